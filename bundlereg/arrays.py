@@ -1,0 +1,56 @@
+"""Array types, and the few array idioms that every numerical layer uses."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.floating[Any]]
+Ints: TypeAlias = NDArray[np.integer[Any]]
+Mask: TypeAlias = NDArray[np.bool_]
+
+#: No single array may take more bytes than this. Work that would need one is refused before it starts.
+MEMORY_LIMIT = 4 * 2**30
+
+
+def sum_by(codes: Ints, values: Floats, count: int) -> Floats:
+    """Add up `values` by their integer `codes` in `range(count)`. The two broadcast against each other."""
+    codes, values = np.broadcast_arrays(codes, values)
+    return np.bincount(codes.ravel(), values.ravel(), count).astype(float, copy=False)
+
+
+def log_sum_by(codes: Ints, logs: Floats, count: int) -> Floats:
+    """The log of the sum of `exp(logs)` by code, safe from overflow. A code with no entries gets zero."""
+    codes, logs = (a.ravel() for a in np.broadcast_arrays(codes, logs))
+    top = np.full(count, -np.inf)
+    np.maximum.at(top, codes, logs)
+    empty = top == -np.inf
+    top[empty] = 0
+    return top + np.log(sum_by(codes, np.exp(logs - top[codes]), count) + empty)
+
+
+def solve_each(matrices: Floats, right: Floats) -> Floats:
+    """Solve a stack of linear systems. A singular one gives NaN and leaves the others standing.
+
+    `right` is a stack of vectors or of matrices.
+    """
+    vectors = right.ndim == matrices.ndim - 1
+    right = right[..., None] if vectors else right
+    try:
+        solution = np.linalg.solve(matrices, right)
+    except np.linalg.LinAlgError:
+        with np.errstate(invalid="ignore", divide="ignore"):
+            singular = ~np.isfinite(np.linalg.slogdet(matrices)[1])[..., None, None]
+        solution = np.linalg.solve(np.where(singular, np.eye(matrices.shape[-1]), matrices), right)
+        solution = np.where(singular, np.nan, solution)
+    return solution[..., 0] if vectors else solution
+
+
+def diagonal_of(matrices: Floats) -> Floats:
+    """A writable view of the diagonals of a stack of square matrices."""
+    return np.einsum("...ii->...i", matrices)
+
+
+def ranges(starts: Ints, lengths: Ints) -> Ints:
+    """The concatenation of `range(start, start + length)` over the pairs."""
+    return np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())

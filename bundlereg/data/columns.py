@@ -1,0 +1,169 @@
+"""The user's frame, held as a private copy, and its columns in a few plain types."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from bundlereg.arrays import Floats, Ints, Mask
+from bundlereg.data.groups import Groups
+from bundlereg.errors import DataError, counted, listing, plain, unknown
+
+_NUMBER_AS_TEXT = r"\s*[-+(]?\s*[$€£¥]?\s*[-+]?[.,]?\d[\d.,' \u00a0]*(?:[eE][-+]?\d+)?\s*[%$€£¥)]?\s*"
+
+
+def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
+    """A pandas frame that later changes to `data` do not reach."""
+    if isinstance(data, pd.DataFrame):
+        # From pandas 3, a shallow copy is copied in earnest as soon as either side is written to.
+        frame = data.copy(deep=int(pd.__version__.split(".")[0]) < 3)
+    elif type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
+        frame = pd.DataFrame({column.name: column.to_numpy().copy() for column in data.get_columns()})
+    elif hasattr(data, "to_pandas"):
+        frame = data.to_pandas()
+    elif isinstance(data, dict):
+        frame = pd.DataFrame(data)
+    else:
+        raise DataError(f"`{argument}` must be a pandas or polars data frame, not {type(data).__name__}.")
+    if frame.empty:
+        raise DataError(f"`{argument}` has no rows. Check the filter or the file that produced it.")
+    return frame
+
+
+def as_list(names: Any) -> list[Any]:
+    """An argument that takes one name or several, as a list."""
+    if names is None:
+        return []
+    return list(names) if isinstance(names, list | tuple | pd.Index | pd.Series | np.ndarray) else [names]
+
+
+def simplified(column: pd.Series) -> pd.Series:
+    """The column as 64-bit numbers, booleans, text, dates or used categories, with NaN for a gap."""
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return column.cat.remove_unused_categories()
+    kind = types.infer_dtype(column, skipna=True) if types.is_object_dtype(dtype) else ""
+    whole = types.is_integer_dtype(dtype) or kind == "integer"
+    logical = types.is_bool_dtype(dtype) or kind == "boolean"
+    if (whole or logical) and not column.hasnans:
+        return column.astype(bool if logical else np.int64)
+    if types.is_numeric_dtype(dtype) or whole or logical or kind in ("floating", "mixed-integer-float", "decimal"):
+        return column if dtype == np.float64 else pd.Series(column.to_numpy(float, na_value=np.nan), column.index)
+    if isinstance(dtype, np.dtype) or dtype == "str" or types.is_datetime64_any_dtype(dtype):
+        return column
+    return column.astype(object).where(column.notna(), np.nan)
+
+
+def factorize(column: pd.Series) -> tuple[Ints, pd.Index]:
+    """Codes (-1 for a gap) and the sorted labels that they point to."""
+    try:
+        codes, labels = pd.factorize(column, sort=True)
+    except TypeError:
+        codes, labels = pd.factorize(column)
+    if isinstance(labels, pd.CategoricalIndex):
+        labels = labels.astype(labels.categories.dtype)
+    return codes, labels
+
+
+@dataclass(frozen=True)
+class Levels:
+    """Rows grouped by the values of some columns, with each group's label."""
+
+    groups: Groups
+    labels: pd.Index
+
+    @property
+    def codes(self) -> Ints:
+        return self.groups.codes
+
+    def locate(self, labels: Sequence[Any], kind: str) -> Ints:
+        """The codes of the given labels. `kind` names them in the error for an unknown one."""
+        known = {label: code for code, label in enumerate(self.labels)}
+        wanted = [tuple(label) if isinstance(label, list) else label for label in labels]
+        for label in wanted:
+            if label not in known:
+                raise DataError(unknown(kind, label, known))
+        return np.array([known[label] for label in wanted], np.intp)
+
+
+@dataclass
+class Columns:
+    """Checked access by name to the columns of a frame. Rows are known by position."""
+
+    frame: pd.DataFrame
+    _simplified: dict[Any, pd.Series] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def __contains__(self, name: Any) -> bool:
+        return types.is_hashable(name) and name in self.frame.columns
+
+    def __getitem__(self, name: Any) -> pd.Series:
+        if name not in self:
+            hint = " It is a level of the index: call `reset_index()`." if name in self.frame.index.names else ""
+            raise DataError(unknown("column", name, self.frame.columns) + hint)
+        if name not in self._simplified:
+            column = self.frame[name]
+            if column.ndim > 1:
+                raise DataError(f"{column.shape[1]} columns are named {name!r}. Rename or drop all but one.")
+            self._simplified[name] = simplified(column.reset_index(drop=True))
+        return self._simplified[name]
+
+    @property
+    def names(self) -> list[str]:
+        return [name for name in self.frame.columns if isinstance(name, str)]
+
+    def take(self, rows: Ints) -> "Columns":
+        return Columns(self.frame.iloc[rows])
+
+    def where(self, rows: Mask) -> str:
+        """How many rows are flagged and the index label of the first, for an error message."""
+        return f"{counted(rows.sum(), 'row')} (first at index {plain(self.frame.index[rows.argmax()])!r})"
+
+    def numbers(self, name: Any) -> Floats:
+        """A numeric column, with NaN for a gap."""
+        column = self[name]
+        if not types.is_numeric_dtype(column.dtype):
+            raise DataError(
+                f"Column {name!r} must hold numbers, but holds {listing(map(repr, column.dropna().unique()[:3]))}. "
+                "Convert it with `pd.to_numeric`, after removing currency signs and decimal commas."
+            )
+        return column.to_numpy(float)
+
+    def complete(self, name: Any, role: str) -> pd.Series:
+        """A column that may have no gaps."""
+        column = self[name]
+        if column.hasnans:
+            raise DataError(
+                f"The {role} column {name!r} is missing in {self.where(column.isna().to_numpy())}. "
+                "Fill it in. Drop those rows only if the products were not on sale: their sales would count "
+                "as the outside good."
+            )
+        return column
+
+    def levels(self, names: Sequence[Any], role: str) -> Levels:
+        """Group the rows by some columns without gaps. With several columns, a label is a tuple."""
+        parts = [factorize(self.complete(name, role)) for name in names]
+        if len(parts) == 1:
+            codes, labels = parts[0]
+            return Levels(Groups(codes, len(labels)), labels.rename(names[0]))
+        groups = Groups.of(*(codes for codes, _ in parts))
+        return Levels(groups, pd.MultiIndex.from_arrays([of[codes[groups.first]] for codes, of in parts], names=names))
+
+    def refuse_numbers_as_text(self, name: str) -> None:
+        """Refuse a text column whose values mostly read as numbers: as a regressor it would become dummies."""
+        column = self[name]
+        if not types.is_string_dtype(column.dtype) or isinstance(column.dtype, pd.CategoricalDtype):
+            return
+        values = pd.Series(column.dropna().unique()).astype(str).astype(object)
+        numeric = values.str.fullmatch(_NUMBER_AS_TEXT).to_numpy(bool)
+        if len(values) and numeric.mean() > 0.5:
+            raise DataError(
+                f"Column {name!r} holds numbers stored as text, such as {values[numeric].iloc[0]!r} "
+                f"({counted(len(values), 'distinct value')}). Convert it with `pd.to_numeric`, after removing "
+                f"currency signs and decimal commas, or write `C({name})` if the values are labels."
+            )

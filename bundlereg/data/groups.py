@@ -1,0 +1,136 @@
+"""Rows grouped by an integer code, and groups of similar size stacked into padded batches."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bundlereg.arrays import Floats, Ints, Mask, sum_by
+
+#: Floats per working array of a batch: small enough for the cache, large enough to hide Python's overhead.
+BATCH_BUDGET = 2**18
+#: Groups share a batch when their sizes are within this ratio, which bounds the padding.
+SIZE_RATIO = 1.3
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Some groups side by side. `rows[g, i]` is a row of group `groups[g]` where `mask[g, i]`, else padding.
+
+    Padding repeats the group's first row, so that `values[batch.rows]` is always well defined.
+    """
+
+    groups: Ints
+    rows: Ints
+    mask: Mask
+
+    def gather(self, values: NDArray[Any], fill: Any = 0) -> NDArray[Any]:
+        """Stack per-row values, with `fill` in the padding."""
+        return np.where(self.mask.reshape(self.mask.shape + (1,) * (values.ndim - 1)), values[self.rows], fill)
+
+    def scatter(self, target: NDArray[Any], stacked: NDArray[Any]) -> None:
+        """Write stacked values back to their rows."""
+        target[self.rows[self.mask]] = stacked[self.mask]
+
+    def without(self, absent: Mask) -> "Batch":
+        """The same batch with the `absent` rows turned into padding."""
+        return Batch(self.groups, self.rows, self.mask & ~absent[self.rows])
+
+
+@dataclass(frozen=True)
+class Groups:
+    """A partition of rows: row `i` is in group `codes[i]`, one of `range(count)`."""
+
+    codes: Ints
+    count: int
+
+    @classmethod
+    def of(cls, *keys: Ints) -> "Groups":
+        """Group rows by non-negative integer keys. Groups are numbered in the keys' sorted order, none empty."""
+        codes, count = np.zeros(len(keys[0]), np.intp), 1
+        for key in keys:
+            levels = int(key.max(initial=0)) + 1
+            codes = codes * levels + key
+            if count * levels <= 4 * len(codes):
+                number = np.cumsum(np.bincount(codes, minlength=1) > 0)
+                codes, count = number[codes] - 1, int(number[-1])
+            else:
+                present, codes = np.unique(codes, return_inverse=True)
+                count = len(present)
+        return cls(codes, count)
+
+    @cached_property
+    def sizes(self) -> Ints:
+        return np.bincount(self.codes, minlength=self.count)
+
+    @cached_property
+    def order(self) -> Ints:
+        """The rows, group after group."""
+        return np.argsort(self.codes, kind="stable")
+
+    @cached_property
+    def starts(self) -> Ints:
+        """Where each group begins in `order`."""
+        return np.cumsum(self.sizes) - self.sizes
+
+    @cached_property
+    def first(self) -> Ints:
+        """The first row of each group (row 0 for an empty group)."""
+        first = np.zeros(self.count, np.intp)
+        first[self.codes[::-1]] = np.arange(len(self.codes))[::-1]
+        return first
+
+    @cached_property
+    def position(self) -> Ints:
+        """Each row's place within its group, which is also its column in a batch."""
+        position = np.empty(len(self.codes), np.intp)
+        position[self.order] = np.arange(len(self.codes)) - np.repeat(self.starts, self.sizes)
+        return position
+
+    def sum(self, values: NDArray[Any]) -> Floats:
+        """Totals by group, of a vector or of each column of a matrix."""
+        if values.ndim == 1:
+            return sum_by(self.codes, values, self.count)
+        totals = np.empty((self.count, values.shape[1]))
+        for k in range(values.shape[1]):
+            totals[:, k] = sum_by(self.codes, values[:, k], self.count)
+        return totals
+
+    def any(self, flags: Mask) -> Mask:
+        """Which groups hold a flagged row."""
+        return np.bincount(self.codes[flags], minlength=self.count) > 0
+
+    def others(self, values: Floats) -> Floats:
+        """For each row, the total over the other rows of its group."""
+        return self.sum(values)[self.codes] - values
+
+    def renumber(self, key: Ints) -> tuple[Ints, Ints]:
+        """Number the values of `key` from zero within each group. Returns the numbers, and how many each group has."""
+        cells = Groups.of(self.codes, key)
+        owners = Groups(self.codes[cells.first], self.count)
+        return cells.codes - owners.starts[self.codes], owners.sizes
+
+    def batch(self, groups: Ints) -> Batch:
+        """Stack the given non-empty groups."""
+        sizes = self.sizes[groups]
+        column = np.arange(sizes.max())
+        mask = column < sizes[:, None]
+        return Batch(groups, self.order[self.starts[groups, None] + column * mask], mask)
+
+    def batches(self, chosen: Ints | None = None, footprint: NDArray[Any] | None = None) -> Iterator[Batch]:
+        """Stack the `chosen` groups (by default all) in batches of similar size and bounded memory.
+
+        `footprint` is the number of floats that work on each group needs; by default its size.
+        """
+        chosen = np.arange(self.count) if chosen is None else chosen
+        chosen = chosen[self.sizes[chosen] > 0]
+        footprint = self.sizes if footprint is None else footprint
+        chosen = chosen[np.argsort(self.sizes[chosen], kind="stable")]
+        size_class = (np.log(self.sizes[chosen]) / np.log(SIZE_RATIO)).astype(int)
+        for similar in np.split(chosen, np.flatnonzero(np.diff(size_class)) + 1) if len(chosen) else []:
+            per_batch = max(1, BATCH_BUDGET // max(1, int(footprint[similar].max())))
+            for groups in np.array_split(similar, -(-len(similar) // per_batch)):
+                yield self.batch(groups)

@@ -1,0 +1,148 @@
+"""A product table: one row per market and product, with its identifying columns checked."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bundlereg.arrays import Floats, Ints, Mask
+from bundlereg.data.columns import Columns, Levels, factorize
+from bundlereg.data.groups import Groups
+from bundlereg.errors import DataError, counted, plain, unknown
+
+
+@dataclass(frozen=True)
+class Roles:
+    """Which columns play which part. `group` splits a market into kinds of household."""
+
+    market: tuple[str, ...]
+    product: str
+    firm: str
+    price: str
+    size: str | None
+    group: str | None = None
+
+    @property
+    def audience(self) -> tuple[str, ...]:
+        """The columns that identify consumers who choose among the same rows."""
+        return self.market if self.group is None else (*self.market, self.group)
+
+
+class Table:
+    """Checked markets. `product`, `firm` and `price` may be absent under their default names.
+
+    `markets` are where firms compete. `audiences` are where shares add up: the same, unless households come in groups.
+    """
+
+    def __init__(self, columns: Columns, roles: Roles) -> None:
+        self.columns, self.roles = columns, roles
+        if not roles.market:
+            raise DataError("`market` must name a column or a list of columns.")
+        for name in roles.market:
+            if name not in columns and name not in columns.frame.index.names:
+                message = unknown("column", name, columns.names)
+                raise DataError(f"{message} Name the column that identifies markets with `market=`.")
+        for default, name in (("product", roles.product), ("firm", roles.firm), ("price", roles.price)):
+            if name not in (default, None):
+                columns[name]
+        self.markets = columns.levels(roles.market, "market")
+        self.audiences = self.markets if roles.group is None else columns.levels(roles.audience, "group")
+        self._refuse_repeated_products()
+        self.size = self._checked_size()
+
+    def __len__(self) -> int:
+        return len(self.columns)
+
+    @property
+    def index(self) -> pd.Index:
+        return self.columns.frame.index
+
+    @property
+    def has_products(self) -> bool:
+        return self.roles.product in self.columns
+
+    @cached_property
+    def products(self) -> Levels:
+        self._require("product")
+        return self.columns.levels([self.roles.product], "product")
+
+    @cached_property
+    def firms(self) -> Levels:
+        self._require("firm")
+        return self.columns.levels([self.roles.firm], "firm")
+
+    @cached_property
+    def price(self) -> Floats:
+        """Prices, with NaN for a gap, or throughout when there is no price column."""
+        return self.columns.numbers(self.roles.price) if self.roles.price in self.columns else np.full(len(self), np.nan)
+
+    @cached_property
+    def product_labels(self) -> pd.Index:
+        """What to call each row within its market: its product, or else its index label."""
+        return pd.Index(self.columns[self.roles.product], name=self.roles.product) if self.has_products else self.index
+
+    @cached_property
+    def market_size(self) -> Floats:
+        """Potential consumers by market; one when the model has no `size`."""
+        if self.size is None:
+            return np.ones(self.markets.groups.count)
+        first = self.audiences.groups.first
+        return Groups(self.markets.codes[first], self.markets.groups.count).sum(self.size[first])
+
+    def take(self, rows: Ints) -> "Table":
+        return Table(self.columns.take(rows), self.roles)
+
+    def locate_markets(self, labels: Any) -> Ints:
+        """The codes of one market or a list of markets, in order and without repeats. None means all."""
+        if labels is None:
+            return np.arange(self.markets.groups.count)
+        several = isinstance(labels, list | set | range | pd.Index | pd.Series | np.ndarray) or (
+            isinstance(labels, tuple) and (len(self.roles.market) == 1 or isinstance(labels[0], tuple))
+        )
+        codes = np.unique(self.markets.locate(list(labels) if several else [labels], "market"))
+        if not len(codes):
+            raise DataError("The list of markets is empty. Name at least one, or leave the argument out for all.")
+        return codes
+
+    def which_markets(self, flagged: Mask) -> str:
+        """How many markets are flagged and the label of the first, for a message."""
+        first = plain(self.markets.labels[flagged.argmax()])
+        return f"{flagged.sum():,} of {counted(len(flagged), 'market')} (first: {first!r})"
+
+    def _require(self, role: str) -> None:
+        if getattr(self.roles, role) not in self.columns:
+            raise DataError(f"This needs each row's {role}, but there is no column {role!r}. Name one with `{role}=`.")
+
+    def _refuse_repeated_products(self) -> None:
+        if not self.has_products:
+            return
+        codes, labels = factorize(self.columns.complete(self.roles.product, "product"))
+        cells = Groups.of(self.audiences.codes, codes)
+        if cells.count < len(self):
+            row = cells.first[(cells.sizes > 1).argmax()]
+            raise DataError(
+                f"The same product appears more than once in a market ({counted((cells.sizes > 1).sum(), 'case')}; "
+                f"first: {plain(labels[codes[row]])!r} in market {plain(self.markets.labels[self.markets.codes[row]])!r}"
+                "). Add up the rows or give them distinct labels, or list more columns in `market=`."
+            )
+
+    def _checked_size(self) -> Floats | None:
+        name = self.roles.size
+        if name is None:
+            return None
+        self.columns.complete(name, "size")
+        size = self.columns.numbers(name)
+        if (bad := ~(np.isfinite(size) & (size > 0))).any():
+            raise DataError(
+                f"The size column {name!r} is not a positive number in {self.columns.where(bad)}. "
+                "It must hold the number of potential consumers."
+            )
+        groups = self.audiences.groups
+        if (varies := ~np.isclose(size, size[groups.first][groups.codes], rtol=1e-9, atol=0)).any():
+            raise DataError(
+                f"The size column {name!r} varies within {self.which_markets(self.markets.groups.any(varies))}. "
+                "Give every row of a market the same number of potential consumers."
+            )
+        return size

@@ -1,0 +1,1 @@
+"""Demand systems behind one interface, on plain arrays."""

@@ -1,0 +1,131 @@
+"""The package's errors and warnings, and the helpers that word them."""
+
+import difflib
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType
+from typing import Any
+
+from bundlereg.arrays import MEMORY_LIMIT
+
+
+class BundleRegError(Exception):
+    """The root of every error that the package raises on purpose."""
+
+
+class FormulaError(BundleRegError):
+    """The formula, or a term in another argument, cannot be read or evaluated."""
+
+
+class DataError(BundleRegError):
+    """The data or an argument does not meet the model's needs."""
+
+
+class IdentificationError(BundleRegError):
+    """The data and instruments do not determine a parameter."""
+
+
+class ConvergenceError(BundleRegError):
+    """A numerical method failed, and there is nothing to report."""
+
+
+class InvalidModelError(BundleRegError):
+    """The parameters do not describe a demand system that can answer the question."""
+
+
+class BundleRegWarning(UserWarning):
+    """The root of every warning. Each also appears as a note under the summary."""
+
+
+class DataWarning(BundleRegWarning):
+    """Rows or columns were left out, or the formula may not say what was meant."""
+
+
+class IdentificationWarning(BundleRegWarning):
+    """The instruments are weak or absent."""
+
+
+class ConvergenceWarning(BundleRegWarning):
+    """An estimator, a market or a bootstrap draw did not converge."""
+
+
+class InvalidModelWarning(BundleRegWarning):
+    """An estimate, or a cost that follows from it, is at odds with economic theory."""
+
+
+class Notes(list[str]):
+    """The remarks printed under a summary."""
+
+    def add(self, text: str) -> None:
+        """Record a remark, once."""
+        if text not in self:
+            self.append(text)
+
+    def warn(self, text: str, category: type[BundleRegWarning] = DataWarning) -> None:
+        """Record a remark and raise it as a warning at the user's own line."""
+        self.add(text)
+        warnings.warn(text, category, stacklevel=users_frame()[1])
+
+
+def users_frame() -> tuple[FrameType, int]:
+    """The innermost stack frame outside this package, and its `stacklevel` as seen from the caller."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = sys._getframe(1), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    return frame, level
+
+
+def plain(label: Any) -> Any:
+    """A label without its numpy wrapping, so that it prints as the user wrote it."""
+    if isinstance(label, tuple):
+        return tuple(plain(part) for part in label)
+    return label.item() if hasattr(label, "item") else label
+
+
+def listing(labels: Iterable[Any], most: int = 8) -> str:
+    """Labels joined by commas, cut short when there are many."""
+    texts = [str(plain(label)) for label in labels]
+    rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest if texts else "none"
+
+
+def counted(number: Any, noun: str) -> str:
+    """`1 row`, `1,200 rows`."""
+    return f"{int(number):,} {noun}{'' if number == 1 else 's'}"
+
+
+def unknown(kind: str, name: Any, known: Iterable[Any]) -> str:
+    """The message for a misspelt name, with the nearest known one."""
+    by_text = {str(plain(label)).lower(): plain(label) for label in known}
+    nearest = difflib.get_close_matches(str(plain(name)).lower(), by_text, n=1, cutoff=0.5)
+    hint = f"Did you mean {by_text[nearest[0]]!r}?" if nearest else f"The choices are: {listing(by_text.values(), 12)}."
+    return f"There is no {kind} {plain(name)!r}. {hint}"
+
+
+def require_choice(argument: str, value: Any, choices: Iterable[Any]) -> None:
+    """Refuse an option that is not one of `choices`."""
+    choices = list(choices)
+    if not isinstance(value, str | int | None) or value not in choices:
+        raise DataError(f"`{argument}` must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def require_count(argument: str, value: Any, least: int) -> int:
+    """Refuse anything but a whole number from `least` up. R passes whole numbers as floats, so those count."""
+    try:
+        if not isinstance(value, bool | str) and int(value) == value and value >= least:
+            return int(value)
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise DataError(f"`{argument}` must be a whole number, {least} or more, not {value!r}.")
+
+
+def require_memory(numbers: float, what: str, remedy: str) -> None:
+    """Refuse work that needs an array of this many floats, if it would pass the memory limit."""
+    if 8 * numbers > MEMORY_LIMIT:
+        raise DataError(
+            f"{what} would take {8 * numbers / 2**30:,.1f} GB, and the limit for one array is "
+            f"{MEMORY_LIMIT / 2**30:.0f} GB. {remedy}"
+        )

@@ -1,0 +1,1 @@
+"""Estimators and their covariances, on plain arrays."""

@@ -1,0 +1,1 @@
+"""One short class per model: each chooses a demand system and an estimator."""

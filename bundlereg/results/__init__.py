@@ -1,0 +1,1 @@
+"""Labelled output: results, counterfactuals, tables and plots."""

@@ -1,0 +1,1 @@
+"""Bertrand competition on any demand system: ownership, cost recovery and equilibrium."""
