@@ -1,0 +1,51 @@
+"""Demand estimation from market shares with a formula, and policy counterfactuals."""
+
+from bundlereg import datasets
+from bundlereg.errors import (
+    BundleRegError,
+    BundleRegWarning,
+    ConvergenceError,
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    FormulaError,
+    IdentificationError,
+    IdentificationWarning,
+    InvalidModelError,
+    InvalidModelWarning,
+    MissingExtraError,
+)
+from bundlereg.models.base import Model
+from bundlereg.models.gne import GNE, Logit, NestedLogit
+from bundlereg.results.compare import compare, rivers_vuong
+from bundlereg.results.counterfactual import Counterfactual
+from bundlereg.results.results import Results
+
+__version__ = "0.1.0"
+
+IPDL = GNE
+
+__all__ = [
+    "GNE",
+    "IPDL",
+    "BundleRegError",
+    "BundleRegWarning",
+    "ConvergenceError",
+    "ConvergenceWarning",
+    "Counterfactual",
+    "DataError",
+    "DataWarning",
+    "FormulaError",
+    "IdentificationError",
+    "IdentificationWarning",
+    "InvalidModelError",
+    "InvalidModelWarning",
+    "Logit",
+    "MissingExtraError",
+    "Model",
+    "NestedLogit",
+    "Results",
+    "compare",
+    "datasets",
+    "rivers_vuong",
+]

@@ -5,9 +5,10 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-Floats: TypeAlias = NDArray[np.floating[Any]]
-Ints: TypeAlias = NDArray[np.integer[Any]]
-Mask: TypeAlias = NDArray[np.bool_]
+# The three names are for the reader. numpy's stubs infer element types too loosely for a checker to hold them.
+Floats: TypeAlias = NDArray[Any]
+Ints: TypeAlias = NDArray[Any]
+Mask: TypeAlias = NDArray[Any]
 
 #: No single array may take more bytes than this. Work that would need one is refused before it starts.
 MEMORY_LIMIT = 4 * 2**30

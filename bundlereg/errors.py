@@ -1,6 +1,7 @@
 """The package's errors and warnings, and the helpers that word them."""
 
 import difflib
+import importlib
 import os
 import sys
 import warnings
@@ -58,6 +59,15 @@ class InvalidModelWarning(BundleRegWarning):
 class Notes(list[str]):
     """The remarks printed under a summary."""
 
+    silent = False
+
+    @classmethod
+    def quiet(cls) -> "Notes":
+        """Notes that raise no warnings, for work that repeats what has been reported already."""
+        notes = cls()
+        notes.silent = True
+        return notes
+
     def add(self, text: str) -> None:
         """Record a remark, once."""
         if text not in self:
@@ -66,7 +76,8 @@ class Notes(list[str]):
     def warn(self, text: str, category: type[BundleRegWarning] = DataWarning) -> None:
         """Record a remark and raise it as a warning at the user's own line."""
         self.add(text)
-        warnings.warn(text, category, stacklevel=users_frame()[1])
+        if not self.silent:
+            warnings.warn(text, category, stacklevel=users_frame()[1])
 
 
 def users_frame() -> tuple[FrameType, int]:
@@ -129,3 +140,19 @@ def require_memory(numbers: float, what: str, remedy: str) -> None:
             f"{what} would take {8 * numbers / 2**30:,.1f} GB, and the limit for one array is "
             f"{MEMORY_LIMIT / 2**30:.0f} GB. {remedy}"
         )
+
+
+class MissingExtraError(BundleRegError, ImportError):
+    """An optional dependency is not installed."""
+
+
+def require_extra(module: str, extra: str) -> Any:
+    """Import an optional dependency, or say which extra provides it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.split(".")[0]
+        raise MissingExtraError(
+            f"This needs {package}, which comes with the `{extra}` extra, bundlereg[{extra}]. "
+            f'From a clone, install it with `pip install ".[{extra}]"`.'
+        ) from error

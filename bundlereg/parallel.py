@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, TypeVar
 
 from bundlereg.errors import DataError, require_choice
@@ -15,25 +16,38 @@ PATIENCE = 1.0
 
 @dataclass(frozen=True)
 class Workers:
-    """How to run tasks. Callers split their work the same way whatever this says, so results do not depend on it."""
+    """How to run tasks. Callers split their work the same way whatever this says, so results do not depend on it.
 
-    n_jobs: int = 1
+    With `n_jobs=None` tasks run in place, even inside a `joblib.parallel_config` block that names a cluster.
+    """
+
+    n_jobs: int | None = 1
     progress: bool | str = False
 
     def __post_init__(self) -> None:
         require_choice("progress", self.progress, ["auto", True, False])
-        if not isinstance(self.n_jobs, int | float) or self.n_jobs == 0 or self.n_jobs % 1:
+        if self.n_jobs is not None and (not isinstance(self.n_jobs, Real) or self.n_jobs == 0 or self.n_jobs % 1):
             raise DataError(f"`n_jobs` must be a number of workers, or -1 for one per core, not {self.n_jobs!r}.")
 
-    def map(self, function: Callable[[Any], Result], tasks: Sequence[Any], label: str = "") -> list[Result]:
-        """Apply `function` to each task, in order."""
-        import joblib
+    def map(
+        self,
+        function: Callable[[Any], Result],
+        tasks: Sequence[Any],
+        label: str = "",
+        prepare: Callable[[Any], Any] = lambda task: task,
+    ) -> list[Result]:
+        """Apply `function` to each task, in order.
 
-        jobs = int(self.n_jobs)
-        if len(tasks) < 2 or joblib.effective_n_jobs(jobs) == 1:
-            results = map(function, tasks)
+        `prepare` runs here, just before a task is sent, so that a worker gets only its own part of the data.
+        """
+        inputs = map(prepare, tasks)
+        if self.n_jobs is None or len(tasks) < 2:
+            results = map(function, inputs)
         else:
-            results = joblib.Parallel(jobs, return_as="generator")(joblib.delayed(function)(task) for task in tasks)
+            import joblib
+
+            calls = (joblib.delayed(function)(task) for task in inputs)
+            results = joblib.Parallel(int(self.n_jobs), return_as="generator")(calls)
         if not self._watched():
             return list(results)
         from tqdm.auto import tqdm
@@ -47,4 +61,4 @@ class Workers:
         return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 
-SERIAL = Workers()
+SERIAL = Workers(None)

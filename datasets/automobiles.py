@@ -7,7 +7,7 @@ from shipping import ship
 
 FIRMS = {16: "Chrysler", 18: "Ford", 19: "GM"}
 
-source = pd.read_csv(pyblp.data.BLP_PRODUCTS_LOCATION, float_precision="round_trip")
+source = pd.read_csv(pyblp.data.BLP_PRODUCTS_LOCATION)
 cars = pd.DataFrame(
     {
         "year": source.market_ids,

@@ -16,4 +16,4 @@ NAMES = {
 } | {f"demand_instruments{k}": f"z{k}" for k in range(20)}
 
 for name, path in {"nevo": pyblp.data.NEVO_PRODUCTS_LOCATION, "nevo_agents": pyblp.data.NEVO_AGENTS_LOCATION}.items():
-    ship(name, pd.read_csv(path, float_precision="round_trip").rename(columns=NAMES))
+    ship(name, pd.read_csv(path).rename(columns=NAMES))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bundlereg.arrays import Floats, Ints, Mask, sum_by
+from bundlereg.arrays import Floats, Ints, Mask, ranges, sum_by
 
 #: Floats per working array of a batch: small enough for the cache, large enough to hide Python's overhead.
 BATCH_BUDGET = 2**18
@@ -113,6 +113,12 @@ class Groups:
         owners = Groups(self.codes[cells.first], self.count)
         return cells.codes - owners.starts[self.codes], owners.sizes
 
+    def repeat(self, counts: Ints) -> tuple[Ints, Ints]:
+        """The rows of each group, `counts` times over, and which copy of its group each belongs to."""
+        drawn = np.repeat(np.arange(self.count), counts)
+        rows = self.order[ranges(self.starts[drawn], self.sizes[drawn])]
+        return rows, np.repeat(ranges(np.zeros_like(counts), counts), self.sizes[drawn])
+
     def batch(self, groups: Ints) -> Batch:
         """Stack the given non-empty groups."""
         sizes = self.sizes[groups]
@@ -130,7 +136,15 @@ class Groups:
         footprint = self.sizes if footprint is None else footprint
         chosen = chosen[np.argsort(self.sizes[chosen], kind="stable")]
         size_class = (np.log(self.sizes[chosen]) / np.log(SIZE_RATIO)).astype(int)
+        classes: list[Ints] = []
         for similar in np.split(chosen, np.flatnonzero(np.diff(size_class)) + 1) if len(chosen) else []:
+            # A little padding costs less than one more batch.
+            joined = np.concatenate([*classes[-1:], similar])
+            if classes and len(joined) * footprint[joined].max() - footprint[joined].sum() <= BATCH_BUDGET // 8:
+                classes[-1] = joined
+            else:
+                classes.append(similar)
+        for similar in classes:
             per_batch = max(1, BATCH_BUDGET // max(1, int(footprint[similar].max())))
             for groups in np.array_split(similar, -(-len(similar) // per_batch)):
                 yield self.batch(groups)

@@ -38,6 +38,9 @@ class Table:
 
     def __init__(self, columns: Columns, roles: Roles) -> None:
         self.columns, self.roles = columns, roles
+        #: The index of the frame that the user passed, and where this table's rows stand in it.
+        self.source_index: pd.Index = columns.frame.index
+        self.source_rows: Ints | slice = slice(None)
         if not roles.market:
             raise DataError("`market` must name a column or a list of columns.")
         for name in roles.market:
@@ -76,7 +79,9 @@ class Table:
     @cached_property
     def price(self) -> Floats:
         """Prices, with NaN for a gap, or throughout when there is no price column."""
-        return self.columns.numbers(self.roles.price) if self.roles.price in self.columns else np.full(len(self), np.nan)
+        return (
+            self.columns.numbers(self.roles.price) if self.roles.price in self.columns else np.full(len(self), np.nan)
+        )
 
     @cached_property
     def product_labels(self) -> pd.Index:
@@ -92,7 +97,42 @@ class Table:
         return Groups(self.markets.codes[first], self.markets.groups.count).sum(self.size[first])
 
     def take(self, rows: Ints) -> "Table":
-        return Table(self.columns.take(rows), self.roles)
+        """Some of the rows. Arguments can still be given on the index of the whole."""
+        part = Table(self.columns.take(rows), self.roles)
+        part.source_index, part.source_rows = (
+            self.source_index,
+            np.arange(len(self.source_index))[self.source_rows][rows],
+        )
+        return part
+
+    def series(self, values: Floats, name: str) -> pd.Series:
+        """Values by row, on the index of the frame that the user passed."""
+        whole = np.full(len(self.source_index), np.nan)
+        whole[self.source_rows] = values
+        return pd.Series(whole, self.source_index, name=name)
+
+    def match(self, other: "Table") -> Ints:
+        """For each row of `other`, this table's row of the same market and product, or -1.
+
+        Without a product column, rows match by their index label.
+        """
+        if self.has_products:
+            other._require("product")
+        elif other.index.equals(self.index) and other.markets.labels.equals(self.markets.labels):
+            if np.array_equal(other.markets.codes, self.markets.codes):
+                return np.arange(len(self))
+        mine, theirs = (
+            pd.MultiIndex.from_arrays(
+                [
+                    *(np.asarray(table.columns[name]) for name in self.roles.audience),
+                    np.asarray(table.columns[self.roles.product]) if self.has_products else table.index.to_flat_index(),
+                ]
+            )
+            for table in (self, other)
+        )
+        if not (mine.is_unique and theirs.is_unique):
+            raise DataError("The new rows cannot be matched to the old ones. Name a product column with `product=`.")
+        return mine.get_indexer(theirs)
 
     def locate_markets(self, labels: Any) -> Ints:
         """The codes of one market or a list of markets, in order and without repeats. None means all."""
@@ -124,8 +164,9 @@ class Table:
             row = cells.first[(cells.sizes > 1).argmax()]
             raise DataError(
                 f"The same product appears more than once in a market ({counted((cells.sizes > 1).sum(), 'case')}; "
-                f"first: {plain(labels[codes[row]])!r} in market {plain(self.markets.labels[self.markets.codes[row]])!r}"
-                "). Add up the rows or give them distinct labels, or list more columns in `market=`."
+                f"first: {plain(labels[codes[row]])!r} in market "
+                f"{plain(self.markets.labels[self.markets.codes[row]])!r}). Add up the rows or give them distinct "
+                f"labels, or list more columns in `market=`."
             )
 
     def _checked_size(self) -> Floats | None:

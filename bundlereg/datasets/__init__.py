@@ -25,4 +25,4 @@ def load(name: str) -> pd.DataFrame:
     if name not in names():
         raise DataError(unknown("data set", name, names()))
     with (_FILES / (name + _SUFFIX)).open("rb") as file:
-        return pd.read_csv(file, compression="gzip", float_precision="round_trip")
+        return pd.read_csv(file, compression="gzip")

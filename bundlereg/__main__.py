@@ -1,0 +1,5 @@
+"""`python -m bundlereg`."""
+
+from bundlereg.cli import main
+
+raise SystemExit(main())

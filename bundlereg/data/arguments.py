@@ -1,0 +1,72 @@
+"""Per-product arguments: a number, a column name, or a series on the data's index."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bundlereg.arrays import Floats, Mask
+from bundlereg.data.columns import simplified
+from bundlereg.data.table import Table
+from bundlereg.errors import DataError, counted, plain
+
+
+def per_row(value: Any, table: Table, argument: str) -> pd.Series:
+    """The argument's value for each row of the table, by position. Rows that a series leaves out are missing."""
+    if isinstance(value, str):
+        return table.columns[value]
+    if value is None or isinstance(value, int | float | np.number | np.bool_):
+        return pd.Series(np.full(len(table), np.nan if value is None else value))
+    if isinstance(value, dict):
+        value = pd.Series(value)
+    whole = table.source_index
+    if not isinstance(value, pd.Series):
+        if np.ndim(value) != 1 or len(value) != len(whole):
+            raise DataError(
+                f"`{argument}` must be a number, a column name, or one value for each of the {len(whole):,} rows."
+            )
+        value = pd.Series(np.asarray(value), whole)
+    if value.index.equals(whole):
+        value = value.iloc[table.source_rows]
+    elif not value.index.equals(table.index):
+        if not (whole.is_unique and value.index.is_unique):
+            raise DataError(
+                f"`{argument}` cannot be matched to the rows, because an index repeats labels. Pass a column name, "
+                "or a series in exactly the data's order."
+            )
+        if (stray := ~value.index.isin(whole)).any():
+            raise DataError(
+                f"`{argument}` has {counted(stray.sum(), 'label')} that the data's index lacks (first: "
+                f"{plain(value.index[stray][0])!r}). Build it from the same frame, or pass a column name."
+            )
+        value = value.reindex(table.index)
+    return simplified(value.reset_index(drop=True))
+
+
+def numbers(value: Any, table: Table, argument: str, required: Mask | None = None) -> Floats:
+    """A numeric per-product argument. It may be missing, except in the `required` rows."""
+    values = per_row(value, table, argument)
+    if not pd.api.types.is_numeric_dtype(values.dtype) and values.notna().any():
+        raise DataError(f"`{argument}` must hold numbers, not {values.dropna().iloc[0]!r}.")
+    result = np.array(values, float)
+    if (bad := np.isinf(result) | (np.isnan(result) & (False if required is None else required))).any():
+        raise DataError(
+            f"`{argument}` is missing or infinite in {table.columns.where(bad)}. Give every row a value, "
+            "with 0 where it does not apply."
+        )
+    return result
+
+
+def flags(value: Any, table: Table, argument: str, required: Mask) -> Mask:
+    """A true/false per-product argument."""
+    values = numbers(value, table, argument, required)
+    if not np.isin(values[required], (0, 1)).all():
+        raise DataError(f"`{argument}` must be true or false for each row, as in `data['product'] == 'a'`.")
+    return required & (values == 1)
+
+
+def fraction(value: Any, argument: str) -> float:
+    """One number from 0 to 1."""
+    if not isinstance(value, int | float | np.number) or not 0 <= value <= 1:
+        raise DataError(f"`{argument}` must be one number from 0 to 1, not {value!r}.")
+    return float(value)

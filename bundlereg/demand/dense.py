@@ -1,0 +1,42 @@
+"""A price Jacobian held as a stack of square matrices."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bundlereg.arrays import Floats, Mask, diagonal_of, solve_each
+from bundlereg.demand.interface import Ownership
+
+
+@dataclass(frozen=True)
+class DenseJacobian:
+    matrix: Floats
+
+    def diagonal(self) -> Floats:
+        return diagonal_of(self.matrix)
+
+    def times(self, changes: Floats) -> Floats:
+        return self.matrix @ changes
+
+    def internalised(self, ownership: Ownership) -> "DenseInternalised":
+        same = ownership.firm[:, :, None] == ownership.firm[:, None, :]
+        return DenseInternalised(np.where(same, 1.0, ownership.conduct) * self.matrix.mT)
+
+    def dense(self) -> Floats:
+        return self.matrix
+
+
+@dataclass(frozen=True)
+class DenseInternalised:
+    matrix: Floats
+
+    def times(self, margins: Floats) -> Floats:
+        return (self.matrix @ margins[..., None])[..., 0]
+
+    def solve(self, right: Floats, free: Mask) -> Floats:
+        # Rows are scaled by their diagonal, because quantities can differ by many orders of magnitude.
+        diagonal = diagonal_of(self.matrix)
+        scale = free / np.where(free & (diagonal != 0), diagonal, 1)
+        system = self.matrix * scale[:, :, None] * free[:, None, :]
+        diagonal_of(system)[~free] = 1
+        return solve_each(system, np.where(free, right * scale, 0))

@@ -1,0 +1,128 @@
+"""What every demand system answers. Supply, results and the bootstrap know nothing else about a model.
+
+A *good* is anything that carries a price: a product, or a pack or bundle that is priced on its own.
+Arrays of a batch have one line per market and one column per good. Padding has zero quantity, and zero rows and
+columns in the Jacobian.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from bundlereg.arrays import Floats, Ints, Mask
+from bundlereg.data.groups import Batch, Groups
+
+
+@dataclass(frozen=True)
+class Ownership:
+    """Firms, numbered within each market, and the weight `conduct` that each puts on its rivals' profit."""
+
+    firm: Ints
+    conduct: float = 0.0
+
+
+class Internalised(Protocol):
+    """The matrix A[j, k] = O[j, k] dq_k/dp_j of the first-order conditions, where O is the ownership matrix."""
+
+    def times(self, margins: Floats) -> Floats:
+        """A @ margins."""
+
+    def solve(self, right: Floats, free: Mask) -> Floats:
+        """The x that is zero outside `free` and has (A @ x) = right on `free`."""
+
+
+class Jacobian(Protocol):
+    """J[j, k] = dq_j/dp_k, as an operator."""
+
+    def diagonal(self) -> Floats: ...
+
+    def times(self, changes: Floats) -> Floats:
+        """J @ changes, for a stack of matrices."""
+
+    def internalised(self, ownership: Ownership) -> Internalised: ...
+
+    def dense(self) -> Floats: ...
+
+
+@dataclass(frozen=True)
+class Response:
+    """Demand at some prices, per potential consumer. A market that could not be solved is NaN.
+
+    `sensitivity` is the utility that a good's buyers lose per unit of its price, which sets the scale of a price step.
+    `surplus` is in money, and NaN where price does not enter with one slope per consumer.
+    `start` speeds up the next call at nearby prices.
+    """
+
+    quantities: Floats
+    jacobian: Jacobian
+    sensitivity: Floats
+    surplus: Floats
+    start: Floats | None = None
+
+
+class Demand(Protocol):
+    """The demand of one batch of markets."""
+
+    def respond(self, prices: Floats, start: Floats | None = None) -> Response: ...
+
+    def take(self, markets: Ints) -> "Demand":
+        """Some of the batch's markets."""
+
+
+@dataclass(frozen=True)
+class Goods:
+    """The goods of all markets, and how they relate to the rows of the product table.
+
+    `row[g]` is a row whose firm sells good g, and `of_row[r]` is the good that is one unit of row r's product.
+    `units` is a sparse count of each row's product in each good, or None when goods and rows are the same.
+    `price` is NaN where unknown; `working_price` then holds a stand-in, if the level does not matter to demand.
+    `absent` marks goods that are not on sale.
+    """
+
+    markets: Groups
+    price: Floats
+    working_price: Floats
+    absent: Mask
+    row: Ints
+    of_row: Ints
+    units: Any = None
+
+    @classmethod
+    def products(cls, markets: Groups, price: Floats, working_price: Floats, absent: Mask) -> "Goods":
+        """One good for each row."""
+        rows = np.arange(len(price))
+        return cls(markets, price, working_price, absent, rows, rows)
+
+    def total(self, per_unit: Floats) -> Floats:
+        """An amount per unit of each row's product, added up over the contents of each good."""
+        return per_unit if self.units is None else self.units @ per_unit
+
+
+class DemandSystem(ABC):
+    """The demand of all markets, at given parameters."""
+
+    goods: Goods
+
+    @abstractmethod
+    def stack(self, batch: Batch) -> Demand:
+        """The demand of a batch of goods."""
+
+    @abstractmethod
+    def footprint(self) -> Ints:
+        """Roughly how many floats each market's largest working array holds."""
+
+    def batches(self, markets: Ints | None = None) -> Iterator[Batch]:
+        """The chosen markets in batches, with absent goods as padding."""
+        for batch in self.goods.markets.batches(markets, self.footprint()):
+            yield batch.without(self.goods.absent)
+
+    def purchases(self, prices: Floats, sales: Floats, markets: Ints) -> tuple[Floats, Floats]:
+        """Each row's share, as the model's left side defines it, and its units per consumer.
+
+        `sales` are the quantities of the goods at `prices`. Both are NaN outside `markets`.
+        """
+        units = sales if self.goods.units is None else self.goods.units.T @ sales
+        return units, units

@@ -1,0 +1,99 @@
+"""Overlapping nests: which products belong to them, and which parameter each nest takes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bundlereg.arrays import Floats, Ints, Mask, sum_by
+from bundlereg.data.groups import Groups
+
+
+@dataclass(frozen=True)
+class Layer:
+    """The nests of one term. `nest[c, j]` is row j's nest in slot c, one of `range(count)`, or -1 for none.
+
+    `parameter[j]` is the parameter of row j's nests.
+    """
+
+    nest: Ints
+    count: int
+    parameter: Ints
+
+    @classmethod
+    def partition(cls, markets: Groups, level: Ints, parameter: Ints | int, member: Mask | None = None) -> "Layer":
+        """Products of a market that have the same `level` form a nest. Only `member` rows take part."""
+        nests = Groups.of(markets.codes, level)
+        nest = nests.codes if member is None else np.where(member, nests.codes, -1)
+        return cls(nest[None], nests.count, np.broadcast_to(parameter, nest.shape))
+
+    @classmethod
+    def windows(cls, markets: Groups, rank: Ints, width: int, parameter: int) -> "Layer":
+        """Every run of `width` neighbouring positions round the circle of a market's ranks (Example 1 of the paper).
+
+        Products of equal rank share a position. With `width` positions or fewer, each window is the whole market.
+        """
+        position, positions = markets.renumber(rank)
+        windows = np.maximum(positions, width)
+        start = (np.cumsum(windows) - windows)[markets.codes]
+        nest = start + (position - np.arange(width)[:, None]) % windows[markets.codes]
+        return cls(nest, int(windows.sum()), np.full(len(rank), parameter))
+
+    def totals(self, values: Floats) -> Floats:
+        """For each slot and row, the total of `values` over that nest; the row's own value where it has none."""
+        totals = sum_by(self.nest + 1, values, self.count + 1)
+        return np.where(self.nest >= 0, totals[self.nest + 1], values)
+
+
+@dataclass(frozen=True)
+class Nests:
+    """All the nests of a model, which has `parameters` nesting parameters."""
+
+    markets: Groups
+    layers: Sequence[Layer]
+    parameters: int
+
+    #: In `slots`, nest 0 of each market holds all its products, and nest 1 stands for no nest.
+    WHOLE, NONE = 0, 1
+
+    def share_terms(self, share: Floats) -> Floats:
+        """The regressors of equation 21: for each parameter, the sum of ln(s_j / s_g) over its nests g that hold j."""
+        return self._by_parameter([np.log(share / layer.totals(share)).sum(axis=0) for layer in self.layers])
+
+    def neighbour_sums(self, values: Floats) -> Floats:
+        """For each parameter, the sum of `values` over the other members of a row's nests."""
+        return self._by_parameter([(layer.totals(values) - values).sum(axis=0) for layer in self.layers])
+
+    @cached_property
+    def memberships(self) -> Floats:
+        """The distinct ways in which a product belongs to nests, as counts by parameter."""
+        counts = [(layer.nest >= 0).sum(axis=0) for layer in self.layers]
+        kinds = Groups.of(*counts, *(layer.parameter for layer in self.layers)).first
+        table = np.zeros((len(kinds), self.parameters))
+        for layer, count in zip(self.layers, counts):
+            table[np.arange(len(kinds)), layer.parameter[kinds]] += count[kinds]
+        return table
+
+    @cached_property
+    def slots(self) -> tuple[Ints, Ints, Ints]:
+        """Each slot's nest, numbered within its market; its parameter (-1 for none); and each market's nest count."""
+        rows = len(self.markets.codes)
+        nests, parameters = [np.full((1, rows), self.WHOLE)], [np.full((1, rows), -1)]
+        counts = np.full(self.markets.count, 2)
+        for layer in self.layers:
+            inside = layer.nest >= 0
+            market = np.broadcast_to(self.markets.codes, layer.nest.shape)[inside]
+            number, more = Groups(market, self.markets.count).renumber(layer.nest[inside])
+            nests.append(np.full(layer.nest.shape, self.NONE))
+            nests[-1][inside] = counts[market] + number
+            parameters.append(np.where(inside, layer.parameter, -1))
+            counts = counts + more
+        return np.concatenate(nests), np.concatenate(parameters), counts
+
+    def _by_parameter(self, per_layer: list[Floats]) -> Floats:
+        rows = np.arange(len(self.markets.codes))
+        table = np.zeros((len(rows), self.parameters), order="F")
+        for layer, values in zip(self.layers, per_layer):
+            table[rows, layer.parameter] += values
+        return table

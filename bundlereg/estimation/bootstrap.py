@@ -1,0 +1,82 @@
+"""Seeded draws that give the same numbers on any number of workers, and that may fail one by one."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bundlereg.arrays import Floats, Ints
+from bundlereg.errors import BundleRegError, BundleRegWarning, ConvergenceError, ConvergenceWarning, Notes
+from bundlereg.parallel import Workers
+
+#: Draws are dealt into this many tasks: few enough that the data is not sent to workers over and over.
+TASKS = 40
+
+
+@dataclass(frozen=True)
+class Draws:
+    """The values of the draws that succeeded, in order, and the reasons why the others failed."""
+
+    values: list[Any]
+    failures: list[str]
+
+    def report(self, notes: Notes) -> None:
+        if self.failures:
+            notes.warn(
+                f"{len(self.failures)} of {len(self.failures) + len(self.values)} bootstrap draws failed and are left "
+                f"out, so the intervals may be too narrow. The first: {self.failures[0]}",
+                ConvergenceWarning,
+            )
+
+
+def run(draw: Callable[[np.random.Generator], Any], reps: int, seed: int | None, workers: Workers) -> Draws:
+    """Call `draw` with `reps` independent generators. A `BundleRegError` fails one draw, not the run."""
+    seeds = np.random.SeedSequence(seed).spawn(reps)
+    length = -(-reps // TASKS)
+    tasks = [seeds[start : start + length] for start in range(0, reps, length)]
+    outcomes = [outcome for part in workers.map(partial(_attempts, draw), tasks, "Bootstrap") for outcome in part]
+    draws = Draws([value for ok, value in outcomes if ok], [value for ok, value in outcomes if not ok])
+    if len(draws.values) < 2:
+        raise ConvergenceError(
+            f"{len(draws.failures)} of {reps} bootstrap draws failed. The first: {draws.failures[0]}"
+        )
+    return draws
+
+
+def _attempts(
+    draw: Callable[[np.random.Generator], Any], seeds: list[np.random.SeedSequence]
+) -> list[tuple[bool, Any]]:
+    outcomes: list[tuple[bool, Any]] = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", BundleRegWarning)
+        for seed in seeds:
+            try:
+                outcomes.append((True, draw(np.random.default_rng(seed))))
+            except (BundleRegError, np.linalg.LinAlgError) as error:
+                outcomes.append((False, str(error)))
+    return outcomes
+
+
+def market_counts(generator: np.random.Generator, markets: int) -> Ints:
+    """How often each market appears in a resample of the same size."""
+    return np.bincount(generator.integers(markets, size=markets), minlength=markets)
+
+
+def normal_root(covariance: Floats) -> Floats:
+    """A matrix that turns standard normal draws into draws with this covariance, whatever the parameters' units."""
+    scale = np.sqrt(np.diag(covariance))
+    safe = np.where(scale > 0, scale, 1)
+    values, vectors = np.linalg.eigh(covariance / np.outer(safe, safe))
+    return scale[:, None] * ((vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T)
+
+
+def spread(draws: Floats) -> Floats:
+    """The covariance of draws. NaN marks a parameter that a draw did not identify; each uses the draws that did."""
+    known = np.isfinite(draws)
+    count = known.sum(axis=0)
+    deviations = np.where(known, draws - np.where(known, draws, 0).sum(axis=0) / np.maximum(count, 1), 0)
+    deviations /= np.sqrt(np.where(count > 1, count - 1, np.nan))
+    return deviations.T @ deviations

@@ -1,0 +1,162 @@
+"""The instruments that a formula can build: `blp`, `nest_sums`, `differentiation` and `hausman`.
+
+A product whose characteristic is missing adds nothing to its neighbours' sums, but is counted.
+"""
+
+import ast
+import inspect
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bundlereg.arrays import Floats
+from bundlereg.data.columns import as_list
+from bundlereg.data.groups import BATCH_BUDGET, Groups
+from bundlereg.data.table import Table
+from bundlereg.errors import FormulaError, require_choice
+from bundlereg.formula import matrix
+from bundlereg.formula.context import Context
+from bundlereg.formula.terms import Term, called, factors_of, parse, source, syntax
+
+#: Maps columns to their sums over each product's neighbours, once for each named share term of a model.
+NeighbourSums = Callable[[Floats], dict[str, Floats]]
+Named = dict[str, Floats]
+
+BUILDERS = ("blp", "nest_sums", "differentiation", "hausman")
+
+
+@dataclass(frozen=True)
+class Builders:
+    """Evaluates builder calls on a table."""
+
+    table: Table
+    context: Context
+    neighbour_sums: NeighbourSums
+
+    def expand(self, terms: Sequence[Term]) -> tuple[list[Term], dict[str, Named]]:
+        """The terms with each builder call turned into a name, and the columns that those names stand for."""
+        ready = {f.expr: self._call(syntax(f), f.expr) for f in factors_of(terms) if called(syntax(f)) in BUILDERS}
+        named = [
+            type(term)(type(f)(f.expr, eval_method="lookup") if f.expr in ready else f for f in term.factors)
+            for term in terms
+        ]
+        refuse_builders(named, "inside another function")
+        return named, ready
+
+    def blp(self, x: Named) -> Named:
+        """Sums over the firm's other products, and over its rivals' (Berry, Levinsohn and Pakes 1995)."""
+        markets, firms = self.table.audiences.groups, self._firms()
+        names, values = self._with_count(x)
+        own = firms.sum(values)[firms.codes]
+        rivals = np.where(self._alone(firms, markets), 0, markets.sum(values)[markets.codes] - own)
+        return _label({"own": own - values, "rival": rivals}, names)
+
+    def nest_sums(self, x: Named) -> Named:
+        """Sums over the product's neighbours, once for each share term of the model."""
+        names, values = self._with_count(x)
+        sums = self.neighbour_sums(values)
+        if not sums:
+            raise FormulaError("`nest_sums` needs a model with nests, and this one has none. Use `blp(...)` instead.")
+        return _label(sums, names)
+
+    def differentiation(self, x: Named, kind: str = "quadratic") -> Named:
+        """Gandhi and Houde's (2019) measures of isolation, among the firm's other products and among its rivals'."""
+        require_choice("kind", kind, ["quadratic", "local"])
+        markets, firms = self.table.audiences.groups, self._firms()
+        own, every = np.empty((2, len(self.table), len(x)))
+        for k, values in enumerate(x.values()):
+            if kind == "quadratic":
+                own[:, k], every[:, k] = _squared_distances(firms, values), _squared_distances(markets, values)
+            else:
+                pairs = markets.others(np.isfinite(values) * 1.0)[np.isfinite(values)].sum()
+                radius = np.sqrt(np.nansum(_squared_distances(markets, values)) / max(pairs, 1))
+                own[:, k], every[:, k] = _close(firms, values, radius), _close(markets, values, radius)
+        return _label({"own": own, "rival": np.where(self._alone(firms, markets), 0, every - own)}, list(x))
+
+    def hausman(self, x: Named, by: Any = None) -> Named:
+        """The product's mean value in the other markets that share `by` (Hausman 1996). NaN if there are none."""
+        keys = [self.table.columns.levels([name], "`by`").codes for name in as_list(by)]
+        pool = Groups.of(self.table.products.codes, *keys)
+        here = Groups.of(pool.codes, self.table.markets.codes)
+        means = {}
+        for name, values in x.items():
+            # Household groups repeat a product within its market, so each market is first reduced to one value.
+            known = np.isfinite(values)
+            weight = known / np.maximum(here.sum(known * 1.0), 1)[here.codes]
+            parts = np.column_stack([weight, weight * np.nan_to_num(values)])
+            count, total = (pool.sum(parts)[pool.codes] - here.sum(parts)[here.codes]).T
+            means[name] = np.where(count > 0.5, total / np.maximum(count, 0.5), np.nan)
+        return means
+
+    def _call(self, node: Any, text: str) -> Named:
+        builder, columns = getattr(self, node.func.id), self.table.columns
+        x: Named = {}
+        for argument in node.args:
+            code = source(argument)
+            terms = parse("0 + " + (f"`{argument.id}`" if isinstance(argument, ast.Name) else f"{{{code}}}"))
+            made, values = matrix.build(terms, columns, self.context)
+            x |= dict(zip(made.names, values.T))
+        options = {word.arg: self._option(word.value) for word in node.keywords}
+        allowed = list(inspect.signature(builder).parameters)[1:]
+        if not set(options) <= set(allowed) or (not x and node.func.id in ("differentiation", "hausman")):
+            usage = ", ".join(["x, ...", *(f"{name}=..." for name in allowed)])
+            raise FormulaError(f"Cannot read `{text}`. Write `{node.func.id}({usage})`.")
+        return builder(x, **options)
+
+    def _option(self, node: ast.expr) -> Any:
+        """A keyword's value, in which a column may be named with or without quotes."""
+        if isinstance(node, ast.List | ast.Tuple):
+            return [self._option(part) for part in node.elts]
+        if isinstance(node, ast.Name) and node.id in self.table.columns:
+            return node.id
+        return matrix.evaluate(f"I({source(node)})", self.table.columns, self.context)
+
+    def _firms(self) -> Groups:
+        return Groups.of(self.table.audiences.codes, self.table.firms.codes)
+
+    @staticmethod
+    def _alone(firms: Groups, markets: Groups) -> Any:
+        """Rows of a firm without rivals, whose rival sums must be zero and not rounding error."""
+        return (firms.sizes[firms.codes] == markets.sizes[markets.codes])[:, None]
+
+    def _with_count(self, x: Named) -> tuple[list[str], Floats]:
+        return ["count", *x], np.nan_to_num(np.column_stack([np.ones(len(self.table)), *x.values()]))
+
+
+def refuse_builders(terms: Sequence[Term], place: str) -> None:
+    """Builders make instruments only."""
+    for factor in factors_of(terms):
+        if names := [name for node in ast.walk(syntax(factor)) if (name := called(node)) in BUILDERS]:
+            raise FormulaError(
+                f"`{names[0]}(...)` builds instruments, and cannot stand {place}. "
+                f"Put it after the `|`, as in `share ~ price + x | {names[0]}(x)`."
+            )
+
+
+def _label(blocks: dict[str, Floats], names: list[str]) -> Named:
+    return {f"{block}: {name}": values[:, k] for block, values in blocks.items() for k, name in enumerate(names)}
+
+
+def _squared_distances(groups: Groups, values: Floats) -> Floats:
+    """Each row's sum of squared differences from the rows of its group, without listing pairs."""
+    known = np.isfinite(values)
+    filled, count = np.nan_to_num(values), groups.sum(known * 1.0)
+    # Measured from one member first, so that a constant column gives exact zeros.
+    filled = known * (filled - filled[groups.first][groups.codes])
+    centred = known * (filled - (groups.sum(filled) / np.maximum(count, 1))[groups.codes])
+    return np.where(known, count[groups.codes] * centred**2 + groups.sum(centred**2)[groups.codes], np.nan)
+
+
+def _close(groups: Groups, values: Floats, radius: float) -> Floats:
+    """How many other rows of its group lie within `radius` of each row."""
+    counts = np.zeros(len(values))
+    for batch in groups.batches(footprint=groups.sizes**2):
+        stacked = batch.gather(values, np.nan)
+        near = np.zeros(stacked.shape)
+        block = max(1, BATCH_BUDGET // stacked.size)
+        for start in range(0, stacked.shape[1], block):
+            near += (np.abs(stacked[:, :, None] - stacked[:, None, start : start + block]) < radius).sum(axis=2)
+        batch.scatter(counts, near - (radius > 0))
+    return np.where(np.isfinite(values), counts, np.nan)

@@ -1,0 +1,136 @@
+"""From a solved GMM problem to an estimate with its covariance, diagnostics and notes."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from bundlereg.arrays import Floats, Ints, Mask
+from bundlereg.errors import ConvergenceWarning, DataError, IdentificationWarning, Notes, listing
+from bundlereg.estimation import bootstrap, diagnostics
+from bundlereg.estimation.absorb import Absorber
+from bundlereg.estimation.covariance import nearest_positive, sandwich
+from bundlereg.estimation.iv import Moments, Steps
+from bundlereg.models.options import Options
+from bundlereg.results.source import Estimate, Resampler
+
+#: The usual rule of thumb for a first-stage F.
+WEAK = 10.0
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Turns an array of the `free` parameters into a series of all the `shown` ones."""
+
+    free: Sequence[str]
+    shown: Sequence[str]
+    fixed: dict[str, float]
+
+    def series(self, values: Floats) -> pd.Series:
+        known = self.fixed | dict(zip(self.free, values))
+        return pd.Series([known[name] for name in self.shown], list(self.shown), float)
+
+    def covariance(self, of_free: Floats) -> Floats:
+        place = pd.Index(self.shown).get_indexer(list(self.free))
+        whole = np.zeros((len(self.shown), len(self.shown)))
+        whole[np.ix_(place, place)] = of_free
+        return whole
+
+    def resampler(self, refit: Callable[[Ints], tuple[Floats, Mask]]) -> Resampler:
+        return partial(self._resampled, refit)
+
+    def _resampled(self, refit: Callable[[Ints], tuple[Floats, Mask]], counts: Ints) -> tuple[pd.Series, Mask]:
+        values, identified = refit(counts)
+        known = dict(zip(self.free, identified))
+        return self.series(values), np.array([known.get(name, True) for name in self.shown])
+
+
+def assess(
+    moments: Moments,
+    residuals: Floats,
+    solved: Steps,
+    labels: Labels,
+    endogenous: Mask,
+    instruments: tuple[str, ...],
+    absorber: Absorber,
+    options: Options,
+    method: str,
+    notes: Notes,
+) -> Estimate:
+    """`moments.x` holds minus the derivatives of the `residuals` in the free parameters: for a linear model, x."""
+    errors, df_resid = options.errors, len(residuals) - moments.x.shape[1] - absorber.rank
+    if not absorber.rank_is_exact:
+        notes.add("The absorbed effects may overlap more than was counted, so small-sample factors may be too large.")
+    if not solved.settled:
+        notes.warn(f"Iterated GMM did not settle in {solved.count} steps. Try `steps=2`.", ConvergenceWarning)
+    covariance = None
+    if options.cov_type not in (None, "bootstrap"):
+        covariance = sandwich(moments.slopes, solved.root, errors.variance(moments.basis, residuals, df_resid))
+        if len(errors.clusters) == 2:
+            covariance, mended = nearest_positive(covariance)
+            if mended:
+                notes.warn("The two-way clustered covariance had negative eigenvalues, which were set to zero.")
+        covariance = labels.covariance(covariance)
+    names = [name for name, flag in zip(labels.free, endogenous) if flag]
+    first_stage = None
+    if names:
+        first_stage = pd.DataFrame(diagnostics.first_stage(moments, endogenous, errors, absorber.rank), names)
+        _report_weak(first_stage["conditional_f"], notes)
+    return Estimate(
+        params=labels.series(solved.params),
+        covariance=covariance,
+        fixed=tuple(labels.fixed),
+        converged=solved.settled,
+        method=options.method(method),
+        cov_type=options.cov_label,
+        df_resid=df_resid,
+        df_tests=errors.degrees_of_freedom(df_resid),
+        endogenous=tuple(names),
+        instruments=instruments,
+        first_stage=first_stage,
+        overidentification=diagnostics.overidentification(
+            moments, residuals, errors, None if options.steps == 1 else solved.root
+        ),
+        options=options,
+        notes=notes,
+    )
+
+
+def with_bootstrap(estimate: Estimate, resampler: Resampler, markets: int, options: Options) -> Estimate:
+    """The estimate with the covariance of its fits on resampled markets."""
+    if markets < 2:
+        raise DataError("The bootstrap resamples markets, and there is only one. Use `cov_type='robust'`.")
+    draws = bootstrap.run(partial(_draw, resampler, markets), options.reps, options.seed, options.workers)
+    draws.report(estimate.notes)
+    values = np.array(draws.values)
+    if (partly := np.isnan(values).any(axis=0)).any():
+        estimate.notes.add(
+            f"Some resamples do not identify {listing(estimate.params.index[partly])}, whose errors use the other "
+            f"draws."
+        )
+    covariance, fixed = bootstrap.spread(values), estimate.params.index.isin(estimate.fixed)
+    covariance[fixed] = covariance[:, fixed] = 0
+    return replace(
+        estimate, covariance=covariance, draws=values, cov_type=f"bootstrap ({len(values)} draws of markets)"
+    )
+
+
+def _draw(resampler: Resampler, markets: int, generator: np.random.Generator) -> Floats:
+    params, identified = resampler(bootstrap.market_counts(generator, markets))
+    return np.where(identified, params.to_numpy(), np.nan)
+
+
+def _report_weak(conditional_f: pd.Series, notes: Notes) -> None:
+    if len(weak := conditional_f[conditional_f < WEAK]):
+        notes.warn(
+            f"The instruments are weak: the conditional F is below {WEAK:g} for "
+            f"{listing(f'{name} ({value:.1f})' for name, value in weak.items())}. "
+            "Estimates may be biased, and their intervals too narrow.",
+            IdentificationWarning,
+        )
+    if conditional_f.hasnans:
+        notes.add(
+            "A first-stage F is missing: it needs more clusters than instruments, and some unexplained variation."
+        )

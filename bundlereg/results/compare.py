@@ -1,0 +1,145 @@
+"""Fits side by side, and the Rivers-Vuong test of one against another."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bundlereg.data.groups import Groups
+from bundlereg.errors import DataError, Notes, require_count
+from bundlereg.estimation import bootstrap
+from bundlereg.parallel import Workers
+from bundlereg.results.economy import Economy
+from bundlereg.results.results import Results
+from bundlereg.results.source import Resampler, Source, sample_markets
+from bundlereg.results.summary import Summary, Tabulated, number
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison(Tabulated):
+    """Several fits, one in each column of `params`, `bse` and `statistics`."""
+
+    params: pd.DataFrame
+    bse: pd.DataFrame
+    statistics: pd.DataFrame
+    notes: Notes
+
+    def summary(self) -> Summary:
+        """Estimates over their standard errors."""
+        labels, rows = [], []
+        for name in self.params.index:
+            errors = ["" if np.isnan(v) else f"({number(v, 4)})" if v else "(fixed)" for v in self.bse.loc[name]]
+            labels += [name, ""]
+            rows += [list(self.params.loc[name].map(number)), errors]
+        shown = self.statistics.map(lambda value: number(value, 4) if isinstance(value, float) else str(value))
+        table = pd.concat([pd.DataFrame(rows, labels, self.params.columns), shown])
+        return Summary("Comparison of fits", {}, [table], ["Standard errors are in brackets.", *self.notes])
+
+    def as_text(self) -> str:
+        return self.summary().as_text()
+
+    def as_html(self) -> str:
+        return self.summary().as_html()
+
+    def as_latex(self) -> str:
+        return self.summary().as_latex()
+
+
+def compare(results: Sequence[Results] | Mapping[str, Results], names: Sequence[str] | None = None) -> Comparison:
+    """Set fits side by side. Pass a dictionary, or `names`, to title the columns."""
+    if isinstance(results, Mapping):
+        return compare(list(results.values()), names or list(results))
+    if not isinstance(results, list | tuple) or not results:
+        raise DataError("`compare` takes a list of fitted results, such as `compare([res1, res2])`.")
+    _require_results(results)
+    names = names or [f"({k}) {type(res.model).__name__}" for k, res in enumerate(results, 1)]
+    if len(set(names)) != len(results):
+        raise DataError(f"`names` needs {len(results)} different names, one for each fit.")
+    rows = {"method": "Method", "nobs": "Observations", "min_conditional_f": "Weakest conditional F"}
+    rows |= {"overid_pvalue": "Overidentification p", "converged": "Converged"}
+    fits = dict(zip(names, results))
+    order = list(dict.fromkeys(name for res in results for name in res.params.index))
+    return Comparison(
+        pd.DataFrame({name: res.params for name, res in fits.items()}, order),
+        pd.DataFrame({name: res.bse for name, res in fits.items()}, order),
+        pd.DataFrame({name: res.glance()[list(rows)].astype(object).iloc[0] for name, res in fits.items()}).rename(
+            rows
+        ),
+        Notes(f"{name}: {note}" for name, res in fits.items() for note in res.notes),
+    )
+
+
+@dataclass(frozen=True, repr=False)
+class RiversVuong(Tabulated):
+    """A negative `statistic` favours the first fit, and a positive one the second. `pvalue` is two-sided."""
+
+    statistic: float
+    pvalue: float
+    rmse: tuple[float, float]
+    names: tuple[str, str]
+    failed: int
+    notes: Notes
+
+    def summary(self) -> Summary:
+        verdict = self.names[self.statistic > 0] if self.pvalue < 0.05 else "neither"
+        facts = {"Statistic": f"{self.statistic:.3f}", "p-value": f"{self.pvalue:.3g}", "Favoured at 5%": verdict}
+        table = pd.DataFrame({"RMSE of xi": list(map(number, self.rmse))}, self.names)
+        return Summary("Rivers-Vuong test", facts, [table], self.notes)
+
+
+def rivers_vuong(
+    first: Results, second: Results, *, reps: int = 200, seed: int = 0, n_jobs: int = 1, progress: bool | str = "auto"
+) -> RiversVuong:
+    """Test whether two non-nested models fit the same data equally well (Rivers and Vuong 2002).
+
+    As in Fosgerau, de Palma and Monardo (2018), lack of fit is the root mean square of xi, and the variance of the
+    difference comes from the bootstrap: both models are estimated again on the same resampled markets.
+    """
+    from scipy.special import ndtr
+
+    _require_results([first, second])
+    _require_same_sample(first.model, second.model)
+    fits = [(res.model, res.model.resampler(res._estimate)) for res in (first, second)]
+    draws = bootstrap.run(partial(_difference, fits), require_count("reps", reps, 2), seed, Workers(n_jobs, progress))
+    notes = Notes()
+    draws.report(notes)
+    one, two = (float(np.sqrt(np.mean(res.resid**2))) for res in (first, second))
+    error = np.std(draws.values, ddof=1)
+    if error <= 1e-10 * one:
+        raise DataError("The two fits have the same residuals, so there is nothing to test. Pass two different models.")
+    if set(first.params.index) < set(second.params.index) or set(second.params.index) < set(first.params.index):
+        notes.warn("One model seems to be a special case of the other, where this test fails. Use `wald_test` instead.")
+    names = f"(1) {type(first.model).__name__}", f"(2) {type(second.model).__name__}"
+    statistic = float((one - two) / error)
+    return RiversVuong(statistic, float(2 * ndtr(-abs(statistic))), (one, two), names, len(draws.failures), notes)
+
+
+def _difference(fits: list[tuple[Source, Resampler]], generator: np.random.Generator) -> float:
+    counts, lack = bootstrap.market_counts(generator, len(sample_markets(fits[0][0]))), []
+    for model, resampler in fits:
+        rows = Groups.of(model.table.markets.codes[model.design.used]).repeat(counts)[0]
+        unexplained = Economy(model, resampler(counts)[0]).unexplained[rows]
+        lack.append(np.sqrt(np.mean(model.absorber.take(rows).remove(unexplained[:, None]) ** 2)))
+    return lack[0] - lack[1]
+
+
+def _require_results(results: Sequence[Any]) -> None:
+    for res in results:
+        if not isinstance(res, Results):
+            raise DataError(f"Expected a fitted result, not {type(res).__name__}. Call `.fit()` on the model first.")
+
+
+def _require_same_sample(*models: Source) -> None:
+    samples = []
+    for model in models:
+        market, share = model.table.markets.codes[model.design.used], model.share[model.design.used]
+        order = np.lexsort([share, market])
+        samples.append((list(model.table.markets.labels[market[order]]), share[order]))
+    if samples[0][0] != samples[1][0] or not np.allclose(samples[0][1], samples[1][1], rtol=1e-9, atol=0):
+        raise DataError(
+            f"The two fits use different rows or shares ({len(samples[0][1]):,} and {len(samples[1][1]):,} rows). "
+            "Fit both on the same data, with the same rows complete."
+        )

@@ -1,0 +1,207 @@
+"""The result of a counterfactual: labelled frames, a summary and a plot."""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bundlereg.arrays import Floats, sum_by
+from bundlereg.errors import ConvergenceError, ConvergenceWarning, Notes, counted, listing
+from bundlereg.estimation import bootstrap
+from bundlereg.parallel import SERIAL, Workers
+from bundlereg.results import effects
+from bundlereg.results.economy import Economy
+from bundlereg.results.outcome import Outcome, Side, play
+from bundlereg.results.policy import Policy
+from bundlereg.results.summary import Summary, Tabulated, number
+
+SURPLUS_NEEDS = "price must enter utility linearly, with one slope for each consumer"
+
+
+class Counterfactual(Tabulated):
+    """Markets before and after a change. Each `_new` column is missing in a market that was not solved.
+
+    Money totals and the `firms` quantities are per potential consumer, times `size` when the model has one.
+    """
+
+    def __init__(self, economy: Economy, policy: Policy, workers: Workers) -> None:
+        self.notes = Notes()
+        self._economy, self._policy = economy, policy
+        self._outcome = play(economy, policy, workers, self.notes)
+        self._draws: list[tuple[Floats, ...]] = []
+        #: How many bootstrap draws failed.
+        self.failed = 0
+        solved = self._outcome.converged[policy.markets]
+        if not solved.all():
+            self.notes.warn(
+                f"No equilibrium was found in {(~solved).sum():,} of {counted(len(solved), 'market')} "
+                f"({listing(economy.table.markets.labels[policy.markets[~solved]])}). Their new values are "
+                f"missing, and the summary leaves them out. There may be none, or a price may be missing.",
+                ConvergenceWarning,
+            )
+        if np.isnan(self._outcome.before.surplus + self._by_market[1]["consumer_surplus"])[
+            self._outcome.converged
+        ].any():
+            self.notes.add(f"Consumer surplus is missing: to measure it in money, {SURPLUS_NEEDS}.")
+        if negative := (self._outcome.after.price < 0).sum():
+            self.notes.warn(
+                f"{counted(negative, 'new price')} are negative. Check the costs and subsidies behind them."
+            )
+
+    @property
+    def converged(self) -> bool:
+        """Whether every market was solved."""
+        return bool(self._outcome.converged[self._policy.markets].all())
+
+    @cached_property
+    def products(self) -> pd.DataFrame:
+        """One row per product of the chosen markets, on the data's index. Products left out of new data come last."""
+        policy, before, after = self._policy, self._outcome.before, self._outcome.after
+        new, old = self._rows
+        kept, incumbent = new >= 0, old >= 0
+        roles = before.table.roles
+        labels = [*roles.audience, *([roles.product] if before.table.has_products else [])]
+        frame = after.table.columns.frame.iloc[new[kept]][labels]
+        if not kept.all():
+            frame = pd.concat([frame, before.table.columns.frame.iloc[old[~kept]][labels]])
+        frame = frame.rename(columns={roles.product: "product"})
+        solved = self._outcome.converged[np.where(kept, after.market_of[after.table.markets.codes[new]], 0)]
+        solved[~kept] = self._outcome.converged[before.table.markets.codes[old[~kept]]]
+
+        def by_row(side: Side, name: str) -> Floats:
+            values = getattr(side, name)
+            return values if name in ("share", "quantity") else values[side.system.goods.of_row]
+
+        for suffix, firm, present in (("", policy.firm_before[old], incumbent), ("_new", policy.firm[new], kept)):
+            names = pd.Series(policy.firms[firm])
+            frame["firm" + suffix] = (names if present.all() else names.where(present)).array
+        for name in ("price", "share", "quantity", "cost"):
+            nothing = 0 if name in ("share", "quantity") else np.nan
+            frame[name] = np.where(incumbent, by_row(before, name)[old], nothing)
+            frame[name + "_new"] = np.where(solved, np.where(kept, by_row(after, name)[new], nothing), np.nan)
+        return frame.assign(**self._interval("price_change", 2))
+
+    @cached_property
+    def markets(self) -> pd.DataFrame:
+        """Consumer surplus, profit, HHI and tax revenue by market, and whether its equilibrium was found."""
+        before, after = self._by_market
+        codes, solved = self._policy.markets, self._outcome.converged
+        columns: dict[str, Floats] = {}
+        for name in ("consumer_surplus", "profit", "hhi"):
+            columns |= {name: before[name], name + "_new": np.where(solved, after[name], np.nan)}
+        columns |= {"tax_revenue": np.where(solved, after["tax_revenue"], np.nan), "converged": solved}
+        frame = pd.DataFrame(columns, self._economy.table.markets.labels).iloc[codes]
+        return frame.assign(**self._interval("consumer_surplus_change", 3))
+
+    @cached_property
+    def firms(self) -> pd.DataFrame:
+        """Each firm's units, revenue and profit over the solved markets, from what it owns before and after."""
+        outcome, count = self._outcome, len(self._policy.firms)
+        amounts: dict[str, Callable[[Side], Floats]] = {
+            "quantity": lambda side: side.units,
+            "revenue": lambda side: side.amount(side.price - side.tax),
+            "profit": lambda side: side.amount(side.margin),
+        }
+        columns, active = {}, np.zeros(count, bool)
+        for name, amount in amounts.items():
+            for suffix, side in (("", outcome.before), ("_new", outcome.after)):
+                solved = outcome.converged[side.market]
+                columns[name + suffix] = sum_by(side.firm[solved], amount(side)[solved], count)
+                active[side.firm[solved]] = True
+        return pd.DataFrame(columns, self._policy.firms.rename("firm"))[active]
+
+    @cached_property
+    def effects(self) -> pd.DataFrame:
+        """The figures of the summary: `before`, `after`, `change` and `percent`, and their 95% intervals with
+        `reps`.
+        """
+        table = effects.effects(self._outcome, self._policy)
+        if self._draws:
+            table["change_se"] = np.std([draw[0] for draw in self._draws], axis=0, ddof=1)
+        return table.assign(**self._interval("change", 0), **self._interval("percent", 1))
+
+    def summary(self) -> Summary:
+        """The effects on prices, quantities, profit and welfare, as text, HTML or LaTeX."""
+        policy, table = self._policy, self.effects
+        if not (policy.tax.any() or policy.rate.any()):
+            table = table.drop("tax revenue", level=0)
+        shown = table[["before", "after", "change"]].map(number)
+        shown["%"] = table["percent"].map(lambda value: "" if np.isnan(value) else f"{value + 0:+.2f}")
+        facts = {
+            "Change": "; ".join(policy.description) or "none",
+            "Demand": type(self._economy.model).__name__,
+            "Markets solved": f"{self._outcome.converged.sum():,} of {len(policy.markets):,}",
+        }
+        if self._draws:
+            for name, title in (("change", "95% for change"), ("percent", "95% for %")):
+                ends = zip(table[f"{name}_lower"], table[f"{name}_upper"])
+                shown[title] = ["" if np.isnan(low) else f"[{number(low, 3)}, {number(high, 3)}]" for low, high in ends]
+            facts["Intervals"] = f"parametric bootstrap, {len(self._draws)} draws used, {self.failed} failed"
+        shown.index = pd.Index(
+            [measure if firms == effects.ALL else f"{measure}, {firms}" for measure, firms in table.index]
+        )
+        unit = "per potential consumer" if policy.table.size is None else "for all consumers"
+        legend = (
+            f"Prices are means weighted by units sold before. HHI is a mean over markets; the rest are sums, {unit}."
+        )
+        return Summary("Counterfactual", facts, [shown], [legend, *self.notes])
+
+    def plot(self, ax: Any = None) -> Any:
+        """Each firm's mean price change, on matplotlib axes."""
+        from bundlereg.results import plots
+
+        prices = effects.price_changes_by_firm(self._outcome, self._policy)
+        concerned = self._policy.firms[self._policy.merging if self._policy.merging.any() else self._policy.touched]
+        return plots.price_changes(100 * (prices["price_new"] / prices["price"] - 1), concerned, ax)
+
+    def _add_intervals(
+        self, draw: Callable[[np.random.Generator], pd.Series], reps: int, seed: int, workers: Workers
+    ) -> None:
+        draws = bootstrap.run(partial(self._replay, draw), reps, seed, workers)
+        draws.report(self.notes)
+        self._draws, self.failed = draws.values, len(draws.failures)
+        for frame in ("effects", "products", "markets"):
+            self.__dict__.pop(frame, None)
+
+    def _replay(
+        self, draw: Callable[[np.random.Generator], pd.Series], generator: np.random.Generator
+    ) -> tuple[Floats, ...]:
+        """The changes at drawn parameters, over the same markets as at the estimate."""
+        policy, solved = self._policy, self._outcome.converged
+        outcome = play(Economy(self._economy.model, draw(generator)), policy, SERIAL, Notes())
+        if (solved & ~outcome.converged).any():
+            raise ConvergenceError(
+                f"No equilibrium was found in {counted((solved & ~outcome.converged).sum(), 'market')}."
+            )
+        before, after = outcome.before, outcome.after
+        table = effects.effects(Outcome(before, after, solved), policy).reindex(self.effects.index)
+        new, old = self._rows
+        change = after.price[after.system.goods.of_row[new]] - before.price[before.system.goods.of_row[old]]
+        surplus = [side.by_market(len(solved))["consumer_surplus"] for side in (before, after)]
+        return (
+            table["change"].to_numpy(),
+            table["percent"].to_numpy(),
+            np.where((new >= 0) & (old >= 0) & solved[before.table.markets.codes[old]], change, np.nan),
+            np.where(solved, surplus[1] - surplus[0], np.nan)[policy.markets],
+        )
+
+    def _interval(self, name: str, part: int) -> dict[str, Floats]:
+        if not self._draws:
+            return {}
+        lower, upper = np.quantile([draw[part] for draw in self._draws], [0.025, 0.975], axis=0)
+        return {f"{name}_lower": lower, f"{name}_upper": upper}
+
+    @cached_property
+    def _rows(self) -> tuple[Any, Any]:
+        """For each line of `products`, its row afterwards and before; -1 where it has none."""
+        policy = self._policy
+        new = np.flatnonzero(policy.chosen)
+        gone = np.isin(self._economy.table.markets.codes, policy.markets)
+        gone[policy.origin[policy.origin >= 0]] = False
+        return np.append(new, np.full(gone.sum(), -1)), np.append(policy.origin[new], np.flatnonzero(gone))
+
+    @cached_property
+    def _by_market(self) -> list[dict[str, Floats]]:
+        return [side.by_market(len(self._outcome.converged)) for side in (self._outcome.before, self._outcome.after)]

@@ -1,0 +1,102 @@
+"""The headline effects of a counterfactual, over the markets that were solved."""
+
+import numpy as np
+import pandas as pd
+
+from bundlereg.arrays import Floats, Ints, Mask
+from bundlereg.results.outcome import Outcome, Side
+from bundlereg.results.policy import Policy
+
+ALL = "all"
+
+
+def effects(outcome: Outcome, policy: Policy) -> pd.DataFrame:
+    """`before`, `after`, `change` and `percent`, by measure and group of firms.
+
+    Prices are averages over the products sold both before and after, weighted by the units sold before.
+    Pass-through is the change in those prices per unit of new tax and cost, over the products that bear one.
+    """
+    before, after, solved = outcome.before, outcome.after, outcome.converged
+    stays, old = _incumbents(outcome, policy)
+    weight, price, price_new = before.units[old], before.price[old], after.price[stays]
+    rows: dict[tuple[str, str], tuple[float, float]] = {}
+    groups = _groups(policy, outcome)
+    for name, firms in groups.items():
+        mine = firms[before.firm[old]]
+        rows["price", name] = _mean(price[mine], weight[mine]), _mean(price_new[mine], weight[mine])
+    for measure, amounts in (("quantity", lambda side: side.units), ("profit", lambda side: side.amount(side.margin))):
+        for name, firms in groups.items():
+            first, second = (amounts(side)[solved[side.market] & firms[side.firm]].sum() for side in (before, after))
+            rows[measure, name] = first, second
+    totals = [
+        {name: values[solved] for name, values in side.by_market(len(solved)).items()} for side in (before, after)
+    ]
+
+    def pair(*names: str) -> tuple[float, float]:
+        first, second = (sum(total[name].sum() for name in names) for total in totals)
+        return first, second
+
+    rows["consumer surplus", ALL] = pair("consumer_surplus")
+    rows["tax revenue", ALL] = pair("tax_revenue")
+    rows["total surplus", ALL] = pair("consumer_surplus", "profit", "tax_revenue")
+    rows["HHI", ALL] = pair("hhi")[0] / max(solved.sum(), 1), pair("hhi")[1] / max(solved.sum(), 1)
+    table = pd.DataFrame(
+        list(rows.values()), pd.MultiIndex.from_tuples(rows, names=["measure", "firms"]), ["before", "after"]
+    )
+    if not solved.any():
+        table[:] = np.nan
+    table["change"] = table["after"] - table["before"]
+    table["percent"] = 100 * table["change"] / table["before"].abs().where(table["before"] != 0)
+    shock = after.tax[stays] + after.cost[stays] - before.cost[old]
+    if (
+        (policy.tax != 0).any()
+        or (policy.rate != 0).any()
+        or (policy.efficiency != 0).any()
+        or np.isfinite(policy.cost).any()
+    ):
+        bears = np.abs(shock) > 1e-9 * np.abs(price)
+        if bears.any():
+            ratio = _mean((price_new - price)[bears], weight[bears]) / _mean(shock[bears], weight[bears])
+            table.loc[("pass-through", ALL), :] = [np.nan, np.nan, ratio, np.nan]
+    return table
+
+
+def price_changes_by_firm(outcome: Outcome, policy: Policy) -> pd.DataFrame:
+    """The mean price and the units sold of each firm's former products, whoever owns them afterwards."""
+    before, after = outcome.before, outcome.after
+    stays, old = _incumbents(outcome, policy)
+    weight = before.units[old]
+    sums = (
+        pd.DataFrame({"weight": weight, "price": weight * before.price[old], "price_new": weight * after.price[stays]})
+        .groupby(before.firm[old])
+        .sum()
+    )
+    table = sums[["price", "price_new"]].div(sums["weight"], axis=0)
+    return table.set_axis(policy.firms[table.index])
+
+
+def _groups(policy: Policy, outcome: Outcome) -> dict[str, Mask]:
+    """The firms whose holdings change, the others that the policy touches, and the rest."""
+    active = np.zeros(len(policy.firms), bool)
+    for side in (outcome.before, outcome.after):
+        active[side.firm[np.isin(side.market, policy.markets)]] = True
+    groups = {
+        "merging firms": policy.merging,
+        "other firms concerned" if policy.merging.any() else "firms concerned": policy.touched & ~policy.merging,
+        "other firms": ~policy.touched & ~policy.merging,
+    }
+    groups = {name: firms for name, firms in groups.items() if (firms & active).any()}
+    return (groups if len(groups) > 1 else {}) | {ALL: active}
+
+
+def _incumbents(outcome: Outcome, policy: Policy) -> tuple[Ints, Ints]:
+    """The goods that have a price on both sides in a solved market: their numbers after, and before."""
+    after: Side = outcome.after
+    rows = np.flatnonzero(policy.origin >= 0)
+    stays, old = after.system.goods.of_row[rows], outcome.before.system.goods.of_row[policy.origin[rows]]
+    kept = outcome.converged[after.market[stays]] & np.isfinite(after.price[stays])
+    return stays[kept], old[kept]
+
+
+def _mean(values: Floats, weights: Floats) -> float:
+    return float(values @ weights / weights.sum()) if weights.sum() else np.nan

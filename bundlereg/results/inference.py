@@ -1,0 +1,175 @@
+"""The members that statsmodels and broom users expect: coefficients, errors, tests and tables."""
+
+import re
+from functools import cached_property
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bundlereg.errors import DataError, Notes, listing
+from bundlereg.estimation.diagnostics import ChiSquareTest
+from bundlereg.results.source import Estimate, Source, sample_markets
+from bundlereg.results.summary import Summary, Tabulated, number
+
+
+class Inference(Tabulated):
+    """An estimate and its uncertainty."""
+
+    def __init__(self, model: Source, estimate: Estimate) -> None:
+        self.model, self._estimate = model, estimate
+        #: The remarks under the summary, including every warning.
+        self.notes = Notes(estimate.notes)
+        self.nobs: int = model.design.nobs
+        self.df_resid: int = estimate.df_resid
+        self.converged: bool = estimate.converged
+        self.cov_type: str = estimate.cov_type
+        #: The names of the endogenous terms, and of the excluded instruments that were used.
+        self.endogenous, self.instruments = list(estimate.endogenous), list(estimate.instruments)
+        #: By endogenous term: `partial_r2`, `f`, and the Sanderson-Windmeijer `conditional_f`. None without
+        #: instruments.
+        self.first_stage: pd.DataFrame | None = estimate.first_stage
+        #: Hansen's J or Sargan's test. None unless there are more instruments than endogenous terms.
+        self.overidentification: ChiSquareTest | None = estimate.overidentification
+
+    @property
+    def params(self) -> pd.Series:
+        return self._estimate.params.copy()
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of the parameters: zero for fixed ones, and missing with `cov_type=None`."""
+        names, covariance = self._estimate.params.index, self._estimate.covariance
+        return pd.DataFrame(np.nan if covariance is None else covariance.copy(), names, names)
+
+    @property
+    def bse(self) -> pd.Series:
+        return pd.Series(np.sqrt(np.diag(self.cov_params())), self._estimate.params.index)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        return self.params / self.bse.where(self.bse > 0)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        from scipy import special
+
+        size, df = -self.tvalues.abs(), self._estimate.df_tests
+        return 2 * (special.ndtr(size) if df is None else special.stdtr(df, size))
+
+    def conf_int(self, alpha: float = 0.05, kind: str = "normal") -> pd.DataFrame:
+        """Intervals of level 1 - `alpha`, in columns 0 and 1. `kind="percentile"` needs a bootstrap fit."""
+        from scipy import special
+
+        require_level(alpha)
+        draws, df = self._estimate.draws, self._estimate.df_tests
+        if kind == "percentile" and draws is not None:
+            return (
+                pd.DataFrame(draws, columns=self.params.index)
+                .quantile([alpha / 2, 1 - alpha / 2])
+                .T.set_axis([0, 1], axis=1)
+            )
+        if kind != "normal":
+            raise DataError(f"`kind` must be 'normal', or 'percentile' after `fit('bootstrap')`, not {kind!r}.")
+        half = self.bse * (special.ndtri(1 - alpha / 2) if df is None else special.stdtrit(df, 1 - alpha / 2))
+        return pd.DataFrame({0: self.params - half, 1: self.params + half})
+
+    def t_test(self, r_matrix: Any, **options: Any) -> Any:
+        """statsmodels' test of linear hypotheses one by one, such as `"mu[region] = mu[size_class]"`."""
+        return self._test("t_test", r_matrix, options)
+
+    def wald_test(self, r_matrix: Any, **options: Any) -> Any:
+        """statsmodels' joint test of linear hypotheses, such as `"air = 0, mpd = 0"`."""
+        return self._test("wald_test", r_matrix, {"scalar": True} | options)
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """One row per parameter, with broom's column names."""
+        low, high = self.conf_int(alpha).T.to_numpy()
+        columns = {"estimate": self.params, "std.error": self.bse, "statistic": self.tvalues, "p.value": self.pvalues}
+        return pd.DataFrame(columns | {"conf.low": low, "conf.high": high}).rename_axis("term").reset_index()
+
+    def glance(self) -> pd.DataFrame:
+        """The fit in one row."""
+        estimate, test = self._estimate, self.overidentification
+        row = {
+            "model": type(self.model).__name__,
+            "method": estimate.method,
+            "cov_type": self.cov_type,
+            "nobs": self.nobs,
+            "markets": len(sample_markets(self.model)),
+            "df.residual": self.df_resid,
+            "converged": self.converged,
+            "min_conditional_f": np.nan if self.first_stage is None else self.first_stage["conditional_f"].min(),
+            "overid_statistic": np.nan if test is None else test.statistic,
+            "overid_pvalue": np.nan if test is None else test.pvalue,
+        }
+        return pd.DataFrame([row | estimate.details])
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The coefficients, diagnostics and notes. Print it, or call `as_html()` or `as_latex()`."""
+        estimate, effects = self._estimate, self.model.design.effects
+        facts = {
+            "Formula": " ".join(self.model.formula.split()),
+            "Observations": f"{self.nobs:,} in {len(sample_markets(self.model)):,} markets",
+            "Covariance": self.cov_type,
+            "Endogenous": listing(estimate.endogenous, 40),
+            "Instruments": _by_term(estimate.instruments),
+        }
+        if effects:
+            facts["Absorbed"] = ", ".join(f"{name} ({levels.groups.count:,})" for name, levels in effects.items())
+        if self.overidentification is not None:
+            facts[self.overidentification.name] = str(self.overidentification)
+        for name, value in estimate.details.items():
+            facts[name.replace("_", " ").capitalize()] = number(value, 7) if isinstance(value, float) else str(value)
+        if estimate.details or not self.converged:
+            facts["Converged"] = "yes" if self.converged else "NO"
+        letter, (low, high) = "z" if estimate.df_tests is None else "t", self.conf_int(alpha).T.to_numpy()
+        table = pd.DataFrame({"coef": self.params.map(number), "std err": self.bse.map(lambda v: number(v, 4))})
+        table[letter], table[f"P>|{letter}|"] = _rounded(self.tvalues, 2), _rounded(self.pvalues, 3)
+        table[f"[{alpha / 2:g}"], table[f"{1 - alpha / 2:g}]"] = ([number(v, 4) for v in end] for end in (low, high))
+        table.loc[list(estimate.fixed), table.columns[1:]] = ["fixed", "", "", "", ""]
+        tables = [table]
+        if self.first_stage is not None:
+            columns = {"partial R2": ("partial_r2", 3), "F": ("f", 1), "conditional F": ("conditional_f", 1)}
+            shown = {title: _rounded(self.first_stage[name], places) for title, (name, places) in columns.items()}
+            tables.append(pd.DataFrame(shown).rename_axis("First stage"))
+        return Summary(f"{type(self.model).__name__} demand, by {estimate.method}", facts, tables, list(self.notes))
+
+    def _test(self, method: str, hypothesis: Any, options: dict[str, Any]) -> Any:
+        if self._estimate.covariance is None:
+            raise DataError("A test needs standard errors. Fit again with a `cov_type` other than None.")
+        try:
+            return getattr(self._statsmodels, method)(hypothesis, **options)
+        except Exception as error:  # patsy and formulaic each raise errors of their own
+            raise DataError(
+                f"Cannot test {hypothesis!r}: {str(error).splitlines()[0]}. The parameters are "
+                f"{listing(self.params.index, 30)}."
+            ) from error
+
+    @cached_property
+    def _statsmodels(self) -> Any:
+        from statsmodels.base.model import LikelihoodModelResults
+
+        names = list(self.params.index)
+        shell = SimpleNamespace(data=SimpleNamespace(cov_names=names, param_names=names), exog_names=names)
+        results = LikelihoodModelResults(shell, self.params.to_numpy(), self._estimate.covariance)
+        results.use_t = self._estimate.df_tests is not None
+        results.df_resid = self._estimate.df_tests or self.df_resid
+        return results
+
+
+def require_level(alpha: float) -> None:
+    if not 0 < alpha < 1:
+        raise DataError(f"`alpha` must lie between 0 and 1, as 0.05 does for a 95% interval, not {alpha!r}.")
+
+
+def _by_term(names: tuple[str, ...]) -> str:
+    """Column names, with the many that one term makes shown as that term and a count."""
+    terms: dict[str, list[str]] = {}
+    for name in names:
+        terms.setdefault(re.sub(r"\[[^\[\]]*\]", "", name), []).append(name)
+    return ", ".join(of[0] if len(of) == 1 else f"{term} ({len(of)} columns)" for term, of in terms.items()) or "none"
+
+
+def _rounded(values: pd.Series, places: int) -> pd.Series:
+    return values.map(lambda value: "" if np.isnan(value) else f"{value:.{places}f}")

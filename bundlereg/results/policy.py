@@ -1,0 +1,186 @@
+"""The arguments of `counterfactual()`, checked and laid out by row."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bundlereg.arrays import Floats, Ints, Mask
+from bundlereg.data import arguments
+from bundlereg.data.columns import Levels, as_list, factorize
+from bundlereg.data.groups import Groups
+from bundlereg.data.table import Table
+from bundlereg.errors import DataError, counted, listing, plain, require_choice
+from bundlereg.results.new_data import NewData, differs
+from bundlereg.results.source import Pricing, Source
+
+
+@dataclass(frozen=True)
+class Policy:
+    """A change to the markets, which does not depend on the demand parameters.
+
+    Arrays are by row of `table`: the estimation data, or else `new`. `markets` are codes of the estimation data, and
+    `market_of` gives that code for each market of `table`. `firm_before` is by row of the estimation data.
+    NaN in `cost` keeps the recovered cost, and in `price` leaves the price free.
+    """
+
+    table: Table
+    new: NewData | None
+    origin: Ints
+    markets: Ints
+    market_of: Ints
+    firms: pd.Index
+    firm_before: Ints
+    firm: Ints
+    merging: Mask
+    touched: Mask
+    efficiency: Floats
+    cost: Floats
+    tax: Floats
+    rate: Floats
+    price: Floats
+    removed: Mask
+    conduct: float
+    pricing: Pricing | None
+    description: tuple[str, ...]
+
+    @property
+    def chosen(self) -> Mask:
+        """The rows of `table` in the chosen markets."""
+        return np.isin(self.market_of, self.markets)[self.table.markets.codes]
+
+
+def read(model: Source, *, data: Any, markets: Any, merge: Any, firm: Any, conduct: Any, **changes: Any) -> Policy:
+    """Check the arguments against the model's data."""
+    old = model.table
+    new = None if data is None else NewData.read(model, data)
+    table, origin = (old, np.arange(len(old))) if new is None else (new.table, new.origin)
+    market_of = old.markets.locate(list(table.markets.labels), "market") if new else np.arange(old.markets.groups.count)
+    codes = np.sort(market_of[table.locate_markets(markets)])
+    chosen, entrant = np.isin(market_of, codes)[table.markets.codes], origin < 0
+
+    given = {name: changes[name] for name in ("efficiency", "tax", "tax_rate")}
+    efficiency, tax, rate = (
+        np.nan_to_num(arguments.numbers(0 if value is None else value, table, name, chosen))
+        for name, value in given.items()
+    )
+    cost, price = (arguments.numbers(changes[name], table, name) for name in ("cost", "price"))
+    removed = arguments.flags(False if changes["remove"] is None else changes["remove"], table, "remove", chosen)
+    only = arguments.flags(True if changes["only"] is None else changes["only"], table, "only", chosen)
+    require_choice("pricing", changes["pricing"], [None, "linear", "bundles"])
+    if changes["only"] is not None and changes["pricing"] is None:
+        raise DataError(
+            "`only` limits a change of `pricing`, and none was given. To limit the markets, use `markets=`."
+        )
+    if (efficiency > 1).any() or (rate <= -1).any():
+        raise DataError("`efficiency` cannot exceed 1, and `tax_rate` must exceed -1. Both are fractions: 0.05 is 5%.")
+    if entrant.any() and "cost" in table.columns:
+        cost = np.where(entrant & np.isnan(cost), table.columns.numbers("cost"), cost)
+    if (bad := entrant & chosen & ~removed & np.isnan(cost)).any():
+        raise DataError(
+            f"Entrants have no marginal cost in {table.columns.where(bad)}. Give them one in a `cost` column of the "
+            "new data, or through `cost=`. A row is an entrant if its market and product are not in the old data."
+        )
+
+    firms, before, after, merged, mergers = _owners(old, table, merge, firm, chosen)
+    moved = chosen & ~entrant & (before[origin] != after)
+    gainers = _combining(before[origin], after, chosen & ~entrant, len(firms)) if not mergers else merged
+    if (efficiency[chosen] != 0).any() and not gainers.any():
+        raise DataError("`efficiency` is a saving of merging firms, and none merge. Add `merge=`, or use `cost=`.")
+    efficiency = efficiency * gainers[after]
+    merging = merged.copy()
+    merging[before[origin[moved]]] = merging[after[moved]] = True
+
+    leaving = np.isin(old.markets.codes, codes)
+    leaving[origin[~entrant & ~removed]] = False
+    changed = np.zeros(len(table), bool) if new is None else _changed(model, new)
+    kinds = {
+        "new owners for": moved & (firm is not None or not mergers) & ~(merged[before[origin]] & merged[after]),
+        "cost savings on": efficiency != 0,
+        "new costs for": ~np.isnan(cost) & ~entrant,
+        "a unit tax on": tax != 0,
+        "an ad valorem tax on": rate != 0,
+        "held prices for": ~np.isnan(price),
+        "entry of": entrant,
+        "new characteristics for": changed & ~entrant,
+        f"pricing={changes['pricing']!r} for": only & (changes["pricing"] is not None),
+    }
+    conduct = arguments.fraction(conduct, "conduct")
+    touched = np.full(len(firms), conduct > 0)
+    touched[after[chosen & np.logical_or.reduce(list(kinds.values()))]] = touched[before[leaving]] = True
+    description = (
+        *(f"merger of {' + '.join(str(plain(name)) for name in firms[group])}" for group in mergers),
+        *(f"{kind} {counted(count, 'row')}" for kind, rows in kinds.items() if (count := (rows & chosen).sum())),
+        *([f"exit of {counted(leaving.sum(), 'row')}"] if leaving.any() else []),
+        *([f"a weight of {conduct:g} on rivals' profit"] if conduct else []),
+    )
+    return Policy(
+        table=table,
+        new=new,
+        origin=origin,
+        markets=codes,
+        market_of=market_of,
+        firms=firms,
+        firm_before=before,
+        firm=after,
+        merging=merging,
+        touched=touched,
+        efficiency=efficiency,
+        cost=cost,
+        tax=tax,
+        rate=rate,
+        price=price,
+        removed=removed,
+        conduct=conduct,
+        pricing=changes["pricing"] and Pricing(changes["pricing"], only, after),
+        description=description,
+    )
+
+
+def _changed(model: Source, new: NewData) -> Mask:
+    """Rows whose characteristics differ, including those that only the model's own structure reads."""
+    changed = new.changed.copy()
+    for name in model.structure_columns:
+        if name != model.table.roles.price:
+            changed |= differs(new.table.columns[name], model.table.columns[name], new.origin)
+    return changed
+
+
+def _owners(
+    old: Table, table: Table, merge: Any, firm: Any, chosen: Mask
+) -> tuple[pd.Index, Ints, Ints, Mask, list[Ints]]:
+    """All firms' labels; each old and each new row's firm; which firms merge; and the members of each merger.
+
+    `firm` applies first and `merge` second, so a product can be sold off by a firm that then merges.
+    """
+    sold = arguments.per_row(firm, table, "firm")
+    given = sold.notna().to_numpy()
+    buyer, buyers = factorize(sold[given])
+    firms = pd.Index(dict.fromkeys(label for of in (old.firms.labels, table.firms.labels, buyers) for label in of))
+    before, after = (firms.get_indexer(of.firms.labels)[of.firms.codes] for of in (old, table))
+    if given.any():
+        after[given] = firms.get_indexer(buyers)[buyer]
+    groups = as_list(sorted(merge) if isinstance(merge, set) else merge)
+    if groups and not all(isinstance(group, list | tuple | np.ndarray) for group in groups):
+        groups = [groups]
+    known = Levels(Groups(after, len(firms)), firms)
+    mergers = [known.locate(as_list(group), "firm") for group in groups]
+    members = np.concatenate([np.zeros(0, np.intp), *mergers])
+    if any(len(group) < 2 for group in mergers) or len(set(members)) < len(members):
+        raise DataError(
+            f"`merge` takes a list of two or more different firms, or a list of such lists with no firm in two, "
+            f"not {merge!r}."
+        )
+    if absent := list(firms[np.setdiff1d(members, after[chosen])]):
+        raise DataError(f"{listing(absent)} sells nothing in the chosen markets, so it cannot merge there.")
+    survivor, merged = np.arange(len(firms)), np.isin(np.arange(len(firms)), members)
+    for group in mergers:
+        survivor[group] = group[0]
+    return firms, before, survivor[after], merged, mergers
+
+
+def _combining(before: Ints, after: Ints, rows: Mask, count: int) -> Mask:
+    """The firms that hold products of two or more former owners."""
+    pairs = Groups.of(after[rows], before[rows])
+    return np.bincount(after[rows][pairs.first], minlength=count) > 1

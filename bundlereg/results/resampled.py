@@ -1,0 +1,92 @@
+"""The bootstrap distribution of a statistic."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bundlereg.arrays import Floats
+from bundlereg.errors import ConvergenceError, DataError, Notes, counted, require_choice
+from bundlereg.estimation import bootstrap
+from bundlereg.parallel import Workers
+from bundlereg.results.inference import require_level
+from bundlereg.results.summary import Summary, Tabulated, number
+
+
+@dataclass(frozen=True, repr=False)
+class Bootstrap(Tabulated):
+    """A statistic's `estimate`, and its `draws` with one row for each that succeeded. `failed` counts the others."""
+
+    estimate: pd.Series
+    draws: pd.DataFrame
+    failed: int
+    kind: str
+    notes: Notes
+
+    @classmethod
+    def run(
+        cls, value: Any, draw: Callable[[np.random.Generator], Any], kind: str, reps: int, seed: int, workers: Workers
+    ) -> "Bootstrap":
+        estimate, notes = _flat(value), Notes()
+        draws = bootstrap.run(partial(_aligned, draw, estimate.index), reps, seed, workers)
+        draws.report(notes)
+        frame = pd.DataFrame(draws.values, columns=estimate.index)
+        if (partly := frame.isna().any() & frame.notna().any()).any():
+            notes.warn(f"{counted(partly.sum(), 'value')} are missing in some draws, and use only the others.")
+        return cls(estimate, frame, len(draws.failures), kind, notes)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard deviation of the draws."""
+        return self.draws.std()
+
+    def conf_int(self, alpha: float = 0.05, kind: str = "percentile") -> pd.DataFrame:
+        """Percentile or `"normal"` intervals of level 1 - `alpha`, in columns 0 and 1."""
+        from scipy.special import ndtri
+
+        require_level(alpha)
+        require_choice("kind", kind, ["percentile", "normal"])
+        if kind == "percentile":
+            return self.draws.quantile([alpha / 2, 1 - alpha / 2]).T.set_axis([0, 1], axis=1)
+        half = ndtri(1 - alpha / 2) * self.bse
+        return pd.DataFrame({0: self.estimate - half, 1: self.estimate + half})
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        values = np.column_stack([self.estimate, self.bse, self.conf_int(alpha)])
+        table = pd.DataFrame(
+            values, self.estimate.index, ["estimate", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        )
+        facts = {"Kind": self.kind, "Draws": f"{len(self.draws)} used, {self.failed} failed"}
+        return Summary("Bootstrap, with percentile intervals", facts, [table.map(number)], self.notes)
+
+
+def _flat(value: Any) -> pd.Series:
+    """A statistic as one series of numbers."""
+    try:
+        if isinstance(value, pd.DataFrame):
+            labels = pd.MultiIndex.from_product([value.index.to_flat_index(), value.columns.to_flat_index()])
+            return pd.Series(value.to_numpy(float).ravel(), labels)
+        if isinstance(value, pd.Series | dict):
+            return pd.Series(value).astype(float)
+        return (
+            pd.Series([float(value)], ["statistic"]) if np.ndim(value) == 0 else pd.Series(np.ravel(value), dtype=float)
+        )
+    except (TypeError, ValueError):
+        raise DataError(
+            f"The statistic returned a {type(value).__name__} that is not all numbers. Return a number, an array, "
+            "or numeric columns only."
+        ) from None
+
+
+def _aligned(draw: Callable[[np.random.Generator], Any], labels: pd.Index, generator: np.random.Generator) -> Floats:
+    values = _flat(draw(generator))
+    if not values.index.equals(labels):
+        if not (values.index.is_unique and labels.is_unique):
+            raise DataError("The statistic has other labels than at the estimate.")
+        values = values.reindex(labels)
+    if values.isna().all():
+        raise ConvergenceError("The statistic is missing.")
+    return values.to_numpy()

@@ -1,0 +1,294 @@
+"""A fitted model, and the economic questions that it answers."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bundlereg.arrays import Floats
+from bundlereg.data import arguments
+from bundlereg.errors import (
+    ConvergenceError,
+    ConvergenceWarning,
+    DataError,
+    InvalidModelError,
+    require_choice,
+    require_count,
+)
+from bundlereg.estimation import bootstrap
+from bundlereg.parallel import Workers
+from bundlereg.results import policy, substitution
+from bundlereg.results.counterfactual import SURPLUS_NEEDS, Counterfactual
+from bundlereg.results.economy import Economy
+from bundlereg.results.inference import Inference
+from bundlereg.results.new_data import NewData
+from bundlereg.results.resampled import Bootstrap
+from bundlereg.results.source import Resampler, sample_markets
+from bundlereg.supply.costs import Baseline, baseline
+
+
+class Results(Inference):
+    """What `fit()` returns. It pickles, for use with the same version of the package only.
+
+    Money totals are per potential consumer, times `size` when the model has one.
+    """
+
+    @property
+    def resid(self) -> pd.Series:
+        """The unobserved quality xi, for the rows of the regression."""
+        return pd.Series(self._economy.xi, self.model.table.index[self.model.design.used], name="xi", copy=True)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The regression's left side less `resid`: ln(s_j / s_0) for the closed-form models, else mean utility."""
+        left = self.model.dependent(self._economy.delta)[self.model.design.used]
+        return (left - self.resid).rename("fitted")
+
+    @property
+    def mean_utility(self) -> pd.Series:
+        """Each row's delta: the regressors' part, the absorbed effects and xi."""
+        return self.model.table.series(self._economy.delta, "mean_utility")
+
+    @property
+    def fixed_effects(self) -> dict[str, pd.Series]:
+        """Each absorbed effect by level. The first carries the constant; the others average zero over the rows."""
+        pairs = zip(self.model.design.effects.items(), self._economy.effects)
+        return {name: pd.Series(values, levels.labels, name=name, copy=True) for (name, levels), values in pairs}
+
+    @cached_property
+    def iv(self) -> Any:
+        """linearmodels' full `IV2SLS` result for a closed-form model, after any effects are absorbed."""
+        return self.model.full_iv(self._estimate)
+
+    def predict(self, data: Any = None, *, xi: bool = True) -> pd.Series:
+        """Shares at the prices and characteristics in `data`, by default the estimation data.
+
+        A product of the estimation data keeps its unobserved quality, so unchanged data gives back the observed shares.
+        `xi=False` sets all unobserved quality to zero.
+        """
+        economy, scene = self._economy, self._economy.scene
+        if data is not None or not xi:
+            new = NewData.read(self.model, self.model.table.columns.frame if data is None else data, xi)
+            scene = new.scene(economy, self.notes, need_prices=True)
+        system, markets = self.model.demand(economy.params, scene), np.arange(scene.table.markets.groups.count)
+        self.model.require_well_defined(economy.params, system, markets)
+        share = system.purchases(system.goods.working_price, baseline(system).quantities, markets)[0]
+        if (lost := scene.table.markets.groups.any(np.isnan(share))).any():
+            self.notes.warn(
+                f"Shares are missing in {scene.table.which_markets(lost)}, where demand cannot be evaluated."
+            )
+        return (self.model.table if data is None else scene.table).series(share, "share")
+
+    def elasticities(self, market: Any = None, *, by: Any = None) -> pd.DataFrame:
+        """The percentage change in the row's quantity when the column's price rises by 1%.
+
+        With `by` (a column or a list), rows and columns are groups of products: all of the column group's prices rise,
+        and the result is the mean over the markets that have both groups. `market` may then be a list, or left out.
+        """
+        self._economy.require_price()
+        if by is None:
+            return substitution.elasticities(self._economy, market)
+        self._observed()
+        return substitution.group_elasticities(self._economy, by, market)
+
+    def own_elasticities(self) -> pd.Series:
+        """Each product's elasticity in its own price."""
+        base = self._observed()
+        return self._by_row(base.own * self._economy.system.goods.price / base.quantities, "own_elasticity")
+
+    def diversion_ratios(self, market: Any = None) -> pd.DataFrame:
+        """Of the units that the row loses to a rise in its price, the fraction that goes to the column.
+
+        The diagonal is zero and `outside` takes the rest, so each row sums to one. A complement's entry is negative.
+        """
+        self._economy.require_price()
+        return substitution.diversion_ratios(self._economy, market)
+
+    def costs(self, conduct: float = 0) -> pd.Series:
+        """The marginal costs at which observed prices are an equilibrium. `conduct` is the weight on rivals' profit."""
+        return self._by_row(self._economy.system.goods.price - self._margins(conduct), "cost")
+
+    def markups(self, conduct: float = 0) -> pd.Series:
+        """(price - cost) / price."""
+        return self._by_row(self._margins(conduct) / self._economy.system.goods.price, "markup")
+
+    def consumer_surplus(self) -> pd.Series:
+        """By market, in money, relative to having only the outside good."""
+        table, base = self.model.table, self._observed(valid=True)
+        if (bad := np.isnan(base.surplus) & ~self._economy.system.goods.markets.any(np.isnan(base.quantities))).any():
+            raise InvalidModelError(
+                f"Consumer surplus has no measure in money in {table.which_markets(bad)}: {SURPLUS_NEEDS}. "
+                "Use plain `price`, or interact it only with variables that are constant within a market."
+            )
+        return pd.Series(base.surplus * table.market_size, table.markets.labels, name="consumer_surplus")
+
+    def counterfactual(
+        self,
+        *,
+        merge: Any = None,
+        firm: Any = None,
+        efficiency: Any = 0,
+        cost: Any = None,
+        tax: Any = 0,
+        tax_rate: Any = 0,
+        price: Any = None,
+        remove: Any = None,
+        data: Any = None,
+        conduct: float = 0,
+        pricing: str | None = None,
+        only: Any = None,
+        markets: Any = None,
+        reps: int = 0,
+        seed: int = 0,
+        n_jobs: int = 1,
+        progress: bool | str = "auto",
+    ) -> Counterfactual:
+        """Recover costs under Bertrand competition, change the markets, and solve for new prices.
+
+        Changes combine freely. A per-product argument takes a number, a column name, or a series on the data's index.
+
+        Args:
+            merge: A list of firms, or a list of such lists. The first label survives.
+            firm: New owners, applied before `merge`. Missing entries keep theirs.
+            efficiency: The fraction of cost that merging firms save.
+            cost: New marginal costs. Missing entries keep the recovered ones.
+            tax: A tax per unit.
+            tax_rate: Consumers pay the producer's price times (1 + `tax_rate`), plus `tax`.
+            price: Consumer prices to hold. Missing entries are free to move.
+            remove: True for the products that leave.
+            data: A new table, with changed characteristics or entrants. An entrant needs a `cost`, and may have `xi`.
+            conduct: The weight that firms put on rivals' profit afterwards.
+            pricing: `"linear"` bans quantity discounts; `"bundles"` lets firms price their own bundles.
+            only: True for the products to which `pricing` applies.
+            markets: The labels of the markets to solve; by default all.
+            reps: Draws for parametric bootstrap intervals, with costs recovered again at each.
+            seed: The seed of those draws.
+            n_jobs: Workers for the draws and for batches of markets.
+            progress: Whether to show a bar; by default, for long work in a terminal or notebook.
+        """
+        workers = Workers(n_jobs, progress)
+        draw = self._parametric_draw() if reps and require_count("reps", reps, 2) else None
+        self._economy.require_price()
+        change = policy.read(
+            self.model,
+            merge=merge,
+            firm=firm,
+            efficiency=efficiency,
+            cost=cost,
+            tax=tax,
+            tax_rate=tax_rate,
+            price=price,
+            remove=remove,
+            data=data,
+            conduct=conduct,
+            pricing=pricing,
+            only=only,
+            markets=markets,
+        )
+        result = Counterfactual(self._economy, change, workers)
+        if not self.converged:
+            result.notes.add("The demand estimate behind these figures did not converge.")
+        if draw is not None:
+            result._add_intervals(draw, int(reps), seed, workers)
+        return result
+
+    def bootstrap(
+        self,
+        statistic: Callable[["Results"], Any],
+        reps: int = 200,
+        kind: str = "market",
+        seed: int = 0,
+        n_jobs: int = 1,
+        progress: bool | str = "auto",
+    ) -> Bootstrap:
+        """Draws, errors and intervals of any function of a result.
+
+        `statistic` receives a result with drawn parameters and the original data, and returns a number, an array, a
+        series or a frame. `kind="market"` estimates the parameters again on resampled markets; `"parametric"` draws
+        them from their normal approximation.
+        """
+        require_choice("kind", kind, ["market", "parametric"])
+        if not callable(statistic):
+            raise DataError("`statistic` must be a function of a result, such as `lambda res: res.markups().mean()`.")
+        reps, workers = require_count("reps", reps, 2), Workers(n_jobs, progress)
+        draw: Callable[[np.random.Generator], pd.Series]
+        if kind == "market":
+            draw = partial(_market_draw, self.model.resampler(self._estimate), len(sample_markets(self.model)))
+        else:
+            draw = self._parametric_draw()
+        return Bootstrap.run(statistic(self), partial(self._drawn, statistic, draw), kind, reps, seed, workers)
+
+    def plot_elasticities(self, market: Any = None, *, by: Any = None, ax: Any = None) -> Any:
+        """A heat map of `elasticities(market, by=by)`; with neither, a histogram of own elasticities."""
+        from bundlereg.results import plots
+
+        if market is None and by is None:
+            return plots.histogram(self.own_elasticities(), ax)
+        return plots.heat_map(self.elasticities(market, by=by), ax)
+
+    def plot_params(self, names: Any = None, *, alpha: float = 0.05, ax: Any = None) -> Any:
+        """The estimates with their intervals. By default the intercept is left out."""
+        from bundlereg.results import plots
+
+        return plots.estimates(self.params, self.conf_int(alpha), names, alpha, ax)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name not in ("iv", "_statsmodels", "_economy")}
+
+    @cached_property
+    def _economy(self) -> Economy:
+        return Economy(self.model, self._estimate.params)
+
+    @property
+    def _all_markets(self) -> Any:
+        return np.arange(self.model.table.markets.groups.count)
+
+    def _by_row(self, by_good: Floats, name: str) -> pd.Series:
+        return self.model.table.series(by_good[self._economy.system.goods.of_row], name)
+
+    def _observed(self, valid: bool = False, conduct: float | None = None) -> Baseline:
+        """Demand at the observed prices; with `conduct`, also margins. `valid` insists on a well-defined demand."""
+        economy = self._economy
+        economy.require_price()
+        firm = None if conduct is None else self.model.table.firms.codes[economy.system.goods.row]
+        if valid:
+            self.model.require_well_defined(economy.params, economy.system, self._all_markets)
+        base = baseline(economy.system, None, firm, conduct or 0.0)
+        if valid:
+            economy.require_downward_slope(base)
+        economy.report_gaps(base.quantities if firm is None else base.margins, self._all_markets, self.notes)
+        return base
+
+    def _margins(self, conduct: float) -> Floats:
+        margins = self._observed(valid=True, conduct=arguments.fraction(conduct, "conduct")).margins
+        self._economy.report_negative_costs(self._economy.system.goods.price - margins, self.notes)
+        return margins
+
+    def _parametric_draw(self) -> Callable[[np.random.Generator], pd.Series]:
+        covariance = self._estimate.covariance
+        if covariance is None or np.isnan(covariance).any():
+            raise DataError("Parametric draws need every standard error. Fit again with a `cov_type` that gives them.")
+        return partial(_normal_draw, self.params, bootstrap.normal_root(covariance))
+
+    def _drawn(self, statistic: Callable[["Results"], Any], draw: Any, generator: np.random.Generator) -> Any:
+        drawn = type(self)(self.model, replace(self._estimate, params=draw(generator), covariance=None, draws=None))
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("error", ConvergenceWarning)
+                return statistic(drawn)
+        except ConvergenceWarning as warning:
+            # A mean over the markets that happened to be solved would be a different statistic.
+            raise ConvergenceError(str(warning)) from None
+
+
+def _normal_draw(params: pd.Series, root: Floats, generator: np.random.Generator) -> pd.Series:
+    return params + root @ generator.standard_normal(len(params))
+
+
+def _market_draw(resampler: Resampler, markets: int, generator: np.random.Generator) -> pd.Series:
+    params, identified = resampler(bootstrap.market_counts(generator, markets))
+    return params.where(identified)

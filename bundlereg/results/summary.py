@@ -1,0 +1,156 @@
+"""A titled report of facts, tables and notes, shown as text, HTML or LaTeX. Labels stay text in each."""
+
+import csv
+import io
+import re
+import textwrap
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from html import escape
+
+import numpy as np
+import pandas as pd
+
+_LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+    "`": r"\textasciigrave{}",
+}
+
+
+def number(value: float, digits: int = 5) -> str:
+    """A number to `digits` significant figures, but in full up to a trillion. Blank if missing."""
+    if np.isnan(value):
+        return ""
+    if value == 0:
+        return "0"
+    if not 1e-4 <= abs(value) < 1e12:
+        return f"{value:.{digits - 2}e}"
+    return f"{value:,.{max(0, digits - 1 - int(np.floor(np.log10(abs(value)))))}f}"
+
+
+def spreadsheet_text(cell: str) -> str:
+    """A cell that a spreadsheet will not run as a formula."""
+    return "'" + cell if re.match(r"\s*[=@]|[\t\r]|\s*[-+](?![\d,.]+(e[-+]?\d+)?$)", cell) else cell
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """`tables` are frames of text. Printing gives the text form, and a notebook shows the HTML."""
+
+    title: str
+    facts: dict[str, str]
+    tables: Sequence[pd.DataFrame]
+    notes: Sequence[str]
+
+    def as_text(self) -> str:
+        blocks = [_aligned(_cells(table)) for table in self.tables]
+        width = max(78, *(len(block[0]) for block in blocks))
+        margin = max(map(len, self.facts), default=0) + 2
+        lines = [self.title, "=" * width]
+        for name, fact in self.facts.items():
+            lines += _wrapped(fact, width, f"{name}:".ljust(margin))
+        for header, *body in blocks:
+            lines += ["-" * width, header, *body]
+        lines.append("=" * width)
+        for place, note in enumerate(self.notes, 1):
+            lines += _wrapped(note, width, f"[{place}] ")
+        return "\n".join(line.rstrip() for line in lines)
+
+    def as_html(self) -> str:
+        left = 'style="text-align: left"'
+        facts = "".join(
+            f"<tr><th {left}>{escape(name)}</th><td {left}>{escape(fact)}</td></tr>"
+            for name, fact in self.facts.items()
+        )
+        parts = [f"<table><caption>{escape(self.title)}</caption>{facts}</table>"]
+        for header, *body in map(_cells, self.tables):
+            head = "".join(f'<th style="text-align: right">{escape(cell)}</th>' for cell in header[1:])
+            rows = "".join(
+                f"<tr><th {left}>{escape(row[0])}</th>"
+                + "".join(f'<td style="text-align: right">{escape(cell)}</td>' for cell in row[1:])
+                + "</tr>"
+                for row in body
+            )
+            parts.append(
+                f"<table><thead><tr><th {left}>{escape(header[0])}</th>{head}</tr></thead><tbody>{rows}</tbody></table>"
+            )
+        if self.notes:
+            parts.append("<ol>" + "".join(f"<li>{escape(note)}</li>" for note in self.notes) + "</ol>")
+        # The classes keep a notebook's MathJax from reading two dollar signs as a formula.
+        return '<div class="tex2jax_ignore mathjax_ignore">' + "\n".join(parts) + "</div>"
+
+    def as_latex(self) -> str:
+        """A fragment that needs no packages."""
+        lines = [r"\begin{center}", rf"\textbf{{{_latex(self.title)}}}\par\medskip"]
+        if self.facts:
+            lines += [r"\begin{tabular}{lp{0.65\linewidth}}", r"\hline"]
+            lines += [rf"{_latex(name)} & {_latex(fact)} \\" for name, fact in self.facts.items()]
+            lines += [r"\hline", r"\end{tabular}\par\medskip"]
+        for cells in map(_cells, self.tables):
+            header, *body = (" & ".join(map(_latex, row)) + r" \\" for row in cells)
+            lines += [
+                rf"{{\small\begin{{tabular}}{{l{'r' * (len(cells[0]) - 1)}}}",
+                r"\hline",
+                header,
+                r"\hline",
+                *body,
+            ]
+            lines += [r"\hline", r"\end{tabular}}\par\medskip"]
+        lines.append(r"\end{center}")
+        lines += [rf"{{\noindent\footnotesize {_latex(note)}\par}}" for note in self.notes]
+        return "\n".join(lines)
+
+    def as_csv(self) -> str:
+        rows = [[self.title], *map(list, self.facts.items())]
+        for table in self.tables:
+            rows += [[], *_cells(table)]
+        output = io.StringIO()
+        rows += [[note] for note in self.notes]
+        csv.writer(output, lineterminator="\n").writerows([spreadsheet_text(cell) for cell in row] for row in rows)
+        return output.getvalue()
+
+    __str__ = __repr__ = as_text
+    _repr_html_ = as_html
+
+
+class Tabulated(ABC):
+    """An object that displays as its summary."""
+
+    @abstractmethod
+    def summary(self) -> Summary: ...
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def _cells(table: pd.DataFrame) -> list[list[str]]:
+    header = [str(table.index.name or ""), *map(str, table.columns)]
+    return [header, *([str(label), *row] for label, row in zip(table.index, table.to_numpy().tolist()))]
+
+
+def _aligned(cells: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*cells)]
+    return [row[0].ljust(widths[0]) + "".join(c.rjust(w + 2) for c, w in zip(row[1:], widths[1:])) for row in cells]
+
+
+def _wrapped(text: str, width: int, opening: str) -> list[str]:
+    indent = " " * len(opening)
+    return textwrap.wrap(text, width, initial_indent=opening, subsequent_indent=indent, break_on_hyphens=False)
+
+
+def _latex(text: str) -> str:
+    if re.fullmatch(r"-[\d.,]+(e[-+]\d+)?", text):
+        return "$-$" + text[1:]
+    return "".join(_LATEX.get(character, character) for character in text)

@@ -1,0 +1,53 @@
+"""The Bertrand solver applied to all markets of a demand system, batch by batch."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bundlereg.arrays import Floats, Ints, Mask
+from bundlereg.data.groups import Batch
+from bundlereg.demand.interface import DemandSystem
+from bundlereg.parallel import SERIAL, Workers
+from bundlereg.supply import bertrand
+from bundlereg.supply.bertrand import Equilibrium, Game
+
+
+@dataclass(frozen=True)
+class Supply:
+    """The firms' side, by good. `start` is where the search begins, and the price itself where that is `held`."""
+
+    firm: Ints
+    cost: Floats
+    tax: Floats
+    rate: Floats
+    held: Mask
+    start: Floats
+    conduct: float = 0.0
+
+    def producer_prices(self, prices: Floats) -> Floats:
+        return (prices - self.tax) / (1 + self.rate)
+
+
+def equilibrium(system: DemandSystem, supply: Supply, markets: Ints | None, workers: Workers = SERIAL) -> Equilibrium:
+    """Prices and quantities by good, and surplus by market. They are NaN in markets not asked for or not solved."""
+    goods = system.goods
+
+    def cut(batch: Batch) -> tuple[Game, Floats]:
+        cost, tax, rate = (batch.gather(values) for values in (supply.cost, supply.tax, supply.rate))
+        free = batch.mask & ~supply.held[batch.rows]
+        game = Game(system.stack(batch), supply.firm[batch.rows], supply.conduct, cost, tax, rate, free)
+        return game, batch.gather(supply.start, 1.0)
+
+    prices, quantities = np.full((2, len(goods.price)), np.nan)
+    surplus, converged = np.full(goods.markets.count, np.nan), np.zeros(goods.markets.count, bool)
+    batches = list(system.batches(markets))
+    for batch, found in zip(batches, workers.map(_solve, batches, "Markets", cut)):
+        batch.scatter(prices, found.prices)
+        batch.scatter(quantities, found.quantities)
+        surplus[batch.groups], converged[batch.groups] = found.surplus, found.converged
+    quantities[goods.absent & converged[goods.markets.codes]] = 0
+    return Equilibrium(prices, quantities, surplus, converged)
+
+
+def _solve(task: tuple[Game, Floats]) -> Equilibrium:
+    return bertrand.solve(*task)
