@@ -129,7 +129,7 @@ class Columns:
         column = self[name]
         if not types.is_numeric_dtype(column.dtype):
             raise DataError(
-                f"Column {name!r} must hold numbers, but holds {listing(map(repr, column.dropna().unique()[:3]))}. "
+                f"Column {name!r} must hold numbers, but {self._text_in(column)}. "
                 "Convert it with `pd.to_numeric`, after removing currency signs and decimal commas."
             )
         return column.to_numpy(float)
@@ -137,9 +137,20 @@ class Columns:
     def complete(self, name: Any, role: str) -> pd.Series:
         """A column that may have no gaps."""
         column = self[name]
-        if column.hasnans:
+        gaps = column.isna().to_numpy()
+        if pd.api.types.is_string_dtype(column.dtype) or isinstance(column.dtype, pd.CategoricalDtype):
+            trimmed: dict[str, str] = {}
+            for label in column.unique():
+                if isinstance(label, str) and not label.strip():
+                    gaps = gaps | (column == label).to_numpy()
+                elif isinstance(label, str) and trimmed.setdefault(label.strip(), label) != label:
+                    raise DataError(
+                        f"The {role} column {name!r} holds both {trimmed[label.strip()]!r} and {label!r}, which differ "
+                        "only in spaces. Trim the labels with `.str.strip()`."
+                    )
+        if gaps.any():
             raise DataError(
-                f"The {role} column {name!r} is missing in {self.where(column.isna().to_numpy())}. "
+                f"The {role} column {name!r} is missing in {self.where(gaps)}. "
                 "Fill it in. Drop those rows only if the products were not on sale: their sales would count "
                 "as the outside good."
             )
@@ -154,6 +165,13 @@ class Columns:
         groups = Groups.of(*(codes for codes, _ in parts))
         return Levels(groups, pd.MultiIndex.from_arrays([of[codes[groups.first]] for codes, of in parts], names=names))
 
+    def _text_in(self, column: pd.Series) -> str:
+        """The values that keep a column from being numeric."""
+        known = column.notna().to_numpy()
+        unreadable = known & pd.to_numeric(column.astype(object), errors="coerce").isna().to_numpy()
+        rows = unreadable if unreadable.any() else known
+        return f"has text such as {listing(map(repr, column[rows].astype(object).unique()[:3]))} in {self.where(rows)}"
+
     def refuse_numbers_as_text(self, name: str) -> None:
         """Refuse a text column whose values mostly read as numbers: as a regressor it would become dummies."""
         column = self[name]
@@ -163,7 +181,7 @@ class Columns:
         numeric = values.str.fullmatch(_NUMBER_AS_TEXT).to_numpy(bool)
         if len(values) and numeric.mean() > 0.5:
             raise DataError(
-                f"Column {name!r} holds numbers stored as text, such as {values[numeric].iloc[0]!r} "
-                f"({counted(len(values), 'distinct value')}). Convert it with `pd.to_numeric`, after removing "
-                f"currency signs and decimal commas, or write `C({name})` if the values are labels."
+                f"Column {name!r} holds numbers stored as text: it {self._text_in(column)}. Convert it with "
+                f"`pd.to_numeric`, after removing currency signs and decimal commas, or write `C({name})` if the "
+                f"values are labels."
             )

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from bundlereg.arrays import Floats, Ints, Mask, ranges, sum_by
 
 #: Floats per working array of a batch: small enough for the cache, large enough to hide Python's overhead.
-BATCH_BUDGET = 2**18
+BATCH_BUDGET = 2**17
 #: Groups share a batch when their sizes are within this ratio, which bounds the padding.
 SIZE_RATIO = 1.3
 

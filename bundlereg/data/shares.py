@@ -20,8 +20,12 @@ def check_values(table: Table, share: Floats, name: str) -> None:
         )
     if (bad := share < 0).any():
         raise DataError(
-            f"The share `{name}` is negative in {where(bad)}. The left side must be the share itself, not its "
-            "logarithm: the model applies its own inversion. Net out returns before computing shares."
+            f"The share `{name}` is negative in {where(bad)}. "
+            + (
+                "The left side must be the share itself, not its logarithm: the model applies its own inversion."
+                if bad.mean() > 0.5
+                else "Correct those rows; if returns exceeded sales, set the share to zero."
+            )
         )
 
 

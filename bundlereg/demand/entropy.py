@@ -5,7 +5,7 @@ where mu0_j is one minus the sum of those mu_g. Given the nests' ln r_g, each r_
 runs on one unknown per nest.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -77,9 +77,11 @@ class EntropyDemand:
     def respond(self, prices: Floats, start: Floats | None = None) -> Response:
         with np.errstate(all="ignore"):
             delta, slope = self.utility(prices, self.mask)
-            log_nest = self._solve(delta, self._log_totals(self.guess) if start is None else start)
-            log_ratio = self._log_ratios(delta, log_nest)
-            log_inside = np.where(self.mask.any(axis=1), self._log_totals(log_ratio)[:, Nests.WHOLE], -np.inf)
+            proper = self._proper
+            log_nest = proper._solve(delta, proper._log_totals(self.guess) if start is None else start)
+            log_ratio = np.where(self.mask, proper._log_ratios(delta, log_nest), -np.inf)
+            top = np.maximum(log_ratio.max(axis=1), SMALLEST_LOG_SHARE)
+            log_inside = top + np.log(np.exp(log_ratio - top[:, None]).sum(axis=1))
             inclusive_value = np.logaddexp(0, log_inside)
             share = self.mask * np.exp(np.maximum(log_ratio - inclusive_value[:, None], SMALLEST_LOG_SHARE))
             jacobian = LowRankJacobian(share / self._own_weight, self.nest, self._core(share, log_inside), slope)
@@ -91,6 +93,16 @@ class EntropyDemand:
         return np.linalg.eigvals(self._newton_matrix(within, self.mu)).real.min(axis=1) > 0
 
     @cached_property
+    def _proper(self) -> "EntropyDemand":
+        """The same demand without the slot of the whole market, which has no part in solving for shares."""
+        return replace(self, nest=self.nest[1:])
+
+    @cached_property
+    def _pairs(self) -> Ints:
+        """For each product and pair of its slots, the entry of the batch's nest-by-nest matrices."""
+        return self._flat_nest[:, None] * self.mu.shape[1] + self.nest[None]
+
+    @cached_property
     def _flat_nest(self) -> Ints:
         return self.nest + np.arange(len(self.mu))[:, None] * self.mu.shape[1]
 
@@ -98,6 +110,10 @@ class EntropyDemand:
     def _own_weight(self) -> Floats:
         """mu0."""
         return 1 - self.mu.ravel()[self._flat_nest].sum(axis=0)
+
+    @cached_property
+    def _least_own_weight(self) -> Floats:
+        return np.abs(self._own_weight).min(axis=1, keepdims=True)
 
     def _log_ratios(self, delta: Floats, log_nest: Floats) -> Floats:
         return (delta - (self.mu * log_nest).ravel()[self._flat_nest].sum(axis=0)) / self._own_weight
@@ -108,8 +124,7 @@ class EntropyDemand:
     def _newton_matrix(self, within: Floats, mu: Floats) -> Floats:
         """I + P diag(mu), where P[g, h] adds up (s_j / s_g) / mu0_j over the products in both g and h."""
         count = mu.shape[1]
-        pairs = self._flat_nest[:, None] * count + self.nest[None]
-        overlap = sum_by(pairs, (within * self.mask / self._own_weight)[:, None], mu.size * count)
+        overlap = sum_by(self._pairs, (within * self.mask / self._own_weight)[:, None], mu.size * count)
         matrix = overlap.reshape(-1, count, count) * mu[:, None, :]
         diagonal_of(matrix)[:] += 1
         return matrix
@@ -126,6 +141,8 @@ class EntropyDemand:
 
     def _solve(self, delta: Floats, log_nest: Floats) -> Floats:
         """Newton's method on ln r_g = ln(sum of its r_j), halving any step that fails to shrink the gap."""
+        if not len(self.nest):
+            return log_nest
         solved = np.full(log_nest.shape, np.nan)
         demand, left = self, np.arange(len(delta))
         best, step, length = np.full(len(left), np.inf), np.zeros(log_nest.shape), np.ones(len(left))
@@ -135,7 +152,7 @@ class EntropyDemand:
             totals = demand._log_totals(log_ratio)
             gap = np.where(demand.mu != 0, totals - trial, 0)
             # Rounding error in the gap grows with the size of the logarithms and with 1 / mu0.
-            noise = (1 + np.abs(trial * (demand.mu != 0))) / np.abs(demand._own_weight).min(axis=1, keepdims=True)
+            noise = (1 + np.abs(trial * (demand.mu != 0))) / demand._least_own_weight
             done = (np.abs(gap) <= _TOLERANCE * noise.max(axis=1, keepdims=True)).all(axis=1)
             solved[left[done]] = trial[done]
             going = ~done & np.isfinite(delta).all(axis=1) & (length > 1e-10)

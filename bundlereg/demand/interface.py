@@ -7,7 +7,7 @@ columns in the Jacobian.
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
@@ -22,6 +22,8 @@ class Ownership:
 
     firm: Ints
     conduct: float = 0.0
+    #: Where a Jacobian may keep bookkeeping that depends on the owners and not on prices.
+    memo: dict[str, Any] = field(default_factory=dict, compare=False)
 
 
 class Internalised(Protocol):

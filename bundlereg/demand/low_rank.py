@@ -57,6 +57,33 @@ class LowRankJacobian:
         return self.times(np.eye(products)[None])
 
 
+class Cells:
+    """The pairs of a firm and a nest in which it sells, with firms stacked by how many they have."""
+
+    def __init__(self, slots: Ints, nests: int, firm: Ints) -> None:
+        self.slots = slots
+        market = np.broadcast_to(np.arange(len(firm))[:, None], slots.shape).ravel()
+        seller = market * (firm.max() + 1) + np.broadcast_to(firm, slots.shape).ravel()
+        cells = Groups.of(seller, slots.ravel())
+        self.cell, self.count = cells.codes.reshape(slots.shape), cells.count
+        nest = slots.ravel()[cells.first]
+        self.flat_nest = market[cells.first] * nests + nest
+        firms = Groups.of(seller[cells.first])
+        self.batches = list(firms.batches(footprint=firms.sizes**2))
+        #: For each firm, where the pairs of its nests stand in the markets' nest-by-nest matrices.
+        self.entries = [self.flat_nest[b.rows][:, :, None] * nests + nest[b.rows][:, None, :] for b in self.batches]
+        line = np.empty(self.count, np.intp)  # where each cell's line starts, with the firms' matrices end to end
+        self._ends = np.cumsum([0] + [entries.size for entries in self.entries])
+        for batch, start in zip(self.batches, self._ends):
+            batch.scatter(line, start + batch.rows.shape[1] * np.arange(batch.rows.size).reshape(batch.rows.shape))
+        self._pairs = line[self.cell][:, None] + firms.position[self.cell][None]
+
+    def overlaps(self, scale: Floats) -> list[Floats]:
+        """For each firm and pair of its cells, the sum of `scale` over the products in both."""
+        flat, ends = sum_by(self._pairs, scale, self._ends[-1]), self._ends
+        return [flat[start:end].reshape(entries.shape) for start, end, entries in zip(ends, ends[1:], self.entries)]
+
+
 class FirmBlocks:
     """The ownership-weighted Jacobian. Each firm's block has a low rank again: the nests in which it sells.
 
@@ -66,69 +93,53 @@ class FirmBlocks:
 
     def __init__(self, jacobian: LowRankJacobian, ownership: Ownership) -> None:
         self.jacobian, self.conduct = jacobian, ownership.conduct
-        nest, core = jacobian.nest, jacobian.core
-        market = np.broadcast_to(np.arange(len(core))[:, None], nest.shape).ravel()
-        firm = np.broadcast_to(ownership.firm, nest.shape).ravel()
-        cells = Groups.of(market * (ownership.firm.max() + 1) + firm, nest.ravel())
-        self.cell, self.count = cells.codes.reshape(nest.shape), cells.count
-        self.nest = nest.ravel()[cells.first]
-        self.flat_nest = market[cells.first] * core.shape[1] + self.nest
-        self.firms = Groups.of(market[cells.first], firm[cells.first])
-        self.batches = list(self.firms.batches(footprint=self.firms.sizes**2))
-        rows = core.reshape(-1, core.shape[2])
+        if "cells" not in ownership.memo or ownership.memo["cells"].slots is not jacobian.nest:
+            ownership.memo["cells"] = Cells(jacobian.nest, jacobian.core.shape[1], ownership.firm)
+        self.cells: Cells = ownership.memo["cells"]
         self.cores = [
-            rows[self.flat_nest[b.rows][:, :, None], self.nest[b.rows][:, None, :]] * b.mask[:, None, :]
-            for b in self.batches
+            jacobian.core.ravel()[entries] * batch.mask[:, None, :]
+            for batch, entries in zip(self.cells.batches, self.cells.entries)
         ]
 
     def times(self, margins: Floats) -> Floats:
         jacobian = self.jacobian
-        pull = self._pull(sum_by(self.cell, jacobian.scale * margins, self.count))
-        return jacobian.slope * jacobian.scale * (margins - pull[self.cell].sum(axis=0))
+        pull = self._pull(sum_by(self.cells.cell, jacobian.scale * margins, self.cells.count))
+        return jacobian.slope * jacobian.scale * (margins - pull[self.cells.cell].sum(axis=0))
 
     def solve(self, right: Floats, free: Mask) -> Floats:
         jacobian, conduct = self.jacobian, self.conduct
         right = np.where(free, right / jacobian.slope, 0)
-        sums = sum_by(self.cell, right, self.count)
+        sums = sum_by(self.cells.cell, right, self.cells.count)
         markets, nests = jacobian.core.shape[:2]
         # Each firm's pull y solves (I - (1 - c) K A) y = (1 - c) K sums + c K T, where A is its overlap matrix.
-        pull, feedback, inverses = np.zeros(self.count), np.zeros(markets * nests**2), []
-        totals = sum_by(self.flat_nest, sums, markets * nests)
-        for batch, core, overlap in zip(self.batches, self.cores, self._overlaps(jacobian.scale * free)):
+        pull, feedback, inverses = np.zeros(self.cells.count), np.zeros(markets * nests**2), []
+        totals = sum_by(self.cells.flat_nest, sums, markets * nests)
+        for batch, core, overlap in zip(self.cells.batches, self.cores, self.cells.overlaps(jacobian.scale * free)):
             system = (conduct - 1) * core @ overlap
             diagonal_of(system)[:] += 1
             own = solve_each(system, (1 - conduct) * (core @ batch.gather(sums)[..., None])[..., 0])
             batch.scatter(pull, own)
             if conduct:
                 inverses.append(solve_each(system, np.broadcast_to(np.eye(system.shape[1]), system.shape)))
-                flat = self.flat_nest[batch.rows]
+                flat = self.cells.flat_nest[batch.rows]
                 totals += sum_by(flat, (overlap @ own[..., None])[..., 0], len(totals))
-                pairs = flat[:, :, None] * nests + self.nest[batch.rows][:, None, :]
+                pairs = flat[:, :, None] * nests + flat[:, None, :] % nests
                 feedback += sum_by(pairs, overlap @ inverses[-1], len(feedback))
         if conduct:
             # The nests' sums T depend on the pulls in turn, which is one more small system for each market.
             system = np.eye(nests) - conduct * jacobian.core @ feedback.reshape(markets, nests, nests)
             shared = solve_each(system, conduct * jacobian.core @ totals.reshape(markets, nests, 1)).ravel()
-            for batch, inverse in zip(self.batches, inverses):
-                more = (inverse @ batch.gather(shared[self.flat_nest])[..., None])[..., 0]
+            for batch, inverse in zip(self.cells.batches, inverses):
+                more = (inverse @ batch.gather(shared[self.cells.flat_nest])[..., None])[..., 0]
                 batch.scatter(pull, pull[batch.rows] + more)
-        return np.where(free, right / np.where(free, jacobian.scale, 1) + pull[self.cell].sum(axis=0), 0)
+        return np.where(free, right / np.where(free, jacobian.scale, 1) + pull[self.cells.cell].sum(axis=0), 0)
 
     def _pull(self, sums: Floats) -> Floats:
-        pull = np.empty(self.count)
-        for batch, core in zip(self.batches, self.cores):
+        pull = np.empty(self.cells.count)
+        for batch, core in zip(self.cells.batches, self.cores):
             batch.scatter(pull, (core @ sums[batch.rows][..., None])[..., 0])
         if not self.conduct:
             return pull
         core = self.jacobian.core
-        totals = sum_by(self.flat_nest, sums, core.shape[0] * core.shape[1]).reshape(len(core), -1, 1)
-        return (1 - self.conduct) * pull + self.conduct * (core @ totals).ravel()[self.flat_nest]
-
-    def _overlaps(self, scale: Floats) -> list[Floats]:
-        """For each firm and pair of its cells, the sum of `scale` over the products in both."""
-        line = np.empty(self.count, np.intp)  # where each cell's line starts, with all the matrices laid end to end
-        ends = np.cumsum([0] + [core.size for core in self.cores])
-        for batch, start in zip(self.batches, ends):
-            batch.scatter(line, start + batch.rows.shape[1] * np.arange(batch.rows.size).reshape(batch.rows.shape))
-        flat = sum_by(line[self.cell][:, None] + self.firms.position[self.cell][None], scale, ends[-1])
-        return [flat[start:end].reshape(core.shape) for start, end, core in zip(ends, ends[1:], self.cores)]
+        totals = sum_by(self.cells.flat_nest, sums, core.shape[0] * core.shape[1]).reshape(len(core), -1, 1)
+        return (1 - self.conduct) * pull + self.conduct * (core @ totals).ravel()[self.cells.flat_nest]

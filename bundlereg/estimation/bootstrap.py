@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bundlereg.arrays import Floats, Ints
-from bundlereg.errors import BundleRegError, BundleRegWarning, ConvergenceError, ConvergenceWarning, Notes
+from bundlereg.errors import BundleRegError, BundleRegWarning, ConvergenceError, ConvergenceWarning, DataError, Notes
 from bundlereg.parallel import Workers
 
 #: Draws are dealt into this many tasks: few enough that the data is not sent to workers over and over.
@@ -62,6 +62,8 @@ def _attempts(
 
 def market_counts(generator: np.random.Generator, markets: int) -> Ints:
     """How often each market appears in a resample of the same size."""
+    if markets < 2:
+        raise DataError("Resampling needs two or more markets. Use an analytic covariance, or parametric draws.")
     return np.bincount(generator.integers(markets, size=markets), minlength=markets)
 
 

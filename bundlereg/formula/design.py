@@ -90,6 +90,18 @@ def build(
     kept = slice(1 if spanned else 0, None)
     z, instrument_names = z[:, kept], excluded.names[kept]
 
+    price = table.roles.price
+    if any(price in variables([term]) for term in specification.endogenous):
+        for term in specification.instruments:
+            if price in variables([term]) and not str(term).startswith("hausman("):
+                notes.warn(f"The instrument `{term}` is built from the market's own prices, which are endogenous.")
+    if listed and all(name.endswith("]") and "[T." in name for name in instrument_names):
+        notes.add(
+            "The part after `|` was read as instruments. If it names fixed effects, as in fixest, pass `absorb=`."
+        )
+    if (negative := table.price < 0).any():
+        notes.warn(f"The price is negative in {columns.where(negative)}.")
+
     inputs = dict.fromkeys([*recipe.inputs, *excluded.inputs, *(name for effect in absorb for name in effect)])
     gaps = {name: columns[name].isna().to_numpy() for name in inputs}
     gaps |= {name: np.isnan(sum(block.values())) for name, block in ready.items()}

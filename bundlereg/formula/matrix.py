@@ -93,7 +93,12 @@ def build(
     frame, complete = _complete_rows(columns, inputs, computed)
     if not complete.any():
         raise DataError(
-            f"Every row has a gap in one of `{listing([*inputs, *ready])}`. Fill it in, or remove the term."
+            f"Every row has a gap in one of `{listing([*inputs, *ready])}`. Fill it in, or remove the term. "
+            + (
+                "`hausman` needs each product's label to recur in other markets."
+                if "hausman" in str(list(ready))
+                else ""
+            )
         )
     _refuse_huge_expansion(terms, columns, context, ready)
     extra = {name: {key: values[complete] for key, values in block.items()} for name, block in ready.items()}
@@ -194,8 +199,9 @@ def _refuse_huge_expansion(terms: Sequence[Term], columns: Columns, context: Con
         node = syntax(factor)
         if isinstance(node, ast.Call) and called(node) == "C" and node.args:
             return pd.Series(evaluate(source(node.args[0]), columns, context)).nunique()
-        labels = isinstance(node, ast.Name) and not pd.api.types.is_numeric_dtype(columns[factor.expr].dtype)
-        return columns[factor.expr].nunique() if labels else 1
+        if isinstance(node, ast.Name) and not pd.api.types.is_numeric_dtype(columns[node.id].dtype):
+            return columns[node.id].nunique()
+        return 1
 
     widths = {term: math.prod(width(factor) for factor in _factors([term])) for term in terms}
     total, widest = sum(widths.values()), max(widths, key=widths.__getitem__)

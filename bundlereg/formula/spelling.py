@@ -58,7 +58,7 @@ def from_r(text: str, columns: Collection[str], notes: Notes) -> str:
             in_code.pop()
         elif word in ("^", "**") and in_code[-1]:
             words[k] = "**"
-        elif word in ("^", "**") and follows_name:
+        elif word in ("^", "**") and follows_name and after[:1].isdigit():
             notes.warn(
                 f"In a formula, `{before}{word}{after}` means just `{before}`, as in R. "
                 f"Write `I({before}{word}{after})` for the power."

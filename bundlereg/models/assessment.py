@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Ints, Mask
-from bundlereg.errors import ConvergenceWarning, DataError, IdentificationWarning, Notes, listing
+from bundlereg.errors import ConvergenceWarning, IdentificationWarning, Notes, listing
 from bundlereg.estimation import bootstrap, diagnostics
 from bundlereg.estimation.absorb import Absorber
 from bundlereg.estimation.covariance import nearest_positive, sandwich
@@ -100,8 +100,6 @@ def assess(
 
 def with_bootstrap(estimate: Estimate, resampler: Resampler, markets: int, options: Options) -> Estimate:
     """The estimate with the covariance of its fits on resampled markets."""
-    if markets < 2:
-        raise DataError("The bootstrap resamples markets, and there is only one. Use `cov_type='robust'`.")
     draws = bootstrap.run(partial(_draw, resampler, markets), options.reps, options.seed, options.workers)
     draws.report(estimate.notes)
     values = np.array(draws.values)

@@ -46,7 +46,10 @@ class NestTerm:
         if self.kind == "ordered":
             column = table.columns.complete(self.columns[0], "nest")
             if not (isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered):
-                table.columns.numbers(self.columns[0])
+                if not pd.api.types.is_numeric_dtype(column.dtype):
+                    raise DataError(
+                        f"The column of `{self.text}` must hold numbers, or be an ordered `pd.Categorical`."
+                    )
             return Layer.windows(markets, factorize(column)[0], self.width, parameter)
         levels = table.columns.levels(self.columns, "nest")
         if self.levels is None:

@@ -124,7 +124,8 @@ def _report_dropped(
     if terms := [names[k] for k in dropped if is_own[k]]:
         raise IdentificationError(
             f"The share term of {listing(terms)} is zero or collinear with {others}, as when each nest holds one "
-            f"product or two nestings coincide. Change the nests, or pass `fixed={{{terms[0]!r}: 0}}`."
+            f"product or two nestings coincide. Change the nests (a nested logit lists the outermost first), or "
+            f"pass `fixed={{{terms[0]!r}: 0}}`."
         )
     if dropped:
         notes.warn(f"Dropped as collinear with {others}: {listing((names[k] for k in sorted(dropped)), 20)}.")

@@ -28,6 +28,8 @@ class Counterfactual(Tabulated):
 
     def __init__(self, economy: Economy, policy: Policy, workers: Workers) -> None:
         self.notes = Notes()
+        for remark in policy.remarks:
+            self.notes.warn(remark)
         self._economy, self._policy = economy, policy
         self._outcome = play(economy, policy, workers, self.notes)
         self._draws: list[tuple[Floats, ...]] = []
@@ -38,16 +40,19 @@ class Counterfactual(Tabulated):
             self.notes.warn(
                 f"No equilibrium was found in {(~solved).sum():,} of {counted(len(solved), 'market')} "
                 f"({listing(economy.table.markets.labels[policy.markets[~solved]])}). Their new values are "
-                f"missing, and the summary leaves them out. There may be none, or a price may be missing.",
+                f"missing, and the summary leaves them out. There may be none (the first-order conditions can "
+                f"describe a minimum of profit), or a price may be missing.",
                 ConvergenceWarning,
             )
         if np.isnan(self._outcome.before.surplus + self._by_market[1]["consumer_surplus"])[
             self._outcome.converged
         ].any():
             self.notes.add(f"Consumer surplus is missing: to measure it in money, {SURPLUS_NEEDS}.")
+        if (policy.tax.any() or policy.rate.any()) and (policy.merging.any() or policy.conduct):
+            self.notes.add("There is no pass-through figure, because owners or conduct change too. Run the tax alone.")
         if negative := (self._outcome.after.price < 0).sum():
             self.notes.warn(
-                f"{counted(negative, 'new price')} are negative. Check the costs and subsidies behind them."
+                f"The new price is negative in {counted(negative, 'row')}. Check the costs and subsidies behind them."
             )
 
     @property

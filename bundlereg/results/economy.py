@@ -91,7 +91,8 @@ class Economy:
         if (lost := goods.markets.any(np.isnan(values)) & np.isin(np.arange(goods.markets.count), markets)).any():
             notes.warn(
                 f"Results are missing in {self.table.which_markets(lost)}, where demand cannot be evaluated, "
-                "usually because a price or a variable in a price term is missing."
+                "because the parameters give no demand system, or because a price or a variable in a price term "
+                "is missing."
             )
 
     def report_negative_costs(self, cost: Floats, notes: Notes) -> None:

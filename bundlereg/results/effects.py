@@ -47,15 +47,11 @@ def effects(outcome: Outcome, policy: Policy) -> pd.DataFrame:
         table[:] = np.nan
     table["change"] = table["after"] - table["before"]
     table["percent"] = 100 * table["change"] / table["before"].abs().where(table["before"] != 0)
+    # When owners or conduct change too, the price change is not the pass-through of anything.
+    costlier = policy.tax.any() or policy.rate.any() or np.isfinite(policy.cost[policy.origin >= 0]).any()
     shock = after.tax[stays] + after.cost[stays] - before.cost[old]
-    if (
-        (policy.tax != 0).any()
-        or (policy.rate != 0).any()
-        or (policy.efficiency != 0).any()
-        or np.isfinite(policy.cost).any()
-    ):
-        bears = np.abs(shock) > 1e-9 * np.abs(price)
-        if bears.any():
+    if costlier and not policy.merging.any() and not policy.conduct:
+        if (bears := np.abs(shock) > 1e-9 * np.abs(price)).any():
             ratio = _mean((price_new - price)[bears], weight[bears]) / _mean(shock[bears], weight[bears])
             table.loc[("pass-through", ALL), :] = [np.nan, np.nan, ratio, np.nan]
     return table

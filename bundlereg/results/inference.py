@@ -97,7 +97,7 @@ class Inference(Tabulated):
             "cov_type": self.cov_type,
             "nobs": self.nobs,
             "markets": len(sample_markets(self.model)),
-            "df.residual": self.df_resid,
+            "df_resid": self.df_resid,
             "converged": self.converged,
             "min_conditional_f": np.nan if self.first_stage is None else self.first_stage["conditional_f"].min(),
             "overid_statistic": np.nan if test is None else test.statistic,

@@ -24,6 +24,7 @@ class NewData:
     table: Table
     origin: Ints
     changed: Mask
+    keep_xi: bool
 
     @classmethod
     def read(cls, model: Source, data: Any, keep_xi: bool = True) -> "NewData":
@@ -41,7 +42,7 @@ class NewData:
             design.recipe.require_row_by_row(old.columns)
         else:
             design.price_columns(old).matrix.require_row_by_row(old.columns)
-        return cls(table, origin, changed)
+        return cls(table, origin, changed, keep_xi)
 
     def scene(self, economy: Economy, notes: Notes, need_prices: bool = False) -> Scene:
         """The new table at the economy's parameters. A missing price is taken as unchanged, unless `need_prices`."""
@@ -84,7 +85,7 @@ class NewData:
             delta += _effects(economy, new)
             if known.any():
                 delta[known] -= _effects(economy, economy.table.columns.take(origin[known]))
-        if "xi" in new and (self.origin >= 0).any():
+        if "xi" in new and self.keep_xi:
             delta += np.where(known, 0, np.nan_to_num(new.numbers("xi")))
         return delta
 

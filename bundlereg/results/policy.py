@@ -44,6 +44,7 @@ class Policy:
     conduct: float
     pricing: Pricing | None
     description: tuple[str, ...]
+    remarks: tuple[str, ...]
 
     @property
     def chosen(self) -> Mask:
@@ -135,7 +136,23 @@ def read(model: Source, *, data: Any, markets: Any, merge: Any, firm: Any, condu
         conduct=conduct,
         pricing=changes["pricing"] and Pricing(changes["pricing"], only, after),
         description=description,
+        remarks=() if new is None else _unused_columns(old, new, {old.roles.price: price, "cost": cost}),
     )
+
+
+def _unused_columns(old: Table, new: NewData, given: dict[str, Floats]) -> tuple[str, ...]:
+    """Remarks on prices and costs that were changed in the new data, where they have no effect."""
+    remarks = []
+    for (name, values), argument in zip(given.items(), ("price", "cost")):
+        if name in old.columns and name in new.table.columns:
+            column = new.table.columns[name]
+            unused = differs(column, old.columns[name], new.origin) & (new.origin >= 0) & np.isnan(values)
+            if count := (unused & column.notna()).sum():
+                remarks.append(
+                    f"The new data changes {name!r} in {counted(count, 'row')}, which has no effect on existing "
+                    f"products. To impose those values, pass `{argument}={name!r}`."
+                )
+    return tuple(remarks)
 
 
 def _changed(model: Source, new: NewData) -> Mask:

@@ -16,6 +16,7 @@ from bundlereg.errors import (
     ConvergenceWarning,
     DataError,
     InvalidModelError,
+    InvalidModelWarning,
     require_choice,
     require_count,
 )
@@ -89,7 +90,7 @@ class Results(Inference):
         With `by` (a column or a list), rows and columns are groups of products: all of the column group's prices rise,
         and the result is the mean over the markets that have both groups. `market` may then be a list, or left out.
         """
-        self._economy.require_price()
+        self._require_derivatives()
         if by is None:
             return substitution.elasticities(self._economy, market)
         self._observed()
@@ -105,7 +106,7 @@ class Results(Inference):
 
         The diagonal is zero and `outside` takes the rest, so each row sums to one. A complement's entry is negative.
         """
-        self._economy.require_price()
+        self._require_derivatives()
         return substitution.diversion_ratios(self._economy, market)
 
     def costs(self, conduct: float = 0) -> pd.Series:
@@ -250,13 +251,22 @@ class Results(Inference):
     def _by_row(self, by_good: Floats, name: str) -> pd.Series:
         return self.model.table.series(by_good[self._economy.system.goods.of_row], name)
 
+    def _require_derivatives(self, valid: bool = False) -> None:
+        """Derivatives of an ill-defined demand can still be computed, and show what is wrong with it."""
+        economy = self._economy
+        economy.require_price()
+        try:
+            self.model.require_well_defined(economy.params, economy.system, self._all_markets)
+        except InvalidModelError as error:
+            if valid:
+                raise
+            self.notes.warn(f"Elasticities have no economic meaning here. {error}", InvalidModelWarning)
+
     def _observed(self, valid: bool = False, conduct: float | None = None) -> Baseline:
         """Demand at the observed prices; with `conduct`, also margins. `valid` insists on a well-defined demand."""
         economy = self._economy
-        economy.require_price()
         firm = None if conduct is None else self.model.table.firms.codes[economy.system.goods.row]
-        if valid:
-            self.model.require_well_defined(economy.params, economy.system, self._all_markets)
+        self._require_derivatives(valid)
         base = baseline(economy.system, None, firm, conduct or 0.0)
         if valid:
             economy.require_downward_slope(base)

@@ -24,7 +24,7 @@ def diversion_ratios(economy: Economy, market: Any) -> pd.DataFrame:
     """Of the units that the row loses when its price rises, the fraction that each column gains."""
     _, response, labels = _one_market(economy, market)
     jacobian = response.jacobian.dense()[0]
-    ratios = -jacobian.T / np.diag(jacobian)[:, None]
+    ratios = -jacobian.T / np.where(np.diag(jacobian) == 0, np.nan, np.diag(jacobian))[:, None]
     np.fill_diagonal(ratios, 0)
     outside = 1 - ratios.sum(axis=1)
     if "outside" in list(labels):

@@ -6,61 +6,17 @@ direction from the last few rounds, and a step that makes matters much worse is 
 """
 
 from dataclasses import dataclass, fields, replace
-from typing import Any, TypeVar
 
 import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask, diagonal_of, solve_each
-from bundlereg.demand.interface import Demand, Ownership
+from bundlereg.supply.game import Game, Position, some_markets
+from bundlereg.supply.second_order import is_maximum
 
 #: A market is solved when every first-order condition, divided by the good's quantity, is below this.
 TOLERANCE = 1e-10
 MOST_ROUNDS = 400
 _MEMORY = 8
-
-Record = TypeVar("Record", bound=Any)
-
-
-@dataclass(frozen=True)
-class Position:
-    """A batch of markets at some consumer prices, and the `step` towards the margins that they call for."""
-
-    prices: Floats
-    quantities: Floats
-    surplus: Floats
-    sensitivity: Floats
-    step: Floats
-    residual: Floats
-    start: Floats
-
-
-@dataclass(frozen=True)
-class Game:
-    """Consumers pay the producer's price times (1 + `rate`), plus `tax`. Firms set the `free` prices."""
-
-    demand: Demand
-    firm: Ints
-    conduct: float
-    cost: Floats
-    tax: Floats
-    rate: Floats
-    free: Mask
-
-    def take(self, markets: Ints) -> "Game":
-        return replace(_rows(self, markets), demand=self.demand.take(markets))
-
-    def at(self, prices: Floats, start: Floats | None = None) -> Position:
-        response = self.demand.respond(prices, start)
-        matrix = response.jacobian.internalised(Ownership(self.firm, self.conduct))
-        margins = (prices - self.tax) / (1 + self.rate) - self.cost
-        marginal_profit = response.quantities / (1 + self.rate) + matrix.times(margins)
-        step = (1 + self.rate) * matrix.solve(-marginal_profit, self.free)
-        residual = np.where(self.free, np.abs(marginal_profit) / response.quantities, 0).max(axis=1)
-        # Where demand slopes upward, the first-order conditions describe no maximum.
-        sound = np.isfinite(response.quantities + step) & ((response.sensitivity > 0) | ~self.free)
-        residual = np.where(sound.all(axis=1), residual, np.nan)
-        start = np.empty((len(prices), 0)) if response.start is None else response.start
-        return Position(prices, response.quantities, response.surplus, response.sensitivity, step, residual, start)
 
 
 @dataclass(frozen=True)
@@ -88,31 +44,33 @@ class _Search:
 def solve(game: Game, start: Floats) -> Equilibrium:
     """Search for an equilibrium from the `start` prices. Prices that are not free stay as they are there."""
     count, width = start.shape
-    prices, quantities = np.full((2, count, width), np.nan)
-    found = Equilibrium(prices, quantities, np.full(count, np.nan), np.zeros(count, bool))
     with np.errstate(all="ignore"):
-        here = game.at(start)
+        whole, here = game, game.at(start)
+        last = replace(here, **{field.name: getattr(here, field.name).copy() for field in fields(here)})
         scale = np.where(game.free, here.sensitivity, 1)
         moves, changes = np.zeros((2, count, _MEMORY, width))
         search = _Search(np.arange(count), scale, _pull(here, scale), moves, changes, np.full(count, 4.0))
         for turn in range(MOST_ROUNDS + 1):
             done = here.residual < TOLERANCE
-            solved = search.market[done]
-            found.prices[solved], found.quantities[solved] = here.prices[done], here.quantities[done]
-            found.surplus[solved], found.converged[solved] = here.surplus[done], True
+            for field in fields(here):
+                getattr(last, field.name)[search.market[done]] = getattr(here, field.name)[done]
             going = np.flatnonzero(~done & np.isfinite(here.residual) & (search.radius > 1e-14))
             if not len(going) or turn == MOST_ROUNDS:
                 break
             if len(going) < len(done):
-                game, here, search = game.take(going), _rows(here, going), _rows(search, going)
+                game, here, search = game.take(going), some_markets(here, going), some_markets(search, going)
             here, search = _advance(game, here, search, turn % _MEMORY)
-    return found
+        converged = last.residual < TOLERANCE
+        if (solved := np.flatnonzero(converged)).size:
+            converged[solved] = is_maximum(whole.take(solved), some_markets(last, solved))
+    prices, quantities = (np.where(converged[:, None], values, np.nan) for values in (last.prices, last.quantities))
+    return Equilibrium(prices, quantities, np.where(converged, last.surplus, np.nan), converged)
 
 
 def _advance(game: Game, here: Position, search: _Search, slot: int) -> tuple[Position, _Search]:
     move = _accelerated(search)
     move *= np.minimum(1, search.radius / np.abs(move).max(axis=1))[:, None]
-    there = game.at(here.prices + move / search.scale, here.start if here.start.size else None)
+    there = game.at(here.prices + move / search.scale, here.start)
     pull, length = _pull(there, search.scale), np.abs(move).max(axis=1)
     defined = np.isfinite(there.residual)
     growth = np.linalg.norm(pull, axis=1) / np.linalg.norm(search.pull, axis=1)
@@ -153,9 +111,3 @@ def _accelerated(search: _Search) -> Floats:
     misled = ~(np.sum(move * search.pull, axis=1) > 0)
     search.moves[misled] = search.changes[misled] = 0
     return np.where(misled[:, None], search.pull, move)
-
-
-def _rows(record: Record, markets: Ints) -> Record:
-    """A dataclass with each of its arrays cut down to some markets."""
-    arrays = {f.name: value for f in fields(record) if isinstance(value := getattr(record, f.name), np.ndarray)}
-    return replace(record, **{name: value[markets] for name, value in arrays.items()})

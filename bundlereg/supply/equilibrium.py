@@ -9,7 +9,8 @@ from bundlereg.data.groups import Batch
 from bundlereg.demand.interface import DemandSystem
 from bundlereg.parallel import SERIAL, Workers
 from bundlereg.supply import bertrand
-from bundlereg.supply.bertrand import Equilibrium, Game
+from bundlereg.supply.bertrand import Equilibrium
+from bundlereg.supply.game import Game
 
 
 @dataclass(frozen=True)

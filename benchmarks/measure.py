@@ -1,0 +1,55 @@
+"""Timing, peak memory, and the line that each benchmark prints."""
+
+import subprocess
+import sys
+import time
+import tracemalloc
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+warnings.simplefilter("ignore")
+
+
+def timed(work: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
+    """The fastest of some runs, and the last result. With repeats, imports and caches are warm."""
+    seconds = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = work()
+        seconds.append(time.perf_counter() - start)
+    return min(seconds), result
+
+
+def allocated(work: Callable[[], Any]) -> int:
+    """The peak of the bytes that Python and numpy allocate during the work."""
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def resident_gb() -> float:
+    """The peak resident memory of this process so far, libraries and data included."""
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
+
+
+def report(name: str, value: float, *, least: float | None = None, most: float | None = None, detail: str = "") -> None:
+    """One figure beside its target."""
+    target = f"at least {least:g}" if least is not None else f"at most {most:g}" if most is not None else ""
+    missed = (least is not None and value < least) or (most is not None and value > most)
+    verdict = "MISS" if missed else "ok" if target else ""
+    print(f"{name:66}{value:9.3g}  {target:13}{verdict:5}{detail}", flush=True)
+
+
+def main(*benchmarks: Callable[[], None]) -> None:
+    """Run those named on the command line, or else all, each in a process of its own so that its memory is its own."""
+    by_name = {benchmark.__name__: benchmark for benchmark in benchmarks}
+    if len(sys.argv) == 2:
+        by_name[sys.argv[1]]()
+    else:
+        for name in sys.argv[1:] or by_name:
+            subprocess.run([sys.executable, sys.argv[0], name], check=True)

@@ -1,0 +1,67 @@
+"""The pricing game of a batch of markets, and its first-order conditions at any prices."""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from bundlereg.arrays import Floats, Ints, Mask
+from bundlereg.demand.interface import Demand, Ownership
+
+Record = TypeVar("Record", bound=Any)
+
+
+@dataclass(frozen=True)
+class Position:
+    """A batch of markets at some consumer prices, and the `step` towards the margins that they call for."""
+
+    prices: Floats
+    quantities: Floats
+    surplus: Floats
+    sensitivity: Floats
+    marginal_profit: Floats
+    step: Floats
+    residual: Floats
+    start: Floats
+
+
+@dataclass(frozen=True)
+class Game:
+    """Consumers pay the producer's price times (1 + `rate`), plus `tax`. Firms set the `free` prices."""
+
+    demand: Demand
+    firm: Ints
+    conduct: float
+    cost: Floats
+    tax: Floats
+    rate: Floats
+    free: Mask
+
+    def take(self, markets: Ints) -> "Game":
+        return replace(some_markets(self, markets), demand=self.demand.take(markets))
+
+    @cached_property
+    def _ownership(self) -> Ownership:
+        return Ownership(self.firm, self.conduct)
+
+    def at(self, prices: Floats, start: Floats | None = None) -> Position:
+        response = self.demand.respond(prices, start if start is not None and start.size else None)
+        matrix = response.jacobian.internalised(self._ownership)
+        margins = (prices - self.tax) / (1 + self.rate) - self.cost
+        marginal_profit = response.quantities / (1 + self.rate) + matrix.times(margins)
+        step = (1 + self.rate) * matrix.solve(-marginal_profit, self.free)
+        residual = np.where(self.free, np.abs(marginal_profit) / response.quantities, 0).max(axis=1)
+        # Where demand slopes upward, the first-order conditions describe no maximum.
+        sound = np.isfinite(response.quantities + step) & ((response.sensitivity > 0) | ~self.free)
+        residual = np.where(sound.all(axis=1), residual, np.nan)
+        start = np.empty((len(prices), 0)) if response.start is None else response.start
+        return Position(
+            prices, response.quantities, response.surplus, response.sensitivity, marginal_profit, step, residual, start
+        )
+
+
+def some_markets(record: Record, markets: Ints) -> Record:
+    """A dataclass with each of its arrays cut down to some markets."""
+    arrays = {f.name: value for f in fields(record) if isinstance(value := getattr(record, f.name), np.ndarray)}
+    return replace(record, **{name: value[markets] for name, value in arrays.items()})

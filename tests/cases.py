@@ -1,0 +1,82 @@
+"""One simulated economy for each kind of model. The contract suite and the input tests run over all of them."""
+
+from dataclasses import dataclass, field
+from functools import cache
+
+import numpy as np
+import pandas as pd
+
+import bundlereg as br
+
+CARS = "share ~ price + hpwt + air + mpd + space | blp(hpwt, air, mpd) + nest_sums(hpwt, air, mpd)"
+LINEAR = {"Intercept": -0.5, "price": -1.2, "x": 0.8}
+
+
+def products(markets=150, fewest=5, most=12, seed=0, noise=0.2):
+    """Markets of unequal size, whose costs rise with unobserved quality, so that price is endogenous."""
+    rng = np.random.default_rng(seed)
+    sizes = rng.integers(fewest, most + 1, markets)
+    number = np.concatenate([rng.permutation(most)[:size] for size in sizes])
+    n = len(number)
+    data = pd.DataFrame({"market": np.repeat(np.arange(markets), sizes), "product": [f"p{k:02}" for k in number]})
+    data["firm"] = np.array(list("ABCD"))[number % 4]
+    data["a"], data["b"], data["c"] = number % 3, rng.choice(["u", "v"], n), rng.integers(0, 3, n)
+    data["kids"], data["sugar"] = rng.random(n) < 0.4, rng.integers(0, 30, n)
+    data["x"], data["w"], data["xi"] = rng.normal(size=n), rng.uniform(size=n), rng.normal(0, noise, n)
+    data["cost"] = 1 + 1.5 * data.w + 0.5 * data.xi
+    return data
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """`per_price` names the parameters that are measured per unit of price."""
+
+    name: str
+    kind: type
+    instruments: str
+    truth: dict
+    arguments: dict = field(default_factory=dict)
+    regressors: str = "price + x"
+    per_price: tuple = ("price",)
+    options: dict = field(default_factory=dict)
+    exactness: float = 1e-8
+    choke_price: float = 25.0
+    allows_zeros: bool = False
+    collinear_tolerance: float = 1e-6
+
+    @property
+    def formula(self):
+        return f"share ~ {self.regressors} | {self.instruments}"
+
+    def data(self):
+        return _simulated(self).copy()
+
+    def simulate(self):
+        return self.kind.simulate(self.formula, products(), params=self.truth, xi="xi", cost="cost", **self.arguments)
+
+    def model(self, data=None, formula=None, **arguments):
+        return self.kind(formula or self.formula, self.data() if data is None else data, **self.arguments | arguments)
+
+    def fit(self, data=None, **arguments):
+        if data is None and not arguments:
+            return _fitted(self)
+        return self.model(data, **arguments).fit(**self.options)
+
+
+_simulated = cache(lambda case: case.simulate())
+_fitted = cache(lambda case: case.model().fit(**case.options))
+
+SUMS = "w + nest_sums(x, w)"
+CASES = [
+    Case("logit", br.Logit, "w + blp(x)", LINEAR),
+    Case("nested", br.NestedLogit, SUMS, LINEAR | {"rho[a]": 0.3, "rho[b]": 0.55}, {"nests": ["a", "b"]}),
+    Case("gne", br.GNE, SUMS, LINEAR | {"mu[a]": 0.3, "mu[b]": 0.2, "mu[c]": 0.25}, {"nests": ["a", "b", "c"]}),
+    Case(
+        "gne-terms",
+        br.GNE,
+        SUMS,
+        LINEAR | {"mu[b=u]": 0.1, "mu[b=v]": 0.3, "mu[member(kids)]": 0.2, "mu[ordered(sugar, width=3)]": 0.1},
+        {"nests": ["each(b)", "member(kids)", "ordered(sugar, width=3)"]},
+    ),
+]
+BY_NAME = {case.name: case for case in CASES}

@@ -1,0 +1,32 @@
+import os
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from hypothesis import settings
+
+import bundlereg as br
+from tests.cases import CARS
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def cars():
+    return br.datasets.load("automobiles")
+
+
+@pytest.fixture
+def car_fit(cars):
+    return br.GNE(CARS, cars, market="year", nests=["region", "size_class"]).fit()
+
+
+@pytest.fixture
+def reference():
+    """Reads a data set that may not be redistributed, from the folder that BUNDLEREG_REFERENCE_DATA names."""
+    folder = os.environ.get("BUNDLEREG_REFERENCE_DATA")
+    if not folder:
+        pytest.skip("BUNDLEREG_REFERENCE_DATA is not set")
+    return lambda name: pd.read_csv(Path(folder) / f"{name}.csv.gz")
