@@ -51,12 +51,17 @@ def jacobian(function, point, step=1e-5):
     return np.array(columns).T / (2 * step)
 
 
+def fine_jacobian(function, point, step=2e-4):
+    """Richardson's extrapolation, for about four more digits."""
+    return (4 * jacobian(function, point, step) - jacobian(function, point, 2 * step)) / 3
+
+
 def bertrand(demand, cost, firm, start):
     """Prices at which each firm's profit, differentiated numerically, is flat in its own prices."""
     same = np.equal.outer(firm, firm)
 
     def conditions(price):
-        return 1 + (same * jacobian(demand, price).T) @ (price - cost) / demand(price)
+        return 1 + (same * fine_jacobian(demand, price).T) @ (price - cost) / demand(price)
 
     solution = optimize.root(conditions, start, tol=1e-10)
     assert np.abs(solution.fun).max() < 1e-7

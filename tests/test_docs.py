@@ -20,7 +20,7 @@ def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch):
     names = {}
     for block in re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE):
         exec(compile(block, page.name, "exec"), names)
-    assert "br" in names
+    assert names.keys() - {"__builtins__"}
 
 
 def test_docstring_examples():

@@ -54,7 +54,7 @@ def test_elasticities_and_merger_prices_match_brute_force(name):
                 lambda s: brute.gne_inverse(s, nests), delta + res.params["price"] * (p - price)
             )
 
-        slopes = brute.jacobian(demand, price)
+        slopes = brute.fine_jacobian(demand, price)
         assert_allclose(res.elasticities(market), slopes * price / rows.share.to_numpy()[:, None], atol=1e-7)
         firm = rows.firm.to_numpy(object)
         cost = price + np.linalg.solve(np.equal.outer(firm, firm) * slopes.T, rows.share)
