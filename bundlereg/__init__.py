@@ -16,6 +16,7 @@ from bundlereg.errors import (
     MissingExtraError,
 )
 from bundlereg.models.base import Model
+from bundlereg.models.bundle_logit import BLP, BundleLogit
 from bundlereg.models.gne import GNE, Logit, NestedLogit
 from bundlereg.results.compare import compare, rivers_vuong
 from bundlereg.results.counterfactual import Counterfactual
@@ -26,8 +27,10 @@ __version__ = "0.1.0"
 IPDL = GNE
 
 __all__ = [
+    "BLP",
     "GNE",
     "IPDL",
+    "BundleLogit",
     "BundleRegError",
     "BundleRegWarning",
     "ConvergenceError",

@@ -61,6 +61,11 @@ class Notes(list[str]):
 
     silent = False
 
+    def __init__(self, texts: Iterable[str] = ()) -> None:
+        super().__init__(texts)
+        #: The warnings that cast doubt on whatever is computed from an estimate.
+        self.cautions: list[str] = list(getattr(texts, "cautions", ()))
+
     @classmethod
     def quiet(cls) -> "Notes":
         """Notes that raise no warnings, for work that repeats what has been reported already."""
@@ -76,6 +81,8 @@ class Notes(list[str]):
     def warn(self, text: str, category: type[BundleRegWarning] = DataWarning) -> None:
         """Record a remark and raise it as a warning at the user's own line."""
         self.add(text)
+        if category is not DataWarning and text not in self.cautions:
+            self.cautions.append(text)
         if not self.silent:
             warnings.warn(text, category, stacklevel=users_frame()[1])
 

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from numbers import Real
 from typing import Any, TypeVar
 
@@ -55,10 +56,30 @@ class Workers:
         delay = PATIENCE if self.progress == "auto" else 0
         return list(tqdm(results, desc=label, total=len(tasks), delay=delay, leave=False))
 
+    def threads(self, function: Callable[[Any], Result], tasks: Sequence[Any]) -> list[Result]:
+        """Apply `function` in threads of this process, for short numpy tasks that are repeated many times.
+
+        BLAS is held to one thread meanwhile, so that the two kinds do not compete for the cores.
+        """
+        if self.n_jobs in (None, 1) or len(tasks) < 2:
+            return list(map(function, tasks))
+        import joblib
+
+        with _blas().limit(limits=1):
+            calls = (joblib.delayed(function)(task) for task in tasks)
+            return joblib.Parallel(int(self.n_jobs), backend="threading", pre_dispatch="all")(calls)
+
     def _watched(self) -> bool:
         if self.progress != "auto":
             return bool(self.progress)
         return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+
+@cache
+def _blas() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
 
 
 SERIAL = Workers(None)

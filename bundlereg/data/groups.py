@@ -120,11 +120,11 @@ class Groups:
         return rows, np.repeat(ranges(np.zeros_like(counts), counts), self.sizes[drawn])
 
     def batch(self, groups: Ints) -> Batch:
-        """Stack the given non-empty groups."""
+        """Stack the given groups, of which at least one has rows."""
         sizes = self.sizes[groups]
         column = np.arange(sizes.max())
         mask = column < sizes[:, None]
-        return Batch(groups, self.order[self.starts[groups, None] + column * mask], mask)
+        return Batch(groups, self.order[(self.starts[groups] * (sizes > 0))[:, None] + column * mask], mask)
 
     def batches(self, chosen: Ints | None = None, footprint: NDArray[Any] | None = None) -> Iterator[Batch]:
         """Stack the `chosen` groups (by default all) in batches of similar size and bounded memory.

@@ -103,6 +103,15 @@ class Goods:
         return per_unit if self.units is None else self.units @ per_unit
 
 
+@dataclass(frozen=True)
+class BundleSales:
+    """Bundles of two or more units: the sparse `counts` of each row's product in them, their price and their share."""
+
+    counts: Any
+    price: Floats
+    share: Floats
+
+
 class DemandSystem(ABC):
     """The demand of all markets, at given parameters."""
 
@@ -120,6 +129,18 @@ class DemandSystem(ABC):
         """The chosen markets in batches, with absent goods as padding."""
         for batch in self.goods.markets.batches(markets, self.footprint()):
             yield batch.without(self.goods.absent)
+
+    def counterparts(self, before: "DemandSystem", origin: Ints) -> Ints:
+        """For each good, the same good in the system `before` a change, or -1. `origin` says the same of each row."""
+        found, kept = np.full(len(self.goods.price), -1), origin >= 0
+        found[self.goods.of_row[kept]] = before.goods.of_row[origin[kept]]
+        return found
+
+    def bundle_sales(self, prices: Floats, markets: Ints) -> BundleSales:
+        """The bundles at the given prices of the goods. Shares are NaN outside `markets`."""
+        from scipy import sparse
+
+        return BundleSales(sparse.csr_array((0, len(self.goods.of_row))), np.zeros(0), np.zeros(0))
 
     def purchases(self, prices: Floats, sales: Floats, markets: Ints) -> tuple[Floats, Floats]:
         """Each row's share, as the model's left side defines it, and its units per consumer.

@@ -58,6 +58,8 @@ def two_stage(factor: Floats, y: Floats, x: Sequence[int], z: Sequence[int]) -> 
 
     The factor has the same cross-products as the data, and so the same coefficients, in a few rows.
     """
+    if not x:
+        return np.zeros(0)
     from linearmodels.iv import IV2SLS
 
     # The estimate does not depend on a basis for the instruments, nor on one for the regressors once mapped back.

@@ -76,11 +76,16 @@ class Matrix:
 
 
 def build(
-    terms: Sequence[Term], columns: Columns, context: Context, ready: Mapping[str, dict[str, Floats]] | None = None
+    terms: Sequence[Term],
+    columns: Columns,
+    context: Context,
+    ready: Mapping[str, dict[str, Floats]] | None = None,
+    all_levels: bool = False,
 ) -> tuple[Matrix, Floats]:
     """Evaluate terms for the first time. A row with a gap in any input is NaN.
 
-    `ready` holds factors that are already computed, each as named columns.
+    `ready` holds factors that are already computed, each as named columns. `all_levels` keeps the base level of each
+    categorical term.
     """
     import formulaic
 
@@ -104,7 +109,9 @@ def build(
     extra = {name: {key: values[complete] for key, values in block.items()} for name, block in ready.items()}
     with _translated_errors():
         formula = formulaic.SimpleFormula(terms, _ordering="none")
-        made = formula.get_model_matrix(frame, context={**context.names(), **extra}, na_action="ignore")
+        made = formula.get_model_matrix(
+            frame, context={**context.names(), **extra}, na_action="ignore", ensure_full_rank=not all_levels
+        )
         values = _spread(made.to_numpy(float), complete)
     spec = made.model_spec
     owners = tuple(part.term for part in spec.structure for _ in part.columns)
@@ -115,13 +122,13 @@ def build(
     return matrix, values
 
 
-def evaluate(code: str, columns: Columns, context: Context) -> Any:
-    """The value of one expression on all rows, gaps included."""
+def evaluate(code: str, columns: Columns, context: Context, as_labels: bool = False) -> Any:
+    """The value of one expression on all rows, gaps included. `as_labels` allows text that looks like numbers."""
     from formulaic.transforms import TRANSFORMS
     from formulaic.utils.stateful_transforms import stateful_eval
 
     node = expression(code)
-    inputs = resolve(node, columns, context)
+    inputs = resolve(node, columns, context, as_labels)
     if isinstance(node, ast.Name) and inputs:
         return columns[node.id]
     names = {**TRANSFORMS, **context.names(), **{name: columns[name] for name in inputs}}
@@ -129,7 +136,7 @@ def evaluate(code: str, columns: Columns, context: Context) -> Any:
         return stateful_eval(source(node), names | {"Q": names.__getitem__}, None, None, None)
 
 
-def resolve(node: ast.expr, columns: Columns, context: Context) -> list[str]:
+def resolve(node: ast.expr, columns: Columns, context: Context, as_labels: bool = False) -> list[str]:
     """The columns that an expression uses. Any other name must be built in, or borrowed from the caller."""
     values, functions = names_in(node)
     for name in functions:
@@ -144,9 +151,13 @@ def resolve(node: ast.expr, columns: Columns, context: Context) -> list[str]:
             if isinstance(context.borrowed[name], pd.Series | pd.DataFrame):
                 raise FormulaError(f"`{name}` is a variable with rows of its own. Make it a column of the data.")
     inputs = [name for name in values if name in columns]
-    as_labels = called(node) in ("C", "as_numeric") or any(
-        isinstance(part, ast.Compare) or (isinstance(part, ast.Attribute) and source(part.value) in inputs)
-        for part in ast.walk(node)
+    as_labels = (
+        as_labels
+        or called(node) in ("C", "as_numeric")
+        or any(
+            isinstance(part, ast.Compare) or (isinstance(part, ast.Attribute) and source(part.value) in inputs)
+            for part in ast.walk(node)
+        )
     )
     for name in [] if as_labels else inputs:
         columns.refuse_numbers_as_text(name)
@@ -198,7 +209,7 @@ def _refuse_huge_expansion(terms: Sequence[Term], columns: Columns, context: Con
             return len(ready[factor.expr])
         node = syntax(factor)
         if isinstance(node, ast.Call) and called(node) == "C" and node.args:
-            return pd.Series(evaluate(source(node.args[0]), columns, context)).nunique()
+            return pd.Series(evaluate(source(node.args[0]), columns, context, as_labels=True)).nunique()
         if isinstance(node, ast.Name) and not pd.api.types.is_numeric_dtype(columns[node.id].dtype):
             return columns[node.id].nunique()
         return 1

@@ -15,12 +15,15 @@ Factor: TypeAlias = Any
 _AFFINE_FUNCTIONS = ("I", "center", "scale", "standardize", "as_numeric")
 
 
-def parse(text: str) -> tuple[Term, ...]:
-    """The terms of one right-hand side, with the intercept unless the text removes it."""
+def parse(text: str, as_written: bool = False) -> tuple[Term, ...]:
+    """The terms of one right-hand side, with the intercept unless the text removes it.
+
+    Interactions come last, unless `as_written`.
+    """
     import formulaic
 
     try:
-        parsed = formulaic.Formula(text)
+        parsed = formulaic.Formula(text, _ordering="none" if as_written else "degree")
     except Exception as error:  # formulaic lets SyntaxError, IndexError and others through
         reason = str(error).split("\n")[0]
         raise FormulaError(f"Cannot read `{text}`: {reason} A formula looks like `share ~ price + x | z`.") from None

@@ -16,9 +16,11 @@ from bundlereg.errors import DataError, InvalidModelWarning, Notes, counted, req
 from bundlereg.estimation.absorb import Absorber
 from bundlereg.formula import design, dialects
 from bundlereg.formula.context import Context
+from bundlereg.formula.price import PriceColumns
 from bundlereg.models import simulation
 from bundlereg.models.assessment import with_bootstrap
 from bundlereg.models.options import Options
+from bundlereg.results.economy import Economy
 from bundlereg.results.results import Results
 from bundlereg.results.source import Estimate, Pricing, Resampler, Scene, sample_markets
 
@@ -118,6 +120,7 @@ class Model(ABC):
         cluster: str | list[str] | None = None,
         steps: int | str = 1,
         start: Any = None,
+        starts: int = 1,
         fixed: Any = None,
         constrained: bool = False,
         reps: int = 200,
@@ -132,6 +135,7 @@ class Model(ABC):
             cluster: One or two columns to cluster by, with Stata's small-sample factor.
             steps: 1 for 2SLS weighting, 2 for efficient GMM, or `"iterate"`.
             start: Starting values by name, for an estimator that iterates.
+            starts: How many starts such an estimator tries: that one, and seeded random ones round it.
             fixed: Parameters to hold, by name.
             constrained: Keep the model's own parameters where demand agrees with utility maximisation.
             reps: Bootstrap draws.
@@ -140,11 +144,11 @@ class Model(ABC):
             progress: Whether to show a bar; by default, for long work in a terminal or notebook.
         """
         given = {"cluster": cluster, "steps": steps, "start": start, "fixed": fixed, "constrained": constrained}
-        given |= {"reps": reps, "seed": seed, "n_jobs": n_jobs, "progress": progress}
+        given |= {"starts": starts, "reps": reps, "seed": seed, "n_jobs": n_jobs, "progress": progress}
         options = Options.read(self.table, self.design, self.exog_names, cov_type, **given)
         estimate = self._estimate(options, Notes(self.notes))
         self._review(estimate.params, estimate.notes)
-        self._review_price(estimate.params, estimate.notes)
+        self._review_price(Economy(self, estimate.params, estimate.delta), estimate.notes)
         if options.cov_type == "bootstrap":
             estimate = with_bootstrap(estimate, self.resampler(estimate), len(sample_markets(self)), options)
         return self._results(self, estimate)
@@ -158,6 +162,10 @@ class Model(ABC):
     @cached_property
     def absorber(self) -> Absorber:
         return Absorber([levels.groups for levels in self.design.effects.values()])
+
+    @cached_property
+    def price_columns(self) -> list[PriceColumns]:
+        return [self.design.price_columns(self.table)]
 
     @property
     def structure_columns(self) -> tuple[str, ...]:
@@ -229,8 +237,8 @@ class Model(ABC):
         )
         return table, smoothed
 
-    def _review_price(self, params: pd.Series, notes: Notes) -> None:
-        terms, price = self.design.price_columns(self.table), self.table.price
+    def _review_price(self, economy: Economy, notes: Notes) -> None:
+        params, terms, price = economy.params, self.design.price_columns(self.table), self.table.price
         if terms.names and terms.smooth:
             slope = terms.slopes_if_defined(price) @ params[list(terms.names)].to_numpy()
             if rising := (slope >= 0).sum():

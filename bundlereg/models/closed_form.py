@@ -97,7 +97,7 @@ class ClosedForm(Model):
                 IdentificationWarning,
             )
         moments = problem.moments
-        solved = linear_gmm(moments, options.errors, options.steps, constraints, problem.first)
+        solved = linear_gmm(moments, options.errors, options.steps, constraints, problem.two_stage())
         if constraints is not None and (binding := constraints.binding(solved.params)).any():
             self._report_binding(self._binding_names(binding), notes)
         return assess(

@@ -24,6 +24,7 @@ class Options:
     errors: Errors
     steps: int | str
     start: dict[str, float]
+    starts: int
     fixed: dict[str, float]
     constrained: bool
     reps: int
@@ -49,6 +50,7 @@ class Options:
             Errors(kind, _clusters(cluster, table, design)),
             steps,
             parameter_values("start", given["start"], names),
+            require_count("starts", given["starts"], 1),
             parameter_values("fixed", given["fixed"], names),
             bool(given["constrained"]),
             require_count("reps", given["reps"], 2),

@@ -1,8 +1,8 @@
 """The linear part of a model made ready to estimate: effects absorbed, and collinear columns dropped by name."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import partial
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from bundlereg.formula.design import Design
 
 @dataclass(frozen=True)
 class Regression:
-    """The free regressors `names`, their `moments`, and the 2SLS estimate.
+    """The free regressors `names`, their `moments`, and a call that gives their 2SLS estimate.
 
     `shown` are the names that the result reports: the free and the fixed, without those dropped.
     `essential` marks the price terms and the model's own.
@@ -28,11 +28,7 @@ class Regression:
     endogenous: Mask
     essential: Mask
     instruments: tuple[str, ...]
-    first: Floats
-
-    @cached_property
-    def endogenous_names(self) -> tuple[str, ...]:
-        return tuple(name for name, endogenous in zip(self.names, self.endogenous) if endogenous)
+    two_stage: Callable[[], Floats]
 
 
 def prepare(
@@ -97,7 +93,7 @@ def prepare(
         factor.orthonormal(data, triangle, z), len(exogenous), data[:, x], data[:, -1] - data[:, held] @ values
     )
     require_relevance(moments.slopes, np.linalg.norm(triangle[:, x], axis=0), [names[k] for k in x], endogenous[x])
-    first = two_stage(triangle, triangle[:, -1] - triangle[:, held] @ values, x, z) if x else np.zeros(0)
+    first = partial(two_stage, triangle, triangle[:, -1] - triangle[:, held] @ values, x, z)
     shown = tuple(names[k] for k in sorted(x + held))
     return Regression(moments, tuple(names[k] for k in x), shown, endogenous[x], essential[x], excluded, first)
 
@@ -110,6 +106,15 @@ def require_relevance(slopes: Floats, lengths: Floats, names: Sequence[str], end
             f"The instruments do not move {listing(stuck)} separately from the other terms. Add an instrument that "
             "does, or set the parameter with `fixed=`."
         )
+
+
+def require_independent(columns: Floats, names: Sequence[str], remedy: str) -> None:
+    """Refuse a column that is zero or a combination of those before it."""
+    if not len(names):
+        return
+    kept = factor.independent(factor.triangular(columns), range(len(names)), np.linalg.norm(columns, axis=0))
+    if lost := [name for k, name in enumerate(names) if k not in kept]:
+        raise IdentificationError(f"The term of {listing(lost)} is zero or collinear with the others {remedy}")
 
 
 def _report_dropped(

@@ -48,7 +48,7 @@ def simulate(
     prices, sales = goods.working_price, base.quantities
     if cost is not None:
         economy.require_price()
-        if model.design.price_columns(model.table).remembers_data:
+        if any(terms.remembers_data for terms in model.price_columns):
             raise FormulaError(
                 "A price term centres or scales by the prices, which are yet to be found. Use constants."
             )

@@ -12,6 +12,7 @@ from bundlereg.errors import ConvergenceError, ConvergenceWarning, Notes, counte
 from bundlereg.estimation import bootstrap
 from bundlereg.parallel import SERIAL, Workers
 from bundlereg.results import effects
+from bundlereg.results.bundle_frames import by_bundle
 from bundlereg.results.economy import Economy
 from bundlereg.results.outcome import Outcome, Side, play
 from bundlereg.results.policy import Policy
@@ -116,6 +117,24 @@ class Counterfactual(Tabulated):
                 columns[name + suffix] = sum_by(side.firm[solved], amount(side)[solved], count)
                 active[side.firm[solved]] = True
         return pd.DataFrame(columns, self._policy.firms.rename("firm"))[active]
+
+    @cached_property
+    def bundles(self) -> pd.DataFrame:
+        """Each bundle's `price` and `share`, before and after, by market. It is empty for a model without bundles."""
+        frames = []
+        for suffix, side in (("", self._outcome.before), ("_new", self._outcome.after)):
+            sales, inside = side.bundles(self._policy.markets)
+            columns = {"price" + suffix: sales.price, "share" + suffix: sales.share}
+            frames.append(by_bundle(side.table, sales.counts, columns, inside))
+        table = self._economy.table
+        keys = [*table.roles.audience, "bundle"]
+        frame = pd.concat(frames)[keys].drop_duplicates().merge(frames[0], "left", keys).merge(frames[1], "left", keys)
+        market = (
+            pd.MultiIndex.from_frame(frame[list(table.roles.market)]) if len(table.roles.market) > 1 else frame[keys[0]]
+        )
+        solved = self._outcome.converged[table.markets.labels.get_indexer(market)]
+        frame = frame.assign(share=frame["share"].fillna(0), share_new=frame["share_new"].fillna(0).where(solved))
+        return frame[[*keys, "price", "price_new", "share", "share_new"]]
 
     @cached_property
     def effects(self) -> pd.DataFrame:

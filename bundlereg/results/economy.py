@@ -15,7 +15,7 @@ from bundlereg.supply.costs import Baseline
 
 
 class Economy:
-    """Everything here is computed when first needed. `delta` replaces the model's inversion, to simulate."""
+    """Everything here is computed when first needed. A given `delta` replaces the model's inversion."""
 
     def __init__(self, model: Source, params: pd.Series, delta: Floats | None = None) -> None:
         self.model, self.params, self.table = model, params, model.table
@@ -66,14 +66,14 @@ class Economy:
 
     def require_price(self) -> None:
         """Refuse unless demand has a derivative in price."""
-        terms = self.model.design.price_columns(self.table)
-        if not terms.names:
+        if not any(terms.names for terms in self.model.price_columns):
             raise DataError(
                 f"This needs demand to depend on price, but no term of the formula involves "
                 f"{self.table.roles.price!r}. Add one, such as `price` or `log(price)`, or name the price column "
                 f"with `price=`."
             )
-        terms.require_derivatives()
+        for terms in self.model.price_columns:
+            terms.require_derivatives()
 
     def require_downward_slope(self, base: Baseline) -> None:
         """Firms have no best price where a higher one sells more."""

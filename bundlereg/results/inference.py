@@ -25,6 +25,9 @@ class Inference(Tabulated):
         self.df_resid: int = estimate.df_resid
         self.converged: bool = estimate.converged
         self.cov_type: str = estimate.cov_type
+        #: The minimised objective and its gradient, for an estimator that searches. Otherwise None.
+        self.objective: float | None = estimate.details.get("objective")
+        self.gradient: pd.Series | None = estimate.gradient
         #: The names of the endogenous terms, and of the excluded instruments that were used.
         self.endogenous, self.instruments = list(estimate.endogenous), list(estimate.instruments)
         #: By endogenous term: `partial_r2`, `f`, and the Sanderson-Windmeijer `conditional_f`. None without

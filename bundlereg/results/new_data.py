@@ -49,7 +49,7 @@ class NewData:
         table, origin, old = self.table, self.origin, economy.scene
         known = origin >= 0
         unpriced = np.isnan(table.price)
-        if need_prices and economy.model.design.involves_price.any():
+        if need_prices and any(terms.names for terms in economy.model.price_columns):
             if (bad := unpriced != (known & np.isnan(economy.table.price)[origin])).any():
                 raise DataError(
                     f"The price is missing in {table.columns.where(bad)}, here or in the estimation data. Fill it in."

@@ -7,7 +7,7 @@ import numpy as np
 from bundlereg.arrays import Floats, Ints, Mask, sum_by
 from bundlereg.data.groups import Groups
 from bundlereg.data.table import Table
-from bundlereg.demand.interface import DemandSystem
+from bundlereg.demand.interface import BundleSales, DemandSystem, Goods
 from bundlereg.errors import Notes
 from bundlereg.parallel import Workers
 from bundlereg.results.economy import Economy, typical
@@ -21,6 +21,7 @@ class Side:
     """The markets before or after a change. `market_of` maps the table's markets to those of the estimation data.
 
     By good: `firm`, the consumers' `price`, `cost`, `margin`, `tax` per unit, and `sales` per consumer.
+    `working_price` has a stand-in for a price that is unknown.
     By row of the table: `share` and `quantity`. By market of the table: `surplus` per consumer.
     """
 
@@ -29,6 +30,7 @@ class Side:
     market_of: Ints
     firm: Ints
     price: Floats
+    working_price: Floats
     cost: Floats
     margin: Floats
     tax: Floats
@@ -51,6 +53,14 @@ class Side:
     def units(self) -> Floats:
         """Units of product sold through each good."""
         return self.amount(self.system.goods.total(np.ones(len(self.table))))
+
+    def bundles(self, markets: Ints) -> tuple[BundleSales, Mask]:
+        """The bundles at this side's prices, and which are in the given markets of the estimation data."""
+        goods, chosen = self.system.goods, np.isin(self.market_of, markets)
+        sales = self.system.bundle_sales(self.working_price, np.flatnonzero(chosen))
+        unknown = sales.counts @ np.isnan(self.price[goods.of_row]) > 0
+        inside = chosen[self.table.markets.codes[sales.counts.indices[sales.counts.indptr[:-1]]]]
+        return replace(sales, price=np.where(unknown, np.nan, sales.price)), inside
 
     def by_market(self, count: int) -> dict[str, Floats]:
         """Totals for each of the `count` markets of the estimation data."""
@@ -91,6 +101,7 @@ def play(economy: Economy, policy: Policy, workers: Workers, notes: Notes) -> Ou
         np.arange(old.goods.markets.count),
         firm,
         old.goods.price,
+        old.goods.working_price,
         cost,
         base.margins,
         np.zeros(len(cost)),
@@ -105,47 +116,20 @@ def play(economy: Economy, policy: Policy, workers: Workers, notes: Notes) -> Ou
     if policy.new is not None:
         model.require_well_defined(economy.params, system, markets)
 
-    def carried(by_old_good: Floats) -> Floats:
-        """A value of the old goods for the new ones. NaN for an entrant."""
-        return np.where(origin >= 0, by_old_good[old.goods.of_row[origin]], np.nan)
-
-    margin, working_price = carried(base.margins), carried(old.goods.working_price)
-    new_cost = np.where(np.isnan(policy.cost), working_price - margin, policy.cost) * (1 - policy.efficiency)
-    # Without the price's level, only changes that add to it have a meaning.
-    unpriced = (origin >= 0) & np.isnan(carried(old.goods.price))
-    needs_level = (policy.efficiency != 0) | (policy.rate != 0) | ~np.isnan(policy.cost) | ~np.isnan(policy.price)
-    new_cost[unpriced & needs_level] = np.nan
-    # The search starts from the old margins, and from exactly the old prices when nothing has changed.
-    start = working_price + (new_cost - (working_price - margin))
-    start = np.where(origin >= 0, start, new_cost + typical(base.margins))
-    start = np.where(start > 0, start * (1 + policy.rate) + policy.tax, scene.price)
-    start = np.where((start > 0) | (scene.price <= 0), start, scene.price)
-    held = ~np.isnan(policy.price)
-    supply = Supply(
-        policy.firm[goods.row],
-        new_cost,
-        policy.tax,
-        policy.rate,
-        held,
-        np.where(held, policy.price, start),
-        policy.conduct,
-    )
+    past = _Past.carry(old, base.margins, system, origin)
+    supply = _supply(policy, goods, past, scene.price, typical(base.margins))
     found = equilibrium(system, supply, markets, workers)
-
     producer_price = supply.producer_prices(found.prices)
     after = Side(
         table,
         system,
         policy.market_of,
         supply.firm,
-        np.where(unpriced, np.nan, found.prices),
-        np.where(unpriced, np.nan, new_cost),
+        np.where(past.unpriced, np.nan, found.prices),
+        found.prices,
+        np.where(past.unpriced, np.nan, supply.cost),
         # Written as a change, so that it is exactly the old margin when nothing has moved.
-        np.where(
-            origin >= 0,
-            margin + (producer_price - working_price) - (new_cost - (working_price - margin)),
-            producer_price - new_cost,
-        ),
+        past.margin + (producer_price - past.price) - (supply.cost - past.cost),
         found.prices - producer_price,
         found.quantities,
         *system.purchases(found.prices, found.quantities, markets),
@@ -154,3 +138,49 @@ def play(economy: Economy, policy: Policy, workers: Workers, notes: Notes) -> Ou
     converged = np.zeros(old.goods.markets.count, bool)
     converged[policy.market_of] = found.converged
     return Outcome(before, after, converged & ~old.goods.markets.any(np.isnan(base.margins)))
+
+
+@dataclass(frozen=True)
+class _Past:
+    """What the goods after a change had before it. A new bundle has the sums of its members, and an entrant zeros."""
+
+    price: Floats
+    margin: Floats
+    unpriced: Mask
+
+    @classmethod
+    def carry(cls, old: DemandSystem, margins: Floats, new: DemandSystem, origin: Ints) -> "_Past":
+        same = new.counterparts(old, origin)
+
+        def carried(values: Floats) -> Floats:
+            by_row = np.where(origin >= 0, values[old.goods.of_row[origin]], 0)
+            return np.where(same >= 0, values[same], new.goods.total(by_row))
+
+        return cls(carried(old.goods.working_price), carried(margins), carried(np.isnan(old.goods.price)) > 0)
+
+    @property
+    def cost(self) -> Floats:
+        return self.price - self.margin
+
+
+def _supply(policy: Policy, goods: Goods, past: _Past, listed: Floats, usual_margin: float) -> Supply:
+    """The policy's per-product arguments by good. `listed` are the prices in the table."""
+    row, entrant = goods.row, policy.origin < 0
+    dearer = np.where(np.isnan(policy.cost), 0, policy.cost - past.cost[goods.of_row])
+    cost = (past.cost + goods.total(dearer)) * (1 - policy.efficiency[row])
+    # Without the price's level, only changes that add to it have a meaning.
+    needs_level = (policy.efficiency != 0) | (policy.rate != 0) | ~np.isnan(policy.cost) | ~np.isnan(policy.price)
+    cost[past.unpriced & (goods.total(needs_level * 1.0) > 0)] = np.nan
+    # A bundle whose members have different rates pays their mean, weighted by price.
+    value = goods.total(np.abs(listed))
+    rate = policy.rate[row] + (goods.total(policy.rate * np.abs(listed)) - policy.rate[row] * value) / np.where(
+        value > 0, value, 1
+    )
+    tax = goods.total(policy.tax)
+    # The search starts from the old margins, and from exactly the old prices when nothing has changed.
+    start = (past.price + (cost - past.cost) + usual_margin * goods.total(entrant * 1.0)) * (1 + rate) + tax
+    start = np.where((start <= 0) & (goods.working_price > 0), goods.working_price, start)
+    held = np.zeros(len(row), bool)
+    held[goods.of_row] = ~np.isnan(policy.price)
+    start[goods.of_row] = np.where(np.isnan(policy.price), start[goods.of_row], policy.price)
+    return Supply(policy.firm[row], cost, tax, rate, held, start, policy.conduct)

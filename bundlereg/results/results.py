@@ -11,6 +11,7 @@ import pandas as pd
 
 from bundlereg.arrays import Floats
 from bundlereg.data import arguments
+from bundlereg.demand.interface import DemandSystem
 from bundlereg.errors import (
     ConvergenceError,
     ConvergenceWarning,
@@ -28,7 +29,7 @@ from bundlereg.results.economy import Economy
 from bundlereg.results.inference import Inference
 from bundlereg.results.new_data import NewData
 from bundlereg.results.resampled import Bootstrap
-from bundlereg.results.source import Resampler, sample_markets
+from bundlereg.results.source import Resampler, Scene, sample_markets
 from bundlereg.supply.costs import Baseline, baseline
 
 
@@ -71,12 +72,8 @@ class Results(Inference):
         A product of the estimation data keeps its unobserved quality, so unchanged data gives back the observed shares.
         `xi=False` sets all unobserved quality to zero.
         """
-        economy, scene = self._economy, self._economy.scene
-        if data is not None or not xi:
-            new = NewData.read(self.model, self.model.table.columns.frame if data is None else data, xi)
-            scene = new.scene(economy, self.notes, need_prices=True)
-        system, markets = self.model.demand(economy.params, scene), np.arange(scene.table.markets.groups.count)
-        self.model.require_well_defined(economy.params, system, markets)
+        scene, system = self._scenario(data, xi)
+        markets = np.arange(system.goods.markets.count)
         share = system.purchases(system.goods.working_price, baseline(system).quantities, markets)[0]
         if (lost := scene.table.markets.groups.any(np.isnan(share))).any():
             self.notes.warn(
@@ -191,8 +188,8 @@ class Results(Inference):
             markets=markets,
         )
         result = Counterfactual(self._economy, change, workers)
-        if not self.converged:
-            result.notes.add("The demand estimate behind these figures did not converge.")
+        for caution in self._estimate.notes.cautions:
+            result.notes.add(f"From the demand estimate: {caution}")
         if draw is not None:
             result._add_intervals(draw, int(reps), seed, workers)
         return result
@@ -242,11 +239,20 @@ class Results(Inference):
 
     @cached_property
     def _economy(self) -> Economy:
-        return Economy(self.model, self._estimate.params)
+        return Economy(self.model, self._estimate.params, self._estimate.delta)
 
     @property
     def _all_markets(self) -> Any:
         return np.arange(self.model.table.markets.groups.count)
+
+    def _scenario(self, data: Any, xi: bool) -> tuple[Scene, DemandSystem]:
+        economy, scene = self._economy, self._economy.scene
+        if data is not None or not xi:
+            new = NewData.read(self.model, self.model.table.columns.frame if data is None else data, xi)
+            scene = new.scene(economy, self.notes, need_prices=True)
+        system = self.model.demand(economy.params, scene)
+        self.model.require_well_defined(economy.params, system, np.arange(system.goods.markets.count))
+        return scene, system
 
     def _by_row(self, by_good: Floats, name: str) -> pd.Series:
         return self.model.table.series(by_good[self._economy.system.goods.of_row], name)
@@ -285,7 +291,9 @@ class Results(Inference):
         return partial(_normal_draw, self.params, bootstrap.normal_root(covariance))
 
     def _drawn(self, statistic: Callable[["Results"], Any], draw: Any, generator: np.random.Generator) -> Any:
-        drawn = type(self)(self.model, replace(self._estimate, params=draw(generator), covariance=None, draws=None))
+        drawn = type(self)(
+            self.model, replace(self._estimate, params=draw(generator), covariance=None, draws=None, delta=None)
+        )
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("error", ConvergenceWarning)

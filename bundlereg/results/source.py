@@ -15,6 +15,7 @@ from bundlereg.errors import Notes
 from bundlereg.estimation.absorb import Absorber
 from bundlereg.estimation.diagnostics import ChiSquareTest
 from bundlereg.formula.design import Design
+from bundlereg.formula.price import PriceColumns
 
 #: Maps how often each market is drawn to an estimate, and to which of its entries that resample identifies.
 Resampler = Callable[[Ints], tuple[pd.Series, Mask]]
@@ -49,7 +50,8 @@ class Pricing:
 class Estimate:
     """The outcome of a fit. `df_tests` is None where tests use the normal distribution.
 
-    `details` are further statistics for `glance()` and the summary.
+    `details` are further statistics for `glance()` and the summary. `delta` is mean utility, if the estimator
+    has it at hand.
     """
 
     params: pd.Series
@@ -67,6 +69,8 @@ class Estimate:
     options: Any
     notes: Notes
     details: dict[str, Any] = field(default_factory=dict)
+    gradient: pd.Series | None = None
+    delta: Floats | None = None
     draws: Floats | None = None
 
 
@@ -80,6 +84,10 @@ class Source(Protocol):
 
     @property
     def absorber(self) -> Absorber: ...
+
+    @property
+    def price_columns(self) -> list[PriceColumns]:
+        """Every set of columns through which price enters utility."""
 
     def mean_utility(self, params: pd.Series) -> Floats:
         """The delta at which demand equals the observed shares."""

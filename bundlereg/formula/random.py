@@ -1,0 +1,100 @@
+"""The characteristics that carry random coefficients, and the consumers' traits that shift them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bundlereg.arrays import Floats, Ints
+from bundlereg.data.columns import Columns, as_list
+from bundlereg.data.table import Table
+from bundlereg.errors import DataError, FormulaError, Notes, listing
+from bundlereg.formula import matrix
+from bundlereg.formula.context import Context
+from bundlereg.formula.instruments import refuse_builders
+from bundlereg.formula.matrix import Matrix
+from bundlereg.formula.price import PriceColumns
+from bundlereg.formula.spelling import from_r
+from bundlereg.formula.terms import Term, is_intercept, parse, variables, without_intercept
+
+
+@dataclass(frozen=True)
+class RandomColumns:
+    """`terms` gives the columns of each term by its name. Those in `drawn` have a normal draw for each column."""
+
+    recipe: Matrix
+    values: Floats
+    terms: dict[str, Ints]
+    drawn: tuple[str, ...]
+    price: str
+
+    @property
+    def priced(self) -> Ints:
+        """The columns that involve price."""
+        return np.flatnonzero([self.price in variables([term]) for term in self.recipe.terms])
+
+    def on(self, table: Table, price: Floats) -> Floats:
+        """The columns for another table, at the given prices."""
+        columns = Columns(table.columns.frame.assign(**{self.price: price}))
+        return _complete(self.recipe.evaluate(columns), self.recipe, columns)
+
+    def price_columns(self, table: Table) -> PriceColumns:
+        return PriceColumns(self.recipe, table.columns, self.price)
+
+
+def read(random: Any, shifted: Sequence[str], table: Table, context: Context, notes: Notes) -> RandomColumns:
+    """The `random` terms in the order written, then the other terms that demographics shift."""
+    drawn = terms_of(random, "random", table.columns, notes)
+    every = list(
+        dict.fromkeys(
+            [*drawn, *(term for key in shifted for term in terms_of(key, "demographics", table.columns, notes))]
+        )
+    )
+    refuse_builders(every, "among the random coefficients")
+    recipe, values = matrix.build(every, table.columns, context, all_levels=True)
+    columns = {name_of(term): np.flatnonzero([owner == term for owner in recipe.terms]) for term in every}
+    return RandomColumns(
+        recipe, _complete(values, recipe, table.columns), columns, tuple(map(name_of, drawn)), table.roles.price
+    )
+
+
+def terms_of(text: Any, argument: str, columns: Columns, notes: Notes) -> tuple[Term, ...]:
+    """The terms of a text or a list of texts. There is a constant only where `1` or `Intercept` is written."""
+    parts = as_list(text)
+    if not all(isinstance(part, str) for part in parts):
+        raise FormulaError(f"`{argument}` takes terms as text, such as '1 + price + C(brand)', not {text!r}.")
+    terms = parse(" + ".join(["0", *(from_r(part, columns.names, notes) for part in parts)]), as_written=True)
+    return tuple(parse("1")[0] if str(term) == "Intercept" and "Intercept" not in columns else term for term in terms)
+
+
+def name_of(term: Term) -> str:
+    return "Intercept" if is_intercept(term) else ":".join(factor.expr for factor in term.factors)
+
+
+def traits(
+    demographics: Mapping[str, Any], agents: Columns, context: Context, notes: Notes
+) -> dict[str, dict[str, Floats]]:
+    """For each key, the named columns of its formula over the agents. A categorical trait leaves out its base level."""
+    found = {}
+    for key, text in demographics.items():
+        terms = without_intercept(terms_of(text, "demographics", agents, notes))
+        if not terms:
+            raise FormulaError(
+                f"`demographics` gives {key!r} no trait. Write, for example, {{{key!r}: 'income + child'}}."
+            )
+        recipe, values = matrix.build([*parse("1"), *terms], agents, context)
+        if (gaps := np.isnan(values).any(axis=1)).any():
+            raise DataError(f"In `agents`, `{listing(recipe.inputs)}` is missing in {agents.where(gaps)}. Fill it in.")
+        found[key] = dict(zip(recipe.names[1:], values.T[1:]))
+    return found
+
+
+def _complete(values: Floats, recipe: Matrix, columns: Columns) -> Floats:
+    if (gaps := np.isnan(values).any(axis=1)).any():
+        names = [name for name in recipe.inputs if columns[name].hasnans]
+        raise DataError(
+            f"`{listing(names)}` has a random coefficient but is missing in {columns.where(gaps)}. Every product's "
+            "value shapes its whole market, so fill it in."
+        )
+    return values

@@ -1,0 +1,173 @@
+"""Formulas over the members of a bundle: `same`, `both`, `either`, `total`, `distance` and `units`."""
+
+import ast
+import copy
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bundlereg.arrays import Floats, Ints, Mask
+from bundlereg.data.columns import Columns, factorize
+from bundlereg.data.table import Table
+from bundlereg.errors import DataError, FormulaError, Notes
+from bundlereg.formula import matrix
+from bundlereg.formula.context import Context
+from bundlereg.formula.matrix import Matrix
+from bundlereg.formula.spelling import from_r, tokens
+from bundlereg.formula.terms import called, expression, factors_of, names_in, parse, source, syntax
+
+FUNCTIONS = ("same", "both", "either", "total", "distance", "units")
+
+
+@dataclass(frozen=True)
+class MemberCalls:
+    """The calls to the six functions in some expressions, by their text. Each becomes a column over bundles."""
+
+    calls: dict[str, ast.Call]
+    others: tuple[str, ...]
+    context: Context
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return (*(name for call in self.calls.values() for name in names_in(call)[0]), *self.others)
+
+    def columns(self, table: Table, members: Ints) -> Columns:
+        """`members` are each bundle's rows, padded with -1."""
+        if table.roles.price in self.inputs:
+            raise FormulaError("Which bundles exist, and their synergy, cannot depend on price. Use other columns.")
+        frame = {text: self._over_members(call, text, table, members) for text, call in self.calls.items()}
+        markets = table.markets.groups
+        for name in (name for name in self.others if name in table.columns):
+            codes = factorize(table.columns.complete(name, "synergy"))[0]
+            if (codes != codes[markets.first][markets.codes]).any():
+                raise FormulaError(
+                    f"`{name}` differs between the members of a bundle. Say how to combine them: same({name}), "
+                    f"both({name}), either({name}), total({name}) or distance({name})."
+                )
+            frame[name] = table.columns[name].array.take(members[:, 0])
+        return Columns(pd.DataFrame(frame, pd.RangeIndex(len(members))))
+
+    def _over_members(self, call: ast.Call, text: str, table: Table, members: Ints) -> Any:
+        function, real = called(call), members >= 0
+        if len(call.args) != (function != "units") or call.keywords:
+            raise FormulaError(f"Cannot read `{text}`. `units()` takes no argument, and the other functions take one.")
+        if function == "units":
+            return real.sum(axis=1)
+        code = source(_elementwise(call.args[0]))
+        values = pd.Series(matrix.evaluate(code, table.columns, self.context, as_labels=function == "same"))
+        if len(values) != len(table) or values.hasnans:
+            raise DataError(
+                f"`{text}` needs a value for every product. Fill the gaps, with 0 or False where it does not apply."
+            )
+        filled = np.where(real, members, members[:, :1])
+        if function == "same":
+            codes = factorize(values)[0][filled]
+            return (codes == codes[:, :1]).all(axis=1)
+        logical = function in ("both", "either")
+        if not pd.api.types.is_numeric_dtype(values.dtype) or (logical and not values.isin([0, 1]).all()):
+            needs = f"true or false, as in `{function}({code} == 'a')`" if logical else "numbers"
+            raise DataError(f"`{text}` needs {needs}.")
+        stacked = values.to_numpy(float)[filled]
+        if logical:
+            return stacked.all(axis=1) if function == "both" else stacked.any(axis=1)
+        return (stacked * real).sum(axis=1) if function == "total" else np.ptp(stacked, axis=1)
+
+
+@dataclass(frozen=True)
+class Synergy:
+    """A synergy formula, fitted to the bundles of the estimation data."""
+
+    calls: MemberCalls
+    recipe: Matrix
+    names: tuple[str, ...]
+
+    @classmethod
+    def fit(cls, text: Any, table: Table, members: Ints, context: Context, notes: Notes) -> tuple["Synergy", Floats]:
+        if not isinstance(text, str):
+            raise FormulaError(f"`synergy` must be a formula, such as '1 + same(brand)', not {text!r}.")
+        terms = parse(from_r(text, table.columns.names, notes))
+        factors = [factor for factor in factors_of(terms) if factor.eval_method.value != "literal"]
+        calls, nodes = _extract([syntax(factor) for factor in factors], context)
+        plain = {
+            factor: type(factor)(node.id, eval_method="lookup")
+            if isinstance(node, ast.Name)
+            else type(factor)(source(node), eval_method="python")
+            for factor, node in zip(factors, nodes)
+        }
+        terms = tuple(type(term)(plain.get(factor, factor) for factor in term.factors) for term in terms)
+        for node in (node for node in nodes if isinstance(node, ast.Name) and node.id not in calls.calls):
+            matrix.resolve(node, table.columns, context, as_labels=True)
+        recipe, values = matrix.build(terms, calls.columns(table, members), context)
+        names = tuple(re.sub(r"""Q\((['"])(.*?\))\1\)""", r"\2", name) for name in recipe.names)
+        return cls(calls, recipe, names), values
+
+    def on(self, table: Table, members: Ints) -> Floats:
+        """The columns for the bundles of another table."""
+        if not len(members):
+            return np.zeros((0, len(self.names)))
+        return self.recipe.evaluate(self.calls.columns(table, members))
+
+
+@dataclass(frozen=True)
+class Exclusion:
+    """A condition on bundles."""
+
+    calls: MemberCalls
+    code: str
+
+    @classmethod
+    def read(cls, text: Any, table: Table, context: Context, notes: Notes) -> "Exclusion":
+        if not isinstance(text, str):
+            raise FormulaError(f"`exclude` must be a condition as text, such as 'same(firm)', not {text!r}.")
+        words = [word for word, _ in tokens(from_r(f"I({text})", table.columns.names, notes))]
+        # With R's precedence: comparisons bind before `!`, `&` and `|`.
+        logic = {"&": " and ", "|": " or ", "~": " not "}
+        spelt = [
+            " not " if word == "!" and after != "=" else logic.get(word, word)
+            for word, after in zip(words, [*words[1:], ""])
+        ]
+        calls, (node,) = _extract([expression("".join(spelt))], context)
+        return cls(calls, source(_elementwise(node)))
+
+    def holds(self, table: Table, members: Ints) -> Mask:
+        values = np.asarray(matrix.evaluate(self.code, self.calls.columns(table, members), self.calls.context))
+        if values.dtype != bool or values.shape != (len(members),):
+            raise FormulaError("`exclude` must be true or false for each bundle, as in 'distance(sugar) > 10'.")
+        return values
+
+
+def _extract(nodes: list[ast.expr], context: Context) -> tuple[MemberCalls, list[ast.expr]]:
+    """The member calls in some expressions, and the expressions with each call replaced by a column of its name."""
+    calls: dict[str, ast.Call] = {}
+
+    class Replace(ast.NodeTransformer):
+        def visit_Call(self, node: ast.Call) -> ast.AST:
+            if called(node) not in FUNCTIONS:
+                return self.generic_visit(node)
+            calls[source(node)] = node
+            return ast.Name(source(node))
+
+    replaced = [Replace().visit(copy.deepcopy(node)) for node in nodes]
+    others = dict.fromkeys(name for node in replaced for name in names_in(node)[0] if name not in calls)
+    return MemberCalls(calls, tuple(others), context), replaced
+
+
+def _elementwise(node: ast.expr) -> ast.expr:
+    """`and`, `or` and `not` as they apply to whole columns."""
+
+    class Logic(ast.NodeTransformer):
+        def visit_BoolOp(self, node: ast.BoolOp) -> ast.AST:
+            result, *rest = (self.visit(value) for value in node.values)
+            for value in rest:
+                result = ast.BinOp(result, ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr(), value)
+            return result
+
+        def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+            if not isinstance(node.op, ast.Not):
+                return self.generic_visit(node)
+            return ast.Compare(self.visit(node.operand), [ast.Eq()], [ast.Constant(0)])
+
+    return Logic().visit(copy.deepcopy(node))

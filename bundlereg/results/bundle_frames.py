@@ -1,0 +1,33 @@
+"""Frames with one row for each market and bundle."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bundlereg.arrays import Floats, Mask, ranges
+from bundlereg.data.table import Table
+
+
+def by_bundle(table: Table, counts: Any, columns: dict[str, Floats], keep: Mask | None = None) -> pd.DataFrame:
+    """The market columns, `bundle` as a sorted tuple of product labels, and the given columns.
+
+    `counts` is the sparse count of each row's units in each bundle.
+    """
+    if keep is not None:
+        counts, columns = counts[np.flatnonzero(keep)], {name: values[keep] for name, values in columns.items()}
+    lead = counts.indices[counts.indptr[:-1]]
+    code, labels = (
+        (table.products.codes, table.products.labels) if table.has_products else (np.arange(len(table)), table.index)
+    )
+    units = counts.data.astype(np.intp)
+    sizes = np.add.reduceat(units, counts.indptr[:-1]) if len(lead) else units
+    bundle, member = np.repeat(np.arange(len(lead)), sizes), np.repeat(code[counts.indices], units)
+    member, tuples = member[np.lexsort([member, bundle])], np.empty(len(lead), object)
+    for size in np.unique(sizes):
+        chosen = np.flatnonzero(sizes == size)
+        members = member[ranges((np.cumsum(sizes) - sizes)[chosen], sizes[chosen])].reshape(-1, size)
+        tuples[chosen] = np.fromiter(zip(*(labels[column].tolist() for column in members.T)), object, len(chosen))
+    frame = table.columns.frame.iloc[lead][list(table.roles.audience)].reset_index(drop=True)
+    order = np.argsort(table.audiences.codes[lead], kind="stable")
+    return frame.assign(bundle=tuples, **columns).iloc[order].reset_index(drop=True)

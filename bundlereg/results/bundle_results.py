@@ -1,0 +1,28 @@
+"""Results of the models in which consumers buy bundles."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bundlereg.results.bundle_frames import by_bundle
+from bundlereg.results.results import Results
+
+
+class BundleResults(Results):
+    """`Results`, with the bundles' own figures."""
+
+    model: Any
+
+    def synergies(self) -> pd.DataFrame:
+        """By market and bundle: the utility of buying its members together, beyond the sum of theirs."""
+        return by_bundle(self.model.table, *self.model.synergies(self._economy))
+
+    def predict_bundles(self, data: Any = None, *, xi: bool = True) -> pd.DataFrame:
+        """By market and bundle: its `price`, and the `share` of consumers who buy it. The arguments are `predict`'s."""
+        scene, system = self._scenario(data, xi)
+        sales = system.bundle_sales(system.goods.working_price, np.arange(system.goods.markets.count))
+        unpriced = sales.counts @ np.isnan(scene.table.price) > 0
+        return by_bundle(
+            scene.table, sales.counts, {"price": np.where(unpriced, np.nan, sales.price), "share": sales.share}
+        )
