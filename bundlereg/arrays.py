@@ -13,6 +13,10 @@ Mask: TypeAlias = NDArray[Any]
 #: No single array may take more bytes than this. Work that would need one is refused before it starts.
 MEMORY_LIMIT = 4 * 2**30
 
+# glibc gives freed memory back to the system until it has once freed a larger block, so each batch would fault its
+# working arrays in anew. Freeing one untouched block here costs nothing, and saves about a quarter of a BLP fit.
+np.empty(2**21)
+
 
 def sum_by(codes: Ints, values: Floats, count: int) -> Floats:
     """Add up `values` by their integer `codes` in `range(count)`. The two broadcast against each other."""

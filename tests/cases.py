@@ -39,6 +39,7 @@ class Case:
     regressors: str = "price + x"
     per_price: tuple = ("price",)
     options: dict = field(default_factory=dict)
+    precision: float = 0.25
     exactness: float = 1e-8
     choke_price: float = 25.0
     allows_zeros: bool = False
@@ -77,6 +78,25 @@ CASES = [
         SUMS,
         LINEAR | {"mu[b=u]": 0.1, "mu[b=v]": 0.3, "mu[member(kids)]": 0.2, "mu[ordered(sugar, width=3)]": 0.1},
         {"nests": ["each(b)", "member(kids)", "ordered(sugar, width=3)"]},
+    ),
+]
+RIVALS = "w + I(w^2) + I(x^2) + x:w + blp(x, w) + differentiation(x, w)"
+CASES += [
+    Case(
+        "blp",
+        br.BLP,
+        RIVALS,
+        LINEAR | {"sigma[price]": 0.25, "sigma[x]": 0.8},
+        {"random": "price + x", "integration": "hermite", "draws": 3},
+        per_price=("price", "sigma[price]"),
+    ),
+    Case(
+        "bundles",
+        br.BundleLogit,
+        RIVALS + " + blp(C(b)):C(b)",
+        LINEAR | {"Intercept": 0.5, "synergy[Intercept]": 1.0, "sigma[x]": 0.7},
+        {"bundles": "across", "category": "b", "random": "x", "integration": "hermite", "draws": 5},
+        precision=0.5,
     ),
 ]
 BY_NAME = {case.name: case for case in CASES}

@@ -26,7 +26,7 @@ def test_recovers_simulated_parameters(case):
     assert res.converged
     assert sorted(res.params.index) == sorted(truth.index)
     assert ((res.params - truth).abs() < 4 * res.bse).all()
-    assert (res.bse < 0.25).all()
+    assert (res.bse < case.precision).all()
 
 
 def test_true_parameters_give_back_the_true_costs_and_qualities(case):

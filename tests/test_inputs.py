@@ -33,7 +33,7 @@ def test_negative_and_missing_shares(case):
 
 def test_shares_in_percent(case):
     data = case.data()
-    with pytest.raises(br.DataError, match=r"of 150 markets.*Divide sales by the number of potential consumers"):
+    with pytest.raises(br.DataError, match=r"of 150 markets?.*Divide sales by the number of potential consumers"):
         case.model(data.assign(share=100 * data.share))
 
 

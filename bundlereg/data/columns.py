@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,8 @@ def as_list(names: Any) -> list[Any]:
 def simplified(column: pd.Series) -> pd.Series:
     """The column as 64-bit numbers, booleans, text, dates or used categories, with NaN for a gap."""
     dtype = column.dtype
+    if isinstance(dtype, np.dtype) and dtype in (np.float64, np.int64, np.bool_):
+        return column
     if isinstance(dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories()
     kind = types.infer_dtype(column, skipna=True) if types.is_object_dtype(dtype) else ""
@@ -110,12 +113,16 @@ class Columns:
             column = self.frame[name]
             if column.ndim > 1:
                 raise DataError(f"{column.shape[1]} columns are named {name!r}. Rename or drop all but one.")
-            self._simplified[name] = simplified(column.reset_index(drop=True))
+            self._simplified[name] = simplified(column if self._by_position else column.reset_index(drop=True))
         return self._simplified[name]
 
-    @property
+    @cached_property
+    def _by_position(self) -> bool:
+        return isinstance(self.frame.index, pd.RangeIndex) and self.frame.index.equals(pd.RangeIndex(len(self)))
+
+    @cached_property
     def names(self) -> list[str]:
-        return [name for name in self.frame.columns if isinstance(name, str)]
+        return [name for name in self.frame.columns.tolist() if isinstance(name, str)]
 
     def take(self, rows: Ints) -> "Columns":
         return Columns(self.frame.iloc[rows])
@@ -140,7 +147,7 @@ class Columns:
         gaps = column.isna().to_numpy()
         if pd.api.types.is_string_dtype(column.dtype) or isinstance(column.dtype, pd.CategoricalDtype):
             trimmed: dict[str, str] = {}
-            for label in column.unique():
+            for label in column.unique().tolist():
                 if isinstance(label, str) and not label.strip():
                     gaps = gaps | (column == label).to_numpy()
                 elif isinstance(label, str) and trimmed.setdefault(label.strip(), label) != label:
@@ -175,7 +182,11 @@ class Columns:
     def refuse_numbers_as_text(self, name: str) -> None:
         """Refuse a text column whose values mostly read as numbers: as a regressor it would become dummies."""
         column = self[name]
-        if not types.is_string_dtype(column.dtype) or isinstance(column.dtype, pd.CategoricalDtype):
+        if (
+            column.dtype.kind in "fib"
+            or not types.is_string_dtype(column.dtype)
+            or isinstance(column.dtype, pd.CategoricalDtype)
+        ):
             return
         values = pd.Series(column.dropna().unique()).astype(str).astype(object)
         numeric = values.str.fullmatch(_NUMBER_AS_TEXT).to_numpy(bool)

@@ -77,17 +77,18 @@ def _solve_stack(params: Floats, start: Floats, wanted: Ints, stack: Stack) -> t
         shift, last = _newton(menu, odds, weights, stack.share)
         if not len(wanted):
             return delta + shift, np.zeros((*delta.shape, 0))
-        choice, matrix = last or _evaluate(menu, odds, shift, weights)
+        choice, matrix = last or evaluate(menu, odds, shift, weights)
         moved = _share_derivatives(choice, stack, theta, wanted) / np.where(menu.mask, choice.shares, 1)[:, :, None]
         return delta + shift, -solve_each(matrix, moved)
 
 
-def _evaluate(menu: Menu, odds: Odds, shift: Floats, weights: Floats) -> tuple[Choice, Floats]:
+def evaluate(menu: Menu, odds: Odds, shift: Floats, weights: Floats) -> tuple[Choice, Floats]:
     """The choices, and the derivatives of log shares in delta."""
     choice = menu.choose(odds, shift, weights)
     matrix = choice.covariance()
     matrix /= np.where(menu.mask, choice.shares, 1)[:, :, None]
-    diagonal_of(matrix)[~menu.mask] = 1
+    # Where utilities are so far apart that shares stop responding, the ridge keeps the step pointing downhill.
+    diagonal_of(matrix)[:] += np.where(menu.mask, 1e-13, 1)
     return choice, matrix
 
 
@@ -98,7 +99,7 @@ def _newton(menu: Menu, odds: Odds, weights: Floats, share: Floats) -> tuple[Flo
     best, length = np.full(len(share), np.inf), np.ones(len(share))
     for _ in range(_MOST_STEPS):
         trial = shift + length[:, None] * step
-        choice, matrix = _evaluate(menu, odds, trial, weights)
+        choice, matrix = evaluate(menu, odds, trial, weights)
         fitted = np.where(menu.mask, choice.shares, 1)
         value = np.einsum("mi,mi->m", weights, choice.log_total) - np.einsum("mj,mj->m", trial, share)
         # The step on log shares goes further from a poor start. The plain one always leads downhill.
@@ -108,8 +109,10 @@ def _newton(menu: Menu, odds: Odds, weights: Floats, share: Floats) -> tuple[Flo
             newton[uphill] = solve_each(matrix[uphill], (share / fitted - 1)[uphill])
         size = np.abs(newton).max(axis=1)
         better = (value <= best + 1e-13 * (1 + np.abs(best))) & np.isfinite(size)
-        done = better & (size < _LAST_STEP)
-        solved[left[done]] = (trial + newton)[done]
+        # Where shares hardly respond, rounding error keeps the step long although they are matched.
+        matched = np.abs(share / fitted - 1).max(axis=1) < 1e-14
+        done = matched | (better & (size < _LAST_STEP))
+        solved[left[done]] = np.where(matched[:, None], trial, trial + newton)[done]
         going = ~done & (better | (np.isfinite(best) & (length > 1e-8)))
         if not going.any():
             return solved, (choice, matrix) if len(left) == len(solved) else None

@@ -127,11 +127,11 @@ class Problem:
         slopes = root @ (self.moments.basis.T @ self.point(theta).slopes[self.rows])
         gradient = np.where((theta <= self.floor) & (gaps @ slopes > 0), 0, 2 * gaps @ slopes)
         linear = np.linalg.qr(root @ self.moments.slopes)[0]
-        noise = max(np.mean(self.residuals(params) ** 2), 1e-12) * np.sum(root**2) / len(root)
+        noise = max(np.mean(self.residuals(params) ** 2), 1e-12) * np.sum(root**2) / max(len(root), 1)
         steepness = np.linalg.norm(slopes - linear @ (linear.T @ slopes), axis=0)
         # A parameter that the data barely pin down is moved by its own scale, not by its huge standard error.
         reach = 1 / np.maximum(1 / self.scale, steepness / np.sqrt(noise))
-        return gradient, bool((np.abs(gradient) * reach < FLAT * max(noise, gaps @ gaps / len(gaps))).all())
+        return gradient, bool((np.abs(gradient) * reach < FLAT * max(noise, gaps @ gaps / max(len(gaps), 1))).all())
 
     def linearised(self, params: Floats) -> Moments:
         """The linear problem with the same residuals and derivatives at `params`."""

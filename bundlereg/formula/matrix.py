@@ -15,12 +15,25 @@ from bundlereg.arrays import Floats, Mask
 from bundlereg.data.columns import Columns
 from bundlereg.errors import BundleRegError, DataError, FormulaError, listing, require_memory, unknown
 from bundlereg.formula.context import FUNCTIONS, Context, is_built_in
-from bundlereg.formula.terms import Term, called, expression, factors_of, names_in, source, syntax, variables
+from bundlereg.formula.terms import (
+    Term,
+    called,
+    expression,
+    factors_of,
+    is_intercept,
+    names_in,
+    source,
+    syntax,
+    variables,
+)
 
 
 @dataclass(frozen=True)
 class Matrix:
-    """The recipe for some design columns. `terms[k]` is the term that made column `names[k]`."""
+    """The recipe for some design columns. `terms[k]` is the term that made column `names[k]`.
+
+    `spec` is formulaic's, or None when each term is the constant or a numeric column and is simply copied.
+    """
 
     names: tuple[str, ...]
     terms: tuple[Term, ...]
@@ -40,6 +53,8 @@ class Matrix:
         if not self.names or not len(frame):
             return np.empty((len(frame), len(self.names)))
         with _translated_errors():
+            if self.spec is None:
+                return _copied(self.terms, frame, len(frame))
             return self.spec.get_model_matrix(frame, context=self.context.names()).to_numpy(float)
 
     def involving(self, column: str) -> "Matrix":
@@ -50,7 +65,7 @@ class Matrix:
             tuple(self.names[k] for k in kept),
             tuple(self.terms[k] for k in kept),
             tuple(name for name in variables(terms) if name in self.inputs),
-            self.spec.subset(terms, ordering="none") if terms else None,
+            self.spec.subset(terms, ordering="none") if terms and self.spec is not None else None,
             self.context,
         )
 
@@ -94,6 +109,13 @@ def build(
     inputs = tuple(dict.fromkeys(name for node in nodes for name in resolve(node, columns, context)))
     if not terms:
         return Matrix((), (), (), None, context), np.empty((len(columns), 0))
+    if not ready and all(_is_plain(term, columns) for term in terms):
+        names = tuple("Intercept" if is_intercept(term) else term.factors[0].expr for term in terms)
+        values = _copied(terms, columns, len(columns))
+        with np.errstate(all="ignore"):
+            clean = np.isfinite(values.sum())
+        if clean and len(set(names)) == len(names):
+            return Matrix(names, tuple(terms), inputs, None, context), values
     computed = [values for block in ready.values() for values in block.values()]
     frame, complete = _complete_rows(columns, inputs, computed)
     if not complete.any():
@@ -169,6 +191,20 @@ def _borrowed_function(name: str, context: Context) -> bool:
     if is_built_in(name, function=True) or not context.borrow(name):
         return False
     return callable(context.borrowed[name])
+
+
+def _is_plain(term: Term, columns: Columns) -> bool:
+    factor = term.factors[0]
+    if len(term.factors) > 1 or factor.eval_method.value != "lookup":
+        return str(term) == "1"
+    return factor.expr in columns and columns[factor.expr].dtype.kind in "fib"
+
+
+def _copied(terms: Sequence[Term], columns: Any, rows: int) -> Floats:
+    values = np.empty((rows, len(terms)), order="F")
+    for column, term in zip(values.T, terms):
+        column[:] = 1 if is_intercept(term) else columns[term.factors[0].expr].to_numpy(float)
+    return values
 
 
 def _factors(terms: Collection[Term]) -> list[Any]:

@@ -30,7 +30,7 @@ class PriceColumns:
     @property
     def remembers_data(self) -> bool:
         """Whether a term, such as `center(price)`, holds numbers taken from the prices that it was fitted on."""
-        state = self.matrix.spec.transform_state if self.names else {}
+        state = self.matrix.spec.transform_state if self.matrix.spec is not None else {}
         return any(kept and self._price in names_in(expression(code))[0] for code, kept in state.items())
 
     def slopes_if_defined(self, prices: Floats) -> Floats:

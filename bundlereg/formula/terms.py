@@ -1,6 +1,7 @@
 """Terms and factors: parsing them, and reading off what they refer to."""
 
 import ast
+import re
 from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any, TypeAlias
@@ -12,6 +13,7 @@ from bundlereg.formula.spelling import tokens
 Term: TypeAlias = Any
 Factor: TypeAlias = Any
 
+_PLAIN_SUM = re.compile(r"\s*(0|1|[A-Za-z_]\w*)\s*(\+\s*(1|[A-Za-z_]\w*)\s*)*")
 _AFFINE_FUNCTIONS = ("I", "center", "scale", "standardize", "as_numeric")
 
 
@@ -21,7 +23,14 @@ def parse(text: str, as_written: bool = False) -> tuple[Term, ...]:
     Interactions come last, unless `as_written`.
     """
     import formulaic
+    from formulaic.parser import types
 
+    # A plain sum of names, which is most formulas, does not need the general parser.
+    if _PLAIN_SUM.fullmatch(text):
+        names = [name.strip() for name in text.split("+")]
+        names = names[1:] if names[0] == "0" else ["1", *names]
+        names = list(dict.fromkeys(names if as_written else sorted(names, key="1".__ne__)))
+        return tuple(types.Term([types.Factor(n, eval_method="literal" if n == "1" else "lookup")]) for n in names)
     try:
         parsed = formulaic.Formula(text, _ordering="none" if as_written else "degree")
     except Exception as error:  # formulaic lets SyntaxError, IndexError and others through
