@@ -158,13 +158,20 @@ class BLP(Nonlinear):
                 theta[together] *= -1
         return theta
 
-    def _explain_no_effect(self, name: str, value: float) -> str | None:
-        if name in self._synergy_names:
+    def _may_stall(self, name: str, scaled: float) -> bool:
+        return abs(scaled) > 1 if name in self._synergy_names else name.startswith("sigma[") and abs(scaled) < 1e-3
+
+    def _explain_stall(self, name: str, offset: bool) -> str:
+        shown = "It is shown as fixed where the search stopped."
+        if name not in self._synergy_names:
+            return f"{name} is zero, where it has no standard error. {shown}"
+        if offset:
             return (
-                f"{name} runs to {'minus' if value < 0 else 'plus'} infinity: the fit is best when nobody buys some of "
-                "the bundles. Remove those with `exclude=`."
+                f"{name} runs to infinity, and other coefficients with it: the fit is best when nobody buys some "
+                f"products alone or some bundles. {shown} These are not estimates; simplify `synergy`, or use "
+                f"`exclude=`."
             )
-        return f"{name} is zero, where it has no standard error." if name.startswith("sigma[") else None
+        return f"{name} runs to minus infinity: the fit is best when nobody buys those bundles. Remove them with `exclude=`. {shown}"
 
     def _review(self, params: pd.Series, notes: Notes) -> None:
         if negative := [name for k in self._tastes.spreads if params[name := self._tastes.names[k]] < 0]:

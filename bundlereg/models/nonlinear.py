@@ -10,6 +10,7 @@ import pandas as pd
 from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.data.groups import Groups
 from bundlereg.errors import ConvergenceError, ConvergenceWarning, IdentificationWarning, Notes, counted, listing
+from bundlereg.estimation.factor import triangular
 from bundlereg.estimation.gmm import Outcome, Problem
 from bundlereg.estimation.iv import Moments, Steps
 from bundlereg.estimation.resample import estimable, resample
@@ -21,7 +22,7 @@ from bundlereg.models.regression import Regression
 from bundlereg.parallel import SERIAL, Workers
 from bundlereg.results.source import Estimate, Resampler, sample_markets
 
-#: A parameter has no effect left when moving it by its scale moves no mean utility by this much.
+#: A parameter has no effect left when moving it by its scale moves the residuals by less than this.
 NO_EFFECT = 1e-5
 
 
@@ -48,8 +49,12 @@ class Nonlinear(Model):
         """
 
     @abstractmethod
-    def _explain_no_effect(self, name: str, value: float) -> str | None:
-        """Why a parameter ended where it has no effect, if that is an outcome and not a failure to identify it."""
+    def _may_stall(self, name: str, scaled: float) -> bool:
+        """Whether a parameter, here divided by its scale, is near a limit at which it stops having any effect."""
+
+    @abstractmethod
+    def _explain_stall(self, name: str, offset: bool) -> str:
+        """The warning for a parameter at such a limit. `offset` says that others moved with it."""
 
     def _mirror(self, theta: pd.Series) -> pd.Series:
         """Equivalent parameters that are preferred, such as positive standard deviations."""
@@ -85,13 +90,20 @@ class Nonlinear(Model):
                 IdentificationWarning,
             )
         moments = problem.linearised(solved.params)
-        idle = np.abs(problem.point(theta.to_numpy()).slopes).max(axis=0, initial=0) * problem.scale < NO_EFFECT
-        held = dict(theta[bound])
-        for name in theta.index[idle].difference(bound):
-            if reason := self._explain_no_effect(name, theta[name]):
-                notes.warn(f"{reason} It is shown as fixed where the search stopped.", IdentificationWarning)
+        names, held = [*linear.names, *free], dict(theta[bound])
+        for name in theta.abs().div(problem.scale).sort_values(ascending=False).index.difference(bound, sort=False):
+            others = [k for k, other in enumerate(names) if other != name and other not in held]
+            alone = (
+                _own_effect(moments.x, names.index(name), others)
+                if self._may_stall(name, theta[name] / search.scale[name])
+                else np.inf
+            )
+            if alone * search.scale[name] < NO_EFFECT:
                 held[name] = theta[name]
-        names = [*linear.names, *free]
+                # If other coefficients offset it, they have run off as well.
+                offset = _own_effect(moments.x, names.index(name), []) * search.scale[name] >= NO_EFFECT
+                flat &= not offset
+                notes.warn(self._explain_stall(name, offset), ConvergenceWarning if offset else IdentificationWarning)
         kept = np.array([name not in held for name in names], bool)
         moments = Moments(moments.basis, moments.included, moments.x[:, kept], moments.y)
         endogenous = np.append(linear.endogenous, np.ones(len(free), bool))[kept]
@@ -197,3 +209,8 @@ class Nonlinear(Model):
         params, theta = np.zeros(len(solved)), self._mirror(pd.Series(problem.theta(steps.params), free, float))
         params[solved] = steps.params[: solved.sum()]
         return np.append(params, theta), np.append(identified, np.ones(len(free), bool))
+
+
+def _own_effect(slopes: Floats, column: int, others: list[int]) -> float:
+    """The root mean square of what a column of derivatives adds to some others."""
+    return float(np.abs(triangular(slopes[:, [*others, column]])[-1, -1]) / np.sqrt(len(slopes)))

@@ -279,3 +279,13 @@ def test_sampled_shares_count_units():
     expected = case.data().share
     assert_allclose(drawn.share * 5000, (drawn.share * 5000).round(), atol=1e-8)
     assert ((drawn.share - expected) / np.sqrt(expected * (1 - expected) / 5000)).std() == pytest.approx(1, abs=0.1)
+
+
+def test_a_synergy_that_runs_off_with_the_intercept_is_no_result():
+    formula, data = f"share ~ price + x + C(b) | {RIVALS}", products(fewest=10)
+    data = data.assign(b=data["product"] < "p05", price=data.cost + 1)
+    # Almost nobody buys from the first category without the second.
+    truth = {"Intercept": 0.0, "price": -1.2, "x": 0.8, "C(b)[T.True]": -25.0, "synergy[Intercept]": 25.0}
+    data = br.BundleLogit.simulate(formula, data, params=truth, xi="xi", category="b")
+    with pytest.warns(br.ConvergenceWarning, match=r"synergy\[Intercept\] runs to infinity, and other coefficients"):
+        assert not br.BundleLogit(formula, data, category="b").fit(start={"synergy[Intercept]": 25}).converged
