@@ -1,6 +1,7 @@
 """Demand estimation from market shares with a formula, and policy counterfactuals."""
 
 from bundlereg import datasets
+from bundlereg.data.receipts import baskets
 from bundlereg.errors import (
     BundleRegError,
     BundleRegWarning,
@@ -18,6 +19,7 @@ from bundlereg.errors import (
 from bundlereg.models.base import Model
 from bundlereg.models.bundle_logit import BLP, BundleLogit
 from bundlereg.models.gne import GNE, Logit, NestedLogit
+from bundlereg.models.ponl import PONL
 from bundlereg.results.compare import compare, rivers_vuong
 from bundlereg.results.counterfactual import Counterfactual
 from bundlereg.results.results import Results
@@ -30,6 +32,7 @@ __all__ = [
     "BLP",
     "GNE",
     "IPDL",
+    "PONL",
     "BundleLogit",
     "BundleRegError",
     "BundleRegWarning",
@@ -48,6 +51,7 @@ __all__ = [
     "Model",
     "NestedLogit",
     "Results",
+    "baskets",
     "compare",
     "datasets",
     "rivers_vuong",

@@ -68,14 +68,14 @@ def bertrand(demand, cost, firm, start):
     return solution.x
 
 
-def profit_slopes(res, rows, products, tax=0, rate=0, conduct=0, step=1e-5):
+def profit_slopes(res, rows, products, tax=0, rate=0, conduct=0, step=1e-5, units=None):
     """For each product of one market, the slope of its owner's objective in its price, relative to its quantity."""
     price, cost, firm = (products[name].to_numpy() for name in ("price_new", "cost_new", "firm_new"))
     slopes = []
     for j, unit in enumerate(np.eye(len(price))):
         weight = np.where(firm == firm[j], 1, conduct)
         up, down = (
-            (weight * ((p - tax) / (1 + rate) - cost) * res.predict(rows.assign(price=p))).sum()
+            (weight * ((p - tax) / (1 + rate) - cost) * (units or type(res).predict)(res, rows.assign(price=p))).sum()
             for p in (price + step * unit, price - step * unit)
         )
         slopes.append((up - down) / (2 * step))

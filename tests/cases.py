@@ -55,13 +55,50 @@ class Case:
     def simulate(self):
         return self.kind.simulate(self.formula, products(), params=self.truth, xi="xi", cost="cost", **self.arguments)
 
+    def tables(self, data):
+        """Arguments that go with a particular version of the data."""
+        return {}
+
+    def units(self, res, data):
+        """Each product's units per consumer, at the prices in `data`."""
+        return res.predict(data)
+
     def model(self, data=None, formula=None, **arguments):
-        return self.kind(formula or self.formula, self.data() if data is None else data, **self.arguments | arguments)
+        data = self.data() if data is None else data
+        return self.kind(formula or self.formula, data, **self.arguments | self.tables(data) | arguments)
 
     def fit(self, data=None, **arguments):
         if data is None and not arguments:
             return _fitted(self)
         return self.model(data, **arguments).fit(**self.options)
+
+
+def random_baskets(data, each=12, seed=0):
+    """Some baskets of two to four units in each market, with their synergies."""
+    rng, rows = np.random.default_rng(seed), []
+    for market, labels in data.groupby("market")["product"].unique().items():
+        drawn = {tuple(sorted(rng.choice(np.array(labels, object), rng.integers(2, 5)))) for _ in range(each)}
+        rows += [(market, bundle, 2.5 * (len(bundle) - 1) + rng.normal(0, 0.3)) for bundle in sorted(drawn)]
+    return pd.DataFrame(rows, columns=["market", "bundle", "synergy"])
+
+
+class BasketCase(Case):
+    def simulate(self):
+        data = products()
+        arguments = self.arguments | {"bundles": random_baskets(data)}
+        return self.kind.simulate(self.formula, data, params=self.truth, xi="xi", cost="cost", **arguments)
+
+    def data(self):
+        return _simulated(self).data.copy()
+
+    def tables(self, data):
+        bundles = _simulated(self).bundles
+        relabelled = isinstance(data["market"].to_list()[0], str)
+        return {"bundles": bundles.assign(market=bundles.market.map("m{:03}".format)) if relabelled else bundles}
+
+    def units(self, res, data):
+        larger = res.predict_bundles(data).explode("bundle").groupby(["market", "bundle"]).share.sum()
+        return res.predict(data) + larger.reindex(list(zip(data.market, data["product"])), fill_value=0).to_numpy()
 
 
 _simulated = cache(lambda case: case.simulate())
@@ -97,6 +134,14 @@ CASES += [
         LINEAR | {"Intercept": 0.5, "synergy[Intercept]": 1.0, "sigma[x]": 0.7},
         {"bundles": "across", "category": "b", "random": "x", "integration": "hermite", "draws": 5},
         precision=0.5,
+    ),
+    BasketCase(
+        "ponl",
+        br.PONL,
+        SUMS,
+        LINEAR | {"lambda[0]": 0.5, "lambda[1]": 0.7, "lambda[2]": 0.9},
+        {"nesting": "a"},
+        allows_zeros=True,
     ),
 ]
 BY_NAME = {case.name: case for case in CASES}

@@ -44,8 +44,8 @@ def test_predict_returns_the_observed_shares(case):
 def test_derivatives_match_finite_differences(case):
     res, rows = case.fit(), one_market(case)
     price = rows.price.to_numpy()
-    slopes = brute.jacobian(lambda p: res.predict(rows.assign(price=p)).to_numpy(), price)
-    expected = slopes * price / res.predict(rows).to_numpy()[:, None]
+    slopes = brute.jacobian(lambda p: case.units(res, rows.assign(price=p)).to_numpy(), price)
+    expected = slopes * price / case.units(res, rows).to_numpy()[:, None]
     found = res.elasticities(MARKET)
     assert list(found.index) == list(found.columns) == list(rows["product"])
     assert_allclose(found, expected, atol=1e-7)
@@ -57,9 +57,9 @@ def test_derivatives_match_finite_differences(case):
 
 def test_group_elasticities_match_finite_differences(case):
     res, data = case.fit(), case.data()
-    share, raised = res.predict(), 1e-5 * (data.firm == "B")
-    change = res.predict(data.assign(price=data.price * (1 + raised))) - res.predict(
-        data.assign(price=data.price * (1 - raised))
+    share, raised = case.units(res, data), 1e-5 * (data.firm == "B")
+    change = case.units(res, data.assign(price=data.price * (1 + raised))) - case.units(
+        res, data.assign(price=data.price * (1 - raised))
     )
     both = data.market.isin(data.market[data.firm == "B"])
     totals = pd.DataFrame({"change": change, "share": share})[both].groupby([data.firm, data.market]).sum()
@@ -74,7 +74,7 @@ def test_surplus_gradient_is_minus_the_quantities(case):
         return res.counterfactual(price=pd.Series(price, rows.index), markets=[MARKET]).markets.consumer_surplus_new
 
     size = rows[case.arguments["size"]].iloc[0] if "size" in case.arguments else 1
-    assert_allclose(brute.jacobian(surplus, rows.price.to_numpy())[0], -size * res.predict(rows), rtol=1e-6)
+    assert_allclose(brute.jacobian(surplus, rows.price.to_numpy())[0], -size * case.units(res, rows), rtol=1e-6)
     assert_allclose(surplus(rows.price.to_numpy()), res.consumer_surplus()[MARKET], rtol=1e-10)
 
 
@@ -93,14 +93,14 @@ def test_no_change_returns_the_data(case):
 def test_no_firm_gains_by_deviating(case):
     res, rows = case.fit(), one_market(case)
     after = res.counterfactual(merge=["A", "B"], markets=[MARKET]).products
-    assert_allclose(brute.profit_slopes(res, rows, after), 0, atol=1e-7)
+    assert_allclose(brute.profit_slopes(res, rows, after, units=case.units), 0, atol=1e-7)
     rng = np.random.default_rng(0)
     for firm in after.firm_new.unique():
         mine = after.firm_new == firm
         best = ((after.price_new - after.cost_new) * after.quantity_new)[mine].sum()
         for spread in (0.02, 0.2, 0.6):
             price = after.price_new * np.exp(mine * rng.normal(0, spread, len(rows)))
-            assert ((price - after.cost_new) * res.predict(rows.assign(price=price)))[mine].sum() < best
+            assert ((price - after.cost_new) * case.units(res, rows.assign(price=price)))[mine].sum() < best
 
 
 def test_row_order_labels_and_types_change_nothing(case):
@@ -175,4 +175,6 @@ def test_bootstrap_errors_are_of_the_size_of_the_reported_ones(case):
 
 
 def test_is_a_model(case):
-    assert isinstance(case.kind.from_formula(case.formula, case.data(), **case.arguments), br.Model)
+    assert isinstance(
+        case.kind.from_formula(case.formula, case.data(), **case.arguments | case.tables(case.data())), br.Model
+    )

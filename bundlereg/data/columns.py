@@ -82,6 +82,17 @@ class Levels:
     def codes(self) -> Ints:
         return self.groups.codes
 
+    def among(self, fitted: pd.Index, what: str) -> Ints:
+        """Each row's place among the levels that a model was fitted with."""
+        found = fitted.get_indexer(self.labels)
+        if (found < 0).any():
+            new = listing(repr(plain(label)) for label in self.labels[found < 0])
+            raise DataError(
+                f"{what} has new levels, for which there is no estimate: {new}. Give those rows a level that the model "
+                "was fitted with; to let a new product borrow an old one's, fit on a copy of the column."
+            )
+        return found[self.codes]
+
     def locate(self, labels: Sequence[Any], kind: str) -> Ints:
         """The codes of the given labels. `kind` names them in the error for an unknown one."""
         known = {label: code for code, label in enumerate(self.labels)}

@@ -33,4 +33,6 @@ def nodes(rule: str, dimensions: int, draws: int | None, seed: int) -> tuple[Flo
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The balance properties")  # a power of two is best, but any count is valid
         uniform = sampler.random(draws)
-    return ndtri(np.clip(uniform, 1e-12, 1 - 1e-12)), np.full(draws, 1 / draws)
+    points = ndtri(np.clip(uniform, 1e-12, 1 - 1e-12))
+    # With a mean that is not exactly zero, a small sigma would only mimic the mean coefficient.
+    return (points - points.mean(axis=0)) / points.std(axis=0), np.full(draws, 1 / draws)

@@ -7,7 +7,8 @@ columns in the Jacobian.
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -82,6 +83,9 @@ class Goods:
     `units` is a sparse count of each row's product in each good, or None when goods and rows are the same.
     `price` is NaN where unknown; `working_price` then holds a stand-in, if the level does not matter to demand.
     `absent` marks goods that are not on sale.
+
+    Where goods are packs of one product, `multiple` is their number of units. An `idle` good has a price but no buyers.
+    A `tied` pack has no price of its own: it costs its multiple of the single unit's.
     """
 
     markets: Groups
@@ -91,12 +95,30 @@ class Goods:
     row: Ints
     of_row: Ints
     units: Any = None
+    multiple: Floats | None = None
+    idle: Mask | None = None
+    tied: Mask | None = None
 
     @classmethod
     def products(cls, markets: Groups, price: Floats, working_price: Floats, absent: Mask) -> "Goods":
         """One good for each row."""
         rows = np.arange(len(price))
         return cls(markets, price, working_price, absent, rows, rows)
+
+    @cached_property
+    def single(self) -> Ints:
+        """For each good, the one that is a single unit of its product."""
+        return self.of_row[self.row]
+
+    @cached_property
+    def sold(self) -> Mask:
+        """The goods that someone buys."""
+        return ~self.absent if self.idle is None else ~self.absent & ~self.idle
+
+    @cached_property
+    def unsold(self) -> Mask:
+        """The idle goods of a product that nobody buys in any pack."""
+        return ~self.absent & ~self.sold & (np.bincount(self.single, self.sold, len(self.row)) == 0)[self.single]
 
     def total(self, per_unit: Floats) -> Floats:
         """An amount per unit of each row's product, added up over the contents of each good."""
@@ -135,6 +157,11 @@ class DemandSystem(ABC):
         found, kept = np.full(len(self.goods.price), -1), origin >= 0
         found[self.goods.of_row[kept]] = before.goods.of_row[origin[kept]]
         return found
+
+    def by_audience(self, prices: Floats) -> "DemandSystem":
+        """The same demand with its goods at `prices`, and each household group of a market as a market of its own."""
+        moved: Any = self
+        return replace(moved, goods=replace(self.goods, working_price=prices))
 
     def bundle_sales(self, prices: Floats, markets: Ints) -> BundleSales:
         """The bundles at the given prices of the goods. Shares are NaN outside `markets`."""

@@ -53,13 +53,16 @@ class Errors:
         return None if self.kind == "robust" else df_resid
 
 
-def sandwich(slopes: Floats, root: Floats, variance: Floats) -> Floats:
-    """The covariance of a GMM estimate whose moments have these `slopes`, `variance`, and weight root'root."""
+def influence(slopes: Floats, root: Floats) -> Floats:
+    """How a GMM estimate moves with its moments, given their `slopes` and the weight root'root."""
     weighted = root @ slopes
     scale = np.linalg.norm(weighted, axis=0)
     orthogonal, upper = np.linalg.qr(weighted / scale)
-    influence = np.linalg.solve(upper, orthogonal.T @ root) / scale[:, None]
-    covariance = influence @ variance @ influence.T
+    return np.linalg.solve(upper, orthogonal.T @ root) / scale[:, None]
+
+
+def sandwich(bread: Floats, variance: Floats) -> Floats:
+    covariance = bread @ variance @ bread.T
     return (covariance + covariance.T) / 2
 
 

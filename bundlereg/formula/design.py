@@ -70,10 +70,11 @@ def build(
     table: Table,
     context: Context,
     neighbour_sums: NeighbourSums,
+    eligible: Mask,
     missing: str,
     notes: Notes,
 ) -> Design:
-    """Evaluate the right side. `missing` says whether a gap drops its row from the regression or raises."""
+    """Evaluate the right side. `missing` says whether a gap drops an `eligible` row or raises."""
     columns, absorb = table.columns, specification.absorb
     refuse_builders(specification.regressors, "among the regressors")
     # Absorbed effects span the constant, so categorical terms must be coded as if it were there.
@@ -105,7 +106,12 @@ def build(
     inputs = dict.fromkeys([*recipe.inputs, *excluded.inputs, *(name for effect in absorb for name in effect)])
     gaps = {name: columns[name].isna().to_numpy() for name in inputs}
     gaps |= {name: np.isnan(sum(block.values())) for name, block in ready.items()}
-    used = _rows_without_gaps({name: gap for name, gap in gaps.items() if gap.any()}, columns, missing, notes)
+    gaps = {name: gap & eligible for name, gap in gaps.items() if gap.any()}
+    used = eligible & _rows_without_gaps(
+        {name: gap for name, gap in gaps.items() if gap.any()}, columns, missing, notes
+    )
+    if not used.any():
+        raise DataError("No row is left for the regression. Fill in the missing values, or remove the terms with them.")
     sample = columns if used.all() else columns.take(np.flatnonzero(used))
     return Design(
         recipe,

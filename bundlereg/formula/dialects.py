@@ -5,7 +5,8 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 from bundlereg.errors import FormulaError, Notes, listing
-from bundlereg.formula.spelling import from_r, split, tokens
+from bundlereg.formula.r_syntax import from_r
+from bundlereg.formula.spelling import split, tokens
 from bundlereg.formula.terms import Term, expression, is_intercept, parse, variables, without_intercept
 
 Effects = tuple[tuple[str, ...], ...]

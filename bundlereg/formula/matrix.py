@@ -183,7 +183,24 @@ def resolve(node: ast.expr, columns: Columns, context: Context, as_labels: bool 
     )
     for name in [] if as_labels else inputs:
         columns.refuse_numbers_as_text(name)
+    for part in ast.walk(node):
+        if isinstance(part, ast.BinOp) and isinstance(part.op, ast.Add) and _is_logical(part, columns):
+            raise FormulaError(
+                f"`{source(part)}` adds true/false values, which R counts but Python reads as 'or'. "
+                "Write `as.numeric(a) + b` to count, or `a | b`."
+            )
     return inputs
+
+
+def _is_logical(node: ast.expr, columns: Columns) -> bool:
+    match node:
+        case ast.Name(name):
+            return name in columns and columns[name].dtype == bool
+        case ast.BinOp(left, ast.Add() | ast.Mult() | ast.BitAnd() | ast.BitOr(), right):
+            return _is_logical(left, columns) and _is_logical(right, columns)
+        case ast.UnaryOp(ast.Invert(), operand):
+            return _is_logical(operand, columns)
+    return isinstance(node, ast.Compare)
 
 
 def _borrowed_function(name: str, context: Context) -> bool:

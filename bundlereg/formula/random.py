@@ -15,7 +15,7 @@ from bundlereg.formula.context import Context
 from bundlereg.formula.instruments import refuse_builders
 from bundlereg.formula.matrix import Matrix
 from bundlereg.formula.price import PriceColumns
-from bundlereg.formula.spelling import from_r
+from bundlereg.formula.r_syntax import from_r
 from bundlereg.formula.terms import Term, is_intercept, parse, variables, without_intercept
 
 

@@ -16,7 +16,8 @@ from bundlereg.errors import DataError, FormulaError, Notes
 from bundlereg.formula import matrix
 from bundlereg.formula.context import Context
 from bundlereg.formula.matrix import Matrix
-from bundlereg.formula.spelling import from_r, tokens
+from bundlereg.formula.r_syntax import from_r
+from bundlereg.formula.spelling import tokens
 from bundlereg.formula.terms import called, expression, factors_of, names_in, parse, source, syntax
 
 FUNCTIONS = ("same", "both", "either", "total", "distance", "units")
@@ -34,8 +35,8 @@ class MemberCalls:
     def inputs(self) -> tuple[str, ...]:
         return (*(name for call in self.calls.values() for name in names_in(call)[0]), *self.others)
 
-    def columns(self, table: Table, members: Ints) -> Columns:
-        """`members` are each bundle's rows, padded with -1."""
+    def columns(self, table: Table, members: Ints, logical: bool = False) -> Columns:
+        """`members` are each bundle's rows, padded with -1. True and false are 1 and 0, unless `logical`."""
         if table.roles.price in self.inputs:
             raise FormulaError("Which bundles exist, and their synergy, cannot depend on price. Use other columns.")
         frame = {text: self._over_members(call, text, table, members) for text, call in self.calls.items()}
@@ -48,7 +49,8 @@ class MemberCalls:
                     f"both({name}), either({name}), total({name}) or distance({name})."
                 )
             frame[name] = table.columns[name].array.take(members[:, 0])
-        return Columns(pd.DataFrame(frame, pd.RangeIndex(len(members))))
+        made = pd.DataFrame(frame, pd.RangeIndex(len(members)))
+        return Columns(made if logical else made.astype({text: int for text in self.calls if made[text].dtype == bool}))
 
     def _over_members(self, call: ast.Call, text: str, table: Table, members: Ints) -> Any:
         function, real = called(call), members >= 0
@@ -56,7 +58,7 @@ class MemberCalls:
             raise FormulaError(f"Cannot read `{text}`. `units()` takes no argument, and the other functions take one.")
         if function == "units":
             return real.sum(axis=1)
-        code = source(_elementwise(call.args[0]))
+        code = source(call.args[0])
         values = pd.Series(matrix.evaluate(code, table.columns, self.context, as_labels=function == "same"))
         if len(values) != len(table) or values.hasnans:
             raise DataError(
@@ -120,20 +122,15 @@ class Exclusion:
 
     @classmethod
     def read(cls, text: Any, table: Table, context: Context, notes: Notes) -> "Exclusion":
-        if not isinstance(text, str):
+        if not isinstance(text, str) or not list(tokens(text)):
             raise FormulaError(f"`exclude` must be a condition as text, such as 'same(firm)', not {text!r}.")
-        words = [word for word, _ in tokens(from_r(f"I({text})", table.columns.names, notes))]
-        # With R's precedence: comparisons bind before `!`, `&` and `|`.
-        logic = {"&": " and ", "|": " or ", "~": " not "}
-        spelt = [
-            " not " if word == "!" and after != "=" else logic.get(word, word)
-            for word, after in zip(words, [*words[1:], ""])
-        ]
-        calls, (node,) = _extract([expression("".join(spelt))], context)
-        return cls(calls, source(_elementwise(node)))
+        calls, (node,) = _extract([expression(from_r(f"I({text})", table.columns.names, notes))], context)
+        return cls(calls, source(node))
 
     def holds(self, table: Table, members: Ints) -> Mask:
-        values = np.asarray(matrix.evaluate(self.code, self.calls.columns(table, members), self.calls.context))
+        values = np.asarray(
+            matrix.evaluate(self.code, self.calls.columns(table, members, logical=True), self.calls.context)
+        )
         if values.dtype != bool or values.shape != (len(members),):
             raise FormulaError("`exclude` must be true or false for each bundle, as in 'distance(sugar) > 10'.")
         return values
@@ -153,21 +150,3 @@ def _extract(nodes: list[ast.expr], context: Context) -> tuple[MemberCalls, list
     replaced = [Replace().visit(copy.deepcopy(node)) for node in nodes]
     others = dict.fromkeys(name for node in replaced for name in names_in(node)[0] if name not in calls)
     return MemberCalls(calls, tuple(others), context), replaced
-
-
-def _elementwise(node: ast.expr) -> ast.expr:
-    """`and`, `or` and `not` as they apply to whole columns."""
-
-    class Logic(ast.NodeTransformer):
-        def visit_BoolOp(self, node: ast.BoolOp) -> ast.AST:
-            result, *rest = (self.visit(value) for value in node.values)
-            for value in rest:
-                result = ast.BinOp(result, ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr(), value)
-            return result
-
-        def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
-            if not isinstance(node.op, ast.Not):
-                return self.generic_visit(node)
-            return ast.Compare(self.visit(node.operand), [ast.Eq()], [ast.Constant(0)])
-
-    return Logic().visit(copy.deepcopy(node))

@@ -11,8 +11,9 @@ from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.errors import ConvergenceWarning, IdentificationWarning, Notes, listing
 from bundlereg.estimation import bootstrap, diagnostics
 from bundlereg.estimation.absorb import Absorber
-from bundlereg.estimation.covariance import nearest_positive, sandwich
+from bundlereg.estimation.covariance import influence, nearest_positive, sandwich
 from bundlereg.estimation.iv import Moments, Steps
+from bundlereg.formula.design import Design
 from bundlereg.models.options import Options
 from bundlereg.results.source import Estimate, Resampler
 
@@ -58,8 +59,12 @@ def assess(
     options: Options,
     method: str,
     notes: Notes,
+    bread: Floats | None = None,
 ) -> Estimate:
-    """`moments.x` holds minus the derivatives of the `residuals` in the free parameters: for a linear model, x."""
+    """`moments.x` holds minus the derivatives of the `residuals` in the free parameters: for a linear model, x.
+
+    `bread` is how the estimate moves with the moments, if that is not as in GMM.
+    """
     errors, df_resid = options.errors, len(residuals) - moments.x.shape[1] - absorber.rank
     if not absorber.rank_is_exact:
         notes.add("The absorbed effects may overlap more than was counted, so small-sample factors may be too large.")
@@ -67,7 +72,8 @@ def assess(
         notes.warn(f"Iterated GMM did not settle in {solved.count} steps. Try `steps=2`.", ConvergenceWarning)
     covariance = None
     if options.cov_type not in (None, "bootstrap"):
-        covariance = sandwich(moments.slopes, solved.root, errors.variance(moments.basis, residuals, df_resid))
+        bread = influence(moments.slopes, solved.root) if bread is None else bread
+        covariance = sandwich(bread, errors.variance(moments.basis, residuals, df_resid))
         if len(errors.clusters) == 2:
             covariance, mended = nearest_positive(covariance)
             if mended:
@@ -112,6 +118,24 @@ def with_bootstrap(estimate: Estimate, resampler: Resampler, markets: int, optio
     covariance[fixed] = covariance[:, fixed] = 0
     return replace(
         estimate, covariance=covariance, draws=values, cov_type=f"bootstrap ({len(values)} draws of markets)"
+    )
+
+
+def report_least_squares(design: Design, free: list[str], notes: Notes) -> None:
+    """Warn that the share terms of the `free` parameters have no instruments, if so."""
+    if free and not design.instrumented:
+        notes.warn(
+            f"This is least squares, but the share terms of {listing(free)} are endogenous by construction, so the "
+            "estimates are biased. Add instruments, as in `... | nest_sums(x)`.",
+            IdentificationWarning,
+        )
+
+
+def report_binding(constraints: list[str], notes: Notes) -> None:
+    notes.warn(
+        f"These constraints bind: {listing(constraints)}. The standard errors ignore them, and at a boundary neither "
+        "they nor the bootstrap give valid intervals.",
+        IdentificationWarning,
     )
 
 

@@ -1,18 +1,19 @@
 """What all models share: reading the formula and data, the `fit` call, and simulation."""
 
+import inspect
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any, ClassVar, Self, TypedDict
+from typing import Any, ClassVar, Self, TypedDict, get_args
 
 import numpy as np
 import pandas as pd
 
-from bundlereg.arrays import Floats, Ints
+from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.data import shares
 from bundlereg.data.columns import Columns, as_frame, as_list
 from bundlereg.data.table import Roles, Table
 from bundlereg.demand.interface import DemandSystem, Goods
-from bundlereg.errors import DataError, InvalidModelWarning, Notes, counted, require_choice
+from bundlereg.errors import DataError, InvalidModelWarning, Notes, counted, require_choice, unknown
 from bundlereg.estimation.absorb import Absorber
 from bundlereg.formula import design, dialects
 from bundlereg.formula.context import Context
@@ -36,6 +37,18 @@ class Common(TypedDict, total=False):
     absorb: str | list[str] | None
     missing: str
     zeros: str
+
+
+def argument_names(kind: type) -> list[str]:
+    """The keyword arguments that a model class takes."""
+    names: list[str] = []
+    for parent in kind.__mro__[:-1]:
+        for name, parameter in inspect.signature(parent.__init__).parameters.items():  # type: ignore[misc]
+            if parameter.kind is parameter.KEYWORD_ONLY:
+                names.append(name)
+            elif parameter.kind is parameter.VAR_KEYWORD:
+                names += [key for typed in get_args(parameter.annotation) for key in typed.__annotations__]
+    return list(dict.fromkeys(names))
 
 
 class Model(ABC):
@@ -71,7 +84,10 @@ class Model(ABC):
         absorb: str | list[str] | None = None,
         missing: str = "drop",
         zeros: str = "raise",
+        **others: Any,
     ) -> None:
+        for name in others:
+            raise DataError(f"In {type(self).__name__}: {unknown('argument', name, argument_names(type(self)))}")
         require_choice("missing", missing, ["drop", "raise"])
         require_choice("zeros", zeros, ["raise", "drop", "laplace"])
         self.formula, self.notes, self._context = formula, Notes(), Context()
@@ -83,7 +99,9 @@ class Model(ABC):
         shares.check_values(table, share, specification.share)
         self.table, self.share = self._treat_zeros(table, share, zeros)
         self._prepare()
-        self.design = design.build(specification, self.table, self._context, self._neighbour_sums, missing, self.notes)
+        self.design = design.build(
+            specification, self.table, self._context, self._neighbour_sums, self._eligible(), missing, self.notes
+        )
         if clash := set(self.own_names) & set(self.design.names):
             raise DataError(f"The regressor {clash.pop()!r} has the name of one of the model's parameters. Rename it.")
 
@@ -105,7 +123,7 @@ class Model(ABC):
             xi: Unobserved quality, with any fixed effects: a number, a column name or a series.
             cost: Marginal costs, in the same forms.
             seed: With `size=`, shares are those of a sample of that many consumers, drawn with this seed.
-            arguments: The model's other arguments.
+            arguments: The model's other arguments, and `sample=False` for exact shares in spite of `size=`.
         """
         return simulation.simulate(cls, formula, data, params, xi, cost, seed, arguments)
 
@@ -204,6 +222,10 @@ class Model(ABC):
 
     def _roles(self, roles: Roles) -> Roles:
         return roles
+
+    def _eligible(self) -> Mask:
+        """The rows that may enter the regression."""
+        return np.ones(len(self.table), bool)
 
     def _neighbour_sums(self, values: Floats) -> dict[str, Floats]:
         return {}

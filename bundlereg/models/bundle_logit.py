@@ -67,7 +67,7 @@ class BLP(Nonlinear):
         system = BundleSystem(
             self._products(scene, None if len(self._bundles) else pricing),
             scene.utility,
-            self._tastes.characteristics(scene),
+            tastes.characteristics(self._tastes.columns, self.table, scene),
             self._tastes.consumers(scene.table),
             self._tastes.theta(params),
             bundles,
@@ -159,19 +159,21 @@ class BLP(Nonlinear):
         return theta
 
     def _may_stall(self, name: str, scaled: float) -> bool:
-        return abs(scaled) > 1 if name in self._synergy_names else name.startswith("sigma[") and abs(scaled) < 1e-3
+        return abs(scaled) > 1 if name in self._synergy_names else name.startswith("sigma[") and abs(scaled) < 0.1
 
     def _explain_stall(self, name: str, offset: bool) -> str:
-        shown = "It is shown as fixed where the search stopped."
         if name not in self._synergy_names:
-            return f"{name} is zero, where it has no standard error. {shown}"
-        if offset:
-            return (
-                f"{name} runs to infinity, and other coefficients with it: the fit is best when nobody buys some "
-                f"products alone or some bundles. {shown} These are not estimates; simplify `synergy`, or use "
-                f"`exclude=`."
+            reason = "is about zero, where it has no standard error."
+        elif offset:
+            reason = (
+                "runs to infinity, and other coefficients with it: the fit is best when nobody buys some "
+                "products alone, or some bundles. These are not estimates; simplify `synergy`, or use `exclude=`."
             )
-        return f"{name} runs to minus infinity: the fit is best when nobody buys those bundles. Remove them with `exclude=`. {shown}"
+        else:
+            reason = (
+                "runs to minus infinity: the fit is best when nobody buys those bundles. Remove them with `exclude=`."
+            )
+        return f"{name} {reason} It is shown as fixed where the search stopped."
 
     def _review(self, params: pd.Series, notes: Notes) -> None:
         if negative := [name for k in self._tastes.spreads if params[name := self._tastes.names[k]] < 0]:

@@ -9,7 +9,7 @@ import pandas as pd
 from bundlereg.data.table import Table
 from bundlereg.demand import choice_sets
 from bundlereg.demand.choice_sets import Bundles
-from bundlereg.errors import DataError, Notes, require_choice, require_count
+from bundlereg.errors import DataError, Notes, listing, require_choice, require_count
 from bundlereg.formula.context import Context
 from bundlereg.formula.synergy import Exclusion
 
@@ -33,7 +33,11 @@ class ChoiceSet:
         if bundles is None and category is not None:
             bundles = "across"
         exclusion = None if exclude is None else Exclusion.read(exclude, table, context, notes)
+        if bundles is None:
+            raise DataError(f"Say which bundles exist: `bundles` must be one of {listing(KINDS)}, or a list of tuples.")
         if isinstance(bundles, list | tuple):
+            if category is not None:
+                raise DataError("A list of `bundles` takes no `category=`. Leave one of the two out.")
             if not all(isinstance(bundle, list | tuple) and len(bundle) > 1 for bundle in bundles):
                 raise DataError("A list of `bundles` holds tuples of two or more product labels, as in [('a', 'b')].")
             codes = [tuple(sorted(table.products.locate(bundle, "product"))) for bundle in bundles]
@@ -45,7 +49,11 @@ class ChoiceSet:
             raise DataError(
                 "`bundles='across'` needs the column of categories in `category=`, and the other kinds take none."
             )
-        most = len(table) if max_size is None and bundles == "across" else require_count("max_size", max_size or 2, 2)
+        most = (
+            len(table)
+            if max_size is None and bundles == "across"
+            else require_count("max_size", 2 if max_size is None else max_size, 2)
+        )
         return cls(bundles, [], category, most, exclusion)
 
     @property

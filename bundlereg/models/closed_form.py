@@ -10,12 +10,12 @@ import pandas as pd
 from bundlereg.arrays import Floats
 from bundlereg.data import shares
 from bundlereg.data.groups import Groups
-from bundlereg.errors import IdentificationWarning, InvalidModelError, Notes, listing
+from bundlereg.errors import InvalidModelError, Notes
 from bundlereg.estimation.constrained import Constraints
 from bundlereg.estimation.iv import linear_gmm
 from bundlereg.estimation.resample import LinearResampler
 from bundlereg.models import regression
-from bundlereg.models.assessment import Labels, assess
+from bundlereg.models.assessment import Labels, assess, report_binding, report_least_squares
 from bundlereg.models.base import Model
 from bundlereg.models.options import Options
 from bundlereg.models.regression import Regression
@@ -90,16 +90,11 @@ class ClosedForm(Model):
 
     def _estimate(self, options: Options, notes: Notes) -> Estimate:
         problem, constraints = self._regression(options, notes), self._free_constraints(options)
-        if not self.design.instrumented and (free := [name for name in self.own_names if name in problem.names]):
-            notes.warn(
-                f"This is least squares, but the share terms of {listing(free)} are endogenous by construction, so the "
-                "estimates are biased. Add instruments, as in `... | nest_sums(x)`.",
-                IdentificationWarning,
-            )
+        report_least_squares(self.design, [name for name in self.own_names if name in problem.names], notes)
         moments = problem.moments
         solved = linear_gmm(moments, options.errors, options.steps, constraints, problem.two_stage())
         if constraints is not None and (binding := constraints.binding(solved.params)).any():
-            self._report_binding(self._binding_names(binding), notes)
+            report_binding(self._binding_names(binding), notes)
         return assess(
             moments,
             moments.residuals(solved.params),
@@ -133,13 +128,6 @@ class ClosedForm(Model):
             inequality(row, bound, self.own_names)
             for row, bound in zip(constraints.matrix[binding], constraints.bound[binding])
         ]
-
-    def _report_binding(self, names: list[str], notes: Notes) -> None:
-        notes.warn(
-            f"These constraints bind: {listing(names)}. The standard errors ignore them, and at a boundary neither "
-            "they nor the bootstrap give valid intervals.",
-            IdentificationWarning,
-        )
 
 
 def inequality(row: Floats, bound: float, names: tuple[str, ...]) -> str:

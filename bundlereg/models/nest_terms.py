@@ -54,13 +54,7 @@ class NestTerm:
         levels = table.columns.levels(self.columns, "nest")
         if self.levels is None:
             return Layer.partition(markets, levels.codes, parameter)
-        found = self.levels.get_indexer(levels.labels)
-        if (found < 0).any():
-            raise DataError(
-                f"`{self.text}` has new levels, for which there is no parameter: {listing(levels.labels[found < 0])}. "
-                "Give those rows a level that the model was fitted with."
-            )
-        return Layer.partition(markets, levels.codes, parameter + found[levels.codes])
+        return Layer.partition(markets, levels.codes, parameter + levels.among(self.levels, f"`{self.text}`"))
 
 
 def read(nests: Any, table: Table) -> list[NestTerm]:

@@ -8,12 +8,10 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Ints, Mask
-from bundlereg.data.groups import Groups
 from bundlereg.errors import ConvergenceError, ConvergenceWarning, IdentificationWarning, Notes, counted, listing
 from bundlereg.estimation.factor import triangular
 from bundlereg.estimation.gmm import Outcome, Problem
 from bundlereg.estimation.iv import Moments, Steps
-from bundlereg.estimation.resample import estimable, resample
 from bundlereg.models import regression
 from bundlereg.models.assessment import Labels, assess
 from bundlereg.models.base import Model
@@ -102,6 +100,7 @@ class Nonlinear(Model):
                 held[name] = theta[name]
                 # If other coefficients offset it, they have run off as well.
                 offset = _own_effect(moments.x, names.index(name), []) * search.scale[name] >= NO_EFFECT
+                offset &= abs(theta[name]) > search.scale[name]
                 flat &= not offset
                 notes.warn(self._explain_stall(name, offset), ConvergenceWarning if offset else IdentificationWarning)
         kept = np.array([name not in held for name in names], bool)
@@ -195,10 +194,8 @@ class Nonlinear(Model):
     def _refit(
         self, linear: Regression, search: Search, free: list[str], options: Options, counts: Ints
     ) -> tuple[Floats, Mask]:
-        markets = Groups.of(self.table.markets.codes[self.design.used])
-        drawn = resample(linear.moments, markets, counts, self.absorber, options.errors)
-        solved, identified = estimable(drawn.moments.slopes, linear.moments.slopes, linear.essential)
-        moments = replace(drawn.moments, x=drawn.moments.x[:, solved])
+        drawn, solved, identified = regression.resampled(self.design, self.absorber, linear, options.errors, counts)
+        moments = drawn.moments
         problem = self._problem(moments, search, free, options, sample_markets(self)[counts > 0], SERIAL)
         problem = replace(problem, rows=problem.rows[drawn.rows], absorber=drawn.absorber, errors=drawn.errors)
         steps: Steps = problem.steps(

@@ -1,16 +1,19 @@
 """The linear part of a model made ready to estimate: effects absorbed, and collinear columns dropped by name."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from bundlereg.arrays import Floats, Mask
+from bundlereg.arrays import Floats, Ints, Mask
+from bundlereg.data.groups import Groups
 from bundlereg.errors import IdentificationError, IdentificationWarning, Notes, counted, listing
 from bundlereg.estimation import factor
 from bundlereg.estimation.absorb import Absorber
+from bundlereg.estimation.covariance import Errors
 from bundlereg.estimation.iv import Moments, two_stage
+from bundlereg.estimation.resample import Resample, estimable, resample
 from bundlereg.formula.design import Design
 
 
@@ -75,7 +78,7 @@ def prepare(
     excluded = tuple(names[k] for k in z[len(exogenous) :])
     if len(excluded) < len(needing):
         raise IdentificationError(
-            f"There are {counted(len(needing), 'endogenous term')} ({listing(needing, 20)}) but "
+            f"The model has {counted(len(needing), 'endogenous term')} ({listing(needing, 20)}) but "
             f"{counted(len(excluded), 'usable instrument')} ({listing(excluded, 20)})"
             + (f", after dropping the redundant {listing(redundant)}" if redundant else "")
             + ". Add instruments after the `|`, such as `blp(x)` or `nest_sums(x)`, or set parameters with `fixed=`."
@@ -96,6 +99,17 @@ def prepare(
     first = partial(two_stage, triangle, triangle[:, -1] - triangle[:, held] @ values, x, z)
     shown = tuple(names[k] for k in sorted(x + held))
     return Regression(moments, tuple(names[k] for k in x), shown, endogenous[x], essential[x], excluded, first)
+
+
+def resampled(
+    design: Design, absorber: Absorber, linear: Regression, errors: Errors, counts: Ints
+) -> tuple[Resample, Mask, Mask]:
+    """A resample with the regressors that it can be solved for; which those are; and which it identifies."""
+    drawn = resample(linear.moments, Groups.of(design.table.markets.codes[design.used]), counts, absorber, errors)
+    solved, identified = estimable(
+        drawn.moments.slopes, linear.moments.slopes, linear.essential[: linear.moments.x.shape[1]]
+    )
+    return replace(drawn, moments=replace(drawn.moments, x=drawn.moments.x[:, solved])), solved, identified
 
 
 def require_relevance(slopes: Floats, lengths: Floats, names: Sequence[str], endogenous: Mask) -> None:
@@ -130,7 +144,7 @@ def _report_dropped(
         raise IdentificationError(
             f"The share term of {listing(terms)} is zero or collinear with {others}, as when each nest holds one "
             f"product or two nestings coincide. Change the nests (a nested logit lists the outermost first), or "
-            f"pass `fixed={{{terms[0]!r}: 0}}`."
+            "set it with `fixed=`."
         )
     if dropped:
         notes.warn(f"Dropped as collinear with {others}: {listing((names[k] for k in sorted(dropped)), 20)}.")

@@ -69,7 +69,6 @@ class TasteModel:
     spreads: Ints
     same_node: dict[int, list[int]]
     markets: pd.Index | None
-    table: Table
 
     def theta(self, params: pd.Series) -> Floats:
         return params[[*self.names, *self.medians]].to_numpy()
@@ -80,16 +79,20 @@ class TasteModel:
             return self.tastes
         found = self.markets.get_indexer(table.markets.labels)
         if (found < 0).any():
-            raise DataError(f"`agents` has no consumers in {table.which_markets(found < 0)}. Give every market some.")
+            raise DataError(
+                f"`agents` has no consumers in {table.which_markets(found < 0)}. Give every market some, with "
+                f"labels of the same type as in the data."
+            )
         return replace(self.tastes, traits=self.tastes.traits[found], weights=self.tastes.weights[found])
 
-    def characteristics(self, scene: Scene) -> Characteristics:
-        columns = self.columns
-        if scene.table is not self.table:
-            columns.recipe.require_row_by_row(self.table.columns)
-        same = scene.table is self.table
-        values = columns.values if same else columns.on(scene.table, scene.price)
-        return Characteristics.at_prices(values, scene.price, columns.priced, columns.price_columns(scene.table))
+
+def characteristics(columns: RandomColumns, fitted: Table, scene: Scene) -> Characteristics:
+    """The random columns in a scene, as functions of price."""
+    values = columns.values
+    if scene.table is not fitted:
+        columns.recipe.require_row_by_row(fitted.columns)
+        values = columns.on(scene.table, scene.price)
+    return Characteristics.at_prices(values, scene.price, columns.priced, columns.price_columns(scene.table))
 
 
 def read(
@@ -110,7 +113,7 @@ def read(
     require_choice("integration", integration, rules.RULES)
     require_choice("correlated", correlated, [True, False])
     draws = None if draws is None else require_count("draws", draws, 2)
-    demographics = demographics or {}
+    demographics = {} if demographics is None else demographics
     if not isinstance(demographics, Mapping):
         raise FormulaError("`demographics` must map terms to traits, as in {'price': 'income + child'}.")
     if demographics and agents is None:
@@ -158,7 +161,7 @@ def read(
     spreads = np.arange(len(columns.drawn))
     supplied = people is not None and "nodes0" in people
     same_node = {} if supplied else {k: list(set(parameter[np.isin(trait, trait[parameter == k])])) for k in spreads}
-    return TasteModel(columns, tastes, tuple(entries), tuple(medians), 1 / scale, spreads, same_node, markets, table)
+    return TasteModel(columns, tastes, tuple(entries), tuple(medians), 1 / scale, spreads, same_node, markets)
 
 
 def _consumers(
@@ -183,6 +186,8 @@ def _consumers(
     markets = everyone if lacking else agents.levels(table.roles.market, "market")
     weight = _weights(agents, markets.groups, notes)
     given = [name for name in agents.names if re.fullmatch(r"nodes\d+", name)]
+    if given and (draws or kind != "sobol"):
+        notes.warn("`agents` has nodes of its own, so `integration` and `draws` are not used.")
     if len(given) > nodes:
         notes.warn(
             f"`agents` has {counted(len(given), 'column')} of nodes, but `random` has {nodes}, so the last are unused. "
@@ -190,10 +195,10 @@ def _consumers(
         )
     names = [f"nodes{k}" for k in range(nodes if given else 0)]
     if not set(names) <= set(given):
-        raise DataError(f"`random` has {nodes} columns, so `agents` needs {listing(names)}, or no nodes at all.")
-    table_of = np.column_stack([weight, *(agents.complete(name, "nodes") for name in names), *traits.values()]).astype(
-        float
-    )
+        raise DataError(
+            f"`random` has {counted(nodes, 'column')}, so `agents` needs {listing(names)}, or no nodes at all."
+        )
+    table_of = np.column_stack([weight, *(_finite(agents, name) for name in names), *traits.values()]).astype(float)
     # In a fixed order, so that the order of the agents' rows does not decide who gets which draw.
     order = np.lexsort([*table_of.T, markets.codes])
     stacked = Groups(markets.codes[order], markets.groups.count).batch(np.arange(markets.groups.count))
@@ -216,6 +221,12 @@ def _consumers(
             np.kron(weights, masses),
         )
     return np.ascontiguousarray(values), weights, None if lacking else markets.labels
+
+
+def _finite(agents: Columns, name: str) -> Floats:
+    if (bad := ~np.isfinite(agents.numbers(name))).any():
+        raise DataError(f"In `agents`, {name!r} is missing or infinite in {agents.where(bad)}. Fill it in.")
+    return agents.numbers(name)
 
 
 def _weights(agents: Columns, markets: Groups, notes: Notes) -> Floats:

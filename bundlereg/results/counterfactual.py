@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, sum_by
+from bundlereg.data import arguments
 from bundlereg.errors import ConvergenceError, ConvergenceWarning, Notes, counted, listing
 from bundlereg.estimation import bootstrap
 from bundlereg.parallel import SERIAL, Workers
@@ -51,6 +52,10 @@ class Counterfactual(Tabulated):
             self.notes.add(f"Consumer surplus is missing: to measure it in money, {SURPLUS_NEEDS}.")
         if (policy.tax.any() or policy.rate.any()) and (policy.merging.any() or policy.conduct):
             self.notes.add("There is no pass-through figure, because owners or conduct change too. Run the tax alone.")
+        if policy.pricing is not None:
+            self.notes.add(
+                "`price` is that of goods sold before and after; the price paid also reflects bundles and the mix."
+            )
         if negative := (self._outcome.after.price < 0).sum():
             self.notes.warn(
                 f"The new price is negative in {counted(negative, 'row')}. Check the costs and subsidies behind them."
@@ -135,6 +140,29 @@ class Counterfactual(Tabulated):
         solved = self._outcome.converged[table.markets.labels.get_indexer(market)]
         frame = frame.assign(share=frame["share"].fillna(0), share_new=frame["share_new"].fillna(0).where(solved))
         return frame[[*keys, "price", "price_new", "share", "share_new"]]
+
+    @cached_property
+    def groups(self) -> pd.DataFrame:
+        """By market and household group, per consumer: surplus, expenditure, and the `compensating_variation`.
+
+        That is the payment that would make up for the change, so it is positive for a loss.
+        """
+        before, after = (side.by_audience(self._policy.markets) for side in (self._outcome.before, self._outcome.after))
+        frame = before.join(after.add_suffix("_new")).sort_index(axis=1)
+        return frame.assign(compensating_variation=frame["consumer_surplus"] - frame["consumer_surplus_new"])
+
+    def total(self, amount: Any) -> pd.DataFrame:
+        """By market, how much of a per-unit `amount`, such as sugar, is bought: `total` and `total_new`.
+
+        `amount` is a number, a column name, or a series on the data's index.
+        """
+        count, columns = len(self._outcome.converged), {}
+        for name, side in (("total", self._outcome.before), ("total_new", self._outcome.after)):
+            table, market = side.table, side.market_of[side.table.markets.codes]
+            per_unit = arguments.numbers(amount, table, "amount", np.isin(market, self._policy.markets))
+            columns[name] = sum_by(market, per_unit * side.quantity * (1 if table.size is None else table.size), count)
+        columns["total_new"][~self._outcome.converged] = np.nan
+        return pd.DataFrame(columns, self._economy.table.markets.labels).iloc[self._policy.markets]
 
     @cached_property
     def effects(self) -> pd.DataFrame:

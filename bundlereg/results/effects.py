@@ -13,17 +13,25 @@ ALL = "all"
 def effects(outcome: Outcome, policy: Policy) -> pd.DataFrame:
     """`before`, `after`, `change` and `percent`, by measure and group of firms.
 
-    Prices are averages over the products sold both before and after, weighted by the units sold before.
-    Pass-through is the change in those prices per unit of new tax and cost, over the products that bear one.
+    Prices are averages per unit over the products and packs sold both before and after, weighted by the units sold
+    before. Pass-through is the change in those prices per unit of new tax and cost, over the products that bear one.
     """
     before, after, solved = outcome.before, outcome.after, outcome.converged
     stays, old = _incumbents(outcome, policy)
-    weight, price, price_new = before.units[old], before.price[old], after.price[stays]
+    weight, pack = before.units[old], before.pack[old]
+    price, price_new = before.price[old] / pack, after.price[stays] / pack
     rows: dict[tuple[str, str], tuple[float, float]] = {}
     groups = _groups(policy, outcome)
     for name, firms in groups.items():
         mine = firms[before.firm[old]]
         rows["price", name] = _mean(price[mine], weight[mine]), _mean(price_new[mine], weight[mine])
+    if policy.pricing is not None:
+        # Listed prices leave out new bundles, and hide that consumers move between sizes.
+        first, second = (
+            side.amount(side.price)[solved[side.market]].sum() / max(side.units[solved[side.market]].sum(), 1e-300)
+            for side in (before, after)
+        )
+        rows["price paid per unit", ALL] = first, second
     for measure, amounts in (("quantity", lambda side: side.units), ("profit", lambda side: side.amount(side.margin))):
         for name, firms in groups.items():
             first, second = (amounts(side)[solved[side.market] & firms[side.firm]].sum() for side in (before, after))
@@ -49,7 +57,7 @@ def effects(outcome: Outcome, policy: Policy) -> pd.DataFrame:
     table["percent"] = 100 * table["change"] / table["before"].abs().where(table["before"] != 0)
     # When owners or conduct change too, the price change is not the pass-through of anything.
     costlier = policy.tax.any() or policy.rate.any() or np.isfinite(policy.cost[policy.origin >= 0]).any()
-    shock = after.tax[stays] + after.cost[stays] - before.cost[old]
+    shock = (after.tax[stays] + after.cost[stays] - before.cost[old]) / pack
     if costlier and not policy.merging.any() and not policy.conduct:
         if (bears := np.abs(shock) > 1e-9 * np.abs(price)).any():
             ratio = _mean((price_new - price)[bears], weight[bears]) / _mean(shock[bears], weight[bears])
@@ -61,9 +69,9 @@ def price_changes_by_firm(outcome: Outcome, policy: Policy) -> pd.DataFrame:
     """The mean price and the units sold of each firm's former products, whoever owns them afterwards."""
     before, after = outcome.before, outcome.after
     stays, old = _incumbents(outcome, policy)
-    weight = before.units[old]
+    weight, sold = before.units[old], before.amount(1.0)[old]
     sums = (
-        pd.DataFrame({"weight": weight, "price": weight * before.price[old], "price_new": weight * after.price[stays]})
+        pd.DataFrame({"weight": weight, "price": sold * before.price[old], "price_new": sold * after.price[stays]})
         .groupby(before.firm[old])
         .sum()
     )
@@ -88,8 +96,8 @@ def _groups(policy: Policy, outcome: Outcome) -> dict[str, Mask]:
 def _incumbents(outcome: Outcome, policy: Policy) -> tuple[Ints, Ints]:
     """The goods that have a price on both sides in a solved market: their numbers after, and before."""
     after: Side = outcome.after
-    rows = np.flatnonzero(policy.origin >= 0)
-    stays, old = after.system.goods.of_row[rows], outcome.before.system.goods.of_row[policy.origin[rows]]
+    same = after.system.counterparts(outcome.before.system, policy.origin)
+    stays, old = np.flatnonzero(same >= 0), same[same >= 0]
     kept = outcome.converged[after.market[stays]] & np.isfinite(after.price[stays])
     return stays[kept], old[kept]
 

@@ -12,7 +12,7 @@ import pandas as pd
 from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.data.columns import Columns, as_frame
 from bundlereg.data.table import Table
-from bundlereg.errors import DataError, Notes, listing, plain
+from bundlereg.errors import DataError, Notes, listing
 from bundlereg.results.economy import Economy, typical
 from bundlereg.results.source import Scene, Source
 
@@ -100,13 +100,5 @@ def _effects(economy: Economy, columns: Columns) -> Floats:
     total = np.zeros(len(columns))
     for (name, fitted), values in zip(economy.model.design.effects.items(), economy.effects):
         levels = columns.levels(fitted.labels.names, "absorbed")
-        found = fitted.labels.get_indexer(levels.labels)
-        if (found < 0).any():
-            raise DataError(
-                f"The absorbed effect `{name}` has new levels, for which there is no estimate: "
-                f"{listing(repr(plain(label)) for label in levels.labels[found < 0])}. Give those rows a level "
-                f"that the model was fitted with. To let a new product borrow an old one's effect, absorb a copy "
-                f"of the column."
-            )
-        total += values[found][levels.codes]
+        total += values[levels.among(fitted.labels, f"The absorbed effect `{name}`")]
     return total

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from bundlereg.arrays import Floats, Ints, Mask, sum_by
 from bundlereg.data.groups import Groups
@@ -50,9 +51,23 @@ class Side:
         return np.where(goods.absent, 0, per_good) * self.sales * self.table.market_size[goods.markets.codes]
 
     @property
+    def pack(self) -> Floats:
+        """The units of product in each good."""
+        return self.system.goods.total(np.ones(len(self.table)))
+
+    @property
     def units(self) -> Floats:
         """Units of product sold through each good."""
-        return self.amount(self.system.goods.total(np.ones(len(self.table))))
+        return self.amount(self.pack)
+
+    def by_audience(self, markets: Ints) -> pd.DataFrame:
+        """Surplus and expenditure per consumer, for the household groups in some markets of the estimation data."""
+        table, system = self.table, self.system.by_audience(self.working_price)
+        chosen = np.flatnonzero(np.isin(self.market_of, markets)[table.markets.codes[table.audiences.groups.first]])
+        goods, base = system.goods, baseline(system, chosen)
+        paid = np.where(goods.sold, np.where(np.isnan(goods.price), np.nan, goods.working_price), 0)
+        columns = {"consumer_surplus": base.surplus, "expenditure": goods.markets.sum(paid * base.quantities)}
+        return pd.DataFrame(columns, table.audiences.labels).iloc[chosen]
 
     def bundles(self, markets: Ints) -> tuple[BundleSales, Mask]:
         """The bundles at this side's prices, and which are in the given markets of the estimation data."""
@@ -93,7 +108,7 @@ def play(economy: Economy, policy: Policy, workers: Workers, notes: Notes) -> Ou
     firm = policy.firm_before[old.goods.row]
     base = baseline(old, policy.markets, firm, workers=workers)
     economy.require_downward_slope(base)
-    cost = old.goods.price - base.margins
+    cost = np.where(old.goods.unsold, np.nan, old.goods.price - base.margins)
     economy.report_negative_costs(cost, notes)
     before = Side(
         economy.table,
@@ -127,7 +142,7 @@ def play(economy: Economy, policy: Policy, workers: Workers, notes: Notes) -> Ou
         supply.firm,
         np.where(past.unpriced, np.nan, found.prices),
         found.prices,
-        np.where(past.unpriced, np.nan, supply.cost),
+        np.where(past.unpriced | goods.unsold, np.nan, supply.cost),
         # Written as a change, so that it is exactly the old margin when nothing has moved.
         past.margin + (producer_price - past.price) - (supply.cost - past.cost),
         found.prices - producer_price,
@@ -166,6 +181,7 @@ class _Past:
 def _supply(policy: Policy, goods: Goods, past: _Past, listed: Floats, usual_margin: float) -> Supply:
     """The policy's per-product arguments by good. `listed` are the prices in the table."""
     row, entrant = goods.row, policy.origin < 0
+    policy.require_same_as(row[goods.of_row])
     dearer = np.where(np.isnan(policy.cost), 0, policy.cost - past.cost[goods.of_row])
     cost = (past.cost + goods.total(dearer)) * (1 - policy.efficiency[row])
     # Without the price's level, only changes that add to it have a meaning.
@@ -183,4 +199,10 @@ def _supply(policy: Policy, goods: Goods, past: _Past, listed: Floats, usual_mar
     held = np.zeros(len(row), bool)
     held[goods.of_row] = ~np.isnan(policy.price)
     start[goods.of_row] = np.where(np.isnan(policy.price), start[goods.of_row], policy.price)
+    if goods.multiple is not None:
+        # A product's packs are held with it, in their old proportion to a single unit.
+        packs = held[goods.single] & ~held
+        with np.errstate(all="ignore"):
+            start[packs] = (goods.working_price * (start / goods.working_price)[goods.single])[packs]
+        held |= packs
     return Supply(policy.firm[row], cost, tax, rate, held, start, policy.conduct)

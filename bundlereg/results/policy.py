@@ -46,6 +46,23 @@ class Policy:
     description: tuple[str, ...]
     remarks: tuple[str, ...]
 
+    def require_same_as(self, twin: Ints) -> None:
+        """Household groups face the same products, so a row must get the same change as its `twin`."""
+        given = {
+            "firm": self.firm,
+            "efficiency": self.efficiency,
+            "cost": self.cost,
+            "tax": self.tax,
+            "tax_rate": self.rate,
+        }
+        given |= {"price": self.price, "remove": self.removed, **({"only": self.pricing.only} if self.pricing else {})}
+        for name, values in given.items() if (twin != np.arange(len(twin))).any() else ():
+            if (bad := ~np.isclose(values, values[twin], rtol=1e-9, atol=0, equal_nan=True)).any():
+                raise DataError(
+                    f"`{name}` differs between the household groups of a product in {self.table.columns.where(bad)}. "
+                    "Give all of a product's rows in a market the same value."
+                )
+
     @property
     def chosen(self) -> Mask:
         """The rows of `table` in the chosen markets."""

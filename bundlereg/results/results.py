@@ -95,8 +95,7 @@ class Results(Inference):
 
     def own_elasticities(self) -> pd.Series:
         """Each product's elasticity in its own price."""
-        base = self._observed()
-        return self._by_row(base.own * self._economy.system.goods.price / base.quantities, "own_elasticity")
+        return self.model.table.series(substitution.own_elasticities(self._economy, self._observed()), "own_elasticity")
 
     def diversion_ratios(self, market: Any = None) -> pd.DataFrame:
         """Of the units that the row loses to a rise in its price, the fraction that goes to the column.
@@ -281,6 +280,7 @@ class Results(Inference):
 
     def _margins(self, conduct: float) -> Floats:
         margins = self._observed(valid=True, conduct=arguments.fraction(conduct, "conduct")).margins
+        margins = np.where(self._economy.system.goods.unsold, np.nan, margins)
         self._economy.report_negative_costs(self._economy.system.goods.price - margins, self.notes)
         return margins
 

@@ -15,7 +15,7 @@ from bundlereg.supply.second_order import is_maximum
 
 #: A market is solved when every first-order condition, divided by the good's quantity, is below this.
 TOLERANCE = 1e-10
-MOST_ROUNDS = 400
+ROUNDS, ATTEMPTS = 120, 3
 _MEMORY = 8
 
 
@@ -43,28 +43,64 @@ class _Search:
 
 def solve(game: Game, start: Floats) -> Equilibrium:
     """Search for an equilibrium from the `start` prices. Prices that are not free stay as they are there."""
-    count, width = start.shape
     with np.errstate(all="ignore"):
-        whole, here = game, game.at(start)
-        last = replace(here, **{field.name: getattr(here, field.name).copy() for field in fields(here)})
-        scale = np.where(game.free, here.sensitivity, 1)
-        moves, changes = np.zeros((2, count, _MEMORY, width))
-        search = _Search(np.arange(count), scale, _pull(here, scale), moves, changes, np.full(count, 4.0))
-        for turn in range(MOST_ROUNDS + 1):
+        here = game.at(start)
+        found = Equilibrium(
+            np.full(start.shape, np.nan),
+            np.full(start.shape, np.nan),
+            np.full(len(start), np.nan),
+            np.zeros(len(start), bool),
+        )
+        # Prices that meet the conditions from the outset are the answer, or there is none: the search has no direction.
+        left, may_retry = np.arange(len(start)), here.residual >= TOLERANCE
+        for attempt in range(ATTEMPTS):
+            here = _search(game, _glide(game, here) if attempt else here)
             done = here.residual < TOLERANCE
-            for field in fields(here):
-                getattr(last, field.name)[search.market[done]] = getattr(here, field.name)[done]
-            going = np.flatnonzero(~done & np.isfinite(here.residual) & (search.radius > 1e-14))
-            if not len(going) or turn == MOST_ROUNDS:
+            if (flat := np.flatnonzero(done)).size:
+                done[flat] = is_maximum(game.take(flat), some_markets(here, flat))
+            found.prices[left[done]], found.quantities[left[done]] = here.prices[done], here.quantities[done]
+            found.surplus[left[done]], found.converged[left[done]] = here.surplus[done], True
+            if not (again := np.flatnonzero(~done & may_retry[left])).size:
                 break
-            if len(going) < len(done):
-                game, here, search = game.take(going), some_markets(here, going), some_markets(search, going)
-            here, search = _advance(game, here, search, turn % _MEMORY)
-        converged = last.residual < TOLERANCE
-        if (solved := np.flatnonzero(converged)).size:
-            converged[solved] = is_maximum(whole.take(solved), some_markets(last, solved))
-    prices, quantities = (np.where(converged[:, None], values, np.nan) for values in (last.prices, last.quantities))
-    return Equilibrium(prices, quantities, np.where(converged, last.surplus, np.nan), converged)
+            game, here, left = game.take(again), some_markets(here, again), left[again]
+    return found
+
+
+def _search(game: Game, here: Position) -> Position:
+    """Where each market stands once it is solved, stuck, or out of rounds."""
+    count, width = here.prices.shape
+    last = replace(here, **{field.name: getattr(here, field.name).copy() for field in fields(here)})
+    scale, (moves, changes) = np.where(game.free, here.sensitivity, 1), np.zeros((2, count, _MEMORY, width))
+    search = _Search(np.arange(count), scale, _pull(here, scale), moves, changes, np.full(count, 4.0))
+    for turn in range(ROUNDS + 1):
+        going = (here.residual >= TOLERANCE) & (search.radius > 1e-14) & (turn < ROUNDS)
+        if not going.all():
+            for field in fields(here):
+                getattr(last, field.name)[search.market[~going]] = getattr(here, field.name)[~going]
+            if not (rest := np.flatnonzero(going)).size:
+                break
+            game, here, search = game.take(rest), some_markets(here, rest), some_markets(search, rest)
+        here, search = _advance(game, here, search, turn % _MEMORY)
+    return last
+
+
+def _glide(game: Game, here: Position) -> Position:
+    """Follow the pull with momentum, whatever the residual does.
+
+    Where profit is not concave, the search can stop at a saddle, or where the conditions almost hold. This moves past.
+    """
+    scale, velocity = np.where(game.free, here.sensitivity, 1), np.zeros(here.prices.shape)
+    pull, damping = _pull(here, scale), np.full((len(scale), 1), 0.3)
+    for _ in range(ROUNDS):
+        velocity = 0.95 * velocity * (np.sum(velocity * pull, axis=1, keepdims=True) > 0) + damping * pull
+        velocity /= np.maximum(1, np.abs(velocity).max(axis=1, keepdims=True))
+        there = game.at(here.prices + velocity / scale, here.start)
+        defined = np.isfinite(there.residual)
+        here, before, velocity = _either(defined, there, here), pull, velocity * defined[:, None]
+        pull = _pull(here, scale)
+        steady = defined[:, None] & (np.sum(pull * before, axis=1, keepdims=True) > 0)
+        damping = np.where(steady, np.minimum(1, 1.05 * damping), damping / 2)
+    return here
 
 
 def _advance(game: Game, here: Position, search: _Search, slot: int) -> tuple[Position, _Search]:
@@ -84,12 +120,13 @@ def _advance(game: Game, here: Position, search: _Search, slot: int) -> tuple[Po
         pull=np.where(accepted[:, None], pull, search.pull),
         radius=np.where(accepted, np.maximum(search.radius, 2 * length), length / 2),
     )
-    merged = {
-        field.name: np.where(accepted.reshape(-1, *[1] * (new.ndim - 1)), new, getattr(here, field.name))
-        for field in fields(there)
-        for new in [getattr(there, field.name)]
-    }
-    return Position(**merged), search
+    return _either(accepted, there, here), search
+
+
+def _either(first: Mask, one: Position, other: Position) -> Position:
+    """`one` in the markets where `first` holds, and `other` in the rest."""
+    pairs = ((getattr(one, field.name), getattr(other, field.name)) for field in fields(one))
+    return Position(*(np.where(first.reshape(-1, *[1] * (a.ndim - 1)), a, b) for a, b in pairs))
 
 
 def _pull(position: Position, scale: Floats) -> Floats:

@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from bundlereg.arrays import Floats, Ints
+from bundlereg.arrays import Floats, Ints, Mask, sum_by
 from bundlereg.data.groups import Batch
-from bundlereg.demand.interface import Demand, DemandSystem, Ownership
+from bundlereg.demand.interface import Demand, DemandSystem, Goods, Ownership
 from bundlereg.parallel import SERIAL, Workers
 
 
@@ -46,18 +46,34 @@ def baseline(
         batch.scatter(by_good.T, np.stack(values, axis=2))
         surplus[batch.groups] = market_surplus
         by_good[0, batch.rows[system.goods.absent[batch.rows]]] = 0
+    if system.goods.idle is not None and firm is not None:
+        by_good[3] = _with_idle_margins(system.goods, by_good[3], by_good[0])
     return Baseline(by_good[0], by_good[1], by_good[2], by_good[3], surplus)
 
 
+def _with_idle_margins(goods: Goods, margins: Floats, quantities: Floats) -> Floats:
+    """A single unit that nobody buys has no first-order condition. It takes the mean cost per unit of its packs."""
+    assert goods.multiple is not None
+    spent = sum_by(goods.single, quantities * (goods.working_price - margins), len(margins))
+    units = sum_by(goods.single, quantities * goods.multiple, len(margins))
+    imputed = ~goods.sold & ~goods.unsold & (units > 0)
+    return np.where(imputed, goods.working_price - spent / np.where(imputed, units, 1), margins)
+
+
 def _cut(system: DemandSystem, prices: Floats, firm: Ints | None, batch: Batch) -> tuple:
-    return system.stack(batch), batch, batch.gather(prices, 1.0), None if firm is None else firm[batch.rows]
+    return (
+        system.stack(batch),
+        batch.gather(system.goods.sold, False),
+        batch.gather(prices, 1.0),
+        None if firm is None else firm[batch.rows],
+    )
 
 
-def _evaluate(conduct: float, task: tuple[Demand, Batch, Floats, Ints | None]) -> tuple[list[Floats], Floats]:
-    demand, batch, prices, firm = task
+def _evaluate(conduct: float, task: tuple[Demand, Mask, Floats, Ints | None]) -> tuple[list[Floats], Floats]:
+    demand, sold, prices, firm = task
     with np.errstate(all="ignore"):
         response = demand.respond(prices)
         margins = np.full(prices.shape, np.nan)
         if firm is not None:
-            margins = response.jacobian.internalised(Ownership(firm, conduct)).solve(-response.quantities, batch.mask)
+            margins = response.jacobian.internalised(Ownership(firm, conduct)).solve(-response.quantities, sold)
         return [response.quantities, response.jacobian.diagonal(), response.sensitivity, margins], response.surplus

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask
+from bundlereg.demand.dense import DenseJacobian
 from bundlereg.demand.interface import Demand, Ownership
 
 Record = TypeVar("Record", bound=Any)
@@ -14,11 +15,15 @@ Record = TypeVar("Record", bound=Any)
 
 @dataclass(frozen=True)
 class Position:
-    """A batch of markets at some consumer prices, and the `step` towards the margins that they call for."""
+    """A batch of markets at some consumer prices, and the `step` towards the margins that they call for.
+
+    `exposure` is the quantity on which each price is paid, through ties too.
+    """
 
     prices: Floats
     quantities: Floats
     surplus: Floats
+    exposure: Floats
     sensitivity: Floats
     marginal_profit: Floats
     step: Floats
@@ -28,7 +33,10 @@ class Position:
 
 @dataclass(frozen=True)
 class Game:
-    """Consumers pay the producer's price times (1 + `rate`), plus `tax`. Firms set the `free` prices."""
+    """Consumers pay the producer's price times (1 + `rate`), plus `tax`. Firms set the `free` prices.
+
+    Where some prices follow others, `ties` is the matrix that maps the prices that are set to all prices.
+    """
 
     demand: Demand
     firm: Ints
@@ -37,6 +45,7 @@ class Game:
     tax: Floats
     rate: Floats
     free: Mask
+    ties: Floats | None = None
 
     def take(self, markets: Ints) -> "Game":
         return replace(some_markets(self, markets), demand=self.demand.take(markets))
@@ -46,18 +55,27 @@ class Game:
         return Ownership(self.firm, self.conduct)
 
     def at(self, prices: Floats, start: Floats | None = None) -> Position:
+        ties = self.ties
+        if ties is not None:
+            prices = (ties @ prices[:, :, None])[:, :, 0]
         response = self.demand.respond(prices, start if start is not None and start.size else None)
         matrix = response.jacobian.internalised(self._ownership)
         margins = (prices - self.tax) / (1 + self.rate) - self.cost
         marginal_profit = response.quantities / (1 + self.rate) + matrix.times(margins)
+        exposure, sensitivity = response.quantities, response.sensitivity
+        if ties is not None:
+            # The chain rule, with unit counts. Equation 53 of Iaria and Wang (2022) prints indicators instead.
+            parts = np.stack([marginal_profit, exposure, exposure * sensitivity], axis=1) @ ties
+            marginal_profit, exposure, sensitivity = parts[:, 0], parts[:, 1], parts[:, 2] / parts[:, 1]
+            matrix = DenseJacobian(ties.mT @ response.jacobian.times(ties)).internalised(self._ownership)
         step = (1 + self.rate) * matrix.solve(-marginal_profit, self.free)
-        residual = np.where(self.free, np.abs(marginal_profit) / response.quantities, 0).max(axis=1)
+        residual = np.where(self.free, np.abs(marginal_profit) / exposure, 0).max(axis=1)
         # Where demand slopes upward, the first-order conditions describe no maximum.
-        sound = np.isfinite(response.quantities + step) & ((response.sensitivity > 0) | ~self.free)
+        sound = np.isfinite(response.quantities + step) & ((sensitivity > 0) | ~self.free)
         residual = np.where(sound.all(axis=1), residual, np.nan)
         start = np.empty((len(prices), 0)) if response.start is None else response.start
         return Position(
-            prices, response.quantities, response.surplus, response.sensitivity, marginal_profit, step, residual, start
+            prices, response.quantities, response.surplus, exposure, sensitivity, marginal_profit, step, residual, start
         )
 
 

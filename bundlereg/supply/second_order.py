@@ -33,7 +33,7 @@ def _is_concave(game: Game, at: Position, nudge: Floats, drift: Floats) -> Mask:
         move = nudge * (np.arange(nudge.shape[1]) == good[:, None])
         change = game.at(at.prices + move, at.start).marginal_profit - at.marginal_profit
         # Dividing each row by its quantity keeps the signs of the eigenvalues, and the digits of small goods.
-        hessian[:, :, k] = (change / at.quantities / _NUDGE)[lines, tested]
+        hessian[:, :, k] = (change / at.exposure / _NUDGE)[lines, tested]
     hessian = np.where(free[:, :, None] & free[:, None, :] & (firm[:, :, None] == firm[:, None, :]), hessian, 0)
     defined = np.isfinite(hessian).all(axis=(1, 2))
     return defined & (np.linalg.eigvals(np.nan_to_num(hessian)).real.max(axis=1) < 1e-3)

@@ -129,3 +129,11 @@ def test_without_a_price_term_only_price_questions_refuse(data):
 def test_small_integer_types_do_not_overflow(data):
     res = br.Logit("share ~ I(sugar^3)", data.astype({"sugar": "int8"})).fit()
     pd.testing.assert_series_equal(res.params, br.Logit("share ~ I(sugar^3)", data).fit().params)
+
+
+def test_logic_has_rs_precedence(data):
+    design = br.Logit("share ~ 0 + I(kids & x > 0) + I(!kids | a != 2) + log(1 + (a == 1 and not kids))", data).design
+    expected = [data.kids & (data.x > 0), ~data.kids | (data.a != 2), np.log(2) * ((data.a == 1) & ~data.kids)]
+    assert_allclose(design.x, np.column_stack(expected))
+    with pytest.raises(br.FormulaError, match="adds true/false values"):
+        br.Logit("share ~ I(kids + (x > 0))", data)

@@ -109,3 +109,19 @@ def test_threads_give_the_same_fit(monkeypatch):
     monkeypatch.setattr("bundlereg.data.groups.BATCH_BUDGET", 2**12)
     model = BY_NAME["blp"].model()
     assert_allclose(model.fit(n_jobs=2).params, model.fit().params, rtol=1e-12)
+
+
+def test_a_sigma_near_zero_with_the_default_draws():
+    formula = "share ~ price | " + " + ".join(f"z{k}" for k in range(20))
+    data = br.datasets.load("nevo")
+    res, logit = (
+        br.BLP(formula, data, absorb="product", random="price").fit(),
+        br.Logit(formula, data, absorb="product").fit(),
+    )
+    assert res.converged and abs(res.params["sigma[price]"]) < 0.01
+    assert res.params["price"] == pytest.approx(logit.params["price"])
+
+
+def test_an_unknown_argument_gets_the_nearest_name():
+    with pytest.raises(br.DataError, match="Did you mean 'agents'"):
+        BY_NAME["blp"].model(agent_data=None)

@@ -289,3 +289,15 @@ def test_a_synergy_that_runs_off_with_the_intercept_is_no_result():
     data = br.BundleLogit.simulate(formula, data, params=truth, xi="xi", category="b")
     with pytest.warns(br.ConvergenceWarning, match=r"synergy\[Intercept\] runs to infinity, and other coefficients"):
         assert not br.BundleLogit(formula, data, category="b").fit(start={"synergy[Intercept]": 25}).converged
+
+
+def test_conditions_on_members_combine_as_in_r():
+    def columns(synergy):
+        return br.BundleLogit(
+            "share ~ price", small().assign(share=0.05), bundles="distinct", synergy=synergy
+        )._features
+
+    assert_allclose(columns("0 + either(kids & x > 0)"), columns("0 + either(kids & (x > 0))"))
+    assert_allclose(
+        columns("0 + I(same(b) + both(!kids))")[:, 0], columns("0 + same(b) + both(kids == FALSE)").sum(axis=1)
+    )

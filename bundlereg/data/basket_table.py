@@ -1,0 +1,132 @@
+"""The table of baskets of two or more units, checked and matched to the rows of the product table."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bundlereg.arrays import Floats, Ints, ranges
+from bundlereg.data.columns import Columns, as_frame
+from bundlereg.data.groups import Groups
+from bundlereg.data.table import Table
+from bundlereg.errors import DataError, counted, plain, unknown
+
+_PART = re.compile(r"\s*(?:(\d+)\s*\*)?\s*(.*?)\s*", re.DOTALL)
+
+
+@dataclass(frozen=True)
+class BasketTable:
+    """One line for each of the frame's rows. Line b has `sizes[b]` entries: `count` units of the product in `row`.
+
+    `price` is NaN where the table gives none.
+    """
+
+    audience: Ints
+    sizes: Ints
+    row: Ints
+    count: Floats
+    share: Floats
+    price: Floats
+
+
+def read(bundles: Any, table: Table) -> BasketTable:
+    """`bundle` is a tuple of product labels, or text such as `2*coke + sprite`."""
+    if isinstance(bundles, pd.DataFrame) and bundles.empty:
+        nothing = np.zeros(0, np.intp)
+        return BasketTable(nothing, nothing, nothing, nothing * 1.0, nothing * 1.0, nothing * 1.0)
+    columns, roles = Columns(as_frame(bundles, "bundles")), table.roles
+    for name in (*roles.audience, "bundle", "share"):
+        if name not in columns:
+            raise DataError(
+                f"In `bundles`: {unknown('column', name, columns.names)} It needs the market columns, `bundle` "
+                f"and `share`."
+            )
+    share = columns.numbers("share")
+    if (bad := ~(np.isfinite(share) & (share >= 0))).any():
+        raise DataError(
+            f"In `bundles`, the share is missing or negative in {columns.where(bad)}. Correct or drop those rows."
+        )
+    price = columns.numbers(roles.price) if roles.price in columns else np.full(len(share), np.nan)
+    if (bad := np.isinf(price) | (price <= 0)).any():
+        raise DataError(
+            f"In `bundles`, the price is not a positive number in {columns.where(bad)}. Give the whole basket's "
+            f"price, or leave it missing for the sum of its parts."
+        )
+    levels = columns.levels(roles.audience, "market")
+    audience = table.audiences.labels.get_indexer(levels.labels)
+    if (audience < 0).any():
+        raise DataError(f"In `bundles`: {unknown('market', levels.labels[audience.argmin()], table.audiences.labels)}")
+    audience = audience[levels.codes]
+
+    kind, (sizes, product, count), canonical = _contents(columns, table)
+    if (repeats := Groups.of(audience, canonical[kind])).count < len(share):
+        raise DataError(
+            f"In `bundles`, a basket appears twice in its market in {columns.where(repeats.sizes[repeats.codes] > 1)}. "
+            "Add up their shares."
+        )
+    entries = ranges((np.cumsum(sizes) - sizes)[kind], sizes[kind])
+    line, width = np.repeat(np.arange(len(share)), sizes[kind]), table.products.groups.count
+    row = pd.Index(table.audiences.codes * width + table.products.codes).get_indexer(
+        audience[line] * width + product[entries]
+    )
+    if (row < 0).any():
+        first = row.argmin()
+        raise DataError(
+            f"{counted(len(np.unique(line[row < 0])), 'basket')} hold a product that has no row in that market of "
+            f"`data` (first: {plain(table.products.labels[product[entries][first]])!r} in "
+            f"{plain(table.audiences.labels[audience[line[first]]])!r}). Add the row, with share 0 if it was "
+            f"never bought alone."
+        )
+    return BasketTable(audience, sizes[kind], row, count[entries], share, price)
+
+
+def _contents(columns: Columns, table: Table) -> tuple[Ints, tuple[Ints, Ints, Floats], Ints]:
+    """Each line's spelling; the spellings' sizes, products and counts; and a code shared by equal baskets."""
+    cells = columns.frame["bundle"]
+    try:
+        kind, spellings = pd.factorize(cells)
+    except (TypeError, NotImplementedError):  # lists and arrays, as Parquet files and R give, cannot be hashed
+        cells = pd.Series(
+            [tuple(cell) if isinstance(cell, list | np.ndarray) else cell for cell in cells], dtype=object
+        )
+        kind, spellings = pd.factorize(cells)
+    if (kind < 0).any():
+        raise DataError(
+            f"In `bundles`, `bundle` is missing in {columns.where(kind < 0)}. Fill it in, or drop those rows."
+        )
+    labels = table.products.labels.tolist()
+    by_label, by_text = {label: k for k, label in enumerate(labels)}, {str(label): k for k, label in enumerate(labels)}
+    contents = [_parse(spelling, by_label, by_text) for spelling in spellings.tolist()]
+    pairs = np.array([pair for content in contents for pair in content])
+    numbers: dict[Any, int] = {}
+    canonical = np.array([numbers.setdefault(content, len(numbers)) for content in contents])
+    return kind, (np.array([len(content) for content in contents]), pairs[:, 0], pairs[:, 1] * 1.0), canonical
+
+
+def _parse(spelling: Any, by_label: dict[Any, int], by_text: dict[str, int]) -> tuple[tuple[int, int], ...]:
+    """Sorted (product code, units) pairs."""
+    units: Counter[Any] = Counter()
+    known: dict[Any, int] = by_label
+    if isinstance(spelling, tuple):
+        units.update(spelling)
+    elif isinstance(spelling, str):
+        known, pieces = by_text, spelling.split("+")
+        while pieces:
+            # A label may hold a plus sign itself, so the longest run of pieces that names a product wins.
+            runs = (_PART.fullmatch("+".join(pieces[:k])) for k in range(min(len(pieces), 4), 0, -1))
+            matches = [match for match in runs if match]
+            best = next((match for match in matches if match[2] in known), matches[-1])
+            units[best[2]] += int(best[1] or 1)
+            pieces = pieces[best[0].count("+") + 1 :]
+    for label in units:
+        if label not in known:
+            raise DataError(f"In the basket {spelling!r}: {unknown('product', label, known)}")
+    if units.total() < 2 or not all(units.values()):
+        raise DataError(
+            f"The basket {spelling!r} does not hold two or more units. Write a tuple such as ('a', 'a', 'b') or "
+            f"text such as '2*a + b'. Single units belong in `data`."
+        )
+    return tuple(sorted((known[label], count) for label, count in units.items()))

@@ -1,0 +1,198 @@
+"""From receipt lines to the two tables that `PONL` takes."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bundlereg.arrays import Ints
+from bundlereg.data.columns import Columns, as_frame, as_list, factorize
+from bundlereg.data.groups import Groups
+from bundlereg.errors import DataError, Notes, counted, listing
+
+
+class BasketData(NamedTuple):
+    """The `data` and `bundles` arguments of `PONL`."""
+
+    data: pd.DataFrame
+    bundles: pd.DataFrame
+
+
+def baskets(
+    purchases: Any,
+    trips: Any,
+    *,
+    market: str | list[str] = "market",
+    trip: str = "trip",
+    product: str = "product",
+    quantity: str = "quantity",
+    spend: str = "spend",
+    price: str | None = None,
+    group: str | None = None,
+    unit: float = 1.0,
+    keep: str | list[str] | None = None,
+) -> BasketData:
+    """Count which baskets were bought on how many trips.
+
+    A trip's lines are added up by product, so a return offsets a purchase on the same trip. A product whose net
+    quantity is zero or less is left out, with a warning. Others are rounded to the nearest `unit`, and to at least one.
+
+    The price of n units of a product is n times the mean price per unit, over the market's purchases of that many. A
+    basket costs the sum of those prices. A line without a positive spend counts for shares, and not for prices.
+    Where no purchase shows a price, the product's mean in the market stands in, or else its mean over all markets;
+    `data` marks those rows `price_imputed`.
+
+    Args:
+        purchases: One row per receipt line, with the `trip`, `product`, `quantity` and `spend` columns.
+        trips: One row per trip, with or without a purchase: the `trip`, `market` and `group` columns.
+        market: The column of `trips` that identifies a market, or a list.
+        trip: The column that identifies a trip in both frames.
+        product: The product column. It is called `product` in the output.
+        quantity: The amount on each line, in items, litres or any other measure.
+        spend: The money paid for the whole line.
+        price: The money paid per `quantity`, to use instead of `spend`.
+        group: A column of `trips` with the kind of household.
+        unit: How much `quantity` makes one unit.
+        keep: Columns of `purchases` that describe the product, to copy. By default, all that are constant within each.
+
+    Returns:
+        `data`, with `share` (trips that bought one unit and nothing else), `price` and `trips` (for `size=`); and
+        `bundles`, with `bundle`, `share` and `price`.
+    """
+    lines, visits, notes = Columns(as_frame(purchases, "purchases")), Columns(as_frame(trips, "trips")), Notes()
+    if not isinstance(unit, int | float) or not 0 < unit < np.inf:
+        raise DataError(f"`unit` must be a positive number, not {unit!r}.")
+    keys = [*as_list(market), *as_list(group)]
+    markets, audiences = visits.levels(as_list(market), "market"), visits.levels(keys, "group")
+    products = lines.levels([product], "product")
+    if price is None and spend not in lines and "price" in lines:
+        price = "price"
+    bought = _net_purchases(
+        lines, _trip_numbers(lines, visits, trip), products.codes, quantity, spend, price, unit, notes
+    )
+    bought["market"], bought["audience"] = markets.codes[bought.trip], audiences.codes[bought.trip]
+
+    on_sale = bought[["market", "product"]].drop_duplicates().assign(units=1)
+    singles = on_sale.join(_unit_prices(on_sale, bought))
+    bought["price"] = _unit_prices(bought, bought).price * bought.units
+    if singles.price.hasnans:
+        unpriced = products.labels[singles["product"][singles.price.isna()].unique()]
+        notes.warn(f"No purchase shows a price for {listing(unpriced)}, so it is missing.")
+
+    kinds = _kinds(bought)
+    size, labels = audiences.groups.sizes, visits.frame[keys].iloc[audiences.groups.first].reset_index(drop=True)
+    kinds["share"] = kinds["count"] / size[kinds.audience]
+    alone = kinds[kinds.units == 1].set_index(["audience", "product"]).share
+    rows = pd.DataFrame({"audience": np.arange(len(size)), "market": markets.codes[audiences.groups.first]})
+    rows = rows.merge(singles, on="market").sort_values(["audience", "product"]).join(alone, on=["audience", "product"])
+    data = labels.iloc[rows.audience].reset_index(drop=True)
+    data = data.assign(
+        product=products.labels[rows["product"]],
+        share=rows.share.fillna(0).to_numpy(),
+        price=rows.price.to_numpy(),
+        price_imputed=rows.imputed.to_numpy(),
+        trips=size[rows.audience],
+    )
+    for name in _descriptions(lines, products.groups, keep, [*data.columns, trip, product, quantity, spend, price]):
+        data[name] = lines[name].array.take(products.groups.first[rows["product"]])
+    larger, names = kinds[kinds.units > 1], products.labels.tolist()
+    contents = [tuple(names[code] for code, units in content for _ in range(units)) for content in larger.content]
+    bundles = labels.iloc[larger.audience].reset_index(drop=True)
+    bundles = bundles.assign(
+        bundle=pd.Series(contents, dtype=object), share=larger.share.to_numpy(), price=larger.price.to_numpy()
+    )
+    return BasketData(data, bundles)
+
+
+def _trip_numbers(lines: Columns, visits: Columns, trip: str) -> Ints:
+    known = pd.Index(visits.complete(trip, "trip"))
+    if not known.is_unique:
+        raise DataError(f"`trips` repeats a {trip!r} in {visits.where(known.duplicated())}. Keep one row per trip.")
+    numbers = known.get_indexer(lines.complete(trip, "trip"))
+    if (numbers < 0).any():
+        raise DataError(
+            f"`purchases` names a trip that is not in `trips` in {lines.where(numbers < 0)}. Add the trip, or "
+            f"drop the line."
+        )
+    return numbers
+
+
+def _net_purchases(
+    lines: Columns, trip: Ints, product: Ints, quantity: str, spend: str, price: str | None, unit: float, notes: Notes
+) -> pd.DataFrame:
+    """One row per trip and product: its whole `units`, and the `paid` and `priced` units of the lines that show a
+    price.
+    """
+    amount = lines.numbers(quantity) / unit
+    if (bad := ~np.isfinite(amount)).any():
+        raise DataError(f"The quantity is missing in {lines.where(bad)}. Fill it in, or drop those lines.")
+    paid = lines.numbers(spend) if price is None else lines.numbers(price) * amount * unit
+    priced = np.isfinite(paid) & (paid > 0) & (amount > 0)
+    if unpriced := (~priced & (amount > 0)).sum():
+        notes.warn(
+            f"{counted(unpriced, 'line')} without a positive spend count towards shares, but not towards prices."
+        )
+    frame = pd.DataFrame(
+        {
+            "trip": trip,
+            "product": product,
+            "amount": amount,
+            "paid": np.where(priced, paid, 0),
+            "priced": amount * priced,
+        }
+    )
+    net = frame.groupby(["trip", "product"], as_index=False).sum()
+    empty = net.amount <= 1e-9
+    if empty.all():
+        raise DataError("No line has a positive quantity.")
+    if empty.any() or (amount < 0).any():
+        notes.warn(
+            f"{counted((amount < 0).sum(), 'return')} were set against purchases on the same trip, and "
+            f"{counted(empty.sum(), 'purchase')} with a net quantity of zero or less left out. Their trips still count."
+        )
+    if net.amount.max() > 100_000:
+        raise DataError(
+            f"One purchase is {net.amount.max():,.0f} units, and the limit is 100,000. Choose a larger `unit`."
+        )
+    net = net[~empty].reset_index(drop=True)
+    return net.assign(units=np.maximum(np.floor(net.amount + 0.5 + 1e-9), 1).astype(int))
+
+
+def _unit_prices(wanted: pd.DataFrame, bought: pd.DataFrame) -> pd.DataFrame:
+    """The price per unit for each wanted market, product and number of units, from the closest purchases that show
+    one.
+    """
+    found = []
+    for keys in (["market", "product", "units"], ["market", "product"], ["product"]):
+        sums = bought.groupby(keys)[["paid", "priced"]].sum()
+        found.append(wanted[keys].join((sums.paid / sums.priced).rename("price"), on=keys).price)
+    return pd.DataFrame({"price": found[0].fillna(found[1]).fillna(found[2]), "imputed": found[0].isna()})
+
+
+def _kinds(bought: pd.DataFrame) -> pd.DataFrame:
+    """Each audience's distinct baskets: their `content`, `units`, `price`, first `product`, and `count` of trips."""
+    trips = Groups.of(bought.trip.to_numpy())
+    pairs = list(zip(bought["product"].tolist(), bought.units.tolist()))
+    contents = pd.Series(
+        [tuple(pairs[start : start + size]) for start, size in zip(trips.starts, trips.sizes)], dtype=object
+    )
+    kinds = Groups.of(bought.audience.to_numpy()[trips.first], factorize(contents)[0])
+    by_trip = bought.iloc[trips.first][["audience", "product"]].reset_index(drop=True)
+    by_trip = by_trip.assign(
+        content=contents, units=trips.sum(bought.units.to_numpy()), price=trips.sum(bought.price.to_numpy())
+    )
+    return by_trip.iloc[kinds.first].assign(count=kinds.sizes)
+
+
+def _descriptions(lines: Columns, products: Groups, keep: Any, taken: list[Any]) -> list[str]:
+    def constant(name: str) -> bool:
+        codes = factorize(lines[name])[0]
+        return bool((codes == codes[products.first][products.codes]).all())
+
+    if keep is None:
+        return [name for name in lines.names if name not in taken and constant(name)]
+    if varying := [name for name in as_list(keep) if not constant(name)]:
+        raise DataError(
+            f"`keep` names {listing(varying)}, which varies within a product. Merge it into `data` yourself."
+        )
+    return as_list(keep)
