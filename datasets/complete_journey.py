@@ -20,6 +20,11 @@ def trips() -> pd.DataFrame:
     return _table("transactions")[[*TRIP.values(), "week"]].drop_duplicates("trip", ignore_index=True)
 
 
+def household_sizes() -> pd.Series:
+    """By `household`, where the source knows it: `1` to `4`, or `5+`."""
+    return _table("demographics").set_index("household").household_size.astype(str)
+
+
 def lines(*categories: str) -> pd.DataFrame:
     """The receipt lines in some values of `product_category`, with the columns of their trips and products.
 
