@@ -1,0 +1,253 @@
+# %% [markdown]
+# # A ban on quantity discounts
+#
+# Soft drinks cost less by the litre in larger amounts. Would banning that cut sugar as a tax does? This goes from
+# receipts to an answer with `PONL`, in the order of Tables 3 to 8 of Iaria and Wang (2022).
+#
+# The data are not theirs. They come from 84.51's Complete Journey, whose Python package calls them simulated and for
+# teaching only. The source does not say which drinks are diet: that flag is model-labelled, from who buys what, as the
+# card `datasets/soft_drinks.md` explains. Read this as a lesson in the method, not as evidence.
+
+# %%
+import warnings
+
+import matplotlib.pyplot as plt
+import pandas as pd
+
+import bundlereg as br
+
+warnings.simplefilter("ignore", br.BundleRegWarning)  # each warning is also a note on its result
+pd.set_option("display.width", 120, "display.max_columns", 20)
+
+purchases = br.datasets.load("soft_drinks_purchases")
+trips = br.datasets.load("soft_drinks_trips")
+
+sizes = purchases.groupby("quantity").spend.agg(purchases="size", price="mean")
+print(sizes.assign(per_litre=sizes.price / sizes.index).nlargest(6, "purchases").sort_index().round(2))
+
+# %% [markdown]
+# ## From receipts to baskets
+#
+# A market is a week, a consumer is a shopping trip, and a unit is a litre. One unit is a small bottle or two, 2 units a
+# large bottle, and 4 a pack of twelve cans. Small bottles cost about twice as much by the litre as anything else. Past
+# that the discount is uneven, because cans cost more than large bottles.
+#
+# Firms price each quantity of each product as a pack, and we recover a cost for each. That needs the pack to have been
+# bought on its own that week: if two of a firm's packs appear only in the same basket, their costs cannot be told
+# apart. So we leave out the trips that hold a pack never bought on its own. They are few, but large.
+
+# %%
+lines = purchases.merge(trips)
+lines["products"] = lines.groupby("trip").trip.transform("size")
+only_mixed = lines.groupby(["market", "product", "quantity"]).products.transform("min") > 1
+left_out = lines.trip[only_mixed & (lines.quantity > 1)]
+kept = purchases[~purchases.trip.isin(left_out)]
+print(f"Left out: {left_out.nunique():,} of {purchases.trip.nunique():,} trips that bought soft drinks,", end=" ")
+print(f"with {1 - kept.quantity.sum() / purchases.quantity.sum():.0%} of the litres")
+
+data, bundles = br.baskets(kept, trips[~trips.trip.isin(left_out)], group="group")
+print(f"{len(data):,} rows of single units, and {len(bundles):,} of larger baskets")
+print(data.groupby("product")[["share", "price"]].mean().round(4))
+
+# %% [markdown]
+# ## Estimates (Table 3)
+#
+# The regression uses single units alone. So the price coefficient comes from small bottles, and is then applied to
+# every pack. The store's own brand has no small bottles, and no rows in the regression.
+#
+# There are no costs in the data, and no other city's prices. Last week's price is the instrument, which fails if demand
+# shocks last longer than a week. A first attempt adds rivals' prices, to give each kind of household a `lambda`.
+
+# %%
+last_week = data[["market", "group", "product"]].assign(market=data.market + 1, last_price=data.price)
+data = data.merge(last_week, how="left")
+everyone = data.groupby(["market", "group"]).price.transform("sum")
+data["rival_prices"] = everyone - data.groupby(["market", "group", "firm"]).price.transform("sum")
+
+
+def model(formula: str, absorb: str | list[str], nesting: str | None = None) -> br.PONL:
+    return br.PONL(formula, data, bundles=bundles, nesting=nesting, group="group", size="trips", absorb=absorb)
+
+
+try:
+    attempt = model("share ~ price:group | (last_price + rival_prices):group", "product:group", "group")
+    print(attempt.fit(cluster="market").summary())
+except br.InvalidModelError as error:
+    print(error)
+
+# %% [markdown]
+# Rivals' prices say too little about how buyers divide between a product's baskets. `nest_sums` does better: it adds up
+# last week's prices over the baskets in the product's nest. But those are the baskets that someone bought this week, so
+# its strength is partly that of demand itself, and it may not be a valid instrument.
+
+# %%
+effects = ["product:group", "market"]
+pooled = model("share ~ price | last_price + nest_sums(last_price)", effects)
+by_group = model("share ~ price:group | last_price:group + nest_sums(last_price)", effects, "group")
+fits = {
+    "by group": by_group.fit(cluster="market"),
+    "pooled": pooled.fit(cluster="market"),
+    "constrained": pooled.fit(cluster="market", constrained=True),
+    "fixed": pooled.fit(cluster="market", fixed={"lambda": 0.88}),
+}
+print(br.compare(fits))
+result = fits["constrained"]
+
+# %% [markdown]
+# Unconstrained, `lambda` comes out above 1, where demand does not agree with utility maximisation. `constrained=True`
+# stops it at 1, a plain logit over baskets. The data cannot tell that from the paper's 0.88, which the last column
+# imposes, and cannot tell the groups apart either. We go on with the constrained fit. Its price coefficient is about
+# -1, with a standard error over a third as large.
+#
+# ## Elasticities (Table 4)
+#
+# Each column raises all the prices of one kind by 1%. As in the paper, larger baskets are far more elastic. That is
+# built in: with one price coefficient, elasticity grows with the money spent.
+
+# %%
+print(result.basket_elasticities().round(2))
+
+# %% [markdown]
+# ## Marginal costs (Table 5)
+#
+# These are the costs at which the observed prices are a Bertrand equilibrium, with makers setting shelf prices.
+
+# %%
+packs = result.pack_costs()
+packs = packs.assign(litres=packs.bundle.map(len))
+singles = data.assign(cost=result.costs(), litres=1)[data.share > 0].drop_duplicates(["market", "product"])
+goods = pd.concat([singles, packs])[["litres", "price", "cost"]]
+per_litre = goods[["price", "cost"]].div(goods.litres, axis=0).groupby(goods.litres.to_numpy()).median()
+print("Dollars a litre, by litres", per_litre.loc[[1, 2, 4, 6, 9, 13, 17]].round(2), sep="\n")
+print(f"Negative costs: {(goods.cost < 0).mean():.1%}")
+
+# %% [markdown]
+# The cost of a litre is higher in the largest packs than in the smallest, as in the paper. Do not read that as a fact
+# about bottling: a logit gives all of a firm's packs about the same margin in dollars, so a large pack's cost has to be
+# most of its price.
+#
+# ## Linear pricing (Tables 6 and 7)
+#
+# `pricing="linear"` leaves each product one price a litre. The paper reports medians over markets for each
+# household-year. These are totals over the 51 weeks, with changes for every 100 trips.
+
+# %%
+ban = result.counterfactual(pricing="linear")
+print(ban.summary())
+
+keys, sides = ["market", "group"], ["share", "share_new"]
+size = data.groupby(keys).trips.first()
+
+
+def per_100_trips(frame: pd.DataFrame) -> pd.DataFrame:
+    """From amounts per trip, by market and group, to a row for all households and one for each group."""
+    totals = frame.mul(size, axis=0).groupby("group").sum()
+    groups = totals.div(size.groupby("group").sum(), axis=0)
+    return 100 * pd.concat([(totals.sum() / size.sum()).to_frame("all").T, groups])
+
+
+alone = per_100_trips(ban.products.groupby(keys)[sides].sum())
+larger = per_100_trips(ban.bundles.groupby(keys)[sides].sum())
+litres = per_100_trips(ban.products.groupby(keys)[["quantity", "quantity_new"]].sum()).set_axis(sides, axis=1)
+money = per_100_trips(ban.groups)
+
+
+def change(frame: pd.DataFrame) -> pd.Series:
+    return frame.share_new - frame.share
+
+
+table = {
+    "litres": change(litres),
+    "  single units": change(alone),
+    "  larger baskets": change(litres - alone),
+    "litres, %": 100 * change(litres) / litres.share,
+    "  given a purchase, %": 100 * change(litres / (alone + larger)) / (litres / (alone + larger)).share,
+    "  chance of a purchase, %": 100 * change(alone + larger) / (alone + larger).share,
+    "compensating variation, $": money.compensating_variation,
+    "  % of expenditure": 100 * money.compensating_variation / money.expenditure,
+}
+for name, frame in (("single units", ban.products[data.share > 0]), ("larger baskets", ban.bundles)):
+    print(f"Median change in the price of {name}: {(frame.price_new - frame.price).median():+.2f} dollars")
+print(pd.DataFrame(table).T.round(2))
+
+# %% [markdown]
+# Single units get cheaper and larger baskets dearer, so people buy fewer litres. The discounts are worth more to firms
+# than to shoppers.
+#
+# ## Sugar (Table 8)
+#
+# **We assume** that every sugary drink has 3.7 ounces (105 grams) of added sugar a litre, and every diet drink none.
+# The data have no nutrition labels. So sugar moves exactly as sugary litres do, and the paper's tax of a cent an ounce
+# is 3.7 cents a litre.
+
+# %%
+sugar = 3.7 * (data.diet == 0)
+policies = {
+    "ban on all": {"pricing": "linear"},
+    "ban on sugary": {"pricing": "linear", "only": data.diet == 0},
+    "sugar tax": {"tax": 0.01 * sugar},
+}
+
+
+def percent(totals: pd.DataFrame) -> float:
+    totals = totals.dropna()
+    return 100 * (totals.total_new.sum() / totals.total.sum() - 1)
+
+
+def outcomes(found: br.Counterfactual) -> dict[str, float]:
+    money = per_100_trips(found.groups).loc["all"]
+    return {
+        "sugar, %": percent(found.total(sugar)),
+        "litres, %": percent(found.total(1)),
+        "diet litres, %": percent(found.total("diet")),
+        "profit, %": found.effects.percent["profit", "all"],
+        "compensating variation, $": money.compensating_variation,
+        "  % of expenditure": 100 * money.compensating_variation / money.expenditure,
+        "weeks solved": found.markets.converged.sum(),
+    }
+
+
+solved = {name: result.counterfactual(**policy) for name, policy in policies.items()}
+table = pd.DataFrame({name: outcomes(found) for name, found in solved.items()})
+paper = {
+    "paper: all": [-22.93, -20.66, -17.83, -19.74, 2.82],
+    "paper: sugary": [-22.08, -8.93, 1.71, -9.46, 1.29],
+    "paper: tax": [-22.90, -10.35, 2.14, -7.01, 1.61],
+}
+print(table.join(pd.DataFrame(paper, table.index[[0, 1, 2, 3, 5]])).to_string(float_format="{:.2f}".format, na_rep=""))
+
+weekly = pd.DataFrame(
+    {name: found.total(sugar).eval("100 * (total_new / total - 1)") for name, found in solved.items()}
+)
+weekly.plot(xlabel="week", ylabel="change in sugar bought, %").axhline(0, color="black", linewidth=0.8)
+plt.show()
+
+# %% [markdown]
+# As in the paper, the ban on sugary drinks alone cuts nearly as much sugar as the full ban, and costs firms and
+# shoppers less. Two things differ. The tax cuts about twice as much as that ban here, and takes far more from shoppers,
+# before any use of its revenue. And diet sales fall a little when sugary drinks get dearer, where the paper's rise: in
+# this model the two share baskets, so they can be complements.
+#
+# ## How much rests on what we could not estimate
+#
+# The change in sugar, in percent, with `lambda` at the paper's value, and with the price coefficient one standard error
+# to either side.
+
+# %%
+slope, error = result.params["price"], result.bse["price"]
+others = [fits["fixed"]] + [pooled.fit(fixed={"price": slope + step, "lambda": 1}) for step in (error, -error)]
+rows = {}
+for fit in [result, *others]:
+    found = {name: fit.counterfactual(**policy) for name, policy in policies.items()}
+    row = {name: percent(each.total(sugar)) for name, each in found.items()}
+    row["fewest weeks solved"] = min(each.markets.converged.sum() for each in found.values())
+    rows[f"price {fit.params['price']:.2f}, lambda {fit.params['lambda']:.2f}"] = row
+print(pd.DataFrame(rows).T.round(1))
+
+# %% [markdown]
+# `lambda` matters little, and the price coefficient a great deal: one standard error moves the full ban's effect from
+# about 8% to 23%. The order of the three policies holds throughout.
+#
+# Other doubts are not in that range. A week's price for a quantity is the mean that its buyers paid, so part of each
+# discount is people buying more of what is on sale, which a ban would not stop. Stocking up counts as drinking more.
+# And only baskets that someone bought that week are on offer, so nobody can move to a new one.
