@@ -16,10 +16,12 @@ from bundlereg.errors import (
     InvalidModelWarning,
     MissingExtraError,
 )
+from bundlereg.estimation.safe_lower import largest_lower
 from bundlereg.models.base import Model
 from bundlereg.models.bundle_logit import BLP, BundleLogit
 from bundlereg.models.gne import GNE, Logit, NestedLogit
 from bundlereg.models.ponl import PONL
+from bundlereg.models.zero_share_bounds import ZeroShareBounds
 from bundlereg.results.compare import compare, rivers_vuong
 from bundlereg.results.counterfactual import Counterfactual
 from bundlereg.results.results import Results
@@ -51,8 +53,10 @@ __all__ = [
     "Model",
     "NestedLogit",
     "Results",
+    "ZeroShareBounds",
     "baskets",
     "compare",
     "datasets",
+    "largest_lower",
     "rivers_vuong",
 ]

@@ -40,6 +40,7 @@ class Case:
     per_price: tuple = ("price",)
     options: dict = field(default_factory=dict)
     precision: float = 0.25
+    simulation: dict = field(default_factory=dict)
     exactness: float = 1e-8
     choke_price: float = 25.0
     allows_zeros: bool = False
@@ -53,7 +54,14 @@ class Case:
         return _simulated(self).copy()
 
     def simulate(self):
-        return self.kind.simulate(self.formula, products(), params=self.truth, xi="xi", cost="cost", **self.arguments)
+        return self.kind.simulate(
+            self.formula,
+            products().assign(everyone=1e15),
+            params=self.truth,
+            xi="xi",
+            cost="cost",
+            **self.arguments | self.simulation,
+        )
 
     def tables(self, data):
         """Arguments that go with a particular version of the data."""
@@ -134,6 +142,17 @@ CASES += [
         LINEAR | {"Intercept": 0.5, "synergy[Intercept]": 1.0, "sigma[x]": 0.7},
         {"bundles": "across", "category": "b", "random": "x", "integration": "hermite", "draws": 5},
         precision=0.5,
+    ),
+    # So many consumers that the adjusted shares, which results use, are the observed ones to the contract's precision.
+    Case(
+        "bounds",
+        br.ZeroShareBounds,
+        "w + nest_sums()",
+        LINEAR | {"mu[a]": 0.3},
+        {"nests": "a", "size": "everyone"},
+        options={"reps": 30},
+        allows_zeros=True,
+        simulation={"sample": False},
     ),
     BasketCase(
         "ponl",

@@ -1,5 +1,7 @@
 """The table of baskets of two or more units, checked and matched to the rows of the product table."""
 
+import ast
+import contextlib
 import re
 from collections import Counter
 from dataclasses import dataclass
@@ -89,9 +91,7 @@ def _contents(columns: Columns, table: Table) -> tuple[Ints, tuple[Ints, Ints, F
     try:
         kind, spellings = pd.factorize(cells)
     except (TypeError, NotImplementedError):  # lists and arrays, as Parquet files and R give, cannot be hashed
-        cells = pd.Series(
-            [tuple(cell) if isinstance(cell, list | np.ndarray) else cell for cell in cells], dtype=object
-        )
+        cells = pd.Series(list(map(_hashable, cells)), dtype=object)
         kind, spellings = pd.factorize(cells)
     if (kind < 0).any():
         raise DataError(
@@ -106,11 +106,20 @@ def _contents(columns: Columns, table: Table) -> tuple[Ints, tuple[Ints, Ints, F
     return kind, (np.array([len(content) for content in contents]), pairs[:, 0], pairs[:, 1] * 1.0), canonical
 
 
+def _hashable(cell: Any) -> Any:
+    if isinstance(cell, dict):
+        return tuple(Counter(cell).elements())
+    return tuple(cell) if isinstance(cell, list | set | np.ndarray) else cell
+
+
 def _parse(spelling: Any, by_label: dict[Any, int], by_text: dict[str, int]) -> tuple[tuple[int, int], ...]:
     """Sorted (product code, units) pairs."""
     units: Counter[Any] = Counter()
     known: dict[Any, int] = by_label
-    if isinstance(spelling, tuple):
+    if isinstance(spelling, str) and spelling[:1] in ("(", "[") and spelling not in by_text:
+        with contextlib.suppress(ValueError, SyntaxError, TypeError):  # a tuple, as a CSV file stores it
+            spelling = tuple(ast.literal_eval(spelling))
+    if isinstance(spelling, tuple | frozenset):
         units.update(spelling)
     elif isinstance(spelling, str):
         known, pieces = by_text, spelling.split("+")

@@ -8,7 +8,7 @@ import pandas as pd
 from bundlereg.arrays import Ints
 from bundlereg.data.columns import Columns, as_frame, as_list, factorize
 from bundlereg.data.groups import Groups
-from bundlereg.errors import DataError, Notes, counted, listing
+from bundlereg.errors import DataError, Notes, counted, listing, unknown
 
 
 class BasketData(NamedTuple):
@@ -60,9 +60,12 @@ def baskets(
         `bundles`, with `bundle`, `share` and `price`.
     """
     lines, visits, notes = Columns(as_frame(purchases, "purchases")), Columns(as_frame(trips, "trips")), Notes()
-    if not isinstance(unit, int | float) or not 0 < unit < np.inf:
+    if not isinstance(unit, int | float | np.number) or not 0 < unit < np.inf:
         raise DataError(f"`unit` must be a positive number, not {unit!r}.")
     keys = [*as_list(market), *as_list(group)]
+    for frame, columns, names in (("trips", visits, [*keys, trip]), ("purchases", lines, [trip, product, quantity])):
+        if lacking := [name for name in names if name not in columns]:
+            raise DataError(f"In `{frame}`: {unknown('column', lacking[0], columns.names)}")
     markets, audiences = visits.levels(as_list(market), "market"), visits.levels(keys, "group")
     products = lines.levels([product], "product")
     if price is None and spend not in lines and "price" in lines:

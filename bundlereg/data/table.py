@@ -166,7 +166,7 @@ class Table:
                 f"The same product appears more than once in a market ({counted((cells.sizes > 1).sum(), 'case')}; "
                 f"first: {plain(labels[codes[row]])!r} in market "
                 f"{plain(self.markets.labels[self.markets.codes[row]])!r}). Add up the rows or give them distinct "
-                f"labels, or list more columns in `market=`."
+                f"labels, or list more columns in `market=` (for household groups in PONL, `group=`)."
             )
 
     def _checked_size(self) -> Floats | None:

@@ -163,6 +163,10 @@ class DemandSystem(ABC):
         moved: Any = self
         return replace(moved, goods=replace(self.goods, working_price=prices))
 
+    def surcharges(self, prices: Floats, markets: Ints) -> Floats:
+        """By market, what a consumer pays beyond the prices of the goods that she buys; negative for a discount."""
+        return np.zeros(self.goods.markets.count)
+
     def bundle_sales(self, prices: Floats, markets: Ints) -> BundleSales:
         """The bundles at the given prices of the goods. Shares are NaN outside `markets`."""
         from scipy import sparse

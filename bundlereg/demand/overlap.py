@@ -125,6 +125,11 @@ class OverlapSystem(DemandSystem):
             counts, self.offer.basket_prices(prices)[larger], self.basket_shares(prices, markets)[larger]
         )
 
+    def surcharges(self, prices: Floats, markets: Ints) -> Floats:
+        offer = self.offer
+        paid = offer.surcharge * offer.weight * self.basket_shares(prices, markets) if offer.surcharge.any() else 0.0
+        return sum_by(self.market_of.codes[offer.baskets.audience], np.asarray(paid), self.market_of.count)
+
     def basket_shares(self, prices: Floats, markets: Ints) -> Floats:
         """Every basket's share of its audience. NaN outside `markets`."""
         share = np.full(len(self.offer.baskets), np.nan)

@@ -47,9 +47,14 @@ class Absorber:
         if len(self.effects) < 2:
             return [effect.sum(values) / effect.sizes for effect in self.effects]
         solution = self._checked(self._solver(self.effects).solve(np.ascontiguousarray(values), self._options()))
-        first, *rest = np.split(np.array(solution.x), np.cumsum([effect.count for effect in self.effects])[:-1])
-        means = [np.average(part, weights=effect.sizes) for part, effect in zip(rest, self.effects[1:])]
-        return [first + sum(means), *(part - mean for part, mean in zip(rest, means))]
+        return self.normalised(
+            np.split(np.array(solution.x), np.cumsum([effect.count for effect in self.effects])[:-1])
+        )
+
+    def normalised(self, coefficients: list[Floats]) -> list[Floats]:
+        """The same fitted effects, with all but the first averaging zero over the rows."""
+        means = [np.average(part, weights=effect.sizes) for part, effect in zip(coefficients[1:], self.effects[1:])]
+        return [part + shift for part, shift in zip(coefficients, [sum(means), *(-mean for mean in means)])]
 
     @cached_property
     def rank(self) -> int:

@@ -11,7 +11,7 @@ from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.errors import ConvergenceWarning, IdentificationWarning, Notes, listing
 from bundlereg.estimation import bootstrap, diagnostics
 from bundlereg.estimation.absorb import Absorber
-from bundlereg.estimation.covariance import influence, nearest_positive, sandwich
+from bundlereg.estimation.covariance import Errors, influence, nearest_positive, sandwich
 from bundlereg.estimation.iv import Moments, Steps
 from bundlereg.formula.design import Design
 from bundlereg.models.options import Options
@@ -80,10 +80,6 @@ def assess(
                 notes.warn("The two-way clustered covariance had negative eigenvalues, which were set to zero.")
         covariance = labels.covariance(covariance)
     names = [name for name, flag in zip(labels.free, endogenous) if flag]
-    first_stage = None
-    if names:
-        first_stage = pd.DataFrame(diagnostics.first_stage(moments, endogenous, errors, absorber.rank), names)
-        _report_weak(first_stage["conditional_f"], notes)
     return Estimate(
         params=labels.series(solved.params),
         covariance=covariance,
@@ -95,13 +91,24 @@ def assess(
         df_tests=errors.degrees_of_freedom(df_resid),
         endogenous=tuple(names),
         instruments=instruments,
-        first_stage=first_stage,
+        first_stage=first_stage(moments, endogenous, names, errors, absorber, notes),
         overidentification=diagnostics.overidentification(
             moments, residuals, errors, None if options.steps == 1 else solved.root
         ),
         options=options,
         notes=notes,
     )
+
+
+def first_stage(
+    moments: Moments, endogenous: Mask, names: list[str], errors: Errors, absorber: Absorber, notes: Notes
+) -> pd.DataFrame | None:
+    """The strength of the instruments for each of the `endogenous` regressors, which have these `names`."""
+    if not names:
+        return None
+    table = pd.DataFrame(diagnostics.first_stage(moments, endogenous, errors, absorber.rank), names)
+    _report_weak(table["conditional_f"], notes)
+    return table
 
 
 def with_bootstrap(estimate: Estimate, resampler: Resampler, markets: int, options: Options) -> Estimate:

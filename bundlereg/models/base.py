@@ -17,6 +17,7 @@ from bundlereg.errors import DataError, InvalidModelWarning, Notes, counted, req
 from bundlereg.estimation.absorb import Absorber
 from bundlereg.formula import design, dialects
 from bundlereg.formula.context import Context
+from bundlereg.formula.design import Design
 from bundlereg.formula.price import PriceColumns
 from bundlereg.models import simulation
 from bundlereg.models.assessment import with_bootstrap
@@ -99,10 +100,29 @@ class Model(ABC):
         shares.check_values(table, share, specification.share)
         self.table, self.share = self._treat_zeros(table, share, zeros)
         self._prepare()
-        self.design = design.build(
-            specification, self.table, self._context, self._neighbour_sums, self._eligible(), missing, self.notes
+        self.adopt(
+            design.build(
+                specification, self.table, self._context, self._neighbour_sums, self._eligible(), missing, self.notes
+            )
         )
-        if clash := set(self.own_names) & set(self.design.names):
+
+    @classmethod
+    def sharing(cls, other: "Model", **arguments: Any) -> Self:
+        """This model on the table and shares that `other` has read, with its own arguments given as attributes.
+
+        It serves an estimator that borrows a demand system, and needs `adopt` before use.
+        """
+        model = object.__new__(cls)
+        vars(model).update(
+            {name: getattr(other, name) for name in ("formula", "notes", "_context", "table", "share")}, **arguments
+        )
+        model._prepare()
+        return model
+
+    def adopt(self, made: Design) -> None:
+        """Take the regressors and instruments, and check them against the model's own arguments."""
+        self.design = made
+        if clash := set(self.own_names) & set(made.names):
             raise DataError(f"The regressor {clash.pop()!r} has the name of one of the model's parameters. Rename it.")
 
     @classmethod

@@ -7,6 +7,7 @@ import numpy as np
 from bundlereg.data.columns import Columns, as_frame
 from bundlereg.data.receipts import BasketData
 from bundlereg.demand.overlap import OverlapSystem
+from bundlereg.errors import DataError
 from bundlereg.models import simulation
 
 
@@ -16,6 +17,8 @@ def simulate(
     """See `PONL.simulate`."""
     bundles, price = as_frame(given.get("bundles"), "bundles"), given.get("price", "price")
     synergy = Columns(bundles).numbers("synergy") if "synergy" in bundles else np.zeros(len(bundles))
+    if np.isinf(synergy).any():
+        raise DataError("In `bundles`, a synergy is infinite. Leave out a basket that nobody buys.")
     stand_in = bundles.assign(share=0.25 / len(bundles))
     draft = simulation.draft(kind, formula, data, params, xi, cost, given | {"bundles": stand_in})
     model: Any = draft.economy.model

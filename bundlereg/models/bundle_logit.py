@@ -18,6 +18,7 @@ from bundlereg.demand.inversion import Inversion, Stack
 from bundlereg.demand.tastes import Tastes
 from bundlereg.errors import ConvergenceError, DataError, FormulaError, InvalidModelWarning, Notes, listing
 from bundlereg.estimation.gmm import Outcome
+from bundlereg.formula.design import Design
 from bundlereg.formula.price import PriceColumns
 from bundlereg.formula.synergy import Synergy
 from bundlereg.models import regression, simulation, tastes
@@ -49,6 +50,9 @@ class BLP(Nonlinear):
     def __init__(self, formula: str, data: Any, **arguments: Unpack[WithTastes]) -> None:
         self._taste_arguments, common = tastes.split_arguments(arguments)
         super().__init__(formula, data, **common)
+
+    def adopt(self, made: Design) -> None:
+        super().adopt(made)
         if lacking := [name for name in self._tastes.medians if name not in self.design.names]:
             raise FormulaError(
                 f"A log-normal coefficient needs `{listing(lacking)}` among the formula's regressors too."

@@ -46,6 +46,11 @@ class Logit(ClosedForm):
     def structure_columns(self) -> tuple[str, ...]:
         return tuple(name for term in self._terms for name in term.columns)
 
+    @property
+    def nest_counts(self) -> Floats:
+        """The distinct ways in which a product belongs to nests: how many it has for each parameter."""
+        return self._nests.memberships @ self._to_mu if self.own_names else np.zeros((1, 0))
+
     def _read_nests(self) -> tuple[list[NestTerm], tuple[str, ...], Floats]:
         """The nest terms, the names of the own parameters, and the matrix that maps those to the terms' mu."""
         return [], (), np.eye(0)
@@ -66,7 +71,7 @@ class Logit(ClosedForm):
         return {name.partition("[")[2][:-1]: sums[:, k] for k, name in enumerate(self.own_names)}
 
     def _constraints(self) -> Constraints:
-        totals = self._nests.memberships @ self._to_mu
+        totals = self.nest_counts
         bound = np.append(np.zeros(len(self._to_mu)), np.full(len(totals), 1 - SMALLEST_OWN_WEIGHT))
         return Constraints(np.vstack([-self._to_mu, totals]), bound)
 

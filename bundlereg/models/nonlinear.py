@@ -32,6 +32,11 @@ class Search:
     scale: pd.Series
     floor: pd.Series
 
+    def scatter(self, start: pd.Series, generator: np.random.Generator) -> Floats:
+        """A random start round some of the parameters' given ones."""
+        factor, shift = np.exp(generator.normal(0, 0.8, len(start))), generator.normal(0, 1, len(start))
+        return np.where(start == 0, shift * self.scale[start.index], start * factor)
+
 
 class Nonlinear(Model):
     """Some regressors' coefficients may be among the non-linear parameters too."""
@@ -168,11 +173,7 @@ class Nonlinear(Model):
         generator, identity = np.random.default_rng(options.seed), np.eye(problem.moments.basis.shape[1])
         found, failure = [], None
         for number in range(options.starts):
-            factor, shift = (
-                np.exp(generator.normal(0, 0.8, len(free))),
-                generator.normal(0, 1, len(free)) * problem.scale,
-            )
-            start = np.where(first == 0, shift, first * factor) if number else first
+            start = search.scatter(pd.Series(first, free), generator) if number else first
             try:
                 params = problem.minimise(identity, start)
                 mirrored = self._mirror(pd.Series(problem.theta(params), free, float)).to_numpy()

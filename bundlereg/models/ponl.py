@@ -74,6 +74,8 @@ class PONL(Model):
         **common: Unpack[Common],
     ) -> None:
         require_choice("allocation", allocation, ["units", "products"])
+        if isinstance(group, list | tuple):
+            raise DataError("`group` names one column. To cross several, combine them into one first.")
         if group is not None and common.get("size") is None:
             raise DataError("`group=` needs each group's number of trips, to weight it. Name that column with `size=`.")
         self._bundles, self.nesting, self.group, self.allocation, self.random = (
@@ -126,6 +128,13 @@ class PONL(Model):
             raise DataError(
                 "`xi=False` has no meaning for a product never bought alone, whose xi is part of its baskets'."
             )
+        if (new := ~table.markets.groups.any(origin >= 0)).any():
+            raise DataError(
+                f"PONL knows the baskets of its own markets only, and the new data has others: "
+                f"{table.which_markets(new)}. Use the labels of the fitted markets, or `PONL.simulate` with a "
+                f"list of baskets."
+            )
+        concentrated.require_positive(params[list(self._lambdas)].to_numpy(), self._lambdas)
         shelf = assortment.shelve(self.assortment, self.table, scene, origin, pricing)
         synergy = np.append(self._net_synergy(params), 0)[shelf.source]
         first = table.audiences.groups.first
@@ -183,6 +192,8 @@ class PONL(Model):
         table = self.table
         self.assortment = Assortment.of(table, self.share, basket_table.read(self._bundles, table), self.allocation)
         del self._bundles
+        if self.assortment.alone.all():
+            self.notes.warn("`bundles` has no basket that was bought, so lambda is not identified and this is logit.")
         if table.roles.firm in table.columns and not table.columns[table.roles.firm].hasnans:
             assortment.require_same_in_groups(table, assortment.products_by_market(table), table.firms.codes, "firm")
         inside = sum_by(self.assortment.baskets.audience, self.assortment.share, table.audiences.groups.count)

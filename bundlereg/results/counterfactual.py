@@ -138,6 +138,10 @@ class Counterfactual(Tabulated):
             pd.MultiIndex.from_frame(frame[list(table.roles.market)]) if len(table.roles.market) > 1 else frame[keys[0]]
         )
         solved = self._outcome.converged[table.markets.labels.get_indexer(market)]
+        if negative := (frame["price_new"] < 0).sum():
+            self.notes.warn(
+                f"The new price of {counted(negative, 'bundle')} is negative, because it keeps a fixed discount."
+            )
         frame = frame.assign(share=frame["share"].fillna(0), share_new=frame["share_new"].fillna(0).where(solved))
         return frame[[*keys, "price", "price_new", "share", "share_new"]]
 
@@ -154,7 +158,7 @@ class Counterfactual(Tabulated):
     def total(self, amount: Any) -> pd.DataFrame:
         """By market, how much of a per-unit `amount`, such as sugar, is bought: `total` and `total_new`.
 
-        `amount` is a number, a column name, or a series on the data's index.
+        `amount` is a number, a column name, or a series on the data's index. With `data=`, use a column of both tables.
         """
         count, columns = len(self._outcome.converged), {}
         for name, side in (("total", self._outcome.before), ("total_new", self._outcome.after)):

@@ -15,12 +15,15 @@ from bundlereg.supply.costs import Baseline
 
 
 class Economy:
-    """Everything here is computed when first needed. A given `delta` replaces the model's inversion."""
+    """Everything here is computed when first needed. Given `delta` or `effects` are used as they are."""
 
-    def __init__(self, model: Source, params: pd.Series, delta: Floats | None = None) -> None:
+    def __init__(
+        self, model: Source, params: pd.Series, delta: Floats | None = None, effects: list[Floats] | None = None
+    ) -> None:
         self.model, self.params, self.table = model, params, model.table
         if delta is not None:
             self.delta = delta
+        self._given_effects = effects
 
     @cached_property
     def delta(self) -> Floats:
@@ -40,12 +43,16 @@ class Economy:
     @cached_property
     def effects(self) -> list[Floats]:
         self._require_all_parameters()
-        return self.model.absorber.coefficients(self.unexplained)
+        return self._given_effects or self.model.absorber.coefficients(self.unexplained)
 
     @cached_property
     def xi(self) -> Floats:
         """The structural error, on the rows of the regression."""
         self._require_all_parameters()
+        if self._given_effects:
+            return self.unexplained - sum(
+                values[of.codes] for values, of in zip(self.effects, self.model.absorber.effects)
+            )
         return self.model.absorber.remove(self.unexplained[:, None].copy())[:, 0]
 
     @cached_property

@@ -27,11 +27,7 @@ def effects(outcome: Outcome, policy: Policy) -> pd.DataFrame:
         rows["price", name] = _mean(price[mine], weight[mine]), _mean(price_new[mine], weight[mine])
     if policy.pricing is not None:
         # Listed prices leave out new bundles, and hide that consumers move between sizes.
-        first, second = (
-            side.amount(side.price)[solved[side.market]].sum() / max(side.units[solved[side.market]].sum(), 1e-300)
-            for side in (before, after)
-        )
-        rows["price paid per unit", ALL] = first, second
+        rows["price paid per unit", ALL] = before.paid_per_unit(solved), after.paid_per_unit(solved)
     for measure, amounts in (("quantity", lambda side: side.units), ("profit", lambda side: side.amount(side.margin))):
         for name, firms in groups.items():
             first, second = (amounts(side)[solved[side.market] & firms[side.firm]].sum() for side in (before, after))

@@ -123,7 +123,9 @@ class Inference(Tabulated):
         if self.overidentification is not None:
             facts[self.overidentification.name] = str(self.overidentification)
         for name, value in estimate.details.items():
-            facts[name.replace("_", " ").capitalize()] = number(value, 7) if isinstance(value, float) else str(value)
+            facts[name if name == "r_max" else name.replace("_", " ").capitalize()] = (
+                number(value, 7) if isinstance(value, float) else f"{value:,}"
+            )
         if estimate.details or not self.converged:
             facts["Converged"] = "yes" if self.converged else "NO"
         letter, (low, high) = "z" if estimate.df_tests is None else "t", self.conf_int(alpha).T.to_numpy()

@@ -60,13 +60,22 @@ class Side:
         """Units of product sold through each good."""
         return self.amount(self.pack)
 
+    def paid_per_unit(self, solved: Mask) -> float:
+        """What consumers spend over the units that they buy, in the `solved` markets of the estimation data."""
+        chosen, inside = np.flatnonzero(solved[self.market_of]), solved[self.market]
+        extra = self.system.surcharges(self.working_price, chosen) * self.table.market_size
+        return float(
+            (self.amount(self.price)[inside].sum() + extra[chosen].sum()) / max(self.units[inside].sum(), 1e-300)
+        )
+
     def by_audience(self, markets: Ints) -> pd.DataFrame:
         """Surplus and expenditure per consumer, for the household groups in some markets of the estimation data."""
         table, system = self.table, self.system.by_audience(self.working_price)
         chosen = np.flatnonzero(np.isin(self.market_of, markets)[table.markets.codes[table.audiences.groups.first]])
         goods, base = system.goods, baseline(system, chosen)
         paid = np.where(goods.sold, np.where(np.isnan(goods.price), np.nan, goods.working_price), 0)
-        columns = {"consumer_surplus": base.surplus, "expenditure": goods.markets.sum(paid * base.quantities)}
+        spent = goods.markets.sum(paid * base.quantities) + system.surcharges(goods.working_price, chosen)
+        columns = {"consumer_surplus": base.surplus, "expenditure": spent}
         return pd.DataFrame(columns, table.audiences.labels).iloc[chosen]
 
     def bundles(self, markets: Ints) -> tuple[BundleSales, Mask]:

@@ -238,7 +238,7 @@ class Results(Inference):
 
     @cached_property
     def _economy(self) -> Economy:
-        return Economy(self.model, self._estimate.params, self._estimate.delta)
+        return Economy(self.model, self._estimate.params, self._estimate.delta, self._estimate.effects)
 
     @property
     def _all_markets(self) -> Any:
@@ -292,7 +292,8 @@ class Results(Inference):
 
     def _drawn(self, statistic: Callable[["Results"], Any], draw: Any, generator: np.random.Generator) -> Any:
         drawn = type(self)(
-            self.model, replace(self._estimate, params=draw(generator), covariance=None, draws=None, delta=None)
+            self.model,
+            replace(self._estimate, params=draw(generator), covariance=None, draws=None, delta=None, effects=None),
         )
         try:
             with warnings.catch_warnings():

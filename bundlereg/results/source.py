@@ -51,7 +51,8 @@ class Estimate:
     """The outcome of a fit. `df_tests` is None where tests use the normal distribution.
 
     `details` are further statistics for `glance()` and the summary. `delta` is mean utility, if the estimator
-    has it at hand.
+    has it at hand. `effects` are the absorbed ones, if they are not those of least squares. `ranges` holds each
+    parameter's ends, if the estimator can have a set of solutions.
     """
 
     params: pd.Series
@@ -71,6 +72,8 @@ class Estimate:
     details: dict[str, Any] = field(default_factory=dict)
     gradient: pd.Series | None = None
     delta: Floats | None = None
+    effects: list[Floats] | None = None
+    ranges: pd.DataFrame | None = None
     draws: Floats | None = None
 
 

@@ -384,7 +384,7 @@ def test_the_second_order_term_is_the_derivative_in_the_variance():
 def test_baskets_as_text_or_lists():
     bundles = CASE.tables(CASE.data())["bundles"]
     text = [" + ".join(f"{n}*{j}" if n > 1 else j for j, n in Counter(b[::-1]).items()) for b in bundles.bundle]
-    for spelling in (text, bundles.bundle.map(list)):
+    for spelling in (text, bundles.bundle.map(list), bundles.bundle.map(str), bundles.bundle.map(Counter)):
         assert_allclose(
             CASE.fit(bundles=bundles.assign(bundle=spelling).sample(frac=1, random_state=0)).params, CASE.fit().params
         )
@@ -407,3 +407,23 @@ def test_baskets_as_text_or_lists():
 def test_bad_baskets(change, message):
     with pytest.raises(br.DataError, match=message):
         CASE.model(bundles=change(CASE.tables(CASE.data())["bundles"]))
+
+
+def test_spending_includes_a_mixed_baskets_own_discount(shop):
+    data, bundles, res = shop
+    bundles = bundles.drop(columns="price").merge(res.predict_bundles()[["market", "home", "bundle", "price"]])
+    bundles["price"] -= 0.3 * (bundles.bundle.map(set).map(len) > 1)
+    ban = (
+        br.PONL(GROUP_FORMULA, data, bundles=bundles, **GROUPS)
+        .fit(fixed=GROUP_TRUTH)
+        .counterfactual(pricing="linear", markets=[1])
+    )
+    spent = pd.concat([data, bundles]).query("market == 1").eval("spent = price * share").groupby("home").spent.sum()
+    assert_allclose(ban.groups.expenditure, spent)
+    paid = spent @ [300, 100] / ban.effects.before["quantity", "all"]
+    assert ban.effects.before["price paid per unit", "all"] == pytest.approx(paid)
+
+
+def test_an_unknown_market_is_refused():
+    with pytest.raises(br.DataError, match="baskets of its own markets only"):
+        CASE.fit().predict(CASE.data().query("market == 0").assign(market=999))

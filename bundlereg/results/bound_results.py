@@ -1,0 +1,21 @@
+"""Results of the bound estimator."""
+
+import pandas as pd
+
+from bundlereg.results.results import Results
+
+
+class BoundResults(Results):
+    """Elasticities, costs and counterfactuals use the shares s + 1 / (size * products), which are never zero.
+
+    `fixed_effects` are the estimator's own. That of a product which rarely sells is only one end of a wide range.
+    """
+
+    def identified_set(self) -> pd.DataFrame:
+        """Each coefficient's `lower` and `upper` end over the criterion's minimisers, beside the `estimate`.
+
+        The three are equal where the minimiser is unique. The set is that of this sample, and no confidence region.
+        With free random coefficients it is a first-order approximation.
+        """
+        assert self._estimate.ranges is not None
+        return self._estimate.ranges.assign(estimate=self.params)[["lower", "upper", "estimate"]]
