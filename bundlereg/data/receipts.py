@@ -35,7 +35,8 @@ def baskets(
     """Count which baskets were bought on how many trips.
 
     A trip's lines are added up by product, so a return offsets a purchase on the same trip. A product whose net
-    quantity is zero or less is left out, with a warning. Others are rounded to the nearest `unit`, and to at least one.
+    quantity is zero or less is left out, with a warning. Others are rounded to the nearest `unit`, and to at least
+    one. Rounding keeps the price per unit, not the money paid.
 
     The price of n units of a product is n times the mean price per unit, over the market's purchases of that many. A
     basket costs the sum of those prices. A line without a positive spend counts for shares, and not for prices.
@@ -57,7 +58,8 @@ def baskets(
 
     Returns:
         `data`, with `share` (trips that bought one unit and nothing else), `price` and `trips` (for `size=`); and
-        `bundles`, with `bundle`, `share` and `price`.
+        `bundles`, with `bundle`, `share` and `price`. A quantity bought only in mixed baskets has a row with share
+        zero.
     """
     lines, visits, notes = Columns(as_frame(purchases, "purchases")), Columns(as_frame(trips, "trips")), Notes()
     if not isinstance(unit, int | float | np.number) or not 0 < unit < np.inf:
@@ -98,6 +100,12 @@ def baskets(
     )
     for name in _descriptions(lines, products.groups, keep, [*data.columns, trip, product, quantity, spend, price]):
         data[name] = lines[name].array.take(products.groups.first[rows["product"]])
+    # A quantity bought only with other products is listed with a share of zero, so that it counts as a priced pack.
+    packs = bought[bought.units > 1].drop_duplicates(["audience", "product", "units"])
+    packs = packs.assign(
+        content=[((code, units),) for code, units in zip(packs["product"].tolist(), packs.units.tolist())], share=0.0
+    )
+    kinds = pd.concat([kinds, packs]).drop_duplicates(["audience", "content"]).sort_values(["audience", "content"])
     larger, names = kinds[kinds.units > 1], products.labels.tolist()
     contents = [tuple(names[code] for code, units in content for _ in range(units)) for content in larger.content]
     bundles = labels.iloc[larger.audience].reset_index(drop=True)

@@ -10,7 +10,10 @@ from bundlereg.demand.interface import Ownership
 
 @dataclass(frozen=True)
 class DenseJacobian:
+    """`redundant` says that some goods may only ever be bought together, which makes the matrix singular."""
+
     matrix: Floats
+    redundant: bool = False
 
     def diagonal(self) -> Floats:
         return diagonal_of(self.matrix)
@@ -20,7 +23,7 @@ class DenseJacobian:
 
     def internalised(self, ownership: Ownership) -> "DenseInternalised":
         same = ownership.firm[:, :, None] == ownership.firm[:, None, :]
-        return DenseInternalised(np.where(same, 1.0, ownership.conduct) * self.matrix.mT)
+        return DenseInternalised(np.where(same, 1.0, ownership.conduct) * self.matrix.mT, self.redundant)
 
     def dense(self) -> Floats:
         return self.matrix
@@ -29,6 +32,7 @@ class DenseJacobian:
 @dataclass(frozen=True)
 class DenseInternalised:
     matrix: Floats
+    redundant: bool
 
     def times(self, margins: Floats) -> Floats:
         return (self.matrix @ margins[..., None])[..., 0]
@@ -39,4 +43,11 @@ class DenseInternalised:
         scale = free / np.where(free & (diagonal != 0), diagonal, 1)
         system = self.matrix * scale[:, :, None] * free[:, None, :]
         diagonal_of(system)[~free] = 1
-        return solve_each(system, np.where(free, right * scale, 0))
+        right = np.where(free, right * scale, 0)[..., None]
+        if not self.redundant:
+            return solve_each(system, right)[..., 0]
+        # Only the sum of the margins of goods that go together is determined. A ridge splits it, and a second pass
+        # removes the ridge's bias.
+        ridged = system + 1e-9 * np.eye(system.shape[1])
+        first = solve_each(ridged, right)
+        return (first + solve_each(ridged, right - system @ first))[..., 0]

@@ -211,7 +211,12 @@ class OverlapDemand:
                 for total, part in zip(totals, self._respond(bought, slope)):
                     total += chance * part
             quantities, matrix, lost, surplus = totals
-            return Response(quantities, DenseJacobian(matrix), np.where(quantities == 0, 1, lost / quantities), surplus)
+            return Response(
+                quantities,
+                DenseJacobian(matrix, redundant=True),
+                np.where(quantities == 0, 1, lost / quantities),
+                surplus,
+            )
 
     def _respond(self, bought: Purchases, slope: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """One kind of consumer's quantities, Jacobian, quantities times sensitivity, and surplus.

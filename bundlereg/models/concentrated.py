@@ -116,6 +116,12 @@ def _setup(model: Model, terms: ShareTerms, options: Options, notes: Notes) -> S
     # The terms at lambda = 1 serve to check that each parameter has instruments.
     fixed = options.fixed | {name: 0.0 for name in names if name in options.fixed}
     own = terms.path()(0 * values).dense()
+    if unseen := [
+        name for k, name in enumerate(names[: terms.count]) if free[k] and k not in terms.parameter[model.design.used]
+    ]:
+        raise IdentificationError(
+            f"No product of {listing(unseen)} was ever bought alone. Pool it with others, or use `fixed=`."
+        )
     whole = regression.prepare(model.design, model.absorber, model.dependent(values), own, names, fixed, notes)
     formula = slice(len(whole.names) - free.sum())
     return Setup(

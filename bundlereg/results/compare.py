@@ -61,6 +61,7 @@ def compare(results: Sequence[Results] | Mapping[str, Results], names: Sequence[
     rows = {"method": "Method", "nobs": "Observations", "min_conditional_f": "Weakest conditional F"}
     rows |= {"overid_pvalue": "Overidentification p", "converged": "Converged"}
     fits = dict(zip(names, results))
+    remarks = dict.fromkeys(note for res in results for note in res.notes)
     order = list(dict.fromkeys(name for res in results for name in res.params.index))
     return Comparison(
         pd.DataFrame({name: res.params for name, res in fits.items()}, order),
@@ -68,7 +69,7 @@ def compare(results: Sequence[Results] | Mapping[str, Results], names: Sequence[
         pd.DataFrame({name: res.glance()[list(rows)].astype(object).iloc[0] for name, res in fits.items()}).rename(
             rows
         ),
-        Notes(f"{name}: {note}" for name, res in fits.items() for note in res.notes),
+        Notes(f"{', '.join(name for name, res in fits.items() if note in res.notes)}: {note}" for note in remarks),
     )
 
 

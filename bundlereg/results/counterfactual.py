@@ -42,8 +42,7 @@ class Counterfactual(Tabulated):
             self.notes.warn(
                 f"No equilibrium was found in {(~solved).sum():,} of {counted(len(solved), 'market')} "
                 f"({listing(economy.table.markets.labels[policy.markets[~solved]])}). Their new values are "
-                f"missing, and the summary leaves them out. There may be none (the first-order conditions can "
-                f"describe a minimum of profit), or a price may be missing.",
+                f"missing, and the summary leaves them out. There may be none, or a price may be missing.",
                 ConvergenceWarning,
             )
         if np.isnan(self._outcome.before.surplus + self._by_market[1]["consumer_surplus"])[

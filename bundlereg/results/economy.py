@@ -102,6 +102,15 @@ class Economy:
                 "is missing."
             )
 
+    def report_saddles(self, base: Baseline, notes: Notes) -> None:
+        if not base.optimal.all():
+            notes.warn(
+                f"In {self.table.which_markets(~base.optimal)}, no costs make the observed prices a maximum of profit: "
+                "the first-order conditions give a minimum or a saddle. Costs there have no meaning, and "
+                "counterfactuals leave those markets out.",
+                InvalidModelWarning,
+            )
+
     def report_negative_costs(self, cost: Floats, notes: Notes) -> None:
         if negative := (cost < 0).sum():
             notes.warn(

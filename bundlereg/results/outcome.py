@@ -119,6 +119,7 @@ def play(economy: Economy, policy: Policy, workers: Workers, notes: Notes) -> Ou
     economy.require_downward_slope(base)
     cost = np.where(old.goods.unsold, np.nan, old.goods.price - base.margins)
     economy.report_negative_costs(cost, notes)
+    economy.report_saddles(base, notes)
     before = Side(
         economy.table,
         old,
@@ -142,7 +143,7 @@ def play(economy: Economy, policy: Policy, workers: Workers, notes: Notes) -> Ou
 
     past = _Past.carry(old, base.margins, system, origin)
     supply = _supply(policy, goods, past, scene.price, typical(base.margins))
-    found = equilibrium(system, supply, markets, workers)
+    found = equilibrium(system, supply, markets[base.optimal[policy.market_of[markets]]], workers)
     producer_price = supply.producer_prices(found.prices)
     after = Side(
         table,

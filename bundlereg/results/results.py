@@ -276,6 +276,7 @@ class Results(Inference):
         if valid:
             economy.require_downward_slope(base)
         economy.report_gaps(base.quantities if firm is None else base.margins, self._all_markets, self.notes)
+        economy.report_saddles(base, self.notes)
         return base
 
     def _margins(self, conduct: float) -> Floats:

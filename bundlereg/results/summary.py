@@ -59,7 +59,7 @@ class Summary:
         for name, fact in self.facts.items():
             lines += _wrapped(fact, width, f"{name}:".ljust(margin))
         for header, *body in blocks:
-            lines += ["-" * width, header, *body]
+            lines += [header, *body] if lines[-1] == "=" * width else ["-" * width, header, *body]
         lines.append("=" * width)
         for place, note in enumerate(self.notes, 1):
             lines += _wrapped(note, width, f"[{place}] ")

@@ -9,13 +9,16 @@ from bundlereg.arrays import Floats, Ints, Mask, sum_by
 from bundlereg.data.groups import Batch
 from bundlereg.demand.interface import Demand, DemandSystem, Goods, Ownership
 from bundlereg.parallel import SERIAL, Workers
+from bundlereg.supply.game import Game, some_markets
+from bundlereg.supply.second_order import is_maximum
 
 
 @dataclass(frozen=True)
 class Baseline:
     """By good: `quantities`, the `own` price derivative, the price `sensitivity` and `margins`. By market: `surplus`.
 
-    All are NaN outside the markets that were asked for.
+    All are NaN outside the markets that were asked for. `optimal` is false in a market whose prices, at those margins,
+    are not a maximum of some firm's profit.
     """
 
     quantities: Floats
@@ -23,6 +26,7 @@ class Baseline:
     sensitivity: Floats
     margins: Floats
     surplus: Floats
+    optimal: Mask
 
 
 def baseline(
@@ -39,16 +43,17 @@ def baseline(
     """
     prices = system.goods.working_price
     by_good, surplus = np.full((4, len(prices)), np.nan), np.full(system.goods.markets.count, np.nan)
+    optimal = np.ones(len(surplus), bool)
     batches = list(system.batches(markets))
-    for batch, (values, market_surplus) in zip(
+    for batch, (values, market_surplus, market_optimal) in zip(
         batches, workers.map(partial(_evaluate, conduct), batches, "Costs", partial(_cut, system, prices, firm))
     ):
         batch.scatter(by_good.T, np.stack(values, axis=2))
-        surplus[batch.groups] = market_surplus
+        surplus[batch.groups], optimal[batch.groups] = market_surplus, market_optimal
         by_good[0, batch.rows[system.goods.absent[batch.rows]]] = 0
     if system.goods.idle is not None and firm is not None:
         by_good[3] = _with_idle_margins(system.goods, by_good[3], by_good[0])
-    return Baseline(by_good[0], by_good[1], by_good[2], by_good[3], surplus)
+    return Baseline(by_good[0], by_good[1], by_good[2], by_good[3], surplus, optimal)
 
 
 def _with_idle_margins(goods: Goods, margins: Floats, quantities: Floats) -> Floats:
@@ -69,11 +74,23 @@ def _cut(system: DemandSystem, prices: Floats, firm: Ints | None, batch: Batch) 
     )
 
 
-def _evaluate(conduct: float, task: tuple[Demand, Mask, Floats, Ints | None]) -> tuple[list[Floats], Floats]:
+def _evaluate(conduct: float, task: tuple[Demand, Mask, Floats, Ints | None]) -> tuple[list[Floats], Floats, Mask]:
     demand, sold, prices, firm = task
     with np.errstate(all="ignore"):
         response = demand.respond(prices)
-        margins = np.full(prices.shape, np.nan)
+        margins, optimal = np.full(prices.shape, np.nan), np.ones(len(prices), bool)
         if firm is not None:
             margins = response.jacobian.internalised(Ownership(firm, conduct)).solve(-response.quantities, sold)
-        return [response.quantities, response.jacobian.diagonal(), response.sensitivity, margins], response.surplus
+            game = Game(demand, firm, conduct, prices - margins, 0 * prices, 0 * prices, sold)
+            here = game.given(prices, response)
+            margins[here.residual > 1e-6] = np.nan
+            if (flat := np.flatnonzero(here.residual <= 1e-6)).size:
+                whole = len(flat) == len(prices)
+                optimal[flat] = (
+                    is_maximum(game, here) if whole else is_maximum(game.take(flat), some_markets(here, flat))
+                )
+        return (
+            [response.quantities, response.jacobian.diagonal(), response.sensitivity, margins],
+            response.surplus,
+            optimal,
+        )

@@ -8,7 +8,7 @@ import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.demand.dense import DenseJacobian
-from bundlereg.demand.interface import Demand, Ownership
+from bundlereg.demand.interface import Demand, Ownership, Response
 
 Record = TypeVar("Record", bound=Any)
 
@@ -55,10 +55,13 @@ class Game:
         return Ownership(self.firm, self.conduct)
 
     def at(self, prices: Floats, start: Floats | None = None) -> Position:
+        if self.ties is not None:
+            prices = (self.ties @ prices[:, :, None])[:, :, 0]
+        return self.given(prices, self.demand.respond(prices, start if start is not None and start.size else None))
+
+    def given(self, prices: Floats, response: Response) -> Position:
+        """The position where demand's response is known already."""
         ties = self.ties
-        if ties is not None:
-            prices = (ties @ prices[:, :, None])[:, :, 0]
-        response = self.demand.respond(prices, start if start is not None and start.size else None)
         matrix = response.jacobian.internalised(self._ownership)
         margins = (prices - self.tax) / (1 + self.rate) - self.cost
         marginal_profit = response.quantities / (1 + self.rate) + matrix.times(margins)
@@ -67,7 +70,9 @@ class Game:
             # The chain rule, with unit counts. Equation 53 of Iaria and Wang (2022) prints indicators instead.
             parts = np.stack([marginal_profit, exposure, exposure * sensitivity], axis=1) @ ties
             marginal_profit, exposure, sensitivity = parts[:, 0], parts[:, 1], parts[:, 2] / parts[:, 1]
-            matrix = DenseJacobian(ties.mT @ response.jacobian.times(ties)).internalised(self._ownership)
+            matrix = DenseJacobian(ties.mT @ response.jacobian.times(ties), redundant=True).internalised(
+                self._ownership
+            )
         step = (1 + self.rate) * matrix.solve(-marginal_profit, self.free)
         residual = np.where(self.free, np.abs(marginal_profit) / exposure, 0).max(axis=1)
         # Where demand slopes upward, the first-order conditions describe no maximum.

@@ -59,3 +59,9 @@ def test_a_price_column_and_the_order_of_lines_change_nothing():
 def test_bad_receipts(lines, trips, message):
     with pytest.raises(br.DataError, match=message):
         br.baskets(lines, trips)
+
+
+def test_a_quantity_bought_only_with_others_is_a_priced_pack():
+    bundles = br.baskets(LINES.query("trip in (0, 3)").fillna(1.5), TRIPS, unit=2).bundles.set_index("bundle")
+    assert list(bundles.index) == [("cola", "cola"), ("cola", "cola", "lime")]
+    assert bundles[["share", "price"]].to_numpy().tolist() == [[0, 1.5], [0.1, 3.5]]

@@ -427,3 +427,29 @@ def test_spending_includes_a_mixed_baskets_own_discount(shop):
 def test_an_unknown_market_is_refused():
     with pytest.raises(br.DataError, match="baskets of its own markets only"):
         CASE.fit().predict(CASE.data().query("market == 0").assign(market=999))
+
+
+def two_products(baskets):
+    data = pd.DataFrame(
+        {"market": [1, 1, 2, 2], "product": list("abab"), "firm": "F", "share": [0.05, 0.04, 0.04, 0.05]}
+    )
+    bundles = pd.concat([pd.DataFrame(baskets, columns=["bundle", "share", "price"]).assign(market=m) for m in (1, 2)])
+    return br.PONL("share ~ price", data.assign(price=[2, 2, 2.2, 1.9]), bundles=bundles).fit(
+        fixed={"price": -1, "lambda": 1}
+    )
+
+
+def test_packs_that_only_sell_together_share_one_margin():
+    res = two_products([("9*a + 4*b", 0.002, 8), ("9*a", 0, 5), ("4*b", 0, 3)])
+    # A logit monopolist has the same margin, 1 / s_0, on every basket.
+    assert_allclose(res.pack_costs().eval("price - cost").groupby(res.pack_costs().market).sum(), 1 / 0.908)
+    taxed = res.counterfactual(tax=0.01)
+    single, basket = taxed.products.iloc[0], taxed.bundles.iloc[0]
+    assert basket.price_new - 0.13 - (8 - 1 / 0.908) == pytest.approx(single.price_new - 0.01 - single.cost)
+
+
+def test_observed_prices_that_are_no_maximum_never_jump_to_another_equilibrium():
+    res = two_products([("9*a + b", 0.002, 7)])
+    with pytest.warns(br.InvalidModelWarning, match="no costs make the observed prices a maximum"):
+        res.costs()
+    assert not res.counterfactual(tax=1e-4).markets.converged.any()
