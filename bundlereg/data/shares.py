@@ -30,11 +30,13 @@ def check_values(table: Table, share: Floats, name: str) -> None:
 
 
 def refuse_unpriced_zeros(table: Table, share: Floats) -> None:
-    """Scanner files record a price of zero when nothing was sold."""
-    if (bad := (share == 0) & (table.price == 0)).any():
+    """Scanner files record a price of zero, or none, when nothing was sold."""
+    unpriced = (table.price == 0) | (np.isnan(table.price) & ~np.isnan(table.price).all())
+    if (bad := (share == 0) & unpriced).any():
         raise DataError(
-            f"Both sales and price are zero in {table.columns.where(bad)}, as in raw scanner files. If the product "
-            "was on sale, that price needs imputing, for example from nearby weeks. If it was not, drop the row."
+            f"Sales are zero and the price is zero or missing in {table.columns.where(bad)}, as in raw scanner files. "
+            "If the product was on sale, that price needs imputing, for example from nearby weeks. If it was not, "
+            "drop the row."
         )
 
 

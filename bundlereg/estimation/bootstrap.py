@@ -63,7 +63,7 @@ def _attempts(
 def market_counts(generator: np.random.Generator, markets: int) -> Ints:
     """How often each market appears in a resample of the same size."""
     if markets < 2:
-        raise DataError("Resampling needs two or more markets. Use an analytic covariance, or parametric draws.")
+        raise DataError("Resampling needs two or more markets. Choose another `cov_type`, or parametric draws.")
     return np.bincount(generator.integers(markets, size=markets), minlength=markets)
 
 

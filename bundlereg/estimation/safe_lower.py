@@ -1,6 +1,7 @@
 """Table 2 of Gandhi, Lu and Shi (2023): how large the constant of the lower bound may be."""
 
 from collections.abc import Sequence
+from numbers import Real
 
 import numpy as np
 
@@ -23,9 +24,11 @@ def largest_lower(
     from scipy import optimize, stats
 
     counts = np.atleast_1d(sizes)
-    if not 0 < least_sales <= most_sales < counts.min():
+    numeric = counts.size and all(isinstance(value, Real) for value in (least_sales, most_sales, *counts))
+    if not numeric or not 0 < least_sales <= most_sales < counts.min():
         raise DataError(
-            "Expected sales need 0 < `least_sales` <= `most_sales`, and both must be below the smallest size."
+            "Expected sales must be numbers with 0 < `least_sales` <= `most_sales`, and both must be below the "
+            "smallest size."
         )
 
     def unbiased(size: int, expected: float) -> float:

@@ -265,7 +265,7 @@ class Model(ABC):
         if zeros == "drop" and zero.any() and not zero.all():
             self.notes.warn(
                 f"{counted(zero.sum(), 'row')} with a zero share were dropped. This keeps weak products only when they "
-                "were lucky, which tends to bias the price coefficient towards zero. `ZeroShareBounds` avoids that."
+                "were lucky, which tends to bias the price coefficient towards zero. Try `ZeroShareBounds`."
             )
             return table.take(np.flatnonzero(~zero)), share[~zero]
         shares.refuse_unpriced_zeros(table, share)
@@ -275,7 +275,7 @@ class Model(ABC):
         smoothed = shares.laplace_shares(table, share)
         self.notes.warn(
             f"Shares were replaced by Laplace's (sales + 1) / (size + products + 1); {zero.sum():,} were zero. The log "
-            "of a small share is then too high, so estimates are biased. `ZeroShareBounds` avoids that."
+            "of a small share is then too high, so estimates are biased. Try `ZeroShareBounds`."
         )
         return table, smoothed
 

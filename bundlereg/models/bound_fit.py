@@ -80,8 +80,9 @@ def estimate(model: Any, options: Options, notes: Notes) -> Estimate:
     if len(wide := ranges.index[ranges.upper > ranges.lower]):
         notes.warn(
             f"The criterion has a set of minimisers, so these are only set-identified: {listing(wide)}. That happens "
-            "when no product, or none of a kind, sells well. The estimate is one end of `identified_set()`, and the "
-            "bootstrap does not cover that set.",
+            f"when no product, or none of a kind, sells well, or when the cells are too coarse (`r_max` is "
+            f"{model.cells.r_max}; try more). The estimate is one point of `identified_set()`, and the bootstrap does "
+            "not cover that set.",
             IdentificationWarning,
         )
     criterion = found.criterion

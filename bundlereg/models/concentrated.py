@@ -13,6 +13,7 @@ from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.errors import (
     ConvergenceError,
     ConvergenceWarning,
+    IdentificationError,
     InvalidModelError,
     Notes,
     listing,

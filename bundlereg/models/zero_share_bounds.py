@@ -1,6 +1,7 @@
 """The bound estimator of Gandhi, Lu and Shi (2023), for data in which some products sold nothing."""
 
 from functools import cached_property
+from numbers import Real
 from typing import Any, Unpack
 
 import numpy as np
@@ -58,12 +59,9 @@ class ZeroShareBounds(Model):
             raise DataError(
                 "The bounds need the number of potential consumers in each market. Name its column with `size=`."
             )
-        if (
-            not all(isinstance(value, int | float) for value in (lower, upper))
-            or not 0 < lower <= 0.5 <= upper < np.inf
-        ):
+        if not all(isinstance(value, Real) for value in (lower, upper)) or not 0 < lower <= 0.5 <= upper < np.inf:
             raise DataError(f"The bounds hold only if 0 < `lower` <= 0.5 <= `upper`, not with {lower!r} and {upper!r}.")
-        self.nests, self.upper, self.lower = nests, upper, lower
+        self.nests, self.upper, self.lower = nests, float(upper), float(lower)
         self.r_max = None if r_max is None else require_count("r_max", r_max, 1)
         self._taste_arguments, common = tastes.split_arguments(arguments)
         super().__init__(formula, data, **common)

@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from bundlereg.errors import DataError
 from bundlereg.results.results import Results
 
 
@@ -17,5 +18,6 @@ class BoundResults(Results):
         The three are equal where the minimiser is unique. The set is that of this sample, and no confidence region.
         With free random coefficients it is a first-order approximation.
         """
-        assert self._estimate.ranges is not None
+        if self._estimate.ranges is None:
+            raise DataError("The identified set is not computed for bootstrap draws. Ask the original result for it.")
         return self._estimate.ranges.assign(estimate=self.params)[["lower", "upper", "estimate"]]

@@ -102,6 +102,8 @@ def rivers_vuong(
     from scipy.special import ndtr
 
     _require_results([first, second])
+    if first._estimate.ranges is not None or second._estimate.ranges is not None:
+        raise DataError("The test compares residuals, and bounds do not identify those. Compare point-identified fits.")
     _require_same_sample(first.model, second.model)
     fits = [(res.model, res.model.resampler(res._estimate)) for res in (first, second)]
     draws = bootstrap.run(partial(_difference, fits), require_count("reps", reps, 2), seed, Workers(n_jobs, progress))

@@ -294,7 +294,15 @@ class Results(Inference):
     def _drawn(self, statistic: Callable[["Results"], Any], draw: Any, generator: np.random.Generator) -> Any:
         drawn = type(self)(
             self.model,
-            replace(self._estimate, params=draw(generator), covariance=None, draws=None, delta=None, effects=None),
+            replace(
+                self._estimate,
+                params=draw(generator),
+                covariance=None,
+                draws=None,
+                delta=None,
+                effects=None,
+                ranges=None,
+            ),
         )
         try:
             with warnings.catch_warnings():

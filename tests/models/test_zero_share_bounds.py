@@ -234,3 +234,23 @@ def test_size_and_counts():
         br.ZeroShareBounds("share ~ x", data, size="n").fit("robust")
     with pytest.raises(br.FormulaError, match="same nesting parameters"):
         br.ZeroShareBounds("share ~ x", data, size="n", nests="each(a)")
+
+
+def test_unsold_products_without_a_price_are_refused_not_dropped():
+    tuna = br.datasets.load("tuna")
+    with pytest.raises(br.DataError, match="price is zero or missing.*imputing"):
+        br.ZeroShareBounds("share ~ log(price)", tuna.assign(price=tuna.price.where(tuna.share > 0)), size="trips")
+
+
+def test_what_bounds_do_not_identify_is_refused():
+    tuna = br.datasets.load("tuna")
+    fits = [
+        br.ZeroShareBounds(f, tuna, size="trips", upper=np.int64(2)).fit(reps=5)
+        for f in ("share ~ price", "share ~ log(price)")
+    ]
+    with pytest.raises(br.DataError, match="bounds do not identify"):
+        br.rivers_vuong(*fits)
+    with pytest.raises(br.DataError, match="not computed for bootstrap draws"):
+        fits[0].bootstrap(lambda res: res.identified_set(), reps=3)
+    with pytest.raises(br.DataError, match="must be numbers"):
+        br.largest_lower("0.1")
