@@ -19,6 +19,7 @@ from bundlereg.errors import (
 from bundlereg.estimation.safe_lower import largest_lower
 from bundlereg.models.base import Model
 from bundlereg.models.bundle_logit import BLP, BundleLogit
+from bundlereg.models.fil import FIL
 from bundlereg.models.gne import GNE, Logit, NestedLogit
 from bundlereg.models.ponl import PONL
 from bundlereg.models.zero_share_bounds import ZeroShareBounds
@@ -32,6 +33,7 @@ IPDL = GNE
 
 __all__ = [
     "BLP",
+    "FIL",
     "GNE",
     "IPDL",
     "PONL",

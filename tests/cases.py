@@ -154,6 +154,13 @@ CASES += [
         allows_zeros=True,
         simulation={"sample": False},
     ),
+    Case(
+        "fil",
+        br.FIL,
+        SUMS,
+        LINEAR | {"gamma[0]": 0.01, "gamma[1]": 0.03, "gamma[2]": 0.09},
+        {"proximity": "sugar", "degree": 2},
+    ),
     BasketCase(
         "ponl",
         br.PONL,

@@ -24,6 +24,19 @@ _TOLERANCE = 1e-14
 _MOST_STEPS = 300
 
 
+def shares_from_ratios(log_ratio: Floats, mask: Mask) -> tuple[Floats, Floats, Floats]:
+    """From each product's ln(s / s_0): the shares, ln((1 - s_0) / s_0), and the inclusive value -ln s_0."""
+    log_ratio = np.where(mask, log_ratio, -np.inf)
+    top = np.maximum(log_ratio.max(axis=1), SMALLEST_LOG_SHARE)
+    log_inside = top + np.log(np.exp(log_ratio - top[:, None]).sum(axis=1))
+    inclusive_value = np.logaddexp(0, log_inside)
+    return (
+        mask * np.exp(np.maximum(log_ratio - inclusive_value[:, None], SMALLEST_LOG_SHARE)),
+        log_inside,
+        inclusive_value,
+    )
+
+
 @dataclass(frozen=True)
 class EntropySystem(DemandSystem):
     """`guess` is any approximation of each row's ln(s / s_0). An exact one saves solving at those prices."""
@@ -79,11 +92,7 @@ class EntropyDemand:
             delta, slope = self.utility(prices, self.mask)
             proper = self._proper
             log_nest = proper._solve(delta, proper._log_totals(self.guess) if start is None else start)
-            log_ratio = np.where(self.mask, proper._log_ratios(delta, log_nest), -np.inf)
-            top = np.maximum(log_ratio.max(axis=1), SMALLEST_LOG_SHARE)
-            log_inside = top + np.log(np.exp(log_ratio - top[:, None]).sum(axis=1))
-            inclusive_value = np.logaddexp(0, log_inside)
-            share = self.mask * np.exp(np.maximum(log_ratio - inclusive_value[:, None], SMALLEST_LOG_SHARE))
+            share, log_inside, inclusive_value = shares_from_ratios(proper._log_ratios(delta, log_nest), self.mask)
             jacobian = LowRankJacobian(share / self._own_weight, self.nest, self._core(share, log_inside), slope)
             return Response(share, jacobian, -slope, inclusive_value / self.utility.value_of_money(self.mask), log_nest)
 

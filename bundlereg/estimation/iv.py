@@ -84,7 +84,7 @@ def gmm_steps(
     `tolerance` of their length.
     """
     params, root = first, np.eye(basis.shape[1])
-    if steps == 1:
+    if steps == 1 or not len(root):
         return Steps(params, root, 1, True)
     last = residuals(params)
     for count in range(2, MOST_GMM_STEPS + 1 if steps == "iterate" else 3):

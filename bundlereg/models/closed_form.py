@@ -1,17 +1,19 @@
 """Models whose inverse demand is linear in their parameters: ln(s_j / s_0) = x b + share terms @ theta + xi."""
 
 from abc import abstractmethod
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bundlereg.arrays import Floats
+from bundlereg.arrays import Floats, Mask
 from bundlereg.data import shares
 from bundlereg.data.groups import Groups
 from bundlereg.errors import InvalidModelError, Notes
 from bundlereg.estimation.constrained import Constraints
+from bundlereg.estimation.covariance import Errors
 from bundlereg.estimation.iv import linear_gmm
 from bundlereg.estimation.resample import LinearResampler
 from bundlereg.models import regression
@@ -19,7 +21,7 @@ from bundlereg.models.assessment import Labels, assess, report_binding, report_l
 from bundlereg.models.base import Model
 from bundlereg.models.options import Options
 from bundlereg.models.regression import Regression
-from bundlereg.results.source import Estimate, Resampler
+from bundlereg.results.source import Estimate, Resampler, Scene
 
 #: A constrained fit keeps the weight on a product's own log share at least this far above zero.
 SMALLEST_OWN_WEIGHT = 1e-3
@@ -62,6 +64,18 @@ class ClosedForm(Model):
         )
         return Labels(problem.names, problem.shown, options.fixed).resampler(refit.prepared())
 
+    def unconstrained(self, estimate: Estimate) -> Estimate:
+        """The same fit without the constraints, with an analytic covariance. Iterated GMM gives way to two steps."""
+        options = estimate.options
+        if not options.constrained and estimate.covariance is not None:
+            return estimate
+        markets = (Groups.of(self.table.markets.codes[self.design.used]),)
+        errors = Errors("robust", markets) if options.cov_type == "bootstrap" else options.errors
+        steps = 1 if options.steps == 1 or options.cov_type == "bootstrap" else 2
+        return self._estimate(
+            replace(options, constrained=False, cov_type=errors.kind, errors=errors, steps=steps), Notes.quiet()
+        )
+
     def full_iv(self, estimate: Estimate) -> Any:
         from linearmodels.iv import IV2SLS
 
@@ -94,7 +108,7 @@ class ClosedForm(Model):
         moments = problem.moments
         solved = linear_gmm(moments, options.errors, options.steps, constraints, problem.two_stage())
         if constraints is not None and (binding := constraints.binding(solved.params)).any():
-            report_binding(self._binding_names(binding), notes)
+            self._report_binding(binding, notes)
         return assess(
             moments,
             moments.residuals(solved.params),
@@ -107,6 +121,10 @@ class ClosedForm(Model):
             "2SLS" if problem.endogenous.any() else "least squares",
             notes,
         )
+
+    def _guess(self, scene: Scene) -> Floats:
+        """Where to start solving for a scene's ln(s / s_0)."""
+        return np.where(scene.origin >= 0, self.log_ratio[scene.origin], self.log_ratio.mean())
 
     def _regression(self, options: Options, notes: Notes) -> Regression:
         return regression.prepare(
@@ -122,12 +140,10 @@ class ClosedForm(Model):
             raise InvalidModelError("`fixed` breaks the constraints. Change it, or pass `constrained=False`.")
         return constraints if constraints.matrix.shape[1] else None
 
-    def _binding_names(self, binding: Any) -> list[str]:
+    def _report_binding(self, binding: Mask, notes: Notes) -> None:
         constraints = self._constraints()
-        return [
-            inequality(row, bound, self.own_names)
-            for row, bound in zip(constraints.matrix[binding], constraints.bound[binding])
-        ]
+        rows = zip(constraints.matrix[binding], constraints.bound[binding])
+        report_binding([inequality(row, bound, self.own_names) for row, bound in rows], notes)
 
 
 def inequality(row: Floats, bound: float, names: tuple[str, ...]) -> str:

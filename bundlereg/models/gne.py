@@ -30,8 +30,7 @@ class Logit(ClosedForm):
 
     def demand(self, params: pd.Series, scene: Scene, pricing: Pricing | None = None) -> DemandSystem:
         nests = self._nests if scene.table is self.table else nest_terms.lay(self._terms, scene.table)
-        guess = np.where(scene.origin >= 0, self.log_ratio[scene.origin], np.median(self.log_ratio))
-        return EntropySystem(self._products(scene, pricing), scene.utility, nests, self._mu(params), guess)
+        return EntropySystem(self._products(scene, pricing), scene.utility, nests, self._mu(params), self._guess(scene))
 
     def require_well_defined(self, params: pd.Series, system: DemandSystem, markets: Ints) -> None:
         assert isinstance(system, EntropySystem)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bundlereg.errors import DataError, Notes, listing
+from bundlereg.errors import DataError, Notes, listing, require_choice
 from bundlereg.estimation.diagnostics import ChiSquareTest
 from bundlereg.results.source import Estimate, Source, sample_markets
 from bundlereg.results.summary import Summary, Tabulated, number
@@ -62,20 +62,26 @@ class Inference(Tabulated):
 
     def conf_int(self, alpha: float = 0.05, kind: str = "normal") -> pd.DataFrame:
         """Intervals of level 1 - `alpha`, in columns 0 and 1. `kind="percentile"` needs a bootstrap fit."""
-        from scipy import special
-
         require_level(alpha)
-        draws, df = self._estimate.draws, self._estimate.df_tests
+        draws = self._estimate.draws
         if kind == "percentile" and draws is not None:
             return (
                 pd.DataFrame(draws, columns=self.params.index)
                 .quantile([alpha / 2, 1 - alpha / 2])
                 .T.set_axis([0, 1], axis=1)
             )
-        if kind != "normal":
-            raise DataError(f"`kind` must be 'normal', or 'percentile' after `fit('bootstrap')`, not {kind!r}.")
-        half = self.bse * (special.ndtri(1 - alpha / 2) if df is None else special.stdtrit(df, 1 - alpha / 2))
+        if kind == "percentile":
+            raise DataError("Percentile intervals need bootstrap draws. Fit with `cov_type='bootstrap'`.")
+        require_choice("kind", kind, ["normal", "percentile"])
+        half = self.bse * self.critical_value(alpha)
         return pd.DataFrame({0: self.params - half, 1: self.params + half})
+
+    def critical_value(self, alpha: float = 0.05) -> float:
+        """How many standard errors a two-sided interval extends, under the normal or t distribution of this fit."""
+        from scipy import special
+
+        df = self._estimate.df_tests
+        return float(special.ndtri(1 - alpha / 2) if df is None else special.stdtrit(df, 1 - alpha / 2))
 
     def t_test(self, r_matrix: Any, **options: Any) -> Any:
         """statsmodels' test of linear hypotheses one by one, such as `"mu[region] = mu[size_class]"`."""

@@ -49,6 +49,19 @@ def estimates(params: pd.Series, intervals: pd.DataFrame, names: Any, alpha: flo
     return ax
 
 
+def band(mapping: pd.DataFrame, column: str, alpha: float, ax: Any) -> Any:
+    ax = axes(ax)
+    label = f"{100 * (1 - alpha):g}% pointwise interval"
+    ax.fill_between(
+        mapping.index, mapping["lower"], mapping["upper"], color=_ACCENT, alpha=0.18, linewidth=0, label=label
+    )
+    ax.plot(mapping.index, mapping["mu"], color=_ACCENT, label="estimate")
+    ax.axhline(0, color="black", linewidth=0.7)
+    ax.set(xlabel=f"Proximity in {_text(column)} (1 is identical)", ylabel="Nesting parameter of a pair", xlim=(0, 1))
+    ax.legend(frameon=False)
+    return ax
+
+
 def histogram(elasticities: pd.Series, ax: Any) -> Any:
     ax = axes(ax)
     ax.hist(elasticities.dropna(), bins=40, color=_ACCENT)

@@ -90,7 +90,7 @@ def _evaluate(conduct: float, task: tuple[Demand, Mask, Floats, Ints | None]) ->
                     is_maximum(game, here) if whole else is_maximum(game.take(flat), some_markets(here, flat))
                 )
         return (
-            [response.quantities, response.jacobian.diagonal(), response.sensitivity, margins],
+            [response.quantities, response.jacobian.diagonal().copy(), response.sensitivity, margins],
             response.surplus,
             optimal,
         )

@@ -1,0 +1,78 @@
+"""Results of the flexible inverse logit: its mapping, and intervals that hold where constraints bind."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bundlereg.arrays import Floats
+from bundlereg.errors import DataError, require_choice, unknown
+from bundlereg.results.inference import Inference, require_level
+from bundlereg.results.results import Results
+from bundlereg.results.summary import Summary, number
+
+
+class MappingResults(Results):
+    """`Results`, with the nesting parameter as a function of proximity."""
+
+    model: Any
+
+    def conf_int(self, alpha: float = 0.05, kind: str = "normal") -> pd.DataFrame:
+        """As for any result, and `kind="boundary"` for intervals that stay valid where constraints bind.
+
+        The unconstrained estimate is normal wherever the truth lies. The boundary interval is its interval, less the
+        values that the constraints rule out, and widened if need be to hold the constrained estimate.
+        """
+        require_choice("kind", kind, ["normal", "percentile", "boundary"])
+        if kind != "boundary":
+            return super().conf_int(alpha, kind)
+        names = self.params.index
+        floor = np.where(names.isin(self.model.own_names) & (len(self.model.proximity) == 1), 0, -np.inf)
+        return pd.DataFrame(np.column_stack(self._ends(np.eye(len(names)), floor, alpha)), names)
+
+    def mapping(self, column: str | None = None, *, alpha: float = 0.05, points: int = 51) -> pd.DataFrame:
+        """The nesting parameter `mu` by proximity in one column, with a pointwise boundary interval.
+
+        Any other proximity columns are held at one half.
+        """
+        column = column or self.model.proximity[0]
+        if column not in self.model.proximity:
+            raise DataError(unknown("proximity column", column, self.model.proximity))
+        grid = pd.Index(np.linspace(0, 1, points), name="proximity")
+        basis = pd.DataFrame(self.model.basis_at(column, grid.to_numpy()), grid, self.model.own_names)
+        weights = basis.reindex(columns=self.params.index, fill_value=0.0).to_numpy()
+        lower, upper = self._ends(weights, np.zeros(points), alpha)
+        return pd.DataFrame({"mu": weights @ self.params.to_numpy(), "lower": lower, "upper": upper}, grid)
+
+    def plot_mapping(self, column: str | None = None, *, alpha: float = 0.05, ax: Any = None) -> Any:
+        """`mapping()` on matplotlib axes."""
+        from bundlereg.results import plots
+
+        return plots.band(self.mapping(column, alpha=alpha), column or self.model.proximity[0], alpha, ax)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """As for any result. A constrained fit also shows the boundary intervals."""
+        summary = super().summary(alpha)
+        if not self._estimate.options.constrained or self._estimate.covariance is None:
+            return summary
+        table = self.conf_int(alpha, "boundary").drop(list(self._estimate.fixed)).map(lambda value: number(value, 4))
+        table = table.set_axis(summary.tables[0].columns[-2:], axis=1).rename_axis("Valid at a boundary")
+        return replace(summary, tables=[summary.tables[0], table, *summary.tables[1:]])
+
+    @cached_property
+    def _unconstrained(self) -> Inference:
+        return Inference(self.model, self.model.unconstrained(self._estimate))
+
+    def _ends(self, weights: Floats, floor: Floats, alpha: float) -> tuple[Floats, Floats]:
+        """Boundary intervals for linear combinations of the parameters, each known to be at least its `floor`."""
+        require_level(alpha)
+        free, estimate = self._unconstrained, weights @ self.params.to_numpy()
+        centre, variance = (
+            weights @ free.params.to_numpy(),
+            np.einsum("ij,jk,ik->i", weights, free.cov_params(), weights),
+        )
+        half = free.critical_value(alpha) * np.sqrt(np.maximum(variance, 0))
+        floor = floor if self._estimate.options.constrained else -np.inf
+        return np.minimum(np.maximum(centre - half, floor), estimate), np.maximum(centre + half, estimate)
