@@ -250,7 +250,7 @@ def test_what_bounds_do_not_identify_is_refused():
     ]
     with pytest.raises(br.DataError, match="bounds do not identify"):
         br.rivers_vuong(*fits)
-    with pytest.raises(br.DataError, match="not computed for bootstrap draws"):
+    with pytest.raises(br.ConvergenceError, match="not computed for bootstrap draws"):
         fits[0].bootstrap(lambda res: res.identified_set(), reps=3)
     with pytest.raises(br.DataError, match="must be numbers"):
         br.largest_lower("0.1")
