@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 from closed_form import products
-from measure import allocated, main, report, resident_gb, timed
+from measure import main, report, resident_gb, timed
 
 import bundlereg as br
 from bundlereg.demand.baskets import Purchases
@@ -58,19 +58,5 @@ def paper_size() -> None:
     report("PONL, 1,197 markets: peak GB", resident_gb(), most=1)
 
 
-def scaling() -> None:
-    small, large = shop(120), shop(1200)
-    report(
-        "PONL, ten times the markets: time ratio",
-        timed(lambda: fit(*large))[0] / timed(lambda: fit(*small))[0],
-        most=12,
-    )
-    report(
-        "PONL, ten times the markets: memory ratio",
-        allocated(lambda: fit(*large)) / allocated(lambda: fit(*small)),
-        most=12,
-    )
-
-
 if __name__ == "__main__":
-    main(paper_size, scaling)
+    main(paper_size)

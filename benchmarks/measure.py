@@ -2,11 +2,14 @@
 
 import subprocess
 import sys
+import threading
 import time
 import tracemalloc
 import warnings
 from collections.abc import Callable
 from typing import Any
+
+import psutil
 
 warnings.simplefilter("ignore")
 
@@ -37,6 +40,21 @@ def resident_gb() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
 
 
+def resident_growth(work: Callable[[], Any]) -> int:
+    """How far resident memory rises during the work, sampled each millisecond. It sees compiled libraries too."""
+    process, done = psutil.Process(), threading.Event()
+    sizes = [process.memory_info().rss]
+
+    def watch() -> None:
+        while not done.wait(0.001):
+            sizes.append(process.memory_info().rss)
+
+    threading.Thread(target=watch, daemon=True).start()
+    work()
+    done.set()
+    return max(sizes) - sizes[0]
+
+
 def report(name: str, value: float, *, least: float | None = None, most: float | None = None, detail: str = "") -> None:
     """One figure beside its target."""
     target = f"at least {least:g}" if least is not None else f"at most {most:g}" if most is not None else ""
@@ -50,6 +68,7 @@ def main(*benchmarks: Callable[[], None]) -> None:
     by_name = {benchmark.__name__: benchmark for benchmark in benchmarks}
     if len(sys.argv) == 2:
         by_name[sys.argv[1]]()
+        print(f"    peak memory of {sys.argv[1]}, with its data and any peer: {resident_gb():.2f} GB", flush=True)
     else:
         for name in sys.argv[1:] or by_name:
             subprocess.run([sys.executable, sys.argv[0], name], check=True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -31,10 +31,15 @@ class Labels:
 
     def series(self, values: Floats) -> pd.Series:
         known = self.fixed | dict(zip(self.free, values))
-        return pd.Series([known[name] for name in self.shown], list(self.shown), float)
+        return pd.Series(np.array([known[name] for name in self.shown], float), self._index.view(), copy=False)
+
+    @cached_property
+    def _index(self) -> pd.Index:
+        """Building an index costs as much as a closed-form bootstrap draw."""
+        return pd.Index(list(self.shown))
 
     def covariance(self, of_free: Floats) -> Floats:
-        place = pd.Index(self.shown).get_indexer(list(self.free))
+        place = self._index.get_indexer(list(self.free))
         whole = np.zeros((len(self.shown), len(self.shown)))
         whole[np.ix_(place, place)] = of_free
         return whole
