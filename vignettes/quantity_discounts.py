@@ -32,21 +32,13 @@ print(sizes.assign(per_litre=sizes.price / sizes.index).nlargest(6, "purchases")
 # large bottle, and 4 a pack of twelve cans. Small bottles cost about twice as much by the litre as anything else. Past
 # that the discount is uneven, because cans cost more than large bottles.
 #
-# Firms price each quantity of each product as a pack, and we recover a cost for each. That needs the pack to have been
-# bought on its own that week: if two of a firm's packs appear only in the same basket, their costs cannot be told
-# apart. So we leave out the trips that hold a pack never bought on its own. They are few, but large.
+# Firms price each quantity of each product as a pack, and we recover a cost for each. A pack that was bought only in
+# mixed baskets that week gets a row with a share of 0, so that it has a price of its own.
 
 # %%
-lines = purchases.merge(trips)
-lines["products"] = lines.groupby("trip").trip.transform("size")
-only_mixed = lines.groupby(["market", "product", "quantity"]).products.transform("min") > 1
-left_out = lines.trip[only_mixed & (lines.quantity > 1)]
-kept = purchases[~purchases.trip.isin(left_out)]
-print(f"Left out: {left_out.nunique():,} of {purchases.trip.nunique():,} trips that bought soft drinks,", end=" ")
-print(f"with {1 - kept.quantity.sum() / purchases.quantity.sum():.0%} of the litres")
-
-data, bundles = br.baskets(kept, trips[~trips.trip.isin(left_out)], group="group")
+data, bundles = br.baskets(purchases, trips, group="group")
 print(f"{len(data):,} rows of single units, and {len(bundles):,} of larger baskets")
+print(f"{(bundles.share == 0).sum():,} of those are packs bought only in mixed baskets")
 print(data.groupby("product")[["share", "price"]].mean().round(4))
 
 # %% [markdown]
@@ -223,10 +215,10 @@ weekly.plot(xlabel="week", ylabel="change in sugar bought, %").axhline(0, color=
 plt.show()
 
 # %% [markdown]
-# As in the paper, the ban on sugary drinks alone cuts nearly as much sugar as the full ban, and costs firms and
-# shoppers less. Two things differ. The tax cuts about twice as much as that ban here, and takes far more from shoppers,
-# before any use of its revenue. And diet sales fall a little when sugary drinks get dearer, where the paper's rise: in
-# this model the two share baskets, so they can be complements.
+# As in the paper, the ban on sugary drinks alone cuts most of the sugar that the full ban does, and costs firms and
+# shoppers less. Two things differ. The tax cuts about two-thirds more than that ban here, and takes far more from
+# shoppers, before any use of its revenue. And diet sales fall a little when sugary drinks get dearer, where the paper's
+# rise: in this model the two share baskets, so they can be complements.
 #
 # ## How much rests on what we could not estimate
 #
@@ -246,7 +238,7 @@ print(pd.DataFrame(rows).T.round(1))
 
 # %% [markdown]
 # `lambda` matters little, and the price coefficient a great deal: one standard error moves the full ban's effect from
-# about 8% to 23%. The order of the three policies holds throughout.
+# about 14% to 31%. The order of the three policies holds throughout.
 #
 # Other doubts are not in that range. A week's price for a quantity is the mean that its buyers paid, so part of each
 # discount is people buying more of what is on sale, which a ban would not stop. Stocking up counts as drinking more.
