@@ -1,0 +1,109 @@
+# %% [markdown]
+# # Substitution between cars, without segments
+#
+# A nested logit needs cars sorted into classes. The flexible inverse logit (`FIL`) of Monardo (2021) makes every pair
+# of cars a nest, and estimates how the nesting parameter $\mu$ depends on their proximity in a characteristic:
+#
+# $$\ln(s_j / s_0) = x_j \beta + \sum_{i \ne j} \mu(d_{ij}) \ln \frac{s_j}{s_i + s_j} + \xi_j.$$
+#
+# We use the US data of Berry, Levinsohn and Pakes (1995), and measure proximity by horsepower per weight, `hpwt`. It is
+# 1 for equal values, and 0 for the two extremes of the sample. The vignette needs the `lasso` and `plot` extras.
+
+# %%
+import warnings
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+
+import bundlereg as br
+
+warnings.simplefilter("ignore", br.BundleRegWarning)  # each warning is also a note on its result
+pd.set_option("display.width", 120, "display.max_columns", 20)
+
+cars = br.datasets.load("automobiles")
+formula = "share ~ price + hpwt + air + mpd + space | blp(hpwt, air, mpd)"
+
+
+def fit(formula: str = formula, **options: object) -> br.Results:
+    options = {"proximity": "hpwt", "lasso": True} | options
+    return br.FIL(formula, cars, market="year", **options).fit(cluster="model")
+
+
+res = fit()
+print(res.summary())
+
+# %% [markdown]
+# `lasso=True` builds one instrument for price and one for each `gamma`. Errors are clustered by car model.
+#
+# Two restrictions bind. One keeps `gamma[0]` from being negative. The other, R3, keeps each car's $\mu$ from summing to
+# one, and with up to 150 cars in a year it allows a mean $\mu$ of about 1/149. So read the second table, whose
+# intervals
+# hold at a boundary. **Its interval for price includes zero.** The fit without restrictions shows why:
+
+# %%
+free = res.model.fit(cluster="model", constrained=False)
+print(br.compare({"restricted": res, "unrestricted": free}))
+
+# %% [markdown]
+# Left free, the $\mu$ are about twice what R3 allows, and demand does not fall with price. The negative price
+# coefficient comes from the restriction, so take what follows as a tour of the model and not as evidence.
+#
+# ## The mapping
+
+# %%
+_, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
+res.plot_mapping(ax=left)
+
+latest = cars[cars["year"] == 1990]
+power = latest["hpwt"].to_numpy()
+pairs = ~np.eye(len(latest), dtype=bool)
+proximity = (1 - np.abs(power[:, None] - power) / np.ptp(cars["hpwt"]))[pairs]
+right.hist(proximity, bins=np.linspace(0, 1, 41))
+right.set(xlabel="proximity in hpwt", ylabel="pairs of cars in 1990")
+plt.show()
+print(res.mapping(points=6).round(4))
+print(f"Pairs in 1990 with a proximity above 0.7: {(proximity > 0.7).mean():.0%}")
+
+# %% [markdown]
+# The estimate rises from zero, and is nearly flat above a proximity of one half. Most pairs lie on that flat part; the
+# rise rests on a few very powerful cars, and the band is wide there. The band comes from the unrestricted fit and is
+# stretched to hold the estimate, so the curve runs along its lower edge.
+#
+# ## Substitution and a merger
+#
+# We compare the fit with a logit, and with four other choices that a user of FIL has to make. The merger joins Chrysler
+# and Ford in 1990.
+
+# %%
+fits = {
+    "logit": br.Logit(formula, cars, market="year").fit(cluster="model"),
+    "FIL": res,
+    "FIL, degree 1": fit(degree=1),
+    "FIL, hpwt and space": fit(proximity=["hpwt", "space"], degree=2),
+    "FIL, substitutes": fit(substitutes=True),
+    "FIL, nest_sums": fit(formula + " + nest_sums(hpwt, air, mpd)", lasso=False),
+}
+
+
+def outcomes(found: br.Results) -> dict[str, float]:
+    merger = found.counterfactual(merge=["Chrysler", "Ford"], markets=[1990])
+    return {
+        "price": found.params["price"],
+        "own elasticity": found.own_elasticities().mean(),
+        "to outside, 1990 %": 100 * found.diversion_ratios(1990)["outside"].mean(),
+        "negative costs %": 100 * (found.costs() < 0).mean(),
+        "merging prices %": merger.effects.percent["price", "merging firms"],
+    }
+
+
+print(pd.DataFrame({name: outcomes(found) for name, found in fits.items()}).T.round(2))
+
+# %% [markdown]
+# FIL sends about half of a car's lost sales to other cars, where the logit sends a tenth, and so predicts a much larger
+# price rise. The degree and a second characteristic change little, as the mapping is flat where most pairs lie. The
+# limit in R3 matters more: `substitutes=True` halves it, and nearly halves the merger's effect. The instruments matter
+# too.
+#
+# No fit is credible as it stands. Demand is so inelastic that every FIL implies negative costs for most of the
+# cars. The data have no cost shifter, which is what the price coefficient needs.
