@@ -91,7 +91,7 @@ def table(title: str, model: type, params: dict, options: dict, paper: dict[str,
         for name in names:
             try:
                 found[name].append(outputs(truth if name == "truth" else estimate(name, data, options)))
-            except br.InvalidModelError as error:
+            except (br.InvalidModelError, br.IdentificationError) as error:
                 print(f"{name} is left out of sample {seed}: {error}")
     rows, remarks = {}, []
     for name in names:
