@@ -34,7 +34,7 @@ class Comparison(Tabulated):
             errors = ["" if np.isnan(v) else f"({number(v, 4)})" if v else "(fixed)" for v in self.bse.loc[name]]
             labels += [name, ""]
             rows += [list(self.params.loc[name].map(number)), errors]
-        shown = self.statistics.map(lambda value: number(value, 4) if isinstance(value, float) else str(value))
+        shown = self.statistics.map(_shown)
         table = pd.concat([pd.DataFrame(rows, labels, self.params.columns), shown])
         return Summary("Comparison of fits", {}, [table], ["Standard errors are in brackets.", *self.notes])
 
@@ -118,6 +118,14 @@ def rivers_vuong(
     names = f"(1) {type(first.model).__name__}", f"(2) {type(second.model).__name__}"
     statistic = float((one - two) / error)
     return RiversVuong(statistic, float(2 * ndtr(-abs(statistic))), (one, two), names, len(draws.failures), notes)
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "NO"
+    if isinstance(value, int | np.integer):
+        return f"{value:,}"
+    return number(value, 4) if isinstance(value, float) else str(value)
 
 
 def _difference(fits: list[tuple[Source, Resampler]], generator: np.random.Generator) -> float:

@@ -1,5 +1,6 @@
 """The members that statsmodels and broom users expect: coefficients, errors, tests and tables."""
 
+import copy
 import re
 from functools import cached_property
 from types import SimpleNamespace
@@ -18,7 +19,7 @@ class Inference(Tabulated):
     """An estimate and its uncertainty."""
 
     def __init__(self, model: Source, estimate: Estimate) -> None:
-        self.model, self._estimate = model, estimate
+        self.model, self._estimate = _naming(model, list(estimate.params.index)), estimate
         #: The remarks under the summary, including every warning.
         self.notes = Notes(estimate.notes)
         self.nobs: int = model.design.nobs
@@ -172,6 +173,17 @@ class Inference(Tabulated):
 def require_level(alpha: float) -> None:
     if not 0 < alpha < 1:
         raise DataError(f"`alpha` must lie between 0 and 1, as 0.05 does for a 95% interval, not {alpha!r}.")
+
+
+def _naming(model: Any, names: list[str]) -> Source:
+    """The model, or a shallow copy if it would give statsmodels' tables other names, as when a regressor was dropped.
+
+    Those tables label a result's rows with `model.data.param_names`, or failing that with `model.exog_names`.
+    """
+    if names != (model.data.param_names if hasattr(model, "data") else model.exog_names):
+        model = copy.copy(model)
+        model.data = SimpleNamespace(param_names=names)
+    return model
 
 
 def _by_term(names: tuple[str, ...]) -> str:

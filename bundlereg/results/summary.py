@@ -5,7 +5,7 @@ import io
 import re
 import textwrap
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from html import escape
 
@@ -14,7 +14,7 @@ import pandas as pd
 
 _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
+    "~": r"$\sim$",
     "^": r"\textasciicircum{}",
     "<": r"\textless{}",
     ">": r"\textgreater{}",
@@ -24,6 +24,9 @@ _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "*": "{*}",
     "`": r"\textasciigrave{}",
 }
+# The characters that fit the line of a standard article in small and in smaller type, and the rows that fit its page.
+_SMALL_WIDTH, _SMALLER_WIDTH, _LATEX_ROWS = 72, 84, 40
+_NUMBER = r"-?[\d.,]+(e[-+]\d+)?"
 
 
 def number(value: float, digits: int = 5) -> str:
@@ -71,7 +74,8 @@ class Summary:
             f"<tr><th {left}>{escape(name)}</th><td {left}>{escape(fact)}</td></tr>"
             for name, fact in self.facts.items()
         )
-        parts = [f"<table><caption>{escape(self.title)}</caption>{facts}</table>"]
+        style = "caption-side: top; font-weight: bold; white-space: nowrap"
+        parts = [f'<table><caption style="{style}">{escape(self.title)}</caption>{facts}</table>']
         for header, *body in map(_cells, self.tables):
             head = "".join(f'<th style="text-align: right">{escape(cell)}</th>' for cell in header[1:])
             rows = "".join(
@@ -95,16 +99,11 @@ class Summary:
             lines += [r"\begin{tabular}{lp{0.65\linewidth}}", r"\hline"]
             lines += [rf"{_latex(name)} & {_latex(fact)} \\" for name, fact in self.facts.items()]
             lines += [r"\hline", r"\end{tabular}\par\medskip"]
-        for cells in map(_cells, self.tables):
+        for cells in (piece for table in self.tables for piece in _pieces(_cells(table))):
             header, *body = (" & ".join(map(_latex, row)) + r" \\" for row in cells)
-            lines += [
-                rf"{{\small\begin{{tabular}}{{l{'r' * (len(cells[0]) - 1)}}}",
-                r"\hline",
-                header,
-                r"\hline",
-                *body,
-            ]
-            lines += [r"\hline", r"\end{tabular}}\par\medskip"]
+            size = r"\small" if _width(cells) <= _SMALL_WIDTH else r"\footnotesize\setlength{\tabcolsep}{3pt}"
+            lines += [rf"{{{size}\begin{{tabular}}{{l{'r' * (len(cells[0]) - 1)}}}", r"\hline", header, r"\hline"]
+            lines += [*body, r"\hline", r"\end{tabular}}\par\medskip"]
         lines.append(r"\end{center}")
         lines += [rf"{{\noindent\footnotesize {_latex(note)}\par}}" for note in self.notes]
         return "\n".join(lines)
@@ -145,12 +144,29 @@ def _aligned(cells: list[list[str]]) -> list[str]:
     return [row[0].ljust(widths[0]) + "".join(c.rjust(w + 2) for c, w in zip(row[1:], widths[1:])) for row in cells]
 
 
+def _width(cells: list[list[str]]) -> int:
+    return len(_aligned(cells)[0])
+
+
+def _pieces(cells: list[list[str]]) -> Iterator[list[list[str]]]:
+    """A table cut to the size of a page, because a tabular cannot break. Each piece has the header and the labels."""
+    count = len(cells[0])
+    if _width(cells) > _SMALLER_WIDTH:
+        while count > 2 and _width([row[:count] for row in cells]) > _SMALL_WIDTH:
+            count -= 1
+    for first in range(1, max(len(cells), 2), _LATEX_ROWS):
+        yield [row[:count] for row in [cells[0], *cells[first : first + _LATEX_ROWS]]]
+    if count < len(cells[0]):
+        yield from _pieces([[row[0], *row[count:]] for row in cells])
+
+
 def _wrapped(text: str, width: int, opening: str) -> list[str]:
     indent = " " * len(opening)
     return textwrap.wrap(text, width, initial_indent=opening, subsequent_indent=indent, break_on_hyphens=False)
 
 
 def _latex(text: str) -> str:
-    if re.fullmatch(r"-[\d.,]+(e[-+]\d+)?", text):
-        return "$-$" + text[1:]
-    return "".join(_LATEX.get(character, character) for character in text)
+    escaped = "".join(_LATEX.get(character, character) for character in text)
+    if re.fullmatch(rf"{_NUMBER}|\[{_NUMBER}, {_NUMBER}\]", text):
+        return re.sub(r"(?<!e)-", "$-$", escaped)
+    return escaped

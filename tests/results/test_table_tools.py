@@ -1,0 +1,121 @@
+"""Results in other packages' tables, in LaTeX and in notebooks."""
+
+import pickle
+import shutil
+import subprocess
+from xml.etree import ElementTree
+
+import maketables
+import pytest
+import statsmodels.formula.api as smf
+from statsmodels.iolib.summary2 import summary_col
+
+import bundlereg as br
+from tests.cases import BY_NAME, CARS, CASES
+
+every_model = pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
+needs_latex = pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
+AWKWARD = ["<b>R&D", "50%_off", r"[$5 #1] {~^\|*`}", "Citroën > Škoda"]
+
+
+def assert_both_tools_show(res):
+    column = summary_col([res], float_format="%.5f").tables[0].iloc[:, 0]
+    assert list(column.index[::2]) == list(res.params.index)
+    assert list(column.iloc[::2]) == [f"{value:.5f}" for value in res.params]
+    assert list(column.iloc[1::2]) == [f"({value:.5f})" for value in res.bse]
+    table = maketables.ETable([res], coef_fmt="b:.5f (se:.5f)", model_stats=["N", "se_type"], cat_template="")
+    cells = table.df.iloc[:, 0]
+    assert dict(cells["coef"]) == {name: f"{res.params[name]:.5f} ({res.bse[name]:.5f})" for name in res.params.index}
+    assert list(cells["stats"]) == [f"{res.nobs:,}", res.cov_type]
+    assert "price" in table.make(type="tex") and "price" in table.make(type="html")
+
+
+@every_model
+def test_table_tools_take_every_model(case):
+    assert_both_tools_show(case.fit())
+
+
+def test_table_tools_follow_dropped_and_fixed_parameters():
+    model = BY_NAME["gne"].model(formula="share ~ price + x + I(2 * x) + sugar | w + nest_sums(x, w)")
+    res = model.fit(cluster="market")
+    assert "I(2 * x)" not in res.params
+    assert_both_tools_show(res)
+    assert_both_tools_show(pickle.loads(pickle.dumps(res)))
+    refit = res.model.fit(fixed={"x": 0.1})
+    assert "I(2 * x)" in refit.params
+    assert_both_tools_show(refit)
+    assert_both_tools_show(res)
+
+
+def test_results_stand_beside_those_of_statsmodels():
+    case = BY_NAME["logit"]
+    fits = [case.fit(), case.model().fit(None), smf.ols("price ~ x + w", case.data()).fit()]
+    assert summary_col(fits, stars=True).tables[0].loc["price"].iloc[0].endswith("***")
+    assert maketables.ETable(fits).df.shape[1] == 3
+
+
+@pytest.fixture(scope="module")
+def awkward_reports():
+    data = BY_NAME["gne"].data()
+    data["firm"] = data.firm.map(dict(zip("ABCD", AWKWARD)))
+    first, second = (
+        br.NestedLogit("share ~ price + x + firm | w + nest_sums(x, w)", data, nests=nest).fit() for nest in "ac"
+    )
+    return [
+        first,
+        first.counterfactual(merge=AWKWARD[:3], tax=0.1, markets=[0, 1], reps=3),
+        br.compare(dict(zip(AWKWARD, [first, second]))),
+        first.bootstrap(lambda drawn: drawn.params, reps=3),
+        br.rivers_vuong(first, second, reps=3),
+    ]
+
+
+def reports(case):
+    return [case.fit(), case.fit().counterfactual(merge=["A", "B"], markets=[0, 1])]
+
+
+def compiled(shown, folder):
+    """pdflatex's log."""
+    body = "\n\\clearpage\n".join(report.summary().as_latex() for report in shown)
+    (folder / "tables.tex").write_text(
+        f"\\documentclass{{article}}\\begin{{document}}\n{body}\n\\end{{document}}", "utf-8"
+    )
+    command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "-no-shell-escape", "tables.tex"]
+    run = subprocess.run(command, cwd=folder, capture_output=True, encoding="utf-8", errors="replace", timeout=120)
+    assert run.returncode == 0, run.stdout[-2000:]
+    return run.stdout
+
+
+@needs_latex
+def test_the_latex_of_every_model_compiles(tmp_path):
+    shown = [report for case in CASES for report in reports(case)]
+    compiled([*shown, br.compare([case.fit() for case in CASES])], tmp_path)
+
+
+@needs_latex
+def test_latex_compiles_with_special_characters_in_labels(awkward_reports, tmp_path):
+    compiled(awkward_reports, tmp_path)
+
+
+@needs_latex
+def test_wide_and_long_tables_fit_the_page(cars, car_fit, tmp_path):
+    long = br.Logit(CARS.partition("|")[0] + "+ C(firm) + C(year)", cars, market="year").fit()
+    merger = car_fit.counterfactual(merge=["Chrysler", "Ford"], markets=[1990], reps=3)
+    wide = br.compare([car_fit] * 9)
+    assert "Overfull" not in compiled([car_fit, merger, long, wide, br.compare([car_fit, long])], tmp_path)
+    assert all(wide.as_latex().count(name) == 1 for name in wide.params.columns)
+    assert all(long.summary().as_latex().count(f"T.{year}") == 1 for year in range(1972, 1991))
+
+
+@every_model
+def test_notebooks_get_well_formed_html(case):
+    for report in reports(case):
+        page = ElementTree.fromstring(report._repr_html_())
+        assert page.findtext("table/caption") == report.summary().title
+        assert len(page.findall("table/tbody/tr")) == sum(map(len, report.summary().tables))
+
+
+def test_notebooks_show_labels_as_text(awkward_reports):
+    for report in awkward_reports[:4]:
+        text = "".join(ElementTree.fromstring(report._repr_html_()).itertext())
+        assert AWKWARD[0] in text and AWKWARD[2] in text
