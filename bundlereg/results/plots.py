@@ -9,7 +9,8 @@ from bundlereg.data.columns import as_list
 from bundlereg.errors import DataError, require_extra, unknown
 
 _ACCENT, _MUTED = "#1f5fa8", "#a9b1ba"
-_MOST_LABELS = 40
+_MOST_LABELS, _MOST_ROWS, _LONGEST_LABEL = 40, 60, 36
+_INCHES_PER_CHARACTER = 0.08
 
 
 def axes(ax: Any, width: float = 6.4, height: float = 4.0) -> Any:
@@ -23,28 +24,29 @@ def price_changes(percent: pd.Series, concerned: pd.Index, ax: Any) -> Any:
     """Bars by firm: those concerned, then the others that move most."""
     order = percent.abs().sort_values(ascending=False).index
     shown = percent[order[np.argsort(~order.isin(concerned), kind="stable")][:25]]
-    ax = axes(ax, height=1.4 + 0.24 * len(shown))
+    ax = _rows(ax, shown.index)
     for label, colour, mine in (("firms concerned", _ACCENT, True), ("other firms", _MUTED, False)):
         if (rows := shown.index.isin(concerned) == mine).any():
-            ax.barh(np.flatnonzero(rows), shown[rows], color=colour, label=label)
-    _label_rows(ax, shown.index)
+            bars = ax.barh(np.flatnonzero(rows), shown[rows], color=colour, label=label)
+            ax.bar_label(bars, [_two_places(value) for value in shown[rows]], padding=3, fontsize="small")
+    ax.use_sticky_edges = not (shown < 0).any()  # or the label of a tiny fall would lie outside the axes
+    ax.margins(x=0.15)
     ax.set_xlabel("Change in mean price (%), by owner before the change")
-    if len(shown):
-        ax.legend(frameon=False)
+    if len(ax.containers) > 1:
+        ax.legend(frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0, fontsize="small")
     if len(shown) < len(percent):
         ax.set_title(f"{len(shown)} of {len(percent):,} firms", loc="left", fontsize="medium")
     return ax
 
 
 def estimates(params: pd.Series, intervals: pd.DataFrame, names: Any, alpha: float, ax: Any) -> Any:
-    names = as_list(names) or [name for name in params.index if name != "Intercept"]
+    names = as_list(names) or [name for name in params.index if name != "Intercept"] or ["Intercept"]
     for name in names:
         if name not in params:
             raise DataError(unknown("parameter", name, params.index))
-    ax = axes(ax, height=1.2 + 0.32 * len(names))
+    ax = _rows(ax, names)
     ax.hlines(range(len(names)), intervals.loc[names, 0], intervals.loc[names, 1], color=_ACCENT)
     ax.plot(params[names], range(len(names)), "o", color=_ACCENT, markersize=4)
-    _label_rows(ax, names)
     ax.set_xlabel(f"Estimate and {100 * (1 - alpha):g}% interval")
     return ax
 
@@ -57,14 +59,19 @@ def band(mapping: pd.DataFrame, column: str, alpha: float, ax: Any) -> Any:
     )
     ax.plot(mapping.index, mapping["mu"], color=_ACCENT, label="estimate")
     ax.axhline(0, color="black", linewidth=0.7)
-    ax.set(xlabel=f"Proximity in {_text(column)} (1 is identical)", ylabel="Nesting parameter of a pair", xlim=(0, 1))
+    ax.set(
+        xlabel=f"Proximity in {_labels([column])[0]} (1 is identical)",
+        ylabel="Nesting parameter of a pair",
+        xlim=(0, 1),
+    )
     ax.legend(frameon=False)
     return ax
 
 
 def histogram(elasticities: pd.Series, ax: Any) -> Any:
     ax = axes(ax)
-    ax.hist(elasticities.dropna(), bins=40, color=_ACCENT)
+    ax.hist(elasticities.dropna(), bins=int(np.clip(2 * np.sqrt(elasticities.count()), 5, 40)), color=_ACCENT)
+    ax.yaxis.get_major_locator().set_params(integer=True)
     ax.set(xlabel="Own-price elasticity", ylabel="Products")
     return ax
 
@@ -72,32 +79,56 @@ def histogram(elasticities: pd.Series, ax: Any) -> Any:
 def heat_map(elasticities: pd.DataFrame, ax: Any) -> Any:
     """Cross elasticities in colour. The own ones are far larger, so they are grey and do not set the scale."""
     count, values = len(elasticities), elasticities.to_numpy()
-    side = min(8.0, 3.5 + 0.2 * count)
-    ax = axes(ax, side + 1.4, side)
+    step = -(-count // _MOST_LABELS)
+    ticks, labels = range(0, count, step), _labels(elasticities.index)[::step]
+    side, margin = min(7.0, 2.8 + 0.25 * count), _inches(labels)
+    upright = margin > 0.9 * side / len(labels)
+    ax = axes(ax, side + margin + 1.6, side + 0.7 + upright * margin)
     cross = np.where(np.eye(count, dtype=bool), np.nan, values)
     limit = np.abs(np.nan_to_num(cross)).max() or 1
     ax.imshow(np.where(np.eye(count), 0.25, np.nan), cmap="Greys", vmin=0, vmax=1)
     image = ax.imshow(cross, cmap="RdBu", vmin=-limit, vmax=limit)
-    ax.figure.colorbar(image, ax=ax, shrink=0.8, label="Cross elasticity (negative for complements)")
-    ticks = range(0, count, -(-count // _MOST_LABELS))
-    labels = [_text(elasticities.index[k]) for k in ticks]
-    ax.set_xticks(ticks, labels, rotation=90, fontsize="small")
+    complements = (cross < 0).any()
+    title = "Cross elasticity" + " (negative for complements)" * int(complements)
+    scale = ax.figure.colorbar(image, ax=ax, shrink=0.8, label=title)
+    if not complements:
+        scale.ax.set_ylim(0, limit)
+    ax.set_xticks(ticks, labels, rotation=90 * upright, fontsize="small")
     ax.set_yticks(ticks, labels, fontsize="small")
-    ax.set(xlabel="Price of", ylabel="Quantity of")
+    ax.set(xlabel="Price of" + f" (one in {step} is labelled)" * (step > 1), ylabel="Quantity of")
     for (row, column), value in np.ndenumerate(values if count <= 10 else values[:0]):
         colour = "white" if abs(cross[row, column]) > 0.6 * limit else "black"
-        ax.text(
-            column, row, "" if np.isnan(value) else f"{value:.2f}", ha="center", va="center", color=colour, size="small"
-        )
+        ax.text(column, row, _two_places(value), ha="center", va="center", color=colour, size="small")
     return ax
 
 
-def _label_rows(ax: Any, labels: Any) -> None:
-    ax.set_yticks(range(len(labels)), [_text(label) for label in labels])
-    ax.set_ylim(len(labels) - 0.4, -0.6)
+def _rows(ax: Any, names: Any) -> Any:
+    """Axes with a row for each name, from the top, and a line at zero. New ones grow to hold the labels."""
+    step = max(1, -(-len(names) // _MOST_ROWS))
+    labels = _labels(names)[::step]
+    ax = axes(ax, 5.6 + _inches(labels), 1.4 + 0.24 * len(labels))
+    ax.set_yticks(range(0, len(names), step), labels)
+    ax.set_ylim(len(names) - 0.4, -0.6)
+    if step > 1:
+        ax.set_ylabel(f"One in {step} is labelled")
     ax.axvline(0, color="black", linewidth=0.7)
+    return ax
 
 
-def _text(label: Any) -> str:
-    """matplotlib would read two dollar signs as mathematics."""
-    return str(label).replace("$", r"\$")
+def _labels(names: Any) -> list[str]:
+    """Names as text. Long ones lose their middle, but no more of it than leaves them distinct."""
+    full = [", ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in names]
+    half = _LONGEST_LABEL // 2
+    while True:
+        short = [text if len(text) <= 2 * half + 1 else f"{text[:half]}…{text[-half:]}" for text in full]
+        if len(set(short)) == len(set(full)):
+            return [text.replace("$", r"\$") for text in short]  # two dollar signs would be read as mathematics
+        half += 2
+
+
+def _inches(labels: list[str]) -> float:
+    return _INCHES_PER_CHARACTER * max(map(len, labels), default=0)
+
+
+def _two_places(value: float) -> str:
+    return "" if np.isnan(value) else f"{value:z.2f}"
