@@ -1,6 +1,7 @@
 """Demand estimation from market shares with a formula, and policy counterfactuals."""
 
 from bundlereg import datasets
+from bundlereg.data.files.reader import read
 from bundlereg.data.receipts import baskets
 from bundlereg.errors import (
     BundleRegError,
@@ -60,5 +61,6 @@ __all__ = [
     "compare",
     "datasets",
     "largest_lower",
+    "read",
     "rivers_vuong",
 ]

@@ -1,5 +1,6 @@
 """The user's frame, held as a private copy, and its columns in a few plain types."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,6 +11,7 @@ import pandas as pd
 from pandas.api import types
 
 from bundlereg.arrays import Floats, Ints, Mask
+from bundlereg.data.files.reader import read
 from bundlereg.data.groups import Groups
 from bundlereg.errors import DataError, counted, listing, plain, unknown
 
@@ -17,10 +19,12 @@ _NUMBER_AS_TEXT = r"\s*[-+(]?\s*[$€£¥]?\s*[-+]?[.,]?\d[\d.,' \u00a0]*(?:[eE]
 
 
 def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
-    """A pandas frame that later changes to `data` do not reach."""
+    """A pandas frame that later changes to `data` do not reach. A path is read."""
     if isinstance(data, pd.DataFrame):
         # From pandas 3, a shallow copy is copied in earnest as soon as either side is written to.
         frame = data.copy(deep=int(pd.__version__.split(".")[0]) < 3)
+    elif isinstance(data, str | os.PathLike):
+        frame = read(data)
     elif type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
         frame = pd.DataFrame({column.name: column.to_numpy().copy() for column in data.get_columns()})
     elif hasattr(data, "to_pandas"):
@@ -28,7 +32,7 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
     elif isinstance(data, dict):
         frame = pd.DataFrame(data)
     else:
-        raise DataError(f"`{argument}` must be a pandas or polars data frame, not {type(data).__name__}.")
+        raise DataError(f"`{argument}` must be a pandas or polars data frame, or a path, not {type(data).__name__}.")
     if frame.empty:
         raise DataError(f"`{argument}` has no rows. Check the filter or the file that produced it.")
     return frame
@@ -96,6 +100,8 @@ class Levels:
     def locate(self, labels: Sequence[Any], kind: str) -> Ints:
         """The codes of the given labels. `kind` names them in the error for an unknown one."""
         known = {label: code for code, label in enumerate(self.labels)}
+        if isinstance(self.labels, pd.DatetimeIndex):
+            known |= {str(label).removesuffix(" 00:00:00"): code for label, code in known.items()}
         wanted = [tuple(label) if isinstance(label, list) else label for label in labels]
         for label in wanted:
             if label not in known:

@@ -1,0 +1,70 @@
+"""The bytes of a local file, unpacked, within the size limit."""
+
+import bz2
+import gzip
+import io
+import lzma
+import os
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from bundlereg.errors import DataError
+
+#: No file may hold more bytes than this, on disk or unpacked.
+SIZE_LIMIT = 2 * 2**30
+
+_PACKERS: dict[bytes, Callable[..., Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh\d1AY&SY": bz2.open,
+    rb"\xfd7zXZ\x00": lzma.open,
+}
+
+
+def require_size(size: float, what: str, limit: int | None = None) -> None:
+    """Refuse a file, or what it expands to, past the limit."""
+    limit = limit or SIZE_LIMIT
+    if size > limit:
+        raise DataError(
+            f"{what} more than the limit of {limit / 2**20:,.0f} MB. Save only the rows and columns that you need, "
+            "or load it with another library and pass the frame."
+        )
+
+
+def local_path(path: Any) -> Path:
+    """The path of an existing, ordinary file."""
+    if not isinstance(path, str | os.PathLike):
+        raise DataError(f"`path` must be the path of a file, not {type(path).__name__}.")
+    name = os.fsdecode(path)
+    if re.match(r"\s*[A-Za-z][\w+.-]+://", name):
+        raise DataError("Only local files are read, and this is a URL. Download the file, and pass its path.")
+    name = os.path.expanduser(name)
+    if os.path.isdir(name):
+        raise DataError(f"{name!r} is a directory. Name one file in it.")
+    if not os.path.exists(name):
+        where = "" if os.path.isabs(name) else f" The working directory is {os.getcwd()!r}."
+        raise DataError(f"There is no file {name[:300]!r}.{where}")
+    if not os.path.isfile(name):
+        raise DataError(f"{name!r} is a pipe or a device. Save its contents to a file, and pass that.")
+    return Path(name)
+
+
+def contents(path: Path) -> bytes:
+    """What the file holds, with gzip, bzip2 or xz undone."""
+    require_size(path.stat().st_size, "The file takes")
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise DataError(f"The file cannot be opened: {error.strerror}.") from error
+    for signature, unpack in _PACKERS.items():
+        if re.match(signature, data):
+            with unpack(io.BytesIO(data)) as stream, io.BytesIO() as whole:
+                while piece := stream.read(2**24):
+                    require_size(whole.tell() + len(piece), "The file expands to")
+                    whole.write(piece)
+                data = whole.getvalue()
+            break
+    if not data:
+        raise DataError("The file is empty. Check the export that produced it.")
+    return data
