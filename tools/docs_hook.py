@@ -55,8 +55,9 @@ def on_files(files: Files, config: MkDocsConfig) -> None:
         if (uri := page_of(path)) not in origins:
             origins[uri] = path
             text, figures = render(path)
-            for name, content in {uri: text, **figures}.items():
-                files.append(File.generated(config, name, content=content))
+            files.append(File.generated(config, uri, content=text))
+            for name, png in figures.items():
+                files.append(File.generated(config, name, content=png))
             waiting += linked(text, path)
 
 
@@ -165,7 +166,7 @@ def cells(script: Path) -> list[dict[str, Any]]:
         log.info(f"Running vignettes/{script.name}")
         CACHE.mkdir(exist_ok=True)
         draft = kept.with_suffix(f".{os.getpid()}")
-        command = [sys.executable, RUNNER, script, draft]
+        command = [sys.executable, str(RUNNER), str(script), str(draft)]
         done = subprocess.run(command, cwd=ROOT, env={"OPENBLAS_NUM_THREADS": "1", **os.environ})
         if done.returncode:
             raise PluginError(f"vignettes/{script.name} failed, with exit status {done.returncode}.")
