@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint studies vignettes bench
+.PHONY: demo test lint vignettes r-vignette docs bench studies
 
 demo: $(VENV)/.package
 	$(BIN)/bundlereg demo
@@ -18,6 +18,19 @@ lint: $(VENV)/.dev
 
 vignettes: $(VENV)/.dev
 	set -e; for script in vignettes/*.py; do echo "== $$script"; MPLBACKEND=Agg $(BIN)/python $$script; done
+
+r-vignette: $(VENV)/.package
+	RETICULATE_PYTHON=$(abspath $(BIN)/python) Rscript vignettes/from_r.R
+
+docs: $(VENV)/.dev
+	MPLBACKEND=Agg $(BIN)/mkdocs build --strict
+
+bench: $(VENV)/.dev
+	set -e; for name in closed_form large_fits bundles baskets bounds flexible workers scaling; do \
+		$(BIN)/python benchmarks/$$name.py; done
+
+studies: $(VENV)/.dev
+	set -e; for script in studies/*.py; do echo "== $$script"; $(BIN)/python $$script; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

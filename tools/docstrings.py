@@ -7,16 +7,12 @@ from typing import Any
 import griffe
 
 DOCTEST = re.compile(r"^>>> .*(?:\n.+)*", re.MULTILINE)
-ARGUMENTS = re.compile(r"^Args:(?:\n .+)+", re.MULTILINE)
-# A line that names no argument continues the one above. Griffe drops it unless it is indented further.
-CONTINUATION = re.compile(r"^ {4}(?! |[\w*]+:)", re.MULTILINE)
 
 
 class PlainDocstrings(griffe.Extension):
     def on_instance(self, *, obj: griffe.Object, **_: Any) -> None:
         if obj.docstring:
-            text = ARGUMENTS.sub(lambda section: CONTINUATION.sub(8 * " ", section[0]), obj.docstring.value)
-            obj.docstring.value = DOCTEST.sub(r"```pycon\n\g<0>\n```", text)
+            obj.docstring.value = DOCTEST.sub(r"```pycon\n\g<0>\n```", obj.docstring.value)
 
     def on_attribute_instance(self, *, attr: griffe.Attribute, agent: Any, **_: Any) -> None:
         above = map(str.strip, reversed(agent.code.splitlines()[: (attr.lineno or 1) - 1]))

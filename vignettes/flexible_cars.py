@@ -38,8 +38,7 @@ print(res.summary())
 #
 # Two restrictions bind. One keeps `gamma[0]` from being negative. The other, R3, keeps each car's $\mu$ from summing to
 # one, and with up to 150 cars in a year it allows a mean $\mu$ of about 1/149. So read the second table, whose
-# intervals
-# hold at a boundary. **Its interval for price includes zero.** The fit without restrictions shows why:
+# intervals hold at a boundary. **Its interval for price includes zero.** The fit without restrictions shows why:
 
 # %%
 free = res.model.fit(cluster="model", constrained=False)

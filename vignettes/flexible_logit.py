@@ -2,9 +2,8 @@
 # # The flexible inverse logit against BLP
 #
 # This reruns Tables 1 to 4 of Monardo (2021). Each design simulates 100 markets of 25 products and 5 firms, fits
-# several
-# models, and compares their elasticities, markups and merger effects with the truth. `FIL` is a linear regression in
-# which products substitute more or less by how close they are in a characteristic `x`.
+# several models, and compares their elasticities, markups and merger effects with the truth. `FIL` is a linear
+# regression in which products substitute more or less by how close they are in a characteristic `x`.
 #
 # By default there is one sample of each design and one degree of the polynomial, so expect sampling error. `--full`
 # runs the paper's 50 samples and all its degrees, which is slow. Both need the `lasso` extra.
@@ -263,6 +262,5 @@ plt.show()
 
 # %% [markdown]
 # The lasso overstates the size of the elasticity a little, and `nest_sums` understates it by about a quarter. The J
-# test
-# gives the warning; the lasso's fit is exactly identified and has no such test. Prefer `lasso=True`, and fit both to
-# see how much rests on the choice.
+# test gives the warning; the lasso's fit is exactly identified and has no such test. Prefer `lasso=True`, and fit both
+# to see how much rests on the choice.

@@ -23,8 +23,7 @@ print(res.summary())
 
 # %% [markdown]
 # The errors are clustered by car model, because a model's unobserved quality lasts from year to year. The J test
-# rejects
-# the instruments, so read what follows as an illustration of the method and not as evidence on this merger.
+# rejects the instruments, so read what follows as an illustration of the method and not as evidence on this merger.
 #
 # ## The merger alone
 #
@@ -40,8 +39,7 @@ print(merger.summary())
 # ## With a divestiture and cost savings
 #
 # Chrysler's medium-sized cars go to a new firm. `firm=` takes the new owner of each product that changes hands. What
-# the
-# merged firm keeps costs 3% less to make.
+# the merged firm keeps costs 3% less to make.
 
 # %%
 sold = (cars.firm == "Chrysler") & (cars.size_class == "medium")

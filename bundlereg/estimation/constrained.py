@@ -51,6 +51,7 @@ def least_squares(matrix: Floats, target: Floats, constraints: Constraints | Non
 
 
 def _project(point: Floats, matrix: Floats, bound: Floats) -> Floats:
+    """The nearest point with matrix @ point <= bound."""
     import daqp
 
     lengths = np.linalg.norm(matrix, axis=1)
@@ -58,13 +59,18 @@ def _project(point: Floats, matrix: Floats, bound: Floats) -> Floats:
     if lengths.all():
         rows = np.ascontiguousarray(matrix / lengths[:, None])
         no_floor, inequality = np.full(len(bound), -1e30), np.zeros(len(bound), np.intc)
-        projection, _, flag, _ = daqp.solve(
-            np.eye(len(point)), -point, rows, bound / lengths, no_floor, inequality, primal_tol=1e-12
-        )
-    if flag == -1:
+        # Nearly parallel constraints, as at FIL's high degrees, pass for contradictory ones at the default pivot size.
+        for settings in ({}, {"sing_tol": 1e-15, "zero_tol": 1e-15}):
+            projection, _, flag, _ = daqp.solve(
+                np.eye(len(point)), -point, rows, bound / lengths, no_floor, inequality, primal_tol=1e-12, **settings
+            )
+            if flag >= 1:
+                return np.asarray(projection)
+    if flag == -1 and (bound < 0).any():
         raise InvalidModelError(
             "No parameters satisfy both `fixed` and the constraints. Change `fixed`, or pass `constrained=False`."
         )
-    if flag < 1:
-        raise ConvergenceError(f"The constrained fit failed (DAQP exit flag {flag}). Try `constrained=False`.")
-    return np.asarray(projection)
+    raise ConvergenceError(
+        f"The constrained fit failed (DAQP exit flag {flag}), as when terms are nearly collinear. Use fewer, or "
+        "`constrained=False`."
+    )

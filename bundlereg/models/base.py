@@ -40,14 +40,14 @@ class Common(TypedDict, total=False):
     zeros: str
 
 
-def argument_names(kind: type) -> list[str]:
-    """The keyword arguments that a model class takes."""
+def argument_names(kind: type, required: bool = False) -> list[str]:
+    """The keyword arguments that a model class takes, or only those that it has no default for."""
     names: list[str] = []
     for parent in kind.__mro__[:-1]:
         for name, parameter in inspect.signature(parent.__init__).parameters.items():  # type: ignore[misc]
-            if parameter.kind is parameter.KEYWORD_ONLY:
+            if parameter.kind is parameter.KEYWORD_ONLY and (not required or parameter.default is parameter.empty):
                 names.append(name)
-            elif parameter.kind is parameter.VAR_KEYWORD:
+            elif parameter.kind is parameter.VAR_KEYWORD and not required:
                 names += [key for typed in get_args(parameter.annotation) for key in typed.__annotations__]
     return list(dict.fromkeys(names))
 
@@ -149,6 +149,7 @@ class Model(ABC):
 
     @property
     def exog_names(self) -> list[str]:
+        """The names of all parameters, as statsmodels calls them."""
         return [*self.design.names, *self.own_names]
 
     def fit(

@@ -94,6 +94,10 @@ class FIL(ClosedForm):
             self.design = fil_choices.with_lasso_instruments(
                 self.design, self.absorber, self._proximity, self.share_terms, self.own_names
             )
+            self.notes.add(
+                "The lasso fits its instruments to these data, so the first-stage F overstates their strength, and "
+                "there is no J test. As a check, fit with `nest_sums(...)` too."
+            )
 
     @classmethod
     def simulate(cls, formula: str, data: Any, **arguments: Any) -> pd.DataFrame:
@@ -105,7 +109,11 @@ class FIL(ClosedForm):
         self, cov_type: str | None = "robust", *, steps: int | str = "iterate", constrained: bool = True, **options: Any
     ) -> Results:
         """As `Model.fit`, but by default iterated GMM under the paper's restrictions R1 to R3."""
-        return super().fit(cov_type, steps=steps, constrained=constrained, **options)
+        res = super().fit(cov_type, steps=steps, constrained=constrained, **options)
+        if constrained and cov_type is not None:
+            assert isinstance(res, MappingResults)
+            res._report_rejected_restrictions()
+        return res
 
     @property
     def structure_columns(self) -> tuple[str, ...]:
@@ -121,7 +129,7 @@ class FIL(ClosedForm):
         if system.proximity is self._proximity and (self._counts @ np.maximum(system.gamma, 0) < 1).all():
             return
         if (bad := system.ill_defined(markets)).any():
-            cause = "Fit with `constrained=True`."
+            cause = "Use smaller gamma: `constrained=True` imposes R3, and `substitutes=True` leaves room for draws."
             if system.proximity is not self._proximity:
                 cause = "The new or changed products are too close to others. `substitutes=True` leaves room for them."
             raise InvalidModelError(
@@ -139,9 +147,12 @@ class FIL(ClosedForm):
         if (
             not self.proximity
             or self.table.roles.price in self.proximity
+            or self.endog_names in self.proximity
             or len(set(self.proximity)) < len(self.proximity)
         ):
-            raise DataError("`proximity` must name one or more different characteristics, and price cannot be one.")
+            raise DataError(
+                "`proximity` must name one or more different characteristics, and share or price cannot be one."
+            )
         values = self._characteristics(self.table)
         self._origin, self._range = values.min(axis=0), np.ptp(values, axis=0)
         if not self._range.all():

@@ -54,7 +54,7 @@ class PONL(Model):
         nesting: A column or a list, with one `lambda` for each level. By default there is one for all.
         group: A column of both tables: kinds of household that face the same prices, weighted by `size`.
         allocation: A basket belongs to its products' nests in proportion to their `"units"`, or equally to its
-        `"products"`.
+            `"products"`.
         random: Up to three columns whose basket totals have a normal coefficient: `"price"`, or `"1"` for the units.
         common: The arguments of `Model`.
     """

@@ -143,8 +143,8 @@ def _report_dropped(
     if terms := [names[k] for k in dropped if is_own[k]]:
         raise IdentificationError(
             f"The share term of {listing(terms)} is zero or collinear with {others}, as when each nest holds one "
-            f"product or two nestings coincide. Change the nests (a nested logit lists the outermost first), or "
-            "set it with `fixed=`."
+            f"product or two nestings coincide. Change the nests (a nested logit lists the outermost first), "
+            f"lower FIL's degree, or set it with `fixed=`."
         )
     if dropped:
         notes.warn(f"Dropped as collinear with {others}: {listing((names[k] for k in sorted(dropped)), 20)}.")

@@ -37,7 +37,7 @@ class ZeroShareBounds(Model):
         size: The column with the number of potential consumers. Required.
         nests: Nest terms as in `GNE`: partitions and `ordered(...)`.
         r_max: The finest cells cut each continuous instrument into 2 * `r_max` parts. By default they hold about
-        50 rows.
+            50 rows.
         upper: The sales added in the upper bound, ln((sales + upper) / size).
         lower: The same for the lower bound. `br.largest_lower` says how large it may be.
     """

@@ -22,9 +22,13 @@ class Inference(Tabulated):
         self.model, self._estimate = _naming(model, list(estimate.params.index)), estimate
         #: The remarks under the summary, including every warning.
         self.notes = Notes(estimate.notes)
+        #: The rows of the regression.
         self.nobs: int = model.design.nobs
+        #: `nobs` less the free parameters and the absorbed effects.
         self.df_resid: int = estimate.df_resid
+        #: False if a search or an iteration stopped short. A note then says why.
         self.converged: bool = estimate.converged
+        #: The kind of covariance, as the summary names it.
         self.cov_type: str = estimate.cov_type
         #: The minimised objective and its gradient, for an estimator that searches. Otherwise None.
         self.objective: float | None = estimate.details.get("objective")
@@ -39,6 +43,7 @@ class Inference(Tabulated):
 
     @property
     def params(self) -> pd.Series:
+        """The estimates by name: the linear ones, then the model's own. Fixed ones are included."""
         return self._estimate.params.copy()
 
     def cov_params(self) -> pd.DataFrame:
@@ -48,14 +53,17 @@ class Inference(Tabulated):
 
     @property
     def bse(self) -> pd.Series:
+        """The standard errors."""
         return pd.Series(np.sqrt(np.diag(self.cov_params())), self._estimate.params.index)
 
     @property
     def tvalues(self) -> pd.Series:
+        """Each estimate over its standard error; missing for a fixed one."""
         return self.params / self.bse.where(self.bse > 0)
 
     @property
     def pvalues(self) -> pd.Series:
+        """Two-sided, against zero."""
         from scipy import special
 
         size, df = -self.tvalues.abs(), self._estimate.df_tests

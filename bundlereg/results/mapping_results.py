@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats
-from bundlereg.errors import DataError, require_choice, unknown
+from bundlereg.errors import DataError, InvalidModelWarning, require_choice, unknown
 from bundlereg.results.inference import Inference, require_level
 from bundlereg.results.results import Results
 from bundlereg.results.summary import Summary, number
@@ -60,6 +60,24 @@ class MappingResults(Results):
         table = self.conf_int(alpha, "boundary").drop(list(self._estimate.fixed)).map(lambda value: number(value, 4))
         table = table.set_axis(summary.tables[0].columns[-2:], axis=1).rename_axis("Valid at a boundary")
         return replace(summary, tables=[summary.tables[0], table, *summary.tables[1:]])
+
+    def _report_rejected_restrictions(self) -> None:
+        """If the restrictions hold, they move the estimate no further than the truth is from the unconstrained one.
+
+        That distance is chi-squared, so the test is conservative. It is at the 1% level.
+        """
+        from scipy.special import chdtri
+
+        names = [name for name in self.model.own_names if name not in self._estimate.fixed]
+        free = self._unconstrained
+        gap, covariance = (self.params - free.params)[names], free.cov_params().loc[names, names]
+        if names and np.isfinite(covariance).all(axis=None):
+            if gap @ np.linalg.pinv(covariance, hermitian=True) @ gap > chdtri(len(names), 0.01):
+                self.notes.warn(
+                    "The data reject the restrictions: the estimate of gamma lies far from the unconstrained one. "
+                    "Take the fit as an approximation, whose error is in none of the intervals.",
+                    InvalidModelWarning,
+                )
 
     @cached_property
     def _unconstrained(self) -> Inference:

@@ -193,3 +193,21 @@ def test_boundary_intervals_and_the_mapping():
 def test_bad_arguments(arguments, message):
     with pytest.raises(br.DataError, match=message):
         CASE.model(**arguments)
+
+
+def test_restrictions_that_the_data_reject_are_reported():
+    truth = LINEAR | {"gamma[0]": -0.08, "gamma[1]": 0.05, "gamma[2]": 0.08}
+    data = br.FIL.simulate(CASE.formula, products(noise=0.05), params=truth, xi="xi", cost="cost", **CASE.arguments)
+    with pytest.warns(br.InvalidModelWarning, match="data reject the restrictions"):
+        CASE.fit(data)
+    at_boundary = br.FIL(flexible_logit.FORMULA, flexible_logit.design_4a(1), proximity="x").fit()
+    assert "reject" not in " ".join(at_boundary.notes)
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_high_degree_in_a_small_sample_is_feasible(seed):
+    rows, options = flexible_logit.products(seed, 15), flexible_logit.TASTES
+    data = br.BLP.simulate("share ~ price + x", rows, params=flexible_logit.RANDOM, xi="xi", cost="cost", **options)
+    res = br.FIL("share ~ price + x | w", data, proximity="x", degree=14, lasso=True).fit()
+    gamma = res.params.filter(like="gamma")
+    assert (gamma >= -1e-9).all() and (res.model._counts @ gamma <= 0.999 + 1e-9).all()

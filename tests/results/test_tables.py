@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -64,9 +61,3 @@ def test_rivers_vuong_favours_the_true_model():
     assert test.rmse[0] == pytest.approx(true.resid.std(ddof=0))
     with pytest.raises(br.DataError, match="different rows"):
         br.rivers_vuong(true, case.fit(case.data().query("market > 0")))
-
-
-def test_the_demo_prints_a_fit_and_a_merger():
-    run = subprocess.run([sys.executable, "-m", "bundlereg", "demo"], capture_output=True, text=True, check=True)
-    assert "-0.084712" in run.stdout and "merger of Chrysler + Ford" in run.stdout
-    assert not run.stderr

@@ -1,0 +1,28 @@
+"""What must hold in an installation without extras. It runs outside the checkout."""
+
+import sys
+import warnings
+from pathlib import Path
+
+import bundlereg as br
+
+warnings.simplefilter("ignore", br.BundleRegWarning)
+assert Path(br.__file__).is_relative_to(sys.prefix)
+shipped = (Path(__file__).parent.parent / "bundlereg/datasets/files").glob("*.csv.gz")
+assert br.datasets.names() == sorted(file.name.removesuffix(".csv.gz") for file in shipped)
+assert all(len(br.datasets.load(name)) for name in br.datasets.names())
+
+cars, formula = br.datasets.load("automobiles"), "share ~ price + hpwt | blp(hpwt)"
+cars.to_csv("cars.csv", index=False)
+Path("cars.parquet").write_bytes(b"PAR1\0\0\0\0PAR1")
+for extra, call in {
+    "plot": lambda: br.Logit(formula, "cars.csv", market="year").fit().plot_params(),
+    "lasso": lambda: br.FIL(formula, cars, market="year", proximity="hpwt", lasso=True),
+    "files": lambda: br.read("cars.parquet"),
+}.items():
+    try:
+        call()
+    except br.MissingExtraError as error:
+        assert f"bundlereg[{extra}]" in str(error)
+    else:
+        sys.exit(f"The `{extra}` extra was not asked for.")

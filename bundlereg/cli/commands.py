@@ -1,0 +1,75 @@
+"""What each command does with its flags. Each returns whether everything converged."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bundlereg import datasets
+from bundlereg.cli import flags, output
+from bundlereg.data.files.reader import read
+from bundlereg.errors import BundleRegWarning, DataError, listing
+from bundlereg.models.base import Model, argument_names
+from bundlereg.models.gne import GNE
+
+
+def demo(_: dict[str, Any]) -> bool:
+    """Fit GNE to the automobile data, and merge Chrysler with Ford."""
+    formula = "share ~ price + hpwt + air + mpd + space | blp(hpwt, air, mpd) + nest_sums(hpwt, air, mpd)"
+    res = GNE(formula, datasets.load("automobiles"), market="year", nests=["region", "size_class"]).fit()
+    after = res.counterfactual(merge=["Chrysler", "Ford"])
+    output.write(res, after)
+    return res.converged and after.converged
+
+
+def fit(given: dict[str, Any]) -> bool:
+    given = {
+        name: dict(value) if name in ("demographics", "start", "fixed") else value for name, value in given.items()
+    }
+    policy = _among(given, flags.POLICY)
+    if "table" in given and (given.get("format") != "csv" or (given["table"] != "params" and not policy)):
+        raise DataError(
+            "`--table` needs `--format csv`, and all but `params` need a counterfactual, such as `--merge`."
+        )
+    model = _model(given)
+    res = model.fit(**_among(given, flags.FIT))
+    if "merge" in policy and model.table.roles.firm in (frame := model.table.columns.frame):
+        policy["merge"] = [_labels(names, frame[model.table.roles.firm]) for names in policy["merge"]]
+    after = res.counterfactual(**policy, n_jobs=given.get("n_jobs", 1)) if policy else None
+    output.write(res, after, given.get("format", "text"), given.get("table"))
+    return res.converged and (after is None or after.converged)
+
+
+def _model(given: dict[str, Any]) -> Model:
+    kind, arguments = flags.MODELS[given["model"]], _among(given, flags.MODEL)
+    for name in arguments:
+        if name not in argument_names(kind):
+            takers = [label for label, other in flags.MODELS.items() if name in argument_names(other)]
+            raise DataError(
+                f"{kind.__name__} takes no `{flags.spelling(name)}`. Choose a `--model` that does: {listing(takers)}."
+            )
+    for name in argument_names(kind, required=True):
+        if name not in arguments:
+            raise DataError(f"{kind.__name__} needs `{flags.spelling(name)}`.")
+    if "seed" in given and "seed" in argument_names(kind):
+        arguments["seed"] = given["seed"]
+    for name in ("agents", "bundles"):
+        if Path(arguments.get(name, "")).suffix:
+            arguments[name] = _read(arguments[name], {})
+    return kind(given["formula"], _read(given["file"], _among(given, flags.FILE)), **arguments)
+
+
+def _read(path: str, options: dict[str, Any]) -> pd.DataFrame:
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", BundleRegWarning)  # these stand under no summary
+        return read(path, **options)
+
+
+def _among(given: dict[str, Any], group: flags.Flags) -> dict[str, Any]:
+    return {name: value for name, value in given.items() if name in group}
+
+
+def _labels(names: list[str], column: pd.Series) -> list[Any]:
+    """Typed names as the column holds them: `7` may be text or a number."""
+    return [flags.number_or_text(name) if pd.api.types.is_numeric_dtype(column) else name for name in names]

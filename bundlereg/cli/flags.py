@@ -1,0 +1,156 @@
+"""The flags of the command line. Each has the name of the Python argument that it sets."""
+
+import argparse
+from typing import Any, NoReturn
+
+import bundlereg
+from bundlereg.models.base import Model
+from bundlereg.models.bundle_logit import BLP, BundleLogit
+from bundlereg.models.fil import FIL
+from bundlereg.models.gne import GNE, Logit, NestedLogit
+from bundlereg.models.ponl import PONL
+from bundlereg.models.zero_share_bounds import ZeroShareBounds
+
+MODELS: dict[str, type[Model]] = {
+    kind.__name__: kind for kind in (Logit, NestedLogit, GNE, FIL, BLP, BundleLogit, PONL, ZeroShareBounds)
+}
+
+
+def model(text: str) -> str:
+    """A model's name, in any case."""
+    return {name.lower(): name for name in MODELS}.get(text.lower().replace("-", "").replace("ipdl", "gne"), text)
+
+
+def number_or_text(text: str) -> int | float | str:
+    for kind in (int, float):
+        try:
+            return kind(text)
+        except ValueError:
+            continue
+    return text
+
+
+def pair(text: str) -> tuple[str, Any]:
+    name, equals, value = text.rpartition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"expected NAME=VALUE, not {text!r}")
+    return name.strip(), number_or_text(value.strip())
+
+
+_COLUMN: dict[str, Any] = {"metavar": "COLUMN"}
+_COLUMNS = _COLUMN | {"nargs": "+", "action": "extend"}
+_PAIRS = _COLUMNS | {"type": pair, "metavar": "NAME=VALUE"}
+_COUNT = {"type": int, "metavar": "N"}
+_NUMBER = {"type": float, "metavar": "NUMBER"}
+_AMOUNT = {"type": number_or_text, "metavar": "AMOUNT"}
+_SWITCH = {"action": argparse.BooleanOptionalAction}
+
+Flags = dict[str, tuple[str, dict[str, Any]]]
+
+FILE: Flags = {
+    "encoding": ("of a text file, such as cp1252", {}),
+    "sep": ("the separator of a text file", {}),
+    "decimal": ("the decimal mark", {}),
+    "sheet": ("a workbook's sheet, or an object in an .rda file", {}),
+    "header": ("the row of column names, from 1", _COUNT),
+    "skip": ("rows to leave out, from 1", _COLUMNS | _COUNT),
+    "text": ("columns to keep as labels", _COLUMNS),
+    "na": ("values that are gaps", _COLUMNS | {"metavar": "VALUE"}),
+    "dates": ("the format of dates, such as %%d/%%m/%%Y", {"metavar": "FORMAT"}),
+}
+MODEL: Flags = {
+    "market": ("what identifies a market (default: market)", _COLUMNS),
+    "product": ("default: product", _COLUMN),
+    "firm": ("default: firm", _COLUMN),
+    "price": ("default: price", _COLUMN),
+    "size": ("the number of potential consumers", _COLUMN),
+    "absorb": ("fixed effects", _COLUMNS),
+    "missing": ("drop or raise", {}),
+    "zeros": ("raise, drop or laplace", {}),
+    "nests": ("nest terms", _COLUMNS),
+    "proximity": ("characteristics that measure closeness", _COLUMNS),
+    "degree": ("of the polynomial, or cv", {"type": number_or_text}),
+    "substitutes": ("keep each product's mu to a sum of one half", _SWITCH),
+    "lasso": ("choose instruments by the lasso", _SWITCH),
+    "random": ("terms with random coefficients", _COLUMNS | {"metavar": "TERM"}),
+    "lognormal": ("terms with log-normal coefficients", _COLUMNS | {"metavar": "TERM"}),
+    "correlated": ("correlate the random coefficients", _SWITCH),
+    "demographics": ("traits that shift a coefficient, as in price=income+child", _PAIRS),
+    "agents": ("a file of consumers", {"metavar": "FILE"}),
+    "integration": ("sobol, halton or hermite", {}),
+    "draws": ("integration nodes", _COUNT),
+    "bundles": ("across, distinct, units or baskets; for PONL, the file of baskets", {}),
+    "category": ("the categories that bundles cross", _COLUMN),
+    "max_size": ("the most units in a bundle", _COUNT),
+    "synergy": ("the extra utility of a bundle", {"metavar": "FORMULA"}),
+    "exclude": ("bundles that do not exist", {"metavar": "CONDITION"}),
+    "nesting": ("one lambda for each level", _COLUMNS),
+    "group": ("kinds of household", _COLUMN),
+    "allocation": ("units or products", {}),
+    "r_max": ("how fine the cells are", _COUNT),
+    "upper": ("the sales added in the upper bound", _NUMBER),
+    "lower": ("the sales added in the lower bound", _NUMBER),
+}
+FIT: Flags = {
+    "cov_type": ("robust, HC1, nonrobust, bootstrap or none", {"type": lambda text: None if text == "none" else text}),
+    "cluster": ("one or two columns", _COLUMNS),
+    "steps": ("1, 2 or iterate", {"type": number_or_text}),
+    "start": ("starting values", _PAIRS),
+    "starts": ("how many starts to try", _COUNT),
+    "fixed": ("parameters to hold", _PAIRS),
+    "constrained": ("impose utility maximisation", _SWITCH),
+    "reps": ("bootstrap draws", _COUNT),
+    "seed": ("of the bootstrap and the integration nodes", _COUNT),
+    "n_jobs": ("workers", _COUNT),
+}
+POLICY: Flags = {
+    "merge": ("firms that merge; repeat it for several mergers", {"nargs": "+", "action": "append", "metavar": "FIRM"}),
+    "efficiency": ("the fraction of cost that they save: a number or a column", _AMOUNT),
+    "tax": ("a tax per unit: a number or a column", _AMOUNT),
+    "tax_rate": ("a tax as a fraction of price: a number or a column", _AMOUNT),
+    "remove": ("true for the products that leave", _COLUMN),
+    "conduct": ("the weight on rivals' profit afterwards", _NUMBER),
+    "pricing": ("linear or bundles", {}),
+    "only": ("true for the products to which --pricing applies", _COLUMN),
+}
+_OUTPUT: Flags = {
+    "format": ("default: text", {"choices": ["text", "latex", "csv", "json"]}),
+    "table": (
+        "which one goes in the CSV (default: params, or effects after a counterfactual)",
+        {"choices": ["params", "effects", "products", "markets"]},
+    ),
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"bundlereg: error: {message}. See `{self.prog} --help`.\n")
+
+
+def parser() -> argparse.ArgumentParser:
+    """Flags that are not given are left out of the result, so that each model keeps its own defaults."""
+    top = _Parser(prog="bundlereg", description="Estimate demand from market shares.")
+    top.add_argument("--version", action="version", version=bundlereg.__version__)
+    commands = top.add_subparsers(dest="command", required=True)
+    commands.add_parser("demo", help="fit GNE to the automobile data and simulate a Chrysler-Ford merger")
+    fit = commands.add_parser(
+        "fit",
+        help="fit a model to a file, and simulate a merger or a tax",
+        usage="bundlereg fit FILE FORMULA [flags]",
+        prog="bundlereg fit",
+        argument_default=argparse.SUPPRESS,
+        allow_abbrev=False,
+    )
+    fit.add_argument("file", metavar="FILE", help="CSV, TSV, Excel, Stata, R or Parquet")
+    fit.add_argument("formula", metavar="FORMULA", help='such as "share ~ price + x | z"; it is run as code')
+    fit.add_argument("--model", type=model, choices=list(MODELS), default="Logit", help="default: Logit")
+    groups = {"file": FILE, "model": MODEL, "estimation": FIT, "counterfactual": POLICY, "output": _OUTPUT}
+    for title, flags in groups.items():
+        group = fit.add_argument_group(title)
+        for name, (text, settings) in flags.items():
+            group.add_argument(spelling(name), help=text, **settings)
+    return top
+
+
+def spelling(name: str) -> str:
+    return "--" + name.replace("_", "-")

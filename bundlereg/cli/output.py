@@ -1,0 +1,45 @@
+"""A fit and its counterfactual on standard output. Text and LaTeX are rounded; CSV and JSON keep every digit."""
+
+import json
+import math
+import sys
+from typing import Any
+
+import pandas as pd
+
+from bundlereg.results.counterfactual import Counterfactual
+from bundlereg.results.results import Results
+from bundlereg.results.summary import spreadsheet_text
+
+
+def write(res: Results, after: Counterfactual | None, form: str = "text", table: str | None = None) -> None:
+    summaries = [part.summary() for part in (res, after) if part is not None]
+    if form in ("text", "latex"):
+        print(*(summary.as_text() if form == "text" else summary.as_latex() for summary in summaries), sep="\n\n")
+        return
+    tables, notes = {"params": res.tidy()}, [*res.notes]
+    if after is not None:
+        tables["effects"] = after.effects.rename_axis(["measure", "firms"]).reset_index()
+        tables |= {"products": after.products, "markets": after.markets.reset_index()}
+        notes += after.notes
+    notes = list(dict.fromkeys(notes))
+    if form == "json":
+        document = {"fit": _records(res.glance())[0]} | {name: _records(frame) for name, frame in tables.items()}
+        print(json.dumps(document | {"notes": notes}, indent=1, default=str, allow_nan=False))
+        return
+    frame = tables[table or ("params" if after is None else "effects")].rename(columns=_cell).map(_cell)
+    frame.to_csv(sys.stdout, index=False, lineterminator="\n")
+    for note in notes:
+        print(f"bundlereg: note: {note}", file=sys.stderr)
+
+
+def _cell(value: Any) -> Any:
+    return spreadsheet_text(value) if isinstance(value, str) else value
+
+
+def _records(frame: pd.DataFrame) -> list[dict[str, Any]]:
+    """JSON has no number that is not finite, so those become null."""
+    return [
+        {name: None if isinstance(value, float) and not math.isfinite(value) else value for name, value in row.items()}
+        for row in frame.to_dict("records")
+    ]

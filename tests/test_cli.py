@@ -1,0 +1,111 @@
+import io
+import json
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import bundlereg as br
+from bundlereg.cli import flags, main
+from bundlereg.models.base import argument_names
+from tests.cases import BY_NAME
+
+LOGIT = BY_NAME["logit"]
+
+
+@pytest.fixture
+def run(capsys, tmp_path):
+    def call(*arguments, data=None, formula=LOGIT.formula, file="data.csv"):
+        (LOGIT.data() if data is None else data).to_csv(tmp_path / "data.csv", index=False)
+        try:
+            status = main(["fit", str(tmp_path / file), formula, *arguments])
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return call
+
+
+def test_the_demo_prints_a_fit_and_a_merger():
+    run = subprocess.run([sys.executable, "-m", "bundlereg", "demo"], capture_output=True, text=True, check=True)
+    assert "-0.084712" in run.stdout and "merger of Chrysler + Ford" in run.stdout
+    assert not run.stderr
+
+
+def test_every_models_argument_has_a_flag():
+    assert {name for kind in flags.MODELS.values() for name in argument_names(kind)} == {*flags.MODEL, "seed"}
+
+
+@pytest.mark.parametrize("case", BY_NAME.values(), ids=list(BY_NAME))
+def test_every_model_gives_what_python_gives(case, run, tmp_path):
+    data, typed = case.data(), ["--model", case.kind.__name__, "--merge", "A", "B", "--tax", "0.1", "--format", "json"]
+    for name, value in (case.arguments | case.options).items():
+        typed += [flags.spelling(name), *map(str, value if isinstance(value, list) else [value])]
+    for name, table in case.tables(data).items():
+        table.assign(bundle=table.bundle.map(" + ".join)).to_csv(tmp_path / "more.csv", index=False)
+        typed += [flags.spelling(name), str(tmp_path / "more.csv")]
+    status, out, err = run(*typed, data=data, formula=case.formula)
+    assert (status, err) == (0, "")
+    found, res = {name: pd.DataFrame(rows) for name, rows in json.loads(out).items() if name != "fit"}, case.fit()
+    assert_allclose(found["params"][["estimate", "std.error"]], res.tidy()[["estimate", "std.error"]], rtol=1e-6)
+    assert_allclose(found["products"].price_new, res.counterfactual(merge=["A", "B"], tax=0.1).products.price_new)
+
+
+def test_formats_and_fit_flags(run):
+    res = LOGIT.model().fit(cluster="firm", fixed={"x": 0.8})
+    options = ["--cluster", "firm", "--fixed", "x=0.8"]
+    assert run(*options)[1] == f"{res.summary()}\n"
+    assert run(*options, "--format", "latex")[1] == f"{res.summary().as_latex()}\n"
+    table = pd.read_csv(io.StringIO(run(*options, "--format", "csv")[1]))
+    assert_allclose(table["std.error"], res.bse, rtol=1e-12)
+
+
+def test_numbered_firms_two_mergers_and_a_tax_column(run):
+    data = LOGIT.data().assign(
+        firm=lambda d: d.firm.map(ord), levy=lambda d: d.sugar / 100, product=lambda d: "=" + d["product"]
+    )
+    typed = ["--merge", "65", "66", "--merge", "67", "68", "--tax", "levy", "--format", "csv", "--table", "products"]
+    table = pd.read_csv(io.StringIO(run(*typed, data=data)[1]))
+    expected = LOGIT.fit(data).counterfactual(merge=[[65, 66], [67, 68]], tax="levy")
+    assert_allclose(table.price_new, expected.products.price_new)
+    assert table["product"].str.startswith("'=").all()
+
+
+def test_notes_reach_the_reader_in_every_format(run):
+    data = LOGIT.data().assign(x=lambda d: d.x.mask(d.index == 0))
+    with pytest.warns(br.DataWarning):
+        note = LOGIT.fit(data).notes[0]
+    assert note in run("--format", "csv", data=data)[2]
+    assert note in json.loads(run("--format", "json", data=data)[1])["notes"]
+
+
+@pytest.mark.parametrize(
+    ("typed", "others", "message"),
+    [
+        ([], {"file": "absent.csv"}, "absent.csv"),
+        ([], {"formula": "share ~ prize"}, "Did you mean 'price'"),
+        ([], {"formula": "share ~ ("}, "never closed"),
+        (["--nests", "a"], {}, "NestedLogit, GNE"),
+        (["--model", "gne"], {}, "GNE needs `--nests`"),
+        (["--model", "probit"], {}, "invalid choice"),
+        (["--model", "blp", "--random", "price", "x", "--draws", "0"], {}, "`draws`"),
+        (["--merge", "A", "Z"], {}, "no firm 'Z'"),
+        (["--merge", "A", "B", "--firm", "owner"], {}, "'owner'"),
+        (["--tax", "1,5"], {}, "1,5"),
+        (["--fixed", "x"], {}, "NAME=VALUE"),
+        (["--fixed", "x=one"], {}, "`fixed`"),
+        (["--table", "products", "--format", "csv"], {}, "need a counterfactual"),
+    ],
+)
+def test_an_error_is_one_line_and_a_failing_status(run, typed, others, message):
+    status, out, err = run(*typed, **others)
+    assert status in (1, 2) and not out
+    assert err.startswith("bundlereg: error: ") and message in err and err.count("\n") == 1
+
+
+def test_a_warning_from_the_file_is_shown(run):
+    data = LOGIT.data().assign(rebate="$6.1")
+    status, _, err = run(data=data)
+    assert status == 0 and err.startswith("bundlereg: warning: ") and "rebate" in err
