@@ -56,16 +56,20 @@ class Workers:
         delay = PATIENCE if self.progress == "auto" else 0
         return list(tqdm(results, desc=label, total=len(tasks), delay=delay, leave=False))
 
-    def threads(self, function: Callable[[Any], Result], tasks: Sequence[Any]) -> list[Result]:
+    def threads(self, function: Callable[[Any], Result], tasks: Sequence[Any], small: bool = False) -> list[Result]:
         """Apply `function` in threads of this process, for short numpy tasks that are repeated many times.
 
-        BLAS is held to one thread meanwhile, so that the two kinds do not compete for the cores.
+        BLAS is held to one thread meanwhile, so that the two kinds do not compete for the cores. With `small`
+        matrices it is held for a single worker too.
         """
-        if self.n_jobs in (None, 1) or len(tasks) < 2:
+        alone = self.n_jobs in (None, 1)
+        if len(tasks) < 2 or (alone and not small):
             return list(map(function, tasks))
         import joblib
 
         with _blas().limit(limits=1):
+            if alone:
+                return list(map(function, tasks))
             calls = (joblib.delayed(function)(task) for task in tasks)
             return joblib.Parallel(int(self.n_jobs), backend="threading", pre_dispatch="all")(calls)
 

@@ -21,6 +21,10 @@ from bundlereg.parallel import SERIAL, Workers
 _LAST_STEP = 1e-7
 _LONGEST_STEP = 10.0
 _MOST_STEPS = 200
+#: Batches are this much larger than usual, because numpy lets other threads run only during long operations.
+_LARGER_BATCHES = 4
+#: Up to this many products, the threads of BLAS cost more than they save.
+_SMALL = 100
 
 
 @dataclass(frozen=True)
@@ -49,7 +53,8 @@ class Inversion:
 
     def stacks(self, markets: Ints | None = None) -> list[Stack]:
         stacks = []
-        for batch in self.bundles.market_of_row.batches(markets, footprint(self.bundles, self.tastes.consumers)):
+        sizes = footprint(self.bundles, self.tastes.consumers) // _LARGER_BATCHES + 1
+        for batch in self.bundles.market_of_row.batches(markets, sizes):
             menu, listed = stack_bundles(self.bundles, batch)
             share, tastes = batch.gather(self.share, 1.0), self.tastes.take(batch.groups)
             stacks.append(Stack(batch, share, batch.gather(self.x), tastes, menu, listed.gather(self.features)))
@@ -60,7 +65,8 @@ class Inversion:
     ) -> tuple[Floats, Floats]:
         """Delta, and its derivatives in the `wanted` parameters. NaN in a market that fails; `start` in the others."""
         delta, slopes = start.copy(), np.zeros((len(start), len(wanted)))
-        for stack, found in zip(stacks, workers.threads(partial(_solve_stack, params, start, wanted), stacks)):
+        small = self.bundles.market_of_row.sizes.max() <= _SMALL
+        for stack, found in zip(stacks, workers.threads(partial(_solve_stack, params, start, wanted), stacks, small)):
             stack.batch.scatter(delta, found[0])
             stack.batch.scatter(slopes, found[1])
         return delta, slopes

@@ -16,7 +16,8 @@ from bundlereg.supply.second_order import is_maximum
 #: A market is solved when every first-order condition, divided by the good's quantity, is below this.
 TOLERANCE = 1e-10
 ROUNDS, ATTEMPTS = 120, 3
-_MEMORY = 8
+#: The past steps from which the search extrapolates.
+MEMORY = 8
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ def _search(game: Game, here: Position) -> Position:
     """Where each market stands once it is solved, stuck, or out of rounds."""
     count, width = here.prices.shape
     last = replace(here, **{field.name: getattr(here, field.name).copy() for field in fields(here)})
-    scale, (moves, changes) = np.where(game.free, here.sensitivity, 1), np.zeros((2, count, _MEMORY, width))
+    scale, (moves, changes) = np.where(game.free, here.sensitivity, 1), np.zeros((2, count, MEMORY, width))
     search = _Search(np.arange(count), scale, _pull(here, scale), moves, changes, np.full(count, 4.0))
     for turn in range(ROUNDS + 1):
         going = (here.residual >= TOLERANCE) & (search.radius > 1e-14) & (turn < ROUNDS)
@@ -80,7 +81,7 @@ def _search(game: Game, here: Position) -> Position:
             if not (rest := np.flatnonzero(going)).size:
                 break
             game, here, search = game.take(rest), some_markets(here, rest), some_markets(search, rest)
-        here, search = _advance(game, here, search, turn % _MEMORY)
+        here, search = _advance(game, here, search, turn % MEMORY)
     return last
 
 
