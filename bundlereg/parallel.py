@@ -71,7 +71,7 @@ class Workers:
             if alone:
                 return list(map(function, tasks))
             calls = (joblib.delayed(function)(task) for task in tasks)
-            return joblib.Parallel(int(self.n_jobs), backend="threading", pre_dispatch="all")(calls)
+            return joblib.Parallel(int(self.n_jobs or 1), backend="threading", pre_dispatch="all")(calls)
 
     def _watched(self) -> bool:
         if self.progress != "auto":
