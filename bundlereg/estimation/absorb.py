@@ -10,6 +10,7 @@ import numpy as np
 from bundlereg.arrays import Floats, Ints
 from bundlereg.data.groups import Groups
 from bundlereg.errors import ConvergenceError
+from bundlereg.estimation.further_effects import FurtherEffects, crossed
 
 #: With three or more effects, their rank is exact when all but the largest have at most this many levels in total.
 EXACT_RANK_LEVELS = 2000
@@ -34,7 +35,12 @@ class Absorber:
         largest = self._distinct[0]
         for column in columns.T:
             column -= (largest.sum(column) / largest.sizes)[largest.codes]
-        if len(self._distinct) > 1:
+        levels = sum(effect.count for effect in self._distinct[1:])
+        # A direct solution costs the cube of the levels, and an iterative one a multiple of the data.
+        if 0 < levels <= EXACT_RANK_LEVELS and levels**3 <= 200 * columns.size:
+            for column in columns.T:
+                self._further.remove(column)
+        elif levels:
             solver = self._solver(self._distinct)
             # A few columns at a time, because the solver copies what it is given.
             for start in range(0, columns.shape[1], 4):
@@ -62,8 +68,8 @@ class Absorber:
         if not self.effects:
             return 0
         largest, *rest = self._distinct
-        if len(rest) > 1 and self.rank_is_exact:
-            return largest.count + _rank_beyond(largest, rest)
+        if "_further" in self.__dict__ or (len(rest) > 1 and self.rank_is_exact):
+            return largest.count + self._further.rank
         return largest.count + sum(
             effect.count - max(_components(effect, earlier) for earlier in self._distinct[: k + 1])
             for k, effect in enumerate(rest)
@@ -81,6 +87,10 @@ class Absorber:
             if not any(np.array_equal(effect.codes[finer.first][finer.codes], effect.codes) for finer in kept):
                 kept.append(effect)
         return kept
+
+    @cached_property
+    def _further(self) -> FurtherEffects:
+        return FurtherEffects(self._distinct[0], self._distinct[1:])
 
     @staticmethod
     def _solver(effects: Sequence[Groups]) -> Any:
@@ -104,27 +114,10 @@ class Absorber:
         return solution
 
 
-def _crossed(first: Groups, second: Groups) -> Any:
-    """The sparse table of row counts by the two groupings."""
-    from scipy import sparse
-
-    return sparse.csr_array((np.ones(len(first.codes)), (first.codes, second.codes)), (first.count, second.count))
-
-
 def _components(first: Groups, second: Groups) -> int:
     """Two effects lose one degree of freedom for each set of levels that rows connect."""
     from scipy import sparse
 
-    table = _crossed(first, second)
+    table = crossed(first, second)
     graph = sparse.block_array([[sparse.csr_array((first.count, first.count)), table], [table.T, None]])
     return int(sparse.csgraph.connected_components(graph, directed=False)[0])
-
-
-def _rank_beyond(largest: Groups, rest: Sequence[Groups]) -> int:
-    from scipy import sparse
-
-    across = sparse.hstack([_crossed(largest, effect) for effect in rest], format="csr")
-    gram = sparse.block_array([[_crossed(a, b) for b in rest] for a in rest]).toarray()
-    scale = np.sqrt(np.diag(gram))
-    gram -= (across.T @ sparse.diags_array(1 / largest.sizes) @ across).toarray()
-    return int((np.linalg.eigvalsh(gram / np.outer(scale, scale)) > 1e-11).sum())
