@@ -31,8 +31,10 @@ def design_1a(seed: int) -> pd.DataFrame:
     return br.BLP.simulate("share ~ price + x", products(seed), params=RANDOM, xi="xi", cost="cost", **TASTES)
 
 
-def design_4a(seed: int) -> pd.DataFrame:
-    return br.FIL.simulate(FORMULA, products(seed), params=LINEAR, xi="xi", cost="cost", proximity="x", degree=1)
+def design_4a(seed: int, noise: float = 1) -> pd.DataFrame:
+    """The instruments are weak as the paper has it, and strong with a fifth of the `noise` in xi."""
+    rows = products(seed).eval("xi = xi * @noise")
+    return br.FIL.simulate(FORMULA, rows, params=LINEAR, xi="xi", cost="cost", proximity="x", degree=1)
 
 
 def elasticity_errors(seed: int) -> dict[str, float]:
@@ -49,10 +51,10 @@ def elasticity_errors(seed: int) -> dict[str, float]:
     return {name: model.fit().own_elasticities().mean() / truth - 1 for name, model in fits.items()}
 
 
-def covered(seed: int, degree: int) -> pd.DataFrame:
+def covered(seed: int, degree: int, noise: float) -> pd.DataFrame:
     """Whether each kind of 95% interval holds the truth on design 4(a), where gamma[0] is zero."""
     warnings.simplefilter("ignore", br.BundleRegWarning)
-    res = br.FIL(FORMULA, design_4a(seed), proximity="x", degree=degree).fit()
+    res = br.FIL(FORMULA, design_4a(seed, noise), proximity="x", degree=degree).fit()
     truth = pd.Series({"price": -0.25} | {f"gamma[{k}]": 0.04 * k / degree for k in range(degree + 1)})
     # Subsampling: a quarter of the markets without replacement, with the finite-sample rate.
     rng, refit = np.random.default_rng(seed), res.model.resampler(res.model.fit(steps=1)._estimate)
@@ -60,6 +62,7 @@ def covered(seed: int, degree: int) -> pd.DataFrame:
     roots = pd.DataFrame([refit(rng.permutation(100) // 75)[0] - centre for _ in range(200)]) * np.sqrt(25 / 75)
     subsampled = pd.DataFrame({0: centre - roots.quantile(0.975), 1: centre - roots.quantile(0.025)})
     kinds = {"normal": res.conf_int(), "subsampling": subsampled, "boundary": res.conf_int(kind="boundary")}
+    kinds["unconstrained"] = res.model.fit(constrained=False, steps=2).conf_int()
     return pd.DataFrame(
         {
             kind: truth.between(ends[0][truth.index] - 1e-12, ends[1][truth.index] + 1e-12)
@@ -69,17 +72,17 @@ def covered(seed: int, degree: int) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    count, run = int(sys.argv[1]) if len(sys.argv) > 1 else 400, joblib.Parallel(-1)
+    count, run = int(sys.argv[1]) if len(sys.argv) > 1 else 150, joblib.Parallel(-1)
     errors = pd.DataFrame(run(joblib.delayed(elasticity_errors)(seed) for seed in range(50)))
     print(
         "Design 1(a), 50 samples: error of the mean own elasticity",
         errors.agg(["mean", "sem"]).T.map("{:+.1%}".format),
         sep="\n",
     )
-    for degree in (1, 4):
-        found = pd.concat(run(joblib.delayed(covered)(seed, degree) for seed in range(count)))
+    for degree, noise in ((1, 1), (1, 0.2), (4, 1), (4, 0.2)):
+        found = pd.concat(run(joblib.delayed(covered)(seed, degree, noise) for seed in range(count)))
         print(
-            f"Design 4(a), degree {degree}, {count} samples: coverage",
+            f"Design 4(a), degree {degree}, noise {noise}, {count} samples: coverage",
             found.groupby(level=0).mean().map("{:.1%}".format),
             sep="\n",
             flush=True,

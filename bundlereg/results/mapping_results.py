@@ -22,8 +22,9 @@ class MappingResults(Results):
     def conf_int(self, alpha: float = 0.05, kind: str = "normal") -> pd.DataFrame:
         """As for any result, and `kind="boundary"` for intervals that stay valid where constraints bind.
 
-        The unconstrained estimate is normal wherever the truth lies. The boundary interval is its interval, less the
-        values that the constraints rule out, and widened if need be to hold the constrained estimate.
+        The unconstrained estimate is normal wherever the truth lies. The boundary interval spans its interval and
+        the constrained estimate's, less the values that the constraints rule out. It is conservative: the unconstrained
+        interval alone covers too rarely when the instruments are weak.
         """
         require_choice("kind", kind, ["normal", "percentile", "boundary"])
         if kind != "boundary":
@@ -86,11 +87,15 @@ class MappingResults(Results):
     def _ends(self, weights: Floats, floor: Floats, alpha: float) -> tuple[Floats, Floats]:
         """Boundary intervals for linear combinations of the parameters, each known to be at least its `floor`."""
         require_level(alpha)
-        free, estimate = self._unconstrained, weights @ self.params.to_numpy()
-        centre, variance = (
-            weights @ free.params.to_numpy(),
-            np.einsum("ij,jk,ik->i", weights, free.cov_params(), weights),
-        )
-        half = free.critical_value(alpha) * np.sqrt(np.maximum(variance, 0))
+        (low, high), (own_low, own_high) = (_normal_ends(fit, weights, alpha) for fit in (self._unconstrained, self))
+        estimate = weights @ self.params.to_numpy()
         floor = floor if self._estimate.options.constrained else -np.inf
-        return np.minimum(np.maximum(centre - half, floor), estimate), np.maximum(centre + half, estimate)
+        # With `cov_type=None` the fit's own ends are missing, and the estimate stands in for them.
+        low, high = np.minimum(low, np.fmin(own_low, estimate)), np.maximum(high, np.fmax(own_high, estimate))
+        return np.maximum(low, np.minimum(floor, estimate)), high
+
+
+def _normal_ends(fit: Inference, weights: Floats, alpha: float) -> tuple[Floats, Floats]:
+    centre, variance = weights @ fit.params.to_numpy(), np.einsum("ij,jk,ik->i", weights, fit.cov_params(), weights)
+    half = fit.critical_value(alpha) * np.sqrt(np.maximum(variance, 0))
+    return centre - half, centre + half
