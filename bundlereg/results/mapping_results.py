@@ -23,7 +23,7 @@ class MappingResults(Results):
         """As for any result, and `kind="boundary"` for intervals that stay valid where constraints bind.
 
         The unconstrained estimate is normal wherever the truth lies. The boundary interval spans its interval and
-        the constrained estimate's, less the values that the constraints rule out. It is conservative: the unconstrained
+        the constrained estimate's, less the values that the constraints rule out. The unconstrained
         interval alone covers too rarely when the instruments are weak.
         """
         require_choice("kind", kind, ["normal", "percentile", "boundary"])
