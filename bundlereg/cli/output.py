@@ -13,8 +13,8 @@ from bundlereg.results.summary import spreadsheet_text
 
 
 def write(res: Results, after: Counterfactual | None, form: str = "text", table: str | None = None) -> None:
-    summaries = [part.summary() for part in (res, after) if part is not None]
     if form in ("text", "latex"):
+        summaries = [part.summary() for part in (res, after) if part is not None]
         print(*(summary.as_text() if form == "text" else summary.as_latex() for summary in summaries), sep="\n\n")
         return
     tables, notes = {"params": res.tidy()}, [*res.notes]
