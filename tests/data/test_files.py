@@ -114,7 +114,7 @@ def test_an_error_names_the_option_that_settles_it(read, content, message, optio
         (CLEAN, "a.xlsx", "look like plain text"),
         (b"PK\x03\x04..", "a.csv", "end in .xlsx"),
         (CLEAN, "a.json", "names no format"),
-        (gzip.compress(CLEAN.encode())[:-20], "a.csv.gz", "damaged"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-20], "a.csv.gz", "damaged"),
         (b"PK\x03\x04..", "a.xlsx", "damaged"),
         (b"\xd0\xcf\x11\xe0..", "a.xls", "damaged"),
         (b"<stata_dta>..", "a.dta", "damaged"),
