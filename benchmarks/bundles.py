@@ -8,7 +8,7 @@ from closed_form import products
 from measure import main, report, resident_gb, timed
 
 import bundlereg as br
-from bundlereg.demand import inversion
+from bundlereg.demand.bundles import inversion
 
 BFGS = pyblp.Optimization("bfgs", {"gtol": 1e-5})
 
@@ -31,7 +31,8 @@ def nevo_fit() -> None:
 
 def newton_step(model: br.BLP) -> float:
     """Seconds for shares, their Jacobian and the Newton solve, in every market."""
-    stacks, theta = model._inversion.stacks(), np.full(len(model._tastes.names), 0.5)
+    family = model.internals.family
+    stacks, theta = family.inversion.stacks(), np.full(len(family.tastes.names), 0.5)
     odds = [stack.menu.odds(stack.x @ stack.tastes.deviations(theta) - 5) for stack in stacks]
 
     def step() -> None:

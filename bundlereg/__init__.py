@@ -1,7 +1,6 @@
 """Demand estimation from market shares with a formula, and policy counterfactuals."""
 
 from bundlereg import datasets
-from bundlereg.data.files.reader import read
 from bundlereg.data.receipts import baskets
 from bundlereg.errors import (
     BundleRegError,
@@ -17,18 +16,19 @@ from bundlereg.errors import (
     InvalidModelWarning,
     MissingExtraError,
 )
-from bundlereg.estimation.safe_lower import largest_lower
+from bundlereg.files.reader import read
 from bundlereg.models.base import Model
-from bundlereg.models.bundle_logit import BLP, BundleLogit
-from bundlereg.models.fil import FIL
-from bundlereg.models.gne import GNE, Logit, NestedLogit
-from bundlereg.models.ponl import PONL
-from bundlereg.models.zero_share_bounds import ZeroShareBounds
+from bundlereg.models.baskets import PONL
+from bundlereg.models.bounds import ZeroShareBounds
+from bundlereg.models.bundles import BLP, BundleLogit
+from bundlereg.models.flexible import FIL
+from bundlereg.models.nested import GNE, Logit, NestedLogit
+from bundlereg.numerics.bounds.safe_lower import largest_lower
 from bundlereg.results.compare import compare, rivers_vuong
 from bundlereg.results.counterfactual import Counterfactual
 from bundlereg.results.results import Results
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 IPDL = GNE
 

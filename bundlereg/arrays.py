@@ -59,3 +59,8 @@ def diagonal_of(matrices: Floats) -> Floats:
 def ranges(starts: Ints, lengths: Ints) -> Ints:
     """The concatenation of `range(start, start + length)` over the pairs."""
     return np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())
+
+
+def typical(values: Floats) -> float:
+    """The median of the known values, or one if there are none."""
+    return float(np.nanmedian(values)) if np.isfinite(values).any() else 1.0

@@ -1,6 +1,7 @@
 """The package's errors and warnings, and the helpers that word them."""
 
 import difflib
+import functools
 import importlib
 import os
 import sys
@@ -89,8 +90,8 @@ class Notes(list[str]):
 
 def users_frame() -> tuple[FrameType, int]:
     """The innermost stack frame outside this package, and its `stacklevel` as seen from the caller."""
-    package = os.path.dirname(__file__) + os.sep
-    frame, level = sys._getframe(1), 1
+    package = (os.path.dirname(__file__) + os.sep, functools.__file__)  # a cached property passes through functools
+    frame, level = sys._getframe(1), 1  # noqa: SLF001
     while frame.f_back and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     return frame, level

@@ -44,8 +44,8 @@ def infeasible(model: br.PONL, data: pd.DataFrame, bundles: pd.DataFrame) -> pd.
     outside = 1 - data.groupby("market").share.sum() - bundles.groupby("market").share.sum()
     y = np.log(data.share / data.market.map(outside)).to_numpy()
     within = (y - (1 + 2 * data.x - 2 * data.price + data.xi).to_numpy()) / 0.6
-    x = np.column_stack([model.design.x, within[:, None] * pd.get_dummies(data["product"]).to_numpy()])
-    z = np.column_stack([model.design.x[:, :-1], model.design.z])
+    x = np.column_stack([model.internals.sample.design.x, within[:, None] * pd.get_dummies(data["product"]).to_numpy()])
+    z = np.column_stack([model.internals.sample.design.x[:, :-1], model.internals.sample.design.z])
     z /= np.maximum(np.linalg.norm(z, axis=0), 1e-300)
     estimate = np.linalg.lstsq(z @ np.linalg.lstsq(z, x, rcond=1e-11)[0], y)[0]
     return pd.Series(np.append(estimate[:-PRODUCTS], 1 - estimate[-PRODUCTS:]), TRUTH.index)

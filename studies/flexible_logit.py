@@ -57,7 +57,7 @@ def covered(seed: int, degree: int, noise: float) -> pd.DataFrame:
     res = br.FIL(FORMULA, design_4a(seed, noise), proximity="x", degree=degree).fit()
     truth = pd.Series({"price": -0.25} | {f"gamma[{k}]": 0.04 * k / degree for k in range(degree + 1)})
     # Subsampling: a quarter of the markets without replacement, with the finite-sample rate.
-    rng, refit = np.random.default_rng(seed), res.model.resampler(res.model.fit(steps=1)._estimate)
+    rng, refit = np.random.default_rng(seed), res.model.resampler(res.model.fit(steps=1).internals.estimate)
     centre = refit(np.ones(100, int))[0]
     roots = pd.DataFrame([refit(rng.permutation(100) // 75)[0] - centre for _ in range(200)]) * np.sqrt(25 / 75)
     subsampled = pd.DataFrame({0: centre - roots.quantile(0.975), 1: centre - roots.quantile(0.025)})

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import bundlereg as br
 from bundlereg.cli import flags, main
-from bundlereg.models.base import argument_names
+from bundlereg.models.signature import argument_names
 from tests.cases import BY_NAME
 
 LOGIT = BY_NAME["logit"]

@@ -8,10 +8,11 @@ import pandas as pd
 
 from bundlereg import datasets
 from bundlereg.cli import flags, output
-from bundlereg.data.files.reader import read
 from bundlereg.errors import BundleRegWarning, DataError, listing
-from bundlereg.models.base import Model, argument_names
-from bundlereg.models.gne import GNE
+from bundlereg.files.reader import read
+from bundlereg.models.base import Model
+from bundlereg.models.nested import GNE
+from bundlereg.models.signature import argument_names
 
 
 def demo(_: dict[str, Any]) -> bool:
@@ -34,8 +35,9 @@ def fit(given: dict[str, Any]) -> bool:
         )
     model = _model(given)
     res = model.fit(**_among(given, flags.FIT))
-    if "merge" in policy and model.table.roles.firm in (frame := model.table.columns.frame):
-        policy["merge"] = [_labels(names, frame[model.table.roles.firm]) for names in policy["merge"]]
+    table = model.internals.sample.table
+    if "merge" in policy and table.roles.firm in table.columns:
+        policy["merge"] = [_labels(names, table.columns.frame[table.roles.firm]) for names in policy["merge"]]
     after = res.counterfactual(**policy, n_jobs=given.get("n_jobs", 1)) if policy else None
     output.write(res, after, given.get("format", "text"), given.get("table"))
     return res.converged and (after is None or after.converged)

@@ -5,11 +5,11 @@ from typing import Any, NoReturn
 
 import bundlereg
 from bundlereg.models.base import Model
-from bundlereg.models.bundle_logit import BLP, BundleLogit
-from bundlereg.models.fil import FIL
-from bundlereg.models.gne import GNE, Logit, NestedLogit
-from bundlereg.models.ponl import PONL
-from bundlereg.models.zero_share_bounds import ZeroShareBounds
+from bundlereg.models.baskets import PONL
+from bundlereg.models.bounds import ZeroShareBounds
+from bundlereg.models.bundles import BLP, BundleLogit
+from bundlereg.models.flexible import FIL
+from bundlereg.models.nested import GNE, Logit, NestedLogit
 
 MODELS: dict[str, type[Model]] = {
     kind.__name__: kind for kind in (Logit, NestedLogit, GNE, FIL, BLP, BundleLogit, PONL, ZeroShareBounds)

@@ -11,9 +11,9 @@ import pandas as pd
 from pandas.api import types
 
 from bundlereg.arrays import Floats, Ints, Mask
-from bundlereg.data.files.reader import read
 from bundlereg.data.groups import Groups
 from bundlereg.errors import DataError, counted, listing, plain, unknown
+from bundlereg.files.reader import read
 
 _NUMBER_AS_TEXT = r"\s*[-+(]?\s*[$€£¥]?\s*[-+]?[.,]?\d[\d.,' \u00a0]*(?:[eE][-+]?\d+)?\s*[%$€£¥)]?\s*"
 

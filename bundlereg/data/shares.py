@@ -1,8 +1,9 @@
-"""Checks on observed shares, and the treatments of a zero."""
+"""Checks on observed shares, and shares drawn from a sample of consumers."""
 
 import numpy as np
 
 from bundlereg.arrays import Floats
+from bundlereg.data.groups import Groups
 from bundlereg.data.table import Table
 from bundlereg.errors import DataError, counted, plain
 
@@ -11,7 +12,7 @@ SMALLEST_OUTSIDE_SHARE = 1e-6
 
 
 def check_values(table: Table, share: Floats, name: str) -> None:
-    """Refuse shares that are missing or negative, and unsold rows that have no real price."""
+    """Refuse shares that are missing or negative."""
     where = table.columns.where
     if (bad := ~np.isfinite(share)).any():
         raise DataError(
@@ -29,27 +30,6 @@ def check_values(table: Table, share: Floats, name: str) -> None:
         )
 
 
-def refuse_unpriced_zeros(table: Table, share: Floats) -> None:
-    """Scanner files record a price of zero, or none, when nothing was sold."""
-    unpriced = (table.price == 0) | (np.isnan(table.price) & ~np.isnan(table.price).all())
-    if (bad := (share == 0) & unpriced).any():
-        raise DataError(
-            f"Sales are zero and the price is zero or missing in {table.columns.where(bad)}, as in raw scanner files. "
-            "If the product was on sale, that price needs imputing, for example from nearby weeks. If it was not, "
-            "drop the row."
-        )
-
-
-def refuse_zeros(table: Table, share: Floats) -> None:
-    """A model that takes the log of a share cannot use a zero."""
-    if (zero := share == 0).any():
-        raise DataError(
-            f"The share is zero in {table.columns.where(zero)}. If the product was not on sale, drop the row. "
-            "If it was on sale and sold none, use `ZeroShareBounds`; `zeros='drop'` and `zeros='laplace'` "
-            "are quick alternatives, but biased."
-        )
-
-
 def outside_share(table: Table, inside: Floats) -> Floats:
     """One minus each audience's total `inside` share, which must leave room for the outside good."""
     if (full := inside > 1 - SMALLEST_OUTSIDE_SHARE).any():
@@ -63,9 +43,16 @@ def outside_share(table: Table, inside: Floats) -> Floats:
     return 1 - inside
 
 
-def laplace_shares(table: Table, share: Floats) -> Floats:
-    """Laplace's rule of succession: one more sale for each product and for the outside good."""
-    if table.size is None:
-        raise DataError("`zeros='laplace'` needs the number of potential consumers. Name its column with `size=`.")
-    groups = table.audiences.groups
-    return (table.size * share + 1) / (table.size + groups.sizes[groups.codes] + 1)
+def sample_choices(
+    audiences: Groups, probability: Floats, size: Floats | None, generator: np.random.Generator
+) -> Floats:
+    """The fraction of `size` consumers who pick each alternative, or else the outside good."""
+    assert size is not None
+    if (size % 1).any():
+        raise DataError("To sample consumers, `size` must hold whole numbers. Round it, or leave `size=` out.")
+    counts = np.empty(len(probability))
+    for batch in audiences.batches():
+        inside = batch.gather(probability)
+        chances = np.column_stack([inside, np.maximum(1 - inside.sum(axis=1), 0)])
+        batch.scatter(counts, generator.multinomial(size[batch.rows[:, 0]].astype(np.int64), chances)[:, :-1])
+    return counts / size

@@ -68,12 +68,12 @@ class Table:
 
     @cached_property
     def products(self) -> Levels:
-        self._require("product")
+        self.require("product")
         return self.columns.levels([self.roles.product], "product")
 
     @cached_property
     def firms(self) -> Levels:
-        self._require("firm")
+        self.require("firm")
         return self.columns.levels([self.roles.firm], "firm")
 
     @cached_property
@@ -96,6 +96,11 @@ class Table:
         first = self.audiences.groups.first
         return Groups(self.markets.codes[first], self.markets.groups.count).sum(self.size[first])
 
+    @property
+    def consumers(self) -> Floats:
+        """Each row's potential consumers; one when the model has no `size`."""
+        return np.ones(len(self)) if self.size is None else self.size
+
     def take(self, rows: Ints) -> "Table":
         """Some of the rows. Arguments can still be given on the index of the whole."""
         part = Table(self.columns.take(rows), self.roles)
@@ -117,7 +122,7 @@ class Table:
         Without a product column, rows match by their index label.
         """
         if self.has_products:
-            other._require("product")
+            other.require("product")
         elif other.index.equals(self.index) and other.markets.labels.equals(self.markets.labels):
             if np.array_equal(other.markets.codes, self.markets.codes):
                 return np.arange(len(self))
@@ -151,7 +156,7 @@ class Table:
         first = plain(self.markets.labels[flagged.argmax()])
         return f"{flagged.sum():,} of {counted(len(flagged), 'market')} (first: {first!r})"
 
-    def _require(self, role: str) -> None:
+    def require(self, role: str) -> None:
         if getattr(self.roles, role) not in self.columns:
             raise DataError(f"This needs each row's {role}, but there is no column {role!r}. Name one with `{role}=`.")
 

@@ -16,34 +16,37 @@ from bundlereg.formula.dialects import Specification
 from bundlereg.formula.instruments import Builders, NeighbourSums, refuse_builders
 from bundlereg.formula.matrix import Matrix
 from bundlereg.formula.price import PriceColumns
-from bundlereg.formula.terms import is_intercept, parse, variables, without_intercept
+from bundlereg.formula.terms import Term, is_intercept, parse, variables, without_intercept
 
 
 @dataclass(frozen=True)
-class Design:
-    """Regressors `x` and excluded instruments `z` for every row. Only the `used` rows enter the regression.
-
-    `effects` holds each absorbed effect's levels, on the used rows.
-    """
+class Regressors:
+    """The columns `x` of mean utility, for every row of the `table`."""
 
     recipe: Matrix
     x: Floats
     names: tuple[str, ...]
-    endogenous: Mask
-    involves_price: Mask
-    z: Floats
-    instrument_names: tuple[str, ...]
-    effects: dict[str, Levels]
-    used: Mask
-    instrumented: bool
     table: Table
 
+    @classmethod
+    def build(cls, specification: Specification, table: Table, context: Context) -> "Regressors":
+        terms, absorbed = specification.regressors, bool(specification.absorb)
+        refuse_builders(terms, "among the regressors")
+        # Absorbed effects span the constant, so categorical terms must be coded as if it were there.
+        recipe, x = matrix.build(parse("1") + without_intercept(terms) if absorbed else terms, table.columns, context)
+        return cls(recipe, x[:, int(absorbed) :], recipe.names[absorbed:], table)
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        """The term that made each column."""
+        return self.recipe.terms[len(self.recipe.names) - len(self.names) :]
+
     @cached_property
-    def nobs(self) -> int:
-        return int(self.used.sum())
+    def involves_price(self) -> Mask:
+        return np.array([self.table.roles.price in variables([term]) for term in self.terms], bool)
 
     def price_columns(self, table: Table) -> PriceColumns:
-        """The regressors that involve price, as functions of it, for the rows of a table."""
+        """The columns that involve price, as functions of it, for the rows of a table."""
         return (
             self._price_columns if table is self.table else PriceColumns(self.recipe, table.columns, table.roles.price)
         )
@@ -53,8 +56,36 @@ class Design:
         return PriceColumns(self.recipe, self.table.columns, self.table.roles.price)
 
     def replay(self, columns: Columns) -> Floats:
-        """The regressors on other data."""
+        """The columns on other data."""
         return self.recipe.evaluate(columns)[:, len(self.recipe.names) - len(self.names) :]
+
+
+@dataclass(frozen=True)
+class Design:
+    """The regressors, and the excluded instruments `z`, for every row. Only the `used` rows enter the regression.
+
+    `effects` holds each absorbed effect's levels, on the used rows.
+    """
+
+    regressors: Regressors
+    endogenous: Mask
+    z: Floats
+    instrument_names: tuple[str, ...]
+    effects: dict[str, Levels]
+    used: Mask
+    instrumented: bool
+
+    @property
+    def x(self) -> Floats:
+        return self.regressors.x
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.regressors.names
+
+    @cached_property
+    def nobs(self) -> int:
+        return int(self.used.sum())
 
 
 def shares(code: str, columns: Columns, context: Context) -> Floats:
@@ -67,22 +98,16 @@ def shares(code: str, columns: Columns, context: Context) -> Floats:
 
 def build(
     specification: Specification,
-    table: Table,
+    regressors: Regressors,
     context: Context,
     neighbour_sums: NeighbourSums,
     eligible: Mask,
     missing: str,
     notes: Notes,
 ) -> Design:
-    """Evaluate the right side. `missing` says whether a gap drops an `eligible` row or raises."""
+    """Evaluate the instruments and effects. `missing` says whether a gap drops an `eligible` row or raises."""
+    table, recipe, terms = regressors.table, regressors.recipe, specification.regressors
     columns, absorb = table.columns, specification.absorb
-    refuse_builders(specification.regressors, "among the regressors")
-    # Absorbed effects span the constant, so categorical terms must be coded as if it were there.
-    terms = parse("1") + without_intercept(specification.regressors) if absorb else specification.regressors
-    recipe, x = matrix.build(terms, columns, context)
-    kept = slice(1 if absorb else 0, None)
-    x, names, owners = x[:, kept], recipe.names[kept], recipe.terms[kept]
-
     listed, ready = Builders(table, context, neighbour_sums).expand(specification.instruments)
     spanned = bool(absorb) or any(is_intercept(term) and term not in specification.endogenous for term in terms)
     if spanned and listed:
@@ -114,17 +139,13 @@ def build(
         raise DataError("No row is left for the regression. Fill in the missing values, or remove the terms with them.")
     sample = columns if used.all() else columns.take(np.flatnonzero(used))
     return Design(
-        recipe,
-        x,
-        names,
-        np.array([term in specification.endogenous for term in owners], bool),
-        np.array([table.roles.price in variables([term]) for term in owners], bool),
+        regressors,
+        np.array([term in specification.endogenous for term in regressors.terms], bool),
         z,
         instrument_names,
         {":".join(effect): sample.levels(effect, "absorbed") for effect in absorb},
         used,
         instrumented=bool(specification.instruments or specification.endogenous),
-        table=table,
     )
 
 

@@ -1,1 +1,10 @@
 """Labelled output: results, counterfactuals, tables and plots."""
+
+import sys
+
+from bundlereg.results.special import baskets, bounds, bundles, flexible
+
+# Release 0.1 gave these modules other names, which keep working.
+basket_results, bound_results, bundle_results, mapping_results = baskets, bounds, bundles, flexible
+for _name in ("basket_results", "bound_results", "bundle_results", "mapping_results"):
+    sys.modules[f"{__name__}.{_name}"] = globals()[_name]

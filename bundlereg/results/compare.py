@@ -8,14 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bundlereg.data.groups import Groups
 from bundlereg.errors import DataError, Notes, require_count
-from bundlereg.estimation import bootstrap
+from bundlereg.estimators.draws import together
+from bundlereg.estimators.fit import Fit
+from bundlereg.estimators.interface import Resampler
+from bundlereg.numerics import bootstrap
 from bundlereg.parallel import Workers
-from bundlereg.results.economy import Economy
+from bundlereg.policy.economy import Economy
 from bundlereg.results.results import Results
-from bundlereg.results.source import Resampler, Source, sample_markets
 from bundlereg.results.summary import Summary, Tabulated, number
+from bundlereg.sample import Sample
 
 
 @dataclass(frozen=True, repr=False)
@@ -102,11 +104,12 @@ def rivers_vuong(
     from scipy.special import ndtr
 
     _require_results([first, second])
-    if first._estimate.ranges is not None or second._estimate.ranges is not None:
+    fits = [first.internals, second.internals]
+    if any(fit.estimate.ranges is not None for fit in fits):
         raise DataError("The test compares residuals, and bounds do not identify those. Compare point-identified fits.")
-    _require_same_sample(first.model, second.model)
-    fits = [(res.model, res.model.resampler(res._estimate)) for res in (first, second)]
-    draws = bootstrap.run(partial(_difference, fits), require_count("reps", reps, 2), seed, Workers(n_jobs, progress))
+    _require_same_sample(*(fit.sample for fit in fits))
+    difference = partial(_difference, fits, [fit.estimator.resampler(fit.estimate) for fit in fits])
+    draws = bootstrap.run(difference, require_count("reps", reps, 2), seed, Workers(n_jobs, progress))
     notes = Notes()
     draws.report(notes)
     one, two = (float(np.sqrt(np.mean(res.resid**2))) for res in (first, second))
@@ -128,12 +131,12 @@ def _shown(value: Any) -> str:
     return number(value, 4) if isinstance(value, float) else str(value)
 
 
-def _difference(fits: list[tuple[Source, Resampler]], generator: np.random.Generator) -> float:
-    counts, lack = bootstrap.market_counts(generator, len(sample_markets(fits[0][0]))), []
-    for model, resampler in fits:
-        rows = Groups.of(model.table.markets.codes[model.design.used]).repeat(counts)[0]
-        unexplained = Economy(model, resampler(counts)[0]).unexplained[rows]
-        lack.append(np.sqrt(np.mean(model.absorber.take(rows).remove(unexplained[:, None]) ** 2)))
+def _difference(fits: list[Fit], resamplers: list[Resampler], generator: np.random.Generator) -> float:
+    (counts, estimates), lack = together(resamplers, len(fits[0].sample.markets), generator), []
+    for fit, params in zip(fits, estimates):
+        rows = fit.sample.rows_by_market.repeat(counts)[0]
+        unexplained = Economy(fit.sample, fit.family, params).unexplained[rows]
+        lack.append(np.sqrt(np.mean(fit.sample.absorber.take(rows).remove(unexplained[:, None]) ** 2)))
     return lack[0] - lack[1]
 
 
@@ -143,12 +146,12 @@ def _require_results(results: Sequence[Any]) -> None:
             raise DataError(f"Expected a fitted result, not {type(res).__name__}. Call `.fit()` on the model first.")
 
 
-def _require_same_sample(*models: Source) -> None:
+def _require_same_sample(*fitted: Sample) -> None:
     samples = []
-    for model in models:
-        market, share = model.table.markets.codes[model.design.used], model.share[model.design.used]
+    for sample in fitted:
+        market, share = sample.table.markets.codes[sample.design.used], sample.share[sample.design.used]
         order = np.lexsort([share, market])
-        samples.append((list(model.table.markets.labels[market[order]]), share[order]))
+        samples.append((list(sample.table.markets.labels[market[order]]), share[order]))
     if samples[0][0] != samples[1][0] or not np.allclose(samples[0][1], samples[1][1], rtol=1e-9, atol=0):
         raise DataError(
             f"The two fits use different rows or shares ({len(samples[0][1]):,} and {len(samples[1][1]):,} rows). "

@@ -1,7 +1,7 @@
 """The result of a counterfactual: labelled frames, a summary and a plot."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,14 +9,16 @@ import pandas as pd
 
 from bundlereg.arrays import Floats, sum_by
 from bundlereg.data import arguments
-from bundlereg.errors import ConvergenceError, ConvergenceWarning, Notes, counted, listing
-from bundlereg.estimation import bootstrap
-from bundlereg.parallel import SERIAL, Workers
-from bundlereg.results import effects
+from bundlereg.errors import ConvergenceWarning, Notes, counted, listing
+from bundlereg.estimators.draws import Plan
+from bundlereg.numerics import bootstrap
+from bundlereg.parallel import Workers
+from bundlereg.policy import effects
+from bundlereg.policy.change import Policy
+from bundlereg.policy.economy import Economy
+from bundlereg.policy.intervals import Replay
+from bundlereg.policy.outcome import Side, play
 from bundlereg.results.bundle_frames import by_bundle
-from bundlereg.results.economy import Economy
-from bundlereg.results.outcome import Outcome, Side, play
-from bundlereg.results.policy import Policy
 from bundlereg.results.summary import Summary, Tabulated, number
 
 SURPLUS_NEEDS = "price must enter utility linearly, with one slope for each consumer"
@@ -28,13 +30,15 @@ class Counterfactual(Tabulated):
     Money totals and the `firms` quantities are per potential consumer, times `size` when the model has one.
     """
 
-    def __init__(self, economy: Economy, policy: Policy, workers: Workers) -> None:
-        self.notes = Notes()
+    def __init__(
+        self, demand: str, economy: Economy, policy: Policy, workers: Workers, cautions: list[str], draws: Plan | None
+    ) -> None:
+        self.notes, self._demand = Notes(), demand
         for remark in policy.remarks:
             self.notes.warn(remark)
         self._economy, self._policy = economy, policy
         self._outcome = play(economy, policy, workers, self.notes)
-        self._draws: list[tuple[Floats, ...]] = []
+        self._draws: list[dict[str, Floats]] = []
         #: How many bootstrap draws failed.
         self.failed = 0
         solved = self._outcome.converged[policy.markets]
@@ -59,6 +63,14 @@ class Counterfactual(Tabulated):
             self.notes.warn(
                 f"The new price is negative in {counted(negative, 'row')}. Check the costs and subsidies behind them."
             )
+        for caution in cautions:
+            self.notes.add(f"From the demand estimate: {caution}")
+        if draws is not None:
+            measures = effects.effects(self._outcome, policy).index
+            replay = Replay(economy, policy, self._outcome.converged, measures, draws.draw)
+            found = bootstrap.run(replay, draws.reps, draws.seed, workers)
+            found.report(self.notes)
+            self._draws, self.failed = found.values, len(found.failures)
 
     @property
     def converged(self) -> bool:
@@ -69,7 +81,7 @@ class Counterfactual(Tabulated):
     def products(self) -> pd.DataFrame:
         """One row per product of the chosen markets, on the data's index. Products left out of new data come last."""
         policy, before, after = self._policy, self._outcome.before, self._outcome.after
-        new, old = self._rows
+        new, old = policy.lines(before.table)
         kept, incumbent = new >= 0, old >= 0
         roles = before.table.roles
         labels = [*roles.audience, *([roles.product] if before.table.has_products else [])]
@@ -91,7 +103,7 @@ class Counterfactual(Tabulated):
             nothing = 0 if name in ("share", "quantity") else np.nan
             frame[name] = np.where(incumbent, by_row(before, name)[old], nothing)
             frame[name + "_new"] = np.where(solved, np.where(kept, by_row(after, name)[new], nothing), np.nan)
-        return frame.assign(**self._interval("price_change", 2))
+        return frame.assign(**self._interval("price_change"))
 
     @cached_property
     def markets(self) -> pd.DataFrame:
@@ -103,7 +115,7 @@ class Counterfactual(Tabulated):
             columns |= {name: before[name], name + "_new": np.where(solved, after[name], np.nan)}
         columns |= {"tax_revenue": np.where(solved, after["tax_revenue"], np.nan), "converged": solved}
         frame = pd.DataFrame(columns, self._economy.table.markets.labels).iloc[codes]
-        return frame.assign(**self._interval("consumer_surplus_change", 3))
+        return frame.assign(**self._interval("consumer_surplus_change"))
 
     @cached_property
     def firms(self) -> pd.DataFrame:
@@ -169,13 +181,11 @@ class Counterfactual(Tabulated):
 
     @cached_property
     def effects(self) -> pd.DataFrame:
-        """The figures of the summary: `before`, `after`, `change` and `percent`, and their 95% intervals with
-        `reps`.
-        """
+        """The summary's figures: `before`, `after`, `change` and `percent`, with 95% intervals given `reps`."""
         table = effects.effects(self._outcome, self._policy)
         if self._draws:
-            table["change_se"] = np.std([draw[0] for draw in self._draws], axis=0, ddof=1)
-        return table.assign(**self._interval("change", 0), **self._interval("percent", 1))
+            table["change_se"] = np.std([draw["change"] for draw in self._draws], axis=0, ddof=1)
+        return table.assign(**self._interval("change"), **self._interval("percent"))
 
     def summary(self) -> Summary:
         """The effects on prices, quantities, profit and welfare, as text, HTML or LaTeX."""
@@ -186,7 +196,7 @@ class Counterfactual(Tabulated):
         shown["%"] = table["percent"].map(lambda value: "" if np.isnan(value) else f"{value + 0:+.2f}")
         facts = {
             "Change": "; ".join(policy.description) or "none",
-            "Demand": type(self._economy.model).__name__,
+            "Demand": self._demand,
             "Markets solved": f"{self._outcome.converged.sum():,} of {len(policy.markets):,}",
         }
         if self._draws:
@@ -211,51 +221,11 @@ class Counterfactual(Tabulated):
         concerned = self._policy.firms[self._policy.merging if self._policy.merging.any() else self._policy.touched]
         return plots.price_changes(100 * (prices["price_new"] / prices["price"] - 1), concerned, ax)
 
-    def _add_intervals(
-        self, draw: Callable[[np.random.Generator], pd.Series], reps: int, seed: int, workers: Workers
-    ) -> None:
-        draws = bootstrap.run(partial(self._replay, draw), reps, seed, workers)
-        draws.report(self.notes)
-        self._draws, self.failed = draws.values, len(draws.failures)
-        for frame in ("effects", "products", "markets"):
-            self.__dict__.pop(frame, None)
-
-    def _replay(
-        self, draw: Callable[[np.random.Generator], pd.Series], generator: np.random.Generator
-    ) -> tuple[Floats, ...]:
-        """The changes at drawn parameters, over the same markets as at the estimate."""
-        policy, solved = self._policy, self._outcome.converged
-        outcome = play(Economy(self._economy.model, draw(generator)), policy, SERIAL, Notes())
-        if (solved & ~outcome.converged).any():
-            raise ConvergenceError(
-                f"No equilibrium was found in {counted((solved & ~outcome.converged).sum(), 'market')}."
-            )
-        before, after = outcome.before, outcome.after
-        table = effects.effects(Outcome(before, after, solved), policy).reindex(self.effects.index)
-        new, old = self._rows
-        change = after.price[after.system.goods.of_row[new]] - before.price[before.system.goods.of_row[old]]
-        surplus = [side.by_market(len(solved))["consumer_surplus"] for side in (before, after)]
-        return (
-            table["change"].to_numpy(),
-            table["percent"].to_numpy(),
-            np.where((new >= 0) & (old >= 0) & solved[before.table.markets.codes[old]], change, np.nan),
-            np.where(solved, surplus[1] - surplus[0], np.nan)[policy.markets],
-        )
-
-    def _interval(self, name: str, part: int) -> dict[str, Floats]:
+    def _interval(self, name: str) -> dict[str, Floats]:
         if not self._draws:
             return {}
-        lower, upper = np.quantile([draw[part] for draw in self._draws], [0.025, 0.975], axis=0)
+        lower, upper = np.quantile([draw[name] for draw in self._draws], [0.025, 0.975], axis=0)
         return {f"{name}_lower": lower, f"{name}_upper": upper}
-
-    @cached_property
-    def _rows(self) -> tuple[Any, Any]:
-        """For each line of `products`, its row afterwards and before; -1 where it has none."""
-        policy = self._policy
-        new = np.flatnonzero(policy.chosen)
-        gone = np.isin(self._economy.table.markets.codes, policy.markets)
-        gone[policy.origin[policy.origin >= 0]] = False
-        return np.append(new, np.full(gone.sum(), -1)), np.append(policy.origin[new], np.flatnonzero(gone))
 
     @cached_property
     def _by_market(self) -> list[dict[str, Floats]]:

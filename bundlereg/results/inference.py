@@ -1,29 +1,38 @@
 """The members that statsmodels and broom users expect: coefficients, errors, tests and tables."""
 
-import copy
 import re
 from functools import cached_property
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
 from bundlereg.errors import DataError, Notes, listing, require_choice
-from bundlereg.estimation.diagnostics import ChiSquareTest
-from bundlereg.results.source import Estimate, Source, sample_markets
+from bundlereg.estimators.fit import Fit
+from bundlereg.numerics.diagnostics import ChiSquareTest
 from bundlereg.results.summary import Summary, Tabulated, number
+
+
+class Described(Protocol):
+    """A model, as results and statsmodels' tables see it."""
+
+    formula: str
+
+    @property
+    def exog_names(self) -> list[str]: ...
 
 
 class Inference(Tabulated):
     """An estimate and its uncertainty."""
 
-    def __init__(self, model: Source, estimate: Estimate) -> None:
-        self.model, self._estimate = _naming(model, list(estimate.params.index)), estimate
+    def __init__(self, model: Described, fit: Fit) -> None:
+        self.model, self.internals = model, fit
+        self._estimate = estimate = fit.estimate
         #: The remarks under the summary, including every warning.
         self.notes = Notes(estimate.notes)
         #: The rows of the regression.
-        self.nobs: int = model.design.nobs
+        self.nobs: int = fit.sample.design.nobs
         #: `nobs` less the free parameters and the absorbed effects.
         self.df_resid: int = estimate.df_resid
         #: False if a search or an iteration stopped short. A note then says why.
@@ -114,7 +123,7 @@ class Inference(Tabulated):
             "method": estimate.method,
             "cov_type": self.cov_type,
             "nobs": self.nobs,
-            "markets": len(sample_markets(self.model)),
+            "markets": len(self.internals.sample.markets),
             "df_resid": self.df_resid,
             "converged": self.converged,
             "min_conditional_f": np.nan if self.first_stage is None else self.first_stage["conditional_f"].min(),
@@ -125,10 +134,10 @@ class Inference(Tabulated):
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The coefficients, diagnostics and notes. Print it, or call `as_html()` or `as_latex()`."""
-        estimate, effects = self._estimate, self.model.design.effects
+        estimate, effects = self._estimate, self.internals.sample.design.effects
         facts = {
             "Formula": " ".join(self.model.formula.split()),
-            "Observations": f"{self.nobs:,} in {len(sample_markets(self.model)):,} markets",
+            "Observations": f"{self.nobs:,} in {len(self.internals.sample.markets):,} markets",
             "Covariance": self.cov_type,
             "Endogenous": listing(estimate.endogenous, 40),
             "Instruments": _by_term(estimate.instruments),
@@ -154,6 +163,9 @@ class Inference(Tabulated):
             shown = {title: _rounded(self.first_stage[name], places) for title, (name, places) in columns.items()}
             tables.append(pd.DataFrame(shown).rename_axis("First stage"))
         return Summary(f"{type(self.model).__name__} demand, by {estimate.method}", facts, tables, list(self.notes))
+
+    def __dir__(self) -> list[str]:
+        return [name for name in super().__dir__() if name != "internals"]
 
     def _test(self, method: str, hypothesis: Any, options: dict[str, Any]) -> Any:
         if self._estimate.covariance is None:
@@ -181,17 +193,6 @@ class Inference(Tabulated):
 def require_level(alpha: float) -> None:
     if not 0 < alpha < 1:
         raise DataError(f"`alpha` must lie between 0 and 1, as 0.05 does for a 95% interval, not {alpha!r}.")
-
-
-def _naming(model: Any, names: list[str]) -> Source:
-    """The model, or a shallow copy if it would give statsmodels' tables other names, as when a regressor was dropped.
-
-    Those tables label a result's rows with `model.data.param_names`, or failing that with `model.exog_names`.
-    """
-    if names != (model.data.param_names if hasattr(model, "data") else model.exog_names):
-        model = copy.copy(model)
-        model.data = SimpleNamespace(param_names=names)
-    return model
 
 
 def _by_term(names: tuple[str, ...]) -> str:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bundlereg.arrays import Floats
 from bundlereg.errors import ConvergenceError, DataError, Notes, counted, require_choice
-from bundlereg.estimation import bootstrap
+from bundlereg.numerics import bootstrap
 from bundlereg.parallel import Workers
 from bundlereg.results.inference import require_level
 from bundlereg.results.summary import Summary, Tabulated, number

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -11,6 +10,7 @@ import pandas as pd
 
 from bundlereg.arrays import Floats
 from bundlereg.data import arguments
+from bundlereg.data.table import Table
 from bundlereg.demand.interface import DemandSystem
 from bundlereg.errors import (
     ConvergenceError,
@@ -21,15 +21,15 @@ from bundlereg.errors import (
     require_choice,
     require_count,
 )
-from bundlereg.estimation import bootstrap
+from bundlereg.estimators.draws import Draw, Plan
+from bundlereg.families.scene import Scene
 from bundlereg.parallel import Workers
-from bundlereg.results import policy, substitution
+from bundlereg.policy import change, substitution
+from bundlereg.policy.economy import Economy
+from bundlereg.policy.new_data import NewData
 from bundlereg.results.counterfactual import SURPLUS_NEEDS, Counterfactual
-from bundlereg.results.economy import Economy
 from bundlereg.results.inference import Inference
-from bundlereg.results.new_data import NewData
 from bundlereg.results.resampled import Bootstrap
-from bundlereg.results.source import Resampler, Scene, sample_markets
 from bundlereg.supply.costs import Baseline, baseline
 
 
@@ -42,29 +42,29 @@ class Results(Inference):
     @property
     def resid(self) -> pd.Series:
         """The unobserved quality xi, for the rows of the regression."""
-        return pd.Series(self._economy.xi, self.model.table.index[self.model.design.used], name="xi", copy=True)
+        return pd.Series(self._economy.xi, self._table.index[self.internals.sample.design.used], name="xi", copy=True)
 
     @property
     def fittedvalues(self) -> pd.Series:
         """The regression's left side less `resid`: ln(s_j / s_0) for the closed-form models, else mean utility."""
-        left = self.model.dependent(self._economy.delta)[self.model.design.used]
+        left = self.internals.estimator.dependent(self._economy.delta)[self.internals.sample.design.used]
         return (left - self.resid).rename("fitted")
 
     @property
     def mean_utility(self) -> pd.Series:
         """Each row's delta: the regressors' part, the absorbed effects and xi."""
-        return self.model.table.series(self._economy.delta, "mean_utility")
+        return self._table.series(self._economy.delta, "mean_utility")
 
     @property
     def fixed_effects(self) -> dict[str, pd.Series]:
         """Each absorbed effect by level. The first carries the constant; the others average zero over the rows."""
-        pairs = zip(self.model.design.effects.items(), self._economy.effects)
+        pairs = zip(self.internals.sample.design.effects.items(), self._economy.effects)
         return {name: pd.Series(values, levels.labels, name=name, copy=True) for (name, levels), values in pairs}
 
     @cached_property
     def iv(self) -> Any:
         """linearmodels' full `IV2SLS` result for a closed-form model, after any effects are absorbed."""
-        return self.model.full_iv(self._estimate)
+        return self.internals.estimator.full_iv(self._estimate)
 
     def predict(self, data: Any = None, *, xi: bool = True) -> pd.Series:
         """Shares at the prices and characteristics in `data`, by default the estimation data.
@@ -79,7 +79,7 @@ class Results(Inference):
             self.notes.warn(
                 f"Shares are missing in {scene.table.which_markets(lost)}, where demand cannot be evaluated."
             )
-        return (self.model.table if data is None else scene.table).series(share, "share")
+        return (self._table if data is None else scene.table).series(share, "share")
 
     def elasticities(self, market: Any = None, *, by: Any = None) -> pd.DataFrame:
         """The percentage change in the row's quantity when the column's price rises by 1%.
@@ -95,7 +95,7 @@ class Results(Inference):
 
     def own_elasticities(self) -> pd.Series:
         """Each product's elasticity in its own price."""
-        return self.model.table.series(substitution.own_elasticities(self._economy, self._observed()), "own_elasticity")
+        return self._table.series(substitution.own_elasticities(self._economy, self._observed()), "own_elasticity")
 
     def diversion_ratios(self, market: Any = None) -> pd.DataFrame:
         """Of the units that the row loses to a rise in its price, the fraction that goes to the column.
@@ -115,7 +115,7 @@ class Results(Inference):
 
     def consumer_surplus(self) -> pd.Series:
         """By market, in money, relative to having only the outside good."""
-        table, base = self.model.table, self._observed(valid=True)
+        table, base = self._table, self._observed(valid=True)
         if (bad := np.isnan(base.surplus) & ~self._economy.system.goods.markets.any(np.isnan(base.quantities))).any():
             raise InvalidModelError(
                 f"Consumer surplus has no measure in money in {table.which_markets(bad)}: {SURPLUS_NEEDS}. "
@@ -168,10 +168,11 @@ class Results(Inference):
             progress: Whether to show a bar; by default, for long work in a terminal or notebook.
         """
         workers = Workers(n_jobs, progress)
-        draw = self._parametric_draw() if reps and require_count("reps", reps, 2) else None
+        draws = Plan(self.internals.draws("parametric"), require_count("reps", reps, 2), seed) if reps else None
         self._economy.require_price()
-        change = policy.read(
-            self.model,
+        policy = change.read(
+            self.internals.sample,
+            self.internals.family,
             merge=merge,
             firm=firm,
             efficiency=efficiency,
@@ -186,12 +187,8 @@ class Results(Inference):
             only=only,
             markets=markets,
         )
-        result = Counterfactual(self._economy, change, workers)
-        for caution in self._estimate.notes.cautions:
-            result.notes.add(f"From the demand estimate: {caution}")
-        if draw is not None:
-            result._add_intervals(draw, int(reps), seed, workers)
-        return result
+        cautions = self._estimate.notes.cautions
+        return Counterfactual(type(self.model).__name__, self._economy, policy, workers, cautions, draws)
 
     def bootstrap(
         self,
@@ -212,12 +209,8 @@ class Results(Inference):
         if not callable(statistic):
             raise DataError("`statistic` must be a function of a result, such as `lambda res: res.markups().mean()`.")
         reps, workers = require_count("reps", reps, 2), Workers(n_jobs, progress)
-        draw: Callable[[np.random.Generator], pd.Series]
-        if kind == "market":
-            draw = partial(_market_draw, self.model.resampler(self._estimate), len(sample_markets(self.model)))
-        else:
-            draw = self._parametric_draw()
-        return Bootstrap.run(statistic(self), partial(self._drawn, statistic, draw), kind, reps, seed, workers)
+        drawn = partial(self._drawn, statistic, self.internals.draws(kind))
+        return Bootstrap.run(statistic(self), drawn, kind, reps, seed, workers)
 
     def plot_elasticities(self, market: Any = None, *, by: Any = None, ax: Any = None) -> Any:
         """A heat map of `elasticities(market, by=by)`; with neither, a histogram of own elasticities."""
@@ -238,30 +231,35 @@ class Results(Inference):
 
     @cached_property
     def _economy(self) -> Economy:
-        return Economy(self.model, self._estimate.params, self._estimate.delta, self._estimate.effects)
+        fit, estimate = self.internals, self._estimate
+        return Economy(fit.sample, fit.family, estimate.params, estimate.delta, estimate.effects)
+
+    @property
+    def _table(self) -> Table:
+        return self.internals.sample.table
 
     @property
     def _all_markets(self) -> Any:
-        return np.arange(self.model.table.markets.groups.count)
+        return np.arange(self._table.markets.groups.count)
 
     def _scenario(self, data: Any, xi: bool) -> tuple[Scene, DemandSystem]:
         economy, scene = self._economy, self._economy.scene
         if data is not None or not xi:
-            new = NewData.read(self.model, self.model.table.columns.frame if data is None else data, xi)
+            new = NewData.read(economy.sample, self._table.columns.frame if data is None else data, xi)
             scene = new.scene(economy, self.notes, need_prices=True)
-        system = self.model.demand(economy.params, scene)
-        self.model.require_well_defined(economy.params, system, np.arange(system.goods.markets.count))
+        system = economy.family.demand(economy.params, scene)
+        economy.family.require_well_defined(economy.params, system, np.arange(system.goods.markets.count))
         return scene, system
 
     def _by_row(self, by_good: Floats, name: str) -> pd.Series:
-        return self.model.table.series(by_good[self._economy.system.goods.of_row], name)
+        return self._table.series(by_good[self._economy.system.goods.of_row], name)
 
     def _require_derivatives(self, valid: bool = False) -> None:
         """Derivatives of an ill-defined demand can still be computed, and show what is wrong with it."""
         economy = self._economy
         economy.require_price()
         try:
-            self.model.require_well_defined(economy.params, economy.system, self._all_markets)
+            economy.family.require_well_defined(economy.params, economy.system, self._all_markets)
         except InvalidModelError as error:
             if valid:
                 raise
@@ -270,7 +268,7 @@ class Results(Inference):
     def _observed(self, valid: bool = False, conduct: float | None = None) -> Baseline:
         """Demand at the observed prices; with `conduct`, also margins. `valid` insists on a well-defined demand."""
         economy = self._economy
-        firm = None if conduct is None else self.model.table.firms.codes[economy.system.goods.row]
+        firm = None if conduct is None else self._table.firms.codes[economy.system.goods.row]
         self._require_derivatives(valid)
         base = baseline(economy.system, None, firm, conduct or 0.0)
         if valid:
@@ -285,25 +283,8 @@ class Results(Inference):
         self._economy.report_negative_costs(self._economy.system.goods.price - margins, self.notes)
         return margins
 
-    def _parametric_draw(self) -> Callable[[np.random.Generator], pd.Series]:
-        covariance = self._estimate.covariance
-        if covariance is None or np.isnan(covariance).any():
-            raise DataError("Parametric draws need every standard error. Fit again with a `cov_type` that gives them.")
-        return partial(_normal_draw, self.params, bootstrap.normal_root(covariance))
-
-    def _drawn(self, statistic: Callable[["Results"], Any], draw: Any, generator: np.random.Generator) -> Any:
-        drawn = type(self)(
-            self.model,
-            replace(
-                self._estimate,
-                params=draw(generator),
-                covariance=None,
-                draws=None,
-                delta=None,
-                effects=None,
-                ranges=None,
-            ),
-        )
+    def _drawn(self, statistic: Callable[["Results"], Any], draw: Draw, generator: np.random.Generator) -> Any:
+        drawn = type(self)(self.model, self.internals.at(draw(generator)))
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("error", ConvergenceWarning)
@@ -311,12 +292,3 @@ class Results(Inference):
         except ConvergenceWarning as warning:
             # A mean over the markets that happened to be solved would be a different statistic.
             raise ConvergenceError(str(warning)) from None
-
-
-def _normal_draw(params: pd.Series, root: Floats, generator: np.random.Generator) -> pd.Series:
-    return params + root @ generator.standard_normal(len(params))
-
-
-def _market_draw(resampler: Resampler, markets: int, generator: np.random.Generator) -> pd.Series:
-    params, identified = resampler(bootstrap.market_counts(generator, markets))
-    return params.where(identified)

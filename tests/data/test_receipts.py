@@ -38,7 +38,7 @@ def test_shares_prices_returns_and_empty_trips():
         ("a", ("cola", "cola", "lime")): pytest.approx((1 / 6, 3.8)),
         ("b", ("soda",) * 3): pytest.approx((1 / 4, 2.4)),
     }
-    assert br.PONL("share ~ 1", data, bundles=bundles, group="home", size="trips").design.nobs == 1
+    assert br.PONL("share ~ 1", data, bundles=bundles, group="home", size="trips").internals.sample.design.nobs == 1
 
 
 def test_a_price_column_and_the_order_of_lines_change_nothing():

@@ -78,7 +78,7 @@ def test_r_and_patsy_spellings(data):
 
 def test_designs_span_what_patsy_builds(data):
     terms = "C(b, Treatment('v')) * x + C(c, Sum) + Q('sugar') + center(w):C(a) + standardize(cost)"
-    design = br.Logit(f"share ~ {terms}", data).design
+    design = br.Logit(f"share ~ {terms}", data).internals.sample.design
     expected = np.asarray(patsy.dmatrix(terms, data))
     assert design.x.shape == expected.shape
     assert_allclose(design.x @ np.linalg.lstsq(design.x, expected)[0], expected, atol=1e-9)
@@ -132,7 +132,9 @@ def test_small_integer_types_do_not_overflow(data):
 
 
 def test_logic_has_rs_precedence(data):
-    design = br.Logit("share ~ 0 + I(kids & x > 0) + I(!kids | a != 2) + log(1 + (a == 1 and not kids))", data).design
+    design = br.Logit(
+        "share ~ 0 + I(kids & x > 0) + I(!kids | a != 2) + log(1 + (a == 1 and not kids))", data
+    ).internals.sample.design
     expected = [data.kids & (data.x > 0), ~data.kids | (data.a != 2), np.log(2) * ((data.a == 1) & ~data.kids)]
     assert_allclose(design.x, np.column_stack(expected))
     with pytest.raises(br.FormulaError, match="adds true/false values"):

@@ -15,7 +15,7 @@ def data():
 
 
 def built(call, data):
-    return br.Logit(f"share ~ price | {call}", data).design.z
+    return br.Logit(f"share ~ price | {call}", data).internals.sample.design.z
 
 
 def for_pyblp(data):
@@ -47,7 +47,7 @@ def test_hausman_is_the_mean_price_elsewhere(data, by):
 def test_nest_sums_cover_each_share_term(data):
     case = BY_NAME["gne-terms"]
     model = case.model(data, "share ~ price | nest_sums(x)")
-    found = pd.DataFrame(model.design.z, data.index, model.design.instrument_names)
+    found = pd.DataFrame(model.internals.sample.design.z, data.index, model.internals.sample.design.instrument_names)
     rows = data[data.market == 5]
     for name in model.own_names:
         together = sum(np.outer(members, members) * 1.0 for members, _ in brute.gne_nests(rows, {name: 1}))

@@ -1,0 +1,90 @@
+"""The treatments of a zero share. Each gives the table to use, and the shares over which a family is laid."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from bundlereg.arrays import Floats
+from bundlereg.data import shares
+from bundlereg.data.table import Table
+from bundlereg.errors import DataError, Notes, counted
+
+Treatment = Callable[[Table, Floats, Notes], tuple[Table, Floats]]
+
+
+def refuse(table: Table, share: Floats, notes: Notes) -> tuple[Table, Floats]:
+    """A model that takes the log of a share cannot use a zero."""
+    _refuse_unpriced(table, share)
+    if (zero := share == 0).any():
+        raise DataError(
+            f"The share is zero in {table.columns.where(zero)}. If the product was not on sale, drop the row. "
+            "If it was on sale and sold none, use `ZeroShareBounds`; `zeros='drop'` and `zeros='laplace'` "
+            "are quick alternatives, but biased."
+        )
+    return table, share
+
+
+def drop(table: Table, share: Floats, notes: Notes) -> tuple[Table, Floats]:
+    """Take an unsold product not to have been on sale."""
+    zero = share == 0
+    if zero.all() or not zero.any():
+        return refuse(table, share, notes)
+    notes.warn(
+        f"{counted(zero.sum(), 'row')} with a zero share were dropped. This keeps weak products only when they "
+        "were lucky, which tends to bias the price coefficient towards zero. Try `ZeroShareBounds`."
+    )
+    return table.take(np.flatnonzero(~zero)), share[~zero]
+
+
+def laplace(table: Table, share: Floats, notes: Notes) -> tuple[Table, Floats]:
+    """Laplace's rule of succession: one more sale for each product and for the outside good."""
+    _refuse_unpriced(table, share)
+    if table.size is None:
+        raise DataError("`zeros='laplace'` needs the number of potential consumers. Name its column with `size=`.")
+    notes.warn(
+        f"Shares were replaced by Laplace's (sales + 1) / (size + products + 1); {(share == 0).sum():,} were zero. "
+        "The log of a small share is then too high, so estimates are biased. Try `ZeroShareBounds`."
+    )
+    groups = table.audiences.groups
+    return table, (table.size * share + 1) / (table.size + groups.sizes[groups.codes] + 1)
+
+
+def never_alone(table: Table, share: Floats, notes: Notes) -> tuple[Table, Floats]:
+    """Keep a product that sold no single unit, because it may be in larger baskets."""
+    _refuse_unpriced(table, share)
+    if not share.any():
+        raise DataError("No product was ever bought alone, and the regression uses single units. Choose a larger unit.")
+    if never := (share == 0).sum():
+        notes.add(f"{never:,} of {len(share):,} rows were never bought alone, and are not in the regression.")
+    return table, share
+
+
+def adjust(table: Table, share: Floats, notes: Notes) -> tuple[Table, Floats]:
+    """The shares s + 1 / (size * products) of Gandhi, Lu and Shi (2023)."""
+    _refuse_unpriced(table, share)
+    markets, size = table.markets.groups, table.size
+    assert size is not None
+    shares.outside_share(table, markets.sum(share))
+    if not share.any():
+        raise DataError("Every share is zero, so the data bound utility from above only. Check the left side.")
+    if (broken := np.abs(share * size - np.round(share * size)) > 0.01 + 1e-6 * share * size).any():
+        notes.warn(
+            f"Share times size is not a whole number in {table.columns.where(broken)}. The bounds assume that "
+            f"shares count the purchases of `size` consumers."
+        )
+    return table, share + 1 / (size * markets.sizes[markets.codes])
+
+
+#: The choices of the `zeros` argument.
+BY_NAME: dict[str, Treatment] = {"raise": refuse, "drop": drop, "laplace": laplace}
+
+
+def _refuse_unpriced(table: Table, share: Floats) -> None:
+    """Scanner files record a price of zero, or none, when nothing was sold."""
+    unpriced = (table.price == 0) | (np.isnan(table.price) & ~np.isnan(table.price).all())
+    if (bad := (share == 0) & unpriced).any():
+        raise DataError(
+            f"Sales are zero and the price is zero or missing in {table.columns.where(bad)}, as in raw scanner files. "
+            "If the product was on sale, that price needs imputing, for example from nearby weeks. If it was not, "
+            "drop the row."
+        )

@@ -1,0 +1,217 @@
+"""Basket utilities from basket shares, in the product-overlap nested logit.
+
+With r = s / s_0, the unknowns are each basket's delta and each nest's pi, and
+
+    r_b = sum over j of a_bj,    pi_j = sum over b of a_bj,    a_bj = (w_bj exp(delta_b))^(1/l_j) pi_j^(1 - 1/l_j).
+
+Given pi, the first equation gives delta_b, so Newton's method runs on ln pi. The paper's own update holds the synergies
+fixed, which multiplies an error in pi by the size of the basket. A basket of one product has a = r, so only the mixed
+ones are iterated on.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bundlereg.arrays import Floats, Ints, log_sum_by
+from bundlereg.data.groups import Groups
+from bundlereg.demand.baskets.entries import Baskets, Purchases
+from bundlereg.errors import ConvergenceError
+
+_TOLERANCE = 2e-14
+_MOST_STEPS = 200
+
+
+@dataclass(frozen=True)
+class Split:
+    """The mixed baskets at a trial ln pi. By entry: `part` is a_bj / r_b. By nest: `log_sum` is ln of the sum of
+    a_bj.
+    """
+
+    log_odds: Floats
+    log_part: Floats
+    log_sum: Floats
+
+
+class Inverse:
+    """The inversion for one chunk of audiences."""
+
+    def __init__(self, baskets: Baskets) -> None:
+        self.baskets, self._is_mixed = baskets, baskets.sizes > 1
+        self._mixed, entries = baskets.take(self._is_mixed)
+        self._nest = baskets.nests.codes[entries]
+        # Baskets of one product count towards their nest in full, after the mixed entries.
+        self._every_nest = np.append(self._nest, baskets.nests.codes[baskets.starts[:-1][~self._is_mixed]])
+
+    def solve(self, log_ratio: Floats, nesting: Floats, start: Floats | None = None) -> Split:
+        """`log_ratio` is by basket; `nesting` and `start` are by nest."""
+        baskets, audiences = self.baskets, self.baskets.nest_audiences
+        if start is None:
+            start = log_sum_by(baskets.nests.codes, baskets.log_weight + log_ratio[baskets.basket], len(nesting))
+        point, step = start, np.zeros(len(start))
+        best, length = np.full(audiences.count, np.inf), np.ones(audiences.count)
+        for _ in range(_MOST_STEPS):
+            split = self._split(point + length[audiences.codes] * step, log_ratio, nesting)
+            gap = split.log_sum - split.log_odds
+            close = np.abs(gap) <= _TOLERANCE * (1 + np.abs(split.log_odds).max()) / min(nesting.min(), 1)
+            if close.all():
+                return split
+            size = np.sqrt(audiences.sum(gap**2))
+            better = (size < best) | ~audiences.any(~close)
+            newton = self._solver(split, log_ratio, nesting)(gap[:, None], np.clip(np.abs(gap).max(), 1e-8, 1e-2))[:, 0]
+            moves = better[audiences.codes]
+            point, step = np.where(moves, split.log_odds, point), np.where(moves, newton, step)
+            best, length = np.where(better, size, best), np.where(better, 1, length / 2)
+        raise ConvergenceError("No basket utilities reproduce the shares at these lambdas. Try values nearer to one.")
+
+    def utilities(self, split: Split, log_ratio: Floats, nesting: Floats) -> Floats:
+        """Each basket's delta, read off the entry that takes most of it."""
+        baskets, nest = self.baskets, self.baskets.nests.codes
+        log_part = np.zeros(len(nest))
+        log_part[self._is_mixed[baskets.basket]] = split.log_part
+        each = nesting[nest] * (log_part + log_ratio[baskets.basket] - split.log_odds[nest]) + split.log_odds[nest]
+        return baskets.total(np.exp(log_part) * (each - baskets.log_weight))
+
+    def slopes(self, split: Split, log_ratio: Floats, nesting: Floats, parameter: Ints, count: int) -> Floats:
+        """The derivative of each nest's ln pi in each of `count` lambdas. `parameter` says which a nest has."""
+        from scipy import sparse
+
+        mixed, nest = self._mixed, self._nest
+        part, within = np.exp(split.log_part), self._within(split, log_ratio)
+        direct = -(split.log_part + log_ratio[self._is_mixed][mixed.basket] - split.log_odds[nest]) / nesting[nest]
+        # Each basket's delta moves to keep its share, which takes some of the direct change back.
+        taken_back = mixed.sparse(
+            part * direct / mixed.total(part / nesting[nest])[mixed.basket], parameter[nest], count
+        )
+        own = sparse.coo_array((within * direct, (nest, parameter[nest])), (len(nesting), count))
+        change = own - mixed.sparse(within / nesting[nest], nest, len(nesting)).T @ taken_back
+        return self._solver(split, log_ratio, nesting)(change.toarray(), 1e-12)
+
+    def _split(self, log_odds: Floats, log_ratio: Floats, nesting: Floats) -> Split:
+        mixed, basket, inverse = self._mixed, self._mixed.basket, 1 / nesting[self._nest]
+        target = log_ratio[self._is_mixed]
+        base = (mixed.log_weight - log_odds[self._nest]) * inverse + log_odds[self._nest] - target[basket]
+        # ln(sum of parts) is convex and rising in delta, so Newton's method descends to its root from any start.
+        # Where a basket's lambdas are equal it is a straight line, and one step is exact.
+        delta = -mixed.total(base) / np.maximum(mixed.total(inverse), 1e-300)
+        for _ in range(_MOST_STEPS):
+            log_part = base + inverse * delta[basket]
+            excess = log_sum_by(basket, log_part, len(mixed))
+            log_part -= excess[basket]
+            if self._equal(nesting) or np.abs(excess).max(initial=0) < 1e-9:
+                break
+            delta -= excess / mixed.total(np.exp(log_part) * inverse)
+        if not self._equal(nesting):
+            log_part -= (inverse / mixed.total(np.exp(log_part) * inverse)[basket] - 1) * excess[basket]
+        logs = np.append(log_part + target[basket], log_ratio[~self._is_mixed])
+        return Split(log_odds, log_part, log_sum_by(self._every_nest, logs, len(log_odds)))
+
+    def _equal(self, nesting: Floats) -> bool:
+        return bool((nesting[self._nest] == nesting[self._nest[self._mixed.starts[:-1]]][self._mixed.basket]).all())
+
+    def _within(self, split: Split, log_ratio: Floats) -> Floats:
+        return np.exp(split.log_part + log_ratio[self._is_mixed][self._mixed.basket] - split.log_sum[self._nest])
+
+    def _solver(self, split: Split, log_ratio: Floats, nesting: Floats) -> Callable[[Floats, float], Floats]:
+        """Solves Newton's system to a relative error, by Chebyshev iteration.
+
+        Scaled by lambda, its matrix is I - B with B sparse, and its eigenvalues lie between the lambdas and one.
+        """
+        from scipy import sparse
+
+        mixed, nest, count = self._mixed, self._nest, len(nesting)
+        part, within = np.exp(split.log_part), self._within(split, log_ratio)
+        pull = part * (1 / nesting[nest] - 1) / mixed.total(part / nesting[nest])[mixed.basket]
+        alone = np.maximum(1 - Groups(nest, count).sum(within), 0) * (1 - nesting)
+        coupling = (
+            mixed.sparse(within, nest, count).T @ mixed.sparse(pull, nest, count) + sparse.diags_array(alone)
+        ).tocsr()
+        low, high = min(nesting.min(), 1), max(nesting.max(), 1)
+        centre, radius = (high + low) / 2, max((high - low) / 2, 1e-30)
+        rate = max((np.sqrt(high) - np.sqrt(low)) / (np.sqrt(high) + np.sqrt(low)), 1e-30)
+
+        def solve(right: Floats, error: float) -> Floats:
+            residual = nesting[:, None] * right
+            solution, move, ratio = np.zeros(right.shape), residual / centre, radius / centre
+            for _ in range(1 + int(np.log(error * low / 2) / np.log(rate))):
+                solution += move
+                residual += coupling @ move - move
+                following = 1 / (2 * centre / radius - ratio)
+                move *= following * ratio
+                move += 2 * following / radius * residual
+                ratio = following
+            return solution + move
+
+        return solve
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Random coefficients on the basket attributes `x`, with these variances."""
+
+    inverse: Inverse
+    log_ratio: Floats
+    x: Floats
+
+    @cached_property
+    def _reach(self) -> float:
+        return 1 + float(np.abs(self.log_ratio).max())
+
+    def second_order(
+        self, nesting: Floats, variance: Floats, near: tuple[Floats, Split] | None = None
+    ) -> tuple[Floats, Split, Floats]:
+        """Equation 49 to second order: the ln r of the mean consumer, its inversion, and the terms h by basket."""
+        found: list[tuple[Floats, Split, Floats]] = []
+        log_odds = None if near is None else near[1].log_odds
+
+        def update(log_ratio: Floats) -> Floats:
+            nonlocal log_odds
+            split = self.inverse.solve(log_ratio, nesting, log_odds)
+            choices = Purchases.at(self.inverse.baskets, self.inverse.utilities(split, log_ratio, nesting), nesting)
+            h, log_odds = np.column_stack([choices.curvature(column) for column in self.x.T]), split.log_odds
+            found[:] = [(log_ratio, split, h)]
+            return self.log_ratio - h @ variance
+
+        self._fixed_point(update, self.log_ratio if near is None else near[0])
+        return found[0]
+
+    def exact(self, nesting: Floats, tastes: Floats, weights: Floats) -> Floats:
+        """The basket utilities at which consumers with these `tastes` (one per line) give the observed shares."""
+        baskets, state = self.inverse.baskets, dict[str, Floats]()
+
+        def update(log_ratio: Floats) -> Floats:
+            split = self.inverse.solve(log_ratio, nesting, state.get("log_odds"))
+            state.update(log_odds=split.log_odds, delta=self.inverse.utilities(split, log_ratio, nesting))
+            kinds = [Purchases.at(baskets, state["delta"] + self.x @ taste, nesting) for taste in tastes]
+            outside = np.array([np.log(weight) - kind.log_total for weight, kind in zip(weights, kinds)])
+            inside = outside[:, baskets.audiences.codes] + [kind.log_ratios for kind in kinds]
+            mixed = np.logaddexp.reduce(inside) - np.logaddexp.reduce(outside)[baskets.audiences.codes]
+            return log_ratio + self.log_ratio - mixed
+
+        self._fixed_point(update, self.log_ratio)
+        return state["delta"]
+
+    def _fixed_point(self, update: Callable[[Floats], Floats], point: Floats) -> None:
+        """Iterate until `update` stands still, with Anderson's acceleration in each audience."""
+        audiences, past = self.inverse.baskets.audiences, list[tuple[Floats, Floats]]()
+        for _ in range(_MOST_STEPS):
+            with np.errstate(all="ignore"):
+                gap = update(point) - point
+            if not np.isfinite(gap).all():
+                break
+            if np.abs(gap).max() < 1e-12 * self._reach:
+                return
+            past = [*past[-5:], (point + gap, gap)]
+            point = point + gap
+            if len(past) > 1:
+                images, gaps = (np.diff(np.array(part), axis=0).T for part in zip(*past))
+                gram = np.stack([audiences.sum(gaps * column[:, None]) for column in gaps.T], axis=1)
+                ridge = (1e-10 * np.einsum("akk->ak", gram) + 1e-300)[:, :, None] * np.eye(gram.shape[1])
+                mix = np.linalg.solve(gram + ridge, audiences.sum(gaps * gap[:, None])[:, :, None])[:, :, 0]
+                point = point - np.clip((images * mix[audiences.codes]).sum(axis=1), -5, 5)
+        raise ConvergenceError(
+            "No basket utilities reproduce the shares with this random coefficient. Its variance may be too large for "
+            "the second-order procedure: set it with `fixed=`, or leave `random=` out."
+        )

@@ -1,0 +1,255 @@
+"""Product-overlap nested logit demand (Iaria and Wang 2022), as a function of the prices of single units and packs.
+
+A basket's entry is bought either as one priced pack or as so many single units. Its utility is its number of units
+times the product's utility at the price per unit, and the basket's net synergy is added to the entries' sum.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bundlereg.arrays import Floats, Ints, Mask, ranges, sum_by
+from bundlereg.data.groups import Batch, Groups
+from bundlereg.demand.baskets.entries import Baskets, Purchases
+from bundlereg.demand.dense import DenseJacobian
+from bundlereg.demand.interface import BundleSales, DemandSystem, Goods, Response
+from bundlereg.demand.tastes import Characteristics
+from bundlereg.demand.utility import MeanUtility
+from bundlereg.errors import require_memory
+
+#: Shares stop falling here, so that a priced-out good keeps a first-order condition.
+_SMALLEST_SHARE = 1e-260
+
+
+@dataclass(frozen=True)
+class Offer:
+    """Baskets with their utilities and prices.
+
+    By entry: the `good` it is bought as, of `pack` units, and the product's `utility`, `characteristics` and lambda.
+    By basket: the net `synergy`, the `surcharge` over the sum of its goods' prices, and its audience's `weight`.
+    Consumers have the `tastes` on each line, with probabilities `chances`.
+    """
+
+    baskets: Baskets
+    good: Ints
+    pack: Floats
+    utility: MeanUtility
+    characteristics: Characteristics
+    nesting: Floats
+    synergy: Floats
+    surcharge: Floats
+    weight: Floats
+    tastes: Floats
+    chances: Floats
+
+    def take(self, chosen: Ints | Mask) -> "Offer":
+        baskets, entries = self.baskets.take(chosen)
+        by_entry = {
+            name: getattr(self, name)[entries] for name in ("good", "pack", "utility", "characteristics", "nesting")
+        }
+        by_basket = {name: getattr(self, name)[chosen] for name in ("synergy", "surcharge", "weight")}
+        return replace(self, baskets=baskets, **by_entry, **by_basket)
+
+    @cached_property
+    def times(self) -> Floats:
+        """How many of its good each entry takes."""
+        return self.baskets.count / self.pack
+
+    def basket_prices(self, prices: Floats) -> Floats:
+        return self.baskets.total(self.times * prices[self.good]) + self.surcharge
+
+    def evaluate(self, prices: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """By basket, mean utility and the random attributes. By entry, the slopes of both in the price per unit."""
+        baskets, unit, every = self.baskets, prices[self.good] / self.pack, np.ones(len(self.good), bool)
+        (utility, slope), (x, priced_slopes) = self.utility(unit, every), self.characteristics(unit, every)
+        x_slopes = np.zeros(x.shape)
+        x_slopes[:, self.characteristics.priced] = priced_slopes
+        # A surcharge is spread evenly over the basket's units.
+        extra = (self.surcharge / baskets.total(baskets.count))[baskets.basket]
+        delta = self.synergy + baskets.total(baskets.count * (utility + extra * slope))
+        return delta, baskets.total(baskets.count[:, None] * (x + extra[:, None] * x_slopes)), slope, x_slopes
+
+    def consumers(self, prices: Floats) -> list[tuple[float, Purchases, Floats]]:
+        """For each kind of consumer: her probability, her purchases, and each entry's slope in the price per unit."""
+        delta, x, slope, x_slopes = self.evaluate(prices)
+        nesting = self.nesting[self.baskets.nests.first]
+        return [
+            (chance, Purchases.at(self.baskets, delta + x @ taste, nesting), slope + x_slopes @ taste)
+            for taste, chance in zip(self.tastes, self.chances)
+        ]
+
+
+@dataclass(frozen=True)
+class OverlapSystem(DemandSystem):
+    """`audiences` groups the table's rows, and `market_of` gives each audience's market."""
+
+    goods: Goods
+    offer: Offer
+    audiences: Groups
+    market_of: Groups
+
+    def footprint(self) -> Ints:
+        entries = sum_by(
+            self.market_of.codes[self.offer.baskets.audience], self.offer.baskets.sizes, self.market_of.count
+        )
+        sizes = self.goods.markets.sizes
+        require_memory(
+            4 * int(sizes.max()) ** 2, f"A market of {sizes.max():,} priced products and packs", "Use fewer."
+        )
+        return np.maximum(entries.astype(int), sizes**2 // 4)
+
+    def stack(self, batch: Batch) -> "OverlapDemand":
+        audiences, line = self._audiences(batch.groups)
+        offer = self.offer.take(self.offer.baskets.of_audiences(audiences))
+        order = np.argsort(audiences)
+        lines = line[order][np.searchsorted(audiences[order], offer.baskets.audience)]
+        return OverlapDemand(replace(offer, good=self.goods.markets.position[offer.good]), lines, batch.mask.shape)
+
+    def purchases(self, prices: Floats, sales: Floats, markets: Ints) -> tuple[Floats, Floats]:
+        baskets, share = self.offer.baskets, self.basket_shares(prices, markets)
+        market = self.market_of.codes[self.audiences.codes]
+        unknown = np.where(np.isin(market, markets) & ~self.goods.markets.any(np.isnan(sales))[market], 0, np.nan)
+        alone = (baskets.sizes[baskets.basket] == 1) & (baskets.count == 1)
+        share, quantity = (
+            sum_by(baskets.row, units * share[baskets.basket], len(market)) for units in (alone, baskets.count)
+        )
+        return share + unknown, quantity + unknown
+
+    def bundle_sales(self, prices: Floats, markets: Ints) -> BundleSales:
+        baskets = self.offer.baskets
+        larger = np.flatnonzero(baskets.total(baskets.count) > 1)
+        counts = baskets.sparse(baskets.count, baskets.row, len(self.audiences.codes))[larger]
+        return BundleSales(
+            counts, self.offer.basket_prices(prices)[larger], self.basket_shares(prices, markets)[larger]
+        )
+
+    def surcharges(self, prices: Floats, markets: Ints) -> Floats:
+        offer = self.offer
+        paid = offer.surcharge * offer.weight * self.basket_shares(prices, markets) if offer.surcharge.any() else 0.0
+        return sum_by(self.market_of.codes[offer.baskets.audience], np.asarray(paid), self.market_of.count)
+
+    def basket_shares(self, prices: Floats, markets: Ints) -> Floats:
+        """Every basket's share of its audience. NaN outside `markets`."""
+        share = np.full(len(self.offer.baskets), np.nan)
+        for chosen, offer in self.pieces(markets):
+            with np.errstate(all="ignore"):
+                share[chosen] = sum(chance * bought.shares for chance, bought, _ in offer.consumers(prices))
+        return share
+
+    def pieces(self, markets: Ints) -> Any:
+        """The baskets of some markets, a few markets at a time: their numbers, and their offer."""
+        for batch in self.batches(markets):
+            chosen = self.offer.baskets.of_audiences(self._audiences(batch.groups)[0])
+            yield chosen, self.offer.take(chosen)
+
+    def counterparts(self, before: DemandSystem, origin: Ints) -> Ints:
+        old, new = before.goods, self.goods
+        assert old.multiple is not None and new.multiple is not None
+        width = int(max(old.multiple.max(), new.multiple.max())) + 1
+        keys, single = old.single * width + old.multiple.astype(int), super().counterparts(before, origin)
+        wanted, order = single[new.single] * width + new.multiple.astype(int), np.argsort(keys)
+        found = order[np.minimum(np.searchsorted(keys[order], wanted), len(keys) - 1)]
+        return np.where(keys[found] == wanted, found, -1)
+
+    def by_audience(self, prices: Floats) -> "OverlapSystem":
+        from scipy import sparse
+
+        goods, offer, rows = self.goods, self.offer, len(self.audiences.codes)
+        assert goods.multiple is not None
+        # One good for each row, and then for each pack that the row's audience buys.
+        row, source = np.append(np.arange(rows), offer.baskets.row), np.append(goods.of_row, offer.good)
+        own = Groups.of(row, source)
+        row, source = row[own.first], source[own.first]
+        split = Goods(
+            Groups(self.audiences.codes[row], self.audiences.count),
+            np.where(np.isnan(goods.price), np.nan, prices)[source],
+            prices[source],
+            goods.absent[source],
+            row,
+            own.codes[:rows],
+            sparse.csr_array((goods.multiple[source], (np.arange(len(row)), row)), (len(row), rows)),
+            goods.multiple[source],
+        )
+        offer = replace(offer, good=own.codes[rows:], weight=np.ones(len(offer.weight)))
+        return OverlapSystem(
+            split, offer, self.audiences, Groups(np.arange(self.audiences.count), self.audiences.count)
+        )
+
+    def _audiences(self, markets: Ints) -> tuple[Ints, Ints]:
+        """The audiences of some markets, and which of those markets each is in."""
+        groups = self.market_of
+        audiences = groups.order[ranges(groups.starts[markets], groups.sizes[markets])]
+        return audiences, np.repeat(np.arange(len(markets)), groups.sizes[markets])
+
+
+@dataclass(frozen=True)
+class OverlapDemand:
+    """The offer's goods are columns here, and `line` is each basket's market in the batch."""
+
+    offer: Offer
+    line: Ints
+    shape: tuple[int, ...]
+
+    def take(self, markets: Ints) -> "OverlapDemand":
+        number = np.full(self.shape[0], -1)
+        number[markets] = np.arange(len(markets))
+        kept = number[self.line] >= 0
+        return OverlapDemand(self.offer.take(kept), number[self.line[kept]], (len(markets), self.shape[1]))
+
+    @cached_property
+    def _flat(self) -> Offer:
+        """The offer with goods numbered across the batch."""
+        return replace(self.offer, good=self.line[self.offer.baskets.basket] * self.shape[1] + self.offer.good)
+
+    def respond(self, prices: Floats, start: Floats | None = None) -> Response:
+        (markets, width), offer = self.shape, self._flat
+        totals = [np.zeros(shape) for shape in (self.shape, (markets, width, width), self.shape, markets)]
+        with np.errstate(all="ignore"):
+            for chance, bought, slope in offer.consumers(prices.ravel()) if len(offer.baskets) else []:
+                for total, part in zip(totals, self._respond(bought, slope)):
+                    total += chance * part
+            quantities, matrix, lost, surplus = totals
+            return Response(
+                quantities,
+                DenseJacobian(matrix, redundant=True),
+                np.where(quantities == 0, 1, lost / quantities),
+                surplus,
+            )
+
+    def _respond(self, bought: Purchases, slope: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """One kind of consumer's quantities, Jacobian, quantities times sensitivity, and surplus.
+
+        With M the baskets' goods and S the nests' shares, the Jacobian is M' (diag(sum of s_bj / l_j) + sum over
+        nests of (1 - 1/l_j) S_j s_b|j s_b'|j - s s') times the derivative of the baskets' utilities in the goods'
+        prices.
+        """
+        (markets, width), offer = self.shape, self._flat
+        baskets, nesting, audiences = offer.baskets, bought.nesting, offer.baskets.audiences
+        basket, nest, weight = baskets.basket, baskets.nests.codes, offer.weight[audiences.first]
+        uses = baskets.sparse(offer.times, offer.good, markets * width)
+        moves = baskets.sparse(offer.times * slope, offer.good, markets * width)
+        joint = np.maximum(bought.joint, _SMALLEST_SHARE) * offer.weight[basket]
+        own = baskets.sparse(
+            offer.times * slope * baskets.total(joint / nesting[nest])[basket], offer.good, markets * width
+        )
+        shared = baskets.sparse(joint * (1 - 1 / nesting[nest]), nest, len(nesting)).T @ uses
+        typical = baskets.sparse(bought.within, nest, len(nesting)).T @ moves
+        inner = (uses.T @ own + shared.T @ typical).tocoo()
+        matrix = np.zeros((markets * width, width))
+        matrix[inner.row, inner.col % width] = inner.data
+
+        line, share = self.line[audiences.first], baskets.total(joint)[basket] * offer.times
+        rank = Groups(line, markets).position
+        cell = ((line * (rank.max() + 1) + rank)[audiences.codes])[basket] * width + self.offer.good
+        sold, moved, lost = (
+            sum_by(cell, share * factor, markets * (rank.max() + 1) * width).reshape(markets, -1, width)
+            for factor in (1, slope / offer.weight[basket], -slope)
+        )
+        money = -slope[baskets.starts[audiences.first]]
+        linear = offer.utility.slope is not None and offer.characteristics.slopes is not None
+        uneven = ~np.isclose(-slope, money[audiences.codes[basket]], rtol=1e-10, atol=0)
+        money[Groups(audiences.codes[basket], audiences.count).any(uneven) | (not linear)] = np.nan
+        surplus = sum_by(line, weight * bought.log_total / money, markets)
+        return sold.sum(axis=1), matrix.reshape(markets, width, width) - sold.mT @ moved, lost.sum(axis=1), surplus

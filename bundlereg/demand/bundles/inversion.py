@@ -1,0 +1,151 @@
+"""The mean utilities at which bundle demand equals the observed product-level shares, and their derivatives.
+
+They minimise the convex function sum of w_i ln D_i - delta's, so Newton's method with a line search finds them whenever
+they exist. The contraction of Berry, Levinsohn and Pakes can fail when products are complements.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from bundlereg.arrays import Floats, Ints, diagonal_of, solve_each
+from bundlereg.data.groups import Batch
+from bundlereg.demand.bundles.choice_sets import Bundles
+from bundlereg.demand.bundles.menus import Choice, Menu, Odds
+from bundlereg.demand.bundles.system import footprint, stack_bundles
+from bundlereg.demand.tastes import Tastes
+from bundlereg.parallel import SERIAL, Workers
+
+#: A Newton step this short leaves an error of about its square, so it is taken without another evaluation.
+_LAST_STEP = 1e-7
+_LONGEST_STEP = 10.0
+_MOST_STEPS = 200
+#: Batches are this much larger than usual, because numpy lets other threads run only during long operations.
+_LARGER_BATCHES = 4
+#: Up to this many products, the threads of BLAS cost more than they save.
+_SMALL = 100
+
+
+@dataclass(frozen=True)
+class Stack:
+    """What the inversion needs of one batch, gathered once."""
+
+    batch: Batch
+    share: Floats
+    x: Floats
+    tastes: Tastes
+    menu: Menu
+    features: Floats
+
+
+class Inversion:
+    """Parameters are the synergy coefficients, one for each column of `features`, and then the tastes' theta."""
+
+    def __init__(self, share: Floats, x: Floats, tastes: Tastes, bundles: Bundles, features: Floats) -> None:
+        self.share, self.x, self.tastes, self.bundles, self.features = share, x, tastes, bundles, features
+
+    def first_guess(self) -> Floats:
+        """Equation 13 of Wang (2021): logit, as if the outside good had the share K - sum of s."""
+        markets, most = self.bundles.market_of_row, np.ones(self.bundles.market_of_row.count)
+        np.maximum.at(most, self.bundles.markets.codes, (self.bundles.members >= 0).sum(axis=1))
+        return np.log(self.share / np.maximum(most - markets.sum(self.share), 1e-6)[markets.codes])
+
+    def stacks(self, markets: Ints | None = None) -> list[Stack]:
+        stacks = []
+        sizes = footprint(self.bundles, self.tastes.consumers) // _LARGER_BATCHES + 1
+        for batch in self.bundles.market_of_row.batches(markets, sizes):
+            menu, listed = stack_bundles(self.bundles, batch)
+            share, tastes = batch.gather(self.share, 1.0), self.tastes.take(batch.groups)
+            stacks.append(Stack(batch, share, batch.gather(self.x), tastes, menu, listed.gather(self.features)))
+        return stacks
+
+    def solve(
+        self, params: Floats, start: Floats, stacks: list[Stack], wanted: Ints, workers: Workers = SERIAL
+    ) -> tuple[Floats, Floats]:
+        """Delta, and its derivatives in the `wanted` parameters. NaN in a market that fails; `start` in the others."""
+        delta, slopes = start.copy(), np.zeros((len(start), len(wanted)))
+        small = self.bundles.market_of_row.sizes.max() <= _SMALL
+        for stack, found in zip(stacks, workers.threads(partial(_solve_stack, params, start, wanted), stacks, small)):
+            stack.batch.scatter(delta, found[0])
+            stack.batch.scatter(slopes, found[1])
+        return delta, slopes
+
+
+def _solve_stack(params: Floats, start: Floats, wanted: Ints, stack: Stack) -> tuple[Floats, Floats]:
+    gamma, theta = np.split(params, [stack.features.shape[2]])
+    with np.errstate(all="ignore"):
+        menu = replace(stack.menu, synergy=stack.menu.synergy + stack.features @ gamma)
+        delta = stack.batch.gather(start)
+        utility = stack.x @ stack.tastes.deviations(theta)
+        utility += delta[:, :, None]
+        weights, odds = np.broadcast_to(stack.tastes.weights, (len(delta), stack.tastes.consumers)), menu.odds(utility)
+        shift, last = _newton(menu, odds, weights, stack.share)
+        if not len(wanted):
+            return delta + shift, np.zeros((*delta.shape, 0))
+        choice, matrix = last or evaluate(menu, odds, shift, weights)
+        moved = _share_derivatives(choice, stack, theta, wanted) / np.where(menu.mask, choice.shares, 1)[:, :, None]
+        return delta + shift, -solve_each(matrix, moved)
+
+
+def evaluate(menu: Menu, odds: Odds, shift: Floats, weights: Floats) -> tuple[Choice, Floats]:
+    """The choices, and the derivatives of log shares in delta."""
+    choice = menu.choose(odds, shift, weights)
+    matrix = choice.covariance()
+    matrix /= np.where(menu.mask, choice.shares, 1)[:, :, None]
+    # Where utilities are so far apart that shares stop responding, the ridge keeps the step pointing downhill.
+    diagonal_of(matrix)[:] += np.where(menu.mask, 1e-13, 1)
+    return choice, matrix
+
+
+def _newton(menu: Menu, odds: Odds, weights: Floats, share: Floats) -> tuple[Floats, tuple[Choice, Floats] | None]:
+    """The shift in delta, and the last evaluation if it covered every market."""
+    solved, left = np.full(share.shape, np.nan), np.arange(len(share))
+    shift, step = np.zeros((2, *share.shape))
+    best, length = np.full(len(share), np.inf), np.ones(len(share))
+    for _ in range(_MOST_STEPS):
+        trial = shift + length[:, None] * step
+        choice, matrix = evaluate(menu, odds, trial, weights)
+        fitted = np.where(menu.mask, choice.shares, 1)
+        value = np.einsum("mi,mi->m", weights, choice.log_total) - np.einsum("mj,mj->m", trial, share)
+        # The step on log shares goes further from a poor start. The plain one always leads downhill.
+        newton = solve_each(matrix, np.log(share / fitted))
+        uphill = ~(np.einsum("mj,mj->m", newton, share - fitted) > 0) & (np.abs(share / fitted - 1).max(axis=1) > 1e-3)
+        if uphill.any():
+            newton[uphill] = solve_each(matrix[uphill], (share / fitted - 1)[uphill])
+        size = np.abs(newton).max(axis=1)
+        better = (value <= best + 1e-13 * (1 + np.abs(best))) & np.isfinite(size)
+        # Where shares hardly respond, rounding error keeps the step long although they are matched.
+        matched = np.abs(share / fitted - 1).max(axis=1) < 1e-14
+        done = matched | (better & (size < _LAST_STEP))
+        solved[left[done]] = np.where(matched[:, None], trial, trial + newton)[done]
+        going = ~done & (better | (np.isfinite(best) & (length > 1e-8)))
+        if not going.any():
+            return solved, (choice, matrix) if len(left) == len(solved) else None
+        newton *= np.minimum(1, _LONGEST_STEP / size)[:, None]
+        shift, step = np.where(better[:, None], trial, shift), np.where(better[:, None], newton, step)
+        best, length = np.where(better, value, best), np.where(better, 1, length / 3)
+        if 3 * going.sum() < len(going):
+            keep = np.flatnonzero(going)
+            menu, odds = menu.take(keep), odds.take(keep)
+            left, weights, share, shift, step, best, length = (
+                a[keep] for a in (left, weights, share, shift, step, best, length)
+            )
+    return solved, None
+
+
+def _share_derivatives(choice: Choice, stack: Stack, theta: Floats, wanted: Ints) -> Floats:
+    """How shares move with each wanted parameter, at constant delta."""
+    synergies = stack.features.shape[2]
+    column, parameter, values = stack.tastes.derivatives(theta)
+    owner = (parameter + synergies)[:, None] == wanted
+    column, values, owner = column[owner.any(axis=1)], values[:, owner.any(axis=1)], owner[owner.any(axis=1)]
+    weighted, typical = values * choice.weights[:, None, :], (stack.x.mT @ choice.units)[:, column]
+    by_entry = stack.x[:, :, column] * (choice.units @ weighted.mT) - choice.units @ (weighted * typical).mT
+    moved = by_entry @ owner.astype(float)
+    for k, which in enumerate(wanted if stack.menu.synergy.size else []):
+        if which < synergies:
+            moved[:, :, k] = choice.synergy_slopes(stack.features[:, :, which])
+        else:
+            moved[:, :, k] += choice.joint_times(stack.x[:, :, column[owner[:, k]]] @ values[:, owner[:, k]])
+    return moved

@@ -1,0 +1,180 @@
+"""Random-coefficient logit demand for bundles (Wang 2021). Without bundles it is Berry, Levinsohn and Pakes (1995)."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bundlereg.arrays import Floats, Ints, Mask
+from bundlereg.data.groups import Batch, Groups
+from bundlereg.demand.bundles.choice_sets import Bundles
+from bundlereg.demand.bundles.menus import Choice, Menu, PairMenu, SparseMenu
+from bundlereg.demand.dense import DenseJacobian
+from bundlereg.demand.interface import BundleSales, DemandSystem, Goods, Response
+from bundlereg.demand.tastes import Characteristics, Tastes
+from bundlereg.demand.utility import MeanUtility, common_value
+from bundlereg.errors import InvalidModelError, require_memory
+
+#: Utility stops falling here, so that a priced-out product keeps a first-order condition.
+LOWEST_UTILITY = -300.0
+
+
+def footprint(bundles: Bundles, consumers: int) -> Ints:
+    """The floats in each market's largest array."""
+    products = bundles.market_of_row.sizes
+    listed = bundles.markets.sizes if bundles.members.shape[1] > 2 else 0
+    sizes = np.maximum((products + listed) * consumers, products**2)
+    require_memory(
+        4 * int(sizes.max()),
+        f"A market of {products.max():,} products and {bundles.markets.sizes.max():,} bundles, with {consumers:,} "
+        f"draws,",
+        "Use fewer draws, products or bundles.",
+    )
+    return sizes
+
+
+def stack_bundles(bundles: Bundles, batch: Batch) -> tuple[Menu, Batch]:
+    """A batch's menu at zero synergy, and the stacking of its bundles."""
+    if not bundles.markets.sizes[batch.groups].any():
+        nothing = np.zeros((len(batch.groups), 0), np.intp)
+        return Menu(batch.mask, nothing[..., None], nothing * 0.0), Batch(batch.groups, nothing, nothing > 0)
+    listed = bundles.markets.batch(batch.groups)
+    rows = listed.gather(bundles.members, -1)
+    members = np.where(rows >= 0, bundles.market_of_row.position[rows], -1)
+    kind = PairMenu if members.shape[2] == 2 else SparseMenu
+    return kind(batch.mask, members, np.where(listed.mask, 0.0, -np.inf)), listed
+
+
+@dataclass(frozen=True)
+class BundleSystem(DemandSystem):
+    """Utility and characteristics are by good. `bundles` are those bought at the sum of their members' prices.
+
+    Bundles with a price of their own are goods, after the products. `priced` lists them, with `priced_synergy`.
+    """
+
+    goods: Goods
+    utility: MeanUtility
+    characteristics: Characteristics
+    tastes: Tastes
+    theta: Floats
+    bundles: Bundles
+    synergy: Floats
+    priced: Bundles | None = None
+
+    def footprint(self) -> Ints:
+        return footprint(self.bundles, self.tastes.consumers)
+
+    def stack(self, batch: Batch) -> "BundleDemand":
+        menu, listed = stack_bundles(self.bundles, batch)
+        menu = replace(menu, synergy=listed.gather(self.synergy, -np.inf))
+        rows, tastes = batch.rows, self.tastes.take(batch.groups)
+        return BundleDemand(self.utility[rows], self.characteristics[rows], tastes, self.theta, menu)
+
+    def bundle_sales(self, prices: Floats, markets: Ints) -> BundleSales:
+        share, sales = np.full(len(self.bundles), np.nan), np.full(len(prices), np.nan)
+        for batch in self.batches(markets):
+            with np.errstate(all="ignore"):
+                choice = self.stack(batch).choose(batch.gather(prices, 1.0))[0]
+            stack_bundles(self.bundles, batch)[1].scatter(share, choice.bundle_shares())
+            batch.scatter(sales, choice.shares)
+        rows = len(self.goods.of_row)
+        counts, price = self.bundles.counts[:, :rows], self.bundles.counts @ prices
+        if self.priced is None:
+            return BundleSales(counts, price, share)
+        from scipy import sparse
+
+        sold = np.where(self.goods.absent, 0, sales)[rows:]
+        return BundleSales(
+            sparse.vstack([counts, self.priced.counts], "csr"), np.append(price, prices[rows:]), np.append(share, sold)
+        )
+
+    def with_bundle_prices(self, firm: Ints, allowed: Mask) -> "BundleSystem":
+        """Let each firm price the bundles that are made only of its own `allowed` products.
+
+        Such a bundle acts as one more product, whose characteristics are the sums of its members'.
+        """
+        from scipy import sparse
+
+        members, goods, utility, random = self.bundles.filled, self.goods, self.utility, self.characteristics
+        own = ((firm[members] == firm[members[:, :1]]) & allowed[members]).all(axis=1)
+        priced = self.bundles.keep(own)
+        counts, lead = priced.counts, priced.members[:, 0]
+        if (
+            utility.slope is None
+            or random.slopes is None
+            or not _same_for_members(priced, utility.slope, random.slopes)
+        ):
+            raise InvalidModelError(
+                "`pricing='bundles'` needs price to enter utility linearly, with the same slope for all the products "
+                "of a bundle. Use plain `price` in the formula and in `random`."
+            )
+        units = sparse.vstack([sparse.eye_array(len(goods.price)), counts], "csr")
+        row = np.append(goods.row, lead)
+        markets = Groups(goods.markets.codes[row], goods.markets.count)
+        level = units @ utility.level + np.append(np.zeros(len(goods.price)), self.synergy[own])
+        return replace(
+            self,
+            goods=Goods(
+                markets,
+                units @ goods.price,
+                units @ goods.working_price,
+                units @ goods.absent > 0,
+                row,
+                goods.of_row,
+                units,
+            ),
+            utility=replace(utility[row], level=level),
+            characteristics=replace(random[row], values=units @ random.values, price=units @ random.price),
+            bundles=Bundles(self.bundles.keep(~own).members, markets),
+            synergy=self.synergy[~own],
+            priced=priced,
+        )
+
+    def upward_weight(self) -> float:
+        """The mean weight, over markets, of consumers whose utility of some product does not fall with its price."""
+        total = 0.0
+        for batch in self.batches():
+            demand = self.stack(batch)
+            slopes = demand.utilities(batch.gather(self.goods.working_price, 1.0), levels=False)[1]
+            total += ((slopes >= 0).any(axis=1) * demand.tastes.weights).sum()
+        return total / self.goods.markets.count
+
+
+def _same_for_members(bundles: Bundles, *values: Floats) -> bool:
+    return all(np.allclose(of[bundles.filled], of[bundles.filled[:, :1]], rtol=1e-10, atol=0) for of in values)
+
+
+@dataclass(frozen=True)
+class BundleDemand:
+    utility: MeanUtility
+    characteristics: Characteristics
+    tastes: Tastes
+    theta: Floats
+    menu: Menu
+
+    def take(self, markets: Ints) -> "BundleDemand":
+        parts = self.utility[markets], self.characteristics[markets], self.tastes.take(markets)
+        return BundleDemand(*parts, self.theta, self.menu.take(markets))
+
+    def utilities(self, prices: Floats, levels: bool = True) -> tuple[Floats, Floats]:
+        """Each consumer's utility of each good, and its slope in the good's price."""
+        (delta, slope), (x, x_slopes) = (
+            self.utility(prices, self.menu.mask),
+            self.characteristics(prices, self.menu.mask),
+        )
+        deviations = self.tastes.deviations(self.theta)
+        slopes = slope[:, :, None] + x_slopes @ deviations[:, self.characteristics.priced]
+        return (np.maximum(delta[:, :, None] + x @ deviations, LOWEST_UTILITY) if levels else delta), slopes
+
+    def choose(self, prices: Floats) -> tuple[Choice, Floats]:
+        utility, slopes = self.utilities(prices)
+        return self.menu.choose(self.menu.odds(utility), np.zeros(prices.shape), self.tastes.weights), slopes
+
+    def respond(self, prices: Floats, start: Floats | None = None) -> Response:
+        with np.errstate(all="ignore"):
+            choice, slopes = self.choose(prices)
+            lost = -((choice.units * slopes) @ choice.weights[:, :, None])[:, :, 0]
+            sensitivity = np.where(self.menu.mask, lost / choice.shares, 1)
+            linear = self.utility.slope is not None and self.characteristics.slopes is not None
+            money = -common_value(slopes, self.menu.mask) if linear else np.nan
+            surplus = (choice.weights * choice.log_total / money).sum(axis=1)
+            return Response(choice.shares, DenseJacobian(choice.covariance(slopes)), sensitivity, surplus)

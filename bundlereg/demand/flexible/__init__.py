@@ -1,0 +1,1 @@
+"""Flexible inverse logit demand."""

@@ -1,0 +1,1 @@
+"""Logit, nested logit and generalized nested entropy demand."""

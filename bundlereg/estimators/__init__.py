@@ -1,0 +1,1 @@
+"""Ways to estimate a family on a sample. None knows which family it has."""

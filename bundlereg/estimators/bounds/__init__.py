@@ -1,0 +1,1 @@
+"""The bound estimator, for data in which some products sold nothing."""

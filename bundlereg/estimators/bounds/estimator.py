@@ -1,0 +1,221 @@
+"""The bound estimator of Gandhi, Lu and Shi (2023)."""
+
+import itertools
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from bundlereg.arrays import Floats, Ints, Mask
+from bundlereg.errors import (
+    ConvergenceError,
+    ConvergenceWarning,
+    FormulaError,
+    IdentificationWarning,
+    InvalidModelError,
+    Notes,
+    listing,
+    require_memory,
+)
+from bundlereg.estimators import regression
+from bundlereg.estimators.assessment import Labels, first_stage
+from bundlereg.estimators.bounds.layout import Layout
+from bundlereg.estimators.bounds.setup import Setup
+from bundlereg.estimators.interface import Estimate, Estimator, Resampler
+from bundlereg.estimators.options import Options
+from bundlereg.estimators.regression import Regression
+from bundlereg.families.interface import Family, binding_warning
+from bundlereg.numerics.bounds import hypercubes
+from bundlereg.numerics.bounds.hypercubes import Cells
+from bundlereg.numerics.bounds.search import BoundProblem, Solution
+from bundlereg.parallel import SERIAL
+from bundlereg.sample import Sample
+
+
+class Bounds(Estimator):
+    """The family is laid over adjusted shares. `lower` and `upper` are the sales added to the recorded ones."""
+
+    def __init__(self, sample: Sample, family: Family, r_max: int | None, lower: float, upper: float) -> None:
+        super().__init__(sample, family)
+        self.r_max, self.lower, self.upper = r_max, lower, upper
+        if len(family.memberships) > 1:
+            raise FormulaError(
+                "The bounds need every product to have the same nesting parameters, which `each(...)` and "
+                "`member(...)` do not give. Use plain columns, or `ordered(...)`."
+            )
+
+    @cached_property
+    def cells(self) -> Cells:
+        design, used = self.sample.design, slice(None) if self.sample.design.used.all() else self.sample.design.used
+        instruments = [column[used] for column, endogenous in zip(design.x.T, design.endogenous) if not endogenous]
+        effects = [effect.codes for effect in self.sample.absorber.effects]
+        return hypercubes.cells(instruments + [column[used] for column in design.z.T], effects, design.nobs, self.r_max)
+
+    def estimate(self, options: Options, notes: Notes) -> Estimate:
+        if (rows := self.sample.design.nobs) < 5 * self.cells.finest:
+            notes.warn(
+                f"The finest cells hold {rows / self.cells.finest:.1f} rows on average, too few for xi to "
+                "average out. Use fewer instruments or absorbed effects, or a lower `r_max`.",
+                IdentificationWarning,
+            )
+        linear = self._linear_part(options, notes)
+        setup, found = self._best(linear, options, None, None)
+        params, layout = setup.labels.series(setup.values(found)), setup.layout
+        if not found.converged:
+            notes.warn("The search over the random coefficients did not converge. Try `starts=10`.", ConvergenceWarning)
+        at_zero = [
+            name
+            for name in self.family.names
+            if options.constrained and name not in options.fixed and params[name] == 0
+        ]
+        if at_zero:
+            notes.warn(binding_warning([f"{name} >= 0" for name in at_zero]), IdentificationWarning)
+        ranges = setup.ranges(found, params)
+        if len(wide := ranges.index[ranges.upper > ranges.lower]):
+            notes.warn(
+                f"The criterion has a set of minimisers, so these are only set-identified: {listing(wide)}. That "
+                f"happens when no product, or none of a kind, sells well, or when the cells are too coarse (`r_max` "
+                f"is {self.cells.r_max}; try more). The estimate is one point of `identified_set()`, and the "
+                "bootstrap does not cover that set.",
+                IdentificationWarning,
+            )
+        criterion = found.criterion
+        if ((criterion.upper - criterion.lower) / criterion.count)[
+            criterion.count >= min(20, criterion.count.max())
+        ].min() > 1:
+            notes.warn(
+                "No cell of products sells well: the bounds are far apart in all, and cannot pin down the parameters.",
+                IdentificationWarning,
+            )
+        effects = found.params[len(layout.names) :] * layout.own_weight(found.params)
+        effects = np.split(effects, np.cumsum([effect.count for effect in self.sample.absorber.effects]))[:-1]
+        endogenous = [name for name, flag in zip(linear.names, linear.endogenous) if flag]
+        details = {
+            "share_of_zeros": float(np.mean(self.sample.observed.recorded == 0)),
+            "cells": len(criterion.count),
+            "r_max": self.cells.r_max,
+        }
+        return Estimate(
+            params=params,
+            covariance=None,
+            fixed=tuple(options.fixed),
+            converged=found.converged,
+            method="constrained bounds" if options.constrained else "bounds",
+            cov_type="none",
+            df_resid=self.sample.design.nobs - len(setup.labels.free) - self.sample.absorber.rank,
+            df_tests=None,
+            endogenous=tuple(
+                dict.fromkeys([*endogenous, *(name for name in self.family.names if name not in options.fixed)])
+            ),
+            instruments=linear.instruments,
+            first_stage=first_stage(
+                linear.moments, linear.endogenous, endogenous, options.errors, self.sample.absorber, notes
+            ),
+            overidentification=None,
+            options=options,
+            notes=notes,
+            details=details | {"objective": found.value},
+            effects=self.sample.absorber.normalised(effects),
+            ranges=ranges,
+        )
+
+    def resampler(self, estimate: Estimate) -> Resampler:
+        options = replace(estimate.options, start=dict(estimate.params), starts=1, workers=SERIAL)
+        linear = self._linear_part(options, Notes.quiet())
+        setup = self._setup(linear, options)
+        start = None
+        # From a point inside a set of minimisers a draw would not move, so such fits start afresh, as the estimate did.
+        if (
+            estimate.ranges is not None
+            and (estimate.ranges.upper == estimate.ranges.lower).all()
+            and setup.search.start.empty
+        ):
+            values = np.concatenate([estimate.params[list(setup.layout.names)], *(estimate.effects or [])])
+            nests = estimate.params[list(self.family.names)].to_numpy()
+            start = values / (1 - self.family.memberships[0] @ nests)
+        return setup.labels.resampler(partial(self._refit, setup, linear if options.constrained else None, start))
+
+    def _refit(
+        self, setup: Setup, linear: Regression | None, start: Floats | None, counts: Ints
+    ) -> tuple[Floats, Mask]:
+        names = list(setup.labels.free)
+        if linear is None:
+            found = setup.solve(setup.first_theta(), counts, start, SERIAL)
+        else:
+            setup, found = self._best(linear, setup.options, counts, setup)
+        if not found.converged:
+            raise ConvergenceError("The search over the random coefficients did not converge on a resample.")
+        # The coefficient of a dummy that is zero in every market drawn has not been estimated.
+        seen = dict(zip(setup.layout.names, found.criterion.x.any(axis=1)))
+        return setup.labels.series(setup.values(found))[names].to_numpy(), np.array(
+            [seen.get(name, True) for name in names], bool
+        )
+
+    def _linear_part(self, options: Options, notes: Notes) -> Regression:
+        """The checks of a linear model at the adjusted shares: collinear columns go, and others need instruments."""
+        terms, search = self.family.share_terms, regression.search_of(self.sample, self.family, options.fixed)
+        if not self.sample.design.instrumented and set(terms.names) - set(options.fixed):
+            notes.warn(
+                "The nests have no instruments, so they are barely identified. Add `| nest_sums(x)`.",
+                IdentificationWarning,
+            )
+        return regression.prepare(self.sample, terms, options.fixed | dict.fromkeys(search.start.index, 0.0), notes)
+
+    def _setup(self, linear: Regression, options: Options) -> Setup:
+        sample, design, fixed, terms = self.sample, self.sample.design, options.fixed, self.family.share_terms
+        used, search = (
+            slice(None) if design.used.all() else design.used,
+            regression.search_of(sample, self.family, fixed),
+        )
+        shown = (pair for pair in zip(design.names, design.x.T) if pair[0] in linear.shown)
+        columns = {name: values[used] for name, values in shown if name not in search.start}
+        free = [name for name in search.start.index if name not in fixed]
+        memberships = dict(zip(terms.names, self.family.memberships[0]))
+        if sum(count * fixed.get(name, 0) for name, count in memberships.items()) >= 1:
+            raise InvalidModelError("The fixed nesting parameters sum to one or more, where the bounds do not hold.")
+        for (name, count), term in zip(memberships.items(), terms.columns.T):
+            columns[name] = (term - count * terms.left)[used]
+        layout, effects = Layout.of(columns, memberships, fixed, design.nobs), sample.absorber.effects
+        size = len(layout.names) + sum(effect.count for effect in effects)
+        require_memory(
+            30 * size**2, f"A problem of {size:,} coefficients and effects", "Absorb effects with fewer levels."
+        )
+        # Equation 23: each bound is the inverse demand at the adjusted shares, with the product's own replaced.
+        lower, upper = (
+            (terms.left + np.log((sample.observed.recorded + added / sample.table.consumers) / sample.share))[used]
+            - layout.offset
+            for added in (self.lower, self.upper)
+        )
+        problem = BoundProblem(self.cells, layout.x, lower, upper, effects, sample.table.markets.codes[used])
+        labels = Labels([*layout.names, *free], list(dict.fromkeys([*linear.shown, *self.family.names])), fixed)
+        return Setup(sample, options, layout, problem, search, free, labels)
+
+    def _best(
+        self, linear: Regression, options: Options, counts: Ints | None, setup: Setup | None
+    ) -> tuple[Setup, Solution]:
+        """The lowest criterion over the starts, or over the ways to hold constrained parameters at zero."""
+        setup = setup or self._setup(linear, options)
+        first = setup.first_theta()
+        found = [(setup, setup.solve(first, counts, None, options.workers))]
+        if not setup.search.start.empty:
+            generator = np.random.default_rng(options.seed)
+            for _ in range(options.starts - 1):
+                theta = first.copy()
+                theta[setup.free] = setup.search.scatter(first[setup.free], generator)
+                found.append((setup, setup.solve(theta, counts, None, options.workers)))
+        elif options.constrained:
+            nests = [name for name in self.family.names if name not in options.fixed]
+            if any(options.fixed.get(name, 0) < 0 for name in self.family.names):
+                raise InvalidModelError("`fixed` breaks the constraints. Change it, or pass `constrained=False`.")
+
+            def allowed(pair: tuple[Setup, Solution]) -> bool:
+                return all(value >= 0 for name, value in zip(pair[0].layout.names, pair[1].params) if name in nests)
+
+            if not allowed(found[0]):
+                for zeros in (
+                    chosen for size in range(len(nests)) for chosen in itertools.combinations(nests, size + 1)
+                ):
+                    held = self._setup(linear, replace(options, fixed=options.fixed | dict.fromkeys(zeros, 0.0)))
+                    found.append((held, held.solve(first, counts, None, options.workers)))
+                found = list(filter(allowed, found))
+        return min(found, key=lambda pair: pair[1].value)

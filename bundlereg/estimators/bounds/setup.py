@@ -1,0 +1,71 @@
+"""A family's bounds on a sample as a problem to minimise, and the set of its minimisers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bundlereg.arrays import Floats, Ints
+from bundlereg.estimators.assessment import Labels
+from bundlereg.estimators.bounds.layout import Layout
+from bundlereg.estimators.options import Options
+from bundlereg.families.search import Search
+from bundlereg.numerics.bounds.criterion import Minimisers
+from bundlereg.numerics.bounds.search import BoundProblem, Solution
+from bundlereg.parallel import Workers
+from bundlereg.sample import Sample
+
+
+@dataclass(frozen=True)
+class Setup:
+    """The linear `problem`, and the `search` over the `free` non-linear parameters if the demand has any."""
+
+    sample: Sample
+    options: Options
+    layout: Layout
+    problem: BoundProblem
+    search: Search
+    free: list[str]
+    labels: Labels
+
+    def solve(self, theta: pd.Series, counts: Ints | None, start: Floats | None, workers: Workers) -> Solution:
+        sample, search, markets = self.sample, self.search, self.sample.markets
+        times = None
+        if counts is not None:
+            times = np.zeros(sample.table.markets.groups.count)
+            times[markets] = counts
+            markets = markets[counts > 0]
+        if search.start.empty:
+            return self.problem.solve(times, start)
+        outcome, guess = search.outcome(theta, self.free, markets, workers)
+        floor = search.floors(self.free, self.options.constrained)
+        rows, scale = np.flatnonzero(sample.design.used), search.scale[self.free].to_numpy()
+        found = self.problem.search(outcome, guess, rows, theta[self.free].to_numpy(), scale, floor, times)
+        mirrored = search.mirror(pd.Series(found.theta, self.free, float)).to_numpy()
+        if np.array_equal(mirrored, found.theta):
+            return found
+        return self.problem.search(outcome, guess, rows, mirrored, scale, floor, times)
+
+    def values(self, found: Solution) -> Floats:
+        """The free parameters on the usual scale."""
+        return np.append(found.params[: len(self.layout.names)] * self.layout.own_weight(found.params), found.theta)
+
+    def first_theta(self) -> pd.Series:
+        given = self.options.start | self.options.fixed
+        return pd.Series({name: given.get(name, value) for name, value in self.search.start.items()}, dtype=float)
+
+    def ranges(self, found: Solution, params: pd.Series) -> pd.DataFrame:
+        """Each parameter's least and greatest value over the minimisers. In theta, to first order."""
+        layout, minimisers = self.layout, Minimisers(found.criterion, found.linearised)
+        ranges, unit = (
+            pd.DataFrame({"lower": params, "upper": params}),
+            np.eye(len(self.labels.free), found.criterion.size),
+        )
+        stretch = np.pad(layout.stretch, (0, found.criterion.size - len(layout.stretch)))
+        for name, top in zip(self.labels.free, unit):
+            ends = np.array(minimisers.range(top, stretch, layout.constant)) + (
+                params[name] if name in self.free else 0
+            )
+            if ends[1] - ends[0] > 1e-5 * abs(params[name]):
+                ranges.loc[name] = ends
+        return ranges

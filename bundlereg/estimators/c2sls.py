@@ -1,0 +1,147 @@
+"""Concentrated 2SLS (Iaria and Wang 2022), for a family whose share terms depend on their own coefficients."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from bundlereg.arrays import Floats, Ints, Mask
+from bundlereg.errors import ConvergenceError, ConvergenceWarning, IdentificationWarning, InvalidModelError, Notes
+from bundlereg.estimators import regression
+from bundlereg.estimators.assessment import Labels, assess, report_least_squares
+from bundlereg.estimators.interface import Estimate, Estimator, Resampler
+from bundlereg.estimators.options import Options
+from bundlereg.estimators.regression import Regression
+from bundlereg.families.implicit import ImplicitFamily, ImplicitTerms
+from bundlereg.families.interface import ShareTerms, binding_warning
+from bundlereg.numerics.c2sls import Problem
+from bundlereg.numerics.constrained import Constraints
+from bundlereg.numerics.iv import Steps
+
+
+@dataclass(frozen=True)
+class Setup:
+    """`linear` has the formula's regressors only. `start` and `free` are by coefficient of the `terms`."""
+
+    terms: ImplicitTerms
+    linear: Regression
+    start: Floats
+    free: Mask
+
+    @property
+    def signs(self) -> Floats:
+        return np.append(np.ones(self.linear.moments.x.shape[1]), self.terms.sign[self.free])
+
+    def reported(self, params: Floats) -> Floats:
+        """Estimates with the terms' coefficients turned into the family's parameters."""
+        return np.append(np.zeros(self.linear.moments.x.shape[1]), self.terms.neutral[self.free]) + self.signs * params
+
+
+class C2SLS(Estimator):
+    """The fixed point of 2SLS on the terms computed at its own coefficients."""
+
+    family: ImplicitFamily
+
+    def estimate(self, options: Options, notes: Notes) -> Estimate:
+        setup = self._setup(options, notes)
+        problem, linear = self._problem(setup, options), setup.linear
+        report_least_squares(self.sample.design, [name for name in self.family.names if name in linear.names], notes)
+        solved = _solve(problem, setup, options)
+        if not problem.settled:
+            notes.warn(
+                f"C2SLS did not settle in {problem.rounds} rounds, so these are not its estimates. Try `start=`, "
+                f"fewer lambdas, or stronger instruments.",
+                ConvergenceWarning,
+            )
+        params = setup.reported(solved.params)
+        if problem.constraints is not None and problem.constraints.binding(solved.params).any():
+            notes.warn(binding_warning(_edges(setup, solved.params)), IdentificationWarning)
+        moments = problem.linearised(solved.params)
+        found = assess(
+            replace(moments, x=moments.x * setup.signs),
+            problem.residuals(solved.params),
+            replace(solved, params=params),
+            Labels(linear.names, linear.shown, options.fixed),
+            linear.endogenous,
+            linear.instruments,
+            self.sample.absorber,
+            options,
+            "C2SLS",
+            notes,
+            problem.influence(solved.params, solved.root) * setup.signs[:, None] if len(params) else None,
+        )
+        return replace(found, converged=found.converged and problem.settled, details={"rounds": problem.rounds})
+
+    def resampler(self, estimate: Estimate) -> Resampler:
+        options = replace(estimate.options, start=dict(estimate.params))
+        setup = self._setup(options, Notes.quiet())
+        labels = Labels(setup.linear.names, setup.linear.shown, options.fixed)
+        return labels.resampler(partial(self._refit, setup, options))
+
+    def dependent(self, delta: Floats) -> Floats:
+        return self.family.implicit_terms.left
+
+    def _setup(self, options: Options, notes: Notes) -> Setup:
+        terms, names, given = self.family.implicit_terms, self.family.names, options.start | options.fixed
+        values = np.array([given.get(name, neutral) for name, neutral in zip(names, terms.neutral)])
+        free = np.array([name not in options.fixed for name in names])
+        terms.require_estimable(values, free, self.sample.design.used)
+        start = terms.sign * (values - terms.neutral)
+        if options.constrained and (start[~free] < 0).any():
+            raise InvalidModelError("`fixed` breaks the constraints. Change it, or pass `constrained=False`.")
+        # The terms at zero serve to check that each parameter has instruments.
+        fixed = options.fixed | {name: 0.0 for name in names if name in options.fixed}
+        at_zero = ShareTerms(names, terms.left, terms.path()(0 * start).dense())
+        whole = regression.prepare(self.sample, at_zero, fixed, notes)
+        x = whole.moments.x[:, : len(whole.names) - free.sum()]
+        return Setup(terms, replace(whole, moments=replace(whole.moments, x=x)), start, free)
+
+    def _problem(self, setup: Setup, options: Options) -> Problem:
+        terms, constraints = setup.terms, None
+        if options.constrained and setup.free.any():
+            each, ceiling = np.eye(setup.free.sum()), terms.ceiling[setup.free]
+            capped = np.isfinite(ceiling)
+            constraints = Constraints(np.vstack([-each, each[capped]]), np.append(np.zeros(len(each)), ceiling[capped]))
+        return Problem(
+            terms.path(),
+            np.flatnonzero(self.sample.design.used),
+            setup.linear.moments,
+            self.sample.absorber,
+            options.errors,
+            np.maximum(setup.start, 0) if options.constrained else setup.start,
+            setup.free,
+            terms.ceiling,
+            terms.scale,
+            constraints,
+        )
+
+    def _refit(self, setup: Setup, options: Options, counts: Ints) -> tuple[Floats, Mask]:
+        linear = setup.linear
+        drawn, solved, identified = regression.resampled(self.sample, linear, options.errors, counts)
+        problem = self._problem(setup, options)
+        problem = replace(
+            problem, rows=problem.rows[drawn.rows], moments=drawn.moments, absorber=drawn.absorber, errors=drawn.errors
+        )
+        steps = _solve(problem, setup, options)
+        if not (problem.settled and steps.settled):
+            raise ConvergenceError("C2SLS did not settle on a resample.")
+        own, params = np.ones(setup.free.sum(), bool), np.zeros(len(linear.names))
+        params[np.append(solved, own)] = steps.params
+        return setup.reported(params), np.append(identified, own)
+
+
+def _solve(problem: Problem, setup: Setup, options: Options) -> Steps:
+    solved = problem.fit(options.steps)
+    if (escaped := problem.beyond_ceiling(solved.params)).any():
+        raise InvalidModelError(setup.terms.explain_escape(escaped))
+    return solved
+
+
+def _edges(setup: Setup, params: Floats) -> list[str]:
+    """The constraints on which the terms' coefficients lie, in the family's parameters."""
+    own, edges = slice(-setup.free.sum(), None), []
+    parts = setup.linear.names[own], params[own], setup.reported(params)[own], setup.signs[own]
+    for name, coefficient, value, sign, ceiling in zip(*parts, setup.terms.ceiling[setup.free]):
+        if (at_zero := abs(coefficient) <= 1e-8) or abs(coefficient - ceiling) <= 1e-8:
+            edges.append(f"{name} {'>=' if at_zero == (sign > 0) else '<='} {round(value, 6):g}")
+    return edges

@@ -1,0 +1,59 @@
+"""An estimator run on its sample, and reviewed by its family."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from bundlereg.demand.interface import DemandSystem
+from bundlereg.errors import Notes
+from bundlereg.estimators import draws
+from bundlereg.estimators.draws import Draw
+from bundlereg.estimators.interface import Estimate, Estimator
+from bundlereg.estimators.options import Options
+from bundlereg.families.interface import Family
+from bundlereg.families.scene import Scene
+from bundlereg.sample import Sample
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Where a sample, a family and an estimator meet."""
+
+    estimator: Estimator
+    estimate: Estimate
+
+    @classmethod
+    def run(cls, estimator: Estimator, options: Options) -> "Fit":
+        estimate = estimator.estimate(options, Notes(estimator.sample.observed.notes))
+        estimator.family.review(estimate.params, estimate.notes)
+        estimator.family.review_price(estimate.params, partial(_system, estimator, estimate), estimate.notes)
+        return cls(
+            estimator, draws.with_covariance(estimator, estimate) if options.cov_type == "bootstrap" else estimate
+        )
+
+    @property
+    def sample(self) -> Sample:
+        return self.estimator.sample
+
+    @property
+    def family(self) -> Family:
+        return self.estimator.family
+
+    def draws(self, kind: str) -> Draw:
+        """Parameters from resampled markets, or with `"parametric"` from their normal approximation."""
+        return (
+            draws.parametric(self.estimate) if kind == "parametric" else draws.resampled(self.estimator, self.estimate)
+        )
+
+    def at(self, params: pd.Series) -> "Fit":
+        """The same fit at drawn parameters, without what was computed at the estimate."""
+        blank: dict[str, Any] = dict.fromkeys(["covariance", "draws", "delta", "effects", "ranges"])
+        return replace(self, estimate=replace(self.estimate, params=params, **blank))
+
+
+def _system(estimator: Estimator, estimate: Estimate) -> DemandSystem:
+    family, params = estimator.family, estimate.params
+    delta = family.mean_utility(params) if estimate.delta is None else estimate.delta
+    return family.demand(params, Scene.observed(estimator.sample.design.regressors, params, delta))

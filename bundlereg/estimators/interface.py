@@ -1,0 +1,91 @@
+"""What every estimator answers. Results know nothing else about one."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import pandas as pd
+
+from bundlereg.arrays import Floats, Ints, Mask
+from bundlereg.errors import DataError, Notes
+from bundlereg.estimators.options import Options
+from bundlereg.families.interface import Family
+from bundlereg.numerics.covariance import Errors
+from bundlereg.numerics.diagnostics import ChiSquareTest
+from bundlereg.sample import Sample
+
+#: Maps how often each market is drawn to an estimate, and to which of its entries that resample identifies.
+Resampler = Callable[[Ints], tuple[pd.Series, Mask]]
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The outcome of a fit. `df_tests` is None where tests use the normal distribution.
+
+    `details` are further statistics for `glance()` and the summary. `delta` is mean utility, if the estimator
+    has it at hand. `effects` are the absorbed ones, if they are not those of least squares. `ranges` holds each
+    parameter's ends, if the estimator can have a set of solutions.
+    """
+
+    params: pd.Series
+    covariance: Floats | None
+    fixed: tuple[str, ...]
+    converged: bool
+    method: str
+    cov_type: str
+    df_resid: int
+    df_tests: int | None
+    endogenous: tuple[str, ...]
+    instruments: tuple[str, ...]
+    first_stage: pd.DataFrame | None
+    overidentification: ChiSquareTest | None
+    options: Options
+    notes: Notes
+    details: dict[str, Any] = field(default_factory=dict)
+    gradient: pd.Series | None = None
+    delta: Floats | None = None
+    effects: list[Floats] | None = None
+    ranges: pd.DataFrame | None = None
+    draws: Floats | None = None
+
+
+class Estimator(ABC):
+    """A way to estimate a family's parameters on a sample."""
+
+    def __init__(self, sample: Sample, family: Family) -> None:
+        self.sample, self.family = sample, family
+        if clash := set(family.names) & set(sample.design.names):
+            raise DataError(f"The regressor {clash.pop()!r} has the name of one of the model's parameters. Rename it.")
+
+    @property
+    def names(self) -> list[str]:
+        """All parameters: the regressors' coefficients, then the family's own."""
+        return [*self.sample.design.names, *self.family.names]
+
+    @abstractmethod
+    def estimate(self, options: Options, notes: Notes) -> Estimate: ...
+
+    @abstractmethod
+    def resampler(self, estimate: Estimate) -> Resampler:
+        """The same estimation on resampled markets."""
+
+    def dependent(self, delta: Floats) -> Floats:
+        """The left side of the regression."""
+        return delta
+
+    def full_iv(self, estimate: Estimate) -> Any:
+        """The fit as a result of linearmodels."""
+        raise DataError("`iv` exists for models that are one linear regression, which this one is not.")
+
+    def unconstrained(self, estimate: Estimate) -> Estimate:
+        """The same fit without the constraints, with an analytic covariance. Iterated GMM gives way to two steps."""
+        options = estimate.options
+        if not options.constrained and estimate.covariance is not None:
+            return estimate
+        markets = (self.sample.rows_by_market,)
+        errors = Errors("robust", markets) if options.cov_type == "bootstrap" else options.errors
+        steps = 1 if options.steps == 1 or options.cov_type == "bootstrap" else 2
+        return self.estimate(
+            replace(options, constrained=False, cov_type=errors.kind, errors=errors, steps=steps), Notes.quiet()
+        )

@@ -1,0 +1,1 @@
+"""Demand models laid over a table. None knows how it is estimated."""

@@ -1,0 +1,1 @@
+"""Product-overlap nested logit demand for baskets."""

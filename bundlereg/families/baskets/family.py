@@ -1,0 +1,213 @@
+"""The product-overlap nested logit of Iaria and Wang (2022)."""
+
+import copy
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bundlereg.arrays import Floats, Ints, sum_by, typical
+from bundlereg.data import basket_table, shares
+from bundlereg.data.groups import Groups
+from bundlereg.data.table import Table
+from bundlereg.demand import integration
+from bundlereg.demand.baskets.system import Offer, OverlapSystem
+from bundlereg.demand.utility import MeanUtility
+from bundlereg.errors import DataError, FormulaError, InvalidModelError, InvalidModelWarning, Notes, listing, plain
+from bundlereg.families.baskets import assortment
+from bundlereg.families.baskets.assortment import Assortment, Shelf
+from bundlereg.families.baskets.share_terms import BasketTerms, require_positive
+from bundlereg.families.implicit import ImplicitFamily
+from bundlereg.families.scene import Pricing, Scene
+from bundlereg.formula import random as random_terms
+from bundlereg.formula.price import PriceColumns
+from bundlereg.sample import Observed
+
+#: Gauss-Hermite nodes for each random coefficient.
+NODES = 9
+
+
+class BasketFamily(ImplicitFamily[OverlapSystem]):
+    """`PONL` describes the arguments."""
+
+    def __init__(self, observed: Observed, bundles: Any, nesting: list[str], allocation: str, random: Any) -> None:
+        super().__init__(observed)
+        table, self.nesting = self.table, nesting
+        self.assortment = Assortment.of(table, self.share, basket_table.read(bundles, table), allocation)
+        if self.assortment.alone.all():
+            observed.notes.warn(
+                "`bundles` has no basket that was bought, so lambda is not identified and this is logit."
+            )
+        if table.roles.firm in table.columns and not table.columns[table.roles.firm].hasnans:
+            assortment.require_same_in_groups(table, assortment.products_by_market(table), table.firms.codes, "firm")
+        inside = sum_by(self.assortment.baskets.audience, self.assortment.share, table.audiences.groups.count)
+        self._outside = shares.outside_share(table, inside)
+        self._levels = table.columns.levels(self.nesting, "nesting").labels if self.nesting else None
+        levels = (
+            []
+            if self._levels is None
+            else [plain(level) if isinstance(level, tuple) else (level,) for level in self._levels]
+        )
+        self._lambdas = tuple(f"lambda[{':'.join(map(str, level))}]" for level in levels) or ("lambda",)
+        self._random = random_terms.read(random, [], table, observed.context, observed.notes)
+        self._variances = tuple(f"variance[{name}]" for name in self._random.recipe.names)
+        if len(self._variances) > 3:
+            raise FormulaError(f"`random` gives {len(self._variances)} columns, and PONL's limit is 3. Use fewer.")
+        self.names = (*self._lambdas, *self._variances)
+        self.structure_columns = (*nesting, *self._random.recipe.inputs)
+        #: Net synergies by basket that replace the inversion, to simulate.
+        self.given_synergy: Floats | None = None
+        self._solved: tuple[bytes, Floats] | None = None
+
+    def offering(self, synergy: Floats, linear_prices: bool) -> "BasketFamily":
+        """The same baskets with the given net synergies, and if asked with no discounts."""
+        other, listed = copy.copy(self), self.assortment
+        other.given_synergy = synergy
+        if linear_prices:
+            singly = listed.baskets.count * self.table.price[listed.baskets.row]
+            packs = np.where(np.isnan(listed.pack_price), np.nan, singly)
+            other.assortment = replace(listed, surcharge=0 * listed.surcharge, pack_price=packs)
+        return other
+
+    @cached_property
+    def price_columns(self) -> list[PriceColumns]:
+        return [self.observed.regressors.price_columns(self.table), self._random.price_columns(self.table)]
+
+    def mean_utility(self, params: pd.Series) -> Floats:
+        """A product never bought alone has no mean utility. Zero stands in, and cancels out of its baskets."""
+        delta, alone = np.zeros(len(self.table)), self.assortment.alone
+        delta[self.assortment.baskets.row[self.assortment.baskets.starts[:-1][alone]]] = self._basket_utilities(params)[
+            alone
+        ]
+        return delta
+
+    def demand(self, params: pd.Series, scene: Scene, pricing: Pricing | None = None) -> OverlapSystem:
+        table = scene.table
+        origin = scene.origin if table is self.table else self.table.match(table)
+        if (origin != scene.origin).any() and (self.share == 0).any():
+            raise DataError(
+                "`xi=False` has no meaning for a product never bought alone, whose xi is part of its baskets'."
+            )
+        if (new := ~table.markets.groups.any(origin >= 0)).any():
+            raise DataError(
+                f"PONL knows the baskets of its own markets only, and the new data has others: "
+                f"{table.which_markets(new)}. Use the labels of the fitted markets, or `PONL.simulate` with a "
+                f"list of baskets."
+            )
+        require_positive(params[list(self._lambdas)].to_numpy(), self._lambdas)
+        shelf = assortment.shelve(self.assortment, self.table, scene, origin, pricing)
+        synergy = np.append(self._net_synergy(params), 0)[shelf.source]
+        first = table.audiences.groups.first
+        offer = self._offer(params, scene, shelf, synergy)
+        return OverlapSystem(
+            shelf.goods, offer, table.audiences.groups, Groups(table.markets.codes[first], table.markets.groups.count)
+        )
+
+    def require_well_defined(self, params: pd.Series, system: OverlapSystem, markets: Ints) -> None:
+        if negative := [name for name in self._variances if params[name] < 0]:
+            raise InvalidModelError(
+                f"{listing(negative)} is negative, so there is no distribution of tastes to integrate over. Fit with "
+                "`constrained=True`, or without `random=`."
+            )
+
+    def synergies(self, params: pd.Series, delta: Floats) -> tuple[Any, dict[str, Floats]]:
+        """The counts of the larger baskets, their Gamma and its part that is not due to price (equation 24)."""
+        baskets, larger = self.assortment.baskets, ~self.assortment.alone
+        system = self.demand(params, Scene.observed(self.observed.regressors, params, delta))
+        undefined = np.where(baskets.total(self.share[baskets.row] == 0) > 0, np.nan, 0)
+        columns = {
+            "synergy": self._basket_utilities(params) - baskets.total(baskets.count * delta[baskets.row]) + undefined,
+            "synergy_net": system.offer.synergy + undefined,
+            "discount": baskets.total(baskets.count * self.table.price[baskets.row])
+            - system.offer.basket_prices(system.goods.price),
+        }
+        counts = baskets.sparse(baskets.count, baskets.row, len(self.table))[np.flatnonzero(larger)]
+        return counts, {name: values[larger] for name, values in columns.items()}
+
+    def _parameter(self, table: Table) -> Ints:
+        """Each row's lambda."""
+        if self._levels is None:
+            return np.zeros(len(table), np.intp)
+        return table.columns.levels(self.nesting, "nesting").among(self._levels, "`nesting`")
+
+    def neighbour_sums(self, values: Floats) -> dict[str, Floats]:
+        """Footnote 65 of the paper: the baskets' totals, weighted by their allocation to the product's nest."""
+        baskets, parameter = self.assortment.baskets, self._parameter(self.table)
+        weight = np.exp(baskets.log_weight) * ~self.assortment.alone[baskets.basket]
+        totals = (baskets.total(baskets.count * column[baskets.row])[baskets.basket] for column in values.T)
+        sums = np.column_stack([sum_by(baskets.row, weight * total, len(values)) for total in totals])
+        return {
+            name.removeprefix("lambda[").removesuffix("]"): sums * (parameter == k)[:, None]
+            for k, name in enumerate(self._lambdas)
+        }
+
+    @cached_property
+    def implicit_terms(self) -> BasketTerms:
+        table, baskets = self.table, self.assortment.baskets
+        x = np.zeros((len(baskets), 0))
+        if self._variances:
+            rows, nothing = np.arange(len(table)), np.zeros(len(table))
+            price = np.where(np.isnan(table.price), typical(table.price), table.price)
+            scene = Scene(
+                table, price, nothing, MeanUtility(rows, nothing, nothing, None, nothing[:0]), rows, nothing > 0
+            )
+            x = self._without_synergy(pd.Series(1.0, self.names), scene)[1]
+        log_ratio = np.log(self.assortment.share / self._outside[baskets.audience])
+        with np.errstate(divide="ignore"):
+            left = np.log(self.share / self._outside[table.audiences.codes])
+        return BasketTerms(self.names, left, baskets, log_ratio, x, self._parameter(table))
+
+    def review(self, params: pd.Series, notes: Notes) -> None:
+        outside = [name for name in self._lambdas if params[name] > 1 + 1e-10] + [
+            name for name in self._variances if params[name] < 0
+        ]
+        if outside:
+            notes.warn(
+                f"Utility maximisation needs each lambda to be at most 1 and each variance at least 0, which fails for "
+                f"{listing(outside)}. They are reported as estimated; `constrained=True` imposes the conditions.",
+                InvalidModelWarning,
+            )
+
+    def _tastes(self, params: pd.Series) -> tuple[Floats, Floats]:
+        variance = np.maximum(params[list(self._variances)].to_numpy(), 0)
+        points, chances = integration.nodes("hermite", int((variance > 0).sum()), NODES, 0)
+        tastes = np.zeros((len(points), len(variance)))
+        tastes[:, variance > 0] = points
+        return tastes * np.sqrt(variance), chances
+
+    def _basket_utilities(self, params: pd.Series) -> Floats:
+        nesting, variance = (params[list(names)].to_numpy() for names in (self._lambdas, self._variances))
+        require_positive(nesting, self._lambdas)
+        key, solved = np.append(nesting, variance).tobytes(), self._solved
+        if solved is None or solved[0] != key:
+            solved = self._solved = key, self.implicit_terms.utilities(nesting, variance, *self._tastes(params))
+        return solved[1]
+
+    def _net_synergy(self, params: pd.Series) -> Floats:
+        if self.given_synergy is not None:
+            return self.given_synergy
+        scene = Scene.observed(self.observed.regressors, params, self.mean_utility(params))
+        return self._basket_utilities(params) - self._without_synergy(params, scene)[0]
+
+    def _without_synergy(self, params: pd.Series, scene: Scene) -> tuple[Floats, ...]:
+        """The baskets of the estimation data at their observed prices."""
+        shelf = assortment.shelve(self.assortment, self.table, scene, scene.origin, None)
+        return self._offer(params, scene, shelf, 0 * shelf.surcharge).evaluate(shelf.goods.working_price)
+
+    def _offer(self, params: pd.Series, scene: Scene, shelf: Shelf, synergy: Floats) -> Offer:
+        table, row = scene.table, shelf.baskets.row
+        weight = np.ones(len(table)) if table.size is None else table.size / table.market_size[table.markets.codes]
+        return Offer(
+            shelf.baskets,
+            shelf.good,
+            shelf.pack,
+            scene.utility[row],
+            scene.characteristics(self._random, self.table)[row],
+            params[list(self._lambdas)].to_numpy()[self._parameter(table)[row]],
+            synergy,
+            shelf.surcharge,
+            weight[row[shelf.baskets.starts[:-1]]],
+            *self._tastes(params),
+        )

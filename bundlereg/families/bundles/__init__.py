@@ -1,0 +1,1 @@
+"""Random-coefficient logit demand, with or without bundles."""

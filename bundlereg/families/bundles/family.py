@@ -1,0 +1,138 @@
+"""Random-coefficient logit, with and without bundles."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bundlereg.arrays import Floats, Ints
+from bundlereg.data import shares
+from bundlereg.data.groups import Groups
+from bundlereg.data.table import Table
+from bundlereg.demand.bundles import choice_sets
+from bundlereg.demand.bundles.choice_sets import Bundles
+from bundlereg.demand.bundles.inversion import Inversion
+from bundlereg.demand.bundles.system import BundleSystem
+from bundlereg.errors import ConvergenceError, FormulaError, InvalidModelWarning, Notes, listing
+from bundlereg.families.bundles import tastes
+from bundlereg.families.bundles.choice_set import ChoiceSet
+from bundlereg.families.bundles.search import BundleSearch
+from bundlereg.families.bundles.tastes import TasteArguments
+from bundlereg.families.interface import Family
+from bundlereg.families.scene import Pricing, Scene
+from bundlereg.formula.price import PriceColumns
+from bundlereg.formula.synergy import Synergy
+from bundlereg.numerics.factor import require_independent
+from bundlereg.sample import Observed
+
+
+class BundleFamily(Family[BundleSystem]):
+    """Without a `choice_set` there are no bundles. `features` are the columns of the synergy formula, by bundle."""
+
+    def __init__(
+        self, observed: Observed, consumers: TasteArguments, choice_set: ChoiceSet | None = None, synergy: str = "1"
+    ) -> None:
+        super().__init__(observed)
+        table, self._choice_set = self.table, choice_set
+        self._synergy: Synergy | None = None
+        self.bundles = choice_set.lay(table) if choice_set else choice_sets.none(table.markets.groups)
+        self.features = np.zeros((0, 0))
+        if choice_set and len(self.bundles):
+            choice_set.require_feasible(table, self.share, self.bundles)
+            members = self.bundles.members
+            self._synergy, self.features = Synergy.fit(synergy, table, members, observed.context, observed.notes)
+        else:
+            if choice_set:
+                observed.notes.warn("No market has a bundle, so this is the BLP model, with no synergy to estimate.")
+            shares.outside_share(table, table.markets.groups.sum(self.share))
+        self.synergy_names = tuple(f"synergy[{name}]" for name in (self._synergy.names if self._synergy else ()))
+        require_independent(self.features, self.synergy_names, "over the bundles that exist. Remove it from `synergy`.")
+
+        self.tastes = tastes.read(consumers, observed)
+        if lacking := [name for name in self.tastes.medians if name not in observed.regressors.names]:
+            raise FormulaError(
+                f"A log-normal coefficient needs `{listing(lacking)}` among the formula's regressors too."
+            )
+        self.names = (*self.synergy_names, *self.tastes.names)
+        x = self.tastes.columns.values
+        self.inversion = Inversion(self.share, x, self.tastes.consumers(table), self.bundles, self.features)
+        inputs = (*(choice_set.inputs if choice_set else ()), *(self._synergy.calls.inputs if self._synergy else ()))
+        self.structure_columns = (*self.tastes.columns.recipe.inputs, *(n for n in inputs if n in table.columns))
+
+    def mean_utility(self, params: pd.Series) -> Floats:
+        inversion = self.inversion
+        values = params[[*self.names, *self.tastes.medians]].to_numpy()
+        delta = inversion.solve(values, inversion.first_guess(), inversion.stacks(), np.zeros(0, np.intp))[0]
+        if (failed := self.table.markets.groups.any(np.isnan(delta))).any():
+            raise ConvergenceError(f"No mean utilities reproduce the shares in {self.table.which_markets(failed)}.")
+        return delta
+
+    def demand(self, params: pd.Series, scene: Scene, pricing: Pricing | None = None) -> BundleSystem:
+        bundles, features = (self.bundles, self.features) if scene.table is self.table else self._lay(scene.table)
+        system = BundleSystem(
+            scene.products(None if len(self.bundles) else pricing),
+            scene.utility,
+            scene.characteristics(self.tastes.columns, self.table),
+            self.tastes.consumers(scene.table),
+            self.tastes.theta(params),
+            bundles,
+            features @ params[list(self.synergy_names)].to_numpy(),
+        )
+        # Prices are linear already, so only one kind of `pricing` changes anything.
+        return (
+            system.with_bundle_prices(pricing.firm, pricing.only) if pricing and pricing.kind == "bundles" else system
+        )
+
+    def require_well_defined(self, params: pd.Series, system: BundleSystem, markets: Ints) -> None:
+        """Any tastes and synergies describe consumers who maximise utility."""
+
+    @cached_property
+    def price_columns(self) -> list[PriceColumns]:
+        return [self.observed.regressors.price_columns(self.table), self.tastes.columns.price_columns(self.table)]
+
+    def search(self, regress: Callable[[Floats], dict[str, float]]) -> BundleSearch:
+        logit = regress(self.inversion.first_guess()) if self.tastes.medians else {}
+        return BundleSearch(self.inversion, self.tastes, self.synergy_names, logit)
+
+    def synergies(self, params: pd.Series, delta: Floats) -> tuple[Any, dict[str, Floats]]:
+        """The sparse counts of the bundles, and their synergy."""
+        return self.bundles.counts, {"synergy": self.features @ params[list(self.synergy_names)].to_numpy()}
+
+    def review(self, params: pd.Series, notes: Notes) -> None:
+        if negative := [name for k in self.tastes.spreads if params[name := self.tastes.names[k]] < 0]:
+            notes.add(f"The sign of {listing(negative)} only mirrors the draws: the standard deviation is its size.")
+
+    def review_price(self, params: pd.Series, system: Callable[[], BundleSystem], notes: Notes) -> None:
+        if not len(self.tastes.columns.priced):
+            super().review_price(params, system, notes)
+        elif all(
+            terms.smooth and np.isfinite(terms.slopes_if_defined(self.table.price)).all()
+            for terms in self.price_columns
+        ):
+            if weight := system().upward_weight():
+                notes.warn(
+                    f"Utility does not fall with price for {100 * weight:.2g}% of consumers. Their surplus has no "
+                    f"meaning and can dominate the total, and equilibria are local at best. `lognormal=['price']` "
+                    f"rules them out.",
+                    InvalidModelWarning,
+                )
+
+    def draw_shares(
+        self, system: BundleSystem, prices: Floats, share: Floats, generator: np.random.Generator
+    ) -> Floats:
+        markets, size = self.table.markets.groups, self.table.size
+        assert size is not None
+        sales = system.bundle_sales(prices, np.arange(markets.count))
+        row = np.append(np.arange(len(share)), self.bundles.members[:, 0])
+        chances = np.append(np.maximum(share - sales.counts.T @ sales.share, 0), sales.share)
+        drawn = shares.sample_choices(Groups(markets.codes[row], markets.count), chances, size[row], generator)
+        return drawn[: len(share)] + sales.counts.T @ drawn[len(share) :]
+
+    def _lay(self, table: Table) -> tuple[Bundles, Floats]:
+        """Another table's bundles, and their features."""
+        if self._choice_set is None or self._synergy is None:
+            return choice_sets.none(table.markets.groups), np.zeros((0, 0))
+        bundles = self._choice_set.lay(table)
+        return bundles, self._synergy.on(table, bundles.members)

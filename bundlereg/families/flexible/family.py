@@ -1,0 +1,126 @@
+"""The flexible inverse logit of Monardo (2021)."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from bundlereg.arrays import Floats, Ints, Mask
+from bundlereg.data.table import Table
+from bundlereg.demand.flexible.proximity import Proximity, bernstein
+from bundlereg.demand.flexible.system import FlexibleSystem
+from bundlereg.errors import DataError, InvalidModelError, InvalidModelWarning, Notes, counted, listing, require_memory
+from bundlereg.families.interface import ClosedFamily
+from bundlereg.families.scene import Pricing, Scene
+from bundlereg.numerics.constrained import Constraints
+from bundlereg.sample import Observed
+
+
+class FlexibleFamily(ClosedFamily[FlexibleSystem]):
+    """Closeness is measured in the `columns`. A constrained fit keeps each product's sum of mu within `limit`."""
+
+    def __init__(self, observed: Observed, columns: list[str], degree: int, limit: float) -> None:
+        super().__init__(observed)
+        self.columns, self.degree, self.limit, self.structure_columns = columns, degree, limit, tuple(columns)
+        outcomes = {self.table.roles.price, observed.specification.share}
+        if not columns or outcomes & set(columns) or len(set(columns)) < len(columns):
+            raise DataError(
+                "`proximity` must name one or more different characteristics, and share or price cannot be one."
+            )
+        values = self._characteristics(self.table)
+        self._origin, self._range = values.min(axis=0), np.ptp(values, axis=0)
+        if not self._range.all():
+            raise DataError(f"The proximity column {self.columns[self._range.argmin()]!r} is constant. Choose another.")
+        self.proximity = self._lay(self.table)
+        single = len(self.columns) == 1
+        self.names = tuple(
+            f"gamma[{k}]" if single else f"gamma[{self.columns[c]}:{k}]" for c, k in self.proximity.functions
+        )
+
+    def demand(self, params: pd.Series, scene: Scene, pricing: Pricing | None = None) -> FlexibleSystem:
+        proximity = self.proximity if scene.table is self.table else self._lay(scene.table)
+        gamma = params[list(self.names)].to_numpy()
+        return FlexibleSystem(scene.products(pricing), scene.utility, proximity, gamma, self.guess(scene))
+
+    def require_well_defined(self, params: pd.Series, system: FlexibleSystem, markets: Ints) -> None:
+        if system.proximity is self.proximity and (self.counts @ np.maximum(system.gamma, 0) < 1).all():
+            return
+        if (bad := system.ill_defined(markets)).any():
+            cause = "Use smaller gamma: `constrained=True` imposes R3, and `substitutes=True` leaves room for draws."
+            if system.proximity is not self.proximity:
+                cause = "The new or changed products are too close to others. `substitutes=True` leaves room for them."
+            raise InvalidModelError(
+                f"Restriction R3 fails in {counted(bad.sum(), 'market')}: some product's nesting parameters sum "
+                f"to one or more, so demand is not well defined. {cause}"
+            )
+
+    def basis_at(self, column: str, proximity: Floats) -> Floats:
+        """The matrix that turns `gamma` into mu at these proximities in one column, and one half in the others."""
+        at = [proximity if name == column else np.full(len(proximity), 0.5) for name in self.columns]
+        return np.column_stack([bernstein(self.degree, k, at[c]) for c, k in self.proximity.functions])
+
+    def _characteristics(self, table: Table) -> Floats:
+        for name in self.columns:
+            table.columns.complete(name, "proximity")
+        values = np.column_stack([table.columns.numbers(name) for name in self.columns])
+        if (bad := np.isinf(values).any(axis=1)).any():
+            raise DataError(f"A proximity column is infinite in {table.columns.where(bad)}. Correct it.")
+        return values
+
+    def _lay(self, table: Table) -> Proximity:
+        return Proximity(table.markets.groups, (self._characteristics(table) - self._origin) / self._range, self.degree)
+
+    @cached_property
+    def counts(self) -> Floats:
+        """Each row's sums of the basis functions, which `gamma` turns into the sum of its mu."""
+        return self.proximity.neighbour_sums(np.ones((len(self.table), 1)))[:, :, 0]
+
+    def share_columns(self) -> Floats:
+        return self.proximity.share_terms(self.share)
+
+    def neighbour_sums(self, values: Floats) -> dict[str, Floats]:
+        sums = self.proximity.neighbour_sums(values)
+        return {name[6:-1]: sums[:, k] for k, name in enumerate(self.names)}
+
+    def constraints(self) -> Constraints:
+        return restrictions(self.proximity, self.counts, self.limit)
+
+    def explain_binding(self, binding: Mask) -> str:
+        by_row = np.arange(len(binding)) >= len(binding) - len(self.table)
+        names, sums = self.constraints().in_words(binding & ~by_row, self.names), (binding & by_row).sum()
+        names += [f"R3 (a sum of mu up to {self.limit:g}) for {counted(sums, 'row')}"] if sums else []
+        return (
+            f"These constraints bind: {listing(names, 20)}. Normal standard errors and the bootstrap do not hold at a "
+            "boundary; `conf_int(kind='boundary')` does."
+        )
+
+    def review(self, params: pd.Series, notes: Notes) -> None:
+        constraints = self.constraints()
+        signs, sums = np.split(
+            constraints.matrix @ params[list(self.names)].to_numpy(), [len(constraints.bound) - len(self.table)]
+        )
+        broken = ["R2 (no negative gamma)"] * bool((signs > 1e-9).any())
+        broken += [f"R3 (mu summing to less than one) for {counted((sums >= 1).sum(), 'row')}"] * bool(
+            (sums >= 1).any()
+        )
+        if broken:
+            notes.warn(
+                f"The estimates break {' and '.join(broken)}, so they may not agree with utility maximisation. "
+                f"They are reported as estimated; `constrained=True` imposes the restrictions.",
+                InvalidModelWarning,
+            )
+
+
+def restrictions(proximity: Proximity, counts: Floats, limit: float) -> Constraints:
+    """R2, then R3 for every row. `counts` are each row's sums of the basis functions.
+
+    With several columns, R2 holds if every sum of one coefficient from each is at least zero.
+    """
+    column, k = np.array(proximity.functions).T
+    shape = (proximity.degree + 1,) * proximity.position.shape[1]
+    require_memory(
+        len(k) * math.prod(shape) * 100, "The constraints of this mapping", "Use a lower degree or fewer columns."
+    )
+    picks = np.indices(shape).reshape(len(shape), -1).T[:, column] == k
+    return Constraints(np.vstack([-1.0 * picks, counts]), np.append(np.zeros(len(picks)), np.full(len(counts), limit)))

@@ -1,0 +1,146 @@
+"""What every family answers. Estimators, policies and results know nothing else about a model.
+
+Mean utility is a function of the shares and of the family's own parameters. The part that is linear in them is its
+`ShareTerms`, and the rest is its `Search`. A family has one of the two, and the other is empty.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Generic, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from bundlereg.arrays import Floats, Ints, Mask
+from bundlereg.data import shares
+from bundlereg.demand.interface import DemandSystem
+from bundlereg.errors import InvalidModelWarning, Notes, counted, listing
+from bundlereg.families.scene import Pricing, Scene
+from bundlereg.families.search import Search
+from bundlereg.formula.price import PriceColumns
+from bundlereg.numerics.constrained import Constraints
+from bundlereg.sample import Observed
+
+System = TypeVar("System", bound=DemandSystem)
+
+
+@dataclass(frozen=True)
+class ShareTerms:
+    """Mean utility is `left` less `columns` times the parameters of these `names`."""
+
+    names: tuple[str, ...]
+    left: Floats
+    columns: Floats
+
+
+class Family(ABC, Generic[System]):
+    """A demand model laid over a table and its shares."""
+
+    #: Its own parameters, which follow the regressors' coefficients.
+    names: tuple[str, ...] = ()
+    #: The columns outside the formula that shape demand, such as nests.
+    structure_columns: tuple[str, ...] = ()
+
+    def __init__(self, observed: Observed) -> None:
+        self.observed, self.table, self.share = observed, observed.table, observed.share
+
+    @abstractmethod
+    def mean_utility(self, params: pd.Series) -> Floats:
+        """The delta at which demand equals the observed shares."""
+
+    @abstractmethod
+    def demand(self, params: pd.Series, scene: Scene, pricing: Pricing | None = None) -> System:
+        """The demand system of the estimation data, or of a changed table."""
+
+    @abstractmethod
+    def require_well_defined(self, params: pd.Series, system: System, markets: Ints) -> None:
+        """Raise `InvalidModelError` if the parameters give no demand system in these markets."""
+
+    @abstractmethod
+    def review(self, params: pd.Series, notes: Notes) -> None:
+        """Warn of own parameters outside the region where demand agrees with utility maximisation."""
+
+    @cached_property
+    def share_terms(self) -> ShareTerms:
+        return ShareTerms((), np.zeros(len(self.table)), np.zeros((len(self.table), 0)))
+
+    @property
+    def memberships(self) -> Floats:
+        """The distinct ways in which a product's own log share enters the share terms: one line for each."""
+        return np.zeros((1, 0))
+
+    def constraints(self) -> Constraints:
+        """The region of the share terms' parameters in which demand agrees with utility maximisation."""
+        return Constraints(np.zeros((0, len(self.share_terms.names))), np.zeros(0))
+
+    def explain_binding(self, binding: Mask) -> str:
+        """The warning for a fit at which some of the `constraints` bind."""
+        return binding_warning(self.constraints().in_words(binding, self.share_terms.names))
+
+    def search(self, regress: Callable[[Floats], dict[str, float]]) -> Search:
+        """The non-linear parameters. `regress` gives the regressors' coefficients for a guess of mean utility."""
+        return Search(len(self.table))
+
+    def neighbour_sums(self, values: Floats) -> dict[str, Floats]:
+        """For `nest_sums()`: each column's sums over a product's neighbours, once for each kind of neighbour."""
+        return {}
+
+    @cached_property
+    def price_columns(self) -> list[PriceColumns]:
+        """Every set of columns through which price enters utility."""
+        return [self.observed.regressors.price_columns(self.table)]
+
+    def review_price(self, params: pd.Series, system: Callable[[], System], notes: Notes) -> None:
+        """Warn of utility that does not fall with price."""
+        terms = self.price_columns[0]
+        if terms.names and terms.smooth:
+            slope = terms.slopes_if_defined(self.table.price) @ params[list(terms.names)].to_numpy()
+            if rising := (slope >= 0).sum():
+                notes.warn(
+                    f"Mean utility does not fall with price in {rising:,} of {counted(len(slope), 'row')}. Where "
+                    f"demand slopes upward, costs and counterfactuals are not defined. Check the instruments for "
+                    f"price.",
+                    InvalidModelWarning,
+                )
+
+    def draw_shares(self, system: System, prices: Floats, share: Floats, generator: np.random.Generator) -> Floats:
+        """The shares of a sample of `size` consumers, whose expected shares at `prices` are `share`."""
+        return shares.sample_choices(self.table.audiences.groups, share, self.table.size, generator)
+
+
+class ClosedFamily(Family[System]):
+    """A family whose inverse demand is linear in its parameters: ln(s_j / s_0) = delta + share terms @ theta."""
+
+    def __init__(self, observed: Observed) -> None:
+        super().__init__(observed)
+        audiences = self.table.audiences.groups
+        outside = shares.outside_share(self.table, audiences.sum(self.share))
+        self.log_ratio = np.log(self.share) - np.log(outside)[audiences.codes]
+
+    @abstractmethod
+    def share_columns(self) -> Floats:
+        """One column for each of the family's own parameters."""
+
+    @cached_property
+    def share_terms(self) -> ShareTerms:
+        return ShareTerms(self.names, self.log_ratio, self.share_columns())
+
+    def mean_utility(self, params: pd.Series) -> Floats:
+        return self.log_ratio - self.share_terms.columns @ params[list(self.names)].to_numpy()
+
+    def guess(self, scene: Scene) -> Floats:
+        """Where to start solving for a scene's ln(s / s_0)."""
+        return np.where(scene.origin >= 0, self.log_ratio[scene.origin], self.log_ratio.mean())
+
+
+#: A constrained fit keeps the weight on a product's own log share at least this far above zero.
+SMALLEST_OWN_WEIGHT = 1e-3
+
+
+def binding_warning(constraints: list[str]) -> str:
+    return (
+        f"These constraints bind: {listing(constraints)}. The standard errors ignore them, and at a boundary neither "
+        "they nor the bootstrap give valid intervals."
+    )

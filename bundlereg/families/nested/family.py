@@ -1,0 +1,100 @@
+"""Logit, nested logit and the generalized nested entropy model: one family, with different nests."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bundlereg.arrays import Floats, Ints
+from bundlereg.data.table import Table
+from bundlereg.demand.nested.system import EntropySystem
+from bundlereg.errors import FormulaError, InvalidModelError, InvalidModelWarning, Notes, listing
+from bundlereg.families.interface import SMALLEST_OWN_WEIGHT, ClosedFamily
+from bundlereg.families.nested import terms
+from bundlereg.families.nested.terms import NestTerm
+from bundlereg.families.scene import Pricing, Scene
+from bundlereg.numerics.constrained import Constraints
+from bundlereg.sample import Observed
+
+
+@dataclass(frozen=True)
+class Nesting:
+    """Nest terms, the names of their parameters, and the matrix that maps those to the terms' mu."""
+
+    terms: list[NestTerm]
+    names: tuple[str, ...]
+    to_mu: Floats
+
+    @classmethod
+    def none(cls) -> "Nesting":
+        return cls([], (), np.eye(0))
+
+    @classmethod
+    def overlapping(cls, nests: Any, table: Table) -> "Nesting":
+        read = terms.read(nests, table)
+        names = tuple(f"mu[{label}]" for term in read for label in term.labels)
+        return cls(read, names, np.eye(len(names)))
+
+    @classmethod
+    def tree(cls, nests: Any, table: Table) -> "Nesting":
+        """Each level lies within those before it, and has a cumulative rho."""
+        levels = terms.read(nests, table)
+        if other := [term.text for term in levels if term.kind != "partition"]:
+            raise FormulaError(f"`NestedLogit` takes plain columns as nests. For `{other[0]}`, use `GNE`.")
+        read = [
+            replace(term, columns=tuple(dict.fromkeys(name for outer in levels[: k + 1] for name in outer.columns)))
+            for k, term in enumerate(levels)
+        ]
+        return cls(read, tuple(f"rho[{term.text}]" for term in read), np.eye(len(read)) - np.eye(len(read), k=-1))
+
+
+class NestedFamily(ClosedFamily[EntropySystem]):
+    def __init__(self, observed: Observed, nesting: Nesting) -> None:
+        super().__init__(observed)
+        self.nesting, self.names = nesting, nesting.names
+        self.structure_columns = tuple(name for term in nesting.terms for name in term.columns)
+        self.nests = terms.lay(nesting.terms, self.table)
+
+    def demand(self, params: pd.Series, scene: Scene, pricing: Pricing | None = None) -> EntropySystem:
+        nests = self.nests if scene.table is self.table else terms.lay(self.nesting.terms, scene.table)
+        mu = self.nesting.to_mu @ params[list(self.names)].to_numpy()
+        return EntropySystem(scene.products(pricing), scene.utility, nests, mu, self.guess(scene))
+
+    def require_well_defined(self, params: pd.Series, system: EntropySystem, markets: Ints) -> None:
+        if not system.is_concave(markets):
+            values = listing(f"{name} = {params[name]:.4g}" for name in self.names)
+            raise InvalidModelError(
+                f"With {values}, the consumer's problem has no maximum, so demand is not well defined. "
+                "Fit with `constrained=True` or `fixed=`, or use stronger instruments."
+            )
+
+    @property
+    def memberships(self) -> Floats:
+        return self.nests.memberships @ self.nesting.to_mu if self.names else np.zeros((1, 0))
+
+    def share_columns(self) -> Floats:
+        return self.nests.share_terms(self.share) @ self.nesting.to_mu
+
+    def neighbour_sums(self, values: Floats) -> dict[str, Floats]:
+        sums = np.stack([self.nests.neighbour_sums(column) for column in values.T], axis=2)
+        return {name.partition("[")[2][:-1]: sums[:, k] for k, name in enumerate(self.names)}
+
+    def constraints(self) -> Constraints:
+        totals, to_mu = self.memberships, self.nesting.to_mu
+        bound = np.append(np.zeros(len(to_mu)), np.full(len(totals), 1 - SMALLEST_OWN_WEIGHT))
+        return Constraints(np.vstack([-to_mu, totals]), bound)
+
+    def review(self, params: pd.Series, notes: Notes) -> None:
+        if not self.names:
+            return
+        strict = self.constraints()
+        exact = Constraints(strict.matrix, np.ceil(strict.bound))
+        excess = -exact.slack(params[list(self.names)].to_numpy())
+        if (broken := np.where(exact.bound, excess >= 0, excess > 1e-10)).any():
+            needs = (text.replace("<=", "<") for text in exact.in_words(broken, self.names))
+            notes.warn(
+                f"The nesting parameters do not agree with utility maximisation, which needs {listing(needs)}. "
+                "They are reported as estimated; `constrained=True` imposes the conditions.",
+                InvalidModelWarning,
+            )

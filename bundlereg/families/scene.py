@@ -1,0 +1,72 @@
+"""The products on sale and their utilities: what a family turns into a demand system."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bundlereg.arrays import Floats, Ints, Mask, typical
+from bundlereg.data.table import Table
+from bundlereg.demand.interface import Goods
+from bundlereg.demand.tastes import Characteristics
+from bundlereg.demand.utility import MeanUtility
+from bundlereg.errors import DataError
+from bundlereg.formula.design import Regressors
+from bundlereg.formula.random import RandomColumns
+
+
+@dataclass(frozen=True)
+class Pricing:
+    """A change in which prices firms may set: `kind` applies to the `only` rows, whose owners are `firm`."""
+
+    kind: str
+    only: Mask
+    firm: Ints
+
+
+@dataclass(frozen=True)
+class Scene:
+    """Products on sale: the estimation data, or a changed table.
+
+    `delta` is each row's mean utility at `price`, and `utility` extends it to other prices. Where a price is unknown
+    but does not matter, `price` holds a stand-in. `origin` is the row in the estimation data, or -1 for an entrant.
+    """
+
+    table: Table
+    price: Floats
+    delta: Floats
+    utility: MeanUtility
+    origin: Ints
+    absent: Mask
+
+    @classmethod
+    def of(
+        cls, regressors: Regressors, params: pd.Series, table: Table, price: Floats, delta: Floats, origin: Ints
+    ) -> "Scene":
+        """A table whose rows have mean utility `delta` at `price`."""
+        terms = regressors.price_columns(table)
+        if terms.linear:
+            price = np.where(np.isnan(price), typical(price), price)
+        coefficients = np.array([params.get(name, 0.0) for name in terms.names])
+        utility = MeanUtility.through(delta, price, terms, coefficients)
+        return cls(table, price, delta, utility, origin, np.zeros(len(table), bool))
+
+    @classmethod
+    def observed(cls, regressors: Regressors, params: pd.Series, delta: Floats) -> "Scene":
+        """The estimation data."""
+        table = regressors.table
+        return cls.of(regressors, params, table, table.price, delta, np.arange(len(table)))
+
+    def products(self, pricing: Pricing | None) -> Goods:
+        """The goods of a family in which only single products have prices."""
+        if pricing is not None:
+            raise DataError(f"`pricing={pricing.kind!r}` concerns bundles, and this model has none.")
+        return Goods.products(self.table.markets.groups, self.table.price, self.price, self.absent)
+
+    def characteristics(self, columns: RandomColumns, fitted: Table) -> Characteristics:
+        """The random columns of the `fitted` table here, as functions of price."""
+        values = columns.values
+        if self.table is not fitted:
+            columns.recipe.require_row_by_row(fitted.columns)
+            values = columns.on(self.table, self.price)
+        return Characteristics.at_prices(values, self.price, columns.priced, columns.price_columns(self.table))

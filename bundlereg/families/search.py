@@ -1,0 +1,46 @@
+"""The parameters in which mean utility is not linear, as an estimator that searches needs them."""
+
+import numpy as np
+import pandas as pd
+
+from bundlereg.arrays import Floats, Ints
+from bundlereg.numerics.gmm import Outcome
+from bundlereg.parallel import Workers
+
+
+class Search:
+    """By name: a default `start`, the `scale` that moves utility by about one, and a constrained fit's `floor`.
+
+    Some regressors' coefficients may be among them. This class itself has no parameters.
+    """
+
+    def __init__(self, rows: int) -> None:
+        self.rows = rows
+        self.start = self.scale = self.floor = pd.Series([], dtype=float)
+
+    def outcome(self, values: pd.Series, free: list[str], markets: Ints, workers: Workers) -> tuple[Outcome, Floats]:
+        """The map from the `free` parameters to mean utility in some markets, and a first guess of that utility.
+
+        The others are held at `values`. The part of mean utility that non-linear coefficients explain is left out.
+        """
+        return lambda theta, guess: (guess, np.zeros((self.rows, 0))), np.zeros(self.rows)
+
+    def mirror(self, theta: pd.Series) -> pd.Series:
+        """Equivalent parameters that are preferred, such as positive standard deviations."""
+        return theta
+
+    def may_stall(self, name: str, scaled: float) -> bool:
+        """Whether a parameter, here divided by its scale, is near a limit at which it stops having any effect."""
+        return False
+
+    def explain_stall(self, name: str, offset: bool) -> str:
+        """The warning for a parameter at such a limit. `offset` says that others moved with it."""
+        return f"{name} has no effect here. It is shown as fixed where the search stopped."
+
+    def floors(self, free: list[str], constrained: bool) -> Floats:
+        return self.floor[free].to_numpy() if constrained else np.full(len(free), -np.inf)
+
+    def scatter(self, start: pd.Series, generator: np.random.Generator) -> Floats:
+        """A random start round some of the parameters' given ones."""
+        factor, shift = np.exp(generator.normal(0, 0.8, len(start))), generator.normal(0, 1, len(start))
+        return np.where(start == 0, shift * self.scale[start.index], start * factor)

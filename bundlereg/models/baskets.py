@@ -1,0 +1,77 @@
+"""The product-overlap nested logit of Iaria and Wang (2022)."""
+
+from typing import Any
+
+from bundlereg.data.columns import as_list
+from bundlereg.data.zeros import never_alone
+from bundlereg.errors import DataError, require_choice
+from bundlereg.estimators.c2sls import C2SLS
+from bundlereg.families.baskets.family import BasketFamily
+from bundlereg.models.base import Model
+from bundlereg.models.signature import public
+from bundlereg.results.special.baskets import BasketResults
+from bundlereg.sample import Inputs
+from bundlereg.simulation import baskets
+
+
+@public(Model)
+class PONL(Model):
+    """Demand for baskets, with a nest for each product that holds every basket with some of it.
+
+    `data` has one row per market, group and product. The formula's left side is the share of trips that bought exactly
+    one unit of the product and nothing else, and may be zero. `br.baskets` builds both tables from receipts.
+
+    Args:
+        bundles: The baskets of two or more units: the market and group columns, `bundle` (a tuple of product labels, or
+            text such as `"2*coke + sprite"`), `share`, and optionally the price column. Without it, prices are linear.
+        nesting: A column or a list, with one `lambda` for each level. By default there is one for all.
+        group: A column of both tables: kinds of household that face the same prices, weighted by `size`.
+        allocation: A basket belongs to its products' nests in proportion to their `"units"`, or equally to its
+            `"products"`.
+        random: Up to three columns whose basket totals have a normal coefficient: `"price"`, or `"1"` for the units.
+    """
+
+    _results = BasketResults
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        bundles: Any,
+        nesting: str | list[str] | None = None,
+        group: str | None = None,
+        allocation: str = "units",
+        random: str | list[str] | None = None,
+        market: str | list[str] = "market",
+        product: str = "product",
+        firm: str = "firm",
+        price: str = "price",
+        size: str | None = None,
+        absorb: str | list[str] | None = None,
+        missing: str = "drop",
+        zeros: str = "raise",
+    ) -> None:
+        require_choice("allocation", allocation, ["units", "products"])
+        if isinstance(group, list | tuple):
+            raise DataError("`group` names one column. To cross several, combine them into one first.")
+        if group is not None and size is None:
+            raise DataError("`group=` needs each group's number of trips, to weight it. Name that column with `size=`.")
+        if zeros == "laplace":
+            raise DataError("PONL needs no `zeros=`: a product never bought alone just has no row in the regression.")
+        self.nesting, self.group, self.allocation, self.random = as_list(nesting), group, allocation, random
+        inputs = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros)
+        observed = inputs.read(never_alone, group)
+        family = BasketFamily(observed, bundles, self.nesting, allocation, random)
+        self._adopt(C2SLS(observed.sample(family.neighbour_sums), family))
+
+    @classmethod
+    def simulate(
+        cls, formula: str, data: Any, *, params: Any, xi: Any = 0.0, cost: Any = None, seed: int = 0, **arguments: Any
+    ) -> Any:
+        """The pair `(data, bundles)` with the shares, and given `cost` the Bertrand prices, that this model produces.
+
+        As `Model.simulate`. `bundles` lists the baskets on offer, with their net synergy in an optional `synergy`
+        column. A basket of one product that has a price is a pack: given `cost`, firms set that price too.
+        """
+        return baskets.simulate(cls._parts, formula, data, params, xi, cost, seed, arguments)

@@ -1,0 +1,110 @@
+"""Random-coefficient logit, with and without bundles."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from bundlereg.estimators.gmm import GMM
+from bundlereg.families.bundles.choice_set import ChoiceSet
+from bundlereg.families.bundles.family import BundleFamily
+from bundlereg.families.bundles.tastes import TasteArguments
+from bundlereg.models.base import Model
+from bundlereg.models.signature import public
+from bundlereg.results.special.bundles import BundleResults
+from bundlereg.sample import Inputs
+
+
+@public(Model)
+class BLP(Model):
+    """Random-coefficient logit (Berry, Levinsohn and Pakes 1995).
+
+    Args:
+        random: The terms with normal coefficients, as in `"1 + price + C(brand)"`. There is a random constant only if
+            `1` is written. A categorical term has one `sigma`, and a separate draw for each level.
+        lognormal: Terms whose coefficient is b * exp(sigma * draw + pi * traits), where b is the formula's coefficient.
+        correlated: Whether single-column terms are correlated. `sigma[a, b]` are then entries of a Cholesky factor.
+        demographics: The traits that shift each term's coefficient, as in `{"price": "income + child"}`.
+        agents: A frame of consumers: the market columns, an optional `weight`, the traits, and optional `nodes0`, ...
+        integration: Without nodes: `"sobol"`, `"halton"` or `"hermite"`.
+        draws: Nodes for each market, or for each agent; for `"hermite"`, in each dimension.
+        seed: The seed of the Sobol or Halton points.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        random: str | list[str] | None = None,
+        lognormal: str | list[str] | None = None,
+        correlated: bool = False,
+        demographics: Mapping[str, str] | None = None,
+        agents: Any = None,
+        integration: str = "sobol",
+        draws: int | None = None,
+        seed: int = 0,
+        market: str | list[str] = "market",
+        product: str = "product",
+        firm: str = "firm",
+        price: str = "price",
+        size: str | None = None,
+        absorb: str | list[str] | None = None,
+        missing: str = "drop",
+        zeros: str = "raise",
+    ) -> None:
+        observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros).read()
+        tastes = TasteArguments(random, lognormal, correlated, demographics, agents, integration, draws, seed)
+        family = BundleFamily(observed, tastes)
+        self._adopt(GMM(observed.sample(family.neighbour_sums), family))
+
+
+@public(Model, BLP)
+class BundleLogit(BLP):
+    """Consumers buy bundles, but only product-level shares are seen (Wang 2021). Products may be complements.
+
+    The left side is units sold per consumer, so a market may sum past one.
+
+    Args:
+        bundles: `"across"`: at most one product from each level of `category`. `"distinct"`: up to `max_size` different
+            products. `"units"`: up to `max_size` units of one product. `"baskets"`: any mix of up to `max_size` units.
+            Or a list of tuples of product labels.
+        category: The column of categories, for `"across"`.
+        max_size: The most units in a bundle. By default 2, or for `"across"` the number of categories.
+        synergy: A formula for the extra utility of a bundle, in `same(x)`, `both(x)`, `either(x)`, `total(x)`,
+            `distance(x)` and `units()`.
+        exclude: A condition in the same functions. Bundles where it holds do not exist.
+    """
+
+    _results = BundleResults
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        bundles: Any = None,
+        category: str | None = None,
+        max_size: int | None = None,
+        synergy: str = "1",
+        exclude: str | None = None,
+        random: str | list[str] | None = None,
+        lognormal: str | list[str] | None = None,
+        correlated: bool = False,
+        demographics: Mapping[str, str] | None = None,
+        agents: Any = None,
+        integration: str = "sobol",
+        draws: int | None = None,
+        seed: int = 0,
+        market: str | list[str] = "market",
+        product: str = "product",
+        firm: str = "firm",
+        price: str = "price",
+        size: str | None = None,
+        absorb: str | list[str] | None = None,
+        missing: str = "drop",
+        zeros: str = "raise",
+    ) -> None:
+        self.synergy = synergy
+        observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros).read()
+        tastes = TasteArguments(random, lognormal, correlated, demographics, agents, integration, draws, seed)
+        family = BundleFamily(observed, tastes, ChoiceSet.read(bundles, category, max_size, exclude, observed), synergy)
+        self._adopt(GMM(observed.sample(family.neighbour_sums), family))

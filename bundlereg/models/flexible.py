@@ -1,0 +1,113 @@
+"""The flexible inverse logit of Monardo (2021)."""
+
+from typing import Any
+
+import pandas as pd
+
+from bundlereg.data.columns import as_list
+from bundlereg.errors import DataError, Notes, require_choice, require_count
+from bundlereg.estimators.flexible import selection
+from bundlereg.estimators.linear import Linear
+from bundlereg.families.flexible.family import FlexibleFamily
+from bundlereg.families.interface import SMALLEST_OWN_WEIGHT
+from bundlereg.models.base import Model
+from bundlereg.models.signature import public
+from bundlereg.results.results import Results
+from bundlereg.results.special.flexible import MappingResults
+from bundlereg.sample import Inputs, Sample
+
+#: The highest degree that cross-validation tries, and the highest that may be asked for.
+HIGHEST_TRIED, HIGHEST = 10, 20
+
+
+@public(Model)
+class FIL(Model):
+    """Substitution that depends on how close products are. Every pair of products is a nest:
+
+    ln(s_j / s_0) = x b + sum over i of mu_ij ln(s_j / (s_i + s_j)) + xi,
+
+    where mu_ij is a Bernstein polynomial, with coefficients `gamma`, in the proximity 1 - |x_i - x_j|.
+
+    Args:
+        proximity: The characteristic that measures closeness, or a list, whose mappings add up. Each is scaled to run
+            from 0 to 1 in the estimation data.
+        degree: That of the polynomial, or `"cv"` to choose it by cross-validation over markets.
+        substitutes: Keep each product's mu to a sum of one half, not one, which makes complements rare.
+        lasso: Use as instruments the lasso's predictions of the endogenous terms, from the formula's instruments and
+            from polynomials and differentiation instruments. It needs the `lasso` extra.
+    """
+
+    _results = MappingResults
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        proximity: str | list[str],
+        degree: int | str = 4,
+        substitutes: bool = False,
+        lasso: bool = False,
+        market: str | list[str] = "market",
+        product: str = "product",
+        firm: str = "firm",
+        price: str = "price",
+        size: str | None = None,
+        absorb: str | list[str] | None = None,
+        missing: str = "drop",
+        zeros: str = "raise",
+    ) -> None:
+        require_choice("substitutes", substitutes, [True, False])
+        require_choice("lasso", lasso, [True, False])
+        if degree != "cv" and require_count("degree", degree, 0) > HIGHEST:
+            raise DataError(f"`degree` can be at most {HIGHEST}: higher ones are too collinear to estimate.")
+        self.proximity, self.lasso = as_list(proximity), lasso
+        observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros).read()
+
+        def lay(degree: int, notes: Notes) -> tuple[Sample, FlexibleFamily]:
+            family = FlexibleFamily(observed, self.proximity, degree, 0.5 if substitutes else 1 - SMALLEST_OWN_WEIGHT)
+            sample = observed.sample(family.neighbour_sums, notes)
+            return selection.with_lasso_instruments(sample, family) if lasso else sample, family
+
+        #: With `degree="cv"`, the criterion of each degree tried.
+        self.cross_validation: pd.Series | None = None
+        if degree == "cv":
+            self.cross_validation = selection.cross_validate(*lay(HIGHEST_TRIED, Notes.quiet()))
+        self.degree = int(degree if self.cross_validation is None else self.cross_validation.idxmin())
+        self._adopt(Linear(*lay(self.degree, observed.notes)))
+        if self.cross_validation is not None:
+            self.notes.add(
+                f"Cross-validation chose degree {self.degree} from 0 to {self.cross_validation.index[-1]}. The errors "
+                f"take it as given."
+            )
+        if lasso:
+            self.notes.add(
+                "The lasso fits its instruments to these data, so the first-stage F overstates their strength, and "
+                "there is no J test. As a check, fit with `nest_sums(...)` too."
+            )
+
+    @classmethod
+    def simulate(cls, formula: str, data: Any, **arguments: Any) -> pd.DataFrame:
+        """As `Model.simulate`. The degree must be a number."""
+        require_count("degree", arguments.get("degree", 4), 0)
+        return super().simulate(formula, data, **arguments | {"lasso": False})
+
+    def fit(
+        self,
+        cov_type: str | None = "robust",
+        *,
+        cluster: str | list[str] | None = None,
+        steps: int | str = "iterate",
+        start: Any = None,
+        starts: int = 1,
+        fixed: Any = None,
+        constrained: bool = True,
+        reps: int = 200,
+        seed: int = 0,
+        n_jobs: int = 1,
+        progress: bool | str = "auto",
+    ) -> Results:
+        """As `Model.fit`, but by default iterated GMM under the paper's restrictions R1 to R3."""
+        given: dict[str, Any] = {"start": start, "starts": starts, "fixed": fixed, "reps": reps, "seed": seed}
+        given |= {"cluster": cluster, "steps": steps, "constrained": constrained, "n_jobs": n_jobs}
+        return super().fit(cov_type, progress=progress, **given)

@@ -1,0 +1,105 @@
+"""Logit, nested logit and the generalized nested entropy model."""
+
+from typing import Any
+
+from bundlereg.estimators.linear import Linear
+from bundlereg.families.nested.family import NestedFamily, Nesting
+from bundlereg.models.base import Model
+from bundlereg.models.signature import public
+from bundlereg.sample import Inputs, Observed
+
+
+@public(Model)
+class Logit(Model):
+    """Multinomial logit (Berry 1994): ln(s_j / s_0) = x b + xi.
+
+    >>> import bundlereg as br
+    >>> cars = br.datasets.load("automobiles")
+    >>> res = br.Logit("share ~ price + hpwt + space | blp(hpwt, space)", cars, market="year").fit()
+    >>> res.nobs
+    2217
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        market: str | list[str] = "market",
+        product: str = "product",
+        firm: str = "firm",
+        price: str = "price",
+        size: str | None = None,
+        absorb: str | list[str] | None = None,
+        missing: str = "drop",
+        zeros: str = "raise",
+    ) -> None:
+        observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros).read()
+        self._adopt(_linear(observed, Nesting.none()))
+
+
+@public(Model)
+class GNE(Logit):
+    """The generalized nested entropy model of Fosgerau, de Palma and Monardo (2018), also known as IPDL.
+
+    Nests may overlap in any way, and products may be complements. By equation 21 of the paper,
+    ln(s_j / s_0) = x b + sum of mu_g ln(s_j / s_g) over the nests g that hold j, plus xi.
+
+    Args:
+        nests: A term or a list of terms. `"segment"` is a partition with one parameter; `"each(segment)"` has one for
+            each level; `"member(is_kids)"` is one nest from a true/false column; `"ordered(sugar, width=3)"` is
+            sliding windows round the ordering.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        nests: str | list[str],
+        market: str | list[str] = "market",
+        product: str = "product",
+        firm: str = "firm",
+        price: str = "price",
+        size: str | None = None,
+        absorb: str | list[str] | None = None,
+        missing: str = "drop",
+        zeros: str = "raise",
+    ) -> None:
+        self.nests = nests
+        observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros).read()
+        self._adopt(_linear(observed, Nesting.overlapping(nests, observed.table)))
+
+
+@public(Model)
+class NestedLogit(GNE):
+    """Nested logit of any depth (Berry 1994; Verboven 1996).
+
+    Args:
+        nests: A column, or a list from the outermost level to the innermost. Each `rho[column]` is cumulative, as in
+            mergersim and PyBLP, so utility maximisation needs 0 <= outer <= inner < 1.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        nests: str | list[str],
+        market: str | list[str] = "market",
+        product: str = "product",
+        firm: str = "firm",
+        price: str = "price",
+        size: str | None = None,
+        absorb: str | list[str] | None = None,
+        missing: str = "drop",
+        zeros: str = "raise",
+    ) -> None:
+        self.nests = nests
+        observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros).read()
+        self._adopt(_linear(observed, Nesting.tree(nests, observed.table)))
+
+
+def _linear(observed: Observed, nesting: Nesting) -> Linear:
+    family = NestedFamily(observed, nesting)
+    return Linear(observed.sample(family.neighbour_sums), family)

@@ -1,0 +1,45 @@
+"""A public class's arguments: listing them, checking their names, and describing each in its docstring."""
+
+import functools
+import inspect
+import re
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from bundlereg.errors import DataError, unknown
+
+Kind = TypeVar("Kind", bound=type)
+
+_ENTRY = re.compile(r"^    (\w+): .*(?:\n        .*)*", re.MULTILINE)
+
+
+def argument_names(kind: type, required: bool = False) -> list[str]:
+    """The keyword arguments that a model class takes, or only those that it has no default for."""
+    return [
+        name
+        for name, parameter in inspect.signature(kind).parameters.items()
+        if parameter.kind is parameter.KEYWORD_ONLY and (not required or parameter.default is parameter.empty)
+    ]
+
+
+def public(*described: type) -> Callable[[Kind], Kind]:
+    """Suggest the nearest name for a misspelt argument, and complete the docstring from those of other classes."""
+
+    def complete(kind: Kind) -> Kind:
+        names, build = ["formula", "data", *argument_names(kind)], vars(kind)["__init__"]
+
+        @functools.wraps(build)
+        def checked(self: object, *given: Any, **named: Any) -> None:
+            for name in named:
+                if name not in names:
+                    raise DataError(f"In {kind.__name__}: {unknown('argument', name, names[2:])}")
+            build(self, *given, **named)
+
+        kind.__init__ = checked  # type: ignore[misc]
+        texts = [inspect.cleandoc(source.__doc__ or "") for source in (*described, kind)]
+        entries = {entry[1]: entry[0] for text in texts for entry in _ENTRY.finditer(text)}
+        opening = texts[-1].partition("\n\nArgs:")[0]
+        kind.__doc__ = "\n".join([opening, "", "Args:", *(entries[name] for name in names if name in entries)])
+        return kind
+
+    return complete

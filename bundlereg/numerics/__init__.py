@@ -1,0 +1,1 @@
+"""Regression, GMM and their covariances, on plain arrays."""

@@ -1,0 +1,115 @@
+"""The instrument functions of Gandhi, Lu and Shi (2023): hypercubes of continuous instruments, crossed with
+discrete ones.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bundlereg.arrays import Floats, Ints
+from bundlereg.data.groups import Groups
+from bundlereg.errors import require_memory
+from bundlereg.numerics import factor
+
+#: An instrument with this many distinct values or fewer is discrete.
+FEW_VALUES = 10
+ROWS_PER_CELL = 50
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The non-empty cells of equation 16. Each has its `weight` of equation 17, and one `row` that lies in it.
+
+    With one continuous instrument, cell c is the rows `order[first[c]:last[c]]`. Otherwise `members` lists them.
+    """
+
+    weight: Floats
+    row: Ints
+    r_max: int
+    finest: int
+    order: Ints | None = None
+    first: Ints | None = None
+    last: Ints | None = None
+    members: Any = None
+
+    def arranged(self, values: Floats) -> Floats:
+        """One value per row, in the order that `sum` takes. Arranging is the slow part, and draws can share it."""
+        return values if self.order is None else values[self.order]
+
+    def sum(self, arranged: Floats) -> Floats:
+        """The total in each cell."""
+        if self.order is None:
+            return self.members @ arranged
+        running = np.zeros(len(arranged) + 1)
+        np.cumsum(arranged, out=running[1:])
+        return running.take(self.last) - running.take(self.first)
+
+
+def cells(instruments: list[Floats], effects: list[Ints], rows: int, r_max: int | None) -> Cells:
+    """By default `r_max` gives the finest cells about 50 rows each."""
+    discrete, continuous = [np.zeros(rows, np.intp), *effects], []
+    for values in instruments:
+        if len(np.unique(values[:2000])) <= FEW_VALUES and len(levels := np.unique(values)) <= FEW_VALUES:
+            discrete.append(np.searchsorted(levels, values))
+        else:
+            continuous.append(values)
+    kinds, unit = Groups.of(*discrete), _unit_cube(continuous, rows)
+    dimensions = unit.shape[1]
+    if not dimensions:
+        r_max = 1
+    elif r_max is None:
+        r_max = int(np.clip(round((rows / kinds.count / ROWS_PER_CELL) ** (1 / dimensions) / 2), 1, 100))
+    r = np.arange(1, r_max + 1)
+    weight = (100.0 + r) ** -2 / np.sum((100.0 + r) ** -2) * (2.0 * r) ** -dimensions / kinds.count
+    size = kinds.count * r_max * (r_max + 1) if dimensions == 1 else rows * r_max
+    require_memory(6 * size, f"The cells of `r_max={r_max}`", "Lower `r_max`.")
+    return _intervals(kinds, unit[:, 0], weight) if dimensions == 1 else _boxes(kinds, unit, weight)
+
+
+def _unit_cube(columns: list[Floats], rows: int) -> Floats:
+    """Footnote 15: the normal distribution function of the whitened instruments.
+
+    They are centred and scaled first, so that their units do not matter.
+    """
+    from scipy.special import ndtr
+
+    if not columns:
+        return np.zeros((rows, 0))
+    z = np.array([(values - values.mean()) / values.std(ddof=1) for values in columns]).T
+    z = z[:, factor.independent(factor.triangular(z), range(len(columns)), np.full(len(columns), np.sqrt(rows)))]
+    values, vectors = np.linalg.eigh(z.T @ z / (rows - 1))
+    return np.clip(ndtr(z @ (vectors / np.sqrt(values) @ vectors.T)), 1e-9, 1 - 1e-9)
+
+
+def _intervals(kinds: Groups, unit: Floats, weight: Floats) -> Cells:
+    key, r = kinds.codes + unit, np.repeat(np.arange(1, len(weight) + 1), 2 * np.arange(1, len(weight) + 1))
+    place, order = np.arange(len(r)) - r * (r - 1), np.argsort(key)
+    # Neighbouring cells share an edge, and the edges of different r repeat, so each is looked up once.
+    edges, which = np.unique(np.append(place, place + 1) / np.tile(2 * r, 2), return_inverse=True)
+    found = np.searchsorted(key[order], np.arange(kinds.count)[:, None] + edges, "right")
+    first, last = np.split(found[:, which], 2, axis=1)
+    kept = last > first
+    weights, first, last = np.broadcast_to(weight[r - 1], kept.shape)[kept], first[kept], last[kept]
+    return Cells(weights, order[first], len(weight), int(kept[:, r == len(weight)].sum()), order, first, last)
+
+
+def _boxes(kinds: Groups, unit: Floats, weight: Floats) -> Cells:
+    from scipy import sparse
+
+    rows = len(unit)
+    levels = [Groups.of(kinds.codes, *(np.ceil(unit.T * 2 * r).astype(np.intp) - 1)) for r in range(1, len(weight) + 1)]
+    counts = [level.count for level in levels]
+    cell = np.column_stack(
+        [(level.codes + start).astype(np.int32) for level, start in zip(levels, np.cumsum([0, *counts]))]
+    )
+    members = sparse.csc_array(
+        (np.ones(cell.size), cell.ravel(), np.arange(rows + 1) * len(levels)), (sum(counts), rows)
+    )
+    return Cells(
+        np.repeat(weight, counts),
+        np.concatenate([level.first for level in levels]),
+        len(weight),
+        counts[-1],
+        members=members,
+    )

@@ -1,0 +1,1 @@
+"""A fit's economy, a change to it, and what follows."""

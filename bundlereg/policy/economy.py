@@ -1,0 +1,124 @@
+"""A family at given parameters: its mean utilities, unobserved qualities and demand system."""
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from bundlereg.arrays import Floats, Ints
+from bundlereg.demand.interface import DemandSystem
+from bundlereg.errors import DataError, InvalidModelError, InvalidModelWarning, Notes, counted
+from bundlereg.families.interface import Family
+from bundlereg.families.scene import Scene
+from bundlereg.sample import Sample
+from bundlereg.supply.costs import Baseline
+
+
+class Economy:
+    """Everything here is computed when first needed. Given `delta` or `effects` are used as they are."""
+
+    def __init__(
+        self,
+        sample: Sample,
+        family: Family,
+        params: pd.Series,
+        delta: Floats | None = None,
+        effects: list[Floats] | None = None,
+    ) -> None:
+        self.sample, self.family, self.params, self.table = sample, family, params, sample.table
+        if delta is not None:
+            self.delta = delta
+        self._given_effects = effects
+
+    @cached_property
+    def delta(self) -> Floats:
+        return self.family.mean_utility(self.params)
+
+    @cached_property
+    def coefficients(self) -> pd.Series:
+        """One for each design column, with zero for those dropped as collinear."""
+        return self.params.reindex(self.sample.design.names, fill_value=0.0)
+
+    @cached_property
+    def unexplained(self) -> Floats:
+        """The absorbed effects plus xi, on the rows of the regression."""
+        design = self.sample.design
+        return (self.delta - design.x @ self.coefficients.to_numpy())[design.used]
+
+    @cached_property
+    def effects(self) -> list[Floats]:
+        self._require_all_parameters()
+        return self._given_effects or self.sample.absorber.coefficients(self.unexplained)
+
+    @cached_property
+    def xi(self) -> Floats:
+        """The structural error, on the rows of the regression."""
+        self._require_all_parameters()
+        if self._given_effects:
+            return self.unexplained - sum(
+                values[of.codes] for values, of in zip(self.effects, self.sample.absorber.effects)
+            )
+        return self.sample.absorber.remove(self.unexplained[:, None].copy())[:, 0]
+
+    @cached_property
+    def scene(self) -> Scene:
+        return Scene.observed(self.sample.design.regressors, self.params, self.delta)
+
+    @cached_property
+    def system(self) -> DemandSystem:
+        return self.family.demand(self.params, self.scene)
+
+    def at(self, params: pd.Series) -> "Economy":
+        return Economy(self.sample, self.family, params)
+
+    def require_price(self) -> None:
+        """Refuse unless demand has a derivative in price."""
+        if not any(terms.names for terms in self.family.price_columns):
+            raise DataError(
+                f"This needs demand to depend on price, but no term of the formula involves "
+                f"{self.table.roles.price!r}. Add one, such as `price` or `log(price)`, or name the price column "
+                f"with `price=`."
+            )
+        for terms in self.family.price_columns:
+            terms.require_derivatives()
+
+    def require_downward_slope(self, base: Baseline) -> None:
+        """Firms have no best price where a higher one sells more."""
+        if (rising := (base.own > 0) | (base.sensitivity <= 0)).any():
+            markets = self.system.goods.markets.any(rising)
+            raise InvalidModelError(
+                f"Demand does not fall with price for {counted(rising.sum(), 'product')} in "
+                f"{self.table.which_markets(markets)}, so costs, welfare and equilibria are not defined. "
+                "Use stronger instruments or another price term, or set the coefficient with `fixed=`."
+            )
+
+    def report_gaps(self, values: Floats, markets: Ints, notes: Notes) -> None:
+        """Warn of markets whose goods have missing `values`."""
+        goods = self.system.goods
+        if (lost := goods.markets.any(np.isnan(values)) & np.isin(np.arange(goods.markets.count), markets)).any():
+            notes.warn(
+                f"Results are missing in {self.table.which_markets(lost)}, where demand cannot be evaluated, "
+                "because the parameters give no demand system, or because a price or a variable in a price term "
+                "is missing."
+            )
+
+    def report_saddles(self, base: Baseline, notes: Notes) -> None:
+        if not base.optimal.all():
+            notes.warn(
+                f"In {self.table.which_markets(~base.optimal)}, no costs make the observed prices a maximum of profit: "
+                "the first-order conditions give a minimum or a saddle. Costs there have no meaning, and "
+                "counterfactuals leave those markets out.",
+                InvalidModelWarning,
+            )
+
+    def report_negative_costs(self, cost: Floats, notes: Notes) -> None:
+        if negative := (cost < 0).sum():
+            notes.warn(
+                f"{negative:,} of {counted(np.isfinite(cost).sum(), 'recovered cost')} are negative: demand is too "
+                "inelastic for those prices to maximise profit. They are used as they are.",
+                InvalidModelWarning,
+            )
+
+    def _require_all_parameters(self) -> None:
+        if self.params.hasnans:
+            raise InvalidModelError("This resample does not identify every parameter, so it has no residuals.")

@@ -1,0 +1,102 @@
+"""The headline effects of a counterfactual, over the markets that were solved."""
+
+import numpy as np
+import pandas as pd
+
+from bundlereg.arrays import Floats, Ints, Mask
+from bundlereg.policy.change import Policy
+from bundlereg.policy.outcome import Outcome, Side
+
+ALL = "all"
+
+
+def effects(outcome: Outcome, policy: Policy) -> pd.DataFrame:
+    """`before`, `after`, `change` and `percent`, by measure and group of firms.
+
+    Prices are averages per unit over the products and packs sold both before and after, weighted by the units sold
+    before. Pass-through is the change in those prices per unit of new tax and cost, over the products that bear one.
+    """
+    before, after, solved = outcome.before, outcome.after, outcome.converged
+    stays, old = _incumbents(outcome, policy)
+    weight, pack = before.units[old], before.pack[old]
+    price, price_new = before.price[old] / pack, after.price[stays] / pack
+    rows: dict[tuple[str, str], tuple[float, float]] = {}
+    groups = _groups(policy, outcome)
+    for name, firms in groups.items():
+        mine = firms[before.firm[old]]
+        rows["price", name] = _mean(price[mine], weight[mine]), _mean(price_new[mine], weight[mine])
+    if policy.pricing is not None:
+        # Listed prices leave out new bundles, and hide that consumers move between sizes.
+        rows["price paid per unit", ALL] = before.paid_per_unit(solved), after.paid_per_unit(solved)
+    for measure, amounts in (("quantity", lambda side: side.units), ("profit", lambda side: side.amount(side.margin))):
+        for name, firms in groups.items():
+            first, second = (amounts(side)[solved[side.market] & firms[side.firm]].sum() for side in (before, after))
+            rows[measure, name] = first, second
+    totals = [
+        {name: values[solved] for name, values in side.by_market(len(solved)).items()} for side in (before, after)
+    ]
+
+    def pair(*names: str) -> tuple[float, float]:
+        first, second = (sum(total[name].sum() for name in names) for total in totals)
+        return first, second
+
+    rows["consumer surplus", ALL] = pair("consumer_surplus")
+    rows["tax revenue", ALL] = pair("tax_revenue")
+    rows["total surplus", ALL] = pair("consumer_surplus", "profit", "tax_revenue")
+    rows["HHI", ALL] = pair("hhi")[0] / max(solved.sum(), 1), pair("hhi")[1] / max(solved.sum(), 1)
+    table = pd.DataFrame(
+        list(rows.values()), pd.MultiIndex.from_tuples(rows, names=["measure", "firms"]), ["before", "after"]
+    )
+    if not solved.any():
+        table[:] = np.nan
+    table["change"] = table["after"] - table["before"]
+    table["percent"] = 100 * table["change"] / table["before"].abs().where(table["before"] != 0)
+    # When owners or conduct change too, the price change is not the pass-through of anything.
+    costlier = policy.tax.any() or policy.rate.any() or np.isfinite(policy.cost[policy.origin >= 0]).any()
+    shock = (after.tax[stays] + after.cost[stays] - before.cost[old]) / pack
+    if costlier and not policy.merging.any() and not policy.conduct:
+        if (bears := np.abs(shock) > 1e-9 * np.abs(price)).any():
+            ratio = _mean((price_new - price)[bears], weight[bears]) / _mean(shock[bears], weight[bears])
+            table.loc[("pass-through", ALL), :] = [np.nan, np.nan, ratio, np.nan]
+    return table
+
+
+def price_changes_by_firm(outcome: Outcome, policy: Policy) -> pd.DataFrame:
+    """The mean price and the units sold of each firm's former products, whoever owns them afterwards."""
+    before, after = outcome.before, outcome.after
+    stays, old = _incumbents(outcome, policy)
+    weight, sold = before.units[old], before.amount(1.0)[old]
+    sums = (
+        pd.DataFrame({"weight": weight, "price": sold * before.price[old], "price_new": sold * after.price[stays]})
+        .groupby(before.firm[old])
+        .sum()
+    )
+    table = sums[["price", "price_new"]].div(sums["weight"], axis=0)
+    return table.set_axis(policy.firms[table.index])
+
+
+def _groups(policy: Policy, outcome: Outcome) -> dict[str, Mask]:
+    """The firms whose holdings change, the others that the policy touches, and the rest."""
+    active = np.zeros(len(policy.firms), bool)
+    for side in (outcome.before, outcome.after):
+        active[side.firm[np.isin(side.market, policy.markets)]] = True
+    groups = {
+        "merging firms": policy.merging,
+        "other firms concerned" if policy.merging.any() else "firms concerned": policy.touched & ~policy.merging,
+        "other firms": ~policy.touched & ~policy.merging,
+    }
+    groups = {name: firms for name, firms in groups.items() if (firms & active).any()}
+    return (groups if len(groups) > 1 else {}) | {ALL: active}
+
+
+def _incumbents(outcome: Outcome, policy: Policy) -> tuple[Ints, Ints]:
+    """The goods that have a price on both sides in a solved market: their numbers after, and before."""
+    after: Side = outcome.after
+    same = after.system.counterparts(outcome.before.system, policy.origin)
+    stays, old = np.flatnonzero(same >= 0), same[same >= 0]
+    kept = outcome.converged[after.market[stays]] & np.isfinite(after.price[stays])
+    return stays[kept], old[kept]
+
+
+def _mean(values: Floats, weights: Floats) -> float:
+    return float(values @ weights / weights.sum()) if weights.sum() else np.nan

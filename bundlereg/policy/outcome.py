@@ -1,0 +1,222 @@
+"""A policy played out at given parameters: the markets before and after, as arrays."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from bundlereg.arrays import Floats, Ints, Mask, sum_by, typical
+from bundlereg.data.groups import Groups
+from bundlereg.data.table import Table
+from bundlereg.demand.interface import BundleSales, DemandSystem, Goods
+from bundlereg.errors import Notes
+from bundlereg.parallel import Workers
+from bundlereg.policy.change import Policy
+from bundlereg.policy.economy import Economy
+from bundlereg.supply.costs import baseline
+from bundlereg.supply.equilibrium import Supply, equilibrium
+
+
+@dataclass(frozen=True)
+class Side:
+    """The markets before or after a change. `market_of` maps the table's markets to those of the estimation data.
+
+    By good: `firm`, the consumers' `price`, `cost`, `margin`, `tax` per unit, and `sales` per consumer.
+    `working_price` has a stand-in for a price that is unknown.
+    By row of the table: `share` and `quantity`. By market of the table: `surplus` per consumer.
+    """
+
+    table: Table
+    system: DemandSystem
+    market_of: Ints
+    firm: Ints
+    price: Floats
+    working_price: Floats
+    cost: Floats
+    margin: Floats
+    tax: Floats
+    sales: Floats
+    share: Floats
+    quantity: Floats
+    surplus: Floats
+
+    @property
+    def market(self) -> Ints:
+        """Each good's market, as a code of the estimation data."""
+        return self.market_of[self.system.goods.markets.codes]
+
+    def amount(self, per_good: Floats | float) -> Floats:
+        """A per-unit amount times each good's sales in the whole market."""
+        goods = self.system.goods
+        return np.where(goods.absent, 0, per_good) * self.sales * self.table.market_size[goods.markets.codes]
+
+    @property
+    def pack(self) -> Floats:
+        """The units of product in each good."""
+        return self.system.goods.total(np.ones(len(self.table)))
+
+    @property
+    def units(self) -> Floats:
+        """Units of product sold through each good."""
+        return self.amount(self.pack)
+
+    def paid_per_unit(self, solved: Mask) -> float:
+        """What consumers spend over the units that they buy, in the `solved` markets of the estimation data."""
+        chosen, inside = np.flatnonzero(solved[self.market_of]), solved[self.market]
+        extra = self.system.surcharges(self.working_price, chosen) * self.table.market_size
+        return float(
+            (self.amount(self.price)[inside].sum() + extra[chosen].sum()) / max(self.units[inside].sum(), 1e-300)
+        )
+
+    def by_audience(self, markets: Ints) -> pd.DataFrame:
+        """Surplus and expenditure per consumer, for the household groups in some markets of the estimation data."""
+        table, system = self.table, self.system.by_audience(self.working_price)
+        chosen = np.flatnonzero(np.isin(self.market_of, markets)[table.markets.codes[table.audiences.groups.first]])
+        goods, base = system.goods, baseline(system, chosen)
+        paid = np.where(goods.sold, np.where(np.isnan(goods.price), np.nan, goods.working_price), 0)
+        spent = goods.markets.sum(paid * base.quantities) + system.surcharges(goods.working_price, chosen)
+        columns = {"consumer_surplus": base.surplus, "expenditure": spent}
+        return pd.DataFrame(columns, table.audiences.labels).iloc[chosen]
+
+    def bundles(self, markets: Ints) -> tuple[BundleSales, Mask]:
+        """The bundles at this side's prices, and which are in the given markets of the estimation data."""
+        goods, chosen = self.system.goods, np.isin(self.market_of, markets)
+        sales = self.system.bundle_sales(self.working_price, np.flatnonzero(chosen))
+        unknown = sales.counts @ np.isnan(self.price[goods.of_row]) > 0
+        inside = chosen[self.table.markets.codes[sales.counts.indices[sales.counts.indptr[:-1]]]]
+        return replace(sales, price=np.where(unknown, np.nan, sales.price)), inside
+
+    def by_market(self, count: int) -> dict[str, Floats]:
+        """Totals for each of the `count` markets of the estimation data."""
+        surplus = np.full(count, np.nan)
+        surplus[self.market_of] = self.surplus * self.table.market_size
+        firms = Groups.of(self.market, self.firm)
+        units, market = firms.sum(self.units), self.market[firms.first]
+        total = sum_by(market, units, count)
+        return {
+            "consumer_surplus": surplus,
+            "profit": sum_by(self.market, self.amount(self.margin), count),
+            "hhi": 1e4 * sum_by(market, units**2, count) / np.where(total > 0, total, 1) ** 2,
+            "tax_revenue": sum_by(self.market, self.amount(self.tax), count),
+        }
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`converged` is by market of the estimation data, and false outside the policy's markets."""
+
+    before: Side
+    after: Side
+    converged: Mask
+
+
+def play(economy: Economy, policy: Policy, workers: Workers, notes: Notes) -> Outcome:
+    """Recover costs under Bertrand competition, apply the policy, and solve for the new prices."""
+    family, old, table, origin = economy.family, economy.system, policy.table, policy.origin
+    family.require_well_defined(economy.params, old, policy.markets)
+    firm = policy.firm_before[old.goods.row]
+    base = baseline(old, policy.markets, firm, workers=workers)
+    economy.require_downward_slope(base)
+    cost = np.where(old.goods.unsold, np.nan, old.goods.price - base.margins)
+    economy.report_negative_costs(cost, notes)
+    economy.report_saddles(base, notes)
+    share, quantity = old.purchases(old.goods.working_price, base.quantities, policy.markets)
+    before = Side(
+        economy.table,
+        old,
+        np.arange(old.goods.markets.count),
+        firm,
+        old.goods.price,
+        old.goods.working_price,
+        cost,
+        base.margins,
+        np.zeros(len(cost)),
+        base.quantities,
+        share,
+        quantity,
+        base.surplus,
+    )
+
+    scene = economy.scene if policy.new is None else policy.new.scene(economy, notes)
+    system = family.demand(economy.params, replace(scene, absent=policy.removed), policy.pricing)
+    goods, markets = system.goods, np.flatnonzero(np.isin(policy.market_of, policy.markets))
+    if policy.new is not None:
+        family.require_well_defined(economy.params, system, markets)
+
+    past = _Past.carry(old, base.margins, system, origin)
+    supply = _supply(policy, goods, past, scene.price, typical(base.margins))
+    found = equilibrium(system, supply, markets[base.optimal[policy.market_of[markets]]], workers)
+    producer_price = supply.producer_prices(found.prices)
+    share, quantity = system.purchases(found.prices, found.quantities, markets)
+    after = Side(
+        table,
+        system,
+        policy.market_of,
+        supply.firm,
+        np.where(past.unpriced, np.nan, found.prices),
+        found.prices,
+        np.where(past.unpriced | goods.unsold, np.nan, supply.cost),
+        # Written as a change, so that it is exactly the old margin when nothing has moved.
+        past.margin + (producer_price - past.price) - (supply.cost - past.cost),
+        found.prices - producer_price,
+        found.quantities,
+        share,
+        quantity,
+        found.surplus,
+    )
+    converged = np.zeros(old.goods.markets.count, bool)
+    converged[policy.market_of] = found.converged
+    return Outcome(before, after, converged & ~old.goods.markets.any(np.isnan(base.margins)))
+
+
+@dataclass(frozen=True)
+class _Past:
+    """What the goods after a change had before it. A new bundle has the sums of its members, and an entrant zeros."""
+
+    price: Floats
+    margin: Floats
+    unpriced: Mask
+
+    @classmethod
+    def carry(cls, old: DemandSystem, margins: Floats, new: DemandSystem, origin: Ints) -> "_Past":
+        same = new.counterparts(old, origin)
+
+        def carried(values: Floats) -> Floats:
+            by_row = np.where(origin >= 0, values[old.goods.of_row[origin]], 0)
+            return np.where(same >= 0, values[same], new.goods.total(by_row))
+
+        return cls(carried(old.goods.working_price), carried(margins), carried(np.isnan(old.goods.price)) > 0)
+
+    @property
+    def cost(self) -> Floats:
+        return self.price - self.margin
+
+
+def _supply(policy: Policy, goods: Goods, past: _Past, listed: Floats, usual_margin: float) -> Supply:
+    """The policy's per-product arguments by good. `listed` are the prices in the table."""
+    row, entrant = goods.row, policy.origin < 0
+    policy.require_same_as(row[goods.of_row])
+    dearer = np.where(np.isnan(policy.cost), 0, policy.cost - past.cost[goods.of_row])
+    cost = (past.cost + goods.total(dearer)) * (1 - policy.efficiency[row])
+    # Without the price's level, only changes that add to it have a meaning.
+    needs_level = (policy.efficiency != 0) | (policy.rate != 0) | ~np.isnan(policy.cost) | ~np.isnan(policy.price)
+    cost[past.unpriced & (goods.total(needs_level * 1.0) > 0)] = np.nan
+    # A bundle whose members have different rates pays their mean, weighted by price.
+    value = goods.total(np.abs(listed))
+    rate = policy.rate[row] + (goods.total(policy.rate * np.abs(listed)) - policy.rate[row] * value) / np.where(
+        value > 0, value, 1
+    )
+    tax = goods.total(policy.tax)
+    # The search starts from the old margins, and from exactly the old prices when nothing has changed.
+    start = (past.price + (cost - past.cost) + usual_margin * goods.total(entrant * 1.0)) * (1 + rate) + tax
+    start = np.where((start <= 0) & (goods.working_price > 0), goods.working_price, start)
+    held = np.zeros(len(row), bool)
+    held[goods.of_row] = ~np.isnan(policy.price)
+    start[goods.of_row] = np.where(np.isnan(policy.price), start[goods.of_row], policy.price)
+    if goods.multiple is not None:
+        # A product's packs are held with it, in their old proportion to a single unit.
+        packs = held[goods.single] & ~held
+        with np.errstate(all="ignore"):
+            start[packs] = (goods.working_price * (start / goods.working_price)[goods.single])[packs]
+        held |= packs
+    return Supply(policy.firm[row], cost, tax, rate, held, start, policy.conduct)

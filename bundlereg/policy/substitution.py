@@ -1,0 +1,121 @@
+"""Elasticities and diversion ratios, labelled."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bundlereg.arrays import Floats, Ints, sum_by
+from bundlereg.data.columns import Levels, as_list
+from bundlereg.data.groups import BATCH_BUDGET, Batch, Groups
+from bundlereg.demand.interface import DemandSystem, Response
+from bundlereg.errors import DataError, require_memory
+from bundlereg.policy.economy import Economy
+from bundlereg.supply.costs import Baseline
+
+
+def elasticities(economy: Economy, market: Any) -> pd.DataFrame:
+    """The row's quantity in the column's price, in one market."""
+    jacobian, quantity, price, labels = _one_market(economy, market)
+    return pd.DataFrame(jacobian * price / np.where(quantity == 0, np.nan, quantity)[:, None], labels, labels)
+
+
+def own_elasticities(economy: Economy, base: Baseline) -> Floats:
+    """By row. Where a product comes in packs, all of its prices rise together."""
+    goods = economy.system.goods
+    if goods.multiple is None:
+        return (base.own * goods.price / base.quantities)[goods.of_row]
+    system = economy.system.by_audience(goods.working_price)
+    goods, (change, level) = system.goods, np.zeros((2, len(economy.table)))
+    assert goods.multiple is not None
+    for batch in system.batches():
+        response, row, units = _respond(system, batch), goods.row[batch.rows], batch.gather(goods.multiple)
+        own = response.jacobian.dense() * (row[:, :, None] == row[:, None, :])
+        np.add.at(change, row, units * (own @ batch.gather(goods.working_price)[:, :, None])[:, :, 0])
+        np.add.at(level, row, units * response.quantities)
+    return change / np.where((level == 0) | np.isnan(economy.table.price), np.nan, level)
+
+
+def diversion_ratios(economy: Economy, market: Any) -> pd.DataFrame:
+    """Of the units that the row loses when its price rises, the fraction that each column gains."""
+    jacobian, _, _, labels = _one_market(economy, market)
+    ratios = -jacobian.T / np.where(np.diag(jacobian) == 0, np.nan, np.diag(jacobian))[:, None]
+    np.fill_diagonal(ratios, 0)
+    outside = 1 - ratios.sum(axis=1)
+    if "outside" in list(labels):
+        raise DataError("A product is labelled 'outside', which is the name of the outside good's column. Rename it.")
+    columns = pd.Index([*labels, "outside"], name=labels.name, tupleize_cols=False)
+    return pd.DataFrame(np.column_stack([ratios, outside]), labels, columns)
+
+
+def group_elasticities(economy: Economy, by: Any, markets: Any) -> pd.DataFrame:
+    """The row group's total quantity when all of the column group's prices rise, averaged over markets with both."""
+    table, goods = economy.table, economy.system.goods
+    roles = {"firm": table.roles.firm, "product": table.roles.product}
+    names = [name if name in table.columns else roles.get(name, name) for name in as_list(by)]
+    levels = table.columns.levels(names, "`by`")
+    if (levels.codes != levels.codes[goods.row[goods.of_row]]).any():
+        raise DataError("`by` must describe products, not households. `own_elasticities()` differs by household group.")
+    by_good = Levels(Groups(levels.codes[goods.row], levels.groups.count), levels.labels)
+    return between_groups(economy, by_good, table.locate_markets(markets))
+
+
+def between_groups(economy: Economy, groups: Levels, markets: Ints) -> pd.DataFrame:
+    """Elasticities of units sold between groups of goods."""
+    system, count = economy.system, groups.groups.count
+    require_memory(2 * count**2, f"A table of {count:,} groups", "Use coarser groups, or `elasticities(market)`.")
+    local, present = system.goods.markets.renumber(groups.codes)
+    units = system.goods.total(np.ones(len(economy.table)))
+    total, seen = np.zeros((2, count, count))
+    for batch in system.batches(markets):
+        response, group = _respond(system, batch), local[batch.rows]
+        lines, width = np.arange(len(group))[:, None], present[batch.groups].max()
+        code = np.zeros((len(group), width), np.intp)
+        code[lines, group] = groups.codes[batch.rows]
+        cell, weight, price = lines * width + group, batch.gather(units), batch.gather(system.goods.price)
+        level = sum_by(cell, weight * response.quantities, code.size).reshape(code.shape)
+        exists = np.arange(width) < present[batch.groups, None]
+        block = max(1, BATCH_BUDGET // group.size)
+        for start in range(0, width, block):
+            raised = np.arange(start, min(start + block, width))
+            change = response.jacobian.times(np.where(group[..., None] == raised, price[..., None], 0))
+            change = sum_by(
+                cell[..., None] * len(raised) + np.arange(len(raised)),
+                weight[..., None] * change,
+                code.size * len(raised),
+            ).reshape(*code.shape, -1)
+            market, row, column = np.nonzero(
+                exists[:, :, None] & exists[:, None, raised] & np.isfinite(change) & (level > 0)[:, :, None]
+            )
+            pair = code[market, row], code[market, raised[column]]
+            np.add.at(total, pair, change[market, row, column] / level[market, row])
+            np.add.at(seen, pair, 1)
+    shown = np.flatnonzero(seen.any(axis=1))
+    mean = np.where(seen > 0, total, np.nan) / np.maximum(seen, 1)
+    return pd.DataFrame(mean[np.ix_(shown, shown)], groups.labels[shown], groups.labels[shown])
+
+
+def _respond(system: DemandSystem, batch: Batch) -> Response:
+    return system.stack(batch).respond(batch.gather(system.goods.working_price, 1.0))
+
+
+def _one_market(economy: Economy, market: Any) -> tuple[Floats, Floats, Floats, pd.Index]:
+    """By product: the Jacobian of units sold, those units, the price of one, and the label."""
+    table, goods = economy.table, economy.system.goods
+    codes = table.locate_markets(tuple(market) if isinstance(market, list) and len(table.roles.market) > 1 else market)
+    if len(codes) > 1:
+        raise DataError(
+            f"Name one market, such as {table.markets.labels.tolist()[0]!r}. For an average over markets, "
+            "use `elasticities(by='product')`."
+        )
+    batch = next(economy.system.batches(codes))
+    response, shown = _respond(economy.system, batch), batch.rows[0]
+    jacobian, quantity = response.jacobian.dense()[0], response.quantities[0]
+    if goods.multiple is not None:
+        # A product's packs move in proportion to its single unit.
+        every, shown = shown, shown[goods.single[shown] == shown]
+        shown = shown[np.argsort(goods.row[shown])]
+        holds, price = goods.single[every] == shown[:, None], goods.working_price
+        units = holds * goods.multiple[every]
+        jacobian, quantity = units @ jacobian @ (holds * price[every] / price[shown, None]).T, units @ quantity
+    return jacobian, quantity, goods.price[shown], table.product_labels[goods.row[shown]]

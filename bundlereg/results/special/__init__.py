@@ -1,0 +1,1 @@
+"""What the results of one family, or of one estimator, add to `Results`."""

@@ -1,0 +1,112 @@
+"""Results of the flexible inverse logit: its mapping, and intervals that hold where constraints bind."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from bundlereg.arrays import Floats
+from bundlereg.errors import DataError, InvalidModelWarning, require_choice, unknown
+from bundlereg.estimators.fit import Fit
+from bundlereg.families.flexible.family import FlexibleFamily
+from bundlereg.results.inference import Described, Inference, require_level
+from bundlereg.results.results import Results
+from bundlereg.results.summary import Summary, number
+
+
+class MappingResults(Results):
+    """`Results`, with the nesting parameter as a function of proximity."""
+
+    def __init__(self, model: Described, fit: Fit) -> None:
+        super().__init__(model, fit)
+        if fit.estimate.options.constrained and fit.estimate.covariance is not None:
+            self._report_rejected_restrictions()
+
+    @property
+    def _family(self) -> FlexibleFamily:
+        return cast(FlexibleFamily, self.internals.family)
+
+    def conf_int(self, alpha: float = 0.05, kind: str = "normal") -> pd.DataFrame:
+        """As for any result, and `kind="boundary"` for intervals that stay valid where constraints bind.
+
+        The unconstrained estimate is normal wherever the truth lies. The boundary interval spans its interval and
+        the constrained estimate's, less the values that the constraints rule out. The unconstrained
+        interval alone covers too rarely when the instruments are weak.
+        """
+        require_choice("kind", kind, ["normal", "percentile", "boundary"])
+        if kind != "boundary":
+            return super().conf_int(alpha, kind)
+        names = self.params.index
+        floor = np.where(names.isin(self._family.names) & (len(self._family.columns) == 1), 0, -np.inf)
+        return pd.DataFrame(np.column_stack(self._ends(np.eye(len(names)), floor, alpha)), names)
+
+    def mapping(self, column: str | None = None, *, alpha: float = 0.05, points: int = 51) -> pd.DataFrame:
+        """The nesting parameter `mu` by proximity in one column, with a pointwise boundary interval.
+
+        Any other proximity columns are held at one half.
+        """
+        column = column or self._family.columns[0]
+        if column not in self._family.columns:
+            raise DataError(unknown("proximity column", column, self._family.columns))
+        grid = pd.Index(np.linspace(0, 1, points), name="proximity")
+        basis = pd.DataFrame(self._family.basis_at(column, grid.to_numpy()), grid, self._family.names)
+        weights = basis.reindex(columns=self.params.index, fill_value=0.0).to_numpy()
+        lower, upper = self._ends(weights, np.zeros(points), alpha)
+        return pd.DataFrame({"mu": weights @ self.params.to_numpy(), "lower": lower, "upper": upper}, grid)
+
+    def plot_mapping(self, column: str | None = None, *, alpha: float = 0.05, ax: Any = None) -> Any:
+        """`mapping()` on matplotlib axes."""
+        from bundlereg.results import plots
+
+        return plots.band(self.mapping(column, alpha=alpha), column or self._family.columns[0], alpha, ax)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """As for any result. A constrained fit also shows the boundary intervals."""
+        summary = super().summary(alpha)
+        if not self._estimate.options.constrained or self._estimate.covariance is None:
+            return summary
+        table = self.conf_int(alpha, "boundary").drop(list(self._estimate.fixed)).map(lambda value: number(value, 4))
+        table = table.set_axis(summary.tables[0].columns[-2:], axis=1).rename_axis("Valid at a boundary")
+        return replace(summary, tables=[summary.tables[0], table, *summary.tables[1:]])
+
+    def _report_rejected_restrictions(self) -> None:
+        """If the restrictions hold, they move the estimate no further than the truth is from the unconstrained one.
+
+        That distance is chi-squared, so the test is conservative. It is at the 1% level.
+        """
+        from scipy.special import chdtri
+
+        names = [name for name in self._family.names if name not in self._estimate.fixed]
+        free = self._unconstrained
+        gap, covariance = (self.params - free.params)[names], free.cov_params().loc[names, names]
+        if names and np.isfinite(covariance).all(axis=None):
+            if gap @ np.linalg.pinv(covariance, hermitian=True) @ gap > chdtri(len(names), 0.01):
+                self.notes.warn(
+                    "The data reject the restrictions: the estimate of gamma lies far from the unconstrained one. "
+                    "Take the fit as an approximation, whose error is in none of the intervals.",
+                    InvalidModelWarning,
+                )
+
+    @cached_property
+    def _unconstrained(self) -> Inference:
+        return Inference(
+            self.model, replace(self.internals, estimate=self.internals.estimator.unconstrained(self._estimate))
+        )
+
+    def _ends(self, weights: Floats, floor: Floats, alpha: float) -> tuple[Floats, Floats]:
+        """Boundary intervals for linear combinations of the parameters, each known to be at least its `floor`."""
+        require_level(alpha)
+        (low, high), (own_low, own_high) = (_normal_ends(fit, weights, alpha) for fit in (self._unconstrained, self))
+        estimate = weights @ self.params.to_numpy()
+        floor = floor if self._estimate.options.constrained else -np.inf
+        # With `cov_type=None` the fit's own ends are missing, and the estimate stands in for them.
+        low, high = np.minimum(low, np.fmin(own_low, estimate)), np.maximum(high, np.fmax(own_high, estimate))
+        return np.maximum(low, np.minimum(floor, estimate)), high
+
+
+def _normal_ends(fit: Inference, weights: Floats, alpha: float) -> tuple[Floats, Floats]:
+    centre, variance = weights @ fit.params.to_numpy(), np.einsum("ij,jk,ik->i", weights, fit.cov_params(), weights)
+    half = fit.critical_value(alpha) * np.sqrt(np.maximum(variance, 0))
+    return centre - half, centre + half

@@ -1,0 +1,105 @@
+"""A family at true parameters, and the prices and shares that it produces."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bundlereg.arrays import Floats, typical
+from bundlereg.data import arguments
+from bundlereg.data.columns import Columns, as_frame, as_list
+from bundlereg.data.table import Roles, Table
+from bundlereg.errors import ConvergenceError, DataError, FormulaError, listing
+from bundlereg.estimators.interface import Estimator
+from bundlereg.estimators.options import parameter_values
+from bundlereg.formula import dialects
+from bundlereg.policy.economy import Economy
+from bundlereg.supply.costs import baseline
+from bundlereg.supply.equilibrium import Supply, equilibrium
+
+#: Maps a formula, a frame and a model's arguments to that model's parts.
+Build = Callable[..., Estimator]
+
+
+@dataclass(frozen=True)
+class Draft:
+    """A model at the true parameters, built on stand-in shares and prices that only give its design and its markets."""
+
+    frame: pd.DataFrame
+    share: str
+    economy: Economy
+    cost: Floats | None
+    sampled: bool
+
+    def solve(self) -> tuple[Floats, Floats]:
+        """The goods' prices and sales."""
+        economy, family = self.economy, self.economy.family
+        system, markets = economy.system, np.arange(economy.table.markets.groups.count)
+        family.require_well_defined(economy.params, system, markets)
+        goods, base = system.goods, baseline(system)
+        prices, sales = goods.working_price, base.quantities
+        if self.cost is not None:
+            economy.require_price()
+            if any(terms.remembers_data for terms in family.price_columns):
+                raise FormulaError(
+                    "A price term centres or scales by the prices, which are yet to be found. Use constants."
+                )
+            economy.require_downward_slope(base)
+            nothing, costs = np.zeros(len(prices)), goods.total(self.cost)
+            supply = Supply(economy.table.firms.codes[goods.row], costs, nothing, nothing, nothing > 0, prices)
+            found = equilibrium(system, supply, markets)
+            prices, sales = found.prices, found.quantities
+            if not found.converged.all():
+                again = equilibrium(
+                    system, replace(supply, start=costs + 1 / base.sensitivity), markets[~found.converged]
+                )
+                prices, sales = np.fmin(prices, again.prices), np.fmin(sales, again.quantities)
+        if (lost := goods.markets.any(np.isnan(sales))).any():
+            raise ConvergenceError(
+                f"No equilibrium was found in {economy.table.which_markets(lost)}. There may be none: with log price, "
+                "demand must be elastic, and with a random coefficient on price, every consumer must dislike it."
+            )
+        return prices, sales
+
+    def frame_with(self, share: Floats, prices: Floats) -> pd.DataFrame:
+        price = {} if self.cost is None else {self.economy.table.roles.price: prices[self.economy.system.goods.of_row]}
+        return self.frame.assign(**price, **{self.share: share})
+
+
+def simulate(
+    build: Build, formula: str, data: Any, params: Any, xi: Any, cost: Any, seed: int, given: dict[str, Any]
+) -> pd.DataFrame:
+    """See `Model.simulate`."""
+    plan = draft(build, formula, data, params, xi, cost, given)
+    (prices, sales), system = plan.solve(), plan.economy.system
+    share = system.purchases(prices, sales, np.arange(system.goods.markets.count))[0]
+    if plan.sampled:
+        share = plan.economy.family.draw_shares(system, prices, share, np.random.default_rng(seed))
+    return plan.frame_with(share, prices)
+
+
+def draft(build: Build, formula: str, data: Any, params: Any, xi: Any, cost: Any, given: dict[str, Any]) -> Draft:
+    frame, price, given = as_frame(data), given.get("price", "price"), dict(given)
+    sampled = given.pop("sample", True) and given.get("size") is not None
+    share, regressors, effects = dialects.without_instruments(formula, price, Columns(frame).names)
+    absorb = [*as_list(given.get("absorb")), *(":".join(f"`{name}`" for name in effect) for effect in effects)]
+    roles = Roles(tuple(as_list(given.get("market", "market"))), "product", "firm", "price", None, given.get("group"))
+    table, every = Table(Columns(frame.drop(columns="product", errors="ignore")), roles), np.ones(len(frame), bool)
+    stand_in = frame.assign(**{share: 0.5 / table.audiences.groups.sizes.max()})
+    if cost is not None:
+        cost = arguments.numbers(cost, table, "cost", every)
+        stand_in[price] = np.maximum(cost, 0) + (typical(np.abs(cost)) or 1) / 2
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Share times size")  # these shares only stand in
+        parts = build(regressors, stand_in, **(given | {"missing": "raise", "zeros": "raise", "absorb": absorb}))
+    values = parameter_values("params", params, parts.names)
+    if lacking := [name for name in parts.names if name not in values]:
+        raise DataError(f"`params` gives no value for {listing(lacking, 20)}. Give every parameter one.")
+    truth = pd.Series(values)[parts.names]
+    delta = parts.sample.design.x @ truth[list(parts.sample.design.names)].to_numpy() + arguments.numbers(
+        xi, table, "xi", every
+    )
+    return Draft(frame, share, Economy(parts.sample, parts.family, truth, delta), cost, sampled)
