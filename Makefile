@@ -30,7 +30,7 @@ bench: $(VENV)/.dev
 		$(BIN)/python benchmarks/$$name.py; done
 
 studies: $(VENV)/.dev
-	set -e; for script in studies/*.py; do echo "== $$script"; $(BIN)/python $$script; done
+	set -e; for script in studies/*.py; do echo "== $$script"; PYTHONPATH=. $(BIN)/python $$script; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -10,6 +10,8 @@ from collections.abc import Iterable
 from types import FrameType
 from typing import Any
 
+import numpy as np
+
 from bundlereg.arrays import MEMORY_LIMIT
 
 
@@ -57,6 +59,14 @@ class InvalidModelWarning(BundleRegWarning):
     """An estimate, or a cost that follows from it, is at odds with economic theory."""
 
 
+_GISTS = {
+    ConvergenceWarning: "not everything converged",
+    IdentificationWarning: "the estimates or their errors are in doubt",
+    InvalidModelWarning: "some results are at odds with the theory",
+    DataWarning: "check the data and the call",
+}
+
+
 class Notes(list[str]):
     """The remarks printed under a summary."""
 
@@ -64,8 +74,21 @@ class Notes(list[str]):
 
     def __init__(self, texts: Iterable[str] = ()) -> None:
         super().__init__(texts)
-        #: The warnings that cast doubt on whatever is computed from an estimate.
-        self.cautions: list[str] = list(getattr(texts, "cautions", ()))
+        #: The remarks that were warnings, with their kinds.
+        self.warned: dict[str, type[BundleRegWarning]] = dict(texts.warned) if isinstance(texts, Notes) else {}
+
+    @property
+    def cautions(self) -> dict[str, type[BundleRegWarning]]:
+        """The warnings that cast doubt on whatever is computed from an estimate."""
+        return {text: kind for text, kind in self.warned.items() if kind is not DataWarning}
+
+    def state(self, first: int = 1) -> dict[str, str]:
+        """The line that heads a summary if there are warnings. Its notes are numbered from `first`."""
+        parts = []
+        for kind, gist in _GISTS.items():
+            if places := [f"[{k}]" for k, text in enumerate(self, first) if self.warned.get(text) is kind]:
+                parts.append(f"{gist} {', '.join(places)}")
+        return {"Warning": "; ".join(parts)} if parts else {}
 
     @classmethod
     def quiet(cls) -> "Notes":
@@ -74,16 +97,16 @@ class Notes(list[str]):
         notes.silent = True
         return notes
 
-    def add(self, text: str) -> None:
-        """Record a remark, once."""
+    def add(self, text: str, category: type[BundleRegWarning] | None = None) -> None:
+        """Record a remark, once. With a `category` it counts as a warning, but none is raised."""
+        if category is not None:
+            self.warned[text] = category
         if text not in self:
             self.append(text)
 
     def warn(self, text: str, category: type[BundleRegWarning] = DataWarning) -> None:
         """Record a remark and raise it as a warning at the user's own line."""
-        self.add(text)
-        if category is not DataWarning and text not in self.cautions:
-            self.cautions.append(text)
+        self.add(text, category)
         if not self.silent:
             warnings.warn(text, category, stacklevel=users_frame()[1])
 
@@ -127,7 +150,7 @@ def unknown(kind: str, name: Any, known: Iterable[Any]) -> str:
 def require_choice(argument: str, value: Any, choices: Iterable[Any]) -> None:
     """Refuse an option that is not one of `choices`."""
     choices = list(choices)
-    if not isinstance(value, str | int | None) or value not in choices:
+    if not isinstance(value, str | int | np.bool_ | np.integer | None) or value not in choices:
         raise DataError(f"`{argument}` must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
 
@@ -139,6 +162,25 @@ def require_count(argument: str, value: Any, least: int) -> int:
     except (TypeError, ValueError, OverflowError):
         pass
     raise DataError(f"`{argument}` must be a whole number, {least} or more, not {value!r}.")
+
+
+def require_names(argument: str, value: Any, several: bool = True) -> None:
+    """Refuse anything but one name or, if `several`, a flat list of them."""
+    listed = several and isinstance(value, Iterable) and not isinstance(value, str | dict | set)
+    if not all(isinstance(name, str | int | float | np.generic | None) for name in (value if listed else [value])):
+        kind = "a name or a list of names" if several else "one value"
+        raise DataError(
+            f"`{argument}` takes {kind}, not this {type(value).__name__}. Put values in a column, and name it."
+        )
+
+
+def require_seed(value: Any) -> int:
+    """A seed as a whole number. A generator gives one, and None a fresh one."""
+    if value is None or isinstance(value, np.random.Generator | np.random.SeedSequence | np.random.BitGenerator):
+        return int(np.random.default_rng(value).integers(2**63))
+    if isinstance(value, np.random.RandomState):
+        return int(value.randint(2**31))
+    return require_count("seed", value, 0)
 
 
 def require_memory(numbers: float, what: str, remedy: str) -> None:

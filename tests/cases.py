@@ -1,5 +1,6 @@
 """One simulated economy for each kind of model. The contract suite and the input tests run over all of them."""
 
+import re
 from dataclasses import dataclass, field
 from functools import cache
 
@@ -53,10 +54,14 @@ class Case:
     def data(self):
         return _simulated(self).copy()
 
-    def simulate(self):
+    def sample(self, seed):
+        """Other data from the same economy, with the arguments that go with it."""
+        return self.simulate(seed), {}
+
+    def simulate(self, seed=0):
         return self.kind.simulate(
             self.formula,
-            products().assign(everyone=1e15),
+            products(seed=seed).assign(everyone=1e15),
             params=self.truth,
             xi="xi",
             cost="cost",
@@ -91,8 +96,12 @@ def random_baskets(data, each=12, seed=0):
 
 
 class BasketCase(Case):
-    def simulate(self):
-        data = products()
+    def sample(self, seed):
+        data, bundles = self.simulate(seed)
+        return data, {"bundles": bundles}
+
+    def simulate(self, seed=0):
+        data = products(seed=seed)
         arguments = self.arguments | {"bundles": random_baskets(data)}
         return self.kind.simulate(self.formula, data, params=self.truth, xi="xi", cost="cost", **arguments)
 
@@ -107,6 +116,49 @@ class BasketCase(Case):
     def units(self, res, data):
         larger = res.predict_bundles(data).explode("bundle").groupby(["market", "bundle"]).share.sum()
         return res.predict(data) + larger.reindex(list(zip(data.market, data["product"])), fill_value=0).to_numpy()
+
+
+class Untidy:
+    """A case's first markets under a seeded mix of absorbed effects, gaps, zeros, fixed parameters and other names."""
+
+    def __init__(self, case, seed):
+        rng, data = np.random.default_rng([seed, CASES.index(case)]), case.data().query("market < 40")
+        self.case, self.arguments = case, {"absorb": [None, "product", ["product", "c"], "firm:c"][rng.integers(4)]}
+        if self.arguments["absorb"] == "firm:c":
+            data, self.arguments["absorb"] = data.assign(maker=data.firm), "maker:c"
+        data["w"] = data.w.mask(rng.random(len(data)) < rng.choice([0, 0.03]))
+        self.fixed = {name: value for name, value in case.truth.items() if name != "Intercept" and rng.random() < 0.4}
+        self.fixed |= {name: value for name, value in case.truth.items() if name.startswith(("sigma", "synergy"))}
+        unsold = (rng.random(len(data)) < 0.05) & (seed > 0) & (case.name != "bounds")
+        data["share"] = self.shares = data.share.mask(unsold, 0)
+        if unsold.any() and not case.allows_zeros:
+            self.arguments["zeros"] = ["drop", "laplace"][seed == 2 and case.name != "bundles"]
+        if self.arguments.get("zeros") == "laplace":
+            data, self.arguments["size"] = data.assign(people=5000), "people"
+            self.shares = (5000 * data.share + 1) / (5001 + data.groupby("market").share.transform("size"))
+        roles = {"market": "week", "product": "upc", "firm": "owner", "price": "p", "share": "s"}
+        self.column = {role: name if rng.random() < 0.5 else role for role, name in roles.items()}
+        self.tables = {
+            k: of.query("market < 40").rename(columns=self.column | {"share": "share"})
+            for k, of in case.tables(data).items()
+        }
+        self.data = data.rename(columns=self.column).sample(frac=1, random_state=seed)
+        self.shares = self.shares[self.data.index]
+
+    def renamed(self, value):
+        if isinstance(value, list):
+            return [self.renamed(part) for part in value]
+        words = "|".join(self.column)
+        return re.sub(rf"\b({words})\b", lambda word: self.column[word[0]], value) if isinstance(value, str) else value
+
+    def fit(self, data=None, more="", fixed=None):
+        case = self.case
+        arguments = {name: self.renamed(value) for name, value in (case.arguments | self.arguments).items()}
+        arguments |= self.tables | {role: name for role, name in self.column.items() if role != "share"}
+        formula = self.renamed(f"share ~ {case.regressors} + sugar{more} | {case.instruments}")
+        fixed = {self.renamed(name): value for name, value in self.fixed.items()} if fixed is None else fixed
+        model = case.kind(formula, self.data if data is None else data, **arguments)
+        return model.fit(None, fixed=fixed, constrained=True)
 
 
 _simulated = cache(lambda case: case.simulate())

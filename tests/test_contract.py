@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import bundlereg as br
 from tests import brute
-from tests.cases import CASES
+from tests.cases import CASES, Untidy
 
 pytestmark = pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
 MARKET = 3
@@ -178,3 +178,31 @@ def test_is_a_model(case):
     assert isinstance(
         case.kind.from_formula(case.formula, case.data(), **case.arguments | case.tables(case.data())), br.Model
     )
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_invariants_hold_when_features_meet(case, seed):
+    setting = Untidy(case, seed)
+    res, data, own = setting.fit(), setting.data, setting.column
+    predicted = res.predict(data)
+    assert_allclose(predicted, setting.shares, rtol=1e-7, atol=1e-12)
+
+    same = res.counterfactual(data=data, markets=list(range(12)))
+    assert same.converged and (same.products.price_new.notna() == same.products.price.notna()).all()
+    assert_allclose(same.products.price_new, same.products.price, rtol=1e-8)
+    assert_allclose(same.effects.after, same.effects.before, rtol=1e-7)
+
+    twin = setting.fit(data.assign(twin=2 * data.sugar), " + twin")
+    assert "twin" not in twin.params
+    assert_allclose(twin.params, res.params, atol=1e-6)
+
+    # At the same parameters, a further gap in market 0 changes nothing elsewhere.
+    gap = (data[own["market"]] == 0) & (data[own["share"]] > 0)
+    name = [own["price"], own["firm"], "w", "sugar" if case.name not in ("fil", "gne-terms") else "w"][seed]
+    if name != own["price"] or "random" not in case.arguments:
+        gappy = setting.fit(data.assign(**{name: data[name].mask(data.index == gap.idxmax())}), fixed=res.params)
+        others = data[own["market"]] > 0
+        assert_allclose(gappy.own_elasticities()[others], res.own_elasticities()[others], rtol=1e-7)
+        assert_allclose(gappy.costs()[others], res.costs()[others], rtol=1e-7)
+        first, second = (fit.counterfactual(merge=["A", "B"], markets=[1, 2]).effects for fit in (res, gappy))
+        assert_allclose(second, first, rtol=1e-6)

@@ -8,7 +8,7 @@ import pandas as pd
 from bundlereg.arrays import Floats, Mask
 from bundlereg.data.columns import simplified
 from bundlereg.data.table import Table
-from bundlereg.errors import DataError, counted, plain
+from bundlereg.errors import DataError, Notes, counted, plain
 
 
 def per_row(value: Any, table: Table, argument: str) -> pd.Series:
@@ -19,6 +19,12 @@ def per_row(value: Any, table: Table, argument: str) -> pd.Series:
         return pd.Series(np.full(len(table), np.nan if value is None else value))
     if isinstance(value, dict):
         value = pd.Series(value)
+        _report_ambiguous_keys(value.index, table, argument)
+    if isinstance(value, pd.Series) and _keyed_by_columns(value.index, table):
+        keys = [table.columns[name] for name in value.index.names]
+        return simplified(
+            value.reindex(pd.MultiIndex.from_arrays(keys) if len(keys) > 1 else keys[0]).reset_index(drop=True)
+        )
     whole = table.source_index
     if not isinstance(value, pd.Series):
         if np.ndim(value) != 1 or len(value) != len(whole):
@@ -70,3 +76,23 @@ def fraction(value: Any, argument: str) -> float:
     if not isinstance(value, int | float | np.number) or not 0 <= value <= 1:
         raise DataError(f"`{argument}` must be one number from 0 to 1, not {value!r}.")
     return float(value)
+
+
+def _keyed_by_columns(index: pd.Index, table: Table) -> bool:
+    """Whether an index holds values of some columns, as one from `groupby("firm")` does, and not rows' labels."""
+    named = all(name in table.columns for name in index.names)
+    return named and index.is_unique and list(index.names) != list(table.source_index.names)
+
+
+def _report_ambiguous_keys(keys: pd.Index, table: Table, argument: str) -> None:
+    if not len(keys) or not table.index.is_unique or not keys.isin(table.index).all():
+        return
+    for name in (table.roles.firm, table.roles.product):
+        if name not in table.columns or not keys.isin(table.columns[name]).all():
+            continue
+        if (table.columns[name].iloc[table.index.get_indexer(keys)] != keys).any():
+            Notes().warn(
+                f"The keys of `{argument}` were read as rows' index labels. If they are values of {name!r}, pass "
+                f"`data[{name!r}].map(...)` instead; if not, pass a series."
+            )
+            return

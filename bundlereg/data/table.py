@@ -10,7 +10,7 @@ import pandas as pd
 from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.data.columns import Columns, Levels, factorize
 from bundlereg.data.groups import Groups
-from bundlereg.errors import DataError, counted, plain, unknown
+from bundlereg.errors import DataError, counted, plain, require_names, unknown
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,8 @@ class Table:
         #: The index of the frame that the user passed, and where this table's rows stand in it.
         self.source_index: pd.Index = columns.frame.index
         self.source_rows: Ints | slice = slice(None)
+        #: The table before rows were taken from it.
+        self.whole: Table | None = None
         if not roles.market:
             raise DataError("`market` must name a column or a list of columns.")
         for name in roles.market:
@@ -71,10 +73,32 @@ class Table:
         self.require("product")
         return self.columns.levels([self.roles.product], "product")
 
-    @cached_property
+    @property
     def firms(self) -> Levels:
+        """The owners. Another firm stands in for a missing one, so results in the `unowned` rows' markets are void."""
+        return self._owners[0]
+
+    @property
+    def unowned(self) -> Mask:
+        return self._owners[1]
+
+    @cached_property
+    def _owners(self) -> tuple[Levels, Mask]:
         self.require("firm")
-        return self.columns.levels([self.roles.firm], "firm")
+        return self.levels_with_gaps([self.roles.firm], "firm")
+
+    def levels_with_gaps(self, names: list[Any], role: str) -> tuple[Levels, Mask]:
+        """The rows grouped by some columns, and those with a gap, which take the first complete row's level.
+
+        It refuses columns that are complete in no market.
+        """
+        gaps = np.zeros(len(self), bool)
+        for name in names:
+            codes, labels = factorize(self.columns[name])
+            gaps |= np.array([*(isinstance(label, str) and not label.strip() for label in labels), True])[codes]
+        if not gaps.any() or self.markets.groups.any(gaps).all():
+            return self.columns.levels(names, role), gaps
+        return self.columns.take(np.where(gaps, gaps.argmin(), np.arange(len(self)))).levels(names, role), gaps
 
     @cached_property
     def price(self) -> Floats:
@@ -104,15 +128,16 @@ class Table:
     def take(self, rows: Ints) -> "Table":
         """Some of the rows. Arguments can still be given on the index of the whole."""
         part = Table(self.columns.take(rows), self.roles)
+        part.whole = self if self.whole is None else self.whole
         part.source_index, part.source_rows = (
             self.source_index,
             np.arange(len(self.source_index))[self.source_rows][rows],
         )
         return part
 
-    def series(self, values: Floats, name: str) -> pd.Series:
-        """Values by row, on the index of the frame that the user passed."""
-        whole = np.full(len(self.source_index), np.nan)
+    def series(self, values: Floats, name: str, fill: float = np.nan) -> pd.Series:
+        """Values by row, on the index of the frame that the user passed, with `fill` for the rows left out."""
+        whole = np.full(len(self.source_index), fill)
         whole[self.source_rows] = values
         return pd.Series(whole, self.source_index, name=name)
 
@@ -140,15 +165,45 @@ class Table:
         return mine.get_indexer(theirs)
 
     def locate_markets(self, labels: Any) -> Ints:
-        """The codes of one market or a list of markets, in order and without repeats. None means all."""
+        """The codes of one market or a list of markets, in order and without repeats. None means all.
+
+        A true/false mask, by row or by market, chooses the markets in which it is true.
+        """
         if labels is None:
             return np.arange(self.markets.groups.count)
+        if self.markets.labels.dtype != bool and (mask := _as_mask(labels)) is not None:
+            return self._masked_markets(mask)
         several = isinstance(labels, list | set | range | pd.Index | pd.Series | np.ndarray) or (
-            isinstance(labels, tuple) and (len(self.roles.market) == 1 or isinstance(labels[0], tuple))
+            isinstance(labels, tuple) and (len(self.roles.market) == 1 or isinstance(next(iter(labels), ()), tuple))
         )
-        codes = np.unique(self.markets.locate(list(labels) if several else [labels], "market"))
+        labels = list(labels) if several else [labels]
+        for label in labels:
+            require_names("markets", label)
+        codes = np.unique(self.markets.locate([tuple(of) if np.ndim(of) else of for of in labels], "market"))
         if not len(codes):
             raise DataError("The list of markets is empty. Name at least one, or leave the argument out for all.")
+        return codes
+
+    def _masked_markets(self, mask: pd.Series) -> Ints:
+        markets, labels = self.markets.groups, self.markets.labels
+        by_market = len(mask) == markets.count and mask.index.isin(labels).all()
+        if by_market and (len(mask) != len(self.source_index) or mask.index.names == labels.names):
+            codes = np.sort(labels.get_indexer(mask.index[mask]))
+        elif len(mask) == len(self.source_index):
+            if mask.index.is_unique and not mask.index.equals(self.source_index) and mask.index.name != _UNLABELLED:
+                mask = mask.reindex(self.source_index)
+            if mask.hasnans:
+                raise DataError("The mask of markets is not on the data's index. Build it from the same frame.")
+            codes = np.flatnonzero(markets.any(mask.to_numpy(bool)[self.source_rows]))
+        elif len(mask) == markets.count:
+            codes = np.flatnonzero(mask)
+        else:
+            raise DataError(
+                f"A true/false choice of markets needs one value for each of the {len(self.source_index):,} rows or "
+                f"{markets.count:,} markets, not {len(mask):,}. Or list the markets' labels."
+            )
+        if not len(codes):
+            raise DataError("The mask of markets is false everywhere. Check its condition.")
         return codes
 
     def which_markets(self, flagged: Mask) -> str:
@@ -192,3 +247,19 @@ class Table:
                 "Give every row of a market the same number of potential consumers."
             )
         return size
+
+
+_UNLABELLED = "by position"
+
+
+def _as_mask(values: Any) -> pd.Series | None:
+    """True/false values as a series, or None for anything else. A missing value counts as false."""
+    if isinstance(values, bool | np.bool_):
+        values = [values]
+    if not isinstance(values, list | tuple | pd.Series | pd.Index | np.ndarray) or not len(values):
+        return None
+    if not isinstance(values, pd.Series):
+        values = pd.Series(list(values), pd.RangeIndex(-len(values), 0, name=_UNLABELLED))
+    if pd.api.types.infer_dtype(values, skipna=True) != "boolean":
+        return None
+    return values.astype("boolean").fillna(False).astype(bool)

@@ -159,6 +159,11 @@ class DemandSystem(ABC):
         found[self.goods.of_row[kept]] = before.goods.of_row[origin[kept]]
         return found
 
+    def at_prices(self, prices: Floats) -> "DemandSystem":
+        """The same demand with `prices` as its goods' known ones."""
+        moved: Any = self
+        return replace(moved, goods=replace(self.goods, price=prices))
+
     def by_audience(self, prices: Floats) -> "DemandSystem":
         """The same demand with its goods at `prices`, and each household group of a market as a market of its own."""
         moved: Any = self

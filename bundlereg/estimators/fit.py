@@ -8,7 +8,7 @@ import pandas as pd
 
 from bundlereg.demand.interface import DemandSystem
 from bundlereg.errors import Notes
-from bundlereg.estimators import draws
+from bundlereg.estimators import draws, slips
 from bundlereg.estimators.draws import Draw
 from bundlereg.estimators.interface import Estimate, Estimator
 from bundlereg.estimators.options import Options
@@ -26,7 +26,9 @@ class Fit:
 
     @classmethod
     def run(cls, estimator: Estimator, options: Options) -> "Fit":
-        estimate = estimator.estimate(options, Notes(estimator.sample.observed.notes))
+        notes = Notes(estimator.sample.observed.notes)
+        slips.review(estimator.sample, estimator.family, notes)
+        estimate = estimator.estimate(options, notes)
         estimator.family.review(estimate.params, estimate.notes)
         estimator.family.review_price(estimate.params, partial(_system, estimator, estimate), estimate.notes)
         return cls(

@@ -66,11 +66,15 @@ class GMM(Estimator):
             )
             if alone * search.scale[name] < NO_EFFECT:
                 held[name] = theta[name]
-                # If other coefficients offset it, they have run off as well.
-                offset = _own_effect(moments.x, names.index(name), []) * search.scale[name] >= NO_EFFECT
+                # If it still moves mean utility, then other coefficients or effects offset it, and have run off too.
+                moves = problem.point(theta.to_numpy()).slopes[demand.rows, free.index(name)]
+                offset = np.sqrt(np.mean(moves**2)) * search.scale[name] >= NO_EFFECT
                 offset &= abs(theta[name]) > search.scale[name]
                 flat &= not offset
-                notes.warn(search.explain_stall(name, offset), ConvergenceWarning if offset else IdentificationWarning)
+                notes.warn(
+                    search.explain_stall(name, theta[name], offset),
+                    ConvergenceWarning if offset else IdentificationWarning,
+                )
         kept = np.array([name not in held for name in names], bool)
         moments = Moments(moments.basis, moments.included, moments.x[:, kept], moments.y)
         endogenous = np.append(linear.endogenous, np.ones(len(free), bool))[kept]

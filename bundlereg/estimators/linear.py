@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats
-from bundlereg.errors import IdentificationWarning, InvalidModelError, Notes
+from bundlereg.errors import DataError, IdentificationWarning, InvalidModelError, Notes
 from bundlereg.estimators import regression
 from bundlereg.estimators.assessment import Labels, assess, report_least_squares
 from bundlereg.estimators.interface import Estimate, Estimator, Resampler
@@ -62,6 +62,8 @@ class Linear(Estimator):
 
         options, design = estimate.options, self.sample.design
         problem = self._regression(options, Notes.quiet())
+        if not problem.names:
+            raise DataError("Every parameter is fixed, so there is no regression for `iv` to show. Free at least one.")
         x = pd.DataFrame(problem.moments.x, columns=problem.names)
         offered = dict(zip([*design.names, *design.instrument_names], [*design.x.T, *design.z.T]))
         z = pd.DataFrame({name: offered[name][design.used] for name in problem.instruments})

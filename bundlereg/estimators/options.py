@@ -9,7 +9,7 @@ import numpy as np
 from bundlereg.data.columns import Columns, as_list
 from bundlereg.data.groups import Groups
 from bundlereg.data.table import Table
-from bundlereg.errors import DataError, require_choice, require_count, unknown
+from bundlereg.errors import DataError, require_choice, require_count, require_names, require_seed, unknown
 from bundlereg.formula.design import Design
 from bundlereg.numerics.covariance import Errors
 from bundlereg.parallel import Workers
@@ -33,11 +33,15 @@ class Options:
 
     @classmethod
     def read(cls, table: Table, design: Design, names: Sequence[str], cov_type: Any, **given: Any) -> "Options":
+        require_names("cov_type", cov_type, several=False)
+        require_names("cluster", given["cluster"])
         cluster, steps = as_list(given["cluster"]), given["steps"]
         if cluster and cov_type in ("cluster", "clustered"):
             cov_type = "robust"
+        if cov_type in ("cluster", "clustered"):
+            raise DataError("Clustered errors need the column to cluster by, as in `fit(cluster='market')`.")
+        require_choice("cov_type", cov_type, ["robust", "HC0", "HC1", "nonrobust", "unadjusted", "bootstrap", None])
         cov_type = {"HC0": "robust", "unadjusted": "nonrobust"}.get(cov_type, cov_type)
-        require_choice("cov_type", cov_type, ["robust", "HC1", "nonrobust", "bootstrap", None])
         steps = int(steps) if isinstance(steps, float) and steps.is_integer() else steps
         require_choice("steps", steps, [1, 2, "iterate"])
         require_choice("constrained", given["constrained"], [True, False])
@@ -54,7 +58,7 @@ class Options:
             parameter_values("fixed", given["fixed"], names),
             bool(given["constrained"]),
             require_count("reps", given["reps"], 2),
-            given["seed"],
+            require_seed(given["seed"]),
             Workers(given["n_jobs"], given["progress"]),
         )
 

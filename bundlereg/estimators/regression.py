@@ -7,7 +7,8 @@ from functools import partial
 import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask
-from bundlereg.errors import IdentificationError, IdentificationWarning, Notes, counted, listing
+from bundlereg.errors import IdentificationError, Notes, counted, listing
+from bundlereg.estimators import degeneracy
 from bundlereg.families.interface import Family, ShareTerms
 from bundlereg.families.search import Search
 from bundlereg.numerics import factor
@@ -61,6 +62,9 @@ def prepare(
             "absorbed effects. Add markets, or use fewer terms."
         )
 
+    if (free := {names[k]: k for k in x if is_own[k]}) and terms.memberships is not None:
+        memberships = terms.memberships[:, [k - len(design.names) for k in free.values()]]
+        degeneracy.refuse_identity(triangle, [k for k in x if not is_own[k]], free, memberships)
     exogenous = [k for k in x if not endogenous[k]]
     # An exogenous regressor whose coefficient is fixed remains a valid instrument.
     offered = [*range(count, len(names)), *(k for k in held if not endogenous[k] and design.instrumented)]
@@ -77,13 +81,9 @@ def prepare(
             + (f", after dropping the redundant {listing(redundant)}" if redundant else "")
             + ". Add instruments after the `|`, such as `blp(x)` or `nest_sums(x)`, or set parameters with `fixed=`."
         )
-    if design.instrumented and not needing and not held:
-        notes.warn(
-            f"No term is endogenous, so the instruments do not matter. Only terms that involve "
-            f"{sample.table.roles.price!r} are endogenous by default: name that column with `price=`, or write "
-            "`[x ~ z]`.",
-            IdentificationWarning,
-        )
+    if (instrumented := {names[k]: k for k in x if endogenous[k] and not is_own[k]}) and not notes.silent:
+        chosen = dict(zip(excluded, z[len(exogenous) :]))
+        degeneracy.review_first_stage(sample, triangle, exogenous, instrumented, chosen, notes)
 
     values = np.array([fixed[names[k]] for k in held])
     moments = Moments(

@@ -28,11 +28,15 @@ System = TypeVar("System", bound=DemandSystem)
 
 @dataclass(frozen=True)
 class ShareTerms:
-    """Mean utility is `left` less `columns` times the parameters of these `names`."""
+    """Mean utility is `left` less `columns` times the parameters of these `names`.
+
+    `memberships` are the family's, where they are known.
+    """
 
     names: tuple[str, ...]
     left: Floats
     columns: Floats
+    memberships: Floats | None = None
 
 
 class Family(ABC, Generic[System]):
@@ -105,6 +109,9 @@ class Family(ABC, Generic[System]):
                     InvalidModelWarning,
                 )
 
+    def review_surplus(self, params: pd.Series, system: System, notes: Notes) -> None:
+        """Warn if the level of consumer surplus has no meaning."""
+
     def draw_shares(self, system: System, prices: Floats, share: Floats, generator: np.random.Generator) -> Floats:
         """The shares of a sample of `size` consumers, whose expected shares at `prices` are `share`."""
         return shares.sample_choices(self.table.audiences.groups, share, self.table.size, generator)
@@ -125,7 +132,7 @@ class ClosedFamily(Family[System]):
 
     @cached_property
     def share_terms(self) -> ShareTerms:
-        return ShareTerms(self.names, self.log_ratio, self.share_columns())
+        return ShareTerms(self.names, self.log_ratio, self.share_columns(), self.memberships)
 
     def mean_utility(self, params: pd.Series) -> Floats:
         return self.log_ratio - self.share_terms.columns @ params[list(self.names)].to_numpy()
@@ -144,3 +151,19 @@ def binding_warning(constraints: list[str]) -> str:
         f"These constraints bind: {listing(constraints)}. The standard errors ignore them, and at a boundary neither "
         "they nor the bootstrap give valid intervals."
     )
+
+
+def report_indifferent(slopes: Floats, weights: Floats, nearness: float, notes: Notes) -> None:
+    """Warn if consumers whose price slope is within `nearness` of zero, relative to the mean, sway the surplus."""
+    relative = slopes / np.average(slopes, weights=weights)
+    near = relative < nearness
+    with np.errstate(divide="ignore"):
+        sway = np.sum(weights[near] / np.abs(relative[near])) / weights.sum()
+    if sway > 0.002:
+        notes.warn(
+            "The level of consumer surplus has no meaning: it divides by each consumer's price slope, which is near "
+            f"zero or positive for {100 * weights[near].sum() / weights.sum():.2g}% of them, so it depends on the "
+            "integration nodes. Changes in surplus can still be used, but not as percentages. For a level, keep the "
+            "slopes away from zero, with no random price coefficient or a log-normal one.",
+            InvalidModelWarning,
+        )

@@ -33,7 +33,7 @@ class Search:
         """Whether a parameter, here divided by its scale, is near a limit at which it stops having any effect."""
         return False
 
-    def explain_stall(self, name: str, offset: bool) -> str:
+    def explain_stall(self, name: str, value: float, offset: bool) -> str:
         """The warning for a parameter at such a limit. `offset` says that others moved with it."""
         return f"{name} has no effect here. It is shown as fixed where the search stopped."
 

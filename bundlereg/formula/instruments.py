@@ -51,7 +51,7 @@ class Builders:
         names, values = self._with_count(x)
         own = firms.sum(values)[firms.codes]
         rivals = np.where(self._alone(firms, markets), 0, markets.sum(values)[markets.codes] - own)
-        return _label({"own": own - values, "rival": rivals}, names)
+        return self._where_owned(_label({"own": own - values, "rival": rivals}, names))
 
     def nest_sums(self, x: Named) -> Named:
         """Sums over the product's neighbours, once for each share term of the model."""
@@ -73,7 +73,8 @@ class Builders:
                 pairs = markets.others(np.isfinite(values) * 1.0)[np.isfinite(values)].sum()
                 radius = np.sqrt(np.nansum(_squared_distances(markets, values)) / max(pairs, 1))
                 own[:, k], every[:, k] = _close(firms, values, radius), _close(markets, values, radius)
-        return _label({"own": own, "rival": np.where(self._alone(firms, markets), 0, every - own)}, list(x))
+        rivals = np.where(self._alone(firms, markets), 0, every - own)
+        return self._where_owned(_label({"own": own, "rival": rivals}, list(x)))
 
     def hausman(self, x: Named, by: Any = None) -> Named:
         """The product's mean value in the other markets that share `by` (Hausman 1996). NaN if there are none."""
@@ -115,6 +116,13 @@ class Builders:
 
     def _firms(self) -> Groups:
         return Groups.of(self.table.audiences.codes, self.table.firms.codes)
+
+    def _where_owned(self, columns: Named) -> Named:
+        """Sums by firm are unknown in a market where an owner is missing."""
+        markets = self.table.markets.groups
+        if not (unknown := markets.any(self.table.unowned)[markets.codes]).any():
+            return columns
+        return {name: np.where(unknown, np.nan, values) for name, values in columns.items()}
 
     @staticmethod
     def _alone(firms: Groups, markets: Groups) -> Any:

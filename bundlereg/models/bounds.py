@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bundlereg.data.columns import as_list
 from bundlereg.data.zeros import adjust
 from bundlereg.errors import DataError, require_count
 from bundlereg.estimators.bounds.estimator import Bounds
@@ -77,7 +78,8 @@ class ZeroShareBounds(Model):
             raise DataError("`ZeroShareBounds` keeps the zeros, so it takes no `zeros=`. That is for the other models.")
         observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros).read(adjust)
         family: Family
-        if random or demographics:
+        shifted = bool(demographics) if isinstance(demographics, Mapping) else demographics is not None
+        if shifted or any(as_list(random)):
             if nests is not None:
                 raise DataError("`nests` and random coefficients cannot be combined. Choose one.")
             tastes = TasteArguments(random, lognormal, correlated, demographics, agents, integration, draws, seed)

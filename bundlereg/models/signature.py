@@ -6,10 +6,11 @@ import re
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from bundlereg.errors import DataError, unknown
+from bundlereg.errors import DataError, require_names, unknown
 
 Kind = TypeVar("Kind", bound=type)
 
+_NAMING = (str, str | None, int | str, str | list[str], str | list[str] | None)
 _ENTRY = re.compile(r"^    (\w+): .*(?:\n        .*)*", re.MULTILINE)
 
 
@@ -27,12 +28,20 @@ def public(*described: type) -> Callable[[Kind], Kind]:
 
     def complete(kind: Kind) -> Kind:
         names, build = ["formula", "data", *argument_names(kind)], vars(kind)["__init__"]
+        required = argument_names(kind, required=True)
 
         @functools.wraps(build)
         def checked(self: object, *given: Any, **named: Any) -> None:
             for name in named:
                 if name not in names:
                     raise DataError(f"In {kind.__name__}: {unknown('argument', name, names[2:])}")
+                if (annotation := build.__annotations__[name]) in _NAMING:
+                    require_names(name, named[name], annotation not in (str, str | None))
+            if len(given) > 2:
+                raise DataError(f"After the formula and the data, {kind.__name__} takes arguments by name only.")
+            for name in [*names[len(given) : 2], *required]:
+                if name not in named:
+                    raise DataError(f"{kind.__name__} needs `{name}=`. {' '.join(entries[name].split()[1:])}")
             build(self, *given, **named)
 
         kind.__init__ = checked  # type: ignore[misc]

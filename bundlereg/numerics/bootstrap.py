@@ -9,7 +9,15 @@ from typing import Any
 import numpy as np
 
 from bundlereg.arrays import Floats, Ints
-from bundlereg.errors import BundleRegError, BundleRegWarning, ConvergenceError, ConvergenceWarning, DataError, Notes
+from bundlereg.errors import (
+    BundleRegError,
+    BundleRegWarning,
+    ConvergenceError,
+    ConvergenceWarning,
+    DataError,
+    Notes,
+    require_seed,
+)
 from bundlereg.parallel import Workers
 
 #: Draws are dealt into this many tasks: few enough that the data is not sent to workers over and over.
@@ -34,7 +42,7 @@ class Draws:
 
 def run(draw: Callable[[np.random.Generator], Any], reps: int, seed: int | None, workers: Workers) -> Draws:
     """Call `draw` with `reps` independent generators. A `BundleRegError` fails one draw, not the run."""
-    seeds = np.random.SeedSequence(seed).spawn(reps)
+    seeds = np.random.SeedSequence(require_seed(seed)).spawn(reps)
     length = -(-reps // TASKS)
     tasks = [seeds[start : start + length] for start in range(0, reps, length)]
     outcomes = [outcome for part in workers.map(partial(_attempts, draw), tasks, "Bootstrap") for outcome in part]

@@ -1,5 +1,6 @@
 """The arguments of `counterfactual()`, checked and laid out by row."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,7 @@ from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.data import arguments
 from bundlereg.data.columns import Levels, as_list, factorize
 from bundlereg.data.groups import Groups
+from bundlereg.data.matching import conformed
 from bundlereg.data.table import Table
 from bundlereg.errors import DataError, counted, listing, plain, require_choice
 from bundlereg.families.interface import Family
@@ -24,7 +26,8 @@ class Policy:
 
     Arrays are by row of `table`: the estimation data, or else `new`. `markets` are codes of the estimation data, and
     `market_of` gives that code for each market of `table`. `firm_before` is by row of the estimation data.
-    NaN in `cost` keeps the recovered cost, and in `price` leaves the price free.
+    NaN in `cost` keeps the recovered cost, and in `price` leaves the price free. The `direct` rows are
+    those that the change itself concerns. `unowned` marks the estimation data's markets in which an owner is missing.
     """
 
     table: Table
@@ -43,6 +46,8 @@ class Policy:
     rate: Floats
     price: Floats
     removed: Mask
+    direct: Mask
+    unowned: Mask
     conduct: float
     pricing: Pricing | None
     description: tuple[str, ...]
@@ -82,7 +87,7 @@ def read(
 ) -> Policy:
     """Check the arguments against the model's data."""
     old = sample.table
-    new = None if data is None else NewData.read(sample, data)
+    new = None if data is None else NewData.read(sample, family, data)
     table, origin = (old, np.arange(len(old))) if new is None else (new.table, new.origin)
     market_of = old.markets.locate(list(table.markets.labels), "market") if new else np.arange(old.markets.groups.count)
     codes = np.sort(market_of[table.locate_markets(markets)])
@@ -111,7 +116,7 @@ def read(
             "new data, or through `cost=`. A row is an entrant if its market and product are not in the old data."
         )
 
-    firms, before, after, merged, mergers = _owners(old, table, merge, firm, chosen)
+    firms, before, after, merged, mergers = _owners(old, table, merge, firm, chosen, np.isin(old.markets.codes, codes))
     moved = chosen & ~entrant & (before[origin] != after)
     gainers = _combining(before[origin], after, chosen & ~entrant, len(firms)) if not mergers else merged
     if (efficiency[chosen] != 0).any() and not gainers.any():
@@ -136,7 +141,29 @@ def read(
     }
     conduct = arguments.fraction(conduct, "conduct")
     touched = np.full(len(firms), conduct > 0)
-    touched[after[chosen & np.logical_or.reduce(list(kinds.values()))]] = touched[before[leaving]] = True
+    direct = chosen & np.logical_or.reduce(list(kinds.values()))
+    touched[after[direct]] = touched[before[leaving]] = True
+    unowned = old.markets.groups.any(old.unowned)
+    unowned[
+        market_of[table.markets.codes[table.unowned & arguments.per_row(firm, table, "firm").isna().to_numpy()]]
+    ] = True
+    unowned &= np.isin(np.arange(len(unowned)), codes)
+    remarks = [] if new is None else _unused_columns(old, new, {old.roles.price: price, "cost": cost})
+    if unowned.any():
+        problem = f"An owner is missing in {old.which_markets(unowned)}"
+        if unowned.sum() == len(codes):
+            raise DataError(f"{problem}. Fill in the firm column, or choose other markets.")
+        remarks.append(f"{problem}, so costs cannot be recovered there. Fill in the firm column.")
+    if conduct and (chosen & ~entrant & ~np.isnan(cost)).any():
+        remarks.append(
+            "`conduct` and `cost` both apply only afterwards: the figures before use the costs of Bertrand "
+            "competition, so the change in profit includes the difference between the two sets of costs. If firms "
+            "already behave so, run this call with and without the other changes, and compare the `_new` columns."
+        )
+    if (rate[chosen] >= 5).any():
+        remarks.append(
+            f"`tax_rate` is a fraction, so {rate.max():g} is a tax of {100 * rate.max():,.0f}%. For 5%, pass 0.05."
+        )
     description = (
         *(f"merger of {' + '.join(str(plain(name)) for name in firms[group])}" for group in mergers),
         *(f"{kind} {counted(count, 'row')}" for kind, rows in kinds.items() if (count := (rows & chosen).sum())),
@@ -160,14 +187,16 @@ def read(
         rate=rate,
         price=price,
         removed=removed,
+        direct=direct | (chosen & (merging[after] | removed | (conduct > 0))),
+        unowned=unowned,
         conduct=conduct,
         pricing=changes["pricing"] and Pricing(changes["pricing"], only, after),
         description=description,
-        remarks=() if new is None else _unused_columns(old, new, {old.roles.price: price, "cost": cost}),
+        remarks=tuple(remarks),
     )
 
 
-def _unused_columns(old: Table, new: NewData, given: dict[str, Floats]) -> tuple[str, ...]:
+def _unused_columns(old: Table, new: NewData, given: dict[str, Floats]) -> list[str]:
     """Remarks on prices and costs that were changed in the new data, where they have no effect."""
     remarks = []
     for (name, values), argument in zip(given.items(), ("price", "cost")):
@@ -179,7 +208,7 @@ def _unused_columns(old: Table, new: NewData, given: dict[str, Floats]) -> tuple
                     f"The new data changes {name!r} in {counted(count, 'row')}, which has no effect on existing "
                     f"products. To impose those values, pass `{argument}={name!r}`."
                 )
-    return tuple(remarks)
+    return remarks
 
 
 def _changed(family: Family, new: NewData) -> Mask:
@@ -192,7 +221,7 @@ def _changed(family: Family, new: NewData) -> Mask:
 
 
 def _owners(
-    old: Table, table: Table, merge: Any, firm: Any, chosen: Mask
+    old: Table, table: Table, merge: Any, firm: Any, chosen: Mask, was_chosen: Mask
 ) -> tuple[pd.Index, Ints, Ints, Mask, list[Ints]]:
     """All firms' labels; each old and each new row's firm; which firms merge; and the members of each merger.
 
@@ -200,23 +229,27 @@ def _owners(
     """
     sold = arguments.per_row(firm, table, "firm")
     given = sold.notna().to_numpy()
-    buyer, buyers = factorize(sold[given])
+    buyer, buyers = factorize(
+        conformed(sold[given], old.columns[old.roles.firm]) if old.roles.firm in old.columns else sold[given]
+    )
     firms = pd.Index(dict.fromkeys(label for of in (old.firms.labels, table.firms.labels, buyers) for label in of))
     before, after = (firms.get_indexer(of.firms.labels)[of.firms.codes] for of in (old, table))
     if given.any():
         after[given] = firms.get_indexer(buyers)[buyer]
+    if isinstance(merge, Mapping):
+        raise DataError("`merge` takes a list of firms, as in `merge=['a', 'b']`, or a list of such lists.")
     groups = as_list(sorted(merge) if isinstance(merge, set) else merge)
-    if groups and not all(isinstance(group, list | tuple | np.ndarray) for group in groups):
+    if groups and not all(isinstance(group, list | tuple | set | np.ndarray) for group in groups):
         groups = [groups]
     known = Levels(Groups(after, len(firms)), firms)
-    mergers = [known.locate(as_list(group), "firm") for group in groups]
+    mergers = [known.locate(as_list(sorted(group) if isinstance(group, set) else group), "firm") for group in groups]
     members = np.concatenate([np.zeros(0, np.intp), *mergers])
     if any(len(group) < 2 for group in mergers) or len(set(members)) < len(members):
         raise DataError(
             f"`merge` takes a list of two or more different firms, or a list of such lists with no firm in two, "
             f"not {merge!r}."
         )
-    if absent := list(firms[np.setdiff1d(members, after[chosen])]):
+    if absent := list(firms[np.setdiff1d(members, np.append(after[chosen], before[was_chosen]))]):
         raise DataError(f"{listing(absent)} sells nothing in the chosen markets, so it cannot merge there.")
     survivor, merged = np.arange(len(firms)), np.isin(np.arange(len(firms)), members)
     for group in mergers:

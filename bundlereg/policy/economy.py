@@ -102,6 +102,19 @@ class Economy:
                 "is missing."
             )
 
+    def report_stand_ins(self, origin: Ints, notes: Notes) -> None:
+        """Warn if a change to these rows of the estimation data rests on the shares that stand in for zeros."""
+        rows = origin[origin >= 0]
+        sold, share = self.sample.observed.recorded[rows] * self.table.consumers[rows], self.sample.share[rows]
+        # An unsold product may well have been expected to sell half a unit.
+        if (unsold := np.count_nonzero((sold == 0) & (share > 0))) / 2 > 0.1 * sold.sum():
+            notes.warn(
+                f"{unsold:,} of the {counted(len(rows), 'row')} that change sold nothing. Their response rests on the "
+                "share that stands in for a zero, which can be many times too small or too large. Rely only on the "
+                "results for products that sell well.",
+                InvalidModelWarning,
+            )
+
     def report_saddles(self, base: Baseline, notes: Notes) -> None:
         if not base.optimal.all():
             notes.warn(

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from bundlereg.arrays import Floats, Ints, Mask
+from bundlereg.arrays import Floats, Ints, Mask, sum_by
 from bundlereg.policy.change import Policy
 from bundlereg.policy.outcome import Outcome, Side
 
@@ -61,31 +61,30 @@ def effects(outcome: Outcome, policy: Policy) -> pd.DataFrame:
     return table
 
 
-def price_changes_by_firm(outcome: Outcome, policy: Policy) -> pd.DataFrame:
-    """The mean price and the units sold of each firm's former products, whoever owns them afterwards."""
+def price_changes_by_firm(outcome: Outcome, policy: Policy) -> pd.Series:
+    """The percentage change in the mean price of each firm's former products, whoever owns them afterwards."""
     before, after = outcome.before, outcome.after
     stays, old = _incumbents(outcome, policy)
-    weight, sold = before.units[old], before.amount(1.0)[old]
-    sums = (
-        pd.DataFrame({"weight": weight, "price": sold * before.price[old], "price_new": sold * after.price[stays]})
-        .groupby(before.firm[old])
-        .sum()
-    )
-    table = sums[["price", "price_new"]].div(sums["weight"], axis=0)
-    return table.set_axis(policy.firms[table.index])
+    sold, count = before.amount(1.0)[old], len(policy.firms)
+    first, second = (sum_by(before.firm[old], sold * price, count) for price in (before.price[old], after.price[stays]))
+    return pd.Series(100 * (second / np.where(first == 0, np.nan, first) - 1), policy.firms)
 
 
-def _groups(policy: Policy, outcome: Outcome) -> dict[str, Mask]:
+def groups_of_firms(policy: Policy) -> dict[str, Mask]:
     """The firms whose holdings change, the others that the policy touches, and the rest."""
-    active = np.zeros(len(policy.firms), bool)
-    for side in (outcome.before, outcome.after):
-        active[side.firm[np.isin(side.market, policy.markets)]] = True
-    groups = {
+    return {
         "merging firms": policy.merging,
         "other firms concerned" if policy.merging.any() else "firms concerned": policy.touched & ~policy.merging,
         "other firms": ~policy.touched & ~policy.merging,
     }
-    groups = {name: firms for name, firms in groups.items() if (firms & active).any()}
+
+
+def _groups(policy: Policy, outcome: Outcome) -> dict[str, Mask]:
+    """The groups of firms that sell in the chosen markets, if there are several, and all of them together."""
+    active = np.zeros(len(policy.firms), bool)
+    for side in (outcome.before, outcome.after):
+        active[side.firm[np.isin(side.market, policy.markets)]] = True
+    groups = {name: firms for name, firms in groups_of_firms(policy).items() if (firms & active).any()}
     return (groups if len(groups) > 1 else {}) | {ALL: active}
 
 

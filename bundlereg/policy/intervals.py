@@ -31,13 +31,15 @@ class Replay:
         if lost := (solved & ~outcome.converged).sum():
             raise ConvergenceError(f"No equilibrium was found in {counted(lost, 'market')}.")
         before, after = outcome.before, outcome.after
-        table = effects.effects(Outcome(before, after, solved), policy).reindex(self.measures)
+        outcome = Outcome(before, after, solved)
+        table = effects.effects(outcome, policy).reindex(self.measures)
         new, old = policy.lines(before.table)
         change = after.price[after.system.goods.of_row[new]] - before.price[before.system.goods.of_row[old]]
         surplus = [side.by_market(len(solved))["consumer_surplus"] for side in (before, after)]
         return {
             "change": table["change"].to_numpy(),
             "percent": table["percent"].to_numpy(),
+            "firm_percent": effects.price_changes_by_firm(outcome, policy).to_numpy(),
             "price_change": np.where((new >= 0) & (old >= 0) & solved[before.table.markets.codes[old]], change, np.nan),
             "consumer_surplus_change": np.where(solved, surplus[1] - surplus[0], np.nan)[policy.markets],
         }

@@ -70,7 +70,7 @@ class Side:
 
     def by_audience(self, markets: Ints) -> pd.DataFrame:
         """Surplus and expenditure per consumer, for the household groups in some markets of the estimation data."""
-        table, system = self.table, self.system.by_audience(self.working_price)
+        table, system = self.table, self.system.at_prices(self.price).by_audience(self.working_price)
         chosen = np.flatnonzero(np.isin(self.market_of, markets)[table.markets.codes[table.audiences.groups.first]])
         goods, base = system.goods, baseline(system, chosen)
         paid = np.where(goods.sold, np.where(np.isnan(goods.price), np.nan, goods.working_price), 0)
@@ -115,7 +115,7 @@ def play(economy: Economy, policy: Policy, workers: Workers, notes: Notes) -> Ou
     family, old, table, origin = economy.family, economy.system, policy.table, policy.origin
     family.require_well_defined(economy.params, old, policy.markets)
     firm = policy.firm_before[old.goods.row]
-    base = baseline(old, policy.markets, firm, workers=workers)
+    base = baseline(old, policy.markets, firm, workers=workers).without(policy.unowned, old.goods)
     economy.require_downward_slope(base)
     cost = np.where(old.goods.unsold, np.nan, old.goods.price - base.margins)
     economy.report_negative_costs(cost, notes)

@@ -9,7 +9,7 @@ from bundlereg.arrays import Floats, Ints, sum_by
 from bundlereg.data.columns import Levels, as_list
 from bundlereg.data.groups import BATCH_BUDGET, Batch, Groups
 from bundlereg.demand.interface import DemandSystem, Response
-from bundlereg.errors import DataError, require_memory
+from bundlereg.errors import DataError, Notes, require_memory, require_names
 from bundlereg.policy.economy import Economy
 from bundlereg.supply.costs import Baseline
 
@@ -48,16 +48,24 @@ def diversion_ratios(economy: Economy, market: Any) -> pd.DataFrame:
     return pd.DataFrame(np.column_stack([ratios, outside]), labels, columns)
 
 
-def group_elasticities(economy: Economy, by: Any, markets: Any) -> pd.DataFrame:
+def group_elasticities(economy: Economy, by: Any, markets: Any, notes: Notes) -> pd.DataFrame:
     """The row group's total quantity when all of the column group's prices rise, averaged over markets with both."""
     table, goods = economy.table, economy.system.goods
+    require_names("by", by)
     roles = {"firm": table.roles.firm, "product": table.roles.product}
     names = [name if name in table.columns else roles.get(name, name) for name in as_list(by)]
-    levels = table.columns.levels(names, "`by`")
+    if not names:
+        raise DataError("`by` must name a column or a list of columns.")
+    (levels, gaps), chosen = table.levels_with_gaps(names, "`by`"), table.locate_markets(markets)
+    if (spoilt := table.markets.groups.any(gaps) & np.isin(np.arange(table.markets.groups.count), chosen)).any():
+        problem = f"`by` is missing for some products in {table.which_markets(spoilt)}"
+        if spoilt.sum() == len(chosen):
+            raise DataError(f"{problem}. Fill it in, or choose other markets.")
+        notes.warn(f"{problem}, which the mean leaves out.")
     if (levels.codes != levels.codes[goods.row[goods.of_row]]).any():
         raise DataError("`by` must describe products, not households. `own_elasticities()` differs by household group.")
     by_good = Levels(Groups(levels.codes[goods.row], levels.groups.count), levels.labels)
-    return between_groups(economy, by_good, table.locate_markets(markets))
+    return between_groups(economy, by_good, chosen[~spoilt[chosen]])
 
 
 def between_groups(economy: Economy, groups: Levels, markets: Ints) -> pd.DataFrame:
@@ -102,7 +110,8 @@ def _respond(system: DemandSystem, batch: Batch) -> Response:
 def _one_market(economy: Economy, market: Any) -> tuple[Floats, Floats, Floats, pd.Index]:
     """By product: the Jacobian of units sold, those units, the price of one, and the label."""
     table, goods = economy.table, economy.system.goods
-    codes = table.locate_markets(tuple(market) if isinstance(market, list) and len(table.roles.market) > 1 else market)
+    spelt = isinstance(market, list) and len(market) == len(table.roles.market) > 1
+    codes = table.locate_markets(tuple(market) if spelt else market)
     if len(codes) > 1:
         raise DataError(
             f"Name one market, such as {table.markets.labels.tolist()[0]!r}. For an average over markets, "

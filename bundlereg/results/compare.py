@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bundlereg.errors import DataError, Notes, require_count
+from bundlereg.errors import DataError, IdentificationWarning, Notes, require_count
 from bundlereg.estimators.draws import together
 from bundlereg.estimators.fit import Fit
 from bundlereg.estimators.interface import Resampler
@@ -88,7 +88,11 @@ class RiversVuong(Tabulated):
 
     def summary(self) -> Summary:
         verdict = self.names[self.statistic > 0] if self.pvalue < 0.05 else "neither"
-        facts = {"Statistic": f"{self.statistic:.3f}", "p-value": f"{self.pvalue:.3g}", "Favoured at 5%": verdict}
+        facts = self.notes.state() | {
+            "Statistic": f"{self.statistic:.3f}",
+            "p-value": f"{self.pvalue:.3g}",
+            "Favoured at 5%": verdict,
+        }
         table = pd.DataFrame({"RMSE of xi": list(map(number, self.rmse))}, self.names)
         return Summary("Rivers-Vuong test", facts, [table], self.notes)
 
@@ -118,9 +122,25 @@ def rivers_vuong(
         raise DataError("The two fits have the same residuals, so there is nothing to test. Pass two different models.")
     if set(first.params.index) < set(second.params.index) or set(second.params.index) < set(first.params.index):
         notes.warn("One model seems to be a special case of the other, where this test fails. Use `wald_test` instead.")
+    if _assumed(first) != _assumed(second):
+        notes.warn(
+            "The fits differ in their instruments. The one with weaker or no instruments is nearer to least squares, "
+            "so its residuals are smaller even when its model is wrong. Give both the same instruments.",
+            IdentificationWarning,
+        )
+    notes.add(
+        "The statistic is the difference over its bootstrap standard error. That of Fosgerau, de Palma and Monardo "
+        "(2018) has a further factor, the square root of the number of rows."
+    )
     names = f"(1) {type(first.model).__name__}", f"(2) {type(second.model).__name__}"
     statistic = float((one - two) / error)
     return RiversVuong(statistic, float(2 * ndtr(-abs(statistic))), (one, two), names, len(draws.failures), notes)
+
+
+def _assumed(res: Results) -> tuple[set[str], bool]:
+    """The terms that make a fit's instruments, and whether it takes a regressor as endogenous."""
+    terms = {name.partition("[")[0] for name in res.instruments}
+    return terms, bool(res.internals.sample.design.endogenous.any())
 
 
 def _shown(value: Any) -> str:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bundlereg.arrays import Floats, sum_by
 from bundlereg.data import arguments
-from bundlereg.errors import ConvergenceWarning, Notes, counted, listing
+from bundlereg.errors import BundleRegWarning, ConvergenceWarning, Notes, counted, listing
 from bundlereg.estimators.draws import Plan
 from bundlereg.numerics import bootstrap
 from bundlereg.parallel import Workers
@@ -21,6 +21,7 @@ from bundlereg.policy.outcome import Side, play
 from bundlereg.results.bundle_frames import by_bundle
 from bundlereg.results.summary import Summary, Tabulated, number
 
+Cautions = dict[str, type[BundleRegWarning]]
 SURPLUS_NEEDS = "price must enter utility linearly, with one slope for each consumer"
 
 
@@ -31,7 +32,7 @@ class Counterfactual(Tabulated):
     """
 
     def __init__(
-        self, demand: str, economy: Economy, policy: Policy, workers: Workers, cautions: list[str], draws: Plan | None
+        self, demand: str, economy: Economy, policy: Policy, workers: Workers, cautions: Cautions, draws: Plan | None
     ) -> None:
         self.notes, self._demand = Notes(), demand
         for remark in policy.remarks:
@@ -41,7 +42,7 @@ class Counterfactual(Tabulated):
         self._draws: list[dict[str, Floats]] = []
         #: How many bootstrap draws failed.
         self.failed = 0
-        solved = self._outcome.converged[policy.markets]
+        solved = (self._outcome.converged | policy.unowned)[policy.markets]
         if not solved.all():
             self.notes.warn(
                 f"No equilibrium was found in {(~solved).sum():,} of {counted(len(solved), 'market')} "
@@ -53,6 +54,8 @@ class Counterfactual(Tabulated):
             self._outcome.converged
         ].any():
             self.notes.add(f"Consumer surplus is missing: to measure it in money, {SURPLUS_NEEDS}.")
+        else:
+            economy.family.review_surplus(economy.params, economy.system, self.notes)
         if (policy.tax.any() or policy.rate.any()) and (policy.merging.any() or policy.conduct):
             self.notes.add("There is no pass-through figure, because owners or conduct change too. Run the tax alone.")
         if policy.pricing is not None:
@@ -63,8 +66,9 @@ class Counterfactual(Tabulated):
             self.notes.warn(
                 f"The new price is negative in {counted(negative, 'row')}. Check the costs and subsidies behind them."
             )
-        for caution in cautions:
-            self.notes.add(f"From the demand estimate: {caution}")
+        economy.report_stand_ins(policy.origin[policy.direct], self.notes)
+        for caution, kind in cautions.items():
+            self.notes.add(f"From the demand estimate: {caution}", kind)
         if draws is not None:
             measures = effects.effects(self._outcome, policy).index
             replay = Replay(economy, policy, self._outcome.converged, measures, draws.draw)
@@ -96,7 +100,11 @@ class Counterfactual(Tabulated):
             values = getattr(side, name)
             return values if name in ("share", "quantity") else values[side.system.goods.of_row]
 
-        for suffix, firm, present in (("", policy.firm_before[old], incumbent), ("_new", policy.firm[new], kept)):
+        owned = ~before.table.unowned[old] | ~incumbent
+        for suffix, firm, present in (
+            ("", policy.firm_before[old], incumbent & owned),
+            ("_new", policy.firm[new], kept & owned),
+        ):
             names = pd.Series(policy.firms[firm])
             frame["firm" + suffix] = (names if present.all() else names.where(present)).array
         for name in ("price", "share", "quantity", "cost"):
@@ -113,6 +121,7 @@ class Counterfactual(Tabulated):
         columns: dict[str, Floats] = {}
         for name in ("consumer_surplus", "profit", "hhi"):
             columns |= {name: before[name], name + "_new": np.where(solved, after[name], np.nan)}
+        columns["hhi"] = np.where(self._policy.unowned, np.nan, columns["hhi"])
         columns |= {"tax_revenue": np.where(solved, after["tax_revenue"], np.nan), "converged": solved}
         frame = pd.DataFrame(columns, self._economy.table.markets.labels).iloc[codes]
         return frame.assign(**self._interval("consumer_surplus_change"))
@@ -194,7 +203,7 @@ class Counterfactual(Tabulated):
             table = table.drop("tax revenue", level=0)
         shown = table[["before", "after", "change"]].map(number)
         shown["%"] = table["percent"].map(lambda value: "" if np.isnan(value) else f"{value + 0:+.2f}")
-        facts = {
+        facts = self.notes.state(2) | {
             "Change": "; ".join(policy.description) or "none",
             "Demand": self._demand,
             "Markets solved": f"{self._outcome.converged.sum():,} of {len(policy.markets):,}",
@@ -214,12 +223,19 @@ class Counterfactual(Tabulated):
         return Summary("Counterfactual", facts, [shown], [legend, *self.notes])
 
     def plot(self, ax: Any = None) -> Any:
-        """Each firm's mean price change, on matplotlib axes."""
+        """Each firm's mean price change, with its interval given `reps`, on matplotlib axes."""
         from bundlereg.results import plots
 
-        prices = effects.price_changes_by_firm(self._outcome, self._policy)
-        concerned = self._policy.firms[self._policy.merging if self._policy.merging.any() else self._policy.touched]
-        return plots.price_changes(100 * (prices["price_new"] / prices["price"] - 1), concerned, ax)
+        policy = self._policy
+        table = (
+            effects.price_changes_by_firm(self._outcome, policy)
+            .to_frame("percent")
+            .assign(**self._interval("firm_percent"))
+        )
+        group = pd.Series("other firms", policy.firms)
+        for name, firms in effects.groups_of_firms(policy).items():
+            group[firms] = name
+        return plots.price_changes(table.assign(group=group).dropna(subset="percent"), ax)
 
     def _interval(self, name: str) -> dict[str, Floats]:
         if not self._draws:

@@ -2,6 +2,7 @@
 
 import re
 from functools import cached_property
+from numbers import Real
 from types import SimpleNamespace
 from typing import Any, Protocol
 
@@ -81,6 +82,7 @@ class Inference(Tabulated):
     def conf_int(self, alpha: float = 0.05, kind: str = "normal") -> pd.DataFrame:
         """Intervals of level 1 - `alpha`, in columns 0 and 1. `kind="percentile"` needs a bootstrap fit."""
         require_level(alpha)
+        require_choice("kind", kind, ["normal", "percentile"])
         draws = self._estimate.draws
         if kind == "percentile" and draws is not None:
             return (
@@ -90,7 +92,6 @@ class Inference(Tabulated):
             )
         if kind == "percentile":
             raise DataError("Percentile intervals need bootstrap draws. Fit with `cov_type='bootstrap'`.")
-        require_choice("kind", kind, ["normal", "percentile"])
         half = self.bse * self.critical_value(alpha)
         return pd.DataFrame({0: self.params - half, 1: self.params + half})
 
@@ -98,6 +99,8 @@ class Inference(Tabulated):
         """How many standard errors a two-sided interval extends, under the normal or t distribution of this fit."""
         from scipy import special
 
+        if not isinstance(alpha, Real):
+            require_level(alpha)
         df = self._estimate.df_tests
         return float(special.ndtri(1 - alpha / 2) if df is None else special.stdtrit(df, 1 - alpha / 2))
 
@@ -135,7 +138,7 @@ class Inference(Tabulated):
     def summary(self, alpha: float = 0.05) -> Summary:
         """The coefficients, diagnostics and notes. Print it, or call `as_html()` or `as_latex()`."""
         estimate, effects = self._estimate, self.internals.sample.design.effects
-        facts = {
+        facts = self.notes.state() | {
             "Formula": " ".join(self.model.formula.split()),
             "Observations": f"{self.nobs:,} in {len(self.internals.sample.markets):,} markets",
             "Covariance": self.cov_type,
@@ -191,8 +194,12 @@ class Inference(Tabulated):
 
 
 def require_level(alpha: float) -> None:
-    if not 0 < alpha < 1:
+    if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
         raise DataError(f"`alpha` must lie between 0 and 1, as 0.05 does for a 95% interval, not {alpha!r}.")
+    if alpha > 0.5:
+        Notes().warn(
+            f"`alpha={alpha:g}` asks for a {100 * (1 - alpha):g}% interval. For the opposite, pass {1 - alpha:g}."
+        )
 
 
 def _by_term(names: tuple[str, ...]) -> str:

@@ -9,6 +9,12 @@ from bundlereg.data.columns import as_list
 from bundlereg.errors import DataError, require_extra, unknown
 
 _ACCENT, _MUTED = "#1f5fa8", "#a9b1ba"
+_GROUPS = {
+    "merging firms": _ACCENT,
+    "firms concerned": _ACCENT,
+    "other firms concerned": "#d98a2b",
+    "other firms": _MUTED,
+}
 _MOST_LABELS, _MOST_ROWS, _LONGEST_LABEL = 40, 60, 36
 _INCHES_PER_CHARACTER = 0.08
 
@@ -20,19 +26,23 @@ def axes(ax: Any, width: float = 6.4, height: float = 4.0) -> Any:
     return ax
 
 
-def price_changes(percent: pd.Series, concerned: pd.Index, ax: Any) -> Any:
-    """Bars by firm: those concerned, then the others that move most."""
-    order = percent.abs().sort_values(ascending=False).index
-    shown = percent[order[np.argsort(~order.isin(concerned), kind="stable")][:25]]
-    ax = _rows(ax, shown.index)
-    for label, colour, mine in (("firms concerned", _ACCENT, True), ("other firms", _MUTED, False)):
-        if (rows := shown.index.isin(concerned) == mine).any():
+def price_changes(table: pd.DataFrame, ax: Any) -> Any:
+    """Bars of `percent` by firm, coloured by `group`: those concerned, then the others that move most."""
+    percent, rank = table["percent"], table["group"].map(list(_GROUPS).index)
+    table = table.iloc[np.lexsort([-percent.abs(), rank])[:25]]
+    ax, shown, intervals = _rows(ax, table.index), table["percent"], "firm_percent_lower" in table
+    for label, colour in _GROUPS.items():
+        if (rows := (table["group"] == label).to_numpy()).any():
             bars = ax.barh(np.flatnonzero(rows), shown[rows], color=colour, label=label)
-            ax.bar_label(bars, [_two_places(value) for value in shown[rows]], padding=3, fontsize="small")
+            if not intervals:
+                ax.bar_label(bars, [_two_places(value) for value in shown[rows]], padding=3, fontsize="small")
+    if intervals:
+        ends = table["firm_percent_lower"], table["firm_percent_upper"]
+        ax.hlines(range(len(table)), *ends, color="black", linewidth=1, label="95% interval")
     ax.use_sticky_edges = not (shown < 0).any()  # or the label of a tiny fall would lie outside the axes
     ax.margins(x=0.15)
     ax.set_xlabel("Change in mean price (%), by owner before the change")
-    if len(ax.containers) > 1:
+    if len(ax.containers) > 1 or intervals:
         ax.legend(frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0, fontsize="small")
     if len(shown) < len(percent):
         ax.set_title(f"{len(shown)} of {len(percent):,} firms", loc="left", fontsize="medium")

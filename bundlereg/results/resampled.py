@@ -59,7 +59,7 @@ class Bootstrap(Tabulated):
         table = pd.DataFrame(
             values, self.estimate.index, ["estimate", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
         )
-        facts = {"Kind": self.kind, "Draws": f"{len(self.draws)} used, {self.failed} failed"}
+        facts = self.notes.state() | {"Kind": self.kind, "Draws": f"{len(self.draws)} used, {self.failed} failed"}
         return Summary("Bootstrap, with percentile intervals", facts, [table.map(number)], self.notes)
 
 

@@ -79,7 +79,7 @@ class Results(Inference):
             self.notes.warn(
                 f"Shares are missing in {scene.table.which_markets(lost)}, where demand cannot be evaluated."
             )
-        return (self._table if data is None else scene.table).series(share, "share")
+        return self._table.series(share, "share") if data is None else scene.table.series(share, "share", 0.0)
 
     def elasticities(self, market: Any = None, *, by: Any = None) -> pd.DataFrame:
         """The percentage change in the row's quantity when the column's price rises by 1%.
@@ -91,7 +91,7 @@ class Results(Inference):
         if by is None:
             return substitution.elasticities(self._economy, market)
         self._observed()
-        return substitution.group_elasticities(self._economy, by, market)
+        return substitution.group_elasticities(self._economy, by, market, self.notes)
 
     def own_elasticities(self) -> pd.Series:
         """Each product's elasticity in its own price."""
@@ -121,6 +121,7 @@ class Results(Inference):
                 f"Consumer surplus has no measure in money in {table.which_markets(bad)}: {SURPLUS_NEEDS}. "
                 "Use plain `price`, or interact it only with variables that are constant within a market."
             )
+        self._economy.family.review_surplus(self._estimate.params, self._economy.system, self.notes)
         return pd.Series(base.surplus * table.market_size, table.markets.labels, name="consumer_surplus")
 
     def counterfactual(
@@ -168,7 +169,8 @@ class Results(Inference):
             progress: Whether to show a bar; by default, for long work in a terminal or notebook.
         """
         workers = Workers(n_jobs, progress)
-        draws = Plan(self.internals.draws("parametric"), require_count("reps", reps, 2), seed) if reps else None
+        none = reps is None or reps is False or require_count("reps", reps, 0) == 0
+        draws = None if none else Plan(self.internals.draws("parametric"), require_count("reps", reps, 2), seed)
         self._economy.require_price()
         policy = change.read(
             self.internals.sample,
@@ -243,10 +245,13 @@ class Results(Inference):
         return np.arange(self._table.markets.groups.count)
 
     def _scenario(self, data: Any, xi: bool) -> tuple[Scene, DemandSystem]:
+        require_choice("xi", xi, [True, False])
         economy, scene = self._economy, self._economy.scene
         if data is not None or not xi:
-            new = NewData.read(economy.sample, self._table.columns.frame if data is None else data, xi)
+            new = NewData.read(economy.sample, economy.family, self._table.columns.frame if data is None else data, xi)
             scene = new.scene(economy, self.notes, need_prices=True)
+            moved = new.changed | ~np.isclose(scene.price, economy.scene.price[new.origin], rtol=1e-12, atol=0)
+            economy.report_stand_ins(new.origin[moved], self.notes)
         system = economy.family.demand(economy.params, scene)
         economy.family.require_well_defined(economy.params, system, np.arange(system.goods.markets.count))
         return scene, system
@@ -273,7 +278,11 @@ class Results(Inference):
         base = baseline(economy.system, None, firm, conduct or 0.0)
         if valid:
             economy.require_downward_slope(base)
-        economy.report_gaps(base.quantities if firm is None else base.margins, self._all_markets, self.notes)
+        markets = self._all_markets
+        if firm is not None and (unowned := self._table.markets.groups.any(self._table.unowned)).any():
+            self.notes.warn(f"An owner is missing in {self._table.which_markets(unowned)}, so those have no costs.")
+            base, markets = base.without(unowned, economy.system.goods), markets[~unowned]
+        economy.report_gaps(base.quantities if firm is None else base.margins, markets, self.notes)
         economy.report_saddles(base, self.notes)
         return base
 

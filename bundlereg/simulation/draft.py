@@ -12,7 +12,7 @@ from bundlereg.arrays import Floats, typical
 from bundlereg.data import arguments
 from bundlereg.data.columns import Columns, as_frame, as_list
 from bundlereg.data.table import Roles, Table
-from bundlereg.errors import ConvergenceError, DataError, FormulaError, listing
+from bundlereg.errors import ConvergenceError, DataError, FormulaError, listing, require_seed
 from bundlereg.estimators.interface import Estimator
 from bundlereg.estimators.options import parameter_values
 from bundlereg.formula import dialects
@@ -48,6 +48,8 @@ class Draft:
                     "A price term centres or scales by the prices, which are yet to be found. Use constants."
                 )
             economy.require_downward_slope(base)
+            economy.table.require("firm")
+            economy.table.columns.complete(economy.table.roles.firm, "firm")
             nothing, costs = np.zeros(len(prices)), goods.total(self.cost)
             supply = Supply(economy.table.firms.codes[goods.row], costs, nothing, nothing, nothing > 0, prices)
             found = equilibrium(system, supply, markets)
@@ -77,7 +79,7 @@ def simulate(
     (prices, sales), system = plan.solve(), plan.economy.system
     share = system.purchases(prices, sales, np.arange(system.goods.markets.count))[0]
     if plan.sampled:
-        share = plan.economy.family.draw_shares(system, prices, share, np.random.default_rng(seed))
+        share = plan.economy.family.draw_shares(system, prices, share, np.random.default_rng(require_seed(seed)))
     return plan.frame_with(share, prices)
 
 

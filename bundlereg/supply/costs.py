@@ -1,6 +1,6 @@
 """Demand at the observed prices, and the margins that make those prices an equilibrium."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -27,6 +27,11 @@ class Baseline:
     margins: Floats
     surplus: Floats
     optimal: Mask
+
+    def without(self, markets: Mask, goods: Goods) -> "Baseline":
+        """The same with no margins in some markets."""
+        margins = np.where(markets[goods.markets.codes], np.nan, self.margins)
+        return replace(self, margins=margins, optimal=self.optimal | markets)
 
 
 def baseline(

@@ -129,14 +129,15 @@ class BundleSystem(DemandSystem):
             priced=priced,
         )
 
-    def upward_weight(self) -> float:
-        """The mean weight, over markets, of consumers whose utility of some product does not fall with its price."""
-        total = 0.0
+    def price_slopes(self) -> tuple[Floats, Floats]:
+        """For the consumers of all markets: the highest slope of utility in a product's price, and their weights."""
+        slopes, weights = [], []
         for batch in self.batches():
             demand = self.stack(batch)
-            slopes = demand.utilities(batch.gather(self.goods.working_price, 1.0), levels=False)[1]
-            total += ((slopes >= 0).any(axis=1) * demand.tastes.weights).sum()
-        return total / self.goods.markets.count
+            each = demand.utilities(batch.gather(self.goods.working_price, 1.0), levels=False)[1]
+            slopes.append(np.where(batch.mask[:, :, None], each, -np.inf).max(axis=1))
+            weights.append(np.broadcast_to(demand.tastes.weights, slopes[-1].shape))
+        return np.concatenate(slopes, axis=None), np.concatenate(weights, axis=None) / self.goods.markets.count
 
 
 def _same_for_members(bundles: Bundles, *values: Floats) -> bool:

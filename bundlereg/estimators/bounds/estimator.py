@@ -2,7 +2,7 @@
 
 import itertools
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
@@ -38,27 +38,22 @@ class Bounds(Estimator):
     def __init__(self, sample: Sample, family: Family, r_max: int | None, lower: float, upper: float) -> None:
         super().__init__(sample, family)
         self.r_max, self.lower, self.upper = r_max, lower, upper
+        self._known_cells: dict[tuple[str, ...], Cells] = {}
         if len(family.memberships) > 1:
             raise FormulaError(
                 "The bounds need every product to have the same nesting parameters, which `each(...)` and "
                 "`member(...)` do not give. Use plain columns, or `ordered(...)`."
             )
 
-    @cached_property
-    def cells(self) -> Cells:
-        design, used = self.sample.design, slice(None) if self.sample.design.used.all() else self.sample.design.used
-        instruments = [column[used] for column, endogenous in zip(design.x.T, design.endogenous) if not endogenous]
-        effects = [effect.codes for effect in self.sample.absorber.effects]
-        return hypercubes.cells(instruments + [column[used] for column in design.z.T], effects, design.nobs, self.r_max)
-
     def estimate(self, options: Options, notes: Notes) -> Estimate:
-        if (rows := self.sample.design.nobs) < 5 * self.cells.finest:
+        linear = self._linear_part(options, notes)
+        cells = self._cells(linear)
+        if (rows := self.sample.design.nobs) < 5 * cells.finest:
             notes.warn(
-                f"The finest cells hold {rows / self.cells.finest:.1f} rows on average, too few for xi to "
+                f"The finest cells hold {rows / cells.finest:.1f} rows on average, too few for xi to "
                 "average out. Use fewer instruments or absorbed effects, or a lower `r_max`.",
                 IdentificationWarning,
             )
-        linear = self._linear_part(options, notes)
         setup, found = self._best(linear, options, None, None)
         params, layout = setup.labels.series(setup.values(found)), setup.layout
         if not found.converged:
@@ -75,7 +70,7 @@ class Bounds(Estimator):
             notes.warn(
                 f"The criterion has a set of minimisers, so these are only set-identified: {listing(wide)}. That "
                 f"happens when no product, or none of a kind, sells well, or when the cells are too coarse (`r_max` "
-                f"is {self.cells.r_max}; try more). The estimate is one point of `identified_set()`, and the "
+                f"is {cells.r_max}; try more). The estimate is one point of `identified_set()`, and the "
                 "bootstrap does not cover that set.",
                 IdentificationWarning,
             )
@@ -93,7 +88,7 @@ class Bounds(Estimator):
         details = {
             "share_of_zeros": float(np.mean(self.sample.observed.recorded == 0)),
             "cells": len(criterion.count),
-            "r_max": self.cells.r_max,
+            "r_max": cells.r_max,
         }
         return Estimate(
             params=params,
@@ -151,6 +146,18 @@ class Bounds(Estimator):
             [seen.get(name, True) for name in names], bool
         )
 
+    def _cells(self, linear: Regression) -> Cells:
+        """The cells of the exogenous regressors and instruments, without those that the regression dropped."""
+        design, kept = self.sample.design, (*linear.shown, *linear.instruments)
+        if kept not in self._known_cells:
+            used = slice(None) if design.used.all() else design.used
+            exogenous = (pair for pair, flag in zip(zip(design.names, design.x.T), design.endogenous) if not flag)
+            offered = [*exogenous, *zip(design.instrument_names, design.z.T)]
+            instruments = [column[used] for name, column in offered if name in kept]
+            effects = [effect.codes for effect in self.sample.absorber.effects]
+            self._known_cells = {kept: hypercubes.cells(instruments, effects, design.nobs, self.r_max)}
+        return self._known_cells[kept]
+
     def _linear_part(self, options: Options, notes: Notes) -> Regression:
         """The checks of a linear model at the adjusted shares: collinear columns go, and others need instruments."""
         terms, search = self.family.share_terms, regression.search_of(self.sample, self.family, options.fixed)
@@ -186,7 +193,7 @@ class Bounds(Estimator):
             - layout.offset
             for added in (self.lower, self.upper)
         )
-        problem = BoundProblem(self.cells, layout.x, lower, upper, effects, sample.table.markets.codes[used])
+        problem = BoundProblem(self._cells(linear), layout.x, lower, upper, effects, sample.table.markets.codes[used])
         labels = Labels([*layout.names, *free], list(dict.fromkeys([*linear.shown, *self.family.names])), fixed)
         return Setup(sample, options, layout, problem, search, free, labels)
 

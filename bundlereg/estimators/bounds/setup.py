@@ -42,9 +42,14 @@ class Setup:
         rows, scale = np.flatnonzero(sample.design.used), search.scale[self.free].to_numpy()
         found = self.problem.search(outcome, guess, rows, theta[self.free].to_numpy(), scale, floor, times)
         mirrored = search.mirror(pd.Series(found.theta, self.free, float)).to_numpy()
-        if np.array_equal(mirrored, found.theta):
-            return found
-        return self.problem.search(outcome, guess, rows, mirrored, scale, floor, times)
+        if not np.array_equal(mirrored, found.theta):
+            found = self.problem.search(outcome, guess, rows, mirrored, scale, floor, times)
+        # The criterion is flat in a standard deviation at zero, so the search only creeps towards it.
+        if (small := (search.floor[self.free].to_numpy() == 0) & (np.abs(found.theta) < 0.05 * scale)).any():
+            at_zero = self.problem.search(outcome, guess, rows, np.where(small, 0, found.theta), scale, floor, times)
+            if at_zero.value <= found.value * (1 + 1e-9):
+                return at_zero
+        return found
 
     def values(self, found: Solution) -> Floats:
         """The free parameters on the usual scale."""

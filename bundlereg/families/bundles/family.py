@@ -20,7 +20,7 @@ from bundlereg.families.bundles import tastes
 from bundlereg.families.bundles.choice_set import ChoiceSet
 from bundlereg.families.bundles.search import BundleSearch
 from bundlereg.families.bundles.tastes import TasteArguments
-from bundlereg.families.interface import Family
+from bundlereg.families.interface import Family, report_indifferent
 from bundlereg.families.scene import Pricing, Scene
 from bundlereg.formula.price import PriceColumns
 from bundlereg.formula.synergy import Synergy
@@ -111,13 +111,21 @@ class BundleFamily(Family[BundleSystem]):
             terms.smooth and np.isfinite(terms.slopes_if_defined(self.table.price)).all()
             for terms in self.price_columns
         ):
-            if weight := system().upward_weight():
+            slopes, weights = system().price_slopes()
+            if weight := weights[slopes >= 0].sum():
                 notes.warn(
                     f"Utility does not fall with price for {100 * weight:.2g}% of consumers. Their surplus has no "
                     f"meaning and can dominate the total, and equilibria are local at best. `lognormal=['price']` "
                     f"rules them out.",
                     InvalidModelWarning,
                 )
+
+    def review_surplus(self, params: pd.Series, system: BundleSystem, notes: Notes) -> None:
+        columns, spread = self.tastes.columns, self.tastes.tastes
+        if len(normal := columns.priced[spread.median[columns.priced] < 0]):
+            # Slopes that only traits shift have a true least size, and matter only if they cross zero.
+            drawn = any(np.isin(columns.terms[term], normal).any() for term in columns.drawn)
+            report_indifferent(*system.price_slopes(), 0.1 if drawn else 0.0, notes)
 
     def draw_shares(
         self, system: BundleSystem, prices: Floats, share: Floats, generator: np.random.Generator

@@ -59,16 +59,15 @@ class BundleSearch(Search):
     def may_stall(self, name: str, scaled: float) -> bool:
         return abs(scaled) > 1 if name in self._synergy_names else name.startswith("sigma[") and abs(scaled) < 0.1
 
-    def explain_stall(self, name: str, offset: bool) -> str:
+    def explain_stall(self, name: str, value: float, offset: bool) -> str:
+        limit = "infinity" if value > 0 else "minus infinity"
         if name not in self._synergy_names:
             reason = "is about zero, where it has no standard error."
         elif offset:
             reason = (
-                "runs to infinity, and other coefficients with it: the fit is best when nobody buys some "
-                "products alone, or some bundles. These are not estimates; simplify `synergy`, or use `exclude=`."
+                f"runs to {limit}, and other coefficients or effects with it: the fit is best when nobody buys some "
+                "products alone, or some bundles. These are not estimates; simplify `synergy`, or set it with `fixed=`."
             )
         else:
-            reason = (
-                "runs to minus infinity: the fit is best when nobody buys those bundles. Remove them with `exclude=`."
-            )
+            reason = f"runs to {limit}: the fit is best when nobody buys those bundles. Remove them with `exclude=`."
         return f"{name} {reason} It is shown as fixed where the search stopped."

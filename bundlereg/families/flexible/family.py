@@ -76,6 +76,10 @@ class FlexibleFamily(ClosedFamily[FlexibleSystem]):
         """Each row's sums of the basis functions, which `gamma` turns into the sum of its mu."""
         return self.proximity.neighbour_sums(np.ones((len(self.table), 1)))[:, :, 0]
 
+    @property
+    def memberships(self) -> Floats:
+        return self.counts
+
     def share_columns(self) -> Floats:
         return self.proximity.share_terms(self.share)
 

@@ -128,10 +128,14 @@ class BoundProblem:
             if np.abs(step / scale).max() < 1e-7:
                 return here
             tried = at(here.theta + step, values + slopes @ step, here.params)
-            if tried is not None and tried[0].value < here.value:
-                promised = here.value - here.criterion.value(proposed)
-                found, damping = tried, damping / 10 if here.value - tried[0].value > promised / 4 else damping * 4
-                if here.value - tried[0].value < 1e-11 * here.value:
+            gain, promised = (
+                -np.inf if tried is None else here.value - tried[0].value,
+                here.value - here.criterion.value(proposed),
+            )
+            # A gain far below the promised one is no progress: it may be a leap to the mirror image of theta.
+            if tried is not None and gain > max(0, 1e-6 * promised):
+                found, damping = tried, damping / 10 if gain > promised / 4 else damping * 4
+                if gain < 1e-11 * here.value:
                     return tried[0]
             else:
                 damping = max(10 * damping, 1e-2)
