@@ -162,7 +162,7 @@ class Results(Inference):
             conduct: The weight that firms put on rivals' profit afterwards.
             pricing: `"linear"` bans quantity discounts; `"bundles"` lets firms price their own bundles.
             only: True for the products to which `pricing` applies.
-            markets: The labels of the markets to solve; by default all.
+            markets: The labels of the markets to solve, or a true/false mask; by default all.
             reps: Draws for parametric bootstrap intervals, with costs recovered again at each.
             seed: The seed of those draws.
             n_jobs: Workers for the draws and for batches of markets.

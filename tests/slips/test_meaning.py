@@ -21,8 +21,8 @@ def test_surplus_has_no_level_when_price_slopes_near_zero(cars, seed):
     with pytest.warns(br.InvalidModelWarning, match="level of consumer surplus has no meaning"):
         res.consumer_surplus()
     with pytest.warns(br.InvalidModelWarning, match="level of consumer surplus has no meaning"):
-        after = res.counterfactual(price=1.01 * cars.price, markets=[1990])
-    spent = (cars.price * cars.share)[cars.year == 1990].sum()
+        after = res.counterfactual(price=1.01 * cars.price, markets=[1971])
+    spent = (cars.price * cars.share)[cars.year == 1971].sum()
     assert after.effects.change["consumer surplus", "all"] == pytest.approx(-0.01 * spent, rel=0.05)
 
 
