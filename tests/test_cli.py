@@ -109,3 +109,14 @@ def test_a_warning_from_the_file_is_shown(run):
     data = LOGIT.data().assign(rebate="$6.1")
     status, _, err = run(data=data)
     assert status == 0 and err.startswith("bundlereg: warning: ") and "rebate" in err
+
+
+@pytest.mark.parametrize("form", ["csv", "json", "latex", "text"])
+def test_a_console_that_lacks_a_letter_does_not_stop_the_output(run, monkeypatch, form):
+    console = io.TextIOWrapper(io.BytesIO(), "cp1252")
+    monkeypatch.setattr(sys, "stdout", console)
+    data = LOGIT.data().replace({"firm": {"A": "Żywiec"}})
+    table = ["--table", "products"] if form == "csv" else []
+    assert run("--merge", "Żywiec", "B", "--format", form, *table, data=data)[0] == 0
+    out = console.buffer.getvalue().decode("cp1252" if form == "text" else "utf-8")
+    assert ("?ywiec" if form == "text" else "Żywiec") in (str(json.loads(out)) if form == "json" else out)

@@ -1,5 +1,6 @@
 """A fit and its counterfactual on standard output. Text and LaTeX are rounded; CSV and JSON keep every digit."""
 
+import io
 import json
 import math
 import sys
@@ -13,6 +14,8 @@ from bundlereg.results.summary import spreadsheet_text
 
 
 def write(res: Results, after: Counterfactual | None, form: str = "text", table: str | None = None) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # text is for the console, and the others are for files
+        sys.stdout.reconfigure(encoding=None if form == "text" else "utf-8", errors="replace")
     if form in ("text", "latex"):
         summaries = [part.summary() for part in (res, after) if part is not None]
         print(*(summary.as_text() if form == "text" else summary.as_latex() for summary in summaries), sep="\n\n")

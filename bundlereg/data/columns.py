@@ -12,10 +12,16 @@ from pandas.api import types
 
 from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.data.groups import Groups
+from bundlereg.data.records import from_fields
 from bundlereg.errors import DataError, counted, listing, plain, unknown
+from bundlereg.files.labels import as_codes, codes_of
 from bundlereg.files.reader import read
 
-_NUMBER_AS_TEXT = r"\s*[-+(]?\s*[$€£¥]?\s*[-+]?[.,]?\d[\d.,' \u00a0]*(?:[eE][-+]?\d+)?\s*[%$€£¥)]?\s*"
+_MINUS, _CURRENCY = r"\-\u2212\u2013", r"$£¥¢\u20a0-\u20bf"
+_NUMBER_AS_TEXT = (
+    rf"\s*+[{_MINUS}+(']?\s*+[{_CURRENCY}]?\s*+[{_MINUS}+(]?[.,]?\d[\d.,'\u2019\s]*+(?:[eE][-+]?\d+)?"
+    rf"\s*+[{_MINUS}]?\s*+[%{_CURRENCY}]?\s*+[{_MINUS})]?\s*+"
+)
 
 
 def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
@@ -30,9 +36,13 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
     elif hasattr(data, "to_pandas"):
         frame = data.to_pandas()
     elif isinstance(data, dict):
-        frame = pd.DataFrame(data)
+        frame = from_fields(data, argument)
+    elif isinstance(data, np.ndarray) and data.dtype.names:
+        frame = from_fields({name: data.reshape(-1)[name] for name in data.dtype.names}, argument)
     else:
-        raise DataError(f"`{argument}` must be a pandas or polars data frame, or a path, not {type(data).__name__}.")
+        raise DataError(
+            f"`{argument}` must be a pandas or polars data frame, a record array, or a path, not {type(data).__name__}."
+        )
     if frame.empty:
         raise DataError(f"`{argument}` has no rows. Check the filter or the file that produced it.")
     return frame
@@ -149,8 +159,10 @@ class Columns:
         return f"{counted(rows.sum(), 'row')} (first at index {plain(self.frame.index[rows.argmax()])!r})"
 
     def numbers(self, name: Any) -> Floats:
-        """A numeric column, with NaN for a gap."""
+        """A numeric column, with NaN for a gap. One of Stata's labelled columns gives its codes."""
         column = self[name]
+        if codes := codes_of(self.frame, name):
+            column = as_codes(column, codes)
         if not types.is_numeric_dtype(column.dtype):
             raise DataError(
                 f"Column {name!r} must hold numbers, but {self._text_in(column)}. "

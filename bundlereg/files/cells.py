@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.errors import DataError, unknown
-from bundlereg.files.dates import as_dates
-from bundlereg.files.numbers import EXACT, GAPS, NUMBER, PLAIN, all_match, decimal_mark, is_number, value
+from bundlereg.files.dates import are_dates_in_digits, as_dates
+from bundlereg.files.numbers import ERRORS, EXACT, GAPS, NUMBER, PLAIN, all_match, decimal_mark, is_number, value
 from bundlereg.files.options import Options
 
 _EARLY = 500
@@ -71,7 +71,8 @@ def typed(columns: Mapping[str, Any], options: Options, sep: str | None, mark: s
     if len(next(iter(columns.values()))) > _EARLY:
         early = {name: distinct(cells[:_EARLY], options)[1] for name, cells in columns.items() if cells.dtype == object}
         mark = mark or early_mark(early, options, sep)
-        columns = {name: of if name in options.text else _floats_at_once(of, mark) for name, of in columns.items()}
+        kept = {*options.text, *(name for name, values in early.items() if holds_dates(values, options))}
+        columns = {name: of if name in kept else _floats_at_once(of, mark) for name, of in columns.items()}
     raw = {name: distinct(cells, options) for name, cells in columns.items() if cells.dtype == object}
     mark = mark or file_mark({name: values for name, (_, values) in raw.items()}, options, sep) or "."
     done = {name: _converted(name, values, mark, options).take(codes) for name, (codes, values) in raw.items()}
@@ -88,20 +89,21 @@ def typed(columns: Mapping[str, Any], options: Options, sep: str | None, mark: s
 def _converted(name: str, values: list[Any], mark: str, options: Options) -> Any:
     """An array of the column's distinct values, in the first type that holds them all."""
     if name in options.text:
-        return _labels(values, {""})
+        return _labels(values, ERRORS)
     known = [v for v in values if v not in GAPS]
     if not known:
-        return _labels(values, {""}) if "NA" in values else np.full(len(values), np.nan)
+        return _labels(values, ERRORS) if "NA" in values else np.full(len(values), np.nan)
     texts = [v for v in known if isinstance(v, str)]
+    if holds_dates(known, options) and (dates := _dates(name, values, options)) is not None:
+        return dates
     if all_match(NUMBER[mark], texts):
         return _numbers(name, values, mark, options)
     if all(_CODE.fullmatch(text) for text in texts) and any(re.match(r"0\d", text) for text in texts):
         return _labels(values, GAPS)
     if all(v in _LOGICAL for v in known):
         return np.array([_LOGICAL.get(v, np.nan) for v in values], bool if known == values else object)
-    if len(texts) == len(known) and (dates := as_dates(name, texts, options)) is not None:
-        places = {text: place for place, text in enumerate(texts)}
-        return dates.array.take([places.get(v, -1) for v in values], allow_fill=True)
+    if not holds_dates(known, options) and (dates := _dates(name, values, options)) is not None:
+        return dates
     some = known[:1000]
     if 2 * sum(is_number(v) or bool(_DECORATED.fullmatch(v)) for v in some) > len(some):
         odd = next(text for text in texts if not all_match(NUMBER[mark], [text]))
@@ -109,7 +111,18 @@ def _converted(name: str, values: list[Any], mark: str, options: Options) -> Any
             f"Column {name!r} stays text, because {odd!r} is not a plain number with decimal={mark!r}. Correct the "
             "file, list in `na` what stands for a gap, or name the column in `text` if it holds labels."
         )
-    return _labels(values, {""})
+    return _labels(values, ERRORS)
+
+
+def holds_dates(cells: Any, options: Options) -> bool:
+    """Whether cells that would pass for numbers are dates in the user's format, such as `%Y%m%d`."""
+    return bool(options.dates) and are_dates_in_digits([tidy(v) for v in cells[:1000] if v not in GAPS], options)
+
+
+def _dates(name: str, values: list[Any], options: Options) -> Any:
+    texts = [v if isinstance(v, str) else tidy(v) for v in values]
+    dates = as_dates(name, [text for text in texts if text not in GAPS], options)
+    return None if dates is None else dates.reindex(texts).array
 
 
 def _labels(values: list[Any], gaps: Any) -> Any:

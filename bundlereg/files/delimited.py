@@ -13,11 +13,13 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.errors import DataError, counted
-from bundlereg.files.cells import distinct, early_mark, tidy, typed
+from bundlereg.files import quoting
+from bundlereg.files.cells import distinct, early_mark, holds_dates, tidy
 from bundlereg.files.decoding import as_utf8
-from bundlereg.files.layout import SAMPLE, Row, by_column, find_header, is_blank, named, without_total
+from bundlereg.files.layout import SAMPLE, Row, by_column, find_header, is_blank, named
 from bundlereg.files.numbers import EXACT, GAPS, PLAIN, all_match, is_number
 from bundlereg.files.options import Options
+from bundlereg.files.totals import table, total_label
 
 # From pandas 3.1, the default parser is exact and the option is deprecated.
 _EXACT_FLOATS = {} if tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1) else {"float_precision": "round_trip"}
@@ -25,19 +27,56 @@ _EXACT_FLOATS = {} if tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1) e
 
 def read_delimited(data: bytes, options: Options) -> pd.DataFrame:
     options.allow(["encoding", "sep", "decimal", "header", "skip", "text", "na", "dates"], "a text file")
-    data, sep = as_utf8(data, options.encoding), options.sep
+    data, sep = as_utf8(data, options.encoding, options.notes), options.sep
     if declared := re.match(rb'"?sep=([ -~\t])"?[,;\t]*(?=\n)', data):
         data, sep = data[declared.end() :], sep or declared[1].decode()
     sep = sep or _separator(data, options)
-    first = list(islice(_rows(data, sep, options), SAMPLE))
-    place = find_header(first, options)
+    first = list(islice(_rows(data, sep, options), SAMPLE + 1))
+    head = data[: _offset(data, first[SAMPLE][0])] if len(first) > SAMPLE else data
+    place = find_header(first := first[:SAMPLE], options)
     header, sample = first[place], first[place + 1 :]
+    shown = [row for row in _rows(quoting.showing_quotes(head, sep), sep, options) if row[0] >= header[0]]
+    if _has_row_names(shown, sep):
+        header, shown[0] = ((line, ["", *cells]) for line, cells in (header, shown[0]))
     sample = [_fitted(row, header, sep) for row in sample]
-    frame = None if len(first) < SAMPLE or options.skip else _regular(data, sep, header, sample, options)
-    if frame is None:
-        body = (_fitted(row, header, sep) for row in islice(_rows(data, sep, options), place + 1, None))
-        frame = typed(by_column(header, body, options), options, sep)
-    return without_total(frame, options)
+    quoted = quoting.quoted_columns([_fitted(row, header, sep) for row in shown], sep)
+    data = quoting.showing_quoted_na(data, _offset(data, sample[0][0]), sep)
+    regular = None if len(first) < SAMPLE or options.skip else _regular(data, sep, header, sample, options)
+    body = (_fitted(row, header, sep) for row in islice(_rows(data, sep, options), place + 1, None))
+    cells, mark = regular or (by_column(header, body), None)
+    columns, bare = named(header, [quoting.with_gaps(*pair) for pair in zip(cells, quoted)], options), {}
+    frame = table(columns, options, sep, mark)
+    for name, column, of in zip(map(tidy, header[1]), cells, quoted):
+        if name in frame and frame[name].dtype.kind == "O" and not of and column.dtype == object:
+            bare[name] = min((column == "NA").sum(), (frame[name] == "NA").sum())
+    quoting.warn_of_na(bare, data, sep, options)
+    _warn_of_rounding(data, options)
+    return frame
+
+
+def _offset(data: bytes, line: int) -> int:
+    """The byte at which a line starts."""
+    return sum(map(len, islice(io.BytesIO(data), line - 1)))
+
+
+def _has_row_names(shown: list[Row], sep: str) -> bool:
+    """Whether each row starts with a quoted name of its own that the header has no field for, as in `write.table`."""
+    (_, names), *body = shown
+    return (
+        all(len(cells) == len(names) + 1 and quoting.is_quoted(cells[0], sep) for _, cells in body)
+        and len({cells[0] for _, cells in body}) == len(body)
+        and quoting.is_quoted(names[0], sep)
+        and any(cells[-1].strip() for _, cells in body)
+    )
+
+
+def _warn_of_rounding(data: bytes, options: Options) -> None:
+    """Excel writes a long number to a text file as it shows it, with six digits."""
+    if found := re.search(rb"E\+1[1-9](?<=\d[.,]\d{5}E\+1\d)(?!\d)", data):
+        options.notes.warn(
+            f"The file holds numbers such as {data[found.start() - 7 : found.end()].decode()}, to which Excel rounds "
+            "long ones. If they are ids, different ids may have become one: export them again as text."
+        )
 
 
 def _rows(data: bytes, sep: str, options: Options) -> Iterator[Row]:
@@ -77,6 +116,8 @@ def _separator(data: bytes, options: Options) -> str:
     best = [sep for sep in scores if scores[sep] == max(scores.values())]
     if len(best) > 1:
         raise DataError(f"The columns may be separated by {best[0]!r} or by {best[1]!r}. Say which with `sep`.")
+    if not best and re.match(rb'"[^"\n]*"( "[^"\n]*")+\n', data):  # as R's `write.table` writes
+        return " "
     if not best:
         lines = [line for line in data[: 2**16].splitlines()[:20] if line.strip()]
         if len(lines) > 1 and all(len(line.split()) > 1 for line in lines) and b"," not in lines[0]:
@@ -113,8 +154,8 @@ def _tally(data: bytes, sep: str) -> Any:
     return counts
 
 
-def _regular(data: bytes, sep: str, header: Row, sample: list[Row], options: Options) -> pd.DataFrame | None:
-    """The frame by pandas' parser, or None if its result may differ from reading row by row.
+def _regular(data: bytes, sep: str, header: Row, sample: list[Row], options: Options) -> tuple[Any, str | None] | None:
+    """The columns by pandas' parser, and the decimal mark; or None if reading row by row may give another result.
 
     pandas pads a short row and reads `007` as 7. Either leaves the bytes with another count of separators or of
     leading zeros than the parsed text accounts for.
@@ -127,9 +168,11 @@ def _regular(data: bytes, sep: str, header: Row, sample: list[Row], options: Opt
         for at, name in enumerate(names)
         if name not in options.text and not GAPS.issuperset(values[at]) and all_match(PLAIN[mark or "."], values[at])
     }
-    start = sum(map(len, islice(io.BytesIO(data), sample[0][0] - 1)))
+    numeric -= {at for at in numeric if holds_dates(values[at], options)}
+    start = _offset(data, sample[0][0])
     while (frame := _parsed(data, start, sep, mark, numeric, len(names), options)) is not None:
-        if not (doubtful := {at for at in numeric if not _trusted(frame[at], mark)}):
+        total = total_label(frame.iloc[-1]) is not None
+        if not (doubtful := {at for at in numeric if not _trusted(frame[at], mark, total)}):
             break
         numeric -= doubtful
     if frame is None:
@@ -151,12 +194,14 @@ def _regular(data: bytes, sep: str, header: Row, sample: list[Row], options: Opt
         blank = blank[np.array([not cell.strip() for cell in column[blank]], bool)]
     if len(blank):
         return None
-    return typed(named(header, columns, options), options, sep, mark)
+    return columns, mark
 
 
-def _trusted(column: pd.Series, mark: str | None) -> bool:
-    """Whether pandas read the column as numbers, and lost no digit of a long id on the way."""
+def _trusted(column: pd.Series, mark: str | None, total: bool) -> bool:
+    """Whether pandas read the column as numbers, lost no digit of a long id, and made no floats for a `total` row."""
     if column.dtype == np.float64:
+        if total and (column.iloc[:-1] % 1 == 0).all():
+            return False
         return mark is not None and not (column.abs() >= EXACT).any()
     return bool(column.dtype == np.int64)
 

@@ -1,13 +1,11 @@
 """Where the table lies among the rows of a text file or a sheet: its header, its body and a row of totals."""
 
-import re
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from statistics import median_high
 from typing import Any, TypeAlias
 
 import numpy as np
-import pandas as pd
 
 from bundlereg.errors import DataError, listing
 from bundlereg.files.cells import tidy
@@ -21,7 +19,6 @@ Row: TypeAlias = tuple[int, list[Any]]
 SAMPLE = 500
 
 _HINT = "If the column names are in another row, give its number as `header`."
-_TOTAL = re.compile(r"(grand )?totals?|totale|totaal|sum|summe|gesamt|insgesamt", re.I)
 
 
 def filled(cells: Sequence[Any]) -> int:
@@ -98,23 +95,7 @@ def named(header: Row, columns: Sequence[Any], options: Options) -> dict[str, An
     return {name: columns[at] for name, (at, _) in zip(names, kept)}
 
 
-def by_column(header: Row, body: Iterable[Row], options: Options) -> Mapping[str, Any]:
-    """The named columns of rows that are as wide as the header."""
+def by_column(header: Row, body: Iterable[Row]) -> list[Any]:
+    """The columns of rows that are as wide as the header."""
     flat = np.fromiter((cell for _, cells in body for cell in cells), object)
-    return named(header, list(flat.reshape(-1, len(header[1])).T), options)
-
-
-def without_total(frame: pd.DataFrame, options: Options) -> pd.DataFrame:
-    """The frame less a last row that is labelled as a total and adds up the rows above it."""
-    last, above = frame.iloc[-1], frame.iloc[:-1]
-    labels = [
-        (name, cell) for name, cell in last.items() if isinstance(cell, str) and _TOTAL.fullmatch(cell.strip(":"))
-    ]
-    if not labels or len(above) < 2 or (above[labels[0][0]] == labels[0][1]).any():
-        return frame
-    numbers = above.select_dtypes("number")
-    if any(last[name] and np.isclose(numbers[name].sum(), last[name], rtol=1e-6, atol=0) for name in numbers):
-        options.notes.warn(f"The last row, {labels[0][1]!r}, adds up the others and was left out.")
-        return above
-    options.notes.warn(f"The last row is labelled {labels[0][1]!r}. If it is not a product, leave it out with `skip`.")
-    return frame
+    return list(flat.reshape(-1, len(header[1])).T)

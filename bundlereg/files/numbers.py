@@ -6,11 +6,19 @@ from collections.abc import Iterable, Mapping
 
 from bundlereg.errors import DataError
 
-#: What programs write for a missing number. Among labels, these are labels.
-GAPS = frozenset(
-    ["", ".", "..", "NA", "N/A", "n/a", "na", "n.a.", "NaN", "nan", "NULL", "null", "None", "<NA>"]
-    + ["#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!"]
-    + [f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"]
+#: What can only be a missing value, even among labels: mostly Excel's errors, in its commonest languages.
+ERRORS = frozenset(["", "<NA>"]).union(
+    ["#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!", "#SPILL!", "#CALC!", "#ERROR!"],
+    ["#FIELD!", "#BLOCKED!", "#CONNECT!", "#BUSY!", "#UNKNOWN!", "#GETTING_DATA"],
+    ["#NV", "#WERT!", "#BEZUG!", "#ZAHL!", "#VALEUR!", "#NOM?", "#NOMBRE!", "#NUL!"],
+    ["#N/D", "#¡VALOR!", "#¡REF!", "#¡DIV/0!", "#¡NUM!", "#¿NOMBRE?", "#¡NULO!", "#VALOR!", "#NOME?", "#NÚM!"],
+    ["#VALORE!", "#RIF!", "#N/B", "#WAARDE!", "#VERW!", "#DEEL/0!", "#NAAM?", "#GETAL!"],
+)
+
+#: What programs write for a missing number. Among labels, all but `ERRORS` are labels.
+GAPS = ERRORS.union(
+    [".", "..", "NA", "N/A", "n/a", "na", "n.a.", "NaN", "nan", "NULL", "null", "None"],
+    [f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"],
 )
 
 #: A float holds every whole number below this.

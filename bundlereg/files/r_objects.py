@@ -1,114 +1,146 @@
-"""Data frames in R's .rds and .rda files, through rdata. No R code is run."""
+"""Data frames in R's .rds and .rda files. Only the one that is asked for is converted."""
 
-import warnings
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bundlereg.errors import DataError, listing, require_extra
+from bundlereg.errors import DataError, counted, listing
+from bundlereg.files.decoding import decoded, in_windows
 from bundlereg.files.layout import refuse_repeats
 from bundlereg.files.options import Options
-from bundlereg.files.source import require_size
+from bundlereg.files.r_parser import attributes, classes, kind, pairs, parse
 from bundlereg.files.stored import in_plain_types
+
+# The flags with which R marks the encoding of a string.
+_LATIN1, _UTF8 = 1 << 2, 1 << 3
+
+# The seconds from 1970 to the years 1 and 10000.
+_FIRST, _LAST = -62135596800, 253402300800
 
 
 def read_r(data: bytes, options: Options) -> pd.DataFrame:
-    workspace = data.startswith(b"RD")
-    options.allow(["encoding", "sheet"] if workspace else ["encoding"], "this R file")
-    rdata = require_extra("rdata", "files")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of classes that it does not know, whose plain values will do
-        parsed = rdata.parser.parse_data(data, altrep_constructor_dict=_bounded(rdata.parser.DEFAULT_ALTREP_MAP))
-        encoding = options.encoding or parsed.extra.encoding or "utf-8"
-        found = rdata.conversion.convert(parsed, _CLASSES, default_encoding=encoding)
-    objects = {str(name): value for name, value in (found or {}).items()} if workspace else {"": found}
-    tables = [name for name, value in objects.items() if isinstance(value, _Table)]
-    if options.sheet is not None:
-        return objects[options.chosen(tables, "data frame")].frame(options)
-    if len(tables) > 1:
-        raise DataError(f"There are several data frames: {listing(map(repr, tables))}. Choose one with `sheet`.")
-    if not tables:
+    options.allow(["encoding", "sheet"], "an R file")
+    root, declared = parse(data)
+    file = _File(options, options.encoding or _native(declared))
+    objects = [(file.texts([name])[0], node) for name, node in pairs(root)] if data.startswith(b"RD") else [("", root)]
+    loose = {name: node for name, node in objects if _is_frame(node)}
+    listed = {path: node for name, of in objects for path, node in file.frames_in(of, name)}
+    return file.frame(_chosen(loose, listed, options))
+
+
+def _native(declared: str | None) -> str | None:
+    """The encoding of unmarked text. A session in the C locale declares ASCII, which says nothing."""
+    try:
+        return declared if declared and "é".encode(declared, "replace") != "é".encode("ascii", "replace") else None
+    except LookupError:
+        return None
+
+
+def _is_frame(node: Any) -> bool:
+    return kind(node) == "VEC" and b"data.frame" in classes(node)
+
+
+def _chosen(loose: dict[str, Any], listed: dict[str, Any], options: Options) -> Any:
+    """The frame that `sheet` names, or the only one. A frame in a list goes by its own name too, if that is unique."""
+    if "" in loose:
+        options.allow(["encoding"], "an R file of one data frame")
+    frames = loose | listed
+    if not frames:
         raise DataError("The file holds no data frame. In R, save the result of `as.data.frame()`.")
-    return objects[tables[0]].frame(options)
+    if options.sheet is None:
+        if len(loose or listed) > 1:
+            raise DataError(f"There are several data frames: {listing(map(repr, frames))}. Choose one with `sheet`.")
+        return next(iter(frames.values()))
+    own = {path: path.rpartition("$")[2] for path in frames}
+    counts = Counter(own.values())
+    full = {name: path for path, name in own.items() if counts[name] == 1}
+    return frames[replace(options, sheet=full.get(str(options.sheet), options.sheet)).chosen([*frames], "data frame")]
 
 
-def _bounded(constructors: Any) -> dict[bytes, Any]:
-    """R stores `1:n` as three numbers. Hold the sequences, once written out, to the size limit."""
-    size = 0.0
+@dataclass(frozen=True)
+class _File:
+    """R's objects as Python's. `encoding` is that of text which R has not marked."""
 
-    def checked(expand: Any) -> Any:
-        def sequence(state: Any) -> Any:
-            nonlocal size
-            size += 8 * state.value[0]
-            require_size(size, "The file expands to")
-            return expand(state)
+    options: Options
+    encoding: str | None
 
-        return sequence
+    def texts(self, strings: list[Any]) -> list[Any]:
+        """R's strings as text, with NaN for `NA`."""
+        keys = [(string.value, string.info.gp & (_LATIN1 | _UTF8)) for string in strings]
+        distinct = [key for key in dict.fromkeys(keys) if key[0] is not None]
+        spelt = {key: in_windows(key[0]) for key in distinct if key[1] == _LATIN1}  # as R itself reads them
+        rest = [key for key in distinct if key[1] == _UTF8]
+        spelt |= zip(rest, decoded([raw for raw, _ in rest], None, self.options.notes))
+        rest = [key for key in distinct if key not in spelt]
+        spelt |= zip(rest, decoded([raw for raw, _ in rest], self.encoding, self.options.notes))
+        return [spelt.get(key, np.nan) for key in keys]
 
-    return {name: checked(make) if name.startswith(b"compact_") else make for name, make in constructors.items()}
+    def names(self, node: Any) -> list[Any]:
+        return self.texts(found.value) if (found := attributes(node).get(b"names")) else []
 
+    def frames_in(self, node: Any, path: str) -> Iterator[tuple[str, Any]]:
+        """The frames in a plain list, named as in R. A fitted model is a list too, but of a class of its own."""
+        if kind(node) != "VEC" or _is_frame(node) or not {b"list", b"by"} & set(classes(node) or [b"list"]):
+            return
+        names = self.names(node) or [""] * len(node.value)
+        counts = Counter(names)
+        for number, (name, item) in enumerate(zip(names, node.value), 1):
+            named = isinstance(name, str) and name and counts[name] == 1
+            inner = f"{path}${name}".removeprefix("$") if named else f"{path}[[{number}]]"
+            yield from [(inner, item)] if _is_frame(item) else self.frames_in(item, inner)
 
-class _Table:
-    """A data frame as R stores it, which is checked only if it is the one asked for."""
-
-    def __init__(self, columns: Any, attributes: Any) -> None:
-        self.columns, self.attributes = columns, attributes
-
-    def frame(self, options: Options) -> pd.DataFrame:
-        names = _texts(self.attributes.get("names", ()))
-        refuse_repeats(names)
+    def frame(self, node: Any) -> pd.DataFrame:
+        refuse_repeats(names := self.names(node))
         columns = {}
-        for name, values in zip(names, self.columns.values() if names else ()):
-            if getattr(values, "ndim", 0) == 2 and values.shape[1] == 1:  # as `scale()` returns
-                values = values[:, 0]
-            if getattr(values, "ndim", 0) == 1:
-                columns[name] = _column(values)
+        for name, values in zip(names, node.value):
+            shape = attributes(values).get(b"dim")  # `scale()` returns a matrix of one column
+            if kind(values) in ("LGL", "INT", "REAL", "CPLX", "STR") and (not shape or np.prod(shape.value[1:]) == 1):
+                columns[name] = self.column(name, values)
             else:
-                options.notes.warn(f"Column {name!r} holds a list or a matrix, and was left out.")
+                self.options.notes.warn(f"Column {name!r} holds a list, a matrix or raw bytes, and was left out.")
         frame = pd.DataFrame(columns)
-        if (rows := self.attributes["row.names"]).dtype.kind == "U":
-            frame.index = _texts(rows)
+        if (rows := attributes(node).get(b"row.names")) and kind(rows) == "STR" and columns:
+            frame.index = self.texts(rows.value)
         return in_plain_types(frame)
 
-
-def _texts(values: Any) -> list[Any]:
-    texts = np.asarray(values, object).tolist()
-    if any(isinstance(text, bytes) for text in texts):
-        raise DataError("Some text is in an unknown encoding. Give the file's `encoding`, such as 'cp1252'.")
-    return [np.nan if text is None else str(text) for text in texts]
-
-
-def _column(values: Any) -> Any:
-    if isinstance(values, pd.api.extensions.ExtensionArray):
+    def column(self, name: str, node: Any) -> Any:
+        kinds, about = classes(node), attributes(node)
+        if kind(node) == "STR":
+            return self.texts(node.value)
+        if b"factor" in kinds:
+            labels = self.texts(about[b"levels"].value)
+            levels = pd.Categorical(labels, pd.Series(labels).dropna().unique())
+            return levels.take(np.ma.filled(node.value, 0) - 1, allow_fill=True)
+        if b"integer64" in kinds:  # the bit64 package, and so `fread`, keeps the bits of long integers in floats
+            whole = np.array(node.value, np.float64).view(np.int64)
+            return pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min)
+        values = np.ma.getdata(node.value)
+        # R's NA is a signalling NaN, on which numpy warns.
+        gaps = np.isnan(values) if values.dtype.kind == "f" else np.ma.getmaskarray(node.value)
+        values = np.where(gaps, np.nan, values) if gaps.any() else values
+        if b"Date" in kinds:
+            return self.moments(name, 86400 * np.floor(values.astype(float))).array
+        if b"POSIXct" in kinds:
+            zones = self.texts(about[b"tzone"].value) if b"tzone" in about else []
+            return self.in_zone(name, self.moments(name, values.astype(float)), zones[0] if zones else "").array
         return values
-    gaps = np.ma.getmaskarray(values)
-    values = np.asarray(values)
-    if values.dtype.kind in "OUS":
-        return _texts(values)
-    if values.dtype.kind == "f":
-        return np.where(np.isnan(values), np.nan, values)  # R's NA is a signalling NaN, on which numpy warns
-    return np.where(gaps, np.nan, values) if gaps.any() else values
 
+    def moments(self, name: str, seconds: Any) -> pd.DatetimeIndex:
+        if (beyond := (seconds < _FIRST) | (seconds >= _LAST)).any():
+            self.options.notes.warn(
+                f"Column {name!r} holds an infinite date, or one beyond the years 1 to 9999, in "
+                f"{counted(beyond.sum(), 'row')}. Those are read as missing; correct them in R if they matter."
+            )
+        return pd.DatetimeIndex(np.round(1e6 * np.where(beyond, np.nan, seconds)).astype("datetime64[us]"))
 
-def _factor(codes: Any, attributes: Any) -> Any:
-    levels = pd.Categorical(labels := _texts(attributes["levels"]), pd.Series(labels).dropna().unique())
-    return levels.take(np.ma.filled(codes, 0) - 1, allow_fill=True)
-
-
-def _date(days: Any, attributes: Any) -> Any:
-    return pd.to_datetime(_column(days), unit="D").as_unit("us").array
-
-
-def _moment(seconds: Any, attributes: Any) -> Any:
-    moments = pd.to_datetime(_column(seconds), unit="s", utc=True).as_unit("us")
-    return moments.tz_convert(str(attributes.get("tzone", [""])[0]) or "UTC").array
-
-
-def _integer64(values: Any, attributes: Any) -> Any:
-    """The bit64 package, and so `fread`, keeps the bits of long integers in a vector of floats."""
-    whole = np.array(values, np.float64).view(np.int64)
-    return pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min)
-
-
-_CLASSES = {"data.frame": _Table, "factor": _factor, "Date": _date, "POSIXct": _moment, "integer64": _integer64}
+    def in_zone(self, name: str, moments: pd.DatetimeIndex, zone: str) -> pd.DatetimeIndex:
+        universal = moments.tz_localize("UTC")
+        try:
+            return universal.tz_convert(zone or "UTC")
+        except (KeyError, ValueError, TypeError):
+            self.options.notes.warn(f"Column {name!r} is in UTC, because its time zone, {zone!r}, is unknown.")
+            return universal

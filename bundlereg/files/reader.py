@@ -13,7 +13,8 @@ from bundlereg.files.delimited import read_delimited
 from bundlereg.files.options import Options, several
 from bundlereg.files.r_objects import read_r
 from bundlereg.files.source import contents, local_path
-from bundlereg.files.stored import read_parquet, read_stata
+from bundlereg.files.stata import read_stata
+from bundlereg.files.stored import read_parquet
 from bundlereg.files.workbook import read_workbook
 
 
@@ -55,10 +56,11 @@ def read(
 
     Args:
         path: The file. Its extension gives the format.
-        encoding: The encoding of text that is not UTF-8 and has no byte-order mark, such as `"cp1252"`.
+        encoding: The encoding of text that is not UTF-8 and has no byte-order mark, such as `"cp1250"`. Without it,
+            such text is read as cp1252, with a warning.
         sep: The character between the fields of a text file.
         decimal: The decimal mark, `"."` or `","`. The other may then group thousands.
-        sheet: The sheet of a workbook, or the data frame of an .rda file: a name, or a number from 1.
+        sheet: The sheet of a workbook, or the data frame of an R file: a name, or a number from 1.
         header: The row that holds the column names, from 1, as an editor or Excel numbers it.
         skip: Rows to leave out, numbered in the same way.
         text: Columns to keep as labels, however they look.
@@ -90,6 +92,11 @@ def read(
         raise DataError(f"In {str(file)!r}: {error}") from None
     except (BundleRegError, Warning, KeyboardInterrupt, SystemExit):
         raise
+    except MemoryError:
+        raise DataError(
+            f"There is not enough memory to read {str(file)!r}. Free some, or save only the rows and columns that you "
+            "need."
+        ) from None
     except BaseException as error:  # the parsers raise any type on a damaged file, and a Rust panic is no Exception
         raise DataError(
             f"{str(file)!r} cannot be read ({type(error).__name__}: {str(error)[:200]}). It may be damaged, cut short "

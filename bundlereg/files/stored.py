@@ -1,7 +1,4 @@
-"""Files that store the type of each column: Stata and Parquet, and the steps that R's files share with them."""
-
-import io
-import warnings
+"""Files that store the type of each column: Parquet, and the steps that Stata's and R's files share with it."""
 
 import numpy as np
 import pandas as pd
@@ -29,38 +26,6 @@ def in_plain_types(frame: pd.DataFrame) -> pd.DataFrame:
         elif column.dtype.kind == "f":
             frame[name] = column.astype(float)
     return frame
-
-
-def read_stata(data: bytes, options: Options) -> pd.DataFrame:
-    """Value labels replace the numbers of a column only if every value has a label of its own."""
-    options.allow(["encoding"], "a Stata file")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", pd.errors.CategoricalConversionWarning)
-        with pd.read_stata(io.BytesIO(data), iterator=True, convert_categoricals=False) as reader:
-            frame, has_labels = reader.read(), bool(reader.value_labels())
-        for name, column in _labelled(data, list(frame) if has_labels else []).items():
-            frame[name] = column
-    # Before Stata 14 a file does not state its encoding, and pandas takes it for Latin-1.
-    recode = options.encoding if data[28:31] not in (b"118", b"119") else None
-    for name, column in frame.items():
-        if column.dtype.kind == "O":
-            if recode:
-                column = column.map(lambda text: text.encode("latin-1").decode(recode), na_action="ignore")
-            frame[name] = column.where(column != "")
-    return in_plain_types(frame)
-
-
-def _labelled(data: bytes, names: list[str]) -> dict[str, pd.Series]:
-    """Those of the columns whose values all have labels. pandas refuses them all if one repeats a label."""
-    if not names:
-        return {}
-    try:
-        frame = pd.read_stata(io.BytesIO(data), columns=names, order_categoricals=False)
-    except ValueError:
-        half = len(names) // 2
-        return _labelled(data, names[:half]) | _labelled(data, names[half:]) if half else {}
-    categories = frame.select_dtypes("category")
-    return {name: column for name, column in categories.items() if column.cat.categories.inferred_type == "string"}
 
 
 def read_parquet(data: bytes, options: Options) -> pd.DataFrame:

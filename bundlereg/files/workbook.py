@@ -1,21 +1,27 @@
 """Excel workbooks, through python-calamine."""
 
+import datetime
 import io
 import re
 import zipfile
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bundlereg.errors import DataError, listing, require_extra
-from bundlereg.files.cells import typed
-from bundlereg.files.layout import SAMPLE, by_column, find_header, is_blank, without_total
+from bundlereg.files.cells import tidy
+from bundlereg.files.layout import SAMPLE, by_column, find_header, is_blank, named
 from bundlereg.files.options import Options
 from bundlereg.files.source import require_size
+from bundlereg.files.totals import table
 
 #: The most bytes that the parts of a workbook may expand to, and the most cells that a sheet may span.
 WORKBOOK_LIMIT = 2**30
 CELL_LIMIT = 20_000_000
+
+# Excel's numbers for the days from 1927 to 2119.
+_SERIALS = 10_000, 80_000
 
 _CELL = re.compile(rb"""c\s[^<>]*?\br=["']([A-Z]+)(\d+)["'][^<>]*(?<!/)>""")
 
@@ -37,14 +43,47 @@ def read_workbook(data: bytes, options: Options) -> pd.DataFrame:
         if number >= (options.header or 1) and number not in skip and not is_blank(cells)
     ]
     place = find_header(rows[:SAMPLE], options)
-    return without_total(typed(by_column(rows[place], rows[place + 1 :], options), options, None), options)
+    columns = named(rows[place], by_column(rows[place], rows[place + 1 :]), options)
+    for name, cells in columns.items():
+        if name not in options.text and _Date in set(map(type, cells)):
+            columns[name] = _without_serials(name, cells, data, options)
+    return table(columns, options, None)
+
+
+class _Date(str):
+    """The text of a cell that the sheet holds as a date."""
+
+
+def _without_serials(name: str, cells: Any, data: bytes, options: Options) -> Any:
+    """A column of dates in which some cells have lost their format, and show as Excel's count of days."""
+    serials = [cell for cell in dict.fromkeys(cells) if not isinstance(cell, str) and tidy(cell) not in options.na]
+    if not serials or not all(_SERIALS[0] <= serial <= _SERIALS[1] for serial in serials):
+        return cells
+    zero = _day_zero(data)
+    dates = {serial: str(zero + datetime.timedelta(seconds=round(86400 * serial))) for serial in serials}
+    options.notes.warn(
+        f"Column {name!r} holds numbers among its dates, and they were read as Excel's dates: {serials[0]} as "
+        f"{dates[serials[0]][:10]}. Give the whole column one format in the sheet."
+    )
+    return np.array([dates.get(cell, cell) for cell in cells], object)
+
+
+def _day_zero(data: bytes) -> datetime.datetime:
+    """The day from which a workbook counts. Old Macs count from 1904."""
+    if data.startswith(b"PK"):
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            part = next(name for name in archive.namelist() if name.lower().endswith("workbook.xml"))
+            late = re.search(rb"""date1904=["'](1|true)""", archive.read(part)) is not None
+    else:  # the first record of type 0x22, which has two bytes
+        late = (record := re.search(rb"\x22\0\x02\0([\0\x01])\0", data)) is not None and record[1] == b"\x01"
+    return datetime.datetime(1904, 1, 1) if late else datetime.datetime(1899, 12, 30)
 
 
 def _plain(cell: Any) -> str | float:
     """A cell as text or a number. Excel holds every number as a float, so a whole one counts as an integer."""
     if type(cell) in (float, int):
         return int(cell) if abs(cell) < 10**15 and cell == int(cell) else float(cell)
-    return str(cell)
+    return _Date(cell) if isinstance(cell, datetime.date) else str(cell)
 
 
 def _only_table(book: Any, calamine: Any) -> Any:
@@ -55,14 +94,14 @@ def _only_table(book: Any, calamine: Any) -> Any:
             sheet = book.get_sheet_by_name(about.name)
             if min(sheet.height, sheet.width) > 1:
                 tables.append(about.name)
-                table = sheet
+                found = sheet
             elif sheet.height:
                 others.append(about.name)
     if len(names := tables or others) > 1:
         raise DataError(f"Several sheets hold data: {listing(map(repr, names))}. Choose one with `sheet`.")
     if not names:
         raise DataError("Every visible sheet is empty. Check the export that produced the file.")
-    return table if tables else book.get_sheet_by_name(names[0])
+    return found if tables else book.get_sheet_by_name(names[0])
 
 
 def _require_small(data: bytes) -> None:

@@ -15,6 +15,7 @@ from bundlereg.arrays import Floats, Mask
 from bundlereg.data.columns import Columns
 from bundlereg.errors import BundleRegError, DataError, FormulaError, listing, require_memory, unknown
 from bundlereg.formula.context import FUNCTIONS, Context, is_built_in
+from bundlereg.formula.labelled import recoded, with_codes
 from bundlereg.formula.terms import (
     Term,
     called,
@@ -50,6 +51,7 @@ class Matrix:
 
     def on(self, frame: pd.DataFrame) -> Floats:
         """The columns on a frame of `inputs` without gaps, unchecked."""
+        frame = recoded(frame, self.context)
         if not self.names or not len(frame):
             return np.empty((len(frame), len(self.names)))
         with _translated_errors():
@@ -107,6 +109,7 @@ def build(
     ready = ready or {}
     nodes = [syntax(factor) for factor in factors_of(terms) if factor.expr not in ready]
     inputs = tuple(dict.fromkeys(name for node in nodes for name in resolve(node, columns, context)))
+    columns, context = with_codes(nodes, columns, context)
     if not terms:
         return Matrix((), (), (), None, context), np.empty((len(columns), 0))
     if not ready and all(_is_plain(term, columns) for term in terms):
@@ -151,6 +154,7 @@ def evaluate(code: str, columns: Columns, context: Context, as_labels: bool = Fa
 
     node = expression(code)
     inputs = resolve(node, columns, context, as_labels)
+    columns, context = with_codes([node], columns, context, numbers=not as_labels)
     if isinstance(node, ast.Name) and inputs:
         return columns[node.id]
     names = {**TRANSFORMS, **context.names(), **{name: columns[name] for name in inputs}}

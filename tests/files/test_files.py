@@ -26,29 +26,6 @@ EXPECTED = pd.DataFrame(
 )
 
 
-@pytest.fixture
-def read(tmp_path):
-    def written(content, name="data.csv", **options):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return br.read(tmp_path / name, **options)
-
-    return written
-
-
-@pytest.fixture
-def book(tmp_path):
-    def written(**sheets):
-        made = pytest.importorskip("openpyxl").Workbook()
-        for name, rows in sheets.items():
-            sheet = made.create_sheet(name)
-            for row in rows:
-                sheet.append(row)
-        made.save(tmp_path / "data.xlsx")
-        return tmp_path / "data.xlsx"
-
-    return written
-
-
 def values(column):
     return [None if pd.isna(value) else value for value in column]
 
@@ -82,7 +59,7 @@ def test_an_untidy_file_reads_as_the_clean_one(read, name):
 @pytest.mark.parametrize(
     ("content", "message", "options", "expected"),
     [
-        ("a,b\nx,é\n".encode("cp1252"), "Line 2.*`encoding`", {"encoding": "cp1252"}, ["é"]),
+        ("a,b\nx,ť\n".encode("cp1250"), "Line 2.*`encoding`", {"encoding": "cp1250"}, ["ť"]),
         ("a;b\nx;1.234\n", "'1.234' in column 'b'.*decimal=", {"decimal": ","}, [1234]),
         ('a,b\nx,"1,234"\n', "decimal=", {"decimal": ","}, [1.234]),
         ("a;b\n1.5;2,5\n", "two decimal marks", {"decimal": ","}, [2.5]),

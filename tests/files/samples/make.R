@@ -12,3 +12,40 @@ note <- "not a table"
 saveRDS(sales, "sales.rds")
 save(sales, firms, note, file = "two.rda", compress = "xz")
 saveRDS(1:1e10, "sequence.rds")
+
+# One table, in each of R's ordinary ways to write text.
+plain <- data.frame(
+  region = c("NA", "EU", NA), firm = c(NA, "Nestl\u00e9", "Acme, Inc."), code = c("007", NA, "012"), none = NA,
+  price = c(1.5, NA, 1e-5), week = as.Date(c("2024-01-02", NA, "2024-03-25")), sale = c(TRUE, NA, FALSE)
+)
+write.csv(plain, "write.csv")
+write.csv2(plain, "write2.csv", row.names = FALSE)
+write.table(plain, "table.txt")
+write.table(plain, "table.tsv", sep = "\t")
+
+# `lazy` is stored as numbers, and `spelt` as the text that R makes of them.
+numbers <- c(7, NA, 1e5, 123456, 0.1 + 0.2, 1 / 3, -1e-4, 1e15, 1234567890123, NaN, -Inf, 0)
+whole <- c(1:9, NA, 123456L, -5L)
+spelt <- function(x) vapply(x, as.character, "")
+saveRDS(
+  data.frame(lazy = as.character(numbers), spelt = spelt(numbers), lazy2 = as.character(whole), spelt2 = spelt(whole)),
+  "character.rds"
+)
+
+tables <- list(firms = firms, more = list(plain, note))
+save(tables, file = "list.rda")
+saveRDS(split(firms, c("x", "y")), "list.rds")
+counts <- table(c("a", "b", NA), c(1, 2, 2), useNA = "ifany")
+model <- glm(mpg ~ wt, data = mtcars[1:5, c("mpg", "wt")])
+halve <- function(x) x / 2
+ends <- data.frame(day = as.Date("2024-01-02") + c(0.5, Inf, 2913172), at = as.POSIXct("2024-01-02", "Europe/Berlin"))
+bytes <- structure(as.raw(1:3), note = "raw")
+places <- list(as.environment("package:stats"), .BaseNamespaceEnv, compiler::cmpfun(halve))
+save(counts, model, halve, bytes, places, firms, file = "workspace.rda", compress = "xz")
+saveRDS(ends, "ends.rds")
+save(firms, bytes, file = "raw.rda", ascii = TRUE)
+
+# R on Windows marks cp1252 as Latin-1, or leaves it unmarked.
+marked <- unmarked <- "L\x92Or\xe9al \x80"
+Encoding(marked) <- "latin1"
+saveRDS(data.frame(marked, unmarked), "windows.rds", version = 2)

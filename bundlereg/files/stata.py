@@ -1,0 +1,81 @@
+"""Stata's .dta files, through pandas."""
+
+import io
+import warnings
+from collections.abc import Callable, Mapping
+
+import pandas as pd
+
+from bundlereg.files.decoding import decoded
+from bundlereg.files.labels import keep_codes
+from bundlereg.files.options import Options
+from bundlereg.files.stored import in_plain_types
+
+# Not `%ty`, which is the year itself.
+_DATES = ("%tc", "%td", "%d", "%tw", "%tm", "%tq", "%th")
+
+
+def read_stata(data: bytes, options: Options) -> pd.DataFrame:
+    """Value labels replace the numbers of a column only if every value has a label of its own."""
+    options.allow(["encoding"], "a Stata file")
+    unicode = data.startswith(b"<stata_dta>") and int(data[28:31]) >= 118
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        with pd.read_stata(io.BytesIO(data), iterator=True, convert_categoricals=False, convert_dates=False) as reader:
+            frame, sets = reader.read(), reader.value_labels()
+        formats, set_names = (
+            dict(zip(frame, (field.decode("utf-8" if unicode else "latin-1", "replace") for field in fields)))
+            for fields in _descriptors(data, frame.shape[1])
+        )
+        columns = dict(frame.items())
+        if dated := [name for name in frame if formats[name].startswith(_DATES)]:
+            columns |= pd.read_stata(io.BytesIO(data), columns=dated, convert_categoricals=False).items()
+    texts = {name: column.dropna().unique() for name, column in columns.items() if column.dtype.kind == "O"}
+    labels = {name: _labels(column, sets.get(set_names[name], {})) for name, column in columns.items()}
+    # pandas takes for Latin-1 any file from before Stata 14, and any text in a later one that is not UTF-8.
+    found = [*columns, *(t for of in texts.values() for t in of), *(t for of in labels.values() for t in of.values())]
+    spelt = _respelling(found if not unicode or any(w.category is UnicodeWarning for w in caught) else [], options)
+    codes = {name: {spelt(label): code for code, label in of.items()} for name, of in labels.items() if of}
+    for name in texts:
+        column = columns[name].map(spelt, na_action="ignore")
+        columns[name] = column.where(column != "")
+    for name, of in codes.items():
+        columns[name] = pd.Categorical.from_codes(pd.Index(of.values()).get_indexer(columns[name]), list(of))
+    frame = in_plain_types(pd.DataFrame(columns).rename(columns=spelt))
+    keep_codes(frame, {spelt(name): of for name, of in codes.items()})
+    return frame
+
+
+def _labels(column: pd.Series, labels: Mapping[int, str]) -> dict[int, str]:
+    """The labels of a column's values, in their order, or none if a value lacks one or shares it."""
+    if not labels or column.dtype.kind not in "if":
+        return {}
+    values = sorted(column.dropna().unique().tolist())
+    found = [labels.get(value, "") for value in values]
+    return dict(zip(map(int, values), found)) if all(found) and len(set(found)) == len(found) else {}
+
+
+def _respelling(texts: list[str], options: Options) -> Callable[[str], str]:
+    """What each text that was taken for Latin-1 says in the file's real encoding."""
+    raw = {text: text.encode("latin-1") for text in texts if not text.isascii() and max(text) <= "\xff"}
+    spelt = dict(zip(raw, decoded(list(raw.values()), options.encoding, options.notes)))
+    return lambda text: spelt.get(text, text)
+
+
+def _descriptors(data: bytes, count: int) -> list[list[bytes]]:
+    """Each column's display format, and the name of its set of labels. pandas offers neither."""
+    if data.startswith(b"<stata_dta>"):
+        spans = [
+            (start := data.index(b"<%s>" % tag) + len(tag) + 2, (data.index(b"</%s>" % tag, start) - start) // count)
+            for tag in (b"formats", b"value_label_names")
+        ]
+    else:
+        version = data[0]
+        name, form = 33 if version > 108 else 9, 49 if version > 113 else 12 if version > 104 else 7
+        header = (10 if version > 102 else 8) + (81 if version > 105 else 32) + (18 if version > 104 else 0)
+        start = header + count * (1 + name) + 2 * (count + 1)  # past the types, the names and the sort order
+        spans = [(start, form), (start + count * form, name)]
+    return [
+        [data[at : at + width].partition(b"\0")[0] for at in range(start, start + count * width, width)]
+        for start, width in spans
+    ]
