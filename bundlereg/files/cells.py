@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.errors import DataError, unknown
-from bundlereg.files.dates import are_dates_in_digits, as_dates
+from bundlereg.files.dates import are_dates_in_digits, as_dates, is_date
 from bundlereg.files.numbers import ERRORS, EXACT, GAPS, NUMBER, PLAIN, all_match, decimal_mark, is_number, value
 from bundlereg.files.options import Options
 
@@ -120,6 +120,8 @@ def holds_dates(cells: Any, options: Options) -> bool:
 
 
 def _dates(name: str, values: list[Any], options: Options) -> Any:
+    if not options.dates and not any(map(is_date, values[:1000])):
+        return None
     texts = [v if isinstance(v, str) else tidy(v) for v in values]
     dates = as_dates(name, [text for text in texts if text not in GAPS], options)
     return None if dates is None else dates.reindex(texts).array

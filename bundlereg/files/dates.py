@@ -32,6 +32,11 @@ def _parsed(texts: list[str], form: str) -> pd.Series:
         return pd.Series([], dtype="datetime64[us]")
 
 
+def is_date(cell: object) -> bool:
+    """Whether a cell has the shape of a date that needs no format to be given."""
+    return isinstance(cell, str) and _SHAPE.fullmatch(cell) is not None
+
+
 def _outline(text: str) -> str:
     return re.sub(r"\d+", "0", text)
 
@@ -63,7 +68,7 @@ def as_dates(name: str, texts: list[str], options: Options) -> pd.Series | None:
     parts = _by_option(name, texts, options)
     done = {text for part in parts for text in part.index}
     rest = [text for text in texts if text not in done]
-    if not parts and not any(map(_SHAPE.fullmatch, rest[:1000])):
+    if not parts and not any(map(is_date, rest)):
         return None
     shapes: dict[tuple[str, ...], list[str]] = defaultdict(list)
     for text in rest:

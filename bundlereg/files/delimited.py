@@ -48,7 +48,7 @@ def read_delimited(data: bytes, options: Options) -> pd.DataFrame:
     frame = table(columns, options, sep, mark)
     for name, column, of in zip(map(tidy, header[1]), cells, quoted):
         if name in frame and frame[name].dtype.kind == "O" and not of and column.dtype == object:
-            bare[name] = min((column == "NA").sum(), (frame[name] == "NA").sum())
+            bare[name] = (column == "NA").sum() and (frame[name] == "NA").sum()
     quoting.warn_of_na(bare, data, sep, options)
     _warn_of_rounding(data, options)
     return frame

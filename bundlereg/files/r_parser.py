@@ -1,6 +1,5 @@
 """The tree of objects in an R file, as rdata parses it. No R code is run."""
 
-import io
 import re
 import warnings
 from collections.abc import Iterator
@@ -14,9 +13,6 @@ from bundlereg.files.source import require_size
 
 _UNSUPPORTED = re.compile(r"Type \S+ not implemented|(247|248|250|252) is not a valid RObjectType")
 _REMEDY = "In R, save the data frame alone with `saveRDS()`, or write it as CSV."
-
-# R's numbers for the types that rdata lacks. The last two are bare marks: an unbound value and the base namespace.
-_WEAK, _RAW, _PACKAGE, _MARKS = 23, 24, 248, (252, 250)
 
 
 def parse(data: bytes) -> tuple[Any, str | None]:
@@ -35,52 +31,20 @@ def parse(data: bytes) -> tuple[Any, str | None]:
 
 
 def _parsed(data: bytes, parser: Any) -> Any:
-    """rdata stops at types that it lacks, and any `glm` holds one. R's usual format is then parsed again."""
+    """rdata fails on parts of a `glm` or a plot. In R's usual format, those can be passed over."""
     try:
         return parser.parse_data(data, altrep_constructor_dict=_Compact(parser))
-    except (NotImplementedError, ValueError) as error:
-        start = re.match(rb"(RDX\d\n)?X\n", data)
-        if not (start and _UNSUPPORTED.fullmatch(str(error)) and (lenient := _lenient(parser))):
+    except (NotImplementedError, ValueError, AssertionError, LookupError) as error:
+        if not (start := re.match(rb"(RDX\d\n)?X\n", data)):
             raise
-    return lenient(data[start.end() :], expand_altrep=True, altrep_constructor_dict=_Compact(parser)).parse_all()
-
-
-def _lenient(parser: Any) -> Any:
-    """A parser that reads those types as `NULL`, or None if rdata has moved the class that it extends."""
-    try:
-        from rdata.parser._xdr import ParserXDR
-    except ImportError:
-        return None
-
-    class Lenient(ParserXDR):
-        def parse_R_object(
-            self, reference_list: Any = None, bytecode_rep_list: Any = None, info_int: Any = None
-        ) -> Any:
-            known = [] if reference_list is None else reference_list
-            if info_int not in (2, 6, 21, 239, 240, 243, 244):  # in byte code, these types have no flags
-                flags = self.parse_int()
-                if flags & 0xFF in (_WEAK, _RAW, _PACKAGE, *_MARKS):
-                    return self.passed_over(flags, known)
-                self.file.seek(-4, io.SEEK_CUR)
-            return super().parse_R_object(known, bytecode_rep_list, info_int)
-
-        def passed_over(self, flags: int, known: list[Any]) -> Any:
-            null = parser.RObject(
-                parser.RObjectInfo(parser.RObjectType.NILVALUE, False, False, False, 0, 0), None, None
-            )
-            if flags & 0xFF == _RAW:
-                self.parse_string(self.parse_int())
-            if flags & 0xFF == _PACKAGE:
-                self.parse_int()
-                for _ in range(self.parse_int()):
-                    self.parse_R_object(known)
-            if flags & 0xFF in (_WEAK, _PACKAGE):
-                known.append(null)
-            if flags & 1 << 9:  # attributes
-                self.parse_R_object(known)
-            return null
-
-    return Lenient
+        try:
+            from bundlereg.files.r_skipping import Skipping
+        except ImportError:  # rdata has moved the class that it extends
+            raise error from None
+    again = Skipping(memoryview(data)[start.end() :], expand_altrep=True, altrep_constructor_dict=_Compact(parser))
+    parsed = again.parse_all()
+    again.check_complete()
+    return parsed
 
 
 def kind(node: Any) -> str:

@@ -40,7 +40,7 @@ model <- glm(mpg ~ wt, data = mtcars[1:5, c("mpg", "wt")])
 halve <- function(x) x / 2
 ends <- data.frame(day = as.Date("2024-01-02") + c(0.5, Inf, 2913172), at = as.POSIXct("2024-01-02", "Europe/Berlin"))
 bytes <- structure(as.raw(1:3), note = "raw")
-places <- list(as.environment("package:stats"), .BaseNamespaceEnv, compiler::cmpfun(halve))
+places <- list(as.environment("package:stats"), .BaseNamespaceEnv, compiler::cmpfun(function(x) lapply(x, function(y) -y)))
 save(counts, model, halve, bytes, places, firms, file = "workspace.rda", compress = "xz")
 saveRDS(ends, "ends.rds")
 save(firms, bytes, file = "raw.rda", ascii = TRUE)
