@@ -1,5 +1,7 @@
 """Large fits beside pyfixest and PyBLP, and the time to import the package."""
 
+import cProfile
+import pstats
 import subprocess
 import sys
 
@@ -9,7 +11,9 @@ from closed_form import FORMULA, nested, products, pyblp_fit
 from measure import main, report, resident_growth, timed
 
 import bundlereg as br
+from bundlereg.estimators import degeneracy, slips
 
+CHECKS = slips.review, degeneracy.refuse_identity, degeneracy.review_first_stage
 RANDOM = "price + x + v"
 RANDOM_FORMULA = "share ~ price + x + v | " + " + ".join(f"demand_instruments{k}" for k in range(8))
 
@@ -41,6 +45,15 @@ def million_rows() -> None:
     ours(data[:5000])
     ratio = resident_growth(ours) / data.memory_usage().sum()
     report("Logit, a million rows: peak memory over the columns' bytes", ratio, most=5)
+    profile = cProfile.Profile()
+    profile.runcall(ours)
+    spent = {key: entry[3] for key, entry in pstats.Stats(profile).stats.items()}
+    checks = sum(spent.get((f.__code__.co_filename, f.__code__.co_firstlineno, f.__name__), 0) for f in CHECKS)
+    report(
+        "Logit, a million rows: the checks for slips, % of the rest",
+        100 * checks / (max(spent.values()) - checks),
+        most=10,
+    )
     import pyfixest
 
     theirs = data.assign(y=np.log(odds))
