@@ -5,28 +5,19 @@ from collections import ChainMap
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from bundlereg.errors import users_frame
-
-FUNCTIONS: dict[str, Any] = {
-    "sqrt": np.sqrt,
-    "log1p": np.log1p,
-    "ifelse": np.where,
-    "pmin": np.minimum,
-    "pmax": np.maximum,
-    "as_numeric": lambda x: np.asarray(x, dtype=float),
-    "as_integer": lambda x: np.asarray(x, dtype=float).astype(int),
-}
+from bundlereg.formula.functions import FUNCTIONS, SPARE_CONSTANTS, SPARE_FUNCTIONS
 
 
-def is_built_in(name: str, *, function: bool) -> bool:
-    """Whether every formula knows this name. Python's own built-ins count only when called."""
+def is_built_in(name: str) -> bool:
+    """Whether every formula knows this name as a value."""
+    return name in ("np", "contr", "Treatment", "Sum", "Helmert", "Poly", "Diff", "float", "int", "str", "bool")
+
+
+def _built_in_function(name: str) -> Any:
     from formulaic.transforms import TRANSFORMS
 
-    if function:
-        return name in FUNCTIONS or name in TRANSFORMS or hasattr(builtins, name)
-    return name in ("np", "contr", "Treatment", "Sum", "Helmert", "Poly", "Diff", "float", "int", "str", "bool")
+    return FUNCTIONS.get(name) or TRANSFORMS.get(name) or getattr(builtins, name, None)
 
 
 class Context:
@@ -35,18 +26,32 @@ class Context:
     def __init__(self, borrowed: dict[str, Any] | None = None) -> None:
         self.borrowed = borrowed or {}
 
-    def borrow(self, name: str) -> bool:
+    def borrow(self, name: str, to_call: bool = False) -> bool:
         """Keep the caller's value of `name`. False if the caller has none."""
         if name not in self.borrowed:
             frame = users_frame()[0]
             scope = ChainMap(dict(frame.f_locals), frame.f_globals)
-            if name not in scope:
+            if name not in scope or (to_call and not callable(scope[name])):
                 return False
             self.borrowed[name] = scope[name]
         return True
 
+    def borrow_function(self, name: str) -> bool:
+        """Keep the caller's function, unless formulas have their own, as with `math.log`. False if there is none."""
+        if _built_in_function(name) is None:
+            self.borrow(name, to_call=True)
+        return self.function(name) is not None
+
+    def function(self, name: str) -> Any:
+        """What a call to this name means, or None."""
+        borrowed = self.borrowed.get(name)
+        return _built_in_function(name) or (borrowed if callable(borrowed) else SPARE_FUNCTIONS.get(name))
+
     def names(self) -> Mapping[str, Any]:
-        return FUNCTIONS | self.borrowed
+        """What the names that are neither columns nor called mean."""
+        from formulaic.transforms import TRANSFORMS
+
+        return TRANSFORMS | SPARE_CONSTANTS | self.borrowed
 
     def __reduce__(self) -> tuple[Any, ...]:
         import cloudpickle  # the standard pickle refuses lambdas, local functions and modules

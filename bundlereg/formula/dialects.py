@@ -5,6 +5,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 from bundlereg.errors import FormulaError, Notes, listing
+from bundlereg.formula import habits
 from bundlereg.formula.r_syntax import from_r
 from bundlereg.formula.spelling import split, tokens
 from bundlereg.formula.terms import Term, expression, is_intercept, parse, variables, without_intercept
@@ -46,7 +47,10 @@ def without_instruments(formula: str, price: str, columns: Collection[str]) -> t
 def _read(formula: str, price: str, columns: Collection[str], notes: Notes) -> Specification:
     if not isinstance(formula, str):
         raise FormulaError(f"The formula must be text, {_EXAMPLE}. It comes first, and the data second.")
-    share, *right = split(from_r(formula, columns, notes), "~")
+    left, *right = split(formula, "~")
+    # The left side is arithmetic throughout, as if it stood in `I()`.
+    share = from_r(f"I({left})", columns, notes)[2:-1]
+    right = [from_r(side, columns, notes) for side in right]
     if not share or not right:
         raise FormulaError(f"`{formula}` needs the share, then `~`, then the regressors, {_EXAMPLE}.")
     expression(share)
@@ -68,7 +72,7 @@ def _read(formula: str, price: str, columns: Collection[str], notes: Notes) -> S
         case [[exogenous, endogenous], [instruments]]:
             return _explicit(share, exogenous, endogenous, instruments)
         case [[exogenous, effects, endogenous], [instruments]]:
-            return replace(_explicit(share, exogenous, endogenous, instruments), absorb=_effects(effects))
+            return replace(_explicit(share, exogenous, endogenous, instruments), absorb=_effects(effects, columns))
         case [[a, b, c]]:
             raise FormulaError(
                 f"`{formula}` has three parts, which ivreg and fixest read differently. "
@@ -86,13 +90,26 @@ def _absorbed(names: Sequence[str], columns: Collection[str]) -> Effects:
     for name in names:
         if not isinstance(name, str):
             raise FormulaError(f"`absorb` takes column names, not {type(name).__name__}. Put the values in a column.")
-        effects += [(name,)] if name in columns else _effects(name)
+        if name in columns:
+            effects.append((name,))
+        else:
+            effects += _effects(from_r(name.strip().removeprefix("~"), columns, Notes.quiet()), columns)
     return tuple(effects)
 
 
-def _effects(text: str) -> Effects:
+def _effects(text: str, columns: Collection[str]) -> Effects:
     def column(word: str) -> str:
-        return (word[2:-1] if word.startswith("C(") and word.endswith(")") else word).strip("` ")
+        name = word[2:-1].strip() if word.startswith("C(") and word.endswith(")") else word
+        if name.startswith("Q(") and isinstance(quoted := expression(name), ast.Name):
+            return quoted.id
+        if habits.stata_prefix(name, columns):
+            raise FormulaError(f"Cannot absorb `{word}`. Write the column's name alone, without Stata's prefix.")
+        if name not in columns and {"*", "/", "[", "("} & {token for token, _ in tokens(name)}:
+            raise FormulaError(
+                f"Cannot absorb `{word}`. An absorbed effect is a column, or `a:b` for each pair of levels. Write "
+                "slopes as regressors, `C(a):x`, and put a name with symbols in backticks."
+            )
+        return name.strip("` ")
 
     return tuple(
         tuple(column(word) for part in split(effect, ":") for word in split(part, "^"))

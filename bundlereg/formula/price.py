@@ -9,7 +9,7 @@ from bundlereg.arrays import Floats, Ints
 from bundlereg.data.columns import Columns
 from bundlereg.errors import BundleRegError, FormulaError
 from bundlereg.formula.matrix import Matrix
-from bundlereg.formula.terms import expression, is_affine, is_smooth, names_in
+from bundlereg.formula.terms import is_affine, is_smooth, multiplier, names_in, syntax
 
 # A five-point stencil at this relative step errs by about 1e-12, below the tolerance of the Bertrand solver.
 _STEP = 1e-3
@@ -30,8 +30,8 @@ class PriceColumns:
     @property
     def remembers_data(self) -> bool:
         """Whether a term, such as `center(price)`, holds numbers taken from the prices that it was fitted on."""
-        state = self.matrix.spec.transform_state if self.matrix.spec is not None else {}
-        return any(kept and self._price in names_in(expression(code))[0] for code, kept in state.items())
+        kept = [factor for factor, state in self.matrix.states.items() if any(state.values())]
+        return any(self._price in names_in(syntax(factor))[0] for factor in kept)
 
     def slopes_if_defined(self, prices: Floats) -> Floats:
         """Every row's slopes, or NaN if the terms cannot be evaluated near these prices."""
@@ -52,7 +52,7 @@ class PriceColumns:
 
     def __call__(self, rows: Ints, prices: Floats) -> tuple[Floats, Floats]:
         """The columns and their slopes, on a last axis. NaN where a row has a gap or a term is undefined."""
-        if self.names == (self._price,):
+        if self.names == (self._price,) and multiplier(self.matrix.terms[0]) == 1:
             return prices[..., None], np.ones((*prices.shape, 1))
         if self.linear:
             level, slope = self._line

@@ -5,11 +5,19 @@ import copy
 import keyword
 from collections.abc import Collection
 
-from bundlereg.errors import Notes
-from bundlereg.formula.spelling import CLOSING, tokens
+from bundlereg.errors import FormulaError, Notes
+from bundlereg.formula import algebra, habits
+from bundlereg.formula.spelling import CLOSING, is_plain_name, tokens
 from bundlereg.formula.terms import expression, source
 
-_R_FUNCTIONS = {"factor": "C", "as.factor": "C", "as.numeric": "as_numeric", "as.integer": "as_integer"}
+_R_FUNCTIONS = {
+    "factor": "C",
+    "as.factor": "C",
+    "as.numeric": "as_numeric",
+    "as.integer": "as_integer",
+    "as.double": "as_numeric",
+    "is.na": "is_na",
+}
 _R_CONSTANTS = {"TRUE": "True", "FALSE": "False"}
 
 
@@ -20,6 +28,7 @@ def from_r(text: str, columns: Collection[str], notes: Notes) -> str:
     words = [token for token, _ in tokens(text)]
     visible = [k for k, word in enumerate(words) if not word.isspace()]
     in_code = [False]  # whether each open bracket holds Python code, as opposed to formula algebra
+    _refuse_foreign([words[k] for k in visible], columns)
     before, opened = "", 0
     for place, k in enumerate(visible):
         word = words[k]
@@ -27,27 +36,57 @@ def from_r(text: str, columns: Collection[str], notes: Notes) -> str:
         follows_name = before[-1:].isalnum() or before[-1:] in ("_", "`")
         if word in CLOSING:
             opened = opened if in_code[-1] else k
+            if follows_name and word == "(" and not keyword.iskeyword(before) and words[k - 1].isspace():
+                words[k - 1] = ""
             in_code.append(in_code[-1] or word == "{" or follows_name)
         elif word in CLOSING.values():
             if in_code.pop() and not in_code[-1] and {"&", "|", "!", "and", "or", "not"} & set(words[opened:k]):
                 words[opened + 1 : k] = [_with_r_logic(words[opened + 1 : k]), *[""] * (k - opened - 2)]
         elif word in ("^", "**") and in_code[-1]:
             words[k] = "**"
-        elif word in ("^", "**") and follows_name and after[:1].isdigit():
-            notes.warn(
-                f"In a formula, `{before}{word}{after}` means just `{before}`, as in R. "
-                f"Write `I({before}{word}{after})` for the power."
-            )
+        elif word == "%in%" and in_code[-1]:
+            words[k] = " in "
+        elif word == "L" and words[k - 1].isdigit() and in_code[-1]:
+            words[k] = ""
         elif after == "(" and word in _R_FUNCTIONS:
             words[k] = _R_FUNCTIONS[word]
         elif word in _R_CONSTANTS and word not in columns:
             words[k] = _R_CONSTANTS[word]
-        elif word in columns and word[0].isalpha() and "." in word and after != "(":
+        elif (
+            word in columns
+            and word[0].isalpha()
+            and not (is_plain_name(word) or keyword.iskeyword(word) or after == "(")
+        ):
             words[k] = f"`{word}`"
         elif keyword.iskeyword(word.strip("`")) and word.strip("`") in columns and in_code[-1]:
             words[k] = f"Q({word.strip('`')!r})"
         before = word
-    return "".join(" " if word.isspace() else word for word in words)
+    translated = "".join(" " if word.isspace() else word for word in words)
+    _warn_of_idle_powers(translated, notes)
+    return translated
+
+
+def _refuse_foreign(words: list[str], columns: Collection[str]) -> None:
+    for word, after in zip(words, [*words[1:], ""]):
+        remedy = habits.SIGNS.get(word)
+        if after == "(" and "." in word:
+            remedy = habits.FUNCTIONS.get(word)
+        if remedy:
+            raise FormulaError(f"A formula cannot hold `{word}`. {remedy}")
+
+
+def _warn_of_idle_powers(text: str, notes: Notes) -> None:
+    """Warn of `x^2`, `log(x)^2`, `x:x` and `x * x`, in which a factor is crossed with itself."""
+    words = ["", "", "", *algebra.words_of(text), ""]
+    for k in range(3, len(words) - 1):
+        bracketed = words[k - 3] + words[k - 1] == "()"
+        before, word, after = words[k - 1 - bracketed], words[k], words[k + 1]
+        power = after if word in ("^", "**") else "2" if word in (":", "*") and after == before else ""
+        if power.isdigit() and before != ")":
+            notes.warn(
+                f"In a formula, `{before}{word}{after}` means just `{before}`, as in R. "
+                f"Write `I({before}^{power})` for the power."
+            )
 
 
 def _with_r_logic(words: list[str]) -> str:

@@ -64,7 +64,8 @@ def terms_of(text: Any, argument: str, columns: Columns, notes: Notes) -> tuple[
     parts = as_list(text)
     if not all(isinstance(part, str) for part in parts):
         raise FormulaError(f"`{argument}` takes terms as text, such as '1 + price + C(brand)', not {text!r}.")
-    terms = parse(" + ".join(["0", *(from_r(part, columns.names, notes) for part in parts)]), as_written=True)
+    sums = [from_r(part.strip().removeprefix("~"), columns.names, notes) for part in parts]
+    terms = parse(" + ".join(["0", *sums]), as_written=True)
     return tuple(parse("1")[0] if str(term) == "Intercept" and "Intercept" not in columns else term for term in terms)
 
 

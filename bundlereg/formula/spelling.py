@@ -1,13 +1,15 @@
 """Formula text: its tokens, and splitting it at the top level."""
 
+import keyword
 import re
+import unicodedata
 from collections.abc import Iterator
 
 from bundlereg.errors import FormulaError
 
 _TOKEN = re.compile(
     r"""`[^`]*` | "(?:\\.|[^"\\])*" | '(?:\\.|[^'\\])*'
-    | \d+\.?\d*(?:[eE][-+]?\d+)? | [^\W\d][\w.]* | \*\* | \s+ | .""",
+    | \d+\.?\d*(?:[eE][-+]?\d+)? | [^\W\d][\w.]* | \*\* | %in% | %/% | %% | && | \|\| | :: | ~= | \s+ | .""",
     re.VERBOSE | re.DOTALL,
 )
 CLOSING = {"(": ")", "[": "]", "{": "}"}
@@ -26,6 +28,11 @@ def tokens(text: str) -> Iterator[tuple[str, int]]:
             opened.append(token)
     if opened:
         raise FormulaError(f"The bracket {opened[-1]} is never closed in `{text}`. Check the brackets.")
+
+
+def is_plain_name(name: str) -> bool:
+    """Whether Python reads the name as it stands. It would turn the micro sign of `µg` into a Greek letter."""
+    return name.isidentifier() and not keyword.iskeyword(name) and unicodedata.is_normalized("NFKC", name)
 
 
 def split(text: str, separator: str) -> list[str]:

@@ -18,7 +18,7 @@ from bundlereg.formula.context import Context
 from bundlereg.formula.matrix import Matrix
 from bundlereg.formula.r_syntax import from_r
 from bundlereg.formula.spelling import tokens
-from bundlereg.formula.terms import called, expression, factors_of, names_in, parse, source, syntax
+from bundlereg.formula.terms import called, expression, factors_of, is_number, names_in, parse, source, syntax
 
 FUNCTIONS = ("same", "both", "either", "total", "distance", "units")
 
@@ -59,7 +59,10 @@ class MemberCalls:
         if function == "units":
             return real.sum(axis=1)
         code = source(call.args[0])
-        values = pd.Series(matrix.evaluate(code, table.columns, self.context, as_labels=function == "same"))
+        found = matrix.evaluate(code, table.columns, self.context, as_labels=function == "same")
+        if np.ndim(found) > 1 or isinstance(found, dict):
+            raise FormulaError(f"`{text}` takes one column, and `{code}` makes several. Write a term for each.")
+        values = pd.Series(found)
         if len(values) != len(table) or values.hasnans:
             raise DataError(
                 f"`{text}` needs a value for every product. Fill the gaps, with 0 or False where it does not apply."
@@ -91,7 +94,7 @@ class Synergy:
         if not isinstance(text, str):
             raise FormulaError(f"`synergy` must be a formula, such as '1 + same(brand)', not {text!r}.")
         terms = parse(from_r(text, table.columns.names, notes))
-        factors = [factor for factor in factors_of(terms) if factor.eval_method.value != "literal"]
+        factors = [factor for factor in factors_of(terms) if not is_number(factor)]
         calls, nodes = _extract([syntax(factor) for factor in factors], context)
         plain = {
             factor: type(factor)(node.id, eval_method="lookup")

@@ -1,13 +1,16 @@
 """Terms and factors: parsing them, and reading off what they refer to."""
 
 import ast
+import copy
+import math
 import re
 from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any, TypeAlias
 
 from bundlereg.errors import FormulaError
-from bundlereg.formula.spelling import tokens
+from bundlereg.formula import algebra
+from bundlereg.formula.spelling import is_plain_name, tokens
 
 #: formulaic's `Term` (a product of factors) and `Factor`, which stay inside this layer.
 Term: TypeAlias = Any
@@ -15,6 +18,10 @@ Factor: TypeAlias = Any
 
 _PLAIN_SUM = re.compile(r"\s*(0|1|[A-Za-z_]\w*)\s*(\+\s*(1|[A-Za-z_]\w*)\s*)*")
 _AFFINE_FUNCTIONS = ("I", "center", "scale", "standardize", "as_numeric")
+_STEP_FUNCTIONS = (
+    "C", "as_integer", "round", "rint", "floor", "ceil", "ceiling", "trunc", "sign", "cut", "qcut", "digitize", "isin",
+    "between",
+)  # fmt: skip
 
 
 def parse(text: str, as_written: bool = False) -> tuple[Term, ...]:
@@ -22,7 +29,6 @@ def parse(text: str, as_written: bool = False) -> tuple[Term, ...]:
 
     Interactions come last, unless `as_written`.
     """
-    import formulaic
     from formulaic.parser import types
 
     # A plain sum of names, which is most formulas, does not need the general parser.
@@ -31,17 +37,8 @@ def parse(text: str, as_written: bool = False) -> tuple[Term, ...]:
         names = names[1:] if names[0] == "0" else ["1", *names]
         names = list(dict.fromkeys(names if as_written else sorted(names, key="1".__ne__)))
         return tuple(types.Term([types.Factor(n, eval_method="literal" if n == "1" else "lookup")]) for n in names)
-    try:
-        parsed = formulaic.Formula(text, _ordering="none" if as_written else "degree")
-    except Exception as error:  # formulaic lets SyntaxError, IndexError and others through
-        reason = str(error).split("\n")[0]
-        raise FormulaError(f"Cannot read `{text}`: {reason} A formula looks like `share ~ price + x | z`.") from None
-    if not isinstance(parsed, formulaic.SimpleFormula):
-        raise FormulaError(f"`{text}` must be a sum of terms, without `~` or `|` inside it.")
-    for term in parsed:
-        for factor in term.factors:
-            syntax(factor)
-    return tuple(parsed)
+    parsed = algebra.expand(text)
+    return tuple(parsed if as_written else sorted(parsed, key=lambda term: term.degree))
 
 
 def is_intercept(term: Term) -> bool:
@@ -54,6 +51,15 @@ def without_intercept(terms: Iterable[Term]) -> tuple[Term, ...]:
 
 def factors_of(terms: Iterable[Term]) -> list[Factor]:
     return list(dict.fromkeys(factor for term in terms for factor in term.factors))
+
+
+def is_number(factor: Factor) -> bool:
+    return factor.eval_method.value == "literal"
+
+
+def multiplier(term: Term) -> float:
+    """The product of the numbers in a term: 2 for `2:price`."""
+    return math.prod(float(factor.expr) for factor in term.factors if is_number(factor))
 
 
 def syntax(factor: Factor) -> ast.expr:
@@ -74,7 +80,7 @@ def expression(code: str) -> ast.expr:
     text = "".join(f" Q({word[1:-1]!r}) " if word[0] == "`" else word for word, _ in tokens(code))
     try:
         return Unquote().visit(ast.parse(text.strip(), mode="eval")).body
-    except (SyntaxError, ValueError):
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise FormulaError(
             f"`{code}` is not a valid expression. Put a column name with spaces or symbols in backticks."
         ) from None
@@ -82,12 +88,9 @@ def expression(code: str) -> ast.expr:
 
 def source(node: ast.expr) -> str:
     """Formula text for an expression: the reverse of `expression`."""
-    import copy
-    import keyword
-
     node = copy.deepcopy(node)
     for name in ast.walk(node):
-        if isinstance(name, ast.Name) and (not name.id.isidentifier() or keyword.iskeyword(name.id)):
+        if isinstance(name, ast.Name) and not is_plain_name(name.id):
             name.id = f"Q({name.id!r})"
     return ast.unparse(node)
 
@@ -119,13 +122,18 @@ def is_affine(term: Term, column: str) -> bool:
 
 def is_smooth(term: Term, column: str) -> bool:
     """False if the term compares `column` with something, rounds it, or treats it as categorical."""
-    steps = ("C", "as_integer", "round", "floor", "ceil", "cut", "qcut", "digitize")
     return not any(
-        (isinstance(node, ast.Compare) or (isinstance(node, ast.Call) and source(node.func).split(".")[-1] in steps))
-        and column in names_in(node)[0]
-        for factor in term.factors
-        for node in ast.walk(syntax(factor))
+        _is_step(node) and column in names_in(node)[0] for factor in term.factors for node in ast.walk(syntax(factor))
     )
+
+
+def _is_step(node: ast.AST) -> bool:
+    match node:
+        case ast.Call(function):
+            return source(function).split(".")[-1] in _STEP_FUNCTIONS
+        case ast.BinOp(op=ast.FloorDiv() | ast.Mod() | ast.BitAnd() | ast.BitOr()):
+            return True
+    return isinstance(node, ast.Compare)
 
 
 def _degree(node: ast.expr, column: str) -> int:
