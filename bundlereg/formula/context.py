@@ -14,7 +14,7 @@ def is_built_in(name: str) -> bool:
     return name in ("np", "contr", "Treatment", "Sum", "Helmert", "Poly", "Diff", "float", "int", "str", "bool")
 
 
-def _built_in_function(name: str) -> Any:
+def built_in_function(name: str) -> Any:
     from formulaic.transforms import TRANSFORMS
 
     return FUNCTIONS.get(name) or TRANSFORMS.get(name) or getattr(builtins, name, None)
@@ -38,14 +38,14 @@ class Context:
 
     def borrow_function(self, name: str) -> bool:
         """Keep the caller's function, unless formulas have their own, as with `math.log`. False if there is none."""
-        if _built_in_function(name) is None:
+        if built_in_function(name) is None:
             self.borrow(name, to_call=True)
         return self.function(name) is not None
 
     def function(self, name: str) -> Any:
         """What a call to this name means, or None."""
         borrowed = self.borrowed.get(name)
-        return _built_in_function(name) or (borrowed if callable(borrowed) else SPARE_FUNCTIONS.get(name))
+        return built_in_function(name) or (borrowed if callable(borrowed) else SPARE_FUNCTIONS.get(name))
 
     def names(self) -> Mapping[str, Any]:
         """What the names that are neither columns nor called mean."""

@@ -108,7 +108,7 @@ def build(
     """Evaluate the instruments and effects. `missing` says whether a gap drops an `eligible` row or raises."""
     table, recipe, terms = regressors.table, regressors.recipe, specification.regressors
     columns, absorb = table.columns, specification.absorb
-    listed, ready = Builders(table, context, neighbour_sums).expand(specification.instruments)
+    listed, ready = Builders(table, context, neighbour_sums, notes).expand(specification.instruments)
     spanned = bool(absorb) or any(is_intercept(term) and term not in specification.endogenous for term in terms)
     if spanned and listed:
         listed = [*parse("1"), *without_intercept(listed)]
@@ -116,6 +116,8 @@ def build(
     kept = slice(1 if spanned else 0, None)
     z, instrument_names = z[:, kept], excluded.names[kept]
 
+    for text in recipe.cautions:
+        notes.warn(text)
     price = table.roles.price
     if any(price in variables([term]) for term in specification.endogenous):
         for term in specification.instruments:

@@ -85,6 +85,8 @@ class _Route(ast.NodeTransformer):
             return _operation("among", [sign is ast.In], self.visit(node.left), self.visit(right))
         if sign in _ORDER:
             return _operation("order", [_ORDER[sign]], self.visit(node.left), self.visit(right))
+        if sign in (ast.Eq, ast.NotEq):
+            return _operation("equal", [sign is ast.Eq], self.visit(node.left), self.visit(right))
         return self.generic_visit(node)
 
 
@@ -150,6 +152,16 @@ class _Operations:
 
     def order(self, name: str, left: Any, right: Any) -> Any:
         return getattr(operator, name)(*_alike(left, right))
+
+    def equal(self, wanted: bool, left: Any, right: Any) -> Any:
+        if self.fitting:
+            kinds = {pd.api.types.infer_dtype(np.ravel(np.asarray(side, object))[:1000]) for side in (left, right)}
+            if "string" in kinds and kinds & {"integer", "floating"}:
+                raise FormulaError(
+                    f"`{self.code}` compares text with a number, and the two are never equal. Put quotes round a "
+                    "label, and none round a number."
+                )
+        return left == right if wanted else left != right
 
     def among(self, wanted: bool, values: Any, choices: Any) -> Any:
         if not isinstance(values, pd.Series | np.ndarray):

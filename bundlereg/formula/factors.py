@@ -15,6 +15,7 @@ from bundlereg.formula import habits
 from bundlereg.formula.context import Context, is_built_in
 from bundlereg.formula.evaluation import State, value_of
 from bundlereg.formula.functions import FUNCTIONS, SPARE_CONSTANTS, in_days, is_dummies, kind_of
+from bundlereg.formula.labelled import with_codes
 from bundlereg.formula.terms import Factor, called, expression, names_in, source, syntax
 
 _TESTS_FOR_GAPS = ("is_na", "isna", "isnull", "notna", "notnull", "isnan", "fillna", "nan_to_num")
@@ -69,6 +70,7 @@ def evaluate(code: str, columns: Columns, context: Context, as_labels: bool = Fa
     """The value of one expression on all rows, gaps included. `as_labels` allows text that looks like numbers."""
     node = expression(code)
     inputs = resolve(node, columns, context, as_labels)
+    columns, context = with_codes([node], columns, context, numbers=not as_labels)
     if isinstance(node, ast.Name):
         return columns[node.id]
     with translated_errors(code):

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from bundlereg.arrays import Floats
-from bundlereg.data.columns import as_list
+from bundlereg.data.columns import as_list, factorize
 from bundlereg.data.groups import BATCH_BUDGET, Groups
 from bundlereg.data.table import Table
-from bundlereg.errors import FormulaError, require_choice
+from bundlereg.errors import FormulaError, Notes, require_choice
 from bundlereg.formula import matrix
 from bundlereg.formula.context import Context
-from bundlereg.formula.terms import Term, called, factors_of, parse, source, syntax
+from bundlereg.formula.terms import Term, called, factors_of, names_in, parse, source, syntax
 
 #: Maps columns to their sums over each product's neighbours, once for each named share term of a model.
 NeighbourSums = Callable[[Floats], dict[str, Floats]]
@@ -34,6 +34,7 @@ class Builders:
     table: Table
     context: Context
     neighbour_sums: NeighbourSums
+    notes: Notes
 
     def expand(self, terms: Sequence[Term]) -> tuple[list[Term], dict[str, Named]]:
         """The terms with each builder call turned into a name, and the columns that those names stand for."""
@@ -96,6 +97,11 @@ class Builders:
         x: Named = {}
         for argument in node.args:
             code = source(argument)
+            if isinstance(argument, ast.BinOp) and isinstance(argument.op, ast.Add) and len(names_in(argument)[0]) > 1:
+                self.notes.warn(
+                    f"`{source(node)}` uses the one column `{code}`. For several, put commas between them; for the "
+                    f"sum, write `I({code})`."
+                )
             terms = parse("0 + " + (f"`{argument.id}`" if isinstance(argument, ast.Name) else f"{{{code}}}"))
             made, values = matrix.build(terms, columns, self.context)
             x |= dict(zip(made.names, values.T))
@@ -104,6 +110,11 @@ class Builders:
         if not set(options) <= set(allowed) or (not x and node.func.id in ("differentiation", "hausman")):
             usage = ", ".join(["x, ...", *(f"{name}=..." for name in allowed)])
             raise FormulaError(f"Cannot read `{text}`. Write `{node.func.id}({usage})`.")
+        if node.func.id == "hausman" and len(node.args) > 1 and "by" not in options:
+            last = self.table.columns[node.args[-1].id] if isinstance(node.args[-1], ast.Name) else None
+            markets = self.table.markets.groups
+            if last is not None and (factorize(last)[0] == factorize(last)[0][markets.first][markets.codes]).all():
+                self.notes.warn(f"`{text}` averages `{last.name}` too. To average within it, write `by={last.name}`.")
         return builder(x, **options)
 
     def _option(self, node: ast.expr) -> Any:

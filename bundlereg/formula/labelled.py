@@ -9,7 +9,7 @@ import pandas as pd
 from bundlereg.data.columns import Columns
 from bundlereg.errors import DataError, FormulaError, listing
 from bundlereg.files.labels import Codes, as_codes, codes_of
-from bundlereg.formula.context import Context, is_built_in
+from bundlereg.formula.context import Context, built_in_function
 from bundlereg.formula.terms import called, source
 
 
@@ -83,7 +83,7 @@ def _uses(node: ast.AST, use: str) -> Iterator[tuple[str, str]]:
             inner = "label" if any(map(_has_text, [*arguments[1:], *node.keywords])) else "either"
             inner = use if called(node) == "I" else inner
         case ast.Call(function, arguments, _):
-            known = is_built_in(called(node) or "", function=True) or source(function).startswith("np.")
+            known = built_in_function(called(node) or "") is not None or source(function).startswith("np.")
             texts = any(isinstance(part, ast.List | ast.Tuple) and _has_text(part) for part in arguments)
             inner = "number" if known and not texts else "label"
         case ast.BinOp(left, _, right):

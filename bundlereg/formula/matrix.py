@@ -16,6 +16,7 @@ from bundlereg.formula.context import Context
 from bundlereg.formula.evaluation import State
 from bundlereg.formula.factors import evaluate, resolve, translated_errors
 from bundlereg.formula.functions import is_dummies, kind_of
+from bundlereg.formula.labelled import recoded, with_codes
 from bundlereg.formula.terms import (
     Factor,
     Term,
@@ -56,6 +57,7 @@ class Matrix:
 
     def on(self, frame: pd.DataFrame) -> Floats:
         """The columns on a frame of `inputs` without gaps, unchecked."""
+        frame = recoded(frame, self.context)
         if not self.names or not len(frame):
             return np.empty((len(frame), len(self.names)))
         values = factors.values_of(self.states, frame, self.context, fitting=False)
@@ -115,6 +117,7 @@ def build(
     states: dict[Factor, State] = {factor: {} for factor in _factors(terms) if factor.expr not in ready}
     nodes = [syntax(factor) for factor in states]
     inputs = tuple(dict.fromkeys(name for node in nodes for name in resolve(node, columns, context)))
+    columns, context = with_codes(nodes, columns, context)
     if not terms:
         return Matrix((), (), (), None, context), np.empty((len(columns), 0))
     if not ready and all(_is_plain(term, columns) for term in terms):

@@ -200,3 +200,22 @@ def test_a_summary_is_headed_by_its_warnings(case):
     place = 1 + next(k for k, note in enumerate(res.notes) if "does not fall with price" in note)
     assert f"at odds with the theory [{place}]" in next(iter(res.summary().facts.values()))
     assert "Warning" not in BY_NAME["logit"].model().fit().summary().facts
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("share ~ price | blp(sugar + z0)", "put commas between them"),
+        ("share ~ price | hausman(price, quarter)", "write `by=quarter`"),
+        ("share ~ price:soggy", "is zero where `soggy` is false"),
+    ],
+)
+def test_terms_that_are_easily_misread_warn(nevo, formula, message):
+    with pytest.warns(br.DataWarning, match=message):
+        br.Logit(formula, nevo.assign(soggy=nevo.mushy == 1))
+
+
+@pytest.mark.parametrize("term", ["I(region == 1)", "I(2 != region)", "I(text == 1971)", "I(year == '1971')"])
+def test_text_is_not_compared_with_a_number(cars, term):
+    with pytest.raises(br.FormulaError, match="text with a number"):
+        br.Logit(f"share ~ price + {term}", cars.assign(text=cars.year.astype(str)), market="year")

@@ -79,6 +79,8 @@ def _term(text: str, table: Table) -> NestTerm:
     def columns(inside: str) -> tuple[str, ...]:
         names = [inside] if inside in table.columns else [name.strip("`'\" ") for name in split(inside, ":")]
         for name in names:
+            if name not in table.columns and re.search(r"[*^#/|,]", name):
+                raise FormulaError(f"Cannot read the nest term `{text}`. {_USAGE}")
             table.columns[name]
             if name == table.roles.price:
                 raise FormulaError(f"`{text}` nests by price, so the nests would move with it. Use a characteristic.")
