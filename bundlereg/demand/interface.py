@@ -57,6 +57,7 @@ class Response:
     `sensitivity` is the utility that a good's buyers lose per unit of its price, which sets the scale of a price step.
     `surplus` is in money, and NaN where price does not enter with one slope per consumer.
     `start` speeds up the next call at nearby prices.
+    `surcharge_slopes` is the Jacobian of `DemandSystem.sellers_surcharges`, or None where there are none.
     """
 
     quantities: Floats
@@ -64,6 +65,7 @@ class Response:
     sensitivity: Floats
     surplus: Floats
     start: Floats | None = None
+    surcharge_slopes: Jacobian | None = None
 
 
 class Demand(Protocol):
@@ -172,6 +174,14 @@ class DemandSystem(ABC):
     def surcharges(self, prices: Floats, markets: Ints) -> Floats:
         """By market, what a consumer pays beyond the prices of the goods that she buys; negative for a discount."""
         return np.zeros(self.goods.markets.count)
+
+    def sold_by(self, firm: Ints) -> "DemandSystem":
+        """The same demand, where a firm that sells all the goods of a basket has its surcharge. `firm` is by good."""
+        return self
+
+    def sellers_surcharges(self, prices: Floats, markets: Ints) -> Floats:
+        """By good, its part of the `surcharges` that `sold_by` gave to firms, tax included."""
+        return np.zeros(len(prices))
 
     def bundle_sales(self, prices: Floats, markets: Ints) -> BundleSales:
         """The bundles at the given prices of the goods. Shares are NaN outside `markets`."""

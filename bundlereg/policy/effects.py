@@ -28,7 +28,7 @@ def effects(outcome: Outcome, policy: Policy) -> pd.DataFrame:
     if policy.pricing is not None:
         # Listed prices leave out new bundles, and hide that consumers move between sizes.
         rows["price paid per unit", ALL] = before.paid_per_unit(solved), after.paid_per_unit(solved)
-    for measure, amounts in (("quantity", lambda side: side.units), ("profit", lambda side: side.amount(side.margin))):
+    for measure, amounts in (("quantity", lambda side: side.units), ("profit", lambda side: side.profit)):
         for name, firms in groups.items():
             first, second = (amounts(side)[solved[side.market] & firms[side.firm]].sum() for side in (before, after))
             rows[measure, name] = first, second

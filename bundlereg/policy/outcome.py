@@ -22,7 +22,8 @@ class Side:
     """The markets before or after a change. `market_of` maps the table's markets to those of the estimation data.
 
     By good: `firm`, the consumers' `price`, `cost`, `margin`, `tax` per unit, and `sales` per consumer.
-    `working_price` has a stand-in for a price that is unknown.
+    `working_price` has a stand-in for a price that is unknown. `surcharge` is the good's part, per consumer, of the
+    surcharges on baskets that its firm sells whole: negative for discounts, and taxed at the good's `rate`.
     By row of the table: `share` and `quantity`. By market of the table: `surplus` per consumer.
     """
 
@@ -36,6 +37,8 @@ class Side:
     margin: Floats
     tax: Floats
     sales: Floats
+    surcharge: Floats
+    rate: Floats
     share: Floats
     quantity: Floats
     surplus: Floats
@@ -49,6 +52,19 @@ class Side:
         """A per-unit amount times each good's sales in the whole market."""
         goods = self.system.goods
         return np.where(goods.absent, 0, per_good) * self.sales * self.table.market_size[goods.markets.codes]
+
+    @property
+    def revenue(self) -> Floats:
+        """What each good brings its firm in the whole market, after tax and the firm's own discounts."""
+        return self.amount(self.price - self.tax) + self._net_surcharge
+
+    @property
+    def profit(self) -> Floats:
+        return self.amount(self.margin) + self._net_surcharge
+
+    @property
+    def _net_surcharge(self) -> Floats:
+        return self.surcharge / (1 + self.rate) * self.table.market_size[self.system.goods.markets.codes]
 
     @property
     def pack(self) -> Floats:
@@ -95,9 +111,9 @@ class Side:
         total = sum_by(market, units, count)
         return {
             "consumer_surplus": surplus,
-            "profit": sum_by(self.market, self.amount(self.margin), count),
+            "profit": sum_by(self.market, self.profit, count),
             "hhi": 1e4 * sum_by(market, units**2, count) / np.where(total > 0, total, 1) ** 2,
-            "tax_revenue": sum_by(self.market, self.amount(self.tax), count),
+            "tax_revenue": sum_by(self.market, self.amount(self.tax) + self.rate * self._net_surcharge, count),
         }
 
 
@@ -132,6 +148,8 @@ def play(economy: Economy, policy: Policy, workers: Workers, notes: Notes) -> Ou
         base.margins,
         np.zeros(len(cost)),
         base.quantities,
+        old.sold_by(firm).sellers_surcharges(old.goods.working_price, policy.markets),
+        np.zeros(len(cost)),
         share,
         quantity,
         base.surplus,
@@ -160,6 +178,8 @@ def play(economy: Economy, policy: Policy, workers: Workers, notes: Notes) -> Ou
         past.margin + (producer_price - past.price) - (supply.cost - past.cost),
         found.prices - producer_price,
         found.quantities,
+        system.sold_by(supply.firm).sellers_surcharges(found.prices, markets),
+        supply.rate,
         share,
         quantity,
         found.surplus,

@@ -132,8 +132,8 @@ class Counterfactual(Tabulated):
         outcome, count = self._outcome, len(self._policy.firms)
         amounts: dict[str, Callable[[Side], Floats]] = {
             "quantity": lambda side: side.units,
-            "revenue": lambda side: side.amount(side.price - side.tax),
-            "profit": lambda side: side.amount(side.margin),
+            "revenue": lambda side: side.revenue,
+            "profit": lambda side: side.profit,
         }
         columns, active = {}, np.zeros(count, bool)
         for name, amount in amounts.items():

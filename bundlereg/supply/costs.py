@@ -7,7 +7,7 @@ import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask, sum_by
 from bundlereg.data.groups import Batch
-from bundlereg.demand.interface import Demand, DemandSystem, Goods, Ownership
+from bundlereg.demand.interface import Demand, DemandSystem, Goods
 from bundlereg.parallel import SERIAL, Workers
 from bundlereg.supply.game import Game, some_markets
 from bundlereg.supply.second_order import is_maximum
@@ -44,8 +44,10 @@ def baseline(
     """Evaluate demand at the goods' prices. Given each good's `firm`, also solve the first-order conditions for
     the margins.
 
-    They are q_j + sum over k of O_jk (p_k - c_k) dq_k/dp_j = 0.
+    They are q_j + sum over k of O_jk [(p_k - c_k) dq_k/dp_j + de_k/dp_j] = 0, where e_k is the good's part of the
+    surcharges that its seller collects.
     """
+    system = system if firm is None else system.sold_by(firm)
     prices = system.goods.working_price
     by_good, surplus = np.full((4, len(prices)), np.nan), np.full(system.goods.markets.count, np.nan)
     optimal = np.ones(len(surplus), bool)
@@ -85,8 +87,10 @@ def _evaluate(conduct: float, task: tuple[Demand, Mask, Floats, Ints | None]) ->
         response = demand.respond(prices)
         margins, optimal = np.full(prices.shape, np.nan), np.ones(len(prices), bool)
         if firm is not None:
-            margins = response.jacobian.internalised(Ownership(firm, conduct)).solve(-response.quantities, sold)
-            game = Game(demand, firm, conduct, prices - margins, 0 * prices, 0 * prices, sold)
+            game = Game(demand, firm, conduct, prices, 0 * prices, 0 * prices, sold)
+            # The conditions are linear in the margins, so one step from margins of zero meets them.
+            margins = game.given(prices, response).step
+            game = replace(game, cost=prices - margins)
             here = game.given(prices, response)
             margins[here.residual > 1e-6] = np.nan
             if (flat := np.flatnonzero(here.residual <= 1e-6)).size:

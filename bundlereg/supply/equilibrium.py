@@ -31,7 +31,7 @@ class Supply:
 
 def equilibrium(system: DemandSystem, supply: Supply, markets: Ints | None, workers: Workers = SERIAL) -> Equilibrium:
     """Prices and quantities by good, and surplus by market. They are NaN in markets not asked for or not solved."""
-    goods = system.goods
+    system, goods = system.sold_by(supply.firm), system.goods
     movable = goods.sold
     if goods.tied is not None:
         movable = (movable & ~goods.tied) | (np.bincount(goods.single, movable & goods.tied, len(movable)) > 0)

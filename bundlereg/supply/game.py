@@ -65,6 +65,8 @@ class Game:
         matrix = response.jacobian.internalised(self._ownership)
         margins = (prices - self.tax) / (1 + self.rate) - self.cost
         marginal_profit = response.quantities / (1 + self.rate) + matrix.times(margins)
+        if response.surcharge_slopes is not None:
+            marginal_profit += response.surcharge_slopes.internalised(self._ownership).times(1 / (1 + self.rate))
         exposure, sensitivity = response.quantities, response.sensitivity
         if ties is not None:
             # The chain rule, with unit counts. Equation 53 of Iaria and Wang (2022) prints indicators instead.

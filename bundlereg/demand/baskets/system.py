@@ -4,6 +4,7 @@ A basket's entry is bought either as one priced pack or as so many single units.
 times the product's utility at the price per unit, and the basket's net synergy is added to the entries' sum.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -27,19 +28,23 @@ _SMALLEST_SHARE = 1e-260
 class Offer:
     """Baskets with their utilities and prices.
 
-    By entry: the `good` it is bought as, of `pack` units, and the product's `utility`, `characteristics` and lambda.
-    By basket: the net `synergy`, the `surcharge` over the sum of its goods' prices, and its audience's `weight`.
+    By entry: the `good` it is bought as, of `pack` units, its `portion` of the basket's value, and the product's
+    `utility`, `characteristics` and lambda.
+    By basket: the net `synergy`, the `surcharge` over the sum of its goods' prices, whether that surcharge is `owned`
+    by a firm, and its audience's `weight`.
     Consumers have the `tastes` on each line, with probabilities `chances`.
     """
 
     baskets: Baskets
     good: Ints
     pack: Floats
+    portion: Floats
     utility: MeanUtility
     characteristics: Characteristics
     nesting: Floats
     synergy: Floats
     surcharge: Floats
+    owned: Mask
     weight: Floats
     tastes: Floats
     chances: Floats
@@ -47,15 +52,20 @@ class Offer:
     def take(self, chosen: Ints | Mask) -> "Offer":
         baskets, entries = self.baskets.take(chosen)
         by_entry = {
-            name: getattr(self, name)[entries] for name in ("good", "pack", "utility", "characteristics", "nesting")
+            name: getattr(self, name)[entries] for name in ("good", "pack", "portion", "utility", "characteristics", "nesting")
         }
-        by_basket = {name: getattr(self, name)[chosen] for name in ("synergy", "surcharge", "weight")}
+        by_basket = {name: getattr(self, name)[chosen] for name in ("synergy", "surcharge", "owned", "weight")}
         return replace(self, baskets=baskets, **by_entry, **by_basket)
 
     @cached_property
     def times(self) -> Floats:
         """How many of its good each entry takes."""
         return self.baskets.count / self.pack
+
+    @cached_property
+    def collected(self) -> Floats:
+        """The part of its basket's surcharge that each entry brings to its seller."""
+        return self.portion * (self.surcharge * self.owned)[self.baskets.basket]
 
     def basket_prices(self, prices: Floats) -> Floats:
         return self.baskets.total(self.times * prices[self.good]) + self.surcharge
@@ -129,6 +139,21 @@ class OverlapSystem(DemandSystem):
         offer = self.offer
         paid = offer.surcharge * offer.weight * self.basket_shares(prices, markets) if offer.surcharge.any() else 0.0
         return sum_by(self.market_of.codes[offer.baskets.audience], np.asarray(paid), self.market_of.count)
+
+    def sold_by(self, firm: Ints) -> "OverlapSystem":
+        offer, baskets = self.offer, self.offer.baskets
+        if not offer.surcharge.any():
+            return self
+        seller = firm[offer.good]
+        rivals = baskets.total(seller != seller[baskets.starts[:-1]][baskets.basket])
+        return replace(self, offer=replace(offer, owned=(rivals == 0) & (offer.surcharge != 0)))
+
+    def sellers_surcharges(self, prices: Floats, markets: Ints) -> Floats:
+        offer = self.offer
+        if not offer.owned.any():
+            return super().sellers_surcharges(prices, markets)
+        buyers = offer.weight * self.basket_shares(prices, markets)
+        return sum_by(offer.good, offer.collected * buyers[offer.baskets.basket], len(prices))
 
     def basket_shares(self, prices: Floats, markets: Ints) -> Floats:
         """Every basket's share of its audience. NaN outside `markets`."""
@@ -205,51 +230,60 @@ class OverlapDemand:
 
     def respond(self, prices: Floats, start: Floats | None = None) -> Response:
         (markets, width), offer = self.shape, self._flat
-        totals = [np.zeros(shape) for shape in (self.shape, (markets, width, width), self.shape, markets)]
+        amounts = [offer.times, offer.collected] if offer.owned.any() else [offer.times]
+        totals = [np.zeros(shape) for shape in (self.shape, self.shape, markets)]
+        matrices = np.zeros((len(amounts), markets, width, width))
         with np.errstate(all="ignore"):
             for chance, bought, slope in offer.consumers(prices.ravel()) if len(offer.baskets) else []:
-                for total, part in zip(totals, self._respond(bought, slope)):
+                for total, part in zip([*totals, *matrices], self._respond(bought, slope, amounts)):
                     total += chance * part
-            quantities, matrix, lost, surplus = totals
+            quantities, lost, surplus = totals
             return Response(
                 quantities,
-                DenseJacobian(matrix, redundant=True),
+                DenseJacobian(matrices[0], redundant=True),
                 np.where(quantities == 0, 1, lost / quantities),
                 surplus,
+                surcharge_slopes=DenseJacobian(matrices[1]) if len(amounts) > 1 else None,
             )
 
-    def _respond(self, bought: Purchases, slope: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """One kind of consumer's quantities, Jacobian, quantities times sensitivity, and surplus.
+    def _respond(self, bought: Purchases, slope: Floats, amounts: list[Floats]) -> Iterator[Floats]:
+        """One kind of consumer's quantities, quantities times sensitivity, surplus, and Jacobian of each amount.
 
-        With M the baskets' goods and S the nests' shares, the Jacobian is M' (diag(sum of s_bj / l_j) + sum over
-        nests of (1 - 1/l_j) S_j s_b|j s_b'|j - s s') times the derivative of the baskets' utilities in the goods'
-        prices.
+        An amount is given by entry. With M its matrix of baskets by goods and S the nests' shares, its Jacobian is
+        M' (diag(sum of s_bj / l_j) + sum over nests of (1 - 1/l_j) S_j s_b|j s_b'|j - s s') times the derivative of
+        the baskets' utilities in the goods' prices.
         """
         (markets, width), offer = self.shape, self._flat
         baskets, nesting, audiences = offer.baskets, bought.nesting, offer.baskets.audiences
         basket, nest, weight = baskets.basket, baskets.nests.codes, offer.weight[audiences.first]
-        uses = baskets.sparse(offer.times, offer.good, markets * width)
-        moves = baskets.sparse(offer.times * slope, offer.good, markets * width)
         joint = np.maximum(bought.joint, _SMALLEST_SHARE) * offer.weight[basket]
-        own = baskets.sparse(
-            offer.times * slope * baskets.total(joint / nesting[nest])[basket], offer.good, markets * width
-        )
-        shared = baskets.sparse(joint * (1 - 1 / nesting[nest]), nest, len(nesting)).T @ uses
-        typical = baskets.sparse(bought.within, nest, len(nesting)).T @ moves
-        inner = (uses.T @ own + shared.T @ typical).tocoo()
-        matrix = np.zeros((markets * width, width))
-        matrix[inner.row, inner.col % width] = inner.data
-
-        line, share = self.line[audiences.first], baskets.total(joint)[basket] * offer.times
+        line, share = self.line[audiences.first], baskets.total(joint)[basket]
         rank = Groups(line, markets).position
         cell = ((line * (rank.max() + 1) + rank)[audiences.codes])[basket] * width + self.offer.good
-        sold, moved, lost = (
-            sum_by(cell, share * factor, markets * (rank.max() + 1) * width).reshape(markets, -1, width)
-            for factor in (1, slope / offer.weight[basket], -slope)
-        )
+
+        def by_audience(amount: Floats) -> Floats:
+            return sum_by(cell, share * amount, markets * (rank.max() + 1) * width).reshape(markets, -1, width)
+
+        def by_good(amount: Floats) -> Any:
+            return baskets.sparse(amount, offer.good, markets * width)
+
+        move = offer.times * slope
+        yield by_audience(offer.times).sum(axis=1)
+        yield by_audience(-move).sum(axis=1)
+
         money = -slope[baskets.starts[audiences.first]]
         linear = offer.utility.slope is not None and offer.characteristics.slopes is not None
         uneven = ~np.isclose(-slope, money[audiences.codes[basket]], rtol=1e-10, atol=0)
         money[Groups(audiences.codes[basket], audiences.count).any(uneven) | (not linear)] = np.nan
-        surplus = sum_by(line, weight * bought.log_total / money, markets)
-        return sold.sum(axis=1), matrix.reshape(markets, width, width) - sold.mT @ moved, lost.sum(axis=1), surplus
+        yield sum_by(line, weight * bought.log_total / money, markets)
+
+        own = by_good(move * baskets.total(joint / nesting[nest])[basket])
+        nested = baskets.sparse(joint * (1 - 1 / nesting[nest]), nest, len(nesting)).T
+        typical = baskets.sparse(bought.within, nest, len(nesting)).T @ by_good(move)
+        moved = by_audience(move / offer.weight[basket])
+        for amount in amounts:
+            uses = by_good(amount)
+            inner = (uses.T @ own + (nested @ uses).T @ typical).tocoo()
+            matrix = np.zeros((markets * width, width))
+            matrix[inner.row, inner.col % width] = inner.data
+            yield matrix.reshape(markets, width, width) - by_audience(amount).mT @ moved

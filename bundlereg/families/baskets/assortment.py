@@ -19,7 +19,8 @@ class Assortment:
     """The baskets that were bought, single units included.
 
     By basket: `share`, the `line` of the basket table (-1 for a single unit), and its `surcharge` over its packs.
-    By entry: `pack_price`, the price of that many units as one pack, or NaN where they are bought singly.
+    By entry: `pack_price`, the price of that many units as one pack, or NaN where they are bought singly; and its
+    `portion` of the basket's value, by which a surcharge is divided.
     """
 
     baskets: Baskets
@@ -27,6 +28,7 @@ class Assortment:
     line: Ints
     surcharge: Floats
     pack_price: Floats
+    portion: Floats
 
     @classmethod
     def of(cls, table: Table, share: Floats, listed: BasketTable, allocation: str) -> "Assortment":
@@ -52,7 +54,8 @@ class Assortment:
             raise DataError(
                 f"A pack's price differs between groups in {table.which_markets(markets)}. Give it one price."
             )
-        parts = every.total(np.where(np.isnan(pack_price), count * table.price[row], pack_price))
+        value = np.where(np.isnan(pack_price), count * table.price[row], pack_price)
+        parts = every.total(value)
         if (unknown := (sizes > 1) & np.isnan(parts) & ~np.isnan(price)).any():
             markets = Groups(table.markets.codes[row], table.markets.groups.count).any(unknown[every.basket])
             raise DataError(
@@ -62,10 +65,13 @@ class Assortment:
             (sizes > 1) & ~np.isnan(price) & ~np.isclose(price, parts, rtol=1e-12, atol=0), price - parts, 0
         )
 
+        portion = np.divide(value, parts[every.basket], out=part, where=parts[every.basket] > 0)
+
         order = np.flatnonzero(share > 0)
         order = order[np.argsort(every.audience[order], kind="stable")]
         baskets, entries = every.take(order)
-        return cls(baskets, share[order], np.maximum(order - len(sold), -1), surcharge[order], pack_price[entries])
+        line = np.maximum(order - len(sold), -1)
+        return cls(baskets, share[order], line, surcharge[order], pack_price[entries], portion[entries])
 
     @property
     def alone(self) -> Mask:
@@ -76,7 +82,7 @@ class Assortment:
 class Shelf:
     """An assortment carried to a scene. `source` is each basket's number in the assortment, or -1 for an entrant's.
 
-    By entry: its `good`, and the `pack` of units in that good.
+    By entry: its `good`, the `pack` of units in that good, and its `portion` of the basket's value.
     """
 
     goods: Goods
@@ -84,6 +90,7 @@ class Shelf:
     source: Ints
     good: Ints
     pack: Floats
+    portion: Floats
     surcharge: Floats
 
 
@@ -143,7 +150,7 @@ def shelve(assortment: Assortment, old: Table, scene: Scene, origin: Ints, prici
         idle=np.bincount(good, minlength=len(rows)) == 0,
         tied=tied,
     )
-    return Shelf(goods, shown, source, good, multiple[good], surcharge)
+    return Shelf(goods, shown, source, good, multiple[good], np.append(assortment.portion, ones)[entries], surcharge)
 
 
 def products_by_market(table: Table) -> Groups:

@@ -203,11 +203,13 @@ class BasketFamily(ImplicitFamily[OverlapSystem]):
             shelf.baskets,
             shelf.good,
             shelf.pack,
+            shelf.portion,
             scene.utility[row],
             scene.characteristics(self._random, self.table)[row],
             params[list(self._lambdas)].to_numpy()[self._parameter(table)[row]],
             synergy,
             shelf.surcharge,
+            np.zeros(len(synergy), bool),
             weight[row[shelf.baskets.starts[:-1]]],
             *self._tastes(params),
         )
