@@ -175,6 +175,10 @@ class DemandSystem(ABC):
         """By market, what a consumer pays beyond the prices of the goods that she buys; negative for a discount."""
         return np.zeros(self.goods.markets.count)
 
+    def contents(self) -> Any:
+        """The sparse count of each good in each basket on offer, or None if every good is also bought alone."""
+        return None
+
     def sold_by(self, firm: Ints) -> "DemandSystem":
         """The same demand, where a firm that sells all the goods of a basket has its surcharge. `firm` is by good."""
         return self

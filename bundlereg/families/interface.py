@@ -116,6 +116,10 @@ class Family(ABC, Generic[System]):
         """The shares of a sample of `size` consumers, whose expected shares at `prices` are `share`."""
         return shares.sample_choices(self.table.audiences.groups, share, self.table.size, generator)
 
+    def review_change(self, notes: Notes) -> None:
+        """Warn of whatever in the data makes a counterfactual unreliable."""
+        return None
+
 
 class ClosedFamily(Family[System]):
     """A family whose inverse demand is linear in its parameters: ln(s_j / s_0) = delta + share terms @ theta."""

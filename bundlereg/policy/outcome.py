@@ -11,6 +11,7 @@ from bundlereg.data.table import Table
 from bundlereg.demand.interface import BundleSales, DemandSystem, Goods
 from bundlereg.errors import Notes
 from bundlereg.parallel import Workers
+from bundlereg.policy import joint_sales
 from bundlereg.policy.change import Policy
 from bundlereg.policy.economy import Economy
 from bundlereg.supply.costs import baseline
@@ -83,6 +84,12 @@ class Side:
         return float(
             (self.amount(self.price)[inside].sum() + extra[chosen].sum()) / max(self.units[inside].sum(), 1e-300)
         )
+
+    def retailers_discounts(self, solved: Mask) -> float:
+        """The discounts that no firm bears, in the `solved` markets of the estimation data."""
+        chosen = np.flatnonzero(solved[self.market_of])
+        paid = joint_sales.retailers_discounts(self.table, self.system, self.working_price, self.firm, chosen)
+        return float(paid[chosen].sum())
 
     def by_audience(self, markets: Ints) -> pd.DataFrame:
         """Surplus and expenditure per consumer, for the household groups in some markets of the estimation data."""
@@ -186,7 +193,21 @@ def play(economy: Economy, policy: Policy, workers: Workers, notes: Notes) -> Ou
     )
     converged = np.zeros(old.goods.markets.count, bool)
     converged[policy.market_of] = found.converged
-    return Outcome(before, after, converged & ~old.goods.markets.any(np.isnan(base.margins)))
+    converged &= ~old.goods.markets.any(np.isnan(base.margins))
+    joint_sales.report_ties(table, system, supply, markets, notes)
+    _report_cost_changes(policy, before, notes)
+    paid, paid_new = (side.retailers_discounts(converged) for side in (before, after))
+    joint_sales.report_retailer_change(paid, paid_new, before.profit[converged[before.market]].sum(), notes)
+    return Outcome(before, after, converged)
+
+
+def _report_cost_changes(policy: Policy, before: Side, notes: Notes) -> None:
+    """Warn where a product's new cost is measured from an old one that is not identified."""
+    rows = policy.origin[(policy.origin >= 0) & ~np.isnan(policy.cost)]
+    if len(rows):
+        changed = np.isin(np.arange(len(before.firm)), before.system.goods.of_row[rows])
+        unidentified = joint_sales.unidentified_costs(before.system, policy.markets, before.firm)
+        joint_sales.report_unidentified(before.table, before.system, unidentified & changed, notes)
 
 
 @dataclass(frozen=True)

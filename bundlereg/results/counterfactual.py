@@ -39,6 +39,7 @@ class Counterfactual(Tabulated):
             self.notes.warn(remark)
         self._economy, self._policy = economy, policy
         self._outcome = play(economy, policy, workers, self.notes)
+        economy.family.review_change(self.notes)
         self._draws: list[dict[str, Floats]] = []
         #: How many bootstrap draws failed.
         self.failed = 0

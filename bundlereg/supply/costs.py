@@ -1,7 +1,6 @@
 """Demand at the observed prices, and the margins that make those prices an equilibrium."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from bundlereg.demand.interface import Demand, DemandSystem, Goods
 from bundlereg.parallel import SERIAL, Workers
 from bundlereg.supply.game import Game, some_markets
 from bundlereg.supply.second_order import is_maximum
+from bundlereg.supply.ties import Ties
 
 
 @dataclass(frozen=True)
@@ -52,9 +52,15 @@ def baseline(
     by_good, surplus = np.full((4, len(prices)), np.nan), np.full(system.goods.markets.count, np.nan)
     optimal = np.ones(len(surplus), bool)
     batches = list(system.batches(markets))
-    for batch, (values, market_surplus, market_optimal) in zip(
-        batches, workers.map(partial(_evaluate, conduct), batches, "Costs", partial(_cut, system, prices, firm))
-    ):
+    ties = None if firm is None else Ties.of(system, markets, firm, conduct, prices)
+
+    def cut(batch: Batch) -> tuple[Demand, Floats, Game | None]:
+        demand, at = system.stack(batch), batch.gather(prices, 1.0)
+        if firm is None or ties is None:
+            return demand, at, None
+        return demand, at, Game(demand, firm[batch.rows], conduct, at, 0 * at, 0 * at, *ties.stack(batch))
+
+    for batch, (values, market_surplus, market_optimal) in zip(batches, workers.map(_evaluate, batches, "Costs", cut)):
         batch.scatter(by_good.T, np.stack(values, axis=2))
         surplus[batch.groups], optimal[batch.groups] = market_surplus, market_optimal
         by_good[0, batch.rows[system.goods.absent[batch.rows]]] = 0
@@ -72,22 +78,13 @@ def _with_idle_margins(goods: Goods, margins: Floats, quantities: Floats) -> Flo
     return np.where(imputed, goods.working_price - spent / np.where(imputed, units, 1), margins)
 
 
-def _cut(system: DemandSystem, prices: Floats, firm: Ints | None, batch: Batch) -> tuple:
-    return (
-        system.stack(batch),
-        batch.gather(system.goods.sold, False),
-        batch.gather(prices, 1.0),
-        None if firm is None else firm[batch.rows],
-    )
-
-
-def _evaluate(conduct: float, task: tuple[Demand, Mask, Floats, Ints | None]) -> tuple[list[Floats], Floats, Mask]:
-    demand, sold, prices, firm = task
+def _evaluate(task: tuple[Demand, Floats, Game | None]) -> tuple[list[Floats], Floats, Mask]:
+    """The game, if there is one, has its costs at the prices."""
+    demand, prices, game = task
     with np.errstate(all="ignore"):
         response = demand.respond(prices)
         margins, optimal = np.full(prices.shape, np.nan), np.ones(len(prices), bool)
-        if firm is not None:
-            game = Game(demand, firm, conduct, prices, 0 * prices, 0 * prices, sold)
+        if game is not None:
             # The conditions are linear in the margins, so one step from margins of zero meets them.
             margins = game.given(prices, response).step
             game = replace(game, cost=prices - margins)

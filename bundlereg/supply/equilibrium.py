@@ -11,6 +11,7 @@ from bundlereg.parallel import SERIAL, Workers
 from bundlereg.supply import bertrand
 from bundlereg.supply.bertrand import Equilibrium
 from bundlereg.supply.game import Game
+from bundlereg.supply.ties import Ties
 
 
 @dataclass(frozen=True)
@@ -32,21 +33,11 @@ class Supply:
 def equilibrium(system: DemandSystem, supply: Supply, markets: Ints | None, workers: Workers = SERIAL) -> Equilibrium:
     """Prices and quantities by good, and surplus by market. They are NaN in markets not asked for or not solved."""
     system, goods = system.sold_by(supply.firm), system.goods
-    movable = goods.sold
-    if goods.tied is not None:
-        movable = (movable & ~goods.tied) | (np.bincount(goods.single, movable & goods.tied, len(movable)) > 0)
-    movable = movable & ~supply.held
+    ties = Ties.of(system, markets, supply.firm, supply.conduct, supply.start, supply.held)
 
     def cut(batch: Batch) -> tuple[Game, Floats]:
         cost, tax, rate = (batch.gather(values) for values in (supply.cost, supply.tax, supply.rate))
-        free, ties = batch.gather(movable, False), None
-        if goods.tied is not None and goods.multiple is not None:
-            ties = np.zeros((*batch.rows.shape, batch.rows.shape[1]))
-            leader = batch.gather(goods.markets.position[np.where(goods.tied, goods.single, np.arange(len(movable)))])
-            np.put_along_axis(
-                ties, leader[:, :, None], batch.gather(np.where(goods.tied, goods.multiple, 1))[:, :, None], 2
-            )
-        game = Game(system.stack(batch), supply.firm[batch.rows], supply.conduct, cost, tax, rate, free, ties)
+        game = Game(system.stack(batch), supply.firm[batch.rows], supply.conduct, cost, tax, rate, *ties.stack(batch))
         return game, batch.gather(supply.start, 1.0)
 
     prices, quantities = np.full((2, len(goods.price)), np.nan)

@@ -35,7 +35,7 @@ class Position:
 class Game:
     """Consumers pay the producer's price times (1 + `rate`), plus `tax`. Firms set the `free` prices.
 
-    Where some prices follow others, `ties` is the matrix that maps the prices that are set to all prices.
+    Where some prices follow others, all prices are the matrix `ties` times those that are set, plus `offset`.
     """
 
     demand: Demand
@@ -46,6 +46,7 @@ class Game:
     rate: Floats
     free: Mask
     ties: Floats | None = None
+    offset: Floats | None = None
 
     def take(self, markets: Ints) -> "Game":
         return replace(some_markets(self, markets), demand=self.demand.take(markets))
@@ -56,7 +57,7 @@ class Game:
 
     def at(self, prices: Floats, start: Floats | None = None) -> Position:
         if self.ties is not None:
-            prices = (self.ties @ prices[:, :, None])[:, :, 0]
+            prices = (self.ties @ prices[:, :, None])[:, :, 0] + self.offset
         return self.given(prices, self.demand.respond(prices, start if start is not None and start.size else None))
 
     def given(self, prices: Floats, response: Response) -> Position:
@@ -68,14 +69,17 @@ class Game:
         if response.surcharge_slopes is not None:
             marginal_profit += response.surcharge_slopes.internalised(self._ownership).times(1 / (1 + self.rate))
         exposure, sensitivity = response.quantities, response.sensitivity
-        if ties is not None:
+        if ties is None:
+            step = (1 + self.rate) * matrix.solve(-marginal_profit, self.free)
+        else:
             # The chain rule, with unit counts. Equation 53 of Iaria and Wang (2022) prints indicators instead.
-            parts = np.stack([marginal_profit, exposure, exposure * sensitivity], axis=1) @ ties
-            marginal_profit, exposure, sensitivity = parts[:, 0], parts[:, 1], parts[:, 2] / parts[:, 1]
-            matrix = DenseJacobian(ties.mT @ response.jacobian.times(ties), redundant=True).internalised(
-                self._ownership
-            )
-        step = (1 + self.rate) * matrix.solve(-marginal_profit, self.free)
+            marginal_profit = (marginal_profit[:, None, :] @ ties)[:, 0]
+            parts = np.stack([exposure, exposure * sensitivity], axis=1) @ np.abs(ties)
+            exposure, sensitivity = parts[:, 0], parts[:, 1] / parts[:, 0]
+            tied = DenseJacobian(ties.mT / (1 + self.rate[:, None, :]) @ response.jacobian.times(ties), redundant=True)
+            step = tied.internalised(self._ownership).solve(-marginal_profit, self.free)
+            # Any part of the solution that the ties undo is arbitrary, and holds its rounding error.
+            step = (ties @ step[:, :, None])[:, :, 0] * self.free
         residual = np.where(self.free, np.abs(marginal_profit) / exposure, 0).max(axis=1)
         # Where demand slopes upward, the first-order conditions describe no maximum.
         sound = np.isfinite(response.quantities + step) & ((sensitivity > 0) | ~self.free)

@@ -52,7 +52,8 @@ class Offer:
     def take(self, chosen: Ints | Mask) -> "Offer":
         baskets, entries = self.baskets.take(chosen)
         by_entry = {
-            name: getattr(self, name)[entries] for name in ("good", "pack", "portion", "utility", "characteristics", "nesting")
+            name: getattr(self, name)[entries]
+            for name in ("good", "pack", "portion", "utility", "characteristics", "nesting")
         }
         by_basket = {name: getattr(self, name)[chosen] for name in ("synergy", "surcharge", "owned", "weight")}
         return replace(self, baskets=baskets, **by_entry, **by_basket)
@@ -139,6 +140,9 @@ class OverlapSystem(DemandSystem):
         offer = self.offer
         paid = offer.surcharge * offer.weight * self.basket_shares(prices, markets) if offer.surcharge.any() else 0.0
         return sum_by(self.market_of.codes[offer.baskets.audience], np.asarray(paid), self.market_of.count)
+
+    def contents(self) -> Any:
+        return self.offer.baskets.sparse(self.offer.times, self.offer.good, len(self.goods.price))
 
     def sold_by(self, firm: Ints) -> "OverlapSystem":
         offer, baskets = self.offer, self.offer.baskets

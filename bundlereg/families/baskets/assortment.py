@@ -77,6 +77,22 @@ class Assortment:
     def alone(self) -> Mask:
         return self.line < 0
 
+    def seen_once(self, size: Floats | None) -> Mask:
+        """The baskets that one trip bought, according to each row's `size` or to the shares themselves.
+
+        Shares are taken for counts of trips where all are whole multiples of the smallest, and three or more equal it.
+        """
+        audiences = self.baskets.audiences
+        smallest = np.ones(audiences.count)
+        np.minimum.at(smallest, audiences.codes, self.share)
+        count = self.share / smallest[audiences.codes]
+        whole = np.abs(count - np.round(count)) < np.minimum(0.01 * count, 0.1)
+        least = whole & (count < 1.5)
+        once = least & (~audiences.any(~whole) & (audiences.sum(least) >= 3))[audiences.codes]
+        if size is not None:
+            once |= np.abs(self.share * size[self.baskets.row[self.baskets.starts[:-1]]] - 1) < 0.05
+        return once
+
 
 @dataclass(frozen=True)
 class Shelf:

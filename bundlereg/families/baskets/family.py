@@ -15,7 +15,16 @@ from bundlereg.data.table import Table
 from bundlereg.demand import integration
 from bundlereg.demand.baskets.system import Offer, OverlapSystem
 from bundlereg.demand.utility import MeanUtility
-from bundlereg.errors import DataError, FormulaError, InvalidModelError, InvalidModelWarning, Notes, listing, plain
+from bundlereg.errors import (
+    DataError,
+    FormulaError,
+    InvalidModelError,
+    InvalidModelWarning,
+    Notes,
+    counted,
+    listing,
+    plain,
+)
 from bundlereg.families.baskets import assortment
 from bundlereg.families.baskets.assortment import Assortment, Shelf
 from bundlereg.families.baskets.share_terms import BasketTerms, require_positive
@@ -168,6 +177,23 @@ class BasketFamily(ImplicitFamily[OverlapSystem]):
                 f"Utility maximisation needs each lambda to be at most 1 and each variance at least 0, which fails for "
                 f"{listing(outside)}. They are reported as estimated; `constrained=True` imposes the conditions.",
                 InvalidModelWarning,
+            )
+
+    def review_change(self, notes: Notes) -> None:
+        """Warn when most mixed baskets were seen once, and those make up 2% or more of the purchases.
+
+        Their part of the purchases also estimates the part that belongs to baskets which nobody was seen to buy.
+        """
+        baskets, size = self.assortment.baskets, self.table.size
+        mixed = baskets.sizes > 1
+        once = mixed & self.assortment.seen_once(size)
+        trips = self.assortment.share * (1 if size is None else size[baskets.row[baskets.starts[:-1]]])
+        if once.sum() > mixed.sum() / 2 and (part := trips[once].sum() / trips.sum()) >= 0.02:
+            notes.warn(
+                f"{once.sum():,} of {counted(mixed.sum(), 'mixed basket')} were bought only once in their market, and "
+                f"make up {part:.0%} of the purchases. Which products sell together is then largely chance, and "
+                "baskets that nobody happened to buy are left out, so a small effect can have the wrong sign. "
+                "Intervals do not cover this. Use larger markets, fewer products or a larger `unit`."
             )
 
     def _tastes(self, params: pd.Series) -> tuple[Floats, Floats]:

@@ -5,11 +5,14 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
+from bundlereg.arrays import Floats, Mask
 from bundlereg.demand.baskets.system import OverlapSystem
 from bundlereg.errors import require_choice
+from bundlereg.policy import joint_sales
 from bundlereg.policy.baskets import responses_by_size
 from bundlereg.results.bundle_frames import by_bundle
 from bundlereg.results.special.bundles import BundleResults
+from bundlereg.supply.costs import baseline
 
 SIZES = ["single units", "larger baskets"]
 
@@ -26,10 +29,15 @@ class BasketResults(BundleResults):
         return super().mean_utility.where(self.internals.sample.share > 0)
 
     def pack_costs(self, conduct: float = 0) -> pd.DataFrame:
-        """By market and priced pack: its `price`, marginal `cost` and `markup`. `costs()` has those of single units."""
-        goods, margin = self._economy.system.goods, self._margins(conduct)
+        """By market and priced pack: its `price`, marginal `cost` and `markup`. `costs()` has those of single units.
+
+        `identified` is false for a firm's packs that are only ever bought together: their cost's split is arbitrary.
+        """
+        goods = self._economy.system.goods
+        packs = goods.total(np.ones(len(self._table))) > 1
+        margin, unidentified = self._reviewed_margins(conduct, packs)
         columns = {"price": goods.price, "cost": goods.price - margin, "markup": margin / goods.price}
-        frame = by_bundle(self._table, goods.units, columns, goods.total(np.ones(len(self._table))) > 1)
+        frame = by_bundle(self._table, goods.units, columns | {"identified": ~unidentified}, packs)
         return frame.drop(columns=[self._table.roles.group] if self._table.roles.group else [])
 
     def basket_elasticities(self, average: str | None = "median") -> pd.DataFrame:
@@ -54,3 +62,23 @@ class BasketResults(BundleResults):
         return frame.groupby(
             [self._table.roles.group, "quantity"] if self._table.roles.group else "quantity", sort=False
         ).agg(average)
+
+    def _margins(self, conduct: float) -> Floats:
+        single = self._economy.system.goods.single
+        return self._reviewed_margins(conduct, single == np.arange(len(single)))[0]
+
+    def _reviewed_margins(self, conduct: float, shown: Mask) -> tuple[Floats, Mask]:
+        """The margins, and which are not identified, with warnings about the goods that are `shown`."""
+        margins, table, system = super()._margins(conduct), self._table, self._economy.system
+        goods, markets = system.goods, self._all_markets
+        firm = table.firms.codes[goods.row]
+        unidentified = joint_sales.unidentified_costs(system, None, firm, conduct)
+        joint_sales.report_unidentified(table, system, unidentified & shown, self.notes)
+        paid = joint_sales.retailers_discounts(table, system, goods.working_price, firm, markets)
+        if paid.any():
+            own = system.sold_by(firm).sellers_surcharges(goods.working_price, markets)
+            earned = np.where(goods.sold, margins * baseline(system).quantities, 0) + own
+            profit = goods.markets.sum(earned) * table.market_size
+            known = np.isfinite(profit)
+            joint_sales.report_retailer(paid[known].sum(), profit[known].sum(), self.notes)
+        return margins, unidentified
