@@ -112,6 +112,7 @@ goods = pd.concat([singles, packs])[["litres", "price", "cost"]]
 per_litre = goods[["price", "cost"]].div(goods.litres, axis=0).groupby(goods.litres.to_numpy()).median()
 print("Dollars a litre, by litres", per_litre.loc[[1, 2, 4, 6, 9, 13, 17]].round(2), sep="\n")
 print(f"Negative costs: {(goods.cost < 0).mean():.1%}")
+print(f"Packs whose cost is known only as part of a basket's: {(~packs.identified).sum()} of {len(packs):,}")
 
 # %% [markdown]
 # The cost of a litre is higher in the largest packs than in the smallest, as in the paper. Do not read that as a fact
@@ -242,4 +243,5 @@ print(pd.DataFrame(rows).T.round(1))
 #
 # Other doubts are not in that range. A week's price for a quantity is the mean that its buyers paid, so part of each
 # discount is people buying more of what is on sale, which a ban would not stop. Stocking up counts as drinking more.
-# And only baskets that someone bought that week are on offer, so nobody can move to a new one.
+# And only baskets that someone bought that week are on offer, so nobody can move to a new one. Most mixed
+# baskets were bought just once, as a note under the summary says, so the small effects on diet drinks may be chance.

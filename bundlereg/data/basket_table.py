@@ -14,7 +14,7 @@ from bundlereg.arrays import Floats, Ints, ranges
 from bundlereg.data.columns import Columns, as_frame
 from bundlereg.data.groups import Groups
 from bundlereg.data.table import Table
-from bundlereg.errors import DataError, counted, plain, unknown
+from bundlereg.errors import DataError, Notes, counted, plain, unknown
 
 _PART = re.compile(r"\s*(?:(\d+)\s*\*)?\s*(.*?)\s*", re.DOTALL)
 
@@ -34,7 +34,7 @@ class BasketTable:
     price: Floats
 
 
-def read(bundles: Any, table: Table) -> BasketTable:
+def read(bundles: Any, table: Table, notes: Notes) -> BasketTable:
     """`bundle` is a tuple of product labels, or text such as `2*coke + sprite`."""
     if isinstance(bundles, pd.DataFrame) and bundles.empty:
         nothing = np.zeros(0, np.intp)
@@ -52,6 +52,13 @@ def read(bundles: Any, table: Table) -> BasketTable:
             f"In `bundles`, the share is missing or negative in {columns.where(bad)}. Correct or drop those rows."
         )
     price = columns.numbers(roles.price) if roles.price in columns else np.full(len(share), np.nan)
+    if roles.price not in columns and (
+        others := [name for name in columns.names if str(name).lower() in ("price", "prices", roles.price.lower())]
+    ):
+        notes.warn(
+            f"`bundles` has a column {others[0]!r} but no {roles.price!r}, so every basket is taken to cost the sum of "
+            f"its single units. To use those prices, rename the column to {roles.price!r}, as in `data`."
+        )
     if (bad := np.isinf(price) | (price <= 0)).any():
         raise DataError(
             f"In `bundles`, the price is not a positive number in {columns.where(bad)}. Give the whole basket's "

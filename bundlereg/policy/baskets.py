@@ -15,8 +15,7 @@ def responses_by_size(system: OverlapSystem) -> tuple[Floats, Floats]:
         units = baskets.total(baskets.count)
         cell = 2 * baskets.audience + (units > 1)
         for chance, bought, slope in offer.consumers(prices):
-            unit_price = prices[offer.good] / offer.pack + (offer.surcharge / units)[baskets.basket]
-            rise = np.where(unpriced, np.nan, baskets.total(baskets.count * slope * unit_price))
+            rise = np.where(unpriced, np.nan, baskets.total(baskets.count * slope * offer.unit_prices(prices)))
             np.add.at(level[:, 0], cell, chance * units * bought.shares)
             for larger in (0, 1):
                 np.add.at(change[:, larger], cell, chance * units * bought.change(rise * ((units > 1) == larger)))

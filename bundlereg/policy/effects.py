@@ -93,7 +93,7 @@ def _incumbents(outcome: Outcome, policy: Policy) -> tuple[Ints, Ints]:
     after: Side = outcome.after
     same = after.system.counterparts(outcome.before.system, policy.origin)
     stays, old = np.flatnonzero(same >= 0), same[same >= 0]
-    kept = outcome.converged[after.market[stays]] & np.isfinite(after.price[stays])
+    kept = outcome.converged[after.market[stays]] & np.isfinite(after.price[stays]) & after.system.goods.sold[stays]
     return stays[kept], old[kept]
 
 

@@ -59,7 +59,8 @@ def report_ties(table: Table, system: DemandSystem, supply: Supply, markets: Int
 def retailers_discounts(table: Table, system: DemandSystem, prices: Floats, firm: Ints, markets: Ints) -> Floats:
     """By market, the money that the retailer pays in discounts, less what it keeps in surcharges."""
     firms = system.goods.markets.sum(system.sold_by(firm).sellers_surcharges(prices, markets))
-    return (firms - system.surcharges(prices, markets)) * table.market_size
+    every = system.surcharges(prices, markets)
+    return np.where(np.isclose(firms, every, rtol=1e-12, atol=0), 0, firms - every) * table.market_size
 
 
 def report_retailer(paid: float, profit: float, notes: Notes) -> None:

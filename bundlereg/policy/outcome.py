@@ -242,6 +242,8 @@ def _supply(policy: Policy, goods: Goods, past: _Past, listed: Floats, usual_mar
     # Without the price's level, only changes that add to it have a meaning.
     needs_level = (policy.efficiency != 0) | (policy.rate != 0) | ~np.isnan(policy.cost) | ~np.isnan(policy.price)
     cost[past.unpriced & (goods.total(needs_level * 1.0) > 0)] = np.nan
+    if goods.tied is not None:
+        cost[goods.tied & past.unpriced[goods.single]] = np.nan
     # A bundle whose members have different rates pays their mean, weighted by price.
     value = goods.total(np.abs(listed))
     rate = policy.rate[row] + (goods.total(policy.rate * np.abs(listed)) - policy.rate[row] * value) / np.where(

@@ -124,7 +124,8 @@ def _one_market(economy: Economy, market: Any) -> tuple[Floats, Floats, Floats, 
         # A product's packs move in proportion to its single unit.
         every, shown = shown, shown[goods.single[shown] == shown]
         shown = shown[np.argsort(goods.row[shown])]
-        holds, price = goods.single[every] == shown[:, None], goods.working_price
+        holds, price = goods.single[every] == shown[:, None], goods.price
+        moves = np.where(every == shown[:, None], 1, np.where(holds, price[every] / price[shown, None], 0))
         units = holds * goods.multiple[every]
-        jacobian, quantity = units @ jacobian @ (holds * price[every] / price[shown, None]).T, units @ quantity
+        jacobian, quantity = units @ jacobian @ moves.T, units @ quantity
     return jacobian, quantity, goods.price[shown], table.product_labels[goods.row[shown]]

@@ -9,10 +9,12 @@ from bundlereg.arrays import Floats, Mask, ranges
 from bundlereg.data.table import Table
 
 
-def by_bundle(table: Table, counts: Any, columns: dict[str, Floats], keep: Mask | None = None) -> pd.DataFrame:
+def by_bundle(
+    table: Table, counts: Any, columns: dict[str, Floats], keep: Mask | None = None, like: Table | None = None
+) -> pd.DataFrame:
     """The market columns, `bundle` as a sorted tuple of product labels, and the given columns.
 
-    `counts` is the sparse count of each row's units in each bundle.
+    `counts` is the sparse count of each row's units in each bundle. Products of the table `like` keep its order.
     """
     if keep is not None:
         counts, columns = counts[np.flatnonzero(keep)], {name: values[keep] for name, values in columns.items()}
@@ -23,7 +25,12 @@ def by_bundle(table: Table, counts: Any, columns: dict[str, Floats], keep: Mask 
     units = counts.data.astype(np.intp)
     sizes = np.add.reduceat(units, counts.indptr[:-1]) if len(lead) else units
     bundle, member = np.repeat(np.arange(len(lead)), sizes), np.repeat(code[counts.indices], units)
-    member, tuples = member[np.lexsort([member, bundle])], np.empty(len(lead), object)
+    rank = np.arange(len(labels))
+    if like is not None and table.has_products:
+        place = like.products.labels.get_indexer(labels)
+        known = np.flatnonzero(place >= 0)
+        rank[known[np.argsort(place[known])]] = known
+    member, tuples = member[np.lexsort([rank[member], bundle])], np.empty(len(lead), object)
     for size in np.unique(sizes):
         chosen = np.flatnonzero(sizes == size)
         members = member[ranges((np.cumsum(sizes) - sizes)[chosen], sizes[chosen])].reshape(-1, size)

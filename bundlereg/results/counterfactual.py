@@ -151,7 +151,7 @@ class Counterfactual(Tabulated):
         for suffix, side in (("", self._outcome.before), ("_new", self._outcome.after)):
             sales, inside = side.bundles(self._policy.markets)
             columns = {"price" + suffix: sales.price, "share" + suffix: sales.share}
-            frames.append(by_bundle(side.table, sales.counts, columns, inside))
+            frames.append(by_bundle(side.table, sales.counts, columns, inside, self._economy.table))
         table = self._economy.table
         keys = [*table.roles.audience, "bundle"]
         frame = pd.concat(frames)[keys].drop_duplicates().merge(frames[0], "left", keys).merge(frames[1], "left", keys)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bundlereg.arrays import Floats, Ints, Mask
+from bundlereg.arrays import Floats, Ints, Mask, sum_by
 from bundlereg.data.groups import Batch
 from bundlereg.demand.interface import DemandSystem
 from bundlereg.parallel import SERIAL, Workers
@@ -48,6 +48,11 @@ def equilibrium(system: DemandSystem, supply: Supply, markets: Ints | None, work
         batch.scatter(quantities, found.quantities)
         surplus[batch.groups], converged[batch.groups] = found.surplus, found.converged
     quantities[goods.absent & converged[goods.markets.codes]] = 0
+    if goods.idle is not None:
+        # A single unit that nobody buys has no price of its own to find, so it follows its packs.
+        paid, at_start = (sum_by(goods.single, quantities * at, len(prices)) for at in (prices, supply.start))
+        follows = goods.idle & ~ties.free & ~supply.held & (at_start > 0)
+        prices[follows] *= paid[follows] / at_start[follows]
     return Equilibrium(prices, quantities, surplus, converged)
 
 

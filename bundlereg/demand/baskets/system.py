@@ -71,16 +71,18 @@ class Offer:
     def basket_prices(self, prices: Floats) -> Floats:
         return self.baskets.total(self.times * prices[self.good]) + self.surcharge
 
+    def unit_prices(self, prices: Floats) -> Floats:
+        """What each entry's units cost, with its portion of the basket's surcharge."""
+        return prices[self.good] / self.pack + self.portion * self.surcharge[self.baskets.basket] / self.baskets.count
+
     def evaluate(self, prices: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """By basket, mean utility and the random attributes. By entry, the slopes of both in the price per unit."""
-        baskets, unit, every = self.baskets, prices[self.good] / self.pack, np.ones(len(self.good), bool)
+        baskets, unit, every = self.baskets, self.unit_prices(prices), np.ones(len(self.good), bool)
         (utility, slope), (x, priced_slopes) = self.utility(unit, every), self.characteristics(unit, every)
         x_slopes = np.zeros(x.shape)
         x_slopes[:, self.characteristics.priced] = priced_slopes
-        # A surcharge is spread evenly over the basket's units.
-        extra = (self.surcharge / baskets.total(baskets.count))[baskets.basket]
-        delta = self.synergy + baskets.total(baskets.count * (utility + extra * slope))
-        return delta, baskets.total(baskets.count[:, None] * (x + extra[:, None] * x_slopes)), slope, x_slopes
+        delta = self.synergy + baskets.total(baskets.count * utility)
+        return delta, baskets.total(baskets.count[:, None] * x), slope, x_slopes
 
     def consumers(self, prices: Floats) -> list[tuple[float, Purchases, Floats]]:
         """For each kind of consumer: her probability, her purchases, and each entry's slope in the price per unit."""

@@ -44,7 +44,9 @@ class BasketFamily(ImplicitFamily[OverlapSystem]):
     def __init__(self, observed: Observed, bundles: Any, nesting: list[str], allocation: str, random: Any) -> None:
         super().__init__(observed)
         table, self.nesting = self.table, nesting
-        self.assortment = Assortment.of(table, self.share, basket_table.read(bundles, table), allocation)
+        self.assortment = Assortment.of(
+            table, self.share, basket_table.read(bundles, table, observed.notes), allocation
+        )
         if self.assortment.alone.all():
             observed.notes.warn(
                 "`bundles` has no basket that was bought, so lambda is not identified and this is logit."
@@ -126,11 +128,15 @@ class BasketFamily(ImplicitFamily[OverlapSystem]):
         baskets, larger = self.assortment.baskets, ~self.assortment.alone
         system = self.demand(params, Scene.observed(self.observed.regressors, params, delta))
         undefined = np.where(baskets.total(self.share[baskets.row] == 0) > 0, np.nan, 0)
+        discount = baskets.total(baskets.count * self.table.price[baskets.row]) - system.offer.basket_prices(
+            system.goods.price
+        )
+        # A pack's discount is unknown if the single unit has no price, and so is what remains of its synergy.
+        unknown = baskets.total(np.isnan(self.table.price[baskets.row]) & ~np.isnan(self.assortment.pack_price)) > 0
         columns = {
             "synergy": self._basket_utilities(params) - baskets.total(baskets.count * delta[baskets.row]) + undefined,
-            "synergy_net": system.offer.synergy + undefined,
-            "discount": baskets.total(baskets.count * self.table.price[baskets.row])
-            - system.offer.basket_prices(system.goods.price),
+            "synergy_net": np.where(unknown, np.nan, system.offer.synergy) + undefined,
+            "discount": discount,
         }
         counts = baskets.sparse(baskets.count, baskets.row, len(self.table))[np.flatnonzero(larger)]
         return counts, {name: values[larger] for name, values in columns.items()}
