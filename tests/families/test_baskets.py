@@ -449,7 +449,7 @@ def test_packs_that_only_sell_together_share_one_margin():
 
 
 def test_observed_prices_that_are_no_maximum_never_jump_to_another_equilibrium():
-    res = two_products([("9*a + b", 0.002, 7)])
+    res = two_products([("9*a + b", 0.002, np.nan)])
     with pytest.warns(br.InvalidModelWarning, match="no costs make the observed prices a maximum"):
         res.costs()
     assert not res.counterfactual(tax=1e-4).markets.converged.any()
