@@ -98,10 +98,14 @@ class NewData:
                 f"effect."
             )
         delta = x[:, moved] @ economy.coefficients.to_numpy()[moved] + np.where(known, economy.delta[origin], 0)
-        if design.effects:
-            delta += _effects(economy, new)
-            if known.any():
-                delta[known] -= _effects(economy, economy.table.columns.take(origin[known]))
+        # An effect cancels where a row keeps its level, even if that level has no estimate.
+        shifted = ~known
+        for name in {name for levels in design.effects.values() for name in levels.labels.names}:
+            shifted |= differs(new[name], economy.table.columns[name], origin)
+        if design.effects and shifted.any():
+            delta[shifted] += _effects(economy, new.take(np.flatnonzero(shifted)))
+            if (shifted & known).any():
+                delta[shifted & known] -= _effects(economy, economy.table.columns.take(origin[shifted & known]))
         if "xi" in new and self.keep_xi:
             delta += np.where(known, 0, np.nan_to_num(new.numbers("xi")))
         delta[lost] = np.nan

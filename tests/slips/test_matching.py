@@ -132,6 +132,16 @@ def test_expenditure_counts_an_entrant_without_a_price(case):
     assert size * after.groups.expenditure_new.sum() == pytest.approx(after.firms.revenue_new.sum())
 
 
+def test_a_row_whose_effect_has_no_estimate_can_still_change():
+    data = GNE.data()
+    res, moved = (
+        GNE.fit(data.assign(w=data.w.mask(data["product"] == "p00")), absorb="product"),
+        data.assign(x=data.x + 1),
+    )
+    same = GNE.model(data).fit(fixed=res.params)
+    assert_allclose(res.predict(moved), same.predict(moved))
+
+
 def test_a_merger_with_everything_divested():
     nevo = br.datasets.load("nevo")
     res = br.Logit("share ~ price | z0 + z1", nevo, absorb="product").fit()

@@ -35,6 +35,16 @@ def test_surplus_has_a_level_when_they_stay_away_from_it():
             assert (res.consumer_surplus() > 0).all()
 
 
+@pytest.mark.parametrize("variance", [0.002, 0.050, 0.054, 0.0541])
+def test_the_same_holds_for_baskets(variance):
+    case = BY_NAME["ponl"]
+    data, bundles = (table.query("market < 5") for table in (case.data(), case.tables(case.data())["bundles"]))
+    fixed = {"price": -0.745, "lambda": 0.9, "variance[price]": variance}
+    res = br.PONL("share ~ price", data, bundles=bundles, random="price").fit(None, fixed=fixed)
+    res.consumer_surplus()
+    assert any("level of consumer surplus has no meaning" in note for note in res.notes) == (variance > 0.01)
+
+
 def test_conduct_with_its_own_costs_warns():
     res = LOGIT.fit()
     with pytest.warns(br.DataWarning, match="the figures before use the costs of Bertrand competition"):

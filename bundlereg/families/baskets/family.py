@@ -29,6 +29,7 @@ from bundlereg.families.baskets import assortment
 from bundlereg.families.baskets.assortment import Assortment, Shelf
 from bundlereg.families.baskets.share_terms import BasketTerms, require_positive
 from bundlereg.families.implicit import ImplicitFamily
+from bundlereg.families.interface import report_indifferent
 from bundlereg.families.scene import Pricing, Scene
 from bundlereg.formula import random as random_terms
 from bundlereg.formula.price import PriceColumns
@@ -184,6 +185,14 @@ class BasketFamily(ImplicitFamily[OverlapSystem]):
                 f"{listing(outside)}. They are reported as estimated; `constrained=True` imposes the conditions.",
                 InvalidModelWarning,
             )
+
+    def review_surplus(self, params: pd.Series, system: OverlapSystem, notes: Notes) -> None:
+        if len(self._random.priced):
+            offer = system.offer
+            slope, x_slopes = offer.evaluate(system.goods.working_price)[2:4]
+            some = slice(None, None, 1 + len(slope) // 1000)
+            slopes = slope[some, None] + x_slopes[some] @ offer.tastes.T
+            report_indifferent(slopes.ravel(), np.tile(offer.chances, len(slopes)), 0.1, notes)
 
     def review_change(self, notes: Notes) -> None:
         """Warn when most mixed baskets were seen once, and those make up 2% or more of the purchases.
