@@ -1,25 +1,35 @@
 """A formula and a frame, read and checked. Nothing here knows of any model."""
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Ints
 from bundlereg.data import shares
-from bundlereg.data.columns import Columns, as_frame, as_list
+from bundlereg.data.columns import Columns, as_frame, as_list, factorize
 from bundlereg.data.groups import Groups
 from bundlereg.data.table import Roles, Table
 from bundlereg.data.zeros import BY_NAME, Treatment
-from bundlereg.errors import Notes, require_choice
+from bundlereg.errors import FormulaError, IdentificationError, Notes, listing, require_choice
 from bundlereg.formula import design, dialects
 from bundlereg.formula.context import Context
 from bundlereg.formula.design import Design, Regressors
 from bundlereg.formula.dialects import Specification
-from bundlereg.formula.instruments import NeighbourSums
+from bundlereg.formula.instruments import Named
 from bundlereg.numerics.absorb import Absorber
+from bundlereg.numerics.shifts import CostShifts
+
+
+class Neighbours(Protocol):
+    """What the instruments need of a family. `Family` describes both methods."""
+
+    def neighbour_sums(self, values: Floats) -> Named: ...
+
+    def cost_sums(self, shifts: CostShifts) -> Named: ...
 
 
 @dataclass(frozen=True)
@@ -75,13 +85,22 @@ class Observed:
     def regressors(self) -> Regressors:
         return Regressors.build(self.specification, self.table, self.context)
 
-    def sample(self, neighbour_sums: NeighbourSums, notes: Notes | None = None) -> "Sample":
+    def sample(self, family: Neighbours, notes: Notes | None = None) -> "Sample":
         """Add the instruments, and choose the rows of the regression."""
         notes = self.notes if notes is None else notes
         made = design.build(
-            self.specification, self.regressors, self.context, neighbour_sums, self.share > 0, self.missing, notes
+            self.specification,
+            self.regressors,
+            self.context,
+            family.neighbour_sums,
+            self.share > 0,
+            self.missing,
+            notes,
         )
-        return Sample(self, made)
+        sample = Sample(self, made)
+        for label, shifters in made.cost_shifters.items():
+            sample = sample.with_cost_sums(family, label, shifters)
+        return sample
 
 
 @dataclass(frozen=True)
@@ -112,3 +131,39 @@ class Sample:
     def rows_by_market(self) -> Groups:
         """The rows of the regression, grouped by their place in `markets`."""
         return Groups.of(self.table.markets.codes[self.design.used])
+
+    def with_cost_sums(self, family: Neighbours, label: str, shifters: Named) -> "Sample":
+        """The sample with the family's instruments from these cost shifters, under the name `label`."""
+        made, sums = self.design, family.cost_sums(self._cost_shifts(shifters))
+        if not sums:
+            raise FormulaError(f"`{label}` serves a model's own parameters, and this one has none. Leave it out.")
+        names = (*made.instrument_names, *(f"{label}[{re.sub(r'[][]', ' ', name).strip()}]" for name in sums))
+        return replace(self, design=replace(made, z=np.column_stack([made.z, *sums.values()]), instrument_names=names))
+
+    def _cost_shifts(self, shifters: Named) -> CostShifts:
+        """Rows with a zero share take part too, so that the instruments do not depend on what sold."""
+        table, made, values = self.table, self.design, np.column_stack(list(shifters.values()))
+        price = (
+            table.price
+            if not np.isnan(table.price).all() or not made.endogenous.any()
+            else made.x[:, made.endogenous.argmax()]
+        )
+        exogenous = made.x[:, ~made.endogenous & ~made.regressors.involves_price]
+        effects = [[factorize(table.columns[name])[0] for name in of] for of in self.observed.specification.absorb]
+        known = np.isfinite(price + values.sum(axis=1) + exogenous.sum(axis=1))
+        rows = np.flatnonzero(np.logical_and.reduce([known, *(codes >= 0 for of in effects for codes in of)]))
+        absorber = Absorber([Groups.of(*(codes[rows] for codes in of)) for of in effects] if len(rows) else [])
+        shifts, names = CostShifts(tuple(shifters), values, price, exogenous, rows, absorber), listing(shifters)
+        if not len(rows) or not shifts.moved.any():
+            raise IdentificationError(
+                f"`cost_sums` needs shifters that move the price, given the regressors and effects, and `{names}` does "
+                f"not. Name the price column with `price=`, or use a cost that is not among the regressors."
+            )
+        markets = Groups.of(table.markets.codes[rows])
+        if np.allclose(values[rows], values[rows][markets.first][markets.codes], rtol=1e-10, atol=0):
+            raise IdentificationError(
+                f"`cost_sums` needs shifters that differ between the products of a market, and `{names}` does not: "
+                "it moves all prices together, which says nothing of substitution. Use a cost of each product, or "
+                "interact this one with a characteristic, as in `w:x`. Or add `nest_sums(x)` or `differentiation(x)`."
+            )
+        return shifts

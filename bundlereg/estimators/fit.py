@@ -8,7 +8,7 @@ import pandas as pd
 
 from bundlereg.demand.interface import DemandSystem
 from bundlereg.errors import Notes
-from bundlereg.estimators import draws, slips
+from bundlereg.estimators import completion, draws, slips
 from bundlereg.estimators.draws import Draw
 from bundlereg.estimators.interface import Estimate, Estimator
 from bundlereg.estimators.options import Options
@@ -28,7 +28,7 @@ class Fit:
     def run(cls, estimator: Estimator, options: Options) -> "Fit":
         notes = Notes(estimator.sample.observed.notes)
         slips.review(estimator.sample, estimator.family, notes)
-        estimate = estimator.estimate(options, notes)
+        estimator, estimate = completion.estimate(estimator, options, notes)
         estimator.family.review(estimate.params, estimate.notes)
         estimator.family.review_price(estimate.params, partial(_system, estimator, estimate), estimate.notes)
         return cls(

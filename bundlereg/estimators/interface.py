@@ -1,9 +1,10 @@
 """What every estimator answers. Results know nothing else about one."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import pandas as pd
 
@@ -69,6 +70,12 @@ class Estimator(ABC):
     @abstractmethod
     def resampler(self, estimate: Estimate) -> Resampler:
         """The same estimation on resampled markets."""
+
+    def on(self, sample: Sample) -> Self:
+        """The same estimator on a sample with other instruments."""
+        other = copy.copy(self)
+        other.sample = sample
+        return other
 
     def dependent(self, delta: Floats) -> Floats:
         """The left side of the regression."""

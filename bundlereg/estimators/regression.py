@@ -18,6 +18,10 @@ from bundlereg.numerics.resample import Resample, estimable, resample
 from bundlereg.sample import Sample
 
 
+class OwnParametersLackInstruments(IdentificationError):
+    """There are instruments enough for the endogenous regressors, but not for the family's parameters too."""
+
+
 @dataclass(frozen=True)
 class Regression:
     """The free regressors `names`, their `moments`, and a call that gives their 2SLS estimate.
@@ -55,7 +59,11 @@ def prepare(
     # When columns clash the later one goes, so price and share terms come last: they must never win by default.
     order = [k for k in np.lexsort([endogenous, is_own, essential]) if k not in held]
     x = sorted(factor.independent(triangle, order, lengths))
-    _report_dropped([k for k in order if k not in x], names, essential, is_own, bool(absorber), design.nobs, notes)
+    dropped, others = (
+        [k for k in order if k not in x],
+        "the other regressors" + " and the absorbed effects" * bool(absorber),
+    )
+    _refuse_dropped(dropped, names, essential, is_own, others, design.nobs)
     if design.nobs <= len(x) + len(nonlinear) + absorber.rank:
         raise IdentificationError(
             f"{counted(design.nobs, 'row')} cannot identify {len(x) + len(nonlinear) + absorber.rank:,} parameters and "
@@ -70,17 +78,20 @@ def prepare(
     offered = [*range(count, len(names)), *(k for k in held if not endogenous[k] and design.instrumented)]
     z = factor.independent(triangle, exogenous + offered, lengths)
     redundant = [names[k] for k in offered if k not in z and k >= count]
-    if redundant:
-        notes.add(f"Dropped as redundant, {counted(len(redundant), 'instrument')}: {listing(redundant, 20)}.")
     needing = [*(names[k] for k in x if endogenous[k]), *nonlinear]
     excluded = tuple(names[k] for k in z[len(exogenous) :])
     if len(excluded) < len(needing):
-        raise IdentificationError(
+        covered = len(excluded) >= max(1, sum(name in design.names for name in needing))
+        raise (OwnParametersLackInstruments if covered else IdentificationError)(
             f"The model has {counted(len(needing), 'endogenous term')} ({listing(needing, 20)}) but "
             f"{counted(len(excluded), 'usable instrument')} ({listing(excluded, 20)})"
             + (f", after dropping the redundant {listing(redundant)}" if redundant else "")
             + ". Add instruments after the `|`, such as `blp(x)` or `nest_sums(x)`, or set parameters with `fixed=`."
         )
+    if dropped:
+        notes.warn(f"Dropped as collinear with {others}: {listing((names[k] for k in sorted(dropped)), 20)}.")
+    if redundant:
+        notes.add(f"Dropped as redundant, {counted(len(redundant), 'instrument')}: {listing(redundant, 20)}.")
     if (instrumented := {names[k]: k for k in x if endogenous[k] and not is_own[k]}) and not notes.silent:
         chosen = dict(zip(excluded, z[len(exogenous) :]))
         degeneracy.review_first_stage(sample, triangle, exogenous, instrumented, chosen, notes)
@@ -125,10 +136,9 @@ def require_relevance(slopes: Floats, lengths: Floats, names: Sequence[str], end
         )
 
 
-def _report_dropped(
-    dropped: list[int], names: list[str], essential: Mask, is_own: Mask, absorbed: bool, rows: int, notes: Notes
+def _refuse_dropped(
+    dropped: list[int], names: list[str], essential: Mask, is_own: Mask, others: str, rows: int
 ) -> None:
-    others = "the other regressors" + (" and the absorbed effects" if absorbed else "")
     if prices := [names[k] for k in dropped if essential[k] and not is_own[k]]:
         raise IdentificationError(
             f"The price term {listing(prices)} is collinear with {others} in these {counted(rows, 'row')}, so its "
@@ -140,5 +150,3 @@ def _report_dropped(
             f"product or two nestings coincide. Change the nests (a nested logit lists the outermost first), "
             f"lower FIL's degree, or set it with `fixed=`."
         )
-    if dropped:
-        notes.warn(f"Dropped as collinear with {others}: {listing((names[k] for k in sorted(dropped)), 20)}.")

@@ -21,6 +21,7 @@ from bundlereg.families.scene import Pricing, Scene
 from bundlereg.families.search import Search
 from bundlereg.formula.price import PriceColumns
 from bundlereg.numerics.constrained import Constraints
+from bundlereg.numerics.shifts import CostShifts
 from bundlereg.sample import Observed
 
 System = TypeVar("System", bound=DemandSystem)
@@ -90,6 +91,10 @@ class Family(ABC, Generic[System]):
     def neighbour_sums(self, values: Floats) -> dict[str, Floats]:
         """For `nest_sums()`: each column's sums over a product's neighbours, once for each kind of neighbour."""
         return {}
+
+    def cost_sums(self, shifts: CostShifts) -> dict[str, Floats]:
+        """For `cost_sums()`: an instrument for each own parameter, by its name, from other products' cost shifters."""
+        return {name: sums[:, 0] for name, sums in zip(self.names, self.neighbour_sums(shifts.moved[:, None]).values())}
 
     @cached_property
     def price_columns(self) -> list[PriceColumns]:

@@ -1,5 +1,6 @@
 """A specification evaluated on a table: the shares, regressors, instruments and absorbed effects."""
 
+import re
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,7 +14,7 @@ from bundlereg.errors import DataError, FormulaError, Notes, counted, listing
 from bundlereg.formula import matrix
 from bundlereg.formula.context import Context
 from bundlereg.formula.dialects import Specification
-from bundlereg.formula.instruments import Builders, NeighbourSums, refuse_builders
+from bundlereg.formula.instruments import Builders, Named, NeighbourSums, refuse_builders
 from bundlereg.formula.matrix import Matrix
 from bundlereg.formula.price import PriceColumns
 from bundlereg.formula.terms import Term, is_intercept, parse, variables, without_intercept
@@ -64,7 +65,8 @@ class Regressors:
 class Design:
     """The regressors, and the excluded instruments `z`, for every row. Only the `used` rows enter the regression.
 
-    `effects` holds each absorbed effect's levels, on the used rows.
+    `effects` holds each absorbed effect's levels, on the used rows. `cost_shifters` are the arguments of each
+    `cost_sums` call.
     """
 
     regressors: Regressors
@@ -74,6 +76,7 @@ class Design:
     effects: dict[str, Levels]
     used: Mask
     instrumented: bool
+    cost_shifters: dict[str, Named]
 
     @property
     def x(self) -> Floats:
@@ -108,7 +111,9 @@ def build(
     """Evaluate the instruments and effects. `missing` says whether a gap drops an `eligible` row or raises."""
     table, recipe, terms = regressors.table, regressors.recipe, specification.regressors
     columns, absorb = table.columns, specification.absorb
-    listed, ready = Builders(table, context, neighbour_sums, notes).expand(specification.instruments)
+    builders = Builders(table, context, neighbour_sums, notes)
+    listed, cost_shifters = builders.cost_shifters(specification.instruments)
+    listed, ready = builders.expand(listed)
     spanned = bool(absorb) or any(is_intercept(term) and term not in specification.endogenous for term in terms)
     if spanned and listed:
         listed = [*parse("1"), *without_intercept(listed)]
@@ -121,7 +126,7 @@ def build(
     price = table.roles.price
     if any(price in variables([term]) for term in specification.endogenous):
         for term in specification.instruments:
-            if price in variables([term]) and not str(term).startswith("hausman("):
+            if price in variables([term]) and not re.match(r"(cost_sums\()?hausman\(", str(term)):
                 notes.warn(f"The instrument `{term}` is built from the market's own prices, which are endogenous.")
     if listed and all(name.endswith("]") and "[T." in name for name in instrument_names):
         notes.add(
@@ -148,6 +153,7 @@ def build(
         {":".join(effect): sample.levels(effect, "absorbed") for effect in absorb},
         used,
         instrumented=bool(specification.instruments or specification.endogenous),
+        cost_shifters=cost_shifters,
     )
 
 

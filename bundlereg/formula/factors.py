@@ -30,7 +30,9 @@ def resolve(node: ast.expr, columns: Columns, context: Context, as_labels: bool 
         if name in habits.FUNCTIONS:
             raise FormulaError(f"There is no function {name!r}. {habits.FUNCTIONS[name]}")
         known = [*FUNCTIONS, "exp", "center", "scale", "poly", "bs", "I", "C"]
-        raise FormulaError(unknown("function", name, [*known, "blp", "nest_sums", "differentiation", "hausman"]))
+        raise FormulaError(
+            unknown("function", name, [*known, "blp", "nest_sums", "differentiation", "hausman", "cost_sums"])
+        )
     for name in values:
         if name in columns:
             continue

@@ -1,4 +1,4 @@
-"""The instruments that a formula can build: `blp`, `nest_sums`, `differentiation` and `hausman`.
+"""The instruments that a formula can build: `blp`, `nest_sums`, `differentiation`, `hausman` and `cost_sums`.
 
 A product whose characteristic is missing adds nothing to its neighbours' sums, but is counted.
 """
@@ -24,7 +24,7 @@ from bundlereg.formula.terms import Term, called, factors_of, names_in, parse, s
 NeighbourSums = Callable[[Floats], dict[str, Floats]]
 Named = dict[str, Floats]
 
-BUILDERS = ("blp", "nest_sums", "differentiation", "hausman")
+BUILDERS = ("blp", "nest_sums", "differentiation", "hausman", "cost_sums")
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,16 @@ class Builders:
         ]
         refuse_builders(named, "inside another function")
         return named, ready
+
+    def cost_shifters(self, terms: Sequence[Term]) -> tuple[list[Term], dict[str, Named]]:
+        """The terms other than `cost_sums(...)`, and the arguments of each such call. The family builds those later."""
+        calls = [term for term in terms if any(called(syntax(f)) == "cost_sums" for f in term.factors)]
+        for term in calls:
+            node: Any = syntax(term.factors[0])
+            if len(term.factors) > 1 or not node.args or node.keywords:
+                raise FormulaError(f"Cannot read `{term}`. Write `cost_sums(w, ...)` as a term of its own.")
+        shifters = {str(term): self._arguments(syntax(term.factors[0])) for term in calls}
+        return [term for term in terms if term not in calls], shifters
 
     def blp(self, x: Named) -> Named:
         """Sums over the firm's other products, and over its rivals' (Berry, Levinsohn and Pakes 1995)."""
@@ -92,9 +102,9 @@ class Builders:
             means[name] = np.where(count > 0.5, total / np.maximum(count, 0.5), np.nan)
         return means
 
-    def _call(self, node: Any, text: str) -> Named:
-        builder, columns = getattr(self, node.func.id), self.table.columns
+    def _arguments(self, node: Any) -> Named:
         x: Named = {}
+        columns = self.table.columns
         for argument in node.args:
             code = source(argument)
             if isinstance(argument, ast.BinOp) and isinstance(argument.op, ast.Add) and len(names_in(argument)[0]) > 1:
@@ -102,9 +112,16 @@ class Builders:
                     f"`{source(node)}` uses the one column `{code}`. For several, put commas between them; for the "
                     f"sum, write `I({code})`."
                 )
+            if called(argument) == "hausman" and called(node) == "cost_sums":
+                x |= {f"{code}[{name}]": values for name, values in self._call(argument, code).items()}
+                continue
             terms = parse("0 + " + (f"`{argument.id}`" if isinstance(argument, ast.Name) else f"{{{code}}}"))
             made, values = matrix.build(terms, columns, self.context)
             x |= dict(zip(made.names, values.T))
+        return x
+
+    def _call(self, node: Any, text: str) -> Named:
+        builder, x = getattr(self, node.func.id), self._arguments(node)
         options = {word.arg: self._option(word.value) for word in node.keywords}
         allowed = list(inspect.signature(builder).parameters)[1:]
         if not set(options) <= set(allowed) or (not x and node.func.id in ("differentiation", "hausman")):

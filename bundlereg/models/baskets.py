@@ -63,7 +63,7 @@ class PONL(Model):
         inputs = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros)
         observed = inputs.read(never_alone, group)
         family = BasketFamily(observed, bundles, self.nesting, allocation, random)
-        self._adopt(C2SLS(observed.sample(family.neighbour_sums), family))
+        self._adopt(C2SLS(observed.sample(family), family))
 
     @classmethod
     def simulate(

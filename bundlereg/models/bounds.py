@@ -87,7 +87,7 @@ class ZeroShareBounds(Model):
         else:
             nesting = Nesting.none() if nests is None else Nesting.overlapping(nests, observed.table)
             family = NestedFamily(observed, nesting)
-        self._adopt(Bounds(observed.sample(family.neighbour_sums), family, self.r_max, self.lower, self.upper))
+        self._adopt(Bounds(observed.sample(family), family, self.r_max, self.lower, self.upper))
 
     def fit(
         self,

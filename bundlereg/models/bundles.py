@@ -54,7 +54,7 @@ class BLP(Model):
         observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros).read()
         tastes = TasteArguments(random, lognormal, correlated, demographics, agents, integration, draws, seed)
         family = BundleFamily(observed, tastes)
-        self._adopt(GMM(observed.sample(family.neighbour_sums), family))
+        self._adopt(GMM(observed.sample(family), family))
 
 
 @public(Model, BLP)
@@ -107,4 +107,4 @@ class BundleLogit(BLP):
         observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros).read()
         tastes = TasteArguments(random, lognormal, correlated, demographics, agents, integration, draws, seed)
         family = BundleFamily(observed, tastes, ChoiceSet.read(bundles, category, max_size, exclude, observed), synergy)
-        self._adopt(GMM(observed.sample(family.neighbour_sums), family))
+        self._adopt(GMM(observed.sample(family), family))

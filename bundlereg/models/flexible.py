@@ -66,7 +66,7 @@ class FIL(Model):
 
         def lay(degree: int, notes: Notes) -> tuple[Sample, FlexibleFamily]:
             family = FlexibleFamily(observed, self.proximity, degree, 0.5 if substitutes else 1 - SMALLEST_OWN_WEIGHT)
-            sample = observed.sample(family.neighbour_sums, notes)
+            sample = observed.sample(family, notes)
             return selection.with_lasso_instruments(sample, family) if lasso else sample, family
 
         #: With `degree="cv"`, the criterion of each degree tried.

@@ -102,4 +102,4 @@ class NestedLogit(GNE):
 
 def _linear(observed: Observed, nesting: Nesting) -> Linear:
     family = NestedFamily(observed, nesting)
-    return Linear(observed.sample(family.neighbour_sums), family)
+    return Linear(observed.sample(family), family)

@@ -30,7 +30,7 @@ class Toy(br.Model):
             treatment
         )
         family = toy.ToyFamily(observed)
-        self._adopt(estimator(observed.sample(family.neighbour_sums), family))
+        self._adopt(estimator(observed.sample(family), family))
 
 
 def test_the_family_is_short():

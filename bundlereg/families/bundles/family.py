@@ -16,7 +16,7 @@ from bundlereg.demand.bundles.choice_sets import Bundles
 from bundlereg.demand.bundles.inversion import Inversion
 from bundlereg.demand.bundles.system import BundleSystem
 from bundlereg.errors import ConvergenceError, FormulaError, InvalidModelWarning, Notes, listing
-from bundlereg.families.bundles import tastes
+from bundlereg.families.bundles import cost_sums, tastes
 from bundlereg.families.bundles.choice_set import ChoiceSet
 from bundlereg.families.bundles.search import BundleSearch
 from bundlereg.families.bundles.tastes import TasteArguments
@@ -25,6 +25,7 @@ from bundlereg.families.scene import Pricing, Scene
 from bundlereg.formula.price import PriceColumns
 from bundlereg.formula.synergy import Synergy
 from bundlereg.numerics.factor import require_independent
+from bundlereg.numerics.shifts import CostShifts
 from bundlereg.sample import Observed
 
 
@@ -95,6 +96,14 @@ class BundleFamily(Family[BundleSystem]):
     def search(self, regress: Callable[[Floats], dict[str, float]]) -> BundleSearch:
         logit = regress(self.inversion.first_guess()) if self.tastes.medians else {}
         return BundleSearch(self.inversion, self.tastes, self.synergy_names, logit)
+
+    def cost_sums(self, shifts: CostShifts) -> dict[str, Floats]:
+        x, slopes = self.tastes.columns.values, np.zeros(self.tastes.columns.values.shape)
+        if len(priced := self.tastes.columns.priced):
+            slopes[:, priced] = np.nan_to_num(self.price_columns[1].slopes_if_defined(self.table.price))
+        sums = cost_sums.for_synergies(self.bundles, self.features, shifts.moved)
+        sums += cost_sums.for_tastes(shifts, self.table.markets.groups, x, slopes, self.inversion.tastes, self.share)
+        return dict(zip(self.names, sums))
 
     def synergies(self, params: pd.Series, delta: Floats) -> tuple[Any, dict[str, Floats]]:
         """The sparse counts of the bundles, and their synergy."""

@@ -1,0 +1,45 @@
+"""A formula completed with `cost_sums`, when its instruments serve the price but not the family's own parameters."""
+
+from bundlereg.errors import IdentificationError, Notes, listing
+from bundlereg.estimators.interface import Estimate, Estimator
+from bundlereg.estimators.options import Options
+from bundlereg.estimators.regression import OwnParametersLackInstruments
+from bundlereg.families.interface import Family
+from bundlereg.sample import Sample
+
+
+def estimate(estimator: Estimator, options: Options, notes: Notes) -> tuple[Estimator, Estimate]:
+    """The estimate, and the estimator that gave it. A formula that is identified as written is never changed."""
+    try:
+        return estimator, estimator.estimate(options, notes)
+    except OwnParametersLackInstruments as error:
+        shortfall = str(error)
+    if estimator.sample.design.cost_shifters:
+        raise IdentificationError(f"{shortfall} {_NO_USE}")
+    try:
+        estimator = estimator.on(completed(estimator.sample, estimator.family, notes))
+    except IdentificationError as error:
+        raise IdentificationError(f"{shortfall} The model could not add instruments of its own: {error}") from None
+    try:
+        return estimator, estimator.estimate(options, notes)
+    except OwnParametersLackInstruments as error:
+        raise IdentificationError(f"{error} {_NO_USE}") from None
+
+
+def completed(sample: Sample, family: Family, notes: Notes) -> Sample:
+    """The sample with `cost_sums` of all its excluded instruments."""
+    shifters = dict(zip(sample.design.instrument_names, sample.design.z.T))
+    terms = listing(dict.fromkeys(name.partition("[")[0] for name in shifters), 3)
+    sample = sample.with_cost_sums(family, f"cost_sums({terms})", shifters)
+    notes.add(
+        f"The formula has too few instruments for {listing(family.names)}, so the model added `cost_sums({terms})`, "
+        "which is built from the other products' shifters. That assumes that a product's shifter is unrelated to the "
+        "unobserved quality of every product in its market, and not only to its own."
+    )
+    return sample
+
+
+_NO_USE = (
+    "`cost_sums` are redundant where a product's neighbours have no shifter of their own: as when it is the same for a "
+    "whole nest, or bundles hold a single product. A shifter that differs between those neighbours would serve."
+)
