@@ -23,7 +23,7 @@ _PART = re.compile(r"\s*(?:(\d+)\s*\*)?\s*(.*?)\s*", re.DOTALL)
 class BasketTable:
     """One line for each of the frame's rows. Line b has `sizes[b]` entries: `count` units of the product in `row`.
 
-    `price` is NaN where the table gives none.
+    `price` is NaN where the table gives none. Equal baskets have the same `kind`. `columns` are the other numbers.
     """
 
     audience: Ints
@@ -32,13 +32,17 @@ class BasketTable:
     count: Floats
     share: Floats
     price: Floats
+    kind: Ints
+    columns: pd.DataFrame
 
 
 def read(bundles: Any, table: Table, notes: Notes) -> BasketTable:
     """`bundle` is a tuple of product labels, or text such as `2*coke + sprite`."""
     if isinstance(bundles, pd.DataFrame) and bundles.empty:
         nothing = np.zeros(0, np.intp)
-        return BasketTable(nothing, nothing, nothing, nothing * 1.0, nothing * 1.0, nothing * 1.0)
+        return BasketTable(
+            nothing, nothing, nothing, nothing * 1.0, nothing * 1.0, nothing * 1.0, nothing, pd.DataFrame()
+        )
     columns, roles = Columns(as_frame(bundles, "bundles")), table.roles
     for name in (*roles.audience, "bundle", "share"):
         if name not in columns:
@@ -89,7 +93,10 @@ def read(bundles: Any, table: Table, notes: Notes) -> BasketTable:
             f"{plain(table.audiences.labels[audience[line[first]]])!r}). Add the row, with share 0 if it was "
             f"never bought alone."
         )
-    return BasketTable(audience, sizes[kind], row, count[entries], share, price)
+    further = columns.frame.drop(columns=[*roles.audience, "share", roles.price], errors="ignore").select_dtypes(
+        "number"
+    )
+    return BasketTable(audience, sizes[kind], row, count[entries], share, price, canonical[kind], further)
 
 
 def _contents(columns: Columns, table: Table) -> tuple[Ints, tuple[Ints, Ints, Floats], Ints]:

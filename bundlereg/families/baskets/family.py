@@ -27,12 +27,14 @@ from bundlereg.errors import (
 )
 from bundlereg.families.baskets import assortment
 from bundlereg.families.baskets.assortment import Assortment, Shelf
+from bundlereg.families.baskets.offers import Offers
 from bundlereg.families.baskets.share_terms import BasketTerms, require_positive
 from bundlereg.families.implicit import ImplicitFamily
 from bundlereg.families.interface import report_indifferent
 from bundlereg.families.scene import Pricing, Scene
 from bundlereg.formula import random as random_terms
 from bundlereg.formula.price import PriceColumns
+from bundlereg.numerics.shifts import CostShifts
 from bundlereg.sample import Observed
 
 #: Gauss-Hermite nodes for each random coefficient.
@@ -45,9 +47,10 @@ class BasketFamily(ImplicitFamily[OverlapSystem]):
     def __init__(self, observed: Observed, bundles: Any, nesting: list[str], allocation: str, random: Any) -> None:
         super().__init__(observed)
         table, self.nesting = self.table, nesting
-        self.assortment = Assortment.of(
-            table, self.share, basket_table.read(bundles, table, observed.notes), allocation
-        )
+        lines = basket_table.read(bundles, table, observed.notes)
+        self.assortment = Assortment.of(table, self.share, lines, allocation)
+        once = self.assortment.seen_once(table.size) & ~self.assortment.alone
+        self._offers = Offers.of(table, lines, allocation, self.assortment.baskets.audience[once])
         if self.assortment.alone.all():
             observed.notes.warn(
                 "`bundles` has no basket that was bought, so lambda is not identified and this is logit."
@@ -148,12 +151,26 @@ class BasketFamily(ImplicitFamily[OverlapSystem]):
             return np.zeros(len(table), np.intp)
         return table.columns.levels(self.nesting, "nesting").among(self._levels, "`nesting`")
 
+    def cost_sums(self, shifts: CostShifts) -> dict[str, Floats]:
+        """A lambda takes the other members' prices, or where it has only packs, their own shifters.
+
+        A variance takes the square of its column, as costs move it.
+        """
+        parameter, moved, sums = self._parameter(self.table), shifts.moved, {}
+        others, packs = self._offers.sums(moved[:, None], own=False)[:, 0], self._offers.pack_sums(shifts.names)
+        for k, name in enumerate(self._lambdas):
+            sums[name] = np.where(np.abs(others) > 1e-10 * np.abs(moved).max(), others, 0) * (parameter == k)
+            if not sums[name].any() and packs.size:
+                within = self.implicit_terms.path()(np.zeros(len(self.names))).values[:, 0]
+                sums[name] = shifts.fitted(within, packs * (parameter == k)[:, None])
+        rivals = self.table.audiences.groups.others(moved)
+        for k, name in enumerate(self._variances):
+            sums[name] = moved**2 if k in self._random.priced else self._random.values[:, k] * rivals
+        return sums
+
     def neighbour_sums(self, values: Floats) -> dict[str, Floats]:
-        """Footnote 65 of the paper: the baskets' totals, weighted by their allocation to the product's nest."""
-        baskets, parameter = self.assortment.baskets, self._parameter(self.table)
-        weight = np.exp(baskets.log_weight) * ~self.assortment.alone[baskets.basket]
-        totals = (baskets.total(baskets.count * column[baskets.row])[baskets.basket] for column in values.T)
-        sums = np.column_stack([sum_by(baskets.row, weight * total, len(values)) for total in totals])
+        """Footnote 65 of the paper, over the baskets on offer: their totals, weighted by their part in the nest."""
+        sums, parameter = self._offers.sums(values), self._parameter(self.table)
         return {
             name.removeprefix("lambda[").removesuffix("]"): sums * (parameter == k)[:, None]
             for k, name in enumerate(self._lambdas)
