@@ -1,0 +1,123 @@
+"""A simulated panel of cities for each model, with known parameters and a valid Hausman instrument."""
+
+import itertools
+from collections.abc import Callable
+from copy import deepcopy
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bundlereg.datasets import shelves
+from bundlereg.models.base import Model
+from bundlereg.models.baskets import PONL
+from bundlereg.models.bounds import ZeroShareBounds
+from bundlereg.models.bundles import BLP, BundleLogit
+from bundlereg.models.flexible import FIL
+from bundlereg.models.nested import GNE, Logit, NestedLogit
+
+CITIES, PERIODS = 5, 52
+PRICE_SLOPE, TYPICAL_MARKUP = -1.5, 0.7
+#: The standard deviations of xi, of a brand's cost shock in a period, and of its further shock in each city.
+XI, COMMON_COST, LOCAL_COST = 0.3, 0.2, 0.1
+#: What a unit of xi, such as a local promotion, adds to marginal cost.
+COST_OF_XI = 0.3
+
+
+class Simulated(NamedTuple):
+    """A simulated table, the other arguments of its model's class, and the true parameters."""
+
+    data: pd.DataFrame
+    arguments: dict[str, Any]
+    params: pd.Series
+
+
+@dataclass(frozen=True)
+class Design:
+    """A model with its `own` parameters. Given `consumers`, shares are those of a sample of that many."""
+
+    kind: type[Model]
+    shelf: Callable[[], pd.DataFrame]
+    own: dict[str, float] = field(default_factory=dict)
+    arguments: dict[str, Any] = field(default_factory=dict)
+    consumers: int | None = None
+
+    def simulate(self, seed: int) -> Simulated:
+        generator, shelf = np.random.default_rng(seed), self.shelf()
+        params, panel = pd.Series(_linear_params(shelf) | self.own), _panel(shelf, generator)
+        arguments = dict(self.arguments)
+        if self.consumers is not None:
+            panel["consumers"], arguments["size"] = self.consumers, "consumers"
+        truth = {"params": params, "xi": "xi", "cost": "cost", "seed": int(generator.integers(2**63))}
+        data, tables = self.solve(panel, generator, truth | arguments)
+        prices = data.groupby(["period", "brand"]).price
+        data["hausman_iv"] = (prices.transform("sum") - data.price) / (CITIES - 1)
+        first = ["market", "city", "period", "product", "brand", "firm", "share", "price", "hausman_iv"]
+        return Simulated(data[[*first, *data.columns.drop([*first, "xi"])]], deepcopy(arguments) | tables, params)
+
+    def solve(
+        self, panel: pd.DataFrame, generator: np.random.Generator, given: dict[str, Any]
+    ) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
+        """The panel with Bertrand prices and their shares, and any other table that the model takes."""
+        return self.kind.simulate(_DEMAND, panel, **given), {}
+
+
+class BasketDesign(Design):
+    """Every pair of units is on offer: a pack of one brand, which its firm prices, or a mix of two."""
+
+    def solve(
+        self, panel: pd.DataFrame, generator: np.random.Generator, given: dict[str, Any]
+    ) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
+        pairs = [
+            (f"2*{a}", 1.0) if a == b else (f"{a} + {b}", np.nan)
+            for a, b in itertools.combinations_with_replacement(panel.brand.unique(), 2)
+        ]
+        markets = panel[["market"]].drop_duplicates()
+        offered = markets.merge(pd.DataFrame(pairs, columns=["bundle", "price"]), how="cross")
+        offered["synergy"] = generator.normal(2, 0.2, len(offered))
+        data, bundles = self.kind.simulate(_DEMAND, panel, bundles=offered, **given)
+        return data, {"bundles": bundles[["market", "bundle", "share", "price"]]}
+
+
+def _linear_params(shelf: pd.DataFrame) -> dict[str, float]:
+    quality = (shelf.appeal - PRICE_SLOPE * (shelf.cost + TYPICAL_MARKUP)).set_axis(shelf.brand).sort_index()
+    effects = (quality.iloc[1:] - quality.iloc[0]).round(2).rename("C(brand)[T.{}]".format)
+    return {"Intercept": round(quality.iloc[0], 2), "price": PRICE_SLOPE, **effects}
+
+
+def _panel(shelf: pd.DataFrame, generator: np.random.Generator) -> pd.DataFrame:
+    """Cities share their cost shocks and never their xi, which is what makes other cities' prices valid."""
+    market = np.arange(PERIODS * CITIES)
+    markets = pd.DataFrame({"market": market, "city": market % CITIES, "period": market // CITIES})
+    panel, shape = markets.merge(shelf.drop(columns="appeal"), how="cross"), (PERIODS, CITIES, len(shelf))
+    xi, common = generator.normal(0, XI, shape), generator.normal(0, COMMON_COST, (PERIODS, 1, len(shelf)))
+    shock = common + generator.normal(0, LOCAL_COST, shape) + COST_OF_XI * xi
+    return panel.assign(product=panel.brand, xi=xi.ravel(), cost=panel.cost + shock.ravel())
+
+
+_DEMAND = "share ~ price + C(brand)"
+_GNE = Design(GNE, shelves.cereals, {"mu[segment]": 0.3, "mu[tier]": 0.2}, {"nests": ["segment", "tier"]})
+DESIGNS = {
+    "Logit": Design(Logit, shelves.cereals),
+    "NestedLogit": Design(NestedLogit, shelves.cereals, {"rho[segment]": 0.4}, {"nests": "segment"}),
+    "GNE": _GNE,
+    "IPDL": _GNE,
+    "FIL": Design(
+        FIL, shelves.cereals, {"gamma[0]": 0.02, "gamma[1]": 0.04, "gamma[2]": 0.1}, {"proximity": "sugar", "degree": 2}
+    ),
+    "BLP": Design(
+        BLP,
+        shelves.cereals,
+        {"sigma[center(sugar)]": 0.2},
+        {"random": "center(sugar)", "integration": "hermite", "draws": 9},
+    ),
+    "BundleLogit": Design(
+        BundleLogit,
+        shelves.cereals_and_milk,
+        {"synergy[Intercept]": 1.5},
+        {"bundles": "across", "category": "category"},
+    ),
+    "PONL": BasketDesign(PONL, shelves.drinks, {"lambda": 0.7}, consumers=100_000),
+    "ZeroShareBounds": Design(ZeroShareBounds, shelves.long_tail, consumers=10_000),
+}
