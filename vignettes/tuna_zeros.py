@@ -41,7 +41,7 @@ PRICE = "log(price)"
 
 def models(formula: str, data: pd.DataFrame) -> dict[str, br.ZeroShareBounds | br.Logit]:
     fixes = {zeros: br.Logit(formula, data, zeros=zeros, **COMMON) for zeros in ("drop", "laplace")}
-    return {"bounds": br.ZeroShareBounds(formula, data, r_max=5, **COMMON), **fixes}
+    return {"bounds": br.ZeroShareBounds(formula, data, **COMMON), **fixes}
 
 
 fits = {name: model.fit("bootstrap") for name, model in models("share ~ log(price)", tuna).items()}
@@ -55,20 +55,21 @@ print(fits["bounds"].summary())
 # ## The cells matter
 #
 # The estimator averages the bounds within cells: an item, in a range of prices. The finest cells cut price into
-# 2 * `r_max` ranges. With 51 rows for each item the default is `r_max=1`, which splits all prices once, at their
-# mean. Most items never cross that line, so we chose 5 above.
+# 2 * `r_max` ranges. An item says something about price only if it spans several, so the default goes on until the
+# average item spans three. Here that is `r_max=11`.
 
 # %%
 rows = {}
-for r_max in (1, 2, 3, 5, 10, 20):
+for r_max in (1, 2, 3, 5, 11, 20):
     fit = br.ZeroShareBounds("share ~ log(price)", tuna, r_max=r_max, **COMMON).fit()
     rows[r_max] = {**fit.identified_set().loc[PRICE], "std err": fit.bse[PRICE], "cells": fit.glance().cells[0]}
 print(pd.DataFrame.from_dict(rows, orient="index").rename_axis("r_max").round(2))
 
 # %% [markdown]
-# At the default, every coefficient from -3.65 to -0.60 satisfies all the bounds, and the fit warns of it. The estimate
-# is just one end of that set, and its standard error misleads. Finer cells give a single point, between -2.2 and -1.6.
-# They also hold fewer rows, so noise can break a bound by chance. Report the range, not one choice.
+# `r_max=1` splits all prices once, at their mean, and most items never cross that line. Every coefficient from -3.65 to
+# -0.60 then satisfies all the bounds, and the fit warns of it. The estimate is just one end of that set, and its
+# standard error misleads. Finer cells give a single point, between -2.2 and -1.6. They also hold fewer rows, so noise
+# can break a bound by chance. Report the range, not one choice.
 #
 # ## Instruments
 #
@@ -91,7 +92,7 @@ for instrument in ("log(last_price)", "mailer"):
 print(pd.DataFrame(rows, ["estimate", "std err", "first-stage F"]).T.round(2))
 
 # %% [markdown]
-# Both instruments are strong, which says nothing of their validity. The estimates run from -0.5 to -7.7, and with last
+# Both instruments are strong, which says nothing of their validity. The estimates run from -0.6 to -6.2, and with last
 # week's price the bounds give the least elastic demand. The choice of instrument matters more here than the treatment
 # of zeros, and the bounds do not repair a bad one.
 #
@@ -129,6 +130,6 @@ axes[0].set_ylabel("coefficient on log(price)")
 plt.show()
 
 # %% [markdown]
-# At the data's size all three are biased towards zero. The bounds remove about half of the others' bias, with about
-# three times their spread. The theory needs some products that sell in large numbers, and a dozen buyers is not large.
-# With 20 times the shoppers the zeros all but vanish, and all three are near the truth.
+# At the data's size all three are biased towards zero. The bounds remove about two fifths of the others' bias, with
+# two to three times their spread. The theory needs some products that sell in large numbers, and a dozen buyers is not
+# large. With 20 times the shoppers the zeros all but vanish, and all three are near the truth.

@@ -33,7 +33,7 @@ class ZeroShareBounds(Model):
         size: The column with the number of potential consumers. Required.
         nests: Nest terms as in `GNE`: partitions and `ordered(...)`.
         r_max: The finest cells cut each continuous instrument into 2 * `r_max` parts. By default they hold about
-            50 rows.
+            50 rows; with product effects, they are made finer until the average product spans three.
         upper: The sales added in the upper bound, ln((sales + upper) / size).
         lower: The same for the lower bound. `br.largest_lower` says how large it may be.
     """

@@ -203,6 +203,40 @@ def test_a_fringe_products_dummy_is_set_identified_and_price_is_not():
     assert res.identified_set().eval("upper - lower")["fringe"] > 10
 
 
+def test_the_default_cells_identify_price_under_product_effects():
+    tuna = br.datasets.load("tuna")
+    absorbed, coarse = (
+        br.ZeroShareBounds("share ~ log(price)", tuna, size="trips", absorb="product", r_max=r_max).fit(None)
+        for r_max in (None, 1)
+    )
+    widths = [res.identified_set().eval("upper - lower")["log(price)"] for res in (absorbed, coarse)]
+    assert widths[0] == 0 and widths[1] > 3 and not absorbed.notes
+    unit = special.ndtr((z := np.log(tuna.price) - np.log(tuna.price).mean()) / z.std())
+    spans = {r: np.ceil(2 * r * unit).groupby(tuna["product"]).nunique().mean() for r in range(1, 21)}
+    assert absorbed.glance().r_max[0] == min(r for r in spans if spans[r] >= 3)
+
+
+def test_dummies_get_the_same_default_cells_as_absorbed_effects():
+    data = sampled(markets=60, people=3000)
+    absorbed = br.ZeroShareBounds("share ~ price | w", data, size="n", absorb="product").fit(None)
+    dummies = br.ZeroShareBounds("share ~ price + C(product) | w", data, size="n").fit(None)
+    assert absorbed.glance().r_max[0] == dummies.glance().r_max[0] == 2
+    assert absorbed.params["price"] == pytest.approx(dummies.params["price"])
+
+
+def test_the_default_cells_are_not_refined_until_they_are_thin():
+    data = sampled(markets=18, people=3000)
+    res = br.ZeroShareBounds("share ~ price | w", data, size="n", absorb="product").fit(None)
+    assert res.glance().r_max[0] == 1 and not any("finest cells" in note for note in res.notes)
+
+
+@pytest.mark.parametrize(("more", "kinds"), [("", 1), (" + kids", 2), (" + C(a) + kids", 6)])
+def test_with_few_dummies_the_default_cells_hold_fifty_rows(more, kinds):
+    data = sampled(markets=60)
+    res = br.ZeroShareBounds(f"share ~ x{more}", data, size="n").fit(None)
+    assert res.glance().r_max[0] == round(len(data) / kinds / 100)
+
+
 def test_a_draw_only_reweights_markets():
     data = sampled(people=3000).assign(level=lambda frame: frame.x.round().clip(-2, 2))
     drawn = np.random.default_rng(0).integers(40, size=40)

@@ -48,7 +48,7 @@ class Bounds(Estimator):
     def estimate(self, options: Options, notes: Notes) -> Estimate:
         linear = self._linear_part(options, notes)
         cells = self._cells(linear)
-        if (rows := self.sample.design.nobs) < 5 * cells.finest:
+        if (rows := self.sample.design.nobs) < hypercubes.FEWEST_ROWS * cells.finest:
             notes.warn(
                 f"The finest cells hold {rows / cells.finest:.1f} rows on average, too few for xi to "
                 "average out. Use fewer instruments or absorbed effects, or a lower `r_max`.",
@@ -71,7 +71,9 @@ class Bounds(Estimator):
                 f"The criterion has a set of minimisers, so these are only set-identified: {listing(wide)}. That "
                 f"happens when no product, or none of a kind, sells well, or when the cells are too coarse (`r_max` "
                 f"is {cells.r_max}; try more). The estimate is one point of `identified_set()`, and the "
-                "bootstrap does not cover that set.",
+                "bootstrap does not cover that set."
+                + " The other coefficients are the same at every minimiser."
+                * (len(wide) < len(setup.labels.free)),
                 IdentificationWarning,
             )
         criterion = found.criterion

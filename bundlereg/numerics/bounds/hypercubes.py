@@ -14,7 +14,9 @@ from bundlereg.numerics import factor
 
 #: An instrument with this many distinct values or fewer is discrete.
 FEW_VALUES = 10
-ROWS_PER_CELL = 50
+ROWS_PER_CELL, FEWEST_ROWS = 50, 5
+#: With this many dummies or absorbed contrasts, the default goes on until each kind spans `CELLS_PER_KIND` cells.
+MANY_DUMMIES, CELLS_PER_KIND, MOST_REFINED = 5, 3, 20
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ class Cells:
 
 
 def cells(instruments: list[Floats], effects: list[Ints], rows: int, r_max: int | None) -> Cells:
-    """By default `r_max` gives the finest cells about 50 rows each."""
+    """By default `r_max` gives the finest cells about 50 rows each, or fewer if product effects need finer ones."""
     discrete, continuous = [np.zeros(rows, np.intp), *effects], []
     for values in instruments:
         if len(np.unique(values[:2000])) <= FEW_VALUES and len(levels := np.unique(values)) <= FEW_VALUES:
@@ -60,11 +62,36 @@ def cells(instruments: list[Floats], effects: list[Ints], rows: int, r_max: int 
         r_max = 1
     elif r_max is None:
         r_max = int(np.clip(round((rows / kinds.count / ROWS_PER_CELL) ** (1 / dimensions) / 2), 1, 100))
+        dummies = sum(codes.max() for codes in effects) + sum(
+            codes.max() == 1 for codes in discrete[1 + len(effects) :]
+        )
+        if dummies >= MANY_DUMMIES:
+            r_max = _refined(kinds, unit, r_max)
     r = np.arange(1, r_max + 1)
     weight = (100.0 + r) ** -2 / np.sum((100.0 + r) ** -2) * (2.0 * r) ** -dimensions / kinds.count
     size = kinds.count * r_max * (r_max + 1) if dimensions == 1 else rows * r_max
     require_memory(6 * size, f"The cells of `r_max={r_max}`", "Lower `r_max`.")
     return _intervals(kinds, unit[:, 0], weight) if dimensions == 1 else _boxes(kinds, unit, weight)
+
+
+def _refined(kinds: Groups, unit: Floats, r: int) -> int:
+    """The first r from this one at which the average kind spans a few cells, unless they would hold too few rows.
+
+    A kind's effect fits any one cell, so only a kind that spans several says anything of the slopes. The cuts are
+    common to all kinds, and a product's instrument often stays between two coarse ones.
+    """
+    count = _level(kinds, unit, r).count
+    while r < MOST_REFINED and count < CELLS_PER_KIND * kinds.count:
+        count = _level(kinds, unit, r + 1).count
+        if len(unit) < FEWEST_ROWS * count:
+            break
+        r += 1
+    return r
+
+
+def _level(kinds: Groups, unit: Floats, r: int) -> Groups:
+    """The non-empty cells when each side is cut into 2r parts."""
+    return Groups.of(kinds.codes, *(np.ceil(unit.T * 2 * r).astype(np.intp) - 1))
 
 
 def _unit_cube(columns: list[Floats], rows: int) -> Floats:
@@ -98,7 +125,7 @@ def _boxes(kinds: Groups, unit: Floats, weight: Floats) -> Cells:
     from scipy import sparse
 
     rows = len(unit)
-    levels = [Groups.of(kinds.codes, *(np.ceil(unit.T * 2 * r).astype(np.intp) - 1)) for r in range(1, len(weight) + 1)]
+    levels = [_level(kinds, unit, r) for r in range(1, len(weight) + 1)]
     counts = [level.count for level in levels]
     cell = np.column_stack(
         [(level.codes + start).astype(np.int32) for level, start in zip(levels, np.cumsum([0, *counts]))]
