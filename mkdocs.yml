@@ -57,6 +57,7 @@ nav:
       - data.md
       - files.md
       - formulas.md
+      - instruments.md
       - results.md
       - counterfactuals.md
       - standard-errors.md
@@ -69,6 +70,7 @@ nav:
       - models/ponl.md
       - models/zero-share-bounds.md
   - Vignettes:
+      - vignettes/five_models.md
       - vignettes/merger_and_tax.md
       - From R: vignettes/from_r.md
   - Reference:
