@@ -47,8 +47,8 @@ def simulated(name: str, seed: int = 0) -> Simulated:
     >>> import bundlereg as br
     >>> sim = br.datasets.simulated("GNE")
     >>> res = br.GNE("share ~ price + C(brand) | hausman_iv", sim.data, **sim.arguments).fit()
-    >>> print(sim.params["price"], res.params["price"].round(1))
-    -1.5 -1.5
+    >>> print(sim.params["price"], res.params["price"].round(2))
+    -1.5 -1.45
     """
     if not isinstance(name, str):
         raise DataError(f"`simulated` takes the name of a model's class as text, such as 'GNE', not {name!r}.")
