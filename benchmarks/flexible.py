@@ -10,30 +10,28 @@ from measure import allocated, main, report, resident_gb, timed
 import bundlereg as br
 
 sys.path.insert(0, str(Path(__file__).parent.parent))
-from studies import flexible_logit
+from studies.flexible_logit import COSTS
+from studies.monardo import DESIGNS, products
 
 pyblp.options.verbose = False
 
 
 def against_pyblp() -> None:
     """Design 1(a). PyBLP takes one GMM step with differentiation instruments and the rule that made the data."""
-    data = flexible_logit.design_1a(0)
+    data = DESIGNS["1(a)"].sample(0)
 
     def peer() -> pyblp.ProblemResults:
         theirs = data.rename(columns={"market": "market_ids", "firm": "firm_ids", "share": "shares", "price": "prices"})
         sums = pyblp.build_differentiation_instruments(pyblp.Formulation("0 + x + w"), theirs, version="quadratic")
         theirs = theirs.assign(**{f"demand_instruments{k}": z for k, z in enumerate([data.w, *sums.T])})
         formulas = pyblp.Formulation("1 + prices + x"), pyblp.Formulation("0 + x")
-        problem = pyblp.Problem(formulas, theirs, integration=pyblp.Integration("product", 21))
+        problem = pyblp.Problem(formulas, theirs, integration=pyblp.Integration("product", 9))
         return problem.solve(sigma=3.0, method="1s", optimization=pyblp.Optimization("bfgs", {"gtol": 1e-5}))
 
     slow, theirs = timed(peer, 1)
     expected = theirs.extract_diagonals(theirs.compute_elasticities()).mean()
-    for name, formula, lasso in (
-        ("FIL", flexible_logit.FORMULA, False),
-        ("FIL with the lasso", "share ~ price + x | w", True),
-    ):
-        fast, res = timed(lambda f=formula, lasso=lasso: br.FIL(f, data, proximity="x", lasso=lasso).fit(), 3)
+    for name, lasso in (("FIL", False), ("FIL with the lasso", True)):
+        fast, res = timed(lambda lasso=lasso: br.FIL(COSTS, data, proximity="x", lasso=lasso).fit(), 3)
         ours = res.own_elasticities().mean()  # of another model than PyBLP's, so only printed
         detail = f"{fast:.3f} s against {slow:.1f} s; own elasticities {ours:.2f} and {expected:.2f}"
         report(f"{name} on design 1(a), times faster than PyBLP", slow / fast, least=20, detail=detail)
@@ -41,11 +39,11 @@ def against_pyblp() -> None:
 
 def large_markets() -> None:
     truth = {"Intercept": -5.0, "price": -1.0, "x": 1.0, "gamma[0]": 1e-4, "gamma[1]": 4e-4}
-    data = flexible_logit.products(0, 8, 2000).eval("price = cost + 1")
-    data = br.FIL.simulate(flexible_logit.FORMULA, data, params=truth, xi="xi", proximity="x", degree=1)
+    data = products(0, 8, 2000).eval("price = cost + 1")
+    data = br.FIL.simulate(COSTS, data, params=truth, xi="xi", proximity="x", degree=1)
 
     def work(rows: pd.DataFrame) -> None:
-        res = br.FIL(flexible_logit.FORMULA, rows, proximity="x", degree=1).fit()
+        res = br.FIL(COSTS, rows, proximity="x", degree=1).fit()
         assert res.own_elasticities().notna().all()
 
     few, many = (allocated(lambda rows=rows: work(rows)) for rows in (data[data.market < 2], data))
@@ -55,7 +53,7 @@ def large_markets() -> None:
         most=1.1,
         detail=f"{many / 2**30:.2f} GB",
     )
-    res = br.FIL(flexible_logit.FORMULA, data, proximity="x", degree=1).fit(fixed=truth)
+    res = br.FIL(COSTS, data, proximity="x", degree=1).fit(fixed=truth)
     seconds, merger = timed(lambda: res.counterfactual(merge=[0, 1], markets=[0]), 1)
     assert merger.converged
     report(

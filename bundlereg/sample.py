@@ -134,13 +134,16 @@ class Sample:
 
     def with_cost_sums(self, family: Neighbours, label: str, shifters: Named) -> "Sample":
         """The sample with the family's instruments from these cost shifters, under the name `label`."""
-        made, sums = self.design, family.cost_sums(self._cost_shifts(shifters))
+        made, sums = self.design, family.cost_sums(self.cost_shifts(shifters))
         if not sums:
             raise FormulaError(f"`{label}` serves a model's own parameters, and this one has none. Leave it out.")
-        names = (*made.instrument_names, *(f"{label}[{re.sub(r'[][]', ' ', name).strip()}]" for name in sums))
-        return replace(self, design=replace(made, z=np.column_stack([made.z, *sums.values()]), instrument_names=names))
+        replaced = [shifters[name] for name in sums if name in shifters]
+        kept = [k for k, z in enumerate(made.z.T) if not any(np.array_equal(z, w, equal_nan=True) for w in replaced)]
+        added = (f"{label}[{re.sub(r'[][]', ' ', name).strip()}]" for name in sums)
+        names, z = (*(made.instrument_names[k] for k in kept), *added), [made.z[:, kept], *sums.values()]
+        return replace(self, design=replace(made, z=np.column_stack(z), instrument_names=names))
 
-    def _cost_shifts(self, shifters: Named) -> CostShifts:
+    def cost_shifts(self, shifters: Named) -> CostShifts:
         """Rows with a zero share take part too, so that the instruments do not depend on what sold."""
         table, made, values = self.table, self.design, np.column_stack(list(shifters.values()))
         price = (

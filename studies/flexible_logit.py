@@ -1,89 +1,98 @@
-"""Monardo's (2021) designs 1(a) and 4(a), and the coverage of FIL's intervals when a true gamma is zero.
+"""FIL on the designs of Monardo (2021), and the coverage of its intervals when a true gamma is zero.
 
-The covariance of equation 31 is not positive semi-definite as printed, so the two shocks have a correlation of 0.5.
+Run `python -m studies.flexible_logit [accuracy|coverage] [samples]`. `monardo.py` has the designs.
 """
 
 import sys
 import warnings
+from dataclasses import replace
 
 import joblib
 import numpy as np
 import pandas as pd
 
 import bundlereg as br
+from studies.monardo import DESIGNS, PLAIN, SHOCKS, STRESS, Design, outcomes
 
-FORMULA = "share ~ price + x | w + nest_sums(x, w)"
-RANDOM = {"Intercept": 3.0, "price": -1.0, "x": 3.0, "sigma[x]": 6.0}
-LINEAR = {"Intercept": 0.25, "price": -0.25, "x": 0.25, "gamma[0]": 0.0, "gamma[1]": 0.04}
-TASTES = {"random": "x", "integration": "hermite", "draws": 21}
-
-
-def products(seed: int, markets: int = 100, size: int = 25) -> pd.DataFrame:
-    rng, n = np.random.default_rng(seed), markets * size
-    xi, omega = rng.multivariate_normal([0, 0], 0.15**2 * np.array([[1, 0.5], [0.5, 1]]), n).T
-    data = pd.DataFrame(
-        {"market": np.arange(n) // size, "firm": np.arange(n) % 5, "x": rng.random(n), "w": rng.random(n)}
-    )
-    return data.assign(xi=xi, cost=2 + data.x + data.w + omega)
+COSTS, SUMS = PLAIN + " | w", PLAIN + " | w + nest_sums(x, w)"
+FITS: dict[str, tuple[str, dict]] = {
+    "w": (COSTS, {}),
+    "w, substitutes": (COSTS, {"substitutes": True}),
+    "w, cv": (COSTS, {"degree": "cv"}),
+    "nest_sums": (SUMS, {}),
+    "lasso": (COSTS, {"lasso": True}),
+}
+EFFECTS = ["own", "merger", "merging", "others"]
 
 
-def design_1a(seed: int) -> pd.DataFrame:
-    return br.BLP.simulate("share ~ price + x", products(seed), params=RANDOM, xi="xi", cost="cost", **TASTES)
-
-
-def design_4a(seed: int, noise: float = 1) -> pd.DataFrame:
-    """The instruments are weak as the paper has it, and strong with a fifth of the `noise` in xi."""
-    rows = products(seed).eval("xi = xi * @noise")
-    return br.FIL.simulate(FORMULA, rows, params=LINEAR, xi="xi", cost="cost", proximity="x", degree=1)
-
-
-def elasticity_errors(seed: int) -> dict[str, float]:
-    """Each model's mean own elasticity on design 1(a), relative to the truth."""
+def accuracy(design: Design, seed: int) -> pd.DataFrame | None:
+    """The outcomes of the truth and of each fit, their errors in percent, and which fits were warned of."""
     warnings.simplefilter("ignore", br.BundleRegWarning)
-    data = design_1a(seed)
-    truth = br.BLP("share ~ price + x", data, **TASTES).fit(None, fixed=RANDOM).own_elasticities().mean()
-    fits = {
-        "FIL": br.FIL(FORMULA, data, proximity="x"),
-        "FIL, lasso": br.FIL("share ~ price + x | w", data, proximity="x", lasso=True),
-        "FIL, cross-validated": br.FIL(FORMULA, data, proximity="x", degree="cv"),
-        "Logit": br.Logit("share ~ price + x | w + differentiation(x)", data),
-    }
-    return {name: model.fit().own_elasticities().mean() / truth - 1 for name, model in fits.items()}
+    try:
+        data = design.sample(seed)
+    except br.ConvergenceError:
+        return None
+    rows = {"truth": outcomes(design.truth(data))}
+    for name, (formula, options) in FITS.items():
+        try:
+            res = br.FIL(formula, data, proximity="x", **options).fit()
+        except br.IdentificationError:
+            rows[name] = pd.Series({"unsolved": 1.0})
+            continue
+        notes = " ".join(res.notes)
+        remarks = {"warned": "at odds with how shares" in notes, "weak": "are weak" in notes}
+        # Where demand slopes upward there is no merger to simulate.
+        found = outcomes(res) if res.params["price"] < 0 else {"own": res.own_elasticities().mean(), "unsolved": 1}
+        rows[name] = pd.Series({**found, **remarks}, dtype=float)
+    table = pd.DataFrame(rows).T
+    return table.join((100 * (table[EFFECTS] / table.loc["truth", EFFECTS] - 1)).add_suffix(" %"))
 
 
-def covered(seed: int, degree: int, noise: float) -> pd.DataFrame:
-    """Whether each kind of 95% interval holds the truth on design 4(a), where gamma[0] is zero."""
+def report_accuracy(samples: int) -> None:
+    every = {}
+    for name, design in (DESIGNS | {"stress": STRESS}).items():
+        found = joblib.Parallel(-1)(joblib.delayed(accuracy)(design, seed) for seed in range(samples))
+        every[name] = pd.concat(found)
+        fits, errors = every[name].groupby(level=0, sort=False), [f"{effect} %" for effect in EFFECTS]
+        table = fits.mean().join(fits[errors].sem().add_suffix(" se")).join(fits["own %"].std().rename("own % sd"))
+        table["with a merger"] = fits.merger.count()
+        print(f"\nDesign {name}, {fits.size().iloc[0]} samples", table.round(3).to_string(), sep="\n", flush=True)
+    others = pd.concat(every).query("ilevel_1 in ['nest_sums', 'lasso']")
+    missed = (others[["own %", "merger %"]].abs() > 50).any(axis=1)
+    for label, chosen in (("miss by over half", others[missed]), ("are of FIL's data", others.loc[["4(a)", "4(b)"]])):
+        print(f"The cost moment warns of {chosen.warned.sum():.0f} of the {len(chosen)} other fits that {label}.")
+
+
+def covered(seed: int, noise: float) -> pd.DataFrame:
+    """Whether each kind of 95% interval holds the truth on design 4(a), with xi times `noise`."""
     warnings.simplefilter("ignore", br.BundleRegWarning)
-    res = br.FIL(FORMULA, design_4a(seed, noise), proximity="x", degree=degree).fit()
-    truth = pd.Series({"price": -0.25} | {f"gamma[{k}]": 0.04 * k / degree for k in range(degree + 1)})
-    # Subsampling: a quarter of the markets without replacement, with the finite-sample rate.
-    rng, refit = np.random.default_rng(seed), res.model.resampler(res.model.fit(steps=1).internals.estimate)
-    centre = refit(np.ones(100, int))[0]
-    roots = pd.DataFrame([refit(rng.permutation(100) // 75)[0] - centre for _ in range(200)]) * np.sqrt(25 / 75)
-    subsampled = pd.DataFrame({0: centre - roots.quantile(0.975), 1: centre - roots.quantile(0.025)})
-    kinds = {"normal": res.conf_int(), "subsampling": subsampled, "boundary": res.conf_int(kind="boundary")}
-    kinds["unconstrained"] = res.model.fit(constrained=False, steps=2).conf_int()
-    return pd.DataFrame(
-        {
-            kind: truth.between(ends[0][truth.index] - 1e-12, ends[1][truth.index] + 1e-12)
-            for kind, ends in kinds.items()
-        }
-    )
+    data, found = replace(DESIGNS["4(a)"], shocks=SHOCKS * np.outer([noise, 1], [noise, 1])).sample(seed), {}
+    for name, degree in ((name, degree) for name in ("w", "nest_sums") for degree in (1, 4)):
+        res = br.FIL(FITS[name][0], data, proximity="x", degree=degree).fit()
+        truth = pd.Series({"price": -0.25} | {f"gamma[{k}]": 0.04 * k / degree for k in range(degree + 1)})
+        kinds = {"boundary": res.conf_int(kind="boundary"), "normal": res.conf_int()}
+        kinds["unconstrained"] = res.model.fit(constrained=False, steps=2).conf_int()
+        found[name, degree] = pd.DataFrame(
+            {
+                kind: truth.between(ends[0][truth.index] - 1e-12, ends[1][truth.index] + 1e-12)
+                for kind, ends in kinds.items()
+            }
+        ).assign(weak="are weak" in " ".join(res.notes))
+    return pd.concat(found)
+
+
+def report_coverage(samples: int) -> None:
+    for noise in (1, 0.2):
+        found = pd.concat(joblib.Parallel(-1)(joblib.delayed(covered)(seed, noise) for seed in range(samples)))
+        ranges = found.groupby(level=[0, 1, 2]).mean().groupby(level=[0, 1]).agg(["min", "max"])
+        print(
+            f"\nDesign 4(a), xi times {noise}, {samples} samples: coverage",
+            (100 * ranges).round().to_string(),
+            sep="\n",
+        )
 
 
 if __name__ == "__main__":
-    count, run = int(sys.argv[1]) if len(sys.argv) > 1 else 150, joblib.Parallel(-1)
-    errors = pd.DataFrame(run(joblib.delayed(elasticity_errors)(seed) for seed in range(50)))
-    print(
-        "Design 1(a), 50 samples: error of the mean own elasticity",
-        errors.agg(["mean", "sem"]).T.map("{:+.1%}".format),
-        sep="\n",
-    )
-    for degree, noise in ((1, 1), (1, 0.2), (4, 1), (4, 0.2)):
-        found = pd.concat(run(joblib.delayed(covered)(seed, degree, noise) for seed in range(count)))
-        print(
-            f"Design 4(a), degree {degree}, noise {noise}, {count} samples: coverage",
-            found.groupby(level=0).mean().map("{:.1%}".format),
-            sep="\n",
-            flush=True,
-        )
+    for part, report, default in (("accuracy", report_accuracy, 50), ("coverage", report_coverage, 150)):
+        if sys.argv[1:2] in ([], [part]):
+            report(int(sys.argv[2]) if len(sys.argv) > 2 else default)

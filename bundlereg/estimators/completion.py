@@ -42,5 +42,6 @@ def completed(sample: Sample, family: Family, notes: Notes) -> Sample:
 _NO_USE = (
     "`cost_sums` are redundant where a product's neighbours have no shifter of their own: as when it is the same for a "
     "whole nest, or bundles hold a single product. A shifter that differs between those neighbours would serve; "
-    "for packs, give `bundles` a column of the shifter's name with each pack's own value."
+    "for packs, give `bundles` a column of the shifter's name with each pack's own value. Market effects make one "
+    "redundant too, if markets are of one size and a parameter links all their products."
 )

@@ -93,7 +93,10 @@ class Family(ABC, Generic[System]):
         return {}
 
     def cost_sums(self, shifts: CostShifts) -> dict[str, Floats]:
-        """For `cost_sums()`: an instrument for each own parameter, by its name, from other products' cost shifters."""
+        """For `cost_sums()`: an instrument for each own parameter, by its name, from other products' cost shifters.
+
+        A further column under a shifter's name takes that shifter's place among the instruments.
+        """
         return {name: sums[:, 0] for name, sums in zip(self.names, self.neighbour_sums(shifts.moved[:, None]).values())}
 
     @cached_property

@@ -7,14 +7,14 @@ import pandas as pd
 from bundlereg.data.columns import as_list
 from bundlereg.errors import DataError, Notes, require_choice, require_count
 from bundlereg.estimators.flexible import selection
-from bundlereg.estimators.linear import Linear
+from bundlereg.estimators.flexible.checked import CheckedLinear
 from bundlereg.families.flexible.family import FlexibleFamily
 from bundlereg.families.interface import SMALLEST_OWN_WEIGHT
 from bundlereg.models.base import Model
 from bundlereg.models.signature import public
 from bundlereg.results.results import Results
 from bundlereg.results.special.flexible import MappingResults
-from bundlereg.sample import Inputs, Sample
+from bundlereg.sample import Inputs
 
 #: The highest degree that cross-validation tries, and the highest that may be asked for.
 HIGHEST_TRIED, HIGHEST = 10, 20
@@ -26,15 +26,17 @@ class FIL(Model):
 
     ln(s_j / s_0) = x b + sum over i of mu_ij ln(s_j / (s_i + s_j)) + xi,
 
-    where mu_ij is a Bernstein polynomial, with coefficients `gamma`, in the proximity 1 - |x_i - x_j|.
+    where mu_ij is a Bernstein polynomial, with coefficients `gamma`, in the proximity 1 - |x_i - x_j|. One
+    cost shifter is instrument enough, as in `share ~ price + x | w`.
 
     Args:
         proximity: The characteristic that measures closeness, or a list, whose mappings add up. Each is scaled to run
             from 0 to 1 in the estimation data.
         degree: That of the polynomial, or `"cv"` to choose it by cross-validation over markets.
         substitutes: Keep each product's mu to a sum of one half, not one, which makes complements rare.
-        lasso: Use as instruments the lasso's predictions of the endogenous terms, from the formula's instruments and
-            from polynomials and differentiation instruments. It needs the `lasso` extra.
+        lasso: Use the paper's instruments: the lasso's predictions of the endogenous terms, from the formula's
+            instruments and from functions of the characteristics. They are invalid where FIL only approximates
+            demand. It needs the `lasso` extra.
     """
 
     _results = MappingResults
@@ -64,26 +66,33 @@ class FIL(Model):
         self.proximity, self.lasso = as_list(proximity), lasso
         observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros).read()
 
-        def lay(degree: int, notes: Notes) -> tuple[Sample, FlexibleFamily]:
+        def lay(degree: int, notes: Notes) -> CheckedLinear:
             family = FlexibleFamily(observed, self.proximity, degree, 0.5 if substitutes else 1 - SMALLEST_OWN_WEIGHT)
             sample = observed.sample(family, notes)
-            return selection.with_lasso_instruments(sample, family) if lasso else sample, family
+            chosen = selection.with_lasso_instruments(sample, family) if lasso else sample
+            return CheckedLinear(chosen, family, sample.design)
 
         #: With `degree="cv"`, the criterion of each degree tried.
         self.cross_validation: pd.Series | None = None
         if degree == "cv":
-            self.cross_validation = selection.cross_validate(*lay(HIGHEST_TRIED, Notes.quiet()))
+            highest = lay(HIGHEST_TRIED, Notes.quiet())
+            self.cross_validation = selection.cross_validate(highest.sample, highest.family)
         self.degree = int(degree if self.cross_validation is None else self.cross_validation.idxmin())
-        self._adopt(Linear(*lay(self.degree, observed.notes)))
+        self._adopt(lay(self.degree, observed.notes))
         if self.cross_validation is not None:
             self.notes.add(
                 f"Cross-validation chose degree {self.degree} from 0 to {self.cross_validation.index[-1]}. The errors "
                 f"take it as given."
             )
+            if (
+                self.cross_validation.index[-1] < HIGHEST_TRIED
+                and 1 < highest.sample.design.z.shape[1] <= HIGHEST_TRIED
+            ):
+                self.notes.add("To try higher degrees, write the cost shifters as `cost_sums(...)`.")
         if lasso:
             self.notes.add(
                 "The lasso fits its instruments to these data, so the first-stage F overstates their strength, and "
-                "there is no J test. As a check, fit with `nest_sums(...)` too."
+                "there is no J test. As a check, fit with cost shifters alone."
             )
 
     @classmethod

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import bundlereg as br
-from studies import flexible_logit
+from studies import flexible_logit, monardo
 from tests import brute
 from tests.cases import BY_NAME, LINEAR, products
 
@@ -115,26 +115,22 @@ def test_the_constrained_solution_equals_a_general_solvers(gamma, substitutes, f
     assert_allclose(res.params, best.x, atol=1e-6)
 
 
-def test_the_figures_of_design_4a():
-    """Each figure is a mean over 2,500 products, and differs between samples by about the tolerance."""
-    data = flexible_logit.design_4a(0)
-    res = br.FIL("share ~ price + x", data, proximity="x", degree=1).fit(None, fixed=flexible_logit.LINEAR)
-    cross = np.mean([res.elasticities(market).to_numpy()[~np.eye(25, dtype=bool)].mean() for market in range(20)])
-    rise = res.counterfactual(merge=[0, 1]).products.eval("100 * (price_new / price - 1)")
-    found = [
-        res.own_elasticities().mean(),
-        cross,
-        100 * res.markups().mean(),
-        rise.mean(),
-        *rise.groupby(data.firm > 1).mean(),
-    ]
-    assert_allclose(found, [-2.270, 0.084, 52.1, 4.80, 9.73, 1.51], rtol=0.015)
+@pytest.mark.parametrize(
+    ("name", "printed"),
+    [("1(a)", [-4.0040, 30.1808, 2.7743, 6.1053, 0.5537]), ("4(a)", [-2.2866, 52.371, 4.9727, 10.15, 1.5213])],
+)
+def test_the_designs_give_the_papers_true_rows(name, printed):
+    """By the paper's intervals, one sample's merger effects have a standard deviation of 3% in 1(a), and 1% in 4(a)."""
+    design = monardo.DESIGNS[name]
+    found = monardo.outcomes(design.truth(design.sample(0)))
+    assert_allclose(found[["own", "markup"]], printed[:2], rtol=0.01)
+    assert_allclose(found[["merger", "merging", "others"]], printed[2:], rtol=0.06 if name == "1(a)" else 0.02)
 
 
-def test_the_papers_estimator_tracks_random_coefficients_where_logit_does_not():
-    """FIL only approximates this demand, so the result depends on the instruments. The paper's come from the lasso."""
-    errors = pd.DataFrame([flexible_logit.elasticity_errors(seed) for seed in range(6)]).mean()
-    assert abs(errors["FIL, lasso"]) < 0.07 and errors["Logit"] < -0.15
+def test_the_skewed_designs_are_in_equilibrium():
+    design = monardo.DESIGNS["2(b)"]
+    data = design.sample(0, 20)
+    assert_allclose(design.truth(data).costs(), data.cost, atol=1e-6)
 
 
 def test_cross_validation_finds_a_bend():
@@ -168,7 +164,7 @@ def test_entry_and_changes_recompute_proximity_on_the_fitted_scale():
 
 
 def test_boundary_intervals_and_the_mapping():
-    model = br.FIL(flexible_logit.FORMULA, flexible_logit.design_4a(1), proximity="x")
+    model = br.FIL(flexible_logit.SUMS, monardo.DESIGNS["4(a)"].sample(1), proximity="x")
     res, free = model.fit(), model.fit(constrained=False, steps=2).conf_int()
     ends = res.conf_int(kind="boundary")
     assert (ends[0] <= res.params).all() and (res.params <= ends[1]).all() and (ends[0].filter(like="gamma") >= 0).all()
@@ -201,14 +197,16 @@ def test_restrictions_that_the_data_reject_are_reported():
     data = br.FIL.simulate(CASE.formula, products(noise=0.05), params=truth, xi="xi", cost="cost", **CASE.arguments)
     with pytest.warns(br.InvalidModelWarning, match="data reject the restrictions"):
         CASE.fit(data)
-    at_boundary = br.FIL(flexible_logit.FORMULA, flexible_logit.design_4a(1), proximity="x").fit()
-    assert "reject" not in " ".join(at_boundary.notes)
+    truth["gamma[0]"] = 0
+    data = br.FIL.simulate(CASE.formula, products(noise=0.05), params=truth, xi="xi", cost="cost", **CASE.arguments)
+    weak = br.FIL(flexible_logit.SUMS, monardo.DESIGNS["4(a)"].sample(1), proximity="x").fit()
+    assert "reject" not in " ".join([*CASE.fit(data).notes, *weak.notes])
 
 
+@pytest.mark.parametrize("lasso", [True, False])
 @pytest.mark.parametrize("seed", [1, 2])
-def test_a_high_degree_in_a_small_sample_is_feasible(seed):
-    rows, options = flexible_logit.products(seed, 15), flexible_logit.TASTES
-    data = br.BLP.simulate("share ~ price + x", rows, params=flexible_logit.RANDOM, xi="xi", cost="cost", **options)
-    res = br.FIL("share ~ price + x | w", data, proximity="x", degree=14, lasso=True).fit()
+def test_a_high_degree_in_a_small_sample_is_feasible(seed, lasso):
+    data = monardo.DESIGNS["1(a)"].sample(seed, 15)
+    res = br.FIL("share ~ price + x | w", data, proximity="x", degree=14, lasso=lasso).fit()
     gamma = res.params.filter(like="gamma")
     assert (gamma >= -1e-9).all() and (res.internals.family.counts @ gamma <= 0.999 + 1e-9).all()

@@ -64,6 +64,11 @@ class Proximity:
             batch.scatter(sums, np.stack([basis @ values[batch.rows] for basis in self.basis(batch)], axis=2))
         return sums
 
+    def neighbour_gaps(self, values: Floats) -> tuple[Floats, Floats]:
+        """Each row's sums of the basis functions, and its `neighbour_sums` of the others' values less its own."""
+        sums = self.neighbour_sums(np.column_stack([np.ones(len(values)), values]))
+        return sums[:, :, 0], sums[:, :, 1:] - sums[:, :, :1] * values[:, None, :]
+
     def share_terms(self, share: Floats) -> Floats:
         """For each parameter, the sum over other products i of its basis function times ln(s_j / (s_i + s_j))."""
         terms = np.empty((len(share), len(self.functions)), order="F")

@@ -10,7 +10,7 @@ from bundlereg.arrays import Floats
 from bundlereg.data.groups import Groups
 from bundlereg.demand.flexible.proximity import Proximity
 from bundlereg.errors import DataError, IdentificationError, Notes, require_memory
-from bundlereg.estimators import regression
+from bundlereg.estimators import completion, regression
 from bundlereg.families.flexible.family import FlexibleFamily, restrictions
 from bundlereg.families.interface import ShareTerms
 from bundlereg.formula.instruments import BUILDERS
@@ -43,10 +43,9 @@ def with_lasso_instruments(sample: Sample, family: FlexibleFamily) -> Sample:
 
     markets = table.markets.groups
     firms = Groups.of(markets.codes, table.firms.codes) if table.roles.firm in table.columns else None
-    sums = proximity.neighbour_sums(np.column_stack([np.ones(len(table)), variables]))
-    near = sums[:, :, 1:] - sums[:, :, :1] * variables[:, None, :]  # differences, weighted by each basis function
+    counts, near = proximity.neighbour_gaps(variables)
     pool = np.column_stack(
-        [design.z, sums[:, :, 0], near.reshape(len(table), -1), *lasso.candidates(variables, markets, firms)]
+        [design.z, counts, near.reshape(len(table), -1), *lasso.candidates(variables, markets, firms)]
     )
     blocks = [
         np.asfortranarray(block[used])
@@ -70,7 +69,8 @@ def cross_validate(sample: Sample, family: FlexibleFamily) -> pd.Series:
     """For each degree that the instruments identify, the squared moments of held-out markets under constrained 2SLS.
 
     The `family` is of the highest degree, whose basis spans the lower ones. All degrees are judged on the same
-    moments: the size of xi itself would favour whichever fits the endogenous terms best.
+    moments: the size of xi itself would favour whichever fits the endogenous terms best. If the instruments identify
+    no degree, they are completed with `cost_sums`, as the fit's will be.
     """
     design, absorber, folds = sample.design, sample.absorber, sample.rows_by_market
     terms, top = family.share_terms.columns, family.proximity
@@ -100,9 +100,9 @@ def cross_validate(sample: Sample, family: FlexibleFamily) -> pd.Series:
             np.sum((held - x @ least_squares(slopes - x, target - held, constraints)) ** 2) for x, held in moments
         )
     if not scores:
-        raise IdentificationError(
-            "There are too few instruments for any degree. Add `nest_sums(x)`, or pass `lasso=True`."
-        )
+        if any(name.startswith(("cost_sums(", "lasso(")) for name in design.instrument_names):
+            raise IdentificationError("There are too few instruments for any degree. Add `nest_sums(x)`.")
+        return cross_validate(completion.completed(sample, family, Notes.quiet()), family)
     return pd.Series(scores, name="held-out objective").rename_axis("degree")
 
 

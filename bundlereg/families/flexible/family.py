@@ -11,9 +11,11 @@ from bundlereg.data.table import Table
 from bundlereg.demand.flexible.proximity import Proximity, bernstein
 from bundlereg.demand.flexible.system import FlexibleSystem
 from bundlereg.errors import DataError, InvalidModelError, InvalidModelWarning, Notes, counted, listing, require_memory
+from bundlereg.families.flexible import cost_sums
 from bundlereg.families.interface import ClosedFamily
 from bundlereg.families.scene import Pricing, Scene
 from bundlereg.numerics.constrained import Constraints
+from bundlereg.numerics.shifts import CostShifts
 from bundlereg.sample import Observed
 
 
@@ -86,6 +88,9 @@ class FlexibleFamily(ClosedFamily[FlexibleSystem]):
     def neighbour_sums(self, values: Floats) -> dict[str, Floats]:
         sums = self.proximity.neighbour_sums(values)
         return {name[6:-1]: sums[:, k] for k, name in enumerate(self.names)}
+
+    def cost_sums(self, shifts: CostShifts) -> dict[str, Floats]:
+        return cost_sums.instruments(shifts, self.proximity, self.share_terms, self.constraints())
 
     def constraints(self) -> Constraints:
         return restrictions(self.proximity, self.counts, self.limit)

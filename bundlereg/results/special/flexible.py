@@ -9,6 +9,7 @@ import pandas as pd
 
 from bundlereg.arrays import Floats
 from bundlereg.errors import DataError, InvalidModelWarning, require_choice, unknown
+from bundlereg.estimators.assessment import WEAK
 from bundlereg.estimators.fit import Fit
 from bundlereg.families.flexible.family import FlexibleFamily
 from bundlereg.results.inference import Described, Inference, require_level
@@ -74,10 +75,13 @@ class MappingResults(Results):
     def _report_rejected_restrictions(self) -> None:
         """If the restrictions hold, they move the estimate no further than the truth is from the unconstrained one.
 
-        That distance is chi-squared, so the test is conservative. It is at the 1% level.
+        That distance is chi-squared, so the test is conservative. It is at the 1% level, and is not made with weak
+        instruments, under which it often rejects the truth.
         """
         from scipy.special import chdtri
 
+        if (strength := self._estimate.first_stage) is not None and (strength["conditional_f"] < WEAK).any():
+            return
         names = [name for name in self._family.names if name not in self._estimate.fixed]
         free = self._unconstrained
         gap, covariance = (self.params - free.params)[names], free.cov_params().loc[names, names]
