@@ -7,7 +7,7 @@
 # $$\ln(s_j / s_0) = x_j \beta + \sum_{i \ne j} \mu(d_{ij}) \ln \frac{s_j}{s_i + s_j} + \xi_j.$$
 #
 # We use the US data of Berry, Levinsohn and Pakes (1995), and measure proximity by horsepower per weight, `hpwt`. It is
-# 1 for equal values, and 0 for the two extremes of the sample. The vignette needs the `lasso` and `plot` extras.
+# 1 for equal values, and 0 for the two extremes of the sample. The vignette needs the `plot` extra.
 
 # %%
 import warnings
@@ -22,11 +22,12 @@ warnings.simplefilter("ignore", br.BundleRegWarning)  # each warning is also a n
 pd.set_option("display.width", 120, "display.max_columns", 20)
 
 cars = br.datasets.load("automobiles")
-formula = "share ~ price + hpwt + air + mpd + space | blp(hpwt, air, mpd)"
+short = "share ~ price + hpwt + air + mpd + space | blp(hpwt, air, mpd)"
+formula = short + " + nest_sums(hpwt, air, mpd)"
 
 
 def fit(formula: str = formula, **options: object) -> br.Results:
-    options = {"proximity": "hpwt", "lasso": True} | options
+    options = {"proximity": "hpwt"} | options
     return br.FIL(formula, cars, market="year", **options).fit(cluster="model")
 
 
@@ -34,9 +35,10 @@ res = fit()
 print(res.summary())
 
 # %% [markdown]
-# `lasso=True` builds one instrument for price and one for each `gamma`. Errors are clustered by car model.
+# The data have no cost shifter, so the instruments are sums of other cars' characteristics. Those are valid only if FIL
+# is the true model, and the J test rejects them. Errors are clustered by car model.
 #
-# Two restrictions bind. One keeps `gamma[0]` from being negative. The other, R3, keeps each car's $\mu$ from summing to
+# Two restrictions bind. One keeps `gamma[1]` from being negative. The other, R3, keeps each car's $\mu$ from summing to
 # one, and with up to 150 cars in a year it allows a mean $\mu$ of about 1/149. So read the second table, whose
 # intervals hold at a boundary. **Its interval for price includes zero.** The fit without restrictions shows why:
 
@@ -45,7 +47,7 @@ free = res.model.fit(cluster="model", constrained=False)
 print(br.compare({"restricted": res, "unrestricted": free}))
 
 # %% [markdown]
-# Left free, the $\mu$ are about twice what R3 allows, and demand does not fall with price. The negative price
+# Left free, the $\mu$ break R3 for nearly every car, and demand does not fall with price. The negative price
 # coefficient comes from the restriction, so take what follows as a tour of the model and not as evidence.
 #
 # ## The mapping
@@ -65,9 +67,8 @@ print(res.mapping(points=6).round(4))
 print(f"Pairs in 1990 with a proximity above 0.7: {(proximity > 0.7).mean():.0%}")
 
 # %% [markdown]
-# The estimate rises from zero, and is nearly flat above a proximity of one half. Most pairs lie on that flat part; the
-# rise rests on a few very powerful cars, and the band is wide there. The band comes from the unrestricted fit and is
-# stretched to hold the estimate, so the curve runs along its lower edge.
+# The estimate is nearly flat above a proximity of 0.7, where most pairs lie. The rest of the curve rests on a few very
+# powerful cars, and the band is wide there.
 #
 # ## Substitution and a merger
 #
@@ -76,12 +77,12 @@ print(f"Pairs in 1990 with a proximity above 0.7: {(proximity > 0.7).mean():.0%}
 
 # %%
 fits = {
-    "logit": br.Logit(formula, cars, market="year").fit(cluster="model"),
+    "logit": br.Logit(short, cars, market="year").fit(cluster="model"),
     "FIL": res,
     "FIL, degree 1": fit(degree=1),
     "FIL, hpwt and space": fit(proximity=["hpwt", "space"], degree=2),
     "FIL, substitutes": fit(substitutes=True),
-    "FIL, nest_sums": fit(formula + " + nest_sums(hpwt, air, mpd)", lasso=False),
+    "FIL, no nest_sums": fit(short),
 }
 
 
@@ -100,9 +101,8 @@ print(pd.DataFrame({name: outcomes(found) for name, found in fits.items()}).T.ro
 
 # %% [markdown]
 # FIL sends about half of a car's lost sales to other cars, where the logit sends a tenth, and so predicts a much larger
-# price rise. The degree and a second characteristic change little, as the mapping is flat where most pairs lie. The
-# limit in R3 matters more: `substitutes=True` halves it, and nearly halves the merger's effect. The instruments matter
-# too.
+# price rise. The degree, a second characteristic and the instruments move it by up to two fifths. The limit in R3
+# matters more: `substitutes=True` halves it, and nearly halves the merger's effect.
 #
 # No fit is credible as it stands. Demand is so inelastic that every FIL implies negative costs for most of the
 # cars. The data have no cost shifter, which is what the price coefficient needs.

@@ -6,110 +6,104 @@
 # regression in which products substitute more or less by how close they are in a characteristic `x`.
 #
 # By default there is one sample of each design and one degree of the polynomial, so expect sampling error. `--full`
-# runs the paper's 50 samples and all its degrees, which is slow. Both need the `lasso` extra.
+# runs the paper's 50 samples and all its degrees, which is slow. Both need the `lasso` and `plot` extras. The designs
+# are in the repository's `studies/monardo.py`.
 #
-# Where the paper is silent or cannot be followed, **we assume**:
+# Three readings are **inferred** from the printed rows; the paper does not state them:
 #
 # | point | here |
 # |---|---|
-# | The covariance of the demand and cost shocks (equation 31) implies a correlation above one. | A correlation of 0.5 |
+# | The covariance of the shocks (equation 31) implies a correlation above one. | Variances of 0.15, not 0.15² |
+# | Integration is not described. | 9 Gauss-Hermite nodes, in both simulation and estimation |
+# | Step 2 offers a limit of one half on each product's nesting parameters. | Tables 1 to 3 use it. |
+#
+# Where the paper is silent or cannot be followed, we also **assume**:
+#
+# | point | here |
+# |---|---|
 # | The merger is not described. | Two of the five firms merge, with no cost savings. |
 # | Averages are not defined. | Unweighted means over products, or over ordered pairs for cross elasticities |
-# | Integration is not described. | 100 equally likely quantiles of the taste, in both simulation and estimation |
 # | Design 2 gives no price coefficient, and writes log N(0, 3). | -1, and 3 is the standard deviation of the log. |
 # | Design 3 has "details to come". | Any two different products form a basket. Other models see half of each share. |
-# | BLP uses optimal instruments, which bundlereg lacks. | Two-step GMM with differentiation instruments |
-# | Step 2 offers a limit of one half on each product's nesting parameters; the tables may use it. | Both are shown. |
+# | BLP uses optimal instruments. | Two-step GMM with differentiation instruments |
 # | The lasso's penalty and the logit's instruments are not given. | BIC; the same instruments as BLP |
 #
-# `FIL 6` is the paper's estimator (`lasso=True`) at degree 6, and `FIL 6 half` adds that limit (`substitutes=True`).
-# The paper's rows are means over its 50 samples. The columns are elasticities, the markup and the merger's price rises.
+# `FIL` is the default call, `FIL("share ~ price + x | w", ...)`, which builds its instruments from the cost shifter.
+# `FIL half` adds the limit of one half (`substitutes=True`). `FIL 6` is the paper's estimator at degree 6: the lasso's
+# instruments, with that limit. The paper's rows are means over its 50 samples. The columns are elasticities, the markup
+# and the merger's price rises.
 
 # %%
 import sys
 import warnings
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from scipy.stats import norm
 
 import bundlereg as br
+
+sys.path.insert(0, str(Path(__file__).parent.parent))
+from studies.monardo import DESIGNS, NORMAL, PLAIN, STRESS, Design, outcomes
 
 warnings.simplefilter("ignore", br.BundleRegWarning)  # constraints bind in nearly every FIL fit
 FULL = "--full" in sys.argv
 SAMPLES, MARKETS, PRODUCTS = 50 if FULL else 1, 100, 25
 COLUMNS = ["own", "cross", "markup %", "merger: all %", "merging %", "others %"]
-PLAIN = "share ~ price + x"
 INSTRUMENTED = PLAIN + " | w + differentiation(x, w)"
-
-NODES = norm.ppf((np.arange(100) + 0.5) / 100)
-NODES /= NODES.std()
-NORMAL = {"random": "x", "agents": pd.DataFrame({"nodes0": NODES})}
-
-
-def simulate(model: type, params: dict, options: dict, seed: int) -> tuple[pd.DataFrame, br.Results]:
-    """One sample in price equilibrium, and its model at the true parameters."""
-    rng, n = np.random.default_rng(seed), MARKETS * PRODUCTS
-    xi, omega = rng.multivariate_normal([0, 0], 0.15**2 * np.array([[1, 0.5], [0.5, 1]]), n).T
-    data = pd.DataFrame({"market": np.arange(n) // PRODUCTS, "product": np.arange(n) % PRODUCTS})
-    data = data.assign(firm=data["product"] // 5, x=rng.random(n), w=rng.random(n))
-    data = model.simulate(PLAIN, data, params=params, xi=xi, cost=2 + data.x + data.w + omega, **options)
-    return data, model(PLAIN, data, **options).fit(None, fixed=params)
 
 
 def outputs(res: br.Results) -> list[float]:
-    own = res.own_elasticities().mean()
+    own, *others = outcomes(res)
     every = np.mean([res.elasticities(market).to_numpy().sum() for market in range(MARKETS)]) / PRODUCTS
-    after = res.counterfactual(merge=[0, 1]).products
-    rise, merging = 100 * (after.price_new / after.price - 1), after.firm < 2
-    cross, markup = (every - own) / (PRODUCTS - 1), 100 * res.markups().mean()
-    return [own, cross, markup, rise.mean(), rise[merging].mean(), rise[~merging].mean(), rise.isna().sum() / PRODUCTS]
+    return [own, (every - own) / (PRODUCTS - 1), *others]
 
 
-def estimate(name: str, data: pd.DataFrame, options: dict) -> br.Results:
+def estimate(name: str, data: pd.DataFrame, design: Design) -> br.Results:
+    if name == "truth":
+        return design.truth(data)
     if name.startswith("FIL"):
-        degree, half = int(name.split()[1]), "half" in name
-        return br.FIL(PLAIN + " | w", data, proximity="x", degree=degree, lasso=True, substitutes=half).fit()
+        degree = name.removeprefix("FIL ")
+        options = {"degree": int(degree), "lasso": True} if degree.isdigit() else {}
+        return br.FIL(PLAIN + " | w", data, proximity="x", substitutes=name != "FIL", **options).fit()
     if name == "BLP":
         return br.BLP(INSTRUMENTED, data, **NORMAL).fit(steps=2, start={"sigma[x]": 3})
     if name == "BLP, log-normal":
-        return br.BLP(INSTRUMENTED, data, **options).fit(steps=2, start={"pi[x:taste]": 1})
+        return br.BLP(INSTRUMENTED, data, **design.options).fit(steps=2, start={"pi[x:taste]": 1})
     return br.Logit(INSTRUMENTED, data).fit()
 
 
-def table(title: str, model: type, params: dict, options: dict, paper: dict[str, list[float]]) -> None:
+def table(number: str, title: str, paper: dict[str, list[float]]) -> None:
     """Print our mean over samples above each of the paper's rows."""
-    names = [name for name in paper if FULL or not name.startswith("FIL") or name in ("FIL 1", "FIL 6")]
-    names += ["FIL 6 half"] * ("FIL 6" in paper)
+    names = [name for name in paper if FULL or not name.startswith("FIL") or name == "FIL 6"]
+    names += ["FIL", "FIL half"] if "FIL 6" in paper else ["FIL"]
     found = {name: [] for name in names}
     for seed in range(SAMPLES):
-        data, truth = simulate(model, params, options, seed)
-        if model is br.BundleLogit:
-            data = data.assign(share=data.share / 2)
+        data = DESIGNS[number].sample(seed)
         for name in names:
             try:
-                found[name].append(outputs(truth if name == "truth" else estimate(name, data, options)))
+                found[name].append(outputs(estimate(name, data, DESIGNS[number])))
             except (br.InvalidModelError, br.IdentificationError) as error:
                 print(f"{name} is left out of sample {seed}: {error}")
     rows, remarks = {}, []
     for name in names:
         ours = pd.DataFrame(found[name], columns=[*COLUMNS, "unsolved"], dtype=float)
-        if unsolved := ours.pop("unsolved").sum():
+        if unsolved := MARKETS * ours.pop("unsolved").sum():
             remarks.append(f"{name}: the merger is unsolved, and left out, in {unsolved:.0f} of the markets")
         rows[name, "ours"] = ours.mean()
         if FULL:
             rows[name, "95% ±"] = 1.96 * ours.sem()
-        if paper.get(name):
+        if name in paper:
             rows[name, "paper"] = pd.Series(paper[name], COLUMNS)
-    print(f"\n{title}", pd.DataFrame(rows).T.to_string(float_format="{:.3f}".format), *remarks, sep="\n", flush=True)
+    shown = pd.DataFrame(rows).T.to_string(float_format="{:.3f}".format)
+    print(f"\nDesign {number}: {title}", shown, *remarks, sep="\n", flush=True)
 
 
 # %% [markdown]
 # ## A normal random coefficient (Table 1)
 
 # %%
-BASE = {"Intercept": 3, "price": -1, "x": 3}
 paper = {
     "truth": [-4.0040, 0.1479, 30.1808, 2.7743, 6.1053, 0.5537],
     "BLP": [-3.9986, 0.1477, 30.2406, 2.7793, 6.1163, 0.5546],
@@ -119,7 +113,7 @@ paper = {
     "FIL 8": [-4.0918, 0.1561, 30.7129, 3.0328, 6.4523, 0.7531],
     "FIL 10": [-4.1176, 0.1572, 30.5520, 3.0211, 6.4223, 0.7536],
 }
-table("Design 1(a): the taste for x is N(3, 6²)", br.BLP, BASE | {"sigma[x]": 6}, NORMAL, paper)
+table("1(a)", "the taste for x is N(3, 6²)", paper)
 
 paper = {
     "truth": [-3.9814, 0.1465, 30.3978, 2.8406, 6.2309, 0.5804],
@@ -130,12 +124,11 @@ paper = {
     "FIL 8": [-4.2673, 0.1566, 30.0540, 2.7929, 6.0590, 0.6155],
     "FIL 10": [-4.1669, 0.1530, 30.7837, 2.8644, 6.2134, 0.6318],
 }
-table("Design 1(b): the taste for x is N(3, 12²)", br.BLP, BASE | {"sigma[x]": 12}, NORMAL, paper)
+table("1(b)", "the taste for x is N(3, 12²)", paper)
 
 # %% [markdown]
-# The truth and BLP are close to the paper's, and the logit's demand is too inelastic, as there. FIL's is too elastic
-# in this sample, by more than the paper's mean; the last section averages over more. Without the limit of one half, FIL
-# nearly doubles the response of the firms outside the merger. With it, that column is near the truth.
+# The truth is close to the paper's, and the logit's demand is too inelastic, as there. FIL finds the own elasticity.
+# It overstates the response of the firms outside the merger, and by less with the limit of one half.
 #
 # ## A log-normal random coefficient (Table 2)
 #
@@ -143,12 +136,7 @@ table("Design 1(b): the taste for x is N(3, 12²)", br.BLP, BASE | {"sigma[x]": 
 # one. So our log-normal fit knows the shape of the distribution and estimates only its scale, which is an easier task
 # than the paper's. The row `BLP` wrongly takes the taste to be normal.
 
-
 # %%
-def skewed(spread: float) -> dict:
-    return {"demographics": {"x": "taste"}, "agents": pd.DataFrame({"taste": np.exp(spread * NODES)})}
-
-
 paper = {
     "truth": [-4.0015, 0.1665, 31.149, 3.7902, 8.3335, 0.7613],
     "BLP, log-normal": [-4.0060, 0.1666, 31.146, 3.7933, 8.3417, 0.7611],
@@ -161,7 +149,7 @@ paper = {
     "FIL 12": [-4.0783, 0.1764, 31.582, 3.5563, 7.5249, 0.9105],
     "FIL 14": [-4.1339, 0.1787, 30.883, 3.4799, 7.3605, 0.8928],
 }
-table("Design 2(a): 3 + log N(0, 3)", br.BLP, BASE | {"pi[x:taste]": 1}, skewed(3), paper)
+table("2(a)", "3 + log N(0, 3)", paper)
 
 paper = {
     "truth": [-3.9973, 0.1690, 31.378, 4.1117, 9.0524, 0.8179],
@@ -175,13 +163,12 @@ paper = {
     "FIL 12": [-4.0025, 0.1787, 32.151, 3.8512, 7.9469, 1.1208],
     "FIL 14": [-3.9732, 0.1774, 32.398, 3.8917, 8.0168, 1.1416],
 }
-table("Design 2(b): 3 + log N(0, 3.5)", br.BLP, BASE | {"Intercept": 6, "pi[x:taste]": 1}, skewed(3.5), paper)
+table("2(b)", "3 + log N(0, 3.5)", paper)
 
 # %% [markdown]
-# **We do not reproduce this table.** The true elasticities and markups are close to the paper's, and the log-normal fit
-# recovers them. But FIL's demand is too inelastic in design 2(a), and in 2(b) its price coefficient is near zero, so
-# that markups are absurd or undefined. Our logit is far worse than the paper's too, and our normal BLP better. The
-# results may turn on how the long tail of tastes is integrated and on the instruments, which the paper leaves open.
+# The true elasticities and markups are the paper's, and FIL is close to them. The true merger effect varies between
+# samples, because of a few markets in which a firm serves only its keenest consumers. Our normal BLP does better than
+# the paper's.
 #
 # ## Baskets (Table 3)
 #
@@ -200,67 +187,60 @@ paper = {
     "FIL 14": [-3.9127, 0.163, 32.113, 3.5168, 7.2287, 1.0423],
     "FIL 16": [-3.8884, 0.162, 32.113, 3.5452, 7.2873, 1.0504],
 }
-params = BASE | {"sigma[x]": 3, "synergy[Intercept]": 6}
-table("Design 3: baskets of two", br.BundleLogit, params, NORMAL | {"bundles": "distinct"}, paper)
+table("3", "baskets of two", paper)
 
 # %% [markdown]
-# The truth and the logit are near the paper's, which supports our reading of the design. The ranking is not the
-# paper's: in this sample BLP is close to the true elasticities, and FIL overstates them.
+# The true markup and merger effects are the paper's, which supports our reading of the design. Its true own elasticity
+# is not: -4.011 is what the logit's formula gives at these shares. FIL is close to the truth, and here so is BLP.
 #
 # ## FIL as the truth (Table 4)
 #
-# The paper's table has rows for FIL and BLP, and none for the truth. We set its FIL row beside our truth. At degree 1,
-# `gamma[0]` is the nesting parameter of the most distant products, and `gamma[1]` that of identical ones.
+# The paper's table has rows for FIL and BLP, and none for the truth. We set its FIL row beside our truth.
 
 # %%
-LINEAR = {"proximity": "x", "degree": 1}
 paper = {
     "truth": [-2.2866, 0.0864, 52.371, 4.9727, 10.15, 1.5213],
-    "FIL 1": [],
     "BLP": [-1.7152, 0.0612, 70.136, 5.5674, 12.557, 0.9079],
 }
-params = {"Intercept": 0.25, "price": -0.25, "x": 0.25, "gamma[0]": 0, "gamma[1]": 0.04}
-table("Design 4(a): mu = 0.04 * proximity", br.FIL, params, LINEAR, paper)
+table("4(a)", "mu = 0.04 * proximity", paper)
 
 paper = {
     "truth": [-4.0692, 0.1416, 32.571, 4.9467, 7.185, 3.4545],
-    "FIL 1": [],
     "BLP": [-5.1602, 0.1679, 22.969, 1.6898, 3.8511, 0.2489],
 }
-params = {"Intercept": 0.5, "price": -0.5, "x": 0.5, "gamma[0]": 0.02, "gamma[1]": 0.04}
-table("Design 4(b): mu = 0.02 + 0.02 * proximity", br.FIL, params, LINEAR, paper)
+table("4(b)", "mu = 0.02 + 0.02 * proximity", paper)
 
 # %% [markdown]
 # The truth is close to the paper's row in design 4(a). In 4(b), as printed, it is not: demand is less elastic and the
-# merger does less. In both, BLP misses half or more of the other firms' response, though its own elasticities are much
-# nearer the truth than in the paper.
+# merger does less. In both, BLP misses about half or more of the other firms' response. Price matters little
+# in 4(a), so the instruments are weak, and one sample's estimate can be far off.
 #
 # ## The instruments matter
 #
-# On design 1(a), FIL only approximates demand. Its error is then part of the residual, and different instruments lead
-# to different answers. Here are the paper's instruments (`lasso=True`) against `nest_sums`, both at degree 4.
+# Where FIL only approximates demand, its error is part of the residual and depends on the products' `x`. Instruments
+# made from `x` are then invalid. Here are three choices, at degree 4, on design 1(b) and on a stress test that is not
+# in the paper: design 2(b) with 100 equally likely tastes and smaller shocks.
 
 # %%
-errors = []
-for seed in range(50 if FULL else 5):
-    data, truth = simulate(br.BLP, BASE | {"sigma[x]": 6}, NORMAL, seed)
-    fits = {
-        "lasso": br.FIL(PLAIN + " | w", data, proximity="x", lasso=True).fit(),
-        "nest_sums": br.FIL(PLAIN + " | w + nest_sums(x, w)", data, proximity="x").fit(),
-    }
-    errors.append(
-        {name: res.own_elasticities().mean() / truth.own_elasticities().mean() - 1 for name, res in fits.items()}
-    )
-print(f"\nError of the mean own elasticity in {len(errors)} samples")
-print(pd.DataFrame(errors).agg(["mean", "sem"]).T.map("{:.1%}".format))
-print("Hansen's J with nest_sums, in the last sample:", fits["nest_sums"].overidentification, sep="\n")
+choices = {"w": (" | w", False), "nest_sums": (" | w + nest_sums(x, w)", False), "lasso": (" | w", True)}
+errors = {}
+for label, design in {"stress": STRESS, "1(b)": DESIGNS["1(b)"]}.items():
+    data = design.sample(0)
+    fits = {name: br.FIL(PLAIN + z, data, proximity="x", lasso=lasso).fit() for name, (z, lasso) in choices.items()}
+    true = design.truth(data).own_elasticities().mean()
+    errors[label] = {name: res.own_elasticities().mean() / true - 1 for name, res in fits.items()}
+print(
+    "\nError in the size of the mean own elasticity, in one sample",
+    pd.DataFrame(errors).map("{:+.0%}".format),
+    sep="\n",
+)
+print("\nWith nest_sums, on design 1(b):", *fits["nest_sums"].notes.cautions, sep="\n- ")
 
-_, axes = plt.subplots(1, 2, figsize=(10, 4), sharey=True, layout="constrained")
+_, axes = plt.subplots(1, 3, figsize=(12, 4), sharey=True, layout="constrained")
 for ax, (name, res) in zip(axes, fits.items()):
     res.plot_mapping(ax=ax).set_title(name)
 plt.show()
 
 # %% [markdown]
-# The lasso overstates the size of the elasticity a little, and `nest_sums` understates it by about a quarter. The J
-# test gives the warning; the lasso's fit is exactly identified and has no such test. Prefer `lasso=True`, and fit both
-# to see how much rests on the choice.
+# The cost shifter alone stays closest to the truth, though it too misses in the stress test. A fit with other
+# instruments is checked against the shifter, and warns when the two disagree.
