@@ -8,13 +8,13 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from bundlereg.arrays import Floats, Ints
+from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.data import shares
-from bundlereg.data.columns import Columns, as_frame, as_list, factorize
+from bundlereg.data.columns import Columns, Levels, as_frame, as_list, factorize
 from bundlereg.data.groups import Groups
 from bundlereg.data.table import Roles, Table
 from bundlereg.data.zeros import BY_NAME, Treatment
-from bundlereg.errors import FormulaError, IdentificationError, Notes, listing, require_choice
+from bundlereg.errors import DataError, FormulaError, IdentificationError, Notes, listing, require_choice
 from bundlereg.formula import design, dialects
 from bundlereg.formula.context import Context
 from bundlereg.formula.design import Design, Regressors
@@ -47,10 +47,12 @@ class Inputs:
     missing: str
     zeros: str
 
-    def read(self, treatment: Treatment | None = None, group: str | None = None) -> "Observed":
-        """A `treatment` of zero shares takes the place of the one that `zeros` names."""
+    def read(self, treatment: Treatment | None = None, group: str | None = None, counts: bool = False) -> "Observed":
+        """A `treatment` of zero shares takes the place of the one that `zeros` names. `counts` allows that choice."""
         require_choice("missing", self.missing, ["drop", "raise"])
         require_choice("zeros", self.zeros, BY_NAME)
+        if self.zeros == "counts" and not counts:
+            raise DataError("`zeros='counts'` is for `Logit`, `NestedLogit`, `GNE` and `PONL`. Try `ZeroShareBounds`.")
         notes, context = Notes(), Context()
         columns = Columns(as_frame(self.data) if isinstance(self.formula, str) else pd.DataFrame())
         specification = dialects.read(self.formula, self.price, columns.names, notes, as_list(self.absorb))
@@ -60,7 +62,15 @@ class Inputs:
         shares.check_values(table, recorded, specification.share)
         table, share = (treatment or BY_NAME[self.zeros])(table, recorded, notes)
         return Observed(
-            self.formula, specification, table, share, recorded[table.source_rows], self.missing, context, notes
+            self.formula,
+            specification,
+            table,
+            share,
+            recorded[table.source_rows],
+            self.missing,
+            self.zeros == "counts",
+            context,
+            notes,
         )
 
 
@@ -69,6 +79,7 @@ class Observed:
     """What a family is laid over: a sample before its instruments, which may depend on the family.
 
     `share` is what demand must reproduce, and `recorded` is the same before zeros were treated.
+    With `counts`, rows with a zero share belong to the regression.
     `notes` gathers the remarks on the data and the arguments.
     """
 
@@ -78,6 +89,7 @@ class Observed:
     share: Floats
     recorded: Floats
     missing: str
+    counts: bool
     context: Context
     notes: Notes
 
@@ -93,7 +105,7 @@ class Observed:
             self.regressors,
             self.context,
             family.neighbour_sums,
-            self.share > 0,
+            (self.share > 0) | self.counts,
             self.missing,
             notes,
         )
@@ -132,6 +144,21 @@ class Sample:
         """The rows of the regression, grouped by their place in `markets`."""
         return Groups.of(self.table.markets.codes[self.design.used])
 
+    def within(self, rows: Mask) -> "Sample":
+        """The sample with only some of the table's rows left in the regression."""
+        made, kept = self.design, rows[self.design.used]
+        effects = {}
+        for name, levels in made.effects.items():
+            groups = Groups.of(levels.codes[kept])
+            effects[name] = Levels(groups, levels.labels[levels.codes[kept][groups.first]])
+        return replace(self, design=replace(made, used=made.used & rows, effects=effects))
+
+    def effects_where(self, known: Mask) -> tuple[Ints, Absorber]:
+        """Those of the `known` rows that have a level of each effect, in the regression or not, and their absorber."""
+        effects = [[factorize(self.table.columns[name])[0] for name in of] for of in self.observed.specification.absorb]
+        rows = np.flatnonzero(np.logical_and.reduce([known, *(codes >= 0 for of in effects for codes in of)]))
+        return rows, Absorber([Groups.of(*(codes[rows] for codes in of)) for of in effects] if len(rows) else [])
+
     def with_cost_sums(self, family: Neighbours, label: str, shifters: Named) -> "Sample":
         """The sample with the family's instruments from these cost shifters, under the name `label`."""
         made, sums = self.design, family.cost_sums(self.cost_shifts(shifters))
@@ -152,10 +179,7 @@ class Sample:
             else made.x[:, made.endogenous.argmax()]
         )
         exogenous = made.x[:, ~made.endogenous & ~made.regressors.involves_price]
-        effects = [[factorize(table.columns[name])[0] for name in of] for of in self.observed.specification.absorb]
-        known = np.isfinite(price + values.sum(axis=1) + exogenous.sum(axis=1))
-        rows = np.flatnonzero(np.logical_and.reduce([known, *(codes >= 0 for of in effects for codes in of)]))
-        absorber = Absorber([Groups.of(*(codes[rows] for codes in of)) for of in effects] if len(rows) else [])
+        rows, absorber = self.effects_where(np.isfinite(price + values.sum(axis=1) + exogenous.sum(axis=1)))
         shifts, names = CostShifts(tuple(shifters), values, price, exogenous, rows, absorber), listing(shifters)
         if not len(rows) or not shifts.moved.any():
             raise IdentificationError(

@@ -122,14 +122,14 @@ class Untidy:
     """A case's first markets under a seeded mix of absorbed effects, gaps, zeros, fixed parameters and other names."""
 
     def __init__(self, case, seed):
-        rng, data = np.random.default_rng([seed, CASES.index(case)]), case.data().query("market < 40")
+        rng, data = np.random.default_rng([seed, *case.name.encode()]), case.data().query("market < 40")
         self.case, self.arguments = case, {"absorb": [None, "product", ["product", "c"], "firm:c"][rng.integers(4)]}
         if self.arguments["absorb"] == "firm:c":
             data, self.arguments["absorb"] = data.assign(maker=data.firm), "maker:c"
         data["w"] = data.w.mask(rng.random(len(data)) < rng.choice([0, 0.03]))
         self.fixed = {name: value for name, value in case.truth.items() if name != "Intercept" and rng.random() < 0.4}
         self.fixed |= {name: value for name, value in case.truth.items() if name.startswith(("sigma", "synergy"))}
-        unsold = (rng.random(len(data)) < 0.05) & (seed > 0) & (case.name != "bounds")
+        unsold = (rng.random(len(data)) < 0.05) & (seed > 0) & (case.name not in ("bounds", "counts"))
         data["share"] = self.shares = data.share.mask(unsold, 0)
         if unsold.any() and not case.allows_zeros:
             self.arguments["zeros"] = ["drop", "laplace"][seed == 2 and case.name != "bundles"]
@@ -212,6 +212,15 @@ CASES += [
         SUMS,
         LINEAR | {"gamma[0]": 0.01, "gamma[1]": 0.03, "gamma[2]": 0.09},
         {"proximity": "sugar", "degree": 2},
+    ),
+    Case(
+        "counts",
+        br.GNE,
+        SUMS,
+        LINEAR | {"mu[a]": 0.3, "mu[b]": 0.2},
+        {"nests": ["a", "b"], "size": "everyone", "zeros": "counts"},
+        allows_zeros=True,
+        simulation={"sample": False},
     ),
     BasketCase(
         "ponl",

@@ -66,7 +66,7 @@ MODEL: Flags = {
     "size": ("the number of potential consumers", _COLUMN),
     "absorb": ("fixed effects", _COLUMNS),
     "missing": ("drop or raise", {}),
-    "zeros": ("raise, drop or laplace", {}),
+    "zeros": ("raise, drop, laplace or counts", {}),
     "nests": ("nest terms", _COLUMNS),
     "proximity": ("characteristics that measure closeness", _COLUMNS),
     "degree": ("of the polynomial, or cv", {"type": number_or_text}),

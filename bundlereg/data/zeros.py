@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bundlereg.arrays import Floats
+from bundlereg.arrays import Floats, Mask
 from bundlereg.data import shares
 from bundlereg.data.table import Table
 from bundlereg.errors import DataError, Notes, counted
@@ -18,8 +18,8 @@ def refuse(table: Table, share: Floats, notes: Notes) -> tuple[Table, Floats]:
     if (zero := share == 0).any():
         raise DataError(
             f"The share is zero in {table.columns.where(zero)}. If the product was not on sale, drop the row. "
-            "If it was on sale and sold none, use `ZeroShareBounds`; `zeros='drop'` and `zeros='laplace'` "
-            "are quick alternatives, but biased."
+            "If it was on sale and sold none, use `zeros='counts'` or `ZeroShareBounds`; `zeros='drop'` and "
+            "`zeros='laplace'` are quick alternatives, but biased."
         )
     return table, share
 
@@ -31,7 +31,8 @@ def drop(table: Table, share: Floats, notes: Notes) -> tuple[Table, Floats]:
         return refuse(table, share, notes)
     notes.warn(
         f"{counted(zero.sum(), 'row')} with a zero share were dropped. This keeps weak products only when they "
-        "were lucky, which tends to bias the price coefficient towards zero. Try `ZeroShareBounds`."
+        "were lucky, which tends to bias the price coefficient towards zero. Try `zeros='counts'` or "
+        "`ZeroShareBounds`."
     )
     return table.take(np.flatnonzero(~zero)), share[~zero]
 
@@ -43,10 +44,27 @@ def laplace(table: Table, share: Floats, notes: Notes) -> tuple[Table, Floats]:
         raise DataError("`zeros='laplace'` needs the number of potential consumers. Name its column with `size=`.")
     notes.warn(
         f"Shares were replaced by Laplace's (sales + 1) / (size + products + 1); {(share == 0).sum():,} were zero. "
-        "The log of a small share is then too high, so estimates are biased. Try `ZeroShareBounds`."
+        "The log of a small share is then too high, so estimates are biased. Try `zeros='counts'` or "
+        "`ZeroShareBounds`."
     )
     groups = table.audiences.groups
     return table, (table.size * share + 1) / (table.size + groups.sizes[groups.codes] + 1)
+
+
+def keep(table: Table, share: Floats, notes: Notes) -> tuple[Table, Floats]:
+    """Keep every row, for an estimator that works with the counts."""
+    _refuse_unpriced(table, share)
+    if table.size is None:
+        raise DataError("`zeros='counts'` needs the number of potential consumers. Name its column with `size=`.")
+    if not share.any():
+        raise DataError("Every share is zero, so there is nothing to estimate. Check the left side.")
+    return table, share
+
+
+def not_whole(table: Table, share: Floats) -> Mask:
+    """The rows whose share times size is no count."""
+    count = share * table.consumers
+    return np.abs(count - np.round(count)) > 0.01 + 1e-6 * count
 
 
 def never_alone(table: Table, share: Floats, notes: Notes) -> tuple[Table, Floats]:
@@ -67,7 +85,7 @@ def adjust(table: Table, share: Floats, notes: Notes) -> tuple[Table, Floats]:
     shares.outside_share(table, markets.sum(share))
     if not share.any():
         raise DataError("Every share is zero, so the data bound utility from above only. Check the left side.")
-    if (broken := np.abs(share * size - np.round(share * size)) > 0.01 + 1e-6 * share * size).any():
+    if (broken := not_whole(table, share)).any():
         notes.warn(
             f"Share times size is not a whole number in {table.columns.where(broken)}. The bounds assume that "
             f"shares count the purchases of `size` consumers."
@@ -76,7 +94,7 @@ def adjust(table: Table, share: Floats, notes: Notes) -> tuple[Table, Floats]:
 
 
 #: The choices of the `zeros` argument.
-BY_NAME: dict[str, Treatment] = {"raise": refuse, "drop": drop, "laplace": laplace}
+BY_NAME: dict[str, Treatment] = {"raise": refuse, "drop": drop, "laplace": laplace, "counts": keep}
 
 
 def _refuse_unpriced(table: Table, share: Floats) -> None:

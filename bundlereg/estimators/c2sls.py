@@ -17,6 +17,7 @@ from bundlereg.families.interface import ShareTerms, binding_warning
 from bundlereg.numerics.c2sls import Problem
 from bundlereg.numerics.constrained import Constraints
 from bundlereg.numerics.iv import Steps
+from bundlereg.sample import Sample
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,8 @@ class C2SLS(Estimator):
         setup = self._setup(options, notes)
         problem, linear = self._problem(setup, options), setup.linear
         report_least_squares(self.sample.design, [name for name in self.family.names if name in linear.names], notes)
+        if linear.essential.any():
+            _report_small_counts(self.sample, notes)
         solved = _solve(problem, setup, options)
         if not problem.settled:
             notes.warn(
@@ -128,6 +131,20 @@ class C2SLS(Estimator):
         own, params = np.ones(setup.free.sum(), bool), np.zeros(len(linear.names))
         params[np.append(solved, own)] = steps.params
         return setup.reported(params), np.append(identified, own)
+
+
+def _report_small_counts(sample: Sample, notes: Notes) -> None:
+    """The log of a count n is too low by about 1 / 2n, and a zero has none."""
+    unsold, count = np.mean(sample.share == 0), (sample.share * sample.table.consumers)[sample.share > 0]
+    if unsold > 0.05 or (sample.table.size is not None and count.min() > 0.99 and np.mean(1 / count) > 0.1):
+        cause = (
+            f"{unsold:.0%} of the rows sold no single unit" if unsold > 0.05 else "The counts of single units are small"
+        )
+        notes.warn(
+            f"{cause}. A regression in logs is then biased: the price coefficient towards zero, often by half or more, "
+            "and nesting towards none. The standard errors do not show it. Use `zeros='counts'`, with `size=`.",
+            IdentificationWarning,
+        )
 
 
 def _solve(problem: Problem, setup: Setup, options: Options) -> Steps:

@@ -19,29 +19,27 @@ from bundlereg.sample import Sample
 
 @dataclass(frozen=True)
 class Fit:
-    """Where a sample, a family and an estimator meet."""
+    """Where a sample, a family and an estimator meet. `family` is laid over the shares that results use."""
 
     estimator: Estimator
     estimate: Estimate
+    family: Family
 
     @classmethod
     def run(cls, estimator: Estimator, options: Options) -> "Fit":
         notes = Notes(estimator.sample.observed.notes)
         slips.review(estimator.sample, estimator.family, notes)
         estimator, estimate = completion.estimate(estimator, options, notes)
-        estimator.family.review(estimate.params, estimate.notes)
-        estimator.family.review_price(estimate.params, partial(_system, estimator, estimate), estimate.notes)
-        return cls(
-            estimator, draws.with_covariance(estimator, estimate) if options.cov_type == "bootstrap" else estimate
-        )
+        family = estimator.family if estimate.shares is None else estimator.family.over(estimate.shares)
+        family.review(estimate.params, estimate.notes)
+        family.review_price(estimate.params, partial(_system, family, estimate), estimate.notes)
+        if options.cov_type == "bootstrap":
+            estimate = draws.with_covariance(estimator, estimate)
+        return cls(estimator, estimate, family)
 
     @property
     def sample(self) -> Sample:
         return self.estimator.sample
-
-    @property
-    def family(self) -> Family:
-        return self.estimator.family
 
     def draws(self, kind: str) -> Draw:
         """Parameters from resampled markets, or with `"parametric"` from their normal approximation."""
@@ -55,7 +53,7 @@ class Fit:
         return replace(self, estimate=replace(self.estimate, params=params, **blank))
 
 
-def _system(estimator: Estimator, estimate: Estimate) -> DemandSystem:
-    family, params = estimator.family, estimate.params
+def _system(family: Family, estimate: Estimate) -> DemandSystem:
+    params = estimate.params
     delta = family.mean_utility(params) if estimate.delta is None else estimate.delta
-    return family.demand(params, Scene.observed(estimator.sample.design.regressors, params, delta))
+    return family.demand(params, Scene.observed(family.observed.regressors, params, delta))

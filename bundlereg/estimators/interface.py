@@ -26,7 +26,8 @@ class Estimate:
 
     `details` are further statistics for `glance()` and the summary. `delta` is mean utility, if the estimator
     has it at hand. `effects` are the absorbed ones, if they are not those of least squares. `ranges` holds each
-    parameter's ends, if the estimator can have a set of solutions.
+    parameter's ends, if the estimator can have a set of solutions. `shares` replace the sample's in all
+    that follows the fit, if the estimator has better ones.
     """
 
     params: pd.Series
@@ -49,6 +50,7 @@ class Estimate:
     effects: list[Floats] | None = None
     ranges: pd.DataFrame | None = None
     draws: Floats | None = None
+    shares: Floats | None = None
 
 
 class Estimator(ABC):

@@ -4,11 +4,12 @@ Mean utility is a function of the shares and of the family's own parameters. The
 `ShareTerms`, and the rest is its `Search`. A family has one of the two, and the other is empty.
 """
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Generic, TypeVar
+from typing import Generic, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,9 @@ from bundlereg.formula.price import PriceColumns
 from bundlereg.numerics.constrained import Constraints
 from bundlereg.numerics.shifts import CostShifts
 from bundlereg.sample import Observed
+
+#: A constrained fit keeps the weight on a product's own log share at least this far above zero.
+SMALLEST_OWN_WEIGHT = 1e-3
 
 System = TypeVar("System", bound=DemandSystem)
 
@@ -82,7 +86,19 @@ class Family(ABC, Generic[System]):
 
     def explain_binding(self, binding: Mask) -> str:
         """The warning for a fit at which some of the `constraints` bind."""
-        return binding_warning(self.constraints().in_words(binding, self.share_terms.names))
+        return binding_warning(self.constraints().in_words(binding, self.names))
+
+    def over(self, share: Floats) -> Self:
+        """The same family laid over other shares."""
+        other = copy.copy(self)
+        for name in [name for name in vars(self) if isinstance(getattr(type(self), name, None), cached_property)]:
+            del vars(other)[name]
+        other.share = share
+        return other
+
+    def own_weight(self, params: pd.Series) -> Floats:
+        """By row, the weight of its own log share in its mean utility, with its nests' totals held."""
+        return np.ones(len(self.table))
 
     def search(self, regress: Callable[[Floats], dict[str, float]]) -> Search:
         """The non-linear parameters. `regress` gives the regressors' coefficients for a guess of mean utility."""
@@ -134,9 +150,13 @@ class ClosedFamily(Family[System]):
 
     def __init__(self, observed: Observed) -> None:
         super().__init__(observed)
+        shares.outside_share(self.table, self.table.audiences.groups.sum(self.share))
+
+    @cached_property
+    def log_ratio(self) -> Floats:
         audiences = self.table.audiences.groups
-        outside = shares.outside_share(self.table, audiences.sum(self.share))
-        self.log_ratio = np.log(self.share) - np.log(outside)[audiences.codes]
+        with np.errstate(divide="ignore"):
+            return np.log(self.share) - np.log(1 - audiences.sum(self.share))[audiences.codes]
 
     @abstractmethod
     def share_columns(self) -> Floats:
@@ -152,10 +172,6 @@ class ClosedFamily(Family[System]):
     def guess(self, scene: Scene) -> Floats:
         """Where to start solving for a scene's ln(s / s_0)."""
         return np.where(scene.origin >= 0, self.log_ratio[scene.origin], self.log_ratio.mean())
-
-
-#: A constrained fit keeps the weight on a product's own log share at least this far above zero.
-SMALLEST_OWN_WEIGHT = 1e-3
 
 
 def binding_warning(constraints: list[str]) -> str:

@@ -28,7 +28,8 @@ class Model(ABC):
         size: The column with the number of potential consumers.
         absorb: Fixed effects: a column or a list. `"a:b"` is an interaction.
         missing: `"drop"` leaves a row with a gap out of the regression but in its market; `"raise"` refuses it.
-        zeros: What to do with a zero share: `"raise"`, `"drop"` or `"laplace"`.
+        zeros: What to do with a zero share: `"raise"`, `"drop"` or `"laplace"`. In `Logit`, `NestedLogit`, `GNE` and
+            `PONL`, `"counts"` keeps every row and estimates by count moments, for which it needs `size`.
     """
 
     _results: ClassVar[type[Results]] = Results

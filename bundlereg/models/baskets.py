@@ -6,6 +6,7 @@ from bundlereg.data.columns import as_list
 from bundlereg.data.zeros import never_alone
 from bundlereg.errors import DataError, require_choice
 from bundlereg.estimators.c2sls import C2SLS
+from bundlereg.estimators.counts.estimator import Counts
 from bundlereg.families.baskets.family import BasketFamily
 from bundlereg.models.base import Model
 from bundlereg.models.signature import public
@@ -58,12 +59,14 @@ class PONL(Model):
         if group is not None and size is None:
             raise DataError("`group=` needs each group's number of trips, to weight it. Name that column with `size=`.")
         if zeros == "laplace":
-            raise DataError("PONL needs no `zeros=`: a product never bought alone just has no row in the regression.")
+            raise DataError(
+                "PONL needs no `zeros=`: it allows a product never bought alone. For sparse data, use 'counts'."
+            )
         self.nesting, self.group, self.allocation, self.random = as_list(nesting), group, allocation, random
         inputs = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros)
-        observed = inputs.read(never_alone, group)
+        observed = inputs.read(None if zeros == "counts" else never_alone, group, counts=True)
         family = BasketFamily(observed, bundles, self.nesting, allocation, random)
-        self._adopt(C2SLS(observed.sample(family), family))
+        self._adopt((Counts if observed.counts else C2SLS)(observed.sample(family), family))
 
     @classmethod
     def simulate(

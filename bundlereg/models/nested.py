@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from bundlereg.estimators.counts.estimator import Counts
+from bundlereg.estimators.interface import Estimator
 from bundlereg.estimators.linear import Linear
 from bundlereg.families.nested.family import NestedFamily, Nesting
 from bundlereg.models.base import Model
@@ -34,8 +36,8 @@ class Logit(Model):
         missing: str = "drop",
         zeros: str = "raise",
     ) -> None:
-        observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros).read()
-        self._adopt(_linear(observed, Nesting.none()))
+        observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros).read(counts=True)
+        self._adopt(_estimator(observed, Nesting.none()))
 
 
 @public(Model)
@@ -67,8 +69,8 @@ class GNE(Logit):
         zeros: str = "raise",
     ) -> None:
         self.nests = nests
-        observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros).read()
-        self._adopt(_linear(observed, Nesting.overlapping(nests, observed.table)))
+        observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros).read(counts=True)
+        self._adopt(_estimator(observed, Nesting.overlapping(nests, observed.table)))
 
 
 @public(Model)
@@ -96,10 +98,10 @@ class NestedLogit(GNE):
         zeros: str = "raise",
     ) -> None:
         self.nests = nests
-        observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros).read()
-        self._adopt(_linear(observed, Nesting.tree(nests, observed.table)))
+        observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros).read(counts=True)
+        self._adopt(_estimator(observed, Nesting.tree(nests, observed.table)))
 
 
-def _linear(observed: Observed, nesting: Nesting) -> Linear:
+def _estimator(observed: Observed, nesting: Nesting) -> Estimator:
     family = NestedFamily(observed, nesting)
-    return Linear(observed.sample(family), family)
+    return (Counts if observed.counts else Linear)(observed.sample(family), family)

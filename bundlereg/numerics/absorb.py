@@ -10,7 +10,7 @@ import numpy as np
 from bundlereg.arrays import Floats, Ints
 from bundlereg.data.groups import Groups
 from bundlereg.errors import ConvergenceError
-from bundlereg.numerics.further_effects import FurtherEffects, crossed
+from bundlereg.numerics.further_effects import FurtherEffects, crossed, masses
 
 #: With three or more effects, their rank is exact when all but the largest have at most this many levels in total.
 EXACT_RANK_LEVELS = 2000
@@ -18,23 +18,34 @@ EXACT_RANK_LEVELS = 2000
 
 @dataclass(frozen=True)
 class Absorber:
-    """Zero or more effects, each a grouping of the same rows without empty groups."""
+    """Zero or more effects, each a grouping of the same rows without empty groups.
+
+    With `weights`, they are fitted by weighted least squares. A level that has no weight has no effect.
+    """
 
     effects: Sequence[Groups]
+    weights: Floats | None = None
 
     def __bool__(self) -> bool:
         return bool(self.effects)
 
     def take(self, rows: Ints) -> "Absorber":
-        return Absorber([Groups.of(effect.codes[rows]) for effect in self.effects])
+        return Absorber(
+            [Groups.of(effect.codes[rows]) for effect in self.effects],
+            None if self.weights is None else self.weights[rows],
+        )
+
+    def weighted(self, weights: Floats) -> "Absorber":
+        return Absorber(self._distinct, weights)
 
     def remove(self, columns: Floats) -> Floats:
         """Overwrite a matrix with its residuals on the effects, and return it."""
         if not self.effects:
             return columns
         largest = self._distinct[0]
+        mass = masses(largest, self.weights)
         for column in columns.T:
-            column -= (largest.sum(column) / largest.sizes)[largest.codes]
+            column -= (largest.sum(column if self.weights is None else self.weights * column) / mass)[largest.codes]
         levels = sum(effect.count for effect in self._distinct[1:])
         # A direct solution costs the cube of the levels, and an iterative one a multiple of the data.
         if 0 < levels <= EXACT_RANK_LEVELS and levels**3 <= 200 * columns.size:
@@ -51,7 +62,8 @@ class Absorber:
     def coefficients(self, values: Floats) -> list[Floats]:
         """Each effect's least-squares coefficients. All but the first effect average zero over the rows."""
         if len(self.effects) < 2:
-            return [effect.sum(values) / effect.sizes for effect in self.effects]
+            weighted = values if self.weights is None else self.weights * values
+            return [effect.sum(weighted) / masses(effect, self.weights) for effect in self.effects]
         solution = self._checked(self._solver(self.effects).solve(np.ascontiguousarray(values), self._options()))
         return self.normalised(
             np.split(np.array(solution.x), np.cumsum([effect.count for effect in self.effects])[:-1])
@@ -90,13 +102,12 @@ class Absorber:
 
     @cached_property
     def _further(self) -> FurtherEffects:
-        return FurtherEffects(self._distinct[0], self._distinct[1:])
+        return FurtherEffects(self._distinct[0], self._distinct[1:], self.weights)
 
-    @staticmethod
-    def _solver(effects: Sequence[Groups]) -> Any:
+    def _solver(self, effects: Sequence[Groups]) -> Any:
         import within
 
-        return within.Solver(np.array([effect.codes for effect in effects], np.uint32).T)
+        return within.Solver(np.array([effect.codes for effect in effects], np.uint32).T, self.weights)
 
     @staticmethod
     def _options() -> Any:

@@ -37,7 +37,7 @@ class Constraints:
             return " + ".join(name if w == 1 else f"{w:g} {name}" for w, name in zip(weights, names) if w > 0)
 
         return [
-            f"{side(row)} <= {bound:g}" if bound else f"{side(-row)} >= {side(row) or 0}"
+            f"{side(row)} <= {bound:g}" if bound > 0 else f"{side(-row)} >= {side(row) or f'{0 - bound:g}'}"
             for row, bound in zip(self.matrix[chosen], self.bound[chosen])
         ]
 

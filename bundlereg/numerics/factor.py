@@ -22,7 +22,7 @@ def triangular(columns: Floats) -> Floats:
     rows, width = columns.shape
     gram = columns.T @ columns
     scale = np.sqrt(np.diag(gram))
-    if scale.all():
+    if width and scale.all():
         gram /= np.outer(scale, scale)
         # Cholesky is several times faster than QR, but squares the condition number.
         if np.linalg.eigvalsh(gram)[0] > 1e-4:

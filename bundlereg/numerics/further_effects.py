@@ -10,23 +10,32 @@ from bundlereg.data.groups import Groups
 from bundlereg.numerics.factor import row_blocks
 
 
-def crossed(first: Groups, second: Groups) -> Any:
-    """The sparse table of row counts by the two groupings."""
+def masses(groups: Groups, weights: Floats | None) -> Floats:
+    """Each group's total weight, with one in place of zero."""
+    total = groups.sizes if weights is None else groups.sum(weights)
+    return np.where(total > 0, total, 1.0)
+
+
+def crossed(first: Groups, second: Groups, weights: Floats | None = None) -> Any:
+    """The sparse table of row counts, or of weights, by the two groupings."""
     from scipy import sparse
 
-    return sparse.csr_array((np.ones(len(first.codes)), (first.codes, second.codes)), (first.count, second.count))
+    weights = np.ones(len(first.codes)) if weights is None else weights
+    return sparse.csr_array((weights, (first.codes, second.codes)), (first.count, second.count))
 
 
 class FurtherEffects:
     """The normal equations of the dummies of `rest`, net of `largest`. `rank` is what they add to its own."""
 
-    def __init__(self, largest: Groups, rest: Sequence[Groups]) -> None:
+    def __init__(self, largest: Groups, rest: Sequence[Groups], weights: Floats | None) -> None:
         from scipy import sparse
 
-        self.largest, self.rest = largest, rest
-        self._across = sparse.hstack([crossed(largest, effect) for effect in rest], format="csr")
-        gram = np.block([[np.diag(1.0 * a.sizes) if a is b else crossed(a, b).toarray() for b in rest] for a in rest])
-        scale, rooted = np.sqrt(np.diag(gram)), sparse.diags_array(largest.sizes**-0.5) @ self._across
+        self.largest, self.rest, self.weights, self._mass = largest, rest, weights, masses(largest, weights)
+        self._across = sparse.hstack([crossed(largest, effect, weights) for effect in rest], format="csr")
+        gram = np.block(
+            [[np.diag(masses(a, weights)) if a is b else crossed(a, b, weights).toarray() for b in rest] for a in rest]
+        )
+        scale, rooted = np.sqrt(np.diag(gram)), sparse.diags_array(self._mass**-0.5) @ self._across
         if rooted.nnz < 0.05 * np.prod(rooted.shape):
             gram -= (rooted.T @ rooted).toarray()
         else:
@@ -43,7 +52,8 @@ class FurtherEffects:
         """Overwrite a column, from which `largest` has been removed, with its residuals on all the effects."""
         ends = np.cumsum([effect.count for effect in self.rest])[:-1]
         for _ in range(self._passes):
-            found = self._root @ (np.concatenate([effect.sum(column) for effect in self.rest]) @ self._root)
+            weighted = column if self.weights is None else self.weights * column
+            found = self._root @ (np.concatenate([effect.sum(weighted) for effect in self.rest]) @ self._root)
             for effect, part in zip(self.rest, np.split(found, ends)):
                 column -= part[effect.codes]
-            column += (self._across @ found / self.largest.sizes)[self.largest.codes]
+            column += (self._across @ found / self._mass)[self.largest.codes]

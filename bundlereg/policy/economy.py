@@ -104,14 +104,16 @@ class Economy:
 
     def report_stand_ins(self, origin: Ints, notes: Notes) -> None:
         """Warn if a change to these rows of the estimation data rests on the shares that stand in for zeros."""
+        if self.family.share is not self.sample.share:
+            return
         rows = origin[origin >= 0]
         sold, share = self.sample.observed.recorded[rows] * self.table.consumers[rows], self.sample.share[rows]
         # An unsold product may well have been expected to sell half a unit.
         if (unsold := np.count_nonzero((sold == 0) & (share > 0))) / 2 > 0.1 * sold.sum():
             notes.warn(
                 f"{unsold:,} of the {counted(len(rows), 'row')} that change sold nothing. Their response rests on the "
-                "share that stands in for a zero, which can be many times too small or too large. Rely only on the "
-                "results for products that sell well.",
+                "share that stands in for a zero, which can be many times too small or too large. Use "
+                "`zeros='counts'`, or `ZeroShareBounds` with `shrink=True`, which estimate those shares.",
                 InvalidModelWarning,
             )
 

@@ -109,8 +109,10 @@ def rivers_vuong(
 
     _require_results([first, second])
     fits = [first.internals, second.internals]
-    if any(fit.estimate.ranges is not None for fit in fits):
-        raise DataError("The test compares residuals, and bounds do not identify those. Compare point-identified fits.")
+    if any(fit.estimate.ranges is not None or fit.estimate.shares is not None for fit in fits):
+        raise DataError(
+            "The test compares residuals, which neither bounds nor count moments identify. Compare other fits."
+        )
     _require_same_sample(*(fit.sample for fit in fits))
     difference = partial(_difference, fits, [fit.estimator.resampler(fit.estimate) for fit in fits])
     draws = bootstrap.run(difference, require_count("reps", reps, 2), seed, Workers(n_jobs, progress))

@@ -65,6 +65,15 @@ class Nests:
         """For each parameter, the sum of `values` over the other members of a row's nests."""
         return self._by_parameter([(layer.totals(values) - values).sum(axis=0) for layer in self.layers])
 
+    def inverse_totals(self, share: Floats) -> Floats:
+        """For each parameter, the sum of one over the total share of each of a row's nests."""
+        return self._by_parameter([((layer.nest >= 0) / layer.totals(share)).sum(axis=0) for layer in self.layers])
+
+    @cached_property
+    def counts(self) -> Floats:
+        """For each parameter, to how many of its nests a row belongs."""
+        return self._by_parameter([(layer.nest >= 0).sum(axis=0) for layer in self.layers])
+
     @cached_property
     def memberships(self) -> Floats:
         """The distinct ways in which a product belongs to nests, as counts by parameter."""

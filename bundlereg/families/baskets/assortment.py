@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bundlereg.arrays import Floats, Ints, Mask
+from bundlereg.arrays import Floats, Ints, Mask, sum_by
+from bundlereg.data import shares
 from bundlereg.data.basket_table import BasketTable
 from bundlereg.data.groups import Groups
 from bundlereg.data.table import Table
@@ -76,6 +77,9 @@ class Assortment:
     @property
     def alone(self) -> Mask:
         return self.line < 0
+
+    def outside_share(self, table: Table) -> Floats:
+        return shares.outside_share(table, sum_by(self.baskets.audience, self.share, table.audiences.groups.count))
 
     def seen_once(self, size: Floats | None) -> Mask:
         """The baskets that one trip bought, according to each row's `size` or to the shares themselves.

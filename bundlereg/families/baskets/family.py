@@ -3,13 +3,13 @@
 import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from bundlereg.arrays import Floats, Ints, sum_by, typical
-from bundlereg.data import basket_table, shares
+from bundlereg.arrays import Floats, Ints, typical
+from bundlereg.data import basket_table
 from bundlereg.data.groups import Groups
 from bundlereg.data.table import Table
 from bundlereg.demand import integration
@@ -28,12 +28,14 @@ from bundlereg.errors import (
 from bundlereg.families.baskets import assortment
 from bundlereg.families.baskets.assortment import Assortment, Shelf
 from bundlereg.families.baskets.offers import Offers
-from bundlereg.families.baskets.share_terms import BasketTerms, require_positive
+from bundlereg.families.baskets.share_terms import SMALLEST_LAMBDA, BasketTerms, require_positive
+from bundlereg.families.countable import CountableFamily, CountForm
 from bundlereg.families.implicit import ImplicitFamily
 from bundlereg.families.interface import report_indifferent
 from bundlereg.families.scene import Pricing, Scene
 from bundlereg.formula import random as random_terms
 from bundlereg.formula.price import PriceColumns
+from bundlereg.numerics.constrained import Constraints
 from bundlereg.numerics.shifts import CostShifts
 from bundlereg.sample import Observed
 
@@ -41,13 +43,14 @@ from bundlereg.sample import Observed
 NODES = 9
 
 
-class BasketFamily(ImplicitFamily[OverlapSystem]):
+class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]):
     """`PONL` describes the arguments."""
 
     def __init__(self, observed: Observed, bundles: Any, nesting: list[str], allocation: str, random: Any) -> None:
         super().__init__(observed)
         table, self.nesting = self.table, nesting
         lines = basket_table.read(bundles, table, observed.notes)
+        self._lines, self._allocation = lines, allocation
         self.assortment = Assortment.of(table, self.share, lines, allocation)
         once = self.assortment.seen_once(table.size) & ~self.assortment.alone
         self._offers = Offers.of(table, lines, allocation, self.assortment.baskets.audience[once])
@@ -57,8 +60,7 @@ class BasketFamily(ImplicitFamily[OverlapSystem]):
             )
         if table.roles.firm in table.columns and not table.columns[table.roles.firm].hasnans:
             assortment.require_same_in_groups(table, assortment.products_by_market(table), table.firms.codes, "firm")
-        inside = sum_by(self.assortment.baskets.audience, self.assortment.share, table.audiences.groups.count)
-        self._outside = shares.outside_share(table, inside)
+        self._outside = self.assortment.outside_share(table)
         self._levels = table.columns.levels(self.nesting, "nesting").labels if self.nesting else None
         levels = (
             []
@@ -75,6 +77,28 @@ class BasketFamily(ImplicitFamily[OverlapSystem]):
         #: Net synergies by basket that replace the inversion, to simulate.
         self.given_synergy: Floats | None = None
         self._solved: tuple[bytes, Floats] | None = None
+
+    def over(self, share: Floats) -> Self:
+        other = super().over(share)
+        other.take_assortment(Assortment.of(self.table, share, self._lines, self._allocation))
+        return other
+
+    def take_assortment(self, bought: Assortment) -> None:
+        self.assortment, self._outside, self._solved = bought, bought.outside_share(self.table), None
+
+    def own_weight(self, params: pd.Series) -> Floats:
+        return params[list(self._lambdas)].to_numpy()[self._parameter(self.table)]
+
+    def constraints(self) -> Constraints:
+        each = np.eye(len(self._lambdas))
+        return Constraints(np.vstack([each, -each]), np.repeat([1, -SMALLEST_LAMBDA], len(each)))
+
+    def count_form(self) -> CountForm:
+        if self._variances:
+            raise DataError(
+                "`zeros='counts'` does not go with `random=`. Leave one out; groups can have their own slopes."
+            )
+        return self.implicit_terms.count_form(self.share)
 
     def offering(self, synergy: Floats, linear_prices: bool) -> "BasketFamily":
         """The same baskets with the given net synergies, and if asked with no discounts."""
@@ -152,17 +176,17 @@ class BasketFamily(ImplicitFamily[OverlapSystem]):
         return table.columns.levels(self.nesting, "nesting").among(self._levels, "`nesting`")
 
     def cost_sums(self, shifts: CostShifts) -> dict[str, Floats]:
-        """A lambda takes the other members' prices, or where it has only packs, their own shifters.
+        """A lambda takes the other members' prices, and any shifters that packs have of their own.
 
         A variance takes the square of its column, as costs move it.
         """
         parameter, moved, sums = self._parameter(self.table), shifts.moved, {}
         others, packs = self._offers.sums(moved[:, None], own=False)[:, 0], self._offers.pack_sums(shifts.names)
+        within = self.implicit_terms.path()(np.zeros(len(self.names))).values[:, 0] if packs.size else moved
         for k, name in enumerate(self._lambdas):
             sums[name] = np.where(np.abs(others) > 1e-10 * np.abs(moved).max(), others, 0) * (parameter == k)
-            if not sums[name].any() and packs.size:
-                within = self.implicit_terms.path()(np.zeros(len(self.names))).values[:, 0]
-                sums[name] = shifts.fitted(within, packs * (parameter == k)[:, None])
+            if packs.size:
+                sums[name] = shifts.fitted(within, np.column_stack([sums[name], packs * (parameter == k)[:, None]]))
         rivals = self.table.audiences.groups.others(moved)
         for k, name in enumerate(self._variances):
             sums[name] = moved**2 if k in self._random.priced else self._random.values[:, k] * rivals

@@ -4,6 +4,7 @@ Which baskets were bought rises with unobserved quality, so sums over those are 
 those. A market's offer is then taken to be every basket that was bought in some other market.
 """
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -60,10 +61,10 @@ class Offers:
         return sums - (here @ (place.sum(values) / place.sizes[:, None]))[place.codes]
 
     def pack_sums(self, names: tuple[str, ...]) -> Floats:
-        """For each row, its packs' sums of those named columns that the basket table has, less their means by size."""
+        """Each row's sums over its packs of the table's columns that the `names` use, less their means by size."""
         listed, packs = self.listed, np.flatnonzero(self.listed.sizes == 1)
         entry = listed.starts[packs]
-        shared = self.columns.iloc[packs][[name for name in names if name in self.columns]].astype(float)
+        shared = self.columns.iloc[packs][[name for name in self.columns if _mentioned(str(name), names)]].astype(float)
         centred = (shared - shared.groupby(listed.count[entry]).transform("mean")).fillna(0).to_numpy()
         sums = [sum_by(listed.row[entry], column, len(self.table)) for column in centred.T]
         return np.array(sums).reshape(-1, len(self.table)).T
@@ -83,3 +84,7 @@ class Offers:
         audience, product = self.table.audiences.codes, self.table.products.codes
         laid = sparse.csr_array((values, (audience, product)), (audience.max() + 1, pairs.shape[0]))
         return np.asarray((laid @ pairs.T).tocsr()[audience, product]).ravel()
+
+
+def _mentioned(column: str, names: tuple[str, ...]) -> bool:
+    return any(re.search(rf"(?<![\w\[.]){re.escape(column)}(?![\w(\]])", name) for name in names)

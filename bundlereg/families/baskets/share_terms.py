@@ -2,15 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.demand.baskets.entries import Baskets
 from bundlereg.demand.baskets.inversion import Inverse, Mixture, Split
-from bundlereg.errors import IdentificationError, InvalidModelError, listing
+from bundlereg.errors import ConvergenceError, IdentificationError, InvalidModelError, listing
+from bundlereg.families.countable import CountForm
 from bundlereg.families.implicit import ImplicitTerms
 from bundlereg.numerics.c2sls import Terms
+from bundlereg.numerics.counts import Inverted
 
 #: The inversion slows down without bound as lambda nears zero, so a value below this counts as zero.
 SMALLEST_LAMBDA = 0.01
@@ -66,6 +69,20 @@ class BasketTerms(ImplicitTerms):
             f"has no shares. Its instruments may be weak. Fit with `constrained=True`, or set it, as in "
             f"`fixed={{{self.names[escaped.argmax()]!r}: 0.9}}`."
         )
+
+    def count_form(self, share: Floats) -> CountForm:
+        """Without random coefficients. `share` is that of each row's single unit."""
+        sold, member = share > 0, np.eye(self.count)[self.parameter]
+        inverse = np.where(sold, np.exp(self.path()(np.zeros(self.count)).values[:, 0]) / np.where(sold, share, 1), 0)
+        invert = partial(self._inverted, self.path(), np.where(sold, self.left, 0), member)
+        return CountForm(invert, self.neutral, member * inverse[:, None], -np.eye(self.count))
+
+    def _inverted(self, path: "Path", left: Floats, member: Floats, nesting: Floats) -> Inverted:
+        if nesting.min() < SMALLEST_LAMBDA - 1e-9:
+            raise ConvergenceError(f"Demand needs each lambda to be at least {SMALLEST_LAMBDA}.")
+        terms = path(1 - nesting)
+        dense = terms.dense()
+        return Inverted(left - dense @ (1 - nesting), dense + terms.drift(1 - nesting), member @ nesting, member)
 
     def path(self) -> "Path":
         return Path(self)

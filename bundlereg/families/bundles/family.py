@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -92,6 +92,11 @@ class BundleFamily(Family[BundleSystem]):
     @cached_property
     def price_columns(self) -> list[PriceColumns]:
         return [self.observed.regressors.price_columns(self.table), self.tastes.columns.price_columns(self.table)]
+
+    def over(self, share: Floats) -> Self:
+        other, old = super().over(share), self.inversion
+        other.inversion = Inversion(share, old.x, old.tastes, old.bundles, old.features)
+        return other
 
     def search(self, regress: Callable[[Floats], dict[str, float]]) -> BundleSearch:
         logit = regress(self.inversion.first_guess()) if self.tastes.medians else {}

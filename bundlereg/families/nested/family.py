@@ -1,6 +1,7 @@
 """Logit, nested logit and the generalized nested entropy model: one family, with different nests."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,13 @@ from bundlereg.arrays import Floats, Ints
 from bundlereg.data.table import Table
 from bundlereg.demand.nested.system import EntropySystem
 from bundlereg.errors import FormulaError, InvalidModelError, InvalidModelWarning, Notes, listing
+from bundlereg.families.countable import CountableFamily, CountForm
 from bundlereg.families.interface import SMALLEST_OWN_WEIGHT, ClosedFamily
 from bundlereg.families.nested import terms
 from bundlereg.families.nested.terms import NestTerm
 from bundlereg.families.scene import Pricing, Scene
 from bundlereg.numerics.constrained import Constraints
+from bundlereg.numerics.counts import Inverted
 from bundlereg.sample import Observed
 
 
@@ -49,7 +52,7 @@ class Nesting:
         return cls(read, tuple(f"rho[{term.text}]" for term in read), np.eye(len(read)) - np.eye(len(read), k=-1))
 
 
-class NestedFamily(ClosedFamily[EntropySystem]):
+class NestedFamily(ClosedFamily[EntropySystem], CountableFamily[EntropySystem]):
     def __init__(self, observed: Observed, nesting: Nesting) -> None:
         super().__init__(observed)
         self.nesting, self.names = nesting, nesting.names
@@ -76,6 +79,17 @@ class NestedFamily(ClosedFamily[EntropySystem]):
     def share_columns(self) -> Floats:
         return self.nests.share_terms(self.share) @ self.nesting.to_mu
 
+    def own_weight(self, params: pd.Series) -> Floats:
+        return 1 - self.nests.counts @ self.nesting.to_mu @ params[list(self.names)].to_numpy()
+
+    def count_form(self) -> CountForm:
+        sold, to_mu = self.share > 0, self.nesting.to_mu
+        with np.errstate(all="ignore"):
+            parts = self.share_columns(), self.nests.inverse_totals(self.share)
+        terms, inverse = (np.where(sold[:, None], part, 0) for part in parts)
+        invert = partial(_inverted, np.where(sold, self.log_ratio, 0), -terms, -self.nests.counts @ to_mu)
+        return CountForm(invert, np.zeros(len(self.names)), inverse, to_mu)
+
     def neighbour_sums(self, values: Floats) -> dict[str, Floats]:
         sums = np.stack([self.nests.neighbour_sums(column) for column in values.T], axis=2)
         return {name.partition("[")[2][:-1]: sums[:, k] for k, name in enumerate(self.names)}
@@ -98,3 +112,7 @@ class NestedFamily(ClosedFamily[EntropySystem]):
                 "They are reported as estimated; `constrained=True` imposes the conditions.",
                 InvalidModelWarning,
             )
+
+
+def _inverted(left: Floats, slopes: Floats, own_slopes: Floats, theta: Floats) -> Inverted:
+    return Inverted(left + slopes @ theta, slopes, 1 + own_slopes @ theta, own_slopes)

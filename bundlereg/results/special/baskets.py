@@ -26,7 +26,7 @@ class BasketResults(BundleResults):
     @property
     def mean_utility(self) -> pd.Series:
         """Each row's delta; missing for a product never bought alone."""
-        return super().mean_utility.where(self.internals.sample.share > 0)
+        return super().mean_utility.where(self.internals.family.share > 0)
 
     def pack_costs(self, conduct: float = 0) -> pd.DataFrame:
         """By market and priced pack: its `price`, marginal `cost` and `markup`. `costs()` has those of single units.

@@ -1,0 +1,1 @@
+"""Count moments, for data in which many products sell few units or none."""

@@ -1,0 +1,165 @@
+"""A family's count moments on a sample, as a problem to solve."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from bundlereg.arrays import Floats, Ints, Mask
+from bundlereg.data.groups import Groups
+from bundlereg.data.zeros import not_whole
+from bundlereg.errors import InvalidModelError, Notes
+from bundlereg.estimators import regression
+from bundlereg.estimators.options import Options
+from bundlereg.estimators.regression import Regression
+from bundlereg.families.countable import CountableFamily, CountForm
+from bundlereg.families.interface import ShareTerms
+from bundlereg.numerics import counts, factor
+from bundlereg.numerics.absorb import Absorber
+from bundlereg.numerics.constrained import Constraints
+from bundlereg.numerics.counts import Inverted, Problem
+from bundlereg.numerics.covariance import Errors
+from bundlereg.sample import Sample
+
+
+@dataclass(frozen=True)
+class Setup:
+    """Arrays are by row of the regression. `linear` is the regression in logs on the rows that sold.
+
+    `z` has the `included` exogenous columns first. Rows of different own weight differ in the mean of u, which the
+    `offsets` allow for. `theta` holds all of the family's parameters, of which some are `free`.
+    """
+
+    sample: Sample
+    family: CountableFamily
+    linear: Regression
+    x: Floats
+    offsets: Floats
+    known: Floats
+    z: Floats
+    included: int
+    weights: Floats
+    theta: Floats
+    free: Mask
+    constraints: Constraints | None
+
+    @classmethod
+    def of(cls, sample: Sample, family: CountableFamily, form: CountForm, options: Options, notes: Notes) -> "Setup":
+        design, fixed, logit = sample.design, options.fixed, form.invert(form.neutral)
+        held = fixed | {name: 0.0 for name in family.names if name in fixed}
+        kinds = Groups.of(
+            *(np.unique(column, return_inverse=True)[1] for column in logit.own_slopes.T), 0 * design.used
+        )
+        terms = ShareTerms(family.names, logit.delta, -logit.slopes, -logit.own_slopes[kinds.first])
+        linear = regression.prepare(sample.within(sample.share > 0), terms, held, notes)
+
+        def columns(names: list[str]) -> Floats:
+            offered = dict(zip([*design.names, *design.instrument_names], [*design.x.T, *design.z.T]))
+            return np.array([offered[name][design.used] for name in names]).reshape(len(names), design.nobs).T
+
+        regressors = [name for name in linear.names if name in design.names]
+        exogenous = [name for name, flag in zip(regressors, linear.endogenous) if not flag]
+        dropped, constant = (
+            [name for name in design.names if (name in among) == wanted]
+            for among, wanted in ((linear.shown, False), (fixed, True))
+        )
+        x, sold = columns(regressors), sample.share[design.used] > 0
+        alive = _informative(sample.absorber, sold, x, columns(dropped))
+        offsets = _offsets(sample.absorber, alive, x, kinds.codes[design.used])
+        z = np.column_stack([columns(exogenous), offsets, columns(list(linear.instruments))])
+        consumers = sample.table.consumers[design.used]
+        weights = counts.precisions(sample.share[design.used] * consumers, consumers, z, sample.absorber, alive)
+
+        given, free = options.start | fixed, np.array([name not in fixed for name in family.names], bool)
+        theta, constraints = np.array([given.get(name, value) for name, value in zip(family.names, form.neutral)]), None
+        if options.constrained and family.names:
+            constraints = family.constraints().given(~free, theta)
+            if (constraints.bound[~constraints.matrix.any(axis=1)] < 0).any():
+                raise InvalidModelError("`fixed` breaks the constraints. Change it, or pass `constrained=False`.")
+        known = columns(constant) @ np.array([fixed[name] for name in constant])
+        included, constraints = len(exogenous) + offsets.shape[1], constraints if free.any() else None
+        return cls(sample, family, linear, x, offsets, known, z, included, weights, theta, free, constraints)
+
+    @property
+    def reported(self) -> Mask:
+        """The problem's parameters that are not offsets."""
+        return np.repeat([True, False, True], [self.x.shape[1], self.offsets.shape[1], self.free.sum()])
+
+    def problem(self, form: CountForm, errors: Errors, rows: Ints | None = None) -> Problem:
+        """The problem on all rows of the regression, or on the `rows` of a resample."""
+        sample, chosen = self.sample, slice(None) if rows is None else rows
+        absorber, place = (
+            sample.absorber if rows is None else sample.absorber.take(rows),
+            np.flatnonzero(sample.design.used)[chosen],
+        )
+        sold = sample.share[place] > 0
+        weights = self.weights[chosen] * _in_selling_levels(absorber, sold)
+        z = np.sqrt(weights)[:, None] * absorber.weighted(weights).remove(np.array(self.z[chosen], order="F"))
+        triangle = factor.triangular(z)
+        kept = factor.independent(triangle, range(z.shape[1]), np.sqrt(weights @ self.z[chosen] ** 2))
+        basis = factor.orthonormal(z, triangle, kept) if kept else z[:, :0]
+        # With exact shares there is no sampling error to allow for.
+        exact = not_whole(sample.table, sample.share).mean() > 0.1
+        thinness = form.inverse_shares[place] / (np.inf if exact else sample.table.consumers[place, None])
+        invert = partial(_invert, form, self.theta, self.free, place, thinness)
+        parts = self.x[chosen], self.offsets[chosen], self.known[chosen], weights, basis
+        return Problem(invert, sold, *parts, sum(k < self.included for k in kept), absorber, errors, self.constraints)
+
+    def start(self, problem: Problem, given: dict[str, float]) -> Floats:
+        """The coefficients of 2SLS in logs on the rows that sold, at the starting theta."""
+        theta, live = self.theta[self.free], problem.sold * problem.weights
+        inverted, root = problem.invert(theta), np.sqrt(live)[:, None]
+        data = np.column_stack([self.z, self.x, inverted.delta - self.known])
+        data = root * problem.absorber.weighted(live).remove(np.asfortranarray(data))
+        z, x, y = np.split(factor.triangular(data), np.cumsum([self.z.shape[1], self.x.shape[1]]), axis=1)
+        basis = np.linalg.qr(z)[0]
+        scale = np.maximum(np.linalg.norm(x, axis=0), 1e-300)
+        beta = np.linalg.lstsq(basis.T @ x / scale, basis.T @ y[:, 0])[0] / scale
+        beta = np.array([given.get(name, value) for name, value in zip(self.linear.names, beta)])
+        return np.concatenate([beta, np.zeros(self.offsets.shape[1]), theta])
+
+
+def _invert(form: CountForm, held: Floats, free: Mask, rows: Ints, thinness: Floats, values: Floats) -> Inverted:
+    """Mean utility on some rows, less what the sampling error of its nests' totals adds to the mean of u.
+
+    A total N of which the row's own sale is part raises that mean by a (1 + a) / 2N, where a is its power in u.
+    """
+    theta = held.copy()
+    theta[free] = values
+    found, mu = form.invert(theta).take(rows), form.to_nests @ (theta - form.neutral)
+    own, first, second = found.own[:, None], thinness @ mu, thinness @ mu**2
+    excess = (first + second / found.own) / 2
+    slopes = ((thinness * (1 + 2 * mu / own)) @ form.to_nests - second[:, None] * found.own_slopes / own**2) / 2
+    return replace(
+        found, delta=found.delta - excess, slopes=(found.slopes - slopes)[:, free], own_slopes=found.own_slopes[:, free]
+    )
+
+
+def _in_selling_levels(absorber: Absorber, sold: Mask) -> Mask:
+    return np.logical_and.reduce([np.ones(len(sold), bool), *(of.any(sold)[of.codes] for of in absorber.effects)])
+
+
+def _informative(absorber: Absorber, sold: Mask, x: Floats, dropped: Floats) -> Mask:
+    """The rows that no effect or dummy can fit exactly by running to minus infinity.
+
+    A regressor that is collinear on the rows that sold, but not on the others, is such a dummy.
+    """
+    alive = _in_selling_levels(absorber, sold)
+    if dropped.size:
+        net = absorber.weighted(1.0 * sold).remove(np.asfortranarray(np.column_stack([x, dropped])))
+        kept, rest = np.split(net, [x.shape[1]], axis=1)
+        rest = rest - kept @ np.linalg.lstsq(kept[sold], rest[sold])[0]
+        alive &= sold | (np.abs(rest) <= 1e-6 * np.abs(dropped).max(axis=0)).all(axis=1)
+    return alive
+
+
+def _offsets(absorber: Absorber, alive: Mask, x: Floats, kind: Ints) -> Floats:
+    """Dummies for the kinds of row after the first, as far as the regressors and effects do not span them."""
+    if np.ptp(kind) == 0:
+        return x[:, :0]
+    dummies = (kind[:, None] == np.unique(kind)[1:]) * 1.0
+    data = np.asfortranarray(np.column_stack([x, dummies]))
+    lengths = np.linalg.norm(data, axis=0)
+    triangle = factor.triangular(absorber.weighted(1.0 * alive).remove(data)[alive])
+    kept = factor.independent(triangle, range(data.shape[1]), lengths)
+    return dummies[:, [k - x.shape[1] for k in kept if k >= x.shape[1]]]

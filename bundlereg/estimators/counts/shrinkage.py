@@ -1,0 +1,68 @@
+"""Expected shares: each count drawn towards what the model expects of it, so that none is zero."""
+
+import numpy as np
+import pandas as pd
+
+from bundlereg.arrays import Floats, typical
+from bundlereg.data.groups import Groups
+from bundlereg.data.zeros import not_whole
+from bundlereg.errors import BundleRegError
+from bundlereg.families.interface import Family
+from bundlereg.numerics.counts import dispersion, fit_counts, fit_totals
+from bundlereg.sample import Sample
+
+_MOST_ROUNDS = 12
+
+
+def expected_shares(sample: Sample, family: Family, params: pd.Series) -> Floats:
+    """The mean of a share given its count, if counts are negative binomial round the model's mean M.
+
+    That is M (k + count) / (k + M). M depends on the nests' totals, and so on the answer, which a few rounds settle.
+    Price says something of xi, so M is adjusted by a regression of the counts on the regressors and instruments.
+    A level of an effect in which nothing sold is given half a sale.
+    """
+    table, design, recorded = sample.table, sample.design, sample.observed.recorded
+    count, own = recorded * table.consumers, family.own_weight(params)
+    exact = not_whole(table, recorded).mean() > 0.1
+    if exact and recorded.all():
+        return recorded
+    utility = design.x @ params.reindex(design.names, fill_value=0.0).to_numpy()
+    rows, absorber = sample.effects_where(np.isfinite(utility))
+    effects = [*absorber.effects, Groups.of(np.unique(own[rows], return_inverse=True)[1])]
+    targets = count[rows].copy()
+    for effect in effects:
+        targets += (0.5 * (effect.sum(targets) == 0) / effect.sizes)[effect.codes]
+    # The first guess of a zero is small enough to leave room for the outside good.
+    audiences, level = table.audiences.groups, None
+    expected = np.where(
+        count > 0, count, np.minimum(0.5, (0.5 * audiences.sum(count) + 0.5) / audiences.sizes)[audiences.codes]
+    )
+    for turn in range(_MOST_ROUNDS):
+        try:
+            delta = family.over(expected / table.consumers).mean_utility(params)
+        except BundleRegError:
+            break
+        rate = 1 / np.maximum(own[rows], 0.01)
+        log_mean = np.log(expected[rows]) + (utility - delta)[rows] * rate
+        if level is None:
+            level = (log_mean / rate) - absorber.remove((log_mean / rate)[:, None])[:, 0]
+        log_mean -= level * rate
+        mean = np.exp(np.maximum(log_mean - np.median(log_mean), -200).clip(max=200))
+        before = mean.copy()
+        fit_totals(mean, targets, effects)
+        if not turn:
+            known = np.column_stack(
+                [design.x[rows], np.nan_to_num(design.z[rows]), np.isnan(design.z[rows]).any(axis=1)]
+            )
+            mean = fit_counts(targets, mean, known, effects)[0]
+        level = level + (np.median(log_mean) + np.log(before / mean)) / rate
+        spread, wanted = dispersion(count[rows], mean), count.copy()
+        wanted[rows] = mean * (1 + spread * count[rows]) / (1 + spread * mean)
+        unknown = np.isin(np.arange(len(count)), rows, invert=True) & (count == 0)
+        wanted[unknown] = min(typical(wanted[rows][count[rows] == 0]), 0.5)
+        move = np.log(np.maximum(np.where(exact & (count > 0), count, wanted), 1e-12) / expected)
+        # A product that is much of its nest moves its own M, so it takes shorter steps.
+        expected = expected * np.exp(move * np.clip((1 + own) / 2, 0, 1) ** 2)
+        if np.sqrt(np.mean(move**2)) < 0.01:
+            break
+    return expected / table.consumers

@@ -1,0 +1,216 @@
+"""Moments that are linear in a count, and so unbiased however small it is (after Mullahy 1997).
+
+With w a product's own weight in the inverse demand, u = exp((delta - x b - effects) / w) is its count over its expected
+count, and zero where nothing sold. The conditions are that u - 1 is unrelated to the instruments.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from bundlereg.arrays import Floats, Ints, Mask
+from bundlereg.data.groups import Groups
+from bundlereg.errors import ConvergenceError
+from bundlereg.numerics.absorb import Absorber
+from bundlereg.numerics.constrained import Constraints, least_squares
+from bundlereg.numerics.covariance import Errors
+from bundlereg.numerics.iv import Moments, Steps, gmm_steps, weighting
+
+_MOST_STEPS, _MOST_SWEEPS = 60, 500
+#: No step moves the log of a typical u by more than this.
+_LONGEST = 1.0
+
+
+@dataclass(frozen=True)
+class Inverted:
+    """Mean utility where something sold, and the `own` weight of a product's log share in it; both with `slopes`."""
+
+    delta: Floats
+    slopes: Floats
+    own: Floats
+    own_slopes: Floats
+
+    def take(self, rows: Ints) -> "Inverted":
+        return Inverted(self.delta[rows], self.slopes[rows], self.own[rows], self.own_slopes[rows])
+
+
+def fit_totals(values: Floats, targets: Floats, effects: list[Groups], rate: Floats | None = None) -> Floats:
+    """Proportional fitting: the sum of effects f at which values * exp(-rate * f) has the targets' total in each level.
+
+    It changes `values` to that. A level in which either total is zero is left alone.
+    """
+    total, wanted = np.zeros(len(values)), [effect.sum(targets) for effect in effects]
+    for _ in range(_MOST_SWEEPS):
+        largest = 0.0
+        for effect, target in zip(effects, wanted):
+            found = effect.sum(values)
+            alive = (found > 0) & (target > 0)
+            move = np.log(np.where(alive, found, 1) / np.where(alive, target, 1))
+            largest = max(largest, np.abs(move).max())
+            if rate is None:
+                values *= np.exp(-move)[effect.codes]
+            else:
+                move *= found / np.where(alive, effect.sum(values * rate), 1)
+                values *= np.exp(-move[effect.codes] * rate)
+            total += move[effect.codes]
+        if not largest > 1e-11 or (len(effects) == 1 and rate is None):
+            break
+    return total
+
+
+def dispersion(count: Floats, mean: Floats) -> float:
+    """The variance of counts' means round `mean`, relative to its square: 1 / k of the negative binomial."""
+    return max(float(np.sum((count - mean) ** 2 - count) / np.sum(mean**2)), 0.0)
+
+
+def fit_counts(count: Floats, mean: Floats, z: Floats, effects: list[Groups]) -> tuple[Floats, float]:
+    """A negative binomial regression's means and dispersion. It multiplies `mean` by exp(z b) and by effects.
+
+    It serves for weights and forecasts, which need only be near the best, so it stops early.
+    """
+    spread, absorber = 1.0, Absorber(effects)
+    for turn in range(_MOST_STEPS):
+        damped = 1 / (1 + spread * mean)
+        fit_totals(pulled := mean * damped, count * damped, effects)
+        mean = pulled / damped
+        spread = dispersion(count, mean) if turn else spread
+        weights = mean / (1 + spread * mean)
+        net = absorber.weighted(weights).remove(np.array(z, order="F"))
+        scale = np.sqrt(np.maximum(weights @ net**2, 1e-300))
+        gram, score = (
+            (net.T * weights) @ net / np.outer(scale, scale),
+            net.T @ ((count - mean) / (1 + spread * mean)),
+        )
+        move = net @ (np.linalg.lstsq(gram, score / scale, rcond=1e-10)[0] / scale)
+        length = np.sqrt(weights @ move**2 / weights.sum())
+        if turn and length < 0.02:
+            break
+        mean = mean * np.exp(np.clip(move / max(length, 1), -5, 5))
+    return mean, spread
+
+
+def precisions(count: Floats, exposure: Floats, z: Floats, absorber: Absorber, alive: Mask) -> Floats:
+    """Each row's weight: the inverse of u's variance, from a regression of the counts on the instruments `z`.
+
+    Equal weights would let the rows that hardly sell swamp the others, and the estimated effects bias the estimate.
+    With these, each row pulls its own effects equally, so that bias cancels to first order.
+    """
+    effects = list(absorber.effects) or [Groups(np.zeros(len(count), np.intp), 1)]
+    mean, spread = fit_counts(count, exposure * alive, z, effects)
+    weights = mean / (1 + spread * mean)
+    return weights / weights[alive].mean()
+
+
+@dataclass(frozen=True)
+class Point:
+    """At `params`: each row's u, the sum of its effects, and what the family gave."""
+
+    params: Floats
+    u: Floats
+    effects: Floats
+    log_u: Floats
+    inverted: Inverted
+
+
+@dataclass
+class Problem:
+    """Parameters are the coefficients of `x`, then those of `offsets`, which add to ln u, and then theta.
+
+    `known` is the part of utility with fixed coefficients. `basis` is orthonormal for the instruments times the root
+    of `weights`, net of the effects. Parameters outside the domain make `invert` raise `ConvergenceError`.
+    """
+
+    invert: Callable[[Floats], Inverted]
+    sold: Mask
+    x: Floats
+    offsets: Floats
+    known: Floats
+    weights: Floats
+    basis: Floats
+    included: int
+    absorber: Absorber
+    errors: Errors
+    constraints: Constraints | None
+    settled: bool = True
+    rounds: int = 0
+    _last: Point | None = field(default=None, repr=False)
+
+    def fit(self, start: Floats, steps: int | str) -> Steps:
+        first, count = self._minimise(np.eye(self.basis.shape[1]), start), self.basis.shape[1]
+        variance = weighting(self.basis, self.errors)
+        return gmm_steps(first, self._minimise, self.residuals, variance, count, steps, tolerance=1e-7)
+
+    def residuals(self, params: Floats) -> Floats:
+        return np.sqrt(self.weights) * (self.at(params).u - 1)
+
+    def linearised(self, params: Floats) -> Moments:
+        """The linear problem with the same residuals and derivatives at `params`."""
+        point, (inverted, count) = self.at(params), (self.at(params).inverted, self.x.shape[1] + self.offsets.shape[1])
+        moves = np.empty((len(point.u), len(params)), order="F")  # of minus w ln u
+        moves[:, : self.x.shape[1]] = self.x
+        moves[:, self.x.shape[1] : count] = self.offsets * inverted.own[:, None]
+        moves[:, count:] = point.log_u[:, None] * inverted.own_slopes - inverted.slopes
+        rate = point.u / inverted.own
+        moves = self.absorber.weighted(self.weights * rate).remove(moves)
+        moves *= (np.sqrt(self.weights) * rate)[:, None]
+        return Moments(self.basis, self.included, moves, self.residuals(params) + moves @ params)
+
+    def at(self, params: Floats) -> Point:
+        last, (linear, count) = self._last, np.cumsum([self.x.shape[1], self.offsets.shape[1]])
+        if last is not None and np.array_equal(params, last.params):
+            return last
+        same = last is not None and np.array_equal(params[count:], last.params[count:])
+        inverted = last.inverted if last is not None and same else self.invert(params[count:])
+        if inverted.own.min() < 1e-4:
+            raise ConvergenceError("The count moments need a positive weight on each product's own share.")
+        net, live = inverted.delta - self.known - self.x @ params[:linear], self.sold & (self.weights > 0)
+        # The effects start from the last ones, or from those of the logarithms.
+        effects = (
+            last.effects
+            if last is not None
+            else net - self.absorber.weighted(self.weights * live).remove(net[:, None].copy())[:, 0]
+        )
+        shift = self.offsets @ params[linear:count]
+        with np.errstate(all="ignore"):
+            weighted = self.weights * np.exp(np.where(live, (net - effects) / inverted.own - shift, -np.inf))
+            even = np.ptp(inverted.own) == 0
+            more = fit_totals(weighted, self.weights, list(self.absorber.effects), None if even else 1 / inverted.own)
+            effects = effects + more * (inverted.own if even else 1)
+            u = np.where(live, weighted / self.weights, 0)
+        if not np.isfinite(u).all():
+            raise ConvergenceError("The count moments overflow at these parameters. Try other values in `start=`.")
+        self._last = Point(params.copy(), u, effects, np.where(live, (net - effects) / inverted.own, 0), inverted)
+        return self._last
+
+    def _minimise(self, root: Floats, params: Floats) -> Floats:
+        """Gauss-Newton, with steps shortened until the objective falls."""
+        if not len(params):
+            return params
+        for _ in range(_MOST_STEPS):
+            self.rounds += 1
+            moments, here = self.linearised(params), self.at(params)
+            gaps, limits = root @ (self.basis.T @ self.residuals(params)), self.constraints
+            limits = None if limits is None else replace(limits, bound=limits.slack(params))
+            step = least_squares(root @ moments.slopes, gaps, limits)
+            reach = np.linalg.norm(moments.x @ step) / np.sqrt(self.weights @ np.maximum(here.u, 1) ** 2)
+            if reach < 1e-9:
+                return params + step
+            for length in min(1, _LONGEST / reach) * 0.5 ** np.arange(20):
+                try:
+                    tried = root @ (self.basis.T @ self.residuals(params + length * step))
+                    if tried @ tried <= gaps @ gaps * (1 + 1e-12):
+                        break
+                except ConvergenceError:
+                    pass
+                self._last = here
+            else:
+                # Only rounding error is left if the step is this short.
+                self.settled &= bool(reach < 1e-6)
+                return params
+            params = params + length * step
+            if length * reach < 1e-7:
+                self.settled &= bool(reach < 1e-5)
+                return params
+        self.settled = False
+        return params
