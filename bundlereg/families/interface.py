@@ -96,6 +96,10 @@ class Family(ABC, Generic[System]):
         other.share = share
         return other
 
+    def outside_share(self) -> Floats:
+        """By audience, how much the shares could grow in all."""
+        return 1 - self.table.audiences.groups.sum(self.share)
+
     def own_weight(self, params: pd.Series) -> Floats:
         """By row, the weight of its own log share in its mean utility, with its nests' totals held."""
         return np.ones(len(self.table))

@@ -194,3 +194,12 @@ def test_a_price_cut_on_unsold_products(kind, mu):
 def test_what_it_refuses(call, message):
     with pytest.raises(br.DataError, match=message):
         call(designs.logit(0, 5, 200))
+
+
+def test_shrunken_shares_leave_an_outside_good():
+    table = designs.shelf(0, 80, 50).assign(n=60)
+    data = br.Logit.simulate(designs.LOGIT, table, params={"Intercept": 1, "price": -1, "x": 0.5}, xi="xi", size="n")
+    data = data[data.groupby("market").share.transform("sum") < 0.999]
+    with pytest.warns(br.IdentificationWarning, match="Fewer than 20 consumers"):
+        res = br.Logit(designs.LOGIT, data, **COUNTS).fit()
+    assert res.predict().groupby(data.market).sum().max() < 1

@@ -40,6 +40,13 @@ class Counts(Estimator):
             )
         if setup.constraints is not None and (binding := setup.constraints.binding(solved.params)).any():
             notes.warn(self.family.explain_binding(binding), IdentificationWarning)
+        table = self.sample.table
+        if np.mean(1 / (self.family.outside_share() * table.consumers[table.audiences.groups.first])) > 0.05:
+            notes.warn(
+                "Fewer than 20 consumers of a typical market buy nothing. The count moments divide by that number, and "
+                "are biased when it is small. Check that `size` counts all potential consumers.",
+                IdentificationWarning,
+            )
         if idle := np.count_nonzero(problem.weights == 0):
             notes.add(f"{counted(idle, 'row')} have an effect under which nothing ever sold, and so carry no weight.")
         moments, endogenous = problem.linearised(solved.params), np.zeros(len(shown), bool)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.data.groups import Groups
@@ -47,9 +48,7 @@ class Setup:
     def of(cls, sample: Sample, family: CountableFamily, form: CountForm, options: Options, notes: Notes) -> "Setup":
         design, fixed, logit = sample.design, options.fixed, form.invert(form.neutral)
         held = fixed | {name: 0.0 for name in family.names if name in fixed}
-        kinds = Groups.of(
-            *(np.unique(column, return_inverse=True)[1] for column in logit.own_slopes.T), 0 * design.used
-        )
+        kinds = Groups.of(*(pd.factorize(column)[0] for column in logit.own_slopes.T), 0 * design.used)
         terms = ShareTerms(family.names, logit.delta, -logit.slopes, -logit.own_slopes[kinds.first])
         linear = regression.prepare(sample.within(sample.share > 0), terms, held, notes)
 

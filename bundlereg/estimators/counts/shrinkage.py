@@ -28,26 +28,34 @@ def expected_shares(sample: Sample, family: Family, params: pd.Series) -> Floats
         return recorded
     utility = design.x @ params.reindex(design.names, fill_value=0.0).to_numpy()
     rows, absorber = sample.effects_where(np.isfinite(utility))
-    effects = [*absorber.effects, Groups.of(np.unique(own[rows], return_inverse=True)[1])]
-    targets = count[rows].copy()
+    kinds = Groups.of(pd.factorize(own[rows])[0])
+    effects = [*absorber.effects, *([kinds] if kinds.count > 1 or not absorber else [])]
+    targets, unknown = count[rows].copy(), count == 0
+    unknown[rows] = False
     for effect in effects:
         targets += (0.5 * (effect.sum(targets) == 0) / effect.sizes)[effect.codes]
-    # The first guess of a zero is small enough to leave room for the outside good.
     audiences, level = table.audiences.groups, None
-    expected = np.where(
-        count > 0, count, np.minimum(0.5, (0.5 * audiences.sum(count) + 0.5) / audiences.sizes)[audiences.codes]
-    )
+    room = family.outside_share() * table.consumers[audiences.first] / 2
+
+    def feasible(counts: Floats) -> Floats:
+        """No more than half of the outside good goes to the products."""
+        added = audiences.sum(np.maximum(counts - count, 0))
+        allowed = room + audiences.sum(np.maximum(count - counts, 0))
+        part = (allowed / np.maximum(added, allowed))[audiences.codes]
+        return np.where(counts > count, count + part * (counts - count), counts)
+
+    expected, rate = feasible(np.where(count > 0, count, 0.5)), 1 / np.maximum(own[rows], 0.01)
     for turn in range(_MOST_ROUNDS):
         try:
             delta = family.over(expected / table.consumers).mean_utility(params)
         except BundleRegError:
             break
-        rate = 1 / np.maximum(own[rows], 0.01)
         log_mean = np.log(expected[rows]) + (utility - delta)[rows] * rate
         if level is None:
             level = (log_mean / rate) - absorber.remove((log_mean / rate)[:, None])[:, 0]
         log_mean -= level * rate
-        mean = np.exp(np.maximum(log_mean - np.median(log_mean), -200).clip(max=200))
+        centre = log_mean.mean()
+        mean = np.exp(np.maximum(log_mean - centre, -200).clip(max=200))
         before = mean.copy()
         fit_totals(mean, targets, effects)
         if not turn:
@@ -55,14 +63,14 @@ def expected_shares(sample: Sample, family: Family, params: pd.Series) -> Floats
                 [design.x[rows], np.nan_to_num(design.z[rows]), np.isnan(design.z[rows]).any(axis=1)]
             )
             mean = fit_counts(targets, mean, known, effects)[0]
-        level = level + (np.median(log_mean) + np.log(before / mean)) / rate
+        level = level + (centre + np.log(before / mean)) / rate
         spread, wanted = dispersion(count[rows], mean), count.copy()
         wanted[rows] = mean * (1 + spread * count[rows]) / (1 + spread * mean)
-        unknown = np.isin(np.arange(len(count)), rows, invert=True) & (count == 0)
-        wanted[unknown] = min(typical(wanted[rows][count[rows] == 0]), 0.5)
+        if unknown.any():
+            wanted[unknown] = min(typical(wanted[rows][count[rows] == 0]), 0.5)
         move = np.log(np.maximum(np.where(exact & (count > 0), count, wanted), 1e-12) / expected)
         # A product that is much of its nest moves its own M, so it takes shorter steps.
-        expected = expected * np.exp(move * np.clip((1 + own) / 2, 0, 1) ** 2)
-        if np.sqrt(np.mean(move**2)) < 0.01:
+        expected = feasible(expected * np.exp(move * np.clip((1 + own) / 2, 0, 1) ** 2))
+        if np.sqrt(np.mean(move**2)) < 0.02 or (own == 1).all():
             break
     return expected / table.consumers

@@ -86,6 +86,9 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
     def take_assortment(self, bought: Assortment) -> None:
         self.assortment, self._outside, self._solved = bought, bought.outside_share(self.table), None
 
+    def outside_share(self) -> Floats:
+        return self._outside
+
     def own_weight(self, params: pd.Series) -> Floats:
         return params[list(self._lambdas)].to_numpy()[self._parameter(self.table)]
 

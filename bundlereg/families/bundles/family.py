@@ -98,6 +98,11 @@ class BundleFamily(Family[BundleSystem]):
         other.inversion = Inversion(share, old.x, old.tastes, old.bundles, old.features)
         return other
 
+    def outside_share(self) -> Floats:
+        """With bundles it depends on the parameters. This is what a logit over the products alone would leave."""
+        total = self.table.markets.groups.sum(self.share)
+        return np.where(total < 1, 1 - total, 0.01)
+
     def search(self, regress: Callable[[Floats], dict[str, float]]) -> BundleSearch:
         logit = regress(self.inversion.first_guess()) if self.tastes.medians else {}
         return BundleSearch(self.inversion, self.tastes, self.synergy_names, logit)
