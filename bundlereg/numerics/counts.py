@@ -192,11 +192,20 @@ class Problem:
             moments, here = self.linearised(params), self.at(params)
             gaps, limits = root @ (self.basis.T @ self.residuals(params)), self.constraints
             limits = None if limits is None else replace(limits, bound=limits.slack(params))
+            if not np.linalg.norm(moments.slopes, axis=0).all():
+                raise ConvergenceError(
+                    "The count moments have no root near the start, as when the instruments are weak. Add instruments, "
+                    "or set a nesting parameter with `fixed=`."
+                )
             step = least_squares(root @ moments.slopes, gaps, limits)
             reach = np.linalg.norm(moments.x @ step) / np.sqrt(self.weights @ np.maximum(here.u, 1) ** 2)
             if reach < 1e-9:
                 return params + step
-            for length in min(1, _LONGEST / reach) * 0.5 ** np.arange(20):
+            # The moments flatten out as an own weight nears zero, so no step takes more than half of one.
+            shrinks = (
+                -here.inverted.own_slopes @ step[len(step) - here.inverted.own_slopes.shape[1] :] / here.inverted.own
+            )
+            for length in min(1, _LONGEST / reach, 0.5 / max(shrinks.max(), 0.5)) * 0.5 ** np.arange(20):
                 try:
                     tried = root @ (self.basis.T @ self.residuals(params + length * step))
                     if tried @ tried <= gaps @ gaps * (1 + 1e-12):
