@@ -1,5 +1,6 @@
 """Array types, and the few array idioms that every numerical layer uses."""
 
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -18,15 +19,25 @@ MEMORY_LIMIT = 4 * 2**30
 np.empty(2**21)
 
 
+def _alike(first: Ints, second: Floats) -> Sequence[Floats]:
+    """Broadcasting costs more than a small sum, so it is skipped where it would do nothing."""
+    return (first, second) if np.shape(first) == np.shape(second) else np.broadcast_arrays(first, second)
+
+
+def named(params: Any, names: Iterable[str]) -> Floats:
+    """Some entries of a series. Indexing it by a list costs many times as much."""
+    return np.array([params[name] for name in names], float)
+
+
 def sum_by(codes: Ints, values: Floats, count: int) -> Floats:
     """Add up `values` by their integer `codes` in `range(count)`. The two broadcast against each other."""
-    codes, values = np.broadcast_arrays(codes, values)
+    codes, values = _alike(codes, values)
     return np.bincount(codes.ravel(), values.ravel(), count).astype(float, copy=False)
 
 
 def log_sum_by(codes: Ints, logs: Floats, count: int) -> Floats:
     """The log of the sum of `exp(logs)` by code, safe from overflow. A code with no entries gets zero."""
-    codes, logs = (a.ravel() for a in np.broadcast_arrays(codes, logs))
+    codes, logs = (a.ravel() for a in _alike(codes, logs))
     top = np.full(count, -np.inf)
     np.maximum.at(top, codes, logs)
     empty = top == -np.inf

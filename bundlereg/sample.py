@@ -14,7 +14,7 @@ from bundlereg.data.columns import Columns, Levels, as_frame, as_list, factorize
 from bundlereg.data.groups import Groups
 from bundlereg.data.table import Roles, Table
 from bundlereg.data.zeros import BY_NAME, Treatment
-from bundlereg.errors import DataError, FormulaError, IdentificationError, Notes, listing, require_choice
+from bundlereg.errors import DataError, FormulaError, IdentificationError, Notes, counted, listing, require_choice
 from bundlereg.formula import design, dialects
 from bundlereg.formula.context import Context
 from bundlereg.formula.design import Design, Regressors
@@ -46,6 +46,7 @@ class Inputs:
     absorb: str | list[str] | None
     missing: str
     zeros: str
+    weights: str | None = None
 
     def read(self, treatment: Treatment | None = None, group: str | None = None, counts: bool = False) -> "Observed":
         """A `treatment` of zero shares takes the place of the one that `zeros` names. `counts` allows that choice."""
@@ -69,6 +70,7 @@ class Inputs:
             recorded[table.source_rows],
             self.missing,
             self.zeros == "counts",
+            self.weights,
             context,
             notes,
         )
@@ -90,6 +92,7 @@ class Observed:
     recorded: Floats
     missing: str
     counts: bool
+    weights: str | None
     context: Context
     notes: Notes
 
@@ -100,12 +103,13 @@ class Observed:
     def sample(self, family: Neighbours, notes: Notes | None = None) -> "Sample":
         """Add the instruments, and choose the rows of the regression."""
         notes = self.notes if notes is None else notes
+        eligible = ((self.share > 0) | self.counts) & self._weighted(notes)
         made = design.build(
             self.specification,
             self.regressors,
             self.context,
             family.neighbour_sums,
-            (self.share > 0) | self.counts,
+            eligible,
             self.missing,
             notes,
         )
@@ -113,6 +117,22 @@ class Observed:
         for label, shifters in made.cost_shifters.items():
             sample = sample.with_cost_sums(family, label, shifters)
         return sample
+
+    def _weighted(self, notes: Notes) -> Mask | bool:
+        """The rows that have a positive weight."""
+        if self.weights is None:
+            return True
+        weights, columns = self.table.columns.numbers(self.weights), self.table.columns
+        if (bad := (weights < 0) | np.isinf(weights) | (np.isnan(weights) & (self.missing == "raise"))).any():
+            raise DataError(
+                f"The weight {self.weights!r} is not a number from zero up in {columns.where(bad)}. Correct it."
+            )
+        if (lost := ~(weights > 0)).any():
+            notes.warn(
+                f"{counted(lost.sum(), 'row')} with a zero or missing weight left the regression, but not their "
+                f"markets."
+            )
+        return ~lost
 
 
 @dataclass(frozen=True)
@@ -132,7 +152,10 @@ class Sample:
 
     @cached_property
     def absorber(self) -> Absorber:
-        return Absorber([levels.groups for levels in self.design.effects.values()])
+        """The effects and the weights, on the rows of the regression. The weights average one."""
+        effects, name = [levels.groups for levels in self.design.effects.values()], self.observed.weights
+        weights = None if name is None else self.table.columns.numbers(name)[self.design.used]
+        return Absorber(effects, None if weights is None else weights / weights.mean())
 
     @cached_property
     def markets(self) -> Ints:

@@ -67,6 +67,7 @@ MODEL: Flags = {
     "absorb": ("fixed effects", _COLUMNS),
     "missing": ("drop or raise", {}),
     "zeros": ("raise, drop, laplace or counts", {}),
+    "weights": ("regression weights", _COLUMN),
     "nests": ("nest terms", _COLUMNS),
     "proximity": ("characteristics that measure closeness", _COLUMNS),
     "degree": ("of the polynomial, or cv", {"type": number_or_text}),
@@ -90,6 +91,7 @@ MODEL: Flags = {
     "r_max": ("how fine the cells are", _COUNT),
     "upper": ("the sales added in the upper bound", _NUMBER),
     "lower": ("the sales added in the lower bound", _NUMBER),
+    "shrink": ("use shrunken shares after the bounds", _SWITCH),
 }
 FIT: Flags = {
     "cov_type": ("robust, HC1, nonrobust, bootstrap or none", {"type": lambda text: None if text == "none" else text}),

@@ -79,10 +79,15 @@ def never_alone(table: Table, share: Floats, notes: Notes) -> tuple[Table, Float
 
 def adjust(table: Table, share: Floats, notes: Notes) -> tuple[Table, Floats]:
     """The shares s + 1 / (size * products) of Gandhi, Lu and Shi (2023)."""
+    shares.outside_share(table, table.markets.groups.sum(share))
+    return adjust_units(table, share, notes)
+
+
+def adjust_units(table: Table, share: Floats, notes: Notes) -> tuple[Table, Floats]:
+    """The same for units per consumer, which may sum past one."""
     _refuse_unpriced(table, share)
     markets, size = table.markets.groups, table.size
     assert size is not None
-    shares.outside_share(table, markets.sum(share))
     if not share.any():
         raise DataError("Every share is zero, so the data bound utility from above only. Check the left side.")
     if (broken := not_whole(table, share)).any():

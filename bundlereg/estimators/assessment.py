@@ -3,22 +3,22 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.errors import ConvergenceWarning, IdentificationWarning, Notes, listing
-from bundlereg.estimators.interface import Estimate, Resampler
+from bundlereg.estimators import reliability
+from bundlereg.estimators.interface import Estimate, Refit, Resampler
 from bundlereg.estimators.options import Options
 from bundlereg.formula.design import Design
 from bundlereg.numerics import diagnostics
 from bundlereg.numerics.absorb import Absorber
 from bundlereg.numerics.covariance import Errors, influence, nearest_positive, sandwich
 from bundlereg.numerics.iv import Moments, Steps
-
-#: The usual rule of thumb for a first-stage F.
-WEAK = 10.0
+from bundlereg.sample import Sample
 
 
 @dataclass(frozen=True)
@@ -44,13 +44,16 @@ class Labels:
         whole[np.ix_(place, place)] = of_free
         return whole
 
-    def resampler(self, refit: Callable[[Ints], tuple[Floats, Mask]]) -> Resampler:
+    def refit(self, values: Floats, identified: Mask, effects: list[Floats] | None = None) -> Refit:
+        known = dict(zip(self.free, identified))
+        return Refit(self.series(values), np.array([known.get(name, True) for name in self.shown]), effects)
+
+    def resampler(self, refit: Callable[[Ints], tuple[Any, ...]]) -> Resampler:
+        """`refit` gives the arguments of the method of that name."""
         return partial(self._resampled, refit)
 
-    def _resampled(self, refit: Callable[[Ints], tuple[Floats, Mask]], counts: Ints) -> tuple[pd.Series, Mask]:
-        values, identified = refit(counts)
-        known = dict(zip(self.free, identified))
-        return self.series(values), np.array([known.get(name, True) for name in self.shown])
+    def _resampled(self, refit: Callable[[Ints], tuple[Any, ...]], counts: Ints) -> Refit:
+        return self.refit(*refit(counts))
 
 
 def assess(
@@ -60,7 +63,7 @@ def assess(
     labels: Labels,
     endogenous: Mask,
     instruments: tuple[str, ...],
-    absorber: Absorber,
+    sample: Sample,
     options: Options,
     method: str,
     notes: Notes,
@@ -70,14 +73,22 @@ def assess(
 
     `bread` is how the estimate moves with the moments, if that is not as in GMM.
     """
-    errors, df_resid = options.errors, len(residuals) - moments.x.shape[1] - absorber.rank
+    absorber, errors = sample.absorber, options.errors
+    df_resid = len(residuals) - moments.x.shape[1] - absorber.rank
     if not absorber.rank_is_exact:
         notes.add("The absorbed effects may overlap more than was counted, so small-sample factors may be too large.")
     if not solved.settled:
         notes.warn(f"Iterated GMM did not settle in {solved.count} steps. Try `steps=2`.", ConvergenceWarning)
-    covariance = None
+    covariance, bread = None, influence(moments.slopes, solved.root) if bread is None else bread
+    watched = [flag or name in reliability.price_terms(sample) for name, flag in zip(labels.free, endogenous)]
+    if not notes.silent and options.cov_type is not None and labels.free:
+        scores = moments.basis @ bread[watched].T * residuals[:, None]
+        reliability.review_errors(sample, options, dict(zip(np.array(labels.free)[watched], scores.T)), df_resid, notes)
+    overidentification = diagnostics.overidentification(
+        moments, residuals, errors, None if options.steps == 1 else solved.root
+    )
+    overidentification = reliability.review_clusters(moments, options, overidentification, notes)
     if options.cov_type not in (None, "bootstrap"):
-        bread = influence(moments.slopes, solved.root) if bread is None else bread
         covariance = sandwich(bread, errors.variance(moments.basis, residuals, df_resid))
         if len(errors.clusters) == 2:
             covariance, mended = nearest_positive(covariance)
@@ -96,23 +107,36 @@ def assess(
         df_tests=errors.degrees_of_freedom(df_resid),
         endogenous=tuple(names),
         instruments=instruments,
-        first_stage=first_stage(moments, endogenous, names, errors, absorber, notes),
-        overidentification=diagnostics.overidentification(
-            moments, residuals, errors, None if options.steps == 1 else solved.root
-        ),
+        first_stage=first_stage(moments, endogenous, names, errors, absorber, notes, residuals),
+        overidentification=overidentification,
+        bread=bread,
         options=options,
         notes=notes,
     )
 
 
 def first_stage(
-    moments: Moments, endogenous: Mask, names: list[str], errors: Errors, absorber: Absorber, notes: Notes
+    moments: Moments,
+    endogenous: Mask,
+    names: list[str],
+    errors: Errors,
+    absorber: Absorber,
+    notes: Notes,
+    residuals: Floats | None = None,
 ) -> pd.DataFrame | None:
     """The strength of the instruments for each of the `endogenous` regressors, which have these `names`."""
     if not names:
         return None
     table = pd.DataFrame(diagnostics.first_stage(moments, endogenous, errors, absorber.rank), names)
-    _report_weak(table["conditional_f"], notes)
+    strength, excluded = table["conditional_f"], moments.basis.shape[1] - moments.included
+    if reliability.too_few_for(errors, excluded):
+        # The clustered statistic can then take any value, so the warning goes by the unclustered one.
+        strength = pd.Series(
+            diagnostics.first_stage(moments, endogenous, Errors(), absorber.rank)["conditional_f"], names
+        )
+        table.loc[:, table.columns != "partial_r2"] = np.nan
+    if not notes.silent:
+        reliability.review_strength(strength, moments, endogenous, residuals, notes)
     return table
 
 
@@ -123,18 +147,4 @@ def report_least_squares(design: Design, free: list[str], notes: Notes) -> None:
             f"This is least squares, but the share terms of {listing(free)} are endogenous by construction, so the "
             "estimates are biased. Add instruments, as in `... | nest_sums(x)`.",
             IdentificationWarning,
-        )
-
-
-def _report_weak(conditional_f: pd.Series, notes: Notes) -> None:
-    if len(weak := conditional_f[conditional_f < WEAK]):
-        notes.warn(
-            f"The instruments are weak: the conditional F is below {WEAK:g} for "
-            f"{listing(f'{name} ({value:.1f})' for name, value in weak.items())}. "
-            "Estimates may be biased, and their intervals too narrow.",
-            IdentificationWarning,
-        )
-    if conditional_f.hasnans:
-        notes.add(
-            "A first-stage F is missing: it needs more clusters than instruments, and some unexplained variation."
         )

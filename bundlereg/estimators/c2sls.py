@@ -6,17 +6,18 @@ from functools import partial
 import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask
+from bundlereg.data.groups import Groups
 from bundlereg.errors import ConvergenceError, ConvergenceWarning, IdentificationWarning, InvalidModelError, Notes
 from bundlereg.estimators import regression
 from bundlereg.estimators.assessment import Labels, assess, report_least_squares
-from bundlereg.estimators.interface import Estimate, Estimator, Resampler
+from bundlereg.estimators.interface import Estimate, Estimator, Linearisation, Resampler
 from bundlereg.estimators.options import Options
 from bundlereg.estimators.regression import Regression
 from bundlereg.families.implicit import ImplicitFamily, ImplicitTerms
 from bundlereg.families.interface import ShareTerms, binding_warning
 from bundlereg.numerics.c2sls import Problem
 from bundlereg.numerics.constrained import Constraints
-from bundlereg.numerics.iv import Steps
+from bundlereg.numerics.iv import Moments, Steps
 from bundlereg.sample import Sample
 
 
@@ -67,7 +68,7 @@ class C2SLS(Estimator):
             Labels(linear.names, linear.shown, options.fixed),
             linear.endogenous,
             linear.instruments,
-            self.sample.absorber,
+            self.sample,
             options,
             "C2SLS",
             notes,
@@ -75,11 +76,25 @@ class C2SLS(Estimator):
         )
         return replace(found, converged=found.converged and problem.settled, details={"rounds": problem.rounds})
 
-    def resampler(self, estimate: Estimate) -> Resampler:
+    def resampler(self, estimate: Estimate, clusters: Groups) -> Resampler:
         options = replace(estimate.options, start=dict(estimate.params))
         setup = self._setup(options, Notes.quiet())
         labels = Labels(setup.linear.names, setup.linear.shown, options.fixed)
-        return labels.resampler(partial(self._refit, setup, options))
+        return labels.resampler(partial(self._refit, setup, options, clusters))
+
+    def linearisation(self, estimate: Estimate) -> Linearisation:
+        setup = self._setup(replace(estimate.options, start=dict(estimate.params)), Notes.quiet())
+        problem, names = self._problem(setup, estimate.options), setup.linear.names
+
+        def at(params: Floats) -> Moments:
+            coefficients = setup.signs * (params - setup.reported(0 * params))
+            if problem.beyond_ceiling(coefficients).any():
+                raise ConvergenceError("The terms do not exist at these parameters.")
+            moments = problem.linearised(coefficients)
+            x = moments.x * setup.signs
+            return replace(moments, x=x, y=moments.residuals(coefficients) + x @ params)
+
+        return Linearisation(names, estimate.params[list(names)].to_numpy(), setup.linear.endogenous, at)
 
     def dependent(self, delta: Floats) -> Floats:
         return self.family.implicit_terms.left
@@ -118,9 +133,9 @@ class C2SLS(Estimator):
             constraints,
         )
 
-    def _refit(self, setup: Setup, options: Options, counts: Ints) -> tuple[Floats, Mask]:
+    def _refit(self, setup: Setup, options: Options, clusters: Groups, counts: Ints) -> tuple[Floats, Mask]:
         linear = setup.linear
-        drawn, solved, identified = regression.resampled(self.sample, linear, options.errors, counts)
+        drawn, solved, identified = regression.resampled(self.sample, linear, options.errors, clusters, counts)
         problem = self._problem(setup, options)
         problem = replace(
             problem, rows=problem.rows[drawn.rows], moments=drawn.moments, absorber=drawn.absorber, errors=drawn.errors

@@ -1,4 +1,4 @@
-"""The one source of drawn parameters, for bootstraps, intervals and counterfactuals."""
+"""The one source of drawn parameters and effects, for bootstraps, intervals and counterfactuals."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -9,64 +9,102 @@ import pandas as pd
 
 from bundlereg.arrays import Floats, Ints
 from bundlereg.errors import DataError, listing
+from bundlereg.estimators import reliability
 from bundlereg.estimators.interface import Estimate, Estimator, Resampler
+from bundlereg.estimators.weak import WeakSets
+from bundlereg.families.drawn import Drawn
 from bundlereg.numerics import bootstrap
+from bundlereg.numerics.bootstrap import Clusters
+from bundlereg.numerics.constrained import Constraints, least_squares
+from bundlereg.numerics.covariance import Errors
 
-#: Maps a generator to parameters. Those that the draw does not identify are missing.
-Draw = Callable[[np.random.Generator], pd.Series]
+Draw = Callable[[np.random.Generator], Drawn]
 
 
 @dataclass(frozen=True)
 class Plan:
-    """So many draws, from a seed."""
+    """So many draws of a `kind` from a seed, or so many directions in which to search a set."""
 
-    draw: Draw
+    source: Draw | WeakSets
+    kind: str
     reps: int
     seed: int
 
 
-def parametric(estimate: Estimate) -> Draw:
-    """Draws from the estimate's normal approximation."""
+def parametric(estimator: Estimator, estimate: Estimate) -> Draw:
+    """Draws from the estimate's normal approximation. A standard deviation near zero is drawn in its square."""
     if estimate.covariance is None or np.isnan(estimate.covariance).any():
         raise DataError("Parametric draws need every standard error. Fit again with a `cov_type` that gives them.")
-    return partial(_normal, estimate.params, bootstrap.normal_root(estimate.covariance))
+    params, options = estimate.params, estimate.options
+    slope = pd.Series(estimate.squared, dtype=float).dropna().reindex(params.index)
+    root = bootstrap.normal_root(estimate.covariance) * slope.fillna(1).to_numpy()[:, None]
+    errors = Errors("robust", estimator.clusters(options).ways) if options.cov_type == "bootstrap" else options.errors
+    inflation = (
+        1 if errors.kind == "robust" and not options.cluster else estimator.sample.design.nobs / estimate.df_resid
+    )
+    return partial(_normal, params, root, slope.notna().to_numpy(), partial(_noise, errors, inflation))
 
 
 def resampled(estimator: Estimator, estimate: Estimate) -> Draw:
-    """Estimates on resampled markets."""
-    return partial(_refitted, estimator.resampler(estimate), len(estimator.sample.markets))
+    """Estimates on resampled clusters."""
+    clusters = estimator.clusters(estimate.options)
+    return partial(_refitted, estimator.resampler(estimate, clusters.cells), clusters)
 
 
 def together(
-    resamplers: Sequence[Resampler], markets: int, generator: np.random.Generator
+    resamplers: Sequence[Resampler], clusters: Clusters, generator: np.random.Generator
 ) -> tuple[Ints, list[pd.Series]]:
-    """How often each market was drawn, and several fits' estimates on that one resample."""
-    counts = bootstrap.market_counts(generator, markets)
-    return counts, [resampler(counts)[0] for resampler in resamplers]
+    """How often each cluster was drawn, and several fits' estimates on that one resample."""
+    counts = clusters.counts(generator)
+    return counts, [resampler(counts).params for resampler in resamplers]
 
 
 def with_covariance(estimator: Estimator, estimate: Estimate) -> Estimate:
-    """The estimate with the covariance of its fits on resampled markets."""
+    """The estimate with the covariance of its fits on resampled clusters."""
     options = estimate.options
-    draws = bootstrap.run(resampled(estimator, estimate), options.reps, options.seed, options.workers)
+    draws = bootstrap.run(partial(_params, resampled(estimator, estimate)), options.reps, options.seed, options.workers)
     draws.report(estimate.notes)
-    values = np.array([params.to_numpy() for params in draws.values])
+    values = np.array(draws.values)
     if (partly := np.isnan(values).any(axis=0)).any():
         estimate.notes.add(
             f"Some resamples do not identify {listing(estimate.params.index[partly])}, whose errors use the other "
             f"draws."
         )
+    reliability.review_tails(values, estimate.params.index, estimate.notes)
     covariance, fixed = bootstrap.spread(values), estimate.params.index.isin(estimate.fixed)
     covariance[fixed] = covariance[:, fixed] = 0
-    return replace(
-        estimate, covariance=covariance, draws=values, cov_type=f"bootstrap ({len(values)} draws of markets)"
+    what = " and ".join(options.cluster) or "markets"
+    return replace(estimate, covariance=covariance, draws=values, cov_type=f"bootstrap ({len(values)} draws of {what})")
+
+
+def _params(draw: Draw, generator: np.random.Generator) -> Floats:
+    return draw(generator).params.to_numpy()
+
+
+def _normal(
+    params: pd.Series, root: Floats, squared: Floats, noise: Callable[..., Floats], generator: np.random.Generator
+) -> Drawn:
+    shocks, centre = generator.standard_normal(len(params)), np.where(squared, params**2, params)
+    if ((centre + root @ shocks)[squared] < 0).any():
+        # The nearest draw with no negative square is the one that the estimator would give.
+        shocks = least_squares(np.eye(len(shocks)), shocks, Constraints(-root[squared], centre[squared]))
+    values = centre + root @ shocks
+    values[squared] = np.sqrt(np.maximum(values[squared], 0))
+    return Drawn(pd.Series(values, params.index), noise=partial(noise, int(generator.integers(2**63))))
+
+
+def _noise(errors: Errors, inflation: float, seed: int, xi: Floats) -> Floats:
+    """Errors like `xi`, under the fit's assumption on them. Their means by level are the errors of the effects."""
+    generator = np.random.default_rng(seed)
+    if errors.kind == "nonrobust":
+        return np.sqrt(inflation * np.mean(xi**2)) * generator.standard_normal(len(xi))
+    factors = [generator.standard_normal(way.count)[way.codes] for way in errors.clusters]
+    return np.sqrt(inflation) * xi * (sum(factors) if factors else generator.standard_normal(len(xi)))
+
+
+def _refitted(resampler: Resampler, clusters: Clusters, generator: np.random.Generator) -> Drawn:
+    counts = clusters.counts(generator)
+    params, identified, effects = resampler(counts)
+    return Drawn(
+        params if identified.all() else params.where(identified), effects, (clusters.cells, counts), solved=params
     )
-
-
-def _normal(params: pd.Series, root: Floats, generator: np.random.Generator) -> pd.Series:
-    return params + root @ generator.standard_normal(len(params))
-
-
-def _refitted(resampler: Resampler, markets: int, generator: np.random.Generator) -> pd.Series:
-    params, identified = resampler(bootstrap.market_counts(generator, markets))
-    return params if identified.all() else params.where(identified)

@@ -4,14 +4,13 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import pandas as pd
-
 from bundlereg.demand.interface import DemandSystem
-from bundlereg.errors import Notes
-from bundlereg.estimators import completion, draws, slips
+from bundlereg.errors import IdentificationWarning, Notes
+from bundlereg.estimators import completion, draws, reliability, slips
 from bundlereg.estimators.draws import Draw
 from bundlereg.estimators.interface import Estimate, Estimator
 from bundlereg.estimators.options import Options
+from bundlereg.families.drawn import Drawn
 from bundlereg.families.interface import Family
 from bundlereg.families.scene import Scene
 from bundlereg.sample import Sample
@@ -19,11 +18,16 @@ from bundlereg.sample import Sample
 
 @dataclass(frozen=True)
 class Fit:
-    """Where a sample, a family and an estimator meet. `family` is laid over the shares that results use."""
+    """Where a sample, a family and an estimator meet. `family` is laid over the shares that results use.
+
+    A `drawn` fit has the `source` estimate from which it was drawn.
+    """
 
     estimator: Estimator
     estimate: Estimate
     family: Family
+    drawn: Drawn | None = None
+    source: Estimate | None = None
 
     @classmethod
     def run(cls, estimator: Estimator, options: Options) -> "Fit":
@@ -33,24 +37,47 @@ class Fit:
         family = estimator.family if estimate.shares is None else estimator.family.over(estimate.shares)
         family.review(estimate.params, estimate.notes)
         family.review_price(estimate.params, partial(_system, family, estimate), estimate.notes)
+        if options.cov_type == "bootstrap" or (options.cluster and options.cov_type):
+            reliability.review_count(estimator.clusters(options).ways, options, estimate.notes)
         if options.cov_type == "bootstrap":
             estimate = draws.with_covariance(estimator, estimate)
+            estimator.review_draws(estimate)
         return cls(estimator, estimate, family)
 
     @property
     def sample(self) -> Sample:
         return self.estimator.sample
 
-    def draws(self, kind: str) -> Draw:
-        """Parameters from resampled markets, or with `"parametric"` from their normal approximation."""
+    @property
+    def valid_draws(self) -> str:
+        """Normal draws ignore constraints, and a bootstrap's covariance does not describe a root near zero."""
+        estimate = self.estimate
         return (
-            draws.parametric(self.estimate) if kind == "parametric" else draws.resampled(self.estimator, self.estimate)
+            "resample"
+            if (estimate.options.constrained and self.family.names) or (estimate.squared and estimate.draws is not None)
+            else "parametric"
         )
 
-    def at(self, params: pd.Series) -> "Fit":
-        """The same fit at drawn parameters, without what was computed at the estimate."""
+    def draws(self, kind: str, notes: Notes) -> Draw:
+        """Draws from resampled clusters, or with `"parametric"` from the normal approximation."""
+        if kind != "parametric":
+            if self.estimate.options.cov_type != "bootstrap":
+                options = replace(self.estimate.options, cov_type="bootstrap")
+                reliability.review_count(self.estimator.clusters(options).ways, options, notes)
+            return draws.resampled(self.estimator, self.estimate)
+        if self.valid_draws != "parametric":
+            notes.warn(
+                "Parametric draws ignore the limits on this fit's parameters, so their intervals may not hold. "
+                "Resample instead.",
+                IdentificationWarning,
+            )
+        return draws.parametric(self.estimator, self.estimate)
+
+    def at(self, drawn: Drawn) -> "Fit":
+        """The same fit at a draw, without what was computed at the estimate."""
         blank: dict[str, Any] = dict.fromkeys(["covariance", "draws", "delta", "effects", "ranges"])
-        return replace(self, estimate=replace(self.estimate, params=params, **blank))
+        estimate = replace(self.estimate, params=drawn.params, **blank)
+        return replace(self, estimate=estimate, drawn=drawn, source=self.estimate)
 
 
 def _system(family: Family, estimate: Estimate) -> DemandSystem:

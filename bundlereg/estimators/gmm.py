@@ -7,14 +7,16 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Ints, Mask
+from bundlereg.data.groups import Groups
 from bundlereg.errors import ConvergenceError, ConvergenceWarning, IdentificationWarning, Notes, counted, listing
 from bundlereg.estimators import regression
 from bundlereg.estimators.assessment import Labels, assess
-from bundlereg.estimators.interface import Estimate, Estimator, Resampler
+from bundlereg.estimators.interface import Estimate, Estimator, Linearisation, Resampler
 from bundlereg.estimators.options import Options
 from bundlereg.estimators.regression import Regression
 from bundlereg.families.search import Search
 from bundlereg.numerics.blocks import Block, DemandBlock
+from bundlereg.numerics.bootstrap import RAN_AWAY
 from bundlereg.numerics.factor import triangular
 from bundlereg.numerics.gmm import Problem
 from bundlereg.numerics.iv import Moments
@@ -22,17 +24,35 @@ from bundlereg.parallel import SERIAL, Workers
 
 #: A parameter has no effect left when moving it by its scale moves the residuals by less than this.
 NO_EFFECT = 1e-5
+#: Below this fraction of its scale, a standard deviation's derivative is taken in its square, at this size.
+_TINY = 0.05
 
 
 class GMM(Estimator):
     """Searches over the family's non-linear parameters, with the others concentrated out."""
 
-    def resampler(self, estimate: Estimate) -> Resampler:
+    def resampler(self, estimate: Estimate, clusters: Groups) -> Resampler:
+        options, search, linear, free = self._again(estimate)
+        # A standard deviation cannot move away from zero, so it starts a little above.
+        start, even = estimate.params[free], [name for name in free if name in search.even]
+        start[even] = np.maximum(start[even].abs(), 0.2 * search.scale[even])
+        labels = self._labels(linear, free, options.fixed)
+        return labels.resampler(partial(self._refit, linear, search, start, options, clusters))
+
+    def linearisation(self, estimate: Estimate) -> Linearisation:
+        options, search, linear, free = self._again(estimate)
+        demand = DemandBlock(linear.moments, np.flatnonzero(self.sample.design.used), self.sample.absorber)
+        problem, names = self._problem([demand], search, options, self.sample.markets, SERIAL), (*linear.names, *free)
+        even, centre = np.isin(names, search.even), estimate.params[list(names)].to_numpy()
+        endogenous, squared = np.append(linear.endogenous, np.ones(len(free), bool)), tuple(np.array(names)[even])
+        at = partial(_in_squares, problem, demand, even)
+        return Linearisation(names, np.where(even, centre**2, centre), endogenous, at, squared=squared)
+
+    def _again(self, estimate: Estimate) -> tuple[Options, Search, Regression, list[str]]:
+        """The parts of a fit, with the parameters that stalled held where they stopped."""
         options = replace(estimate.options, fixed={name: estimate.params[name] for name in estimate.fixed})
         search = regression.search_of(self.sample, self.family, options.fixed)
-        linear, free = self._linear_part(options, search, Notes.quiet())
-        labels = self._labels(linear, free, options.fixed)
-        return labels.resampler(partial(self._refit, linear, search, estimate.params[free], options))
+        return options, search, *self._linear_part(options, search, Notes.quiet())
 
     def estimate(self, options: Options, notes: Notes) -> Estimate:
         search = regression.search_of(self.sample, self.family, options.fixed)
@@ -49,15 +69,25 @@ class GMM(Estimator):
                 "parameters.",
                 ConvergenceWarning,
             )
-        if bound := list(theta.index[theta <= problem.floor]):
+        if at_floor := list(theta.index[theta <= problem.floor]):
+            bound = [name for name in at_floor if name not in search.even]
             notes.warn(
-                f"These constraints bind: {listing(f'{name} >= 0' for name in bound)}. The other errors take them as "
-                "fixed there.",
+                f"These constraints bind: {listing(f'{name} >= 0' for name in at_floor)}."
+                + f" The other errors take {listing(bound)} as fixed there." * bool(bound),
                 IdentificationWarning,
             )
-        moments = demand.linearised(problem.point(theta.to_numpy()), solved.params[: len(linear.names)])
-        names, held = [*linear.names, *free], dict(theta[bound])
-        for name in theta.abs().div(problem.scale).sort_values(ascending=False).index.difference(bound, sort=False):
+        names, held = [*linear.names, *free], {name: theta[name] for name in at_floor if name not in search.even}
+        residuals, point = problem.residuals(solved.params), problem.point(theta.to_numpy())
+        objective = problem.objective(solved.params, solved.root)
+        # At zero, the moments have a slope in a variance but none in its root.
+        tiny = np.isin(names, search.even) & (np.abs(solved.params) < _TINY * search.scale.reindex(names).to_numpy())
+        moments = _in_squares(problem, demand, tiny, np.where(tiny, solved.params**2, solved.params))
+        for name in (
+            theta.abs()
+            .div(problem.scale)
+            .sort_values(ascending=False)
+            .index.difference([*held, *np.array(names)[tiny]], sort=False)
+        ):
             others = [k for k, other in enumerate(names) if other != name and other not in held]
             alone = (
                 _own_effect(moments.x, names.index(name), others)
@@ -67,7 +97,7 @@ class GMM(Estimator):
             if alone * search.scale[name] < NO_EFFECT:
                 held[name] = theta[name]
                 # If it still moves mean utility, then other coefficients or effects offset it, and have run off too.
-                moves = problem.point(theta.to_numpy()).slopes[demand.rows, free.index(name)]
+                moves = point.slopes[demand.rows, free.index(name)]
                 offset = np.sqrt(np.mean(moves**2)) * search.scale[name] >= NO_EFFECT
                 offset &= abs(theta[name]) > search.scale[name]
                 flat &= not offset
@@ -82,23 +112,26 @@ class GMM(Estimator):
         regression.require_relevance(moments.slopes, np.linalg.norm(moments.x, axis=0), labels.free, endogenous)
         estimate = assess(
             moments,
-            problem.residuals(solved.params),
+            residuals,
             replace(solved, params=solved.params[kept]),
             labels,
             endogenous,
             linear.instruments,
-            self.sample.absorber,
+            self.sample,
             options,
             "one-step GMM",
             notes,
         )
+        estimate = _with_roots(
+            estimate, [name for name in labels.free if name in search.even], list(np.array(names)[tiny])
+        )
         details = {
-            "objective": problem.objective(solved.params, solved.root),
+            "objective": objective,
             "largest_gradient": float(np.abs(gradient).max(initial=0)),
             "evaluations": problem.evaluations,
             "failed_inversions": problem.failures,
         }
-        known = self._delta(problem.point(theta.to_numpy()).outcome, search)
+        known = self._delta(point.outcome, search)
         return replace(
             estimate,
             converged=estimate.converged and flat,
@@ -156,18 +189,55 @@ class GMM(Estimator):
         return best
 
     def _refit(
-        self, linear: Regression, search: Search, start: pd.Series, options: Options, counts: Ints
+        self, linear: Regression, search: Search, start: pd.Series, options: Options, clusters: Groups, counts: Ints
     ) -> tuple[Floats, Mask]:
-        drawn, solved, identified = regression.resampled(self.sample, linear, options.errors, counts)
+        drawn, solved, identified = regression.resampled(self.sample, linear, options.errors, clusters, counts)
         demand = DemandBlock(drawn.moments, np.flatnonzero(self.sample.design.used)[drawn.rows], drawn.absorber)
-        markets, free = self.sample.markets[counts > 0], list(start.index)
+        markets, free = (
+            self.sample.markets[self.sample.rows_by_market.any(counts[clusters.codes] > 0)],
+            list(start.index),
+        )
         problem = self._problem([demand], search, replace(options, errors=drawn.errors), markets, SERIAL)
         steps = problem.steps(problem.minimise(np.eye(len(problem.slopes)), start.to_numpy()), options.steps)
+        slopes = demand.linearised(problem.point(problem.theta(steps.params)), steps.params[: solved.sum()]).x
+        for k, (name, value) in enumerate(zip(free, problem.theta(steps.params)), solved.sum()):
+            if abs(value - start[name]) > 3 * search.scale[name]:
+                if (
+                    _own_effect(slopes, k, [j for j in range(slopes.shape[1]) if j != k]) * search.scale[name]
+                    < 100 * NO_EFFECT
+                ):
+                    raise ConvergenceError(f"{name} {RAN_AWAY} to {value:.3g}, where it has no effect left.")
         if not (steps.settled and problem.gradient(steps.params, steps.root)[1]):
             raise ConvergenceError("The optimiser did not converge on a resample.")
         params, theta = np.zeros(len(solved)), search.mirror(pd.Series(problem.theta(steps.params), free, float))
         params[solved] = steps.params[: solved.sum()]
         return np.append(params, theta), np.append(identified, np.ones(len(free), bool))
+
+
+def _in_squares(problem: Problem, demand: DemandBlock, even: Mask, params: Floats) -> Moments:
+    """The linear problem at `params`, of which the `even` ones are squares. It extends to negative squares."""
+    linear = len(params) - len(problem.scale)
+    least = np.append(np.zeros(linear), _TINY * problem.scale)
+    near = np.where(even, np.sqrt(np.maximum(params, least**2)), params)
+    moments = demand.linearised(problem.point(near[linear:]), near[:linear])
+    if not even.any():
+        return moments
+    x = moments.x / np.where(even, 2 * near, 1)
+    return replace(moments, x=x, y=moments.residuals(near) + x @ np.where(even, near**2, near))
+
+
+def _with_roots(estimate: Estimate, even: list[str], in_squares: list[str]) -> Estimate:
+    """Turn the errors of squares into those of their roots, and mark the roots whose square's interval holds zero."""
+    names, size = estimate.params.index, estimate.params.abs()
+    if estimate.covariance is None:
+        return replace(estimate, squared=dict.fromkeys(in_squares, np.nan))
+    errors, slope = pd.Series(np.sqrt(np.diag(estimate.covariance)), names), 2 * size
+    # At zero, this makes the root's usual interval end where the square's does.
+    slope[in_squares] = np.maximum(slope[in_squares], np.sqrt(1.96 * errors[in_squares]))
+    factor = np.where(names.isin(in_squares), slope, 1)
+    errors /= factor
+    squared = {name: slope[name] for name in even if size[name] ** 2 < 1.96 * slope[name] * errors[name]}
+    return replace(estimate, covariance=estimate.covariance / np.outer(factor, factor), squared=squared)
 
 
 def _own_effect(slopes: Floats, column: int, others: list[int]) -> float:

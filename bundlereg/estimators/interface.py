@@ -4,20 +4,47 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import pandas as pd
 
 from bundlereg.arrays import Floats, Ints, Mask
+from bundlereg.data.groups import Groups
 from bundlereg.errors import DataError, Notes
 from bundlereg.estimators.options import Options
 from bundlereg.families.interface import Family
+from bundlereg.numerics.bootstrap import Clusters
 from bundlereg.numerics.covariance import Errors
 from bundlereg.numerics.diagnostics import ChiSquareTest
+from bundlereg.numerics.iv import Moments
 from bundlereg.sample import Sample
 
-#: Maps how often each market is drawn to an estimate, and to which of its entries that resample identifies.
-Resampler = Callable[[Ints], tuple[pd.Series, Mask]]
+
+class Refit(NamedTuple):
+    """An estimate on a resample, which of its entries that identifies, and any effects of the estimator's own."""
+
+    params: pd.Series
+    identified: Mask
+    effects: list[Floats] | None = None
+
+
+#: Maps how often each cluster is drawn to the estimate on that resample.
+Resampler = Callable[[Ints], Refit]
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    """Maps values of the free parameters `names` to the linear problem that has the same residuals and slopes there.
+
+    The `squared` ones stand for their squares. `exact` says that the problem is the same everywhere.
+    """
+
+    names: tuple[str, ...]
+    centre: Floats
+    endogenous: Mask
+    at: Callable[[Floats], Moments]
+    exact: bool = False
+    squared: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -27,7 +54,8 @@ class Estimate:
     `details` are further statistics for `glance()` and the summary. `delta` is mean utility, if the estimator
     has it at hand. `effects` are the absorbed ones, if they are not those of least squares. `ranges` holds each
     parameter's ends, if the estimator can have a set of solutions. `shares` replace the sample's in all
-    that follows the fit, if the estimator has better ones.
+    that follows the fit, if the estimator has better ones. `bread` is how the free parameters move with the moments.
+    A standard deviation near zero is normal only in its square: `squared` gives that square's error over its own.
     """
 
     params: pd.Series
@@ -51,6 +79,8 @@ class Estimate:
     ranges: pd.DataFrame | None = None
     draws: Floats | None = None
     shares: Floats | None = None
+    bread: Floats | None = None
+    squared: dict[str, float] = field(default_factory=dict)
 
 
 class Estimator(ABC):
@@ -70,8 +100,19 @@ class Estimator(ABC):
     def estimate(self, options: Options, notes: Notes) -> Estimate: ...
 
     @abstractmethod
-    def resampler(self, estimate: Estimate) -> Resampler:
-        """The same estimation on resampled markets."""
+    def resampler(self, estimate: Estimate, clusters: Groups) -> Resampler:
+        """The same estimation on resampled clusters of the regression's rows."""
+
+    def review_draws(self, estimate: Estimate) -> None:
+        """Warn of whatever the bootstrap's errors reveal."""
+        return None
+
+    def linearisation(self, estimate: Estimate) -> Linearisation:
+        raise DataError("This needs moment equalities, which the bound estimator does not have. Try `zeros='counts'`.")
+
+    def clusters(self, options: Options) -> Clusters:
+        """What a bootstrap resamples: the fit's clusters, or else the markets."""
+        return Clusters(options.errors.clusters or (self.sample.rows_by_market,))
 
     def on(self, sample: Sample) -> Self:
         """The same estimator on a sample with other instruments."""
@@ -92,8 +133,7 @@ class Estimator(ABC):
         options = estimate.options
         if not options.constrained and estimate.covariance is not None:
             return estimate
-        markets = (self.sample.rows_by_market,)
-        errors = Errors("robust", markets) if options.cov_type == "bootstrap" else options.errors
+        errors = Errors("robust", self.clusters(options).ways) if options.cov_type == "bootstrap" else options.errors
         steps = 1 if options.steps == 1 or options.cov_type == "bootstrap" else 2
         return self.estimate(
             replace(options, constrained=False, cov_type=errors.kind, errors=errors, steps=steps), Notes.quiet()

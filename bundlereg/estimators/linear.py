@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats
+from bundlereg.data.groups import Groups
 from bundlereg.errors import DataError, IdentificationWarning, InvalidModelError, Notes
 from bundlereg.estimators import regression
 from bundlereg.estimators.assessment import Labels, assess, report_least_squares
-from bundlereg.estimators.interface import Estimate, Estimator, Resampler
+from bundlereg.estimators.interface import Estimate, Estimator, Linearisation, Resampler
 from bundlereg.estimators.options import Options
 from bundlereg.estimators.regression import Regression
 from bundlereg.numerics.constrained import Constraints
@@ -34,18 +35,18 @@ class Linear(Estimator):
             Labels(problem.names, problem.shown, options.fixed),
             problem.endogenous,
             problem.instruments,
-            self.sample.absorber,
+            self.sample,
             options,
             "2SLS" if problem.endogenous.any() else "least squares",
             notes,
         )
 
-    def resampler(self, estimate: Estimate) -> Resampler:
+    def resampler(self, estimate: Estimate, clusters: Groups) -> Resampler:
         options = estimate.options
         problem = self._regression(options, Notes.quiet())
         refit = LinearResampler(
             problem.moments,
-            self.sample.rows_by_market,
+            clusters,
             self.sample.absorber,
             options.errors,
             options.steps,
@@ -53,6 +54,11 @@ class Linear(Estimator):
             problem.essential,
         )
         return Labels(problem.names, problem.shown, options.fixed).resampler(refit.prepared())
+
+    def linearisation(self, estimate: Estimate) -> Linearisation:
+        problem = self._regression(estimate.options, Notes.quiet())
+        centre = estimate.params[list(problem.names)].to_numpy()
+        return Linearisation(problem.names, centre, problem.endogenous, lambda _: problem.moments, exact=True)
 
     def dependent(self, delta: Floats) -> Floats:
         return self.family.share_terms.left
@@ -67,7 +73,9 @@ class Linear(Estimator):
         x = pd.DataFrame(problem.moments.x, columns=problem.names)
         offered = dict(zip([*design.names, *design.instrument_names], [*design.x.T, *design.z.T]))
         z = pd.DataFrame({name: offered[name][design.used] for name in problem.instruments})
-        z = pd.DataFrame(self.sample.absorber.remove(np.array(z, order="F")), columns=z.columns)
+        z = pd.DataFrame(
+            self.sample.absorber.scale(self.sample.absorber.remove(np.array(z, order="F"))), columns=z.columns
+        )
         blocks = [
             x.loc[:, ~problem.endogenous],
             x.loc[:, problem.endogenous],

@@ -45,7 +45,7 @@ class Options:
         steps = int(steps) if isinstance(steps, float) and steps.is_integer() else steps
         require_choice("steps", steps, [1, 2, "iterate"])
         require_choice("constrained", given["constrained"], [True, False])
-        if cluster and cov_type in ("nonrobust", "bootstrap"):
+        if cluster and cov_type == "nonrobust":
             raise DataError(f"`cluster=` does not go with `cov_type={cov_type!r}`. Leave one of the two out.")
         kind = cov_type if cov_type in ("HC1", "nonrobust") else "robust"
         return cls(

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask
+from bundlereg.data.groups import Groups
 from bundlereg.errors import IdentificationError, Notes, counted, listing
 from bundlereg.estimators import degeneracy
 from bundlereg.families.interface import Family, ShareTerms
@@ -49,8 +50,9 @@ def prepare(
     data = np.empty((design.nobs, len(names) + 1), order="F")
     for column, values in zip(data.T, [*design.x.T, *own.T, *design.z.T, y]):
         column[:] = values if design.nobs == len(y) else values[design.used]
+    data = absorber.scale(data)
     lengths = np.sqrt(np.einsum("nk,nk->k", data, data))
-    triangle = factor.triangular(absorber.remove(data))
+    triangle = factor.triangular(absorber.remove_scaled(data))
 
     is_own = np.arange(count) >= len(design.names)
     essential = np.append(design.regressors.involves_price, np.ones(len(own_names), bool))
@@ -106,9 +108,11 @@ def prepare(
     return Regression(moments, tuple(names[k] for k in x), shown, endogenous[x], essential[x], excluded, first)
 
 
-def resampled(sample: Sample, linear: Regression, errors: Errors, counts: Ints) -> tuple[Resample, Mask, Mask]:
+def resampled(
+    sample: Sample, linear: Regression, errors: Errors, clusters: Groups, counts: Ints
+) -> tuple[Resample, Mask, Mask]:
     """A resample with the regressors that it can be solved for; which those are; and which it identifies."""
-    drawn = resample(linear.moments, sample.rows_by_market, counts, sample.absorber, errors)
+    drawn = resample(linear.moments, clusters, counts, sample.absorber, errors)
     solved, identified = estimable(
         drawn.moments.slopes, linear.moments.slopes, linear.essential[: linear.moments.x.shape[1]]
     )

@@ -14,7 +14,7 @@ from typing import Generic, Self, TypeVar
 import numpy as np
 import pandas as pd
 
-from bundlereg.arrays import Floats, Ints, Mask
+from bundlereg.arrays import Floats, Ints, Mask, named
 from bundlereg.data import shares
 from bundlereg.demand.interface import DemandSystem
 from bundlereg.errors import InvalidModelWarning, Notes, counted, listing
@@ -128,7 +128,7 @@ class Family(ABC, Generic[System]):
         """Warn of utility that does not fall with price."""
         terms = self.price_columns[0]
         if terms.names and terms.smooth:
-            slope = terms.slopes_if_defined(self.table.price) @ params[list(terms.names)].to_numpy()
+            slope = terms.slopes_if_defined(self.table.price) @ named(params, terms.names)
             if rising := (slope >= 0).sum():
                 notes.warn(
                     f"Mean utility does not fall with price in {rising:,} of {counted(len(slope), 'row')}. Where "
@@ -171,7 +171,7 @@ class ClosedFamily(Family[System]):
         return ShareTerms(self.names, self.log_ratio, self.share_columns(), self.memberships)
 
     def mean_utility(self, params: pd.Series) -> Floats:
-        return self.log_ratio - self.share_terms.columns @ params[list(self.names)].to_numpy()
+        return self.log_ratio - self.share_terms.columns @ named(params, self.names)
 
     def guess(self, scene: Scene) -> Floats:
         """Where to start solving for a scene's ln(s / s_0)."""
@@ -180,8 +180,8 @@ class ClosedFamily(Family[System]):
 
 def binding_warning(constraints: list[str]) -> str:
     return (
-        f"These constraints bind: {listing(constraints)}. The standard errors ignore them, and at a boundary neither "
-        "they nor the bootstrap give valid intervals."
+        f"These constraints bind: {listing(constraints)}. The standard errors ignore them. For intervals that hold "
+        f"at a boundary, use `conf_int(kind='boundary')`."
     )
 
 

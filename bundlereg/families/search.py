@@ -16,6 +16,8 @@ class Search:
 
     def __init__(self, rows: int) -> None:
         self.rows = rows
+        #: The standard deviations that matter only through their squares.
+        self.even: tuple[str, ...] = ()
         self.start = self.scale = self.floor = pd.Series([], dtype=float)
 
     def outcome(self, values: pd.Series, free: list[str], markets: Ints, workers: Workers) -> tuple[Outcome, Floats]:

@@ -3,7 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from types import SimpleNamespace
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import pandas as pd
 
@@ -30,9 +30,10 @@ class Model(ABC):
         missing: `"drop"` leaves a row with a gap out of the regression but in its market; `"raise"` refuses it.
         zeros: What to do with a zero share: `"raise"`, `"drop"` or `"laplace"`. In `Logit`, `NestedLogit`, `GNE` and
             `PONL`, `"counts"` keeps every row and estimates by count moments, for which it needs `size`.
+        weights: A column of regression weights, inverse to the variance of xi, as Stata's `aweight`.
     """
 
-    _results: ClassVar[type[Results]] = Results
+    _results: type[Results] = Results
     _shown: list[str] | None = None
 
     @abstractmethod
@@ -49,6 +50,7 @@ class Model(ABC):
         absorb: str | list[str] | None = None,
         missing: str = "drop",
         zeros: str = "raise",
+        weights: str | None = None,
     ) -> None:
         """Choose a family and an estimator, and pass them to `_adopt`."""
 
@@ -97,8 +99,9 @@ class Model(ABC):
         """Estimate the model.
 
         Args:
-            cov_type: `"robust"` (HC0), `"HC1"`, `"nonrobust"`, `"bootstrap"` (resamples markets), or None to skip.
-            cluster: One or two columns to cluster by, with Stata's small-sample factor.
+            cov_type: `"robust"` (HC0), `"HC1"`, `"nonrobust"`, `"bootstrap"`, or None to skip.
+            cluster: One or two columns to cluster by, with Stata's small-sample factor. The bootstrap resamples these
+                clusters, or else the markets.
             steps: 1 for 2SLS weighting, 2 for efficient GMM, or `"iterate"`.
             start: Starting values by name, for an estimator that iterates.
             starts: How many starts such an estimator tries: that one, and seeded random ones round it.

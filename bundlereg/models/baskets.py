@@ -52,6 +52,7 @@ class PONL(Model):
         absorb: str | list[str] | None = None,
         missing: str = "drop",
         zeros: str = "raise",
+        weights: str | None = None,
     ) -> None:
         require_choice("allocation", allocation, ["units", "products"])
         if isinstance(group, list | tuple):
@@ -63,7 +64,7 @@ class PONL(Model):
                 "PONL needs no `zeros=`: it allows a product never bought alone. For sparse data, use 'counts'."
             )
         self.nesting, self.group, self.allocation, self.random = as_list(nesting), group, allocation, random
-        inputs = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros)
+        inputs = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights)
         observed = inputs.read(None if zeros == "counts" else never_alone, group, counts=True)
         family = BasketFamily(observed, bundles, self.nesting, allocation, random)
         self._adopt((Counts if observed.counts else C2SLS)(observed.sample(family), family))

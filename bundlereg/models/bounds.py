@@ -7,27 +7,28 @@ from typing import Any
 import numpy as np
 
 from bundlereg.data.columns import as_list
-from bundlereg.data.zeros import adjust
+from bundlereg.data.zeros import adjust, adjust_units
 from bundlereg.errors import DataError, require_count
 from bundlereg.estimators.bounds.estimator import Bounds
+from bundlereg.families.bundles.choice_set import ChoiceSet
 from bundlereg.families.bundles.family import BundleFamily
 from bundlereg.families.bundles.tastes import TasteArguments
 from bundlereg.families.interface import Family
 from bundlereg.families.nested.family import NestedFamily, Nesting
 from bundlereg.models.base import Model
-from bundlereg.models.bundles import BLP
+from bundlereg.models.bundles import BundleLogit
 from bundlereg.models.signature import public
 from bundlereg.results.results import Results
-from bundlereg.results.special.bounds import BoundResults
+from bundlereg.results.special.bounds import BoundResults, BundleBoundResults
 from bundlereg.sample import Inputs
 
 
-@public(Model, BLP)
+@public(Model, BundleLogit)
 class ZeroShareBounds(Model):
-    """Logit, nested or random-coefficient demand, estimated from bounds on mean utility that hold at a zero share.
+    """Logit, nested, random-coefficient or bundle demand, from bounds on mean utility that hold at a zero share.
 
     Products that sell well have tight bounds and identify the parameters; the others do no harm. After estimation the
-    model uses the shares s + 1 / (size * products).
+    model uses the shares s + 1 / (size * products), unless you ask it to `shrink` them.
 
     Args:
         size: The column with the number of potential consumers. Required.
@@ -36,6 +37,8 @@ class ZeroShareBounds(Model):
             50 rows; with product effects, they are made finer until the average product spans three.
         upper: The sales added in the upper bound, ln((sales + upper) / size).
         lower: The same for the lower bound. `br.largest_lower` says how large it may be.
+        shrink: After estimation, use each count drawn towards what the model expects of it, as `zeros="counts"` does.
+            An unsold product then has sensible elasticities, costs and counterfactuals.
     """
 
     _results = BoundResults
@@ -49,6 +52,12 @@ class ZeroShareBounds(Model):
         r_max: int | None = None,
         upper: float = 2,
         lower: float = 2**-52,
+        shrink: bool = False,
+        bundles: Any = None,
+        category: str | None = None,
+        max_size: int | None = None,
+        synergy: str = "1",
+        exclude: str | None = None,
         random: str | list[str] | None = None,
         lognormal: str | list[str] | None = None,
         correlated: bool = False,
@@ -65,6 +74,7 @@ class ZeroShareBounds(Model):
         absorb: str | list[str] | None = None,
         missing: str = "drop",
         zeros: str = "raise",
+        weights: str | None = None,
     ) -> None:
         if size is None:
             raise DataError(
@@ -76,18 +86,31 @@ class ZeroShareBounds(Model):
         self.r_max = None if r_max is None else require_count("r_max", r_max, 1)
         if zeros != "raise":
             raise DataError("`ZeroShareBounds` keeps the zeros, so it takes no `zeros=`. That is for the other models.")
-        observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros).read(adjust)
+        bundled = any(given is not None for given in (bundles, category, max_size, exclude)) or synergy != "1"
+        inputs = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights)
+        observed = inputs.read(adjust_units if bundled else adjust)
         family: Family
+        most = 1
         shifted = bool(demographics) if isinstance(demographics, Mapping) else demographics is not None
-        if shifted or any(as_list(random)):
+        if bundled or shifted or any(as_list(random)):
             if nests is not None:
-                raise DataError("`nests` and random coefficients cannot be combined. Choose one.")
+                raise DataError(
+                    "`nests` and random coefficients cannot be combined, nor `nests` and bundles. Choose one."
+                )
             tastes = TasteArguments(random, lognormal, correlated, demographics, agents, integration, draws, seed)
-            family = BundleFamily(observed, tastes)
+            choices = ChoiceSet.read(bundles, category, max_size, exclude, observed) if bundled else None
+            family = BundleFamily(observed, tastes, choices, synergy)
+            if self.upper < (most := family.bundles.counts.max() if len(family.bundles) else 1) / 2:
+                raise DataError(
+                    f"A bundle holds up to {most:g} units of one product, so sales come in lumps, and the upper bound "
+                    f"holds only with `upper={most / 2:g}` or more."
+                )
+            if bundled:
+                self._results = BundleBoundResults
         else:
             nesting = Nesting.none() if nests is None else Nesting.overlapping(nests, observed.table)
             family = NestedFamily(observed, nesting)
-        self._adopt(Bounds(observed.sample(family), family, self.r_max, self.lower, self.upper))
+        self._adopt(Bounds(observed.sample(family), family, self.r_max, self.lower, self.upper, most / 2, shrink))
 
     def fit(
         self,
@@ -104,11 +127,11 @@ class ZeroShareBounds(Model):
         n_jobs: int = 1,
         progress: bool | str = "auto",
     ) -> Results:
-        """As `Model.fit`. The covariance comes from the market bootstrap, or is skipped with `cov_type=None`."""
-        if cov_type not in ("bootstrap", None) or steps != 1 or cluster is not None:
+        """As `Model.fit`. The covariance comes from the bootstrap, or is skipped with `cov_type=None`."""
+        if cov_type not in ("bootstrap", None) or steps != 1:
             raise DataError(
                 "The bound estimator has no weight matrix and no analytic covariance. Use `cov_type='bootstrap'` "
-                "or None, without `steps` or `cluster`."
+                "or None, without `steps`."
             )
         given: dict[str, Any] = {"start": start, "starts": starts, "fixed": fixed, "reps": reps, "seed": seed}
         given |= {"cluster": cluster, "steps": steps, "constrained": constrained, "n_jobs": n_jobs}

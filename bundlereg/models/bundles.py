@@ -50,8 +50,9 @@ class BLP(Model):
         absorb: str | list[str] | None = None,
         missing: str = "drop",
         zeros: str = "raise",
+        weights: str | None = None,
     ) -> None:
-        observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros).read()
+        observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights).read()
         tastes = TasteArguments(random, lognormal, correlated, demographics, agents, integration, draws, seed)
         family = BundleFamily(observed, tastes)
         self._adopt(GMM(observed.sample(family), family))
@@ -102,9 +103,10 @@ class BundleLogit(BLP):
         absorb: str | list[str] | None = None,
         missing: str = "drop",
         zeros: str = "raise",
+        weights: str | None = None,
     ) -> None:
         self.synergy = synergy
-        observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros).read()
+        observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights).read()
         tastes = TasteArguments(random, lognormal, correlated, demographics, agents, integration, draws, seed)
         family = BundleFamily(observed, tastes, ChoiceSet.read(bundles, category, max_size, exclude, observed), synergy)
         self._adopt(GMM(observed.sample(family), family))

@@ -58,13 +58,14 @@ class FIL(Model):
         absorb: str | list[str] | None = None,
         missing: str = "drop",
         zeros: str = "raise",
+        weights: str | None = None,
     ) -> None:
         require_choice("substitutes", substitutes, [True, False])
         require_choice("lasso", lasso, [True, False])
         if degree != "cv" and require_count("degree", degree, 0) > HIGHEST:
             raise DataError(f"`degree` can be at most {HIGHEST}: higher ones are too collinear to estimate.")
         self.proximity, self.lasso = as_list(proximity), lasso
-        observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros).read()
+        observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights).read()
 
         def lay(degree: int, notes: Notes) -> CheckedLinear:
             family = FlexibleFamily(observed, self.proximity, degree, 0.5 if substitutes else 1 - SMALLEST_OWN_WEIGHT)

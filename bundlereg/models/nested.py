@@ -35,8 +35,11 @@ class Logit(Model):
         absorb: str | list[str] | None = None,
         missing: str = "drop",
         zeros: str = "raise",
+        weights: str | None = None,
     ) -> None:
-        observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros).read(counts=True)
+        observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights).read(
+            counts=True
+        )
         self._adopt(_estimator(observed, Nesting.none()))
 
 
@@ -67,9 +70,12 @@ class GNE(Logit):
         absorb: str | list[str] | None = None,
         missing: str = "drop",
         zeros: str = "raise",
+        weights: str | None = None,
     ) -> None:
         self.nests = nests
-        observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros).read(counts=True)
+        observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights).read(
+            counts=True
+        )
         self._adopt(_estimator(observed, Nesting.overlapping(nests, observed.table)))
 
 
@@ -96,9 +102,12 @@ class NestedLogit(GNE):
         absorb: str | list[str] | None = None,
         missing: str = "drop",
         zeros: str = "raise",
+        weights: str | None = None,
     ) -> None:
         self.nests = nests
-        observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros).read(counts=True)
+        observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights).read(
+            counts=True
+        )
         self._adopt(_estimator(observed, Nesting.tree(nests, observed.table)))
 
 

@@ -36,7 +36,25 @@ class Absorber:
         )
 
     def weighted(self, weights: Floats) -> "Absorber":
-        return Absorber(self._distinct, weights)
+        """The same effects with the rows' weights multiplied by these."""
+        return Absorber(self.effects, weights if self.weights is None else self.weights * weights)
+
+    def scale(self, columns: Floats) -> Floats:
+        """Columns times the root of the weights, which turns a weighted regression into a plain one."""
+        return columns if self.weights is None else (columns.T * self._roots).T
+
+    def remove_scaled(self, columns: Floats) -> Floats:
+        """As `remove`, for columns that have been scaled."""
+        if self.weights is None or not self.effects:
+            return self.remove(columns)
+        columns /= self._roots[:, None]
+        self.remove(columns)
+        columns *= self._roots[:, None]
+        return columns
+
+    @cached_property
+    def _roots(self) -> Floats:
+        return np.sqrt(self.weights)
 
     def remove(self, columns: Floats) -> Floats:
         """Overwrite a matrix with its residuals on the effects, and return it."""
@@ -60,14 +78,20 @@ class Absorber:
         return columns
 
     def coefficients(self, values: Floats) -> list[Floats]:
-        """Each effect's least-squares coefficients. All but the first effect average zero over the rows."""
+        """Each effect's least-squares coefficients: NaN for a level without weight, and else as in `normalised`."""
+        weighted = values if self.weights is None else self.weights * values
         if len(self.effects) < 2:
-            weighted = values if self.weights is None else self.weights * values
-            return [effect.sum(weighted) / masses(effect, self.weights) for effect in self.effects]
-        solution = self._checked(self._solver(self.effects).solve(np.ascontiguousarray(values), self._options()))
-        return self.normalised(
-            np.split(np.array(solution.x), np.cumsum([effect.count for effect in self.effects])[:-1])
-        )
+            found = [effect.sum(weighted) / masses(effect, self.weights) for effect in self.effects]
+        else:
+            present = [Groups.of(effect.codes) for effect in self.effects]
+            solution = self._checked(self._solver(present).solve(np.ascontiguousarray(values), self._options()))
+            parts, found = np.split(np.array(solution.x), np.cumsum([effect.count for effect in present])[:-1]), []
+            for effect, part in zip(self.effects, parts):
+                found.append(np.zeros(effect.count))
+                found[-1][effect.sizes > 0] = part
+            found = self.normalised(found)
+        totals = (effect.sizes if self.weights is None else effect.sum(self.weights) for effect in self.effects)
+        return [np.where(total > 0, part, np.nan) for total, part in zip(totals, found)]
 
     def normalised(self, coefficients: list[Floats]) -> list[Floats]:
         """The same fitted effects, with all but the first averaging zero over the rows."""

@@ -51,18 +51,20 @@ class DemandBlock:
 
     def values(self, point: Point) -> Floats:
         # The basis is orthogonal to the absorbed effects, so the outcome need not be cleared of them.
-        return self.moments.basis.T @ point.outcome[self.rows] + self.moments.target
+        return self.moments.basis.T @ self.absorber.scale(point.outcome[self.rows]) + self.moments.target
 
     def derivatives(self, point: Point) -> Floats:
-        return self.moments.basis.T @ point.slopes[self.rows]
+        return self.moments.basis.T @ self.absorber.scale(point.slopes[self.rows])
 
     def residuals(self, point: Point, beta: Floats) -> Floats:
-        return self.absorber.remove(point.outcome[self.rows, None])[:, 0] + self.moments.residuals(beta)
+        return self.absorber.scale(self.absorber.remove(point.outcome[self.rows, None])[:, 0]) + self.moments.residuals(
+            beta
+        )
 
     def contributions(self, point: Point, beta: Floats) -> Floats:
         return self.moments.basis * self.residuals(point, beta)[:, None]
 
     def linearised(self, point: Point, beta: Floats) -> Moments:
         """The linear problem in beta and theta that has the same residuals and derivatives here."""
-        slopes = self.absorber.remove(np.asfortranarray(-point.slopes[self.rows]))
+        slopes = self.absorber.scale(self.absorber.remove(np.asfortranarray(-point.slopes[self.rows])))
         return self.moments.widened(slopes, self.residuals(point, beta), np.append(beta, point.theta))

@@ -3,12 +3,13 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from bundlereg.arrays import Floats, Ints
+from bundlereg.data.groups import Groups
 from bundlereg.errors import (
     BundleRegError,
     BundleRegWarning,
@@ -22,6 +23,8 @@ from bundlereg.parallel import Workers
 
 #: Draws are dealt into this many tasks: few enough that the data is not sent to workers over and over.
 TASKS = 40
+#: The words by which a failure says that a parameter has no finite estimate on a resample.
+RAN_AWAY = "ran away"
 
 
 @dataclass(frozen=True)
@@ -32,12 +35,41 @@ class Draws:
     failures: list[str]
 
     def report(self, notes: Notes) -> None:
-        if self.failures:
+        total = len(self.failures) + len(self.values)
+        if escaped := [text for text in self.failures if RAN_AWAY in text]:
             notes.warn(
-                f"{len(self.failures)} of {len(self.failures) + len(self.values)} bootstrap draws failed and are left "
-                f"out, so the intervals may be too narrow. The first: {self.failures[0]}",
+                f"{len(escaped)} of {total} bootstrap draws ran away and are left out. The first: {escaped[0]} The "
+                f"data do not bound that parameter, and the intervals are too narrow. Use stronger instruments, or "
+                f"`fixed=`.",
                 ConvergenceWarning,
             )
+        if failures := [text for text in self.failures if RAN_AWAY not in text]:
+            notes.warn(
+                f"{len(failures)} of {total} bootstrap draws failed and are left "
+                f"out, so the intervals may be too narrow. The first: {failures[0]}",
+                ConvergenceWarning,
+            )
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """Rows grouped in one or two `ways`. Each way is resampled apart, and a row counts the product of its draws."""
+
+    ways: tuple[Groups, ...]
+
+    @cached_property
+    def cells(self) -> Groups:
+        """The rows that are always drawn together."""
+        return self.ways[0] if len(self.ways) == 1 else Groups.of(*(way.codes for way in self.ways))
+
+    def counts(self, generator: np.random.Generator) -> Ints:
+        """How often each of the `cells` appears in a resample."""
+        if min(way.count for way in self.ways) < 2:
+            raise DataError("Resampling needs two or more markets. Choose another `cov_type`, or parametric draws.")
+        drawn = [np.bincount(generator.integers(way.count, size=way.count), minlength=way.count) for way in self.ways]
+        if len(drawn) == 1:
+            return drawn[0]
+        return np.prod([counts[way.codes[self.cells.first]] for counts, way in zip(drawn, self.ways)], axis=0)
 
 
 def run(draw: Callable[[np.random.Generator], Any], reps: int, seed: int | None, workers: Workers) -> Draws:
@@ -68,11 +100,9 @@ def _attempts(
     return outcomes
 
 
-def market_counts(generator: np.random.Generator, markets: int) -> Ints:
-    """How often each market appears in a resample of the same size."""
-    if markets < 2:
-        raise DataError("Resampling needs two or more markets. Choose another `cov_type`, or parametric draws.")
-    return np.bincount(generator.integers(markets, size=markets), minlength=markets)
+def percentiles(draws: Any) -> Floats:
+    """The ends of 95% intervals, by column. Ranks count from n + 1, so that few draws do not make them too short."""
+    return np.quantile(draws, [0.025, 0.975], axis=0, method="weibull")
 
 
 def normal_root(covariance: Floats) -> Floats:

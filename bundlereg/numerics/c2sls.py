@@ -90,13 +90,16 @@ class Problem:
     def residuals(self, params: Floats) -> Floats:
         own = self._own(params)
         fitted = self._at(own).dense() @ own
-        return self.moments.residuals(params[: self.moments.x.shape[1]]) - self.absorber.remove(fitted[:, None])[:, 0]
+        return (
+            self.moments.residuals(params[: self.moments.x.shape[1]])
+            - self.absorber.remove_scaled(fitted[:, None])[:, 0]
+        )
 
     def linearised(self, params: Floats) -> Moments:
         """The linear problem with the same residuals and derivatives at `params`."""
         own = self._own(params)
         terms = self._at(own)
-        slopes = self.absorber.remove(np.asfortranarray((terms.dense() + terms.drift(own))[:, self.free]))
+        slopes = self.absorber.remove_scaled(np.asfortranarray((terms.dense() + terms.drift(own))[:, self.free]))
         return self.moments.widened(slopes, self.residuals(params), params)
 
     def influence(self, params: Floats, root: Floats) -> Floats:
@@ -164,7 +167,8 @@ class Problem:
 
     def _at(self, own: Floats) -> Terms:
         if self._last is None or not np.array_equal(own, self._last[0]):
-            self._last = own, self.terms(own).take(self.rows)
+            terms, scale = self.terms(own).take(self.rows), self.absorber.scale
+            self._last = own, Terms(scale(terms.values), terms.column, scale(terms.slopes))
         return self._last[1]
 
     def _regression(self, own: Floats, root: Floats) -> tuple[Floats, Floats]:

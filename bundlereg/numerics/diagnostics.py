@@ -20,6 +20,8 @@ class ChiSquareTest:
     pvalue: float
 
     def __str__(self) -> str:
+        if np.isnan(self.statistic):
+            return f"not available, on {self.df} df"
         return f"{self.statistic:.4g} on {self.df} df, p = {self.pvalue:.3g}"
 
 

@@ -1,4 +1,4 @@
-"""A linear regression fitted again on resampled markets."""
+"""A linear regression fitted again on resampled clusters."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -25,12 +25,14 @@ class Resample:
     errors: Errors
 
 
-def resample(moments: Moments, markets: Groups, counts: Ints, absorber: Absorber, errors: Errors) -> Resample:
-    """Repeat each market `counts` times."""
-    rows, copy = markets.repeat(counts)
+def resample(moments: Moments, clusters: Groups, counts: Ints, absorber: Absorber, errors: Errors) -> Resample:
+    """Repeat each cluster `counts` times."""
+    rows, copy = clusters.repeat(counts)
     absorber = absorber.take(rows)
     width = moments.basis.shape[1]
-    data = absorber.remove(np.asfortranarray(np.column_stack([moments.basis[rows], moments.x[rows], moments.y[rows]])))
+    data = absorber.remove_scaled(
+        np.asfortranarray(np.column_stack([moments.basis[rows], moments.x[rows], moments.y[rows]]))
+    )
     basis = data[:, :width] @ inverse_root(data[:, :width].T @ data[:, :width]).T
     return Resample(rows, Moments(basis, 0, data[:, width:-1], data[:, -1]), absorber, errors.take(rows, copy))
 
@@ -56,17 +58,17 @@ def estimable(slopes: Floats, original: Floats, essential: Mask) -> tuple[Mask, 
     null = np.linalg.qr(to_params @ vectors[:, values <= 1e-10])[0]
     identified = np.linalg.norm(null, axis=1) < 1e-6
     if not identified[essential].all():
-        raise IdentificationError("The markets that were drawn do not identify a price or substitution parameter.")
+        raise IdentificationError("The clusters that were drawn do not identify a price or substitution parameter.")
     everything[qr(null.T, mode="r", pivoting=True)[1][: null.shape[1]]] = False
     return everything, identified
 
 
 @dataclass(frozen=True)
 class LinearResampler:
-    """Maps market counts to an estimate on that resample, and to which of its entries the resample identifies."""
+    """Maps cluster counts to an estimate on that resample, and to which of its entries the resample identifies."""
 
     moments: Moments
-    markets: Groups
+    clusters: Groups
     absorber: Absorber
     errors: Errors
     steps: int | str
@@ -82,7 +84,7 @@ class LinearResampler:
             solved, identified = estimable(projected[:, :-1], self.moments.slopes, self.essential)
             params[solved] = least_squares(projected[:, :-1][:, solved], projected[:, -1], self.constraints)
         else:
-            drawn = resample(self.moments, self.markets, counts, self.absorber, self.errors)
+            drawn = resample(self.moments, self.clusters, counts, self.absorber, self.errors)
             solved, identified = estimable(drawn.moments.slopes, self.moments.slopes, self.essential)
             moments = Moments(drawn.moments.basis, 0, drawn.moments.x[:, solved], drawn.moments.y)
             steps = linear_gmm(moments, drawn.errors, self.steps, self.constraints)
@@ -98,13 +100,13 @@ class LinearResampler:
 
     @cached_property
     def _cross_products(self) -> Floats | None:
-        """Each market's basis'[basis, x, y], when a draw needs nothing else and they are not larger than the data."""
+        """Each cluster's basis'[basis, x, y], when a draw needs nothing else and they are not larger than the data."""
         basis, x, y = self.moments.basis, self.moments.x, self.moments.y
         width = basis.shape[1]
-        if self.absorber or self.steps != 1 or self.markets.count * width > 4 * len(y):
+        if self.absorber or self.steps != 1 or self.clusters.count * width > 4 * len(y):
             return None
-        products = np.zeros((self.markets.count, width, width + x.shape[1] + 1))
-        for batch in self.markets.batches(footprint=self.markets.sizes * products.shape[2]):
+        products = np.zeros((self.clusters.count, width, width + x.shape[1] + 1))
+        for batch in self.clusters.batches(footprint=self.clusters.sizes * products.shape[2]):
             data = np.concatenate([basis[batch.rows], x[batch.rows], y[batch.rows, None]], axis=2)
             products[batch.groups] = (data[:, :, :width] * batch.mask[:, :, None]).mT @ data
         return products

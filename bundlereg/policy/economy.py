@@ -8,6 +8,7 @@ import pandas as pd
 from bundlereg.arrays import Floats, Ints
 from bundlereg.demand.interface import DemandSystem
 from bundlereg.errors import DataError, InvalidModelError, InvalidModelWarning, Notes, counted
+from bundlereg.families.drawn import Drawn
 from bundlereg.families.interface import Family
 from bundlereg.families.scene import Scene
 from bundlereg.sample import Sample
@@ -29,6 +30,8 @@ class Economy:
         if delta is not None:
             self.delta = delta
         self._given_effects = effects
+        #: For a draw: the economy at the estimate, and the draw.
+        self.origin: tuple[Economy, Drawn] | None = None
 
     @cached_property
     def delta(self) -> Floats:
@@ -47,14 +50,25 @@ class Economy:
 
     @cached_property
     def effects(self) -> list[Floats]:
-        self._require_all_parameters()
-        return self._given_effects or self.sample.absorber.coefficients(self.unexplained)
+        """The absorbed effects. In a draw they are drawn too, and NaN for a level that it does not identify."""
+        absorber = self.sample.absorber
+        if self.origin is None or not absorber:
+            return self._given_effects or absorber.coefficients(self.unexplained)
+        source, drawn = self.origin
+        if drawn.effects is not None:
+            return drawn.effects
+        if drawn.resample is not None:
+            (clusters, counts), solved = drawn.resample, self.params if drawn.solved is None else drawn.solved
+            unexplained = (Economy(self.sample, self.family, solved) if self.params.hasnans else self).unexplained
+            return absorber.weighted(1.0 * counts[clusters.codes]).coefficients(unexplained)
+        change = self.unexplained - source.unexplained + (0 if drawn.noise is None else drawn.noise(source.xi))
+        return [values + moved for values, moved in zip(source.effects, absorber.coefficients(change))]
 
     @cached_property
     def xi(self) -> Floats:
         """The structural error, on the rows of the regression."""
         self._require_all_parameters()
-        if self._given_effects:
+        if self._given_effects or (self.origin is not None and self.sample.absorber):
             return self.unexplained - sum(
                 values[of.codes] for values, of in zip(self.effects, self.sample.absorber.effects)
             )
@@ -68,8 +82,10 @@ class Economy:
     def system(self) -> DemandSystem:
         return self.family.demand(self.params, self.scene)
 
-    def at(self, params: pd.Series) -> "Economy":
-        return Economy(self.sample, self.family, params)
+    def at(self, drawn: Drawn) -> "Economy":
+        other = Economy(self.sample, self.family, drawn.params)
+        other.origin = self, drawn
+        return other
 
     def require_price(self) -> None:
         """Refuse unless demand has a derivative in price."""

@@ -11,7 +11,14 @@ ALL = "all"
 
 
 def effects(outcome: Outcome, policy: Policy) -> pd.DataFrame:
-    """`before`, `after`, `change` and `percent`, by measure and group of firms.
+    """The `figures` as a frame."""
+    rows = figures(outcome, policy)
+    index = pd.MultiIndex.from_tuples(rows, names=["measure", "firms"])
+    return pd.DataFrame(list(rows.values()), index, ["before", "after", "change", "percent"])
+
+
+def figures(outcome: Outcome, policy: Policy) -> dict[tuple[str, str], tuple[float, ...]]:
+    """Before, after, the change and its percentage, by measure and group of firms.
 
     Prices are averages per unit over the products and packs sold both before and after, weighted by the units sold
     before. Pass-through is the change in those prices per unit of new tax and cost, over the products that bear one.
@@ -44,20 +51,17 @@ def effects(outcome: Outcome, policy: Policy) -> pd.DataFrame:
     rows["tax revenue", ALL] = pair("tax_revenue")
     rows["total surplus", ALL] = pair("consumer_surplus", "profit", "tax_revenue")
     rows["HHI", ALL] = pair("hhi")[0] / max(solved.sum(), 1), pair("hhi")[1] / max(solved.sum(), 1)
-    table = pd.DataFrame(
-        list(rows.values()), pd.MultiIndex.from_tuples(rows, names=["measure", "firms"]), ["before", "after"]
-    )
-    if not solved.any():
-        table[:] = np.nan
-    table["change"] = table["after"] - table["before"]
-    table["percent"] = 100 * table["change"] / table["before"].abs().where(table["before"] != 0)
+    table: dict[tuple[str, str], tuple[float, ...]] = {}
+    for key, values in rows.items():
+        first, second = values if solved.any() else (np.nan, np.nan)
+        table[key] = first, second, second - first, 100 * (second - first) / abs(first) if first else np.nan
     # When owners or conduct change too, the price change is not the pass-through of anything.
     costlier = policy.tax.any() or policy.rate.any() or np.isfinite(policy.cost[policy.origin >= 0]).any()
     shock = (after.tax[stays] + after.cost[stays] - before.cost[old]) / pack
     if costlier and not policy.merging.any() and not policy.conduct:
         if (bears := np.abs(shock) > 1e-9 * np.abs(price)).any():
             ratio = _mean((price_new - price)[bears], weight[bears]) / _mean(shock[bears], weight[bears])
-            table.loc[("pass-through", ALL), :] = [np.nan, np.nan, ratio, np.nan]
+            table["pass-through", ALL] = np.nan, np.nan, ratio, np.nan
     return table
 
 
@@ -68,6 +72,20 @@ def price_changes_by_firm(outcome: Outcome, policy: Policy) -> pd.Series:
     sold, count = before.amount(1.0)[old], len(policy.firms)
     first, second = (sum_by(before.firm[old], sold * price, count) for price in (before.price[old], after.price[stays]))
     return pd.Series(100 * (second / np.where(first == 0, np.nan, first) - 1), policy.firms)
+
+
+def by_audience(outcome: Outcome, policy: Policy) -> tuple[Ints, dict[str, Floats]]:
+    """The chosen markets' household groups, and their surplus and expenditure per consumer before and after."""
+    (chosen, before), (now, after) = (side.by_audience(policy.markets) for side in (outcome.before, outcome.after))
+    place = (
+        chosen
+        if policy.new is None
+        else policy.table.audiences.labels.get_indexer(outcome.before.table.audiences.labels[chosen])
+    )
+    kept, columns = np.isin(place, now), dict[str, Floats]()
+    for name in before:
+        columns |= {name: before[name][chosen], name + "_new": np.where(kept, after[name][place], np.nan)}
+    return chosen, columns | {"compensating_variation": columns["consumer_surplus"] - columns["consumer_surplus_new"]}
 
 
 def groups_of_firms(policy: Policy) -> dict[str, Mask]:

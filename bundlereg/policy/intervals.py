@@ -1,13 +1,13 @@
-"""A policy played again at drawn parameters."""
+"""A policy played again at other parameters."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
-from bundlereg.arrays import Floats, Mask
+from bundlereg.arrays import Floats
 from bundlereg.errors import ConvergenceError, Notes, counted
+from bundlereg.families.drawn import Drawn
 from bundlereg.parallel import SERIAL
 from bundlereg.policy import effects
 from bundlereg.policy.change import Policy
@@ -17,29 +17,38 @@ from bundlereg.policy.outcome import Outcome, play
 
 @dataclass(frozen=True)
 class Replay:
-    """Maps a generator to the changes at a draw, over the markets `solved` and the `measures` of the estimate."""
+    """Gives the changes at a draw, over the markets solved and the `measures` shown at the `estimate`."""
 
     economy: Economy
     policy: Policy
-    solved: Mask
-    measures: pd.Index
-    draw: Callable[[np.random.Generator], pd.Series]
+    estimate: Outcome
+    measures: list[tuple[str, str]]
 
-    def __call__(self, generator: np.random.Generator) -> dict[str, Floats]:
-        policy, solved = self.policy, self.solved
-        outcome = play(self.economy.at(self.draw(generator)), policy, SERIAL, Notes())
-        if lost := (solved & ~outcome.converged).sum():
+    def outcome(self, drawn: Drawn) -> Outcome:
+        outcome = play(self.economy.at(drawn), self.policy, SERIAL, Notes.quiet(), self.estimate.moves)
+        if lost := (self.estimate.converged & ~outcome.converged).sum():
             raise ConvergenceError(f"No equilibrium was found in {counted(lost, 'market')}.")
+        return replace(outcome, converged=self.estimate.converged)
+
+    def headline(self, outcome: Outcome) -> dict[str, Floats]:
+        rows = effects.figures(outcome, self.policy)
+        table = np.array([rows.get(measure, [np.nan] * 4) for measure in self.measures])
+        return {"change": table[:, 2], "percent": table[:, 3]}
+
+    def __call__(
+        self, draw: Callable[[np.random.Generator], Drawn], generator: np.random.Generator
+    ) -> dict[str, Floats]:
+        policy, solved, outcome = self.policy, self.estimate.converged, self.outcome(draw(generator))
         before, after = outcome.before, outcome.after
-        outcome = Outcome(before, after, solved)
-        table = effects.effects(outcome, policy).reindex(self.measures)
         new, old = policy.lines(before.table)
         change = after.price[after.system.goods.of_row[new]] - before.price[before.system.goods.of_row[old]]
         surplus = [side.by_market(len(solved))["consumer_surplus"] for side in (before, after)]
-        return {
-            "change": table["change"].to_numpy(),
-            "percent": table["percent"].to_numpy(),
+        groups = effects.by_audience(outcome, policy)[1]
+        return self.headline(outcome) | {
             "firm_percent": effects.price_changes_by_firm(outcome, policy).to_numpy(),
             "price_change": np.where((new >= 0) & (old >= 0) & solved[before.table.markets.codes[old]], change, np.nan),
             "consumer_surplus_change": np.where(solved, surplus[1] - surplus[0], np.nan)[policy.markets],
+            "compensating_variation": groups["compensating_variation"],
+            "expenditure_change": groups["expenditure_new"] - groups["expenditure"],
+            "quantity": after.quantity[policy.chosen],
         }

@@ -13,11 +13,16 @@ from bundlereg.arrays import Floats, Ints, Mask, typical
 from bundlereg.data import matching
 from bundlereg.data.columns import Columns, as_frame
 from bundlereg.data.table import Table
-from bundlereg.errors import DataError, Notes, listing
+from bundlereg.errors import DataError, InvalidModelError, Notes, listing
 from bundlereg.families.interface import Family
 from bundlereg.families.scene import Scene
 from bundlereg.policy.economy import Economy
 from bundlereg.sample import Sample
+
+_UNSEEN = (
+    "The resample leaves out a level whose dummy or effect is needed here. Use parametric draws, or resample clusters "
+    "that cut across those levels."
+)
 
 
 @dataclass(frozen=True)
@@ -97,6 +102,8 @@ class NewData:
                 f"`{listing(idle)}` was dropped from the fit as collinear, so its values in the new data have no "
                 f"effect."
             )
+        if economy.coefficients[moved].hasnans:
+            raise InvalidModelError(_UNSEEN)
         delta = x[:, moved] @ economy.coefficients.to_numpy()[moved] + np.where(known, economy.delta[origin], 0)
         # An effect cancels where a row keeps its level, even if that level has no estimate.
         shifted = ~known
@@ -156,5 +163,8 @@ def _effects(economy: Economy, columns: Columns) -> Floats:
         total[unknown] = np.nan
         if not unknown.all():
             levels = columns.take(np.flatnonzero(~unknown)).levels(names, "absorbed")
-            total[~unknown] += values[levels.among(fitted.labels, f"The absorbed effect `{name}`")]
+            found = values[levels.among(fitted.labels, f"The absorbed effect `{name}`")]
+            if np.isnan(found).any():
+                raise InvalidModelError(_UNSEEN)
+            total[~unknown] += found
     return total

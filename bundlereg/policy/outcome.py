@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
 from bundlereg.arrays import Floats, Ints, Mask, sum_by, typical
 from bundlereg.data.groups import Groups
@@ -91,15 +90,17 @@ class Side:
         paid = joint_sales.retailers_discounts(self.table, self.system, self.working_price, self.firm, chosen)
         return float(paid[chosen].sum())
 
-    def by_audience(self, markets: Ints) -> pd.DataFrame:
-        """Surplus and expenditure per consumer, for the household groups in some markets of the estimation data."""
+    def by_audience(self, markets: Ints) -> tuple[Ints, dict[str, Floats]]:
+        """The household groups in some markets of the estimation data, and surplus and expenditure per consumer."""
         table, system = self.table, self.system.at_prices(self.price).by_audience(self.working_price)
         chosen = np.flatnonzero(np.isin(self.market_of, markets)[table.markets.codes[table.audiences.groups.first]])
-        goods, base = system.goods, baseline(system, chosen)
+        goods, sales, surplus = system.goods, self.sales, self.surplus
+        if goods.multiple is not None:
+            base = baseline(system, chosen)
+            sales, surplus = base.quantities, base.surplus
         paid = np.where(goods.sold, np.where(np.isnan(goods.price), np.nan, goods.working_price), 0)
-        spent = goods.markets.sum(paid * base.quantities) + system.surcharges(goods.working_price, chosen)
-        columns = {"consumer_surplus": base.surplus, "expenditure": spent}
-        return pd.DataFrame(columns, table.audiences.labels).iloc[chosen]
+        spent = goods.markets.sum(paid * sales) + system.surcharges(goods.working_price, chosen)
+        return chosen, {"consumer_surplus": surplus, "expenditure": spent}
 
     def bundles(self, markets: Ints) -> tuple[BundleSales, Mask]:
         """The bundles at this side's prices, and which are in the given markets of the estimation data."""
@@ -126,15 +127,22 @@ class Side:
 
 @dataclass(frozen=True)
 class Outcome:
-    """`converged` is by market of the estimation data, and false outside the policy's markets."""
+    """`converged` is by market of the estimation data, and false outside the policy's markets.
+
+    `moves` are the goods' new prices less those from which the search would start unaided.
+    """
 
     before: Side
     after: Side
     converged: Mask
+    moves: Floats
 
 
-def play(economy: Economy, policy: Policy, workers: Workers, notes: Notes) -> Outcome:
-    """Recover costs under Bertrand competition, apply the policy, and solve for the new prices."""
+def play(economy: Economy, policy: Policy, workers: Workers, notes: Notes, moves: Floats | float = 0.0) -> Outcome:
+    """Recover costs under Bertrand competition, apply the policy, and solve for the new prices.
+
+    The `moves` of an outcome at nearby parameters give a better start.
+    """
     family, old, table, origin = economy.family, economy.system, policy.table, policy.origin
     family.require_well_defined(economy.params, old, policy.markets)
     firm = policy.firm_before[old.goods.row]
@@ -170,7 +178,9 @@ def play(economy: Economy, policy: Policy, workers: Workers, notes: Notes) -> Ou
 
     past = _Past.carry(old, base.margins, system, origin)
     supply = _supply(policy, goods, past, scene.price, typical(base.margins))
-    found = equilibrium(system, supply, markets[base.optimal[policy.market_of[markets]]], workers)
+    found = equilibrium(
+        system, replace(supply, start=supply.start + moves), markets[base.optimal[policy.market_of[markets]]], workers
+    )
     producer_price = supply.producer_prices(found.prices)
     share, quantity = system.purchases(found.prices, found.quantities, markets)
     after = Side(
@@ -198,7 +208,7 @@ def play(economy: Economy, policy: Policy, workers: Workers, notes: Notes) -> Ou
     _report_cost_changes(policy, before, notes)
     paid, paid_new = (side.retailers_discounts(converged) for side in (before, after))
     joint_sales.report_retailer_change(paid, paid_new, before.profit[converged[before.market]].sum(), notes)
-    return Outcome(before, after, converged)
+    return Outcome(before, after, converged, np.nan_to_num(found.prices - supply.start) * ~supply.held)
 
 
 def _report_cost_changes(policy: Policy, before: Side, notes: Notes) -> None:

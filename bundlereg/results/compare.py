@@ -13,6 +13,7 @@ from bundlereg.estimators.draws import together
 from bundlereg.estimators.fit import Fit
 from bundlereg.estimators.interface import Resampler
 from bundlereg.numerics import bootstrap
+from bundlereg.numerics.bootstrap import Clusters
 from bundlereg.parallel import Workers
 from bundlereg.policy.economy import Economy
 from bundlereg.results.results import Results
@@ -114,7 +115,9 @@ def rivers_vuong(
             "The test compares residuals, which neither bounds nor count moments identify. Compare other fits."
         )
     _require_same_sample(*(fit.sample for fit in fits))
-    difference = partial(_difference, fits, [fit.estimator.resampler(fit.estimate) for fit in fits])
+    difference = partial(
+        _difference, fits, [fit.estimator.resampler(fit.estimate, fit.sample.rows_by_market) for fit in fits]
+    )
     draws = bootstrap.run(difference, require_count("reps", reps, 2), seed, Workers(n_jobs, progress))
     notes = Notes()
     draws.report(notes)
@@ -154,7 +157,7 @@ def _shown(value: Any) -> str:
 
 
 def _difference(fits: list[Fit], resamplers: list[Resampler], generator: np.random.Generator) -> float:
-    (counts, estimates), lack = together(resamplers, len(fits[0].sample.markets), generator), []
+    (counts, estimates), lack = together(resamplers, Clusters((fits[0].sample.rows_by_market,)), generator), []
     for fit, params in zip(fits, estimates):
         rows = fit.sample.rows_by_market.repeat(counts)[0]
         unexplained = Economy(fit.sample, fit.family, params).unexplained[rows]

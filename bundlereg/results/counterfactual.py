@@ -1,7 +1,7 @@
 """The result of a counterfactual: labelled frames, a summary and a plot."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from bundlereg.arrays import Floats, sum_by
 from bundlereg.data import arguments
 from bundlereg.errors import BundleRegWarning, ConvergenceWarning, Notes, counted, listing
 from bundlereg.estimators.draws import Plan
+from bundlereg.estimators.weak import WeakSets
 from bundlereg.numerics import bootstrap
 from bundlereg.parallel import Workers
 from bundlereg.policy import effects
@@ -19,6 +20,7 @@ from bundlereg.policy.economy import Economy
 from bundlereg.policy.intervals import Replay
 from bundlereg.policy.outcome import Side, play
 from bundlereg.results.bundle_frames import by_bundle
+from bundlereg.results.projection import effect_ranges
 from bundlereg.results.summary import Summary, Tabulated, number
 
 Cautions = dict[str, type[BundleRegWarning]]
@@ -32,15 +34,24 @@ class Counterfactual(Tabulated):
     """
 
     def __init__(
-        self, demand: str, economy: Economy, policy: Policy, workers: Workers, cautions: Cautions, draws: Plan | None
+        self,
+        demand: str,
+        economy: Economy,
+        policy: Policy,
+        workers: Workers,
+        cautions: Cautions,
+        draws: Plan | None,
+        notes: Notes,
     ) -> None:
-        self.notes, self._demand = Notes(), demand
+        self.notes, self._demand = notes, demand
         for remark in policy.remarks:
             self.notes.warn(remark)
         self._economy, self._policy = economy, policy
         self._outcome = play(economy, policy, workers, self.notes)
         economy.family.review_change(self.notes)
         self._draws: list[dict[str, Floats]] = []
+        self._ranges: dict[str, Floats] = {}
+        self._intervals = ""
         #: How many bootstrap draws failed.
         self.failed = 0
         solved = (self._outcome.converged | policy.unowned)[policy.markets]
@@ -71,11 +82,15 @@ class Counterfactual(Tabulated):
         for caution, kind in cautions.items():
             self.notes.add(f"From the demand estimate: {caution}", kind)
         if draws is not None:
-            measures = effects.effects(self._outcome, policy).index
-            replay = Replay(economy, policy, self._outcome.converged, measures, draws.draw)
-            found = bootstrap.run(replay, draws.reps, draws.seed, workers)
-            found.report(self.notes)
-            self._draws, self.failed = found.values, len(found.failures)
+            replay = Replay(economy, policy, self._outcome, list(effects.figures(self._outcome, policy)))
+            if isinstance(draws.source, WeakSets):
+                self._ranges = effect_ranges(draws.source, replay, draws.reps, draws.seed, self.notes)
+                self._intervals = "over the parameter set that is valid under weak instruments"
+            else:
+                found = bootstrap.run(partial(replay, draws.source), draws.reps, draws.seed, workers)
+                found.report(self.notes)
+                self._draws, self.failed = found.values, len(found.failures)
+                self._intervals = f"{draws.kind} bootstrap, {len(self._draws)} draws used, {self.failed} failed"
 
     @property
     def converged(self) -> bool:
@@ -172,14 +187,15 @@ class Counterfactual(Tabulated):
 
         That is the payment that would make up for the change, so it is positive for a loss.
         """
-        before, after = (side.by_audience(self._policy.markets) for side in (self._outcome.before, self._outcome.after))
-        frame = before.join(after.add_suffix("_new")).sort_index(axis=1)
-        return frame.assign(compensating_variation=frame["consumer_surplus"] - frame["consumer_surplus_new"])
+        chosen, columns = effects.by_audience(self._outcome, self._policy)
+        frame = pd.DataFrame(columns, self._economy.table.audiences.labels[chosen])
+        return frame.assign(**self._interval("compensating_variation"), **self._interval("expenditure_change"))
 
     def total(self, amount: Any) -> pd.DataFrame:
         """By market, how much of a per-unit `amount`, such as sugar, is bought: `total` and `total_new`.
 
         `amount` is a number, a column name, or a series on the data's index. With `data=`, use a column of both tables.
+        With `reps`, there are also the ends of a 95% interval for the change.
         """
         count, columns = len(self._outcome.converged), {}
         for name, side in (("total", self._outcome.before), ("total_new", self._outcome.after)):
@@ -187,6 +203,15 @@ class Counterfactual(Tabulated):
             per_unit = arguments.numbers(amount, table, "amount", np.isin(market, self._policy.markets))
             columns[name] = sum_by(market, per_unit * side.quantity * (1 if table.size is None else table.size), count)
         columns["total_new"][~self._outcome.converged] = np.nan
+        if self._draws:
+            # The last pass was over the table afterwards. What is bought before is the same in every draw.
+            chosen = self._policy.chosen
+            totals = [
+                sum_by(market[chosen], (per_unit * table.consumers)[chosen] * draw["quantity"], count)
+                for draw in self._draws
+            ]
+            lower, upper = bootstrap.percentiles(totals - columns["total"]) + 0 * columns["total_new"]
+            columns |= {"total_change_lower": lower, "total_change_upper": upper}
         return pd.DataFrame(columns, self._economy.table.markets.labels).iloc[self._policy.markets]
 
     @cached_property
@@ -209,11 +234,11 @@ class Counterfactual(Tabulated):
             "Demand": self._demand,
             "Markets solved": f"{self._outcome.converged.sum():,} of {len(policy.markets):,}",
         }
-        if self._draws:
+        if self._intervals:
             for name, title in (("change", "95% for change"), ("percent", "95% for %")):
                 ends = zip(table[f"{name}_lower"], table[f"{name}_upper"])
                 shown[title] = ["" if np.isnan(low) else f"[{number(low, 3)}, {number(high, 3)}]" for low, high in ends]
-            facts["Intervals"] = f"parametric bootstrap, {len(self._draws)} draws used, {self.failed} failed"
+            facts["Intervals"] = self._intervals
         shown.index = pd.Index(
             [measure if firms == effects.ALL else f"{measure}, {firms}" for measure, firms in table.index]
         )
@@ -239,9 +264,11 @@ class Counterfactual(Tabulated):
         return plots.price_changes(table.assign(group=group).dropna(subset="percent"), ax)
 
     def _interval(self, name: str) -> dict[str, Floats]:
-        if not self._draws:
+        if not self._draws and name not in self._ranges:
             return {}
-        lower, upper = np.quantile([draw[name] for draw in self._draws], [0.025, 0.975], axis=0)
+        lower, upper = (
+            bootstrap.percentiles([draw[name] for draw in self._draws]) if self._draws else self._ranges[name]
+        )
         return {f"{name}_lower": lower, f"{name}_upper": upper}
 
     @cached_property

@@ -1,6 +1,7 @@
 """The members that statsmodels and broom users expect: coefficients, errors, tests and tables."""
 
 import re
+from dataclasses import replace
 from functools import cached_property
 from numbers import Real
 from types import SimpleNamespace
@@ -9,8 +10,10 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
+from bundlereg.arrays import Floats
 from bundlereg.errors import DataError, Notes, listing, require_choice
 from bundlereg.estimators.fit import Fit
+from bundlereg.estimators.weak import WeakSets
 from bundlereg.numerics.diagnostics import ChiSquareTest
 from bundlereg.results.summary import Summary, Tabulated, number
 
@@ -80,20 +83,39 @@ class Inference(Tabulated):
         return 2 * (special.ndtr(size) if df is None else special.stdtr(df, size))
 
     def conf_int(self, alpha: float = 0.05, kind: str = "normal") -> pd.DataFrame:
-        """Intervals of level 1 - `alpha`, in columns 0 and 1. `kind="percentile"` needs a bootstrap fit."""
+        """Intervals of level 1 - `alpha`, in columns 0 and 1.
+
+        Args:
+            alpha: One less the level.
+            kind: `"normal"`, in which a `sigma` near zero goes by its square; `"percentile"`, for a bootstrap fit;
+                `"boundary"`, which holds where constraints bind; or `"weak"`, which holds however weak the
+                instruments, and is infinite where they set no bound.
+        """
         require_level(alpha)
-        require_choice("kind", kind, ["normal", "percentile"])
-        draws = self._estimate.draws
-        if kind == "percentile" and draws is not None:
-            return (
-                pd.DataFrame(draws, columns=self.params.index)
-                .quantile([alpha / 2, 1 - alpha / 2])
-                .T.set_axis([0, 1], axis=1)
+        require_choice("kind", kind, ["normal", "percentile", "boundary", "weak"])
+        estimate, params = self._estimate, self.params
+        if kind == "weak":
+            return WeakSets.of(self.internals.estimator, estimate).intervals(alpha, self.notes)
+        if kind == "boundary":
+            return pd.DataFrame(
+                np.column_stack(self._boundary_ends(np.eye(len(params)), self._floor(), alpha)), params.index
             )
         if kind == "percentile":
-            raise DataError("Percentile intervals need bootstrap draws. Fit with `cov_type='bootstrap'`.")
+            if estimate.draws is None:
+                raise DataError("Percentile intervals need bootstrap draws. Fit with `cov_type='bootstrap'`.")
+            ends = pd.DataFrame(estimate.draws, columns=params.index).quantile([alpha / 2, 1 - alpha / 2])
+            return ends.T.set_axis([0, 1], axis=1)
         half = self.bse * self.critical_value(alpha)
-        return pd.DataFrame({0: self.params - half, 1: self.params + half})
+        table = pd.DataFrame({0: params - half, 1: params + half})
+        for name, slope in estimate.squared.items():
+            if estimate.draws is not None:
+                table.loc[name] = (
+                    0,
+                    np.nanquantile(np.abs(estimate.draws[:, params.index.get_loc(name)]), 1 - alpha / 2),
+                )
+            else:
+                table.loc[name] = np.sqrt(np.maximum(params[name] ** 2 + np.array([-1, 1]) * slope * half[name], 0))
+        return table
 
     def critical_value(self, alpha: float = 0.05) -> float:
         """How many standard errors a two-sided interval extends, under the normal or t distribution of this fit."""
@@ -153,6 +175,8 @@ class Inference(Tabulated):
             facts[name if name == "r_max" else name.replace("_", " ").capitalize()] = (
                 number(value, 7) if isinstance(value, float) else f"{value:,}"
             )
+        if weights := self.internals.sample.observed.weights:
+            facts["Weights"] = weights
         if estimate.details or not self.converged:
             facts["Converged"] = "yes" if self.converged else "NO"
         letter, (low, high) = "z" if estimate.df_tests is None else "t", self.conf_int(alpha).T.to_numpy()
@@ -166,6 +190,33 @@ class Inference(Tabulated):
             shown = {title: _rounded(self.first_stage[name], places) for title, (name, places) in columns.items()}
             tables.append(pd.DataFrame(shown).rename_axis("First stage"))
         return Summary(f"{type(self.model).__name__} demand, by {estimate.method}", facts, tables, list(self.notes))
+
+    @cached_property
+    def _unconstrained(self) -> "Inference":
+        fit = self.internals
+        return Inference(self.model, replace(fit, estimate=fit.estimator.unconstrained(fit.estimate)))
+
+    def _floor(self) -> Floats:
+        """The least value that the constraints leave each parameter by itself."""
+        limits, floor = self.internals.family.constraints(), pd.Series(-np.inf, self.params.index)
+        for row in limits.matrix[(limits.bound == 0) & (np.count_nonzero(limits.matrix, axis=1) == 1)]:
+            if row.sum() < 0:
+                floor[self.internals.family.names[row.argmin()]] = 0
+        return floor.to_numpy()
+
+    def _boundary_ends(self, weights: Floats, floor: Floats, alpha: float) -> tuple[Floats, Floats]:
+        """Intervals for linear combinations of the parameters, each known to be at least its `floor`.
+
+        The unconstrained estimate is normal wherever the truth lies. The boundary interval spans its interval and
+        the constrained estimate's, because the first alone covers too rarely when the instruments are weak.
+        """
+        require_level(alpha)
+        (low, high), (own_low, own_high) = (_normal_ends(fit, weights, alpha) for fit in (self._unconstrained, self))
+        estimate = weights @ self.params.to_numpy()
+        floor = floor if self._estimate.options.constrained else -np.inf
+        # With `cov_type=None` the fit's own ends are missing, and the estimate stands in for them.
+        low, high = np.fmin(low, np.fmin(own_low, estimate)), np.fmax(high, np.fmax(own_high, estimate))
+        return np.maximum(low, np.minimum(floor, estimate)), high
 
     def __dir__(self) -> list[str]:
         return [name for name in super().__dir__() if name != "internals"]
@@ -200,6 +251,12 @@ def require_level(alpha: float) -> None:
         Notes().warn(
             f"`alpha={alpha:g}` asks for a {100 * (1 - alpha):g}% interval. For the opposite, pass {1 - alpha:g}."
         )
+
+
+def _normal_ends(fit: Inference, weights: Floats, alpha: float) -> tuple[Floats, Floats]:
+    centre, variance = weights @ fit.params.to_numpy(), np.einsum("ij,jk,ik->i", weights, fit.cov_params(), weights)
+    half = fit.critical_value(alpha) * np.sqrt(np.maximum(variance, 0))
+    return centre - half, centre + half
 
 
 def _by_term(names: tuple[str, ...]) -> str:

@@ -28,9 +28,16 @@ class Bootstrap(Tabulated):
 
     @classmethod
     def run(
-        cls, value: Any, draw: Callable[[np.random.Generator], Any], kind: str, reps: int, seed: int, workers: Workers
+        cls,
+        value: Any,
+        draw: Callable[[np.random.Generator], Any],
+        kind: str,
+        reps: int,
+        seed: int,
+        workers: Workers,
+        notes: Notes,
     ) -> "Bootstrap":
-        estimate, notes = _flat(value), Notes()
+        estimate = _flat(value)
         draws = bootstrap.run(partial(_aligned, draw, estimate.index), reps, seed, workers)
         draws.report(notes)
         frame = pd.DataFrame(draws.values, columns=estimate.index)

@@ -18,16 +18,20 @@ from bundlereg.errors import (
     DataError,
     InvalidModelError,
     InvalidModelWarning,
+    Notes,
     require_choice,
     require_count,
+    require_seed,
 )
 from bundlereg.estimators.draws import Draw, Plan
+from bundlereg.estimators.weak import WeakSets
 from bundlereg.families.scene import Scene
 from bundlereg.parallel import Workers
 from bundlereg.policy import change, substitution
 from bundlereg.policy.economy import Economy
 from bundlereg.policy.new_data import NewData
 from bundlereg.results.counterfactual import SURPLUS_NEEDS, Counterfactual
+from bundlereg.results.explanation import Explanation, explain
 from bundlereg.results.inference import Inference
 from bundlereg.results.resampled import Bootstrap
 from bundlereg.supply.costs import Baseline, baseline
@@ -141,6 +145,7 @@ class Results(Inference):
         only: Any = None,
         markets: Any = None,
         reps: int = 0,
+        draws: str | None = None,
         seed: int = 0,
         n_jobs: int = 1,
         progress: bool | str = "auto",
@@ -163,14 +168,17 @@ class Results(Inference):
             pricing: `"linear"` bans quantity discounts; `"bundles"` lets firms price their own bundles.
             only: True for the products to which `pricing` applies.
             markets: The labels of the markets to solve, or a true/false mask; by default all.
-            reps: Draws for parametric bootstrap intervals, with costs recovered again at each.
+            reps: Draws for 95% intervals, with costs recovered again at each.
+            draws: `"parametric"` draws from the normal approximation, and `"resample"` fits again on resampled
+                clusters. The default is whichever is valid for the fit. `"weak"` gives the summary's effects intervals
+                that hold however weak the instruments, and needs no `reps`.
             seed: The seed of those draws.
             n_jobs: Workers for the draws and for batches of markets.
             progress: Whether to show a bar; by default, for long work in a terminal or notebook.
         """
         workers = Workers(n_jobs, progress)
-        none = reps is None or reps is False or require_count("reps", reps, 0) == 0
-        draws = None if none else Plan(self.internals.draws("parametric"), require_count("reps", reps, 2), seed)
+        notes = Notes()
+        plan = self._plan(draws, 0 if reps is None or reps is False else require_count("reps", reps, 0), seed, notes)
         self._economy.require_price()
         policy = change.read(
             self.internals.sample,
@@ -190,7 +198,16 @@ class Results(Inference):
             markets=markets,
         )
         cautions = self._estimate.notes.cautions
-        return Counterfactual(type(self.model).__name__, self._economy, policy, workers, cautions, draws)
+        return Counterfactual(type(self.model).__name__, self._economy, policy, workers, cautions, plan, notes)
+
+    def explain_effects(self, formula: str, *, spread: bool = False) -> Explanation:
+        """The coefficients of characteristics that an absorbed effect swallowed, by minimum distance (Nevo 2000).
+
+        Args:
+            formula: The characteristics, as in `"sugar + mushy"`. Each is constant within the levels of one effect.
+            spread: Allow the effects to scatter round their fit, by a variance that is estimated too.
+        """
+        return explain(self.internals, self._economy, formula, spread)
 
     def bootstrap(
         self,
@@ -204,15 +221,17 @@ class Results(Inference):
         """Draws, errors and intervals of any function of a result.
 
         `statistic` receives a result with drawn parameters and the original data, and returns a number, an array, a
-        series or a frame. `kind="market"` estimates the parameters again on resampled markets; `"parametric"` draws
-        them from their normal approximation.
+        series or a frame. `kind="market"`, or `"resample"`, estimates all again on the fit's resampled clusters, which
+        by default are the markets; `"parametric"` draws from the normal approximation.
         """
-        require_choice("kind", kind, ["market", "parametric"])
+        require_choice("kind", kind, ["market", "resample", "parametric"])
         if not callable(statistic):
             raise DataError("`statistic` must be a function of a result, such as `lambda res: res.markups().mean()`.")
         reps, workers = require_count("reps", reps, 2), Workers(n_jobs, progress)
-        drawn = partial(self._drawn, statistic, self.internals.draws(kind))
-        return Bootstrap.run(statistic(self), drawn, kind, reps, seed, workers)
+        drawn = partial(self._drawn, statistic, self.internals.draws(kind, notes := Notes()))
+        if kind != "parametric" and (cluster := self._estimate.options.cluster):
+            kind = " and ".join(cluster)
+        return Bootstrap.run(statistic(self), drawn, kind, reps, seed, workers, notes)
 
     def plot_elasticities(self, market: Any = None, *, by: Any = None, ax: Any = None) -> Any:
         """A heat map of `elasticities(market, by=by)`; with neither, a histogram of own elasticities."""
@@ -233,8 +252,24 @@ class Results(Inference):
 
     @cached_property
     def _economy(self) -> Economy:
-        fit, estimate = self.internals, self._estimate
-        return Economy(fit.sample, fit.family, estimate.params, estimate.delta, estimate.effects)
+        fit = self.internals
+        estimate = fit.source or fit.estimate
+        economy = Economy(fit.sample, fit.family, estimate.params, estimate.delta, estimate.effects)
+        return economy if fit.drawn is None else economy.at(fit.drawn)
+
+    def _plan(self, kind: str | None, reps: int, seed: int, notes: Notes) -> Plan | None:
+        require_choice("draws", kind, [None, "parametric", "resample", "weak"])
+        fit = self.internals
+        if kind == "weak":
+            return Plan(WeakSets.of(fit.estimator, fit.estimate), kind, reps or 20, require_seed(seed))
+        if not reps:
+            if kind is not None:
+                raise DataError(f"`draws={kind!r}` needs a number of them, as in `reps=200`.")
+            return None
+        kind = kind or fit.valid_draws
+        return Plan(
+            fit.draws(kind, notes), "cluster" if kind == "resample" else kind, require_count("reps", reps, 2), seed
+        )
 
     @property
     def _table(self) -> Table:

@@ -33,6 +33,8 @@ def number(value: float, digits: int = 5) -> str:
     """A number to `digits` significant figures, but in full up to a trillion. Blank if missing."""
     if np.isnan(value):
         return ""
+    if np.isinf(value):
+        return "inf" if value > 0 else "-inf"
     if value == 0:
         return "0"
     if not 1e-4 <= abs(value) < 1e12:

@@ -96,7 +96,9 @@ def draft(build: Build, formula: str, data: Any, params: Any, xi: Any, cost: Any
         stand_in[price] = np.maximum(cost, 0) + (typical(np.abs(cost)) or 1) / 2
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Share times size")  # these shares only stand in
-        parts = build(regressors, stand_in, **(given | {"missing": "raise", "zeros": "raise", "absorb": absorb}))
+        parts = build(
+            regressors, stand_in, **(given | {"missing": "raise", "zeros": "raise", "weights": None, "absorb": absorb})
+        )
     values = parameter_values("params", params, parts.names)
     if lacking := [name for name in parts.names if name not in values]:
         raise DataError(f"`params` gives no value for {listing(lacking, 20)}. Give every parameter one.")

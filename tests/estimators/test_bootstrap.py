@@ -16,7 +16,9 @@ def test_a_draw_equals_a_fit_on_copies_of_the_markets(absorb, options):
     data, model = GNE.data(), GNE.model(absorb=absorb)
     drawn = np.random.default_rng(0).integers(150, size=150)
     copies = pd.concat([data[data.market == old].assign(market=new) for new, old in enumerate(drawn)])
-    params = model.internals.resampler(model.fit(**options).internals.estimate)(np.bincount(drawn, minlength=150))[0]
+    params = model.internals.resampler(model.fit(**options).internals.estimate, model.internals.sample.rows_by_market)(
+        np.bincount(drawn, minlength=150)
+    )[0]
     assert_allclose(params, GNE.model(copies, absorb=absorb).fit(**options).params, rtol=1e-8)
 
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special
 
 import bundlereg as br
-from studies import zero_shares
+from studies import bundle_bounds, zero_shares
 from tests import brute
 from tests.cases import BY_NAME, products
 
@@ -242,7 +242,9 @@ def test_a_draw_only_reweights_markets():
     drawn = np.random.default_rng(0).integers(40, size=40)
     copies = pd.concat([data[data.market == old].assign(market=new) for new, old in enumerate(drawn)])
     models = [br.ZeroShareBounds("share ~ level + c", frame, size="n") for frame in (data, copies)]
-    params = models[0].internals.resampler(models[0].fit(None).internals.estimate)(np.bincount(drawn, minlength=40))[0]
+    params = models[0].internals.resampler(
+        models[0].fit(None).internals.estimate, models[0].internals.sample.rows_by_market
+    )(np.bincount(drawn, minlength=40))[0]
     assert_allclose(params, models[1].fit(None).params, rtol=1e-7)
 
 
@@ -288,3 +290,27 @@ def test_what_bounds_do_not_identify_is_refused():
         fits[0].bootstrap(lambda res: res.identified_set(), reps=3)
     with pytest.raises(br.DataError, match="must be numbers"):
         br.largest_lower("0.1")
+
+
+@pytest.mark.parametrize("kind", bundle_bounds.KINDS)
+def test_the_bounds_hold_for_bundles(kind):
+    data = bundle_bounds.sample(0, kind)
+    gaps = bundle_bounds.bounds(data, kind).groupby(pd.qcut(data.x, 5), observed=True).mean()
+    assert (data.share == 0).mean() > 0.1 and (gaps["lower"] < 0.02).all() and (gaps["upper"] > -0.02).all()
+
+
+@pytest.mark.parametrize("shrink", [False, True])
+@pytest.mark.parametrize("kind", bundle_bounds.KINDS)
+def test_bundles_are_recovered_from_exact_shares(kind, shrink):
+    data = bundle_bounds.sample(0, kind, markets=60, size=10**9).assign(xi=0)
+    given, truth = {"size": "n"} | bundle_bounds.KINDS[kind], bundle_bounds.TRUTH
+    data = br.ZeroShareBounds.simulate("share ~ x", data, params=truth, sample=False, **given)
+    res = br.ZeroShareBounds("share ~ x | other", data, shrink=shrink, r_max=2, **given).fit(None)
+    assert_allclose(res.params, list(truth.values()), rtol=1e-3)
+    assert_allclose(res.synergies().synergy, 1.5, rtol=1e-3)
+
+
+def test_lumpy_sales_need_a_higher_upper_bound():
+    data = bundle_bounds.sample(0, "baskets", markets=20)
+    with pytest.raises(br.DataError, match=r"sales come in lumps.*`upper=1.5`"):
+        br.ZeroShareBounds("share ~ x | other", data, size="n", bundles="units", max_size=3, upper=1)

@@ -1,5 +1,6 @@
 """The bound estimator of Gandhi, Lu and Shi (2023)."""
 
+import copy
 import itertools
 from dataclasses import replace
 from functools import partial
@@ -7,7 +8,9 @@ from functools import partial
 import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask
+from bundlereg.data.groups import Groups
 from bundlereg.errors import (
+    BundleRegError,
     ConvergenceError,
     ConvergenceWarning,
     FormulaError,
@@ -21,9 +24,12 @@ from bundlereg.estimators import regression
 from bundlereg.estimators.assessment import Labels, first_stage
 from bundlereg.estimators.bounds.layout import Layout
 from bundlereg.estimators.bounds.setup import Setup
+from bundlereg.estimators.counts.shrinkage import expected_shares
+from bundlereg.estimators.draws import with_covariance
 from bundlereg.estimators.interface import Estimate, Estimator, Resampler
 from bundlereg.estimators.options import Options
 from bundlereg.estimators.regression import Regression
+from bundlereg.families.countable import CountableFamily
 from bundlereg.families.interface import Family, binding_warning
 from bundlereg.numerics.bounds import hypercubes
 from bundlereg.numerics.bounds.hypercubes import Cells
@@ -31,13 +37,29 @@ from bundlereg.numerics.bounds.search import BoundProblem, Solution
 from bundlereg.parallel import SERIAL
 from bundlereg.sample import Sample
 
+#: A bias of this many standard errors takes a 95% interval's coverage down to 91%.
+_TOLERATED_MOVE = 0.6
+
 
 class Bounds(Estimator):
-    """The family is laid over adjusted shares. `lower` and `upper` are the sales added to the recorded ones."""
+    """The family is laid over adjusted shares. `lower` and `upper` are the sales added to the recorded ones.
 
-    def __init__(self, sample: Sample, family: Family, r_max: int | None, lower: float, upper: float) -> None:
+    `tightest` is the least `upper` at which the bound holds.
+    """
+
+    def __init__(
+        self,
+        sample: Sample,
+        family: Family,
+        r_max: int | None,
+        lower: float,
+        upper: float,
+        tightest: float = 0.5,
+        shrink: bool = False,
+    ) -> None:
         super().__init__(sample, family)
         self.r_max, self.lower, self.upper = r_max, lower, upper
+        self.tightest, self.shrink = tightest, shrink
         self._known_cells: dict[tuple[str, ...], Cells] = {}
         if len(family.memberships) > 1:
             raise FormulaError(
@@ -55,7 +77,7 @@ class Bounds(Estimator):
                 IdentificationWarning,
             )
         setup, found = self._best(linear, options, None, None)
-        params, layout = setup.labels.series(setup.values(found)), setup.layout
+        params = setup.labels.series(setup.values(found))
         if not found.converged:
             notes.warn("The search over the random coefficients did not converge. Try `starts=10`.", ConvergenceWarning)
         at_zero = [
@@ -84,8 +106,6 @@ class Bounds(Estimator):
                 "No cell of products sells well: the bounds are far apart in all, and cannot pin down the parameters.",
                 IdentificationWarning,
             )
-        effects = found.params[len(layout.names) :] * layout.own_weight(found.params)
-        effects = np.split(effects, np.cumsum([effect.count for effect in self.sample.absorber.effects]))[:-1]
         endogenous = [name for name, flag in zip(linear.names, linear.endogenous) if flag]
         details = {
             "share_of_zeros": float(np.mean(self.sample.observed.recorded == 0)),
@@ -112,12 +132,42 @@ class Bounds(Estimator):
             options=options,
             notes=notes,
             details=details | {"objective": found.value},
-            effects=self.sample.absorber.normalised(effects),
+            effects=setup.effects(found),
             ranges=ranges,
+            shares=expected_shares(self.sample, self.family, params) if self.shrink else None,
         )
 
-    def resampler(self, estimate: Estimate) -> Resampler:
-        options = replace(estimate.options, start=dict(estimate.params), starts=1, workers=SERIAL)
+    def review_draws(self, estimate: Estimate) -> None:
+        """The upper bound is slackest where sales are least, and an estimate that leans on it is too flat."""
+        if self.upper == self.tightest or estimate.covariance is None:
+            return
+        tight, options = copy.copy(self), replace(estimate.options, start=dict(estimate.params), starts=1)
+        tight.upper, tight.shrink = self.tightest, False
+        try:
+            other = tight.estimate(options, Notes.quiet()).params
+        except BundleRegError:
+            return
+        design, errors = self.sample.design, np.sqrt(np.diag(estimate.covariance))
+        watched = design.regressors.involves_price
+        if not watched.any():
+            watched = np.array([len(np.unique(column[:2000])) > 2 for column in design.x.T], bool)
+        moves = (other - estimate.params).abs() / np.where(errors > 0, errors, np.nan)
+        moves = moves[moves.index.isin(np.array(design.names)[watched])]
+        if moves.max() > _TOLERATED_MOVE:
+            name, tighter = moves.idxmax(), f"`upper={self.tightest:g}`"
+            remedy = "`zeros='counts'` on `Logit` or `GNE`" if isinstance(self.family, CountableFamily) else tighter
+            estimate.notes.warn(
+                f"The estimate leans on the slack in the bounds: with {tighter}, the tightest that holds, {name} is "
+                f"{other[name]:.4g}, which is {moves[name]:.1f} standard errors away. Too few products sell well, so "
+                f"it is likely biased, and its interval may miss. Compare with {remedy}.",
+                IdentificationWarning,
+            )
+
+    def resampler(self, estimate: Estimate, clusters: Groups) -> Resampler:
+        search = regression.search_of(self.sample, self.family, estimate.options.fixed)
+        # The criterion is flat in a standard deviation at zero, so a draw would never leave it.
+        stuck = [name for name in search.start.index if search.floor[name] == 0 and estimate.params[name] == 0]
+        options = replace(estimate.options, start=dict(estimate.params.drop(stuck)), starts=1, workers=SERIAL)
         linear = self._linear_part(options, Notes.quiet())
         setup = self._setup(linear, options)
         start = None
@@ -130,11 +180,20 @@ class Bounds(Estimator):
             values = np.concatenate([estimate.params[list(setup.layout.names)], *(estimate.effects or [])])
             nests = estimate.params[list(self.family.names)].to_numpy()
             start = values / (1 - self.family.memberships[0] @ nests)
-        return setup.labels.resampler(partial(self._refit, setup, linear if options.constrained else None, start))
+        return setup.labels.resampler(
+            partial(self._refit, clusters, setup, linear if options.constrained else None, start)
+        )
+
+    def unconstrained(self, estimate: Estimate) -> Estimate:
+        options = replace(estimate.options, constrained=False, cov_type="bootstrap")
+        return (
+            with_covariance(self, self.estimate(options, Notes.quiet())) if estimate.options.constrained else estimate
+        )
 
     def _refit(
-        self, setup: Setup, linear: Regression | None, start: Floats | None, counts: Ints
-    ) -> tuple[Floats, Mask]:
+        self, clusters: Groups, setup: Setup, linear: Regression | None, start: Floats | None, drawn: Ints
+    ) -> tuple[Floats, Mask, list[Floats]]:
+        counts = drawn[clusters.codes]
         names = list(setup.labels.free)
         if linear is None:
             found = setup.solve(setup.first_theta(), counts, start, SERIAL)
@@ -144,9 +203,12 @@ class Bounds(Estimator):
             raise ConvergenceError("The search over the random coefficients did not converge on a resample.")
         # The coefficient of a dummy that is zero in every market drawn has not been estimated.
         seen = dict(zip(setup.layout.names, found.criterion.x.any(axis=1)))
-        return setup.labels.series(setup.values(found))[names].to_numpy(), np.array(
-            [seen.get(name, True) for name in names], bool
-        )
+        effects = [
+            np.where(of.sum(counts) > 0, values, np.nan)
+            for values, of in zip(setup.effects(found), self.sample.absorber.effects)
+        ]
+        identified = np.array([seen.get(name, True) for name in names], bool)
+        return setup.labels.series(setup.values(found))[names].to_numpy(), identified, effects
 
     def _cells(self, linear: Regression) -> Cells:
         """The cells of the exogenous regressors and instruments, without those that the regression dropped."""
@@ -195,7 +257,7 @@ class Bounds(Estimator):
             - layout.offset
             for added in (self.lower, self.upper)
         )
-        problem = BoundProblem(self._cells(linear), layout.x, lower, upper, effects, sample.table.markets.codes[used])
+        problem = BoundProblem(self._cells(linear), layout.x, lower, upper, effects)
         labels = Labels([*layout.names, *free], list(dict.fromkeys([*linear.shown, *self.family.names])), fixed)
         return Setup(sample, options, layout, problem, search, free, labels)
 

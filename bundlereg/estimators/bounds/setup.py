@@ -29,12 +29,13 @@ class Setup:
     labels: Labels
 
     def solve(self, theta: pd.Series, counts: Ints | None, start: Floats | None, workers: Workers) -> Solution:
-        sample, search, markets = self.sample, self.search, self.sample.markets
-        times = None
+        """`counts` says how often each row of the regression is drawn."""
+        sample, search, markets, times = self.sample, self.search, self.sample.markets, self.sample.absorber.weights
         if counts is not None:
-            times = np.zeros(sample.table.markets.groups.count)
-            times[markets] = counts
-            markets = markets[counts > 0]
+            times, markets = (
+                sample.absorber.weighted(1.0 * counts).weights,
+                markets[sample.rows_by_market.any(counts > 0)],
+            )
         if search.start.empty:
             return self.problem.solve(times, start)
         outcome, guess = search.outcome(theta, self.free, markets, workers)
@@ -54,6 +55,13 @@ class Setup:
     def values(self, found: Solution) -> Floats:
         """The free parameters on the usual scale."""
         return np.append(found.params[: len(self.layout.names)] * self.layout.own_weight(found.params), found.theta)
+
+    def effects(self, found: Solution) -> list[Floats]:
+        absorber, values = (
+            self.sample.absorber,
+            found.params[len(self.layout.names) :] * self.layout.own_weight(found.params),
+        )
+        return absorber.normalised(np.split(values, np.cumsum([effect.count for effect in absorber.effects]))[:-1])
 
     def first_theta(self) -> pd.Series:
         given = self.options.start | self.options.fixed

@@ -1,18 +1,22 @@
 """GMM on count moments, which keeps the rows that sold nothing."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from bundlereg.arrays import Floats, Ints, Mask
+from bundlereg.data.groups import Groups
 from bundlereg.errors import ConvergenceError, ConvergenceWarning, DataError, IdentificationWarning, Notes, counted
 from bundlereg.estimators.assessment import Labels, assess, report_least_squares
 from bundlereg.estimators.counts.setup import Setup
 from bundlereg.estimators.counts.shrinkage import expected_shares
-from bundlereg.estimators.interface import Estimate, Estimator, Resampler
+from bundlereg.estimators.interface import Estimate, Estimator, Linearisation, Resampler
 from bundlereg.estimators.options import Options
 from bundlereg.families.countable import CountableFamily
+from bundlereg.numerics.absorb import Absorber
 from bundlereg.numerics.counts import Problem
 from bundlereg.numerics.covariance import influence
 from bundlereg.numerics.iv import Moments
@@ -29,7 +33,7 @@ class Counts(Estimator):
             raise DataError("Counts differ in their variance, so `zeros='counts'` needs robust or clustered errors.")
         form = self.family.count_form()
         setup = Setup.of(self.sample, self.family, form, options, notes)
-        linear, problem, shown = setup.linear, setup.problem(form, options.errors), setup.reported
+        linear, problem = setup.linear, setup.problem(form, options.errors)
         report_least_squares(self.sample.design, [name for name in self.family.names if name in linear.names], notes)
         solved = problem.fit(setup.start(problem, options.start), options.steps)
         if not problem.settled:
@@ -49,10 +53,7 @@ class Counts(Estimator):
             )
         if idle := np.count_nonzero(problem.weights == 0):
             notes.add(f"{counted(idle, 'row')} have an effect under which nothing ever sold, and so carry no weight.")
-        moments, endogenous = problem.linearised(solved.params), np.zeros(len(shown), bool)
-        endogenous[shown] = linear.endogenous
-        names = iter(linear.names)
-        free = [next(names) if flag else f"offset {k}" for k, flag in enumerate(shown)]
+        moments, (free, endogenous) = problem.linearised(solved.params), setup.parameters()
         found = assess(
             _net_of_exogenous(moments, endogenous),
             problem.residuals(solved.params),
@@ -60,32 +61,36 @@ class Counts(Estimator):
             Labels(free, linear.shown, options.fixed),
             endogenous,
             linear.instruments,
-            self.sample.absorber,
+            self.sample,
             options,
             "count moments",
             notes,
             influence(moments.slopes, solved.root),
         )
+        shares = expected_shares(self.sample, self.family, found.params)
         return replace(
             found,
             converged=found.converged and problem.settled,
             method=found.method if options.steps == 1 else f"{found.method} on count moments",
             details={"share_of_zeros": float(np.mean(~problem.sold)), "rounds": problem.rounds},
-            shares=expected_shares(self.sample, self.family, found.params),
+            shares=shares,
+            effects=self._filled(
+                _effects(problem, solved.params, self.sample.absorber.effects, slice(None)), found.params, shares
+            ),
         )
 
-    def resampler(self, estimate: Estimate) -> Resampler:
+    def resampler(self, estimate: Estimate, clusters: Groups) -> Resampler:
         options, form = replace(estimate.options, start=dict(estimate.params)), self.family.count_form()
         setup = Setup.of(self.sample, self.family, form, options, Notes.quiet())
         whole = setup.problem(form, options.errors)
         start = setup.start(whole, options.start)
         labels = Labels(setup.linear.names, setup.linear.shown, options.fixed)
-        return labels.resampler(partial(self._refit, setup, options, start, whole.linearised(start).slopes))
+        return labels.resampler(partial(self._refit, setup, options, clusters, start, whole.linearised(start).slopes))
 
     def _refit(
-        self, setup: Setup, options: Options, start: Floats, slopes: Floats, counts: Ints
-    ) -> tuple[Floats, Mask]:
-        rows, copy = self.sample.rows_by_market.repeat(counts)
+        self, setup: Setup, options: Options, clusters: Groups, start: Floats, slopes: Floats, counts: Ints
+    ) -> tuple[Floats, Mask, list[Floats]]:
+        rows, copy = clusters.repeat(counts)
         problem, shown = setup.problem(self.family.count_form(), options.errors.take(rows, copy), rows), setup.reported
         essential = np.zeros(len(shown), bool)
         essential[shown] = setup.linear.essential
@@ -95,7 +100,32 @@ class Counts(Estimator):
         if not (problem.settled and solved.settled):
             raise ConvergenceError("The count moments were not solved on a resample.")
         params[solvable] = solved.params
-        return params[shown], identified[shown]
+        return params[shown], identified[shown], _effects(problem, solved.params, self.sample.absorber.effects, rows)
+
+    def linearisation(self, estimate: Estimate) -> Linearisation:
+        options, form = replace(estimate.options, start=dict(estimate.params)), self.family.count_form()
+        setup = Setup.of(self.sample, self.family, form, options, Notes.quiet())
+        problem, (names, endogenous) = setup.problem(form, options.errors), setup.parameters()
+        centre = problem.fit(setup.start(problem, options.start), options.steps).params
+        return Linearisation(names, centre, endogenous, problem.linearised)
+
+    def _filled(self, effects: list[Floats], params: pd.Series, shares: Floats) -> list[Floats]:
+        """The effects, with that of a level which never sold taken from its expected shares."""
+        if not any(np.isnan(values).any() for values in effects):
+            return effects
+        design, groups = self.sample.design, self.sample.absorber.effects
+        rest = (
+            self.family.over(shares).mean_utility(params)
+            - design.x @ params.reindex(design.names, fill_value=0.0).to_numpy()
+        )
+        rest = rest[design.used] - sum(np.nan_to_num(values)[of.codes] for values, of in zip(effects, groups))
+        return [np.where(np.isnan(values), of.sum(rest) / of.sizes, values) for values, of in zip(effects, groups)]
+
+
+def _effects(problem: Problem, params: Floats, effects: Sequence[Groups], rows: Ints | slice) -> list[Floats]:
+    """The coefficients of the `effects` from a problem on some of their `rows`; NaN for a level without weight."""
+    absorber = Absorber([Groups(effect.codes[rows], effect.count) for effect in effects], problem.weights)
+    return absorber.coefficients(problem.at(params).effects)
 
 
 def _without(problem: Problem, lost: Mask) -> Problem:

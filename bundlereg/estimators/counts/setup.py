@@ -84,6 +84,12 @@ class Setup:
         """The problem's parameters that are not offsets."""
         return np.repeat([True, False, True], [self.x.shape[1], self.offsets.shape[1], self.free.sum()])
 
+    def parameters(self) -> tuple[tuple[str, ...], Mask]:
+        """The names of the problem's parameters, and which are endogenous."""
+        names, endogenous = iter(self.linear.names), np.zeros(len(self.reported), bool)
+        endogenous[self.reported] = self.linear.endogenous
+        return tuple(next(names) if flag else f"offset {k}" for k, flag in enumerate(self.reported)), endogenous
+
     def problem(self, form: CountForm, errors: Errors, rows: Ints | None = None) -> Problem:
         """The problem on all rows of the regression, or on the `rows` of a resample."""
         sample, chosen = self.sample, slice(None) if rows is None else rows
@@ -92,7 +98,9 @@ class Setup:
             np.flatnonzero(sample.design.used)[chosen],
         )
         sold = sample.share[place] > 0
-        weights = self.weights[chosen] * _in_selling_levels(absorber, sold)
+        weights = absorber.weighted(self.weights[chosen] * _in_selling_levels(absorber, sold)).weights
+        assert weights is not None
+        absorber = Absorber(absorber.effects)
         z = np.sqrt(weights)[:, None] * absorber.weighted(weights).remove(np.array(self.z[chosen], order="F"))
         triangle = factor.triangular(z)
         kept = factor.independent(triangle, range(z.shape[1]), np.sqrt(weights @ self.z[chosen] ** 2))

@@ -81,7 +81,7 @@ def cross_validate(sample: Sample, family: FlexibleFamily) -> pd.Series:
     data = np.column_stack(
         [
             linear.moments.x[:, linear.endogenous],
-            absorber.remove(np.asfortranarray(terms[design.used])),
+            absorber.scale(absorber.remove(np.asfortranarray(terms[design.used]))),
             linear.moments.y,
         ]
     )

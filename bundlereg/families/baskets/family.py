@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from bundlereg.arrays import Floats, Ints, typical
+from bundlereg.arrays import Floats, Ints, named, typical
 from bundlereg.data import basket_table
 from bundlereg.data.groups import Groups
 from bundlereg.data.table import Table
@@ -90,7 +90,7 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
         return self._outside
 
     def own_weight(self, params: pd.Series) -> Floats:
-        return params[list(self._lambdas)].to_numpy()[self._parameter(self.table)]
+        return named(params, self._lambdas)[self._parameter(self.table)]
 
     def constraints(self) -> Constraints:
         each = np.eye(len(self._lambdas))
@@ -138,7 +138,7 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
                 f"{table.which_markets(new)}. Use the labels of the fitted markets, or `PONL.simulate` with a "
                 f"list of baskets."
             )
-        require_positive(params[list(self._lambdas)].to_numpy(), self._lambdas)
+        require_positive(named(params, self._lambdas), self._lambdas)
         shelf = assortment.shelve(self.assortment, self.table, scene, origin, pricing)
         synergy = np.append(self._net_synergy(params), 0)[shelf.source]
         first = table.audiences.groups.first
@@ -256,14 +256,14 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
             )
 
     def _tastes(self, params: pd.Series) -> tuple[Floats, Floats]:
-        variance = np.maximum(params[list(self._variances)].to_numpy(), 0)
+        variance = np.maximum(named(params, self._variances), 0)
         points, chances = integration.nodes("hermite", int((variance > 0).sum()), NODES, 0)
         tastes = np.zeros((len(points), len(variance)))
         tastes[:, variance > 0] = points
         return tastes * np.sqrt(variance), chances
 
     def _basket_utilities(self, params: pd.Series) -> Floats:
-        nesting, variance = (params[list(names)].to_numpy() for names in (self._lambdas, self._variances))
+        nesting, variance = (named(params, names) for names in (self._lambdas, self._variances))
         require_positive(nesting, self._lambdas)
         key, solved = np.append(nesting, variance).tobytes(), self._solved
         if solved is None or solved[0] != key:
@@ -291,7 +291,7 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
             shelf.portion,
             scene.utility[row],
             scene.characteristics(self._random, self.table)[row],
-            params[list(self._lambdas)].to_numpy()[self._parameter(table)[row]],
+            named(params, self._lambdas)[self._parameter(table)[row]],
             synergy,
             shelf.surcharge,
             np.zeros(len(synergy), bool),

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from bundlereg.arrays import Floats, Ints
+from bundlereg.arrays import Floats, Ints, named
 from bundlereg.data import shares
 from bundlereg.data.groups import Groups
 from bundlereg.data.table import Table
@@ -64,7 +64,7 @@ class BundleFamily(Family[BundleSystem]):
 
     def mean_utility(self, params: pd.Series) -> Floats:
         inversion = self.inversion
-        values = params[[*self.names, *self.tastes.medians]].to_numpy()
+        values = named(params, [*self.names, *self.tastes.medians])
         delta = inversion.solve(values, inversion.first_guess(), inversion.stacks(), np.zeros(0, np.intp))[0]
         if (failed := self.table.markets.groups.any(np.isnan(delta))).any():
             raise ConvergenceError(f"No mean utilities reproduce the shares in {self.table.which_markets(failed)}.")
@@ -79,7 +79,7 @@ class BundleFamily(Family[BundleSystem]):
             self.tastes.consumers(scene.table),
             self.tastes.theta(params),
             bundles,
-            features @ params[list(self.synergy_names)].to_numpy(),
+            features @ named(params, self.synergy_names),
         )
         # Prices are linear already, so only one kind of `pricing` changes anything.
         return (
@@ -117,7 +117,7 @@ class BundleFamily(Family[BundleSystem]):
 
     def synergies(self, params: pd.Series, delta: Floats) -> tuple[Any, dict[str, Floats]]:
         """The sparse counts of the bundles, and their synergy."""
-        return self.bundles.counts, {"synergy": self.features @ params[list(self.synergy_names)].to_numpy()}
+        return self.bundles.counts, {"synergy": self.features @ named(params, self.synergy_names)}
 
     def review(self, params: pd.Series, notes: Notes) -> None:
         if negative := [name for k in self.tastes.spreads if params[name := self.tastes.names[k]] < 0]:

@@ -26,6 +26,7 @@ class BundleSearch(Search):
         scale = np.append(1 / reach, tastes.scale)
         spread = np.isin(np.arange(len(scale)), tastes.spreads + len(synergies))
         medians = np.array([logit.get(name) or 1.0 for name in tastes.medians])
+        self.even = tuple(tastes.names[k] for k, linked in tastes.same_node.items() if len(linked) == 1)
         self.start = pd.Series(np.append(0.5 * scale * spread, medians), names)
         self.scale = pd.Series(np.append(scale, np.abs(medians)), names)
         self.floor = pd.Series(np.append(np.where(spread, 0, -np.inf), np.full(len(medians), -np.inf)), names)

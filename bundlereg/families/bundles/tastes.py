@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bundlereg.arrays import Floats, Ints
+from bundlereg.arrays import Floats, Ints, named
 from bundlereg.data.columns import Columns, as_frame
 from bundlereg.data.table import Table
 from bundlereg.demand import integration as rules
@@ -60,7 +60,7 @@ class TasteModel:
     markets: pd.Index | None
 
     def theta(self, params: pd.Series) -> Floats:
-        return params[[*self.names, *self.medians]].to_numpy()
+        return named(params, [*self.names, *self.medians])
 
     def consumers(self, table: Table) -> Tastes:
         """The consumers of a table's markets."""
@@ -96,7 +96,7 @@ def read(given: TasteArguments, observed: Observed) -> TasteModel:
         people, table, traits, nodes, (integration, draws, require_seed(given.seed)), notes
     )
 
-    def named(text: Any, argument: str) -> list[str]:
+    def terms_in(text: Any, argument: str) -> list[str]:
         return [random_terms.name_of(term) for term in random_terms.terms_of(text, argument, table.columns, notes)]
 
     # Each parameter's (characteristic, trait) pairs. The drawn terms come first, so their columns number the nodes too.
@@ -105,10 +105,10 @@ def read(given: TasteArguments, observed: Observed) -> TasteModel:
     for place, (term, k) in enumerate(plain if correlated else []):
         entries |= {f"sigma[{term}, {other}]": [(k, node)] for other, node in plain[:place]}
     for key, of in shifts.items():
-        for k in (k for term in named(key, "demographics") for k in columns.terms[term]):
+        for k in (k for term in terms_in(key, "demographics") for k in columns.terms[term]):
             entries |= {f"pi[{columns.recipe.names[k]}:{name}]": [(k, nodes + list(traits).index(name))] for name in of}
 
-    medians, median = named(given.lognormal, "lognormal"), np.full(len(columns.recipe.names), -1)
+    medians, median = terms_in(given.lognormal, "lognormal"), np.full(len(columns.recipe.names), -1)
     for place, term in enumerate(medians):
         if len(columns.terms.get(term, ())) != 1:
             raise FormulaError(

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bundlereg.arrays import Floats, Ints, Mask
+from bundlereg.arrays import Floats, Ints, Mask, named
 from bundlereg.data.table import Table
 from bundlereg.demand.flexible.proximity import Proximity, bernstein
 from bundlereg.demand.flexible.system import FlexibleSystem
@@ -42,7 +42,7 @@ class FlexibleFamily(ClosedFamily[FlexibleSystem]):
 
     def demand(self, params: pd.Series, scene: Scene, pricing: Pricing | None = None) -> FlexibleSystem:
         proximity = self.proximity if scene.table is self.table else self._lay(scene.table)
-        gamma = params[list(self.names)].to_numpy()
+        gamma = named(params, self.names)
         return FlexibleSystem(scene.products(pricing), scene.utility, proximity, gamma, self.guess(scene))
 
     def require_well_defined(self, params: pd.Series, system: FlexibleSystem, markets: Ints) -> None:
@@ -107,7 +107,7 @@ class FlexibleFamily(ClosedFamily[FlexibleSystem]):
     def review(self, params: pd.Series, notes: Notes) -> None:
         constraints = self.constraints()
         signs, sums = np.split(
-            constraints.matrix @ params[list(self.names)].to_numpy(), [len(constraints.bound) - len(self.table)]
+            constraints.matrix @ named(params, self.names), [len(constraints.bound) - len(self.table)]
         )
         broken = ["R2 (no negative gamma)"] * bool((signs > 1e-9).any())
         broken += [f"R3 (mu summing to less than one) for {counted((sums >= 1).sum(), 'row')}"] * bool(

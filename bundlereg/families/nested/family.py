@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bundlereg.arrays import Floats, Ints
+from bundlereg.arrays import Floats, Ints, named
 from bundlereg.data.table import Table
 from bundlereg.demand.nested.system import EntropySystem
 from bundlereg.errors import FormulaError, InvalidModelError, InvalidModelWarning, Notes, listing
@@ -61,7 +61,7 @@ class NestedFamily(ClosedFamily[EntropySystem], CountableFamily[EntropySystem]):
 
     def demand(self, params: pd.Series, scene: Scene, pricing: Pricing | None = None) -> EntropySystem:
         nests = self.nests if scene.table is self.table else terms.lay(self.nesting.terms, scene.table)
-        mu = self.nesting.to_mu @ params[list(self.names)].to_numpy()
+        mu = self.nesting.to_mu @ named(params, self.names)
         return EntropySystem(scene.products(pricing), scene.utility, nests, mu, self.guess(scene))
 
     def require_well_defined(self, params: pd.Series, system: EntropySystem, markets: Ints) -> None:
@@ -80,7 +80,7 @@ class NestedFamily(ClosedFamily[EntropySystem], CountableFamily[EntropySystem]):
         return self.nests.share_terms(self.share) @ self.nesting.to_mu
 
     def own_weight(self, params: pd.Series) -> Floats:
-        return 1 - self.nests.counts @ self.nesting.to_mu @ params[list(self.names)].to_numpy()
+        return 1 - self.nests.counts @ self.nesting.to_mu @ named(params, self.names)
 
     def count_form(self) -> CountForm:
         sold, to_mu = self.share > 0, self.nesting.to_mu
@@ -104,7 +104,7 @@ class NestedFamily(ClosedFamily[EntropySystem], CountableFamily[EntropySystem]):
             return
         strict = self.constraints()
         exact = Constraints(strict.matrix, np.ceil(strict.bound))
-        excess = -exact.slack(params[list(self.names)].to_numpy())
+        excess = -exact.slack(named(params, self.names))
         if (broken := np.where(exact.bound, excess >= 0, excess > 1e-10)).any():
             needs = (text.replace("<=", "<") for text in exact.in_words(broken, self.names))
             notes.warn(

@@ -72,8 +72,10 @@ class Criterion:
     def newton(self, params: Floats) -> Floats:
         fitted = self.fitted(params)
         excess = self.excess(fitted)
-        value = self._value(params, excess)
+        value, negligible = self._value(params, excess), 1e-24 * (self.weight @ self.count**2)
         for _ in range(_MOST_STEPS):
+            if value <= negligible:
+                return params
             violated = excess != 0
             step = replace(self, weight=self.weight * violated).step(params, excess)
             move, length = self.fitted(step), 1.0

@@ -1,4 +1,4 @@
-"""The bound estimator: cell totals for given market weights, and the search over the non-linear parameters."""
+"""The bound estimator: cell totals for given weights of the rows, and the search over the non-linear parameters."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -43,33 +43,30 @@ class BoundProblem:
     lower: Floats
     upper: Floats
     effects: Sequence[Groups]
-    markets: Ints
 
     @cached_property
     def _arranged(self) -> tuple[Ints, list[Floats], list[Ints], int]:
-        """What all draws share: each row's market, the columns to add up, the cells' levels, and the parameter
-        count.
-        """
+        """What all draws share: the order of the rows, the columns to add up, the cells' levels and the size."""
         cells, starts = self.cells, np.cumsum([self.x.shape[1], *(effect.count for effect in self.effects)])
         levels = [effect.codes[cells.row] + start for effect, start in zip(self.effects, starts)]
         return (
-            cells.arranged(self.markets),
+            cells.arranged(np.arange(len(self.x))),
             list(map(cells.arranged, [self.lower, self.upper, *self.x.T])),
             levels,
             int(starts[-1]),
         )
 
     def criterion(self, times: Floats | None = None) -> Criterion:
-        """The criterion when each market counts so many `times`."""
-        markets, columns, levels, size = self._arranged
-        copies = np.ones(len(markets)) if times is None else times.take(markets)
+        """The criterion when each row counts so many `times`."""
+        order, columns, levels, size = self._arranged
+        copies = np.ones(len(order)) if times is None else times.take(order)
         count, (lower, upper, *x) = self.cells.sum(copies), (self.cells.sum(column * copies) for column in columns)
         return Criterion(
             np.array(x).reshape(len(x), len(count)),
             lower,
             upper,
             count,
-            self.cells.weight / len(markets) ** 2,
+            self.cells.weight / len(order) ** 2,
             levels,
             size,
         )
@@ -91,7 +88,7 @@ class BoundProblem:
     ) -> Solution:
         """Levenberg-Marquardt on the profiled criterion: each round solves exactly with the outcome linearised."""
         base, linear = self.criterion(times), self.x.shape[1]
-        copies = 1 if times is None else times[self.markets]
+        copies = 1 if times is None else times
 
         def at(point: Floats, near: Floats, start: Floats | None) -> tuple[Solution, Floats, Floats] | None:
             values, slopes = outcome(point, near)

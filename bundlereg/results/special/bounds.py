@@ -4,10 +4,11 @@ import pandas as pd
 
 from bundlereg.errors import DataError
 from bundlereg.results.results import Results
+from bundlereg.results.special.bundles import BundleResults
 
 
 class BoundResults(Results):
-    """Elasticities, costs and counterfactuals use the shares s + 1 / (size * products), which are never zero.
+    """Elasticities, costs and counterfactuals use the shares s + 1 / (size * products), or shrunken ones.
 
     `fixed_effects` are the estimator's own. That of a product which rarely sells is only one end of a wide range.
     """
@@ -21,3 +22,7 @@ class BoundResults(Results):
         if self._estimate.ranges is None:
             raise DataError("The identified set is not computed for bootstrap draws. Ask the original result for it.")
         return self._estimate.ranges.assign(estimate=self.params)[["lower", "upper", "estimate"]]
+
+
+class BundleBoundResults(BoundResults, BundleResults):
+    """The bound estimator's results, with the bundles' own figures."""

@@ -1,18 +1,16 @@
 """Results of the flexible inverse logit: its mapping, and intervals that hold where constraints bind."""
 
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
-from bundlereg.arrays import Floats
-from bundlereg.errors import DataError, InvalidModelWarning, require_choice, unknown
-from bundlereg.estimators.assessment import WEAK
+from bundlereg.errors import DataError, InvalidModelWarning, unknown
 from bundlereg.estimators.fit import Fit
+from bundlereg.estimators.reliability import WEAK
 from bundlereg.families.flexible.family import FlexibleFamily
-from bundlereg.results.inference import Described, Inference, require_level
+from bundlereg.results.inference import Described
 from bundlereg.results.results import Results
 from bundlereg.results.summary import Summary, number
 
@@ -29,20 +27,6 @@ class MappingResults(Results):
     def _family(self) -> FlexibleFamily:
         return cast(FlexibleFamily, self.internals.family)
 
-    def conf_int(self, alpha: float = 0.05, kind: str = "normal") -> pd.DataFrame:
-        """As for any result, and `kind="boundary"` for intervals that stay valid where constraints bind.
-
-        The unconstrained estimate is normal wherever the truth lies. The boundary interval spans its interval and
-        the constrained estimate's, less the values that the constraints rule out. The unconstrained
-        interval alone covers too rarely when the instruments are weak.
-        """
-        require_choice("kind", kind, ["normal", "percentile", "boundary"])
-        if kind != "boundary":
-            return super().conf_int(alpha, kind)
-        names = self.params.index
-        floor = np.where(names.isin(self._family.names) & (len(self._family.columns) == 1), 0, -np.inf)
-        return pd.DataFrame(np.column_stack(self._ends(np.eye(len(names)), floor, alpha)), names)
-
     def mapping(self, column: str | None = None, *, alpha: float = 0.05, points: int = 51) -> pd.DataFrame:
         """The nesting parameter `mu` by proximity in one column, with a pointwise boundary interval.
 
@@ -54,7 +38,7 @@ class MappingResults(Results):
         grid = pd.Index(np.linspace(0, 1, points), name="proximity")
         basis = pd.DataFrame(self._family.basis_at(column, grid.to_numpy()), grid, self._family.names)
         weights = basis.reindex(columns=self.params.index, fill_value=0.0).to_numpy()
-        lower, upper = self._ends(weights, np.zeros(points), alpha)
+        lower, upper = self._boundary_ends(weights, np.zeros(points), alpha)
         return pd.DataFrame({"mu": weights @ self.params.to_numpy(), "lower": lower, "upper": upper}, grid)
 
     def plot_mapping(self, column: str | None = None, *, alpha: float = 0.05, ax: Any = None) -> Any:
@@ -92,25 +76,3 @@ class MappingResults(Results):
                     "Take the fit as an approximation, whose error is in none of the intervals.",
                     InvalidModelWarning,
                 )
-
-    @cached_property
-    def _unconstrained(self) -> Inference:
-        return Inference(
-            self.model, replace(self.internals, estimate=self.internals.estimator.unconstrained(self._estimate))
-        )
-
-    def _ends(self, weights: Floats, floor: Floats, alpha: float) -> tuple[Floats, Floats]:
-        """Boundary intervals for linear combinations of the parameters, each known to be at least its `floor`."""
-        require_level(alpha)
-        (low, high), (own_low, own_high) = (_normal_ends(fit, weights, alpha) for fit in (self._unconstrained, self))
-        estimate = weights @ self.params.to_numpy()
-        floor = floor if self._estimate.options.constrained else -np.inf
-        # With `cov_type=None` the fit's own ends are missing, and the estimate stands in for them.
-        low, high = np.minimum(low, np.fmin(own_low, estimate)), np.maximum(high, np.fmax(own_high, estimate))
-        return np.maximum(low, np.minimum(floor, estimate)), high
-
-
-def _normal_ends(fit: Inference, weights: Floats, alpha: float) -> tuple[Floats, Floats]:
-    centre, variance = weights @ fit.params.to_numpy(), np.einsum("ij,jk,ik->i", weights, fit.cov_params(), weights)
-    half = fit.critical_value(alpha) * np.sqrt(np.maximum(variance, 0))
-    return centre - half, centre + half

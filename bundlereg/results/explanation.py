@@ -1,0 +1,126 @@
+"""Absorbed effects explained by the characteristics that they swallowed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bundlereg.arrays import Floats
+from bundlereg.errors import DataError, IdentificationWarning, Notes, listing, require_choice, require_memory
+from bundlereg.estimators.fit import Fit
+from bundlereg.families.drawn import Drawn
+from bundlereg.formula import matrix
+from bundlereg.formula.r_syntax import from_r
+from bundlereg.formula.terms import parse, without_intercept
+from bundlereg.numerics import bootstrap
+from bundlereg.numerics.absorb import Absorber
+from bundlereg.numerics.diagnostics import ChiSquareTest
+from bundlereg.numerics.factor import inverse_root, require_independent
+from bundlereg.parallel import SERIAL
+from bundlereg.policy.economy import Economy
+from bundlereg.results.inference import require_level
+from bundlereg.results.summary import Summary, Tabulated, number
+
+
+@dataclass(frozen=True, repr=False)
+class Explanation(Tabulated):
+    """The `params` and `bse` of the characteristics, and the `test` that they explain all of the `effect`."""
+
+    effect: str
+    params: pd.Series
+    bse: pd.Series
+    test: ChiSquareTest
+    notes: Notes
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Normal intervals of level 1 - `alpha`, in columns 0 and 1."""
+        from scipy.special import ndtri
+
+        require_level(alpha)
+        half = ndtri(1 - alpha / 2) * self.bse
+        return pd.DataFrame({0: self.params - half, 1: self.params + half})
+
+    def summary(self) -> Summary:
+        table = pd.DataFrame({"coef": self.params.map(number), "std err": self.bse.map(lambda value: number(value, 4))})
+        facts = self.notes.state() | {"Effect": self.effect, "Fit of the effects": str(self.test)}
+        return Summary("Absorbed effects, by minimum distance", facts, [table], self.notes)
+
+
+def explain(fit: Fit, economy: Economy, formula: str, spread: bool) -> Explanation:
+    """See `Results.explain_effects`."""
+    from scipy import optimize, special
+
+    require_choice("spread", spread, [True, False])
+    sample, notes = fit.sample, Notes()
+    if not sample.absorber or not isinstance(formula, str):
+        raise DataError(
+            "`explain_effects` takes terms as text, such as 'sugar + mushy', and needs a fit with `absorb=`."
+        )
+    columns, several = sample.table.columns.take(np.flatnonzero(sample.design.used)), len(sample.absorber.effects) > 1
+    terms = parse(from_r(formula, columns.names, notes))
+    recipe, x = matrix.build(
+        (*parse("1"), *without_intercept(terms)) if several else terms, columns, sample.observed.context
+    )
+    constant = [
+        k for k, of in enumerate(sample.absorber.effects) if np.allclose(x, x[of.first][of.codes], rtol=1e-9, atol=0)
+    ]
+    if not constant:
+        raise DataError(
+            f"`{formula}` is missing or varies within the levels of each absorbed effect "
+            f"({listing(sample.design.effects)}). A term that varies belongs in the model's formula."
+        )
+    k = constant[0]
+    x, values, variance = x[sample.absorber.effects[k].first], economy.effects[k], _covariance(fit, economy, k)
+    require_independent(x, recipe.names, "over the levels of the effect. Remove it.")
+    if several:
+        # Beside other effects, only the differences between levels are identified.
+        contrasts = np.linalg.qr(x[:, :1], mode="complete")[0][:, 1:].T
+        x, values, variance = contrasts @ x[:, 1:], contrasts @ values, contrasts @ variance @ contrasts.T
+
+    def solved(extra: float) -> tuple[Floats, Floats, float]:
+        root = inverse_root(variance + extra * np.eye(len(variance)))
+        if len(root) < len(variance):
+            raise DataError(
+                "There are too few clusters to estimate the covariance of so many effects. Cluster more finely."
+            )
+        inverse = np.linalg.pinv(root @ x)
+        params = inverse @ root @ values
+        return params, np.linalg.norm(inverse, axis=1), float(np.sum((root @ (values - x @ params)) ** 2))
+
+    (params, errors, distance), df = solved(0), len(values) - x.shape[1]
+    test = ChiSquareTest("Minimum distance", distance, df, float(special.chdtrc(df, distance)) if df else np.nan)
+    if spread and distance > df > 0:
+        # Paule and Mandel's variance: the one at which the distance equals its degrees of freedom.
+        params, errors, _ = solved(optimize.brentq(lambda extra: solved(extra)[2] - df, 0, 10 * values @ values))
+    elif test.pvalue < 0.01:
+        notes.warn(
+            "The characteristics leave much of the effects unexplained, and these errors count only the effects' "
+            "sampling error, so they are too small. Pass `spread=True`.",
+            IdentificationWarning,
+        )
+    names = list(recipe.names[several:])
+    return Explanation(list(sample.design.effects)[k], pd.Series(params, names), pd.Series(errors, names), test, notes)
+
+
+def _covariance(fit: Fit, economy: Economy, k: int) -> Floats:
+    """That of the k-th effect's estimates, as if they were dummies' coefficients."""
+    sample, estimate, effect = fit.sample, fit.estimate, fit.sample.absorber.effects[k]
+    if estimate.bread is None or estimate.effects is not None or estimate.draws is not None:
+        draw, options = fit.draws("resample", Notes()), estimate.options
+        reps = max(options.reps, 10 * effect.count)
+        draws = bootstrap.run(lambda generator: economy.at(draw(generator)).effects[k], reps, options.seed, SERIAL)
+        return np.nan_to_num(bootstrap.spread(np.array(draws.values)))
+    require_memory(3 * sample.design.nobs * effect.count, f"The covariance of {effect.count:,} effects", "Use fewer.")
+    absorber, form = sample.absorber, fit.estimator.linearisation(estimate)
+    others = Absorber([of for of in absorber.effects if of is not effect], absorber.weights)
+    dummies = absorber.scale(others.remove(np.asfortranarray(np.eye(effect.count)[effect.codes])))
+    influence = dummies @ np.linalg.pinv(dummies.T @ dummies, rcond=1e-10, hermitian=True)
+    moves = np.zeros((len(form.names), effect.count))
+    for place, name in enumerate(form.names):
+        step = 1e-6 * (abs(estimate.params[name]) or 1) * (estimate.params.index == name)
+        moves[place] = (economy.at(Drawn(estimate.params + step)).effects[k] - economy.effects[k]) / step.sum()
+    influence += form.at(form.centre).basis @ (estimate.bread.T @ moves)
+    errors = estimate.options.errors
+    if errors.kind == "nonrobust":
+        return influence.T @ influence * np.sum(absorber.scale(economy.xi) ** 2) / estimate.df_resid
+    return errors.variance(influence, absorber.scale(economy.xi), estimate.df_resid)
