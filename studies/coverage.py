@@ -1,0 +1,116 @@
+"""How often 95% intervals cover the price coefficient and a merger's price effect, for every model and design.
+
+Run `python -m studies.coverage [--samples N] [--jobs N] [--keep FOLDER] [--only TEXT]`. With `--keep`, each finished
+cell is stored there, and a later run goes on from those.
+"""
+
+import argparse
+import contextlib
+import warnings
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import joblib
+import numpy as np
+import pandas as pd
+
+import bundlereg as br
+from bundlereg.errors import Notes
+from bundlereg.parallel import SERIAL
+from bundlereg.policy import change
+from bundlereg.policy.economy import Economy
+from bundlereg.policy.intervals import Replay
+from bundlereg.policy.outcome import play
+from studies.coverage_designs import DESIGNS, Design
+
+MERGER, EFFECT = {"merge": [0, 1], "markets": [0]}, ("price", "merging firms")
+CHANGES = ("data", "firm", "efficiency", "cost", "tax", "tax_rate", "price", "remove", "pricing", "only")
+#: With 39 draws a 95% interval runs from the least to the greatest, so it covers as soon as one has fallen on each side
+#: of the truth. Only the first samples, which give the lengths, take all 39.
+REPS, MEASURED = 39, 10
+
+
+def straddles(res: br.Results, effect: float) -> bool:
+    """Whether `counterfactual(reps=REPS)` would cover the effect, from as few of its draws as show that."""
+    fit, estimate = res.internals, res.internals.estimate
+    economy = Economy(fit.sample, fit.family, estimate.params, estimate.delta, estimate.effects)
+    policy = change.read(fit.sample, fit.family, **dict.fromkeys(CHANGES) | MERGER | {"conduct": 0})
+    replay = Replay(economy, policy, play(economy, policy, SERIAL, Notes.quiet()), [EFFECT])
+    draw, sides = fit.draws(fit.valid_draws, Notes.quiet()), set()
+    generators = [partial(np.random.default_rng, seed) for seed in np.random.SeedSequence(0).spawn(REPS)]
+    if fit.valid_draws == "parametric":
+        # The draws with the steepest and the flattest demand are the likeliest to fall on the two sides.
+        generators.sort(key=lambda new: draw(new()).params["price"])
+        generators = [generators[(k // 2) if k % 2 else -1 - k // 2] for k in range(REPS)]
+    for new in generators:
+        with contextlib.suppress(br.BundleRegError, np.linalg.LinAlgError):
+            if not np.isnan(percent := replay.headline(replay.outcome(draw(new())))["percent"][0]):
+                sides.add(percent > effect)
+        if len(sides) == 2:
+            return True
+    return False
+
+
+def intervals(res: br.Results, effect: float, kind: str, measure: bool) -> dict[str, float]:
+    low, high = res.conf_int(kind=kind).loc["price"]
+    found = {"price": low <= -1.2 <= high, "price length": high - low, "merger": False}
+    try:
+        if kind != "weak" and not measure:
+            return found | {"merger": straddles(res, effect)}
+        given: dict[str, Any] = {"draws": "weak", "reps": 2} if kind == "weak" else {"reps": REPS}
+        row = res.counterfactual(**MERGER, **given).effects.loc[EFFECT]
+    except br.BundleRegError:
+        return found | {"refused": True}
+    covered = row.percent_lower <= effect <= row.percent_upper
+    assert kind == "weak" or covered == straddles(res, effect)
+    return found | {"merger": covered, "merger length": (row.percent_upper - row.percent_lower) / effect}
+
+
+def trial(design: Design, name: str, seed: int) -> dict[str, float]:
+    """A call that is refused counts as not covering."""
+    warnings.simplefilter("ignore", br.BundleRegWarning)
+    model, truth = design.sample(name, seed)
+    effect, found = truth.counterfactual(**MERGER).effects.percent[EFFECT], {"warned": False, "refused": False}
+    for label, options, kind in (("", design.fit, "normal"), ("remedy: ", design.remedy, design.kind)):
+        if options is None:
+            continue
+        try:
+            res = model.fit(reps=50, **options)
+        except br.BundleRegError:
+            found |= {label + "price": False, label + "merger": False, label + "refused": True}
+            continue
+        if not label:
+            found["warned"] = (
+                any(design.warning in note for note in res.notes) if design.warning else bool(res.notes.warned)
+            )
+        found |= {label + key: value for key, value in intervals(res, effect, kind, seed < MEASURED).items()}
+    return found
+
+
+def cell(title: str, name: str, samples: int, keep: Path | None) -> pd.Series:
+    file = None if keep is None else keep / f"{title}, {name}, {samples}.csv"
+    if file is not None and file.exists():
+        return pd.read_csv(file, index_col=0).iloc[:, 0].rename((title, name))
+    found = pd.DataFrame([trial(DESIGNS[title], name, seed) for seed in range(samples)]).astype(float)
+    lengths = [column for column in found if column.endswith("length")]
+    row = pd.concat([100 * found.drop(columns=lengths).fillna(0).mean(), found[lengths].median()])
+    if file is not None:
+        row.to_csv(file)
+    return row.rename((title, name))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    for flag, kind, default in (("samples", int, 200), ("jobs", int, -1), ("keep", Path, None), ("only", str, "")):
+        parser.add_argument(f"--{flag}", type=kind, default=default)
+    given = parser.parse_args()
+    cells = [
+        (title, name) for title, design in DESIGNS.items() for name in design.models if given.only in f"{title}, {name}"
+    ]
+    rows = joblib.Parallel(given.jobs)(joblib.delayed(cell)(*of, given.samples, given.keep) for of in cells)
+    print(pd.DataFrame(rows).round(2).to_string())
+
+
+if __name__ == "__main__":
+    main()
