@@ -64,7 +64,7 @@ def intervals(res: br.Results, effect: float, kind: str, measure: bool) -> dict[
         return found | {"refused": True}
     covered = row.percent_lower <= effect <= row.percent_upper
     assert kind == "weak" or covered == straddles(res, effect)
-    return found | {"merger": covered, "merger length": (row.percent_upper - row.percent_lower) / effect}
+    return found | {"merger": covered, "merger length": (row.percent_upper - row.percent_lower) / abs(effect)}
 
 
 def trial(design: Design, name: str, seed: int) -> dict[str, float]:

@@ -119,6 +119,7 @@ DESIGNS = {
         fit={"steps": 2, "cluster": "region"},
         warning="Use `steps=1`",
         remedy={"steps": 1, "cluster": "region"},
+        kind="weak",
     ),
     "product effects, two markets": Design(
         EQUALITIES,

@@ -51,6 +51,11 @@ class C2SLS(Estimator):
         if linear.essential.any():
             _report_small_counts(self.sample, notes)
         solved = _solve(problem, setup, options)
+        if not options.start and (better := self._valid_root(setup, options, solved)):
+            problem, solved = better
+            notes.add(
+                "The first search ended where demand is not valid. These estimates are from a second, valid root."
+            )
         if not problem.settled:
             notes.warn(
                 f"C2SLS did not settle in {problem.rounds} rounds, so these are not its estimates. Try `start=`, "
@@ -98,6 +103,19 @@ class C2SLS(Estimator):
 
     def dependent(self, delta: Floats) -> Floats:
         return self.family.implicit_terms.left
+
+    def _valid_root(self, setup: Setup, options: Options, found: Steps) -> tuple[Problem, Steps] | None:
+        """For a fixed point far outside the valid region, one inside it, if a search from the middle finds any."""
+        terms, own = setup.terms, slice(len(found.params) - setup.free.sum(), None)
+        if not (found.params[own] < -0.25 * terms.scale[setup.free]).any():
+            return None
+        middle = np.where(setup.free & np.isfinite(terms.ceiling), terms.ceiling / 2, setup.start)
+        problem = self._problem(replace(setup, start=middle), options)
+        try:
+            solved = _solve(problem, setup, options)
+        except (ConvergenceError, InvalidModelError):
+            return None
+        return (problem, solved) if problem.settled and (solved.params[own] >= 0).all() else None
 
     def _setup(self, options: Options, notes: Notes) -> Setup:
         terms, names, given = self.family.implicit_terms, self.family.names, options.start | options.fixed

@@ -87,7 +87,7 @@ def review_clusters(
     if test is not None and options.steps != 1 and count < PER_MOMENT * excluded:
         notes.warn(
             f"The GMM weight of {excluded} instruments rests on {count} clusters. The errors leave out its noise, and "
-            "can be half as large as they should be. Use `steps=1`.",
+            "can be half as large as they should be. Use `steps=1`, with fewer instruments or `conf_int(kind='weak')`.",
             IdentificationWarning,
         )
     # Hansen's J cannot exceed the number of clusters.

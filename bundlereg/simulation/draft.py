@@ -79,8 +79,18 @@ def simulate(
     (prices, sales), system = plan.solve(), plan.economy.system
     share = system.purchases(prices, sales, np.arange(system.goods.markets.count))[0]
     if plan.sampled:
-        share = plan.economy.family.draw_shares(system, prices, share, np.random.default_rng(require_seed(seed)))
+        share = plan.economy.family.draw_shares(system, prices, share, _generator(require_seed(seed), plan.frame))
     return plan.frame_with(share, prices)
+
+
+def _generator(seed: int, frame: pd.DataFrame) -> np.random.Generator:
+    """The seed's own stream, unless a column was made from it: who buys would then depend on that column."""
+    numbers, uniform = frame.select_dtypes("floating"), np.random.default_rng(seed).random(len(frame))
+    with np.errstate(all="ignore"):
+        reused = len(frame) >= 100 and any(
+            abs(np.corrcoef(values, uniform)[0, 1]) > 0.5 for values in numbers.to_numpy(float).T
+        )
+    return np.random.default_rng(np.random.SeedSequence(seed).spawn(1)[0] if reused else seed)
 
 
 def draft(build: Build, formula: str, data: Any, params: Any, xi: Any, cost: Any, given: dict[str, Any]) -> Draft:

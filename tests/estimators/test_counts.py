@@ -203,3 +203,14 @@ def test_shrunken_shares_leave_an_outside_good():
     with pytest.warns(br.IdentificationWarning, match="Fewer than 20 consumers"):
         res = br.Logit(designs.LOGIT, data, **COUNTS).fit()
     assert res.predict().groupby(data.market).sum().max() < 1
+
+
+def test_sampled_sales_do_not_follow_a_column_drawn_with_the_same_seed():
+    data = pd.DataFrame(
+        {"market": np.arange(4000) // 40, "n": 200, "price": np.random.default_rng(0).uniform(1, 8, 4000)}
+    )
+    given = {"params": {"Intercept": -3, "price": -1}, "size": "n", "seed": 0}
+    drawn, exact = (
+        br.Logit.simulate("share ~ price", data, sample=flag, **given).share.sum() for flag in (True, False)
+    )
+    assert drawn == pytest.approx(exact, rel=0.1)

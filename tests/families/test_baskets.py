@@ -8,6 +8,7 @@ from numpy.polynomial.hermite_e import hermegauss
 from numpy.testing import assert_allclose
 
 import bundlereg as br
+from bundlereg.datasets import economies
 from studies import appendix_f
 from tests import brute
 from tests.cases import BY_NAME, LINEAR, products, random_baskets
@@ -453,3 +454,13 @@ def test_observed_prices_that_are_no_maximum_never_jump_to_another_equilibrium()
     with pytest.warns(br.InvalidModelWarning, match="no costs make the observed prices a maximum"):
         res.costs()
     assert not res.counterfactual(tax=1e-4).markets.converged.any()
+
+
+def test_a_root_far_outside_the_valid_region_gives_way_to_a_valid_one(monkeypatch):
+    monkeypatch.setattr(economies, "CITIES", 10)
+    monkeypatch.setattr(economies, "PERIODS", 24)
+    sim = br.datasets.simulated("PONL")
+    model = br.PONL("share ~ price + C(brand) | hausman_iv", sim.data, **sim.arguments)
+    res, outside = model.fit(), model.fit(start={"lambda": 1})
+    assert outside.params["lambda"] > 2 and "second, valid root" in " ".join(res.notes)
+    assert res.params["price"] == pytest.approx(model.fit(start={"lambda": 0.7}).params["price"])
