@@ -48,7 +48,7 @@ print(data.groupby("product")[["share", "price"]].mean().round(4))
 # every pack. The store's own brand has no small bottles, and no rows in the regression.
 #
 # There are no costs in the data, and no other city's prices. Last week's price is the instrument, which fails if demand
-# shocks last longer than a week. A first attempt adds rivals' prices, to give each kind of household a `lambda`.
+# shocks last longer than a week. A first attempt adds rivals' prices, as an instrument for `lambda`.
 
 # %%
 last_week = data[["market", "group", "product"]].assign(market=data.market + 1, last_price=data.price)
@@ -57,39 +57,25 @@ everyone = data.groupby(["market", "group"]).price.transform("sum")
 data["rival_prices"] = everyone - data.groupby(["market", "group", "firm"]).price.transform("sum")
 
 
-def model(formula: str, absorb: str | list[str], nesting: str | None = None) -> br.PONL:
-    return br.PONL(formula, data, bundles=bundles, nesting=nesting, group="group", size="trips", absorb=absorb)
+def model(instruments: str, zeros: str) -> br.PONL:
+    arguments = {"group": "group", "size": "trips", "absorb": ["product:group", "market"]}
+    return br.PONL(f"share ~ price | {instruments}", data, bundles=bundles, zeros=zeros, **arguments)
 
 
-try:
-    attempt = model("share ~ price:group | (last_price + rival_prices):group", "product:group", "group")
-    print(attempt.fit(cluster="market").summary())
-except br.InvalidModelError as error:
-    print(error)
-
-# %% [markdown]
-# Rivals' prices say too little about how buyers divide between a product's baskets. `nest_sums` does better: it adds up
-# last week's prices over the baskets in the product's nest. But those are the baskets that someone bought this week, so
-# its strength is partly that of demand itself, and it may not be a valid instrument.
-
-# %%
-effects = ["product:group", "market"]
-pooled = model("share ~ price | last_price + nest_sums(last_price)", effects)
-by_group = model("share ~ price:group | last_price:group + nest_sums(last_price)", effects, "group")
+counts, paper_lambda = model("last_price", "counts"), {"lambda": 0.88}
 fits = {
-    "by group": by_group.fit(cluster="market"),
-    "pooled": pooled.fit(cluster="market"),
-    "constrained": pooled.fit(cluster="market", constrained=True),
-    "fixed": pooled.fit(cluster="market", fixed={"lambda": 0.88}),
+    "free lambda": model("last_price + rival_prices", "counts").fit(cluster="market"),
+    "C2SLS": model("last_price", "raise").fit(cluster="market", fixed=paper_lambda),
+    "counts": counts.fit(cluster="market", fixed=paper_lambda),
 }
 print(br.compare(fits))
-result = fits["constrained"]
+result = fits["counts"]
 
 # %% [markdown]
-# Unconstrained, `lambda` comes out above 1, where demand does not agree with utility maximisation. `constrained=True`
-# stops it at 1, a plain logit over baskets. The data cannot tell that from the paper's 0.88, which the last column
-# imposes, and cannot tell the groups apart either. We go on with the constrained fit. Its price coefficient is about
-# -1, with a standard error over a third as large.
+# Rivals' prices say too little about how buyers divide between a product's baskets: the first column cannot tell
+# `lambda` from anything between 0 and 1. So we hold it at the paper's 0.88. Three in ten single units were not bought
+# in their week. The paper's estimator, C2SLS, leaves those out, which biases its price coefficient towards zero. We go
+# on with count moments, which keep them. Their price coefficient is about -1, with a standard error of 0.2.
 #
 # ## Elasticities (Table 4)
 #
@@ -217,18 +203,19 @@ plt.show()
 
 # %% [markdown]
 # As in the paper, the ban on sugary drinks alone cuts most of the sugar that the full ban does, and costs firms and
-# shoppers less. Two things differ. The tax cuts about two-thirds more than that ban here, and takes far more from
+# shoppers less. Two things differ. The tax cuts over half as much again as that ban here, and takes far more from
 # shoppers, before any use of its revenue. And diet sales fall a little when sugary drinks get dearer, where the paper's
 # rise: in this model the two share baskets, so they can be complements.
 #
 # ## How much rests on what we could not estimate
 #
-# The change in sugar, in percent, with `lambda` at the paper's value, and with the price coefficient one standard error
-# to either side.
+# The change in sugar, in percent, with `lambda` at 1, a plain logit over baskets, and with the price coefficient one
+# standard error to either side.
 
 # %%
 slope, error = result.params["price"], result.bse["price"]
-others = [fits["fixed"]] + [pooled.fit(fixed={"price": slope + step, "lambda": 1}) for step in (error, -error)]
+others = [counts.fit(fixed={"lambda": 1})]
+others += [counts.fit(fixed=paper_lambda | {"price": slope + step}) for step in (error, -error)]
 rows = {}
 for fit in [result, *others]:
     found = {name: fit.counterfactual(**policy) for name, policy in policies.items()}
@@ -239,7 +226,7 @@ print(pd.DataFrame(rows).T.round(1))
 
 # %% [markdown]
 # `lambda` matters little, and the price coefficient a great deal: one standard error moves the full ban's effect from
-# about 14% to 31%. The order of the three policies holds throughout.
+# about 21% to 31%. The order of the three policies holds throughout.
 #
 # Other doubts are not in that range. A week's price for a quantity is the mean that its buyers paid, so part of each
 # discount is people buying more of what is on sale, which a ban would not stop. Stocking up counts as drinking more.

@@ -205,6 +205,9 @@ class Problem:
             shrinks = (
                 -here.inverted.own_slopes @ step[len(step) - here.inverted.own_slopes.shape[1] :] / here.inverted.own
             )
+            own = here.inverted.own
+            if self.constraints is None and (((shrinks > 0.8) & (own < 0.1)) | ((shrinks < -1) & (own > 5))).any():
+                break  # an own weight is running to zero or infinity, and inverting shares grows ever slower
             for length in min(1, _LONGEST / reach, 0.5 / max(shrinks.max(), 0.5)) * 0.5 ** np.arange(20):
                 try:
                     tried = root @ (self.basis.T @ self.residuals(params + length * step))

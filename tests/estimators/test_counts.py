@@ -214,3 +214,14 @@ def test_sampled_sales_do_not_follow_a_column_drawn_with_the_same_seed():
         br.Logit.simulate("share ~ price", data, sample=flag, **given).share.sum() for flag in (True, False)
     )
     assert drawn == pytest.approx(exact, rel=0.1)
+
+
+def test_a_search_in_which_lambda_runs_away_stops_and_says_so():
+    purchases, trips = (br.datasets.load(f"soft_drinks_{part}") for part in ("purchases", "trips"))
+    data, bundles = br.baskets(purchases, trips, group="group")
+    last = data[["market", "group", "product"]].assign(market=data.market + 1, last_price=data.price)
+    arguments = {"bundles": bundles, "group": "group", "size": "trips", "absorb": ["product:group", "market"]}
+    model = br.PONL("share ~ price | last_price", data.merge(last, how="left"), zeros="counts", **arguments)
+    with pytest.warns(br.ConvergenceWarning, match="stopped short"):
+        res = model.fit()
+    assert not res.converged and res.glance().rounds[0] < 15
