@@ -14,6 +14,8 @@ from studies.flexible_logit import COSTS
 from studies.monardo import DESIGNS, products
 
 pyblp.options.verbose = False
+#: Two markets are too few for cost shifters alone.
+BOTH = COSTS + " + cost_sums(w) + nest_sums(x, w)"
 
 
 def against_pyblp() -> None:
@@ -40,10 +42,10 @@ def against_pyblp() -> None:
 def large_markets() -> None:
     truth = {"Intercept": -5.0, "price": -1.0, "x": 1.0, "gamma[0]": 1e-4, "gamma[1]": 4e-4}
     data = products(0, 8, 2000).eval("price = cost + 1")
-    data = br.FIL.simulate(COSTS, data, params=truth, xi="xi", proximity="x", degree=1)
+    data = br.FIL.simulate(BOTH, data, params=truth, xi="xi", proximity="x", degree=1)
 
     def work(rows: pd.DataFrame) -> None:
-        res = br.FIL(COSTS, rows, proximity="x", degree=1).fit()
+        res = br.FIL(BOTH, rows, proximity="x", degree=1).fit()
         assert res.own_elasticities().notna().all()
 
     few, many = (allocated(lambda rows=rows: work(rows)) for rows in (data[data.market < 2], data))
@@ -53,7 +55,7 @@ def large_markets() -> None:
         most=1.1,
         detail=f"{many / 2**30:.2f} GB",
     )
-    res = br.FIL(COSTS, data, proximity="x", degree=1).fit(fixed=truth)
+    res = br.FIL(BOTH, data, proximity="x", degree=1).fit(fixed=truth)
     seconds, merger = timed(lambda: res.counterfactual(merge=[0, 1], markets=[0]), 1)
     assert merger.converged
     report(
