@@ -55,6 +55,7 @@ nav:
   - choosing.md
   - Guide:
       - data.md
+      - zeros.md
       - files.md
       - formulas.md
       - instruments.md
