@@ -4,6 +4,7 @@ Run `python -m studies.coverage [--samples N] [--jobs N] [--keep FOLDER] [--only
 cell is stored there, and a later run goes on from those.
 """
 
+from unittest import mock
 import argparse
 import contextlib
 import warnings
@@ -67,6 +68,8 @@ def intervals(res: br.Results, effect: float, kind: str, measure: bool) -> dict[
     return found | {"merger": covered, "merger length": (row.percent_upper - row.percent_lower) / abs(effect)}
 
 
+# Six digits of an equilibrium take half the rounds of ten, and settle on which side of the truth an effect lies.
+@mock.patch("bundlereg.supply.bertrand.TOLERANCE", 1e-6)
 def trial(design: Design, name: str, seed: int) -> dict[str, float]:
     """A call that is refused counts as not covering."""
     warnings.simplefilter("ignore", br.BundleRegWarning)

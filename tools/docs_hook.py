@@ -151,8 +151,8 @@ def render(path: str) -> tuple[str, dict[str, bytes]]:
 
 
 def cache_file(script: Path) -> Path:
-    """Where a run is kept, until the script, the runner, or the package's code or data changes."""
-    package = sorted(Path(bundlereg.__file__).parent.rglob("*"))
+    """Where a run is kept, until the script, the runner, a study, or the package's code or data changes."""
+    package = [*sorted(Path(bundlereg.__file__).parent.rglob("*")), *sorted(ROOT.glob("studies/*.py"))]
     digest = hashlib.sha256()
     for file in [script, RUNNER, *(file for file in package if file.name.endswith((".py", ".csv.gz")))]:
         digest.update(file.name.encode() + hashlib.sha256(file.read_bytes()).digest())
