@@ -4,13 +4,13 @@ Run `python -m studies.coverage [--samples N] [--jobs N] [--keep FOLDER] [--only
 cell is stored there, and a later run goes on from those.
 """
 
-from unittest import mock
 import argparse
 import contextlib
 import warnings
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import joblib
 import numpy as np
@@ -75,18 +75,21 @@ def trial(design: Design, name: str, seed: int) -> dict[str, float]:
     warnings.simplefilter("ignore", br.BundleRegWarning)
     model, truth = design.sample(name, seed)
     effect, found = truth.counterfactual(**MERGER).effects.percent[EFFECT], {"warned": False, "refused": False}
-    for label, options, kind in (("", design.fit, "normal"), ("remedy: ", design.remedy, design.kind)):
+    warning, remedy, other = design.warning, design.remedy, model
+    if name == "ZeroShareBounds":
+        warning, remedy = "Compare with `zeros='counts'`", design.fit | (design.remedy or {})
+        data = model.internals.sample.table.columns.frame
+        other = br.Logit(model.formula, data, size="n", absorb=design.absorb, zeros="counts")
+    for label, fitted, options, kind in (("", model, design.fit, "normal"), ("remedy: ", other, remedy, design.kind)):
         if options is None:
             continue
         try:
-            res = model.fit(reps=50, **options)
+            res = fitted.fit(reps=50, **options)
         except br.BundleRegError:
             found |= {label + "price": False, label + "merger": False, label + "refused": True}
             continue
         if not label:
-            found["warned"] = (
-                any(design.warning in note for note in res.notes) if design.warning else bool(res.notes.warned)
-            )
+            found["warned"] = any(warning in note for note in res.notes) if warning else bool(res.notes.warned)
         found |= {label + key: value for key, value in intervals(res, effect, kind, seed < MEASURED).items()}
     return found
 

@@ -7,6 +7,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bundlereg.arrays import Floats, Ints
 from bundlereg.data.groups import Groups
@@ -100,9 +101,9 @@ def _attempts(
     return outcomes
 
 
-def percentiles(draws: Any) -> Floats:
-    """The ends of 95% intervals, by column. Ranks count from n + 1, so that few draws do not make them too short."""
-    return np.quantile(draws, [0.025, 0.975], axis=0, method="weibull")
+def percentiles(draws: Any, alpha: float = 0.05) -> Floats:
+    """The ends of intervals, by column. Ranks count from n + 1, so that few draws do not make them too short."""
+    return np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0, method="weibull")
 
 
 def normal_root(covariance: Floats) -> Floats:
@@ -120,3 +121,9 @@ def spread(draws: Floats) -> Floats:
     deviations = np.where(known, draws - np.where(known, draws, 0).sum(axis=0) / np.maximum(count, 1), 0)
     deviations /= np.sqrt(np.where(count > 1, count - 1, np.nan))
     return deviations.T @ deviations
+
+
+def percentile_frame(draws: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    """The same in columns 0 and 1, each from the draws in which it is known."""
+    ends = [percentiles(known, alpha) if len(known := column.dropna()) else [np.nan] * 2 for _, column in draws.items()]
+    return pd.DataFrame(ends, draws.columns, [0, 1])

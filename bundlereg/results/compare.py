@@ -64,6 +64,11 @@ def compare(results: Sequence[Results] | Mapping[str, Results], names: Sequence[
     rows = {"method": "Method", "nobs": "Observations", "min_conditional_f": "Weakest conditional F"}
     rows |= {"overid_pvalue": "Overidentification p", "converged": "Converged"}
     fits = dict(zip(names, results))
+
+    def whose(note: str) -> str:
+        having = [name for name, res in fits.items() if note in res.notes]
+        return "All fits" if len(having) == len(fits) > 2 else ", ".join(having)
+
     remarks = dict.fromkeys(note for res in results for note in res.notes)
     order = list(dict.fromkeys(name for res in results for name in res.params.index))
     return Comparison(
@@ -72,7 +77,7 @@ def compare(results: Sequence[Results] | Mapping[str, Results], names: Sequence[
         pd.DataFrame({name: res.glance()[list(rows)].astype(object).iloc[0] for name, res in fits.items()}).rename(
             rows
         ),
-        Notes(f"{', '.join(name for name, res in fits.items() if note in res.notes)}: {note}" for note in remarks),
+        Notes(f"{whose(note)}: {note}" for note in remarks),
     )
 
 
@@ -112,7 +117,7 @@ def rivers_vuong(
     fits = [first.internals, second.internals]
     if any(fit.estimate.ranges is not None or fit.estimate.shares is not None for fit in fits):
         raise DataError(
-            "The test compares residuals, which neither bounds nor count moments identify. Compare other fits."
+            "The test compares residuals, which bounds do not identify, nor count moments. Compare other fits."
         )
     _require_same_sample(*(fit.sample for fit in fits))
     difference = partial(

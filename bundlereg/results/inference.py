@@ -14,6 +14,7 @@ from bundlereg.arrays import Floats
 from bundlereg.errors import DataError, Notes, listing, require_choice
 from bundlereg.estimators.fit import Fit
 from bundlereg.estimators.weak import WeakSets
+from bundlereg.numerics.bootstrap import percentile_frame
 from bundlereg.numerics.diagnostics import ChiSquareTest
 from bundlereg.results.summary import Summary, Tabulated, number
 
@@ -103,8 +104,7 @@ class Inference(Tabulated):
         if kind == "percentile":
             if estimate.draws is None:
                 raise DataError("Percentile intervals need bootstrap draws. Fit with `cov_type='bootstrap'`.")
-            ends = pd.DataFrame(estimate.draws, columns=params.index).quantile([alpha / 2, 1 - alpha / 2])
-            return ends.T.set_axis([0, 1], axis=1)
+            return percentile_frame(pd.DataFrame(estimate.draws, columns=params.index), alpha)
         half = self.bse * self.critical_value(alpha)
         table = pd.DataFrame({0: params - half, 1: params + half})
         for name, slope in estimate.squared.items():

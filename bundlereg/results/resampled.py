@@ -57,7 +57,7 @@ class Bootstrap(Tabulated):
         require_level(alpha)
         require_choice("kind", kind, ["percentile", "normal"])
         if kind == "percentile":
-            return self.draws.quantile([alpha / 2, 1 - alpha / 2]).T.set_axis([0, 1], axis=1)
+            return bootstrap.percentile_frame(self.draws, alpha)
         half = ndtri(1 - alpha / 2) * self.bse
         return pd.DataFrame({0: self.estimate - half, 1: self.estimate + half})
 

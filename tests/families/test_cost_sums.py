@@ -136,7 +136,7 @@ NAMES = [f"p{k:02}" for k in range(6)]
 def test_sums_over_receipts_do_not_depend_on_what_the_market_bought():
     kinds = [basket for size in (2, 3) for basket in itertools.combinations_with_replacement(NAMES, size)]
     data, bundles = shop(30, kinds, 1500)
-    bought = bundles[bundles.share > 0]
+    bought = bundles[bundles.share > 0].drop(columns="w")
     assert len(bought) < 0.7 * len(bundles)
 
     def sums(table):
@@ -152,6 +152,9 @@ def test_sums_over_receipts_do_not_depend_on_what_the_market_bought():
     ]
     assert_allclose(found["nest_sums(x)[lambda: x]"][rows.index], expected)
     assert (found["nest_sums(x)[lambda: count]"] == 0).all()
+    # A pack's own shifter is seen only where it was bought, so it is not used.
+    later = bundles[(bundles.share > 0) & (bundles.market > 0)]
+    assert_allclose(sums(later), sums(later.drop(columns="w")))
     # A table that lists the baskets which nobody bought says itself what was on offer.
     assert_allclose(sums(bundles)["nest_sums(x)[lambda: count]"], sum(basket.count("p00") for basket in kinds))
 

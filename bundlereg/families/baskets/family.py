@@ -12,6 +12,7 @@ from bundlereg.arrays import Floats, Ints, named, typical
 from bundlereg.data import basket_table
 from bundlereg.data.groups import Groups
 from bundlereg.data.table import Table
+from bundlereg.data.zeros import not_whole
 from bundlereg.demand import integration
 from bundlereg.demand.baskets.system import Offer, OverlapSystem
 from bundlereg.demand.utility import MeanUtility
@@ -53,6 +54,8 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
         self._lines, self._allocation = lines, allocation
         self.assortment = Assortment.of(table, self.share, lines, allocation)
         once = self.assortment.seen_once(table.size) & ~self.assortment.alone
+        if table.size is not None and not_whole(table, self.share).mean() > 0.1:
+            once[:] = False  # exact shares miss no basket
         self._offers = Offers.of(table, lines, allocation, self.assortment.baskets.audience[once])
         if self.assortment.alone.all():
             observed.notes.warn(

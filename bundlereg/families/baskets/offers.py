@@ -63,6 +63,12 @@ class Offers:
     def pack_sums(self, names: tuple[str, ...]) -> Floats:
         """Each row's sums over its packs of the table's columns that the `names` use, less their means by size."""
         listed, packs = self.listed, np.flatnonzero(self.listed.sizes == 1)
+        if self.inferred:
+            # A pack that is listed only when it was bought shows its shifter only when demand was high.
+            kinds, product = Groups.of(self.kind[packs]), self.table.products.codes[listed.row[listed.starts[packs]]]
+            packs = packs[kinds.sizes[kinds.codes] == self.table.products.groups.sizes[product]]
+        if not len(packs):
+            return np.zeros((len(self.table), 0))
         entry = listed.starts[packs]
         shared = self.columns.iloc[packs][[name for name in self.columns if _mentioned(str(name), names)]].astype(float)
         centred = (shared - shared.groupby(listed.count[entry]).transform("mean")).fillna(0).to_numpy()
