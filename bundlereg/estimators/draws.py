@@ -51,6 +51,13 @@ def resampled(estimator: Estimator, estimate: Estimate) -> Draw:
     return partial(_refitted, estimator.resampler(estimate, clusters.cells), clusters)
 
 
+def with_shares(draw: Draw, estimate: Estimate) -> Draw:
+    """The same draws, each with shares from their law given the counts, if the estimate has one."""
+    if estimate.shares is None or estimate.shapes is None:
+        return draw
+    return partial(_with_shares, draw, estimate.shares, estimate.shapes)
+
+
 def together(
     resamplers: Sequence[Resampler], clusters: Clusters, generator: np.random.Generator
 ) -> tuple[Ints, list[pd.Series]]:
@@ -75,6 +82,10 @@ def with_covariance(estimator: Estimator, estimate: Estimate) -> Estimate:
     covariance[fixed] = covariance[:, fixed] = 0
     what = " and ".join(options.cluster) or "markets"
     return replace(estimate, covariance=covariance, draws=values, cov_type=f"bootstrap ({len(values)} draws of {what})")
+
+
+def _with_shares(draw: Draw, shares: Floats, shapes: Floats, generator: np.random.Generator) -> Drawn:
+    return replace(draw(generator), shares=shares * np.maximum(generator.gamma(shapes) / shapes, 1e-6))
 
 
 def _params(draw: Draw, generator: np.random.Generator) -> Floats:

@@ -64,14 +64,14 @@ class Fit:
             if self.estimate.options.cov_type != "bootstrap":
                 options = replace(self.estimate.options, cov_type="bootstrap")
                 reliability.review_count(self.estimator.clusters(options).ways, options, notes)
-            return draws.resampled(self.estimator, self.estimate)
+            return draws.with_shares(draws.resampled(self.estimator, self.estimate), self.estimate)
         if self.valid_draws != "parametric":
             notes.warn(
                 "Parametric draws ignore the limits on this fit's parameters, so their intervals may not hold. "
                 "Resample instead.",
                 IdentificationWarning,
             )
-        return draws.parametric(self.estimator, self.estimate)
+        return draws.with_shares(draws.parametric(self.estimator, self.estimate), self.estimate)
 
     def at(self, drawn: Drawn) -> "Fit":
         """The same fit at a draw, without what was computed at the estimate."""

@@ -54,7 +54,8 @@ class Estimate:
     `details` are further statistics for `glance()` and the summary. `delta` is mean utility, if the estimator
     has it at hand. `effects` are the absorbed ones, if they are not those of least squares. `ranges` holds each
     parameter's ends, if the estimator can have a set of solutions. `shares` replace the sample's in all
-    that follows the fit, if the estimator has better ones. `bread` is how the free parameters move with the moments.
+    that follows the fit, if the estimator has better ones; each is the mean of a gamma law with one of `shapes`.
+    `bread` is how the free parameters move with the moments.
     A standard deviation near zero is normal only in its square: `squared` gives that square's error over its own.
     """
 
@@ -79,6 +80,7 @@ class Estimate:
     ranges: pd.DataFrame | None = None
     draws: Floats | None = None
     shares: Floats | None = None
+    shapes: Floats | None = None
     bread: Floats | None = None
     squared: dict[str, float] = field(default_factory=dict)
 

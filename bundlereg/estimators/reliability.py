@@ -7,6 +7,7 @@ import pandas as pd
 
 from bundlereg.arrays import Floats, Mask
 from bundlereg.data.groups import Groups
+from bundlereg.data.zeros import not_whole
 from bundlereg.errors import IdentificationWarning, Notes, counted, listing
 from bundlereg.estimators.options import Options
 from bundlereg.numerics.covariance import Errors
@@ -20,6 +21,8 @@ WEAK = 10.0
 LARGEST_SHIFT = 0.4
 #: The effective clusters that analytic errors need, and the bootstrap; and the clusters for each moment of two steps.
 FEWEST, FEWEST_TO_RESAMPLE, PER_MOMENT = 10, 15, 8
+#: A share that rests on so many sales has a sampling error of a tenth.
+FEWEST_SALES = 100
 
 
 def price_terms(sample: Sample) -> list[str]:
@@ -141,6 +144,22 @@ def review_tails(draws: Floats, names: pd.Index, notes: Notes) -> None:
         notes.warn(
             f"Some bootstrap draws of {listing(names[wild])} ran far from the rest, and make its standard error. The "
             "instruments may be weak. Use `conf_int(kind='percentile')` or `kind='weak'`.",
+            IdentificationWarning,
+        )
+
+
+def review_exact_shares(sample: Sample, notes: Notes) -> None:
+    """Warn that a counterfactual's intervals take for exact the shares of a sample that holds few buyers."""
+    table, recorded = sample.table, sample.observed.recorded
+    if table.size is None or not_whole(table, recorded).mean() > 0.1:
+        return
+    # The buyer's view: half of all sales are in rows that sold this many or fewer.
+    counts = np.sort(recorded * table.consumers)
+    if (typical := counts[np.searchsorted(np.cumsum(counts), counts.sum() / 2)]) < FEWEST_SALES:
+        notes.warn(
+            f"These intervals take the shares as exact, but a typical one rests on {typical:.0f} sales. For one or a "
+            "few markets they are too narrow. With `zeros='counts'`, or `shrink=True` on `ZeroShareBounds`, the shares "
+            "are drawn too.",
             IdentificationWarning,
         )
 

@@ -15,6 +15,7 @@ class Drawn:
 
     Those are the estimator's own `effects`; or least squares on the `resample`, which is some clusters and how often
     each was drawn, at the `solved` parameters; or the estimate's, moved by the parameters and by `noise(xi)`.
+    `shares` are drawn too, where the fit estimated them from counts.
     """
 
     params: pd.Series
@@ -22,3 +23,4 @@ class Drawn:
     resample: tuple[Groups, Ints] | None = None
     noise: Callable[[Floats], Floats] | None = None
     solved: pd.Series | None = None
+    shares: Floats | None = None

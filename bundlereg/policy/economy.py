@@ -1,5 +1,6 @@
 """A family at given parameters: its mean utilities, unobserved qualities and demand system."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -57,6 +58,8 @@ class Economy:
         source, drawn = self.origin
         if drawn.effects is not None:
             return drawn.effects
+        if drawn.shares is not None:
+            return source.at(replace(drawn, shares=None)).effects
         if drawn.resample is not None:
             (clusters, counts), solved = drawn.resample, self.params if drawn.solved is None else drawn.solved
             unexplained = (Economy(self.sample, self.family, solved) if self.params.hasnans else self).unexplained
@@ -83,7 +86,8 @@ class Economy:
         return self.family.demand(self.params, self.scene)
 
     def at(self, drawn: Drawn) -> "Economy":
-        other = Economy(self.sample, self.family, drawn.params)
+        family = self.family if drawn.shares is None else self.family.over(drawn.shares)
+        other = Economy(self.sample, family, drawn.params)
         other.origin = self, drawn
         return other
 

@@ -23,6 +23,7 @@ from bundlereg.errors import (
     require_count,
     require_seed,
 )
+from bundlereg.estimators import reliability
 from bundlereg.estimators.draws import Draw, Plan
 from bundlereg.estimators.weak import WeakSets
 from bundlereg.families.scene import Scene
@@ -266,6 +267,8 @@ class Results(Inference):
             if kind is not None:
                 raise DataError(f"`draws={kind!r}` needs a number of them, as in `reps=200`.")
             return None
+        if fit.estimate.shares is None:
+            reliability.review_exact_shares(fit.sample, notes)
         kind = kind or fit.valid_draws
         return Plan(
             fit.draws(kind, notes), "cluster" if kind == "resample" else kind, require_count("reps", reps, 2), seed

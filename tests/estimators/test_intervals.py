@@ -225,3 +225,15 @@ def test_bounds_on_large_sales_do_not():
     res = br.ZeroShareBounds("share ~ price + x | w0", data, size="n").fit(reps=20)
     usual = br.Logit("share ~ price + x | w0", data).fit()
     assert not res.notes and abs(res.params["price"] - usual.params["price"]) < res.bse["price"]
+
+
+def test_draws_carry_the_sampling_error_of_small_counts():
+    model, truth = DESIGNS["plain"].sample("ZeroShareBounds", 0)
+    data = model.internals.sample.table.columns.frame
+    exact = br.Logit.simulate("share ~ price + x", data, params=truth.params, xi="xi").share
+    res = br.Logit(model.formula, data, size="n", zeros="counts").fit()
+    ends = res.bootstrap(lambda drawn: drawn.predict(), 99, "parametric").conf_int()
+    assert 0.9 < exact.between(ends[0], ends[1]).mean() < 0.99
+    assert not res.counterfactual(**MERGER, reps=3).notes.warned
+    with pytest.warns(br.IdentificationWarning, match="take the shares as exact"):
+        model.fit(reps=5).counterfactual(**MERGER, reps=3)

@@ -112,6 +112,7 @@ class Bounds(Estimator):
             "cells": len(criterion.count),
             "r_max": cells.r_max,
         }
+        shares, shapes = expected_shares(self.sample, self.family, params) if self.shrink else (None, None)
         return Estimate(
             params=params,
             covariance=None,
@@ -134,7 +135,8 @@ class Bounds(Estimator):
             details=details | {"objective": found.value},
             effects=setup.effects(found),
             ranges=ranges,
-            shares=expected_shares(self.sample, self.family, params) if self.shrink else None,
+            shares=shares,
+            shapes=shapes,
         )
 
     def review_draws(self, estimate: Estimate) -> None:

@@ -67,13 +67,14 @@ class Counts(Estimator):
             notes,
             influence(moments.slopes, solved.root),
         )
-        shares = expected_shares(self.sample, self.family, found.params)
+        shares, shapes = expected_shares(self.sample, self.family, found.params)
         return replace(
             found,
             converged=found.converged and problem.settled,
             method=found.method if options.steps == 1 else f"{found.method} on count moments",
             details={"share_of_zeros": float(np.mean(~problem.sold)), "rounds": problem.rounds},
             shares=shares,
+            shapes=shapes,
             effects=self._filled(
                 _effects(problem, solved.params, self.sample.absorber.effects, slice(None)), found.params, shares
             ),

@@ -14,10 +14,11 @@ from bundlereg.sample import Sample
 _MOST_ROUNDS = 12
 
 
-def expected_shares(sample: Sample, family: Family, params: pd.Series) -> Floats:
-    """The mean of a share given its count, if counts are negative binomial round the model's mean M.
+def expected_shares(sample: Sample, family: Family, params: pd.Series) -> tuple[Floats, Floats | None]:
+    """The mean of a share given its count, and the shape of its gamma law, if counts are negative binomial round M.
 
-    That is M (k + count) / (k + M). M depends on the nests' totals, and so on the answer, which a few rounds settle.
+    Those are M (k + count) / (k + M) and k + count. M is the model's mean. It depends on the nests' totals, and so on
+    the answer, which a few rounds settle.
     Price says something of xi, so M is adjusted by a regression of the counts on the regressors and instruments.
     A level of an effect in which nothing sold is given half a sale.
     """
@@ -25,7 +26,7 @@ def expected_shares(sample: Sample, family: Family, params: pd.Series) -> Floats
     count, own = recorded * table.consumers, family.own_weight(params)
     exact = not_whole(table, recorded).mean() > 0.1
     if exact and recorded.all():
-        return recorded
+        return recorded, None
     utility = design.x @ params.reindex(design.names, fill_value=0.0).to_numpy()
     rows, absorber = sample.effects_where(np.isfinite(utility))
     kinds = Groups.of(pd.factorize(own[rows])[0])
@@ -45,6 +46,7 @@ def expected_shares(sample: Sample, family: Family, params: pd.Series) -> Floats
         return np.where(counts > count, count + part * (counts - count), counts)
 
     expected, rate = feasible(np.where(count > 0, count, 0.5)), 1 / np.maximum(own[rows], 0.01)
+    spread = 0.0
     for turn in range(_MOST_ROUNDS):
         try:
             delta = family.over(expected / table.consumers).mean_utility(params)
@@ -73,4 +75,4 @@ def expected_shares(sample: Sample, family: Family, params: pd.Series) -> Floats
         expected = feasible(expected * np.exp(move * np.clip((1 + own) / 2, 0, 1) ** 2))
         if np.sqrt(np.mean(move**2)) < 0.02 or (own == 1).all():
             break
-    return expected / table.consumers
+    return expected / table.consumers, None if exact or spread <= 0 else count + 1 / spread
