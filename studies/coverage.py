@@ -18,6 +18,7 @@ import pandas as pd
 
 import bundlereg as br
 from bundlereg.errors import Notes
+from bundlereg.estimators.weak import WeakSets
 from bundlereg.parallel import SERIAL
 from bundlereg.policy import change
 from bundlereg.policy.economy import Economy
@@ -54,7 +55,13 @@ def straddles(res: br.Results, effect: float) -> bool:
 
 
 def intervals(res: br.Results, effect: float, kind: str, measure: bool) -> dict[str, float]:
-    low, high = res.conf_int(kind=kind).loc["price"]
+    fit = res.internals
+    ends = (
+        WeakSets.of(fit.estimator, fit.estimate).intervals(0.05, Notes.quiet(), ["price"])
+        if kind == "weak"
+        else res.conf_int()
+    )
+    low, high = ends.loc["price"]
     found = {"price": low <= -1.2 <= high, "price length": high - low, "merger": False}
     try:
         if kind != "weak" and not measure:

@@ -33,8 +33,8 @@ class WeakSets:
         )
         return cls(estimate, estimator.linearisation(estimate), errors)
 
-    def intervals(self, alpha: float, notes: Notes) -> pd.DataFrame:
-        params, form = self.estimate.params, self.form
+    def intervals(self, alpha: float, notes: Notes, only: list[str] | None = None) -> pd.DataFrame:
+        params, form = self.estimate.params if only is None else self.estimate.params[only], self.form
         table, joint = pd.DataFrame({0: params, 1: params}), self.statistic(form.centre, form.endogenous)
         for place, name in enumerate(form.names):
             if name not in params:
