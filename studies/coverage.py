@@ -113,6 +113,34 @@ def cell(title: str, name: str, samples: int, keep: Path | None) -> pd.Series:
     return row.rename((title, name))
 
 
+def meets(title: str, row: pd.Series) -> bool:
+    default, remedy = row[["price", "merger"]], row.reindex(["remedy: price", "remedy: merger"])
+    if title == "plain":
+        return bool(default.between(92, 98).all())
+    return bool((default >= 90).all() or (row["warned"] >= 90 and (remedy >= 90).all()))
+
+
+def table(rows: list[pd.Series]) -> str:
+    """The cells in Markdown: each coverage, with the median length in brackets."""
+    lines, last = ["| design | model | price | merger | warned | remedy: price | merger | |", "|---" * 8 + "|"], None
+    for row in rows:
+        title, name = row.name
+        shown = [
+            f"{row[key]:g} ({row.get(key + ' length', np.nan):.2f})".replace("inf", "∞") if key in row else ""
+            for key in ("price", "merger", "remedy: price", "remedy: merger")
+        ]
+        parts = [
+            title.capitalize().replace(" f ", " F ") * (title != last),
+            f"`{name}`",
+            *shown[:2],
+            f"{row['warned']:g}",
+            *shown[2:],
+        ]
+        lines.append("| " + " | ".join([*parts, "" if meets(title, row) else "Miss"]) + " |")
+        last = title
+    return "\n".join(lines)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     for flag, kind, default in (("samples", int, 200), ("jobs", int, -1), ("keep", Path, None), ("only", str, "")):
@@ -122,7 +150,7 @@ def main() -> None:
         (title, name) for title, design in DESIGNS.items() for name in design.models if given.only in f"{title}, {name}"
     ]
     rows = joblib.Parallel(given.jobs)(joblib.delayed(cell)(*of, given.samples, given.keep) for of in cells)
-    print(pd.DataFrame(rows).round(2).to_string())
+    print(table(rows))
 
 
 if __name__ == "__main__":

@@ -48,6 +48,7 @@ class Design:
     strength: float | None = None
     shared: str | None = None
     absorb: str | None = None
+    instruments: tuple[str, ...] = ()
     truth: dict[str, dict[str, float]] = field(default_factory=dict)
     arguments: dict[str, Any] = field(default_factory=dict)
     fit: dict[str, Any] = field(default_factory=dict)
@@ -95,7 +96,9 @@ class Design:
                 if "size" in arguments
                 else exact
             )
-        instruments = " + ".join([*(f"w{k}" for k in range(self.shifters)), *([OWN[name]] if name in OWN else [])])
+        instruments = " + ".join(
+            [*(f"w{k}" for k in range(self.shifters)), *([OWN[name]] if name in OWN else []), *self.instruments]
+        )
         model = kind(f"{plain} | {instruments}", data, absorb=self.absorb, **arguments)
         first = {key: value.query("market == 0") if key == "bundles" else value for key, value in arguments.items()}
         if kind is br.ZeroShareBounds:
@@ -106,6 +109,10 @@ class Design:
 
 EQUALITIES = tuple(name for name in MODELS if name != "ZeroShareBounds")
 BOUNDS = ("ZeroShareBounds",)
+NEAR_ZERO: dict[str, Any] = {
+    "truth": {"BLP": {"sigma[x]": 1.0, "sigma[place]": 0.05}},
+    "arguments": {"random": "x + place", "draws": 3},
+}
 DESIGNS = {
     "plain": Design(),
     "shocks shared in a market": Design(
@@ -137,9 +144,8 @@ DESIGNS = {
     "ten instruments, F near 3": Design(
         EQUALITIES, shifters=10, strength=3, warning="kind='weak'", remedy={}, kind="weak"
     ),
-    "a sigma near zero": Design(
-        ("BLP",), truth={"BLP": {"sigma[x]": 1.0, "sigma[place]": 0.05}}, arguments={"random": "x + place", "draws": 3}
-    ),
+    "a sigma near zero": Design(("BLP",), instruments=("place", "I(place^2)"), **NEAR_ZERO),
+    "the same, with no instrument for it": Design(("BLP",), warning="kind='weak'", remedy={}, kind="weak", **NEAR_ZERO),
     "a binding constraint": Design(
         ("NestedLogit", "GNE", "FIL", "PONL"),
         truth={

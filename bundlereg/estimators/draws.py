@@ -19,6 +19,8 @@ from bundlereg.numerics.constrained import Constraints, least_squares
 from bundlereg.numerics.covariance import Errors
 
 Draw = Callable[[np.random.Generator], Drawn]
+#: The part of the draws in which a standard deviation that may be zero is held there.
+_AT_ZERO = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -96,7 +98,11 @@ def _normal(
     params: pd.Series, root: Floats, squared: Floats, noise: Callable[..., Floats], generator: np.random.Generator
 ) -> Drawn:
     shocks, centre = generator.standard_normal(len(params)), np.where(squared, params**2, params)
-    if ((centre + root @ shocks)[squared] < 0).any():
+    if squared.any():
+        # If a sigma is truly zero, too few draws land there to span the other parameters' errors (Andrews 2000).
+        held = squared & (generator.random(len(params)) < _AT_ZERO)
+        shocks = shocks - np.linalg.pinv(root[held]) @ (centre + root @ shocks)[held] if held.any() else shocks
+    if ((centre + root @ shocks)[squared] < -1e-12).any():
         # The nearest draw with no negative square is the one that the estimator would give.
         shocks = least_squares(np.eye(len(shocks)), shocks, Constraints(-root[squared], centre[squared]))
     values = centre + root @ shocks
