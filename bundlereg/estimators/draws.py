@@ -34,7 +34,10 @@ class Plan:
 
 
 def parametric(estimator: Estimator, estimate: Estimate) -> Draw:
-    """Draws from the estimate's normal approximation. A standard deviation near zero is drawn in its square."""
+    """Draws from the estimate's normal approximation. A standard deviation near zero is drawn in its square.
+
+    A draw that breaks the fit's constraints gives way to the nearest that keeps them.
+    """
     if estimate.covariance is None or np.isnan(estimate.covariance).any():
         raise DataError("Parametric draws need every standard error. Fit again with a `cov_type` that gives them.")
     params, options = estimate.params, estimate.options
@@ -44,7 +47,11 @@ def parametric(estimator: Estimator, estimate: Estimate) -> Draw:
     inflation = (
         1 if errors.kind == "robust" and not options.cluster else estimator.sample.design.nobs / estimate.df_resid
     )
-    return partial(_normal, params, root, slope.notna().to_numpy(), partial(_noise, errors, inflation))
+    limits, own = None, estimator.family.names
+    if options.constrained and slope.isna().all() and len((region := estimator.family.constraints()).bound):
+        places = params.index.get_indexer(pd.Index(own))
+        limits = Constraints(region.matrix @ root[places], np.maximum(region.slack(params.to_numpy()[places]), 0))
+    return partial(_normal, params, root, slope.notna().to_numpy(), limits, partial(_noise, errors, inflation))
 
 
 def resampled(estimator: Estimator, estimate: Estimate) -> Draw:
@@ -95,9 +102,16 @@ def _params(draw: Draw, generator: np.random.Generator) -> Floats:
 
 
 def _normal(
-    params: pd.Series, root: Floats, squared: Floats, noise: Callable[..., Floats], generator: np.random.Generator
+    params: pd.Series,
+    root: Floats,
+    squared: Floats,
+    limits: Constraints | None,
+    noise: Callable[..., Floats],
+    generator: np.random.Generator,
 ) -> Drawn:
     shocks, centre = generator.standard_normal(len(params)), np.where(squared, params**2, params)
+    if limits is not None and (limits.slack(shocks) < 0).any():
+        shocks = least_squares(np.eye(len(shocks)), shocks, limits)
     if squared.any():
         # If a sigma is truly zero, too few draws land there to span the other parameters' errors (Andrews 2000).
         held = squared & (generator.random(len(params)) < _AT_ZERO)

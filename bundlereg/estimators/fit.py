@@ -50,13 +50,13 @@ class Fit:
 
     @property
     def valid_draws(self) -> str:
-        """Normal draws ignore constraints, and a bootstrap's covariance does not describe a root near zero."""
+        """Normal draws are rough near a limit on the parameters, but resampling needs enough clusters."""
         estimate = self.estimate
-        return (
-            "resample"
-            if (estimate.options.constrained and self.family.names) or (estimate.squared and estimate.draws is not None)
-            else "parametric"
+        limited = (estimate.options.constrained and self.family.names) or (
+            estimate.squared and estimate.draws is not None
         )
+        enough = reliability.can_resample(self.estimator.clusters(estimate.options).ways) or estimate.covariance is None
+        return "resample" if limited and enough else "parametric"
 
     def draws(self, kind: str, notes: Notes) -> Draw:
         """Draws from resampled clusters, or with `"parametric"` from the normal approximation."""
@@ -67,7 +67,7 @@ class Fit:
             return draws.with_shares(draws.resampled(self.estimator, self.estimate), self.estimate)
         if self.valid_draws != "parametric":
             notes.warn(
-                "Parametric draws ignore the limits on this fit's parameters, so their intervals may not hold. "
+                "Parametric draws are rough near the limits on this fit's parameters, so their intervals may not hold. "
                 "Resample instead.",
                 IdentificationWarning,
             )

@@ -65,6 +65,10 @@ def review_errors(sample: Sample, options: Options, scores: dict[str, Floats], d
             )
 
 
+def can_resample(ways: tuple[Groups, ...]) -> bool:
+    return min(map(_effective, ways)) >= FEWEST_TO_RESAMPLE - 0.5
+
+
 def review_count(ways: tuple[Groups, ...], options: Options, notes: Notes) -> None:
     """Warn of too few clusters. Unequal ones count as fewer."""
     fewest, resampled = min(ways, key=_effective), options.cov_type == "bootstrap"

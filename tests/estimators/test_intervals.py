@@ -139,7 +139,9 @@ def test_few_clusters_for_the_instruments(cars):
         br.Logit("share ~ price", cars, market="year").fit(cluster="firm")
 
 
-@pytest.mark.parametrize("title", [title for title, design in DESIGNS.items() if design.warning])
+@pytest.mark.parametrize(
+    "title", [title for title, design in DESIGNS.items() if design.warning and len(design.models) > 1]
+)
 @pytest.mark.parametrize("name", ["Logit", "BundleLogit"])
 def test_each_hard_design_gets_its_warning_and_a_plain_one_none(title, name):
     design = DESIGNS[title]
@@ -198,7 +200,7 @@ def test_a_constrained_fits_draws_keep_the_constraints():
     assert (
         res.counterfactual(**MERGER, reps=5).summary().facts["Intervals"].startswith("cluster bootstrap, 5 draws used")
     )
-    with pytest.warns(br.IdentificationWarning, match="Parametric draws ignore the limits"):
+    with pytest.warns(br.IdentificationWarning, match="Parametric draws are rough near"):
         res.counterfactual(**MERGER, reps=5, draws="parametric")
 
 
@@ -237,3 +239,11 @@ def test_draws_carry_the_sampling_error_of_small_counts():
     assert not res.counterfactual(**MERGER, reps=3).notes.warned
     with pytest.warns(br.IdentificationWarning, match="take the shares as exact"):
         model.fit(reps=5).counterfactual(**MERGER, reps=3)
+
+
+def test_a_constrained_fit_on_two_markets_draws_within_its_constraints():
+    res = DESIGNS["product effects, two markets"].sample("FIL", 0)[0].fit("HC1")
+    found = res.counterfactual(**MERGER, reps=39).effects.loc["price", "merging firms"]
+    assert found.percent_lower < found.percent < 1.1 * found.percent < found.percent_upper
+    gammas = res.bootstrap(lambda drawn: drawn.params[["gamma[0]", "gamma[1]"]], 30, "parametric").draws
+    assert gammas.min(axis=None) == pytest.approx(0, abs=1e-9) and gammas.std().min() > 1e-3
