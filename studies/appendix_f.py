@@ -1,18 +1,17 @@
 """The simulation of Appendix F of Iaria and Wang (2022): C2SLS beside the 2SLS that observes the nests' shares.
 
-Run as a script, it prints how closely one tracks the other at each size of choice set, and the intervals' coverage.
+Run `python -m studies.appendix_f [--minutes M]` for both panels of Figure 4, and the intervals' coverage.
 The second argument of the paper's N(m, v) is read as a standard deviation.
 """
 
 import itertools
-import sys
-import warnings
+import math
 
-import joblib
 import numpy as np
 import pandas as pd
 
 import bundlereg as br
+from studies.budget import arguments, line, samples
 
 PRODUCTS = 10
 FORMULA = (
@@ -52,7 +51,6 @@ def infeasible(model: br.PONL, data: pd.DataFrame, bundles: pd.DataFrame) -> pd.
 
 
 def trial(markets: int, most_units: int, seed: int) -> pd.DataFrame:
-    warnings.simplefilter("ignore", br.BundleRegWarning)
     data, bundles = simulate(markets, most_units, seed)
     model = br.PONL(FORMULA, data, bundles=bundles, nesting="product")
     try:
@@ -61,44 +59,32 @@ def trial(markets: int, most_units: int, seed: int) -> pd.DataFrame:
         res = model.fit(constrained=True)
     assert res.converged
     covers = (res.conf_int()[0] <= TRUTH) & (res.conf_int()[1] >= TRUTH)
-    return pd.DataFrame(
-        {"c2sls": res.params, "infeasible": infeasible(model, data, bundles), "bse": res.bse, "covers": covers}
-    )
+    found = {"c2sls": res.params, "infeasible": infeasible(model, data, bundles), "bse": res.bse, "covers": covers}
+    if most_units == 3:
+        both = bundles.astype({"bundle": object}).merge(res.synergies(), on=["market", "bundle"])
+        found["synergies"] = np.median((both.synergy_x - both.synergy_y) ** 2)
+    return pd.DataFrame(found)
 
 
-def trials(count: int, markets: int, most_units: int) -> pd.DataFrame:
-    found = joblib.Parallel(-1)(joblib.delayed(trial)(markets, most_units, seed) for seed in range(count))
-    return pd.concat(found).rename_axis("name").reset_index()
+def median_rmse(errors: np.ndarray) -> str:
+    """Over the parameters, with its simulation error from resampled samples."""
+    picks = np.random.default_rng(0).integers(len(errors), size=(200, len(errors)))
+    spread = np.median(np.sqrt(np.mean(errors[picks] ** 2, axis=1)), axis=1).std()
+    return f"{np.median(np.sqrt(np.mean(errors**2, axis=0))):.3f} ± {spread:.3f}"
 
 
 if __name__ == "__main__":
-    if "tracking" in sys.argv or len(sys.argv) == 1:
-        print("alternatives  samples  median RMSE: C2SLS  infeasible   largest gap in price, lambda")
-        for most_units, alternatives, count in [
-            (2, 66, 20),
-            (3, 286, 20),
-            (4, 1001, 5),
-            (5, 3003, 2),
-            (6, 8008, 1),
-            (7, 19448, 1),
-        ]:
-            found = trials(count, 200, most_units)
-            errors = found[["c2sls", "infeasible"]].sub(found.name.map(TRUTH), axis=0)
-            rmse, gap = (
-                ((errors**2).groupby(found.name).mean() ** 0.5).median(),
-                (errors.c2sls - errors.infeasible).abs(),
-            )
-            gaps = gap[found.name == "price"].max(), gap[found.name.str.startswith("lambda")].max()
-            print(
-                f"{alternatives:12,}{count:9}{rmse.c2sls:20.4f}{rmse.infeasible:12.4f}{gaps[0]:23.4f}{gaps[1]:8.4f}",
-                flush=True,
-            )
-    if "coverage" in sys.argv or len(sys.argv) == 1:
-        found = trials(300, 200, 2)
-        print("Coverage of 95% intervals: 300 samples of 200 markets, 66 alternatives (target: 91% to 98%)")
-        print(
-            found.groupby(found.name.str.replace(r"\[.*", "", regex=True))
-            .covers.mean()
-            .map("{:.1%}".format)
-            .to_string()
+    rows = [(200, 2), (200, 3), (500, 3), (1000, 3), *((200, units) for units in range(4, 8))]
+    line("markets", "alternatives", "samples", "C2SLS", "its standard error", "infeasible", "covers", "synergies")
+    for (markets, units), found in samples(lambda *of: dict(trial(*of)), rows, 100, arguments([]).minutes):
+        by = {name: np.array(list(column), float) for name, column in found.items()}
+        line(
+            markets,
+            math.comb(PRODUCTS + units, units),
+            len(found),
+            median_rmse(by["c2sls"] - TRUTH.to_numpy()),
+            f"{np.median(by['bse'].mean(axis=0)):.3f}",
+            median_rmse(by["infeasible"] - TRUTH.to_numpy()),
+            f"{by['covers'].mean():.0%}",
+            f"{np.sqrt(by['synergies'].mean()):.3f}" if units == 3 else "",
         )

@@ -1,32 +1,72 @@
-"""Tables 3 and 5 of Gandhi, Lu and Shi (2023): the bound estimator beside dropping zeros and Laplace's shares.
+"""Tables 3 to 6 of Gandhi, Lu and Shi (2023): the bound estimator beside dropping zeros and Laplace's shares.
 
-Run as a script, it prints the bias and standard deviation of each, with the printed figures for the bounds.
+Run `python -m studies.zero_shares [TABLE] [--minutes M]`. The printed figures are in brackets.
 """
 
-import sys
-import warnings
+import io
+import itertools
 
-import joblib
 import numpy as np
 import pandas as pd
 
 import bundlereg as br
+from studies.budget import arguments, line, samples
 
 TASTES = {"random": "x", "integration": "hermite", "draws": 15}
-#: (table, intercept, markets): the bound estimator's bias and standard deviation as printed, for sigma and then for x.
+TRUTH, ESTIMATORS = pd.Series({"sigma[x]": 0.5, "x": 1.0}), ["drop", "laplace", "bounds"]
+INTERCEPTS = {3: {"I": -9, "II": -10, "III": -12, "IV": -13}, 5: {"I": -13, "II": -14, "III": -15}}
+#: The paper has 500 bootstrap draws, which would leave time for a handful of samples.
+DRAWS = 50
+#: Tables 3 and 5: the percentage of zeros, then each estimator's bias and standard deviation in each free parameter.
+#: Table 4: the standard deviation, the mean standard error, and the coverage of percentile and normal intervals.
 PRINTED = {
-    (3, -9, 25): (0.0422, 0.0477, -0.0432, 0.0352),
-    (3, -9, 100): (0.0002, 0.0311, -0.0065, 0.0234),
-    (3, -10, 100): (-0.0154, 0.0297, 0.0073, 0.0297),
-    (3, -12, 100): (-0.0219, 0.0282, 0.0176, 0.0391),
-    (3, -13, 100): (-0.0215, 0.0311, 0.0169, 0.0475),
-    (5, -13, 100): (0, 0, -0.0014, 0.0123),
-    (5, -14, 100): (0, 0, -0.0016, 0.0126),
-    (5, -15, 100): (0, 0, -0.0014, 0.0126),
+    3: """
+I    25  9.52  0.3718 0.0337 -0.1941 0.0160  0.2900 0.0221 -0.2167 0.0115  0.0422 0.0477 -0.0432 0.0352
+I    50  9.48  0.3712 0.0236 -0.1939 0.0118  0.2912 0.0164 -0.2172 0.0082  0.0172 0.0388 -0.0216 0.0284
+I   100  9.46  0.3714 0.0169 -0.1941 0.0081  0.2900 0.0112 -0.2169 0.0055  0.0002 0.0311 -0.0065 0.0234
+II   25 18.54  0.6752 0.0845 -0.6115 0.0655  0.4023 0.0315 -0.4675 0.0229  0.0142 0.0531 -0.0302 0.0536
+II   50 18.54  0.6649 0.0580 -0.6040 0.0462  0.3993 0.0223 -0.4657 0.0158 -0.0083 0.0410 -0.0028 0.0413
+II  100 18.50  0.6624 0.0422 -0.6021 0.0333  0.3983 0.0163 -0.4651 0.0114 -0.0154 0.0297  0.0073 0.0297
+III  25 41.13  0.7302 0.2022 -1.3220 0.2890  0.3868 0.0366 -0.9863 0.0460 -0.0366 0.0481  0.0278 0.0721
+III  50 41.09  0.7092 0.1373 -1.2947 0.1975  0.3830 0.0262 -0.9819 0.0323 -0.0331 0.0374  0.0303 0.0549
+III 100 41.09  0.7070 0.0911 -1.2935 0.1325  0.3809 0.0188 -0.9794 0.0232 -0.0219 0.0282  0.0176 0.0391
+IV   25 52.39  0.4013 0.1346 -1.1035 0.2435  0.2907 0.0304 -1.1412 0.0453 -0.0499 0.0530  0.0512 0.0899
+IV   50 52.35  0.3942 0.0956 -1.0937 0.1740  0.2877 0.0214 -1.1369 0.0313 -0.0346 0.0396  0.0330 0.0635
+IV  100 52.36  0.3916 0.0687 -1.0901 0.1255  0.2862 0.0154 -1.1349 0.0227 -0.0215 0.0311  0.0169 0.0475
+""",
+    4: """
+I    25 0.0477 0.0352 0.0473 0.0353 0.8390 0.8250 0.8630 0.7790
+I    50 0.0388 0.0284 0.0400 0.0300 0.8556 0.8675 0.9444 0.9160
+I   100 0.0311 0.0234 0.0324 0.0244 0.8408 0.8458 0.9570 0.9530
+II   25 0.0531 0.0536 0.0563 0.0585 0.8390 0.8630 0.9640 0.9510
+II   50 0.0410 0.0413 0.0423 0.0433 0.7980 0.8340 0.9490 0.9690
+II  100 0.0297 0.0297 0.0309 0.0311 0.8380 0.8750 0.9270 0.9560
+III  25 0.0481 0.0721 0.0537 0.0840 0.7700 0.8310 0.9040 0.9680
+III  50 0.0374 0.0549 0.0388 0.0581 0.8360 0.8760 0.8690 0.9360
+III 100 0.0282 0.0391 0.0290 0.0417 0.8740 0.9250 0.9000 0.9450
+IV   25 0.0530 0.0899 0.0549 0.0971 0.7880 0.8550 0.8710 0.9430
+IV   50 0.0396 0.0635 0.0420 0.0707 0.8490 0.9120 0.8870 0.9530
+IV  100 0.0311 0.0475 0.0312 0.0498 0.8450 0.8980 0.9040 0.9440
+""",
+    5: """
+I   100 84.73 -0.2698 0.0060 -0.2643 0.0058 -0.0014 0.0123
+I   200 84.68 -0.2695 0.0042 -0.2640 0.0040 -0.0011 0.0094
+I   400 84.71 -0.2692 0.0030 -0.2639 0.0030 -0.0005 0.0066
+II  100 91.45 -0.3328 0.0066 -0.3319 0.0061 -0.0016 0.0126
+II  200 91.43 -0.3324 0.0049 -0.3314 0.0044 -0.0014 0.0091
+II  400 91.43 -0.3320 0.0034 -0.3313 0.0032 -0.0007 0.0067
+III 100 95.37 -0.3992 0.0079 -0.4028 0.0070 -0.0014 0.0126
+III 200 95.35 -0.3991 0.0056 -0.4025 0.0049 -0.0014 0.0093
+III 400 95.36 -0.3986 0.0040 -0.4023 0.0035 -0.0010 0.0065
+""",
 }
 
 
-def simulate(table: int, intercept: float, markets: int, seed: int) -> pd.DataFrame:
+def printed(table: int) -> pd.DataFrame:
+    return pd.read_csv(io.StringIO(PRINTED[table]), sep=r"\s+", header=None, index_col=[0, 1])
+
+
+def simulate(table: int, design: str, markets: int, seed: int) -> pd.DataFrame:
     rng, n = np.random.default_rng(seed), 50 * markets
     data = pd.DataFrame({"market": np.arange(n) // 50, "n": 10_000})
     if table == 3:
@@ -34,33 +74,94 @@ def simulate(table: int, intercept: float, markets: int, seed: int) -> pd.DataFr
     else:
         data["x"] = rng.choice([1.0, 12.0, 15.0], n, p=[0.99, 0.005, 0.005])
         data["xi"] = rng.normal(0, np.where(data.x == 1, 2, 0.1))
-    truth = {"Intercept": intercept, "x": 1.0, "sigma[x]": 0.5}
-    return br.BLP.simulate("share ~ x", data, params=truth, xi="xi", size="n", seed=seed, **TASTES)
+    truth = {"Intercept": INTERCEPTS[table][design], **TRUTH}
+    return br.BLP.simulate("share ~ x", data, params=truth, xi="xi", size="n", seed=10**6 + seed, **TASTES)
 
 
-def trial(table: int, intercept: float, markets: int, seed: int, compare: bool = True) -> dict[tuple[str, str], float]:
-    """Each estimator's errors, and the share of zeros."""
-    warnings.simplefilter("ignore", br.BundleRegWarning)
-    data, fixed = simulate(table, intercept, markets, seed), {"sigma[x]": 0.5} if table == 5 else {}
-    fits = {"bounds": br.ZeroShareBounds("share ~ x", data, size="n", r_max=50, **TASTES).fit(None, fixed=fixed)}
-    for zeros in ("drop", "laplace") if compare else ():
-        fits[zeros] = br.BLP("share ~ x | I(x^2) + I(x^3)", data, size="n", zeros=zeros, **TASTES).fit(
-            None, fixed=fixed
-        )
-    errors = {(name, "sigma"): abs(res.params["sigma[x]"]) - 0.5 for name, res in fits.items()}
-    return (
-        errors
-        | {(name, "x"): res.params["x"] - 1 for name, res in fits.items()}
-        | {("zeros", ""): (data.share == 0).mean()}
+def model(estimator: str, data: pd.DataFrame) -> br.Model:
+    if estimator == "bounds":
+        return br.ZeroShareBounds("share ~ x", data, size="n", r_max=50, **TASTES)
+    return br.BLP("share ~ x | I(x^2) + I(x^3)", data, size="n", zeros=estimator, **TASTES)
+
+
+def errors(table: int, design: str, markets: int, seed: int, estimators: list[str] = ESTIMATORS) -> dict:
+    """The percentage of zeros, and each estimator's errors."""
+    data, fixed = simulate(table, design, markets, seed), {"sigma[x]": 0.5} if table == 5 else {}
+    found = {"zeros": 100 * (data.share == 0).mean()}
+    for name in estimators:
+        params = model(name, data).fit(None, fixed=fixed).params
+        found |= {f"{name} {term}": params[term] - value for term, value in TRUTH.drop(list(fixed)).items()}
+    return found
+
+
+def intervals(design: str, markets: int, seed: int) -> np.ndarray:
+    res = model("bounds", simulate(3, design, markets, seed)).fit(reps=DRAWS, seed=seed)
+    ends = [res.conf_int(kind=kind).loc[TRUTH.index] for kind in ("percentile", "normal")]
+    return np.concatenate(
+        [res.params[TRUTH.index], res.bse[TRUTH.index], *(TRUTH.between(of[0], of[1]) for of in ends)]
     )
 
 
+def tuna_errors(markets: int, seed: int) -> dict:
+    """Section 8.3, with invented items, costs and stores in place of Dominick's. The truth is 0 and 0.5."""
+    shelf, rng, n = np.random.default_rng(0), np.random.default_rng(seed + 1), 40 * markets
+    item, quality = np.arange(n) % 40, shelf.normal(-6.5, 1.5, 40)
+    data = pd.DataFrame({"market": np.arange(n) // 40, "product": item, "n": 20_000, "quality": quality[item]})
+    data["cost"] = shelf.lognormal(0, 0.4, 40)[item] * shelf.lognormal(0, 0.1, n)
+    data["z"], shock = shelf.normal(size=n).clip(-3, 3), rng.normal(size=n).clip(-3, 3)
+    data["xi"] = shock * np.where(data.quality + data.z >= np.median(data.quality + data.z), 0.5, 1.5)
+    data["price"] = data.cost + 0.1 * np.exp(data.xi)
+    tastes = {"random": "price", "lognormal": "price", "integration": "hermite", "draws": 9, "size": "n"}
+    formula, fixed = "share ~ 0 + quality + z + price", {"quality": 1, "z": 1}
+    truth = fixed | {"price": -1, "sigma[price]": 0.5}
+    data = br.BLP.simulate(formula, data, params=truth, xi="xi", seed=10**6 + seed, **tastes)
+    powers = f"{formula} | cost + I(cost^2) + I(cost^3) + cost:z"
+    models = {zeros: (br.BLP(powers, data, zeros=zeros, **tastes), fixed) for zeros in ESTIMATORS[:2]}
+    effects = {f"C(product)[{k}]": value for k, value in enumerate(quality)} | {"z": 1}
+    for k, (crossed, fine) in enumerate(itertools.product([False, True], [1, 2]), 1):
+        cells = {"r_max": fine * {80: 10, 160: 15}[markets], "crossed": crossed, "upper": 2}
+        models[f"G{k}"] = (
+            br.ZeroShareBounds("share ~ 0 + C(product) + z + price | cost", data, **cells | tastes),
+            effects,
+        )
+    found = {"zeros": 100 * (data.share == 0).mean()}
+    for name, (each, held) in models.items():
+        params = each.fit(None, fixed=held, start={"price": -1}).params
+        found |= {f"{name} mean": np.log(abs(params["price"])), f"{name} sigma": params["sigma[price]"] - 0.5}
+    return found
+
+
+def accuracy(table: int, minutes: float) -> None:
+    """Each bias; a star where it is over three simulation errors of the difference from the printed one."""
+    paper = printed(table)
+    for (_, *row), found in samples(errors, [(table, *row) for row in paper.index], 1000, minutes):
+        (zeros, *rest), found, own = paper.loc[tuple(row)], found.drop(columns="zeros"), found.zeros.mean()
+        cells = []
+        for (_, values), bias, spread in zip(found.items(), rest[::2], rest[1::2]):
+            far = abs(values.mean() - bias) > 3 * np.hypot(values.sem(), spread / 1000**0.5)
+            cells.append(f"{values.mean():.4f} ± {values.sem():.4f}{'*' * int(far)} ({bias:.4f})")
+        spreads = [f"{found[name].std():.3f} ({sd:.3f})" for name, sd in zip(found, rest[1::2]) if "bounds" in name]
+        line(*row, len(found), f"{own:.1f} ({zeros:.1f})", *cells, *spreads)
+
+
+def coverage(minutes: float) -> None:
+    paper = printed(4)
+    for row, found in samples(intervals, list(paper.index), 1000, minutes):
+        ours = [*found.iloc[:, :2].std(), *found.iloc[:, 2:].mean()]
+        line(*row, len(found), *(f"{own:.3f} ({theirs:.3f})" for own, theirs in zip(ours, paper.loc[row])))
+
+
+def instrument_sets(minutes: float) -> None:
+    for (markets,), found in samples(tuna_errors, [(80,), (160,)], 1000, minutes):
+        for name, values in found.items():
+            line(markets, len(found), name, f"{values.mean():.3f} ± {values.sem():.3f}", f"{values.std():.3f}")
+
+
 if __name__ == "__main__":
-    count = int(sys.argv[1]) if len(sys.argv) > 1 else 200
-    for design, printed in PRINTED.items():
-        found = pd.DataFrame(joblib.Parallel(-1)(joblib.delayed(trial)(*design, seed) for seed in range(count)))
-        print(f"Table {design[0]}, intercept {design[1]}, {design[2]} markets, {found['zeros', ''].mean():.2%} zeros")
-        print("  {:8} sigma {:+.4f} ({:.4f})  x {:+.4f} ({:.4f})".format("printed", *printed))
-        for name in ("bounds", "drop", "laplace"):
-            figures = found[[(name, "sigma"), (name, "x")]].agg(["mean", "std"]).T.to_numpy().ravel()
-            print("  {:8} sigma {:+.4f} ({:.4f})  x {:+.4f} ({:.4f})".format(name, *figures), flush=True)
+    given = arguments(list("3456"))
+    for table in map(int, given.table or "3456"):
+        print(f"Table {table}")
+        if table in (3, 5):
+            accuracy(table, given.minutes)
+        else:
+            (coverage if table == 4 else instrument_sets)(given.minutes)

@@ -91,6 +91,7 @@ MODEL: Flags = {
     "r_max": ("how fine the cells are", _COUNT),
     "upper": ("the sales added in the upper bound", _NUMBER),
     "lower": ("the sales added in the lower bound", _NUMBER),
+    "crossed": ("give each dummy cubes of its own", _SWITCH),
     "shrink": ("use shrunken shares after the bounds", _SWITCH),
 }
 FIT: Flags = {

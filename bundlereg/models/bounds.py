@@ -8,7 +8,7 @@ import numpy as np
 
 from bundlereg.data.columns import as_list
 from bundlereg.data.zeros import adjust, adjust_units
-from bundlereg.errors import DataError, require_count
+from bundlereg.errors import DataError, require_choice, require_count
 from bundlereg.estimators.bounds.estimator import Bounds
 from bundlereg.families.bundles.choice_set import ChoiceSet
 from bundlereg.families.bundles.family import BundleFamily
@@ -35,10 +35,13 @@ class ZeroShareBounds(Model):
         nests: Nest terms as in `GNE`: partitions and `ordered(...)`.
         r_max: The finest cells cut each continuous instrument into 2 * `r_max` parts. By default they hold about
             50 rows; with product effects, they are made finer until the average product spans three.
-        upper: The sales added in the upper bound, ln((sales + upper) / size).
+        upper: The sales added in the upper bound, ln((sales + upper) / size). By default the paper's 2, or 1 if a
+            regressor is instrumented: every cell then holds small sales, whose slack would flatten the estimate.
         lower: The same for the lower bound. `br.largest_lower` says how large it may be.
         shrink: After estimation, use each count drawn towards what the model expects of it, as `zeros="counts"` does.
             An unsold product then has sensible elasticities, costs and counterfactuals.
+        crossed: Whether each dummy has cubes of its own. If not, the cubes and the dummies are separate cells, as in
+            the first two instrument sets of the paper's Table 6.
     """
 
     _results = BoundResults
@@ -50,9 +53,10 @@ class ZeroShareBounds(Model):
         *,
         nests: str | list[str] | None = None,
         r_max: int | None = None,
-        upper: float = 2,
+        upper: float | None = None,
         lower: float = 2**-52,
         shrink: bool = False,
+        crossed: bool = True,
         bundles: Any = None,
         category: str | None = None,
         max_size: int | None = None,
@@ -80,9 +84,11 @@ class ZeroShareBounds(Model):
             raise DataError(
                 "The bounds need the number of potential consumers in each market. Name its column with `size=`."
             )
-        if not all(isinstance(value, Real) for value in (lower, upper)) or not 0 < lower <= 0.5 <= upper < np.inf:
-            raise DataError(f"The bounds hold only if 0 < `lower` <= 0.5 <= `upper`, not with {lower!r} and {upper!r}.")
-        self.nests, self.upper, self.lower = nests, float(upper), float(lower)
+        added = 2 if upper is None else upper
+        if not all(isinstance(value, Real) for value in (lower, added)) or not 0 < lower <= 0.5 <= added < np.inf:
+            raise DataError(f"The bounds hold only if 0 < `lower` <= 0.5 <= `upper`, not with {lower!r} and {added!r}.")
+        require_choice("crossed", crossed, [True, False])
+        self.nests, self.lower = nests, float(lower)
         self.r_max = None if r_max is None else require_count("r_max", r_max, 1)
         if zeros != "raise":
             raise DataError("`ZeroShareBounds` keeps the zeros, so it takes no `zeros=`. That is for the other models.")
@@ -100,7 +106,8 @@ class ZeroShareBounds(Model):
             tastes = TasteArguments(random, lognormal, correlated, demographics, agents, integration, draws, seed)
             choices = ChoiceSet.read(bundles, category, max_size, exclude, observed) if bundled else None
             family = BundleFamily(observed, tastes, choices, synergy)
-            if self.upper < (most := family.bundles.counts.max() if len(family.bundles) else 1) / 2:
+            most = family.bundles.counts.max() if len(family.bundles) else 1
+            if upper is not None and upper < most / 2:
                 raise DataError(
                     f"A bundle holds up to {most:g} units of one product, so sales come in lumps, and the upper bound "
                     f"holds only with `upper={most / 2:g}` or more."
@@ -110,7 +117,10 @@ class ZeroShareBounds(Model):
         else:
             nesting = Nesting.none() if nests is None else Nesting.overlapping(nests, observed.table)
             family = NestedFamily(observed, nesting)
-        self._adopt(Bounds(observed.sample(family), family, self.r_max, self.lower, self.upper, most / 2, shrink))
+        sample = observed.sample(family)
+        usual = most if sample.design.endogenous.any() else max(2, most / 2)
+        self.upper = float(usual if upper is None else upper)
+        self._adopt(Bounds(sample, family, self.r_max, self.lower, self.upper, most / 2, shrink, crossed))
 
     def fit(
         self,

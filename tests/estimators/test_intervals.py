@@ -212,9 +212,23 @@ def test_boundary_intervals_span_the_unconstrained_ones(name):
     assert name == "PONL" or ends[0]["rho[a]"] >= 0
 
 
+def bounds_of(title, seed, **arguments):
+    design = DESIGNS[title]
+    model = design.sample("ZeroShareBounds", seed)[0]
+    data = model.internals.sample.table.columns.frame
+    return br.ZeroShareBounds(model.formula, data, size="n", absorb=design.absorb, **design.arguments | arguments)
+
+
+@pytest.mark.parametrize("title", ["plain", "product effects", "market effects"])
+def test_the_default_upper_bound_is_less_biased_than_the_papers_with_an_endogenous_price(title):
+    slopes = [[bounds_of(title, k, upper=upper).fit(None).params["price"] for k in range(10)] for upper in (None, 2)]
+    default, papers = np.abs(np.mean(slopes, axis=1) + 1.2)
+    assert default < 0.6 * papers
+
+
 @pytest.mark.parametrize("title", ["plain", "product effects", "market effects"])
 def test_bounds_that_lean_on_their_slack_say_so(title):
-    fits = [DESIGNS[title].sample("ZeroShareBounds", seed)[0].fit(reps=20) for seed in range(3)]
+    fits = [bounds_of(title, seed, upper=2).fit(reps=20) for seed in range(3)]
     flat = [res for res in fits if res.params["price"] > -1.2 + res.bse["price"]]
     assert flat and all("leans on the slack" in " ".join(res.notes) for res in flat)
 

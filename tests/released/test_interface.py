@@ -14,6 +14,8 @@ from tests.released import record
 
 RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted(Path(__file__).parent.glob("*.json"))}
 every_release = pytest.mark.parametrize("release", RELEASES.values(), ids=list(RELEASES))
+#: Defaults that gave a biased estimate, and now depend on the data. Each still takes its old value.
+CORRECTED = {("bundlereg.ZeroShareBounds", "upper")}
 
 
 def assert_accepts(function, old, what):
@@ -26,7 +28,8 @@ def assert_accepts(function, old, what):
         elif kind == "POSITIONAL_OR_KEYWORD":
             assert now[place][:2] == [name, kind] and default in (None, now[place][2]), (what, name)
         else:
-            assert name in by_name and default in (None, by_name[name][2]), (what, name)
+            assert name in by_name, (what, name)
+            assert default in (None, by_name[name][2]) or (what, name) in CORRECTED, (what, name)
     required = {name for name, kind, default in now if default is None and not kind.startswith("VAR")}
     assert required <= {name for name, _, default in old if default is None}, what
 

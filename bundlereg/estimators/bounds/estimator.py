@@ -13,6 +13,7 @@ from bundlereg.errors import (
     BundleRegError,
     ConvergenceError,
     ConvergenceWarning,
+    DataError,
     FormulaError,
     IdentificationWarning,
     InvalidModelError,
@@ -39,6 +40,8 @@ from bundlereg.sample import Sample
 
 #: A bias of this many standard errors takes a 95% interval's coverage down to 91%.
 _TOLERATED_MOVE = 0.6
+#: The tightest bound overshoots by about this many, which is much of the move from a bound that is nearly as tight.
+_OVERSHOOT = 0.7
 
 
 class Bounds(Estimator):
@@ -56,10 +59,15 @@ class Bounds(Estimator):
         upper: float,
         tightest: float = 0.5,
         shrink: bool = False,
+        crossed: bool = True,
     ) -> None:
         super().__init__(sample, family)
         self.r_max, self.lower, self.upper = r_max, lower, upper
-        self.tightest, self.shrink = tightest, shrink
+        self.tightest, self.shrink, self.crossed = tightest, shrink, crossed
+        if sample.absorber and not crossed:
+            raise DataError(
+                "With `crossed=False`, write the effects as dummies, such as `C(product)`, not in `absorb=`."
+            )
         self._known_cells: dict[tuple[str, ...], Cells] = {}
         if len(family.memberships) > 1:
             raise FormulaError(
@@ -155,7 +163,7 @@ class Bounds(Estimator):
             watched = np.array([len(np.unique(column[:2000])) > 2 for column in design.x.T], bool)
         moves = (other - estimate.params).abs() / np.where(errors > 0, errors, np.nan)
         moves = moves[moves.index.isin(np.array(design.names)[watched])]
-        if moves.max() > _TOLERATED_MOVE:
+        if moves.max() > _TOLERATED_MOVE + _OVERSHOOT * (self.upper <= 2 * self.tightest):
             name, tighter = moves.idxmax(), f"`upper={self.tightest:g}`"
             remedy = "`zeros='counts'` on `Logit` or `GNE`" if isinstance(self.family, CountableFamily) else tighter
             estimate.notes.warn(
@@ -221,7 +229,7 @@ class Bounds(Estimator):
             offered = [*exogenous, *zip(design.instrument_names, design.z.T)]
             instruments = [column[used] for name, column in offered if name in kept]
             effects = [effect.codes for effect in self.sample.absorber.effects]
-            self._known_cells = {kept: hypercubes.cells(instruments, effects, design.nobs, self.r_max)}
+            self._known_cells = {kept: hypercubes.cells(instruments, effects, design.nobs, self.r_max, self.crossed)}
         return self._known_cells[kept]
 
     def _linear_part(self, options: Options, notes: Notes) -> Regression:

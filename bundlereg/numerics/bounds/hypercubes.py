@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bundlereg.arrays import Floats, Ints
+from bundlereg.arrays import Floats, Ints, ranges
 from bundlereg.data.groups import Groups
 from bundlereg.errors import require_memory
 from bundlereg.numerics import factor
@@ -48,7 +48,7 @@ class Cells:
         return running.take(self.last) - running.take(self.first)
 
 
-def cells(instruments: list[Floats], effects: list[Ints], rows: int, r_max: int | None) -> Cells:
+def cells(instruments: list[Floats], effects: list[Ints], rows: int, r_max: int | None, crossed: bool = True) -> Cells:
     """By default `r_max` gives the finest cells about 50 rows each, or fewer if product effects need finer ones."""
     discrete, continuous = [np.zeros(rows, np.intp), *effects], []
     for values in instruments:
@@ -58,6 +58,8 @@ def cells(instruments: list[Floats], effects: list[Ints], rows: int, r_max: int 
             continuous.append(values)
     kinds, unit = Groups.of(*discrete), _unit_cube(continuous, rows)
     dimensions = unit.shape[1]
+    if not crossed and dimensions and kinds.count > 1:
+        return _beside(cells(continuous, [], rows, r_max), kinds)
     if not dimensions:
         r_max = 1
     elif r_max is None:
@@ -72,6 +74,21 @@ def cells(instruments: list[Floats], effects: list[Ints], rows: int, r_max: int 
     size = kinds.count * r_max * (r_max + 1) if dimensions == 1 else rows * r_max
     require_memory(6 * size, f"The cells of `r_max={r_max}`", "Lower `r_max`.")
     return _intervals(kinds, unit[:, 0], weight) if dimensions == 1 else _boxes(kinds, unit, weight)
+
+
+def _beside(cubes: Cells, kinds: Groups) -> Cells:
+    """The cubes, and then one cell for each kind of row. The kinds together weigh as much as the cubes."""
+    from scipy import sparse
+
+    rows, members = len(kinds.codes), cubes.members
+    if members is None:
+        assert cubes.order is not None and cubes.first is not None and cubes.last is not None
+        sizes = cubes.last - cubes.first
+        inside = cubes.order[ranges(cubes.first, sizes)]
+        members = sparse.csr_array((np.ones(len(inside)), inside, np.append(0, sizes.cumsum())), (len(sizes), rows))
+    dummies = sparse.csr_array((np.ones(rows), (kinds.codes, np.arange(rows))))
+    weight, row = np.append(cubes.weight, np.full(kinds.count, 1 / kinds.count)), np.append(cubes.row, kinds.first)
+    return Cells(weight, row, cubes.r_max, cubes.finest, members=sparse.vstack([members, dummies], "csr"))
 
 
 def _refined(kinds: Groups, unit: Floats, r: int) -> int:
