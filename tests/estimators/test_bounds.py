@@ -148,7 +148,7 @@ def test_the_papers_tables_within_simulation_error(design, count):
 
 @pytest.mark.parametrize(("formula", "continuous"), [("share ~ x + kids", ["x"]), ("share ~ x + kids + w", ["x", "w"])])
 def test_dummies_beside_the_cubes_minimise_the_literal_criterion(formula, continuous):
-    data = sampled()
+    data = sampled(people=20_000)
     res = br.ZeroShareBounds(formula, data, size="n", r_max=3, crossed=False).fit(None)
     cubes, weights = literal_cells(data, continuous, [], 3)
     cells, weights = np.vstack([cubes, data.kids, ~data.kids]), np.append(weights, [0.5, 0.5])
