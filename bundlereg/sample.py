@@ -48,7 +48,13 @@ class Inputs:
     zeros: str
     weights: str | None = None
 
-    def read(self, treatment: Treatment | None = None, group: str | None = None, counts: bool = False) -> "Observed":
+    def read(
+        self,
+        treatment: Treatment | None = None,
+        group: str | None = None,
+        counts: bool = False,
+        category: str | None = None,
+    ) -> "Observed":
         """A `treatment` of zero shares takes the place of the one that `zeros` names. `counts` allows that choice."""
         require_choice("missing", self.missing, ["drop", "raise"])
         require_choice("zeros", self.zeros, BY_NAME)
@@ -57,7 +63,7 @@ class Inputs:
         notes, context = Notes(), Context()
         columns = Columns(as_frame(self.data) if isinstance(self.formula, str) else pd.DataFrame())
         specification = dialects.read(self.formula, self.price, columns.names, notes, as_list(self.absorb))
-        roles = Roles(tuple(as_list(self.market)), self.product, self.firm, self.price, self.size, group)
+        roles = Roles(tuple(as_list(self.market)), self.product, self.firm, self.price, self.size, group, category)
         table = Table(columns, roles)
         recorded = design.shares(specification.share, columns, context)
         shares.check_values(table, recorded, specification.share)

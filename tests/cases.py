@@ -24,6 +24,7 @@ def products(markets=150, fewest=5, most=12, seed=0, noise=0.2):
     data["a"], data["b"], data["c"] = number % 3, rng.choice(["u", "v"], n), rng.integers(0, 3, n)
     data["kids"], data["sugar"] = rng.random(n) < 0.4, rng.integers(0, 30, n)
     data["x"], data["w"], data["xi"] = rng.normal(size=n), rng.uniform(size=n), rng.normal(0, noise, n)
+    data["half"] = data.c / 2
     data["cost"] = 1 + 1.5 * data.w + 0.5 * data.xi
     return data
 
@@ -118,6 +119,20 @@ class BasketCase(Case):
         return res.predict(data) + larger.reindex(list(zip(data.market, data["product"])), fill_value=0).to_numpy()
 
 
+class HouseholdCase(Case):
+    """Most households of the odd markets have children, and few of the others."""
+
+    def simulate(self, seed=0):
+        data = products(seed=seed).eval("odd = market % 2")
+        arguments = self.arguments | self.tables(data)
+        return self.kind.simulate(self.formula, data, params=self.truth, xi="xi", cost="cost", **arguments)
+
+    def tables(self, data):
+        markets = pd.DataFrame({name: data[name].to_list() for name in ("market", "odd")}).drop_duplicates()
+        agents = markets.merge(pd.DataFrame({"children": [0, 1]}), how="cross")
+        return {"agents": agents.assign(weight=0.1 + 0.8 * (agents.odd == agents.children)).drop(columns="odd")}
+
+
 class Untidy:
     """A case's first markets under a seeded mix of absorbed effects, gaps, zeros, fixed parameters and other names."""
 
@@ -128,11 +143,11 @@ class Untidy:
             data, self.arguments["absorb"] = data.assign(maker=data.firm), "maker:c"
         data["w"] = data.w.mask(rng.random(len(data)) < rng.choice([0, 0.03]))
         self.fixed = {name: value for name, value in case.truth.items() if name != "Intercept" and rng.random() < 0.4}
-        self.fixed |= {name: value for name, value in case.truth.items() if name.startswith(("sigma", "synergy"))}
+        self.fixed |= {name: value for name, value in case.truth.items() if name.startswith(("sigma", "synergy", "pi"))}
         unsold = (rng.random(len(data)) < 0.05) & (seed > 0) & (case.name not in ("bounds", "counts"))
         data["share"] = self.shares = data.share.mask(unsold, 0)
         if unsold.any() and not case.allows_zeros:
-            self.arguments["zeros"] = ["drop", "laplace"][seed == 2 and case.name != "bundles"]
+            self.arguments["zeros"] = ["drop", "laplace"][seed == 2 and case.kind is not br.BundleLogit]
         if self.arguments.get("zeros") == "laplace":
             data, self.arguments["size"] = data.assign(people=5000), "people"
             self.shares = (5000 * data.share + 1) / (5001 + data.groupby("market").share.transform("size"))
@@ -176,6 +191,13 @@ CASES = [
         LINEAR | {"mu[b=u]": 0.1, "mu[b=v]": 0.3, "mu[member(kids)]": 0.2, "mu[ordered(sugar, width=3)]": 0.1},
         {"nests": ["each(b)", "member(kids)", "ordered(sugar, width=3)"]},
     ),
+    Case(
+        "gne-fractions",
+        br.GNE,
+        SUMS,
+        LINEAR | {"mu[a]": 0.3, "mu[member(half, outside=0.5)]": 0.4},
+        {"nests": ["a", "member(half, outside=0.5)"]},
+    ),
 ]
 RIVALS = "w + I(w^2) + I(x^2) + x:w + blp(x, w) + differentiation(x, w)"
 CASES += [
@@ -194,6 +216,13 @@ CASES += [
         LINEAR | {"Intercept": 0.5, "synergy[Intercept]": 1.0, "sigma[x]": 0.7},
         {"bundles": "across", "category": "b", "random": "x", "integration": "hermite", "draws": 5},
         precision=0.5,
+    ),
+    HouseholdCase(
+        "bundles-households",
+        br.BundleLogit,
+        "w + blp(x, w) + blp(C(b), x, w):C(b) + cost_sums(w) + odd + odd:blp(C(b)):C(b)",
+        LINEAR | {"Intercept": 0.5, "synergy[Intercept]": 0.5, "pi[synergy:children]": 1.0},
+        {"category": "b", "demographics": {"synergy": "children"}},
     ),
     # So many consumers that the adjusted shares, which results use, are the observed ones to the contract's precision.
     Case(

@@ -67,6 +67,30 @@ def test_group_elasticities_match_finite_differences(case):
     assert_allclose(res.elasticities(by="firm")["B"], expected, atol=1e-7)
 
 
+def test_mean_elasticities_average_those_of_single_products(case):
+    res, data, cells = case.fit(), case.data(), []
+    for market in (2, 3):
+        table, kind = res.elasticities(market).to_numpy(), data.b[data.market == market].to_numpy()
+        cells += [(market, kind[j], "own" if j == k else kind[k], value) for (j, k), value in np.ndenumerate(table)]
+    expected = pd.DataFrame(cells).groupby([0, 1, 2])[3].mean().groupby([1, 2]).mean().unstack()
+    assert_allclose(res.mean_elasticities("b", [2, 3]), expected[["own", "u", "v"]])
+
+
+def test_effects_by_category_follow_from_the_products(case):
+    data, found = case.data().query("market < 12"), case.fit().counterfactual(**MERGER, reps=3)
+    rows, table = found.products, found.effects_by("b")
+    size = data[case.arguments["size"]] if "size" in case.arguments else 1
+    sums = rows.assign(was=rows.price * rows.quantity, now=rows.price_new * rows.quantity).groupby(data.b).sum(True)
+    assert_allclose(table.percent["price"], 100 * (sums.now / sums.was - 1))
+    assert_allclose(table.after["quantity"], (rows.quantity_new * size).groupby(data.b).sum())
+    assert_allclose(
+        table.after["profit"], (rows.eval("(price_new - cost_new) * quantity_new") * size).groupby(data.b).sum()
+    )
+    assert_allclose(found.total(1, "b").total_new.groupby("b").sum(), table.after["quantity"])
+    assert (table.change_lower < table.change_upper).drop("profit").all()
+    assert_allclose(found.groups.profit_new * np.mean(size), found.markets.profit_new)
+
+
 def test_surplus_gradient_is_minus_the_quantities(case):
     res, rows = case.fit(), one_market(case)
 

@@ -141,33 +141,32 @@ print(pd.DataFrame(rows).round(2))
 # ### Example 3 of the paper
 #
 # There are three alternatives and two nests, $(q_0 + q_1 / 2)$ and $(q_1 / 2 + q_2)$, each with weight $1 - \mu$. The
-# middle alternative is split between the nests and alternative 0 is inside one, so this is not a GNE model and we
-# compute it directly. With the generator $S$, utilities are $\delta = \ln S(q)$ up to a constant, and the derivatives
-# of demand are $(\partial \ln S / \partial q)^{-1} - q q'$. The paper states that 0 and 2 are complements,
-# $\partial q_2 / \partial \delta_0 > 0$, if and only if
+# middle alternative is split between the nests, and the outside good is inside the first. The paper states that
+# 0 and 2 are complements, $\partial q_2 / \partial \delta_0 > 0$, if and only if
 #
 # $$\mu < \frac{q_1}{4 q_0 q_2 + 3 q_1 q_2 + 2 q_1^2 + 3 q_0 q_1}.$$
 #
-# We find the $\mu$ at which the derivative changes sign, and compare.
+# We find the $\mu$ at which the diversion from 2 to 0 changes sign, and compare.
 
 # %%
-ALLOCATION = np.array([[1, 0.5, 0], [0, 0.5, 1]])
+NESTS = "member(left, right, outside=1)"
 
 
-def cross_derivative(mu: float, q: np.ndarray) -> float:
-    """The derivative of q2 in delta0."""
-    curvature = mu * np.diag(1 / q) + (1 - mu) * ALLOCATION.T @ np.diag(1 / (ALLOCATION @ q)) @ ALLOCATION
-    return np.linalg.inv(curvature)[2, 0] - q[2] * q[0]
+def diversion(mu: float, q: np.ndarray) -> float:
+    """From good 2 to the outside good. It is negative if they are complements."""
+    goods = pd.DataFrame({"market": 0, "share": q[1:], "price": 1.0, "left": [0.5, 0], "right": [0.5, 1]})
+    res = br.GNE("share ~ 0 + price", goods, nests=NESTS).fit(None, fixed={"price": -1, f"mu[{NESTS}]": 1 - mu})
+    return res.diversion_ratios(0)["outside"].iloc[1]
 
 
-points = np.vstack([np.full(3, 1 / 3), np.random.default_rng(0).dirichlet(np.ones(3), 1000)])
+points = np.vstack([np.full(3, 1 / 3), np.random.default_rng(0).dirichlet(np.ones(3), 9)])
 example = pd.DataFrame(points, columns=["q0", "q1", "q2"])
-example["computed"] = [brentq(cross_derivative, 1e-6, 1, args=(q,)) for q in points]
+example["computed"] = [brentq(diversion, 1e-3, 1, args=(q,)) for q in points]
 example["printed"] = example.eval("q1 / (4 * q0 * q2 + 3 * q1 * q2 + 2 * q1**2 + 3 * q0 * q1)")
 print(example.head().round(4))
 print(f"Largest gap at {len(points):,} points: {(example['computed'] - example['printed']).abs().max():.0e}")
 for mu in [0.2, 0.3]:
-    print(f"Equal shares, mu = {mu}: dq2/ddelta0 = {cross_derivative(mu, points[0]):+.4f}")
+    print(f"Equal shares, mu = {mu}: diversion from 2 to 0 is {diversion(mu, points[0]):+.4f}")
 
 # %% [markdown]
 # The printed condition holds, with the threshold of 1/4 at equal shares. A better alternative 0 draws demand from 1,

@@ -114,6 +114,7 @@ POLICY: Flags = {
     "remove": ("true for the products that leave", _COLUMN),
     "conduct": ("the weight on rivals' profit afterwards", _NUMBER),
     "pricing": ("linear or bundles", {}),
+    "bundle_cost": ("an extra cost for each priced bundle", _NUMBER),
     "only": ("true for the products to which --pricing applies", _COLUMN),
 }
 _OUTPUT: Flags = {

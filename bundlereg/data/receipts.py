@@ -8,7 +8,7 @@ import pandas as pd
 from bundlereg.arrays import Ints
 from bundlereg.data.columns import Columns, as_frame, as_list, factorize
 from bundlereg.data.groups import Groups
-from bundlereg.errors import DataError, Notes, counted, listing, unknown
+from bundlereg.errors import DataError, Notes, counted, listing, require_choice, unknown
 
 
 class BasketData(NamedTuple):
@@ -30,12 +30,13 @@ def baskets(
     price: str | None = None,
     group: str | None = None,
     unit: float = 1.0,
+    rounding: str = "nearest",
     keep: str | list[str] | None = None,
 ) -> BasketData:
     """Count which baskets were bought on how many trips.
 
     A trip's lines are added up by product, so a return offsets a purchase on the same trip. A product whose net
-    quantity is zero or less is left out, with a warning. Others are rounded to the nearest `unit`, and to at least
+    quantity is zero or less is left out, with a warning. Others are rounded to whole units, and to at least
     one. Rounding keeps the price per unit, not the money paid.
 
     The price of n units of a product is n times the mean price per unit, over the market's purchases of that many. A
@@ -54,6 +55,7 @@ def baskets(
         price: The money paid per `quantity`, to use instead of `spend`.
         group: A column of `trips` with the kind of household.
         unit: How much `quantity` makes one unit.
+        rounding: To the `"nearest"` unit, or `"up"`, as Iaria and Wang (2022) do.
         keep: Columns of `purchases` that describe the product, to copy. By default, all that are constant within each.
 
     Returns:
@@ -64,6 +66,7 @@ def baskets(
     lines, visits, notes = Columns(as_frame(purchases, "purchases")), Columns(as_frame(trips, "trips")), Notes()
     if not isinstance(unit, int | float | np.number) or not 0 < unit < np.inf:
         raise DataError(f"`unit` must be a positive number, not {unit!r}.")
+    require_choice("rounding", rounding, ["nearest", "up"])
     keys = [*as_list(market), *as_list(group)]
     for frame, columns, names in (("trips", visits, [*keys, trip]), ("purchases", lines, [trip, product, quantity])):
         if lacking := [name for name in names if name not in columns]:
@@ -75,6 +78,8 @@ def baskets(
     bought = _net_purchases(
         lines, _trip_numbers(lines, visits, trip), products.codes, quantity, spend, price, unit, notes
     )
+    whole = np.ceil(bought.amount - 1e-9) if rounding == "up" else np.floor(bought.amount + 0.5 + 1e-9)
+    bought["units"] = np.maximum(whole, 1).astype(int)
     bought["market"], bought["audience"] = markets.codes[bought.trip], audiences.codes[bought.trip]
 
     on_sale = bought[["market", "product"]].drop_duplicates().assign(units=1)
@@ -131,9 +136,7 @@ def _trip_numbers(lines: Columns, visits: Columns, trip: str) -> Ints:
 def _net_purchases(
     lines: Columns, trip: Ints, product: Ints, quantity: str, spend: str, price: str | None, unit: float, notes: Notes
 ) -> pd.DataFrame:
-    """One row per trip and product: its whole `units`, and the `paid` and `priced` units of the lines that show a
-    price.
-    """
+    """By trip and product: its `amount` in units, and what was `paid` for those that are `priced`."""
     amount = lines.numbers(quantity) / unit
     if (bad := ~np.isfinite(amount)).any():
         raise DataError(f"The quantity is missing in {lines.where(bad)}. Fill it in, or drop those lines.")
@@ -165,8 +168,7 @@ def _net_purchases(
         raise DataError(
             f"One purchase is {net.amount.max():,.0f} units, and the limit is 100,000. Choose a larger `unit`."
         )
-    net = net[~empty].reset_index(drop=True)
-    return net.assign(units=np.maximum(np.floor(net.amount + 0.5 + 1e-9), 1).astype(int))
+    return net[~empty].reset_index(drop=True)
 
 
 def _unit_prices(wanted: pd.DataFrame, bought: pd.DataFrame) -> pd.DataFrame:

@@ -15,7 +15,10 @@ from bundlereg.errors import DataError, counted, plain, require_names, unknown
 
 @dataclass(frozen=True)
 class Roles:
-    """Which columns play which part. `group` splits a market into kinds of household."""
+    """Which columns play which part. `group` splits a market into kinds of household.
+
+    `size` may differ between the levels of `category`.
+    """
 
     market: tuple[str, ...]
     product: str
@@ -23,6 +26,7 @@ class Roles:
     price: str
     size: str | None
     group: str | None = None
+    category: str | None = None
 
     @property
     def audience(self) -> tuple[str, ...]:
@@ -114,11 +118,12 @@ class Table:
 
     @cached_property
     def market_size(self) -> Floats:
-        """Potential consumers by market; one when the model has no `size`."""
+        """Potential consumers by market, in its largest category; one when the model has no `size`."""
         if self.size is None:
             return np.ones(self.markets.groups.count)
-        first = self.audiences.groups.first
-        return Groups(self.markets.codes[first], self.markets.groups.count).sum(self.size[first])
+        audiences, largest = self.audiences.groups, np.zeros(self.audiences.groups.count)
+        np.maximum.at(largest, audiences.codes, self.size)
+        return Groups(self.markets.codes[audiences.first], self.markets.groups.count).sum(largest)
 
     @property
     def consumers(self) -> Floats:
@@ -240,11 +245,14 @@ class Table:
                 f"The size column {name!r} is not a positive number in {self.columns.where(bad)}. "
                 "It must hold the number of potential consumers."
             )
-        groups = self.audiences.groups
+        groups, category = self.audiences.groups, self.roles.category
+        if category is not None:
+            groups = Groups.of(groups.codes, self.columns.levels([category], "category").codes)
         if (varies := ~np.isclose(size, size[groups.first][groups.codes], rtol=1e-9, atol=0)).any():
             raise DataError(
                 f"The size column {name!r} varies within {self.which_markets(self.markets.groups.any(varies))}. "
-                "Give every row of a market the same number of potential consumers."
+                f"Give every row of a market{'' if category is None else ' and category'} the same number of potential "
+                "consumers."
             )
         return size
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.data.groups import Batch, Groups
+from bundlereg.errors import DataError
 
 
 @dataclass(frozen=True)
@@ -88,6 +89,7 @@ class Goods:
 
     Where goods are packs of one product, `multiple` is their number of units. An `idle` good has a price but no buyers.
     A `tied` pack has no price of its own: it costs its multiple of the single unit's.
+    Goods that were split by household group have their `source` among the market's.
     """
 
     markets: Groups
@@ -100,6 +102,7 @@ class Goods:
     multiple: Floats | None = None
     idle: Mask | None = None
     tied: Mask | None = None
+    source: Ints | None = None
 
     @classmethod
     def products(cls, markets: Groups, price: Floats, working_price: Floats, absent: Mask) -> "Goods":
@@ -129,11 +132,15 @@ class Goods:
 
 @dataclass(frozen=True)
 class BundleSales:
-    """Bundles of two or more units: the sparse `counts` of each row's product in them, their price and their share."""
+    """Bundles of two or more units: the sparse `counts` of each row's product in them, their price and their share.
+
+    `goods` is the sparse count of the goods as which each is bought.
+    """
 
     counts: Any
     price: Floats
     share: Floats
+    goods: Any
 
 
 class DemandSystem(ABC):
@@ -191,7 +198,15 @@ class DemandSystem(ABC):
         """The bundles at the given prices of the goods. Shares are NaN outside `markets`."""
         from scipy import sparse
 
-        return BundleSales(sparse.csr_array((0, len(self.goods.of_row))), np.zeros(0), np.zeros(0))
+        counts, goods = (sparse.csr_array((0, len(of))) for of in (self.goods.of_row, prices))
+        return BundleSales(counts, np.zeros(0), np.zeros(0), goods)
+
+    def with_surcharges(self, more: Floats) -> "DemandSystem":
+        """The same demand with so much added to the price of each of the `bundle_sales`."""
+        raise DataError(
+            "`pack_price` holds the prices that bundles have of their own. In this model a bundle has one only under "
+            "`pricing='bundles'`, and if one firm sells all of it."
+        )
 
     def purchases(self, prices: Floats, sales: Floats, markets: Ints) -> tuple[Floats, Floats]:
         """Each row's share, as the model's left side defines it, and its units per consumer.

@@ -16,6 +16,7 @@ class Tastes:
     have one line when all markets have the same consumers. Entry e adds theta[parameter[e]] * traits[trait[e]] to
     the index of the characteristic `column[e]`. A normal coefficient deviates from its mean by that index. A
     log-normal one is theta[median[k]] * exp(index), and `median` is -1 for the others.
+    With `synergy`, the last characteristic is zero for a product and one for a bundle.
     """
 
     traits: Floats
@@ -24,6 +25,7 @@ class Tastes:
     trait: Ints
     parameter: Ints
     median: Ints
+    synergy: bool = False
 
     @classmethod
     def identical(cls) -> "Tastes":
@@ -48,6 +50,14 @@ class Tastes:
         if (logs := self.median >= 0).any():
             index[:, logs] = theta[self.median[logs], None] * np.expm1(index[:, logs])
         return index
+
+    def extra_synergy(self, deviations: Floats) -> Floats | None:
+        """By market and consumer: what she adds to every bundle's synergy."""
+        return deviations[:, -1] if self.synergy else None
+
+    def widened(self, values: Floats) -> Floats:
+        """The products' random columns, with the one that only bundles have."""
+        return np.pad(values, [(0, 0), (0, 1)]) if self.synergy else values
 
     def derivatives(self, theta: Floats) -> tuple[Ints, Ints, Floats]:
         """The non-zero derivatives of `deviations`: their characteristics, their parameters, and their values."""

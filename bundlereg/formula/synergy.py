@@ -11,6 +11,7 @@ import pandas as pd
 
 from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.data.columns import Columns, factorize
+from bundlereg.data.groups import Groups
 from bundlereg.data.table import Table
 from bundlereg.errors import DataError, FormulaError, Notes
 from bundlereg.formula import matrix
@@ -35,12 +36,17 @@ class MemberCalls:
     def inputs(self) -> tuple[str, ...]:
         return (*(name for call in self.calls.values() for name in names_in(call)[0]), *self.others)
 
+    def names_bundles(self, table: Table) -> bool:
+        return "bundle" in self.others and "bundle" not in table.columns
+
     def columns(self, table: Table, members: Ints, logical: bool = False) -> Columns:
         """`members` are each bundle's rows, padded with -1. True and false are 1 and 0, unless `logical`."""
         if table.roles.price in self.inputs:
             raise FormulaError("Which bundles exist, and their synergy, cannot depend on price. Use other columns.")
         frame = {text: self._over_members(call, text, table, members) for text, call in self.calls.items()}
         markets = table.markets.groups
+        if self.names_bundles(table):
+            frame["bundle"] = _labels(table, members)
         for name in (name for name in self.others if name in table.columns):
             codes = factorize(table.columns.complete(name, "synergy"))[0]
             if (codes != codes[markets.first][markets.codes]).any():
@@ -104,7 +110,8 @@ class Synergy:
         }
         terms = tuple(type(term)(plain.get(factor, factor) for factor in term.factors) for term in terms)
         for node in (node for node in nodes if isinstance(node, ast.Name) and node.id not in calls.calls):
-            matrix.resolve(node, table.columns, context, as_labels=True)
+            if not (node.id == "bundle" and calls.names_bundles(table)):
+                matrix.resolve(node, table.columns, context, as_labels=True)
         recipe, values = matrix.build(terms, calls.columns(table, members), context)
         names = tuple(re.sub(r"""Q\((['"])(.*?\))\1\)""", r"\2", name) for name in recipe.names)
         return cls(calls, recipe, names), values
@@ -137,6 +144,15 @@ class Exclusion:
         if values.dtype != bool or values.shape != (len(members),):
             raise FormulaError("`exclude` must be true or false for each bundle, as in 'distance(sugar) > 10'.")
         return values
+
+
+def _labels(table: Table, members: Ints) -> Any:
+    """Each bundle as text, such as `flakes + milk`, whatever the order of its rows."""
+    products = table.products
+    codes = np.sort(np.where(members >= 0, products.codes[members], len(products.labels)), axis=1)
+    kinds, count = Groups.of(*codes.T), len(products.labels)
+    texts = [" + ".join(sorted(str(products.labels[k]) for k in of if k < count)) for of in codes[kinds.first]]
+    return np.array(texts, object)[kinds.codes]
 
 
 def _extract(nodes: list[ast.expr], context: Context) -> tuple[MemberCalls, list[ast.expr]]:

@@ -71,7 +71,9 @@ class BundleLogit(BLP):
         category: The column of categories, for `"across"`.
         max_size: The most units in a bundle. By default 2, or for `"across"` the number of categories.
         synergy: A formula for the extra utility of a bundle, in `same(x)`, `both(x)`, `either(x)`, `total(x)`,
-            `distance(x)` and `units()`.
+            `distance(x)` and `units()`. `C(bundle)` is a fixed effect for each bundle.
+        demographics: As in `BLP`. The key `"synergy"` shifts every bundle's synergy, as in `{"synergy": "children"}`.
+        size: The number of potential consumers, or each category's potential sales in its own unit.
         exclude: A condition in the same functions. Bundles where it holds do not exist.
     """
 
@@ -106,7 +108,8 @@ class BundleLogit(BLP):
         weights: str | None = None,
     ) -> None:
         self.synergy = synergy
-        observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights).read()
+        inputs = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights)
+        observed = inputs.read(category=category)
         tastes = TasteArguments(random, lognormal, correlated, demographics, agents, integration, draws, seed)
         family = BundleFamily(observed, tastes, ChoiceSet.read(bundles, category, max_size, exclude, observed), synergy)
         self._adopt(GMM(observed.sample(family), family))

@@ -53,7 +53,8 @@ class GNE(Logit):
     Args:
         nests: A term or a list of terms. `"segment"` is a partition with one parameter; `"each(segment)"` has one for
             each level; `"member(is_kids)"` is one nest from a true/false column; `"ordered(sugar, width=3)"` is
-            sliding windows round the ordering.
+            sliding windows round the ordering. A column of `member` may hold fractions of products, and
+            `"member(a, b, outside=1)"` is two nests with one parameter, of which the first holds the outside good.
     """
 
     def __init__(

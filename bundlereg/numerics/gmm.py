@@ -8,6 +8,7 @@ import numpy as np
 
 from bundlereg.arrays import Floats
 from bundlereg.errors import ConvergenceError
+from bundlereg.numerics import descent
 from bundlereg.numerics.blocks import Block, Point
 from bundlereg.numerics.constrained import least_squares
 from bundlereg.numerics.covariance import Errors
@@ -71,34 +72,20 @@ class Problem:
 
     def minimise(self, root: Floats, start: Floats) -> Floats:
         """All parameters, the linear ones first, that minimise the objective for the weight root'root."""
-        from scipy import optimize
-
         slopes = root @ self.slopes
         spare = np.linalg.qr(slopes / np.linalg.norm(slopes, axis=0), mode="complete")[0][:, slopes.shape[1] :].T @ root
 
-        def gaps(scaled: Floats) -> Floats:
-            point = self.at(scaled * self.scale)
-            # A value that is not finite makes the trust region shrink.
-            return np.full(len(spare), np.inf) if point is None else spare @ self._values(point)
-
-        def derivatives(scaled: Floats) -> Floats:
-            return spare @ self._derivatives(self.point(scaled * self.scale)) * self.scale
+        def evaluate(scaled: Floats) -> tuple[Floats, Floats] | None:
+            if (point := self.at(scaled * self.scale)) is None:
+                return None
+            return spare @ self._values(point), spare @ self._derivatives(point) * self.scale
 
         theta = np.maximum(start, self.floor)
         if len(theta):
             self.point(theta / self.scale * self.scale)
-            found = optimize.least_squares(
-                gaps,
-                theta / self.scale,
-                derivatives,
-                bounds=(self.floor / self.scale, np.inf),
-                ftol=1e-13,
-                xtol=1e-11,
-                gtol=1e-13,
-                x_scale=1.0,
-                max_nfev=MOST_EVALUATIONS,
+            theta = (
+                descent.minimise(evaluate, theta / self.scale, self.floor / self.scale, MOST_EVALUATIONS) * self.scale
             )
-            theta = np.where(found.active_mask < 0, self.floor, found.x * self.scale)
         return np.append(least_squares(slopes, root @ self._values(self.point(theta))), theta)
 
     def steps(self, first: Floats, steps: int | str) -> Steps:

@@ -16,6 +16,7 @@ from bundlereg.data.table import Table
 from bundlereg.errors import DataError, counted, listing, plain, require_choice
 from bundlereg.families.interface import Family
 from bundlereg.families.scene import Pricing
+from bundlereg.policy.held_packs import HeldPacks
 from bundlereg.policy.new_data import NewData, differs
 from bundlereg.sample import Sample
 
@@ -50,6 +51,8 @@ class Policy:
     unowned: Mask
     conduct: float
     pricing: Pricing | None
+    packs: HeldPacks | None
+    bundle_cost: float
     description: tuple[str, ...]
     remarks: tuple[str, ...]
 
@@ -127,6 +130,10 @@ def read(
 
     leaving = np.isin(old.markets.codes, codes)
     leaving[origin[~entrant & ~removed]] = False
+    packs, bundle_cost = changes.get("pack_price"), changes.get("bundle_cost") or 0.0
+    packs = None if packs is None else HeldPacks.read(packs, table, table.locate_markets(markets))
+    if not isinstance(bundle_cost, int | float | np.number) or not np.isfinite(bundle_cost):
+        raise DataError(f"`bundle_cost` must be one number, the extra cost of each bundle, not {bundle_cost!r}.")
     changed = np.zeros(len(table), bool) if new is None else _changed(family, new)
     kinds = {
         "new owners for": moved & (firm is not None or not mergers) & ~(merged[before[origin]] & merged[after]),
@@ -135,6 +142,8 @@ def read(
         "a unit tax on": tax != 0,
         "an ad valorem tax on": rate != 0,
         "held prices for": ~np.isnan(price),
+        "held pack prices for": np.zeros(len(table), bool) if packs is None else packs.rows(),
+        f"a bundling cost of {bundle_cost:g} for": only & (bundle_cost != 0),
         "entry of": entrant,
         "new characteristics for": changed & ~entrant,
         f"pricing={changes['pricing']!r} for": only & (changes["pricing"] is not None),
@@ -191,6 +200,8 @@ def read(
         unowned=unowned,
         conduct=conduct,
         pricing=changes["pricing"] and Pricing(changes["pricing"], only, after),
+        packs=packs,
+        bundle_cost=float(bundle_cost),
         description=description,
         remarks=tuple(remarks),
     )

@@ -75,7 +75,7 @@ def price_changes_by_firm(outcome: Outcome, policy: Policy) -> pd.Series:
 
 
 def by_audience(outcome: Outcome, policy: Policy) -> tuple[Ints, dict[str, Floats]]:
-    """The chosen markets' household groups, and their surplus and expenditure per consumer before and after."""
+    """The chosen markets' household groups, and their money totals per consumer before and after."""
     (chosen, before), (now, after) = (side.by_audience(policy.markets) for side in (outcome.before, outcome.after))
     place = (
         chosen
@@ -86,6 +86,36 @@ def by_audience(outcome: Outcome, policy: Policy) -> tuple[Ints, dict[str, Float
     for name in before:
         columns |= {name: before[name][chosen], name + "_new": np.where(kept, after[name][place], np.nan)}
     return chosen, columns | {"compensating_variation": columns["consumer_surplus"] - columns["consumer_surplus_new"]}
+
+
+def solved_lines(outcome: Outcome, policy: Policy) -> Mask:
+    """For each of the policy's lines, whether its market was solved."""
+    new, old = policy.lines(outcome.before.table)
+    markets = outcome.before.table.markets.codes[old], policy.market_of[policy.table.markets.codes[new]]
+    return outcome.converged[np.where(old >= 0, *markets)]
+
+
+def by_kind(outcome: Outcome, policy: Policy, kind: Ints, count: int) -> dict[str, Floats]:
+    """The mean price, the units and the profit of kinds of product, before and after: two lines for each.
+
+    `kind` is by line of the policy.
+    """
+    before, after, (new, old) = outcome.before, outcome.after, policy.lines(outcome.before.table)
+    solved, sides = solved_lines(outcome, policy), ((before, old), (after, new))
+
+    def total(values: Floats, rows: Ints) -> Floats:
+        return sum_by(kind, np.where(solved & (rows >= 0), values[rows], 0), count)
+
+    units = [side.quantity * side.table.consumers for side, _ in sides]
+    prices = [side.price[side.system.goods.of_row[rows]] for side, rows in sides]
+    weight = np.where(solved & (old >= 0) & (new >= 0) & np.isfinite(prices[0] + prices[1]), units[0][old], 0)
+    mass = sum_by(kind, weight, count)
+    return {
+        "price": np.array([sum_by(kind, weight * np.nan_to_num(of), count) for of in prices])
+        / np.where(mass, mass, np.nan),
+        "quantity": np.array([total(of, rows) for of, (_, rows) in zip(units, sides)]),
+        "profit": np.array([total(side.profit_by_row, rows) for side, rows in sides]),
+    }
 
 
 def groups_of_firms(policy: Policy) -> dict[str, Mask]:

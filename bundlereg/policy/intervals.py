@@ -50,5 +50,6 @@ class Replay:
             "consumer_surplus_change": np.where(solved, surplus[1] - surplus[0], np.nan)[policy.markets],
             "compensating_variation": groups["compensating_variation"],
             "expenditure_change": groups["expenditure_new"] - groups["expenditure"],
+            "profit_change": groups["profit_new"] - groups["profit"],
             "quantity": after.quantity[policy.chosen],
         }

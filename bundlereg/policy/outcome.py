@@ -8,7 +8,7 @@ from bundlereg.arrays import Floats, Ints, Mask, sum_by, typical
 from bundlereg.data.groups import Groups
 from bundlereg.data.table import Table
 from bundlereg.demand.interface import BundleSales, DemandSystem, Goods
-from bundlereg.errors import Notes
+from bundlereg.errors import DataError, Notes
 from bundlereg.parallel import Workers
 from bundlereg.policy import joint_sales
 from bundlereg.policy.change import Policy
@@ -76,6 +76,16 @@ class Side:
         """Units of product sold through each good."""
         return self.amount(self.pack)
 
+    @property
+    def profit_by_row(self) -> Floats:
+        """A bundle's profit is divided among its units, and a product's among household groups as they buy it."""
+        goods, units = self.system.goods, self.quantity * self.table.consumers
+        if goods.units is None:
+            return self.profit
+        product = Groups(goods.of_row, len(goods.row))
+        profit, total = product.sum(goods.units.T @ (self.profit / self.pack)), product.sum(units)
+        return (profit / np.where(total > 0, total, 1))[goods.of_row] * units
+
     def paid_per_unit(self, solved: Mask) -> float:
         """What consumers spend over the units that they buy, in the `solved` markets of the estimation data."""
         chosen, inside = np.flatnonzero(solved[self.market_of]), solved[self.market]
@@ -91,7 +101,7 @@ class Side:
         return float(paid[chosen].sum())
 
     def by_audience(self, markets: Ints) -> tuple[Ints, dict[str, Floats]]:
-        """The household groups in some markets of the estimation data, and surplus and expenditure per consumer."""
+        """The household groups in some markets of the estimation data, and their money totals per consumer."""
         table, system = self.table, self.system.at_prices(self.price).by_audience(self.working_price)
         chosen = np.flatnonzero(np.isin(self.market_of, markets)[table.markets.codes[table.audiences.groups.first]])
         goods, sales, surplus = system.goods, self.sales, self.surplus
@@ -100,7 +110,10 @@ class Side:
             sales, surplus = base.quantities, base.surplus
         paid = np.where(goods.sold, np.where(np.isnan(goods.price), np.nan, goods.working_price), 0)
         spent = goods.markets.sum(paid * sales) + system.surcharges(goods.working_price, chosen)
-        return chosen, {"consumer_surplus": surplus, "expenditure": spent}
+        source = slice(None) if goods.source is None else goods.source
+        own = system.sold_by(self.firm[source]).sellers_surcharges(goods.working_price, chosen)
+        earned = np.where(sales == 0, 0, self.margin[source] * sales) + own / (1 + self.rate[source])
+        return chosen, {"consumer_surplus": surplus, "expenditure": spent, "profit": goods.markets.sum(earned)}
 
     def bundles(self, markets: Ints) -> tuple[BundleSales, Mask]:
         """The bundles at this side's prices, and which are in the given markets of the estimation data."""
@@ -178,6 +191,8 @@ def play(economy: Economy, policy: Policy, workers: Workers, notes: Notes, moves
 
     past = _Past.carry(old, base.margins, system, origin)
     supply = _supply(policy, goods, past, scene.price, typical(base.margins))
+    if policy.packs is not None:
+        system, supply = policy.packs.impose(system, supply)
     found = equilibrium(
         system, replace(supply, start=supply.start + moves), markets[base.optimal[policy.market_of[markets]]], workers
     )
@@ -249,6 +264,13 @@ def _supply(policy: Policy, goods: Goods, past: _Past, listed: Floats, usual_mar
     policy.require_same_as(row[goods.of_row])
     dearer = np.where(np.isnan(policy.cost), 0, policy.cost - past.cost[goods.of_row])
     cost = (past.cost + goods.total(dearer)) * (1 - policy.efficiency[row])
+    if policy.bundle_cost:
+        if not (several := goods.total(np.ones(len(entrant))) > 1).any():
+            raise DataError(
+                "`bundle_cost` is a cost of bundles that have a price of their own, and there are none. In "
+                "`BundleLogit`, add `pricing='bundles'`."
+            )
+        cost += policy.bundle_cost * several
     # Without the price's level, only changes that add to it have a meaning.
     needs_level = (policy.efficiency != 0) | (policy.rate != 0) | ~np.isnan(policy.cost) | ~np.isnan(policy.price)
     cost[past.unpriced & (goods.total(needs_level * 1.0) > 0)] = np.nan

@@ -50,6 +50,27 @@ def diversion_ratios(economy: Economy, market: Any) -> pd.DataFrame:
 
 def group_elasticities(economy: Economy, by: Any, markets: Any, notes: Notes) -> pd.DataFrame:
     """The row group's total quantity when all of the column group's prices rise, averaged over markets with both."""
+    return between_groups(economy, *_groups_of_goods(economy, by, markets, notes))
+
+
+def mean_elasticities(economy: Economy, by: Any, markets: Any, notes: Notes) -> pd.DataFrame:
+    """Own and cross elasticities of single products, averaged by type within each market and then over markets."""
+    types, chosen = _groups_of_goods(economy, by, markets, notes)
+    count = types.groups.count
+    require_memory(2 * count**2, f"A table of {count:,} types", "Use coarser types, or `elasticities(market)`.")
+    total, seen = np.zeros((2, count * (count + 1)))
+    for code in chosen:
+        jacobian, quantity, price, shown = _by_product(economy, code)
+        values, kind = jacobian * price / np.where(quantity == 0, np.nan, quantity)[:, None], types.codes[shown]
+        cell, known = kind[:, None] * (count + 1) + (1 + kind) * ~np.eye(len(kind), dtype=bool), np.isfinite(values)
+        sums, pairs = (sum_by(cell[known], of, len(total)) for of in (values[known], np.ones(known.sum())))
+        total, seen = total + sums / np.maximum(pairs, 1), seen + (pairs > 0)
+    mean = (np.where(seen > 0, total, np.nan) / np.maximum(seen, 1)).reshape(count, -1)
+    return pd.DataFrame(mean, types.labels, pd.Index(["own", *types.labels], tupleize_cols=False)).dropna(how="all")
+
+
+def _groups_of_goods(economy: Economy, by: Any, markets: Any, notes: Notes) -> tuple[Levels, Ints]:
+    """The goods grouped by some columns, and those of the chosen markets in which all have a group."""
     table, goods = economy.table, economy.system.goods
     require_names("by", by)
     roles = {"firm": table.roles.firm, "product": table.roles.product}
@@ -65,7 +86,7 @@ def group_elasticities(economy: Economy, by: Any, markets: Any, notes: Notes) ->
     if (levels.codes != levels.codes[goods.row[goods.of_row]]).any():
         raise DataError("`by` must describe products, not households. `own_elasticities()` differs by household group.")
     by_good = Levels(Groups(levels.codes[goods.row], levels.groups.count), levels.labels)
-    return between_groups(economy, by_good, chosen[~spoilt[chosen]])
+    return by_good, chosen[~spoilt[chosen]]
 
 
 def between_groups(economy: Economy, groups: Levels, markets: Ints) -> pd.DataFrame:
@@ -117,7 +138,13 @@ def _one_market(economy: Economy, market: Any) -> tuple[Floats, Floats, Floats, 
             f"Name one market, such as {table.markets.labels.tolist()[0]!r}. For an average over markets, "
             "use `elasticities(by='product')`."
         )
-    batch = next(economy.system.batches(codes))
+    *figures, shown = _by_product(economy, codes[0])
+    return figures[0], figures[1], figures[2], table.product_labels[goods.row[shown]]
+
+
+def _by_product(economy: Economy, market: int) -> tuple[Floats, Floats, Floats, Ints]:
+    """The same for a market's code, with the goods that are single units in place of the labels."""
+    goods, batch = economy.system.goods, next(economy.system.batches(np.array([market])))
     response, shown = _respond(economy.system, batch), batch.rows[0]
     jacobian, quantity = response.jacobian.dense()[0], response.quantities[0]
     if goods.multiple is not None:
@@ -128,4 +155,4 @@ def _one_market(economy: Economy, market: Any) -> tuple[Floats, Floats, Floats, 
         moves = np.where(every == shown[:, None], 1, np.where(holds, price[every] / price[shown, None], 0))
         units = holds * goods.multiple[every]
         jacobian, quantity = units @ jacobian @ moves.T, units @ quantity
-    return jacobian, quantity, goods.price[shown], table.product_labels[goods.row[shown]]
+    return jacobian, quantity, goods.price[shown], shown

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, sum_by
-from bundlereg.data import arguments
 from bundlereg.errors import BundleRegWarning, ConvergenceWarning, Notes, counted, listing
 from bundlereg.estimators.draws import Plan
 from bundlereg.estimators.weak import WeakSets
@@ -19,6 +18,7 @@ from bundlereg.policy.change import Policy
 from bundlereg.policy.economy import Economy
 from bundlereg.policy.intervals import Replay
 from bundlereg.policy.outcome import Side, play
+from bundlereg.results import breakdown
 from bundlereg.results.bundle_frames import by_bundle
 from bundlereg.results.projection import effect_ranges
 from bundlereg.results.summary import Summary, Tabulated, number
@@ -109,8 +109,7 @@ class Counterfactual(Tabulated):
         if not kept.all():
             frame = pd.concat([frame, before.table.columns.frame.iloc[old[~kept]][labels]])
         frame = frame.rename(columns={roles.product: "product"})
-        solved = self._outcome.converged[np.where(kept, after.market_of[after.table.markets.codes[new]], 0)]
-        solved[~kept] = self._outcome.converged[before.table.markets.codes[old[~kept]]]
+        solved = effects.solved_lines(self._outcome, policy)
 
         def by_row(side: Side, name: str) -> Floats:
             values = getattr(side, name)
@@ -161,11 +160,12 @@ class Counterfactual(Tabulated):
 
     @cached_property
     def bundles(self) -> pd.DataFrame:
-        """Each bundle's `price` and `share`, before and after, by market. It is empty for a model without bundles."""
+        """Each bundle's `price`, `share` and `cost`, before and after, by market. Empty for a model without bundles."""
         frames = []
         for suffix, side in (("", self._outcome.before), ("_new", self._outcome.after)):
             sales, inside = side.bundles(self._policy.markets)
             columns = {"price" + suffix: sales.price, "share" + suffix: sales.share}
+            columns["cost" + suffix] = sales.goods @ side.cost
             frames.append(by_bundle(side.table, sales.counts, columns, inside, self._economy.table))
         table = self._economy.table
         keys = [*table.roles.audience, "bundle"]
@@ -179,40 +179,36 @@ class Counterfactual(Tabulated):
                 f"The new price of {counted(negative, 'bundle')} is negative, because it keeps a fixed discount."
             )
         frame = frame.assign(share=frame["share"].fillna(0), share_new=frame["share_new"].fillna(0).where(solved))
-        return frame[[*keys, "price", "price_new", "share", "share_new"]]
+        return frame[[*keys, "price", "price_new", "share", "share_new", "cost", "cost_new"]]
 
     @cached_property
     def groups(self) -> pd.DataFrame:
-        """By market and household group, per consumer: surplus, expenditure, and the `compensating_variation`.
+        """By market and household group, per consumer: surplus, expenditure, profit, and `compensating_variation`.
 
         That is the payment that would make up for the change, so it is positive for a loss.
         """
         chosen, columns = effects.by_audience(self._outcome, self._policy)
         frame = pd.DataFrame(columns, self._economy.table.audiences.labels[chosen])
-        return frame.assign(**self._interval("compensating_variation"), **self._interval("expenditure_change"))
+        for name in ("compensating_variation", "expenditure_change", "profit_change"):
+            frame = frame.assign(**self._interval(name))
+        return frame
 
-    def total(self, amount: Any) -> pd.DataFrame:
+    def total(self, amount: Any, by: Any = None) -> pd.DataFrame:
         """By market, how much of a per-unit `amount`, such as sugar, is bought: `total` and `total_new`.
 
-        `amount` is a number, a column name, or a series on the data's index. With `data=`, use a column of both tables.
-        With `reps`, there are also the ends of a 95% interval for the change.
+        Args:
+            amount: A number, a column name, or a series on the data's index. With `data=`, use a column of both tables.
+            by: Columns that divide each market further, such as the household group. `"basket"` divides it into single
+                units and larger baskets. Without that, `reps` adds the ends of a 95% interval for the change.
         """
-        count, columns = len(self._outcome.converged), {}
-        for name, side in (("total", self._outcome.before), ("total_new", self._outcome.after)):
-            table, market = side.table, side.market_of[side.table.markets.codes]
-            per_unit = arguments.numbers(amount, table, "amount", np.isin(market, self._policy.markets))
-            columns[name] = sum_by(market, per_unit * side.quantity * (1 if table.size is None else table.size), count)
-        columns["total_new"][~self._outcome.converged] = np.nan
-        if self._draws:
-            # The last pass was over the table afterwards. What is bought before is the same in every draw.
-            chosen = self._policy.chosen
-            totals = [
-                sum_by(market[chosen], (per_unit * table.consumers)[chosen] * draw["quantity"], count)
-                for draw in self._draws
-            ]
-            lower, upper = bootstrap.percentiles(totals - columns["total"]) + 0 * columns["total_new"]
-            columns |= {"total_change_lower": lower, "total_change_upper": upper}
-        return pd.DataFrame(columns, self._economy.table.markets.labels).iloc[self._policy.markets]
+        return breakdown.totals(self._outcome, self._policy, self._draws, amount, by)
+
+    def effects_by(self, by: Any) -> pd.DataFrame:
+        """The effects on price, quantity and profit for each level of a column or a list, such as the category.
+
+        A price is that of a single unit, weighted by the units sold before. `reps` adds intervals, except for profit.
+        """
+        return breakdown.effects_by(self._outcome, self._policy, self._draws, by)
 
     @cached_property
     def effects(self) -> pd.DataFrame:

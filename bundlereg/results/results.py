@@ -98,6 +98,15 @@ class Results(Inference):
         self._observed()
         return substitution.group_elasticities(self._economy, by, market, self.notes)
 
+    def mean_elasticities(self, by: Any, market: Any = None) -> pd.DataFrame:
+        """Single products' elasticities, averaged over the products of each type and then over markets.
+
+        `by` is a column or a list. `own` is the row type's mean own elasticity. The other columns are its products'
+        mean elasticity in the price of one other product of that type.
+        """
+        self._observed()
+        return substitution.mean_elasticities(self._economy, by, market, self.notes)
+
     def own_elasticities(self) -> pd.Series:
         """Each product's elasticity in its own price."""
         return self._table.series(substitution.own_elasticities(self._economy, self._observed()), "own_elasticity")
@@ -144,6 +153,8 @@ class Results(Inference):
         conduct: float = 0,
         pricing: str | None = None,
         only: Any = None,
+        pack_price: Any = None,
+        bundle_cost: float = 0,
         markets: Any = None,
         reps: int = 0,
         draws: str | None = None,
@@ -168,6 +179,9 @@ class Results(Inference):
             conduct: The weight that firms put on rivals' profit afterwards.
             pricing: `"linear"` bans quantity discounts; `"bundles"` lets firms price their own bundles.
             only: True for the products to which `pricing` applies.
+            pack_price: Prices to hold for packs: a frame with the market columns, `bundle` and `price`. It may list a
+                mixed basket too, if the prices of all its parts are held.
+            bundle_cost: An extra marginal cost for each pack or bundle that has a price of its own.
             markets: The labels of the markets to solve, or a true/false mask; by default all.
             reps: Draws for 95% intervals, with costs recovered again at each.
             draws: `"parametric"` draws from the normal approximation, and `"resample"` fits again on resampled
@@ -196,6 +210,8 @@ class Results(Inference):
             conduct=conduct,
             pricing=pricing,
             only=only,
+            pack_price=pack_price,
+            bundle_cost=bundle_cost,
             markets=markets,
         )
         cautions = self._estimate.notes.cautions

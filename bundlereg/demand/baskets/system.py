@@ -134,9 +134,13 @@ class OverlapSystem(DemandSystem):
         baskets = self.offer.baskets
         larger = np.flatnonzero(baskets.total(baskets.count) > 1)
         counts = baskets.sparse(baskets.count, baskets.row, len(self.audiences.codes))[larger]
-        return BundleSales(
-            counts, self.offer.basket_prices(prices)[larger], self.basket_shares(prices, markets)[larger]
-        )
+        price, share = self.offer.basket_prices(prices), self.basket_shares(prices, markets)
+        return BundleSales(counts, price[larger], share[larger], self.contents()[larger])
+
+    def with_surcharges(self, more: Floats) -> "OverlapSystem":
+        offer, surcharge = self.offer, self.offer.surcharge.copy()
+        surcharge[offer.baskets.total(offer.baskets.count) > 1] += more
+        return replace(self, offer=replace(offer, surcharge=surcharge))
 
     def surcharges(self, prices: Floats, markets: Ints) -> Floats:
         offer = self.offer
@@ -202,6 +206,7 @@ class OverlapSystem(DemandSystem):
             own.codes[:rows],
             sparse.csr_array((goods.multiple[source], (np.arange(len(row)), row)), (len(row), rows)),
             goods.multiple[source],
+            source=source,
         )
         offer = replace(offer, good=own.codes[rows:], weight=np.ones(len(offer.weight)))
         return OverlapSystem(

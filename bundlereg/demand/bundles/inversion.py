@@ -77,9 +77,11 @@ def _solve_stack(params: Floats, start: Floats, wanted: Ints, stack: Stack) -> t
     with np.errstate(all="ignore"):
         menu = replace(stack.menu, synergy=stack.menu.synergy + stack.features @ gamma)
         delta = stack.batch.gather(start)
-        utility = stack.x @ stack.tastes.deviations(theta)
+        deviations = stack.tastes.deviations(theta)
+        utility = stack.x @ deviations
         utility += delta[:, :, None]
-        weights, odds = np.broadcast_to(stack.tastes.weights, (len(delta), stack.tastes.consumers)), menu.odds(utility)
+        weights = np.broadcast_to(stack.tastes.weights, (len(delta), stack.tastes.consumers))
+        odds = menu.odds(utility, stack.tastes.extra_synergy(deviations))
         shift, last = _newton(menu, odds, weights, stack.share)
         if not len(wanted):
             return delta + shift, np.zeros((*delta.shape, 0))
@@ -146,6 +148,9 @@ def _share_derivatives(choice: Choice, stack: Stack, theta: Floats, wanted: Ints
     for k, which in enumerate(wanted if stack.menu.synergy.size else []):
         if which < synergies:
             moved[:, :, k] = choice.synergy_slopes(stack.features[:, :, which])
+        elif stack.tastes.synergy and (column[owner[:, k]] == stack.x.shape[2] - 1).all():
+            (units, chance), trait = choice.in_bundles(), values[:, owner[:, k]].mT
+            moved[:, :, k] = (units @ trait - choice.units @ (chance[:, :, None] * trait))[:, :, 0]
         else:
             moved[:, :, k] += choice.joint_times(stack.x[:, :, column[owner[:, k]]] @ values[:, owner[:, k]])
     return moved

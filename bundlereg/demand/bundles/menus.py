@@ -51,13 +51,17 @@ class Choice:
         """The change in shares when each bundle's synergy moves by its `feature`."""
         raise NotImplementedError
 
+    def in_bundles(self) -> tuple[Floats, Floats]:
+        """Each consumer's weight times the units that she buys in bundles, and times her chance of buying one."""
+        raise NotImplementedError
+
     def bundle_shares(self) -> Floats:
         return np.zeros((len(self.units), 0))
 
 
 @dataclass(frozen=True)
 class Odds:
-    """`single` is exp(utility - peak), and `bundle` the same for listed bundles, where the menu needs it."""
+    """`single` is exp(utility - peak). `bundle` is the same for listed bundles, or each consumer's factor on pairs."""
 
     peak: Floats
     single: Floats
@@ -80,12 +84,13 @@ class Menu:
     def take(self, markets: Ints) -> "Menu":
         return replace(self, mask=self.mask[markets], members=self.members[markets], synergy=self.synergy[markets])
 
-    def odds(self, utility: Floats) -> Odds:
-        """Overwrites `utility`."""
+    def odds(self, utility: Floats, extra: Floats | None = None) -> Odds:
+        """Overwrites `utility`. `extra` is each consumer's own part of every synergy."""
         utility[~self.mask] = -np.inf
         peak = utility.max(axis=1, initial=0)
         utility -= peak[:, None, :]
-        return Odds(peak, np.exp(utility, out=utility))
+        factor = None if extra is None else np.broadcast_to(np.exp(extra), peak.shape)
+        return Odds(peak, np.exp(utility, out=utility), factor)
 
     def choose(self, odds: Odds, shift: Floats, weights: Floats) -> Choice:
         factor = np.exp(shift)
@@ -118,11 +123,13 @@ class PairMenu(Menu):
     def choose(self, odds: Odds, shift: Floats, weights: Floats) -> Choice:
         single, outside = odds.single * np.exp(shift)[:, :, None], np.exp(-odds.peak)
         units = self.matrix @ single
+        if odds.bundle is not None:
+            units *= odds.bundle[:, None, :]
         total = outside * (outside + single.sum(axis=1)) + np.einsum("mji,mji->mi", single, units) / 2
         units += outside[:, None, :]
         units *= single
         units *= (1 / total)[:, None, :]
-        single *= np.sqrt(weights / total)[:, None, :]
+        single *= np.sqrt(weights / total * (1 if odds.bundle is None else odds.bundle))[:, None, :]
         return PairChoice(weights, units, 2 * odds.peak + np.log(total), self, single)
 
 
@@ -142,6 +149,10 @@ class PairChoice(Choice):
     def synergy_slopes(self, feature: Floats) -> Floats:
         gained = self.rooted * (self.menu.spread(np.exp(self.menu.synergy) * feature) @ self.rooted)
         return gained.sum(axis=2) - (self.units @ gained.sum(axis=1)[:, :, None])[:, :, 0] / 2
+
+    def in_bundles(self) -> tuple[Floats, Floats]:
+        units = self.rooted * (self.menu.matrix @ self.rooted)
+        return units, units.sum(axis=1) / 2
 
     def bundle_shares(self) -> Floats:
         return np.exp(self.menu.synergy) * (self.rooted @ self.rooted.mT).ravel()[self.menu.entries]
@@ -174,9 +185,9 @@ class SparseMenu(Menu):
         """Values by market and bundle (and consumer) added up over the bundles that hold each product."""
         return (self.counts.T @ by_bundle.reshape(self.synergy.size, -1)).reshape(*self.mask.shape, -1)
 
-    def odds(self, utility: Floats) -> Odds:
+    def odds(self, utility: Floats, extra: Floats | None = None) -> Odds:
         utility[~self.mask] = -np.inf
-        bundle = self.over_members(utility) + self.synergy[:, :, None]
+        bundle = self.over_members(utility) + self.synergy[:, :, None] + (0 if extra is None else extra[:, None, :])
         peak = np.maximum(utility.max(axis=1, initial=0), bundle.max(axis=1))
         return Odds(peak, np.exp(utility - peak[:, None, :]), np.exp(bundle - peak[:, None, :]))
 
@@ -216,6 +227,9 @@ class SparseChoice(Choice):
     def synergy_slopes(self, feature: Floats) -> Floats:
         gained = self.menu.over_bundles(self.bundle_shares() * feature)
         return (gained - self.units @ (feature[:, None, :] @ self.bundles).mT)[:, :, 0]
+
+    def in_bundles(self) -> tuple[Floats, Floats]:
+        return self.menu.over_bundles(self.bundles), self.bundles.sum(axis=1)
 
     def bundle_shares(self) -> Floats:
         return self.bundles.sum(axis=2)

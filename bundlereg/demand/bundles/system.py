@@ -48,7 +48,8 @@ def stack_bundles(bundles: Bundles, batch: Batch) -> tuple[Menu, Batch]:
 class BundleSystem(DemandSystem):
     """Utility and characteristics are by good. `bundles` are those bought at the sum of their members' prices.
 
-    Bundles with a price of their own are goods, after the products. `priced` lists them, with `priced_synergy`.
+    Bundles with a price of their own are goods, after the products. `priced` lists them.
+    Where categories differ in their market size, a choice of a good is `portion` units of it.
     """
 
     goods: Goods
@@ -59,6 +60,7 @@ class BundleSystem(DemandSystem):
     bundles: Bundles
     synergy: Floats
     priced: Bundles | None = None
+    portion: Floats | None = None
 
     def footprint(self) -> Ints:
         return footprint(self.bundles, self.tastes.consumers)
@@ -67,7 +69,11 @@ class BundleSystem(DemandSystem):
         menu, listed = stack_bundles(self.bundles, batch)
         menu = replace(menu, synergy=listed.gather(self.synergy, -np.inf))
         rows, tastes = batch.rows, self.tastes.take(batch.groups)
-        return BundleDemand(self.utility[rows], self.characteristics[rows], tastes, self.theta, menu)
+        portion = None if self.portion is None else self.portion[rows]
+        return BundleDemand(self.utility[rows], self.characteristics[rows], tastes, self.theta, menu, portion)
+
+    def purchases(self, prices: Floats, sales: Floats, markets: Ints) -> tuple[Floats, Floats]:
+        return super().purchases(prices, sales if self.portion is None else sales / self.portion, markets)
 
     def bundle_sales(self, prices: Floats, markets: Ints) -> BundleSales:
         share, sales = np.full(len(self.bundles), np.nan), np.full(len(prices), np.nan)
@@ -79,13 +85,13 @@ class BundleSystem(DemandSystem):
         rows = len(self.goods.of_row)
         counts, price = self.bundles.counts[:, :rows], self.bundles.counts @ prices
         if self.priced is None:
-            return BundleSales(counts, price, share)
+            return BundleSales(counts, price, share, self.bundles.counts)
         from scipy import sparse
 
         sold = np.where(self.goods.absent, 0, sales)[rows:]
-        return BundleSales(
-            sparse.vstack([counts, self.priced.counts], "csr"), np.append(price, prices[rows:]), np.append(share, sold)
-        )
+        counts = sparse.vstack([counts, self.priced.counts], "csr")
+        goods = sparse.vstack([self.bundles.counts, sparse.eye_array(len(sold), len(prices), k=rows)], "csr")
+        return BundleSales(counts, np.append(price, prices[rows:]), np.append(share, sold), goods)
 
     def with_bundle_prices(self, firm: Ints, allowed: Mask) -> "BundleSystem":
         """Let each firm price the bundles that are made only of its own `allowed` products.
@@ -98,6 +104,10 @@ class BundleSystem(DemandSystem):
         own = ((firm[members] == firm[members[:, :1]]) & allowed[members]).all(axis=1)
         priced = self.bundles.keep(own)
         counts, lead = priced.counts, priced.members[:, 0]
+        if self.portion is not None:
+            raise InvalidModelError(
+                "`pricing='bundles'` needs one `size` for all categories, with prices for what one consumer buys."
+            )
         if (
             utility.slope is None
             or random.slopes is None
@@ -111,6 +121,9 @@ class BundleSystem(DemandSystem):
         row = np.append(goods.row, lead)
         markets = Groups(goods.markets.codes[row], goods.markets.count)
         level = units @ utility.level + np.append(np.zeros(len(goods.price)), self.synergy[own])
+        values = units @ random.values
+        if self.tastes.synergy:
+            values[len(goods.price) :, -1] = 1
         return replace(
             self,
             goods=Goods(
@@ -123,7 +136,7 @@ class BundleSystem(DemandSystem):
                 units,
             ),
             utility=replace(utility[row], level=level),
-            characteristics=replace(random[row], values=units @ random.values, price=units @ random.price),
+            characteristics=replace(random[row], values=values, price=units @ random.price),
             bundles=Bundles(self.bundles.keep(~own).members, markets),
             synergy=self.synergy[~own],
             priced=priced,
@@ -151,10 +164,12 @@ class BundleDemand:
     tastes: Tastes
     theta: Floats
     menu: Menu
+    portion: Floats | None = None
 
     def take(self, markets: Ints) -> "BundleDemand":
         parts = self.utility[markets], self.characteristics[markets], self.tastes.take(markets)
-        return BundleDemand(*parts, self.theta, self.menu.take(markets))
+        portion = None if self.portion is None else self.portion[markets]
+        return BundleDemand(*parts, self.theta, self.menu.take(markets), portion)
 
     def utilities(self, prices: Floats, levels: bool = True) -> tuple[Floats, Floats]:
         """Each consumer's utility of each good, and its slope in the good's price."""
@@ -168,7 +183,8 @@ class BundleDemand:
 
     def choose(self, prices: Floats) -> tuple[Choice, Floats]:
         utility, slopes = self.utilities(prices)
-        return self.menu.choose(self.menu.odds(utility), np.zeros(prices.shape), self.tastes.weights), slopes
+        extra = self.tastes.extra_synergy(self.tastes.deviations(self.theta)) if self.tastes.synergy else None
+        return self.menu.choose(self.menu.odds(utility, extra), np.zeros(prices.shape), self.tastes.weights), slopes
 
     def respond(self, prices: Floats, start: Floats | None = None) -> Response:
         with np.errstate(all="ignore"):
@@ -176,6 +192,10 @@ class BundleDemand:
             lost = -((choice.units * slopes) @ choice.weights[:, :, None])[:, :, 0]
             sensitivity = np.where(self.menu.mask, lost / choice.shares, 1)
             linear = self.utility.slope is not None and self.characteristics.slopes is not None
+            quantities, matrix = choice.shares, choice.covariance(slopes)
+            if self.portion is not None:
+                portion = self.portion[:, :, None]
+                quantities, matrix, slopes = quantities * self.portion, matrix * portion, slopes / portion
             money = -common_value(slopes, self.menu.mask) if linear else np.nan
             surplus = (choice.weights * choice.log_total / money).sum(axis=1)
-            return Response(choice.shares, DenseJacobian(choice.covariance(slopes)), sensitivity, surplus)
+            return Response(quantities, DenseJacobian(matrix), sensitivity, surplus)

@@ -8,15 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bundlereg.arrays import Floats, Ints, Mask, diagonal_of, solve_each
+from bundlereg.arrays import Floats, Ints, Mask, diagonal_of
 from bundlereg.data.groups import Batch
+from bundlereg.demand import inverse
 from bundlereg.demand.dense import DenseJacobian
 from bundlereg.demand.flexible.proximity import Proximity
 from bundlereg.demand.interface import DemandSystem, Goods, Response
 from bundlereg.demand.nested.system import shares_from_ratios
 from bundlereg.demand.utility import MeanUtility
-
-_MOST_STEPS = 300
 
 
 @dataclass(frozen=True)
@@ -73,30 +72,9 @@ class FlexibleDemand:
     def respond(self, prices: Floats, start: Floats | None = None) -> Response:
         with np.errstate(all="ignore"):
             delta, slope = self.utility(prices, self.mask)
-            log_ratio, matrix = self._solve(delta, self.guess if start is None else start)
+            log_ratio, matrix = inverse.solve(self.inverse, delta, self.guess if start is None else start)
             share, _, inclusive_value = shares_from_ratios(log_ratio, self.mask)
-            moves = solve_each(matrix, np.broadcast_to(np.eye(matrix.shape[1]), matrix.shape)) - share[:, None, :]
-            moves *= share[:, :, None]
-            moves *= (slope * self.mask)[:, None, :]
+            moves = inverse.share_slopes(share, matrix, slope * self.mask)
             return Response(
                 share, DenseJacobian(moves), -slope, inclusive_value / self.utility.value_of_money(self.mask), log_ratio
             )
-
-    def _solve(self, delta: Floats, log_ratio: Floats) -> tuple[Floats, Floats]:
-        """Newton's method, halving any step that fails to shrink the gap. Returns ln r and the last derivative."""
-        step, best, length = np.zeros(delta.shape), np.full(len(delta), np.inf), np.ones(len(delta))
-        for _ in range(_MOST_STEPS):
-            trial = log_ratio + length[:, None] * step
-            fitted, matrix = self.inverse(trial)
-            gap = delta - fitted
-            done = np.abs(gap).max(axis=1) <= 1e-14 * (1 + np.abs(trial).max(axis=1))
-            if not (~done & np.isfinite(delta).all(axis=1) & (length > 1e-10)).any():
-                break
-            size = np.linalg.norm(gap, axis=1)
-            better = (done | (size < best * (1 - 1e-4 * length)))[:, None]
-            log_ratio, step = (
-                np.where(better, trial, log_ratio),
-                np.where(better, solve_each(matrix, gap) * ~done[:, None], step),
-            )
-            best, length = np.where(better[:, 0], size, best), np.where(better[:, 0], 1, length / 2)
-        return np.where(done[:, None], trial, np.nan), matrix

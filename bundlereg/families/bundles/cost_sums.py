@@ -3,7 +3,6 @@
 import numpy as np
 
 from bundlereg.arrays import Floats, sum_by
-from bundlereg.data.groups import Groups
 from bundlereg.demand.bundles.choice_sets import Bundles
 from bundlereg.demand.tastes import Tastes
 from bundlereg.numerics.shifts import CostShifts
@@ -18,14 +17,14 @@ def for_synergies(bundles: Bundles, features: Floats, moved: Floats) -> list[Flo
 
 
 def for_tastes(
-    shifts: CostShifts, markets: Groups, x: Floats, slopes: Floats, tastes: Tastes, share: Floats
+    shifts: CostShifts, bundles: Bundles, x: Floats, slopes: Floats, tastes: Tastes, share: Floats
 ) -> list[Floats]:
     """For each taste parameter, the fit of its effect on mean utility on a few functions of costs.
 
     The effect is to second order, as in Salanié and Wolak (2019). `x` are the random columns, and `slopes` their
     derivatives in price. A column that involves price is replaced by the part that costs and regressors explain.
     """
-    v, priced = shifts.moved, slopes.any(axis=0)
+    v, priced, markets = shifts.moved, slopes.any(axis=0), bundles.market_of_row
     expected = np.where(priced, x - shifts.net(x) + slopes * v[:, None], x)
     expected[np.setdiff1d(np.arange(len(x)), shifts.rows)[:, None], priced] = x[:, priced].mean(axis=0)
     means = np.broadcast_to(
@@ -33,6 +32,11 @@ def for_tastes(
     )
     rivals, sums = markets.others(v), []
     for parameter in range(tastes.parameter.max(initial=-1) + 1):
+        first = np.argmax(tastes.parameter == parameter)
+        if tastes.synergy and tastes.column[first] == x.shape[1] - 1:
+            trait = means[bundles.markets.codes, tastes.trait[first]]
+            sums += for_synergies(bundles, trait[:, None], v)
+            continue
         target, candidates = np.zeros(len(x)), np.zeros((len(x), 4))
         for entry in np.flatnonzero(tastes.parameter == parameter):
             k, trait = tastes.column[entry], means[markets.codes, tastes.trait[entry]]

@@ -1,6 +1,7 @@
 """Random-coefficient logit, with and without bundles."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -15,7 +16,7 @@ from bundlereg.demand.bundles import choice_sets
 from bundlereg.demand.bundles.choice_sets import Bundles
 from bundlereg.demand.bundles.inversion import Inversion
 from bundlereg.demand.bundles.system import BundleSystem
-from bundlereg.errors import ConvergenceError, FormulaError, InvalidModelWarning, Notes, listing
+from bundlereg.errors import ConvergenceError, DataError, FormulaError, InvalidModelWarning, Notes, listing
 from bundlereg.families.bundles import cost_sums, tastes
 from bundlereg.families.bundles.choice_set import ChoiceSet
 from bundlereg.families.bundles.search import BundleSearch
@@ -51,13 +52,13 @@ class BundleFamily(Family[BundleSystem]):
         self.synergy_names = tuple(f"synergy[{name}]" for name in (self._synergy.names if self._synergy else ()))
         require_independent(self.features, self.synergy_names, "over the bundles that exist. Remove it from `synergy`.")
 
-        self.tastes = tastes.read(consumers, observed)
+        self.tastes = tastes.read(consumers, observed, bool(len(self.bundles)))
         if lacking := [name for name in self.tastes.medians if name not in observed.regressors.names]:
             raise FormulaError(
                 f"A log-normal coefficient needs `{listing(lacking)}` among the formula's regressors too."
             )
         self.names = (*self.synergy_names, *self.tastes.names)
-        x = self.tastes.columns.values
+        x = self.tastes.tastes.widened(self.tastes.columns.values)
         self.inversion = Inversion(self.share, x, self.tastes.consumers(table), self.bundles, self.features)
         inputs = (*(choice_set.inputs if choice_set else ()), *(self._synergy.calls.inputs if self._synergy else ()))
         self.structure_columns = (*self.tastes.columns.recipe.inputs, *(n for n in inputs if n in table.columns))
@@ -72,14 +73,17 @@ class BundleFamily(Family[BundleSystem]):
 
     def demand(self, params: pd.Series, scene: Scene, pricing: Pricing | None = None) -> BundleSystem:
         bundles, features = (self.bundles, self.features) if scene.table is self.table else self._lay(scene.table)
+        random, table = scene.characteristics(self.tastes.columns, self.table), scene.table
+        portion = table.consumers / table.market_size[table.markets.codes]
         system = BundleSystem(
             scene.products(None if len(self.bundles) else pricing),
             scene.utility,
-            scene.characteristics(self.tastes.columns, self.table),
+            replace(random, values=self.tastes.tastes.widened(random.values)),
             self.tastes.consumers(scene.table),
             self.tastes.theta(params),
             bundles,
             features @ named(params, self.synergy_names),
+            portion=None if np.allclose(portion, 1, rtol=1e-9) else portion,
         )
         # Prices are linear already, so only one kind of `pricing` changes anything.
         return (
@@ -108,11 +112,11 @@ class BundleFamily(Family[BundleSystem]):
         return BundleSearch(self.inversion, self.tastes, self.synergy_names, logit)
 
     def cost_sums(self, shifts: CostShifts) -> dict[str, Floats]:
-        x, slopes = self.tastes.columns.values, np.zeros(self.tastes.columns.values.shape)
+        x, slopes = self.inversion.x, np.zeros(self.inversion.x.shape)
         if len(priced := self.tastes.columns.priced):
             slopes[:, priced] = np.nan_to_num(self.price_columns[1].slopes_if_defined(self.table.price))
         sums = cost_sums.for_synergies(self.bundles, self.features, shifts.moved)
-        sums += cost_sums.for_tastes(shifts, self.table.markets.groups, x, slopes, self.inversion.tastes, self.share)
+        sums += cost_sums.for_tastes(shifts, self.bundles, x, slopes, self.inversion.tastes, self.share)
         return dict(zip(self.names, sums))
 
     def synergies(self, params: pd.Series, delta: Floats) -> tuple[Any, dict[str, Floats]]:
@@ -151,6 +155,8 @@ class BundleFamily(Family[BundleSystem]):
     ) -> Floats:
         markets, size = self.table.markets.groups, self.table.size
         assert size is not None
+        if system.portion is not None:
+            raise DataError("A `size` that differs by category counts no consumers to sample. Pass `sample=False`.")
         sales = system.bundle_sales(prices, np.arange(markets.count))
         row = np.append(np.arange(len(share)), self.bundles.members[:, 0])
         chances = np.append(np.maximum(share - sales.counts.T @ sales.share, 0), sales.share)

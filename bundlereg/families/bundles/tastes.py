@@ -76,7 +76,8 @@ class TasteModel:
         return replace(self.tastes, traits=self.tastes.traits[found], weights=self.tastes.weights[found])
 
 
-def read(given: TasteArguments, observed: Observed) -> TasteModel:
+def read(given: TasteArguments, observed: Observed, bundled: bool) -> TasteModel:
+    """If there are bundles, the key `synergy` of `demographics` shifts all of their synergies."""
     table, context, notes = observed.table, observed.context, observed.notes
     integration, correlated, agents = given.integration, given.correlated, given.agents
     require_choice("integration", integration, rules.RULES)
@@ -87,7 +88,11 @@ def read(given: TasteArguments, observed: Observed) -> TasteModel:
         raise FormulaError("`demographics` must map terms to traits, as in {'price': 'income + child'}.")
     if demographics and agents is None:
         raise DataError("`demographics` needs the consumers' traits. Pass them as a frame in `agents=`.")
-    columns = random_terms.read(given.random, list(demographics), table, context, notes)
+    joint = "synergy" in demographics and (bundled or "synergy" not in table.columns)
+    if joint and not bundled:
+        raise FormulaError("`demographics` shifts the synergy, but this model has no bundles. Use `BundleLogit`.")
+    shifted = [key for key in demographics if not (joint and key == "synergy")]
+    columns = random_terms.read(given.random, shifted, table, context, notes)
     people = None if agents is None else Columns(as_frame(agents, "agents"))
     shifts = {} if people is None else random_terms.traits(demographics, people, context, notes)
     traits = {name: values for of in shifts.values() for name, values in of.items()}
@@ -104,11 +109,13 @@ def read(given: TasteArguments, observed: Observed) -> TasteModel:
     plain = [(term, columns.terms[term][0]) for term in columns.drawn if len(columns.terms[term]) == 1]
     for place, (term, k) in enumerate(plain if correlated else []):
         entries |= {f"sigma[{term}, {other}]": [(k, node)] for other, node in plain[:place]}
+    labels = [*columns.recipe.names, *["synergy"] * joint]
     for key, of in shifts.items():
-        for k in (k for term in terms_in(key, "demographics") for k in columns.terms[term]):
-            entries |= {f"pi[{columns.recipe.names[k]}:{name}]": [(k, nodes + list(traits).index(name))] for name in of}
+        places = [k for term in terms_in(key, "demographics") for k in columns.terms[term]] if key in shifted else [-1]
+        for k in np.arange(len(labels))[places]:
+            entries |= {f"pi[{labels[k]}:{name}]": [(k, nodes + list(traits).index(name))] for name in of}
 
-    medians, median = terms_in(given.lognormal, "lognormal"), np.full(len(columns.recipe.names), -1)
+    medians, median = terms_in(given.lognormal, "lognormal"), np.full(len(labels), -1)
     for place, term in enumerate(medians):
         if len(columns.terms.get(term, ())) != 1:
             raise FormulaError(
@@ -117,10 +124,10 @@ def read(given: TasteArguments, observed: Observed) -> TasteModel:
         median[columns.terms[term]] = len(entries) + place
     triples = [(k, trait, number) for number, pairs in enumerate(entries.values()) for k, trait in pairs]
     column, trait, parameter = np.array(triples, np.intp).reshape(-1, 3).T
-    tastes = Tastes(values, weights, column, trait, parameter, median)
+    tastes = Tastes(values, weights, column, trait, parameter, median, joint)
 
     # A log-normal index is a logarithm already, whatever the unit of its characteristic.
-    sizes = np.where(median >= 0, 1, np.sqrt(np.mean(columns.values**2, axis=0)))
+    sizes = np.where(median >= 0, 1, np.append(np.sqrt(np.mean(columns.values**2, axis=0)), [1] * joint))
     reach = (sizes[column] * np.sqrt((values**2 * weights[:, None, :]).sum(axis=2).mean(axis=0))[trait]) ** 2
     scale = np.sqrt(np.bincount(parameter, reach, len(entries)))
     if not scale.all():

@@ -9,6 +9,7 @@ import pandas as pd
 
 from bundlereg.arrays import Floats, Ints, named
 from bundlereg.data.table import Table
+from bundlereg.demand.nested.fractions import FractionSystem
 from bundlereg.demand.nested.system import EntropySystem
 from bundlereg.errors import FormulaError, InvalidModelError, InvalidModelWarning, Notes, listing
 from bundlereg.families.countable import CountableFamily, CountForm
@@ -19,6 +20,8 @@ from bundlereg.families.scene import Pricing, Scene
 from bundlereg.numerics.constrained import Constraints
 from bundlereg.numerics.counts import Inverted
 from bundlereg.sample import Observed
+
+System = EntropySystem | FractionSystem
 
 
 @dataclass(frozen=True)
@@ -52,19 +55,20 @@ class Nesting:
         return cls(read, tuple(f"rho[{term.text}]" for term in read), np.eye(len(read)) - np.eye(len(read), k=-1))
 
 
-class NestedFamily(ClosedFamily[EntropySystem], CountableFamily[EntropySystem]):
+class NestedFamily(ClosedFamily[System], CountableFamily[System]):
     def __init__(self, observed: Observed, nesting: Nesting) -> None:
         super().__init__(observed)
         self.nesting, self.names = nesting, nesting.names
         self.structure_columns = tuple(name for term in nesting.terms for name in term.columns)
         self.nests = terms.lay(nesting.terms, self.table)
 
-    def demand(self, params: pd.Series, scene: Scene, pricing: Pricing | None = None) -> EntropySystem:
+    def demand(self, params: pd.Series, scene: Scene, pricing: Pricing | None = None) -> System:
         nests = self.nests if scene.table is self.table else terms.lay(self.nesting.terms, scene.table)
         mu = self.nesting.to_mu @ named(params, self.names)
-        return EntropySystem(scene.products(pricing), scene.utility, nests, mu, self.guess(scene))
+        kind = FractionSystem if nests.fractional else EntropySystem
+        return kind(scene.products(pricing), scene.utility, nests, mu, self.guess(scene))
 
-    def require_well_defined(self, params: pd.Series, system: EntropySystem, markets: Ints) -> None:
+    def require_well_defined(self, params: pd.Series, system: System, markets: Ints) -> None:
         if not system.is_concave(markets):
             values = listing(f"{name} = {params[name]:.4g}" for name in self.names)
             raise InvalidModelError(
@@ -83,6 +87,8 @@ class NestedFamily(ClosedFamily[EntropySystem], CountableFamily[EntropySystem]):
         return 1 - self.nests.counts @ self.nesting.to_mu @ named(params, self.names)
 
     def count_form(self) -> CountForm:
+        if self.nests.fractional:
+            raise FormulaError("`zeros='counts'` needs nests of whole products, without the outside good. Use those.")
         sold, to_mu = self.share > 0, self.nesting.to_mu
         with np.errstate(all="ignore"):
             parts = self.share_columns(), self.nests.inverse_totals(self.share)

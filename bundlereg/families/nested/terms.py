@@ -1,4 +1,4 @@
-"""The four kinds of nest term, read from text and laid over a table."""
+"""The kinds of nest term, read from text and laid over a table."""
 
 import re
 from dataclasses import dataclass
@@ -16,18 +16,25 @@ from bundlereg.formula.spelling import split
 
 _CALL = re.compile(r"(\w+)\s*\((.*)\)", re.DOTALL)
 _ORDERED = re.compile(r"(.*?)(?:\s*,\s*(?:width\s*=\s*)?(\d+))?", re.DOTALL)
-_USAGE = "A nest term is `col`, `a:b`, `each(col)`, `member(col)` or `ordered(col, width=3)`."
+_OUTSIDE = re.compile(r"(.*?)\s*,\s*outside\s*=\s*([\[(]?\s*\d*\.?\d+(?:\s*,\s*\d*\.?\d+)*\s*[\])]?)", re.DOTALL)
+_USAGE = (
+    "A nest term is `col`, `a:b`, `each(col)`, `member(col)`, `member(a, b, outside=1)` or `ordered(col, width=3)`."
+)
 
 
 @dataclass(frozen=True)
 class NestTerm:
-    """`kind` is `"partition"`, `"each"`, `"member"` or `"ordered"`. `levels` are those of `each` in the fitted data."""
+    """`kind` is `"partition"`, `"each"`, `"member"`, `"fractions"` or `"ordered"`.
+
+    `levels` are those of `each` in the fitted data. `outside` is the outside good's part in each column's nest.
+    """
 
     text: str
     kind: str
     columns: tuple[str, ...]
     width: int = 0
     levels: pd.Index | None = None
+    outside: tuple[float, ...] = ()
 
     @property
     def labels(self) -> list[str]:
@@ -43,6 +50,14 @@ class NestTerm:
             table.columns.complete(self.columns[0], "nest")
             member = arguments.flags(self.columns[0], table, self.text, np.ones(len(table), bool))
             return Layer.partition(markets, member.astype(int), parameter, member)
+        if self.kind == "fractions":
+            weight = np.array([table.columns.numbers(name) for name in self.columns])
+            if (bad := ~((weight >= 0) & (weight <= 1)).all(axis=0)).any():
+                raise DataError(
+                    f"`{self.text}` needs true or false, or a fraction from 0 to 1, which fails in "
+                    f"{table.columns.where(bad)}. Correct it."
+                )
+            return Layer.fractions(markets, weight, np.array(self.outside), parameter)
         if self.kind == "ordered":
             column = table.columns.complete(self.columns[0], "nest")
             if not (isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered):
@@ -92,8 +107,17 @@ def _term(text: str, table: Table) -> NestTerm:
     kind, inside = call[1], call[2].strip()
     if kind == "each":
         return NestTerm(text, kind, columns(inside), levels=table.columns.levels(columns(inside), "nest").labels)
-    if kind == "member" and len(columns(inside)) == 1:
-        return NestTerm(text, kind, columns(inside))
+    if kind == "member":
+        listed, outside = (inside, None) if not (found := _OUTSIDE.fullmatch(inside)) else found.groups()
+        names = [
+            name for part in ([listed] if listed in table.columns else split(listed, ",")) for name in columns(part)
+        ]
+        outer = [float(part) for part in (outside or "0").strip("[]() ").split(",")]
+        first = table.columns[names[0]]
+        if len(names) == 1 and not any(outer) and (first.dtype.kind != "f" or first.dropna().isin([0, 1]).all()):
+            return NestTerm(text, kind, tuple(names))
+        if ":" not in listed and len(outer) <= len(names) and max(outer) <= 1:
+            return NestTerm(text, "fractions", tuple(names), outside=(*outer, *[0.0] * (len(names) - len(outer))))
     if kind == "ordered" and (parts := _ORDERED.fullmatch(inside)) and "," not in parts[1]:
         if (width := int(parts[2] or 3)) >= 2 and len(columns(parts[1])) == 1:
             if width > 50:
@@ -101,4 +125,4 @@ def _term(text: str, table: Table) -> NestTerm:
                     f"`{text}` is wider than the limit of 50. Round the column, so that more products tie."
                 )
             return NestTerm(text, kind, columns(parts[1]), width)
-    raise FormulaError(f"Cannot read the nest term `{text}`. {_USAGE} The width must be 2 or more.")
+    raise FormulaError(f"Cannot read the nest term `{text}`. {_USAGE} A width is 2 or more, and `outside` at most 1.")

@@ -10,11 +10,10 @@ from bundlereg.demand.baskets.system import OverlapSystem
 from bundlereg.errors import require_choice
 from bundlereg.policy import joint_sales
 from bundlereg.policy.baskets import responses_by_size
+from bundlereg.results.breakdown import SIZES
 from bundlereg.results.bundle_frames import by_bundle
 from bundlereg.results.special.bundles import BundleResults
 from bundlereg.supply.costs import baseline
-
-SIZES = ["single units", "larger baskets"]
 
 
 class BasketResults(BundleResults):

@@ -1,0 +1,108 @@
+"""A counterfactual's amounts and effects, broken down by columns of the data."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bundlereg.arrays import Floats, Ints, sum_by
+from bundlereg.data import arguments
+from bundlereg.data.columns import Columns, Levels, as_list
+from bundlereg.errors import DataError, require_names
+from bundlereg.numerics import bootstrap
+from bundlereg.policy import effects
+from bundlereg.policy.change import Policy
+from bundlereg.policy.outcome import Outcome, Side
+
+SIZES = ["single units", "larger baskets"]
+
+
+def totals(outcome: Outcome, policy: Policy, draws: list[dict[str, Floats]], amount: Any, by: Any) -> pd.DataFrame:
+    """See `Counterfactual.total`."""
+    table = outcome.before.table
+    split = "basket" in as_list(by) and "basket" not in table.columns
+    names = [*table.roles.market, *(name for name in _names(policy, by) if not (split and name == "basket"))]
+    kinds, solved = _kinds(outcome, policy, list(dict.fromkeys(names))), effects.solved_lines(outcome, policy)
+    count, parts, per_unit = kinds.groups.count, [], {}
+
+    def add(values: Floats, rows: Ints) -> Floats:
+        return sum_by(kinds.codes, np.where(rows >= 0, values[rows], 0), count)
+
+    new, old = policy.lines(table)
+    for name, side, rows in (("total", outcome.before, old), ("total_new", outcome.after, new)):
+        chosen = np.isin(side.market_of[side.table.markets.codes], policy.markets)
+        per_unit[name] = arguments.numbers(amount, side.table, "amount", chosen) * side.table.consumers
+        bought = _by_size(side, policy) if split else [side.quantity]
+        parts.append(np.column_stack([add(per_unit[name] * units, rows) for units in bought]))
+    parts[1][kinds.groups.any(~solved)] = np.nan
+    columns, index = {"total": parts[0].ravel(), "total_new": parts[1].ravel()}, kinds.labels
+    if split:
+        labels = index.to_frame(index=False).iloc[np.arange(2 * count) // 2]
+        index = pd.MultiIndex.from_frame(labels.assign(basket=SIZES * count))
+    elif draws:
+        # What is bought before is the same in every draw.
+        drawn = [add(per_unit["total_new"] * _spread(policy, draw["quantity"]), new) for draw in draws]
+        lower, upper = bootstrap.percentiles(drawn - columns["total"]) + 0 * columns["total_new"]
+        columns |= {"total_change_lower": lower, "total_change_upper": upper}
+    return pd.DataFrame(columns, index)
+
+
+def effects_by(outcome: Outcome, policy: Policy, draws: list[dict[str, Floats]], by: Any) -> pd.DataFrame:
+    """See `Counterfactual.effects_by`."""
+    if not (names := _names(policy, by)):
+        raise DataError("`by` must name a column or a list of columns.")
+    kinds = _kinds(outcome, policy, names)
+
+    def measured(found: Outcome) -> Floats:
+        return np.hstack(list(effects.by_kind(found, policy, kinds.codes, kinds.groups.count).values()))
+
+    def drawn(draw: dict[str, Floats]) -> Floats:
+        after, (new, old) = outcome.after, policy.lines(outcome.before.table)
+        price, both = after.price.copy(), (new >= 0) & (old >= 0)
+        was = outcome.before.price[outcome.before.system.goods.of_row[old]]
+        price[after.system.goods.of_row[new[both]]] = (was + draw["price_change"])[both]
+        moved = replace(after, price=price, quantity=_spread(policy, draw["quantity"]))
+        return measured(replace(outcome, after=moved))[1]
+
+    before, after = measured(outcome)
+    size = np.where(before != 0, np.abs(before), np.nan) / 100
+    columns = {"before": before, "after": after, "change": after - before, "percent": (after - before) / size}
+    if draws:
+        ends = bootstrap.percentiles([drawn(draw) - before for draw in draws])
+        ends[:, 2 * kinds.groups.count :] = np.nan
+        columns |= dict(zip(["change_lower", "change_upper", "percent_lower", "percent_upper"], [*ends, *ends / size]))
+    blank = pd.Series(0, kinds.labels)
+    return pd.DataFrame(
+        columns, pd.concat(dict.fromkeys(["price", "quantity", "profit"], blank), names=["measure"]).index
+    )
+
+
+def _names(policy: Policy, by: Any) -> list[str]:
+    require_names("by", by)
+    roles = policy.table.roles
+    known = {"firm": roles.firm, "product": roles.product, "group": roles.group or "group"}
+    return [name if name in policy.table.columns else known.get(name, name) for name in as_list(by)]
+
+
+def _kinds(outcome: Outcome, policy: Policy, names: list[str]) -> Levels:
+    """The policy's lines grouped by some columns. A product goes by its values before the change, if it had any."""
+    new, old = policy.lines(outcome.before.table)
+    parts = []
+    for side, rows, lines in ((outcome.before, old, old >= 0), (outcome.after, new, old < 0)):
+        if lines.any():
+            frame = pd.DataFrame({name: side.table.columns[name] for name in names})
+            parts.append(frame.iloc[rows[lines]].set_axis(np.flatnonzero(lines)))
+    return Columns(pd.concat(parts).sort_index()).levels(names, "`by`")
+
+
+def _by_size(side: Side, policy: Policy) -> list[Floats]:
+    sales, inside = side.bundles(policy.markets)
+    larger = sales.counts.T @ np.where(inside, sales.share, 0)
+    return [side.quantity - larger, larger]
+
+
+def _spread(policy: Policy, chosen: Floats) -> Floats:
+    values = np.zeros(len(policy.table))
+    values[policy.chosen] = chosen
+    return values

@@ -1,0 +1,81 @@
+# %% [markdown]
+# # The tables of Wang
+#
+# This makes Tables 3 to 8 of Wang (2021) from **simulated** data of the shape of his: 25 cereals and 20 milks, of which
+# a household buys at most one each. To use IRI's data, replace `data` and the `agents` in `full`. The share is pounds
+# sold over the category's potential sales, as in his Appendix H.
+
+# %%
+import sys
+from pathlib import Path
+
+import pandas as pd
+
+import bundlereg as br
+
+sys.path.insert(0, str(Path(__file__).parent.parent))
+from studies import applications
+
+data, full, truth = applications.cereal_and_milk(stores=4, weeks=40)
+formula = applications.CEREAL_AND_MILK
+print(formula, *(f"{name}: {full[name]}" for name in ("synergy", "exclude", "random", "demographics")), sep="\n\n")
+
+# %% [markdown]
+# ## Table 3: estimates
+#
+# The full model has 19 parameters and starts from the defaults. `exclude` stands for the two synergies that the paper
+# puts at minus infinity. As in the paper, most standard deviations are near zero and poorly measured.
+
+# %%
+common = br.BundleLogit(formula, data, absorb="product", **full | {"synergy": "1", "exclude": None})
+fits = {
+    "IV regression": br.Logit(
+        "share ~ price | wholesale", data, market=["market", "category"], absorb=["product", "store", "period"]
+    ).fit(),
+    "Model I": common.fit(cluster="market", fixed={"synergy[Intercept]": 0}),
+    "Model II": common.fit(cluster="market"),
+    "Full model": br.BundleLogit(formula, data, absorb="product", **full).fit(cluster="market"),
+}
+table = pd.DataFrame({name: res.params for name, res in fits.items()}, truth.index)
+table = table.assign(error=fits["Full model"].bse, truth=truth).rename(index=lambda name: name[:44])
+print(table.round(2).to_string(na_rep=""))
+print("GMM objective:", {name: round(res.objective, 2) for name, res in fits.items() if res.objective})
+
+# %% [markdown]
+# ## Tables 4 to 7: elasticities
+#
+# Each entry is the change in the row's total sales when all the column's prices rise by 1%. A negative one between
+# cereal and milk marks complements. Tables 11 to 14 are the same calls on Model II.
+
+# %%
+res = fits["Full model"]
+for columns in (["grain", "fat"], ["flavoured"], ["fortified", "chocolate"], ["firm"]):
+    found = res.elasticities(by=["category", *columns])
+    names = [" ".join(str(part) for part in label if part != "-") for label in found.index]
+    print(
+        pd.DataFrame(found.to_numpy(), pd.Index(names, name=", ".join(columns)), names).round(3).to_string(), end="\n\n"
+    )
+
+# %% [markdown]
+# The paper's standard errors come from a parametric bootstrap. Here are those of Table 5, from a few draws.
+
+# %%
+draws = res.bootstrap(lambda fit: fit.elasticities(by=["category", "flavoured"]), reps=10, kind="parametric")
+print(draws.bse.unstack().round(3).to_string())
+
+# %% [markdown]
+# ## Table 8: a maker of cereal merges with a dairy
+
+# %%
+rows = {}
+for name in ("Model I", "Model II", "Full model"):
+    merger = fits[name].counterfactual(merge=["A", "V"])
+    rows[name] = {
+        **merger.effects_by("category").percent["price"],
+        "surplus": merger.effects.percent["consumer surplus", "all"],
+    }
+print(pd.DataFrame(rows).T.round(2) + 0)
+
+# %% [markdown]
+# Without synergies the two categories are independent, and the merger does nothing. With them, the new firm cuts the
+# prices of its complements.
