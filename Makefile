@@ -26,7 +26,7 @@ docs: $(VENV)/.dev
 	MPLBACKEND=Agg $(BIN)/mkdocs build --strict
 
 bench: $(VENV)/.dev
-	set -e; for name in closed_form large_fits bundles baskets counts bounds flexible workers scaling; do \
+	set -e; for name in closed_form large_fits bundles joint baskets counts bounds flexible workers scaling; do \
 		$(BIN)/python benchmarks/$$name.py; done
 
 studies: $(VENV)/.dev

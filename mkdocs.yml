@@ -59,6 +59,7 @@ nav:
       - files.md
       - formulas.md
       - instruments.md
+      - supply.md
       - results.md
       - counterfactuals.md
       - standard-errors.md

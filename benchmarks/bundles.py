@@ -3,26 +3,21 @@
 import nevo
 import numpy as np
 import pandas as pd
-import pyblp
 from closed_form import products
 from measure import main, report, resident_gb, timed
 
 import bundlereg as br
 from bundlereg.demand.bundles import inversion
 
-BFGS = pyblp.Optimization("bfgs", {"gtol": 1e-5})
-
 
 def nevo_fit() -> None:
     data, agents = br.datasets.load("nevo"), br.datasets.load("nevo_agents")
     fast, res = timed(lambda: nevo.model(data, agents).fit(start=nevo.START), 5)
-    slow, peer = timed(
-        lambda: nevo.peer_problem(data, agents).solve(*nevo.matrices(nevo.START), optimization=BFGS, method="1s"), 1
-    )
+    slow, peer = timed(lambda: nevo.peer_problem(data, agents).solve(*nevo.matrices(nevo.START), **nevo.FASTEST), 1)
     np.testing.assert_allclose(
         [res.objective, res.bse["price"]], [peer.objective.item(), peer.beta_se.item()], rtol=1e-5
     )
-    report("Nevo's fit, times faster than PyBLP", slow / fast, least=100, detail=f"{fast:.3f} s against {slow:.1f} s")
+    report("Nevo's fit, times faster than PyBLP", slow / fast, least=150, detail=f"{fast:.3f} s against {slow:.1f} s")
     fast, prices = timed(lambda: res.counterfactual(merge=[1, 2]).products.price_new, 5)
     slow, expected = timed(lambda: peer.compute_prices(data.firm.replace(2, 1), costs=peer.compute_costs()))
     np.testing.assert_allclose(prices, expected.ravel(), rtol=1e-5)

@@ -16,6 +16,16 @@ START = {f"sigma[{term}]": value for term, value in zip(TERMS, SIGMA)} | {
 }
 
 
+#: PyBLP's fastest settings for this problem.
+FASTEST = {
+    "method": "1s",
+    "optimization": pyblp.Optimization("bfgs", {"gtol": 1e-5}),
+    "iteration": pyblp.Iteration("lm", compute_jacobian=True),
+    "delta_behavior": "last",
+    "check_optimality": "gradient",
+}
+
+
 def model(data: pd.DataFrame, agents: pd.DataFrame) -> br.BLP:
     demographics = {term: [trait for trait, value in zip(TRAITS, row) if value] for term, row in zip(TERMS, PI)}
     formula = "share ~ price | " + " + ".join(f"z{k}" for k in range(20))
@@ -30,9 +40,11 @@ def matrices(params: dict[str, float] | pd.Series) -> tuple[np.ndarray, np.ndarr
     return np.diag([params[f"sigma[{term}]"] for term in TERMS]), np.array(pi)
 
 
-def peer_problem(data: pd.DataFrame, agents: pd.DataFrame) -> pyblp.Problem:
+def peer_problem(
+    data: pd.DataFrame, agents: pd.DataFrame, random: str = "1 + prices + sugar + mushy", traits: list[str] = TRAITS
+) -> pyblp.Problem:
     names = {"market": "market_ids", "firm": "firm_ids", "share": "shares", "price": "prices", "weight": "weights"}
     names |= {f"z{k}": f"demand_instruments{k}" for k in range(20)}
-    formulas = pyblp.Formulation("0 + prices", absorb="C(product)"), pyblp.Formulation("1 + prices + sugar + mushy")
-    traits = pyblp.Formulation("0 + " + " + ".join(TRAITS))
-    return pyblp.Problem(formulas, data.rename(columns=names), traits, agents.rename(columns=names))
+    formulas = pyblp.Formulation("0 + prices", absorb="C(product)"), pyblp.Formulation(random)
+    people = pyblp.Formulation("0 + " + " + ".join(traits))
+    return pyblp.Problem(formulas, data.rename(columns=names), people, agents.rename(columns=names))

@@ -16,6 +16,7 @@ from bundlereg.errors import (
     InvalidModelWarning,
     MissingExtraError,
 )
+from bundlereg.estimators.joint.micro import Micro
 from bundlereg.files.reader import read
 from bundlereg.models.base import Model
 from bundlereg.models.baskets import PONL
@@ -52,6 +53,7 @@ __all__ = [
     "InvalidModelError",
     "InvalidModelWarning",
     "Logit",
+    "Micro",
     "MissingExtraError",
     "Model",
     "NestedLogit",

@@ -199,6 +199,12 @@ class Sample:
         names, z = (*(made.instrument_names[k] for k in kept), *added), [made.z[:, kept], *sums.values()]
         return replace(self, design=replace(made, z=np.column_stack(z), instrument_names=names))
 
+    def with_instruments(self, columns: Named) -> "Sample":
+        """The sample with these as its only excluded instruments."""
+        z = np.array(list(columns.values())).reshape(len(columns), len(self.table)).T
+        made = replace(self.design, z=z, instrument_names=tuple(columns), instrumented=True, cost_shifters={})
+        return replace(self, design=made).within(np.isfinite(z).all(axis=1))
+
     def cost_shifts(self, shifters: Named) -> CostShifts:
         """Rows with a zero share take part too, so that the instruments do not depend on what sold."""
         table, made, values = self.table, self.design, np.column_stack(list(shifters.values()))

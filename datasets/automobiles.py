@@ -1,9 +1,9 @@
-"""Builds `automobiles` from the pyblp package. The card is automobiles.md."""
+"""Builds `automobiles`, its instruments and its agents from the pyblp package. The card is automobiles.md."""
 
 import numpy as np
 import pandas as pd
 import pyblp
-from shipping import ship
+from shipping import ship, short
 
 FIRMS = {16: "Chrysler", 18: "Ford", 19: "GM"}
 
@@ -21,3 +21,8 @@ cars = pd.DataFrame(
     }
 )
 ship("automobiles", cars.join(source[["hpwt", "air", "mpd", "mpg", "space", "trend"]]))
+
+instruments = source.filter(like="_instruments").rename(columns=short)
+ship("automobiles_instruments", cars[["year", "product"]].join(instruments))
+agents = pd.read_csv(pyblp.data.BLP_AGENTS_LOCATION)
+ship("automobiles_agents", agents.rename(columns={"market_ids": "year", "weights": "weight"}))

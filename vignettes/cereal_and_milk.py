@@ -3,7 +3,7 @@
 #
 # Do shoppers value cereal and milk more together than apart? `BundleLogit` (Wang 2021) asks that of each product's
 # sales alone. These data come from receipts, so we can check its answer against how often the two were really bought
-# together, which the model never sees.
+# together, which those models never see. Then we add that rate as a micro moment.
 #
 # A market is a week and a consumer is a shopping trip. The source is 84.51's Complete Journey, whose Python package
 # calls the data simulated and for teaching only. Read this as a lesson in the method, not as evidence.
@@ -50,7 +50,7 @@ formula = (
 # %% [markdown]
 # ## Three models
 #
-# `bundles="across"` lets a trip buy one cereal, one milk, both or neither. With no synergy the two choices are
+# `category` lets a trip buy one cereal, one milk, both or neither. With no synergy the two choices are
 # independent logits. The second model adds one number to the utility of every pair. The third lets that number differ
 # for children's cereal: `either(kids)` is true of a pair if one of its members is.
 #
@@ -61,8 +61,8 @@ formula = (
 data.loc[data.milk & (data.firm == "Store"), "firm"] = "Dairy"
 
 
-def model(synergy: str) -> br.BundleLogit:
-    return br.BundleLogit(formula, data, bundles="across", category="category", synergy=synergy, absorb="product")
+def model(synergy: str, micro: list[br.Micro] | None = None) -> br.BundleLogit:
+    return br.BundleLogit(formula, data, category="category", synergy=synergy, absorb="product", micro=micro)
 
 
 fits = {
@@ -103,6 +103,19 @@ plt.show()
 #
 # A high joint rate does not prove that the goods are complements. Big weekly shops include both, and these models have
 # no such difference between trips: any of it that reaches the estimate is read as synergy.
+#
+# ## The receipts as a micro moment
+#
+# A survey's rate of joint purchase identifies the synergy directly. Here the survey is the receipts themselves.
+
+# %%
+trips = data.groupby("market").trips.first()
+survey = br.Micro("units() == 2", joint.receipts.mean(), n=trips.sum())
+fits["with receipts"] = model("1", [survey]).fit(cluster="market")
+print(fits["with receipts"].tidy().set_index("term").loc["synergy[Intercept]"].round(3))
+
+# %% [markdown]
+# The synergy is 2.0, within the interval from sales alone, and its error falls from 0.5 to 0.03.
 #
 # ## A merger across categories
 #

@@ -143,6 +143,19 @@ class BundleSales:
     goods: Any
 
 
+@dataclass(frozen=True)
+class Choices:
+    """By market and kind of consumer: her weight, and that times her chance of each `single` good and `bundle`.
+
+    Goods and bundles are on the middle axis, and `listed` says which the bundles are.
+    """
+
+    weights: Floats
+    single: Floats
+    bundle: Floats
+    listed: Batch
+
+
 class DemandSystem(ABC):
     """The demand of all markets, at given parameters."""
 
@@ -161,6 +174,23 @@ class DemandSystem(ABC):
         footprint = np.maximum(self.footprint(), per_good * self.goods.markets.sizes)
         for batch in self.goods.markets.batches(markets, footprint):
             yield batch.without(self.goods.absent)
+
+    def choices(self, batch: Batch) -> Choices:
+        """What consumers choose at the goods' prices."""
+        single = self.stack(batch).respond(batch.gather(self.goods.working_price, 1.0)).quantities[:, :, None]
+        nothing = Batch(batch.groups, batch.rows[:, :0], batch.mask[:, :0])
+        return Choices(np.ones((len(single), 1)), single, single[:, :0], nothing)
+
+    def second_choices(self, batch: Batch, first: Choices, kinds: Floats) -> Floats:
+        """By market, two kinds of good and consumer: her weight times her chance of the one, and without it the other.
+
+        `kinds` says, by market, which goods are of each kind.
+        """
+        found = np.zeros((*kinds.shape[:2], kinds.shape[1], first.single.shape[2]))
+        for j, gone in enumerate(np.eye(batch.mask.shape[1], dtype=bool)):
+            gained = self.choices(replace(batch, mask=batch.mask & ~gone)).single - first.single * ~gone[:, None]
+            found += kinds[:, :, j, None, None] * (kinds @ gained)[:, None]
+        return found
 
     def counterparts(self, before: "DemandSystem", origin: Ints) -> Ints:
         """For each good, the same good in the system `before` a change, or -1. `origin` says the same of each row."""

@@ -89,12 +89,8 @@ def assess(
     )
     overidentification = reliability.review_clusters(moments, options, overidentification, notes)
     if options.cov_type not in (None, "bootstrap"):
-        covariance = sandwich(bread, errors.variance(moments.basis, residuals, df_resid))
-        if len(errors.clusters) == 2:
-            covariance, mended = nearest_positive(covariance)
-            if mended:
-                notes.warn("The two-way clustered covariance had negative eigenvalues, which were set to zero.")
-        covariance = labels.covariance(covariance)
+        variance = errors.variance(moments.basis, residuals, df_resid)
+        covariance = labels.covariance(covariance_of(bread, variance, errors, notes))
     names = [name for name, flag in zip(labels.free, endogenous) if flag]
     return Estimate(
         params=labels.series(solved.params),
@@ -113,6 +109,15 @@ def assess(
         options=options,
         notes=notes,
     )
+
+
+def covariance_of(bread: Floats, variance: Floats, errors: Errors, notes: Notes) -> Floats:
+    covariance = sandwich(bread, variance)
+    if len(errors.clusters) == 2:
+        covariance, mended = nearest_positive(covariance)
+        if mended:
+            notes.warn("The two-way clustered covariance had negative eigenvalues, which were set to zero.")
+    return covariance
 
 
 def first_stage(

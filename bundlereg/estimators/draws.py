@@ -43,7 +43,7 @@ def parametric(estimator: Estimator, estimate: Estimate) -> Draw:
     params, options = estimate.params, estimate.options
     slope = pd.Series(estimate.squared, dtype=float).dropna().reindex(params.index)
     root = bootstrap.normal_root(estimate.covariance) * slope.fillna(1).to_numpy()[:, None]
-    errors = Errors("robust", estimator.clusters(options).ways) if options.cov_type == "bootstrap" else options.errors
+    errors = estimator.analytic_errors(options)
     inflation = (
         1 if errors.kind == "robust" and not options.cluster else estimator.sample.design.nobs / estimate.df_resid
     )

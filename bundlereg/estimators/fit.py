@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from bundlereg.demand.interface import DemandSystem
-from bundlereg.errors import IdentificationWarning, Notes
+from bundlereg.errors import DataError, IdentificationWarning, Notes
 from bundlereg.estimators import completion, draws, reliability, slips
 from bundlereg.estimators.draws import Draw
 from bundlereg.estimators.interface import Estimate, Estimator
@@ -31,6 +31,8 @@ class Fit:
 
     @classmethod
     def run(cls, estimator: Estimator, options: Options) -> "Fit":
+        if options.reweight_at_start and not estimator.searches:
+            raise DataError("This estimator has no starting values to reweight at. Use `steps=2` instead.")
         notes = Notes(estimator.sample.observed.notes)
         slips.review(estimator.sample, estimator.family, notes)
         estimator, estimate = completion.estimate(estimator, options, notes)

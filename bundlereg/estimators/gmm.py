@@ -8,14 +8,15 @@ import pandas as pd
 
 from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.data.groups import Groups
-from bundlereg.errors import ConvergenceError, ConvergenceWarning, IdentificationWarning, Notes, counted, listing
-from bundlereg.estimators import regression
+from bundlereg.errors import ConvergenceError, ConvergenceWarning, IdentificationWarning, Notes
+from bundlereg.estimators import optimal, regression, searching
 from bundlereg.estimators.assessment import Labels, assess
 from bundlereg.estimators.interface import Estimate, Estimator, Linearisation, Resampler
 from bundlereg.estimators.options import Options
 from bundlereg.estimators.regression import Regression
 from bundlereg.families.search import Search
-from bundlereg.numerics.blocks import Block, DemandBlock
+from bundlereg.formula.instruments import Named
+from bundlereg.numerics.blocks import Block, RegressionBlock
 from bundlereg.numerics.bootstrap import RAN_AWAY
 from bundlereg.numerics.factor import triangular
 from bundlereg.numerics.gmm import Problem
@@ -24,24 +25,25 @@ from bundlereg.parallel import SERIAL, Workers
 
 #: A parameter has no effect left when moving it by its scale moves the residuals by less than this.
 NO_EFFECT = 1e-5
-#: Below this fraction of its scale, a standard deviation's derivative is taken in its square, at this size.
-_TINY = 0.05
 
 
 class GMM(Estimator):
     """Searches over the family's non-linear parameters, with the others concentrated out."""
 
+    searches = True
+
+    def optimal_instruments(self, estimate: Estimate) -> dict[str, Named]:
+        return optimal.for_demand(self, estimate)
+
     def resampler(self, estimate: Estimate, clusters: Groups) -> Resampler:
         options, search, linear, free = self._again(estimate)
-        # A standard deviation cannot move away from zero, so it starts a little above.
-        start, even = estimate.params[free], [name for name in free if name in search.even]
-        start[even] = np.maximum(start[even].abs(), 0.2 * search.scale[even])
+        start = searching.restart(estimate.params[free], search)
         labels = self._labels(linear, free, options.fixed)
         return labels.resampler(partial(self._refit, linear, search, start, options, clusters))
 
     def linearisation(self, estimate: Estimate) -> Linearisation:
         options, search, linear, free = self._again(estimate)
-        demand = DemandBlock(linear.moments, np.flatnonzero(self.sample.design.used), self.sample.absorber)
+        demand = RegressionBlock(linear.moments, np.flatnonzero(self.sample.design.used), self.sample.absorber)
         problem, names = self._problem([demand], search, options, self.sample.markets, SERIAL), (*linear.names, *free)
         even, centre = np.isin(names, search.even), estimate.params[list(names)].to_numpy()
         endogenous, squared = np.append(linear.endogenous, np.ones(len(free), bool)), tuple(np.array(names)[even])
@@ -57,30 +59,19 @@ class GMM(Estimator):
     def estimate(self, options: Options, notes: Notes) -> Estimate:
         search = regression.search_of(self.sample, self.family, options.fixed)
         linear, free = self._linear_part(options, search, notes)
-        demand = DemandBlock(linear.moments, np.flatnonzero(self.sample.design.used), self.sample.absorber)
+        demand = RegressionBlock(linear.moments, np.flatnonzero(self.sample.design.used), self.sample.absorber)
         problem = self._problem([demand], search, options, self.sample.markets, options.workers)
-        solved = problem.steps(self._best_start(problem, search, free, options, notes), options.steps)
+        solved = searching.solve(problem, search, free, options, notes)
         theta = pd.Series(problem.theta(solved.params), free, float)
-        gradient, flat = problem.gradient(solved.params, solved.root)
-        if not flat:
-            notes.warn(
-                f"The optimiser stopped after {counted(problem.evaluations, 'evaluation')} where the objective is not "
-                "flat, so these are not the GMM estimates. Try `starts=10`, other values in `start=`, or fewer "
-                "parameters.",
-                ConvergenceWarning,
-            )
-        if at_floor := list(theta.index[theta <= problem.floor]):
-            bound = [name for name in at_floor if name not in search.even]
-            notes.warn(
-                f"These constraints bind: {listing(f'{name} >= 0' for name in at_floor)}."
-                + f" The other errors take {listing(bound)} as fixed there." * bool(bound),
-                IdentificationWarning,
-            )
+        gradient, flat = searching.review(problem, solved, search, free, notes)
+        at_floor = list(theta.index[theta <= problem.floor])
         names, held = [*linear.names, *free], {name: theta[name] for name in at_floor if name not in search.even}
         residuals, point = problem.residuals(solved.params), problem.point(theta.to_numpy())
-        objective = problem.objective(solved.params, solved.root)
+        details = searching.details(problem, solved, gradient)
         # At zero, the moments have a slope in a variance but none in its root.
-        tiny = np.isin(names, search.even) & (np.abs(solved.params) < _TINY * search.scale.reindex(names).to_numpy())
+        tiny = np.isin(names, search.even) & (
+            np.abs(solved.params) < searching.TINY * search.scale.reindex(names).to_numpy()
+        )
         moments = _in_squares(problem, demand, tiny, np.where(tiny, solved.params**2, solved.params))
         for name in (
             theta.abs()
@@ -122,15 +113,9 @@ class GMM(Estimator):
             "one-step GMM",
             notes,
         )
-        estimate = _with_roots(
+        estimate = searching.with_roots(
             estimate, [name for name in labels.free if name in search.even], list(np.array(names)[tiny])
         )
-        details = {
-            "objective": objective,
-            "largest_gradient": float(np.abs(gradient).max(initial=0)),
-            "evaluations": problem.evaluations,
-            "failed_inversions": problem.failures,
-        }
         known = self._delta(point.outcome, search)
         return replace(
             estimate,
@@ -163,42 +148,17 @@ class GMM(Estimator):
         scale, floor = search.scale[free].to_numpy(), search.floors(free, options.constrained)
         return Problem(outcome, guess, blocks, options.errors, scale, floor)
 
-    def _best_start(self, problem: Problem, search: Search, free: list[str], options: Options, notes: Notes) -> Floats:
-        """The one-step estimate with the lowest objective, from the given start and from random ones round it."""
-        first = np.array([options.start.get(name, search.start[name]) for name in free])
-        generator, identity = np.random.default_rng(options.seed), np.eye(len(problem.slopes))
-        found, failure = [], None
-        for number in range(options.starts):
-            start = search.scatter(pd.Series(first, free), generator) if number else first
-            try:
-                params = problem.minimise(identity, start)
-                mirrored = search.mirror(pd.Series(problem.theta(params), free, float)).to_numpy()
-                if not np.array_equal(mirrored, problem.theta(params)):
-                    params = problem.minimise(identity, mirrored)
-                found.append((problem.objective(params, identity), params))
-            except ConvergenceError as error:
-                failure = error
-        if not found:
-            raise failure or ConvergenceError("No start was tried.")
-        lowest, best = min(found, key=lambda pair: pair[0])
-        if options.starts > 1:
-            same = sum(objective <= lowest * (1 + 1e-6) + 1e-12 for objective, _ in found)
-            notes.add(
-                f"{same} of {options.starts} starts reached the lowest objective; {options.starts - len(found)} failed."
-            )
-        return best
-
     def _refit(
         self, linear: Regression, search: Search, start: pd.Series, options: Options, clusters: Groups, counts: Ints
     ) -> tuple[Floats, Mask]:
         drawn, solved, identified = regression.resampled(self.sample, linear, options.errors, clusters, counts)
-        demand = DemandBlock(drawn.moments, np.flatnonzero(self.sample.design.used)[drawn.rows], drawn.absorber)
+        demand = RegressionBlock(drawn.moments, np.flatnonzero(self.sample.design.used)[drawn.rows], drawn.absorber)
         markets, free = (
             self.sample.markets[self.sample.rows_by_market.any(counts[clusters.codes] > 0)],
             list(start.index),
         )
         problem = self._problem([demand], search, replace(options, errors=drawn.errors), markets, SERIAL)
-        steps = problem.steps(problem.minimise(np.eye(len(problem.slopes)), start.to_numpy()), options.steps)
+        steps = searching.solve_again(problem, start.to_numpy(), searching.first_values(search, free, options), options)
         slopes = demand.linearised(problem.point(problem.theta(steps.params)), steps.params[: solved.sum()]).x
         for k, (name, value) in enumerate(zip(free, problem.theta(steps.params)), solved.sum()):
             if abs(value - start[name]) > 3 * search.scale[name]:
@@ -214,30 +174,16 @@ class GMM(Estimator):
         return np.append(params, theta), np.append(identified, np.ones(len(free), bool))
 
 
-def _in_squares(problem: Problem, demand: DemandBlock, even: Mask, params: Floats) -> Moments:
+def _in_squares(problem: Problem, demand: RegressionBlock, even: Mask, params: Floats) -> Moments:
     """The linear problem at `params`, of which the `even` ones are squares. It extends to negative squares."""
     linear = len(params) - len(problem.scale)
-    least = np.append(np.zeros(linear), _TINY * problem.scale)
+    least = np.append(np.zeros(linear), searching.TINY * problem.scale)
     near = np.where(even, np.sqrt(np.maximum(params, least**2)), params)
     moments = demand.linearised(problem.point(near[linear:]), near[:linear])
     if not even.any():
         return moments
     x = moments.x / np.where(even, 2 * near, 1)
     return replace(moments, x=x, y=moments.residuals(near) + x @ np.where(even, near**2, near))
-
-
-def _with_roots(estimate: Estimate, even: list[str], in_squares: list[str]) -> Estimate:
-    """Turn the errors of squares into those of their roots, and mark the roots whose square's interval holds zero."""
-    names, size = estimate.params.index, estimate.params.abs()
-    if estimate.covariance is None:
-        return replace(estimate, squared=dict.fromkeys(in_squares, np.nan))
-    errors, slope = pd.Series(np.sqrt(np.diag(estimate.covariance)), names), 2 * size
-    # At zero, this makes the root's usual interval end where the square's does.
-    slope[in_squares] = np.maximum(slope[in_squares], np.sqrt(1.96 * errors[in_squares]))
-    factor = np.where(names.isin(in_squares), slope, 1)
-    errors /= factor
-    squared = {name: slope[name] for name in even if size[name] ** 2 < 1.96 * slope[name] * errors[name]}
-    return replace(estimate, covariance=estimate.covariance / np.outer(factor, factor), squared=squared)
 
 
 def _own_effect(slopes: Floats, column: int, others: list[int]) -> float:

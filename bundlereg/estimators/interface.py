@@ -13,6 +13,7 @@ from bundlereg.data.groups import Groups
 from bundlereg.errors import DataError, Notes
 from bundlereg.estimators.options import Options
 from bundlereg.families.interface import Family
+from bundlereg.formula.instruments import Named
 from bundlereg.numerics.bootstrap import Clusters
 from bundlereg.numerics.covariance import Errors
 from bundlereg.numerics.diagnostics import ChiSquareTest
@@ -57,6 +58,7 @@ class Estimate:
     that follows the fit, if the estimator has better ones; each is the mean of a gamma law with one of `shapes`.
     `bread` is how the free parameters move with the moments.
     A standard deviation near zero is normal only in its square: `squared` gives that square's error over its own.
+    `facts` are further lines of the summary, and `micro` is the fit of any micro moments.
     """
 
     params: pd.Series
@@ -83,10 +85,15 @@ class Estimate:
     shapes: Floats | None = None
     bread: Floats | None = None
     squared: dict[str, float] = field(default_factory=dict)
+    facts: dict[str, str] = field(default_factory=dict)
+    micro: pd.DataFrame | None = None
 
 
 class Estimator(ABC):
     """A way to estimate a family's parameters on a sample."""
+
+    #: Whether it searches from starting values, at which a first weight can be computed.
+    searches = False
 
     def __init__(self, sample: Sample, family: Family) -> None:
         self.sample, self.family = sample, family
@@ -116,6 +123,22 @@ class Estimator(ABC):
         """What a bootstrap resamples: the fit's clusters, or else the markets."""
         return Clusters(options.errors.clusters or (self.sample.rows_by_market,))
 
+    def analytic_errors(self, options: Options) -> Errors:
+        """The fit's assumption on the errors. A bootstrap's is that they are clustered as it resamples."""
+        if options.cov_type != "bootstrap":
+            return options.errors
+        return replace(options.errors, kind="robust", clusters=self.clusters(options).ways)
+
+    def optimal_instruments(self, estimate: Estimate) -> dict[str, Named]:
+        """The excluded instruments of `"demand"`, and of `"supply"` if it has one."""
+        raise DataError(
+            "Optimal instruments need the shares that are expected given the instruments. Those are unknown for "
+            "`PONL`, whose synergies are unobserved, and do not apply to count moments or bounds. Use `cost_sums`."
+        )
+
+    def with_instruments(self, instruments: dict[str, Named]) -> Self:
+        return self.on(self.sample.with_instruments(instruments["demand"]))
+
     def on(self, sample: Sample) -> Self:
         """The same estimator on a sample with other instruments."""
         other = copy.copy(self)
@@ -135,7 +158,7 @@ class Estimator(ABC):
         options = estimate.options
         if not options.constrained and estimate.covariance is not None:
             return estimate
-        errors = Errors("robust", self.clusters(options).ways) if options.cov_type == "bootstrap" else options.errors
+        errors = self.analytic_errors(options)
         steps = 1 if options.steps == 1 or options.cov_type == "bootstrap" else 2
         return self.estimate(
             replace(options, constrained=False, cov_type=errors.kind, errors=errors, steps=steps), Notes.quiet()

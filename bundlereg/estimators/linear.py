@@ -8,11 +8,12 @@ import pandas as pd
 from bundlereg.arrays import Floats
 from bundlereg.data.groups import Groups
 from bundlereg.errors import DataError, IdentificationWarning, InvalidModelError, Notes
-from bundlereg.estimators import regression
+from bundlereg.estimators import optimal, regression
 from bundlereg.estimators.assessment import Labels, assess, report_least_squares
 from bundlereg.estimators.interface import Estimate, Estimator, Linearisation, Resampler
 from bundlereg.estimators.options import Options
 from bundlereg.estimators.regression import Regression
+from bundlereg.formula.instruments import Named
 from bundlereg.numerics.constrained import Constraints
 from bundlereg.numerics.iv import linear_gmm
 from bundlereg.numerics.resample import LinearResampler
@@ -59,6 +60,9 @@ class Linear(Estimator):
         problem = self._regression(estimate.options, Notes.quiet())
         centre = estimate.params[list(problem.names)].to_numpy()
         return Linearisation(problem.names, centre, problem.endogenous, lambda _: problem.moments, exact=True)
+
+    def optimal_instruments(self, estimate: Estimate) -> dict[str, Named]:
+        return optimal.for_demand(self, estimate)
 
     def dependent(self, delta: Floats) -> Floats:
         return self.family.share_terms.left

@@ -30,6 +30,7 @@ class Options:
     reps: int
     seed: int
     workers: Workers
+    reweight_at_start: bool = False
 
     @classmethod
     def read(cls, table: Table, design: Design, names: Sequence[str], cov_type: Any, **given: Any) -> "Options":
@@ -44,14 +45,16 @@ class Options:
         cov_type = {"HC0": "robust", "unadjusted": "nonrobust"}.get(cov_type, cov_type)
         steps = int(steps) if isinstance(steps, float) and steps.is_integer() else steps
         require_choice("steps", steps, [1, 2, "iterate"])
-        require_choice("constrained", given["constrained"], [True, False])
+        given = {"center": False, "reweight_at_start": False, "small_sample": True} | given
+        for name in ("constrained", "center", "reweight_at_start", "small_sample"):
+            require_choice(name, given[name], [True, False])
         if cluster and cov_type == "nonrobust":
             raise DataError(f"`cluster=` does not go with `cov_type={cov_type!r}`. Leave one of the two out.")
         kind = cov_type if cov_type in ("HC1", "nonrobust") else "robust"
         return cls(
             cov_type,
             tuple(cluster),
-            Errors(kind, _clusters(cluster, table, design)),
+            Errors(kind, _clusters(cluster, table, design), bool(given["center"]), bool(given["small_sample"])),
             steps,
             parameter_values("start", given["start"], names),
             require_count("starts", given["starts"], 1),
@@ -60,6 +63,7 @@ class Options:
             require_count("reps", given["reps"], 2),
             require_seed(given["seed"]),
             Workers(given["n_jobs"], given["progress"]),
+            bool(given["reweight_at_start"]),
         )
 
     @property

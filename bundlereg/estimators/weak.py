@@ -27,11 +27,7 @@ class WeakSets:
 
     @classmethod
     def of(cls, estimator: Estimator, estimate: Estimate) -> "WeakSets":
-        options = estimate.options
-        errors = (
-            Errors("robust", estimator.clusters(options).ways) if options.cov_type == "bootstrap" else options.errors
-        )
-        return cls(estimate, estimator.linearisation(estimate), errors)
+        return cls(estimate, estimator.linearisation(estimate), estimator.analytic_errors(estimate.options))
 
     def intervals(self, alpha: float, notes: Notes, only: list[str] | None = None) -> pd.DataFrame:
         params, form = self.estimate.params if only is None else self.estimate.params[only], self.form

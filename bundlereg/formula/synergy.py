@@ -43,7 +43,7 @@ class MemberCalls:
         """`members` are each bundle's rows, padded with -1. True and false are 1 and 0, unless `logical`."""
         if table.roles.price in self.inputs:
             raise FormulaError("Which bundles exist, and their synergy, cannot depend on price. Use other columns.")
-        frame = {text: self._over_members(call, text, table, members) for text, call in self.calls.items()}
+        frame = {text: over_members(call, table, members, self.context) for text, call in self.calls.items()}
         markets = table.markets.groups
         if self.names_bundles(table):
             frame["bundle"] = _labels(table, members)
@@ -58,33 +58,35 @@ class MemberCalls:
         made = pd.DataFrame(frame, pd.RangeIndex(len(members)))
         return Columns(made if logical else made.astype({text: int for text in self.calls if made[text].dtype == bool}))
 
-    def _over_members(self, call: ast.Call, text: str, table: Table, members: Ints) -> Any:
-        function, real = called(call), members >= 0
-        if len(call.args) != (function != "units") or call.keywords:
-            raise FormulaError(f"Cannot read `{text}`. `units()` takes no argument, and the other functions take one.")
-        if function == "units":
-            return real.sum(axis=1)
-        code = source(call.args[0])
-        found = matrix.evaluate(code, table.columns, self.context, as_labels=function == "same")
-        if np.ndim(found) > 1 or isinstance(found, dict):
-            raise FormulaError(f"`{text}` takes one column, and `{code}` makes several. Write a term for each.")
-        values = pd.Series(found)
-        if len(values) != len(table) or values.hasnans:
-            raise DataError(
-                f"`{text}` needs a value for every product. Fill the gaps, with 0 or False where it does not apply."
-            )
-        filled = np.where(real, members, members[:, :1])
-        if function == "same":
-            codes = factorize(values)[0][filled]
-            return (codes == codes[:, :1]).all(axis=1)
-        logical = function in ("both", "either")
-        if not pd.api.types.is_numeric_dtype(values.dtype) or (logical and not values.isin([0, 1]).all()):
-            needs = f"true or false, as in `{function}({code} == 'a')`" if logical else "numbers"
-            raise DataError(f"`{text}` needs {needs}.")
-        stacked = values.to_numpy(float)[filled]
-        if logical:
-            return stacked.all(axis=1) if function == "both" else stacked.any(axis=1)
-        return (stacked * real).sum(axis=1) if function == "total" else np.ptp(stacked, axis=1)
+
+def over_members(call: ast.Call, table: Table, members: Ints, context: Context) -> Any:
+    """One of the six functions, for each bundle."""
+    function, text, real = called(call), source(call), members >= 0
+    if len(call.args) != (function != "units") or call.keywords:
+        raise FormulaError(f"Cannot read `{text}`. `units()` takes no argument, and the other functions take one.")
+    if function == "units":
+        return real.sum(axis=1)
+    code = source(call.args[0])
+    found = matrix.evaluate(code, table.columns, context, as_labels=function == "same")
+    if np.ndim(found) > 1 or isinstance(found, dict):
+        raise FormulaError(f"`{text}` takes one column, and `{code}` makes several. Write a term for each.")
+    values = pd.Series(found)
+    if len(values) != len(table) or values.hasnans:
+        raise DataError(
+            f"`{text}` needs a value for every product. Fill the gaps, with 0 or False where it does not apply."
+        )
+    filled = np.where(real, members, members[:, :1])
+    if function == "same":
+        codes = factorize(values)[0][filled]
+        return (codes == codes[:, :1]).all(axis=1)
+    logical = function in ("both", "either")
+    if not pd.api.types.is_numeric_dtype(values.dtype) or (logical and not values.isin([0, 1]).all()):
+        needs = f"true or false, as in `{function}({code} == 'a')`" if logical else "numbers"
+        raise DataError(f"`{text}` needs {needs}.")
+    stacked = values.to_numpy(float)[filled]
+    if logical:
+        return stacked.all(axis=1) if function == "both" else stacked.any(axis=1)
+    return (stacked * real).sum(axis=1) if function == "total" else np.ptp(stacked, axis=1)
 
 
 @dataclass(frozen=True)

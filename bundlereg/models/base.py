@@ -2,7 +2,9 @@
 
 import copy
 from abc import ABC, abstractmethod
-from types import SimpleNamespace
+from collections.abc import Mapping
+from dataclasses import replace
+from types import MappingProxyType, SimpleNamespace
 from typing import Any, Self
 
 import pandas as pd
@@ -11,6 +13,7 @@ from bundlereg.errors import counted
 from bundlereg.estimators.fit import Fit
 from bundlereg.estimators.interface import Estimator
 from bundlereg.estimators.options import Options
+from bundlereg.formula.instruments import Named
 from bundlereg.results.results import Results
 from bundlereg.simulation import draft
 
@@ -31,10 +34,15 @@ class Model(ABC):
         zeros: What to do with a zero share: `"raise"`, `"drop"` or `"laplace"`. In `Logit`, `NestedLogit`, `GNE` and
             `PONL`, `"counts"` keeps every row and estimates by count moments, for which it needs `size`.
         weights: A column of regression weights, inverse to the variance of xi, as Stata's `aweight`.
+        supply: A cost equation to estimate jointly, such as `"log(cost) ~ x + w | z"`, where `cost` is the marginal
+            cost of Bertrand pricing. `"cost ~ w | product | z"` absorbs effects. Its parameters are `supply[term]`.
+        cost_floor: Costs are raised to this in that equation, so that they have a log.
+        micro: A list of `br.Micro`: means from surveys, for the model to match.
     """
 
     _results: type[Results] = Results
     _shown: list[str] | None = None
+    _start: Mapping[str, float] = MappingProxyType({})
 
     @abstractmethod
     def __init__(
@@ -91,6 +99,9 @@ class Model(ABC):
         starts: int = 1,
         fixed: Any = None,
         constrained: bool = False,
+        center: bool = False,
+        reweight_at_start: bool = False,
+        small_sample: bool = True,
         reps: int = 200,
         seed: int = 0,
         n_jobs: int = 1,
@@ -107,6 +118,9 @@ class Model(ABC):
             starts: How many starts such an estimator tries: that one, and seeded random ones round it.
             fixed: Parameters to hold, by name.
             constrained: Keep the model's own parameters where demand agrees with utility maximisation.
+            center: Centre the moments in the GMM weight, as PyBLP does.
+            reweight_at_start: Compute the first step's weight at the starting values. Micro moments always do.
+            small_sample: False leaves out the factor of clustered errors, as PyBLP does.
             reps: Bootstrap draws.
             seed: The seed of those draws. It gives the same result for any number of workers.
             n_jobs: Workers, through joblib.
@@ -114,9 +128,18 @@ class Model(ABC):
         """
         given = {"cluster": cluster, "steps": steps, "start": start, "fixed": fixed, "constrained": constrained}
         given |= {"starts": starts, "reps": reps, "seed": seed, "n_jobs": n_jobs, "progress": progress}
-        sample = self.internals.sample
-        fit = Fit.run(self.internals, Options.read(sample.table, sample.design, self.exog_names, cov_type, **given))
-        return self._results(self._naming(list(fit.estimate.params.index)), fit)
+        given |= {"center": center, "reweight_at_start": reweight_at_start, "small_sample": small_sample}
+        options = Options.read(
+            self.internals.sample.table, self.internals.sample.design, self.exog_names, cov_type, **given
+        )
+        fit = Fit.run(self.internals, replace(options, start={**self._start, **options.start}))
+        return self._results(self._naming(list(fit.estimate.params.index)), fit, self._with_instruments)
+
+    def _with_instruments(self, instruments: dict[str, Named], start: Mapping[str, float]) -> Self:
+        """The same model with other excluded instruments, whose fit starts from `start`."""
+        model = copy.copy(self)
+        vars(model).update(internals=self.internals.with_instruments(instruments), _start=dict(start))
+        return model
 
     def __repr__(self) -> str:
         table = self.internals.sample.table

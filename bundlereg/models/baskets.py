@@ -7,6 +7,7 @@ from bundlereg.data.zeros import never_alone
 from bundlereg.errors import DataError, require_choice
 from bundlereg.estimators.c2sls import C2SLS
 from bundlereg.estimators.counts.estimator import Counts
+from bundlereg.estimators.joint.estimator import joined
 from bundlereg.families.baskets.family import BasketFamily
 from bundlereg.models.base import Model
 from bundlereg.models.signature import public
@@ -53,6 +54,8 @@ class PONL(Model):
         missing: str = "drop",
         zeros: str = "raise",
         weights: str | None = None,
+        supply: str | None = None,
+        cost_floor: float | None = None,
     ) -> None:
         require_choice("allocation", allocation, ["units", "products"])
         if isinstance(group, list | tuple):
@@ -63,11 +66,16 @@ class PONL(Model):
             raise DataError(
                 "PONL needs no `zeros=`: it allows a product never bought alone. For sparse data, use 'counts'."
             )
+        if supply is not None and (group is not None or random is not None):
+            raise DataError(
+                "`supply=` needs one row for each cost, and an exact inverse demand. Leave out `group=` and `random=`."
+            )
         self.nesting, self.group, self.allocation, self.random = as_list(nesting), group, allocation, random
         inputs = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights)
         observed = inputs.read(None if zeros == "counts" else never_alone, group, counts=True)
         family = BasketFamily(observed, bundles, self.nesting, allocation, random)
-        self._adopt((Counts if observed.counts else C2SLS)(observed.sample(family), family))
+        alone = (Counts if observed.counts else C2SLS)(observed.sample(family), family)
+        self._adopt(joined(alone, supply, cost_floor, None))
 
     @classmethod
     def simulate(

@@ -70,6 +70,7 @@ class ZeroShareBounds(Model):
         integration: str = "sobol",
         draws: int | None = None,
         seed: int = 0,
+        rescale_weights: bool = True,
         market: str | list[str] = "market",
         product: str = "product",
         firm: str = "firm",
@@ -103,7 +104,9 @@ class ZeroShareBounds(Model):
                 raise DataError(
                     "`nests` and random coefficients cannot be combined, nor `nests` and bundles. Choose one."
                 )
-            tastes = TasteArguments(random, lognormal, correlated, demographics, agents, integration, draws, seed)
+            tastes = TasteArguments(
+                random, lognormal, correlated, demographics, agents, integration, draws, seed, rescale_weights
+            )
             choices = ChoiceSet.read(bundles, category, max_size, exclude, observed) if bundled else None
             family = BundleFamily(observed, tastes, choices, synergy)
             most = family.bundles.counts.max() if len(family.bundles) else 1
@@ -132,16 +135,19 @@ class ZeroShareBounds(Model):
         starts: int = 1,
         fixed: Any = None,
         constrained: bool = False,
+        center: bool = False,
+        reweight_at_start: bool = False,
+        small_sample: bool = True,
         reps: int = 200,
         seed: int = 0,
         n_jobs: int = 1,
         progress: bool | str = "auto",
     ) -> Results:
         """As `Model.fit`. The covariance comes from the bootstrap, or is skipped with `cov_type=None`."""
-        if cov_type not in ("bootstrap", None) or steps != 1:
+        if cov_type not in ("bootstrap", None) or steps != 1 or center or reweight_at_start or not small_sample:
             raise DataError(
                 "The bound estimator has no weight matrix and no analytic covariance. Use `cov_type='bootstrap'` "
-                "or None, without `steps`."
+                "or None, without `steps`, `center`, `reweight_at_start` or `small_sample`."
             )
         given: dict[str, Any] = {"start": start, "starts": starts, "fixed": fixed, "reps": reps, "seed": seed}
         given |= {"cluster": cluster, "steps": steps, "constrained": constrained, "n_jobs": n_jobs}

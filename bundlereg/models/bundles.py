@@ -3,7 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
+from bundlereg.data.columns import as_list
+from bundlereg.errors import DataError
 from bundlereg.estimators.gmm import GMM
+from bundlereg.estimators.joint.estimator import joined
 from bundlereg.families.bundles.choice_set import ChoiceSet
 from bundlereg.families.bundles.family import BundleFamily
 from bundlereg.families.bundles.tastes import TasteArguments
@@ -27,6 +30,8 @@ class BLP(Model):
         integration: Without nodes: `"sobol"`, `"halton"` or `"hermite"`.
         draws: Nodes for each market, or for each agent; for `"hermite"`, in each dimension.
         seed: The seed of the Sobol or Halton points.
+        rescale_weights: False uses the agents' weights as they are, even if they do not sum to one.
+        nests: A column of nests, with one `rho`. Tastes are divided by 1 - rho too.
     """
 
     def __init__(
@@ -34,6 +39,7 @@ class BLP(Model):
         formula: str,
         data: Any,
         *,
+        nests: str | list[str] | None = None,
         random: str | list[str] | None = None,
         lognormal: str | list[str] | None = None,
         correlated: bool = False,
@@ -42,6 +48,7 @@ class BLP(Model):
         integration: str = "sobol",
         draws: int | None = None,
         seed: int = 0,
+        rescale_weights: bool = True,
         market: str | list[str] = "market",
         product: str = "product",
         firm: str = "firm",
@@ -51,11 +58,18 @@ class BLP(Model):
         missing: str = "drop",
         zeros: str = "raise",
         weights: str | None = None,
+        supply: str | None = None,
+        cost_floor: float | None = None,
+        micro: Any = None,
     ) -> None:
         observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights).read()
-        tastes = TasteArguments(random, lognormal, correlated, demographics, agents, integration, draws, seed)
-        family = BundleFamily(observed, tastes)
-        self._adopt(GMM(observed.sample(family), family))
+        tastes = TasteArguments(
+            random, lognormal, correlated, demographics, agents, integration, draws, seed, rescale_weights
+        )
+        if len(levels := as_list(nests)) > 1:
+            raise DataError("With random coefficients, `nests` is one column. For several, use `NestedLogit` or `GNE`.")
+        family = BundleFamily(observed, tastes, nests=next(iter(levels), None))
+        self._adopt(joined(GMM(observed.sample(family), family), supply, cost_floor, micro))
 
 
 @public(Model, BLP)
@@ -97,6 +111,7 @@ class BundleLogit(BLP):
         integration: str = "sobol",
         draws: int | None = None,
         seed: int = 0,
+        rescale_weights: bool = True,
         market: str | list[str] = "market",
         product: str = "product",
         firm: str = "firm",
@@ -106,10 +121,15 @@ class BundleLogit(BLP):
         missing: str = "drop",
         zeros: str = "raise",
         weights: str | None = None,
+        supply: str | None = None,
+        cost_floor: float | None = None,
+        micro: Any = None,
     ) -> None:
         self.synergy = synergy
         inputs = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights)
         observed = inputs.read(category=category)
-        tastes = TasteArguments(random, lognormal, correlated, demographics, agents, integration, draws, seed)
+        tastes = TasteArguments(
+            random, lognormal, correlated, demographics, agents, integration, draws, seed, rescale_weights
+        )
         family = BundleFamily(observed, tastes, ChoiceSet.read(bundles, category, max_size, exclude, observed), synergy)
-        self._adopt(GMM(observed.sample(family), family))
+        self._adopt(joined(GMM(observed.sample(family), family), supply, cost_floor, micro))

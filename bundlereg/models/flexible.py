@@ -8,6 +8,7 @@ from bundlereg.data.columns import as_list
 from bundlereg.errors import DataError, Notes, require_choice, require_count
 from bundlereg.estimators.flexible import selection
 from bundlereg.estimators.flexible.checked import CheckedLinear
+from bundlereg.estimators.joint.estimator import joined
 from bundlereg.families.flexible.family import FlexibleFamily
 from bundlereg.families.interface import SMALLEST_OWN_WEIGHT
 from bundlereg.models.base import Model
@@ -59,6 +60,9 @@ class FIL(Model):
         missing: str = "drop",
         zeros: str = "raise",
         weights: str | None = None,
+        supply: str | None = None,
+        cost_floor: float | None = None,
+        micro: Any = None,
     ) -> None:
         require_choice("substitutes", substitutes, [True, False])
         require_choice("lasso", lasso, [True, False])
@@ -79,7 +83,7 @@ class FIL(Model):
             highest = lay(HIGHEST_TRIED, Notes.quiet())
             self.cross_validation = selection.cross_validate(highest.sample, highest.family)
         self.degree = int(degree if self.cross_validation is None else self.cross_validation.idxmin())
-        self._adopt(lay(self.degree, observed.notes))
+        self._adopt(joined(lay(self.degree, observed.notes), supply, cost_floor, micro))
         if self.cross_validation is not None:
             self.notes.add(
                 f"Cross-validation chose degree {self.degree} from 0 to {self.cross_validation.index[-1]}. The errors "
@@ -112,6 +116,9 @@ class FIL(Model):
         starts: int = 1,
         fixed: Any = None,
         constrained: bool = True,
+        center: bool = False,
+        reweight_at_start: bool = False,
+        small_sample: bool = True,
         reps: int = 200,
         seed: int = 0,
         n_jobs: int = 1,
@@ -120,4 +127,5 @@ class FIL(Model):
         """As `Model.fit`, but by default iterated GMM under the paper's restrictions R1 to R3."""
         given: dict[str, Any] = {"start": start, "starts": starts, "fixed": fixed, "reps": reps, "seed": seed}
         given |= {"cluster": cluster, "steps": steps, "constrained": constrained, "n_jobs": n_jobs}
+        given |= {"center": center, "reweight_at_start": reweight_at_start, "small_sample": small_sample}
         return super().fit(cov_type, progress=progress, **given)

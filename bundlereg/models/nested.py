@@ -4,6 +4,7 @@ from typing import Any
 
 from bundlereg.estimators.counts.estimator import Counts
 from bundlereg.estimators.interface import Estimator
+from bundlereg.estimators.joint.estimator import joined
 from bundlereg.estimators.linear import Linear
 from bundlereg.families.nested.family import NestedFamily, Nesting
 from bundlereg.models.base import Model
@@ -36,11 +37,14 @@ class Logit(Model):
         missing: str = "drop",
         zeros: str = "raise",
         weights: str | None = None,
+        supply: str | None = None,
+        cost_floor: float | None = None,
+        micro: Any = None,
     ) -> None:
         observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights).read(
             counts=True
         )
-        self._adopt(_estimator(observed, Nesting.none()))
+        self._adopt(joined(_estimator(observed, Nesting.none()), supply, cost_floor, micro))
 
 
 @public(Model)
@@ -72,12 +76,15 @@ class GNE(Logit):
         missing: str = "drop",
         zeros: str = "raise",
         weights: str | None = None,
+        supply: str | None = None,
+        cost_floor: float | None = None,
+        micro: Any = None,
     ) -> None:
         self.nests = nests
         observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights).read(
             counts=True
         )
-        self._adopt(_estimator(observed, Nesting.overlapping(nests, observed.table)))
+        self._adopt(joined(_estimator(observed, Nesting.overlapping(nests, observed.table)), supply, cost_floor, micro))
 
 
 @public(Model)
@@ -104,12 +111,15 @@ class NestedLogit(GNE):
         missing: str = "drop",
         zeros: str = "raise",
         weights: str | None = None,
+        supply: str | None = None,
+        cost_floor: float | None = None,
+        micro: Any = None,
     ) -> None:
         self.nests = nests
         observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights).read(
             counts=True
         )
-        self._adopt(_estimator(observed, Nesting.tree(nests, observed.table)))
+        self._adopt(joined(_estimator(observed, Nesting.tree(nests, observed.table)), supply, cost_floor, micro))
 
 
 def _estimator(observed: Observed, nesting: Nesting) -> Estimator:

@@ -11,6 +11,10 @@ from bundlereg.errors import DataError, require_names, unknown
 Kind = TypeVar("Kind", bound=type)
 
 _NAMING = (str, str | None, int | str, str | list[str], str | list[str] | None)
+_WHY_NOT = {
+    "PONL": "it sees whole baskets, so a survey adds nothing",
+    "ZeroShareBounds": "the bounds give no exact utilities, and so no exact costs or choices. Use another model",
+}
 _ENTRY = re.compile(r"^    (\w+): .*(?:\n        .*)*", re.MULTILINE)
 
 
@@ -33,6 +37,8 @@ def public(*described: type) -> Callable[[Kind], Kind]:
         @functools.wraps(build)
         def checked(self: object, *given: Any, **named: Any) -> None:
             for name in named:
+                if name not in names and name in ("supply", "micro"):
+                    raise DataError(f"{kind.__name__} takes no `{name}=`: {_WHY_NOT[kind.__name__]}.")
                 if name not in names:
                     raise DataError(f"In {kind.__name__}: {unknown('argument', name, names[2:])}")
                 if (annotation := build.__annotations__[name]) in _NAMING:

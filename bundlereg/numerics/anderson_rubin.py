@@ -5,7 +5,7 @@ residual is a combination `a` of the left side and the regressors, and the stati
 an infinite parameter is just one more direction.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -59,7 +59,7 @@ class Statistic:
             variances = np.kron(columns.T @ columns / spare, np.eye(width))
         else:
             scores = (columns[:, :, None] * basis[:, None, :]).reshape(len(basis), -1)
-            variances = errors.for_weights().variance(scores, np.ones(len(basis)))
+            variances = replace(errors, centred=False).for_weights(scores, np.ones(len(basis)))
             variances *= 1 if errors.clusters else len(basis) / spare
         variances = variances.reshape(count, width, count, width).transpose(0, 2, 1, 3)
         freedom = min((way.count for way in errors.clusters), default=spare)

@@ -1,5 +1,6 @@
 """Blocks of moment conditions, which GMM stacks. Each has its own linear coefficients, and all share theta."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -31,19 +32,30 @@ class Block(Protocol):
         """Those of `values` in theta."""
 
     def residuals(self, point: Point, beta: Floats) -> Floats:
-        """The errors behind the moments, by row of the regression."""
+        """The errors behind the moments."""
 
     def contributions(self, point: Point, beta: Floats) -> Floats:
         """What each row of the regression adds to each moment, from which their covariance follows."""
 
+    def own_variance(self, point: Point) -> Floats:
+        """The part of their covariance that comes from outside the regression's rows."""
+
+
+def mean_utility(point: Point) -> Point:
+    return point
+
 
 @dataclass(frozen=True)
-class DemandBlock:
-    """The instruments times xi, which is outcome[rows] + moments.y - moments.x @ beta, less the absorbed effects."""
+class RegressionBlock:
+    """The instruments times outcome[rows] + moments.y - moments.x @ beta, less the absorbed effects.
+
+    `side` gives that outcome from the point: mean utility for demand, or a function of cost for supply.
+    """
 
     moments: Moments
     rows: Ints
     absorber: Absorber
+    side: Callable[[Point], Point] = mean_utility
 
     @property
     def slopes(self) -> Floats:
@@ -51,20 +63,52 @@ class DemandBlock:
 
     def values(self, point: Point) -> Floats:
         # The basis is orthogonal to the absorbed effects, so the outcome need not be cleared of them.
-        return self.moments.basis.T @ self.absorber.scale(point.outcome[self.rows]) + self.moments.target
+        return self.moments.basis.T @ self.absorber.scale(self.side(point).outcome[self.rows]) + self.moments.target
 
     def derivatives(self, point: Point) -> Floats:
-        return self.moments.basis.T @ self.absorber.scale(point.slopes[self.rows])
+        return self.moments.basis.T @ self.absorber.scale(self.side(point).slopes[self.rows])
 
     def residuals(self, point: Point, beta: Floats) -> Floats:
-        return self.absorber.scale(self.absorber.remove(point.outcome[self.rows, None])[:, 0]) + self.moments.residuals(
-            beta
-        )
+        return self.absorber.scale(
+            self.absorber.remove(self.side(point).outcome[self.rows, None])[:, 0]
+        ) + self.moments.residuals(beta)
 
     def contributions(self, point: Point, beta: Floats) -> Floats:
         return self.moments.basis * self.residuals(point, beta)[:, None]
 
+    def own_variance(self, point: Point) -> Floats:
+        return np.zeros((len(self.slopes), len(self.slopes)))
+
     def linearised(self, point: Point, beta: Floats) -> Moments:
         """The linear problem in beta and theta that has the same residuals and derivatives here."""
-        slopes = self.absorber.scale(self.absorber.remove(np.asfortranarray(-point.slopes[self.rows])))
+        slopes = self.absorber.scale(self.absorber.remove(np.asfortranarray(-self.side(point).slopes[self.rows])))
         return self.moments.widened(slopes, self.residuals(point, beta), np.append(beta, point.theta))
+
+
+@dataclass(frozen=True)
+class SurveyBlock:
+    """Means in surveys less the model's. `means` gives those, and `variance` their sampling covariance."""
+
+    targets: Floats
+    means: Callable[[Point], Point]
+    variance: Callable[[Point], Floats]
+    rows: int
+
+    @property
+    def slopes(self) -> Floats:
+        return np.zeros((len(self.targets), 0))
+
+    def values(self, point: Point) -> Floats:
+        return self.targets - self.means(point).outcome
+
+    def derivatives(self, point: Point) -> Floats:
+        return -self.means(point).slopes
+
+    def residuals(self, point: Point, beta: Floats) -> Floats:
+        return np.zeros(0)
+
+    def contributions(self, point: Point, beta: Floats) -> Floats:
+        return np.zeros((self.rows, len(self.targets)))
+
+    def own_variance(self, point: Point) -> Floats:
+        return self.variance(point)

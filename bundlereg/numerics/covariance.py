@@ -1,6 +1,6 @@
 """The variance of the moments under each assumption on the errors, and the sandwich built on it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,14 +11,19 @@ from bundlereg.numerics.factor import row_blocks
 
 @dataclass(frozen=True)
 class Errors:
-    """An assumption on the errors: `"robust"`, `"HC1"` or `"nonrobust"`, or one or two `clusters`."""
+    """An assumption on the errors: `"robust"`, `"HC1"` or `"nonrobust"`, or one or two `clusters`.
+
+    `centred` moments make the GMM weight. Without `small_sample`, clustered errors have no factor.
+    """
 
     kind: str = "robust"
     clusters: tuple[Groups, ...] = ()
+    centred: bool = False
+    small_sample: bool = True
 
     def take(self, rows: Ints, copy: Ints) -> "Errors":
         """The assumption on resampled rows. Each `copy` of a cluster is a cluster of its own."""
-        return Errors(self.kind, tuple(Groups.of(cluster.codes[rows], copy) for cluster in self.clusters))
+        return replace(self, clusters=tuple(Groups.of(cluster.codes[rows], copy) for cluster in self.clusters))
 
     def variance(self, basis: Floats, residuals: Floats, df_resid: int | None = None) -> Floats:
         """The variance of basis'residuals, for an orthonormal basis. `df_resid` turns on the small-sample factors."""
@@ -30,7 +35,9 @@ class Errors:
             total = np.zeros((width, width))
             for sign, cluster in parts:
                 sums = np.array([cluster.sum(column * residuals) for column in basis.T]).reshape(width, -1)
-                stata = cluster.count / (cluster.count - 1) * (rows - 1) / df_resid if df_resid else 1
+                stata = (
+                    cluster.count / (cluster.count - 1) * (rows - 1) / df_resid if df_resid and self.small_sample else 1
+                )
                 total += sign * stata * sums @ sums.T
             return total
         correction = rows / df_resid if df_resid and self.kind != "robust" else 1
@@ -42,9 +49,12 @@ class Errors:
             total += scores.T @ scores
         return correction * total
 
-    def for_weights(self) -> "Errors":
-        """The assumption behind an efficient GMM weight, which is always robust to heteroskedasticity."""
-        return Errors("robust", self.clusters)
+    def for_weights(self, basis: Floats, residuals: Floats) -> Floats:
+        """The variance behind an efficient GMM weight, which is always robust to heteroskedasticity."""
+        if self.centred:
+            scores = basis * residuals[:, None]
+            basis, residuals = scores - scores.mean(axis=0), np.ones(len(scores))
+        return Errors("robust", self.clusters).variance(basis, residuals)
 
     def degrees_of_freedom(self, df_resid: int) -> int | None:
         """Those of the t distribution for tests, or None for the normal."""

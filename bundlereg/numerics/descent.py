@@ -10,18 +10,22 @@ from collections.abc import Callable
 import numpy as np
 
 from bundlereg.arrays import Floats
-
-#: A step that promises less than this fraction of the objective is the last.
-_NEGLIGIBLE = 1e-13
+from bundlereg.numerics.constrained import Constraints, least_squares
 
 
 def minimise(
-    evaluate: Callable[[Floats], tuple[Floats, Floats] | None], start: Floats, floor: Floats, most: int
+    evaluate: Callable[[Floats], tuple[Floats, Floats] | None],
+    start: Floats,
+    floor: Floats,
+    most: int,
+    negligible: float,
+    limits: Constraints | None = None,
 ) -> Floats:
     """The point, at or above `floor`, with the least sum of squares after `most` evaluations at the latest.
 
     `evaluate` gives the residuals and their derivatives, or None where they do not exist. They do at the `start`.
-    A move of one in any direction should be large but not absurd.
+    A move of one in any direction should be large but not absurd. A step that promises a `negligible` fraction of the
+    objective is the last. The `limits` hold at the start, and afterwards.
     """
     point, found = start, evaluate(start)
     assert found is not None
@@ -29,15 +33,18 @@ def minimise(
     radius, learnt = 1.0, False
     for _ in range(most):
         gradient, value = gaps @ slopes, gaps @ gaps
-        step = _step(slopes, gaps, second * learnt, floor - point, radius)
+        matrix = slopes.T @ slopes + second * learnt
+        step = _step(matrix, gradient, floor - point, radius)
+        if limits is not None and (limits.slack(point + step) < -1e-10).any():
+            step = _limited(matrix, gradient, Constraints(limits.matrix, np.maximum(limits.slack(point), 0)), radius)
         plain = -2 * gradient @ step - np.sum((slopes @ step) ** 2)
         promises, length = (plain, plain - step @ second @ step), float(np.linalg.norm(step))
-        last = promises[learnt] <= _NEGLIGIBLE * value + 1e-28 or length <= 1e-11 * (1 + np.linalg.norm(point))
+        last = promises[learnt] <= negligible * value + 1e-28 or length <= 1e-11 * (1 + np.linalg.norm(point))
         trial = np.where(step <= floor - point, floor, point + step)
         found = evaluate(trial) if length else None
         gain = -np.inf if found is None else value - found[0] @ found[0]
         if last:
-            return trial if gain > -100 * _NEGLIGIBLE * value else point
+            return trial if gain > -100 * negligible * value else point
         if found is not None and gain > 1e-4 * promises[learnt]:
             second = _updated(second, step, found[0] @ (found[1] - slopes), found[0] @ found[1] - gradient)
             point, (gaps, slopes) = trial, found
@@ -61,14 +68,15 @@ def _updated(second: Floats, step: Floats, wanted: Floats, change: Floats) -> Fl
     return second + np.outer(miss, unit) + np.outer(unit, miss) - (miss @ step) * np.outer(unit, unit)
 
 
-def _step(slopes: Floats, gaps: Floats, second: Floats, room: Floats, radius: float) -> Floats:
+def _step(matrix: Floats, gradient: Floats, room: Floats, radius: float) -> Floats:
     """The model's best move within the radius. A coordinate that meets its floor stays there, and the others go on."""
-    gradient, matrix = gaps @ slopes, slopes.T @ slopes + second
     step, free = np.zeros(len(room)), (room < 0) | (gradient < 0)
     while free.any():
         left = np.sqrt(max(radius**2 - step[~free] @ step[~free], 1e-4 * radius**2))
         target = step.copy()
-        target[free] = _within(matrix[np.ix_(free, free)], (gradient + matrix[:, ~free] @ step[~free])[free], left)
+        pull = (gradient + matrix[:, ~free] @ step[~free])[free]
+        values, vectors = _damped(matrix[np.ix_(free, free)], pull, left)
+        target[free] = -vectors @ (pull @ vectors / values)
         if not (beyond := free & (target < room)).any():
             return target
         parts = np.where(beyond, (room - step) / np.where(beyond, target - step, 1), np.inf)
@@ -77,8 +85,15 @@ def _step(slopes: Floats, gaps: Floats, second: Floats, room: Floats, radius: fl
     return step
 
 
-def _within(matrix: Floats, gradient: Floats, radius: float) -> Floats:
-    """The minimiser of a quadratic in a ball, by Newton's method on the damping (More and Sorensen 1983)."""
+def _limited(matrix: Floats, gradient: Floats, limits: Constraints, radius: float) -> Floats:
+    values, vectors = _damped(matrix, gradient, radius)
+    roots = np.sqrt(values + 1e-10 * values.max())
+    step = least_squares(roots[:, None] * vectors.T, -gradient @ vectors / roots, limits)
+    return step * radius / max(radius, float(np.linalg.norm(step)))
+
+
+def _damped(matrix: Floats, gradient: Floats, radius: float) -> tuple[Floats, Floats]:
+    """The eigenvalues and vectors, damped until the best move is within the radius (More and Sorensen 1983)."""
     values, vectors = np.linalg.eigh(matrix)
     pull = gradient @ vectors
     values = values - min(values[0], 0) + 1e-16 * np.abs(values).max() + 1e-14 * np.linalg.norm(pull) / radius + 1e-300
@@ -87,4 +102,4 @@ def _within(matrix: Floats, gradient: Floats, radius: float) -> Floats:
         if (length := np.linalg.norm(move)) <= 1.001 * radius:
             break
         values = values + (length / radius - 1) * length**2 / (move @ (move / values))
-    return -vectors @ move
+    return values, vectors

@@ -10,9 +10,9 @@ from bundlereg.arrays import Floats
 from bundlereg.errors import ConvergenceError
 from bundlereg.numerics import descent
 from bundlereg.numerics.blocks import Block, Point
-from bundlereg.numerics.constrained import least_squares
+from bundlereg.numerics.constrained import Constraints, least_squares
 from bundlereg.numerics.covariance import Errors
-from bundlereg.numerics.iv import Steps, gmm_steps
+from bundlereg.numerics.iv import Steps, gmm_steps, weight_root
 
 #: Maps theta and a guess of the outcome to the outcome and its derivatives, for all rows. NaN means failure.
 Outcome = Callable[[Floats, Floats], tuple[Floats, Floats]]
@@ -27,6 +27,7 @@ class Problem:
     """Parameter vectors hold each block's linear coefficients in turn, and then theta.
 
     `scale` is the change in each theta that moves utility by about one, and `floor` is its lower bound.
+    `limits` are further constraints on theta. Where some derivatives are differences, they are not `exact`.
     """
 
     outcome: Outcome
@@ -35,6 +36,8 @@ class Problem:
     errors: Errors
     scale: Floats
     floor: Floats
+    limits: Constraints | None = None
+    exact: bool = True
     evaluations: int = 0
     failures: int = 0
     _last: Point | None = field(default=None, repr=False)
@@ -57,6 +60,8 @@ class Problem:
         for guess in guesses:
             point = Point(theta.copy(), *self.outcome(theta, guess))
             if np.isfinite(point.outcome).all() and np.isfinite(point.slopes).all():
+                if not self.exact and not np.isfinite(self.derivatives(point) + self._values(point)[:, None]).all():
+                    break
                 self._last = point
                 return point
         self.failures += 1
@@ -65,8 +70,9 @@ class Problem:
     def point(self, theta: Floats) -> Point:
         if (point := self.at(theta)) is None:
             raise ConvergenceError(
-                "No mean utilities reproduce the shares at these parameters. Pass smaller values in `start=` or "
-                "`fixed=`."
+                f"No mean utilities reproduce the shares at these parameters"
+                f"{'' if self.exact else ', or no costs the prices'}. "
+                "Pass smaller values in `start=` or `fixed=`."
             )
         return point
 
@@ -78,60 +84,88 @@ class Problem:
         def evaluate(scaled: Floats) -> tuple[Floats, Floats] | None:
             if (point := self.at(scaled * self.scale)) is None:
                 return None
-            return spare @ self._values(point), spare @ self._derivatives(point) * self.scale
+            return spare @ self._values(point), spare @ self.derivatives(point) * self.scale
 
         theta = np.maximum(start, self.floor)
         if len(theta):
             self.point(theta / self.scale * self.scale)
+            limits = self.limits and Constraints(self.limits.matrix * self.scale, self.limits.bound)
+            floor, negligible = self.floor / self.scale, 1e-13 if self.exact else 1e-10
             theta = (
-                descent.minimise(evaluate, theta / self.scale, self.floor / self.scale, MOST_EVALUATIONS) * self.scale
+                descent.minimise(evaluate, theta / self.scale, floor, MOST_EVALUATIONS, negligible, limits) * self.scale
             )
         return np.append(least_squares(slopes, root @ self._values(self.point(theta))), theta)
 
-    def steps(self, first: Floats, steps: int | str) -> Steps:
-        """Continue from the one-step estimate."""
+    def first_root(self, start: Floats, reweight: bool) -> Floats:
+        """That of the first step's weight: of 2SLS, or with `reweight` the efficient one at the start."""
+        root = np.eye(len(self.slopes))
+        if not reweight:
+            return root
+        values = self._values(self.point(start := np.maximum(start, self.floor)))
+        return weight_root(self.variance(np.append(least_squares(self.slopes, values), start)))
+
+    def steps(self, first: Floats, steps: int | str, root: Floats) -> Steps:
+        """Continue from the estimate of the first step, whose weight had this `root`."""
 
         def again(root: Floats, last: Floats) -> Floats:
             return self.minimise(root, self.theta(last))
 
-        def variance(params: Floats, _: Floats) -> Floats:
-            scores = np.hstack([block.contributions(point, beta) for block, point, beta in self._each(params)])
-            return self.errors.for_weights().variance(scores, np.ones(len(scores)))
+        tolerance = 1e-7 if self.exact else 1e-5
+        return gmm_steps(
+            first, again, self.residuals, lambda at, _: self.variance(at), len(root), steps, tolerance, root
+        )
 
-        return gmm_steps(first, again, self.residuals, variance, len(self.slopes), steps, tolerance=1e-7)
+    def variance(self, params: Floats, df_resid: int | None = None) -> Floats:
+        """That of the moments: for the weight, or given `df_resid` for the standard errors."""
+        from scipy.linalg import block_diag
+
+        scores = np.hstack([block.contributions(point, beta) for block, point, beta in self.each(params)])
+        own, ones = (
+            block_diag(*(block.own_variance(point) for block, point, _ in self.each(params))),
+            np.ones(len(scores)),
+        )
+        return own + (
+            self.errors.for_weights(scores, ones) if df_resid is None else self.errors.variance(scores, ones, df_resid)
+        )
 
     def theta(self, params: Floats) -> Floats:
         return params[self.slopes.shape[1] :]
 
     def residuals(self, params: Floats) -> Floats:
         """Those of each block in turn."""
-        return np.concatenate([block.residuals(point, beta) for block, point, beta in self._each(params)])
+        return np.concatenate([block.residuals(point, beta) for block, point, beta in self.each(params)])
 
     def objective(self, params: Floats, root: Floats) -> float:
-        return float(np.sum(self._gaps(params, root) ** 2))
+        return float(np.sum(self.gaps(params, root) ** 2))
 
     def gradient(self, params: Floats, root: Floats) -> tuple[Floats, bool]:
         """The objective's gradient in theta, and whether it is small enough to call this a minimum."""
-        theta, gaps = self.theta(params), self._gaps(params, root)
-        slopes = root @ self._derivatives(self.point(theta))
+        theta, gaps = self.theta(params), self.gaps(params, root)
+        slopes = root @ self.derivatives(self.point(theta))
         gradient = np.where((theta <= self.floor) & (gaps @ slopes > 0), 0, 2 * gaps @ slopes)
+        if self.limits is not None and (binding := self.limits.binding(theta)).any():
+            from scipy.optimize import nnls
+
+            normals = self.limits.matrix[binding].T
+            gradient = gradient + normals @ nnls(normals * self.scale[:, None], -gradient * self.scale)[0]
         linear = np.linalg.qr(root @ self.slopes)[0]
         noise = max(np.mean(self.residuals(params) ** 2), 1e-12) * np.sum(root**2) / max(len(root), 1)
+        noise = noise if self.exact else max(np.trace(root @ self.variance(params) @ root.T) / len(root), 1e-12)
         steepness = np.linalg.norm(slopes - linear @ (linear.T @ slopes), axis=0)
         # A parameter that the data barely pin down is moved by its own scale, not by its huge standard error.
         reach = 1 / np.maximum(1 / self.scale, steepness / np.sqrt(noise))
         return gradient, bool((np.abs(gradient) * reach < FLAT * max(noise, gaps @ gaps / max(len(gaps), 1))).all())
 
-    def _each(self, params: Floats) -> Iterator[tuple[Block, Point, Floats]]:
+    def each(self, params: Floats) -> Iterator[tuple[Block, Point, Floats]]:
         point, ends = self.point(self.theta(params)), np.cumsum([block.slopes.shape[1] for block in self.blocks])
         return ((block, point, beta) for block, beta in zip(self.blocks, np.split(params, ends)))
 
     def _values(self, point: Point) -> Floats:
         return np.concatenate([block.values(point) for block in self.blocks])
 
-    def _derivatives(self, point: Point) -> Floats:
+    def derivatives(self, point: Point) -> Floats:
         return np.vstack([block.derivatives(point) for block in self.blocks])
 
-    def _gaps(self, params: Floats, root: Floats) -> Floats:
+    def gaps(self, params: Floats, root: Floats) -> Floats:
         beta = params[: self.slopes.shape[1]]
         return root @ (self._values(self.point(self.theta(params))) - self.slopes @ beta)

@@ -74,6 +74,20 @@ def two_stage(factor: Floats, y: Floats, x: Sequence[int], z: Sequence[int]) -> 
     return np.linalg.solve(upper, IV2SLS.estimate_parameters(regressors, y[:, None], instruments, 1.0).ravel())
 
 
+def weight_root(variance: Floats) -> Floats:
+    """The root of the efficient weight. Moments of different blocks have their own units, which are divided out."""
+    scale = np.sqrt(np.maximum(np.diag(variance), 0))
+    scale = np.where(scale > 1e-9 * scale.max(), scale, scale.max() or 1)
+    root = inverse_root(variance / np.outer(scale, scale)) / scale
+    if len(root) < len(variance):
+        raise IdentificationError(
+            f"The variance of the {len(variance)} moments has rank {len(root)}, so it gives no GMM weight. "
+            "There are too few clusters, or a dummy picks out a single row. Use `steps=1`, fewer instruments, "
+            "or `absorb=` for the dummies."
+        )
+    return root
+
+
 def gmm_steps(
     first: Floats,
     solve: Callable[[Floats, Floats], Floats],
@@ -82,24 +96,20 @@ def gmm_steps(
     moments: int,
     steps: int | str,
     tolerance: float = 1e-10,
+    root: Floats | None = None,
 ) -> Steps:
     """Continue from the `first` estimate, each time weighting by the inverse variance of the last step's moments.
 
     `solve(root, last)` minimises for one weight, and `variance(params, residuals)` is that of the so many `moments`.
     Iteration has settled when the residuals move by less than `tolerance` of their length.
+    `root` is that of the first step's weight, if it was not the identity.
     """
-    params, root = first, np.eye(moments)
+    params, root = first, np.eye(moments) if root is None else root
     if steps == 1 or not len(root):
         return Steps(params, root, 1, True)
     last = residuals(params)
     for count in range(2, MOST_GMM_STEPS + 1 if steps == "iterate" else 3):
-        root = inverse_root(variance(params, last))
-        if len(root) < moments:
-            raise IdentificationError(
-                f"The variance of the {moments} moments has rank {len(root)}, so it gives no GMM weight. "
-                "There are too few clusters, or a dummy picks out a single row. Use `steps=1`, fewer instruments, "
-                "or `absorb=` for the dummies."
-            )
+        root = weight_root(variance(params, last))
         params = solve(root, params)
         before, last = last, residuals(params)
         if steps != "iterate" or np.linalg.norm(last - before) <= tolerance * np.linalg.norm(last):
@@ -119,4 +129,4 @@ def linear_gmm(
 
 def weighting(basis: Floats, errors: Errors) -> Callable[[Floats, Floats], Floats]:
     """The `variance` of `gmm_steps`, for the moments of one regression."""
-    return lambda params, residuals: errors.for_weights().variance(basis, residuals)
+    return lambda params, residuals: errors.for_weights(basis, residuals)

@@ -130,7 +130,8 @@ def read(
 
     leaving = np.isin(old.markets.codes, codes)
     leaving[origin[~entrant & ~removed]] = False
-    packs, bundle_cost = changes.get("pack_price"), changes.get("bundle_cost") or 0.0
+    packs, bundle_cost = changes.get("pack_price"), changes.get("bundle_cost")
+    bundle_cost = 0.0 if bundle_cost is None else bundle_cost
     packs = None if packs is None else HeldPacks.read(packs, table, table.locate_markets(markets))
     if not isinstance(bundle_cost, int | float | np.number) or not np.isfinite(bundle_cost):
         raise DataError(f"`bundle_cost` must be one number, the extra cost of each bundle, not {bundle_cost!r}.")

@@ -21,6 +21,7 @@ SIZES = ["single units", "larger baskets"]
 def totals(outcome: Outcome, policy: Policy, draws: list[dict[str, Floats]], amount: Any, by: Any) -> pd.DataFrame:
     """See `Counterfactual.total`."""
     table = outcome.before.table
+    require_names("by", by)
     split = "basket" in as_list(by) and "basket" not in table.columns
     names = [*table.roles.market, *(name for name in _names(policy, by) if not (split and name == "basket"))]
     kinds, solved = _kinds(outcome, policy, list(dict.fromkeys(names))), effects.solved_lines(outcome, policy)

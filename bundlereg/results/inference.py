@@ -54,6 +54,8 @@ class Inference(Tabulated):
         self.first_stage: pd.DataFrame | None = estimate.first_stage
         #: Hansen's J or Sargan's test. None unless there are more instruments than endogenous terms.
         self.overidentification: ChiSquareTest | None = estimate.overidentification
+        #: Each micro moment's `target`, `fitted` value and the survey's `std_err`. None without any.
+        self.micro: pd.DataFrame | None = estimate.micro
 
     @property
     def params(self) -> pd.Series:
@@ -169,6 +171,7 @@ class Inference(Tabulated):
         }
         if effects:
             facts["Absorbed"] = ", ".join(f"{name} ({levels.groups.count:,})" for name, levels in effects.items())
+        facts |= estimate.facts
         if self.overidentification is not None:
             facts[self.overidentification.name] = str(self.overidentification)
         for name, value in estimate.details.items():
@@ -185,6 +188,10 @@ class Inference(Tabulated):
         table[f"[{alpha / 2:g}"], table[f"{1 - alpha / 2:g}]"] = ([number(v, 4) for v in end] for end in (low, high))
         table.loc[list(estimate.fixed), table.columns[1:]] = ["fixed", "", "", "", ""]
         tables = [table]
+        if self.micro is not None:
+            tables.append(
+                self.micro.map(number, digits=4).rename(columns={"std_err": "std err"}).rename_axis("Micro moment")
+            )
         if self.first_stage is not None:
             columns = {"partial R2": ("partial_r2", 3), "F": ("f", 1), "conditional F": ("conditional_f", 1)}
             shown = {title: _rounded(self.first_stage[name], places) for title, (name, places) in columns.items()}

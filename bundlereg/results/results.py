@@ -25,17 +25,22 @@ from bundlereg.errors import (
 )
 from bundlereg.estimators import reliability
 from bundlereg.estimators.draws import Draw, Plan
+from bundlereg.estimators.fit import Fit
 from bundlereg.estimators.weak import WeakSets
 from bundlereg.families.scene import Scene
+from bundlereg.formula.instruments import Named
 from bundlereg.parallel import Workers
 from bundlereg.policy import change, substitution
 from bundlereg.policy.economy import Economy
 from bundlereg.policy.new_data import NewData
 from bundlereg.results.counterfactual import SURPLUS_NEEDS, Counterfactual
 from bundlereg.results.explanation import Explanation, explain
-from bundlereg.results.inference import Inference
+from bundlereg.results.inference import Described, Inference
 from bundlereg.results.resampled import Bootstrap
 from bundlereg.supply.costs import Baseline, baseline
+
+#: Gives the model with other excluded instruments, and starting values.
+Remodel = Callable[[dict[str, Named], dict[str, float]], Any]
 
 
 class Results(Inference):
@@ -43,6 +48,10 @@ class Results(Inference):
 
     Money totals are per potential consumer, times `size` when the model has one.
     """
+
+    def __init__(self, model: Described, fit: Fit, remodel: Remodel) -> None:
+        super().__init__(model, fit)
+        self._remodel = remodel
 
     @property
     def resid(self) -> pd.Series:
@@ -217,6 +226,14 @@ class Results(Inference):
         cautions = self._estimate.notes.cautions
         return Counterfactual(type(self.model).__name__, self._economy, policy, workers, cautions, plan, notes)
 
+    def with_optimal_instruments(self) -> Any:
+        """A new model with approximate optimal instruments, whose `fit()` starts from this estimate.
+
+        They are the derivatives of the errors in the parameters, at the prices and shares that are expected when the
+        errors are zero. So they are valid only if the errors have mean zero given all of a market's instruments.
+        """
+        return self._remodel(self.internals.estimator.optimal_instruments(self._estimate), dict(self.params))
+
     def explain_effects(self, formula: str, *, spread: bool = False) -> Explanation:
         """The coefficients of characteristics that an absorbed effect swallowed, by minimum distance (Nevo 2000).
 
@@ -347,7 +364,7 @@ class Results(Inference):
         return margins
 
     def _drawn(self, statistic: Callable[["Results"], Any], draw: Draw, generator: np.random.Generator) -> Any:
-        drawn = type(self)(self.model, self.internals.at(draw(generator)))
+        drawn = type(self)(self.model, self.internals.at(draw(generator)), self._remodel)
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("error", ConvergenceWarning)

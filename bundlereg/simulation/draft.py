@@ -95,6 +95,7 @@ def _generator(seed: int, frame: pd.DataFrame) -> np.random.Generator:
 
 def draft(build: Build, formula: str, data: Any, params: Any, xi: Any, cost: Any, given: dict[str, Any]) -> Draft:
     frame, price, given = as_frame(data), given.get("price", "price"), dict(given)
+    given = {name: value for name, value in given.items() if name not in ("supply", "cost_floor", "micro")}
     sampled = given.pop("sample", True) and given.get("size") is not None
     share, regressors, effects = dialects.without_instruments(formula, price, Columns(frame).names)
     absorb = [*as_list(given.get("absorb")), *(":".join(f"`{name}`" for name in effect) for effect in effects)]

@@ -69,6 +69,18 @@ def baseline(
     return Baseline(by_good[0], by_good[1], by_good[2], by_good[3], surplus, optimal)
 
 
+def margins(system: DemandSystem, firm: Ints) -> Floats:
+    """The Bertrand margins alone, with no check that they are a maximum of profit."""
+    system, prices = system.sold_by(firm), system.goods.working_price
+    found, ties = np.full(len(prices), np.nan), Ties.of(system, None, firm, 0.0, prices)
+    for batch in system.batches():
+        at = batch.gather(prices, 1.0)
+        with np.errstate(all="ignore"):
+            here = Game(system.stack(batch), firm[batch.rows], 0.0, at, 0 * at, 0 * at, *ties.stack(batch)).at(at)
+        batch.scatter(found, np.where(np.isnan(here.residual)[:, None], np.nan, here.step))
+    return found
+
+
 def _with_idle_margins(goods: Goods, margins: Floats, quantities: Floats) -> Floats:
     """A single unit that nobody buys has no first-order condition. It takes the mean cost per unit of its packs."""
     assert goods.multiple is not None

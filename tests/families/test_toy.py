@@ -20,7 +20,7 @@ FORMULA, TRUTH = "share ~ price + x | w + nest_sums()", pd.Series(LINEAR | {"cro
 ESTIMATORS = {
     "linear": (Linear, zeros.refuse, br.GNE),
     "gmm": (GMM, zeros.refuse, br.GNE),
-    "bounds": (partial(Bounds, r_max=None, lower=2**-52, upper=2), zeros.adjust, br.ZeroShareBounds),
+    "bounds": (partial(Bounds, r_max=None, lower=2**-52, upper=1), zeros.adjust, br.ZeroShareBounds),
 }
 
 

@@ -6,7 +6,7 @@ from linearmodels.system import IVSystemGMM
 from numpy.testing import assert_allclose
 
 from bundlereg.numerics.absorb import Absorber
-from bundlereg.numerics.blocks import DemandBlock
+from bundlereg.numerics.blocks import RegressionBlock
 from bundlereg.numerics.covariance import Errors
 from bundlereg.numerics.gmm import Problem
 from bundlereg.numerics.iv import Moments
@@ -19,7 +19,8 @@ def test_two_blocks_with_correlated_errors_and_one_shared_parameter():
     x, shared = z[:, :, :1], z[:, :, 1:].sum(axis=2) + 0.3 * errors
     y = x[:, :, 0] * [[1.0], [-2.0]] + 0.5 * shared + errors
     blocks = [
-        DemandBlock(Moments(np.linalg.qr(z[k])[0], 1, x[k], y[k]), k * n + np.arange(n), Absorber([])) for k in (0, 1)
+        RegressionBlock(Moments(np.linalg.qr(z[k])[0], 1, x[k], y[k]), k * n + np.arange(n), Absorber([]))
+        for k in (0, 1)
     ]
 
     def outcome(theta, guess):

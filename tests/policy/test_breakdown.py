@@ -86,12 +86,17 @@ def test_profit_and_amounts_add_up_over_baskets():
         assert_allclose(ban.effects_by("firm").loc["profit", "after" if new else "before"], ban.firms["profit" + new])
 
 
+def mixed_basket():
+    baskets = drinks()[1].predict_bundles()
+    return baskets[baskets.bundle.map(lambda members: len(set(members)) > 1)].head(1)[["market", "bundle", "price"]]
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
         (lambda packs: packs.drop(columns="price"), "no column 'price'"),
         (lambda packs: packs.assign(bundle="3*d00").head(1), "1 bundle not on offer"),
-        (lambda packs: packs.assign(bundle="d00 + d01").head(1), "free to move"),
+        (lambda packs: mixed_basket(), "free to move"),
         (lambda packs: packs.assign(price=-1), "In `pack_price`, the price is not a positive"),
         (lambda packs: packs.assign(market=77), "no market"),
         (lambda packs: pd.concat([packs, packs]), "twice"),

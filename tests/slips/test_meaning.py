@@ -2,6 +2,7 @@
 
 import inspect
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -170,5 +171,11 @@ def test_no_argument_of_a_fit_or_a_result_gives_a_raw_error():
     model = LOGIT.model(LOGIT.data().query("market < 6"))
     res = model.fit()
     calls = [model.fit, res.counterfactual, res.predict, res.elasticities, res.diversion_ratios, res.costs]
-    calls += [res.conf_int, res.summary, res.tidy, res.critical_value, res.counterfactual().total]
+    calls += [
+        res.conf_int,
+        res.summary,
+        res.tidy,
+        res.critical_value,
+        partial(res.counterfactual().total, amount="sugar"),
+    ]
     assert [raw for call in calls for raw in survives(call, inspect.signature(call).parameters)] == []

@@ -4,7 +4,7 @@ They minimise the convex function sum of w_i ln D_i - delta's, so Newton's metho
 they exist. The contraction of Berry, Levinsohn and Pakes can fail when products are complements.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -40,9 +40,15 @@ class Stack:
 
 
 class Inversion:
-    """Parameters are the synergy coefficients, one for each column of `features`, and then the tastes' theta."""
+    """Parameters are the synergy coefficients, one for each column of `features`, and then the tastes' theta.
 
-    def __init__(self, share: Floats, x: Floats, tastes: Tastes, bundles: Bundles, features: Floats) -> None:
+    With `nests`, which are by row, there are no bundles, and the one column stands for rho.
+    """
+
+    def __init__(
+        self, share: Floats, x: Floats, tastes: Tastes, bundles: Bundles, features: Floats, nests: Ints | None = None
+    ) -> None:
+        self.nests = nests
         self.share, self.x, self.tastes, self.bundles, self.features = share, x, tastes, bundles, features
 
     def first_guess(self) -> Floats:
@@ -55,7 +61,7 @@ class Inversion:
         stacks = []
         sizes = footprint(self.bundles, self.tastes.consumers) // _LARGER_BATCHES + 1
         for batch in self.bundles.market_of_row.batches(markets, sizes):
-            menu, listed = stack_bundles(self.bundles, batch)
+            menu, listed = stack_bundles(self.bundles, batch, self.nests)
             share, tastes = batch.gather(self.share, 1.0), self.tastes.take(batch.groups)
             stacks.append(Stack(batch, share, batch.gather(self.x), tastes, menu, listed.gather(self.features)))
         return stacks
@@ -75,7 +81,7 @@ class Inversion:
 def _solve_stack(params: Floats, start: Floats, wanted: Ints, stack: Stack) -> tuple[Floats, Floats]:
     gamma, theta = np.split(params, [stack.features.shape[2]])
     with np.errstate(all="ignore"):
-        menu = replace(stack.menu, synergy=stack.menu.synergy + stack.features @ gamma)
+        menu = stack.menu.at(gamma, stack.features)
         delta = stack.batch.gather(start)
         deviations = stack.tastes.deviations(theta)
         utility = stack.x @ deviations
@@ -145,9 +151,9 @@ def _share_derivatives(choice: Choice, stack: Stack, theta: Floats, wanted: Ints
     weighted, typical = values * choice.weights[:, None, :], (stack.x.mT @ choice.units)[:, column]
     by_entry = stack.x[:, :, column] * (choice.units @ weighted.mT) - choice.units @ (weighted * typical).mT
     moved = by_entry @ owner.astype(float)
-    for k, which in enumerate(wanted if stack.menu.synergy.size else []):
+    for k, which in enumerate([] if stack.menu.is_logit else wanted):
         if which < synergies:
-            moved[:, :, k] = choice.synergy_slopes(stack.features[:, :, which])
+            moved[:, :, k] = choice.own_slopes(stack.features, which)
         elif stack.tastes.synergy and (column[owner[:, k]] == stack.x.shape[2] - 1).all():
             (units, chance), trait = choice.in_bundles(), values[:, owner[:, k]].mT
             moved[:, :, k] = (units @ trait - choice.units @ (chance[:, :, None] * trait))[:, :, 0]

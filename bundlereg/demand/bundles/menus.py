@@ -8,7 +8,7 @@ utility shifts.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -47,8 +47,8 @@ class Choice:
         """The bundles' part of the change in shares when each consumer's utilities move by `change`."""
         raise NotImplementedError
 
-    def synergy_slopes(self, feature: Floats) -> Floats:
-        """The change in shares when each bundle's synergy moves by its `feature`."""
+    def own_slopes(self, features: Floats, which: int) -> Floats:
+        """The change in shares with one of the menu's own parameters, which moves each synergy by its feature."""
         raise NotImplementedError
 
     def in_bundles(self) -> tuple[Floats, Floats]:
@@ -81,7 +81,16 @@ class Menu:
     members: Ints
     synergy: Floats
 
-    def take(self, markets: Ints) -> "Menu":
+    @property
+    def is_logit(self) -> bool:
+        """Whether each consumer's choice is a plain logit over the products."""
+        return type(self) is Menu
+
+    def at(self, own: Floats, features: Floats) -> "Menu":
+        """The menu at its own parameters, from the one at zero."""
+        return replace(self, synergy=self.synergy + features @ own)
+
+    def take(self, markets: Ints) -> Self:
         return replace(self, mask=self.mask[markets], members=self.members[markets], synergy=self.synergy[markets])
 
     def odds(self, utility: Floats, extra: Floats | None = None) -> Odds:
@@ -146,8 +155,8 @@ class PairChoice(Choice):
     def joint_times(self, change: Floats) -> Floats:
         return np.einsum("mji,mji->mj", self.rooted, self.menu.matrix @ (self.rooted * change))
 
-    def synergy_slopes(self, feature: Floats) -> Floats:
-        gained = self.rooted * (self.menu.spread(np.exp(self.menu.synergy) * feature) @ self.rooted)
+    def own_slopes(self, features: Floats, which: int) -> Floats:
+        gained = self.rooted * (self.menu.spread(np.exp(self.menu.synergy) * features[:, :, which]) @ self.rooted)
         return gained.sum(axis=2) - (self.units @ gained.sum(axis=1)[:, :, None])[:, :, 0] / 2
 
     def in_bundles(self) -> tuple[Floats, Floats]:
@@ -224,9 +233,9 @@ class SparseChoice(Choice):
         whole = self.menu.over_bundles(np.einsum("mbi,mbi->mb", self.bundles, self.menu.over_members(change)))[:, :, 0]
         return whole - np.einsum("mji,mji->mj", self.menu.over_bundles(self.bundles), change)
 
-    def synergy_slopes(self, feature: Floats) -> Floats:
-        gained = self.menu.over_bundles(self.bundle_shares() * feature)
-        return (gained - self.units @ (feature[:, None, :] @ self.bundles).mT)[:, :, 0]
+    def own_slopes(self, features: Floats, which: int) -> Floats:
+        gained = self.menu.over_bundles(self.bundle_shares() * features[:, :, which])
+        return (gained - self.units @ (features[:, None, :, which] @ self.bundles).mT)[:, :, 0]
 
     def in_bundles(self) -> tuple[Floats, Floats]:
         return self.menu.over_bundles(self.bundles), self.bundles.sum(axis=1)

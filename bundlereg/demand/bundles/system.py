@@ -7,9 +7,10 @@ import numpy as np
 from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.data.groups import Batch, Groups
 from bundlereg.demand.bundles.choice_sets import Bundles
-from bundlereg.demand.bundles.menus import Choice, Menu, PairMenu, SparseMenu
+from bundlereg.demand.bundles.menus import Choice, Menu, PairMenu, SparseChoice, SparseMenu
+from bundlereg.demand.bundles.nested import NestedMenu
 from bundlereg.demand.dense import DenseJacobian
-from bundlereg.demand.interface import BundleSales, DemandSystem, Goods, Response
+from bundlereg.demand.interface import BundleSales, Choices, DemandSystem, Goods, Response
 from bundlereg.demand.tastes import Characteristics, Tastes
 from bundlereg.demand.utility import MeanUtility, common_value
 from bundlereg.errors import InvalidModelError, require_memory
@@ -32,11 +33,14 @@ def footprint(bundles: Bundles, consumers: int) -> Ints:
     return sizes
 
 
-def stack_bundles(bundles: Bundles, batch: Batch) -> tuple[Menu, Batch]:
+def stack_bundles(bundles: Bundles, batch: Batch, nests: Ints | None = None, rho: float = 0.0) -> tuple[Menu, Batch]:
     """A batch's menu at zero synergy, and the stacking of its bundles."""
     if not bundles.markets.sizes[batch.groups].any():
         nothing = np.zeros((len(batch.groups), 0), np.intp)
-        return Menu(batch.mask, nothing[..., None], nothing * 0.0), Batch(batch.groups, nothing, nothing > 0)
+        menu = Menu(batch.mask, nothing[..., None], nothing * 0.0)
+        return menu if nests is None else NestedMenu.of(menu, batch, nests, rho), Batch(
+            batch.groups, nothing, nothing > 0
+        )
     listed = bundles.markets.batch(batch.groups)
     rows = listed.gather(bundles.members, -1)
     members = np.where(rows >= 0, bundles.market_of_row.position[rows], -1)
@@ -61,16 +65,41 @@ class BundleSystem(DemandSystem):
     synergy: Floats
     priced: Bundles | None = None
     portion: Floats | None = None
+    nests: Ints | None = None
+    rho: float = 0.0
 
     def footprint(self) -> Ints:
         return footprint(self.bundles, self.tastes.consumers)
 
     def stack(self, batch: Batch) -> "BundleDemand":
-        menu, listed = stack_bundles(self.bundles, batch)
+        menu, listed = stack_bundles(self.bundles, batch, self.nests, self.rho)
         menu = replace(menu, synergy=listed.gather(self.synergy, -np.inf))
         rows, tastes = batch.rows, self.tastes.take(batch.groups)
         portion = None if self.portion is None else self.portion[rows]
         return BundleDemand(self.utility[rows], self.characteristics[rows], tastes, self.theta, menu, portion)
+
+    def choices(self, batch: Batch) -> Choices:
+        demand, listed = self.stack(batch), stack_bundles(self.bundles, batch)[1]
+        menu = demand.menu
+        if menu.synergy.size:
+            demand = replace(demand, menu=SparseMenu(menu.mask, menu.members, menu.synergy))
+        with np.errstate(all="ignore"):
+            choice = demand.choose(batch.gather(self.goods.working_price, 1.0), slopes=False)[0]
+        weights, single = np.broadcast_to(choice.weights, choice.log_total.shape), choice.units
+        single *= weights[:, None, :]
+        if isinstance(choice, SparseChoice):
+            return Choices(weights, single - choice.in_bundles()[0], choice.bundles, listed)
+        return Choices(weights, single, single[:, :0], listed)
+
+    def second_choices(self, batch: Batch, first: Choices, kinds: Floats) -> Floats:
+        if self.nests is not None:
+            return super().second_choices(batch, first, kinds)
+        # In a logit, those who lose j go to k in proportion to its own chance.
+        total = kinds @ first.single
+        odds = first.single / np.maximum(first.weights[:, None, :] - first.single, 1e-300)
+        found = (kinds @ odds)[:, :, None, :] * total[:, None, :, :]
+        found[:, *2 * [np.arange(kinds.shape[1])]] -= kinds @ (odds * first.single)
+        return found
 
     def purchases(self, prices: Floats, sales: Floats, markets: Ints) -> tuple[Floats, Floats]:
         return super().purchases(prices, sales if self.portion is None else sales / self.portion, markets)
@@ -171,20 +200,28 @@ class BundleDemand:
         portion = None if self.portion is None else self.portion[markets]
         return BundleDemand(*parts, self.theta, self.menu.take(markets), portion)
 
-    def utilities(self, prices: Floats, levels: bool = True) -> tuple[Floats, Floats]:
+    def utilities(self, prices: Floats, levels: bool = True, sloped: bool = True) -> tuple[Floats, Floats]:
         """Each consumer's utility of each good, and its slope in the good's price."""
         (delta, slope), (x, x_slopes) = (
             self.utility(prices, self.menu.mask),
             self.characteristics(prices, self.menu.mask),
         )
         deviations = self.tastes.deviations(self.theta)
-        slopes = slope[:, :, None] + x_slopes @ deviations[:, self.characteristics.priced]
-        return (np.maximum(delta[:, :, None] + x @ deviations, LOWEST_UTILITY) if levels else delta), slopes
+        # One product each, with a constant taste for what is common to all consumers.
+        deviations = np.concatenate([deviations, np.ones((len(deviations), 1, deviations.shape[2]))], axis=1)
+        if sloped and len(priced := self.characteristics.priced):
+            slopes = np.concatenate([x_slopes, slope[:, :, None]], axis=2) @ deviations[:, [*priced, -1]]
+        else:
+            slopes = np.broadcast_to(slope[:, :, None], (*slope.shape, deviations.shape[2]))
+        if not levels:
+            return delta, slopes
+        utility = np.concatenate([x, delta[:, :, None]], axis=2) @ deviations
+        return np.maximum(utility, LOWEST_UTILITY, out=utility), slopes
 
-    def choose(self, prices: Floats) -> tuple[Choice, Floats]:
-        utility, slopes = self.utilities(prices)
+    def choose(self, prices: Floats, slopes: bool = True) -> tuple[Choice, Floats]:
+        utility, each = self.utilities(prices, sloped=slopes)
         extra = self.tastes.extra_synergy(self.tastes.deviations(self.theta)) if self.tastes.synergy else None
-        return self.menu.choose(self.menu.odds(utility, extra), np.zeros(prices.shape), self.tastes.weights), slopes
+        return self.menu.choose(self.menu.odds(utility, extra), np.zeros(prices.shape), self.tastes.weights), each
 
     def respond(self, prices: Floats, start: Floats | None = None) -> Response:
         with np.errstate(all="ignore"):

@@ -92,6 +92,9 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
     def outside_share(self) -> Floats:
         return self._outside
 
+    def neutral(self, name: str) -> float:
+        return float(name in self._lambdas)
+
     def own_weight(self, params: pd.Series) -> Floats:
         return named(params, self._lambdas)[self._parameter(self.table)]
 

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from bundlereg.arrays import Floats
+from bundlereg.arrays import Floats, Ints
 from bundlereg.data.columns import Columns, Levels, factorize
 from bundlereg.data.groups import Groups
 from bundlereg.data.table import Table
@@ -19,17 +19,18 @@ def consumers(
     traits: dict[str, Floats],
     nodes: int,
     rule: tuple[str, int | None, int],
+    rescale: bool,
     notes: Notes,
-) -> tuple[Floats, Floats, pd.Index | None]:
-    """Nodes and traits by market, variable and consumer; weights; and the markets' labels."""
+) -> tuple[Floats, Floats, pd.Index | None, Ints]:
+    """Nodes and traits by market, variable and consumer; weights; the markets' labels; and each consumer's row."""
     kind, draws, seed = rule
     if agents is None:
         points, weights = rules.nodes(kind, nodes, draws, seed)
-        return points.T[None].copy(), weights[None], None
+        return points.T[None].copy(), weights[None], None, np.zeros((1, len(weights)), np.intp)
     keys = _market_columns(agents, table, traits, notes)
     everyone = Levels(Groups(np.zeros(len(agents), np.intp), 1), pd.Index([0]))
     markets = agents.levels(keys, "market") if keys else everyone
-    weight = _weights(agents, markets.groups, notes)
+    weight = _weights(agents, markets.groups, rescale, notes)
     given = [name for name in agents.names if re.fullmatch(r"nodes\d+", name)]
     if given and (draws or kind != "sobol"):
         notes.warn("`agents` has nodes of its own, so `integration` and `draws` are not used.")
@@ -65,7 +66,8 @@ def consumers(
             np.concatenate([drawn, np.repeat(values, len(masses), axis=2)], axis=1),
             np.kron(weights, masses),
         )
-    return np.ascontiguousarray(values), weights, markets.labels if keys else None
+    person = np.repeat(order[stacked.rows], weights.shape[1] // stacked.rows.shape[1], axis=1)
+    return np.ascontiguousarray(values), weights, markets.labels if keys else None, person
 
 
 def _market_columns(agents: Columns, table: Table, traits: dict[str, Floats], notes: Notes) -> list[str]:
@@ -110,12 +112,17 @@ def _finite(agents: Columns, name: str) -> Floats:
     return agents.numbers(name)
 
 
-def _weights(agents: Columns, markets: Groups, notes: Notes) -> Floats:
+def _weights(agents: Columns, markets: Groups, rescale: bool, notes: Notes) -> Floats:
     name = "weights" if "weights" in agents and "weight" not in agents else "weight"
     weight = agents.numbers(name) if name in agents else 1 / markets.sizes[markets.codes]
     total = markets.sum(weight)
     if not ((weight >= 0).all() and (total > 0).all() and np.isfinite(total).all()):
         raise DataError("The agents' weights must be numbers from zero up, with a positive sum in each market.")
+    if not rescale:
+        return weight
     if (off := np.abs(total - 1) > 1e-6).any():
-        notes.warn(f"The agents' weights do not sum to one in {counted(off.sum(), 'market')}, and were rescaled.")
+        notes.warn(
+            f"The agents' weights do not sum to one in {counted(off.sum(), 'market')}, and were rescaled. "
+            "To use them as they are, as with importance sampling, pass `rescale_weights=False`."
+        )
     return weight / total[markets.codes]

@@ -10,13 +10,23 @@ import pandas as pd
 
 from bundlereg.arrays import Floats, Ints, named
 from bundlereg.data import shares
+from bundlereg.data.columns import Columns, as_list
 from bundlereg.data.groups import Groups
 from bundlereg.data.table import Table
-from bundlereg.demand.bundles import choice_sets
+from bundlereg.demand.bundles import choice_sets, margins
 from bundlereg.demand.bundles.choice_sets import Bundles
 from bundlereg.demand.bundles.inversion import Inversion
+from bundlereg.demand.bundles.nested import LARGEST_RHO
 from bundlereg.demand.bundles.system import BundleSystem
-from bundlereg.errors import ConvergenceError, DataError, FormulaError, InvalidModelWarning, Notes, listing
+from bundlereg.errors import (
+    ConvergenceError,
+    DataError,
+    FormulaError,
+    InvalidModelError,
+    InvalidModelWarning,
+    Notes,
+    listing,
+)
 from bundlereg.families.bundles import cost_sums, tastes
 from bundlereg.families.bundles.choice_set import ChoiceSet
 from bundlereg.families.bundles.search import BundleSearch
@@ -34,7 +44,12 @@ class BundleFamily(Family[BundleSystem]):
     """Without a `choice_set` there are no bundles. `features` are the columns of the synergy formula, by bundle."""
 
     def __init__(
-        self, observed: Observed, consumers: TasteArguments, choice_set: ChoiceSet | None = None, synergy: str = "1"
+        self,
+        observed: Observed,
+        consumers: TasteArguments,
+        choice_set: ChoiceSet | None = None,
+        synergy: str = "1",
+        nests: str | None = None,
     ) -> None:
         super().__init__(observed)
         table, self._choice_set = self.table, choice_set
@@ -57,10 +72,22 @@ class BundleFamily(Family[BundleSystem]):
             raise FormulaError(
                 f"A log-normal coefficient needs `{listing(lacking)}` among the formula's regressors too."
             )
-        self.names = (*self.synergy_names, *self.tastes.names)
+        self._nests, self._menu_names = nests, self.synergy_names if nests is None else (f"rho[{nests}]",)
+        self.names = (*self._menu_names, *self.tastes.names)
         x = self.tastes.tastes.widened(self.tastes.columns.values)
-        self.inversion = Inversion(self.share, x, self.tastes.consumers(table), self.bundles, self.features)
-        inputs = (*(choice_set.inputs if choice_set else ()), *(self._synergy.calls.inputs if self._synergy else ()))
+        self.inversion = Inversion(
+            self.share,
+            x,
+            self.tastes.consumers(table),
+            self.bundles,
+            self.features if nests is None else np.zeros((0, 1)),
+            self._nests_of(table),
+        )
+        inputs = (
+            *as_list(nests),
+            *(choice_set.inputs if choice_set else ()),
+            *(self._synergy.calls.inputs if self._synergy else ()),
+        )
         self.structure_columns = (*self.tastes.columns.recipe.inputs, *(n for n in inputs if n in table.columns))
 
     def mean_utility(self, params: pd.Series) -> Floats:
@@ -84,6 +111,8 @@ class BundleFamily(Family[BundleSystem]):
             bundles,
             features @ named(params, self.synergy_names),
             portion=None if np.allclose(portion, 1, rtol=1e-9) else portion,
+            nests=self._nests_of(table),
+            rho=0.0 if self._nests is None else params[self.names[0]],
         )
         # Prices are linear already, so only one kind of `pricing` changes anything.
         return (
@@ -92,6 +121,8 @@ class BundleFamily(Family[BundleSystem]):
 
     def require_well_defined(self, params: pd.Series, system: BundleSystem, markets: Ints) -> None:
         """Any tastes and synergies describe consumers who maximise utility."""
+        if system.rho > LARGEST_RHO:
+            raise InvalidModelError(f"Demand needs {self.names[0]} to be at most {LARGEST_RHO}, not {system.rho:.4g}.")
 
     @cached_property
     def price_columns(self) -> list[PriceColumns]:
@@ -99,8 +130,37 @@ class BundleFamily(Family[BundleSystem]):
 
     def over(self, share: Floats) -> Self:
         other, old = super().over(share), self.inversion
-        other.inversion = Inversion(share, old.x, old.tastes, old.bundles, old.features)
+        other.inversion = Inversion(share, old.x, old.tastes, old.bundles, old.features, old.nests)
         return other
+
+    def over_scene(self, share: Floats, scene: Scene) -> Self:
+        other = self.over(share)
+        other.inversion.x = self.tastes.tastes.widened(scene.characteristics(self.tastes.columns, self.table).values)
+        return other
+
+    def margin_slopes(
+        self, system: BundleSystem, firm: Ints, free: list[str], delta_slopes: Floats
+    ) -> tuple[Floats, Floats] | None:
+        terms, tastes = self.price_columns[0], [*self.tastes.names, *self.tastes.medians]
+        if len(self.bundles) or self._nests is not None or not terms.linear:
+            return None
+        slopes = terms.slopes_if_defined(system.goods.working_price) @ (
+            np.array(terms.names, object)[:, None] == np.array(free, object)
+        )
+        taste = np.array([tastes.index(name) if name in tastes else -1 for name in free], np.intp)
+        return margins.with_slopes(system, firm, delta_slopes, slopes, taste) if free else None
+
+    def agents(self) -> tuple[Columns, Ints] | None:
+        tastes = self.tastes
+        return None if tastes.agents is None else (tastes.agents, tastes.person[tastes.lines(self.table)])
+
+    def bundle_members(self) -> Ints:
+        return self.bundles.members
+
+    def neighbour_sums(self, values: Floats) -> dict[str, Floats]:
+        if self.inversion.nests is None:
+            return {}
+        return {str(self._nests): Groups.of(self.table.markets.codes, self.inversion.nests).others(values)}
 
     def outside_share(self) -> Floats:
         """With bundles it depends on the parameters. This is what a logit over the products alone would leave."""
@@ -109,13 +169,14 @@ class BundleFamily(Family[BundleSystem]):
 
     def search(self, regress: Callable[[Floats], dict[str, float]]) -> BundleSearch:
         logit = regress(self.inversion.first_guess()) if self.tastes.medians else {}
-        return BundleSearch(self.inversion, self.tastes, self.synergy_names, logit)
+        return BundleSearch(self.inversion, self.tastes, self._menu_names, logit)
 
     def cost_sums(self, shifts: CostShifts) -> dict[str, Floats]:
         x, slopes = self.inversion.x, np.zeros(self.inversion.x.shape)
         if len(priced := self.tastes.columns.priced):
             slopes[:, priced] = np.nan_to_num(self.price_columns[1].slopes_if_defined(self.table.price))
         sums = cost_sums.for_synergies(self.bundles, self.features, shifts.moved)
+        sums += [of[:, 0] for of in self.neighbour_sums(shifts.moved[:, None]).values()]
         sums += cost_sums.for_tastes(shifts, self.bundles, x, slopes, self.inversion.tastes, self.share)
         return dict(zip(self.names, sums))
 
@@ -124,6 +185,12 @@ class BundleFamily(Family[BundleSystem]):
         return self.bundles.counts, {"synergy": self.features @ named(params, self.synergy_names)}
 
     def review(self, params: pd.Series, notes: Notes) -> None:
+        if self._nests is not None and params[self.names[0]] < 0:
+            notes.warn(
+                f"Utility maximisation needs {self.names[0]} >= 0. It is reported as estimated; `constrained=True` "
+                "imposes that.",
+                InvalidModelWarning,
+            )
         if negative := [name for k in self.tastes.spreads if params[name := self.tastes.names[k]] < 0]:
             notes.add(f"The sign of {listing(negative)} only mirrors the draws: the standard deviation is its size.")
 
@@ -162,6 +229,9 @@ class BundleFamily(Family[BundleSystem]):
         chances = np.append(np.maximum(share - sales.counts.T @ sales.share, 0), sales.share)
         drawn = shares.sample_choices(Groups(markets.codes[row], markets.count), chances, size[row], generator)
         return drawn[: len(share)] + sales.counts.T @ drawn[len(share) :]
+
+    def _nests_of(self, table: Table) -> Ints | None:
+        return None if self._nests is None else table.columns.levels([self._nests], "nest").codes
 
     def _lay(self, table: Table) -> tuple[Bundles, Floats]:
         """Another table's bundles, and their features."""

@@ -22,7 +22,10 @@ class BundleSearch(Search):
         super().__init__(len(inversion.share))
         self._inversion, self._tastes, self._synergy_names = inversion, tastes, synergies
         features, names = inversion.features, [*synergies, *tastes.names, *tastes.medians]
-        reach = np.sqrt(np.einsum("bk,bk->k", features, features) / max(len(features), 1))
+        nested = inversion.nests is not None
+        reach = (
+            np.full(1, 4.0) if nested else np.sqrt(np.einsum("bk,bk->k", features, features) / max(len(features), 1))
+        )
         scale = np.append(1 / reach, tastes.scale)
         spread = np.isin(np.arange(len(scale)), tastes.spreads + len(synergies))
         medians = np.array([logit.get(name) or 1.0 for name in tastes.medians])
@@ -30,11 +33,13 @@ class BundleSearch(Search):
         self.start = pd.Series(np.append(0.5 * scale * spread, medians), names)
         self.scale = pd.Series(np.append(scale, np.abs(medians)), names)
         self.floor = pd.Series(np.append(np.where(spread, 0, -np.inf), np.full(len(medians), -np.inf)), names)
+        if nested:
+            self.start.iloc[0], self.floor.iloc[0] = 0.2, 0
 
     def outcome(self, values: pd.Series, free: list[str], markets: Ints, workers: Workers) -> tuple[Outcome, Floats]:
         x = np.zeros((self.rows, len(values) if self._tastes.medians else 0))
         for name in self._tastes.medians:
-            x[:, values.index.get_loc(name)] = self._tastes.columns.values[:, self._tastes.columns.terms[name][0]]
+            x[:, values.index.get_loc(name)] = self._inversion.x[:, self._tastes.columns.terms[name][0]]
         wanted, held = values.index.get_indexer(free), values.to_numpy()
         guess = self._inversion.first_guess() - x @ held[: x.shape[1]]
         return partial(self._invert, held, wanted, x, self._inversion.stacks(markets), workers), guess
@@ -58,7 +63,7 @@ class BundleSearch(Search):
         return theta
 
     def may_stall(self, name: str, scaled: float) -> bool:
-        return abs(scaled) > 1 if name in self._synergy_names else name.startswith("sigma[") and abs(scaled) < 0.1
+        return abs(scaled) > 1 if name.startswith("synergy[") else name.startswith("sigma[") and abs(scaled) < 0.1
 
     def explain_stall(self, name: str, value: float, offset: bool) -> str:
         limit = "infinity" if value > 0 else "minus infinity"

@@ -38,6 +38,7 @@ class TasteArguments:
     integration: str
     draws: int | None
     seed: int
+    rescale_weights: bool = True
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class TasteModel:
     `scale` is the change in each own parameter that moves utility by about one. `spreads` are the standard deviations
     among them, and `same_node[k]` are the parameters that multiply the same draw as k.
     `markets` are the values of the columns that pick a line of `tastes`,
-    or None if all markets have the same consumers.
+    or None if all markets have the same consumers. `person` is each consumer's row of `agents`.
     """
 
     columns: RandomColumns
@@ -58,6 +59,8 @@ class TasteModel:
     spreads: Ints
     same_node: dict[int, list[int]]
     markets: pd.Index | None
+    agents: Columns | None
+    person: Ints
 
     def theta(self, params: pd.Series) -> Floats:
         return named(params, [*self.names, *self.medians])
@@ -66,6 +69,13 @@ class TasteModel:
         """The consumers of a table's markets."""
         if self.markets is None:
             return self.tastes
+        found = self.lines(table)
+        return replace(self.tastes, traits=self.tastes.traits[found], weights=self.tastes.weights[found])
+
+    def lines(self, table: Table) -> Ints:
+        """Each market's line of `tastes`."""
+        if self.markets is None:
+            return np.zeros(table.markets.groups.count, np.intp)
         keys = table.columns.levels(self.markets.names, "market")
         found = self.markets.get_indexer(keys.labels)[keys.codes[table.markets.groups.first]]
         if (found < 0).any():
@@ -73,7 +83,7 @@ class TasteModel:
                 f"`agents` has no consumers in {table.which_markets(found < 0)}. Give every market some, with "
                 f"labels of the same type as in the data."
             )
-        return replace(self.tastes, traits=self.tastes.traits[found], weights=self.tastes.weights[found])
+        return found
 
 
 def read(given: TasteArguments, observed: Observed, bundled: bool) -> TasteModel:
@@ -97,8 +107,9 @@ def read(given: TasteArguments, observed: Observed, bundled: bool) -> TasteModel
     shifts = {} if people is None else random_terms.traits(demographics, people, context, notes)
     traits = {name: values for of in shifts.values() for name, values in of.items()}
     nodes = sum(len(columns.terms[term]) for term in columns.drawn)
-    values, weights, markets = consumers(
-        people, table, traits, nodes, (integration, draws, require_seed(given.seed)), notes
+    require_choice("rescale_weights", given.rescale_weights, [True, False])
+    values, weights, markets, person = consumers(
+        people, table, traits, nodes, (integration, draws, require_seed(given.seed)), given.rescale_weights, notes
     )
 
     def terms_in(text: Any, argument: str) -> list[str]:
@@ -128,7 +139,8 @@ def read(given: TasteArguments, observed: Observed, bundled: bool) -> TasteModel
 
     # A log-normal index is a logarithm already, whatever the unit of its characteristic.
     sizes = np.where(median >= 0, 1, np.append(np.sqrt(np.mean(columns.values**2, axis=0)), [1] * joint))
-    reach = (sizes[column] * np.sqrt((values**2 * weights[:, None, :]).sum(axis=2).mean(axis=0))[trait]) ** 2
+    chances = weights / weights.sum(axis=1, keepdims=True)
+    reach = (sizes[column] * np.sqrt((values**2 * chances[:, None, :]).sum(axis=2).mean(axis=0))[trait]) ** 2
     scale = np.sqrt(np.bincount(parameter, reach, len(entries)))
     if not scale.all():
         raise DataError(
@@ -137,4 +149,6 @@ def read(given: TasteArguments, observed: Observed, bundled: bool) -> TasteModel
     spreads = np.arange(len(columns.drawn))
     supplied = people is not None and "nodes0" in people
     same_node = {} if supplied else {k: list(set(parameter[np.isin(trait, trait[parameter == k])])) for k in spreads}
-    return TasteModel(columns, tastes, tuple(entries), tuple(medians), 1 / scale, spreads, same_node, markets)
+    return TasteModel(
+        columns, tastes, tuple(entries), tuple(medians), 1 / scale, spreads, same_node, markets, people, person
+    )

@@ -1,0 +1,1 @@
+"""GMM on demand together with a cost equation, micro moments, or both."""

@@ -1,0 +1,191 @@
+"""Micro moments: means that a survey found, and the same means in the model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bundlereg.arrays import Floats, Ints
+from bundlereg.data.columns import factorize
+from bundlereg.data.groups import Batch, Groups
+from bundlereg.demand.interface import DemandSystem
+from bundlereg.errors import DataError, require_memory
+from bundlereg.families.interface import Family
+from bundlereg.formula.survey import Questions
+
+
+@dataclass(frozen=True)
+class Micro:
+    """A survey of `n` people found that `mean` averages `value`, among those for whom `given` holds.
+
+    Both are expressions in the agents' traits, the chosen product's columns (zero or false for the outside good),
+    `buys`, `second(x)` for a buyer's second choice, and the synergy functions for the chosen bundle.
+
+    Args:
+        mean: What was averaged, such as `"age"` or `"units() == 2"`.
+        value: Its average.
+        n: All the people surveyed, whether or not `given` holds for them.
+        given: A condition, such as `"minivan"` or `"buys"`.
+        markets: The markets that the mean covers; by default all. Each counts equally.
+        survey: A label. The moments of one survey have a covariance, and by default all are of one.
+
+    >>> import bundlereg as br
+    >>> br.Micro("age", 0.783, n=29125, given="minivan").label
+    'age | minivan'
+    """
+
+    mean: str
+    value: float
+    n: float
+    given: str | None = None
+    markets: Any = None
+    survey: Any = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.mean, str) or not isinstance(self.given, str | None):
+            raise DataError("A micro moment's `mean` and `given` are text, as in `Micro('age', 0.78, 2000, 'buys')`.")
+        numbers = all(isinstance(of, int | float | np.number) and np.isfinite(of) for of in (self.value, self.n))
+        if not numbers or self.n < 2:
+            raise DataError(f"The micro moment `{self.label}` needs a number as its `value`, and an `n` of 2 or more.")
+
+    @property
+    def label(self) -> str:
+        return self.mean + ("" if self.given is None else f" | {self.given}")
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A batch of markets. Alternatives that no question tells apart are of one kind, and the outside good is first.
+
+    `single` and `bundle` say which are of each kind. `given` and `amount` are by market, kind of first choice, kind of
+    second choice, consumer and moment.
+    """
+
+    batch: Batch
+    single: Floats
+    bundle: Ints
+    given: Floats
+    amount: Floats
+
+
+class Survey:
+    """Moments that were asked of the same people."""
+
+    def __init__(self, moments: list[Micro], family: Family) -> None:
+        if len({moment.n for moment in moments}) > 1:
+            raise DataError(
+                "The micro moments of one survey differ in `n`, which counts all who were asked. Give each survey its "
+                "own label in `survey=`."
+            )
+        self.moments, self._family, observed = moments, family, family.observed
+        table, (agents, person) = family.table, family.agents() or (None, None)
+        texts = [text for moment in moments for text in (moment.mean, moment.given or "True")]
+        self._person, members = person, family.bundle_members()
+        self._questions = asked = Questions.read(texts, table, agents, members, observed.context, observed.notes)
+        self._covers = np.column_stack(
+            [np.isin(np.arange(table.markets.groups.count), table.locate_markets(of.markets)) for of in moments]
+        )
+        columns = [factorize(of)[0][1:] for side in (asked.first, asked.second) for _, of in side.items()]
+        market = np.append(table.markets.codes, table.markets.codes[members[:, 0]])
+        self._kinds = Groups.of(market, *columns)
+        self._by_market = Groups(market[self._kinds.first], table.markets.groups.count)
+        self._pieces: list[Piece] = []
+
+    def means(self, system: DemandSystem, with_variance: bool = False) -> tuple[Floats, Floats]:
+        """The model's means and, if asked, the covariance of the survey's by the delta method."""
+        self._pieces = self._pieces or [
+            self._piece(system, batch) for batch in system.batches(np.flatnonzero(self._covers.any(axis=1)))
+        ]
+        chances = [self._chances(system, piece).ravel() for piece in self._pieces]
+        pairs, people = list(zip(chances, self._pieces)), sum(of.sum() for of in chances)
+        amount, given = (sum(of @ getattr(piece, name) for of, piece in pairs) for name in ("amount", "given"))
+        with np.errstate(all="ignore"):
+            means, variance = amount / given, np.zeros((len(self.moments), len(self.moments)))
+            for of, piece in pairs if with_variance else []:
+                influence = (piece.amount - means * piece.given) / given
+                variance += influence.T * (of * people / self.moments[0].n) @ influence
+        return means, variance
+
+    def _piece(self, system: DemandSystem, batch: Batch) -> Piece:
+        kinds, choices, rows = self._by_market.batch(batch.groups), system.choices(batch), len(self._family.table)
+        line = np.pad(1 + self._kinds.first[kinds.rows], [(0, 0), (1, 0)])
+        other = line[:, None, :, None] if self._questions.second.shape[1] else np.zeros((1, 1, 1, 1), np.intp)
+        shape = (*line.shape, other.shape[2], choices.weights.shape[1], len(self.moments))
+        require_memory(
+            8 * np.prod(shape, dtype=float) * len(self._covers) / len(line),
+            "These micro moments",
+            "Round the product columns that they use.",
+        )
+        person = (
+            np.zeros((1, 1), np.intp)
+            if self._person is None or self._questions.traits.columns.empty
+            else self._person[batch.groups]
+        )
+        found = self._questions.answers(person[:, None, None, :], line[:, :, None, None], other)
+        if not np.isin(found[..., 1::2], (0, 1)).all():
+            raise DataError("The `given` of a micro moment must be true or false, as in `given='income > 50'`.")
+        given = found[..., 1::2] * self._covers[batch.groups][:, None, None, None, :]
+        amount = np.where(given > 0, found[..., ::2], 0)
+        if (bad := ~np.isfinite(amount).all(axis=(0, 1, 2, 3))).any():
+            raise DataError(
+                f"The micro moment `{self.moments[bad.argmax()].label}` is not finite for some choices. "
+                "Add `given='buys'`."
+            )
+        local, places = self._by_market.position[self._kinds.codes], np.arange(kinds.rows.shape[1])[:, None]
+        single, bundle = (
+            1.0 * (of.gather(codes, -1)[:, None, :] == places)
+            for of, codes in ((batch, local), (choices.listed, local[rows:]))
+        )
+        return Piece(
+            batch, single, bundle, *(np.broadcast_to(of, shape).reshape(-1, shape[-1]) for of in (given, amount))
+        )
+
+    def _chances(self, system: DemandSystem, piece: Piece) -> Floats:
+        choices = system.choices(piece.batch)
+        inside = piece.single @ choices.single + (piece.bundle @ choices.bundle if piece.bundle.size else 0)
+        first = np.concatenate([choices.weights[:, None, :] - inside.sum(axis=1, keepdims=True), inside], axis=1)
+        if not self._questions.second.shape[1]:
+            return first
+        both = np.pad(system.second_choices(piece.batch, choices, piece.single), [(0, 0), (1, 0), (1, 0), (0, 0)])
+        both[:, :, 0] = first - both.sum(axis=2)
+        return both
+
+
+class Surveys:
+    """All of a model's micro moments, in the order given."""
+
+    def __init__(self, moments: Any, family: Family) -> None:
+        self.moments: list[Micro] = [moments] if isinstance(moments, Micro) else moments
+        if not isinstance(self.moments, list | tuple) or not all(isinstance(of, Micro) for of in self.moments):
+            raise DataError("`micro` takes a list of `br.Micro`, such as `[br.Micro('age', 0.78, 2000, 'buys')]`.")
+        labels = pd.factorize(pd.Series([repr(moment.survey) for moment in self.moments]))[0]
+        self._places = [np.flatnonzero(labels == k) for k in range(labels.max() + 1)]
+        self._surveys = [Survey([self.moments[k] for k in places], family) for places in self._places]
+        self.targets = np.array([moment.value for moment in self.moments], float)
+
+    def means(self, system: DemandSystem) -> Floats:
+        found = np.empty(len(self.moments))
+        for places, survey in zip(self._places, self._surveys):
+            found[places] = survey.means(system)[0]
+        return found
+
+    def variance(self, system: DemandSystem) -> Floats:
+        found = np.zeros((len(self.moments), len(self.moments)))
+        for places, survey in zip(self._places, self._surveys):
+            found[np.ix_(places, places)] = survey.means(system, with_variance=True)[1]
+        return found
+
+    def require_informative(self, system: DemandSystem) -> None:
+        variance = self.variance(system)
+        for k, moment in enumerate(self.moments):
+            if np.isnan(variance[k, k]):
+                raise DataError(
+                    f"Nobody in the model meets the condition of the micro moment `{moment.label}`. Check it."
+                )
+            known = np.linalg.lstsq(variance[:k, :k], variance[:k, k])[0] @ variance[:k, k]
+            if variance[k, k] - known <= 1e-9 * variance[k, k] + 1e-24:
+                raise DataError(
+                    f"The micro moment `{moment.label}` is the same for everyone, or follows from the others, as the "
+                    "last of some shares that sum to one does. Leave it out."
+                )

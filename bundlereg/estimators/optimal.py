@@ -1,0 +1,122 @@
+"""Approximate optimal instruments: the derivatives of the errors where those errors are zero (Chamberlain 1987)."""
+
+import numpy as np
+import pandas as pd
+
+from bundlereg.arrays import Floats
+from bundlereg.data.columns import Columns
+from bundlereg.data.table import Table
+from bundlereg.errors import ConvergenceError
+from bundlereg.estimators import regression
+from bundlereg.estimators.interface import Estimate, Estimator
+from bundlereg.estimators.joint.supply import CostEquation
+from bundlereg.families.response import Neighbourhood, WholeSearch
+from bundlereg.families.scene import Scene
+from bundlereg.formula.instruments import Named
+from bundlereg.numerics.blocks import Point
+from bundlereg.parallel import SERIAL
+from bundlereg.sample import Sample
+from bundlereg.supply.costs import baseline
+from bundlereg.supply.equilibrium import Supply, equilibrium
+
+
+def for_demand(estimator: Estimator, estimate: Estimate) -> dict[str, Named]:
+    """The expected price is its fit on all instruments."""
+    sample, (xi, scene) = estimator.sample, _without_xi(estimator, estimate)
+    price = (
+        _expected(sample, sample.table.price)
+        if sample.design.endogenous.any() or not sample.design.regressors.involves_price.any()
+        else sample.table.price
+    )
+    near, point = _at(estimator, estimate, scene, price)
+    columns = dict(zip(near.free, point.slopes.T / np.var(xi[sample.design.used])))
+    return {"demand": _named(columns) | _other_endogenous(sample)}
+
+
+def with_supply(estimator: Estimator, estimate: Estimate, supply: CostEquation, left: Floats) -> dict[str, Named]:
+    """The expected price is the equilibrium at xi = omega = 0. `left` is the cost equation's left side."""
+    sample, family, (xi, scene) = estimator.sample, estimator.family, _without_xi(estimator, estimate)
+    omega = _residuals(supply.sample, left, estimate.params.reindex(supply.names, fill_value=0.0))
+    cost, nothing = np.exp(left - omega) if supply.logs else left - omega, np.zeros(len(left))
+    unknown = ~np.isfinite(cost)
+    firms = Supply(
+        sample.table.firms.codes, np.where(unknown, scene.price / 2, cost), nothing, nothing, unknown, scene.price
+    )
+    found = equilibrium(family.demand(estimate.params, scene), firms, None)
+    if not found.converged.all():
+        raise ConvergenceError(
+            f"Optimal instruments need the equilibrium without unobservables, and none was found in "
+            f"{sample.table.which_markets(~found.converged)}. Build them from a fit without `supply=`."
+        )
+    near, point = _at(estimator, estimate, scene, found.prices)
+    weight = np.linalg.inv(np.cov(xi[sample.design.used], omega[sample.design.used], ddof=0))
+    slopes, instruments = np.stack([point.slopes, supply.left_side(near)[1]], axis=2) @ weight, {}
+    for k, (side, own, other) in enumerate([("demand", sample, supply.sample), ("supply", supply.sample, sample)]):
+        made = other.design
+        outside = ~made.endogenous & ~made.regressors.involves_price
+        shifters = {
+            name: x
+            for name, x, kept in zip(made.names, made.x.T, outside)
+            if kept and name not in (*own.design.names, "Intercept")
+        }
+        instruments[side] = _named(dict(zip(near.free, slopes[:, :, k].T))) | _other_endogenous(own) | shifters
+    return instruments
+
+
+def _without_xi(estimator: Estimator, estimate: Estimate) -> tuple[Floats, Scene]:
+    params, design = estimate.params, estimator.sample.design
+    delta = estimator.family.mean_utility(params) if estimate.delta is None else estimate.delta
+    xi = _residuals(estimator.sample, delta, params.reindex(design.names, fill_value=0.0))
+    return xi, Scene.observed(design.regressors, params, delta - xi)
+
+
+def _residuals(sample: Sample, left: Floats, coefficients: pd.Series) -> Floats:
+    """By row of the table; zero outside the regression."""
+    found, used = np.zeros(len(left)), sample.design.used
+    found[used] = sample.absorber.remove((left - sample.design.x @ coefficients.to_numpy())[used, None])[:, 0]
+    return found
+
+
+def _expected(sample: Sample, values: Floats) -> Floats:
+    """The fit on all instruments and the absorbed effects. Rows outside the regression keep their values."""
+    design, absorber = sample.design, sample.absorber
+    data = np.column_stack([design.x[:, ~design.endogenous], design.z, values])[design.used]
+    data = absorber.remove(np.asfortranarray(data))
+    size, found = np.maximum(np.linalg.norm(data[:, :-1], axis=0), 1e-6), values.copy()
+    fit = np.linalg.lstsq(absorber.scale(data[:, :-1]) / size, absorber.scale(data[:, -1]), rcond=1e-10)[0]
+    found[design.used] -= data[:, -1] - data[:, :-1] @ (fit / size)
+    return found
+
+
+def _at(estimator: Estimator, estimate: Estimate, scene: Scene, price: Floats) -> tuple[Neighbourhood, Point]:
+    """Demand at the expected prices and the shares that they give, with the derivatives of xi in what is not linear."""
+    sample, family, params, design = estimator.sample, estimator.family, estimate.params, estimator.sample.design
+    table, rows, markets = sample.table, np.arange(len(price)), np.arange(sample.table.markets.groups.count)
+    if any(terms.names for terms in family.price_columns):
+        table = Table(Columns(table.columns.frame.assign(**{table.roles.price: price})), table.roles)
+        price = np.where(np.isnan(price), scene.price, price)
+        scene = Scene.of(design.regressors, params, table, price, scene.utility(price, rows >= 0)[0], rows)
+    system = family.demand(params, scene)
+    family.require_well_defined(params, system, markets)
+    share = system.purchases(scene.price, baseline(system).quantities, markets)[0]
+    other = family.over_scene(np.where(np.isfinite(share), share, family.share), scene)
+    moving = [name for name, priced in zip(design.names, design.regressors.involves_price) if priced]
+    search = WholeSearch(other, regression.search_of(sample, other, estimate.options.fixed), moving, table, params)
+    free = [name for name in search.start.index if name not in estimate.options.fixed]
+    # A standard deviation of zero has no derivative, but any small one gives the same instrument.
+    values = search.start.mask(
+        search.start.index.isin(search.even) & (search.start.abs() < 0.05 * search.scale), 0.05 * search.scale
+    )
+    outcome, guess = search.outcome(values, free, markets, SERIAL)
+    point = Point(values[free].to_numpy(), *outcome(values[free].to_numpy(), guess))
+    return Neighbourhood.of(search, values, free, point), point
+
+
+def _other_endogenous(sample: Sample) -> Named:
+    made = sample.design
+    chosen = made.endogenous & ~made.regressors.involves_price
+    return _named({name: _expected(sample, x) for name, x, flag in zip(made.names, made.x.T, chosen) if flag})
+
+
+def _named(columns: Named) -> Named:
+    return {f"optimal[{name.replace('[', ' ').replace(']', '')}]": values for name, values in columns.items()}
