@@ -27,7 +27,6 @@ from bundlereg.policy.outcome import play
 from studies.coverage_designs import DESIGNS, Design
 
 MERGER, EFFECT = {"merge": [0, 1], "markets": [0]}, ("price", "merging firms")
-CHANGES = ("data", "firm", "efficiency", "cost", "tax", "tax_rate", "price", "remove", "pricing", "only")
 #: With 39 draws a 95% interval runs from the least to the greatest, so it covers as soon as one has fallen on each side
 #: of the truth. Only the first samples, which give the lengths, take all 39.
 REPS, MEASURED = 39, 10
@@ -37,7 +36,7 @@ def straddles(res: br.Results, effect: float) -> bool:
     """Whether `counterfactual(reps=REPS)` would cover the effect, from as few of its draws as show that."""
     fit, estimate = res.internals, res.internals.estimate
     economy = Economy(fit.sample, fit.family, estimate.params, estimate.delta, estimate.effects)
-    policy = change.read(fit.sample, fit.family, **dict.fromkeys(CHANGES) | MERGER | {"conduct": 0})
+    policy = change.read(fit.sample, fit.family, economy.account, **MERGER)
     replay = Replay(economy, policy, play(economy, policy, SERIAL, Notes.quiet()), [EFFECT])
     draw, sides = fit.draws(fit.valid_draws, Notes.quiet()), set()
     generators = [partial(np.random.default_rng, seed) for seed in np.random.SeedSequence(0).spawn(REPS)]
@@ -76,7 +75,7 @@ def intervals(res: br.Results, effect: float, kind: str, measure: bool) -> dict[
 
 
 # Six digits of an equilibrium take half the rounds of ten, and settle on which side of the truth an effect lies.
-@mock.patch("bundlereg.supply.bertrand.TOLERANCE", 1e-6)
+@mock.patch("bundlereg.supply.solver.TOLERANCE", 1e-6)
 def trial(design: Design, name: str, seed: int) -> dict[str, float]:
     """A call that is refused counts as not covering."""
     warnings.simplefilter("ignore", br.BundleRegWarning)

@@ -133,6 +133,11 @@ class HouseholdCase(Case):
         return {"agents": agents.assign(weight=0.1 + 0.8 * (agents.odd == agents.children)).drop(columns="odd")}
 
 
+class BudgetCase(Case):
+    def units(self, res, data):
+        return res.predict(data) * self.arguments["budget"] / data.price
+
+
 class Untidy:
     """A case's first markets under a seeded mix of absorbed effects, gaps, zeros, fixed parameters and other names."""
 
@@ -147,7 +152,9 @@ class Untidy:
         unsold = (rng.random(len(data)) < 0.05) & (seed > 0) & (case.name not in ("bounds", "counts"))
         data["share"] = self.shares = data.share.mask(unsold, 0)
         if unsold.any() and not case.allows_zeros:
-            self.arguments["zeros"] = ["drop", "laplace"][seed == 2 and case.kind is not br.BundleLogit]
+            self.arguments["zeros"] = ["drop", "laplace"][
+                seed == 2 and case.kind is not br.BundleLogit and case.name != "budget"
+            ]
         if self.arguments.get("zeros") == "laplace":
             data, self.arguments["size"] = data.assign(people=5000), "people"
             self.shares = (5000 * data.share + 1) / (5001 + data.groupby("market").share.transform("size"))
@@ -199,6 +206,17 @@ CASES = [
         {"nests": ["a", "member(half, outside=0.5)"]},
     ),
 ]
+CASES.append(
+    BudgetCase(
+        "budget",
+        br.GNE,
+        SUMS,
+        {"Intercept": -0.5, "log(price)": -2.5, "x": 0.8, "mu[a]": 0.3},
+        {"nests": "a", "budget": 5},
+        regressors="log(price) + x",
+        per_price=(),
+    )
+)
 RIVALS = "w + I(w^2) + I(x^2) + x:w + blp(x, w) + differentiation(x, w)"
 CASES += [
     Case(

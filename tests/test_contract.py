@@ -144,9 +144,11 @@ def test_row_order_labels_and_types_change_nothing(case):
 
 def test_the_unit_of_price_changes_nothing(case):
     data, res = case.data(), case.fit()
-    other = case.fit(data.assign(price=1000 * data.price))
+    money = {name: 1000 * value for name, value in case.arguments.items() if name == "budget"}
+    other = case.fit(data.assign(price=1000 * data.price), **money)
     scale = np.where(res.params.index.isin(case.per_price), 1000, 1)
-    assert_allclose(other.params * scale, res.params, atol=1e-6)
+    shift = (res.params.index == "Intercept") * res.params.get("log(price)", 0) * np.log(1000)
+    assert_allclose(other.params * scale + shift, res.params, atol=1e-6)
     assert_allclose(other.own_elasticities(), res.own_elasticities(), rtol=1e-5)
     first, second = (fit.counterfactual(**MERGER) for fit in (res, other))
     assert_allclose(second.products.price_new, 1000 * first.products.price_new, rtol=1e-5)

@@ -68,6 +68,7 @@ MODEL: Flags = {
     "missing": ("drop or raise", {}),
     "zeros": ("raise, drop, laplace or counts", {}),
     "weights": ("regression weights", _COLUMN),
+    "budget": ("total spending, for constant expenditure: a number or a column", _AMOUNT),
     "supply": ("a cost equation, such as 'log(cost) ~ w | z'", {"metavar": "FORMULA"}),
     "cost_floor": ("the least cost in that equation", _NUMBER),
     "rescale_weights": ("make the agents' weights sum to one", _SWITCH),

@@ -22,8 +22,7 @@ class DenseJacobian:
         return self.matrix @ changes
 
     def internalised(self, ownership: Ownership) -> "DenseInternalised":
-        same = ownership.firm[:, :, None] == ownership.firm[:, None, :]
-        return DenseInternalised(np.where(same, 1.0, ownership.conduct) * self.matrix.mT, self.redundant)
+        return DenseInternalised(ownership.weights() * self.matrix.mT, self.redundant)
 
     def dense(self) -> Floats:
         return self.matrix

@@ -20,12 +20,21 @@ from bundlereg.errors import DataError
 
 @dataclass(frozen=True)
 class Ownership:
-    """Firms, numbered within each market, and the weight `conduct` that each puts on its rivals' profit."""
+    """Each good's firm, and the weight `conduct` that each puts on its rivals' profit.
+
+    Where weights differ between rivals, `stakes` has them for each pair of goods.
+    """
 
     firm: Ints
     conduct: float = 0.0
+    stakes: Floats | None = None
     #: Where a Jacobian may keep bookkeeping that depends on the owners and not on prices.
     memo: dict[str, Any] = field(default_factory=dict, compare=False)
+
+    def weights(self) -> Floats:
+        """The ownership matrix O."""
+        same = self.firm[:, :, None] == self.firm[:, None, :]
+        return np.where(same, 1.0, self.conduct if self.stakes is None else self.stakes)
 
 
 class Internalised(Protocol):
@@ -203,10 +212,14 @@ class DemandSystem(ABC):
         moved: Any = self
         return replace(moved, goods=replace(self.goods, price=prices))
 
-    def by_audience(self, prices: Floats) -> "DemandSystem":
-        """The same demand with its goods at `prices`, and each household group of a market as a market of its own."""
+    def working_at(self, prices: Floats) -> "DemandSystem":
+        """The same demand, to be evaluated at `prices`."""
         moved: Any = self
         return replace(moved, goods=replace(self.goods, working_price=prices))
+
+    def by_audience(self, prices: Floats) -> "DemandSystem":
+        """The same demand with its goods at `prices`, and each household group of a market as a market of its own."""
+        return self.working_at(prices)
 
     def surcharges(self, prices: Floats, markets: Ints) -> Floats:
         """By market, what a consumer pays beyond the prices of the goods that she buys; negative for a discount."""

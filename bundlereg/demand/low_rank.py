@@ -7,7 +7,8 @@ import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask, diagonal_of, solve_each, sum_by
 from bundlereg.data.groups import Groups
-from bundlereg.demand.interface import Ownership
+from bundlereg.demand.dense import DenseJacobian
+from bundlereg.demand.interface import Internalised, Ownership
 from bundlereg.errors import require_memory
 
 
@@ -44,7 +45,9 @@ class LowRankJacobian:
             direct -= self.scale[..., None] * pull[slot]
         return direct
 
-    def internalised(self, ownership: Ownership) -> "FirmBlocks":
+    def internalised(self, ownership: Ownership) -> Internalised:
+        if ownership.stakes is not None:
+            return DenseJacobian(self.dense()).internalised(ownership)
         return FirmBlocks(self, ownership)
 
     def dense(self) -> Floats:

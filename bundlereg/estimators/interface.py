@@ -59,6 +59,7 @@ class Estimate:
     `bread` is how the free parameters move with the moments.
     A standard deviation near zero is normal only in its square: `squared` gives that square's error over its own.
     `facts` are further lines of the summary, and `micro` is the fit of any micro moments.
+    A calibration has `targets`. `game` is the one on which the estimate rests, if any.
     """
 
     params: pd.Series
@@ -87,6 +88,8 @@ class Estimate:
     squared: dict[str, float] = field(default_factory=dict)
     facts: dict[str, str] = field(default_factory=dict)
     micro: pd.DataFrame | None = None
+    targets: pd.DataFrame | None = None
+    game: str | None = None
 
 
 class Estimator(ABC):

@@ -19,7 +19,8 @@ _ROWS, _EVIDENCE = 600, 15
 def review(sample: Sample, family: Family, notes: Notes) -> None:
     _unused_instruments(sample, notes)
     _nothing_endogenous(sample, family, notes)
-    _price_on_the_left(sample, notes)
+    if not family.shares_are_money:
+        _price_on_the_left(sample, notes)
     _made_from_price(sample, family, notes)
 
 
@@ -64,7 +65,7 @@ def _price_on_the_left(sample: Sample, notes: Notes) -> None:
         notes.warn(
             f"The left side, `{code}`, holds the price, but the model takes it for units per consumer. If it is a "
             "share of a budget, own elasticities are short by one, and costs and counterfactuals are wrong. Divide "
-            "units by the number of potential consumers instead.",
+            "units by the number of potential consumers instead, or pass `budget=`.",
             InvalidModelWarning,
         )
 

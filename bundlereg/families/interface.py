@@ -52,6 +52,8 @@ class Family(ABC, Generic[System]):
     names: tuple[str, ...] = ()
     #: The columns outside the formula that shape demand, such as nests.
     structure_columns: tuple[str, ...] = ()
+    #: Whether the left side is a share of spending, and not of consumers.
+    shares_are_money = False
 
     def __init__(self, observed: Observed) -> None:
         self.observed, self.table, self.share = observed, observed.table, observed.share
@@ -88,6 +90,13 @@ class Family(ABC, Generic[System]):
     def explain_binding(self, binding: Mask) -> str:
         """The warning for a fit at which some of the `constraints` bind."""
         return binding_warning(self.constraints().in_words(binding, self.names))
+
+    @property
+    def money_unit(self) -> str:
+        """What money totals refer to."""
+        if self.shares_are_money:
+            return "for the whole budget"
+        return "per potential consumer" if self.table.size is None else "for all consumers"
 
     def neutral(self, name: str) -> float:
         """The value of one of its parameters at which that does nothing."""

@@ -4,16 +4,19 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from types import MappingProxyType, SimpleNamespace
 from typing import Any, Self
 
 import pandas as pd
 
-from bundlereg.errors import counted
+from bundlereg.data.columns import as_frame
+from bundlereg.errors import DataError, counted
 from bundlereg.estimators.fit import Fit
 from bundlereg.estimators.interface import Estimator
 from bundlereg.estimators.options import Options
 from bundlereg.formula.instruments import Named
+from bundlereg.models import calibration
 from bundlereg.results.results import Results
 from bundlereg.simulation import draft
 
@@ -34,6 +37,8 @@ class Model(ABC):
         zeros: What to do with a zero share: `"raise"`, `"drop"` or `"laplace"`. In `Logit`, `NestedLogit`, `GNE` and
             `PONL`, `"counts"` keeps every row and estimates by count moments, for which it needs `size`.
         weights: A column of regression weights, inverse to the variance of xi, as Stata's `aweight`.
+        budget: For constant expenditure: each market's total spending, outside good included, as a column or a number.
+            The left side is then a share of it, and price enters as `log(price)`.
         supply: A cost equation to estimate jointly, such as `"log(cost) ~ x + w | z"`, where `cost` is the marginal
             cost of Bertrand pricing. `"cost ~ w | product | z"` absorbs effects. Its parameters are `supply[term]`.
         cost_floor: Costs are raised to this in that equation, so that they have a log.
@@ -41,6 +46,7 @@ class Model(ABC):
     """
 
     _results: type[Results] = Results
+    _calibrates = True
     _shown: list[str] | None = None
     _start: Mapping[str, float] = MappingProxyType({})
 
@@ -83,6 +89,48 @@ class Model(ABC):
             arguments: The model's other arguments, and `sample=False` for exact shares in spite of `size=`.
         """
         return draft.simulate(cls._parts, formula, data, params, xi, cost, seed, arguments)
+
+    @classmethod
+    def calibrate(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        margins: Any = None,
+        diversions: Any = None,
+        market_elasticity: float | None = None,
+        game: str = "bertrand",
+        fixed: Any = None,
+        start: Any = None,
+        **arguments: Any,
+    ) -> Results:
+        """A result whose parameters match known margins and diversions, with no regression. One market is enough.
+
+        Its `targets` show how well each is met.
+
+        Args:
+            formula: The share and the price term, as in `share ~ price`.
+            data: The products, with their shares, prices and firms.
+            margins: A column of (price - cost) / price, missing where unknown.
+            diversions: As in `{("a", "b"): 0.2}`, or a frame like `diversion_ratios`. Each is a mean over markets.
+            market_elasticity: That of all units sold, when all prices rise by one proportion. If shares sum to one, it
+                determines the outside good's, and `size` is the number of units sold.
+            game: `"bertrand"` or `"cournot"`. The result keeps it.
+            fixed: Parameters to hold, by name.
+            start: Starting values, by name.
+            arguments: The model's other arguments.
+        """
+        if not cls._calibrates or arguments.keys() & {"supply", "micro"}:
+            raise DataError("A calibration takes exact shares and its own targets: no bounds, `supply=` or `micro=`.")
+        given = {"margins": margins, "diversions": diversions, "market_elasticity": market_elasticity, "game": game}
+        given |= {"fixed": fixed, "start": start}
+        if "market" not in arguments and "market" not in (data := as_frame(data)):
+            data = data.assign(market=1)
+        formula, data, notes = calibration.with_outside_good(partial(cls._parts, **arguments), formula, data, given)
+        model = cls(formula, data, **arguments)
+        model.notes += notes
+        fit = Fit.run(*calibration.prepare(model.internals, given))
+        return cls._results(model, fit, partial(cls._with_instruments, model)).assuming(game=game)
 
     @property
     def exog_names(self) -> list[str]:

@@ -45,6 +45,7 @@ class ZeroShareBounds(Model):
     """
 
     _results = BoundResults
+    _calibrates = False
 
     def __init__(
         self,

@@ -7,6 +7,7 @@ from bundlereg.estimators.interface import Estimator
 from bundlereg.estimators.joint.estimator import joined
 from bundlereg.estimators.linear import Linear
 from bundlereg.families.nested.family import NestedFamily, Nesting
+from bundlereg.families.nested.spending import SpendingFamily
 from bundlereg.models.base import Model
 from bundlereg.models.signature import public
 from bundlereg.sample import Inputs, Observed
@@ -37,6 +38,7 @@ class Logit(Model):
         missing: str = "drop",
         zeros: str = "raise",
         weights: str | None = None,
+        budget: str | float | None = None,
         supply: str | None = None,
         cost_floor: float | None = None,
         micro: Any = None,
@@ -44,7 +46,7 @@ class Logit(Model):
         observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights).read(
             counts=True
         )
-        self._adopt(joined(_estimator(observed, Nesting.none()), supply, cost_floor, micro))
+        self._adopt(joined(_estimator(observed, Nesting.none(), budget), supply, cost_floor, micro))
 
 
 @public(Model)
@@ -76,6 +78,7 @@ class GNE(Logit):
         missing: str = "drop",
         zeros: str = "raise",
         weights: str | None = None,
+        budget: str | float | None = None,
         supply: str | None = None,
         cost_floor: float | None = None,
         micro: Any = None,
@@ -84,7 +87,9 @@ class GNE(Logit):
         observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights).read(
             counts=True
         )
-        self._adopt(joined(_estimator(observed, Nesting.overlapping(nests, observed.table)), supply, cost_floor, micro))
+        self._adopt(
+            joined(_estimator(observed, Nesting.overlapping(nests, observed.table), budget), supply, cost_floor, micro)
+        )
 
 
 @public(Model)
@@ -111,6 +116,7 @@ class NestedLogit(GNE):
         missing: str = "drop",
         zeros: str = "raise",
         weights: str | None = None,
+        budget: str | float | None = None,
         supply: str | None = None,
         cost_floor: float | None = None,
         micro: Any = None,
@@ -119,9 +125,11 @@ class NestedLogit(GNE):
         observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights).read(
             counts=True
         )
-        self._adopt(joined(_estimator(observed, Nesting.tree(nests, observed.table)), supply, cost_floor, micro))
+        self._adopt(
+            joined(_estimator(observed, Nesting.tree(nests, observed.table), budget), supply, cost_floor, micro)
+        )
 
 
-def _estimator(observed: Observed, nesting: Nesting) -> Estimator:
-    family = NestedFamily(observed, nesting)
+def _estimator(observed: Observed, nesting: Nesting, budget: Any) -> Estimator:
+    family = NestedFamily(observed, nesting) if budget is None else SpendingFamily(observed, nesting, budget)
     return (Counts if observed.counts else Linear)(observed.sample(family), family)

@@ -1,5 +1,6 @@
 """The arguments of `counterfactual()`, checked and laid out by row."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -16,9 +17,11 @@ from bundlereg.data.table import Table
 from bundlereg.errors import DataError, counted, listing, plain, require_choice
 from bundlereg.families.interface import Family
 from bundlereg.families.scene import Pricing
+from bundlereg.policy.account import Account
 from bundlereg.policy.held_packs import HeldPacks
 from bundlereg.policy.new_data import NewData, differs
 from bundlereg.sample import Sample
+from bundlereg.supply.rules import Rules
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,7 @@ class Policy:
     `market_of` gives that code for each market of `table`. `firm_before` is by row of the estimation data.
     NaN in `cost` keeps the recovered cost, and in `price` leaves the price free. The `direct` rows are
     those that the change itself concerns. `unowned` marks the estimation data's markets in which an owner is missing.
+    `rules` hold afterwards, and are `reformed` if they differ from those before.
     """
 
     table: Table
@@ -49,7 +53,8 @@ class Policy:
     removed: Mask
     direct: Mask
     unowned: Mask
-    conduct: float
+    rules: Rules
+    reformed: bool
     pricing: Pricing | None
     packs: HeldPacks | None
     bundle_cost: float
@@ -85,10 +90,10 @@ class Policy:
         return np.append(new, np.full(gone.sum(), -1)), np.append(self.origin[new], np.flatnonzero(gone))
 
 
-def read(
-    sample: Sample, family: Family, *, data: Any, markets: Any, merge: Any, firm: Any, conduct: Any, **changes: Any
-) -> Policy:
-    """Check the arguments against the model's data."""
+def read(sample: Sample, family: Family, account: Account, **given_changes: Any) -> Policy:
+    """Check the arguments against the model's data. Those left out, or None, change nothing."""
+    changes: dict[str, Any] = defaultdict(lambda: None, given_changes)
+    data, markets, merge, firm = (changes[name] for name in ("data", "markets", "merge", "firm"))
     old = sample.table
     new = None if data is None else NewData.read(sample, family, data)
     table, origin = (old, np.arange(len(old))) if new is None else (new.table, new.origin)
@@ -130,7 +135,7 @@ def read(
 
     leaving = np.isin(old.markets.codes, codes)
     leaving[origin[~entrant & ~removed]] = False
-    packs, bundle_cost = changes.get("pack_price"), changes.get("bundle_cost")
+    packs, bundle_cost = changes["pack_price"], changes["bundle_cost"]
     bundle_cost = 0.0 if bundle_cost is None else bundle_cost
     packs = None if packs is None else HeldPacks.read(packs, table, table.locate_markets(markets))
     if not isinstance(bundle_cost, int | float | np.number) or not np.isfinite(bundle_cost):
@@ -149,8 +154,13 @@ def read(
         "new characteristics for": changed & ~entrant,
         f"pricing={changes['pricing']!r} for": only & (changes["pricing"] is not None),
     }
-    conduct = arguments.fraction(conduct, "conduct")
-    touched = np.full(len(firms), conduct > 0)
+    afterwards, restaked = account.changed(changes["conduct"], changes["ownership"]), changes["ownership"] is not None
+    conduct, touched = afterwards.conduct != account.conduct, np.zeros(len(firms), bool)
+    for group in [] if restaked else mergers:
+        account.require_agreement(firms, group)
+    if restaked:
+        touched[account.holders(firms)] = touched[afterwards.holders(firms)] = True
+    concerned = (touched := touched | conduct)[after]
     direct = chosen & np.logical_or.reduce(list(kinds.values()))
     touched[after[direct]] = touched[before[leaving]] = True
     unowned = old.markets.groups.any(old.unowned)
@@ -166,9 +176,8 @@ def read(
         remarks.append(f"{problem}, so costs cannot be recovered there. Fill in the firm column.")
     if conduct and (chosen & ~entrant & ~np.isnan(cost)).any():
         remarks.append(
-            "`conduct` and `cost` both apply only afterwards: the figures before use the costs of Bertrand "
-            "competition, so the change in profit includes the difference between the two sets of costs. If firms "
-            "already behave so, run this call with and without the other changes, and compare the `_new` columns."
+            "`conduct` and `cost` both apply only afterwards, so the change in profit includes the difference between "
+            "the two sets of costs. If firms already behave so, start from `res.assuming(conduct=...)` instead."
         )
     if (rate[chosen] >= 5).any():
         remarks.append(
@@ -178,7 +187,8 @@ def read(
         *(f"merger of {' + '.join(str(plain(name)) for name in firms[group])}" for group in mergers),
         *(f"{kind} {counted(count, 'row')}" for kind, rows in kinds.items() if (count := (rows & chosen).sum())),
         *([f"exit of {counted(leaving.sum(), 'row')}"] if leaving.any() else []),
-        *([f"a weight of {conduct:g} on rivals' profit"] if conduct else []),
+        *([f"a weight of {afterwards.conduct:g} on rivals' profit"] if conduct else []),
+        *(["new weights on rivals' profit"] if restaked else []),
     )
     return Policy(
         table=table,
@@ -197,9 +207,10 @@ def read(
         rate=rate,
         price=price,
         removed=removed,
-        direct=direct | (chosen & (merging[after] | removed | (conduct > 0))),
+        direct=direct | (chosen & (merging[after] | removed | concerned)),
         unowned=unowned,
-        conduct=conduct,
+        rules=afterwards.rules(firms),
+        reformed=conduct or restaked,
         pricing=changes["pricing"] and Pricing(changes["pricing"], only, after),
         packs=packs,
         bundle_cost=float(bundle_cost),

@@ -12,8 +12,10 @@ from bundlereg.errors import DataError, InvalidModelError, InvalidModelWarning, 
 from bundlereg.families.drawn import Drawn
 from bundlereg.families.interface import Family
 from bundlereg.families.scene import Scene
+from bundlereg.parallel import SERIAL, Workers
+from bundlereg.policy.account import Account
 from bundlereg.sample import Sample
-from bundlereg.supply.costs import Baseline
+from bundlereg.supply.costs import Baseline, baseline
 
 
 class Economy:
@@ -26,7 +28,9 @@ class Economy:
         params: pd.Series,
         delta: Floats | None = None,
         effects: list[Floats] | None = None,
+        account: Account | None = None,
     ) -> None:
+        self.account = account or Account()
         self.sample, self.family, self.params, self.table = sample, family, params, sample.table
         if delta is not None:
             self.delta = delta
@@ -87,9 +91,17 @@ class Economy:
 
     def at(self, drawn: Drawn) -> "Economy":
         family = self.family if drawn.shares is None else self.family.over(drawn.shares)
-        other = Economy(self.sample, family, drawn.params)
+        other = Economy(self.sample, family, drawn.params, account=self.account)
         other.origin = self, drawn
         return other
+
+    def priced(
+        self, markets: Ints | None, workers: Workers = SERIAL, account: Account | None = None
+    ) -> tuple[Baseline, Floats]:
+        """Demand and margins at the observed prices, and the wedge of `Account.settle`."""
+        account, goods, firms = account or self.account, self.system.goods, self.table.firms
+        base = baseline(self.system, markets, firms.codes[goods.row], account.rules(firms.labels), workers)
+        return account.settle(base.without(self.table.markets.groups.any(self.table.unowned), goods), goods)
 
     def require_price(self) -> None:
         """Refuse unless demand has a derivative in price."""

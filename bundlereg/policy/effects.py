@@ -58,7 +58,7 @@ def figures(outcome: Outcome, policy: Policy) -> dict[tuple[str, str], tuple[flo
     # When owners or conduct change too, the price change is not the pass-through of anything.
     costlier = policy.tax.any() or policy.rate.any() or np.isfinite(policy.cost[policy.origin >= 0]).any()
     shock = (after.tax[stays] + after.cost[stays] - before.cost[old]) / pack
-    if costlier and not policy.merging.any() and not policy.conduct:
+    if costlier and not policy.merging.any() and not policy.reformed:
         if (bears := np.abs(shock) > 1e-9 * np.abs(price)).any():
             ratio = _mean((price_new - price)[bears], weight[bears]) / _mean(shock[bears], weight[bears])
             table["pass-through", ALL] = np.nan, np.nan, ratio, np.nan

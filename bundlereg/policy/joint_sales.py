@@ -38,7 +38,7 @@ def report_unidentified(table: Table, system: DemandSystem, unidentified: Mask, 
 
 def report_ties(table: Table, system: DemandSystem, supply: Supply, markets: Ints, notes: Notes) -> None:
     """Remark on the prices that a counterfactual ties, and warn where the tie decides how much tax is paid."""
-    joint = Ties.of(system, markets, supply.firm, supply.conduct, supply.start, supply.held).joint
+    joint = Ties.of(system, markets, supply.firm, supply.rules.conduct, supply.start, supply.held).joint
     if not joint.any():
         return
     by_market = system.goods.markets
@@ -46,7 +46,7 @@ def report_ties(table: Table, system: DemandSystem, supply: Supply, markets: Int
         f"In {table.which_markets(by_market.any(joint))}, some of a firm's packs are only ever bought together, so "
         "their prices are tied and move in proportion."
     )
-    firms, rate = Groups.of(by_market.codes[joint], supply.firm[joint] * (supply.conduct < 1)), supply.rate[joint]
+    firms, rate = Groups.of(by_market.codes[joint], supply.firm[joint] * (supply.rules.conduct < 1)), supply.rate[joint]
     if not np.allclose(rate, rate[firms.first][firms.codes]):
         notes.warn(
             f"{text} Their tax rates differ, and a free firm would move the whole price to the least taxed. To need no "

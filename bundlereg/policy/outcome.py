@@ -152,14 +152,15 @@ class Outcome:
 
 
 def play(economy: Economy, policy: Policy, workers: Workers, notes: Notes, moves: Floats | float = 0.0) -> Outcome:
-    """Recover costs under Bertrand competition, apply the policy, and solve for the new prices.
+    """Recover costs under the economy's account, apply the policy, and solve for the new prices.
 
     The `moves` of an outcome at nearby parameters give a better start.
     """
     family, old, table, origin = economy.family, economy.system, policy.table, policy.origin
     family.require_well_defined(economy.params, old, policy.markets)
     firm = policy.firm_before[old.goods.row]
-    base = baseline(old, policy.markets, firm, workers=workers).without(policy.unowned, old.goods)
+    base, wedge = economy.priced(policy.markets, workers)
+    base = base.without(policy.unowned, old.goods)
     economy.require_downward_slope(base)
     cost = np.where(old.goods.unsold, np.nan, old.goods.price - base.margins)
     economy.report_negative_costs(cost, notes)
@@ -189,7 +190,7 @@ def play(economy: Economy, policy: Policy, workers: Workers, notes: Notes, moves
     if policy.new is not None:
         family.require_well_defined(economy.params, system, markets)
 
-    past = _Past.carry(old, base.margins, system, origin)
+    past = _Past.carry(old, base.margins, wedge, system, origin)
     supply = _supply(policy, goods, past, scene.price, typical(base.margins))
     if policy.packs is not None:
         system, supply = policy.packs.impose(system, supply)
@@ -241,17 +242,20 @@ class _Past:
 
     price: Floats
     margin: Floats
+    wedge: Floats
     unpriced: Mask
 
     @classmethod
-    def carry(cls, old: DemandSystem, margins: Floats, new: DemandSystem, origin: Ints) -> "_Past":
+    def carry(cls, old: DemandSystem, margins: Floats, wedge: Floats, new: DemandSystem, origin: Ints) -> "_Past":
         same = new.counterparts(old, origin)
 
         def carried(values: Floats) -> Floats:
             by_row = np.where(origin >= 0, values[old.goods.of_row[origin]], 0)
             return np.where(same >= 0, values[same], new.goods.total(by_row))
 
-        return cls(carried(old.goods.working_price), carried(margins), carried(np.isnan(old.goods.price)) > 0)
+        return cls(
+            carried(old.goods.working_price), carried(margins), carried(wedge), carried(np.isnan(old.goods.price)) > 0
+        )
 
     @property
     def cost(self) -> Floats:
@@ -294,4 +298,4 @@ def _supply(policy: Policy, goods: Goods, past: _Past, listed: Floats, usual_mar
         with np.errstate(all="ignore"):
             start[packs] = (goods.working_price * (start / goods.working_price)[goods.single])[packs]
         held |= packs
-    return Supply(policy.firm[row], cost, tax, rate, held, start, policy.conduct)
+    return Supply(policy.firm[row], cost, tax, rate, held, start, policy.rules, past.wedge)

@@ -1,6 +1,7 @@
 """Elasticities and diversion ratios, labelled."""
 
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -8,19 +9,30 @@ import pandas as pd
 from bundlereg.arrays import Floats, Ints, sum_by
 from bundlereg.data.columns import Levels, as_list
 from bundlereg.data.groups import BATCH_BUDGET, Batch, Groups
+from bundlereg.data.table import Table
 from bundlereg.demand.interface import DemandSystem, Response
+from bundlereg.demand.products import by_product
 from bundlereg.errors import DataError, Notes, require_memory, require_names
-from bundlereg.policy.economy import Economy
 from bundlereg.supply.costs import Baseline
 
 
-def elasticities(economy: Economy, market: Any) -> pd.DataFrame:
+class Markets(Protocol):
+    """A table and its demand, at the observed prices or after a change."""
+
+    @property
+    def table(self) -> Table: ...
+
+    @property
+    def system(self) -> DemandSystem: ...
+
+
+def elasticities(economy: Markets, market: Any) -> pd.DataFrame:
     """The row's quantity in the column's price, in one market."""
     jacobian, quantity, price, labels = _one_market(economy, market)
     return pd.DataFrame(jacobian * price / np.where(quantity == 0, np.nan, quantity)[:, None], labels, labels)
 
 
-def own_elasticities(economy: Economy, base: Baseline) -> Floats:
+def own_elasticities(economy: Markets, base: Baseline) -> Floats:
     """By row. Where a product comes in packs, all of its prices rise together."""
     goods = economy.system.goods
     if goods.multiple is None:
@@ -36,31 +48,43 @@ def own_elasticities(economy: Economy, base: Baseline) -> Floats:
     return change / np.where((level == 0) | np.isnan(economy.table.price), np.nan, level)
 
 
-def diversion_ratios(economy: Economy, market: Any) -> pd.DataFrame:
+def diversion_ratios(economy: Markets, market: Any) -> pd.DataFrame:
     """Of the units that the row loses when its price rises, the fraction that each column gains."""
     jacobian, _, _, labels = _one_market(economy, market)
+    return _diversions(jacobian, labels)
+
+
+def group_diversions(economy: Markets, by: Any, markets: Any, notes: Notes) -> pd.DataFrame:
+    """The same when all of the row group's prices rise by one proportion, with units added up over the markets."""
+    groups, chosen = _groups_of_goods(economy, by, markets, notes)
+    changes = np.zeros((groups.groups.count, groups.groups.count))
+    for pair, change, _, market in _group_responses(economy, groups, chosen):
+        np.add.at(changes, pair, change * economy.table.market_size[market])
+    shown = np.flatnonzero(np.diag(changes))
+    return _diversions(changes[np.ix_(shown, shown)], groups.labels[shown])
+
+
+def _diversions(jacobian: Floats, labels: pd.Index) -> pd.DataFrame:
     ratios = -jacobian.T / np.where(np.diag(jacobian) == 0, np.nan, np.diag(jacobian))[:, None]
     np.fill_diagonal(ratios, 0)
-    outside = 1 - ratios.sum(axis=1)
     if "outside" in list(labels):
         raise DataError("A product is labelled 'outside', which is the name of the outside good's column. Rename it.")
     columns = pd.Index([*labels, "outside"], name=labels.name, tupleize_cols=False)
-    return pd.DataFrame(np.column_stack([ratios, outside]), labels, columns)
+    return pd.DataFrame(np.column_stack([ratios, 1 - ratios.sum(axis=1)]), labels, columns)
 
 
-def group_elasticities(economy: Economy, by: Any, markets: Any, notes: Notes) -> pd.DataFrame:
+def group_elasticities(economy: Markets, by: Any, markets: Any, notes: Notes) -> pd.DataFrame:
     """The row group's total quantity when all of the column group's prices rise, averaged over markets with both."""
     return between_groups(economy, *_groups_of_goods(economy, by, markets, notes))
 
 
-def mean_elasticities(economy: Economy, by: Any, markets: Any, notes: Notes) -> pd.DataFrame:
+def mean_elasticities(economy: Markets, by: Any, markets: Any, notes: Notes) -> pd.DataFrame:
     """Own and cross elasticities of single products, averaged by type within each market and then over markets."""
     types, chosen = _groups_of_goods(economy, by, markets, notes)
     count = types.groups.count
-    require_memory(2 * count**2, f"A table of {count:,} types", "Use coarser types, or `elasticities(market)`.")
     total, seen = np.zeros((2, count * (count + 1)))
     for code in chosen:
-        jacobian, quantity, price, shown = _by_product(economy, code)
+        jacobian, quantity, price, shown = by_product(economy.system, code)
         values, kind = jacobian * price / np.where(quantity == 0, np.nan, quantity)[:, None], types.codes[shown]
         cell, known = kind[:, None] * (count + 1) + (1 + kind) * ~np.eye(len(kind), dtype=bool), np.isfinite(values)
         sums, pairs = (sum_by(cell[known], of, len(total)) for of in (values[known], np.ones(known.sum())))
@@ -69,7 +93,7 @@ def mean_elasticities(economy: Economy, by: Any, markets: Any, notes: Notes) -> 
     return pd.DataFrame(mean, types.labels, pd.Index(["own", *types.labels], tupleize_cols=False)).dropna(how="all")
 
 
-def _groups_of_goods(economy: Economy, by: Any, markets: Any, notes: Notes) -> tuple[Levels, Ints]:
+def _groups_of_goods(economy: Markets, by: Any, markets: Any, notes: Notes) -> tuple[Levels, Ints]:
     """The goods grouped by some columns, and those of the chosen markets in which all have a group."""
     table, goods = economy.table, economy.system.goods
     require_names("by", by)
@@ -85,17 +109,30 @@ def _groups_of_goods(economy: Economy, by: Any, markets: Any, notes: Notes) -> t
         notes.warn(f"{problem}, which the mean leaves out.")
     if (levels.codes != levels.codes[goods.row[goods.of_row]]).any():
         raise DataError("`by` must describe products, not households. `own_elasticities()` differs by household group.")
+    count = levels.groups.count
+    require_memory(2 * count**2, f"A table of {count:,} groups", "Use coarser groups, or `elasticities(market)`.")
     by_good = Levels(Groups(levels.codes[goods.row], levels.groups.count), levels.labels)
     return by_good, chosen[~spoilt[chosen]]
 
 
-def between_groups(economy: Economy, groups: Levels, markets: Ints) -> pd.DataFrame:
+def between_groups(economy: Markets, groups: Levels, markets: Ints) -> pd.DataFrame:
     """Elasticities of units sold between groups of goods."""
-    system, count = economy.system, groups.groups.count
-    require_memory(2 * count**2, f"A table of {count:,} groups", "Use coarser groups, or `elasticities(market)`.")
+    total, seen = np.zeros((2, groups.groups.count, groups.groups.count))
+    for pair, change, level, _ in _group_responses(economy, groups, markets):
+        np.add.at(total, pair, change / level)
+        np.add.at(seen, pair, 1)
+    shown = np.flatnonzero(seen.any(axis=1))
+    mean = np.where(seen > 0, total, np.nan) / np.maximum(seen, 1)
+    return pd.DataFrame(mean[np.ix_(shown, shown)], groups.labels[shown], groups.labels[shown])
+
+
+def _group_responses(
+    economy: Markets, groups: Levels, markets: Ints
+) -> Iterator[tuple[tuple[Ints, Ints], Floats, Floats, Ints]]:
+    """Pairs of groups; how the first's units move with the log of the second's prices; those units; the market."""
+    system = economy.system
     local, present = system.goods.markets.renumber(groups.codes)
     units = system.goods.total(np.ones(len(economy.table)))
-    total, seen = np.zeros((2, count, count))
     for batch in system.batches(markets):
         response, group = _respond(system, batch), local[batch.rows]
         lines, width = np.arange(len(group))[:, None], present[batch.groups].max()
@@ -117,20 +154,15 @@ def between_groups(economy: Economy, groups: Levels, markets: Ints) -> pd.DataFr
                 exists[:, :, None] & exists[:, None, raised] & np.isfinite(change) & (level > 0)[:, :, None]
             )
             pair = code[market, row], code[market, raised[column]]
-            np.add.at(total, pair, change[market, row, column] / level[market, row])
-            np.add.at(seen, pair, 1)
-    shown = np.flatnonzero(seen.any(axis=1))
-    mean = np.where(seen > 0, total, np.nan) / np.maximum(seen, 1)
-    return pd.DataFrame(mean[np.ix_(shown, shown)], groups.labels[shown], groups.labels[shown])
+            yield pair, change[market, row, column], level[market, row], batch.groups[market]
 
 
 def _respond(system: DemandSystem, batch: Batch) -> Response:
     return system.stack(batch).respond(batch.gather(system.goods.working_price, 1.0))
 
 
-def _one_market(economy: Economy, market: Any) -> tuple[Floats, Floats, Floats, pd.Index]:
-    """By product: the Jacobian of units sold, those units, the price of one, and the label."""
-    table, goods = economy.table, economy.system.goods
+def one_market(table: Table, market: Any) -> int:
+    """Its code."""
     spelt = isinstance(market, list) and len(market) == len(table.roles.market) > 1
     codes = table.locate_markets(tuple(market) if spelt else market)
     if len(codes) > 1:
@@ -138,21 +170,10 @@ def _one_market(economy: Economy, market: Any) -> tuple[Floats, Floats, Floats, 
             f"Name one market, such as {table.markets.labels.tolist()[0]!r}. For an average over markets, "
             "use `elasticities(by='product')`."
         )
-    *figures, shown = _by_product(economy, codes[0])
-    return figures[0], figures[1], figures[2], table.product_labels[goods.row[shown]]
+    return int(codes[0])
 
 
-def _by_product(economy: Economy, market: int) -> tuple[Floats, Floats, Floats, Ints]:
-    """The same for a market's code, with the goods that are single units in place of the labels."""
-    goods, batch = economy.system.goods, next(economy.system.batches(np.array([market])))
-    response, shown = _respond(economy.system, batch), batch.rows[0]
-    jacobian, quantity = response.jacobian.dense()[0], response.quantities[0]
-    if goods.multiple is not None:
-        # A product's packs move in proportion to its single unit.
-        every, shown = shown, shown[goods.single[shown] == shown]
-        shown = shown[np.argsort(goods.row[shown])]
-        holds, price = goods.single[every] == shown[:, None], goods.price
-        moves = np.where(every == shown[:, None], 1, np.where(holds, price[every] / price[shown, None], 0))
-        units = holds * goods.multiple[every]
-        jacobian, quantity = units @ jacobian @ moves.T, units @ quantity
-    return jacobian, quantity, goods.price[shown], shown
+def _one_market(economy: Markets, market: Any) -> tuple[Floats, Floats, Floats, pd.Index]:
+    """By product: the Jacobian of units sold, those units, the price of one, and the label."""
+    *figures, shown = by_product(economy.system, one_market(economy.table, market))
+    return figures[0], figures[1], figures[2], economy.table.product_labels[economy.system.goods.row[shown]]

@@ -1,156 +1,187 @@
-"""Fits side by side, and the Rivers-Vuong test of one against another."""
+"""Fits, or counterfactuals, side by side."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bundlereg.errors import DataError, IdentificationWarning, Notes, require_count
-from bundlereg.estimators.draws import together
-from bundlereg.estimators.fit import Fit
-from bundlereg.estimators.interface import Resampler
-from bundlereg.numerics import bootstrap
-from bundlereg.numerics.bootstrap import Clusters
-from bundlereg.parallel import Workers
-from bundlereg.policy.economy import Economy
+from bundlereg.errors import DataError, Notes, listing, require_count
+from bundlereg.results.counterfactual import Counterfactual, row_titles
 from bundlereg.results.results import Results
+from bundlereg.results.rivers_vuong import RiversVuong, require_results, rivers_vuong
+from bundlereg.results.rows import chosen, relabelled
 from bundlereg.results.summary import Summary, Tabulated, number
-from bundlereg.sample import Sample
+
+__all__ = ["Comparison", "RiversVuong", "compare", "rivers_vuong"]
 
 
 @dataclass(frozen=True, repr=False)
 class Comparison(Tabulated):
-    """Several fits, one in each column of `params`, `bse` and `statistics`."""
+    """One column for each fit in `params`, `bse` and `statistics`.
+
+    For counterfactuals, `params` has the changes in percent, and `bse` any errors of those.
+    """
 
     params: pd.DataFrame
     bse: pd.DataFrame
     statistics: pd.DataFrame
     notes: Notes
+    shown: Summary
 
     def summary(self) -> Summary:
-        """Estimates over their standard errors."""
-        labels, rows = [], []
-        for name in self.params.index:
-            errors = ["" if np.isnan(v) else f"({number(v, 4)})" if v else "(fixed)" for v in self.bse.loc[name]]
-            labels += [name, ""]
-            rows += [list(self.params.loc[name].map(number)), errors]
-        shown = self.statistics.map(_shown)
-        table = pd.concat([pd.DataFrame(rows, labels, self.params.columns), shown])
-        return Summary("Comparison of fits", {}, [table], ["Standard errors are in brackets.", *self.notes])
+        """Estimates over their standard errors, or changes over their intervals."""
+        return self.shown
 
     def as_text(self) -> str:
-        return self.summary().as_text()
+        return self.shown.as_text()
 
     def as_html(self) -> str:
-        return self.summary().as_html()
+        return self.shown.as_html()
 
     def as_latex(self) -> str:
-        return self.summary().as_latex()
+        return self.shown.as_latex()
 
 
-def compare(results: Sequence[Results] | Mapping[str, Results], names: Sequence[str] | None = None) -> Comparison:
-    """Set fits side by side. Pass a dictionary, or `names`, to title the columns."""
+def compare(
+    results: Sequence[Any] | Mapping[str, Any],
+    names: Sequence[str] | None = None,
+    *,
+    keep: str | list[str] | None = None,
+    drop: str | list[str] | None = None,
+    labels: Mapping[str, str] | None = None,
+    stars: bool | Sequence[float] = False,
+    digits: int | None = None,
+) -> Comparison:
+    """Set fits side by side, or counterfactuals.
+
+    Args:
+        results: A list, or a dictionary whose keys title the columns.
+        names: Other titles.
+        keep: The rows to show, in order. Each is a name, a term such as `"C(brand)"` or `"mu"`, or a pattern.
+        drop: The rows to leave out, in the same forms.
+        labels: Titles for rows, by name.
+        stars: True marks p-values under 0.1, 0.05 and 0.01. A list gives other levels.
+        digits: Decimal places. By default estimates have five significant figures.
+    """
     if isinstance(results, Mapping):
-        return compare(list(results.values()), names or list(results))
+        results, names = list(results.values()), names or list(results)
     if not isinstance(results, list | tuple) or not results:
         raise DataError("`compare` takes a list of fitted results, such as `compare([res1, res2])`.")
-    _require_results(results)
-    names = names or [f"({k}) {type(res.model).__name__}" for k, res in enumerate(results, 1)]
-    if len(set(names)) != len(results):
+    if not (policies := all(isinstance(of, Counterfactual) for of in results)):
+        require_results(results)
+    names = names or [f"({k}) {of.demand if policies else type(of.model).__name__}" for k, of in enumerate(results, 1)]
+    if isinstance(names, str) or len(set(names)) != len(names) or len(names) != len(results):
         raise DataError(f"`names` needs {len(results)} different names, one for each fit.")
-    rows = {"method": "Method", "nobs": "Observations", "min_conditional_f": "Weakest conditional F"}
-    rows |= {"overid_pvalue": "Overidentification p", "converged": "Converged"}
-    fits = dict(zip(names, results))
+    columns, digits = dict(zip(names, results)), None if digits is None else require_count("digits", digits, 0)
+    parts = _policies(columns, digits) if policies else _fits(columns, _levels(stars), digits)
+    rows = chosen(list(parts.params.index), keep, drop)
+    lines = [frame.loc[row] for row in rows for frame in (parts.upper, parts.lower) if frame is not None]
+    titles = [
+        title
+        for label in relabelled(rows, labels, parts.params.index)
+        for title in [label, ""][: len(lines) // len(rows)]
+    ]
+    table, notes = pd.concat([pd.DataFrame(lines).set_axis(titles), parts.statistics.map(_shown)]), _notes(columns)
+    shown = Summary(parts.title, parts.facts, [table], [parts.legend, *notes], rule=len(lines))
+    return Comparison(parts.params.loc[rows], parts.bse.loc[rows], parts.statistics, notes, shown)
 
+
+@dataclass(frozen=True)
+class _Parts:
+    """Each row is shown as the text `upper`, over any `lower`."""
+
+    title: str
+    facts: dict[str, str]
+    legend: str
+    params: pd.DataFrame
+    bse: pd.DataFrame
+    upper: pd.DataFrame
+    lower: pd.DataFrame | None
+    statistics: pd.DataFrame
+
+
+def _fits(fits: dict[str, Results], levels: list[float], digits: int | None) -> _Parts:
+    params, bse, pvalues = (
+        _joined({k: getattr(res, of) for k, res in fits.items()}) for of in ("params", "bse", "pvalues")
+    )
+    marks = pvalues.map(lambda p: "*" * sum(p < level for level in levels))
+    lower = bse.map(lambda v: "" if np.isnan(v) else f"({_rounded(v, digits, 4)})" if v else "(fixed)")
+    rows = {"method": "Method", "cov_type": "Standard errors", "nobs": "Observations"}
+    rows |= {
+        "min_conditional_f": "Weakest conditional F",
+        "overid_pvalue": "Overidentification p",
+        "converged": "Converged",
+    }
+    absorbed = {name: res.internals.sample.design.effects for name, res in fits.items()}
+    effects = dict.fromkeys(effect for of in absorbed.values() for effect in of)
+    statistics = {
+        name: {f"Effects: {effect}": "yes" if effect in absorbed[name] else "no" for effect in effects}
+        | dict(res.glance()[list(rows)].astype(object).iloc[0].rename(rows))
+        for name, res in fits.items()
+    }
+    legend = "Standard errors are in brackets." + "".join(
+        f" {'*' * k} p < {level:g}." for k, level in enumerate(levels, 1)
+    )
+    upper = params.map(lambda v: _rounded(v, digits, 5)) + marks
+    return _Parts("Comparison of fits", {}, legend, params, bse, upper, lower, pd.DataFrame(statistics, dtype=object))
+
+
+def _policies(policies: dict[str, Counterfactual], digits: int | None) -> _Parts:
+    tables = {name: cf.effects.set_axis(row_titles(cf.effects)) for name, cf in policies.items()}
+    percent, low, high, error, before = (
+        _joined({name: table.reindex(columns=[column])[column] for name, table in tables.items()})
+        for column in ("percent", "percent_lower", "percent_upper", "change_se", "before")
+    )
+    percent, places = percent.dropna(how="all"), 2 if digits is None else digits
+    upper, low, high = (frame.map(lambda v: _rounded(v, places, 0)) for frame in (percent, low, high))
+    lower = ("[" + low + ", " + high + "]").where(low != "", "") if (low != "").any(axis=None) else None
+    statistics = {name: {"Markets solved": int(cf.markets.converged.sum())} for name, cf in policies.items()}
+    changes = {name: cf.description for name, cf in policies.items()}
+    facts = {"Change": next(iter(changes.values()))} if len(set(changes.values())) == 1 else changes
+    facts |= {f"{name} assumes": cf.assumed for name, cf in policies.items() if cf.assumed}
+    solved = [set(cf.markets.index[cf.markets.converged]) for cf in policies.values()]
+    legend = "Changes are in percent." + " 95% intervals are in brackets." * (lower is not None)
+    if any(markets != solved[0] for markets in solved):
+        Notes().warn(
+            text
+            := "The columns cover different markets. Pass the same solved ones in `markets=` to compare like with like."
+        )
+        legend += f" {text}"
+    frame = pd.DataFrame(statistics, dtype=object)
+    return _Parts(
+        "Comparison of counterfactuals", facts, legend, percent, 100 * error / before.abs(), upper, lower, frame
+    )
+
+
+def _joined(columns: dict[str, pd.Series]) -> pd.DataFrame:
+    return pd.DataFrame(columns, list(dict.fromkeys(row for column in columns.values() for row in column.index)))
+
+
+def _notes(columns: dict[str, Any]) -> Notes:
     def whose(note: str) -> str:
-        having = [name for name, res in fits.items() if note in res.notes]
-        return "All fits" if len(having) == len(fits) > 2 else ", ".join(having)
+        having = [name for name, of in columns.items() if note in of.notes]
+        return "All fits" if len(having) == len(columns) > 2 else listing(having, len(having))
 
-    remarks = dict.fromkeys(note for res in results for note in res.notes)
-    order = list(dict.fromkeys(name for res in results for name in res.params.index))
-    return Comparison(
-        pd.DataFrame({name: res.params for name, res in fits.items()}, order),
-        pd.DataFrame({name: res.bse for name, res in fits.items()}, order),
-        pd.DataFrame({name: res.glance()[list(rows)].astype(object).iloc[0] for name, res in fits.items()}).rename(
-            rows
-        ),
-        Notes(f"{whose(note)}: {note}" for note in remarks),
+    return Notes(
+        f"{whose(note)}: {note}" for note in dict.fromkeys(note for of in columns.values() for note in of.notes)
     )
 
 
-@dataclass(frozen=True, repr=False)
-class RiversVuong(Tabulated):
-    """A negative `statistic` favours the first fit, and a positive one the second. `pvalue` is two-sided."""
-
-    statistic: float
-    pvalue: float
-    rmse: tuple[float, float]
-    names: tuple[str, str]
-    failed: int
-    notes: Notes
-
-    def summary(self) -> Summary:
-        verdict = self.names[self.statistic > 0] if self.pvalue < 0.05 else "neither"
-        facts = self.notes.state() | {
-            "Statistic": f"{self.statistic:.3f}",
-            "p-value": f"{self.pvalue:.3g}",
-            "Favoured at 5%": verdict,
-        }
-        table = pd.DataFrame({"RMSE of xi": list(map(number, self.rmse))}, self.names)
-        return Summary("Rivers-Vuong test", facts, [table], self.notes)
+def _levels(stars: Any) -> list[float]:
+    levels = ([0.1, 0.05, 0.01] if stars else []) if isinstance(stars, bool | None) else stars
+    if not isinstance(levels, list | tuple) or not all(isinstance(p, float) and 0 < p < 1 for p in levels):
+        raise DataError(f"`stars` is True, or a list of levels such as `[0.05, 0.01]`, not {stars!r}.")
+    return sorted(levels, reverse=True)
 
 
-def rivers_vuong(
-    first: Results, second: Results, *, reps: int = 200, seed: int = 0, n_jobs: int = 1, progress: bool | str = "auto"
-) -> RiversVuong:
-    """Test whether two non-nested models fit the same data equally well (Rivers and Vuong 2002).
-
-    As in Fosgerau, de Palma and Monardo (2018), lack of fit is the root mean square of xi, and the variance of the
-    difference comes from the bootstrap: both models are estimated again on the same resampled markets.
-    """
-    from scipy.special import ndtr
-
-    _require_results([first, second])
-    fits = [first.internals, second.internals]
-    if any(fit.estimate.ranges is not None or fit.estimate.shares is not None for fit in fits):
-        raise DataError(
-            "The test compares residuals, which bounds do not identify, nor count moments. Compare other fits."
-        )
-    _require_same_sample(*(fit.sample for fit in fits))
-    difference = partial(
-        _difference, fits, [fit.estimator.resampler(fit.estimate, fit.sample.rows_by_market) for fit in fits]
+def _rounded(value: float, places: int | None, figures: int) -> str:
+    return (
+        number(value, figures)
+        if places is None or not np.isfinite(value)
+        else f"{round(value, places) + 0.0:,.{places}f}"
     )
-    draws = bootstrap.run(difference, require_count("reps", reps, 2), seed, Workers(n_jobs, progress))
-    notes = Notes()
-    draws.report(notes)
-    one, two = (float(np.sqrt(np.mean(res.resid**2))) for res in (first, second))
-    error = np.std(draws.values, ddof=1)
-    if error <= 1e-10 * one:
-        raise DataError("The two fits have the same residuals, so there is nothing to test. Pass two different models.")
-    if set(first.params.index) < set(second.params.index) or set(second.params.index) < set(first.params.index):
-        notes.warn("One model seems to be a special case of the other, where this test fails. Use `wald_test` instead.")
-    if _assumed(first) != _assumed(second):
-        notes.warn(
-            "The fits differ in their instruments. The one with weaker or no instruments is nearer to least squares, "
-            "so its residuals are smaller even when its model is wrong. Give both the same instruments.",
-            IdentificationWarning,
-        )
-    notes.add(
-        "The statistic is the difference over its bootstrap standard error. That of Fosgerau, de Palma and Monardo "
-        "(2018) has a further factor, the square root of the number of rows."
-    )
-    names = f"(1) {type(first.model).__name__}", f"(2) {type(second.model).__name__}"
-    statistic = float((one - two) / error)
-    return RiversVuong(statistic, float(2 * ndtr(-abs(statistic))), (one, two), names, len(draws.failures), notes)
-
-
-def _assumed(res: Results) -> tuple[set[str], bool]:
-    """The terms that make a fit's instruments, and whether it takes a regressor as endogenous."""
-    terms = {name.partition("[")[0] for name in res.instruments}
-    return terms, bool(res.internals.sample.design.endogenous.any())
 
 
 def _shown(value: Any) -> str:
@@ -159,31 +190,3 @@ def _shown(value: Any) -> str:
     if isinstance(value, int | np.integer):
         return f"{value:,}"
     return number(value, 4) if isinstance(value, float) else str(value)
-
-
-def _difference(fits: list[Fit], resamplers: list[Resampler], generator: np.random.Generator) -> float:
-    (counts, estimates), lack = together(resamplers, Clusters((fits[0].sample.rows_by_market,)), generator), []
-    for fit, params in zip(fits, estimates):
-        rows = fit.sample.rows_by_market.repeat(counts)[0]
-        unexplained = Economy(fit.sample, fit.family, params).unexplained[rows]
-        lack.append(np.sqrt(np.mean(fit.sample.absorber.take(rows).remove(unexplained[:, None]) ** 2)))
-    return lack[0] - lack[1]
-
-
-def _require_results(results: Sequence[Any]) -> None:
-    for res in results:
-        if not isinstance(res, Results):
-            raise DataError(f"Expected a fitted result, not {type(res).__name__}. Call `.fit()` on the model first.")
-
-
-def _require_same_sample(*fitted: Sample) -> None:
-    samples = []
-    for sample in fitted:
-        market, share = sample.table.markets.codes[sample.design.used], sample.share[sample.design.used]
-        order = np.lexsort([share, market])
-        samples.append((list(sample.table.markets.labels[market[order]]), share[order]))
-    if samples[0][0] != samples[1][0] or not np.allclose(samples[0][1], samples[1][1], rtol=1e-9, atol=0):
-        raise DataError(
-            f"The two fits use different rows or shares ({len(samples[0][1]):,} and {len(samples[1][1]):,} rows). "
-            "Fit both on the same data, with the same rows complete."
-        )

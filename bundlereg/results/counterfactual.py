@@ -19,6 +19,7 @@ from bundlereg.policy.economy import Economy
 from bundlereg.policy.intervals import Replay
 from bundlereg.policy.outcome import Side, play
 from bundlereg.results import breakdown
+from bundlereg.results.after import After
 from bundlereg.results.bundle_frames import by_bundle
 from bundlereg.results.projection import effect_ranges
 from bundlereg.results.summary import Summary, Tabulated, number
@@ -43,7 +44,13 @@ class Counterfactual(Tabulated):
         draws: Plan | None,
         notes: Notes,
     ) -> None:
-        self.notes, self._demand = notes, demand
+        self.notes = notes
+        #: In words: the model, the change, and any account of prices from `assuming`.
+        self.demand, self.description, self.assumed = (
+            demand,
+            "; ".join(policy.description) or "none",
+            str(economy.account),
+        )
         for remark in policy.remarks:
             self.notes.warn(remark)
         self._economy, self._policy = economy, policy
@@ -68,7 +75,7 @@ class Counterfactual(Tabulated):
             self.notes.add(f"Consumer surplus is missing: to measure it in money, {SURPLUS_NEEDS}.")
         else:
             economy.family.review_surplus(economy.params, economy.system, self.notes)
-        if (policy.tax.any() or policy.rate.any()) and (policy.merging.any() or policy.conduct):
+        if (policy.tax.any() or policy.rate.any()) and (policy.merging.any() or policy.reformed):
             self.notes.add("There is no pass-through figure, because owners or conduct change too. Run the tax alone.")
         if policy.pricing is not None:
             self.notes.add(
@@ -96,6 +103,12 @@ class Counterfactual(Tabulated):
     def converged(self) -> bool:
         """Whether every market was solved."""
         return bool(self._outcome.converged[self._policy.markets].all())
+
+    @property
+    def after(self) -> After:
+        """The new equilibrium, with `elasticities`, `own_elasticities`, `diversion_ratios` and `markups`."""
+        labels = self._economy.table.markets.labels[self._policy.markets]
+        return After(self._outcome.after, list(labels), self.notes)
 
     @cached_property
     def products(self) -> pd.DataFrame:
@@ -226,8 +239,9 @@ class Counterfactual(Tabulated):
         shown = table[["before", "after", "change"]].map(number)
         shown["%"] = table["percent"].map(lambda value: "" if np.isnan(value) else f"{value + 0:+.2f}")
         facts = self.notes.state(2) | {
-            "Change": "; ".join(policy.description) or "none",
-            "Demand": self._demand,
+            "Change": self.description,
+            "Demand": self.demand,
+            **({"Assuming": self.assumed} if self.assumed else {}),
             "Markets solved": f"{self._outcome.converged.sum():,} of {len(policy.markets):,}",
         }
         if self._intervals:
@@ -235,10 +249,8 @@ class Counterfactual(Tabulated):
                 ends = zip(table[f"{name}_lower"], table[f"{name}_upper"])
                 shown[title] = ["" if np.isnan(low) else f"[{number(low, 3)}, {number(high, 3)}]" for low, high in ends]
             facts["Intervals"] = self._intervals
-        shown.index = pd.Index(
-            [measure if firms == effects.ALL else f"{measure}, {firms}" for measure, firms in table.index]
-        )
-        unit = "per potential consumer" if policy.table.size is None else "for all consumers"
+        shown.index = row_titles(table)
+        unit = self._economy.family.money_unit
         legend = (
             f"Prices are means weighted by units sold before. HHI is a mean over markets; the rest are sums, {unit}."
         )
@@ -270,3 +282,8 @@ class Counterfactual(Tabulated):
     @cached_property
     def _by_market(self) -> list[dict[str, Floats]]:
         return [side.by_market(len(self._outcome.converged)) for side in (self._outcome.before, self._outcome.after)]
+
+
+def row_titles(table: pd.DataFrame) -> pd.Index:
+    """Those of the rows of `Counterfactual.effects`."""
+    return pd.Index([measure if firms == effects.ALL else f"{measure}, {firms}" for measure, firms in table.index])

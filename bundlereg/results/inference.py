@@ -16,6 +16,7 @@ from bundlereg.estimators.fit import Fit
 from bundlereg.estimators.weak import WeakSets
 from bundlereg.numerics.bootstrap import percentile_frame
 from bundlereg.numerics.diagnostics import ChiSquareTest
+from bundlereg.results.rows import chosen
 from bundlereg.results.summary import Summary, Tabulated, number
 
 
@@ -56,6 +57,8 @@ class Inference(Tabulated):
         self.overidentification: ChiSquareTest | None = estimate.overidentification
         #: Each micro moment's `target`, `fitted` value and the survey's `std_err`. None without any.
         self.micro: pd.DataFrame | None = estimate.micro
+        #: Each `target` of a calibration, and its `fitted` value. None for an estimate.
+        self.targets: pd.DataFrame | None = estimate.targets
 
     @property
     def params(self) -> pd.Series:
@@ -159,8 +162,11 @@ class Inference(Tabulated):
         }
         return pd.DataFrame([row | estimate.details])
 
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """The coefficients, diagnostics and notes. Print it, or call `as_html()` or `as_latex()`."""
+    def summary(self, alpha: float = 0.05, *, keep: Any = None, drop: Any = None) -> Summary:
+        """The coefficients, diagnostics and notes. Print it, or call `as_html()` or `as_latex()`.
+
+        `keep` and `drop` choose the coefficients, as in `compare`.
+        """
         estimate, effects = self._estimate, self.internals.sample.design.effects
         facts = self.notes.state() | {
             "Formula": " ".join(self.model.formula.split()),
@@ -187,7 +193,12 @@ class Inference(Tabulated):
         table[letter], table[f"P>|{letter}|"] = _rounded(self.tvalues, 2), _rounded(self.pvalues, 3)
         table[f"[{alpha / 2:g}"], table[f"{1 - alpha / 2:g}]"] = ([number(v, 4) for v in end] for end in (low, high))
         table.loc[list(estimate.fixed), table.columns[1:]] = ["fixed", "", "", "", ""]
-        tables = [table]
+        tables = [table := table.loc[chosen(list(table.index), keep, drop)]]
+        if self.targets is not None:
+            tables = [table[["coef"]], self.targets.map(number, digits=4).rename_axis("")]
+            facts = {
+                name: fact for name, fact in facts.items() if name not in ("Covariance", "Endogenous", "Instruments")
+            }
         if self.micro is not None:
             tables.append(
                 self.micro.map(number, digits=4).rename(columns={"std_err": "std err"}).rename_axis("Micro moment")

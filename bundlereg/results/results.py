@@ -1,23 +1,19 @@
-"""A fitted model, and the economic questions that it answers."""
+"""A fitted model, with its costs, screens and counterfactuals."""
 
+import copy
 import warnings
 from collections.abc import Callable
-from functools import cached_property, partial
-from typing import Any
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from bundlereg.arrays import Floats
-from bundlereg.data import arguments
-from bundlereg.data.table import Table
-from bundlereg.demand.interface import DemandSystem
+from bundlereg.arrays import Floats, Ints
 from bundlereg.errors import (
     ConvergenceError,
     ConvergenceWarning,
     DataError,
-    InvalidModelError,
-    InvalidModelWarning,
     Notes,
     require_choice,
     require_count,
@@ -27,23 +23,20 @@ from bundlereg.estimators import reliability
 from bundlereg.estimators.draws import Draw, Plan
 from bundlereg.estimators.fit import Fit
 from bundlereg.estimators.weak import WeakSets
-from bundlereg.families.scene import Scene
 from bundlereg.formula.instruments import Named
 from bundlereg.parallel import Workers
-from bundlereg.policy import change, substitution
-from bundlereg.policy.economy import Economy
-from bundlereg.policy.new_data import NewData
-from bundlereg.results.counterfactual import SURPLUS_NEEDS, Counterfactual
-from bundlereg.results.explanation import Explanation, explain
-from bundlereg.results.inference import Described, Inference
+from bundlereg.policy import change, monopolist, pass_through, screens, substitution
+from bundlereg.policy.account import Account
+from bundlereg.results.counterfactual import Counterfactual
+from bundlereg.results.demand import FittedDemand
+from bundlereg.results.inference import Described
 from bundlereg.results.resampled import Bootstrap
-from bundlereg.supply.costs import Baseline, baseline
 
 #: Gives the model with other excluded instruments, and starting values.
 Remodel = Callable[[dict[str, Named], dict[str, float]], Any]
 
 
-class Results(Inference):
+class Results(FittedDemand):
     """What `fit()` returns. It pickles, for use with the same version of the package only.
 
     Money totals are per potential consumer, times `size` when the model has one.
@@ -53,99 +46,70 @@ class Results(Inference):
         super().__init__(model, fit)
         self._remodel = remodel
 
-    @property
-    def resid(self) -> pd.Series:
-        """The unobserved quality xi, for the rows of the regression."""
-        return pd.Series(self._economy.xi, self._table.index[self.internals.sample.design.used], name="xi", copy=True)
+    def assuming(self, conduct: float = 0, ownership: Any = None, game: str = "bertrand", costs: Any = None) -> Self:
+        """The same estimates under another account of the observed prices.
 
-    @property
-    def fittedvalues(self) -> pd.Series:
-        """The regression's left side less `resid`: ln(s_j / s_0) for the closed-form models, else mean utility."""
-        left = self.internals.estimator.dependent(self._economy.delta)[self.internals.sample.design.used]
-        return (left - self.resid).rename("fitted")
+        Costs, markups, screens and counterfactuals start from that account, and keep it unless told otherwise.
 
-    @property
-    def mean_utility(self) -> pd.Series:
-        """Each row's delta: the regressors' part, the absorbed effects and xi."""
-        return self._table.series(self._economy.delta, "mean_utility")
-
-    @property
-    def fixed_effects(self) -> dict[str, pd.Series]:
-        """Each absorbed effect by level. The first carries the constant; the others average zero over the rows."""
-        pairs = zip(self.internals.sample.design.effects.items(), self._economy.effects)
-        return {name: pd.Series(values, levels.labels, name=name, copy=True) for (name, levels), values in pairs}
-
-    @cached_property
-    def iv(self) -> Any:
-        """linearmodels' full `IV2SLS` result for a closed-form model, after any effects are absorbed."""
-        return self.internals.estimator.full_iv(self._estimate)
-
-    def predict(self, data: Any = None, *, xi: bool = True) -> pd.Series:
-        """Shares at the prices and characteristics in `data`, by default the estimation data.
-
-        A product of the estimation data keeps its unobserved quality, so unchanged data gives back the observed shares.
-        `xi=False` sets all unobserved quality to zero.
+        Args:
+            conduct: The weight that firms put on rivals' profit: 1 is a cartel.
+            ownership: A frame of the weight that the row's firm puts on the column's profit. Others have `conduct`.
+            game: `"bertrand"` if firms set prices, or `"cournot"` if they set quantities.
+            costs: Observed marginal costs; missing ones are recovered. Their gap to the costs that prices imply is
+                held fixed.
         """
-        scene, system = self._scenario(data, xi)
-        markets = np.arange(system.goods.markets.count)
-        share = system.purchases(system.goods.working_price, baseline(system).quantities, markets)[0]
-        if (lost := scene.table.markets.groups.any(np.isnan(share))).any():
-            self.notes.warn(
-                f"Shares are missing in {scene.table.which_markets(lost)}, where demand cannot be evaluated."
+        other = copy.copy(self)
+        account = Account.read(self._table, conduct, ownership, game, costs)
+        vars(other).update(_account=account, notes=Notes(self._estimate.notes))
+        if self._estimate.game not in (None, account.game) or (
+            self._estimate.game and (conduct or ownership is not None)
+        ):
+            other.notes.warn(
+                f"These estimates rest on {str(self._estimate.game).title()} competition between separate firms. "
+                "Under another account, estimate demand alone, or calibrate again."
             )
-        return self._table.series(share, "share") if data is None else scene.table.series(share, "share", 0.0)
+        if str(account):
+            other.notes.add(f"Costs and counterfactuals assume {account}.")
+        return other
 
-    def elasticities(self, market: Any = None, *, by: Any = None) -> pd.DataFrame:
-        """The percentage change in the row's quantity when the column's price rises by 1%.
+    def costs(self, conduct: float | None = None) -> pd.Series:
+        """The marginal costs at which observed prices are an equilibrium.
 
-        With `by` (a column or a list), rows and columns are groups of products: all of the column group's prices rise,
-        and the result is the mean over the markets that have both groups. `market` may then be a list, or left out.
+        `conduct` is the weight on rivals' profit: by default that of `assuming`, or else zero.
         """
-        self._require_derivatives()
-        if by is None:
-            return substitution.elasticities(self._economy, market)
-        self._observed()
-        return substitution.group_elasticities(self._economy, by, market, self.notes)
-
-    def mean_elasticities(self, by: Any, market: Any = None) -> pd.DataFrame:
-        """Single products' elasticities, averaged over the products of each type and then over markets.
-
-        `by` is a column or a list. `own` is the row type's mean own elasticity. The other columns are its products'
-        mean elasticity in the price of one other product of that type.
-        """
-        self._observed()
-        return substitution.mean_elasticities(self._economy, by, market, self.notes)
-
-    def own_elasticities(self) -> pd.Series:
-        """Each product's elasticity in its own price."""
-        return self._table.series(substitution.own_elasticities(self._economy, self._observed()), "own_elasticity")
-
-    def diversion_ratios(self, market: Any = None) -> pd.DataFrame:
-        """Of the units that the row loses to a rise in its price, the fraction that goes to the column.
-
-        The diagonal is zero and `outside` takes the rest, so each row sums to one. A complement's entry is negative.
-        """
-        self._require_derivatives()
-        return substitution.diversion_ratios(self._economy, market)
-
-    def costs(self, conduct: float = 0) -> pd.Series:
-        """The marginal costs at which observed prices are an equilibrium. `conduct` is the weight on rivals' profit."""
         return self._by_row(self._economy.system.goods.price - self._margins(conduct), "cost")
 
-    def markups(self, conduct: float = 0) -> pd.Series:
+    def markups(self, conduct: float | None = None) -> pd.Series:
         """(price - cost) / price."""
         return self._by_row(self._margins(conduct) / self._economy.system.goods.price, "markup")
 
-    def consumer_surplus(self) -> pd.Series:
-        """By market, in money, relative to having only the outside good."""
-        table, base = self._table, self._observed(valid=True)
-        if (bad := np.isnan(base.surplus) & ~self._economy.system.goods.markets.any(np.isnan(base.quantities))).any():
-            raise InvalidModelError(
-                f"Consumer surplus has no measure in money in {table.which_markets(bad)}: {SURPLUS_NEEDS}. "
-                "Use plain `price`, or interact it only with variables that are constant within a market."
-            )
-        self._economy.family.review_surplus(self._estimate.params, self._economy.system, self.notes)
-        return pd.Series(base.surplus * table.market_size, table.markets.labels, name="consumer_surplus")
+    def merger_screens(self, merge: Any, efficiency: Any = 0, markets: Any = None) -> pd.DataFrame:
+        """For each product of the merging firms, measures of the merger that need no new equilibrium.
+
+        `diversion` goes to the partners' products. `guppi` is the profit that they gain per unit lost, over the price,
+        and `upp` is that less the saving from `efficiency`. `cmcr` is the fraction of cost whose saving would leave all
+        prices as they are. `hhi_change` is at the old shares. `cost_equivalent` is the rise in a firm's costs, in
+        money, that would push its prices as the merger does.
+        """
+        fit, changes = self.internals, {"merge": merge, "efficiency": efficiency, "markets": markets}
+        policy = change.read(fit.sample, fit.family, self._account, **changes)
+        if not policy.merging.any():
+            raise DataError("`merge` takes a list of the firms that merge, as in `['a', 'b']`.")
+        return screens.screens(self._economy, policy, *self._priced(None, policy.markets), self.notes)
+
+    def hypothetical_monopolist(self, products: Any, rise: float = 0.05, markets: Any = None) -> pd.DataFrame:
+        """Whether one seller of some `products` would gain by raising all their prices, while no other price moves.
+
+        `products` is a list of labels, or true and false by row. By market, the result has their `profit`, `profit_new`
+        after the `rise`, the most profitable `best_rise`, and `passes` if the rise pays.
+        """
+        margins = self._priced(None, self._table.locate_markets(markets))[0]
+        return monopolist.uniform_rise(self._economy, margins, products, rise, markets, self.notes)
+
+    def pass_through(self, market: Any = None) -> pd.DataFrame:
+        """The derivative of the row's equilibrium price in the column's marginal cost, in one market."""
+        margins, wedge = self._priced(None, np.array([substitution.one_market(self._table, market)]))
+        return pass_through.matrix(self._economy, self._economy.system.goods.working_price - margins + wedge, market)
 
     def counterfactual(
         self,
@@ -159,7 +123,8 @@ class Results(Inference):
         price: Any = None,
         remove: Any = None,
         data: Any = None,
-        conduct: float = 0,
+        conduct: float | None = None,
+        ownership: Any = None,
         pricing: str | None = None,
         only: Any = None,
         pack_price: Any = None,
@@ -171,7 +136,7 @@ class Results(Inference):
         n_jobs: int = 1,
         progress: bool | str = "auto",
     ) -> Counterfactual:
-        """Recover costs under Bertrand competition, change the markets, and solve for new prices.
+        """Recover costs, change the markets, and solve for new prices.
 
         Changes combine freely. A per-product argument takes a number, a column name, or a series on the data's index.
 
@@ -185,7 +150,8 @@ class Results(Inference):
             price: Consumer prices to hold. Missing entries are free to move.
             remove: True for the products that leave.
             data: A new table, with changed characteristics or entrants. An entrant needs a `cost`, and may have `xi`.
-            conduct: The weight that firms put on rivals' profit afterwards.
+            conduct: The weight that firms put on rivals' profit afterwards; by default, as before.
+            ownership: A frame of profit weights afterwards, as in `assuming`, for a minority stake.
             pricing: `"linear"` bans quantity discounts; `"bundles"` lets firms price their own bundles.
             only: True for the products to which `pricing` applies.
             pack_price: Prices to hold for packs: a frame with the market columns, `bundle` and `price`. It may list a
@@ -207,6 +173,7 @@ class Results(Inference):
         policy = change.read(
             self.internals.sample,
             self.internals.family,
+            self._account,
             merge=merge,
             firm=firm,
             efficiency=efficiency,
@@ -217,6 +184,7 @@ class Results(Inference):
             remove=remove,
             data=data,
             conduct=conduct,
+            ownership=ownership,
             pricing=pricing,
             only=only,
             pack_price=pack_price,
@@ -233,15 +201,6 @@ class Results(Inference):
         errors are zero. So they are valid only if the errors have mean zero given all of a market's instruments.
         """
         return self._remodel(self.internals.estimator.optimal_instruments(self._estimate), dict(self.params))
-
-    def explain_effects(self, formula: str, *, spread: bool = False) -> Explanation:
-        """The coefficients of characteristics that an absorbed effect swallowed, by minimum distance (Nevo 2000).
-
-        Args:
-            formula: The characteristics, as in `"sugar + mushy"`. Each is constant within the levels of one effect.
-            spread: Allow the effects to scatter round their fit, by a variance that is estimated too.
-        """
-        return explain(self.internals, self._economy, formula, spread)
 
     def bootstrap(
         self,
@@ -267,30 +226,6 @@ class Results(Inference):
             kind = " and ".join(cluster)
         return Bootstrap.run(statistic(self), drawn, kind, reps, seed, workers, notes)
 
-    def plot_elasticities(self, market: Any = None, *, by: Any = None, ax: Any = None) -> Any:
-        """A heat map of `elasticities(market, by=by)`; with neither, a histogram of own elasticities."""
-        from bundlereg.results import plots
-
-        if market is None and by is None:
-            return plots.histogram(self.own_elasticities(), ax)
-        return plots.heat_map(self.elasticities(market, by=by), ax)
-
-    def plot_params(self, names: Any = None, *, alpha: float = 0.05, ax: Any = None) -> Any:
-        """The estimates with their intervals. By default the intercept is left out."""
-        from bundlereg.results import plots
-
-        return plots.estimates(self.params, self.conf_int(alpha), names, alpha, ax)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name not in ("iv", "_statsmodels", "_economy")}
-
-    @cached_property
-    def _economy(self) -> Economy:
-        fit = self.internals
-        estimate = fit.source or fit.estimate
-        economy = Economy(fit.sample, fit.family, estimate.params, estimate.delta, estimate.effects)
-        return economy if fit.drawn is None else economy.at(fit.drawn)
-
     def _plan(self, kind: str | None, reps: int, seed: int, notes: Notes) -> Plan | None:
         require_choice("draws", kind, [None, "parametric", "resample", "weak"])
         fit = self.internals
@@ -307,64 +242,27 @@ class Results(Inference):
             fit.draws(kind, notes), "cluster" if kind == "resample" else kind, require_count("reps", reps, 2), seed
         )
 
-    @property
-    def _table(self) -> Table:
-        return self.internals.sample.table
+    def _margins(self, conduct: float | None) -> Floats:
+        return self._priced(conduct, self._all_markets)[0]
 
-    @property
-    def _all_markets(self) -> Any:
-        return np.arange(self._table.markets.groups.count)
-
-    def _scenario(self, data: Any, xi: bool) -> tuple[Scene, DemandSystem]:
-        require_choice("xi", xi, [True, False])
-        economy, scene = self._economy, self._economy.scene
-        if data is not None or not xi:
-            new = NewData.read(economy.sample, economy.family, self._table.columns.frame if data is None else data, xi)
-            scene = new.scene(economy, self.notes, need_prices=True)
-            moved = new.changed | ~np.isclose(scene.price, economy.scene.price[new.origin], rtol=1e-12, atol=0)
-            economy.report_stand_ins(new.origin[moved], self.notes)
-        system = economy.family.demand(economy.params, scene)
-        economy.family.require_well_defined(economy.params, system, np.arange(system.goods.markets.count))
-        return scene, system
-
-    def _by_row(self, by_good: Floats, name: str) -> pd.Series:
-        return self._table.series(by_good[self._economy.system.goods.of_row], name)
-
-    def _require_derivatives(self, valid: bool = False) -> None:
-        """Derivatives of an ill-defined demand can still be computed, and show what is wrong with it."""
-        economy = self._economy
-        economy.require_price()
-        try:
-            economy.family.require_well_defined(economy.params, economy.system, self._all_markets)
-        except InvalidModelError as error:
-            if valid:
-                raise
-            self.notes.warn(f"Elasticities have no economic meaning here. {error}", InvalidModelWarning)
-
-    def _observed(self, valid: bool = False, conduct: float | None = None) -> Baseline:
-        """Demand at the observed prices; with `conduct`, also margins. `valid` insists on a well-defined demand."""
-        economy = self._economy
-        firm = None if conduct is None else self._table.firms.codes[economy.system.goods.row]
-        self._require_derivatives(valid)
-        base = baseline(economy.system, None, firm, conduct or 0.0)
-        if valid:
-            economy.require_downward_slope(base)
-        markets = self._all_markets
-        if firm is not None and (unowned := self._table.markets.groups.any(self._table.unowned)).any():
-            self.notes.warn(f"An owner is missing in {self._table.which_markets(unowned)}, so those have no costs.")
-            base, markets = base.without(unowned, economy.system.goods), markets[~unowned]
-        economy.report_gaps(base.quantities if firm is None else base.margins, markets, self.notes)
+    def _priced(self, conduct: float | None, markets: Ints) -> tuple[Floats, Floats]:
+        """By good, the margins in some markets and the wedge of any observed costs, with their warnings."""
+        economy, goods, table = self._economy, self._economy.system.goods, self._table
+        self._require_derivatives(valid=True)
+        base, wedge = economy.priced(markets, account=self._account.changed(conduct))
+        economy.require_downward_slope(base)
+        unowned = table.markets.groups.any(table.unowned) & np.isin(self._all_markets, markets)
+        if unowned.any():
+            self.notes.warn(f"An owner is missing in {table.which_markets(unowned)}, so those have no costs.")
+        economy.report_gaps(base.margins, markets[~unowned[markets]], self.notes)
         economy.report_saddles(base, self.notes)
-        return base
-
-    def _margins(self, conduct: float) -> Floats:
-        margins = self._observed(valid=True, conduct=arguments.fraction(conduct, "conduct")).margins
-        margins = np.where(self._economy.system.goods.unsold, np.nan, margins)
-        self._economy.report_negative_costs(self._economy.system.goods.price - margins, self.notes)
-        return margins
+        margins = np.where(goods.unsold, np.nan, base.margins)
+        economy.report_negative_costs(goods.price - margins, self.notes)
+        return margins, wedge
 
     def _drawn(self, statistic: Callable[["Results"], Any], draw: Draw, generator: np.random.Generator) -> Any:
         drawn = type(self)(self.model, self.internals.at(draw(generator)), self._remodel)
+        vars(drawn).update(_account=self._account)
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("error", ConvergenceWarning)

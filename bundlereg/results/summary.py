@@ -25,7 +25,7 @@ _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "`": r"\textasciigrave{}",
 }
 # The characters that fit the line of a standard article in small and in smaller type, and the rows that fit its page.
-_SMALL_WIDTH, _SMALLER_WIDTH, _LATEX_ROWS = 72, 84, 40
+_SMALL_WIDTH, _SMALLER_WIDTH, _LATEX_ROWS = 68, 82, 40
 _NUMBER = r"-?[\d.,]+(e[-+]\d+)?"
 
 
@@ -55,6 +55,8 @@ class Summary:
     facts: dict[str, str]
     tables: Sequence[pd.DataFrame]
     notes: Sequence[str]
+    #: In LaTeX, a line is drawn under this many rows of the first table.
+    rule: int | None = None
 
     def as_text(self) -> str:
         blocks = [_aligned(_cells(table)) for table in self.tables]
@@ -78,7 +80,7 @@ class Summary:
         )
         style = "caption-side: top; font-weight: bold; white-space: nowrap"
         parts = [f'<table><caption style="{style}">{escape(self.title)}</caption>{facts}</table>']
-        for header, *body in map(_cells, self.tables):
+        for header, *body in (_padded(_cells(table), "\N{FIGURE SPACE}") for table in self.tables):
             head = "".join(f'<th style="text-align: right">{escape(cell)}</th>' for cell in header[1:])
             rows = "".join(
                 f"<tr><th {left}>{escape(row[0])}</th>"
@@ -95,17 +97,27 @@ class Summary:
         return '<div class="tex2jax_ignore mathjax_ignore">' + "\n".join(parts) + "</div>"
 
     def as_latex(self) -> str:
-        """A fragment that needs no packages."""
-        lines = [r"\begin{center}", rf"\textbf{{{_latex(self.title)}}}\par\medskip"]
+        """A fragment with the rules of booktabs. Without that package it falls back on plain ones."""
+        rules = "".join(rf"\providecommand{{\{name}rule}}{{\hline}}" for name in ("top", "mid", "bottom"))
+        lines = [r"\begin{center}", rules, rf"\textbf{{{_latex(self.title)}}}\par\medskip"]
         if self.facts:
-            lines += [r"\begin{tabular}{lp{0.65\linewidth}}", r"\hline"]
+            lines += [r"\begin{tabular}{lp{0.65\linewidth}}", r"\toprule"]
             lines += [rf"{_latex(name)} & {_latex(fact)} \\" for name, fact in self.facts.items()]
-            lines += [r"\hline", r"\end{tabular}\par\medskip"]
-        for cells in (piece for table in self.tables for piece in _pieces(_cells(table))):
-            header, *body = (" & ".join(map(_latex, row)) + r" \\" for row in cells)
-            size = r"\small" if _width(cells) <= _SMALL_WIDTH else r"\footnotesize\setlength{\tabcolsep}{3pt}"
-            lines += [rf"{{{size}\begin{{tabular}}{{l{'r' * (len(cells[0]) - 1)}}}", r"\hline", header, r"\hline"]
-            lines += [*body, r"\hline", r"\end{tabular}}\par\medskip"]
+            lines += [r"\bottomrule", r"\end{tabular}\par\medskip"]
+        for table in self.tables:
+            for first, cells in _pieces(_cells(table)):
+                columns = [map(_latex, next(zip(*cells))), *map(_latex_column, list(zip(*cells))[1:])]
+                header, *body = (" & ".join(row) + r" \\" for row in zip(*columns))
+                if self.rule is not None and 0 < self.rule - first < len(body):
+                    body.insert(self.rule - first, r"\midrule")
+                size = r"\small" if _width(cells) <= _SMALL_WIDTH else r"\footnotesize\setlength{\tabcolsep}{3pt}"
+                lines += [
+                    rf"{{{size}\begin{{tabular}}{{l{'r' * (len(cells[0]) - 1)}}}",
+                    r"\toprule",
+                    header,
+                    r"\midrule",
+                ]
+                lines += [*body, r"\bottomrule", r"\end{tabular}}\par\medskip"]
         lines.append(r"\end{center}")
         lines += [rf"{{\noindent\footnotesize {_latex(note)}\par}}" for note in self.notes]
         return "\n".join(lines)
@@ -141,7 +153,36 @@ def _cells(table: pd.DataFrame) -> list[list[str]]:
     return [header, *([str(label), *row] for label, row in zip(table.index, table.to_numpy().tolist()))]
 
 
+def _tails(column: Sequence[str]) -> list[tuple[str, str] | None]:
+    """For each number under the header: its decimal part, and what follows that, such as stars or a bracket."""
+    found = (re.fullmatch(r"\(?[-+]?[\d,]+((?:\.\d+)?)(\)|\**)", cell) for cell in column[1:])
+    return [None, *(match and (match[1], match[2]) for match in found)]
+
+
+def _padded(cells: list[list[str]], space: str = " ") -> list[list[str]]:
+    """Numbers with space on their right, so that a column's decimal points line up."""
+    columns = [[row[0] for row in cells]]
+    for column in list(zip(*cells))[1:]:
+        lengths = [None if tail is None else len("".join(tail)) for tail in _tails(column)]
+        most = max(length or 0 for length in lengths)
+        columns.append([cell + space * (0 if n is None else most - n) for cell, n in zip(column, lengths)])
+    return [list(row) for row in zip(*columns)]
+
+
+def _latex_column(column: Sequence[str]) -> list[str]:
+    tails, cells = _tails(column), []
+    places, marks = (max((tail[k] for tail in tails if tail), key=len, default="") for k in (0, 1))
+    for cell, tail in zip(column, tails):
+        if tail is None:
+            cells.append(_latex(cell))
+            continue
+        hung, room = rf"\rlap{{{tail[1]}}}" * bool(tail[1]), re.sub(r"\d", "0", places[len(tail[0]) :]) + marks
+        cells.append(_latex(cell.removesuffix(tail[1])) + hung + rf"\hphantom{{{room}}}" * bool(room))
+    return cells
+
+
 def _aligned(cells: list[list[str]]) -> list[str]:
+    cells = _padded(cells)
     widths = [max(map(len, column)) for column in zip(*cells)]
     return [row[0].ljust(widths[0]) + "".join(c.rjust(w + 2) for c, w in zip(row[1:], widths[1:])) for row in cells]
 
@@ -150,14 +191,14 @@ def _width(cells: list[list[str]]) -> int:
     return len(_aligned(cells)[0])
 
 
-def _pieces(cells: list[list[str]]) -> Iterator[list[list[str]]]:
-    """A table cut to the size of a page, because a tabular cannot break. Each piece has the header and the labels."""
+def _pieces(cells: list[list[str]]) -> Iterator[tuple[int, list[list[str]]]]:
+    """A table cut to the size of a page, because a tabular cannot break. Each piece has its first row's number."""
     count = len(cells[0])
     if _width(cells) > _SMALLER_WIDTH:
         while count > 2 and _width([row[:count] for row in cells]) > _SMALL_WIDTH:
             count -= 1
     for first in range(1, max(len(cells), 2), _LATEX_ROWS):
-        yield [row[:count] for row in [cells[0], *cells[first : first + _LATEX_ROWS]]]
+        yield first - 1, [row[:count] for row in [cells[0], *cells[first : first + _LATEX_ROWS]]]
     if count < len(cells[0]):
         yield from _pieces([[row[0], *row[count:]] for row in cells])
 

@@ -1,5 +1,6 @@
 """Demand at the observed prices, and the margins that make those prices an equilibrium."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from bundlereg.data.groups import Batch
 from bundlereg.demand.interface import Demand, DemandSystem, Goods
 from bundlereg.parallel import SERIAL, Workers
 from bundlereg.supply.game import Game, some_markets
+from bundlereg.supply.rules import BERTRAND, Rules
 from bundlereg.supply.second_order import is_maximum
 from bundlereg.supply.ties import Ties
 
@@ -38,27 +40,22 @@ def baseline(
     system: DemandSystem,
     markets: Ints | None = None,
     firm: Ints | None = None,
-    conduct: float = 0.0,
+    rules: Rules = BERTRAND,
     workers: Workers = SERIAL,
 ) -> Baseline:
-    """Evaluate demand at the goods' prices. Given each good's `firm`, also solve the first-order conditions for
-    the margins.
-
-    They are q_j + sum over k of O_jk [(p_k - c_k) dq_k/dp_j + de_k/dp_j] = 0, where e_k is the good's part of the
-    surcharges that its seller collects.
-    """
+    """Evaluate demand at the goods' prices. Given each good's `firm`, also find the margins of an equilibrium."""
     system = system if firm is None else system.sold_by(firm)
     prices = system.goods.working_price
     by_good, surplus = np.full((4, len(prices)), np.nan), np.full(system.goods.markets.count, np.nan)
     optimal = np.ones(len(surplus), bool)
     batches = list(system.batches(markets))
-    ties = None if firm is None else Ties.of(system, markets, firm, conduct, prices)
+    ties = None if firm is None else Ties.of(system, markets, firm, rules.conduct, prices)
 
     def cut(batch: Batch) -> tuple[Demand, Floats, Game | None]:
         demand, at = system.stack(batch), batch.gather(prices, 1.0)
         if firm is None or ties is None:
             return demand, at, None
-        return demand, at, Game(demand, firm[batch.rows], conduct, at, 0 * at, 0 * at, *ties.stack(batch))
+        return demand, at, Game(demand, firm[batch.rows], rules, at, 0 * at, 0 * at, *ties.stack(batch))
 
     for batch, (values, market_surplus, market_optimal) in zip(batches, workers.map(_evaluate, batches, "Costs", cut)):
         batch.scatter(by_good.T, np.stack(values, axis=2))
@@ -69,14 +66,23 @@ def baseline(
     return Baseline(by_good[0], by_good[1], by_good[2], by_good[3], surplus, optimal)
 
 
-def margins(system: DemandSystem, firm: Ints) -> Floats:
-    """The Bertrand margins alone, with no check that they are a maximum of profit."""
+def games(
+    system: DemandSystem, markets: Ints | None, firm: Ints, rules: Rules, cost: Floats
+) -> Iterator[tuple[Batch, Game, Floats]]:
+    """The game of each batch without taxes, and its goods' prices."""
     system, prices = system.sold_by(firm), system.goods.working_price
-    found, ties = np.full(len(prices), np.nan), Ties.of(system, None, firm, 0.0, prices)
-    for batch in system.batches():
-        at = batch.gather(prices, 1.0)
+    ties = Ties.of(system, markets, firm, rules.conduct, prices)
+    for batch in system.batches(markets):
+        at, costs = batch.gather(prices, 1.0), batch.gather(cost, 1.0)
+        yield batch, Game(system.stack(batch), firm[batch.rows], rules, costs, 0 * at, 0 * at, *ties.stack(batch)), at
+
+
+def margins(system: DemandSystem, firm: Ints, rules: Rules = BERTRAND) -> Floats:
+    """The margins alone, with no check that they are a maximum of profit."""
+    found = np.full(len(firm), np.nan)
+    for batch, game, at in games(system, None, firm, rules, system.goods.working_price):
         with np.errstate(all="ignore"):
-            here = Game(system.stack(batch), firm[batch.rows], 0.0, at, 0 * at, 0 * at, *ties.stack(batch)).at(at)
+            here = game.at(at)
         batch.scatter(found, np.where(np.isnan(here.residual)[:, None], np.nan, here.step))
     return found
 

@@ -1,4 +1,4 @@
-"""The Bertrand solver applied to all markets of a demand system, batch by batch."""
+"""The solver applied to all markets of a demand system, batch by batch."""
 
 from dataclasses import dataclass
 
@@ -8,15 +8,19 @@ from bundlereg.arrays import Floats, Ints, Mask, sum_by
 from bundlereg.data.groups import Batch
 from bundlereg.demand.interface import DemandSystem
 from bundlereg.parallel import SERIAL, Workers
-from bundlereg.supply import bertrand
-from bundlereg.supply.bertrand import Equilibrium
+from bundlereg.supply import solver
 from bundlereg.supply.game import Game
+from bundlereg.supply.rules import BERTRAND, Rules
+from bundlereg.supply.solver import Equilibrium
 from bundlereg.supply.ties import Ties
 
 
 @dataclass(frozen=True)
 class Supply:
-    """The firms' side, by good. `start` is where the search begins, and the price itself where that is `held`."""
+    """The firms' side, by good. `start` is where the search begins, and the price itself where that is `held`.
+
+    Firms act as if their costs were higher by the `wedge`.
+    """
 
     firm: Ints
     cost: Floats
@@ -24,7 +28,8 @@ class Supply:
     rate: Floats
     held: Mask
     start: Floats
-    conduct: float = 0.0
+    rules: Rules = BERTRAND
+    wedge: Floats | float = 0.0
 
     def producer_prices(self, prices: Floats) -> Floats:
         return (prices - self.tax) / (1 + self.rate)
@@ -33,16 +38,17 @@ class Supply:
 def equilibrium(system: DemandSystem, supply: Supply, markets: Ints | None, workers: Workers = SERIAL) -> Equilibrium:
     """Prices and quantities by good, and surplus by market. They are NaN in markets not asked for or not solved."""
     system, goods = system.sold_by(supply.firm), system.goods
-    ties = Ties.of(system, markets, supply.firm, supply.conduct, supply.start, supply.held)
+    ties = Ties.of(system, markets, supply.firm, supply.rules.conduct, supply.start, supply.held)
+    perceived = supply.cost + supply.wedge
 
     def cut(batch: Batch) -> tuple[Game, Floats]:
-        cost, tax, rate = (batch.gather(values) for values in (supply.cost, supply.tax, supply.rate))
-        game = Game(system.stack(batch), supply.firm[batch.rows], supply.conduct, cost, tax, rate, *ties.stack(batch))
+        cost, tax, rate = (batch.gather(values) for values in (perceived, supply.tax, supply.rate))
+        game = Game(system.stack(batch), supply.firm[batch.rows], supply.rules, cost, tax, rate, *ties.stack(batch))
         return game, batch.gather(supply.start, 1.0)
 
     prices, quantities = np.full((2, len(goods.price)), np.nan)
     surplus, converged = np.full(goods.markets.count, np.nan), np.zeros(goods.markets.count, bool)
-    batches = list(system.batches(markets, bertrand.MEMORY))
+    batches = list(system.batches(markets, solver.MEMORY))
     for batch, found in zip(batches, workers.map(_solve, batches, "Markets", cut)):
         batch.scatter(prices, found.prices)
         batch.scatter(quantities, found.quantities)
@@ -57,4 +63,4 @@ def equilibrium(system: DemandSystem, supply: Supply, markets: Ints | None, work
 
 
 def _solve(task: tuple[Game, Floats]) -> Equilibrium:
-    return bertrand.solve(*task)
+    return solver.solve(*task)

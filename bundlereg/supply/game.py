@@ -7,8 +7,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask
-from bundlereg.demand.dense import DenseJacobian
 from bundlereg.demand.interface import Demand, Ownership, Response
+from bundlereg.supply.games.interface import Conditions, Standing
+from bundlereg.supply.rules import GAMES, Rules
 
 Record = TypeVar("Record", bound=Any)
 
@@ -40,7 +41,7 @@ class Game:
 
     demand: Demand
     firm: Ints
-    conduct: float
+    rules: Rules
     cost: Floats
     tax: Floats
     rate: Floats
@@ -53,33 +54,25 @@ class Game:
 
     @cached_property
     def _ownership(self) -> Ownership:
-        return Ownership(self.firm, self.conduct)
+        return self.rules.ownership(self.firm)
 
     def at(self, prices: Floats, start: Floats | None = None) -> Position:
         if self.ties is not None:
             prices = (self.ties @ prices[:, :, None])[:, :, 0] + self.offset
         return self.given(prices, self.demand.respond(prices, start if start is not None and start.size else None))
 
+    def conditions(self, prices: Floats, response: Response) -> Conditions:
+        margins = (prices - self.tax) / (1 + self.rate) - self.cost
+        return GAMES[self.rules.game](Standing(response, self._ownership, margins, self.rate, self.free, self.ties))
+
     def given(self, prices: Floats, response: Response) -> Position:
         """The position where demand's response is known already."""
-        ties = self.ties
-        matrix = response.jacobian.internalised(self._ownership)
-        margins = (prices - self.tax) / (1 + self.rate) - self.cost
-        marginal_profit = response.quantities / (1 + self.rate) + matrix.times(margins)
-        if response.surcharge_slopes is not None:
-            marginal_profit += response.surcharge_slopes.internalised(self._ownership).times(1 / (1 + self.rate))
-        exposure, sensitivity = response.quantities, response.sensitivity
-        if ties is None:
-            step = (1 + self.rate) * matrix.solve(-marginal_profit, self.free)
-        else:
-            # The chain rule, with unit counts. Equation 53 of Iaria and Wang (2022) prints indicators instead.
-            marginal_profit = (marginal_profit[:, None, :] @ ties)[:, 0]
-            parts = np.stack([exposure, exposure * sensitivity], axis=1) @ np.abs(ties)
+        conditions, exposure, sensitivity = self.conditions(prices, response), response.quantities, response.sensitivity
+        marginal_profit = conditions.marginal_profit
+        step = conditions.step(marginal_profit, self.free)
+        if self.ties is not None:
+            parts = np.stack([exposure, exposure * sensitivity], axis=1) @ np.abs(self.ties)
             exposure, sensitivity = parts[:, 0], parts[:, 1] / parts[:, 0]
-            tied = DenseJacobian(ties.mT / (1 + self.rate[:, None, :]) @ response.jacobian.times(ties), redundant=True)
-            step = tied.internalised(self._ownership).solve(-marginal_profit, self.free)
-            # Any part of the solution that the ties undo is arbitrary, and holds its rounding error.
-            step = (ties @ step[:, :, None])[:, :, 0] * self.free
         residual = np.where(self.free, np.abs(marginal_profit) / exposure, 0).max(axis=1)
         # Where demand slopes upward, the first-order conditions describe no maximum.
         sound = np.isfinite(response.quantities + step) & ((sensitivity > 0) | ~self.free)

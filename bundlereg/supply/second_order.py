@@ -29,8 +29,10 @@ def _is_concave(game: Game, at: Position, nudge: Floats, drift: Floats) -> Mask:
     tested, lines = np.argsort(-drift, axis=1)[:, :MOST_TESTED], np.arange(len(drift))[:, None]
     free, firm = game.free[lines, tested], game.firm[lines, tested]
     hessian = np.empty((*tested.shape, tested.shape[1]))
+    moves = game.conditions(at.prices, game.demand.respond(at.prices, at.start if at.start.size else None)).moves
     for k, good in enumerate(tested.T):
         move = nudge * (np.arange(nudge.shape[1]) == good[:, None])
+        move = move if moves is None else (moves @ move[:, :, None])[:, :, 0]
         change = game.at(at.prices + move, at.start).marginal_profit - at.marginal_profit
         # Dividing each row by its quantity keeps the signs of the eigenvalues, and the digits of small goods.
         hessian[:, :, k] = (change / at.exposure / _NUDGE)[lines, tested]

@@ -18,6 +18,14 @@ every_release = pytest.mark.parametrize("release", RELEASES.values(), ids=list(R
 CORRECTED = {("bundlereg.ZeroShareBounds", "upper")}
 
 
+#: None stands for the conduct of `assuming`, which is zero for any result that the release could make.
+INHERITED = {("conduct", "0", "None")}
+
+
+def keeps(name, old, now):
+    return old in (None, now) or (name, old, now) in INHERITED
+
+
 def assert_accepts(function, old, what):
     """Every call that the `old` parameters allowed is allowed, with the same defaults."""
     now = record.parameters(function)
@@ -26,10 +34,10 @@ def assert_accepts(function, old, what):
         if kind == "VAR_KEYWORD":
             assert open_ended, what
         elif kind == "POSITIONAL_OR_KEYWORD":
-            assert now[place][:2] == [name, kind] and default in (None, now[place][2]), (what, name)
+            assert now[place][:2] == [name, kind] and keeps(name, default, now[place][2]), (what, name)
         else:
             assert name in by_name, (what, name)
-            assert default in (None, by_name[name][2]) or (what, name) in CORRECTED, (what, name)
+            assert keeps(name, default, by_name[name][2]) or (what, name) in CORRECTED, (what, name)
     required = {name for name, kind, default in now if default is None and not kind.startswith("VAR")}
     assert required <= {name for name, _, default in old if default is None}, what
 
@@ -78,4 +86,4 @@ def test_help_describes_every_argument_and_no_internals(kind):
     assert {"market", "absorb"} <= set(inspect.signature(kind).parameters)
     assert all(f"    {name}: " in kind.__doc__ for name in inspect.signature(kind).parameters)
     public = {name for name in dir(kind) if not name.startswith("_")}
-    assert public <= {"fit", "simulate", "from_formula", "exog_names"} and "Estimator" not in text
+    assert public <= {"fit", "simulate", "calibrate", "from_formula", "exog_names"} and "Estimator" not in text

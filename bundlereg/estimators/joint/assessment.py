@@ -94,6 +94,7 @@ def assess(setup: Setup, problem: Problem, solved: Steps, sample: Sample, shown:
         }
         estimate = replace(
             estimate,
+            game="bertrand",
             facts=facts | ({"Cost effects": listing(supply.sample.design.effects)} if supply.sample.absorber else {}),
         )
         if supply.floor is not None and (

@@ -27,7 +27,7 @@ class BasketResults(BundleResults):
         """Each row's delta; missing for a product never bought alone."""
         return super().mean_utility.where(self.internals.family.share > 0)
 
-    def pack_costs(self, conduct: float = 0) -> pd.DataFrame:
+    def pack_costs(self, conduct: float | None = None) -> pd.DataFrame:
         """By market and priced pack: its `price`, marginal `cost` and `markup`. `costs()` has those of single units.
 
         `identified` is false for a firm's packs that are only ever bought together: their cost's split is arbitrary.
@@ -62,16 +62,16 @@ class BasketResults(BundleResults):
             [self._table.roles.group, "quantity"] if self._table.roles.group else "quantity", sort=False
         ).agg(average)
 
-    def _margins(self, conduct: float) -> Floats:
+    def _margins(self, conduct: float | None) -> Floats:
         single = self._economy.system.goods.single
         return self._reviewed_margins(conduct, single == np.arange(len(single)))[0]
 
-    def _reviewed_margins(self, conduct: float, shown: Mask) -> tuple[Floats, Mask]:
+    def _reviewed_margins(self, conduct: float | None, shown: Mask) -> tuple[Floats, Mask]:
         """The margins, and which are not identified, with warnings about the goods that are `shown`."""
         margins, table, system = super()._margins(conduct), self._table, self._economy.system
         goods, markets = system.goods, self._all_markets
         firm = table.firms.codes[goods.row]
-        unidentified = joint_sales.unidentified_costs(system, None, firm, conduct)
+        unidentified = joint_sales.unidentified_costs(system, None, firm, self._account.changed(conduct).conduct)
         joint_sales.report_unidentified(table, system, unidentified & shown, self.notes)
         paid = joint_sales.retailers_discounts(table, system, goods.working_price, firm, markets)
         if paid.any():

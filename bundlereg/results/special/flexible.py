@@ -47,12 +47,13 @@ class MappingResults(Results):
 
         return plots.band(self.mapping(column, alpha=alpha), column or self._family.columns[0], alpha, ax)
 
-    def summary(self, alpha: float = 0.05) -> Summary:
+    def summary(self, alpha: float = 0.05, *, keep: Any = None, drop: Any = None) -> Summary:
         """As for any result. A constrained fit also shows the boundary intervals."""
-        summary = super().summary(alpha)
+        summary = super().summary(alpha, keep=keep, drop=drop)
         if not self._estimate.options.constrained or self._estimate.covariance is None:
             return summary
-        table = self.conf_int(alpha, "boundary").drop(list(self._estimate.fixed)).map(lambda value: number(value, 4))
+        table = self.conf_int(alpha, "boundary").loc[summary.tables[0].index]
+        table = table.drop(list(self._estimate.fixed), errors="ignore").map(lambda value: number(value, 4))
         table = table.set_axis(summary.tables[0].columns[-2:], axis=1).rename_axis("Valid at a boundary")
         return replace(summary, tables=[summary.tables[0], table, *summary.tables[1:]])
 

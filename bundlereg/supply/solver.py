@@ -1,4 +1,4 @@
-"""Bertrand-Nash prices, for any demand system.
+"""Nash prices, for any demand system and any game.
 
 Each round asks what margins would meet the first-order conditions if demand stayed as it is, and moves towards them.
 Alone, that iteration can oscillate or diverge. So long steps are shortened, Anderson acceleration corrects the

@@ -1,0 +1,1 @@
+"""Parameters that match known margins, diversions and a market elasticity."""

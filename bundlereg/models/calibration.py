@@ -1,0 +1,64 @@
+"""A model made ready for calibration, with an outside good where its shares have none."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bundlereg.errors import BundleRegWarning, DataError, Notes
+from bundlereg.estimators.calibration.estimator import INSIDE, Calibration
+from bundlereg.estimators.calibration.targets import Targets
+from bundlereg.estimators.interface import Estimator
+from bundlereg.estimators.options import Options
+
+
+def prepare(estimator: Estimator, given: dict[str, Any]) -> tuple[Calibration, Options]:
+    """`given` has the arguments of `calibrate`."""
+    sample = estimator.sample
+    targets = Targets.read(
+        sample.table, *(given[name] for name in ("margins", "diversions", "market_elasticity", "game"))
+    )
+    calibration = Calibration(sample, estimator.family, targets)
+    plain = {"cluster": None, "steps": 1, "starts": 1, "constrained": False, "reps": 2, "seed": 0, "n_jobs": 1}
+    chosen = {"start": given["start"], "fixed": given["fixed"], "progress": False}
+    return calibration, Options.read(sample.table, sample.design, calibration.names, None, **plain, **chosen)
+
+
+def with_outside_good(
+    build: Callable[[str, Any], Estimator], formula: str, data: Any, given: dict[str, Any]
+) -> tuple[str, Any, Notes]:
+    """The formula and the data. Shares that sum to one are scaled to the market size that meets the targets."""
+    left, tilde, right = formula.partition("~") if isinstance(formula, str) else ("", "", "")
+    if not tilde:
+        return formula, data, Notes()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", BundleRegWarning)
+        try:
+            halved = build(f"I(0.5 * ({left})) ~ {right}", data)
+        except DataError:
+            return formula, data, Notes()
+    table, share = halved.sample.table, halved.sample.share
+    totals = table.markets.groups.sum(share)
+    if not np.allclose(totals, 0.5, rtol=0.011):
+        return formula, data, Notes()
+    if given["market_elasticity"] is None:
+        raise DataError(
+            "The shares sum to one, so the outside good is unknown. Pass a `market_elasticity`, from which its share "
+            "follows, or divide sales by the size of the potential market."
+        )
+    calibration, options = prepare(halved, given)
+    inside = 1 / (1 + np.exp(-calibration.solve(options, totals.mean())[0][INSIDE]))
+    if not 1e-4 < inside < 1 - 1e-4:
+        raise DataError(
+            "No outside good meets these targets: the market must be less elastic than its firms. Check them."
+        )
+    factor, name, frame = inside / totals.mean() / 2, left.strip(), table.columns.frame
+    columns: dict[str, pd.Series | np.ndarray] = {name if name in frame else "share": 2 * factor * share}
+    if table.roles.size is not None:
+        columns[table.roles.size] = table.consumers / factor
+    note = (
+        f"The targets give the outside good {1 - inside:.1%} of the market. Shares and any `size` are scaled to that."
+    )
+    return f"{next(iter(columns))} ~ {right.strip()}", frame.assign(**columns), Notes([note])

@@ -1,0 +1,73 @@
+"""The hypothetical monopolist test: one seller raises a set of prices by one proportion, and no other price moves."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bundlereg.arrays import Floats, Mask
+from bundlereg.data import arguments
+from bundlereg.data.columns import as_list
+from bundlereg.data.table import Table
+from bundlereg.errors import DataError, Notes
+from bundlereg.policy.economy import Economy
+
+#: The logs of the factors on prices among which the best is bracketed.
+_GRID = np.array([-1, -0.5, -0.2, -0.1, 0, 0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 1, 1.5, 2, 3])
+
+
+def uniform_rise(
+    economy: Economy, margins: Floats, products: Any, rise: Any, markets: Any, notes: Notes
+) -> pd.DataFrame:
+    """See `Results.hypothetical_monopolist`."""
+    table, goods = economy.table, economy.system.goods
+    if not isinstance(rise, int | float | np.number) or not 0 < rise < 1:
+        raise DataError(f"`rise` is a fraction between 0 and 1, such as 0.05 for 5%, not {rise!r}.")
+    mine, chosen = _chosen(table, products)[goods.row], table.locate_markets(markets)
+    if not len(chosen := chosen[goods.markets.any(mine)[chosen]]):
+        raise DataError("None of `products` is sold in the chosen markets. Check both.")
+    system = economy.system.sold_by(mine * 1)
+    stacks = [(batch, system.stack(batch)) for batch in system.batches(chosen)]
+
+    def profit(log_factor: Floats | float) -> Floats:
+        more = mine * goods.price * np.expm1(np.broadcast_to(log_factor, goods.markets.count))[goods.markets.codes]
+        prices, sales = goods.working_price + np.where(mine, more, 0), np.zeros(len(mine))
+        for batch, demand in stacks:
+            batch.scatter(sales, demand.respond(batch.gather(prices, 1.0)).quantities)
+        earned = np.where(sales == 0, 0, (margins + more) * sales) + system.sellers_surcharges(prices, chosen)
+        return goods.markets.sum(np.where(mine, earned, 0)) * table.market_size
+
+    before, after, best = profit(0.0), profit(np.log1p(rise)), np.expm1(_maximum(profit))
+    if np.isinf(best).any():
+        notes.warn("In some markets profit keeps rising to the end of the search, so `best_rise` is infinite.")
+    columns = {"profit": before, "profit_new": after, "best_rise": np.where(np.isnan(before), np.nan, best)}
+    frame = pd.DataFrame(columns, table.markets.labels).iloc[chosen]
+    passes = frame.profit_new > frame.profit
+    return frame.assign(
+        passes=passes.astype("boolean").mask(frame.profit_new.isna()) if frame.profit_new.hasnans else passes
+    )
+
+
+def _chosen(table: Table, products: Any) -> Mask:
+    is_column = isinstance(products, str) and products in table.columns
+    if is_column or (np.ndim(products) == 1 and pd.api.types.is_bool_dtype(pd.Series(products))):
+        return arguments.flags(products, table, "products", np.ones(len(table), bool))
+    labels = as_list(sorted(products) if isinstance(products, set) else products)
+    return np.isin(table.products.codes, table.products.locate(labels, "product"))
+
+
+def _maximum(profit: Callable[[Floats | float], Floats]) -> Floats:
+    """By market: a golden-section search round the best point of the grid."""
+    peak = np.nan_to_num([profit(point) for point in _GRID], nan=-np.inf).argmax(axis=0)
+    low, high = _GRID[np.maximum(peak - 1, 0)], _GRID[np.minimum(peak + 1, len(_GRID) - 1)]
+    ratio = (3 - 5**0.5) / 2
+    inner = low + ratio * (high - low)
+    value = profit(inner)
+    for _ in range(36):
+        right = inner < (low + high) / 2
+        other = inner + ratio * (np.where(right, high, low) - inner)
+        better = (there := profit(other)) > value
+        edge, inner, value = np.where(better, inner, other), np.where(better, other, inner), np.fmax(there, value)
+        low, high = np.where(better == right, edge, low), np.where(better == right, high, edge)
+    return np.where(inner > _GRID[-1] - 1e-3, np.inf, inner)

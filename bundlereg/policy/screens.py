@@ -1,0 +1,72 @@
+"""What a merger would do to each product's incentives at the old prices."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bundlereg.arrays import Floats, sum_by
+from bundlereg.data.groups import Groups
+from bundlereg.demand.interface import Ownership
+from bundlereg.errors import Notes
+from bundlereg.policy.change import Policy
+from bundlereg.policy.economy import Economy
+from bundlereg.supply import costs
+
+
+def screens(economy: Economy, policy: Policy, margins: Floats, wedge: Floats, notes: Notes) -> pd.DataFrame:
+    """See `Results.merger_screens`."""
+    system, table, goods, markets = economy.system, economy.table, economy.system.goods, policy.markets
+    old, new, rules = policy.firm_before[goods.row], policy.firm[goods.row], economy.account.rules(policy.firms)
+    cost, units, found = goods.working_price - margins, goods.total(np.ones(len(table))), np.full((len(old), 5), np.nan)
+    pairs = zip(
+        costs.games(system, markets, old, rules, np.nan_to_num(cost)),
+        costs.games(system, markets, new, policy.rules, np.nan_to_num(cost)),
+    )
+    for (batch, before, prices), (_, after, _) in pairs:
+        with np.errstate(all="ignore"):
+            response, merged = (game.demand.respond(prices) for game in (before, after))
+            apart, joint = before.conditions(prices, response), after.conditions(prices, merged)
+            gain, lost = joint.marginal_profit - apart.marginal_profit, -response.jacobian.diagonal()
+            kept = [
+                response.jacobian.internalised(Ownership(game.firm)).times(batch.gather(units))
+                for game in (before, after)
+            ]
+            mine, acting = (
+                before.free & policy.merging[before.firm],
+                replace(after, cost=after.cost + batch.gather(wedge)),
+            )
+            saving = joint.step(acting.conditions(prices, merged).marginal_profit, mine)
+            columns = [(kept[1] - kept[0]) / (lost * batch.gather(units)), gain / lost, apart.step(gain, mine), saving]
+        batch.scatter(found, np.stack([*columns, response.quantities * batch.gather(units)], axis=2))
+    hhi = [_hhi(goods.markets, firm, found[:, 4]) for firm in (old, new)]
+    found[goods.markets.any(np.isnan(margins) & ~goods.unsold)[goods.markets.codes] | ~goods.sold] = np.nan
+    diversion, pressure, equivalent, saving, _ = found.T
+    cost = goods.price - margins
+    if (goods.units is not None) and (policy.merging[old] & (units > 1) & np.isin(goods.markets.codes, markets)).any():
+        notes.warn(
+            "These screens are for single units. Each priced pack has its own, so use `counterfactual` for those."
+        )
+    if rules.conduct or rules.stakes is not None:
+        notes.warn(
+            "Rivals weigh the merging firms' profit here, so they respond to any saving. `cmcr` holds their prices."
+        )
+    columns_by_name = {
+        "diversion": diversion,
+        "guppi": pressure / goods.price,
+        "upp": (pressure - policy.efficiency[goods.row] * cost) / goods.price,
+        "cmcr": saving / np.where(cost == 0, np.nan, cost),
+        "hhi_change": (hhi[1] - hhi[0])[goods.markets.codes],
+        "cost_equivalent": equivalent,
+    }
+    rows = np.flatnonzero(policy.chosen & policy.merging[policy.firm_before])
+    roles = table.roles
+    frame = table.columns.frame.iloc[rows][[*roles.audience, *[roles.product] * table.has_products, roles.firm]]
+    frame = frame.rename(columns={roles.product: "product", roles.firm: "firm"})
+    return frame.assign(**{name: values[goods.of_row[rows]] for name, values in columns_by_name.items()})
+
+
+def _hhi(markets: Groups, firm: Floats, units: Floats) -> Floats:
+    firms = Groups.of(markets.codes, firm)
+    with np.errstate(invalid="ignore"):
+        return 1e4 * sum_by(markets.codes[firms.first], firms.sum(units) ** 2, markets.count) / markets.sum(units) ** 2

@@ -1,0 +1,43 @@
+"""Demand at the equilibrium after a change."""
+
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bundlereg.errors import Notes
+from bundlereg.policy import substitution
+from bundlereg.policy.outcome import Side
+from bundlereg.supply.costs import baseline
+
+
+class After:
+    """Each method is that of `Results`, at the new prices. It is missing in a market that was not solved."""
+
+    def __init__(self, side: Side, markets: list[Any], notes: Notes) -> None:
+        self._side, self._chosen, self._notes = side, markets, notes
+        system = side.system.at_prices(side.price).working_at(side.working_price)
+        self._markets: Any = SimpleNamespace(table=side.table, system=system)
+
+    def elasticities(self, market: Any = None, *, by: Any = None) -> pd.DataFrame:
+        market = self._chosen if market is None else market
+        if by is None:
+            return substitution.elasticities(self._markets, market)
+        return substitution.group_elasticities(self._markets, by, market, self._notes)
+
+    def own_elasticities(self) -> pd.Series:
+        with np.errstate(all="ignore"):
+            found = substitution.own_elasticities(self._markets, baseline(self._markets.system))
+        return self._side.table.series(found, "own_elasticity")
+
+    def diversion_ratios(self, market: Any = None, *, by: Any = None) -> pd.DataFrame:
+        market = self._chosen if market is None else market
+        if by is None:
+            return substitution.diversion_ratios(self._markets, market)
+        return substitution.group_diversions(self._markets, by, market, self._notes)
+
+    def markups(self) -> pd.Series:
+        """The margin over the producer's price, which is net of tax."""
+        side = self._side
+        return side.table.series((1 - side.cost / (side.price - side.tax))[side.system.goods.of_row], "markup")

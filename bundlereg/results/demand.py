@@ -1,0 +1,203 @@
+"""What a fit says of demand: utilities, predictions, elasticities and surplus."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bundlereg.arrays import Floats
+from bundlereg.data.table import Table
+from bundlereg.demand.interface import DemandSystem
+from bundlereg.errors import (
+    DataError,
+    InvalidModelError,
+    InvalidModelWarning,
+    require_choice,
+)
+from bundlereg.families.scene import Scene
+from bundlereg.policy import characteristics, substitution
+from bundlereg.policy.account import Account
+from bundlereg.policy.economy import Economy
+from bundlereg.policy.new_data import NewData
+from bundlereg.results.counterfactual import SURPLUS_NEEDS
+from bundlereg.results.explanation import Explanation, explain
+from bundlereg.results.inference import Inference
+from bundlereg.supply.costs import Baseline, baseline
+
+
+class FittedDemand(Inference):
+    """The part of `Results` that needs no account of prices."""
+
+    _account = Account()
+
+    @property
+    def resid(self) -> pd.Series:
+        """The unobserved quality xi, for the rows of the regression."""
+        return pd.Series(self._economy.xi, self._table.index[self.internals.sample.design.used], name="xi", copy=True)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The regression's left side less `resid`: ln(s_j / s_0) for the closed-form models, else mean utility."""
+        left = self.internals.estimator.dependent(self._economy.delta)[self.internals.sample.design.used]
+        return (left - self.resid).rename("fitted")
+
+    @property
+    def mean_utility(self) -> pd.Series:
+        """Each row's delta: the regressors' part, the absorbed effects and xi."""
+        return self._table.series(self._economy.delta, "mean_utility")
+
+    @property
+    def fixed_effects(self) -> dict[str, pd.Series]:
+        """Each absorbed effect by level. The first carries the constant; the others average zero over the rows."""
+        pairs = zip(self.internals.sample.design.effects.items(), self._economy.effects)
+        return {name: pd.Series(values, levels.labels, name=name, copy=True) for (name, levels), values in pairs}
+
+    @cached_property
+    def iv(self) -> Any:
+        """linearmodels' full `IV2SLS` result for a closed-form model, after any effects are absorbed."""
+        return self.internals.estimator.full_iv(self._estimate)
+
+    def predict(self, data: Any = None, *, xi: bool = True) -> pd.Series:
+        """Shares at the prices and characteristics in `data`, by default the estimation data.
+
+        A product of the estimation data keeps its unobserved quality, so unchanged data gives back the observed shares.
+        `xi=False` sets all unobserved quality to zero.
+        """
+        scene, system = self._scenario(data, xi)
+        markets = np.arange(system.goods.markets.count)
+        share = system.purchases(system.goods.working_price, baseline(system).quantities, markets)[0]
+        if (lost := scene.table.markets.groups.any(np.isnan(share))).any():
+            self.notes.warn(
+                f"Shares are missing in {scene.table.which_markets(lost)}, where demand cannot be evaluated."
+            )
+        return self._table.series(share, "share") if data is None else scene.table.series(share, "share", 0.0)
+
+    def elasticities(self, market: Any = None, *, by: Any = None, wrt: str | None = None) -> pd.DataFrame:
+        """The percentage change in the row's quantity when the column's price rises by 1%.
+
+        With `by` (a column or a list), rows and columns are groups of products: all of the column group's prices rise,
+        and the result is the mean over the markets that have both groups. `market` may then be a list, or left out.
+        With `wrt`, the column's value of that characteristic rises instead, and prices stay.
+        """
+        if wrt is not None and not (isinstance(wrt, str) and wrt == self._table.roles.price):
+            if by is not None:
+                raise DataError("`wrt` gives single products' elasticities in one market. Leave out `by`.")
+            return characteristics.elasticities(self._economy, market, wrt, self.notes)
+        self._require_derivatives()
+        if by is None:
+            return substitution.elasticities(self._economy, market)
+        self._observed()
+        return substitution.group_elasticities(self._economy, by, market, self.notes)
+
+    def mean_elasticities(self, by: Any, market: Any = None) -> pd.DataFrame:
+        """Single products' elasticities, averaged over the products of each type and then over markets.
+
+        `by` is a column or a list. `own` is the row type's mean own elasticity. The other columns are its products'
+        mean elasticity in the price of one other product of that type.
+        """
+        self._observed()
+        return substitution.mean_elasticities(self._economy, by, market, self.notes)
+
+    def own_elasticities(self) -> pd.Series:
+        """Each product's elasticity in its own price."""
+        return self._table.series(substitution.own_elasticities(self._economy, self._observed()), "own_elasticity")
+
+    def diversion_ratios(self, market: Any = None, *, by: Any = None) -> pd.DataFrame:
+        """Of the units that the row loses to a rise in its price, the fraction that goes to the column.
+
+        The diagonal is zero and `outside` takes the rest, so each row sums to one. A complement's entry is negative.
+        With `by`, such as `"firm"`, all of the row group's prices rise by one proportion, and units are added up over
+        the markets, of which `market` may then list several.
+        """
+        self._require_derivatives()
+        if by is not None:
+            return substitution.group_diversions(self._economy, by, market, self.notes)
+        return substitution.diversion_ratios(self._economy, market)
+
+    def consumer_surplus(self) -> pd.Series:
+        """By market, in money, relative to having only the outside good."""
+        table, base = self._table, self._observed(valid=True)
+        if (bad := np.isnan(base.surplus) & ~self._economy.system.goods.markets.any(np.isnan(base.quantities))).any():
+            raise InvalidModelError(
+                f"Consumer surplus has no measure in money in {table.which_markets(bad)}: {SURPLUS_NEEDS}. "
+                "Use plain `price`, or interact it only with variables that are constant within a market."
+            )
+        self._economy.family.review_surplus(self._estimate.params, self._economy.system, self.notes)
+        return pd.Series(base.surplus * table.market_size, table.markets.labels, name="consumer_surplus")
+
+    def explain_effects(self, formula: str, *, spread: bool = False) -> Explanation:
+        """The coefficients of characteristics that an absorbed effect swallowed, by minimum distance (Nevo 2000).
+
+        Args:
+            formula: The characteristics, as in `"sugar + mushy"`. Each is constant within the levels of one effect.
+            spread: Allow the effects to scatter round their fit, by a variance that is estimated too.
+        """
+        return explain(self.internals, self._economy, formula, spread)
+
+    def plot_elasticities(self, market: Any = None, *, by: Any = None, ax: Any = None) -> Any:
+        """A heat map of `elasticities(market, by=by)`; with neither, a histogram of own elasticities."""
+        from bundlereg.results import plots
+
+        if market is None and by is None:
+            return plots.histogram(self.own_elasticities(), ax)
+        return plots.heat_map(self.elasticities(market, by=by), ax)
+
+    def plot_params(self, names: Any = None, *, alpha: float = 0.05, ax: Any = None) -> Any:
+        """The estimates with their intervals. By default the intercept is left out."""
+        from bundlereg.results import plots
+
+        return plots.estimates(self.params, self.conf_int(alpha), names, alpha, ax)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name not in ("iv", "_statsmodels", "_economy")}
+
+    @cached_property
+    def _economy(self) -> Economy:
+        fit = self.internals
+        estimate = fit.source or fit.estimate
+        economy = Economy(fit.sample, fit.family, estimate.params, estimate.delta, estimate.effects, self._account)
+        return economy if fit.drawn is None else economy.at(fit.drawn)
+
+    @property
+    def _table(self) -> Table:
+        return self.internals.sample.table
+
+    @property
+    def _all_markets(self) -> Any:
+        return np.arange(self._table.markets.groups.count)
+
+    def _scenario(self, data: Any, xi: bool) -> tuple[Scene, DemandSystem]:
+        require_choice("xi", xi, [True, False])
+        economy, scene = self._economy, self._economy.scene
+        if data is not None or not xi:
+            new = NewData.read(economy.sample, economy.family, self._table.columns.frame if data is None else data, xi)
+            scene = new.scene(economy, self.notes, need_prices=True)
+            moved = new.changed | ~np.isclose(scene.price, economy.scene.price[new.origin], rtol=1e-12, atol=0)
+            economy.report_stand_ins(new.origin[moved], self.notes)
+        system = economy.family.demand(economy.params, scene)
+        economy.family.require_well_defined(economy.params, system, np.arange(system.goods.markets.count))
+        return scene, system
+
+    def _by_row(self, by_good: Floats, name: str) -> pd.Series:
+        return self._table.series(by_good[self._economy.system.goods.of_row], name)
+
+    def _require_derivatives(self, valid: bool = False) -> None:
+        """Derivatives of an ill-defined demand can still be computed, and show what is wrong with it."""
+        economy = self._economy
+        economy.require_price()
+        try:
+            economy.family.require_well_defined(economy.params, economy.system, self._all_markets)
+        except InvalidModelError as error:
+            if valid:
+                raise
+            self.notes.warn(f"Elasticities have no economic meaning here. {error}", InvalidModelWarning)
+
+    def _observed(self, valid: bool = False) -> Baseline:
+        """Demand at the observed prices. `valid` insists that it is well defined."""
+        self._require_derivatives(valid)
+        base = baseline(self._economy.system)
+        if valid:
+            self._economy.require_downward_slope(base)
+        self._economy.report_gaps(base.quantities, self._all_markets, self.notes)
+        return base

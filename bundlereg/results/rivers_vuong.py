@@ -1,0 +1,121 @@
+"""The Rivers-Vuong test of one fit against another."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bundlereg.errors import DataError, IdentificationWarning, Notes, require_count
+from bundlereg.estimators.draws import together
+from bundlereg.estimators.fit import Fit
+from bundlereg.estimators.interface import Resampler
+from bundlereg.numerics import bootstrap
+from bundlereg.numerics.bootstrap import Clusters
+from bundlereg.parallel import Workers
+from bundlereg.policy.economy import Economy
+from bundlereg.results.results import Results
+from bundlereg.results.summary import Summary, Tabulated, number
+from bundlereg.sample import Sample
+
+
+@dataclass(frozen=True, repr=False)
+class RiversVuong(Tabulated):
+    """A negative `statistic` favours the first fit, and a positive one the second. `pvalue` is two-sided."""
+
+    statistic: float
+    pvalue: float
+    rmse: tuple[float, float]
+    names: tuple[str, str]
+    failed: int
+    notes: Notes
+
+    def summary(self) -> Summary:
+        verdict = self.names[self.statistic > 0] if self.pvalue < 0.05 else "neither"
+        facts = self.notes.state() | {
+            "Statistic": f"{self.statistic:.3f}",
+            "p-value": f"{self.pvalue:.3g}",
+            "Favoured at 5%": verdict,
+        }
+        table = pd.DataFrame({"RMSE of xi": list(map(number, self.rmse))}, self.names)
+        return Summary("Rivers-Vuong test", facts, [table], self.notes)
+
+
+def rivers_vuong(
+    first: Results, second: Results, *, reps: int = 200, seed: int = 0, n_jobs: int = 1, progress: bool | str = "auto"
+) -> RiversVuong:
+    """Test whether two non-nested models fit the same data equally well (Rivers and Vuong 2002).
+
+    As in Fosgerau, de Palma and Monardo (2018), lack of fit is the root mean square of xi, and the variance of the
+    difference comes from the bootstrap: both models are estimated again on the same resampled markets.
+    """
+    from scipy.special import ndtr
+
+    require_results([first, second])
+    fits = [first.internals, second.internals]
+    if any(fit.estimate.ranges is not None or fit.estimate.shares is not None for fit in fits):
+        raise DataError(
+            "The test compares residuals, which bounds do not identify, nor count moments. Compare other fits."
+        )
+    _require_same_sample(*(fit.sample for fit in fits))
+    difference = partial(
+        _difference, fits, [fit.estimator.resampler(fit.estimate, fit.sample.rows_by_market) for fit in fits]
+    )
+    draws = bootstrap.run(difference, require_count("reps", reps, 2), seed, Workers(n_jobs, progress))
+    notes = Notes()
+    draws.report(notes)
+    one, two = (float(np.sqrt(np.mean(res.resid**2))) for res in (first, second))
+    error = np.std(draws.values, ddof=1)
+    if error <= 1e-10 * one:
+        raise DataError("The two fits have the same residuals, so there is nothing to test. Pass two different models.")
+    if set(first.params.index) < set(second.params.index) or set(second.params.index) < set(first.params.index):
+        notes.warn("One model seems to be a special case of the other, where this test fails. Use `wald_test` instead.")
+    if _assumed(first) != _assumed(second):
+        notes.warn(
+            "The fits differ in their instruments. The one with weaker or no instruments is nearer to least squares, "
+            "so its residuals are smaller even when its model is wrong. Give both the same instruments.",
+            IdentificationWarning,
+        )
+    notes.add(
+        "The statistic is the difference over its bootstrap standard error. That of Fosgerau, de Palma and Monardo "
+        "(2018) has a further factor, the square root of the number of rows."
+    )
+    names = f"(1) {type(first.model).__name__}", f"(2) {type(second.model).__name__}"
+    statistic = float((one - two) / error)
+    return RiversVuong(statistic, float(2 * ndtr(-abs(statistic))), (one, two), names, len(draws.failures), notes)
+
+
+def _assumed(res: Results) -> tuple[set[str], bool]:
+    """The terms that make a fit's instruments, and whether it takes a regressor as endogenous."""
+    terms = {name.partition("[")[0] for name in res.instruments}
+    return terms, bool(res.internals.sample.design.endogenous.any())
+
+
+def _difference(fits: list[Fit], resamplers: list[Resampler], generator: np.random.Generator) -> float:
+    (counts, estimates), lack = together(resamplers, Clusters((fits[0].sample.rows_by_market,)), generator), []
+    for fit, params in zip(fits, estimates):
+        rows = fit.sample.rows_by_market.repeat(counts)[0]
+        unexplained = Economy(fit.sample, fit.family, params).unexplained[rows]
+        lack.append(np.sqrt(np.mean(fit.sample.absorber.take(rows).remove(unexplained[:, None]) ** 2)))
+    return lack[0] - lack[1]
+
+
+def require_results(results: Sequence[Any]) -> None:
+    for res in results:
+        if not isinstance(res, Results):
+            raise DataError(f"Expected a fitted result, not {type(res).__name__}. Call `.fit()` on the model first.")
+
+
+def _require_same_sample(*fitted: Sample) -> None:
+    samples = []
+    for sample in fitted:
+        market, share = sample.table.markets.codes[sample.design.used], sample.share[sample.design.used]
+        order = np.lexsort([share, market])
+        samples.append((list(sample.table.markets.labels[market[order]]), share[order]))
+    if samples[0][0] != samples[1][0] or not np.allclose(samples[0][1], samples[1][1], rtol=1e-9, atol=0):
+        raise DataError(
+            f"The two fits use different rows or shares ({len(samples[0][1]):,} and {len(samples[1][1]):,} rows). "
+            "Fit both on the same data, with the same rows complete."
+        )

@@ -1,0 +1,1 @@
+"""What firms choose. A game is one module, which gives its first-order `Conditions` at a `Standing`."""

@@ -1,0 +1,30 @@
+"""Firms set prices.
+
+The conditions are q_j + sum over k of O_jk [(p_k - c_k) dq_k/dp_j + de_k/dp_j] = 0, where e_k is the good's part of
+the surcharges that its seller collects.
+"""
+
+from functools import partial
+
+from bundlereg.arrays import Floats, Mask
+from bundlereg.demand.dense import DenseJacobian
+from bundlereg.supply.games.interface import Conditions, Standing
+
+
+def conditions(at: Standing) -> Conditions:
+    response, net = at.response, 1 / (1 + at.rate)
+    matrix = response.jacobian.internalised(at.ownership)
+    marginal_profit = response.quantities * net + matrix.times(at.margins)
+    if response.surcharge_slopes is not None:
+        marginal_profit += response.surcharge_slopes.internalised(at.ownership).times(net)
+    if at.ties is None:
+        return Conditions(marginal_profit, lambda gap, free: matrix.solve(-gap, free) / net)
+    # The chain rule, with unit counts. Equation 53 of Iaria and Wang (2022) prints indicators instead.
+    return Conditions((marginal_profit[:, None, :] @ at.ties)[:, 0], partial(_tied_step, at, at.ties))
+
+
+def _tied_step(at: Standing, ties: Floats, gap: Floats, free: Mask) -> Floats:
+    tied = DenseJacobian(ties.mT / (1 + at.rate[:, None, :]) @ at.response.jacobian.times(ties), redundant=True)
+    step = tied.internalised(at.ownership).solve(-gap, free)
+    # Any part of the solution that the ties undo is arbitrary, and holds its rounding error.
+    return (ties @ step[:, :, None])[:, :, 0] * free

@@ -1,0 +1,32 @@
+"""What a game is told, and what it answers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from bundlereg.arrays import Floats, Mask
+from bundlereg.demand.interface import Ownership, Response
+
+
+@dataclass(frozen=True)
+class Standing:
+    """A batch of markets at some prices. `margins` are net of tax. `Game` describes `rate`, `free` and `ties`."""
+
+    response: Response
+    ownership: Ownership
+    margins: Floats
+    rate: Floats
+    free: Mask
+    ties: Floats | None
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """`marginal_profit` is by good, in the unit of a derivative in its price, and is linear in the margins.
+
+    `step` maps it to the change in some goods' prices that would make theirs zero if demand stayed as it is.
+    Column j of `moves` is how all prices move when good j's seller deviates; None if only its own does.
+    """
+
+    marginal_profit: Floats
+    step: Callable[[Floats, Mask], Floats]
+    moves: Floats | None = None
