@@ -23,6 +23,7 @@ from bundlereg.models.baskets import PONL
 from bundlereg.models.bounds import ZeroShareBounds
 from bundlereg.models.bundles import BLP, BundleLogit
 from bundlereg.models.flexible import FIL
+from bundlereg.models.loading import load
 from bundlereg.models.nested import GNE, Logit, NestedLogit
 from bundlereg.numerics.bounds.safe_lower import largest_lower
 from bundlereg.results.compare import compare, rivers_vuong
@@ -63,6 +64,7 @@ __all__ = [
     "compare",
     "datasets",
     "largest_lower",
+    "load",
     "read",
     "rivers_vuong",
 ]

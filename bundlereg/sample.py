@@ -173,6 +173,11 @@ class Sample:
         """The rows of the regression, grouped by their place in `markets`."""
         return Groups.of(self.table.markets.codes[self.design.used])
 
+    @property
+    def instruments(self) -> Named:
+        """The excluded ones."""
+        return dict(zip(self.design.instrument_names, self.design.z.T))
+
     def within(self, rows: Mask) -> "Sample":
         """The sample with only some of the table's rows left in the regression."""
         made, kept = self.design, rows[self.design.used]

@@ -28,7 +28,7 @@ def estimate(estimator: Estimator, options: Options, notes: Notes) -> tuple[Esti
 
 def completed(sample: Sample, family: Family, notes: Notes) -> Sample:
     """The sample with `cost_sums` of all its excluded instruments."""
-    shifters = dict(zip(sample.design.instrument_names, sample.design.z.T))
+    shifters = sample.instruments
     terms = listing(dict.fromkeys(name.partition("[")[0] for name in shifters), 3)
     sample = sample.with_cost_sums(family, f"cost_sums({terms})", shifters)
     notes.add(

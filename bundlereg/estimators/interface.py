@@ -139,6 +139,10 @@ class Estimator(ABC):
             "`PONL`, whose synergies are unobserved, and do not apply to count moments or bounds. Use `cost_sums`."
         )
 
+    def instruments(self) -> dict[str, Named]:
+        """The excluded instruments, as `with_instruments` takes them."""
+        return {"demand": self.sample.instruments}
+
     def with_instruments(self, instruments: dict[str, Named]) -> Self:
         return self.on(self.sample.with_instruments(instruments["demand"]))
 

@@ -120,6 +120,10 @@ class Family(ABC, Generic[System]):
         """Bertrand margins and their slopes in the `free` parameters at given shares; None asks for differences."""
         return None
 
+    def fingerprint(self) -> Floats:
+        """A few numbers that change if its integration nodes do."""
+        return np.zeros(0)
+
     def agents(self) -> tuple[Columns, Ints] | None:
         """The consumers' own columns, and the row of each market's consumers among them."""
         return None

@@ -2,11 +2,25 @@
 
 import builtins
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 from bundlereg.errors import users_frame
 from bundlereg.formula.functions import FUNCTIONS, SPARE_CONSTANTS, SPARE_FUNCTIONS
+
+_ISOLATED = ContextVar("isolated", default=False)
+
+
+@contextmanager
+def without_borrowing() -> Iterator[None]:
+    """Within this, formulas see none of the caller's names."""
+    token = _ISOLATED.set(True)
+    try:
+        yield
+    finally:
+        _ISOLATED.reset(token)
 
 
 def is_built_in(name: str) -> bool:
@@ -29,6 +43,8 @@ class Context:
     def borrow(self, name: str, to_call: bool = False) -> bool:
         """Keep the caller's value of `name`. False if the caller has none."""
         if name not in self.borrowed:
+            if _ISOLATED.get():
+                return False
             frame = users_frame()[0]
             scope = ChainMap(dict(frame.f_locals), frame.f_globals)
             if name not in scope or (to_call and not callable(scope[name])):

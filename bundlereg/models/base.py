@@ -11,12 +11,14 @@ from typing import Any, Self
 import pandas as pd
 
 from bundlereg.data.columns import as_frame
-from bundlereg.errors import DataError, counted
+from bundlereg.errors import DataError, Notes, counted
 from bundlereg.estimators.fit import Fit
 from bundlereg.estimators.interface import Estimator
 from bundlereg.estimators.options import Options
 from bundlereg.formula.instruments import Named
 from bundlereg.models import calibration
+from bundlereg.policy.account import Account
+from bundlereg.results.record import Call
 from bundlereg.results.results import Results
 from bundlereg.simulation import draft
 
@@ -47,6 +49,7 @@ class Model(ABC):
 
     _results: type[Results] = Results
     _calibrates = True
+    call: Call
     _shown: list[str] | None = None
     _start: Mapping[str, float] = MappingProxyType({})
 
@@ -130,7 +133,7 @@ class Model(ABC):
         model = cls(formula, data, **arguments)
         model.notes += notes
         fit = Fit.run(*calibration.prepare(model.internals, given))
-        return cls._results(model, fit, partial(cls._with_instruments, model)).assuming(game=game)
+        return cls._result(model, fit).assuming(game=game)
 
     @property
     def exog_names(self) -> list[str]:
@@ -181,7 +184,7 @@ class Model(ABC):
             self.internals.sample.table, self.internals.sample.design, self.exog_names, cov_type, **given
         )
         fit = Fit.run(self.internals, replace(options, start={**self._start, **options.start}))
-        return self._results(self._naming(list(fit.estimate.params.index)), fit, self._with_instruments)
+        return self._result(fit)
 
     def _with_instruments(self, instruments: dict[str, Named], start: Mapping[str, float]) -> Self:
         """The same model with other excluded instruments, whose fit starts from `start`."""
@@ -195,9 +198,15 @@ class Model(ABC):
         return f"<{type(self).__name__} {self.formula!r}: {counted(len(table), 'row')} in {markets}; call .fit()>"
 
     def __dir__(self) -> list[str]:
-        return [name for name in super().__dir__() if name != "internals"]
+        return [name for name in super().__dir__() if name not in ("internals", "call")]
 
-    def _adopt(self, estimator: Estimator) -> None:
+    def _result(self, fit: Fit, account: Account | None = None, notes: Notes | None = None) -> Results:
+        """A fit that comes with its `notes` has been reviewed already."""
+        return self._results(self._naming(list(fit.estimate.params.index)), fit, self._with_instruments, account, notes)
+
+    def _adopt(self, estimator: Estimator, chosen: Any = (), attributes: Any = ()) -> None:
+        """`chosen` are arguments that stand for what the model chose from the data, which set the `attributes`."""
+        self.call = Call(type(self).__name__, estimator.sample.observed.formula, dict(chosen), dict(attributes))
         observed = estimator.sample.observed
         self.internals, self.formula, self.notes = estimator, observed.formula, observed.notes
         self.endog_names, self.own_names = observed.specification.share, estimator.family.names
@@ -216,3 +225,7 @@ class Model(ABC):
         model = copy.copy(self)
         vars(model).update(_shown=names, data=SimpleNamespace(param_names=names))
         return model
+
+
+#: For loading: a model's result from a fit, its account and its notes.
+result_of = vars(Model)["_result"]

@@ -124,7 +124,9 @@ class ZeroShareBounds(Model):
         sample = observed.sample(family)
         usual = most if sample.design.endogenous.any() else max(2, most / 2)
         self.upper = float(usual if upper is None else upper)
-        self._adopt(Bounds(sample, family, self.r_max, self.lower, self.upper, most / 2, shrink, crossed))
+        self._adopt(
+            Bounds(sample, family, self.r_max, self.lower, self.upper, most / 2, shrink, crossed), {"upper": self.upper}
+        )
 
     def fit(
         self,

@@ -18,11 +18,11 @@ def prepare(estimator: Estimator, given: dict[str, Any]) -> tuple[Calibration, O
     """`given` has the arguments of `calibrate`."""
     sample = estimator.sample
     targets = Targets.read(
-        sample.table, *(given[name] for name in ("margins", "diversions", "market_elasticity", "game"))
+        sample.table, *(given.get(name) for name in ("margins", "diversions", "market_elasticity", "game"))
     )
     calibration = Calibration(sample, estimator.family, targets)
     plain = {"cluster": None, "steps": 1, "starts": 1, "constrained": False, "reps": 2, "seed": 0, "n_jobs": 1}
-    chosen = {"start": given["start"], "fixed": given["fixed"], "progress": False}
+    chosen = {"start": given.get("start"), "fixed": given.get("fixed"), "progress": False}
     return calibration, Options.read(sample.table, sample.design, calibration.names, None, **plain, **chosen)
 
 

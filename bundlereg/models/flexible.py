@@ -83,7 +83,11 @@ class FIL(Model):
             highest = lay(HIGHEST_TRIED, Notes.quiet())
             self.cross_validation = selection.cross_validate(highest.sample, highest.family)
         self.degree = int(degree if self.cross_validation is None else self.cross_validation.idxmin())
-        self._adopt(joined(lay(self.degree, observed.notes), supply, cost_floor, micro))
+        self._adopt(
+            joined(lay(self.degree, observed.notes), supply, cost_floor, micro),
+            {"degree": self.degree, "lasso": False},
+            {"lasso": lasso, "cross_validation": self.cross_validation},
+        )
         if self.cross_validation is not None:
             self.notes.add(
                 f"Cross-validation chose degree {self.degree} from 0 to {self.cross_validation.index[-1]}. The errors "

@@ -1,12 +1,17 @@
 """A public class's arguments: listing them, checking their names, and describing each in its docstring."""
 
+import copy
 import functools
 import inspect
+import os
 import re
 from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
 from typing import Any, TypeVar
 
-from bundlereg.errors import DataError, require_names, unknown
+from bundlereg.data.columns import as_frame
+from bundlereg.errors import DataError, require_names, require_seed, unknown
 
 Kind = TypeVar("Kind", bound=type)
 
@@ -27,6 +32,20 @@ def argument_names(kind: type, required: bool = False) -> list[str]:
     ]
 
 
+def _kept(name: str, value: Any) -> Any:
+    """An argument in a form that gives the same model later, whatever becomes of the caller's objects and files."""
+    if name == "seed":
+        return require_seed(value)
+    if (
+        name in ("agents", "bundles")
+        and isinstance(value, str | os.PathLike)
+        and os.path.isfile(value)
+        and Path(value).suffix
+    ):
+        return as_frame(value, name)
+    return copy.deepcopy(value) if isinstance(value, list | dict | set) or hasattr(value, "shape") else value
+
+
 def public(*described: type) -> Callable[[Kind], Kind]:
     """Suggest the nearest name for a misspelt argument, and complete the docstring from those of other classes."""
 
@@ -35,7 +54,7 @@ def public(*described: type) -> Callable[[Kind], Kind]:
         required = argument_names(kind, required=True)
 
         @functools.wraps(build)
-        def checked(self: object, *given: Any, **named: Any) -> None:
+        def checked(self: Any, *given: Any, **named: Any) -> None:
             for name in named:
                 if name not in names and name in ("supply", "micro"):
                     raise DataError(f"{kind.__name__} takes no `{name}=`: {_WHY_NOT[kind.__name__]}.")
@@ -48,7 +67,12 @@ def public(*described: type) -> Callable[[Kind], Kind]:
             for name in [*names[len(given) : 2], *required]:
                 if name not in named:
                     raise DataError(f"{kind.__name__} needs `{name}=`. {' '.join(entries[name].split()[1:])}")
+            named = {
+                name: value if name in ("formula", "data") else _kept(name, value) for name, value in named.items()
+            }
             build(self, *given, **named)
+            arguments = {name: value for name, value in named.items() if name not in ("formula", "data")}
+            self.call = replace(self.call, kind=kind.__name__, arguments=arguments | self.call.arguments)
 
         kind.__init__ = checked  # type: ignore[misc]
         texts = [inspect.cleandoc(source.__doc__ or "") for source in (*described, kind)]

@@ -16,6 +16,7 @@ from bundlereg.estimators.fit import Fit
 from bundlereg.estimators.weak import WeakSets
 from bundlereg.numerics.bootstrap import percentile_frame
 from bundlereg.numerics.diagnostics import ChiSquareTest
+from bundlereg.results.record import Call
 from bundlereg.results.rows import chosen
 from bundlereg.results.summary import Summary, Tabulated, number
 
@@ -24,6 +25,7 @@ class Described(Protocol):
     """A model, as results and statsmodels' tables see it."""
 
     formula: str
+    call: Call
 
     @property
     def exog_names(self) -> list[str]: ...

@@ -1,6 +1,5 @@
 """A fitted model, with its costs, screens and counterfactuals."""
 
-import copy
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -23,10 +22,12 @@ from bundlereg.estimators import reliability
 from bundlereg.estimators.draws import Draw, Plan
 from bundlereg.estimators.fit import Fit
 from bundlereg.estimators.weak import WeakSets
+from bundlereg.files import archive
 from bundlereg.formula.instruments import Named
 from bundlereg.parallel import Workers
 from bundlereg.policy import change, monopolist, pass_through, screens, substitution
 from bundlereg.policy.account import Account
+from bundlereg.results import record
 from bundlereg.results.counterfactual import Counterfactual
 from bundlereg.results.demand import FittedDemand
 from bundlereg.results.inference import Described
@@ -37,14 +38,28 @@ Remodel = Callable[[dict[str, Named], dict[str, float]], Any]
 
 
 class Results(FittedDemand):
-    """What `fit()` returns. It pickles, for use with the same version of the package only.
+    """What `fit()` returns. `save` stores it for later releases; a pickle serves one version only.
 
     Money totals are per potential consumer, times `size` when the model has one.
     """
 
-    def __init__(self, model: Described, fit: Fit, remodel: Remodel) -> None:
+    def __init__(
+        self, model: Described, fit: Fit, remodel: Remodel, account: Account | None = None, notes: Notes | None = None
+    ) -> None:
         super().__init__(model, fit)
-        self._remodel = remodel
+        self._remodel, self._account = remodel, account or Account()
+        if notes is None:
+            self._review()
+        else:
+            self.notes = notes
+
+    def save(self, path: Any) -> None:
+        """Write the call, its tables and the estimates to a file that `br.load` opens in every later release."""
+        archive.write(archive.to_bytes(self.record()), path)
+
+    def record(self) -> dict[str, Any]:
+        """What `save` writes, as plain values and tables."""
+        return record.of(self.model.call, self.internals, self._account, self.notes)
 
     def assuming(self, conduct: float = 0, ownership: Any = None, game: str = "bertrand", costs: Any = None) -> Self:
         """The same estimates under another account of the observed prices.
@@ -58,9 +73,12 @@ class Results(FittedDemand):
             costs: Observed marginal costs; missing ones are recovered. Their gap to the costs that prices imply is
                 held fixed.
         """
-        other = copy.copy(self)
         account = Account.read(self._table, conduct, ownership, game, costs)
-        vars(other).update(_account=account, notes=Notes(self._estimate.notes))
+        notes = Notes(self.notes)
+        notes[:] = [
+            note for note in notes if not note.startswith(("Costs and counterfactuals assume", "These estimates rest"))
+        ]
+        other = type(self)(self.model, self.internals, self._remodel, account, notes)
         if self._estimate.game not in (None, account.game) or (
             self._estimate.game and (conduct or ownership is not None)
         ):
@@ -226,6 +244,9 @@ class Results(FittedDemand):
             kind = " and ".join(cluster)
         return Bootstrap.run(statistic(self), drawn, kind, reps, seed, workers, notes)
 
+    def _review(self) -> None:
+        """Warn of whatever only this kind of result can see."""
+
     def _plan(self, kind: str | None, reps: int, seed: int, notes: Notes) -> Plan | None:
         require_choice("draws", kind, [None, "parametric", "resample", "weak"])
         fit = self.internals
@@ -261,8 +282,7 @@ class Results(FittedDemand):
         return margins, wedge
 
     def _drawn(self, statistic: Callable[["Results"], Any], draw: Draw, generator: np.random.Generator) -> Any:
-        drawn = type(self)(self.model, self.internals.at(draw(generator)), self._remodel)
-        vars(drawn).update(_account=self._account)
+        drawn = type(self)(self.model, self.internals.at(draw(generator)), self._remodel, self._account)
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("error", ConvergenceWarning)

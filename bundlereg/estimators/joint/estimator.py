@@ -108,6 +108,9 @@ class Joint(Estimator):
         left = self.supply.left_side(setup.near(self._point(setup, setup.values)))[0]
         return optimal.with_supply(self, estimate, self.supply, left)
 
+    def instruments(self) -> dict[str, Named]:
+        return super().instruments() | ({"supply": self.supply.sample.instruments} if self.supply else {})
+
     def with_instruments(self, instruments: dict[str, Named]) -> Self:
         supply = self.supply and replace(self.supply, sample=self.supply.sample.with_instruments(instruments["supply"]))
         other = copy.copy(self)

@@ -150,6 +150,9 @@ class BundleFamily(Family[BundleSystem]):
         taste = np.array([tastes.index(name) if name in tastes else -1 for name in free], np.intp)
         return margins.with_slopes(system, firm, delta_slopes, slopes, taste) if free else None
 
+    def fingerprint(self) -> Floats:
+        return self.inversion.tastes.traits[0, :, :4].ravel()
+
     def agents(self) -> tuple[Columns, Ints] | None:
         tastes = self.tastes
         return None if tastes.agents is None else (tastes.agents, tastes.person[tastes.lines(self.table)])

@@ -7,20 +7,17 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.errors import DataError, InvalidModelWarning, unknown
-from bundlereg.estimators.fit import Fit
 from bundlereg.estimators.reliability import WEAK
 from bundlereg.families.flexible.family import FlexibleFamily
-from bundlereg.results.inference import Described
-from bundlereg.results.results import Remodel, Results
+from bundlereg.results.results import Results
 from bundlereg.results.summary import Summary, number
 
 
 class MappingResults(Results):
     """`Results`, with the nesting parameter as a function of proximity."""
 
-    def __init__(self, model: Described, fit: Fit, remodel: Remodel) -> None:
-        super().__init__(model, fit, remodel)
-        if fit.estimate.options.constrained and fit.estimate.covariance is not None:
+    def _review(self) -> None:
+        if self._estimate.options.constrained and self._estimate.covariance is not None:
             self._report_rejected_restrictions()
 
     @property

@@ -1,0 +1,210 @@
+"""Plain values and tables in a zip file, with no pickle.
+
+`contents.json` holds the format's number and a tree. In it, anything but text, a finite number, true, false, null or
+a list is an object with one key, which names its type. Arrays of numbers are `.npy` members, named by the tree.
+"""
+
+import datetime
+import decimal
+import io
+import json
+import os
+import secrets
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+
+from bundlereg.errors import DataError
+
+FORMAT = 1
+_CONTENTS = "contents.json"
+
+
+def to_bytes(tree: Any, compress: bool = True) -> bytes:
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(
+        buffer, "w", zipfile.ZIP_DEFLATED if compress else zipfile.ZIP_STORED, compresslevel=1
+    ) as file:
+        contents = {"bundlereg": FORMAT, "tree": _Writer(file).value(tree)}
+        file.writestr(_CONTENTS, json.dumps(contents, allow_nan=False))
+    return buffer.getvalue()
+
+
+def write(content: bytes, path: Any) -> None:
+    """Any file at `path` stays whole until the new one is."""
+    target = Path(os.path.realpath(_path(path)))
+    draft = target.with_name(f".{secrets.token_hex(8)}.part")
+    try:
+        with draft.open("xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.is_file():
+            draft.chmod(target.stat().st_mode)
+        draft.replace(target)
+    except OSError as error:
+        raise DataError(f"Cannot write {os.fspath(path)!r}: {error.strerror}. Choose another path.") from None
+    finally:
+        if draft.parent.is_dir():
+            draft.unlink(missing_ok=True)
+
+
+def read(source: Any) -> Any:
+    """The tree in a file, or in its bytes."""
+    given: IO[bytes] | Path = io.BytesIO(source) if isinstance(source, bytes | bytearray) else _path(source)
+    name = repr(str(given)) if isinstance(given, Path) else "This"
+    try:
+        with zipfile.ZipFile(given) as file:
+            contents = json.loads(file.read(_CONTENTS))
+            if contents["bundlereg"] > FORMAT:
+                raise DataError(
+                    f"{name} is in format {contents['bundlereg']}, from a newer bundlereg; this one reads up to "
+                    f"format {FORMAT}. Upgrade the package."
+                )
+            return _value(contents["tree"], file)
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise DataError(f"Cannot read {name}: {error.strerror}. Check the path.") from None
+    except (zipfile.BadZipFile, zlib.error, OSError, EOFError, KeyError, TypeError, ValueError, RuntimeError):
+        raise DataError(f"{name} is cut off or damaged, or was not written by `save`. Copy or save it again.") from None
+
+
+def _path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise DataError(f"`path` is the name of a file, such as 'fit.bundlereg', not {type(path).__name__}.")
+    return Path(path).expanduser()
+
+
+class _Writer:
+    def __init__(self, file: zipfile.ZipFile) -> None:
+        self._file = file
+
+    def value(self, of: Any) -> Any:
+        of = of.item() if isinstance(of, np.generic) and of.dtype.kind not in "Mm" else of
+        match of:
+            case None | bool() | int() | str():
+                return of
+            case float():
+                return of if np.isfinite(of) else {"float": repr(of)}
+            case list():
+                return [self.value(part) for part in of]
+            case tuple() | range():
+                return {"tuple": self.value(list(of))}
+            case set() | frozenset():
+                return {"set": self.value(list(of))}
+            case Mapping():
+                return {"map": [[self.value(key), self.value(part)] for key, part in of.items()]}
+            case pd.DataFrame():
+                columns = [self._named(column, name) for name, column in of.items()]
+                return {"frame": [self.value(of.index), self.value(of.columns), columns]}
+            case pd.Series():
+                return {"series": [self.value(of.index), self.value(of.name), self._column(of)]}
+            case pd.RangeIndex():
+                return {"range": [of.start, of.stop, of.step, self.value(of.name)]}
+            case pd.Index():
+                return {
+                    "index": [
+                        self.value(list(of.names)),
+                        [self._column(of.get_level_values(k)) for k in range(of.nlevels)],
+                    ]
+                }
+            case np.ndarray() if of.dtype.kind in "biufMm":
+                with self._file.open(name := f"{len(self._file.filelist)}.npy", "w", force_zip64=True) as member:
+                    np.save(member, of, allow_pickle=False)
+                return {"array": name}
+            case np.ndarray():
+                return self.value(of.tolist())
+        return self._label(of)
+
+    def _label(self, of: Any) -> Any:
+        if of is pd.NA or of is pd.NaT:
+            return None
+        match of:
+            case datetime.datetime() | np.datetime64():
+                return {"time": pd.Timestamp(of).isoformat()}
+            case datetime.date():
+                return {"date": of.isoformat()}
+            case datetime.time():
+                return {"clock": of.isoformat()}
+            case datetime.timedelta() | np.timedelta64():
+                return {"duration": pd.Timedelta(of).value}
+            case pd.Period():
+                return {"period": [of.ordinal, of.freqstr]}
+            case pd.Interval():
+                return {"interval": self.value([of.left, of.right, of.closed])}
+            case decimal.Decimal():
+                return {"decimal": str(of)}
+        raise DataError(f"a {type(of).__name__} cannot be stored")
+
+    def _named(self, column: pd.Series, name: Any) -> Any:
+        try:
+            return self._column(column)
+        except DataError as error:
+            raise DataError(f"In the column {name!r}, {error}. Drop it or turn it into text, and fit again.") from None
+
+    def _column(self, of: pd.Series | pd.Index) -> Any:
+        dtype, of = of.dtype, pd.Series(of.array, dtype=of.dtype)
+        if isinstance(dtype, pd.CategoricalDtype):
+            return {"factor": self.value([of.cat.codes.to_numpy(), dtype.categories, bool(dtype.ordered)])}
+        if isinstance(dtype, pd.DatetimeTZDtype):
+            return {"zoned": [self.value(of.dt.tz_convert(None).to_numpy()), str(dtype.tz)]}
+        if isinstance(dtype, np.dtype) and dtype.kind in "biufMm":
+            return self.value(of.to_numpy())
+        if pd.api.types.infer_dtype(of, skipna=True) == "string":
+            codes, labels = pd.factorize(of)
+            return {"text": self.value([codes.astype(np.int32), list(labels)])}
+        if dtype.kind in "biuf":
+            return self.value(
+                of.to_numpy(float, na_value=np.nan)
+                if of.hasnans
+                else of.to_numpy(dtype.kind + "8" if dtype.kind != "b" else bool)
+            )
+        return {"objects": [self.value(of.tolist()), isinstance(dtype, np.dtype)]}
+
+
+def _value(of: Any, file: zipfile.ZipFile) -> Any:
+    if isinstance(of, list):
+        return [_value(part, file) for part in of]
+    if not isinstance(of, dict):
+        return of
+    ((kind, part),) = of.items()
+    if kind == "array":
+        return np.load(io.BytesIO(file.read(part)), allow_pickle=False)
+    return _READERS[kind](_value(part, file))
+
+
+def _frame(index: pd.Index, names: pd.Index, columns: list[Any]) -> pd.DataFrame:
+    return pd.DataFrame(dict(enumerate(columns)), range(len(index))).set_axis(index).set_axis(names, axis=1)
+
+
+def _index(names: list[Any], levels: list[Any]) -> pd.Index:
+    if len(levels) > 1:
+        return pd.MultiIndex.from_arrays(levels, names=names)
+    return pd.Index(levels[0], name=names[0], tupleize_cols=False)
+
+
+_READERS: dict[str, Any] = {
+    "float": float,
+    "tuple": tuple,
+    "set": set,
+    "map": dict,
+    "frame": lambda parts: _frame(*parts),
+    "series": lambda parts: pd.Series(parts[2]).set_axis(parts[0]).rename(parts[1]),
+    "range": lambda parts: pd.RangeIndex(*parts[:3], name=parts[3]),
+    "index": lambda parts: _index(*parts),
+    "time": pd.Timestamp,
+    "date": datetime.date.fromisoformat,
+    "clock": datetime.time.fromisoformat,
+    "duration": pd.Timedelta,
+    "period": lambda parts: pd.Period(ordinal=parts[0], freq=parts[1]),
+    "interval": lambda parts: pd.Interval(*parts),
+    "decimal": decimal.Decimal,
+    "factor": lambda parts: pd.Categorical.from_codes(*parts),
+    "zoned": lambda parts: pd.Series(parts[0]).dt.tz_localize("UTC").dt.tz_convert(parts[1]),
+    "text": lambda parts: pd.Series(np.array([*parts[1], np.nan], object)[parts[0]]),
+    "objects": lambda parts: pd.Series(parts[0], dtype=object if parts[1] else None),
+}
