@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint vignettes r-vignette docs bench studies
+.PHONY: demo test lint vignettes r-check docs bench studies
 
 demo: $(VENV)/.package
 	$(BIN)/bundlereg demo
@@ -19,8 +19,11 @@ lint: $(VENV)/.dev
 vignettes: $(VENV)/.dev
 	set -e; for script in vignettes/*.py; do echo "== $$script"; MPLBACKEND=Agg $(BIN)/python $$script; done
 
-r-vignette: $(VENV)/.package
-	RETICULATE_PYTHON=$(abspath $(BIN)/python) Rscript vignettes/from_r.R
+r-check: $(VENV)/.package
+	set -e; folder=$$(mktemp -d); trap 'rm -rf $$folder' EXIT; cd $$folder; \
+		export RETICULATE_PYTHON=$(abspath $(BIN)/python) OPENBLAS_NUM_THREADS=1; \
+		R CMD build $(CURDIR)/r; R CMD check --no-manual --no-build-vignettes bundlereg_*.tar.gz; \
+		! grep -E "^Status:.*(WARNING|ERROR)" bundlereg.Rcheck/00check.log
 
 docs: $(VENV)/.dev
 	MPLBACKEND=Agg $(BIN)/mkdocs build --strict

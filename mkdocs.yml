@@ -74,7 +74,7 @@ nav:
   - Vignettes:
       - vignettes/five_models.md
       - vignettes/merger_and_tax.md
-      - From R: vignettes/from_r.md
+
   - Reference:
       - api.md
       - papers.md

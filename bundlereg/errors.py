@@ -11,6 +11,7 @@ from types import FrameType
 from typing import Any
 
 import numpy as np
+from pandas.api.types import is_scalar
 
 from bundlereg.arrays import MEMORY_LIMIT
 
@@ -167,7 +168,7 @@ def require_count(argument: str, value: Any, least: int) -> int:
 def require_names(argument: str, value: Any, several: bool = True) -> None:
     """Refuse anything but one name or, if `several`, a flat list of them."""
     listed = several and isinstance(value, Iterable) and not isinstance(value, str | dict | set)
-    if not all(isinstance(name, str | int | float | np.generic | None) for name in (value if listed else [value])):
+    if not all(is_scalar(name) for name in (value if listed else [value])):
         kind = "a name or a list of names" if several else "one value"
         raise DataError(
             f"`{argument}` takes {kind}, not this {type(value).__name__}. Put values in a column, and name it."

@@ -57,7 +57,9 @@ class Account:
     def holders(self, firms: pd.Index) -> Ints:
         """The codes of the firms that `ownership` lists."""
         known = Levels(Groups(np.arange(len(firms)), len(firms)), firms)
-        return np.zeros(0, np.intp) if self.ownership is None else known.locate(list(self.ownership.index), "firm")
+        if self.ownership is None:
+            return np.zeros(0, np.intp)
+        return known.locate(list(self.ownership.index), "firm")
 
     def require_agreement(self, firms: pd.Index, merger: Ints) -> None:
         """A merged firm has one weight on each rival, and each rival one on it."""

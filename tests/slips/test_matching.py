@@ -156,3 +156,11 @@ def test_values_keyed_by_a_column():
     assert_frame_equal(res.counterfactual(tax=by_firm).effects, res.counterfactual(tax=nevo.firm.map(by_firm)).effects)
     with pytest.warns(br.DataWarning, match="read as rows' index labels"):
         res.counterfactual(firm={6: 1})
+
+
+def test_a_market_may_be_named_by_its_date():
+    data = BY_NAME["logit"].data().query("market < 9")
+    data["market"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(data.market, "D")
+    res, day = BY_NAME["logit"].fit(data), pd.Timestamp("2020-01-03")
+    assert list(res.counterfactual(markets=day).markets.index) == [day]
+    assert len(res.elasticities(day)) == (data.market == day).sum()

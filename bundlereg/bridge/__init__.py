@@ -1,0 +1,82 @@
+"""The Python side of the R package: calls whose arguments and results travel as plain lists and bytes."""
+
+import inspect
+import warnings
+from typing import Any
+
+import bundlereg
+from bundlereg.bridge import values
+from bundlereg.errors import BundleRegError, BundleRegWarning
+from bundlereg.files import archive
+from bundlereg.formula.context import without_borrowing
+from bundlereg.models.catalogue import MODELS
+from bundlereg.models.signature import argument_names
+from bundlereg.results.results import Results
+from bundlereg.wording import in_r
+
+#: Rises whenever the R package must change with this one.
+PROTOCOL = 1
+
+
+def call(target: Any, path: str, given: Any, named: Any) -> dict[str, Any]:
+    """Follow a dotted `path` from `target`, and call what it ends in, if that is a function.
+
+    The answer has the `value` or the `error`, and the `warnings`. Without a target, paths start from this package.
+    """
+    answer: dict[str, Any] = {}
+    with warnings.catch_warnings(record=True) as caught, without_borrowing():
+        warnings.simplefilter("always", BundleRegWarning)
+        try:
+            found = bundlereg if target is None else target
+            for name in filter(None, path.split(".")):
+                found = getattr(found, name)
+            if callable(found):
+                found = found(*values.from_r(given), **dict(values.from_r(named)))
+            answer["value"] = values.to_r(found)
+        except (BundleRegError, TypeError, AttributeError) as error:
+            answer["error"] = [type(error).__name__, in_r(str(error))]
+    unique = {str(of.message): of.category for of in caught if issubclass(of.category, BundleRegWarning)}
+    return answer | {"warnings": [[kind.__name__, in_r(text)] for text, kind in unique.items()]}
+
+
+def fit(kind: str, formula: str, data: Any, /, **arguments: Any) -> Results:
+    """Build and fit in one call. An argument goes to whichever of the two takes it."""
+    fitting = {
+        name: value for name, value in arguments.items() if name in inspect.signature(MODELS[kind].fit).parameters
+    }
+    own = {
+        name: value for name, value in arguments.items() if name not in fitting or name in argument_names(MODELS[kind])
+    }
+    return MODELS[kind](formula, data, **own).fit(**fitting)
+
+
+def calibrate(kind: str, formula: str, data: Any, /, **arguments: Any) -> Results:
+    return MODELS[kind].calibrate(formula, data, **arguments)
+
+
+def bootstrap(res: Results, statistic: Any, /, **arguments: Any) -> Any:
+    """`statistic` is an R function, which gives None for a draw that fails."""
+
+    def measure(drawn: Results) -> Any:
+        if (found := statistic(drawn)) is None:
+            raise BundleRegError("The statistic failed.")
+        return values.as_series(values.from_r(found))
+
+    return res.bootstrap(measure, **arguments)
+
+
+def stored(res: Results) -> bytes:
+    return archive.to_bytes(res.record(), compress=False)
+
+
+def facts(res: Results) -> dict[str, Any]:
+    """What R needs to know of a fit."""
+    table = res.internals.sample.table
+    frame, df = (table if table.whole is None else table.whole).columns.frame, res.internals.estimate.df_tests
+    labels = [name for name in (table.roles.firm, table.roles.product) if name in frame]
+    return {"kind": type(res.model).__name__, "formula": res.model.formula, "df": df, "labels": frame[labels]}
+
+
+def text(shown: Any) -> str:
+    """A summary, with its advice in R's syntax."""
+    return in_r(str(shown))

@@ -1,0 +1,148 @@
+# A formula as text for Python, with the terms that only R can evaluate turned into columns.
+
+OPERATORS <- c("~", "|", "+", "-", "*", "/", ":", "^", "(", "%in%")
+BUILDERS <- c("blp", "nest_sums", "differentiation", "hausman", "cost_sums")
+# These mean the same in Python, which can also take their derivatives in price.
+SHARED <- c("I", "(", "+", "-", "*", "/", "^", "<", ">", "<=", ">=", "==", "!=", "&", "!", "log", "log1p", "exp",
+            "sqrt", "abs", "pmin", "pmax", "ifelse")
+OUTERMOST <- c("factor", "as.factor", "C", "poly", "scale")
+
+spelt <- function(code) paste(trimws(deparse(code, 500L, backtick = TRUE)), collapse = " ")
+readable <- function(code) gsub("`", "", paste(trimws(deparse(code, 500L)), collapse = " "))
+head_of <- function(code) if (is.call(code) && is.name(code[[1]])) as.character(code[[1]]) else ""
+
+with_arguments <- function(code, change, which = seq_along(code)[-1]) {
+  for (k in which) code[[k]] <- change(code[[k]])
+  code
+}
+
+# Gives the `text`, and the `terms` that `add_terms` must add to a table.
+translate <- function(formula, data, price, kept = character()) {
+  if (is.character(formula)) return(list(text = formula, terms = list()))
+  if (!inherits(formula, "formula")) fail("The first argument is a formula, such as `share ~ price + x | z`.")
+  scope <- environment(formula)
+  terms <- list()
+
+  is_shared <- function(code, outermost) {
+    if (is.name(code)) return(as.character(code) %in% c(names(data), kept, "."))
+    if (!is.call(code)) return(TRUE)
+    own <- head_of(code) %in% OUTERMOST && outermost && (length(code) == 2 || head_of(code) %in% c("C", "poly"))
+    (own || head_of(code) %in% SHARED) && all(vapply(as.list(code)[-1], is_shared, TRUE, FALSE))
+  }
+
+  value_of <- function(code, sloped, outermost = FALSE) {
+    if (is_shared(code, outermost) || head_of(code) == "C") return(code)
+    if (sloped && price %in% all.vars(code)) {
+      if (head_of(code) %in% SHARED) return(with_arguments(code, function(part) value_of(part, TRUE)))
+      fail("`", readable(code), "` involves price, and R would evaluate it without its derivative. Write it with ",
+           "arithmetic, `log`, `exp`, `sqrt` or `poly`.", class = "FormulaError")
+    }
+    if (is.name(code) && !is.atomic(get0(as.character(code), scope, ifnotfound = list()))) return(code)
+    value <- evaluate(code, data, scope)
+    if (length(value) == 1 && !outermost) return(as.vector(value))
+    if (NROW(value) != nrow(data) || (NCOL(value) > 1 && !outermost)) {
+      fail("`", readable(code), "` must give one value for each row.", class = "FormulaError")
+    }
+    labels <- paste0(readable(code), if (NCOL(value) > 1) seq_len(NCOL(value)))
+    terms[[readable(code)]] <<- remembered(code, value, labels, data, scope)
+    if (length(labels) == 1) as.name(labels) else call("(", Reduce(function(a, b) call("+", a, b), lapply(labels, as.name)))
+  }
+
+  term_of <- function(code, sloped) {
+    if (head_of(code) %in% c("~", "|")) {
+      # What follows the last sign of a formula with instruments needs no derivative.
+      code[[2]] <- term_of(code[[2]], sloped)
+      return(with_arguments(code, function(part) term_of(part, sloped && head_of(code) == "~"), seq_along(code)[-(1:2)]))
+    }
+    if (head_of(code) %in% OPERATORS) return(with_arguments(code, function(part) term_of(part, sloped)))
+    if (head_of(code) %in% BUILDERS) {
+      unnamed <- which(!nzchar(if (is.null(names(code))) character(length(code)) else names(code)))[-1]
+      return(with_arguments(code, function(part) if (head_of(part) %in% BUILDERS) part else value_of(part, FALSE, TRUE), unnamed))
+    }
+    value_of(code, sloped, TRUE)
+  }
+
+  code <- formula
+  attributes(code) <- NULL
+  if (length(code) != 3) fail("The formula needs the share on its left, as in `share ~ price`.", class = "FormulaError")
+  if (head_of(code[[2]]) == "~") {
+    # In fixest's form, `share ~ x | price ~ z`, the endogenous terms come before the second sign.
+    code[[2]][[2]] <- value_of(code[[2]][[2]], FALSE)
+    right <- code[[2]][[3]]
+    code[[2]][[3]] <- if (head_of(right) == "|") with_arguments(right, function(part) term_of(part, TRUE)) else term_of(right, TRUE)
+    code[[3]] <- term_of(code[[3]], FALSE)
+  } else {
+    code[[2]] <- value_of(code[[2]], FALSE)
+    code[[3]] <- term_of(code[[3]], TRUE)
+  }
+  list(text = spelt(code), terms = terms)
+}
+
+evaluate <- function(code, data, scope) {
+  tryCatch(eval(code, data, scope), error = function(error) {
+    fail("Cannot evaluate `", readable(code), "`: ", conditionMessage(error), class = "FormulaError")
+  })
+}
+
+# A term that depends on other rows, as `x - mean(x)` does, keeps its inputs and its values.
+remembered <- function(code, value, labels, data, scope) {
+  term <- list(code = stats::makepredictcall(value, code), labels = labels, scope = scope, value = value)
+  agrees <- function(rows) {
+    again <- tryCatch(suppressWarnings(eval(term$code, data[rows, , drop = FALSE], scope)), error = function(error) NULL)
+    before <- if (is.matrix(value)) value[rows, ] else value[rows]
+    isTRUE(all.equal(as.vector(again), as.vector(before), check.attributes = FALSE))
+  }
+  half <- seq_len(nrow(data)) <= nrow(data) / 2
+  term$by_row <- agrees(which(half)) && agrees(which(!half)) && agrees(seq(1, nrow(data), 7))
+  term$inputs <- as.list(data[intersect(all.vars(code), names(data))])
+  term
+}
+
+add_terms <- function(data, terms) {
+  for (term in terms) {
+    same <- nrow(data) == NROW(term$value) && identical(as.list(data[intersect(names(term$inputs), names(data))]), term$inputs)
+    if (!same && !term$by_row) {
+      fail("`", readable(term$code), "` depends on other rows, so it cannot be evaluated on new data. Put it in a ",
+           "column of both tables.", class = "FormulaError")
+    }
+    value <- if (same) term$value else evaluate(term$code, data, term$scope)
+    if (inherits(value, "AsIs")) class(value) <- setdiff(class(value), "AsIs")
+    for (k in seq_along(term$labels)) data[[term$labels[k]]] <- if (is.matrix(value)) as.vector(value[, k]) else value
+  }
+  data
+}
+
+# A one-sided formula in another argument: a list of terms, or else their text.
+as_argument <- function(name, value) {
+  if (is.list(value) && !is.object(value)) return(lapply(value, function(part) as_argument("", part)))
+  if (!inherits(value, "formula")) return(value)
+  parts <- function(code) if (head_of(code) == "+" && length(code) == 3) c(parts(code[[2]]), parts(code[[3]])) else readable(code)
+  listed <- c("market", "absorb", "cluster", "nests", "proximity", "nesting", "lognormal", "by")
+  if (name %in% listed) parts(value[[length(value)]]) else spelt(value[[length(value)]])
+}
+
+# As `update.formula`, for each of the parts between the signs `|` and `~`.
+updated <- function(old, new) {
+  parts <- function(code) if (head_of(code) %in% c("|", "~")) c(parts(code[[2]]), parts(code[[3]])) else list(code)
+  new <- stats::as.formula(new)
+  if (length(new) == 2) new <- stats::as.formula(call("~", quote(.), new[[2]]), environment(new))
+  before <- parts(old)
+  place <- 0
+  fill <- function(code) {
+    if (head_of(code) %in% c("|", "~")) return(with_arguments(code, fill))
+    place <<- place + 1
+    if (!"." %in% all.vars(code) || place > length(before)) return(code)
+    if (identical(code, quote(.))) return(before[[place]])
+    stats::update.formula(call("~", before[[place]]), call("~", code))[[2]]
+  }
+  shape <- if (length(parts(new)) < length(before) && "." %in% all.vars(new[[3]])) {
+    # Parts that the new formula leaves out stay as they were.
+    given <- c(parts(new), rep(list(quote(.)), length(before)))
+    copy <- function(code) if (head_of(code) %in% c("|", "~")) with_arguments(code, copy) else given[[place <<- place + 1]]
+    copy(old)
+  } else {
+    new
+  }
+  place <- 0
+  structure(fill(shape), class = "formula", .Environment = environment(old))
+}

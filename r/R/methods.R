@@ -1,0 +1,54 @@
+# R's generics for a fit.
+
+print.bundlereg_fit <- function(x, ...) {
+  print(summary(x))
+  invisible(x)
+}
+
+summary.bundlereg_fit <- function(object, ...) {
+  table <- tidy(object)
+  report(handle(object), list(coefficients = structure(as.matrix(table[2:5]), dimnames = list(table$term, names(table)[2:5]))), ...)
+}
+
+coef.bundlereg_fit <- function(object, ...) method(object, "params")
+vcov.bundlereg_fit <- function(object, ...) method(object, "cov_params", .matrix = TRUE)
+nobs.bundlereg_fit <- function(object, ...) as.integer(method(object, "nobs"))
+df.residual.bundlereg_fit <- function(object, ...) as.integer(method(object, "df_resid"))
+residuals.bundlereg_fit <- function(object, ...) method(object, "resid")
+fitted.bundlereg_fit <- function(object, ...) method(object, "fittedvalues")
+tidy.bundlereg_fit <- function(x, conf.level = 0.95, ...) method(x, "tidy", alpha = 1 - conf.level)
+glance.bundlereg_fit <- function(x, ...) method(x, "glance")
+formula.bundlereg_fit <- function(x, ...) stats::as.formula(x$formula)
+
+predict.bundlereg_fit <- function(object, newdata = NULL, ...) {
+  if (is.null(newdata)) method(object, "predict", ...) else method(object, "predict", data = newdata, ...)
+}
+
+confint.bundlereg_fit <- function(object, parm, level = 0.95, ...) {
+  ends <- method(object, "conf_int", alpha = 1 - level, ..., .matrix = TRUE)
+  colnames(ends) <- paste(format(50 * c(1 - level, 1 + level), trim = TRUE), "%")
+  if (missing(parm)) ends else ends[parm, , drop = FALSE]
+}
+
+# The fit's own distribution: the normal, or t with the degrees of freedom of its clusters.
+coeftest.bundlereg_fit <- function(x, vcov. = NULL, df = NULL, ...) {
+  lmtest::coeftest.default(x, vcov., df = c(df, x$df, Inf)[1], ...)
+}
+
+update.bundlereg_fit <- function(object, formula., ..., evaluate = TRUE) {
+  call <- object$call
+  if (is.null(call)) fail("This fit has no call to update. Fit the model again.")
+  if (!missing(formula.)) call$formula <- updated(formula(object), formula.)
+  changes <- match.call(expand.dots = FALSE)$...
+  for (name in names(changes)) call[name] <- list(changes[[name]])
+  if (evaluate) eval(call, parent.frame()) else call
+}
+
+plot.bundlereg_fit <- function(x, parm = setdiff(names(coef(x)), "Intercept"), level = 0.95, ...) {
+  estimates <- rev(coef(x)[parm])
+  ends <- confint(x, names(estimates), level)
+  graphics::dotchart(estimates, xlim = range(estimates, ends, 0, finite = TRUE), pch = 19, ...)
+  graphics::segments(ends[, 1], seq_along(estimates), ends[, 2])
+  graphics::abline(v = 0, lty = 3)
+  invisible(x)
+}

@@ -1,0 +1,51 @@
+# Calls into Python, with its warnings and errors as R conditions.
+
+state <- new.env()
+PROTOCOL <- 1
+ENVIRONMENT <- "r-bundlereg"
+
+install_bundlereg <- function(source = ".", python = NULL) {
+  if (dir.exists(source)) {
+    if (!file.exists(file.path(source, "pyproject.toml"))) {
+      fail("`source` must be the folder of the bundlereg repository, a wheel, or an address that pip takes.")
+    }
+    source <- normalizePath(source)
+  }
+  if (!reticulate::virtualenv_exists(ENVIRONMENT)) {
+    reticulate::virtualenv_create(ENVIRONMENT, if (is.null(python)) Sys.which("python3") else python, packages = FALSE)
+  }
+  status <- system2(reticulate::virtualenv_python(ENVIRONMENT), c("-m pip install --upgrade", shQuote(source)))
+  if (status != 0) fail("pip could not install the Python side. It needs Python 3.11 or later: name one in `python`.")
+  invisible(reticulate::virtualenv_python(ENVIRONMENT))
+}
+
+bridge <- function() {
+  if (is.null(state$bridge)) {
+    chosen <- nzchar(Sys.getenv("RETICULATE_PYTHON")) || reticulate::py_available()
+    if (!chosen && reticulate::virtualenv_exists(ENVIRONMENT)) reticulate::use_virtualenv(ENVIRONMENT, required = TRUE)
+    found <- tryCatch(reticulate::import("bundlereg.bridge"), error = function(error) {
+      fail("Python cannot load bundlereg. Run `install_bundlereg()`, and restart R.\n", conditionMessage(error))
+    })
+    if (found$PROTOCOL != PROTOCOL) fail("The R and Python sides differ in version. Install both again.")
+    state$bridge <- found
+  }
+  state$bridge
+}
+
+python <- function(target, path, given = list(), named = list(), matrix = FALSE) {
+  answer <- bridge()$call(target, path, to_python(unname(given)), to_python(named))
+  for (one in answer$warnings) warning(warningCondition(one[[2]], class = c(one[[1]], "bundlereg_warning")))
+  if (!is.null(answer$error)) fail(answer$error[[2]], class = answer$error[[1]])
+  from_python(answer$value, matrix)
+}
+
+# `...` may hold arguments with and without names.
+invoke <- function(.target, .path, ..., .matrix = FALSE) {
+  arguments <- list(...)
+  named <- nzchar(if (is.null(names(arguments))) character(length(arguments)) else names(arguments))
+  python(.target, .path, arguments[!named], arguments[named], .matrix)
+}
+
+fail <- function(..., class = "DataError") {
+  stop(errorCondition(paste0(...), class = c(class, "bundlereg_error")))
+}

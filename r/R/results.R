@@ -1,0 +1,102 @@
+# The economic results, as functions of a fit.
+
+PER_ROW <- c("firm", "efficiency", "cost", "costs", "tax", "tax_rate", "price", "remove", "only", "amount")
+
+# A vector with names goes by the rows of the data, or else by firm or product. Any other goes by position.
+per_row <- function(value, name, labels) {
+  if (is.null(names(value)) || is.list(value)) return(value)
+  keys <- c(list(row.names(labels)), lapply(labels, as.character))
+  fits <- which(vapply(keys, function(key) all(names(value) %in% key), TRUE) & !anyDuplicated(names(value)))
+  if (length(value) == nrow(labels) && !1 %in% fits && !length(fits)) return(unname(value))
+  places <- unique(lapply(keys[fits], match, names(value)))
+  if (!length(places) || (length(places) > 1 && length(value) != nrow(labels))) {
+    fail("The names of `", name, "` must be those of rows, of firms or of products, and clearly of one kind. ",
+         "Pass one value for each row instead.")
+  }
+  found <- unname(value)[places[[1]]]
+  if (name %in% c("efficiency", "tax", "tax_rate", "remove")) found[is.na(places[[1]])] <- 0
+  found
+}
+
+method <- function(.fit, .name, ..., .matrix = FALSE) {
+  object <- handle(.fit)
+  arguments <- list(...)
+  labels <- .fit$labels
+  if (is.data.frame(arguments[["data"]])) {
+    arguments$data <- add_terms(as.data.frame(arguments$data), .fit$terms)
+    labels <- arguments$data[intersect(names(labels), names(arguments$data))]
+  }
+  for (name in setdiff(names(arguments), "")) {
+    if (name %in% PER_ROW) arguments[name] <- list(per_row(arguments[[name]], name, labels))
+    arguments[name] <- list(as_argument(name, arguments[[name]]))
+  }
+  do.call(invoke, c(list(object, .name, .matrix = .matrix), arguments))
+}
+
+result <- function(name, matrix = FALSE) function(fit, ...) method(fit, name, ..., .matrix = matrix)
+
+elasticities <- result("elasticities", matrix = TRUE)
+own_elasticities <- result("own_elasticities")
+mean_elasticities <- result("mean_elasticities", matrix = TRUE)
+diversion_ratios <- result("diversion_ratios", matrix = TRUE)
+pass_through <- result("pass_through", matrix = TRUE)
+costs <- result("costs")
+markups <- result("markups")
+consumer_surplus <- result("consumer_surplus")
+mean_utility <- result("mean_utility")
+fixed_effects <- result("fixed_effects")
+merger_screens <- result("merger_screens")
+synergies <- result("synergies")
+predict_bundles <- result("predict_bundles")
+pack_costs <- result("pack_costs")
+basket_elasticities <- result("basket_elasticities")
+mapping <- result("mapping")
+
+fit_result <- function(fit, name, ...) method(fit, name, ...)
+explain_effects <- function(fit, formula, ...) report(method(fit, "explain_effects", as_argument("", formula), ...))
+hypothetical_monopolist <- function(fit, products, ...) method(fit, "hypothetical_monopolist", unname(products), ...)
+
+bootstrap_fit <- function(fit, statistic, ...) {
+  measure <- function(drawn) {
+    tryCatch(
+      to_python(suppressWarnings(statistic(as_fit(drawn, fit, stored = FALSE)), "bundlereg_warning")),
+      bundlereg_error = function(error) NULL
+    )
+  }
+  statistic(fit)
+  found <- invoke(NULL, "bridge.bootstrap", fit, measure, ...)
+  report(found, list(draws = python(found, "draws", matrix = TRUE), conf_int = python(found, "conf_int", matrix = TRUE)))
+}
+
+counterfactual <- function(fit, ...) {
+  found <- method(fit, "counterfactual", ...)
+  parts <- c("products", "markets", "firms", "effects", "converged", "notes")
+  parts <- lapply(stats::setNames(nm = parts), function(name) python(found, name))
+  structure(c(parts, list(summary = report(found), labels = fit$labels, object = found)), class = "bundlereg_counterfactual")
+}
+
+solved <- function(x) {
+  if (!inherits(x, "bundlereg_counterfactual")) fail("Expected the result of `counterfactual()`.")
+  if (reticulate::py_is_null_xptr(x[["object"]])) fail("A stored counterfactual keeps its tables only. Run it again.")
+  x[["object"]]
+}
+
+`$.bundlereg_counterfactual` <- function(x, name) {
+  if (name %in% names(x)) return(x[[name]])
+  if (name != "after") return(python(solved(x), name))
+  ask <- function(name, matrix) function(...) invoke(solved(x), paste0("after.", name), ..., .matrix = matrix)
+  Map(ask, c("elasticities", "diversion_ratios", "own_elasticities", "markups"), c(TRUE, TRUE, FALSE, FALSE))
+}
+
+summary.bundlereg_counterfactual <- function(object, ...) object$summary
+
+print.bundlereg_counterfactual <- function(x, ...) {
+  print(x$summary)
+  invisible(x)
+}
+
+total <- function(x, amount, by = NULL) {
+  invoke(solved(x), "total", per_row(amount, "amount", x$labels), as_argument("by", by))
+}
+
+effects_by <- function(x, by) invoke(solved(x), "effects_by", as_argument("by", by))

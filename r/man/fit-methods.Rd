@@ -1,0 +1,36 @@
+\name{fit-methods}
+\alias{fit-methods}
+\alias{confint.bundlereg_fit}
+\alias{predict.bundlereg_fit}
+\alias{update.bundlereg_fit}
+\alias{plot.bundlereg_fit}
+\alias{compare_fits}
+\alias{rivers_vuong}
+\alias{as_latex}
+\alias{tidy}
+\alias{glance}
+\title{The usual methods for a fit}
+\description{
+\code{print}, \code{summary}, \code{coef}, \code{vcov}, \code{nobs}, \code{df.residual}, \code{residuals}, \code{fitted},
+\code{formula}, \code{tidy}, \code{glance} and \code{lmtest::coeftest} work as usual. \code{fitted} gives the regression's
+left side, and \code{predict} gives shares.
+}
+\usage{
+\method{confint}{bundlereg_fit}(object, parm, level = 0.95, ...)
+\method{predict}{bundlereg_fit}(object, newdata = NULL, ...)
+\method{update}{bundlereg_fit}(object, formula., ..., evaluate = TRUE)
+\method{plot}{bundlereg_fit}(x, parm = setdiff(names(coef(x)), "Intercept"), level = 0.95, ...)
+compare_fits(fits, ...)
+rivers_vuong(first, second, ...)
+as_latex(x)
+}
+\arguments{
+  \item{object, x, first, second}{Fits. \code{as_latex} also takes a comparison or a counterfactual.}
+  \item{parm, level}{The parameters, and the level of their intervals.}
+  \item{newdata}{Whole markets.}
+  \item{formula.}{Changes to each part of the formula, as in \code{. ~ . + x | . + z}.}
+  \item{evaluate}{Whether to fit, or give the call.}
+  \item{fits}{A list of fits, or of counterfactuals. Its names title the columns.}
+  \item{...}{Such as \code{kind = "weak"} for \code{confint}, or \code{keep}, \code{drop}, \code{labels}, \code{stars} and \code{digits} for \code{compare_fits}.}
+}
+\value{As for the generics. \code{as_latex} gives text.}

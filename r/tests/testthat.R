@@ -1,0 +1,4 @@
+library(testthat)
+library(bundlereg)
+
+test_check("bundlereg")

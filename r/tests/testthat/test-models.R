@@ -1,0 +1,86 @@
+models <- list(Logit = logit_demand, NestedLogit = nested_logit, GNE = gne, FIL = fil, BLP = blp,
+               BundleLogit = bundle_logit, PONL = ponl, ZeroShareBounds = zero_share_bounds)
+
+for (name in names(models)) test_that(paste(name, "gives Python's numbers"), {
+  made <- simulated_data(name)
+  call <- c(list(share ~ price + factor(brand) | hausman_iv, made$data, reps = 5), made$arguments)
+  fit <- quietly(do.call(models[[name]], call))
+  merger <- quietly(counterfactual(fit, merge = c("A", "B"), markets = 3))
+  expected <- in_python(
+    sprintf("sim = br.datasets.simulated('%s')", name),
+    sprintf("res = br.%s('share ~ price + C(brand) | hausman_iv', sim.data, **sim.arguments).fit(reps=5)", name),
+    "found = [*res.params, *res.bse, *res.counterfactual(merge=['A', 'B'], markets=3).products.price_new]"
+  )
+  expect_equal(unname(c(coef(fit), sqrt(diag(vcov(fit))), merger$products$price_new)), expected, tolerance = 1e-8)
+})
+
+test_that("the generics agree with each other", {
+  fit <- logit_demand(share ~ price + factor(brand) | hausman_iv, sim, cluster = ~market)
+  table <- tidy(fit)
+  expect_equal(unname(lmtest::coeftest(fit)[, 4]), table$p.value)
+  expect_equal(unname(confint(fit, "price")[1, ]), unlist(table[table$term == "price", 6:7], use.names = FALSE))
+  expect_equal(c(nobs(fit), df.residual(fit), glance(fit)$nobs), c(600, 587, 600))
+  odds <- log(sim$share / (1 - ave(sim$share, sim$market, FUN = sum)))
+  expect_equal(fitted(fit) + residuals(fit), setNames(odds, 1:600))
+  expect_equal(unname(predict(fit, sim[600:1, ])), rev(sim$share))
+  expect_equal(coef(summary(fit))[, 1], coef(fit))
+  expect_output(print(fit), "clustered by market")
+  expect_match(as_latex(compare_fits(list(fit, fit), keep = "price", stars = TRUE)), "toprule")
+  pdf(NULL)
+  expect_identical(plot(fit), fit)
+  dev.off()
+  drawn <- bootstrap_fit(fit, function(of) coef(of)["price"], reps = 40, kind = "parametric")
+  expect_equal(sd(drawn$draws), sqrt(vcov(fit)["price", "price"]), tolerance = 0.35)
+})
+
+test_that("update changes each part of the formula", {
+  fit <- logit_demand(share ~ price + factor(brand) | hausman_iv, sim)
+  expect_equal(deparse1(formula(quietly(update(fit, . ~ . - factor(brand))))), "share ~ price | hausman_iv")
+  expect_equal(deparse1(formula(update(fit, . ~ . | . + I(hausman_iv^2)))),
+               "share ~ price + factor(brand) | hausman_iv + I(hausman_iv^2)")
+  expect_match(glance(update(fit, cluster = "market"))$cov_type, "clustered")
+})
+
+test_that("results are named vectors, matrices and data frames", {
+  by_region <- elasticities(car_fit, by = "region")
+  expect_equal(dimnames(by_region), list(c("EU", "JP", "US"), c("EU", "JP", "US")))
+  expect_equal(unname(rowSums(diversion_ratios(car_fit, 1990))), rep(1, 131))
+  expect_equal(names(consumer_surplus(car_fit)), as.character(1971:1990))
+  merger <- quietly(counterfactual(car_fit, merge = c("Chrysler", "Ford"), markets = 1990))
+  expect_equal(row.names(merger$products), row.names(cars)[cars$year == 1990])
+  expect_equal(merger$markets$year, 1990)
+  expect_equal(total(merger, 1)$total_new, sum(merger$products$share_new))
+  expect_equal(dim(merger$after$elasticities()), c(131, 131))
+})
+
+test_that("calibration, accounts, supply and micro moments are reached", {
+  one <- data.frame(product = 1:3, firm = 1:3, price = 1, share = 0.2)
+  fit <- calibrate(logit_demand, share ~ price, one, margins = c(0.5, NA, NA))
+  expect_equal(coef(fit)[["price"]], -2.5)
+  expect_equal(merger_screens(fit, merge = c(1, 2))$guppi, c(0.125, 0.125))
+  stake <- quietly(assuming(fit, ownership = cbind(`2` = c(`1` = 1, `2` = 1), `1` = 1)))
+  expect_equal(unname(markups(stake)), c(2 / 3, 2 / 3, 0.5))
+  joint <- quietly(logit_demand(share ~ price | hausman_iv, sim, supply = cost ~ hausman_iv + cut(period, 2),
+                                micro = list(micro_moment(~price, 2.5, 100, ~buys))))
+  expect_equal(fit_result(joint, "micro")$target, 2.5)
+  expect_length(grep("^supply", names(coef(joint))), 3)
+})
+
+test_that("warnings and errors are conditions, in R's syntax", {
+  expect_warning(logit_demand(share ~ price, sim), class = "IdentificationWarning")
+  expect_error(logit_demand(share ~ price, sim, fixed = -1), "c('price' = -1.0)", fixed = TRUE, class = "bundlereg_error")
+  expect_error(logit_demand(share ~ prise, sim), "Did you mean 'price'", class = "FormulaError")
+  expect_error(logit_demand(share ~ price, sim, absorbs = "brand"), "Did you mean 'absorb'")
+})
+
+test_that("a fit read in another process gives the same summary and counterfactual", {
+  fit <- logit_demand(share ~ price + relevel(factor(brand), "B_kids") | hausman_iv, sim)
+  saveRDS(fit, path <- tempfile())
+  show <- "print(fit); print(counterfactual(fit, merge = c('A', 'B'))); print(predict(fit, sim[13:24, ]))"
+  saveRDS(sim, table <- tempfile())
+  code <- sprintf("library(bundlereg); fit <- readRDS('%s'); sim <- readRDS('%s'); %s", path, table, show)
+  again <- system2(file.path(R.home("bin"), "Rscript"), c("-e", shQuote(code)), stdout = TRUE)
+  expect_equal(again, capture.output(invisible(eval(parse(text = show)))))
+  save_fit(fit, path)
+  expect_equal(coef(load_fit(path)), coef(fit))
+})
