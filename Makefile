@@ -29,7 +29,7 @@ docs: $(VENV)/.dev
 	MPLBACKEND=Agg $(BIN)/mkdocs build --strict
 
 bench: $(VENV)/.dev
-	set -e; for name in closed_form large_fits bundles joint baskets counts bounds flexible workers scaling; do \
+	set -e; for name in closed_form large_fits bundles joint mergers release baskets counts bounds flexible workers scaling; do \
 		$(BIN)/python benchmarks/$$name.py; done
 
 studies: $(VENV)/.dev

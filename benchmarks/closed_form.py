@@ -39,23 +39,6 @@ def pyblp_fit(data: pd.DataFrame) -> object:
     return problem.solve(rho=0.5, method="1s", optimization=pyblp.Optimization("bfgs", {"gtol": 1e-5}))
 
 
-def merger() -> None:
-    data, theirs = nested(2000, 50)
-    peer = pyblp_fit(theirs)
-
-    def ours() -> pd.Series:
-        res = fits.pop()
-        res.costs()
-        return res.counterfactual(merge=[0, 1]).products.price_new
-
-    fits = [br.NestedLogit(FORMULA, data, nests="a").fit() for _ in range(3)]
-    fast, prices = timed(ours)
-    slow, expected = timed(lambda: peer.compute_prices(data.firm.replace(1, 0), costs=peer.compute_costs()), 1)
-    np.testing.assert_allclose(prices, expected.ravel(), rtol=1e-6)
-    name = "Nested logit, 2,000 x 50: costs and merger, times faster than PyBLP"
-    report(name, slow / fast, least=10, detail=f"{fast:.2f} s against {slow:.1f} s")
-
-
 def large_markets() -> None:
     truth = LINEAR | {"Intercept": -5.0, "mu[a]": 0.3, "mu[b]": 0.2, "mu[c]": 0.1}
     data = products(5, 20_000, firms=50, levels=20)
@@ -94,4 +77,4 @@ def many_markets() -> None:
 
 
 if __name__ == "__main__":
-    main(merger, large_markets, many_markets)
+    main(large_markets, many_markets)

@@ -4,6 +4,7 @@ import cProfile
 import pstats
 import subprocess
 import sys
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -76,16 +77,17 @@ def nested_logit() -> None:
     report("NestedLogit, 460,000 rows: times faster than PyBLP", slow / fast, least=20, detail=detail)
 
 
-def random_coefficients(markets: int = 500) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Markets of 50 products, and 500 consumers in each with three tastes."""
-    rng, data = np.random.default_rng(1), products(markets, 50)
+def random_coefficients(markets: int = 500, size: int = 50, draws: int = 500) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Markets with their own consumers, who have three tastes."""
+    rng, data = np.random.default_rng(1), products(markets, size)
     data = data.assign(v=rng.normal(size=len(data)), price=1 + data.cost)
     rivals = data.groupby("market")[["x", "v", "w"]].transform("mean")
     z = [data.w, data.w**2, data.x**2, data.v**2, data.x * data.w, *(rivals[name] * data[name] for name in "xvw")]
     data = data.assign(**{f"demand_instruments{k}": values for k, values in enumerate(z)})
-    agents = pd.DataFrame(rng.normal(size=(markets * 500, 3))).add_prefix("nodes")
-    agents["market"] = np.arange(markets * 500) // 500
-    truth = {"Intercept": 0, "price": -1.2, "x": 0.6, "v": 0.4, "sigma[price]": 0.3, "sigma[x]": 0.8, "sigma[v]": 0.5}
+    agents = pd.DataFrame(rng.normal(size=(markets * draws, 3))).add_prefix("nodes")
+    agents["market"] = np.arange(markets * draws) // draws
+    truth = {"Intercept": np.log(50 / size), "price": -1.2, "x": 0.6, "v": 0.4}
+    truth |= {"sigma[price]": 0.3, "sigma[x]": 0.8, "sigma[v]": 0.5}
     return br.BLP.simulate(RANDOM_FORMULA, data, params=truth, xi="xi", random=RANDOM, agents=agents), agents
 
 
@@ -93,20 +95,25 @@ def blp_model(data: pd.DataFrame, agents: pd.DataFrame) -> br.BLP:
     return br.BLP(RANDOM_FORMULA, data, random=RANDOM, agents=agents)
 
 
-def blp() -> None:
-    """Both sides start from the same values and use the same consumers."""
+def peer_problem(data: pd.DataFrame, agents: pd.DataFrame) -> Any:
     import pyblp
 
     pyblp.options.verbose = False
+    names = {"market": "market_ids", "firm": "firm_ids", "share": "shares", "price": "prices"}
+    formulas = pyblp.Formulation("1 + prices + x + v"), pyblp.Formulation("0 + prices + x + v")
+    consumers = agents.rename(columns=names).assign(weights=data.market.nunique() / len(agents))
+    return pyblp.Problem(formulas, data.rename(columns=names), agent_data=consumers)
+
+
+def blp() -> None:
+    """Both sides start from the same values and use the same consumers."""
+    from nevo import FASTEST
+
     data, agents = random_coefficients()
     start = {"sigma[price]": 0.5, "sigma[x]": 0.5, "sigma[v]": 0.5}
 
-    def peer() -> pyblp.ProblemResults:
-        names = {"market": "market_ids", "share": "shares", "price": "prices"}
-        formulas = pyblp.Formulation("1 + prices + x + v"), pyblp.Formulation("0 + prices + x + v")
-        consumers = agents.rename(columns=names).assign(weights=1 / 500)
-        problem = pyblp.Problem(formulas, data.rename(columns=names), agent_data=consumers)
-        return problem.solve(0.5 * np.eye(3), method="1s", optimization=pyblp.Optimization("bfgs", {"gtol": 1e-5}))
+    def peer() -> Any:
+        return peer_problem(data, agents).solve(0.5 * np.eye(3), **FASTEST)
 
     fast, res = timed(lambda: blp_model(data, agents).fit(start=start))
     slow, theirs = timed(peer, 1)

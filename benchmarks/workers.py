@@ -1,8 +1,19 @@
 """The cost of the bootstrap, and the gain from a second core."""
 
+import logging
+import os
+import secrets
+import threading
+import time
+from collections import Counter
 from collections.abc import Callable
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
+import joblib
 import numpy as np
+import pandas as pd
+import psutil
 from closed_form import FORMULA, nested
 from large_fits import blp_model, random_coefficients
 from measure import main, report, timed
@@ -35,5 +46,50 @@ def two_cores() -> None:
     speedup("NestedLogit with effects, 500 draws", lambda n_jobs: model.fit("bootstrap", reps=500, n_jobs=n_jobs))
 
 
+class Counted:
+    """A statistic that leaves a file each time that it is unpickled, with the data that travels beside it."""
+
+    def __init__(self, folder: str, arrived: bool = False) -> None:
+        self.folder = folder
+        if arrived:
+            Path(folder, f"{os.getpid()}-{secrets.token_hex(4)}").touch()
+
+    def __reduce__(self) -> tuple:
+        return Counted, (self.folder, True)
+
+    def __call__(self, res: br.Results) -> pd.Series:
+        return res.params
+
+
+def cluster() -> None:
+    """Eight worker processes and 2,000 draws, once undisturbed and once with a worker killed midway."""
+    from dask.distributed import Client, LocalCluster, get_task_stream
+
+    res = br.NestedLogit(FORMULA, nested(400, 50)[0], nests="a", absorb="product").fit()
+    expected = res.bootstrap(lambda drawn: drawn.params, reps=2000).draws
+    local = LocalCluster(n_workers=8, threads_per_worker=1, dashboard_address=None, silence_logs=logging.CRITICAL)
+    with local, Client(local) as client, joblib.parallel_config(backend="dask"), TemporaryDirectory() as folder:
+        with get_task_stream() as stream:
+            np.testing.assert_allclose(res.bootstrap(Counted(folder), reps=2000, n_jobs=-1).draws, expected, rtol=1e-12)
+        arrivals = Counter(name.partition("-")[0] for name in os.listdir(folder))
+        detail = f"{len(arrivals)} workers, {len(stream.data)} tasks"
+        report("Dask: the most times that a worker got the data", max(arrivals.values()), most=1, detail=detail)
+        victim, before = psutil.Process(next(iter(client.run(os.getpid).values()))), len(os.listdir(folder))
+
+        def kill() -> None:
+            while len(os.listdir(folder)) < before + 4:
+                time.sleep(0.01)
+            victim.kill()
+
+        threading.Thread(target=kill, daemon=True).start()
+        draws = res.bootstrap(Counted(folder), reps=2000, n_jobs=-1).draws
+        assert not victim.is_running() or victim.status() == psutil.STATUS_ZOMBIE
+        report(
+            "Dask: the largest change in a draw when a worker is killed",
+            np.abs(draws - expected).max(axis=None),
+            most=1e-12,
+        )
+
+
 if __name__ == "__main__":
-    main(bootstrap, two_cores)
+    main(bootstrap, two_cores, cluster)

@@ -1,7 +1,9 @@
 """Independent tasks run through joblib, with a progress bar where someone is watching."""
 
+import operator
 import sys
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
 from numbers import Real
@@ -36,14 +38,19 @@ class Workers:
         tasks: Sequence[Any],
         label: str = "",
         prepare: Callable[[Any], Any] = lambda task: task,
+        counts: Sequence[int] | None = None,
     ) -> list[Result]:
         """Apply `function` to each task, in order.
 
         `prepare` runs here, just before a task is sent, so that a worker gets only its own part of the data.
+        The bar moves by each task's entry in `counts`, or else by one.
         """
         inputs = map(prepare, tasks)
+        results: Iterator[Result]
         if self.n_jobs is None or len(tasks) < 2:
             results = map(function, inputs)
+        elif (client := self._client()) is not None:
+            results = _on_cluster(client, function, inputs)
         else:
             import joblib
 
@@ -51,10 +58,24 @@ class Workers:
             results = joblib.Parallel(int(self.n_jobs), return_as="generator")(calls)
         if not self._watched():
             return list(results)
-        from tqdm.auto import tqdm
+        from tqdm import tqdm  # the notebook's own bar would need ipywidgets
 
-        delay = PATIENCE if self.progress == "auto" else 0
-        return list(tqdm(results, desc=label, total=len(tasks), delay=delay, leave=False))
+        counts, found = counts or [1] * len(tasks), []
+        with tqdm(desc=label, total=sum(counts), delay=PATIENCE * (self.progress == "auto"), leave=False) as bar:
+            for count, result in zip(counts, results):
+                found.append(result)
+                bar.update(count)
+        return found
+
+    @property
+    def count(self) -> int:
+        """How many workers there are."""
+        if self.n_jobs is None:
+            return 1
+        import joblib
+
+        client = self._client()
+        return joblib.effective_n_jobs(int(self.n_jobs)) if client is None else sum(client.nthreads().values())
 
     def threads(self, function: Callable[[Any], Result], tasks: Sequence[Any], small: bool = False) -> list[Result]:
         """Apply `function` in threads of this process, for short numpy tasks that are repeated many times.
@@ -73,10 +94,33 @@ class Workers:
             calls = (joblib.delayed(function)(task) for task in tasks)
             return joblib.Parallel(int(self.n_jobs or 1), backend="threading", pre_dispatch="all")(calls)
 
+    def _client(self) -> Any:
+        """Dask's, within `joblib.parallel_config(backend="dask")`."""
+        import joblib
+
+        return getattr(joblib.parallel.get_active_backend()[0], "client", None)
+
     def _watched(self) -> bool:
         if self.progress != "auto":
             return bool(self.progress)
         return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+
+def _on_cluster(client: Any, function: Callable[[Any], Result], inputs: Iterable[Any]) -> Iterator[Result]:
+    """The function, with the data that it holds, is the result of a task of its own.
+
+    So a worker fetches it once, and the scheduler can make it again if the workers that have it die.
+    """
+    import cloudpickle
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        shared = client.submit(cloudpickle.loads, cloudpickle.dumps(function), pure=False)
+        futures = [client.submit(operator.call, shared, task, pure=False) for task in inputs]
+    try:
+        yield from (future.result() for future in futures)
+    finally:
+        client.cancel([shared, *futures])
 
 
 @cache

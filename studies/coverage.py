@@ -10,7 +10,6 @@ import warnings
 from functools import partial
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import joblib
 import numpy as np
@@ -75,7 +74,6 @@ def intervals(res: br.Results, effect: float, kind: str, measure: bool) -> dict[
 
 
 # Six digits of an equilibrium take half the rounds of ten, and settle on which side of the truth an effect lies.
-@mock.patch("bundlereg.supply.solver.TOLERANCE", 1e-6)
 def trial(design: Design, name: str, seed: int) -> dict[str, float]:
     """A call that is refused counts as not covering."""
     warnings.simplefilter("ignore", br.BundleRegWarning)

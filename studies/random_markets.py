@@ -1,4 +1,4 @@
-"""Hard random markets for the Bertrand solver, and an independent check of what it reports.
+"""Hard random markets for the price solver, and an independent check of what it reports.
 
 Run as a script, it prints the rate solved for each design.
 """
@@ -20,6 +20,13 @@ DESIGNS = {
     "three nestings summing to 0.95": ("price", (0.45, 0.3, 0.2)),
     "log price, nestings summing to 0.6": ("log(price)", (0.3, 0.2, 0.1)),
 }
+#: name: (the class, its arguments, its own parameters)
+MIXTURES: dict[str, tuple[Any, dict[str, Any], dict[str, float]]] = {
+    "random coefficients": (br.BLP, {}, {}),
+    "complements": (br.BundleLogit, {"bundles": "distinct"}, {"synergy[Intercept]": 2}),
+    "costly pairs": (br.BundleLogit, {"bundles": "distinct"}, {"synergy[Intercept]": -2}),
+}
+TASTES = {"random": "price + a", "lognormal": "price", "integration": "hermite", "draws": 3}
 POLICIES: dict[str, dict[str, Any]] = {
     "merger": {"firm": "pair"},
     "monopoly": {"firm": "monopolist"},
@@ -83,10 +90,40 @@ def worst_error(data: pd.DataFrame, design: str, policy: str, products: pd.DataF
     return worst
 
 
+def solve_mixture(data: pd.DataFrame, design: str, policy: str) -> tuple[br.Results, br.Counterfactual]:
+    kind, arguments, own = MIXTURES[design]
+    fixed = {"price": -1.0, "sigma[price]": 0.3, "sigma[a]": 1.0} | own
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", br.BundleRegWarning)
+        res = kind("share ~ price", data, **TASTES, **arguments).fit(None, fixed=fixed)
+        return res, res.counterfactual(**POLICIES[policy])
+
+
+def worst_slope(data: pd.DataFrame, res: br.Results, policy: str, products: pd.DataFrame) -> float:
+    """The largest slope of its seller's objective in each market's best-selling price, over its sales."""
+    change, solved = POLICIES[policy], data[products.price_new.notna()]
+    new, market = products.loc[solved.index], solved.market
+    tax, rate = (solved.duty, solved.rate) if "tax" in change else (0, 0)
+    moved = solved.index.isin(new.share_new.groupby(market).idxmax())
+    weight = np.where(
+        new.firm_new == new.firm_new.where(moved).groupby(market).transform("max"), 1, change.get("conduct", 0)
+    )
+
+    def objective(step: float) -> pd.Series:
+        price = new.price_new + step * moved
+        profit = ((price - tax) / (1 + rate) - new.cost_new) * res.predict(solved.assign(price=price))
+        return (weight * profit).groupby(market).sum()
+
+    return ((objective(1e-4) - objective(-1e-4)) / 2e-4 / new.share_new.groupby(market).max()).abs().max()
+
+
 if __name__ == "__main__":
     data = markets(2000, seed=0)
-    for design in DESIGNS:
+    for design in DESIGNS | MIXTURES:
         for policy in POLICIES:
-            found = solve(data, design, policy)[1]
-            error = worst_error(data, design, policy, found.products)
+            res, found = (solve if design in DESIGNS else solve_mixture)(data, design, policy)
+            if design in DESIGNS:
+                error = worst_error(data, design, policy, found.products)
+            else:
+                error = worst_slope(data, res, policy, found.products)
             print(f"{design:36}{policy:22}solved {found.markets.converged.mean():7.2%}   worst error {error:.0e}")

@@ -206,16 +206,15 @@ CASES = [
         {"nests": ["a", "member(half, outside=0.5)"]},
     ),
 ]
-CASES.append(
-    BudgetCase(
-        "budget",
-        br.GNE,
-        SUMS,
-        {"Intercept": -0.5, "log(price)": -2.5, "x": 0.8, "mu[a]": 0.3},
-        {"nests": "a", "budget": 5},
-        regressors="log(price) + x",
-        per_price=(),
-    )
+#: It stands apart from `CASES`, whose tests write plain `price` in their formulas.
+BUDGET = BudgetCase(
+    "budget",
+    br.GNE,
+    SUMS,
+    {"Intercept": -0.5, "log(price)": -2.5, "x": 0.8, "mu[a]": 0.3},
+    {"nests": "a", "budget": 5},
+    regressors="log(price) + x",
+    per_price=(),
 )
 RIVALS = "w + I(w^2) + I(x^2) + x:w + blp(x, w) + differentiation(x, w)"
 CASES += [
@@ -278,4 +277,4 @@ CASES += [
         allows_zeros=True,
     ),
 ]
-BY_NAME = {case.name: case for case in CASES}
+BY_NAME = {case.name: case for case in [*CASES, BUDGET]}

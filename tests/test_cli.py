@@ -35,7 +35,7 @@ def test_the_demo_prints_a_fit_and_a_merger():
 
 
 def test_every_models_argument_has_a_flag():
-    assert {name for kind in flags.MODELS.values() for name in argument_names(kind)} == {*flags.MODEL, "seed"}
+    assert {name for kind in flags.MODELS.values() for name in argument_names(kind)} == {*flags.MODEL, "seed", "micro"}
 
 
 @pytest.mark.parametrize("case", BY_NAME.values(), ids=list(BY_NAME))

@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 
 import bundlereg as br
 from tests import brute
-from tests.cases import CASES, Untidy
+from tests.cases import BUDGET, CASES, Untidy
 
-pytestmark = pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
+pytestmark = pytest.mark.parametrize("case", [*CASES, BUDGET], ids=lambda case: case.name)
 MARKET = 3
 MERGER = {"merge": ["A", "B"], "markets": list(range(12))}
 

@@ -68,6 +68,7 @@ class Response:
     `surplus` is in money, and NaN where price does not enter with one slope per consumer.
     `start` speeds up the next call at nearby prices.
     `surcharge_slopes` is the Jacobian of `DemandSystem.sellers_surcharges`, or None where there are none.
+    `direct` is the diagonal part of a Jacobian that is otherwise of low rank, for a system with `rough_steps`.
     """
 
     quantities: Floats
@@ -76,6 +77,7 @@ class Response:
     surplus: Floats
     start: Floats | None = None
     surcharge_slopes: Jacobian | None = None
+    direct: Floats | None = None
 
 
 class Demand(Protocol):
@@ -169,6 +171,11 @@ class DemandSystem(ABC):
     """The demand of all markets, at given parameters."""
 
     goods: Goods
+
+    @property
+    def rough_steps(self) -> bool:
+        """Whether prices are found faster with steps from the Jacobian's `direct` part than with exact ones."""
+        return False
 
     @abstractmethod
     def stack(self, batch: Batch) -> Demand:

@@ -13,7 +13,7 @@ import numpy as np
 
 from bundlereg.arrays import Floats
 from bundlereg.data.columns import as_list, factorize
-from bundlereg.data.groups import BATCH_BUDGET, Groups
+from bundlereg.data.groups import Groups
 from bundlereg.data.table import Table
 from bundlereg.errors import FormulaError, Notes, require_choice
 from bundlereg.formula import matrix
@@ -188,11 +188,16 @@ def _squared_distances(groups: Groups, values: Floats) -> Floats:
 def _close(groups: Groups, values: Floats, radius: float) -> Floats:
     """How many other rows of its group lie within `radius` of each row."""
     counts = np.zeros(len(values))
-    for batch in groups.batches(footprint=groups.sizes**2):
+    for batch in groups.batches():
         stacked = batch.gather(values, np.nan)
-        near = np.zeros(stacked.shape)
-        block = max(1, BATCH_BUDGET // stacked.size)
-        for start in range(0, stacked.shape[1], block):
-            near += (np.abs(stacked[:, :, None] - stacked[:, None, start : start + block]) < radius).sum(axis=2)
-        batch.scatter(counts, near - (radius > 0))
+        order, width = np.argsort(stacked, axis=1), stacked.shape[1]
+        ranked = np.pad(np.take_along_axis(stacked, order, 1), [(0, 0), (0, width)], constant_values=np.nan).ravel()
+        # By bisection, the last row above each one that is still near it.
+        first = (2 * width * np.arange(len(order))[:, None] + np.arange(width)).ravel()
+        last, own = first.copy(), ranked[first]
+        for step in 2 ** np.arange(width.bit_length())[::-1]:
+            last += step * (ranked.take(last + step) - own < radius)
+        below = np.arange(len(first)) - np.searchsorted(last, first)
+        np.put_along_axis(stacked, order, (last - first + below).reshape(order.shape), 1)
+        batch.scatter(counts, stacked)
     return np.where(np.isfinite(values), counts, np.nan)

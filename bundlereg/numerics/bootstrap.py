@@ -22,8 +22,8 @@ from bundlereg.errors import (
 )
 from bundlereg.parallel import Workers
 
-#: Draws are dealt into this many tasks: few enough that the data is not sent to workers over and over.
-TASKS = 40
+#: Draws are dealt into this many tasks, or so many for each worker if that is more.
+TASKS, TASKS_EACH = 40, 4
 #: The words by which a failure says that a parameter has no finite estimate on a resample.
 RAN_AWAY = "ran away"
 
@@ -76,9 +76,10 @@ class Clusters:
 def run(draw: Callable[[np.random.Generator], Any], reps: int, seed: int | None, workers: Workers) -> Draws:
     """Call `draw` with `reps` independent generators. A `BundleRegError` fails one draw, not the run."""
     seeds = np.random.SeedSequence(require_seed(seed)).spawn(reps)
-    length = -(-reps // TASKS)
+    length = -(-reps // max(TASKS, TASKS_EACH * workers.count))
     tasks = [seeds[start : start + length] for start in range(0, reps, length)]
-    outcomes = [outcome for part in workers.map(partial(_attempts, draw), tasks, "Bootstrap") for outcome in part]
+    parts = workers.map(partial(_attempts, draw), tasks, "Draws", counts=list(map(len, tasks)))
+    outcomes = [outcome for part in parts for outcome in part]
     draws = Draws([value for ok, value in outcomes if ok], [value for ok, value in outcomes if not ok])
     if len(draws.values) < 2:
         raise ConvergenceError(

@@ -35,6 +35,7 @@ class Economy:
         if delta is not None:
             self.delta = delta
         self._given_effects = effects
+        self._priced: tuple[object, tuple[Baseline, Floats]] | None = None
         #: For a draw: the economy at the estimate, and the draw.
         self.origin: tuple[Economy, Drawn] | None = None
 
@@ -96,12 +97,16 @@ class Economy:
         return other
 
     def priced(
-        self, markets: Ints | None, workers: Workers = SERIAL, account: Account | None = None
+        self, markets: Ints | None, workers: Workers = SERIAL, conduct: float | None = None
     ) -> tuple[Baseline, Floats]:
-        """Demand and margins at the observed prices, and the wedge of `Account.settle`."""
-        account, goods, firms = account or self.account, self.system.goods, self.table.firms
-        base = baseline(self.system, markets, firms.codes[goods.row], account.rules(firms.labels), workers)
-        return account.settle(base.without(self.table.markets.groups.any(self.table.unowned), goods), goods)
+        """Demand and margins at the observed prices, and the wedge of `Account.settle`. The last answer is kept."""
+        account, goods, firms = self.account.changed(conduct), self.system.goods, self.table.firms
+        asked = None if markets is None else markets.tobytes(), account.conduct
+        if self._priced is None or self._priced[0] != asked:
+            base = baseline(self.system, markets, firms.codes[goods.row], account.rules(firms.labels), workers)
+            base = base.without(self.table.markets.groups.any(self.table.unowned), goods)
+            self._priced = asked, account.settle(base, goods)
+        return self._priced[1]
 
     def require_price(self) -> None:
         """Refuse unless demand has a derivative in price."""

@@ -25,7 +25,7 @@ class Replay:
     measures: list[tuple[str, str]]
 
     def outcome(self, drawn: Drawn) -> Outcome:
-        outcome = play(self.economy.at(drawn), self.policy, SERIAL, Notes.quiet(), self.estimate.moves)
+        outcome = play(self.economy.at(drawn), self.policy, SERIAL, Notes.quiet(), self.estimate)
         if lost := (self.estimate.converged & ~outcome.converged).sum():
             raise ConvergenceError(f"No equilibrium was found in {counted(lost, 'market')}.")
         return replace(outcome, converged=self.estimate.converged)

@@ -16,6 +16,8 @@ from bundlereg.policy.economy import Economy
 from bundlereg.supply.costs import baseline
 from bundlereg.supply.equilibrium import Supply, equilibrium
 
+DRAW_TOLERANCE = 1e-7
+
 
 @dataclass(frozen=True)
 class Side:
@@ -151,10 +153,10 @@ class Outcome:
     moves: Floats
 
 
-def play(economy: Economy, policy: Policy, workers: Workers, notes: Notes, moves: Floats | float = 0.0) -> Outcome:
+def play(economy: Economy, policy: Policy, workers: Workers, notes: Notes, near: Outcome | None = None) -> Outcome:
     """Recover costs under the economy's account, apply the policy, and solve for the new prices.
 
-    The `moves` of an outcome at nearby parameters give a better start.
+    A draw starts from the outcome `near` it, and needs fewer digits.
     """
     family, old, table, origin = economy.family, economy.system, policy.table, policy.origin
     family.require_well_defined(economy.params, old, policy.markets)
@@ -194,9 +196,8 @@ def play(economy: Economy, policy: Policy, workers: Workers, notes: Notes, moves
     supply = _supply(policy, goods, past, scene.price, typical(base.margins))
     if policy.packs is not None:
         system, supply = policy.packs.impose(system, supply)
-    found = equilibrium(
-        system, replace(supply, start=supply.start + moves), markets[base.optimal[policy.market_of[markets]]], workers
-    )
+    search = supply if near is None else replace(supply, start=supply.start + near.moves, tolerance=DRAW_TOLERANCE)
+    found = equilibrium(system, search, markets[base.optimal[policy.market_of[markets]]], workers)
     producer_price = supply.producer_prices(found.prices)
     share, quantity = system.purchases(found.prices, found.quantities, markets)
     after = Side(

@@ -1,6 +1,7 @@
 """The result of a counterfactual: labelled frames, a summary and a plot."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -54,7 +55,9 @@ class Counterfactual(Tabulated):
         for remark in policy.remarks:
             self.notes.warn(remark)
         self._economy, self._policy = economy, policy
-        self._outcome = play(economy, policy, workers, self.notes)
+        self._outcome = play(
+            economy, policy, workers if draws is None else replace(workers, progress=False), self.notes
+        )
         economy.family.review_change(self.notes)
         self._draws: list[dict[str, Floats]] = []
         self._ranges: dict[str, Floats] = {}

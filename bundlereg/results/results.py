@@ -270,7 +270,7 @@ class Results(FittedDemand):
         """By good, the margins in some markets and the wedge of any observed costs, with their warnings."""
         economy, goods, table = self._economy, self._economy.system.goods, self._table
         self._require_derivatives(valid=True)
-        base, wedge = economy.priced(markets, account=self._account.changed(conduct))
+        base, wedge = economy.priced(markets, conduct=conduct)
         economy.require_downward_slope(base)
         unowned = table.markets.groups.any(table.unowned) & np.isin(self._all_markets, markets)
         if unowned.any():

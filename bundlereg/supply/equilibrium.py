@@ -1,6 +1,6 @@
 """The solver applied to all markets of a demand system, batch by batch."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from bundlereg.data.groups import Batch
 from bundlereg.demand.interface import DemandSystem
 from bundlereg.parallel import SERIAL, Workers
 from bundlereg.supply import solver
-from bundlereg.supply.game import Game
+from bundlereg.supply.game import TOLERANCE, Game
 from bundlereg.supply.rules import BERTRAND, Rules
 from bundlereg.supply.solver import Equilibrium
 from bundlereg.supply.ties import Ties
@@ -30,6 +30,7 @@ class Supply:
     start: Floats
     rules: Rules = BERTRAND
     wedge: Floats | float = 0.0
+    tolerance: float = TOLERANCE
 
     def producer_prices(self, prices: Floats) -> Floats:
         return (prices - self.tax) / (1 + self.rate)
@@ -44,7 +45,7 @@ def equilibrium(system: DemandSystem, supply: Supply, markets: Ints | None, work
     def cut(batch: Batch) -> tuple[Game, Floats]:
         cost, tax, rate = (batch.gather(values) for values in (perceived, supply.tax, supply.rate))
         game = Game(system.stack(batch), supply.firm[batch.rows], supply.rules, cost, tax, rate, *ties.stack(batch))
-        return game, batch.gather(supply.start, 1.0)
+        return replace(game, rough=system.rough_steps, tolerance=supply.tolerance), batch.gather(supply.start, 1.0)
 
     prices, quantities = np.full((2, len(goods.price)), np.nan)
     surplus, converged = np.full(goods.markets.count, np.nan), np.zeros(goods.markets.count, bool)

@@ -12,6 +12,8 @@ from bundlereg.supply.games.interface import Conditions, Standing
 from bundlereg.supply.rules import GAMES, Rules
 
 Record = TypeVar("Record", bound=Any)
+#: A market is solved when every first-order condition, divided by the good's quantity, is below this.
+TOLERANCE = 1e-10
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class Game:
     """Consumers pay the producer's price times (1 + `rate`), plus `tax`. Firms set the `free` prices.
 
     Where some prices follow others, all prices are the matrix `ties` times those that are set, plus `offset`.
+    In a `rough` game, a step may only approximate the exact one.
     """
 
     demand: Demand
@@ -48,6 +51,8 @@ class Game:
     free: Mask
     ties: Floats | None = None
     offset: Floats | None = None
+    rough: bool = False
+    tolerance: float = TOLERANCE
 
     def take(self, markets: Ints) -> "Game":
         return replace(some_markets(self, markets), demand=self.demand.take(markets))
@@ -63,7 +68,9 @@ class Game:
 
     def conditions(self, prices: Floats, response: Response) -> Conditions:
         margins = (prices - self.tax) / (1 + self.rate) - self.cost
-        return GAMES[self.rules.game](Standing(response, self._ownership, margins, self.rate, self.free, self.ties))
+        return GAMES[self.rules.game](
+            Standing(response, self._ownership, margins, self.rate, self.free, self.ties, self.rough)
+        )
 
     def given(self, prices: Floats, response: Response) -> Position:
         """The position where demand's response is known already."""

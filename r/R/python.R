@@ -14,9 +14,13 @@ install_bundlereg <- function(source = ".", python = NULL) {
   if (!reticulate::virtualenv_exists(ENVIRONMENT)) {
     reticulate::virtualenv_create(ENVIRONMENT, if (is.null(python)) Sys.which("python3") else python, packages = FALSE)
   }
-  status <- system2(reticulate::virtualenv_python(ENVIRONMENT), c("-m pip install --upgrade", shQuote(source)))
+  python <- reticulate::virtualenv_python(ENVIRONMENT)
+  # R puts the system's libraries first, and another Python would then load the wrong libpython.
+  home <- system2(python, c("-c", shQuote("import sys; print(sys.base_prefix)")), stdout = TRUE)
+  first <- if (.Platform$OS.type == "unix") paste0("LD_LIBRARY_PATH=", shQuote(file.path(home, "lib")), ":$LD_LIBRARY_PATH")
+  status <- system2(python, c("-m pip install --upgrade", shQuote(source)), env = as.character(first))
   if (status != 0) fail("pip could not install the Python side. It needs Python 3.11 or later: name one in `python`.")
-  invisible(reticulate::virtualenv_python(ENVIRONMENT))
+  invisible(python)
 }
 
 bridge <- function() {

@@ -92,4 +92,4 @@ def test_progress_shows_in_a_terminal_only(capsys, monkeypatch):
     assert capsys.readouterr() == ("", "")
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     GNE.model().fit("bootstrap", reps=4)
-    assert "Bootstrap" in capsys.readouterr().err
+    assert "Draws" in capsys.readouterr().err

@@ -70,7 +70,7 @@ def test_a_draw_of_the_bounds_at_the_estimate_gives_the_estimate():
     fit, markets = res.internals, res.internals.sample.rows_by_market
     refit = fit.estimator.resampler(fit.estimate, markets)(np.ones(markets.count, int))
     for drawn in (Drawn(res.params), Drawn(refit.params, refit.effects)):
-        assert type(res)(res.model, fit.at(drawn)).predict(xi=False).sum() == pytest.approx(
+        assert type(res)(res.model, fit.at(drawn), None).predict(xi=False).sum() == pytest.approx(
             res.predict(xi=False).sum(), rel=1e-4
         )
     draws = res.bootstrap(lambda drawn: drawn.predict(xi=False).sum(), reps=20)

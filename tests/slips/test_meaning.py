@@ -48,7 +48,7 @@ def test_the_same_holds_for_baskets(variance):
 
 def test_conduct_with_its_own_costs_warns():
     res = LOGIT.fit()
-    with pytest.warns(br.DataWarning, match="the figures before use the costs of Bertrand competition"):
+    with pytest.warns(br.DataWarning, match="both apply only afterwards"):
         res.counterfactual(conduct=0.5, cost=res.costs(conduct=0.5))
 
 

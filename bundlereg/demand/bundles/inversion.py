@@ -4,16 +4,17 @@ They minimise the convex function sum of w_i ln D_i - delta's, so Newton's metho
 they exist. The contraction of Berry, Levinsohn and Pakes can fail when products are complements.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 
 from bundlereg.arrays import Floats, Ints, diagonal_of, solve_each
 from bundlereg.data.groups import Batch
+from bundlereg.demand.bundles import chord, mixed
 from bundlereg.demand.bundles.choice_sets import Bundles
 from bundlereg.demand.bundles.menus import Choice, Menu, Odds
-from bundlereg.demand.bundles.system import footprint, stack_bundles
+from bundlereg.demand.bundles.system import LARGER_BATCHES, footprint, stack_bundles
 from bundlereg.demand.tastes import Tastes
 from bundlereg.parallel import SERIAL, Workers
 
@@ -21,10 +22,10 @@ from bundlereg.parallel import SERIAL, Workers
 _LAST_STEP = 1e-7
 _LONGEST_STEP = 10.0
 _MOST_STEPS = 200
-#: Batches are this much larger than usual, because numpy lets other threads run only during long operations.
-_LARGER_BATCHES = 4
 #: Up to this many products, the threads of BLAS cost more than they save.
 _SMALL = 100
+#: From this many products times consumers, plain random coefficients take chord steps, and Newton's if those fail.
+_CHORD = 3000
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,13 @@ class Stack:
     tastes: Tastes
     menu: Menu
     features: Floats
+    #: The last approximate inverse Jacobian, where markets are small enough to keep it.
+    kept: list[chord.Inverse] = field(default_factory=list)
+
+    def take(self, markets: Ints) -> "Stack":
+        batch = Batch(self.batch.groups[markets], self.batch.rows[markets], self.batch.mask[markets])
+        parts = self.tastes.take(markets), self.menu.take(markets), self.features[markets]
+        return Stack(batch, self.share[markets], self.x[markets], *parts)
 
 
 class Inversion:
@@ -59,7 +67,7 @@ class Inversion:
 
     def stacks(self, markets: Ints | None = None) -> list[Stack]:
         stacks = []
-        sizes = footprint(self.bundles, self.tastes.consumers) // _LARGER_BATCHES + 1
+        sizes = footprint(self.bundles, self.tastes.consumers) // LARGER_BATCHES + 1
         for batch in self.bundles.market_of_row.batches(markets, sizes):
             menu, listed = stack_bundles(self.bundles, batch, self.nests)
             share, tastes = batch.gather(self.share, 1.0), self.tastes.take(batch.groups)
@@ -79,6 +87,31 @@ class Inversion:
 
 
 def _solve_stack(params: Floats, start: Floats, wanted: Ints, stack: Stack) -> tuple[Floats, Floats]:
+    if not stack.menu.is_logit or stack.features.shape[2] or stack.x.shape[1] * stack.tastes.consumers < _CHORD:
+        return _by_newton(params, start, wanted, stack)
+    with np.errstate(all="ignore"):
+        delta, slopes = _by_chords(params, start, wanted, stack)
+    if (lost := np.flatnonzero(np.isnan(delta.sum(axis=1) + slopes.sum(axis=(1, 2))))).size:
+        delta[lost], slopes[lost] = _by_newton(params, start, wanted, stack.take(lost))
+    return delta, slopes
+
+
+def _by_chords(theta: Floats, start: Floats, wanted: Ints, stack: Stack) -> tuple[Floats, Floats]:
+    delta, tastes, mask = stack.batch.gather(start), stack.tastes.deviations(theta), stack.menu.mask
+    tastes = np.concatenate([tastes, np.ones((len(tastes), 1, tastes.shape[2]))], axis=1)
+    odds, peak = mixed.odds(np.concatenate([stack.x, delta[:, :, None]], axis=2), tastes, mask)
+    shift, at, inverse = chord.solve(
+        odds, np.exp(-peak), stack.tastes.weights, stack.share, mask, next(iter(stack.kept), None)
+    )
+    stack.kept[:] = [inverse] * (delta.shape[1] <= min(_SMALL, odds.shape[2]))
+    if not len(wanted):
+        return delta + shift, np.zeros((*delta.shape, 0))
+    typical = ((stack.x * at.factor[:, :, None]).mT @ odds) / at.total[:, None, :]
+    moved = _taste_slopes(stack, theta, wanted, odds, at.weights / at.total, typical)[0]
+    return delta + shift, -chord.undo(at, inverse, moved * (at.factor / at.fitted)[:, :, None])
+
+
+def _by_newton(params: Floats, start: Floats, wanted: Ints, stack: Stack) -> tuple[Floats, Floats]:
     gamma, theta = np.split(params, [stack.features.shape[2]])
     with np.errstate(all="ignore"):
         menu = stack.menu.at(gamma, stack.features)
@@ -142,15 +175,25 @@ def _newton(menu: Menu, odds: Odds, weights: Floats, share: Floats) -> tuple[Flo
     return solved, None
 
 
+def _taste_slopes(
+    stack: Stack, theta: Floats, wanted: Ints, units: Floats, weights: Floats, typical: Floats
+) -> tuple[Floats, Ints, Floats, Floats]:
+    """How a logit's shares move with each wanted taste; and its entries' columns, values and parameters.
+
+    `typical` is each consumer's expected amount of each characteristic.
+    """
+    column, parameter, values = stack.tastes.derivatives(theta)
+    owner = (parameter + stack.features.shape[2])[:, None] == wanted
+    column, values, owner = column[owner.any(axis=1)], values[:, owner.any(axis=1)], owner[owner.any(axis=1)]
+    weighted = values * weights[:, None, :]
+    plain, mean = np.split(units @ np.concatenate([weighted, weighted * typical[:, column]], axis=1).mT, 2, axis=2)
+    return (stack.x[:, :, column] * plain - mean) @ owner.astype(float), column, values, owner
+
+
 def _share_derivatives(choice: Choice, stack: Stack, theta: Floats, wanted: Ints) -> Floats:
     """How shares move with each wanted parameter, at constant delta."""
-    synergies = stack.features.shape[2]
-    column, parameter, values = stack.tastes.derivatives(theta)
-    owner = (parameter + synergies)[:, None] == wanted
-    column, values, owner = column[owner.any(axis=1)], values[:, owner.any(axis=1)], owner[owner.any(axis=1)]
-    weighted, typical = values * choice.weights[:, None, :], (stack.x.mT @ choice.units)[:, column]
-    by_entry = stack.x[:, :, column] * (choice.units @ weighted.mT) - choice.units @ (weighted * typical).mT
-    moved = by_entry @ owner.astype(float)
+    synergies, units = stack.features.shape[2], choice.units
+    moved, column, values, owner = _taste_slopes(stack, theta, wanted, units, choice.weights, stack.x.mT @ units)
     for k, which in enumerate([] if stack.menu.is_logit else wanted):
         if which < synergies:
             moved[:, :, k] = choice.own_slopes(stack.features, which)

@@ -6,6 +6,7 @@ import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.data.groups import Batch, Groups
+from bundlereg.demand.bundles import mixed
 from bundlereg.demand.bundles.choice_sets import Bundles
 from bundlereg.demand.bundles.menus import Choice, Menu, PairMenu, SparseChoice, SparseMenu
 from bundlereg.demand.bundles.nested import NestedMenu
@@ -15,8 +16,8 @@ from bundlereg.demand.tastes import Characteristics, Tastes
 from bundlereg.demand.utility import MeanUtility, common_value
 from bundlereg.errors import InvalidModelError, require_memory
 
-#: Utility stops falling here, so that a priced-out product keeps a first-order condition.
-LOWEST_UTILITY = -300.0
+#: Batches are this much larger than usual where few operations touch their largest array.
+LARGER_BATCHES = 4
 
 
 def footprint(bundles: Bundles, consumers: int) -> Ints:
@@ -69,7 +70,11 @@ class BundleSystem(DemandSystem):
     rho: float = 0.0
 
     def footprint(self) -> Ints:
-        return footprint(self.bundles, self.tastes.consumers)
+        return footprint(self.bundles, self.tastes.consumers) // (LARGER_BATCHES if self.rough_steps else 1) + 1
+
+    @property
+    def rough_steps(self) -> bool:
+        return not len(self.bundles) and self.nests is None and self.portion is None
 
     def stack(self, batch: Batch) -> "BundleDemand":
         menu, listed = stack_bundles(self.bundles, batch, self.nests, self.rho)
@@ -176,8 +181,11 @@ class BundleSystem(DemandSystem):
         slopes, weights = [], []
         for batch in self.batches():
             demand = self.stack(batch)
-            each = demand.utilities(batch.gather(self.goods.working_price, 1.0), levels=False)[1]
-            slopes.append(np.where(batch.mask[:, :, None], each, -np.inf).max(axis=1))
+            load, each = demand.factors(batch.gather(self.goods.working_price, 1.0))[2:]
+            if batch.mask.all() and (load == load[:, :1]).all():
+                slopes.append((load[:, :1] @ each)[:, 0])
+            else:
+                slopes.append(np.where(batch.mask[:, :, None], load @ each, -np.inf).max(axis=1))
             weights.append(np.broadcast_to(demand.tastes.weights, slopes[-1].shape))
         return np.concatenate(slopes, axis=None), np.concatenate(weights, axis=None) / self.goods.markets.count
 
@@ -200,23 +208,21 @@ class BundleDemand:
         portion = None if self.portion is None else self.portion[markets]
         return BundleDemand(*parts, self.theta, self.menu.take(markets), portion)
 
-    def utilities(self, prices: Floats, levels: bool = True, sloped: bool = True) -> tuple[Floats, Floats]:
+    def factors(self, prices: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """Each consumer's utility of each good is the product of the first two, and its price slope of the last two."""
+        (delta, slope), (x, x_slopes) = (of(prices, self.menu.mask) for of in (self.utility, self.characteristics))
+        tastes = self.tastes.deviations(self.theta)
+        # A constant taste carries what is common to all consumers.
+        tastes = np.concatenate([tastes, np.ones((len(tastes), 1, tastes.shape[2]))], axis=1)
+        x, load = (np.concatenate([first, last[:, :, None]], axis=2) for first, last in ((x, delta), (x_slopes, slope)))
+        return x, tastes, load, tastes[:, [*self.characteristics.priced, -1]]
+
+    def utilities(self, prices: Floats, sloped: bool = True) -> tuple[Floats, Floats]:
         """Each consumer's utility of each good, and its slope in the good's price."""
-        (delta, slope), (x, x_slopes) = (
-            self.utility(prices, self.menu.mask),
-            self.characteristics(prices, self.menu.mask),
-        )
-        deviations = self.tastes.deviations(self.theta)
-        # One product each, with a constant taste for what is common to all consumers.
-        deviations = np.concatenate([deviations, np.ones((len(deviations), 1, deviations.shape[2]))], axis=1)
-        if sloped and len(priced := self.characteristics.priced):
-            slopes = np.concatenate([x_slopes, slope[:, :, None]], axis=2) @ deviations[:, [*priced, -1]]
-        else:
-            slopes = np.broadcast_to(slope[:, :, None], (*slope.shape, deviations.shape[2]))
-        if not levels:
-            return delta, slopes
-        utility = np.concatenate([x, delta[:, :, None]], axis=2) @ deviations
-        return np.maximum(utility, LOWEST_UTILITY, out=utility), slopes
+        x, tastes, load, slopes = self.factors(prices)
+        utility = x @ tastes
+        each = load @ slopes if sloped and load.shape[2] > 1 else np.broadcast_to(load[:, :, -1:], utility.shape)
+        return np.maximum(utility, mixed.LOWEST_UTILITY, out=utility), each
 
     def choose(self, prices: Floats, slopes: bool = True) -> tuple[Choice, Floats]:
         utility, each = self.utilities(prices, sloped=slopes)
@@ -225,10 +231,12 @@ class BundleDemand:
 
     def respond(self, prices: Floats, start: Floats | None = None) -> Response:
         with np.errstate(all="ignore"):
+            linear = self.utility.slope is not None and self.characteristics.slopes is not None
+            if self.menu.is_logit and self.portion is None:
+                return mixed.respond(*self.factors(prices), self.tastes.weights, self.menu.mask, linear)
             choice, slopes = self.choose(prices)
             lost = -((choice.units * slopes) @ choice.weights[:, :, None])[:, :, 0]
             sensitivity = np.where(self.menu.mask, lost / choice.shares, 1)
-            linear = self.utility.slope is not None and self.characteristics.slopes is not None
             quantities, matrix = choice.shares, choice.covariance(slopes)
             if self.portion is not None:
                 portion = self.portion[:, :, None]

@@ -5,13 +5,13 @@ the sum of j's mu. Newton's method solves it for ln r.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask, diagonal_of
 from bundlereg.data.groups import Batch
 from bundlereg.demand import inverse
-from bundlereg.demand.dense import DenseJacobian
 from bundlereg.demand.flexible.proximity import Proximity
 from bundlereg.demand.interface import DemandSystem, Goods, Response
 from bundlereg.demand.nested.system import shares_from_ratios
@@ -30,6 +30,10 @@ class FlexibleSystem(DemandSystem):
 
     def footprint(self) -> Ints:
         return self.proximity.footprint()
+
+    @property
+    def rough_steps(self) -> bool:
+        return bool(self.goods.markets.sizes.max() >= inverse.WIDE)
 
     def stack(self, batch: Batch) -> "FlexibleDemand":
         return FlexibleDemand(
@@ -60,8 +64,20 @@ class FlexibleDemand:
     def take(self, markets: Ints) -> "FlexibleDemand":
         return FlexibleDemand(self.utility[markets], self.mask[markets], self.mu[markets], self.guess[markets])
 
+    @cached_property
+    def _total(self) -> Floats:
+        return self.mu.sum(axis=2)
+
     def inverse(self, log_ratio: Floats) -> tuple[Floats, Floats]:
         """Delta at these ln r, and its derivative in them."""
+        if np.ptp(log_ratio, axis=1).max() < 300:
+            ratio = np.exp(relative := log_ratio - log_ratio.max(axis=1, keepdims=True))
+            pairs = ratio[:, None, :] + ratio[:, :, None]
+            matrix = self.mu / pairs
+            matrix *= ratio[:, None, :]
+            delta = log_ratio + np.einsum("mji,mji->mj", self.mu, np.log(pairs, out=pairs)) - self._total * relative
+            diagonal_of(matrix)[:] = 1 - matrix.sum(axis=2)
+            return delta, matrix
         lead = log_ratio[:, None, :] - log_ratio[:, :, None]  # of the other product over this one
         odds = np.exp(-np.abs(lead))
         delta = log_ratio + np.einsum("mji,mji->mj", self.mu, np.maximum(lead, 0) + np.log1p(odds))
@@ -74,7 +90,7 @@ class FlexibleDemand:
             delta, slope = self.utility(prices, self.mask)
             log_ratio, matrix = inverse.solve(self.inverse, delta, self.guess if start is None else start)
             share, _, inclusive_value = shares_from_ratios(log_ratio, self.mask)
-            moves = inverse.share_slopes(share, matrix, slope * self.mask)
-            return Response(
-                share, DenseJacobian(moves), -slope, inclusive_value / self.utility.value_of_money(self.mask), log_ratio
-            )
+            jacobian = inverse.InverseJacobian(share, matrix, slope * self.mask)
+            surplus = inclusive_value / self.utility.value_of_money(self.mask)
+            direct = slope * share / diagonal_of(matrix) if share.shape[1] >= inverse.WIDE else None
+            return Response(share, jacobian, -slope, surplus, log_ratio, direct=direct)

@@ -12,7 +12,6 @@ import numpy as np
 from bundlereg.arrays import Floats, Ints, Mask, diagonal_of
 from bundlereg.data.groups import Batch
 from bundlereg.demand import inverse
-from bundlereg.demand.dense import DenseJacobian
 from bundlereg.demand.interface import DemandSystem, Goods, Response
 from bundlereg.demand.nested.nests import Nests
 from bundlereg.demand.nested.system import shares_from_ratios
@@ -92,7 +91,7 @@ class FractionDemand:
             value = value - (self.mu * outside * (self._totals(log_ratio)[0] - np.log(outside + (outside == 0)))).sum(
                 axis=1
             )
-            jacobian = DenseJacobian(inverse.share_slopes(share, matrix, slope * self.mask))
+            jacobian = inverse.InverseJacobian(share, matrix, slope * self.mask)
             return Response(share, jacobian, -slope, value / self.utility.value_of_money(self.mask), log_ratio)
 
     def _totals(self, log_ratio: Floats) -> tuple[Floats, Floats]:

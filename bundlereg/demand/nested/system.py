@@ -15,11 +15,10 @@ from bundlereg.data.groups import Batch
 from bundlereg.demand.interface import DemandSystem, Goods, Response
 from bundlereg.demand.low_rank import LowRankJacobian
 from bundlereg.demand.nested.nests import Nests
+from bundlereg.demand.nested.partition import SMALLEST_LOG_SHARE, PartitionDemand
 from bundlereg.demand.utility import MeanUtility
 from bundlereg.errors import require_memory
 
-#: Shares stop falling at exp(-600), so that a priced-out product keeps a first-order condition.
-SMALLEST_LOG_SHARE = -600.0
 _TOLERANCE = 1e-14
 _MOST_STEPS = 300
 
@@ -56,15 +55,25 @@ class EntropySystem(DemandSystem):
         )
         return self.goods.markets.sizes * len(nest) ** 2 // 2 + counts**2
 
+    @property
+    def rough_steps(self) -> bool:
+        return len(self.nests.slots[0]) <= 2
+
     def is_concave(self, markets: Ints) -> bool:
         """Whether the consumer's problem has a maximum. With a negative mu, that is checked at the guessed shares."""
         if not self.mu.size or (self.nests.memberships @ np.maximum(self.mu, 0) < 1).all():
             return True
         if (self.nests.memberships @ self.mu >= 1).any():
             return False
-        return all(self.stack(batch).is_concave().all() for batch in self.batches(markets))
+        return all(self._overlapping(batch).is_concave().all() for batch in self.batches(markets))
 
-    def stack(self, batch: Batch) -> "EntropyDemand":
+    def stack(self, batch: Batch) -> "EntropyDemand | PartitionDemand":
+        demand = self._overlapping(batch)
+        return (
+            demand if len(demand.nest) > 2 else PartitionDemand(demand.utility, demand.mask, demand.nest[-1], demand.mu)
+        )
+
+    def _overlapping(self, batch: Batch) -> "EntropyDemand":
         slots, parameter, counts = self.nests.slots
         nest = np.where(batch.mask, slots[:, batch.rows], Nests.NONE)
         mu = np.zeros((len(batch.groups), counts[batch.groups].max()))

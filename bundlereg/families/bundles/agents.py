@@ -46,7 +46,10 @@ def consumers(
         )
     table_of = np.column_stack([weight, *(_finite(agents, name) for name in names), *traits.values()]).astype(float)
     # In a fixed order, so that the order of the agents' rows does not decide who gets which draw.
-    order = np.lexsort([*table_of.T, markets.codes])
+    order = np.argsort(table_of[:, -1])
+    order = order[np.argsort(markets.codes[order].astype(np.min_scalar_type(markets.groups.count)), kind="stable")]
+    if ((np.diff(table_of[order, -1]) == 0) & (np.diff(markets.codes[order]) == 0)).any():
+        order = np.lexsort([*table_of.T, markets.codes])
     stacked = Groups(markets.codes[order], markets.groups.count).batch(np.arange(markets.groups.count))
     values, weights = table_of[order][stacked.rows][:, :, 1:].mT, stacked.gather(weight[order])
     if not given and nodes:

@@ -6,6 +6,8 @@ the surcharges that its seller collects.
 
 from functools import partial
 
+import numpy as np
+
 from bundlereg.arrays import Floats, Mask
 from bundlereg.demand.dense import DenseJacobian
 from bundlereg.supply.games.interface import Conditions, Standing
@@ -17,6 +19,9 @@ def conditions(at: Standing) -> Conditions:
     marginal_profit = response.quantities * net + matrix.times(at.margins)
     if response.surcharge_slopes is not None:
         marginal_profit += response.surcharge_slopes.internalised(at.ownership).times(net)
+    if at.rough and (direct := response.direct) is not None:
+        # The step of Morrow and Skerlos (2011), which solves no system.
+        return Conditions(marginal_profit, lambda gap, free: np.where(free, -gap / (direct * net), 0))
     if at.ties is None:
         return Conditions(marginal_profit, lambda gap, free: matrix.solve(-gap, free) / net)
     # The chain rule, with unit counts. Equation 53 of Iaria and Wang (2022) prints indicators instead.

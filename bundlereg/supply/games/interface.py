@@ -9,7 +9,7 @@ from bundlereg.demand.interface import Ownership, Response
 
 @dataclass(frozen=True)
 class Standing:
-    """A batch of markets at some prices. `margins` are net of tax. `Game` describes `rate`, `free` and `ties`."""
+    """A batch of markets at some prices. `margins` are net of tax. `Game` describes the last four."""
 
     response: Response
     ownership: Ownership
@@ -17,6 +17,7 @@ class Standing:
     rate: Floats
     free: Mask
     ties: Floats | None
+    rough: bool
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,105 @@
+"""The inversion of plain random-coefficient shares, with one approximate Jacobian kept for many cheap steps.
+
+The Jacobian is in single precision and only sets the direction. Shares, and so the solution, are in double.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bundlereg.arrays import Floats, Mask, diagonal_of, solve_each
+
+_MOST_STEPS = 30
+#: The Jacobian is computed again after a step that is longer than the first, or shrinks by less than the second.
+_LONG, _SLOW = 0.2, 0.04
+_TOLERANCE, _SLOPE_TOLERANCE = 1e-13, 1e-8
+
+
+@dataclass(frozen=True)
+class Shares:
+    """A consumer's chance of a product is its `factor` times her `odds`, over her `total`."""
+
+    odds: Floats
+    weights: Floats
+    factor: Floats
+    total: Floats
+    fitted: Floats
+
+    @classmethod
+    def at(cls, odds: Floats, outside: Floats, weights: Floats, shift: Floats, mask: Mask) -> "Shares":
+        factor = np.exp(shift)
+        total = outside + (factor[:, None, :] @ odds)[:, 0]
+        return cls(
+            odds, weights, factor, total, np.where(mask, factor * (odds @ (weights / total)[:, :, None])[:, :, 0], 1)
+        )
+
+    def times(self, changes: Floats) -> Floats:
+        """The changes in log shares for some changes in mean utility."""
+        mean = ((self.factor[:, :, None] * changes).mT @ self.odds) * (self.weights / self.total**2)[:, None, :]
+        return changes - (self.factor / self.fitted)[:, :, None] * (self.odds @ mean.mT)
+
+
+class Inverse:
+    """Roughly undoes `Shares.times`. With more products than consumers it uses Woodbury's identity."""
+
+    def __init__(self, at: Shares) -> None:
+        single = at.odds.astype(np.float32)
+        self._root, wide = np.sqrt(at.fitted)[:, :, None], single.shape[1] > single.shape[2]
+        rooted = np.multiply(single, (np.sqrt(at.weights) / at.total).astype(np.float32)[:, None, :], out=single)
+        scale = (at.factor[:, :, None] / self._root).astype(np.float32)
+        if wide:
+            rooted *= scale
+        matrix = -(rooted.mT @ rooted) if wide else -(rooted @ rooted.mT) * scale * scale.mT
+        diagonal_of(matrix)[:] += 1
+        matrix[np.isinf(matrix)] = np.nan  # which would otherwise invert to zero, and look like convergence
+        self._rooted = rooted if wide else None
+        self._matrix = solve_each(matrix, np.broadcast_to(np.eye(matrix.shape[1], dtype=np.float32), matrix.shape))
+
+    def __call__(self, changes: Floats) -> Floats:
+        right = (changes * self._root).astype(np.float32)
+        if self._rooted is not None:
+            return changes + self._rooted @ (self._matrix @ (self._rooted.mT @ right)) / self._root
+        return self._matrix @ right / self._root
+
+
+def solve(
+    odds: Floats, outside: Floats, weights: Floats, share: Floats, mask: Mask, inverse: Inverse | None
+) -> tuple[Floats, Shares, Inverse]:
+    """The shift in mean utility, which is NaN in a market where the steps fail, and the last shares and inverse.
+
+    An `inverse` from other parameters is used for as long as it serves.
+    """
+    shift, last, (done, failed) = np.zeros(share.shape), np.full(len(share), np.inf), np.zeros((2, len(share)), bool)
+    for _ in range(_MOST_STEPS):
+        at = Shares.at(odds, outside, weights, shift, mask)
+        gap = np.log(share / at.fitted)[:, :, None]
+        size = last if inverse is None else np.abs(step := inverse(gap)[:, :, 0]).max(axis=1)
+        if inverse is None or not (done | failed | (size < np.minimum(_LONG, _SLOW * last + 1e-13))).all():
+            size = np.abs(step := (inverse := Inverse(at))(gap)[:, :, 0]).max(axis=1)
+        failed |= ~done & ~(size < np.where(last < _LONG**2, 0.5, 2) * last)
+        step[done | failed] = 0
+        # The error that a step leaves is about its size times the rate at which steps shrink.
+        done |= (
+            ~failed
+            & (np.abs(gap).max(axis=(1, 2)) < 1e-7)
+            & (size * np.where(np.isinf(last), 1, size / last) < _TOLERANCE)
+        )
+        shift += step / np.maximum(1, size / 3, where=~failed, out=np.ones(len(size)))[:, None]
+        last = size
+        if (done | failed).all():
+            break
+    assert inverse is not None
+    return np.where(done[:, None], shift, np.nan), at, inverse
+
+
+def undo(at: Shares, inverse: Inverse, changes: Floats) -> Floats:
+    """The changes in mean utility that give these in log shares. NaN in a market where refinement fails."""
+    found = inverse(changes)
+    last, unit = np.ones(len(found)), np.abs(found).max(axis=1, keepdims=True) + 1e-300
+    for _ in range(8):
+        found += (step := inverse(changes - at.times(found)))
+        size = np.abs(step / unit).max(axis=(1, 2))
+        if not (going := ~(size * np.minimum(size / last, 1) < _SLOPE_TOLERANCE))[np.isfinite(size)].any():
+            break
+        last = size + 1e-300
+    return np.where(going[:, None, None], np.nan, found)
