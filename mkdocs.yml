@@ -37,7 +37,7 @@ plugins:
             docstring_section_style: list
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
             filters: ["!^_"]
-            heading_level: 3
+            heading_level: 2
             line_length: 110
             members_order: source
             merge_init_into_class: true
@@ -49,35 +49,45 @@ plugins:
             show_root_heading: true
             show_source: false
 
-# The hook adds to "Vignettes" and "Data sets" every script and card that is not listed.
+# The hook completes "Case studies", "API" and "Data sets".
 nav:
-  - index.md
-  - choosing.md
-  - Guide:
-      - data.md
-      - zeros.md
-      - files.md
-      - formulas.md
-      - instruments.md
-      - supply.md
-      - results.md
-      - counterfactuals.md
-      - standard-errors.md
-      - command-line.md
-      - translation.md
+  - Tutorials:
+      - index.md
+      - vignettes/five_models.md
+      - vignettes/merger_review.md
+      - r.md
+      - Case studies: []
+  - How to:
+      - how-to/choosing.md
+      - how-to/market-size.md
+      - how-to/instruments.md
+      - how-to/negative-costs.md
+      - how-to/zeros.md
+      - how-to/errors.md
+      - how-to/supply.md
+      - how-to/policies.md
+      - how-to/merger.md
+      - how-to/tables.md
+      - how-to/translation.md
   - Models:
       - models/gne.md
       - models/fil.md
+      - models/blp.md
       - models/bundle-logit.md
       - models/ponl.md
       - models/zero-share-bounds.md
-  - Vignettes:
-      - vignettes/five_models.md
-      - vignettes/merger_and_tax.md
-
   - Reference:
-      - api.md
+      - API: [api.md]
+      - data.md
+      - files.md
+      - formulas.md
+      - results.md
+      - counterfactuals.md
+      - standard-errors.md
+      - receipts.md
+      - command-line.md
+      - methods.md
       - papers.md
       - performance.md
       - architecture.md
-  - Data sets: []
+      - Data sets: []

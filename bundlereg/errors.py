@@ -203,7 +203,7 @@ def require_extra(module: str, extra: str) -> Any:
         return importlib.import_module(module)
     except ImportError as error:
         package = module.split(".")[0]
+        name = {"sklearn": "scikit-learn"}.get(package, package.replace("_", "-"))
         raise MissingExtraError(
-            f"This needs {package}, which comes with the `{extra}` extra, bundlereg[{extra}]. "
-            f'From a clone, install it with `pip install ".[{extra}]"`.'
+            f"This needs {package}. Install it with `pip install {name}`, or with the extra bundlereg[{extra}]."
         ) from error

@@ -30,7 +30,7 @@ def run(capsys, tmp_path):
 
 def test_the_demo_prints_a_fit_and_a_merger():
     run = subprocess.run([sys.executable, "-m", "bundlereg", "demo"], capture_output=True, text=True, check=True)
-    assert "-0.084712" in run.stdout and "merger of Chrysler + Ford" in run.stdout
+    assert "mu[region]" in run.stdout and "negative" not in run.stdout and "merger of Chrysler + Ford" in run.stdout
     assert not run.stderr
 
 
@@ -123,3 +123,17 @@ def test_a_console_that_lacks_a_letter_does_not_stop_the_output(run, monkeypatch
     assert run("--merge", "Żywiec", "B", "--format", form, *table, data=data)[0] == 0
     out = console.buffer.getvalue().decode("cp1252" if form == "text" else "utf-8")
     assert ("?ywiec" if form == "text" else "Żywiec") in (str(json.loads(out)) if form == "json" else out)
+
+
+@pytest.mark.parametrize(
+    ("python", "typed"),
+    [
+        ("Use `cluster='product'`.", "Use `--cluster product`."),
+        ("`fit(cluster='market')` or `fixed=`", "`--cluster market` or `--fixed`"),
+        ("`constrained=True`, `constrained=False`", "`--constrained`, `--no-constrained`"),
+        ("`merge=['a', 'b']`, `fixed={'price': -1.0}`", "`--merge a b`, `--fixed price=-1.0`"),
+        ("`price` is in `log(price)`; see `cost_floor`", "`price` is in `log(price)`; see `--cost-floor`"),
+    ],
+)
+def test_advice_names_flags(python, typed):
+    assert flags.reworded(python) == typed

@@ -1,36 +1,36 @@
-"""The MkDocs hook: pages for files outside docs/, vignettes with their output, and equations as MathML."""
+"""The MkDocs hook: pages for files outside docs/, code with its output, the API by class, and equations."""
 
-import base64
-import hashlib
 import html
-import json
 import logging
 import os
 import posixpath
 import re
-import subprocess
 import sys
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-from latex2mathml.converter import convert
+import ziamath
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.exceptions import PluginError
+from mkdocs.plugins import event_priority
 from mkdocs.structure.files import File, Files
 from mkdocs.structure.pages import Page
 from pygments.formatters import HtmlFormatter
 
 import bundlereg
 
-ROOT = Path(__file__).resolve().parent.parent
-RUNNER = ROOT / "tools" / "run_vignette.py"
-CACHE = ROOT / ".docs_cache"
+sys.path.insert(0, str(Path(__file__).parent))
+from outputs import ROOT, cells, fenced, with_output
+
 #: The sections of the nav that gain a page for each file that matches.
-SECTIONS = {"Vignettes": ["vignettes/*.py", "vignettes/*.R"], "Data sets": ["datasets/*.md"]}
-LANGUAGES = {".py": "python", ".R": "r", ".toml": "toml"}
+SECTIONS = {"Case studies": ["vignettes/*.py"], "Data sets": ["datasets/*.md"]}
+LANGUAGES = {".py": "python", ".R": "r", ".Rmd": "markdown", ".toml": "toml"}
 
 # Code comes first in the pattern, so that text which only looks like a link is passed over.
 LINK = re.compile(r"(?P<ticks>`+).*?(?P=ticks)|\]\((?P<path>[^)#:\s]+)(?P<anchor>#[^)\s]*)?\)", re.DOTALL)
+ENTRY = re.compile(r"^::: ([\w.]+)\n(?:    .*\n)*\n?", re.MULTILINE)
 MATH = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 
 log = logging.getLogger("mkdocs.hooks.bundlereg")
@@ -39,9 +39,24 @@ origins: dict[str, str] = {}
 
 
 def on_config(config: MkDocsConfig) -> None:
-    for entry in (entry for entry in config.nav or [] if isinstance(entry, dict)):
-        for title in SECTIONS.keys() & entry.keys():
-            entry[title] += [uri for uri in map(page_of, matching(SECTIONS[title])) if uri not in str(entry[title])]
+    for title, pages in sections(config.nav or []):
+        if title == "API":
+            pages += [{name: f"api/{name}.md"} for name in api_pages()]
+        elif title in SECTIONS:
+            pages += [uri for uri in map(page_of, matching(SECTIONS[title])) if uri not in str(config.nav)]
+
+
+def sections(nav: list[Any]) -> Iterator[tuple[str, list[Any]]]:
+    for title, pages in (item for entry in nav if isinstance(entry, dict) for item in entry.items()):
+        if isinstance(pages, list):
+            yield from sections(pages)
+            yield title, pages
+
+
+def api_pages() -> dict[str, str]:
+    """Each entry of api.md by its name, but for the errors, which stay there."""
+    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8").partition("## Errors")[0]
+    return {entry[1].rpartition(".")[2]: entry[0] for entry in ENTRY.finditer(text)}
 
 
 def on_files(files: Files, config: MkDocsConfig) -> None:
@@ -49,8 +64,17 @@ def on_files(files: Files, config: MkDocsConfig) -> None:
     files.append(File.generated(config, "pygments.css", content=HtmlFormatter().get_style_defs(".highlight")))
     origins.clear()
     waiting = [path for patterns in SECTIONS.values() for path in matching(patterns)]
+    coded = [file for file in files.documentation_pages() if "```python" in file.content_string]
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        list(pool.map(cells, [*matching(["vignettes/*.py"]), *(f"docs/{file.src_uri}" for file in coded)]))
     for file in files.documentation_pages():
         waiting += linked(file.content_string, f"docs/{file.src_uri}")
+    for file in coded:
+        file.content_string, figures = with_output(f"docs/{file.src_uri}", file.src_uri)
+        for name, png in figures.items():
+            files.append(File.generated(config, name, content=png))
+    for name, entry in api_pages().items():
+        files.append(File.generated(config, f"api/{name}.md", content=f"# {name}\n\n{entry}"))
     for path in waiting:
         if (uri := page_of(path)) not in origins:
             origins[uri] = path
@@ -75,8 +99,10 @@ def on_page_markdown(markdown: str, page: Page, **_: Any) -> str:
 
     if uri == "api.md":
         for name in bundlereg.__all__:
-            if not re.search(rf"^(::: bundlereg\.{name}|#+ {name})$", markdown, re.MULTILINE):
+            if not re.search(rf"^(::: bundlereg\.{name}$|`{name}` is)", markdown, re.MULTILINE):
                 log.warning(f"api.md leaves out bundlereg.{name}.")
+        for name, entry in api_pages().items():
+            markdown = markdown.replace(entry, f"- [`{name}`](api/{name}.md)\n\n", 1)
     return re.sub(r"(?m)^\|.*", unescape_pipes, LINK.sub(relink, markdown))
 
 
@@ -84,15 +110,29 @@ def on_page_content(content: str, /, page: Page, **_: Any) -> str:
     for folder in (ROOT, Path(sys.prefix), Path(bundlereg.__file__).parent):
         if re.search(rf"(?<![\w./-]){re.escape(f'{folder}{os.sep}')}", content):
             raise PluginError(f"{page.file.src_uri} shows {folder}, a path of this machine.")
-    return MATH.sub(lambda math: mathml(html.unescape(math[2]), "block" if math[1] == "div" else "inline"), content)
+    return MATH.sub(lambda math: drawn(html.unescape(math[2]), math[1] == "span"), content)
 
 
-def mathml(latex: str, display: str) -> str:
-    """An equation, with the spaces round function names and slashes that TeX would give it."""
-    # latex2mathml does not attach an exponent to a bracket of fixed size.
+def drawn(latex: str, inline: bool) -> str:
+    """An equation as outlines, so that the reader needs no maths font. A `\\qquad` may end a line."""
+    # ziamath does not attach an exponent to a bracket of fixed size.
     latex = re.sub(r"\\[bB]igg?l?(?=[(\[])", r"\\left", re.sub(r"\\[bB]igg?r?(?=[)\]])", r"\\right", latex))
-    markup = convert(latex, display=display).replace("<mo>&#x0002F;</mo>", "<mi>/</mi>")
-    return re.sub(r"<mi>(ln|log|exp)</mi>", r'<mo lspace="0.1em" rspace="0.15em">\1</mo>', markup)
+    ziamath.config.svg2, pieces = False, []
+    for part in latex.split(r"\qquad"):
+        math = ziamath.Latex(" ".join(part.split()), size=17, inline=inline)
+        drop = float(math.svgxml().attrib["viewBox"].split()[1]) + float(math.svgxml().attrib["height"])
+        label = f'role="img" aria-label="{html.escape(part)}" style="vertical-align: {-drop:.1f}px"'
+        pieces.append(math.svg().replace("<svg ", f"<svg {label} ", 1))
+    return "".join(pieces) if inline else f'<div class="equation">{"".join(pieces)}</div>'
+
+
+@event_priority(-100)
+def on_post_build(config: MkDocsConfig) -> None:
+    """A page that is opened as a file can load scripts, but can neither fetch the index nor start a worker."""
+    folder = Path(config.site_dir) / "search"
+    index = (folder / "search_index.json").read_text(encoding="utf-8")
+    (folder / "index.js").write_text(f"var searchIndex = {index};", encoding="utf-8")
+    (folder / "main.js").write_bytes((ROOT / "tools" / "search.js").read_bytes())
 
 
 def matching(patterns: list[str]) -> list[str]:
@@ -120,10 +160,6 @@ def page_of(path: str) -> str:
     return f"source/{path.lstrip('.')}.md"
 
 
-def fenced(text: str, language: str) -> str:
-    return f"````{language}\n{text.rstrip()}\n````"
-
-
 def render(path: str) -> tuple[str, dict[str, bytes]]:
     """The Markdown that shows a file, and its figures by their place in the site."""
     file = ROOT / path
@@ -135,42 +171,5 @@ def render(path: str) -> tuple[str, dict[str, bytes]]:
             f"`{path}`.\n\n{fenced(file.read_text(encoding='utf-8'), LANGUAGES.get(file.suffix, 'text'))}",
             {},
         )
-    parts: list[str] = []
-    figures: dict[str, bytes] = {}
-    for cell in cells(file):
-        parts.append(fenced(cell["source"], "python") if cell["kind"] == "code" else cell["source"])
-        for kind, content in cell["outputs"]:
-            if kind == "text":
-                parts.append(fenced(content, "{.text .output}"))
-            else:
-                name = f"{file.stem}-{len(figures) + 1}.png"
-                figures[f"vignettes/{name}"] = base64.b64decode(content)
-                parts.append(f"![Figure {len(figures)}, drawn by the code above]({name})")
-    parts.insert(1, f"The output on this page is that of `python {path}`.")
-    return "\n\n".join(parts), figures
-
-
-def cache_file(script: Path) -> Path:
-    """Where a run is kept, until the script, the runner, a study, or the package's code or data changes."""
-    package = [*sorted(Path(bundlereg.__file__).parent.rglob("*")), *sorted(ROOT.glob("studies/*.py"))]
-    digest = hashlib.sha256()
-    for file in [script, RUNNER, *(file for file in package if file.name.endswith((".py", ".csv.gz")))]:
-        digest.update(file.name.encode() + hashlib.sha256(file.read_bytes()).digest())
-    return CACHE / f"{script.stem}-{digest.hexdigest()[:16]}.json"
-
-
-def cells(script: Path) -> list[dict[str, Any]]:
-    """A vignette's cells and outputs, from the cache or from a run in a process of its own."""
-    kept = cache_file(script)
-    if not kept.exists():
-        log.info(f"Running vignettes/{script.name}")
-        CACHE.mkdir(exist_ok=True)
-        draft = kept.with_suffix(f".{os.getpid()}")
-        command = [sys.executable, str(RUNNER), str(script), str(draft)]
-        done = subprocess.run(command, cwd=ROOT, env={"OPENBLAS_NUM_THREADS": "1", **os.environ})
-        if done.returncode:
-            raise PluginError(f"vignettes/{script.name} failed, with exit status {done.returncode}.")
-        for stale in CACHE.glob(f"{script.stem}-*.json"):
-            stale.unlink()
-        draft.replace(kept)
-    return json.loads(kept.read_text(encoding="utf-8"))
+    text, figures = with_output(path, page_of(path))
+    return text.replace("\n\n", f"\n\nThe output on this page is that of `python {path}`.\n\n", 1), figures

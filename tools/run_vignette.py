@@ -1,13 +1,16 @@
-"""Run a vignette at its quick size, and save its cells with what each printed and drew.
+"""Run a vignette at its quick size, or a page's Python blocks, and save its cells with what each printed and drew.
 
-Usage: python tools/run_vignette.py vignettes/NAME.py CELLS.json
+Usage: python tools/run_vignette.py SCRIPT_OR_PAGE CELLS.json
 """
 
 import base64
 import contextlib
 import io
 import json
+import re
 import sys
+import tempfile
+import textwrap
 import warnings
 from pathlib import Path
 from typing import Any
@@ -22,6 +25,7 @@ class Recorder(io.StringIO):
     def __init__(self) -> None:
         super().__init__()
         self._outputs: list[tuple[str, str]] = []
+        self._warned: set[str] = set()
 
     def show(self, *_: Any, **__: Any) -> None:
         self._end_text()
@@ -32,8 +36,10 @@ class Recorder(io.StringIO):
         plt.close("all")
 
     def warn(self, message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
-        """Print a warning without its file and line, which belong to the machine that runs it."""
-        self.write(f"{category.__name__}: {message}\n")
+        """Print a warning once, without its file and line, which belong to the machine that runs it."""
+        if (text := f"{category.__name__}: {message}") not in self._warned:
+            self._warned.add(text)
+            self.write(textwrap.fill(text, 100, subsequent_indent="  ") + "\n")
 
     def take(self) -> list[tuple[str, str]]:
         """The outputs since the last call."""
@@ -55,14 +61,23 @@ def run(script: Path) -> list[dict[str, Any]]:
     plt.show, warnings.showwarning, sys.argv = recorder.show, recorder.warn, [str(script)]
     names = {"__name__": "__main__", "__file__": str(script)}
     cells = []
-    for number, cell in enumerate(jupytext.read(script, fmt="py:percent").cells, 1):
-        if cell.cell_type == "code":
+    for number, (kind, source) in enumerate(split(script), 1):
+        if kind == "code":
             with contextlib.redirect_stdout(recorder):
-                exec(compile(cell.source, f"<{script.name}, cell {number}>", "exec"), names)
-        cells.append({"kind": cell.cell_type, "source": cell.source, "outputs": recorder.take()})
+                exec(compile(source, f"<{script.name}, cell {number}>", "exec"), names)
+            recorder.show()
+        cells.append({"kind": kind, "source": source, "outputs": recorder.take()})
     return cells
 
 
+def split(file: Path) -> list[tuple[str, str]]:
+    if file.suffix == ".py":
+        return [(cell.cell_type, cell.source) for cell in jupytext.read(file, fmt="py:percent").cells]
+    parts = re.split(r"(?ms)^```python\n(.*?)^```$", file.read_text(encoding="utf-8"))
+    return [("code" if k % 2 else "markdown", part) for k, part in enumerate(parts)]
+
+
 if __name__ == "__main__":
-    source, target = map(Path, sys.argv[1:])
-    target.write_text(json.dumps(run(source)), encoding="utf-8")
+    source, target = (Path(name).resolve() for name in sys.argv[1:])
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):  # for the files that examples write
+        target.write_text(json.dumps(run(source)), encoding="utf-8")

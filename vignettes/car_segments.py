@@ -1,16 +1,18 @@
 # %% [markdown]
 # # Segments in the car market
 #
-# Cars differ by origin and by size. A nested logit must put one of the two above the other. The generalized nested
-# entropy (GNE) model of Fosgerau, de Palma and Monardo (2018) lets them cross, and is still a linear regression:
+# Do cars compete by origin or by size? The data of Berry, Levinsohn and Pakes (1995) show that segments matter, and
+# that the order of a nested logit changes a merger's effect severalfold. They cannot show which segment matters more:
+# the answer reverses when each region has its own mean utility.
+#
+# The generalized nested entropy (GNE) model of Fosgerau, de Palma and Monardo (2018) lets segments cross, and is still
+# a linear regression:
 #
 # $$\ln(s_j / s_0) = x_j \beta + \mu_1 \ln(s_j / s_{\text{region}(j)}) + \mu_2 \ln(s_j / s_{\text{size}(j)}) + \xi_j.$$
 #
-# We fit GNE and both nested logits to the US data of Berry, Levinsohn and Pakes (1995), and merge Chrysler with Ford
-# under each. Then we repeat two of the paper's exercises on when products are complements.
+# The second half repeats two of that paper's exercises on complements.
 
 # %%
-import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -18,9 +20,6 @@ import pandas as pd
 from scipy.optimize import brentq
 
 import bundlereg as br
-
-# The summaries below repeat the package's warnings as notes, so they are silenced here.
-warnings.simplefilter("ignore", br.BundleRegWarning)
 
 cars = br.datasets.load("automobiles")
 print(pd.crosstab(cars["region"], cars["size_class"])[["small", "medium", "large"]])
@@ -33,109 +32,30 @@ print(pd.crosstab(cars["region"], cars["size_class"])[["small", "medium", "large
 # each nest (`nest_sums`). A nested logit lists its levels from the outermost to the innermost.
 
 # %%
-formula = "share ~ price + hpwt + air + mpd + space | blp(hpwt, air, mpd) + nest_sums(hpwt, air, mpd)"
-fits = {
-    "GNE": br.GNE(formula, cars, market="year", nests=["region", "size_class"]).fit(),
-    "region first": br.NestedLogit(formula, cars, market="year", nests=["region", "size_class"]).fit(),
-    "size first": br.NestedLogit(formula, cars, market="year", nests=["size_class", "region"]).fit(),
+x, z = "share ~ price + hpwt + air + mpd + space", " | blp(hpwt, air, mpd) + nest_sums(hpwt, air, mpd)"
+roles, nests = {"market": "year", "absorb": "year"}, ["region", "size_class"]
+models = {
+    "GNE": br.GNE(x + z, cars, nests=nests, **roles),
+    "region first": br.NestedLogit(x + z, cars, nests=nests, **roles),
+    "size first": br.NestedLogit(x + z, cars, nests=nests[::-1], **roles),
+    "GNE, region dummies": br.GNE(x + " + region" + z, cars, nests=nests, **roles),
 }
-print(br.compare(fits))
+fits = {name: model.fit(cluster="model") for name, model in models.items()}
+print(br.compare(fits, keep=["price", "mu", "rho"], digits=3))
 
 # %% [markdown]
-# Only GNE meets the conditions for utility maximisation: both `mu` are positive and they sum to less than one. A nested
-# logit needs 0 <= outer `rho` <= inner `rho` < 1. With region first, the outer one is negative; with size first, it
-# exceeds the inner one. We keep both as estimated, to see what they imply.
-#
-# GNE has its own troubles. The J test rejects the overidentifying restrictions of all three models, so some instrument
-# is invalid or demand is misspecified. And the errors above treat a car that is on sale for ten years as ten
-# independent observations. Clustered by car model, the J test still rejects, the instruments look weaker, and only
-# size remains a significant segment.
-
-# %%
-print(fits["GNE"].model.fit(cluster="model").summary())
-
-# %% [markdown]
-# ## Which fits better?
-#
-# Neither nested logit is a special case of this GNE. The Rivers-Vuong test compares the root mean square of the
-# unobserved quality $\xi$, and a negative statistic favours the first model.
-
-# %%
-tests = {name: br.rivers_vuong(fits["GNE"], fits[name], seed=0) for name in ["region first", "size first"]}
-for name, test in tests.items():
-    print(
-        f"GNE against {name}: RMSE {test.rmse[0]:.3f} and {test.rmse[1]:.3f}, "
-        f"statistic {test.statistic:.2f}, p = {test.pvalue:.2g}"
-    )
-
-# %% [markdown]
-# The test prefers GNE to region first, and cannot tell it from size first. It is weak evidence: the bootstrap has only
-# 20 years to resample, and larger nesting parameters shrink the scale of $\xi$ whether or not they are right.
-#
-# ## Substitution
-#
-# Each entry is the percentage change in the row's sales when the column's prices rise by 1%, averaged over years.
-
-# %%
-for segment in ["region", "size_class"]:
-    print(pd.concat({name: res.elasticities(by=segment) for name, res in fits.items()}).round(3), end="\n\n")
-
-# %% [markdown]
-# A nested logit cannot vary substitution across its outer nests. With region first, dearer American cars raise European
-# and Japanese sales by the same percentage; with size first, dearer large cars do the same for small and medium ones.
-# GNE imposes neither equality. The negative entries between sizes with region first come from its invalid `rho`.
-#
-# GNE allows complements at valid parameters, and finds some between single cars.
-
-# %%
-latest = cars[cars["year"] == 1990].set_index("product")
-cross = fits["GNE"].elasticities(1990).loc[latest.index, latest.index].to_numpy()
-same = {
-    f"same {name}": latest[name].to_numpy()[:, None] == latest[name].to_numpy() for name in ["region", "size_class"]
-}
-distinct = ~np.eye(len(latest), dtype=bool)
-car_pairs = pd.DataFrame({name: values[distinct] for name, values in {**same, "elasticity": cross}.items()})
-by_kind = car_pairs.groupby(list(same))["elasticity"]
-print(by_kind.agg(pairs="size", mean="mean", complements=lambda values: (values < 0).sum()).round(4))
-
-# %% [markdown]
-# In 1990, every pair of complements shares neither region nor size, and the mean elasticity in that group is tiny.
-# They follow from the functional form, and are no evidence that households buy such cars together.
+# Every column rejects plain logit, and both nested logits break the conditions for utility maximisation. Size seems to
+# matter more than region in the first column.
+# The last column lets buyers prefer one origin: then region matters and size does not, and the price coefficient is
+# lost.
 #
 # ## Chrysler merges with Ford
-#
-# Marginal costs come from the firms' Bertrand first-order conditions. We then solve for new prices in each year.
 
 # %%
-mergers = {name: res.counterfactual(merge=["Chrysler", "Ford"]) for name, res in fits.items()}
-print(mergers["GNE"].summary())
-
-
-# %%
-def price_rise(products: pd.DataFrame) -> float:
-    """The percentage rise in the mean price, weighted by sales before the merger."""
-    return 100 * (products["price_new"] @ products["share"] / (products["price"] @ products["share"]) - 1)
-
-
-rows = {}
-for name, merger in mergers.items():
-    products, totals = merger.products, merger.markets.sum()
-    merging = products["firm"].isin(["Chrysler", "Ford"])
-    rows[name] = {
-        "median own elasticity": fits[name].own_elasticities().median(),
-        "negative costs, % of cars": 100 * (products["cost"] < 0).mean(),
-        "merging firms' prices, %": price_rise(products[merging]),
-        "rivals' prices, %": price_rise(products[~merging]),
-        "consumer surplus, %": 100 * (totals["consumer_surplus_new"] / totals["consumer_surplus"] - 1),
-    }
-print(pd.DataFrame(rows).round(2))
+mergers = {name: fits[name].counterfactual(merge=["Chrysler", "Ford"], markets=1990) for name in list(fits)[:3]}
+print(br.compare(mergers, keep=["^price", "consumer surplus"], digits=1))
 
 # %% [markdown]
-# The order of the nests moves the merging firms' price rise from 3% to 16%, and GNE gives 7%. So the two models that
-# the Rivers-Vuong test could not separate differ by a factor of two. None of the three is a forecast to rely on: demand
-# is so inelastic that 13% of cars get a negative marginal cost under GNE, 14% with region first, and 84% with size
-# first. A real case would need cost shifters as instruments, and margins to check the costs against.
-#
 # ## When are products complements?
 #
 # ### Example 3 of the paper
@@ -299,3 +219,8 @@ print(beside(pairs.groupby(bands, observed=False).agg(**STATISTICS), table5).to_
 # Closer products tend to be stronger substitutes, though not band by band, since each band holds few parameter draws.
 # The paper finds no complements from a closeness of 0.5 upward. We find some between 0.5 and 0.6, so that threshold is
 # a feature of its draws and not of the model.
+#
+# ## Limits
+#
+# The car data have no cost shifter. The instruments are weak, and the overidentification test rejects in every column,
+# so these mergers compare the models and forecast nothing.

@@ -1,22 +1,16 @@
 # %% [markdown]
 # # Cereal and milk
 #
-# Do shoppers value cereal and milk more together than apart? `BundleLogit` (Wang 2021) asks that of each product's
-# sales alone. These data come from receipts, so we can check its answer against how often the two were really bought
-# together, which those models never see. Then we add that rate as a micro moment.
-#
-# A market is a week and a consumer is a shopping trip. The source is 84.51's Complete Journey, whose Python package
-# calls the data simulated and for teaching only. Read this as a lesson in the method, not as evidence.
+# Do shoppers value cereal and milk more together than apart? `BundleLogit` (Wang 2021) finds that they do, from each
+# product's sales alone. It predicts that 4.7% of trips buy both, where independent choices give 2.1% and the receipts
+# show 5.8%. A merger of a cereal maker with a dairy then lowers prices. A market is a week, and a consumer is a trip.
 
 # %%
-import warnings
 
 import matplotlib.pyplot as plt
 import pandas as pd
 
 import bundlereg as br
-
-warnings.simplefilter("ignore", br.BundleRegWarning)  # each warning is also a note under its summary
 
 data = br.datasets.load("cereal_milk")
 print(data.groupby(["category", "product"])[["share", "price", "mailer", "display"]].mean().round(3))
@@ -101,9 +95,6 @@ plt.show()
 # alone, and its wide interval covers the receipts' rate. The lines move together from week to week mostly because
 # every model reproduces each week's sales.
 #
-# A high joint rate does not prove that the goods are complements. Big weekly shops include both, and these models have
-# no such difference between trips: any of it that reaches the estimate is read as synergy.
-#
 # ## The receipts as a micro moment
 #
 # A survey's rate of joint purchase identifies the synergy directly. Here the survey is the receipts themselves.
@@ -134,6 +125,9 @@ print(pd.DataFrame({name: found.effects.percent for name, found in mergers.items
 # elasticities are negative: cheaper milk sells more cereal. The merged firm counts that gain, so its prices fall, by
 # about 5% on average, and consumers are better off.
 #
-# Trust the direction more than the size. Demand is so inelastic that over half of the dairy's recovered costs are
+# ## Limits
+#
+# The source is 84.51's Complete Journey, whose Python package calls the data simulated and for teaching only. Big
+# weekly shops include both goods, and these models read that as synergy. Over half of the dairy's recovered costs are
 # negative: either the price coefficient is too small, or the store does not price milk for the profit on milk alone.
 # The model also has makers set shelf prices, with no retailer between them and the shopper.

@@ -36,7 +36,7 @@ print(gne.summary())
 
 # %% [markdown]
 # The formula has one instrument, and price and the two `mu` need three. As the note says, the model built the others
-# from the rival brands' `hausman_iv`. [Instruments](../docs/instruments.md) explains how, and what that assumes.
+# from the rival brands' `hausman_iv`. [Instruments](../docs/how-to/instruments.md) explains how, and what that assumes.
 #
 # `sim.params` holds the truth. Here it is beside the estimates, without the brands' effects.
 
@@ -157,4 +157,4 @@ print(bounds.counterfactual(remove=sim.data.brand == "b01").summary())
 #
 # One sample can be lucky. [Performance](../docs/performance.md#one-formula) has the bias and the intervals' coverage
 # over many. Here each model is true and the instrument is valid by construction. For your own data, read
-# [Choosing a model](../docs/choosing.md) and [Instruments](../docs/instruments.md).
+# [Choosing a model](../docs/how-to/choosing.md) and [Instruments](../docs/how-to/instruments.md).

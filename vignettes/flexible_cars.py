@@ -1,6 +1,9 @@
 # %% [markdown]
 # # Substitution between cars, without segments
 #
+# Without a cost shifter, `FIL` cannot measure how car buyers respond to price, and its boundary intervals say so. This
+# study shows how to read that from a fit.
+#
 # A nested logit needs cars sorted into classes. The flexible inverse logit (`FIL`) of Monardo (2021) makes every pair
 # of cars a nest, and estimates how the nesting parameter $\mu$ depends on their proximity in a characteristic:
 #
@@ -10,6 +13,7 @@
 # 1 for equal values, and 0 for the two extremes of the sample. The vignette needs the `plot` extra.
 
 # %%
+
 import warnings
 
 import matplotlib.pyplot as plt
@@ -18,7 +22,9 @@ import pandas as pd
 
 import bundlereg as br
 
-warnings.simplefilter("ignore", br.BundleRegWarning)  # each warning is also a note on its result
+# The summary and the last table report these two.
+warnings.filterwarnings("ignore", "These constraints bind|.*recovered costs are negative")
+
 pd.set_option("display.width", 120, "display.max_columns", 20)
 
 cars = br.datasets.load("automobiles")
@@ -48,7 +54,7 @@ print(br.compare({"restricted": res, "unrestricted": free}))
 
 # %% [markdown]
 # Left free, the $\mu$ break R3 for nearly every car, and demand does not fall with price. The negative price
-# coefficient comes from the restriction, so take what follows as a tour of the model and not as evidence.
+# coefficient comes from the restriction.
 #
 # ## The mapping
 
@@ -104,5 +110,7 @@ print(pd.DataFrame({name: outcomes(found) for name, found in fits.items()}).T.ro
 # price rise. The degree, a second characteristic and the instruments move it by up to two fifths. The limit in R3
 # matters more: `substitutes=True` halves it, and nearly halves the merger's effect.
 #
-# No fit is credible as it stands. Demand is so inelastic that every FIL implies negative costs for most of the
-# cars. The data have no cost shifter, which is what the price coefficient needs.
+# ## Limits
+#
+# Demand is so inelastic that every FIL implies negative costs for most cars, so the mergers' sizes are too large. The
+# price coefficient needs a cost shifter.

@@ -1,6 +1,7 @@
 # %% [markdown]
 # # The flexible inverse logit against BLP
 #
+# With instruments from costs, `FIL` finds the own elasticity of random-coefficient demand without knowing its tastes.
 # This reruns Tables 1 to 4 of Monardo (2021). Each design simulates 100 markets of 25 products and 5 firms, fits
 # several models, and compares their elasticities, markups and merger effects with the truth. `FIL` is a linear
 # regression in which products substitute more or less by how close they are in a characteristic `x`.
@@ -47,7 +48,9 @@ import bundlereg as br
 sys.path.insert(0, str(Path(__file__).parent.parent))
 from studies.monardo import DESIGNS, NORMAL, PLAIN, STRESS, Design, outcomes
 
-warnings.simplefilter("ignore", br.BundleRegWarning)  # constraints bind in nearly every FIL fit
+# These concern intervals, which the tables do not use.
+warnings.filterwarnings("ignore", "These constraints bind|The instruments are weak|The standard error of")
+
 FULL = "--full" in sys.argv
 SAMPLES, MARKETS, PRODUCTS = 50 if FULL else 1, 100, 25
 COLUMNS = ["own", "cross", "markup %", "merger: all %", "merging %", "others %"]

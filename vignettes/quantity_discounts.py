@@ -1,22 +1,17 @@
 # %% [markdown]
 # # A ban on quantity discounts
 #
-# Soft drinks cost less by the litre in larger amounts. Would banning that cut sugar as a tax does? This goes from
-# receipts to an answer with `PONL`, in the order of Tables 3 to 8 of Iaria and Wang (2022).
-#
-# The data are not theirs. They come from 84.51's Complete Journey, whose Python package calls them simulated and for
-# teaching only. The source does not say which drinks are diet: that flag is model-labelled, from who buys what, as the
-# card `datasets/soft_drinks.md` explains. Read this as a lesson in the method, not as evidence.
+# Soft drinks cost less by the litre in larger amounts. Banning those discounts cuts sugar by about a quarter here. A
+# ban on sugary drinks alone does most of that, and costs firms and shoppers less. This goes from receipts to that
+# answer with `PONL`, in the order of Tables 3 to 8 of Iaria and Wang (2022).
 
 # %%
-import warnings
 
 import matplotlib.pyplot as plt
 import pandas as pd
 
 import bundlereg as br
 
-warnings.simplefilter("ignore", br.BundleRegWarning)  # each warning is also a note on its result
 pd.set_option("display.width", 120, "display.max_columns", 20)
 
 purchases = br.datasets.load("soft_drinks_purchases")
@@ -228,7 +223,12 @@ print(pd.DataFrame(rows).T.round(1))
 # `lambda` matters little, and the price coefficient a great deal: one standard error moves the full ban's effect from
 # about 21% to 31%. The order of the three policies holds throughout.
 #
-# Other doubts are not in that range. A week's price for a quantity is the mean that its buyers paid, so part of each
+# ## Limits
+#
+# The data come from 84.51's Complete Journey, whose Python package calls them simulated and for teaching only. Which
+# drinks are diet is model-labelled, from who buys what, as the card `datasets/soft_drinks.md` explains.
+#
+# A week's price for a quantity is the mean that its buyers paid, so part of each
 # discount is people buying more of what is on sale, which a ban would not stop. Stocking up counts as drinking more.
 # And only baskets that someone bought that week are on offer, so nobody can move to a new one. Most mixed
 # baskets were bought just once, as a note under the summary says, so the small effects on diet drinks may be chance.

@@ -1,11 +1,13 @@
 # %% [markdown]
 # # Sparse sales: four treatments of a zero
 #
+# Where zeros are bad luck, count moments are usually nearest the truth, and dropping the zeros flattens demand.
 # This sets dropping the zeros, Laplace's shares, the bounds of Gandhi, Lu and Shi (2023) and count moments side by
 # side. Each rests on an assumption, and each fails on one of the simulated designs below. It then fits all four to the
 # tuna data, and both of `PONL`'s estimators to the soft drinks.
 
 # %%
+
 import warnings
 
 import matplotlib.pyplot as plt
@@ -14,7 +16,8 @@ import pandas as pd
 
 import bundlereg as br
 
-warnings.simplefilter("ignore", br.BundleRegWarning)  # each warning is also a note under its summary
+# Both quick fixes warn of their bias on each of many samples.
+warnings.filterwarnings("ignore", ".*zero share were dropped|Shares were replaced by Laplace")
 
 
 def models(formula: str, data: pd.DataFrame, **arguments: str) -> dict[str, br.Logit | br.ZeroShareBounds]:
@@ -66,8 +69,7 @@ plt.show()
 #
 # ## Tuna
 #
-# These data come from 84.51's Complete Journey, whose Python package calls them simulated and for teaching only. Price
-# is taken as exogenous, and the errors come from resampling weeks.
+# Price is taken as exogenous, and the errors come from resampling weeks.
 
 # %%
 tuna = br.datasets.load("tuna")
@@ -91,8 +93,8 @@ print(pd.Series({name: (fit.predict(cheaper) * tuna.trips)[unsold].sum() for nam
 # %% [markdown]
 # ## Soft drinks
 #
-# `PONL`'s usual estimator, C2SLS, takes the log of each single unit's share, and leaves out the zeros. These receipts
-# have the same source as the tuna. The instrument is last week's price, and `lambda` is held at the value in Iaria and
+# `PONL`'s usual estimator, C2SLS, takes the log of each single unit's share, and leaves out the zeros.
+# The instrument is last week's price, and `lambda` is held at the value in Iaria and
 # Wang (2022).
 
 # %%
@@ -118,3 +120,8 @@ print(
 # %% [markdown]
 # Count moments give a price coefficient that is a fifth larger, with a smaller error, and the ban cuts more litres.
 # These receipts are less sparse than the paper's, and the two estimates lie within a standard error of each other.
+#
+# ## Limits
+#
+# The tuna and the soft drinks come from 84.51's Complete Journey, whose Python package calls the data simulated and for
+# teaching only.

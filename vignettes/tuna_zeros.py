@@ -3,13 +3,13 @@
 #
 # Most cans of tuna sell rarely, and a logit cannot take the logarithm of a zero share. This compares the bound
 # estimator of Gandhi, Lu and Shi (2023) with two common fixes: dropping the zeros, and Laplace's shares, which add one
-# sale to every product.
+# sale to every product. The bounds give the most elastic demand. In a simulation of the same size they remove about two
+# fifths of the bias that the fixes leave.
 #
-# A market is a week and a consumer is a shopping trip. The source is 84.51's Complete Journey, whose Python package
-# calls the data simulated and for teaching only. These are not the paper's tuna data, which have 500 times as many
-# rows and a wholesale cost. Read this as a lesson in the method, not as evidence.
+# A market is a week and a consumer is a shopping trip.
 
 # %%
+
 import warnings
 
 import matplotlib.pyplot as plt
@@ -18,7 +18,8 @@ import pandas as pd
 
 import bundlereg as br
 
-warnings.simplefilter("ignore", br.BundleRegWarning)  # each warning is also a note under its summary
+# Both quick fixes warn of their bias on each of many samples.
+warnings.filterwarnings("ignore", ".*zero share were dropped|Shares were replaced by Laplace")
 
 tuna = br.datasets.load("tuna")
 items = tuna.assign(zeros=tuna.share == 0).groupby("product")[["buyers", "zeros", "price"]].mean()
@@ -133,3 +134,8 @@ plt.show()
 # At the data's size all three are biased towards zero. The bounds remove about two fifths of the others' bias, with
 # two to three times their spread. The theory needs some products that sell in large numbers, and a dozen buyers is not
 # large. With 20 times the shoppers the zeros all but vanish, and all three are near the truth.
+#
+# ## Limits
+#
+# The source is 84.51's Complete Journey, whose Python package calls the data simulated and for teaching only. The
+# paper's tuna data have 500 times as many rows, and a wholesale cost.

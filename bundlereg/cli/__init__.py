@@ -18,7 +18,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", BundleRegWarning)  # each is printed as a note
-            warnings.showwarning = lambda message, *_: print(f"bundlereg: warning: {message}", file=sys.stderr)
+            warnings.showwarning = lambda message, *_: print(
+                f"bundlereg: warning: {flags.reworded(str(message))}", file=sys.stderr
+            )
             converged = command(given)
         sys.stdout.flush()
     except KeyboardInterrupt:
@@ -27,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return FAILED
     except (BundleRegError, OSError) as error:
-        return _stop(f"error: {error}", FAILED)
+        return _stop(f"error: {flags.reworded(str(error))}", FAILED)
     except Exception as error:
         return _stop(f"unexpected {type(error).__name__}: {error}. The same call in Python shows where.", FAILED)
     return 0 if converged else _stop("the estimator or an equilibrium did not converge; see the notes.", NOT_CONVERGED)

@@ -18,7 +18,8 @@ from bundlereg.models.signature import argument_names
 def demo(_: dict[str, Any]) -> bool:
     """Fit GNE to the automobile data, and merge Chrysler with Ford."""
     formula = "share ~ price + hpwt + air + mpd + space | blp(hpwt, air, mpd) + nest_sums(hpwt, air, mpd)"
-    res = GNE(formula, datasets.load("automobiles"), market="year", nests=["region", "size_class"]).fit()
+    model = GNE(formula, datasets.load("automobiles"), market="year", absorb="year", nests=["region", "size_class"])
+    res = model.fit(cluster="model")
     after = res.counterfactual(merge=["Chrysler", "Ford"])
     output.write(res, after)
     return res.converged and after.converged

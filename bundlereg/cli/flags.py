@@ -5,6 +5,7 @@ from typing import Any, NoReturn
 
 import bundlereg
 from bundlereg.models.catalogue import MODELS
+from bundlereg.wording import on_command_line
 
 
 def model(text: str) -> str:
@@ -46,7 +47,7 @@ FILE: Flags = {
     "header": ("the row of column names, from 1", _COUNT),
     "skip": ("rows to leave out, from 1", _COLUMNS | _COUNT),
     "text": ("columns to keep as labels", _COLUMNS),
-    "na": ("values that are gaps", _COLUMNS | {"metavar": "VALUE"}),
+    "na": ("values that mean missing", _COLUMNS | {"metavar": "VALUE"}),
     "dates": ("the format of dates, such as %%d/%%m/%%Y", {"metavar": "FORMAT"}),
 }
 MODEL: Flags = {
@@ -156,3 +157,8 @@ def parser() -> argparse.ArgumentParser:
 
 def spelling(name: str) -> str:
     return "--" + name.replace("_", "-")
+
+
+def reworded(message: str) -> str:
+    """A message with flags in place of Python's arguments."""
+    return on_command_line(message, {name: spelling(name) for name in (*FILE, *MODEL, *FIT, *POLICY)})

@@ -4,10 +4,12 @@ import io
 import json
 import math
 import sys
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
+from bundlereg.cli.flags import reworded
 from bundlereg.results.counterfactual import Counterfactual
 from bundlereg.results.results import Results
 from bundlereg.results.summary import spreadsheet_text
@@ -18,6 +20,7 @@ def write(res: Results, after: Counterfactual | None, form: str = "text", table:
         sys.stdout.reconfigure(encoding=None if form == "text" else "utf-8", errors="replace")
     if form in ("text", "latex"):
         summaries = [part.summary() for part in (res, after) if part is not None]
+        summaries = [replace(summary, notes=list(map(reworded, summary.notes))) for summary in summaries]
         print(*(summary.as_text() if form == "text" else summary.as_latex() for summary in summaries), sep="\n\n")
         return
     tables, notes = {"params": res.tidy()}, [*res.notes]
@@ -25,7 +28,7 @@ def write(res: Results, after: Counterfactual | None, form: str = "text", table:
         tables["effects"] = after.effects.rename_axis(["measure", "firms"]).reset_index()
         tables |= {"products": after.products, "markets": after.markets.reset_index()}
         notes += after.notes
-    notes = list(dict.fromkeys(notes))
+    notes = list(map(reworded, dict.fromkeys(notes)))
     if form == "json":
         document = {"fit": _records(res.glance())[0]} | {name: _records(frame) for name, frame in tables.items()}
         print(json.dumps(document | {"notes": notes}, indent=1, default=str, allow_nan=False))

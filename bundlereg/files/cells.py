@@ -109,7 +109,7 @@ def _converted(name: str, values: list[Any], mark: str, options: Options) -> Any
         odd = next(text for text in texts if not all_match(NUMBER[mark], [text]))
         options.notes.warn(
             f"Column {name!r} stays text, because {odd!r} is not a plain number with decimal={mark!r}. Correct the "
-            "file, list in `na` what stands for a gap, or name the column in `text` if it holds labels."
+            "file, list in `na` what stands for a missing value, or name the column in `text` if it holds labels."
         )
     return _labels(values, ERRORS)
 

@@ -62,7 +62,7 @@ def _refuse_units(header: list[Any], body: list[Row], options: Options) -> None:
     if len(words) > 1 and not any(is_number(word) or word.isdigit() for word in words):
         raise DataError(
             f"Row {body[0][0]} has words ({listing(words, 3)}) above columns of numbers. Leave out a row of units "
-            f"with skip={body[0][0]}, or list in `na` what stands for a gap. {_HINT}"
+            f"with skip={body[0][0]}, or list in `na` what stands for a missing value. {_HINT}"
         )
 
 

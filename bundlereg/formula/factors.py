@@ -58,12 +58,12 @@ def resolve(node: ast.expr, columns: Columns, context: Context, as_labels: bool 
 
 
 def refuse_tests_for_gaps(node: ast.expr, columns: Columns) -> None:
-    """Refuse `is.na(x)` and its kin on a column with gaps: those rows are left out before a term could see them."""
+    """Refuse `is.na(x)` and its kin where values are missing: those rows leave before a term could see them."""
     for call in ast.walk(node):
         if isinstance(call, ast.Call) and source(call.func).split(".")[-1] in _TESTS_FOR_GAPS:
             if gappy := [name for name in names_in(call)[0] if name in columns and columns[name].hasnans]:
                 raise FormulaError(
-                    f"`{source(node)}` looks for gaps in `{listing(gappy)}`, but a row with a gap leaves the "
+                    f"`{source(node)}` looks for missing values in `{listing(gappy)}`, but a row with one leaves the "
                     "regression before any term is computed. Make columns first, with `.isna()` and `.fillna(0)`."
                 )
 

@@ -56,7 +56,9 @@ SIGNS = {
 def unknown_column(name: str, columns: Collection[str]) -> str:
     """The message for a name that is not a column."""
     if name in ("NA", "NaN"):
-        return f"A term cannot give `{name}`. Make it a column with gaps, whose rows then leave the regression."
+        return (
+            f"A term cannot give `{name}`. Make it a column with missing values, whose rows then leave the regression."
+        )
     if name == "_cons":
         return "There is no column '_cons'. The intercept is there unless `0 +` removes it, and is written `1`."
     remedy = stata_prefix(name, columns)

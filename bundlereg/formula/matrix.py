@@ -130,7 +130,7 @@ def build(
     frame, complete = _complete_rows(columns, inputs, computed)
     if not complete.any():
         raise DataError(
-            f"Every row has a gap in one of `{listing([*inputs, *ready])}`. Fill it in, or remove the term. "
+            f"Every row has a missing value in one of `{listing([*inputs, *ready])}`. Fill it in, or remove the term. "
             + (
                 "`hausman` needs each product's label to recur in other markets."
                 if "hausman" in str(list(ready))

@@ -73,7 +73,7 @@ def over_members(call: ast.Call, table: Table, members: Ints, context: Context) 
     values = pd.Series(found)
     if len(values) != len(table) or values.hasnans:
         raise DataError(
-            f"`{text}` needs a value for every product. Fill the gaps, with 0 or False where it does not apply."
+            f"`{text}` needs a value for every product. Fill it in, with 0 or False where it does not apply."
         )
     filled = np.where(real, members, members[:, :1])
     if function == "same":

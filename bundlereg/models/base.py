@@ -35,7 +35,7 @@ class Model(ABC):
         price: The price column.
         size: The column with the number of potential consumers.
         absorb: Fixed effects: a column or a list. `"a:b"` is an interaction.
-        missing: `"drop"` leaves a row with a gap out of the regression but in its market; `"raise"` refuses it.
+        missing: `"drop"` leaves an incomplete row out of the regression but in its market; `"raise"` refuses it.
         zeros: What to do with a zero share: `"raise"`, `"drop"` or `"laplace"`. In `Logit`, `NestedLogit`, `GNE` and
             `PONL`, `"counts"` keeps every row and estimates by count moments, for which it needs `size`.
         weights: A column of regression weights, inverse to the variance of xi, as Stata's `aweight`.

@@ -83,7 +83,10 @@ def compare(
         for label in relabelled(rows, labels, parts.params.index)
         for title in [label, ""][: len(lines) // len(rows)]
     ]
-    table, notes = pd.concat([pd.DataFrame(lines).set_axis(titles), parts.statistics.map(_shown)]), _notes(columns)
+    table, notes = (
+        pd.concat([pd.DataFrame(lines).set_axis(titles), parts.statistics.dropna(how="all").map(_shown)]),
+        _notes(columns),
+    )
     shown = Summary(parts.title, parts.facts, [table], [parts.legend, *notes], rule=len(lines))
     return Comparison(parts.params.loc[rows], parts.bse.loc[rows], parts.statistics, notes, shown)
 
@@ -118,7 +121,7 @@ def _fits(fits: dict[str, Results], levels: list[float], digits: int | None) -> 
     effects = dict.fromkeys(effect for of in absorbed.values() for effect in of)
     statistics = {
         name: {f"Effects: {effect}": "yes" if effect in absorbed[name] else "no" for effect in effects}
-        | dict(res.glance()[list(rows)].astype(object).iloc[0].rename(rows))
+        | dict(res.glance().assign(cov_type=_errors(res))[list(rows)].astype(object).iloc[0].rename(rows))
         for name, res in fits.items()
     }
     legend = "Standard errors are in brackets." + "".join(
@@ -126,6 +129,13 @@ def _fits(fits: dict[str, Results], levels: list[float], digits: int | None) -> 
     )
     upper = params.map(lambda v: _rounded(v, digits, 5)) + marks
     return _Parts("Comparison of fits", {}, legend, params, bse, upper, lower, pd.DataFrame(statistics, dtype=object))
+
+
+def _errors(res: Results) -> str:
+    options = res.internals.estimate.options
+    if not options.cluster or options.cov_type is None:
+        return options.cov_label
+    return f"{'bootstrap' if options.cov_type == 'bootstrap' else 'cluster'}: {', '.join(options.cluster)}"
 
 
 def _policies(policies: dict[str, Counterfactual], digits: int | None) -> _Parts:
