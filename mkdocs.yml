@@ -37,7 +37,7 @@ plugins:
             docstring_section_style: list
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
             filters: ["!^_"]
-            heading_level: 2
+            heading_level: 1
             line_length: 110
             members_order: source
             merge_init_into_class: true

@@ -67,10 +67,10 @@ def wide_markets() -> None:
 
 def intervals() -> None:
     """On the README's example."""
-    formula = "share ~ price + hpwt + air + mpd + space | blp(hpwt, air, mpd) + nest_sums(hpwt, air, mpd)"
-    res = br.GNE(formula, br.datasets.load("automobiles"), market="year", nests=["region", "size_class"]).fit()
-    once = timed(lambda: res.counterfactual(merge=["Chrysler", "Ford"]).summary(), 9)[0]
-    many = timed(lambda: res.counterfactual(merge=["Chrysler", "Ford"], reps=200).summary(), 2)[0]
+    data = br.datasets.simulated("GNE").data
+    res = br.GNE("share ~ price + C(brand) | hausman_iv", data, nests=["segment", "tier"]).fit(cluster="market")
+    once = timed(lambda: res.counterfactual(merge=["A", "B"]).summary(), 9)[0]
+    many = timed(lambda: res.counterfactual(merge=["A", "B"], reps=200).summary(), 2)[0]
     report("200 draws of a merger, in single counterfactuals", many / once, most=60, detail=f"{many:.2f} s")
 
 

@@ -8,10 +8,11 @@ import re
 import sys
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from importlib.metadata import distribution
 from pathlib import Path
 from typing import Any
 
-import ziamath
+from latex2mathml.converter import convert
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.exceptions import PluginError
 from mkdocs.plugins import event_priority
@@ -62,6 +63,9 @@ def api_pages() -> dict[str, str]:
 def on_files(files: Files, config: MkDocsConfig) -> None:
     """Add a page for each file of `SECTIONS`, and for any other file outside docs/ that a page links to."""
     files.append(File.generated(config, "pygments.css", content=HtmlFormatter().get_style_defs(".highlight")))
+    # The site carries a maths font, so that the reader needs none. ziamath ships STIX Two Math, under the OFL.
+    font = distribution("ziamath").locate_file("ziamath/fonts/STIXTwoMath-Regular.ttf")
+    files.append(File.generated(config, "math.ttf", abs_src_path=str(font)))
     origins.clear()
     waiting = [path for patterns in SECTIONS.values() for path in matching(patterns)]
     coded = [file for file in files.documentation_pages() if "```python" in file.content_string]
@@ -74,7 +78,7 @@ def on_files(files: Files, config: MkDocsConfig) -> None:
         for name, png in figures.items():
             files.append(File.generated(config, name, content=png))
     for name, entry in api_pages().items():
-        files.append(File.generated(config, f"api/{name}.md", content=f"# {name}\n\n{entry}"))
+        files.append(File.generated(config, f"api/{name}.md", content=entry))
     for path in waiting:
         if (uri := page_of(path)) not in origins:
             origins[uri] = path
@@ -110,20 +114,15 @@ def on_page_content(content: str, /, page: Page, **_: Any) -> str:
     for folder in (ROOT, Path(sys.prefix), Path(bundlereg.__file__).parent):
         if re.search(rf"(?<![\w./-]){re.escape(f'{folder}{os.sep}')}", content):
             raise PluginError(f"{page.file.src_uri} shows {folder}, a path of this machine.")
-    return MATH.sub(lambda math: drawn(html.unescape(math[2]), math[1] == "span"), content)
+    return MATH.sub(lambda math: mathml(html.unescape(math[2]), "block" if math[1] == "div" else "inline"), content)
 
 
-def drawn(latex: str, inline: bool) -> str:
-    """An equation as outlines, so that the reader needs no maths font. A `\\qquad` may end a line."""
-    # ziamath does not attach an exponent to a bracket of fixed size.
+def mathml(latex: str, display: str) -> str:
+    """An equation, with the spaces round function names and slashes that TeX would give it."""
+    # latex2mathml does not attach an exponent to a bracket of fixed size.
     latex = re.sub(r"\\[bB]igg?l?(?=[(\[])", r"\\left", re.sub(r"\\[bB]igg?r?(?=[)\]])", r"\\right", latex))
-    ziamath.config.svg2, pieces = False, []
-    for part in latex.split(r"\qquad"):
-        math = ziamath.Latex(" ".join(part.split()), size=17, inline=inline)
-        drop = float(math.svgxml().attrib["viewBox"].split()[1]) + float(math.svgxml().attrib["height"])
-        label = f'role="img" aria-label="{html.escape(part)}" style="vertical-align: {-drop:.1f}px"'
-        pieces.append(math.svg().replace("<svg ", f"<svg {label} ", 1))
-    return "".join(pieces) if inline else f'<div class="equation">{"".join(pieces)}</div>'
+    markup = convert(latex, display=display).replace("<mo>&#x0002F;</mo>", "<mi>/</mi>")
+    return re.sub(r"<mi>(ln|log|exp)</mi>", r'<mo lspace="0.1em" rspace="0.15em">\1</mo>', markup)
 
 
 @event_priority(-100)

@@ -43,4 +43,5 @@ print(res.markups().groupby(cars.region).mean().round(3))
 # ## Limits
 #
 # The overidentification test rejects, as the warning says: the instruments and the cost equation do not all agree.
-# The estimates differ from the paper's, whose draws and exact instruments are not in these files.
+# At these estimates some firms' prices are a saddle of profit and not a maximum, as the last warning says.
+# The estimates differ from the paper's own, as PyBLP's do.

@@ -1,9 +1,8 @@
 # %% [markdown]
 # # Segments in the car market
 #
-# Do cars compete by origin or by size? The data of Berry, Levinsohn and Pakes (1995) show that segments matter, and
-# that the order of a nested logit changes a merger's effect severalfold. They cannot show which segment matters more:
-# the answer reverses when each region has its own mean utility.
+# Do cars compete by origin or by size? The data of Berry, Levinsohn and Pakes (1995) show that segments matter. They
+# cannot show which segment matters more: the answer reverses when each region has its own mean utility.
 #
 # The generalized nested entropy (GNE) model of Fosgerau, de Palma and Monardo (2018) lets segments cross, and is still
 # a linear regression:
@@ -56,6 +55,8 @@ mergers = {name: fits[name].counterfactual(merge=["Chrysler", "Ford"], markets=1
 print(br.compare(mergers, keep=["^price", "consumer surplus"], digits=1))
 
 # %% [markdown]
+# The merging firms' prices rise by 2.5% to 4%, depending on how the segments are arranged.
+#
 # ## When are products complements?
 #
 # ### Example 3 of the paper

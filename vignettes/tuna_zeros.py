@@ -93,9 +93,8 @@ for instrument in ("log(last_price)", "mailer"):
 print(pd.DataFrame(rows, ["estimate", "std err", "first-stage F"]).T.round(2))
 
 # %% [markdown]
-# Both instruments are strong, which says nothing of their validity. The estimates run from -0.6 to -6.2, and with last
-# week's price the bounds give the least elastic demand. The choice of instrument matters more here than the treatment
-# of zeros, and the bounds do not repair a bad one.
+# Both instruments are strong, which says nothing of their validity. The estimates run from -1.7 to -7.4. The choice of
+# instrument matters more here than the treatment of zeros, and the bounds do not repair a bad one.
 #
 # There is one more problem. A price is seen only on a purchase, so nearly every zero has an imputed price.
 # If shoppers bought on sale and stayed away at the regular price, the imputed prices are too low. That affects the
