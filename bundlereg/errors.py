@@ -106,10 +106,16 @@ class Notes(list[str]):
             self.append(text)
 
     def warn(self, text: str, category: type[BundleRegWarning] = DataWarning) -> None:
-        """Record a remark and raise it as a warning at the user's own line."""
+        """Record a remark and raise it as a warning at the user's own line. A notebook is told only once."""
+        is_old = text in self.warned and in_notebook()
         self.add(text, category)
-        if not self.silent:
+        if not self.silent and not is_old:
             warnings.warn(text, category, stacklevel=users_frame()[1])
+
+
+def in_notebook() -> bool:
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel")
 
 
 def users_frame() -> tuple[FrameType, int]:

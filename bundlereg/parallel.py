@@ -9,7 +9,7 @@ from functools import cache
 from numbers import Real
 from typing import Any, TypeVar
 
-from bundlereg.errors import DataError, require_choice
+from bundlereg.errors import DataError, in_notebook, require_choice
 
 Result = TypeVar("Result")
 
@@ -61,7 +61,8 @@ class Workers:
         from tqdm import tqdm  # the notebook's own bar would need ipywidgets
 
         counts, found = counts or [1] * len(tasks), []
-        with tqdm(desc=label, total=sum(counts), delay=PATIENCE * (self.progress == "auto"), leave=False) as bar:
+        delay, place = PATIENCE * (self.progress == "auto"), _Cell() if in_notebook() else None
+        with tqdm(desc=label, total=sum(counts), delay=delay, leave=False, file=place) as bar:
             for count, result in zip(counts, results):
                 found.append(result)
                 bar.update(count)
@@ -103,7 +104,23 @@ class Workers:
     def _watched(self) -> bool:
         if self.progress != "auto":
             return bool(self.progress)
-        return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        return in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
+
+
+class _Cell:
+    """One output of a notebook that each new line replaces, so that a saved notebook keeps none of them."""
+
+    encoding = "utf-8"
+
+    def __init__(self) -> None:
+        self._shown: Any = None
+
+    def write(self, text: str) -> None:
+        content = {"text/plain": text.strip()}
+        if self._shown is not None:
+            self._shown.update(content, raw=True)
+        elif text.strip():
+            self._shown = sys.modules["IPython.display"].display(content, raw=True, display_id=True)
 
 
 def _on_cluster(client: Any, function: Callable[[Any], Result], inputs: Iterable[Any]) -> Iterator[Result]:

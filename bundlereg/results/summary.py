@@ -101,7 +101,8 @@ class Summary:
         rules = "".join(rf"\providecommand{{\{name}rule}}{{\hline}}" for name in ("top", "mid", "bottom"))
         lines = [r"\begin{center}", rules, rf"\textbf{{{_latex(self.title)}}}\par\medskip"]
         if self.facts:
-            lines += [r"\begin{tabular}{lp{0.65\linewidth}}", r"\toprule"]
+            column = "l" if max(map(len, self.facts.values())) < 45 else r"p{0.65\linewidth}"
+            lines += [rf"\begin{{tabular}}{{l{column}}}", r"\toprule"]
             lines += [rf"{_latex(name)} & {_latex(fact)} \\" for name, fact in self.facts.items()]
             lines += [r"\bottomrule", r"\end{tabular}\par\medskip"]
         for table in self.tables:

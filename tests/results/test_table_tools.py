@@ -119,3 +119,24 @@ def test_notebooks_show_labels_as_text(awkward_reports):
     for report in awkward_reports[:4]:
         text = "".join(ElementTree.fromstring(report._repr_html_()).itertext())
         assert AWKWARD[0] in text and AWKWARD[2] in text
+
+
+def test_a_table_for_a_paper():
+    case = BY_NAME["gne"]
+    plain, absorbed = case.fit(), case.model(absorb="product").fit(cluster="market")
+    table = br.compare(
+        [plain, absorbed], keep=["mu", "price"], drop="mu[c]", labels={"price": "Price"}, stars=True, digits=2
+    )
+    lines = table.as_text().splitlines()
+    assert list(table.params.index) == ["mu[a]", "mu[b]", "price"]
+    assert [f"{fit.params['price']:.2f}***" for fit in (plain, absorbed)] == lines[7].split()[1:] and "Price" in lines[
+        7
+    ]
+    assert len({tuple(k for k, letter in enumerate(line) if letter == ".") for line in lines[3:9]}) == 1
+    assert list(table.statistics.loc["Effects: product"]) == ["no", "yes"]
+    assert list(table.statistics.loc["Standard errors"]) == ["robust", "cluster: market"]
+    assert table.as_latex().count(r"\midrule" + "\n") == 2
+    assert list(plain.summary(keep="^p").tables[0].index) == ["price"]
+    for odd in ({"keep": "prize"}, {"labels": {"prize": "P"}}):
+        with pytest.raises(br.DataError, match="Did you mean 'price'"):
+            br.compare([plain], **odd)
