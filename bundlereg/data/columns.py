@@ -52,7 +52,8 @@ def as_list(names: Any) -> list[Any]:
     """An argument that takes one name or several, as a list."""
     if names is None:
         return []
-    return list(names) if isinstance(names, list | tuple | pd.Index | pd.Series | np.ndarray) else [names]
+    several = list | tuple | range | pd.Index | pd.Series | np.ndarray | pd.api.extensions.ExtensionArray
+    return list(names) if isinstance(names, several) else [names]
 
 
 def simplified(column: pd.Series) -> pd.Series:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
 from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.data.columns import Columns, Levels, factorize
@@ -178,7 +179,7 @@ class Table:
             return np.arange(self.markets.groups.count)
         if self.markets.labels.dtype != bool and (mask := _as_mask(labels)) is not None:
             return self._masked_markets(mask)
-        several = isinstance(labels, list | set | range | pd.Index | pd.Series | np.ndarray) or (
+        several = isinstance(labels, list | set | range | pd.Index | pd.Series | np.ndarray | ExtensionArray) or (
             isinstance(labels, tuple) and (len(self.roles.market) == 1 or isinstance(next(iter(labels), ()), tuple))
         )
         labels = list(labels) if several else [labels]

@@ -117,7 +117,7 @@ class Model(ABC):
             margins: A column of (price - cost) / price, missing where unknown.
             diversions: As in `{("a", "b"): 0.2}`, or a frame like `diversion_ratios`. Each is a mean over markets.
             market_elasticity: That of all units sold, when all prices rise by one proportion. If shares sum to one, it
-                determines the outside good's, and `size` is the number of units sold.
+                determines the outside good's, and `size` or `budget` is what they are shares of.
             game: `"bertrand"` or `"cournot"`. The result keeps it.
             fixed: Parameters to hold, by name.
             start: Starting values, by name.
@@ -129,8 +129,9 @@ class Model(ABC):
         given |= {"fixed": fixed, "start": start}
         if "market" not in arguments and "market" not in (data := as_frame(data)):
             data = data.assign(market=1)
-        formula, data, notes = calibration.with_outside_good(partial(cls._parts, **arguments), formula, data, given)
-        model = cls(formula, data, **arguments)
+        build, budget = partial(cls._parts, **arguments), arguments.get("budget")
+        formula, data, changed, notes = calibration.with_outside_good(build, formula, data, given, budget)
+        model = cls(formula, data, **arguments | changed)
         model.notes += notes
         fit = Fit.run(*calibration.prepare(model.internals, given))
         return cls._result(model, fit).assuming(game=game)

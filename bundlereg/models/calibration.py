@@ -27,22 +27,22 @@ def prepare(estimator: Estimator, given: dict[str, Any]) -> tuple[Calibration, O
 
 
 def with_outside_good(
-    build: Callable[[str, Any], Estimator], formula: str, data: Any, given: dict[str, Any]
-) -> tuple[str, Any, Notes]:
-    """The formula and the data. Shares that sum to one are scaled to the market size that meets the targets."""
+    build: Callable[[str, Any], Estimator], formula: str, data: Any, given: dict[str, Any], budget: Any
+) -> tuple[str, Any, dict[str, Any], Notes]:
+    """The formula, the data and any new budget. Shares that sum to one are scaled to meet the targets."""
     left, tilde, right = formula.partition("~") if isinstance(formula, str) else ("", "", "")
     if not tilde:
-        return formula, data, Notes()
+        return formula, data, {}, Notes()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BundleRegWarning)
         try:
             halved = build(f"I(0.5 * ({left})) ~ {right}", data)
         except DataError:
-            return formula, data, Notes()
+            return formula, data, {}, Notes()
     table, share = halved.sample.table, halved.sample.share
     totals = table.markets.groups.sum(share)
     if not np.allclose(totals, 0.5, rtol=0.011):
-        return formula, data, Notes()
+        return formula, data, {}, Notes()
     if given["market_elasticity"] is None:
         raise DataError(
             "The shares sum to one, so the outside good is unknown. Pass a `market_elasticity`, from which its share "
@@ -58,7 +58,5 @@ def with_outside_good(
     columns: dict[str, pd.Series | np.ndarray] = {name if name in frame else "share": 2 * factor * share}
     if table.roles.size is not None:
         columns[table.roles.size] = table.consumers / factor
-    note = (
-        f"The targets give the outside good {1 - inside:.1%} of the market. Shares and any `size` are scaled to that."
-    )
-    return f"{next(iter(columns))} ~ {right.strip()}", frame.assign(**columns), Notes([note])
+    note = f"The targets give the outside good {1 - inside:.1%} of the market. Shares and its size are scaled to that."
+    return f"{next(iter(columns))} ~ {right.strip()}", frame.assign(**columns), changed, Notes([note])

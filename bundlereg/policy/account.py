@@ -76,7 +76,8 @@ class Account:
         """The margins at the observed costs, and by good the wedge from those costs to the ones that prices imply."""
         if self.costs is None:
             return base, np.zeros(len(base.margins))
-        wedge = np.nan_to_num(goods.price - goods.total(self.costs) - base.margins)
+        # The costs are those of single units. A pack keeps its own, and bears their wedge once for each unit.
+        wedge = goods.total(np.nan_to_num((goods.price - base.margins)[goods.of_row] - self.costs))
         return replace(base, margins=base.margins + wedge), wedge
 
     def __str__(self) -> str:

@@ -156,8 +156,9 @@ def read(sample: Sample, family: Family, account: Account, **given_changes: Any)
     }
     afterwards, restaked = account.changed(changes["conduct"], changes["ownership"]), changes["ownership"] is not None
     conduct, touched = afterwards.conduct != account.conduct, np.zeros(len(firms), bool)
-    for group in [] if restaked else mergers:
-        account.require_agreement(firms, group)
+    for group in mergers:
+        listed = np.isin(group, afterwards.holders(firms)) | (group == group[0])
+        afterwards.require_agreement(firms, group[listed] if restaked else group)
     if restaked:
         touched[account.holders(firms)] = touched[afterwards.holders(firms)] = True
     concerned = (touched := touched | conduct)[after]
@@ -262,7 +263,7 @@ def _owners(
     if isinstance(merge, Mapping):
         raise DataError("`merge` takes a list of firms, as in `merge=['a', 'b']`, or a list of such lists.")
     groups = as_list(sorted(merge) if isinstance(merge, set) else merge)
-    if groups and not all(isinstance(group, list | tuple | set | np.ndarray) for group in groups):
+    if groups and not all(pd.api.types.is_list_like(group) for group in groups):
         groups = [groups]
     known = Levels(Groups(after, len(firms)), firms)
     mergers = [known.locate(as_list(sorted(group) if isinstance(group, set) else group), "firm") for group in groups]

@@ -49,7 +49,10 @@ class NewData:
             *design.regressors.recipe.inputs,
             *family.structure_columns,
         }
-        table = Table(Columns(matching.with_old_labels(as_frame(data), whole.columns, labels)), roles)
+        frame = as_frame(data)
+        if old.markets.groups.count == 1:
+            frame = frame.assign(**{name: old.columns[name].iloc[0] for name in roles.market if name not in frame})
+        table = Table(Columns(matching.with_old_labels(frame, whole.columns, labels)), roles)
         if old.whole is not None:
             kept = np.zeros(len(whole) + 1, bool)
             kept[:-1][old.source_rows] = kept[-1] = True

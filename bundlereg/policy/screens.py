@@ -56,13 +56,13 @@ def screens(economy: Economy, policy: Policy, margins: Floats, wedge: Floats, no
         "guppi": pressure / goods.price,
         "upp": (pressure - policy.efficiency[goods.row] * cost) / goods.price,
         "cmcr": saving / np.where(cost == 0, np.nan, cost),
-        "hhi_change": (hhi[1] - hhi[0])[goods.markets.codes],
+        "hhi_change": np.where(policy.unowned, np.nan, hhi[1] - hhi[0])[goods.markets.codes],
         "cost_equivalent": equivalent,
     }
-    rows = np.flatnonzero(policy.chosen & policy.merging[policy.firm_before])
+    rows = np.flatnonzero(policy.chosen & policy.merging[policy.firm_before] & ~table.unowned)
     roles = table.roles
-    frame = table.columns.frame.iloc[rows][[*roles.audience, *[roles.product] * table.has_products, roles.firm]]
-    frame = frame.rename(columns={roles.product: "product", roles.firm: "firm"})
+    shown = {name: name for name in roles.audience} | ({"product": roles.product} if table.has_products else {})
+    frame = table.columns.frame.iloc[rows][[*shown.values(), roles.firm]].set_axis([*shown, "firm"], axis=1)
     return frame.assign(**{name: values[goods.of_row[rows]] for name, values in columns_by_name.items()})
 
 

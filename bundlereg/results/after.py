@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bundlereg.data.columns import Columns
+from bundlereg.data.table import Table
 from bundlereg.errors import Notes
 from bundlereg.policy import substitution
 from bundlereg.policy.outcome import Side
@@ -13,12 +15,14 @@ from bundlereg.supply.costs import baseline
 
 
 class After:
-    """Each method is that of `Results`, at the new prices. It is missing in a market that was not solved."""
+    """The methods of `Results`, with the new prices and owners. They are missing in a market that was not solved."""
 
-    def __init__(self, side: Side, markets: list[Any], notes: Notes) -> None:
+    def __init__(self, side: Side, firms: pd.Index, markets: list[Any], notes: Notes) -> None:
         self._side, self._chosen, self._notes = side, markets, notes
         system = side.system.at_prices(side.price).working_at(side.working_price)
-        self._markets: Any = SimpleNamespace(table=side.table, system=system)
+        owners = pd.Series(firms[side.firm[side.system.goods.of_row]]).mask(side.table.unowned).array
+        table = Table(Columns(side.table.columns.frame.assign(**{side.table.roles.firm: owners})), side.table.roles)
+        self._markets: Any = SimpleNamespace(table=table, system=system)
 
     def elasticities(self, market: Any = None, *, by: Any = None) -> pd.DataFrame:
         market = self._chosen if market is None else market

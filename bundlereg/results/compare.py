@@ -148,7 +148,7 @@ def _policies(policies: dict[str, Counterfactual], digits: int | None) -> _Parts
     upper, low, high = (frame.map(lambda v: _rounded(v, places, 0)) for frame in (percent, low, high))
     lower = ("[" + low + ", " + high + "]").where(low != "", "") if (low != "").any(axis=None) else None
     statistics = {name: {"Markets solved": int(cf.markets.converged.sum())} for name, cf in policies.items()}
-    changes = {name: cf.description for name, cf in policies.items()}
+    changes = {str(name): cf.description for name, cf in policies.items()}
     facts = {"Change": next(iter(changes.values()))} if len(set(changes.values())) == 1 else changes
     facts |= {f"{name} assumes": cf.assumed for name, cf in policies.items() if cf.assumed}
     solved = [set(cf.markets.index[cf.markets.converged]) for cf in policies.values()]

@@ -111,7 +111,7 @@ class Counterfactual(Tabulated):
     def after(self) -> After:
         """The new equilibrium, with `elasticities`, `own_elasticities`, `diversion_ratios` and `markups`."""
         labels = self._economy.table.markets.labels[self._policy.markets]
-        return After(self._outcome.after, list(labels), self.notes)
+        return After(self._outcome.after, self._policy.firms, list(labels), self.notes)
 
     @cached_property
     def products(self) -> pd.DataFrame:

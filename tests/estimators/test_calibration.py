@@ -88,3 +88,9 @@ def test_a_calibration_has_no_draws():
     for call in (lambda: res.counterfactual(reps=9), lambda: res.bootstrap(lambda of: 1)):
         with pytest.raises(br.DataError, match="no sampling error"):
             call()
+
+
+def test_an_unknown_outside_good_keeps_the_units_of_a_budget():
+    data = BEER.assign(units=100 * BEER.inside / BEER.price)
+    res = br.Logit.calibrate("inside ~ log(price)", data, margins="margin", market_elasticity=-1.5, budget=100)
+    assert_allclose(res.counterfactual(data=data).products.quantity, data.units)

@@ -137,6 +137,7 @@ def test_after_is_demand_at_the_new_prices(name):
     again = case.model(moved, "share ~ price + x").fit(None, fixed=case.truth)
     assert_allclose(cf.after.elasticities(1), again.elasticities(1), rtol=1e-7)
     assert_allclose(cf.after.diversion_ratios(by="a"), again.diversion_ratios(by="a"), rtol=1e-7)
+    pd.testing.assert_frame_equal(cf.after.elasticities(by="firm"), again.elasticities(by="firm"))
     assert_allclose(cf.after.markups(), again.markups(), rtol=1e-7)
 
 
@@ -223,6 +224,7 @@ def test_constant_expenditure():
         (lambda res: res.assuming(ownership=STAKES * 100), "from 0 to 1"),
         (lambda res: res.assuming(ownership=STAKES.rename({"A": "Z"})), "no firm 'Z'"),
         (lambda res: res.assuming(ownership=STAKES).counterfactual(merge=["A", "B"]), "differ in their stakes"),
+        (lambda res: res.counterfactual(merge=["B", "A"], ownership=pd.DataFrame({"C": {"A": 0.5}})), "their stakes"),
         (lambda res: res.merger_screens([]), "firms that merge"),
         (lambda res: res.hypothetical_monopolist(["p01"], rise=5), "0.05 for 5%"),
         (lambda res: res.hypothetical_monopolist(["p99"]), "no product"),
@@ -232,3 +234,22 @@ def test_constant_expenditure():
 def test_refusals(call, message):
     with pytest.raises(br.DataError, match=message):
         call(small("logit")[1])
+
+
+def test_a_packs_own_cost_survives_observed_costs_of_single_units():
+    sim = br.datasets.simulated("PONL")
+    data, bundles = sim.data.query("market < 4"), sim.arguments["bundles"].query("market < 4")
+    res = br.PONL("share ~ price", data, bundles=bundles).fit(None, fixed={"price": -1.5, "lambda": 0.7})
+    packs = res.pack_costs()
+    assert_allclose(res.assuming(costs=res.costs() + 0.1).pack_costs().cost, packs.cost + 0.1 * packs.bundle.map(len))
+
+
+def test_screens_leave_out_unknown_owners_and_take_labels_in_any_array():
+    data = small("logit")[0]
+    unowned = (data.market == 2) & (data.firm == "C")
+    res = br.Logit("share ~ price", data.assign(firm=data.firm.mask(unowned))).fit(None, fixed={"price": -1.2})
+    found = res.merger_screens(pd.array(["A", "B"]), markets=pd.array([1, 2]))
+    assert set(found.firm) == {"A", "B"} and list(found.hhi_change.isna()) == list(found.market == 2)
+    assert len(res.hypothetical_monopolist(data["product"].astype("category").unique())) == 4
+    merger = res.counterfactual(merge=["A", "B"], markets=1)
+    assert "merger of A + B" in br.compare({1: merger, 2: res.counterfactual(markets=1)}).as_latex()
