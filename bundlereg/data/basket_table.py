@@ -56,9 +56,9 @@ def read(bundles: Any, table: Table, notes: Notes) -> BasketTable:
             f"In `bundles`, the share is missing or negative in {columns.where(bad)}. Correct or drop those rows."
         )
     price = columns.numbers(roles.price) if roles.price in columns else np.full(len(share), np.nan)
-    if roles.price not in columns and (
-        others := [name for name in columns.names if str(name).lower() in ("price", "prices", roles.price.lower())]
-    ):
+    stray = [name for name in columns.names if name not in table.columns or str(name).lower() in ("price", "prices")]
+    others = [name for name in stray if "price" in str(name).lower() or str(name).lower() == roles.price.lower()]
+    if roles.price not in columns and others:
         notes.warn(
             f"`bundles` has a column {others[0]!r} but no {roles.price!r}, so every basket is taken to cost the sum of "
             f"its single units. To use those prices, rename the column to {roles.price!r}, as in `data`."
@@ -73,6 +73,7 @@ def read(bundles: Any, table: Table, notes: Notes) -> BasketTable:
     if (audience < 0).any():
         raise DataError(f"In `bundles`: {unknown('market', levels.labels[audience.argmin()], table.audiences.labels)}")
     audience = audience[levels.codes]
+    _review_markets(table, table.markets.codes[table.audiences.groups.first][audience[share > 0]], notes)
 
     kind, (sizes, product, count), canonical = _contents(columns, table)
     if (repeats := Groups.of(audience, canonical[kind])).count < len(share):
@@ -97,6 +98,16 @@ def read(bundles: Any, table: Table, notes: Notes) -> BasketTable:
         "number"
     )
     return BasketTable(audience, sizes[kind], row, count[entries], share, price, canonical[kind], further)
+
+
+def _review_markets(table: Table, market: Ints, notes: Notes) -> None:
+    """Warn of markets with no basket, where the others have too many for that to be chance."""
+    bought = np.bincount(market, minlength=table.markets.groups.count)
+    if len(market) and not bought.all() and np.quantile(bought[bought > 0], 0.05) >= 8:
+        notes.warn(
+            f"`bundles` has no basket for {table.which_markets(bought == 0)}, so all their buyers are taken to buy "
+            "single units. If the table is incomplete, complete it, or leave those markets out of `data`."
+        )
 
 
 def _contents(columns: Columns, table: Table) -> tuple[Ints, tuple[Ints, Ints, Floats], Ints]:

@@ -22,6 +22,7 @@ def review(sample: Sample, family: Family, notes: Notes) -> None:
     if not family.shares_are_money:
         _price_on_the_left(sample, notes)
     _made_from_price(sample, family, notes)
+    _blank_labels(sample, notes)
 
 
 def _unused_instruments(sample: Sample, notes: Notes) -> None:
@@ -68,6 +69,19 @@ def _price_on_the_left(sample: Sample, notes: Notes) -> None:
             "units by the number of potential consumers instead, or pass `budget=`.",
             InvalidModelWarning,
         )
+
+
+def _blank_labels(sample: Sample, notes: Notes) -> None:
+    """R's `read.csv` gives empty text for an empty cell."""
+    columns, specification = sample.table.columns, sample.observed.specification
+    for name in variables([*specification.regressors, *specification.instruments]):
+        if name in columns and columns[name].dtype.kind in "OU":
+            blank = [label for label in columns[name].unique() if isinstance(label, str) and not label.strip()]
+            if blank:
+                notes.warn(
+                    f"{name!r} is blank in {columns.where(columns[name].isin(blank).to_numpy())}, which counts as a "
+                    "level of its own. If those values are unknown, make them missing; if not, give them a name."
+                )
 
 
 def _made_from_price(sample: Sample, family: Family, notes: Notes) -> None:

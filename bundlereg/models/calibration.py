@@ -58,5 +58,8 @@ def with_outside_good(
     columns: dict[str, pd.Series | np.ndarray] = {name if name in frame else "share": 2 * factor * share}
     if table.roles.size is not None:
         columns[table.roles.size] = table.consumers / factor
-    note = f"The targets give the outside good {1 - inside:.1%} of the market. Shares and its size are scaled to that."
+    if isinstance(budget, str):
+        columns[budget] = frame[budget] / factor
+    changed = {} if isinstance(budget, str | None) else {"budget": budget / factor}
+    note = f"The targets give the outside good {1 - inside:.1%} of the market. The data are scaled to that."
     return f"{next(iter(columns))} ~ {right.strip()}", frame.assign(**columns), changed, Notes([note])

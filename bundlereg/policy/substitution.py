@@ -57,6 +57,15 @@ def diversion_ratios(economy: Markets, market: Any) -> pd.DataFrame:
 def group_diversions(economy: Markets, by: Any, markets: Any, notes: Notes) -> pd.DataFrame:
     """The same when all of the row group's prices rise by one proportion, with units added up over the markets."""
     groups, chosen = _groups_of_goods(economy, by, markets, notes)
+    goods = economy.system.goods
+    if (unpriced := goods.markets.any(np.isnan(goods.price) & ~goods.absent))[chosen].any():
+        problem = (
+            f"A price is missing in {economy.table.which_markets(unpriced & np.isin(range(len(unpriced)), chosen))}"
+        )
+        if unpriced[chosen].all():
+            raise DataError(f"{problem}, so its group's prices cannot rise in proportion. Choose other markets.")
+        notes.warn(f"{problem}, which the sums leave out.")
+        chosen = chosen[~unpriced[chosen]]
     changes = np.zeros((groups.groups.count, groups.groups.count))
     for pair, change, _, market in _group_responses(economy, groups, chosen):
         np.add.at(changes, pair, change * economy.table.market_size[market])

@@ -84,6 +84,14 @@ class Counterfactual(Tabulated):
             self.notes.add(
                 "`price` is that of goods sold before and after; the price paid also reflects bundles and the mix."
             )
+        before, solved = self._outcome.before, self._outcome.converged
+        if unpriced := (np.isnan(before.price) & before.system.goods.sold & solved[before.market]).sum():
+            self.notes.warn(f"The mean prices leave out {counted(unpriced, 'product')} whose price is missing.")
+        if policy.pricing is not None and policy.pricing.kind == "linear" and not (before.pack > 1).any():
+            self.notes.warn(
+                "No pack has a price of its own, so `pricing='linear'` finds no quantity discount on one. In `PONL`, "
+                f"give `bundles` the column {policy.table.roles.price!r}."
+            )
         if negative := (self._outcome.after.price < 0).sum():
             self.notes.warn(
                 f"The new price is negative in {counted(negative, 'row')}. Check the costs and subsidies behind them."

@@ -120,7 +120,7 @@ class Summary:
                 ]
                 lines += [*body, r"\bottomrule", r"\end{tabular}}\par\medskip"]
         lines.append(r"\end{center}")
-        lines += [rf"{{\noindent\footnotesize {_latex(note)}\par}}" for note in self.notes]
+        lines += [rf"{{\noindent\footnotesize\raggedright {_latex(note)}\par}}" for note in self.notes]
         return "\n".join(lines)
 
     def as_csv(self) -> str:

@@ -5,6 +5,7 @@ import warnings
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -179,3 +180,33 @@ def test_no_argument_of_a_fit_or_a_result_gives_a_raw_error():
         partial(res.counterfactual().total, amount="sugar"),
     ]
     assert [raw for call in calls for raw in survives(call, inspect.signature(call).parameters)] == []
+
+
+def test_a_blank_label_in_a_term_warns():
+    data = LOGIT.data().assign(b=lambda of: of.b.mask(of.index < 9, ""))
+    with pytest.warns(br.DataWarning, match="'b' is blank in 9 rows"):
+        br.Logit("share ~ price + C(b) | w", data).fit()
+
+
+def test_a_missing_price_sends_no_firms_sales_to_the_outside_good():
+    data = LOGIT.data().query("market < 3")
+    whole, res = (
+        LOGIT.model(of).fit(fixed=LOGIT.truth) for of in (data, data.assign(price=data.price.mask(data.index == 0)))
+    )
+    with pytest.warns(br.DataWarning, match="A price is missing in 1 of 3 markets"):
+        pd.testing.assert_frame_equal(res.diversion_ratios(by="firm"), whole.diversion_ratios([1, 2], by="firm"))
+    with pytest.raises(br.DataError, match="A price is missing"):
+        res.diversion_ratios(0, by="firm")
+    with pytest.warns(br.DataWarning, match="mean prices leave out 1 product"):
+        res.counterfactual(merge=["A", "B"])
+
+
+def test_a_table_of_baskets_without_its_prices_or_some_markets_warns():
+    sim = br.datasets.simulated("PONL")
+    bundles = sim.arguments["bundles"]
+    with pytest.warns(br.DataWarning, match="no basket for 13 of 260 markets"):
+        br.PONL("share ~ price", sim.data, bundles=bundles[bundles.market >= 13])
+    with pytest.warns(br.DataWarning, match="a column 'pack_price' but no 'price'"):
+        model = br.PONL("share ~ price", sim.data, bundles=bundles.rename(columns={"price": "pack_price"}))
+    with pytest.warns(br.DataWarning, match="No pack has a price of its own"):
+        model.fit(None, fixed={"price": -1.5, "lambda": 0.7}).counterfactual(pricing="linear", markets=0)
