@@ -122,6 +122,9 @@ class BasketCase(Case):
 class HouseholdCase(Case):
     """Most households of the odd markets have children, and few of the others."""
 
+    def sample(self, seed):
+        return (data := self.simulate(seed)), self.tables(data)
+
     def simulate(self, seed=0):
         data = products(seed=seed).eval("odd = market % 2")
         arguments = self.arguments | self.tables(data)

@@ -1,6 +1,7 @@
 """Random-coefficient logit demand for bundles (Wang 2021). Without bundles it is Berry, Levinsohn and Pakes (1995)."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -208,14 +209,18 @@ class BundleDemand:
         portion = None if self.portion is None else self.portion[markets]
         return BundleDemand(*parts, self.theta, self.menu.take(markets), portion)
 
+    @cached_property
+    def _coefficients(self) -> tuple[Floats, Floats]:
+        """All of them, and those that involve price. A constant one carries what is common to all consumers."""
+        tastes = self.tastes.deviations(self.theta)
+        tastes = np.concatenate([tastes, np.ones((len(tastes), 1, tastes.shape[2]))], axis=1)
+        return tastes, tastes[:, [*self.characteristics.priced, -1]]
+
     def factors(self, prices: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """Each consumer's utility of each good is the product of the first two, and its price slope of the last two."""
         (delta, slope), (x, x_slopes) = (of(prices, self.menu.mask) for of in (self.utility, self.characteristics))
-        tastes = self.tastes.deviations(self.theta)
-        # A constant taste carries what is common to all consumers.
-        tastes = np.concatenate([tastes, np.ones((len(tastes), 1, tastes.shape[2]))], axis=1)
         x, load = (np.concatenate([first, last[:, :, None]], axis=2) for first, last in ((x, delta), (x_slopes, slope)))
-        return x, tastes, load, tastes[:, [*self.characteristics.priced, -1]]
+        return x, self._coefficients[0], load, self._coefficients[1]
 
     def utilities(self, prices: Floats, sloped: bool = True) -> tuple[Floats, Floats]:
         """Each consumer's utility of each good, and its slope in the good's price."""
