@@ -70,7 +70,7 @@ def test_designs_are_those_of_model_matrix(right_side, rank, unexplained, square
         ("I(factor(code) * hpwt)", "C(x):z"),
         ("as.numeric(region)", "C(x)"),
         ("as.character(code)", "C(x)"),
-        ("ifelse(air, hpwt, NA)", "column with gaps"),
+        ("ifelse(air, hpwt, NA)", "column with missing values"),
         ("offset(hpwt)", "fixed="),
         ("poly(air, 2)", "distinct values"),
         ("factor(poly(hpwt, 2))", "one column"),
@@ -111,7 +111,7 @@ def test_sound_crossings_and_a_power_on_the_left_do_not_warn():
 
 @pytest.mark.parametrize("term", ["is.na(mpd)", "ifelse(is.na(mpd), 0, mpd)", "mpd.fillna(0)", "np.isnan(mpd)"])
 def test_a_term_cannot_look_for_gaps_that_it_would_never_see(term):
-    with pytest.raises(br.FormulaError, match="looks for gaps in `mpd`"):
+    with pytest.raises(br.FormulaError, match="looks for missing values in `mpd`"):
         design(term, CARS.assign(mpd=CARS.mpd.mask(CARS.code == 0)))
 
 
