@@ -17,6 +17,7 @@ from typing import Any
 
 import jupytext
 import matplotlib.pyplot as plt
+import pandas as pd
 
 
 class Recorder(io.StringIO):
@@ -58,6 +59,7 @@ def run(script: Path) -> list[dict[str, Any]]:
     """The script's cells, each with its kind, source and outputs."""
     recorder = Recorder()
     plt.switch_backend("Agg")
+    pd.set_option("display.width", 115, "display.max_columns", 30)
     plt.show, warnings.showwarning, sys.argv = recorder.show, recorder.warn, [str(script)]
     names = {"__name__": "__main__", "__file__": str(script)}
     cells = []

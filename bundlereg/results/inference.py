@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats
-from bundlereg.errors import DataError, Notes, listing, require_choice
+from bundlereg.errors import DataError, Notes, counted, listing, require_choice
 from bundlereg.estimators.fit import Fit
 from bundlereg.estimators.weak import WeakSets
 from bundlereg.numerics.bootstrap import percentile_frame
@@ -172,7 +172,7 @@ class Inference(Tabulated):
         estimate, effects = self._estimate, self.internals.sample.design.effects
         facts = self.notes.state() | {
             "Formula": " ".join(self.model.formula.split()),
-            "Observations": f"{self.nobs:,} in {len(self.internals.sample.markets):,} markets",
+            "Observations": f"{self.nobs:,} in {counted(len(self.internals.sample.markets), 'market')}",
             "Covariance": self.cov_type,
             "Endogenous": listing(estimate.endogenous, 40),
             "Instruments": _by_term(estimate.instruments),
