@@ -148,3 +148,9 @@ class Groups:
             per_batch = max(1, BATCH_BUDGET // max(1, int(footprint[similar].max())))
             for groups in np.array_split(similar, -(-len(similar) // per_batch)):
                 yield self.batch(groups)
+
+
+def renumber_lines(key: Ints) -> Ints:
+    """Number the values of a stacked `key` from zero within each of its lines."""
+    lines = Groups(np.repeat(np.arange(len(key)), key.shape[1]), len(key))
+    return lines.renumber(key.ravel())[0].reshape(key.shape)

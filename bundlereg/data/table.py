@@ -131,10 +131,15 @@ class Table:
         """Each row's potential consumers; one when the model has no `size`."""
         return np.ones(len(self)) if self.size is None else self.size
 
+    @property
+    def uncut(self) -> "Table":
+        """The table as it was given, before any rows were taken from it."""
+        return self if self.whole is None else self.whole
+
     def take(self, rows: Ints) -> "Table":
         """Some of the rows. Arguments can still be given on the index of the whole."""
         part = Table(self.columns.take(rows), self.roles)
-        part.whole = self if self.whole is None else self.whole
+        part.whole = self.uncut
         part.source_index, part.source_rows = (
             self.source_index,
             np.arange(len(self.source_index))[self.source_rows][rows],

@@ -136,6 +136,11 @@ class Goods:
         """The idle goods of a product that nobody buys in any pack."""
         return ~self.absent & ~self.sold & (np.bincount(self.single, self.sold, len(self.row)) == 0)[self.single]
 
+    @property
+    def pack(self) -> Floats:
+        """The units of product in each good."""
+        return self.total(np.ones(len(self.of_row)))
+
     def total(self, per_unit: Floats) -> Floats:
         """An amount per unit of each row's product, added up over the contents of each good."""
         return per_unit if self.units is None else self.units @ per_unit

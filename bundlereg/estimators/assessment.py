@@ -80,7 +80,7 @@ def assess(
     if not solved.settled:
         notes.warn(f"Iterated GMM did not settle in {solved.count} steps. Try `steps=2`.", ConvergenceWarning)
     covariance, bread = None, influence(moments.slopes, solved.root) if bread is None else bread
-    watched = [flag or name in reliability.price_terms(sample) for name, flag in zip(labels.free, endogenous)]
+    watched = [flag or name in sample.design.regressors.price_names for name, flag in zip(labels.free, endogenous)]
     if not notes.silent and options.cov_type is not None and labels.free:
         scores = moments.basis @ bread[watched].T * residuals[:, None]
         reliability.review_errors(sample, options, dict(zip(np.array(labels.free)[watched], scores.T)), df_resid, notes)

@@ -36,7 +36,7 @@ class Fit:
         notes = Notes(estimator.sample.observed.notes)
         slips.review(estimator.sample, estimator.family, notes)
         estimator, estimate = completion.estimate(estimator, options, notes)
-        family = estimator.family if estimate.shares is None else estimator.family.over(estimate.shares)
+        family = estimate.laid(estimator.family)
         family.review(estimate.params, estimate.notes)
         family.review_price(estimate.params, partial(_system, family, estimate), estimate.notes)
         if options.cov_type == "bootstrap" or (options.cluster and options.cov_type):
@@ -83,6 +83,5 @@ class Fit:
 
 
 def _system(family: Family, estimate: Estimate) -> DemandSystem:
-    params = estimate.params
-    delta = family.mean_utility(params) if estimate.delta is None else estimate.delta
+    params, delta = estimate.params, estimate.mean_utility(family)
     return family.demand(params, Scene.observed(family.observed.regressors, params, delta))

@@ -91,6 +91,13 @@ class Estimate:
     targets: pd.DataFrame | None = None
     game: str | None = None
 
+    def laid(self, family: Family) -> Family:
+        """The family over the shares that results use."""
+        return family if self.shares is None else family.over(self.shares)
+
+    def mean_utility(self, family: Family) -> Floats:
+        return family.mean_utility(self.params) if self.delta is None else self.delta
+
 
 class Estimator(ABC):
     """A way to estimate a family's parameters on a sample."""

@@ -7,14 +7,13 @@ from bundlereg.arrays import Floats
 from bundlereg.data.columns import Columns
 from bundlereg.data.table import Table
 from bundlereg.errors import ConvergenceError
-from bundlereg.estimators import regression
+from bundlereg.estimators import regression, searching
 from bundlereg.estimators.interface import Estimate, Estimator
 from bundlereg.estimators.joint.supply import CostEquation
 from bundlereg.families.response import Neighbourhood, WholeSearch
 from bundlereg.families.scene import Scene
 from bundlereg.formula.instruments import Named
 from bundlereg.numerics.blocks import Point
-from bundlereg.parallel import SERIAL
 from bundlereg.sample import Sample
 from bundlereg.supply.costs import baseline
 from bundlereg.supply.equilibrium import Supply, equilibrium
@@ -65,7 +64,7 @@ def with_supply(estimator: Estimator, estimate: Estimate, supply: CostEquation, 
 
 def _without_xi(estimator: Estimator, estimate: Estimate) -> tuple[Floats, Scene]:
     params, design = estimate.params, estimator.sample.design
-    delta = estimator.family.mean_utility(params) if estimate.delta is None else estimate.delta
+    delta = estimate.mean_utility(estimator.family)
     xi = _residuals(estimator.sample, delta, params.reindex(design.names, fill_value=0.0))
     return xi, Scene.observed(design.regressors, params, delta - xi)
 
@@ -100,15 +99,13 @@ def _at(estimator: Estimator, estimate: Estimate, scene: Scene, price: Floats) -
     family.require_well_defined(params, system, markets)
     share = system.purchases(scene.price, baseline(system).quantities, markets)[0]
     other = family.over_scene(np.where(np.isfinite(share), share, family.share), scene)
-    moving = [name for name, priced in zip(design.names, design.regressors.involves_price) if priced]
+    moving = design.regressors.price_names
     search = WholeSearch(other, regression.search_of(sample, other, estimate.options.fixed), moving, table, params)
     free = [name for name in search.start.index if name not in estimate.options.fixed]
     # A standard deviation of zero has no derivative, but any small one gives the same instrument.
-    values = search.start.mask(
-        search.start.index.isin(search.even) & (search.start.abs() < 0.05 * search.scale), 0.05 * search.scale
-    )
-    outcome, guess = search.outcome(values, free, markets, SERIAL)
-    point = Point(values[free].to_numpy(), *outcome(values[free].to_numpy(), guess))
+    least = searching.TINY * search.scale
+    values = search.start.mask(search.start.index.isin(search.even) & (search.start.abs() < least), least)
+    point = search.point(values, free)
     return Neighbourhood.of(search, values, free, point), point
 
 

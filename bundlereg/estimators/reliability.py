@@ -25,10 +25,6 @@ FEWEST, FEWEST_TO_RESAMPLE, PER_MOMENT = 10, 15, 8
 FEWEST_SALES = 100
 
 
-def price_terms(sample: Sample) -> list[str]:
-    return [name for name, flag in zip(sample.design.names, sample.design.regressors.involves_price) if flag]
-
-
 def too_few_for(errors: Errors, moments: int) -> bool:
     """Whether there are too few clusters to estimate the variance of so many moments."""
     return bool(errors.clusters) and min(way.count for way in errors.clusters) < 2 * moments + 2

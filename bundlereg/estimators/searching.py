@@ -11,7 +11,6 @@ from bundlereg.errors import ConvergenceError, ConvergenceWarning, Identificatio
 from bundlereg.estimators.interface import Estimate
 from bundlereg.estimators.options import Options
 from bundlereg.families.search import Search
-from bundlereg.numerics.constrained import least_squares
 from bundlereg.numerics.gmm import Problem
 from bundlereg.numerics.iv import Steps
 
@@ -29,9 +28,7 @@ def solve(problem: Problem, search: Search, free: list[str], options: Options, n
     generator, root = np.random.default_rng(options.seed), problem.first_root(first, options.reweight_at_start)
     found, failure = [], None
     for number in range(options.starts):
-        start = search.scatter(pd.Series(first, free), generator) if number else first
-        if number and problem.limits is not None and (problem.limits.slack(start) < 0).any():
-            start = least_squares(np.diag(1 / problem.scale), start / problem.scale, problem.limits)
+        start = problem.within_limits(search.scatter(pd.Series(first, free), generator)) if number else first
         try:
             params = problem.minimise(root, start)
             mirrored = search.mirror(pd.Series(problem.theta(params), free, float)).to_numpy()

@@ -16,7 +16,7 @@ from bundlereg.families.scene import Scene
 from bundlereg.families.search import Search
 from bundlereg.numerics.blocks import Point
 from bundlereg.numerics.gmm import Outcome
-from bundlereg.parallel import Workers
+from bundlereg.parallel import SERIAL, Workers
 
 #: A forward difference moves a parameter by this fraction of its scale.
 STEP = 3e-7
@@ -54,6 +54,12 @@ class WholeSearch(Search):
         searched = [name for name in free if name in self.inner.start]
         inner, guess = self.inner.outcome(values[self.inner.start.index], searched, markets, workers)
         return partial(self._outcome, inner, values, free, searched), guess - self._straight(values)
+
+    def point(self, values: pd.Series, free: list[str]) -> Point:
+        """The outcome at these values in every market, with its slopes in the `free` ones."""
+        outcome, guess = self.outcome(values, free, np.arange(self.table.markets.groups.count), SERIAL)
+        theta = values[free].to_numpy()
+        return Point(theta, *outcome(theta, guess))
 
     def mirror(self, theta: pd.Series) -> pd.Series:
         return self.inner.mirror(theta)

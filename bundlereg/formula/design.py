@@ -46,6 +46,10 @@ class Regressors:
     def involves_price(self) -> Mask:
         return np.array([self.table.roles.price in variables([term]) for term in self.terms], bool)
 
+    @property
+    def price_names(self) -> list[str]:
+        return [name for name, priced in zip(self.names, self.involves_price) if priced]
+
     def price_columns(self, table: Table) -> PriceColumns:
         """The columns that involve price, as functions of it, for the rows of a table."""
         return (

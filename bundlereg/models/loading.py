@@ -35,7 +35,7 @@ def load(path: Any) -> Results:
     if stored["estimate"]["targets"] is not None:
         estimator = calibration.prepare(estimator, {"game": stored["estimate"]["game"]})[0]
     estimate, notes = record.estimate_in(stored, estimator), record.notes_in(stored["notes"])
-    family = estimator.family if estimate.shares is None else estimator.family.over(estimate.shares)
+    family = estimate.laid(estimator.family)
     if not np.allclose(family.fingerprint(), stored["fingerprint"], rtol=1e-9):
         notes.warn(
             "This version of scipy draws other integration nodes than the saved fit had. The estimates are the saved "

@@ -96,6 +96,12 @@ class Problem:
             )
         return np.append(least_squares(slopes, root @ self._values(self.point(theta))), theta)
 
+    def within_limits(self, theta: Floats) -> Floats:
+        """The nearest theta, in units of `scale`, that meets the `limits`."""
+        if self.limits is None or not (self.limits.slack(theta) < 0).any():
+            return theta
+        return least_squares(np.diag(1 / self.scale), theta / self.scale, self.limits)
+
     def first_root(self, start: Floats, reweight: bool) -> Floats:
         """That of the first step's weight: of 2SLS, or with `reweight` the efficient one at the start."""
         root = np.eye(len(self.slopes))

@@ -12,9 +12,9 @@ from bundlereg.data.columns import Levels
 from bundlereg.data.groups import Groups
 from bundlereg.data.table import Table
 from bundlereg.demand.interface import Goods
-from bundlereg.errors import DataError, listing, require_choice
+from bundlereg.errors import DataError, listing
 from bundlereg.supply.costs import Baseline
-from bundlereg.supply.rules import GAMES, Rules
+from bundlereg.supply.rules import Rules, game_named
 
 _EXAMPLE = "as in `pd.DataFrame({'B': {'A': 0.2}})` for A's weight of 0.2 on B's profit"
 
@@ -30,7 +30,7 @@ class Account:
 
     @classmethod
     def read(cls, table: Table, conduct: Any, ownership: Any, game: Any, costs: Any) -> "Account":
-        require_choice("game", game := game.lower() if isinstance(game, str) else game, GAMES)
+        game = game_named(game)
         if costs is not None:
             costs = arguments.numbers(costs, table, "costs")
             if np.isnan(costs).all():

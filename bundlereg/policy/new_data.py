@@ -39,7 +39,7 @@ class NewData:
     def read(cls, sample: Sample, family: Family, data: Any, keep_xi: bool = True) -> "NewData":
         """Rows that were dropped from the estimation data as not on sale stay out."""
         old, design, roles = sample.table, sample.design, sample.table.roles
-        whole = old if old.whole is None else old.whole
+        whole = old.uncut
         effects = [name for levels in design.effects.values() for name in levels.labels.names]
         labels = {
             *roles.audience,

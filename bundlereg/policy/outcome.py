@@ -70,8 +70,7 @@ class Side:
 
     @property
     def pack(self) -> Floats:
-        """The units of product in each good."""
-        return self.system.goods.total(np.ones(len(self.table)))
+        return self.system.goods.pack
 
     @property
     def units(self) -> Floats:
@@ -129,15 +128,20 @@ class Side:
         """Totals for each of the `count` markets of the estimation data."""
         surplus = np.full(count, np.nan)
         surplus[self.market_of] = self.surplus * self.table.market_size
-        firms = Groups.of(self.market, self.firm)
-        units, market = firms.sum(self.units), self.market[firms.first]
-        total = sum_by(market, units, count)
         return {
             "consumer_surplus": surplus,
             "profit": sum_by(self.market, self.profit, count),
-            "hhi": 1e4 * sum_by(market, units**2, count) / np.where(total > 0, total, 1) ** 2,
+            "hhi": hhi(Groups(self.market, count), self.firm, self.units),
             "tax_revenue": sum_by(self.market, self.amount(self.tax) + self.rate * self._net_surcharge, count),
         }
+
+
+def hhi(markets: Groups, firm: Ints, units: Floats) -> Floats:
+    """By market, from each good's firm and units sold."""
+    firms = Groups.of(markets.codes, firm)
+    sold, market = firms.sum(units), markets.codes[firms.first]
+    total = sum_by(market, sold, markets.count)
+    return 1e4 * sum_by(market, sold**2, markets.count) / np.where(total > 0, total, 1) ** 2
 
 
 @dataclass(frozen=True)
@@ -270,7 +274,7 @@ def _supply(policy: Policy, goods: Goods, past: _Past, listed: Floats, usual_mar
     dearer = np.where(np.isnan(policy.cost), 0, policy.cost - past.cost[goods.of_row])
     cost = (past.cost + goods.total(dearer)) * (1 - policy.efficiency[row])
     if policy.bundle_cost:
-        if not (several := goods.total(np.ones(len(entrant))) > 1).any():
+        if not (several := goods.pack > 1).any():
             raise DataError(
                 "`bundle_cost` is a cost of bundles that have a price of their own, and there are none. In "
                 "`BundleLogit`, add `pricing='bundles'`."

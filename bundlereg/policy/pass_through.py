@@ -28,7 +28,7 @@ def matrix(economy: Economy, perceived: Floats, market: Any) -> pd.DataFrame:
     )
     shown = np.flatnonzero(goods.single[every] == every)
     shown = shown[np.argsort(goods.row[every[shown]])]
-    dearer = (goods.single[every] == every[shown, None]) * goods.total(np.ones(len(table)))[every]
+    dearer = (goods.single[every] == every[shown, None]) * goods.pack[every]
     with np.errstate(all="ignore"):
         here, response = game.at(prices), game.demand.respond(prices)
         moves = np.diag(_STEP / here.sensitivity[0])[free]

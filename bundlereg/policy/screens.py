@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bundlereg.arrays import Floats, sum_by
-from bundlereg.data.groups import Groups
+from bundlereg.arrays import Floats
 from bundlereg.demand.interface import Ownership
 from bundlereg.errors import Notes
 from bundlereg.policy.change import Policy
 from bundlereg.policy.economy import Economy
+from bundlereg.policy.outcome import hhi
 from bundlereg.supply import costs
 
 
@@ -18,7 +18,7 @@ def screens(economy: Economy, policy: Policy, margins: Floats, wedge: Floats, no
     """See `Results.merger_screens`."""
     system, table, goods, markets = economy.system, economy.table, economy.system.goods, policy.markets
     old, new, rules = policy.firm_before[goods.row], policy.firm[goods.row], economy.account.rules(policy.firms)
-    cost, units, found = goods.working_price - margins, goods.total(np.ones(len(table))), np.full((len(old), 5), np.nan)
+    cost, units, found = goods.working_price - margins, goods.pack, np.full((len(old), 5), np.nan)
     pairs = zip(
         costs.games(system, markets, old, rules, np.nan_to_num(cost)),
         costs.games(system, markets, new, policy.rules, np.nan_to_num(cost)),
@@ -39,7 +39,7 @@ def screens(economy: Economy, policy: Policy, margins: Floats, wedge: Floats, no
             saving = joint.step(acting.conditions(prices, merged).marginal_profit, mine)
             columns = [(kept[1] - kept[0]) / (lost * batch.gather(units)), gain / lost, apart.step(gain, mine), saving]
         batch.scatter(found, np.stack([*columns, response.quantities * batch.gather(units)], axis=2))
-    hhi = [_hhi(goods.markets, firm, found[:, 4]) for firm in (old, new)]
+    hhi_old, hhi_new = (hhi(goods.markets, firm, found[:, 4]) for firm in (old, new))
     found[goods.markets.any(np.isnan(margins) & ~goods.unsold)[goods.markets.codes] | ~goods.sold] = np.nan
     diversion, pressure, equivalent, saving, _ = found.T
     cost = goods.price - margins
@@ -56,7 +56,7 @@ def screens(economy: Economy, policy: Policy, margins: Floats, wedge: Floats, no
         "guppi": pressure / goods.price,
         "upp": (pressure - policy.efficiency[goods.row] * cost) / goods.price,
         "cmcr": saving / np.where(cost == 0, np.nan, cost),
-        "hhi_change": np.where(policy.unowned, np.nan, hhi[1] - hhi[0])[goods.markets.codes],
+        "hhi_change": np.where(policy.unowned, np.nan, hhi_new - hhi_old)[goods.markets.codes],
         "cost_equivalent": equivalent,
     }
     rows = np.flatnonzero(policy.chosen & policy.merging[policy.firm_before] & ~table.unowned)
@@ -64,9 +64,3 @@ def screens(economy: Economy, policy: Policy, margins: Floats, wedge: Floats, no
     shown = {name: name for name in roles.audience} | ({"product": roles.product} if table.has_products else {})
     frame = table.columns.frame.iloc[rows][[*shown.values(), roles.firm]].set_axis([*shown, "firm"], axis=1)
     return frame.assign(**{name: values[goods.of_row[rows]] for name, values in columns_by_name.items()})
-
-
-def _hhi(markets: Groups, firm: Floats, units: Floats) -> Floats:
-    firms = Groups.of(markets.codes, firm)
-    with np.errstate(invalid="ignore"):
-        return 1e4 * sum_by(markets.codes[firms.first], firms.sum(units) ** 2, markets.count) / markets.sum(units) ** 2

@@ -141,7 +141,7 @@ def _group_responses(
     """Pairs of groups; how the first's units move with the log of the second's prices; those units; the market."""
     system = economy.system
     local, present = system.goods.markets.renumber(groups.codes)
-    units = system.goods.total(np.ones(len(economy.table)))
+    units = system.goods.pack
     for batch in system.batches(markets):
         response, group = _respond(system, batch), local[batch.rows]
         lines, width = np.arange(len(group))[:, None], present[batch.groups].max()

@@ -63,7 +63,7 @@ def of(call: Call, fit: Fit, account: Account, notes: Notes) -> dict[str, Any]:
     return {
         "class": call.kind,
         "formula": call.formula,
-        "data": (table if table.whole is None else table.whole).columns.frame,
+        "data": table.uncut.columns.frame,
         "arguments": arguments,
         "attributes": call.attributes,
         "instruments": fit.estimator.instruments(),

@@ -1,12 +1,21 @@
 """How firms compete: what they choose, and whose profit they count."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from bundlereg.arrays import Floats, Ints
 from bundlereg.demand.interface import Ownership
+from bundlereg.errors import require_choice
 from bundlereg.supply.games import bertrand, cournot
 
 GAMES = {"bertrand": bertrand.conditions, "cournot": cournot.conditions}
+
+
+def game_named(given: Any) -> str:
+    """The key of `GAMES` that the user's `game=` means."""
+    name = given.lower() if isinstance(given, str) else given
+    require_choice("game", name, GAMES)
+    return name
 
 
 @dataclass(frozen=True)

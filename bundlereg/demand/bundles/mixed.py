@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from bundlereg.arrays import Floats, Mask, diagonal_of, solve_each
-from bundlereg.data.groups import Groups
+from bundlereg.data.groups import renumber_lines
 from bundlereg.demand.dense import DenseJacobian
 from bundlereg.demand.interface import Internalised, Ownership, Response
 from bundlereg.demand.utility import common_value
@@ -96,8 +96,7 @@ class FirmProfits:
         """By market, firm and good."""
         memo, firm = self.ownership.memo, self.ownership.firm
         if "sells" not in memo:
-            markets = Groups(np.repeat(np.arange(len(firm)), firm.shape[1]), len(firm))
-            local = markets.renumber(firm.ravel())[0].reshape(firm.shape)
+            local = renumber_lines(firm)
             memo["sells"] = local[:, None, :] == np.arange(local.max() + 1)[:, None]
         return memo["sells"]
 

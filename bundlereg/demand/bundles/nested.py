@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from bundlereg.arrays import Floats, Ints, diagonal_of
-from bundlereg.data.groups import Batch, Groups
+from bundlereg.data.groups import Batch, renumber_lines
 from bundlereg.demand.bundles.menus import Choice, Menu, Odds
 
 #: Beyond this, the inversion overflows.
@@ -22,9 +22,7 @@ class NestedMenu(Menu):
 
     @classmethod
     def of(cls, plain: Menu, batch: Batch, level: Ints, rho: float = 0.0) -> "NestedMenu":
-        local = Groups(np.repeat(np.arange(len(batch.rows)), batch.rows.shape[1]), len(batch.rows))
-        nest = local.renumber(level[batch.rows].ravel())[0].reshape(batch.rows.shape)
-        return cls(plain.mask, plain.members, plain.synergy, nest, rho)
+        return cls(plain.mask, plain.members, plain.synergy, renumber_lines(level[batch.rows]), rho)
 
     def take(self, markets: Ints) -> "NestedMenu":
         return replace(super().take(markets), nest=self.nest[markets])

@@ -36,10 +36,9 @@ _NO_ERRORS = (
 class Calibration(Estimator):
     def __init__(self, sample: Sample, family: Family, targets: Targets) -> None:
         super().__init__(sample, family)
-        self.targets, design = targets, sample.design
+        self.targets = targets
         if sample.observed.counts or not any(terms.names for terms in family.price_columns):
             raise DataError("A calibration needs exact shares, and a price term, as in `share ~ price`.")
-        self._priced = [name for name, flag in zip(design.names, design.regressors.involves_price) if flag]
 
     def estimate(self, options: Options, notes: Notes) -> Estimate:
         found, converged = self.solve(options)
@@ -109,7 +108,7 @@ class Calibration(Estimator):
             return start, True
         first, priced = (
             (start / scale)[free].to_numpy(),
-            np.isin(free, [n for n in self._priced if n not in options.start]),
+            np.isin(free, [n for n in self.sample.design.regressors.price_names if n not in options.start]),
         )
         trials = [np.where(priced, first * factor, first) for factor in 2.0 ** np.arange(-3, 8)]
         if np.isnan(sizes := np.array([np.sum(gaps(trial) ** 2) for trial in trials])).all():

@@ -12,9 +12,9 @@ from bundlereg.data import arguments
 from bundlereg.data.table import Table
 from bundlereg.demand.interface import DemandSystem
 from bundlereg.demand.products import by_product
-from bundlereg.errors import DataError, plain, require_choice
+from bundlereg.errors import DataError, plain
 from bundlereg.supply import costs
-from bundlereg.supply.rules import GAMES, Rules
+from bundlereg.supply.rules import Rules, game_named
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Targets:
 
     @classmethod
     def read(cls, table: Table, margins: Any, diversions: Any, elasticity: Any, game: Any) -> "Targets":
-        require_choice("game", game := game.lower() if isinstance(game, str) else game, GAMES)
+        game = game_named(game)
         known = arguments.numbers(margins, table, "margins")
         if (bad := (known <= 0) | (known > 1)).any():
             raise DataError(

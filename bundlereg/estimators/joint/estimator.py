@@ -24,8 +24,6 @@ from bundlereg.families.interface import ShareTerms
 from bundlereg.families.response import WholeSearch
 from bundlereg.formula.instruments import Named
 from bundlereg.numerics import bootstrap
-from bundlereg.numerics.blocks import Point
-from bundlereg.numerics.constrained import least_squares
 from bundlereg.numerics.gmm import Problem
 from bundlereg.parallel import SERIAL
 
@@ -85,7 +83,7 @@ class Joint(Estimator):
         setup = self._setup(replace(estimate.options, fixed=fixed, workers=SERIAL), estimate.params, Notes.quiet())
         root = np.zeros((0, 0))
         if self.surveys is not None:
-            system = setup.near(self._point(setup, setup.values)).system
+            system = setup.near(setup.first_point()).system
             root = bootstrap.normal_root(self.surveys.variance(system))
         start = searching.restart(estimate.params[setup.free], setup.search).to_numpy()
         return Labels(setup.names, self._shown(setup), fixed).resampler(
@@ -105,7 +103,7 @@ class Joint(Estimator):
         if self.supply is None:
             return demand
         setup = self._setup(replace(estimate.options, fixed={}), estimate.params, Notes.quiet())
-        left = self.supply.left_side(setup.near(self._point(setup, setup.values)))[0]
+        left = self.supply.left_side(setup.near(setup.first_point()))[0]
         return optimal.with_supply(self, estimate, self.supply, left)
 
     def instruments(self) -> dict[str, Named]:
@@ -119,7 +117,7 @@ class Joint(Estimator):
 
     def _setup(self, options: Options, start: pd.Series, notes: Notes) -> Setup:
         sample, design, family = self.sample, self.sample.design, self.family
-        moving = [name for name, priced in zip(design.names, design.regressors.involves_price) if priced]
+        moving = design.regressors.price_names
         search = WholeSearch(family, regression.search_of(sample, family, options.fixed), moving, sample.table, start)
         # A coefficient that is searched over leaves the regression, and its regressor stays an instrument if it was.
         sample = replace(sample, design=replace(design, instrumented=True))
@@ -145,12 +143,6 @@ class Joint(Estimator):
         return setup.problem(
             [(side.moments, of) for side, of in zip(setup.linear, absorbers)], np.flatnonzero(self.sample.design.used)
         )
-
-    def _point(self, setup: Setup, values: pd.Series) -> Point:
-        outcome, guess = setup.search.outcome(
-            values, setup.free, np.arange(self.sample.table.markets.groups.count), SERIAL
-        )
-        return Point(values[setup.free].to_numpy(), *outcome(values[setup.free].to_numpy(), guess))
 
     def _start(self, setup: Setup) -> pd.Series:
         """The user's starting values, and for the rest a fit of demand alone, or else of its linear part."""
@@ -186,11 +178,10 @@ class Joint(Estimator):
     def _feasible(self, setup: Setup, problem: Problem) -> pd.Series:
         """The start, with its price coefficients made steeper until there are costs for the equation to explain."""
         start, design = setup.values[setup.free], self.sample.design
-        if problem.limits is not None and (problem.limits.slack(start.to_numpy()) < 0).any():
-            start[:] = least_squares(np.diag(1 / problem.scale), start.to_numpy() / problem.scale, problem.limits)
-        if self.surveys is not None and np.isfinite((point := self._point(setup, setup.values)).outcome).all():
+        start[:] = problem.within_limits(start.to_numpy())
+        if self.surveys is not None and np.isfinite((point := setup.first_point()).outcome).all():
             self.surveys.require_informative(setup.near(point).system)
-        priced = start.index.isin(np.array(design.names, object)[design.regressors.involves_price])
+        priced = start.index.isin(design.regressors.price_names)
         chosen = start.index[priced].isin(setup.options.start).any()
         for _ in range(12 if self.supply and priced.any() else 0):
             if problem.at(start.to_numpy()) is not None and (chosen or self._few_floored(setup, start)):
@@ -207,7 +198,7 @@ class Joint(Estimator):
     def _few_floored(self, setup: Setup, start: pd.Series) -> bool:
         if self.supply is None or self.supply.floor is None:
             return True
-        near = setup.near(self._point(setup, start.combine_first(setup.values)[setup.values.index]))
+        near = setup.near(setup.search.point(start.combine_first(setup.values)[setup.values.index], setup.free))
         cost = self.supply.costs(near, sloped=False)[0][self.sample.design.used]
         return bool(np.mean(cost < self.supply.floor) <= FLOORED)
 

@@ -57,6 +57,9 @@ class Setup:
             {name: self.options.fixed.get(name, of) for name, of in self.search.start.items()}, dtype=float
         )
 
+    def first_point(self) -> Point:
+        return self.search.point(self.values, self.free)
+
     def near(self, point: Point) -> Neighbourhood:
         return Neighbourhood.of(self.search, self.values, self.free, point)
 

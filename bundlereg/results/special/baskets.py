@@ -33,7 +33,7 @@ class BasketResults(BundleResults):
         `identified` is false for a firm's packs that are only ever bought together: their cost's split is arbitrary.
         """
         goods = self._economy.system.goods
-        packs = goods.total(np.ones(len(self._table))) > 1
+        packs = goods.pack > 1
         margin, unidentified = self._reviewed_margins(conduct, packs)
         columns = {"price": goods.price, "cost": goods.price - margin, "markup": margin / goods.price}
         frame = by_bundle(self._table, goods.units, columns | {"identified": ~unidentified}, packs)
