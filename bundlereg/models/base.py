@@ -1,23 +1,19 @@
 """What the public classes share: the `fit` call, and simulation."""
 
-import copy
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from types import MappingProxyType, SimpleNamespace
 from typing import Any, Self
 
 import pandas as pd
 
 from bundlereg.data.columns import as_frame
-from bundlereg.errors import DataError, Notes, counted
+from bundlereg.errors import DataError, counted
 from bundlereg.estimators.fit import Fit
 from bundlereg.estimators.interface import Estimator
 from bundlereg.estimators.options import Options
-from bundlereg.formula.instruments import Named
 from bundlereg.models import calibration
-from bundlereg.policy.account import Account
+from bundlereg.models.fitted import Fitting, result_of
 from bundlereg.results.record import Call
 from bundlereg.results.results import Results
 from bundlereg.simulation import draft
@@ -50,8 +46,6 @@ class Model(ABC):
     _results: type[Results] = Results
     _calibrates = True
     call: Call
-    _shown: list[str] | None = None
-    _start: Mapping[str, float] = MappingProxyType({})
 
     @abstractmethod
     def __init__(
@@ -134,7 +128,7 @@ class Model(ABC):
         model = cls(formula, data, **arguments | changed)
         model.notes += notes
         fit = Fit.run(*calibration.prepare(model.internals, given))
-        return cls._result(model, fit).assuming(game=game)
+        return result_of(model, fit).assuming(game=game)
 
     @property
     def exog_names(self) -> list[str]:
@@ -184,14 +178,8 @@ class Model(ABC):
         options = Options.read(
             self.internals.sample.table, self.internals.sample.design, self.exog_names, cov_type, **given
         )
-        fit = Fit.run(self.internals, replace(options, start={**self._start, **options.start}))
-        return self._result(fit)
-
-    def _with_instruments(self, instruments: dict[str, Named], start: Mapping[str, float]) -> Self:
-        """The same model with other excluded instruments, whose fit starts from `start`."""
-        model = copy.copy(self)
-        vars(model).update(internals=self.internals.with_instruments(instruments), _start=dict(start))
-        return model
+        fit = Fit.run(self.internals, replace(options, start={**self.fitting.start, **options.start}))
+        return result_of(self, fit)
 
     def __repr__(self) -> str:
         table = self.internals.sample.table
@@ -199,34 +187,15 @@ class Model(ABC):
         return f"<{type(self).__name__} {self.formula!r}: {counted(len(table), 'row')} in {markets}; call .fit()>"
 
     def __dir__(self) -> list[str]:
-        return [name for name in super().__dir__() if name not in ("internals", "call")]
-
-    def _result(self, fit: Fit, account: Account | None = None, notes: Notes | None = None) -> Results:
-        """A fit that comes with its `notes` has been reviewed already."""
-        return self._results(self._naming(list(fit.estimate.params.index)), fit, self._with_instruments, account, notes)
+        return [name for name in super().__dir__() if name not in ("internals", "call", "fitting")]
 
     def _adopt(self, estimator: Estimator, chosen: Any = (), attributes: Any = ()) -> None:
         """`chosen` are arguments that stand for what the model chose from the data, which set the `attributes`."""
         self.call = Call(type(self).__name__, estimator.sample.observed.formula, dict(chosen), dict(attributes))
-        observed = estimator.sample.observed
+        observed, self.fitting = estimator.sample.observed, Fitting(self._results)
         self.internals, self.formula, self.notes = estimator, observed.formula, observed.notes
         self.endog_names, self.own_names = observed.specification.share, estimator.family.names
 
     @classmethod
     def _parts(cls, formula: str, data: Any, **arguments: Any) -> Estimator:
         return cls(formula, data, **arguments).internals
-
-    def _naming(self, names: list[str]) -> Self:
-        """The model, or a shallow copy for a result that has other names, as when a regressor was dropped.
-
-        statsmodels' tables label a result's rows with `model.data.param_names`, or failing that with `exog_names`.
-        """
-        if names == (self.exog_names if self._shown is None else self._shown):
-            return self
-        model = copy.copy(self)
-        vars(model).update(_shown=names, data=SimpleNamespace(param_names=names))
-        return model
-
-
-#: For loading: a model's result from a fit, its account and its notes.
-result_of = vars(Model)["_result"]

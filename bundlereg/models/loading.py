@@ -12,8 +12,8 @@ from bundlereg.estimators.interface import Estimator
 from bundlereg.files import archive
 from bundlereg.formula.context import without_borrowing
 from bundlereg.models import calibration
-from bundlereg.models.base import result_of
 from bundlereg.models.catalogue import MODELS
+from bundlereg.models.fitted import result_of
 from bundlereg.policy.account import Account
 from bundlereg.results import record
 from bundlereg.results.results import Results
