@@ -33,7 +33,10 @@ class Batch:
 
     def scatter(self, target: NDArray[Any], stacked: NDArray[Any]) -> None:
         """Write stacked values back to their rows."""
-        target[self.rows[self.mask]] = stacked[self.mask]
+        if self.mask.all():
+            target[self.rows] = stacked
+        else:
+            target[self.rows[self.mask]] = stacked[self.mask]
 
     def without(self, absent: Mask) -> "Batch":
         """The same batch with the `absent` rows turned into padding."""
@@ -53,10 +56,10 @@ class Groups:
         codes, count = np.zeros(len(keys[0]), np.intp), 1
         for key in keys:
             levels = int(key.max(initial=0)) + 1
-            codes = codes * levels + key
+            codes = key.astype(np.intp) if count == 1 else codes * levels + key
             if count * levels <= 4 * len(codes):
                 number = np.cumsum(np.bincount(codes, minlength=1) > 0)
-                codes, count = number[codes] - 1, int(number[-1])
+                codes, count = codes if number[-1] == len(number) else (number - 1)[codes], int(number[-1])
             else:
                 present, codes = np.unique(codes, return_inverse=True)
                 count = len(present)
@@ -152,5 +155,7 @@ class Groups:
 
 def renumber_lines(key: Ints) -> Ints:
     """Number the values of a stacked `key` from zero within each of its lines."""
-    lines = Groups(np.repeat(np.arange(len(key)), key.shape[1]), len(key))
-    return lines.renumber(key.ravel())[0].reshape(key.shape)
+    order = np.argsort(key, axis=1)
+    ordered, numbers = np.take_along_axis(key, order, axis=1), np.empty_like(order)
+    np.put_along_axis(numbers, order, np.cumsum(np.diff(ordered, prepend=ordered[:, :1]) != 0, axis=1), axis=1)
+    return numbers

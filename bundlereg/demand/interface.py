@@ -80,13 +80,19 @@ class Response:
     direct: Floats | None = None
 
 
-class Demand(Protocol):
+class Demand(ABC):
     """The demand of one batch of markets."""
 
+    @abstractmethod
     def respond(self, prices: Floats, start: Floats | None = None) -> Response: ...
 
+    @abstractmethod
     def take(self, markets: Ints) -> "Demand":
         """Some of the batch's markets."""
+
+    def sketch(self, prices: Floats) -> Response | None:
+        """The response to about six digits, or None if that is no cheaper."""
+        return None
 
 
 @dataclass(frozen=True)

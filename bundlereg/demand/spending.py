@@ -35,7 +35,7 @@ class SpendingSystem(DemandSystem):
 
 
 @dataclass(frozen=True)
-class SpendingDemand:
+class SpendingDemand(Demand):
     shares: Demand
     budget: Floats
     mask: Mask

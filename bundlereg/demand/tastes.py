@@ -109,4 +109,6 @@ class Characteristics:
             values[..., self.priced] += slopes * (prices - self.price)[..., None]
         else:
             values[..., self.priced], slopes = self.terms(self.rows, np.where(mask, prices, np.nan))
+        if mask.all():
+            return values, slopes
         return np.where(mask[..., None], values, 0), np.where(mask[..., None], slopes, 0)

@@ -52,7 +52,7 @@ class MeanUtility:
         else:
             values, slopes = self.terms(self.rows, np.where(mask, prices, np.nan))
             delta, slope = self.level + values @ self.coefficients, slopes @ self.coefficients
-        return np.where(mask, delta, 0), np.where(mask, slope, -1)
+        return (delta, slope) if mask.all() else (np.where(mask, delta, 0), np.where(mask, slope, -1))
 
     def value_of_money(self, mask: Mask) -> Floats:
         """Minus the slope, by market of a batch. NaN unless it is one constant for all of the market's goods."""
@@ -61,6 +61,8 @@ class MeanUtility:
 
 def common_value(values: Floats, mask: Mask) -> Floats:
     """The value that the goods of each market share (axis 1), or NaN if they differ. A market without goods gets -1."""
+    if mask.all() and (values == values[:, :1]).all():
+        return values[:, 0].copy()
     mask = mask.reshape(mask.shape + (1,) * (values.ndim - 2))
     low, high = np.where(mask, values, np.inf).min(axis=1), np.where(mask, values, -np.inf).max(axis=1)
     return np.where(low > high, -1, np.where(np.isclose(low, high, rtol=1e-10, atol=0), low, np.nan))

@@ -273,7 +273,8 @@ def _owners(
             f"`merge` takes a list of two or more different firms, or a list of such lists with no firm in two, "
             f"not {merge!r}."
         )
-    if absent := list(firms[np.setdiff1d(members, np.append(after[chosen], before[was_chosen]))]):
+    selling = np.bincount(np.append(after[chosen], before[was_chosen]), minlength=len(firms))
+    if absent := list(firms[members[selling[members] == 0]]):
         raise DataError(f"{listing(absent)} sells nothing in the chosen markets, so it cannot merge there.")
     survivor, merged = np.arange(len(firms)), np.isin(np.arange(len(firms)), members)
     for group in mergers:

@@ -49,7 +49,7 @@ def equilibrium(system: DemandSystem, supply: Supply, markets: Ints | None, work
 
     prices, quantities = np.full((2, len(goods.price)), np.nan)
     surplus, converged = np.full(goods.markets.count, np.nan), np.zeros(goods.markets.count, bool)
-    batches = list(system.batches(markets, solver.MEMORY))
+    batches = list(system.batches(markets, solver.ROUGH_MEMORY if system.rough_steps else solver.MEMORY))
     for batch, found in zip(batches, workers.map(_solve, batches, "Markets", cut)):
         batch.scatter(prices, found.prices)
         batch.scatter(quantities, found.quantities)

@@ -14,6 +14,8 @@ from bundlereg.supply.rules import GAMES, Rules
 Record = TypeVar("Record", bound=Any)
 #: A market is solved when every first-order condition, divided by the good's quantity, is below this.
 TOLERANCE = 1e-10
+#: No sketch of demand shows a smaller residual.
+SKETCH_ERROR = 1e-6
 
 
 @dataclass(frozen=True)
@@ -61,15 +63,31 @@ class Game:
     def _ownership(self) -> Ownership:
         return self.rules.ownership(self.firm)
 
+    @cached_property
+    def _fixed(self) -> Mask | None:
+        return None if self.free.all() else ~self.free
+
+    @cached_property
+    def _net(self) -> Floats:
+        return 1 / (1 + self.rate)
+
     def at(self, prices: Floats, start: Floats | None = None) -> Position:
         if self.ties is not None:
             prices = (self.ties @ prices[:, :, None])[:, :, 0] + self.offset
         return self.given(prices, self.demand.respond(prices, start if start is not None and start.size else None))
 
+    def sketch(self, prices: Floats) -> Position | None:
+        """The position to about six digits, where demand has a cheaper way to those. It never counts as solved."""
+        if self.ties is not None or (response := self.demand.sketch(prices)) is None:
+            return None
+        position = self.given(prices, response)
+        np.maximum(position.residual, max(SKETCH_ERROR, self.tolerance), out=position.residual)
+        return position
+
     def conditions(self, prices: Floats, response: Response) -> Conditions:
-        margins = (prices - self.tax) / (1 + self.rate) - self.cost
+        margins = (prices - self.tax) * self._net - self.cost
         return GAMES[self.rules.game](
-            Standing(response, self._ownership, margins, self.rate, self.free, self.ties, self.rough)
+            Standing(response, self._ownership, margins, self._net, self.free, self.ties, self.rough)
         )
 
     def given(self, prices: Floats, response: Response) -> Position:
@@ -80,10 +98,13 @@ class Game:
         if self.ties is not None:
             parts = np.stack([exposure, exposure * sensitivity], axis=1) @ np.abs(self.ties)
             exposure, sensitivity = parts[:, 0], parts[:, 1] / parts[:, 0]
-        residual = np.where(self.free, np.abs(marginal_profit) / exposure, 0).max(axis=1)
+        gaps, falls = np.abs(marginal_profit) / exposure, sensitivity > 0
+        if self._fixed is not None:
+            gaps[self._fixed], falls[self._fixed] = 0, True
+        residual = gaps.max(axis=1)
         # Where demand slopes upward, the first-order conditions describe no maximum.
-        sound = np.isfinite(response.quantities + step) & ((sensitivity > 0) | ~self.free)
-        residual = np.where(sound.all(axis=1), residual, np.nan)
+        if not (sound := np.isfinite(response.quantities + step) & falls).all():
+            residual[~sound.all(axis=1)] = np.nan
         start = np.empty((len(prices), 0)) if response.start is None else response.start
         return Position(
             prices, response.quantities, response.surplus, exposure, sensitivity, marginal_profit, step, residual, start

@@ -10,11 +10,23 @@ from bundlereg.arrays import Floats, Mask
 from bundlereg.supply.game import Game, Position, some_markets
 
 _NUDGE = 1e-5
+#: A sketch of demand needs a longer nudge, and passes only a market where every price would go this far back.
+_COARSE_NUDGE, _CLEAR = 1e-3, -0.1
 #: In a larger market the test covers this many goods: those that did worst in the screen.
 MOST_TESTED = 200
 
 
 def is_maximum(game: Game, at: Position) -> Mask:
+    nudge = np.where(game.free, _COARSE_NUDGE / at.sensitivity, 0)
+    if not game.rough or (there := game.sketch(at.prices + nudge)) is None:
+        return _screened(game, at)
+    passed = ((there.step - at.step < _CLEAR * nudge) | ~game.free).all(axis=1)
+    if (unclear := np.flatnonzero(~passed)).size:
+        passed[unclear] = _screened(game.take(unclear), some_markets(at, unclear))
+    return passed
+
+
+def _screened(game: Game, at: Position) -> Mask:
     nudge = np.where(game.free, _NUDGE / at.sensitivity, 0)
     drift = np.where(game.free, (game.at(at.prices + nudge, at.start).step - at.step) / nudge, -np.inf)
     passed = (drift < 0).all(axis=1)

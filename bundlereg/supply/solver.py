@@ -3,15 +3,17 @@
 Each round asks what margins would meet the first-order conditions if demand stayed as it is, and moves towards them.
 Alone, that iteration can oscillate or diverge. So long steps are shortened, Anderson acceleration corrects the
 direction from the last few rounds, and a step that makes matters much worse is taken back.
-Where demand offers rough steps, a search with those comes first.
+Where demand offers rough steps, a search with those comes first. It uses sketches of demand while every market is far enough
+from its answer.
 """
 
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from bundlereg.arrays import Floats, Ints, Mask, diagonal_of, solve_each
-from bundlereg.supply.game import Game, Position, some_markets
+from bundlereg.arrays import Floats, Ints, Mask
+from bundlereg.supply.anderson import History
+from bundlereg.supply.game import SKETCH_ERROR, Game, Position, some_markets
 from bundlereg.supply.second_order import is_maximum
 
 ROUNDS, ROUGH_ROUNDS, ATTEMPTS = 120, 40, 3
@@ -36,9 +38,11 @@ class _Search:
     market: Ints
     scale: Floats
     pull: Floats
-    moves: Floats
-    changes: Floats
     radius: Floats
+    history: History
+
+    def take(self, markets: Ints) -> "_Search":
+        return replace(some_markets(self, markets), history=self.history.take(markets))
 
 
 def solve(game: Game, start: Floats) -> Equilibrium:
@@ -58,7 +62,7 @@ def solve(game: Game, start: Floats) -> Equilibrium:
 
     with np.errstate(all="ignore"):
         if game.rough:
-            if not (left := np.flatnonzero(unsolved(game, _search(game, game.at(start))))).size:
+            if not (left := np.flatnonzero(unsolved(game, _search(game, _first(game, start))))).size:
                 return found
             game = replace(game.take(left), rough=False)
         here = game.at(start[left])
@@ -72,30 +76,29 @@ def solve(game: Game, start: Floats) -> Equilibrium:
     return found
 
 
+def _first(game: Game, start: Floats) -> Position:
+    """A sketch, unless some market is too near its answer for one."""
+    here = game.sketch(start)
+    return game.at(start) if here is None or not here.residual.min() > SKETCH_ERROR else here
+
+
 def _search(game: Game, here: Position) -> Position:
     """Where each market stands once it is solved, stuck, or out of rounds."""
-    (count, width), (rounds, memory) = (
-        here.prices.shape,
-        (ROUGH_ROUNDS, ROUGH_MEMORY) if game.rough else (ROUNDS, MEMORY),
-    )
-    last = replace(here, **{field.name: getattr(here, field.name).copy() for field in fields(here)})
-    scale, (moves, changes) = np.where(game.free, here.sensitivity, 1), np.zeros((2, count, memory, width))
-    search = _Search(np.arange(count), scale, _pull(here, scale), moves, changes, np.full(count, 4.0))
+    (count, width), memory = here.prices.shape, ROUGH_MEMORY if game.rough else MEMORY
+    rounds, names = ROUGH_ROUNDS if game.rough else ROUNDS, [field.name for field in fields(here)]
+    last = Position(*(np.empty(getattr(here, name).shape) for name in names))
+    scale, history = np.where(game.free, here.sensitivity, 1), History.empty(count, memory, width)
+    search = _Search(np.arange(count), scale, _pull(here, scale), np.full(count, 4.0), history)
     for turn in range(rounds + 1):
         going = (here.residual >= game.tolerance) & (search.radius > 1e-14) & (turn < rounds)
-        if not going.all():
-            for field in fields(here):
-                getattr(last, field.name)[search.market[~going]] = getattr(here, field.name)[~going]
-            if not (rest := np.flatnonzero(going)).size:
+        # Taking some markets copies their demand, so a few that have stopped ride along where they stand.
+        if 4 * going.sum() < 3 * len(going):
+            rest, stopped = np.flatnonzero(going), np.flatnonzero(~going)
+            for name in names:
+                getattr(last, name)[search.market[stopped]] = getattr(here, name)[stopped]
+            if not rest.size:
                 break
-            # Taking some markets copies their demand, so a few solved ones ride along and are recorded again.
-            if 3 * len(rest) < 2 * len(going):
-                game, here, search, going = (
-                    game.take(rest),
-                    some_markets(here, rest),
-                    some_markets(search, rest),
-                    going[rest],
-                )
+            game, here, search, going = game.take(rest), some_markets(here, rest), search.take(rest), going[rest]
         here, search = _advance(game, here, search, turn, going)
     return last
 
@@ -120,23 +123,22 @@ def _glide(game: Game, here: Position) -> Position:
 
 
 def _advance(game: Game, here: Position, search: _Search, turn: int, going: Mask) -> tuple[Position, _Search]:
-    move, slot = _accelerated(search, turn) if turn else search.pull.copy(), turn % search.moves.shape[1]
-    move *= np.minimum(1, search.radius / np.abs(move).max(axis=1))[:, None]
-    there = game.at(here.prices + move / search.scale, here.start)
-    pull, length = _pull(there, search.scale), np.abs(move).max(axis=1)
-    defined = np.isfinite(there.residual)
-    growth = np.linalg.norm(pull, axis=1) / np.linalg.norm(search.pull, axis=1)
-    overshot = np.sum(pull * move, axis=1) < 0
-    accepted = going & defined & (growth < np.where(overshot, 1, 2))
+    move = search.history.step(search.pull, turn)
+    length = np.abs(move).max(axis=1)
+    if not (length <= search.radius).all():
+        move *= np.minimum(1, search.radius / length)[:, None]
+        length = np.minimum(length, search.radius)
+    prices = here.prices + move / search.scale
+    sketch = game.sketch(prices) if game.rough and here.residual[going].min() > SKETCH_ERROR else None
+    there = sketch or game.at(prices, here.start)
+    pull, defined = _pull(there, search.scale), np.isfinite(there.residual)
+    growth = np.sqrt(np.vecdot(pull, pull) / np.vecdot(search.pull, search.pull))
+    accepted = going & defined & (growth < np.where(np.vecdot(pull, move) < 0, 1, 2))
     # A rejected step still shows how the pull responds, so it joins the history.
-    search.moves[:, slot] = np.where(defined[:, None], move, 0)
-    search.changes[:, slot] = np.where(defined[:, None], pull - search.pull, 0)
-    search = replace(
-        search,
-        pull=np.where(accepted[:, None], pull, search.pull),
-        radius=np.where(accepted, np.maximum(search.radius, 2 * length), np.where(going, length / 2, 0)),
-    )
-    return _either(accepted, there, here), search
+    search.history.add(turn, move, pull - search.pull, defined)
+    pull[~accepted] = search.pull[~accepted]
+    radius = np.where(accepted, np.maximum(search.radius, 2 * length), np.where(going, length / 2, 0))
+    return _either(accepted, there, here), _Search(search.market, search.scale, pull, radius, search.history)
 
 
 def _either(first: Mask, one: Position, other: Position) -> Position:
@@ -150,20 +152,3 @@ def _either(first: Mask, one: Position, other: Position) -> Position:
 def _pull(position: Position, scale: Floats) -> Floats:
     """The step in utility, shortened: markups grow exponentially as a firm's share nears one."""
     return np.arcsinh(position.step * scale)
-
-
-def _accelerated(search: _Search, known: int) -> Floats:
-    """Anderson's step. Where it runs against the pull, the history misleads: forget it and take the plain step."""
-    moves, changes, pull = search.moves[:, :known], search.changes[:, :known], search.pull
-    gram = changes @ changes.mT
-    lengths = np.sqrt(diagonal_of(gram))
-    lengths[lengths == 0] = 1
-    gram /= lengths[:, :, None] * lengths[:, None, :]
-    # Old, long moves are penalised, because they say little about the neighbourhood of the current point.
-    distance = np.einsum("mkj,mkj->mk", moves, moves) / np.einsum("mj,mj->m", pull, pull)[:, None]
-    diagonal_of(gram)[:] += 1e-10 + 1e-6 * np.minimum(distance, 1e12)
-    weights = (solve_each(gram, (changes @ pull[:, :, None])[:, :, 0] / lengths) / lengths)[:, None, :]
-    move = pull - (weights @ moves + weights @ changes)[:, 0]
-    misled = ~(np.sum(move * search.pull, axis=1) > 0)
-    search.moves[misled] = search.changes[misled] = 0
-    return np.where(misled[:, None], search.pull, move)

@@ -9,13 +9,13 @@ import numpy as np
 
 import bundlereg as br
 from bundlereg.demand.dense import DenseJacobian
-from bundlereg.demand.interface import DemandSystem, Goods, Response
+from bundlereg.demand.interface import Demand, DemandSystem, Goods, Response
 from bundlereg.demand.utility import MeanUtility
 from bundlereg.families.interface import ClosedFamily
 
 
 @dataclass(frozen=True)
-class ToyDemand:
+class ToyDemand(Demand):
     utility: MeanUtility
     mask: np.ndarray
     crowding: float

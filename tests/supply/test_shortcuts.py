@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import bundlereg as br
 from bundlereg.demand import inverse
-from bundlereg.demand.bundles import inversion, mixed
+from bundlereg.demand.bundles import inversion
 from bundlereg.numerics import bootstrap
 from bundlereg.parallel import Workers
 from studies import random_markets
@@ -31,14 +31,13 @@ def test_one_nesting_in_closed_form_is_two_with_one_idle():
 
 @pytest.mark.parametrize("price", ["price", "log(price)"])
 @pytest.mark.parametrize("draws", [4, 64])
-def test_firm_by_firm_solutions_are_those_of_a_square_matrix(price, draws, monkeypatch):
+def test_firm_by_firm_solutions_are_those_of_a_square_matrix(price, draws):
     data = products(3, 30, 40).assign(share=0.015, price=lambda of: of.cost + 1)
     fixed, arguments = (
         {price: -3.0, f"sigma[{price}]": 0.3, "sigma[x]": 1.0},
         {"random": f"{price} + x", "draws": draws},
     )
     nested = br.BLP(f"share ~ {price}", data, nests="a", **arguments).fit(None, fixed=fixed | {"rho[a]": 0})
-    monkeypatch.setattr(mixed, "_WIDE", 0)
     assert_allclose(
         answers(br.BLP(f"share ~ {price}", data, **arguments).fit(None, fixed=fixed)), answers(nested), rtol=1e-8
     )

@@ -15,7 +15,7 @@ from bundlereg.arrays import Floats, Ints, Mask, ranges, sum_by
 from bundlereg.data.groups import Batch, Groups
 from bundlereg.demand.baskets.entries import Baskets, Purchases
 from bundlereg.demand.dense import DenseJacobian
-from bundlereg.demand.interface import BundleSales, DemandSystem, Goods, Response
+from bundlereg.demand.interface import BundleSales, Demand, DemandSystem, Goods, Response
 from bundlereg.demand.tastes import Characteristics
 from bundlereg.demand.utility import MeanUtility
 from bundlereg.errors import require_memory
@@ -221,7 +221,7 @@ class OverlapSystem(DemandSystem):
 
 
 @dataclass(frozen=True)
-class OverlapDemand:
+class OverlapDemand(Demand):
     """The offer's goods are columns here, and `line` is each basket's market in the batch."""
 
     offer: Offer

@@ -4,53 +4,67 @@ Neither the choice probabilities nor a square matrix of products is formed, so t
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from bundlereg.arrays import Floats, Mask, diagonal_of, solve_each
-from bundlereg.data.groups import renumber_lines
+from bundlereg.data.groups import Groups, renumber_lines
 from bundlereg.demand.dense import DenseJacobian
 from bundlereg.demand.interface import Internalised, Ownership, Response
 from bundlereg.demand.utility import common_value
 
 #: Utility stops falling here, so that a priced-out product keeps a first-order condition.
 LOWEST_UTILITY = -300.0
-#: With more products than this, margins are solved for firm by firm.
-_WIDE = 100
+#: Utilities up to this size may be exponentiated in single precision.
+_SINGLE_RANGE = 40.0
 
 
-def odds(x: Floats, tastes: Floats, mask: Mask) -> tuple[Floats, Floats]:
-    """exp(x @ tastes - peak) by market, product and consumer, and each consumer's peak."""
-    utility, peak = x @ tastes, np.zeros((len(x), tastes.shape[2]))
-    # A bound spares the passes that guard against overflow.
-    if not (np.abs(x) @ np.abs(tastes).max(axis=2)[:, :, None]).max() < -LOWEST_UTILITY:
+def odds(x: Floats, tastes: Floats, mask: Mask, single: bool = False) -> tuple[Floats, Floats]:
+    """exp(x @ tastes - peak) by market, product and consumer, and each consumer's peak.
+
+    The odds are in `single` precision if that is asked for, and their squares fit in it.
+    """
+    peak, bound = np.zeros((len(x), tastes.shape[2])), (np.abs(x) @ np.abs(tastes).max(axis=2)[:, :, None]).max()
+    # The bound spares the passes that guard against overflow. Powers of two cost less than those of e.
+    if bound < -LOWEST_UTILITY:
+        kind = np.float32 if single and bound < _SINGLE_RANGE else float
+        utility = (x / np.log(2)).astype(kind, copy=False) @ tastes.astype(kind, copy=False)
+        np.exp2(utility, out=utility)
+    else:
+        utility = x @ tastes
         peak = np.maximum(utility, LOWEST_UTILITY, out=utility).max(axis=1, initial=0)
-        utility -= peak[:, None, :]
-    np.exp(utility, out=utility)
+        np.exp(np.subtract(utility, peak[:, None, :], out=utility), out=utility)
     if not mask.all():
         utility[~mask] = 0
     return utility, peak
 
 
 def respond(
-    x: Floats, tastes: Floats, load: Floats, slopes: Floats, weights: Floats, mask: Mask, linear: bool
+    x: Floats,
+    tastes: Floats,
+    load: Floats,
+    slopes: Floats,
+    weights: Floats,
+    mask: Mask,
+    linear: bool,
+    single: bool = False,
 ) -> Response:
     """Utility is `x @ tastes`, and its slope in price `load @ slopes`."""
     money: Floats | float = np.nan
-    if np.isfinite(common := common_value(load, mask) if (load != load[:, :1]).any() else load[:, 0]).all():
+    if np.isfinite(common := common_value(load, mask)).all():
         load, slopes = np.ones((*mask.shape, 1)), common[:, None, :] @ slopes
         money = -slopes[:, 0] if linear else np.nan
     elif linear:
         money = -common_value(load @ slopes, mask)
-    chance, peak = odds(x, tastes, mask)
-    inside = np.ones(mask.shape[1]) @ chance
-    total = np.exp(-peak) + inside
-    scaled = (weights / total)[:, None, :]
-    sums = chance @ np.concatenate([scaled, scaled * slopes], axis=1).mT
-    share, direct = sums[:, :, 0], np.sum(load * sums[:, :, 1:], axis=2)
-    surplus = np.sum(weights * (peak + np.log(total)) / money, axis=1)
-    jacobian = MixedJacobian(chance, load, slopes * scaled / total[:, None, :], direct)
+    chance, peak = odds(x, tastes, mask, single)
+    total = np.ones(mask.shape[1], chance.dtype) @ chance + (np.exp(-peak) if peak.any() else 1)
+    scaled = np.empty((len(total), 1 + slopes.shape[1], total.shape[1]), chance.dtype)
+    np.divide(weights, total, out=scaled[:, 0])
+    np.multiply(scaled[:, :1], slopes, out=scaled[:, 1:])
+    sums = chance @ scaled.mT
+    share, direct = sums[:, :, 0].astype(float), np.einsum("mjk,mjk->mj", load, sums[:, :, 1:])
+    surplus = np.vecdot(peak + np.log(total), weights / money)
+    jacobian = MixedJacobian(chance, load, scaled[:, 1:] / total[:, None, :], direct)
     return Response(share, jacobian, np.where(mask, -direct / share, 1), surplus, direct=direct)
 
 
@@ -63,9 +77,8 @@ class MixedJacobian:
     pull: Floats
     direct: Floats
 
-    def moved(self, market: int | slice = slice(None), rows: Floats | slice = slice(None)) -> Floats:
-        pull = self.pull[market]
-        return self.odds[market, rows] * (pull if self.load.shape[2] == 1 else self.load[market, rows] @ pull)
+    def moved(self) -> Floats:
+        return self.odds * (self.pull if self.load.shape[2] == 1 else self.load @ self.pull)
 
     def diagonal(self) -> Floats:
         return self.direct - np.sum(self.load * (np.square(self.odds) @ self.pull.mT), axis=2)
@@ -91,33 +104,35 @@ class FirmProfits:
     of: MixedJacobian
     ownership: Ownership
 
-    @cached_property
-    def _sells(self) -> Mask:
-        """By market, firm and good."""
-        memo, firm = self.ownership.memo, self.ownership.firm
-        if "sells" not in memo:
-            local = renumber_lines(firm)
-            memo["sells"] = local[:, None, :] == np.arange(local.max() + 1)[:, None]
-        return memo["sells"]
-
     def times(self, margins: Floats) -> Floats:
-        of, sells = self.of, self._sells
-        profit = (np.where(sells, 1, self.ownership.conduct) * margins[:, None, :]) @ of.odds
-        lost = np.zeros(margins.shape)
+        of, memo, kind = self.of, self.ownership.memo, self.of.odds.dtype
+        if "sellers" not in memo:
+            firm = renumber_lines(self.ownership.firm)
+            count = firm.max() + 1
+            weights = np.where(firm[:, None, :] == np.arange(count)[:, None], 1.0, self.ownership.conduct)
+            memo["sellers"] = weights, firm + count * np.arange(firm.size).reshape(firm.shape)
+        weights, own = memo["sellers"]
+        profit, found = (weights * margins[:, None, :]).astype(kind, copy=False) @ of.odds, of.direct * margins
         for load, pull in zip(of.load.transpose(2, 0, 1), of.pull.transpose(1, 0, 2)):
-            lost += load * np.einsum("mjf,mfj->mj", of.odds @ (profit * pull[:, None, :]).mT, sells)
-        return of.direct * margins - lost
+            found -= load * (of.odds @ (profit * pull[:, None, :]).mT).ravel()[own]
+        return found
 
     def solve(self, right: Floats, free: Mask) -> Floats:
-        if free.shape[1] <= _WIDE or self.ownership.conduct:
+        if self.ownership.conduct:
             return DenseJacobian(self.of.dense()).internalised(self.ownership).solve(right, free)
-        of, found = self.of, np.zeros(right.shape)
-        for market, firm in zip(*np.nonzero((sells := self._sells & free[:, None, :]).any(axis=2))):
-            rows = np.flatnonzero(sells[market, firm])
-            direct, odds = of.direct[market, rows], of.odds[market, rows]
-            moved, first = of.moved(market, rows) / direct[:, None], right[market, rows] / direct
-            if len(rows) <= odds.shape[1]:
-                found[market, rows] = solve_each(np.eye(len(rows)) - moved @ odds.T, first)
+        of, found, (market, good) = self.of, np.zeros(right.shape), np.nonzero(free)
+        firms = Groups.of(market, self.ownership.firm[free] - self.ownership.firm.min())
+        for batch in firms.batches(footprint=firms.sizes * of.odds.shape[2] // 2):
+            at = market[batch.rows], good[batch.rows]
+            odds, direct = of.odds[at], np.where(batch.mask, of.direct[at], np.inf)
+            load, pull = of.load[at] / direct[:, :, None], of.pull[at[0][:, 0]]
+            first = right[at] / direct
+            if odds.shape[1] <= odds.shape[2]:
+                block = sum(load[:, :, k, None] * ((odds * pull[:, k, None]) @ odds.mT) for k in range(load.shape[2]))
+                first = solve_each(np.eye(odds.shape[1]) - block, first)
             else:  # Woodbury's identity
-                found[market, rows] = first + moved @ solve_each(np.eye(odds.shape[1]) - odds.T @ moved, first @ odds)
+                moved = odds * (load @ pull)
+                inner = solve_each(np.eye(odds.shape[2]) - odds.mT @ moved, odds.mT @ first[:, :, None])
+                first += (moved @ inner)[:, :, 0]
+            found[at[0][batch.mask], at[1][batch.mask]] = first[batch.mask]
         return found

@@ -12,13 +12,15 @@ from bundlereg.demand.bundles.choice_sets import Bundles
 from bundlereg.demand.bundles.menus import Choice, Menu, PairMenu, SparseChoice, SparseMenu
 from bundlereg.demand.bundles.nested import NestedMenu
 from bundlereg.demand.dense import DenseJacobian
-from bundlereg.demand.interface import BundleSales, Choices, DemandSystem, Goods, Response
+from bundlereg.demand.interface import BundleSales, Choices, Demand, DemandSystem, Goods, Response
 from bundlereg.demand.tastes import Characteristics, Tastes
 from bundlereg.demand.utility import MeanUtility, common_value
 from bundlereg.errors import InvalidModelError, require_memory
 
 #: Batches are this much larger than usual where few operations touch their largest array.
 LARGER_BATCHES = 4
+#: From this many consumers, single precision saves time.
+_SKETCHED = 50
 
 
 def footprint(bundles: Bundles, consumers: int) -> Ints:
@@ -196,7 +198,7 @@ def _same_for_members(bundles: Bundles, *values: Floats) -> bool:
 
 
 @dataclass(frozen=True)
-class BundleDemand:
+class BundleDemand(Demand):
     utility: MeanUtility
     characteristics: Characteristics
     tastes: Tastes
@@ -234,11 +236,24 @@ class BundleDemand:
         extra = self.tastes.extra_synergy(self.tastes.deviations(self.theta)) if self.tastes.synergy else None
         return self.menu.choose(self.menu.odds(utility, extra), np.zeros(prices.shape), self.tastes.weights), each
 
+    @property
+    def _linear(self) -> bool:
+        return self.utility.slope is not None and self.characteristics.slopes is not None
+
+    @property
+    def _is_mixed_logit(self) -> bool:
+        return self.menu.is_logit and self.portion is None
+
+    def sketch(self, prices: Floats) -> Response | None:
+        if not self._is_mixed_logit or self.tastes.consumers < _SKETCHED:
+            return None
+        with np.errstate(all="ignore"):
+            return mixed.respond(*self.factors(prices), self.tastes.weights, self.menu.mask, self._linear, single=True)
+
     def respond(self, prices: Floats, start: Floats | None = None) -> Response:
         with np.errstate(all="ignore"):
-            linear = self.utility.slope is not None and self.characteristics.slopes is not None
-            if self.menu.is_logit and self.portion is None:
-                return mixed.respond(*self.factors(prices), self.tastes.weights, self.menu.mask, linear)
+            if self._is_mixed_logit:
+                return mixed.respond(*self.factors(prices), self.tastes.weights, self.menu.mask, self._linear)
             choice, slopes = self.choose(prices)
             lost = -((choice.units * slopes) @ choice.weights[:, :, None])[:, :, 0]
             sensitivity = np.where(self.menu.mask, lost / choice.shares, 1)
@@ -246,6 +261,6 @@ class BundleDemand:
             if self.portion is not None:
                 portion = self.portion[:, :, None]
                 quantities, matrix, slopes = quantities * self.portion, matrix * portion, slopes / portion
-            money = -common_value(slopes, self.menu.mask) if linear else np.nan
+            money = -common_value(slopes, self.menu.mask) if self._linear else np.nan
             surplus = (choice.weights * choice.log_total / money).sum(axis=1)
             return Response(quantities, DenseJacobian(matrix), sensitivity, surplus)

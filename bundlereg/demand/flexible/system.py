@@ -13,7 +13,7 @@ from bundlereg.arrays import Floats, Ints, Mask, diagonal_of
 from bundlereg.data.groups import Batch
 from bundlereg.demand import inverse
 from bundlereg.demand.flexible.proximity import Proximity
-from bundlereg.demand.interface import DemandSystem, Goods, Response
+from bundlereg.demand.interface import Demand, DemandSystem, Goods, Response
 from bundlereg.demand.nested.system import shares_from_ratios
 from bundlereg.demand.utility import MeanUtility
 
@@ -55,7 +55,7 @@ class FlexibleSystem(DemandSystem):
 
 
 @dataclass(frozen=True)
-class FlexibleDemand:
+class FlexibleDemand(Demand):
     utility: MeanUtility
     mask: Mask
     mu: Floats

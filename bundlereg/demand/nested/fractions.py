@@ -12,7 +12,7 @@ import numpy as np
 from bundlereg.arrays import Floats, Ints, Mask, diagonal_of
 from bundlereg.data.groups import Batch
 from bundlereg.demand import inverse
-from bundlereg.demand.interface import DemandSystem, Goods, Response
+from bundlereg.demand.interface import Demand, DemandSystem, Goods, Response
 from bundlereg.demand.nested.nests import Nests
 from bundlereg.demand.nested.system import shares_from_ratios
 from bundlereg.demand.utility import MeanUtility
@@ -62,7 +62,7 @@ class FractionSystem(DemandSystem):
 
 
 @dataclass(frozen=True)
-class FractionDemand:
+class FractionDemand(Demand):
     """`parts[m, g, j]` is how much of alternative j is in nest g. The outside good comes first."""
 
     utility: MeanUtility

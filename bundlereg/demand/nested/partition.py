@@ -7,16 +7,18 @@ import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask, diagonal_of, sum_by
 from bundlereg.data.groups import Groups
-from bundlereg.demand.interface import Internalised, Ownership, Response
+from bundlereg.demand.interface import Demand, Internalised, Ownership, Response
 from bundlereg.demand.low_rank import LowRankJacobian
 from bundlereg.demand.utility import MeanUtility
 
 #: Shares stop falling at exp(-600), so that a priced-out product keeps a first-order condition.
 SMALLEST_LOG_SHARE = -600.0
+#: Scaled utilities up to this size need no guard against overflow or underflow.
+_PLAIN = 100.0
 
 
 @dataclass(frozen=True)
-class PartitionDemand:
+class PartitionDemand(Demand):
     """`nest[m, j]` is the nest of product j of market m, and `rho[m, g]` the parameter of nest g."""
 
     utility: MeanUtility
@@ -42,19 +44,24 @@ class PartitionDemand:
 
     def respond(self, prices: Floats, start: Floats | None = None) -> Response:
         with np.errstate(all="ignore"):
-            (delta, slope), flat, top = self.utility(prices, self.mask), self.flat, np.full(self.rho.size, -1e300)
-            scaled = np.where(self.mask, delta / self.own_weight, -np.inf)
-            np.maximum.at(top, flat.ravel(), scaled.ravel())
-            within = np.exp(scaled - top[flat])
+            (delta, slope), flat = self.utility(prices, self.mask), self.flat
+            scaled, top = delta / self.own_weight, np.zeros(self.rho.size)
+            if not (plain := self.mask.all() and np.abs(scaled).max() * (1 - self.rho.min()) < _PLAIN):
+                scaled[~self.mask], top[:] = -np.inf, -1e300
+                np.maximum.at(top, flat.ravel(), scaled.ravel())
+                scaled -= top[flat]
+            within = np.exp(scaled, out=scaled)
             totals = sum_by(flat, within, len(top))
-            within /= np.maximum(totals, 1)[flat]
+            within *= (1 / (totals + (totals == 0)))[flat]
             log_odds = np.where(totals == 0, -np.inf, (1 - self.rho.ravel()) * (top + np.log(totals))).reshape(
                 self.rho.shape
             )
             peak = log_odds.max(axis=1, initial=0)
             inclusive = peak + np.log1p(np.expm1(-peak) + np.exp(log_odds - peak[:, None]).sum(axis=1))
             nest_share = np.exp(log_odds - inclusive[:, None])
-            share = np.maximum(within * nest_share.ravel()[flat], np.exp(SMALLEST_LOG_SHARE)) * self.mask
+            share = within * nest_share.ravel()[flat]
+            if not plain:
+                share = np.maximum(share, np.exp(SMALLEST_LOG_SHARE)) * self.mask
             jacobian = PartitionJacobian(self, share, within, nest_share, slope)
             return Response(share, jacobian, -slope, inclusive / self._money, direct=slope * share / self.own_weight)
 

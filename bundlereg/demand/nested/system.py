@@ -12,7 +12,7 @@ import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask, diagonal_of, log_sum_by, solve_each, sum_by
 from bundlereg.data.groups import Batch
-from bundlereg.demand.interface import DemandSystem, Goods, Response
+from bundlereg.demand.interface import Demand, DemandSystem, Goods, Response
 from bundlereg.demand.low_rank import LowRankJacobian
 from bundlereg.demand.nested.nests import Nests
 from bundlereg.demand.nested.partition import SMALLEST_LOG_SHARE, PartitionDemand
@@ -68,10 +68,12 @@ class EntropySystem(DemandSystem):
         return all(self._overlapping(batch).is_concave().all() for batch in self.batches(markets))
 
     def stack(self, batch: Batch) -> "EntropyDemand | PartitionDemand":
-        demand = self._overlapping(batch)
-        return (
-            demand if len(demand.nest) > 2 else PartitionDemand(demand.utility, demand.mask, demand.nest[-1], demand.mu)
-        )
+        slots, parameter, counts = self.nests.slots
+        if len(slots) > 2:
+            return self._overlapping(batch)
+        nest, rho = batch.gather(slots[-1], Nests.NONE), np.zeros((len(batch.groups), counts[batch.groups].max()))
+        np.put_along_axis(rho, nest, np.append(self.mu, 0)[batch.gather(parameter[-1], -1)], axis=1)
+        return PartitionDemand(self.utility[batch.rows], batch.mask, nest, rho)
 
     def _overlapping(self, batch: Batch) -> "EntropyDemand":
         slots, parameter, counts = self.nests.slots
@@ -82,7 +84,7 @@ class EntropySystem(DemandSystem):
 
 
 @dataclass(frozen=True)
-class EntropyDemand:
+class EntropyDemand(Demand):
     """`nest[c, m, j]` is the nest of product j of market m in slot c, and `mu[m, g]` is the parameter of nest g."""
 
     utility: MeanUtility

@@ -9,12 +9,15 @@ from bundlereg.demand.interface import Ownership, Response
 
 @dataclass(frozen=True)
 class Standing:
-    """A batch of markets at some prices. `margins` are net of tax. `Game` describes the last four."""
+    """A batch of markets at some prices. `margins` are after tax, and a firm gets the part `net` of a rise in price.
+
+    `Game` describes the last three.
+    """
 
     response: Response
     ownership: Ownership
     margins: Floats
-    rate: Floats
+    net: Floats
     free: Mask
     ties: Floats | None
     rough: bool
