@@ -3,8 +3,8 @@
 Each round asks what margins would meet the first-order conditions if demand stayed as it is, and moves towards them.
 Alone, that iteration can oscillate or diverge. So long steps are shortened, Anderson acceleration corrects the
 direction from the last few rounds, and a step that makes matters much worse is taken back.
-Where demand offers rough steps, a search with those comes first. It uses sketches of demand while every market is far enough
-from its answer.
+Where demand offers rough steps, a search with those comes first. It uses sketches of demand while every market is
+far enough from its answer.
 """
 
 from dataclasses import dataclass, fields, replace

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 import bundlereg as br
 from bundlereg.demand import inverse
 from bundlereg.demand.bundles import inversion
+from bundlereg.demand.bundles.system import BundleDemand
 from bundlereg.numerics import bootstrap
 from bundlereg.parallel import Workers
 from studies import random_markets
@@ -44,15 +45,16 @@ def test_firm_by_firm_solutions_are_those_of_a_square_matrix(price, draws):
 
 
 @pytest.mark.parametrize(("draws", "spread"), [(8, 1), (128, 1), (128, 30)])
-def test_chord_steps_give_newtons_utilities_and_slopes(draws, spread, monkeypatch):
-    data = products(12, 10, 30).assign(price=lambda of: of.cost + 1)
+@pytest.mark.parametrize("most", [30, 60])
+def test_chord_steps_give_newtons_utilities_and_slopes(draws, spread, most, monkeypatch):
+    data = products(12, most - 18, most).assign(price=lambda of: of.cost + 1)
     data["share"] = (
         np.exp(2 * data.x) / np.exp(2 * data.x).groupby(data.market).transform("sum") * (1 - 0.5 ** (data.market + 1))
     )
     solver = br.BLP("share ~ price", data, random="price + x", draws=draws).internals.family.inversion
     found = []
-    for least in (0, np.inf):
-        monkeypatch.setattr(inversion, "_CHORD", least)
+    for method in (inversion._by_chords, inversion._by_newton):
+        monkeypatch.setattr(inversion, "_by_chords", method)
         stacks, delta = solver.stacks(), solver.first_guess()
         for theta in ([0.3, spread], [0.31, 1.01 * spread]):
             delta, slopes = solver.solve(np.array(theta), delta, stacks, np.arange(2))
@@ -62,12 +64,35 @@ def test_chord_steps_give_newtons_utilities_and_slopes(draws, spread, monkeypatc
     assert_allclose(found[0][1], found[1][1], atol=1e-6)
 
 
-def test_odds_that_overflow_single_precision_fall_back_on_newton():
-    data = products(3, 10, 12).assign(share=0.05, price=1.0)
+@pytest.mark.parametrize("most", [12, 50])
+def test_odds_that_overflow_single_precision_fall_back_on_newton(most):
+    data = products(3, most - 2, most).assign(share=0.6 / most, price=1.0)
     solver = br.BLP("share ~ price", data, random="x", draws=512).internals.family.inversion
     near, far = (solver.solve(np.ones(1), solver.first_guess() + k, solver.stacks(), np.arange(1)) for k in (0, 60))
     assert_allclose(far[0], near[0], atol=1e-9)
     assert_allclose(far[1], near[1], atol=1e-6)
+
+
+@pytest.mark.parametrize("spread", [1, 12])
+def test_sketches_of_demand_change_no_answer(spread, monkeypatch):
+    """The wider tastes are beyond the range of single precision."""
+    data = products(8, 10, 20).assign(share=0.03, price=lambda of: of.cost + 1)
+    data["firm"] = data.firm.mask(data.market < 2, "D")
+    fixed, sketch, kinds = {"price": -3.0, "sigma[price]": 0.4, "sigma[x]": spread}, BundleDemand.sketch, set()
+
+    def watched(demand, prices):
+        kinds.add((response := sketch(demand, prices)).jacobian.odds.dtype.name)
+        return response
+
+    found = []
+    for method in (watched, lambda demand, prices: None):
+        monkeypatch.setattr(BundleDemand, "sketch", method)
+        res = br.BLP("share ~ price", data, random="price + x", draws=128).fit(None, fixed=fixed)
+        found.append(answers(res))
+        untouched = res.counterfactual(merge=["A", "B"]).products[data.market < 2]
+        assert (untouched.price_new == untouched.price).all()
+    assert kinds == {"float32" if spread == 1 else "float64"}
+    assert_allclose(found[0], found[1], rtol=1e-8)
 
 
 def test_wide_flexible_markets_solve_as_narrow_ones_do(monkeypatch):

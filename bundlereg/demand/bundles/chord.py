@@ -1,6 +1,7 @@
 """The inversion of plain random-coefficient shares, with one approximate Jacobian kept for many cheap steps.
 
-The Jacobian is in single precision and only sets the direction. Shares, and so the solution, are in double.
+In all but narrow markets the Jacobian is in single precision, and only sets the direction. Shares, and so the
+solution, are in double.
 """
 
 from dataclasses import dataclass
@@ -12,6 +13,9 @@ from bundlereg.arrays import Floats, Mask, diagonal_of, solve_each
 _MOST_STEPS = 30
 #: The Jacobian is computed again after a step that is longer than the first, or shrinks by less than the second.
 _LONG, _SLOW = 0.2, 0.04
+#: Up to this many products, an inverse in double precision costs less than refining what a rough one gives.
+_NARROW = 40
+_SCHULZ_STEPS, _ROUGH = 5, 1e-3
 _TOLERANCE, _SLOPE_TOLERANCE = 1e-13, 1e-8
 
 
@@ -40,26 +44,47 @@ class Shares:
 
 
 class Inverse:
-    """Roughly undoes `Shares.times`. With more products than consumers it uses Woodbury's identity."""
+    """Undoes `Shares.times`, to an error of about `within`. It is found faster from one that is `near`.
 
-    def __init__(self, at: Shares) -> None:
-        single = at.odds.astype(np.float32)
-        self._root, wide = np.sqrt(at.fitted)[:, :, None], single.shape[1] > single.shape[2]
-        rooted = np.multiply(single, (np.sqrt(at.weights) / at.total).astype(np.float32)[:, None, :], out=single)
-        scale = (at.factor[:, :, None] / self._root).astype(np.float32)
-        if wide:
-            rooted *= scale
-        matrix = -(rooted.mT @ rooted) if wide else -(rooted @ rooted.mT) * scale * scale.mT
-        diagonal_of(matrix)[:] += 1
+    In a wide market with more products than consumers it uses Woodbury's identity.
+    """
+
+    def __init__(self, at: Shares, near: "Inverse | None" = None, within: float = _ROUGH) -> None:
+        products, consumers = at.odds.shape[1:]
+        self.exact, self._root = products <= _NARROW, np.sqrt(at.fitted)[:, :, None]
+        kind = float if self.exact else np.float32
+        rooted = at.odds.astype(kind)
+        rooted *= (np.sqrt(at.weights) / at.total).astype(kind)[:, None, :]
+        rooted *= (at.factor[:, :, None] / self._root).astype(kind)
+        self._rooted = rooted if products > consumers and not self.exact else None
+        if self._rooted is not None:
+            matrix = rooted.mT @ rooted
+        else:  # numpy's routine for a matrix times its own transpose is slow on small ones
+            matrix = rooted @ (rooted.mT.copy() if self.exact else rooted.mT)
+        diagonal_of(np.negative(matrix, out=matrix))[:] += 1
         matrix[np.isinf(matrix)] = np.nan  # which would otherwise invert to zero, and look like convergence
-        self._rooted = rooted if wide else None
-        self._matrix = solve_each(matrix, np.broadcast_to(np.eye(matrix.shape[1], dtype=np.float32), matrix.shape))
+        self.matrix: Floats = _inverted(matrix, None if near is None else near.matrix, within)
 
     def __call__(self, changes: Floats) -> Floats:
-        right = (changes * self._root).astype(np.float32)
+        right = (changes * self._root).astype(self.matrix.dtype, copy=False)
         if self._rooted is not None:
-            return changes + self._rooted @ (self._matrix @ (self._rooted.mT @ right)) / self._root
-        return self._matrix @ right / self._root
+            return changes + self._rooted @ (self.matrix @ (self._rooted.mT @ right)) / self._root
+        return self.matrix @ right / self._root
+
+
+def _inverted(matrix: Floats, near: Floats | None, within: float = 0.0) -> Floats:
+    """Each step of Schulz (1933) squares the error of a `near` inverse, for a tenth of the cost of factorising."""
+    identity = np.eye(matrix.shape[1], dtype=matrix.dtype)
+    if near is None:
+        return solve_each(matrix, np.broadcast_to(identity, matrix.shape))
+    found, error = near, identity - matrix @ near
+    for _ in range(_SCHULZ_STEPS):
+        found, flat = found + found @ error, error.reshape(len(error), -1)
+        if not (far := ~(np.vecdot(flat, flat) < within)).any():
+            return found
+        error = error @ error
+    found[far] = _inverted(matrix[far], None)
+    return found
 
 
 def solve(
@@ -75,7 +100,7 @@ def solve(
         gap = np.log(share / at.fitted)[:, :, None]
         size = last if inverse is None else np.abs(step := inverse(gap)[:, :, 0]).max(axis=1)
         if inverse is None or not (done | failed | (size < np.minimum(_LONG, _SLOW * last + 1e-13))).all():
-            size = np.abs(step := (inverse := Inverse(at))(gap)[:, :, 0]).max(axis=1)
+            size = np.abs(step := (inverse := Inverse(at, inverse))(gap)[:, :, 0]).max(axis=1)
         failed |= ~done & ~(size < np.where(last < _LONG**2, 0.5, 2) * last)
         step[done | failed] = 0
         # The error that a step leaves is about its size times the rate at which steps shrink.
@@ -89,12 +114,15 @@ def solve(
         if (done | failed).all():
             break
     assert inverse is not None
+    inverse = Inverse(at, inverse, _SLOPE_TOLERANCE) if inverse.exact else inverse
     return np.where(done[:, None], shift, np.nan), at, inverse
 
 
 def undo(at: Shares, inverse: Inverse, changes: Floats) -> Floats:
     """The changes in mean utility that give these in log shares. NaN in a market where refinement fails."""
     found = inverse(changes)
+    if inverse.exact:
+        return found
     last, unit = np.ones(len(found)), np.abs(found).max(axis=1, keepdims=True) + 1e-300
     for _ in range(8):
         found += (step := inverse(changes - at.times(found)))

@@ -2,6 +2,7 @@
 
 They minimise the convex function sum of w_i ln D_i - delta's, so Newton's method with a line search finds them whenever
 they exist. The contraction of Berry, Levinsohn and Pakes can fail when products are complements.
+Plain random coefficients take chord steps first, and Newton's where those fail.
 """
 
 from dataclasses import dataclass, field
@@ -24,8 +25,6 @@ _LONGEST_STEP = 10.0
 _MOST_STEPS = 200
 #: Up to this many products, the threads of BLAS cost more than they save.
 _SMALL = 100
-#: From this many products times consumers, plain random coefficients take chord steps, and Newton's if those fail.
-_CHORD = 3000
 
 
 @dataclass(frozen=True)
@@ -87,7 +86,7 @@ class Inversion:
 
 
 def _solve_stack(params: Floats, start: Floats, wanted: Ints, stack: Stack) -> tuple[Floats, Floats]:
-    if not stack.menu.is_logit or stack.features.shape[2] or stack.x.shape[1] * stack.tastes.consumers < _CHORD:
+    if not stack.menu.is_logit or stack.features.shape[2]:
         return _by_newton(params, start, wanted, stack)
     with np.errstate(all="ignore"):
         delta, slopes = _by_chords(params, start, wanted, stack)
@@ -103,7 +102,7 @@ def _by_chords(theta: Floats, start: Floats, wanted: Ints, stack: Stack) -> tupl
     shift, at, inverse = chord.solve(
         odds, np.exp(-peak), stack.tastes.weights, stack.share, mask, next(iter(stack.kept), None)
     )
-    stack.kept[:] = [inverse] * (delta.shape[1] <= min(_SMALL, odds.shape[2]))
+    stack.kept[:] = [inverse] * (delta.shape[1] <= _SMALL)
     if not len(wanted):
         return delta + shift, np.zeros((*delta.shape, 0))
     typical = ((stack.x * at.factor[:, :, None]).mT @ odds) / at.total[:, None, :]
