@@ -10,14 +10,18 @@ FORMULA = "share ~ price | w"
 ARGUMENTS = {"size": "n", "absorb": "product"}
 
 
-def paper_size() -> None:
+def shelves() -> pd.DataFrame:
     """960,000 rows: 16,000 markets, each with 60 of 280 products."""
     rng, markets = np.random.default_rng(0), 16_000
     product = rng.permuted(np.tile(np.arange(280), (markets, 1)), axis=1)[:, :60].ravel()
     data = pd.DataFrame({"market": np.arange(len(product)) // 60, "product": product, "n": 20_000})
     data = data.assign(w=rng.uniform(size=len(data)), shock=rng.normal(0, 0.5, len(data)))
     data = data.assign(price=1 + data.w + 0.3 * data.shock, xi=data.shock - 3.5 - 5 * (product / 279) ** 0.7)
-    data = br.Logit.simulate(FORMULA, data, params={"price": -1.0}, xi="xi", **ARGUMENTS)
+    return br.Logit.simulate(FORMULA, data, params={"price": -1.0}, xi="xi", **ARGUMENTS)
+
+
+def paper_size() -> None:
+    data = shelves()
     positive = data.assign(share=data.share + 1e-5)
     logit = timed(lambda: br.Logit(FORMULA, positive, **ARGUMENTS).fit())[0]
     point, res = timed(lambda: br.ZeroShareBounds(FORMULA, data, r_max=45, **ARGUMENTS).fit(None))

@@ -45,13 +45,19 @@ def pairs() -> None:
     report("One inversion step, 100 products and 4,950 pairs, over plain BLP's", paired / plain, most=3)
 
 
-def paper_size() -> None:
+def cereal_and_milk() -> tuple[str, pd.DataFrame, dict, dict[str, float]]:
+    """The formula, data, arguments and truth of a problem of Wang's (2021) size."""
     data = products(1387, 45).assign(milk=lambda frame: frame["product"] >= 25, sweet=lambda frame: frame.a == 0)
     truth = {"Intercept": 0.0, "price": -1.2, "x": 0.6, "synergy[Intercept]": 1.0, "synergy[both(sweet)]": -1.0}
     truth |= {"sigma[price]": 0.2, "sigma[x]": 0.6}
     arguments = {"category": "milk", "synergy": "both(sweet)", "random": "price + x", "draws": 200}
     formula = "share ~ price + x | w + I(w^2) + I(x^2) + milk + sweet + milk:sweet + blp(x, w) + differentiation(x, w)"
     data = br.BundleLogit.simulate(formula, data.assign(price=1 + data.cost), params=truth, xi="xi", **arguments)
+    return formula, data, arguments, truth
+
+
+def paper_size() -> None:
+    formula, data, arguments, truth = cereal_and_milk()
     seconds, res = timed(lambda: br.BundleLogit(formula, data, **arguments).fit(), 1)
     assert res.converged and ((res.params - pd.Series(truth)).abs() < 4 * res.bse).all()
     report(

@@ -39,10 +39,14 @@ def pyblp_fit(data: pd.DataFrame) -> object:
     return problem.solve(rho=0.5, method="1s", optimization=pyblp.Optimization("bfgs", {"gtol": 1e-5}))
 
 
-def large_markets() -> None:
+def wide() -> pd.DataFrame:
     truth = LINEAR | {"Intercept": -5.0, "mu[a]": 0.3, "mu[b]": 0.2, "mu[c]": 0.1}
     data = products(5, 20_000, firms=50, levels=20)
-    data = br.GNE.simulate(FORMULA, data, params=truth, xi="xi", cost="cost", nests=list("abc"))
+    return br.GNE.simulate(FORMULA, data, params=truth, xi="xi", cost="cost", nests=list("abc"))
+
+
+def large_markets() -> None:
+    data = wide()
 
     def work() -> bool:
         res = br.GNE(FORMULA, data, nests=list("abc")).fit()

@@ -27,8 +27,8 @@ def import_time() -> None:
     report("Importing bundlereg, over importing pandas", ours / theirs, most=2, detail=f"{ours:.2f} s")
 
 
-def million_rows() -> None:
-    """Both sides use HC0 errors. Products enter and leave, so the two effects are not balanced."""
+def panel() -> tuple[pd.DataFrame, str]:
+    """A million rows, and their exogenous regressors. Products enter and leave, so the effects are not balanced."""
     rng, n = np.random.default_rng(0), 10**6
     names = [f"x{k}" for k in range(11)]
     market = np.arange(n) // 100
@@ -38,7 +38,12 @@ def million_rows() -> None:
     data["price"] = 5 + 0.5 * data.z + 0.5 * xi
     odds = np.exp(xi - data.price + 0.1 * data[names].sum(axis=1))
     data["share"] = odds / (1 + odds.groupby(market).transform("sum"))
-    exogenous = " + ".join(names)
+    return data, " + ".join(names)
+
+
+def million_rows() -> None:
+    """Both sides use HC0 errors."""
+    data, exogenous = panel()
 
     def ours(rows: pd.DataFrame = data) -> br.Results:
         return br.Logit(f"share ~ {exogenous} | market + product | price ~ z", rows).fit()
@@ -57,7 +62,7 @@ def million_rows() -> None:
     )
     import pyfixest
 
-    theirs = data.assign(y=np.log(odds))
+    theirs = data.assign(y=np.log(data.share / (1 - data.groupby("market").share.transform("sum"))))
     options = {"vcov": "hetero", "ssc": pyfixest.ssc(k_adj=False, G_adj=False)}
     fast, res = timed(ours)
     slow, peer = timed(lambda: pyfixest.feols(f"y ~ {exogenous} | market + product | price ~ z", theirs, **options))

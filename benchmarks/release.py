@@ -1,4 +1,7 @@
-"""This version beside release 0.1.0, which is taken from the repository's history and run in the same environment."""
+"""This version beside release 0.1.0, which is taken from the repository's history and run in the same environment.
+
+Each piece of work goes, with its data, to a fresh process of each version in turn. It uses only public names.
+"""
 
 import io
 import os
@@ -6,65 +9,132 @@ import subprocess
 import sys
 import tarfile
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import baskets
+import bounds
+import bundles
+import closed_form
+import cloudpickle
+import flexible
+import large_fits
+import nevo
 import numpy as np
 import pandas as pd
-from measure import main, report, timed
+import scaling
+from measure import main, report
 
 import bundlereg as br
 
-RELEASE, ROOT = "f71738e", Path(__file__).parents[1]
+RELEASE, ROOT, ROUNDS = "f71738e", Path(__file__).parents[1], 3
+for function in (baskets.fit, large_fits.blp_model, nevo.model):
+    # These travel by value, and without annotations, whose classes the release keeps in other modules.
+    cloudpickle.register_pickle_by_value(sys.modules[function.__module__])
+    function.__annotations__.clear()
+
+#: The first run warms the imports, and short work is repeated more often.
+_TIMER = """
+import sys, pandas as pd, bundlereg
+from measure import timed
+assert bundlereg.__file__.startswith(sys.path[1])
+work = pd.read_pickle(sys.argv[1])
+first = timed(work, 1)
+pd.to_pickle(timed(work, 3 if first[0] < 1.5 else 1), sys.argv[2])
+"""
 
 
-def blp_fit(data: pd.DataFrame, agents: pd.DataFrame) -> tuple[float, Any]:
-    formula = "share ~ price + x + v | " + " + ".join(f"demand_instruments{k}" for k in range(8))
-    start = {"sigma[price]": 0.5, "sigma[x]": 0.5, "sigma[v]": 0.5}
-    return timed(lambda: br.BLP(formula, data, random="price + x + v", agents=agents).fit(start=start).params, 3)
-
-
-def fil_merger(data: pd.DataFrame, truth: dict[str, float]) -> tuple[float, Any]:
-    res = br.FIL("share ~ price + x", data, proximity="x", degree=1).fit(None, fixed=truth)
-    return timed(lambda: res.counterfactual(merge=[0, 1]).products.price_new, 1)
-
-
-def compare(name: str, work: Callable[..., tuple[float, Any]], *given: Any) -> None:
+def race(work: Callable[[], Any]) -> list[tuple[float, Any]]:
+    """The release's best time and its result, and then this version's."""
     with tempfile.TemporaryDirectory() as folder:
         source = subprocess.run(["git", "archive", RELEASE, "bundlereg"], cwd=ROOT, capture_output=True, check=True)
         with tarfile.open(fileobj=io.BytesIO(source.stdout)) as archive:
-            archive.extractall(folder, filter="data")
-        pd.to_pickle(given, file := Path(folder) / "work")
-        code = (
-            "import sys, release, pandas as pd; assert release.br.__version__ == '0.1.0'; "
-            f"pd.to_pickle(release.{work.__name__}(*pd.read_pickle(sys.argv[1])), sys.argv[1])"
-        )
-        path = os.pathsep.join([folder, str(ROOT / "benchmarks")])
-        subprocess.run(
-            [sys.executable, "-c", code, file], cwd=folder, env=os.environ | {"PYTHONPATH": path}, check=True
-        )
-        slow, expected = pd.read_pickle(file)
-    fast, found = work(*given)
+            archive.extractall(old := Path(folder, "old"), filter="data")
+        Path(folder, "work").write_bytes(cloudpickle.dumps(work))
+
+        def run(package: Path) -> tuple[float, Any]:
+            path = {"PYTHONPATH": os.pathsep.join(map(str, [package, ROOT / "benchmarks"]))}
+            subprocess.run([sys.executable, "-c", _TIMER, "work", "out"], cwd=folder, env=os.environ | path, check=True)
+            return pd.read_pickle(Path(folder, "out"))
+
+        rounds = [(run(old), run(ROOT)) for _ in range(ROUNDS)]
+    return [min(runs, key=lambda found: found[0]) for runs in zip(*rounds)]
+
+
+def faster(name: str, work: Callable[[], Any]) -> None:
+    (slow, expected), (fast, found) = race(work)
     np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-7)
     report(f"{name}, times faster than 0.1.0", slow / fast, least=3, detail=f"{fast:.2f} s against {slow:.1f} s")
 
 
 def blp() -> None:
-    from large_fits import random_coefficients
-
-    compare("BLP's fit, 500 x 50, 500 draws", blp_fit, *random_coefficients())
+    given, start = large_fits.random_coefficients(), {"sigma[price]": 0.5, "sigma[x]": 0.5, "sigma[v]": 0.5}
+    model = large_fits.blp_model
+    faster("BLP's fit, 500 x 50, 500 draws", lambda: model(*given).fit(start=start).params)
 
 
 def fil() -> None:
-    sys.path.append(str(ROOT))
-    from studies.monardo import products
-
     truth = {"Intercept": -5.0, "price": -1.0, "x": 1.0, "gamma[0]": 1e-4, "gamma[1]": 4e-4}
-    data = products(0, 1, 2000).eval("price = cost + 1")
-    data = br.FIL.simulate("share ~ price + x", data, params=truth, xi="xi", proximity="x", degree=1)
-    compare("FIL's merger, 2,000 products", fil_merger, data, truth)
+    data, arguments = flexible.products(0, 1, 2000).eval("price = cost + 1"), {"proximity": "x", "degree": 1}
+    data = br.FIL.simulate("share ~ price + x", data, params=truth, xi="xi", **arguments)
+
+    def merge() -> pd.Series:
+        res = br.FIL("share ~ price + x", data, **arguments).fit(None, fixed=truth)
+        return res.counterfactual(merge=[0, 1]).products.price_new
+
+    faster("FIL's merger, 2,000 products", merge)
+
+
+def fit(kind: str, formula: str, data: pd.DataFrame, arguments: dict, merge: Any = None, **options: Any) -> None:
+    """With `merge`, own elasticities and that merger too."""
+    res = getattr(br, kind)(formula, data, **arguments).fit(**options)
+    if merge is not None:
+        assert res.own_elasticities().notna().all() and res.counterfactual(merge=merge).converged
+
+
+def workloads() -> Iterator[tuple[str, Callable[[], Any]]]:
+    """What the other benchmarks time, where the release can do it."""
+    formula, pair, one = closed_form.FORMULA, [0, 1], {"nests": "a"}
+    yield "Import", lambda: subprocess.run([sys.executable, "-c", "import bundlereg"], check=True).returncode
+    data, exogenous = large_fits.panel()
+    yield (
+        "Logit, a million rows",
+        partial(fit, "Logit", f"share ~ {exogenous} | market + product | price ~ z", data, {}),
+    )
+    yield "NestedLogit, 460,000 rows", partial(fit, "NestedLogit", formula, closed_form.nested(9200, 50)[0], one)
+    nested = partial(fit, "NestedLogit", formula, closed_form.nested(2000, 50)[0])
+    yield "NestedLogit, 2,000 x 50, and a merger", partial(nested, one, pair)
+    yield "The same, 500 bootstrap draws", partial(nested, one, cov_type="bootstrap", reps=500)
+    yield "The same with effects", partial(nested, one | {"absorb": "product"}, cov_type="bootstrap", reps=500)
+    tiny = closed_form.nested(30_000, 3)[0]
+    yield "30,000 x 3, and a merger", partial(fit, "NestedLogit", formula, tiny, one, pair, constrained=True)
+    yield "GNE, 5 x 20,000, and a merger", partial(fit, "GNE", formula, closed_form.wide(), {"nests": [*"abc"]}, pair)
+    cereals, model, start = [br.datasets.load(name) for name in ("nevo", "nevo_agents")], nevo.model, nevo.START
+    yield "Nevo's fit", lambda: model(*cereals).fit(start=start).params
+    small, tastes = large_fits.random_coefficients(50), large_fits.blp_model
+    yield "BLP, 50 x 50, 100 bootstrap draws", lambda: tastes(*small).fit("bootstrap", reps=100).bse
+    yield "BundleLogit, 1,387 markets", partial(fit, "BundleLogit", *bundles.cereal_and_milk()[:3])
+    design = partial(fit, "FIL", flexible.COSTS + " + nest_sums(x, w)", flexible.DESIGNS["1(a)"].sample(0))
+    yield "FIL, design 1(a)", partial(design, {"proximity": "x"})
+    yield "The same with the lasso", partial(design, {"proximity": "x", "lasso": True})
+    shop, ponl = baskets.shop(1197), baskets.fit
+    yield "PONL, 1,197 markets", lambda: ponl(*shop).params
+    sparse = partial(fit, "ZeroShareBounds", bounds.FORMULA, bounds.shelves(), bounds.ARGUMENTS | {"r_max": 45})
+    yield "ZeroShareBounds, 960,000 rows", partial(sparse, cov_type=None)
+    yield "The same, 20 bootstrap draws", partial(sparse, reps=20)
+    for kind, (formula, _, arguments) in scaling.MODELS.items():
+        work = partial(fit, kind.__name__, formula, scaling.simulated(kind), arguments, pair, reps=20)
+        yield f"{kind.__name__}, 5,000 x 20, and a merger", work
+
+
+def no_slower() -> None:
+    """A quarter is allowed for noise."""
+    for name, work in workloads():
+        (before, _), (now, _) = race(work)
+        report(f"{name}: time over 0.1.0's", now / before, most=1.25, detail=f"{now:.3f} s against {before:.3f} s")
 
 
 if __name__ == "__main__":
-    main(blp, fil)
+    main(blp, fil, no_slower)

@@ -31,15 +31,19 @@ def compare(name: str, work: Callable[..., object], small: tuple, large: tuple) 
     report(f"{name}, ten times the markets: memory", many / few, most=12)
 
 
+def simulated(kind: type) -> pd.DataFrame:
+    (formula, own, arguments), rows = MODELS[kind], products(5000, 20).assign(consumers=2000)
+    return kind.simulate(formula, rows, params=LINEAR | {"Intercept": 0.0} | own, xi="xi", cost="cost", **arguments)
+
+
 def single_products() -> None:
-    for kind, (formula, own, arguments) in MODELS.items():
+    for kind, (formula, _, arguments) in MODELS.items():
 
         def work(data: pd.DataFrame, kind: type = kind, formula: str = formula, arguments: dict = arguments) -> None:
             res = kind(formula, data, **arguments).fit(reps=20)
             assert res.own_elasticities().notna().all() and res.counterfactual(merge=[0, 1]).converged
 
-        rows = products(5000, 20).assign(consumers=2000)
-        data = kind.simulate(formula, rows, params=LINEAR | {"Intercept": 0.0} | own, xi="xi", cost="cost", **arguments)
+        data = simulated(kind)
         compare(kind.__name__, work, (data[data.market < 500],), (data,))
 
 
