@@ -3,8 +3,10 @@
 Each piece of work goes, with its data, to a fresh process of each version in turn. It uses only public names.
 """
 
+import compileall
 import io
 import os
+import shutil
 import subprocess
 import sys
 import tarfile
@@ -52,6 +54,8 @@ def race(work: Callable[[], Any]) -> list[tuple[float, Any]]:
         source = subprocess.run(["git", "archive", RELEASE, "bundlereg"], cwd=ROOT, capture_output=True, check=True)
         with tarfile.open(fileobj=io.BytesIO(source.stdout)) as archive:
             archive.extractall(old := Path(folder, "old"), filter="data")
+        shutil.copytree(ROOT / "bundlereg", (new := Path(folder, "new")) / "bundlereg")
+        compileall.compile_dir(folder, quiet=1)
         Path(folder, "work").write_bytes(cloudpickle.dumps(work))
 
         def run(package: Path) -> tuple[float, Any]:
@@ -59,7 +63,7 @@ def race(work: Callable[[], Any]) -> list[tuple[float, Any]]:
             subprocess.run([sys.executable, "-c", _TIMER, "work", "out"], cwd=folder, env=os.environ | path, check=True)
             return pd.read_pickle(Path(folder, "out"))
 
-        rounds = [(run(old), run(ROOT)) for _ in range(ROUNDS)]
+        rounds = [(run(old), run(new)) for _ in range(ROUNDS)]
     return [min(runs, key=lambda found: found[0]) for runs in zip(*rounds)]
 
 

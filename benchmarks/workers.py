@@ -91,5 +91,19 @@ def cluster() -> None:
         )
 
 
+def many_workers() -> None:
+    """They are threads of this process, so that they fit on a small machine."""
+    from dask.distributed import Client, LocalCluster, get_task_stream
+
+    res = br.NestedLogit(FORMULA, nested(400, 50)[0], nests="a").fit()
+    expected = res.bootstrap(lambda drawn: drawn.params, reps=2000).draws
+    quiet = {"dashboard_address": None, "silence_logs": logging.CRITICAL, "memory_limit": None}
+    local = LocalCluster(n_workers=64, threads_per_worker=1, processes=False, **quiet)
+    with local, Client(local), joblib.parallel_config(backend="dask"), get_task_stream() as stream:
+        draws = res.bootstrap(lambda drawn: drawn.params, reps=2000, n_jobs=-1).draws
+    np.testing.assert_allclose(draws, expected, rtol=1e-12)
+    report("Dask: how many of 64 workers made draws", len({task["worker"] for task in stream.data}), least=41)
+
+
 if __name__ == "__main__":
-    main(bootstrap, two_cores, cluster)
+    main(bootstrap, two_cores, cluster, many_workers)

@@ -133,7 +133,8 @@ def _on_cluster(client: Any, function: Callable[[Any], Result], inputs: Iterable
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
         shared = client.submit(cloudpickle.loads, cloudpickle.dumps(function), pure=False)
-        futures = [client.submit(operator.call, shared, task, pure=False) for task in inputs]
+        # Sent one by one, tasks would gather on the few workers that have the function first.
+        futures = client.map(operator.call, [shared] * len(tasks := list(inputs)), tasks, pure=False)
     try:
         yield from (future.result() for future in futures)
     finally:
