@@ -1,5 +1,6 @@
 """The package's errors and warnings, and the helpers that word them."""
 
+import datetime
 import difflib
 import functools
 import importlib
@@ -11,6 +12,7 @@ from types import FrameType
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from pandas.api.types import is_scalar
 
 from bundlereg.arrays import MEMORY_LIMIT
@@ -128,10 +130,21 @@ def users_frame() -> tuple[FrameType, int]:
 
 
 def plain(label: Any) -> Any:
-    """A label without its numpy wrapping, so that it prints as the user wrote it."""
-    if isinstance(label, tuple):
-        return tuple(plain(part) for part in label)
-    return label.item() if hasattr(label, "item") else label
+    """A label or an argument as the user would write it: a number without numpy's wrapping, and a date as text."""
+    match label:
+        case tuple():
+            return tuple(map(plain, label))
+        case list():
+            return list(map(plain, label))
+        case np.datetime64():
+            return plain(pd.Timestamp(label))
+        case np.timedelta64():
+            return plain(pd.Timedelta(label))
+        case datetime.date() | datetime.time() | datetime.timedelta() | pd.Period() | pd.Interval():
+            return str(label).removesuffix(" 00:00:00")
+        case np.generic():
+            return label.item()
+    return label
 
 
 def listing(labels: Iterable[Any], most: int = 8) -> str:
@@ -158,7 +171,7 @@ def require_choice(argument: str, value: Any, choices: Iterable[Any]) -> None:
     """Refuse an option that is not one of `choices`."""
     choices = list(choices)
     if not isinstance(value, str | int | np.bool_ | np.integer | None) or value not in choices:
-        raise DataError(f"`{argument}` must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+        raise DataError(f"`{argument}` must be one of {', '.join(map(repr, choices))}, not {plain(value)!r}.")
 
 
 def require_count(argument: str, value: Any, least: int) -> int:
@@ -168,7 +181,7 @@ def require_count(argument: str, value: Any, least: int) -> int:
             return int(value)
     except (TypeError, ValueError, OverflowError):
         pass
-    raise DataError(f"`{argument}` must be a whole number, {least} or more, not {value!r}.")
+    raise DataError(f"`{argument}` must be a whole number, {least} or more, not {plain(value)!r}.")
 
 
 def require_names(argument: str, value: Any, several: bool = True) -> None:

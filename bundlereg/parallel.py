@@ -9,7 +9,7 @@ from functools import cache
 from numbers import Real
 from typing import Any, TypeVar
 
-from bundlereg.errors import DataError, in_notebook, require_choice
+from bundlereg.errors import DataError, in_notebook, plain, require_choice
 
 Result = TypeVar("Result")
 
@@ -30,7 +30,9 @@ class Workers:
     def __post_init__(self) -> None:
         require_choice("progress", self.progress, ["auto", True, False])
         if self.n_jobs is not None and (not isinstance(self.n_jobs, Real) or self.n_jobs == 0 or self.n_jobs % 1):
-            raise DataError(f"`n_jobs` must be a number of workers, or -1 for one per core, not {self.n_jobs!r}.")
+            raise DataError(
+                f"`n_jobs` must be a number of workers, or -1 for one per core, not {plain(self.n_jobs)!r}."
+            )
 
     def map(
         self,

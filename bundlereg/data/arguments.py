@@ -53,7 +53,7 @@ def numbers(value: Any, table: Table, argument: str, required: Mask | None = Non
     """A numeric per-product argument. It may be missing, except in the `required` rows."""
     values = per_row(value, table, argument)
     if not pd.api.types.is_numeric_dtype(values.dtype) and values.notna().any():
-        raise DataError(f"`{argument}` must hold numbers, not {values.dropna().iloc[0]!r}.")
+        raise DataError(f"`{argument}` must hold numbers, not {plain(values.dropna().iloc[0])!r}.")
     result = np.array(values, float)
     if (bad := np.isinf(result) | (np.isnan(result) & (False if required is None else required))).any():
         raise DataError(
@@ -74,7 +74,7 @@ def flags(value: Any, table: Table, argument: str, required: Mask) -> Mask:
 def fraction(value: Any, argument: str) -> float:
     """One number from 0 to 1."""
     if not isinstance(value, int | float | np.number) or not 0 <= value <= 1:
-        raise DataError(f"`{argument}` must be one number from 0 to 1, not {value!r}.")
+        raise DataError(f"`{argument}` must be one number from 0 to 1, not {plain(value)!r}.")
     return float(value)
 
 

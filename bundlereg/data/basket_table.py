@@ -157,10 +157,10 @@ def _parse(spelling: Any, by_label: dict[Any, int], by_text: dict[str, int]) -> 
             pieces = pieces[best[0].count("+") + 1 :]
     for label in units:
         if label not in known:
-            raise DataError(f"In the basket {spelling!r}: {unknown('product', label, known)}")
+            raise DataError(f"In the basket {plain(spelling)!r}: {unknown('product', label, known)}")
     if units.total() < 2 or not all(units.values()):
         raise DataError(
-            f"The basket {spelling!r} does not hold two or more units. Write a tuple such as ('a', 'a', 'b') or "
+            f"The basket {plain(spelling)!r} does not hold two or more units. Write a tuple such as ('a', 'a', 'b') or "
             f"text such as '2*a + b'. Single units belong in `data`."
         )
     return tuple(sorted((known[label], count) for label, count in units.items()))

@@ -56,6 +56,11 @@ def as_list(names: Any) -> list[Any]:
     return list(names) if isinstance(names, several) else [names]
 
 
+def level_name(label: Any) -> str:
+    """A level of one or more columns, as it stands in a parameter's name. Stored fits rely on this spelling."""
+    return ":".join(map(str, label if isinstance(label, tuple) else [label]))
+
+
 def simplified(column: pd.Series) -> pd.Series:
     """The column as 64-bit numbers, booleans, text, dates or used categories, with NaN for a gap."""
     dtype = column.dtype
@@ -109,14 +114,15 @@ class Levels:
         return found[self.codes]
 
     def locate(self, labels: Sequence[Any], kind: str) -> Ints:
-        """The codes of the given labels. `kind` names them in the error for an unknown one."""
+        """The codes of some labels, which may be given as messages print them. `kind` names them in an error."""
         known = {label: code for code, label in enumerate(self.labels)}
-        if isinstance(self.labels, pd.DatetimeIndex):
-            known |= {str(label).removesuffix(" 00:00:00"): code for label, code in known.items()}
         wanted = [tuple(label) if isinstance(label, list) else label for label in labels]
+        if not all(label in known for label in wanted):
+            known = {plain(label): code for label, code in known.items()} | known
+            wanted = [label if label in known else plain(label) for label in wanted]
         for label in wanted:
             if label not in known:
-                raise DataError(unknown(kind, label, known))
+                raise DataError(unknown(kind, label, self.labels))
         return np.array([known[label] for label in wanted], np.intp)
 
 
@@ -207,7 +213,8 @@ class Columns:
         known = column.notna().to_numpy()
         unreadable = known & pd.to_numeric(column.astype(object), errors="coerce").isna().to_numpy()
         rows = unreadable if unreadable.any() else known
-        return f"has text such as {listing(map(repr, column[rows].astype(object).unique()[:3]))} in {self.where(rows)}"
+        what, some = "dates" if column.dtype.kind == "M" else "text", column[rows].astype(object).unique()[:3]
+        return f"has {what} such as {listing(repr(plain(value)) for value in some)} in {self.where(rows)}"
 
     def refuse_numbers_as_text(self, name: str) -> None:
         """Refuse a text column whose values mostly read as numbers: as a regressor it would become dummies."""

@@ -8,7 +8,7 @@ import pandas as pd
 from bundlereg.arrays import Ints
 from bundlereg.data.columns import Columns, as_frame, as_list, factorize
 from bundlereg.data.groups import Groups
-from bundlereg.errors import DataError, Notes, counted, listing, require_choice, unknown
+from bundlereg.errors import DataError, Notes, counted, listing, plain, require_choice, unknown
 
 
 class BasketData(NamedTuple):
@@ -65,7 +65,7 @@ def baskets(
     """
     lines, visits, notes = Columns(as_frame(purchases, "purchases")), Columns(as_frame(trips, "trips")), Notes()
     if not isinstance(unit, int | float | np.number) or not 0 < unit < np.inf:
-        raise DataError(f"`unit` must be a positive number, not {unit!r}.")
+        raise DataError(f"`unit` must be a positive number, not {plain(unit)!r}.")
     require_choice("rounding", rounding, ["nearest", "up"])
     keys = [*as_list(market), *as_list(group)]
     for frame, columns, names in (("trips", visits, [*keys, trip]), ("purchases", lines, [trip, product, quantity])):

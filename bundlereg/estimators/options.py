@@ -9,7 +9,7 @@ import numpy as np
 from bundlereg.data.columns import Columns, as_list
 from bundlereg.data.groups import Groups
 from bundlereg.data.table import Table
-from bundlereg.errors import DataError, require_choice, require_count, require_names, require_seed, unknown
+from bundlereg.errors import DataError, plain, require_choice, require_count, require_names, require_seed, unknown
 from bundlereg.formula.design import Design
 from bundlereg.numerics.covariance import Errors
 from bundlereg.parallel import Workers
@@ -89,7 +89,7 @@ def parameter_values(argument: str, values: Any, names: Sequence[str]) -> dict[s
         if name not in names:
             raise DataError(f"In `{argument}`: {unknown('parameter', name, names)}")
         if not isinstance(value, int | float | np.number) or not np.isfinite(value):
-            raise DataError(f"`{argument}` gives {name} the value {value!r}, which is not a finite number.")
+            raise DataError(f"`{argument}` gives {name} the value {plain(value)!r}, which is not a finite number.")
     return {name: float(value) for name, value in values.items()}
 
 

@@ -1,6 +1,7 @@
 """The factors of a formula: the names that they use, and their checked values."""
 
 import ast
+import re
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -129,7 +130,7 @@ def translated_errors(code: str | None = None) -> Iterator[None]:
             warnings.simplefilter("error", DataMismatchWarning)
             yield
     except DataMismatchWarning as warning:
-        levels = str(warning).partition("): ")[2].partition(". They")[0]
+        levels = _unwrapped(str(warning).partition("): ")[2].partition(". They")[0])
         raise DataError(
             f"A categorical term has new levels, for which there is no coefficient: {levels}. "
             "Give those rows a level that the model was fitted with."
@@ -142,3 +143,9 @@ def translated_errors(code: str | None = None) -> Iterator[None]:
             f"Cannot evaluate {f'`{code}`' if code else 'the formula'}: {str(error).rstrip('.')}. "
             + next(filter(None, remedies), "Check the term and the types of its columns.")
         ) from error
+
+
+def _unwrapped(levels: str) -> str:
+    """formulaic gives the levels only as the text of a set, such as `{np.int64(7)}`."""
+    levels = re.sub(r"(?:np\.\w+|Timestamp|Timedelta|Period)\(('[^']*'|[^()]*)[^()]*\)", r"\1", levels[1:-1])
+    return re.sub(r"[T ]00:00:00(?:\.0+)?'", "'", levels)

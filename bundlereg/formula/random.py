@@ -9,7 +9,7 @@ import numpy as np
 from bundlereg.arrays import Floats, Ints
 from bundlereg.data.columns import Columns, as_list
 from bundlereg.data.table import Table
-from bundlereg.errors import DataError, FormulaError, Notes, listing
+from bundlereg.errors import DataError, FormulaError, Notes, listing, plain
 from bundlereg.formula import matrix
 from bundlereg.formula.context import Context
 from bundlereg.formula.instruments import refuse_builders
@@ -63,7 +63,7 @@ def terms_of(text: Any, argument: str, columns: Columns, notes: Notes) -> tuple[
     """The terms of a text or a list of texts. There is a constant only where `1` or `Intercept` is written."""
     parts = as_list(text)
     if not all(isinstance(part, str) for part in parts):
-        raise FormulaError(f"`{argument}` takes terms as text, such as '1 + price + C(brand)', not {text!r}.")
+        raise FormulaError(f"`{argument}` takes terms as text, such as '1 + price + C(brand)', not {plain(text)!r}.")
     sums = [from_r(part.strip().removeprefix("~"), columns.names, notes) for part in parts]
     terms = parse(" + ".join(["0", *sums]), as_written=True)
     return tuple(parse("1")[0] if str(term) == "Intercept" and "Intercept" not in columns else term for term in terms)

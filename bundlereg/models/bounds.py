@@ -8,7 +8,7 @@ import numpy as np
 
 from bundlereg.data.columns import as_list
 from bundlereg.data.zeros import adjust, adjust_units
-from bundlereg.errors import DataError, require_choice, require_count
+from bundlereg.errors import DataError, plain, require_choice, require_count
 from bundlereg.estimators.bounds.estimator import Bounds
 from bundlereg.families.bundles.choice_set import ChoiceSet
 from bundlereg.families.bundles.family import BundleFamily
@@ -88,7 +88,10 @@ class ZeroShareBounds(Model):
             )
         added = 2 if upper is None else upper
         if not all(isinstance(value, Real) for value in (lower, added)) or not 0 < lower <= 0.5 <= added < np.inf:
-            raise DataError(f"The bounds hold only if 0 < `lower` <= 0.5 <= `upper`, not with {lower!r} and {added!r}.")
+            raise DataError(
+                f"The bounds hold only if 0 < `lower` <= 0.5 <= `upper`, not with {plain(lower)!r} and "
+                f"{plain(added)!r}."
+            )
         require_choice("crossed", crossed, [True, False])
         self.nests, self.lower = nests, float(lower)
         self.r_max = None if r_max is None else require_count("r_max", r_max, 1)

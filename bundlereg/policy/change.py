@@ -139,7 +139,7 @@ def read(sample: Sample, family: Family, account: Account, **given_changes: Any)
     bundle_cost = 0.0 if bundle_cost is None else bundle_cost
     packs = None if packs is None else HeldPacks.read(packs, table, table.locate_markets(markets))
     if not isinstance(bundle_cost, int | float | np.number) or not np.isfinite(bundle_cost):
-        raise DataError(f"`bundle_cost` must be one number, the extra cost of each bundle, not {bundle_cost!r}.")
+        raise DataError(f"`bundle_cost` must be one number, the extra cost of each bundle, not {plain(bundle_cost)!r}.")
     changed = np.zeros(len(table), bool) if new is None else _changed(family, new)
     kinds = {
         "new owners for": moved & (firm is not None or not mergers) & ~(merged[before[origin]] & merged[after]),
@@ -271,7 +271,7 @@ def _owners(
     if any(len(group) < 2 for group in mergers) or len(set(members)) < len(members):
         raise DataError(
             f"`merge` takes a list of two or more different firms, or a list of such lists with no firm in two, "
-            f"not {merge!r}."
+            f"not {plain(merge)!r}."
         )
     if absent := list(firms[np.setdiff1d(members, np.append(after[chosen], before[was_chosen]))]):
         raise DataError(f"{listing(absent)} sells nothing in the chosen markets, so it cannot merge there.")

@@ -10,7 +10,7 @@ from bundlereg.arrays import Floats, Mask
 from bundlereg.data import arguments
 from bundlereg.data.columns import as_list
 from bundlereg.data.table import Table
-from bundlereg.errors import DataError, Notes
+from bundlereg.errors import DataError, Notes, plain
 from bundlereg.policy.economy import Economy
 
 #: The logs of the factors on prices among which the best is bracketed.
@@ -23,7 +23,7 @@ def uniform_rise(
     """See `Results.hypothetical_monopolist`."""
     table, goods = economy.table, economy.system.goods
     if not isinstance(rise, int | float | np.number) or not 0 < rise < 1:
-        raise DataError(f"`rise` is a fraction between 0 and 1, such as 0.05 for 5%, not {rise!r}.")
+        raise DataError(f"`rise` is a fraction between 0 and 1, such as 0.05 for 5%, not {plain(rise)!r}.")
     mine, chosen = _chosen(table, products)[goods.row], table.locate_markets(markets)
     if not len(chosen := chosen[goods.markets.any(mine)[chosen]]):
         raise DataError("None of `products` is sold in the chosen markets. Check both.")

@@ -12,7 +12,7 @@ from bundlereg.data.groups import BATCH_BUDGET, Batch, Groups
 from bundlereg.data.table import Table
 from bundlereg.demand.interface import DemandSystem, Response
 from bundlereg.demand.products import by_product
-from bundlereg.errors import DataError, Notes, require_memory, require_names
+from bundlereg.errors import DataError, Notes, plain, require_memory, require_names
 from bundlereg.supply.costs import Baseline
 
 
@@ -176,7 +176,7 @@ def one_market(table: Table, market: Any) -> int:
     codes = table.locate_markets(tuple(market) if spelt else market)
     if len(codes) > 1:
         raise DataError(
-            f"Name one market, such as {table.markets.labels.tolist()[0]!r}. For an average over markets, "
+            f"Name one market, such as {plain(table.markets.labels[0])!r}. For an average over markets, "
             "use `elasticities(by='product')`."
         )
     return int(codes[0])

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bundlereg.errors import DataError, Notes, listing, require_count
+from bundlereg.errors import DataError, Notes, listing, plain, require_count
 from bundlereg.results.counterfactual import Counterfactual, row_titles
 from bundlereg.results.results import Results
 from bundlereg.results.rivers_vuong import RiversVuong, require_results, rivers_vuong
@@ -182,7 +182,7 @@ def _notes(columns: dict[str, Any]) -> Notes:
 def _levels(stars: Any) -> list[float]:
     levels = ([0.1, 0.05, 0.01] if stars else []) if isinstance(stars, bool | None) else stars
     if not isinstance(levels, list | tuple) or not all(isinstance(p, float) and 0 < p < 1 for p in levels):
-        raise DataError(f"`stars` is True, or a list of levels such as `[0.05, 0.01]`, not {stars!r}.")
+        raise DataError(f"`stars` is True, or a list of levels such as `[0.05, 0.01]`, not {plain(stars)!r}.")
     return sorted(levels, reverse=True)
 
 

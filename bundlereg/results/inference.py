@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats
-from bundlereg.errors import DataError, Notes, counted, listing, require_choice
+from bundlereg.errors import DataError, Notes, counted, listing, plain, require_choice
 from bundlereg.estimators.fit import Fit
 from bundlereg.estimators.weak import WeakSets
 from bundlereg.numerics.bootstrap import percentile_frame
@@ -266,7 +266,7 @@ class Inference(Tabulated):
 
 def require_level(alpha: float) -> None:
     if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
-        raise DataError(f"`alpha` must lie between 0 and 1, as 0.05 does for a 95% interval, not {alpha!r}.")
+        raise DataError(f"`alpha` must lie between 0 and 1, as 0.05 does for a 95% interval, not {plain(alpha)!r}.")
     if alpha > 0.5:
         Notes().warn(
             f"`alpha={alpha:g}` asks for a {100 * (1 - alpha):g}% interval. For the opposite, pass {1 - alpha:g}."

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.data.columns import as_list
-from bundlereg.errors import DataError, require_extra, unknown
+from bundlereg.errors import DataError, plain, require_extra, unknown
 
 _ACCENT, _MUTED = "#1f5fa8", "#a9b1ba"
 _GROUPS = {
@@ -127,7 +127,7 @@ def _rows(ax: Any, names: Any) -> Any:
 
 def _labels(names: Any) -> list[str]:
     """Names as text. Long ones lose their middle, but no more of it than leaves them distinct."""
-    full = [", ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in names]
+    full = [", ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in map(plain, names)]
     half = _LONGEST_LABEL // 2
     while True:
         short = [text if len(text) <= 2 * half + 1 else f"{text[:half]}…{text[-half:]}" for text in full]

@@ -12,6 +12,8 @@ from html import escape
 import numpy as np
 import pandas as pd
 
+from bundlereg.errors import plain
+
 _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"$\sim$",
@@ -151,7 +153,7 @@ class Tabulated(ABC):
 
 def _cells(table: pd.DataFrame) -> list[list[str]]:
     header = [str(table.index.name or ""), *map(str, table.columns)]
-    return [header, *([str(label), *row] for label, row in zip(table.index, table.to_numpy().tolist()))]
+    return [header, *([str(plain(label)), *row] for label, row in zip(table.index, table.to_numpy().tolist()))]
 
 
 def _tails(column: Sequence[str]) -> list[tuple[str, str] | None]:

@@ -44,7 +44,9 @@ class Targets:
         if len(rows) and table.unowned.any():
             raise DataError(f"An owner is missing in {table.columns.where(table.unowned)}. Margins need all of them.")
         where = [f" in {plain(label)}" * (table.markets.groups.count > 1) for label in table.markets.labels]
-        values = [(f"margin of {table.product_labels[r]}{where[table.markets.codes[r]]}", known[r]) for r in rows]
+        values = [
+            (f"margin of {plain(table.product_labels[r])}{where[table.markets.codes[r]]}", known[r]) for r in rows
+        ]
         pairs = []
         for (source, sink), value in _pairs(diversions).items():
             codes = table.products.locate([source] if sink == "outside" else [source, sink], "product")
@@ -52,7 +54,7 @@ class Targets:
             values.append((f"diversion from {source} to {sink}", value))
         if elasticity is not None:
             if not isinstance(elasticity, int | float | np.number) or not -np.inf < elasticity < 0:
-                raise DataError(f"`market_elasticity` is a negative number, such as -1, not {elasticity!r}.")
+                raise DataError(f"`market_elasticity` is a negative number, such as -1, not {plain(elasticity)!r}.")
             values.append(("market elasticity", elasticity))
         series = pd.Series([value for _, value in values], [label for label, _ in values], float)
         return cls(table, Rules(game), series, rows, np.array(pairs, np.intp).reshape(-1, 2), elasticity is not None)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bundlereg.arrays import Floats, Ints
-from bundlereg.errors import BundleRegError, DataError, FormulaError, IdentificationError, Notes
+from bundlereg.errors import BundleRegError, DataError, FormulaError, IdentificationError, Notes, plain
 from bundlereg.estimators import regression
 from bundlereg.estimators.regression import Regression
 from bundlereg.families.interface import Family, ShareTerms
@@ -38,7 +38,7 @@ class CostEquation:
         if floor is not None and (
             not isinstance(floor, int | float | np.number) or not 0 <= floor < np.inf or (left != "cost" and not floor)
         ):
-            raise DataError(f"`cost_floor` must be a positive number in the unit of price, not {floor!r}.")
+            raise DataError(f"`cost_floor` must be a positive number in the unit of price, not {plain(floor)!r}.")
         if not any(terms.names for terms in family.price_columns):
             raise DataError("`supply=` needs demand to depend on price. Add a price term, or name it with `price=`.")
         for terms in family.price_columns:

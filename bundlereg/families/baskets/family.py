@@ -10,22 +10,14 @@ import pandas as pd
 
 from bundlereg.arrays import Floats, Ints, named, typical
 from bundlereg.data import basket_table
+from bundlereg.data.columns import level_name
 from bundlereg.data.groups import Groups
 from bundlereg.data.table import Table
 from bundlereg.data.zeros import not_whole
 from bundlereg.demand import integration
 from bundlereg.demand.baskets.system import Offer, OverlapSystem
 from bundlereg.demand.utility import MeanUtility
-from bundlereg.errors import (
-    DataError,
-    FormulaError,
-    InvalidModelError,
-    InvalidModelWarning,
-    Notes,
-    counted,
-    listing,
-    plain,
-)
+from bundlereg.errors import DataError, FormulaError, InvalidModelError, InvalidModelWarning, Notes, counted, listing
 from bundlereg.families.baskets import assortment
 from bundlereg.families.baskets.assortment import Assortment, Shelf
 from bundlereg.families.baskets.offers import Offers
@@ -65,12 +57,9 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
             assortment.require_same_in_groups(table, assortment.products_by_market(table), table.firms.codes, "firm")
         self._outside = self.assortment.outside_share(table)
         self._levels = table.columns.levels(self.nesting, "nesting").labels if self.nesting else None
-        levels = (
-            []
-            if self._levels is None
-            else [plain(level) if isinstance(level, tuple) else (level,) for level in self._levels]
+        self._lambdas = (
+            ("lambda",) if self._levels is None else tuple(f"lambda[{level_name(of)}]" for of in self._levels)
         )
-        self._lambdas = tuple(f"lambda[{':'.join(map(str, level))}]" for level in levels) or ("lambda",)
         self._random = random_terms.read(random, [], table, observed.context, observed.notes)
         self._variances = tuple(f"variance[{name}]" for name in self._random.recipe.names)
         if len(self._variances) > 3:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.data import arguments
-from bundlereg.data.columns import as_list, factorize
+from bundlereg.data.columns import as_list, factorize, level_name
 from bundlereg.data.table import Table
 from bundlereg.demand.nested.nests import Layer, Nests
 from bundlereg.errors import DataError, FormulaError, listing, plain
@@ -41,8 +41,7 @@ class NestTerm:
         """What stands in brackets in the names of its parameters."""
         if self.levels is None:
             return [self.text]
-        levels = [plain(level) if isinstance(level, tuple) else (plain(level),) for level in self.levels]
-        return [f"{':'.join(self.columns)}={':'.join(map(str, level))}" for level in levels]
+        return [f"{':'.join(self.columns)}={level_name(level)}" for level in self.levels]
 
     def layer(self, table: Table, parameter: int) -> Layer:
         markets = table.audiences.groups
@@ -76,7 +75,7 @@ def read(nests: Any, table: Table) -> list[NestTerm]:
     """A term, a sum of terms, or a list of them."""
     texts = as_list(nests)
     if not texts or not all(isinstance(text, str) for text in texts):
-        raise FormulaError(f"`nests` must be a term or a list of terms, not {nests!r}. {_USAGE}")
+        raise FormulaError(f"`nests` must be a term or a list of terms, not {plain(nests)!r}. {_USAGE}")
     terms = [_term(part, table) for text in texts for part in ([text] if text in table.columns else split(text, "+"))]
     labels = [label for term in terms for label in term.labels]
     if len(set(labels)) < len(labels):
