@@ -94,9 +94,9 @@ class Notes(list[str]):
         return {"Warning": "; ".join(parts)} if parts else {}
 
     @classmethod
-    def quiet(cls) -> "Notes":
+    def quiet(cls, texts: Iterable[str] = ()) -> "Notes":
         """Notes that raise no warnings, for work that repeats what has been reported already."""
-        notes = cls()
+        notes = cls(texts)
         notes.silent = True
         return notes
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bundlereg.errors import BundleRegWarning, DataError
+from bundlereg.errors import BundleRegWarning, DataError, DataWarning
 from bundlereg.estimators.fit import Fit
 from bundlereg.estimators.interface import Estimator
 from bundlereg.files import archive
@@ -37,10 +37,12 @@ def load(path: Any) -> Results:
     estimate, notes = record.estimate_in(stored, estimator), record.notes_in(stored["notes"])
     family = estimate.laid(estimator.family)
     if not np.allclose(family.fingerprint(), stored["fingerprint"], rtol=1e-9):
-        notes.warn(
+        text = (
             "This version of scipy draws other integration nodes than the saved fit had. The estimates are the saved "
             "ones, and elasticities and counterfactuals differ by the error of integration. Fit again to remove that."
         )
+        notes.warn(text)
+        estimate.notes.add(text, DataWarning)
         estimate = replace(estimate, delta=None)
     return result_of(model, Fit(estimator, estimate, family), Account(**stored["account"]), notes)
 

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 import pandas as pd
@@ -33,8 +33,15 @@ from bundlereg.results.demand import FittedDemand
 from bundlereg.results.inference import Described
 from bundlereg.results.resampled import Bootstrap
 
+
+class Unfitted(Described, Protocol):
+    """A model, as a result hands it back."""
+
+    def fit(self, *given: Any, **options: Any) -> "Results": ...
+
+
 #: Gives the model with other excluded instruments, and starting values.
-Remodel = Callable[[dict[str, Named], dict[str, float]], Any]
+Remodel = Callable[[dict[str, Named], dict[str, float]], Unfitted]
 
 
 class Results(FittedDemand):
@@ -49,7 +56,7 @@ class Results(FittedDemand):
         super().__init__(model, fit)
         self._remodel, self._account = remodel, account or Account()
         if notes is None:
-            self._review()
+            self._review(self.notes)
         else:
             self.notes = notes
 
@@ -74,11 +81,7 @@ class Results(FittedDemand):
                 held fixed.
         """
         account = Account.read(self._table, conduct, ownership, game, costs)
-        notes = Notes(self.notes)
-        notes[:] = [
-            note for note in notes if not note.startswith(("Costs and counterfactuals assume", "These estimates rest"))
-        ]
-        other = type(self)(self.model, self.internals, self._remodel, account, notes)
+        other = type(self)(self.model, self.internals, self._remodel, account, Notes(self._fit_notes))
         if self._estimate.game not in (None, account.game) or (
             self._estimate.game and (conduct or ownership is not None)
         ):
@@ -209,10 +212,10 @@ class Results(FittedDemand):
             bundle_cost=bundle_cost,
             markets=markets,
         )
-        cautions = self._estimate.notes.cautions
+        cautions = self._fit_notes.cautions
         return Counterfactual(type(self.model).__name__, self._economy, policy, workers, cautions, plan, notes)
 
-    def with_optimal_instruments(self) -> Any:
+    def with_optimal_instruments(self) -> Unfitted:
         """A new model with approximate optimal instruments, whose `fit()` starts from this estimate.
 
         They are the derivatives of the errors in the parameters, at the prices and shares that are expected when the
@@ -244,8 +247,15 @@ class Results(FittedDemand):
             kind = " and ".join(cluster)
         return Bootstrap.run(statistic(self), drawn, kind, reps, seed, workers, notes)
 
-    def _review(self) -> None:
+    def _review(self, notes: Notes) -> None:
         """Warn of whatever only this kind of result can see."""
+
+    @property
+    def _fit_notes(self) -> Notes:
+        """The remarks on the estimate itself, without those of an account of prices or of later calls."""
+        notes = Notes.quiet(self._estimate.notes)
+        self._review(notes)
+        return notes
 
     def _plan(self, kind: str | None, reps: int, seed: int, notes: Notes) -> Plan | None:
         require_choice("draws", kind, [None, "parametric", "resample", "weak"])

@@ -196,7 +196,9 @@ def test_restrictions_that_the_data_reject_are_reported():
     truth = LINEAR | {"gamma[0]": -0.08, "gamma[1]": 0.05, "gamma[2]": 0.08}
     data = br.FIL.simulate(CASE.formula, products(noise=0.05), params=truth, xi="xi", cost="cost", **CASE.arguments)
     with pytest.warns(br.InvalidModelWarning, match="data reject the restrictions"):
-        CASE.fit(data)
+        res = CASE.fit(data)
+    for derived in (res.assuming(conduct=0.1), res.counterfactual(markets=0)):
+        assert any("data reject the restrictions" in note for note in derived.notes.warned)
     truth["gamma[0]"] = 0
     data = br.FIL.simulate(CASE.formula, products(noise=0.05), params=truth, xi="xi", cost="cost", **CASE.arguments)
     weak = br.FIL(flexible_logit.SUMS, monardo.DESIGNS["4(a)"].sample(1), proximity="x").fit()

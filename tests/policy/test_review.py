@@ -253,3 +253,13 @@ def test_screens_leave_out_unknown_owners_and_take_labels_in_any_array():
     assert len(res.hypothetical_monopolist(data["product"].astype("category").unique())) == 4
     merger = res.counterfactual(merge=["A", "B"], markets=1)
     assert "merger of A + B" in br.compare({1: merger, 2: res.counterfactual(markets=1)}).as_latex()
+
+
+def test_a_new_account_keeps_the_notes_of_the_fit_and_none_of_the_old_account(cars, tmp_path):
+    res = br.Logit("share ~ price + hpwt | blp(hpwt)", cars, market="year").fit()
+    cartel, of_fit = res.assuming(conduct=1), list(res.notes)
+    assert (cartel.costs() < 0).any() and of_fit and len(cartel.notes) == len(of_fit) + 2
+    cartel.save(tmp_path / "cartel")
+    for old in (cartel, br.load(tmp_path / "cartel")):
+        assert old.assuming().notes == of_fit and old.assuming().notes.warned == res.notes.warned
+        assert old.assuming(costs=cars.price / 2).notes == [*of_fit, "Costs and counterfactuals assume observed costs."]

@@ -6,7 +6,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from bundlereg.errors import DataError, InvalidModelWarning, unknown
+from bundlereg.errors import DataError, InvalidModelWarning, Notes, unknown
 from bundlereg.estimators.reliability import WEAK
 from bundlereg.families.flexible.family import FlexibleFamily
 from bundlereg.results.results import Results
@@ -16,9 +16,9 @@ from bundlereg.results.summary import Summary, number
 class MappingResults(Results):
     """`Results`, with the nesting parameter as a function of proximity."""
 
-    def _review(self) -> None:
+    def _review(self, notes: Notes) -> None:
         if self._estimate.options.constrained and self._estimate.covariance is not None:
-            self._report_rejected_restrictions()
+            self._report_rejected_restrictions(notes)
 
     @property
     def _family(self) -> FlexibleFamily:
@@ -54,7 +54,7 @@ class MappingResults(Results):
         table = table.set_axis(summary.tables[0].columns[-2:], axis=1).rename_axis("Valid at a boundary")
         return replace(summary, tables=[summary.tables[0], table, *summary.tables[1:]])
 
-    def _report_rejected_restrictions(self) -> None:
+    def _report_rejected_restrictions(self, notes: Notes) -> None:
         """If the restrictions hold, they move the estimate no further than the truth is from the unconstrained one.
 
         That distance is chi-squared, so the test is conservative. It is at the 1% level, and is not made with weak
@@ -69,7 +69,7 @@ class MappingResults(Results):
         gap, covariance = (self.params - free.params)[names], free.cov_params().loc[names, names]
         if names and np.isfinite(covariance).all(axis=None):
             if gap @ np.linalg.pinv(covariance, hermitian=True) @ gap > chdtri(len(names), 0.01):
-                self.notes.warn(
+                notes.warn(
                     "The data reject the restrictions: the estimate of gamma lies far from the unconstrained one. "
                     "Take the fit as an approximation, whose error is in none of the intervals.",
                     InvalidModelWarning,
