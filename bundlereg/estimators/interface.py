@@ -127,7 +127,7 @@ class Estimator(ABC):
         return None
 
     def linearisation(self, estimate: Estimate) -> Linearisation:
-        raise DataError("This needs moment equalities, which the bound estimator does not have. Try `zeros='counts'`.")
+        raise DataError("This needs an estimate from moment equalities and instruments, which this result is not.")
 
     def clusters(self, options: Options) -> Clusters:
         """What a bootstrap resamples: the fit's clusters, or else the markets."""

@@ -18,7 +18,7 @@ from bundlereg.numerics.diagnostics import ChiSquareTest
 from bundlereg.numerics.factor import inverse_root, require_independent
 from bundlereg.parallel import SERIAL
 from bundlereg.policy.economy import Economy
-from bundlereg.results.inference import require_level
+from bundlereg.results.confidence import normal_intervals, require_level
 from bundlereg.results.summary import Summary, Tabulated, number
 
 
@@ -34,11 +34,8 @@ class Explanation(Tabulated):
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Normal intervals of level 1 - `alpha`, in columns 0 and 1."""
-        from scipy.special import ndtri
-
         require_level(alpha)
-        half = ndtri(1 - alpha / 2) * self.bse
-        return pd.DataFrame({0: self.params - half, 1: self.params + half})
+        return normal_intervals(self.params, self.bse, alpha)
 
     def summary(self) -> Summary:
         table = pd.DataFrame({"coef": self.params.map(number), "std err": self.bse.map(lambda value: number(value, 4))})

@@ -3,7 +3,6 @@
 import re
 from dataclasses import replace
 from functools import cached_property
-from numbers import Real
 from types import SimpleNamespace
 from typing import Any, Protocol
 
@@ -11,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats
-from bundlereg.errors import DataError, Notes, counted, listing, plain, require_choice
+from bundlereg.errors import DataError, Notes, counted, listing, require_choice
 from bundlereg.estimators.fit import Fit
 from bundlereg.estimators.weak import WeakSets
 from bundlereg.numerics.bootstrap import percentile_frame
 from bundlereg.numerics.diagnostics import ChiSquareTest
+from bundlereg.results.confidence import critical_value, require_level
 from bundlereg.results.record import Call
 from bundlereg.results.rows import chosen
 from bundlereg.results.summary import Summary, Tabulated, number
@@ -112,7 +112,7 @@ class Inference(Tabulated):
             if estimate.draws is None:
                 raise DataError("Percentile intervals need bootstrap draws. Fit with `cov_type='bootstrap'`.")
             return percentile_frame(pd.DataFrame(estimate.draws, columns=params.index), alpha)
-        half = self.bse * self.critical_value(alpha)
+        half = self.bse * critical_value(alpha, estimate.df_tests)
         table = pd.DataFrame({0: params - half, 1: params + half})
         for name, slope in estimate.squared.items():
             if estimate.draws is not None:
@@ -126,12 +126,9 @@ class Inference(Tabulated):
 
     def critical_value(self, alpha: float = 0.05) -> float:
         """How many standard errors a two-sided interval extends, under the normal or t distribution of this fit."""
-        from scipy import special
 
-        if not isinstance(alpha, Real):
-            require_level(alpha)
-        df = self._estimate.df_tests
-        return float(special.ndtri(1 - alpha / 2) if df is None else special.stdtrit(df, 1 - alpha / 2))
+        require_level(alpha)
+        return critical_value(alpha, self._estimate.df_tests)
 
     def t_test(self, r_matrix: Any, **options: Any) -> Any:
         """statsmodels' test of linear hypotheses one by one, such as `"mu[region] = mu[size_class]"`."""
@@ -235,7 +232,7 @@ class Inference(Tabulated):
         estimate = weights @ self.params.to_numpy()
         floor = floor if self._estimate.options.constrained else -np.inf
         # With `cov_type=None` the fit's own ends are missing, and the estimate stands in for them.
-        low, high = np.fmin(low, np.fmin(own_low, estimate)), np.fmax(high, np.fmax(own_high, estimate))
+        low, high = np.minimum(low, np.fmin(own_low, estimate)), np.maximum(high, np.fmax(own_high, estimate))
         return np.maximum(low, np.minimum(floor, estimate)), high
 
     def __dir__(self) -> list[str]:
@@ -264,18 +261,9 @@ class Inference(Tabulated):
         return results
 
 
-def require_level(alpha: float) -> None:
-    if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
-        raise DataError(f"`alpha` must lie between 0 and 1, as 0.05 does for a 95% interval, not {plain(alpha)!r}.")
-    if alpha > 0.5:
-        Notes().warn(
-            f"`alpha={alpha:g}` asks for a {100 * (1 - alpha):g}% interval. For the opposite, pass {1 - alpha:g}."
-        )
-
-
 def _normal_ends(fit: Inference, weights: Floats, alpha: float) -> tuple[Floats, Floats]:
     centre, variance = weights @ fit.params.to_numpy(), np.einsum("ij,jk,ik->i", weights, fit.cov_params(), weights)
-    half = fit.critical_value(alpha) * np.sqrt(np.maximum(variance, 0))
+    half = critical_value(alpha, fit.internals.estimate.df_tests) * np.sqrt(np.maximum(variance, 0))
     return centre - half, centre + half
 
 

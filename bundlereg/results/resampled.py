@@ -12,7 +12,7 @@ from bundlereg.arrays import Floats
 from bundlereg.errors import ConvergenceError, DataError, Notes, counted, require_choice
 from bundlereg.numerics import bootstrap
 from bundlereg.parallel import Workers
-from bundlereg.results.inference import require_level
+from bundlereg.results.confidence import normal_intervals, require_level
 from bundlereg.results.summary import Summary, Tabulated, number
 
 
@@ -52,14 +52,11 @@ class Bootstrap(Tabulated):
 
     def conf_int(self, alpha: float = 0.05, kind: str = "percentile") -> pd.DataFrame:
         """Percentile or `"normal"` intervals of level 1 - `alpha`, in columns 0 and 1."""
-        from scipy.special import ndtri
-
         require_level(alpha)
         require_choice("kind", kind, ["percentile", "normal"])
         if kind == "percentile":
             return bootstrap.percentile_frame(self.draws, alpha)
-        half = ndtri(1 - alpha / 2) * self.bse
-        return pd.DataFrame({0: self.estimate - half, 1: self.estimate + half})
+        return normal_intervals(self.estimate, self.bse, alpha)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         values = np.column_stack([self.estimate, self.bse, self.conf_int(alpha)])

@@ -261,3 +261,19 @@ def test_a_constrained_fit_on_two_markets_draws_within_its_constraints():
     assert found.percent_lower < found.percent < 1.1 * found.percent < found.percent_upper
     gammas = res.bootstrap(lambda drawn: drawn.params[["gamma[0]", "gamma[1]"]], 30, "parametric").draws
     assert gammas.min(axis=None) == pytest.approx(0, abs=1e-9) and gammas.std().min() > 1e-3
+
+
+def test_a_boundary_interval_is_never_a_point_for_want_of_errors():
+    case = BY_NAME["bounds"]
+    model = case.model(case.data().query("market < 30"))
+    assert_allclose(model.fit(None, reps=10).conf_int(kind="boundary"), model.fit(reps=10).conf_int())
+    data = BY_NAME["logit"].data().query("market == 0").eval("margin = 1 - cost / price")
+    calibrated = br.Logit.calibrate("share ~ price", data, margins="margin")
+    assert calibrated.conf_int(kind="boundary").isna().all(axis=None)
+    with pytest.raises(br.DataError, match="which this result is not"):
+        calibrated.conf_int(kind="weak")
+
+
+def test_a_critical_value_needs_a_level():
+    with pytest.raises(br.DataError, match="between 0 and 1"):
+        BY_NAME["logit"].fit().critical_value(1.5)

@@ -27,7 +27,7 @@ from bundlereg.estimators.bounds.layout import Layout
 from bundlereg.estimators.bounds.setup import Setup
 from bundlereg.estimators.counts.shrinkage import expected_shares
 from bundlereg.estimators.draws import with_covariance
-from bundlereg.estimators.interface import Estimate, Estimator, Resampler
+from bundlereg.estimators.interface import Estimate, Estimator, Linearisation, Resampler
 from bundlereg.estimators.options import Options
 from bundlereg.estimators.regression import Regression
 from bundlereg.families.countable import CountableFamily
@@ -194,11 +194,14 @@ class Bounds(Estimator):
             partial(self._refit, clusters, setup, linear if options.constrained else None, start)
         )
 
+    def linearisation(self, estimate: Estimate) -> Linearisation:
+        raise DataError("This needs moment equalities, which the bound estimator does not have. Try `zeros='counts'`.")
+
     def unconstrained(self, estimate: Estimate) -> Estimate:
+        if not estimate.options.constrained and estimate.covariance is not None:
+            return estimate
         options = replace(estimate.options, constrained=False, cov_type="bootstrap")
-        return (
-            with_covariance(self, self.estimate(options, Notes.quiet())) if estimate.options.constrained else estimate
-        )
+        return with_covariance(self, self.estimate(options, Notes.quiet()))
 
     def _refit(
         self, clusters: Groups, setup: Setup, linear: Regression | None, start: Floats | None, drawn: Ints
