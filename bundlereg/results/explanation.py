@@ -8,6 +8,9 @@ import pandas as pd
 from bundlereg.arrays import Floats
 from bundlereg.errors import DataError, IdentificationWarning, Notes, listing, require_choice, require_memory
 from bundlereg.estimators.fit import Fit
+from bundlereg.estimators.interface import Linearisation
+from bundlereg.estimators.regression import search_of
+from bundlereg.estimators.searching import TINY
 from bundlereg.families.drawn import Drawn
 from bundlereg.formula import matrix
 from bundlereg.formula.r_syntax import from_r
@@ -112,12 +115,22 @@ def _covariance(fit: Fit, economy: Economy, k: int) -> Floats:
     others = Absorber([of for of in absorber.effects if of is not effect], absorber.weights)
     dummies = absorber.scale(others.remove(np.asfortranarray(np.eye(effect.count)[effect.codes])))
     influence = dummies @ np.linalg.pinv(dummies.T @ dummies, rcond=1e-10, hermitian=True)
-    moves = np.zeros((len(form.names), effect.count))
-    for place, name in enumerate(form.names):
-        step = 1e-6 * (abs(estimate.params[name]) or 1) * (estimate.params.index == name)
-        moves[place] = (economy.at(Drawn(estimate.params + step)).effects[k] - economy.effects[k]) / step.sum()
-    influence += form.at(form.centre).basis @ (estimate.bread.T @ moves)
+    influence += form.at(form.centre).basis @ (estimate.bread.T @ _slopes(fit, economy, form, k))
     errors = estimate.options.errors
     if errors.kind == "nonrobust":
         return influence.T @ influence * np.sum(absorber.scale(economy.xi) ** 2) / estimate.df_resid
     return errors.variance(influence, absorber.scale(economy.xi), estimate.df_resid)
+
+
+def _slopes(fit: Fit, economy: Economy, form: Linearisation, k: int) -> Floats:
+    """The k-th effect's, in each free parameter. As in the estimate's `bread`, a tiny deviation goes by its square."""
+    params, search = fit.estimate.params.copy(), search_of(fit.sample, fit.family, fit.estimate.options.fixed)
+    tiny = [name for name in form.squared if abs(params[name]) < TINY * search.scale[name]]
+    params[tiny] = TINY * search.scale[tiny]
+    here = economy.at(Drawn(params)).effects[k]
+    slopes = np.zeros((len(form.names), len(here)))
+    for place, name in enumerate(form.names):
+        step = 1e-6 * (abs(params[name]) or 1)
+        moved = economy.at(Drawn(params + step * (params.index == name))).effects[k]
+        slopes[place] = (moved - here) / step / (2 * params[name] if name in tiny else 1)
+    return slopes

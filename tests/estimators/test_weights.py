@@ -8,7 +8,7 @@ from linearmodels.iv import IV2SLS
 from numpy.testing import assert_allclose
 
 import bundlereg as br
-from tests.cases import BY_NAME, CASES
+from tests.cases import BY_NAME, CASES, LINEAR, products
 
 LOGIT = BY_NAME["logit"]
 
@@ -81,6 +81,18 @@ def test_explained_effects_recover_a_characteristic(name, absorb):
     )
     found = case.model(data, absorb=absorb).fit(None, reps=20).explain_effects("fibre", spread=True)
     assert abs(found.params["fibre"] - 0.2) < 4 * found.bse["fibre"] < 0.15
+
+
+def test_explained_effects_have_the_errors_of_dummies_where_a_deviation_is_zero():
+    data = products(seed=1).assign(fibre=lambda of: np.sqrt(pd.factorize(of["product"], sort=True)[0]))
+    data = br.Logit.simulate("share ~ price + x + fibre", data, params=LINEAR | {"fibre": 0.2}, xi="xi", cost="cost")
+    terms, tastes = "price + x | w + blp(x, w) + I(w^2)", {"random": "price", "integration": "hermite", "draws": 5}
+    absorbed = br.BLP(f"share ~ {terms}", data, absorb="product", **tastes).fit(constrained=True)
+    dummies = br.BLP(f"share ~ 0 + C(product) + {terms}", data, **tastes).fit(constrained=True)
+    names, x = dummies.params.index[:12], sm.add_constant(data.groupby("product")[["fibre"]].first())
+    peer = sm.GLS(dummies.params[names].to_numpy(), x, dummies.cov_params().loc[names, names].to_numpy()).fit()
+    assert absorbed.params["sigma[price]"] == 0
+    assert_allclose(absorbed.explain_effects("fibre").bse, peer.bse / np.sqrt(peer.scale), rtol=1e-4)
 
 
 def test_what_cannot_be_explained():
