@@ -10,7 +10,7 @@ from bundlereg.arrays import Floats, Ints, sum_by
 from bundlereg.data.columns import Levels, as_list
 from bundlereg.data.groups import BATCH_BUDGET, Batch, Groups
 from bundlereg.data.table import Table
-from bundlereg.demand.interface import DemandSystem, Response
+from bundlereg.demand.interface import DemandSystem, Goods, Response
 from bundlereg.demand.products import by_product
 from bundlereg.errors import DataError, Notes, plain, require_memory, require_names
 from bundlereg.supply.costs import Baseline
@@ -35,6 +35,7 @@ def elasticities(economy: Markets, market: Any) -> pd.DataFrame:
 def own_elasticities(economy: Markets, base: Baseline) -> Floats:
     """By row. Where a product comes in packs, all of its prices rise together."""
     goods = economy.system.goods
+    _require_products(goods)
     if goods.multiple is None:
         return (base.own * goods.price / base.quantities)[goods.of_row]
     system = economy.system.by_audience(goods.working_price)
@@ -118,6 +119,13 @@ def _groups_of_goods(economy: Markets, by: Any, markets: Any, notes: Notes) -> t
         notes.warn(f"{problem}, which the mean leaves out.")
     if (levels.codes != levels.codes[goods.row[goods.of_row]]).any():
         raise DataError("`by` must describe products, not households. `own_elasticities()` differs by household group.")
+    if goods.units is not None:
+        good, member = goods.units.nonzero()
+        if (levels.codes[member] != levels.codes[goods.row[good]]).any():
+            raise DataError(
+                "Some bundles have a price of their own and hold products of several groups, so that price belongs to "
+                "no group. Use groups that keep each firm's bundles whole, such as `by='firm'`."
+            )
     count = levels.groups.count
     require_memory(2 * count**2, f"A table of {count:,} groups", "Use coarser groups, or `elasticities(market)`.")
     by_good = Levels(Groups(levels.codes[goods.row], levels.groups.count), levels.labels)
@@ -184,5 +192,15 @@ def one_market(table: Table, market: Any) -> int:
 
 def _one_market(economy: Markets, market: Any) -> tuple[Floats, Floats, Floats, pd.Index]:
     """By product: the Jacobian of units sold, those units, the price of one, and the label."""
+    _require_products(economy.system.goods)
     *figures, shown = by_product(economy.system, one_market(economy.table, market))
     return figures[0], figures[1], figures[2], economy.table.product_labels[economy.system.goods.row[shown]]
+
+
+def _require_products(goods: Goods) -> None:
+    """Refuse goods other than products and their packs."""
+    if goods.multiple is None and len(goods.row) > len(goods.of_row):
+        raise DataError(
+            "Some bundles have a price of their own, so a product has no one price to respond to. Use `by='firm'`, "
+            "which raises all of a firm's prices together."
+        )

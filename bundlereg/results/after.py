@@ -1,6 +1,6 @@
 """Demand at the equilibrium after a change."""
 
-from types import SimpleNamespace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,10 +8,17 @@ import pandas as pd
 
 from bundlereg.data.columns import Columns
 from bundlereg.data.table import Table
+from bundlereg.demand.interface import DemandSystem
 from bundlereg.errors import Notes
 from bundlereg.policy import substitution
 from bundlereg.policy.outcome import Side
 from bundlereg.supply.costs import baseline
+
+
+@dataclass(frozen=True)
+class _Markets:
+    table: Table
+    system: DemandSystem
 
 
 class After:
@@ -22,7 +29,7 @@ class After:
         system = side.system.at_prices(side.price).working_at(side.working_price)
         owners = pd.Series(firms[side.firm[side.system.goods.of_row]]).mask(side.table.unowned).array
         table = Table(Columns(side.table.columns.frame.assign(**{side.table.roles.firm: owners})), side.table.roles)
-        self._markets: Any = SimpleNamespace(table=table, system=system)
+        self._markets = _Markets(table, system)
 
     def elasticities(self, market: Any = None, *, by: Any = None) -> pd.DataFrame:
         market = self._chosen if market is None else market

@@ -263,3 +263,18 @@ def test_a_new_account_keeps_the_notes_of_the_fit_and_none_of_the_old_account(ca
     for old in (cartel, br.load(tmp_path / "cartel")):
         assert old.assuming().notes == of_fit and old.assuming().notes.warned == res.notes.warned
         assert old.assuming(costs=cars.price / 2).notes == [*of_fit, "Costs and counterfactuals assume observed costs."]
+
+
+def test_priced_bundles_are_not_taken_for_products_afterwards():
+    data, res = small("bundles")
+    after = res.counterfactual(pricing="bundles", markets=0).after
+    for call in (after.elasticities, after.own_elasticities, after.diversion_ratios):
+        with pytest.raises(br.DataError, match="no one price"):
+            call()
+    with pytest.raises(br.DataError, match="belongs to no group"):
+        after.elasticities(by="product")
+    # With every price held where it was, each firm's demand is what it was.
+    held, owner = res.predict_bundles().query("market == 0"), dict(zip(data["product"], data.firm))
+    held = held[[len({owner[product] for product in bundle}) == 1 for bundle in held.bundle]]
+    same = res.counterfactual(pricing="bundles", markets=0, price="price", pack_price=held).after
+    assert_allclose(same.elasticities(by="firm"), res.elasticities(0, by="firm"), rtol=1e-8)
