@@ -92,6 +92,7 @@ class ZeroShareBounds(Model):
                 f"The bounds hold only if 0 < `lower` <= 0.5 <= `upper`, not with {plain(lower)!r} and "
                 f"{plain(added)!r}."
             )
+        require_choice("shrink", shrink, [True, False])
         require_choice("crossed", crossed, [True, False])
         self.nests, self.lower = nests, float(lower)
         self.r_max = None if r_max is None else require_count("r_max", r_max, 1)
@@ -103,7 +104,7 @@ class ZeroShareBounds(Model):
         family: Family
         most = 1
         shifted = bool(demographics) if isinstance(demographics, Mapping) else demographics is not None
-        if bundled or shifted or any(as_list(random)):
+        if bundled or shifted or any(as_list(random)) or any(as_list(lognormal)):
             if nests is not None:
                 raise DataError(
                     "`nests` and random coefficients cannot be combined, nor `nests` and bundles. Choose one."

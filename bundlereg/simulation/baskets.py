@@ -35,7 +35,7 @@ def simulate(
     share = system.basket_shares(prices, np.arange(family.table.markets.groups.count))
     if plan.sampled:
         size = family.table.consumers[baskets.row[baskets.starts[:-1]]]
-        share = sample_choices(baskets.audiences, share, size, np.random.default_rng(seed))
+        share = sample_choices(baskets.audiences, share, size, plan.generator(seed))
     single, listed = np.empty(len(family.table)), np.empty((2, len(bundles)))
     single[baskets.row[baskets.starts[:-1][~larger]]] = share[~larger]
     listed[:, assortment.line[larger]] = share[larger], system.offer.basket_prices(prices)[larger]

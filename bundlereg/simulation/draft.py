@@ -12,7 +12,7 @@ from bundlereg.arrays import Floats, typical
 from bundlereg.data import arguments
 from bundlereg.data.columns import Columns, as_frame, as_list
 from bundlereg.data.table import Roles, Table
-from bundlereg.errors import ConvergenceError, DataError, FormulaError, listing, require_seed
+from bundlereg.errors import ConvergenceError, DataError, FormulaError, listing, require_choice, require_seed
 from bundlereg.estimators.interface import Estimator
 from bundlereg.estimators.options import parameter_values
 from bundlereg.formula import dialects
@@ -66,6 +66,16 @@ class Draft:
             )
         return prices, sales
 
+    def generator(self, seed: Any) -> np.random.Generator:
+        """The seed's own stream, unless a column was made from it: who buys would then depend on that column."""
+        frame, seed = self.frame, require_seed(seed)
+        numbers, uniform = frame.select_dtypes("floating"), np.random.default_rng(seed).random(len(frame))
+        with np.errstate(all="ignore"):
+            reused = len(frame) >= 100 and any(
+                abs(np.corrcoef(values, uniform)[0, 1]) > 0.5 for values in numbers.to_numpy(float).T
+            )
+        return np.random.default_rng(np.random.SeedSequence(seed).spawn(1)[0] if reused else seed)
+
     def frame_with(self, share: Floats, prices: Floats) -> pd.DataFrame:
         price = {} if self.cost is None else {self.economy.table.roles.price: prices[self.economy.system.goods.of_row]}
         return self.frame.assign(**price, **{self.share: share})
@@ -79,24 +89,15 @@ def simulate(
     (prices, sales), system = plan.solve(), plan.economy.system
     share = system.purchases(prices, sales, np.arange(system.goods.markets.count))[0]
     if plan.sampled:
-        share = plan.economy.family.draw_shares(system, prices, share, _generator(require_seed(seed), plan.frame))
+        share = plan.economy.family.draw_shares(system, prices, share, plan.generator(seed))
     return plan.frame_with(share, prices)
 
 
-def _generator(seed: int, frame: pd.DataFrame) -> np.random.Generator:
-    """The seed's own stream, unless a column was made from it: who buys would then depend on that column."""
-    numbers, uniform = frame.select_dtypes("floating"), np.random.default_rng(seed).random(len(frame))
-    with np.errstate(all="ignore"):
-        reused = len(frame) >= 100 and any(
-            abs(np.corrcoef(values, uniform)[0, 1]) > 0.5 for values in numbers.to_numpy(float).T
-        )
-    return np.random.default_rng(np.random.SeedSequence(seed).spawn(1)[0] if reused else seed)
-
-
 def draft(build: Build, formula: str, data: Any, params: Any, xi: Any, cost: Any, given: dict[str, Any]) -> Draft:
-    frame, price, given = as_frame(data), given.get("price", "price"), dict(given)
+    frame, price = as_frame(data), given.get("price", "price")
     given = {name: value for name, value in given.items() if name not in ("supply", "cost_floor", "micro")}
-    sampled = given.pop("sample", True) and given.get("size") is not None
+    require_choice("sample", sample := given.pop("sample", True), [True, False])
+    sampled = sample and given.get("size") is not None
     share, regressors, effects = dialects.without_instruments(formula, price, Columns(frame).names)
     absorb = [*as_list(given.get("absorb")), *(":".join(f"`{name}`" for name in effect) for effect in effects)]
     roles = Roles(tuple(as_list(given.get("market", "market"))), "product", "firm", "price", None, given.get("group"))

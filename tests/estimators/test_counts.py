@@ -214,6 +214,12 @@ def test_sampled_sales_do_not_follow_a_column_drawn_with_the_same_seed():
         br.Logit.simulate("share ~ price", data, sample=flag, **given).share.sum() for flag in (True, False)
     )
     assert drawn == pytest.approx(exact, rel=0.1)
+    data["product"], given["params"]["lambda"] = data.index % 40, 0.8
+    given["bundles"] = pd.DataFrame({"market": [99], "bundle": [(0, 1)]})
+    drawn, exact = (
+        br.PONL.simulate("share ~ price", data, sample=flag, **given).data.share.sum() for flag in (True, False)
+    )
+    assert drawn == pytest.approx(exact, rel=0.1)
 
 
 def test_a_search_in_which_lambda_runs_away_stops_and_says_so():

@@ -102,6 +102,16 @@ def test_the_plot_has_the_summarys_groups_and_intervals():
             ).share
         ),
         lambda seed: (
+            br.PONL.simulate(
+                "share ~ x",
+                LOGIT.data().query("market == 0").assign(n=50),
+                params={"Intercept": -2, "x": 1, "lambda": 0.8},
+                bundles=pd.DataFrame({"market": [0], "bundle": ["2*p01"]}),
+                size="n",
+                seed=seed,
+            ).data.share
+        ),
+        lambda seed: (
             br.BLP("share ~ x", LOGIT.data(), random="x", draws=8, seed=seed).fit(None, fixed={"sigma[x]": 1}).params
         ),
     ],
@@ -210,3 +220,13 @@ def test_a_table_of_baskets_without_its_prices_or_some_markets_warns():
         model = br.PONL("share ~ price", sim.data, bundles=bundles.rename(columns={"price": "pack_price"}))
     with pytest.warns(br.DataWarning, match="No pack has a price of its own"):
         model.fit(None, fixed={"price": -1.5, "lambda": 0.7}).counterfactual(pricing="linear", markets=0)
+
+
+def test_an_argument_is_not_ignored_or_taken_for_true():
+    bounds = BY_NAME["bounds"]
+    with pytest.raises(br.DataError, match="`shrink` must be one of True, False"):
+        bounds.model(shrink="no")
+    with pytest.raises(br.FormulaError, match="`lognormal` names `price`"):
+        bounds.model(lognormal="price", nests=None)
+    with pytest.raises(br.DataError, match="`sample` must be one of True, False"):
+        br.Logit.simulate("share ~ 1", LOGIT.data().assign(n=50), params={"Intercept": -2}, size="n", sample="no")
