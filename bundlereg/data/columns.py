@@ -49,9 +49,11 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
 
 
 def as_list(names: Any) -> list[Any]:
-    """An argument that takes one name or several, as a list."""
+    """An argument that takes one name or several, as a list. A set is sorted."""
     if names is None:
         return []
+    if isinstance(names, set):
+        return sorted(names)
     several = list | tuple | range | pd.Index | pd.Series | np.ndarray | pd.api.extensions.ExtensionArray
     return list(names) if isinstance(names, several) else [names]
 

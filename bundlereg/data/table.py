@@ -9,7 +9,7 @@ import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
 from bundlereg.arrays import Floats, Ints, Mask
-from bundlereg.data.columns import Columns, Levels, factorize
+from bundlereg.data.columns import Columns, Levels, as_list, factorize
 from bundlereg.data.groups import Groups
 from bundlereg.errors import DataError, counted, plain, require_names, unknown
 
@@ -195,6 +195,17 @@ class Table:
             raise DataError("The list of markets is empty. Name at least one, or leave the argument out for all.")
         return codes
 
+    def locate_market(self, label: Any) -> int:
+        """The code of one market. It may be left out if there is no other."""
+        spelt = isinstance(label, list) and len(label) == len(self.roles.market) > 1
+        codes = self.locate_markets(tuple(label) if spelt else label)
+        if len(codes) > 1:
+            raise DataError(
+                f"Name one market, such as {plain(self.markets.labels[0])!r}. For an average over markets, "
+                "use `elasticities(by='product')`."
+            )
+        return int(codes[0])
+
     def _masked_markets(self, mask: pd.Series) -> Ints:
         markets, labels = self.markets.groups, self.markets.labels
         by_market = len(mask) == markets.count and mask.index.isin(labels).all()
@@ -221,6 +232,12 @@ class Table:
         """How many markets are flagged and the label of the first, for a message."""
         first = plain(self.markets.labels[flagged.argmax()])
         return f"{flagged.sum():,} of {counted(len(flagged), 'market')} (first: {first!r})"
+
+    def names_in(self, by: Any) -> list[str]:
+        """The columns that a `by` argument means. `"firm"`, `"product"` and `"group"` may stand for their roles."""
+        require_names("by", by)
+        known = {"firm": self.roles.firm, "product": self.roles.product, "group": self.roles.group or "group"}
+        return [name if name in self.columns else known.get(name, name) for name in as_list(by)]
 
     def require(self, role: str) -> None:
         if getattr(self.roles, role) not in self.columns:

@@ -67,6 +67,11 @@ def not_whole(table: Table, share: Floats) -> Mask:
     return np.abs(count - np.round(count)) > 0.01 + 1e-6 * count
 
 
+def are_exact(table: Table, share: Floats) -> bool:
+    """Whether the shares are probabilities, with no sampling error, and not counts over `size`."""
+    return bool(not_whole(table, share).mean() > 0.1)
+
+
 def never_alone(table: Table, share: Floats, notes: Notes) -> tuple[Table, Floats]:
     """Keep a product that sold no single unit, because it may be in larger baskets."""
     _refuse_unpriced(table, share)

@@ -77,8 +77,7 @@ def assess(
     df_resid = len(residuals) - moments.x.shape[1] - absorber.rank
     if not absorber.rank_is_exact:
         notes.add("The absorbed effects may overlap more than was counted, so small-sample factors may be too large.")
-    if not solved.settled:
-        notes.warn(f"Iterated GMM did not settle in {solved.count} steps. Try `steps=2`.", ConvergenceWarning)
+    report_unsettled(solved, notes)
     covariance, bread = None, influence(moments.slopes, solved.root) if bread is None else bread
     watched = [flag or name in sample.design.regressors.price_names for name, flag in zip(labels.free, endogenous)]
     if not notes.silent and options.cov_type is not None and labels.free:
@@ -143,6 +142,11 @@ def first_stage(
     if not notes.silent:
         reliability.review_strength(strength, moments, endogenous, residuals, notes)
     return table
+
+
+def report_unsettled(solved: Steps, notes: Notes) -> None:
+    if not solved.settled:
+        notes.warn(f"Iterated GMM did not settle in {solved.count} steps. Try `steps=2`.", ConvergenceWarning)
 
 
 def report_least_squares(design: Design, free: list[str], notes: Notes) -> None:

@@ -16,7 +16,7 @@ from bundlereg.estimators.regression import Regression
 from bundlereg.families.implicit import ImplicitFamily, ImplicitTerms
 from bundlereg.families.interface import ShareTerms, binding_warning
 from bundlereg.numerics.c2sls import Problem
-from bundlereg.numerics.constrained import Constraints
+from bundlereg.numerics.constrained import Constraints, require_allowed
 from bundlereg.numerics.iv import Moments, Steps
 from bundlereg.sample import Sample
 
@@ -123,8 +123,8 @@ class C2SLS(Estimator):
         free = np.array([name not in options.fixed for name in names])
         terms.require_estimable(values, free, self.sample.design.used)
         start = terms.sign * (values - terms.neutral)
-        if options.constrained and (start[~free] < 0).any():
-            raise InvalidModelError("`fixed` breaks the constraints. Change it, or pass `constrained=False`.")
+        if options.constrained:
+            require_allowed(start[~free])
         # The terms at zero serve to check that each parameter has instruments.
         fixed = options.fixed | {name: 0.0 for name in names if name in options.fixed}
         at_zero = ShareTerms(names, terms.left, terms.path()(0 * start).dense())

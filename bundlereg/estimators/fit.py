@@ -1,10 +1,8 @@
 """An estimator run on its sample, and reviewed by its family."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
-from bundlereg.demand.interface import DemandSystem
 from bundlereg.errors import DataError, IdentificationWarning, Notes
 from bundlereg.estimators import completion, draws, reliability, slips
 from bundlereg.estimators.draws import Draw
@@ -12,7 +10,6 @@ from bundlereg.estimators.interface import Estimate, Estimator
 from bundlereg.estimators.options import Options
 from bundlereg.families.drawn import Drawn
 from bundlereg.families.interface import Family
-from bundlereg.families.scene import Scene
 from bundlereg.sample import Sample
 
 
@@ -38,7 +35,11 @@ class Fit:
         estimator, estimate = completion.estimate(estimator, options, notes)
         family = estimate.laid(estimator.family)
         family.review(estimate.params, estimate.notes)
-        family.review_price(estimate.params, partial(_system, family, estimate), estimate.notes)
+        family.review_price(
+            estimate.params,
+            lambda: family.observed_demand(estimate.params, estimate.mean_utility(family)),
+            estimate.notes,
+        )
         if options.cov_type == "bootstrap" or (options.cluster and options.cov_type):
             reliability.review_count(estimator.clusters(options).ways, options, estimate.notes)
         if options.cov_type == "bootstrap":
@@ -80,8 +81,3 @@ class Fit:
         blank: dict[str, Any] = dict.fromkeys(["covariance", "draws", "delta", "effects", "ranges"])
         estimate = replace(self.estimate, params=drawn.params, **blank)
         return replace(self, estimate=estimate, drawn=drawn, source=self.estimate)
-
-
-def _system(family: Family, estimate: Estimate) -> DemandSystem:
-    params, delta = estimate.params, estimate.mean_utility(family)
-    return family.demand(params, Scene.observed(family.observed.regressors, params, delta))

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bundlereg.arrays import Floats
 from bundlereg.data.groups import Groups
-from bundlereg.errors import DataError, IdentificationWarning, InvalidModelError, Notes
+from bundlereg.errors import DataError, IdentificationWarning, Notes
 from bundlereg.estimators import optimal, regression
 from bundlereg.estimators.assessment import Labels, assess, report_least_squares
 from bundlereg.estimators.interface import Estimate, Estimator, Linearisation, Resampler
@@ -70,15 +70,13 @@ class Linear(Estimator):
     def full_iv(self, estimate: Estimate) -> Any:
         from linearmodels.iv import IV2SLS
 
-        options, design = estimate.options, self.sample.design
+        options, design, absorber = estimate.options, self.sample.design, self.sample.absorber
         problem = self._regression(options, Notes.quiet())
         if not problem.names:
             raise DataError("Every parameter is fixed, so there is no regression for `iv` to show. Free at least one.")
         x = pd.DataFrame(problem.moments.x, columns=problem.names)
-        offered = dict(zip([*design.names, *design.instrument_names], [*design.x.T, *design.z.T]))
-        z = pd.DataFrame({name: offered[name][design.used] for name in problem.instruments})
         z = pd.DataFrame(
-            self.sample.absorber.scale(self.sample.absorber.remove(np.array(z, order="F"))), columns=z.columns
+            absorber.scale(absorber.remove(design.columns(problem.instruments))), columns=problem.instruments
         )
         blocks = [
             x.loc[:, ~problem.endogenous],
@@ -100,6 +98,4 @@ class Linear(Estimator):
             return None
         values = np.array([options.fixed.get(name, np.nan) for name in self.family.names])
         constraints = self.family.constraints().given(~np.isnan(values), values)
-        if (constraints.bound[~constraints.matrix.any(axis=1)] < 0).any():
-            raise InvalidModelError("`fixed` breaks the constraints. Change it, or pass `constrained=False`.")
         return constraints if constraints.matrix.shape[1] else None

@@ -91,7 +91,7 @@ def _at(estimator: Estimator, estimate: Estimate, scene: Scene, price: Floats) -
     """Demand at the expected prices and the shares that they give, with the derivatives of xi in what is not linear."""
     sample, family, params, design = estimator.sample, estimator.family, estimate.params, estimator.sample.design
     table, rows, markets = sample.table, np.arange(len(price)), np.arange(sample.table.markets.groups.count)
-    if any(terms.names for terms in family.price_columns):
+    if family.depends_on_price:
         table = Table(Columns(table.columns.frame.assign(**{table.roles.price: price})), table.roles)
         price = np.where(np.isnan(price), scene.price, price)
         scene = Scene.of(design.regressors, params, table, price, scene.utility(price, rows >= 0)[0], rows)

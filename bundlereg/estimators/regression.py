@@ -124,7 +124,7 @@ def search_of(sample: Sample, family: Family, fixed: dict[str, float]) -> Search
     held = {name: value for name, value in fixed.items() if name in sample.design.names}
 
     def regress(delta: Floats) -> dict[str, float]:
-        problem = prepare(sample, ShareTerms((), delta, np.zeros((len(delta), 0))), held, Notes.quiet())
+        problem = prepare(sample, ShareTerms.none(delta), held, Notes.quiet())
         return held | dict(zip(problem.names, problem.moments.solve(np.eye(problem.moments.basis.shape[1]))))
 
     return family.search(regress)

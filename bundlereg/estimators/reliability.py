@@ -7,7 +7,7 @@ import pandas as pd
 
 from bundlereg.arrays import Floats, Mask
 from bundlereg.data.groups import Groups
-from bundlereg.data.zeros import not_whole
+from bundlereg.data.zeros import are_exact
 from bundlereg.errors import IdentificationWarning, Notes, counted, listing
 from bundlereg.estimators.options import Options
 from bundlereg.numerics.covariance import Errors
@@ -122,12 +122,12 @@ def review_strength(
         rho = residuals @ errors / np.maximum(np.linalg.norm(residuals) * np.linalg.norm(errors, axis=0), 1e-300)
         needed = needed.clip(lower=1 + (rho * (spare - 2) / LARGEST_SHIFT) ** 2 / spare)
     if len(weak := strength[strength < needed]):
-        many = f", as {spare + len(strength) - 1} instruments need" if needed[weak.index].max() > WEAK else ""
+        many = f", as {spare + len(strength) - 1} instruments need," if needed[weak.index].max() > WEAK else ""
         remedy = " Use `conf_int(kind='weak')`, and `draws='weak'` in a counterfactual." * (residuals is not None)
         notes.warn(
             f"The instruments are weak: the conditional F is below {needed[weak.index].max():.0f}{many} for "
             f"{listing(f'{name} ({value:.1f})' for name, value in weak.items())}. "
-            f"Estimates may be biased, and their intervals too narrow.{remedy}".replace(" need for", " need, for"),
+            f"Estimates may be biased, and their intervals too narrow.{remedy}",
             IdentificationWarning,
         )
     if strength.hasnans:
@@ -151,7 +151,7 @@ def review_tails(draws: Floats, names: pd.Index, notes: Notes) -> None:
 def review_exact_shares(sample: Sample, notes: Notes) -> None:
     """Warn that a counterfactual's intervals take for exact the shares of a sample that holds few buyers."""
     table, recorded = sample.table, sample.observed.recorded
-    if table.size is None or not_whole(table, recorded).mean() > 0.1:
+    if table.size is None or are_exact(table, recorded):
         return
     # The buyer's view: half of all sales are in rows that sold this many or fewer.
     counts = np.sort(recorded * table.consumers)

@@ -38,8 +38,7 @@ def _unused_instruments(sample: Sample, notes: Notes) -> None:
 def _nothing_endogenous(sample: Sample, family: Family, notes: Notes) -> None:
     made = sample.design
     # A price term that the formula itself lists as exogenous is meant, if the instruments have other work to do.
-    priced = any(terms.names for terms in family.price_columns)
-    if made.instrumented and not made.endogenous.any() and not (priced and family.names):
+    if made.instrumented and not made.endogenous.any() and not (family.depends_on_price and family.names):
         notes.warn(
             (
                 "No regressor is endogenous"

@@ -24,6 +24,8 @@ class CountForm:
 
 
 class CountableFamily(Family[System], ABC):
+    takes_counts = True
+
     @abstractmethod
     def count_form(self) -> CountForm:
         """It allows zero shares, whose rows get any finite utility."""

@@ -44,6 +44,11 @@ class ShareTerms:
     columns: Floats
     memberships: Floats | None = None
 
+    @classmethod
+    def none(cls, left: Floats) -> "ShareTerms":
+        """A left side with no terms."""
+        return cls((), left, np.zeros((len(left), 0)))
+
 
 class Family(ABC, Generic[System]):
     """A demand model laid over a table and its shares."""
@@ -54,6 +59,8 @@ class Family(ABC, Generic[System]):
     structure_columns: tuple[str, ...] = ()
     #: Whether the left side is a share of spending, and not of consumers.
     shares_are_money = False
+    #: Whether count moments can estimate it.
+    takes_counts = False
 
     def __init__(self, observed: Observed) -> None:
         self.observed, self.table, self.share = observed, observed.table, observed.share
@@ -74,9 +81,13 @@ class Family(ABC, Generic[System]):
     def review(self, params: pd.Series, notes: Notes) -> None:
         """Warn of own parameters outside the region where demand agrees with utility maximisation."""
 
+    def observed_demand(self, params: pd.Series, delta: Floats) -> System:
+        """The demand system of the estimation data, at these mean utilities."""
+        return self.demand(params, Scene.observed(self.observed.regressors, params, delta))
+
     @cached_property
     def share_terms(self) -> ShareTerms:
-        return ShareTerms((), np.zeros(len(self.table)), np.zeros((len(self.table), 0)))
+        return ShareTerms.none(np.zeros(len(self.table)))
 
     @property
     def memberships(self) -> Floats:
@@ -159,6 +170,10 @@ class Family(ABC, Generic[System]):
     def price_columns(self) -> list[PriceColumns]:
         """Every set of columns through which price enters utility."""
         return [self.observed.regressors.price_columns(self.table)]
+
+    @property
+    def depends_on_price(self) -> bool:
+        return any(terms.names for terms in self.price_columns)
 
     def review_price(self, params: pd.Series, system: Callable[[], System], notes: Notes) -> None:
         """Warn of utility that does not fall with price."""

@@ -8,9 +8,12 @@ from contextvars import ContextVar
 from typing import Any
 
 from bundlereg.errors import users_frame
+from bundlereg.files.labels import Codes
 from bundlereg.formula.functions import FUNCTIONS, SPARE_CONSTANTS, SPARE_FUNCTIONS
 
 _ISOLATED = ContextVar("isolated", default=False)
+#: Every formula knows these as values.
+_BUILT_IN = ("np", "contr", "Treatment", "Sum", "Helmert", "Poly", "Diff", "float", "int", "str", "bool")
 
 
 @contextmanager
@@ -23,11 +26,6 @@ def without_borrowing() -> Iterator[None]:
         _ISOLATED.reset(token)
 
 
-def is_built_in(name: str) -> bool:
-    """Whether every formula knows this name as a value."""
-    return name in ("np", "contr", "Treatment", "Sum", "Helmert", "Poly", "Diff", "float", "int", "str", "bool")
-
-
 def built_in_function(name: str) -> Any:
     from formulaic.transforms import TRANSFORMS
 
@@ -35,12 +33,15 @@ def built_in_function(name: str) -> Any:
 
 
 class Context:
-    """The names that a model's formulas borrow from the code that built it, kept for replays on new data."""
+    """The names that a model's formulas borrow from the code that built it, kept for replays on new data.
 
-    def __init__(self, borrowed: dict[str, Any] | None = None) -> None:
-        self.borrowed = borrowed or {}
+    `codes` are those of the labelled columns that stand for numbers, since new data may hold the labels alone.
+    """
 
-    def borrow(self, name: str, to_call: bool = False) -> bool:
+    def __init__(self, borrowed: dict[str, Any] | None = None, codes: Mapping[str, Codes] | None = None) -> None:
+        self.borrowed, self.codes = {} if borrowed is None else borrowed, codes or {}
+
+    def _borrow(self, name: str, to_call: bool = False) -> bool:
         """Keep the caller's value of `name`. False if the caller has none."""
         if name not in self.borrowed:
             if _ISOLATED.get():
@@ -52,10 +53,14 @@ class Context:
             self.borrowed[name] = scope[name]
         return True
 
+    def borrow_value(self, name: str) -> bool:
+        """Keep the caller's value, unless formulas have their own. False if there is none."""
+        return name in _BUILT_IN or self._borrow(name) or name in SPARE_CONSTANTS
+
     def borrow_function(self, name: str) -> bool:
         """Keep the caller's function, unless formulas have their own, as with `math.log`. False if there is none."""
         if built_in_function(name) is None:
-            self.borrow(name, to_call=True)
+            self._borrow(name, to_call=True)
         return self.function(name) is not None
 
     def function(self, name: str) -> Any:
@@ -72,10 +77,10 @@ class Context:
     def __reduce__(self) -> tuple[Any, ...]:
         import cloudpickle  # the standard pickle refuses lambdas, local functions and modules
 
-        return _restore, (cloudpickle.dumps(self.borrowed),)
+        return _restore, (cloudpickle.dumps(self.borrowed), self.codes)
 
 
-def _restore(pickled: bytes) -> Context:
+def _restore(pickled: bytes, codes: Mapping[str, Codes]) -> Context:
     import pickle
 
-    return Context(pickle.loads(pickled))
+    return Context(pickle.loads(pickled), codes)

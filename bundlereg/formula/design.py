@@ -1,6 +1,7 @@
 """A specification evaluated on a table: the shares, regressors, instruments and absorbed effects."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -94,6 +95,15 @@ class Design:
     def nobs(self) -> int:
         return int(self.used.sum())
 
+    def explained(self, params: pd.Series) -> Floats:
+        """The regressors' part of mean utility, for every row. One that was dropped from `params` adds nothing."""
+        return self.x @ params.reindex(self.names, fill_value=0.0).to_numpy()
+
+    def columns(self, names: Sequence[str]) -> Floats:
+        """Some regressors and instruments, on the rows of the regression."""
+        offered = dict(zip([*self.names, *self.instrument_names], [*self.x.T, *self.z.T]))
+        return np.array([offered[name][self.used] for name in names]).reshape(len(names), self.nobs).T
+
 
 def shares(code: str, columns: Columns, context: Context) -> Floats:
     """The left side of a formula."""
@@ -142,10 +152,8 @@ def build(
     inputs = dict.fromkeys([*recipe.inputs, *excluded.inputs, *(name for effect in absorb for name in effect)])
     gaps = {name: columns[name].isna().to_numpy() for name in inputs}
     gaps |= {name: np.isnan(sum(block.values())) for name, block in ready.items()}
-    gaps = {name: gap & eligible for name, gap in gaps.items() if gap.any()}
-    used = eligible & _rows_without_gaps(
-        {name: gap for name, gap in gaps.items() if gap.any()}, columns, missing, notes
-    )
+    gaps = {name: lost for name, gap in gaps.items() if (lost := gap & eligible).any()}
+    used = eligible & _rows_without_gaps(gaps, columns, missing, notes)
     if not used.any():
         raise DataError("No row is left for the regression. Fill in the missing values, or remove the terms with them.")
     sample = columns if used.all() else columns.take(np.flatnonzero(used))

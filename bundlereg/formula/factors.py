@@ -13,9 +13,9 @@ import pandas as pd
 from bundlereg.data.columns import Columns, simplified
 from bundlereg.errors import BundleRegError, DataError, FormulaError, listing, unknown
 from bundlereg.formula import habits
-from bundlereg.formula.context import Context, is_built_in
+from bundlereg.formula.context import Context
 from bundlereg.formula.evaluation import State, value_of
-from bundlereg.formula.functions import FUNCTIONS, SPARE_CONSTANTS, in_days, is_dummies, kind_of
+from bundlereg.formula.functions import BUILDERS, FUNCTIONS, in_days, is_dummies, kind_of
 from bundlereg.formula.labelled import with_codes
 from bundlereg.formula.terms import Factor, called, expression, names_in, source, syntax
 
@@ -30,15 +30,13 @@ def resolve(node: ast.expr, columns: Columns, context: Context, as_labels: bool 
             continue
         if name in habits.FUNCTIONS:
             raise FormulaError(f"There is no function {name!r}. {habits.FUNCTIONS[name]}")
-        known = [*FUNCTIONS, "exp", "center", "scale", "poly", "bs", "I", "C"]
-        raise FormulaError(
-            unknown("function", name, [*known, "blp", "nest_sums", "differentiation", "hausman", "cost_sums"])
-        )
+        known = [*FUNCTIONS, "exp", "center", "scale", "poly", "bs", "I", "C", *BUILDERS]
+        raise FormulaError(unknown("function", name, known))
     for name in values:
         if name in columns:
             continue
         # A bare name must be a column: a variable of the caller's could not follow the rows of the data.
-        if isinstance(node, ast.Name) or not (is_built_in(name) or context.borrow(name) or name in SPARE_CONSTANTS):
+        if isinstance(node, ast.Name) or not context.borrow_value(name):
             raise FormulaError(habits.unknown_column(name, columns.names))
         if isinstance(context.borrowed.get(name), pd.Series | pd.DataFrame):
             raise FormulaError(f"`{name}` is a variable with rows of its own. Make it a column of the data.")

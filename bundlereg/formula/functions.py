@@ -104,3 +104,7 @@ SPARE_FUNCTIONS: dict[str, Any] = {
     **{name: getattr(np, name) for name in ("floor", "ceil", "trunc", "sign", "expm1", "sin", "cos", "tan", "tanh")},
 }
 SPARE_CONSTANTS: dict[str, Any] = {"T": True, "F": False, "pi": np.pi, "Inf": np.inf}
+
+
+#: These make instruments, and are evaluated in `instruments.py`.
+BUILDERS = ("blp", "nest_sums", "differentiation", "hausman", "cost_sums")

@@ -18,13 +18,12 @@ from bundlereg.data.table import Table
 from bundlereg.errors import FormulaError, Notes, require_choice
 from bundlereg.formula import matrix
 from bundlereg.formula.context import Context
+from bundlereg.formula.functions import BUILDERS
 from bundlereg.formula.terms import Term, called, factors_of, names_in, parse, source, syntax
 
 #: Maps columns to their sums over each product's neighbours, once for each named share term of a model.
 NeighbourSums = Callable[[Floats], dict[str, Floats]]
 Named = dict[str, Floats]
-
-BUILDERS = ("blp", "nest_sums", "differentiation", "hausman", "cost_sums")
 
 
 @dataclass(frozen=True)
@@ -159,6 +158,11 @@ class Builders:
 
     def _with_count(self, x: Named) -> tuple[list[str], Floats]:
         return ["count", *x], np.nan_to_num(np.column_stack([np.ones(len(self.table)), *x.values()]))
+
+
+def builder_of(name: str) -> str | None:
+    """The builder that made the instrument of this name, if one did."""
+    return next((builder for builder in BUILDERS if name.startswith(f"{builder}(")), None)
 
 
 def refuse_builders(terms: Sequence[Term], place: str) -> None:

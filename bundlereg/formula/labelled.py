@@ -1,27 +1,15 @@
 """Stata's labelled columns, which stand for their codes in terms that calculate with them."""
 
 import ast
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import pandas as pd
 
 from bundlereg.data.columns import Columns
 from bundlereg.errors import DataError, FormulaError, listing
-from bundlereg.files.labels import Codes, as_codes, codes_of
+from bundlereg.files.labels import as_codes, codes_of
 from bundlereg.formula.context import Context, built_in_function
 from bundlereg.formula.terms import called, source
-
-
-class _Coded(Context):
-    """A context that also keeps the codes, since new data may hold the labels alone."""
-
-    def __init__(self, context: Context, codes: Mapping[str, Codes]) -> None:
-        vars(self).update(vars(context))
-        self.context, self.codes = context, codes
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Coded, (self.context, self.codes)
 
 
 def with_codes(
@@ -50,13 +38,13 @@ def with_codes(
                 f"`{name}` is used as a number, and also as a term of its own. For that term, write `C({name})` to get "
                 f"a dummy for each label, or `I(1 * {name})` to get its codes."
             )
-    context = _Coded(context, codes)
+    context = Context(context.borrowed, codes)
     return Columns(recoded(columns.frame, context)), context
 
 
 def recoded(frame: pd.DataFrame, context: Context) -> pd.DataFrame:
     """A frame with the codes that a context keeps in place of their labels."""
-    for name, codes in getattr(context, "codes", {}).items():
+    for name, codes in context.codes.items():
         try:
             frame = frame.assign(**{name: as_codes(frame[name], codes)}) if name in frame else frame
         except ValueError:

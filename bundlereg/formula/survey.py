@@ -13,8 +13,7 @@ from bundlereg.data.columns import Columns
 from bundlereg.data.table import Table
 from bundlereg.errors import DataError, FormulaError, Notes, unknown
 from bundlereg.formula import matrix, synergy
-from bundlereg.formula.context import Context, is_built_in
-from bundlereg.formula.functions import SPARE_CONSTANTS
+from bundlereg.formula.context import Context
 from bundlereg.formula.r_syntax import from_r
 from bundlereg.formula.terms import called, expression, names_in, source
 
@@ -74,7 +73,7 @@ class Questions:
                     if len(members):
                         raise FormulaError(f"A bundle has no one `{name}`. Write `either({name})` or `total({name})`.")
                     first[name] = of_products(node)
-                elif not (is_built_in(name) or context.borrow(name) or name in SPARE_CONSTANTS):
+                elif not context.borrow_value(name):
                     raise FormulaError(f"In a micro moment: {unknown('column', name, known)}")
                 return node
 

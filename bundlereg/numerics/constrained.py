@@ -27,8 +27,10 @@ class Constraints:
         return (np.abs(self.slack(params)) < 1e-8) & self.matrix.any(axis=1)
 
     def given(self, fixed: Mask, values: Floats) -> "Constraints":
-        """The constraints on the other entries of theta, when the `fixed` ones take `values`."""
-        return Constraints(self.matrix[:, ~fixed], self.bound - self.matrix[:, fixed] @ values[fixed])
+        """The constraints on the other entries of theta, when the `fixed` ones take `values` that they allow."""
+        matrix, bound = self.matrix[:, ~fixed], self.bound - self.matrix[:, fixed] @ values[fixed]
+        require_allowed(bound[~matrix.any(axis=1)])
+        return Constraints(matrix, bound)
 
     def in_words(self, chosen: Mask, names: Sequence[str]) -> list[str]:
         """Some of the constraints as text, such as `mu[a] + mu[b] <= 0.999` or `rho[b] >= rho[a]`."""
@@ -40,6 +42,12 @@ class Constraints:
             f"{side(row)} <= {bound:g}" if bound > 0 else f"{side(-row)} >= {side(row) or f'{0 - bound:g}'}"
             for row, bound in zip(self.matrix[chosen], self.bound[chosen])
         ]
+
+
+def require_allowed(slack: Floats) -> None:
+    """Refuse fixed parameters that leave a negative slack in a constraint on them alone."""
+    if (slack < 0).any():
+        raise InvalidModelError("`fixed` breaks the constraints. Change it, or pass `constrained=False`.")
 
 
 def least_squares(matrix: Floats, target: Floats, constraints: Constraints | None = None) -> Floats:

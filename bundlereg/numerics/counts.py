@@ -134,7 +134,7 @@ class Problem:
     constraints: Constraints | None
     settled: bool = True
     rounds: int = 0
-    _last: Point | None = field(default=None, repr=False)
+    _last: Point | None = field(default=None, init=False, repr=False)
 
     def fit(self, start: Floats, steps: int | str) -> Steps:
         first, count = self._minimise(np.eye(self.basis.shape[1]), start), self.basis.shape[1]

@@ -67,17 +67,22 @@ def overidentification(
 
     `root` is the fit's own weight if that is efficient already. None if the model is exactly identified.
     """
+    if (df := moments.basis.shape[1] - moments.x.shape[1]) < 1:
+        return None
+    name = "Sargan" if root is None and errors.kind == "nonrobust" else "Hansen J"
+    root = spare_root(moments.slopes, errors.variance(moments.basis, residuals)) if root is None else root
+    return moment_test(name, root @ (moments.basis.T @ residuals), df)
+
+
+def spare_root(slopes: Floats, variance: Floats) -> Floats:
+    """The root of the weight on the moments that no parameter can fit. It can exist when that on all does not."""
+    spare = np.linalg.qr(slopes, mode="complete")[0][:, slopes.shape[1] :]
+    return inverse_root(spare.T @ variance @ spare) @ spare.T
+
+
+def moment_test(name: str, weighted: Floats, df: int) -> ChiSquareTest:
+    """The test of some `weighted` moments. It has no statistic if their variance left fewer than `df`."""
     from scipy.special import chdtrc
 
-    width, df = moments.basis.shape[1], moments.basis.shape[1] - moments.x.shape[1]
-    if df < 1:
-        return None
-    classical = root is None and errors.kind == "nonrobust"
-    gap = moments.basis.T @ residuals
-    if root is None:
-        # Only the moments that the regressors cannot fit matter, and their variance can be regular when that of
-        # all the moments is not.
-        spare = np.linalg.qr(moments.slopes, mode="complete")[0][:, width - df :]
-        root = inverse_root(spare.T @ errors.variance(moments.basis, residuals) @ spare) @ spare.T
-    statistic = float(np.sum((root @ gap) ** 2)) if len(root) >= df else np.nan
-    return ChiSquareTest("Sargan" if classical else "Hansen J", statistic, df, float(chdtrc(df, statistic)))
+    statistic = float(np.sum(weighted**2)) if len(weighted) >= df else np.nan
+    return ChiSquareTest(name, statistic, df, float(chdtrc(df, statistic)))

@@ -58,6 +58,13 @@ def orthonormal(columns: Floats, factor: Floats, chosen: Sequence[int]) -> Float
     return basis
 
 
+def span(columns: Floats, lengths: Floats) -> Floats:
+    """An orthonormal basis of the columns that are `independent`."""
+    factor = triangular(columns)
+    kept = independent(factor, range(columns.shape[1]), lengths)
+    return orthonormal(columns, factor, kept) if kept else columns[:, :0]
+
+
 def inverse_root(gram: Floats) -> Floats:
     """A matrix W with W gram W' = I. It has one row for each direction in which `gram` is not zero."""
     values, vectors = np.linalg.eigh(gram)

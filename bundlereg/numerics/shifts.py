@@ -48,8 +48,4 @@ class CostShifts:
     def _basis(self) -> Floats:
         x = np.array(self.exogenous[self.rows], order="F")
         lengths = np.linalg.norm(x, axis=0)
-        if not x.shape[1]:
-            return x
-        triangle = factor.triangular(self.absorber.remove(x))
-        kept = factor.independent(triangle, range(x.shape[1]), lengths)
-        return factor.orthonormal(x, triangle, kept) if kept else x[:, :0]
+        return factor.span(self.absorber.remove(x), lengths) if x.shape[1] else x

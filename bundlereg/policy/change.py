@@ -262,11 +262,11 @@ def _owners(
         after[given] = firms.get_indexer(buyers)[buyer]
     if isinstance(merge, Mapping):
         raise DataError("`merge` takes a list of firms, as in `merge=['a', 'b']`, or a list of such lists.")
-    groups = as_list(sorted(merge) if isinstance(merge, set) else merge)
+    groups = as_list(merge)
     if groups and not all(pd.api.types.is_list_like(group) for group in groups):
         groups = [groups]
     known = Levels(Groups(after, len(firms)), firms)
-    mergers = [known.locate(as_list(sorted(group) if isinstance(group, set) else group), "firm") for group in groups]
+    mergers = [known.locate(as_list(group), "firm") for group in groups]
     members = np.concatenate([np.zeros(0, np.intp), *mergers])
     if any(len(group) < 2 for group in mergers) or len(set(members)) < len(members):
         raise DataError(

@@ -10,7 +10,6 @@ from bundlereg.data.groups import Groups
 from bundlereg.errors import DataError, Notes, require_names
 from bundlereg.policy.economy import Economy
 from bundlereg.policy.new_data import NewData
-from bundlereg.policy.substitution import one_market
 from bundlereg.supply.costs import baseline
 
 _STEP = 1e-5
@@ -20,7 +19,7 @@ def elasticities(economy: Economy, market: Any, name: str, notes: Notes) -> pd.D
     """The row's quantity in the column's value of `name`, at the observed prices."""
     table, design, goods = economy.table, economy.sample.design, economy.system.goods
     require_names("wrt", name, several=False)
-    rows = np.flatnonzero(table.markets.codes == one_market(table, market))
+    rows = np.flatnonzero(table.markets.codes == table.locate_market(market))
     values, frame = table.columns.numbers(name)[rows], table.columns.frame.iloc[rows]
     products = Groups.of(goods.of_row[rows])
 

@@ -53,8 +53,7 @@ def _chosen(table: Table, products: Any) -> Mask:
     is_column = isinstance(products, str) and products in table.columns
     if is_column or (np.ndim(products) == 1 and pd.api.types.is_bool_dtype(pd.Series(products))):
         return arguments.flags(products, table, "products", np.ones(len(table), bool))
-    labels = as_list(sorted(products) if isinstance(products, set) else products)
-    return np.isin(table.products.codes, table.products.locate(labels, "product"))
+    return np.isin(table.products.codes, table.products.locate(as_list(products), "product"))
 
 
 def _maximum(profit: Callable[[Floats | float], Floats]) -> Floats:

@@ -79,7 +79,7 @@ class NewData:
         for remark in self.remarks:
             notes.warn(remark)
         unpriced, lost = np.isnan(table.price), np.zeros(len(table), bool)
-        if need_prices and any(terms.names for terms in economy.family.price_columns):
+        if need_prices and economy.family.depends_on_price:
             lost = unpriced != (known & np.isnan(economy.table.price)[origin])
             self._report_lost(lost, "The price is missing", notes)
         price = np.where(unpriced, np.where(known, old.price[origin], typical(old.price)), table.price)

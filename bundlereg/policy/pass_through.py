@@ -9,7 +9,6 @@ import pandas as pd
 from bundlereg.arrays import Floats
 from bundlereg.errors import InvalidModelError
 from bundlereg.policy.economy import Economy
-from bundlereg.policy.substitution import one_market
 from bundlereg.supply import costs
 
 #: Prices move by this much utility in the central differences of the first-order conditions.
@@ -18,7 +17,7 @@ _STEP = 1e-4
 
 def matrix(economy: Economy, perceived: Floats, market: Any) -> pd.DataFrame:
     """The row's price in the column's cost per unit. Firms act on the `perceived` costs."""
-    table, goods, code = economy.table, economy.system.goods, np.array([one_market(economy.table, market)])
+    table, goods, code = economy.table, economy.system.goods, np.array([economy.table.locate_market(market)])
     rules = economy.account.rules(table.firms.labels)
     batch, game, prices = next(costs.games(economy.system, code, table.firms.codes[goods.row], rules, perceived))
     game, every, free = (

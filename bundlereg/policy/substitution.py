@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Ints, sum_by
-from bundlereg.data.columns import Levels, as_list
+from bundlereg.data.columns import Levels
 from bundlereg.data.groups import BATCH_BUDGET, Batch, Groups
 from bundlereg.data.table import Table
 from bundlereg.demand.interface import DemandSystem, Goods, Response
 from bundlereg.demand.products import by_product
-from bundlereg.errors import DataError, Notes, plain, require_memory, require_names
+from bundlereg.errors import DataError, Notes, require_memory
 from bundlereg.supply.costs import Baseline
 
 
@@ -106,10 +106,7 @@ def mean_elasticities(economy: Markets, by: Any, markets: Any, notes: Notes) -> 
 def _groups_of_goods(economy: Markets, by: Any, markets: Any, notes: Notes) -> tuple[Levels, Ints]:
     """The goods grouped by some columns, and those of the chosen markets in which all have a group."""
     table, goods = economy.table, economy.system.goods
-    require_names("by", by)
-    roles = {"firm": table.roles.firm, "product": table.roles.product}
-    names = [name if name in table.columns else roles.get(name, name) for name in as_list(by)]
-    if not names:
+    if not (names := table.names_in(by)):
         raise DataError("`by` must name a column or a list of columns.")
     (levels, gaps), chosen = table.levels_with_gaps(names, "`by`"), table.locate_markets(markets)
     if (spoilt := table.markets.groups.any(gaps) & np.isin(np.arange(table.markets.groups.count), chosen)).any():
@@ -178,22 +175,10 @@ def _respond(system: DemandSystem, batch: Batch) -> Response:
     return system.stack(batch).respond(batch.gather(system.goods.working_price, 1.0))
 
 
-def one_market(table: Table, market: Any) -> int:
-    """Its code."""
-    spelt = isinstance(market, list) and len(market) == len(table.roles.market) > 1
-    codes = table.locate_markets(tuple(market) if spelt else market)
-    if len(codes) > 1:
-        raise DataError(
-            f"Name one market, such as {plain(table.markets.labels[0])!r}. For an average over markets, "
-            "use `elasticities(by='product')`."
-        )
-    return int(codes[0])
-
-
 def _one_market(economy: Markets, market: Any) -> tuple[Floats, Floats, Floats, pd.Index]:
     """By product: the Jacobian of units sold, those units, the price of one, and the label."""
     _require_products(economy.system.goods)
-    *figures, shown = by_product(economy.system, one_market(economy.table, market))
+    *figures, shown = by_product(economy.system, economy.table.locate_market(market))
     return figures[0], figures[1], figures[2], economy.table.product_labels[economy.system.goods.row[shown]]
 
 

@@ -8,8 +8,8 @@ import pandas as pd
 
 from bundlereg.arrays import Floats, Ints, sum_by
 from bundlereg.data import arguments
-from bundlereg.data.columns import Columns, Levels, as_list
-from bundlereg.errors import DataError, require_names
+from bundlereg.data.columns import Columns, Levels
+from bundlereg.errors import DataError
 from bundlereg.numerics import bootstrap
 from bundlereg.policy import effects
 from bundlereg.policy.change import Policy
@@ -21,9 +21,9 @@ SIZES = ["single units", "larger baskets"]
 def totals(outcome: Outcome, policy: Policy, draws: list[dict[str, Floats]], amount: Any, by: Any) -> pd.DataFrame:
     """See `Counterfactual.total`."""
     table = outcome.before.table
-    require_names("by", by)
-    split = "basket" in as_list(by) and "basket" not in table.columns
-    names = [*table.roles.market, *(name for name in _names(policy, by) if not (split and name == "basket"))]
+    by = policy.table.names_in(by)
+    split = "basket" in by and "basket" not in table.columns
+    names = [*table.roles.market, *(name for name in by if not (split and name == "basket"))]
     kinds, solved = _kinds(outcome, policy, list(dict.fromkeys(names))), effects.solved_lines(outcome, policy)
     count, parts, per_unit = kinds.groups.count, [], {}
 
@@ -51,7 +51,7 @@ def totals(outcome: Outcome, policy: Policy, draws: list[dict[str, Floats]], amo
 
 def effects_by(outcome: Outcome, policy: Policy, draws: list[dict[str, Floats]], by: Any) -> pd.DataFrame:
     """See `Counterfactual.effects_by`."""
-    if not (names := _names(policy, by)):
+    if not (names := policy.table.names_in(by)):
         raise DataError("`by` must name a column or a list of columns.")
     kinds = _kinds(outcome, policy, names)
 
@@ -77,13 +77,6 @@ def effects_by(outcome: Outcome, policy: Policy, draws: list[dict[str, Floats]],
     return pd.DataFrame(
         columns, pd.concat(dict.fromkeys(["price", "quantity", "profit"], blank), names=["measure"]).index
     )
-
-
-def _names(policy: Policy, by: Any) -> list[str]:
-    require_names("by", by)
-    roles = policy.table.roles
-    known = {"firm": roles.firm, "product": roles.product, "group": roles.group or "group"}
-    return [name if name in policy.table.columns else known.get(name, name) for name in as_list(by)]
 
 
 def _kinds(outcome: Outcome, policy: Policy, names: list[str]) -> Levels:

@@ -25,7 +25,7 @@ from bundlereg.estimators.weak import WeakSets
 from bundlereg.files import archive
 from bundlereg.formula.instruments import Named
 from bundlereg.parallel import Workers
-from bundlereg.policy import change, monopolist, pass_through, screens, substitution
+from bundlereg.policy import change, monopolist, pass_through, screens
 from bundlereg.policy.account import Account
 from bundlereg.results import record
 from bundlereg.results.counterfactual import Counterfactual
@@ -129,7 +129,7 @@ class Results(FittedDemand):
 
     def pass_through(self, market: Any = None) -> pd.DataFrame:
         """The derivative of the row's equilibrium price in the column's marginal cost, in one market."""
-        margins, wedge = self._priced(None, np.array([substitution.one_market(self._table, market)]))
+        margins, wedge = self._priced(None, np.array([self._table.locate_market(market)]))
         return pass_through.matrix(self._economy, self._economy.system.goods.working_price - margins + wedge, market)
 
     def counterfactual(

@@ -115,7 +115,5 @@ def draft(build: Build, formula: str, data: Any, params: Any, xi: Any, cost: Any
     if lacking := [name for name in parts.names if name not in values]:
         raise DataError(f"`params` gives no value for {listing(lacking, 20)}. Give every parameter one.")
     truth = pd.Series(values)[parts.names]
-    delta = parts.sample.design.x @ truth[list(parts.sample.design.names)].to_numpy() + arguments.numbers(
-        xi, table, "xi", every
-    )
+    delta = parts.sample.design.explained(truth) + arguments.numbers(xi, table, "xi", every)
     return Draft(frame, share, Economy(parts.sample, parts.family, truth, delta), cost, sampled)

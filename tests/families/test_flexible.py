@@ -212,3 +212,9 @@ def test_a_high_degree_in_a_small_sample_is_feasible(seed, lasso):
     res = br.FIL("share ~ price + x | w", data, proximity="x", degree=14, lasso=lasso).fit()
     gamma = res.params.filter(like="gamma")
     assert (gamma >= -1e-9).all() and (res.internals.family.counts @ gamma <= 0.999 + 1e-9).all()
+
+
+def test_the_lasso_does_not_take_a_column_for_a_builder_by_its_name():
+    data = CASE.data().query("market < 30").eval("blp_cost = w")
+    plain, alike = (br.FIL(f"share ~ price + x | {z}", data, lasso=True, **CASE.arguments) for z in ("w", "blp_cost"))
+    assert_allclose(alike.fit().params, plain.fit().params)

@@ -30,11 +30,11 @@ from bundlereg.estimators.draws import with_covariance
 from bundlereg.estimators.interface import Estimate, Estimator, Linearisation, Resampler
 from bundlereg.estimators.options import Options
 from bundlereg.estimators.regression import Regression
-from bundlereg.families.countable import CountableFamily
 from bundlereg.families.interface import Family, binding_warning
 from bundlereg.numerics.bounds import hypercubes
 from bundlereg.numerics.bounds.hypercubes import Cells
 from bundlereg.numerics.bounds.search import BoundProblem, Solution
+from bundlereg.numerics.constrained import require_allowed
 from bundlereg.parallel import SERIAL
 from bundlereg.sample import Sample
 
@@ -165,7 +165,7 @@ class Bounds(Estimator):
         moves = moves[moves.index.isin(np.array(design.names)[watched])]
         if moves.max() > _TOLERATED_MOVE + _OVERSHOOT * (self.upper <= 2 * self.tightest):
             name, tighter = moves.idxmax(), f"`upper={self.tightest:g}`"
-            remedy = "`zeros='counts'` on `Logit` or `GNE`" if isinstance(self.family, CountableFamily) else tighter
+            remedy = "`zeros='counts'` on `Logit` or `GNE`" if self.family.takes_counts else tighter
             estimate.notes.warn(
                 f"The estimate leans on the slack in the bounds: with {tighter}, the tightest that holds, {name} is "
                 f"{other[name]:.4g}, which is {moves[name]:.1f} standard errors away. Too few products sell well, so "
@@ -289,8 +289,7 @@ class Bounds(Estimator):
                 found.append((setup, setup.solve(theta, counts, None, options.workers)))
         elif options.constrained:
             nests = [name for name in self.family.names if name not in options.fixed]
-            if any(options.fixed.get(name, 0) < 0 for name in self.family.names):
-                raise InvalidModelError("`fixed` breaks the constraints. Change it, or pass `constrained=False`.")
+            require_allowed(np.array([options.fixed.get(name, 0) for name in self.family.names]))
 
             def allowed(pair: tuple[Setup, Solution]) -> bool:
                 return all(value >= 0 for name, value in zip(pair[0].layout.names, pair[1].params) if name in nests)

@@ -22,7 +22,6 @@ from bundlereg.estimators.calibration.targets import Targets
 from bundlereg.estimators.interface import Estimate, Estimator, Resampler
 from bundlereg.estimators.options import Options
 from bundlereg.families.interface import Family
-from bundlereg.families.scene import Scene
 from bundlereg.numerics.bootstrap import Clusters
 from bundlereg.sample import Sample
 
@@ -37,14 +36,14 @@ class Calibration(Estimator):
     def __init__(self, sample: Sample, family: Family, targets: Targets) -> None:
         super().__init__(sample, family)
         self.targets = targets
-        if sample.observed.counts or not any(terms.names for terms in family.price_columns):
+        if sample.observed.counts or not family.depends_on_price:
             raise DataError("A calibration needs exact shares, and a price term, as in `share ~ price`.")
 
     def estimate(self, options: Options, notes: Notes) -> Estimate:
         found, converged = self.solve(options)
         design, family, absorber = self.sample.design, self.family, self.sample.absorber
-        rest, known = [name for name in design.names if name not in found], found.reindex(design.names, fill_value=0.0)
-        left = family.mean_utility(found) - design.x @ known.to_numpy()
+        rest = [name for name in design.names if name not in found]
+        left = family.mean_utility(found) - design.explained(found)
         data = absorber.remove(
             np.asfortranarray(np.column_stack([design.x[:, np.isin(design.names, rest)], left])[design.used])
         )
@@ -153,9 +152,7 @@ class Calibration(Estimator):
         with contextlib.suppress(BundleRegError), np.errstate(all="ignore"):
             if inside is not None:
                 family = family.over(family.share / inside / (1 + np.exp(-params[INSIDE])))
-            system = family.demand(
-                params, Scene.observed(family.observed.regressors, params, family.mean_utility(params))
-            )
+            system = family.observed_demand(params, family.mean_utility(params))
             family.require_well_defined(params, system, np.arange(system.goods.markets.count))
             return self.targets.fitted(system)
         return np.full(len(self.targets.values), np.nan)

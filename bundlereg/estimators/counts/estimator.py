@@ -115,10 +115,7 @@ class Counts(Estimator):
         if not any(np.isnan(values).any() for values in effects):
             return effects
         design, groups = self.sample.design, self.sample.absorber.effects
-        rest = (
-            self.family.over(shares).mean_utility(params)
-            - design.x @ params.reindex(design.names, fill_value=0.0).to_numpy()
-        )
+        rest = self.family.over(shares).mean_utility(params) - design.explained(params)
         rest = rest[design.used] - sum(np.nan_to_num(values)[of.codes] for values, of in zip(effects, groups))
         return [np.where(np.isnan(values), of.sum(rest) / of.sizes, values) for values, of in zip(effects, groups)]
 
@@ -134,7 +131,7 @@ def _without(problem: Problem, lost: Mask) -> Problem:
     if not lost.any():
         return problem
     x, offsets = np.split(lost, np.cumsum([problem.x.shape[1], problem.offsets.shape[1]]))[:2]
-    return replace(problem, x=problem.x[:, ~x], offsets=problem.offsets[:, ~offsets], _last=None)
+    return replace(problem, x=problem.x[:, ~x], offsets=problem.offsets[:, ~offsets])
 
 
 def _net_of_exogenous(moments: Moments, endogenous: Mask) -> Moments:

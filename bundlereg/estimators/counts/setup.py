@@ -8,8 +8,8 @@ import pandas as pd
 
 from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.data.groups import Groups
-from bundlereg.data.zeros import not_whole
-from bundlereg.errors import InvalidModelError, Notes
+from bundlereg.data.zeros import are_exact
+from bundlereg.errors import Notes
 from bundlereg.estimators import regression
 from bundlereg.estimators.options import Options
 from bundlereg.estimators.regression import Regression
@@ -52,20 +52,16 @@ class Setup:
         terms = ShareTerms(family.names, logit.delta, -logit.slopes, -logit.own_slopes[kinds.first])
         linear = regression.prepare(sample.within(sample.share > 0), terms, held, notes)
 
-        def columns(names: list[str]) -> Floats:
-            offered = dict(zip([*design.names, *design.instrument_names], [*design.x.T, *design.z.T]))
-            return np.array([offered[name][design.used] for name in names]).reshape(len(names), design.nobs).T
-
         regressors = [name for name in linear.names if name in design.names]
         exogenous = [name for name, flag in zip(regressors, linear.endogenous) if not flag]
         dropped, constant = (
             [name for name in design.names if (name in among) == wanted]
             for among, wanted in ((linear.shown, False), (fixed, True))
         )
-        x, sold = columns(regressors), sample.share[design.used] > 0
-        alive = _informative(sample.absorber, sold, x, columns(dropped))
+        x, sold = design.columns(regressors), sample.share[design.used] > 0
+        alive = _informative(sample.absorber, sold, x, design.columns(dropped))
         offsets = _offsets(sample.absorber, alive, x, kinds.codes[design.used])
-        z = np.column_stack([columns(exogenous), offsets, columns(list(linear.instruments))])
+        z = np.column_stack([design.columns(exogenous), offsets, design.columns(linear.instruments)])
         consumers = sample.table.consumers[design.used]
         weights = counts.precisions(sample.share[design.used] * consumers, consumers, z, sample.absorber, alive)
 
@@ -73,9 +69,7 @@ class Setup:
         theta, constraints = np.array([given.get(name, value) for name, value in zip(family.names, form.neutral)]), None
         if options.constrained and family.names:
             constraints = family.constraints().given(~free, theta)
-            if (constraints.bound[~constraints.matrix.any(axis=1)] < 0).any():
-                raise InvalidModelError("`fixed` breaks the constraints. Change it, or pass `constrained=False`.")
-        known = columns(constant) @ np.array([fixed[name] for name in constant])
+        known = design.columns(constant) @ np.array([fixed[name] for name in constant])
         included, constraints = len(exogenous) + offsets.shape[1], constraints if free.any() else None
         return cls(sample, family, linear, x, offsets, known, z, included, weights, theta, free, constraints)
 
@@ -106,7 +100,7 @@ class Setup:
         kept = factor.independent(triangle, range(z.shape[1]), np.sqrt(weights @ self.z[chosen] ** 2))
         basis = factor.orthonormal(z, triangle, kept) if kept else z[:, :0]
         # With exact shares there is no sampling error to allow for.
-        exact = not_whole(sample.table, sample.share).mean() > 0.1
+        exact = are_exact(sample.table, sample.share)
         thinness = form.inverse_shares[place] / (np.inf if exact else sample.table.consumers[place, None])
         invert = partial(_invert, form, self.theta, self.free, place, thinness)
         parts = self.x[chosen], self.offsets[chosen], self.known[chosen], weights, basis

@@ -5,7 +5,7 @@ import pandas as pd
 
 from bundlereg.arrays import Floats, typical
 from bundlereg.data.groups import Groups
-from bundlereg.data.zeros import not_whole
+from bundlereg.data.zeros import are_exact
 from bundlereg.errors import BundleRegError
 from bundlereg.families.interface import Family
 from bundlereg.numerics.counts import dispersion, fit_counts, fit_totals
@@ -24,10 +24,10 @@ def expected_shares(sample: Sample, family: Family, params: pd.Series) -> tuple[
     """
     table, design, recorded = sample.table, sample.design, sample.observed.recorded
     count, own = recorded * table.consumers, family.own_weight(params)
-    exact = not_whole(table, recorded).mean() > 0.1
+    exact = are_exact(table, recorded)
     if exact and recorded.all():
         return recorded, None
-    utility = design.x @ params.reindex(design.names, fill_value=0.0).to_numpy()
+    utility = design.explained(params)
     rows, absorber = sample.effects_where(np.isfinite(utility))
     kinds = Groups.of(pd.factorize(own[rows])[0])
     effects = [*absorber.effects, *([kinds] if kinds.count > 1 or not absorber else [])]

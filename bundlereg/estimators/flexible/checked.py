@@ -15,7 +15,7 @@ from bundlereg.estimators.regression import OwnParametersLackInstruments
 from bundlereg.families.flexible import cost_sums
 from bundlereg.families.flexible.family import FlexibleFamily
 from bundlereg.formula.design import Design
-from bundlereg.formula.instruments import BUILDERS
+from bundlereg.formula.instruments import builder_of
 from bundlereg.numerics import factor
 from bundlereg.numerics.shifts import CostShifts
 from bundlereg.sample import Sample
@@ -35,9 +35,8 @@ class CheckedLinear(Linear):
     def __init__(self, sample: Sample, family: FlexibleFamily, written: Design) -> None:
         super().__init__(sample, family)
         self._predicted = sample.design is not written
-        built = tuple(f"{name}(" for name in BUILDERS if name != "hausman")
         self.shifters = {
-            name: z for name, z in zip(written.instrument_names, written.z.T) if not name.startswith(built)
+            name: z for name, z in zip(written.instrument_names, written.z.T) if builder_of(name) in (None, "hausman")
         }
         self.shifters |= {name: z for call in written.cost_shifters.values() for name, z in call.items()}
 
@@ -54,7 +53,7 @@ class CheckedLinear(Linear):
             shifts = self.sample.cost_shifts({name: np.where(used, z, np.nan) for name, z in self.shifters.items()})
         except IdentificationError:  # these shifters could not serve alone
             return estimate
-        from_costs = [name.startswith("cost_sums(") for name in estimate.instruments]
+        from_costs = [builder_of(name) == "cost_sums" for name in estimate.instruments]
         if any(from_costs):
             self._review_shifters(shifts, estimate)
         if not all(from_costs) and not estimate.fixed:
@@ -80,8 +79,7 @@ class CheckedLinear(Linear):
             shifts = cost_sums.beyond(shifts, cost_sums.layout(self.family.proximity))
         except IdentificationError:  # they are characteristics, and not costs
             return
-        coefficients = estimate.params.reindex(design.names, fill_value=0.0).to_numpy()
-        xi = self.family.mean_utility(estimate.params) - design.x @ coefficients
+        xi = self.family.mean_utility(estimate.params) - design.explained(estimate.params)
         moment = (shifts.moved * shifts.net(xi[:, None])[:, 0])[design.used]
         # Costs and quality may both persist in a product, so the moment must fail however the rows are clustered.
         clusters = [self.sample.rows_by_market, *estimate.options.errors.clusters]

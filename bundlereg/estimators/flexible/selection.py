@@ -13,7 +13,7 @@ from bundlereg.errors import DataError, IdentificationError, Notes, require_memo
 from bundlereg.estimators import completion, regression
 from bundlereg.families.flexible.family import FlexibleFamily, restrictions
 from bundlereg.families.interface import ShareTerms
-from bundlereg.formula.instruments import BUILDERS
+from bundlereg.formula.instruments import builder_of
 from bundlereg.numerics import factor, lasso
 from bundlereg.numerics.constrained import least_squares
 from bundlereg.sample import Sample
@@ -28,7 +28,9 @@ def with_lasso_instruments(sample: Sample, family: FlexibleFamily) -> Sample:
     table, design, absorber, used = sample.table, sample.design, sample.absorber, sample.design.used
     proximity, terms, names = family.proximity, family.share_terms.columns, family.names
     endogenous = design.endogenous if design.instrumented else design.regressors.involves_price
-    plain = [z for name, z in zip(design.instrument_names, design.z.T) if not name.startswith(BUILDERS[:3])]
+    plain = [
+        z for name, z in zip(design.instrument_names, design.z.T) if builder_of(name) in (None, "hausman", "cost_sums")
+    ]
     variables = np.column_stack(
         [proximity.position, *(u for u in [*plain, *design.x.T[~endogenous]] if len(np.unique(u)) > 2)]
     )
@@ -54,8 +56,7 @@ def with_lasso_instruments(sample: Sample, family: FlexibleFamily) -> Sample:
     lengths = [np.linalg.norm(block, axis=0) for block in blocks]
     exogenous, pool, targets = map(absorber.remove, blocks)
     if exogenous.shape[1]:
-        triangle = factor.triangular(exogenous)
-        basis = factor.orthonormal(exogenous, triangle, factor.independent(triangle, range(len(triangle)), lengths[0]))
+        basis = factor.span(exogenous, lengths[0])
         pool, targets = pool - basis @ (basis.T @ pool), targets - basis @ (basis.T @ targets)
     z = np.full((len(table), targets.shape[1]), np.nan)
     z[used] = lasso.predictions(pool, targets, lengths[1])
@@ -76,7 +77,7 @@ def cross_validate(sample: Sample, family: FlexibleFamily) -> pd.Series:
     terms, top = family.share_terms.columns, family.proximity
     if folds.count < FOLDS or not design.instrumented:
         raise DataError(f"`degree='cv'` needs instruments and at least {FOLDS} markets. Give the degree as a number.")
-    linear = regression.prepare(sample, ShareTerms((), family.log_ratio, terms[:, :0]), {}, Notes.quiet())
+    linear = regression.prepare(sample, ShareTerms.none(family.log_ratio), {}, Notes.quiet())
     included, excluded = np.split(linear.moments.basis, [linear.moments.included], axis=1)
     data = np.column_stack(
         [

@@ -6,16 +6,15 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Mask
-from bundlereg.errors import ConvergenceWarning, IdentificationWarning, InvalidModelWarning, Notes, listing
+from bundlereg.errors import IdentificationWarning, InvalidModelWarning, Notes, listing
 from bundlereg.estimators import regression, reliability, searching
-from bundlereg.estimators.assessment import Labels, covariance_of, first_stage
+from bundlereg.estimators.assessment import Labels, covariance_of, first_stage, report_unsettled
 from bundlereg.estimators.interface import Estimate
 from bundlereg.estimators.joint.setup import Setup
 from bundlereg.estimators.joint.supply import FLOORED
 from bundlereg.numerics.blocks import RegressionBlock
 from bundlereg.numerics.covariance import Errors, influence
-from bundlereg.numerics.diagnostics import ChiSquareTest
-from bundlereg.numerics.factor import inverse_root
+from bundlereg.numerics.diagnostics import ChiSquareTest, moment_test, spare_root
 from bundlereg.numerics.gmm import Problem
 from bundlereg.numerics.iv import Moments, Steps
 from bundlereg.sample import Sample
@@ -29,8 +28,7 @@ def assess(setup: Setup, problem: Problem, solved: Steps, sample: Sample, shown:
         np.array(setup.names, object),
         problem.theta(params),
     )
-    if not solved.settled:
-        notes.warn(f"Iterated GMM did not settle in {solved.count} steps. Try `steps=2`.", ConvergenceWarning)
+    report_unsettled(solved, notes)
     if problem.limits is not None and (binding := problem.limits.binding(theta)).any():
         notes.warn(search.family.explain_binding(binding), IdentificationWarning)
     even, near = np.isin(free, search.even), setup.near(problem.point(theta))
@@ -77,7 +75,12 @@ def assess(setup: Setup, problem: Problem, solved: Steps, sample: Sample, shown:
         ),
         instruments=setup.linear[0].instruments,
         first_stage=first_stage(
-            stacked, flags, titles, _twice(options.errors, len(stacked.y) // sample.design.nobs), sample.absorber, notes
+            stacked,
+            flags,
+            titles,
+            _repeated(options.errors, len(stacked.y) // sample.design.nobs),
+            sample.absorber,
+            notes,
         ),
         overidentification=reliability.review_clusters(stacked, options, test, notes),
         options=options,
@@ -141,16 +144,12 @@ def _variance(problem: Problem, params: Floats, df_resid: int) -> Floats:
 
 
 def _overidentification(slopes: Floats, gaps: Floats, variance: Floats, root: Floats | None) -> ChiSquareTest | None:
-    from scipy.special import chdtrc
-
     if (df := len(slopes) - slopes.shape[1]) < 1:
         return None
     if root is None:
         scale = np.sqrt(np.maximum(np.diag(variance), 1e-300))
-        spare = np.linalg.qr(slopes / scale[:, None], mode="complete")[0][:, -df:].T / scale
-        root = inverse_root(spare @ variance @ spare.T) @ spare
-    statistic = float(np.sum((root @ gaps) ** 2)) if len(root) >= df else np.nan
-    return ChiSquareTest("Hansen J", statistic, df, float(chdtrc(df, statistic)))
+        root = spare_root(slopes / scale[:, None], variance / np.outer(scale, scale)) / scale
+    return moment_test("Hansen J", root @ gaps, df)
 
 
 def _micro(setup: Setup, gaps: Floats, variance: Floats) -> pd.DataFrame:
@@ -183,5 +182,5 @@ def _stacked(setup: Setup, sides: list[tuple[Moments, Floats]], sample: Sample) 
     return Moments(np.hstack(bases), bases[0].shape[1], x, np.zeros(len(x))), flags, list(names[flags])
 
 
-def _twice(errors: Errors, copies: int) -> Errors:
+def _repeated(errors: Errors, copies: int) -> Errors:
     return replace(errors, clusters=tuple(replace(way, codes=np.tile(way.codes, copies)) for way in errors.clusters))

@@ -1,7 +1,6 @@
 """GMM on the moments of demand, of a cost equation and of surveys, for any family with moment equalities."""
 
 import contextlib
-import copy
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -111,9 +110,7 @@ class Joint(Estimator):
 
     def with_instruments(self, instruments: dict[str, Named]) -> Self:
         supply = self.supply and replace(self.supply, sample=self.supply.sample.with_instruments(instruments["supply"]))
-        other = copy.copy(self)
-        Joint.__init__(other, self.alone.with_instruments(instruments), supply, self.surveys)
-        return other
+        return type(self)(self.alone.with_instruments(instruments), supply, self.surveys)
 
     def _setup(self, options: Options, start: pd.Series, notes: Notes) -> Setup:
         sample, design, family = self.sample, self.sample.design, self.family
@@ -121,7 +118,7 @@ class Joint(Estimator):
         search = WholeSearch(family, regression.search_of(sample, family, options.fixed), moving, sample.table, start)
         # A coefficient that is searched over leaves the regression, and its regressor stays an instrument if it was.
         sample = replace(sample, design=replace(design, instrumented=True))
-        terms = ShareTerms((), family.share_terms.left, np.zeros((len(sample.table), 0)))
+        terms = ShareTerms.none(family.share_terms.left)
         linear = [regression.prepare(sample, terms, options.fixed | dict.fromkeys(search.start.index, 0.0), notes)]
         linear += [self.supply.linear_part(options.fixed, notes)] if self.supply else []
         setup = Setup(search, linear, self.supply, self.surveys, options)

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Ints
-from bundlereg.errors import InvalidModelError
 from bundlereg.estimators.joint.micro import Surveys
 from bundlereg.estimators.joint.supply import CostEquation
 from bundlereg.estimators.options import Options
@@ -69,8 +68,6 @@ class Setup:
             return None
         held = np.array([name not in free for name in family.names])
         region = region.given(held, values[list(family.names)].to_numpy())
-        if (region.bound[~region.matrix.any(axis=1)] < 0).any():
-            raise InvalidModelError("`fixed` breaks the constraints. Change it, or pass `constrained=False`.")
         places = np.array(family.names, object)[~held, None] == np.array(free, object)
         return None if held.all() else Constraints(region.matrix @ places, region.bound)
 

@@ -39,7 +39,7 @@ class CostEquation:
             not isinstance(floor, int | float | np.number) or not 0 <= floor < np.inf or (left != "cost" and not floor)
         ):
             raise DataError(f"`cost_floor` must be a positive number in the unit of price, not {plain(floor)!r}.")
-        if not any(terms.names for terms in family.price_columns):
+        if not family.depends_on_price:
             raise DataError("`supply=` needs demand to depend on price. Add a price term, or name it with `price=`.")
         for terms in family.price_columns:
             terms.require_derivatives()
@@ -67,7 +67,7 @@ class CostEquation:
         rows, own = len(self.sample.table), dict(zip(self.names, self.sample.design.names))
         held, remarks = {own[name]: value for name, value in fixed.items() if name in own}, Notes.quiet()
         try:
-            found = regression.prepare(self.sample, ShareTerms((), np.zeros(rows), np.zeros((rows, 0))), held, remarks)
+            found = regression.prepare(self.sample, ShareTerms.none(np.zeros(rows)), held, remarks)
         except IdentificationError as error:
             raise IdentificationError(f"In `supply`: {error}") from None
         for remark in remarks:

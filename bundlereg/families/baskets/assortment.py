@@ -38,7 +38,7 @@ class Assortment:
         sizes, row = np.append(np.ones(len(sold), np.intp), listed.sizes), np.append(sold, listed.row)
         count = np.append(np.ones(len(sold)), listed.count)
         every = Baskets(np.append(table.audiences.codes[sold], listed.audience), sizes, row, count, count)
-        part = count / every.total(count)[every.basket] if allocation == "units" else 1 / sizes[every.basket]
+        part = nest_weights(every, allocation)
         every = replace(every, log_weight=np.log(part))
         share, price = np.append(share[sold], listed.share), np.append(np.full(len(sold), np.nan), listed.price)
 
@@ -171,6 +171,12 @@ def shelve(assortment: Assortment, old: Table, scene: Scene, origin: Ints, prici
         tied=tied,
     )
     return Shelf(goods, shown, source, good, multiple[good], np.append(assortment.portion, ones)[entries], surcharge)
+
+
+def nest_weights(baskets: Baskets, allocation: str) -> Floats:
+    """By entry, how much of its basket belongs to its product's nest."""
+    parts = baskets.count if allocation == "units" else np.ones(len(baskets.count))
+    return parts / baskets.total(parts)[baskets.basket]
 
 
 def products_by_market(table: Table) -> Groups:

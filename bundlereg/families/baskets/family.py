@@ -13,7 +13,7 @@ from bundlereg.data import basket_table
 from bundlereg.data.columns import level_name
 from bundlereg.data.groups import Groups
 from bundlereg.data.table import Table
-from bundlereg.data.zeros import not_whole
+from bundlereg.data.zeros import are_exact
 from bundlereg.demand import integration
 from bundlereg.demand.baskets.system import Offer, OverlapSystem
 from bundlereg.demand.utility import MeanUtility
@@ -46,7 +46,7 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
         self._lines, self._allocation = lines, allocation
         self.assortment = Assortment.of(table, self.share, lines, allocation)
         once = self.assortment.seen_once(table.size) & ~self.assortment.alone
-        if table.size is not None and not_whole(table, self.share).mean() > 0.1:
+        if table.size is not None and are_exact(table, self.share):
             once[:] = False  # exact shares miss no basket
         self._offers = Offers.of(table, lines, allocation, self.assortment.baskets.audience[once])
         if self.assortment.alone.all():
@@ -152,7 +152,7 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
     def synergies(self, params: pd.Series, delta: Floats) -> tuple[Any, dict[str, Floats]]:
         """The counts of the larger baskets, their Gamma and its part that is not due to price (equation 24)."""
         baskets, larger = self.assortment.baskets, ~self.assortment.alone
-        system = self.demand(params, Scene.observed(self.observed.regressors, params, delta))
+        system = self.observed_demand(params, delta)
         undefined = np.where(baskets.total(self.share[baskets.row] == 0) > 0, np.nan, 0)
         discount = baskets.total(baskets.count * self.table.price[baskets.row]) - system.offer.basket_prices(
             system.goods.price

@@ -16,6 +16,7 @@ from bundlereg.data.basket_table import BasketTable
 from bundlereg.data.groups import Groups
 from bundlereg.data.table import Table
 from bundlereg.demand.baskets.entries import Baskets
+from bundlereg.families.baskets.assortment import nest_weights
 
 
 @dataclass(frozen=True)
@@ -33,11 +34,9 @@ class Offers:
     def of(cls, table: Table, lines: BasketTable, allocation: str, seen_once: Ints) -> "Offers":
         """`seen_once` are the audiences of the baskets that a single trip bought, which hint at others missed."""
         listed = Baskets(lines.audience, lines.sizes, lines.row, lines.count, 0 * lines.count)
-        whole = listed.total(lines.count) if allocation == "units" else lines.sizes
-        weight = (lines.count if allocation == "units" else 1) / whole[listed.basket]
         complete = ((lines.share == 0) & (lines.sizes > 1)).any() or table.markets.groups.count < 2
         thin = len(np.unique(seen_once)) >= 0.05 * table.audiences.groups.count
-        return cls(table, listed, lines.kind, weight, lines.columns, thin and not complete)
+        return cls(table, listed, lines.kind, nest_weights(listed, allocation), lines.columns, thin and not complete)
 
     def sums(self, values: Floats, own: bool = True) -> Floats:
         """For each row, the totals of `values` over the baskets that hold it, weighted by their part in its nest.

@@ -58,8 +58,7 @@ def instruments(
 def _first_residuals(shifts: CostShifts, rivals: Floats, terms: ShareTerms, constraints: Constraints) -> Floats:
     """The xi of constrained 2SLS, net of the controls. It only sets the weights, so price enters linearly."""
     z = np.column_stack([shifts.moved, rivals])
-    triangle = factor.triangular(z)
-    basis = factor.orthonormal(z, triangle, factor.independent(triangle, range(z.shape[1]), np.linalg.norm(z, axis=0)))
+    basis = factor.span(z, np.linalg.norm(z, axis=0))
     data = shifts.net(np.column_stack([shifts.price, terms.columns, terms.left]))
     moments = basis.T @ data
     # A slight ridge gives an answer where some gamma is not identified: the fit may fix it, or will refuse it by name.
