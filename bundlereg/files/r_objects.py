@@ -12,8 +12,8 @@ from bundlereg.errors import DataError, counted, listing
 from bundlereg.files.decoding import decoded, in_windows
 from bundlereg.files.layout import refuse_repeats
 from bundlereg.files.options import Options
+from bundlereg.files.plain_types import in_plain_types
 from bundlereg.files.r_parser import attributes, classes, kind, pairs, parse
-from bundlereg.files.stored import in_plain_types
 
 # The flags with which R marks the encoding of a string.
 _LATIN1, _UTF8 = 1 << 2, 1 << 3

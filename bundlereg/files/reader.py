@@ -11,10 +11,10 @@ import pandas as pd
 from bundlereg.errors import BundleRegError, DataError, require_count
 from bundlereg.files.delimited import read_delimited
 from bundlereg.files.options import Options, several
+from bundlereg.files.parquet import read_parquet
 from bundlereg.files.r_objects import read_r
 from bundlereg.files.source import contents, local_path
 from bundlereg.files.stata import read_stata
-from bundlereg.files.stored import read_parquet
 from bundlereg.files.workbook import read_workbook
 
 

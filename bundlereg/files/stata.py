@@ -9,7 +9,7 @@ import pandas as pd
 from bundlereg.files.decoding import decoded
 from bundlereg.files.labels import keep_codes
 from bundlereg.files.options import Options
-from bundlereg.files.stored import in_plain_types
+from bundlereg.files.plain_types import in_plain_types
 
 # Not `%ty`, which is the year itself.
 _DATES = ("%tc", "%td", "%d", "%tw", "%tm", "%tq", "%th")

@@ -15,11 +15,12 @@ from bundlereg.estimators.options import Options
 from bundlereg.estimators.regression import Regression
 from bundlereg.families.countable import CountableFamily, CountForm
 from bundlereg.families.interface import ShareTerms
-from bundlereg.numerics import counts, factor
+from bundlereg.numerics import factor
 from bundlereg.numerics.absorb import Absorber
 from bundlereg.numerics.constrained import Constraints
 from bundlereg.numerics.counts import Inverted, Problem
 from bundlereg.numerics.covariance import Errors
+from bundlereg.numerics.negative_binomial import precisions
 from bundlereg.sample import Sample
 
 
@@ -63,7 +64,7 @@ class Setup:
         offsets = _offsets(sample.absorber, alive, x, kinds.codes[design.used])
         z = np.column_stack([design.columns(exogenous), offsets, design.columns(linear.instruments)])
         consumers = sample.table.consumers[design.used]
-        weights = counts.precisions(sample.share[design.used] * consumers, consumers, z, sample.absorber, alive)
+        weights = precisions(sample.share[design.used] * consumers, consumers, z, sample.absorber, alive)
 
         given, free = options.start | fixed, np.array([name not in fixed for name in family.names], bool)
         theta, constraints = np.array([given.get(name, value) for name, value in zip(family.names, form.neutral)]), None

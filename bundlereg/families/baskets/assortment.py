@@ -1,4 +1,4 @@
-"""PONL's two tables as one list of baskets, and the goods that firms price."""
+"""PONL's two tables as one list of baskets."""
 
 from dataclasses import dataclass, replace
 
@@ -10,9 +10,7 @@ from bundlereg.data.basket_table import BasketTable
 from bundlereg.data.groups import Groups
 from bundlereg.data.table import Table
 from bundlereg.demand.baskets.entries import Baskets
-from bundlereg.demand.interface import Goods
 from bundlereg.errors import DataError
-from bundlereg.families.scene import Pricing, Scene
 
 
 @dataclass(frozen=True)
@@ -96,81 +94,6 @@ class Assortment:
         if size is not None:
             once |= np.abs(self.share * size[self.baskets.row[self.baskets.starts[:-1]]] - 1) < 0.05
         return once
-
-
-@dataclass(frozen=True)
-class Shelf:
-    """An assortment carried to a scene. `source` is each basket's number in the assortment, or -1 for an entrant's.
-
-    By entry: its `good`, the `pack` of units in that good, and its `portion` of the basket's value.
-    """
-
-    goods: Goods
-    baskets: Baskets
-    source: Ints
-    good: Ints
-    pack: Floats
-    portion: Floats
-    surcharge: Floats
-
-
-def shelve(assortment: Assortment, old: Table, scene: Scene, origin: Ints, pricing: Pricing | None) -> Shelf:
-    """The baskets whose products are all on sale in the scene. An entrant is sold in single units only.
-
-    A pack's price moves in proportion to that of a single unit.
-    """
-    from scipy import sparse
-
-    table, baskets = scene.table, assortment.baskets
-    now, entrants = np.full(len(old), -1), np.flatnonzero((origin < 0) & ~scene.absent)
-    now[origin[(origin >= 0) & ~scene.absent]] = np.flatnonzero((origin >= 0) & ~scene.absent)
-    ones = np.ones(len(entrants))
-    row = np.append(now[baskets.row], entrants)
-    every = Baskets(
-        table.audiences.codes[row[np.append(baskets.starts[:-1], len(baskets.row) + np.arange(len(entrants)))]],
-        np.append(baskets.sizes, ones.astype(np.intp)),
-        row,
-        np.append(baskets.count, ones),
-        np.append(baskets.log_weight, 0 * ones),
-    )
-    order = np.flatnonzero(every.total(row < 0) == 0)
-    order = order[np.argsort(every.audience[order], kind="stable")]
-    shown, entries = every.take(order)
-    source = np.where(order < len(baskets), order, -1)
-    with np.errstate(all="ignore"):
-        change = np.where(origin >= 0, scene.price / old.price[origin], 1)
-    pack_price = (
-        np.append(assortment.pack_price, np.nan * ones)[entries] * np.where(np.isfinite(change), change, 1)[shown.row]
-    )
-
-    product, packed = products_by_market(table), ~np.isnan(pack_price)
-    require_same_in_groups(table, product, scene.price, "price")
-    packs = Groups.of(product.codes[shown.row[packed]], shown.count[packed].astype(np.intp))
-    good, lead = product.codes[shown.row], product.first[product.codes[shown.row[packed][packs.first]]]
-    good[packed] = product.count + packs.codes
-    rows, multiple = np.append(product.first, lead), np.append(np.ones(product.count), shown.count[packed][packs.first])
-    prices = [
-        np.append(single[product.first], pack_price[packed][packs.first]) for single in (table.price, scene.price)
-    ]
-    surcharge, tied = np.append(assortment.surcharge, 0 * ones)[order], None
-    if pricing is not None:
-        if pricing.kind != "linear":
-            raise DataError("In PONL firms price packs, not mixed baskets, so `pricing` can only be 'linear'.")
-        tied = pricing.only[rows] & (multiple > 1)
-        surcharge = np.where(shown.total(~pricing.only[shown.row]) == 0, 0, surcharge)
-    goods = Goods(
-        Groups(table.markets.codes[rows], table.markets.groups.count),
-        prices[0],
-        prices[1],
-        absent=scene.absent[rows],
-        row=rows,
-        of_row=product.codes,
-        units=sparse.csr_array((multiple, (np.arange(len(rows)), rows)), (len(rows), len(table))),
-        multiple=multiple,
-        idle=np.bincount(good, minlength=len(rows)) == 0,
-        tied=tied,
-    )
-    return Shelf(goods, shown, source, good, multiple[good], np.append(assortment.portion, ones)[entries], surcharge)
 
 
 def nest_weights(baskets: Baskets, allocation: str) -> Floats:

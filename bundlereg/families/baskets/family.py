@@ -19,9 +19,10 @@ from bundlereg.demand.baskets.system import Offer, OverlapSystem
 from bundlereg.demand.utility import MeanUtility
 from bundlereg.errors import DataError, FormulaError, InvalidModelError, InvalidModelWarning, Notes, counted, listing
 from bundlereg.families.baskets import assortment
-from bundlereg.families.baskets.assortment import Assortment, Shelf
+from bundlereg.families.baskets.assortment import Assortment
 from bundlereg.families.baskets.offers import Offers
 from bundlereg.families.baskets.share_terms import SMALLEST_LAMBDA, BasketTerms, require_positive
+from bundlereg.families.baskets.shelf import Shelf, shelve
 from bundlereg.families.countable import CountableFamily, CountForm
 from bundlereg.families.implicit import ImplicitFamily
 from bundlereg.families.interface import report_indifferent
@@ -134,7 +135,7 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
                 f"list of baskets."
             )
         require_positive(named(params, self._lambdas), self._lambdas)
-        shelf = assortment.shelve(self.assortment, self.table, scene, origin, pricing)
+        shelf = shelve(self.assortment, self.table, scene, origin, pricing)
         synergy = np.append(self._net_synergy(params), 0)[shelf.source]
         first = table.audiences.groups.first
         offer = self._offer(params, scene, shelf, synergy)
@@ -273,7 +274,7 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
 
     def _without_synergy(self, params: pd.Series, scene: Scene) -> tuple[Floats, ...]:
         """The baskets of the estimation data at their observed prices."""
-        shelf = assortment.shelve(self.assortment, self.table, scene, scene.origin, None)
+        shelf = shelve(self.assortment, self.table, scene, scene.origin, None)
         return self._offer(params, scene, shelf, 0 * shelf.surcharge).evaluate(shelf.goods.working_price)
 
     def _offer(self, params: pd.Series, scene: Scene, shelf: Shelf, synergy: Floats) -> Offer:
