@@ -1,4 +1,4 @@
-"""The package's errors and warnings, and the helpers that word them."""
+"""The package's errors and warnings, the helpers that word them, and the checks that any layer makes."""
 
 import datetime
 import difflib
@@ -40,6 +40,10 @@ class ConvergenceError(BundleRegError):
 
 class InvalidModelError(BundleRegError):
     """The parameters do not describe a demand system that can answer the question."""
+
+
+class MissingExtraError(BundleRegError, ImportError):
+    """An optional dependency is not installed."""
 
 
 class BundleRegWarning(UserWarning):
@@ -210,10 +214,6 @@ def require_memory(numbers: float, what: str, remedy: str) -> None:
             f"{what} would take {8 * numbers / 2**30:,.1f} GB, and the limit for one array is "
             f"{MEMORY_LIMIT / 2**30:.0f} GB. {remedy}"
         )
-
-
-class MissingExtraError(BundleRegError, ImportError):
-    """An optional dependency is not installed."""
 
 
 def require_extra(module: str, extra: str) -> Any:

@@ -36,24 +36,24 @@ class BasketTable:
     columns: pd.DataFrame
 
 
-def read(bundles: Any, table: Table, notes: Notes) -> BasketTable:
-    """`bundle` is a tuple of product labels, or text such as `2*coke + sprite`."""
+def read(bundles: Any, table: Table, notes: Notes, argument: str = "bundles") -> BasketTable:
+    """`bundle` is a tuple of product labels, or text such as `2*coke + sprite`. Errors name the `argument`."""
     if isinstance(bundles, pd.DataFrame) and bundles.empty:
         nothing = np.zeros(0, np.intp)
         return BasketTable(
             nothing, nothing, nothing, nothing * 1.0, nothing * 1.0, nothing * 1.0, nothing, pd.DataFrame()
         )
-    columns, roles = Columns(as_frame(bundles, "bundles")), table.roles
+    columns, roles = Columns(as_frame(bundles, argument)), table.roles
     for name in (*roles.audience, "bundle", "share"):
         if name not in columns:
             raise DataError(
-                f"In `bundles`: {unknown('column', name, columns.names)} It needs the market columns, `bundle` "
+                f"In `{argument}`: {unknown('column', name, columns.names)} It needs the market columns, `bundle` "
                 f"and `share`."
             )
     share = columns.numbers("share")
     if (bad := ~(np.isfinite(share) & (share >= 0))).any():
         raise DataError(
-            f"In `bundles`, the share is missing or negative in {columns.where(bad)}. Correct or drop those rows."
+            f"In `{argument}`, the share is missing or negative in {columns.where(bad)}. Correct or drop those rows."
         )
     price = columns.numbers(roles.price) if roles.price in columns else np.full(len(share), np.nan)
     stray = [name for name in columns.names if name not in table.columns or str(name).lower() in ("price", "prices")]
@@ -65,21 +65,23 @@ def read(bundles: Any, table: Table, notes: Notes) -> BasketTable:
         )
     if (bad := np.isinf(price) | (price <= 0)).any():
         raise DataError(
-            f"In `bundles`, the price is not a positive number in {columns.where(bad)}. Give the whole basket's "
+            f"In `{argument}`, the price is not a positive number in {columns.where(bad)}. Give the whole basket's "
             f"price, or leave it missing for the sum of its parts."
         )
     levels = columns.levels(roles.audience, "market")
     audience = table.audiences.labels.get_indexer(levels.labels)
     if (audience < 0).any():
-        raise DataError(f"In `bundles`: {unknown('market', levels.labels[audience.argmin()], table.audiences.labels)}")
+        raise DataError(
+            f"In `{argument}`: {unknown('market', levels.labels[audience.argmin()], table.audiences.labels)}"
+        )
     audience = audience[levels.codes]
     _review_markets(table, table.markets.codes[table.audiences.groups.first][audience[share > 0]], notes)
 
-    kind, (sizes, product, count), canonical = _contents(columns, table)
+    kind, (sizes, product, count), canonical = _contents(columns, table, argument)
     if (repeats := Groups.of(audience, canonical[kind])).count < len(share):
         raise DataError(
-            f"In `bundles`, a basket appears twice in its market in {columns.where(repeats.sizes[repeats.codes] > 1)}. "
-            "Add up their shares."
+            f"In `{argument}`, a basket appears twice in its market in "
+            f"{columns.where(repeats.sizes[repeats.codes] > 1)}. Keep one, with the sum of any shares."
         )
     entries = ranges((np.cumsum(sizes) - sizes)[kind], sizes[kind])
     line, width = np.repeat(np.arange(len(share)), sizes[kind]), table.products.groups.count
@@ -110,7 +112,7 @@ def _review_markets(table: Table, market: Ints, notes: Notes) -> None:
         )
 
 
-def _contents(columns: Columns, table: Table) -> tuple[Ints, tuple[Ints, Ints, Floats], Ints]:
+def _contents(columns: Columns, table: Table, argument: str) -> tuple[Ints, tuple[Ints, Ints, Floats], Ints]:
     """Each line's spelling; the spellings' sizes, products and counts; and a code shared by equal baskets."""
     cells = columns.frame["bundle"]
     try:
@@ -120,7 +122,7 @@ def _contents(columns: Columns, table: Table) -> tuple[Ints, tuple[Ints, Ints, F
         kind, spellings = pd.factorize(cells)
     if (kind < 0).any():
         raise DataError(
-            f"In `bundles`, `bundle` is missing in {columns.where(kind < 0)}. Fill it in, or drop those rows."
+            f"In `{argument}`, `bundle` is missing in {columns.where(kind < 0)}. Fill it in, or drop those rows."
         )
     labels = table.products.labels.tolist()
     by_label, by_text = {label: k for k, label in enumerate(labels)}, {str(label): k for k, label in enumerate(labels)}

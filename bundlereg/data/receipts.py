@@ -172,9 +172,7 @@ def _net_purchases(
 
 
 def _unit_prices(wanted: pd.DataFrame, bought: pd.DataFrame) -> pd.DataFrame:
-    """The price per unit for each wanted market, product and number of units, from the closest purchases that show
-    one.
-    """
+    """The price per unit for each wanted market, product and quantity, from the closest purchases that show one."""
     found = []
     for keys in (["market", "product", "units"], ["market", "product"], ["product"]):
         sums = bought.groupby(keys)[["paid", "priced"]].sum()

@@ -13,6 +13,9 @@ from bundlereg.data.columns import Columns, Levels, as_list, factorize
 from bundlereg.data.groups import Groups
 from bundlereg.errors import DataError, counted, plain, require_names, unknown
 
+#: The name of the index that is given to a mask without one.
+_UNLABELLED = "by position"
+
 
 @dataclass(frozen=True)
 class Roles:
@@ -278,9 +281,6 @@ class Table:
                 "consumers."
             )
         return size
-
-
-_UNLABELLED = "by position"
 
 
 def _as_mask(values: Any) -> pd.Series | None:

@@ -10,6 +10,8 @@ from bundlereg.data.table import Table
 from bundlereg.errors import DataError, Notes, counted
 
 Treatment = Callable[[Table, Floats, Notes], tuple[Table, Floats]]
+#: How the warning of shares that are no counts begins.
+NOT_COUNTS = "Share times size is not a whole number"
 
 
 def refuse(table: Table, share: Floats, notes: Notes) -> tuple[Table, Floats]:
@@ -97,7 +99,7 @@ def adjust_units(table: Table, share: Floats, notes: Notes) -> tuple[Table, Floa
         raise DataError("Every share is zero, so the data bound utility from above only. Check the left side.")
     if (broken := not_whole(table, share)).any():
         notes.warn(
-            f"Share times size is not a whole number in {table.columns.where(broken)}. The bounds assume that "
+            f"{NOT_COUNTS} in {table.columns.where(broken)}. The bounds assume that "
             f"shares count the purchases of `size` consumers."
         )
     return table, share + 1 / (size * markets.sizes[markets.codes])

@@ -46,7 +46,7 @@ class Options:
     def allow(self, names: Iterable[str], kind: str) -> None:
         """Refuse an option that would do nothing for this kind of file."""
         for option in fields(self):
-            if option.name not in names and getattr(self, option.name) not in (None, (), []):
+            if option.name not in (*names, "notes") and getattr(self, option.name) not in (None, ()):
                 raise DataError(f"`{option.name}` does not apply to {kind}. Leave it out.")
 
     def chosen(self, names: list[str], kind: str) -> str:

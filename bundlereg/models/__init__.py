@@ -1,1 +1,1 @@
-"""One short class per model: each chooses a demand system and an estimator."""
+"""One short class per model: each chooses a family and an estimator."""

@@ -16,7 +16,7 @@ from bundlereg.sample import Inputs
 from bundlereg.simulation import baskets
 
 
-@public(Model)
+@public(Model, not_joint="it sees whole baskets, so a survey adds nothing")
 class PONL(Model):
     """Demand for baskets, with a nest for each product that holds every basket with some of it.
 

@@ -23,7 +23,11 @@ from bundlereg.results.special.bounds import BoundResults, BundleBoundResults
 from bundlereg.sample import Inputs
 
 
-@public(Model, BundleLogit)
+@public(
+    Model,
+    BundleLogit,
+    not_joint="the bounds give no exact utilities, and so no exact costs or choices. Use another model",
+)
 class ZeroShareBounds(Model):
     """Logit, nested, random-coefficient or bundle demand, from bounds on mean utility that hold at a zero share.
 

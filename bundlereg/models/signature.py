@@ -16,10 +16,6 @@ from bundlereg.errors import DataError, require_names, require_seed, unknown
 Kind = TypeVar("Kind", bound=type)
 
 _NAMING = (str, str | None, int | str, str | list[str], str | list[str] | None)
-_WHY_NOT = {
-    "PONL": "it sees whole baskets, so a survey adds nothing",
-    "ZeroShareBounds": "the bounds give no exact utilities, and so no exact costs or choices. Use another model",
-}
 _ENTRY = re.compile(r"^    (\w+): .*(?:\n        .*)*", re.MULTILINE)
 
 
@@ -46,8 +42,11 @@ def _kept(name: str, value: Any) -> Any:
     return copy.deepcopy(value) if isinstance(value, list | dict | set) or hasattr(value, "shape") else value
 
 
-def public(*described: type) -> Callable[[Kind], Kind]:
-    """Suggest the nearest name for a misspelt argument, and complete the docstring from those of other classes."""
+def public(*described: type, not_joint: str = "") -> Callable[[Kind], Kind]:
+    """Suggest the nearest name for a misspelt argument, and complete the docstring from those of other classes.
+
+    `not_joint` is the reason why the class lacks `supply=` or `micro=`, if it does.
+    """
 
     def complete(kind: Kind) -> Kind:
         names, build = ["formula", "data", *argument_names(kind)], vars(kind)["__init__"]
@@ -57,7 +56,7 @@ def public(*described: type) -> Callable[[Kind], Kind]:
         def checked(self: Any, *given: Any, **named: Any) -> None:
             for name in named:
                 if name not in names and name in ("supply", "micro"):
-                    raise DataError(f"{kind.__name__} takes no `{name}=`: {_WHY_NOT[kind.__name__]}.")
+                    raise DataError(f"{kind.__name__} takes no `{name}=`: {not_joint}.")
                 if name not in names:
                     raise DataError(f"In {kind.__name__}: {unknown('argument', name, names[2:])}")
                 if (annotation := build.__annotations__[name]) in _NAMING:

@@ -1,1 +1,1 @@
-"""Regression, GMM and their covariances, on plain arrays."""
+"""The estimators' numerical methods, with their covariances and resampling, on plain arrays."""

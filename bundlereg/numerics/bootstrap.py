@@ -125,6 +125,6 @@ def spread(draws: Floats) -> Floats:
 
 
 def percentile_frame(draws: pd.DataFrame, alpha: float) -> pd.DataFrame:
-    """The same in columns 0 and 1, each from the draws in which it is known."""
+    """The `percentiles` in columns 0 and 1, each from the draws in which it is known."""
     ends = [percentiles(known, alpha) if len(known := column.dropna()) else [np.nan] * 2 for _, column in draws.items()]
     return pd.DataFrame(ends, draws.columns, [0, 1])

@@ -42,11 +42,7 @@ class HeldPacks:
         if len(frame):
             table.markets.locate(list(Columns(frame).levels(roles.market, "market").labels), "market")
         frame = frame.assign(line=frame.index, share=0.0).merge(audiences, "left", keys)
-        try:
-            listed = basket_table.read(frame.rename(columns={"price": roles.price}), table, Notes())
-        except DataError as error:
-            text = str(error).replace("`bundles`", "`pack_price`").replace("Add up their shares", "Keep one")
-            raise DataError(text) from None
+        listed = basket_table.read(frame.rename(columns={"price": roles.price}), table, Notes(), "pack_price")
         starts = np.append(0, np.cumsum(listed.sizes))
         counts = sparse.csr_array((listed.count, listed.row, starts), (len(listed.price), len(table)))
         kept = np.flatnonzero(np.isin(table.markets.codes[listed.row[starts[:-1]]], markets))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bundlereg.arrays import Floats
+from bundlereg.arrays import Floats, Ints
 from bundlereg.data.table import Table
 from bundlereg.demand.interface import DemandSystem
 from bundlereg.errors import (
@@ -164,7 +164,7 @@ class FittedDemand(Inference):
         return self.internals.sample.table
 
     @property
-    def _all_markets(self) -> Any:
+    def _all_markets(self) -> Ints:
         return np.arange(self._table.markets.groups.count)
 
     def _scenario(self, data: Any, xi: bool) -> tuple[Scene, DemandSystem]:

@@ -12,6 +12,7 @@ from bundlereg.arrays import Floats, typical
 from bundlereg.data import arguments
 from bundlereg.data.columns import Columns, as_frame, as_list
 from bundlereg.data.table import Roles, Table
+from bundlereg.data.zeros import NOT_COUNTS
 from bundlereg.errors import ConvergenceError, DataError, FormulaError, listing, require_choice, require_seed
 from bundlereg.estimators.interface import Estimator
 from bundlereg.estimators.options import parameter_values
@@ -107,7 +108,7 @@ def draft(build: Build, formula: str, data: Any, params: Any, xi: Any, cost: Any
         cost = arguments.numbers(cost, table, "cost", every)
         stand_in[price] = np.maximum(cost, 0) + (typical(np.abs(cost)) or 1) / 2
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Share times size")  # these shares only stand in
+        warnings.filterwarnings("ignore", NOT_COUNTS)  # these shares only stand in
         parts = build(
             regressors, stand_in, **(given | {"missing": "raise", "zeros": "raise", "weights": None, "absorb": absorb})
         )

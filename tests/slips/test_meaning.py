@@ -230,3 +230,9 @@ def test_an_argument_is_not_ignored_or_taken_for_true():
         bounds.model(lognormal="price", nests=None)
     with pytest.raises(br.DataError, match="`sample` must be one of True, False"):
         br.Logit.simulate("share ~ 1", LOGIT.data().assign(n=50), params={"Intercept": -2}, size="n", sample="no")
+
+
+@pytest.mark.parametrize(("name", "reason"), [("ponl", "whole baskets"), ("bounds", "no exact utilities")])
+def test_a_model_says_why_it_takes_no_survey(name, reason):
+    with pytest.raises(br.DataError, match=f"takes no `micro=`: .*{reason}"):
+        BY_NAME[name].model(micro=[])

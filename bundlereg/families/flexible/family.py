@@ -87,7 +87,7 @@ class FlexibleFamily(ClosedFamily[FlexibleSystem]):
 
     def neighbour_sums(self, values: Floats) -> dict[str, Floats]:
         sums = self.proximity.neighbour_sums(values)
-        return {name[6:-1]: sums[:, k] for k, name in enumerate(self.names)}
+        return {name.removeprefix("gamma[").removesuffix("]"): sums[:, k] for k, name in enumerate(self.names)}
 
     def cost_sums(self, shifts: CostShifts) -> dict[str, Floats]:
         return cost_sums.instruments(shifts, self.proximity, self.share_terms, self.constraints())

@@ -1,6 +1,4 @@
-"""The instrument functions of Gandhi, Lu and Shi (2023): hypercubes of continuous instruments, crossed with
-discrete ones.
-"""
+"""The cells of Gandhi, Lu and Shi (2023): hypercubes of continuous instruments, crossed with discrete ones."""
 
 from dataclasses import dataclass
 from typing import Any

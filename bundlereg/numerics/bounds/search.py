@@ -18,9 +18,7 @@ _MOST_ROUNDS = 100
 
 @dataclass(frozen=True)
 class Solution:
-    """`params` are linear, `theta` are not. `criterion` is linearised in theta: its last regressors are changes in
-    it.
-    """
+    """`params` are linear, `theta` are not. `criterion` is linearised: its last regressors are changes in theta."""
 
     params: Floats
     theta: Floats
