@@ -1,6 +1,7 @@
 """The factors of a formula: the names that they use, and their checked values."""
 
 import ast
+import re
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -12,9 +13,9 @@ import pandas as pd
 from bundlereg.data.columns import Columns, simplified
 from bundlereg.errors import BundleRegError, DataError, FormulaError, listing, unknown
 from bundlereg.formula import habits
-from bundlereg.formula.context import Context, is_built_in
+from bundlereg.formula.context import Context
 from bundlereg.formula.evaluation import State, value_of
-from bundlereg.formula.functions import FUNCTIONS, SPARE_CONSTANTS, in_days, is_dummies, kind_of
+from bundlereg.formula.functions import BUILDERS, FUNCTIONS, in_days, is_dummies, kind_of
 from bundlereg.formula.labelled import with_codes
 from bundlereg.formula.terms import Factor, called, expression, names_in, source, syntax
 
@@ -29,15 +30,13 @@ def resolve(node: ast.expr, columns: Columns, context: Context, as_labels: bool 
             continue
         if name in habits.FUNCTIONS:
             raise FormulaError(f"There is no function {name!r}. {habits.FUNCTIONS[name]}")
-        known = [*FUNCTIONS, "exp", "center", "scale", "poly", "bs", "I", "C"]
-        raise FormulaError(
-            unknown("function", name, [*known, "blp", "nest_sums", "differentiation", "hausman", "cost_sums"])
-        )
+        known = [*FUNCTIONS, "exp", "center", "scale", "poly", "bs", "I", "C", *BUILDERS]
+        raise FormulaError(unknown("function", name, known))
     for name in values:
         if name in columns:
             continue
         # A bare name must be a column: a variable of the caller's could not follow the rows of the data.
-        if isinstance(node, ast.Name) or not (is_built_in(name) or context.borrow(name) or name in SPARE_CONSTANTS):
+        if isinstance(node, ast.Name) or not context.borrow_value(name):
             raise FormulaError(habits.unknown_column(name, columns.names))
         if isinstance(context.borrowed.get(name), pd.Series | pd.DataFrame):
             raise FormulaError(f"`{name}` is a variable with rows of its own. Make it a column of the data.")
@@ -129,7 +128,7 @@ def translated_errors(code: str | None = None) -> Iterator[None]:
             warnings.simplefilter("error", DataMismatchWarning)
             yield
     except DataMismatchWarning as warning:
-        levels = str(warning).partition("): ")[2].partition(". They")[0]
+        levels = _unwrapped(str(warning).partition("): ")[2].partition(". They")[0])
         raise DataError(
             f"A categorical term has new levels, for which there is no coefficient: {levels}. "
             "Give those rows a level that the model was fitted with."
@@ -142,3 +141,9 @@ def translated_errors(code: str | None = None) -> Iterator[None]:
             f"Cannot evaluate {f'`{code}`' if code else 'the formula'}: {str(error).rstrip('.')}. "
             + next(filter(None, remedies), "Check the term and the types of its columns.")
         ) from error
+
+
+def _unwrapped(levels: str) -> str:
+    """formulaic gives the levels only as the text of a set, such as `{np.int64(7)}`."""
+    levels = re.sub(r"(?:np\.\w+|Timestamp|Timedelta|Period)\(('[^']*'|[^()]*)[^()]*\)", r"\1", levels[1:-1])
+    return re.sub(r"[T ]00:00:00(?:\.0+)?'", "'", levels)

@@ -8,7 +8,7 @@ import numpy as np
 
 from bundlereg.data.columns import as_list
 from bundlereg.data.zeros import adjust, adjust_units
-from bundlereg.errors import DataError, require_choice, require_count
+from bundlereg.errors import DataError, plain, require_choice, require_count
 from bundlereg.estimators.bounds.estimator import Bounds
 from bundlereg.families.bundles.choice_set import ChoiceSet
 from bundlereg.families.bundles.family import BundleFamily
@@ -23,7 +23,11 @@ from bundlereg.results.special.bounds import BoundResults, BundleBoundResults
 from bundlereg.sample import Inputs
 
 
-@public(Model, BundleLogit)
+@public(
+    Model,
+    BundleLogit,
+    not_joint="the bounds give no exact utilities, and so no exact costs or choices. Use another model",
+)
 class ZeroShareBounds(Model):
     """Logit, nested, random-coefficient or bundle demand, from bounds on mean utility that hold at a zero share.
 
@@ -88,7 +92,11 @@ class ZeroShareBounds(Model):
             )
         added = 2 if upper is None else upper
         if not all(isinstance(value, Real) for value in (lower, added)) or not 0 < lower <= 0.5 <= added < np.inf:
-            raise DataError(f"The bounds hold only if 0 < `lower` <= 0.5 <= `upper`, not with {lower!r} and {added!r}.")
+            raise DataError(
+                f"The bounds hold only if 0 < `lower` <= 0.5 <= `upper`, not with {plain(lower)!r} and "
+                f"{plain(added)!r}."
+            )
+        require_choice("shrink", shrink, [True, False])
         require_choice("crossed", crossed, [True, False])
         self.nests, self.lower = nests, float(lower)
         self.r_max = None if r_max is None else require_count("r_max", r_max, 1)
@@ -100,7 +108,7 @@ class ZeroShareBounds(Model):
         family: Family
         most = 1
         shifted = bool(demographics) if isinstance(demographics, Mapping) else demographics is not None
-        if bundled or shifted or any(as_list(random)):
+        if bundled or shifted or any(as_list(random)) or any(as_list(lognormal)):
             if nests is not None:
                 raise DataError(
                     "`nests` and random coefficients cannot be combined, nor `nests` and bundles. Choose one."

@@ -139,7 +139,7 @@ def read(sample: Sample, family: Family, account: Account, **given_changes: Any)
     bundle_cost = 0.0 if bundle_cost is None else bundle_cost
     packs = None if packs is None else HeldPacks.read(packs, table, table.locate_markets(markets))
     if not isinstance(bundle_cost, int | float | np.number) or not np.isfinite(bundle_cost):
-        raise DataError(f"`bundle_cost` must be one number, the extra cost of each bundle, not {bundle_cost!r}.")
+        raise DataError(f"`bundle_cost` must be one number, the extra cost of each bundle, not {plain(bundle_cost)!r}.")
     changed = np.zeros(len(table), bool) if new is None else _changed(family, new)
     kinds = {
         "new owners for": moved & (firm is not None or not mergers) & ~(merged[before[origin]] & merged[after]),
@@ -262,16 +262,16 @@ def _owners(
         after[given] = firms.get_indexer(buyers)[buyer]
     if isinstance(merge, Mapping):
         raise DataError("`merge` takes a list of firms, as in `merge=['a', 'b']`, or a list of such lists.")
-    groups = as_list(sorted(merge) if isinstance(merge, set) else merge)
+    groups = as_list(merge)
     if groups and not all(pd.api.types.is_list_like(group) for group in groups):
         groups = [groups]
     known = Levels(Groups(after, len(firms)), firms)
-    mergers = [known.locate(as_list(sorted(group) if isinstance(group, set) else group), "firm") for group in groups]
+    mergers = [known.locate(as_list(group), "firm") for group in groups]
     members = np.concatenate([np.zeros(0, np.intp), *mergers])
     if any(len(group) < 2 for group in mergers) or len(set(members)) < len(members):
         raise DataError(
             f"`merge` takes a list of two or more different firms, or a list of such lists with no firm in two, "
-            f"not {merge!r}."
+            f"not {plain(merge)!r}."
         )
     selling = np.bincount(np.append(after[chosen], before[was_chosen]), minlength=len(firms))
     if absent := list(firms[members[selling[members] == 0]]):

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Ints, sum_by
-from bundlereg.data.columns import Levels, as_list
+from bundlereg.data.columns import Levels
 from bundlereg.data.groups import BATCH_BUDGET, Batch, Groups
 from bundlereg.data.table import Table
-from bundlereg.demand.interface import DemandSystem, Response
+from bundlereg.demand.interface import DemandSystem, Goods, Response
 from bundlereg.demand.products import by_product
-from bundlereg.errors import DataError, Notes, require_memory, require_names
+from bundlereg.errors import DataError, Notes, require_memory
 from bundlereg.supply.costs import Baseline
 
 
@@ -35,6 +35,7 @@ def elasticities(economy: Markets, market: Any) -> pd.DataFrame:
 def own_elasticities(economy: Markets, base: Baseline) -> Floats:
     """By row. Where a product comes in packs, all of its prices rise together."""
     goods = economy.system.goods
+    _require_products(goods)
     if goods.multiple is None:
         return (base.own * goods.price / base.quantities)[goods.of_row]
     system = economy.system.by_audience(goods.working_price)
@@ -105,10 +106,7 @@ def mean_elasticities(economy: Markets, by: Any, markets: Any, notes: Notes) -> 
 def _groups_of_goods(economy: Markets, by: Any, markets: Any, notes: Notes) -> tuple[Levels, Ints]:
     """The goods grouped by some columns, and those of the chosen markets in which all have a group."""
     table, goods = economy.table, economy.system.goods
-    require_names("by", by)
-    roles = {"firm": table.roles.firm, "product": table.roles.product}
-    names = [name if name in table.columns else roles.get(name, name) for name in as_list(by)]
-    if not names:
+    if not (names := table.names_in(by)):
         raise DataError("`by` must name a column or a list of columns.")
     (levels, gaps), chosen = table.levels_with_gaps(names, "`by`"), table.locate_markets(markets)
     if (spoilt := table.markets.groups.any(gaps) & np.isin(np.arange(table.markets.groups.count), chosen)).any():
@@ -118,6 +116,13 @@ def _groups_of_goods(economy: Markets, by: Any, markets: Any, notes: Notes) -> t
         notes.warn(f"{problem}, which the mean leaves out.")
     if (levels.codes != levels.codes[goods.row[goods.of_row]]).any():
         raise DataError("`by` must describe products, not households. `own_elasticities()` differs by household group.")
+    if goods.units is not None:
+        good, member = goods.units.nonzero()
+        if (levels.codes[member] != levels.codes[goods.row[good]]).any():
+            raise DataError(
+                "Some bundles have a price of their own and hold products of several groups, so that price belongs to "
+                "no group. Use groups that keep each firm's bundles whole, such as `by='firm'`."
+            )
     count = levels.groups.count
     require_memory(2 * count**2, f"A table of {count:,} groups", "Use coarser groups, or `elasticities(market)`.")
     by_good = Levels(Groups(levels.codes[goods.row], levels.groups.count), levels.labels)
@@ -170,19 +175,17 @@ def _respond(system: DemandSystem, batch: Batch) -> Response:
     return system.stack(batch).respond(batch.gather(system.goods.working_price, 1.0))
 
 
-def one_market(table: Table, market: Any) -> int:
-    """Its code."""
-    spelt = isinstance(market, list) and len(market) == len(table.roles.market) > 1
-    codes = table.locate_markets(tuple(market) if spelt else market)
-    if len(codes) > 1:
-        raise DataError(
-            f"Name one market, such as {table.markets.labels.tolist()[0]!r}. For an average over markets, "
-            "use `elasticities(by='product')`."
-        )
-    return int(codes[0])
-
-
 def _one_market(economy: Markets, market: Any) -> tuple[Floats, Floats, Floats, pd.Index]:
     """By product: the Jacobian of units sold, those units, the price of one, and the label."""
-    *figures, shown = by_product(economy.system, one_market(economy.table, market))
+    _require_products(economy.system.goods)
+    *figures, shown = by_product(economy.system, economy.table.locate_market(market))
     return figures[0], figures[1], figures[2], economy.table.product_labels[economy.system.goods.row[shown]]
+
+
+def _require_products(goods: Goods) -> None:
+    """Refuse goods other than products and their packs."""
+    if goods.multiple is None and len(goods.row) > len(goods.of_row):
+        raise DataError(
+            "Some bundles have a price of their own, so a product has no one price to respond to. Use `by='firm'`, "
+            "which raises all of a firm's prices together."
+        )

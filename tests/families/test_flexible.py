@@ -196,7 +196,9 @@ def test_restrictions_that_the_data_reject_are_reported():
     truth = LINEAR | {"gamma[0]": -0.08, "gamma[1]": 0.05, "gamma[2]": 0.08}
     data = br.FIL.simulate(CASE.formula, products(noise=0.05), params=truth, xi="xi", cost="cost", **CASE.arguments)
     with pytest.warns(br.InvalidModelWarning, match="data reject the restrictions"):
-        CASE.fit(data)
+        res = CASE.fit(data)
+    for derived in (res.assuming(conduct=0.1), res.counterfactual(markets=0)):
+        assert any("data reject the restrictions" in note for note in derived.notes.warned)
     truth["gamma[0]"] = 0
     data = br.FIL.simulate(CASE.formula, products(noise=0.05), params=truth, xi="xi", cost="cost", **CASE.arguments)
     weak = br.FIL(flexible_logit.SUMS, monardo.DESIGNS["4(a)"].sample(1), proximity="x").fit()
@@ -210,3 +212,9 @@ def test_a_high_degree_in_a_small_sample_is_feasible(seed, lasso):
     res = br.FIL("share ~ price + x | w", data, proximity="x", degree=14, lasso=lasso).fit()
     gamma = res.params.filter(like="gamma")
     assert (gamma >= -1e-9).all() and (res.internals.family.counts @ gamma <= 0.999 + 1e-9).all()
+
+
+def test_the_lasso_does_not_take_a_column_for_a_builder_by_its_name():
+    data = CASE.data().query("market < 30").eval("blp_cost = w")
+    plain, alike = (br.FIL(f"share ~ price + x | {z}", data, lasso=True, **CASE.arguments) for z in ("w", "blp_cost"))
+    assert_allclose(alike.fit().params, plain.fit().params)

@@ -10,26 +10,19 @@ import pandas as pd
 
 from bundlereg.arrays import Floats, Ints, named, typical
 from bundlereg.data import basket_table
+from bundlereg.data.columns import level_name
 from bundlereg.data.groups import Groups
 from bundlereg.data.table import Table
-from bundlereg.data.zeros import not_whole
+from bundlereg.data.zeros import are_exact
 from bundlereg.demand import integration
 from bundlereg.demand.baskets.system import Offer, OverlapSystem
 from bundlereg.demand.utility import MeanUtility
-from bundlereg.errors import (
-    DataError,
-    FormulaError,
-    InvalidModelError,
-    InvalidModelWarning,
-    Notes,
-    counted,
-    listing,
-    plain,
-)
+from bundlereg.errors import DataError, FormulaError, InvalidModelError, InvalidModelWarning, Notes, counted, listing
 from bundlereg.families.baskets import assortment
-from bundlereg.families.baskets.assortment import Assortment, Shelf
+from bundlereg.families.baskets.assortment import Assortment
 from bundlereg.families.baskets.offers import Offers
 from bundlereg.families.baskets.share_terms import SMALLEST_LAMBDA, BasketTerms, require_positive
+from bundlereg.families.baskets.shelf import Shelf, shelve
 from bundlereg.families.countable import CountableFamily, CountForm
 from bundlereg.families.implicit import ImplicitFamily
 from bundlereg.families.interface import report_indifferent
@@ -54,7 +47,7 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
         self._lines, self._allocation = lines, allocation
         self.assortment = Assortment.of(table, self.share, lines, allocation)
         once = self.assortment.seen_once(table.size) & ~self.assortment.alone
-        if table.size is not None and not_whole(table, self.share).mean() > 0.1:
+        if table.size is not None and are_exact(table, self.share):
             once[:] = False  # exact shares miss no basket
         self._offers = Offers.of(table, lines, allocation, self.assortment.baskets.audience[once])
         if self.assortment.alone.all():
@@ -65,12 +58,9 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
             assortment.require_same_in_groups(table, assortment.products_by_market(table), table.firms.codes, "firm")
         self._outside = self.assortment.outside_share(table)
         self._levels = table.columns.levels(self.nesting, "nesting").labels if self.nesting else None
-        levels = (
-            []
-            if self._levels is None
-            else [plain(level) if isinstance(level, tuple) else (level,) for level in self._levels]
+        self._lambdas = (
+            ("lambda",) if self._levels is None else tuple(f"lambda[{level_name(of)}]" for of in self._levels)
         )
-        self._lambdas = tuple(f"lambda[{':'.join(map(str, level))}]" for level in levels) or ("lambda",)
         self._random = random_terms.read(random, [], table, observed.context, observed.notes)
         self._variances = tuple(f"variance[{name}]" for name in self._random.recipe.names)
         if len(self._variances) > 3:
@@ -145,7 +135,7 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
                 f"list of baskets."
             )
         require_positive(named(params, self._lambdas), self._lambdas)
-        shelf = assortment.shelve(self.assortment, self.table, scene, origin, pricing)
+        shelf = shelve(self.assortment, self.table, scene, origin, pricing)
         synergy = np.append(self._net_synergy(params), 0)[shelf.source]
         first = table.audiences.groups.first
         offer = self._offer(params, scene, shelf, synergy)
@@ -163,7 +153,7 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
     def synergies(self, params: pd.Series, delta: Floats) -> tuple[Any, dict[str, Floats]]:
         """The counts of the larger baskets, their Gamma and its part that is not due to price (equation 24)."""
         baskets, larger = self.assortment.baskets, ~self.assortment.alone
-        system = self.demand(params, Scene.observed(self.observed.regressors, params, delta))
+        system = self.observed_demand(params, delta)
         undefined = np.where(baskets.total(self.share[baskets.row] == 0) > 0, np.nan, 0)
         discount = baskets.total(baskets.count * self.table.price[baskets.row]) - system.offer.basket_prices(
             system.goods.price
@@ -284,7 +274,7 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
 
     def _without_synergy(self, params: pd.Series, scene: Scene) -> tuple[Floats, ...]:
         """The baskets of the estimation data at their observed prices."""
-        shelf = assortment.shelve(self.assortment, self.table, scene, scene.origin, None)
+        shelf = shelve(self.assortment, self.table, scene, scene.origin, None)
         return self._offer(params, scene, shelf, 0 * shelf.surcharge).evaluate(shelf.goods.working_price)
 
     def _offer(self, params: pd.Series, scene: Scene, shelf: Shelf, synergy: Floats) -> Offer:
