@@ -52,4 +52,5 @@ class Replay:
             "expenditure_change": groups["expenditure_new"] - groups["expenditure"],
             "profit_change": groups["profit_new"] - groups["profit"],
             "quantity": after.quantity[policy.chosen],
+            "quantity_before": before.quantity[old[old >= 0]],
         }

@@ -42,9 +42,12 @@ def totals(outcome: Outcome, policy: Policy, draws: list[dict[str, Floats]], amo
         labels = index.to_frame(index=False).iloc[np.arange(2 * count) // 2]
         index = pd.MultiIndex.from_frame(labels.assign(basket=SIZES * count))
     elif draws:
-        # What is bought before is the same in every draw.
-        drawn = [add(per_unit["total_new"] * _spread(policy, draw["quantity"]), new) for draw in draws]
-        lower, upper = bootstrap.percentiles(drawn - columns["total"]) + 0 * columns["total_new"]
+        drawn = (_at(outcome, policy, draw) for draw in draws)
+        changes = [
+            add(per_unit["total_new"] * of.after.quantity, new) - add(per_unit["total"] * of.before.quantity, old)
+            for of in drawn
+        ]
+        lower, upper = bootstrap.percentiles(changes) + 0 * columns["total_new"]
         columns |= {"total_change_lower": lower, "total_change_upper": upper}
     return pd.DataFrame(columns, index)
 
@@ -56,23 +59,17 @@ def effects_by(outcome: Outcome, policy: Policy, draws: list[dict[str, Floats]],
     kinds = _kinds(outcome, policy, names)
 
     def measured(found: Outcome) -> Floats:
-        return np.hstack(list(effects.by_kind(found, policy, kinds.codes, kinds.groups.count).values()))
+        before, after = np.hstack(list(effects.by_kind(found, policy, kinds.codes, kinds.groups.count).values()))
+        size = np.where(before != 0, np.abs(before), np.nan) / 100
+        return np.array([before, after, after - before, (after - before) / size])
 
-    def drawn(draw: dict[str, Floats]) -> Floats:
-        after, (new, old) = outcome.after, policy.lines(outcome.before.table)
-        price, both = after.price.copy(), (new >= 0) & (old >= 0)
-        was = outcome.before.price[outcome.before.system.goods.of_row[old]]
-        price[after.system.goods.of_row[new[both]]] = (was + draw["price_change"])[both]
-        moved = replace(after, price=price, quantity=_spread(policy, draw["quantity"]))
-        return measured(replace(outcome, after=moved))[1]
-
-    before, after = measured(outcome)
-    size = np.where(before != 0, np.abs(before), np.nan) / 100
-    columns = {"before": before, "after": after, "change": after - before, "percent": (after - before) / size}
+    columns = dict(zip(["before", "after", "change", "percent"], measured(outcome)))
     if draws:
-        ends = bootstrap.percentiles([drawn(draw) - before for draw in draws])
-        ends[:, 2 * kinds.groups.count :] = np.nan
-        columns |= dict(zip(["change_lower", "change_upper", "percent_lower", "percent_upper"], [*ends, *ends / size]))
+        ends = bootstrap.percentiles([measured(_at(outcome, policy, draw))[2:] for draw in draws])
+        ends[:, :, 2 * kinds.groups.count :] = np.nan
+        columns |= dict(
+            zip(["change_lower", "change_upper", "percent_lower", "percent_upper"], [*ends[:, 0], *ends[:, 1]])
+        )
     blank = pd.Series(0, kinds.labels)
     return pd.DataFrame(
         columns, pd.concat(dict.fromkeys(["price", "quantity", "profit"], blank), names=["measure"]).index
@@ -96,7 +93,12 @@ def _by_size(side: Side, policy: Policy) -> list[Floats]:
     return [side.quantity - larger, larger]
 
 
-def _spread(policy: Policy, chosen: Floats) -> Floats:
-    values = np.zeros(len(policy.table))
-    values[policy.chosen] = chosen
-    return values
+def _at(outcome: Outcome, policy: Policy, draw: dict[str, Floats]) -> Outcome:
+    """The outcome with a draw's new prices, and its quantities. Those before differ where shares are drawn too."""
+    before, after, (new, old) = outcome.before, outcome.after, policy.lines(outcome.before.table)
+    price, both = after.price.copy(), (new >= 0) & (old >= 0)
+    was = before.price[before.system.goods.of_row[old]]
+    price[after.system.goods.of_row[new[both]]] = (was + draw["price_change"])[both]
+    first, second = np.zeros(len(before.table)), np.zeros(len(policy.table))
+    first[old[old >= 0]], second[policy.chosen] = draw["quantity_before"], draw["quantity"]
+    return replace(outcome, before=replace(before, quantity=first), after=replace(after, price=price, quantity=second))

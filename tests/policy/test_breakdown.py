@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import bundlereg as br
 from studies import applications
-from tests.cases import BY_NAME
+from tests.cases import BY_NAME, LINEAR, products
 
 KEYS = ["market", "group"]
 
@@ -134,3 +134,14 @@ def test_rounding_up():
     up, nearest = (br.baskets(lines, trips, rounding=rule) for rule in ("up", "nearest"))
     assert (up.data.share[0], up.bundles.share[0]) == (0.4, 0.4)
     assert (nearest.data.share[0], nearest.bundles.share[0]) == (0.6, 0.2)
+
+
+def test_drawn_shares_move_both_sides_of_a_total():
+    data = br.Logit.simulate(
+        "share ~ price + x", products(40).assign(n=300), params=LINEAR, xi="xi", cost="cost", size="n"
+    )
+    res = br.Logit("share ~ price + x | w", data.assign(one=1), size="n", zeros="counts").fit()
+    found, ends = res.counterfactual(merge=["A", "B"], markets=[0], reps=20), ["change_lower", "change_upper"]
+    assert_allclose(found.total(1).iloc[0, 2:], found.effects.loc[("quantity", "all"), ends])
+    ends += ["percent_lower", "percent_upper"]
+    assert_allclose(found.effects_by("one")[ends][:2], found.effects.loc[[("price", "all"), ("quantity", "all")], ends])
