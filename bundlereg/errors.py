@@ -1,9 +1,8 @@
-"""The package's errors and warnings, the helpers that word them, and the checks that any layer makes."""
+"""The package's errors and warnings, and the helpers that word them."""
 
 import datetime
 import difflib
 import functools
-import importlib
 import os
 import sys
 import warnings
@@ -13,9 +12,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import is_scalar
-
-from bundlereg.arrays import MEMORY_LIMIT
 
 
 class BundleRegError(Exception):
@@ -36,6 +32,10 @@ class IdentificationError(BundleRegError):
 
 class ConvergenceError(BundleRegError):
     """A numerical method failed, and there is nothing to report."""
+
+
+class RanAwayError(ConvergenceError):
+    """A parameter has no finite estimate on a resample."""
 
 
 class InvalidModelError(BundleRegError):
@@ -169,60 +169,3 @@ def unknown(kind: str, name: Any, known: Iterable[Any]) -> str:
     nearest = difflib.get_close_matches(str(plain(name)).lower(), by_text, n=1, cutoff=0.5)
     hint = f"Did you mean {by_text[nearest[0]]!r}?" if nearest else f"The choices are: {listing(by_text.values(), 12)}."
     return f"There is no {kind} {plain(name)!r}. {hint}"
-
-
-def require_choice(argument: str, value: Any, choices: Iterable[Any]) -> None:
-    """Refuse an option that is not one of `choices`."""
-    choices = list(choices)
-    if not isinstance(value, str | int | np.bool_ | np.integer | None) or value not in choices:
-        raise DataError(f"`{argument}` must be one of {', '.join(map(repr, choices))}, not {plain(value)!r}.")
-
-
-def require_count(argument: str, value: Any, least: int) -> int:
-    """Refuse anything but a whole number from `least` up. R passes whole numbers as floats, so those count."""
-    try:
-        if not isinstance(value, bool | str) and int(value) == value and value >= least:
-            return int(value)
-    except (TypeError, ValueError, OverflowError):
-        pass
-    raise DataError(f"`{argument}` must be a whole number, {least} or more, not {plain(value)!r}.")
-
-
-def require_names(argument: str, value: Any, several: bool = True) -> None:
-    """Refuse anything but one name or, if `several`, a flat list of them."""
-    listed = several and isinstance(value, Iterable) and not isinstance(value, str | dict | set)
-    if not all(is_scalar(name) for name in (value if listed else [value])):
-        kind = "a name or a list of names" if several else "one value"
-        raise DataError(
-            f"`{argument}` takes {kind}, not this {type(value).__name__}. Put values in a column, and name it."
-        )
-
-
-def require_seed(value: Any) -> int:
-    """A seed as a whole number. A generator gives one, and None a fresh one."""
-    if value is None or isinstance(value, np.random.Generator | np.random.SeedSequence | np.random.BitGenerator):
-        return int(np.random.default_rng(value).integers(2**63))
-    if isinstance(value, np.random.RandomState):
-        return int(value.randint(2**31))
-    return require_count("seed", value, 0)
-
-
-def require_memory(numbers: float, what: str, remedy: str) -> None:
-    """Refuse work that needs an array of this many floats, if it would pass the memory limit."""
-    if 8 * numbers > MEMORY_LIMIT:
-        raise DataError(
-            f"{what} would take {8 * numbers / 2**30:,.1f} GB, and the limit for one array is "
-            f"{MEMORY_LIMIT / 2**30:.0f} GB. {remedy}"
-        )
-
-
-def require_extra(module: str, extra: str) -> Any:
-    """Import an optional dependency, or say which extra provides it."""
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        package = module.split(".")[0]
-        name = {"sklearn": "scikit-learn"}.get(package, package.replace("_", "-"))
-        raise MissingExtraError(
-            f"This needs {package}. Install it with `pip install {name}`, or with the extra bundlereg[{extra}]."
-        ) from error

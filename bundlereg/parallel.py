@@ -9,7 +9,8 @@ from functools import cache
 from numbers import Real
 from typing import Any, TypeVar
 
-from bundlereg.errors import DataError, in_notebook, plain, require_choice
+from bundlereg.checks import require_choice
+from bundlereg.errors import DataError, in_notebook, plain
 
 Result = TypeVar("Result")
 

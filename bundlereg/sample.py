@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Ints, Mask
+from bundlereg.checks import require_choice
 from bundlereg.data import shares
 from bundlereg.data.columns import Columns, Levels, as_frame, as_list, factorize
 from bundlereg.data.groups import Groups
 from bundlereg.data.table import Roles, Table
 from bundlereg.data.zeros import BY_NAME, Treatment
-from bundlereg.errors import DataError, FormulaError, IdentificationError, Notes, counted, listing, require_choice
+from bundlereg.errors import DataError, FormulaError, IdentificationError, Notes, counted, listing
 from bundlereg.formula import design, dialects
 from bundlereg.formula.context import Context
 from bundlereg.formula.design import Design, Regressors

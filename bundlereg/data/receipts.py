@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Ints
+from bundlereg.checks import require_choice
 from bundlereg.data.columns import Columns, as_frame, as_list, factorize
 from bundlereg.data.groups import Groups
-from bundlereg.errors import DataError, Notes, counted, listing, plain, require_choice, unknown
+from bundlereg.errors import DataError, Notes, counted, listing, plain, unknown
 
 
 class BasketData(NamedTuple):

@@ -4,8 +4,9 @@ from importlib import resources
 
 import pandas as pd
 
+from bundlereg.checks import require_seed
 from bundlereg.datasets.economies import DESIGNS, Simulated
-from bundlereg.errors import DataError, require_seed, unknown
+from bundlereg.errors import DataError, unknown
 
 _SUFFIX = ".csv.gz"
 _FILES = resources.files(__name__) / "files"

@@ -17,6 +17,7 @@ from bundlereg.numerics import bootstrap
 from bundlereg.numerics.bootstrap import Clusters
 from bundlereg.numerics.constrained import Constraints, least_squares
 from bundlereg.numerics.covariance import Errors
+from bundlereg.numerics.spread import normal_root, spread
 
 Draw = Callable[[np.random.Generator], Drawn]
 #: The part of the draws in which a standard deviation that may be zero is held there.
@@ -42,7 +43,7 @@ def parametric(estimator: Estimator, estimate: Estimate) -> Draw:
         raise DataError("Parametric draws need every standard error. Fit again with a `cov_type` that gives them.")
     params, options = estimate.params, estimate.options
     slope = pd.Series(estimate.squared, dtype=float).dropna().reindex(params.index)
-    root = bootstrap.normal_root(estimate.covariance) * slope.fillna(1).to_numpy()[:, None]
+    root = normal_root(estimate.covariance) * slope.fillna(1).to_numpy()[:, None]
     errors = estimator.analytic_errors(options)
     inflation = (
         1 if errors.kind == "robust" and not options.cluster else estimator.sample.design.nobs / estimate.df_resid
@@ -51,7 +52,14 @@ def parametric(estimator: Estimator, estimate: Estimate) -> Draw:
     if options.constrained and slope.isna().all() and len((region := estimator.family.constraints()).bound):
         places = params.index.get_indexer(pd.Index(own))
         limits = Constraints(region.matrix @ root[places], np.maximum(region.slack(params.to_numpy()[places]), 0))
-    return partial(_normal, params, root, slope.notna().to_numpy(), limits, partial(_noise, errors, inflation))
+    return partial(
+        _normal,
+        params,
+        root,
+        slope.notna().to_numpy(),
+        limits,
+        partial(_noise, errors, estimator.sample.absorber.weights, inflation),
+    )
 
 
 def resampled(estimator: Estimator, estimate: Estimate) -> Draw:
@@ -87,7 +95,7 @@ def with_covariance(estimator: Estimator, estimate: Estimate) -> Estimate:
             f"draws."
         )
     reliability.review_tails(values, estimate.params.index, estimate.notes)
-    covariance, fixed = bootstrap.spread(values), estimate.params.index.isin(estimate.fixed)
+    covariance, fixed = spread(values), estimate.params.index.isin(estimate.fixed)
     covariance[fixed] = covariance[:, fixed] = 0
     what = " and ".join(options.cluster) or "markets"
     return replace(estimate, covariance=covariance, draws=values, cov_type=f"bootstrap ({len(values)} draws of {what})")
@@ -124,11 +132,12 @@ def _normal(
     return Drawn(pd.Series(values, params.index), noise=partial(noise, int(generator.integers(2**63))))
 
 
-def _noise(errors: Errors, inflation: float, seed: int, xi: Floats) -> Floats:
+def _noise(errors: Errors, weights: Floats | None, inflation: float, seed: int, xi: Floats) -> Floats:
     """Errors like `xi`, under the fit's assumption on them. Their means by level are the errors of the effects."""
     generator = np.random.default_rng(seed)
     if errors.kind == "nonrobust":
-        return np.sqrt(inflation * np.mean(xi**2)) * generator.standard_normal(len(xi))
+        precision = 1.0 if weights is None else weights
+        return np.sqrt(inflation * np.mean(precision * xi**2) / precision) * generator.standard_normal(len(xi))
     factors = [generator.standard_normal(way.count)[way.codes] for way in errors.clusters]
     return np.sqrt(inflation) * xi * (sum(factors) if factors else generator.standard_normal(len(xi)))
 

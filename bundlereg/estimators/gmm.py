@@ -8,16 +8,16 @@ import pandas as pd
 
 from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.data.groups import Groups
-from bundlereg.errors import ConvergenceError, ConvergenceWarning, IdentificationWarning, Notes
+from bundlereg.errors import ConvergenceError, ConvergenceWarning, IdentificationWarning, Notes, RanAwayError
 from bundlereg.estimators import optimal, regression, searching
-from bundlereg.estimators.assessment import Labels, assess
+from bundlereg.estimators.assessment import assess
 from bundlereg.estimators.interface import Estimate, Estimator, Linearisation, Resampler
+from bundlereg.estimators.labels import Labels
 from bundlereg.estimators.options import Options
 from bundlereg.estimators.regression import Regression
 from bundlereg.families.search import Search
 from bundlereg.formula.instruments import Named
 from bundlereg.numerics.blocks import Block, RegressionBlock
-from bundlereg.numerics.bootstrap import RAN_AWAY
 from bundlereg.numerics.factor import triangular
 from bundlereg.numerics.gmm import Problem
 from bundlereg.numerics.iv import Moments
@@ -142,7 +142,7 @@ class GMM(Estimator):
     def _problem(
         self, blocks: list[Block], search: Search, options: Options, markets: Ints, workers: Workers
     ) -> Problem:
-        values = pd.Series({name: options.fixed.get(name, value) for name, value in search.start.items()}, dtype=float)
+        values = search.holding(options.fixed)
         free = [name for name in values.index if name not in options.fixed]
         outcome, guess = search.outcome(values, free, markets, workers)
         scale, floor = search.scale[free].to_numpy(), search.floors(free, options.constrained)
@@ -166,7 +166,7 @@ class GMM(Estimator):
                     _own_effect(slopes, k, [j for j in range(slopes.shape[1]) if j != k]) * search.scale[name]
                     < 100 * NO_EFFECT
                 ):
-                    raise ConvergenceError(f"{name} {RAN_AWAY} to {value:.3g}, where it has no effect left.")
+                    raise RanAwayError(f"{name} ran away to {value:.3g}, where it has no effect left.")
         if not (steps.settled and problem.gradient(steps.params, steps.root)[1]):
             raise ConvergenceError("The optimiser did not converge on a resample.")
         params, theta = np.zeros(len(solved)), search.mirror(pd.Series(problem.theta(steps.params), free, float))

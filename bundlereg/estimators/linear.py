@@ -9,8 +9,9 @@ from bundlereg.arrays import Floats
 from bundlereg.data.groups import Groups
 from bundlereg.errors import DataError, IdentificationWarning, Notes
 from bundlereg.estimators import optimal, regression
-from bundlereg.estimators.assessment import Labels, assess, report_least_squares
+from bundlereg.estimators.assessment import assess, report_least_squares
 from bundlereg.estimators.interface import Estimate, Estimator, Linearisation, Resampler
+from bundlereg.estimators.labels import Labels
 from bundlereg.estimators.options import Options
 from bundlereg.estimators.regression import Regression
 from bundlereg.formula.instruments import Named

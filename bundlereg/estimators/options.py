@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from bundlereg.checks import require_choice, require_count, require_names, require_seed
 from bundlereg.data.columns import Columns, as_list
 from bundlereg.data.groups import Groups
 from bundlereg.data.table import Table
-from bundlereg.errors import DataError, plain, require_choice, require_count, require_names, require_seed, unknown
+from bundlereg.errors import DataError, plain, unknown
 from bundlereg.formula.design import Design
 from bundlereg.numerics.covariance import Errors
 from bundlereg.parallel import Workers

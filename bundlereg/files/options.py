@@ -4,7 +4,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from bundlereg.errors import DataError, Notes, require_choice, require_count, unknown
+from bundlereg.checks import require_choice, require_count
+from bundlereg.errors import DataError, Notes, unknown
 
 
 def several(value: Any) -> tuple[Any, ...]:

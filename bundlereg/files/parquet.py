@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from bundlereg.errors import require_extra
+from bundlereg.checks import require_extra
 from bundlereg.files.layout import refuse_repeats
 from bundlereg.files.options import Options
 from bundlereg.files.plain_types import in_plain_types

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from bundlereg.errors import DataError, require_extra
+from bundlereg.checks import require_extra
+from bundlereg.errors import DataError
 from bundlereg.files.source import require_size
 
 _UNSUPPORTED = re.compile(r"Type \S+ not implemented|(247|248|250|252) is not a valid RObjectType")

@@ -8,7 +8,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from bundlereg.errors import BundleRegError, DataError, require_count
+from bundlereg.checks import require_count
+from bundlereg.errors import BundleRegError, DataError
 from bundlereg.files.delimited import read_delimited
 from bundlereg.files.options import Options, several
 from bundlereg.files.parquet import read_parquet

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bundlereg.errors import DataError, listing, require_extra
+from bundlereg.checks import require_extra
+from bundlereg.errors import DataError, listing
 from bundlereg.files.cells import tidy
 from bundlereg.files.layout import SAMPLE, by_column, find_header, is_blank, named
 from bundlereg.files.options import Options

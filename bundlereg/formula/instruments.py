@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 
 from bundlereg.arrays import Floats
+from bundlereg.checks import require_choice
 from bundlereg.data.columns import as_list, factorize
 from bundlereg.data.groups import Groups
 from bundlereg.data.table import Table
-from bundlereg.errors import FormulaError, Notes, require_choice
+from bundlereg.errors import FormulaError, Notes
 from bundlereg.formula import matrix
 from bundlereg.formula.context import Context
 from bundlereg.formula.functions import BUILDERS

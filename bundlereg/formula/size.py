@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bundlereg.checks import require_memory
 from bundlereg.data.groups import Groups
-from bundlereg.errors import DataError, require_memory
+from bundlereg.errors import DataError
 from bundlereg.formula.functions import is_dummies
 from bundlereg.formula.terms import Term
 

@@ -2,9 +2,10 @@
 
 from typing import Any
 
+from bundlereg.checks import require_choice
 from bundlereg.data.columns import as_list
 from bundlereg.data.zeros import never_alone
-from bundlereg.errors import DataError, require_choice
+from bundlereg.errors import DataError
 from bundlereg.estimators.c2sls import C2SLS
 from bundlereg.estimators.counts.estimator import Counts
 from bundlereg.estimators.joint.estimator import joined

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from bundlereg.checks import require_choice, require_count
 from bundlereg.data.columns import as_list
 from bundlereg.data.zeros import adjust, adjust_units
-from bundlereg.errors import DataError, plain, require_choice, require_count
+from bundlereg.errors import DataError, plain
 from bundlereg.estimators.bounds.estimator import Bounds
 from bundlereg.families.bundles.choice_set import ChoiceSet
 from bundlereg.families.bundles.family import BundleFamily

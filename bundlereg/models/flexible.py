@@ -4,8 +4,9 @@ from typing import Any
 
 import pandas as pd
 
+from bundlereg.checks import require_choice, require_count
 from bundlereg.data.columns import as_list
-from bundlereg.errors import DataError, Notes, require_choice, require_count
+from bundlereg.errors import DataError, Notes
 from bundlereg.estimators.flexible import selection
 from bundlereg.estimators.flexible.checked import CheckedLinear
 from bundlereg.estimators.joint.estimator import joined

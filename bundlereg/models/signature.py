@@ -10,8 +10,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
+from bundlereg.checks import require_names, require_seed
 from bundlereg.data.columns import as_frame
-from bundlereg.errors import DataError, require_names, require_seed, unknown
+from bundlereg.errors import DataError, unknown
 
 Kind = TypeVar("Kind", bound=type)
 

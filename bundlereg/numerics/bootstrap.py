@@ -7,9 +7,9 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from bundlereg.arrays import Floats, Ints
+from bundlereg.arrays import Ints
+from bundlereg.checks import require_seed
 from bundlereg.data.groups import Groups
 from bundlereg.errors import (
     BundleRegError,
@@ -18,14 +18,12 @@ from bundlereg.errors import (
     ConvergenceWarning,
     DataError,
     Notes,
-    require_seed,
+    RanAwayError,
 )
 from bundlereg.parallel import Workers
 
 #: Draws are dealt into this many tasks, or so many for each worker if that is more.
 TASKS, TASKS_EACH = 40, 4
-#: The words by which a failure says that a parameter has no finite estimate on a resample.
-RAN_AWAY = "ran away"
 
 
 @dataclass(frozen=True)
@@ -33,18 +31,18 @@ class Draws:
     """The values of the draws that succeeded, in order, and the reasons why the others failed."""
 
     values: list[Any]
-    failures: list[str]
+    failures: list[Exception]
 
     def report(self, notes: Notes) -> None:
         total = len(self.failures) + len(self.values)
-        if escaped := [text for text in self.failures if RAN_AWAY in text]:
+        if escaped := [error for error in self.failures if isinstance(error, RanAwayError)]:
             notes.warn(
                 f"{len(escaped)} of {total} bootstrap draws ran away and are left out. The first: {escaped[0]} The "
                 f"data do not bound that parameter, and the intervals are too narrow. Use stronger instruments, or "
                 f"`fixed=`.",
                 ConvergenceWarning,
             )
-        if failures := [text for text in self.failures if RAN_AWAY not in text]:
+        if failures := [error for error in self.failures if not isinstance(error, RanAwayError)]:
             notes.warn(
                 f"{len(failures)} of {total} bootstrap draws failed and are left "
                 f"out, so the intervals may be too narrow. The first: {failures[0]}",
@@ -98,33 +96,6 @@ def _attempts(
             try:
                 outcomes.append((True, draw(np.random.default_rng(seed))))
             except (BundleRegError, np.linalg.LinAlgError) as error:
-                outcomes.append((False, str(error)))
+                # A copy has no traceback, which would hold the draw's arrays.
+                outcomes.append((False, type(error)(str(error))))
     return outcomes
-
-
-def percentiles(draws: Any, alpha: float = 0.05) -> Floats:
-    """The ends of intervals, by column. Ranks count from n + 1, so that few draws do not make them too short."""
-    return np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0, method="weibull")
-
-
-def normal_root(covariance: Floats) -> Floats:
-    """A matrix that turns standard normal draws into draws with this covariance, whatever the parameters' units."""
-    scale = np.sqrt(np.diag(covariance))
-    safe = np.where(scale > 0, scale, 1)
-    values, vectors = np.linalg.eigh(covariance / np.outer(safe, safe))
-    return scale[:, None] * ((vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T)
-
-
-def spread(draws: Floats) -> Floats:
-    """The covariance of draws. NaN marks a parameter that a draw did not identify; each uses the draws that did."""
-    known = np.isfinite(draws)
-    count = known.sum(axis=0)
-    deviations = np.where(known, draws - np.where(known, draws, 0).sum(axis=0) / np.maximum(count, 1), 0)
-    deviations /= np.sqrt(np.where(count > 1, count - 1, np.nan))
-    return deviations.T @ deviations
-
-
-def percentile_frame(draws: pd.DataFrame, alpha: float) -> pd.DataFrame:
-    """The `percentiles` in columns 0 and 1, each from the draws in which it is known."""
-    ends = [percentiles(known, alpha) if len(known := column.dropna()) else [np.nan] * 2 for _, column in draws.items()]
-    return pd.DataFrame(ends, draws.columns, [0, 1])

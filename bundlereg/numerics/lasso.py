@@ -7,8 +7,8 @@ import warnings
 import numpy as np
 
 from bundlereg.arrays import Floats
+from bundlereg.checks import require_extra
 from bundlereg.data.groups import Groups
-from bundlereg.errors import require_extra
 from bundlereg.numerics import factor
 
 _POWERS = 4

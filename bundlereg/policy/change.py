@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Ints, Mask
+from bundlereg.checks import require_choice
 from bundlereg.data import arguments
 from bundlereg.data.columns import Levels, as_list, factorize
 from bundlereg.data.groups import Groups
 from bundlereg.data.matching import conformed
 from bundlereg.data.table import Table
-from bundlereg.errors import DataError, counted, listing, plain, require_choice
+from bundlereg.errors import DataError, counted, listing, plain
 from bundlereg.families.interface import Family
 from bundlereg.families.scene import Pricing
 from bundlereg.policy.account import Account

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats
+from bundlereg.checks import require_names
 from bundlereg.data.groups import Groups
-from bundlereg.errors import DataError, Notes, require_names
+from bundlereg.errors import DataError, Notes
 from bundlereg.policy.economy import Economy
 from bundlereg.policy.new_data import NewData
 from bundlereg.supply.costs import baseline

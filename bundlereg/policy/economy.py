@@ -3,12 +3,11 @@
 from dataclasses import replace
 from functools import cached_property
 
-import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Ints
 from bundlereg.demand.interface import DemandSystem
-from bundlereg.errors import DataError, InvalidModelError, InvalidModelWarning, Notes, counted
+from bundlereg.errors import InvalidModelError
 from bundlereg.families.drawn import Drawn
 from bundlereg.families.interface import Family
 from bundlereg.families.scene import Scene
@@ -52,7 +51,7 @@ class Economy:
     def unexplained(self) -> Floats:
         """The absorbed effects plus xi, on the rows of the regression."""
         design = self.sample.design
-        return (self.delta - design.x @ self.coefficients.to_numpy())[design.used]
+        return (self.delta - design.explained(self.params))[design.used]
 
     @cached_property
     def effects(self) -> list[Floats]:
@@ -107,69 +106,6 @@ class Economy:
             base = base.without(self.table.markets.groups.any(self.table.unowned), goods)
             self._priced = asked, account.settle(base, goods)
         return self._priced[1]
-
-    def require_price(self) -> None:
-        """Refuse unless demand has a derivative in price."""
-        if not any(terms.names for terms in self.family.price_columns):
-            raise DataError(
-                f"This needs demand to depend on price, but no term of the formula involves "
-                f"{self.table.roles.price!r}. Add one, such as `price` or `log(price)`, or name the price column "
-                f"with `price=`."
-            )
-        for terms in self.family.price_columns:
-            terms.require_derivatives()
-
-    def require_downward_slope(self, base: Baseline) -> None:
-        """Firms have no best price where a higher one sells more."""
-        if (rising := (base.own > 0) | (base.sensitivity <= 0)).any():
-            markets = self.system.goods.markets.any(rising)
-            raise InvalidModelError(
-                f"Demand does not fall with price for {counted(rising.sum(), 'product')} in "
-                f"{self.table.which_markets(markets)}, so costs, welfare and equilibria are not defined. "
-                "Use stronger instruments or another price term, or set the coefficient with `fixed=`."
-            )
-
-    def report_gaps(self, values: Floats, markets: Ints, notes: Notes) -> None:
-        """Warn of markets whose goods have missing `values`."""
-        goods = self.system.goods
-        if (lost := goods.markets.any(np.isnan(values)) & np.isin(np.arange(goods.markets.count), markets)).any():
-            notes.warn(
-                f"Results are missing in {self.table.which_markets(lost)}, where demand cannot be evaluated, "
-                "because the parameters give no demand system, or because a price or a variable in a price term "
-                "is missing."
-            )
-
-    def report_stand_ins(self, origin: Ints, notes: Notes) -> None:
-        """Warn if a change to these rows of the estimation data rests on the shares that stand in for zeros."""
-        if self.family.share is not self.sample.share:
-            return
-        rows = origin[origin >= 0]
-        sold, share = self.sample.observed.recorded[rows] * self.table.consumers[rows], self.sample.share[rows]
-        # An unsold product may well have been expected to sell half a unit.
-        if (unsold := np.count_nonzero((sold == 0) & (share > 0))) / 2 > 0.1 * sold.sum():
-            notes.warn(
-                f"{unsold:,} of the {counted(len(rows), 'row')} that change sold nothing. Their response rests on the "
-                "share that stands in for a zero, which can be many times too small or too large. Use "
-                "`zeros='counts'`, or `ZeroShareBounds` with `shrink=True`, which estimate those shares.",
-                InvalidModelWarning,
-            )
-
-    def report_saddles(self, base: Baseline, notes: Notes) -> None:
-        if not base.optimal.all():
-            notes.warn(
-                f"In {self.table.which_markets(~base.optimal)}, no costs make the observed prices a maximum of profit: "
-                "the first-order conditions give a minimum or a saddle. Costs there have no meaning, and "
-                "counterfactuals leave those markets out.",
-                InvalidModelWarning,
-            )
-
-    def report_negative_costs(self, cost: Floats, notes: Notes) -> None:
-        if negative := (cost < 0).sum():
-            notes.warn(
-                f"{negative:,} of {counted(np.isfinite(cost).sum(), 'recovered cost')} are negative: demand is too "
-                "inelastic for those prices to maximise profit. They are used as they are.",
-                InvalidModelWarning,
-            )
 
     def _require_all_parameters(self) -> None:
         if self.params.hasnans:

@@ -10,7 +10,7 @@ from bundlereg.data.table import Table
 from bundlereg.demand.interface import BundleSales, DemandSystem, Goods
 from bundlereg.errors import DataError, Notes
 from bundlereg.parallel import Workers
-from bundlereg.policy import joint_sales
+from bundlereg.policy import joint_sales, soundness
 from bundlereg.policy.change import Policy
 from bundlereg.policy.economy import Economy
 from bundlereg.supply.costs import baseline
@@ -167,10 +167,10 @@ def play(economy: Economy, policy: Policy, workers: Workers, notes: Notes, near:
     firm = policy.firm_before[old.goods.row]
     base, wedge = economy.priced(policy.markets, workers)
     base = base.without(policy.unowned, old.goods)
-    economy.require_downward_slope(base)
+    soundness.require_downward_slope(economy, base)
     cost = np.where(old.goods.unsold, np.nan, old.goods.price - base.margins)
-    economy.report_negative_costs(cost, notes)
-    economy.report_saddles(base, notes)
+    soundness.report_negative_costs(cost, notes)
+    soundness.report_saddles(economy, base, notes)
     share, quantity = old.purchases(old.goods.working_price, base.quantities, policy.markets)
     before = Side(
         economy.table,
@@ -226,18 +226,18 @@ def play(economy: Economy, policy: Policy, workers: Workers, notes: Notes, near:
     converged[policy.market_of] = found.converged
     converged &= ~old.goods.markets.any(np.isnan(base.margins))
     joint_sales.report_ties(table, system, supply, markets, notes)
-    _report_cost_changes(policy, before, notes)
+    _report_cost_changes(policy, before, economy.account.conduct, notes)
     paid, paid_new = (side.retailers_discounts(converged) for side in (before, after))
     joint_sales.report_retailer_change(paid, paid_new, before.profit[converged[before.market]].sum(), notes)
     return Outcome(before, after, converged, np.nan_to_num(found.prices - supply.start) * ~supply.held)
 
 
-def _report_cost_changes(policy: Policy, before: Side, notes: Notes) -> None:
+def _report_cost_changes(policy: Policy, before: Side, conduct: float, notes: Notes) -> None:
     """Warn where a product's new cost is measured from an old one that is not identified."""
     rows = policy.origin[(policy.origin >= 0) & ~np.isnan(policy.cost)]
     if len(rows):
         changed = np.isin(np.arange(len(before.firm)), before.system.goods.of_row[rows])
-        unidentified = joint_sales.unidentified_costs(before.system, policy.markets, before.firm)
+        unidentified = joint_sales.unidentified_costs(before.system, policy.markets, before.firm, conduct)
         joint_sales.report_unidentified(before.table, before.system, unidentified & changed, notes)
 
 

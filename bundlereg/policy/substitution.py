@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Ints, sum_by
+from bundlereg.checks import require_memory
 from bundlereg.data.columns import Levels
 from bundlereg.data.groups import BATCH_BUDGET, Batch, Groups
 from bundlereg.data.table import Table
 from bundlereg.demand.interface import DemandSystem, Goods, Response
 from bundlereg.demand.products import by_product
-from bundlereg.errors import DataError, Notes, require_memory
+from bundlereg.errors import DataError, Notes
 from bundlereg.supply.costs import Baseline
 
 

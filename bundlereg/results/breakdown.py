@@ -10,7 +10,7 @@ from bundlereg.arrays import Floats, Ints, sum_by
 from bundlereg.data import arguments
 from bundlereg.data.columns import Columns, Levels
 from bundlereg.errors import DataError
-from bundlereg.numerics import bootstrap
+from bundlereg.numerics.spread import percentiles
 from bundlereg.policy import effects
 from bundlereg.policy.change import Policy
 from bundlereg.policy.outcome import Outcome, Side
@@ -47,7 +47,7 @@ def totals(outcome: Outcome, policy: Policy, draws: list[dict[str, Floats]], amo
             add(per_unit["total_new"] * of.after.quantity, new) - add(per_unit["total"] * of.before.quantity, old)
             for of in drawn
         ]
-        lower, upper = bootstrap.percentiles(changes) + 0 * columns["total_new"]
+        lower, upper = percentiles(changes) + 0 * columns["total_new"]
         columns |= {"total_change_lower": lower, "total_change_upper": upper}
     return pd.DataFrame(columns, index)
 
@@ -65,7 +65,7 @@ def effects_by(outcome: Outcome, policy: Policy, draws: list[dict[str, Floats]],
 
     columns = dict(zip(["before", "after", "change", "percent"], measured(outcome)))
     if draws:
-        ends = bootstrap.percentiles([measured(_at(outcome, policy, draw))[2:] for draw in draws])
+        ends = percentiles([measured(_at(outcome, policy, draw))[2:] for draw in draws])
         ends[:, :, 2 * kinds.groups.count :] = np.nan
         columns |= dict(
             zip(["change_lower", "change_upper", "percent_lower", "percent_upper"], [*ends[:, 0], *ends[:, 1]])

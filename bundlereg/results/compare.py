@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bundlereg.errors import DataError, Notes, listing, plain, require_count
+from bundlereg.checks import require_count
+from bundlereg.errors import DataError, Notes, listing, plain
 from bundlereg.results.counterfactual import Counterfactual, row_titles
 from bundlereg.results.results import Results
 from bundlereg.results.rivers_vuong import RiversVuong, require_results, rivers_vuong

@@ -9,16 +9,18 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, sum_by
-from bundlereg.errors import BundleRegWarning, ConvergenceWarning, Notes, counted, listing
+from bundlereg.errors import BundleRegWarning, Notes, counted
 from bundlereg.estimators.draws import Plan
 from bundlereg.estimators.weak import WeakSets
 from bundlereg.numerics import bootstrap
+from bundlereg.numerics.spread import percentiles
 from bundlereg.parallel import Workers
 from bundlereg.policy import effects
 from bundlereg.policy.change import Policy
 from bundlereg.policy.economy import Economy
 from bundlereg.policy.intervals import Replay
 from bundlereg.policy.outcome import Side, play
+from bundlereg.policy.review import review
 from bundlereg.results import breakdown
 from bundlereg.results.after import After
 from bundlereg.results.bundle_frames import by_bundle
@@ -26,7 +28,6 @@ from bundlereg.results.projection import effect_ranges
 from bundlereg.results.summary import Summary, Tabulated, number
 
 Cautions = dict[str, type[BundleRegWarning]]
-SURPLUS_NEEDS = "price must enter utility linearly, with one slope for each consumer"
 
 
 class Counterfactual(Tabulated):
@@ -64,39 +65,7 @@ class Counterfactual(Tabulated):
         self._intervals = ""
         #: How many bootstrap draws failed.
         self.failed = 0
-        solved = (self._outcome.converged | policy.unowned)[policy.markets]
-        if not solved.all():
-            self.notes.warn(
-                f"No equilibrium was found in {(~solved).sum():,} of {counted(len(solved), 'market')} "
-                f"({listing(economy.table.markets.labels[policy.markets[~solved]])}). Their new values are "
-                f"missing, and the summary leaves them out. There may be none, or a price may be missing.",
-                ConvergenceWarning,
-            )
-        if np.isnan(self._outcome.before.surplus + self._by_market[1]["consumer_surplus"])[
-            self._outcome.converged
-        ].any():
-            self.notes.add(f"Consumer surplus is missing: to measure it in money, {SURPLUS_NEEDS}.")
-        else:
-            economy.family.review_surplus(economy.params, economy.system, self.notes)
-        if (policy.tax.any() or policy.rate.any()) and (policy.merging.any() or policy.reformed):
-            self.notes.add("There is no pass-through figure, because owners or conduct change too. Run the tax alone.")
-        if policy.pricing is not None:
-            self.notes.add(
-                "`price` is that of goods sold before and after; the price paid also reflects bundles and the mix."
-            )
-        before, solved = self._outcome.before, self._outcome.converged
-        if unpriced := (np.isnan(before.price) & before.system.goods.sold & solved[before.market]).sum():
-            self.notes.warn(f"The mean prices leave out {counted(unpriced, 'product')} whose price is missing.")
-        if policy.pricing is not None and policy.pricing.kind == "linear" and not (before.pack > 1).any():
-            self.notes.warn(
-                "No pack has a price of its own, so `pricing='linear'` finds no quantity discount on one. In `PONL`, "
-                f"give `bundles` the column {policy.table.roles.price!r}."
-            )
-        if negative := (self._outcome.after.price < 0).sum():
-            self.notes.warn(
-                f"The new price is negative in {counted(negative, 'row')}. Check the costs and subsidies behind them."
-            )
-        economy.report_stand_ins(policy.origin[policy.direct], self.notes)
+        review(economy, policy, self._outcome, self.notes)
         for caution, kind in cautions.items():
             self.notes.add(f"From the demand estimate: {caution}", kind)
         if draws is not None:
@@ -285,9 +254,7 @@ class Counterfactual(Tabulated):
     def _interval(self, name: str) -> dict[str, Floats]:
         if not self._draws and name not in self._ranges:
             return {}
-        lower, upper = (
-            bootstrap.percentiles([draw[name] for draw in self._draws]) if self._draws else self._ranges[name]
-        )
+        lower, upper = percentiles([draw[name] for draw in self._draws]) if self._draws else self._ranges[name]
         return {f"{name}_lower": lower, f"{name}_upper": upper}
 
     @cached_property

@@ -7,20 +7,16 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Ints
+from bundlereg.checks import require_choice
 from bundlereg.data.table import Table
 from bundlereg.demand.interface import DemandSystem
-from bundlereg.errors import (
-    DataError,
-    InvalidModelError,
-    InvalidModelWarning,
-    require_choice,
-)
+from bundlereg.errors import DataError, InvalidModelError, InvalidModelWarning
 from bundlereg.families.scene import Scene
-from bundlereg.policy import characteristics, substitution
+from bundlereg.policy import characteristics, soundness, substitution
 from bundlereg.policy.account import Account
 from bundlereg.policy.economy import Economy
 from bundlereg.policy.new_data import NewData
-from bundlereg.results.counterfactual import SURPLUS_NEEDS
+from bundlereg.policy.review import SURPLUS_NEEDS
 from bundlereg.results.explanation import Explanation, explain
 from bundlereg.results.inference import Inference
 from bundlereg.supply.costs import Baseline, baseline
@@ -174,7 +170,7 @@ class FittedDemand(Inference):
             new = NewData.read(economy.sample, economy.family, self._table.columns.frame if data is None else data, xi)
             scene = new.scene(economy, self.notes, need_prices=True)
             moved = new.changed | ~np.isclose(scene.price, economy.scene.price[new.origin], rtol=1e-12, atol=0)
-            economy.report_stand_ins(new.origin[moved], self.notes)
+            soundness.report_stand_ins(economy, new.origin[moved], self.notes)
         system = economy.family.demand(economy.params, scene)
         economy.family.require_well_defined(economy.params, system, np.arange(system.goods.markets.count))
         return scene, system
@@ -185,7 +181,7 @@ class FittedDemand(Inference):
     def _require_derivatives(self, valid: bool = False) -> None:
         """Derivatives of an ill-defined demand can still be computed, and show what is wrong with it."""
         economy = self._economy
-        economy.require_price()
+        soundness.require_price(economy)
         try:
             economy.family.require_well_defined(economy.params, economy.system, self._all_markets)
         except InvalidModelError as error:
@@ -198,6 +194,6 @@ class FittedDemand(Inference):
         self._require_derivatives(valid)
         base = baseline(self._economy.system)
         if valid:
-            self._economy.require_downward_slope(base)
-        self._economy.report_gaps(base.quantities, self._all_markets, self.notes)
+            soundness.require_downward_slope(self._economy, base)
+        soundness.report_gaps(self._economy, base.quantities, self._all_markets, self.notes)
         return base

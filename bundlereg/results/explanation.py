@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats
-from bundlereg.errors import DataError, IdentificationWarning, Notes, listing, require_choice, require_memory
+from bundlereg.checks import require_choice, require_memory
+from bundlereg.errors import DataError, IdentificationWarning, Notes, listing
 from bundlereg.estimators.fit import Fit
 from bundlereg.estimators.interface import Linearisation
 from bundlereg.estimators.regression import search_of
@@ -19,6 +20,7 @@ from bundlereg.numerics import bootstrap
 from bundlereg.numerics.absorb import Absorber
 from bundlereg.numerics.diagnostics import ChiSquareTest
 from bundlereg.numerics.factor import inverse_root, require_independent
+from bundlereg.numerics.spread import spread
 from bundlereg.parallel import SERIAL
 from bundlereg.policy.economy import Economy
 from bundlereg.results.confidence import normal_intervals, require_level
@@ -109,7 +111,7 @@ def _covariance(fit: Fit, economy: Economy, k: int) -> Floats:
         draw, options = fit.draws("resample", Notes()), estimate.options
         reps = max(options.reps, 10 * effect.count)
         draws = bootstrap.run(lambda generator: economy.at(draw(generator)).effects[k], reps, options.seed, SERIAL)
-        return np.nan_to_num(bootstrap.spread(np.array(draws.values)))
+        return np.nan_to_num(spread(np.array(draws.values)))
     require_memory(3 * sample.design.nobs * effect.count, f"The covariance of {effect.count:,} effects", "Use fewer.")
     absorber, form = sample.absorber, fit.estimator.linearisation(estimate)
     others = Absorber([of for of in absorber.effects if of is not effect], absorber.weights)

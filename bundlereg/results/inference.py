@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats
-from bundlereg.errors import DataError, Notes, counted, listing, require_choice
+from bundlereg.checks import require_choice
+from bundlereg.errors import DataError, Notes, counted, listing
 from bundlereg.estimators.fit import Fit
 from bundlereg.estimators.weak import WeakSets
-from bundlereg.numerics.bootstrap import percentile_frame
 from bundlereg.numerics.diagnostics import ChiSquareTest
+from bundlereg.numerics.spread import percentile_frame
 from bundlereg.results.confidence import critical_value, require_level
 from bundlereg.results.record import Call
 from bundlereg.results.rows import chosen

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bundlereg.checks import require_extra
 from bundlereg.data.columns import as_list
-from bundlereg.errors import DataError, plain, require_extra, unknown
+from bundlereg.errors import DataError, plain, unknown
 
 _ACCENT, _MUTED = "#1f5fa8", "#a9b1ba"
 _GROUPS = {

@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats
-from bundlereg.errors import ConvergenceError, DataError, Notes, counted, require_choice
+from bundlereg.checks import require_choice
+from bundlereg.errors import ConvergenceError, DataError, Notes, counted
 from bundlereg.numerics import bootstrap
+from bundlereg.numerics.spread import percentile_frame
 from bundlereg.parallel import Workers
 from bundlereg.results.confidence import normal_intervals, require_level
 from bundlereg.results.summary import Summary, Tabulated, number
@@ -55,7 +57,7 @@ class Bootstrap(Tabulated):
         require_level(alpha)
         require_choice("kind", kind, ["percentile", "normal"])
         if kind == "percentile":
-            return bootstrap.percentile_frame(self.draws, alpha)
+            return percentile_frame(self.draws, alpha)
         return normal_intervals(self.estimate, self.bse, alpha)
 
     def summary(self, alpha: float = 0.05) -> Summary:

@@ -9,15 +9,8 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Ints
-from bundlereg.errors import (
-    ConvergenceError,
-    ConvergenceWarning,
-    DataError,
-    Notes,
-    require_choice,
-    require_count,
-    require_seed,
-)
+from bundlereg.checks import require_choice, require_count, require_seed
+from bundlereg.errors import ConvergenceError, ConvergenceWarning, DataError, Notes
 from bundlereg.estimators import reliability
 from bundlereg.estimators.draws import Draw, Plan
 from bundlereg.estimators.fit import Fit
@@ -25,7 +18,7 @@ from bundlereg.estimators.weak import WeakSets
 from bundlereg.files import archive
 from bundlereg.formula.instruments import Named
 from bundlereg.parallel import Workers
-from bundlereg.policy import change, monopolist, pass_through, screens
+from bundlereg.policy import change, monopolist, pass_through, screens, soundness
 from bundlereg.policy.account import Account
 from bundlereg.results import record
 from bundlereg.results.counterfactual import Counterfactual
@@ -190,7 +183,7 @@ class Results(FittedDemand):
         workers = Workers(n_jobs, progress)
         notes = Notes()
         plan = self._plan(draws, 0 if reps is None or reps is False else require_count("reps", reps, 0), seed, notes)
-        self._economy.require_price()
+        soundness.require_price(self._economy)
         policy = change.read(
             self.internals.sample,
             self.internals.family,
@@ -281,14 +274,14 @@ class Results(FittedDemand):
         economy, goods, table = self._economy, self._economy.system.goods, self._table
         self._require_derivatives(valid=True)
         base, wedge = economy.priced(markets, conduct=conduct)
-        economy.require_downward_slope(base)
+        soundness.require_downward_slope(economy, base)
         unowned = table.markets.groups.any(table.unowned) & np.isin(self._all_markets, markets)
         if unowned.any():
             self.notes.warn(f"An owner is missing in {table.which_markets(unowned)}, so those have no costs.")
-        economy.report_gaps(base.margins, markets[~unowned[markets]], self.notes)
-        economy.report_saddles(base, self.notes)
+        soundness.report_gaps(economy, base.margins, markets[~unowned[markets]], self.notes)
+        soundness.report_saddles(economy, base, self.notes)
         margins = np.where(goods.unsold, np.nan, base.margins)
-        economy.report_negative_costs(goods.price - margins, self.notes)
+        soundness.report_negative_costs(goods.price - margins, self.notes)
         return margins, wedge
 
     def _drawn(self, statistic: Callable[["Results"], Any], draw: Draw, generator: np.random.Generator) -> Any:

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bundlereg.errors import DataError, IdentificationWarning, Notes, require_count
+from bundlereg.checks import require_count
+from bundlereg.errors import DataError, IdentificationWarning, Notes
 from bundlereg.estimators.draws import together
 from bundlereg.estimators.fit import Fit
 from bundlereg.estimators.interface import Resampler

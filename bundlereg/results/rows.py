@@ -5,8 +5,9 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from bundlereg.checks import require_names
 from bundlereg.data.columns import as_list
-from bundlereg.errors import DataError, require_names, unknown
+from bundlereg.errors import DataError, unknown
 
 
 def chosen(names: list[str], keep: Any, drop: Any) -> list[str]:

@@ -9,14 +9,16 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, typical
+from bundlereg.checks import require_choice, require_seed
 from bundlereg.data import arguments
 from bundlereg.data.columns import Columns, as_frame, as_list
 from bundlereg.data.table import Roles, Table
 from bundlereg.data.zeros import NOT_COUNTS
-from bundlereg.errors import ConvergenceError, DataError, FormulaError, listing, require_choice, require_seed
+from bundlereg.errors import ConvergenceError, DataError, FormulaError, listing
 from bundlereg.estimators.interface import Estimator
 from bundlereg.estimators.options import parameter_values
 from bundlereg.formula import dialects
+from bundlereg.policy import soundness
 from bundlereg.policy.economy import Economy
 from bundlereg.supply.costs import baseline
 from bundlereg.supply.equilibrium import Supply, equilibrium
@@ -43,12 +45,12 @@ class Draft:
         goods, base = system.goods, baseline(system)
         prices, sales = goods.working_price, base.quantities
         if self.cost is not None:
-            economy.require_price()
+            soundness.require_price(economy)
             if any(terms.remembers_data for terms in family.price_columns):
                 raise FormulaError(
                     "A price term centres or scales by the prices, which are yet to be found. Use constants."
                 )
-            economy.require_downward_slope(base)
+            soundness.require_downward_slope(economy, base)
             economy.table.require("firm")
             economy.table.columns.complete(economy.table.roles.firm, "firm")
             nothing, costs = np.zeros(len(prices)), goods.total(self.cost)

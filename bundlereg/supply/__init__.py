@@ -1,1 +1,1 @@
-"""Bertrand competition on any demand system: ownership, cost recovery and equilibrium."""
+"""Competition in prices or quantities, on any demand system: ownership, cost recovery and equilibrium."""

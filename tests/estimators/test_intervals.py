@@ -45,8 +45,10 @@ def test_so_are_those_of_count_moments():
 
 
 @pytest.mark.parametrize("options", [{}, {"cluster": "market"}, {"cov_type": "nonrobust"}])
-def test_parametric_effects_have_the_errors_of_dummies(options):
-    absorbed, dummies = (model.fit(**options) for model in both_ways(["product"]))
+@pytest.mark.parametrize("weights", [None, "people"])
+def test_parametric_effects_have_the_errors_of_dummies(options, weights):
+    data = LOGIT.data().eval("people = 1 + 20 * (sugar > 20)")
+    absorbed, dummies = (model.fit(**options) for model in both_ways(["product"], data=data, weights=weights))
     rng, fit = np.random.default_rng(0), absorbed.internals
     draw = fit.draws("parametric", absorbed.notes)
     effects = [absorbed._economy.at(draw(rng)).effects[0][0] for _ in range(1500)]

@@ -40,6 +40,11 @@ class Baskets:
         """Where each basket's entries begin, and then their total."""
         return np.append(0, np.cumsum(self.sizes))
 
+    @property
+    def first(self) -> Ints:
+        """Each basket's first entry."""
+        return self.starts[:-1]
+
     @cached_property
     def nests(self) -> Groups:
         """The entries by nest, numbered from zero."""
@@ -71,7 +76,7 @@ class Baskets:
 
     def take(self, chosen: Ints | Mask) -> tuple["Baskets", Ints]:
         """Some baskets, and which entries they have."""
-        entries = ranges(self.starts[:-1][chosen], self.sizes[chosen])
+        entries = ranges(self.first[chosen], self.sizes[chosen])
         parts = self.row[entries], self.count[entries], self.log_weight[entries]
         return Baskets(self.audience[chosen], self.sizes[chosen], *parts), entries
 

@@ -11,13 +11,12 @@ ones are iterated on.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from bundlereg.arrays import Floats, Ints, log_sum_by
 from bundlereg.data.groups import Groups
-from bundlereg.demand.baskets.entries import Baskets, Purchases
+from bundlereg.demand.baskets.entries import Baskets
 from bundlereg.errors import ConvergenceError
 
 _TOLERANCE = 2e-14
@@ -43,7 +42,7 @@ class Inverse:
         self._mixed, entries = baskets.take(self._is_mixed)
         self._nest = baskets.nests.codes[entries]
         # Baskets of one product count towards their nest in full, after the mixed entries.
-        self._every_nest = np.append(self._nest, baskets.nests.codes[baskets.starts[:-1][~self._is_mixed]])
+        self._every_nest = np.append(self._nest, baskets.nests.codes[baskets.first[~self._is_mixed]])
 
     def solve(self, log_ratio: Floats, nesting: Floats, start: Floats | None = None) -> Split:
         """`log_ratio` is by basket; `nesting` and `start` are by nest."""
@@ -109,7 +108,7 @@ class Inverse:
         return Split(log_odds, log_part, log_sum_by(self._every_nest, logs, len(log_odds)))
 
     def _equal(self, nesting: Floats) -> bool:
-        return bool((nesting[self._nest] == nesting[self._nest[self._mixed.starts[:-1]]][self._mixed.basket]).all())
+        return bool((nesting[self._nest] == nesting[self._nest[self._mixed.first]][self._mixed.basket]).all())
 
     def _within(self, split: Split, log_ratio: Floats) -> Floats:
         return np.exp(split.log_part + log_ratio[self._is_mixed][self._mixed.basket] - split.log_sum[self._nest])
@@ -145,73 +144,3 @@ class Inverse:
             return solution + move
 
         return solve
-
-
-@dataclass(frozen=True)
-class Mixture:
-    """Random coefficients on the basket attributes `x`, with these variances."""
-
-    inverse: Inverse
-    log_ratio: Floats
-    x: Floats
-
-    @cached_property
-    def _reach(self) -> float:
-        return 1 + float(np.abs(self.log_ratio).max())
-
-    def second_order(
-        self, nesting: Floats, variance: Floats, near: tuple[Floats, Split] | None = None
-    ) -> tuple[Floats, Split, Floats]:
-        """Equation 49 to second order: the ln r of the mean consumer, its inversion, and the terms h by basket."""
-        found: list[tuple[Floats, Split, Floats]] = []
-        log_odds = None if near is None else near[1].log_odds
-
-        def update(log_ratio: Floats) -> Floats:
-            nonlocal log_odds
-            split = self.inverse.solve(log_ratio, nesting, log_odds)
-            choices = Purchases.at(self.inverse.baskets, self.inverse.utilities(split, log_ratio, nesting), nesting)
-            h, log_odds = np.column_stack([choices.curvature(column) for column in self.x.T]), split.log_odds
-            found[:] = [(log_ratio, split, h)]
-            return self.log_ratio - h @ variance
-
-        self._fixed_point(update, self.log_ratio if near is None else near[0])
-        return found[0]
-
-    def exact(self, nesting: Floats, tastes: Floats, weights: Floats) -> Floats:
-        """The basket utilities at which consumers with these `tastes` (one per line) give the observed shares."""
-        baskets, state = self.inverse.baskets, dict[str, Floats]()
-
-        def update(log_ratio: Floats) -> Floats:
-            split = self.inverse.solve(log_ratio, nesting, state.get("log_odds"))
-            state.update(log_odds=split.log_odds, delta=self.inverse.utilities(split, log_ratio, nesting))
-            kinds = [Purchases.at(baskets, state["delta"] + self.x @ taste, nesting) for taste in tastes]
-            outside = np.array([np.log(weight) - kind.log_total for weight, kind in zip(weights, kinds)])
-            inside = outside[:, baskets.audiences.codes] + [kind.log_ratios for kind in kinds]
-            mixed = np.logaddexp.reduce(inside) - np.logaddexp.reduce(outside)[baskets.audiences.codes]
-            return log_ratio + self.log_ratio - mixed
-
-        self._fixed_point(update, self.log_ratio)
-        return state["delta"]
-
-    def _fixed_point(self, update: Callable[[Floats], Floats], point: Floats) -> None:
-        """Iterate until `update` stands still, with Anderson's acceleration in each audience."""
-        audiences, past = self.inverse.baskets.audiences, list[tuple[Floats, Floats]]()
-        for _ in range(_MOST_STEPS):
-            with np.errstate(all="ignore"):
-                gap = update(point) - point
-            if not np.isfinite(gap).all():
-                break
-            if np.abs(gap).max() < 1e-12 * self._reach:
-                return
-            past = [*past[-5:], (point + gap, gap)]
-            point = point + gap
-            if len(past) > 1:
-                images, gaps = (np.diff(np.array(part), axis=0).T for part in zip(*past))
-                gram = np.stack([audiences.sum(gaps * column[:, None]) for column in gaps.T], axis=1)
-                ridge = (1e-10 * np.einsum("akk->ak", gram) + 1e-300)[:, :, None] * np.eye(gram.shape[1])
-                mix = np.linalg.solve(gram + ridge, audiences.sum(gaps * gap[:, None])[:, :, None])[:, :, 0]
-                point = point - np.clip((images * mix[audiences.codes]).sum(axis=1), -5, 5)
-        raise ConvergenceError(
-            "No basket utilities reproduce the shares with this random coefficient. Its variance may be too large for "
-            "the second-order procedure: set it with `fixed=`, or leave `random=` out."
-        )

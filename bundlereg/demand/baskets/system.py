@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask, ranges, sum_by
+from bundlereg.checks import require_memory
 from bundlereg.data.groups import Batch, Groups
 from bundlereg.demand.baskets.entries import Baskets, Purchases
 from bundlereg.demand.dense import DenseJacobian
 from bundlereg.demand.interface import BundleSales, Demand, DemandSystem, Goods, Response
 from bundlereg.demand.tastes import Characteristics
 from bundlereg.demand.utility import MeanUtility
-from bundlereg.errors import require_memory
 
 #: Shares stop falling here, so that a priced-out good keeps a first-order condition.
 _SMALLEST_SHARE = 1e-260
@@ -155,7 +155,7 @@ class OverlapSystem(DemandSystem):
         if not offer.surcharge.any():
             return self
         seller = firm[offer.good]
-        rivals = baskets.total(seller != seller[baskets.starts[:-1]][baskets.basket])
+        rivals = baskets.total(seller != seller[baskets.first][baskets.basket])
         return replace(self, offer=replace(offer, owned=(rivals == 0) & (offer.surcharge != 0)))
 
     def sellers_surcharges(self, prices: Floats, markets: Ints) -> Floats:

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask
+from bundlereg.checks import require_memory
 from bundlereg.data.groups import Groups
 from bundlereg.errors import (
     BundleRegError,
@@ -19,15 +20,15 @@ from bundlereg.errors import (
     InvalidModelError,
     Notes,
     listing,
-    require_memory,
 )
 from bundlereg.estimators import regression
-from bundlereg.estimators.assessment import Labels, first_stage
+from bundlereg.estimators.assessment import first_stage
 from bundlereg.estimators.bounds.layout import Layout
 from bundlereg.estimators.bounds.setup import Setup
 from bundlereg.estimators.counts.shrinkage import expected_shares
 from bundlereg.estimators.draws import with_covariance
 from bundlereg.estimators.interface import Estimate, Estimator, Linearisation, Resampler
+from bundlereg.estimators.labels import Labels
 from bundlereg.estimators.options import Options
 from bundlereg.estimators.regression import Regression
 from bundlereg.families.interface import Family, binding_warning

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Ints
-from bundlereg.estimators.assessment import Labels
 from bundlereg.estimators.bounds.layout import Layout
+from bundlereg.estimators.labels import Labels
 from bundlereg.estimators.options import Options
 from bundlereg.families.search import Search
 from bundlereg.numerics.bounds.criterion import Minimisers

@@ -10,10 +10,11 @@ import pandas as pd
 from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.data.groups import Groups
 from bundlereg.errors import ConvergenceError, ConvergenceWarning, DataError, IdentificationWarning, Notes, counted
-from bundlereg.estimators.assessment import Labels, assess, report_least_squares
+from bundlereg.estimators.assessment import assess, report_least_squares
 from bundlereg.estimators.counts.setup import Setup
 from bundlereg.estimators.counts.shrinkage import expected_shares
 from bundlereg.estimators.interface import Estimate, Estimator, Linearisation, Resampler
+from bundlereg.estimators.labels import Labels
 from bundlereg.estimators.options import Options
 from bundlereg.families.countable import CountableFamily
 from bundlereg.numerics.absorb import Absorber

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats
+from bundlereg.checks import require_memory
 from bundlereg.data.groups import Groups
 from bundlereg.demand.flexible.proximity import Proximity
-from bundlereg.errors import DataError, IdentificationError, Notes, require_memory
+from bundlereg.errors import DataError, IdentificationError, Notes
 from bundlereg.estimators import completion, regression
 from bundlereg.families.flexible.family import FlexibleFamily, restrictions
 from bundlereg.families.interface import ShareTerms

@@ -8,10 +8,11 @@ import pandas as pd
 from bundlereg.arrays import Floats, Mask
 from bundlereg.errors import IdentificationWarning, InvalidModelWarning, Notes, listing
 from bundlereg.estimators import regression, reliability, searching
-from bundlereg.estimators.assessment import Labels, covariance_of, first_stage, report_unsettled
+from bundlereg.estimators.assessment import covariance_of, first_stage, report_unsettled
 from bundlereg.estimators.interface import Estimate
 from bundlereg.estimators.joint.setup import Setup
 from bundlereg.estimators.joint.supply import FLOORED
+from bundlereg.estimators.labels import Labels
 from bundlereg.numerics.blocks import RegressionBlock
 from bundlereg.numerics.covariance import Errors, influence
 from bundlereg.numerics.diagnostics import ChiSquareTest, moment_test, spare_root

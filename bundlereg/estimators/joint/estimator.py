@@ -12,18 +12,19 @@ from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.data.groups import Groups
 from bundlereg.errors import BundleRegError, ConvergenceError, DataError, IdentificationError, Notes, counted, listing
 from bundlereg.estimators import completion, optimal, regression, searching
-from bundlereg.estimators.assessment import Labels, report_least_squares
+from bundlereg.estimators.assessment import report_least_squares
 from bundlereg.estimators.interface import Estimate, Estimator, Linearisation, Resampler
 from bundlereg.estimators.joint.assessment import assess
 from bundlereg.estimators.joint.micro import Surveys
 from bundlereg.estimators.joint.setup import Setup
 from bundlereg.estimators.joint.supply import FLOORED, CostEquation
+from bundlereg.estimators.labels import Labels
 from bundlereg.estimators.options import Options
 from bundlereg.families.interface import ShareTerms
 from bundlereg.families.response import WholeSearch
 from bundlereg.formula.instruments import Named
-from bundlereg.numerics import bootstrap
 from bundlereg.numerics.gmm import Problem
+from bundlereg.numerics.spread import normal_root
 from bundlereg.parallel import SERIAL
 
 
@@ -83,7 +84,7 @@ class Joint(Estimator):
         root = np.zeros((0, 0))
         if self.surveys is not None:
             system = setup.near(setup.first_point()).system
-            root = bootstrap.normal_root(self.surveys.variance(system))
+            root = normal_root(self.surveys.variance(system))
         start = searching.restart(estimate.params[setup.free], setup.search).to_numpy()
         return Labels(setup.names, self._shown(setup), fixed).resampler(
             partial(self._refit, setup, start, root, clusters)

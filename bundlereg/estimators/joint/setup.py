@@ -52,9 +52,7 @@ class Setup:
 
     @property
     def values(self) -> pd.Series:
-        return pd.Series(
-            {name: self.options.fixed.get(name, of) for name, of in self.search.start.items()}, dtype=float
-        )
+        return self.search.holding(self.options.fixed)
 
     def first_point(self) -> Point:
         return self.search.point(self.values, self.free)

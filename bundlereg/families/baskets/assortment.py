@@ -92,7 +92,7 @@ class Assortment:
         least = whole & (count < 1.5)
         once = least & (~audiences.any(~whole) & (audiences.sum(least) >= 3))[audiences.codes]
         if size is not None:
-            once |= np.abs(self.share * size[self.baskets.row[self.baskets.starts[:-1]]] - 1) < 0.05
+            once |= np.abs(self.share * size[self.baskets.row[self.baskets.first]] - 1) < 0.05
         return once
 
 

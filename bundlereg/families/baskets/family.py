@@ -116,9 +116,7 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
     def mean_utility(self, params: pd.Series) -> Floats:
         """A product never bought alone has no mean utility. Zero stands in, and cancels out of its baskets."""
         delta, alone = np.zeros(len(self.table)), self.assortment.alone
-        delta[self.assortment.baskets.row[self.assortment.baskets.starts[:-1][alone]]] = self._basket_utilities(params)[
-            alone
-        ]
+        delta[self.assortment.baskets.row[self.assortment.baskets.first[alone]]] = self._basket_utilities(params)[alone]
         return delta
 
     def demand(self, params: pd.Series, scene: Scene, pricing: Pricing | None = None) -> OverlapSystem:
@@ -242,7 +240,7 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
         baskets, size = self.assortment.baskets, self.table.size
         mixed = baskets.sizes > 1
         once = mixed & self.assortment.seen_once(size)
-        trips = self.assortment.share * (1 if size is None else size[baskets.row[baskets.starts[:-1]]])
+        trips = self.assortment.share * (1 if size is None else size[baskets.row[baskets.first]])
         if once.sum() > mixed.sum() / 2 and (part := trips[once].sum() / trips.sum()) >= 0.02:
             notes.warn(
                 f"{once.sum():,} of {counted(mixed.sum(), 'mixed basket')} were bought only once in their market, and "
@@ -291,6 +289,6 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
             synergy,
             shelf.surcharge,
             np.zeros(len(synergy), bool),
-            weight[row[shelf.baskets.starts[:-1]]],
+            weight[row[shelf.baskets.first]],
             *self._tastes(params),
         )

@@ -49,7 +49,7 @@ class Offers:
         # How many baskets a product has may follow its lasting quality, so only deviations from the mean are summed.
         values, product, count = values - values.mean(axis=0), table.products.codes, table.products.groups.count
         kinds = Groups.of(self.kind)
-        market = table.markets.codes[listed.row[listed.starts[:-1]]]
+        market = table.markets.codes[listed.row[listed.first]]
         first = np.isin(np.arange(len(listed)), kinds.first)
         only_here = ~kinds.any(market != market[kinds.first][kinds.codes])[kinds.codes]
         anywhere = self._pairs(product[listed.row], count, first, own)

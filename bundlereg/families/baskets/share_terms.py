@@ -8,7 +8,8 @@ import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.demand.baskets.entries import Baskets
-from bundlereg.demand.baskets.inversion import Inverse, Mixture, Split
+from bundlereg.demand.baskets.inversion import Inverse, Split
+from bundlereg.demand.baskets.mixture import Mixture
 from bundlereg.errors import ConvergenceError, IdentificationError, InvalidModelError, listing
 from bundlereg.families.countable import CountForm
 from bundlereg.families.implicit import ImplicitTerms

@@ -43,7 +43,7 @@ def shelve(assortment: Assortment, old: Table, scene: Scene, origin: Ints, prici
     ones = np.ones(len(entrants))
     row = np.append(now[baskets.row], entrants)
     every = Baskets(
-        table.audiences.codes[row[np.append(baskets.starts[:-1], len(baskets.row) + np.arange(len(entrants)))]],
+        table.audiences.codes[row[np.append(baskets.first, len(baskets.row) + np.arange(len(entrants)))]],
         np.append(baskets.sizes, ones.astype(np.intp)),
         row,
         np.append(baskets.count, ones),

@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats
+from bundlereg.checks import require_choice, require_count
 from bundlereg.data import shares
 from bundlereg.data.table import Table
 from bundlereg.demand.bundles import choice_sets
 from bundlereg.demand.bundles.choice_sets import Bundles
 from bundlereg.demand.bundles.inversion import Inversion
 from bundlereg.demand.tastes import Tastes
-from bundlereg.errors import DataError, listing, require_choice, require_count
+from bundlereg.errors import DataError, listing
 from bundlereg.formula.synergy import Exclusion
 from bundlereg.sample import Observed
 

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Ints, Mask, named
+from bundlereg.checks import require_memory
 from bundlereg.data.table import Table
 from bundlereg.demand.flexible.proximity import Proximity, bernstein
 from bundlereg.demand.flexible.system import FlexibleSystem
-from bundlereg.errors import DataError, InvalidModelError, InvalidModelWarning, Notes, counted, listing, require_memory
+from bundlereg.errors import DataError, InvalidModelError, InvalidModelWarning, Notes, counted, listing
 from bundlereg.families.flexible import cost_sums
 from bundlereg.families.interface import ClosedFamily
 from bundlereg.families.scene import Pricing, Scene

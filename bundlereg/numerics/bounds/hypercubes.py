@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from bundlereg.arrays import Floats, Ints, ranges
+from bundlereg.checks import require_memory
 from bundlereg.data.groups import Groups
-from bundlereg.errors import require_memory
 from bundlereg.numerics import factor
 
 #: An instrument with this many distinct values or fewer is discrete.

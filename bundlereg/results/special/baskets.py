@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Mask
+from bundlereg.checks import require_choice
 from bundlereg.demand.baskets.system import OverlapSystem
-from bundlereg.errors import require_choice
 from bundlereg.policy import joint_sales
 from bundlereg.policy.baskets import responses_by_size
 from bundlereg.results.breakdown import SIZES
