@@ -40,7 +40,7 @@ def minimise(
         plain = -2 * gradient @ step - np.sum((slopes @ step) ** 2)
         promises, length = (plain, plain - step @ second @ step), float(np.linalg.norm(step))
         last = promises[learnt] <= negligible * value + 1e-28 or length <= 1e-11 * (1 + np.linalg.norm(point))
-        trial = np.where(step <= floor - point, floor, point + step)
+        trial = np.where(point + step <= floor + 1e-12, floor, point + step)  # or rounding would hide that it binds
         found = evaluate(trial) if length else None
         gain = -np.inf if found is None else value - found[0] @ found[0]
         if last:
