@@ -35,11 +35,18 @@ def sum_by(codes: Ints, values: Floats, count: int) -> Floats:
     return np.bincount(codes.ravel(), values.ravel(), count).astype(float, copy=False)
 
 
+def max_by(codes: Ints, values: Floats, count: int, least: float = -np.inf) -> Floats:
+    """The largest of `least` and the `values` of each code."""
+    top = np.full(count, least)
+    # Arrays that have been pickled, as a worker's are, carry a copy of the type that makes this 30 times slower.
+    np.maximum.at(top, codes.ravel(), np.asarray(values, float).ravel())
+    return top
+
+
 def log_sum_by(codes: Ints, logs: Floats, count: int) -> Floats:
     """The log of the sum of `exp(logs)` by code, safe from overflow. A code with no entries gets zero."""
     codes, logs = (a.ravel() for a in _alike(codes, logs))
-    top = np.full(count, -np.inf)
-    np.maximum.at(top, codes, logs)
+    top = max_by(codes, logs, count)
     empty = top == -np.inf
     top[empty] = 0
     return top + np.log(sum_by(codes, np.exp(logs - top[codes]), count) + empty)

@@ -134,6 +134,7 @@ class Columns:
 
     frame: pd.DataFrame
     _simplified: dict[Any, pd.Series] = field(default_factory=dict)
+    _factors: dict[Any, tuple[Ints, pd.Index]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -201,9 +202,15 @@ class Columns:
             )
         return column
 
+    def coded(self, name: Any, role: str) -> tuple[Ints, pd.Index]:
+        """The codes and labels of a column that may have no gaps."""
+        if name not in self or name not in self._factors:
+            self._factors[name] = factorize(self.complete(name, role))
+        return self._factors[name]
+
     def levels(self, names: Sequence[Any], role: str) -> Levels:
         """Group the rows by some columns without gaps. With several columns, a label is a tuple."""
-        parts = [factorize(self.complete(name, role)) for name in names]
+        parts = [self.coded(name, role) for name in names]
         if len(parts) == 1:
             codes, labels = parts[0]
             return Levels(Groups(codes, len(labels)), labels.rename(names[0]))

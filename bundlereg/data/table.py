@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
-from bundlereg.arrays import Floats, Ints, Mask
+from bundlereg.arrays import Floats, Ints, Mask, max_by
 from bundlereg.checks import require_names
 from bundlereg.data.columns import Columns, Levels, as_list, factorize
 from bundlereg.data.groups import Groups
@@ -126,8 +126,8 @@ class Table:
         """Potential consumers by market, in its largest category; one when the model has no `size`."""
         if self.size is None:
             return np.ones(self.markets.groups.count)
-        audiences, largest = self.audiences.groups, np.zeros(self.audiences.groups.count)
-        np.maximum.at(largest, audiences.codes, self.size)
+        audiences = self.audiences.groups
+        largest = max_by(audiences.codes, self.size, audiences.count, 0.0)
         return Groups(self.markets.codes[audiences.first], self.markets.groups.count).sum(largest)
 
     @property
@@ -250,7 +250,7 @@ class Table:
     def _refuse_repeated_products(self) -> None:
         if not self.has_products:
             return
-        codes, labels = factorize(self.columns.complete(self.roles.product, "product"))
+        codes, labels = self.columns.coded(self.roles.product, "product")
         cells = Groups.of(self.audiences.codes, codes)
         if cells.count < len(self):
             row = cells.first[(cells.sizes > 1).argmax()]

@@ -116,17 +116,17 @@ def review_strength(
     the correlation of the first stage's error with xi.
     """
     spare = moments.basis.shape[1] - moments.included - len(strength) + 1
-    needed = pd.Series(WEAK, strength.index)
-    if spare > 2 and residuals is not None and (strength < 1 + (spare - 2) ** 2 / spare / LARGEST_SHIFT**2).any():
+    found, needed = strength.to_numpy(), np.full(len(strength), WEAK)
+    if spare > 2 and residuals is not None and (found < 1 + (spare - 2) ** 2 / spare / LARGEST_SHIFT**2).any():
         errors = moments.x[:, endogenous] - moments.basis @ moments.slopes[:, endogenous]
         rho = residuals @ errors / np.maximum(np.linalg.norm(residuals) * np.linalg.norm(errors, axis=0), 1e-300)
-        needed = needed.clip(lower=1 + (rho * (spare - 2) / LARGEST_SHIFT) ** 2 / spare)
-    if len(weak := strength[strength < needed]):
-        many = f", as {spare + len(strength) - 1} instruments need," if needed[weak.index].max() > WEAK else ""
+        needed = np.fmax(needed, 1 + (rho * (spare - 2) / LARGEST_SHIFT) ** 2 / spare)
+    if (weak := found < needed).any():
+        many = f", as {spare + len(strength) - 1} instruments need," if needed[weak].max() > WEAK else ""
         remedy = " Use `conf_int(kind='weak')`, and `draws='weak'` in a counterfactual." * (residuals is not None)
         notes.warn(
-            f"The instruments are weak: the conditional F is below {needed[weak.index].max():.0f}{many} for "
-            f"{listing(f'{name} ({value:.1f})' for name, value in weak.items())}. "
+            f"The instruments are weak: the conditional F is below {needed[weak].max():.0f}{many} for "
+            f"{listing(f'{name} ({value:.1f})' for name, value in zip(strength.index[weak], found[weak]))}. "
             f"Estimates may be biased, and their intervals too narrow.{remedy}",
             IdentificationWarning,
         )

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from bundlereg.arrays import Floats, Ints, diagonal_of, solve_each
+from bundlereg.arrays import Floats, Ints, diagonal_of, max_by, solve_each
 from bundlereg.data.groups import Batch
 from bundlereg.demand.bundles import chord, mixed
 from bundlereg.demand.bundles.choice_sets import Bundles
@@ -60,8 +60,8 @@ class Inversion:
 
     def first_guess(self) -> Floats:
         """Equation 13 of Wang (2021): logit, as if the outside good had the share K - sum of s."""
-        markets, most = self.bundles.market_of_row, np.ones(self.bundles.market_of_row.count)
-        np.maximum.at(most, self.bundles.markets.codes, (self.bundles.members >= 0).sum(axis=1))
+        markets, sizes = self.bundles.market_of_row, (self.bundles.members >= 0).sum(axis=1)
+        most = max_by(self.bundles.markets.codes, sizes, markets.count, 1.0)
         return np.log(self.share / np.maximum(most - markets.sum(self.share), 1e-6)[markets.codes])
 
     def stacks(self, markets: Ints | None = None) -> list[Stack]:

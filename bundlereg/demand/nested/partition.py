@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bundlereg.arrays import Floats, Ints, Mask, diagonal_of, sum_by
+from bundlereg.arrays import Floats, Ints, Mask, diagonal_of, max_by, sum_by
 from bundlereg.data.groups import Groups
 from bundlereg.demand.interface import Demand, Internalised, Ownership, Response
 from bundlereg.demand.low_rank import LowRankJacobian
@@ -47,8 +47,8 @@ class PartitionDemand(Demand):
             (delta, slope), flat = self.utility(prices, self.mask), self.flat
             scaled, top = delta / self.own_weight, np.zeros(self.rho.size)
             if not (plain := self.mask.all() and np.abs(scaled).max() * (1 - self.rho.min()) < _PLAIN):
-                scaled[~self.mask], top[:] = -np.inf, -1e300
-                np.maximum.at(top, flat.ravel(), scaled.ravel())
+                scaled[~self.mask] = -np.inf
+                top = max_by(flat, scaled, len(top), -1e300)
                 scaled -= top[flat]
             within = np.exp(scaled, out=scaled)
             totals = sum_by(flat, within, len(top))
