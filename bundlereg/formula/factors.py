@@ -105,7 +105,9 @@ def _checked(values: Any, node: ast.expr, rows: int) -> Any:
         if column.hasnans:
             raise DataError(f"`{source(node)}` gives no level for some rows. Give every row one.")
         if is_dummies(values):
-            return values
+            # In older numpy, a date does not match the same date of pandas, so every fitted level would seem new.
+            dates = column.dtype.kind in "Mm"
+            return type(values)(column.astype(object), metadata=values.__formulaic_metadata__) if dates else values
         # A categorical keeps its order of levels, and so its base.
         return column if isinstance(column.dtype, pd.CategoricalDtype) else column.astype(object)
     if column.dtype.kind == "M":

@@ -81,7 +81,10 @@ def test_without_xi_or_instruments_it_is_near_poisson_regression():
         1 - data.groupby("market").share.transform("sum"),
     )
     peer = sm.GLM(
-        1000 * data.share, sm.add_constant(data[["price", "x"]]), sm.families.Poisson(), exposure=1000 * outside
+        1000 * data.share,
+        sm.add_constant(data[["price", "x"]]),
+        sm.families.Poisson(),
+        exposure=1000 * outside.to_numpy(),
     ).fit(cov_type="HC0")
     assert (np.abs(res.params.to_numpy() - peer.params) < 0.2 * peer.bse).all()
     assert_allclose(res.bse, peer.bse, rtol=0.05)
