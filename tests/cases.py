@@ -59,10 +59,13 @@ class Case:
         """Other data from the same economy, with the arguments that go with it."""
         return self.simulate(seed), {}
 
+    def shelves(self, seed):
+        return products(seed=seed).assign(everyone=1e15)
+
     def simulate(self, seed=0):
         return self.kind.simulate(
             self.formula,
-            products(seed=seed).assign(everyone=1e15),
+            self.shelves(seed),
             params=self.truth,
             xi="xi",
             cost="cost",
@@ -72,6 +75,14 @@ class Case:
     def tables(self, data):
         """Arguments that go with a particular version of the data."""
         return {}
+
+    def money(self, factor):
+        """The arguments that change when every price is multiplied by `factor`."""
+        return {}
+
+    def size(self, data):
+        """What each row's share is a share of."""
+        return data[self.arguments["size"]] if "size" in self.arguments else pd.Series(1.0, data.index)
 
     def units(self, res, data):
         """Each product's units per consumer, at the prices in `data`."""
@@ -136,7 +147,50 @@ class HouseholdCase(Case):
         return {"agents": agents.assign(weight=0.1 + 0.8 * (agents.odd == agents.children)).drop(columns="odd")}
 
 
+class PackCase(BasketCase):
+    """Two groups of households. Firms price packs of two and three units, and mixed baskets cost the sum of theirs."""
+
+    def simulate(self, seed=0):
+        groups = pd.DataFrame({"group": ["large", "small"], "trips": [3000, 1000]})
+        shelves, rng = products(60, seed=seed), np.random.default_rng(seed)
+        packs = [(row.market, (row.product,) * n) for row in shelves.itertuples() for n in (2, 3) if rng.random() < 0.5]
+        packs = pd.DataFrame(packs, columns=["market", "bundle"]).assign(price=1.0)
+        mixed = random_baskets(shelves, 4)[["market", "bundle"]]
+        offered = pd.concat([packs, mixed[mixed.bundle.map(set).map(len) > 1]]).merge(groups[["group"]], how="cross")
+        offered["synergy"] = 2.5 * (offered.bundle.map(len) - 1) + rng.normal(0, 0.3, len(offered))
+        data, arguments = shelves.merge(groups, how="cross"), self.arguments | {"bundles": offered, "sample": False}
+        return self.kind.simulate(self.formula, data, params=self.truth, xi="xi", cost="cost", **arguments)
+
+    def money(self, factor):
+        bundles = _simulated(self).bundles
+        return {"bundles": bundles.assign(price=factor * bundles.price)}
+
+
+class BreakfastCase(Case):
+    """Two cereals and three milks: few enough that every pair can have an effect of its own."""
+
+    def shelves(self, seed):
+        data = products(fewest=5, most=5, seed=seed)
+        data["aisle"] = np.where(data["product"] < "p02", "cereal", "milk")
+        for k in range(5):  # a product's x is an instrument for each bundle that holds it
+            partner = (data.aisle == "milk") == (k < 2)
+            data[f"x_{k}"] = partner * (data.x * (data["product"] == f"p0{k}")).groupby(data.market).transform("sum")
+        return data
+
+
+class SizeCase(Case):
+    """Prices are per pound, and a purchase weighs more in one category, so each has its own potential sales."""
+
+    def shelves(self, seed):
+        data = products(60, seed=seed)
+        data["pounds"] = data.b.map({"u": 0.5, "v": 1.5})
+        return data.assign(potential=(1000 + 10 * data.market) * data.pounds, cost=data.cost / data.pounds)
+
+
 class BudgetCase(Case):
+    def money(self, factor):
+        return {"budget": factor * self.arguments["budget"]}
+
     def units(self, res, data):
         return res.predict(data) * self.arguments["budget"] / data.price
 
@@ -280,4 +334,35 @@ CASES += [
         allows_zeros=True,
     ),
 ]
-BY_NAME = {case.name: case for case in [*CASES, BUDGET]}
+#: These too are for the contract suite alone: they have a shelf of their own, or no plain `price`.
+PAIRS = {"p00 + p02": 1.5, "p00 + p03": 0.5, "p00 + p04": 2, "p01 + p02": 1, "p01 + p03": 1.5, "p01 + p04": 0}
+EFFECTS = BreakfastCase(
+    "bundles-effects",
+    br.BundleLogit,
+    "w + cost_sums(w) + " + " + ".join(f"x_{k}:C(product)" for k in range(5)),
+    LINEAR | {"Intercept": 1.5} | {f"synergy[C(bundle)[{pair}]]": value for pair, value in PAIRS.items()},
+    {"category": "aisle", "synergy": "0 + C(bundle)"},
+    precision=0.5,
+)
+SIZES = SizeCase(
+    "bundles-sizes",
+    br.BundleLogit,
+    "w + blp(x, w) + blp(C(b), x, w):C(b)",
+    {"Intercept": 0.5, "price:pounds": -1.2, "x": 0.8, "synergy[Intercept]": 1.0},
+    {"category": "b", "size": "potential"},
+    regressors="price:pounds + x",
+    per_price=("price:pounds",),
+    simulation={"sample": False},
+    choke_price=50.0,
+)
+PACKS = PackCase(
+    "ponl-packs",
+    br.PONL,
+    "w:C(group) + nest_sums(x, w)",
+    {"Intercept": -0.5, "price:C(group)[large]": -1.4, "price:C(group)[small]": -1.0, "x": 0.8, "lambda": 0.7},
+    {"group": "group", "size": "trips"},
+    regressors="price:C(group) + x",
+    per_price=("price:C(group)[large]", "price:C(group)[small]"),
+    allows_zeros=True,
+)
+BY_NAME = {case.name: case for case in [*CASES, BUDGET, EFFECTS, SIZES, PACKS]}

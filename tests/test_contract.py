@@ -1,6 +1,7 @@
 """What every model promises."""
 
 import pickle
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -9,11 +10,26 @@ from numpy.testing import assert_allclose
 
 import bundlereg as br
 from tests import brute
-from tests.cases import BUDGET, CASES, Untidy
+from tests.cases import BUDGET, BY_NAME, CASES, EFFECTS, PACKS, SIZES, Untidy
 
-pytestmark = pytest.mark.parametrize("case", [*CASES, BUDGET], ids=lambda case: case.name)
+#: In these a product has one row in a market, and one price. A test runs on them unless it names other cases.
+PLAIN = [*CASES, BUDGET, EFFECTS, SIZES]
+#: In these some bundles have prices of their own: in the data, or under `pricing="bundles"`.
+PRICED = [PACKS, EFFECTS, BY_NAME["bundles"], BY_NAME["bundles-households"]]
 MARKET = 3
 MERGER = {"merge": ["A", "B"], "markets": list(range(12))}
+
+
+def over(*cases):
+    return pytest.mark.parametrize("case", cases, ids=lambda case: case.name)
+
+
+with_packs = over(*PLAIN, PACKS)
+
+
+@pytest.fixture(params=PLAIN, ids=lambda case: case.name)
+def case(request):
+    return request.param
 
 
 def one_market(case):
@@ -21,20 +37,23 @@ def one_market(case):
     return data[data.market == MARKET]
 
 
+@with_packs
 def test_recovers_simulated_parameters(case):
     res, truth = case.fit(), pd.Series(case.truth)
     assert res.converged
     assert sorted(res.params.index) == sorted(truth.index)
-    assert ((res.params - truth).abs() < 4 * res.bse).all()
+    assert ((res.params - truth[res.params.index]).abs() < 4 * res.bse).all()
     assert (res.bse < case.precision).all()
 
 
+@with_packs
 def test_true_parameters_give_back_the_true_costs_and_qualities(case):
     data, res = case.data(), case.model().fit(None, fixed=case.truth)
     assert_allclose(res.costs(), data.cost, rtol=case.exactness)
     assert_allclose(res.resid, data.xi, atol=case.exactness)
 
 
+@with_packs
 def test_predict_returns_the_observed_shares(case):
     data = case.data()
     assert_allclose(case.fit().predict(), data.share, rtol=case.exactness)
@@ -50,7 +69,7 @@ def test_derivatives_match_finite_differences(case):
     assert list(found.index) == list(found.columns) == list(rows["product"])
     assert_allclose(found, expected, atol=1e-7)
     assert_allclose(res.own_elasticities()[rows.index], np.diag(expected), atol=1e-7)
-    diversion = res.diversion_ratios(MARKET)
+    diversion, slopes = res.diversion_ratios(MARKET), slopes * case.size(rows).to_numpy()[:, None]
     assert_allclose(diversion.iloc[0, 1:-1], -slopes[1:, 0] / slopes[0, 0], atol=1e-7)
     assert_allclose(diversion["outside"], slopes.sum(axis=0) / np.diag(slopes), atol=1e-7)
 
@@ -62,7 +81,8 @@ def test_group_elasticities_match_finite_differences(case):
         res, data.assign(price=data.price * (1 - raised))
     )
     both = data.market.isin(data.market[data.firm == "B"])
-    totals = pd.DataFrame({"change": change, "share": share})[both].groupby([data.firm, data.market]).sum()
+    totals = pd.DataFrame({"change": change, "share": share}).mul(case.size(data), axis=0)
+    totals = totals[both].groupby([data.firm, data.market]).sum()
     expected = (totals.change / totals.share / 2e-5).groupby("firm").mean()
     assert_allclose(res.elasticities(by="firm")["B"], expected, atol=1e-7)
 
@@ -79,16 +99,28 @@ def test_mean_elasticities_average_those_of_single_products(case):
 def test_effects_by_category_follow_from_the_products(case):
     data, found = case.data().query("market < 12"), case.fit().counterfactual(**MERGER, reps=3)
     rows, table = found.products, found.effects_by("b")
-    size = data[case.arguments["size"]] if "size" in case.arguments else 1
-    sums = rows.assign(was=rows.price * rows.quantity, now=rows.price_new * rows.quantity).groupby(data.b).sum(True)
-    assert_allclose(table.percent["price"], 100 * (sums.now / sums.was - 1))
+    size = case.size(data)
+    sums = rows[["price", "price_new"]].mul(rows.quantity * size, axis=0).groupby(data.b).sum()
+    assert_allclose(table.percent["price"], 100 * (sums.price_new / sums.price - 1))
     assert_allclose(table.after["quantity"], (rows.quantity_new * size).groupby(data.b).sum())
     assert_allclose(
         table.after["profit"], (rows.eval("(price_new - cost_new) * quantity_new") * size).groupby(data.b).sum()
     )
     assert_allclose(found.total(1, "b").total_new.groupby("b").sum(), table.after["quantity"])
     assert (table.change_lower < table.change_upper).drop("profit").all()
-    assert_allclose(found.groups.profit_new * np.mean(size), found.markets.profit_new)
+
+
+@with_packs
+def test_amounts_by_group_add_up_to_the_markets(case):
+    data, found = case.data().query("market < 12"), case.fit().counterfactual(**MERGER)
+    audience = [data[name] for name in found.groups.index.names]
+    totals = found.groups.mul(case.size(data).groupby(audience).max(), axis=0)
+    money = ["consumer_surplus", "consumer_surplus_new", "profit", "profit_new"]
+    assert_allclose(totals[money].groupby("market").sum(), found.markets[money])
+    assert_allclose(totals.expenditure_new.sum(), found.firms.revenue_new.sum())
+    assert_allclose(totals.compensating_variation, totals.consumer_surplus - totals.consumer_surplus_new)
+    sugar = (found.products.quantity_new * case.size(data) * data.sugar).groupby(audience).sum()
+    assert_allclose(found.total("sugar", by=found.groups.index.names[1:]).total_new, sugar)
 
 
 def test_surplus_gradient_is_minus_the_quantities(case):
@@ -97,11 +129,12 @@ def test_surplus_gradient_is_minus_the_quantities(case):
     def surplus(price):
         return res.counterfactual(price=pd.Series(price, rows.index), markets=[MARKET]).markets.consumer_surplus_new
 
-    size = rows[case.arguments["size"]].iloc[0] if "size" in case.arguments else 1
-    assert_allclose(brute.jacobian(surplus, rows.price.to_numpy())[0], -size * case.units(res, rows), rtol=1e-6)
+    sold = case.size(rows) * case.units(res, rows)
+    assert_allclose(brute.jacobian(surplus, rows.price.to_numpy())[0], -sold, rtol=1e-6)
     assert_allclose(surplus(rows.price.to_numpy()), res.consumer_surplus()[MARKET], rtol=1e-10)
 
 
+@with_packs
 def test_no_change_returns_the_data(case):
     data = case.data().sample(frac=1, random_state=0)
     res = case.fit(data, absorb="b")
@@ -117,16 +150,22 @@ def test_no_change_returns_the_data(case):
 def test_no_firm_gains_by_deviating(case):
     res, rows = case.fit(), one_market(case)
     after = res.counterfactual(merge=["A", "B"], markets=[MARKET]).products
-    assert_allclose(brute.profit_slopes(res, rows, after, units=case.units), 0, atol=1e-7)
+    portion = case.size(rows) / case.size(rows).max()
+
+    def units(res, rows):
+        return portion * case.units(res, rows)
+
+    assert_allclose(brute.profit_slopes(res, rows, after, units=units) / portion, 0, atol=1e-7)
     rng = np.random.default_rng(0)
     for firm in after.firm_new.unique():
         mine = after.firm_new == firm
-        best = ((after.price_new - after.cost_new) * after.quantity_new)[mine].sum()
+        best = ((after.price_new - after.cost_new) * after.quantity_new * portion)[mine].sum()
         for spread in (0.02, 0.2, 0.6):
             price = after.price_new * np.exp(mine * rng.normal(0, spread, len(rows)))
-            assert ((price - after.cost_new) * case.units(res, rows.assign(price=price)))[mine].sum() < best
+            assert ((price - after.cost_new) * units(res, rows.assign(price=price)))[mine].sum() < best
 
 
+@with_packs
 def test_row_order_labels_and_types_change_nothing(case):
     data, res = case.data(), case.fit()
     order = np.random.default_rng(1).permutation(len(data))
@@ -142,10 +181,10 @@ def test_row_order_labels_and_types_change_nothing(case):
     assert_allclose(prices[1], prices[0].iloc[order], rtol=1e-5)
 
 
+@with_packs
 def test_the_unit_of_price_changes_nothing(case):
     data, res = case.data(), case.fit()
-    money = {name: 1000 * value for name, value in case.arguments.items() if name == "budget"}
-    other = case.fit(data.assign(price=1000 * data.price), **money)
+    other = case.fit(data.assign(price=1000 * data.price), **case.money(1000))
     scale = np.where(res.params.index.isin(case.per_price), 1000, 1)
     shift = (res.params.index == "Intercept") * res.params.get("log(price)", 0) * np.log(1000)
     assert_allclose(other.params * scale + shift, res.params, atol=1e-6)
@@ -155,6 +194,7 @@ def test_the_unit_of_price_changes_nothing(case):
     assert_allclose(second.markets.consumer_surplus_new, 1000 * first.markets.consumer_surplus_new, rtol=1e-5)
 
 
+@with_packs
 def test_the_data_is_not_changed_and_later_changes_do_not_matter(case):
     data = case.data()
     res = case.fit(data)
@@ -185,6 +225,7 @@ def test_emptied_and_single_product_markets_are_finite(case):
     assert found.markets.hhi_new[1] == pytest.approx(10_000)
 
 
+@with_packs
 def test_results_pickle(case):
     res = case.fit()
     again = pickle.loads(pickle.dumps(res))
@@ -193,6 +234,7 @@ def test_results_pickle(case):
     pd.testing.assert_frame_equal(found.products, res.counterfactual(**MERGER).products)
 
 
+@with_packs
 def test_bootstrap_errors_are_of_the_size_of_the_reported_ones(case):
     res = case.fit()
     draws = res.bootstrap(lambda fit: fit.params, reps=25)
@@ -200,6 +242,7 @@ def test_bootstrap_errors_are_of_the_size_of_the_reported_ones(case):
     assert draws.bse.div(res.bse).between(0.5, 2).all()
 
 
+@with_packs
 def test_is_a_model(case):
     assert isinstance(
         case.kind.from_formula(case.formula, case.data(), **case.arguments | case.tables(case.data())), br.Model
@@ -232,3 +275,158 @@ def test_invariants_hold_when_features_meet(case, seed):
         assert_allclose(gappy.costs()[others], res.costs()[others], rtol=1e-7)
         first, second = (fit.counterfactual(merge=["A", "B"], markets=[1, 2]).effects for fit in (res, gappy))
         assert_allclose(second, first, rtol=1e-6)
+
+
+FEW = [2, MARKET]
+MERGED = {"merge": ["A", "B"], "bundle_cost": 0.2}
+
+
+def priced(case, res=None, **policy):
+    """A counterfactual in a few markets, in which firms price their own bundles."""
+    pricing = {} if case is PACKS else {"pricing": "bundles"}
+    found = (res or case.fit()).counterfactual(**{"markets": FEW} | pricing | policy)
+    assert found.converged
+    return found
+
+
+def packs_of(case, found):
+    """The bundles that should have a price of their own, once for each market, with their firm."""
+    owner = found.products.groupby(["market", "product"]).firm_new.first().to_dict()
+    rows = found.bundles.drop_duplicates(["market", "bundle"])
+    firms = [{owner[market, name] for name in bundle} for market, bundle in zip(rows.market, rows.bundle)]
+    own = [len(set(bundle) if case is PACKS else of) == 1 for bundle, of in zip(rows.bundle, firms)]
+    assert sum(own) > 1
+    return rows.assign(firm=list(map(min, firms)))[own].drop(columns="group", errors="ignore")
+
+
+def pack_sales(case, found, packs):
+    """How many of each are sold. In PONL a mixed basket costs the sum of its packs, so it buys each of them too."""
+    baskets, sold = found.bundles, []
+    sales = baskets.share_new * (baskets.group.map(case.data().groupby("group").trips.first()) if case is PACKS else 1)
+    for market, pack in zip(packs.market, packs.bundle):
+        holds = [of.count(pack[0]) == len(pack) if case is PACKS else of == pack for of in baskets.bundle]
+        sold.append(sales[(baskets.market == market) & np.array(holds)].sum())
+    return pd.Series(sold, packs.index)
+
+
+@cache
+def free_packs(case):
+    """A merger with a bundling cost, and its packs, whose `price` is the one that firms then choose."""
+    packs = packs_of(case, found := priced(case, **MERGED))
+    return found, packs.assign(price=packs.price_new)
+
+
+@cache
+def held_packs(case):
+    """The same with every other pack held a tenth higher, and those packs."""
+    held = free_packs(case)[1].iloc[::2].eval("price = 1.1 * price")
+    return priced(case, **MERGED, pack_price=held), held
+
+
+@over(*PRICED)
+def test_packs_held_at_their_old_prices_return_the_data(case):
+    packs, data = packs_of(case, priced(case)), case.data().query("market in @FEW")
+    # Under `pricing="bundles"` the old prices are no equilibrium, so the single ones are held too.
+    found = priced(case, pack_price=packs, price=None if case is PACKS else "price", bundle_cost=0)
+    assert_allclose(found.products.price_new, data.price, rtol=1e-8)
+    assert_allclose(found.products.share_new, data.share, rtol=1e-8)
+    assert_allclose(found.bundles[["price_new", "share_new"]], found.bundles[["price", "share"]], rtol=1e-8)
+    assert_allclose(found.effects.after, found.effects.before, rtol=1e-8)
+
+
+@over(*PRICED)
+def test_holding_packs_where_firms_would_put_them_changes_nothing(case):
+    free, packs = free_packs(case)
+    held = priced(case, **MERGED, pack_price=packs.iloc[::2])
+    for name in ("products", "bundles", "groups", "firms"):
+        pd.testing.assert_frame_equal(getattr(held, name), getattr(free, name), rtol=1e-7, atol=0)
+
+
+@over(*PRICED)
+def test_no_firm_gains_by_deviating_around_held_packs_and_a_bundling_cost(case):
+    (found, held), rng = held_packs(case), np.random.default_rng(0)
+    singles, packs = found.products, packs_of(case, found)
+    assert_allclose(packs.price_new[held.index], held.price, rtol=1e-12)
+    product = singles.groupby(["market", "product"]).ngroup().to_numpy()
+    moves, pack_moves = rng.normal(size=len(singles))[product], rng.normal(size=len(packs))
+    pack_moves[packs.index.isin(held.index)] = 0
+
+    def profit(firm, step):
+        price = singles.price_new * np.exp(step * moves * (singles.firm_new == firm))
+        listed = packs.assign(price=packs.price_new * np.exp(step * pack_moves * (packs.firm == firm)))
+        return priced(case, **MERGED, price=price, pack_price=listed).firms.profit_new[firm]
+
+    for firm in singles.firm_new.unique():
+        best, up, down = found.firms.profit_new[firm], profit(firm, 1e-5), profit(firm, -1e-5)
+        assert up == pytest.approx(best, rel=1e-8)
+        assert (up - down) / 2e-5 == pytest.approx(0, abs=1e-7 * best)
+        assert profit(firm, 0.2) < best
+
+
+@over(*PRICED)
+def test_at_held_prices_a_bundling_cost_falls_on_the_bundles_firm_alone(case):
+    costly, packs = free_packs(case)
+    free = priced(case, **MERGED | {"bundle_cost": 0}, price=costly.products.price_new, pack_price=packs)
+    paid = 0.2 * pack_sales(case, costly, packs).groupby(packs.firm).sum().reindex(free.firms.index, fill_value=0)
+    assert_allclose(costly.firms.profit_new, free.firms.profit_new - paid, rtol=1e-8)
+    assert_allclose(packs.cost_new, packs.cost + 0.2)
+    assert_allclose(costly.products.cost_new, costly.products.cost)
+    assert_allclose(costly.groups.consumer_surplus_new, free.groups.consumer_surplus_new, rtol=1e-8)
+
+
+@over(*PRICED)
+def test_surplus_falls_with_packs_prices_by_their_sales(case):
+    found, packs = free_packs(case)
+    moves = np.random.default_rng(0).uniform(size=len(packs))
+
+    def surplus(step):
+        listed = packs.assign(price=packs.price + step[0] * moves)
+        return priced(case, **MERGED, price=found.products.price_new, pack_price=listed).markets.consumer_surplus_new
+
+    expected = (moves * pack_sales(case, found, packs)).groupby(packs.market).sum()
+    assert_allclose(-brute.jacobian(surplus, np.zeros(1))[:, 0], expected, rtol=1e-6)
+
+
+@over(*PRICED)
+def test_order_labels_and_the_unit_of_price_change_nothing_in_held_packs_and_a_bundling_cost(case):
+    (first, held), params = held_packs(case), case.fit().params
+
+    def untidy(frame):
+        frame = frame.assign(market=frame.market.map("m{:03}".format), price=1000 * frame.price)
+        return frame.sample(frac=1, random_state=0)
+
+    tables = {"bundles": untidy(case.tables(case.data())["bundles"])} if case is PACKS else {}
+    fixed = params / np.where(params.index.isin(case.per_price), 1000, 1)
+    backwards = untidy(held.assign(bundle=[bundle[::-1] for bundle in held.bundle]))
+    policy = {"pack_price": backwards, "bundle_cost": 200, "markets": [f"m{market:03}" for market in FEW]}
+    second = priced(case, case.model(untidy(case.data()), **tables).fit(None, fixed=fixed), **MERGED | policy)
+    assert_allclose(second.products.price_new.sort_index(), 1000 * first.products.price_new, rtol=1e-7)
+    keys = [name for name in ("market", "group", "bundle") if name in first.bundles]
+    one, other = (found.bundles.sort_values(keys) for found in (first, second))
+    assert list(other.bundle) == list(one.bundle)
+    assert_allclose(other[["price_new", "cost_new"]], 1000 * one[["price_new", "cost_new"]], rtol=1e-7)
+    assert_allclose(other.share_new, one.share_new, rtol=1e-7)
+    assert_allclose(second.groups.sort_index(), 1000 * first.groups, rtol=1e-7)
+
+
+@over(PACKS)
+def test_a_groups_amounts_are_those_of_a_model_of_it_alone(case):
+    (found, packs), data = free_packs(case), case.data()
+    bundles = case.tables(data)["bundles"]
+    for group, rows in data.groupby("group"):
+        params = case.fit().params.rename({f"price:C(group)[{group}]": "price"})
+        alone = br.PONL("share ~ price + x", rows, bundles=bundles[bundles.group == group])
+        res = alone.fit(None, fixed=params[alone.exog_names])
+        expected = res.counterfactual(price=found.products.price_new.reindex(rows.index), pack_price=packs, markets=FEW)
+        amounts = ["consumer_surplus", "consumer_surplus_new", "expenditure", "expenditure_new"]
+        assert_allclose(found.groups.xs(group, level="group")[amounts], expected.groups[amounts], rtol=1e-8)
+        split = found.total("sugar", ["group", "basket"]).xs(group, level="group")
+        assert_allclose(split, rows.trips.iloc[0] * expected.total("sugar", "basket"), rtol=1e-8)
+
+
+def test_without_priced_bundles_a_bundling_cost_and_a_held_pack_are_refused(case):
+    res, name = case.fit(), one_market(case)["product"].iloc[0]
+    with pytest.raises(br.DataError, match="a price of their own, and there are none"):
+        res.counterfactual(bundle_cost=0.2, markets=[MARKET])
+    with pytest.raises(br.DataError, match="1 bundle not on offer"):
+        res.counterfactual(pack_price=pd.DataFrame({"market": MARKET, "bundle": [(name,) * 5], "price": 9.0}))
