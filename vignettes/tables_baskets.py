@@ -146,3 +146,21 @@ synergies["products"] = synergies.bundle.map(lambda bundle: len(set(bundle)))
 synergies["producers"] = synergies.bundle.map(lambda bundle: len({firm[name] for name in bundle}))
 line = "synergy_net ~ C(producers) + C(products) + litres"
 print(pd.DataFrame({group: smf.ols(line, rows).fit().params for group, rows in synergies.groupby("group")}).round(2))
+
+# %% [markdown]
+# ## What the tables show
+#
+# Specification (i) is within two standard errors of the truth: -0.82 and -1.01 for price, and 0.87 for `lambda`. Table
+# 9 recovers the synergy of a further litre, 4.44 and 4.66 against a true 4.45 and 4.65. Each litre in a pack takes 0.12
+# off the price of a litre but only 0.006 off its cost, where the truth is nothing: the discounts are price
+# discrimination.
+#
+# A ban on them makes single units cheaper. More households buy, but each buys less, so litres fall by 16% and profit by
+# 18%, while consumers gain. A ban on sugary drinks alone removes nearly as much sugar, 25% against 27%, and costs firms
+# only 4% of their profit.
+#
+# ## Limits
+#
+# This is one sample with invented synergies, which decide the policies' sizes and signs, so it says nothing of real
+# drinks. The policies' effects are shown without errors. In the split of the compensating variation, mixed baskets keep
+# their old prices at a retailer's expense or gain, as the warning says. Medians of parts need not add up to the whole.

@@ -66,3 +66,17 @@ for kind, rows in {"all": data, "on sale": data[on_sale], "regular": data[~on_sa
         fit = smf.ols(f"{left} ~ lent", weeks).fit()
         columns[left, kind] = {"Lent": fit.params["lent"], "standard error": fit.bse["lent"]}
 print(pd.DataFrame(columns).sort_index(axis=1, ascending=False).round(3).to_string())
+
+# %% [markdown]
+# ## What the tables show
+#
+# With only 7% zeros, dropping them makes demand look too flat. The price coefficient is -0.92 outside Lent and -1.20
+# during it, each over three standard errors from the truth. The bounds give -1.00 and -1.41, within one standard error,
+# and so find a larger change in Lent. The index weighted by sales falls by 0.07 in Lent, while the plain mean does not
+# move: shoppers turn to cheaper items, and the items themselves are no cheaper.
+#
+# ## Limits
+#
+# This is one sample from a logit, and says nothing of real tuna. The columns for all weeks mix two true coefficients.
+# The bounds' errors come from only 50 draws. Each of their fits warns that the tightest upper bound would move the
+# estimate by 1.4 to 2.1 standard errors, so on real data their nearness to the truth could not be taken for granted.

@@ -24,7 +24,7 @@ print(formula, *(f"{name}: {full[name]}" for name in ("synergy", "exclude", "ran
 # ## Table 3: estimates
 #
 # The full model has 19 parameters and starts from the defaults. `exclude` stands for the two synergies that the paper
-# puts at minus infinity. As in the paper, most standard deviations are near zero and poorly measured.
+# puts at minus infinity. As in the paper's estimates, most of the true standard deviations are near zero.
 
 # %%
 common = br.BundleLogit(formula, data, absorb="product", **full | {"synergy": "1", "exclude": None})
@@ -67,8 +67,8 @@ print(draws.bse.unstack().round(3).to_string())
 # ## Table 8: a maker of cereal merges with a dairy
 
 # %%
-rows = {}
-for name in ("Model I", "Model II", "Full model"):
+fits["Truth"], rows = res.model.fit(None, fixed=truth), {}
+for name in ("Model I", "Model II", "Full model", "Truth"):
     merger = fits[name].counterfactual(merge=["A", "V"])
     rows[name] = {
         **merger.effects_by("category").percent["price"],
@@ -77,5 +77,15 @@ for name in ("Model I", "Model II", "Full model"):
 print(pd.DataFrame(rows).T.round(2) + 0)
 
 # %% [markdown]
-# Without synergies the two categories are independent, and the merger does nothing. With them, the new firm cuts the
-# prices of its complements.
+# ## What the tables show
+#
+# The full model puts all 19 parameters within two standard errors of the truth, and finds most kinds of cereal and milk
+# to be complements. So the merged firm cuts its prices, and consumers gain 0.53%, against a true 0.67%. Model II, with
+# one synergy for all pairs, finds nearly the same. Model I has none, and predicts that the merger does nothing.
+#
+# ## Limits
+#
+# This is one sample of 160 markets with invented products, and says nothing of real breakfasts. The instruments are
+# weak, as each `BundleLogit` warns: several synergies and most standard deviations cannot be told from zero, and the
+# errors may be too small. The full model has more instruments than the others, so its GMM objective cannot be set
+# beside theirs. Table 5's errors come from only 10 draws.

@@ -43,8 +43,6 @@ print(br.compare(fits))
 print("RMSE:", {name: round(float(res.resid.std()), 3) for name, res in fits.items()})
 
 # %% [markdown]
-# GNE recovers the truth. Each nested logit must put one dimension inside the other, and fits worse.
-#
 # ## Table 9: GNE's elasticities by type
 #
 # A type is a brand name in a segment, as in Table 6. An entry is the mean elasticity of one of the row's products in
@@ -70,3 +68,16 @@ for name, outer in (("3NL1", 1), ("3NL2", 0)):
     columns[name, "own"] = table["own"]
     columns |= {(name, kind): cross.where(pd.DataFrame(cells).to_numpy()).mean(axis=1) for kind, cells in kinds.items()}
 print(pd.DataFrame(columns).head(8).round(3).to_string())
+
+# %% [markdown]
+# ## What the tables show
+#
+# GNE recovers the truth to within a standard error: -7.9 for price, and 0.51 and 0.19 for the two `mu`. Each nested
+# logit must put one dimension inside the other, and fits worse. Yet for the types shown, its own elasticities are
+# within 6% of GNE's. The models part over cereals that share neither brand name nor segment. GNE finds nearly all of
+# those types to be weak complements, and a nested logit can only make them substitutes.
+#
+# ## Limits
+#
+# This is one sample from a GNE, so the comparison favours GNE by construction and says nothing of real cereals. An
+# entry is missing where a type has only one product. Table 10 groups the pairs by each model's own nests.
