@@ -1,10 +1,14 @@
 """Tables 3 to 6 of Gandhi, Lu and Shi (2023): the bound estimator beside dropping zeros and Laplace's shares.
 
-Run `python -m studies.zero_shares [TABLE] [--minutes M]`. The printed figures are in brackets.
+Run `python -m studies.zero_shares [TABLE] [--minutes M]`. The printed figures are in brackets. In place of a table,
+`tastes` compares ways to integrate the random coefficient, and `intervals` kinds of percentile interval, each on the
+same samples.
 """
 
 import io
 import itertools
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -15,6 +19,7 @@ from studies.budget import arguments, line, samples
 TASTES = {"random": "x", "integration": "hermite", "draws": 15}
 TRUTH, ESTIMATORS = pd.Series({"sigma[x]": 0.5, "x": 1.0}), ["drop", "laplace", "bounds"]
 INTERCEPTS = {3: {"I": -9, "II": -10, "III": -12, "IV": -13}, 5: {"I": -13, "II": -14, "III": -15}}
+RULES = ["nodes", "market", "sample"]
 #: The paper has 500 bootstrap draws, which would leave time for a handful of samples.
 DRAWS = 50
 #: Tables 3 and 5: the percentage of zeros, then each estimator's bias and standard deviation in each free parameter.
@@ -66,7 +71,17 @@ def printed(table: int) -> pd.DataFrame:
     return pd.read_csv(io.StringIO(PRINTED[table]), sep=r"\s+", header=None, index_col=[0, 1])
 
 
-def simulate(table: int, design: str, markets: int, seed: int) -> pd.DataFrame:
+def consumers(rule: str, markets: int, seed: int) -> dict:
+    """Footnote 26's 1,000 normal draws, anew for each `"market"` or for each `"sample"`; or else Hermite `"nodes"`."""
+    if rule == "nodes":
+        return TASTES
+    agents = pd.DataFrame(
+        {"nodes0": np.random.default_rng([seed, 1]).normal(size=1000 * (markets if rule == "market" else 1))}
+    )
+    return {"random": "x", "agents": agents.assign(market=agents.index // 1000) if rule == "market" else agents}
+
+
+def simulate(table: int, design: str, markets: int, seed: int, tastes: dict = TASTES) -> pd.DataFrame:
     rng, n = np.random.default_rng(seed), 50 * markets
     data = pd.DataFrame({"market": np.arange(n) // 50, "n": 10_000})
     if table == 3:
@@ -75,23 +90,30 @@ def simulate(table: int, design: str, markets: int, seed: int) -> pd.DataFrame:
         data["x"] = rng.choice([1.0, 12.0, 15.0], n, p=[0.99, 0.005, 0.005])
         data["xi"] = rng.normal(0, np.where(data.x == 1, 2, 0.1))
     truth = {"Intercept": INTERCEPTS[table][design], **TRUTH}
-    return br.BLP.simulate("share ~ x", data, params=truth, xi="xi", size="n", seed=10**6 + seed, **TASTES)
+    return br.BLP.simulate("share ~ x", data, params=truth, xi="xi", size="n", seed=10**6 + seed, **tastes)
 
 
-def model(estimator: str, data: pd.DataFrame) -> br.Model:
+def model(estimator: str, data: pd.DataFrame, tastes: dict = TASTES) -> br.Model:
     if estimator == "bounds":
-        return br.ZeroShareBounds("share ~ x", data, size="n", r_max=50, **TASTES)
-    return br.BLP("share ~ x | I(x^2) + I(x^3)", data, size="n", zeros=estimator, **TASTES)
+        return br.ZeroShareBounds("share ~ x", data, size="n", r_max=50, **tastes)
+    return br.BLP("share ~ x | I(x^2) + I(x^3)", data, size="n", zeros=estimator, **tastes)
 
 
-def errors(table: int, design: str, markets: int, seed: int, estimators: list[str] = ESTIMATORS) -> dict:
-    """The percentage of zeros, and each estimator's errors."""
-    data, fixed = simulate(table, design, markets, seed), {"sigma[x]": 0.5} if table == 5 else {}
+def errors(
+    table: int, design: str, markets: int, seed: int, estimators: list[str] = ESTIMATORS, rule: str = "nodes"
+) -> dict:
+    """The percentage of zeros, and each estimator's errors. The consumers who make the data also serve to estimate."""
+    tastes = consumers(rule, markets, seed)
+    data, fixed = simulate(table, design, markets, seed, tastes), {"sigma[x]": 0.5} if table == 5 else {}
     found = {"zeros": 100 * (data.share == 0).mean()}
     for name in estimators:
-        params = model(name, data).fit(None, fixed=fixed).params
+        params = model(name, data, tastes).fit(None, fixed=fixed).params
         found |= {f"{name} {term}": params[term] - value for term, value in TRUTH.drop(list(fixed)).items()}
     return found
+
+
+def errors_by_rule(table: int, design: str, markets: int, seed: int) -> pd.Series:
+    return pd.DataFrame({rule: errors(table, design, markets, seed, rule=rule) for rule in RULES}).unstack()
 
 
 def intervals(design: str, markets: int, seed: int) -> np.ndarray:
@@ -100,6 +122,20 @@ def intervals(design: str, markets: int, seed: int) -> np.ndarray:
     return np.concatenate(
         [res.params[TRUTH.index], res.bse[TRUTH.index], *(TRUTH.between(of[0], of[1]) for of in ends)]
     )
+
+
+def percentiles(design: str, markets: int, counts: tuple[int, ...], seed: int) -> dict:
+    """For each number of draws: whether `x`'s percentile interval covers, whether it does so when reflected about the
+    estimate, and its width.
+    """
+    bounds, found = model("bounds", simulate(3, design, markets, seed)), {}
+    for draws in counts:
+        res = bounds.fit(reps=draws, seed=seed)
+        low, high = res.conf_int(kind="percentile").loc["x"]
+        found[f"{draws} draws: percentile"] = low <= TRUTH["x"] <= high
+        found[f"{draws} draws: reflected"] = low <= 2 * res.params["x"] - TRUTH["x"] <= high
+        found[f"{draws} draws: width"] = high - low
+    return found
 
 
 def tuna_errors(markets: int, seed: int) -> dict:
@@ -133,15 +169,25 @@ def tuna_errors(markets: int, seed: int) -> dict:
 
 def accuracy(table: int, minutes: float) -> None:
     """Each bias; a star where it is over three simulation errors of the difference from the printed one."""
-    paper = printed(table)
-    for (_, *row), found in samples(errors, [(table, *row) for row in paper.index], 1000, minutes):
-        (zeros, *rest), found, own = paper.loc[tuple(row)], found.drop(columns="zeros"), found.zeros.mean()
+    paper, trial = printed(table), partial(errors, rule="market")
+    for (_, *row), found in samples(trial, [(table, *row) for row in paper.index], 1000, minutes):
+        (zeros, *rest), found, own = paper.loc[tuple(row)], found.drop(columns="zeros"), found.zeros
         cells = []
         for (_, values), bias, spread in zip(found.items(), rest[::2], rest[1::2]):
             far = abs(values.mean() - bias) > 3 * np.hypot(values.sem(), spread / 1000**0.5)
             cells.append(f"{values.mean():.4f} ± {values.sem():.4f}{'*' * int(far)} ({bias:.4f})")
-        spreads = [f"{found[name].std():.3f} ({sd:.3f})" for name, sd in zip(found, rest[1::2]) if "bounds" in name]
-        line(*row, len(found), f"{own:.1f} ({zeros:.1f})", *cells, *spreads)
+        spreads = [f"{found[name].std():.4f} ({sd:.4f})" for name, sd in zip(found, rest[1::2])]
+        line(*row, len(found), f"{own.mean():.2f} ± {own.sem():.2f} ({zeros:.2f})", *cells, *spreads)
+
+
+def rules(minutes: float) -> None:
+    """For each figure: its mean with nodes, how far each rule of draws moves it, and its spread under all three."""
+    rows = [(5, "I", 100), (5, "III", 100), (3, "I", 100), (3, "III", 100)]
+    for row, found in samples(errors_by_rule, rows, 1000, minutes):
+        for name, nodes in found["nodes"].items():
+            moves = [found[rule, name] - nodes for rule in RULES[1:]]
+            cells = [f"{values.mean():.4f} ± {values.sem():.4f}" for values in (nodes, *moves)]
+            line(*row, len(found), name, *cells, *(f"{found[rule, name].std():.4f}" for rule in RULES))
 
 
 def coverage(minutes: float) -> None:
@@ -151,6 +197,14 @@ def coverage(minutes: float) -> None:
         line(*row, len(found), *(f"{own:.3f} ({theirs:.3f})" for own, theirs in zip(ours, paper.loc[row])))
 
 
+def kinds_of_interval(minutes: float) -> None:
+    few = [("I", 25, (DRAWS,)), ("II", 50, (DRAWS,)), ("III", 25, (DRAWS,))]
+    for rows in (few, [("I", 25, (DRAWS, 500))]):
+        for (design, markets, _), found in samples(percentiles, rows, 1000, minutes / 2):
+            cells = [f"{name} {values.mean():.3f} ± {values.sem():.3f}" for name, values in found.items()]
+            line(design, markets, len(found), *cells, f"({printed(4).loc[design, markets].iloc[5]:.3f})")
+
+
 def instrument_sets(minutes: float) -> None:
     for (markets,), found in samples(tuna_errors, [(80,), (160,)], 1000, minutes):
         for name, values in found.items():
@@ -158,10 +212,14 @@ def instrument_sets(minutes: float) -> None:
 
 
 if __name__ == "__main__":
-    given = arguments(list("3456"))
-    for table in map(int, given.table or "3456"):
-        print(f"Table {table}")
-        if table in (3, 5):
-            accuracy(table, given.minutes)
-        else:
-            (coverage if table == 4 else instrument_sets)(given.minutes)
+    tables: dict[str, Callable[[float], None]] = {
+        "3": partial(accuracy, 3),
+        "4": coverage,
+        "5": partial(accuracy, 5),
+        "6": instrument_sets,
+    }
+    runs = tables | {"tastes": rules, "intervals": kinds_of_interval}
+    given = arguments(list(runs))
+    for name in [given.table] if given.table else runs:
+        print(f"Table {name}" if name in tables else name.capitalize())
+        runs[name](given.minutes)
