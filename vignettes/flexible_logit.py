@@ -83,7 +83,11 @@ def table(number: str, title: str, paper: dict[str, list[float]]) -> None:
     names += ["FIL", "FIL half"] if "FIL 6" in paper else ["FIL"]
     found = {name: [] for name in names}
     for seed in range(SAMPLES):
-        data = DESIGNS[number].sample(seed)
+        try:
+            data = DESIGNS[number].sample(seed)
+        except br.ConvergenceError as error:
+            print(f"Sample {seed} is left out: {error}")
+            continue
         for name in names:
             try:
                 found[name].append(outputs(estimate(name, data, DESIGNS[number])))
@@ -171,7 +175,7 @@ table("2(b)", "3 + log N(0, 3.5)", paper)
 # %% [markdown]
 # The true elasticities and markups are the paper's, and FIL is close to them. The true merger effect varies between
 # samples, because of a few markets in which a firm serves only its keenest consumers. Our normal BLP does better than
-# the paper's.
+# the paper's because of its instruments: [with optimal ones](../docs/papers.md) it is as far off.
 #
 # ## Baskets (Table 3)
 #

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import bundlereg as br
 from studies import applications
-from tests.cases import BY_NAME, LINEAR, products
+from tests.cases import BY_NAME, LINEAR, SIZES, products
 
 KEYS = ["market", "group"]
 
@@ -145,3 +145,15 @@ def test_drawn_shares_move_both_sides_of_a_total():
     assert_allclose(found.total(1).iloc[0, 2:], found.effects.loc[("quantity", "all"), ends])
     ends += ["percent_lower", "percent_upper"]
     assert_allclose(found.effects_by("one")[ends][:2], found.effects.loc[[("price", "all"), ("quantity", "all")], ends])
+
+
+def test_bundles_of_unequal_portions_add_up_to_what_is_spent():
+    data = SIZES.data().query("market == 3")
+    found = SIZES.fit().counterfactual(markets=[3])
+    pairs, rows = found.bundles, data.set_index("product")
+    alone = rows.share - pairs.explode("bundle").groupby("bundle").share.sum()
+    paid = rows.price * rows.potential / rows.potential.max()
+    assert rows.potential.nunique() == 2
+    assert_allclose(pairs.price @ pairs.share + paid @ alone, found.groups.expenditure.item())
+    margin = paid - found.products.cost.to_numpy() * paid / rows.price
+    assert_allclose((pairs.price - pairs.cost) @ pairs.share + margin @ alone, found.groups.profit.item())

@@ -121,9 +121,10 @@ class BundleSystem(DemandSystem):
             stack_bundles(self.bundles, batch)[1].scatter(share, choice.bundle_shares())
             batch.scatter(sales, choice.shares)
         rows = len(self.goods.of_row)
-        counts, price = self.bundles.counts[:, :rows], self.bundles.counts @ prices
+        bought = self.bundles.counts if self.portion is None else (self.bundles.counts * self.portion).tocsr()
+        counts, price = self.bundles.counts[:, :rows], bought @ prices
         if self.priced is None:
-            return BundleSales(counts, price, share, self.bundles.counts)
+            return BundleSales(counts, price, share, bought)
         from scipy import sparse
 
         sold = np.where(self.goods.absent, 0, sales)[rows:]
