@@ -14,8 +14,8 @@ from bundlereg.supply.rules import GAMES, Rules
 Record = TypeVar("Record", bound=Any)
 #: A market is solved when every first-order condition, divided by the good's quantity, is below this.
 TOLERANCE = 1e-10
-#: No sketch of demand shows a smaller residual.
-SKETCH_ERROR = 1e-6
+#: No sketch of demand shows a smaller residual. This is far above its noise, which is 1e-6 with 2,000 products.
+SKETCH_ERROR = 1e-4
 
 
 @dataclass(frozen=True)

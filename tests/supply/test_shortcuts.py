@@ -95,6 +95,15 @@ def test_sketches_of_demand_change_no_answer(spread, monkeypatch):
     assert_allclose(found[0], found[1], rtol=1e-8)
 
 
+def test_a_wide_market_leaves_sketches_before_their_noise_stalls_it(monkeypatch):
+    data = products(1, 2000, 2000).assign(share=0.0003, price=lambda of: of.cost + 1)
+    fixed, sketch, calls = {"price": -2.0, "sigma[price]": 0.3, "sigma[x]": 0.8}, BundleDemand.sketch, []
+    res = br.BLP("share ~ price", data, random="price + x", draws=64).fit(None, fixed=fixed)
+    res.costs()
+    monkeypatch.setattr(BundleDemand, "sketch", lambda demand, prices: calls.append(1) or sketch(demand, prices))
+    assert res.counterfactual(merge=["A", "B"]).converged and 2 < len(calls) <= 7
+
+
 def test_wide_flexible_markets_solve_as_narrow_ones_do(monkeypatch):
     truth, arguments = LINEAR | {"gamma[0]": 0.01, "gamma[1]": 0.05}, {"proximity": "sugar", "degree": 1}
     data = br.FIL.simulate("share ~ price + x", products(4), params=truth, xi="xi", cost="cost", **arguments)
