@@ -104,7 +104,9 @@ class Absorber:
         if not self.effects:
             return 0
         largest, *rest = self._distinct
-        if len(rest) > 1 and self.rank_is_exact:
+        # With so few further levels, `remove` solves for them directly, which gives their rank too.
+        direct = len(rest) == 1 and rest[0].count ** 3 <= min(200 * len(largest.codes), EXACT_RANK_LEVELS**3)
+        if direct or (len(rest) > 1 and self.rank_is_exact):
             return largest.count + self._further.rank
         return largest.count + sum(
             effect.count - max(_components(effect, earlier) for earlier in self._distinct[: k + 1])
