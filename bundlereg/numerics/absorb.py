@@ -64,12 +64,10 @@ class Absorber:
         mass = masses(largest, self.weights)
         for column in columns.T:
             column -= (largest.sum(column if self.weights is None else self.weights * column) / mass)[largest.codes]
-        levels = sum(effect.count for effect in self._distinct[1:])
-        # A direct solution costs the cube of the levels, and an iterative one a multiple of the data.
-        if 0 < levels <= EXACT_RANK_LEVELS and levels**3 <= 200 * columns.size:
+        if self._is_direct(columns.size):
             for column in columns.T:
                 self._further.remove(column)
-        elif levels:
+        elif self._further_levels:
             solver = self._solver(self._distinct)
             # A few columns at a time, because the solver copies what it is given.
             for start in range(0, columns.shape[1], 4):
@@ -104,9 +102,8 @@ class Absorber:
         if not self.effects:
             return 0
         largest, *rest = self._distinct
-        # With so few further levels, `remove` solves for them directly, which gives their rank too.
-        direct = len(rest) == 1 and rest[0].count ** 3 <= min(200 * len(largest.codes), EXACT_RANK_LEVELS**3)
-        if direct or (len(rest) > 1 and self.rank_is_exact):
+        # A direct solution gives the rank too.
+        if self._is_direct(len(largest.codes)) or (len(rest) > 1 and self.rank_is_exact):
             return largest.count + self._further.rank
         return largest.count + sum(
             effect.count - max(_components(effect, earlier) for earlier in self._distinct[: k + 1])
@@ -115,7 +112,15 @@ class Absorber:
 
     @property
     def rank_is_exact(self) -> bool:
-        return len(self._distinct) < 3 or sum(effect.count for effect in self._distinct[1:]) <= EXACT_RANK_LEVELS
+        return len(self._distinct) < 3 or self._further_levels <= EXACT_RANK_LEVELS
+
+    @property
+    def _further_levels(self) -> int:
+        return sum(effect.count for effect in self._distinct[1:])
+
+    def _is_direct(self, numbers: int) -> bool:
+        """A direct solution costs the cube of the levels, and an iterative one a multiple of the data's `numbers`."""
+        return 0 < self._further_levels <= EXACT_RANK_LEVELS and self._further_levels**3 <= 200 * numbers
 
     @cached_property
     def _distinct(self) -> list[Groups]:

@@ -7,7 +7,7 @@ per_row <- function(value, name, labels) {
   if (is.null(names(value)) || is.list(value)) return(value)
   keys <- c(list(row.names(labels)), lapply(labels, as.character))
   fits <- which(vapply(keys, function(key) all(names(value) %in% key), TRUE) & !anyDuplicated(names(value)))
-  if (length(value) == nrow(labels) &&  !length(fits)) return(unname(value))
+  if (length(value) == nrow(labels) && !length(fits)) return(unname(value))
   places <- unique(lapply(keys[fits], match, names(value)))
   if (!length(places) || (length(places) > 1 && length(value) != nrow(labels))) {
     fail("The names of `", name, "` must be those of rows, of firms or of products, and clearly of one kind. ",
