@@ -111,7 +111,9 @@ def workloads() -> Iterator[tuple[str, Callable[[], Any]]]:
     nested = partial(fit, "NestedLogit", formula, closed_form.nested(2000, 50)[0])
     yield "NestedLogit, 2,000 x 50, and a merger", partial(nested, one, pair)
     yield "The same, 500 bootstrap draws", partial(nested, one, cov_type="bootstrap", reps=500)
-    yield "The same with effects", partial(nested, one | {"absorb": "product"}, cov_type="bootstrap", reps=500)
+    effects = partial(nested, one | {"absorb": "product"}, cov_type="bootstrap", reps=500)
+    yield "The same with effects", effects
+    yield "The same on two workers", partial(effects, n_jobs=2)
     tiny = closed_form.nested(30_000, 3)[0]
     yield "30,000 x 3, and a merger", partial(fit, "NestedLogit", formula, tiny, one, pair, constrained=True)
     yield "GNE, 5 x 20,000, and a merger", partial(fit, "GNE", formula, closed_form.wide(), {"nests": [*"abc"]}, pair)
@@ -119,6 +121,9 @@ def workloads() -> Iterator[tuple[str, Callable[[], Any]]]:
     yield "Nevo's fit", lambda: model(*cereals).fit(start=start).params
     small, tastes = large_fits.random_coefficients(50), large_fits.blp_model
     yield "BLP, 50 x 50, 100 bootstrap draws", lambda: tastes(*small).fit("bootstrap", reps=100).bse
+    yield "That bootstrap on two workers", lambda: tastes(*small).fit("bootstrap", reps=100, n_jobs=2).bse
+    large = large_fits.random_coefficients(2000)
+    yield "BLP, 2,000 x 50, on two workers", lambda: tastes(*large).fit(n_jobs=2).params
     yield "BundleLogit, 1,387 markets", partial(fit, "BundleLogit", *bundles.cereal_and_milk()[:3])
     design = partial(fit, "FIL", flexible.COSTS + " + nest_sums(x, w)", flexible.DESIGNS["1(a)"].sample(0))
     yield "FIL, design 1(a)", partial(design, {"proximity": "x"})
