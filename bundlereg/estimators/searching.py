@@ -91,13 +91,13 @@ def details(problem: Problem, solved: Steps, gradient: Floats) -> dict[str, Any]
 
 def with_roots(estimate: Estimate, even: list[str], in_squares: list[str]) -> Estimate:
     """Turn the errors of squares into those of their roots, and mark the roots whose square's interval holds zero."""
-    names, size = estimate.params.index, estimate.params.abs()
     if estimate.covariance is None:
         return replace(estimate, squared=dict.fromkeys(in_squares, np.nan))
-    errors, slope = pd.Series(np.sqrt(np.diag(estimate.covariance)), names), 2 * size
+    names, size = estimate.params.index.tolist(), np.abs(estimate.params.to_numpy())
+    errors, rooted = np.sqrt(np.diag(estimate.covariance)), np.array([name in in_squares for name in names], bool)
     # At zero, this makes the root's usual interval end where the square's does.
-    slope[in_squares] = np.maximum(slope[in_squares], np.sqrt(1.96 * errors[in_squares]))
-    factor = np.where(names.isin(in_squares), slope, 1)
-    errors /= factor
-    squared = {name: slope[name] for name in even if size[name] ** 2 < 1.96 * slope[name] * errors[name]}
+    slope = np.where(rooted, np.maximum(2 * size, np.sqrt(1.96 * errors)), 2 * size)
+    factor = np.where(rooted, slope, 1)
+    near_zero = size**2 < 1.96 * slope * errors / factor
+    squared = {name: slope[k] for name in even if near_zero[k := names.index(name)]}
     return replace(estimate, covariance=estimate.covariance / np.outer(factor, factor), squared=squared)

@@ -8,7 +8,7 @@ import pandas as pd
 from bundlereg.arrays import Floats, Ints
 from bundlereg.checks import require_memory
 from bundlereg.data.columns import Columns, Levels, factorize
-from bundlereg.data.groups import Groups
+from bundlereg.data.groups import Batch, Groups
 from bundlereg.data.table import Table
 from bundlereg.demand import integration as rules
 from bundlereg.errors import DataError, Notes, counted, listing
@@ -45,14 +45,11 @@ def consumers(
         raise DataError(
             f"`random` has {counted(nodes, 'column')}, so `agents` needs {listing(names)}, or no nodes at all."
         )
-    table_of = np.column_stack([weight, *(_finite(agents, name) for name in names), *traits.values()]).astype(float)
-    # In a fixed order, so that the order of the agents' rows does not decide who gets which draw.
-    order = np.argsort(table_of[:, -1])
-    order = order[np.argsort(markets.codes[order].astype(np.min_scalar_type(markets.groups.count)), kind="stable")]
-    if ((np.diff(table_of[order, -1]) == 0) & (np.diff(markets.codes[order]) == 0)).any():
-        order = np.lexsort([*table_of.T, markets.codes])
-    stacked = Groups(markets.codes[order], markets.groups.count).batch(np.arange(markets.groups.count))
-    values, weights = table_of[order][stacked.rows][:, :, 1:].mT, stacked.gather(weight[order])
+    columns = [weight, *(_finite(agents, name) for name in names), *traits.values()]
+    stacked = _in_fixed_order(markets.groups, columns)
+    values, weights = np.empty((len(stacked.rows), len(columns) - 1, stacked.rows.shape[1])), stacked.gather(weight)
+    for k, column in enumerate(columns[1:]):
+        values[:, k] = column[stacked.rows]
     if not given and nodes:
         count = weights.shape[1]
         each = draws or (None if kind == "hermite" else -(-rules.DEFAULT_POINTS // count))
@@ -70,8 +67,17 @@ def consumers(
             np.concatenate([drawn, np.repeat(values, len(masses), axis=2)], axis=1),
             np.kron(weights, masses),
         )
-    person = np.repeat(order[stacked.rows], weights.shape[1] // stacked.rows.shape[1], axis=1)
+    person = np.repeat(stacked.rows, weights.shape[1] // stacked.rows.shape[1], axis=1)
     return np.ascontiguousarray(values), weights, markets.labels if keys else None, person
+
+
+def _in_fixed_order(markets: Groups, columns: list[Floats]) -> Batch:
+    """The consumers by market, sorted so that the order of their rows does not decide who gets which draw."""
+    stacked = markets.batch(np.arange(markets.count))
+    rows = np.take_along_axis(stacked.rows, np.argsort(stacked.gather(columns[-1], np.inf), axis=1), axis=1)
+    if ((np.diff(columns[-1][rows], axis=1) == 0) & stacked.mask[:, 1:]).any():
+        rows[stacked.mask] = np.lexsort([*columns, markets.codes])
+    return Batch(stacked.groups, np.where(stacked.mask, rows, rows[:, :1]), stacked.mask)
 
 
 def _market_columns(agents: Columns, table: Table, traits: dict[str, Floats], notes: Notes) -> list[str]:
