@@ -13,11 +13,12 @@ from bundlereg.numerics.iv import Moments
 
 @dataclass(frozen=True)
 class Point:
-    """Mean utility at `theta` for all rows, and its derivatives."""
+    """Mean utility at `theta` for all rows, and its derivatives. A `rough` point has only a few digits."""
 
     theta: Floats
     outcome: Floats
     slopes: Floats
+    rough: bool = False
 
 
 class Block(Protocol):

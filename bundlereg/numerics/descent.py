@@ -12,22 +12,28 @@ import numpy as np
 from bundlereg.arrays import Floats
 from bundlereg.numerics.constrained import Constraints, least_squares
 
+Evaluate = Callable[[Floats], tuple[Floats, Floats] | None]
+#: A sketch serves for a step that is longer than the first, and promises more than the second part of the objective.
+_LONG, _PROMISING = 0.02, 1e-3
+
 
 def minimise(
-    evaluate: Callable[[Floats], tuple[Floats, Floats] | None],
+    evaluate: Evaluate,
     start: Floats,
     floor: Floats,
     most: int,
     negligible: float,
     limits: Constraints | None = None,
+    sketch: Evaluate | None = None,
 ) -> Floats:
     """The point, at or above `floor`, with the least sum of squares after `most` evaluations at the latest.
 
     `evaluate` gives the residuals and their derivatives, or None where they do not exist. They do at the `start`.
     A move of one in any direction should be large but not absurd. A step that promises a `negligible` fraction of the
     objective is the last. The `limits` hold at the start, and afterwards.
+    A `sketch` gives the same to a few digits. It serves the start and long steps, and never decides where to stop.
     """
-    point, found = start, evaluate(start)
+    point, found, sketched = start, (sketch or evaluate)(start), sketch is not None
     assert found is not None
     (gaps, slopes), second = found, np.zeros((len(start), len(start)))
     radius, learnt = 1.0, False
@@ -41,13 +47,20 @@ def minimise(
         promises, length = (plain, plain - step @ second @ step), float(np.linalg.norm(step))
         last = promises[learnt] <= negligible * value + 1e-28 or length <= 1e-11 * (1 + np.linalg.norm(point))
         trial = np.where(point + step <= floor + 1e-12, floor, point + step)  # or rounding would hide that it binds
-        found = evaluate(trial) if length else None
+        rough = sketch if length > _LONG and promises[learnt] > _PROMISING * value and not last else None
+        found = (rough or evaluate)(trial) if length and not (last and sketched) else None
         gain = -np.inf if found is None else value - found[0] @ found[0]
-        if last:
+        if last and not sketched:
             return trial if gain > -100 * negligible * value else point
         if found is not None and gain > 1e-4 * promises[learnt]:
             second = _updated(second, step, found[0] @ (found[1] - slopes), found[0] @ found[1] - gradient)
-            point, (gaps, slopes) = trial, found
+            point, (gaps, slopes), sketched = trial, found, rough is not None
+        elif sketched and rough is None:
+            # The sketch may be at fault, and not the step.
+            if (found := evaluate(point)) is None:
+                return start if evaluate(start) is None else minimise(evaluate, start, floor, most, negligible, limits)
+            (gaps, slopes), sketched = found, False
+            continue
         ratio = gain / promises[learnt]
         radius = (
             max(radius, 2 * length) if ratio > 0.75 else radius if ratio > 0.25 else length / (2 if ratio > 0 else 3)

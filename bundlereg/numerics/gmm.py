@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -20,6 +20,17 @@ Outcome = Callable[[Floats, Floats], tuple[Floats, Floats]]
 MOST_EVALUATIONS = 400
 #: Converged means that moving any parameter by its standard error changes the scaled objective by less than this.
 FLAT = 1e-3
+
+
+@dataclass(frozen=True)
+class Sketchable:
+    """An outcome with a `sketch`, which gives about four digits for less."""
+
+    exact: Outcome
+    sketch: Outcome
+
+    def __call__(self, theta: Floats, guess: Floats) -> tuple[Floats, Floats]:
+        return self.exact(theta, guess)
 
 
 @dataclass
@@ -49,16 +60,17 @@ class Problem:
 
         return block_diag(*(block.slopes for block in self.blocks))
 
-    def at(self, theta: Floats) -> Point | None:
+    def at(self, theta: Floats, rough: bool = False) -> Point | None:
         """The outcome at theta, or None if it cannot be found."""
         last = self._last
-        if last is not None and np.array_equal(theta, last.theta):
+        if last is not None and np.array_equal(theta, last.theta) and (rough or not last.rough):
             return last
+        outcome = self.outcome.sketch if rough and isinstance(self.outcome, Sketchable) else self.outcome
         self.evaluations += 1
         # The last outcome plus its first-order change is the best guess.
         guesses = [self.guess] if last is None else [last.outcome + last.slopes @ (theta - last.theta), last.outcome]
         for guess in guesses:
-            point = Point(theta.copy(), *self.outcome(theta, guess))
+            point = Point(theta.copy(), *outcome(theta, guess), rough)
             if np.isfinite(point.outcome).all() and np.isfinite(point.slopes).all():
                 if not self.exact and not np.isfinite(self.derivatives(point) + self._values(point)[:, None]).all():
                     break
@@ -67,8 +79,8 @@ class Problem:
         self.failures += 1
         return None
 
-    def point(self, theta: Floats) -> Point:
-        if (point := self.at(theta)) is None:
+    def point(self, theta: Floats, rough: bool = False) -> Point:
+        if (point := self.at(theta, rough)) is None:
             raise ConvergenceError(
                 f"No mean utilities reproduce the shares at these parameters"
                 f"{'' if self.exact else ', or no costs the prices'}. "
@@ -81,19 +93,19 @@ class Problem:
         slopes = root @ self.slopes
         spare = np.linalg.qr(slopes / np.linalg.norm(slopes, axis=0), mode="complete")[0][:, slopes.shape[1] :].T @ root
 
-        def evaluate(scaled: Floats) -> tuple[Floats, Floats] | None:
-            if (point := self.at(scaled * self.scale)) is None:
+        def evaluate(scaled: Floats, rough: bool = False) -> tuple[Floats, Floats] | None:
+            if (point := self.at(scaled * self.scale, rough)) is None:
                 return None
             return spare @ self._values(point), spare @ self.derivatives(point) * self.scale
 
         theta = np.maximum(start, self.floor)
         if len(theta):
-            self.point(theta / self.scale * self.scale)
+            sketch = partial(evaluate, rough=True) if self.exact and isinstance(self.outcome, Sketchable) else None
+            self.point(theta / self.scale * self.scale, sketch is not None)
             limits = self.limits and Constraints(self.limits.matrix * self.scale, self.limits.bound)
             floor, negligible = self.floor / self.scale, 1e-13 if self.exact else 1e-10
-            theta = (
-                descent.minimise(evaluate, theta / self.scale, floor, MOST_EVALUATIONS, negligible, limits) * self.scale
-            )
+            found = descent.minimise(evaluate, theta / self.scale, floor, MOST_EVALUATIONS, negligible, limits, sketch)
+            theta = found * self.scale
         return np.append(least_squares(slopes, root @ self._values(self.point(theta))), theta)
 
     def within_limits(self, theta: Floats) -> Floats:

@@ -65,6 +65,34 @@ def test_chord_steps_give_newtons_utilities_and_slopes(draws, spread, most, monk
 
 
 @pytest.mark.parametrize("most", [12, 50])
+@pytest.mark.parametrize("nests", [None, "a"])
+def test_sketches_of_mean_utility_change_no_estimate(most, nests, monkeypatch):
+    truth = LINEAR | {"sigma[x]": 1.5} | ({"rho[a]": 0.4} if nests else {})
+    arguments, asked = {"random": "x", "draws": 32, "nests": nests}, []
+    data = br.BLP.simulate(
+        "share ~ price + x", products(30, most - 4, most), params=truth, xi="xi", cost="cost", **arguments
+    )
+    model = br.BLP("share ~ price + x | cost + I(x**2) + differentiation(x, cost)", data, **arguments)
+    solve = inversion.Inversion.solve
+    monkeypatch.setattr(inversion.Inversion, "solve", lambda *given: asked.append(given[-1]) or solve(*given))
+    sketched = model.fit()
+    assert asked[0] and not asked[-1] and sketched.converged
+    monkeypatch.setattr(inversion.Inversion, "solve", lambda *given: solve(*given[:-1]))
+    exact = model.fit()
+    assert_allclose(sketched.params, exact.params, atol=1e-6)
+    assert_allclose(sketched.bse, exact.bse, rtol=1e-5)
+
+
+def test_a_search_that_ends_at_the_largest_rho_warns_and_keeps_its_result():
+    data = products(10).assign(price=lambda of: of.cost + 1)
+    data["share"] = 0.1 * np.exp(9 * data.x) / np.exp(9 * data.x).groupby([data.market, data.a]).transform("sum")
+    model = br.BLP("share ~ price | cost + I(-x) + I(x**2)", data, random="x", nests="a", draws=16)
+    with pytest.warns(br.BundleRegWarning):
+        res = model.fit()
+    assert 0.98 < res.params["rho[a]"] <= 0.99 and not res.converged
+
+
+@pytest.mark.parametrize("most", [12, 50])
 def test_odds_that_overflow_single_precision_fall_back_on_newton(most):
     data = products(3, most - 2, most).assign(share=0.6 / most, price=1.0)
     solver = br.BLP("share ~ price", data, random="x", draws=512).internals.family.inversion

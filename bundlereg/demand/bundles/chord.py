@@ -1,7 +1,7 @@
 """The inversion of plain random-coefficient shares, with one approximate Jacobian kept for many cheap steps.
 
 In all but narrow markets the Jacobian is in single precision, and only sets the direction. Shares, and so the
-solution, are in double.
+solution, have the precision of the odds.
 """
 
 from dataclasses import dataclass
@@ -10,13 +10,24 @@ import numpy as np
 
 from bundlereg.arrays import Floats, Mask, diagonal_of, solve_each
 
-_MOST_STEPS = 30
+_MOST_STEPS, _LOGIT_STEPS = 30, 6
 #: The Jacobian is computed again after a step that is longer than the first, or shrinks by less than the second.
 _LONG, _SLOW = 0.2, 0.04
 #: Up to this many products, an inverse in double precision costs less than refining what a rough one gives.
 _NARROW = 40
-_SCHULZ_STEPS, _ROUGH = 5, 1e-3
-_TOLERANCE, _SLOPE_TOLERANCE = 1e-13, 1e-8
+_SCHULZ_STEPS, _DIRECTION = 5, 1e-3
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """The errors allowed: in log shares before the last step, in mean utility after it, and relative ones in slopes."""
+
+    gap: float
+    utility: float
+    slopes: float
+
+
+EXACT, ROUGH = Accuracy(1e-7, 1e-13, 1e-8), Accuracy(1e-3, 1e-4, 1e-3)
 
 
 @dataclass(frozen=True)
@@ -31,7 +42,7 @@ class Shares:
 
     @classmethod
     def at(cls, odds: Floats, outside: Floats, weights: Floats, shift: Floats, mask: Mask) -> "Shares":
-        factor = np.exp(shift)
+        factor = np.exp(shift).astype(odds.dtype, copy=False)
         total = outside + (factor[:, None, :] @ odds)[:, 0]
         return cls(
             odds, weights, factor, total, np.where(mask, factor * (odds @ (weights / total)[:, :, None])[:, :, 0], 1)
@@ -39,7 +50,8 @@ class Shares:
 
     def times(self, changes: Floats) -> Floats:
         """The changes in log shares for some changes in mean utility."""
-        mean = ((self.factor[:, :, None] * changes).mT @ self.odds) * (self.weights / self.total**2)[:, None, :]
+        moved = np.multiply(self.factor[:, :, None], changes, dtype=self.odds.dtype)
+        mean = (moved.mT @ self.odds) * (self.weights / self.total / self.total)[:, None, :]
         return changes - (self.factor / self.fitted)[:, :, None] * (self.odds @ mean.mT)
 
 
@@ -49,12 +61,11 @@ class Inverse:
     In a wide market with more products than consumers it uses Woodbury's identity.
     """
 
-    def __init__(self, at: Shares, near: "Inverse | None" = None, within: float = _ROUGH) -> None:
+    def __init__(self, at: Shares, near: "Inverse | None" = None, within: float = _DIRECTION) -> None:
         products, consumers = at.odds.shape[1:]
         self.exact, self._root = products <= _NARROW, np.sqrt(at.fitted)[:, :, None]
         kind = float if self.exact else np.float32
-        rooted = at.odds.astype(kind)
-        rooted *= (np.sqrt(at.weights) / at.total).astype(kind)[:, None, :]
+        rooted = np.multiply(at.odds, (np.sqrt(at.weights) / at.total).astype(kind)[:, None, :], dtype=kind)
         rooted *= (at.factor[:, :, None] / self._root).astype(kind)
         self._rooted = rooted if products > consumers and not self.exact else None
         if self._rooted is not None:
@@ -74,12 +85,13 @@ class Inverse:
 
 def _inverted(matrix: Floats, near: Floats | None, within: float = 0.0) -> Floats:
     """Each step of Schulz (1933) squares the error of a `near` inverse, for a tenth of the cost of factorising."""
-    identity = np.eye(matrix.shape[1], dtype=matrix.dtype)
     if near is None:
-        return solve_each(matrix, np.broadcast_to(identity, matrix.shape))
-    found, error = near, identity - matrix @ near
+        return solve_each(matrix, np.broadcast_to(np.eye(matrix.shape[1], dtype=matrix.dtype), matrix.shape))
+    found, error = near.copy(), matrix @ near
+    diagonal_of(np.negative(error, out=error))[:] += 1
     for _ in range(_SCHULZ_STEPS):
-        found, flat = found + found @ error, error.reshape(len(error), -1)
+        found += found @ error
+        flat = error.reshape(len(error), -1)
         if not (far := ~(np.vecdot(flat, flat) < within)).any():
             return found
         error = error @ error
@@ -88,37 +100,61 @@ def _inverted(matrix: Floats, near: Floats | None, within: float = 0.0) -> Float
 
 
 def solve(
-    odds: Floats, outside: Floats, weights: Floats, share: Floats, mask: Mask, inverse: Inverse | None
+    odds: Floats,
+    outside: Floats,
+    weights: Floats,
+    share: Floats,
+    mask: Mask,
+    inverse: Inverse | None,
+    accuracy: Accuracy,
 ) -> tuple[Floats, Shares, Inverse]:
     """The shift in mean utility, which is NaN in a market where the steps fail, and the last shares and inverse.
 
     An `inverse` from other parameters is used for as long as it serves.
     """
     shift, last, (done, failed) = np.zeros(share.shape), np.full(len(share), np.inf), np.zeros((2, len(share)), bool)
+    if inverse is None:
+        shift = _approach(odds, outside, weights, share, mask)
     for _ in range(_MOST_STEPS):
         at = Shares.at(odds, outside, weights, shift, mask)
         gap = np.log(share / at.fitted)[:, :, None]
         size = last if inverse is None else np.abs(step := inverse(gap)[:, :, 0]).max(axis=1)
-        if inverse is None or not (done | failed | (size < np.minimum(_LONG, _SLOW * last + 1e-13))).all():
+        if inverse is None or not (done | failed | (size < np.minimum(_LONG, _SLOW * last + accuracy.utility))).all():
             size = np.abs(step := (inverse := Inverse(at, inverse))(gap)[:, :, 0]).max(axis=1)
         failed |= ~done & ~(size < np.where(last < _LONG**2, 0.5, 2) * last)
         step[done | failed] = 0
         # The error that a step leaves is about its size times the rate at which steps shrink.
         done |= (
             ~failed
-            & (np.abs(gap).max(axis=(1, 2)) < 1e-7)
-            & (size * np.where(np.isinf(last), 1, size / last) < _TOLERANCE)
+            & (np.abs(gap).max(axis=(1, 2)) < accuracy.gap)
+            & (size * np.where(np.isinf(last), 1, size / last) < accuracy.utility)
         )
         shift += step / np.maximum(1, size / 3, where=~failed, out=np.ones(len(size)))[:, None]
         last = size
         if (done | failed).all():
             break
     assert inverse is not None
-    inverse = Inverse(at, inverse, _SLOPE_TOLERANCE) if inverse.exact else inverse
+    inverse = Inverse(at, inverse, accuracy.slopes) if inverse.exact else inverse
     return np.where(done[:, None], shift, np.nan), at, inverse
 
 
-def undo(at: Shares, inverse: Inverse, changes: Floats) -> Floats:
+def _approach(odds: Floats, outside: Floats, weights: Floats, share: Floats, mask: Mask) -> Floats:
+    """A first shift, by steps that would be exact in a logit and need no Jacobian. They go on while they help."""
+    best, shift, least = np.zeros(share.shape), np.zeros(share.shape), np.full(len(share), np.inf)
+    rest = weights.sum(axis=1) - np.vecdot(share, mask)
+    for _ in range(_LOGIT_STEPS):
+        at = Shares.at(odds, outside, weights, shift, mask)
+        step = mask * (np.log(share / at.fitted) - np.log(rest / np.vecdot(weights, outside / at.total))[:, None])
+        size = np.abs(step).max(axis=1)
+        better = size < least
+        best[better], least = shift[better], np.where(better, size, least)
+        if not (better & (size > _LONG**2)).any():
+            break
+        shift = shift + step
+    return best
+
+
+def undo(at: Shares, inverse: Inverse, changes: Floats, accuracy: Accuracy) -> Floats:
     """The changes in mean utility that give these in log shares. NaN in a market where refinement fails."""
     found = inverse(changes)
     if inverse.exact:
@@ -127,7 +163,7 @@ def undo(at: Shares, inverse: Inverse, changes: Floats) -> Floats:
     for _ in range(8):
         found += (step := inverse(changes - at.times(found)))
         size = np.abs(step / unit).max(axis=(1, 2))
-        if not (going := ~(size * np.minimum(size / last, 1) < _SLOPE_TOLERANCE))[np.isfinite(size)].any():
+        if not (going := ~(size * np.minimum(size / last, 1) < accuracy.slopes))[np.isfinite(size)].any():
             break
         last = size + 1e-300
     return np.where(going[:, None, None], np.nan, found)

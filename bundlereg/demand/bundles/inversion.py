@@ -20,7 +20,7 @@ from bundlereg.demand.tastes import Tastes
 from bundlereg.parallel import SERIAL, Workers
 
 #: A Newton step this short leaves an error of about its square, so it is taken without another evaluation.
-_LAST_STEP = 1e-7
+_LAST_STEP, _LAST_ROUGH_STEP = 1e-7, 1e-3
 _LONGEST_STEP = 10.0
 _MOST_STEPS = 200
 #: Up to this many products, the threads of BLAS cost more than they save.
@@ -74,43 +74,54 @@ class Inversion:
         return stacks
 
     def solve(
-        self, params: Floats, start: Floats, stacks: list[Stack], wanted: Ints, workers: Workers = SERIAL
+        self,
+        params: Floats,
+        start: Floats,
+        stacks: list[Stack],
+        wanted: Ints,
+        workers: Workers = SERIAL,
+        rough: bool = False,
     ) -> tuple[Floats, Floats]:
-        """Delta, and its derivatives in the `wanted` parameters. NaN in a market that fails; `start` in the others."""
+        """Delta, and its derivatives in the `wanted` parameters. NaN in a market that fails; `start` in the others.
+
+        A `rough` answer has about four digits.
+        """
         delta, slopes = start.copy(), np.zeros((len(start), len(wanted)))
         small = self.bundles.market_of_row.sizes.max() <= _SMALL
-        for stack, found in zip(stacks, workers.threads(partial(_solve_stack, params, start, wanted), stacks, small)):
+        for stack, found in zip(
+            stacks, workers.threads(partial(_solve_stack, params, start, wanted, rough), stacks, small)
+        ):
             stack.batch.scatter(delta, found[0])
             stack.batch.scatter(slopes, found[1])
         return delta, slopes
 
 
-def _solve_stack(params: Floats, start: Floats, wanted: Ints, stack: Stack) -> tuple[Floats, Floats]:
+def _solve_stack(params: Floats, start: Floats, wanted: Ints, rough: bool, stack: Stack) -> tuple[Floats, Floats]:
     if not stack.menu.is_logit or stack.features.shape[2]:
-        return _by_newton(params, start, wanted, stack)
+        return _by_newton(params, start, wanted, stack, rough)
     with np.errstate(all="ignore"):
-        delta, slopes = _by_chords(params, start, wanted, stack)
+        delta, slopes = _by_chords(params, start, wanted, stack, rough)
     if (lost := np.flatnonzero(np.isnan(delta.sum(axis=1) + slopes.sum(axis=(1, 2))))).size:
-        delta[lost], slopes[lost] = _by_newton(params, start, wanted, stack.take(lost))
+        delta[lost], slopes[lost] = _by_newton(params, start, wanted, stack.take(lost), rough)
     return delta, slopes
 
 
-def _by_chords(theta: Floats, start: Floats, wanted: Ints, stack: Stack) -> tuple[Floats, Floats]:
+def _by_chords(theta: Floats, start: Floats, wanted: Ints, stack: Stack, rough: bool) -> tuple[Floats, Floats]:
     delta, tastes, mask = stack.batch.gather(start), stack.tastes.deviations(theta), stack.menu.mask
     tastes = np.concatenate([tastes, np.ones((len(tastes), 1, tastes.shape[2]))], axis=1)
-    odds, peak = mixed.odds(np.concatenate([stack.x, delta[:, :, None]], axis=2), tastes, mask)
-    shift, at, inverse = chord.solve(
-        odds, np.exp(-peak), stack.tastes.weights, stack.share, mask, next(iter(stack.kept), None)
-    )
+    odds, peak = mixed.odds(np.concatenate([stack.x, delta[:, :, None]], axis=2), tastes, mask, rough)
+    outside, weights = (of.astype(odds.dtype, copy=False) for of in (np.exp(-peak), stack.tastes.weights))
+    accuracy = chord.ROUGH if rough else chord.EXACT
+    shift, at, inverse = chord.solve(odds, outside, weights, stack.share, mask, next(iter(stack.kept), None), accuracy)
     stack.kept[:] = [inverse] * (delta.shape[1] <= _SMALL)
     if not len(wanted):
         return delta + shift, np.zeros((*delta.shape, 0))
-    typical = ((stack.x * at.factor[:, :, None]).mT @ odds) / at.total[:, None, :]
+    typical = ((stack.x * at.factor[:, :, None]).astype(odds.dtype, copy=False).mT @ odds) / at.total[:, None, :]
     moved = _taste_slopes(stack, theta, wanted, odds, at.weights / at.total, typical)[0]
-    return delta + shift, -chord.undo(at, inverse, moved * (at.factor / at.fitted)[:, :, None])
+    return delta + shift, -chord.undo(at, inverse, moved * (at.factor / at.fitted)[:, :, None], accuracy)
 
 
-def _by_newton(params: Floats, start: Floats, wanted: Ints, stack: Stack) -> tuple[Floats, Floats]:
+def _by_newton(params: Floats, start: Floats, wanted: Ints, stack: Stack, rough: bool) -> tuple[Floats, Floats]:
     gamma, theta = np.split(params, [stack.features.shape[2]])
     with np.errstate(all="ignore"):
         menu = stack.menu.at(gamma, stack.features)
@@ -120,7 +131,7 @@ def _by_newton(params: Floats, start: Floats, wanted: Ints, stack: Stack) -> tup
         utility += delta[:, :, None]
         weights = np.broadcast_to(stack.tastes.weights, (len(delta), stack.tastes.consumers))
         odds = menu.odds(utility, stack.tastes.extra_synergy(deviations))
-        shift, last = _newton(menu, odds, weights, stack.share)
+        shift, last = _newton(menu, odds, weights, stack.share, _LAST_ROUGH_STEP if rough else _LAST_STEP)
         if not len(wanted):
             return delta + shift, np.zeros((*delta.shape, 0))
         choice, matrix = last or evaluate(menu, odds, shift, weights)
@@ -138,7 +149,9 @@ def evaluate(menu: Menu, odds: Odds, shift: Floats, weights: Floats) -> tuple[Ch
     return choice, matrix
 
 
-def _newton(menu: Menu, odds: Odds, weights: Floats, share: Floats) -> tuple[Floats, tuple[Choice, Floats] | None]:
+def _newton(
+    menu: Menu, odds: Odds, weights: Floats, share: Floats, last_step: float
+) -> tuple[Floats, tuple[Choice, Floats] | None]:
     """The shift in delta, and the last evaluation if it covered every market."""
     solved, left = np.full(share.shape, np.nan), np.arange(len(share))
     shift, step = np.zeros((2, *share.shape))
@@ -157,7 +170,7 @@ def _newton(menu: Menu, odds: Odds, weights: Floats, share: Floats) -> tuple[Flo
         better = (value <= best + 1e-13 * (1 + np.abs(best))) & np.isfinite(size)
         # Where shares hardly respond, rounding error keeps the step long although they are matched.
         matched = np.abs(share / fitted - 1).max(axis=1) < 1e-14
-        done = matched | (better & (size < _LAST_STEP))
+        done = matched | (better & (size < last_step))
         solved[left[done]] = np.where(matched[:, None], trial, trial + newton)[done]
         going = ~done & (better | (np.isfinite(best) & (length > 1e-8)))
         if not going.any():
@@ -183,9 +196,10 @@ def _taste_slopes(
     """
     column, parameter, values = stack.tastes.derivatives(theta)
     owner = (parameter + stack.features.shape[2])[:, None] == wanted
-    column, values, owner = column[owner.any(axis=1)], values[:, owner.any(axis=1)], owner[owner.any(axis=1)]
-    weighted = values * weights[:, None, :]
-    plain, mean = np.split(units @ np.concatenate([weighted, weighted * typical[:, column]], axis=1).mT, 2, axis=2)
+    if not (used := owner.any(axis=1)).all():
+        column, values, owner = column[used], values[:, used], owner[used]
+    weighted = np.multiply(values, weights[:, None, :], dtype=units.dtype)
+    plain, mean = units @ weighted.mT, units @ (weighted * typical[:, column]).mT
     return (stack.x[:, :, column] * plain - mean) @ owner.astype(float), column, values, owner
 
 

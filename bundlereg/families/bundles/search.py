@@ -9,7 +9,7 @@ from bundlereg.arrays import Floats, Ints
 from bundlereg.demand.bundles.inversion import Inversion, Stack
 from bundlereg.families.bundles.tastes import TasteModel
 from bundlereg.families.search import Search
-from bundlereg.numerics.gmm import Outcome
+from bundlereg.numerics.gmm import Outcome, Sketchable
 from bundlereg.parallel import Workers
 
 
@@ -42,16 +42,25 @@ class BundleSearch(Search):
             x[:, values.index.get_loc(name)] = self._inversion.x[:, self._tastes.columns.terms[name][0]]
         wanted, held = values.index.get_indexer(free), values.to_numpy()
         guess = self._inversion.first_guess() - x @ held[: x.shape[1]]
-        return partial(self._invert, held, wanted, x, self._inversion.stacks(markets), workers), guess
+        invert = partial(self._invert, held, wanted, x, self._inversion.stacks(markets), workers)
+        return Sketchable(invert, partial(invert, rough=True)), guess
 
     def _invert(
-        self, held: Floats, wanted: Ints, x: Floats, stacks: list[Stack], workers: Workers, theta: Floats, guess: Floats
+        self,
+        held: Floats,
+        wanted: Ints,
+        x: Floats,
+        stacks: list[Stack],
+        workers: Workers,
+        theta: Floats,
+        guess: Floats,
+        rough: bool = False,
     ) -> tuple[Floats, Floats]:
         params = held.copy()
         params[wanted] = theta
         if not x.size:
-            return self._inversion.solve(params, guess, stacks, wanted, workers)
-        delta, slopes = self._inversion.solve(params, guess + x @ params, stacks, wanted, workers)
+            return self._inversion.solve(params, guess, stacks, wanted, workers, rough)
+        delta, slopes = self._inversion.solve(params, guess + x @ params, stacks, wanted, workers, rough)
         return delta - x @ params, slopes - x[:, wanted]
 
     def mirror(self, theta: pd.Series) -> pd.Series:
