@@ -20,8 +20,14 @@ np.empty(2**21)
 
 
 def _alike(first: Ints, second: Floats) -> Sequence[Floats]:
-    """Broadcasting costs more than a small sum, so it is skipped where it would do nothing."""
-    return (first, second) if np.shape(first) == np.shape(second) else np.broadcast_arrays(first, second)
+    """Broadcasting costs more than a small sum, so the usual cases go without numpy's general routine."""
+    if np.shape(first) == np.shape(second):
+        return first, second
+    if np.broadcast(first, second).shape != np.shape(first):
+        return np.broadcast_arrays(first, second)
+    spread = np.empty(np.shape(first), np.result_type(second))
+    spread[...] = second
+    return first, spread
 
 
 def named(params: Any, names: Iterable[str]) -> Floats:

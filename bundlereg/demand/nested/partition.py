@@ -14,7 +14,7 @@ from bundlereg.demand.utility import MeanUtility
 #: Shares stop falling at exp(-600), so that a priced-out product keeps a first-order condition.
 SMALLEST_LOG_SHARE = -600.0
 #: Scaled utilities up to this size need no guard against overflow or underflow.
-_PLAIN = 100.0
+PLAIN = 100.0
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class PartitionDemand(Demand):
         with np.errstate(all="ignore"):
             (delta, slope), flat = self.utility(prices, self.mask), self.flat
             scaled, top = delta / self.own_weight, np.zeros(self.rho.size)
-            if not (plain := self.mask.all() and np.abs(scaled).max() * (1 - self.rho.min()) < _PLAIN):
+            if not (plain := self.mask.all() and np.abs(scaled).max() * (1 - self.rho.min()) < PLAIN):
                 scaled[~self.mask] = -np.inf
                 top = max_by(flat, scaled, len(top), -1e300)
                 scaled -= top[flat]

@@ -16,11 +16,15 @@ from bundlereg.data.groups import Batch
 from bundlereg.demand.interface import Demand, DemandSystem, Goods, Response
 from bundlereg.demand.low_rank import LowRankJacobian
 from bundlereg.demand.nested.nests import Nests
-from bundlereg.demand.nested.partition import SMALLEST_LOG_SHARE, PartitionDemand
+from bundlereg.demand.nested.partition import PLAIN, SMALLEST_LOG_SHARE, PartitionDemand
 from bundlereg.demand.utility import MeanUtility
 
 _TOLERANCE = 1e-14
+#: A Newton step this short, over mu0, leaves an error of about its square, so it is taken without another evaluation.
+_LAST_STEP = 1e-8
 _MOST_STEPS = 300
+#: The nests that can have a parameter.
+_OWN = slice(max(Nests.WHOLE, Nests.NONE) + 1, None)
 
 
 def shares_from_ratios(log_ratio: Floats, mask: Mask) -> tuple[Floats, Floats, Floats]:
@@ -57,7 +61,7 @@ class EntropySystem(DemandSystem):
 
     @property
     def rough_steps(self) -> bool:
-        return len(self.nests.slots[0]) <= 2
+        return True
 
     def is_concave(self, markets: Ints) -> bool:
         """Whether the consumer's problem has a maximum. With a negative mu, that is checked at the guessed shares."""
@@ -105,7 +109,8 @@ class EntropyDemand(Demand):
             log_nest = proper.solve(delta, proper.log_totals(self.guess) if start is None else start)
             share, log_inside, inclusive_value = shares_from_ratios(proper.log_ratios(delta, log_nest), self.mask)
             jacobian = LowRankJacobian(share / self._own_weight, self.nest, self._core(share, log_inside), slope)
-            return Response(share, jacobian, -slope, inclusive_value / self.utility.value_of_money(self.mask), log_nest)
+            surplus = inclusive_value / self.utility.value_of_money(self.mask)
+            return Response(share, jacobian, -slope, surplus, log_nest, direct=jacobian.scale * slope)
 
     def is_concave(self) -> Mask:
         """Whether the consumer's problem has a maximum, not a saddle, at the guessed shares of each market."""
@@ -139,7 +144,10 @@ class EntropyDemand(Demand):
         return (delta - (self.mu * log_nest).ravel()[self.flat_nest].sum(axis=0)) / self._own_weight
 
     def log_totals(self, log_ratio: Floats) -> Floats:
-        return log_sum_by(self.flat_nest, log_ratio, self.mu.size).reshape(self.mu.shape)
+        if not np.abs(log_ratio).max() < PLAIN:
+            return log_sum_by(self.flat_nest, log_ratio, self.mu.size).reshape(self.mu.shape)
+        totals = sum_by(self.flat_nest, np.exp(log_ratio), self.mu.size)
+        return np.log(totals + (totals == 0)).reshape(self.mu.shape)
 
     def newton_matrix(self, within: Floats, mu: Floats) -> Floats:
         """I + P diag(mu), where P[g, h] adds up (s_j / s_g) / mu0_j over the products in both g and h."""
@@ -178,10 +186,14 @@ class EntropyDemand(Demand):
             going = ~done & np.isfinite(delta).all(axis=1) & (length > 1e-10)
             if not going.any():
                 break
-            size = np.linalg.norm(gap, axis=1)
+            size = np.sqrt(np.vecdot(gap, gap))
             better = size < best * (1 - 1e-4 * length)
-            within = np.exp(log_ratio - totals.ravel()[demand.flat_nest])
-            newton = solve_each(demand.newton_matrix(within, demand.mu), gap)
+            within, newton = np.exp(log_ratio - totals.ravel()[demand.flat_nest]), np.zeros(gap.shape)
+            newton[:, _OWN] = solve_each(demand.newton_matrix(within, demand.mu)[:, _OWN, _OWN], gap[:, _OWN])
+            last = going & (np.sqrt(np.vecdot(newton, newton)) + size < _LAST_STEP * demand.least_own_weight[:, 0])
+            solved[left[last]] = (trial + newton)[last]
+            if not (going := going & ~last).any():
+                break
             log_nest, step = np.where(better[:, None], trial, log_nest), np.where(better[:, None], newton, step)
             best, length = np.where(better, size, best), np.where(better, 1, length / 2)
             if not going.all():
