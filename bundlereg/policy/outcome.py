@@ -14,9 +14,11 @@ from bundlereg.policy import joint_sales, soundness
 from bundlereg.policy.change import Policy
 from bundlereg.policy.economy import Economy
 from bundlereg.supply.costs import baseline
-from bundlereg.supply.equilibrium import Supply, equilibrium
+from bundlereg.supply.equilibrium import Supply, equilibrium, guide
 
 DRAW_TOLERANCE = 1e-7
+#: A guide is made only if it has at most this many entries, because every worker gets a copy.
+_LARGEST_GUIDE = 2**22
 
 
 @dataclass(frozen=True)
@@ -148,19 +150,24 @@ def hhi(markets: Groups, firm: Ints, units: Floats) -> Floats:
 class Outcome:
     """`converged` is by market of the estimation data, and false outside the policy's markets.
 
-    `moves` are the goods' new prices less those from which the search would start unaided.
+    `moves` are the goods' new prices less those from which the search would start unaided. The `guide` is
+    that of `Supply`.
     """
 
     before: Side
     after: Side
     converged: Mask
     moves: Floats
+    guide: Floats | None = None
 
 
-def play(economy: Economy, policy: Policy, workers: Workers, notes: Notes, near: Outcome | None = None) -> Outcome:
+def play(
+    economy: Economy, policy: Policy, workers: Workers, notes: Notes, near: Outcome | None = None, draws: int = 0
+) -> Outcome:
     """Recover costs under the economy's account, apply the policy, and solve for the new prices.
 
-    A draw starts from the outcome `near` it, and needs fewer digits.
+    A draw starts from the outcome `near` it, and needs fewer digits. If enough `draws` will follow, the outcome has a
+    guide for them.
     """
     family, old, table, origin = economy.family, economy.system, policy.table, policy.origin
     family.require_well_defined(economy.params, old, policy.markets)
@@ -200,8 +207,10 @@ def play(economy: Economy, policy: Policy, workers: Workers, notes: Notes, near:
     supply = _supply(policy, goods, past, scene.price, typical(base.margins))
     if policy.packs is not None:
         system, supply = policy.packs.impose(system, supply)
-    search = supply if near is None else replace(supply, start=supply.start + near.moves, tolerance=DRAW_TOLERANCE)
-    found = equilibrium(system, search, markets[base.optimal[policy.market_of[markets]]], workers)
+    search, solvable = supply, markets[base.optimal[policy.market_of[markets]]]
+    if near is not None:
+        search = replace(supply, start=supply.start + near.moves, tolerance=DRAW_TOLERANCE, guide=near.guide)
+    found = equilibrium(system, search, solvable, workers)
     producer_price = supply.producer_prices(found.prices)
     share, quantity = system.purchases(found.prices, found.quantities, markets)
     after = Side(
@@ -229,7 +238,10 @@ def play(economy: Economy, policy: Policy, workers: Workers, notes: Notes, near:
     _report_cost_changes(policy, before, economy.account.conduct, notes)
     paid, paid_new = (side.retailers_discounts(converged) for side in (before, after))
     joint_sales.report_retailer_change(paid, paid_new, before.profit[converged[before.market]].sum(), notes)
-    return Outcome(before, after, converged, np.nan_to_num(found.prices - supply.start) * ~supply.held)
+    outcome = Outcome(before, after, converged, np.nan_to_num(found.prices - supply.start) * ~supply.held)
+    if found.converged.any() and goods.markets.sizes.max() <= min(draws, _LARGEST_GUIDE / len(goods.row)):
+        return replace(outcome, guide=guide(system, supply, found.prices, solvable, workers))
+    return outcome
 
 
 def _report_cost_changes(policy: Policy, before: Side, conduct: float, notes: Notes) -> None:

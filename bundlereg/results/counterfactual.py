@@ -57,7 +57,11 @@ class Counterfactual(Tabulated):
             self.notes.warn(remark)
         self._economy, self._policy = economy, policy
         self._outcome = play(
-            economy, policy, workers if draws is None else replace(workers, progress=False), self.notes
+            economy,
+            policy,
+            workers if draws is None else replace(workers, progress=False),
+            self.notes,
+            draws=draws.reps if draws else 0,
         )
         economy.family.review_change(self.notes)
         self._draws: list[dict[str, Floats]] = []

@@ -105,7 +105,7 @@ def _evaluate(task: tuple[Demand, Floats, Game | None]) -> tuple[list[Floats], F
         if game is not None:
             # The conditions are linear in the margins, so one step from margins of zero meets them.
             margins = game.given(prices, response).step
-            game = replace(game, cost=prices - margins, rough=True)
+            game = game.at_cost(prices - margins)
             here = game.given(prices, response)
             margins[here.residual > 1e-6] = np.nan
             if (flat := np.flatnonzero(here.residual <= 1e-6)).size:

@@ -1,5 +1,6 @@
 """The solver applied to all markets of a demand system, batch by batch."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,7 +20,7 @@ from bundlereg.supply.ties import Ties
 class Supply:
     """The firms' side, by good. `start` is where the search begins, and the price itself where that is `held`.
 
-    Firms act as if their costs were higher by the `wedge`.
+    Firms act as if their costs were higher by the `wedge`. The `guide` has each good's line of `Game.guide`.
     """
 
     firm: Ints
@@ -31,6 +32,7 @@ class Supply:
     rules: Rules = BERTRAND
     wedge: Floats | float = 0.0
     tolerance: float = TOLERANCE
+    guide: Floats | None = None
 
     def producer_prices(self, prices: Floats) -> Floats:
         return (prices - self.tax) / (1 + self.rate)
@@ -38,18 +40,9 @@ class Supply:
 
 def equilibrium(system: DemandSystem, supply: Supply, markets: Ints | None, workers: Workers = SERIAL) -> Equilibrium:
     """Prices and quantities by good, and surplus by market. They are NaN in markets not asked for or not solved."""
-    system, goods = system.sold_by(supply.firm), system.goods
-    ties = Ties.of(system, markets, supply.firm, supply.rules.conduct, supply.start, supply.held)
-    perceived = supply.cost + supply.wedge
-
-    def cut(batch: Batch) -> tuple[Game, Floats]:
-        cost, tax, rate = (batch.gather(values) for values in (perceived, supply.tax, supply.rate))
-        game = Game(system.stack(batch), supply.firm[batch.rows], supply.rules, cost, tax, rate, *ties.stack(batch))
-        return replace(game, rough=system.rough_steps, tolerance=supply.tolerance), batch.gather(supply.start, 1.0)
-
+    goods, (batches, ties, cut) = system.goods, _games(system, supply, markets)
     prices, quantities = np.full((2, len(goods.price)), np.nan)
     surplus, converged = np.full(goods.markets.count, np.nan), np.zeros(goods.markets.count, bool)
-    batches = list(system.batches(markets, solver.ROUGH_MEMORY if system.rough_steps else solver.MEMORY))
     for batch, found in zip(batches, workers.map(_solve, batches, "Markets", cut)):
         batch.scatter(prices, found.prices)
         batch.scatter(quantities, found.quantities)
@@ -61,6 +54,37 @@ def equilibrium(system: DemandSystem, supply: Supply, markets: Ints | None, work
         follows = goods.idle & ~ties.free & ~supply.held & (at_start > 0)
         prices[follows] *= paid[follows] / at_start[follows]
     return Equilibrium(prices, quantities, surplus, converged)
+
+
+def guide(system: DemandSystem, supply: Supply, prices: Floats, markets: Ints, workers: Workers = SERIAL) -> Floats:
+    """What speeds up the search in games like this one, whose equilibrium has these prices."""
+    batches, _, cut = _games(system, supply, markets)
+    lines = np.zeros((len(prices), max(batch.rows.shape[1] for batch in batches)))
+    tasks = workers.map(_guide, batches, "Markets", lambda batch: (cut(batch)[0], batch.gather(prices, 1.0)))
+    for batch, found in zip(batches, tasks):
+        batch.scatter(lines[:, : found.shape[2]], found)
+    return lines
+
+
+def _games(
+    system: DemandSystem, supply: Supply, markets: Ints | None
+) -> tuple[list[Batch], Ties, Callable[[Batch], tuple[Game, Floats]]]:
+    """The batches, the ties between prices, and what gives a batch's game and starting prices."""
+    system, perceived = system.sold_by(supply.firm), supply.cost + supply.wedge
+    ties = Ties.of(system, markets, supply.firm, supply.rules.conduct, supply.start, supply.held)
+
+    def cut(batch: Batch) -> tuple[Game, Floats]:
+        cost, tax, rate = (batch.gather(values) for values in (perceived, supply.tax, supply.rate))
+        game = Game(system.stack(batch), supply.firm[batch.rows], supply.rules, cost, tax, rate, *ties.stack(batch))
+        lines = None if supply.guide is None else batch.gather(supply.guide[:, : batch.rows.shape[1]])
+        game = replace(game, rough=system.rough_steps, tolerance=supply.tolerance, guide=lines)
+        return game, batch.gather(supply.start, 1.0)
+
+    return list(system.batches(markets, solver.ROUGH_MEMORY if system.rough_steps else solver.MEMORY)), ties, cut
+
+
+def _guide(task: tuple[Game, Floats]) -> Floats:
+    return solver.guide(*task)
 
 
 def _solve(task: tuple[Game, Floats]) -> Equilibrium:

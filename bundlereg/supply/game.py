@@ -41,7 +41,8 @@ class Game:
     """Consumers pay the producer's price times (1 + `rate`), plus `tax`. Firms set the `free` prices.
 
     Where some prices follow others, all prices are the matrix `ties` times those that are set, plus `offset`.
-    In a `rough` game, a step may only approximate the exact one.
+    In a `rough` game, a step may only approximate the exact one. A `guide` is a matrix for each market that turns
+    steps into nearly those of Newton's method.
     """
 
     demand: Demand
@@ -55,9 +56,15 @@ class Game:
     offset: Floats | None = None
     rough: bool = False
     tolerance: float = TOLERANCE
+    guide: Floats | None = None
 
     def take(self, markets: Ints) -> "Game":
         return replace(some_markets(self, markets), demand=self.demand.take(markets))
+
+    def at_cost(self, cost: Floats) -> "Game":
+        """The rough game at other costs. It keeps the bookkeeping of who sells what."""
+        vars(game := replace(self, cost=cost, rough=True))["_ownership"] = self._ownership
+        return game
 
     @cached_property
     def _ownership(self) -> Ownership:

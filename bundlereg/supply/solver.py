@@ -4,19 +4,20 @@ Each round asks what margins would meet the first-order conditions if demand sta
 Alone, that iteration can oscillate or diverge. So long steps are shortened, Anderson acceleration corrects the
 direction from the last few rounds, and a step that makes matters much worse is taken back.
 Where demand offers rough steps, a search with those comes first. It uses sketches of demand while every market is
-far enough from its answer.
+far enough from its answer. Before either comes a search with the guide of a similar game, if there is one.
 """
 
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from bundlereg.arrays import Floats, Ints, Mask
+from bundlereg.arrays import Floats, Ints, Mask, solve_each
 from bundlereg.supply.anderson import History
 from bundlereg.supply.game import SKETCH_ERROR, Game, Position, some_markets
 from bundlereg.supply.second_order import is_maximum
 
 ROUNDS, ROUGH_ROUNDS, ATTEMPTS = 120, 40, 3
+_NUDGE = 1e-5
 #: The past steps from which the search extrapolates.
 MEMORY, ROUGH_MEMORY = 8, 3
 
@@ -61,10 +62,10 @@ def solve(game: Game, start: Floats) -> Equilibrium:
         return ~done
 
     with np.errstate(all="ignore"):
-        if game.rough:
-            if not (left := np.flatnonzero(unsolved(game, _search(game, _first(game, start))))).size:
+        while game.rough or game.guide is not None:
+            if not (again := np.flatnonzero(unsolved(game, _search(game, _first(game, start[left]))))).size:
                 return found
-            game = replace(game.take(left), rough=False)
+            game, left = replace(game.take(again), rough=game.rough and game.guide is not None, guide=None), left[again]
         here = game.at(start[left])
         # Prices that meet the conditions from the outset are the answer, or there is none: the search has no direction.
         may_retry = here.residual >= game.tolerance
@@ -74,6 +75,20 @@ def solve(game: Game, start: Floats) -> Equilibrium:
                 break
             game, here, left, may_retry = game.take(again), some_markets(here, again), left[again], may_retry[again]
     return found
+
+
+def guide(game: Game, prices: Floats) -> Floats:
+    """Minus the inverse of the steps' derivative at an equilibrium; the identity where there is none.
+
+    It takes one evaluation of demand for each good.
+    """
+    with np.errstate(all="ignore"):
+        here, identity = game.at(prices), np.eye(prices.shape[1])
+        nudge = np.where(game.free, _NUDGE / here.sensitivity, 0)
+        falls = np.stack([here.step - game.at(prices + nudge * unit, here.start).step for unit in identity], axis=2)
+        matrix = np.where(game.free[:, :, None] & game.free[:, None, :], falls / nudge[:, None, :], identity)
+        found = solve_each(matrix, np.broadcast_to(identity, matrix.shape))
+    return np.where(np.isfinite(found).all(axis=(1, 2), keepdims=True), found, identity)
 
 
 def _first(game: Game, start: Floats) -> Position:
@@ -88,7 +103,7 @@ def _search(game: Game, here: Position) -> Position:
     rounds, names = ROUGH_ROUNDS if game.rough else ROUNDS, [field.name for field in fields(here)]
     last = Position(*(np.empty(getattr(here, name).shape) for name in names))
     scale, history = np.where(game.free, here.sensitivity, 1), History.empty(count, memory, width)
-    search = _Search(np.arange(count), scale, _pull(here, scale), np.full(count, 4.0), history)
+    search = _Search(np.arange(count), scale, _pull(game, here, scale), np.full(count, 4.0), history)
     for turn in range(rounds + 1):
         going = (here.residual >= game.tolerance) & (search.radius > 1e-14) & (turn < rounds)
         # Taking some markets copies their demand, so a few that have stopped ride along where they stand.
@@ -109,14 +124,14 @@ def _glide(game: Game, here: Position) -> Position:
     Where profit is not concave, the search can stop at a saddle, or where the conditions almost hold. This moves past.
     """
     scale, velocity = np.where(game.free, here.sensitivity, 1), np.zeros(here.prices.shape)
-    pull, damping = _pull(here, scale), np.full((len(scale), 1), 0.3)
+    pull, damping = _pull(game, here, scale), np.full((len(scale), 1), 0.3)
     for _ in range(ROUNDS):
         velocity = 0.95 * velocity * (np.sum(velocity * pull, axis=1, keepdims=True) > 0) + damping * pull
         velocity /= np.maximum(1, np.abs(velocity).max(axis=1, keepdims=True))
         there = game.at(here.prices + velocity / scale, here.start)
         defined = np.isfinite(there.residual)
         here, before, velocity = _either(defined, there, here), pull, velocity * defined[:, None]
-        pull = _pull(here, scale)
+        pull = _pull(game, here, scale)
         steady = defined[:, None] & (np.sum(pull * before, axis=1, keepdims=True) > 0)
         damping = np.where(steady, np.minimum(1, 1.05 * damping), damping / 2)
     return here
@@ -131,7 +146,7 @@ def _advance(game: Game, here: Position, search: _Search, turn: int, going: Mask
     prices = here.prices + move / search.scale
     sketch = game.sketch(prices) if game.rough and here.residual[going].min() > SKETCH_ERROR else None
     there = sketch or game.at(prices, here.start)
-    pull, defined = _pull(there, search.scale), np.isfinite(there.residual)
+    pull, defined = _pull(game, there, search.scale), np.isfinite(there.residual)
     growth = np.sqrt(np.vecdot(pull, pull) / np.vecdot(search.pull, search.pull))
     accepted = going & defined & (growth < np.where(np.vecdot(pull, move) < 0, 1, 2))
     # A rejected step still shows how the pull responds, so it joins the history.
@@ -149,6 +164,7 @@ def _either(first: Mask, one: Position, other: Position) -> Position:
     return Position(*(np.where(first.reshape(-1, *[1] * (a.ndim - 1)), a, b) for a, b in pairs))
 
 
-def _pull(position: Position, scale: Floats) -> Floats:
+def _pull(game: Game, position: Position, scale: Floats) -> Floats:
     """The step in utility, shortened: markups grow exponentially as a firm's share nears one."""
-    return np.arcsinh(position.step * scale)
+    step = position.step if game.guide is None else (game.guide @ position.step[:, :, None])[:, :, 0]
+    return np.arcsinh(step * scale)

@@ -9,8 +9,11 @@ import bundlereg as br
 from bundlereg.demand import inverse
 from bundlereg.demand.bundles import inversion
 from bundlereg.demand.bundles.system import BundleDemand
+from bundlereg.demand.nested.system import EntropySystem
 from bundlereg.numerics import bootstrap
 from bundlereg.parallel import Workers
+from bundlereg.supply import solver
+from bundlereg.supply.game import Game
 from studies import random_markets
 from tests.cases import LINEAR, products
 
@@ -51,13 +54,13 @@ def test_chord_steps_give_newtons_utilities_and_slopes(draws, spread, most, monk
     data["share"] = (
         np.exp(2 * data.x) / np.exp(2 * data.x).groupby(data.market).transform("sum") * (1 - 0.5 ** (data.market + 1))
     )
-    solver = br.BLP("share ~ price", data, random="price + x", draws=draws).internals.family.inversion
+    shares = br.BLP("share ~ price", data, random="price + x", draws=draws).internals.family.inversion
     found = []
     for method in (inversion._by_chords, inversion._by_newton):
         monkeypatch.setattr(inversion, "_by_chords", method)
-        stacks, delta = solver.stacks(), solver.first_guess()
+        stacks, delta = shares.stacks(), shares.first_guess()
         for theta in ([0.3, spread], [0.31, 1.01 * spread]):
-            delta, slopes = solver.solve(np.array(theta), delta, stacks, np.arange(2))
+            delta, slopes = shares.solve(np.array(theta), delta, stacks, np.arange(2))
         found.append((delta, slopes))
     assert np.isfinite(found[1][0]).all()
     assert_allclose(found[0][0], found[1][0], atol=1e-9)
@@ -95,8 +98,8 @@ def test_a_search_that_ends_at_the_largest_rho_warns_and_keeps_its_result():
 @pytest.mark.parametrize("most", [12, 50])
 def test_odds_that_overflow_single_precision_fall_back_on_newton(most):
     data = products(3, most - 2, most).assign(share=0.6 / most, price=1.0)
-    solver = br.BLP("share ~ price", data, random="x", draws=512).internals.family.inversion
-    near, far = (solver.solve(np.ones(1), solver.first_guess() + k, solver.stacks(), np.arange(1)) for k in (0, 60))
+    shares = br.BLP("share ~ price", data, random="x", draws=512).internals.family.inversion
+    near, far = (shares.solve(np.ones(1), shares.first_guess() + k, shares.stacks(), np.arange(1)) for k in (0, 60))
     assert_allclose(far[0], near[0], atol=1e-9)
     assert_allclose(far[1], near[1], atol=1e-6)
 
@@ -139,6 +142,43 @@ def test_wide_flexible_markets_solve_as_narrow_ones_do(monkeypatch):
     narrow = answers(model.fit(None, fixed=truth))
     monkeypatch.setattr(inverse, "WIDE", 0)
     assert_allclose(answers(model.fit(None, fixed=truth)), narrow, rtol=1e-8)
+
+
+def drawn_prices(res, change, monkeypatch, guide):
+    """The intervals of the price changes with a `guide`, and how often demand was evaluated for them."""
+    calls, at = [], Game.at
+    with monkeypatch.context() as patch:
+        patch.setattr(solver, "guide", guide)
+        patch.setattr(Game, "at", lambda game, prices, *more: calls.append(len(prices)) or at(game, prices, *more))
+        found = res.counterfactual(**change, reps=20, seed=1)
+    assert not found.failed
+    return found.products.filter(like="price_change").to_numpy(), sum(calls)
+
+
+@pytest.mark.parametrize(("change", "game"), [*((change, "bertrand") for change in CHANGES), (CHANGES[0], "cournot")])
+def test_a_guide_saves_work_in_draws_and_a_wrong_one_changes_no_answer(change, game, monkeypatch):
+    truth, nests = LINEAR | {"mu[a]": 0.3, "mu[b]": 0.2}, ["a", "b"]
+    data = br.GNE.simulate("share ~ price + x", products(150), params=truth, xi="xi", cost="cost", nests=nests)
+    res = br.GNE("share ~ price + x | cost + nest_sums(x, cost)", data, nests=nests).fit().assuming(game=game)
+
+    def multiple(factor):
+        return lambda game, prices: np.tile(factor * np.eye(prices.shape[1]), (len(prices), 1, 1))
+
+    guided, plain, misled = (
+        drawn_prices(res, change, monkeypatch, of) for of in (solver.guide, *map(multiple, [1, 0]))
+    )
+    assert guided[0].shape[1] >= 2 and guided[1] < plain[1] < misled[1]
+    assert_allclose(guided[0], plain[0], atol=1e-6)
+    assert_allclose(misled[0], plain[0], atol=1e-6)
+
+
+def test_rough_steps_for_overlapping_nests_give_the_exact_steps_prices(monkeypatch):
+    truth, nests = LINEAR | {"mu[a]": 0.6, "mu[b]": 0.3}, ["a", "b"]
+    data = br.GNE.simulate("share ~ price + x", products(20), params=truth, xi="xi", cost="cost", nests=nests)
+    model = br.GNE("share ~ price + x", data, nests=nests)
+    rough = answers(model.fit(None, fixed=truth))
+    monkeypatch.setattr(EntropySystem, "rough_steps", False)
+    assert_allclose(answers(model.fit(None, fixed=truth)), rough, rtol=1e-8)
 
 
 @pytest.mark.parametrize("design", random_markets.MIXTURES)
