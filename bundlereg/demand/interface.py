@@ -68,7 +68,8 @@ class Response:
     `surplus` is in money, and NaN where price does not enter with one slope per consumer.
     `start` speeds up the next call at nearby prices.
     `surcharge_slopes` is the Jacobian of `DemandSystem.sellers_surcharges`, or None where there are none.
-    `direct` is the diagonal part of a Jacobian that is otherwise of low rank, for a system with `rough_steps`.
+    `direct` is the diagonal part of a Jacobian that is otherwise of low rank, for a system with `rough_steps`. It only
+    scales those steps, so it may allow for the curvature of demand.
     """
 
     quantities: Floats

@@ -17,6 +17,8 @@ from bundlereg.demand.utility import common_value
 LOWEST_UTILITY = -300.0
 #: Utilities up to this size may be exponentiated in single precision.
 _SINGLE_RANGE = 40.0
+#: The curvature of demand at most doubles a rough step.
+_LEAST_KEPT = 0.5
 
 
 def odds(x: Floats, tastes: Floats, mask: Mask, single: bool = False) -> tuple[Floats, Floats]:
@@ -51,21 +53,26 @@ def respond(
 ) -> Response:
     """Utility is `x @ tastes`, and its slope in price `load @ slopes`."""
     money: Floats | float = np.nan
-    if np.isfinite(common := common_value(load, mask)).all():
+    if is_common := bool(np.isfinite(common := common_value(load, mask)).all()):
         load, slopes = np.ones((*mask.shape, 1)), common[:, None, :] @ slopes
         money = -slopes[:, 0] if linear else np.nan
     elif linear:
         money = -common_value(load @ slopes, mask)
     chance, peak = odds(x, tastes, mask, single)
     total = np.ones(mask.shape[1], chance.dtype) @ chance + (np.exp(-peak) if peak.any() else 1)
-    scaled = np.empty((len(total), 1 + slopes.shape[1], total.shape[1]), chance.dtype)
+    terms, one_slope = slopes.shape[1], linear and is_common
+    scaled = np.empty((len(total), 1 + terms + one_slope, total.shape[1]), chance.dtype)
     np.divide(weights, total, out=scaled[:, 0])
-    np.multiply(scaled[:, :1], slopes, out=scaled[:, 1:])
-    sums = chance @ scaled.mT
-    share, direct = sums[:, :, 0].astype(float), np.einsum("mjk,mjk->mj", load, sums[:, :, 1:])
+    sloped = np.multiply(scaled[:, :1], slopes, out=scaled[:, 1 : 1 + terms])
+    if one_slope:
+        np.multiply(sloped, slopes, out=scaled[:, 2:])
+    sums = (chance @ scaled.mT).astype(float, copy=False)
+    share, direct = sums[:, :, 0], np.einsum("mjk,mjk->mj", load, sums[:, :, 1 : 1 + terms])
+    # A higher price drives off the most sensitive buyers first, which calls for a higher margin still.
+    kept = np.fmax(np.fmin(2 - sums[:, :, 2] / direct * share / direct, 1), _LEAST_KEPT) if one_slope else 1
     surplus = np.vecdot(peak + np.log(total), weights / money)
-    jacobian = MixedJacobian(chance, load, scaled[:, 1:] / total[:, None, :], direct)
-    return Response(share, jacobian, np.where(mask, -direct / share, 1), surplus, direct=direct)
+    jacobian = MixedJacobian(chance, load, sloped / total[:, None, :], direct)
+    return Response(share, jacobian, np.where(mask, -direct / share, 1), surplus, direct=direct * kept)
 
 
 @dataclass(frozen=True)
