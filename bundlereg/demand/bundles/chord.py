@@ -20,14 +20,18 @@ _SCHULZ_STEPS, _DIRECTION = 5, 1e-3
 
 @dataclass(frozen=True)
 class Accuracy:
-    """The errors allowed: in log shares before the last step, in mean utility after it, and relative ones in slopes."""
+    """The errors allowed: in log shares before the last step, in mean utility after it, and relative ones in slopes.
+
+    The Jacobian of a narrow market is of this `kind`.
+    """
 
     gap: float
     utility: float
     slopes: float
+    kind: type
 
 
-EXACT, ROUGH = Accuracy(1e-7, 1e-13, 1e-8), Accuracy(1e-3, 1e-4, 1e-3)
+EXACT, ROUGH = Accuracy(1e-7, 1e-13, 1e-8, np.float64), Accuracy(1e-3, 1e-4, 1e-3, np.float32)
 
 
 @dataclass(frozen=True)
@@ -61,17 +65,17 @@ class Inverse:
     In a wide market with more products than consumers it uses Woodbury's identity.
     """
 
-    def __init__(self, at: Shares, near: "Inverse | None" = None, within: float = _DIRECTION) -> None:
+    def __init__(self, at: Shares, near: "Inverse | None", kind: type, within: float = _DIRECTION) -> None:
         products, consumers = at.odds.shape[1:]
-        self.exact, self._root = products <= _NARROW, np.sqrt(at.fitted)[:, :, None]
-        kind = float if self.exact else np.float32
+        self.narrow, self._root = products <= _NARROW, np.sqrt(at.fitted)[:, :, None]
+        kind = kind if self.narrow else np.float32
         rooted = np.multiply(at.odds, (np.sqrt(at.weights) / at.total).astype(kind)[:, None, :], dtype=kind)
         rooted *= (at.factor[:, :, None] / self._root).astype(kind)
-        self._rooted = rooted if products > consumers and not self.exact else None
+        self._rooted = rooted if products > consumers and not self.narrow else None
         if self._rooted is not None:
             matrix = rooted.mT @ rooted
         else:  # numpy's routine for a matrix times its own transpose is slow on small ones
-            matrix = rooted @ (rooted.mT.copy() if self.exact else rooted.mT)
+            matrix = rooted @ (rooted.mT.copy() if self.narrow else rooted.mT)
         diagonal_of(np.negative(matrix, out=matrix))[:] += 1
         matrix[np.isinf(matrix)] = np.nan  # which would otherwise invert to zero, and look like convergence
         self.matrix: Floats = _inverted(matrix, None if near is None else near.matrix, within)
@@ -87,7 +91,8 @@ def _inverted(matrix: Floats, near: Floats | None, within: float = 0.0) -> Float
     """Each step of Schulz (1933) squares the error of a `near` inverse, for a tenth of the cost of factorising."""
     if near is None:
         return solve_each(matrix, np.broadcast_to(np.eye(matrix.shape[1], dtype=matrix.dtype), matrix.shape))
-    found, error = near.copy(), matrix @ near
+    found = near.astype(matrix.dtype)
+    error = matrix @ found
     diagonal_of(np.negative(error, out=error))[:] += 1
     for _ in range(_SCHULZ_STEPS):
         found += found @ error
@@ -120,7 +125,7 @@ def solve(
         gap = np.log(share / at.fitted)[:, :, None]
         size = last if inverse is None else np.abs(step := inverse(gap)[:, :, 0]).max(axis=1)
         if inverse is None or not (done | failed | (size < np.minimum(_LONG, _SLOW * last + accuracy.utility))).all():
-            size = np.abs(step := (inverse := Inverse(at, inverse))(gap)[:, :, 0]).max(axis=1)
+            size = np.abs(step := (inverse := Inverse(at, inverse, accuracy.kind))(gap)[:, :, 0]).max(axis=1)
         failed |= ~done & ~(size < np.where(last < _LONG**2, 0.5, 2) * last)
         step[done | failed] = 0
         # The error that a step leaves is about its size times the rate at which steps shrink.
@@ -134,7 +139,7 @@ def solve(
         if (done | failed).all():
             break
     assert inverse is not None
-    inverse = Inverse(at, inverse, accuracy.slopes) if inverse.exact else inverse
+    inverse = Inverse(at, inverse, accuracy.kind, accuracy.slopes) if inverse.narrow else inverse
     return np.where(done[:, None], shift, np.nan), at, inverse
 
 
@@ -157,7 +162,7 @@ def _approach(odds: Floats, outside: Floats, weights: Floats, share: Floats, mas
 def undo(at: Shares, inverse: Inverse, changes: Floats, accuracy: Accuracy) -> Floats:
     """The changes in mean utility that give these in log shares. NaN in a market where refinement fails."""
     found = inverse(changes)
-    if inverse.exact:
+    if inverse.narrow:
         return found
     last, unit = np.ones(len(found)), np.abs(found).max(axis=1, keepdims=True) + 1e-300
     for _ in range(8):
