@@ -66,3 +66,31 @@ def test_a_market_without_an_equilibrium_is_flagged_and_the_others_stand():
     assert "3 of 4" in str(found.summary())
     assert not res.counterfactual(markets=[2]).converged
     assert not res.counterfactual(cost=1.0, markets=[2]).converged
+
+
+def test_a_saddle_among_complements_is_flagged():
+    """In this market a rise in all prices makes each firm's best reply lower, but one firm gains from another move."""
+    data, mu = random_markets.markets(100, seed=3).query("market in [92, 93]"), {"a": -1.5, "b": 0.3, "c": 0.2}
+    fixed = {"price": -1} | {f"mu[{nest}]": value for nest, value in mu.items()}
+    with pytest.warns(br.BundleRegWarning) as caught:
+        res = br.GNE("share ~ 0 + price", data, nests=list(mu)).fit(None, fixed=fixed, constrained=False)
+        found = res.counterfactual(merge=[0, 1])
+    assert list(found.markets.converged) == [True, False] and any("saddle" in str(one.message) for one in caught)
+
+    def curvature(one):
+        """The largest eigenvalue of any firm's Hessian, from the inverse demand alone."""
+        together = [one[nest].to_numpy()[:, None] == one[nest].to_numpy() for nest in mu]
+
+        def slopes(s):
+            nested = sum(m * t / (t @ s) for m, t in zip(mu.values(), together))
+            return -np.linalg.inv(np.diag((1 - sum(mu.values())) / s) + nested + 1 / (1 - s.sum()))
+
+        share, same = one.share.to_numpy(), one.firm.to_numpy()[:, None] == one.firm.to_numpy()
+        own = slopes(share) * same
+        margins = -np.linalg.solve(own, share)
+        bends = [
+            ((slopes(share + 1e-6 * move) - slopes(share - 1e-6 * move)) * same) @ margins for move in slopes(share)
+        ]
+        return np.linalg.eigvals((2 * own + same * np.array(bends).T / 2e-6) / share[:, None]).real.max()
+
+    assert [curvature(one) > 0 for _, one in data.groupby("market")] == [False, True]
