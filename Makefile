@@ -30,7 +30,7 @@ docs: $(VENV)/.dev
 
 bench: $(VENV)/.dev
 	set -e; for name in closed_form large_fits bundles joint mergers release baskets counts bounds flexible workers scaling; do \
-		$(BIN)/python benchmarks/$$name.py; done
+		OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/$$name.py; done
 
 studies: $(VENV)/.dev
 	set -e; for script in studies/*.py; do echo "== $$script"; PYTHONPATH=. $(BIN)/python $$script; done

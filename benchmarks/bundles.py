@@ -4,7 +4,8 @@ import nevo
 import numpy as np
 import pandas as pd
 from closed_form import products
-from measure import main, report, resident_gb, timed
+from measure import in_turns, main, report, resident_gb, timed
+from mergers import against_pyblp
 
 import bundlereg as br
 from bundlereg.demand.bundles import inversion
@@ -12,16 +13,18 @@ from bundlereg.demand.bundles import inversion
 
 def nevo_fit() -> None:
     data, agents = br.datasets.load("nevo"), br.datasets.load("nevo_agents")
-    fast, res = timed(lambda: nevo.model(data, agents).fit(start=nevo.START), 5)
-    slow, peer = timed(lambda: nevo.peer_problem(data, agents).solve(*nevo.matrices(nevo.START), **nevo.FASTEST), 1)
+
+    def ours() -> br.Results:
+        return nevo.model(data, agents).fit(start=nevo.START)
+
+    (fast, res), (slow, peer) = in_turns(
+        (ours, 5), (lambda: nevo.peer_problem(data, agents).solve(*nevo.matrices(nevo.START), **nevo.FASTEST), 1)
+    )
     np.testing.assert_allclose(
         [res.objective, res.bse["price"]], [peer.objective.item(), peer.beta_se.item()], rtol=1e-5
     )
     report("Nevo's fit, times faster than PyBLP", slow / fast, least=150, detail=f"{fast:.3f} s against {slow:.1f} s")
-    fast, prices = timed(lambda: res.counterfactual(merge=[1, 2]).products.price_new, 5)
-    slow, expected = timed(lambda: peer.compute_prices(data.firm.replace(2, 1), costs=peer.compute_costs()))
-    np.testing.assert_allclose(prices, expected.ravel(), rtol=1e-5)
-    report("Nevo's merger, times faster than PyBLP", slow / fast, least=5, detail=f"{fast:.3f} s against {slow:.2f} s")
+    against_pyblp("Nevo", ours, peer, data.firm, 5, merge=(1, 2))
 
 
 def newton_step(model: br.BLP) -> float:

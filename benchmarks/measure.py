@@ -24,6 +24,12 @@ def timed(work: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
     return min(seconds), result
 
 
+def in_turns(*sides: tuple[Callable[[], Any], int], rounds: int = 3) -> list[tuple[float, Any]]:
+    """`timed` for each work and its repeats. They take turns, so that a slow spell of the machine hits them alike."""
+    runs = [[timed(*side) for side in sides] for _ in range(rounds)]
+    return [min(found, key=lambda pair: pair[0]) for found in zip(*runs)]
+
+
 def allocated(work: Callable[[], Any]) -> int:
     """The peak of the bytes that Python and numpy allocate during the work."""
     tracemalloc.start()

@@ -1,52 +1,59 @@
 """Costs and mergers beside PyBLP, wide markets, and the cost of intervals."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import pyblp
 from closed_form import FORMULA, nested, products, pyblp_fit
 from large_fits import blp_model, peer_problem, random_coefficients
-from measure import allocated, main, report, timed
+from measure import allocated, in_turns, main, report, timed
 
 import bundlereg as br
 
 pyblp.options.verbose = False
 
 
-def against_pyblp(name: str, fits: list[br.Results], peer: pyblp.ProblemResults, firm: pd.Series, least: float) -> None:
-    """PyBLP takes the fastest of its fixed-point routines that gives the same prices, at our tolerance."""
+def against_pyblp(
+    name: str, fit: Callable[[], br.Results], peer: Any, firm: pd.Series, least: float, merge: tuple[int, int] = (0, 1)
+) -> None:
+    """Each of our runs has a new fit, whose costs are not yet known. PyBLP takes the faster of its two routines."""
+    fits, methods = [fit() for _ in range(9)], ("simple", "squarem")
 
     def ours() -> pd.Series:
         res = fits.pop()
         res.costs()
-        return res.counterfactual(merge=[0, 1]).products.price_new
+        return res.counterfactual(merge=list(merge)).products.price_new
 
-    (fast, prices), seconds = timed(ours, len(fits)), {}
-    for method in ("simple", "squarem"):
+    def theirs(method: str) -> np.ndarray:
         iteration = pyblp.Iteration(method, {"atol": 1e-10})
-        seconds[method], expected = timed(
-            lambda it=iteration: peer.compute_prices(firm.replace(1, 0), costs=peer.compute_costs(), iteration=it), 1
-        )
+        return peer.compute_prices(firm.replace(merge[1], merge[0]), costs=peer.compute_costs(), iteration=iteration)
+
+    (fast, prices), *others = in_turns((ours, 3), *((partial(theirs, method), 1) for method in methods))
+    for _, expected in others:
         np.testing.assert_allclose(prices, expected.ravel(), rtol=1e-5)
-    slow, method = min((value, method) for method, value in seconds.items())
-    detail = f"{fast:.2f} s against {slow:.1f} s by {method}"
+    slow, method = min((seconds, method) for (seconds, _), method in zip(others, methods))
+    detail = f"{fast:.3f} s against {slow:.2f} s by {method}"
     report(f"{name}: costs and merger, times faster than PyBLP", slow / fast, least=least, detail=detail)
 
 
 def nested_logit() -> None:
     data, theirs = nested(2000, 50)
-    fits = [br.NestedLogit(FORMULA, data, nests="a").fit() for _ in range(3)]
-    against_pyblp("Nested logit, 2,000 x 50", fits, pyblp_fit(theirs), data.firm, 25)
+    model = br.NestedLogit(FORMULA, data, nests="a")
+    against_pyblp("Nested logit, 2,000 x 50", model.fit, pyblp_fit(theirs), data.firm, 25)
 
 
 def blp() -> None:
     data, agents = random_coefficients(500, 50, 400)
-    fits = [blp_model(data, agents).fit() for _ in range(3)]
-    sigma, settings = np.diag(fits[0].params[-3:]), {"method": "1s", "optimization": pyblp.Optimization("return")}
-    against_pyblp("BLP, 500 x 50, 400 draws", fits, peer_problem(data, agents).solve(sigma, **settings), data.firm, 5)
+    fit = blp_model(data, agents).fit
+    sigma, settings = np.diag(fit().params[-3:]), {"method": "1s", "optimization": pyblp.Optimization("return")}
+    against_pyblp("BLP, 500 x 50, 400 draws", fit, peer_problem(data, agents).solve(sigma, **settings), data.firm, 5)
 
 
 def wide_markets() -> None:
-    found = []
+    works = []
     for size in (200, 2000):
         data, agents = random_coefficients(20, size, 200)
 
@@ -58,8 +65,10 @@ def wide_markets() -> None:
         def merge(res: br.Results = res) -> None:
             assert res.converged and res.counterfactual(merge=[0, 1]).converged
 
-        found.append([(timed(work, 2)[0], allocated(work)) for work in (fit, merge)])
-    for name, narrow, wide in zip(("fit", "merger"), *found):
+        works.append((fit, merge))
+    for name, pair in zip(("fit", "merger"), zip(*works)):
+        times = in_turns(*((work, 2) for work in pair))
+        narrow, wide = ((seconds, allocated(work)) for (seconds, _), work in zip(times, pair))
         detail = f"{wide[0]:.2f} s against {narrow[0]:.2f} s"
         report(f"BLP, 2,000 products over 200: the {name}'s time", wide[0] / narrow[0], most=15, detail=detail)
         report(f"BLP, 2,000 products over 200: the {name}'s memory", wide[1] / narrow[1], most=15)
@@ -69,9 +78,13 @@ def intervals() -> None:
     """On the README's example."""
     data = br.datasets.simulated("GNE").data
     res = br.GNE("share ~ price + C(brand) | hausman_iv", data, nests=["segment", "tier"]).fit(cluster="market")
-    once = timed(lambda: res.counterfactual(merge=["A", "B"]).summary(), 9)[0]
-    many = timed(lambda: res.counterfactual(merge=["A", "B"], reps=200).summary(), 2)[0]
-    report("200 draws of a merger, in single counterfactuals", many / once, most=60, detail=f"{many:.2f} s")
+
+    def merge(reps: int = 0) -> Any:
+        return res.counterfactual(merge=["A", "B"], reps=reps).summary()
+
+    (once, _), (many, _) = in_turns((merge, 5), (partial(merge, 200), 1))
+    detail = f"{many:.2f} s against {once:.3f} s"
+    report("200 draws of a merger, in single counterfactuals", many / once, most=60, detail=detail)
 
 
 def local_differentiation() -> None:

@@ -91,6 +91,18 @@ def fil() -> None:
     faster("FIL's merger, 2,000 products", merge)
 
 
+def draws() -> None:
+    """On the README's example, with instruments that the release knows."""
+    data, formula = br.datasets.simulated("GNE").data, "share ~ price + C(brand) | hausman_iv + nest_sums(hausman_iv)"
+
+    def merge() -> None:
+        res = br.GNE(formula, data, nests=["segment", "tier"]).fit(cluster="market")
+        res.counterfactual(merge=["A", "B"], reps=200).summary()
+
+    (slow, _), (fast, _) = race(merge)
+    report("200 draws of a merger, times faster than 0.1.0", slow / fast, detail=f"{fast:.2f} s against {slow:.1f} s")
+
+
 def fit(kind: str, formula: str, data: pd.DataFrame, arguments: dict, merge: Any = None, **options: Any) -> None:
     """With `merge`, own elasticities and that merger too."""
     res = getattr(br, kind)(formula, data, **arguments).fit(**options)
@@ -146,4 +158,4 @@ def no_slower() -> None:
 
 
 if __name__ == "__main__":
-    main(blp, fil, no_slower)
+    main(blp, fil, draws, no_slower)
