@@ -57,9 +57,9 @@ def equilibrium(system: DemandSystem, supply: Supply, markets: Ints | None, work
 
 
 def guide(system: DemandSystem, supply: Supply, prices: Floats, markets: Ints, workers: Workers = SERIAL) -> Floats:
-    """What speeds up the search in games like this one, whose equilibrium has these prices."""
+    """What speeds up the search in games like this one, whose equilibrium has these prices. Zero in other markets."""
     batches, _, cut = _games(system, supply, markets)
-    lines = np.zeros((len(prices), max(batch.rows.shape[1] for batch in batches)))
+    lines = np.zeros((len(prices), system.goods.markets.sizes.max()))
     tasks = workers.map(_guide, batches, "Markets", lambda batch: (cut(batch)[0], batch.gather(prices, 1.0)))
     for batch, found in zip(batches, tasks):
         batch.scatter(lines[:, : found.shape[2]], found)

@@ -1,5 +1,7 @@
 """Each fast route against the general one that it replaces."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,7 +14,7 @@ from bundlereg.demand.bundles.system import BundleDemand
 from bundlereg.demand.nested.system import EntropySystem
 from bundlereg.numerics import bootstrap
 from bundlereg.parallel import Workers
-from bundlereg.supply import solver
+from bundlereg.supply import equilibrium, solver
 from bundlereg.supply.game import Game
 from studies import random_markets
 from tests.cases import LINEAR, products
@@ -170,6 +172,18 @@ def test_a_guide_saves_work_in_draws_and_a_wrong_one_changes_no_answer(change, g
     assert guided[0].shape[1] >= 2 and guided[1] < plain[1] < misled[1]
     assert_allclose(guided[0], plain[0], atol=1e-6)
     assert_allclose(misled[0], plain[0], atol=1e-6)
+
+
+def test_a_guide_made_without_the_widest_market_serves_a_search_with_it():
+    data = products(6, 3, 12).assign(share=0.05, price=lambda of: of.cost + 1)
+    system = br.Logit("share ~ price", data).fit(fixed={"price": -2}).counterfactual()._outcome.before.system
+    goods, zeros = system.goods, np.zeros(len(data))
+    supply = equilibrium.Supply(np.arange(len(data)) % 2, goods.price - 0.8, zeros, zeros, zeros > 0, goods.price)
+    plain = equilibrium.equilibrium(system, supply, None)
+    guide = equilibrium.guide(system, supply, plain.prices, goods.markets.sizes.argmin(keepdims=True))
+    guided = equilibrium.equilibrium(system, replace(supply, guide=guide), None)
+    assert guided.converged.all()
+    assert_allclose(guided.prices, plain.prices, rtol=1e-9)
 
 
 def test_rough_steps_for_overlapping_nests_give_the_exact_steps_prices(monkeypatch):
