@@ -16,8 +16,13 @@ _COARSE_NUDGE, _CLEAR = 1e-3, -0.1
 MOST_TESTED = 200
 
 
+def nudges(game: Game, at: Position, utility: float = _NUDGE) -> Floats:
+    """The rise in each free price that costs its buyers this much `utility`."""
+    return np.where(game.free, utility / at.sensitivity, 0)
+
+
 def is_maximum(game: Game, at: Position) -> Mask:
-    nudge = np.where(game.free, _COARSE_NUDGE / at.sensitivity, 0)
+    nudge = nudges(game, at, _COARSE_NUDGE)
     if not game.rough or (there := game.sketch(at.prices + nudge)) is None:
         return _screened(game, at)
     passed = ((there.step - at.step < _CLEAR * nudge) | ~game.free).all(axis=1)
@@ -27,7 +32,7 @@ def is_maximum(game: Game, at: Position) -> Mask:
 
 
 def _screened(game: Game, at: Position) -> Mask:
-    nudge = np.where(game.free, _NUDGE / at.sensitivity, 0)
+    nudge = nudges(game, at)
     drift = np.where(game.free, (game.at(at.prices + nudge, at.start).step - at.step) / nudge, -np.inf)
     passed = (drift < 0).all(axis=1)
     if (doubtful := np.flatnonzero(~passed)).size:

@@ -4,7 +4,7 @@ Each round asks what margins would meet the first-order conditions if demand sta
 Alone, that iteration can oscillate or diverge. So long steps are shortened, Anderson acceleration corrects the
 direction from the last few rounds, and a step that makes matters much worse is taken back.
 Where demand offers rough steps, a search with those comes first. It uses sketches of demand while every market is
-far enough from its answer. Before either comes a search with the guide of a similar game, if there is one.
+far enough from its answer. A search with the guide of a similar game, if there is one, comes before all others.
 """
 
 from dataclasses import dataclass, fields, replace
@@ -14,10 +14,9 @@ import numpy as np
 from bundlereg.arrays import Floats, Ints, Mask, solve_each
 from bundlereg.supply.anderson import History
 from bundlereg.supply.game import SKETCH_ERROR, Game, Position, some_markets
-from bundlereg.supply.second_order import is_maximum
+from bundlereg.supply.second_order import is_maximum, nudges
 
 ROUNDS, ROUGH_ROUNDS, ATTEMPTS = 120, 40, 3
-_NUDGE = 1e-5
 #: The past steps from which the search extrapolates.
 MEMORY, ROUGH_MEMORY = 8, 3
 
@@ -65,7 +64,8 @@ def solve(game: Game, start: Floats) -> Equilibrium:
         while game.rough or game.guide is not None:
             if not (again := np.flatnonzero(unsolved(game, _search(game, _first(game, start[left]))))).size:
                 return found
-            game, left = replace(game.take(again), rough=game.rough and game.guide is not None, guide=None), left[again]
+            game, left = game.take(again), left[again]
+            game = replace(game, rough=False) if game.guide is None else replace(game, guide=None)
         here = game.at(start[left])
         # Prices that meet the conditions from the outset are the answer, or there is none: the search has no direction.
         may_retry = here.residual >= game.tolerance
@@ -84,7 +84,7 @@ def guide(game: Game, prices: Floats) -> Floats:
     """
     with np.errstate(all="ignore"):
         here, identity = game.at(prices), np.eye(prices.shape[1])
-        nudge = np.where(game.free, _NUDGE / here.sensitivity, 0)
+        nudge = nudges(game, here)
         falls = np.stack([here.step - game.at(prices + nudge * unit, here.start).step for unit in identity], axis=2)
         matrix = np.where(game.free[:, :, None] & game.free[:, None, :], falls / nudge[:, None, :], identity)
         found = solve_each(matrix, np.broadcast_to(identity, matrix.shape))
