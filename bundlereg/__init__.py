@@ -30,7 +30,7 @@ from bundlereg.results.compare import compare, rivers_vuong
 from bundlereg.results.counterfactual import Counterfactual
 from bundlereg.results.results import Results
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 IPDL = GNE
 

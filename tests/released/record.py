@@ -13,7 +13,8 @@ from pathlib import Path
 import bundlereg as br
 from bundlereg.cli import flags
 
-API = Path(br.__file__).parent.parent / "docs" / "api.md"
+ROOT = Path(br.__file__).parent.parent
+API = ROOT / "docs" / "api.md"
 
 
 def resolve(path):
@@ -35,7 +36,7 @@ def members(thing):
     if inspect.ismodule(thing):
         names = [name for name, value in vars(thing).items() if inspect.getmodule(value) is thing]
     elif issubclass(thing, br.Model):
-        names = ["fit", "simulate", "from_formula", "exog_names"]
+        names = ["fit", "simulate", "calibrate", "from_formula", "exog_names"]
     else:
         names = [name for name in dir(thing) if name != "run" and not hasattr(Exception, name)]
     values = {name: getattr(thing, name) for name in names if not name.startswith("_")}
@@ -47,7 +48,7 @@ def reference():
     found = {}
     for path in [*re.findall(r"^::: (\S+)", API.read_text(), re.MULTILINE), "bundlereg.IPDL"]:
         thing = resolve(path)
-        called = inspect.isfunction(thing) or (inspect.isclass(thing) and issubclass(thing, br.Model))
+        called = inspect.isfunction(thing) or (inspect.isclass(thing) and issubclass(thing, br.Model | br.Micro))
         found[path] = {
             "call": parameters(thing) if called else None,
             "members": {} if inspect.isfunction(thing) else members(thing),
@@ -81,6 +82,12 @@ def command_line():
     }
 
 
+def r_exports():
+    """The R package's functions and methods, as its NAMESPACE lists them."""
+    lines = (ROOT / "r" / "NAMESPACE").read_text().replace(" ", "").replace('"', "").splitlines()
+    return [line for line in lines if line.startswith(("export(", "S3method("))]
+
+
 def record():
     from tests.cases import CASES
 
@@ -90,6 +97,7 @@ def record():
         "reference": reference(),
         "outputs": {case.name: outputs(case) for case in CASES},
         "commands": command_line(),
+        "r": r_exports(),
     }
 
 

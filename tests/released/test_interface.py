@@ -62,12 +62,17 @@ def test_classes_functions_and_arguments(release):
                 assert_accepts(member, parameters, f"{path}.{name}")
 
 
-@every_release
-@pytest.mark.parametrize("name", RELEASES["0.1.0"]["outputs"])
-def test_attributes_and_columns(release, name):
+@pytest.mark.parametrize("name", sorted({name for release in RELEASES.values() for name in release["outputs"]}))
+def test_attributes_and_columns(name):
     now = record.outputs(BY_NAME[name])
-    for part, names in release["outputs"][name].items():
-        assert set(names) <= set(now[part]), part
+    for version, release in RELEASES.items():
+        for part, names in release["outputs"].get(name, {}).items():
+            assert set(names) <= set(now[part]), (version, part)
+
+
+@every_release
+def test_r_exports(release):
+    assert set(release.get("r", [])) <= set(record.r_exports())
 
 
 @every_release
