@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.data.groups import Groups
 from bundlereg.errors import ConvergenceError, ConvergenceWarning, IdentificationWarning, InvalidModelError, Notes
-from bundlereg.estimators import regression
+from bundlereg.estimators import regression, two_stage
 from bundlereg.estimators.assessment import assess, report_least_squares
 from bundlereg.estimators.interface import Estimate, Estimator, Linearisation, Resampler
 from bundlereg.estimators.labels import Labels
@@ -39,11 +40,25 @@ class Setup:
         """Estimates with the terms' coefficients turned into the family's parameters."""
         return np.append(np.zeros(self.linear.moments.x.shape[1]), self.terms.neutral[self.free]) + self.signs * params
 
+    def coefficients(self, reported: Floats) -> Floats:
+        """The inverse of `reported`."""
+        return self.signs * (reported - self.reported(0 * reported))
+
+    def inner(self, problem: Problem, coefficients: Floats) -> Regression:
+        """One round's regression, written in the family's own parameters, such as lambda and not 1 - lambda."""
+        moments = problem.inner(coefficients)
+        x = moments.x * self.signs
+        y = moments.y + x @ self.reported(0 * coefficients)
+        return replace(self.linear, moments=replace(moments, x=x, y=y))
+
 
 class C2SLS(Estimator):
     """The fixed point of 2SLS on the terms computed at its own coefficients."""
 
     family: ImplicitFamily
+
+    def regression(self, options: Options, notes: Notes) -> Regression:
+        return self._setup(options, notes).linear
 
     def estimate(self, options: Options, notes: Notes) -> Estimate:
         setup = self._setup(options, notes)
@@ -64,8 +79,15 @@ class C2SLS(Estimator):
                 ConvergenceWarning,
             )
         params = setup.reported(solved.params)
-        if problem.constraints is not None and problem.constraints.binding(solved.params).any():
+        binds = problem.constraints is not None and problem.constraints.binding(solved.params).any()
+        if binds:
             notes.warn(binding_warning(_edges(setup, solved.params)), IdentificationWarning)
+        iv = None
+        if options.steps == 1 and problem.settled and not binds:
+            last_round = setup.inner(problem, solved.params)
+            if two_stage.goes_to_linearmodels(self.sample, last_round):
+                iv = two_stage.fit(self.sample, last_round, options.errors)
+                params = iv.params[list(linear.names)].to_numpy()
         moments = problem.linearised(solved.params)
         found = assess(
             replace(moments, x=moments.x * setup.signs),
@@ -80,7 +102,14 @@ class C2SLS(Estimator):
             notes,
             problem.influence(solved.params, solved.root) * setup.signs[:, None] if len(params) else None,
         )
-        return replace(found, converged=found.converged and problem.settled, details={"rounds": problem.rounds})
+        converged = found.converged and problem.settled
+        return replace(found, converged=converged, details={"rounds": problem.rounds}, iv=iv)
+
+    def full_iv(self, estimate: Estimate) -> Any:
+        options = replace(estimate.options, start=dict(estimate.params))
+        setup = self._setup(options, Notes.quiet())
+        coefficients = setup.coefficients(estimate.params[list(setup.linear.names)].to_numpy())
+        return two_stage.fit(self.sample, setup.inner(self._problem(setup, options), coefficients), options.errors)
 
     def resampler(self, estimate: Estimate, clusters: Groups) -> Resampler:
         options = replace(estimate.options, start=dict(estimate.params))
@@ -93,7 +122,7 @@ class C2SLS(Estimator):
         problem, names = self._problem(setup, estimate.options), setup.linear.names
 
         def at(params: Floats) -> Moments:
-            coefficients = setup.signs * (params - setup.reported(0 * params))
+            coefficients = setup.coefficients(params)
             if problem.beyond_ceiling(coefficients).any():
                 raise ConvergenceError("The terms do not exist at these parameters.")
             moments = problem.linearised(coefficients)

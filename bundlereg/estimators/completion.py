@@ -1,21 +1,26 @@
 """A formula completed with `cost_sums`, when its instruments serve the price but not the family's own parameters."""
 
-from bundlereg.errors import IdentificationError, Notes, listing
+from dataclasses import replace
+
+from bundlereg.errors import BundleRegError, IdentificationError, Notes, listing
 from bundlereg.estimators.interface import Estimate, Estimator
 from bundlereg.estimators.options import Options
 from bundlereg.estimators.regression import OwnParametersLackInstruments
 from bundlereg.families.interface import Family
-from bundlereg.sample import Sample
+from bundlereg.sample import Sample, hausman
 
 
 def estimate(estimator: Estimator, options: Options, notes: Notes) -> tuple[Estimator, Estimate]:
     """The estimate, and the estimator that gave it. A formula that is identified as written is never changed."""
+    if options.fixed:
+        estimator = _as_if_free(estimator, options, notes)
     try:
         return estimator, estimator.estimate(options, notes)
     except OwnParametersLackInstruments as error:
-        shortfall = str(error)
-    if estimator.sample.design.cost_shifters:
-        raise IdentificationError(f"{shortfall} {_NO_USE}")
+        shortfall = error
+    design = estimator.sample.design
+    if design.cost_shifters:
+        raise _refusal(estimator, shortfall)
     try:
         estimator = estimator.on(completed(estimator.sample, estimator.family, notes))
     except IdentificationError as error:
@@ -23,7 +28,36 @@ def estimate(estimator: Estimator, options: Options, notes: Notes) -> tuple[Esti
     try:
         return estimator, estimator.estimate(options, notes)
     except OwnParametersLackInstruments as error:
-        raise IdentificationError(f"{error} {_NO_USE}") from None
+        raise _refusal(estimator, error) from None
+
+
+def _as_if_free(estimator: Estimator, options: Options, notes: Notes) -> Estimator:
+    """The estimator with the instruments that it would add if nothing were held.
+
+    Holding price must not leave its instrument to serve a synergy alone: that moment can have several roots.
+    """
+    if estimator.sample.design.cost_shifters or set(estimator.family.names) <= set(options.fixed):
+        return estimator
+    try:
+        estimator.regression(replace(options, fixed={}), Notes.quiet())
+    except OwnParametersLackInstruments:
+        try:
+            return estimator.on(completed(estimator.sample, estimator.family, notes))
+        except IdentificationError:  # these shifters give no sums, and the held fit may need none
+            return estimator
+    except BundleRegError:  # the parameters are held because the data say nothing of them
+        return estimator
+    return estimator
+
+
+def _refusal(estimator: Estimator, shortfall: Exception) -> IdentificationError:
+    if not (centred := estimator.sample.design.centred):
+        return IdentificationError(f"{shortfall} {_NO_USE}")
+    return IdentificationError(
+        f"This model needs an instrument that moves all of a market's prices together, for "
+        f"{listing(estimator.family.names)}. Beside the period effects, that part of `{listing(centred)}` is the "
+        f"market's own price with the sign reversed, and the rest is not enough. {hausman.WAYS_OUT}"
+    )
 
 
 def completed(sample: Sample, family: Family, notes: Notes) -> Sample:

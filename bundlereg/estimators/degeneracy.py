@@ -1,16 +1,14 @@
 """Regressions that run but estimate nothing: an identity, or an instrument that is the price itself."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from bundlereg.arrays import Floats
-from bundlereg.data.columns import factorize
-from bundlereg.data.groups import Groups
 from bundlereg.errors import IdentificationError, IdentificationWarning, Notes, listing
-from bundlereg.formula.terms import variables
 from bundlereg.numerics.factor import COLLINEAR
 from bundlereg.sample import Sample
+from bundlereg.sample.hausman import mirrors
 
 #: A partial R-squared above this leaves instrumental variables no room to differ from least squares.
 ALL_BUT_PERFECT = 0.99
@@ -56,9 +54,9 @@ def review_first_stage(
             f"Given the effects, the instrument `{name}` is `{term}` itself with the sign reversed, as any mean that "
             "leaves out the row's own value is."
         )
-        if correlation[k, j] < -1 + 1e-6 and next(_groupings(sample), None) is not None:
+        if correlation[k, j] < -1 + 1e-6 and sample.groupings:
             raise IdentificationError(f"{cause} The fit would be least squares. {_REMEDY}")
-        if any(_mirrors(groups, x[design.used], instrument[design.used]) for groups in _groupings(sample)):
+        if any(mirrors(groups, x[design.used], instrument[design.used]) for groups in sample.groupings):
             notes.warn(f"{cause} The fit is little more than least squares. {_REMEDY}", IdentificationWarning)
             mirrored.add(term)
     explained = np.sum((np.linalg.qr(net[:, len(terms) :])[0].T @ net[:, : len(terms)]) ** 2, axis=0)
@@ -70,21 +68,3 @@ def review_first_stage(
                 "the product's other markets is once there are product effects.",
                 IdentificationWarning,
             )
-
-
-def _groupings(sample: Sample) -> Iterator[Groups]:
-    """The groups of rows that have an effect, absorbed or as dummies."""
-    yield from sample.absorber.effects
-    regressors, columns = sample.design.regressors, sample.table.columns
-    for term in dict.fromkeys(term for term, name in zip(regressors.terms, regressors.names) if name.endswith("]")):
-        if names := [name for name in variables([term]) if name in columns]:
-            yield Groups.of(*(factorize(columns[name])[0][sample.design.used] for name in names))
-
-
-def _mirrors(groups: Groups, x: Floats, z: Floats) -> bool:
-    """Whether, within nearly every group, z falls with x along one line."""
-    centred = [values - (groups.sum(values) / groups.sizes)[groups.codes] for values in (x, z)]
-    xx, zz, xz = (groups.sum(centred[a] * centred[b]) for a, b in ((0, 0), (1, 1), (0, 1)))
-    telling = (groups.sizes > 2) & (xx > 1e-12 * xx.max())
-    rows = groups.sizes * telling
-    return bool(rows.sum() >= 10 and rows @ (xz < -0.98 * np.sqrt(xx * zz)) > 0.8 * rows.sum())

@@ -78,6 +78,6 @@ class Fit:
 
     def at(self, drawn: Drawn) -> "Fit":
         """The same fit at a draw, without what was computed at the estimate."""
-        blank: dict[str, Any] = dict.fromkeys(["covariance", "draws", "delta", "effects", "ranges"])
+        blank: dict[str, Any] = dict.fromkeys(["covariance", "draws", "delta", "effects", "ranges", "iv"])
         estimate = replace(self.estimate, params=drawn.params, **blank)
         return replace(self, estimate=estimate, drawn=drawn, source=self.estimate)

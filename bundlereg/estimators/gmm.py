@@ -32,6 +32,9 @@ class GMM(Estimator):
 
     searches = True
 
+    def regression(self, options: Options, notes: Notes) -> Regression:
+        return self._linear_part(options, regression.search_of(self.sample, self.family, options.fixed), notes)[0]
+
     def optimal_instruments(self, estimate: Estimate) -> dict[str, Named]:
         return optimal.for_demand(self, estimate)
 

@@ -12,6 +12,7 @@ from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.data.groups import Groups
 from bundlereg.errors import DataError, Notes
 from bundlereg.estimators.options import Options
+from bundlereg.estimators.regression import Regression
 from bundlereg.families.interface import Family
 from bundlereg.formula.instruments import Named
 from bundlereg.numerics.bootstrap import Clusters
@@ -90,6 +91,12 @@ class Estimate:
     micro: pd.DataFrame | None = None
     targets: pd.DataFrame | None = None
     game: str | None = None
+    #: linearmodels' result, if the estimate was read from one.
+    iv: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without `iv`, which holds several copies of the data, and can be made again."""
+        return vars(self) | {"iv": None}
 
     def laid(self, family: Family) -> Family:
         """The family over the shares that results use."""
@@ -114,6 +121,10 @@ class Estimator(ABC):
     def names(self) -> list[str]:
         """All parameters: the regressors' coefficients, then the family's own."""
         return [*self.sample.design.names, *self.family.names]
+
+    @abstractmethod
+    def regression(self, options: Options, notes: Notes) -> Regression:
+        """The linear part of demand. It refuses parameters that lack instruments, before anything is solved."""
 
     @abstractmethod
     def estimate(self, options: Options, notes: Notes) -> Estimate: ...
@@ -164,7 +175,7 @@ class Estimator(ABC):
         return delta
 
     def full_iv(self, estimate: Estimate) -> Any:
-        """The fit as a result of linearmodels."""
+        """linearmodels' 2SLS on the rows of the fit, for an estimate that was not read from it."""
         raise DataError("`iv` exists for models that are one linear regression, which this one is not.")
 
     def unconstrained(self, estimate: Estimate) -> Estimate:

@@ -1,14 +1,14 @@
 """Linear instrumental variables, for a family whose inverse demand is linear in its parameters."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bundlereg.arrays import Floats
 from bundlereg.data.groups import Groups
-from bundlereg.errors import DataError, IdentificationWarning, Notes
-from bundlereg.estimators import optimal, regression
+from bundlereg.errors import IdentificationWarning, Notes
+from bundlereg.estimators import optimal, regression, two_stage
 from bundlereg.estimators.assessment import assess, report_least_squares
 from bundlereg.estimators.interface import Estimate, Estimator, Linearisation, Resampler
 from bundlereg.estimators.labels import Labels
@@ -24,13 +24,18 @@ class Linear(Estimator):
     """ln(s_j / s_0) = x b + share terms @ theta + xi, by 2SLS or GMM."""
 
     def estimate(self, options: Options, notes: Notes) -> Estimate:
-        problem, constraints = self._regression(options, notes), self._free_constraints(options)
+        problem, constraints = self.regression(options, notes), self._free_constraints(options)
         report_least_squares(self.sample.design, [name for name in self.family.names if name in problem.names], notes)
         moments = problem.moments
-        solved = linear_gmm(moments, options.errors, options.steps, constraints, problem.two_stage())
-        if constraints is not None and (binding := constraints.binding(solved.params)).any():
+        solved = linear_gmm(moments, options.errors, options.steps, constraints)
+        binding = np.zeros(0, bool) if constraints is None else constraints.binding(solved.params)
+        if binding.any():
             notes.warn(self.family.explain_binding(binding), IdentificationWarning)
-        return assess(
+        iv = None
+        if options.steps == 1 and not binding.any() and two_stage.goes_to_linearmodels(self.sample, problem):
+            iv = two_stage.fit(self.sample, problem, options.errors)
+            solved = replace(solved, params=iv.params[list(problem.names)].to_numpy())
+        estimate = assess(
             moments,
             moments.residuals(solved.params),
             solved,
@@ -42,10 +47,11 @@ class Linear(Estimator):
             "2SLS" if problem.endogenous.any() else "least squares",
             notes,
         )
+        return estimate if iv is None else _with_covariance_of(iv, estimate)
 
     def resampler(self, estimate: Estimate, clusters: Groups) -> Resampler:
         options = estimate.options
-        problem = self._regression(options, Notes.quiet())
+        problem = self.regression(options, Notes.quiet())
         refit = LinearResampler(
             problem.moments,
             clusters,
@@ -58,7 +64,7 @@ class Linear(Estimator):
         return Labels(problem.names, problem.shown, options.fixed).resampler(refit.prepared())
 
     def linearisation(self, estimate: Estimate) -> Linearisation:
-        problem = self._regression(estimate.options, Notes.quiet())
+        problem = self.regression(estimate.options, Notes.quiet())
         centre = estimate.params[list(problem.names)].to_numpy()
         return Linearisation(problem.names, centre, problem.endogenous, lambda _: problem.moments, exact=True)
 
@@ -69,29 +75,10 @@ class Linear(Estimator):
         return self.family.share_terms.left
 
     def full_iv(self, estimate: Estimate) -> Any:
-        from linearmodels.iv import IV2SLS
+        options = estimate.options
+        return two_stage.fit(self.sample, self.regression(options, Notes.quiet()), options.errors)
 
-        options, design, absorber = estimate.options, self.sample.design, self.sample.absorber
-        problem = self._regression(options, Notes.quiet())
-        if not problem.names:
-            raise DataError("Every parameter is fixed, so there is no regression for `iv` to show. Free at least one.")
-        x = pd.DataFrame(problem.moments.x, columns=problem.names)
-        z = pd.DataFrame(
-            absorber.scale(absorber.remove(design.columns(problem.instruments))), columns=problem.instruments
-        )
-        blocks = [
-            x.loc[:, ~problem.endogenous],
-            x.loc[:, problem.endogenous],
-            z if problem.endogenous.any() else z.iloc[:, :0],
-        ]
-        model = IV2SLS(pd.Series(problem.moments.y, name="ln(s/s0)"), *(b if b.shape[1] else None for b in blocks))
-        if options.errors.clusters:
-            clusters = np.column_stack([groups.codes for groups in options.errors.clusters])
-            return model.fit(cov_type="clustered", clusters=clusters, debiased=True)
-        kind = options.errors.kind
-        return model.fit(cov_type="unadjusted" if kind == "nonrobust" else "robust", debiased=kind != "robust")
-
-    def _regression(self, options: Options, notes: Notes) -> Regression:
+    def regression(self, options: Options, notes: Notes) -> Regression:
         return regression.prepare(self.sample, self.family.share_terms, options.fixed, notes)
 
     def _free_constraints(self, options: Options) -> Constraints | None:
@@ -100,3 +87,10 @@ class Linear(Estimator):
         values = np.array([options.fixed.get(name, np.nan) for name in self.family.names])
         constraints = self.family.constraints().given(~np.isnan(values), values)
         return constraints if constraints.matrix.shape[1] else None
+
+
+def _with_covariance_of(iv: Any, estimate: Estimate) -> Estimate:
+    if estimate.covariance is None:
+        return replace(estimate, iv=iv)
+    names = estimate.params.index
+    return replace(estimate, iv=iv, covariance=iv.cov.reindex(index=names, columns=names, fill_value=0.0).to_numpy())

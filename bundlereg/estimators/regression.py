@@ -1,8 +1,7 @@
 """The linear part of a model made ready to estimate: effects absorbed, and collinear columns dropped by name."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from bundlereg.families.interface import Family, ShareTerms
 from bundlereg.families.search import Search
 from bundlereg.numerics import factor
 from bundlereg.numerics.covariance import Errors
-from bundlereg.numerics.iv import Moments, two_stage
+from bundlereg.numerics.iv import Moments
 from bundlereg.numerics.resample import Resample, estimable, resample
 from bundlereg.sample import Sample
 
@@ -25,7 +24,7 @@ class OwnParametersLackInstruments(IdentificationError):
 
 @dataclass(frozen=True)
 class Regression:
-    """The free regressors `names`, their `moments`, and a call that gives their 2SLS estimate.
+    """The free regressors `names`, and their `moments`.
 
     `shown` are the names that the result reports: the free and the fixed, without those dropped.
     `essential` marks the price terms and the model's own.
@@ -37,7 +36,6 @@ class Regression:
     endogenous: Mask
     essential: Mask
     instruments: tuple[str, ...]
-    two_stage: Callable[[], Floats]
 
 
 def prepare(
@@ -103,9 +101,8 @@ def prepare(
         factor.orthonormal(data, triangle, z), len(exogenous), data[:, x], data[:, -1] - data[:, held] @ values
     )
     require_relevance(moments.slopes, np.linalg.norm(triangle[:, x], axis=0), [names[k] for k in x], endogenous[x])
-    first = partial(two_stage, triangle, triangle[:, -1] - triangle[:, held] @ values, x, z)
     shown = tuple(names[k] for k in sorted(x + held))
-    return Regression(moments, tuple(names[k] for k in x), shown, endogenous[x], essential[x], excluded, first)
+    return Regression(moments, tuple(names[k] for k in x), shown, endogenous[x], essential[x], excluded)
 
 
 def resampled(

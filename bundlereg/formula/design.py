@@ -15,7 +15,7 @@ from bundlereg.errors import DataError, FormulaError, Notes, counted, listing
 from bundlereg.formula import matrix
 from bundlereg.formula.context import Context
 from bundlereg.formula.dialects import Specification
-from bundlereg.formula.instruments import Builders, Named, NeighbourSums, refuse_builders
+from bundlereg.formula.instruments import Builders, Named, NeighbourSums, builder_of, refuse_builders
 from bundlereg.formula.matrix import Matrix
 from bundlereg.formula.price import PriceColumns
 from bundlereg.formula.terms import Term, is_intercept, parse, variables, without_intercept
@@ -71,7 +71,7 @@ class Design:
     """The regressors, and the excluded instruments `z`, for every row. Only the `used` rows enter the regression.
 
     `effects` holds each absorbed effect's levels, on the used rows. `cost_shifters` are the arguments of each
-    `cost_sums` call.
+    `cost_sums` call. The instruments named in `centred` have lost their mean in each market.
     """
 
     regressors: Regressors
@@ -82,6 +82,7 @@ class Design:
     used: Mask
     instrumented: bool
     cost_shifters: dict[str, Named]
+    centred: tuple[str, ...] = ()
 
     @property
     def x(self) -> Floats:
@@ -94,6 +95,14 @@ class Design:
     @cached_property
     def nobs(self) -> int:
         return int(self.used.sum())
+
+    @property
+    def shifters(self) -> Named:
+        """The arguments of `cost_sums`, and every instrument that is not a sum over a market's other products."""
+        found = {name: z for name, z in zip(self.instrument_names, self.z.T) if builder_of(name) in (None, "hausman")}
+        for arguments in self.cost_shifters.values():
+            found |= arguments
+        return found
 
     def explained(self, params: pd.Series) -> Floats:
         """The regressors' part of mean utility, for every row. One that was dropped from `params` adds nothing."""

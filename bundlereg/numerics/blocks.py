@@ -27,6 +27,9 @@ class Block(Protocol):
     @property
     def slopes(self) -> Floats: ...
 
+    def exogenous_slopes(self) -> Floats:
+        """Those of the `slopes` that belong to exogenous regressors."""
+
     def values(self, point: Point) -> Floats: ...
 
     def derivatives(self, point: Point) -> Floats:
@@ -61,6 +64,9 @@ class RegressionBlock:
     @property
     def slopes(self) -> Floats:
         return self.moments.slopes
+
+    def exogenous_slopes(self) -> Floats:
+        return self.moments.exogenous_slopes()
 
     def values(self, point: Point) -> Floats:
         # The basis is orthogonal to the absorbed effects, so the outcome need not be cleared of them.
@@ -98,6 +104,9 @@ class SurveyBlock:
     @property
     def slopes(self) -> Floats:
         return np.zeros((len(self.targets), 0))
+
+    def exogenous_slopes(self) -> Floats:
+        return self.slopes
 
     def values(self, point: Point) -> Floats:
         return self.targets - self.means(point).outcome

@@ -13,7 +13,7 @@ from bundlereg.errors import ConvergenceError
 from bundlereg.numerics.absorb import Absorber
 from bundlereg.numerics.constrained import Constraints, least_squares
 from bundlereg.numerics.covariance import Errors, influence
-from bundlereg.numerics.iv import Moments, Steps, gmm_steps, two_stage, weighting
+from bundlereg.numerics.iv import Moments, Steps, gmm_steps, weighting
 
 MOST_ROUNDS = 100
 _TOLERANCE = 1e-10
@@ -80,8 +80,8 @@ class Problem:
         def again(root: Floats, last: Floats) -> Floats:
             return self._fixed_point(root, self._own(last)[self.free])
 
-        basis = self.moments.basis
-        return gmm_steps(first, again, self.residuals, weighting(basis, self.errors), basis.shape[1], steps, 1e-8)
+        weight, count = weighting(self.moments, self.errors), self.moments.basis.shape[1]
+        return gmm_steps(first, again, self.residuals, weight, count, steps, 1e-8)
 
     def beyond_ceiling(self, params: Floats) -> Mask:
         """The coefficients for which there is no fixed point below the ceiling."""
@@ -101,6 +101,14 @@ class Problem:
         terms = self._at(own)
         slopes = self.absorber.remove_scaled(np.asfortranarray((terms.dense() + terms.drift(own))[:, self.free]))
         return self.moments.widened(slopes, self.residuals(params), params)
+
+    def inner(self, params: Floats) -> Moments:
+        """The regression of one round: the terms are those at `params`, and are taken as given."""
+        own = self._own(params)
+        terms = self.absorber.remove_scaled(self._at(own).dense())
+        held = terms[:, ~self.free] @ own[~self.free]
+        x = np.column_stack([self.moments.x, terms[:, self.free]])
+        return Moments(self.moments.basis, self.moments.included, x, self.moments.y - held)
 
     def influence(self, params: Floats, root: Floats) -> Floats:
         """How the estimate moves with the moments: 2SLS's own, times the (I - d psi)^-1 of Appendix B.1."""
@@ -122,14 +130,7 @@ class Problem:
                     raise
                 break
             own = trial
-            params = two_stage(
-                np.column_stack([slopes, np.eye(len(root))]),
-                target,
-                range(slopes.shape[1]),
-                range(slopes.shape[1], sum(slopes.shape)),
-            )
-            if self.constraints is not None and (self.constraints.slack(params) < 0).any():
-                params = least_squares(slopes, target, self.constraints)
+            params = least_squares(slopes, target, self.constraints)
             gap = np.minimum(params[linear:], ceiling) - free
             size = np.abs(gap / scale).max(initial=0)
             if size < _TOLERANCE:

@@ -14,7 +14,7 @@ from bundlereg.errors import ConvergenceError
 from bundlereg.numerics.absorb import Absorber
 from bundlereg.numerics.constrained import Constraints, least_squares
 from bundlereg.numerics.covariance import Errors
-from bundlereg.numerics.iv import Moments, Steps, gmm_steps, weighting
+from bundlereg.numerics.iv import Moments, Steps, gmm_steps, weight_root
 from bundlereg.numerics.negative_binomial import fit_totals
 
 _MOST_STEPS = 60
@@ -71,8 +71,12 @@ class Problem:
 
     def fit(self, start: Floats, steps: int | str) -> Steps:
         first, count = self._minimise(np.eye(self.basis.shape[1]), start), self.basis.shape[1]
-        variance = weighting(self.basis, self.errors)
-        return gmm_steps(first, self._minimise, self.residuals, variance, count, steps, tolerance=1e-7)
+
+        def weight(params: Floats, residuals: Floats) -> Floats:
+            variance = self.errors.for_weights(self.basis, residuals)
+            return weight_root(variance, lambda: np.eye(count)[:, : self.included])
+
+        return gmm_steps(first, self._minimise, self.residuals, weight, count, steps, tolerance=1e-7)
 
     def residuals(self, params: Floats) -> Floats:
         return np.sqrt(self.weights) * (self.at(params).u - 1)

@@ -120,7 +120,7 @@ class Problem:
         if not reweight:
             return root
         values = self._values(self.point(start := np.maximum(start, self.floor)))
-        return weight_root(self.variance(np.append(least_squares(self.slopes, values), start)))
+        return self._weight(np.append(least_squares(self.slopes, values), start))
 
     def steps(self, first: Floats, steps: int | str, root: Floats) -> Steps:
         """Continue from the estimate of the first step, whose weight had this `root`."""
@@ -130,7 +130,14 @@ class Problem:
 
         tolerance = 1e-7 if self.exact else 1e-5
         return gmm_steps(
-            first, again, self.residuals, lambda at, _: self.variance(at), len(root), steps, tolerance, root
+            first, again, self.residuals, lambda at, _: self._weight(at), len(root), steps, tolerance, root
+        )
+
+    def _weight(self, params: Floats) -> Floats:
+        from scipy.linalg import block_diag
+
+        return weight_root(
+            self.variance(params), lambda: block_diag(*(block.exogenous_slopes() for block in self.blocks))
         )
 
     def variance(self, params: Floats, df_resid: int | None = None) -> Floats:

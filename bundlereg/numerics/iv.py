@@ -1,6 +1,6 @@
 """Linear instrumental-variable regression, and the GMM steps that every estimator shares."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -35,6 +35,11 @@ class Moments:
     def target(self) -> Floats:
         return self.basis.T @ self.y
 
+    def exogenous_slopes(self) -> Floats:
+        """The `slopes` of the regressors that lie in the span of the instruments, and so keep their length there."""
+        kept = np.linalg.norm(self.slopes, axis=0) / np.linalg.norm(self.x, axis=0)
+        return self.slopes[:, kept > 1 - 1e-9]
+
     def residuals(self, params: Floats) -> Floats:
         return self.y - self.x @ params
 
@@ -58,41 +63,40 @@ class Steps:
     settled: bool
 
 
-def two_stage(factor: Floats, y: Floats, x: Sequence[int], z: Sequence[int]) -> Floats:
-    """linearmodels' 2SLS coefficients of `y` on columns `x` with instruments `z`, all given by their triangular factor.
+def weight_root(variance: Floats, exogenous: Callable[[], Floats]) -> Floats:
+    """The root of the efficient weight. `exogenous` gives the moments' slopes in the exogenous coefficients.
 
-    The factor has the same cross-products as the data, and so the same coefficients, in a few rows.
+    The dummy of a single row fits it exactly, and its moment has no variance; so with more dummies than clusters. Then
+    the exogenous regressors fit their own moments, as absorbed effects do, and only the other moments are weighted.
     """
-    if not x:
-        return np.zeros(0)
-    from linearmodels.iv import IV2SLS
+    root = _scaled_inverse_root(variance)
+    if len(root) == len(variance):
+        return root
+    slopes = exogenous()
+    rotation = np.linalg.qr(slopes, mode="complete")[0].T
+    fitted, others = np.split(rotation, [slopes.shape[1]])
+    root = _scaled_inverse_root(others @ variance @ others.T) if len(others) else np.zeros((0, 0))
+    if len(root) < len(others):
+        raise IdentificationError(
+            f"The variance of the {len(others)} instruments' moments has rank {len(root)}, so it gives no GMM weight. "
+            "There are too few clusters, or an instrument picks out a single row. Use `steps=1`, or fewer instruments."
+        )
+    typical_error = np.sqrt(np.diag(variance).mean()) or 1.0
+    return np.vstack([fitted / typical_error, root @ others])
 
-    # The estimate does not depend on a basis for the instruments, nor on one for the regressors once mapped back.
-    # Orthonormal ones keep linearmodels' normal equations accurate.
-    instruments = np.linalg.qr(factor[:, z])[0]
-    regressors, upper = np.linalg.qr(factor[:, x])
-    return np.linalg.solve(upper, IV2SLS.estimate_parameters(regressors, y[:, None], instruments, 1.0).ravel())
 
-
-def weight_root(variance: Floats) -> Floats:
-    """The root of the efficient weight. Moments of different blocks have their own units, which are divided out."""
+def _scaled_inverse_root(variance: Floats) -> Floats:
+    """Moments of different blocks have their own units, which are divided out."""
     scale = np.sqrt(np.maximum(np.diag(variance), 0))
     scale = np.where(scale > 1e-9 * scale.max(), scale, scale.max() or 1)
-    root = inverse_root(variance / np.outer(scale, scale)) / scale
-    if len(root) < len(variance):
-        raise IdentificationError(
-            f"The variance of the {len(variance)} moments has rank {len(root)}, so it gives no GMM weight. "
-            "There are too few clusters, or a dummy picks out a single row. Use `steps=1`, fewer instruments, "
-            "or `absorb=` for the dummies."
-        )
-    return root
+    return inverse_root(variance / np.outer(scale, scale)) / scale
 
 
 def gmm_steps(
     first: Floats,
     solve: Callable[[Floats, Floats], Floats],
     residuals: Callable[[Floats], Floats],
-    variance: Callable[[Floats, Floats], Floats],
+    weight: Callable[[Floats, Floats], Floats],
     moments: int,
     steps: int | str,
     tolerance: float = 1e-10,
@@ -100,7 +104,7 @@ def gmm_steps(
 ) -> Steps:
     """Continue from the `first` estimate, each time weighting by the inverse variance of the last step's moments.
 
-    `solve(root, last)` minimises for one weight, and `variance(params, residuals)` is that of the so many `moments`.
+    `solve(root, last)` minimises for one weight, and `weight(params, residuals)` is the next root, of so many `moments`.
     Iteration has settled when the residuals move by less than `tolerance` of their length.
     `root` is that of the first step's weight, if it was not the identity.
     """
@@ -109,7 +113,7 @@ def gmm_steps(
         return Steps(params, root, 1, True)
     last = residuals(params)
     for count in range(2, MOST_GMM_STEPS + 1 if steps == "iterate" else 3):
-        root = weight_root(variance(params, last))
+        root = weight(params, last)
         params = solve(root, params)
         before, last = last, residuals(params)
         if steps != "iterate" or np.linalg.norm(last - before) <= tolerance * np.linalg.norm(last):
@@ -117,16 +121,13 @@ def gmm_steps(
     return Steps(params, root, MOST_GMM_STEPS, False)
 
 
-def linear_gmm(
-    moments: Moments, errors: Errors, steps: int | str, constraints: Constraints | None, first: Floats | None = None
-) -> Steps:
-    """One-step, two-step or iterated GMM. `first` is the unconstrained 2SLS estimate, if it is already known."""
-    if first is None or (constraints is not None and (constraints.slack(first) < 0).any()):
-        first = moments.solve(np.eye(moments.basis.shape[1]), constraints)
-    variance, count = weighting(moments.basis, errors), moments.basis.shape[1]
-    return gmm_steps(first, lambda root, _: moments.solve(root, constraints), moments.residuals, variance, count, steps)
+def linear_gmm(moments: Moments, errors: Errors, steps: int | str, constraints: Constraints | None) -> Steps:
+    """One-step, two-step or iterated GMM."""
+    first = moments.solve(np.eye(moments.basis.shape[1]), constraints)
+    weight, count = weighting(moments, errors), moments.basis.shape[1]
+    return gmm_steps(first, lambda root, _: moments.solve(root, constraints), moments.residuals, weight, count, steps)
 
 
-def weighting(basis: Floats, errors: Errors) -> Callable[[Floats, Floats], Floats]:
-    """The `variance` of `gmm_steps`, for the moments of one regression."""
-    return lambda params, residuals: errors.for_weights(basis, residuals)
+def weighting(moments: Moments, errors: Errors) -> Callable[[Floats, Floats], Floats]:
+    """The `weight` of `gmm_steps`, for the moments of one regression."""
+    return lambda _, residuals: weight_root(errors.for_weights(moments.basis, residuals), moments.exogenous_slopes)

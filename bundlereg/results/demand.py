@@ -51,7 +51,9 @@ class FittedDemand(Inference):
 
     @cached_property
     def iv(self) -> Any:
-        """linearmodels' full `IV2SLS` result for a closed-form model, after any effects are absorbed."""
+        """linearmodels' `IV2SLS` result after absorbing: a closed-form model's 2SLS, or PONL's last inner step."""
+        if self._estimate.iv is not None:
+            return self._estimate.iv
         return self.internals.estimator.full_iv(self._estimate)
 
     def predict(self, data: Any = None, *, xi: bool = True) -> pd.Series:

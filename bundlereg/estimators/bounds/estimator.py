@@ -16,6 +16,7 @@ from bundlereg.errors import (
     ConvergenceWarning,
     DataError,
     FormulaError,
+    IdentificationError,
     IdentificationWarning,
     InvalidModelError,
     Notes,
@@ -77,7 +78,7 @@ class Bounds(Estimator):
             )
 
     def estimate(self, options: Options, notes: Notes) -> Estimate:
-        linear = self._linear_part(options, notes)
+        linear = self.regression(options, notes)
         cells = self._cells(linear)
         if (rows := self.sample.design.nobs) < hypercubes.FEWEST_ROWS * cells.finest:
             notes.warn(
@@ -179,7 +180,7 @@ class Bounds(Estimator):
         # The criterion is flat in a standard deviation at zero, so a draw would never leave it.
         stuck = [name for name in search.start.index if search.floor[name] == 0 and estimate.params[name] == 0]
         options = replace(estimate.options, start=dict(estimate.params.drop(stuck)), starts=1, workers=SERIAL)
-        linear = self._linear_part(options, Notes.quiet())
+        linear = self.regression(options, Notes.quiet())
         setup = self._setup(linear, options)
         start = None
         # From a point inside a set of minimisers a draw would not move, so such fits start afresh, as the estimate did.
@@ -236,9 +237,10 @@ class Bounds(Estimator):
             self._known_cells = {kept: hypercubes.cells(instruments, effects, design.nobs, self.r_max, self.crossed)}
         return self._known_cells[kept]
 
-    def _linear_part(self, options: Options, notes: Notes) -> Regression:
+    def regression(self, options: Options, notes: Notes) -> Regression:
         """The checks of a linear model at the adjusted shares: collinear columns go, and others need instruments."""
         terms, search = self.family.share_terms, regression.search_of(self.sample, self.family, options.fixed)
+        _refuse_cells_of_own_price(self.sample)
         if not self.sample.design.instrumented and set(terms.names) - set(options.fixed):
             notes.warn(
                 "The nests have no instruments, so they are barely identified. Add `| nest_sums(x)`.",
@@ -303,3 +305,18 @@ class Bounds(Estimator):
                     found.append((held, held.solve(first, counts, None, options.workers)))
                 found = list(filter(allowed, found))
         return min(found, key=lambda pair: pair[1].value)
+
+
+def _refuse_cells_of_own_price(sample: Sample) -> None:
+    """The cells cross all effects. Within one product and period, a Hausman instrument is minus the row's own price."""
+    design, effects = sample.design, sample.groupings
+    if not design.centred or not effects:
+        return
+    kinds = Groups.of(*(effect.codes for effect in effects))
+    rows_in_a_market = Groups.of(kinds.codes, sample.rows_by_market.codes).sizes
+    if np.median(rows_in_a_market) == 1:
+        raise IdentificationError(
+            "With these product and period effects, each of the bounds' cells holds one product in one period. There "
+            f"`{listing(design.centred)}` is the row's own price with the sign reversed, so it cannot serve. Put a "
+            "trend or a few seasons in place of the period effects, or use `zeros='counts'` on `Logit` or `GNE`."
+        )

@@ -21,6 +21,7 @@ from bundlereg.errors import (
 from bundlereg.estimators.calibration.targets import Targets
 from bundlereg.estimators.interface import Estimate, Estimator, Resampler
 from bundlereg.estimators.options import Options
+from bundlereg.estimators.regression import Regression
 from bundlereg.families.interface import Family
 from bundlereg.numerics.bootstrap import Clusters
 from bundlereg.sample import Sample
@@ -38,6 +39,9 @@ class Calibration(Estimator):
         self.targets = targets
         if sample.observed.counts or not family.depends_on_price:
             raise DataError("A calibration needs exact shares, and a price term, as in `share ~ price`.")
+
+    def regression(self, options: Options, notes: Notes) -> Regression:
+        raise DataError("A calibration has no regression.")
 
     def estimate(self, options: Options, notes: Notes) -> Estimate:
         found, converged = self.solve(options)

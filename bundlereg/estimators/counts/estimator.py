@@ -11,11 +11,12 @@ from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.data.groups import Groups
 from bundlereg.errors import ConvergenceError, ConvergenceWarning, DataError, IdentificationWarning, Notes, counted
 from bundlereg.estimators.assessment import assess, report_least_squares
-from bundlereg.estimators.counts.setup import Setup
+from bundlereg.estimators.counts.setup import Setup, in_logs
 from bundlereg.estimators.counts.shrinkage import expected_shares
 from bundlereg.estimators.interface import Estimate, Estimator, Linearisation, Resampler
 from bundlereg.estimators.labels import Labels
 from bundlereg.estimators.options import Options
+from bundlereg.estimators.regression import Regression
 from bundlereg.families.countable import CountableFamily
 from bundlereg.numerics.absorb import Absorber
 from bundlereg.numerics.counts import Problem
@@ -28,6 +29,9 @@ class Counts(Estimator):
     """The family is laid over the recorded shares, zeros included. The estimate brings shrunken ones for later use."""
 
     family: CountableFamily
+
+    def regression(self, options: Options, notes: Notes) -> Regression:
+        return in_logs(self.sample, self.family, self.family.count_form(), options, notes)
 
     def estimate(self, options: Options, notes: Notes) -> Estimate:
         if options.cov_type == "nonrobust":

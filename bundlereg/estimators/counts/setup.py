@@ -47,11 +47,9 @@ class Setup:
 
     @classmethod
     def of(cls, sample: Sample, family: CountableFamily, form: CountForm, options: Options, notes: Notes) -> "Setup":
-        design, fixed, logit = sample.design, options.fixed, form.invert(form.neutral)
-        held = fixed | {name: 0.0 for name in family.names if name in fixed}
-        kinds = Groups.of(*(pd.factorize(column)[0] for column in logit.own_slopes.T), 0 * design.used)
-        terms = ShareTerms(family.names, logit.delta, -logit.slopes, -logit.own_slopes[kinds.first])
-        linear = regression.prepare(sample.within(sample.share > 0), terms, held, notes)
+        design, fixed = sample.design, options.fixed
+        kinds = _kinds(form.invert(form.neutral))
+        linear = in_logs(sample, family, form, options, notes)
 
         regressors = [name for name in linear.names if name in design.names]
         exogenous = [name for name, flag in zip(regressors, linear.endogenous) if not flag]
@@ -119,6 +117,20 @@ class Setup:
         beta = np.linalg.lstsq(basis.T @ x / scale, basis.T @ y[:, 0])[0] / scale
         beta = np.array([given.get(name, value) for name, value in zip(self.linear.names, beta)])
         return np.concatenate([beta, np.zeros(self.offsets.shape[1]), theta])
+
+
+def in_logs(sample: Sample, family: CountableFamily, form: CountForm, options: Options, notes: Notes) -> Regression:
+    """The regression in logs on the rows that sold, with no nesting. It shows which terms and instruments can serve."""
+    logit = form.invert(form.neutral)
+    held = options.fixed | {name: 0.0 for name in family.names if name in options.fixed}
+    terms = ShareTerms(family.names, logit.delta, -logit.slopes, -logit.own_slopes[_kinds(logit).first])
+    return regression.prepare(sample.within(sample.share > 0), terms, held, notes)
+
+
+def _kinds(logit: Inverted) -> Groups:
+    """The rows, grouped by how the family's parameters weigh their own log share."""
+    everyone = np.zeros(len(logit.delta), np.intp)
+    return Groups.of(*(pd.factorize(column)[0] for column in logit.own_slopes.T), everyone)
 
 
 def _invert(form: CountForm, held: Floats, free: Mask, rows: Ints, thinness: Floats, values: Floats) -> Inverted:

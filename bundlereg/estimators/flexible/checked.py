@@ -11,7 +11,7 @@ from bundlereg.estimators import degeneracy
 from bundlereg.estimators.interface import Estimate
 from bundlereg.estimators.linear import Linear
 from bundlereg.estimators.options import Options
-from bundlereg.estimators.regression import OwnParametersLackInstruments
+from bundlereg.estimators.regression import OwnParametersLackInstruments, Regression
 from bundlereg.families.flexible import cost_sums
 from bundlereg.families.flexible.family import FlexibleFamily
 from bundlereg.formula.design import Design
@@ -25,28 +25,25 @@ LEVEL = 0.0027
 
 
 class CheckedLinear(Linear):
-    """`written` is the design of the formula, before the lasso took the place of its instruments.
-
-    Its `shifters` are the arguments of `cost_sums`, and every instrument that is not a sum over other products.
-    """
+    """`written` is the design of the formula, before the lasso took the place of its instruments."""
 
     family: FlexibleFamily
 
     def __init__(self, sample: Sample, family: FlexibleFamily, written: Design) -> None:
         super().__init__(sample, family)
         self._predicted = sample.design is not written
-        self.shifters = {
-            name: z for name, z in zip(written.instrument_names, written.z.T) if builder_of(name) in (None, "hausman")
-        }
-        self.shifters |= {name: z for call in written.cost_shifters.values() for name, z in call.items()}
+        self.shifters = written.shifters
 
-    def estimate(self, options: Options, notes: Notes) -> Estimate:
+    def regression(self, options: Options, notes: Notes) -> Regression:
         try:
-            estimate, used = super().estimate(options, notes), self.sample.design.used
+            return super().regression(options, notes)
         except OwnParametersLackInstruments as error:
             if self._predicted:  # the lasso's predictions are no cost shifters, so nothing may be built from them
                 raise IdentificationError(f"{error} Or fit with cost shifters alone, and without the lasso.") from None
             raise
+
+    def estimate(self, options: Options, notes: Notes) -> Estimate:
+        estimate, used = super().estimate(options, notes), self.sample.design.used
         if notes.silent or not self.shifters:
             return estimate
         try:

@@ -56,6 +56,9 @@ class Joint(Estimator):
     def names(self) -> list[str]:
         return [*super().names, *(self.supply.names if self.supply else [])]
 
+    def regression(self, options: Options, notes: Notes) -> regression.Regression:
+        return self._setup(options, pd.Series(dtype=float), notes).linear[0]
+
     def estimate(self, options: Options, notes: Notes) -> Estimate:
         # Micro moments and regressions have no common unit, so their first weight needs parameters.
         options = replace(options, reweight_at_start=options.reweight_at_start or self.surveys is not None)

@@ -11,7 +11,7 @@ import pandas as pd
 from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.checks import require_choice
 from bundlereg.data import shares
-from bundlereg.data.columns import Columns, Levels, as_frame, as_list, factorize
+from bundlereg.data.columns import Columns, Levels, as_frame, as_list
 from bundlereg.data.groups import Groups
 from bundlereg.data.table import Roles, Table
 from bundlereg.data.zeros import BY_NAME, Treatment
@@ -23,6 +23,8 @@ from bundlereg.formula.dialects import Specification
 from bundlereg.formula.instruments import Named
 from bundlereg.numerics.absorb import Absorber
 from bundlereg.numerics.shifts import CostShifts
+from bundlereg.sample import hausman
+from bundlereg.sample.effects import Effect, levels_where, written_as_dummies
 
 
 class Neighbours(Protocol):
@@ -107,6 +109,11 @@ class Observed:
     def regressors(self) -> Regressors:
         return Regressors.build(self.specification, self.table, self.context)
 
+    @cached_property
+    def effects(self) -> list[Effect]:
+        """Those that are absorbed, and then those written as dummies."""
+        return [*map(tuple, self.specification.absorb), *written_as_dummies(self.regressors)]
+
     def sample(self, family: Neighbours, notes: Notes | None = None) -> "Sample":
         """Add the instruments, and choose the rows of the regression."""
         notes = self.notes if notes is None else notes
@@ -120,6 +127,8 @@ class Observed:
             self.missing,
             notes,
         )
+        weights = None if self.weights is None else self.table.columns.numbers(self.weights)
+        made = hausman.centred(made, self.effects, weights, notes)
         sample = Sample(self, made)
         for label, shifters in made.cost_shifters.items():
             sample = sample.with_cost_sums(family, label, shifters)
@@ -190,9 +199,14 @@ class Sample:
 
     def effects_where(self, known: Mask) -> tuple[Ints, Absorber]:
         """Those of the `known` rows that have a level of each effect, in the regression or not, and their absorber."""
-        effects = [[factorize(self.table.columns[name])[0] for name in of] for of in self.observed.specification.absorb]
-        rows = np.flatnonzero(np.logical_and.reduce([known, *(codes >= 0 for of in effects for codes in of)]))
-        return rows, Absorber([Groups.of(*(codes[rows] for codes in of)) for of in effects] if len(rows) else [])
+        rows, groupings = levels_where(self.table.columns, self.observed.specification.absorb, known)
+        return rows, Absorber(groupings)
+
+    @cached_property
+    def groupings(self) -> list[Groups]:
+        """The rows of the regression, grouped by each effect, absorbed or written as dummies."""
+        rows, groupings = levels_where(self.table.columns, self.observed.effects, self.design.used)
+        return groupings if len(rows) == self.design.nobs else list(self.absorber.effects)
 
     def with_cost_sums(self, family: Neighbours, label: str, shifters: Named) -> "Sample":
         """The sample with the family's instruments from these cost shifters, under the name `label`."""
