@@ -28,10 +28,27 @@ def run(capsys, tmp_path):
     return call
 
 
-def test_the_demo_prints_a_fit_and_a_merger():
+def test_the_demo_shows_five_models_beside_the_truth_and_a_merger_on_one_screen():
     run = subprocess.run([sys.executable, "-m", "bundlereg", "demo"], capture_output=True, text=True, check=True)
-    assert "mu[region]" in run.stdout and "negative" not in run.stdout and "merger of Chrysler + Ford" in run.stdout
-    assert not run.stderr
+    lines = run.stdout.splitlines()
+    prices = {words[0]: words[2:] for words in map(str.split, lines) if words[1:2] == ["price"]}
+    assert list(prices) == ["GNE", "FIL", "BundleLogit", "PONL", "ZeroShareBounds"]
+    for truth, estimate, error, *_ in (map(float, row) for row in prices.values()):
+        assert truth == -1.5 and abs(estimate - truth) < 3 * error < 0.5
+    assert all(
+        name in run.stdout for name in ("mu[tier]", "gamma[2]", "synergy[Intercept]", "lambda", "merger of A + B")
+    )
+    assert len(lines) <= 40 and max(map(len, lines)) <= 80
+    # A warning would be a second note under one of the tables.
+    assert not run.stderr and "Warning" not in run.stdout and "[2] " not in run.stdout.replace("gamma[2]", "")
+
+
+def test_the_demo_on_cars_gives_its_advice_once(capsys):
+    assert main(["demo", "--cars"]) == 0
+    out = " ".join(capsys.readouterr().out.split())
+    assert "mu[region]" in out and "negative" not in out and "merger of Chrysler + Ford" in out
+    assert out.count("The instruments are weak") == 1 and "see its note [2] above" in out
+    assert "--draws" not in out
 
 
 def test_every_models_argument_has_a_flag():

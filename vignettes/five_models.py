@@ -51,10 +51,11 @@ def beside_truth(res: br.Results, truth: pd.Series) -> pd.DataFrame:
 print(beside_truth(gne, sim.params))
 
 # %% [markdown]
-# Without the instrument the fit is least squares. It warns, and finds demand far too insensitive to price.
+# Without the instrument the fit is least squares. It warns, and finds demand far too insensitive to price. A wrong
+# model errs in the same way for a brand in every market, so its errors are clustered by product.
 
 # %%
-naive = br.GNE("share ~ price + C(brand)", sim.data, nests=["segment", "tier"]).fit()
+naive = br.GNE("share ~ price + C(brand)", sim.data, nests=["segment", "tier"]).fit(cluster="product")
 print(beside_truth(naive, sim.params))
 
 # %% [markdown]
@@ -69,7 +70,8 @@ print(gne.counterfactual(merge=["A", "B"]).summary())
 #
 # In [`FIL`](../docs/models/fil.md), substitution depends on how close two cereals are in sugar. The `gamma` trace that
 # curve, from the furthest pair to the closest. Each model has its own simulated data, and `sim.arguments` holds
-# the class's arguments that go with them.
+# the class's arguments that go with them. Theory bounds the `gamma`, so the summary's intervals are ones that hold at
+# such a boundary.
 
 # %%
 sim = br.datasets.simulated("FIL")
@@ -112,13 +114,13 @@ print(bundle.counterfactual(merge=["A", "D"]).summary())
 sim = br.datasets.simulated("PONL")
 baskets = sim.arguments["bundles"]
 print(baskets.head(3))
-ponl = br.PONL(formula, sim.data, bundles=baskets, size="consumers").fit("bootstrap", reps=100)
+ponl = br.PONL(formula, sim.data, bundles=baskets, size="consumers").fit("bootstrap", reps=100, constrained=True)
 print(ponl.summary())
 print(beside_truth(ponl, sim.params))
 
 # %% [markdown]
-# Here only the mixed baskets identify `lambda`, so its interval is wide. A resample on which it has no estimate is left
-# out, with a warning.
+# Here only the mixed baskets identify `lambda`, so its interval is wide, and on a rare resample its estimate would fall
+# below zero, where the model has no shares. `constrained=True` keeps every draw in the range that theory allows.
 #
 # A ban on quantity discounts makes a pack cost twice as much as one unit.
 
@@ -139,11 +141,12 @@ print(bounds.summary())
 print(beside_truth(bounds, sim.params))
 
 # %% [markdown]
-# The warning is about the brands that rarely sell: the data give a range for their effects, and not one value. The
-# brands that sell well pin down the price coefficient. Dropping the zeros instead biases it towards zero.
+# For the brands that rarely sell, the data give a range of effects and not one value. They are marked `set-identified`,
+# and have no test. The brands that sell well pin down the price coefficient. Dropping the zeros instead biases it
+# towards zero, as the warning says.
 
 # %%
-dropped = br.Logit(formula, sim.data, size="consumers", zeros="drop").fit()
+dropped = br.Logit(formula, sim.data, size="consumers", zeros="drop").fit(cluster="product")
 print(beside_truth(dropped, sim.params))
 
 # %% [markdown]

@@ -5,7 +5,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from bundlereg.cli import commands, flags
+from bundlereg.cli import commands, demo, flags
 from bundlereg.errors import BundleRegError, BundleRegWarning
 
 FAILED, NOT_CONVERGED, INTERRUPTED = 1, 3, 130
@@ -14,7 +14,7 @@ FAILED, NOT_CONVERGED, INTERRUPTED = 1, 3, 130
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     given = vars(flags.parser().parse_args(argv))
-    command = {"demo": commands.demo, "fit": commands.fit}[given.pop("command")]
+    command = {"demo": demo.demo, "fit": commands.fit}[given.pop("command")]
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", BundleRegWarning)  # each is printed as a note

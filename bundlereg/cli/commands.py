@@ -1,4 +1,4 @@
-"""What each command does with its flags. Each returns whether everything converged."""
+"""What the `fit` command does with its flags. It returns whether everything converged."""
 
 import warnings
 from pathlib import Path
@@ -6,23 +6,11 @@ from typing import Any
 
 import pandas as pd
 
-from bundlereg import datasets
 from bundlereg.cli import flags, output
 from bundlereg.errors import BundleRegWarning, DataError, listing
 from bundlereg.files.reader import read
 from bundlereg.models.base import Model
-from bundlereg.models.nested import GNE
 from bundlereg.models.signature import argument_names
-
-
-def demo(_: dict[str, Any]) -> bool:
-    """Fit GNE to the automobile data, and merge Chrysler with Ford."""
-    formula = "share ~ price + hpwt + air + mpd + space | blp(hpwt, air, mpd) + nest_sums(hpwt, air, mpd)"
-    model = GNE(formula, datasets.load("automobiles"), market="year", absorb="year", nests=["region", "size_class"])
-    res = model.fit(cluster="model")
-    after = res.counterfactual(merge=["Chrysler", "Ford"])
-    output.write(res, after)
-    return res.converged and after.converged
 
 
 def fit(given: dict[str, Any]) -> bool:

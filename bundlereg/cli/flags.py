@@ -135,7 +135,8 @@ def parser() -> argparse.ArgumentParser:
     top = _Parser(prog="bundlereg", description="Estimate demand from market shares.")
     top.add_argument("--version", action="version", version=bundlereg.__version__)
     commands = top.add_subparsers(dest="command", required=True)
-    commands.add_parser("demo", help="fit GNE to the automobile data and simulate a Chrysler-Ford merger")
+    demo = commands.add_parser("demo", help="fit five models to simulated data from one formula, and simulate a merger")
+    demo.add_argument("--cars", action="store_true", help="instead fit GNE to US car data, and merge Chrysler and Ford")
     fit = commands.add_parser(
         "fit",
         help="fit a model to a file, and simulate a merger or a tax",
@@ -161,4 +162,7 @@ def spelling(name: str) -> str:
 
 def reworded(message: str) -> str:
     """A message with flags in place of Python's arguments."""
-    return on_command_line(message, {name: spelling(name) for name in (*FILE, *MODEL, *FIT, *POLICY)})
+    spellings = {name: spelling(name) for name in (*FILE, *MODEL, *FIT, *POLICY)}
+    if "draws='" in message:  # a counterfactual's kind of draws has no flag: `--draws` counts integration nodes
+        del spellings["draws"]
+    return on_command_line(message, spellings)

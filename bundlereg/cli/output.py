@@ -10,16 +10,16 @@ from typing import Any
 import pandas as pd
 
 from bundlereg.cli.flags import reworded
-from bundlereg.results.counterfactual import Counterfactual
+from bundlereg.results.counterfactual import INHERITED, Counterfactual
 from bundlereg.results.results import Results
-from bundlereg.results.summary import spreadsheet_text
+from bundlereg.results.summary import Summary, spreadsheet_text
 
 
 def write(res: Results, after: Counterfactual | None, form: str = "text", table: str | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # text is for the console, and the others are for files
         sys.stdout.reconfigure(encoding=None if form == "text" else "utf-8", errors="replace")
     if form in ("text", "latex"):
-        summaries = [part.summary() for part in (res, after) if part is not None]
+        summaries = [res.summary()] if after is None else [res.summary(), _beneath(res, after)]
         summaries = [replace(summary, notes=list(map(reworded, summary.notes))) for summary in summaries]
         print(*(summary.as_text() if form == "text" else summary.as_latex() for summary in summaries), sep="\n\n")
         return
@@ -27,7 +27,7 @@ def write(res: Results, after: Counterfactual | None, form: str = "text", table:
     if after is not None:
         tables["effects"] = after.effects.rename_axis(["measure", "firms"]).reset_index()
         tables |= {"products": after.products, "markets": after.markets.reset_index()}
-        notes += after.notes
+        notes += [note.removeprefix(INHERITED) for note in after.notes]
     notes = list(map(reworded, dict.fromkeys(notes)))
     if form == "json":
         document = {"fit": _records(res.glance())[0]} | {name: _records(frame) for name, frame in tables.items()}
@@ -37,6 +37,15 @@ def write(res: Results, after: Counterfactual | None, form: str = "text", table:
     frame.to_csv(sys.stdout, index=False, lineterminator="\n")
     for note in notes:
         print(f"bundlereg: note: {note}", file=sys.stderr)
+
+
+def _beneath(res: Results, after: Counterfactual) -> Summary:
+    """The counterfactual's summary, which refers to the fit's warnings and does not repeat them."""
+    summary = after.summary()
+    references = {
+        INHERITED + note: f"{INHERITED}see its note [{place}] above." for place, note in enumerate(res.notes, 1)
+    }
+    return replace(summary, notes=[references.get(note, note) for note in summary.notes])
 
 
 def _cell(value: Any) -> Any:

@@ -76,6 +76,7 @@ class GMM(Estimator):
             np.abs(solved.params) < searching.TINY * search.scale.reindex(names).to_numpy()
         )
         moments = _in_squares(problem, demand, tiny, np.where(tiny, solved.params**2, solved.params))
+        ran_away = []
         for name in (
             theta.abs()
             .div(problem.scale)
@@ -90,10 +91,12 @@ class GMM(Estimator):
             )
             if alone * search.scale[name] < NO_EFFECT:
                 held[name] = theta[name]
+                if abs(theta[name]) > search.scale[name]:
+                    ran_away.append(name)
                 # If it still moves mean utility, then other coefficients or effects offset it, and have run off too.
                 moves = point.slopes[demand.rows, free.index(name)]
                 offset = np.sqrt(np.mean(moves**2)) * search.scale[name] >= NO_EFFECT
-                offset &= abs(theta[name]) > search.scale[name]
+                offset &= name in ran_away
                 flat &= not offset
                 notes.warn(
                     search.explain_stall(name, theta[name], offset),
@@ -126,6 +129,7 @@ class GMM(Estimator):
             details=details,
             gradient=pd.Series(gradient, free),
             delta=known,
+            ran_away=tuple(ran_away),
         )
 
     def _delta(self, outcome: Floats, search: Search) -> Floats | None:

@@ -61,6 +61,7 @@ class Estimate:
     A standard deviation near zero is normal only in its square: `squared` gives that square's error over its own.
     `facts` are further lines of the summary, and `micro` is the fit of any micro moments.
     A calibration has `targets`. `game` is the one on which the estimate rests, if any.
+    Those of the `fixed` that `ran_away` have no finite estimate, and are held where the search stopped.
     """
 
     params: pd.Series
@@ -91,6 +92,7 @@ class Estimate:
     micro: pd.DataFrame | None = None
     targets: pd.DataFrame | None = None
     game: str | None = None
+    ran_away: tuple[str, ...] = ()
     #: linearmodels' result, if the estimate was read from one.
     iv: Any = None
 

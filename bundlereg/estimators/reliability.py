@@ -44,6 +44,7 @@ def review_errors(sample: Sample, options: Options, scores: dict[str, Floats], d
     table, groupings = sample.table, {"market": sample.rows_by_market}
     if table.has_products:
         groupings[table.roles.product] = Groups.of(table.products.codes[sample.design.used])
+    findings = {}
     for name, groups in groupings.items():
         if groups.count < 5 or groups.count == rows or not scores:
             continue
@@ -54,11 +55,14 @@ def review_errors(sample: Sample, options: Options, scores: dict[str, Floats], d
         if ratios[worst := max(ratios, key=ratios.__getitem__)] > np.sqrt(rows / df_resid) * (
             1 + max(0.2, 3.3 / np.sqrt(2 * _effective(groups)))
         ):
-            notes.warn(
-                f"The standard error of {worst} is {ratios[worst]:.1f} times as large when clustered by {name}, so "
-                f"rows are not independent and these intervals are too narrow. Use `fit(cluster={name!r})`.",
-                IdentificationWarning,
-            )
+            findings[name] = f"of {worst} is {ratios[worst]:.1f} times as large when clustered by {name}"
+    if findings:
+        cluster = list(findings) if len(findings) > 1 else next(iter(findings))
+        notes.warn(
+            f"The standard error {', and that '.join(findings.values())}, so rows are not independent and these "
+            f"intervals are too narrow. Use `fit(cluster={cluster!r})`.",
+            IdentificationWarning,
+        )
 
 
 def can_resample(ways: tuple[Groups, ...]) -> bool:

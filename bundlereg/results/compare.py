@@ -9,13 +9,16 @@ import pandas as pd
 
 from bundlereg.checks import require_count
 from bundlereg.errors import DataError, Notes, listing, plain
+from bundlereg.results import marks, rounding
 from bundlereg.results.counterfactual import Counterfactual, row_titles
 from bundlereg.results.results import Results
 from bundlereg.results.rivers_vuong import RiversVuong, require_results, rivers_vuong
 from bundlereg.results.rows import chosen, relabelled
-from bundlereg.results.summary import Summary, Tabulated, number
+from bundlereg.results.summary import Summary, Tabulated
 
 __all__ = ["Comparison", "RiversVuong", "compare", "rivers_vuong"]
+
+_P_ROW = "Overidentification p"
 
 
 @dataclass(frozen=True, repr=False)
@@ -64,7 +67,7 @@ def compare(
         drop: The rows to leave out, in the same forms.
         labels: Titles for rows, by name.
         stars: True marks p-values under 0.1, 0.05 and 0.01. A list gives other levels.
-        digits: Decimal places. By default estimates have five significant figures.
+        digits: Decimal places. By default a column of estimates has four, or more if its standard errors need them.
     """
     if isinstance(results, Mapping):
         results, names = list(results.values()), names or list(results)
@@ -85,7 +88,7 @@ def compare(
         for title in [label, ""][: len(lines) // len(rows)]
     ]
     table, notes = (
-        pd.concat([pd.DataFrame(lines).set_axis(titles), parts.statistics.dropna(how="all").map(_shown)]),
+        pd.concat([pd.DataFrame(lines).set_axis(titles), _statistics(parts.statistics)]),
         _notes(columns),
     )
     shown = Summary(parts.title, parts.facts, [table], [parts.legend, *notes], rule=len(lines))
@@ -110,12 +113,14 @@ def _fits(fits: dict[str, Results], levels: list[float], digits: int | None) -> 
     params, bse, pvalues = (
         _joined({k: getattr(res, of) for k, res in fits.items()}) for of in ("params", "bse", "pvalues")
     )
-    marks = pvalues.map(lambda p: "*" * sum(p < level for level in levels))
-    lower = bse.map(lambda v: "" if np.isnan(v) else f"({_rounded(v, digits, 4)})" if v else "(fixed)")
+    upper, lower = pd.DataFrame(index=params.index), pd.DataFrame(index=params.index)
+    for name, res in fits.items():
+        upper[name], lower[name] = _estimates(params[name], bse[name], marks.of(res.internals.estimate), digits)
+    upper += pvalues.map(lambda p: "*" * sum(p < level for level in levels))
     rows = {"method": "Method", "cov_type": "Standard errors", "nobs": "Observations"}
     rows |= {
         "min_conditional_f": "Weakest conditional F",
-        "overid_pvalue": "Overidentification p",
+        "overid_pvalue": _P_ROW,
         "converged": "Converged",
     }
     absorbed = {name: res.internals.sample.design.effects for name, res in fits.items()}
@@ -128,8 +133,20 @@ def _fits(fits: dict[str, Results], levels: list[float], digits: int | None) -> 
     legend = "Standard errors are in brackets." + "".join(
         f" {'*' * k} p < {level:g}." for k, level in enumerate(levels, 1)
     )
-    upper = params.map(lambda v: _rounded(v, digits, 5)) + marks
     return _Parts("Comparison of fits", {}, legend, params, bse, upper, lower, pd.DataFrame(statistics, dtype=object))
+
+
+def _estimates(
+    params: pd.Series, errors: pd.Series, marked: dict[str, str], digits: int | None
+) -> tuple[pd.Series, pd.Series]:
+    """One fit's estimates as text, and in brackets their errors or marks."""
+    figures = pd.DataFrame({"estimate": params, "error": errors.mask(errors.index.isin(marked))})
+    if digits is None:
+        text = rounding.coefficients(figures, figures["error"])
+    else:
+        text = figures.map(rounding.with_decimals, decimals=digits)
+    beneath = [marked.get(name, error) for name, error in text["error"].items()]
+    return text["estimate"], pd.Series([f"({cell})" if cell else "" for cell in beneath], params.index)
 
 
 def _errors(res: Results) -> str:
@@ -145,9 +162,11 @@ def _policies(policies: dict[str, Counterfactual], digits: int | None) -> _Parts
         _joined({name: table.reindex(columns=[column])[column] for name, table in tables.items()})
         for column in ("percent", "percent_lower", "percent_upper", "change_se", "before")
     )
-    percent, places = percent.dropna(how="all"), 2 if digits is None else digits
-    upper, low, high = (frame.map(lambda v: _rounded(v, places, 0)) for frame in (percent, low, high))
-    lower = ("[" + low + ", " + high + "]").where(low != "", "") if (low != "").any(axis=None) else None
+    percent = percent.dropna(how="all")
+    figures = pd.concat({"percent": percent, "low": low, "high": high})
+    text = rounding.percentages(figures) if digits is None else figures.map(rounding.with_decimals, decimals=digits)
+    upper = text.loc["percent"]
+    lower = rounding.intervals(text.loc["low"], text.loc["high"]) if low.notna().any(axis=None) else None
     statistics = {name: {"Markets solved": int(cf.markets.converged.sum())} for name, cf in policies.items()}
     changes = {str(name): cf.description for name, cf in policies.items()}
     facts = {"Change": next(iter(changes.values()))} if len(set(changes.values())) == 1 else changes
@@ -155,11 +174,11 @@ def _policies(policies: dict[str, Counterfactual], digits: int | None) -> _Parts
     solved = [set(cf.markets.index[cf.markets.converged]) for cf in policies.values()]
     legend = "Changes are in percent." + " 95% intervals are in brackets." * (lower is not None)
     if any(markets != solved[0] for markets in solved):
-        Notes().warn(
-            text
-            := "The columns cover different markets. Pass the same solved ones in `markets=` to compare like with like."
+        unlike = (
+            "The columns cover different markets. Pass the same solved ones in `markets=` to compare like with like."
         )
-        legend += f" {text}"
+        Notes().warn(unlike)
+        legend += f" {unlike}"
     frame = pd.DataFrame(statistics, dtype=object)
     return _Parts(
         "Comparison of counterfactuals", facts, legend, percent, 100 * error / before.abs(), upper, lower, frame
@@ -187,12 +206,13 @@ def _levels(stars: Any) -> list[float]:
     return sorted(levels, reverse=True)
 
 
-def _rounded(value: float, places: int | None, figures: int) -> str:
-    return (
-        number(value, figures)
-        if places is None or not np.isfinite(value)
-        else f"{round(value, places) + 0.0:,.{places}f}"
-    )
+def _statistics(statistics: pd.DataFrame) -> pd.DataFrame:
+    """The rows that some column has, as text."""
+    statistics = statistics.dropna(how="all")
+    text = statistics.map(_shown).astype(object)
+    if _P_ROW in statistics.index:
+        text.loc[_P_ROW] = statistics.loc[_P_ROW].map(rounding.p_value)
+    return text
 
 
 def _shown(value: Any) -> str:
@@ -200,4 +220,4 @@ def _shown(value: Any) -> str:
         return "yes" if value else "NO"
     if isinstance(value, int | np.integer):
         return f"{value:,}"
-    return number(value, 4) if isinstance(value, float) else str(value)
+    return rounding.number(value, 4) if isinstance(value, float) else str(value)

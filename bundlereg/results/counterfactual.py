@@ -21,13 +21,15 @@ from bundlereg.policy.economy import Economy
 from bundlereg.policy.intervals import Replay
 from bundlereg.policy.outcome import Side, play
 from bundlereg.policy.review import review
-from bundlereg.results import breakdown
+from bundlereg.results import breakdown, rounding
 from bundlereg.results.after import After
 from bundlereg.results.bundle_frames import by_bundle
 from bundlereg.results.projection import effect_ranges
-from bundlereg.results.summary import Summary, Tabulated, number
+from bundlereg.results.summary import Summary, Tabulated
 
 Cautions = dict[str, type[BundleRegWarning]]
+#: The opening of a note that repeats a warning of the fit.
+INHERITED = "From the demand estimate: "
 
 
 class Counterfactual(Tabulated):
@@ -71,7 +73,7 @@ class Counterfactual(Tabulated):
         self.failed = 0
         review(economy, policy, self._outcome, self.notes)
         for caution, kind in cautions.items():
-            self.notes.add(f"From the demand estimate: {caution}", kind)
+            self.notes.add(INHERITED + caution, kind)
         if draws is not None:
             replay = Replay(economy, policy, self._outcome, list(effects.figures(self._outcome, policy)))
             if isinstance(draws.source, WeakSets):
@@ -220,8 +222,14 @@ class Counterfactual(Tabulated):
         policy, table = self._policy, self.effects
         if not (policy.tax.any() or policy.rate.any()):
             table = table.drop("tax revenue", level=0)
-        shown = table[["before", "after", "change"]].map(number)
-        shown["%"] = table["percent"].map(lambda value: "" if np.isnan(value) else f"{value + 0:+.2f}")
+        levels = rounding.rounded(table[["before", "after"]])
+        changes = table.filter(regex="^change(_lower|_upper)?$")
+        changes = changes.mask(changes.abs().lt(rounding.ROUNDING_ERROR * table["before"].abs(), axis=0), 0)
+        # A change is read against its level, so it needs no finer digit than the level's fourth.
+        changes = rounding.rounded(changes, table["before"].abs() / 100)
+        percents = rounding.percentages(table.filter(regex="^percent"), sign="+")
+        shown = levels.assign(change=changes["change"])
+        shown["%"] = percents["percent"]
         facts = self.notes.state(2) | {
             "Change": self.description,
             "Demand": self.demand,
@@ -229,9 +237,8 @@ class Counterfactual(Tabulated):
             "Markets solved": f"{self._outcome.converged.sum():,} of {len(policy.markets):,}",
         }
         if self._intervals:
-            for name, title in (("change", "95% for change"), ("percent", "95% for %")):
-                ends = zip(table[f"{name}_lower"], table[f"{name}_upper"])
-                shown[title] = ["" if np.isnan(low) else f"[{number(low, 3)}, {number(high, 3)}]" for low, high in ends]
+            shown["95% for change"] = rounding.intervals(changes["change_lower"], changes["change_upper"])
+            shown["95% for %"] = rounding.intervals(percents["percent_lower"], percents["percent_upper"])
             facts["Intervals"] = self._intervals
         shown.index = row_titles(table)
         unit = self._economy.family.money_unit

@@ -145,7 +145,7 @@ class FittedDemand(Inference):
         """The estimates with their intervals. By default the intercept is left out."""
         from bundlereg.results import plots
 
-        return plots.estimates(self.params, self.conf_int(alpha), names, alpha, ax)
+        return plots.estimates(self.params, self.conf_int(alpha), self._undetermined, names, alpha, ax)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name not in ("iv", "_statsmodels", "_economy")}

@@ -24,7 +24,8 @@ from bundlereg.numerics.spread import spread
 from bundlereg.parallel import SERIAL
 from bundlereg.policy.economy import Economy
 from bundlereg.results.confidence import normal_intervals, require_level
-from bundlereg.results.summary import Summary, Tabulated, number
+from bundlereg.results.rounding import coefficients, outcome_of
+from bundlereg.results.summary import Summary, Tabulated
 
 
 @dataclass(frozen=True, repr=False)
@@ -43,8 +44,8 @@ class Explanation(Tabulated):
         return normal_intervals(self.params, self.bse, alpha)
 
     def summary(self) -> Summary:
-        table = pd.DataFrame({"coef": self.params.map(number), "std err": self.bse.map(lambda value: number(value, 4))})
-        facts = self.notes.state() | {"Effect": self.effect, "Fit of the effects": str(self.test)}
+        table = coefficients(pd.DataFrame({"coef": self.params, "std err": self.bse}), self.bse)
+        facts = self.notes.state() | {"Effect": self.effect, "Fit of the effects": outcome_of(self.test)}
         return Summary("Absorbed effects, by minimum distance", facts, [table], self.notes)
 
 

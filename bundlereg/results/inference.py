@@ -1,6 +1,5 @@
 """The members that statsmodels and broom users expect: coefficients, errors, tests and tables."""
 
-import re
 from dataclasses import replace
 from functools import cached_property
 from types import SimpleNamespace
@@ -11,15 +10,16 @@ import pandas as pd
 
 from bundlereg.arrays import Floats
 from bundlereg.checks import require_choice
-from bundlereg.errors import DataError, Notes, counted, listing
+from bundlereg.errors import DataError, IdentificationWarning, Notes, listing
 from bundlereg.estimators.fit import Fit
 from bundlereg.estimators.weak import WeakSets
 from bundlereg.numerics.diagnostics import ChiSquareTest
 from bundlereg.numerics.spread import percentile_frame
+from bundlereg.results import fit_summary, marks
 from bundlereg.results.confidence import critical_value, require_level
 from bundlereg.results.record import Call
 from bundlereg.results.rows import chosen
-from bundlereg.results.summary import Summary, Tabulated, number
+from bundlereg.results.summary import Summary, Tabulated
 
 
 class Described(Protocol):
@@ -69,9 +69,11 @@ class Inference(Tabulated):
         return self._estimate.params.copy()
 
     def cov_params(self) -> pd.DataFrame:
-        """The covariance of the parameters: zero for fixed ones, and missing with `cov_type=None`."""
-        names, covariance = self._estimate.params.index, self._estimate.covariance
-        return pd.DataFrame(np.nan if covariance is None else covariance.copy(), names, names)
+        """The parameters' covariance: zero for fixed ones, and missing for one that ran away or `cov_type=None`."""
+        covariance, ran_away = self._held_covariance(), list(self._estimate.ran_away)
+        covariance.loc[ran_away, :] = np.nan
+        covariance.loc[:, ran_away] = np.nan
+        return covariance
 
     @property
     def bse(self) -> pd.Series:
@@ -80,8 +82,9 @@ class Inference(Tabulated):
 
     @property
     def tvalues(self) -> pd.Series:
-        """Each estimate over its standard error; missing for a fixed one."""
-        return self.params / self.bse.where(self.bse > 0)
+        """Each estimate over its standard error; missing if it is fixed, ran away or is only set-identified."""
+        testable = (self.bse > 0) & ~self.params.index.isin(self._undetermined)
+        return self.params / self.bse.where(testable)
 
     @property
     def pvalues(self) -> pd.Series:
@@ -102,6 +105,11 @@ class Inference(Tabulated):
         """
         require_level(alpha)
         require_choice("kind", kind, ["normal", "percentile", "boundary", "weak"])
+        ends = self._intervals(alpha, kind)
+        ends.loc[ends.index.isin(self._estimate.ran_away)] = np.nan
+        return ends
+
+    def _intervals(self, alpha: float, kind: str) -> pd.DataFrame:
         estimate, params = self._estimate, self.params
         if kind == "weak":
             return WeakSets.of(self.internals.estimator, estimate).intervals(alpha, self.notes)
@@ -140,10 +148,11 @@ class Inference(Tabulated):
         return self._test("wald_test", r_matrix, {"scalar": True} | options)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """One row per parameter, with broom's column names."""
-        low, high = self.conf_int(alpha).T.to_numpy()
-        columns = {"estimate": self.params, "std.error": self.bse, "statistic": self.tvalues, "p.value": self.pvalues}
-        return pd.DataFrame(columns | {"conf.low": low, "conf.high": high}).rename_axis("term").reset_index()
+        """One row per parameter, with broom's column names.
+
+        If some parameter ran away or is only set-identified, a last column, `note`, says which.
+        """
+        return self._tidy(self.conf_int(alpha)).reset_index()
 
     def glance(self) -> pd.DataFrame:
         """The fit in one row."""
@@ -167,47 +176,34 @@ class Inference(Tabulated):
 
         `keep` and `drop` choose the coefficients, as in `compare`.
         """
-        estimate, effects = self._estimate, self.internals.sample.design.effects
-        facts = self.notes.state() | {
-            "Formula": " ".join(self.model.formula.split()),
-            "Observations": f"{self.nobs:,} in {counted(len(self.internals.sample.markets), 'market')}",
-            "Covariance": self.cov_type,
-            "Endogenous": listing(estimate.endogenous, 40),
-            "Instruments": _by_term(estimate.instruments),
-        }
-        if effects:
-            facts["Absorbed"] = ", ".join(f"{name} ({levels.groups.count:,})" for name, levels in effects.items())
-        facts |= estimate.facts
-        if self.overidentification is not None:
-            facts[self.overidentification.name] = str(self.overidentification)
-        for name, value in estimate.details.items():
-            facts[name if name == "r_max" else name.replace("_", " ").capitalize()] = (
-                number(value, 7) if isinstance(value, float) else f"{value:,}"
-            )
-        if weights := self.internals.sample.observed.weights:
-            facts["Weights"] = weights
-        if estimate.details or not self.converged:
-            facts["Converged"] = "yes" if self.converged else "NO"
-        letter, (low, high) = "z" if estimate.df_tests is None else "t", self.conf_int(alpha).T.to_numpy()
-        table = pd.DataFrame({"coef": self.params.map(number), "std err": self.bse.map(lambda v: number(v, 4))})
-        table[letter], table[f"P>|{letter}|"] = _rounded(self.tvalues, 2), _rounded(self.pvalues, 3)
-        table[f"[{alpha / 2:g}"], table[f"{1 - alpha / 2:g}]"] = ([number(v, 4) for v in end] for end in (low, high))
-        table.loc[list(estimate.fixed), table.columns[1:]] = ["fixed", "", "", "", ""]
-        tables = [table := table.loc[chosen(list(table.index), keep, drop)]]
+        return self._summary(self.conf_int(alpha), alpha, keep, drop)
+
+    def _summary(self, ends: pd.DataFrame, alpha: float, keep: Any, drop: Any) -> Summary:
+        estimate = self._estimate
+        rows = self._tidy(ends).loc[chosen(list(self.params.index), keep, drop)]
+        letter = "z" if estimate.df_tests is None else "t"
+        table = fit_summary.coefficient_table(rows, marks.of(estimate), letter, alpha)
         if self.targets is not None:
-            tables = [table[["coef"]], self.targets.map(number, digits=4).rename_axis("")]
-            facts = {
-                name: fact for name, fact in facts.items() if name not in ("Covariance", "Endogenous", "Instruments")
-            }
-        if self.micro is not None:
-            tables.append(
-                self.micro.map(number, digits=4).rename(columns={"std_err": "std err"}).rename_axis("Micro moment")
-            )
-        if self.first_stage is not None:
-            columns = {"partial R2": ("partial_r2", 3), "F": ("f", 1), "conditional F": ("conditional_f", 1)}
-            shown = {title: _rounded(self.first_stage[name], places) for title, (name, places) in columns.items()}
-            tables.append(pd.DataFrame(shown).rename_axis("First stage"))
-        return Summary(f"{type(self.model).__name__} demand, by {estimate.method}", facts, tables, list(self.notes))
+            table = table[["coef"]]
+        title = f"{type(self.model).__name__} demand, by {estimate.method}"
+        facts = self.notes.state() | fit_summary.facts(self.internals, self.model.formula)
+        return Summary(title, facts, [table, *fit_summary.diagnostic_tables(estimate)], list(self.notes))
+
+    def _tidy(self, ends: pd.DataFrame) -> pd.DataFrame:
+        columns = {"estimate": self.params, "std.error": self.bse, "statistic": self.tvalues, "p.value": self.pvalues}
+        table = pd.DataFrame(columns | {"conf.low": ends[0], "conf.high": ends[1]}, self.params.index)
+        if undetermined := self._undetermined:
+            table["note"] = [undetermined.get(name, "") for name in table.index]
+        return table.rename_axis("term")
+
+    @property
+    def _undetermined(self) -> dict[str, str]:
+        return marks.undetermined(self._estimate)
+
+    def _held_covariance(self) -> pd.DataFrame:
+        """With zeros for a parameter that ran away, which the others' errors take as held where it stopped."""
+        names, covariance = self._estimate.params.index, self._estimate.covariance
+        return pd.DataFrame(np.nan if covariance is None else covariance.copy(), names, names)
 
     @cached_property
     def _unconstrained(self) -> "Inference":
@@ -243,12 +239,29 @@ class Inference(Tabulated):
         if self._estimate.covariance is None:
             raise DataError("A test needs standard errors. Fit again with a `cov_type` other than None.")
         try:
-            return getattr(self._statsmodels, method)(hypothesis, **options)
+            test = getattr(self._statsmodels, method)(hypothesis, **options)
         except Exception as error:  # patsy and formulaic each raise errors of their own
             raise DataError(
                 f"Cannot test {hypothesis!r}: {str(error).splitlines()[0]}. The parameters are "
                 f"{listing(self.params.index, 30)}."
             ) from error
+        self._review_hypothesis(hypothesis)
+        return test
+
+    def _review_hypothesis(self, hypothesis: Any) -> None:
+        """Warn if it involves a parameter that the data do not determine."""
+        involved = []
+        for name, mark in self._undetermined.items():
+            # If this parameter alone varies, then just the restrictions that involve it have an error.
+            alone = np.diag(1.0 * (self.params.index == name))
+            if np.any(self._statsmodels.t_test(hypothesis, cov_p=alone).sd > 0):
+                involved.append(f"{name} ({mark})")
+        if involved:
+            Notes().warn(
+                f"This test is not valid, because the data give no one value for {listing(involved)}. Test only the "
+                "other parameters.",
+                IdentificationWarning,
+            )
 
     @cached_property
     def _statsmodels(self) -> Any:
@@ -263,18 +276,7 @@ class Inference(Tabulated):
 
 
 def _normal_ends(fit: Inference, weights: Floats, alpha: float) -> tuple[Floats, Floats]:
-    centre, variance = weights @ fit.params.to_numpy(), np.einsum("ij,jk,ik->i", weights, fit.cov_params(), weights)
+    centre = weights @ fit.params.to_numpy()
+    variance = np.einsum("ij,jk,ik->i", weights, fit._held_covariance(), weights)  # noqa: SLF001
     half = critical_value(alpha, fit.internals.estimate.df_tests) * np.sqrt(np.maximum(variance, 0))
     return centre - half, centre + half
-
-
-def _by_term(names: tuple[str, ...]) -> str:
-    """Column names, with the many that one term makes shown as that term and a count."""
-    terms: dict[str, list[str]] = {}
-    for name in names:
-        terms.setdefault(re.sub(r"\[[^\[\]]*\]", "", name), []).append(name)
-    return ", ".join(of[0] if len(of) == 1 else f"{term} ({len(of)} columns)" for term, of in terms.items()) or "none"
-
-
-def _rounded(values: pd.Series, places: int) -> pd.Series:
-    return values.map(lambda value: "" if np.isnan(value) else f"{value:.{places}f}")

@@ -50,14 +50,22 @@ def price_changes(table: pd.DataFrame, ax: Any) -> Any:
     return ax
 
 
-def estimates(params: pd.Series, intervals: pd.DataFrame, names: Any, alpha: float, ax: Any) -> Any:
+def estimates(
+    params: pd.Series, intervals: pd.DataFrame, marks: dict[str, str], names: Any, alpha: float, ax: Any
+) -> Any:
+    """A parameter with one of the `marks` shows that word in place of its point and interval."""
     names = as_list(names) or [name for name in params.index if name != "Intercept"] or ["Intercept"]
     for name in names:
         if name not in params:
             raise DataError(unknown("parameter", name, params.index))
     ax = _rows(ax, names)
-    ax.hlines(range(len(names)), intervals.loc[names, 0], intervals.loc[names, 1], color=_ACCENT)
-    ax.plot(params[names], range(len(names)), "o", color=_ACCENT, markersize=4)
+    shown = intervals.assign(estimate=params).loc[names]
+    shown.loc[shown.index.isin(marks)] = np.nan
+    ax.hlines(range(len(names)), shown[0], shown[1], color=_ACCENT)
+    ax.plot(shown["estimate"], range(len(names)), "o", color=_ACCENT, markersize=4)
+    for row, name in enumerate(names):
+        if name in marks:
+            ax.text(0.02, row, marks[name], transform=ax.get_yaxis_transform(), va="center", style="italic")
     ax.set_xlabel(f"Estimate and {100 * (1 - alpha):g}% interval")
     return ax
 

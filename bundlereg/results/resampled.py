@@ -8,14 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bundlereg.arrays import Floats
+from bundlereg.arrays import Floats, Mask
 from bundlereg.checks import require_choice
-from bundlereg.errors import ConvergenceError, DataError, Notes, counted
+from bundlereg.errors import ConvergenceError, DataError, Notes, counted, listing
 from bundlereg.numerics import bootstrap
 from bundlereg.numerics.spread import percentile_frame
 from bundlereg.parallel import Workers
 from bundlereg.results.confidence import normal_intervals, require_level
-from bundlereg.results.summary import Summary, Tabulated, number
+from bundlereg.results.marks import RAN_AWAY
+from bundlereg.results.rounding import coefficients
+from bundlereg.results.summary import Summary, Tabulated
 
 
 @dataclass(frozen=True, repr=False)
@@ -27,6 +29,8 @@ class Bootstrap(Tabulated):
     failed: int
     kind: str
     notes: Notes
+    #: The entries that are parameters which ran away. Draws hold them, which is not to know them.
+    _ran_away: tuple[str, ...] = ()
 
     @classmethod
     def run(
@@ -38,6 +42,7 @@ class Bootstrap(Tabulated):
         seed: int,
         workers: Workers,
         notes: Notes,
+        ran_away: tuple[str, ...] = (),
     ) -> "Bootstrap":
         estimate = _flat(value)
         draws = bootstrap.run(partial(_aligned, draw, estimate.index), reps, seed, workers)
@@ -45,19 +50,24 @@ class Bootstrap(Tabulated):
         frame = pd.DataFrame(draws.values, columns=estimate.index)
         if (partly := frame.isna().any() & frame.notna().any()).any():
             notes.warn(f"{counted(partly.sum(), 'value')} are missing in some draws, and use only the others.")
-        return cls(estimate, frame, len(draws.failures), kind, notes)
+        if ran_away:
+            notes.add(f"Every draw holds {listing(ran_away)}, which ran away, where the search stopped.")
+        unmoved = estimate.index[frame.nunique() == 1]
+        return cls(estimate, frame, len(draws.failures), kind, notes, tuple(set(ran_away).intersection(unmoved)))
 
     @property
     def bse(self) -> pd.Series:
         """The standard deviation of the draws."""
-        return self.draws.std()
+        return self.draws.std().mask(self._held)
 
     def conf_int(self, alpha: float = 0.05, kind: str = "percentile") -> pd.DataFrame:
         """Percentile or `"normal"` intervals of level 1 - `alpha`, in columns 0 and 1."""
         require_level(alpha)
         require_choice("kind", kind, ["percentile", "normal"])
         if kind == "percentile":
-            return percentile_frame(self.draws, alpha)
+            ends = percentile_frame(self.draws, alpha)
+            ends.loc[self._held] = np.nan
+            return ends
         return normal_intervals(self.estimate, self.bse, alpha)
 
     def summary(self, alpha: float = 0.05) -> Summary:
@@ -66,7 +76,13 @@ class Bootstrap(Tabulated):
             values, self.estimate.index, ["estimate", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
         )
         facts = self.notes.state() | {"Kind": self.kind, "Draws": f"{len(self.draws)} used, {self.failed} failed"}
-        return Summary("Bootstrap, with percentile intervals", facts, [table.map(number)], self.notes)
+        text = coefficients(table, self.bse)
+        text.loc[self._held, "std err"] = RAN_AWAY
+        return Summary("Bootstrap, with percentile intervals", facts, [text], self.notes)
+
+    @property
+    def _held(self) -> Mask:
+        return np.array([label in self._ran_away for label in self.estimate.index], bool)
 
 
 def _flat(value: Any) -> pd.Series:

@@ -238,7 +238,7 @@ class Results(FittedDemand):
         drawn = partial(self._drawn, statistic, self.internals.draws(kind, notes := Notes()))
         if kind != "parametric" and (cluster := self._estimate.options.cluster):
             kind = " and ".join(cluster)
-        return Bootstrap.run(statistic(self), drawn, kind, reps, seed, workers, notes)
+        return Bootstrap.run(statistic(self), drawn, kind, reps, seed, workers, notes, self._estimate.ran_away)
 
     def _review(self, notes: Notes) -> None:
         """Warn of whatever only this kind of result can see."""

@@ -18,7 +18,8 @@ from bundlereg.numerics.bootstrap import Clusters
 from bundlereg.parallel import Workers
 from bundlereg.policy.economy import Economy
 from bundlereg.results.results import Results
-from bundlereg.results.summary import Summary, Tabulated, number
+from bundlereg.results.rounding import p_value, rounded
+from bundlereg.results.summary import Summary, Tabulated
 from bundlereg.sample import Sample
 
 
@@ -37,10 +38,10 @@ class RiversVuong(Tabulated):
         verdict = self.names[self.statistic > 0] if self.pvalue < 0.05 else "neither"
         facts = self.notes.state() | {
             "Statistic": f"{self.statistic:.3f}",
-            "p-value": f"{self.pvalue:.3g}",
+            "p-value": p_value(self.pvalue),
             "Favoured at 5%": verdict,
         }
-        table = pd.DataFrame({"RMSE of xi": list(map(number, self.rmse))}, self.names)
+        table = rounded(pd.DataFrame({"RMSE of xi": self.rmse}, self.names), figures=5)
         return Summary("Rivers-Vuong test", facts, [table], self.notes)
 
 

@@ -9,7 +9,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from html import escape
 
-import numpy as np
 import pandas as pd
 
 from bundlereg.errors import plain
@@ -29,19 +28,6 @@ _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
 # The characters that fit the line of a standard article in small and in smaller type, and the rows that fit its page.
 _SMALL_WIDTH, _SMALLER_WIDTH, _LATEX_ROWS = 68, 82, 40
 _NUMBER = r"-?[\d.,]+(e[-+]\d+)?"
-
-
-def number(value: float, digits: int = 5) -> str:
-    """A number to `digits` significant figures, but in full up to a trillion. Blank if missing."""
-    if np.isnan(value):
-        return ""
-    if np.isinf(value):
-        return "inf" if value > 0 else "-inf"
-    if value == 0:
-        return "0"
-    if not 1e-4 <= abs(value) < 1e12:
-        return f"{value:.{digits - 2}e}"
-    return f"{value:,.{max(0, digits - 1 - int(np.floor(np.log10(abs(value)))))}f}"
 
 
 def spreadsheet_text(cell: str) -> str:
@@ -70,7 +56,7 @@ class Summary:
         for header, *body in blocks:
             lines += [header, *body] if lines[-1] == "=" * width else ["-" * width, header, *body]
         lines.append("=" * width)
-        for place, note in enumerate(self.notes, 1):
+        for place, note in enumerate(_without_repeats(self.notes), 1):
             lines += _wrapped(note, width, f"[{place}] ")
         return "\n".join(line.rstrip() for line in lines)
 
@@ -94,7 +80,8 @@ class Summary:
                 f"<table><thead><tr><th {left}>{escape(header[0])}</th>{head}</tr></thead><tbody>{rows}</tbody></table>"
             )
         if self.notes:
-            parts.append("<ol>" + "".join(f"<li>{escape(note)}</li>" for note in self.notes) + "</ol>")
+            items = "".join(f"<li>{escape(note)}</li>" for note in _without_repeats(self.notes))
+            parts.append(f"<ol>{items}</ol>")
         # The classes keep a notebook's MathJax from reading two dollar signs as a formula.
         return '<div class="tex2jax_ignore mathjax_ignore">' + "\n".join(parts) + "</div>"
 
@@ -122,7 +109,9 @@ class Summary:
                 ]
                 lines += [*body, r"\bottomrule", r"\end{tabular}}\par\medskip"]
         lines.append(r"\end{center}")
-        lines += [rf"{{\noindent\footnotesize\raggedright {_latex(note)}\par}}" for note in self.notes]
+        for place, note in enumerate(_without_repeats(self.notes), 1):
+            text = note if len(self.notes) == 1 and "Warning" not in self.facts else f"[{place}] {note}"
+            lines.append(rf"{{\noindent\footnotesize\raggedright {_latex(text)}\par}}")
         return "\n".join(lines)
 
     def as_csv(self) -> str:
@@ -156,31 +145,47 @@ def _cells(table: pd.DataFrame) -> list[list[str]]:
     return [header, *([str(plain(label)), *row] for label, row in zip(table.index, table.to_numpy().tolist()))]
 
 
-def _tails(column: Sequence[str]) -> list[tuple[str, str] | None]:
-    """For each number under the header: its decimal part, and what follows that, such as stars or a bracket."""
-    found = (re.fullmatch(r"\(?[-+]?[\d,]+((?:\.\d+)?)(\)|\**)", cell) for cell in column[1:])
-    return [None, *(match and (match[1], match[2]) for match in found)]
+def _without_repeats(notes: Sequence[str]) -> list[str]:
+    """Where a note closes with the advice of an earlier one, it refers to that note instead."""
+    said_in: dict[str, int] = {}
+    shortened = []
+    for place, note in enumerate(notes, 1):
+        sentences = re.split(r"(?<=\.) (?=[A-Z])", note)
+        earlier = set()
+        while len(sentences) > 1 and sentences[-1] in said_in:
+            earlier.add(said_in[sentences.pop()])
+        for sentence in sentences:
+            said_in.setdefault(sentence, place)
+        if earlier:
+            sentences.append("See " + ", ".join(f"[{other}]" for other in sorted(earlier)) + ".")
+        shortened.append(" ".join(sentences))
+    return shortened
+
+
+def _tail(cell: str) -> str:
+    """What follows a number's last digit: stars or a bracket."""
+    match = re.fullmatch(rf"\(?{_NUMBER}(?P<tail>\)|\*+)", cell)
+    return match["tail"] if match else ""
 
 
 def _padded(cells: list[list[str]], space: str = " ") -> list[list[str]]:
-    """Numbers with space on their right, so that a column's decimal points line up."""
+    """Cells with space on their right, so that a column's last digits line up under the end of its heading."""
     columns = [[row[0] for row in cells]]
     for column in list(zip(*cells))[1:]:
-        lengths = [None if tail is None else len("".join(tail)) for tail in _tails(column)]
-        most = max(length or 0 for length in lengths)
-        columns.append([cell + space * (0 if n is None else most - n) for cell, n in zip(column, lengths)])
+        most = max(len(_tail(cell)) for cell in column)
+        columns.append([cell + space * (most - len(_tail(cell))) for cell in column])
     return [list(row) for row in zip(*columns)]
 
 
 def _latex_column(column: Sequence[str]) -> list[str]:
-    tails, cells = _tails(column), []
-    places, marks = (max((tail[k] for tail in tails if tail), key=len, default="") for k in (0, 1))
-    for cell, tail in zip(column, tails):
-        if tail is None:
-            cells.append(_latex(cell))
-            continue
-        hung, room = rf"\rlap{{{tail[1]}}}" * bool(tail[1]), re.sub(r"\d", "0", places[len(tail[0]) :]) + marks
-        cells.append(_latex(cell.removesuffix(tail[1])) + hung + rf"\hphantom{{{room}}}" * bool(room))
+    """As `_padded` does for text."""
+    longest = max(map(_tail, column), key=len)
+    room = rf"\hphantom{{{longest}}}" if longest else ""
+    cells = []
+    for cell in column:
+        tail = _tail(cell)
+        hung = rf"\rlap{{{tail}}}" if tail else ""
+        cells.append(_latex(cell.removesuffix(tail)) + hung + room)
     return cells
 
 

@@ -11,7 +11,6 @@ summary.bundlereg_fit <- function(object, ...) {
 }
 
 coef.bundlereg_fit <- function(object, ...) method(object, "params")
-vcov.bundlereg_fit <- function(object, ...) method(object, "cov_params", .matrix = TRUE)
 nobs.bundlereg_fit <- function(object, ...) as.integer(method(object, "nobs"))
 df.residual.bundlereg_fit <- function(object, ...) as.integer(method(object, "df_resid"))
 residuals.bundlereg_fit <- function(object, ...) method(object, "resid")
@@ -19,6 +18,17 @@ fitted.bundlereg_fit <- function(object, ...) method(object, "fittedvalues")
 tidy.bundlereg_fit <- function(x, conf.level = 0.95, ...) method(x, "tidy", alpha = 1 - conf.level)
 glance.bundlereg_fit <- function(x, ...) method(x, "glance")
 formula.bundlereg_fit <- function(x, ...) stats::as.formula(x$formula)
+
+# A parameter that ran away has no covariance. car's tests ask for `complete = FALSE`, which holds it where it stopped.
+vcov.bundlereg_fit <- function(object, complete = TRUE, ...) {
+  covariance <- method(object, "cov_params", .matrix = TRUE)
+  if (!complete) {
+    held <- which(tidy(object)[["note"]] == "ran away")
+    covariance[held, ] <- 0
+    covariance[, held] <- 0
+  }
+  covariance
+}
 
 predict.bundlereg_fit <- function(object, newdata = NULL, ...) {
   if (is.null(newdata)) method(object, "predict", ...) else method(object, "predict", data = newdata, ...)
@@ -47,6 +57,12 @@ update.bundlereg_fit <- function(object, formula., ..., evaluate = TRUE) {
 plot.bundlereg_fit <- function(x, parm = setdiff(names(coef(x)), "Intercept"), level = 0.95, ...) {
   estimates <- rev(coef(x)[parm])
   ends <- confint(x, names(estimates), level)
+  table <- tidy(x)
+  marks <- table[["note"]][match(names(estimates), table$term)]
+  marked <- which(nzchar(marks))
+  names(estimates)[marked] <- paste0(names(estimates)[marked], " (", marks[marked], ")")
+  estimates[marked] <- NA
+  ends[marked, ] <- NA
   graphics::dotchart(estimates, xlim = range(estimates, ends, 0, finite = TRUE), pch = 19, ...)
   graphics::segments(ends[, 1], seq_along(estimates), ends[, 2])
   graphics::abline(v = 0, lty = 3)

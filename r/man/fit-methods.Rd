@@ -13,7 +13,8 @@
 \description{
 \code{print}, \code{summary}, \code{coef}, \code{vcov}, \code{nobs}, \code{df.residual}, \code{residuals}, \code{fitted},
 \code{formula}, \code{tidy}, \code{glance} and \code{lmtest::coeftest} work as usual. \code{fitted} gives the regression's
-left side, and \code{predict} gives shares.
+left side, and \code{predict} gives shares. A parameter that ran away is missing in \code{vcov}, or zero with
+\code{complete = FALSE}.
 }
 \usage{
 \method{confint}{bundlereg_fit}(object, parm, level = 0.95, ...)

@@ -215,10 +215,9 @@ def test_when_nothing_sells_well_the_set_is_reported():
 def test_a_fringe_products_dummy_is_set_identified_and_price_is_not():
     data = sampled(markets=200, people=5000)
     data["share"] = data.share.mask(data["product"] == "p03", 0)
-    with pytest.warns(br.IdentificationWarning, match=r"only set-identified: fringe\. "):
-        res = br.ZeroShareBounds(
-            "share ~ price + x + fringe | w", data.assign(fringe=data["product"] == "p03"), size="n"
-        ).fit(None)
+    data["fringe"] = data["product"] == "p03"
+    res = br.ZeroShareBounds("share ~ price + x + fringe | w", data, size="n").fit(None)
+    assert any("only set-identified" in note and ": fringe. " in note for note in res.notes) and not res.notes.cautions
     assert res.identified_set().eval("upper - lower")["fringe"] > 10
 
 

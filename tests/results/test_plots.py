@@ -69,7 +69,7 @@ def test_the_mapping_is_legible():
 
 def test_thousands_of_parameters_fit_on_a_page():
     params = pd.Series(np.arange(3000.0)).rename("C(store)[T.{}]".format)
-    ax = plots.estimates(params, pd.DataFrame({0: params - 1, 1: params + 1}), None, 0.05, None)
+    ax = plots.estimates(params, pd.DataFrame({0: params - 1, 1: params + 1}), {}, None, 0.05, None)
     assert ax.figure.get_figheight() < 17 and ax.get_ylabel() == "One in 50 is labelled"
     assert texts(ax.get_yticklabels())[1] == "C(store)[T.50]" and ax.get_yticks()[1] == 50
     assert_legible(ax)

@@ -11,7 +11,7 @@ def test_the_summary_lists_endogenous_terms_instruments_and_notes(car_fit):
     text = " ".join(str(car_fit.summary()).split())
     assert "Endogenous: price, mu[region], mu[size_class]" in text
     assert "Instruments: blp(hpwt, air, mpd) (8 columns), nest_sums(hpwt, air, mpd) (8 columns)" in text
-    assert "price -0.084712 0.006934 -12.22" in text
+    assert "price -0.0847 0.0069 -12.22" in text
     assert "recovered costs are negative" in text
 
 

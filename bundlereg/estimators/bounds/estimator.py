@@ -98,16 +98,8 @@ class Bounds(Estimator):
         if at_zero:
             notes.warn(binding_warning([f"{name} >= 0" for name in at_zero]), IdentificationWarning)
         ranges = setup.ranges(found, params)
-        if len(wide := ranges.index[ranges.upper > ranges.lower]):
-            notes.warn(
-                f"The criterion has a set of minimisers, so these are only set-identified: {listing(wide)}. That "
-                f"happens when no product, or none of a kind, sells well, or when the cells are too coarse (`r_max` "
-                f"is {cells.r_max}; try more). The estimate is one point of `identified_set()`, and the "
-                "bootstrap does not cover that set."
-                + " The other coefficients are the same at every minimiser."
-                * (len(wide) < len(setup.labels.free)),
-                IdentificationWarning,
-            )
+        if wide := list(ranges.index[ranges.upper > ranges.lower]):
+            self._report_set(wide, len(setup.labels.free), cells.r_max, notes)
         criterion = found.criterion
         if ((criterion.upper - criterion.lower) / criterion.count)[
             criterion.count >= min(20, criterion.count.max())
@@ -204,6 +196,30 @@ class Bounds(Estimator):
             return estimate
         options = replace(estimate.options, constrained=False, cov_type="bootstrap")
         return with_covariance(self, self.estimate(options, Notes.quiet()))
+
+    def _report_set(self, wide: list[str], free: int, r_max: int, notes: Notes) -> None:
+        """Say which of the `free` coefficients have a range. If all those are dummies, the others still stand."""
+        design = self.sample.design
+        dummies = {
+            name
+            for name, column, endogenous in zip(design.names, design.x.T, design.endogenous)
+            if not endogenous and np.isin(column[design.used], (0, 1)).all()
+        }
+        others = " The other coefficients are the same at every minimiser." if len(wide) < free else ""
+        if others and dummies.issuperset(wide):
+            notes.add(
+                f"These dummies are only set-identified, as is usual for products that rarely sell: "
+                f"{listing(wide, 3)}. Each value is one point of `identified_set()`, which the bootstrap does not "
+                f"cover.{others}"
+            )
+            return
+        notes.warn(
+            f"The criterion has a set of minimisers, so these are only set-identified: {listing(wide)}. That happens "
+            f"when no product, or none of a kind, sells well, or when the cells are too coarse (`r_max` is {r_max}; "
+            f"try more). The estimate is one point of `identified_set()`, and the bootstrap does not cover that set."
+            f"{others}",
+            IdentificationWarning,
+        )
 
     def _refit(
         self, clusters: Groups, setup: Setup, linear: Regression | None, start: Floats | None, drawn: Ints

@@ -9,6 +9,7 @@ from bundlereg.arrays import Floats, Mask
 from bundlereg.errors import IdentificationWarning, InvalidModelWarning, Notes, listing
 from bundlereg.estimators import regression, reliability, searching
 from bundlereg.estimators.assessment import covariance_of, first_stage, report_unsettled
+from bundlereg.estimators.gmm import NO_EFFECT
 from bundlereg.estimators.interface import Estimate
 from bundlereg.estimators.joint.setup import Setup
 from bundlereg.estimators.joint.supply import FLOORED
@@ -34,6 +35,8 @@ def assess(setup: Setup, problem: Problem, solved: Steps, sample: Sample, shown:
         notes.warn(search.family.explain_binding(binding), IdentificationWarning)
     even, near = np.isin(free, search.even), setup.near(problem.point(theta))
     held = {name: value for name, value, low in zip(free, theta, (theta <= problem.floor) & ~even) if low}
+    ran_away = _ran_away(setup, problem, theta, sample, notes)
+    held |= ran_away
     kept = np.array([name not in held for name in names], bool)
     df_resid = sample.design.nobs - len(setup.linear[0].names) - len(free) + len(held) - sample.absorber.rank
     gaps, efficient = problem.gaps(params, np.eye(len(solved.root))), problem.variance(params)
@@ -90,6 +93,7 @@ def assess(setup: Setup, problem: Problem, solved: Steps, sample: Sample, shown:
         gradient=pd.Series(gradient, free),
         delta=near.delta,
         micro=micro,
+        ran_away=tuple(ran_away),
     )
     if (supply := setup.supply) is not None:
         facts = {
@@ -126,6 +130,18 @@ def assess(setup: Setup, problem: Problem, solved: Steps, sample: Sample, shown:
     return searching.with_roots(
         estimate, [name for name in own if name in search.even], list(np.array(free, object)[tiny])
     )
+
+
+def _ran_away(setup: Setup, problem: Problem, theta: Floats, sample: Sample, notes: Notes) -> dict[str, float]:
+    """The parameters that went so far that they no longer move mean utility, each with a warning."""
+    search, stopped = setup.search.inner, {}
+    slopes = problem.point(theta).slopes[sample.design.used]
+    for name, value, scale, moves in zip(setup.free, theta, problem.scale, slopes.T):
+        far = abs(value) > scale and search.may_stall(name, value / scale)
+        if far and np.sqrt(np.mean(moves**2)) * scale < NO_EFFECT:
+            stopped[name] = value
+            notes.warn(search.explain_stall(name, value, offset=False), IdentificationWarning)
+    return stopped
 
 
 def _linearised(problem: Problem, params: Floats) -> list[tuple[Moments, Floats]]:

@@ -77,12 +77,12 @@ class BundleSearch(Search):
     def explain_stall(self, name: str, value: float, offset: bool) -> str:
         limit = "infinity" if value > 0 else "minus infinity"
         if name not in self._synergy_names:
-            reason = "is about zero, where it has no standard error."
-        elif offset:
+            return f"{name} is about zero, where it has no standard error. It is shown as fixed there."
+        if offset:
             reason = (
                 f"runs to {limit}, and other coefficients or effects with it: the fit is best when nobody buys some "
                 "products alone, or some bundles. These are not estimates; simplify `synergy`, or set it with `fixed=`."
             )
         else:
             reason = f"runs to {limit}: the fit is best when nobody buys those bundles. Remove them with `exclude=`."
-        return f"{name} {reason} It is shown as fixed where the search stopped."
+        return f"{name} {reason} Its value is where the search stopped, and it has no error or interval."

@@ -10,7 +10,7 @@ from bundlereg.errors import DataError, InvalidModelWarning, Notes, unknown
 from bundlereg.estimators.reliability import WEAK
 from bundlereg.families.flexible.family import FlexibleFamily
 from bundlereg.results.results import Results
-from bundlereg.results.summary import Summary, number
+from bundlereg.results.summary import Summary
 
 
 class MappingResults(Results):
@@ -45,14 +45,11 @@ class MappingResults(Results):
         return plots.band(self.mapping(column, alpha=alpha), column or self._family.columns[0], alpha, ax)
 
     def summary(self, alpha: float = 0.05, *, keep: Any = None, drop: Any = None) -> Summary:
-        """As for any result. A constrained fit also shows the boundary intervals."""
-        summary = super().summary(alpha, keep=keep, drop=drop)
+        """As for any result, but a constrained fit's intervals are those of `conf_int(kind="boundary")`."""
         if not self._estimate.options.constrained or self._estimate.covariance is None:
-            return summary
-        table = self.conf_int(alpha, "boundary").loc[summary.tables[0].index]
-        table = table.drop(list(self._estimate.fixed), errors="ignore").map(lambda value: number(value, 4))
-        table = table.set_axis(summary.tables[0].columns[-2:], axis=1).rename_axis("Valid at a boundary")
-        return replace(summary, tables=[summary.tables[0], table, *summary.tables[1:]])
+            return super().summary(alpha, keep=keep, drop=drop)
+        summary = self._summary(self.conf_int(alpha, "boundary"), alpha, keep, drop)
+        return replace(summary, facts=summary.facts | {"Intervals": "Valid at a boundary"})
 
     def _report_rejected_restrictions(self, notes: Notes) -> None:
         """If the restrictions hold, they move the estimate no further than the truth is from the unconstrained one.

@@ -84,3 +84,17 @@ test_that("a fit read in another process gives the same summary and counterfactu
   save_fit(fit, path)
   expect_equal(coef(load_fit(path)), coef(fit))
 })
+
+test_that("a synergy that ran away has no error, and leaves the others' tests alone", {
+  data <- simulated_data(gne)$data[1:720, ]
+  fit <- quietly(bundle_logit(share ~ price | hausman_iv, data, bundles = "distinct", absorb = "brand"))
+  table <- tidy(fit)
+  expect_equal(table$note, c("", "ran away"))
+  expect_equal(is.na(c(table$std.error, table$conf.low)), c(FALSE, TRUE, FALSE, TRUE))
+  expect_equal(unname(lmtest::coeftest(fit)[, 2]), table$std.error)
+  expect_equal(unname(vcov(fit, complete = FALSE)), diag(c(table$std.error[1]^2, 0)))
+  expect_output(print(fit), "ran away")
+  pdf(NULL)
+  expect_identical(plot(fit), fit)
+  dev.off()
+})

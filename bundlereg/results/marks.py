@@ -1,0 +1,19 @@
+"""The words with which tables and plots mark a parameter that has no ordinary test."""
+
+from bundlereg.estimators.interface import Estimate
+
+FIXED, RAN_AWAY, SET_IDENTIFIED = "fixed", "ran away", "set-identified"
+
+
+def undetermined(estimate: Estimate) -> dict[str, str]:
+    """By name, the marks of the parameters whose value is merely where a search stopped."""
+    marks = dict.fromkeys(estimate.ran_away, RAN_AWAY)
+    if estimate.ranges is not None:
+        wide = estimate.ranges.index[estimate.ranges.upper > estimate.ranges.lower]
+        marks |= dict.fromkeys(wide, SET_IDENTIFIED)
+    return marks
+
+
+def of(estimate: Estimate) -> dict[str, str]:
+    """Those, and the marks of the fixed ones."""
+    return dict.fromkeys(estimate.fixed, FIXED) | undetermined(estimate)
