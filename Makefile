@@ -1,14 +1,22 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Each worker takes a run of neighbouring tests, which share their fits.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist worksteal
 
-.PHONY: demo test lint vignettes r-check docs bench studies
+.PHONY: demo test test-long coverage lint vignettes r-check docs bench studies
 
 demo: $(VENV)/.package
 	$(BIN)/bundlereg demo
 
 test: $(VENV)/.dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto
+	$(PYTEST) -m "not long"
+
+test-long: $(VENV)/.dev
+	$(PYTEST) -m long
+
+coverage: $(VENV)/.dev
+	$(PYTEST) --cov --cov-report=term --cov-report=html
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
