@@ -55,6 +55,7 @@ def test_every_models_argument_has_a_flag():
     assert {name for kind in flags.MODELS.values() for name in argument_names(kind)} == {*flags.MODEL, "seed", "micro"}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("case", BY_NAME.values(), ids=list(BY_NAME))
 def test_every_model_gives_what_python_gives(case, run, tmp_path):
     data, typed = case.data(), ["--model", case.kind.__name__, "--merge", "A", "B", "--tax", "0.1", "--format", "json"]

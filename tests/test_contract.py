@@ -249,7 +249,7 @@ def test_is_a_model(case):
     )
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [1, *(pytest.param(seed, marks=pytest.mark.long) for seed in (0, 2, 3))])
 def test_invariants_hold_when_features_meet(case, seed):
     setting = Untidy(case, seed)
     res, data, own = setting.fit(), setting.data, setting.column

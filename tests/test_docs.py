@@ -14,6 +14,7 @@ ROOT = Path(__file__).parent.parent
 PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))] if "```python" in page.read_text()]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -24,6 +25,7 @@ def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch):
     assert names.keys() - {"__builtins__"}
 
 
+@pytest.mark.long
 def test_docstring_examples():
     names = [module.name for module in pkgutil.walk_packages(bundlereg.__path__, "bundlereg.")]
     outcomes = [doctest.testmod(importlib.import_module(name)) for name in names if not name.endswith("__main__")]

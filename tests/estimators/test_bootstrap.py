@@ -72,10 +72,12 @@ def small_batches(monkeypatch):
     monkeypatch.setattr("bundlereg.data.groups.BATCH_BUDGET", 2**13)
 
 
+@pytest.mark.long
 def test_two_workers_give_the_same_numbers(small_batches):
     assert_allclose(everything(2), everything(1), rtol=1e-12)
 
 
+@pytest.mark.long
 def test_a_dask_cluster_gives_the_same_numbers(small_batches):
     from distributed import Client, LocalCluster, get_task_stream
 

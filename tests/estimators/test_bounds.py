@@ -87,6 +87,7 @@ def test_absorbed_effects_are_parameters_like_dummies():
     assert_allclose(absorbed.resid, dummies.resid, atol=1e-7)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("fixed", [{}, {"price": -1.0}, {"mu[b]": 0.1}])
 def test_nests_minimise_the_criterion_divided_by_mu0(fixed):
     data = sampled(br.GNE, TRUTH | {"mu[a]": 0.3, "mu[b]": 0.1}, 80, 3000, nests=["a", "b"])
@@ -133,6 +134,7 @@ def test_a_random_coefficient_minimises_the_profiled_criterion():
     assert 0.02 < res.bse["sigma[x]"] < 0.12
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("design", "count"), [((3, "III", 100), 12), ((5, "III", 100), 20)])
 def test_the_papers_tables_within_simulation_error(design, count):
     every = zero_shares.ESTIMATORS
@@ -146,6 +148,7 @@ def test_the_papers_tables_within_simulation_error(design, count):
     assert found["drop x"].mean() < -0.25 and found["laplace x"].mean() < -0.25
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("formula", "continuous"), [("share ~ x + kids", ["x"]), ("share ~ x + kids + w", ["x", "w"])])
 def test_dummies_beside_the_cubes_minimise_the_literal_criterion(formula, continuous):
     data = sampled(people=20_000)
@@ -167,6 +170,7 @@ def test_table_2():
     assert_allclose([br.largest_lower(sales) for sales in printed], list(printed.values()), rtol=0.01)
 
 
+@pytest.mark.long
 def test_the_price_coefficient_is_recovered_where_dropping_zeros_fails():
     rng, n = np.random.default_rng(0), 1500 * 30
     data = pd.DataFrame(

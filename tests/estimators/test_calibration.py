@@ -36,7 +36,20 @@ def test_a_symmetric_pair():
 
 
 @pytest.mark.filterwarnings("ignore::bundlereg.BundleRegWarning")
-@pytest.mark.parametrize("name", ["logit", "nested", "gne", "gne-fractions", "budget", "fil", "blp", "bundles", "ponl"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "logit",
+        "nested",
+        "gne",
+        "gne-fractions",
+        "budget",
+        "fil",
+        "blp",
+        "bundles",
+        pytest.param("ponl", marks=pytest.mark.long),
+    ],
+)
 def test_true_margins_return_the_true_parameters(name):
     case = BY_NAME[name]
     data = case.data().query("market < 3")

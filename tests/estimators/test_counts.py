@@ -90,6 +90,7 @@ def test_without_xi_or_instruments_it_is_near_poisson_regression():
     assert_allclose(res.bse, peer.bse, rtol=0.05)
 
 
+@pytest.mark.long
 def test_estimated_effects_do_not_bias_it():
     fits = [
         br.Logit(designs.LOGIT, designs.logit(seed, 10, 150, 1), absorb="product", **COUNTS).fit() for seed in range(40)
@@ -103,6 +104,7 @@ def receipts():
     return designs.receipts(0, 150, (356, 1094), products=12)
 
 
+@pytest.mark.long
 def test_receipts_with_groups_several_lambdas_and_two_effects(receipts):
     data, bundles = receipts
     arguments = {"bundles": bundles, "nesting": "home", "absorb": ["product:home", "market"]} | TWO_GROUPS
@@ -132,6 +134,7 @@ def test_c2sls_does_not_warn_of_large_counts():
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("absorb", [None, ["product", "market"]])
 def test_options_of_the_fit(absorb):
     data = designs.logit(1, 100, 3000, spread=0.5 if absorb else 0, mu=0.3)
@@ -225,6 +228,7 @@ def test_sampled_sales_do_not_follow_a_column_drawn_with_the_same_seed():
     assert drawn == pytest.approx(exact, rel=0.1)
 
 
+@pytest.mark.long
 def test_a_search_in_which_lambda_runs_away_stops_and_says_so():
     purchases, trips = (br.datasets.load(f"soft_drinks_{part}") for part in ("purchases", "trips"))
     data, bundles = br.baskets(purchases, trips, group="group")

@@ -27,13 +27,14 @@ def one_product(res):
     return res.predict(LOGIT.data().query("market == 3"), xi=False).iloc[0]
 
 
-@pytest.mark.parametrize("cluster", [None, "sugar"])
-@pytest.mark.parametrize("effects", [["product"], ["product", "c"]])
+@pytest.mark.parametrize("cluster", [None, pytest.param("sugar", marks=pytest.mark.long)])
+@pytest.mark.parametrize("effects", [["product"], pytest.param(["product", "c"], marks=pytest.mark.long)])
 def test_resampled_effects_are_those_of_dummies(effects, cluster):
     absorbed, dummies = (model.fit(cluster=cluster).bootstrap(one_product, reps=8) for model in both_ways(effects))
     assert_allclose(absorbed.draws, dummies.draws, rtol=1e-7)
 
 
+@pytest.mark.long
 def test_so_are_those_of_count_moments():
     data = sparse_designs.logit(0, 40, 2000, spread=0.5).query("product < 10")
     absorbed, dummies = (
@@ -44,6 +45,7 @@ def test_so_are_those_of_count_moments():
     assert_allclose(absorbed.draws, dummies.draws, rtol=1e-2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("options", [{}, {"cluster": "market"}, {"cov_type": "nonrobust"}])
 @pytest.mark.parametrize("weights", [None, "people"])
 def test_parametric_effects_have_the_errors_of_dummies(options, weights):
@@ -55,6 +57,7 @@ def test_parametric_effects_have_the_errors_of_dummies(options, weights):
     assert np.std(effects) == pytest.approx(dummies.bse["Intercept"], rel=0.07)
 
 
+@pytest.mark.long
 def test_an_entrants_interval_carries_its_effect():
     rows = LOGIT.data().query("market == 3")
     entrant = rows.iloc[[0]].assign(product="new", firm="E", price=np.nan, cost=1.5, xi=0.0)
@@ -79,6 +82,7 @@ def test_a_draw_of_the_bounds_at_the_estimate_gives_the_estimate():
     assert draws.conf_int()[0].iloc[0] < draws.estimate.iloc[0] < draws.conf_int()[1].iloc[0]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("formula", "absorb"), [("share ~ price + C(year)", None), ("share ~ price", "year")])
 def test_a_draw_that_lacks_a_level_fails(cars, formula, absorb):
     res = br.Logit(formula, cars, market="year", absorb=absorb).fit()
@@ -87,6 +91,7 @@ def test_a_draw_that_lacks_a_level_fails(cars, formula, absorb):
     assert res.bootstrap(lambda drawn: drawn.own_elasticities().mean(), reps=10).failed == 0
 
 
+@pytest.mark.long
 @every_case
 def test_a_draw_of_clusters_is_a_fit_with_their_counts_as_weights(case):
     data = case.data()
@@ -108,6 +113,7 @@ def test_the_bootstrap_follows_the_fits_clusters(cluster):
     assert res.bootstrap(lambda drawn: drawn.params, reps=300).bse["price"] == pytest.approx(res.bse["price"], rel=0.25)
 
 
+@pytest.mark.long
 def test_groups_and_totals_have_intervals():
     case = BY_NAME["ponl"]
     res, policy = case.fit(), {"tax": 0.2, "markets": [0, 1]}
@@ -169,6 +175,7 @@ def test_a_sigma_at_zero_leaves_the_others_their_errors():
     )
 
 
+@pytest.mark.long
 def test_draws_near_a_zero_sigma_agree_with_resampling():
     model = Design(truth={"BLP": {"sigma[place]": 0.0}}, arguments={"random": "x + place", "draws": 3}).sample(
         "BLP", 0
@@ -221,6 +228,7 @@ def bounds_of(title, seed, **arguments):
     return br.ZeroShareBounds(model.formula, data, size="n", absorb=design.absorb, **design.arguments | arguments)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("title", ["plain", "product effects", "market effects"])
 def test_the_default_upper_bound_is_less_biased_than_the_papers_with_an_endogenous_price(title):
     slopes = [[bounds_of(title, k, upper=upper).fit(None).params["price"] for k in range(10)] for upper in (None, 2)]
@@ -228,6 +236,7 @@ def test_the_default_upper_bound_is_less_biased_than_the_papers_with_an_endogeno
     assert default < 0.6 * papers
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("title", ["plain", "product effects", "market effects"])
 def test_bounds_that_lean_on_their_slack_say_so(title):
     fits = [bounds_of(title, seed, upper=2).fit(reps=20) for seed in range(3)]
@@ -257,6 +266,7 @@ def test_draws_carry_the_sampling_error_of_small_counts():
         model.fit(reps=5).counterfactual(**MERGER, reps=3)
 
 
+@pytest.mark.long
 def test_a_constrained_fit_on_two_markets_draws_within_its_constraints():
     res = DESIGNS["product effects, two markets"].sample("FIL", 0)[0].fit("HC1")
     found = res.counterfactual(**MERGER, reps=39).effects.loc["price", "merging firms"]

@@ -71,6 +71,7 @@ def test_joint_purchases_pin_down_a_synergy():
     assert found.ratio < 1 and abs(found.estimate - 1) < 0.3
 
 
+@pytest.mark.long
 def test_draws_of_a_joint_fit_agree_with_its_errors():
     data = joint.sample("BundleLogit", 1, markets=60)
     model = joint.model("BundleLogit", data, supply=True, micro=[joint.survey("BundleLogit", data, 1)])
@@ -122,6 +123,7 @@ def test_micro_means_and_their_variance_by_enumeration(rho):
     assert "second(x) * x | buys" in str(res.summary())
 
 
+@pytest.mark.long
 def test_a_survey_alone_identifies_a_taste():
     (data, agents), formula = households(), "share ~ price + x | w"
     arguments = {"agents": agents, "demographics": {"x": "age"}, "micro": [br.Micro("age * x", 0.3, 500, "buys")]}
@@ -140,6 +142,7 @@ def test_the_rate_of_joint_purchase_is_that_of_the_predicted_bundles():
     assert_allclose(res.micro.fitted, pairs / (data.share.sum() - pairs))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("supply", [False, True])
 @pytest.mark.parametrize("name", joint.DESIGNS)
 def test_optimal_instruments_keep_the_truth_and_lose_no_precision(name, supply):

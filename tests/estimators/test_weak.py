@@ -35,7 +35,9 @@ def statistic(residuals, model, cluster=None):
 
 
 @pytest.mark.parametrize("cluster", [None, "market"])
-@pytest.mark.parametrize("name", ["Logit", "GNE", "BLP", "PONL"])
+@pytest.mark.parametrize(
+    "name", ["Logit", "GNE", pytest.param("BLP", marks=pytest.mark.long), pytest.param("PONL", marks=pytest.mark.long)]
+)
 def test_the_ends_are_where_the_profiled_statistic_meets_its_critical_value(name, cluster):
     model, _, data = sample(name, shifters=3, strength=8, markets=60)
     res, family = model.fit(cluster=cluster), model.internals.family
@@ -103,6 +105,7 @@ def test_a_hole_and_an_empty_set_are_reported():
         res.counterfactual(**MERGER, draws="weak")
 
 
+@pytest.mark.long
 def test_a_mergers_range_is_that_over_the_set():
     model, _, data = sample("NestedLogit", shifters=3, strength=30)
     res, family = model.fit(), model.internals.family

@@ -67,7 +67,7 @@ def test_explained_effects_are_gls_on_the_dummies(kind, arguments, options):
     assert found.test.statistic == pytest.approx(peer.ssr, rel=1e-4) and "sugar" in str(found)
 
 
-@pytest.mark.parametrize("name", ["logit", "blp", "bounds", "counts"])
+@pytest.mark.parametrize("name", ["logit", "blp", "bounds", pytest.param("counts", marks=pytest.mark.long)])
 @pytest.mark.parametrize("absorb", ["product", ["b", "product"]])
 def test_explained_effects_recover_a_characteristic(name, absorb):
     case, data = BY_NAME[name], BY_NAME[name].data().query("market < 70")

@@ -108,6 +108,7 @@ def test_the_estimate_is_a_2sls_fixed_point_with_the_covariance_of_appendix_b1(a
     assert not np.allclose(res.bse[names], inner.std_errors[names], rtol=0.005)
 
 
+@pytest.mark.long
 def test_on_appendix_f_it_tracks_the_infeasible_2sls():
     found = appendix_f.trial(200, 3, seed=0)
     # The two are different estimators, so they agree only to within their sampling error.
@@ -347,15 +348,18 @@ def with_random_price(variance, **options):
     return data, bundles, res, (res.params - pd.Series(truth)).abs().max()
 
 
+@pytest.mark.long
 def test_the_random_coefficient_is_right_to_second_order():
     assert 10 < with_random_price(0.002)[3] / with_random_price(0.0005)[3] < 20
 
 
+@pytest.mark.long
 def test_a_variance_too_large_for_the_expansion_is_no_result():
     with pytest.warns(br.ConvergenceWarning, match="C2SLS did not settle"):
         assert not with_random_price(0.02)[2].converged
 
 
+@pytest.mark.long
 def test_counterfactuals_integrate_over_the_random_coefficient():
     data, bundles, res, _ = with_random_price(0.02, fixed={"variance[price]": 0.02})
     baskets, delta, observed = one_audience(res, data, bundles, "market == 0")

@@ -135,6 +135,7 @@ def test_with_discounts_each_firm_maximises_the_profit_that_is_reported(change, 
         assert (found.effects.change == 0).all()
 
 
+@pytest.mark.long
 def test_with_groups_and_random_tastes_a_monopolist_maximises_profit_net_of_discounts():
     homes = pd.DataFrame({"home": ["big", "small"], "trips": [3000, 1000], "scale": [1.2, 0.5]})
     data, bundles = (f.merge(homes, how="cross").eval("share = share * scale") for f in (DATA, listed(SHARED)))
@@ -204,6 +205,7 @@ def test_rivals_packs_are_tied_only_once_they_have_one_seller():
     assert_allclose(merged.bundles.price_new, cartel.bundles.price_new)
 
 
+@pytest.mark.long
 def test_the_soft_drinks_have_an_equilibrium_under_a_tax_on_sugary_drinks():
     tables = (br.datasets.load(f"soft_drinks_{name}") for name in ("purchases", "trips"))
     data, bundles = br.baskets(*tables, group="group")

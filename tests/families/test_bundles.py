@@ -139,6 +139,7 @@ def test_the_inversion_survives_extreme_parameters():
         assert_allclose(res.predict(), model.internals.sample.share, rtol=1e-9)
 
 
+@pytest.mark.long
 def test_a_failed_inversion_makes_the_optimiser_step_back(monkeypatch):
     case, solve = BY_NAME["bundles"], Inversion.solve
     expected, tried = case.fit(), []

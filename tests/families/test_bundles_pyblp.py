@@ -9,6 +9,7 @@ from benchmarks import nevo
 from tests.cases import BY_NAME, LINEAR, RIVALS, products
 
 
+@pytest.mark.long
 def test_nevos_problem_agrees_with_pyblp():
     data, agents = br.datasets.load("nevo"), br.datasets.load("nevo_agents")
     res = nevo.model(data, agents).fit(start=nevo.START)
@@ -63,6 +64,7 @@ def test_a_categorical_term_has_one_sigma_and_a_draw_for_each_level():
     assert_allclose(data.share, by_monte_carlo((-0.5 - 1.2 * data.price + 0.8 * data.x).to_numpy() + taste), rtol=0.01)
 
 
+@pytest.mark.long
 def test_a_lognormal_price_coefficient_is_recovered():
     truth, formula = LINEAR | {"sigma[price]": 0.4}, f"share ~ price + x | {RIVALS}"
     tastes = {"random": "price", "lognormal": "price", "integration": "hermite", "draws": 5}

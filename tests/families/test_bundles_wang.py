@@ -98,6 +98,7 @@ def test_a_market_size_for_each_category():
         br.BundleLogit("share ~ price", weighed.assign(potential=weighed.w), category="b", size="potential")
 
 
+@pytest.mark.long
 def test_the_full_specification_converges_from_the_default_start():
     data, arguments, truth = applications.cereal_and_milk(3, 30)
     res = br.BundleLogit(applications.CEREAL_AND_MILK, data, absorb="product", **arguments).fit()

@@ -205,6 +205,7 @@ def test_restrictions_that_the_data_reject_are_reported():
     assert "reject" not in " ".join([*CASE.fit(data).notes, *weak.notes])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("lasso", [True, False])
 @pytest.mark.parametrize("seed", [1, 2])
 def test_a_high_degree_in_a_small_sample_is_feasible(seed, lasso):

@@ -118,6 +118,7 @@ def test_shifters_that_cannot_serve_are_reported():
         CASE.fit(formula="share ~ price + x | hausman(price)", absorb="product")
 
 
+@pytest.mark.long
 def test_costs_track_random_coefficients_where_other_instruments_are_warned_of():
     errors = []
     for data in (sample("1(b)", seed) for seed in range(4)):
@@ -139,6 +140,7 @@ def test_cost_sums_are_not_built_from_the_lassos_predictions():
         br.FIL(COSTS, monardo.STRESS.sample(0, 40), proximity="x", lasso=True).fit()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("persistent", [False, True])
 def test_the_check_is_quiet_where_fil_is_true(persistent):
     for seed in range(5):

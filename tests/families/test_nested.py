@@ -39,6 +39,7 @@ def test_european_car_figures_and_the_mergersim_merger(reference):
     assert (round(market.hhi), round(market.hhi_new)) == (1501, 1972)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["gne", "gne-terms"])
 def test_elasticities_and_merger_prices_match_brute_force(name):
     case = BY_NAME[name]

@@ -131,6 +131,7 @@ def test_numbers_keep_every_digit(read, rows):
     assert_frame_equal(read(frame.to_csv(index=False, sep=";", decimal=",")), frame, check_exact=True)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("first", ["x;1;2.5", "x;1;2,5", "x;1;2"])
 @pytest.mark.parametrize(
     "last",
@@ -250,6 +251,7 @@ def test_size_limits(read, book, monkeypatch, tmp_path):
         br.read(tmp_path / "a.parquet")
 
 
+@pytest.mark.long
 def test_csv_and_stata_need_no_extra(tmp_path):
     EXPECTED.to_csv(tmp_path / "a.csv")
     EXPECTED.to_stata(tmp_path / "a.dta")

@@ -27,6 +27,7 @@ def grow(terms):
 NEARLY_VALID = st.recursive(st.sampled_from([*WORDS, "."]), grow, max_leaves=6).map("share ~ {}".format)
 
 
+@pytest.mark.long
 @settings(max_examples=1000)
 @given(st.text(max_size=20) | SCRAPS | SCRAPS.map("share ~ x + {}".format) | NEARLY_VALID)
 def test_any_text_gives_a_specification_or_a_formula_error(text):
@@ -34,6 +35,7 @@ def test_any_text_gives_a_specification_or_a_formula_error(text):
         assert isinstance(dialects.read(text, "price", list(DATA), Notes.quiet()), dialects.Specification)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore")
 @settings(max_examples=300)
 @given(NEARLY_VALID)
@@ -46,6 +48,7 @@ def some(*terms, least=0):
     return st.lists(st.sampled_from(terms), min_size=least, unique=True)
 
 
+@pytest.mark.long
 @settings(max_examples=40)
 @given(
     some("x", "C(b)", "I(x^2)", "x:kids", "log(1 + c)", least=1),

@@ -64,7 +64,7 @@ def test_cutting_costs_by_cmcr_leaves_prices_unchanged(name, account):
 
 
 @every_family
-@pytest.mark.parametrize("account", ["stakes", "cournot"])
+@pytest.mark.parametrize("account", ["stakes", pytest.param("cournot", marks=pytest.mark.long)])
 def test_no_firm_gains_by_deviating(name, account):
     data, res = small(name)
     res, rng = res.assuming(**ACCOUNTS[account]), np.random.default_rng(0)

@@ -33,6 +33,7 @@ def test_the_current_format_has_a_file_of_each_model():
     assert len(kinds) == 8
 
 
+@pytest.mark.long
 def test_another_process_gives_the_same_summary_and_counterfactual(tmp_path):
     expected = ""
     for name, res in sorted(store.fits().items()):
@@ -49,6 +50,7 @@ def test_another_process_gives_the_same_summary_and_counterfactual(tmp_path):
     assert done.stdout == expected
 
 
+@pytest.mark.long
 def test_loading_estimates_nothing_and_the_bootstrap_keeps_its_instruments(tmp_path, monkeypatch):
     res = store.small("fil", degree="cv", lasso=True).fit()
     res.save(tmp_path / "fit")

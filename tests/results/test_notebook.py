@@ -1,6 +1,7 @@
 """What a notebook shows, in a real kernel."""
 
 import nbformat
+import pytest
 from nbclient import NotebookClient
 
 CELL = """
@@ -13,6 +14,7 @@ merger = res.counterfactual(merge=["Ford", "GM"], markets=1990, reps=10, progres
 """
 
 
+@pytest.mark.long
 def test_each_warning_is_shown_once_and_the_bar_leaves_nothing():
     book = NotebookClient(nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(CELL)]), timeout=120).execute()
     outputs = book.cells[0].outputs

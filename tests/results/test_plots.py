@@ -35,6 +35,7 @@ def assert_legible(ax):
         assert not any(one.get_window_extent().overlaps(two.get_window_extent()) for one, two in pairwise(labels))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
 def test_every_model_plots_its_own_numbers(case):
     res = case.fit()
@@ -50,6 +51,7 @@ def test_every_model_plots_its_own_numbers(case):
     assert len(res.counterfactual(merge=["A", "B"], markets=range(5)).plot().patches) == 4
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("prefix", ["", LONG], ids=["short", "long"])
 def test_plots_are_legible_with_few_and_many_labels(cars, prefix):
     cars = cars.assign(**{name: prefix + cars[name].astype(str) for name in ("product", "firm", "region")})

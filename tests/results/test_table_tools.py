@@ -86,12 +86,14 @@ def compiled(shown, folder):
     return run.stdout
 
 
+@pytest.mark.long
 @needs_latex
 def test_the_latex_of_every_model_compiles(tmp_path):
     shown = [report for case in CASES for report in reports(case)]
     compiled([*shown, br.compare([case.fit() for case in CASES])], tmp_path)
 
 
+@pytest.mark.long
 @needs_latex
 def test_latex_compiles_with_special_characters_in_labels(awkward_reports, tmp_path):
     compiled(awkward_reports, tmp_path)

@@ -167,6 +167,7 @@ def survives(call, names):
     return raw
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "case", [c for c in CASES if c.name not in ("nested", "gne-terms", "blp")], ids=lambda case: case.name
 )
@@ -178,6 +179,7 @@ def test_no_argument_of_a_model_gives_a_raw_error(case):
     assert survives(lambda **odd: case.kind("share ~ price", data, **given | odd), names) == []
 
 
+@pytest.mark.long
 def test_no_argument_of_a_fit_or_a_result_gives_a_raw_error():
     model = LOGIT.model(LOGIT.data().query("market < 6"))
     res = model.fit()

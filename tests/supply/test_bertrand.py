@@ -42,7 +42,10 @@ def test_taxes_held_prices_and_collusion_meet_the_first_order_conditions(term):
 
 
 @pytest.mark.parametrize("policy", random_markets.POLICIES)
-@pytest.mark.parametrize("design", ["three nestings summing to 0.95", "log price, nestings summing to 0.6"])
+@pytest.mark.parametrize(
+    "design",
+    [pytest.param("three nestings summing to 0.95", marks=pytest.mark.long), "log price, nestings summing to 0.6"],
+)
 def test_hard_random_markets_are_solved_or_flagged(design, policy):
     data = random_markets.markets(1000 if "0.95" in design else 100, seed=1)
     found = random_markets.solve(data, design, policy)[1]

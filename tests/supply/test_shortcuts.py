@@ -157,6 +157,7 @@ def drawn_prices(res, change, monkeypatch, guide):
     return found.products.filter(like="price_change").to_numpy(), sum(calls)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("change", "game"), [*((change, "bertrand") for change in CHANGES), (CHANGES[0], "cournot")])
 def test_a_guide_saves_work_in_draws_and_a_wrong_one_changes_no_answer(change, game, monkeypatch):
     truth, nests = LINEAR | {"mu[a]": 0.3, "mu[b]": 0.2}, ["a", "b"]
