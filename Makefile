@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 # Each worker takes a run of neighbouring tests, which share their fits.
-PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist worksteal
+PYTEST := pytest -q -n auto --dist worksteal
 
 .PHONY: demo test test-long coverage lint vignettes r-check docs bench studies
 
@@ -10,13 +10,17 @@ demo: $(VENV)/.package
 	$(BIN)/bundlereg demo
 
 test: $(VENV)/.dev
-	$(PYTEST) -m "not long"
+	OPENBLAS_NUM_THREADS=1 $(BIN)/$(PYTEST) -m "not long"
 
 test-long: $(VENV)/.dev
-	$(PYTEST) -m long
+	OPENBLAS_NUM_THREADS=1 $(BIN)/$(PYTEST) -m long
 
 coverage: $(VENV)/.dev
-	$(PYTEST) --cov --cov-report=term --cov-report=html
+	$(BIN)/coverage erase
+	OPENBLAS_NUM_THREADS=1 $(BIN)/coverage run -m $(PYTEST)
+	$(BIN)/coverage combine --quiet
+	$(BIN)/coverage report
+	$(BIN)/coverage html
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
