@@ -17,7 +17,7 @@ PANELS = ["balanced", "unbalanced", "regional"]
 LOST_MARKETS, LOST_PRODUCTS = 0.15, 0.2
 
 
-def unbalanced(name: str, seed: int) -> tuple[pd.DataFrame, dict]:
+def unbalanced(name: str, seed: int) -> tuple[pd.DataFrame, dict, pd.Series]:
     """The same economy with some markets unobserved and some products not on sale, at its new equilibrium."""
     data, arguments, truth = br.datasets.simulated(name, seed)
     generator = np.random.default_rng([seed, 1])
@@ -28,26 +28,25 @@ def unbalanced(name: str, seed: int) -> tuple[pd.DataFrame, dict]:
     data = data.assign(xi=xi, cost=usual + generator.normal(0, 0.1, len(data)) + 0.3 * xi)
     given = {"params": truth, "xi": "xi", "cost": "cost", "seed": seed}
     if name != "PONL":
-        return getattr(br, name).simulate("share ~ price + C(brand)", data, **given | arguments), arguments
+        return getattr(br, name).simulate("share ~ price + C(brand)", data, **given | arguments), arguments, truth
     on_sale = data.groupby("market").brand.agg(set)
     offered = arguments["bundles"].drop(columns="share")
     members = offered.bundle.map(lambda text: set(text.removeprefix("2*").split(" + ")))
     offered = offered[[brands <= on_sale.get(market, set()) for market, brands in zip(offered.market, members)]]
     offered = offered.assign(synergy=generator.normal(2, 0.2, len(offered)))
     data, bundles = br.PONL.simulate("share ~ price + C(brand)", data, **given | arguments | {"bundles": offered})
-    return data, arguments | {"bundles": bundles[["market", "bundle", "share", "price"]]}
+    return data, arguments | {"bundles": bundles[["market", "bundle", "share", "price"]]}, truth
 
 
-def regional(name: str, seed: int) -> tuple[pd.DataFrame, dict]:
+def regional(name: str, seed: int) -> tuple[pd.DataFrame, dict, pd.Series]:
     """Each four periods are four regions in one, so the instrument averages over a part of the period's markets."""
-    data, arguments, _ = br.datasets.simulated(name, seed)
-    return data.assign(region=data.period % 4, period=data.period // 4), arguments
+    data, arguments, truth = br.datasets.simulated(name, seed)
+    return data.assign(region=data.period % 4, period=data.period // 4), arguments, truth
 
 
 def trial(name: str, panel: str, seed: int) -> list[dict]:
-    data, arguments, truth = br.datasets.simulated(name, seed if panel == "balanced" else 0)
-    if panel != "balanced":
-        data, arguments = {"unbalanced": unbalanced, "regional": regional}[panel](name, seed)
+    make = {"balanced": br.datasets.simulated, "unbalanced": unbalanced, "regional": regional}[panel]
+    data, arguments, truth = make(name, seed)
     by = "[period, region]" if panel == "regional" else "period"
     try:
         model = getattr(br, name)(

@@ -66,20 +66,20 @@ class Steps:
 def weight_root(variance: Floats, exogenous: Callable[[], Floats]) -> Floats:
     """The root of the efficient weight. `exogenous` gives the moments' slopes in the exogenous coefficients.
 
-    The dummy of a single row fits it exactly, and its moment has no variance; so with more dummies than clusters. Then
-    the exogenous regressors fit their own moments, as absorbed effects do, and only the other moments are weighted.
+    The dummy of a single row fits it exactly, and its moment has no variance. Then the exogenous regressors fit their
+    own moments, as absorbed effects do, and only the others are weighted. That needs more clusters than those others.
     """
     root = _scaled_inverse_root(variance)
     if len(root) == len(variance):
         return root
-    slopes = exogenous()
+    rank, slopes = len(root), exogenous()
     rotation = np.linalg.qr(slopes, mode="complete")[0].T
     fitted, others = np.split(rotation, [slopes.shape[1]])
     root = _scaled_inverse_root(others @ variance @ others.T) if len(others) else np.zeros((0, 0))
-    if len(root) < len(others):
+    if len(root) < len(others) or rank <= len(others):
         raise IdentificationError(
-            f"The variance of the {len(others)} instruments' moments has rank {len(root)}, so it gives no GMM weight. "
-            "There are too few clusters, or an instrument picks out a single row. Use `steps=1`, or fewer instruments."
+            f"The variance of the {len(variance)} moments has rank {rank}, so it gives no GMM weight. There are too "
+            "few clusters, or an instrument picks out a single row. Use `steps=1`, or fewer instruments."
         )
     typical_error = np.sqrt(np.diag(variance).mean()) or 1.0
     return np.vstack([fitted / typical_error, root @ others])
@@ -104,7 +104,7 @@ def gmm_steps(
 ) -> Steps:
     """Continue from the `first` estimate, each time weighting by the inverse variance of the last step's moments.
 
-    `solve(root, last)` minimises for one weight, and `weight(params, residuals)` is the next root, of so many `moments`.
+    `solve(root, last)` minimises for one weight. `weight(params, residuals)` is the next root, of so many `moments`.
     Iteration has settled when the residuals move by less than `tolerance` of their length.
     `root` is that of the first step's weight, if it was not the identity.
     """
