@@ -12,7 +12,8 @@ from closed_form import FORMULA, nested, products, pyblp_fit
 from measure import main, report, resident_growth, timed
 
 import bundlereg as br
-from bundlereg.estimators import degeneracy, slips
+from bundlereg.diagnostics import slips
+from bundlereg.estimators import degeneracy
 
 CHECKS = slips.review, degeneracy.refuse_identity, degeneracy.review_first_stage
 RANDOM = "price + x + v"

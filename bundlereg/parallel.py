@@ -9,8 +9,8 @@ from functools import cache
 from numbers import Real
 from typing import Any, TypeVar
 
-from bundlereg.checks import require_choice
 from bundlereg.errors import DataError, in_notebook, plain
+from bundlereg.require import require_choice
 
 Result = TypeVar("Result")
 

@@ -16,11 +16,11 @@ import numpy as np
 import pandas as pd
 
 import bundlereg as br
+from bundlereg.economy.economy import Economy
 from bundlereg.errors import Notes
-from bundlereg.estimators.weak import WeakSets
+from bundlereg.inference.weak import WeakSets
 from bundlereg.parallel import SERIAL
 from bundlereg.policy import change
-from bundlereg.policy.economy import Economy
 from bundlereg.policy.intervals import Replay
 from bundlereg.policy.outcome import play
 from studies.coverage_designs import DESIGNS, Design

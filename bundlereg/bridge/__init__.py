@@ -8,7 +8,7 @@ import bundlereg
 from bundlereg.bridge import values
 from bundlereg.errors import BundleRegError, BundleRegWarning
 from bundlereg.files import archive
-from bundlereg.formula.context import without_borrowing
+from bundlereg.formula.columns.context import without_borrowing
 from bundlereg.models.catalogue import MODELS
 from bundlereg.models.signature import argument_names
 from bundlereg.results.results import Results

@@ -9,9 +9,9 @@ from bundlereg import datasets
 from bundlereg.cli import output
 from bundlereg.models.catalogue import MODELS
 from bundlereg.models.nested import GNE
+from bundlereg.report.rounding import with_decimals
+from bundlereg.report.summary import Summary
 from bundlereg.results.results import Results
-from bundlereg.results.rounding import with_decimals
-from bundlereg.results.summary import Summary
 
 FORMULA = "share ~ price + C(brand) | hausman_iv"
 FIVE_MODELS = ("GNE", "FIL", "BundleLogit", "PONL", "ZeroShareBounds")

@@ -10,9 +10,9 @@ from typing import Any
 import pandas as pd
 
 from bundlereg.cli.flags import reworded
+from bundlereg.report.summary import Summary, spreadsheet_text
 from bundlereg.results.counterfactual import INHERITED, Counterfactual
 from bundlereg.results.results import Results
-from bundlereg.results.summary import Summary, spreadsheet_text
 
 
 def write(res: Results, after: Counterfactual | None, form: str = "text", table: str | None = None) -> None:

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Ints
-from bundlereg.checks import require_choice
 from bundlereg.data.columns import Columns, as_frame, as_list, factorize
 from bundlereg.data.groups import Groups
 from bundlereg.errors import DataError, Notes, counted, listing, plain, unknown
+from bundlereg.require import require_choice
 
 
 class BasketData(NamedTuple):

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.errors import DataError, Notes
-from bundlereg.files.decoding import decoded
-from bundlereg.files.layout import refuse_repeats
+from bundlereg.files.text.decoding import decoded
+from bundlereg.files.text.layout import refuse_repeats
 
 
 def from_fields(fields: Mapping[Any, Any], argument: str) -> pd.DataFrame:

@@ -9,10 +9,10 @@ import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
 from bundlereg.arrays import Floats, Ints, Mask, max_by
-from bundlereg.checks import require_names
 from bundlereg.data.columns import Columns, Levels, as_list, factorize
 from bundlereg.data.groups import Groups
 from bundlereg.errors import DataError, counted, plain, unknown
+from bundlereg.require import require_names
 
 #: The name of the index that is given to a mask without one.
 _UNLABELLED = "by position"

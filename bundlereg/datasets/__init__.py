@@ -4,9 +4,9 @@ from importlib import resources
 
 import pandas as pd
 
-from bundlereg.checks import require_seed
 from bundlereg.datasets.economies import DESIGNS, Simulated
 from bundlereg.errors import DataError, unknown
+from bundlereg.require import require_seed
 
 _SUFFIX = ".csv.gz"
 _FILES = resources.files(__name__) / "files"

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from bundlereg.arrays import Floats
-from bundlereg.checks import require_memory
+from bundlereg.require import require_memory
 
 RULES = ("sobol", "halton", "hermite")
 DEFAULT_POINTS, DEFAULT_PER_DIMENSION = 256, 7

@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask, diagonal_of, solve_each, sum_by
-from bundlereg.checks import require_memory
 from bundlereg.data.groups import Groups
 from bundlereg.demand.dense import DenseJacobian
 from bundlereg.demand.interface import Internalised, Ownership
+from bundlereg.require import require_memory
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask, diagonal_of
-from bundlereg.checks import require_memory
 from bundlereg.data.groups import Batch
 from bundlereg.demand.dense import DenseJacobian
 from bundlereg.demand.interface import Choices, Demand, DemandSystem, Goods, Response
 from bundlereg.errors import DataError
+from bundlereg.require import require_memory
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from linearmodels.iv import IV2SLS
 from linearmodels.shared.linalg import has_constant
 
 from bundlereg.arrays import Floats
-from bundlereg.numerics.covariance import nearest_positive
+from bundlereg.numerics.linear.covariance import nearest_positive
 
 
 class AbsorbedIV2SLS(IV2SLS):

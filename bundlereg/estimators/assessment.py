@@ -10,10 +10,10 @@ from bundlereg.estimators.interface import Estimate
 from bundlereg.estimators.labels import Labels
 from bundlereg.estimators.options import Options
 from bundlereg.formula.design import Design
-from bundlereg.numerics import diagnostics
-from bundlereg.numerics.absorb import Absorber
-from bundlereg.numerics.covariance import Errors, influence, nearest_positive, sandwich
-from bundlereg.numerics.iv import Moments, Steps
+from bundlereg.numerics.linear import diagnostics
+from bundlereg.numerics.linear.absorb import Absorber
+from bundlereg.numerics.linear.covariance import Errors, influence, nearest_positive, sandwich
+from bundlereg.numerics.linear.iv import Moments, Steps
 from bundlereg.sample import Sample
 
 

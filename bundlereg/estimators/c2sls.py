@@ -17,9 +17,9 @@ from bundlereg.estimators.options import Options
 from bundlereg.estimators.regression import Regression
 from bundlereg.families.implicit import ImplicitFamily, ImplicitTerms
 from bundlereg.families.interface import ShareTerms, binding_warning
-from bundlereg.numerics.c2sls import Problem
-from bundlereg.numerics.constrained import Constraints, require_allowed
-from bundlereg.numerics.iv import Moments, Steps
+from bundlereg.numerics.linear.constrained import Constraints, require_allowed
+from bundlereg.numerics.linear.iv import Moments, Steps
+from bundlereg.numerics.nonlinear.c2sls import Problem
 from bundlereg.sample import Sample
 
 

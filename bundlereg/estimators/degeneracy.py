@@ -6,7 +6,7 @@ import numpy as np
 
 from bundlereg.arrays import Floats
 from bundlereg.errors import IdentificationError, IdentificationWarning, Notes, listing
-from bundlereg.numerics.factor import COLLINEAR
+from bundlereg.numerics.linear.factor import COLLINEAR
 from bundlereg.sample import Sample
 from bundlereg.sample.hausman import mirrors
 

@@ -17,10 +17,10 @@ from bundlereg.estimators.options import Options
 from bundlereg.estimators.regression import Regression
 from bundlereg.families.search import Search
 from bundlereg.formula.instruments import Named
-from bundlereg.numerics.blocks import Block, RegressionBlock
-from bundlereg.numerics.factor import triangular
-from bundlereg.numerics.gmm import Problem
-from bundlereg.numerics.iv import Moments
+from bundlereg.numerics.linear.factor import triangular
+from bundlereg.numerics.linear.iv import Moments
+from bundlereg.numerics.nonlinear.blocks import Block, RegressionBlock
+from bundlereg.numerics.nonlinear.gmm import Problem
 from bundlereg.parallel import SERIAL, Workers
 
 #: A parameter has no effect left when moving it by its scale moves the residuals by less than this.

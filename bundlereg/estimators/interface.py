@@ -15,10 +15,10 @@ from bundlereg.estimators.options import Options
 from bundlereg.estimators.regression import Regression
 from bundlereg.families.interface import Family
 from bundlereg.formula.instruments import Named
-from bundlereg.numerics.bootstrap import Clusters
-from bundlereg.numerics.covariance import Errors
-from bundlereg.numerics.diagnostics import ChiSquareTest
-from bundlereg.numerics.iv import Moments
+from bundlereg.numerics.linear.covariance import Errors
+from bundlereg.numerics.linear.diagnostics import ChiSquareTest
+from bundlereg.numerics.linear.iv import Moments
+from bundlereg.numerics.sampling.bootstrap import Clusters
 from bundlereg.sample import Sample
 
 
@@ -113,6 +113,8 @@ class Estimator(ABC):
 
     #: Whether it searches from starting values, at which a first weight can be computed.
     searches = False
+    #: If not, only the bootstrap gives its covariance.
+    has_analytic_errors = True
 
     def __init__(self, sample: Sample, family: Family) -> None:
         self.sample, self.family = sample, family
@@ -179,14 +181,3 @@ class Estimator(ABC):
     def full_iv(self, estimate: Estimate) -> Any:
         """linearmodels' 2SLS on the rows of the fit, for an estimate that was not read from it."""
         raise DataError("`iv` exists for models that are one linear regression, which this one is not.")
-
-    def unconstrained(self, estimate: Estimate) -> Estimate:
-        """The same fit without the constraints, with an analytic covariance. Iterated GMM gives way to two steps."""
-        options = estimate.options
-        if not options.constrained and estimate.covariance is not None:
-            return estimate
-        errors = self.analytic_errors(options)
-        steps = 1 if options.steps == 1 or options.cov_type == "bootstrap" else 2
-        return self.estimate(
-            replace(options, constrained=False, cov_type=errors.kind, errors=errors, steps=steps), Notes.quiet()
-        )

@@ -15,9 +15,9 @@ from bundlereg.estimators.labels import Labels
 from bundlereg.estimators.options import Options
 from bundlereg.estimators.regression import Regression
 from bundlereg.formula.instruments import Named
-from bundlereg.numerics.constrained import Constraints
-from bundlereg.numerics.iv import linear_gmm
-from bundlereg.numerics.resample import LinearResampler
+from bundlereg.numerics.linear.constrained import Constraints
+from bundlereg.numerics.linear.iv import linear_gmm
+from bundlereg.numerics.sampling.resample import LinearResampler
 
 
 class Linear(Estimator):

@@ -13,7 +13,7 @@ from bundlereg.estimators.joint.supply import CostEquation
 from bundlereg.families.response import Neighbourhood, WholeSearch
 from bundlereg.families.scene import Scene
 from bundlereg.formula.instruments import Named
-from bundlereg.numerics.blocks import Point
+from bundlereg.numerics.nonlinear.blocks import Point
 from bundlereg.sample import Sample
 from bundlereg.supply.costs import baseline
 from bundlereg.supply.equilibrium import Supply, equilibrium

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from bundlereg.checks import require_choice, require_count, require_names, require_seed
 from bundlereg.data.columns import Columns, as_list
 from bundlereg.data.groups import Groups
 from bundlereg.data.table import Table
 from bundlereg.errors import DataError, plain, unknown
 from bundlereg.formula.design import Design
-from bundlereg.numerics.covariance import Errors
+from bundlereg.numerics.linear.covariance import Errors
 from bundlereg.parallel import Workers
+from bundlereg.require import require_choice, require_count, require_names, require_seed
 
 
 @dataclass(frozen=True)

@@ -11,10 +11,10 @@ from bundlereg.errors import IdentificationError, Notes, counted, listing
 from bundlereg.estimators import degeneracy
 from bundlereg.families.interface import Family, ShareTerms
 from bundlereg.families.search import Search
-from bundlereg.numerics import factor
-from bundlereg.numerics.covariance import Errors
-from bundlereg.numerics.iv import Moments
-from bundlereg.numerics.resample import Resample, estimable, resample
+from bundlereg.numerics.linear import factor
+from bundlereg.numerics.linear.covariance import Errors
+from bundlereg.numerics.linear.iv import Moments
+from bundlereg.numerics.sampling.resample import Resample, estimable, resample
 from bundlereg.sample import Sample
 
 

@@ -10,9 +10,9 @@ from bundlereg.data.groups import Groups
 from bundlereg.data.zeros import are_exact
 from bundlereg.errors import IdentificationWarning, Notes, counted, listing
 from bundlereg.estimators.options import Options
-from bundlereg.numerics.covariance import Errors
-from bundlereg.numerics.diagnostics import ChiSquareTest
-from bundlereg.numerics.iv import Moments
+from bundlereg.numerics.linear.covariance import Errors
+from bundlereg.numerics.linear.diagnostics import ChiSquareTest
+from bundlereg.numerics.linear.iv import Moments
 from bundlereg.sample import Sample
 
 #: The usual rule of thumb for a first-stage F.

@@ -11,8 +11,8 @@ from bundlereg.errors import ConvergenceError, ConvergenceWarning, Identificatio
 from bundlereg.estimators.interface import Estimate
 from bundlereg.estimators.options import Options
 from bundlereg.families.search import Search
-from bundlereg.numerics.gmm import Problem
-from bundlereg.numerics.iv import Steps
+from bundlereg.numerics.linear.iv import Steps
+from bundlereg.numerics.nonlinear.gmm import Problem
 
 #: Below this fraction of its scale, a standard deviation's derivative is taken in its square, at this size.
 TINY = 0.05

@@ -8,8 +8,8 @@ import pandas as pd
 from bundlereg.arrays import Floats
 from bundlereg.errors import DataError
 from bundlereg.estimators.regression import Regression
-from bundlereg.numerics import factor
-from bundlereg.numerics.covariance import Errors
+from bundlereg.numerics.linear import factor
+from bundlereg.numerics.linear.covariance import Errors
 from bundlereg.sample import Sample
 
 #: Rows times instruments, exogenous regressors included. Up to here linearmodels adds about a tenth of a second.

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from bundlereg.arrays import Floats
 from bundlereg.families.interface import Family, System
-from bundlereg.numerics.counts import Inverted
+from bundlereg.numerics.nonlinear.counts import Inverted
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from bundlereg.arrays import Floats, Mask
 from bundlereg.families.interface import Family, System
-from bundlereg.numerics.c2sls import Terms
+from bundlereg.numerics.nonlinear.c2sls import Terms
 
 
 class ImplicitTerms(ABC):

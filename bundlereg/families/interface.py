@@ -22,8 +22,8 @@ from bundlereg.errors import InvalidModelWarning, Notes, counted, listing
 from bundlereg.families.scene import Pricing, Scene
 from bundlereg.families.search import Search
 from bundlereg.formula.price import PriceColumns
-from bundlereg.numerics.constrained import Constraints
-from bundlereg.numerics.shifts import CostShifts
+from bundlereg.numerics.linear.constrained import Constraints
+from bundlereg.numerics.linear.shifts import CostShifts
 from bundlereg.sample import Observed
 
 #: A constrained fit keeps the weight on a product's own log share at least this far above zero.

@@ -14,8 +14,8 @@ from bundlereg.errors import BundleRegError
 from bundlereg.families.interface import Family
 from bundlereg.families.scene import Scene
 from bundlereg.families.search import Search
-from bundlereg.numerics.blocks import Point
-from bundlereg.numerics.gmm import Outcome
+from bundlereg.numerics.nonlinear.blocks import Point
+from bundlereg.numerics.nonlinear.gmm import Outcome
 from bundlereg.parallel import SERIAL, Workers
 
 #: A forward difference moves a parameter by this fraction of its scale.

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Ints
-from bundlereg.numerics.gmm import Outcome
+from bundlereg.numerics.nonlinear.gmm import Outcome
 from bundlereg.parallel import Workers
 
 

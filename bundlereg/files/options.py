@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from bundlereg.checks import require_choice, require_count
 from bundlereg.errors import DataError, Notes, unknown
+from bundlereg.require import require_choice, require_count
 
 
 def several(value: Any) -> tuple[Any, ...]:

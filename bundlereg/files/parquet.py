@@ -2,11 +2,11 @@
 
 import pandas as pd
 
-from bundlereg.checks import require_extra
-from bundlereg.files.layout import refuse_repeats
 from bundlereg.files.options import Options
 from bundlereg.files.plain_types import in_plain_types
 from bundlereg.files.source import require_size
+from bundlereg.files.text.layout import refuse_repeats
+from bundlereg.require import require_extra
 
 
 def read_parquet(data: bytes, options: Options) -> pd.DataFrame:

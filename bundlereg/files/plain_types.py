@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.errors import DataError
-from bundlereg.files.layout import refuse_repeats
-from bundlereg.files.numbers import EXACT
+from bundlereg.files.text.layout import refuse_repeats
+from bundlereg.files.text.numbers import EXACT
 
 
 def in_plain_types(frame: pd.DataFrame) -> pd.DataFrame:

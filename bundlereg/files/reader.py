@@ -8,15 +8,15 @@ from pathlib import Path
 
 import pandas as pd
 
-from bundlereg.checks import require_count
 from bundlereg.errors import BundleRegError, DataError
-from bundlereg.files.delimited import read_delimited
 from bundlereg.files.options import Options, several
 from bundlereg.files.parquet import read_parquet
-from bundlereg.files.r_objects import read_r
+from bundlereg.files.r.objects import read_r
 from bundlereg.files.source import contents, local_path
 from bundlereg.files.stata import read_stata
+from bundlereg.files.text.delimited import read_delimited
 from bundlereg.files.workbook import read_workbook
+from bundlereg.require import require_count
 
 
 @dataclass(frozen=True)

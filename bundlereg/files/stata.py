@@ -6,10 +6,10 @@ from collections.abc import Callable, Mapping
 
 import pandas as pd
 
-from bundlereg.files.decoding import decoded
 from bundlereg.files.labels import keep_codes
 from bundlereg.files.options import Options
 from bundlereg.files.plain_types import in_plain_types
+from bundlereg.files.text.decoding import decoded
 
 # Not `%ty`, which is the year itself.
 _DATES = ("%tc", "%td", "%d", "%tw", "%tm", "%tq", "%th")

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bundlereg.checks import require_extra
 from bundlereg.errors import DataError, listing
-from bundlereg.files.cells import tidy
-from bundlereg.files.layout import SAMPLE, by_column, find_header, is_blank, named
 from bundlereg.files.options import Options
 from bundlereg.files.source import require_size
-from bundlereg.files.totals import table
+from bundlereg.files.text.cells import tidy
+from bundlereg.files.text.layout import SAMPLE, by_column, find_header, is_blank, named
+from bundlereg.files.text.totals import table
+from bundlereg.require import require_extra
 
 #: The most bytes that the parts of a workbook may expand to, and the most cells that a sheet may span.
 WORKBOOK_LIMIT = 2**30

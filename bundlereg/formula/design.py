@@ -12,13 +12,13 @@ from bundlereg.arrays import Floats, Mask
 from bundlereg.data.columns import Columns, Levels
 from bundlereg.data.table import Table
 from bundlereg.errors import DataError, FormulaError, Notes, counted, listing
-from bundlereg.formula import matrix
-from bundlereg.formula.context import Context
-from bundlereg.formula.dialects import Specification
+from bundlereg.formula.columns import matrix
+from bundlereg.formula.columns.context import Context
+from bundlereg.formula.columns.matrix import Matrix
 from bundlereg.formula.instruments import Builders, Named, NeighbourSums, builder_of, refuse_builders
-from bundlereg.formula.matrix import Matrix
+from bundlereg.formula.language.dialects import Specification
+from bundlereg.formula.language.terms import Term, is_intercept, parse, variables, without_intercept
 from bundlereg.formula.price import PriceColumns
-from bundlereg.formula.terms import Term, is_intercept, parse, variables, without_intercept
 
 
 @dataclass(frozen=True)

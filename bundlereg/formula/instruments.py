@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 
 from bundlereg.arrays import Floats
-from bundlereg.checks import require_choice
 from bundlereg.data.columns import as_list, factorize
 from bundlereg.data.groups import Groups
 from bundlereg.data.table import Table
 from bundlereg.errors import FormulaError, Notes
-from bundlereg.formula import matrix
-from bundlereg.formula.context import Context
-from bundlereg.formula.functions import BUILDERS
-from bundlereg.formula.terms import Term, called, factors_of, names_in, parse, source, syntax
+from bundlereg.formula.columns import matrix
+from bundlereg.formula.columns.context import Context
+from bundlereg.formula.columns.functions import BUILDERS
+from bundlereg.formula.language.terms import Term, called, factors_of, names_in, parse, source, syntax
+from bundlereg.require import require_choice
 
 #: Maps columns to their sums over each product's neighbours, once for each named share term of a model.
 NeighbourSums = Callable[[Floats], dict[str, Floats]]

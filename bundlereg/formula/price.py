@@ -8,8 +8,8 @@ import pandas as pd
 from bundlereg.arrays import Floats, Ints
 from bundlereg.data.columns import Columns
 from bundlereg.errors import BundleRegError, FormulaError
-from bundlereg.formula.matrix import Matrix
-from bundlereg.formula.terms import is_affine, is_smooth, multiplier, names_in, syntax
+from bundlereg.formula.columns.matrix import Matrix
+from bundlereg.formula.language.terms import is_affine, is_smooth, multiplier, names_in, syntax
 
 # A five-point stencil at this relative step errs by about 1e-12, below the tolerance of the Bertrand solver.
 _STEP = 1e-3

@@ -10,13 +10,13 @@ from bundlereg.arrays import Floats, Ints
 from bundlereg.data.columns import Columns, as_list
 from bundlereg.data.table import Table
 from bundlereg.errors import DataError, FormulaError, Notes, listing, plain
-from bundlereg.formula import matrix
-from bundlereg.formula.context import Context
+from bundlereg.formula.columns import matrix
+from bundlereg.formula.columns.context import Context
+from bundlereg.formula.columns.matrix import Matrix
 from bundlereg.formula.instruments import refuse_builders
-from bundlereg.formula.matrix import Matrix
+from bundlereg.formula.language.r_syntax import from_r
+from bundlereg.formula.language.terms import Term, is_intercept, parse, variables, without_intercept
 from bundlereg.formula.price import PriceColumns
-from bundlereg.formula.r_syntax import from_r
-from bundlereg.formula.terms import Term, is_intercept, parse, variables, without_intercept
 
 
 @dataclass(frozen=True)

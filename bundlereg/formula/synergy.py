@@ -14,12 +14,12 @@ from bundlereg.data.columns import Columns, factorize
 from bundlereg.data.groups import Groups
 from bundlereg.data.table import Table
 from bundlereg.errors import DataError, FormulaError, Notes
-from bundlereg.formula import matrix
-from bundlereg.formula.context import Context
-from bundlereg.formula.matrix import Matrix
-from bundlereg.formula.r_syntax import from_r
-from bundlereg.formula.spelling import tokens
-from bundlereg.formula.terms import called, expression, factors_of, is_number, names_in, parse, source, syntax
+from bundlereg.formula.columns import matrix
+from bundlereg.formula.columns.context import Context
+from bundlereg.formula.columns.matrix import Matrix
+from bundlereg.formula.language.r_syntax import from_r
+from bundlereg.formula.language.spelling import tokens
+from bundlereg.formula.language.terms import called, expression, factors_of, is_number, names_in, parse, source, syntax
 
 FUNCTIONS = ("same", "both", "either", "total", "distance", "units")
 

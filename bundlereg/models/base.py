@@ -9,9 +9,9 @@ import pandas as pd
 
 from bundlereg.data.columns import as_frame
 from bundlereg.errors import DataError, counted
-from bundlereg.estimators.fit import Fit
 from bundlereg.estimators.interface import Estimator
 from bundlereg.estimators.options import Options
+from bundlereg.fitting.fit import Fit
 from bundlereg.models import calibration
 from bundlereg.models.fitted import Fitting, result_of
 from bundlereg.results.record import Call

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from bundlereg.checks import require_choice
 from bundlereg.data.columns import as_list
 from bundlereg.data.zeros import never_alone
 from bundlereg.errors import DataError
@@ -12,6 +11,7 @@ from bundlereg.estimators.joint.estimator import joined
 from bundlereg.families.baskets.family import BasketFamily
 from bundlereg.models.base import Model
 from bundlereg.models.signature import public
+from bundlereg.require import require_choice
 from bundlereg.results.special.baskets import BasketResults
 from bundlereg.sample import Inputs
 from bundlereg.simulation import baskets

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from bundlereg.checks import require_choice, require_count
 from bundlereg.data.columns import as_list
 from bundlereg.data.zeros import adjust, adjust_units
 from bundlereg.errors import DataError, plain
@@ -19,6 +18,7 @@ from bundlereg.families.nested.family import NestedFamily, Nesting
 from bundlereg.models.base import Model
 from bundlereg.models.bundles import BundleLogit
 from bundlereg.models.signature import public
+from bundlereg.require import require_choice, require_count
 from bundlereg.results.results import Results
 from bundlereg.results.special.bounds import BoundResults, BundleBoundResults
 from bundlereg.sample import Inputs

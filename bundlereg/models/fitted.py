@@ -7,10 +7,10 @@ from functools import partial
 from types import SimpleNamespace
 from typing import TYPE_CHECKING
 
+from bundlereg.economy.account import Account
 from bundlereg.errors import Notes
-from bundlereg.estimators.fit import Fit
+from bundlereg.fitting.fit import Fit
 from bundlereg.formula.instruments import Named
-from bundlereg.policy.account import Account
 from bundlereg.results.results import Results
 
 if TYPE_CHECKING:

@@ -4,16 +4,16 @@ from typing import Any
 
 import pandas as pd
 
-from bundlereg.checks import require_choice, require_count
 from bundlereg.data.columns import as_list
 from bundlereg.errors import DataError, Notes
-from bundlereg.estimators.flexible import selection
 from bundlereg.estimators.flexible.checked import CheckedLinear
 from bundlereg.estimators.joint.estimator import joined
 from bundlereg.families.flexible.family import FlexibleFamily
 from bundlereg.families.interface import SMALLEST_OWN_WEIGHT
+from bundlereg.models import flexible_selection
 from bundlereg.models.base import Model
 from bundlereg.models.signature import public
+from bundlereg.require import require_choice, require_count
 from bundlereg.results.results import Results
 from bundlereg.results.special.flexible import MappingResults
 from bundlereg.sample import Inputs
@@ -75,14 +75,14 @@ class FIL(Model):
         def lay(degree: int, notes: Notes) -> CheckedLinear:
             family = FlexibleFamily(observed, self.proximity, degree, 0.5 if substitutes else 1 - SMALLEST_OWN_WEIGHT)
             sample = observed.sample(family, notes)
-            chosen = selection.with_lasso_instruments(sample, family) if lasso else sample
+            chosen = flexible_selection.with_lasso_instruments(sample, family) if lasso else sample
             return CheckedLinear(chosen, family, sample.design)
 
         #: With `degree="cv"`, the criterion of each degree tried.
         self.cross_validation: pd.Series | None = None
         if degree == "cv":
             highest = lay(HIGHEST_TRIED, Notes.quiet())
-            self.cross_validation = selection.cross_validate(highest.sample, highest.family)
+            self.cross_validation = flexible_selection.cross_validate(highest.sample, highest.family)
         self.degree = int(degree if self.cross_validation is None else self.cross_validation.idxmin())
         self._adopt(
             joined(lay(self.degree, observed.notes), supply, cost_floor, micro),

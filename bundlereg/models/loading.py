@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from bundlereg.economy.account import Account
 from bundlereg.errors import BundleRegWarning, DataError, DataWarning
-from bundlereg.estimators.fit import Fit
 from bundlereg.estimators.interface import Estimator
 from bundlereg.files import archive
-from bundlereg.formula.context import without_borrowing
+from bundlereg.fitting.fit import Fit
+from bundlereg.formula.columns.context import without_borrowing
 from bundlereg.models import calibration
 from bundlereg.models.catalogue import MODELS
 from bundlereg.models.fitted import result_of
-from bundlereg.policy.account import Account
 from bundlereg.results import record
 from bundlereg.results.results import Results
 

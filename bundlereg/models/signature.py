@@ -10,9 +10,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
-from bundlereg.checks import require_names, require_seed
 from bundlereg.data.columns import as_frame
 from bundlereg.errors import DataError, unknown
+from bundlereg.require import require_names, require_seed
 
 Kind = TypeVar("Kind", bound=type)
 

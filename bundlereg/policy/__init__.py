@@ -1,1 +1,1 @@
-"""A fit's economy, a change to it, and what follows."""
+"""A change to a fit's economy, and what follows."""

@@ -9,18 +9,18 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Ints, Mask
-from bundlereg.checks import require_choice
 from bundlereg.data import arguments
 from bundlereg.data.columns import Levels, as_list, factorize
 from bundlereg.data.groups import Groups
 from bundlereg.data.matching import conformed
 from bundlereg.data.table import Table
+from bundlereg.economy.account import Account
+from bundlereg.economy.new_data import NewData, differs
 from bundlereg.errors import DataError, counted, listing, plain
 from bundlereg.families.interface import Family
 from bundlereg.families.scene import Pricing
-from bundlereg.policy.account import Account
 from bundlereg.policy.held_packs import HeldPacks
-from bundlereg.policy.new_data import NewData, differs
+from bundlereg.require import require_choice
 from bundlereg.sample import Sample
 from bundlereg.supply.rules import Rules
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bundlereg.arrays import Floats
+from bundlereg.economy.economy import Economy
 from bundlereg.errors import ConvergenceError, Notes, counted
 from bundlereg.families.drawn import Drawn
 from bundlereg.parallel import SERIAL
 from bundlereg.policy import effects
 from bundlereg.policy.change import Policy
-from bundlereg.policy.economy import Economy
 from bundlereg.policy.outcome import Outcome, play
 
 

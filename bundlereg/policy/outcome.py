@@ -8,11 +8,11 @@ from bundlereg.arrays import Floats, Ints, Mask, sum_by, typical
 from bundlereg.data.groups import Groups
 from bundlereg.data.table import Table
 from bundlereg.demand.interface import BundleSales, DemandSystem, Goods
+from bundlereg.economy import joint_sales, soundness
+from bundlereg.economy.economy import Economy
 from bundlereg.errors import DataError, Notes
 from bundlereg.parallel import Workers
-from bundlereg.policy import joint_sales, soundness
 from bundlereg.policy.change import Policy
-from bundlereg.policy.economy import Economy
 from bundlereg.supply.costs import baseline
 from bundlereg.supply.equilibrium import Supply, equilibrium, guide
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from bundlereg.economy import soundness
+from bundlereg.economy.economy import Economy
 from bundlereg.errors import ConvergenceWarning, Notes, counted, listing
-from bundlereg.policy import soundness
 from bundlereg.policy.change import Policy
-from bundlereg.policy.economy import Economy
 from bundlereg.policy.outcome import Outcome
 
 SURPLUS_NEEDS = "price must enter utility linearly, with one slope for each consumer"

@@ -1,4 +1,4 @@
-"""Labelled output: results, counterfactuals, tables and plots."""
+"""What users hold: results and counterfactuals, with their labels."""
 
 import sys
 

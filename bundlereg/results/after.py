@@ -9,8 +9,8 @@ import pandas as pd
 from bundlereg.data.columns import Columns
 from bundlereg.data.table import Table
 from bundlereg.demand.interface import DemandSystem
+from bundlereg.economy import substitution
 from bundlereg.errors import Notes
-from bundlereg.policy import substitution
 from bundlereg.policy.outcome import Side
 from bundlereg.supply.costs import baseline
 

@@ -10,7 +10,7 @@ from bundlereg.arrays import Floats, Ints, sum_by
 from bundlereg.data import arguments
 from bundlereg.data.columns import Columns, Levels
 from bundlereg.errors import DataError
-from bundlereg.numerics.spread import percentiles
+from bundlereg.numerics.sampling.spread import percentiles
 from bundlereg.policy import effects
 from bundlereg.policy.change import Policy
 from bundlereg.policy.outcome import Outcome, Side

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bundlereg.checks import require_count
 from bundlereg.errors import DataError, Notes, listing, plain
-from bundlereg.results import marks, rounding
+from bundlereg.report import marks, rounding
+from bundlereg.report.rows import chosen, relabelled
+from bundlereg.report.summary import Summary, Tabulated
+from bundlereg.require import require_count
 from bundlereg.results.counterfactual import Counterfactual, row_titles
 from bundlereg.results.results import Results
 from bundlereg.results.rivers_vuong import RiversVuong, require_results, rivers_vuong
-from bundlereg.results.rows import chosen, relabelled
-from bundlereg.results.summary import Summary, Tabulated
 
 __all__ = ["Comparison", "RiversVuong", "compare", "rivers_vuong"]
 

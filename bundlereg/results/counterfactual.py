@@ -9,23 +9,24 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, sum_by
+from bundlereg.economy.economy import Economy
 from bundlereg.errors import BundleRegWarning, Notes, counted
-from bundlereg.estimators.draws import Plan
-from bundlereg.estimators.weak import WeakSets
-from bundlereg.numerics import bootstrap
-from bundlereg.numerics.spread import percentiles
+from bundlereg.inference.draws import Plan
+from bundlereg.inference.projection import effect_ranges
+from bundlereg.inference.weak import WeakSets
+from bundlereg.numerics.sampling import bootstrap
+from bundlereg.numerics.sampling.spread import percentiles
 from bundlereg.parallel import Workers
 from bundlereg.policy import effects
 from bundlereg.policy.change import Policy
-from bundlereg.policy.economy import Economy
 from bundlereg.policy.intervals import Replay
 from bundlereg.policy.outcome import Side, play
 from bundlereg.policy.review import review
-from bundlereg.results import breakdown, rounding
+from bundlereg.report import rounding
+from bundlereg.report.summary import Summary, Tabulated
+from bundlereg.results import breakdown
 from bundlereg.results.after import After
 from bundlereg.results.bundle_frames import by_bundle
-from bundlereg.results.projection import effect_ranges
-from bundlereg.results.summary import Summary, Tabulated
 
 Cautions = dict[str, type[BundleRegWarning]]
 #: The opening of a note that repeats a warning of the fit.
@@ -249,7 +250,7 @@ class Counterfactual(Tabulated):
 
     def plot(self, ax: Any = None) -> Any:
         """Each firm's mean price change, with its interval given `reps`, on matplotlib axes."""
-        from bundlereg.results import plots
+        from bundlereg.report import plots
 
         policy = self._policy
         table = (

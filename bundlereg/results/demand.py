@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Ints
-from bundlereg.checks import require_choice
 from bundlereg.data.table import Table
 from bundlereg.demand.interface import DemandSystem
+from bundlereg.economy import characteristics, soundness, substitution
+from bundlereg.economy.account import Account
+from bundlereg.economy.economy import Economy
+from bundlereg.economy.new_data import NewData
 from bundlereg.errors import DataError, InvalidModelError, InvalidModelWarning
 from bundlereg.families.scene import Scene
-from bundlereg.policy import characteristics, soundness, substitution
-from bundlereg.policy.account import Account
-from bundlereg.policy.economy import Economy
-from bundlereg.policy.new_data import NewData
 from bundlereg.policy.review import SURPLUS_NEEDS
+from bundlereg.require import require_choice
 from bundlereg.results.explanation import Explanation, explain
 from bundlereg.results.inference import Inference
 from bundlereg.supply.costs import Baseline, baseline
@@ -135,7 +135,7 @@ class FittedDemand(Inference):
 
     def plot_elasticities(self, market: Any = None, *, by: Any = None, ax: Any = None) -> Any:
         """A heat map of `elasticities(market, by=by)`; with neither, a histogram of own elasticities."""
-        from bundlereg.results import plots
+        from bundlereg.report import plots
 
         if market is None and by is None:
             return plots.histogram(self.own_elasticities(), ax)
@@ -143,7 +143,7 @@ class FittedDemand(Inference):
 
     def plot_params(self, names: Any = None, *, alpha: float = 0.05, ax: Any = None) -> Any:
         """The estimates with their intervals. By default the intercept is left out."""
-        from bundlereg.results import plots
+        from bundlereg.report import plots
 
         return plots.estimates(self.params, self.conf_int(alpha), self._undetermined, names, alpha, ax)
 

@@ -6,26 +6,26 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats
-from bundlereg.checks import require_choice, require_memory
+from bundlereg.economy.economy import Economy
 from bundlereg.errors import DataError, IdentificationWarning, Notes, listing
-from bundlereg.estimators.fit import Fit
 from bundlereg.estimators.interface import Linearisation
 from bundlereg.estimators.regression import search_of
 from bundlereg.estimators.searching import TINY
 from bundlereg.families.drawn import Drawn
-from bundlereg.formula import matrix
-from bundlereg.formula.r_syntax import from_r
-from bundlereg.formula.terms import parse, without_intercept
-from bundlereg.numerics import bootstrap
-from bundlereg.numerics.absorb import Absorber
-from bundlereg.numerics.diagnostics import ChiSquareTest
-from bundlereg.numerics.factor import inverse_root, require_independent
-from bundlereg.numerics.spread import spread
+from bundlereg.fitting.fit import Fit
+from bundlereg.formula.columns import matrix
+from bundlereg.formula.language.r_syntax import from_r
+from bundlereg.formula.language.terms import parse, without_intercept
+from bundlereg.inference.confidence import normal_intervals, require_level
+from bundlereg.numerics.linear.absorb import Absorber
+from bundlereg.numerics.linear.diagnostics import ChiSquareTest
+from bundlereg.numerics.linear.factor import inverse_root, require_independent
+from bundlereg.numerics.sampling import bootstrap
+from bundlereg.numerics.sampling.spread import spread
 from bundlereg.parallel import SERIAL
-from bundlereg.policy.economy import Economy
-from bundlereg.results.confidence import normal_intervals, require_level
-from bundlereg.results.rounding import coefficients, outcome_of
-from bundlereg.results.summary import Summary, Tabulated
+from bundlereg.report.rounding import coefficients, outcome_of
+from bundlereg.report.summary import Summary, Tabulated
+from bundlereg.require import require_choice, require_memory
 
 
 @dataclass(frozen=True, repr=False)

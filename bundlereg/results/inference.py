@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats
-from bundlereg.checks import require_choice
 from bundlereg.errors import DataError, IdentificationWarning, Notes, listing
-from bundlereg.estimators.fit import Fit
-from bundlereg.estimators.weak import WeakSets
-from bundlereg.numerics.diagnostics import ChiSquareTest
-from bundlereg.numerics.spread import percentile_frame
-from bundlereg.results import fit_summary, marks
-from bundlereg.results.confidence import critical_value, require_level
+from bundlereg.fitting.fit import Fit
+from bundlereg.inference.confidence import critical_value, percentile_frame, require_level
+from bundlereg.inference.unconstrained import unconstrained
+from bundlereg.inference.weak import WeakSets
+from bundlereg.numerics.linear.diagnostics import ChiSquareTest
+from bundlereg.report import fit_summary, marks
+from bundlereg.report.rows import chosen
+from bundlereg.report.summary import Summary, Tabulated
+from bundlereg.require import require_choice
 from bundlereg.results.record import Call
-from bundlereg.results.rows import chosen
-from bundlereg.results.summary import Summary, Tabulated
 
 
 class Described(Protocol):
@@ -208,7 +208,7 @@ class Inference(Tabulated):
     @cached_property
     def _unconstrained(self) -> "Inference":
         fit = self.internals
-        return Inference(self.model, replace(fit, estimate=fit.estimator.unconstrained(fit.estimate)))
+        return Inference(self.model, replace(fit, estimate=unconstrained(fit.estimator, fit.estimate)))
 
     def _floor(self) -> Floats:
         """The least value that the constraints leave each parameter by itself."""

@@ -9,13 +9,13 @@ import pandas as pd
 
 from bundlereg import errors
 from bundlereg.data.columns import as_frame
+from bundlereg.economy.account import Account
 from bundlereg.errors import DataError, Notes, listing
-from bundlereg.estimators.fit import Fit
 from bundlereg.estimators.interface import Estimate, Estimator
 from bundlereg.estimators.joint.micro import Micro
 from bundlereg.estimators.options import Options
-from bundlereg.numerics.diagnostics import ChiSquareTest
-from bundlereg.policy.account import Account
+from bundlereg.fitting.fit import Fit
+from bundlereg.numerics.linear.diagnostics import ChiSquareTest
 
 _FIGURES = (
     *("params", "covariance", "fixed", "converged", "method", "cov_type", "df_resid", "df_tests", "endogenous"),

@@ -9,15 +9,14 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Mask
-from bundlereg.checks import require_choice
 from bundlereg.errors import ConvergenceError, DataError, Notes, counted, listing
-from bundlereg.numerics import bootstrap
-from bundlereg.numerics.spread import percentile_frame
+from bundlereg.inference.confidence import normal_intervals, percentile_frame, require_level
+from bundlereg.numerics.sampling import bootstrap
 from bundlereg.parallel import Workers
-from bundlereg.results.confidence import normal_intervals, require_level
-from bundlereg.results.marks import RAN_AWAY
-from bundlereg.results.rounding import coefficients
-from bundlereg.results.summary import Summary, Tabulated
+from bundlereg.report.marks import RAN_AWAY
+from bundlereg.report.rounding import coefficients
+from bundlereg.report.summary import Summary, Tabulated
+from bundlereg.require import require_choice
 
 
 @dataclass(frozen=True, repr=False)

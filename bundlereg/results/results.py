@@ -9,17 +9,18 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Ints
-from bundlereg.checks import require_choice, require_count, require_seed
+from bundlereg.economy import pass_through, soundness
+from bundlereg.economy.account import Account
 from bundlereg.errors import ConvergenceError, ConvergenceWarning, DataError, Notes
 from bundlereg.estimators import reliability
-from bundlereg.estimators.draws import Draw, Plan
-from bundlereg.estimators.fit import Fit
-from bundlereg.estimators.weak import WeakSets
 from bundlereg.files import archive
+from bundlereg.fitting.fit import Fit
 from bundlereg.formula.instruments import Named
+from bundlereg.inference.draws import Draw, Plan
+from bundlereg.inference.weak import WeakSets
 from bundlereg.parallel import Workers
-from bundlereg.policy import change, monopolist, pass_through, screens, soundness
-from bundlereg.policy.account import Account
+from bundlereg.policy import change, monopolist, screens
+from bundlereg.require import require_choice, require_count, require_seed
 from bundlereg.results import record
 from bundlereg.results.counterfactual import Counterfactual
 from bundlereg.results.demand import FittedDemand

@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bundlereg.checks import require_count
+from bundlereg.economy.economy import Economy
 from bundlereg.errors import DataError, IdentificationWarning, Notes
-from bundlereg.estimators.draws import together
-from bundlereg.estimators.fit import Fit
 from bundlereg.estimators.interface import Resampler
-from bundlereg.numerics import bootstrap
-from bundlereg.numerics.bootstrap import Clusters
+from bundlereg.fitting.fit import Fit
+from bundlereg.inference.draws import together
+from bundlereg.numerics.sampling import bootstrap
+from bundlereg.numerics.sampling.bootstrap import Clusters
 from bundlereg.parallel import Workers
-from bundlereg.policy.economy import Economy
+from bundlereg.report.rounding import p_value, rounded
+from bundlereg.report.summary import Summary, Tabulated
+from bundlereg.require import require_count
 from bundlereg.results.results import Results
-from bundlereg.results.rounding import p_value, rounded
-from bundlereg.results.summary import Summary, Tabulated
 from bundlereg.sample import Sample
 
 

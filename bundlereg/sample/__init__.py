@@ -9,20 +9,21 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Ints, Mask
-from bundlereg.checks import require_choice
 from bundlereg.data import shares
 from bundlereg.data.columns import Columns, Levels, as_frame, as_list
 from bundlereg.data.groups import Groups
 from bundlereg.data.table import Roles, Table
 from bundlereg.data.zeros import BY_NAME, Treatment
 from bundlereg.errors import DataError, FormulaError, IdentificationError, Notes, counted, listing
-from bundlereg.formula import design, dialects
-from bundlereg.formula.context import Context
+from bundlereg.formula import design
+from bundlereg.formula.columns.context import Context
 from bundlereg.formula.design import Design, Regressors
-from bundlereg.formula.dialects import Specification
 from bundlereg.formula.instruments import Named
-from bundlereg.numerics.absorb import Absorber
-from bundlereg.numerics.shifts import CostShifts
+from bundlereg.formula.language import dialects
+from bundlereg.formula.language.dialects import Specification
+from bundlereg.numerics.linear.absorb import Absorber
+from bundlereg.numerics.linear.shifts import CostShifts
+from bundlereg.require import require_choice
 from bundlereg.sample import hausman
 from bundlereg.sample.effects import Effect, levels_where, written_as_dummies
 

@@ -9,7 +9,7 @@ from bundlereg.arrays import Ints, Mask
 from bundlereg.data.columns import Columns, factorize
 from bundlereg.data.groups import Groups
 from bundlereg.formula.design import Regressors
-from bundlereg.formula.terms import variables
+from bundlereg.formula.language.terms import variables
 
 #: The columns whose combinations are an effect's levels.
 Effect = tuple[str, ...]

@@ -19,8 +19,8 @@ from bundlereg.data.groups import Groups
 from bundlereg.errors import Notes, listing
 from bundlereg.formula.design import Design
 from bundlereg.formula.instruments import Named
-from bundlereg.numerics import factor
-from bundlereg.numerics.absorb import Absorber
+from bundlereg.numerics.linear import factor
+from bundlereg.numerics.linear.absorb import Absorber
 from bundlereg.sample.effects import Effect, is_constant_within, levels_where
 
 WAYS_OUT = (

@@ -9,9 +9,9 @@ from bundlereg.data.columns import Columns, as_frame
 from bundlereg.data.receipts import BasketData
 from bundlereg.data.shares import sample_choices
 from bundlereg.demand.baskets.system import OverlapSystem
+from bundlereg.economy.economy import Economy
 from bundlereg.errors import DataError
 from bundlereg.families.baskets.family import BasketFamily
-from bundlereg.policy.economy import Economy
 from bundlereg.simulation.draft import Build, draft
 
 

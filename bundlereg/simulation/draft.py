@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, typical
-from bundlereg.checks import require_choice, require_seed
 from bundlereg.data import arguments
 from bundlereg.data.columns import Columns, as_frame, as_list
 from bundlereg.data.table import Roles, Table
 from bundlereg.data.zeros import NOT_COUNTS
+from bundlereg.economy import soundness
+from bundlereg.economy.economy import Economy
 from bundlereg.errors import ConvergenceError, DataError, FormulaError, listing
 from bundlereg.estimators.interface import Estimator
 from bundlereg.estimators.options import parameter_values
-from bundlereg.formula import dialects
-from bundlereg.policy import soundness
-from bundlereg.policy.economy import Economy
+from bundlereg.formula.language import dialects
+from bundlereg.require import require_choice, require_seed
 from bundlereg.supply.costs import baseline
 from bundlereg.supply.equilibrium import Supply, equilibrium
 

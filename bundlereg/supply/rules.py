@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from bundlereg.arrays import Floats, Ints
-from bundlereg.checks import require_choice
 from bundlereg.demand.interface import Ownership
+from bundlereg.require import require_choice
 from bundlereg.supply.games import bertrand, cournot
 
 GAMES = {"bertrand": bertrand.conditions, "cournot": cournot.conditions}

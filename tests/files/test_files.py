@@ -10,7 +10,8 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import bundlereg as br
-from bundlereg.files import delimited, source, workbook
+from bundlereg.files import source, workbook
+from bundlereg.files.text import delimited
 
 SAMPLES = Path(__file__).parent / "samples"
 CLEAN = "market,region,code,price,units\nOrléans,NA,007,1.5,1200\nZürich,EU,012,,3400500\nZürich,NA,130,-2.25,7\n"

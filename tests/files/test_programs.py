@@ -13,8 +13,8 @@ from pandas.testing import assert_frame_equal
 import bundlereg as br
 from bundlereg.data.columns import Columns, as_frame
 from bundlereg.files import reader
-from bundlereg.formula import matrix
-from bundlereg.formula.context import Context
+from bundlereg.formula.columns import matrix
+from bundlereg.formula.columns.context import Context
 
 pytestmark = pytest.mark.filterwarnings("error::bundlereg.DataWarning")
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import bundlereg as br
 from bundlereg.errors import Notes
-from bundlereg.formula import dialects
+from bundlereg.formula.language import dialects
 from tests.cases import BY_NAME
 
 DATA = BY_NAME["logit"].data().query("market < 30")

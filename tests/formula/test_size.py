@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import bundlereg as br
-from bundlereg.formula.terms import parse
+from bundlereg.formula.language.terms import parse
 
 ROWS = np.arange(1000)
 X = [f"x{k}" for k in range(20)]

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from bundlereg.data.groups import Groups
-from bundlereg.numerics.absorb import Absorber
+from bundlereg.numerics.linear.absorb import Absorber
 
 RNG, ROWS = np.random.default_rng(0), np.arange(2400)
 DESIGNS = {

@@ -5,11 +5,11 @@ import pandas as pd
 from linearmodels.system import IVSystemGMM
 from numpy.testing import assert_allclose
 
-from bundlereg.numerics.absorb import Absorber
-from bundlereg.numerics.blocks import RegressionBlock
-from bundlereg.numerics.covariance import Errors
-from bundlereg.numerics.gmm import Problem
-from bundlereg.numerics.iv import Moments
+from bundlereg.numerics.linear.absorb import Absorber
+from bundlereg.numerics.linear.covariance import Errors
+from bundlereg.numerics.linear.iv import Moments
+from bundlereg.numerics.nonlinear.blocks import RegressionBlock
+from bundlereg.numerics.nonlinear.gmm import Problem
 
 
 def test_two_blocks_with_correlated_errors_and_one_shared_parameter():

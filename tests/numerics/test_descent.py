@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import least_squares
 
-from bundlereg.numerics import descent
+from bundlereg.numerics.nonlinear import descent
 
 TIMES = np.linspace(0, 2, 12)
 SEEN = 2 * np.exp(-1.3 * TIMES) + 0.2 * np.sin(9 * TIMES)

@@ -14,8 +14,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bundlereg as br
-from bundlereg.estimators.fit import Fit
 from bundlereg.files import archive
+from bundlereg.fitting.fit import Fit
 from tests.cases import BY_NAME
 from tests.released import store
 
@@ -57,7 +57,7 @@ def test_loading_estimates_nothing_and_the_bootstrap_keeps_its_instruments(tmp_p
     with monkeypatch.context() as patch:
         patch.setattr(Fit, "run", None)
         for name in ("cross_validate", "with_lasso_instruments"):
-            patch.setattr(f"bundlereg.estimators.flexible.selection.{name}", None)
+            patch.setattr(f"bundlereg.models.flexible_selection.{name}", None)
         again = br.load(tmp_path / "fit")
     assert again.model.lasso and again.model.cross_validation.equals(res.model.cross_validation)
     assert_allclose(*(fit.bootstrap(lambda of: of.params, reps=5).draws for fit in (res, again)))

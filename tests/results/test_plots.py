@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bundlereg as br
-from bundlereg.results import plots
+from bundlereg.report import plots
 from tests.cases import BY_NAME, CARS, CASES
 
 LONG = r"Extra crunchy honey & nut clusters, family size, $5 \off $6, box "

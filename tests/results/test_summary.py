@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import bundlereg as br
 from bundlereg.cli import main
-from bundlereg.results.rounding import coefficients
+from bundlereg.report.rounding import coefficients
 from tests.cases import BY_NAME, CASES
 
 FORMULA = "share ~ price + C(brand) | hausman_iv"

@@ -12,7 +12,7 @@ from bundlereg.demand import inverse
 from bundlereg.demand.bundles import inversion
 from bundlereg.demand.bundles.system import BundleDemand
 from bundlereg.demand.nested.system import EntropySystem
-from bundlereg.numerics import bootstrap
+from bundlereg.numerics.sampling import bootstrap
 from bundlereg.parallel import Workers
 from bundlereg.supply import equilibrium, solver
 from bundlereg.supply.game import Game

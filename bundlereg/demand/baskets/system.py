@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask, ranges, sum_by
-from bundlereg.checks import require_memory
 from bundlereg.data.groups import Batch, Groups
 from bundlereg.demand.baskets.entries import Baskets, Purchases
 from bundlereg.demand.dense import DenseJacobian
 from bundlereg.demand.interface import BundleSales, Demand, DemandSystem, Goods, Response
 from bundlereg.demand.tastes import Characteristics
 from bundlereg.demand.utility import MeanUtility
+from bundlereg.require import require_memory
 
 #: Shares stop falling here, so that a priced-out good keeps a first-order condition.
 _SMALLEST_SHARE = 1e-260

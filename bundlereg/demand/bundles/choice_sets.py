@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from bundlereg.arrays import Ints, Mask, ranges
-from bundlereg.checks import require_memory
 from bundlereg.data.groups import Groups
+from bundlereg.require import require_memory
 
 _REMEDY = "Lower `max_size`, use fewer products, or list the bundles that matter in `bundles=`."
 

@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask
-from bundlereg.checks import require_memory
 from bundlereg.data.groups import Batch, Groups
 from bundlereg.demand.bundles import mixed
 from bundlereg.demand.bundles.choice_sets import Bundles
@@ -17,6 +16,7 @@ from bundlereg.demand.interface import BundleSales, Choices, Demand, DemandSyste
 from bundlereg.demand.tastes import Characteristics, Tastes
 from bundlereg.demand.utility import MeanUtility, common_value
 from bundlereg.errors import InvalidModelError
+from bundlereg.require import require_memory
 
 #: Batches are this much larger than usual where few operations touch their largest array.
 LARGER_BATCHES = 4

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask, diagonal_of
-from bundlereg.checks import require_memory
 from bundlereg.data.groups import Batch, Groups
+from bundlereg.require import require_memory
 
 
 def bernstein(degree: int, k: int, proximity: Floats) -> Floats:

@@ -10,13 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask, diagonal_of
-from bundlereg.checks import require_memory
 from bundlereg.data.groups import Batch
 from bundlereg.demand import inverse
 from bundlereg.demand.interface import Demand, DemandSystem, Goods, Response
 from bundlereg.demand.nested.nests import Nests
 from bundlereg.demand.nested.system import shares_from_ratios
 from bundlereg.demand.utility import MeanUtility
+from bundlereg.require import require_memory
 
 
 @dataclass(frozen=True)

@@ -11,13 +11,13 @@ from functools import cached_property
 import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask, diagonal_of, log_sum_by, solve_each, sum_by
-from bundlereg.checks import require_memory
 from bundlereg.data.groups import Batch
 from bundlereg.demand.interface import Demand, DemandSystem, Goods, Response
 from bundlereg.demand.low_rank import LowRankJacobian
 from bundlereg.demand.nested.nests import Nests
 from bundlereg.demand.nested.partition import PLAIN, SMALLEST_LOG_SHARE, PartitionDemand
 from bundlereg.demand.utility import MeanUtility
+from bundlereg.require import require_memory
 
 _TOLERANCE = 1e-14
 #: A Newton step this short, over mu0, leaves an error of about its square, so it is taken without another evaluation.

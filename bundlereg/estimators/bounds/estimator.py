@@ -8,7 +8,6 @@ from functools import partial
 import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask
-from bundlereg.checks import require_memory
 from bundlereg.data.groups import Groups
 from bundlereg.errors import (
     BundleRegError,
@@ -27,7 +26,6 @@ from bundlereg.estimators.assessment import first_stage
 from bundlereg.estimators.bounds.layout import Layout
 from bundlereg.estimators.bounds.setup import Setup
 from bundlereg.estimators.counts.shrinkage import expected_shares
-from bundlereg.estimators.draws import with_covariance
 from bundlereg.estimators.interface import Estimate, Estimator, Linearisation, Resampler
 from bundlereg.estimators.labels import Labels
 from bundlereg.estimators.options import Options
@@ -36,8 +34,9 @@ from bundlereg.families.interface import Family, binding_warning
 from bundlereg.numerics.bounds import hypercubes
 from bundlereg.numerics.bounds.hypercubes import Cells
 from bundlereg.numerics.bounds.search import BoundProblem, Solution
-from bundlereg.numerics.constrained import require_allowed
+from bundlereg.numerics.linear.constrained import require_allowed
 from bundlereg.parallel import SERIAL
+from bundlereg.require import require_memory
 from bundlereg.sample import Sample
 
 #: A bias of this many standard errors takes a 95% interval's coverage down to 91%.
@@ -51,6 +50,8 @@ class Bounds(Estimator):
 
     `tightest` is the least `upper` at which the bound holds.
     """
+
+    has_analytic_errors = False
 
     def __init__(
         self,
@@ -190,12 +191,6 @@ class Bounds(Estimator):
 
     def linearisation(self, estimate: Estimate) -> Linearisation:
         raise DataError("This needs moment equalities, which the bound estimator does not have. Try `zeros='counts'`.")
-
-    def unconstrained(self, estimate: Estimate) -> Estimate:
-        if not estimate.options.constrained and estimate.covariance is not None:
-            return estimate
-        options = replace(estimate.options, constrained=False, cov_type="bootstrap")
-        return with_covariance(self, self.estimate(options, Notes.quiet()))
 
     def _report_set(self, wide: list[str], free: int, r_max: int, notes: Notes) -> None:
         """Say which of the `free` coefficients have a range. If all those are dummies, the others still stand."""

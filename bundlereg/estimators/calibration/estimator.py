@@ -23,7 +23,7 @@ from bundlereg.estimators.interface import Estimate, Estimator, Resampler
 from bundlereg.estimators.options import Options
 from bundlereg.estimators.regression import Regression
 from bundlereg.families.interface import Family
-from bundlereg.numerics.bootstrap import Clusters
+from bundlereg.numerics.sampling.bootstrap import Clusters
 from bundlereg.sample import Sample
 
 #: The name of the further unknown where shares leave out the outside good.

@@ -18,11 +18,11 @@ from bundlereg.estimators.labels import Labels
 from bundlereg.estimators.options import Options
 from bundlereg.estimators.regression import Regression
 from bundlereg.families.countable import CountableFamily
-from bundlereg.numerics.absorb import Absorber
-from bundlereg.numerics.counts import Problem
-from bundlereg.numerics.covariance import influence
-from bundlereg.numerics.iv import Moments
-from bundlereg.numerics.resample import estimable
+from bundlereg.numerics.linear.absorb import Absorber
+from bundlereg.numerics.linear.covariance import influence
+from bundlereg.numerics.linear.iv import Moments
+from bundlereg.numerics.nonlinear.counts import Problem
+from bundlereg.numerics.sampling.resample import estimable
 
 
 class Counts(Estimator):

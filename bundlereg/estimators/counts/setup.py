@@ -15,12 +15,12 @@ from bundlereg.estimators.options import Options
 from bundlereg.estimators.regression import Regression
 from bundlereg.families.countable import CountableFamily, CountForm
 from bundlereg.families.interface import ShareTerms
-from bundlereg.numerics import factor
-from bundlereg.numerics.absorb import Absorber
-from bundlereg.numerics.constrained import Constraints
-from bundlereg.numerics.counts import Inverted, Problem
-from bundlereg.numerics.covariance import Errors
-from bundlereg.numerics.negative_binomial import precisions
+from bundlereg.numerics.linear import factor
+from bundlereg.numerics.linear.absorb import Absorber
+from bundlereg.numerics.linear.constrained import Constraints
+from bundlereg.numerics.linear.covariance import Errors
+from bundlereg.numerics.nonlinear.counts import Inverted, Problem
+from bundlereg.numerics.nonlinear.negative_binomial import precisions
 from bundlereg.sample import Sample
 
 

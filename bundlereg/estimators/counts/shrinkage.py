@@ -8,7 +8,7 @@ from bundlereg.data.groups import Groups
 from bundlereg.data.zeros import are_exact
 from bundlereg.errors import BundleRegError
 from bundlereg.families.interface import Family
-from bundlereg.numerics.negative_binomial import dispersion, fit_counts, fit_totals
+from bundlereg.numerics.nonlinear.negative_binomial import dispersion, fit_counts, fit_totals
 from bundlereg.sample import Sample
 
 _MOST_ROUNDS = 12

@@ -16,8 +16,8 @@ from bundlereg.families.flexible import cost_sums
 from bundlereg.families.flexible.family import FlexibleFamily
 from bundlereg.formula.design import Design
 from bundlereg.formula.instruments import builder_of
-from bundlereg.numerics import factor
-from bundlereg.numerics.shifts import CostShifts
+from bundlereg.numerics.linear import factor
+from bundlereg.numerics.linear.shifts import CostShifts
 from bundlereg.sample import Sample
 
 #: The chance that a normal variable is more than 3 from zero.

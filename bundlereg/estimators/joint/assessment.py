@@ -14,11 +14,11 @@ from bundlereg.estimators.interface import Estimate
 from bundlereg.estimators.joint.setup import Setup
 from bundlereg.estimators.joint.supply import FLOORED
 from bundlereg.estimators.labels import Labels
-from bundlereg.numerics.blocks import RegressionBlock
-from bundlereg.numerics.covariance import Errors, influence
-from bundlereg.numerics.diagnostics import ChiSquareTest, moment_test, spare_root
-from bundlereg.numerics.gmm import Problem
-from bundlereg.numerics.iv import Moments, Steps
+from bundlereg.numerics.linear.covariance import Errors, influence
+from bundlereg.numerics.linear.diagnostics import ChiSquareTest, moment_test, spare_root
+from bundlereg.numerics.linear.iv import Moments, Steps
+from bundlereg.numerics.nonlinear.blocks import RegressionBlock
+from bundlereg.numerics.nonlinear.gmm import Problem
 from bundlereg.sample import Sample
 
 

@@ -23,8 +23,8 @@ from bundlereg.estimators.options import Options
 from bundlereg.families.interface import ShareTerms
 from bundlereg.families.response import WholeSearch
 from bundlereg.formula.instruments import Named
-from bundlereg.numerics.gmm import Problem
-from bundlereg.numerics.spread import normal_root
+from bundlereg.numerics.nonlinear.gmm import Problem
+from bundlereg.numerics.sampling.spread import normal_root
 from bundlereg.parallel import SERIAL
 
 

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Ints
-from bundlereg.checks import require_memory
 from bundlereg.data.columns import factorize
 from bundlereg.data.groups import Batch, Groups
 from bundlereg.demand.interface import DemandSystem
 from bundlereg.errors import DataError
 from bundlereg.families.interface import Family
 from bundlereg.formula.survey import Questions
+from bundlereg.require import require_memory
 
 
 @dataclass(frozen=True)

@@ -13,11 +13,11 @@ from bundlereg.estimators.joint.supply import CostEquation
 from bundlereg.estimators.options import Options
 from bundlereg.estimators.regression import Regression
 from bundlereg.families.response import Neighbourhood, WholeSearch
-from bundlereg.numerics.absorb import Absorber
-from bundlereg.numerics.blocks import Block, Point, RegressionBlock, SurveyBlock
-from bundlereg.numerics.constrained import Constraints
-from bundlereg.numerics.gmm import Problem
-from bundlereg.numerics.iv import Moments
+from bundlereg.numerics.linear.absorb import Absorber
+from bundlereg.numerics.linear.constrained import Constraints
+from bundlereg.numerics.linear.iv import Moments
+from bundlereg.numerics.nonlinear.blocks import Block, Point, RegressionBlock, SurveyBlock
+from bundlereg.numerics.nonlinear.gmm import Problem
 
 
 class Latest:

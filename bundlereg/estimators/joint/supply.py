@@ -11,8 +11,8 @@ from bundlereg.estimators import regression
 from bundlereg.estimators.regression import Regression
 from bundlereg.families.interface import Family, ShareTerms
 from bundlereg.families.response import Neighbourhood
-from bundlereg.formula import dialects
-from bundlereg.formula.spelling import split
+from bundlereg.formula.language import dialects
+from bundlereg.formula.language.spelling import split
 from bundlereg.sample import Sample
 from bundlereg.supply import costs
 

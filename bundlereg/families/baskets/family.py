@@ -29,8 +29,8 @@ from bundlereg.families.interface import report_indifferent
 from bundlereg.families.scene import Pricing, Scene
 from bundlereg.formula import random as random_terms
 from bundlereg.formula.price import PriceColumns
-from bundlereg.numerics.constrained import Constraints
-from bundlereg.numerics.shifts import CostShifts
+from bundlereg.numerics.linear.constrained import Constraints
+from bundlereg.numerics.linear.shifts import CostShifts
 from bundlereg.sample import Observed
 
 #: Gauss-Hermite nodes for each random coefficient.

@@ -13,8 +13,8 @@ from bundlereg.demand.baskets.mixture import Mixture
 from bundlereg.errors import ConvergenceError, IdentificationError, InvalidModelError, listing
 from bundlereg.families.countable import CountForm
 from bundlereg.families.implicit import ImplicitTerms
-from bundlereg.numerics.c2sls import Terms
-from bundlereg.numerics.counts import Inverted
+from bundlereg.numerics.nonlinear.c2sls import Terms
+from bundlereg.numerics.nonlinear.counts import Inverted
 
 #: The inversion slows down without bound as lambda nears zero, so a value below this counts as zero.
 SMALLEST_LAMBDA = 0.01

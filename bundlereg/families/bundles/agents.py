@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Ints
-from bundlereg.checks import require_memory
 from bundlereg.data.columns import Columns, Levels, factorize
 from bundlereg.data.groups import Batch, Groups
 from bundlereg.data.table import Table
 from bundlereg.demand import integration as rules
 from bundlereg.errors import DataError, Notes, counted, listing
+from bundlereg.require import require_memory
 
 
 def consumers(

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats
-from bundlereg.checks import require_choice, require_count
 from bundlereg.data import shares
 from bundlereg.data.table import Table
 from bundlereg.demand.bundles import choice_sets
@@ -16,6 +15,7 @@ from bundlereg.demand.bundles.inversion import Inversion
 from bundlereg.demand.tastes import Tastes
 from bundlereg.errors import DataError, listing
 from bundlereg.formula.synergy import Exclusion
+from bundlereg.require import require_choice, require_count
 from bundlereg.sample import Observed
 
 KINDS = ("across", "distinct", "units", "baskets")

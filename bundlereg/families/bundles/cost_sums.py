@@ -5,7 +5,7 @@ import numpy as np
 from bundlereg.arrays import Floats, sum_by
 from bundlereg.demand.bundles.choice_sets import Bundles
 from bundlereg.demand.tastes import Tastes
-from bundlereg.numerics.shifts import CostShifts
+from bundlereg.numerics.linear.shifts import CostShifts
 
 
 def for_synergies(bundles: Bundles, features: Floats, moved: Floats) -> list[Floats]:

@@ -35,8 +35,8 @@ from bundlereg.families.interface import Family, report_indifferent
 from bundlereg.families.scene import Pricing, Scene
 from bundlereg.formula.price import PriceColumns
 from bundlereg.formula.synergy import Synergy
-from bundlereg.numerics.factor import require_independent
-from bundlereg.numerics.shifts import CostShifts
+from bundlereg.numerics.linear.factor import require_independent
+from bundlereg.numerics.linear.shifts import CostShifts
 from bundlereg.sample import Observed
 
 

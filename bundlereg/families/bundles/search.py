@@ -9,7 +9,7 @@ from bundlereg.arrays import Floats, Ints
 from bundlereg.demand.bundles.inversion import Inversion, Stack
 from bundlereg.families.bundles.tastes import TasteModel
 from bundlereg.families.search import Search
-from bundlereg.numerics.gmm import Outcome, Sketchable
+from bundlereg.numerics.nonlinear.gmm import Outcome, Sketchable
 from bundlereg.parallel import Workers
 
 

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Ints, named
-from bundlereg.checks import require_choice, require_count, require_seed
 from bundlereg.data.columns import Columns, as_frame
 from bundlereg.data.table import Table
 from bundlereg.demand import integration as rules
@@ -17,6 +16,7 @@ from bundlereg.errors import DataError, FormulaError, listing
 from bundlereg.families.bundles.agents import consumers
 from bundlereg.formula import random as random_terms
 from bundlereg.formula.random import RandomColumns
+from bundlereg.require import require_choice, require_count, require_seed
 from bundlereg.sample import Observed
 
 

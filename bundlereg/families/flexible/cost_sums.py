@@ -12,10 +12,10 @@ from bundlereg.arrays import Floats
 from bundlereg.demand.flexible.proximity import Proximity
 from bundlereg.errors import IdentificationError, listing
 from bundlereg.families.interface import ShareTerms
-from bundlereg.numerics import factor
-from bundlereg.numerics.absorb import Absorber
-from bundlereg.numerics.constrained import Constraints, least_squares
-from bundlereg.numerics.shifts import CostShifts
+from bundlereg.numerics.linear import factor
+from bundlereg.numerics.linear.absorb import Absorber
+from bundlereg.numerics.linear.constrained import Constraints, least_squares
+from bundlereg.numerics.linear.shifts import CostShifts
 
 
 def layout(proximity: Proximity) -> Floats:

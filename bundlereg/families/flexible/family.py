@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Ints, Mask, named
-from bundlereg.checks import require_memory
 from bundlereg.data.table import Table
 from bundlereg.demand.flexible.proximity import Proximity, bernstein
 from bundlereg.demand.flexible.system import FlexibleSystem
@@ -15,8 +14,9 @@ from bundlereg.errors import DataError, InvalidModelError, InvalidModelWarning, 
 from bundlereg.families.flexible import cost_sums
 from bundlereg.families.interface import ClosedFamily
 from bundlereg.families.scene import Pricing, Scene
-from bundlereg.numerics.constrained import Constraints
-from bundlereg.numerics.shifts import CostShifts
+from bundlereg.numerics.linear.constrained import Constraints
+from bundlereg.numerics.linear.shifts import CostShifts
+from bundlereg.require import require_memory
 from bundlereg.sample import Observed
 
 

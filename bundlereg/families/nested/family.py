@@ -17,8 +17,8 @@ from bundlereg.families.interface import SMALLEST_OWN_WEIGHT, ClosedFamily
 from bundlereg.families.nested import terms
 from bundlereg.families.nested.terms import NestTerm
 from bundlereg.families.scene import Pricing, Scene
-from bundlereg.numerics.constrained import Constraints
-from bundlereg.numerics.counts import Inverted
+from bundlereg.numerics.linear.constrained import Constraints
+from bundlereg.numerics.nonlinear.counts import Inverted
 from bundlereg.sample import Observed
 
 System = EntropySystem | FractionSystem

@@ -12,7 +12,7 @@ from bundlereg.data.columns import as_list, factorize, level_name
 from bundlereg.data.table import Table
 from bundlereg.demand.nested.nests import Layer, Nests
 from bundlereg.errors import DataError, FormulaError, listing, plain
-from bundlereg.formula.spelling import split
+from bundlereg.formula.language.spelling import split
 
 _CALL = re.compile(r"(\w+)\s*\((.*)\)", re.DOTALL)
 _ORDERED = re.compile(r"(.*?)(?:\s*,\s*(?:width\s*=\s*)?(\d+))?", re.DOTALL)

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from bundlereg.arrays import Floats, Ints, ranges
-from bundlereg.checks import require_memory
 from bundlereg.data.groups import Groups
-from bundlereg.numerics import factor
+from bundlereg.numerics.linear import factor
+from bundlereg.require import require_memory
 
 #: An instrument with this many distinct values or fewer is discrete.
 FEW_VALUES = 10

@@ -11,7 +11,7 @@ from bundlereg.data.groups import Groups
 from bundlereg.errors import ConvergenceError
 from bundlereg.numerics.bounds.criterion import Criterion
 from bundlereg.numerics.bounds.hypercubes import Cells
-from bundlereg.numerics.gmm import Outcome
+from bundlereg.numerics.nonlinear.gmm import Outcome
 
 _MOST_ROUNDS = 100
 

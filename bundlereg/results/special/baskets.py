@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Mask
-from bundlereg.checks import require_choice
+from bundlereg.demand.baskets.by_size import responses_by_size
 from bundlereg.demand.baskets.system import OverlapSystem
-from bundlereg.policy import joint_sales
-from bundlereg.policy.baskets import responses_by_size
+from bundlereg.economy import joint_sales
+from bundlereg.require import require_choice
 from bundlereg.results.breakdown import SIZES
 from bundlereg.results.bundle_frames import by_bundle
 from bundlereg.results.special.bundles import BundleResults

@@ -9,8 +9,8 @@ import pandas as pd
 from bundlereg.errors import DataError, InvalidModelWarning, Notes, unknown
 from bundlereg.estimators.reliability import WEAK
 from bundlereg.families.flexible.family import FlexibleFamily
+from bundlereg.report.summary import Summary
 from bundlereg.results.results import Results
-from bundlereg.results.summary import Summary
 
 
 class MappingResults(Results):
@@ -40,7 +40,7 @@ class MappingResults(Results):
 
     def plot_mapping(self, column: str | None = None, *, alpha: float = 0.05, ax: Any = None) -> Any:
         """`mapping()` on matplotlib axes."""
-        from bundlereg.results import plots
+        from bundlereg.report import plots
 
         return plots.band(self.mapping(column, alpha=alpha), column or self._family.columns[0], alpha, ax)
 

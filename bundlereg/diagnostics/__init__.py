@@ -1,0 +1,1 @@
+"""The checks that every fit and counterfactual goes through, whatever its estimator."""

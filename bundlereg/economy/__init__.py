@@ -1,0 +1,1 @@
+"""What a fit says of the markets as they are: demand, substitution, costs and new data."""

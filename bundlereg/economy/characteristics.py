@@ -1,0 +1,45 @@
+"""Elasticities in a characteristic, by differences, so that it may enter utility, tastes or closeness."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bundlereg.arrays import Floats
+from bundlereg.data.groups import Groups
+from bundlereg.economy.economy import Economy
+from bundlereg.economy.new_data import NewData
+from bundlereg.errors import DataError, Notes
+from bundlereg.require import require_names
+from bundlereg.supply.costs import baseline
+
+_STEP = 1e-5
+
+
+def elasticities(economy: Economy, market: Any, name: str, notes: Notes) -> pd.DataFrame:
+    """The row's quantity in the column's value of `name`, at the observed prices."""
+    table, design, goods = economy.table, economy.sample.design, economy.system.goods
+    require_names("wrt", name, several=False)
+    rows = np.flatnonzero(table.markets.codes == table.locate_market(market))
+    values, frame = table.columns.numbers(name)[rows], table.columns.frame.iloc[rows]
+    products = Groups.of(goods.of_row[rows])
+
+    def log_units(moved: Floats) -> Floats:
+        new = NewData.read(economy.sample, economy.family, frame.assign(**{name: moved}))
+        system = economy.family.demand(economy.params, new.scene(economy, notes, need_prices=True))
+        units = system.purchases(system.goods.working_price, baseline(system).quantities, np.zeros(1, np.intp))[1]
+        return np.log(products.sum(units * table.consumers[rows]))
+
+    with np.errstate(all="ignore"):
+        here, steps = log_units(values), _STEP * (products.codes == np.arange(products.count)[:, None])
+        up, down = (np.array([log_units(values * (1 + sign * step)) - here for step in steps]).T for sign in (1, -1))
+    size = np.nanmax(np.abs(up), initial=0)
+    if size < 1e-13 and (values.any() or name not in design.regressors.recipe.inputs):
+        raise DataError(
+            f"Demand does not move with {name!r}: it is in no term, or only in one that an effect absorbs. Put it in "
+            "the formula, or see `explain_effects`."
+        )
+    if np.nanmax(np.abs(up + down), initial=0) > max(0.5 * size, 1e-12):
+        raise DataError(f"Demand jumps as {name!r} moves, so it has no derivative. Use `predict` on changed data.")
+    labels = table.product_labels[rows[products.first]]
+    return pd.DataFrame((up - down) / (2 * _STEP), labels, labels)

@@ -1,0 +1,112 @@
+"""A family at given parameters: its mean utilities, unobserved qualities and demand system."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import pandas as pd
+
+from bundlereg.arrays import Floats, Ints
+from bundlereg.demand.interface import DemandSystem
+from bundlereg.economy.account import Account
+from bundlereg.errors import InvalidModelError
+from bundlereg.families.drawn import Drawn
+from bundlereg.families.interface import Family
+from bundlereg.families.scene import Scene
+from bundlereg.parallel import SERIAL, Workers
+from bundlereg.sample import Sample
+from bundlereg.supply.costs import Baseline, baseline
+
+
+class Economy:
+    """Everything here is computed when first needed. Given `delta` or `effects` are used as they are."""
+
+    def __init__(
+        self,
+        sample: Sample,
+        family: Family,
+        params: pd.Series,
+        delta: Floats | None = None,
+        effects: list[Floats] | None = None,
+        account: Account | None = None,
+    ) -> None:
+        self.account = account or Account()
+        self.sample, self.family, self.params, self.table = sample, family, params, sample.table
+        if delta is not None:
+            self.delta = delta
+        self._given_effects = effects
+        self._priced: tuple[object, tuple[Baseline, Floats]] | None = None
+        #: For a draw: the economy at the estimate, and the draw.
+        self.origin: tuple[Economy, Drawn] | None = None
+
+    @cached_property
+    def delta(self) -> Floats:
+        return self.family.mean_utility(self.params)
+
+    @cached_property
+    def coefficients(self) -> pd.Series:
+        """One for each design column, with zero for those dropped as collinear."""
+        return self.params.reindex(self.sample.design.names, fill_value=0.0)
+
+    @cached_property
+    def unexplained(self) -> Floats:
+        """The absorbed effects plus xi, on the rows of the regression."""
+        design = self.sample.design
+        return (self.delta - design.explained(self.params))[design.used]
+
+    @cached_property
+    def effects(self) -> list[Floats]:
+        """The absorbed effects. In a draw they are drawn too, and NaN for a level that it does not identify."""
+        absorber = self.sample.absorber
+        if self.origin is None or not absorber:
+            return self._given_effects or absorber.coefficients(self.unexplained)
+        source, drawn = self.origin
+        if drawn.effects is not None:
+            return drawn.effects
+        if drawn.shares is not None:
+            return source.at(replace(drawn, shares=None)).effects
+        if drawn.resample is not None:
+            (clusters, counts), solved = drawn.resample, self.params if drawn.solved is None else drawn.solved
+            unexplained = (Economy(self.sample, self.family, solved) if self.params.hasnans else self).unexplained
+            return absorber.weighted(1.0 * counts[clusters.codes]).coefficients(unexplained)
+        change = self.unexplained - source.unexplained + (0 if drawn.noise is None else drawn.noise(source.xi))
+        return [values + moved for values, moved in zip(source.effects, absorber.coefficients(change))]
+
+    @cached_property
+    def xi(self) -> Floats:
+        """The structural error, on the rows of the regression."""
+        self._require_all_parameters()
+        if self._given_effects or (self.origin is not None and self.sample.absorber):
+            return self.unexplained - sum(
+                values[of.codes] for values, of in zip(self.effects, self.sample.absorber.effects)
+            )
+        return self.sample.absorber.remove(self.unexplained[:, None].copy())[:, 0]
+
+    @cached_property
+    def scene(self) -> Scene:
+        return Scene.observed(self.sample.design.regressors, self.params, self.delta)
+
+    @cached_property
+    def system(self) -> DemandSystem:
+        return self.family.demand(self.params, self.scene)
+
+    def at(self, drawn: Drawn) -> "Economy":
+        family = self.family if drawn.shares is None else self.family.over(drawn.shares)
+        other = Economy(self.sample, family, drawn.params, account=self.account)
+        other.origin = self, drawn
+        return other
+
+    def priced(
+        self, markets: Ints | None, workers: Workers = SERIAL, conduct: float | None = None
+    ) -> tuple[Baseline, Floats]:
+        """Demand and margins at the observed prices, and the wedge of `Account.settle`. The last answer is kept."""
+        account, goods, firms = self.account.changed(conduct), self.system.goods, self.table.firms
+        asked = None if markets is None else markets.tobytes(), account.conduct
+        if self._priced is None or self._priced[0] != asked:
+            base = baseline(self.system, markets, firms.codes[goods.row], account.rules(firms.labels), workers)
+            base = base.without(self.table.markets.groups.any(self.table.unowned), goods)
+            self._priced = asked, account.settle(base, goods)
+        return self._priced[1]
+
+    def _require_all_parameters(self) -> None:
+        if self.params.hasnans:
+            raise InvalidModelError("This resample does not identify every parameter, so it has no residuals.")

@@ -1,0 +1,173 @@
+"""Mean utilities for a table other than the estimation data.
+
+A product that was in the data keeps its unobserved quality. An entrant has the `xi` column's value, or zero.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bundlereg.arrays import Floats, Ints, Mask, typical
+from bundlereg.data import matching
+from bundlereg.data.columns import Columns, as_frame
+from bundlereg.data.table import Table
+from bundlereg.economy.economy import Economy
+from bundlereg.errors import DataError, InvalidModelError, Notes, listing
+from bundlereg.families.interface import Family
+from bundlereg.families.scene import Scene
+from bundlereg.sample import Sample
+
+_UNSEEN = (
+    "The resample leaves out a level whose dummy or effect is needed here. Use parametric draws, or resample clusters "
+    "that cut across those levels."
+)
+
+
+@dataclass(frozen=True)
+class NewData:
+    """A table matched to the estimation data. `changed` rows are entrants, or differ in something other than price."""
+
+    table: Table
+    origin: Ints
+    changed: Mask
+    keep_xi: bool
+    remarks: tuple[str, ...]
+
+    @classmethod
+    def read(cls, sample: Sample, family: Family, data: Any, keep_xi: bool = True) -> "NewData":
+        """Rows that were dropped from the estimation data as not on sale stay out."""
+        old, design, roles = sample.table, sample.design, sample.table.roles
+        whole = old.uncut
+        effects = [name for levels in design.effects.values() for name in levels.labels.names]
+        labels = {
+            *roles.audience,
+            roles.product,
+            roles.firm,
+            *effects,
+            *design.regressors.recipe.inputs,
+            *family.structure_columns,
+        }
+        frame = as_frame(data)
+        if old.markets.groups.count == 1:
+            frame = frame.assign(**{name: old.columns[name].iloc[0] for name in roles.market if name not in frame})
+        table = Table(Columns(matching.with_old_labels(frame, whole.columns, labels)), roles)
+        if old.whole is not None:
+            kept = np.zeros(len(whole) + 1, bool)
+            kept[:-1][old.source_rows] = kept[-1] = True
+            if not (kept := kept[whole.match(table)]).any():
+                raise DataError(
+                    "Every row of the new data was dropped from the fit for its zero share. Pass whole markets."
+                )
+            table = table if kept.all() else table.take(np.flatnonzero(kept))
+        origin = old.match(table) if keep_xi else np.full(len(table), -1)
+        changed = origin < 0
+        for name in {*design.regressors.recipe.inputs, *effects}:
+            if name != old.roles.price:
+                changed |= differs(table.columns[name], old.columns[name], origin)
+        if changed.any():
+            design.regressors.recipe.require_row_by_row(old.columns)
+        else:
+            design.regressors.price_columns(old).matrix.require_row_by_row(old.columns)
+        return cls(table, origin, changed, keep_xi, _doubts(old, table, origin) if keep_xi else ())
+
+    def scene(self, economy: Economy, notes: Notes, need_prices: bool = False) -> Scene:
+        """The new table at the economy's parameters. A missing price is taken as unchanged, unless `need_prices`."""
+        table, origin, old = self.table, self.origin, economy.scene
+        known = origin >= 0
+        for remark in self.remarks:
+            notes.warn(remark)
+        unpriced, lost = np.isnan(table.price), np.zeros(len(table), bool)
+        if need_prices and economy.family.depends_on_price:
+            lost = unpriced != (known & np.isnan(economy.table.price)[origin])
+            self._report_lost(lost, "The price is missing", notes)
+        price = np.where(unpriced, np.where(known, old.price[origin], typical(old.price)), table.price)
+        delta = np.zeros(len(table))
+        same = np.flatnonzero(~self.changed)
+        delta[same] = old.utility[origin[same]](price[same], np.ones(len(same), bool))[0]
+        if self.changed.any():
+            delta[self.changed] = self._changed_utilities(economy, price, notes)
+        delta[lost] = np.nan
+        return Scene.of(economy.sample.design.regressors, economy.params, table, price, delta, origin)
+
+    def _changed_utilities(self, economy: Economy, price: Floats, notes: Notes) -> Floats:
+        rows, design = np.flatnonzero(self.changed), economy.sample.design
+        origin, frame = self.origin[rows], self.table.columns.frame.iloc[rows]
+        known = origin >= 0
+        new = Columns(frame.assign(**{self.table.roles.price: price[rows]}))
+        x = design.regressors.replay(new)
+        x = x - np.where(known[:, None], design.x[origin], 0)
+        lost = np.isnan(x).any(axis=1)
+        moved = (np.abs(x) > 1e-12 * np.abs(np.nan_to_num(design.x[origin]))).any(axis=0)
+        if idle := [name for name, move in zip(design.names, moved) if move and name not in economy.params]:
+            notes.warn(
+                f"`{listing(idle)}` was dropped from the fit as collinear, so its values in the new data have no "
+                f"effect."
+            )
+        if economy.coefficients[moved].hasnans:
+            raise InvalidModelError(_UNSEEN)
+        delta = x[:, moved] @ economy.coefficients.to_numpy()[moved] + np.where(known, economy.delta[origin], 0)
+        # An effect cancels where a row keeps its level, even if that level has no estimate.
+        shifted = ~known
+        for name in {name for levels in design.effects.values() for name in levels.labels.names}:
+            shifted |= differs(new[name], economy.table.columns[name], origin)
+        if design.effects and shifted.any():
+            delta[shifted] += _effects(economy, new.take(np.flatnonzero(shifted)))
+            if (shifted & known).any():
+                delta[shifted & known] -= _effects(economy, economy.table.columns.take(origin[shifted & known]))
+        if "xi" in new and self.keep_xi:
+            delta += np.where(known, 0, np.nan_to_num(new.numbers("xi")))
+        delta[lost] = np.nan
+        self._report_lost(
+            np.isin(np.arange(len(self.table)), rows[np.isnan(delta)]), "A regressor or effect is missing", notes
+        )
+        return delta
+
+    def _report_lost(self, rows: Mask, cause: str, notes: Notes) -> None:
+        """A gap spoils its own market. It is an error only if that leaves none."""
+        if rows.any():
+            text = f"{cause} in {self.table.columns.where(rows)}, here or in the estimation data"
+            if self.table.markets.groups.any(rows).all():
+                raise DataError(f"{text}, so their utility is unknown. Fill it in.")
+            notes.warn(f"{text}, so their markets have no results. Fill it in.")
+
+
+def _doubts(old: Table, new: Table, origin: Ints) -> tuple[str, ...]:
+    """Remarks on rows that seem to be matched wrongly."""
+    if not old.has_products and (wrong := matching.misplaced(old, new, origin)).any():
+        return (
+            f"Without a product column, rows are matched by their index, but {new.columns.where(wrong)} hold the "
+            "values of another row, so they get the wrong unobserved quality. Keep the original index, with no "
+            "`reset_index`, or name a product column with `product=`.",
+        )
+    if (origin < 0).all() and new.markets.labels.isin(old.markets.labels).any():
+        return (
+            "No row of the new data matches one of the estimation data, so none keeps its unobserved quality. Use "
+            "the same product labels, or pass `xi=False` if that is meant.",
+        )
+    return ()
+
+
+def differs(new: pd.Series, old: pd.Series, origin: Ints) -> Mask:
+    """Which rows of a column differ from their `origin` rows. Two gaps are the same."""
+    now, before = new.to_numpy(object), old.to_numpy(object)[origin]
+    return (now != before) & ~(pd.isna(now) & pd.isna(before))
+
+
+def _effects(economy: Economy, columns: Columns) -> Floats:
+    """Each row's absorbed effects. NaN for a gap, or for a level whose rows all left the regression."""
+    total = np.zeros(len(columns))
+    for (name, fitted), values in zip(economy.sample.design.effects.items(), economy.effects):
+        names = list(fitted.labels.names)
+        new, old = (pd.MultiIndex.from_arrays([of[part] for part in names]) for of in (columns, economy.table.columns))
+        unknown = new.isin(old[~economy.sample.design.used]) & ~new.isin(old[economy.sample.design.used])
+        unknown |= np.any([columns[part].isna() for part in names], axis=0)
+        total[unknown] = np.nan
+        if not unknown.all():
+            levels = columns.take(np.flatnonzero(~unknown)).levels(names, "absorbed")
+            found = values[levels.among(fitted.labels, f"The absorbed effect `{name}`")]
+            if np.isnan(found).any():
+                raise InvalidModelError(_UNSEEN)
+            total[~unknown] += found
+    return total

@@ -1,0 +1,77 @@
+"""The errors and warnings of an economy that cannot answer a question, or not well."""
+
+import numpy as np
+
+from bundlereg.arrays import Floats, Ints
+from bundlereg.economy.economy import Economy
+from bundlereg.errors import DataError, InvalidModelError, InvalidModelWarning, Notes, counted
+from bundlereg.supply.costs import Baseline
+
+
+def require_price(economy: Economy) -> None:
+    """Refuse unless demand has a derivative in price."""
+    if not economy.family.depends_on_price:
+        raise DataError(
+            f"This needs demand to depend on price, but no term of the formula involves "
+            f"{economy.table.roles.price!r}. Add one, such as `price` or `log(price)`, or name the price column "
+            f"with `price=`."
+        )
+    for terms in economy.family.price_columns:
+        terms.require_derivatives()
+
+
+def require_downward_slope(economy: Economy, base: Baseline) -> None:
+    """Firms have no best price where a higher one sells more."""
+    if (rising := (base.own > 0) | (base.sensitivity <= 0)).any():
+        markets = economy.system.goods.markets.any(rising)
+        raise InvalidModelError(
+            f"Demand does not fall with price for {counted(rising.sum(), 'product')} in "
+            f"{economy.table.which_markets(markets)}, so costs, welfare and equilibria are not defined. "
+            "Use stronger instruments or another price term, or set the coefficient with `fixed=`."
+        )
+
+
+def report_gaps(economy: Economy, values: Floats, markets: Ints, notes: Notes) -> None:
+    """Warn of markets whose goods have missing `values`."""
+    goods = economy.system.goods
+    if (lost := goods.markets.any(np.isnan(values)) & np.isin(np.arange(goods.markets.count), markets)).any():
+        notes.warn(
+            f"Results are missing in {economy.table.which_markets(lost)}, where demand cannot be evaluated, "
+            "because the parameters give no demand system, or because a price or a variable in a price term "
+            "is missing."
+        )
+
+
+def report_stand_ins(economy: Economy, origin: Ints, notes: Notes) -> None:
+    """Warn if a change to these rows of the estimation data rests on the shares that stand in for zeros."""
+    if economy.family.share is not economy.sample.share:
+        return
+    rows = origin[origin >= 0]
+    sold, share = economy.sample.observed.recorded[rows] * economy.table.consumers[rows], economy.sample.share[rows]
+    # An unsold product may well have been expected to sell half a unit.
+    if (unsold := np.count_nonzero((sold == 0) & (share > 0))) / 2 > 0.1 * sold.sum():
+        notes.warn(
+            f"{unsold:,} of the {counted(len(rows), 'row')} that change sold nothing. Their response rests on the "
+            "share that stands in for a zero, which can be many times too small or too large. Use "
+            "`zeros='counts'`, or `ZeroShareBounds` with `shrink=True`, which estimate those shares.",
+            InvalidModelWarning,
+        )
+
+
+def report_saddles(economy: Economy, base: Baseline, notes: Notes) -> None:
+    if not base.optimal.all():
+        notes.warn(
+            f"In {economy.table.which_markets(~base.optimal)}, no costs make the observed prices a maximum of profit: "
+            "the first-order conditions give a minimum or a saddle. Costs there have no meaning, and "
+            "counterfactuals leave those markets out.",
+            InvalidModelWarning,
+        )
+
+
+def report_negative_costs(cost: Floats, notes: Notes) -> None:
+    if negative := (cost < 0).sum():
+        notes.warn(
+            f"{negative:,} of {counted(np.isfinite(cost).sum(), 'recovered cost')} are negative: demand is too "
+            "inelastic for those prices to maximise profit. They are used as they are.",
+            InvalidModelWarning,
+        )

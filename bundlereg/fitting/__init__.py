@@ -1,0 +1,1 @@
+"""An estimator run on its sample, under a fit's settings and through the checks."""

@@ -1,0 +1,150 @@
+"""The one source of drawn parameters and effects, for bootstraps, intervals and counterfactuals."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from bundlereg.arrays import Floats, Ints
+from bundlereg.errors import DataError, listing
+from bundlereg.estimators import reliability
+from bundlereg.estimators.interface import Estimate, Estimator, Resampler
+from bundlereg.families.drawn import Drawn
+from bundlereg.inference.weak import WeakSets
+from bundlereg.numerics.linear.constrained import Constraints, least_squares
+from bundlereg.numerics.linear.covariance import Errors
+from bundlereg.numerics.sampling import bootstrap
+from bundlereg.numerics.sampling.bootstrap import Clusters
+from bundlereg.numerics.sampling.spread import normal_root, spread
+
+Draw = Callable[[np.random.Generator], Drawn]
+#: The part of the draws in which a standard deviation that may be zero is held there.
+_AT_ZERO = 1 / 3
+
+
+@dataclass(frozen=True)
+class Plan:
+    """So many draws of a `kind` from a seed, or so many directions in which to search a set."""
+
+    source: Draw | WeakSets
+    kind: str
+    reps: int
+    seed: int
+
+
+def parametric(estimator: Estimator, estimate: Estimate) -> Draw:
+    """Draws from the estimate's normal approximation. A standard deviation near zero is drawn in its square.
+
+    A draw that breaks the fit's constraints gives way to the nearest that keeps them.
+    """
+    if estimate.covariance is None or np.isnan(estimate.covariance).any():
+        raise DataError("Parametric draws need every standard error. Fit again with a `cov_type` that gives them.")
+    params, options = estimate.params, estimate.options
+    slope = pd.Series(estimate.squared, dtype=float).dropna().reindex(params.index)
+    root = normal_root(estimate.covariance) * slope.fillna(1).to_numpy()[:, None]
+    errors = estimator.analytic_errors(options)
+    inflation = (
+        1 if errors.kind == "robust" and not options.cluster else estimator.sample.design.nobs / estimate.df_resid
+    )
+    limits, own = None, estimator.family.names
+    if options.constrained and slope.isna().all() and len((region := estimator.family.constraints()).bound):
+        places = params.index.get_indexer(pd.Index(own))
+        limits = Constraints(region.matrix @ root[places], np.maximum(region.slack(params.to_numpy()[places]), 0))
+    return partial(
+        _normal,
+        params,
+        root,
+        slope.notna().to_numpy(),
+        limits,
+        partial(_noise, errors, estimator.sample.absorber.weights, inflation),
+    )
+
+
+def resampled(estimator: Estimator, estimate: Estimate) -> Draw:
+    """Estimates on resampled clusters."""
+    clusters = estimator.clusters(estimate.options)
+    return partial(_refitted, estimator.resampler(estimate, clusters.cells), clusters)
+
+
+def with_shares(draw: Draw, estimate: Estimate) -> Draw:
+    """The same draws, each with shares from their law given the counts, if the estimate has one."""
+    if estimate.shares is None or estimate.shapes is None:
+        return draw
+    return partial(_with_shares, draw, estimate.shares, estimate.shapes)
+
+
+def together(
+    resamplers: Sequence[Resampler], clusters: Clusters, generator: np.random.Generator
+) -> tuple[Ints, list[pd.Series]]:
+    """How often each cluster was drawn, and several fits' estimates on that one resample."""
+    counts = clusters.counts(generator)
+    return counts, [resampler(counts).params for resampler in resamplers]
+
+
+def with_covariance(estimator: Estimator, estimate: Estimate) -> Estimate:
+    """The estimate with the covariance of its fits on resampled clusters."""
+    options = estimate.options
+    draws = bootstrap.run(partial(_params, resampled(estimator, estimate)), options.reps, options.seed, options.workers)
+    draws.report(estimate.notes)
+    values = np.array(draws.values)
+    if (partly := np.isnan(values).any(axis=0)).any():
+        estimate.notes.add(
+            f"Some resamples do not identify {listing(estimate.params.index[partly])}, whose errors use the other "
+            f"draws."
+        )
+    reliability.review_tails(values, estimate.params.index, estimate.notes)
+    covariance, fixed = spread(values), estimate.params.index.isin(estimate.fixed)
+    covariance[fixed] = covariance[:, fixed] = 0
+    what = " and ".join(options.cluster) or "markets"
+    return replace(estimate, covariance=covariance, draws=values, cov_type=f"bootstrap ({len(values)} draws of {what})")
+
+
+def _with_shares(draw: Draw, shares: Floats, shapes: Floats, generator: np.random.Generator) -> Drawn:
+    return replace(draw(generator), shares=shares * np.maximum(generator.gamma(shapes) / shapes, 1e-6))
+
+
+def _params(draw: Draw, generator: np.random.Generator) -> Floats:
+    return draw(generator).params.to_numpy()
+
+
+def _normal(
+    params: pd.Series,
+    root: Floats,
+    squared: Floats,
+    limits: Constraints | None,
+    noise: Callable[..., Floats],
+    generator: np.random.Generator,
+) -> Drawn:
+    shocks, centre = generator.standard_normal(len(params)), np.where(squared, params**2, params)
+    if limits is not None and (limits.slack(shocks) < 0).any():
+        shocks = least_squares(np.eye(len(shocks)), shocks, limits)
+    if squared.any():
+        # If a sigma is truly zero, too few draws land there to span the other parameters' errors (Andrews 2000).
+        held = squared & (generator.random(len(params)) < _AT_ZERO)
+        shocks = shocks - np.linalg.pinv(root[held]) @ (centre + root @ shocks)[held] if held.any() else shocks
+    if ((centre + root @ shocks)[squared] < -1e-12).any():
+        # The nearest draw with no negative square is the one that the estimator would give.
+        shocks = least_squares(np.eye(len(shocks)), shocks, Constraints(-root[squared], centre[squared]))
+    values = centre + root @ shocks
+    values[squared] = np.sqrt(np.maximum(values[squared], 0))
+    return Drawn(pd.Series(values, params.index), noise=partial(noise, int(generator.integers(2**63))))
+
+
+def _noise(errors: Errors, weights: Floats | None, inflation: float, seed: int, xi: Floats) -> Floats:
+    """Errors like `xi`, under the fit's assumption on them. Their means by level are the errors of the effects."""
+    generator = np.random.default_rng(seed)
+    if errors.kind == "nonrobust":
+        precision = 1.0 if weights is None else weights
+        return np.sqrt(inflation * np.mean(precision * xi**2) / precision) * generator.standard_normal(len(xi))
+    factors = [generator.standard_normal(way.count)[way.codes] for way in errors.clusters]
+    return np.sqrt(inflation) * xi * (sum(factors) if factors else generator.standard_normal(len(xi)))
+
+
+def _refitted(resampler: Resampler, clusters: Clusters, generator: np.random.Generator) -> Drawn:
+    counts = clusters.counts(generator)
+    params, identified, effects = resampler(counts)
+    return Drawn(
+        params if identified.all() else params.where(identified), effects, (clusters.cells, counts), solved=params
+    )

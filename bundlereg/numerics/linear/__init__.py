@@ -1,0 +1,1 @@
+"""Linear regression: absorbing, instruments, constraints and covariances."""

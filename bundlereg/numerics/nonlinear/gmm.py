@@ -1,0 +1,196 @@
+"""GMM over blocks of moments that are non-linear in some parameters, with the linear ones concentrated out."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+
+import numpy as np
+
+from bundlereg.arrays import Floats
+from bundlereg.errors import ConvergenceError
+from bundlereg.numerics.linear.constrained import Constraints, least_squares
+from bundlereg.numerics.linear.covariance import Errors
+from bundlereg.numerics.linear.iv import Steps, gmm_steps, weight_root
+from bundlereg.numerics.nonlinear import descent
+from bundlereg.numerics.nonlinear.blocks import Block, Point
+
+#: Maps theta and a guess of the outcome to the outcome and its derivatives, for all rows. NaN means failure.
+Outcome = Callable[[Floats, Floats], tuple[Floats, Floats]]
+
+MOST_EVALUATIONS = 400
+#: Converged means that moving any parameter by its standard error changes the scaled objective by less than this.
+FLAT = 1e-3
+
+
+@dataclass(frozen=True)
+class Sketchable:
+    """An outcome with a `sketch`, which gives about four digits for less."""
+
+    exact: Outcome
+    sketch: Outcome
+
+    def __call__(self, theta: Floats, guess: Floats) -> tuple[Floats, Floats]:
+        return self.exact(theta, guess)
+
+
+@dataclass
+class Problem:
+    """Parameter vectors hold each block's linear coefficients in turn, and then theta.
+
+    `scale` is the change in each theta that moves utility by about one, and `floor` is its lower bound.
+    `limits` are further constraints on theta. Where some derivatives are differences, they are not `exact`.
+    """
+
+    outcome: Outcome
+    guess: Floats
+    blocks: Sequence[Block]
+    errors: Errors
+    scale: Floats
+    floor: Floats
+    limits: Constraints | None = None
+    exact: bool = True
+    evaluations: int = 0
+    failures: int = 0
+    _last: Point | None = field(default=None, repr=False)
+
+    @cached_property
+    def slopes(self) -> Floats:
+        """Minus the derivatives of all moments in all linear coefficients."""
+        from scipy.linalg import block_diag
+
+        return block_diag(*(block.slopes for block in self.blocks))
+
+    def at(self, theta: Floats, rough: bool = False) -> Point | None:
+        """The outcome at theta, or None if it cannot be found."""
+        last = self._last
+        if last is not None and np.array_equal(theta, last.theta) and (rough or not last.rough):
+            return last
+        outcome = self.outcome.sketch if rough and isinstance(self.outcome, Sketchable) else self.outcome
+        self.evaluations += 1
+        # The last outcome plus its first-order change is the best guess.
+        guesses = [self.guess] if last is None else [last.outcome + last.slopes @ (theta - last.theta), last.outcome]
+        for guess in guesses:
+            point = Point(theta.copy(), *outcome(theta, guess), rough)
+            if np.isfinite(point.outcome).all() and np.isfinite(point.slopes).all():
+                if not self.exact and not np.isfinite(self.derivatives(point) + self._values(point)[:, None]).all():
+                    break
+                self._last = point
+                return point
+        self.failures += 1
+        return None
+
+    def point(self, theta: Floats, rough: bool = False) -> Point:
+        if (point := self.at(theta, rough)) is None:
+            raise ConvergenceError(
+                f"No mean utilities reproduce the shares at these parameters"
+                f"{'' if self.exact else ', or no costs the prices'}. "
+                "Pass smaller values in `start=` or `fixed=`."
+            )
+        return point
+
+    def minimise(self, root: Floats, start: Floats) -> Floats:
+        """All parameters, the linear ones first, that minimise the objective for the weight root'root."""
+        slopes = root @ self.slopes
+        spare = np.linalg.qr(slopes / np.linalg.norm(slopes, axis=0), mode="complete")[0][:, slopes.shape[1] :].T @ root
+
+        def evaluate(scaled: Floats, rough: bool = False) -> tuple[Floats, Floats] | None:
+            if (point := self.at(scaled * self.scale, rough)) is None:
+                return None
+            return spare @ self._values(point), spare @ self.derivatives(point) * self.scale
+
+        theta = np.maximum(start, self.floor)
+        if len(theta):
+            sketch = partial(evaluate, rough=True) if self.exact and isinstance(self.outcome, Sketchable) else None
+            self.point(theta / self.scale * self.scale, sketch is not None)
+            limits = self.limits and Constraints(self.limits.matrix * self.scale, self.limits.bound)
+            floor, negligible = self.floor / self.scale, 1e-13 if self.exact else 1e-10
+            found = descent.minimise(evaluate, theta / self.scale, floor, MOST_EVALUATIONS, negligible, limits, sketch)
+            theta = found * self.scale
+        return np.append(least_squares(slopes, root @ self._values(self.point(theta))), theta)
+
+    def within_limits(self, theta: Floats) -> Floats:
+        """The nearest theta, in units of `scale`, that meets the `limits`."""
+        if self.limits is None or not (self.limits.slack(theta) < 0).any():
+            return theta
+        return least_squares(np.diag(1 / self.scale), theta / self.scale, self.limits)
+
+    def first_root(self, start: Floats, reweight: bool) -> Floats:
+        """That of the first step's weight: of 2SLS, or with `reweight` the efficient one at the start."""
+        root = np.eye(len(self.slopes))
+        if not reweight:
+            return root
+        values = self._values(self.point(start := np.maximum(start, self.floor)))
+        return self._weight(np.append(least_squares(self.slopes, values), start))
+
+    def steps(self, first: Floats, steps: int | str, root: Floats) -> Steps:
+        """Continue from the estimate of the first step, whose weight had this `root`."""
+
+        def again(root: Floats, last: Floats) -> Floats:
+            return self.minimise(root, self.theta(last))
+
+        tolerance = 1e-7 if self.exact else 1e-5
+        return gmm_steps(
+            first, again, self.residuals, lambda at, _: self._weight(at), len(root), steps, tolerance, root
+        )
+
+    def _weight(self, params: Floats) -> Floats:
+        from scipy.linalg import block_diag
+
+        return weight_root(
+            self.variance(params), lambda: block_diag(*(block.exogenous_slopes() for block in self.blocks))
+        )
+
+    def variance(self, params: Floats, df_resid: int | None = None) -> Floats:
+        """That of the moments: for the weight, or given `df_resid` for the standard errors."""
+        from scipy.linalg import block_diag
+
+        scores = np.hstack([block.contributions(point, beta) for block, point, beta in self.each(params)])
+        own, ones = (
+            block_diag(*(block.own_variance(point) for block, point, _ in self.each(params))),
+            np.ones(len(scores)),
+        )
+        return own + (
+            self.errors.for_weights(scores, ones) if df_resid is None else self.errors.variance(scores, ones, df_resid)
+        )
+
+    def theta(self, params: Floats) -> Floats:
+        return params[self.slopes.shape[1] :]
+
+    def residuals(self, params: Floats) -> Floats:
+        """Those of each block in turn."""
+        return np.concatenate([block.residuals(point, beta) for block, point, beta in self.each(params)])
+
+    def objective(self, params: Floats, root: Floats) -> float:
+        return float(np.sum(self.gaps(params, root) ** 2))
+
+    def gradient(self, params: Floats, root: Floats) -> tuple[Floats, bool]:
+        """The objective's gradient in theta, and whether it is small enough to call this a minimum."""
+        theta, gaps = self.theta(params), self.gaps(params, root)
+        slopes = root @ self.derivatives(self.point(theta))
+        gradient = np.where((theta <= self.floor) & (gaps @ slopes > 0), 0, 2 * gaps @ slopes)
+        if self.limits is not None and (binding := self.limits.binding(theta)).any():
+            from scipy.optimize import nnls
+
+            normals = self.limits.matrix[binding].T
+            gradient = gradient + normals @ nnls(normals * self.scale[:, None], -gradient * self.scale)[0]
+        linear = np.linalg.qr(root @ self.slopes)[0]
+        noise = max(np.mean(self.residuals(params) ** 2), 1e-12) * np.sum(root**2) / max(len(root), 1)
+        noise = noise if self.exact else max(np.trace(root @ self.variance(params) @ root.T) / len(root), 1e-12)
+        steepness = np.linalg.norm(slopes - linear @ (linear.T @ slopes), axis=0)
+        # A parameter that the data barely pin down is moved by its own scale, not by its huge standard error.
+        reach = 1 / np.maximum(1 / self.scale, steepness / np.sqrt(noise))
+        return gradient, bool((np.abs(gradient) * reach < FLAT * max(noise, gaps @ gaps / max(len(gaps), 1))).all())
+
+    def each(self, params: Floats) -> Iterator[tuple[Block, Point, Floats]]:
+        point, ends = self.point(self.theta(params)), np.cumsum([block.slopes.shape[1] for block in self.blocks])
+        return ((block, point, beta) for block, beta in zip(self.blocks, np.split(params, ends)))
+
+    def _values(self, point: Point) -> Floats:
+        return np.concatenate([block.values(point) for block in self.blocks])
+
+    def derivatives(self, point: Point) -> Floats:
+        return np.vstack([block.derivatives(point) for block in self.blocks])
+
+    def gaps(self, params: Floats, root: Floats) -> Floats:
+        beta = params[: self.slopes.shape[1]]
+        return root @ (self._values(self.point(self.theta(params))) - self.slopes @ beta)

@@ -1,0 +1,1 @@
+"""Resampling, and from draws or test statistics to intervals."""

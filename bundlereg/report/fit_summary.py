@@ -1,0 +1,92 @@
+"""The summary of a fit: its facts, coefficients and diagnostics."""
+
+import re
+from typing import Any
+
+import pandas as pd
+
+from bundlereg.errors import counted, listing
+from bundlereg.estimators.interface import Estimate
+from bundlereg.fitting.fit import Fit
+from bundlereg.report.rounding import coefficients, number, outcome_of, rounded, with_decimals
+
+#: An objective or a gradient below this is zero for a reader, and its digits are noise. `glance()` has them.
+_NEGLIGIBLE = 1e-4
+#: By column of the first stage: its heading and its decimals.
+_FIRST_STAGE = {"partial_r2": ("partial R2", 3), "f": ("F", 1), "conditional_f": ("conditional F", 1)}
+
+
+def facts(fit: Fit, formula: str) -> dict[str, str]:
+    estimate, design = fit.estimate, fit.sample.design
+    lines = {
+        "Formula": " ".join(formula.split()),
+        "Observations": f"{design.nobs:,} in {counted(len(fit.sample.markets), 'market')}",
+    }
+    if estimate.targets is None:
+        lines["Covariance"] = estimate.cov_type
+        lines["Endogenous"] = listing(estimate.endogenous, 40)
+        lines["Instruments"] = _by_term(estimate.instruments)
+    if design.effects:
+        lines["Absorbed"] = ", ".join(f"{name} ({levels.groups.count:,})" for name, levels in design.effects.items())
+    lines |= estimate.facts
+    if estimate.overidentification is not None:
+        lines[estimate.overidentification.name] = outcome_of(estimate.overidentification)
+    for name, value in estimate.details.items():
+        title = name if name == "r_max" else name.replace("_", " ").capitalize()
+        lines[title] = _detail(name, value)
+    if fit.sample.observed.weights:
+        lines["Weights"] = fit.sample.observed.weights
+    if estimate.details or not estimate.converged:
+        lines["Converged"] = "yes" if estimate.converged else "NO"
+    return lines
+
+
+def coefficient_table(tidy: pd.DataFrame, marks: dict[str, str], letter: str, alpha: float) -> pd.DataFrame:
+    """Rows of `tidy`, by term, under statsmodels' headings. A mark stands in place of an error, test and interval."""
+    figures = tidy[["estimate", "std.error", "statistic", "p.value", "conf.low", "conf.high"]].rename_axis(None)
+    marked = figures.index.isin(marks)
+    figures.loc[marked, "std.error":] = float("nan")
+    text = coefficients(figures.drop(columns=["statistic", "p.value"]), figures["std.error"])
+    text.loc[marked, "std.error"] = figures.index[marked].map(marks)
+    columns = {
+        "coef": text["estimate"],
+        "std err": text["std.error"],
+        letter: figures["statistic"].apply(with_decimals, decimals=2),
+        f"P>|{letter}|": figures["p.value"].apply(with_decimals, decimals=3),
+        f"[{alpha / 2:g}": text["conf.low"],
+        f"{1 - alpha / 2:g}]": text["conf.high"],
+    }
+    return pd.DataFrame(columns)
+
+
+def diagnostic_tables(estimate: Estimate) -> list[pd.DataFrame]:
+    """The fit of any targets and micro moments, and the first stage."""
+    tables = []
+    if estimate.targets is not None:
+        tables.append(rounded(estimate.targets).rename_axis(""))
+    if estimate.micro is not None:
+        micro = rounded(estimate.micro, estimate.micro["std_err"])
+        tables.append(micro.rename(columns={"std_err": "std err"}).rename_axis("Micro moment"))
+    if estimate.first_stage is not None:
+        columns = {
+            heading: rounded(estimate.first_stage[[name]], fewest=decimals, figures=1)[name]
+            for name, (heading, decimals) in _FIRST_STAGE.items()
+        }
+        tables.append(pd.DataFrame(columns).rename_axis("First stage"))
+    return tables
+
+
+def _detail(name: str, value: Any) -> str:
+    if name == "share_of_zeros":
+        return f"{100 * value:.3g}%"
+    if not isinstance(value, float):
+        return f"{value:,}"
+    return f"< {_NEGLIGIBLE}" if 0 < value < _NEGLIGIBLE else number(value, 4)
+
+
+def _by_term(names: tuple[str, ...]) -> str:
+    """Column names, with the many that one term makes shown as that term and a count."""
+    terms: dict[str, list[str]] = {}
+    for name in names:
+        terms.setdefault(re.sub(r"\[[^\[\]]*\]", "", name), []).append(name)
+    return ", ".join(of[0] if len(of) == 1 else f"{term} ({len(of)} columns)" for term, of in terms.items()) or "none"
