@@ -5,7 +5,6 @@ import difflib
 import functools
 import os
 import sys
-import warnings
 from collections.abc import Iterable
 from types import FrameType
 from typing import Any
@@ -47,7 +46,17 @@ class MissingExtraError(BundleRegError, ImportError):
 
 
 class BundleRegWarning(UserWarning):
-    """The root of every warning. Each also appears as a note under the summary."""
+    """The root of every warning. Each also appears as a note under the summary.
+
+    `code` is its stable name, such as `"weak-instruments"`. `remedy` has the `call` and the `arguments` that it
+    advises, or is None if its advice is no single call.
+    """
+
+    def __init__(self, *message: Any) -> None:
+        super().__init__(*message)
+        note = message[0] if message else None
+        self.code: str | None = getattr(note, "code", None)
+        self.remedy: Any = getattr(note, "remedy", None)
 
 
 class DataWarning(BundleRegWarning):
@@ -64,59 +73,6 @@ class ConvergenceWarning(BundleRegWarning):
 
 class InvalidModelWarning(BundleRegWarning):
     """An estimate, or a cost that follows from it, is at odds with economic theory."""
-
-
-_GISTS = {
-    ConvergenceWarning: "not everything converged",
-    IdentificationWarning: "the estimates or their errors are in doubt",
-    InvalidModelWarning: "some results are at odds with the theory",
-    DataWarning: "check the data and the call",
-}
-
-
-class Notes(list[str]):
-    """The remarks printed under a summary."""
-
-    silent = False
-
-    def __init__(self, texts: Iterable[str] = ()) -> None:
-        super().__init__(texts)
-        #: The remarks that were warnings, with their kinds.
-        self.warned: dict[str, type[BundleRegWarning]] = dict(texts.warned) if isinstance(texts, Notes) else {}
-
-    @property
-    def cautions(self) -> dict[str, type[BundleRegWarning]]:
-        """The warnings that cast doubt on whatever is computed from an estimate."""
-        return {text: kind for text, kind in self.warned.items() if kind is not DataWarning}
-
-    def state(self, first: int = 1) -> dict[str, str]:
-        """The line that heads a summary if there are warnings. Its notes are numbered from `first`."""
-        parts = []
-        for kind, gist in _GISTS.items():
-            if places := [f"[{k}]" for k, text in enumerate(self, first) if self.warned.get(text) is kind]:
-                parts.append(f"{gist} {', '.join(places)}")
-        return {"Warning": "; ".join(parts)} if parts else {}
-
-    @classmethod
-    def quiet(cls, texts: Iterable[str] = ()) -> "Notes":
-        """Notes that raise no warnings, for work that repeats what has been reported already."""
-        notes = cls(texts)
-        notes.silent = True
-        return notes
-
-    def add(self, text: str, category: type[BundleRegWarning] | None = None) -> None:
-        """Record a remark, once. With a `category` it counts as a warning, but none is raised."""
-        if category is not None:
-            self.warned[text] = category
-        if text not in self:
-            self.append(text)
-
-    def warn(self, text: str, category: type[BundleRegWarning] = DataWarning) -> None:
-        """Record a remark and raise it as a warning at the user's own line. A notebook is told only once."""
-        is_old = text in self.warned and in_notebook()
-        self.add(text, category)
-        if not self.silent and not is_old:
-            warnings.warn(text, category, stacklevel=users_frame()[1])
 
 
 def in_notebook() -> bool:

@@ -17,8 +17,8 @@ import pandas as pd
 
 import bundlereg as br
 from bundlereg.economy.economy import Economy
-from bundlereg.errors import Notes
 from bundlereg.inference.weak import WeakSets
+from bundlereg.notes import Notes
 from bundlereg.parallel import SERIAL
 from bundlereg.policy import change
 from bundlereg.policy.intervals import Replay

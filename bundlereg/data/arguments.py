@@ -8,7 +8,8 @@ import pandas as pd
 from bundlereg.arrays import Floats, Mask
 from bundlereg.data.columns import simplified
 from bundlereg.data.table import Table
-from bundlereg.errors import DataError, Notes, counted, plain
+from bundlereg.errors import DataError, counted, plain
+from bundlereg.notes import Notes
 
 
 def per_row(value: Any, table: Table, argument: str) -> pd.Series:

@@ -14,7 +14,8 @@ from bundlereg.arrays import Floats, Ints, ranges
 from bundlereg.data.columns import Columns, as_frame
 from bundlereg.data.groups import Groups
 from bundlereg.data.table import Table
-from bundlereg.errors import DataError, Notes, counted, plain, unknown
+from bundlereg.errors import DataError, counted, plain, unknown
+from bundlereg.notes import Notes
 
 _PART = re.compile(r"\s*(?:(\d+)\s*\*)?\s*(.*?)\s*", re.DOTALL)
 

@@ -8,7 +8,8 @@ import pandas as pd
 from bundlereg.arrays import Ints
 from bundlereg.data.columns import Columns, as_frame, as_list, factorize
 from bundlereg.data.groups import Groups
-from bundlereg.errors import DataError, Notes, counted, listing, plain, unknown
+from bundlereg.errors import DataError, counted, listing, plain, unknown
+from bundlereg.notes import Notes
 from bundlereg.require import require_choice
 
 

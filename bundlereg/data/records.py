@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bundlereg.errors import DataError, Notes
+from bundlereg.errors import DataError
 from bundlereg.files.text.decoding import decoded
 from bundlereg.files.text.layout import refuse_repeats
+from bundlereg.notes import Notes
 
 
 def from_fields(fields: Mapping[Any, Any], argument: str) -> pd.DataFrame:

@@ -7,7 +7,8 @@ import numpy as np
 from bundlereg.arrays import Floats, Mask
 from bundlereg.data import shares
 from bundlereg.data.table import Table
-from bundlereg.errors import DataError, Notes, counted
+from bundlereg.errors import DataError, counted
+from bundlereg.notes import Notes
 
 Treatment = Callable[[Table, Floats, Notes], tuple[Table, Floats]]
 #: How the warning of shares that are no counts begins.

@@ -6,10 +6,11 @@ import numpy as np
 
 from bundlereg.arrays import Floats
 from bundlereg.data.columns import Columns
-from bundlereg.errors import BundleRegError, IdentificationWarning, InvalidModelWarning, Notes, listing
+from bundlereg.errors import BundleRegError, IdentificationWarning, InvalidModelWarning, listing
 from bundlereg.families.interface import Family
 from bundlereg.formula import design
 from bundlereg.formula.language.terms import expression, names_in, variables
+from bundlereg.notes import Notes
 from bundlereg.sample import Sample
 
 #: Columns are compared with price on about this many rows, and a pattern needs at least so many distinct values.

@@ -9,7 +9,8 @@ from bundlereg.arrays import Floats
 from bundlereg.data.groups import Groups
 from bundlereg.economy.economy import Economy
 from bundlereg.economy.new_data import NewData
-from bundlereg.errors import DataError, Notes
+from bundlereg.errors import DataError
+from bundlereg.notes import Notes
 from bundlereg.require import require_names
 from bundlereg.supply.costs import baseline
 

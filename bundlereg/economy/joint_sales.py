@@ -6,7 +6,8 @@ from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.data.groups import Groups
 from bundlereg.data.table import Table
 from bundlereg.demand.interface import DemandSystem
-from bundlereg.errors import Notes, counted
+from bundlereg.errors import counted
+from bundlereg.notes import Notes
 from bundlereg.supply.equilibrium import Supply
 from bundlereg.supply.ties import Ties
 

@@ -14,9 +14,10 @@ from bundlereg.data import matching
 from bundlereg.data.columns import Columns, as_frame
 from bundlereg.data.table import Table
 from bundlereg.economy.economy import Economy
-from bundlereg.errors import DataError, InvalidModelError, Notes, listing
+from bundlereg.errors import DataError, InvalidModelError, listing
 from bundlereg.families.interface import Family
 from bundlereg.families.scene import Scene
+from bundlereg.notes import Notes
 from bundlereg.sample import Sample
 
 _UNSEEN = (

@@ -4,7 +4,8 @@ import numpy as np
 
 from bundlereg.arrays import Floats, Ints
 from bundlereg.economy.economy import Economy
-from bundlereg.errors import DataError, InvalidModelError, InvalidModelWarning, Notes, counted
+from bundlereg.errors import DataError, InvalidModelError, InvalidModelWarning, counted
+from bundlereg.notes import Notes
 from bundlereg.supply.costs import Baseline
 
 

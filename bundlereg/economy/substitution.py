@@ -12,7 +12,8 @@ from bundlereg.data.groups import BATCH_BUDGET, Batch, Groups
 from bundlereg.data.table import Table
 from bundlereg.demand.interface import DemandSystem, Goods, Response
 from bundlereg.demand.products import by_product
-from bundlereg.errors import DataError, Notes
+from bundlereg.errors import DataError
+from bundlereg.notes import Notes
 from bundlereg.require import require_memory
 from bundlereg.supply.costs import Baseline
 

@@ -4,12 +4,13 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Mask
-from bundlereg.errors import ConvergenceWarning, IdentificationWarning, Notes, listing
+from bundlereg.errors import ConvergenceWarning, IdentificationWarning, listing
 from bundlereg.estimators import reliability
 from bundlereg.estimators.interface import Estimate
 from bundlereg.estimators.labels import Labels
 from bundlereg.estimators.options import Options
 from bundlereg.formula.design import Design
+from bundlereg.notes import Notes
 from bundlereg.numerics.linear import diagnostics
 from bundlereg.numerics.linear.absorb import Absorber
 from bundlereg.numerics.linear.covariance import Errors, influence, nearest_positive, sandwich

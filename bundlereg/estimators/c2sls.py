@@ -8,7 +8,7 @@ import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.data.groups import Groups
-from bundlereg.errors import ConvergenceError, ConvergenceWarning, IdentificationWarning, InvalidModelError, Notes
+from bundlereg.errors import ConvergenceError, ConvergenceWarning, IdentificationWarning, InvalidModelError
 from bundlereg.estimators import regression, two_stage
 from bundlereg.estimators.assessment import assess, report_least_squares
 from bundlereg.estimators.interface import Estimate, Estimator, Linearisation, Resampler
@@ -17,6 +17,7 @@ from bundlereg.estimators.options import Options
 from bundlereg.estimators.regression import Regression
 from bundlereg.families.implicit import ImplicitFamily, ImplicitTerms
 from bundlereg.families.interface import ShareTerms, binding_warning
+from bundlereg.notes import Notes
 from bundlereg.numerics.linear.constrained import Constraints, require_allowed
 from bundlereg.numerics.linear.iv import Moments, Steps
 from bundlereg.numerics.nonlinear.c2sls import Problem

@@ -2,11 +2,12 @@
 
 from dataclasses import replace
 
-from bundlereg.errors import BundleRegError, IdentificationError, Notes, listing
+from bundlereg.errors import BundleRegError, IdentificationError, listing
 from bundlereg.estimators.interface import Estimate, Estimator
 from bundlereg.estimators.options import Options
 from bundlereg.estimators.regression import OwnParametersLackInstruments
 from bundlereg.families.interface import Family
+from bundlereg.notes import Notes
 from bundlereg.sample import Sample, hausman
 
 

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from bundlereg.arrays import Floats
-from bundlereg.errors import IdentificationError, IdentificationWarning, Notes, listing
+from bundlereg.errors import IdentificationError, IdentificationWarning, listing
+from bundlereg.notes import Notes
 from bundlereg.numerics.linear.factor import COLLINEAR
 from bundlereg.sample import Sample
 from bundlereg.sample.hausman import mirrors

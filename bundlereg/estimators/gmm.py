@@ -8,7 +8,7 @@ import pandas as pd
 
 from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.data.groups import Groups
-from bundlereg.errors import ConvergenceError, ConvergenceWarning, IdentificationWarning, Notes, RanAwayError
+from bundlereg.errors import ConvergenceError, ConvergenceWarning, IdentificationWarning, RanAwayError
 from bundlereg.estimators import optimal, regression, searching
 from bundlereg.estimators.assessment import assess
 from bundlereg.estimators.interface import Estimate, Estimator, Linearisation, Resampler
@@ -17,6 +17,7 @@ from bundlereg.estimators.options import Options
 from bundlereg.estimators.regression import Regression
 from bundlereg.families.search import Search
 from bundlereg.formula.instruments import Named
+from bundlereg.notes import Notes
 from bundlereg.numerics.linear.factor import triangular
 from bundlereg.numerics.linear.iv import Moments
 from bundlereg.numerics.nonlinear.blocks import Block, RegressionBlock

@@ -10,11 +10,12 @@ import pandas as pd
 
 from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.data.groups import Groups
-from bundlereg.errors import DataError, Notes
+from bundlereg.errors import DataError
 from bundlereg.estimators.options import Options
 from bundlereg.estimators.regression import Regression
 from bundlereg.families.interface import Family
 from bundlereg.formula.instruments import Named
+from bundlereg.notes import Notes
 from bundlereg.numerics.linear.covariance import Errors
 from bundlereg.numerics.linear.diagnostics import ChiSquareTest
 from bundlereg.numerics.linear.iv import Moments

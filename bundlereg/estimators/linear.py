@@ -7,7 +7,7 @@ import numpy as np
 
 from bundlereg.arrays import Floats
 from bundlereg.data.groups import Groups
-from bundlereg.errors import IdentificationWarning, Notes
+from bundlereg.errors import IdentificationWarning
 from bundlereg.estimators import optimal, regression, two_stage
 from bundlereg.estimators.assessment import assess, report_least_squares
 from bundlereg.estimators.interface import Estimate, Estimator, Linearisation, Resampler
@@ -15,6 +15,7 @@ from bundlereg.estimators.labels import Labels
 from bundlereg.estimators.options import Options
 from bundlereg.estimators.regression import Regression
 from bundlereg.formula.instruments import Named
+from bundlereg.notes import Notes
 from bundlereg.numerics.linear.constrained import Constraints
 from bundlereg.numerics.linear.iv import linear_gmm
 from bundlereg.numerics.sampling.resample import LinearResampler

@@ -7,10 +7,11 @@ import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.data.groups import Groups
-from bundlereg.errors import IdentificationError, Notes, counted, listing
+from bundlereg.errors import IdentificationError, counted, listing
 from bundlereg.estimators import degeneracy
 from bundlereg.families.interface import Family, ShareTerms
 from bundlereg.families.search import Search
+from bundlereg.notes import Notes
 from bundlereg.numerics.linear import factor
 from bundlereg.numerics.linear.covariance import Errors
 from bundlereg.numerics.linear.iv import Moments

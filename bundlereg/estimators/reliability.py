@@ -8,8 +8,9 @@ import pandas as pd
 from bundlereg.arrays import Floats, Mask
 from bundlereg.data.groups import Groups
 from bundlereg.data.zeros import are_exact
-from bundlereg.errors import IdentificationWarning, Notes, counted, listing
+from bundlereg.errors import IdentificationWarning, counted, listing
 from bundlereg.estimators.options import Options
+from bundlereg.notes import Notes
 from bundlereg.numerics.linear.covariance import Errors
 from bundlereg.numerics.linear.diagnostics import ChiSquareTest
 from bundlereg.numerics.linear.iv import Moments

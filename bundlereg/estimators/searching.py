@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats
-from bundlereg.errors import ConvergenceError, ConvergenceWarning, IdentificationWarning, Notes, counted, listing
+from bundlereg.errors import ConvergenceError, ConvergenceWarning, IdentificationWarning, counted, listing
 from bundlereg.estimators.interface import Estimate
 from bundlereg.estimators.options import Options
 from bundlereg.families.search import Search
+from bundlereg.notes import Notes
 from bundlereg.numerics.linear.iv import Steps
 from bundlereg.numerics.nonlinear.gmm import Problem
 

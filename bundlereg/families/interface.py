@@ -18,10 +18,11 @@ from bundlereg.arrays import Floats, Ints, Mask, named
 from bundlereg.data import shares
 from bundlereg.data.columns import Columns
 from bundlereg.demand.interface import DemandSystem
-from bundlereg.errors import InvalidModelWarning, Notes, counted, listing
+from bundlereg.errors import InvalidModelWarning, counted, listing
 from bundlereg.families.scene import Pricing, Scene
 from bundlereg.families.search import Search
 from bundlereg.formula.price import PriceColumns
+from bundlereg.notes import Notes
 from bundlereg.numerics.linear.constrained import Constraints
 from bundlereg.numerics.linear.shifts import CostShifts
 from bundlereg.sample import Observed

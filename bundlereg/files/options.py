@@ -4,7 +4,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from bundlereg.errors import DataError, Notes, unknown
+from bundlereg.errors import DataError, unknown
+from bundlereg.notes import Notes
 from bundlereg.require import require_choice, require_count
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from bundlereg.diagnostics import slips
-from bundlereg.errors import DataError, IdentificationWarning, Notes
+from bundlereg.errors import DataError, IdentificationWarning
 from bundlereg.estimators import completion, reliability
 from bundlereg.estimators.interface import Estimate, Estimator
 from bundlereg.estimators.options import Options
@@ -12,6 +12,7 @@ from bundlereg.families.drawn import Drawn
 from bundlereg.families.interface import Family
 from bundlereg.inference import draws
 from bundlereg.inference.draws import Draw
+from bundlereg.notes import Notes
 from bundlereg.sample import Sample
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 from bundlereg.arrays import Floats, Mask
 from bundlereg.data.columns import Columns, Levels
 from bundlereg.data.table import Table
-from bundlereg.errors import DataError, FormulaError, Notes, counted, listing
+from bundlereg.errors import DataError, FormulaError, counted, listing
 from bundlereg.formula.columns import matrix
 from bundlereg.formula.columns.context import Context
 from bundlereg.formula.columns.matrix import Matrix
@@ -19,6 +19,7 @@ from bundlereg.formula.instruments import Builders, Named, NeighbourSums, builde
 from bundlereg.formula.language.dialects import Specification
 from bundlereg.formula.language.terms import Term, is_intercept, parse, variables, without_intercept
 from bundlereg.formula.price import PriceColumns
+from bundlereg.notes import Notes
 
 
 @dataclass(frozen=True)

@@ -15,11 +15,12 @@ from bundlereg.arrays import Floats
 from bundlereg.data.columns import as_list, factorize
 from bundlereg.data.groups import Groups
 from bundlereg.data.table import Table
-from bundlereg.errors import FormulaError, Notes
+from bundlereg.errors import FormulaError
 from bundlereg.formula.columns import matrix
 from bundlereg.formula.columns.context import Context
 from bundlereg.formula.columns.functions import BUILDERS
 from bundlereg.formula.language.terms import Term, called, factors_of, names_in, parse, source, syntax
+from bundlereg.notes import Notes
 from bundlereg.require import require_choice
 
 #: Maps columns to their sums over each product's neighbours, once for each named share term of a model.

@@ -9,7 +9,7 @@ import numpy as np
 from bundlereg.arrays import Floats, Ints
 from bundlereg.data.columns import Columns, as_list
 from bundlereg.data.table import Table
-from bundlereg.errors import DataError, FormulaError, Notes, listing, plain
+from bundlereg.errors import DataError, FormulaError, listing, plain
 from bundlereg.formula.columns import matrix
 from bundlereg.formula.columns.context import Context
 from bundlereg.formula.columns.matrix import Matrix
@@ -17,6 +17,7 @@ from bundlereg.formula.instruments import refuse_builders
 from bundlereg.formula.language.r_syntax import from_r
 from bundlereg.formula.language.terms import Term, is_intercept, parse, variables, without_intercept
 from bundlereg.formula.price import PriceColumns
+from bundlereg.notes import Notes
 
 
 @dataclass(frozen=True)

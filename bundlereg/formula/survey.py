@@ -11,12 +11,13 @@ import pandas as pd
 from bundlereg.arrays import Floats, Ints
 from bundlereg.data.columns import Columns
 from bundlereg.data.table import Table
-from bundlereg.errors import DataError, FormulaError, Notes, unknown
+from bundlereg.errors import DataError, FormulaError, unknown
 from bundlereg.formula import synergy
 from bundlereg.formula.columns import matrix
 from bundlereg.formula.columns.context import Context
 from bundlereg.formula.language.r_syntax import from_r
 from bundlereg.formula.language.terms import called, expression, names_in, source
+from bundlereg.notes import Notes
 
 
 @dataclass(frozen=True)

@@ -13,13 +13,14 @@ from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.data.columns import Columns, factorize
 from bundlereg.data.groups import Groups
 from bundlereg.data.table import Table
-from bundlereg.errors import DataError, FormulaError, Notes
+from bundlereg.errors import DataError, FormulaError
 from bundlereg.formula.columns import matrix
 from bundlereg.formula.columns.context import Context
 from bundlereg.formula.columns.matrix import Matrix
 from bundlereg.formula.language.r_syntax import from_r
 from bundlereg.formula.language.spelling import tokens
 from bundlereg.formula.language.terms import called, expression, factors_of, is_number, names_in, parse, source, syntax
+from bundlereg.notes import Notes
 
 FUNCTIONS = ("same", "both", "either", "total", "distance", "units")
 

@@ -5,7 +5,8 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from bundlereg.errors import DataError, Notes, plain
+from bundlereg.errors import DataError, plain
+from bundlereg.notes import Notes
 from bundlereg.numerics.sampling.spread import percentiles
 
 

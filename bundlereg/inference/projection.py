@@ -3,8 +3,9 @@
 import numpy as np
 
 from bundlereg.arrays import Floats
-from bundlereg.errors import BundleRegError, IdentificationError, IdentificationWarning, Notes
+from bundlereg.errors import BundleRegError, IdentificationError, IdentificationWarning
 from bundlereg.inference.weak import EMPTY, WeakSets
+from bundlereg.notes import Notes
 from bundlereg.policy.intervals import Replay
 
 _ALPHA = 0.05

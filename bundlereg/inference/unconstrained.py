@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
-from bundlereg.errors import Notes
 from bundlereg.estimators.interface import Estimate, Estimator
 from bundlereg.inference.draws import with_covariance
+from bundlereg.notes import Notes
 
 
 def unconstrained(estimator: Estimator, estimate: Estimate) -> Estimate:

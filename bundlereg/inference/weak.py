@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Mask
-from bundlereg.errors import BundleRegError, IdentificationWarning, Notes, listing
+from bundlereg.errors import BundleRegError, IdentificationWarning, listing
 from bundlereg.estimators.interface import Estimate, Estimator, Linearisation
 from bundlereg.families.drawn import Drawn
+from bundlereg.notes import Notes
 from bundlereg.numerics.linear.covariance import Errors
 from bundlereg.numerics.sampling.anderson_rubin import Interval, Statistic
 

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bundlereg.errors import BundleRegWarning, DataError, Notes
+from bundlereg.errors import BundleRegWarning, DataError
 from bundlereg.estimators.calibration.estimator import INSIDE, Calibration
 from bundlereg.estimators.calibration.targets import Targets
 from bundlereg.estimators.interface import Estimator
 from bundlereg.estimators.options import Options
+from bundlereg.notes import Notes
 
 
 def prepare(estimator: Estimator, given: dict[str, Any]) -> tuple[Calibration, Options]:

@@ -8,9 +8,9 @@ from types import SimpleNamespace
 from typing import TYPE_CHECKING
 
 from bundlereg.economy.account import Account
-from bundlereg.errors import Notes
 from bundlereg.fitting.fit import Fit
 from bundlereg.formula.instruments import Named
+from bundlereg.notes import Notes
 from bundlereg.results.results import Results
 
 if TYPE_CHECKING:

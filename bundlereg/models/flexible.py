@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from bundlereg.data.columns import as_list
-from bundlereg.errors import DataError, Notes
+from bundlereg.errors import DataError
 from bundlereg.estimators.flexible.checked import CheckedLinear
 from bundlereg.estimators.joint.estimator import joined
 from bundlereg.families.flexible.family import FlexibleFamily
@@ -13,6 +13,7 @@ from bundlereg.families.interface import SMALLEST_OWN_WEIGHT
 from bundlereg.models import flexible_selection
 from bundlereg.models.base import Model
 from bundlereg.models.signature import public
+from bundlereg.notes import Notes
 from bundlereg.require import require_choice, require_count
 from bundlereg.results.results import Results
 from bundlereg.results.special.flexible import MappingResults

@@ -9,11 +9,12 @@ import pandas as pd
 from bundlereg.arrays import Floats
 from bundlereg.data.groups import Groups
 from bundlereg.demand.flexible.proximity import Proximity
-from bundlereg.errors import DataError, IdentificationError, Notes
+from bundlereg.errors import DataError, IdentificationError
 from bundlereg.estimators import completion, regression
 from bundlereg.families.flexible.family import FlexibleFamily, restrictions
 from bundlereg.families.interface import ShareTerms
 from bundlereg.formula.instruments import builder_of
+from bundlereg.notes import Notes
 from bundlereg.numerics.linear import factor, lasso
 from bundlereg.numerics.linear.constrained import least_squares
 from bundlereg.require import require_memory

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bundlereg.economy.account import Account
-from bundlereg.errors import BundleRegWarning, DataError, DataWarning
+from bundlereg.errors import BundleRegWarning, DataError
 from bundlereg.estimators.interface import Estimator
 from bundlereg.files import archive
 from bundlereg.fitting.fit import Fit
@@ -41,8 +41,8 @@ def load(path: Any) -> Results:
             "This version of scipy draws other integration nodes than the saved fit had. The estimates are the saved "
             "ones, and elasticities and counterfactuals differ by the error of integration. Fit again to remove that."
         )
-        notes.warn(text)
-        estimate.notes.add(text, DataWarning)
+        notes.warn("other-nodes", text)
+        estimate.notes.add(notes[-1])
         estimate = replace(estimate, delta=None)
     return result_of(model, Fit(estimator, estimate, family), Account(**stored["account"]), notes)
 

@@ -12,7 +12,8 @@ from bundlereg.data.columns import Columns, as_frame
 from bundlereg.data.matching import with_old_labels
 from bundlereg.data.table import Table
 from bundlereg.demand.interface import DemandSystem
-from bundlereg.errors import DataError, Notes, counted
+from bundlereg.errors import DataError, counted
+from bundlereg.notes import Notes
 from bundlereg.supply.equilibrium import Supply
 
 

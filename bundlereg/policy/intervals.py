@@ -7,8 +7,9 @@ import numpy as np
 
 from bundlereg.arrays import Floats
 from bundlereg.economy.economy import Economy
-from bundlereg.errors import ConvergenceError, Notes, counted
+from bundlereg.errors import ConvergenceError, counted
 from bundlereg.families.drawn import Drawn
+from bundlereg.notes import Notes
 from bundlereg.parallel import SERIAL
 from bundlereg.policy import effects
 from bundlereg.policy.change import Policy

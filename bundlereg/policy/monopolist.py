@@ -11,7 +11,8 @@ from bundlereg.data import arguments
 from bundlereg.data.columns import as_list
 from bundlereg.data.table import Table
 from bundlereg.economy.economy import Economy
-from bundlereg.errors import DataError, Notes, plain
+from bundlereg.errors import DataError, plain
+from bundlereg.notes import Notes
 
 #: The logs of the factors on prices among which the best is bracketed.
 _GRID = np.array([-1, -0.5, -0.2, -0.1, 0, 0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 1, 1.5, 2, 3])

@@ -10,7 +10,8 @@ from bundlereg.data.table import Table
 from bundlereg.demand.interface import BundleSales, DemandSystem, Goods
 from bundlereg.economy import joint_sales, soundness
 from bundlereg.economy.economy import Economy
-from bundlereg.errors import DataError, Notes
+from bundlereg.errors import DataError
+from bundlereg.notes import Notes
 from bundlereg.parallel import Workers
 from bundlereg.policy.change import Policy
 from bundlereg.supply.costs import baseline

@@ -4,7 +4,8 @@ import numpy as np
 
 from bundlereg.economy import soundness
 from bundlereg.economy.economy import Economy
-from bundlereg.errors import ConvergenceWarning, Notes, counted, listing
+from bundlereg.errors import ConvergenceWarning, counted, listing
+from bundlereg.notes import Notes
 from bundlereg.policy.change import Policy
 from bundlereg.policy.outcome import Outcome
 

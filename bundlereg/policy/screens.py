@@ -8,7 +8,7 @@ import pandas as pd
 from bundlereg.arrays import Floats
 from bundlereg.demand.interface import Ownership
 from bundlereg.economy.economy import Economy
-from bundlereg.errors import Notes
+from bundlereg.notes import Notes
 from bundlereg.policy.change import Policy
 from bundlereg.policy.outcome import hhi
 from bundlereg.supply import costs

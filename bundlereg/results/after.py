@@ -10,7 +10,7 @@ from bundlereg.data.columns import Columns
 from bundlereg.data.table import Table
 from bundlereg.demand.interface import DemandSystem
 from bundlereg.economy import substitution
-from bundlereg.errors import Notes
+from bundlereg.notes import Notes
 from bundlereg.policy.outcome import Side
 from bundlereg.supply.costs import baseline
 

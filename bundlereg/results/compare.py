@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bundlereg.errors import DataError, Notes, listing, plain
+from bundlereg.errors import DataError, listing, plain
+from bundlereg.notes import Notes
 from bundlereg.report import marks, rounding
 from bundlereg.report.rows import chosen, relabelled
 from bundlereg.report.summary import Summary, Tabulated

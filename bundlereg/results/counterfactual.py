@@ -10,10 +10,11 @@ import pandas as pd
 
 from bundlereg.arrays import Floats, sum_by
 from bundlereg.economy.economy import Economy
-from bundlereg.errors import BundleRegWarning, Notes, counted
+from bundlereg.errors import counted
 from bundlereg.inference.draws import Plan
 from bundlereg.inference.projection import effect_ranges
 from bundlereg.inference.weak import WeakSets
+from bundlereg.notes import Note, Notes
 from bundlereg.numerics.sampling import bootstrap
 from bundlereg.numerics.sampling.spread import percentiles
 from bundlereg.parallel import Workers
@@ -28,7 +29,6 @@ from bundlereg.results import breakdown
 from bundlereg.results.after import After
 from bundlereg.results.bundle_frames import by_bundle
 
-Cautions = dict[str, type[BundleRegWarning]]
 #: The opening of a note that repeats a warning of the fit.
 INHERITED = "From the demand estimate: "
 
@@ -45,7 +45,7 @@ class Counterfactual(Tabulated):
         economy: Economy,
         policy: Policy,
         workers: Workers,
-        cautions: Cautions,
+        cautions: list[Note],
         draws: Plan | None,
         notes: Notes,
     ) -> None:
@@ -73,8 +73,8 @@ class Counterfactual(Tabulated):
         #: How many bootstrap draws failed.
         self.failed = 0
         review(economy, policy, self._outcome, self.notes)
-        for caution, kind in cautions.items():
-            self.notes.add(INHERITED + caution, kind)
+        for caution in cautions:
+            self.notes.add(caution.prefixed(INHERITED))
         if draws is not None:
             replay = Replay(economy, policy, self._outcome, list(effects.figures(self._outcome, policy)))
             if isinstance(draws.source, WeakSets):

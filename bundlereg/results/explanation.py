@@ -7,7 +7,7 @@ import pandas as pd
 
 from bundlereg.arrays import Floats
 from bundlereg.economy.economy import Economy
-from bundlereg.errors import DataError, IdentificationWarning, Notes, listing
+from bundlereg.errors import DataError, IdentificationWarning, listing
 from bundlereg.estimators.interface import Linearisation
 from bundlereg.estimators.regression import search_of
 from bundlereg.estimators.searching import TINY
@@ -17,6 +17,7 @@ from bundlereg.formula.columns import matrix
 from bundlereg.formula.language.r_syntax import from_r
 from bundlereg.formula.language.terms import parse, without_intercept
 from bundlereg.inference.confidence import normal_intervals, require_level
+from bundlereg.notes import Notes
 from bundlereg.numerics.linear.absorb import Absorber
 from bundlereg.numerics.linear.diagnostics import ChiSquareTest
 from bundlereg.numerics.linear.factor import inverse_root, require_independent

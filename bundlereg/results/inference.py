@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats
-from bundlereg.errors import DataError, IdentificationWarning, Notes, listing
+from bundlereg.errors import DataError, IdentificationWarning, listing
 from bundlereg.fitting.fit import Fit
 from bundlereg.inference.confidence import critical_value, percentile_frame, require_level
 from bundlereg.inference.unconstrained import unconstrained
 from bundlereg.inference.weak import WeakSets
+from bundlereg.notes import Notes
 from bundlereg.numerics.linear.diagnostics import ChiSquareTest
 from bundlereg.report import fit_summary, marks
 from bundlereg.report.rows import chosen

@@ -10,11 +10,12 @@ import pandas as pd
 from bundlereg import errors
 from bundlereg.data.columns import as_frame
 from bundlereg.economy.account import Account
-from bundlereg.errors import DataError, Notes, listing
+from bundlereg.errors import DataError, listing
 from bundlereg.estimators.interface import Estimate, Estimator
 from bundlereg.estimators.joint.micro import Micro
 from bundlereg.estimators.options import Options
 from bundlereg.fitting.fit import Fit
+from bundlereg.notes import Note, Notes
 from bundlereg.numerics.linear.diagnostics import ChiSquareTest
 
 _FIGURES = (
@@ -97,12 +98,12 @@ def estimate_in(record: dict[str, Any], estimator: Estimator) -> Estimate:
 def notes_in(stored: list[list[Any]]) -> Notes:
     notes = Notes()
     for text, kind in stored:
-        notes.add(text, kind and getattr(errors, kind))
+        notes.add(Note(text, category=kind and getattr(errors, kind)))
     return notes
 
 
 def _notes(notes: Notes) -> list[list[Any]]:
-    return [[text, notes.warned[text].__name__ if text in notes.warned else None] for text in notes]
+    return [[str(note), note.category and note.category.__name__] for note in notes]
 
 
 def _argument(name: str, value: Any) -> Any:

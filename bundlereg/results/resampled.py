@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Mask
-from bundlereg.errors import ConvergenceError, DataError, Notes, counted, listing
+from bundlereg.errors import ConvergenceError, DataError, counted, listing
 from bundlereg.inference.confidence import normal_intervals, percentile_frame, require_level
+from bundlereg.notes import Notes
 from bundlereg.numerics.sampling import bootstrap
 from bundlereg.parallel import Workers
 from bundlereg.report.marks import RAN_AWAY

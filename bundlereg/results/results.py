@@ -11,13 +11,14 @@ import pandas as pd
 from bundlereg.arrays import Floats, Ints
 from bundlereg.economy import pass_through, soundness
 from bundlereg.economy.account import Account
-from bundlereg.errors import ConvergenceError, ConvergenceWarning, DataError, Notes
+from bundlereg.errors import ConvergenceError, ConvergenceWarning, DataError
 from bundlereg.estimators import reliability
 from bundlereg.files import archive
 from bundlereg.fitting.fit import Fit
 from bundlereg.formula.instruments import Named
 from bundlereg.inference.draws import Draw, Plan
 from bundlereg.inference.weak import WeakSets
+from bundlereg.notes import Notes
 from bundlereg.parallel import Workers
 from bundlereg.policy import change, monopolist, screens
 from bundlereg.require import require_choice, require_count, require_seed

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.economy.economy import Economy
-from bundlereg.errors import DataError, IdentificationWarning, Notes
+from bundlereg.errors import DataError, IdentificationWarning
 from bundlereg.estimators.interface import Resampler
 from bundlereg.fitting.fit import Fit
 from bundlereg.inference.draws import together
+from bundlereg.notes import Notes
 from bundlereg.numerics.sampling import bootstrap
 from bundlereg.numerics.sampling.bootstrap import Clusters
 from bundlereg.parallel import Workers

@@ -14,13 +14,14 @@ from bundlereg.data.columns import Columns, Levels, as_frame, as_list
 from bundlereg.data.groups import Groups
 from bundlereg.data.table import Roles, Table
 from bundlereg.data.zeros import BY_NAME, Treatment
-from bundlereg.errors import DataError, FormulaError, IdentificationError, Notes, counted, listing
+from bundlereg.errors import DataError, FormulaError, IdentificationError, counted, listing
 from bundlereg.formula import design
 from bundlereg.formula.columns.context import Context
 from bundlereg.formula.design import Design, Regressors
 from bundlereg.formula.instruments import Named
 from bundlereg.formula.language import dialects
 from bundlereg.formula.language.dialects import Specification
+from bundlereg.notes import Notes
 from bundlereg.numerics.linear.absorb import Absorber
 from bundlereg.numerics.linear.shifts import CostShifts
 from bundlereg.require import require_choice

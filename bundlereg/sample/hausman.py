@@ -16,9 +16,10 @@ import numpy as np
 
 from bundlereg.arrays import Floats
 from bundlereg.data.groups import Groups
-from bundlereg.errors import Notes, listing
+from bundlereg.errors import listing
 from bundlereg.formula.design import Design
 from bundlereg.formula.instruments import Named
+from bundlereg.notes import Notes
 from bundlereg.numerics.linear import factor
 from bundlereg.numerics.linear.absorb import Absorber
 from bundlereg.sample.effects import Effect, is_constant_within, levels_where

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import bundlereg as br
-from bundlereg.errors import Notes
 from bundlereg.estimators.counts.setup import Setup
+from bundlereg.notes import Notes
 from studies import sparse_designs as designs
 from tests import brute
 from tests.cases import BY_NAME, products, random_baskets

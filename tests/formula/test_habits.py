@@ -9,10 +9,10 @@ from numpy.testing import assert_allclose
 
 import bundlereg as br
 from bundlereg.data.columns import Columns
-from bundlereg.errors import Notes
 from bundlereg.formula.columns import matrix
 from bundlereg.formula.columns.context import Context
 from bundlereg.formula.language import dialects
+from bundlereg.notes import Notes
 
 FROM_R = pd.read_csv(Path(__file__).with_name("model_matrix.csv"), skiprows=1)
 CARS = br.datasets.load("automobiles").assign(

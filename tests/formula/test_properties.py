@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import bundlereg as br
-from bundlereg.errors import Notes
 from bundlereg.formula.language import dialects
+from bundlereg.notes import Notes
 from tests.cases import BY_NAME
 
 DATA = BY_NAME["logit"].data().query("market < 30")

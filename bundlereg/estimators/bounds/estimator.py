@@ -18,7 +18,6 @@ from bundlereg.errors import (
     IdentificationError,
     IdentificationWarning,
     InvalidModelError,
-    Notes,
     listing,
 )
 from bundlereg.estimators import regression
@@ -31,6 +30,7 @@ from bundlereg.estimators.labels import Labels
 from bundlereg.estimators.options import Options
 from bundlereg.estimators.regression import Regression
 from bundlereg.families.interface import Family, binding_warning
+from bundlereg.notes import Notes
 from bundlereg.numerics.bounds import hypercubes
 from bundlereg.numerics.bounds.hypercubes import Cells
 from bundlereg.numerics.bounds.search import BoundProblem, Solution

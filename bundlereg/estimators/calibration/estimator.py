@@ -14,7 +14,6 @@ from bundlereg.errors import (
     DataError,
     IdentificationError,
     InvalidModelWarning,
-    Notes,
     counted,
     listing,
 )
@@ -23,6 +22,7 @@ from bundlereg.estimators.interface import Estimate, Estimator, Resampler
 from bundlereg.estimators.options import Options
 from bundlereg.estimators.regression import Regression
 from bundlereg.families.interface import Family
+from bundlereg.notes import Notes
 from bundlereg.numerics.sampling.bootstrap import Clusters
 from bundlereg.sample import Sample
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.data.groups import Groups
-from bundlereg.errors import ConvergenceError, ConvergenceWarning, DataError, IdentificationWarning, Notes, counted
+from bundlereg.errors import ConvergenceError, ConvergenceWarning, DataError, IdentificationWarning, counted
 from bundlereg.estimators.assessment import assess, report_least_squares
 from bundlereg.estimators.counts.setup import Setup, in_logs
 from bundlereg.estimators.counts.shrinkage import expected_shares
@@ -18,6 +18,7 @@ from bundlereg.estimators.labels import Labels
 from bundlereg.estimators.options import Options
 from bundlereg.estimators.regression import Regression
 from bundlereg.families.countable import CountableFamily
+from bundlereg.notes import Notes
 from bundlereg.numerics.linear.absorb import Absorber
 from bundlereg.numerics.linear.covariance import influence
 from bundlereg.numerics.linear.iv import Moments

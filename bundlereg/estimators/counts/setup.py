@@ -9,12 +9,12 @@ import pandas as pd
 from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.data.groups import Groups
 from bundlereg.data.zeros import are_exact
-from bundlereg.errors import Notes
 from bundlereg.estimators import regression
 from bundlereg.estimators.options import Options
 from bundlereg.estimators.regression import Regression
 from bundlereg.families.countable import CountableFamily, CountForm
 from bundlereg.families.interface import ShareTerms
+from bundlereg.notes import Notes
 from bundlereg.numerics.linear import factor
 from bundlereg.numerics.linear.absorb import Absorber
 from bundlereg.numerics.linear.constrained import Constraints

@@ -6,7 +6,7 @@ import numpy as np
 
 from bundlereg.arrays import Floats
 from bundlereg.data.groups import Groups
-from bundlereg.errors import IdentificationError, IdentificationWarning, Notes, listing
+from bundlereg.errors import IdentificationError, IdentificationWarning, listing
 from bundlereg.estimators import degeneracy
 from bundlereg.estimators.interface import Estimate
 from bundlereg.estimators.linear import Linear
@@ -16,6 +16,7 @@ from bundlereg.families.flexible import cost_sums
 from bundlereg.families.flexible.family import FlexibleFamily
 from bundlereg.formula.design import Design
 from bundlereg.formula.instruments import builder_of
+from bundlereg.notes import Notes
 from bundlereg.numerics.linear import factor
 from bundlereg.numerics.linear.shifts import CostShifts
 from bundlereg.sample import Sample

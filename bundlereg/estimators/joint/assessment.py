@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Mask
-from bundlereg.errors import IdentificationWarning, InvalidModelWarning, Notes, listing
+from bundlereg.errors import IdentificationWarning, InvalidModelWarning, listing
 from bundlereg.estimators import regression, reliability, searching
 from bundlereg.estimators.assessment import covariance_of, first_stage, report_unsettled
 from bundlereg.estimators.gmm import NO_EFFECT
@@ -14,6 +14,7 @@ from bundlereg.estimators.interface import Estimate
 from bundlereg.estimators.joint.setup import Setup
 from bundlereg.estimators.joint.supply import FLOORED
 from bundlereg.estimators.labels import Labels
+from bundlereg.notes import Notes
 from bundlereg.numerics.linear.covariance import Errors, influence
 from bundlereg.numerics.linear.diagnostics import ChiSquareTest, moment_test, spare_root
 from bundlereg.numerics.linear.iv import Moments, Steps

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.data.groups import Groups
-from bundlereg.errors import BundleRegError, ConvergenceError, DataError, IdentificationError, Notes, counted, listing
+from bundlereg.errors import BundleRegError, ConvergenceError, DataError, IdentificationError, counted, listing
 from bundlereg.estimators import completion, optimal, regression, searching
 from bundlereg.estimators.assessment import report_least_squares
 from bundlereg.estimators.interface import Estimate, Estimator, Linearisation, Resampler
@@ -23,6 +23,7 @@ from bundlereg.estimators.options import Options
 from bundlereg.families.interface import ShareTerms
 from bundlereg.families.response import WholeSearch
 from bundlereg.formula.instruments import Named
+from bundlereg.notes import Notes
 from bundlereg.numerics.nonlinear.gmm import Problem
 from bundlereg.numerics.sampling.spread import normal_root
 from bundlereg.parallel import SERIAL

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from bundlereg.arrays import Floats, Ints
-from bundlereg.errors import BundleRegError, DataError, FormulaError, IdentificationError, Notes, plain
+from bundlereg.errors import BundleRegError, DataError, FormulaError, IdentificationError, plain
 from bundlereg.estimators import regression
 from bundlereg.estimators.regression import Regression
 from bundlereg.families.interface import Family, ShareTerms
 from bundlereg.families.response import Neighbourhood
 from bundlereg.formula.language import dialects
 from bundlereg.formula.language.spelling import split
+from bundlereg.notes import Notes
 from bundlereg.sample import Sample
 from bundlereg.supply import costs
 

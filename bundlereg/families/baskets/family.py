@@ -17,7 +17,7 @@ from bundlereg.data.zeros import are_exact
 from bundlereg.demand import integration
 from bundlereg.demand.baskets.system import Offer, OverlapSystem
 from bundlereg.demand.utility import MeanUtility
-from bundlereg.errors import DataError, FormulaError, InvalidModelError, InvalidModelWarning, Notes, counted, listing
+from bundlereg.errors import DataError, FormulaError, InvalidModelError, InvalidModelWarning, counted, listing
 from bundlereg.families.baskets import assortment
 from bundlereg.families.baskets.assortment import Assortment
 from bundlereg.families.baskets.offers import Offers
@@ -29,6 +29,7 @@ from bundlereg.families.interface import report_indifferent
 from bundlereg.families.scene import Pricing, Scene
 from bundlereg.formula import random as random_terms
 from bundlereg.formula.price import PriceColumns
+from bundlereg.notes import Notes
 from bundlereg.numerics.linear.constrained import Constraints
 from bundlereg.numerics.linear.shifts import CostShifts
 from bundlereg.sample import Observed

@@ -10,7 +10,8 @@ from bundlereg.data.columns import Columns, Levels, factorize
 from bundlereg.data.groups import Batch, Groups
 from bundlereg.data.table import Table
 from bundlereg.demand import integration as rules
-from bundlereg.errors import DataError, Notes, counted, listing
+from bundlereg.errors import DataError, counted, listing
+from bundlereg.notes import Notes
 from bundlereg.require import require_memory
 
 

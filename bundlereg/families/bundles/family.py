@@ -18,15 +18,7 @@ from bundlereg.demand.bundles.choice_sets import Bundles
 from bundlereg.demand.bundles.inversion import Inversion
 from bundlereg.demand.bundles.nested import LARGEST_RHO
 from bundlereg.demand.bundles.system import BundleSystem
-from bundlereg.errors import (
-    ConvergenceError,
-    DataError,
-    FormulaError,
-    InvalidModelError,
-    InvalidModelWarning,
-    Notes,
-    listing,
-)
+from bundlereg.errors import ConvergenceError, DataError, FormulaError, InvalidModelError, InvalidModelWarning, listing
 from bundlereg.families.bundles import cost_sums, tastes
 from bundlereg.families.bundles.choice_set import ChoiceSet
 from bundlereg.families.bundles.search import BundleSearch
@@ -35,6 +27,7 @@ from bundlereg.families.interface import Family, report_indifferent
 from bundlereg.families.scene import Pricing, Scene
 from bundlereg.formula.price import PriceColumns
 from bundlereg.formula.synergy import Synergy
+from bundlereg.notes import Notes
 from bundlereg.numerics.linear.factor import require_independent
 from bundlereg.numerics.linear.shifts import CostShifts
 from bundlereg.sample import Observed

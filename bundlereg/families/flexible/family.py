@@ -10,10 +10,11 @@ from bundlereg.arrays import Floats, Ints, Mask, named
 from bundlereg.data.table import Table
 from bundlereg.demand.flexible.proximity import Proximity, bernstein
 from bundlereg.demand.flexible.system import FlexibleSystem
-from bundlereg.errors import DataError, InvalidModelError, InvalidModelWarning, Notes, counted, listing
+from bundlereg.errors import DataError, InvalidModelError, InvalidModelWarning, counted, listing
 from bundlereg.families.flexible import cost_sums
 from bundlereg.families.interface import ClosedFamily
 from bundlereg.families.scene import Pricing, Scene
+from bundlereg.notes import Notes
 from bundlereg.numerics.linear.constrained import Constraints
 from bundlereg.numerics.linear.shifts import CostShifts
 from bundlereg.require import require_memory

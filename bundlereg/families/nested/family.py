@@ -11,12 +11,13 @@ from bundlereg.arrays import Floats, Ints, named
 from bundlereg.data.table import Table
 from bundlereg.demand.nested.fractions import FractionSystem
 from bundlereg.demand.nested.system import EntropySystem
-from bundlereg.errors import FormulaError, InvalidModelError, InvalidModelWarning, Notes, listing
+from bundlereg.errors import FormulaError, InvalidModelError, InvalidModelWarning, listing
 from bundlereg.families.countable import CountableFamily, CountForm
 from bundlereg.families.interface import SMALLEST_OWN_WEIGHT, ClosedFamily
 from bundlereg.families.nested import terms
 from bundlereg.families.nested.terms import NestTerm
 from bundlereg.families.scene import Pricing, Scene
+from bundlereg.notes import Notes
 from bundlereg.numerics.linear.constrained import Constraints
 from bundlereg.numerics.nonlinear.counts import Inverted
 from bundlereg.sample import Observed

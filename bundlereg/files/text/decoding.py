@@ -3,7 +3,8 @@
 import codecs
 import re
 
-from bundlereg.errors import DataError, Notes
+from bundlereg.errors import DataError
+from bundlereg.notes import Notes
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

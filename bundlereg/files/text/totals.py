@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bundlereg.errors import Notes
 from bundlereg.files.options import Options
 from bundlereg.files.text.cells import tidy, typed
 from bundlereg.files.text.numbers import NUMBER, in_ascii, value
+from bundlereg.notes import Notes
 
 _TOTAL = re.compile(
     r"((grand )?totals?|total g[eé]n[eé]ral|totale|totaal|sum|summe|gesamt(ergebnis|summe)?|insgesamt) ?:?", re.I

@@ -4,11 +4,12 @@ import ast
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
-from bundlereg.errors import FormulaError, Notes, listing
+from bundlereg.errors import FormulaError, listing
 from bundlereg.formula.language import habits
 from bundlereg.formula.language.r_syntax import from_r
 from bundlereg.formula.language.spelling import split, tokens
 from bundlereg.formula.language.terms import Term, expression, is_intercept, parse, variables, without_intercept
+from bundlereg.notes import Notes
 
 Effects = tuple[tuple[str, ...], ...]
 

@@ -5,10 +5,11 @@ import copy
 import keyword
 from collections.abc import Collection
 
-from bundlereg.errors import FormulaError, Notes
+from bundlereg.errors import FormulaError
 from bundlereg.formula.language import algebra, habits
 from bundlereg.formula.language.spelling import CLOSING, is_plain_name, tokens
 from bundlereg.formula.language.terms import expression, source
+from bundlereg.notes import Notes
 
 _R_FUNCTIONS = {
     "factor": "C",

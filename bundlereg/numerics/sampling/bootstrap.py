@@ -16,9 +16,9 @@ from bundlereg.errors import (
     ConvergenceError,
     ConvergenceWarning,
     DataError,
-    Notes,
     RanAwayError,
 )
+from bundlereg.notes import Notes
 from bundlereg.parallel import Workers
 from bundlereg.require import require_seed
 

@@ -6,9 +6,10 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from bundlereg.errors import DataError, InvalidModelWarning, Notes, unknown
+from bundlereg.errors import DataError, InvalidModelWarning, unknown
 from bundlereg.estimators.reliability import WEAK
 from bundlereg.families.flexible.family import FlexibleFamily
+from bundlereg.notes import Notes
 from bundlereg.report.summary import Summary
 from bundlereg.results.results import Results
 
