@@ -9,6 +9,7 @@ from functools import cache
 from numbers import Real
 from typing import Any, TypeVar
 
+from bundlereg.choices import Progress
 from bundlereg.errors import DataError, in_notebook, plain
 from bundlereg.require import require_choice
 
@@ -26,10 +27,10 @@ class Workers:
     """
 
     n_jobs: int | None = 1
-    progress: bool | str = False
+    progress: Progress = False
 
     def __post_init__(self) -> None:
-        require_choice("progress", self.progress, ["auto", True, False])
+        require_choice("progress", self.progress, Progress)
         if self.n_jobs is not None and (not isinstance(self.n_jobs, Real) or self.n_jobs == 0 or self.n_jobs % 1):
             raise DataError(
                 f"`n_jobs` must be a number of workers, or -1 for one per core, not {plain(self.n_jobs)!r}."

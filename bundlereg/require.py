@@ -8,12 +8,13 @@ import numpy as np
 from pandas.api.types import is_scalar
 
 from bundlereg.arrays import MEMORY_LIMIT
+from bundlereg.choices import values_of
 from bundlereg.errors import DataError, MissingExtraError, plain
 
 
-def require_choice(argument: str, value: Any, choices: Iterable[Any]) -> None:
-    """Refuse an option that is not one of `choices`."""
-    choices = list(choices)
+def require_choice(argument: str, value: Any, option: Any) -> None:
+    """Refuse a value that the `option` does not take. That is a `Literal` of `bundlereg.choices`, or `bool`."""
+    choices = values_of(option)
     if not isinstance(value, str | int | np.bool_ | np.integer | None) or value not in choices:
         raise DataError(f"`{argument}` must be one of {', '.join(map(repr, choices))}, not {plain(value)!r}.")
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Ints
+from bundlereg.choices import Rounding
 from bundlereg.data.columns import Columns, as_frame, as_list, factorize
 from bundlereg.data.groups import Groups
 from bundlereg.errors import DataError, counted, listing, plain, unknown
@@ -32,7 +33,7 @@ def baskets(
     price: str | None = None,
     group: str | None = None,
     unit: float = 1.0,
-    rounding: str = "nearest",
+    rounding: Rounding = "nearest",
     keep: str | list[str] | None = None,
 ) -> BasketData:
     """Count which baskets were bought on how many trips.
@@ -68,7 +69,7 @@ def baskets(
     lines, visits, notes = Columns(as_frame(purchases, "purchases")), Columns(as_frame(trips, "trips")), Notes()
     if not isinstance(unit, int | float | np.number) or not 0 < unit < np.inf:
         raise DataError(f"`unit` must be a positive number, not {plain(unit)!r}.")
-    require_choice("rounding", rounding, ["nearest", "up"])
+    require_choice("rounding", rounding, Rounding)
     keys = [*as_list(market), *as_list(group)]
     for frame, columns, names in (("trips", visits, [*keys, trip]), ("purchases", lines, [trip, product, quantity])):
         if lacking := [name for name in names if name not in columns]:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from bundlereg.arrays import Floats, Mask
+from bundlereg.choices import Zeros
 from bundlereg.data import shares
 from bundlereg.data.table import Table
 from bundlereg.errors import DataError, counted
@@ -106,8 +107,8 @@ def adjust_units(table: Table, share: Floats, notes: Notes) -> tuple[Table, Floa
     return table, share + 1 / (size * markets.sizes[markets.codes])
 
 
-#: The choices of the `zeros` argument.
-BY_NAME: dict[str, Treatment] = {"raise": refuse, "drop": drop, "laplace": laplace, "counts": keep}
+#: What each choice of `zeros` does.
+BY_NAME: dict[Zeros, Treatment] = {"raise": refuse, "drop": drop, "laplace": laplace, "counts": keep}
 
 
 def _refuse_unpriced(table: Table, share: Floats) -> None:

@@ -7,7 +7,6 @@ import numpy as np
 from bundlereg.arrays import Floats
 from bundlereg.require import require_memory
 
-RULES = ("sobol", "halton", "hermite")
 DEFAULT_POINTS, DEFAULT_PER_DIMENSION = 256, 7
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bundlereg.choices import CovType, GmmSteps
 from bundlereg.data.columns import Columns, as_list
 from bundlereg.data.groups import Groups
 from bundlereg.data.table import Table
@@ -42,10 +43,10 @@ class Options:
             cov_type = "robust"
         if cov_type in ("cluster", "clustered"):
             raise DataError("Clustered errors need the column to cluster by, as in `fit(cluster='market')`.")
-        require_choice("cov_type", cov_type, ["robust", "HC0", "HC1", "nonrobust", "unadjusted", "bootstrap", None])
+        require_choice("cov_type", cov_type, CovType)
         cov_type = {"HC0": "robust", "unadjusted": "nonrobust"}.get(cov_type, cov_type)
         steps = int(steps) if isinstance(steps, float) and steps.is_integer() else steps
-        require_choice("steps", steps, [1, 2, "iterate"])
+        require_choice("steps", steps, GmmSteps)
         given = {"center": False, "reweight_at_start": False, "small_sample": True} | given
         for name in ("constrained", "center", "reweight_at_start", "small_sample"):
             require_choice(name, given[name], [True, False])

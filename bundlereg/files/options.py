@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 from typing import Any
 
+from bundlereg.choices import DecimalMark
 from bundlereg.errors import DataError, unknown
 from bundlereg.notes import Notes
 from bundlereg.require import require_choice, require_count
@@ -22,7 +23,7 @@ class Options:
 
     encoding: str | None
     sep: str | None
-    decimal: str | None
+    decimal: DecimalMark
     sheet: str | int | None
     header: int | None
     skip: tuple[int, ...]
@@ -32,7 +33,7 @@ class Options:
     notes: Notes = field(default_factory=Notes)
 
     def __post_init__(self) -> None:
-        require_choice("decimal", self.decimal, [".", ",", None])
+        require_choice("decimal", self.decimal, DecimalMark)
         sep = self.sep
         if sep is not None and not (isinstance(sep, str) and len(sep) == 1 and sep.isascii() and sep not in '"\r\n'):
             raise DataError(f"`sep` must be one character, such as ',', ';' or '\\t', not {sep!r}.")

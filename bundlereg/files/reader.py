@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from bundlereg.choices import DecimalMark
 from bundlereg.errors import BundleRegError, DataError
 from bundlereg.files.options import Options, several
 from bundlereg.files.parquet import read_parquet
@@ -43,7 +44,7 @@ def read(
     *,
     encoding: str | None = None,
     sep: str | None = None,
-    decimal: str | None = None,
+    decimal: DecimalMark = None,
     sheet: str | int | None = None,
     header: int | None = None,
     skip: int | Sequence[int] | None = None,

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from bundlereg.arrays import Floats
+from bundlereg.choices import DifferentiationKind
 from bundlereg.data.columns import as_list, factorize
 from bundlereg.data.groups import Groups
 from bundlereg.data.table import Table
@@ -73,9 +74,9 @@ class Builders:
             raise FormulaError("`nest_sums` needs a model with nests, and this one has none. Use `blp(...)` instead.")
         return _label(sums, names)
 
-    def differentiation(self, x: Named, kind: str = "quadratic") -> Named:
+    def differentiation(self, x: Named, kind: DifferentiationKind = "quadratic") -> Named:
         """Gandhi and Houde's (2019) measures of isolation, among the firm's other products and among its rivals'."""
-        require_choice("kind", kind, ["quadratic", "local"])
+        require_choice("kind", kind, DifferentiationKind)
         markets, firms = self.table.audiences.groups, self._firms()
         own, every = np.empty((2, len(self.table), len(x)))
         for k, values in enumerate(x.values()):

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import pandas as pd
 
+from bundlereg.choices import CovType, GameName, GmmSteps, Missing, Progress, Zeros
 from bundlereg.data.columns import as_frame
 from bundlereg.errors import DataError, counted
 from bundlereg.estimators.interface import Estimator
@@ -59,8 +60,8 @@ class Model(ABC):
         price: str = "price",
         size: str | None = None,
         absorb: str | list[str] | None = None,
-        missing: str = "drop",
-        zeros: str = "raise",
+        missing: Missing = "drop",
+        zeros: Zeros = "raise",
         weights: str | None = None,
     ) -> None:
         """Choose a family and an estimator, and pass them to `_adopt`."""
@@ -96,7 +97,7 @@ class Model(ABC):
         margins: Any = None,
         diversions: Any = None,
         market_elasticity: float | None = None,
-        game: str = "bertrand",
+        game: GameName = "bertrand",
         fixed: Any = None,
         start: Any = None,
         **arguments: Any,
@@ -137,10 +138,10 @@ class Model(ABC):
 
     def fit(
         self,
-        cov_type: str | None = "robust",
+        cov_type: CovType = "robust",
         *,
         cluster: str | list[str] | None = None,
-        steps: int | str = 1,
+        steps: GmmSteps = 1,
         start: Any = None,
         starts: int = 1,
         fixed: Any = None,
@@ -151,7 +152,7 @@ class Model(ABC):
         reps: int = 200,
         seed: int = 0,
         n_jobs: int = 1,
-        progress: bool | str = "auto",
+        progress: Progress = "auto",
     ) -> Results:
         """Estimate the model.
 

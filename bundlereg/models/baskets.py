@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from bundlereg.choices import Allocation, Missing, Zeros
 from bundlereg.data.columns import as_list
 from bundlereg.data.zeros import never_alone
 from bundlereg.errors import DataError
@@ -44,7 +45,7 @@ class PONL(Model):
         bundles: Any,
         nesting: str | list[str] | None = None,
         group: str | None = None,
-        allocation: str = "units",
+        allocation: Allocation = "units",
         random: str | list[str] | None = None,
         market: str | list[str] = "market",
         product: str = "product",
@@ -52,13 +53,13 @@ class PONL(Model):
         price: str = "price",
         size: str | None = None,
         absorb: str | list[str] | None = None,
-        missing: str = "drop",
-        zeros: str = "raise",
+        missing: Missing = "drop",
+        zeros: Zeros = "raise",
         weights: str | None = None,
         supply: str | None = None,
         cost_floor: float | None = None,
     ) -> None:
-        require_choice("allocation", allocation, ["units", "products"])
+        require_choice("allocation", allocation, Allocation)
         if isinstance(group, list | tuple):
             raise DataError("`group` names one column. To cross several, combine them into one first.")
         if group is not None and size is None:

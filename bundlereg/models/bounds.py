@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bundlereg.choices import BundleKind, CovType, GmmSteps, Integration, Listed, Missing, Progress, Zeros
 from bundlereg.data.columns import as_list
 from bundlereg.data.zeros import adjust, adjust_units
 from bundlereg.errors import DataError, plain
@@ -63,7 +64,7 @@ class ZeroShareBounds(Model):
         lower: float = 2**-52,
         shrink: bool = False,
         crossed: bool = True,
-        bundles: Any = None,
+        bundles: BundleKind | Listed | None = None,
         category: str | None = None,
         max_size: int | None = None,
         synergy: str = "1",
@@ -73,7 +74,7 @@ class ZeroShareBounds(Model):
         correlated: bool = False,
         demographics: Mapping[str, str] | None = None,
         agents: Any = None,
-        integration: str = "sobol",
+        integration: Integration = "sobol",
         draws: int | None = None,
         seed: int = 0,
         rescale_weights: bool = True,
@@ -83,8 +84,8 @@ class ZeroShareBounds(Model):
         price: str = "price",
         size: str | None = None,
         absorb: str | list[str] | None = None,
-        missing: str = "drop",
-        zeros: str = "raise",
+        missing: Missing = "drop",
+        zeros: Zeros = "raise",
         weights: str | None = None,
     ) -> None:
         if size is None:
@@ -97,8 +98,8 @@ class ZeroShareBounds(Model):
                 f"The bounds hold only if 0 < `lower` <= 0.5 <= `upper`, not with {plain(lower)!r} and "
                 f"{plain(added)!r}."
             )
-        require_choice("shrink", shrink, [True, False])
-        require_choice("crossed", crossed, [True, False])
+        require_choice("shrink", shrink, bool)
+        require_choice("crossed", crossed, bool)
         self.nests, self.lower = nests, float(lower)
         self.r_max = None if r_max is None else require_count("r_max", r_max, 1)
         if zeros != "raise":
@@ -139,10 +140,10 @@ class ZeroShareBounds(Model):
 
     def fit(
         self,
-        cov_type: str | None = "bootstrap",
+        cov_type: CovType = "bootstrap",
         *,
         cluster: str | list[str] | None = None,
-        steps: int | str = 1,
+        steps: GmmSteps = 1,
         start: Any = None,
         starts: int = 1,
         fixed: Any = None,
@@ -153,7 +154,7 @@ class ZeroShareBounds(Model):
         reps: int = 200,
         seed: int = 0,
         n_jobs: int = 1,
-        progress: bool | str = "auto",
+        progress: Progress = "auto",
     ) -> Results:
         """As `Model.fit`. The covariance comes from the bootstrap, or is skipped with `cov_type=None`."""
         if cov_type not in ("bootstrap", None) or steps != 1 or center or reweight_at_start or not small_sample:

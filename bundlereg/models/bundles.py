@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from bundlereg.choices import BundleKind, Integration, Listed, Missing, Zeros
 from bundlereg.data.columns import as_list
 from bundlereg.errors import DataError
 from bundlereg.estimators.gmm import GMM
@@ -45,7 +46,7 @@ class BLP(Model):
         correlated: bool = False,
         demographics: Mapping[str, str] | None = None,
         agents: Any = None,
-        integration: str = "sobol",
+        integration: Integration = "sobol",
         draws: int | None = None,
         seed: int = 0,
         rescale_weights: bool = True,
@@ -55,8 +56,8 @@ class BLP(Model):
         price: str = "price",
         size: str | None = None,
         absorb: str | list[str] | None = None,
-        missing: str = "drop",
-        zeros: str = "raise",
+        missing: Missing = "drop",
+        zeros: Zeros = "raise",
         weights: str | None = None,
         supply: str | None = None,
         cost_floor: float | None = None,
@@ -98,7 +99,7 @@ class BundleLogit(BLP):
         formula: str,
         data: Any,
         *,
-        bundles: Any = None,
+        bundles: BundleKind | Listed | None = None,
         category: str | None = None,
         max_size: int | None = None,
         synergy: str = "1",
@@ -108,7 +109,7 @@ class BundleLogit(BLP):
         correlated: bool = False,
         demographics: Mapping[str, str] | None = None,
         agents: Any = None,
-        integration: str = "sobol",
+        integration: Integration = "sobol",
         draws: int | None = None,
         seed: int = 0,
         rescale_weights: bool = True,
@@ -118,8 +119,8 @@ class BundleLogit(BLP):
         price: str = "price",
         size: str | None = None,
         absorb: str | list[str] | None = None,
-        missing: str = "drop",
-        zeros: str = "raise",
+        missing: Missing = "drop",
+        zeros: Zeros = "raise",
         weights: str | None = None,
         supply: str | None = None,
         cost_floor: float | None = None,

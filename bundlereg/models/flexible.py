@@ -4,6 +4,7 @@ from typing import Any
 
 import pandas as pd
 
+from bundlereg.choices import CovType, Degree, GmmSteps, Missing, Progress, Zeros
 from bundlereg.data.columns import as_list
 from bundlereg.errors import DataError
 from bundlereg.estimators.flexible.checked import CheckedLinear
@@ -50,7 +51,7 @@ class FIL(Model):
         data: Any,
         *,
         proximity: str | list[str],
-        degree: int | str = 4,
+        degree: Degree = 4,
         substitutes: bool = False,
         lasso: bool = False,
         market: str | list[str] = "market",
@@ -59,15 +60,15 @@ class FIL(Model):
         price: str = "price",
         size: str | None = None,
         absorb: str | list[str] | None = None,
-        missing: str = "drop",
-        zeros: str = "raise",
+        missing: Missing = "drop",
+        zeros: Zeros = "raise",
         weights: str | None = None,
         supply: str | None = None,
         cost_floor: float | None = None,
         micro: Any = None,
     ) -> None:
-        require_choice("substitutes", substitutes, [True, False])
-        require_choice("lasso", lasso, [True, False])
+        require_choice("substitutes", substitutes, bool)
+        require_choice("lasso", lasso, bool)
         if degree != "cv" and require_count("degree", degree, 0) > HIGHEST:
             raise DataError(f"`degree` can be at most {HIGHEST}: higher ones are too collinear to estimate.")
         self.proximity, self.lasso = as_list(proximity), lasso
@@ -114,10 +115,10 @@ class FIL(Model):
 
     def fit(
         self,
-        cov_type: str | None = "robust",
+        cov_type: CovType = "robust",
         *,
         cluster: str | list[str] | None = None,
-        steps: int | str = "iterate",
+        steps: GmmSteps = "iterate",
         start: Any = None,
         starts: int = 1,
         fixed: Any = None,
@@ -128,7 +129,7 @@ class FIL(Model):
         reps: int = 200,
         seed: int = 0,
         n_jobs: int = 1,
-        progress: bool | str = "auto",
+        progress: Progress = "auto",
     ) -> Results:
         """As `Model.fit`, but by default iterated GMM under the paper's restrictions R1 to R3."""
         given: dict[str, Any] = {"start": start, "starts": starts, "fixed": fixed, "reps": reps, "seed": seed}

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from bundlereg.choices import Missing, Zeros
 from bundlereg.estimators.counts.estimator import Counts
 from bundlereg.estimators.interface import Estimator
 from bundlereg.estimators.joint.estimator import joined
@@ -35,8 +36,8 @@ class Logit(Model):
         price: str = "price",
         size: str | None = None,
         absorb: str | list[str] | None = None,
-        missing: str = "drop",
-        zeros: str = "raise",
+        missing: Missing = "drop",
+        zeros: Zeros = "raise",
         weights: str | None = None,
         budget: str | float | None = None,
         supply: str | None = None,
@@ -75,8 +76,8 @@ class GNE(Logit):
         price: str = "price",
         size: str | None = None,
         absorb: str | list[str] | None = None,
-        missing: str = "drop",
-        zeros: str = "raise",
+        missing: Missing = "drop",
+        zeros: Zeros = "raise",
         weights: str | None = None,
         budget: str | float | None = None,
         supply: str | None = None,
@@ -113,8 +114,8 @@ class NestedLogit(GNE):
         price: str = "price",
         size: str | None = None,
         absorb: str | list[str] | None = None,
-        missing: str = "drop",
-        zeros: str = "raise",
+        missing: Missing = "drop",
+        zeros: Zeros = "raise",
         weights: str | None = None,
         budget: str | float | None = None,
         supply: str | None = None,

@@ -10,13 +10,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
+from bundlereg.choices import Allocation, Degree, Integration, Missing, Zeros
 from bundlereg.data.columns import as_frame
 from bundlereg.errors import DataError, unknown
 from bundlereg.require import require_names, require_seed
 
 Kind = TypeVar("Kind", bound=type)
 
-_NAMING = (str, str | None, int | str, str | list[str], str | list[str] | None)
+_ONE_VALUE = (str, str | None, Allocation, Degree, Integration, Missing, Zeros)
+_NAMING = (*_ONE_VALUE, str | list[str], str | list[str] | None)
 _ENTRY = re.compile(r"^    (\w+): .*(?:\n        .*)*", re.MULTILINE)
 
 
@@ -61,7 +63,7 @@ def public(*described: type, not_joint: str = "") -> Callable[[Kind], Kind]:
                 if name not in names:
                     raise DataError(f"In {kind.__name__}: {unknown('argument', name, names[2:])}")
                 if (annotation := build.__annotations__[name]) in _NAMING:
-                    require_names(name, named[name], annotation not in (str, str | None))
+                    require_names(name, named[name], annotation not in _ONE_VALUE)
             if len(given) > 2:
                 raise DataError(f"After the formula and the data, {kind.__name__} takes arguments by name only.")
             for name in [*names[len(given) : 2], *required]:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Ints, Mask
+from bundlereg.choices import PricingKind
 from bundlereg.data import arguments
 from bundlereg.data.columns import Levels, as_list, factorize
 from bundlereg.data.groups import Groups
@@ -110,7 +111,7 @@ def read(sample: Sample, family: Family, account: Account, **given_changes: Any)
     cost, price = (arguments.numbers(changes[name], table, name) for name in ("cost", "price"))
     removed = arguments.flags(False if changes["remove"] is None else changes["remove"], table, "remove", chosen)
     only = arguments.flags(True if changes["only"] is None else changes["only"], table, "only", chosen)
-    require_choice("pricing", changes["pricing"], [None, "linear", "bundles"])
+    require_choice("pricing", changes["pricing"], PricingKind)
     if changes["only"] is not None and changes["pricing"] is None:
         raise DataError(
             "`only` limits a change of `pricing`, and none was given. To limit the markets, use `markets=`."

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats
+from bundlereg.choices import IntervalKind
 from bundlereg.errors import DataError, IdentificationWarning, listing
 from bundlereg.fitting.fit import Fit
 from bundlereg.inference.confidence import critical_value, percentile_frame, require_level
@@ -95,7 +96,7 @@ class Inference(Tabulated):
         size, df = -self.tvalues.abs(), self._estimate.df_tests
         return 2 * (special.ndtr(size) if df is None else special.stdtr(df, size))
 
-    def conf_int(self, alpha: float = 0.05, kind: str = "normal") -> pd.DataFrame:
+    def conf_int(self, alpha: float = 0.05, kind: IntervalKind = "normal") -> pd.DataFrame:
         """Intervals of level 1 - `alpha`, in columns 0 and 1.
 
         Args:
@@ -105,7 +106,7 @@ class Inference(Tabulated):
                 instruments, and is infinite where they set no bound.
         """
         require_level(alpha)
-        require_choice("kind", kind, ["normal", "percentile", "boundary", "weak"])
+        require_choice("kind", kind, IntervalKind)
         ends = self._intervals(alpha, kind)
         ends.loc[ends.index.isin(self._estimate.ran_away)] = np.nan
         return ends

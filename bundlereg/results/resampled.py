@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Mask
+from bundlereg.choices import BootstrapIntervalKind
 from bundlereg.errors import ConvergenceError, DataError, counted, listing
 from bundlereg.inference.confidence import normal_intervals, percentile_frame, require_level
 from bundlereg.notes import Notes
@@ -60,10 +61,10 @@ class Bootstrap(Tabulated):
         """The standard deviation of the draws."""
         return self.draws.std().mask(self._held)
 
-    def conf_int(self, alpha: float = 0.05, kind: str = "percentile") -> pd.DataFrame:
+    def conf_int(self, alpha: float = 0.05, kind: BootstrapIntervalKind = "percentile") -> pd.DataFrame:
         """Percentile or `"normal"` intervals of level 1 - `alpha`, in columns 0 and 1."""
         require_level(alpha)
-        require_choice("kind", kind, ["percentile", "normal"])
+        require_choice("kind", kind, BootstrapIntervalKind)
         if kind == "percentile":
             ends = percentile_frame(self.draws, alpha)
             ends.loc[self._held] = np.nan

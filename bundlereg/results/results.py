@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Ints
+from bundlereg.choices import BootstrapKind, DrawKind, GameName, PricingKind, Progress
 from bundlereg.economy import pass_through, soundness
 from bundlereg.economy.account import Account
 from bundlereg.errors import ConvergenceError, ConvergenceWarning, DataError
@@ -63,7 +64,9 @@ class Results(FittedDemand):
         """What `save` writes, as plain values and tables."""
         return record.of(self.model.call, self.internals, self._account, self.notes)
 
-    def assuming(self, conduct: float = 0, ownership: Any = None, game: str = "bertrand", costs: Any = None) -> Self:
+    def assuming(
+        self, conduct: float = 0, ownership: Any = None, game: GameName = "bertrand", costs: Any = None
+    ) -> Self:
         """The same estimates under another account of the observed prices.
 
         Costs, markups, screens and counterfactuals start from that account, and keep it unless told otherwise.
@@ -141,16 +144,16 @@ class Results(FittedDemand):
         data: Any = None,
         conduct: float | None = None,
         ownership: Any = None,
-        pricing: str | None = None,
+        pricing: PricingKind = None,
         only: Any = None,
         pack_price: Any = None,
         bundle_cost: float = 0,
         markets: Any = None,
         reps: int = 0,
-        draws: str | None = None,
+        draws: DrawKind = None,
         seed: int = 0,
         n_jobs: int = 1,
-        progress: bool | str = "auto",
+        progress: Progress = "auto",
     ) -> Counterfactual:
         """Recover costs, change the markets, and solve for new prices.
 
@@ -222,10 +225,10 @@ class Results(FittedDemand):
         self,
         statistic: Callable[["Results"], Any],
         reps: int = 200,
-        kind: str = "market",
+        kind: BootstrapKind = "market",
         seed: int = 0,
         n_jobs: int = 1,
-        progress: bool | str = "auto",
+        progress: Progress = "auto",
     ) -> Bootstrap:
         """Draws, errors and intervals of any function of a result.
 
@@ -233,14 +236,14 @@ class Results(FittedDemand):
         series or a frame. `kind="market"`, or `"resample"`, estimates all again on the fit's resampled clusters, which
         by default are the markets; `"parametric"` draws from the normal approximation.
         """
-        require_choice("kind", kind, ["market", "resample", "parametric"])
+        require_choice("kind", kind, BootstrapKind)
         if not callable(statistic):
             raise DataError("`statistic` must be a function of a result, such as `lambda res: res.markups().mean()`.")
         reps, workers = require_count("reps", reps, 2), Workers(n_jobs, progress)
         drawn = partial(self._drawn, statistic, self.internals.draws(kind, notes := Notes()))
-        if kind != "parametric" and (cluster := self._estimate.options.cluster):
-            kind = " and ".join(cluster)
-        return Bootstrap.run(statistic(self), drawn, kind, reps, seed, workers, notes, self._estimate.ran_away)
+        cluster = self._estimate.options.cluster
+        label = " and ".join(cluster) if cluster and kind != "parametric" else kind
+        return Bootstrap.run(statistic(self), drawn, label, reps, seed, workers, notes, self._estimate.ran_away)
 
     def _review(self, notes: Notes) -> None:
         """Warn of whatever only this kind of result can see."""
@@ -253,7 +256,7 @@ class Results(FittedDemand):
         return notes
 
     def _plan(self, kind: str | None, reps: int, seed: int, notes: Notes) -> Plan | None:
-        require_choice("draws", kind, [None, "parametric", "resample", "weak"])
+        require_choice("draws", kind, DrawKind)
         fit = self.internals
         if kind == "weak":
             return Plan(WeakSets.of(fit.estimator, fit.estimate), kind, reps or 20, require_seed(seed))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bundlereg.choices import Progress
 from bundlereg.economy.economy import Economy
 from bundlereg.errors import DataError, IdentificationWarning
 from bundlereg.estimators.interface import Resampler
@@ -47,7 +48,7 @@ class RiversVuong(Tabulated):
 
 
 def rivers_vuong(
-    first: Results, second: Results, *, reps: int = 200, seed: int = 0, n_jobs: int = 1, progress: bool | str = "auto"
+    first: Results, second: Results, *, reps: int = 200, seed: int = 0, n_jobs: int = 1, progress: Progress = "auto"
 ) -> RiversVuong:
     """Test whether two non-nested models fit the same data equally well (Rivers and Vuong 2002).
 

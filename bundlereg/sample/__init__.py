@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Ints, Mask
+from bundlereg.choices import Missing, Zeros
 from bundlereg.data import shares
 from bundlereg.data.columns import Columns, Levels, as_frame, as_list
 from bundlereg.data.groups import Groups
@@ -49,8 +50,8 @@ class Inputs:
     price: str
     size: str | None
     absorb: str | list[str] | None
-    missing: str
-    zeros: str
+    missing: Missing
+    zeros: Zeros
     weights: str | None = None
 
     def read(
@@ -61,8 +62,8 @@ class Inputs:
         category: str | None = None,
     ) -> "Observed":
         """A `treatment` of zero shares takes the place of the one that `zeros` names. `counts` allows that choice."""
-        require_choice("missing", self.missing, ["drop", "raise"])
-        require_choice("zeros", self.zeros, BY_NAME)
+        require_choice("missing", self.missing, Missing)
+        require_choice("zeros", self.zeros, Zeros)
         if self.zeros == "counts" and not counts:
             raise DataError("`zeros='counts'` is for `Logit`, `NestedLogit`, `GNE` and `PONL`. Try `ZeroShareBounds`.")
         notes, context = Notes(), Context()
@@ -101,7 +102,7 @@ class Observed:
     table: Table
     share: Floats
     recorded: Floats
-    missing: str
+    missing: Missing
     counts: bool
     weights: str | None
     context: Context

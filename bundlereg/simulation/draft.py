@@ -99,7 +99,7 @@ def simulate(
 def draft(build: Build, formula: str, data: Any, params: Any, xi: Any, cost: Any, given: dict[str, Any]) -> Draft:
     frame, price = as_frame(data), given.get("price", "price")
     given = {name: value for name, value in given.items() if name not in ("supply", "cost_floor", "micro")}
-    require_choice("sample", sample := given.pop("sample", True), [True, False])
+    require_choice("sample", sample := given.pop("sample", True), bool)
     sampled = sample and given.get("size") is not None
     share, regressors, effects = dialects.without_instruments(formula, price, Columns(frame).names)
     absorb = [*as_list(given.get("absorb")), *(":".join(f"`{name}`" for name in effect) for effect in effects)]

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from bundlereg.arrays import Floats, Ints
+from bundlereg.choices import GameName
 from bundlereg.demand.interface import Ownership
 from bundlereg.require import require_choice
 from bundlereg.supply.games import bertrand, cournot
@@ -14,7 +15,7 @@ GAMES = {"bertrand": bertrand.conditions, "cournot": cournot.conditions}
 def game_named(given: Any) -> str:
     """The key of `GAMES` that the user's `game=` means."""
     name = given.lower() if isinstance(given, str) else given
-    require_choice("game", name, GAMES)
+    require_choice("game", name, GameName)
     return name
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats
+from bundlereg.choices import BundleKind, values_of
 from bundlereg.data import shares
 from bundlereg.data.table import Table
 from bundlereg.demand.bundles import choice_sets
@@ -17,8 +18,6 @@ from bundlereg.errors import DataError, listing
 from bundlereg.formula.synergy import Exclusion
 from bundlereg.require import require_choice, require_count
 from bundlereg.sample import Observed
-
-KINDS = ("across", "distinct", "units", "baskets")
 
 
 @dataclass(frozen=True)
@@ -38,7 +37,8 @@ class ChoiceSet:
             bundles = "across"
         exclusion = None if exclude is None else Exclusion.read(exclude, table, context, notes)
         if bundles is None:
-            raise DataError(f"Say which bundles exist: `bundles` must be one of {listing(KINDS)}, or a list of tuples.")
+            kinds = listing(values_of(BundleKind))
+            raise DataError(f"Say which bundles exist: `bundles` must be one of {kinds}, or a list of tuples.")
         if isinstance(bundles, list | tuple):
             if category is not None:
                 raise DataError("A list of `bundles` takes no `category=`. Leave one of the two out.")
@@ -48,7 +48,7 @@ class ChoiceSet:
             if len(set(codes)) < len(codes):
                 raise DataError("`bundles` lists the same bundle twice, perhaps in another order. Remove the repeat.")
             return cls(None, [list(table.products.labels[list(bundle)]) for bundle in codes], None, 0, exclusion)
-        require_choice("bundles", bundles, KINDS)
+        require_choice("bundles", bundles, BundleKind)
         if (bundles == "across") != (category is not None):
             raise DataError(
                 "`bundles='across'` needs the column of categories in `category=`, and the other kinds take none."

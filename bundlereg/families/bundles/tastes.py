@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Ints, named
+from bundlereg.choices import Integration
 from bundlereg.data.columns import Columns, as_frame
 from bundlereg.data.table import Table
-from bundlereg.demand import integration as rules
 from bundlereg.demand.tastes import Tastes
 from bundlereg.errors import DataError, FormulaError, listing
 from bundlereg.families.bundles.agents import consumers
@@ -84,7 +84,7 @@ def read(given: TasteArguments, observed: Observed, bundled: bool) -> TasteModel
     """If there are bundles, the key `synergy` of `demographics` shifts all of their synergies."""
     table, context, notes = observed.table, observed.context, observed.notes
     integration, correlated, agents = given.integration, given.correlated, given.agents
-    require_choice("integration", integration, rules.RULES)
+    require_choice("integration", integration, Integration)
     require_choice("correlated", correlated, [True, False])
     draws = None if given.draws is None else require_count("draws", given.draws, 2)
     demographics = {} if given.demographics is None else given.demographics

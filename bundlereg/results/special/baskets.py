@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Mask
+from bundlereg.choices import Average
 from bundlereg.demand.baskets.by_size import responses_by_size
 from bundlereg.demand.baskets.system import OverlapSystem
 from bundlereg.economy import joint_sales
@@ -39,13 +40,13 @@ class BasketResults(BundleResults):
         frame = by_bundle(self._table, goods.units, columns | {"identified": ~unidentified}, packs)
         return frame.drop(columns=[self._table.roles.group] if self._table.roles.group else [])
 
-    def basket_elasticities(self, average: str | None = "median") -> pd.DataFrame:
+    def basket_elasticities(self, average: Average = "median") -> pd.DataFrame:
         """Table 4 of the paper: how units bought singly, and in larger baskets, respond to the prices of either kind.
 
         Rows are quantities, by group if there are groups. All of the column's prices rise by 1%, and no others do.
         `average` is `"median"` or `"mean"` over the markets that have both kinds, or None for every market.
         """
-        require_choice("average", average, ["median", "mean", None])
+        require_choice("average", average, Average)
         self._require_derivatives()
         table, count = self._table, self._table.audiences.groups.count
         level, change = responses_by_size(cast(OverlapSystem, self._economy.system))
