@@ -17,12 +17,16 @@ class BundleRegError(Exception):
     """The root of every error that the package raises on purpose."""
 
 
-class FormulaError(BundleRegError):
+class FormulaError(BundleRegError, ValueError):
     """The formula, or a term in another argument, cannot be read or evaluated."""
 
 
-class DataError(BundleRegError):
+class DataError(BundleRegError, ValueError):
     """The data or an argument does not meet the model's needs."""
+
+
+class CallError(DataError, TypeError):
+    """A call has an unknown keyword, lacks an argument, or gives too many by position."""
 
 
 class IdentificationError(BundleRegError):

@@ -1,15 +1,19 @@
 """The checks of arguments, memory and optional packages that any layer makes."""
 
+import functools
 import importlib
-from collections.abc import Iterable
-from typing import Any
+import inspect
+from collections.abc import Callable, Collection, Iterable
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from pandas.api.types import is_scalar
 
 from bundlereg.arrays import MEMORY_LIMIT
 from bundlereg.choices import values_of
-from bundlereg.errors import DataError, MissingExtraError, plain
+from bundlereg.errors import CallError, DataError, MissingExtraError, plain, unknown
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def require_choice(argument: str, value: Any, option: Any) -> None:
@@ -17,6 +21,25 @@ def require_choice(argument: str, value: Any, option: Any) -> None:
     choices = values_of(option)
     if not isinstance(value, str | int | np.bool_ | np.integer | None) or value not in choices:
         raise DataError(f"`{argument}` must be one of {', '.join(map(repr, choices))}, not {plain(value)!r}.")
+
+
+def require_keywords(title: str, named: Iterable[str], known: Collection[str]) -> None:
+    """Refuse a keyword that the function called `title` does not take, and suggest the nearest that it does."""
+    for name in named:
+        if name not in known:
+            raise CallError(f"In {title}: {unknown('argument', name, known)}")
+
+
+def checked_keywords(function: Function) -> Function:
+    """A decorator that gives a misspelt keyword that message, in place of Python's."""
+    known = [name for name in inspect.signature(function).parameters if name != "self"]
+
+    @functools.wraps(function)
+    def checked(*given: Any, **named: Any) -> Any:
+        require_keywords(f"`{function.__name__}`", named, known)
+        return function(*given, **named)
+
+    return cast(Function, checked)
 
 
 def require_count(argument: str, value: Any, least: int) -> int:

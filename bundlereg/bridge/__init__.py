@@ -6,7 +6,7 @@ from typing import Any
 
 import bundlereg
 from bundlereg.bridge import values
-from bundlereg.errors import BundleRegError, BundleRegWarning
+from bundlereg.errors import BundleRegError, BundleRegWarning, CallError
 from bundlereg.files import archive
 from bundlereg.formula.columns.context import without_borrowing
 from bundlereg.models.catalogue import MODELS
@@ -33,6 +33,8 @@ def call(target: Any, path: str, given: Any, named: Any) -> dict[str, Any]:
             if callable(found):
                 found = found(*values.from_r(given), **dict(values.from_r(named)))
             answer["value"] = values.to_r(found)
+        except CallError as error:  # R's handlers know it by the classes that it derives from
+            answer["error"] = [["DataError", "TypeError"], in_r(str(error))]
         except (BundleRegError, TypeError, AttributeError) as error:
             answer["error"] = [type(error).__name__, in_r(str(error))]
     unique = {str(of.message): of.category for of in caught if issubclass(of.category, BundleRegWarning)}

@@ -11,7 +11,7 @@ from bundlereg.data.columns import Columns, as_frame, as_list, factorize
 from bundlereg.data.groups import Groups
 from bundlereg.errors import DataError, counted, listing, plain, unknown
 from bundlereg.notes import Notes
-from bundlereg.require import require_choice
+from bundlereg.require import checked_keywords, require_choice
 
 
 class BasketData(NamedTuple):
@@ -21,6 +21,7 @@ class BasketData(NamedTuple):
     bundles: pd.DataFrame
 
 
+@checked_keywords
 def baskets(
     purchases: Any,
     trips: Any,

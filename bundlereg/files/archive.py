@@ -67,6 +67,8 @@ def read(source: Any) -> Any:
                     f"format {FORMAT}. Upgrade the package."
                 )
             return _value(contents["tree"], file)
+    except DataError:  # a ValueError too, but one that names its own cause
+        raise
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
         raise DataError(f"Cannot read {name}: {error.strerror}. Check the path.") from None
     except (zipfile.BadZipFile, zlib.error, OSError, EOFError, KeyError, TypeError, ValueError, RuntimeError):

@@ -3,9 +3,10 @@
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, Generic, Self, cast
 
 import pandas as pd
+from typing_extensions import TypeVar
 
 from bundlereg.choices import CovType, GameName, GmmSteps, Missing, Progress, Zeros
 from bundlereg.data.columns import as_frame
@@ -15,12 +16,17 @@ from bundlereg.estimators.options import Options
 from bundlereg.fitting.fit import Fit
 from bundlereg.models import calibration
 from bundlereg.models.fitted import Fitting, result_of
+from bundlereg.models.signature import require_passed_on
+from bundlereg.require import checked_keywords
 from bundlereg.results.record import Call
 from bundlereg.results.results import Results
 from bundlereg.simulation import draft
 
+#: The class of a model's results. `typing` has type variables with a default only from Python 3.13.
+Fitted = TypeVar("Fitted", bound=Results, default=Results, covariant=True)
 
-class Model(ABC):
+
+class Model(ABC, Generic[Fitted]):
     """A demand family and an estimator for it, chosen for one formula and one table.
 
     Args:
@@ -44,8 +50,9 @@ class Model(ABC):
         micro: A list of `br.Micro`: means from surveys, for the model to match.
     """
 
-    _results: type[Results] = Results
+    _results: type[Results] = Results  # `Fitted`, or a subclass of it, for use at run time
     _calibrates = True
+    _why_not_joint = ""  # the reason why a model lacks `supply=` or `micro=`
     call: Call
 
     @abstractmethod
@@ -86,6 +93,7 @@ class Model(ABC):
             seed: With `size=`, shares are those of a sample of that many consumers, drawn with this seed.
             arguments: The model's other arguments, and `sample=False` for exact shares in spite of `size=`.
         """
+        require_passed_on(cls.simulate, arguments, also=draft.NOT_PASSED_ON)
         return draft.simulate(cls._parts, formula, data, params, xi, cost, seed, arguments)
 
     @classmethod
@@ -101,7 +109,7 @@ class Model(ABC):
         fixed: Any = None,
         start: Any = None,
         **arguments: Any,
-    ) -> Results:
+    ) -> Fitted:
         """A result whose parameters match known margins and diversions, with no regression. One market is enough.
 
         Its `targets` show how well each is met.
@@ -120,6 +128,7 @@ class Model(ABC):
         """
         if not cls._calibrates or arguments.keys() & {"supply", "micro"}:
             raise DataError("A calibration takes exact shares and its own targets: no bounds, `supply=` or `micro=`.")
+        require_passed_on(cls.calibrate, arguments)
         given = {"margins": margins, "diversions": diversions, "market_elasticity": market_elasticity, "game": game}
         given |= {"fixed": fixed, "start": start}
         if "market" not in arguments and "market" not in (data := as_frame(data)):
@@ -136,6 +145,7 @@ class Model(ABC):
         """The names of all parameters, as statsmodels calls them."""
         return self.internals.names
 
+    @checked_keywords
     def fit(
         self,
         cov_type: CovType = "robust",
@@ -153,7 +163,7 @@ class Model(ABC):
         seed: int = 0,
         n_jobs: int = 1,
         progress: Progress = "auto",
-    ) -> Results:
+    ) -> Fitted:
         """Estimate the model.
 
         Args:
@@ -193,7 +203,7 @@ class Model(ABC):
     def _adopt(self, estimator: Estimator, chosen: Any = (), attributes: Any = ()) -> None:
         """`chosen` are arguments that stand for what the model chose from the data, which set the `attributes`."""
         self.call = Call(type(self).__name__, estimator.sample.observed.formula, dict(chosen), dict(attributes))
-        observed, self.fitting = estimator.sample.observed, Fitting(self._results)
+        observed, self.fitting = estimator.sample.observed, Fitting(cast(type[Fitted], self._results))
         self.internals, self.formula, self.notes = estimator, observed.formula, observed.notes
         self.endog_names, self.own_names = observed.specification.share, estimator.family.names
 

@@ -4,6 +4,7 @@ from typing import Any
 
 from bundlereg.choices import Allocation, Missing, Zeros
 from bundlereg.data.columns import as_list
+from bundlereg.data.receipts import BasketData
 from bundlereg.data.zeros import never_alone
 from bundlereg.errors import DataError
 from bundlereg.estimators.c2sls import C2SLS
@@ -11,15 +12,15 @@ from bundlereg.estimators.counts.estimator import Counts
 from bundlereg.estimators.joint.estimator import joined
 from bundlereg.families.baskets.family import BasketFamily
 from bundlereg.models.base import Model
-from bundlereg.models.signature import public
+from bundlereg.models.signature import checked_and_recorded, documented, require_passed_on
 from bundlereg.require import require_choice
 from bundlereg.results.special.baskets import BasketResults
 from bundlereg.sample import Inputs
-from bundlereg.simulation import baskets
+from bundlereg.simulation import baskets, draft
 
 
-@public(Model, not_joint="it sees whole baskets, so a survey adds nothing")
-class PONL(Model):
+@documented(Model)
+class PONL(Model[BasketResults]):
     """Demand for baskets, with a nest for each product that holds every basket with some of it.
 
     `data` has one row per market, group and product. The formula's left side is the share of trips that bought exactly
@@ -36,7 +37,9 @@ class PONL(Model):
     """
 
     _results = BasketResults
+    _why_not_joint = "it sees whole baskets, so a survey adds nothing"
 
+    @checked_and_recorded
     def __init__(
         self,
         formula: str,
@@ -82,10 +85,11 @@ class PONL(Model):
     @classmethod
     def simulate(
         cls, formula: str, data: Any, *, params: Any, xi: Any = 0.0, cost: Any = None, seed: int = 0, **arguments: Any
-    ) -> Any:
+    ) -> BasketData:
         """The pair `(data, bundles)` with the shares, and given `cost` the Bertrand prices, that this model produces.
 
         As `Model.simulate`. `bundles` lists the baskets on offer, with their net synergy in an optional `synergy`
         column. A basket of one product that has a price is a pack: given `cost`, firms set that price too.
         """
+        require_passed_on(cls.simulate, arguments, also=draft.NOT_PASSED_ON)
         return baskets.simulate(cls._parts, formula, data, params, xi, cost, seed, arguments)

@@ -18,19 +18,14 @@ from bundlereg.families.interface import Family
 from bundlereg.families.nested.family import NestedFamily, Nesting
 from bundlereg.models.base import Model
 from bundlereg.models.bundles import BundleLogit
-from bundlereg.models.signature import public
-from bundlereg.require import require_choice, require_count
-from bundlereg.results.results import Results
+from bundlereg.models.signature import checked_and_recorded, documented
+from bundlereg.require import checked_keywords, require_choice, require_count
 from bundlereg.results.special.bounds import BoundResults, BundleBoundResults
 from bundlereg.sample import Inputs
 
 
-@public(
-    Model,
-    BundleLogit,
-    not_joint="the bounds give no exact utilities, and so no exact costs or choices. Use another model",
-)
-class ZeroShareBounds(Model):
+@documented(Model, BundleLogit)
+class ZeroShareBounds(Model[BoundResults]):
     """Logit, nested, random-coefficient or bundle demand, from bounds on mean utility that hold at a zero share.
 
     Products that sell well have tight bounds and identify the parameters; the others do no harm. After estimation the
@@ -52,7 +47,9 @@ class ZeroShareBounds(Model):
 
     _results = BoundResults
     _calibrates = False
+    _why_not_joint = "the bounds give no exact utilities, and so no exact costs or choices. Use another model"
 
+    @checked_and_recorded
     def __init__(
         self,
         formula: str,
@@ -138,6 +135,7 @@ class ZeroShareBounds(Model):
             Bounds(sample, family, self.r_max, self.lower, self.upper, most / 2, shrink, crossed), {"upper": self.upper}
         )
 
+    @checked_keywords
     def fit(
         self,
         cov_type: CovType = "bootstrap",
@@ -155,7 +153,7 @@ class ZeroShareBounds(Model):
         seed: int = 0,
         n_jobs: int = 1,
         progress: Progress = "auto",
-    ) -> Results:
+    ) -> BoundResults:
         """As `Model.fit`. The covariance comes from the bootstrap, or is skipped with `cov_type=None`."""
         if cov_type not in ("bootstrap", None) or steps != 1 or center or reweight_at_start or not small_sample:
             raise DataError(

@@ -11,14 +11,14 @@ from bundlereg.estimators.joint.estimator import joined
 from bundlereg.families.bundles.choice_set import ChoiceSet
 from bundlereg.families.bundles.family import BundleFamily
 from bundlereg.families.bundles.tastes import TasteArguments
-from bundlereg.models.base import Model
-from bundlereg.models.signature import public
+from bundlereg.models.base import Fitted, Model
+from bundlereg.models.signature import checked_and_recorded, documented
 from bundlereg.results.special.bundles import BundleResults
 from bundlereg.sample import Inputs
 
 
-@public(Model)
-class BLP(Model):
+@documented(Model)
+class BLP(Model[Fitted]):
     """Random-coefficient logit (Berry, Levinsohn and Pakes 1995).
 
     Args:
@@ -35,6 +35,7 @@ class BLP(Model):
         nests: A column of nests, with one `rho`. Tastes are divided by 1 - rho too.
     """
 
+    @checked_and_recorded
     def __init__(
         self,
         formula: str,
@@ -73,8 +74,8 @@ class BLP(Model):
         self._adopt(joined(GMM(observed.sample(family), family), supply, cost_floor, micro))
 
 
-@public(Model, BLP)
-class BundleLogit(BLP):
+@documented(Model, BLP)
+class BundleLogit(BLP[BundleResults]):
     """Consumers buy bundles, but only product-level shares are seen (Wang 2021). Products may be complements.
 
     The left side is units sold per consumer, so a market may sum past one.
@@ -94,6 +95,7 @@ class BundleLogit(BLP):
 
     _results = BundleResults
 
+    @checked_and_recorded
     def __init__(
         self,
         formula: str,

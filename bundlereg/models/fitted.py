@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from types import SimpleNamespace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Generic, TypeVar
 
 from bundlereg.economy.account import Account
 from bundlereg.fitting.fit import Fit
@@ -16,16 +16,18 @@ from bundlereg.results.results import Results
 if TYPE_CHECKING:
     from bundlereg.models.base import Model
 
+Own = TypeVar("Own", bound=Results, covariant=True)
+
 
 @dataclass(frozen=True)
-class Fitting:
+class Fitting(Generic[Own]):
     """The class of a model's results, and the values that its fit starts from unless it is given others."""
 
-    results: type[Results]
+    results: type[Own]
     start: Mapping[str, float] = field(default_factory=dict)
 
 
-def result_of(model: "Model", fit: Fit, account: Account | None = None, notes: Notes | None = None) -> Results:
+def result_of(model: "Model[Own]", fit: Fit, account: Account | None = None, notes: Notes | None = None) -> Own:
     """A fit that comes with its `notes` has been reviewed already."""
     named = _naming(model, list(fit.estimate.params.index))
     return model.fitting.results(named, fit, partial(_with_instruments, model), account, notes)

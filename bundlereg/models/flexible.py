@@ -13,10 +13,9 @@ from bundlereg.families.flexible.family import FlexibleFamily
 from bundlereg.families.interface import SMALLEST_OWN_WEIGHT
 from bundlereg.models import flexible_selection
 from bundlereg.models.base import Model
-from bundlereg.models.signature import public
+from bundlereg.models.signature import checked_and_recorded, documented
 from bundlereg.notes import Notes
-from bundlereg.require import require_choice, require_count
-from bundlereg.results.results import Results
+from bundlereg.require import checked_keywords, require_choice, require_count
 from bundlereg.results.special.flexible import MappingResults
 from bundlereg.sample import Inputs
 
@@ -24,8 +23,8 @@ from bundlereg.sample import Inputs
 HIGHEST_TRIED, HIGHEST = 10, 20
 
 
-@public(Model)
-class FIL(Model):
+@documented(Model)
+class FIL(Model[MappingResults]):
     """Substitution that depends on how close products are. Every pair of products is a nest:
 
     ln(s_j / s_0) = x b + sum over i of mu_ij ln(s_j / (s_i + s_j)) + xi,
@@ -45,6 +44,7 @@ class FIL(Model):
 
     _results = MappingResults
 
+    @checked_and_recorded
     def __init__(
         self,
         formula: str,
@@ -113,6 +113,7 @@ class FIL(Model):
         require_count("degree", arguments.get("degree", 4), 0)
         return super().simulate(formula, data, **arguments | {"lasso": False})
 
+    @checked_keywords
     def fit(
         self,
         cov_type: CovType = "robust",
@@ -130,7 +131,7 @@ class FIL(Model):
         seed: int = 0,
         n_jobs: int = 1,
         progress: Progress = "auto",
-    ) -> Results:
+    ) -> MappingResults:
         """As `Model.fit`, but by default iterated GMM under the paper's restrictions R1 to R3."""
         given: dict[str, Any] = {"start": start, "starts": starts, "fixed": fixed, "reps": reps, "seed": seed}
         given |= {"cluster": cluster, "steps": steps, "constrained": constrained, "n_jobs": n_jobs}

@@ -10,12 +10,13 @@ from bundlereg.estimators.linear import Linear
 from bundlereg.families.nested.family import NestedFamily, Nesting
 from bundlereg.families.nested.spending import SpendingFamily
 from bundlereg.models.base import Model
-from bundlereg.models.signature import public
+from bundlereg.models.signature import checked_and_recorded, documented
+from bundlereg.results.results import Results
 from bundlereg.sample import Inputs, Observed
 
 
-@public(Model)
-class Logit(Model):
+@documented(Model)
+class Logit(Model[Results]):
     """Multinomial logit (Berry 1994): ln(s_j / s_0) = x b + xi.
 
     >>> import bundlereg as br
@@ -25,6 +26,7 @@ class Logit(Model):
     2217
     """
 
+    @checked_and_recorded
     def __init__(
         self,
         formula: str,
@@ -50,7 +52,7 @@ class Logit(Model):
         self._adopt(joined(_estimator(observed, Nesting.none(), budget), supply, cost_floor, micro))
 
 
-@public(Model)
+@documented(Model)
 class GNE(Logit):
     """The generalized nested entropy model of Fosgerau, de Palma and Monardo (2018), also known as IPDL.
 
@@ -64,6 +66,7 @@ class GNE(Logit):
             `"member(a, b, outside=1)"` is two nests with one parameter, of which the first holds the outside good.
     """
 
+    @checked_and_recorded
     def __init__(
         self,
         formula: str,
@@ -93,7 +96,7 @@ class GNE(Logit):
         )
 
 
-@public(Model)
+@documented(Model)
 class NestedLogit(GNE):
     """Nested logit of any depth (Berry 1994; Verboven 1996).
 
@@ -102,6 +105,7 @@ class NestedLogit(GNE):
             mergersim and PyBLP, so utility maximisation needs 0 <= outer <= inner < 1.
     """
 
+    @checked_and_recorded
     def __init__(
         self,
         formula: str,

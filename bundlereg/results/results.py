@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Protocol, Self
+from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -29,15 +29,17 @@ from bundlereg.results.demand import FittedDemand
 from bundlereg.results.inference import Described
 from bundlereg.results.resampled import Bootstrap
 
+Refitted = TypeVar("Refitted", covariant=True)
 
-class Unfitted(Described, Protocol):
+
+class Unfitted(Described, Protocol[Refitted]):
     """A model, as a result hands it back."""
 
-    def fit(self, *given: Any, **options: Any) -> "Results": ...
+    def fit(self, *given: Any, **options: Any) -> Refitted: ...
 
 
 #: Gives the model with other excluded instruments, and starting values.
-Remodel = Callable[[dict[str, Named], dict[str, float]], Unfitted]
+Remodel = Callable[[dict[str, Named], dict[str, float]], Unfitted[Any]]
 
 
 class Results(FittedDemand):
@@ -213,7 +215,7 @@ class Results(FittedDemand):
         cautions = self._fit_notes.cautions
         return Counterfactual(type(self.model).__name__, self._economy, policy, workers, cautions, plan, notes)
 
-    def with_optimal_instruments(self) -> Unfitted:
+    def with_optimal_instruments(self) -> Unfitted[Self]:
         """A new model with approximate optimal instruments, whose `fit()` starts from this estimate.
 
         They are the derivatives of the errors in the parameters, at the prices and shares that are expected when the
@@ -223,7 +225,7 @@ class Results(FittedDemand):
 
     def bootstrap(
         self,
-        statistic: Callable[["Results"], Any],
+        statistic: Callable[[Self], Any],
         reps: int = 200,
         kind: BootstrapKind = "market",
         seed: int = 0,
@@ -289,7 +291,7 @@ class Results(FittedDemand):
         soundness.report_negative_costs(goods.price - margins, self.notes)
         return margins, wedge
 
-    def _drawn(self, statistic: Callable[["Results"], Any], draw: Draw, generator: np.random.Generator) -> Any:
+    def _drawn(self, statistic: Callable[[Self], Any], draw: Draw, generator: np.random.Generator) -> Any:
         drawn = type(self)(self.model, self.internals.at(draw(generator)), self._remodel, self._account)
         try:
             with warnings.catch_warnings():

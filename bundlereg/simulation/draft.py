@@ -26,6 +26,9 @@ from bundlereg.supply.equilibrium import Supply, equilibrium
 #: Maps a formula, a frame and a model's arguments to that model's parts.
 Build = Callable[..., Estimator]
 
+#: The arguments of `simulate` that the model never sees: its own `sample`, and those that only estimation uses.
+NOT_PASSED_ON = ("sample", "supply", "cost_floor", "micro")
+
 
 @dataclass(frozen=True)
 class Draft:
@@ -98,8 +101,9 @@ def simulate(
 
 def draft(build: Build, formula: str, data: Any, params: Any, xi: Any, cost: Any, given: dict[str, Any]) -> Draft:
     frame, price = as_frame(data), given.get("price", "price")
-    given = {name: value for name, value in given.items() if name not in ("supply", "cost_floor", "micro")}
-    require_choice("sample", sample := given.pop("sample", True), bool)
+    sample = given.get("sample", True)
+    require_choice("sample", sample, bool)
+    given = {name: value for name, value in given.items() if name not in NOT_PASSED_ON}
     sampled = sample and given.get("size") is not None
     share, regressors, effects = dialects.without_instruments(formula, price, Columns(frame).names)
     absorb = [*as_list(given.get("absorb")), *(":".join(f"`{name}`" for name in effect) for effect in effects)]

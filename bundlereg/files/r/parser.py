@@ -35,6 +35,8 @@ def _parsed(data: bytes, parser: Any) -> Any:
     """rdata fails on parts of a `glm` or a plot. In R's usual format, those can be passed over."""
     try:
         return parser.parse_data(data, altrep_constructor_dict=_Compact(parser))
+    except DataError:  # our own refusal, which a second pass must not skip
+        raise
     except (NotImplementedError, ValueError, AssertionError, LookupError) as error:
         if not (start := re.match(rb"(RDX\d\n)?X\n", data)):
             raise

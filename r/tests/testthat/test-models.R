@@ -70,6 +70,7 @@ test_that("warnings and errors are conditions, in R's syntax", {
   expect_warning(logit_demand(share ~ price, sim), class = "IdentificationWarning")
   expect_error(logit_demand(share ~ price, sim, fixed = -1), "c('price' = -1.0)", fixed = TRUE, class = "bundlereg_error")
   expect_error(logit_demand(share ~ prise, sim), "Did you mean 'price'", class = "FormulaError")
+  expect_error(logit_demand(share ~ price, sim, absorbs = "firm"), "Did you mean 'absorb'", class = "DataError")
   expect_error(logit_demand(share ~ price, sim, absorbs = "brand"), "Did you mean 'absorb'")
 })
 
