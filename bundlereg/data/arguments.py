@@ -93,7 +93,8 @@ def _report_ambiguous_keys(keys: pd.Index, table: Table, argument: str) -> None:
             continue
         if (table.columns[name].iloc[table.index.get_indexer(keys)] != keys).any():
             Notes().warn(
+                "ambiguous-keys",
                 f"The keys of `{argument}` were read as rows' index labels. If they are values of {name!r}, pass "
-                f"`data[{name!r}].map(...)` instead; if not, pass a series."
+                f"`data[{name!r}].map(...)` instead; if not, pass a series.",
             )
             return

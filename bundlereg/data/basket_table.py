@@ -61,8 +61,9 @@ def read(bundles: Any, table: Table, notes: Notes, argument: str = "bundles") ->
     others = [name for name in stray if "price" in str(name).lower() or str(name).lower() == roles.price.lower()]
     if roles.price not in columns and others:
         notes.warn(
+            "unused-basket-prices",
             f"`bundles` has a column {others[0]!r} but no {roles.price!r}, so every basket is taken to cost the sum of "
-            f"its single units. To use those prices, rename the column to {roles.price!r}, as in `data`."
+            f"its single units. To use those prices, rename the column to {roles.price!r}, as in `data`.",
         )
     if (bad := np.isinf(price) | (price <= 0)).any():
         raise DataError(
@@ -108,8 +109,9 @@ def _review_markets(table: Table, market: Ints, notes: Notes) -> None:
     bought = np.bincount(market, minlength=table.markets.groups.count)
     if len(market) and not bought.all() and np.quantile(bought[bought > 0], 0.05) >= 8:
         notes.warn(
+            "markets-without-baskets",
             f"`bundles` has no basket for {table.which_markets(bought == 0)}, so all their buyers are taken to buy "
-            "single units. If the table is incomplete, complete it, or leave those markets out of `data`."
+            "single units. If the table is incomplete, complete it, or leave those markets out of `data`.",
         )
 
 

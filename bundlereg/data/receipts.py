@@ -89,7 +89,7 @@ def baskets(
     bought["price"] = _unit_prices(bought, bought).price * bought.units
     if singles.price.hasnans:
         unpriced = products.labels[singles["product"][singles.price.isna()].unique()]
-        notes.warn(f"No purchase shows a price for {listing(unpriced)}, so it is missing.")
+        notes.warn("unpriced-products", f"No purchase shows a price for {listing(unpriced)}, so it is missing.")
 
     kinds = _kinds(bought)
     size, labels = audiences.groups.sizes, visits.frame[keys].iloc[audiences.groups.first].reset_index(drop=True)
@@ -146,7 +146,8 @@ def _net_purchases(
     priced = np.isfinite(paid) & (paid > 0) & (amount > 0)
     if unpriced := (~priced & (amount > 0)).sum():
         notes.warn(
-            f"{counted(unpriced, 'line')} without a positive spend count towards shares, but not towards prices."
+            "unpriced-purchases",
+            f"{counted(unpriced, 'line')} without a positive spend count towards shares, but not towards prices.",
         )
     frame = pd.DataFrame(
         {
@@ -163,8 +164,9 @@ def _net_purchases(
         raise DataError("No line has a positive quantity.")
     if empty.any() or (amount < 0).any():
         notes.warn(
+            "returns-netted",
             f"{counted((amount < 0).sum(), 'return')} were set against purchases on the same trip, and "
-            f"{counted(empty.sum(), 'purchase')} with a net quantity of zero or less left out. Their trips still count."
+            f"{counted(empty.sum(), 'purchase')} with a net quantity of zero or less left out. Their trips still count.",
         )
     if net.amount.max() > 100_000:
         raise DataError(

@@ -8,11 +8,13 @@ from bundlereg.arrays import Floats, Mask
 from bundlereg.data import shares
 from bundlereg.data.table import Table
 from bundlereg.errors import DataError, counted
-from bundlereg.notes import Notes
+from bundlereg.notes import Notes, Remedy
 
 Treatment = Callable[[Table, Floats, Notes], tuple[Table, Floats]]
 #: How the warning of shares that are no counts begins.
 NOT_COUNTS = "Share times size is not a whole number"
+
+_COUNTS = Remedy("model", zeros="counts")
 
 
 def refuse(table: Table, share: Floats, notes: Notes) -> tuple[Table, Floats]:
@@ -33,9 +35,10 @@ def drop(table: Table, share: Floats, notes: Notes) -> tuple[Table, Floats]:
     if zero.all() or not zero.any():
         return refuse(table, share, notes)
     notes.warn(
+        "zeros-dropped",
         f"{counted(zero.sum(), 'row')} with a zero share were dropped. This keeps weak products only when they "
-        "were lucky, which tends to bias the price coefficient towards zero. Try `zeros='counts'` or "
-        "`ZeroShareBounds`."
+        f"were lucky, which tends to bias the price coefficient towards zero. Try {_COUNTS} or `ZeroShareBounds`.",
+        remedy=_COUNTS,
     )
     return table.take(np.flatnonzero(~zero)), share[~zero]
 
@@ -46,9 +49,10 @@ def laplace(table: Table, share: Floats, notes: Notes) -> tuple[Table, Floats]:
     if table.size is None:
         raise DataError("`zeros='laplace'` needs the number of potential consumers. Name its column with `size=`.")
     notes.warn(
+        "zeros-smoothed",
         f"Shares were replaced by Laplace's (sales + 1) / (size + products + 1); {(share == 0).sum():,} were zero. "
-        "The log of a small share is then too high, so estimates are biased. Try `zeros='counts'` or "
-        "`ZeroShareBounds`."
+        f"The log of a small share is then too high, so estimates are biased. Try {_COUNTS} or `ZeroShareBounds`.",
+        remedy=_COUNTS,
     )
     groups = table.audiences.groups
     return table, (table.size * share + 1) / (table.size + groups.sizes[groups.codes] + 1)
@@ -100,8 +104,9 @@ def adjust_units(table: Table, share: Floats, notes: Notes) -> tuple[Table, Floa
         raise DataError("Every share is zero, so the data bound utility from above only. Check the left side.")
     if (broken := not_whole(table, share)).any():
         notes.warn(
+            "shares-not-counts",
             f"{NOT_COUNTS} in {table.columns.where(broken)}. The bounds assume that "
-            f"shares count the purchases of `size` consumers."
+            f"shares count the purchases of `size` consumers.",
         )
     return table, share + 1 / (size * markets.sizes[markets.codes])
 

@@ -63,8 +63,9 @@ def _without_serials(name: str, cells: Any, data: bytes, options: Options) -> An
     zero = _day_zero(data)
     dates = {serial: str(zero + datetime.timedelta(seconds=round(86400 * serial))) for serial in serials}
     options.notes.warn(
+        "numbers-as-dates",
         f"Column {name!r} holds numbers among its dates, and they were read as Excel's dates: {serials[0]} as "
-        f"{dates[serials[0]][:10]}. Give the whole column one format in the sheet."
+        f"{dates[serials[0]][:10]}. Give the whole column one format in the sheet.",
     )
     return np.array([dates.get(cell, cell) for cell in cells], object)
 

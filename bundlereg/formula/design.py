@@ -146,18 +146,21 @@ def build(
     z, instrument_names = z[:, kept], excluded.names[kept]
 
     for text in recipe.cautions:
-        notes.warn(text)
+        notes.warn("logical-interaction", text)
     price = table.roles.price
     if any(price in variables([term]) for term in specification.endogenous):
         for term in specification.instruments:
             if price in variables([term]) and not re.match(r"(cost_sums\()?hausman\(", str(term)):
-                notes.warn(f"The instrument `{term}` is built from the market's own prices, which are endogenous.")
+                notes.warn(
+                    "instrument-from-price",
+                    f"The instrument `{term}` is built from the market's own prices, which are endogenous.",
+                )
     if listed and all(name.endswith("]") and "[T." in name for name in instrument_names):
         notes.add(
             "The part after `|` was read as instruments. If it names fixed effects, as in fixest, pass `absorb=`."
         )
     if (negative := table.price < 0).any():
-        notes.warn(f"The price is negative in {columns.where(negative)}.")
+        notes.warn("negative-prices", f"The price is negative in {columns.where(negative)}.")
 
     inputs = dict.fromkeys([*recipe.inputs, *excluded.inputs, *(name for effect in absorb for name in effect)])
     gaps = {name: columns[name].isna().to_numpy() for name in inputs}
@@ -190,7 +193,8 @@ def _rows_without_gaps(gaps: dict[str, Mask], columns: Columns, missing: str, no
             + ("." if lost.all() else ", or pass `missing='drop'` to leave those rows out of the regression.")
         )
     notes.warn(
+        "missing-values",
         f"{counted(lost.sum(), 'row')} with missing values left the regression ({detail}). "
-        "They stay in their markets, for shares, elasticities and counterfactuals."
+        "They stay in their markets, for shares, elasticities and counterfactuals.",
     )
     return ~lost

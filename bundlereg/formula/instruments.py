@@ -110,8 +110,9 @@ class Builders:
             code = source(argument)
             if isinstance(argument, ast.BinOp) and isinstance(argument.op, ast.Add) and len(names_in(argument)[0]) > 1:
                 self.notes.warn(
+                    "summed-argument",
                     f"`{source(node)}` uses the one column `{code}`. For several, put commas between them; for the "
-                    f"sum, write `I({code})`."
+                    f"sum, write `I({code})`.",
                 )
             if called(argument) == "hausman" and called(node) == "cost_sums":
                 x |= {f"{code}[{name}]": values for name, values in self._call(argument, code).items()}
@@ -132,7 +133,10 @@ class Builders:
             last = self.table.columns[node.args[-1].id] if isinstance(node.args[-1], ast.Name) else None
             markets = self.table.markets.groups
             if last is not None and (factorize(last)[0] == factorize(last)[0][markets.first][markets.codes]).all():
-                self.notes.warn(f"`{text}` averages `{last.name}` too. To average within it, write `by={last.name}`.")
+                self.notes.warn(
+                    "averaged-grouping",
+                    f"`{text}` averages `{last.name}` too. To average within it, write `by={last.name}`.",
+                )
         return builder(x, **options)
 
     def _option(self, node: ast.expr) -> Any:

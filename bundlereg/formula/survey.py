@@ -127,6 +127,7 @@ def _review_zeros(nodes: list[ast.expr], first: dict[str, Any], second: dict[str
                     and (np.asarray(columns[name], object) == 0).any()
                 ):
                     notes.warn(
+                        "micro-outside-good",
                         f"`{name}` is zero for some products, and for the outside good too, so a micro moment counts "
-                        f"those as the same. To tell them apart, add `and {guard}`."
+                        f"those as the same. To tell them apart, add `and {guard}`.",
                     )

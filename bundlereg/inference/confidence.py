@@ -15,7 +15,8 @@ def require_level(alpha: float) -> None:
         raise DataError(f"`alpha` must lie between 0 and 1, as 0.05 does for a 95% interval, not {plain(alpha)!r}.")
     if alpha > 0.5:
         Notes().warn(
-            f"`alpha={alpha:g}` asks for a {100 * (1 - alpha):g}% interval. For the opposite, pass {1 - alpha:g}."
+            "large-alpha",
+            f"`alpha={alpha:g}` asks for a {100 * (1 - alpha):g}% interval. For the opposite, pass {1 - alpha:g}.",
         )
 
 

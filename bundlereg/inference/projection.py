@@ -65,6 +65,7 @@ def effect_ranges(sets: WeakSets, replay: Replay, reps: int, seed: int, notes: N
     ends = np.array([np.min(found, axis=0), np.max(found, axis=0)])
     if np.isinf(ends).any():
         notes.warn(
+            "unbounded-effects",
             "Some effects are unbounded: the instruments do not rule out parameters at which demand is flat or not "
             "defined.",
             IdentificationWarning,

@@ -44,12 +44,13 @@ class WeakSets:
             table.loc[name] = np.sqrt(np.maximum(ends, 0)) if name in form.squared else ends
             if found.hole is not None:
                 notes.warn(
+                    "set-with-hole",
                     f"The set of {name} has a hole: it leaves out the values from {found.hole[0]:.4g} to "
                     f"{found.hole[1]:.4g}.",
                     IdentificationWarning,
                 )
         if table.isna().any(axis=None):
-            notes.warn(EMPTY, IdentificationWarning)
+            notes.warn("empty-set", EMPTY, IdentificationWarning)
         elif len(endless := table.index[np.isinf(table).any(axis=1)]):
             notes.add(f"The instruments are too weak, or the clusters too few, to bound {listing(endless)}.")
         return table

@@ -88,10 +88,10 @@ def compare(
         for label in relabelled(rows, labels, parts.params.index)
         for title in [label, ""][: len(lines) // len(rows)]
     ]
-    table, notes = (
-        pd.concat([pd.DataFrame(lines).set_axis(titles), _statistics(parts.statistics)]),
-        _notes(columns),
-    )
+    table = pd.concat([pd.DataFrame(lines).set_axis(titles), _statistics(parts.statistics)])
+    notes = _notes(columns)
+    if policies:
+        _review_markets(columns, notes)
     shown = Summary(parts.title, parts.facts, [table], [parts.legend, *notes], rule=len(lines))
     return Comparison(parts.params.loc[rows], parts.bse.loc[rows], parts.statistics, notes, shown)
 
@@ -172,18 +172,20 @@ def _policies(policies: dict[str, Counterfactual], digits: int | None) -> _Parts
     changes = {str(name): cf.description for name, cf in policies.items()}
     facts = {"Change": next(iter(changes.values()))} if len(set(changes.values())) == 1 else changes
     facts |= {f"{name} assumes": cf.assumed for name, cf in policies.items() if cf.assumed}
-    solved = [set(cf.markets.index[cf.markets.converged]) for cf in policies.values()]
     legend = "Changes are in percent." + " 95% intervals are in brackets." * (lower is not None)
-    if any(markets != solved[0] for markets in solved):
-        unlike = (
-            "The columns cover different markets. Pass the same solved ones in `markets=` to compare like with like."
-        )
-        Notes().warn(unlike)
-        legend += f" {unlike}"
     frame = pd.DataFrame(statistics, dtype=object)
     return _Parts(
         "Comparison of counterfactuals", facts, legend, percent, 100 * error / before.abs(), upper, lower, frame
     )
+
+
+def _review_markets(policies: dict[str, Counterfactual], notes: Notes) -> None:
+    solved = [set(cf.markets.index[cf.markets.converged]) for cf in policies.values()]
+    if any(markets != solved[0] for markets in solved):
+        notes.warn(
+            "different-markets",
+            "The columns cover different markets. Pass the same solved ones in `markets=` to compare like with like.",
+        )
 
 
 def _joined(columns: dict[str, pd.Series]) -> pd.DataFrame:
@@ -191,13 +193,14 @@ def _joined(columns: dict[str, pd.Series]) -> pd.DataFrame:
 
 
 def _notes(columns: dict[str, Any]) -> Notes:
+    """Each note once, after the names of the columns that have it."""
+
     def whose(note: str) -> str:
         having = [name for name, of in columns.items() if note in of.notes]
         return "All fits" if len(having) == len(columns) > 2 else listing(having, len(having))
 
-    return Notes(
-        f"{whose(note)}: {note}" for note in dict.fromkeys(note for of in columns.values() for note in of.notes)
-    )
+    distinct = Notes(dict.fromkeys(note for of in columns.values() for note in of.notes))
+    return Notes(note.prefixed(f"{whose(note)}: ") for note in distinct)
 
 
 def _levels(stars: Any) -> list[float]:

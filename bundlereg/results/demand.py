@@ -67,7 +67,8 @@ class FittedDemand(Inference):
         share = system.purchases(system.goods.working_price, baseline(system).quantities, markets)[0]
         if (lost := scene.table.markets.groups.any(np.isnan(share))).any():
             self.notes.warn(
-                f"Shares are missing in {scene.table.which_markets(lost)}, where demand cannot be evaluated."
+                "missing-predictions",
+                f"Shares are missing in {scene.table.which_markets(lost)}, where demand cannot be evaluated.",
             )
         return self._table.series(share, "share") if data is None else scene.table.series(share, "share", 0.0)
 
@@ -189,7 +190,9 @@ class FittedDemand(Inference):
         except InvalidModelError as error:
             if valid:
                 raise
-            self.notes.warn(f"Elasticities have no economic meaning here. {error}", InvalidModelWarning)
+            self.notes.warn(
+                "invalid-elasticities", f"Elasticities have no economic meaning here. {error}", InvalidModelWarning
+            )
 
     def _observed(self, valid: bool = False) -> Baseline:
         """Demand at the observed prices. `valid` insists that it is well defined."""

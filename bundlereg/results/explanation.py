@@ -17,7 +17,7 @@ from bundlereg.formula.columns import matrix
 from bundlereg.formula.language.r_syntax import from_r
 from bundlereg.formula.language.terms import parse, without_intercept
 from bundlereg.inference.confidence import normal_intervals, require_level
-from bundlereg.notes import Notes
+from bundlereg.notes import Notes, Remedy
 from bundlereg.numerics.linear.absorb import Absorber
 from bundlereg.numerics.linear.diagnostics import ChiSquareTest
 from bundlereg.numerics.linear.factor import inverse_root, require_independent
@@ -97,10 +97,13 @@ def explain(fit: Fit, economy: Economy, formula: str, spread: bool) -> Explanati
         # Paule and Mandel's variance: the one at which the distance equals its degrees of freedom.
         params, errors, _ = solved(optimize.brentq(lambda extra: solved(extra)[2] - df, 0, 10 * values @ values))
     elif test.pvalue < 0.01:
+        remedy = Remedy("explain_effects", spread=True)
         notes.warn(
+            "unexplained-effects",
             "The characteristics leave much of the effects unexplained, and these errors count only the effects' "
-            "sampling error, so they are too small. Pass `spread=True`.",
+            f"sampling error, so they are too small. Use {remedy}.",
             IdentificationWarning,
+            remedy,
         )
     names = list(recipe.names[several:])
     return Explanation(list(sample.design.effects)[k], pd.Series(params, names), pd.Series(errors, names), test, notes)

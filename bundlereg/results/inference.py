@@ -259,6 +259,7 @@ class Inference(Tabulated):
                 involved.append(f"{name} ({mark})")
         if involved:
             Notes().warn(
+                "invalid-test",
                 f"This test is not valid, because the data give no one value for {listing(involved)}. Test only the "
                 "other parameters.",
                 IdentificationWarning,

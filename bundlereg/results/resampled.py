@@ -49,7 +49,10 @@ class Bootstrap(Tabulated):
         draws.report(notes)
         frame = pd.DataFrame(draws.values, columns=estimate.index)
         if (partly := frame.isna().any() & frame.notna().any()).any():
-            notes.warn(f"{counted(partly.sum(), 'value')} are missing in some draws, and use only the others.")
+            notes.warn(
+                "missing-in-draws",
+                f"{counted(partly.sum(), 'value')} are missing in some draws, and use only the others.",
+            )
         if ran_away:
             notes.add(f"Every draw holds {listing(ran_away)}, which ran away, where the search stopped.")
         unmoved = estimate.index[frame.nunique() == 1]

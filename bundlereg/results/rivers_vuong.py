@@ -74,9 +74,13 @@ def rivers_vuong(
     if error <= 1e-10 * one:
         raise DataError("The two fits have the same residuals, so there is nothing to test. Pass two different models.")
     if set(first.params.index) < set(second.params.index) or set(second.params.index) < set(first.params.index):
-        notes.warn("One model seems to be a special case of the other, where this test fails. Use `wald_test` instead.")
+        notes.warn(
+            "nested-models",
+            "One model seems to be a special case of the other, where this test fails. Use `wald_test` instead.",
+        )
     if _assumed(first) != _assumed(second):
         notes.warn(
+            "different-instruments",
             "The fits differ in their instruments. The one with weaker or no instruments is nearer to least squares, "
             "so its residuals are smaller even when its model is wrong. Give both the same instruments.",
             IdentificationWarning,

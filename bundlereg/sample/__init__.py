@@ -147,8 +147,9 @@ class Observed:
             )
         if (lost := ~(weights > 0)).any():
             notes.warn(
+                "zero-weights",
                 f"{counted(lost.sum(), 'row')} with a zero or missing weight left the regression, but not their "
-                f"markets."
+                f"markets.",
             )
         return ~lost
 

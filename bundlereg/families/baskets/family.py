@@ -53,7 +53,7 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
         self._offers = Offers.of(table, lines, allocation, self.assortment.baskets.audience[once])
         if self.assortment.alone.all():
             observed.notes.warn(
-                "`bundles` has no basket that was bought, so lambda is not identified and this is logit."
+                "no-bundles", "`bundles` has no basket that was bought, so lambda is not identified and this is logit."
             )
         if table.roles.firm in table.columns and not table.columns[table.roles.firm].hasnans:
             assortment.require_same_in_groups(table, assortment.products_by_market(table), table.firms.codes, "firm")

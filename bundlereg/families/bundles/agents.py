@@ -11,7 +11,7 @@ from bundlereg.data.groups import Batch, Groups
 from bundlereg.data.table import Table
 from bundlereg.demand import integration as rules
 from bundlereg.errors import DataError, counted, listing
-from bundlereg.notes import Notes
+from bundlereg.notes import Notes, Remedy
 from bundlereg.require import require_memory
 
 
@@ -35,11 +35,12 @@ def consumers(
     weight = _weights(agents, markets.groups, rescale, notes)
     given = [name for name in agents.names if re.fullmatch(r"nodes\d+", name)]
     if given and (draws or kind != "sobol"):
-        notes.warn("`agents` has nodes of its own, so `integration` and `draws` are not used.")
+        notes.warn("unused-integration", "`agents` has nodes of its own, so `integration` and `draws` are not used.")
     if len(given) > nodes:
         notes.warn(
+            "unused-nodes",
             f"`agents` has {counted(len(given), 'column')} of nodes, but `random` has {nodes}, so the last are unused. "
-            "A random constant must be written as `1 + ...`."
+            "A random constant must be written as `1 + ...`.",
         )
     names = [f"nodes{k}" for k in range(nodes if given else 0)]
     if not set(names) <= set(given):
@@ -103,8 +104,9 @@ def _market_columns(agents: Columns, table: Table, traits: dict[str, Floats], no
     pooled = f"markets with the same {listing(keys)} have" if keys else "every market has"
     if doubtful:
         notes.warn(
+            "unmatched-agents",
             f"`agents` seem to belong to markets, by {doubtful[0]!r}, but cannot be matched to them, so {pooled} the "
-            f"same consumers. Give `agents` the market columns ({listing(table.roles.market)}), or drop that column."
+            f"same consumers. Give `agents` the market columns ({listing(table.roles.market)}), or drop that column.",
         )
     else:
         notes.add(f"`agents` {'lacks a' if keys else 'has no'} market column, so {pooled} the same consumers.")
@@ -132,8 +134,11 @@ def _weights(agents: Columns, markets: Groups, rescale: bool, notes: Notes) -> F
     if not rescale:
         return weight
     if (off := np.abs(total - 1) > 1e-6).any():
+        remedy = Remedy("model", rescale_weights=False)
         notes.warn(
+            "agent-weights-rescaled",
             f"The agents' weights do not sum to one in {counted(off.sum(), 'market')}, and were rescaled. "
-            "To use them as they are, as with importance sampling, pass `rescale_weights=False`."
+            f"To use them as they are, as with importance sampling, pass {remedy}.",
+            remedy=remedy,
         )
     return weight / total[markets.codes]

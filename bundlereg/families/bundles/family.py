@@ -55,7 +55,9 @@ class BundleFamily(Family[BundleSystem]):
             self._synergy, self.features = Synergy.fit(synergy, table, members, observed.context, observed.notes)
         else:
             if choice_set:
-                observed.notes.warn("No market has a bundle, so this is the BLP model, with no synergy to estimate.")
+                observed.notes.warn(
+                    "no-bundles", "No market has a bundle, so this is the BLP model, with no synergy to estimate."
+                )
             shares.outside_share(table, table.markets.groups.sum(self.share))
         self.synergy_names = tuple(f"synergy[{name}]" for name in (self._synergy.names if self._synergy else ()))
         require_independent(self.features, self.synergy_names, "over the bundles that exist. Remove it from `synergy`.")

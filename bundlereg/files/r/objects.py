@@ -101,7 +101,9 @@ class _File:
             if kind(values) in ("LGL", "INT", "REAL", "CPLX", "STR") and (not shape or np.prod(shape.value[1:]) == 1):
                 columns[name] = self.column(name, values)
             else:
-                self.options.notes.warn(f"Column {name!r} holds a list, a matrix or raw bytes, and was left out.")
+                self.options.notes.warn(
+                    "unreadable-column", f"Column {name!r} holds a list, a matrix or raw bytes, and was left out."
+                )
         frame = pd.DataFrame(columns)
         if (rows := attributes(node).get(b"row.names")) and kind(rows) == "STR" and columns:
             frame.index = self.texts(rows.value)
@@ -132,8 +134,9 @@ class _File:
     def moments(self, name: str, seconds: Any) -> pd.DatetimeIndex:
         if (beyond := (seconds < _FIRST) | (seconds >= _LAST)).any():
             self.options.notes.warn(
+                "dates-out-of-range",
                 f"Column {name!r} holds an infinite date, or one beyond the years 1 to 9999, in "
-                f"{counted(beyond.sum(), 'row')}. Those are read as missing; correct them in R if they matter."
+                f"{counted(beyond.sum(), 'row')}. Those are read as missing; correct them in R if they matter.",
             )
         return pd.DatetimeIndex(np.round(1e6 * np.where(beyond, np.nan, seconds)).astype("datetime64[us]"))
 
@@ -142,5 +145,7 @@ class _File:
         try:
             return universal.tz_convert(zone or "UTC")
         except (KeyError, ValueError, TypeError):
-            self.options.notes.warn(f"Column {name!r} is in UTC, because its time zone, {zone!r}, is unknown.")
+            self.options.notes.warn(
+                "unknown-time-zone", f"Column {name!r} is in UTC, because its time zone, {zone!r}, is unknown."
+            )
             return universal

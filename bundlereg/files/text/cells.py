@@ -108,8 +108,9 @@ def _converted(name: str, values: list[Any], mark: str, options: Options) -> Any
     if 2 * sum(is_number(v) or bool(_DECORATED.fullmatch(v)) for v in some) > len(some):
         odd = next(text for text in texts if not all_match(NUMBER[mark], [text]))
         options.notes.warn(
+            "numbers-as-text",
             f"Column {name!r} stays text, because {odd!r} is not a plain number with decimal={mark!r}. Correct the "
-            "file, list in `na` what stands for a missing value, or name the column in `text` if it holds labels."
+            "file, list in `na` what stands for a missing value, or name the column in `text` if it holds labels.",
         )
     return _labels(values, ERRORS)
 
@@ -143,7 +144,8 @@ def _numbers(name: str, values: list[Any], mark: str, options: Options) -> Any:
         return _labels(values, GAPS)
     if any(10**15 <= abs(v) < np.inf for v in values if not isinstance(v, str)):
         options.notes.warn(
+            "rounded-ids",
             f"Column {name!r} holds numbers of more than 15 digits, which Excel rounds. If they are ids, export "
-            "them again as text."
+            "them again as text.",
         )
     return np.array(numbers, float)

@@ -116,8 +116,9 @@ def _only_reading(name: str, texts: list[str], forms: tuple[str, ...], options: 
     readings = [dates for dates in tried if len(dates) == len(texts)]
     if len(readings) == 2 and not readings[0].equals(readings[1]):
         options.notes.warn(
+            "ambiguous-dates",
             f"Column {name!r} stays text: dates such as {texts[0]!r} may have the day or the month first. "
-            f"Settle it with dates={forms[0]!r} or dates={forms[1]!r}."
+            f"Settle it with dates={forms[0]!r} or dates={forms[1]!r}.",
         )
         return None
     if not readings and len(best := max(tried, key=len)):
@@ -127,8 +128,9 @@ def _only_reading(name: str, texts: list[str], forms: tuple[str, ...], options: 
 
 def _warn_of_text(name: str, odd: str, options: Options) -> None:
     options.notes.warn(
+        "dates-as-text",
         f"Column {name!r} stays text, because {odd!r} is not a date like the others, so one day may count as two. "
-        "Correct the cell, give its format as `dates`, or name the column in `text` if it holds labels."
+        "Correct the cell, give its format as `dates`, or name the column in `text` if it holds labels.",
     )
 
 
@@ -138,11 +140,12 @@ def _warn_of_mixture(name: str, parts: list[pd.Series], undeclared: bool, option
     swapped = early.dt.day.max() <= 12 < late.dt.day.min()
     if undeclared or swapped:
         options.notes.warn(
+            "mixed-date-formats",
             f"Column {name!r} spells dates in several ways, such as {early.index[0]!r} and {late.index[0]!r}, and all "
             "were read as dates. "
             + (
                 "No date of the first kind has a day above 12, as when Excel swaps day and month: check them."
                 if swapped
                 else "Give them one format in the file."
-            )
+            ),
         )

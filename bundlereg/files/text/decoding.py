@@ -41,9 +41,10 @@ def _likely(data: bytes, notes: Notes) -> str:
     at = next(re.finditer(rb"[\x80-\xff]", data)).start()
     before, after = (re.split(rb'[\n\r\t,;|"]', part) for part in (data[max(at - 20, 0) : at], data[at : at + 20]))
     notes.warn(
+        "guessed-encoding",
         f"The file is not UTF-8, and was read as cp1252, as Windows writes in Western Europe and the Americas. If "
         f"{(before[-1] + after[0]).decode('cp1252')!r} is spelt right, confirm it with encoding='cp1252'. If not, give "
-        "the file's `encoding`."
+        "the file's `encoding`.",
     )
     return "cp1252"
 

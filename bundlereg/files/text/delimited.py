@@ -74,8 +74,9 @@ def _warn_of_rounding(data: bytes, options: Options) -> None:
     """Excel writes a long number to a text file as it shows it, with six digits."""
     if found := re.search(rb"E\+1[1-9](?<=\d[.,]\d{5}E\+1\d)(?!\d)", data):
         options.notes.warn(
+            "rounded-ids",
             f"The file holds numbers such as {data[found.start() - 7 : found.end()].decode()}, to which Excel rounds "
-            "long ones. If they are ids, different ids may have become one: export them again as text."
+            "long ones. If they are ids, different ids may have become one: export them again as text.",
         )
 
 

@@ -62,6 +62,7 @@ def warn_of_na(labels: Mapping[str, int], data: bytes, sep: str, options: Option
     doubtful = [name for name, count in labels.items() if count and name not in options.text]
     if doubtful and len(re.findall(_field("NA", sep).encode(), data)) > sum(labels.values()):
         options.notes.warn(
+            "ambiguous-na",
             f"'NA' is read as a label in {listing(map(repr, doubtful))}, but as missing in other columns. Give na='NA' "
-            "if it is always missing, or name the column in `text` if it is a label there."
+            "if it is always missing, or name the column in `text` if it is a label there.",
         )

@@ -29,7 +29,9 @@ def table(columns: Mapping[str, Any], options: Options, sep: str | None, mark: s
         columns = {name: cells[:-1] for name, cells in columns.items()}
     frame = typed(columns, options, sep, mark)
     if options.dates and not any(dtype.kind == "M" for dtype in frame.dtypes):
-        options.notes.warn(f"No column holds dates of the form dates={options.dates!r}. Check the format.")
+        options.notes.warn(
+            "unused-date-format", f"No column holds dates of the form dates={options.dates!r}. Check the format."
+        )
     return frame
 
 
@@ -43,12 +45,17 @@ def _ends_in_total(columns: Mapping[str, Any], options: Options, sep: str | None
     if (above[name] == label).any():
         return False
     if any(_adds_up(column, last[key]) for key, column in above.select_dtypes("number").items()):
-        options.notes.warn(f"The last row, {label!r}, adds up the others and was left out.")
+        options.notes.warn("total-row-dropped", f"The last row, {label!r}, adds up the others and was left out.")
         return True
     if above[name].dtype.kind in "ifM" and above[name].notna().all():
-        options.notes.warn(f"The last row has {label!r} in column {name!r}, which holds no labels, and was left out.")
+        options.notes.warn(
+            "total-row-dropped",
+            f"The last row has {label!r} in column {name!r}, which holds no labels, and was left out.",
+        )
         return True
-    options.notes.warn(f"The last row is labelled {label!r}. If it is not a product, leave it out with `skip`.")
+    options.notes.warn(
+        "possible-total-row", f"The last row is labelled {label!r}. If it is not a product, leave it out with `skip`."
+    )
     return False
 
 

@@ -85,8 +85,9 @@ def _warn_of_idle_powers(text: str, notes: Notes) -> None:
         power = after if word in ("^", "**") else "2" if word in (":", "*") and after == before else ""
         if power.isdigit() and before != ")":
             notes.warn(
+                "power-in-formula",
                 f"In a formula, `{before}{word}{after}` means just `{before}`, as in R. "
-                f"Write `I({before}^{power})` for the power."
+                f"Write `I({before}^{power})` for the power.",
             )
 
 
