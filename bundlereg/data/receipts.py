@@ -166,7 +166,8 @@ def _net_purchases(
         notes.warn(
             "returns-netted",
             f"{counted((amount < 0).sum(), 'return')} were set against purchases on the same trip, and "
-            f"{counted(empty.sum(), 'purchase')} with a net quantity of zero or less left out. Their trips still count.",
+            f"{counted(empty.sum(), 'purchase')} with a net quantity of zero or less left out. Their trips still "
+            "count.",
         )
     if net.amount.max() > 100_000:
         raise DataError(
