@@ -1,8 +1,26 @@
-"""Messages are written for Python. Here the code in them is put in the syntax of R or of the command line."""
+"""Messages are written for Python, with code between backticks. Here that code is read, to be put in another syntax.
 
-import re
-from collections.abc import Callable, Mapping
+R's syntax is printed here, and the command line's beside its flags. A span that cannot be read stays as it is.
+"""
 
+import ast
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from bundlereg.notes import Remedy
+from bundlereg.notes.remedy import MODEL
+
+#: Stands for the value that `cluster=` leaves out.
+_BLANK = "_blank_"
+#: A span is read as the arguments of a call, which may be expressions or keywords.
+_OPENING = "_("
+#: A formula's operators, and Python's of the same length, with which a formula parses and keeps its positions.
+_STAND_INS = {"~": "|", ":": "*", "%in%": " == "}
+
+_R_CONSTANTS = {"True": "TRUE", "False": "FALSE", "None": "NULL"}
+#: After one of these words, `None` in a sentence is Python's constant, and neither English nor a label.
+_BEFORE_A_CONSTANT = ("is", "or", "with", "than")
 _R_NAMES = {
     "Logit": "logit_demand",
     "NestedLogit": "nested_logit",
@@ -12,55 +30,163 @@ _R_NAMES = {
     "BundleLogit": "bundle_logit",
     "PONL": "ponl",
     "ZeroShareBounds": "zero_share_bounds",
-    "True": "TRUE",
-    "False": "FALSE",
-    "None": "NULL",
     "Micro": "micro_moment",
     "conf_int": "confint",
     "compare": "compare_fits",
+    "datasets.load": "bundlereg_data",
+    "datasets.simulated": "simulated_data",
     "pd.to_datetime": "as.Date",
+    _BLANK: "",
 }
 
 
+def reworded(message: str, code: Callable[[str], str], prose: Callable[[str], str] = str) -> str:
+    """The message with each span between backticks put through `code`, and the rest through `prose`."""
+    parts = message.split("`")
+    last = len(parts) - 1  # no backtick closes it
+    return "`".join(code(part) if place % 2 and place < last else prose(part) for place, part in enumerate(parts))
+
+
+def advised(code: str) -> Remedy | None:
+    """The call that a span names, if it has only keywords with plain values. A value that is left out is `...`.
+
+    Keywords that stand alone have the call `"model"`, which is how a `Remedy` prints those of a model.
+
+    >>> advised("fit(cluster='market')").arguments, advised("size=").arguments
+    ({'cluster': 'market'}, {'size': Ellipsis})
+    """
+    span = _read(code)
+    if span is None:
+        return None
+    match span.tree:
+        case ast.Call(args=[], keywords=keywords):
+            call = MODEL
+        case ast.Call(args=[ast.Call(func=function, args=[], keywords=keywords)], keywords=[]):
+            call = span.text(function).removeprefix("res.").removeprefix("model.")
+        case _:
+            return None
+    arguments = {}
+    for keyword in keywords:
+        is_blank = span.text(keyword.value) == _BLANK
+        try:
+            arguments[str(keyword.arg)] = ... if is_blank else ast.literal_eval(keyword.value)
+        except (ValueError, TypeError):
+            return None
+    return Remedy(call, **arguments) if arguments else None
+
+
 def in_r(message: str) -> str:
-    message = re.sub(r"\b(or|with|than) None\b", r"\1 NULL", message).replace("True, False", "TRUE, FALSE")
-    return _in_code(message, _r_code)
+    return reworded(message, _r_code, _r_prose)
 
 
-def on_command_line(message: str, flags: Mapping[str, str]) -> str:
-    """`flags` has the spelling of each argument that is one."""
+@dataclass(frozen=True)
+class _Span:
+    """Code, as the arguments of the call `tree`. Its `source` is in bytes, since `ast` counts positions in those."""
 
-    def flag(code: str) -> str:
-        if not (match := re.fullmatch(r"(?:\.?fit\()?(\w+)(?:=(.*?))?\)?", code, re.DOTALL)) or match[1] not in flags:
-            return code
-        if match[2] is None:
-            return flags[match[1]] if "_" in match[1] else code
-        if match[2] in ("True", "False"):
-            return flags[match[1]].replace("--", "--no-" if match[2] == "False" else "--")
-        value = match[2].replace("': ", "=").replace("None", "none")
-        return (
-            " ".join([flags[match[1]], *re.sub(r"[][{}',]|\.\.\.", "", value).split()])
-            if "~" not in value
-            else f"{flags[match[1]]} {value}"
-        )
+    source: bytes
+    tree: ast.Call
 
-    return _in_code(message, flag)
+    def text(self, node: ast.expr) -> str:
+        return self.source[node.col_offset : node.end_col_offset].decode()
 
 
-def _in_code(message: str, rewrite: Callable[[str], str]) -> str:
-    return re.sub(r"`([^`]+)`", lambda match: f"`{rewrite(match[1])}`", message)
+def _read(code: str) -> _Span | None:
+    if code.startswith(".fit(") and code != ".fit()":
+        code = code.removeprefix(".")
+    source = f"{_OPENING}{code})"
+    filled = source.replace("=)", f"={_BLANK})").replace("=,", f"={_BLANK},")
+    formula = source
+    for operator, stand_in in _STAND_INS.items():
+        formula = formula.replace(operator, stand_in)
+    for shown, parsed in [(source, source), (filled, filled), (source, formula)]:
+        match _parsed(parsed):
+            case ast.Call(func=ast.Name()) as tree if tree.end_lineno == 1:
+                return _Span(shown.encode(), tree)
+    return None
+
+
+def _parsed(source: str) -> ast.expr | None:
+    try:
+        with warnings.catch_warnings(action="ignore"):  # Python would comment on a user's odd label
+            return ast.parse(source, mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError):  # the last two are the parser's limits of depth
+        return None
+
+
+def _r_prose(text: str) -> str:
+    words = text.replace("True, False", "TRUE, FALSE").split(" ")
+    for place in range(1, len(words)):
+        word = words[place].rstrip(".,;")
+        if word in _R_CONSTANTS and words[place - 1] in _BEFORE_A_CONSTANT:
+            words[place] = words[place].replace(word, _R_CONSTANTS[word])
+    return " ".join(words)
 
 
 def _r_code(code: str) -> str:
-    if code.startswith("pip "):
+    span = _read(code)
+    if span is None:
         return code
-    code = re.sub(r"^\.?fit\((.+)\)$", r"\1", code.replace("br.", ""))
-    code = re.sub(r"pd\.DataFrame\(\{'(\w+)': \{'(\w+)': ([\d.]+)\}\}\)", r"cbind(\1=c(\2=\3))", code)
-    code = re.sub(r"\b(?:res|model)\.(\w+)\((\)?)", lambda call: f"{call[1]}(fit{call[2] or ', '}", code)
-    code = re.sub(r"\bdata\['(\w+)'\]", r"data$\1", code).replace("lambda res:", "function(fit)")
-    code = re.sub(r"(?<![\w)])\[([^][~]*)\]", r"c(\1)", code)
-    code = re.sub(r"\{('[^{}]*)\}", lambda pairs: f"c({pairs[1].replace(': ', '=')})", code)
-    code = re.sub(
-        r"[\w.]+", lambda word: _R_NAMES.get(word[0], word[0]), re.sub(r"\bC\((?![^()]*\)\[)", "factor(", code)
-    )
-    return re.sub(r"(?<=[\w'])=(?!=)", " = ", code).rstrip()
+    try:
+        printed = _with_parts_in_r(span, span.tree)
+    except RecursionError:  # a formula of hundreds of terms
+        return code
+    return printed.removeprefix(_OPENING).removesuffix(")").rstrip()
+
+
+def _r(span: _Span, node: ast.expr | ast.keyword) -> str:
+    """One piece of code in R's syntax."""
+    match node:
+        case ast.keyword(arg=str(name)):
+            return f"{name} = {_r(span, node.value)}"
+        case ast.Constant():
+            return _R_CONSTANTS.get(span.text(node), span.text(node))
+        case ast.Name() | ast.Attribute(value=ast.Name() | ast.Attribute(value=ast.Name())):
+            name = span.text(node).removeprefix("br.")
+            return _R_NAMES.get(name, name)
+        case ast.List(elts=items) if "~" not in span.text(node):  # with it, the brackets are a formula's
+            holds_objects = any(isinstance(item, ast.Name | ast.Call | ast.List) for item in items)
+            return f"{'list' if holds_objects else 'c'}({', '.join(_r(span, item) for item in items)})"
+        case ast.Dict() if _has_names(node):
+            return f"c({_r_pairs(span, node)})"
+        case ast.Subscript(value=ast.Name("data"), slice=ast.Constant(str(column))) if column.isidentifier():
+            return f"data${column}"
+        case ast.Subscript():  # a parameter's name, such as `C(brand)[T.b]`, is the same in R
+            return span.text(node)
+        case ast.Lambda(args=ast.arguments(args=[ast.arg("res")])):
+            return f"function(fit) {_r(span, node.body)}"
+        case ast.Call():
+            return _r_call(span, node)
+    return _with_parts_in_r(span, node)
+
+
+def _r_call(span: _Span, call: ast.Call) -> str:
+    arguments = [_r(span, argument) for argument in call.args] + [_r(span, keyword) for keyword in call.keywords]
+    match span.text(call.func).split("."), call.args:
+        case ["fit"] | ["model", "fit"], _ if arguments:  # R's models take the arguments of `fit` too
+            return ", ".join(arguments)
+        case ["res" | "model", method], _ if method.isidentifier():
+            return f"{_R_NAMES.get(method, method)}({', '.join(['fit', *arguments])})"
+        case ["C"], _:
+            return f"factor({', '.join(arguments)})"
+        case ["pd", "DataFrame"], [ast.Dict() as columns] if _has_names(columns):
+            return f"cbind({_r_pairs(span, columns)})"
+    return _with_parts_in_r(span, call)
+
+
+def _with_parts_in_r(span: _Span, node: ast.expr | ast.keyword) -> str:
+    """The code as it was written, apart from the expressions and keywords within it."""
+    parts = [part for part in ast.iter_child_nodes(node) if isinstance(part, ast.expr | ast.keyword)]
+    printed = ""
+    position: int | None = node.col_offset
+    for part in sorted(parts, key=lambda part: part.col_offset):
+        printed += span.source[position : part.col_offset].decode() + _r(span, part)
+        position = part.end_col_offset
+    return printed + span.source[position : node.end_col_offset].decode()
+
+
+def _has_names(pairs: ast.Dict) -> bool:
+    return bool(pairs.keys) and all(isinstance(key, ast.Constant) and isinstance(key.value, str) for key in pairs.keys)
+
+
+def _r_pairs(span: _Span, pairs: ast.Dict) -> str:
+    return ", ".join(f"{span.text(key)} = {_r(span, value)}" for key, value in zip(pairs.keys, pairs.values) if key)

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bundlereg as br
-from bundlereg.cli import flags, main
+from bundlereg.cli import advice, flags, main
 from bundlereg.models.signature import argument_names
 from tests.cases import BY_NAME
 
@@ -99,7 +99,9 @@ def test_notes_reach_the_reader_in_every_format(run):
     with pytest.warns(br.DataWarning):
         note = LOGIT.fit(data).notes[0]
     assert note in run("--format", "csv", data=data)[2]
-    assert note in json.loads(run("--format", "json", data=data)[1])["notes"]
+    document = json.loads(run("--format", "json", "--merge", "A", "B", data=data)[1])
+    assert note in document["notes"]
+    assert {"code": "missing-values", "category": "DataWarning", "note": note} in document["warnings"]
 
 
 @pytest.mark.parametrize(
@@ -151,7 +153,27 @@ def test_a_console_that_lacks_a_letter_does_not_stop_the_output(run, monkeypatch
         ("`constrained=True`, `constrained=False`", "`--constrained`, `--no-constrained`"),
         ("`merge=['a', 'b']`, `fixed={'price': -1.0}`", "`--merge a b`, `--fixed price=-1.0`"),
         ("`price` is in `log(price)`; see `cost_floor`", "`price` is in `log(price)`; see `--cost-floor`"),
+        ("`fit(cov_type=None, steps=1)`", "`--cov-type none --steps 1`"),
+        ("`counterfactual(pricing='linear')`", "`--pricing linear`"),
+        ("`fixed={'mu[a b]': 0.5}`", "`--fixed 'mu[a b]=0.5'`"),
+        ("`draws='weak'` or `draws=500`", "`draws='weak'` or `--draws 500`"),
     ],
 )
 def test_advice_names_flags(python, typed):
-    assert flags.reworded(python) == typed
+    assert advice.reworded(python) == typed
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "counterfactual(reps=200)",
+        "counterfactual(price=)",
+        "counterfactual(merge=['a', 'b'], draws='weak')",
+        "res.assuming(conduct=0.5)",
+        "bootstrap(reps=200)",
+        "cluster=None",
+        "bundles=[('a', 'b')]",
+    ],
+)
+def test_advice_never_names_a_flag_that_does_something_else(code):
+    assert advice.reworded(f"Use `{code}`.") == f"Use `{code}`."

@@ -2,6 +2,7 @@
 
 import inspect
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import bundlereg
@@ -11,17 +12,19 @@ from bundlereg.files import archive
 from bundlereg.formula.columns.context import without_borrowing
 from bundlereg.models.catalogue import MODELS
 from bundlereg.models.signature import argument_names
+from bundlereg.report.summary import Summary
 from bundlereg.results.results import Results
 from bundlereg.wording import in_r
 
 #: Rises whenever the R package must change with this one.
-PROTOCOL = 1
+PROTOCOL = 2
 
 
 def call(target: Any, path: str, given: Any, named: Any) -> dict[str, Any]:
     """Follow a dotted `path` from `target`, and call what it ends in, if that is a function.
 
-    The answer has the `value` or the `error`, and the `warnings`. Without a target, paths start from this package.
+    The answer has the `value` or the `error`, and the `warnings`, each with its category, text and code. Without a
+    target, paths start from this package.
     """
     answer: dict[str, Any] = {}
     with warnings.catch_warnings(record=True) as caught, without_borrowing():
@@ -35,8 +38,12 @@ def call(target: Any, path: str, given: Any, named: Any) -> dict[str, Any]:
             answer["value"] = values.to_r(found)
         except (BundleRegError, TypeError, AttributeError) as error:
             answer["error"] = [type(error).__name__, in_r(str(error))]
-    unique = {str(of.message): of.category for of in caught if issubclass(of.category, BundleRegWarning)}
-    return answer | {"warnings": [[kind.__name__, in_r(text)] for text, kind in unique.items()]}
+    unique = {str(of.message): of.message for of in caught if isinstance(of.message, BundleRegWarning)}
+    answer["warnings"] = [
+        {"category": type(warning).__name__, "text": in_r(text), "code": warning.code}
+        for text, warning in unique.items()
+    ]
+    return answer
 
 
 def fit(kind: str, formula: str, data: Any, /, **arguments: Any) -> Results:
@@ -74,6 +81,7 @@ def facts(res: Results) -> dict[str, Any]:
     return {"kind": type(res.model).__name__, "formula": res.model.formula, "df": df, "labels": frame[labels]}
 
 
-def text(shown: Any) -> str:
+def text(shown: Summary) -> str:
     """A summary, with its advice in R's syntax."""
-    return in_r(str(shown))
+    facts = {name: in_r(fact) for name, fact in shown.facts.items()}
+    return str(replace(shown, facts=facts, notes=[in_r(note) for note in shown.notes]))

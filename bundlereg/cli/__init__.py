@@ -5,7 +5,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from bundlereg.cli import commands, demo, flags
+from bundlereg.cli import advice, commands, demo, flags
 from bundlereg.errors import BundleRegError, BundleRegWarning
 
 FAILED, NOT_CONVERGED, INTERRUPTED = 1, 3, 130
@@ -19,7 +19,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", BundleRegWarning)  # each is printed as a note
             warnings.showwarning = lambda message, *_: print(
-                f"bundlereg: warning: {flags.reworded(str(message))}", file=sys.stderr
+                f"bundlereg: warning: {advice.reworded(str(message))}", file=sys.stderr
             )
             converged = command(given)
         sys.stdout.flush()
@@ -29,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return FAILED
     except (BundleRegError, OSError) as error:
-        return _stop(f"error: {flags.reworded(str(error))}", FAILED)
+        return _stop(f"error: {advice.reworded(str(error))}", FAILED)
     except Exception as error:
         return _stop(f"unexpected {type(error).__name__}: {error}. The same call in Python shows where.", FAILED)
     return 0 if converged else _stop("the estimator or an equilibrium did not converge; see the notes.", NOT_CONVERGED)

@@ -5,7 +5,6 @@ from typing import Any, NoReturn
 
 import bundlereg
 from bundlereg.models.catalogue import MODELS
-from bundlereg.wording import on_command_line
 
 
 def model(text: str) -> str:
@@ -158,11 +157,3 @@ def parser() -> argparse.ArgumentParser:
 
 def spelling(name: str) -> str:
     return "--" + name.replace("_", "-")
-
-
-def reworded(message: str) -> str:
-    """A message with flags in place of Python's arguments."""
-    spellings = {name: spelling(name) for name in (*FILE, *MODEL, *FIT, *POLICY)}
-    if "draws='" in message:  # a counterfactual's kind of draws has no flag: `--draws` counts integration nodes
-        del spellings["draws"]
-    return on_command_line(message, spellings)

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from bundlereg.cli.flags import reworded
+from bundlereg.cli.advice import reworded
 from bundlereg.report.summary import Summary, spreadsheet_text
 from bundlereg.results.counterfactual import INHERITED, Counterfactual
 from bundlereg.results.results import Results
@@ -27,16 +27,22 @@ def write(res: Results, after: Counterfactual | None, form: str = "text", table:
     if after is not None:
         tables["effects"] = after.effects.rename_axis(["measure", "firms"]).reset_index()
         tables |= {"products": after.products, "markets": after.markets.reset_index()}
-        notes += [note.removeprefix(INHERITED) for note in after.notes]
-    notes = list(map(reworded, dict.fromkeys(notes)))
+        notes += [note for note in after.notes if note.removeprefix(INHERITED) not in res.notes]
     if form == "json":
-        document = {"fit": _records(res.glance())[0]} | {name: _records(frame) for name, frame in tables.items()}
-        print(json.dumps(document | {"notes": notes}, indent=1, default=str, allow_nan=False))
+        document: dict[str, Any] = {"fit": _records(res.glance())[0]}
+        document |= {name: _records(frame) for name, frame in tables.items()}
+        document["notes"] = [reworded(note) for note in notes]
+        document["warnings"] = [
+            {"code": note.code, "category": note.category.__name__, "note": reworded(note)}
+            for note in notes
+            if note.category is not None
+        ]
+        print(json.dumps(document, indent=1, default=str, allow_nan=False))
         return
     frame = tables[table or ("params" if after is None else "effects")].rename(columns=_cell).map(_cell)
     frame.to_csv(sys.stdout, index=False, lineterminator="\n")
     for note in notes:
-        print(f"bundlereg: note: {note}", file=sys.stderr)
+        print(f"bundlereg: note: {reworded(note)}", file=sys.stderr)
 
 
 def _beneath(res: Results, after: Counterfactual) -> Summary:

@@ -1,7 +1,7 @@
 # Calls into Python, with its warnings and errors as R conditions.
 
 state <- new.env()
-PROTOCOL <- 1
+PROTOCOL <- 2
 ENVIRONMENT <- "r-bundlereg"
 
 install_bundlereg <- function(source = ".", python = NULL) {
@@ -38,7 +38,9 @@ bridge <- function() {
 
 python <- function(target, path, given = list(), named = list(), matrix = FALSE) {
   answer <- bridge()$call(target, path, to_python(unname(given)), to_python(named))
-  for (one in answer$warnings) warning(warningCondition(one[[2]], class = c(one[[1]], "bundlereg_warning")))
+  for (one in answer$warnings) {
+    warning(warningCondition(one$text, code = one$code, class = c(one$category, one$code, "bundlereg_warning")))
+  }
   if (!is.null(answer$error)) fail(answer$error[[2]], class = answer$error[[1]])
   from_python(answer$value, matrix)
 }

@@ -51,6 +51,7 @@ predict_bundles <- result("predict_bundles")
 pack_costs <- result("pack_costs")
 basket_elasticities <- result("basket_elasticities")
 mapping <- result("mapping")
+checks <- result("checks")
 
 fit_result <- function(fit, name, ...) method(fit, name, ...)
 explain_effects <- function(fit, formula, ...) report(method(fit, "explain_effects", as_argument("", formula), ...))

@@ -18,6 +18,7 @@
 \alias{pack_costs}
 \alias{basket_elasticities}
 \alias{mapping}
+\alias{checks}
 \alias{fit_result}
 \alias{assuming}
 \alias{with_optimal_instruments}
@@ -26,6 +27,10 @@
 \description{
 Each function calls the Python method of its name, with the same arguments.
 \code{fit_result} reaches any other, such as \code{"first_stage"}, \code{"micro"} or \code{"targets"}.
+
+\code{checks} has a row for each check that applies to the fit, with its \code{code}, its \code{status} (\code{"ok"},
+\code{"warning"} or \code{"not made"}) and a \code{detail}. A warning has its code as a class and as the field \code{code},
+so \code{suppressWarnings(..., classes = "weak-instruments")} silences that one alone.
 }
 \usage{
 elasticities(fit, ...)
@@ -44,6 +49,7 @@ predict_bundles(fit, ...)
 pack_costs(fit, ...)
 basket_elasticities(fit, ...)
 mapping(fit, ...)
+checks(fit, ...)
 assuming(fit, ...)
 with_optimal_instruments(fit, ...)
 explain_effects(fit, formula, ...)

@@ -61,7 +61,7 @@ def test_explained_effects_are_gls_on_the_dummies(kind, arguments, options):
     names, x = dummies.params.index[:24], sm.add_constant(nevo.groupby("product")[["sugar", "mushy"]].first())
     peer = sm.GLS(dummies.params[names].to_numpy(), x, dummies.cov_params().loc[names, names].to_numpy()).fit()
     found = absorbed.explain_effects("sugar + mushy")
-    assert ("Pass `spread=True`" in " ".join(found.notes)) == (found.test.pvalue < 0.01)
+    assert ("unexplained-effects" in found.notes.codes) == (found.test.pvalue < 0.01)
     assert_allclose(found.params, peer.params, rtol=1e-4)
     assert_allclose(found.bse, peer.bse / np.sqrt(peer.scale), rtol=1e-4)
     assert found.test.statistic == pytest.approx(peer.ssr, rel=1e-4) and "sugar" in str(found)

@@ -73,6 +73,21 @@ test_that("warnings and errors are conditions, in R's syntax", {
   expect_error(logit_demand(share ~ price, sim, absorbs = "brand"), "Did you mean 'absorb'")
 })
 
+test_that("a warning has its code as a class and as a field", {
+  gaps <- transform(sim, hausman_iv = replace(hausman_iv, 1, NA))
+  caught <- tryCatch(logit_demand(share ~ price | hausman_iv, gaps), `missing-values` = identity)
+  expect_equal(class(caught), c("DataWarning", "missing-values", "bundlereg_warning", "warning", "condition"))
+  expect_equal(caught$code, "missing-values")
+})
+
+test_that("checks has a row for a warning, under the warning's code", {
+  caught <- tryCatch(logit_demand(share ~ price, sim), IdentificationWarning = identity)
+  found <- checks(quietly(logit_demand(share ~ price, sim)))
+  expect_named(found, c("code", "status", "detail"))
+  expect_equal(found$status[found$code == caught$code], "warning")
+  expect_true("ok" %in% found$status)
+})
+
 test_that("a fit read in another process gives the same summary and counterfactual", {
   fit <- logit_demand(share ~ price + relevel(factor(brand), "B_kids") | hausman_iv, sim)
   saveRDS(fit, path <- tempfile())
