@@ -84,6 +84,7 @@ nav:
       - results.md
       - counterfactuals.md
       - standard-errors.md
+      - warnings.md
       - receipts.md
       - command-line.md
       - methods.md
