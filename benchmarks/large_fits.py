@@ -12,10 +12,15 @@ from closed_form import FORMULA, nested, products, pyblp_fit
 from measure import main, report, resident_growth, timed
 
 import bundlereg as br
-from bundlereg.diagnostics import slips
-from bundlereg.estimators import degeneracy
+from bundlereg.diagnostics import disguises
 
-CHECKS = slips.review, degeneracy.refuse_identity, degeneracy.review_first_stage
+CHECKS = (
+    disguises.functions_of_price,
+    disguises.share_rises_with_price,
+    disguises.terms_equal_to_the_left,
+    disguises.first_stages,
+    disguises.Instrumented.all_but_perfect,
+)
 RANDOM = "price + x + v"
 RANDOM_FORMULA = "share ~ price + x + v | " + " + ".join(f"demand_instruments{k}" for k in range(8))
 

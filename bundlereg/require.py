@@ -90,3 +90,17 @@ def require_extra(module: str, extra: str) -> Any:
         raise MissingExtraError(
             f"This needs {package}. Install it with `pip install {name}`, or with the extra bundlereg[{extra}]."
         ) from error
+
+
+def parameter_values(argument: str, values: Any, names: Collection[str]) -> dict[str, float]:
+    """A mapping from parameter names to numbers."""
+    if values is None:
+        return {}
+    if not hasattr(values, "items"):
+        raise DataError(f"`{argument}` must map parameter names to values, such as `{{'price': -1.0}}`.")
+    for name, value in values.items():
+        if name not in names:
+            raise DataError(f"In `{argument}`: {unknown('parameter', name, names)}")
+        if not isinstance(value, int | float | np.number) or not np.isfinite(value):
+            raise DataError(f"`{argument}` gives {name} the value {plain(value)!r}, which is not a finite number.")
+    return {name: float(value) for name, value in values.items()}

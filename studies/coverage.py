@@ -34,7 +34,7 @@ REPS, MEASURED = 39, 10
 def straddles(res: br.Results, effect: float) -> bool:
     """Whether `counterfactual(reps=REPS)` would cover the effect, from as few of its draws as show that."""
     fit, estimate = res.internals, res.internals.estimate
-    economy = Economy(fit.sample, fit.family, estimate.params, estimate.delta, estimate.effects)
+    economy = Economy(fit.sample, fit.family, estimate.params, estimate.recovered.delta, estimate.recovered.effects)
     policy = change.read(fit.sample, fit.family, economy.account, **MERGER)
     replay = Replay(economy, policy, play(economy, policy, SERIAL, Notes.quiet()), [EFFECT])
     draw, sides = fit.draws(fit.valid_draws, Notes.quiet()), set()

@@ -69,6 +69,11 @@ class Groups:
     def sizes(self) -> Ints:
         return np.bincount(self.codes, minlength=self.count)
 
+    @property
+    def effective_count(self) -> float:
+        """How many groups of equal size would give a mean over groups the same variance."""
+        return float(self.sizes.sum() ** 2 / np.sum(self.sizes**2.0))
+
     @cached_property
     def order(self) -> Ints:
         """The rows, group after group."""

@@ -8,20 +8,19 @@ import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.data.groups import Groups
-from bundlereg.errors import ConvergenceError, ConvergenceWarning, IdentificationWarning, InvalidModelError
+from bundlereg.errors import ConvergenceError, InvalidModelError
 from bundlereg.estimators import regression, two_stage
-from bundlereg.estimators.assessment import assess, report_least_squares
-from bundlereg.estimators.interface import Estimate, Estimator, Linearisation, Resampler
+from bundlereg.estimators.assessment import assess
+from bundlereg.estimators.estimate import Estimate, Evidence
+from bundlereg.estimators.interface import Estimator, Linearisation, Resampler
 from bundlereg.estimators.labels import Labels
 from bundlereg.estimators.options import Options
 from bundlereg.estimators.regression import Regression
 from bundlereg.families.implicit import ImplicitFamily, ImplicitTerms
-from bundlereg.families.interface import ShareTerms, binding_warning
-from bundlereg.notes import Notes
+from bundlereg.families.interface import ShareTerms
 from bundlereg.numerics.linear.constrained import Constraints, require_allowed
 from bundlereg.numerics.linear.iv import Moments, Steps
 from bundlereg.numerics.nonlinear.c2sls import Problem
-from bundlereg.sample import Sample
 
 
 @dataclass(frozen=True)
@@ -57,32 +56,36 @@ class C2SLS(Estimator):
     """The fixed point of 2SLS on the terms computed at its own coefficients."""
 
     family: ImplicitFamily
+    iterates = True
 
-    def regression(self, options: Options, notes: Notes) -> Regression:
-        return self._setup(options, notes).linear
+    def regression(self, options: Options) -> Regression:
+        """With the terms at zero, which serve to check that each parameter has instruments."""
+        terms, names = self.family.implicit_terms, self.family.names
+        terms.require_estimable(*self._first_values(options), self.sample.design.used)
+        fixed = options.fixed | {name: 0.0 for name in names if name in options.fixed}
+        at_zero = ShareTerms(names, terms.left, terms.path()(np.zeros(len(names))).dense())
+        return regression.prepare(self.sample, at_zero, fixed)
 
-    def estimate(self, options: Options, notes: Notes) -> Estimate:
-        setup = self._setup(options, notes)
-        problem, linear = self._problem(setup, options), setup.linear
-        report_least_squares(self.sample.design, [name for name in self.family.names if name in linear.names], notes)
-        if linear.essential.any():
-            _report_small_counts(self.sample, notes)
+    def estimate(self, options: Options, linear: Regression) -> Estimate:
+        setup = self._setup(options, linear)
+        problem, remarks = self._problem(setup, options), []
         solved = _solve(problem, setup, options)
         if not options.start and (better := self._valid_root(setup, options, solved)):
             problem, solved = better
-            notes.add(
+            remarks.append(
                 "The first search ended where demand is not valid. These estimates are from a second, valid root."
             )
-        if not problem.settled:
-            notes.warn(
-                f"C2SLS did not settle in {problem.rounds} rounds, so these are not its estimates. Try `start=`, "
-                f"fewer lambdas, or stronger instruments.",
-                ConvergenceWarning,
-            )
-        params = setup.reported(solved.params)
+        unsettled = (
+            f"C2SLS did not settle in {problem.rounds} rounds, so these are not its estimates. Try `start=`, fewer "
+            "lambdas, or stronger instruments."
+        )
         binds = problem.constraints is not None and problem.constraints.binding(solved.params).any()
-        if binds:
-            notes.warn(binding_warning(_edges(setup, solved.params)), IdentificationWarning)
+        evidence = Evidence(
+            stopped_short=() if problem.settled else (unsettled,),
+            binding=tuple(_edges(setup, solved.params)) if binds else (),
+            remarks=tuple(remarks),
+        )
+        params = setup.reported(solved.params)
         iv = None
         if options.steps == 1 and problem.settled and not binds:
             last_round = setup.inner(problem, solved.params)
@@ -100,26 +103,26 @@ class C2SLS(Estimator):
             self.sample,
             options,
             "C2SLS",
-            notes,
+            evidence,
             problem.influence(solved.params, solved.root) * setup.signs[:, None] if len(params) else None,
         )
-        converged = found.converged and problem.settled
-        return replace(found, converged=converged, details={"rounds": problem.rounds}, iv=iv)
+        return replace(found, details={"rounds": problem.rounds}, iv=iv)
 
     def full_iv(self, estimate: Estimate) -> Any:
         options = replace(estimate.options, start=dict(estimate.params))
-        setup = self._setup(options, Notes.quiet())
+        setup = self._setup(options, self.regression(options))
         coefficients = setup.coefficients(estimate.params[list(setup.linear.names)].to_numpy())
         return two_stage.fit(self.sample, setup.inner(self._problem(setup, options), coefficients), options.errors)
 
     def resampler(self, estimate: Estimate, clusters: Groups) -> Resampler:
         options = replace(estimate.options, start=dict(estimate.params))
-        setup = self._setup(options, Notes.quiet())
+        setup = self._setup(options, self.regression(options))
         labels = Labels(setup.linear.names, setup.linear.shown, options.fixed)
         return labels.resampler(partial(self._refit, setup, options, clusters))
 
     def linearisation(self, estimate: Estimate) -> Linearisation:
-        setup = self._setup(replace(estimate.options, start=dict(estimate.params)), Notes.quiet())
+        options = replace(estimate.options, start=dict(estimate.params))
+        setup = self._setup(options, self.regression(options))
         problem, names = self._problem(setup, estimate.options), setup.linear.names
 
         def at(params: Floats) -> Moments:
@@ -148,20 +151,20 @@ class C2SLS(Estimator):
             return None
         return (problem, solved) if problem.settled and (solved.params[own] >= 0).all() else None
 
-    def _setup(self, options: Options, notes: Notes) -> Setup:
-        terms, names, given = self.family.implicit_terms, self.family.names, options.start | options.fixed
-        values = np.array([given.get(name, neutral) for name, neutral in zip(names, terms.neutral)])
-        free = np.array([name not in options.fixed for name in names])
-        terms.require_estimable(values, free, self.sample.design.used)
+    def _first_values(self, options: Options) -> tuple[Floats, Mask]:
+        """The family's parameters at the start, and which are free."""
+        names, given = self.family.names, options.start | options.fixed
+        values = [given.get(name, neutral) for name, neutral in zip(names, self.family.implicit_terms.neutral)]
+        return np.array(values), np.array([name not in options.fixed for name in names])
+
+    def _setup(self, options: Options, linear: Regression) -> Setup:
+        terms = self.family.implicit_terms
+        values, free = self._first_values(options)
         start = terms.sign * (values - terms.neutral)
         if options.constrained:
             require_allowed(start[~free])
-        # The terms at zero serve to check that each parameter has instruments.
-        fixed = options.fixed | {name: 0.0 for name in names if name in options.fixed}
-        at_zero = ShareTerms(names, terms.left, terms.path()(0 * start).dense())
-        whole = regression.prepare(self.sample, at_zero, fixed, notes)
-        x = whole.moments.x[:, : len(whole.names) - free.sum()]
-        return Setup(terms, replace(whole, moments=replace(whole.moments, x=x)), start, free)
+        x = linear.moments.x[:, : len(linear.names) - free.sum()]
+        return Setup(terms, replace(linear, moments=replace(linear.moments, x=x)), start, free)
 
     def _problem(self, setup: Setup, options: Options) -> Problem:
         terms, constraints = setup.terms, None
@@ -195,20 +198,6 @@ class C2SLS(Estimator):
         own, params = np.ones(setup.free.sum(), bool), np.zeros(len(linear.names))
         params[np.append(solved, own)] = steps.params
         return setup.reported(params), np.append(identified, own)
-
-
-def _report_small_counts(sample: Sample, notes: Notes) -> None:
-    """The log of a count n is too low by about 1 / 2n, and a zero has none."""
-    unsold, count = np.mean(sample.share == 0), (sample.share * sample.table.consumers)[sample.share > 0]
-    if unsold > 0.05 or (sample.table.size is not None and count.min() > 0.99 and np.mean(1 / count) > 0.1):
-        cause = (
-            f"{unsold:.0%} of the rows sold no single unit" if unsold > 0.05 else "The counts of single units are small"
-        )
-        notes.warn(
-            f"{cause}. A regression in logs is then biased: the price coefficient towards zero, often by half or more, "
-            "and nesting towards none. The standard errors do not show it. Use `zeros='counts'`, with `size=`.",
-            IdentificationWarning,
-        )
 
 
 def _solve(problem: Problem, setup: Setup, options: Options) -> Steps:

@@ -3,7 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import pandas as pd
@@ -11,13 +11,13 @@ import pandas as pd
 from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.data.groups import Groups
 from bundlereg.errors import DataError
+from bundlereg.estimators.estimate import Estimate
+from bundlereg.estimators.joint.supply import CostEquation
 from bundlereg.estimators.options import Options
 from bundlereg.estimators.regression import Regression
 from bundlereg.families.interface import Family
 from bundlereg.formula.instruments import Named
-from bundlereg.notes import Notes
 from bundlereg.numerics.linear.covariance import Errors
-from bundlereg.numerics.linear.diagnostics import ChiSquareTest
 from bundlereg.numerics.linear.iv import Moments
 from bundlereg.numerics.sampling.bootstrap import Clusters
 from bundlereg.sample import Sample
@@ -50,72 +50,19 @@ class Linearisation:
     squared: tuple[str, ...] = ()
 
 
-@dataclass(frozen=True)
-class Estimate:
-    """The outcome of a fit. `df_tests` is None where tests use the normal distribution.
-
-    `details` are further statistics for `glance()` and the summary. `delta` is mean utility, if the estimator
-    has it at hand. `effects` are the absorbed ones, if they are not those of least squares. `ranges` holds each
-    parameter's ends, if the estimator can have a set of solutions. `shares` replace the sample's in all
-    that follows the fit, if the estimator has better ones; each is the mean of a gamma law with one of `shapes`.
-    `bread` is how the free parameters move with the moments.
-    A standard deviation near zero is normal only in its square: `squared` gives that square's error over its own.
-    `facts` are further lines of the summary, and `micro` is the fit of any micro moments.
-    A calibration has `targets`. `game` is the one on which the estimate rests, if any.
-    Those of the `fixed` that `ran_away` have no finite estimate, and are held where the search stopped.
-    """
-
-    params: pd.Series
-    covariance: Floats | None
-    fixed: tuple[str, ...]
-    converged: bool
-    method: str
-    cov_type: str
-    df_resid: int
-    df_tests: int | None
-    endogenous: tuple[str, ...]
-    instruments: tuple[str, ...]
-    first_stage: pd.DataFrame | None
-    overidentification: ChiSquareTest | None
-    options: Options
-    notes: Notes
-    details: dict[str, Any] = field(default_factory=dict)
-    gradient: pd.Series | None = None
-    delta: Floats | None = None
-    effects: list[Floats] | None = None
-    ranges: pd.DataFrame | None = None
-    draws: Floats | None = None
-    shares: Floats | None = None
-    shapes: Floats | None = None
-    bread: Floats | None = None
-    squared: dict[str, float] = field(default_factory=dict)
-    facts: dict[str, str] = field(default_factory=dict)
-    micro: pd.DataFrame | None = None
-    targets: pd.DataFrame | None = None
-    game: str | None = None
-    ran_away: tuple[str, ...] = ()
-    #: linearmodels' result, if the estimate was read from one.
-    iv: Any = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Without `iv`, which holds several copies of the data, and can be made again."""
-        return vars(self) | {"iv": None}
-
-    def laid(self, family: Family) -> Family:
-        """The family over the shares that results use."""
-        return family if self.shares is None else family.over(self.shares)
-
-    def mean_utility(self, family: Family) -> Floats:
-        return family.mean_utility(self.params) if self.delta is None else self.delta
-
-
 class Estimator(ABC):
     """A way to estimate a family's parameters on a sample."""
 
     #: Whether it searches from starting values, at which a first weight can be computed.
     searches = False
+    #: Whether it iterates even for one step, and so may stop short.
+    iterates = False
     #: If not, only the bootstrap gives its covariance.
     has_analytic_errors = True
+    #: A calibration has none, and so no instruments and no sampling error.
+    has_regression = True
+    #: A cost equation that is estimated with demand.
+    supply: CostEquation | None = None
 
     def __init__(self, sample: Sample, family: Family) -> None:
         self.sample, self.family = sample, family
@@ -128,19 +75,20 @@ class Estimator(ABC):
         return [*self.sample.design.names, *self.family.names]
 
     @abstractmethod
-    def regression(self, options: Options, notes: Notes) -> Regression:
-        """The linear part of demand. It refuses parameters that lack instruments, before anything is solved."""
+    def regression(self, options: Options) -> Regression:
+        """The linear part of demand, which the checks of the design read before anything is solved."""
 
     @abstractmethod
-    def estimate(self, options: Options, notes: Notes) -> Estimate: ...
+    def estimate(self, options: Options, linear: Regression) -> Estimate:
+        """Solve, given the `regression` of these options. It warns of nothing: the checks read its evidence."""
+
+    def again(self, options: Options) -> Estimate:
+        """The estimate under other options, for a model that has been through the checks."""
+        return self.estimate(options, self.regression(options).identified())
 
     @abstractmethod
     def resampler(self, estimate: Estimate, clusters: Groups) -> Resampler:
         """The same estimation on resampled clusters of the regression's rows."""
-
-    def review_draws(self, estimate: Estimate) -> None:
-        """Warn of whatever the bootstrap's errors reveal."""
-        return None
 
     def linearisation(self, estimate: Estimate) -> Linearisation:
         raise DataError("This needs an estimate from moment equalities and instruments, which this result is not.")

@@ -7,15 +7,14 @@ import numpy as np
 
 from bundlereg.arrays import Floats
 from bundlereg.data.groups import Groups
-from bundlereg.errors import IdentificationWarning
-from bundlereg.estimators import optimal, regression, two_stage
-from bundlereg.estimators.assessment import assess, report_least_squares
-from bundlereg.estimators.interface import Estimate, Estimator, Linearisation, Resampler
+from bundlereg.estimators import optimal, two_stage
+from bundlereg.estimators.assessment import assess
+from bundlereg.estimators.estimate import Estimate, Evidence
+from bundlereg.estimators.interface import Estimator, Linearisation, Resampler
 from bundlereg.estimators.labels import Labels
 from bundlereg.estimators.options import Options
-from bundlereg.estimators.regression import Regression
+from bundlereg.estimators.regression import Regression, prepare
 from bundlereg.formula.instruments import Named
-from bundlereg.notes import Notes
 from bundlereg.numerics.linear.constrained import Constraints
 from bundlereg.numerics.linear.iv import linear_gmm
 from bundlereg.numerics.sampling.resample import LinearResampler
@@ -24,35 +23,34 @@ from bundlereg.numerics.sampling.resample import LinearResampler
 class Linear(Estimator):
     """ln(s_j / s_0) = x b + share terms @ theta + xi, by 2SLS or GMM."""
 
-    def estimate(self, options: Options, notes: Notes) -> Estimate:
-        problem, constraints = self.regression(options, notes), self._free_constraints(options)
-        report_least_squares(self.sample.design, [name for name in self.family.names if name in problem.names], notes)
-        moments = problem.moments
+    def regression(self, options: Options) -> Regression:
+        return prepare(self.sample, self.family.share_terms, options.fixed)
+
+    def estimate(self, options: Options, linear: Regression) -> Estimate:
+        moments, constraints = linear.moments, self._free_constraints(options)
         solved = linear_gmm(moments, options.errors, options.steps, constraints)
-        binding = np.zeros(0, bool) if constraints is None else constraints.binding(solved.params)
-        if binding.any():
-            notes.warn(self.family.explain_binding(binding), IdentificationWarning)
+        binding = [] if constraints is None else self.family.in_words(constraints.binding(solved.params))
         iv = None
-        if options.steps == 1 and not binding.any() and two_stage.goes_to_linearmodels(self.sample, problem):
-            iv = two_stage.fit(self.sample, problem, options.errors)
-            solved = replace(solved, params=iv.params[list(problem.names)].to_numpy())
+        if options.steps == 1 and not binding and two_stage.goes_to_linearmodels(self.sample, linear):
+            iv = two_stage.fit(self.sample, linear, options.errors)
+            solved = replace(solved, params=iv.params[list(linear.names)].to_numpy())
         estimate = assess(
             moments,
             moments.residuals(solved.params),
             solved,
-            Labels(problem.names, problem.shown, options.fixed),
-            problem.endogenous,
-            problem.instruments,
+            Labels(linear.names, linear.shown, options.fixed),
+            linear.endogenous,
+            linear.instruments,
             self.sample,
             options,
-            "2SLS" if problem.endogenous.any() else "least squares",
-            notes,
+            "2SLS" if linear.endogenous.any() else "least squares",
+            Evidence(binding=tuple(binding)),
         )
         return estimate if iv is None else _with_covariance_of(iv, estimate)
 
     def resampler(self, estimate: Estimate, clusters: Groups) -> Resampler:
         options = estimate.options
-        problem = self.regression(options, Notes.quiet())
+        problem = self.regression(options)
         refit = LinearResampler(
             problem.moments,
             clusters,
@@ -65,7 +63,7 @@ class Linear(Estimator):
         return Labels(problem.names, problem.shown, options.fixed).resampler(refit.prepared())
 
     def linearisation(self, estimate: Estimate) -> Linearisation:
-        problem = self.regression(estimate.options, Notes.quiet())
+        problem = self.regression(estimate.options)
         centre = estimate.params[list(problem.names)].to_numpy()
         return Linearisation(problem.names, centre, problem.endogenous, lambda _: problem.moments, exact=True)
 
@@ -77,10 +75,7 @@ class Linear(Estimator):
 
     def full_iv(self, estimate: Estimate) -> Any:
         options = estimate.options
-        return two_stage.fit(self.sample, self.regression(options, Notes.quiet()), options.errors)
-
-    def regression(self, options: Options, notes: Notes) -> Regression:
-        return regression.prepare(self.sample, self.family.share_terms, options.fixed, notes)
+        return two_stage.fit(self.sample, self.regression(options), options.errors)
 
     def _free_constraints(self, options: Options) -> Constraints | None:
         if not options.constrained or not self.family.names:

@@ -7,11 +7,13 @@ from bundlereg.arrays import Floats
 from bundlereg.data.columns import Columns
 from bundlereg.data.table import Table
 from bundlereg.errors import ConvergenceError
-from bundlereg.estimators import regression, searching
-from bundlereg.estimators.interface import Estimate, Estimator
+from bundlereg.estimators import regression
+from bundlereg.estimators.estimate import Estimate
+from bundlereg.estimators.interface import Estimator
 from bundlereg.estimators.joint.supply import CostEquation
 from bundlereg.families.response import Neighbourhood, WholeSearch
 from bundlereg.families.scene import Scene
+from bundlereg.families.search import TINY
 from bundlereg.formula.instruments import Named
 from bundlereg.numerics.nonlinear.blocks import Point
 from bundlereg.sample import Sample
@@ -103,7 +105,7 @@ def _at(estimator: Estimator, estimate: Estimate, scene: Scene, price: Floats) -
     search = WholeSearch(other, regression.search_of(sample, other, estimate.options.fixed), moving, table, params)
     free = [name for name in search.start.index if name not in estimate.options.fixed]
     # A standard deviation of zero has no derivative, but any small one gives the same instrument.
-    least = searching.TINY * search.scale
+    least = TINY * search.scale
     values = search.start.mask(search.start.index.isin(search.even) & (search.start.abs() < least), least)
     point = search.point(values, free)
     return Neighbourhood.of(search, values, free, point), point

@@ -18,17 +18,20 @@ from bundlereg.arrays import Floats, Ints, Mask, named
 from bundlereg.data import shares
 from bundlereg.data.columns import Columns
 from bundlereg.demand.interface import DemandSystem
-from bundlereg.errors import InvalidModelWarning, counted, listing
+from bundlereg.errors import InvalidModelWarning, counted
+from bundlereg.families.checks import Fitted
 from bundlereg.families.scene import Pricing, Scene
 from bundlereg.families.search import Search
 from bundlereg.formula.price import PriceColumns
-from bundlereg.notes import Notes
+from bundlereg.notes import Check, Finding, Notes, NotMade, Remedy
 from bundlereg.numerics.linear.constrained import Constraints
 from bundlereg.numerics.linear.shifts import CostShifts
 from bundlereg.sample import Observed
 
 #: A constrained fit keeps the weight on a product's own log share at least this far above zero.
 SMALLEST_OWN_WEIGHT = 1e-3
+#: The remedy for parameters that do not agree with utility maximisation.
+CONSTRAIN = Remedy("fit", constrained=True)
 
 System = TypeVar("System", bound=DemandSystem)
 
@@ -79,8 +82,12 @@ class Family(ABC, Generic[System]):
         """Raise `InvalidModelError` if the parameters give no demand system in these markets."""
 
     @abstractmethod
-    def review(self, params: pd.Series, notes: Notes) -> None:
-        """Warn of own parameters outside the region where demand agrees with utility maximisation."""
+    def review(self, params: pd.Series) -> Finding | None:
+        """What is wrong if its parameters lie outside the region where demand agrees with utility maximisation."""
+
+    def checks(self) -> list[Check[Fitted]]:
+        """Its own checks of a fit, which run whatever the estimator."""
+        return []
 
     def observed_demand(self, params: pd.Series, delta: Floats) -> System:
         """The demand system of the estimation data, at these mean utilities."""
@@ -99,9 +106,9 @@ class Family(ABC, Generic[System]):
         """The region of the share terms' parameters in which demand agrees with utility maximisation."""
         return Constraints(np.zeros((0, len(self.share_terms.names))), np.zeros(0))
 
-    def explain_binding(self, binding: Mask) -> str:
-        """The warning for a fit at which some of the `constraints` bind."""
-        return binding_warning(self.constraints().in_words(binding, self.names))
+    def in_words(self, chosen: Mask) -> list[str]:
+        """Some of the `constraints`."""
+        return self.constraints().in_words(chosen, self.names)
 
     @property
     def money_unit(self) -> str:
@@ -176,18 +183,18 @@ class Family(ABC, Generic[System]):
     def depends_on_price(self) -> bool:
         return any(terms.names for terms in self.price_columns)
 
-    def review_price(self, params: pd.Series, system: Callable[[], System], notes: Notes) -> None:
-        """Warn of utility that does not fall with price."""
+    def review_price(self, params: pd.Series, system: Callable[[], System]) -> Finding | NotMade | None:
+        """What is wrong if utility does not fall with price."""
         terms = self.price_columns[0]
-        if terms.names and terms.smooth:
-            slope = terms.slopes_if_defined(self.table.price) @ named(params, terms.names)
-            if rising := (slope >= 0).sum():
-                notes.warn(
-                    f"Mean utility does not fall with price in {rising:,} of {counted(len(slope), 'row')}. Where "
-                    f"demand slopes upward, costs and counterfactuals are not defined. Check the instruments for "
-                    f"price.",
-                    InvalidModelWarning,
-                )
+        if not terms.names or not terms.smooth:
+            return NotMade("Mean utility has no derivative in price.")
+        slope = terms.slopes_if_defined(self.table.price) @ named(params, terms.names)
+        if not (rising := (slope >= 0).sum()):
+            return None
+        return Finding(
+            f"Mean utility does not fall with price in {rising:,} of {counted(len(slope), 'row')}. Where demand slopes "
+            "upward, costs and counterfactuals are not defined. Check the instruments for price."
+        )
 
     def review_surplus(self, params: pd.Series, system: System, notes: Notes) -> None:
         """Warn if the level of consumer surplus has no meaning."""
@@ -228,13 +235,6 @@ class ClosedFamily(Family[System]):
     def guess(self, scene: Scene) -> Floats:
         """Where to start solving for a scene's ln(s / s_0)."""
         return np.where(scene.origin >= 0, self.log_ratio[scene.origin], self.log_ratio.mean())
-
-
-def binding_warning(constraints: list[str]) -> str:
-    return (
-        f"These constraints bind: {listing(constraints)}. The standard errors ignore them. For intervals that hold "
-        f"at a boundary, use `conf_int(kind='boundary')`."
-    )
 
 
 def report_indifferent(slopes: Floats, weights: Floats, nearness: float, notes: Notes) -> None:

@@ -64,6 +64,21 @@ class WholeSearch(Search):
     def mirror(self, theta: pd.Series) -> pd.Series:
         return self.inner.mirror(theta)
 
+    @property
+    def nonlinear(self) -> list[str]:
+        return self.inner.nonlinear
+
+    def horizon(self, name: str) -> float:
+        return self.inner.horizon(name)
+
+    def may_stall(self, name: str, scaled: float) -> bool:
+        return self.inner.may_stall(name, scaled)
+
+    def explain_stall(self, name: str, value: float, offset: bool) -> str:
+        if name in self.inner.start:
+            return self.inner.explain_stall(name, value, offset)
+        return super().explain_stall(name, value, offset)
+
     def delta(self, outcome: Floats, params: pd.Series) -> Floats:
         return outcome + self.family.share_terms.left + sum(of * params[name] for name, of in self._x.items())
 

@@ -7,6 +7,11 @@ from bundlereg.arrays import Floats, Ints
 from bundlereg.numerics.nonlinear.gmm import Outcome
 from bundlereg.parallel import Workers
 
+#: Below this fraction of its scale, a standard deviation's derivative is taken in its square, at this size.
+TINY = 0.05
+#: No search follows a parameter further than so many of its scales. Nevo's largest interaction is at about a hundred.
+HORIZON = 1000
+
 
 class Search:
     """By name: a default `start`, the `scale` that moves utility by about one, and a constrained fit's `floor`.
@@ -41,10 +46,29 @@ class Search:
 
     def explain_stall(self, name: str, value: float, offset: bool) -> str:
         """The warning for a parameter at such a limit. `offset` says that others moved with it."""
-        return f"{name} has no effect here. It is shown as fixed where the search stopped."
+        limit = "infinity" if value > 0 else "minus infinity"
+        return (
+            f"{name} runs to {limit}, so the data do not bound it, and the others are not estimates either. Use "
+            "stronger instruments, leave its term out, or set it with `fixed=`. Its value is where the search stopped, "
+            "and it has no error or interval."
+        )
 
     def floors(self, free: list[str], constrained: bool) -> Floats:
         return self.floor[free].to_numpy() if constrained else np.full(len(free), -np.inf)
+
+    @property
+    def nonlinear(self) -> list[str]:
+        """The parameters in which mean utility is not linear."""
+        return list(self.start.index)
+
+    def horizon(self, name: str) -> float:
+        """The scales beyond which a parameter has run away."""
+        return HORIZON
+
+    def horizons(self, free: list[str], start: dict[str, float]) -> Floats:
+        """In the parameters' own units. A start that the user chose is always well within."""
+        given = {name: abs(start.get(name, self.start[name])) for name in free}
+        return np.array([max(self.horizon(name) * self.scale[name], 2 * given[name]) for name in free])
 
     def scatter(self, start: pd.Series, generator: np.random.Generator) -> Floats:
         """A random start round some of the parameters' given ones."""

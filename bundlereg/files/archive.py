@@ -20,8 +20,9 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.errors import DataError
+from bundlereg.files.labels import all_codes, keep_codes
 
-FORMAT = 1
+FORMAT = 2
 _CONTENTS = "contents.json"
 
 
@@ -56,6 +57,10 @@ def write(content: bytes, path: Any) -> None:
 
 def read(source: Any) -> Any:
     """The tree in a file, or in its bytes."""
+    return read_with_format(source)[1]
+
+
+def read_with_format(source: Any) -> tuple[int, Any]:
     given: IO[bytes] | Path = io.BytesIO(source) if isinstance(source, bytes | bytearray) else _path(source)
     name = repr(str(given)) if isinstance(given, Path) else "This"
     try:
@@ -66,7 +71,7 @@ def read(source: Any) -> Any:
                     f"{name} is in format {contents['bundlereg']}, from a newer bundlereg; this one reads up to "
                     f"format {FORMAT}. Upgrade the package."
                 )
-            return _value(contents["tree"], file)
+            return contents["bundlereg"], _value(contents["tree"], file)
     except DataError:  # a ValueError too, but one that names its own cause
         raise
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
@@ -102,7 +107,7 @@ class _Writer:
                 return {"map": [[self.value(key), self.value(part)] for key, part in of.items()]}
             case pd.DataFrame():
                 columns = [self._named(column, name) for name, column in of.items()]
-                return {"frame": [self.value(of.index), self.value(of.columns), columns]}
+                return {"frame": [self.value(of.index), self.value(of.columns), columns, self.value(all_codes(of))]}
             case pd.Series():
                 return {"series": [self.value(of.index), self.value(of.name), self._column(of)]}
             case pd.RangeIndex():
@@ -179,8 +184,11 @@ def _value(of: Any, file: zipfile.ZipFile) -> Any:
     return _READERS[kind](_value(part, file))
 
 
-def _frame(index: pd.Index, names: pd.Index, columns: list[Any]) -> pd.DataFrame:
-    return pd.DataFrame(dict(enumerate(columns)), range(len(index))).set_axis(index).set_axis(names, axis=1)
+def _frame(index: pd.Index, names: pd.Index, columns: list[Any], codes: Any = None) -> pd.DataFrame:
+    """`codes` are those behind Stata's value labels, which format 1 did not have."""
+    frame = pd.DataFrame(dict(enumerate(columns)), range(len(index))).set_axis(index).set_axis(names, axis=1)
+    keep_codes(frame, codes or {})
+    return frame
 
 
 def _index(names: list[Any], levels: list[Any]) -> pd.Index:

@@ -16,11 +16,16 @@ def keep_codes(frame: pd.DataFrame, codes: Mapping[str, Codes]) -> None:
         frame.attrs[_KEY] = json.dumps(codes)
 
 
+def all_codes(frame: pd.DataFrame) -> Mapping[str, Codes]:
+    """What `keep_codes` recorded."""
+    return json.loads(frame.attrs.get(_KEY, "{}"))
+
+
 def codes_of(frame: pd.DataFrame, name: str) -> Codes | None:
     """The codes of a column, if it still holds the labels that it was read with."""
     if _KEY not in frame.attrs or not isinstance(frame[name].dtype, pd.CategoricalDtype):
         return None
-    codes = json.loads(frame.attrs[_KEY]).get(name)
+    codes = all_codes(frame).get(name)
     return codes if codes and frame[name].cat.categories.isin(codes).all() else None
 
 

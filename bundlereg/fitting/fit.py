@@ -1,18 +1,20 @@
-"""An estimator run on its sample, and reviewed by its family."""
+"""An estimator run on its sample, through the checks of the design, of the solution and of any draws."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
-from bundlereg.diagnostics import slips
-from bundlereg.errors import DataError, IdentificationWarning
-from bundlereg.estimators import completion, reliability
-from bundlereg.estimators.interface import Estimate, Estimator
-from bundlereg.estimators.options import Options
+from bundlereg.diagnostics.design import DESIGN, DesignFacts
+from bundlereg.diagnostics.draws import DRAWS, DrawFacts, Purpose
+from bundlereg.diagnostics.solution import SOLUTION, SolutionFacts
+from bundlereg.errors import DataError
+from bundlereg.estimators.estimate import Estimate, Evidence, Recovered
+from bundlereg.estimators.interface import Estimator
 from bundlereg.families.drawn import Drawn
 from bundlereg.families.interface import Family
+from bundlereg.fitting.settings import Settings
 from bundlereg.inference import draws
 from bundlereg.inference.draws import Draw
-from bundlereg.notes import Notes
+from bundlereg.notes import Notes, Verdict
+from bundlereg.numerics.sampling.bootstrap import Draws
 from bundlereg.sample import Sample
 
 
@@ -20,67 +22,69 @@ from bundlereg.sample import Sample
 class Fit:
     """Where a sample, a family and an estimator meet. `family` is laid over the shares that results use.
 
-    A `drawn` fit has the `source` estimate from which it was drawn.
+    `notes` are the remarks on the data and the estimate, and `verdicts` those of its checks. A `drawn` fit has the
+    `source` estimate from which it was drawn.
     """
 
     estimator: Estimator
     estimate: Estimate
     family: Family
+    settings: Settings
+    notes: Notes
+    verdicts: tuple[Verdict, ...]
     drawn: Drawn | None = None
     source: Estimate | None = None
 
     @classmethod
-    def run(cls, estimator: Estimator, options: Options) -> "Fit":
+    def run(cls, estimator: Estimator, settings: Settings) -> "Fit":
+        options, notes = settings.options(estimator.sample), Notes(estimator.sample.observed.notes)
         if options.reweight_at_start and not estimator.searches:
             raise DataError("This estimator has no starting values to reweight at. Use `steps=2` instead.")
-        notes = Notes(estimator.sample.observed.notes)
-        slips.review(estimator.sample, estimator.family, notes)
-        estimator, estimate = completion.estimate(estimator, options, notes)
-        family = estimate.laid(estimator.family)
-        family.review(estimate.params, estimate.notes)
-        family.review_price(
-            estimate.params,
-            lambda: family.observed_demand(estimate.params, estimate.mean_utility(family)),
-            estimate.notes,
-        )
-        if options.cov_type == "bootstrap" or (options.cluster and options.cov_type):
-            reliability.review_count(estimator.clusters(options).ways, options, estimate.notes)
+
+        design = DesignFacts(estimator, options)
+        verdicts = DESIGN.run(design, notes)
+        estimator, estimate = design.solve()
+
+        for remark in estimate.evidence.remarks:
+            notes.add(remark)
+        solution = SolutionFacts.of(estimator, estimate)
+        verdicts += SOLUTION.run(solution, notes, solution.family.checks())
+        estimate = replace(estimate, evidence=Evidence())
+
         if options.cov_type == "bootstrap":
-            estimate = draws.with_covariance(estimator, estimate)
-            estimator.review_draws(estimate)
-        return cls(estimator, estimate, family)
+            estimate, drawn = draws.with_covariance(estimator, estimate)
+            verdicts += DRAWS.run(DrawFacts(estimator, estimate, "resample", "covariance", drawn), notes)
+        return cls(estimator, estimate, solution.family, settings, notes, tuple(verdicts))
+
+    @classmethod
+    def unchecked(cls, estimator: Estimator, estimate: Estimate, settings: Settings, notes: Notes, why: str) -> "Fit":
+        """A fit whose checks left no record."""
+        solution = SolutionFacts.of(estimator, estimate)
+        codes = [check.code for check in DESIGN.applicable(DesignFacts(estimator, estimate.options))]
+        codes += [check.code for check in SOLUTION.applicable(solution, solution.family.checks())]
+        if settings.cov_type == "bootstrap":
+            facts = DrawFacts(estimator, estimate, "resample", "covariance", Draws([], []))
+            codes += [check.code for check in DRAWS.applicable(facts)]
+        verdicts = tuple(Verdict(code, "not made", why) for code in codes)
+        return cls(estimator, estimate, solution.family, settings, notes, verdicts)
 
     @property
     def sample(self) -> Sample:
         return self.estimator.sample
 
-    @property
-    def valid_draws(self) -> str:
-        """Normal draws are rough near a limit on the parameters, but resampling needs enough clusters."""
-        estimate = self.estimate
-        limited = (estimate.options.constrained and self.family.names) or (
-            estimate.squared and estimate.draws is not None
-        )
-        enough = reliability.can_resample(self.estimator.clusters(estimate.options).ways) or estimate.covariance is None
-        return "resample" if limited and enough else "parametric"
-
-    def draws(self, kind: str, notes: Notes) -> Draw:
+    def draws(self, kind: str) -> Draw:
         """Draws from resampled clusters, or with `"parametric"` from the normal approximation."""
-        if kind != "parametric":
-            if self.estimate.options.cov_type != "bootstrap":
-                options = replace(self.estimate.options, cov_type="bootstrap")
-                reliability.review_count(self.estimator.clusters(options).ways, options, notes)
-            return draws.with_shares(draws.resampled(self.estimator, self.estimate), self.estimate)
-        if self.valid_draws != "parametric":
-            notes.warn(
-                "Parametric draws are rough near the limits on this fit's parameters, so their intervals may not hold. "
-                "Resample instead.",
-                IdentificationWarning,
-            )
-        return draws.with_shares(draws.parametric(self.estimator, self.estimate), self.estimate)
+        source = draws.parametric if kind == "parametric" else draws.resampled
+        return draws.with_shares(source(self.estimator, self.estimate), self.estimate)
+
+    def review_draws(self, kind: str, purpose: Purpose, drawn: Draws, notes: Notes) -> None:
+        """Put draws that were made after the fit through their checks."""
+        DRAWS.run(DrawFacts(self.estimator, self.estimate, kind, purpose, drawn), notes)
 
     def at(self, drawn: Drawn) -> "Fit":
         """The same fit at a draw, without what was computed at the estimate."""
-        blank: dict[str, Any] = dict.fromkeys(["covariance", "draws", "delta", "effects", "ranges", "iv"])
-        estimate = replace(self.estimate, params=drawn.params, **blank)
+        shares = Recovered(shares=self.estimate.recovered.shares, shapes=self.estimate.recovered.shapes)
+        estimate = replace(
+            self.estimate, params=drawn.params, covariance=None, draws=None, ranges=None, iv=None, recovered=shares
+        )
         return replace(self, estimate=estimate, drawn=drawn, source=self.estimate)

@@ -72,7 +72,8 @@ class Design:
     """The regressors, and the excluded instruments `z`, for every row. Only the `used` rows enter the regression.
 
     `effects` holds each absorbed effect's levels, on the used rows. `cost_shifters` are the arguments of each
-    `cost_sums` call. The instruments named in `centred` have lost their mean in each market.
+    `cost_sums` call. The instruments named in `centred` have lost their mean in each market. Instruments
+    that were built from those of another design have that one `behind` them, and may be predictions from it.
     """
 
     regressors: Regressors
@@ -84,6 +85,8 @@ class Design:
     instrumented: bool
     cost_shifters: dict[str, Named]
     centred: tuple[str, ...] = ()
+    behind: "Design | None" = None
+    is_predicted: bool = False
 
     @property
     def x(self) -> Floats:
@@ -96,6 +99,11 @@ class Design:
     @cached_property
     def nobs(self) -> int:
         return int(self.used.sum())
+
+    @property
+    def as_written(self) -> "Design":
+        """The design of the formula, before any instrument was built from its own."""
+        return self if self.behind is None else self.behind.as_written
 
     @property
     def shifters(self) -> Named:

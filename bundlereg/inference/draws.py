@@ -8,30 +8,43 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Ints
-from bundlereg.errors import DataError, listing
-from bundlereg.estimators import reliability
-from bundlereg.estimators.interface import Estimate, Estimator, Resampler
+from bundlereg.errors import DataError
+from bundlereg.estimators.estimate import Estimate
+from bundlereg.estimators.interface import Estimator, Resampler
 from bundlereg.families.drawn import Drawn
 from bundlereg.inference.weak import WeakSets
+from bundlereg.notes import Notes
 from bundlereg.numerics.linear.constrained import Constraints, least_squares
 from bundlereg.numerics.linear.covariance import Errors
 from bundlereg.numerics.sampling import bootstrap
-from bundlereg.numerics.sampling.bootstrap import Clusters
+from bundlereg.numerics.sampling.bootstrap import Clusters, Draws
 from bundlereg.numerics.sampling.spread import normal_root, spread
 
 Draw = Callable[[np.random.Generator], Drawn]
 #: The part of the draws in which a standard deviation that may be zero is held there.
 _AT_ZERO = 1 / 3
+#: The effective clusters that a bootstrap needs.
+FEWEST_TO_RESAMPLE = 15
 
 
 @dataclass(frozen=True)
 class Plan:
-    """So many draws of a `kind` from a seed, or so many directions in which to search a set."""
+    """So many draws of a `kind` from a seed, or so many directions in which to search a set. `review` checks them."""
 
     source: Draw | WeakSets
     kind: str
     reps: int
     seed: int
+    review: Callable[[Draws, Notes], None]
+
+
+def valid_kind(estimator: Estimator, estimate: Estimate) -> str:
+    """Normal draws are rough near a limit on the parameters, but resampling needs enough clusters."""
+    is_constrained = estimate.options.constrained and bool(estimator.family.names)
+    is_near_zero = bool(estimate.squared) and estimate.draws is not None
+    clusters = min(way.effective_count for way in estimator.clusters(estimate.options).ways)
+    can_resample = round(clusters) >= FEWEST_TO_RESAMPLE or estimate.covariance is None
+    return "resample" if (is_constrained or is_near_zero) and can_resample else "parametric"
 
 
 def parametric(estimator: Estimator, estimate: Estimate) -> Draw:
@@ -70,9 +83,9 @@ def resampled(estimator: Estimator, estimate: Estimate) -> Draw:
 
 def with_shares(draw: Draw, estimate: Estimate) -> Draw:
     """The same draws, each with shares from their law given the counts, if the estimate has one."""
-    if estimate.shares is None or estimate.shapes is None:
+    if estimate.recovered.shares is None or estimate.recovered.shapes is None:
         return draw
-    return partial(_with_shares, draw, estimate.shares, estimate.shapes)
+    return partial(_with_shares, draw, estimate.recovered.shares, estimate.recovered.shapes)
 
 
 def together(
@@ -83,22 +96,16 @@ def together(
     return counts, [resampler(counts).params for resampler in resamplers]
 
 
-def with_covariance(estimator: Estimator, estimate: Estimate) -> Estimate:
-    """The estimate with the covariance of its fits on resampled clusters."""
+def with_covariance(estimator: Estimator, estimate: Estimate) -> tuple[Estimate, Draws]:
+    """The estimate with the covariance of its fits on resampled clusters, and those fits."""
     options = estimate.options
     draws = bootstrap.run(partial(_params, resampled(estimator, estimate)), options.reps, options.seed, options.workers)
-    draws.report(estimate.notes)
     values = np.array(draws.values)
-    if (partly := np.isnan(values).any(axis=0)).any():
-        estimate.notes.add(
-            f"Some resamples do not identify {listing(estimate.params.index[partly])}, whose errors use the other "
-            f"draws."
-        )
-    reliability.review_tails(values, estimate.params.index, estimate.notes)
     covariance, fixed = spread(values), estimate.params.index.isin(estimate.fixed)
     covariance[fixed] = covariance[:, fixed] = 0
     what = " and ".join(options.cluster) or "markets"
-    return replace(estimate, covariance=covariance, draws=values, cov_type=f"bootstrap ({len(values)} draws of {what})")
+    label = f"bootstrap ({len(values)} draws of {what})"
+    return replace(estimate, covariance=covariance, draws=values, cov_type=label), draws
 
 
 def _with_shares(draw: Draw, shares: Floats, shapes: Floats, generator: np.random.Generator) -> Drawn:

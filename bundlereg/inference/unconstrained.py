@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
-from bundlereg.estimators.interface import Estimate, Estimator
+from bundlereg.estimators.estimate import Estimate
+from bundlereg.estimators.interface import Estimator
 from bundlereg.inference.draws import with_covariance
-from bundlereg.notes import Notes
 
 
 def unconstrained(estimator: Estimator, estimate: Estimate) -> Estimate:
@@ -14,8 +14,8 @@ def unconstrained(estimator: Estimator, estimate: Estimate) -> Estimate:
         return estimate
     if not estimator.has_analytic_errors:
         options = replace(options, constrained=False, cov_type="bootstrap")
-        return with_covariance(estimator, estimator.estimate(options, Notes.quiet()))
+        return with_covariance(estimator, estimator.again(options))[0]
     errors = estimator.analytic_errors(options)
     steps = 1 if options.steps == 1 or options.cov_type == "bootstrap" else 2
     options = replace(options, constrained=False, cov_type=errors.kind, errors=errors, steps=steps)
-    return estimator.estimate(options, Notes.quiet())
+    return estimator.again(options)

@@ -7,7 +7,8 @@ import pandas as pd
 
 from bundlereg.arrays import Floats, Mask
 from bundlereg.errors import BundleRegError, IdentificationWarning, listing
-from bundlereg.estimators.interface import Estimate, Estimator, Linearisation
+from bundlereg.estimators.estimate import Estimate
+from bundlereg.estimators.interface import Estimator, Linearisation
 from bundlereg.families.drawn import Drawn
 from bundlereg.notes import Notes
 from bundlereg.numerics.linear.covariance import Errors

@@ -12,12 +12,11 @@ from bundlereg.choices import CovType, GameName, GmmSteps, Missing, Progress, Ze
 from bundlereg.data.columns import as_frame
 from bundlereg.errors import DataError, counted
 from bundlereg.estimators.interface import Estimator
-from bundlereg.estimators.options import Options
 from bundlereg.fitting.fit import Fit
+from bundlereg.fitting.settings import Settings
 from bundlereg.models import calibration
-from bundlereg.models.fitted import Fitting, result_of
+from bundlereg.models.fitted import Fitting, fit_method, result_of
 from bundlereg.models.signature import require_passed_on
-from bundlereg.require import checked_keywords
 from bundlereg.results.record import Call
 from bundlereg.results.results import Results
 from bundlereg.simulation import draft
@@ -137,15 +136,14 @@ class Model(ABC, Generic[Fitted]):
         formula, data, changed, notes = calibration.with_outside_good(build, formula, data, given, budget)
         model = cls(formula, data, **arguments | changed)
         model.notes += notes
-        fit = Fit.run(*calibration.prepare(model.internals, given))
-        return result_of(model, fit).assuming(game=game)
+        return result_of(model, Fit.run(*calibration.prepare(model.internals, given)))
 
     @property
     def exog_names(self) -> list[str]:
         """The names of all parameters, as statsmodels calls them."""
         return self.internals.names
 
-    @checked_keywords
+    @fit_method
     def fit(
         self,
         cov_type: CovType = "robust",
@@ -183,14 +181,26 @@ class Model(ABC, Generic[Fitted]):
             n_jobs: Workers, through joblib.
             progress: Whether to show a bar; by default, for long work in a terminal or notebook.
         """
-        given = {"cluster": cluster, "steps": steps, "start": start, "fixed": fixed, "constrained": constrained}
-        given |= {"starts": starts, "reps": reps, "seed": seed, "n_jobs": n_jobs, "progress": progress}
-        given |= {"center": center, "reweight_at_start": reweight_at_start, "small_sample": small_sample}
-        options = Options.read(
-            self.internals.sample.table, self.internals.sample.design, self.exog_names, cov_type, **given
+        settings = Settings.read(
+            self.exog_names,
+            cov_type=cov_type,
+            cluster=cluster,
+            steps=steps,
+            start=start,
+            starts=starts,
+            fixed=fixed,
+            constrained=constrained,
+            center=center,
+            reweight_at_start=reweight_at_start,
+            small_sample=small_sample,
+            reps=reps,
+            seed=seed,
+            n_jobs=n_jobs,
+            progress=progress,
         )
-        fit = Fit.run(self.internals, replace(options, start={**self.fitting.start, **options.start}))
-        return result_of(self, fit)
+        if (earlier := self.fitting.earlier) is not None:
+            settings = replace(settings, start=earlier.start | settings.start, account=earlier.account)
+        return result_of(self, Fit.run(self.internals, settings))
 
     def __repr__(self) -> str:
         table = self.internals.sample.table

@@ -9,7 +9,7 @@ from bundlereg.data.zeros import never_alone
 from bundlereg.errors import DataError
 from bundlereg.estimators.c2sls import C2SLS
 from bundlereg.estimators.counts.estimator import Counts
-from bundlereg.estimators.joint.estimator import joined
+from bundlereg.estimators.gmm import joined
 from bundlereg.families.baskets.family import BasketFamily
 from bundlereg.models.base import Model
 from bundlereg.models.signature import checked_and_recorded, documented, require_passed_on

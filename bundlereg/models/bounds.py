@@ -18,8 +18,9 @@ from bundlereg.families.interface import Family
 from bundlereg.families.nested.family import NestedFamily, Nesting
 from bundlereg.models.base import Model
 from bundlereg.models.bundles import BundleLogit
+from bundlereg.models.fitted import fit_method
 from bundlereg.models.signature import checked_and_recorded, documented
-from bundlereg.require import checked_keywords, require_choice, require_count
+from bundlereg.require import require_choice, require_count
 from bundlereg.results.special.bounds import BoundResults, BundleBoundResults
 from bundlereg.sample import Inputs
 
@@ -135,7 +136,7 @@ class ZeroShareBounds(Model[BoundResults]):
             Bounds(sample, family, self.r_max, self.lower, self.upper, most / 2, shrink, crossed), {"upper": self.upper}
         )
 
-    @checked_keywords
+    @fit_method
     def fit(
         self,
         cov_type: CovType = "bootstrap",

@@ -6,8 +6,7 @@ from typing import Any
 from bundlereg.choices import BundleKind, Integration, Listed, Missing, Zeros
 from bundlereg.data.columns import as_list
 from bundlereg.errors import DataError
-from bundlereg.estimators.gmm import GMM
-from bundlereg.estimators.joint.estimator import joined
+from bundlereg.estimators.gmm import GMM, joined
 from bundlereg.families.bundles.choice_set import ChoiceSet
 from bundlereg.families.bundles.family import BundleFamily
 from bundlereg.families.bundles.tastes import TasteArguments

@@ -7,24 +7,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bundlereg.economy.account import Account
 from bundlereg.errors import BundleRegWarning, DataError
 from bundlereg.estimators.calibration.estimator import INSIDE, Calibration
 from bundlereg.estimators.calibration.targets import Targets
 from bundlereg.estimators.interface import Estimator
-from bundlereg.estimators.options import Options
+from bundlereg.fitting.settings import Settings
 from bundlereg.notes import Notes
 
 
-def prepare(estimator: Estimator, given: dict[str, Any]) -> tuple[Calibration, Options]:
+def prepare(estimator: Estimator, given: dict[str, Any]) -> tuple[Calibration, Settings]:
     """`given` has the arguments of `calibrate`."""
     sample = estimator.sample
     targets = Targets.read(
         sample.table, *(given.get(name) for name in ("margins", "diversions", "market_elasticity", "game"))
     )
     calibration = Calibration(sample, estimator.family, targets)
-    plain = {"cluster": None, "steps": 1, "starts": 1, "constrained": False, "reps": 2, "seed": 0, "n_jobs": 1}
-    chosen = {"start": given.get("start"), "fixed": given.get("fixed"), "progress": False}
-    return calibration, Options.read(sample.table, sample.design, calibration.names, None, **plain, **chosen)
+    chosen = {"start": given.get("start"), "fixed": given.get("fixed"), "account": Account(targets.rules.game)}
+    return calibration, Settings.read(calibration.names, cov_type=None, **chosen)
 
 
 def with_outside_good(
@@ -49,7 +49,8 @@ def with_outside_good(
             "The shares sum to one, so the outside good is unknown. Pass a `market_elasticity`, from which its share "
             "follows, or divide sales by the size of the potential market."
         )
-    calibration, options = prepare(halved, given)
+    calibration, settings = prepare(halved, given)
+    options = settings.options(halved.sample)
     inside = 1 / (1 + np.exp(-calibration.solve(options, totals.mean())[0][INSIDE]))
     if not 1e-4 < inside < 1 - 1e-4:
         raise DataError(

@@ -1,43 +1,57 @@
 """A model and its fit, joined into a result."""
 
 import copy
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
 
-from bundlereg.economy.account import Account
 from bundlereg.fitting.fit import Fit
+from bundlereg.fitting.settings import Settings
 from bundlereg.formula.instruments import Named
 from bundlereg.notes import Notes
+from bundlereg.require import checked_keywords
 from bundlereg.results.results import Results
 
 if TYPE_CHECKING:
     from bundlereg.models.base import Model
 
 Own = TypeVar("Own", bound=Results, covariant=True)
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 @dataclass(frozen=True)
 class Fitting(Generic[Own]):
-    """The class of a model's results, and the values that its fit starts from unless it is given others."""
+    """The class of a model's results, and the settings of the `earlier` fit from which the model was made, if any."""
 
     results: type[Own]
-    start: Mapping[str, float] = field(default_factory=dict)
+    earlier: Settings | None = None
 
 
-def result_of(model: "Model[Own]", fit: Fit, account: Account | None = None, notes: Notes | None = None) -> Own:
-    """A fit that comes with its `notes` has been reviewed already."""
+def fit_method(fit: Method) -> Method:
+    """The decorator of each model's `fit`. What a call leaves out comes from the earlier fit, where there is one."""
+
+    @functools.wraps(fit)
+    def with_earlier_settings(model: "Model", *given: Any, **named: Any) -> Any:
+        if (earlier := model.fitting.earlier) is not None:
+            named |= earlier.defaults_beside(dict(zip(["cov_type"], given)) | named)
+        return fit(model, *given, **named)
+
+    return cast(Method, checked_keywords(with_earlier_settings))
+
+
+def result_of(model: "Model[Own]", fit: Fit, notes: Notes | None = None) -> Own:
     named = _naming(model, list(fit.estimate.params.index))
-    return model.fitting.results(named, fit, partial(_with_instruments, model), account, notes)
+    return model.fitting.results(named, fit, partial(_with_instruments, model), notes)
 
 
-def _with_instruments(model: "Model", instruments: dict[str, Named], start: Mapping[str, float]) -> "Model":
-    """The same model with other excluded instruments, whose fit starts from `start`."""
+def _with_instruments(model: "Model", instruments: dict[str, Named], settings: Settings) -> "Model":
+    """The same model with other excluded instruments, whose fit starts from these settings."""
     other = copy.copy(model)
     other.internals = model.internals.with_instruments(instruments)
-    other.fitting = replace(model.fitting, start=dict(start))
+    other.fitting = replace(model.fitting, earlier=settings)
     return other
 
 

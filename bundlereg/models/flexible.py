@@ -1,21 +1,22 @@
 """The flexible inverse logit of Monardo (2021)."""
 
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 
 from bundlereg.choices import CovType, Degree, GmmSteps, Missing, Progress, Zeros
 from bundlereg.data.columns import as_list
 from bundlereg.errors import DataError
-from bundlereg.estimators.flexible.checked import CheckedLinear
-from bundlereg.estimators.joint.estimator import joined
+from bundlereg.estimators.gmm import joined
+from bundlereg.estimators.linear import Linear
 from bundlereg.families.flexible.family import FlexibleFamily
 from bundlereg.families.interface import SMALLEST_OWN_WEIGHT
 from bundlereg.models import flexible_selection
 from bundlereg.models.base import Model
+from bundlereg.models.fitted import fit_method
 from bundlereg.models.signature import checked_and_recorded, documented
 from bundlereg.notes import Notes
-from bundlereg.require import checked_keywords, require_choice, require_count
+from bundlereg.require import require_choice, require_count
 from bundlereg.results.special.flexible import MappingResults
 from bundlereg.sample import Inputs
 
@@ -74,17 +75,19 @@ class FIL(Model[MappingResults]):
         self.proximity, self.lasso = as_list(proximity), lasso
         observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights).read()
 
-        def lay(degree: int, notes: Notes) -> CheckedLinear:
+        def lay(degree: int, notes: Notes) -> Linear:
             family = FlexibleFamily(observed, self.proximity, degree, 0.5 if substitutes else 1 - SMALLEST_OWN_WEIGHT)
             sample = observed.sample(family, notes)
             chosen = flexible_selection.with_lasso_instruments(sample, family) if lasso else sample
-            return CheckedLinear(chosen, family, sample.design)
+            return Linear(chosen, family)
 
         #: With `degree="cv"`, the criterion of each degree tried.
         self.cross_validation: pd.Series | None = None
         if degree == "cv":
             highest = lay(HIGHEST_TRIED, Notes.quiet())
-            self.cross_validation = flexible_selection.cross_validate(highest.sample, highest.family)
+            self.cross_validation = flexible_selection.cross_validate(
+                highest.sample, cast(FlexibleFamily, highest.family)
+            )
         self.degree = int(degree if self.cross_validation is None else self.cross_validation.idxmin())
         self._adopt(
             joined(lay(self.degree, observed.notes), supply, cost_floor, micro),
@@ -113,7 +116,7 @@ class FIL(Model[MappingResults]):
         require_count("degree", arguments.get("degree", 4), 0)
         return super().simulate(formula, data, **arguments | {"lasso": False})
 
-    @checked_keywords
+    @fit_method
     def fit(
         self,
         cov_type: CovType = "robust",

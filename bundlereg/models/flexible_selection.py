@@ -14,7 +14,6 @@ from bundlereg.estimators import completion, regression
 from bundlereg.families.flexible.family import FlexibleFamily, restrictions
 from bundlereg.families.interface import ShareTerms
 from bundlereg.formula.instruments import builder_of
-from bundlereg.notes import Notes
 from bundlereg.numerics.linear import factor, lasso
 from bundlereg.numerics.linear.constrained import least_squares
 from bundlereg.require import require_memory
@@ -65,7 +64,7 @@ def with_lasso_instruments(sample: Sample, family: FlexibleFamily) -> Sample:
     predicted = [*np.array(design.names)[endogenous], *names]
     instruments = tuple(f"lasso({name})" for name in predicted)
     made = replace(design, z=z, instrument_names=instruments, endogenous=endogenous, instrumented=True)
-    return replace(sample, design=made)
+    return replace(sample, design=replace(made, behind=design, is_predicted=True))
 
 
 def cross_validate(sample: Sample, family: FlexibleFamily) -> pd.Series:
@@ -79,7 +78,7 @@ def cross_validate(sample: Sample, family: FlexibleFamily) -> pd.Series:
     terms, top = family.share_terms.columns, family.proximity
     if folds.count < FOLDS or not design.instrumented:
         raise DataError(f"`degree='cv'` needs instruments and at least {FOLDS} markets. Give the degree as a number.")
-    linear = regression.prepare(sample, ShareTerms.none(family.log_ratio), {}, Notes.quiet())
+    linear = regression.prepare(sample, ShareTerms.none(family.log_ratio), {}).identified()
     included, excluded = np.split(linear.moments.basis, [linear.moments.included], axis=1)
     data = np.column_stack(
         [
@@ -105,7 +104,7 @@ def cross_validate(sample: Sample, family: FlexibleFamily) -> pd.Series:
     if not scores:
         if any(name.startswith(("cost_sums(", "lasso(")) for name in design.instrument_names):
             raise IdentificationError("There are too few instruments for any degree. Add `nest_sums(x)`.")
-        return cross_validate(completion.completed(sample, family, Notes.quiet()), family)
+        return cross_validate(completion.with_cost_sums(sample, family), family)
     return pd.Series(scores, name="held-out objective").rename_axis("degree")
 
 

@@ -5,28 +5,62 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from bundlereg.economy.account import Account
-from bundlereg.errors import BundleRegWarning, DataError
+from bundlereg.data.columns import Columns
+from bundlereg.errors import BundleRegError, BundleRegWarning, DataError, InvalidModelWarning, listing
 from bundlereg.estimators.interface import Estimator
 from bundlereg.files import archive
 from bundlereg.fitting.fit import Fit
 from bundlereg.formula.columns.context import without_borrowing
-from bundlereg.models import calibration
+from bundlereg.formula.columns.labelled import used_as_numbers
+from bundlereg.formula.language import dialects
+from bundlereg.models import calibration, migration
+from bundlereg.models.base import Model
 from bundlereg.models.catalogue import MODELS
 from bundlereg.models.fitted import result_of
+from bundlereg.notes import Notes, Verdict
 from bundlereg.results import record
 from bundlereg.results.results import Results
 
+#: Two designs are the same if their fingerprints agree to this part, and two estimates if they do to that.
+SAME_DESIGN, SAME_ESTIMATE = 1e-9, 1e-4
+
 
 def load(path: Any) -> Results:
-    """The fit that `save` wrote to `path`, by this release or an earlier one. Nothing is estimated again.
+    """The fit that `save` wrote to `path`, by this release or an earlier one. Its estimates are the stored ones.
 
     The file's formulas are run as code, so load only what you trust.
     """
-    stored = archive.read(path)
+    number, stored = archive.read_with_format(path)
     if not isinstance(stored, dict) or stored.get("class") not in MODELS:
         raise DataError("This file holds no fit. Pass one that `save` wrote.")
+    doubts = Notes()
+    if number == 1:
+        stored = _with_lost_codes(migration.from_format_1(stored), doubts)
+    model, fit = _rebuilt(stored)
+    if stored["design"] is not None and (changed := _changed_columns(stored["design"], fit)):
+        doubts.warn(
+            "design-changed",
+            f"The stored data and formula no longer give the columns that were fitted: {listing(changed)}. The "
+            "estimates are the saved ones, but elasticities, costs and counterfactuals are wrong. Fit again.",
+            InvalidModelWarning,
+        )
+    if not np.allclose(fit.family.fingerprint(), stored["fingerprint"], rtol=SAME_DESIGN):
+        doubts.warn(
+            "other-nodes",
+            "This version of scipy draws other integration nodes than the saved fit had. The estimates are the saved "
+            "ones, and elasticities and counterfactuals differ by the error of integration. Fit again to remove that.",
+        )
+        fit = replace(fit, estimate=replace(fit.estimate, recovered=replace(fit.estimate.recovered, delta=None)))
+    notes = record.notes_in(stored["notes"])
+    for doubt in doubts:
+        notes.add(doubt)
+        fit.notes.add(doubt)
+    return result_of(model, fit, notes)
+
+
+def _rebuilt(stored: dict[str, Any]) -> tuple[Model, Fit]:
     with warnings.catch_warnings(), without_borrowing():
         warnings.simplefilter("ignore", BundleRegWarning)  # the notes have them
         model = MODELS[stored["class"]](stored["formula"], stored["data"], **record.arguments_in(stored))
@@ -34,17 +68,59 @@ def load(path: Any) -> Results:
     estimator = _with_instruments(model.internals, stored)
     if stored["estimate"]["targets"] is not None:
         estimator = calibration.prepare(estimator, {"game": stored["estimate"]["game"]})[0]
-    estimate, notes = record.estimate_in(stored, estimator), record.notes_in(stored["notes"])
-    family = estimate.laid(estimator.family)
-    if not np.allclose(family.fingerprint(), stored["fingerprint"], rtol=1e-9):
-        text = (
-            "This version of scipy draws other integration nodes than the saved fit had. The estimates are the saved "
-            "ones, and elasticities and counterfactuals differ by the error of integration. Fit again to remove that."
-        )
-        notes.warn("other-nodes", text)
-        estimate.notes.add(notes[-1])
-        estimate = replace(estimate, delta=None)
-    return result_of(model, Fit(estimator, estimate, family), Account(**stored["account"]), notes)
+    settings = record.settings_in(stored, estimator.names)
+    estimate = record.estimate_in(stored, replace(settings.options(estimator.sample), **stored["search"]))
+    notes = record.notes_in(stored["estimate_notes"])
+    if stored["checks"] is None:
+        why = "The fit was stored by release 0.2, which kept only its notes."
+        return model, Fit.unchecked(estimator, estimate, settings, notes, why)
+    verdicts = tuple(Verdict(*verdict) for verdict in stored["checks"])
+    return model, Fit(estimator, estimate, estimate.laid(estimator.family), settings, notes, verdicts)
+
+
+def _changed_columns(fitted: dict[str, list[float]], fit: Fit) -> list[str]:
+    now = record.design_fingerprint(fit.sample)
+    changed = [name for name in {**fitted, **now} if name not in fitted or name not in now]
+    for name in [name for name in fitted if name in now]:
+        if not np.allclose(now[name], fitted[name], rtol=0, atol=SAME_DESIGN * fitted[name][0]):
+            changed.append(name or "the shares")
+    return changed
+
+
+def _with_lost_codes(stored: dict[str, Any], doubts: Notes) -> dict[str, Any]:
+    """A format-1 record whose formula calculates with labels, with the codes under which it gives its own estimate."""
+    data = stored["data"]
+    labelled = [name for name in data if isinstance(data[name].dtype, pd.CategoricalDtype)]
+    if not labelled or stored["estimate"]["targets"] is not None:
+        return stored
+    price = stored["arguments"].get("price", "price")
+    specification = dialects.read(stored["formula"], price, Columns(data).names, Notes.quiet(), [])
+    if not (names := used_as_numbers([*specification.regressors, *specification.instruments], labelled)):
+        return stored
+    for frame in [data, *migration.with_usual_codes(data, names)]:
+        if _gives_its_estimate(candidate := stored | {"data": frame}):
+            return candidate
+    lost = (
+        f"Release 0.2 stored the value labels of {listing(names)} without their codes, with which the formula "
+        "calculates. Fit again from the Stata file."
+    )
+    try:
+        _rebuilt(stored)
+    except BundleRegError:
+        stored = stored | {"data": next(migration.with_usual_codes(data, names))}
+    text = f"{lost} The estimates are the saved ones, but elasticities, costs and counterfactuals are wrong."
+    doubts.warn("design-changed", text, InvalidModelWarning)
+    return stored
+
+
+def _gives_its_estimate(stored: dict[str, Any]) -> bool:
+    try:
+        fit = _rebuilt(stored)[1]
+        params = fit.estimate.params
+        again = fit.estimator.again(replace(fit.estimate.options, start=dict(params), starts=1)).params
+    except BundleRegError:
+        return False
+    return again.index.equals(params.index) and bool(np.allclose(again, params, rtol=SAME_ESTIMATE))
 
 
 def _with_instruments(estimator: Estimator, stored: dict[str, Any]) -> Estimator:
@@ -56,6 +132,5 @@ def _with_instruments(estimator: Estimator, stored: dict[str, Any]) -> Estimator
     if all(same(columns, stored["instruments"][side]) for side, columns in estimator.instruments().items()):
         return estimator
     estimator = estimator.with_instruments(stored["instruments"])
-    return estimator.on(
-        replace(estimator.sample, design=replace(estimator.sample.design, endogenous=stored["endogenous"]))
-    )
+    design = replace(estimator.sample.design, endogenous=stored["endogenous"])
+    return estimator.on(replace(estimator.sample, design=design))

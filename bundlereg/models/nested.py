@@ -4,8 +4,8 @@ from typing import Any
 
 from bundlereg.choices import Missing, Zeros
 from bundlereg.estimators.counts.estimator import Counts
+from bundlereg.estimators.gmm import joined
 from bundlereg.estimators.interface import Estimator
-from bundlereg.estimators.joint.estimator import joined
 from bundlereg.estimators.linear import Linear
 from bundlereg.families.nested.family import NestedFamily, Nesting
 from bundlereg.families.nested.spending import SpendingFamily

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from bundlereg.errors import counted, listing
-from bundlereg.estimators.interface import Estimate
+from bundlereg.estimators.estimate import Estimate
 from bundlereg.fitting.fit import Fit
 from bundlereg.report.rounding import coefficients, number, outcome_of, rounded, with_decimals
 
@@ -22,15 +22,15 @@ def facts(fit: Fit, formula: str) -> dict[str, str]:
         "Formula": " ".join(formula.split()),
         "Observations": f"{design.nobs:,} in {counted(len(fit.sample.markets), 'market')}",
     }
-    if estimate.targets is None:
+    if estimate.matched.targets is None:
         lines["Covariance"] = estimate.cov_type
-        lines["Endogenous"] = listing(estimate.endogenous, 40)
-        lines["Instruments"] = _by_term(estimate.instruments)
+        lines["Endogenous"] = listing(estimate.identification.endogenous, 40)
+        lines["Instruments"] = _by_term(estimate.identification.instruments)
     if design.effects:
         lines["Absorbed"] = ", ".join(f"{name} ({levels.groups.count:,})" for name, levels in design.effects.items())
-    lines |= estimate.facts
-    if estimate.overidentification is not None:
-        lines[estimate.overidentification.name] = outcome_of(estimate.overidentification)
+    lines |= estimate.matched.facts
+    if estimate.identification.overidentification is not None:
+        lines[estimate.identification.overidentification.name] = outcome_of(estimate.identification.overidentification)
     for name, value in estimate.details.items():
         title = name if name == "r_max" else name.replace("_", " ").capitalize()
         lines[title] = _detail(name, value)
@@ -62,14 +62,14 @@ def coefficient_table(tidy: pd.DataFrame, marks: dict[str, str], letter: str, al
 def diagnostic_tables(estimate: Estimate) -> list[pd.DataFrame]:
     """The fit of any targets and micro moments, and the first stage."""
     tables = []
-    if estimate.targets is not None:
-        tables.append(rounded(estimate.targets).rename_axis(""))
-    if estimate.micro is not None:
-        micro = rounded(estimate.micro, estimate.micro["std_err"])
+    if estimate.matched.targets is not None:
+        tables.append(rounded(estimate.matched.targets).rename_axis(""))
+    if estimate.matched.micro is not None:
+        micro = rounded(estimate.matched.micro, estimate.matched.micro["std_err"])
         tables.append(micro.rename(columns={"std_err": "std err"}).rename_axis("Micro moment"))
-    if estimate.first_stage is not None:
+    if estimate.identification.first_stage is not None:
         columns = {
-            heading: rounded(estimate.first_stage[[name]], fewest=decimals, figures=1)[name]
+            heading: rounded(estimate.identification.first_stage[[name]], fewest=decimals, figures=1)[name]
             for name, (heading, decimals) in _FIRST_STAGE.items()
         }
         tables.append(pd.DataFrame(columns).rename_axis("First stage"))

@@ -1,6 +1,6 @@
 """The words with which tables and plots mark a parameter that has no ordinary test."""
 
-from bundlereg.estimators.interface import Estimate
+from bundlereg.estimators.estimate import Estimate
 
 FIXED, RAN_AWAY, SET_IDENTIFIED = "fixed", "ran away", "set-identified"
 

@@ -82,7 +82,7 @@ class Counterfactual(Tabulated):
                 self._intervals = "over the parameter set that is valid under weak instruments"
             else:
                 found = bootstrap.run(partial(replay, draws.source), draws.reps, draws.seed, workers)
-                found.report(self.notes)
+                draws.review(found, self.notes)
                 self._draws, self.failed = found.values, len(found.failures)
                 self._intervals = f"{draws.kind} bootstrap, {len(self._draws)} draws used, {self.failed} failed"
 

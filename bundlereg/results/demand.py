@@ -25,7 +25,9 @@ from bundlereg.supply.costs import Baseline, baseline
 class FittedDemand(Inference):
     """The part of `Results` that needs no account of prices."""
 
-    _account = Account()
+    @property
+    def _account(self) -> Account:
+        return self.internals.settings.account
 
     @property
     def resid(self) -> pd.Series:
@@ -155,7 +157,9 @@ class FittedDemand(Inference):
     def _economy(self) -> Economy:
         fit = self.internals
         estimate = fit.source or fit.estimate
-        economy = Economy(fit.sample, fit.family, estimate.params, estimate.delta, estimate.effects, self._account)
+        economy = Economy(
+            fit.sample, fit.family, estimate.params, estimate.recovered.delta, estimate.recovered.effects, self._account
+        )
         return economy if fit.drawn is None else economy.at(fit.drawn)
 
     @property

@@ -10,8 +10,8 @@ from bundlereg.economy.economy import Economy
 from bundlereg.errors import DataError, IdentificationWarning, listing
 from bundlereg.estimators.interface import Linearisation
 from bundlereg.estimators.regression import search_of
-from bundlereg.estimators.searching import TINY
 from bundlereg.families.drawn import Drawn
+from bundlereg.families.search import TINY
 from bundlereg.fitting.fit import Fit
 from bundlereg.formula.columns import matrix
 from bundlereg.formula.language.r_syntax import from_r
@@ -112,8 +112,8 @@ def explain(fit: Fit, economy: Economy, formula: str, spread: bool) -> Explanati
 def _covariance(fit: Fit, economy: Economy, k: int) -> Floats:
     """That of the k-th effect's estimates, as if they were dummies' coefficients."""
     sample, estimate, effect = fit.sample, fit.estimate, fit.sample.absorber.effects[k]
-    if estimate.bread is None or estimate.effects is not None or estimate.draws is not None:
-        draw, options = fit.draws("resample", Notes()), estimate.options
+    if estimate.bread is None or estimate.recovered.effects is not None or estimate.draws is not None:
+        draw, options = fit.draws("resample"), estimate.options
         reps = max(options.reps, 10 * effect.count)
         draws = bootstrap.run(lambda generator: economy.at(draw(generator)).effects[k], reps, options.seed, SERIAL)
         return np.nan_to_num(spread(np.array(draws.values)))

@@ -1,6 +1,6 @@
 """The members that statsmodels and broom users expect: coefficients, errors, tests and tables."""
 
-from dataclasses import replace
+from dataclasses import astuple, replace
 from functools import cached_property
 from types import SimpleNamespace
 from typing import Any, Protocol
@@ -41,7 +41,7 @@ class Inference(Tabulated):
         self.model, self.internals = model, fit
         self._estimate = estimate = fit.estimate
         #: The remarks under the summary, including every warning.
-        self.notes = Notes(estimate.notes)
+        self.notes = Notes(fit.notes)
         #: The rows of the regression.
         self.nobs: int = fit.sample.design.nobs
         #: `nobs` less the free parameters and the absorbed effects.
@@ -54,16 +54,19 @@ class Inference(Tabulated):
         self.objective: float | None = estimate.details.get("objective")
         self.gradient: pd.Series | None = estimate.gradient
         #: The names of the endogenous terms, and of the excluded instruments that were used.
-        self.endogenous, self.instruments = list(estimate.endogenous), list(estimate.instruments)
+        self.endogenous, self.instruments = (
+            list(estimate.identification.endogenous),
+            list(estimate.identification.instruments),
+        )
         #: By endogenous term: `partial_r2`, `f`, and the Sanderson-Windmeijer `conditional_f`. None without
         #: instruments.
-        self.first_stage: pd.DataFrame | None = estimate.first_stage
+        self.first_stage: pd.DataFrame | None = estimate.identification.first_stage
         #: Hansen's J or Sargan's test. None unless there are more instruments than endogenous terms.
-        self.overidentification: ChiSquareTest | None = estimate.overidentification
+        self.overidentification: ChiSquareTest | None = estimate.identification.overidentification
         #: Each micro moment's `target`, `fitted` value and the survey's `std_err`. None without any.
-        self.micro: pd.DataFrame | None = estimate.micro
+        self.micro: pd.DataFrame | None = estimate.matched.micro
         #: Each `target` of a calibration, and its `fitted` value. None for an estimate.
-        self.targets: pd.DataFrame | None = estimate.targets
+        self.targets: pd.DataFrame | None = estimate.matched.targets
 
     @property
     def params(self) -> pd.Series:
@@ -155,6 +158,18 @@ class Inference(Tabulated):
         If some parameter ran away or is only set-identified, a last column, `note`, says which.
         """
         return self._tidy(self.conf_int(alpha)).reset_index()
+
+    def checks(self) -> pd.DataFrame:
+        """One row for each check that applies to this fit: its `code`, its `status` and the `detail` of what it found.
+
+        The status is `"ok"`, `"warning"` or `"not made"`. Warnings on the data as they were read have a row too.
+        """
+        verdicts = self.internals.verdicts
+        checked = {verdict.code for verdict in verdicts}
+        others = [
+            (note.code, "warning", str(note)) for note in self.internals.notes if note.code not in (None, *checked)
+        ]
+        return pd.DataFrame([*others, *map(astuple, verdicts)], columns=["code", "status", "detail"])
 
     def glance(self) -> pd.DataFrame:
         """The fit in one row."""

@@ -1,7 +1,7 @@
 """What a stored fit holds. The names here are those of the format, and never change within one."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import astuple, dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -11,31 +11,23 @@ from bundlereg import errors
 from bundlereg.data.columns import as_frame
 from bundlereg.economy.account import Account
 from bundlereg.errors import DataError, listing
-from bundlereg.estimators.interface import Estimate, Estimator
+from bundlereg.estimators.estimate import Estimate, Identification, Matched, Recovered
 from bundlereg.estimators.joint.micro import Micro
 from bundlereg.estimators.options import Options
 from bundlereg.fitting.fit import Fit
-from bundlereg.notes import Note, Notes
+from bundlereg.fitting.settings import Settings
+from bundlereg.notes import Note, Notes, Remedy
 from bundlereg.numerics.linear.diagnostics import ChiSquareTest
+from bundlereg.sample import Sample
 
+#: The fields of an `Estimate` that are stored as they are. Those of its `recovered` and `matched` stand beside them.
 _FIGURES = (
-    *("params", "covariance", "fixed", "converged", "method", "cov_type", "df_resid", "df_tests", "endogenous"),
-    *("instruments", "first_stage", "details", "gradient", "delta", "effects", "ranges", "draws", "shares", "shapes"),
-    *("bread", "squared", "facts", "micro", "targets", "game"),
+    *("params", "covariance", "fixed", "converged", "method", "cov_type", "df_resid", "df_tests"),
+    *("details", "gradient", "ran_away", "ranges", "draws", "bread", "squared"),
 )
-_OPTIONS = (
-    "cov_type",
-    "cluster",
-    "steps",
-    "start",
-    "starts",
-    "fixed",
-    "constrained",
-    "reps",
-    "seed",
-    "reweight_at_start",
-)
-_ACCOUNT = ("game", "conduct", "ownership", "costs")
+_IDENTIFICATION = ("endogenous", "instruments", "first_stage")
+#: These settings belong to a machine, and not to a fit.
+_NOT_STORED = ("n_jobs", "progress")
 
 
 @dataclass(frozen=True)
@@ -48,36 +40,49 @@ class Call:
     attributes: Mapping[str, Any]
 
 
-def of(call: Call, fit: Fit, account: Account, notes: Notes) -> dict[str, Any]:
-    estimate, table, options = fit.estimate, fit.sample.table, fit.estimate.options
-    if own := [
-        name for name, value in fit.sample.observed.context.borrowed.items() if (name, id(value)) != ("np", id(np))
-    ]:
+def of(call: Call, fit: Fit, notes: Notes) -> dict[str, Any]:
+    """The record of a fit, and of the `notes` that its result has gathered since."""
+    borrowed = fit.sample.observed.context.borrowed
+    if own := [name for name, value in borrowed.items() if not (name == "np" and value is np)]:
         raise DataError(
             f"The formula uses `{listing(own)}` from your own code, which a file cannot hold. Put its values in a "
             "column, or write them into the formula, and fit again."
         )
     if fit.drawn is not None:
         raise DataError("A bootstrap draw cannot be saved. Save the fit that it was drawn from.")
-    arguments = {name: _argument(name, value) for name, value in call.arguments.items()}
-    test = estimate.overidentification
+    estimate, test = fit.estimate, fit.estimate.identification.overidentification
+    figures = {name: getattr(estimate, name) for name in _FIGURES}
+    figures |= {name: getattr(estimate.identification, name) for name in _IDENTIFICATION}
     return {
         "class": call.kind,
         "formula": call.formula,
-        "data": table.uncut.columns.frame,
-        "arguments": arguments,
+        "data": fit.sample.table.uncut.columns.frame,
+        "arguments": {name: _argument(name, value) for name, value in call.arguments.items()},
         "attributes": call.attributes,
         "instruments": fit.estimator.instruments(),
         "fingerprint": fit.family.fingerprint(),
+        "design": design_fingerprint(fit.sample),
         "endogenous": fit.sample.design.endogenous,
-        "options": {name: getattr(options, name) for name in _OPTIONS}
-        | {"center": options.errors.centred, "small_sample": options.errors.small_sample},
-        "estimate": {name: getattr(estimate, name) for name in _FIGURES},
-        "test": test and [test.name, test.statistic, test.df, test.pvalue],
-        "estimate_notes": _notes(estimate.notes),
+        "settings": {name: value for name, value in fit.settings.arguments.items() if name not in _NOT_STORED},
+        "account": _fields(fit.settings.account),
+        # A joint fit chooses where its last search starts, and its bootstrap weighs the moments there.
+        "search": {"start": estimate.options.start, "reweight_at_start": estimate.options.reweight_at_start},
+        "estimate": figures | _fields(estimate.recovered) | _fields(estimate.matched),
+        "test": test and list(astuple(test)),
+        "checks": [list(astuple(verdict)) for verdict in fit.verdicts],
+        "estimate_notes": _notes(fit.notes),
         "notes": _notes(notes),
-        "account": {name: getattr(account, name) for name in _ACCOUNT},
     }
+
+
+def design_fingerprint(sample: Sample) -> dict[str, list[float]]:
+    """For the shares and each regressor, two sums that change if any entry does: of its sizes, and under a ripple."""
+    design, found = sample.design, {}
+    ripple = np.cos(np.arange(len(sample.share)))
+    for name, column in [("", sample.share), *zip(design.names, design.x.T)]:
+        known = np.nan_to_num(column)
+        found[name] = [float(np.abs(known).sum()), float(known @ ripple)]
+    return found
 
 
 def arguments_in(record: dict[str, Any]) -> dict[str, Any]:
@@ -85,30 +90,48 @@ def arguments_in(record: dict[str, Any]) -> dict[str, Any]:
     return arguments | ({"micro": [Micro(**moment) for moment in arguments["micro"]]} if arguments.get("micro") else {})
 
 
-def estimate_in(record: dict[str, Any], estimator: Estimator) -> Estimate:
-    sample, given = estimator.sample, record["options"] | {"n_jobs": 1, "progress": "auto"}
-    given["cluster"] = list(given["cluster"])
-    options = Options.read(sample.table, sample.design, estimator.names, **given)
-    test = record["test"] and ChiSquareTest(*record["test"])
+def settings_in(record: dict[str, Any], names: list[str]) -> Settings:
+    given = record["settings"] | {"cluster": list(record["settings"]["cluster"])}
+    return Settings.read(names, **given, account=Account(**record["account"]))
+
+
+def estimate_in(record: dict[str, Any], options: Options) -> Estimate:
+    figures, test = record["estimate"], record["test"] and ChiSquareTest(*record["test"])
+    recovered, matched = ({of.name: figures[of.name] for of in fields(kind)} for kind in (Recovered, Matched))
     return Estimate(
-        **record["estimate"], overidentification=test, options=options, notes=notes_in(record["estimate_notes"])
+        **{name: figures[name] for name in _FIGURES},
+        options=options,
+        identification=Identification(**{name: figures[name] for name in _IDENTIFICATION}, overidentification=test),
+        recovered=Recovered(**recovered),
+        matched=Matched(**matched),
     )
 
 
 def notes_in(stored: list[list[Any]]) -> Notes:
-    notes = Notes()
-    for text, kind in stored:
-        notes.add(Note(text, category=kind and getattr(errors, kind)))
-    return notes
+    return Notes(
+        Note(text, code, category and getattr(errors, category), remedy and Remedy(remedy[0], **remedy[1]))
+        for text, category, code, remedy in stored
+    )
 
 
 def _notes(notes: Notes) -> list[list[Any]]:
-    return [[str(note), note.category and note.category.__name__] for note in notes]
+    return [
+        [
+            str(note),
+            note.category and note.category.__name__,
+            note.code,
+            note.remedy and list(vars(note.remedy).values()),
+        ]
+        for note in notes
+    ]
+
+
+def _fields(of: Any) -> dict[str, Any]:
+    return {field.name: getattr(of, field.name) for field in fields(of)}
 
 
 def _argument(name: str, value: Any) -> Any:
     if name == "micro" and value is not None:
-        moments = [value] if isinstance(value, Micro) else value
-        return [{field.name: getattr(moment, field.name) for field in fields(moment)} for moment in moments]
+        return [_fields(moment) for moment in ([value] if isinstance(value, Micro) else value)]
     is_table = hasattr(value, "columns") or getattr(getattr(value, "dtype", None), "names", None)
     return as_frame(value, name) if is_table and not isinstance(value, pd.DataFrame) else value

@@ -42,12 +42,13 @@ class Bootstrap(Tabulated):
         reps: int,
         seed: int,
         workers: Workers,
-        notes: Notes,
+        review: Callable[[bootstrap.Draws, Notes], None],
         ran_away: tuple[str, ...] = (),
     ) -> "Bootstrap":
         estimate = _flat(value)
         draws = bootstrap.run(partial(_aligned, draw, estimate.index), reps, seed, workers)
-        draws.report(notes)
+        notes = Notes()
+        review(draws, notes)
         frame = pd.DataFrame(draws.values, columns=estimate.index)
         if (partly := frame.isna().any() & frame.notna().any()).any():
             notes.warn(

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, Protocol, Self, TypeVar
 
@@ -13,11 +14,11 @@ from bundlereg.choices import BootstrapKind, DrawKind, GameName, PricingKind, Pr
 from bundlereg.economy import pass_through, soundness
 from bundlereg.economy.account import Account
 from bundlereg.errors import ConvergenceError, ConvergenceWarning, DataError
-from bundlereg.estimators import reliability
 from bundlereg.files import archive
 from bundlereg.fitting.fit import Fit
+from bundlereg.fitting.settings import Settings
 from bundlereg.formula.instruments import Named
-from bundlereg.inference.draws import Draw, Plan
+from bundlereg.inference.draws import Draw, Plan, valid_kind
 from bundlereg.inference.weak import WeakSets
 from bundlereg.notes import Notes
 from bundlereg.parallel import Workers
@@ -38,8 +39,8 @@ class Unfitted(Described, Protocol[Refitted]):
     def fit(self, *given: Any, **options: Any) -> Refitted: ...
 
 
-#: Gives the model with other excluded instruments, and starting values.
-Remodel = Callable[[dict[str, Named], dict[str, float]], Unfitted[Any]]
+#: Gives the model with other excluded instruments, and the settings that its fit starts from.
+Remodel = Callable[[dict[str, Named], Settings], Unfitted[Any]]
 
 
 class Results(FittedDemand):
@@ -48,15 +49,14 @@ class Results(FittedDemand):
     Money totals are per potential consumer, times `size` when the model has one.
     """
 
-    def __init__(
-        self, model: Described, fit: Fit, remodel: Remodel, account: Account | None = None, notes: Notes | None = None
-    ) -> None:
+    def __init__(self, model: Described, fit: Fit, remodel: Remodel, notes: Notes | None = None) -> None:
+        """A stored result has its `notes`. Others have the fit's, and those on their account of prices."""
         super().__init__(model, fit)
-        self._remodel, self._account = remodel, account or Account()
-        if notes is None:
-            self._review(self.notes)
-        else:
+        self._remodel = remodel
+        if notes is not None:
             self.notes = notes
+        elif fit.drawn is None:
+            self._review_account()
 
     def save(self, path: Any) -> None:
         """Write the call, its tables and the estimates to a file that `br.load` opens in every later release."""
@@ -64,7 +64,7 @@ class Results(FittedDemand):
 
     def record(self) -> dict[str, Any]:
         """What `save` writes, as plain values and tables."""
-        return record.of(self.model.call, self.internals, self._account, self.notes)
+        return record.of(self.model.call, self.internals, self.notes)
 
     def assuming(
         self, conduct: float = 0, ownership: Any = None, game: GameName = "bertrand", costs: Any = None
@@ -81,17 +81,8 @@ class Results(FittedDemand):
                 held fixed.
         """
         account = Account.read(self._table, conduct, ownership, game, costs)
-        other = type(self)(self.model, self.internals, self._remodel, account, Notes(self._fit_notes))
-        if self._estimate.game not in (None, account.game) or (
-            self._estimate.game and (conduct or ownership is not None)
-        ):
-            other.notes.warn(
-                f"These estimates rest on {str(self._estimate.game).title()} competition between separate firms. "
-                "Under another account, estimate demand alone, or calibrate again."
-            )
-        if str(account):
-            other.notes.add(f"Costs and counterfactuals assume {account}.")
-        return other
+        fit = replace(self.internals, settings=replace(self.internals.settings, account=account))
+        return type(self)(self.model, fit, self._remodel)
 
     def costs(self, conduct: float | None = None) -> pd.Series:
         """The marginal costs at which observed prices are an equilibrium.
@@ -189,7 +180,7 @@ class Results(FittedDemand):
         """
         workers = Workers(n_jobs, progress)
         notes = Notes()
-        plan = self._plan(draws, 0 if reps is None or reps is False else require_count("reps", reps, 0), seed, notes)
+        plan = self._plan(draws, 0 if reps is None or reps is False else require_count("reps", reps, 0), seed)
         soundness.require_price(self._economy)
         policy = change.read(
             self.internals.sample,
@@ -212,16 +203,17 @@ class Results(FittedDemand):
             bundle_cost=bundle_cost,
             markets=markets,
         )
-        cautions = self._fit_notes.cautions
+        cautions = self.internals.notes.cautions
         return Counterfactual(type(self.model).__name__, self._economy, policy, workers, cautions, plan, notes)
 
     def with_optimal_instruments(self) -> Unfitted[Self]:
-        """A new model with approximate optimal instruments, whose `fit()` starts from this estimate.
+        """A new model with approximate optimal instruments, whose `fit()` starts from this estimate and its settings.
 
         They are the derivatives of the errors in the parameters, at the prices and shares that are expected when the
         errors are zero. So they are valid only if the errors have mean zero given all of a market's instruments.
         """
-        return self._remodel(self.internals.estimator.optimal_instruments(self._estimate), dict(self.params))
+        instruments = self.internals.estimator.optimal_instruments(self._estimate)
+        return self._remodel(instruments, replace(self.internals.settings, start=dict(self.params)))
 
     def bootstrap(
         self,
@@ -242,36 +234,36 @@ class Results(FittedDemand):
         if not callable(statistic):
             raise DataError("`statistic` must be a function of a result, such as `lambda res: res.markups().mean()`.")
         reps, workers = require_count("reps", reps, 2), Workers(n_jobs, progress)
-        drawn = partial(self._drawn, statistic, self.internals.draws(kind, notes := Notes()))
+        drawn = partial(self._drawn, statistic, self.internals.draws(kind))
+        review = partial(self.internals.review_draws, kind, "statistic")
         cluster = self._estimate.options.cluster
         label = " and ".join(cluster) if cluster and kind != "parametric" else kind
-        return Bootstrap.run(statistic(self), drawn, label, reps, seed, workers, notes, self._estimate.ran_away)
+        return Bootstrap.run(statistic(self), drawn, label, reps, seed, workers, review, self._estimate.ran_away)
 
-    def _review(self, notes: Notes) -> None:
-        """Warn of whatever only this kind of result can see."""
+    def _review_account(self) -> None:
+        account, game = self._account, self._estimate.matched.game
+        if game is not None and (game != account.game or account.conduct or account.ownership is not None):
+            self.notes.warn(
+                "other-account",
+                f"These estimates rest on {game.title()} competition between separate firms. Under another account, "
+                "estimate demand alone, or calibrate again.",
+            )
+        if str(account):
+            self.notes.add(f"Costs and counterfactuals assume {account}.")
 
-    @property
-    def _fit_notes(self) -> Notes:
-        """The remarks on the estimate itself, without those of an account of prices or of later calls."""
-        notes = Notes.quiet(self._estimate.notes)
-        self._review(notes)
-        return notes
-
-    def _plan(self, kind: str | None, reps: int, seed: int, notes: Notes) -> Plan | None:
+    def _plan(self, kind: str | None, reps: int, seed: int) -> Plan | None:
         require_choice("draws", kind, DrawKind)
         fit = self.internals
-        if kind == "weak":
-            return Plan(WeakSets.of(fit.estimator, fit.estimate), kind, reps or 20, require_seed(seed))
-        if not reps:
-            if kind is not None:
-                raise DataError(f"`draws={kind!r}` needs a number of them, as in `reps=200`.")
+        if not reps and kind is None:
             return None
-        if fit.estimate.shares is None:
-            reliability.review_exact_shares(fit.sample, notes)
-        kind = kind or fit.valid_draws
-        return Plan(
-            fit.draws(kind, notes), "cluster" if kind == "resample" else kind, require_count("reps", reps, 2), seed
-        )
+        if not reps and kind != "weak":
+            raise DataError(f"`draws={kind!r}` needs a number of them, as in `counterfactual(reps=200)`.")
+        kind = kind or valid_kind(fit.estimator, fit.estimate)
+        review = partial(fit.review_draws, kind, "counterfactual")
+        if kind == "weak":
+            return Plan(WeakSets.of(fit.estimator, fit.estimate), kind, reps or 20, require_seed(seed), review)
+        title = "cluster" if kind == "resample" else kind
+        return Plan(fit.draws(kind), title, require_count("reps", reps, 2), seed, review)
 
     def _margins(self, conduct: float | None) -> Floats:
         return self._priced(conduct, self._all_markets)[0]
@@ -284,7 +276,9 @@ class Results(FittedDemand):
         soundness.require_downward_slope(economy, base)
         unowned = table.markets.groups.any(table.unowned) & np.isin(self._all_markets, markets)
         if unowned.any():
-            self.notes.warn(f"An owner is missing in {table.which_markets(unowned)}, so those have no costs.")
+            self.notes.warn(
+                "missing-owner", f"An owner is missing in {table.which_markets(unowned)}, so those have no costs."
+            )
         soundness.report_gaps(economy, base.margins, markets[~unowned[markets]], self.notes)
         soundness.report_saddles(economy, base, self.notes)
         margins = np.where(goods.unsold, np.nan, base.margins)
@@ -292,7 +286,7 @@ class Results(FittedDemand):
         return margins, wedge
 
     def _drawn(self, statistic: Callable[[Self], Any], draw: Draw, generator: np.random.Generator) -> Any:
-        drawn = type(self)(self.model, self.internals.at(draw(generator)), self._remodel, self._account)
+        drawn = type(self)(self.model, self.internals.at(draw(generator)), self._remodel)
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("error", ConvergenceWarning)

@@ -59,7 +59,7 @@ def rivers_vuong(
 
     require_results([first, second])
     fits = [first.internals, second.internals]
-    if any(fit.estimate.ranges is not None or fit.estimate.shares is not None for fit in fits):
+    if any(fit.estimate.ranges is not None or fit.estimate.recovered.shares is not None for fit in fits):
         raise DataError(
             "The test compares residuals, which bounds do not identify, nor count moments. Compare other fits."
         )
@@ -69,7 +69,7 @@ def rivers_vuong(
     )
     draws = bootstrap.run(difference, require_count("reps", reps, 2), seed, Workers(n_jobs, progress))
     notes = Notes()
-    draws.report(notes)
+    fits[0].review_draws("resample", "statistic", draws, notes)
     one, two = (float(np.sqrt(np.mean(res.resid**2))) for res in (first, second))
     error = np.std(draws.values, ddof=1)
     if error <= 1e-10 * one:

@@ -221,12 +221,13 @@ class Sample:
         kept = [k for k, z in enumerate(made.z.T) if not any(np.array_equal(z, w, equal_nan=True) for w in replaced)]
         added = (f"{label}[{re.sub(r'[][]', ' ', name).strip()}]" for name in sums)
         names, z = (*(made.instrument_names[k] for k in kept), *added), [made.z[:, kept], *sums.values()]
-        return replace(self, design=replace(made, z=np.column_stack(z), instrument_names=names))
+        return replace(self, design=replace(made, z=np.column_stack(z), instrument_names=names, behind=made))
 
     def with_instruments(self, columns: Named) -> "Sample":
-        """The sample with these as its only excluded instruments."""
+        """The sample with these predictions as its only excluded instruments."""
         z = np.array(list(columns.values())).reshape(len(columns), len(self.table)).T
         made = replace(self.design, z=z, instrument_names=tuple(columns), instrumented=True, cost_shifters={})
+        made = replace(made, behind=self.design, is_predicted=True)
         return replace(self, design=made).within(np.isfinite(z).all(axis=1))
 
     def cost_shifts(self, shifters: Named) -> CostShifts:

@@ -17,9 +17,8 @@ from bundlereg.economy import soundness
 from bundlereg.economy.economy import Economy
 from bundlereg.errors import ConvergenceError, DataError, FormulaError, listing
 from bundlereg.estimators.interface import Estimator
-from bundlereg.estimators.options import parameter_values
 from bundlereg.formula.language import dialects
-from bundlereg.require import require_choice, require_seed
+from bundlereg.require import parameter_values, require_choice, require_seed
 from bundlereg.supply.costs import baseline
 from bundlereg.supply.equilibrium import Supply, equilibrium
 

@@ -11,7 +11,6 @@ from scipy import optimize
 
 import bundlereg as br
 from bundlereg.estimators.counts.setup import Setup
-from bundlereg.notes import Notes
 from studies import sparse_designs as designs
 from tests import brute
 from tests.cases import BY_NAME, products, random_baskets
@@ -23,7 +22,7 @@ TWO_GROUPS = {"group": "home", "size": "trips", "zeros": "counts"}
 def problem_of(res):
     estimator, options = res.internals.estimator, res.internals.estimate.options
     form = estimator.family.count_form()
-    setup = Setup.of(estimator.sample, estimator.family, form, options, Notes.quiet())
+    setup = Setup.of(estimator.sample, estimator.family, form, options, estimator.regression(options))
     return setup, setup.problem(form, options.errors)
 
 

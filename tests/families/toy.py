@@ -12,6 +12,7 @@ from bundlereg.demand.dense import DenseJacobian
 from bundlereg.demand.interface import Demand, DemandSystem, Goods, Response
 from bundlereg.demand.utility import MeanUtility
 from bundlereg.families.interface import ClosedFamily
+from bundlereg.notes import Finding
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,5 @@ class ToyFamily(ClosedFamily):
         if params["crowding"] >= 1:
             raise br.InvalidModelError("`crowding` must be below one.")
 
-    def review(self, params, notes):
-        if not 0 <= params["crowding"] < 1:
-            notes.warn("`crowding` lies outside [0, 1).", br.InvalidModelWarning)
+    def review(self, params):
+        return None if 0 <= params["crowding"] < 1 else Finding("`crowding` lies outside [0, 1).")

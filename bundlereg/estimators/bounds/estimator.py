@@ -6,31 +6,27 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.data.groups import Groups
 from bundlereg.errors import (
-    BundleRegError,
     ConvergenceError,
-    ConvergenceWarning,
     DataError,
     FormulaError,
-    IdentificationError,
-    IdentificationWarning,
     InvalidModelError,
-    listing,
 )
 from bundlereg.estimators import regression
 from bundlereg.estimators.assessment import first_stage
 from bundlereg.estimators.bounds.layout import Layout
 from bundlereg.estimators.bounds.setup import Setup
 from bundlereg.estimators.counts.shrinkage import expected_shares
-from bundlereg.estimators.interface import Estimate, Estimator, Linearisation, Resampler
+from bundlereg.estimators.estimate import Estimate, Evidence, Identification, Recovered
+from bundlereg.estimators.interface import Estimator, Linearisation, Resampler
 from bundlereg.estimators.labels import Labels
 from bundlereg.estimators.options import Options
 from bundlereg.estimators.regression import Regression
-from bundlereg.families.interface import Family, binding_warning
-from bundlereg.notes import Notes
+from bundlereg.families.interface import Family
 from bundlereg.numerics.bounds import hypercubes
 from bundlereg.numerics.bounds.hypercubes import Cells
 from bundlereg.numerics.bounds.search import BoundProblem, Solution
@@ -39,10 +35,9 @@ from bundlereg.parallel import SERIAL
 from bundlereg.require import require_memory
 from bundlereg.sample import Sample
 
-#: A bias of this many standard errors takes a 95% interval's coverage down to 91%.
-_TOLERATED_MOVE = 0.6
-#: The tightest bound overshoots by about this many, which is much of the move from a bound that is nearly as tight.
-_OVERSHOOT = 0.7
+#: A cell of so many rows shows how far apart its bounds are, and not the luck of a few sales.
+_FILLED_CELL = 20
+_STOPPED_SHORT = "The search over the random coefficients did not converge. Try `starts=10`."
 
 
 class Bounds(Estimator):
@@ -52,6 +47,7 @@ class Bounds(Estimator):
     """
 
     has_analytic_errors = False
+    iterates = True
 
     def __init__(
         self,
@@ -78,43 +74,30 @@ class Bounds(Estimator):
                 "`member(...)` do not give. Use plain columns, or `ordered(...)`."
             )
 
-    def estimate(self, options: Options, notes: Notes) -> Estimate:
-        linear = self.regression(options, notes)
+    def regression(self, options: Options) -> Regression:
+        """That of a linear model at the adjusted shares. The cells give the searched parameters their moments."""
+        searched = list(regression.search_of(self.sample, self.family, options.fixed).start.index)
+        linear = regression.prepare(self.sample, self.family.share_terms, options.fixed, searched)
+        return replace(linear, searched=())
+
+    def estimate(self, options: Options, linear: Regression) -> Estimate:
         cells = self._cells(linear)
-        if (rows := self.sample.design.nobs) < hypercubes.FEWEST_ROWS * cells.finest:
-            notes.warn(
-                f"The finest cells hold {rows / cells.finest:.1f} rows on average, too few for xi to "
-                "average out. Use fewer instruments or absorbed effects, or a lower `r_max`.",
-                IdentificationWarning,
-            )
         setup, found = self._best(linear, options, None, None)
-        params = setup.labels.series(setup.values(found))
-        if not found.converged:
-            notes.warn("The search over the random coefficients did not converge. Try `starts=10`.", ConvergenceWarning)
-        at_zero = [
-            name
-            for name in self.family.names
-            if options.constrained and name not in options.fixed and params[name] == 0
-        ]
-        if at_zero:
-            notes.warn(binding_warning([f"{name} >= 0" for name in at_zero]), IdentificationWarning)
-        ranges = setup.ranges(found, params)
-        if wide := list(ranges.index[ranges.upper > ranges.lower]):
-            self._report_set(wide, len(setup.labels.free), cells.r_max, notes)
-        criterion = found.criterion
-        if ((criterion.upper - criterion.lower) / criterion.count)[
-            criterion.count >= min(20, criterion.count.max())
-        ].min() > 1:
-            notes.warn(
-                "No cell of products sells well: the bounds are far apart in all, and cannot pin down the parameters.",
-                IdentificationWarning,
-            )
+        params, criterion = setup.labels.series(setup.values(found)), found.criterion
+        own = [name for name in self.family.names if name not in options.fixed]
         endogenous = [name for name, flag in zip(linear.names, linear.endogenous) if flag]
-        details = {
-            "share_of_zeros": float(np.mean(self.sample.observed.recorded == 0)),
-            "cells": len(criterion.count),
-            "r_max": cells.r_max,
-        }
+        rank = self.sample.absorber.rank
+        table, strength = first_stage(linear.moments, linear.endogenous, endogenous, options.errors, rank)
+        is_filled = criterion.count >= min(_FILLED_CELL, criterion.count.max())
+        evidence = Evidence(
+            stopped_short=() if found.converged else (_STOPPED_SHORT,),
+            binding=tuple(f"{name} >= 0" for name in own if options.constrained and params[name] == 0),
+            first_stage=strength,
+            figures={
+                "rows_per_cell": self.sample.design.nobs / cells.finest,
+                "narrowest_bounds": float(((criterion.upper - criterion.lower) / criterion.count)[is_filled].min()),
+            },
+        )
         shares, shapes = expected_shares(self.sample, self.family, params) if self.shrink else (None, None)
         return Estimate(
             params=params,
@@ -123,57 +106,34 @@ class Bounds(Estimator):
             converged=found.converged,
             method="constrained bounds" if options.constrained else "bounds",
             cov_type="none",
-            df_resid=self.sample.design.nobs - len(setup.labels.free) - self.sample.absorber.rank,
+            df_resid=self.sample.design.nobs - len(setup.labels.free) - rank,
             df_tests=None,
-            endogenous=tuple(
-                dict.fromkeys([*endogenous, *(name for name in self.family.names if name not in options.fixed)])
-            ),
-            instruments=linear.instruments,
-            first_stage=first_stage(
-                linear.moments, linear.endogenous, endogenous, options.errors, self.sample.absorber, notes
-            ),
-            overidentification=None,
             options=options,
-            notes=notes,
-            details=details | {"objective": found.value},
-            effects=setup.effects(found),
-            ranges=ranges,
-            shares=shares,
-            shapes=shapes,
+            identification=Identification(tuple(dict.fromkeys([*endogenous, *own])), linear.instruments, table),
+            recovered=Recovered(None, setup.effects(found), shares, shapes),
+            evidence=evidence,
+            details={
+                "share_of_zeros": float(np.mean(self.sample.observed.recorded == 0)),
+                "cells": len(criterion.count),
+                "r_max": cells.r_max,
+                "objective": found.value,
+            },
+            ranges=setup.ranges(found, params),
         )
 
-    def review_draws(self, estimate: Estimate) -> None:
-        """The upper bound is slackest where sales are least, and an estimate that leans on it is too flat."""
-        if self.upper == self.tightest or estimate.covariance is None:
-            return
-        tight, options = copy.copy(self), replace(estimate.options, start=dict(estimate.params), starts=1)
-        tight.upper, tight.shrink = self.tightest, False
-        try:
-            other = tight.estimate(options, Notes.quiet()).params
-        except BundleRegError:
-            return
-        design, errors = self.sample.design, np.sqrt(np.diag(estimate.covariance))
-        watched = design.regressors.involves_price
-        if not watched.any():
-            watched = np.array([len(np.unique(column[:2000])) > 2 for column in design.x.T], bool)
-        moves = (other - estimate.params).abs() / np.where(errors > 0, errors, np.nan)
-        moves = moves[moves.index.isin(np.array(design.names)[watched])]
-        if moves.max() > _TOLERATED_MOVE + _OVERSHOOT * (self.upper <= 2 * self.tightest):
-            name, tighter = moves.idxmax(), f"`upper={self.tightest:g}`"
-            remedy = "`zeros='counts'` on `Logit` or `GNE`" if self.family.takes_counts else tighter
-            estimate.notes.warn(
-                f"The estimate leans on the slack in the bounds: with {tighter}, the tightest that holds, {name} is "
-                f"{other[name]:.4g}, which is {moves[name]:.1f} standard errors away. Too few products sell well, so "
-                f"it is likely biased, and its interval may miss. Compare with {remedy}.",
-                IdentificationWarning,
-            )
+    def at_tightest(self, estimate: Estimate) -> pd.Series:
+        """The parameters under the tightest upper bound that holds."""
+        tight = copy.copy(self)
+        tight.upper = self.tightest
+        tight.shrink = False
+        return tight.again(replace(estimate.options, start=dict(estimate.params), starts=1)).params
 
     def resampler(self, estimate: Estimate, clusters: Groups) -> Resampler:
         search = regression.search_of(self.sample, self.family, estimate.options.fixed)
         # The criterion is flat in a standard deviation at zero, so a draw would never leave it.
         stuck = [name for name in search.start.index if search.floor[name] == 0 and estimate.params[name] == 0]
         options = replace(estimate.options, start=dict(estimate.params.drop(stuck)), starts=1, workers=SERIAL)
-        linear = self.regression(options, Notes.quiet())
+        linear = self.regression(options)
         setup = self._setup(linear, options)
         start = None
         # From a point inside a set of minimisers a draw would not move, so such fits start afresh, as the estimate did.
@@ -182,7 +142,7 @@ class Bounds(Estimator):
             and (estimate.ranges.upper == estimate.ranges.lower).all()
             and setup.search.start.empty
         ):
-            values = np.concatenate([estimate.params[list(setup.layout.names)], *(estimate.effects or [])])
+            values = np.concatenate([estimate.params[list(setup.layout.names)], *(estimate.recovered.effects or [])])
             nests = estimate.params[list(self.family.names)].to_numpy()
             start = values / (1 - self.family.memberships[0] @ nests)
         return setup.labels.resampler(
@@ -191,30 +151,6 @@ class Bounds(Estimator):
 
     def linearisation(self, estimate: Estimate) -> Linearisation:
         raise DataError("This needs moment equalities, which the bound estimator does not have. Try `zeros='counts'`.")
-
-    def _report_set(self, wide: list[str], free: int, r_max: int, notes: Notes) -> None:
-        """Say which of the `free` coefficients have a range. If all those are dummies, the others still stand."""
-        design = self.sample.design
-        dummies = {
-            name
-            for name, column, endogenous in zip(design.names, design.x.T, design.endogenous)
-            if not endogenous and np.isin(column[design.used], (0, 1)).all()
-        }
-        others = " The other coefficients are the same at every minimiser." if len(wide) < free else ""
-        if others and dummies.issuperset(wide):
-            notes.add(
-                f"These dummies are only set-identified, as is usual for products that rarely sell: "
-                f"{listing(wide, 3)}. Each value is one point of `identified_set()`, which the bootstrap does not "
-                f"cover.{others}"
-            )
-            return
-        notes.warn(
-            f"The criterion has a set of minimisers, so these are only set-identified: {listing(wide)}. That happens "
-            f"when no product, or none of a kind, sells well, or when the cells are too coarse (`r_max` is {r_max}; "
-            f"try more). The estimate is one point of `identified_set()`, and the bootstrap does not cover that set."
-            f"{others}",
-            IdentificationWarning,
-        )
 
     def _refit(
         self, clusters: Groups, setup: Setup, linear: Regression | None, start: Floats | None, drawn: Ints
@@ -247,17 +183,6 @@ class Bounds(Estimator):
             effects = [effect.codes for effect in self.sample.absorber.effects]
             self._known_cells = {kept: hypercubes.cells(instruments, effects, design.nobs, self.r_max, self.crossed)}
         return self._known_cells[kept]
-
-    def regression(self, options: Options, notes: Notes) -> Regression:
-        """The checks of a linear model at the adjusted shares: collinear columns go, and others need instruments."""
-        terms, search = self.family.share_terms, regression.search_of(self.sample, self.family, options.fixed)
-        _refuse_cells_of_own_price(self.sample)
-        if not self.sample.design.instrumented and set(terms.names) - set(options.fixed):
-            notes.warn(
-                "The nests have no instruments, so they are barely identified. Add `| nest_sums(x)`.",
-                IdentificationWarning,
-            )
-        return regression.prepare(self.sample, terms, options.fixed | dict.fromkeys(search.start.index, 0.0), notes)
 
     def _setup(self, linear: Regression, options: Options) -> Setup:
         sample, design, fixed, terms = self.sample, self.sample.design, options.fixed, self.family.share_terms
@@ -316,18 +241,3 @@ class Bounds(Estimator):
                     found.append((held, held.solve(first, counts, None, options.workers)))
                 found = list(filter(allowed, found))
         return min(found, key=lambda pair: pair[1].value)
-
-
-def _refuse_cells_of_own_price(sample: Sample) -> None:
-    """The cells cross all effects. Within one product and period, a Hausman instrument is minus the row's own price."""
-    design, effects = sample.design, sample.groupings
-    if not design.centred or not effects:
-        return
-    kinds = Groups.of(*(effect.codes for effect in effects))
-    rows_in_a_market = Groups.of(kinds.codes, sample.rows_by_market.codes).sizes
-    if np.median(rows_in_a_market) == 1:
-        raise IdentificationError(
-            "With these product and period effects, each of the bounds' cells holds one product in one period. There "
-            f"`{listing(design.centred)}` is the row's own price with the sign reversed, so it cannot serve. Put a "
-            "trend or a few seasons in place of the period effects, or use `zeros='counts'` on `Logit` or `GNE`."
-        )

@@ -10,19 +10,17 @@ from bundlereg.data.groups import Groups
 from bundlereg.errors import (
     BundleRegError,
     ConvergenceError,
-    ConvergenceWarning,
     DataError,
     IdentificationError,
-    InvalidModelWarning,
     counted,
     listing,
 )
 from bundlereg.estimators.calibration.targets import Targets
-from bundlereg.estimators.interface import Estimate, Estimator, Resampler
+from bundlereg.estimators.estimate import Estimate, Evidence, Matched
+from bundlereg.estimators.interface import Estimator, Resampler
 from bundlereg.estimators.options import Options
 from bundlereg.estimators.regression import Regression
 from bundlereg.families.interface import Family
-from bundlereg.notes import Notes
 from bundlereg.numerics.sampling.bootstrap import Clusters
 from bundlereg.sample import Sample
 
@@ -34,16 +32,19 @@ _NO_ERRORS = (
 
 
 class Calibration(Estimator):
+    iterates = True
+    has_regression = False
+
     def __init__(self, sample: Sample, family: Family, targets: Targets) -> None:
         super().__init__(sample, family)
         self.targets = targets
         if sample.observed.counts or not family.depends_on_price:
             raise DataError("A calibration needs exact shares, and a price term, as in `share ~ price`.")
 
-    def regression(self, options: Options, notes: Notes) -> Regression:
+    def regression(self, options: Options) -> Regression:
         raise DataError("A calibration has no regression.")
 
-    def estimate(self, options: Options, notes: Notes) -> Estimate:
+    def estimate(self, options: Options, linear: Regression | None = None) -> Estimate:
         found, converged = self.solve(options)
         design, family, absorber = self.sample.design, self.family, self.sample.absorber
         rest = [name for name in design.names if name not in found]
@@ -52,38 +53,24 @@ class Calibration(Estimator):
             np.asfortranarray(np.column_stack([design.x[:, np.isin(design.names, rest)], left])[design.used])
         )
         params = pd.Series(dict(found) | dict(zip(rest, np.linalg.lstsq(data[:, :-1], data[:, -1])[0])))[self.names]
-        if others := [name for name in rest if name != "Intercept"]:
-            notes.add(
-                f"No target concerns {listing(others)}, which are the least-squares fit of the remaining utility."
-            )
+        others = [name for name in rest if name != "Intercept"]
+        remark = f"No target concerns {listing(others)}, which are the least-squares fit of the remaining utility."
         table = self.targets.values.to_frame("target").assign(fitted=self._fitted(found))
-        if len(
-            missed := table.index[(table.fitted - table.target).abs() > np.maximum(0.1 * table.target.abs(), 0.005)]
-        ):
-            notes.warn(
-                f"The model misses {listing(missed, 4)} by over a tenth. The targets disagree under this demand: "
-                "check them, or add nests.",
-                InvalidModelWarning,
-            )
-        if not converged:
-            notes.warn("The calibration did not converge. Try other values in `start=`.", ConvergenceWarning)
         return Estimate(
             params,
-            None,
-            tuple(options.fixed),
-            converged,
-            "calibration",
-            "none",
-            endogenous=(),
-            instruments=(),
-            options=options,
-            notes=notes,
-            targets=table.rename_axis("target of"),
-            game=self.targets.rules.game,
+            covariance=None,
+            fixed=tuple(options.fixed),
+            converged=converged,
+            method="calibration",
+            cov_type="none",
             df_resid=0,
             df_tests=None,
-            first_stage=None,
-            overidentification=None,
+            options=options,
+            matched=Matched(targets=table.rename_axis("target of"), game=self.targets.rules.game),
+            evidence=Evidence(
+                stopped_short=() if converged else ("The calibration did not converge. Try other values in `start=`.",),
+                remarks=(remark,) if others else (),
+            ),
         )
 
     def solve(self, options: Options, inside: float | None = None) -> tuple[pd.Series, bool]:

@@ -9,56 +9,52 @@ import pandas as pd
 
 from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.data.groups import Groups
-from bundlereg.errors import ConvergenceError, ConvergenceWarning, DataError, IdentificationWarning, counted
-from bundlereg.estimators.assessment import assess, report_least_squares
+from bundlereg.errors import ConvergenceError, DataError, counted
+from bundlereg.estimators.assessment import assess
 from bundlereg.estimators.counts.setup import Setup, in_logs
 from bundlereg.estimators.counts.shrinkage import expected_shares
-from bundlereg.estimators.interface import Estimate, Estimator, Linearisation, Resampler
+from bundlereg.estimators.estimate import Estimate, Evidence, Recovered
+from bundlereg.estimators.interface import Estimator, Linearisation, Resampler
 from bundlereg.estimators.labels import Labels
 from bundlereg.estimators.options import Options
 from bundlereg.estimators.regression import Regression
 from bundlereg.families.countable import CountableFamily
-from bundlereg.notes import Notes
 from bundlereg.numerics.linear.absorb import Absorber
 from bundlereg.numerics.linear.covariance import influence
 from bundlereg.numerics.linear.iv import Moments
 from bundlereg.numerics.nonlinear.counts import Problem
 from bundlereg.numerics.sampling.resample import estimable
 
+_STOPPED_SHORT = (
+    "The search for a root of the count moments stopped short, so these are not the estimates. The instruments may be "
+    "weak: try `constrained=True`, `start=` or `fixed=`."
+)
+
 
 class Counts(Estimator):
     """The family is laid over the recorded shares, zeros included. The estimate brings shrunken ones for later use."""
 
     family: CountableFamily
+    iterates = True
 
-    def regression(self, options: Options, notes: Notes) -> Regression:
-        return in_logs(self.sample, self.family, self.family.count_form(), options, notes)
+    def regression(self, options: Options) -> Regression:
+        return in_logs(self.sample, self.family, self.family.count_form(), options)
 
-    def estimate(self, options: Options, notes: Notes) -> Estimate:
+    def estimate(self, options: Options, linear: Regression) -> Estimate:
         if options.cov_type == "nonrobust":
             raise DataError("Counts differ in their variance, so `zeros='counts'` needs robust or clustered errors.")
         form = self.family.count_form()
-        setup = Setup.of(self.sample, self.family, form, options, notes)
-        linear, problem = setup.linear, setup.problem(form, options.errors)
-        report_least_squares(self.sample.design, [name for name in self.family.names if name in linear.names], notes)
+        setup = Setup.of(self.sample, self.family, form, options, linear)
+        problem = setup.problem(form, options.errors)
         solved = problem.fit(setup.start(problem, options.start), options.steps)
-        if not problem.settled:
-            notes.warn(
-                "The search for a root of the count moments stopped short, so these are not the estimates. The "
-                "instruments may be weak: try `constrained=True`, `start=` or `fixed=`.",
-                ConvergenceWarning,
-            )
-        if setup.constraints is not None and (binding := setup.constraints.binding(solved.params)).any():
-            notes.warn(self.family.explain_binding(binding), IdentificationWarning)
-        table = self.sample.table
-        if np.mean(1 / (self.family.outside_share() * table.consumers[table.audiences.groups.first])) > 0.05:
-            notes.warn(
-                "Fewer than 20 consumers of a typical market buy nothing. The count moments divide by that number, and "
-                "are biased when it is small. Check that `size` counts all potential consumers.",
-                IdentificationWarning,
-            )
-        if idle := np.count_nonzero(problem.weights == 0):
-            notes.add(f"{counted(idle, 'row')} have an effect under which nothing ever sold, and so carry no weight.")
+        binding = [] if setup.constraints is None else self.family.in_words(setup.constraints.binding(solved.params))
+        idle = np.count_nonzero(problem.weights == 0)
+        remark = f"{counted(idle, 'row')} have an effect under which nothing ever sold, and so carry no weight."
+        evidence = Evidence(
+            stopped_short=() if problem.settled else (_STOPPED_SHORT,),
+            binding=tuple(binding),
+            remarks=(remark,) if idle else (),
+        )
         moments, (free, endogenous) = problem.linearised(solved.params), setup.parameters()
         found = assess(
             _net_of_exogenous(moments, endogenous),
@@ -70,25 +66,21 @@ class Counts(Estimator):
             self.sample,
             options,
             "count moments",
-            notes,
+            evidence,
             influence(moments.slopes, solved.root),
         )
         shares, shapes = expected_shares(self.sample, self.family, found.params)
+        effects = _effects(problem, solved.params, self.sample.absorber.effects, slice(None))
         return replace(
             found,
-            converged=found.converged and problem.settled,
             method=found.method if options.steps == 1 else f"{found.method} on count moments",
             details={"share_of_zeros": float(np.mean(~problem.sold)), "rounds": problem.rounds},
-            shares=shares,
-            shapes=shapes,
-            effects=self._filled(
-                _effects(problem, solved.params, self.sample.absorber.effects, slice(None)), found.params, shares
-            ),
+            recovered=Recovered(None, self._filled(effects, found.params, shares), shares, shapes),
         )
 
     def resampler(self, estimate: Estimate, clusters: Groups) -> Resampler:
         options, form = replace(estimate.options, start=dict(estimate.params)), self.family.count_form()
-        setup = Setup.of(self.sample, self.family, form, options, Notes.quiet())
+        setup = Setup.of(self.sample, self.family, form, options, self.regression(options))
         whole = setup.problem(form, options.errors)
         start = setup.start(whole, options.start)
         labels = Labels(setup.linear.names, setup.linear.shown, options.fixed)
@@ -111,7 +103,7 @@ class Counts(Estimator):
 
     def linearisation(self, estimate: Estimate) -> Linearisation:
         options, form = replace(estimate.options, start=dict(estimate.params)), self.family.count_form()
-        setup = Setup.of(self.sample, self.family, form, options, Notes.quiet())
+        setup = Setup.of(self.sample, self.family, form, options, self.regression(options))
         problem, (names, endogenous) = setup.problem(form, options.errors), setup.parameters()
         centre = problem.fit(setup.start(problem, options.start), options.steps).params
         return Linearisation(names, centre, endogenous, problem.linearised)

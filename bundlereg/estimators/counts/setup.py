@@ -14,7 +14,6 @@ from bundlereg.estimators.options import Options
 from bundlereg.estimators.regression import Regression
 from bundlereg.families.countable import CountableFamily, CountForm
 from bundlereg.families.interface import ShareTerms
-from bundlereg.notes import Notes
 from bundlereg.numerics.linear import factor
 from bundlereg.numerics.linear.absorb import Absorber
 from bundlereg.numerics.linear.constrained import Constraints
@@ -46,10 +45,11 @@ class Setup:
     constraints: Constraints | None
 
     @classmethod
-    def of(cls, sample: Sample, family: CountableFamily, form: CountForm, options: Options, notes: Notes) -> "Setup":
+    def of(
+        cls, sample: Sample, family: CountableFamily, form: CountForm, options: Options, linear: Regression
+    ) -> "Setup":
         design, fixed = sample.design, options.fixed
         kinds = _kinds(form.invert(form.neutral))
-        linear = in_logs(sample, family, form, options, notes)
 
         regressors = [name for name in linear.names if name in design.names]
         exogenous = [name for name, flag in zip(regressors, linear.endogenous) if not flag]
@@ -119,12 +119,16 @@ class Setup:
         return np.concatenate([beta, np.zeros(self.offsets.shape[1]), theta])
 
 
-def in_logs(sample: Sample, family: CountableFamily, form: CountForm, options: Options, notes: Notes) -> Regression:
+def in_logs(sample: Sample, family: CountableFamily, form: CountForm, options: Options) -> Regression:
     """The regression in logs on the rows that sold, with no nesting. It shows which terms and instruments can serve."""
     logit = form.invert(form.neutral)
     held = options.fixed | {name: 0.0 for name in family.names if name in options.fixed}
     terms = ShareTerms(family.names, logit.delta, -logit.slopes, -logit.own_slopes[_kinds(logit).first])
-    return regression.prepare(sample.within(sample.share > 0), terms, held, notes)
+    sold = sample.within(sample.share > 0)
+    if not set(family.names) <= set(options.fixed):
+        # The share term of a row that sold nothing does not exist, so it cannot be its own instrument.
+        sold = replace(sold, design=replace(sold.design, instrumented=True))
+    return regression.prepare(sold, terms, held)
 
 
 def _kinds(logit: Inverted) -> Groups:

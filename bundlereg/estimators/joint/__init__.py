@@ -1,1 +1,1 @@
-"""GMM on demand together with a cost equation, micro moments, or both."""
+"""The moments that GMM can join to those of demand: a cost equation, and surveys."""

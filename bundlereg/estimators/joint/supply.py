@@ -7,13 +7,11 @@ import numpy as np
 
 from bundlereg.arrays import Floats, Ints
 from bundlereg.errors import BundleRegError, DataError, FormulaError, IdentificationError, plain
-from bundlereg.estimators import regression
-from bundlereg.estimators.regression import Regression
+from bundlereg.estimators.regression import Regression, prepare
 from bundlereg.families.interface import Family, ShareTerms
 from bundlereg.families.response import Neighbourhood
 from bundlereg.formula.language import dialects
 from bundlereg.formula.language.spelling import split
-from bundlereg.notes import Notes
 from bundlereg.sample import Sample
 from bundlereg.supply import costs
 
@@ -56,7 +54,8 @@ class CostEquation:
         known = ~table.markets.groups.any(table.unowned)[table.markets.codes] & ~np.isnan(table.price)
         if (lost := demand.design.used & ~known).any():
             observed.notes.warn(
-                f"{table.columns.where(lost)} have no cost, for want of a price or an owner, and left the fit."
+                "rows-without-cost",
+                f"{table.columns.where(lost)} have no cost, for want of a price or an owner, and left the fit.",
             )
         return cls(text, sample.within(known), left != "cost", None if floor is None else float(floor))
 
@@ -64,17 +63,22 @@ class CostEquation:
     def names(self) -> list[str]:
         return [f"supply[{name}]" for name in self.sample.design.names]
 
-    def linear_part(self, fixed: dict[str, float], notes: Notes) -> Regression:
-        rows, own = len(self.sample.table), dict(zip(self.names, self.sample.design.names))
-        held, remarks = {own[name]: value for name, value in fixed.items() if name in own}, Notes.quiet()
+    def regression(self, fixed: dict[str, float]) -> Regression:
+        """The cost equation's, whose parameters go by their names in a result."""
+        own = dict(zip(self.names, self.sample.design.names))
+        held = {own[name]: value for name, value in fixed.items() if name in own}
         try:
-            found = regression.prepare(self.sample, ShareTerms.none(np.zeros(rows)), held, remarks)
+            found = prepare(self.sample, ShareTerms.none(np.zeros(len(self.sample.table))), held).identified()
         except IdentificationError as error:
             raise IdentificationError(f"In `supply`: {error}") from None
-        for remark in remarks:
-            (notes.warn if remark in remarks.warned else notes.add)(f"In `supply`: {remark}")
         names, shown = (tuple(f"supply[{name}]" for name in of) for of in (found.names, found.shown))
         return replace(found, names=names, shown=shown)
+
+    def floored(self, near: Neighbourhood) -> int:
+        """How many costs of the regression are raised to the floor."""
+        if self.floor is None:
+            return 0
+        return int(np.sum(self.costs(near, sloped=False)[0][self.sample.design.used] < self.floor))
 
     def costs(self, near: Neighbourhood, sloped: bool = True) -> tuple[Floats, Floats]:
         """By row, the marginal cost and its derivatives. NaN where the parameters give none."""

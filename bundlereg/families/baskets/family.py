@@ -17,19 +17,21 @@ from bundlereg.data.zeros import are_exact
 from bundlereg.demand import integration
 from bundlereg.demand.baskets.system import Offer, OverlapSystem
 from bundlereg.demand.utility import MeanUtility
-from bundlereg.errors import DataError, FormulaError, InvalidModelError, InvalidModelWarning, counted, listing
+from bundlereg.errors import DataError, FormulaError, InvalidModelError, counted, listing
 from bundlereg.families.baskets import assortment
 from bundlereg.families.baskets.assortment import Assortment
 from bundlereg.families.baskets.offers import Offers
 from bundlereg.families.baskets.share_terms import SMALLEST_LAMBDA, BasketTerms, require_positive
 from bundlereg.families.baskets.shelf import Shelf, shelve
+from bundlereg.families.baskets.small_counts import small_counts
+from bundlereg.families.checks import Fitted
 from bundlereg.families.countable import CountableFamily, CountForm
 from bundlereg.families.implicit import ImplicitFamily
-from bundlereg.families.interface import report_indifferent
+from bundlereg.families.interface import CONSTRAIN, report_indifferent
 from bundlereg.families.scene import Pricing, Scene
 from bundlereg.formula import random as random_terms
 from bundlereg.formula.price import PriceColumns
-from bundlereg.notes import Notes
+from bundlereg.notes import Check, Finding, Notes
 from bundlereg.numerics.linear.constrained import Constraints
 from bundlereg.numerics.linear.shifts import CostShifts
 from bundlereg.sample import Observed
@@ -214,16 +216,19 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
             left = np.log(self.share / self._outside[table.audiences.codes])
         return BasketTerms(self.names, left, baskets, log_ratio, x, self._parameter(table))
 
-    def review(self, params: pd.Series, notes: Notes) -> None:
-        outside = [name for name in self._lambdas if params[name] > 1 + 1e-10] + [
-            name for name in self._variances if params[name] < 0
-        ]
-        if outside:
-            notes.warn(
-                f"Utility maximisation needs each lambda to be at most 1 and each variance at least 0, which fails for "
-                f"{listing(outside)}. They are reported as estimated; `constrained=True` imposes the conditions.",
-                InvalidModelWarning,
-            )
+    def review(self, params: pd.Series) -> Finding | None:
+        outside = [name for name in self._lambdas if params[name] > 1 + 1e-10]
+        outside += [name for name in self._variances if params[name] < 0]
+        if not outside:
+            return None
+        return Finding(
+            f"Utility maximisation needs each lambda to be at most 1 and each variance at least 0, which fails for "
+            f"{listing(outside)}. They are reported as estimated; {CONSTRAIN} imposes the conditions.",
+            CONSTRAIN,
+        )
+
+    def checks(self) -> list[Check[Fitted]]:
+        return [small_counts]
 
     def review_surplus(self, params: pd.Series, system: OverlapSystem, notes: Notes) -> None:
         if len(self._random.priced):

@@ -18,16 +18,16 @@ from bundlereg.demand.bundles.choice_sets import Bundles
 from bundlereg.demand.bundles.inversion import Inversion
 from bundlereg.demand.bundles.nested import LARGEST_RHO
 from bundlereg.demand.bundles.system import BundleSystem
-from bundlereg.errors import ConvergenceError, DataError, FormulaError, InvalidModelError, InvalidModelWarning, listing
+from bundlereg.errors import ConvergenceError, DataError, FormulaError, InvalidModelError, listing
 from bundlereg.families.bundles import cost_sums, tastes
 from bundlereg.families.bundles.choice_set import ChoiceSet
 from bundlereg.families.bundles.search import BundleSearch
 from bundlereg.families.bundles.tastes import TasteArguments
-from bundlereg.families.interface import Family, report_indifferent
+from bundlereg.families.interface import CONSTRAIN, Family, report_indifferent
 from bundlereg.families.scene import Pricing, Scene
 from bundlereg.formula.price import PriceColumns
 from bundlereg.formula.synergy import Synergy
-from bundlereg.notes import Notes
+from bundlereg.notes import Finding, Notes, NotMade
 from bundlereg.numerics.linear.factor import require_independent
 from bundlereg.numerics.linear.shifts import CostShifts
 from bundlereg.sample import Observed
@@ -182,31 +182,32 @@ class BundleFamily(Family[BundleSystem]):
         """The sparse counts of the bundles, and their synergy."""
         return self.bundles.counts, {"synergy": self.features @ named(params, self.synergy_names)}
 
-    def review(self, params: pd.Series, notes: Notes) -> None:
+    def review(self, params: pd.Series) -> Finding | None:
         if self._nests is not None and params[self.names[0]] < 0:
-            notes.warn(
-                f"Utility maximisation needs {self.names[0]} >= 0. It is reported as estimated; `constrained=True` "
-                "imposes that.",
-                InvalidModelWarning,
+            return Finding(
+                f"Utility maximisation needs {self.names[0]} >= 0. It is reported as estimated; {CONSTRAIN} imposes "
+                "that.",
+                CONSTRAIN,
             )
-        if negative := [name for k in self.tastes.spreads if params[name := self.tastes.names[k]] < 0]:
-            notes.add(f"The sign of {listing(negative)} only mirrors the draws: the standard deviation is its size.")
+        spreads = [self.tastes.names[k] for k in self.tastes.spreads]
+        if negative := [name for name in spreads if params[name] < 0]:
+            text = f"The sign of {listing(negative)} only mirrors the draws: the standard deviation is its size."
+            return Finding(text, is_harmless=True)
+        return None
 
-    def review_price(self, params: pd.Series, system: Callable[[], BundleSystem], notes: Notes) -> None:
+    def review_price(self, params: pd.Series, system: Callable[[], BundleSystem]) -> Finding | NotMade | None:
         if not len(self.tastes.columns.priced):
-            super().review_price(params, system, notes)
-        elif all(
-            terms.smooth and np.isfinite(terms.slopes_if_defined(self.table.price)).all()
-            for terms in self.price_columns
-        ):
-            slopes, weights = system().price_slopes()
-            if weight := weights[slopes >= 0].sum():
-                notes.warn(
-                    f"Utility does not fall with price for {100 * weight:.2g}% of consumers. Their surplus has no "
-                    f"meaning and can dominate the total, and equilibria are local at best. `lognormal=['price']` "
-                    f"rules them out.",
-                    InvalidModelWarning,
-                )
+            return super().review_price(params, system)
+        for terms in self.price_columns:
+            if not terms.smooth or not np.isfinite(terms.slopes_if_defined(self.table.price)).all():
+                return NotMade("Utility has no derivative in price in some rows.")
+        slopes, weights = system().price_slopes()
+        if not (weight := weights[slopes >= 0].sum()):
+            return None
+        return Finding(
+            f"Utility does not fall with price for {100 * weight:.2g}% of consumers. Their surplus has no meaning and "
+            "can dominate the total, and equilibria are local at best. `lognormal=['price']` rules them out."
+        )
 
     def review_surplus(self, params: pd.Series, system: BundleSystem, notes: Notes) -> None:
         columns, spread = self.tastes.columns, self.tastes.tastes

@@ -12,6 +12,9 @@ from bundlereg.families.search import Search
 from bundlereg.numerics.nonlinear.gmm import Outcome, Sketchable
 from bundlereg.parallel import Workers
 
+#: A synergy or a spread of tastes of so many units of utility leaves the logit error no part in any choice.
+CERTAINTY = 50
+
 
 class BundleSearch(Search):
     """The medians of log-normal coefficients start from their values in the `logit`."""
@@ -71,13 +74,18 @@ class BundleSearch(Search):
                 theta[together] *= -1
         return theta
 
+    def horizon(self, name: str) -> float:
+        return CERTAINTY if name.startswith(("synergy[", "sigma[")) else super().horizon(name)
+
     def may_stall(self, name: str, scaled: float) -> bool:
         return abs(scaled) > 1 if name.startswith("synergy[") else name.startswith("sigma[") and abs(scaled) < 0.1
 
     def explain_stall(self, name: str, value: float, offset: bool) -> str:
         limit = "infinity" if value > 0 else "minus infinity"
-        if name not in self._synergy_names:
+        if abs(value) < self.scale[name]:
             return f"{name} is about zero, where it has no standard error. It is shown as fixed there."
+        if name not in self._synergy_names:
+            return super().explain_stall(name, value, offset)
         if offset:
             reason = (
                 f"runs to {limit}, and other coefficients or effects with it: the fit is best when nobody buys some "

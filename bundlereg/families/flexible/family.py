@@ -10,11 +10,13 @@ from bundlereg.arrays import Floats, Ints, Mask, named
 from bundlereg.data.table import Table
 from bundlereg.demand.flexible.proximity import Proximity, bernstein
 from bundlereg.demand.flexible.system import FlexibleSystem
-from bundlereg.errors import DataError, InvalidModelError, InvalidModelWarning, counted, listing
+from bundlereg.errors import DataError, IdentificationWarning, InvalidModelError, counted
+from bundlereg.families.checks import Fitted
 from bundlereg.families.flexible import cost_sums
-from bundlereg.families.interface import ClosedFamily
+from bundlereg.families.flexible.checks import cost_moment, has_other_instruments
+from bundlereg.families.interface import CONSTRAIN, ClosedFamily
 from bundlereg.families.scene import Pricing, Scene
-from bundlereg.notes import Notes
+from bundlereg.notes import Check, Finding, NotMade, check
 from bundlereg.numerics.linear.constrained import Constraints
 from bundlereg.numerics.linear.shifts import CostShifts
 from bundlereg.require import require_memory
@@ -97,30 +99,36 @@ class FlexibleFamily(ClosedFamily[FlexibleSystem]):
     def constraints(self) -> Constraints:
         return restrictions(self.proximity, self.counts, self.limit)
 
-    def explain_binding(self, binding: Mask) -> str:
-        by_row = np.arange(len(binding)) >= len(binding) - len(self.table)
-        names, sums = self.constraints().in_words(binding & ~by_row, self.names), (binding & by_row).sum()
-        names += [f"R3 (a sum of mu up to {self.limit:g}) for {counted(sums, 'row')}"] if sums else []
-        return (
-            f"These constraints bind: {listing(names, 20)}. Normal standard errors and the bootstrap do not hold at a "
-            "boundary; `conf_int(kind='boundary')` does."
+    def in_words(self, chosen: Mask) -> list[str]:
+        is_of_a_row = np.arange(len(chosen)) >= len(chosen) - len(self.table)
+        signs = self.constraints().in_words(chosen & ~is_of_a_row, self.names)
+        if not (rows := (chosen & is_of_a_row).sum()):
+            return signs
+        return [*signs, f"R3 (a sum of mu up to {self.limit:g}) for {counted(rows, 'row')}"]
+
+    def review(self, params: pd.Series) -> Finding | None:
+        constraints, broken = self.constraints(), []
+        sides = constraints.matrix @ named(params, self.names)
+        signs, sums = np.split(sides, [len(sides) - len(self.table)])
+        if (signs > 1e-9).any():
+            broken.append("R2 (no negative gamma)")
+        if rows := (sums >= 1).sum():
+            broken.append(f"R3 (mu summing to less than one) for {counted(rows, 'row')}")
+        if not broken:
+            return None
+        return Finding(
+            f"The estimates break {' and '.join(broken)}, so they may not agree with utility maximisation. They are "
+            f"reported as estimated; {CONSTRAIN} imposes the restrictions.",
+            CONSTRAIN,
         )
 
-    def review(self, params: pd.Series, notes: Notes) -> None:
-        constraints = self.constraints()
-        signs, sums = np.split(
-            constraints.matrix @ named(params, self.names), [len(constraints.bound) - len(self.table)]
-        )
-        broken = ["R2 (no negative gamma)"] * bool((signs > 1e-9).any())
-        broken += [f"R3 (mu summing to less than one) for {counted((sums >= 1).sum(), 'row')}"] * bool(
-            (sums >= 1).any()
-        )
-        if broken:
-            notes.warn(
-                f"The estimates break {' and '.join(broken)}, so they may not agree with utility maximisation. "
-                f"They are reported as estimated; `constrained=True` imposes the restrictions.",
-                InvalidModelWarning,
-            )
+    def checks(self) -> list[Check[Fitted]]:
+        @check("cost-moment-fails", IdentificationWarning, applies=has_other_instruments)
+        def cost_moment_holds(fit: Fitted) -> Finding | NotMade | None:
+            """The fit agrees with how shares answer the cost shifters."""
+            return cost_moment(fit, self.proximity, self.mean_utility(fit.params))
+
+        return [cost_moment_holds]
 
 
 def restrictions(proximity: Proximity, counts: Floats, limit: float) -> Constraints:

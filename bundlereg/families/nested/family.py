@@ -11,13 +11,13 @@ from bundlereg.arrays import Floats, Ints, named
 from bundlereg.data.table import Table
 from bundlereg.demand.nested.fractions import FractionSystem
 from bundlereg.demand.nested.system import EntropySystem
-from bundlereg.errors import FormulaError, InvalidModelError, InvalidModelWarning, listing
+from bundlereg.errors import FormulaError, InvalidModelError, listing
 from bundlereg.families.countable import CountableFamily, CountForm
-from bundlereg.families.interface import SMALLEST_OWN_WEIGHT, ClosedFamily
+from bundlereg.families.interface import CONSTRAIN, SMALLEST_OWN_WEIGHT, ClosedFamily
 from bundlereg.families.nested import terms
 from bundlereg.families.nested.terms import NestTerm
 from bundlereg.families.scene import Pricing, Scene
-from bundlereg.notes import Notes
+from bundlereg.notes import Finding
 from bundlereg.numerics.linear.constrained import Constraints
 from bundlereg.numerics.nonlinear.counts import Inverted
 from bundlereg.sample import Observed
@@ -106,19 +106,18 @@ class NestedFamily(ClosedFamily[System], CountableFamily[System]):
         bound = np.append(np.zeros(len(to_mu)), np.full(len(totals), 1 - SMALLEST_OWN_WEIGHT))
         return Constraints(np.vstack([-to_mu, totals]), bound)
 
-    def review(self, params: pd.Series, notes: Notes) -> None:
-        if not self.names:
-            return
+    def review(self, params: pd.Series) -> Finding | None:
         strict = self.constraints()
         exact = Constraints(strict.matrix, np.ceil(strict.bound))
         excess = -exact.slack(named(params, self.names))
-        if (broken := np.where(exact.bound, excess >= 0, excess > 1e-10)).any():
-            needs = (text.replace("<=", "<") for text in exact.in_words(broken, self.names))
-            notes.warn(
-                f"The nesting parameters do not agree with utility maximisation, which needs {listing(needs)}. "
-                "They are reported as estimated; `constrained=True` imposes the conditions.",
-                InvalidModelWarning,
-            )
+        if not (broken := np.where(exact.bound, excess >= 0, excess > 1e-10)).any():
+            return None
+        needs = (text.replace("<=", "<") for text in exact.in_words(broken, self.names))
+        return Finding(
+            f"The nesting parameters do not agree with utility maximisation, which needs {listing(needs)}. They are "
+            f"reported as estimated; {CONSTRAIN} imposes the conditions.",
+            CONSTRAIN,
+        )
 
 
 def _inverted(left: Floats, slopes: Floats, own_slopes: Floats, theta: Floats) -> Inverted:

@@ -9,7 +9,7 @@ from bundlereg.data.columns import Columns
 from bundlereg.errors import DataError, FormulaError, listing
 from bundlereg.files.labels import as_codes, codes_of
 from bundlereg.formula.columns.context import Context, built_in_function
-from bundlereg.formula.language.terms import called, source
+from bundlereg.formula.language.terms import Term, called, factors_of, source, syntax
 
 
 def with_codes(
@@ -40,6 +40,12 @@ def with_codes(
             )
     context = Context(context.borrowed, codes)
     return Columns(recoded(columns.frame, context)), context
+
+
+def used_as_numbers(terms: Sequence[Term], names: Sequence[str]) -> list[str]:
+    """Those of these columns with which the terms calculate."""
+    uses = {pair for factor in factors_of(terms) for pair in _uses(syntax(factor), "term")}
+    return [name for name in names if (name, "number") in uses]
 
 
 def recoded(frame: pd.DataFrame, context: Context) -> pd.DataFrame:

@@ -25,6 +25,7 @@ def minimise(
     negligible: float,
     limits: Constraints | None = None,
     sketch: Evaluate | None = None,
+    horizon: Floats | float = np.inf,
 ) -> Floats:
     """The point, at or above `floor`, with the least sum of squares after `most` evaluations at the latest.
 
@@ -32,6 +33,7 @@ def minimise(
     A move of one in any direction should be large but not absurd. A step that promises a `negligible` fraction of the
     objective is the last. The `limits` hold at the start, and afterwards.
     A `sketch` gives the same to a few digits. It serves the start and long steps, and never decides where to stop.
+    The search ends at once where a coordinate's size passes the `horizon`.
     """
     point, found, sketched = start, (sketch or evaluate)(start), sketch is not None
     assert found is not None
@@ -55,10 +57,14 @@ def minimise(
         if found is not None and gain > 1e-4 * promises[learnt]:
             second = _updated(second, step, found[0] @ (found[1] - slopes), found[0] @ found[1] - gradient)
             point, (gaps, slopes), sketched = trial, found, rough is not None
+            if (np.abs(point) > horizon).any():
+                return point
         elif sketched and rough is None:
             # The sketch may be at fault, and not the step.
             if (found := evaluate(point)) is None:
-                return start if evaluate(start) is None else minimise(evaluate, start, floor, most, negligible, limits)
+                if evaluate(start) is None:
+                    return start
+                return minimise(evaluate, start, floor, most, negligible, limits, None, horizon)
             (gaps, slopes), sketched = found, False
             continue
         ratio = gain / promises[learnt]

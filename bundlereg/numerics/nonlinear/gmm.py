@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from bundlereg.arrays import Floats
+from bundlereg.arrays import Floats, Mask
 from bundlereg.errors import ConvergenceError
 from bundlereg.numerics.linear.constrained import Constraints, least_squares
 from bundlereg.numerics.linear.covariance import Errors
@@ -38,6 +38,7 @@ class Problem:
     """Parameter vectors hold each block's linear coefficients in turn, and then theta.
 
     `scale` is the change in each theta that moves utility by about one, and `floor` is its lower bound.
+    A theta that passes its `horizon` in size has run away: it stays there, and the search goes on over the others.
     `limits` are further constraints on theta. Where some derivatives are differences, they are not `exact`.
     """
 
@@ -47,6 +48,7 @@ class Problem:
     errors: Errors
     scale: Floats
     floor: Floats
+    horizon: Floats
     limits: Constraints | None = None
     exact: bool = True
     evaluations: int = 0
@@ -93,20 +95,40 @@ class Problem:
         slopes = root @ self.slopes
         spare = np.linalg.qr(slopes / np.linalg.norm(slopes, axis=0), mode="complete")[0][:, slopes.shape[1] :].T @ root
 
-        def evaluate(scaled: Floats, rough: bool = False) -> tuple[Floats, Floats] | None:
-            if (point := self.at(scaled * self.scale, rough)) is None:
-                return None
-            return spare @ self._values(point), spare @ self.derivatives(point) * self.scale
-
         theta = np.maximum(start, self.floor)
-        if len(theta):
-            sketch = partial(evaluate, rough=True) if self.exact and isinstance(self.outcome, Sketchable) else None
-            self.point(theta / self.scale * self.scale, sketch is not None)
-            limits = self.limits and Constraints(self.limits.matrix * self.scale, self.limits.bound)
-            floor, negligible = self.floor / self.scale, 1e-13 if self.exact else 1e-10
-            found = descent.minimise(evaluate, theta / self.scale, floor, MOST_EVALUATIONS, negligible, limits, sketch)
-            theta = found * self.scale
+        while (moving := ~self.is_beyond(theta)).any():
+            theta = self._descend(spare, theta, moving)
+            if not self.is_beyond(theta)[moving].any():
+                break
         return np.append(least_squares(slopes, root @ self._values(self.point(theta))), theta)
+
+    def is_beyond(self, theta: Floats) -> Mask:
+        return np.abs(theta) > self.horizon
+
+    def _descend(self, spare: Floats, start: Floats, moving: Mask) -> Floats:
+        """The theta with the least `spare` moments, over its `moving` entries, or where one of those runs away."""
+        scale = self.scale[moving]
+
+        def theta_at(scaled: Floats) -> Floats:
+            theta = start.copy()
+            theta[moving] = scaled * scale
+            return theta
+
+        def evaluate(scaled: Floats, rough: bool = False) -> tuple[Floats, Floats] | None:
+            if (point := self.at(theta_at(scaled), rough)) is None:
+                return None
+            return spare @ self._values(point), spare @ self.derivatives(point)[:, moving] * scale
+
+        sketch = partial(evaluate, rough=True) if self.exact and isinstance(self.outcome, Sketchable) else None
+        first = start[moving] / scale
+        self.point(theta_at(first), sketch is not None)
+        limits = None
+        if self.limits is not None:
+            matrix = self.limits.matrix
+            limits = Constraints(matrix[:, moving] * scale, self.limits.bound - matrix[:, ~moving] @ start[~moving])
+        floor, horizon = self.floor[moving] / scale, self.horizon[moving] / scale
+        negligible = 1e-13 if self.exact else 1e-10
+        return theta_at(descent.minimise(evaluate, first, floor, MOST_EVALUATIONS, negligible, limits, sketch, horizon))
 
     def within_limits(self, theta: Floats) -> Floats:
         """The nearest theta, in units of `scale`, that meets the `limits`."""
@@ -140,18 +162,13 @@ class Problem:
             self.variance(params), lambda: block_diag(*(block.exogenous_slopes() for block in self.blocks))
         )
 
-    def variance(self, params: Floats, df_resid: int | None = None) -> Floats:
-        """That of the moments: for the weight, or given `df_resid` for the standard errors."""
+    def variance(self, params: Floats, of_rows: Callable[[Floats, Floats], Floats] | None = None) -> Floats:
+        """That of the moments. `of_rows` is the part from the regression's rows: by default, as for the weight."""
         from scipy.linalg import block_diag
 
         scores = np.hstack([block.contributions(point, beta) for block, point, beta in self.each(params)])
-        own, ones = (
-            block_diag(*(block.own_variance(point) for block, point, _ in self.each(params))),
-            np.ones(len(scores)),
-        )
-        return own + (
-            self.errors.for_weights(scores, ones) if df_resid is None else self.errors.variance(scores, ones, df_resid)
-        )
+        own = block_diag(*(block.own_variance(point) for block, point, _ in self.each(params)))
+        return own + (of_rows or self.errors.for_weights)(scores, np.ones(len(scores)))
 
     def theta(self, params: Floats) -> Floats:
         return params[self.slopes.shape[1] :]
@@ -167,7 +184,7 @@ class Problem:
         """The objective's gradient in theta, and whether it is small enough to call this a minimum."""
         theta, gaps = self.theta(params), self.gaps(params, root)
         slopes = root @ self.derivatives(self.point(theta))
-        gradient = np.where((theta <= self.floor) & (gaps @ slopes > 0), 0, 2 * gaps @ slopes)
+        gradient = np.where((theta <= self.floor) & (gaps @ slopes > 0) | self.is_beyond(theta), 0, 2 * gaps @ slopes)
         if self.limits is not None and (binding := self.limits.binding(theta)).any():
             from scipy.optimize import nnls
 

@@ -14,11 +14,8 @@ from bundlereg.errors import (
     BundleRegError,
     BundleRegWarning,
     ConvergenceError,
-    ConvergenceWarning,
     DataError,
-    RanAwayError,
 )
-from bundlereg.notes import Notes
 from bundlereg.parallel import Workers
 from bundlereg.require import require_seed
 
@@ -32,22 +29,6 @@ class Draws:
 
     values: list[Any]
     failures: list[Exception]
-
-    def report(self, notes: Notes) -> None:
-        total = len(self.failures) + len(self.values)
-        if escaped := [error for error in self.failures if isinstance(error, RanAwayError)]:
-            notes.warn(
-                f"{len(escaped)} of {total} bootstrap draws ran away and are left out. The first: {escaped[0]} The "
-                f"data do not bound that parameter, and the intervals are too narrow. Use stronger instruments, or "
-                f"`fixed=`.",
-                ConvergenceWarning,
-            )
-        if failures := [error for error in self.failures if not isinstance(error, RanAwayError)]:
-            notes.warn(
-                f"{len(failures)} of {total} bootstrap draws failed and are left "
-                f"out, so the intervals may be too narrow. The first: {failures[0]}",
-                ConvergenceWarning,
-            )
 
 
 @dataclass(frozen=True)

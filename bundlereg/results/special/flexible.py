@@ -6,20 +6,14 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from bundlereg.errors import DataError, InvalidModelWarning, unknown
-from bundlereg.estimators.reliability import WEAK
+from bundlereg.errors import DataError, unknown
 from bundlereg.families.flexible.family import FlexibleFamily
-from bundlereg.notes import Notes
 from bundlereg.report.summary import Summary
 from bundlereg.results.results import Results
 
 
 class MappingResults(Results):
     """`Results`, with the nesting parameter as a function of proximity."""
-
-    def _review(self, notes: Notes) -> None:
-        if self._estimate.options.constrained and self._estimate.covariance is not None:
-            self._report_rejected_restrictions(notes)
 
     @property
     def _family(self) -> FlexibleFamily:
@@ -51,24 +45,3 @@ class MappingResults(Results):
             return super().summary(alpha, keep=keep, drop=drop)
         summary = self._summary(self.conf_int(alpha, "boundary"), alpha, keep, drop)
         return replace(summary, facts=summary.facts | {"Intervals": "Valid at a boundary"})
-
-    def _report_rejected_restrictions(self, notes: Notes) -> None:
-        """If the restrictions hold, they move the estimate no further than the truth is from the unconstrained one.
-
-        That distance is chi-squared, so the test is conservative. It is at the 1% level, and is not made with weak
-        instruments, under which it often rejects the truth.
-        """
-        from scipy.special import chdtri
-
-        if (strength := self._estimate.first_stage) is not None and (strength["conditional_f"] < WEAK).any():
-            return
-        names = [name for name in self._family.names if name not in self._estimate.fixed]
-        free = self._unconstrained
-        gap, covariance = (self.params - free.params)[names], free.cov_params().loc[names, names]
-        if names and np.isfinite(covariance).all(axis=None):
-            if gap @ np.linalg.pinv(covariance, hermitian=True) @ gap > chdtri(len(names), 0.01):
-                notes.warn(
-                    "The data reject the restrictions: the estimate of gamma lies far from the unconstrained one. "
-                    "Take the fit as an approximation, whose error is in none of the intervals.",
-                    InvalidModelWarning,
-                )

@@ -1,4 +1,4 @@
-"""What the estimators that search share: their starts, the checks where they stop, and deviations near zero."""
+"""GMM's search from one start or several, and standard deviations near zero."""
 
 from dataclasses import replace
 from typing import Any
@@ -6,25 +6,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bundlereg.arrays import Floats
-from bundlereg.errors import ConvergenceError, ConvergenceWarning, IdentificationWarning, counted, listing
-from bundlereg.estimators.interface import Estimate
+from bundlereg.arrays import Floats, Mask
+from bundlereg.errors import ConvergenceError
+from bundlereg.estimators.estimate import Estimate
 from bundlereg.estimators.options import Options
-from bundlereg.families.search import Search
-from bundlereg.notes import Notes
-from bundlereg.numerics.linear.iv import Steps
+from bundlereg.families.search import TINY, Search
+from bundlereg.numerics.linear.iv import Moments, Steps
+from bundlereg.numerics.nonlinear.blocks import RegressionBlock
 from bundlereg.numerics.nonlinear.gmm import Problem
-
-#: Below this fraction of its scale, a standard deviation's derivative is taken in its square, at this size.
-TINY = 0.05
 
 
 def first_values(search: Search, free: list[str], options: Options) -> Floats:
     return np.array([options.start.get(name, search.start[name]) for name in free])
 
 
-def solve(problem: Problem, search: Search, free: list[str], options: Options, notes: Notes) -> Steps:
-    """All steps, from the first step's lowest objective over the given start and random ones round it."""
+def solve(problem: Problem, search: Search, free: list[str], options: Options) -> tuple[Steps, tuple[str, ...]]:
+    """All steps, from the first step's lowest objective over the given start and random ones; and a remark on those."""
     first = first_values(search, free, options)
     generator, root = np.random.default_rng(options.seed), problem.first_root(first, options.reweight_at_start)
     found, failure = [], None
@@ -41,12 +38,9 @@ def solve(problem: Problem, search: Search, free: list[str], options: Options, n
     if not found:
         raise failure or ConvergenceError("No start was tried.")
     lowest, best = min(found, key=lambda pair: pair[0])
-    if options.starts > 1:
-        same = sum(objective <= lowest * (1 + 1e-6) + 1e-12 for objective, _ in found)
-        notes.add(
-            f"{same} of {options.starts} starts reached the lowest objective; {options.starts - len(found)} failed."
-        )
-    return problem.steps(best, options.steps, root)
+    same = sum(objective <= lowest * (1 + 1e-6) + 1e-12 for objective, _ in found)
+    remark = f"{same} of {options.starts} starts reached the lowest objective; {options.starts - len(found)} failed."
+    return problem.steps(best, options.steps, root), (remark,) if options.starts > 1 else ()
 
 
 def restart(estimate: pd.Series, search: Search) -> pd.Series:
@@ -62,23 +56,18 @@ def solve_again(problem: Problem, start: Floats, first: Floats, options: Options
     return problem.steps(problem.minimise(root, start), options.steps, root)
 
 
-def review(problem: Problem, solved: Steps, search: Search, free: list[str], notes: Notes) -> tuple[Floats, bool]:
-    """The gradient and whether it is flat, with warnings if not and of the floors that bind."""
-    gradient, flat = problem.gradient(solved.params, solved.root)
-    if not flat:
-        notes.warn(
-            f"The optimiser stopped after {counted(problem.evaluations, 'evaluation')} where the objective is not "
-            "flat, so these are not the GMM estimates. Try `starts=10`, other values in `start=`, or fewer parameters.",
-            ConvergenceWarning,
-        )
-    if at_floor := [name for name, low in zip(free, problem.theta(solved.params) <= problem.floor) if low]:
-        bound = [name for name in at_floor if name not in search.even]
-        notes.warn(
-            f"These constraints bind: {listing(f'{name} >= 0' for name in at_floor)}."
-            + f" The other errors take {listing(bound)} as fixed there." * bool(bound),
-            IdentificationWarning,
-        )
-    return gradient, flat
+def in_squares(problem: Problem, even: Mask, params: Floats) -> Moments:
+    """Demand's linear problem at `params`, of which the `even` ones are squares. It extends to negative squares."""
+    demand = problem.blocks[0]
+    assert isinstance(demand, RegressionBlock)
+    linear = len(params) - len(problem.scale)
+    least = np.append(np.zeros(linear), TINY * problem.scale)
+    near = np.where(even, np.sqrt(np.maximum(params, least**2)), params)
+    moments = demand.linearised(problem.point(near[linear:]), near[:linear])
+    if not even.any():
+        return moments
+    x = moments.x / np.where(even, 2 * near, 1)
+    return replace(moments, x=x, y=moments.residuals(near) + x @ np.where(even, near**2, near))
 
 
 def details(problem: Problem, solved: Steps, gradient: Floats) -> dict[str, Any]:
@@ -90,12 +79,12 @@ def details(problem: Problem, solved: Steps, gradient: Floats) -> dict[str, Any]
     }
 
 
-def with_roots(estimate: Estimate, even: list[str], in_squares: list[str]) -> Estimate:
+def with_roots(estimate: Estimate, even: list[str], tiny: list[str]) -> Estimate:
     """Turn the errors of squares into those of their roots, and mark the roots whose square's interval holds zero."""
     if estimate.covariance is None:
-        return replace(estimate, squared=dict.fromkeys(in_squares, np.nan))
+        return replace(estimate, squared=dict.fromkeys(tiny, np.nan))
     names, size = estimate.params.index.tolist(), np.abs(estimate.params.to_numpy())
-    errors, rooted = np.sqrt(np.diag(estimate.covariance)), np.array([name in in_squares for name in names], bool)
+    errors, rooted = np.sqrt(np.diag(estimate.covariance)), np.array([name in tiny for name in names], bool)
     # At zero, this makes the root's usual interval end where the square's does.
     slope = np.where(rooted, np.maximum(2 * size, np.sqrt(1.96 * errors)), 2 * size)
     factor = np.where(rooted, slope, 1)

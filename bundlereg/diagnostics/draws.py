@@ -1,0 +1,187 @@
+"""The third stage of checks: the draws behind a bootstrap's errors, a statistic's or a counterfactual's intervals."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from bundlereg.data.zeros import are_exact
+from bundlereg.diagnostics import reliability
+from bundlereg.errors import BundleRegError, ConvergenceWarning, IdentificationWarning, RanAwayError, listing
+from bundlereg.estimators.bounds.estimator import Bounds
+from bundlereg.estimators.estimate import Estimate
+from bundlereg.estimators.interface import Estimator
+from bundlereg.inference.draws import FEWEST_TO_RESAMPLE, valid_kind
+from bundlereg.notes import Finding, NotMade, Remedy, Stage
+from bundlereg.numerics.sampling.bootstrap import Draws
+
+Purpose = Literal["covariance", "statistic", "counterfactual"]
+
+#: Quartiles need so many draws. A normal law's are 1.349 deviations apart, and distant draws inflate the deviation.
+FEWEST_FOR_QUARTILES, NORMAL_QUARTILES, HEAVY_TAILS = 40, 1.349, 2.5
+#: A share that rests on so many sales has a sampling error of a tenth.
+FEWEST_SALES = 100
+#: A bias of this many standard errors takes a 95% interval's coverage down to 91%.
+TOLERATED_MOVE = 0.6
+#: The tightest bound overshoots by about this many, which is much of the move from a bound that is nearly as tight.
+OVERSHOOT = 0.7
+
+
+@dataclass(frozen=True)
+class DrawFacts:
+    """Draws of a `kind`, which is `"parametric"` or else resamples, round an estimate."""
+
+    estimator: Estimator
+    estimate: Estimate
+    kind: str
+    purpose: Purpose
+    draws: Draws
+
+    @property
+    def total(self) -> int:
+        return len(self.draws.values) + len(self.draws.failures)
+
+
+DRAWS: Stage[DrawFacts] = Stage()
+
+
+def gives_the_covariance(facts: DrawFacts) -> bool:
+    return facts.purpose == "covariance"
+
+
+def is_first_resampling(facts: DrawFacts) -> bool:
+    """A fit that was itself resampled has been told of its clusters already."""
+    return facts.kind != "parametric" and (gives_the_covariance(facts) or facts.estimate.draws is None)
+
+
+def takes_sampled_shares_as_exact(facts: DrawFacts) -> bool:
+    has_size = facts.estimator.sample.table.size is not None
+    return facts.purpose == "counterfactual" and has_size and facts.estimate.recovered.shares is None
+
+
+@DRAWS.check("few-clusters-to-resample", IdentificationWarning, applies=is_first_resampling)
+def few_clusters_to_resample(facts: DrawFacts) -> Finding | None:
+    """There are clusters enough to resample."""
+    options = facts.estimate.options
+    ways = facts.estimator.clusters(options).ways
+    return reliability.too_few(ways, FEWEST_TO_RESAMPLE, "cluster" if options.cluster else "market")
+
+
+@DRAWS.check("runaway-draws", ConvergenceWarning, applies=lambda facts: facts.estimator.searches)
+def runaway_draws(facts: DrawFacts) -> Finding | None:
+    """No parameter ran away on a resample."""
+    if not (escaped := [error for error in facts.draws.failures if isinstance(error, RanAwayError)]):
+        return None
+    return Finding(
+        f"{len(escaped)} of {facts.total} bootstrap draws ran away and are left out. The first: {escaped[0]} The data "
+        "do not bound that parameter, and the intervals are too narrow. Use stronger instruments, or `fixed=`."
+    )
+
+
+@DRAWS.check("failed-draws", ConvergenceWarning)
+def failed_draws(facts: DrawFacts) -> Finding | None:
+    """No draw failed."""
+    failures = facts.draws.failures
+    if facts.estimator.searches:
+        failures = [error for error in failures if not isinstance(error, RanAwayError)]
+    if not failures:
+        return None
+    return Finding(
+        f"{len(failures)} of {facts.total} bootstrap draws failed and are left out, so the intervals may be too "
+        f"narrow. The first: {failures[0]}"
+    )
+
+
+@DRAWS.check("unidentified-in-draws", IdentificationWarning, applies=gives_the_covariance)
+def unidentified_in_draws(facts: DrawFacts) -> Finding | None:
+    """Every resample identifies every parameter."""
+    if not len(partly := facts.estimate.params.index[np.isnan(facts.draws.values).any(axis=0)]):
+        return None
+    text = f"Some resamples do not identify {listing(partly)}, whose errors use the other draws."
+    return Finding(text, is_harmless=True)
+
+
+@DRAWS.check("distant-draws", IdentificationWarning, applies=gives_the_covariance)
+def distant_draws(facts: DrawFacts) -> Finding | NotMade | None:
+    """No standard error is made by a few distant draws."""
+    values = np.array(facts.draws.values)
+    if len(values) < FEWEST_FOR_QUARTILES:
+        return NotMade(f"It needs {FEWEST_FOR_QUARTILES} draws.")
+    values = np.where(np.isnan(values).all(axis=0), 0, values)
+    between_quartiles = np.diff(np.nanquantile(values, [0.25, 0.75], axis=0), axis=0)[0]
+    spread = np.nanstd(values, axis=0)
+    # Draws that mostly sit on a boundary have no spread between their quartiles, and are not wild for that.
+    is_wild = (spread > HEAVY_TAILS * between_quartiles / NORMAL_QUARTILES) & (between_quartiles > 1e-3 * spread)
+    if not is_wild.any():
+        return None
+    remedy = Remedy("conf_int", kind="percentile")
+    return Finding(
+        f"Some bootstrap draws of {listing(facts.estimate.params.index[is_wild])} ran far from the rest, and make its "
+        f"standard error. The instruments may be weak. Use {remedy} or `kind='weak'`.",
+        remedy,
+    )
+
+
+@DRAWS.check("rough-parametric-draws", IdentificationWarning, applies=lambda facts: facts.kind == "parametric")
+def rough_parametric_draws(facts: DrawFacts) -> Finding | None:
+    """The normal approximation holds for this fit."""
+    if valid_kind(facts.estimator, facts.estimate) == "parametric":
+        return None
+    remedy = Remedy("bootstrap", kind="resample")
+    if facts.purpose == "counterfactual":
+        remedy = Remedy("counterfactual", draws="resample")
+    return Finding(
+        "Parametric draws are rough near the limits on this fit's parameters, so their intervals may not hold. "
+        f"Resample instead, with {remedy}.",
+        remedy,
+    )
+
+
+@DRAWS.check("noisy-shares", IdentificationWarning, applies=takes_sampled_shares_as_exact)
+def noisy_shares(facts: DrawFacts) -> Finding | None:
+    """The shares rest on sales enough to be taken as exact."""
+    table, recorded = facts.estimator.sample.table, facts.estimator.sample.observed.recorded
+    if are_exact(table, recorded):
+        return None
+    # The buyer's view: half of all sales are in rows that sold this many or fewer.
+    counts = np.sort(recorded * table.consumers)
+    if (typical := counts[np.searchsorted(np.cumsum(counts), counts.sum() / 2)]) >= FEWEST_SALES:
+        return None
+    return Finding(
+        f"These intervals take the shares as exact, but a typical one rests on {typical:.0f} sales. For one or a few "
+        "markets they are too narrow. With `zeros='counts'`, or `shrink=True` on `ZeroShareBounds`, the shares are "
+        "drawn too."
+    )
+
+
+def bootstraps_the_bounds(facts: DrawFacts) -> bool:
+    return gives_the_covariance(facts) and isinstance(facts.estimator, Bounds)
+
+
+@DRAWS.check("leans-on-slack", IdentificationWarning, applies=bootstraps_the_bounds)
+def leans_on_slack(facts: DrawFacts) -> Finding | NotMade | None:
+    """The estimate hardly moves under the tightest upper bound.
+
+    The upper bound is slackest where sales are least, and an estimate that leans on it is too flat.
+    """
+    bounds, estimate = facts.estimator, facts.estimate
+    assert isinstance(bounds, Bounds) and estimate.covariance is not None
+    if bounds.upper == bounds.tightest:
+        return None
+    try:
+        tight = bounds.at_tightest(estimate)
+    except BundleRegError as error:
+        return NotMade(f"There is no estimate under the tightest bound. {error}")
+    design, errors = bounds.sample.design, np.sqrt(np.diag(estimate.covariance))
+    continuous = [name for name, column in zip(design.names, design.x.T) if len(np.unique(column[:2000])) > 2]
+    moves = (tight - estimate.params).abs() / np.where(errors > 0, errors, np.nan)
+    moves = moves[moves.index.isin(design.regressors.price_names or continuous)]
+    if not moves.max() > TOLERATED_MOVE + OVERSHOOT * (bounds.upper <= 2 * bounds.tightest):
+        return None
+    name, tighter = moves.idxmax(), f"`upper={bounds.tightest:g}`"
+    other = "`zeros='counts'` on `Logit` or `GNE`" if bounds.family.takes_counts else tighter
+    return Finding(
+        f"The estimate leans on the slack in the bounds: with {tighter}, the tightest that holds, {name} is "
+        f"{tight[name]:.4g}, which is {moves[name]:.1f} standard errors away. Too few products sell well, so it is "
+        f"likely biased, and its interval may miss. Compare with {other}."
+    )

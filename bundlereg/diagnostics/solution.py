@@ -1,0 +1,411 @@
+"""The second stage of checks: an estimate, and the evidence that its estimator left."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bundlereg.diagnostics import reliability
+from bundlereg.errors import (
+    BundleRegError,
+    ConvergenceWarning,
+    DataWarning,
+    IdentificationWarning,
+    InvalidModelWarning,
+    counted,
+    listing,
+)
+from bundlereg.estimators.assessment import is_powerless, too_few_clusters
+from bundlereg.estimators.bounds.estimator import Bounds
+from bundlereg.estimators.estimate import Estimate, Evidence
+from bundlereg.estimators.interface import Estimator
+from bundlereg.estimators.joint.supply import FLOORED
+from bundlereg.estimators.options import Options
+from bundlereg.families.checks import Fitted
+from bundlereg.families.interface import Family
+from bundlereg.inference.unconstrained import unconstrained
+from bundlereg.notes import Finding, NotMade, Remedy, Stage
+from bundlereg.numerics.bounds.hypercubes import FEWEST_ROWS
+
+#: Errors with no small-sample factor are too small by over a tenth once a fifth of the rows is used up.
+LEAST_FREE_ROWS = 0.8
+#: The clusters that each moment needs, for the noise in a GMM weight to be small.
+CLUSTERS_PER_MOMENT = 8
+#: The levels of the tests of a fit's restrictions, and of a joint fit's blocks against each other.
+RESTRICTIONS_LEVEL, BLOCKS_LEVEL = 0.01, 0.001
+#: A calibration misses a target by more than this part of it, and by more than the rounding of a percentage.
+MISSED_PART, MISSED_LEAST = 0.1, 0.005
+
+
+@dataclass(frozen=True)
+class SolutionFacts(Fitted):
+    """`family` is laid over the shares that results use."""
+
+    family: Family
+    estimator: Estimator
+    estimate: Estimate
+
+    @classmethod
+    def of(cls, estimator: Estimator, estimate: Estimate) -> "SolutionFacts":
+        return cls(
+            sample=estimator.sample,
+            params=estimate.params,
+            fixed=estimate.fixed,
+            instruments=estimate.identification.instruments,
+            clusters=estimate.options.errors.clusters,
+            is_estimated=estimator.has_regression,
+            family=estimate.laid(estimator.family),
+            estimator=estimator,
+            estimate=estimate,
+        )
+
+    @property
+    def options(self) -> Options:
+        return self.estimate.options
+
+    @property
+    def evidence(self) -> Evidence:
+        return self.estimate.evidence
+
+
+SOLUTION: Stage[SolutionFacts] = Stage()
+
+
+def may_stop_short(fit: SolutionFacts) -> bool:
+    return fit.estimator.iterates or fit.options.steps == "iterate"
+
+
+def searches(fit: SolutionFacts) -> bool:
+    return fit.estimator.searches
+
+
+def is_constrained(fit: SolutionFacts) -> bool:
+    return fit.options.constrained and not set(fit.family.names) <= set(fit.options.fixed)
+
+
+def takes_rows_as_independent(fit: SolutionFacts) -> bool:
+    return fit.options.is_analytic and not fit.clusters
+
+
+def clusters_its_moments(fit: SolutionFacts) -> bool:
+    return bool(fit.clusters and fit.instruments) and fit.estimator.has_analytic_errors
+
+
+def is_bounds(fit: SolutionFacts) -> bool:
+    return isinstance(fit.estimator, Bounds)
+
+
+def has_supply(fit: SolutionFacts) -> bool:
+    return fit.estimator.supply is not None
+
+
+def is_joint(fit: SolutionFacts) -> bool:
+    return has_supply(fit) or fit.estimate.matched.micro is not None
+
+
+# The search
+
+
+@SOLUTION.check("not-converged", ConvergenceWarning, applies=may_stop_short)
+def not_converged(fit: SolutionFacts) -> Finding | None:
+    """The search or the iteration converged."""
+    return Finding(" ".join(fit.evidence.stopped_short)) if fit.evidence.stopped_short else None
+
+
+@SOLUTION.check("runaway-fit", ConvergenceWarning, applies=searches)
+def runaway_fit(fit: SolutionFacts) -> Finding | None:
+    """No parameter ran away and took the others along."""
+    reasons = [fit.evidence.stalls[name] for name in fit.evidence.took_others]
+    return Finding(" ".join(reasons)) if reasons else None
+
+
+@SOLUTION.check("stalled-parameter", IdentificationWarning, applies=searches)
+def stalled_parameter(fit: SolutionFacts) -> Finding | None:
+    """No parameter ended at a limit where it has no effect."""
+    reasons = [reason for name, reason in fit.evidence.stalls.items() if name not in fit.evidence.took_others]
+    return Finding(" ".join(reasons)) if reasons else None
+
+
+@SOLUTION.check("constraints-bind", IdentificationWarning, applies=is_constrained)
+def constraints_bind(fit: SolutionFacts) -> Finding | None:
+    """No constraint binds."""
+    if not fit.evidence.binding:
+        return None
+    held = f" The other errors take {listing(fit.evidence.at_floor)} as fixed there." if fit.evidence.at_floor else ""
+    remedy = Remedy("conf_int", kind="boundary")
+    return Finding(
+        f"These constraints bind: {listing(fit.evidence.binding, 20)}.{held} Normal standard errors and the bootstrap "
+        f"do not hold at a boundary; {remedy} does.",
+        remedy,
+    )
+
+
+@SOLUTION.check("restrictions-rejected", InvalidModelWarning, applies=is_constrained)
+def restrictions_rejected(fit: SolutionFacts) -> Finding | NotMade | None:
+    """The data do not reject the constraints.
+
+    If those hold, they move the estimate no further than the truth is from the unconstrained one. That distance is
+    chi-squared, so the test is conservative.
+    """
+    from scipy.special import chdtri
+
+    if not fit.evidence.binding:
+        return None
+    if fit.options.cov_type is None:
+        return NotMade("The test needs standard errors.")
+    strength = fit.estimate.identification.first_stage
+    if strength is not None and (strength["conditional_f"] < reliability.WEAK).any():
+        return NotMade("Under weak instruments the test often rejects the truth.")
+    try:
+        free = unconstrained(fit.estimator, fit.estimate)
+    except BundleRegError as error:
+        return NotMade(f"There is no unconstrained estimate to compare with. {error}")
+    # A standard deviation is the same with either sign, so its floor restricts nothing.
+    names = [name for name in fit.family.names if name not in free.fixed and not name.startswith("sigma[")]
+    places = free.params.index.get_indexer(names)
+    if free.covariance is None or not np.isfinite(covariance := free.covariance[np.ix_(places, places)]).all():
+        return NotMade("The unconstrained estimate has no standard errors.")
+    gap = (fit.params - free.params)[names].to_numpy()
+    if not names or gap @ np.linalg.pinv(covariance, hermitian=True) @ gap <= chdtri(len(names), RESTRICTIONS_LEVEL):
+        return None
+    return Finding(
+        f"The data reject the restrictions: the estimate of {listing(names, 4)} lies far from the unconstrained one. "
+        "Take the fit as an approximation, whose error is in none of the intervals."
+    )
+
+
+# The economics
+
+
+@SOLUTION.check("invalid-parameters", InvalidModelWarning, applies=lambda fit: fit.family.names)
+def invalid_parameters(fit: SolutionFacts) -> Finding | None:
+    """The model's own parameters agree with utility maximisation."""
+    return fit.family.review(fit.params)
+
+
+@SOLUTION.check("rising-demand", InvalidModelWarning, applies=lambda fit: fit.family.depends_on_price)
+def rising_demand(fit: SolutionFacts) -> Finding | NotMade | None:
+    """Utility falls with price."""
+    family = fit.family
+    return family.review_price(
+        fit.params, lambda: family.observed_demand(fit.params, fit.estimate.mean_utility(family))
+    )
+
+
+# The instruments
+
+
+@SOLUTION.check("weak-instruments", IdentificationWarning, applies=lambda fit: fit.estimate.identification.endogenous)
+def weak_instruments(fit: SolutionFacts) -> Finding | NotMade | None:
+    """The conditional F of each endogenous term is high enough for so many instruments."""
+    if (stage := fit.evidence.first_stage) is None:
+        return NotMade("No regression's first stage speaks for these parameters.")
+    needed = reliability.strength_needed(stage)
+    if not (is_weak := stage.strength.to_numpy() < needed).any():
+        missing = "A first-stage F is missing: it needs more clusters than instruments, and some unexplained variation."
+        return NotMade(missing) if stage.strength.hasnans else None
+    count = stage.moments.basis.shape[1] - stage.moments.included
+    many = f", as {count} instruments need," if needed[is_weak].max() > reliability.WEAK else ""
+    found = (
+        f"The instruments are weak: the conditional F is below {needed[is_weak].max():.0f}{many} for "
+        f"{listing(f'{name} ({value:.1f})' for name, value in stage.strength[is_weak].items())}. Estimates may be "
+        "biased, and their intervals too narrow."
+    )
+    if stage.residuals is None:  # the bounds and joint fits have no sets that hold under weak instruments
+        return Finding(found)
+    remedy = Remedy("conf_int", kind="weak")
+    return Finding(f"{found} Use {remedy}, and `draws='weak'` in a counterfactual.", remedy)
+
+
+@SOLUTION.check("noisy-weight", IdentificationWarning, lambda fit: clusters_its_moments(fit) and fit.options.steps != 1)
+def noisy_weight(fit: SolutionFacts) -> Finding | None:
+    """There are clusters enough to estimate the GMM weight."""
+    clusters, instruments = min(way.count for way in fit.clusters), _excluded(fit)
+    if fit.estimate.identification.overidentification is None or clusters >= CLUSTERS_PER_MOMENT * instruments:
+        return None
+    remedy = Remedy("fit", steps=1)
+    return Finding(
+        f"The GMM weight of {instruments} instruments rests on {clusters} clusters. The errors leave out its noise, "
+        f"and can be half as large as they should be. Use {remedy}, with fewer instruments or `conf_int(kind='weak')`.",
+        remedy,
+    )
+
+
+@SOLUTION.check("few-clusters-for-instruments", IdentificationWarning, applies=clusters_its_moments)
+def few_clusters_for_instruments(fit: SolutionFacts) -> Finding | None:
+    """There are clusters enough for a clustered first-stage F and for Hansen's J."""
+    errors, test, lost = fit.options.errors, fit.estimate.identification.overidentification, []
+    if too_few_clusters(errors, _excluded(fit)):
+        lost.append("a clustered first-stage F")
+    if test is not None and is_powerless(test, errors):
+        lost.append("Hansen's J")
+    if not lost:
+        return None
+    return Finding(
+        f"With {min(way.count for way in fit.clusters)} clusters for {counted(_excluded(fit), 'instrument')}, "
+        f"{' and '.join(lost)} would mean nothing, and cannot be shown. Use fewer instruments, or finer clusters."
+    )
+
+
+def _excluded(fit: SolutionFacts) -> int:
+    """The excluded instruments of every regression."""
+    stage = fit.evidence.first_stage
+    return len(fit.instruments) if stage is None else stage.moments.basis.shape[1] - stage.moments.included
+
+
+# The standard errors
+
+
+@SOLUTION.check("few-rows", IdentificationWarning, applies=takes_rows_as_independent)
+def few_rows(fit: SolutionFacts) -> Finding | None:
+    """The errors allow for the rows that parameters and effects use up, or those are few."""
+    free = fit.estimate.df_resid / fit.sample.design.nobs
+    if fit.options.errors.kind != "robust" or free >= LEAST_FREE_ROWS:
+        return None
+    remedy = Remedy("fit", cov_type="HC1")
+    return Finding(
+        f"The parameters and effects use up {1 - free:.0%} of the rows, so these errors are too small by a factor of "
+        f"about {np.sqrt(1 / free):.2f}. Use {remedy}.",
+        remedy,
+    )
+
+
+@SOLUTION.check("dependent-rows", IdentificationWarning, applies=takes_rows_as_independent)
+def dependent_rows(fit: SolutionFacts) -> Finding | None:
+    """Clustering by market or by product would not raise the errors of price and substitution."""
+    found = reliability.inflation_by_clustering(fit.sample, fit.evidence.influences(), fit.estimate.df_resid)
+    if not found:
+        return None
+    ratios = [
+        f"of {name} is {ratio:.1f} times as large when clustered by {way}" for way, (name, ratio) in found.items()
+    ]
+    remedy = Remedy("fit", cluster=list(found) if len(found) > 1 else next(iter(found)))
+    return Finding(
+        f"The standard error {', and that '.join(ratios)}, so rows are not independent and these intervals are too "
+        f"narrow. Use {remedy}.",
+        remedy,
+    )
+
+
+@SOLUTION.check("few-clusters", IdentificationWarning, applies=lambda fit: fit.clusters and fit.options.is_analytic)
+def few_clusters(fit: SolutionFacts) -> Finding | None:
+    """There are clusters enough for clustered errors."""
+    return reliability.too_few(fit.clusters, reliability.FEWEST, "cluster")
+
+
+@SOLUTION.check("two-way-covariance", DataWarning, lambda fit: len(fit.clusters) == 2 and fit.options.is_analytic)
+def two_way_covariance(fit: SolutionFacts) -> Finding | None:
+    """The two-way clustered covariance has no negative eigenvalue."""
+    if not fit.evidence.mended:
+        return None
+    return Finding("The two-way clustered covariance had negative eigenvalues, which were set to zero.")
+
+
+@SOLUTION.check("overlapping-effects", DataWarning, applies=lambda fit: len(fit.sample.design.effects) > 2)
+def overlapping_effects(fit: SolutionFacts) -> Finding | None:
+    """The degrees of freedom that the effects use were counted exactly."""
+    if fit.sample.absorber.rank_is_exact:
+        return None
+    text = "The absorbed effects may overlap more than was counted, so small-sample factors may be too large."
+    return Finding(text, is_harmless=True)
+
+
+# Costs, surveys and targets
+
+
+@SOLUTION.check("floored-costs", InvalidModelWarning, applies=has_supply)
+def floored_costs(fit: SolutionFacts) -> Finding | None:
+    """Few costs, if any, are raised to `cost_floor`."""
+    floored, rows, supply = int(fit.evidence.figures["floored_costs"]), fit.sample.design.nobs, fit.estimator.supply
+    if not floored or supply is None:
+        return None
+    found = f"The cost equation raises {floored:,} of {rows:,} costs to the floor of {supply.floor:g}."
+    if floored <= FLOORED * rows:
+        return Finding(found, is_harmless=True)
+    return Finding(
+        f"{found} So many costs are at `cost_floor` that the estimate depends on it, and may be a false minimum. Pass "
+        "values in `start=` at which demand falls more steeply with price, and compare objectives."
+    )
+
+
+@SOLUTION.check("idle-cost-equation", DataWarning, applies=has_supply)
+def idle_cost_equation(fit: SolutionFacts) -> Finding | None:
+    """The cost equation has excluded instruments, through which it speaks of demand."""
+    if fit.evidence.figures["cost_instruments"]:
+        return None
+    text = "The cost equation has no excluded instruments, so it says nothing of demand. Add some after a `|`."
+    return Finding(text, is_harmless=True)
+
+
+@SOLUTION.check("blocks-disagree", InvalidModelWarning, applies=is_joint)
+def blocks_disagree(fit: SolutionFacts) -> Finding | NotMade | None:
+    """The moments of demand, costs and surveys do not reject each other."""
+    test = fit.estimate.identification.overidentification
+    if test is None or np.isnan(test.pvalue):
+        return NotMade("There is no spare moment to test, or there are too few clusters.")
+    if test.pvalue >= BLOCKS_LEVEL:
+        return None
+    return Finding(
+        "The moments reject each other, so the estimate is a compromise between them that depends on the weight. "
+        "Compare it with a fit of demand alone: the cost equation, Bertrand pricing or an instrument may be wrong."
+    )
+
+
+@SOLUTION.check("missed-targets", InvalidModelWarning, applies=lambda fit: not fit.is_estimated)
+def missed_targets(fit: SolutionFacts) -> Finding | None:
+    """The calibration meets each target to within a tenth."""
+    table = fit.estimate.matched.targets
+    assert table is not None
+    is_missed = (table.fitted - table.target).abs() > np.maximum(MISSED_PART * table.target.abs(), MISSED_LEAST)
+    if not is_missed.any():
+        return None
+    return Finding(
+        f"The model misses {listing(table.index[is_missed], 4)} by over a tenth. The targets disagree under this "
+        "demand: check them, or add nests."
+    )
+
+
+# The bounds
+
+
+@SOLUTION.check("small-cells", IdentificationWarning, applies=is_bounds)
+def small_cells(fit: SolutionFacts) -> Finding | None:
+    """The finest cells hold rows enough for xi to average out."""
+    if (rows := fit.evidence.figures["rows_per_cell"]) >= FEWEST_ROWS:
+        return None
+    return Finding(
+        f"The finest cells hold {rows:.1f} rows on average, too few for xi to average out. Use fewer instruments or "
+        "absorbed effects, or a lower `r_max`."
+    )
+
+
+@SOLUTION.check("set-identified", IdentificationWarning, applies=is_bounds)
+def set_identified(fit: SolutionFacts) -> Finding | None:
+    """The criterion has one minimiser."""
+    ranges, design = fit.estimate.ranges, fit.sample.design
+    if ranges is None or not (wide := list(ranges.index[ranges.upper > ranges.lower])):
+        return None
+    exogenous = [name for name, flag in zip(design.names, design.endogenous) if not flag and name in wide]
+    are_dummies = len(exogenous) == len(wide) and np.isin(design.columns(exogenous), (0, 1)).all()
+    others = " The other coefficients are the same at every minimiser." * (len(wide) + len(fit.fixed) < len(ranges))
+    if others and are_dummies:
+        return Finding(
+            f"These dummies are only set-identified, as is usual for products that rarely sell: {listing(wide, 3)}. "
+            f"Each value is one point of `identified_set()`, which the bootstrap does not cover.{others}",
+            is_harmless=True,
+        )
+    return Finding(
+        f"The criterion has a set of minimisers, so these are only set-identified: {listing(wide)}. That happens when "
+        f"no product, or none of a kind, sells well, or when the cells are too coarse (`r_max` is "
+        f"{fit.estimate.details['r_max']}; try more). The estimate is one point of `identified_set()`, and the "
+        f"bootstrap does not cover that set.{others}"
+    )
+
+
+@SOLUTION.check("no-product-sells-well", IdentificationWarning, applies=is_bounds)
+def no_product_sells_well(fit: SolutionFacts) -> Finding | None:
+    """In some cell the bounds on mean utility are within one of each other."""
+    if fit.evidence.figures["narrowest_bounds"] <= 1:
+        return None
+    return Finding(
+        "No cell of products sells well: the bounds are far apart in all, and cannot pin down the parameters."
+    )

@@ -1,0 +1,44 @@
+"""PONL's check of the counts behind its regression in logs."""
+
+import numpy as np
+
+from bundlereg.errors import IdentificationWarning
+from bundlereg.families.checks import Fitted
+from bundlereg.notes import Finding, Remedy, check
+
+#: The part of the rows that may have sold no single unit, and the mean of 1 / count, before the bias matters.
+MOST_UNSOLD, SMALL_COUNTS = 0.05, 0.1
+
+
+def in_logs(fit: Fitted) -> bool:
+    """Whether a price or substitution parameter was estimated from the logs of the shares."""
+    regressors = fit.sample.design.regressors
+    essential = [name for name in fit.params.index if name in regressors.price_names or name not in regressors.names]
+    is_free = any(name not in fit.fixed and not name.startswith("supply[") for name in essential)
+    return fit.is_estimated and is_free and not fit.sample.observed.counts
+
+
+@check("small-counts", IdentificationWarning, applies=in_logs)
+def small_counts(fit: Fitted) -> Finding | None:
+    """The counts of single units are large enough for a regression in logs.
+
+    The log of a count n is too low by about 1 / 2n, and a zero has none.
+    """
+    sample = fit.sample
+    unsold = np.mean(sample.share == 0)
+    count = (sample.share * sample.table.consumers)[sample.share > 0]
+    are_counts = sample.table.size is not None and count.min() > 0.99
+    if unsold > MOST_UNSOLD:
+        cause = f"{unsold:.0%} of the rows sold no single unit"
+    elif are_counts and np.mean(1 / count) > SMALL_COUNTS:
+        cause = "The counts of single units are small"
+    else:
+        return None
+    # Count moments do not go with a cost equation.
+    is_joint = any(name.startswith("supply[") for name in fit.params.index)
+    remedy = Remedy("model", zeros="counts", **({"supply": None, "cost_floor": None} if is_joint else {}))
+    return Finding(
+        f"{cause}. A regression in logs is then biased: the price coefficient towards zero, often by half or more, and "
+        f"nesting towards none. The standard errors do not show it. Use {remedy}, with `size=`.",
+        remedy if sample.table.size is not None else None,
+    )

@@ -1,0 +1,123 @@
+"""Everything that a user chose for a fit, in one record from which every derived result starts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from bundlereg.choices import CovType, GmmSteps, Progress
+from bundlereg.data.columns import Columns, as_list
+from bundlereg.data.groups import Groups
+from bundlereg.economy.account import Account
+from bundlereg.errors import DataError
+from bundlereg.estimators.options import Options
+from bundlereg.numerics.linear.covariance import Errors
+from bundlereg.parallel import Workers
+from bundlereg.require import parameter_values, require_choice, require_count, require_names, require_seed
+from bundlereg.sample import Sample
+
+#: statsmodels' and linearmodels' names for the kinds of covariance.
+_SPELLINGS: dict[CovType, CovType] = {
+    "HC0": "robust",
+    "unadjusted": "nonrobust",
+    "cluster": "robust",
+    "clustered": "robust",
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `fit`, which describes them, and the `account` of prices that `assuming` gave."""
+
+    cov_type: CovType = "robust"
+    cluster: tuple[str, ...] = ()
+    steps: GmmSteps = 1
+    start: dict[str, float] = field(default_factory=dict)
+    starts: int = 1
+    fixed: dict[str, float] = field(default_factory=dict)
+    constrained: bool = False
+    center: bool = False
+    reweight_at_start: bool = False
+    small_sample: bool = True
+    reps: int = 200
+    seed: int = 0
+    n_jobs: int = 1
+    progress: Progress = "auto"
+    account: Account = field(default_factory=Account)
+
+    @classmethod
+    def read(cls, names: Sequence[str], **given: Any) -> "Settings":
+        """Check what the user gave for a model with these parameters. The rest keep their defaults."""
+        given = vars(cls()) | given
+        require_names("cov_type", given["cov_type"], several=False)
+        require_names("cluster", given["cluster"])
+        require_choice("cov_type", given["cov_type"], CovType)
+        cluster = tuple(as_list(given["cluster"]))
+        if given["cov_type"] in ("cluster", "clustered") and not cluster:
+            raise DataError("Clustered errors need the column to cluster by, as in `fit(cluster='market')`.")
+        cov_type = _SPELLINGS.get(given["cov_type"], given["cov_type"])
+        if cluster and cov_type == "nonrobust":
+            raise DataError(f"`cluster=` does not go with `cov_type={cov_type!r}`. Leave one of the two out.")
+        if len(cluster) > 2 or not all(isinstance(name, str) for name in cluster):
+            raise DataError("`cluster` takes one column name, or a list of two. Write `'a:b'` for an interaction.")
+        if isinstance(given["steps"], float) and given["steps"].is_integer():  # as R passes it
+            given["steps"] = int(given["steps"])
+        require_choice("steps", given["steps"], GmmSteps)
+        for name in ("constrained", "center", "reweight_at_start", "small_sample"):
+            require_choice(name, given[name], bool)
+            given[name] = bool(given[name])
+        checked: dict[str, Any] = {
+            "cov_type": cov_type,
+            "cluster": cluster,
+            "start": parameter_values("start", given["start"], names),
+            "starts": require_count("starts", given["starts"], 1),
+            "fixed": parameter_values("fixed", given["fixed"], names),
+            "reps": require_count("reps", given["reps"], 2),
+            "seed": require_seed(given["seed"]),
+        }
+        return cls(**given | checked)
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """Those of `fit`."""
+        return {setting.name: getattr(self, setting.name) for setting in fields(self) if setting.name != "account"}
+
+    def options(self, sample: Sample) -> Options:
+        """The settings as an estimator works with them, on the rows of this sample."""
+        kind = self.cov_type if self.cov_type in ("HC1", "nonrobust") else "robust"
+        ways = tuple(_clusters(name, sample) for name in self.cluster)
+        return Options(
+            cov_type=self.cov_type,
+            cluster=self.cluster,
+            errors=Errors(str(kind), ways, self.center, self.small_sample),
+            steps=self.steps,
+            start=self.start,
+            starts=self.starts,
+            fixed=self.fixed,
+            constrained=self.constrained,
+            reps=self.reps,
+            seed=self.seed,
+            workers=Workers(self.n_jobs, self.progress),
+            reweight_at_start=self.reweight_at_start,
+        )
+
+    def defaults_beside(self, given: dict[str, Any]) -> dict[str, Any]:
+        """The arguments that a later fit takes from this one, where it was `given` others.
+
+        A kind of errors that is asked for replaces this fit's whole choice of errors. Skipping them is not handed on.
+        """
+        inherited = self.arguments
+        if given.get("cov_type", "bootstrap") not in ("bootstrap", "cluster", "clustered", None):
+            del inherited["cluster"]
+        if self.cov_type is None or (given.get("cluster") and self.cov_type == "nonrobust"):
+            del inherited["cov_type"]
+        return {name: value for name, value in inherited.items() if name not in given}
+
+
+def _clusters(name: str, sample: Sample) -> Groups:
+    table = sample.table
+    parts = [name] if name in table.columns else list(table.roles.market) if name == "market" else name.split(":")
+    frame = table.columns.frame.loc[sample.design.used, [part for part in parts if table.columns[part] is not None]]
+    groups = Columns(frame).levels(parts, "cluster").groups
+    if groups.count < 2:
+        raise DataError(f"`cluster={name!r}` gives a single cluster. Choose a finer grouping.")
+    return groups
