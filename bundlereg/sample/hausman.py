@@ -36,8 +36,8 @@ EXACTLY = -1 + 1e-6
 CLEARLY_FALLING = -0.5
 #: Cell means of z - p vary at least as chance has them, unless z averages p. Missing rows bring part of that back.
 PART_OF_CHANCE = 0.4
-#: A possible bias of this many standard errors is an actual one of about 0.4, at which 95% intervals cover 93%.
-LARGEST_BIAS = 0.6
+#: A bias of this many standard errors brings a 95% interval down to 93%.
+LARGEST_BIAS = 0.4
 #: So many rows tell whether a regressor varies within markets.
 GLIMPSE = 2000
 

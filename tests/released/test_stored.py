@@ -19,7 +19,7 @@ from bundlereg.fitting.fit import Fit
 from tests.cases import BY_NAME
 from tests.released import store
 
-STORED = sorted(Path(__file__).parent.glob("format-*/*.bundlereg"))
+STORED = sorted(Path(__file__).parent.glob("format-[0-9]/*.bundlereg"))
 
 
 @pytest.mark.parametrize("path", STORED, ids=lambda path: f"{path.parent.name}-{path.stem}")
