@@ -83,6 +83,12 @@ def facts(res: Results) -> dict[str, Any]:
     return {"kind": type(res.model).__name__, "formula": res.model.formula, "df": df, "labels": frame[labels]}
 
 
+def checks(res: Any) -> Any:
+    """The fit's checks, with their advice in R's syntax."""
+    frame = res.checks()
+    return frame.assign(detail=frame["detail"].map(in_r))
+
+
 def text(shown: Summary) -> str:
     """A summary, with its advice in R's syntax."""
     facts = {name: in_r(fact) for name, fact in shown.facts.items()}

@@ -61,3 +61,12 @@ def test_rivers_vuong_favours_the_true_model():
     assert test.rmse[0] == pytest.approx(true.resid.std(ddof=0))
     with pytest.raises(br.DataError, match="different rows"):
         br.rivers_vuong(true, case.fit(case.data().query("market > 0")))
+
+
+def test_a_comparison_keeps_the_code_and_remedy_of_a_note():
+    tuna = br.datasets.load("tuna")
+    with pytest.warns(br.DataWarning):
+        res = br.Logit("share ~ log(price)", tuna, absorb="product", zeros="drop").fit()
+    [note] = [note for note in br.compare({"a": res, "b": res}).notes if note.code == "zeros-dropped"]
+    assert note.startswith("a, b: ") and note.category is br.DataWarning
+    assert (note.remedy.call, note.remedy.arguments) == ("model", {"zeros": "counts"})
