@@ -1,15 +1,19 @@
 """Array types, and the few array idioms that every numerical layer uses."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Iterable
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-# The three names are for the reader. numpy's stubs infer element types too loosely for a checker to hold them.
-Floats: TypeAlias = NDArray[Any]
-Ints: TypeAlias = NDArray[Any]
-Mask: TypeAlias = NDArray[Any]
+# The widths are left open, because numpy's stubs often know only that a result holds floats, or integers.
+Floats: TypeAlias = NDArray[np.floating[Any]]
+Ints: TypeAlias = NDArray[np.integer[Any]]
+Mask: TypeAlias = NDArray[np.bool_]
+#: What can be added up: true counts as one.
+Numbers: TypeAlias = Floats | Ints | Mask
+#: The type of the entries, for a function that returns the type that it is given.
+Entry = TypeVar("Entry", bound=np.generic)
 
 #: No single array may take more bytes than this. Work that would need one is refused before it starts.
 MEMORY_LIMIT = 4 * 2**30
@@ -19,12 +23,13 @@ MEMORY_LIMIT = 4 * 2**30
 np.empty(2**21)
 
 
-def _alike(first: Ints, second: Floats) -> Sequence[Floats]:
+def _alike(first: Ints, second: NDArray[Any]) -> tuple[Ints, NDArray[Any]]:
     """Broadcasting costs more than a small sum, so the usual cases go without numpy's general routine."""
     if np.shape(first) == np.shape(second):
         return first, second
     if np.broadcast(first, second).shape != np.shape(first):
-        return np.broadcast_arrays(first, second)
+        first, second = np.broadcast_arrays(first, second)
+        return first, second
     spread = np.empty(np.shape(first), np.result_type(second))
     spread[...] = second
     return first, spread
@@ -35,10 +40,10 @@ def named(params: Any, names: Iterable[str]) -> Floats:
     return np.array([params[name] for name in names], float)
 
 
-def sum_by(codes: Ints, values: Floats, count: int) -> Floats:
+def sum_by(codes: Ints, values: Numbers, count: int) -> Floats:
     """Add up `values` by their integer `codes` in `range(count)`. The two broadcast against each other."""
-    codes, values = _alike(codes, values)
-    return np.bincount(codes.ravel(), values.ravel(), count).astype(float, copy=False)
+    codes, weights = _alike(codes, values)
+    return np.bincount(codes.ravel(), weights.ravel(), count).astype(float, copy=False)
 
 
 def max_by(codes: Ints, values: Floats, count: int, least: float = -np.inf) -> Floats:
@@ -51,7 +56,9 @@ def max_by(codes: Ints, values: Floats, count: int, least: float = -np.inf) -> F
 
 def log_sum_by(codes: Ints, logs: Floats, count: int) -> Floats:
     """The log of the sum of `exp(logs)` by code, safe from overflow. A code with no entries gets zero."""
-    codes, logs = (a.ravel() for a in _alike(codes, logs))
+    codes, logs = _alike(codes, logs)
+    codes = codes.ravel()
+    logs = logs.ravel()
     top = max_by(codes, logs, count)
     empty = top == -np.inf
     top[empty] = 0
@@ -65,6 +72,7 @@ def solve_each(matrices: Floats, right: Floats) -> Floats:
     """
     vectors = right.ndim == matrices.ndim - 1
     right = right[..., None] if vectors else right
+    solution: Floats
     try:
         solution = np.linalg.solve(matrices, right)
     except np.linalg.LinAlgError:
@@ -75,9 +83,10 @@ def solve_each(matrices: Floats, right: Floats) -> Floats:
     return solution[..., 0] if vectors else solution
 
 
-def diagonal_of(matrices: Floats) -> Floats:
+def diagonal_of(matrices: NDArray[Entry]) -> NDArray[Entry]:
     """A writable view of the diagonals of a stack of square matrices."""
-    return np.einsum("...ii->...i", matrices)
+    entries: NDArray[Any] = matrices  # the stubs of einsum have no case for entries of an open type
+    return np.einsum("...ii->...i", entries)
 
 
 def ranges(starts: Ints, lengths: Ints) -> Ints:

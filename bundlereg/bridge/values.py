@@ -57,7 +57,7 @@ def _column(of: Mapping[str, Any]) -> pd.Series:
             codes = np.where(missing, 0, values).astype(int) - 1
             if of["type"] == "text":
                 return pd.Series(np.array([*of["levels"], np.nan], object)[codes])
-            return pd.Series(pd.Categorical.from_codes(codes, list(of["levels"]), of["type"] == "ordered"))
+            return pd.Series(pd.Categorical.from_codes(codes, pd.Index(list(of["levels"])), of["type"] == "ordered"))
         case "logical":
             return pd.Series(values == 1).astype("boolean").mask(missing) if missing.any() else pd.Series(values == 1)
         case "date" | "time":

@@ -4,6 +4,7 @@ import io
 import json
 import math
 import sys
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
@@ -58,7 +59,7 @@ def _cell(value: Any) -> Any:
     return spreadsheet_text(value) if isinstance(value, str) else value
 
 
-def _records(frame: pd.DataFrame) -> list[dict[str, Any]]:
+def _records(frame: pd.DataFrame) -> list[dict[Hashable, Any]]:
     """JSON has no number that is not finite, so those become null."""
     return [
         {name: None if isinstance(value, float) and not math.isfinite(value) else value for name, value in row.items()}

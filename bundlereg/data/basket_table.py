@@ -73,9 +73,8 @@ def read(bundles: Any, table: Table, notes: Notes, argument: str = "bundles") ->
     levels = columns.levels(roles.audience, "market")
     audience = table.audiences.labels.get_indexer(levels.labels)
     if (audience < 0).any():
-        raise DataError(
-            f"In `{argument}`: {unknown('market', levels.labels[audience.argmin()], table.audiences.labels)}"
-        )
+        label = levels.labels[int(audience.argmin())]
+        raise DataError(f"In `{argument}`: {unknown('market', label, table.audiences.labels)}")
     audience = audience[levels.codes]
     _review_markets(table, table.markets.codes[table.audiences.groups.first][audience[share > 0]], notes)
 

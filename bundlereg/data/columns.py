@@ -166,7 +166,7 @@ class Columns:
 
     def where(self, rows: Mask) -> str:
         """How many rows are flagged and the index label of the first, for an error message."""
-        return f"{counted(rows.sum(), 'row')} (first at index {plain(self.frame.index[rows.argmax()])!r})"
+        return f"{counted(rows.sum(), 'row')} (first at index {plain(self.frame.index[int(rows.argmax())])!r})"
 
     def numbers(self, name: Any) -> Floats:
         """A numeric column, with NaN for a gap. One of Stata's labelled columns gives its codes."""
@@ -215,7 +215,8 @@ class Columns:
             codes, labels = parts[0]
             return Levels(Groups(codes, len(labels)), labels.rename(names[0]))
         groups = Groups.of(*(codes for codes, _ in parts))
-        return Levels(groups, pd.MultiIndex.from_arrays([of[codes[groups.first]] for codes, of in parts], names=names))
+        by_column = [labels[codes[groups.first]] for codes, labels in parts]
+        return Levels(groups, pd.MultiIndex.from_arrays(by_column, names=list(names)))
 
     def _text_in(self, column: pd.Series) -> str:
         """The values that keep a column from being numeric."""

@@ -111,9 +111,8 @@ def baskets(
         data[name] = lines[name].array.take(products.groups.first[rows["product"]])
     # A quantity bought only with other products is listed with a share of zero, so that it counts as a priced pack.
     packs = bought[bought.units > 1].drop_duplicates(["audience", "product", "units"])
-    packs = packs.assign(
-        content=[((code, units),) for code, units in zip(packs["product"].tolist(), packs.units.tolist())], share=0.0
-    )
+    contents = [((code, units),) for code, units in zip(packs["product"].tolist(), packs.units.tolist())]
+    packs = packs.assign(content=pd.Series(contents, packs.index, dtype=object), share=0.0)
     kinds = pd.concat([kinds, packs]).drop_duplicates(["audience", "content"]).sort_values(["audience", "content"])
     larger, names = kinds[kinds.units > 1], products.labels.tolist()
     contents = [tuple(names[code] for code, units in content for _ in range(units)) for content in larger.content]

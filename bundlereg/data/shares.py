@@ -33,7 +33,9 @@ def check_values(table: Table, share: Floats, name: str) -> None:
 def outside_share(table: Table, inside: Floats) -> Floats:
     """One minus each audience's total `inside` share, which must leave room for the outside good."""
     if (full := inside > 1 - SMALLEST_OUTSIDE_SHARE).any():
-        label, total = plain(table.audiences.labels[full.argmax()]), inside[full.argmax()]
+        first = int(full.argmax())
+        label = plain(table.audiences.labels[first])
+        total = inside[first]
         percent = " If they are in percent, divide them by 100." if 2 < inside.max() <= 100.001 else ""
         raise DataError(
             f"Shares in {full.sum():,} of {counted(len(full), 'market')} sum to 1 or more (market {label!r}: "

@@ -234,7 +234,7 @@ class Table:
 
     def which_markets(self, flagged: Mask) -> str:
         """How many markets are flagged and the label of the first, for a message."""
-        first = plain(self.markets.labels[flagged.argmax()])
+        first = plain(self.markets.labels[int(flagged.argmax())])
         return f"{flagged.sum():,} of {counted(len(flagged), 'market')} (first: {first!r})"
 
     def names_in(self, by: Any) -> list[str]:

@@ -76,7 +76,7 @@ class BasketDesign(Design):
         markets = panel[["market"]].drop_duplicates()
         offered = markets.merge(pd.DataFrame(pairs, columns=["bundle", "price"]), how="cross")
         offered["synergy"] = generator.normal(2, 0.2, len(offered))
-        data, bundles = self.kind.simulate(_DEMAND, panel, bundles=offered, **given)
+        data, bundles = PONL.simulate(_DEMAND, panel, bundles=offered, **given)
         return data, {"bundles": bundles[["market", "bundle", "share", "price"]]}
 
 

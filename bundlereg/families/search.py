@@ -14,6 +14,10 @@ class Search:
     Some regressors' coefficients may be among them. This class itself has no parameters.
     """
 
+    start: pd.Series
+    scale: pd.Series
+    floor: pd.Series
+
     def __init__(self, rows: int) -> None:
         self.rows = rows
         #: The standard deviations that matter only through their squares.

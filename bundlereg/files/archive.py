@@ -196,7 +196,7 @@ _READERS: dict[str, Any] = {
     "map": dict,
     "frame": lambda parts: _frame(*parts),
     "series": lambda parts: pd.Series(parts[2]).set_axis(parts[0]).rename(parts[1]),
-    "range": lambda parts: pd.RangeIndex(*parts[:3], name=parts[3]),
+    "range": lambda parts: pd.RangeIndex(parts[0], parts[1], parts[2], name=parts[3]),
     "index": lambda parts: _index(*parts),
     "time": pd.Timestamp,
     "date": datetime.date.fromisoformat,

@@ -22,7 +22,8 @@ def read_stata(data: bytes, options: Options) -> pd.DataFrame:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         with pd.read_stata(io.BytesIO(data), iterator=True, convert_categoricals=False, convert_dates=False) as reader:
-            frame, sets = reader.read(), reader.value_labels()
+            frame = reader.read()  # type: ignore[attr-defined, unused-ignore]  # documented, but not in the stubs
+            sets = reader.value_labels()
         formats, set_names = (
             dict(zip(frame, (field.decode("utf-8" if unicode else "latin-1", "replace") for field in fields)))
             for fields in _descriptors(data, frame.shape[1])
@@ -40,13 +41,14 @@ def read_stata(data: bytes, options: Options) -> pd.DataFrame:
         column = columns[name].map(spelt, na_action="ignore")
         columns[name] = column.where(column != "")
     for name, of in codes.items():
-        columns[name] = pd.Categorical.from_codes(pd.Index(of.values()).get_indexer(columns[name]), list(of))
+        places = pd.Index(of.values()).get_indexer(columns[name])
+        columns[name] = pd.Categorical.from_codes(places, pd.Index(list(of)))
     frame = in_plain_types(pd.DataFrame(columns).rename(columns=spelt))
     keep_codes(frame, {spelt(name): of for name, of in codes.items()})
     return frame
 
 
-def _labels(column: pd.Series, labels: Mapping[int, str]) -> dict[int, str]:
+def _labels(column: pd.Series, labels: Mapping[float, str]) -> dict[int, str]:
     """The labels of a column's values, in their order, or none if a value lacks one or shares it."""
     if not labels or column.dtype.kind not in "if":
         return {}

@@ -83,7 +83,7 @@ class Builders:
             if kind == "quadratic":
                 own[:, k], every[:, k] = _squared_distances(firms, values), _squared_distances(markets, values)
             else:
-                pairs = markets.others(np.isfinite(values) * 1.0)[np.isfinite(values)].sum()
+                pairs = float(markets.others(np.isfinite(values) * 1.0)[np.isfinite(values)].sum())
                 radius = np.sqrt(np.nansum(_squared_distances(markets, values)) / max(pairs, 1))
                 own[:, k], every[:, k] = _close(firms, values, radius), _close(markets, values, radius)
         rivals = np.where(self._alone(firms, markets), 0, every - own)

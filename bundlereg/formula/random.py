@@ -54,7 +54,9 @@ def read(random: Any, shifted: Sequence[str], table: Table, context: Context, no
     )
     refuse_builders(every, "among the random coefficients")
     recipe, values = matrix.build(every, table.columns, context, all_levels=True)
-    columns = {name_of(term): np.flatnonzero([owner == term for owner in recipe.terms]) for term in every}
+    columns: dict[str, Ints] = {
+        name_of(term): np.flatnonzero([owner == term for owner in recipe.terms]) for term in every
+    }
     return RandomColumns(
         recipe, _complete(values, recipe, table.columns), columns, tuple(map(name_of, drawn)), table.roles.price
     )
@@ -86,14 +88,14 @@ def traits(
                 f"`demographics` gives {key!r} no trait. Write, for example, {{{key!r}: 'income + child'}}."
             )
         recipe, values = matrix.build([*parse("1"), *terms], agents, context)
-        if (gaps := np.isnan(values).any(axis=1)).any():
+        if (gaps := np.any(np.isnan(values), axis=1)).any():
             raise DataError(f"In `agents`, `{listing(recipe.inputs)}` is missing in {agents.where(gaps)}. Fill it in.")
         found[key] = dict(zip(recipe.names[1:], values.T[1:]))
     return found
 
 
 def _complete(values: Floats, recipe: Matrix, columns: Columns) -> Floats:
-    if (gaps := np.isnan(values).any(axis=1)).any():
+    if (gaps := np.any(np.isnan(values), axis=1)).any():
         names = [name for name in recipe.inputs if columns[name].hasnans]
         raise DataError(
             f"`{listing(names)}` has a random coefficient but is missing in {columns.where(gaps)}. Every product's "

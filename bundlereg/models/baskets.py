@@ -83,7 +83,7 @@ class PONL(Model[BasketResults]):
         self._adopt(joined(alone, supply, cost_floor, None))
 
     @classmethod
-    def simulate(
+    def simulate(  # type: ignore[override]  # two tables, where the other models have one
         cls, formula: str, data: Any, *, params: Any, xi: Any = 0.0, cost: Any = None, seed: int = 0, **arguments: Any
     ) -> BasketData:
         """The pair `(data, bundles)` with the shares, and given `cost` the Bertrand prices, that this model produces.

@@ -85,7 +85,9 @@ class FIL(Model[MappingResults]):
         if degree == "cv":
             highest = lay(HIGHEST_TRIED, Notes.quiet())
             self.cross_validation = flexible_selection.cross_validate(highest.sample, highest.family)
-        self.degree = int(degree if self.cross_validation is None else self.cross_validation.idxmin())
+            self.degree = int(self.cross_validation.index[int(self.cross_validation.argmin())])
+        else:
+            self.degree = int(degree)
         self._adopt(
             joined(lay(self.degree, observed.notes), supply, cost_floor, micro),
             {"degree": self.degree, "lasso": False},

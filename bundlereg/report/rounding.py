@@ -1,5 +1,7 @@
 """Numbers as text: one by one, or with one number of decimals for a column or a table."""
 
+from typing import TypeVar
+
 import numpy as np
 import pandas as pd
 
@@ -18,6 +20,8 @@ COEFFICIENT_DECIMALS = 4
 ROUNDING_ERROR = 1e-9
 #: Smaller p-values are reported as below this one, as in journals.
 LEAST_P = 0.001
+
+Texts = TypeVar("Texts", pd.Series, pd.DataFrame)
 
 
 def number(value: float, digits: int = 5) -> str:
@@ -73,9 +77,10 @@ def percentages(table: pd.DataFrame, sign: str = "-") -> pd.DataFrame:
     return rounded(table.mask(table.abs() < 100 * ROUNDING_ERROR, 0), fewest=2, figures=1, sign=sign)
 
 
-def intervals(lower: pd.Series | pd.DataFrame, upper: pd.Series | pd.DataFrame) -> pd.Series | pd.DataFrame:
+def intervals(lower: Texts, upper: Texts) -> Texts:
     """Ends that are text already, in square brackets."""
-    return lower.radd("[").add(", ").add(upper).add("]").where(lower != "", "")
+    bracketed = "[" + lower + ", " + upper + "]"
+    return bracketed.where(lower != "", "")
 
 
 def p_value(value: float) -> str:

@@ -1,16 +1,17 @@
 """Frames with one row for each market and bundle."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bundlereg.arrays import Floats, Mask, ranges
+from bundlereg.arrays import Mask, Numbers, ranges
 from bundlereg.data.table import Table
 
 
 def by_bundle(
-    table: Table, counts: Any, columns: dict[str, Floats], keep: Mask | None = None, like: Table | None = None
+    table: Table, counts: Any, columns: Mapping[str, Numbers], keep: Mask | None = None, like: Table | None = None
 ) -> pd.DataFrame:
     """The market columns, `bundle` as a sorted tuple of product labels, and the given columns.
 

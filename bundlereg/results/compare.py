@@ -146,7 +146,7 @@ def _estimates(
         text = rounding.coefficients(figures, figures["error"])
     else:
         text = figures.map(rounding.with_decimals, decimals=digits)
-    beneath = [marked.get(name, error) for name, error in text["error"].items()]
+    beneath = [marked.get(name, error) for name, error in zip(text.index, text["error"])]
     return text["estimate"], pd.Series([f"({cell})" if cell else "" for cell in beneath], params.index)
 
 
@@ -166,8 +166,10 @@ def _policies(policies: dict[str, Counterfactual], digits: int | None) -> _Parts
     percent = percent.dropna(how="all")
     figures = pd.concat({"percent": percent, "low": low, "high": high})
     text = rounding.percentages(figures) if digits is None else figures.map(rounding.with_decimals, decimals=digits)
-    upper = text.loc["percent"]
-    lower = rounding.intervals(text.loc["low"], text.loc["high"]) if low.notna().any(axis=None) else None
+    upper = pd.DataFrame(text.loc["percent"])
+    lower = None
+    if low.notna().any(axis=None):
+        lower = rounding.intervals(pd.DataFrame(text.loc["low"]), pd.DataFrame(text.loc["high"]))
     statistics = {name: {"Markets solved": int(cf.markets.converged.sum())} for name, cf in policies.items()}
     changes = {str(name): cf.description for name, cf in policies.items()}
     facts = {"Change": next(iter(changes.values()))} if len(set(changes.values())) == 1 else changes

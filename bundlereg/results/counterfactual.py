@@ -170,9 +170,7 @@ class Counterfactual(Tabulated):
         table = self._economy.table
         keys = [*table.roles.audience, "bundle"]
         frame = pd.concat(frames)[keys].drop_duplicates().merge(frames[0], "left", keys).merge(frames[1], "left", keys)
-        market = (
-            pd.MultiIndex.from_frame(frame[list(table.roles.market)]) if len(table.roles.market) > 1 else frame[keys[0]]
-        )
+        market = frame.set_index(list(table.roles.market)).index
         solved = self._outcome.converged[table.markets.labels.get_indexer(market)]
         if negative := (frame["price_new"] < 0).sum():
             self.notes.warn(

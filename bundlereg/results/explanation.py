@@ -95,7 +95,7 @@ def explain(fit: Fit, economy: Economy, formula: str, spread: bool) -> Explanati
     test = ChiSquareTest("Minimum distance", distance, df, float(special.chdtrc(df, distance)) if df else np.nan)
     if spread and distance > df > 0:
         # Paule and Mandel's variance: the one at which the distance equals its degrees of freedom.
-        params, errors, _ = solved(optimize.brentq(lambda extra: solved(extra)[2] - df, 0, 10 * values @ values))
+        params, errors, _ = solved(optimize.brentq(lambda extra: solved(extra)[2] - df, 0, float(10 * values @ values)))
     elif test.pvalue < 0.01:
         remedy = Remedy("explain_effects", spread=True)
         notes.warn(
@@ -133,7 +133,7 @@ def _slopes(fit: Fit, economy: Economy, form: Linearisation, k: int) -> Floats:
     """The k-th effect's, in each free parameter. As in the estimate's `bread`, a tiny deviation goes by its square."""
     params, search = fit.estimate.params.copy(), search_of(fit.sample, fit.family, fit.estimate.options.fixed)
     tiny = [name for name in form.squared if abs(params[name]) < TINY * search.scale[name]]
-    params[tiny] = TINY * search.scale[tiny]
+    params.loc[tiny] = TINY * search.scale.loc[tiny]
     here = economy.at(Drawn(params)).effects[k]
     slopes = np.zeros((len(form.names), len(here)))
     for place, name in enumerate(form.names):

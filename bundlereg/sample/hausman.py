@@ -96,7 +96,7 @@ class Panel:
         # An instrument that is minus price in every row, or the same in a whole market, has no sound part to keep.
         net = Absorber([markets, *self.effects]).remove(np.asfortranarray(np.column_stack([price, z])))
         varies = (np.linalg.norm(net, axis=0) > factor.COLLINEAR * lengths[-2:]).all()
-        return bool(varies and np.corrcoef(net.T)[0, 1] > ONE_LINE)
+        return bool(varies and np.corrcoef(net[:, 0], net[:, 1])[0, 1] > ONE_LINE)
 
     def _absorbs(self, groups: Groups) -> bool:
         return any(is_constant_within(groups, effect) for effect in self.effects)

@@ -75,7 +75,7 @@ class Draft:
     def generator(self, seed: Any) -> np.random.Generator:
         """The seed's own stream, unless a column was made from it: who buys would then depend on that column."""
         frame, seed = self.frame, require_seed(seed)
-        numbers, uniform = frame.select_dtypes("floating"), np.random.default_rng(seed).random(len(frame))
+        numbers, uniform = frame.select_dtypes(np.floating), np.random.default_rng(seed).random(len(frame))
         with np.errstate(all="ignore"):
             reused = len(frame) >= 100 and any(
                 abs(np.corrcoef(values, uniform)[0, 1]) > 0.5 for values in numbers.to_numpy(float).T

@@ -78,7 +78,8 @@ def typed(columns: Mapping[str, Any], options: Options, sep: str | None, mark: s
     done = {name: _converted(name, values, mark, options).take(codes) for name, (codes, values) in raw.items()}
     frame = pd.DataFrame({**columns, **done}, copy=False)
     if gaps := [value(gap, ".") for gap in options.na if PLAIN["."].fullmatch(gap)]:
-        for name, column in frame.select_dtypes("number").items():
+        for name in frame.select_dtypes("number").columns:
+            column = frame[name]
             if (missing := column.isin(gaps)).any():  # by value, so that -99 also matches -99.0
                 frame[name] = (
                     column.astype(str) if column.dtype.kind == "i" and column.abs().max() >= EXACT else column

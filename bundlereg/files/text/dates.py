@@ -52,7 +52,7 @@ def _declared(texts: list[str], form: str) -> pd.Series:
         return _parsed(texts, form)
     width = len(_DAY.strftime(form))
     padded = {text: text.zfill(width) for text in texts if width - 1 <= len(text) <= width}  # Excel drops a first zero
-    dates = _parsed(list(dict.fromkeys(padded.values())), form).reindex(padded.values()).set_axis(list(padded))
+    dates = _parsed(list(dict.fromkeys(padded.values())), form).reindex(list(padded.values())).set_axis(list(padded))
     return dates[dates.dt.year.between(1800, 2200)]
 
 

@@ -22,7 +22,8 @@ from bundlereg.files.text.numbers import EXACT, GAPS, PLAIN, all_match, is_numbe
 from bundlereg.files.text.totals import table, total_label
 
 # From pandas 3.1, the default parser is exact and the option is deprecated.
-_EXACT_FLOATS = {} if tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1) else {"float_precision": "round_trip"}
+_PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
+_EXACT_FLOATS: dict[str, Any] = {} if _PANDAS >= (3, 1) else {"float_precision": "round_trip"}
 
 
 def read_delimited(data: bytes, options: Options) -> pd.DataFrame:
@@ -212,17 +213,19 @@ def _parsed(
 ) -> pd.DataFrame | None:
     stream = io.BytesIO(data)
     stream.seek(start)
+    gaps = [*GAPS, *(gap for gap in options.na if not is_number(gap))]
+    by_place: dict[Any, list[str]] = dict.fromkeys(numeric, gaps)  # the stubs expect columns to have names
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-            frame = pd.read_csv(
+            frame: pd.DataFrame = pd.read_csv(
                 stream,
                 sep=sep,
                 header=None,
                 decimal=mark or ".",
                 dtype={at: object for at in range(width) if at not in numeric},
                 keep_default_na=False,
-                na_values={at: [*GAPS, *(gap for gap in options.na if not is_number(gap))] for at in numeric},
+                na_values=by_place,
                 skipinitialspace=True,
                 **_EXACT_FLOATS,
             )

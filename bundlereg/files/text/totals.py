@@ -44,7 +44,7 @@ def _ends_in_total(columns: Mapping[str, Any], options: Options, sep: str | None
     above = typed({key: of[:-1] for key, of in columns.items()}, replace(options, notes=Notes.quiet()), sep, mark)
     if (above[name] == label).any():
         return False
-    if any(_adds_up(column, last[key]) for key, column in above.select_dtypes("number").items()):
+    if any(_adds_up(above[key], last[key]) for key in above.select_dtypes("number").columns):
         options.notes.warn("total-row-dropped", f"The last row, {label!r}, adds up the others and was left out.")
         return True
     if above[name].dtype.kind in "ifM" and above[name].notna().all():

@@ -80,7 +80,8 @@ def evaluate(code: str, columns: Columns, context: Context, as_labels: bool = Fa
 
 def values_of(states: Mapping[Factor, State], frame: pd.DataFrame, context: Context, fitting: bool) -> dict[str, Any]:
     """Each factor on a frame without gaps, by its name: an array, a series of labels, or a transform's result."""
-    columns, values = dict(frame.items()), {}
+    columns = {name: frame[name] for name in frame.columns}
+    values = {}
     for factor, state in states.items():
         node, code = syntax(factor), factor.expr
         with translated_errors(source(node) if factor.eval_method.value == "lookup" else code):

@@ -183,7 +183,7 @@ class Minimisers:
         fitted, rows, room = free.fitted(self.params), np.zeros((0, len(gain))), np.zeros(0)
         for _ in range(_MOST_STEPS):
             found = optimize.linprog(-gain / np.linalg.norm(gain), rows, room, bounds=(-_FAR, _FAR))
-            if not found.success:
+            if not found.success or found.x is None:
                 break
             params = self.params + moves @ found.x
             excess = free.excess(free.fitted(params)) / free.count

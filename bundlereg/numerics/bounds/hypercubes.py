@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from bundlereg.arrays import Floats, Ints, ranges
+from bundlereg.arrays import Entry, Floats, Ints, ranges
 from bundlereg.data.groups import Groups
 from bundlereg.numerics.linear import factor
 from bundlereg.require import require_memory
@@ -33,13 +34,13 @@ class Cells:
     last: Ints | None = None
     members: Any = None
 
-    def arranged(self, values: Floats) -> Floats:
+    def arranged(self, values: NDArray[Entry]) -> NDArray[Entry]:
         """One value per row, in the order that `sum` takes. Arranging is the slow part, and draws can share it."""
         return values if self.order is None else values[self.order]
 
     def sum(self, arranged: Floats) -> Floats:
         """The total in each cell."""
-        if self.order is None:
+        if self.first is None or self.last is None:
             return self.members @ arranged
         running = np.zeros(len(arranged) + 1)
         np.cumsum(arranged, out=running[1:])

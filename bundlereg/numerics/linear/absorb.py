@@ -54,6 +54,7 @@ class Absorber:
 
     @cached_property
     def _roots(self) -> Floats:
+        assert self.weights is not None
         return np.sqrt(self.weights)
 
     def remove(self, columns: Floats) -> Floats:
@@ -78,6 +79,7 @@ class Absorber:
     def coefficients(self, values: Floats) -> list[Floats]:
         """Each effect's least-squares coefficients: NaN for a level without weight, and else as in `normalised`."""
         weighted = values if self.weights is None else self.weights * values
+        found: list[Floats]
         if len(self.effects) < 2:
             found = [effect.sum(weighted) / masses(effect, self.weights) for effect in self.effects]
         else:
@@ -138,7 +140,8 @@ class Absorber:
     def _solver(self, effects: Sequence[Groups]) -> Any:
         import within
 
-        return within.Solver(np.array([effect.codes for effect in effects], np.uint32).T, self.weights)
+        weights = None if self.weights is None else np.asarray(self.weights, np.float64)
+        return within.Solver(np.array([effect.codes for effect in effects], np.uint32).T, weights)
 
     @staticmethod
     def _options() -> Any:

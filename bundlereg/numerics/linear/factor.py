@@ -29,7 +29,7 @@ def triangular(columns: Floats) -> Floats:
             return np.linalg.cholesky(gram).T * scale
     factor = np.zeros((width, width))
     for block in row_blocks(rows, width):
-        factor = np.linalg.qr(np.vstack([factor, columns[block]]), mode="r")
+        factor = np.asarray(np.linalg.qr(np.vstack([factor, columns[block]]), mode="r"))
     return factor
 
 

@@ -20,15 +20,23 @@ def candidates(variables: Floats, markets: Groups, firms: Groups | None) -> list
     for u in variables.T:
         every = _sums_of_differences(u, markets)
         own = [] if firms is None else _sums_of_differences(u, firms)
-        for sums in filter(None, (every, own, [total - part for total, part in zip(every, own)])):
-            found += [*sums, sums[0] ** 2, sums[0] ** 3]
+        rivals = [total - part for total, part in zip(every, own)]
+        for sums in (every, own, rivals):
+            if sums:
+                found += [*sums, sums[0] ** 2, sums[0] ** 3]
     return found
 
 
 def _sums_of_differences(u: Floats, groups: Groups) -> list[Floats]:
     """The sum over the group of (u_i - u_j)^k for k from 1, by the binomial theorem and so without pairs."""
     moments = [groups.sum(u**k)[groups.codes] for k in range(_POWERS + 1)]
-    return [sum(math.comb(k, m) * moments[m] * (-u) ** (k - m) for m in range(k + 1)) for k in range(1, _POWERS + 1)]
+    sums: list[Floats] = []
+    for k in range(1, _POWERS + 1):
+        total = np.zeros(len(u))
+        for m in range(k + 1):
+            total += math.comb(k, m) * moments[m] * (-u) ** (k - m)
+        sums.append(total)
+    return sums
 
 
 def predictions(pool: Floats, targets: Floats, lengths: Floats) -> Floats:

@@ -141,7 +141,7 @@ class Problem:
             moving = np.append(np.ones(linear, bool), inside)
             response = np.zeros((len(params), len(params)))
             response[moving] = self._response(own, params, slopes, target, root, moving)
-            step = (
+            step: Floats = (
                 np.linalg.lstsq(np.eye(len(free)) - response[linear:, linear:] * scale / scale[:, None], gap / scale)[0]
                 * scale
             )

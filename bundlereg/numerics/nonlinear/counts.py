@@ -84,7 +84,7 @@ class Problem:
     def linearised(self, params: Floats) -> Moments:
         """The linear problem with the same residuals and derivatives at `params`."""
         point, (inverted, count) = self.at(params), (self.at(params).inverted, self.x.shape[1] + self.offsets.shape[1])
-        moves = np.empty((len(point.u), len(params)), order="F")  # of minus w ln u
+        moves: Floats = np.empty((len(point.u), len(params)), order="F")  # of minus w ln u
         moves[:, : self.x.shape[1]] = self.x
         moves[:, self.x.shape[1] : count] = self.offsets * inverted.own[:, None]
         moves[:, count:] = point.log_u[:, None] * inverted.own_slopes - inverted.slopes

@@ -35,7 +35,8 @@ def minimise(
     """
     point, found, sketched = start, (sketch or evaluate)(start), sketch is not None
     assert found is not None
-    (gaps, slopes), second = found, np.zeros((len(start), len(start)))
+    gaps, slopes = found
+    second: Floats = np.zeros((len(start), len(start)))
     radius, learnt = 1.0, False
     for _ in range(most):
         gradient, value = gaps @ slopes, gaps @ gaps
@@ -74,7 +75,7 @@ def minimise(
 def _updated(second: Floats, step: Floats, wanted: Floats, change: Floats) -> Floats:
     """The secant update, after shrinking what was learnt where the residuals were larger."""
     if size := abs(step @ second @ step):
-        second = second * min(1, abs(step @ wanted) / size)
+        second = second * min(1, float(abs(step @ wanted) / size))
     if (bend := change @ step) <= 1e-8 * np.linalg.norm(change) * np.linalg.norm(step):
         return second
     miss, unit = wanted - second @ step, change / bend
@@ -85,7 +86,7 @@ def _step(matrix: Floats, gradient: Floats, room: Floats, radius: float) -> Floa
     """The model's best move within the radius. A coordinate that meets its floor stays there, and the others go on."""
     step, free = np.zeros(len(room)), (room < 0) | (gradient < 0)
     while free.any():
-        left = np.sqrt(max(radius**2 - step[~free] @ step[~free], 1e-4 * radius**2))
+        left = np.sqrt(max(radius**2 - float(step[~free] @ step[~free]), 1e-4 * radius**2))
         target = step.copy()
         pull = (gradient + matrix[:, ~free] @ step[~free])[free]
         values, vectors = _damped(matrix[np.ix_(free, free)], pull, left)

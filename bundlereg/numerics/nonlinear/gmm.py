@@ -174,12 +174,13 @@ class Problem:
             normals = self.limits.matrix[binding].T
             gradient = gradient + normals @ nnls(normals * self.scale[:, None], -gradient * self.scale)[0]
         linear = np.linalg.qr(root @ self.slopes)[0]
-        noise = max(np.mean(self.residuals(params) ** 2), 1e-12) * np.sum(root**2) / max(len(root), 1)
-        noise = noise if self.exact else max(np.trace(root @ self.variance(params) @ root.T) / len(root), 1e-12)
+        noise = max(float(np.mean(self.residuals(params) ** 2)), 1e-12) * float(np.sum(root**2)) / max(len(root), 1)
+        noise = noise if self.exact else max(float(np.trace(root @ self.variance(params) @ root.T)) / len(root), 1e-12)
         steepness = np.linalg.norm(slopes - linear @ (linear.T @ slopes), axis=0)
         # A parameter that the data barely pin down is moved by its own scale, not by its huge standard error.
         reach = 1 / np.maximum(1 / self.scale, steepness / np.sqrt(noise))
-        return gradient, bool((np.abs(gradient) * reach < FLAT * max(noise, gaps @ gaps / max(len(gaps), 1))).all())
+        mean_square = float(gaps @ gaps) / max(len(gaps), 1)
+        return gradient, bool((np.abs(gradient) * reach < FLAT * max(noise, mean_square)).all())
 
     def each(self, params: Floats) -> Iterator[tuple[Block, Point, Floats]]:
         point, ends = self.point(self.theta(params)), np.cumsum([block.slopes.shape[1] for block in self.blocks])

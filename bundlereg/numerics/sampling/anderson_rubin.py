@@ -54,7 +54,7 @@ class Statistic:
         scale = noise / np.maximum(np.linalg.norm(sums[1:], axis=1), np.sqrt(np.mean(columns[:, 1:] ** 2, axis=0)))
         factor = np.append(1, scale) / noise
         columns, (count, width) = columns * factor, sums.shape
-        spare = df_resid + kept.sum()
+        spare = df_resid + int(kept.sum())
         if errors.kind == "nonrobust":
             variances = np.kron(columns.T @ columns / spare, np.eye(width))
         else:

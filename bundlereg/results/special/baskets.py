@@ -80,5 +80,5 @@ class BasketResults(BundleResults):
             earned = np.where(goods.sold, margins * baseline(system).quantities, 0) + own
             profit = goods.markets.sum(earned) * table.market_size
             known = np.isfinite(profit)
-            joint_sales.report_retailer(paid[known].sum(), profit[known].sum(), self.notes)
+            joint_sales.report_retailer(float(paid[known].sum()), float(profit[known].sum()), self.notes)
         return margins, unidentified
