@@ -6,10 +6,10 @@ columns in the Jacobian.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -17,24 +17,39 @@ from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.data.groups import Batch, Groups
 from bundlereg.errors import DataError
 
+Layout = TypeVar("Layout")
+
 
 @dataclass(frozen=True)
 class Ownership:
     """Each good's firm, and the weight `conduct` that each puts on its rivals' profit.
 
-    Where weights differ between rivals, `stakes` has them for each pair of goods.
+    Where weights differ between rivals, `stakes` has them for each pair of goods. It serves one batch of one demand.
     """
 
     firm: Ints
     conduct: float = 0.0
     stakes: Floats | None = None
-    #: Where a Jacobian may keep bookkeeping that depends on the owners and not on prices.
-    memo: dict[str, Any] = field(default_factory=dict, compare=False)
+    _layouts: dict[type, Any] = field(default_factory=dict, init=False, compare=False, repr=False)
+
+    def take(self, markets: Ints) -> "Ownership":
+        """Some of the batch's markets."""
+        return Ownership(self.firm[markets], self.conduct, None if self.stakes is None else self.stakes[markets])
 
     def weights(self) -> Floats:
         """The ownership matrix O."""
         same = self.firm[:, :, None] == self.firm[:, None, :]
         return np.where(same, 1.0, self.conduct if self.stakes is None else self.stakes)
+
+    def layout(self, kind: type[Layout], *structure: Any) -> Layout:
+        """`kind(self, *structure)`: who sells what, as one kind of Jacobian needs it.
+
+        Neither the owners nor the demand's `structure` depend on prices, so a price search lays them out once.
+        """
+        if kind not in self._layouts:
+            build: Callable[..., Layout] = kind
+            self._layouts[kind] = build(self, *structure)
+        return self._layouts[kind]
 
 
 class Internalised(Protocol):

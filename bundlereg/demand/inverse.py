@@ -76,8 +76,9 @@ class InverseJacobian:
         return moves
 
     def internalised(self, ownership: Ownership) -> Internalised:
-        is_narrow = self.share.shape[1] < WIDE or ownership.stakes is not None or "whole" in vars(self)
-        return self.whole.internalised(ownership) if is_narrow else ByFirm(self, ownership)
+        if self.share.shape[1] >= WIDE and ownership.stakes is None:
+            return ByFirm(self, ownership)
+        return self.whole.internalised(ownership)
 
 
 @dataclass(frozen=True)

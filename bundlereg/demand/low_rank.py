@@ -63,8 +63,8 @@ class LowRankJacobian:
 class Cells:
     """The pairs of a firm and a nest in which it sells, with firms stacked by how many they have."""
 
-    def __init__(self, slots: Ints, nests: int, firm: Ints) -> None:
-        self.slots = slots
+    def __init__(self, ownership: Ownership, slots: Ints, nests: int) -> None:
+        firm = ownership.firm
         market = np.broadcast_to(np.arange(len(firm))[:, None], slots.shape).ravel()
         seller = market * (firm.max() + 1) + np.broadcast_to(firm, slots.shape).ravel()
         cells = Groups.of(seller, slots.ravel())
@@ -96,9 +96,7 @@ class FirmBlocks:
 
     def __init__(self, jacobian: LowRankJacobian, ownership: Ownership) -> None:
         self.jacobian, self.conduct = jacobian, ownership.conduct
-        if "cells" not in ownership.memo or ownership.memo["cells"].slots is not jacobian.nest:
-            ownership.memo["cells"] = Cells(jacobian.nest, jacobian.core.shape[1], ownership.firm)
-        self.cells: Cells = ownership.memo["cells"]
+        self.cells = ownership.layout(Cells, jacobian.nest, jacobian.core.shape[1])
         self.cores = [
             jacobian.core.ravel()[entries] * batch.mask[:, None, :]
             for batch, entries in zip(self.cells.batches, self.cells.entries)

@@ -45,7 +45,7 @@ def report_gaps(economy: Economy, values: Floats, markets: Ints, notes: Notes) -
 
 def report_stand_ins(economy: Economy, origin: Ints, notes: Notes) -> None:
     """Warn if a change to these rows of the estimation data rests on the shares that stand in for zeros."""
-    if economy.family.share is not economy.sample.share:
+    if not economy.family.has_observed_shares:
         return
     rows = origin[origin >= 0]
     sold, share = economy.sample.observed.recorded[rows] * economy.table.consumers[rows], economy.sample.share[rows]

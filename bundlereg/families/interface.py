@@ -65,6 +65,8 @@ class Family(ABC, Generic[System]):
 
     def __init__(self, observed: Observed) -> None:
         self.observed, self.table, self.share = observed, observed.table, observed.share
+        #: False once it is laid `over` other shares, such as those that a fit expects where nothing sold.
+        self.has_observed_shares = True
 
     @abstractmethod
     def mean_utility(self, params: pd.Series) -> Floats:
@@ -120,6 +122,7 @@ class Family(ABC, Generic[System]):
         for name in [name for name in vars(self) if isinstance(getattr(type(self), name, None), cached_property)]:
             del vars(other)[name]
         other.share = share
+        other.has_observed_shares = False
         return other
 
     def over_scene(self, share: Floats, scene: Scene) -> Self:

@@ -29,11 +29,11 @@ def screens(economy: Economy, policy: Policy, margins: Floats, wedge: Floats, no
             apart, joint = before.conditions(prices, response), after.conditions(prices, merged)
             gain, lost = joint.marginal_profit - apart.marginal_profit, -response.jacobian.diagonal()
             kept = [
-                response.jacobian.internalised(Ownership(game.firm)).times(batch.gather(units))
+                response.jacobian.internalised(Ownership(game.ownership.firm)).times(batch.gather(units))
                 for game in (before, after)
             ]
             mine, acting = (
-                before.free & policy.merging[before.firm],
+                before.free & policy.merging[before.ownership.firm],
                 replace(after, cost=after.cost + batch.gather(wedge)),
             )
             saving = joint.step(acting.conditions(prices, merged).marginal_profit, mine)

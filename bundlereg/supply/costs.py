@@ -55,7 +55,8 @@ def baseline(
         demand, at = system.stack(batch), batch.gather(prices, 1.0)
         if firm is None or ties is None:
             return demand, at, None
-        return demand, at, Game(demand, firm[batch.rows], rules, at, 0 * at, 0 * at, *ties.stack(batch))
+        ownership = rules.ownership(firm[batch.rows])
+        return demand, at, Game(demand, rules.game, ownership, at, 0 * at, 0 * at, *ties.stack(batch))
 
     for batch, (values, market_surplus, market_optimal) in zip(batches, workers.map(_evaluate, batches, "Costs", cut)):
         batch.scatter(by_good.T, np.stack(values, axis=2))
@@ -74,7 +75,8 @@ def games(
     ties = Ties.of(system, markets, firm, rules.conduct, prices)
     for batch in system.batches(markets):
         at, costs = batch.gather(prices, 1.0), batch.gather(cost, 1.0)
-        yield batch, Game(system.stack(batch), firm[batch.rows], rules, costs, 0 * at, 0 * at, *ties.stack(batch)), at
+        ownership = rules.ownership(firm[batch.rows])
+        yield batch, Game(system.stack(batch), rules.game, ownership, costs, 0 * at, 0 * at, *ties.stack(batch)), at
 
 
 def margins(system: DemandSystem, firm: Ints, rules: Rules = BERTRAND) -> Floats:
@@ -105,7 +107,8 @@ def _evaluate(task: tuple[Demand, Floats, Game | None]) -> tuple[list[Floats], F
         if game is not None:
             # The conditions are linear in the margins, so one step from margins of zero meets them.
             margins = game.given(prices, response).step
-            game = game.at_cost(prices - margins)
+            # What follows only tests those margins, for which rough steps will do.
+            game = replace(game, cost=prices - margins, rough=True)
             here = game.given(prices, response)
             margins[here.residual > 1e-6] = np.nan
             if (flat := np.flatnonzero(here.residual <= 1e-6)).size:

@@ -75,7 +75,8 @@ def _games(
 
     def cut(batch: Batch) -> tuple[Game, Floats]:
         cost, tax, rate = (batch.gather(values) for values in (perceived, supply.tax, supply.rate))
-        game = Game(system.stack(batch), supply.firm[batch.rows], supply.rules, cost, tax, rate, *ties.stack(batch))
+        ownership = supply.rules.ownership(supply.firm[batch.rows])
+        game = Game(system.stack(batch), supply.rules.game, ownership, cost, tax, rate, *ties.stack(batch))
         lines = None if supply.guide is None else batch.gather(supply.guide[:, : batch.rows.shape[1]])
         game = replace(game, rough=system.rough_steps, tolerance=supply.tolerance, guide=lines)
         return game, batch.gather(supply.start, 1.0)

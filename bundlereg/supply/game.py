@@ -9,7 +9,7 @@ import numpy as np
 from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.demand.interface import Demand, Ownership, Response
 from bundlereg.supply.games.interface import Conditions, Standing
-from bundlereg.supply.rules import GAMES, Rules
+from bundlereg.supply.rules import GAMES
 
 Record = TypeVar("Record", bound=Any)
 #: A market is solved when every first-order condition, divided by the good's quantity, is below this.
@@ -40,14 +40,15 @@ class Position:
 class Game:
     """Consumers pay the producer's price times (1 + `rate`), plus `tax`. Firms set the `free` prices.
 
+    `kind` is a key of `GAMES`.
     Where some prices follow others, all prices are the matrix `ties` times those that are set, plus `offset`.
     In a `rough` game, a step may only approximate the exact one. A `guide` is a matrix for each market that turns
     steps into nearly those of Newton's method.
     """
 
     demand: Demand
-    firm: Ints
-    rules: Rules
+    kind: str
+    ownership: Ownership
     cost: Floats
     tax: Floats
     rate: Floats
@@ -59,16 +60,9 @@ class Game:
     guide: Floats | None = None
 
     def take(self, markets: Ints) -> "Game":
-        return replace(some_markets(self, markets), demand=self.demand.take(markets))
-
-    def at_cost(self, cost: Floats) -> "Game":
-        """The rough game at other costs. It keeps the bookkeeping of who sells what."""
-        vars(game := replace(self, cost=cost, rough=True))["_ownership"] = self._ownership
-        return game
-
-    @cached_property
-    def _ownership(self) -> Ownership:
-        return self.rules.ownership(self.firm)
+        return replace(
+            some_markets(self, markets), demand=self.demand.take(markets), ownership=self.ownership.take(markets)
+        )
 
     @cached_property
     def _fixed(self) -> Mask | None:
@@ -93,8 +87,8 @@ class Game:
 
     def conditions(self, prices: Floats, response: Response) -> Conditions:
         margins = (prices - self.tax) * self._net - self.cost
-        return GAMES[self.rules.game](
-            Standing(response, self._ownership, margins, self._net, self.free, self.ties, self.rough)
+        return GAMES[self.kind](
+            Standing(response, self.ownership, margins, self._net, self.free, self.ties, self.rough)
         )
 
     def given(self, prices: Floats, response: Response) -> Position:

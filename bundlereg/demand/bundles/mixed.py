@@ -104,6 +104,19 @@ class MixedJacobian:
         return FirmProfits(self, ownership)
 
 
+class Sellers:
+    """`weights[m, f, j]` is what firm f of market m puts on the profit from good j.
+
+    `own` finds each good's own firm in a flattened array by market, good and firm.
+    """
+
+    def __init__(self, ownership: Ownership) -> None:
+        firm = renumber_lines(ownership.firm)
+        count = firm.max() + 1
+        self.weights = np.where(firm[:, None, :] == np.arange(count)[:, None], 1.0, ownership.conduct)
+        self.own = firm + count * np.arange(firm.size).reshape(firm.shape)
+
+
 @dataclass(frozen=True)
 class FirmProfits:
     """The first-order conditions need only each firm's profit from each consumer."""
@@ -112,16 +125,12 @@ class FirmProfits:
     ownership: Ownership
 
     def times(self, margins: Floats) -> Floats:
-        of, memo, kind = self.of, self.ownership.memo, self.of.odds.dtype
-        if "sellers" not in memo:
-            firm = renumber_lines(self.ownership.firm)
-            count = firm.max() + 1
-            weights = np.where(firm[:, None, :] == np.arange(count)[:, None], 1.0, self.ownership.conduct)
-            memo["sellers"] = weights, firm + count * np.arange(firm.size).reshape(firm.shape)
-        weights, own = memo["sellers"]
-        profit, found = (weights * margins[:, None, :]).astype(kind, copy=False) @ of.odds, of.direct * margins
+        of = self.of
+        sellers = self.ownership.layout(Sellers)
+        profit = (sellers.weights * margins[:, None, :]).astype(of.odds.dtype, copy=False) @ of.odds
+        found = of.direct * margins
         for load, pull in zip(of.load.transpose(2, 0, 1), of.pull.transpose(1, 0, 2)):
-            found -= load * (of.odds @ (profit * pull[:, None, :]).mT).ravel()[own]
+            found -= load * (of.odds @ (profit * pull[:, None, :]).mT).ravel()[sellers.own]
         return found
 
     def solve(self, right: Floats, free: Mask) -> Floats:

@@ -94,12 +94,20 @@ class PartitionJacobian:
     def internalised(self, ownership: Ownership) -> Internalised:
         if ownership.conduct or ownership.stakes is not None:
             return self._general.internalised(ownership)
-        if "sellers" not in ownership.memo:
-            cells, width = Groups.of(self.demand.flat.ravel(), ownership.firm.ravel()), ownership.firm.shape[1]
-            firms = Groups.of(cells.first // width, ownership.firm.ravel()[cells.first])
-            nest = self.demand.flat.ravel()[cells.first]
-            ownership.memo["sellers"] = cells.codes.reshape(ownership.firm.shape), nest, firms
-        return FirmSums(self, *ownership.memo["sellers"])
+        cells = ownership.layout(FirmsInNests, self.demand.flat)
+        return FirmSums(self, cells.cell, cells.nest, cells.firms)
+
+
+class FirmsInNests:
+    """The cells of `FirmSums`, from each product's nest as numbered across the batch."""
+
+    def __init__(self, ownership: Ownership, nest: Ints) -> None:
+        firm = ownership.firm.ravel()
+        cells = Groups.of(nest.ravel(), firm)
+        market = cells.first // ownership.firm.shape[1]
+        self.cell = cells.codes.reshape(ownership.firm.shape)
+        self.nest = nest.ravel()[cells.first]
+        self.firms = Groups.of(market, firm[cells.first])
 
 
 @dataclass(frozen=True)
