@@ -2,7 +2,7 @@
 
 A *good* is anything that carries a price: a product, or a pack or bundle that is priced on its own.
 Arrays of a batch have one line per market and one column per good. Padding has zero quantity, and zero rows and
-columns in the Jacobian.
+columns in the Jacobian. `bundling.py` has what only systems with bundles or baskets answer.
 """
 
 from abc import ABC, abstractmethod
@@ -15,7 +15,6 @@ import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.data.groups import Batch, Groups
-from bundlereg.errors import DataError
 
 Layout = TypeVar("Layout")
 
@@ -82,7 +81,7 @@ class Response:
     `sensitivity` is the utility that a good's buyers lose per unit of its price, which sets the scale of a price step.
     `surplus` is in money, and NaN where price does not enter with one slope per consumer.
     `start` speeds up the next call at nearby prices.
-    `surcharge_slopes` is the Jacobian of `DemandSystem.sellers_surcharges`, or None where there are none.
+    `surcharge_slopes` is the Jacobian of `SellsBaskets.sellers_surcharges`, or None where there are none.
     `direct` is the diagonal part of a Jacobian that is otherwise of low rank, for a system with `rough_steps`. It only
     scales those steps, so it may allow for the curvature of demand.
     """
@@ -169,19 +168,6 @@ class Goods:
 
 
 @dataclass(frozen=True)
-class BundleSales:
-    """Bundles of two or more units: the sparse `counts` of each row's product in them, their price and their share.
-
-    `goods` is the sparse count of the goods as which each is bought.
-    """
-
-    counts: Any
-    price: Floats
-    share: Floats
-    goods: Any
-
-
-@dataclass(frozen=True)
 class Choices:
     """By market and kind of consumer: her weight, and that times her chance of each `single` good and `bundle`.
 
@@ -250,40 +236,6 @@ class DemandSystem(ABC):
         """The same demand, to be evaluated at `prices`."""
         moved: Any = self
         return replace(moved, goods=replace(self.goods, working_price=prices))
-
-    def by_audience(self, prices: Floats) -> "DemandSystem":
-        """The same demand with its goods at `prices`, and each household group of a market as a market of its own."""
-        return self.working_at(prices)
-
-    def surcharges(self, prices: Floats, markets: Ints) -> Floats:
-        """By market, what a consumer pays beyond the prices of the goods that she buys; negative for a discount."""
-        return np.zeros(self.goods.markets.count)
-
-    def contents(self) -> Any:
-        """The sparse count of each good in each basket on offer, or None if every good is also bought alone."""
-        return None
-
-    def sold_by(self, firm: Ints) -> "DemandSystem":
-        """The same demand, where a firm that sells all the goods of a basket has its surcharge. `firm` is by good."""
-        return self
-
-    def sellers_surcharges(self, prices: Floats, markets: Ints) -> Floats:
-        """By good, its part of the `surcharges` that `sold_by` gave to firms, tax included."""
-        return np.zeros(len(prices))
-
-    def bundle_sales(self, prices: Floats, markets: Ints) -> BundleSales:
-        """The bundles at the given prices of the goods. Shares are NaN outside `markets`."""
-        from scipy import sparse
-
-        counts, goods = (sparse.csr_array((0, len(of))) for of in (self.goods.of_row, prices))
-        return BundleSales(counts, np.zeros(0), np.zeros(0), goods)
-
-    def with_surcharges(self, more: Floats) -> "DemandSystem":
-        """The same demand with so much added to the price of each of the `bundle_sales`."""
-        raise DataError(
-            "`pack_price` holds the prices that bundles have of their own. In this model a bundle has one only under "
-            "`pricing='bundles'`, and if one firm sells all of it."
-        )
 
     def purchases(self, prices: Floats, sales: Floats, markets: Ints) -> tuple[Floats, Floats]:
         """Each row's share, as the model's left side defines it, and its units per consumer.

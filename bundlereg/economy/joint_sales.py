@@ -5,6 +5,7 @@ import numpy as np
 from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.data.groups import Groups
 from bundlereg.data.table import Table
+from bundlereg.demand import bundling
 from bundlereg.demand.interface import DemandSystem
 from bundlereg.errors import counted
 from bundlereg.notes import Notes
@@ -59,8 +60,8 @@ def report_ties(table: Table, system: DemandSystem, supply: Supply, markets: Int
 
 def retailers_discounts(table: Table, system: DemandSystem, prices: Floats, firm: Ints, markets: Ints) -> Floats:
     """By market, the money that the retailer pays in discounts, less what it keeps in surcharges."""
-    firms = system.goods.markets.sum(system.sold_by(firm).sellers_surcharges(prices, markets))
-    every = system.surcharges(prices, markets)
+    firms = system.goods.markets.sum(bundling.sellers_surcharges(system, firm, prices, markets))
+    every = bundling.surcharges(system, prices, markets)
     return np.where(np.isclose(firms, every, rtol=1e-12, atol=0), 0, firms - every) * table.market_size
 
 

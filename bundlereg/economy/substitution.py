@@ -10,6 +10,7 @@ from bundlereg.arrays import Floats, Ints, sum_by
 from bundlereg.data.columns import Levels
 from bundlereg.data.groups import BATCH_BUDGET, Batch, Groups
 from bundlereg.data.table import Table
+from bundlereg.demand import bundling
 from bundlereg.demand.interface import DemandSystem, Goods, Response
 from bundlereg.demand.products import by_product
 from bundlereg.errors import DataError
@@ -40,7 +41,7 @@ def own_elasticities(economy: Markets, base: Baseline) -> Floats:
     _require_products(goods)
     if goods.multiple is None:
         return (base.own * goods.price / base.quantities)[goods.of_row]
-    system = economy.system.by_audience(goods.working_price)
+    system = bundling.by_audience(economy.system, goods.working_price)
     goods, (change, level) = system.goods, np.zeros((2, len(economy.table)))
     assert goods.multiple is not None
     for batch in system.batches():

@@ -12,6 +12,7 @@ from bundlereg.estimators.interface import Estimate, Estimator
 from bundlereg.estimators.joint.supply import CostEquation
 from bundlereg.families.response import Neighbourhood, WholeSearch
 from bundlereg.families.scene import Scene
+from bundlereg.families.simulated import SimulatedFamily
 from bundlereg.formula.instruments import Named
 from bundlereg.numerics.nonlinear.blocks import Point
 from bundlereg.sample import Sample
@@ -98,7 +99,8 @@ def _at(estimator: Estimator, estimate: Estimate, scene: Scene, price: Floats) -
     system = family.demand(params, scene)
     family.require_well_defined(params, system, markets)
     share = system.purchases(scene.price, baseline(system).quantities, markets)[0]
-    other = family.over_scene(np.where(np.isfinite(share), share, family.share), scene)
+    share = np.where(np.isfinite(share), share, family.share)
+    other = family.over_scene(share, scene) if isinstance(family, SimulatedFamily) else family.over(share)
     moving = design.regressors.price_names
     search = WholeSearch(other, regression.search_of(sample, other, estimate.options.fixed), moving, table, params)
     free = [name for name in search.start.index if name not in estimate.options.fixed]

@@ -16,7 +16,6 @@ import pandas as pd
 
 from bundlereg.arrays import Floats, Ints, Mask, named
 from bundlereg.data import shares
-from bundlereg.data.columns import Columns
 from bundlereg.demand.interface import DemandSystem
 from bundlereg.errors import InvalidModelWarning, counted, listing
 from bundlereg.families.scene import Pricing, Scene
@@ -125,27 +124,9 @@ class Family(ABC, Generic[System]):
         other.has_observed_shares = False
         return other
 
-    def over_scene(self, share: Floats, scene: Scene) -> Self:
-        """The same over the shares of a scene that has the same rows, at other prices."""
-        return self.over(share)
-
-    def margin_slopes(
-        self, system: System, firm: Ints, free: list[str], delta_slopes: Floats
-    ) -> tuple[Floats, Floats] | None:
-        """Bertrand margins and their slopes in the `free` parameters at given shares; None asks for differences."""
-        return None
-
     def fingerprint(self) -> Floats:
         """A few numbers that change if its integration nodes do."""
         return np.zeros(0)
-
-    def agents(self) -> tuple[Columns, Ints] | None:
-        """The consumers' own columns, and the row of each market's consumers among them."""
-        return None
-
-    def bundle_members(self) -> Ints:
-        """The rows in each bundle that is bought, padded with -1."""
-        return np.zeros((0, 1), np.intp)
 
     def outside_share(self) -> Floats:
         """By audience, how much the shares could grow in all."""

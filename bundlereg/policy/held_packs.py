@@ -11,6 +11,7 @@ from bundlereg.data import basket_table
 from bundlereg.data.columns import Columns, as_frame
 from bundlereg.data.matching import with_old_labels
 from bundlereg.data.table import Table
+from bundlereg.demand import bundling
 from bundlereg.demand.interface import DemandSystem
 from bundlereg.errors import DataError, counted
 from bundlereg.notes import Notes
@@ -69,7 +70,7 @@ class HeldPacks:
         if not np.allclose(start[good[own]], self.price[own], rtol=1e-9):
             raise DataError("In `pack_price`, a pack's price differs between household groups. Give it one price.")
         if not own.all():
-            sales = system.bundle_sales(start, np.zeros(0, np.intp))
+            sales = bundling.bundle_sales(system, start, np.zeros(0, np.intp))
             place = np.where(own, -1, _places(_keys(self.counts, key), _keys(sales.counts, key)))
             if len(lost := np.setdiff1d(self.line, self.line[own | (place >= 0)])):
                 raise DataError(
@@ -78,6 +79,11 @@ class HeldPacks:
                 )
             more, found = np.zeros(len(sales.price)), place[place >= 0]
             more[found] = self.price[place >= 0] - sales.price[found]
+            if not isinstance(system, bundling.SellsBaskets):
+                raise DataError(
+                    "`pack_price` holds the prices that bundles have of their own. In this model a bundle has one only "
+                    "under `pricing='bundles'`, and if one firm sells all of it."
+                )
             system = system.with_surcharges(more)
             if (free := sales.goods[found] @ (~held * 1.0) > 0).any():
                 raise DataError(

@@ -10,6 +10,7 @@ from bundlereg.arrays import Floats, Mask
 from bundlereg.data import arguments
 from bundlereg.data.columns import as_list
 from bundlereg.data.table import Table
+from bundlereg.demand import bundling
 from bundlereg.economy.economy import Economy
 from bundlereg.errors import DataError, plain
 from bundlereg.notes import Notes
@@ -28,7 +29,8 @@ def uniform_rise(
     mine, chosen = _chosen(table, products)[goods.row], table.locate_markets(markets)
     if not len(chosen := chosen[goods.markets.any(mine)[chosen]]):
         raise DataError("None of `products` is sold in the chosen markets. Check both.")
-    system = economy.system.sold_by(mine * 1)
+    owner = mine * 1
+    system = bundling.sold_by(economy.system, owner)
     stacks = [(batch, system.stack(batch)) for batch in system.batches(chosen)]
 
     def profit(log_factor: Floats | float) -> Floats:
@@ -36,7 +38,9 @@ def uniform_rise(
         prices, sales = goods.working_price + np.where(mine, more, 0), np.zeros(len(mine))
         for batch, demand in stacks:
             batch.scatter(sales, demand.respond(batch.gather(prices, 1.0)).quantities)
-        earned = np.where(sales == 0, 0, (margins + more) * sales) + system.sellers_surcharges(prices, chosen)
+        earned = np.where(sales == 0, 0, (margins + more) * sales) + bundling.sellers_surcharges(
+            system, owner, prices, chosen
+        )
         return goods.markets.sum(np.where(mine, earned, 0)) * table.market_size
 
     before, after, best = profit(0.0), profit(np.log1p(rise)), np.expm1(_maximum(profit))

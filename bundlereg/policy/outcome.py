@@ -7,7 +7,8 @@ import numpy as np
 from bundlereg.arrays import Floats, Ints, Mask, sum_by, typical
 from bundlereg.data.groups import Groups
 from bundlereg.data.table import Table
-from bundlereg.demand.interface import BundleSales, DemandSystem, Goods
+from bundlereg.demand import bundling
+from bundlereg.demand.interface import DemandSystem, Goods
 from bundlereg.economy import joint_sales, soundness
 from bundlereg.economy.economy import Economy
 from bundlereg.errors import DataError
@@ -93,7 +94,7 @@ class Side:
     def paid_per_unit(self, solved: Mask) -> float:
         """What consumers spend over the units that they buy, in the `solved` markets of the estimation data."""
         chosen, inside = np.flatnonzero(solved[self.market_of]), solved[self.market]
-        extra = self.system.surcharges(self.working_price, chosen) * self.table.market_size
+        extra = bundling.surcharges(self.system, self.working_price, chosen) * self.table.market_size
         return float(
             (self.amount(self.price)[inside].sum() + extra[chosen].sum()) / max(self.units[inside].sum(), 1e-300)
         )
@@ -106,23 +107,23 @@ class Side:
 
     def by_audience(self, markets: Ints) -> tuple[Ints, dict[str, Floats]]:
         """The household groups in some markets of the estimation data, and their money totals per consumer."""
-        table, system = self.table, self.system.at_prices(self.price).by_audience(self.working_price)
+        table, system = self.table, bundling.by_audience(self.system.at_prices(self.price), self.working_price)
         chosen = np.flatnonzero(np.isin(self.market_of, markets)[table.markets.codes[table.audiences.groups.first]])
         goods, sales, surplus = system.goods, self.sales, self.surplus
         if goods.multiple is not None:
             base = baseline(system, chosen)
             sales, surplus = base.quantities, base.surplus
         paid = np.where(goods.sold, np.where(np.isnan(goods.price), np.nan, goods.working_price), 0)
-        spent = goods.markets.sum(paid * sales) + system.surcharges(goods.working_price, chosen)
+        spent = goods.markets.sum(paid * sales) + bundling.surcharges(system, goods.working_price, chosen)
         source = slice(None) if goods.source is None else goods.source
-        own = system.sold_by(self.firm[source]).sellers_surcharges(goods.working_price, chosen)
+        own = bundling.sellers_surcharges(system, self.firm[source], goods.working_price, chosen)
         earned = np.where(sales == 0, 0, self.margin[source] * sales) + own / (1 + self.rate[source])
         return chosen, {"consumer_surplus": surplus, "expenditure": spent, "profit": goods.markets.sum(earned)}
 
-    def bundles(self, markets: Ints) -> tuple[BundleSales, Mask]:
+    def bundles(self, markets: Ints) -> tuple[bundling.BundleSales, Mask]:
         """The bundles at this side's prices, and which are in the given markets of the estimation data."""
         goods, chosen = self.system.goods, np.isin(self.market_of, markets)
-        sales = self.system.bundle_sales(self.working_price, np.flatnonzero(chosen))
+        sales = bundling.bundle_sales(self.system, self.working_price, np.flatnonzero(chosen))
         unknown = sales.counts @ np.isnan(self.price[goods.of_row]) > 0
         inside = chosen[self.table.markets.codes[sales.counts.indices[sales.counts.indptr[:-1]]]]
         return replace(sales, price=np.where(unknown, np.nan, sales.price)), inside
@@ -191,7 +192,7 @@ def play(
         base.margins,
         np.zeros(len(cost)),
         base.quantities,
-        old.sold_by(firm).sellers_surcharges(old.goods.working_price, policy.markets),
+        bundling.sellers_surcharges(old, firm, old.goods.working_price, policy.markets),
         np.zeros(len(cost)),
         share,
         quantity,
@@ -226,7 +227,7 @@ def play(
         past.margin + (producer_price - past.price) - (supply.cost - past.cost),
         found.prices - producer_price,
         found.quantities,
-        system.sold_by(supply.firm).sellers_surcharges(found.prices, markets),
+        bundling.sellers_surcharges(system, supply.firm, found.prices, markets),
         supply.rate,
         share,
         quantity,

@@ -7,6 +7,7 @@ import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask, sum_by
 from bundlereg.data.groups import Batch
+from bundlereg.demand import bundling
 from bundlereg.demand.interface import Demand, DemandSystem, Goods
 from bundlereg.parallel import SERIAL, Workers
 from bundlereg.supply.game import Game, some_markets
@@ -44,7 +45,7 @@ def baseline(
     workers: Workers = SERIAL,
 ) -> Baseline:
     """Evaluate demand at the goods' prices. Given each good's `firm`, also find the margins of an equilibrium."""
-    system = system if firm is None else system.sold_by(firm)
+    system = system if firm is None else bundling.sold_by(system, firm)
     prices = system.goods.working_price
     by_good, surplus = np.full((4, len(prices)), np.nan), np.full(system.goods.markets.count, np.nan)
     optimal = np.ones(len(surplus), bool)
@@ -71,7 +72,7 @@ def games(
     system: DemandSystem, markets: Ints | None, firm: Ints, rules: Rules, cost: Floats
 ) -> Iterator[tuple[Batch, Game, Floats]]:
     """The game of each batch without taxes, and its goods' prices."""
-    system, prices = system.sold_by(firm), system.goods.working_price
+    system, prices = bundling.sold_by(system, firm), system.goods.working_price
     ties = Ties.of(system, markets, firm, rules.conduct, prices)
     for batch in system.batches(markets):
         at, costs = batch.gather(prices, 1.0), batch.gather(cost, 1.0)

@@ -7,6 +7,7 @@ import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask, sum_by
 from bundlereg.data.groups import Batch
+from bundlereg.demand import bundling
 from bundlereg.demand.interface import DemandSystem
 from bundlereg.parallel import SERIAL, Workers
 from bundlereg.supply import solver
@@ -70,7 +71,7 @@ def _games(
     system: DemandSystem, supply: Supply, markets: Ints | None
 ) -> tuple[list[Batch], Ties, Callable[[Batch], tuple[Game, Floats]]]:
     """The batches, the ties between prices, and what gives a batch's game and starting prices."""
-    system, perceived = system.sold_by(supply.firm), supply.cost + supply.wedge
+    system, perceived = bundling.sold_by(system, supply.firm), supply.cost + supply.wedge
     ties = Ties.of(system, markets, supply.firm, supply.rules.conduct, supply.start, supply.held)
 
     def cut(batch: Batch) -> tuple[Game, Floats]:

@@ -12,6 +12,7 @@ import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask, diagonal_of, solve_each
 from bundlereg.data.groups import Batch, Groups
+from bundlereg.demand.bundling import SellsBaskets
 from bundlereg.demand.interface import DemandSystem
 
 
@@ -35,7 +36,8 @@ class Ties:
         cls, system: DemandSystem, markets: Ints | None, firm: Ints, conduct: float, start: Floats, held: Any = False
     ) -> "Ties":
         """The ties in some markets, among prices that are not `held`. Joint goods keep the proportions of `start`."""
-        goods, contents, count = system.goods, system.contents(), len(start)
+        goods, count = system.goods, len(start)
+        contents = system.contents() if isinstance(system, SellsBaskets) else None
         tied = np.zeros(count, bool) if goods.tied is None else goods.tied
         free = ((goods.sold & ~tied) | (np.bincount(goods.single, goods.sold & tied, count) > 0)) & ~np.asarray(held)
         if contents is None and not tied.any():

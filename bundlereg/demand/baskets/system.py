@@ -14,8 +14,9 @@ import numpy as np
 from bundlereg.arrays import Floats, Ints, Mask, ranges, sum_by
 from bundlereg.data.groups import Batch, Groups
 from bundlereg.demand.baskets.entries import Baskets, Purchases
+from bundlereg.demand.bundling import BundleSales, SellsBaskets
 from bundlereg.demand.dense import DenseJacobian
-from bundlereg.demand.interface import BundleSales, Demand, DemandSystem, Goods, Response
+from bundlereg.demand.interface import Demand, DemandSystem, Goods, Response
 from bundlereg.demand.tastes import Characteristics
 from bundlereg.demand.utility import MeanUtility
 from bundlereg.require import require_memory
@@ -95,7 +96,7 @@ class Offer:
 
 
 @dataclass(frozen=True)
-class OverlapSystem(DemandSystem):
+class OverlapSystem(SellsBaskets):
     """`audiences` groups the table's rows, and `market_of` gives each audience's market."""
 
     goods: Goods
@@ -161,7 +162,7 @@ class OverlapSystem(DemandSystem):
     def sellers_surcharges(self, prices: Floats, markets: Ints) -> Floats:
         offer = self.offer
         if not offer.owned.any():
-            return super().sellers_surcharges(prices, markets)
+            return np.zeros(len(prices))
         buyers = offer.weight * self.basket_shares(prices, markets)
         return sum_by(offer.good, offer.collected * buyers[offer.baskets.basket], len(prices))
 

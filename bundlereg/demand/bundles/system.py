@@ -11,8 +11,9 @@ from bundlereg.demand.bundles import mixed
 from bundlereg.demand.bundles.choice_sets import Bundles
 from bundlereg.demand.bundles.menus import Choice, Menu, PairMenu, SparseChoice, SparseMenu
 from bundlereg.demand.bundles.nested import NestedMenu
+from bundlereg.demand.bundling import BundleSales, SellsBundles
 from bundlereg.demand.dense import DenseJacobian
-from bundlereg.demand.interface import BundleSales, Choices, Demand, DemandSystem, Goods, Response
+from bundlereg.demand.interface import Choices, Demand, Goods, Response
 from bundlereg.demand.tastes import Characteristics, Tastes
 from bundlereg.demand.utility import MeanUtility, common_value
 from bundlereg.errors import InvalidModelError
@@ -54,7 +55,7 @@ def stack_bundles(bundles: Bundles, batch: Batch, nests: Ints | None = None, rho
 
 
 @dataclass(frozen=True)
-class BundleSystem(DemandSystem):
+class BundleSystem(SellsBundles):
     """Utility and characteristics are by good. `bundles` are those bought at the sum of their members' prices.
 
     Bundles with a price of their own are goods, after the products. `priced` lists them.

@@ -12,6 +12,7 @@ from bundlereg.data.groups import Batch, Groups
 from bundlereg.demand.interface import DemandSystem
 from bundlereg.errors import DataError
 from bundlereg.families.interface import Family
+from bundlereg.families.simulated import SimulatedFamily
 from bundlereg.formula.survey import Questions
 from bundlereg.require import require_memory
 
@@ -80,9 +81,14 @@ class Survey:
                 "own label in `survey=`."
             )
         self.moments, self._family, observed = moments, family, family.observed
-        table, (agents, person) = family.table, family.agents() or (None, None)
+        table = family.table
+        agents, person = None, None
+        members = np.zeros((0, 1), np.intp)
+        if isinstance(family, SimulatedFamily):
+            agents, person = family.agents() or (None, None)
+            members = family.bundle_members()
         texts = [text for moment in moments for text in (moment.mean, moment.given or "True")]
-        self._person, members = person, family.bundle_members()
+        self._person = person
         self._questions = asked = Questions.read(texts, table, agents, members, observed.context, observed.notes)
         self._covers = np.column_stack(
             [np.isin(np.arange(table.markets.groups.count), table.locate_markets(of.markets)) for of in moments]

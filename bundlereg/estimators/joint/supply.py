@@ -11,6 +11,7 @@ from bundlereg.estimators import regression
 from bundlereg.estimators.regression import Regression
 from bundlereg.families.interface import Family, ShareTerms
 from bundlereg.families.response import Neighbourhood
+from bundlereg.families.simulated import SimulatedFamily
 from bundlereg.formula.language import dialects
 from bundlereg.formula.language.spelling import split
 from bundlereg.notes import Notes
@@ -82,7 +83,10 @@ class CostEquation:
         firm: Ints = near.search.table.firms.codes[goods.row]
         try:
             family.require_well_defined(near.params, system, np.arange(goods.markets.count))
-            if (found := family.margin_slopes(system, firm, near.free, near.delta_slopes)) is None:
+            found = None
+            if isinstance(family, SimulatedFamily):
+                found = family.margin_slopes(system, firm, near.free, near.delta_slopes)
+            if found is None:
                 here = costs.margins(system, firm)
                 found = (
                     here,

@@ -23,8 +23,9 @@ from bundlereg.families.bundles import cost_sums, tastes
 from bundlereg.families.bundles.choice_set import ChoiceSet
 from bundlereg.families.bundles.search import BundleSearch
 from bundlereg.families.bundles.tastes import TasteArguments
-from bundlereg.families.interface import Family, report_indifferent
+from bundlereg.families.interface import report_indifferent
 from bundlereg.families.scene import Pricing, Scene
+from bundlereg.families.simulated import SimulatedFamily
 from bundlereg.formula.price import PriceColumns
 from bundlereg.formula.synergy import Synergy
 from bundlereg.notes import Notes
@@ -33,7 +34,7 @@ from bundlereg.numerics.linear.shifts import CostShifts
 from bundlereg.sample import Observed
 
 
-class BundleFamily(Family[BundleSystem]):
+class BundleFamily(SimulatedFamily[BundleSystem]):
     """Without a `choice_set` there are no bundles. `features` are the columns of the synergy formula, by bundle."""
 
     def __init__(

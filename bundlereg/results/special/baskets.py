@@ -7,6 +7,7 @@ import pandas as pd
 
 from bundlereg.arrays import Floats, Mask
 from bundlereg.choices import Average
+from bundlereg.demand import bundling
 from bundlereg.demand.baskets.by_size import responses_by_size
 from bundlereg.demand.baskets.system import OverlapSystem
 from bundlereg.economy import joint_sales
@@ -76,7 +77,7 @@ class BasketResults(BundleResults):
         joint_sales.report_unidentified(table, system, unidentified & shown, self.notes)
         paid = joint_sales.retailers_discounts(table, system, goods.working_price, firm, markets)
         if paid.any():
-            own = system.sold_by(firm).sellers_surcharges(goods.working_price, markets)
+            own = bundling.sellers_surcharges(system, firm, goods.working_price, markets)
             earned = np.where(goods.sold, margins * baseline(system).quantities, 0) + own
             profit = goods.markets.sum(earned) * table.market_size
             known = np.isfinite(profit)

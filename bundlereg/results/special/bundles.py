@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats
+from bundlereg.demand import bundling
 from bundlereg.results.bundle_frames import by_bundle
 from bundlereg.results.results import Results
 
@@ -29,7 +30,7 @@ class BundleResults(Results):
     def predict_bundles(self, data: Any = None, *, xi: bool = True) -> pd.DataFrame:
         """By market and bundle: its `price`, and the `share` of consumers who buy it. The arguments are `predict`'s."""
         scene, system = self._scenario(data, xi)
-        sales = system.bundle_sales(system.goods.working_price, np.arange(system.goods.markets.count))
+        sales = bundling.bundle_sales(system, system.goods.working_price, np.arange(system.goods.markets.count))
         unpriced = sales.counts @ np.isnan(scene.table.price) > 0
         return by_bundle(
             scene.table, sales.counts, {"price": np.where(unpriced, np.nan, sales.price), "share": sales.share}
