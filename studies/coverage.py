@@ -21,6 +21,7 @@ from bundlereg.inference.weak import WeakSets
 from bundlereg.notes import Notes
 from bundlereg.parallel import SERIAL
 from bundlereg.policy import change
+from bundlereg.policy.arguments import Arguments
 from bundlereg.policy.intervals import Replay
 from bundlereg.policy.outcome import play
 from studies.coverage_designs import DESIGNS, Design
@@ -35,7 +36,7 @@ def straddles(res: br.Results, effect: float) -> bool:
     """Whether `counterfactual(reps=REPS)` would cover the effect, from as few of its draws as show that."""
     fit, estimate = res.internals, res.internals.estimate
     economy = Economy(fit.sample, fit.family, estimate.params, estimate.delta, estimate.effects)
-    policy = change.read(fit.sample, fit.family, economy.account, **MERGER)
+    policy = change.read(fit.sample, fit.family, economy.account, Arguments(**MERGER))
     replay = Replay(economy, policy, play(economy, policy, SERIAL, Notes.quiet()), [EFFECT])
     draw, sides = fit.draws(fit.valid_draws, Notes.quiet()), set()
     generators = [partial(np.random.default_rng, seed) for seed in np.random.SeedSequence(0).spawn(REPS)]

@@ -34,7 +34,7 @@ class NewData:
     origin: Ints
     changed: Mask
     keep_xi: bool
-    remarks: tuple[str, ...]
+    doubts: Notes
 
     @classmethod
     def read(cls, sample: Sample, family: Family, data: Any, keep_xi: bool = True) -> "NewData":
@@ -71,14 +71,17 @@ class NewData:
             design.regressors.recipe.require_row_by_row(old.columns)
         else:
             design.regressors.price_columns(old).matrix.require_row_by_row(old.columns)
-        return cls(table, origin, changed, keep_xi, _doubts(old, table, origin) if keep_xi else ())
+        doubts = Notes.quiet()
+        if keep_xi:
+            _report_matching(old, table, origin, doubts)
+        return cls(table, origin, changed, keep_xi, doubts)
 
     def scene(self, economy: Economy, notes: Notes, need_prices: bool = False) -> Scene:
         """The new table at the economy's parameters. A missing price is taken as unchanged, unless `need_prices`."""
         table, origin, old = self.table, self.origin, economy.scene
         known = origin >= 0
-        for remark in self.remarks:
-            notes.warn(remark)
+        for doubt in self.doubts:
+            notes.report(doubt)
         unpriced, lost = np.isnan(table.price), np.zeros(len(table), bool)
         if need_prices and economy.family.depends_on_price:
             lost = unpriced != (known & np.isnan(economy.table.price)[origin])
@@ -103,8 +106,9 @@ class NewData:
         moved = (np.abs(x) > 1e-12 * np.abs(np.nan_to_num(design.x[origin]))).any(axis=0)
         if idle := [name for name, move in zip(design.names, moved) if move and name not in economy.params]:
             notes.warn(
+                "dropped-column-changed",
                 f"`{listing(idle)}` was dropped from the fit as collinear, so its values in the new data have no "
-                f"effect."
+                f"effect.",
             )
         if economy.coefficients[moved].hasnans:
             raise InvalidModelError(_UNSEEN)
@@ -131,23 +135,24 @@ class NewData:
             text = f"{cause} in {self.table.columns.where(rows)}, here or in the estimation data"
             if self.table.markets.groups.any(rows).all():
                 raise DataError(f"{text}, so their utility is unknown. Fill it in.")
-            notes.warn(f"{text}, so their markets have no results. Fill it in.")
+            notes.warn("gaps-in-new-data", f"{text}, so their markets have no results. Fill it in.")
 
 
-def _doubts(old: Table, new: Table, origin: Ints) -> tuple[str, ...]:
-    """Remarks on rows that seem to be matched wrongly."""
+def _report_matching(old: Table, new: Table, origin: Ints, notes: Notes) -> None:
+    """Warn of rows that seem to be matched wrongly."""
     if not old.has_products and (wrong := matching.misplaced(old, new, origin)).any():
-        return (
+        notes.warn(
+            "misplaced-rows",
             f"Without a product column, rows are matched by their index, but {new.columns.where(wrong)} hold the "
             "values of another row, so they get the wrong unobserved quality. Keep the original index, with no "
             "`reset_index`, or name a product column with `product=`.",
         )
-    if (origin < 0).all() and new.markets.labels.isin(old.markets.labels).any():
-        return (
+    elif (origin < 0).all() and new.markets.labels.isin(old.markets.labels).any():
+        notes.warn(
+            "unmatched-rows",
             "No row of the new data matches one of the estimation data, so none keeps its unobserved quality. Use "
             "the same product labels, or pass `xi=False` if that is meant.",
         )
-    return ()
 
 
 def differs(new: pd.Series, old: pd.Series, origin: Ints) -> Mask:

@@ -2,11 +2,17 @@
 
 import numpy as np
 
-from bundlereg.arrays import Floats, Ints
+from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.economy.economy import Economy
 from bundlereg.errors import DataError, InvalidModelError, InvalidModelWarning, counted
-from bundlereg.notes import Notes
+from bundlereg.notes import Finding, Notes, Remedy
 from bundlereg.supply.costs import Baseline
+
+SURPLUS_NEEDS = "price must enter utility linearly, with one slope for each consumer"
+#: An unsold product may well have been expected to sell this many units.
+UNSEEN_SALES = 0.5
+#: Those unseen sales matter from this fraction of the sales that were seen.
+MATERIAL_UNSEEN_SALES = 0.1
 
 
 def require_price(economy: Economy) -> None:
@@ -37,42 +43,67 @@ def report_gaps(economy: Economy, values: Floats, markets: Ints, notes: Notes) -
     goods = economy.system.goods
     if (lost := goods.markets.any(np.isnan(values)) & np.isin(np.arange(goods.markets.count), markets)).any():
         notes.warn(
+            "undefined-demand",
             f"Results are missing in {economy.table.which_markets(lost)}, where demand cannot be evaluated, "
             "because the parameters give no demand system, or because a price or a variable in a price term "
-            "is missing."
+            "is missing.",
         )
+
+
+def stand_ins(economy: Economy, origin: Ints) -> Finding | None:
+    """A finding if a change to these rows of the estimation data rests on the shares that stand in for zeros."""
+    if not economy.family.has_observed_shares:
+        return None
+    sample, rows = economy.sample, origin[origin >= 0]
+    sold = sample.observed.recorded[rows] * economy.table.consumers[rows]
+    unsold = np.count_nonzero((sold == 0) & (sample.share[rows] > 0))
+    if not UNSEEN_SALES * unsold > MATERIAL_UNSEEN_SALES * sold.sum():
+        return None
+    counts = Remedy("model", zeros="counts")
+    return Finding(
+        f"{unsold:,} of the {counted(len(rows), 'row')} that change sold nothing. Their response rests on the "
+        "share that stands in for a zero, which can be many times too small or too large. Use "
+        f"{counts}, or `ZeroShareBounds` with `shrink=True`, which estimate those shares.",
+        counts if economy.family.takes_counts else None,
+    )
+
+
+def saddles(economy: Economy, optimal: Mask) -> Finding | None:
+    """`optimal` is that of a `Baseline`."""
+    if optimal.all():
+        return None
+    return Finding(
+        f"In {economy.table.which_markets(~optimal)}, no costs make the observed prices a maximum of profit: "
+        "the first-order conditions give a minimum or a saddle. Costs there have no meaning, and "
+        "counterfactuals leave those markets out."
+    )
+
+
+def negative_costs(cost: Floats) -> Finding | None:
+    negative = (cost < 0).sum()
+    if not negative:
+        return None
+    return Finding(
+        f"{negative:,} of {counted(np.isfinite(cost).sum(), 'recovered cost')} are negative: demand is too "
+        "inelastic for those prices to maximise profit. They are used as they are."
+    )
 
 
 def report_stand_ins(economy: Economy, origin: Ints, notes: Notes) -> None:
-    """Warn if a change to these rows of the estimation data rests on the shares that stand in for zeros."""
-    if not economy.family.has_observed_shares:
-        return
-    rows = origin[origin >= 0]
-    sold, share = economy.sample.observed.recorded[rows] * economy.table.consumers[rows], economy.sample.share[rows]
-    # An unsold product may well have been expected to sell half a unit.
-    if (unsold := np.count_nonzero((sold == 0) & (share > 0))) / 2 > 0.1 * sold.sum():
-        notes.warn(
-            f"{unsold:,} of the {counted(len(rows), 'row')} that change sold nothing. Their response rests on the "
-            "share that stands in for a zero, which can be many times too small or too large. Use "
-            "`zeros='counts'`, or `ZeroShareBounds` with `shrink=True`, which estimate those shares.",
-            InvalidModelWarning,
-        )
+    if found := stand_ins(economy, origin):
+        notes.warn("stand-in-shares", found.text, InvalidModelWarning, found.remedy)
 
 
 def report_saddles(economy: Economy, base: Baseline, notes: Notes) -> None:
-    if not base.optimal.all():
-        notes.warn(
-            f"In {economy.table.which_markets(~base.optimal)}, no costs make the observed prices a maximum of profit: "
-            "the first-order conditions give a minimum or a saddle. Costs there have no meaning, and "
-            "counterfactuals leave those markets out.",
-            InvalidModelWarning,
-        )
+    if found := saddles(economy, base.optimal):
+        notes.warn("prices-not-optimal", found.text, InvalidModelWarning)
 
 
 def report_negative_costs(cost: Floats, notes: Notes) -> None:
-    if negative := (cost < 0).sum():
-        notes.warn(
-            f"{negative:,} of {counted(np.isfinite(cost).sum(), 'recovered cost')} are negative: demand is too "
-            "inelastic for those prices to maximise profit. They are used as they are.",
-            InvalidModelWarning,
-        )
+    if found := negative_costs(cost):
+        notes.warn("negative-costs", found.text, InvalidModelWarning)
+
+
+def report_surplus_level(economy: Economy, notes: Notes) -> None:
+    if found := economy.family.review_surplus(economy.params, economy.system):
+        notes.warn("surplus-level", found.text, InvalidModelWarning)

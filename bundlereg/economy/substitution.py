@@ -68,7 +68,7 @@ def group_diversions(economy: Markets, by: Any, markets: Any, notes: Notes) -> p
         )
         if unpriced[chosen].all():
             raise DataError(f"{problem}, so its group's prices cannot rise in proportion. Choose other markets.")
-        notes.warn(f"{problem}, which the sums leave out.")
+        notes.warn("missing-prices", f"{problem}, which the sums leave out.")
         chosen = chosen[~unpriced[chosen]]
     changes = np.zeros((groups.groups.count, groups.groups.count))
     for pair, change, _, market in _group_responses(economy, groups, chosen):
@@ -116,7 +116,7 @@ def _groups_of_goods(economy: Markets, by: Any, markets: Any, notes: Notes) -> t
         problem = f"`by` is missing for some products in {table.which_markets(spoilt)}"
         if spoilt.sum() == len(chosen):
             raise DataError(f"{problem}. Fill it in, or choose other markets.")
-        notes.warn(f"{problem}, which the mean leaves out.")
+        notes.warn("missing-groups", f"{problem}, which the mean leaves out.")
     if (levels.codes != levels.codes[goods.row[goods.of_row]]).any():
         raise DataError("`by` must describe products, not households. `own_elasticities()` differs by household group.")
     if goods.units is not None:

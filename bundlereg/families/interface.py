@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Generic, Self, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,7 @@ from bundlereg.errors import InvalidModelWarning, counted, listing
 from bundlereg.families.scene import Pricing, Scene
 from bundlereg.families.search import Search
 from bundlereg.formula.price import PriceColumns
-from bundlereg.notes import Notes
+from bundlereg.notes import Check, Finding, Notes
 from bundlereg.numerics.linear.constrained import Constraints
 from bundlereg.numerics.linear.shifts import CostShifts
 from bundlereg.sample import Observed
@@ -173,16 +173,17 @@ class Family(ABC, Generic[System]):
                     InvalidModelWarning,
                 )
 
-    def review_surplus(self, params: pd.Series, system: System, notes: Notes) -> None:
-        """Warn if the level of consumer surplus has no meaning."""
+    def review_surplus(self, params: pd.Series, system: System) -> Finding | None:
+        """Why the level of consumer surplus has no meaning, if it has none."""
+        return None
 
     def draw_shares(self, system: System, prices: Floats, share: Floats, generator: np.random.Generator) -> Floats:
         """The shares of a sample of `size` consumers, whose expected shares at `prices` are `share`."""
         return shares.sample_choices(self.table.audiences.groups, share, self.table.size, generator)
 
-    def review_change(self, notes: Notes) -> None:
-        """Warn of whatever in the data makes a counterfactual unreliable."""
-        return None
+    def change_checks(self) -> list[Check[Any]]:
+        """Its own checks of a counterfactual, which get the facts of `diagnostics/counterfactual.py`."""
+        return []
 
 
 class ClosedFamily(Family[System]):
@@ -221,17 +222,17 @@ def binding_warning(constraints: list[str]) -> str:
     )
 
 
-def report_indifferent(slopes: Floats, weights: Floats, nearness: float, notes: Notes) -> None:
-    """Warn if consumers whose price slope is within `nearness` of zero, relative to the mean, sway the surplus."""
+def indifferent_to_price(slopes: Floats, weights: Floats, nearness: float) -> Finding | None:
+    """A finding if consumers whose price slope is within `nearness` of zero, relative to the mean, sway the surplus."""
     relative = slopes / np.average(slopes, weights=weights)
     near = relative < nearness
     with np.errstate(divide="ignore"):
         sway = np.sum(weights[near] / np.abs(relative[near])) / weights.sum()
     if sway > 0.002:
-        notes.warn(
+        return Finding(
             "The level of consumer surplus has no meaning: it divides by each consumer's price slope, which is near "
             f"zero or positive for {100 * weights[near].sum() / weights.sum():.2g}% of them, so it depends on the "
             "integration nodes. Changes in surplus can still be used, but not as percentages. For a level, keep the "
-            "slopes away from zero, with no random price coefficient or a log-normal one.",
-            InvalidModelWarning,
+            "slopes away from zero, with no random price coefficient or a log-normal one."
         )
+    return None

@@ -32,7 +32,7 @@ def figures(outcome: Outcome, policy: Policy) -> dict[tuple[str, str], tuple[flo
     for name, firms in groups.items():
         mine = firms[before.firm[old]]
         rows["price", name] = _mean(price[mine], weight[mine]), _mean(price_new[mine], weight[mine])
-    if policy.pricing is not None:
+    if policy.bundles.pricing is not None:
         # Listed prices leave out new bundles, and hide that consumers move between sizes.
         rows["price paid per unit", ALL] = before.paid_per_unit(solved), after.paid_per_unit(solved)
     for measure, amounts in (("quantity", lambda side: side.units), ("profit", lambda side: side.profit)):
@@ -55,10 +55,9 @@ def figures(outcome: Outcome, policy: Policy) -> dict[tuple[str, str], tuple[flo
     for key, values in rows.items():
         first, second = values if solved.any() else (np.nan, np.nan)
         table[key] = first, second, second - first, 100 * (second - first) / abs(first) if first else np.nan
-    # When owners or conduct change too, the price change is not the pass-through of anything.
-    costlier = policy.tax.any() or policy.rate.any() or np.isfinite(policy.cost[policy.origin >= 0]).any()
+    costlier = policy.products.taxed or np.isfinite(policy.products.cost[policy.scope.origin >= 0]).any()
     shock = (after.tax[stays] + after.cost[stays] - before.cost[old]) / pack
-    if costlier and not policy.merging.any() and not policy.reformed:
+    if costlier and not policy.changes_competition:
         if (bears := np.abs(shock) > 1e-9 * np.abs(price)).any():
             ratio = _mean((price_new - price)[bears], weight[bears]) / _mean(shock[bears], weight[bears])
             table["pass-through", ALL] = np.nan, np.nan, ratio, np.nan
@@ -69,18 +68,20 @@ def price_changes_by_firm(outcome: Outcome, policy: Policy) -> pd.Series:
     """The percentage change in the mean price of each firm's former products, whoever owns them afterwards."""
     before, after = outcome.before, outcome.after
     stays, old = _incumbents(outcome, policy)
-    sold, count = before.amount(1.0)[old], len(policy.firms)
+    sold, count = before.amount(1.0)[old], len(policy.owners.firms)
     first, second = (sum_by(before.firm[old], sold * price, count) for price in (before.price[old], after.price[stays]))
-    return pd.Series(100 * (second / np.where(first == 0, np.nan, first) - 1), policy.firms)
+    return pd.Series(100 * (second / np.where(first == 0, np.nan, first) - 1), policy.owners.firms)
 
 
 def by_audience(outcome: Outcome, policy: Policy) -> tuple[Ints, dict[str, Floats]]:
     """The chosen markets' household groups, and their money totals per consumer before and after."""
-    (chosen, before), (now, after) = (side.by_audience(policy.markets) for side in (outcome.before, outcome.after))
+    (chosen, before), (now, after) = (
+        side.by_audience(policy.scope.markets) for side in (outcome.before, outcome.after)
+    )
     place = (
         chosen
-        if policy.new is None
-        else policy.table.audiences.labels.get_indexer(outcome.before.table.audiences.labels[chosen])
+        if policy.scope.new is None
+        else policy.scope.table.audiences.labels.get_indexer(outcome.before.table.audiences.labels[chosen])
     )
     kept, columns = np.isin(place, now), dict[str, Floats]()
     for name in before:
@@ -90,8 +91,8 @@ def by_audience(outcome: Outcome, policy: Policy) -> tuple[Ints, dict[str, Float
 
 def solved_lines(outcome: Outcome, policy: Policy) -> Mask:
     """For each of the policy's lines, whether its market was solved."""
-    new, old = policy.lines(outcome.before.table)
-    markets = outcome.before.table.markets.codes[old], policy.market_of[policy.table.markets.codes[new]]
+    new, old = policy.scope.lines(outcome.before.table)
+    markets = outcome.before.table.markets.codes[old], policy.scope.market_of[policy.scope.table.markets.codes[new]]
     return outcome.converged[np.where(old >= 0, *markets)]
 
 
@@ -100,7 +101,7 @@ def by_kind(outcome: Outcome, policy: Policy, kind: Ints, count: int) -> dict[st
 
     `kind` is by line of the policy.
     """
-    before, after, (new, old) = outcome.before, outcome.after, policy.lines(outcome.before.table)
+    before, after, (new, old) = outcome.before, outcome.after, policy.scope.lines(outcome.before.table)
     solved, sides = solved_lines(outcome, policy), ((before, old), (after, new))
 
     def total(values: Floats, rows: Ints) -> Floats:
@@ -121,17 +122,18 @@ def by_kind(outcome: Outcome, policy: Policy, kind: Ints, count: int) -> dict[st
 def groups_of_firms(policy: Policy) -> dict[str, Mask]:
     """The firms whose holdings change, the others that the policy touches, and the rest."""
     return {
-        "merging firms": policy.merging,
-        "other firms concerned" if policy.merging.any() else "firms concerned": policy.touched & ~policy.merging,
-        "other firms": ~policy.touched & ~policy.merging,
+        "merging firms": policy.owners.merging,
+        "other firms concerned" if policy.owners.merging.any() else "firms concerned": policy.reach.touched
+        & ~policy.owners.merging,
+        "other firms": ~policy.reach.touched & ~policy.owners.merging,
     }
 
 
 def _groups(policy: Policy, outcome: Outcome) -> dict[str, Mask]:
     """The groups of firms that sell in the chosen markets, if there are several, and all of them together."""
-    active = np.zeros(len(policy.firms), bool)
+    active = np.zeros(len(policy.owners.firms), bool)
     for side in (outcome.before, outcome.after):
-        active[side.firm[np.isin(side.market, policy.markets)]] = True
+        active[side.firm[np.isin(side.market, policy.scope.markets)]] = True
     groups = {name: firms for name, firms in groups_of_firms(policy).items() if (firms & active).any()}
     return (groups if len(groups) > 1 else {}) | {ALL: active}
 
@@ -139,7 +141,7 @@ def _groups(policy: Policy, outcome: Outcome) -> dict[str, Mask]:
 def _incumbents(outcome: Outcome, policy: Policy) -> tuple[Ints, Ints]:
     """The goods that have a price on both sides in a solved market: their numbers after, and before."""
     after: Side = outcome.after
-    same = after.system.counterparts(outcome.before.system, policy.origin)
+    same = after.system.counterparts(outcome.before.system, policy.scope.origin)
     stays, old = np.flatnonzero(same >= 0), same[same >= 0]
     kept = outcome.converged[after.market[stays]] & np.isfinite(after.price[stays]) & after.system.goods.sold[stays]
     return stays[kept], old[kept]

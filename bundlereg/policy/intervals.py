@@ -41,17 +41,17 @@ class Replay:
     ) -> dict[str, Floats]:
         policy, solved, outcome = self.policy, self.estimate.converged, self.outcome(draw(generator))
         before, after = outcome.before, outcome.after
-        new, old = policy.lines(before.table)
+        new, old = policy.scope.lines(before.table)
         change = after.price[after.system.goods.of_row[new]] - before.price[before.system.goods.of_row[old]]
         surplus = [side.by_market(len(solved))["consumer_surplus"] for side in (before, after)]
         groups = effects.by_audience(outcome, policy)[1]
         return self.headline(outcome) | {
             "firm_percent": effects.price_changes_by_firm(outcome, policy).to_numpy(),
             "price_change": np.where((new >= 0) & (old >= 0) & solved[before.table.markets.codes[old]], change, np.nan),
-            "consumer_surplus_change": np.where(solved, surplus[1] - surplus[0], np.nan)[policy.markets],
+            "consumer_surplus_change": np.where(solved, surplus[1] - surplus[0], np.nan)[policy.scope.markets],
             "compensating_variation": groups["compensating_variation"],
             "expenditure_change": groups["expenditure_new"] - groups["expenditure"],
             "profit_change": groups["profit_new"] - groups["profit"],
-            "quantity": after.quantity[policy.chosen],
+            "quantity": after.quantity[policy.scope.chosen],
             "quantity_before": before.quantity[old[old >= 0]],
         }

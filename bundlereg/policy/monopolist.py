@@ -45,7 +45,10 @@ def uniform_rise(
 
     before, after, best = profit(0.0), profit(np.log1p(rise)), np.expm1(_maximum(profit))
     if np.isinf(best).any():
-        notes.warn("In some markets profit keeps rising to the end of the search, so `best_rise` is infinite.")
+        notes.warn(
+            "unbounded-price-rise",
+            "In some markets profit keeps rising to the end of the search, so `best_rise` is infinite.",
+        )
     columns = {"profit": before, "profit_new": after, "best_rise": np.where(np.isnan(before), np.nan, best)}
     frame = pd.DataFrame(columns, table.markets.labels).iloc[chosen]
     passes = frame.profit_new > frame.profit

@@ -152,6 +152,7 @@ def hhi(markets: Groups, firm: Ints, units: Floats) -> Floats:
 class Outcome:
     """`converged` is by market of the estimation data, and false outside the policy's markets.
 
+    `optimal` is that of the old prices' `Baseline`, and `supply` is the firms' side afterwards.
     `moves` are the goods' new prices less those from which the search would start unaided. The `guide` is
     that of `Supply`.
     """
@@ -159,6 +160,8 @@ class Outcome:
     before: Side
     after: Side
     converged: Mask
+    optimal: Mask
+    supply: Supply
     moves: Floats
     guide: Floats | None = None
 
@@ -171,16 +174,14 @@ def play(
     A draw starts from the outcome `near` it, and needs fewer digits. If enough `draws` will follow, the outcome has a
     guide for them.
     """
-    family, old, table, origin = economy.family, economy.system, policy.table, policy.origin
-    family.require_well_defined(economy.params, old, policy.markets)
-    firm = policy.firm_before[old.goods.row]
-    base, wedge = economy.priced(policy.markets, workers)
-    base = base.without(policy.unowned, old.goods)
+    family, old, scope = economy.family, economy.system, policy.scope
+    family.require_well_defined(economy.params, old, scope.markets)
+    firm = policy.owners.before[old.goods.row]
+    base, wedge = economy.priced(scope.markets, workers)
+    base = base.without(policy.owners.unowned, old.goods)
     soundness.require_downward_slope(economy, base)
     cost = np.where(old.goods.unsold, np.nan, old.goods.price - base.margins)
-    soundness.report_negative_costs(cost, notes)
-    soundness.report_saddles(economy, base, notes)
-    share, quantity = old.purchases(old.goods.working_price, base.quantities, policy.markets)
+    share, quantity = old.purchases(old.goods.working_price, base.quantities, scope.markets)
     before = Side(
         economy.table,
         old,
@@ -192,33 +193,33 @@ def play(
         base.margins,
         np.zeros(len(cost)),
         base.quantities,
-        bundling.sellers_surcharges(old, firm, old.goods.working_price, policy.markets),
+        bundling.sellers_surcharges(old, firm, old.goods.working_price, scope.markets),
         np.zeros(len(cost)),
         share,
         quantity,
         base.surplus,
     )
 
-    scene = economy.scene if policy.new is None else policy.new.scene(economy, notes)
-    system = family.demand(economy.params, replace(scene, absent=policy.removed), policy.pricing)
-    goods, markets = system.goods, np.flatnonzero(np.isin(policy.market_of, policy.markets))
-    if policy.new is not None:
+    scene = economy.scene if scope.new is None else scope.new.scene(economy, notes)
+    system = family.demand(economy.params, replace(scene, absent=policy.products.removed), policy.bundles.pricing)
+    goods, markets = system.goods, np.flatnonzero(np.isin(scope.market_of, scope.markets))
+    if scope.new is not None:
         family.require_well_defined(economy.params, system, markets)
 
-    past = _Past.carry(old, base.margins, wedge, system, origin)
+    past = _Past.carry(old, base.margins, wedge, system, scope.origin)
     supply = _supply(policy, goods, past, scene.price, typical(base.margins))
-    if policy.packs is not None:
-        system, supply = policy.packs.impose(system, supply)
-    search, solvable = supply, markets[base.optimal[policy.market_of[markets]]]
+    if policy.bundles.packs is not None:
+        system, supply = policy.bundles.packs.impose(system, supply)
+    search, solvable = supply, markets[base.optimal[scope.market_of[markets]]]
     if near is not None:
         search = replace(supply, start=supply.start + near.moves, tolerance=DRAW_TOLERANCE, guide=near.guide)
     found = equilibrium(system, search, solvable, workers)
     producer_price = supply.producer_prices(found.prices)
     share, quantity = system.purchases(found.prices, found.quantities, markets)
     after = Side(
-        table,
+        scope.table,
         system,
-        policy.market_of,
+        scope.market_of,
         supply.firm,
         np.where(past.unpriced, np.nan, found.prices),
         found.prices,
@@ -234,25 +235,13 @@ def play(
         found.surplus,
     )
     converged = np.zeros(old.goods.markets.count, bool)
-    converged[policy.market_of] = found.converged
+    converged[scope.market_of] = found.converged
     converged &= ~old.goods.markets.any(np.isnan(base.margins))
-    joint_sales.report_ties(table, system, supply, markets, notes)
-    _report_cost_changes(policy, before, economy.account.conduct, notes)
-    paid, paid_new = (side.retailers_discounts(converged) for side in (before, after))
-    joint_sales.report_retailer_change(paid, paid_new, before.profit[converged[before.market]].sum(), notes)
-    outcome = Outcome(before, after, converged, np.nan_to_num(found.prices - supply.start) * ~supply.held)
+    moves = np.nan_to_num(found.prices - supply.start) * ~supply.held
+    outcome = Outcome(before, after, converged, base.optimal, supply, moves)
     if found.converged.any() and goods.markets.sizes.max() <= min(draws, _LARGEST_GUIDE / len(goods.row)):
         return replace(outcome, guide=guide(system, supply, found.prices, solvable, workers))
     return outcome
-
-
-def _report_cost_changes(policy: Policy, before: Side, conduct: float, notes: Notes) -> None:
-    """Warn where a product's new cost is measured from an old one that is not identified."""
-    rows = policy.origin[(policy.origin >= 0) & ~np.isnan(policy.cost)]
-    if len(rows):
-        changed = np.isin(np.arange(len(before.firm)), before.system.goods.of_row[rows])
-        unidentified = joint_sales.unidentified_costs(before.system, policy.markets, before.firm, conduct)
-        joint_sales.report_unidentified(before.table, before.system, unidentified & changed, notes)
 
 
 @dataclass(frozen=True)
@@ -283,38 +272,43 @@ class _Past:
 
 def _supply(policy: Policy, goods: Goods, past: _Past, listed: Floats, usual_margin: float) -> Supply:
     """The policy's per-product arguments by good. `listed` are the prices in the table."""
-    row, entrant = goods.row, policy.origin < 0
+    row, entrant = goods.row, policy.scope.origin < 0
     policy.require_same_as(row[goods.of_row])
-    dearer = np.where(np.isnan(policy.cost), 0, policy.cost - past.cost[goods.of_row])
-    cost = (past.cost + goods.total(dearer)) * (1 - policy.efficiency[row])
-    if policy.bundle_cost:
+    dearer = np.where(np.isnan(policy.products.cost), 0, policy.products.cost - past.cost[goods.of_row])
+    cost = (past.cost + goods.total(dearer)) * (1 - policy.products.efficiency[row])
+    if policy.bundles.cost:
         if not (several := goods.pack > 1).any():
             raise DataError(
                 "`bundle_cost` is a cost of bundles that have a price of their own, and there are none. In "
                 "`BundleLogit`, add `pricing='bundles'`."
             )
-        cost += policy.bundle_cost * several
+        cost += policy.bundles.cost * several
     # Without the price's level, only changes that add to it have a meaning.
-    needs_level = (policy.efficiency != 0) | (policy.rate != 0) | ~np.isnan(policy.cost) | ~np.isnan(policy.price)
+    needs_level = (
+        (policy.products.efficiency != 0)
+        | (policy.products.rate != 0)
+        | ~np.isnan(policy.products.cost)
+        | ~np.isnan(policy.products.price)
+    )
     cost[past.unpriced & (goods.total(needs_level * 1.0) > 0)] = np.nan
     if goods.tied is not None:
         cost[goods.tied & past.unpriced[goods.single]] = np.nan
     # A bundle whose members have different rates pays their mean, weighted by price.
     value = goods.total(np.abs(listed))
-    rate = policy.rate[row] + (goods.total(policy.rate * np.abs(listed)) - policy.rate[row] * value) / np.where(
-        value > 0, value, 1
-    )
-    tax = goods.total(policy.tax)
+    rate = policy.products.rate[row] + (
+        goods.total(policy.products.rate * np.abs(listed)) - policy.products.rate[row] * value
+    ) / np.where(value > 0, value, 1)
+    tax = goods.total(policy.products.tax)
     # The search starts from the old margins, and from exactly the old prices when nothing has changed.
     start = (past.price + (cost - past.cost) + usual_margin * goods.total(entrant * 1.0)) * (1 + rate) + tax
     start = np.where((start <= 0) & (goods.working_price > 0), goods.working_price, start)
     held = np.zeros(len(row), bool)
-    held[goods.of_row] = ~np.isnan(policy.price)
-    start[goods.of_row] = np.where(np.isnan(policy.price), start[goods.of_row], policy.price)
+    held[goods.of_row] = ~np.isnan(policy.products.price)
+    start[goods.of_row] = np.where(np.isnan(policy.products.price), start[goods.of_row], policy.products.price)
     if goods.multiple is not None:
         # A product's packs are held with it, in their old proportion to a single unit.
         packs = held[goods.single] & ~held
         with np.errstate(all="ignore"):
             start[packs] = (goods.working_price * (start / goods.working_price)[goods.single])[packs]
         held |= packs
-    return Supply(policy.firm[row], cost, tax, rate, held, start, policy.rules, past.wedge)
+    return Supply(policy.owners.after[row], cost, tax, rate, held, start, policy.conduct.rules, past.wedge)

@@ -16,12 +16,16 @@ from bundlereg.supply import costs
 
 def screens(economy: Economy, policy: Policy, margins: Floats, wedge: Floats, notes: Notes) -> pd.DataFrame:
     """See `Results.merger_screens`."""
-    system, table, goods, markets = economy.system, economy.table, economy.system.goods, policy.markets
-    old, new, rules = policy.firm_before[goods.row], policy.firm[goods.row], economy.account.rules(policy.firms)
+    system, table, goods, markets = economy.system, economy.table, economy.system.goods, policy.scope.markets
+    old, new, rules = (
+        policy.owners.before[goods.row],
+        policy.owners.after[goods.row],
+        economy.account.rules(policy.owners.firms),
+    )
     cost, units, found = goods.working_price - margins, goods.pack, np.full((len(old), 5), np.nan)
     pairs = zip(
         costs.games(system, markets, old, rules, np.nan_to_num(cost)),
-        costs.games(system, markets, new, policy.rules, np.nan_to_num(cost)),
+        costs.games(system, markets, new, policy.conduct.rules, np.nan_to_num(cost)),
     )
     for (batch, before, prices), (_, after, _) in pairs:
         with np.errstate(all="ignore"):
@@ -33,7 +37,7 @@ def screens(economy: Economy, policy: Policy, margins: Floats, wedge: Floats, no
                 for game in (before, after)
             ]
             mine, acting = (
-                before.free & policy.merging[before.ownership.firm],
+                before.free & policy.owners.merging[before.ownership.firm],
                 replace(after, cost=after.cost + batch.gather(wedge)),
             )
             saving = joint.step(acting.conditions(prices, merged).marginal_profit, mine)
@@ -43,23 +47,27 @@ def screens(economy: Economy, policy: Policy, margins: Floats, wedge: Floats, no
     found[goods.markets.any(np.isnan(margins) & ~goods.unsold)[goods.markets.codes] | ~goods.sold] = np.nan
     diversion, pressure, equivalent, saving, _ = found.T
     cost = goods.price - margins
-    if (goods.units is not None) and (policy.merging[old] & (units > 1) & np.isin(goods.markets.codes, markets)).any():
+    if (goods.units is not None) and (
+        policy.owners.merging[old] & (units > 1) & np.isin(goods.markets.codes, markets)
+    ).any():
         notes.warn(
-            "These screens are for single units. Each priced pack has its own, so use `counterfactual` for those."
+            "screens-omit-packs",
+            "These screens are for single units. Each priced pack has its own, so use `counterfactual` for those.",
         )
     if rules.conduct or rules.stakes is not None:
         notes.warn(
-            "Rivals weigh the merging firms' profit here, so they respond to any saving. `cmcr` holds their prices."
+            "screens-hold-rivals",
+            "Rivals weigh the merging firms' profit here, so they respond to any saving. `cmcr` holds their prices.",
         )
     columns_by_name = {
         "diversion": diversion,
         "guppi": pressure / goods.price,
-        "upp": (pressure - policy.efficiency[goods.row] * cost) / goods.price,
+        "upp": (pressure - policy.products.efficiency[goods.row] * cost) / goods.price,
         "cmcr": saving / np.where(cost == 0, np.nan, cost),
-        "hhi_change": np.where(policy.unowned, np.nan, hhi_new - hhi_old)[goods.markets.codes],
+        "hhi_change": np.where(policy.owners.unowned, np.nan, hhi_new - hhi_old)[goods.markets.codes],
         "cost_equivalent": equivalent,
     }
-    rows = np.flatnonzero(policy.chosen & policy.merging[policy.firm_before] & ~table.unowned)
+    rows = np.flatnonzero(policy.scope.chosen & policy.owners.merging[policy.owners.before] & ~table.unowned)
     roles = table.roles
     shown = {name: name for name in roles.audience} | ({"product": roles.product} if table.has_products else {})
     frame = table.columns.frame.iloc[rows][[*shown.values(), roles.firm]].set_axis([*shown, "firm"], axis=1)

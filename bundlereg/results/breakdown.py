@@ -21,7 +21,7 @@ SIZES = ["single units", "larger baskets"]
 def totals(outcome: Outcome, policy: Policy, draws: list[dict[str, Floats]], amount: Any, by: Any) -> pd.DataFrame:
     """See `Counterfactual.total`."""
     table = outcome.before.table
-    by = policy.table.names_in(by)
+    by = policy.scope.table.names_in(by)
     split = "basket" in by and "basket" not in table.columns
     names = [*table.roles.market, *(name for name in by if not (split and name == "basket"))]
     kinds, solved = _kinds(outcome, policy, list(dict.fromkeys(names))), effects.solved_lines(outcome, policy)
@@ -30,9 +30,9 @@ def totals(outcome: Outcome, policy: Policy, draws: list[dict[str, Floats]], amo
     def add(values: Floats, rows: Ints) -> Floats:
         return sum_by(kinds.codes, np.where(rows >= 0, values[rows], 0), count)
 
-    new, old = policy.lines(table)
+    new, old = policy.scope.lines(table)
     for name, side, rows in (("total", outcome.before, old), ("total_new", outcome.after, new)):
-        chosen = np.isin(side.market_of[side.table.markets.codes], policy.markets)
+        chosen = np.isin(side.market_of[side.table.markets.codes], policy.scope.markets)
         per_unit[name] = arguments.numbers(amount, side.table, "amount", chosen) * side.table.consumers
         bought = _by_size(side, policy) if split else [side.quantity]
         parts.append(np.column_stack([add(per_unit[name] * units, rows) for units in bought]))
@@ -54,7 +54,7 @@ def totals(outcome: Outcome, policy: Policy, draws: list[dict[str, Floats]], amo
 
 def effects_by(outcome: Outcome, policy: Policy, draws: list[dict[str, Floats]], by: Any) -> pd.DataFrame:
     """See `Counterfactual.effects_by`."""
-    if not (names := policy.table.names_in(by)):
+    if not (names := policy.scope.table.names_in(by)):
         raise DataError("`by` must name a column or a list of columns.")
     kinds = _kinds(outcome, policy, names)
 
@@ -78,7 +78,7 @@ def effects_by(outcome: Outcome, policy: Policy, draws: list[dict[str, Floats]],
 
 def _kinds(outcome: Outcome, policy: Policy, names: list[str]) -> Levels:
     """The policy's lines grouped by some columns. A product goes by its values before the change, if it had any."""
-    new, old = policy.lines(outcome.before.table)
+    new, old = policy.scope.lines(outcome.before.table)
     parts = []
     for side, rows, lines in ((outcome.before, old, old >= 0), (outcome.after, new, old < 0)):
         if lines.any():
@@ -88,17 +88,17 @@ def _kinds(outcome: Outcome, policy: Policy, names: list[str]) -> Levels:
 
 
 def _by_size(side: Side, policy: Policy) -> list[Floats]:
-    sales, inside = side.bundles(policy.markets)
+    sales, inside = side.bundles(policy.scope.markets)
     larger = sales.counts.T @ np.where(inside, sales.share, 0)
     return [side.quantity - larger, larger]
 
 
 def _at(outcome: Outcome, policy: Policy, draw: dict[str, Floats]) -> Outcome:
     """The outcome with a draw's new prices, and its quantities. Those before differ where shares are drawn too."""
-    before, after, (new, old) = outcome.before, outcome.after, policy.lines(outcome.before.table)
+    before, after, (new, old) = outcome.before, outcome.after, policy.scope.lines(outcome.before.table)
     price, both = after.price.copy(), (new >= 0) & (old >= 0)
     was = before.price[before.system.goods.of_row[old]]
     price[after.system.goods.of_row[new[both]]] = (was + draw["price_change"])[both]
-    first, second = np.zeros(len(before.table)), np.zeros(len(policy.table))
-    first[old[old >= 0]], second[policy.chosen] = draw["quantity_before"], draw["quantity"]
+    first, second = np.zeros(len(before.table)), np.zeros(len(policy.scope.table))
+    first[old[old >= 0]], second[policy.scope.chosen] = draw["quantity_before"], draw["quantity"]
     return replace(outcome, before=replace(before, quantity=first), after=replace(after, price=price, quantity=second))

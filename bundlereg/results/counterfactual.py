@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, sum_by
+from bundlereg.diagnostics.counterfactual import COUNTERFACTUAL, Played
 from bundlereg.economy.economy import Economy
 from bundlereg.errors import counted
 from bundlereg.inference.draws import Plan
@@ -22,7 +23,6 @@ from bundlereg.policy import effects
 from bundlereg.policy.change import Policy
 from bundlereg.policy.intervals import Replay
 from bundlereg.policy.outcome import Side, play
-from bundlereg.policy.review import review
 from bundlereg.report import rounding
 from bundlereg.report.summary import Summary, Tabulated
 from bundlereg.results import breakdown
@@ -53,11 +53,9 @@ class Counterfactual(Tabulated):
         #: In words: the model, the change, and any account of prices from `assuming`.
         self.demand, self.description, self.assumed = (
             demand,
-            "; ".join(policy.description) or "none",
+            "; ".join(policy.reach.description) or "none",
             str(economy.account),
         )
-        for remark in policy.remarks:
-            self.notes.warn(remark)
         self._economy, self._policy = economy, policy
         self._outcome = play(
             economy,
@@ -66,13 +64,12 @@ class Counterfactual(Tabulated):
             self.notes,
             draws=draws.reps if draws else 0,
         )
-        economy.family.review_change(self.notes)
+        COUNTERFACTUAL.run(Played(economy, policy, self._outcome), self.notes, economy.family.change_checks())
         self._draws: list[dict[str, Floats]] = []
         self._ranges: dict[str, Floats] = {}
         self._intervals = ""
         #: How many bootstrap draws failed.
         self.failed = 0
-        review(economy, policy, self._outcome, self.notes)
         for caution in cautions:
             self.notes.add(caution.prefixed(INHERITED))
         if draws is not None:
@@ -89,19 +86,19 @@ class Counterfactual(Tabulated):
     @property
     def converged(self) -> bool:
         """Whether every market was solved."""
-        return bool(self._outcome.converged[self._policy.markets].all())
+        return bool(self._outcome.converged[self._policy.scope.markets].all())
 
     @property
     def after(self) -> After:
         """The new equilibrium, with `elasticities`, `own_elasticities`, `diversion_ratios` and `markups`."""
-        labels = self._economy.table.markets.labels[self._policy.markets]
-        return After(self._outcome.after, self._policy.firms, list(labels), self.notes)
+        labels = self._economy.table.markets.labels[self._policy.scope.markets]
+        return After(self._outcome.after, self._policy.owners.firms, list(labels), self.notes)
 
     @cached_property
     def products(self) -> pd.DataFrame:
         """One row per product of the chosen markets, on the data's index. Products left out of new data come last."""
         policy, before, after = self._policy, self._outcome.before, self._outcome.after
-        new, old = policy.lines(before.table)
+        new, old = policy.scope.lines(before.table)
         kept, incumbent = new >= 0, old >= 0
         roles = before.table.roles
         labels = [*roles.audience, *([roles.product] if before.table.has_products else [])]
@@ -117,10 +114,10 @@ class Counterfactual(Tabulated):
 
         owned = ~before.table.unowned[old] | ~incumbent
         for suffix, firm, present in (
-            ("", policy.firm_before[old], incumbent & owned),
-            ("_new", policy.firm[new], kept & owned),
+            ("", policy.owners.before[old], incumbent & owned),
+            ("_new", policy.owners.after[new], kept & owned),
         ):
-            names = pd.Series(policy.firms[firm])
+            names = pd.Series(policy.owners.firms[firm])
             frame["firm" + suffix] = (names if present.all() else names.where(present)).array
         for name in ("price", "share", "quantity", "cost"):
             nothing = 0 if name in ("share", "quantity") else np.nan
@@ -132,11 +129,11 @@ class Counterfactual(Tabulated):
     def markets(self) -> pd.DataFrame:
         """Consumer surplus, profit, HHI and tax revenue by market, and whether its equilibrium was found."""
         before, after = self._by_market
-        codes, solved = self._policy.markets, self._outcome.converged
+        codes, solved = self._policy.scope.markets, self._outcome.converged
         columns: dict[str, Floats] = {}
         for name in ("consumer_surplus", "profit", "hhi"):
             columns |= {name: before[name], name + "_new": np.where(solved, after[name], np.nan)}
-        columns["hhi"] = np.where(self._policy.unowned, np.nan, columns["hhi"])
+        columns["hhi"] = np.where(self._policy.owners.unowned, np.nan, columns["hhi"])
         columns |= {"tax_revenue": np.where(solved, after["tax_revenue"], np.nan), "converged": solved}
         frame = pd.DataFrame(columns, self._economy.table.markets.labels).iloc[codes]
         return frame.assign(**self._interval("consumer_surplus_change"))
@@ -144,7 +141,7 @@ class Counterfactual(Tabulated):
     @cached_property
     def firms(self) -> pd.DataFrame:
         """Each firm's units, revenue and profit over the solved markets, from what it owns before and after."""
-        outcome, count = self._outcome, len(self._policy.firms)
+        outcome, count = self._outcome, len(self._policy.owners.firms)
         amounts: dict[str, Callable[[Side], Floats]] = {
             "quantity": lambda side: side.units,
             "revenue": lambda side: side.revenue,
@@ -156,14 +153,14 @@ class Counterfactual(Tabulated):
                 solved = outcome.converged[side.market]
                 columns[name + suffix] = sum_by(side.firm[solved], amount(side)[solved], count)
                 active[side.firm[solved]] = True
-        return pd.DataFrame(columns, self._policy.firms.rename("firm"))[active]
+        return pd.DataFrame(columns, self._policy.owners.firms.rename("firm"))[active]
 
     @cached_property
     def bundles(self) -> pd.DataFrame:
         """Each bundle's `price`, `share` and `cost`, before and after, by market. Empty for a model without bundles."""
         frames = []
         for suffix, side in (("", self._outcome.before), ("_new", self._outcome.after)):
-            sales, inside = side.bundles(self._policy.markets)
+            sales, inside = side.bundles(self._policy.scope.markets)
             columns = {"price" + suffix: sales.price, "share" + suffix: sales.share}
             columns["cost" + suffix] = sales.goods @ side.cost
             frames.append(by_bundle(side.table, sales.counts, columns, inside, self._economy.table))
@@ -176,7 +173,8 @@ class Counterfactual(Tabulated):
         solved = self._outcome.converged[table.markets.labels.get_indexer(market)]
         if negative := (frame["price_new"] < 0).sum():
             self.notes.warn(
-                f"The new price of {counted(negative, 'bundle')} is negative, because it keeps a fixed discount."
+                "negative-bundle-prices",
+                f"The new price of {counted(negative, 'bundle')} is negative, because it keeps a fixed discount.",
             )
         frame = frame.assign(share=frame["share"].fillna(0), share_new=frame["share_new"].fillna(0).where(solved))
         return frame[[*keys, "price", "price_new", "share", "share_new", "cost", "cost_new"]]
@@ -221,7 +219,7 @@ class Counterfactual(Tabulated):
     def summary(self) -> Summary:
         """The effects on prices, quantities, profit and welfare, as text, HTML or LaTeX."""
         policy, table = self._policy, self.effects
-        if not (policy.tax.any() or policy.rate.any()):
+        if not policy.products.taxed:
             table = table.drop("tax revenue", level=0)
         levels = rounding.rounded(table[["before", "after"]])
         changes = table.filter(regex="^change(_lower|_upper)?$")
@@ -235,7 +233,7 @@ class Counterfactual(Tabulated):
             "Change": self.description,
             "Demand": self.demand,
             **({"Assuming": self.assumed} if self.assumed else {}),
-            "Markets solved": f"{self._outcome.converged.sum():,} of {len(policy.markets):,}",
+            "Markets solved": f"{self._outcome.converged.sum():,} of {len(policy.scope.markets):,}",
         }
         if self._intervals:
             shown["95% for change"] = rounding.intervals(changes["change_lower"], changes["change_upper"])
@@ -258,7 +256,7 @@ class Counterfactual(Tabulated):
             .to_frame("percent")
             .assign(**self._interval("firm_percent"))
         )
-        group = pd.Series("other firms", policy.firms)
+        group = pd.Series("other firms", policy.owners.firms)
         for name, firms in effects.groups_of_firms(policy).items():
             group[firms] = name
         return plots.price_changes(table.assign(group=group).dropna(subset="percent"), ax)

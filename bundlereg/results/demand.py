@@ -15,7 +15,6 @@ from bundlereg.economy.economy import Economy
 from bundlereg.economy.new_data import NewData
 from bundlereg.errors import DataError, InvalidModelError, InvalidModelWarning
 from bundlereg.families.scene import Scene
-from bundlereg.policy.review import SURPLUS_NEEDS
 from bundlereg.require import require_choice
 from bundlereg.results.explanation import Explanation, explain
 from bundlereg.results.inference import Inference
@@ -119,10 +118,10 @@ class FittedDemand(Inference):
         table, base = self._table, self._observed(valid=True)
         if (bad := np.isnan(base.surplus) & ~self._economy.system.goods.markets.any(np.isnan(base.quantities))).any():
             raise InvalidModelError(
-                f"Consumer surplus has no measure in money in {table.which_markets(bad)}: {SURPLUS_NEEDS}. "
+                f"Consumer surplus has no measure in money in {table.which_markets(bad)}: {soundness.SURPLUS_NEEDS}. "
                 "Use plain `price`, or interact it only with variables that are constant within a market."
             )
-        self._economy.family.review_surplus(self._estimate.params, self._economy.system, self.notes)
+        soundness.report_surplus_level(self._economy, self.notes)
         return pd.Series(base.surplus * table.market_size, table.markets.labels, name="consumer_surplus")
 
     def explain_effects(self, formula: str, *, spread: bool = False) -> Explanation:

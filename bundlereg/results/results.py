@@ -22,6 +22,7 @@ from bundlereg.inference.weak import WeakSets
 from bundlereg.notes import Notes
 from bundlereg.parallel import Workers
 from bundlereg.policy import change, monopolist, screens
+from bundlereg.policy.arguments import Arguments
 from bundlereg.require import require_choice, require_count, require_seed
 from bundlereg.results import record
 from bundlereg.results.counterfactual import Counterfactual
@@ -112,11 +113,11 @@ class Results(FittedDemand):
         prices as they are. `hhi_change` is at the old shares. `cost_equivalent` is the rise in a firm's costs, in
         money, that would push its prices as the merger does.
         """
-        fit, changes = self.internals, {"merge": merge, "efficiency": efficiency, "markets": markets}
-        policy = change.read(fit.sample, fit.family, self._account, **changes)
-        if not policy.merging.any():
+        given = Arguments(merge=merge, efficiency=efficiency, markets=markets)
+        policy = change.read(self.internals.sample, self.internals.family, self._account, given)
+        if not policy.owners.merging.any():
             raise DataError("`merge` takes a list of the firms that merge, as in `['a', 'b']`.")
-        return screens.screens(self._economy, policy, *self._priced(None, policy.markets), self.notes)
+        return screens.screens(self._economy, policy, *self._priced(None, policy.scope.markets), self.notes)
 
     def hypothetical_monopolist(self, products: Any, rise: float = 0.05, markets: Any = None) -> pd.DataFrame:
         """Whether one seller of some `products` would gain by raising all their prices, while no other price moves.
@@ -191,10 +192,7 @@ class Results(FittedDemand):
         notes = Notes()
         plan = self._plan(draws, 0 if reps is None or reps is False else require_count("reps", reps, 0), seed, notes)
         soundness.require_price(self._economy)
-        policy = change.read(
-            self.internals.sample,
-            self.internals.family,
-            self._account,
+        given = Arguments(
             merge=merge,
             firm=firm,
             efficiency=efficiency,
@@ -212,6 +210,7 @@ class Results(FittedDemand):
             bundle_cost=bundle_cost,
             markets=markets,
         )
+        policy = change.read(self.internals.sample, self.internals.family, self._account, given)
         cautions = self._fit_notes.cautions
         return Counterfactual(type(self.model).__name__, self._economy, policy, workers, cautions, plan, notes)
 
@@ -284,7 +283,9 @@ class Results(FittedDemand):
         soundness.require_downward_slope(economy, base)
         unowned = table.markets.groups.any(table.unowned) & np.isin(self._all_markets, markets)
         if unowned.any():
-            self.notes.warn(f"An owner is missing in {table.which_markets(unowned)}, so those have no costs.")
+            self.notes.warn(
+                "missing-owners", f"An owner is missing in {table.which_markets(unowned)}, so those have no costs."
+            )
         soundness.report_gaps(economy, base.margins, markets[~unowned[markets]], self.notes)
         soundness.report_saddles(economy, base, self.notes)
         margins = np.where(goods.unsold, np.nan, base.margins)

@@ -17,7 +17,15 @@ from bundlereg.data.zeros import are_exact
 from bundlereg.demand import integration
 from bundlereg.demand.baskets.system import Offer, OverlapSystem
 from bundlereg.demand.utility import MeanUtility
-from bundlereg.errors import DataError, FormulaError, InvalidModelError, InvalidModelWarning, counted, listing
+from bundlereg.errors import (
+    DataError,
+    DataWarning,
+    FormulaError,
+    InvalidModelError,
+    InvalidModelWarning,
+    counted,
+    listing,
+)
 from bundlereg.families.baskets import assortment
 from bundlereg.families.baskets.assortment import Assortment
 from bundlereg.families.baskets.offers import Offers
@@ -25,11 +33,11 @@ from bundlereg.families.baskets.share_terms import SMALLEST_LAMBDA, BasketTerms,
 from bundlereg.families.baskets.shelf import Shelf, shelve
 from bundlereg.families.countable import CountableFamily, CountForm
 from bundlereg.families.implicit import ImplicitFamily
-from bundlereg.families.interface import report_indifferent
+from bundlereg.families.interface import indifferent_to_price
 from bundlereg.families.scene import Pricing, Scene
 from bundlereg.formula import random as random_terms
 from bundlereg.formula.price import PriceColumns
-from bundlereg.notes import Notes
+from bundlereg.notes import Check, Finding, Notes, check
 from bundlereg.numerics.linear.constrained import Constraints
 from bundlereg.numerics.linear.shifts import CostShifts
 from bundlereg.sample import Observed
@@ -225,16 +233,20 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
                 InvalidModelWarning,
             )
 
-    def review_surplus(self, params: pd.Series, system: OverlapSystem, notes: Notes) -> None:
+    def review_surplus(self, params: pd.Series, system: OverlapSystem) -> Finding | None:
         if len(self._random.priced):
             offer = system.offer
             slope, x_slopes = offer.evaluate(system.goods.working_price)[2:4]
             some = slice(None, None, 1 + len(slope) // 1000)
             slopes = slope[some, None] + x_slopes[some] @ offer.tastes.T
-            report_indifferent(slopes.ravel(), np.tile(offer.chances, len(slopes)), 0.1, notes)
+            return indifferent_to_price(slopes.ravel(), np.tile(offer.chances, len(slopes)), 0.1)
+        return None
 
-    def review_change(self, notes: Notes) -> None:
-        """Warn when most mixed baskets were seen once, and those make up 2% or more of the purchases.
+    def change_checks(self) -> list[Check[Any]]:
+        return [check("baskets-seen-once", DataWarning)(self._seen_once)]
+
+    def _seen_once(self, _: object) -> Finding | None:
+        """The mixed baskets that were seen only once are a minority, or make up under 2% of the purchases.
 
         Their part of the purchases also estimates the part that belongs to baskets which nobody was seen to buy.
         """
@@ -243,12 +255,13 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
         once = mixed & self.assortment.seen_once(size)
         trips = self.assortment.share * (1 if size is None else size[baskets.row[baskets.first]])
         if once.sum() > mixed.sum() / 2 and (part := trips[once].sum() / trips.sum()) >= 0.02:
-            notes.warn(
+            return Finding(
                 f"{once.sum():,} of {counted(mixed.sum(), 'mixed basket')} were bought only once in their market, and "
                 f"make up {part:.0%} of the purchases. Which products sell together is then largely chance, and "
                 "baskets that nobody happened to buy are left out, so a small effect can have the wrong sign. "
                 "Intervals do not cover this. Use larger markets, fewer products or a larger `unit`."
             )
+        return None
 
     def _tastes(self, params: pd.Series) -> tuple[Floats, Floats]:
         variance = np.maximum(named(params, self._variances), 0)

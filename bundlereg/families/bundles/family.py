@@ -23,12 +23,12 @@ from bundlereg.families.bundles import cost_sums, tastes
 from bundlereg.families.bundles.choice_set import ChoiceSet
 from bundlereg.families.bundles.search import BundleSearch
 from bundlereg.families.bundles.tastes import TasteArguments
-from bundlereg.families.interface import report_indifferent
+from bundlereg.families.interface import indifferent_to_price
 from bundlereg.families.scene import Pricing, Scene
 from bundlereg.families.simulated import SimulatedFamily
 from bundlereg.formula.price import PriceColumns
 from bundlereg.formula.synergy import Synergy
-from bundlereg.notes import Notes
+from bundlereg.notes import Finding, Notes
 from bundlereg.numerics.linear.factor import require_independent
 from bundlereg.numerics.linear.shifts import CostShifts
 from bundlereg.sample import Observed
@@ -209,12 +209,13 @@ class BundleFamily(SimulatedFamily[BundleSystem]):
                     InvalidModelWarning,
                 )
 
-    def review_surplus(self, params: pd.Series, system: BundleSystem, notes: Notes) -> None:
+    def review_surplus(self, params: pd.Series, system: BundleSystem) -> Finding | None:
         columns, spread = self.tastes.columns, self.tastes.tastes
         if len(normal := columns.priced[spread.median[columns.priced] < 0]):
             # Slopes that only traits shift have a true least size, and matter only if they cross zero.
             drawn = any(np.isin(columns.terms[term], normal).any() for term in columns.drawn)
-            report_indifferent(*system.price_slopes(), 0.1 if drawn else 0.0, notes)
+            return indifferent_to_price(*system.price_slopes(), 0.1 if drawn else 0.0)
+        return None
 
     def draw_shares(
         self, system: BundleSystem, prices: Floats, share: Floats, generator: np.random.Generator
