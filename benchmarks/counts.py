@@ -10,7 +10,7 @@ from measure import main, report, resident_gb, timed
 import bundlereg as br
 
 sys.path.insert(0, str(Path(__file__).parent.parent))
-from studies import sparse_designs
+from tests.designs import sparse_designs
 
 
 def compare(name: str, kind: type[br.Model], formula: str, data: object, usual: str, **arguments: object) -> None:

@@ -1,17 +1,11 @@
 """FIL: speed beside PyBLP's fit of the same data, and memory in large markets."""
 
-import sys
-from pathlib import Path
-
 import pandas as pd
 import pyblp
 from measure import allocated, main, report, resident_gb, timed
 
 import bundlereg as br
-
-sys.path.insert(0, str(Path(__file__).parent.parent))
-from studies.flexible_logit import COSTS
-from studies.monardo import DESIGNS, products
+from bundlereg.datasets.monardo import COSTS, DESIGNS, products
 
 pyblp.options.verbose = False
 #: Two markets are too few for cost shifters alone.

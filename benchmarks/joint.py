@@ -13,7 +13,7 @@ from measure import main, report, resident_gb, timed
 import bundlereg as br
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from studies import reference
+from tests.designs import reference
 
 CLUSTERED = {"W_type": "clustered", "se_type": "clustered", "initial_update": True}
 

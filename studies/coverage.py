@@ -24,7 +24,7 @@ from bundlereg.policy import change
 from bundlereg.policy.arguments import Arguments
 from bundlereg.policy.intervals import Replay
 from bundlereg.policy.outcome import play
-from studies.coverage_designs import DESIGNS, Design
+from tests.designs.coverage_designs import DESIGNS, Design
 
 MERGER, EFFECT = {"merge": [0, 1], "markets": [0]}, ("price", "merging firms")
 #: With 39 draws a 95% interval runs from the least to the greatest, so it covers as soon as one has fallen on each side

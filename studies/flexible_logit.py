@@ -1,6 +1,6 @@
 """FIL on the designs of Monardo (2021), and the coverage of its intervals when a true gamma is zero.
 
-Run `python -m studies.flexible_logit [accuracy|coverage] [samples]`. `monardo.py` has the designs.
+Run `python -m studies.flexible_logit [accuracy|coverage] [samples]`. `bundlereg/datasets/monardo.py` has the designs.
 """
 
 import sys
@@ -12,9 +12,8 @@ import numpy as np
 import pandas as pd
 
 import bundlereg as br
-from studies.monardo import DESIGNS, PLAIN, SHOCKS, STRESS, Design, outcomes
+from bundlereg.datasets.monardo import COSTS, DESIGNS, SHOCKS, STRESS, SUMS, Design, outcomes
 
-COSTS, SUMS = PLAIN + " | w", PLAIN + " | w + nest_sums(x, w)"
 FITS: dict[str, tuple[str, dict]] = {
     "w": (COSTS, {}),
     "w, substitutes": (COSTS, {"substitutes": True}),

@@ -1,6 +1,6 @@
 """One formula with a bootstrap on five models: the price coefficient's bias, and how often its interval covers.
 
-Usage: python studies/one_line.py [CLASS ...] [--samples N]
+Usage: python -m studies.one_line [CLASS ...] [--samples N]
 """
 
 import argparse
@@ -12,9 +12,8 @@ import numpy as np
 import pandas as pd
 
 import bundlereg as br
+from tests.designs.one_line import FORMULA, NAMES
 
-FORMULA = "share ~ price + C(brand) | hausman_iv"
-NAMES = ["GNE", "FIL", "BundleLogit", "PONL", "ZeroShareBounds"]
 REPS = 50
 
 

@@ -10,7 +10,7 @@ import joblib
 import pandas as pd
 
 import bundlereg as br
-from studies import sparse_designs as designs
+from tests.designs import sparse_designs as designs
 
 MARKETS, BANNED = 1197, list(range(15))
 RECEIPTS = {"group": "home", "size": "trips"}

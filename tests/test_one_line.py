@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bundlereg as br
-from studies.one_line import FORMULA, NAMES
+from tests.designs.one_line import FORMULA, NAMES
 
 EVERY = [name for name in br.__all__ if isinstance(kind := getattr(br, name), type) and br.Model in kind.__mro__[1:]]
 simulated = cache(br.datasets.simulated)

@@ -45,7 +45,7 @@ def with_output(path: str, page: str) -> tuple[str, dict[str, bytes]]:
 
 @cache
 def _sources() -> bytes:
-    package = [*sorted(Path(bundlereg.__file__).parent.rglob("*")), *sorted(ROOT.glob("studies/*.py")), RUNNER]
+    package = [*sorted(Path(bundlereg.__file__).parent.rglob("*")), RUNNER]
     files = (file for file in package if file.name.endswith((".py", ".csv.gz")))
     return hashlib.sha256(b"".join(file.name.encode() + file.read_bytes() for file in files)).digest()
 

@@ -8,7 +8,7 @@
 #
 # By default there is one sample of each design and one degree of the polynomial, so expect sampling error. `--full`
 # runs the paper's 50 samples and all its degrees, which is slow. Both need the `lasso` and `plot` extras. The designs
-# are in the repository's `studies/monardo.py`.
+# are in the package's `datasets/monardo.py`.
 #
 # Three readings are **inferred** from the printed rows; the paper does not state them:
 #
@@ -37,16 +37,13 @@
 # %%
 import sys
 import warnings
-from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
 import bundlereg as br
-
-sys.path.insert(0, str(Path(__file__).parent.parent))
-from studies.monardo import DESIGNS, NORMAL, PLAIN, STRESS, Design, outcomes
+from bundlereg.datasets.monardo import DESIGNS, NORMAL, PLAIN, STRESS, Design, outcomes
 
 # These concern intervals, which the tables do not use.
 warnings.filterwarnings("ignore", "These constraints bind|The instruments are weak|The standard error of")

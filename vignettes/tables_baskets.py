@@ -7,17 +7,12 @@
 # `lambda` is 0.88.
 
 # %%
-import sys
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import statsmodels.formula.api as smf
 
 import bundlereg as br
-
-sys.path.insert(0, str(Path(__file__).parent.parent))
-from studies import applications
+from bundlereg.datasets import applications
 
 data, bundles = applications.soft_drinks()
 TRIPS_A_YEAR = pd.Series({"all": 70.7, "single": 63.9, "multi": 72.9})

@@ -6,16 +6,11 @@
 # -1.4 during Lent.
 
 # %%
-import sys
-from pathlib import Path
-
 import pandas as pd
 import statsmodels.formula.api as smf
 
 import bundlereg as br
-
-sys.path.insert(0, str(Path(__file__).parent.parent))
-from studies import applications
+from bundlereg.datasets import applications
 
 data = applications.tuna()
 sales = data.groupby("product").share.sum().sort_values(ascending=False)

@@ -6,15 +6,10 @@
 # sold over the category's potential sales, as in his Appendix H.
 
 # %%
-import sys
-from pathlib import Path
-
 import pandas as pd
 
 import bundlereg as br
-
-sys.path.insert(0, str(Path(__file__).parent.parent))
-from studies import applications
+from bundlereg.datasets import applications
 
 data, full, truth = applications.cereal_and_milk(stores=4, weeks=40)
 formula = applications.CEREAL_AND_MILK

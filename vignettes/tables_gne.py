@@ -6,15 +6,10 @@
 # with a price coefficient of -8, and `mu` of 0.5 for the segment and 0.2 for the brand.
 
 # %%
-import sys
-from pathlib import Path
-
 import pandas as pd
 
 import bundlereg as br
-
-sys.path.insert(0, str(Path(__file__).parent.parent))
-from studies import applications
+from bundlereg.datasets import applications
 
 data = applications.dominicks_cereal()
 print(data[["market", "product", "brand", "segment", "share", "price", "wholesale"]].head(3))

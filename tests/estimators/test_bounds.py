@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special
 
 import bundlereg as br
-from studies import bundle_bounds, zero_shares
 from tests import brute
 from tests.cases import BY_NAME, products
+from tests.designs import bundle_bounds, zero_shares
 
 TRUTH = {"Intercept": -2.5, "price": -1.2, "x": 1.5}
 

@@ -12,9 +12,9 @@ from scipy import optimize
 import bundlereg as br
 from bundlereg.estimators.counts.setup import Setup
 from bundlereg.notes import Notes
-from studies import sparse_designs as designs
 from tests import brute
 from tests.cases import BY_NAME, products, random_baskets
+from tests.designs import sparse_designs as designs
 
 COUNTS = {"zeros": "counts", "size": "n"}
 TWO_GROUPS = {"group": "home", "size": "trips", "zeros": "counts"}

@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 
 import bundlereg as br
 from bundlereg.families.drawn import Drawn
-from studies import sparse_designs
-from studies.coverage_designs import DESIGNS, Design
 from tests.cases import BY_NAME, CARS, CASES
+from tests.designs import sparse_designs
+from tests.designs.coverage_designs import DESIGNS, Design
 
 LOGIT = BY_NAME["logit"]
 MERGER = {"merge": [0, 1], "markets": [0]}

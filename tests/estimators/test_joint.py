@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 import bundlereg as br
-from studies import joint
 from tests.cases import BY_NAME, LINEAR, products
+from tests.designs import joint
 
 pytestmark = pytest.mark.filterwarnings("ignore::bundlereg.BundleRegWarning")
 WITH_SUPPLY = ["logit", "nested", "gne", "gne-fractions", "fil", "blp", "bundles", "bundles-households", "ponl"]

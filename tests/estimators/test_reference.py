@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bundlereg as br
-from studies import reference
+from tests.designs import reference
 
 pytestmark = pytest.mark.filterwarnings("ignore::bundlereg.BundleRegWarning")
 

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import bundlereg as br
-from studies.coverage_designs import Design
 from tests.cases import BY_NAME
+from tests.designs.coverage_designs import Design
 
 MERGER = {"merge": [0, 1], "markets": [0]}
 

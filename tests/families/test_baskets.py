@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 
 import bundlereg as br
 from bundlereg.datasets import economies
-from studies import appendix_f
 from tests import brute
 from tests.cases import BY_NAME, LINEAR, products, random_baskets
+from tests.designs import appendix_f
 
 CASE = BY_NAME["ponl"]
 FORMULA = "share ~ price + x | w + nest_sums(x, w)"

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bundlereg as br
-from studies import applications
+from bundlereg.datasets import applications
 from tests import brute
 from tests.cases import LINEAR, products
 

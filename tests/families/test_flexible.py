@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import bundlereg as br
-from studies import flexible_logit, monardo
+from bundlereg.datasets import monardo
 from tests import brute
 from tests.cases import BY_NAME, LINEAR, products
 
@@ -164,7 +164,7 @@ def test_entry_and_changes_recompute_proximity_on_the_fitted_scale():
 
 
 def test_boundary_intervals_and_the_mapping():
-    model = br.FIL(flexible_logit.SUMS, monardo.DESIGNS["4(a)"].sample(1), proximity="x")
+    model = br.FIL(monardo.SUMS, monardo.DESIGNS["4(a)"].sample(1), proximity="x")
     res, free = model.fit(), model.fit(constrained=False, steps=2).conf_int()
     ends = res.conf_int(kind="boundary")
     assert (ends[0] <= res.params).all() and (res.params <= ends[1]).all() and (ends[0].filter(like="gamma") >= 0).all()
@@ -201,7 +201,7 @@ def test_restrictions_that_the_data_reject_are_reported():
         assert any("data reject the restrictions" in note for note in derived.notes.warned)
     truth["gamma[0]"] = 0
     data = br.FIL.simulate(CASE.formula, products(noise=0.05), params=truth, xi="xi", cost="cost", **CASE.arguments)
-    weak = br.FIL(flexible_logit.SUMS, monardo.DESIGNS["4(a)"].sample(1), proximity="x").fit()
+    weak = br.FIL(monardo.SUMS, monardo.DESIGNS["4(a)"].sample(1), proximity="x").fit()
     assert "reject" not in " ".join([*CASE.fit(data).notes, *weak.notes])
 
 

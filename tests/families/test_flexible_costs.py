@@ -10,8 +10,8 @@ from scipy import optimize
 from scipy.stats import binom
 
 import bundlereg as br
-from studies import monardo
-from studies.flexible_logit import COSTS, SUMS
+from bundlereg.datasets import monardo
+from bundlereg.datasets.monardo import COSTS, SUMS
 from tests.cases import BY_NAME, products
 
 CASE = BY_NAME["fil"]

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bundlereg as br
-from studies import applications
+from bundlereg.datasets import applications
 from tests.cases import BY_NAME, LINEAR, SIZES, products
 
 KEYS = ["market", "group"]

@@ -4,9 +4,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bundlereg as br
-from studies import random_markets
 from tests import brute
 from tests.cases import BY_NAME
+from tests.designs import random_markets
 
 
 def test_the_transpose_in_the_first_order_conditions():

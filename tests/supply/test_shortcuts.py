@@ -16,8 +16,8 @@ from bundlereg.numerics.sampling import bootstrap
 from bundlereg.parallel import Workers
 from bundlereg.supply import equilibrium, solver
 from bundlereg.supply.game import Game
-from studies import random_markets
 from tests.cases import LINEAR, products
+from tests.designs import random_markets
 
 CHANGES = [{"merge": ["A", "B"]}, {"conduct": 0.4, "tax_rate": 0.1}, {"remove": "kids", "merge": ["A", "C"]}]
 

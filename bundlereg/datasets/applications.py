@@ -1,4 +1,7 @@
-"""Simulated tables of the shape of each paper's application. The products, prices and sales are all invented."""
+"""Simulated tables of the shape of each paper's application. The products, prices and sales are all invented.
+
+They serve the case studies, and are no part of the public interface.
+"""
 
 import itertools
 from typing import Any
@@ -6,7 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-import bundlereg as br
+from bundlereg.models.baskets import PONL
+from bundlereg.models.bundles import BundleLogit
+from bundlereg.models.nested import GNE, Logit
 
 
 def panel(shelf: pd.DataFrame, stores: int, periods: int, rng: np.random.Generator, spread: float) -> pd.DataFrame:
@@ -30,7 +35,7 @@ def dominicks_cereal(stores: int = 20, months: int = 12) -> pd.DataFrame:
     truth = {"Intercept": -1, "price": -8, "promotion": 0.1, "sugar": 0.01, "fibre": 0.03}
     truth |= {"mu[segment]": 0.5, "mu[brand]": 0.2}
     formula = "share ~ price + promotion + sugar + fibre"
-    return br.GNE.simulate(formula, data, params=truth, xi="xi", cost="cost", nests=["segment", "brand"])
+    return GNE.simulate(formula, data, params=truth, xi="xi", cost="cost", nests=["segment", "brand"])
 
 
 #: Wang's (2021) equation 14, without the two combinations that nobody buys, which are `NEVER`.
@@ -66,13 +71,19 @@ def cereal_and_milk(stores: int = 8, weeks: int = 50, seed: int = 0) -> tuple[pd
         "price + I(1 - flavoured) + flavoured + I(1 - fortified) + fortified + C(fat):I(1 * (category == 'milk'))"
         " + C(firm):I(1 * (category == 'cereal')) + C(firm):I(1 * (category != 'cereal'))"
     )
-    arguments = {"category": "category", "synergy": SYNERGY, "exclude": NEVER, "random": random, "draws": 32}
+    arguments: dict[str, Any] = {
+        "category": "category",
+        "synergy": SYNERGY,
+        "exclude": NEVER,
+        "random": random,
+        "draws": 32,
+    }
     arguments |= {"agents": agents, "demographics": {"price": "income"}}
-    names = br.BundleLogit("share ~ 0 + price", data.assign(share=0.001), **arguments).exog_names
+    names = BundleLogit("share ~ 0 + price", data.assign(share=0.001), **arguments).exog_names
     synergies, sigmas = [-0.5, 0.5, 1.5, 1.2, 0.5, 0.9, 1.5, -0.8], [0.05, 0.02, 1, 0.02, 0.02, 0.03, 0.85, 0.004]
     truth = pd.Series([-1.6, *synergies, *sigmas, 0.16, 0.5], names)
     return (
-        br.BundleLogit.simulate("share ~ 0 + price", data, params=truth, xi="unobserved", **arguments),
+        BundleLogit.simulate("share ~ 0 + price", data, params=truth, xi="unobserved", **arguments),
         arguments,
         truth,
     )
@@ -101,8 +112,8 @@ def soft_drinks(stores: int = 5, months: int = 24) -> tuple[pd.DataFrame, pd.Dat
     shown = offered.assign(product=offered.bundle.str[0]).merge(data, "left", ["market", "group", "product"]).display
     offered["synergy"] += 2 * shown * pack + rng.normal(0, 0.2, len(offered))
     truth = {"price:C(group)[multi]": -1.0, "price:C(group)[single]": -0.75, "lambda": 0.88}
-    arguments = {"bundles": offered, "group": "group", "size": "trips"}
-    data, bundles = br.PONL.simulate(
+    arguments: dict[str, Any] = {"bundles": offered, "group": "group", "size": "trips"}
+    data, bundles = PONL.simulate(
         "share ~ 0 + price:C(group)", data, params=truth, xi="unobserved", cost="cost", **arguments
     )
     return data, bundles.drop(columns="synergy")
@@ -116,6 +127,6 @@ def tuna(stores: int = 10, weeks: int = 104) -> pd.DataFrame:
     data["lent"], promotion = data.period.mod(52).between(8, 13), rng.normal(0, 0.6, len(data))
     data = data.assign(price=1.3 * data.wholesale * np.exp(-0.1 * promotion), unobserved=data.quality + promotion)
     truth = {"price": -1.0, "price:I(1 * lent)": -0.4}
-    return br.Logit.simulate(
+    return Logit.simulate(
         "share ~ 0 + price + price:I(1 * lent)", data, params=truth, xi="unobserved", size="customers", seed=1
     )

@@ -1,4 +1,4 @@
-"""The simulation designs of Monardo (2021), for the study, the vignette and the benchmark of FIL.
+"""The simulation designs of Monardo (2021), for the case study of FIL. They are no part of the public interface.
 
 Three readings are inferred from the paper's printed rows, and not stated in it. The shocks have a variance of 0.15,
 so that the square in equation 31 is a misprint. Tastes are integrated with 9 Gauss-Hermite nodes. The tables' FIL rows
@@ -12,9 +12,15 @@ import pandas as pd
 from scipy.special import softmax
 from scipy.stats import norm
 
-import bundlereg as br
+from bundlereg.errors import ConvergenceError
+from bundlereg.models.base import Model
+from bundlereg.models.bundles import BLP, BundleLogit
+from bundlereg.models.flexible import FIL
+from bundlereg.results.results import Results
 
 PLAIN = "share ~ price + x"
+COSTS = PLAIN + " | w"
+SUMS = PLAIN + " | w + nest_sums(x, w)"
 SHOCKS = np.array([[0.15, 0.05], [0.05, 0.15]])
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
 WEIGHTS /= WEIGHTS.sum()
@@ -34,7 +40,7 @@ def products(seed: int, markets: int = 100, size: int = 25, shocks: np.ndarray =
 class Design:
     """A true model. `units` is the most that a consumer buys, and so the market size that other models are given."""
 
-    model: type
+    model: type[Model]
     params: dict[str, float]
     options: dict
     units: int = 1
@@ -48,7 +54,7 @@ class Design:
     def equilibrium(self, rows: pd.DataFrame) -> pd.DataFrame:
         return self.model.simulate(PLAIN, rows, params=self.params, xi="xi", cost="cost", **self.options)
 
-    def truth(self, data: pd.DataFrame) -> br.Results:
+    def truth(self, data: pd.DataFrame) -> Results:
         """The true model of a sample."""
         model = self.model(PLAIN, data.assign(share=data.share * self.units), **self.options)
         return model.fit(None, fixed=self.params)
@@ -75,12 +81,12 @@ class Skewed(Design):
             if not (moving := moving[gap > 1e-10]).size:
                 break
         else:
-            raise br.ConvergenceError(f"The prices of {len(moving)} markets did not settle.")
+            raise ConvergenceError(f"The prices of {len(moving)} markets did not settle.")
         rows = rows.assign(price=(cost + margin).ravel())
         return self.model.simulate(PLAIN, rows, params=self.params, xi="xi", **self.options)
 
 
-def outcomes(res: br.Results) -> pd.Series:
+def outcomes(res: Results) -> pd.Series:
     """Means over products: the own elasticity, the markup, and the price rises when two firms merge, in percent."""
     after = res.counterfactual(merge=[0, 1]).products
     rise, merging = 100 * (after.price_new / after.price - 1), after.firm < 2
@@ -104,20 +110,18 @@ def _log_normal(spread: float, nodes: np.ndarray = NODES, weights: np.ndarray | 
 
 def _linear(scale: float, far: float) -> Design:
     params = {"Intercept": scale, "price": -scale, "x": scale, "gamma[0]": far, "gamma[1]": 0.04}
-    return Design(br.FIL, params, {"proximity": "x", "degree": 1})
+    return Design(FIL, params, {"proximity": "x", "degree": 1})
 
 
 NORMAL = {"random": "x", "integration": "hermite", "draws": 9}
 _BASE = {"Intercept": 3.0, "price": -1.0, "x": 3.0}
 _SKEWED = _BASE | {"Intercept": 6.0, "pi[x:taste]": 1.0}
 DESIGNS = {
-    "1(a)": Design(br.BLP, _BASE | {"sigma[x]": 6.0}, NORMAL),
-    "1(b)": Design(br.BLP, _BASE | {"sigma[x]": 12.0}, NORMAL),
-    "2(a)": Skewed(br.BLP, _BASE | {"pi[x:taste]": 1.0}, _log_normal(3)),
-    "2(b)": Skewed(br.BLP, _SKEWED, _log_normal(3.5)),
-    "3": Design(
-        br.BundleLogit, _BASE | {"sigma[x]": 3.0, "synergy[Intercept]": 6.0}, NORMAL | {"bundles": "distinct"}, 2
-    ),
+    "1(a)": Design(BLP, _BASE | {"sigma[x]": 6.0}, NORMAL),
+    "1(b)": Design(BLP, _BASE | {"sigma[x]": 12.0}, NORMAL),
+    "2(a)": Skewed(BLP, _BASE | {"pi[x:taste]": 1.0}, _log_normal(3)),
+    "2(b)": Skewed(BLP, _SKEWED, _log_normal(3.5)),
+    "3": Design(BundleLogit, _BASE | {"sigma[x]": 3.0, "synergy[Intercept]": 6.0}, NORMAL | {"bundles": "distinct"}, 2),
     "4(a)": _linear(0.25, 0.0),
     "4(b)": _linear(0.5, 0.02),
 }
@@ -125,7 +129,7 @@ DESIGNS = {
 _QUANTILES = norm.ppf((np.arange(100) + 0.5) / 100)
 #: Not in the paper: 2(b) with 100 equally likely tastes, and small shocks that do not hide the error of approximation.
 STRESS = Design(
-    br.BLP,
+    BLP,
     _SKEWED,
     _log_normal(3.5, _QUANTILES / _QUANTILES.std(), 0.01),
     shocks=0.15**2 * np.array([[1, 0.5], [0.5, 1]]),
