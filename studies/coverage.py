@@ -21,9 +21,10 @@ from bundlereg.inference.weak import WeakSets
 from bundlereg.notes import Notes
 from bundlereg.parallel import SERIAL
 from bundlereg.policy import change
+from bundlereg.policy.arguments import Arguments
 from bundlereg.policy.intervals import Replay
 from bundlereg.policy.outcome import play
-from studies.coverage_designs import DESIGNS, Design
+from tests.designs.coverage_designs import DESIGNS, Design
 
 MERGER, EFFECT = {"merge": [0, 1], "markets": [0]}, ("price", "merging firms")
 #: With 39 draws a 95% interval runs from the least to the greatest, so it covers as soon as one has fallen on each side
@@ -35,7 +36,7 @@ def straddles(res: br.Results, effect: float) -> bool:
     """Whether `counterfactual(reps=REPS)` would cover the effect, from as few of its draws as show that."""
     fit, estimate = res.internals, res.internals.estimate
     economy = Economy(fit.sample, fit.family, estimate.params, estimate.recovered.delta, estimate.recovered.effects)
-    policy = change.read(fit.sample, fit.family, economy.account, **MERGER)
+    policy = change.read(fit.sample, fit.family, economy.account, Arguments(**MERGER))
     replay = Replay(economy, policy, play(economy, policy, SERIAL, Notes.quiet()), [EFFECT])
     draw, sides = fit.draws(fit.valid_draws, Notes.quiet()), set()
     generators = [partial(np.random.default_rng, seed) for seed in np.random.SeedSequence(0).spawn(REPS)]

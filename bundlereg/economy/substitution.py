@@ -10,6 +10,7 @@ from bundlereg.arrays import Floats, Ints, sum_by
 from bundlereg.data.columns import Levels
 from bundlereg.data.groups import BATCH_BUDGET, Batch, Groups
 from bundlereg.data.table import Table
+from bundlereg.demand import bundling
 from bundlereg.demand.interface import DemandSystem, Goods, Response
 from bundlereg.demand.products import by_product
 from bundlereg.errors import DataError
@@ -40,7 +41,7 @@ def own_elasticities(economy: Markets, base: Baseline) -> Floats:
     _require_products(goods)
     if goods.multiple is None:
         return (base.own * goods.price / base.quantities)[goods.of_row]
-    system = economy.system.by_audience(goods.working_price)
+    system = bundling.by_audience(economy.system, goods.working_price)
     goods, (change, level) = system.goods, np.zeros((2, len(economy.table)))
     assert goods.multiple is not None
     for batch in system.batches():
@@ -67,7 +68,7 @@ def group_diversions(economy: Markets, by: Any, markets: Any, notes: Notes) -> p
         )
         if unpriced[chosen].all():
             raise DataError(f"{problem}, so its group's prices cannot rise in proportion. Choose other markets.")
-        notes.warn(f"{problem}, which the sums leave out.")
+        notes.warn("missing-prices", f"{problem}, which the sums leave out.")
         chosen = chosen[~unpriced[chosen]]
     changes = np.zeros((groups.groups.count, groups.groups.count))
     for pair, change, _, market in _group_responses(economy, groups, chosen):
@@ -115,7 +116,7 @@ def _groups_of_goods(economy: Markets, by: Any, markets: Any, notes: Notes) -> t
         problem = f"`by` is missing for some products in {table.which_markets(spoilt)}"
         if spoilt.sum() == len(chosen):
             raise DataError(f"{problem}. Fill it in, or choose other markets.")
-        notes.warn(f"{problem}, which the mean leaves out.")
+        notes.warn("missing-groups", f"{problem}, which the mean leaves out.")
     if (levels.codes != levels.codes[goods.row[goods.of_row]]).any():
         raise DataError("`by` must describe products, not households. `own_elasticities()` differs by household group.")
     if goods.units is not None:

@@ -9,21 +9,20 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Generic, Self, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Ints, Mask, named
 from bundlereg.data import shares
-from bundlereg.data.columns import Columns
 from bundlereg.demand.interface import DemandSystem
-from bundlereg.errors import InvalidModelWarning, counted
+from bundlereg.errors import counted
 from bundlereg.families.checks import Fitted
 from bundlereg.families.scene import Pricing, Scene
 from bundlereg.families.search import Search
 from bundlereg.formula.price import PriceColumns
-from bundlereg.notes import Check, Finding, Notes, NotMade, Remedy
+from bundlereg.notes import Check, Finding, NotMade, Remedy
 from bundlereg.numerics.linear.constrained import Constraints
 from bundlereg.numerics.linear.shifts import CostShifts
 from bundlereg.sample import Observed
@@ -68,6 +67,8 @@ class Family(ABC, Generic[System]):
 
     def __init__(self, observed: Observed) -> None:
         self.observed, self.table, self.share = observed, observed.table, observed.share
+        #: False once it is laid `over` other shares, such as those that a fit expects where nothing sold.
+        self.has_observed_shares = True
 
     @abstractmethod
     def mean_utility(self, params: pd.Series) -> Floats:
@@ -127,29 +128,12 @@ class Family(ABC, Generic[System]):
         for name in [name for name in vars(self) if isinstance(getattr(type(self), name, None), cached_property)]:
             del vars(other)[name]
         other.share = share
+        other.has_observed_shares = False
         return other
-
-    def over_scene(self, share: Floats, scene: Scene) -> Self:
-        """The same over the shares of a scene that has the same rows, at other prices."""
-        return self.over(share)
-
-    def margin_slopes(
-        self, system: System, firm: Ints, free: list[str], delta_slopes: Floats
-    ) -> tuple[Floats, Floats] | None:
-        """Bertrand margins and their slopes in the `free` parameters at given shares; None asks for differences."""
-        return None
 
     def fingerprint(self) -> Floats:
         """A few numbers that change if its integration nodes do."""
         return np.zeros(0)
-
-    def agents(self) -> tuple[Columns, Ints] | None:
-        """The consumers' own columns, and the row of each market's consumers among them."""
-        return None
-
-    def bundle_members(self) -> Ints:
-        """The rows in each bundle that is bought, padded with -1."""
-        return np.zeros((0, 1), np.intp)
 
     def outside_share(self) -> Floats:
         """By audience, how much the shares could grow in all."""
@@ -196,16 +180,17 @@ class Family(ABC, Generic[System]):
             "upward, costs and counterfactuals are not defined. Check the instruments for price."
         )
 
-    def review_surplus(self, params: pd.Series, system: System, notes: Notes) -> None:
-        """Warn if the level of consumer surplus has no meaning."""
+    def review_surplus(self, params: pd.Series, system: System) -> Finding | None:
+        """Why the level of consumer surplus has no meaning, if it has none."""
+        return None
 
     def draw_shares(self, system: System, prices: Floats, share: Floats, generator: np.random.Generator) -> Floats:
         """The shares of a sample of `size` consumers, whose expected shares at `prices` are `share`."""
         return shares.sample_choices(self.table.audiences.groups, share, self.table.size, generator)
 
-    def review_change(self, notes: Notes) -> None:
-        """Warn of whatever in the data makes a counterfactual unreliable."""
-        return None
+    def change_checks(self) -> list[Check[Any]]:
+        """Its own checks of a counterfactual, which get the facts of `diagnostics/counterfactual.py`."""
+        return []
 
 
 class ClosedFamily(Family[System]):
@@ -237,17 +222,17 @@ class ClosedFamily(Family[System]):
         return np.where(scene.origin >= 0, self.log_ratio[scene.origin], self.log_ratio.mean())
 
 
-def report_indifferent(slopes: Floats, weights: Floats, nearness: float, notes: Notes) -> None:
-    """Warn if consumers whose price slope is within `nearness` of zero, relative to the mean, sway the surplus."""
+def indifferent_to_price(slopes: Floats, weights: Floats, nearness: float) -> Finding | None:
+    """A finding if consumers whose price slope is within `nearness` of zero, relative to the mean, sway the surplus."""
     relative = slopes / np.average(slopes, weights=weights)
     near = relative < nearness
     with np.errstate(divide="ignore"):
         sway = np.sum(weights[near] / np.abs(relative[near])) / weights.sum()
     if sway > 0.002:
-        notes.warn(
+        return Finding(
             "The level of consumer surplus has no meaning: it divides by each consumer's price slope, which is near "
             f"zero or positive for {100 * weights[near].sum() / weights.sum():.2g}% of them, so it depends on the "
             "integration nodes. Changes in surplus can still be used, but not as percentages. For a level, keep the "
-            "slopes away from zero, with no random price coefficient or a log-normal one.",
-            InvalidModelWarning,
+            "slopes away from zero, with no random price coefficient or a log-normal one."
         )
+    return None

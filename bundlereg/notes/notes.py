@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable
-from typing import Any, Self
+from typing import Self
 
 from bundlereg.errors import (
     BundleRegWarning,
@@ -92,13 +92,11 @@ class Notes(list[Note]):
     def warn(
         self,
         code: str,
-        text: Any = DataWarning,
+        text: str,
         category: type[BundleRegWarning] = DataWarning,
         remedy: Remedy | None = None,
     ) -> None:
         """Record a warning and raise it. Each `code` is listed in the manual, and never changes."""
-        if not isinstance(text, str):  # a call that has no code yet
-            code, text, category = "uncoded", code, text
         self.report(Note(text, code, category, remedy))
 
     def report(self, note: Note) -> None:

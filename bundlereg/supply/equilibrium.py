@@ -7,6 +7,7 @@ import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask, sum_by
 from bundlereg.data.groups import Batch
+from bundlereg.demand import bundling
 from bundlereg.demand.interface import DemandSystem
 from bundlereg.parallel import SERIAL, Workers
 from bundlereg.supply import solver
@@ -70,12 +71,13 @@ def _games(
     system: DemandSystem, supply: Supply, markets: Ints | None
 ) -> tuple[list[Batch], Ties, Callable[[Batch], tuple[Game, Floats]]]:
     """The batches, the ties between prices, and what gives a batch's game and starting prices."""
-    system, perceived = system.sold_by(supply.firm), supply.cost + supply.wedge
+    system, perceived = bundling.sold_by(system, supply.firm), supply.cost + supply.wedge
     ties = Ties.of(system, markets, supply.firm, supply.rules.conduct, supply.start, supply.held)
 
     def cut(batch: Batch) -> tuple[Game, Floats]:
         cost, tax, rate = (batch.gather(values) for values in (perceived, supply.tax, supply.rate))
-        game = Game(system.stack(batch), supply.firm[batch.rows], supply.rules, cost, tax, rate, *ties.stack(batch))
+        ownership = supply.rules.ownership(supply.firm[batch.rows])
+        game = Game(system.stack(batch), supply.rules.game, ownership, cost, tax, rate, *ties.stack(batch))
         lines = None if supply.guide is None else batch.gather(supply.guide[:, : batch.rows.shape[1]])
         game = replace(game, rough=system.rough_steps, tolerance=supply.tolerance, guide=lines)
         return game, batch.gather(supply.start, 1.0)

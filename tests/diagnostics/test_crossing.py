@@ -79,7 +79,9 @@ def fit(estimator, *given, options=None, **arguments):
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_each_check_runs_under_each_estimator_to_which_it_applies(estimator, monkeypatch):
     for stage in STAGES:
-        monkeypatch.setattr(stage, "checks", [replace(one, examine=lambda _, c=one: Finding(c.code)) for one in stage.checks])
+        monkeypatch.setattr(
+            stage, "checks", [replace(one, examine=lambda _, c=one: Finding(c.code)) for one in stage.checks]
+        )
     raised = set()
     for options in SETTINGS:
         if estimator == "bounds":
@@ -106,7 +108,11 @@ TROUBLES = {
     "perfect-first-stage": ("share ~ price | near", {"near": lambda of: of.price + 0.01 * of.noise}, {}),
     "blank-label": ("share ~ price + C(kind) | hausman_iv", {"kind": lambda of: np.where(of.noise > 0, "a", "")}, {}),
     "rising-demand": ("share ~ price | hausman_iv", {}, {"fixed": {"price": 0.5}}),
-    "few-clusters-to-resample": ("share ~ price | hausman_iv", {}, {"cov_type": "bootstrap", "reps": 3, "cluster": "period"}),
+    "few-clusters-to-resample": (
+        "share ~ price | hausman_iv",
+        {},
+        {"cov_type": "bootstrap", "reps": 3, "cluster": "period"},
+    ),
 }
 
 
@@ -143,7 +149,9 @@ def test_the_checks_that_need_more_than_a_setting():
     data = sample("NestedLogit")[0]
     with pytest.warns(br.BundleRegWarning) as caught:
         br.Logit("share ~ price", data.assign(demand_instruments0=data.noise)).fit()
-        br.Logit.calibrate("share ~ price", data[data.market == 0].assign(margin=np.linspace(0.2, 0.6, 12)), margins="margin")
+        br.Logit.calibrate(
+            "share ~ price", data[data.market == 0].assign(margin=np.linspace(0.2, 0.6, 12)), margins="margin"
+        )
         res = model("linear", size="few", columns={"few": 100, "share": lambda of: of.share.round(2).clip(0.01)})
         res.fit(constrained=True).counterfactual(tax=0.1, markets=0, reps=3, draws="parametric")
     assert {"unused-instruments", "missed-targets", "rough-parametric-draws", "noisy-shares"} <= {

@@ -26,7 +26,9 @@ def data():
 
 def test_the_record_has_every_argument_of_fit():
     for kind in (br.Logit, br.FIL, br.ZeroShareBounds):
-        assert set(inspect.signature(kind.fit).parameters) - {"self"} == {of.name for of in fields(Settings)} - {"account"}
+        assert set(inspect.signature(kind.fit).parameters) - {"self"} == {of.name for of in fields(Settings)} - {
+            "account"
+        }
 
 
 def test_optimal_instruments_start_from_the_first_fits_settings(data):
@@ -76,7 +78,9 @@ def stata_file(data, path, codes):
 
 @pytest.mark.parametrize("terms", ["I(price / as.numeric(pack))", "price + I(pack == 2)"])
 def test_statas_value_codes_are_stored(data, tmp_path, terms):
-    res = br.Logit(f"share ~ {terms} | hausman_iv", stata_file(data, tmp_path / "a.dta", [2, 5, 7])).fit(cluster="period")
+    res = br.Logit(f"share ~ {terms} | hausman_iv", stata_file(data, tmp_path / "a.dta", [2, 5, 7])).fit(
+        cluster="period"
+    )
     res.save(tmp_path / "fit")
     assert_allclose(br.load(tmp_path / "fit").own_elasticities(), res.own_elasticities(), rtol=1e-12)
 

@@ -23,17 +23,18 @@ from bundlereg.families.bundles import cost_sums, tastes
 from bundlereg.families.bundles.choice_set import ChoiceSet
 from bundlereg.families.bundles.search import BundleSearch
 from bundlereg.families.bundles.tastes import TasteArguments
-from bundlereg.families.interface import CONSTRAIN, Family, report_indifferent
+from bundlereg.families.interface import CONSTRAIN, indifferent_to_price
 from bundlereg.families.scene import Pricing, Scene
+from bundlereg.families.simulated import SimulatedFamily
 from bundlereg.formula.price import PriceColumns
 from bundlereg.formula.synergy import Synergy
-from bundlereg.notes import Finding, Notes, NotMade
+from bundlereg.notes import Finding, NotMade
 from bundlereg.numerics.linear.factor import require_independent
 from bundlereg.numerics.linear.shifts import CostShifts
 from bundlereg.sample import Observed
 
 
-class BundleFamily(Family[BundleSystem]):
+class BundleFamily(SimulatedFamily[BundleSystem]):
     """Without a `choice_set` there are no bundles. `features` are the columns of the synergy formula, by bundle."""
 
     def __init__(
@@ -209,12 +210,13 @@ class BundleFamily(Family[BundleSystem]):
             "can dominate the total, and equilibria are local at best. `lognormal=['price']` rules them out."
         )
 
-    def review_surplus(self, params: pd.Series, system: BundleSystem, notes: Notes) -> None:
+    def review_surplus(self, params: pd.Series, system: BundleSystem) -> Finding | None:
         columns, spread = self.tastes.columns, self.tastes.tastes
         if len(normal := columns.priced[spread.median[columns.priced] < 0]):
             # Slopes that only traits shift have a true least size, and matter only if they cross zero.
             drawn = any(np.isin(columns.terms[term], normal).any() for term in columns.drawn)
-            report_indifferent(*system.price_slopes(), 0.1 if drawn else 0.0, notes)
+            return indifferent_to_price(*system.price_slopes(), 0.1 if drawn else 0.0)
+        return None
 
     def draw_shares(
         self, system: BundleSystem, prices: Floats, share: Floats, generator: np.random.Generator
