@@ -66,7 +66,7 @@ def cereal_and_milk(stores: int = 8, weeks: int = 50, seed: int = 0) -> tuple[pd
     data["price"] = data.cost + 0.8 + 0.3 * data.xi
     rich = rng.dirichlet([2, 2, 2], stores * weeks)
     agents = pd.DataFrame({"market": np.arange(rich.size) // 3, "weight": rich.ravel()})
-    agents["income"] = pd.Categorical.from_codes(np.arange(rich.size) % 3, ["low", "medium", "high"])
+    agents["income"] = pd.Categorical.from_codes(np.arange(rich.size) % 3, pd.Index(["low", "medium", "high"]))
     random = (
         "price + I(1 - flavoured) + flavoured + I(1 - fortified) + fortified + C(fat):I(1 * (category == 'milk'))"
         " + C(firm):I(1 * (category == 'cereal')) + C(firm):I(1 * (category != 'cereal'))"

@@ -148,8 +148,8 @@ def column_from_price(facts: DesignFacts) -> Finding | None:
     )
 
 
-@DESIGN.check("instrument-from-price", IdentificationWarning, applies=instruments_a_regressor)
-def instrument_from_price(facts: DesignFacts) -> Finding | None:
+@DESIGN.check("instrument-follows-price", IdentificationWarning, applies=instruments_a_regressor)
+def instrument_follows_price(facts: DesignFacts) -> Finding | None:
     """No instrument is a function of the row's own price."""
     table, names = facts.sample.table, list(facts.sample.design.as_written.instrument_names)
     if not facts.sample.design.endogenous.any() or not (found := disguises.functions_of_price(table, names)):

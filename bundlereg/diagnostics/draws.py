@@ -95,7 +95,7 @@ def failed_draws(facts: DrawFacts) -> Finding | None:
 @DRAWS.check("unidentified-in-draws", IdentificationWarning, applies=gives_the_covariance)
 def unidentified_in_draws(facts: DrawFacts) -> Finding | None:
     """Every resample identifies every parameter."""
-    if not len(partly := facts.estimate.params.index[np.isnan(facts.draws.values).any(axis=0)]):
+    if not len(partly := facts.estimate.params.index[np.any(np.isnan(facts.draws.values), axis=0)]):
         return None
     text = f"Some resamples do not identify {listing(partly)}, whose errors use the other draws."
     return Finding(text, is_harmless=True)
@@ -178,7 +178,7 @@ def leans_on_slack(facts: DrawFacts) -> Finding | NotMade | None:
     moves = moves[moves.index.isin(design.regressors.price_names or continuous)]
     if not moves.max() > TOLERATED_MOVE + OVERSHOOT * (bounds.upper <= 2 * bounds.tightest):
         return None
-    name, tighter = moves.idxmax(), f"`upper={bounds.tightest:g}`"
+    name, tighter = str(moves.idxmax()), f"`upper={bounds.tightest:g}`"
     other = "`zeros='counts'` on `Logit` or `GNE`" if bounds.family.takes_counts else tighter
     return Finding(
         f"The estimate leans on the slack in the bounds: with {tighter}, the tightest that holds, {name} is "

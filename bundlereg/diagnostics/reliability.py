@@ -50,7 +50,7 @@ def inflation_by_clustering(
         if groups.count < FEWEST_TO_COMPARE or groups.count == rows or not influences:
             continue
         ratios = {
-            name: float(np.sqrt(np.sum(groups.sum(by_row) ** 2) / max(by_row @ by_row, 1e-300)))
+            name: float(np.sqrt(np.sum(groups.sum(by_row) ** 2) / max(float(by_row @ by_row), 1e-300)))
             for name, by_row in influences.items()
         }
         worst = max(ratios, key=ratios.__getitem__)

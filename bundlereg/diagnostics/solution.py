@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from bundlereg.diagnostics import reliability
 from bundlereg.errors import (
@@ -161,7 +162,7 @@ def restrictions_rejected(fit: SolutionFacts) -> Finding | NotMade | None:
         return NotMade(f"There is no unconstrained estimate to compare with. {error}")
     # A standard deviation is the same with either sign, so its floor restricts nothing.
     names = [name for name in fit.family.names if name not in free.fixed and not name.startswith("sigma[")]
-    places = free.params.index.get_indexer(names)
+    places = free.params.index.get_indexer(pd.Index(names))
     if free.covariance is None or not np.isfinite(covariance := free.covariance[np.ix_(places, places)]).all():
         return NotMade("The unconstrained estimate has no standard errors.")
     gap = (fit.params - free.params)[names].to_numpy()
@@ -225,7 +226,7 @@ def noisy_weight(fit: SolutionFacts) -> Finding | None:
     remedy = Remedy("fit", steps=1)
     return Finding(
         f"The GMM weight of {instruments} instruments rests on {clusters} clusters. The errors leave out its noise, "
-        f"and can be half as large as they should be. Use {remedy}, with fewer instruments or `conf_int(kind='weak')`.",
+        "and can be half as large as they should be. Use `steps=1`, with fewer instruments or `conf_int(kind='weak')`.",
         remedy,
     )
 
@@ -264,7 +265,7 @@ def few_rows(fit: SolutionFacts) -> Finding | None:
     remedy = Remedy("fit", cov_type="HC1")
     return Finding(
         f"The parameters and effects use up {1 - free:.0%} of the rows, so these errors are too small by a factor of "
-        f"about {np.sqrt(1 / free):.2f}. Use {remedy}.",
+        f"about {np.sqrt(1 / free):.2f}. Use `fit('HC1')`.",
         remedy,
     )
 

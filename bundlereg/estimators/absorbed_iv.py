@@ -8,7 +8,7 @@ from linearmodels.iv import IV2SLS
 from linearmodels.shared.linalg import has_constant
 
 from bundlereg.arrays import Floats
-from bundlereg.numerics.linear.covariance import nearest_positive
+from bundlereg.estimators.assessment import positive
 
 
 class AbsorbedIV2SLS(IV2SLS):
@@ -42,9 +42,8 @@ class AbsorbedIV2SLS(IV2SLS):
     def _post_estimation(self, params: Floats, cov_estimator: Any, cov_type: str) -> dict[str, Any]:
         rows, regressors = self._x.shape
         factor = (rows - regressors) / (rows - regressors - self.absorbed) if cov_estimator.debiased else 1
-        covariance = factor * cov_estimator.cov
-        if np.ndim(cov_estimator.config.get("clusters")) == 2:
-            covariance = nearest_positive(covariance)[0]
+        ways = np.ndim(cov_estimator.config.get("clusters"))
+        covariance = positive(factor * cov_estimator.cov, ways)[0]
         counted = SimpleNamespace(
             cov=covariance, debiased=cov_estimator.debiased, s2=factor * cov_estimator.s2, config=cov_estimator.config
         )

@@ -62,9 +62,7 @@ def estimate_of(
     """The estimate whose covariance is bread `variance` bread', if the moments' variance is given."""
     covariance, mended = None, False
     if variance is not None:
-        covariance = sandwich(bread, variance)
-        if len(options.errors.clusters) == 2:
-            covariance, mended = nearest_positive(covariance)
+        covariance, mended = positive(sandwich(bread, variance), len(options.errors.clusters))
         covariance = labels.covariance(covariance)
     stopped_short = evidence.stopped_short
     if not solved.settled:
@@ -86,6 +84,11 @@ def estimate_of(
         evidence=replace(evidence, stopped_short=stopped_short, mended=mended),
         bread=bread,
     )
+
+
+def positive(covariance: Floats, ways: int) -> tuple[Floats, bool]:
+    """A covariance that was clustered in so many ways, and whether it had to be mended, as only two can need."""
+    return nearest_positive(covariance) if ways == 2 else (covariance, False)
 
 
 def first_stage(

@@ -10,7 +10,7 @@ from bundlereg.inference.draws import with_covariance
 def unconstrained(estimator: Estimator, estimate: Estimate) -> Estimate:
     """The same fit without constraints, and with analytic errors if it can. Iterated GMM gives way to two steps."""
     options = estimate.options
-    if not options.constrained and estimate.covariance is not None:
+    if not options.constrained and (estimate.covariance is not None or not estimator.has_regression):
         return estimate
     if not estimator.has_analytic_errors:
         options = replace(options, constrained=False, cov_type="bootstrap")

@@ -15,7 +15,7 @@ from bundlereg.diagnostics.solution import SOLUTION
 from bundlereg.notes import Finding, Remedy
 
 STAGES = DESIGN, SOLUTION, DRAWS
-SUPPLY = {"supply": "cost ~ C(brand) | hausman_iv"}
+SUPPLY = {"supply": "cost ~ C(brand)"}
 #: By estimator: the simulated data, the class, and its further arguments.
 ESTIMATORS = {
     "linear": ("NestedLogit", br.NestedLogit, {}),
@@ -25,7 +25,7 @@ ESTIMATORS = {
     "counts": ("NestedLogit", br.NestedLogit, {"zeros": "counts", "size": "everyone"}),
     "bounds": ("NestedLogit", br.ZeroShareBounds, {"size": "everyone"}),
     "supply": ("NestedLogit", br.NestedLogit, SUPPLY),
-    "micro": ("NestedLogit", br.NestedLogit, {"micro": [br.Micro("sugar", 7.6, 300, "buys")]}),
+    "micro": ("NestedLogit", br.NestedLogit, {"micro": [br.Micro("second(segment) == segment", 0.45, 300, "buys")]}),
 }
 ALL = set(ESTIMATORS)
 ANALYTIC, SEARCHING, JOINT = ALL - {"bounds"}, {"gmm", "supply", "micro"}, {"supply", "micro"}
@@ -33,16 +33,16 @@ ANALYTIC, SEARCHING, JOINT = ALL - {"bounds"}, {"gmm", "supply", "micro"}, {"sup
 ONLY = {
     "few-non-buyers": {"counts"},
     **dict.fromkeys(
-        ["cells-of-own-price", "small-cells", "set-identified", "no-product-sells-well", "leans-on-slack"], {"bounds"}
+        ["cells-of-own-price", "small-cells", "set-identified", "no-product-sells-well", "leans-on-slack"], ("bounds",)
     ),
     **dict.fromkeys(["runaway-fit", "stalled-parameter", "runaway-draws"], SEARCHING),
-    **dict.fromkeys(["floored-costs", "idle-cost-equation"], {"supply"}),
+    **dict.fromkeys(["floored-costs", "idle-cost-equation"], ("supply",)),
     **dict.fromkeys(["noisy-weight", "few-clusters-for-instruments", "few-rows", "dependent-rows"], ANALYTIC),
     **dict.fromkeys(["few-clusters", "two-way-covariance"], ANALYTIC),
     "blocks-disagree": JOINT,
     # These need a formula without instruments, a calibration, three effects, or later draws, and are provoked below.
-    **dict.fromkeys(["unused-instruments", "missed-targets", "overlapping-effects"], set()),
-    **dict.fromkeys(["rough-parametric-draws", "noisy-shares"], set()),
+    **dict.fromkeys(["unused-instruments", "missed-targets", "overlapping-effects"], ()),
+    **dict.fromkeys(["rough-parametric-draws", "noisy-shares"], ()),
 }
 SETTINGS = [
     {},
@@ -64,6 +64,8 @@ def sample(name):
 def model(estimator, formula="share ~ price | hausman_iv", columns=None, **more):
     name, kind, own = ESTIMATORS[estimator]
     data, arguments = sample(name)
+    if estimator == "micro":  # so that the regression has a moment to spare
+        formula += " + cost_sums(hausman_iv)"
     return kind(formula, data.assign(**columns or {}), **{"absorb": "brand"} | arguments | own | more)
 
 
@@ -104,7 +106,7 @@ def leave_one_out(data):
 TROUBLES = {
     "collinear-regressors": ("share ~ price + noise + I(2 * noise) | hausman_iv", {}, {}),
     "column-from-price": ("share ~ price + square | hausman_iv", {"square": lambda of: (of.price - 3) ** 2}, {}),
-    "instrument-from-price": ("share ~ price | hausman_iv + cube", {"cube": lambda of: of.price**3}, {}),
+    "instrument-follows-price": ("share ~ price | hausman_iv + cube", {"cube": lambda of: of.price**3}, {}),
     "perfect-first-stage": ("share ~ price | near", {"near": lambda of: of.price + 0.01 * of.noise}, {}),
     "blank-label": ("share ~ price + C(kind) | hausman_iv", {"kind": lambda of: np.where(of.noise > 0, "a", "")}, {}),
     "rising-demand": ("share ~ price | hausman_iv", {}, {"fixed": {"price": 0.5}}),
@@ -124,7 +126,7 @@ def test_the_same_trouble_is_found_under_each_estimator(code, estimator):
         with pytest.raises(br.ConvergenceError, match="no cost"):
             fit(estimator, formula, columns, options=options)
         return
-    if code in ("rising-demand", "instrument-from-price", "column-from-price", "perfect-first-stage"):
+    if code in ("rising-demand", "instrument-follows-price", "column-from-price", "perfect-first-stage"):
         name = ESTIMATORS[estimator][0]
         own = br.datasets.simulated(name).params.filter(regex=r"^(rho|gamma|synergy|lambda)")
         own = own.rename(lambda of: of.replace("rho", "mu")) if estimator == "bounds" else own

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bundlereg as br
+from bundlereg.datasets.monardo import DESIGNS
 from tests.designs.textbook import PEOPLE, tasted
 from tests.diagnostics.test_crossing import leave_one_out
 
@@ -38,8 +39,6 @@ def test_small_counts_are_reported_beside_a_cost_equation():
 
 @pytest.mark.long
 def test_fil_checks_its_cost_moment_beside_a_cost_equation():
-    from vignettes.monardo import DESIGNS
-
     data = DESIGNS["1(b)"].sample(0)
     with pytest.warns(br.BundleRegWarning) as caught:
         br.FIL("share ~ price + x | w + nest_sums(x, w)", data, proximity="x", supply="cost ~ x + w").fit()

@@ -230,7 +230,7 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
             return None
         return Finding(
             f"Utility maximisation needs each lambda to be at most 1 and each variance at least 0, which fails for "
-            f"{listing(outside)}. They are reported as estimated; {CONSTRAIN} imposes the conditions.",
+            f"{listing(outside)}. They are reported as estimated; `constrained=True` imposes the conditions.",
             CONSTRAIN,
         )
 

@@ -186,8 +186,8 @@ class BundleFamily(SimulatedFamily[BundleSystem]):
     def review(self, params: pd.Series) -> Finding | None:
         if self._nests is not None and params[self.names[0]] < 0:
             return Finding(
-                f"Utility maximisation needs {self.names[0]} >= 0. It is reported as estimated; {CONSTRAIN} imposes "
-                "that.",
+                f"Utility maximisation needs {self.names[0]} >= 0. It is reported as estimated; `constrained=True` "
+                "imposes that.",
                 CONSTRAIN,
             )
         spreads = [self.tastes.names[k] for k in self.tastes.spreads]

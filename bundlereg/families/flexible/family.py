@@ -118,7 +118,7 @@ class FlexibleFamily(ClosedFamily[FlexibleSystem]):
             return None
         return Finding(
             f"The estimates break {' and '.join(broken)}, so they may not agree with utility maximisation. They are "
-            f"reported as estimated; {CONSTRAIN} imposes the restrictions.",
+            f"reported as estimated; `constrained=True` imposes the restrictions.",
             CONSTRAIN,
         )
 

@@ -115,7 +115,7 @@ class NestedFamily(ClosedFamily[System], CountableFamily[System]):
         needs = (text.replace("<=", "<") for text in exact.in_words(broken, self.names))
         return Finding(
             f"The nesting parameters do not agree with utility maximisation, which needs {listing(needs)}. They are "
-            f"reported as estimated; {CONSTRAIN} imposes the conditions.",
+            f"reported as estimated; `constrained=True` imposes the conditions.",
             CONSTRAIN,
         )
 
