@@ -62,6 +62,7 @@ MODEL: Flags = {
     "budget": ("total spending, for constant expenditure: a number or a column", _AMOUNT),
     "supply": ("a cost equation, such as 'log(cost) ~ w | z'", {"metavar": "FORMULA"}),
     "cost_floor": ("the least cost in that equation", _NUMBER),
+    "cost_unit": ("the money that its first weight counts as a unit of utility", _NUMBER),
     "rescale_weights": ("make the agents' weights sum to one", _SWITCH),
     "nests": ("nest terms", _COLUMNS),
     "proximity": ("characteristics that measure closeness", _COLUMNS),

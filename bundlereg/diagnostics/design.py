@@ -16,7 +16,7 @@ from bundlereg.errors import (
     counted,
     listing,
 )
-from bundlereg.estimators import completion, regression
+from bundlereg.estimators import completion, regression, strength
 from bundlereg.estimators.bounds.estimator import Bounds
 from bundlereg.estimators.calibration.estimator import Calibration
 from bundlereg.estimators.completion import Completion
@@ -66,13 +66,19 @@ class DesignFacts:
 
     @cached_property
     def first_stages(self) -> list[disguises.Instrumented]:
-        return disguises.first_stages(self.equations)
+        equations = [(sample, equation) for _, sample, equation in self.equations]
+        if self.sample.design.sources is not None:
+            # A fit of price, with either sign, resembles it by construction. Its sources must not.
+            equations[0] = strength.regression_on_sources(self.sample, self.family, self.options.fixed)
+        return disguises.first_stages(equations)
 
     def solve(self) -> tuple[Estimator, Estimate]:
         """The estimate, and the estimator that gave it, with any instruments that were added."""
         if isinstance(self.estimator, Calibration):
             return self.estimator, self.estimator.estimate(self.options)
-        return self.completion.estimator, self.completion.estimator.estimate(self.options, self.demand)
+        estimator = self.completion.estimator
+        estimate = estimator.estimate(self.options, self.demand)
+        return estimator, strength.judged_by_sources(estimate, estimator.sample, estimator.family)
 
 
 DESIGN: Stage[DesignFacts] = Stage()
@@ -264,6 +270,22 @@ def no_instruments(facts: DesignFacts) -> Finding | None:
     return Finding(
         f"This is least squares, but the share terms of {listing(terms)} are endogenous by construction, so the "
         "estimates are biased. Add instruments, as in `... | nest_sums(x)`."
+    )
+
+
+@DESIGN.check("exogenous-output", IdentificationWarning, applies=lambda facts: facts.estimator.supply)
+def exogenous_output(facts: DesignFacts) -> Finding | None:
+    """The cost equation instruments any term in output."""
+    supply = facts.estimator.supply
+    assert supply is not None
+    design = supply.sample.design
+    exogenous = [name for name, flag in zip(design.names, design.endogenous) if not flag]
+    terms = [name for name in supply.of_output if name in exogenous and f"supply[{name}]" not in facts.options.fixed]
+    if not terms:
+        return None
+    return Finding(
+        f"The cost equation takes `{listing(terms)}` as exogenous. A shock to cost raises price and lowers output, so "
+        f"its coefficient is too low. Instrument it with what shifts demand, as in `cost ~ w | {terms[0]} ~ z`."
     )
 
 

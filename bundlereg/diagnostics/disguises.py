@@ -64,10 +64,10 @@ class Instrumented:
         return {term: part for term, part in explained.items() if part > ALL_BUT_PERFECT and term not in mirrored}
 
 
-def first_stages(equations: list[tuple[str, Sample, Regression]]) -> list[Instrumented]:
-    """That of each regression, and that of any shifters which `cost_sums` or the lasso turned into other columns."""
+def first_stages(equations: list[tuple[Sample, Regression]]) -> list[Instrumented]:
+    """That of each regression, and that of any shifters which `cost_sums` turned into other columns."""
     found = []
-    for _, sample, regression in equations:
+    for sample, regression in equations:
         terms, instruments = regression.net.regressors, regression.net.instruments
         if not terms or not instruments:
             continue

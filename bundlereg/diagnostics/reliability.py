@@ -4,7 +4,7 @@ import numpy as np
 
 from bundlereg.arrays import Floats
 from bundlereg.data.groups import Groups
-from bundlereg.errors import counted
+from bundlereg.errors import counted, listing
 from bundlereg.estimators.estimate import FirstStage
 from bundlereg.notes import Finding
 from bundlereg.sample import Sample
@@ -21,7 +21,21 @@ MATERIAL, BEYOND_CHANCE = 0.2, 3.3
 FEWEST_TO_COMPARE = 5
 
 
-def strength_needed(stage: FirstStage) -> Floats:
+def weakness(stage: FirstStage) -> str | None:
+    """In words, the terms whose instruments are weak, if any."""
+    needed = _strength_needed(stage)
+    if not (is_weak := stage.strength.to_numpy() < needed).any():
+        return None
+    count = stage.moments.basis.shape[1] - stage.moments.included
+    many = f", as {count} instruments need," if needed[is_weak].max() > WEAK else ""
+    terms = listing(f"{name} ({value:.1f})" for name, value in stage.strength[is_weak].items())
+    return (
+        f"The instruments are weak: the conditional F is below {needed[is_weak].max():.0f}{many} for {terms}. "
+        "Estimates may be biased, and their intervals too narrow."
+    )
+
+
+def _strength_needed(stage: FirstStage) -> Floats:
     """For each term, a conditional F of ten, or the higher one at which many instruments cannot bias the estimate.
 
     With L instruments for one term, 2SLS is off by about rho (L - 2) / sqrt(L (F - 1)) standard errors, where rho is

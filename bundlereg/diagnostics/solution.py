@@ -200,17 +200,14 @@ def weak_instruments(fit: SolutionFacts) -> Finding | NotMade | None:
     """The conditional F of each endogenous term is high enough for so many instruments."""
     if (stage := fit.evidence.first_stage) is None:
         return NotMade("No regression's first stage speaks for these parameters.")
-    needed = reliability.strength_needed(stage)
-    if not (is_weak := stage.strength.to_numpy() < needed).any():
+    if fit.evidence.sources is not None and (found := reliability.weakness(fit.evidence.sources)):
+        return Finding(
+            f"{found} That is the strength of the instruments on which these were fitted, which fitting cannot raise. "
+            "Use `conf_int(kind='weak')` on a fit with the instruments as written."
+        )
+    if not (found := reliability.weakness(stage)):
         missing = "A first-stage F is missing: it needs more clusters than instruments, and some unexplained variation."
         return NotMade(missing) if stage.strength.hasnans else None
-    count = stage.moments.basis.shape[1] - stage.moments.included
-    many = f", as {count} instruments need," if needed[is_weak].max() > reliability.WEAK else ""
-    found = (
-        f"The instruments are weak: the conditional F is below {needed[is_weak].max():.0f}{many} for "
-        f"{listing(f'{name} ({value:.1f})' for name, value in stage.strength[is_weak].items())}. Estimates may be "
-        "biased, and their intervals too narrow."
-    )
     if stage.residuals is None:  # the bounds and joint fits have no sets that hold under weak instruments
         return Finding(found)
     remedy = Remedy("conf_int", kind="weak")

@@ -29,16 +29,19 @@ def assess(
     method: str,
     evidence: Evidence,
     bread: Floats | None = None,
+    along: Floats | None = None,
 ) -> Estimate:
     """For one regression. `moments.x` holds minus the derivatives of the `residuals` in the free parameters.
 
-    `bread` is how the estimate moves with the moments, if that is not as in GMM.
+    `bread` is how the estimate moves with the moments, if that is not as in GMM. Where constraints bind, the
+    parameters are free only `along` some directions.
     """
     errors = options.errors
     df_resid = len(residuals) - moments.x.shape[1] - sample.absorber.rank
     bread = influence(moments.slopes, solved.root) if bread is None else bread
     variance = errors.variance(moments.basis, residuals, df_resid) if options.is_analytic else None
-    test = diagnostics.overidentification(moments, residuals, errors, None if options.steps == 1 else solved.root)
+    efficient = None if options.steps == 1 else solved.root
+    test = diagnostics.overidentification(moments, residuals, errors, efficient, along)
     names = [name for name, flag in zip(labels.free, endogenous) if flag]
     table, strength = first_stage(moments, endogenous, names, errors, sample.absorber.rank, residuals)
     price_terms = sample.design.regressors.price_names

@@ -105,6 +105,7 @@ class C2SLS(Estimator):
             "C2SLS",
             evidence,
             problem.influence(solved.params, solved.root) * setup.signs[:, None] if len(params) else None,
+            None if problem.constraints is None else problem.constraints.along(solved.params),
         )
         return replace(found, details={"rounds": problem.rounds}, iv=iv)
 

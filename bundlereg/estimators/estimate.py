@@ -68,6 +68,7 @@ class Evidence:
     parameters in `at_floor` as held. `stalls` explains each parameter that has no effect left; some ran away and
     `took_others` along. `influences` gives each row's on the parameters of price and substitution. A two-way
     covariance with negative eigenvalues was `mended`. `figures` are the estimator's own, and `remarks` are notes.
+    Where instruments were fitted to the data, `sources` is the first stage on what they were fitted on.
     """
 
     stopped_short: tuple[str, ...] = ()
@@ -76,6 +77,7 @@ class Evidence:
     stalls: dict[str, str] = field(default_factory=dict)
     took_others: tuple[str, ...] = ()
     first_stage: FirstStage | None = None
+    sources: FirstStage | None = None
     influences: Callable[[], dict[str, Floats]] = dict
     mended: bool = False
     figures: dict[str, float] = field(default_factory=dict)

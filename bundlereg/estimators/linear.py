@@ -45,6 +45,7 @@ class Linear(Estimator):
             options,
             "2SLS" if linear.endogenous.any() else "least squares",
             Evidence(binding=tuple(binding)),
+            along=None if constraints is None else constraints.along(solved.params),
         )
         return estimate if iv is None else _with_covariance_of(iv, estimate)
 

@@ -32,14 +32,18 @@ def for_demand(estimator: Estimator, estimate: Estimate) -> dict[str, Named]:
     )
     near, point = _at(estimator, estimate, scene, price)
     columns = dict(zip(near.free, point.slopes.T / np.var(xi[sample.design.used])))
-    return {"demand": _named(columns) | _other_endogenous(sample)}
+    return {"demand": _named(columns) | _named(_other_endogenous(sample))}
 
 
 def with_supply(estimator: Estimator, estimate: Estimate, supply: CostEquation, left: Floats) -> dict[str, Named]:
     """The expected price is the equilibrium at xi = omega = 0. `left` is the cost equation's left side."""
     sample, family, (xi, scene) = estimator.sample, estimator.family, _without_xi(estimator, estimate)
     omega = _residuals(supply.sample, left, estimate.params.reindex(supply.names, fill_value=0.0))
-    cost, nothing = np.exp(left - omega) if supply.logs else left - omega, np.zeros(len(left))
+    explained = left - omega
+    for name, expected in _other_endogenous(supply.sample).items():
+        observed = supply.sample.design.x[:, supply.sample.design.names.index(name)]
+        explained += estimate.params.get(f"supply[{name}]", 0.0) * np.nan_to_num(expected - observed)
+    cost, nothing = np.exp(explained) if supply.logs else explained, np.zeros(len(left))
     unknown = ~np.isfinite(cost)
     firms = Supply(
         sample.table.firms.codes, np.where(unknown, scene.price / 2, cost), nothing, nothing, unknown, scene.price
@@ -61,15 +65,27 @@ def with_supply(estimator: Estimator, estimate: Estimate, supply: CostEquation, 
             for name, x, kept in zip(made.names, made.x.T, outside)
             if kept and name not in (*own.design.names, "Intercept")
         }
-        instruments[side] = _named(dict(zip(near.free, slopes[:, :, k].T))) | _other_endogenous(own) | shifters
+        instruments[side] = _named(dict(zip(near.free, slopes[:, :, k].T))) | _named(_other_endogenous(own)) | shifters
     return instruments
 
 
 def _without_xi(estimator: Estimator, estimate: Estimate) -> tuple[Floats, Scene]:
-    params, design = estimate.params, estimator.sample.design
+    """xi, and the markets without it at the observed prices. Every other endogenous term is at its expectation."""
+    sample, params = estimator.sample, estimate.params
+    design, table = sample.design, sample.table
+    coefficients = params.reindex(design.names, fill_value=0.0)
     delta = estimate.mean_utility(estimator.family)
-    xi = _residuals(estimator.sample, delta, params.reindex(design.names, fill_value=0.0))
-    return xi, Scene.observed(design.regressors, params, delta - xi)
+    xi = _residuals(sample, delta, coefficients)
+    if not (expected := _other_endogenous(sample)):
+        return xi, Scene.observed(design.regressors, params, delta - xi)
+    # Such a column may also enter with price, or carry a random coefficient.
+    x = design.x
+    if variables := {name: values for name, values in expected.items() if name in table.columns}:
+        table = Table(Columns(table.columns.frame.assign(**variables)), table.roles)
+        x = design.regressors.replay(table.columns)
+    x = np.column_stack([expected.get(name, column) for name, column in zip(design.names, x.T)])
+    delta = delta - xi + np.nan_to_num(x - design.x) @ coefficients.to_numpy()
+    return xi, Scene.of(design.regressors, params, table, table.price, delta, np.arange(len(table)))
 
 
 def _residuals(sample: Sample, left: Floats, coefficients: pd.Series) -> Floats:
@@ -93,7 +109,7 @@ def _expected(sample: Sample, values: Floats) -> Floats:
 def _at(estimator: Estimator, estimate: Estimate, scene: Scene, price: Floats) -> tuple[Neighbourhood, Point]:
     """Demand at the expected prices and the shares that they give, with the derivatives of xi in what is not linear."""
     sample, family, params, design = estimator.sample, estimator.family, estimate.params, estimator.sample.design
-    table, rows, markets = sample.table, np.arange(len(price)), np.arange(sample.table.markets.groups.count)
+    table, rows, markets = scene.table, np.arange(len(price)), np.arange(sample.table.markets.groups.count)
     if family.depends_on_price:
         table = Table(Columns(table.columns.frame.assign(**{table.roles.price: price})), table.roles)
         price = np.where(np.isnan(price), scene.price, price)
@@ -114,9 +130,10 @@ def _at(estimator: Estimator, estimate: Estimate, scene: Scene, price: Floats) -
 
 
 def _other_endogenous(sample: Sample) -> Named:
+    """The expectations of the endogenous regressors that do not involve price."""
     made = sample.design
     chosen = made.endogenous & ~made.regressors.involves_price
-    return _named({name: _expected(sample, x) for name, x, flag in zip(made.names, made.x.T, chosen) if flag})
+    return {name: _expected(sample, x) for name, x, flag in zip(made.names, made.x.T, chosen) if flag}
 
 
 def _named(columns: Named) -> Named:

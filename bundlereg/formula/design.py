@@ -68,12 +68,21 @@ class Regressors:
 
 
 @dataclass(frozen=True)
+class Sources:
+    """The columns on which instruments were fitted: for the endogenous regressors, and perhaps the share terms too."""
+
+    columns: Named
+    of_share_terms: bool = False
+
+
+@dataclass(frozen=True)
 class Design:
     """The regressors, and the excluded instruments `z`, for every row. Only the `used` rows enter the regression.
 
     `effects` holds each absorbed effect's levels, on the used rows. `cost_shifters` are the arguments of each
     `cost_sums` call. The instruments named in `centred` have lost their mean in each market. Instruments
-    that were built from those of another design have that one `behind` them, and may be predictions from it.
+    that were built from those of another design have that one `behind` them, and may be predictions from it,
+    which were fitted on some `sources`.
     """
 
     regressors: Regressors
@@ -87,6 +96,7 @@ class Design:
     centred: tuple[str, ...] = ()
     behind: "Design | None" = None
     is_predicted: bool = False
+    sources: Sources | None = None
 
     @property
     def x(self) -> Floats:

@@ -46,6 +46,8 @@ class Model(ABC, Generic[Fitted]):
         supply: A cost equation to estimate jointly, such as `"log(cost) ~ x + w | z"`, where `cost` is the marginal
             cost of Bertrand pricing. `"cost ~ w | product | z"` absorbs effects. Its parameters are `supply[term]`.
         cost_floor: Costs are raised to this in that equation, so that they have a log.
+        cost_unit: The amount of money that the first step's weight counts as one unit of utility, if `cost` is not in
+            logs. By default it follows the data, so that the currency does not matter. PyBLP's is 1.
         micro: A list of `br.Micro`: means from surveys, for the model to match.
     """
 

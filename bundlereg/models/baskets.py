@@ -61,6 +61,7 @@ class PONL(Model[BasketResults]):
         weights: str | None = None,
         supply: str | None = None,
         cost_floor: float | None = None,
+        cost_unit: float | None = None,
     ) -> None:
         require_choice("allocation", allocation, Allocation)
         if isinstance(group, list | tuple):
@@ -80,7 +81,7 @@ class PONL(Model[BasketResults]):
         observed = inputs.read(None if zeros == "counts" else never_alone, group, counts=True)
         family = BasketFamily(observed, bundles, self.nesting, allocation, random)
         alone = (Counts if observed.counts else C2SLS)(observed.sample(family), family)
-        self._adopt(joined(alone, supply, cost_floor, None))
+        self._adopt(joined(alone, supply, cost_floor, cost_unit, None))
 
     @classmethod
     def simulate(  # type: ignore[override]  # two tables, where the other models have one

@@ -61,6 +61,7 @@ class BLP(Model[Fitted]):
         weights: str | None = None,
         supply: str | None = None,
         cost_floor: float | None = None,
+        cost_unit: float | None = None,
         micro: Any = None,
     ) -> None:
         observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights).read()
@@ -70,7 +71,7 @@ class BLP(Model[Fitted]):
         if len(levels := as_list(nests)) > 1:
             raise DataError("With random coefficients, `nests` is one column. For several, use `NestedLogit` or `GNE`.")
         family = BundleFamily(observed, tastes, nests=next(iter(levels), None))
-        self._adopt(joined(GMM(observed.sample(family), family), supply, cost_floor, micro))
+        self._adopt(joined(GMM(observed.sample(family), family), supply, cost_floor, cost_unit, micro))
 
 
 @documented(Model, BLP)
@@ -125,6 +126,7 @@ class BundleLogit(BLP[BundleResults]):
         weights: str | None = None,
         supply: str | None = None,
         cost_floor: float | None = None,
+        cost_unit: float | None = None,
         micro: Any = None,
     ) -> None:
         self.synergy = synergy
@@ -134,4 +136,4 @@ class BundleLogit(BLP[BundleResults]):
             random, lognormal, correlated, demographics, agents, integration, draws, seed, rescale_weights
         )
         family = BundleFamily(observed, tastes, ChoiceSet.read(bundles, category, max_size, exclude, observed), synergy)
-        self._adopt(joined(GMM(observed.sample(family), family), supply, cost_floor, micro))
+        self._adopt(joined(GMM(observed.sample(family), family), supply, cost_floor, cost_unit, micro))

@@ -66,6 +66,7 @@ class FIL(Model[MappingResults]):
         weights: str | None = None,
         supply: str | None = None,
         cost_floor: float | None = None,
+        cost_unit: float | None = None,
         micro: Any = None,
     ) -> None:
         require_choice("substitutes", substitutes, bool)
@@ -91,7 +92,7 @@ class FIL(Model[MappingResults]):
         else:
             self.degree = int(degree)
         self._adopt(
-            joined(lay(self.degree, observed.notes), supply, cost_floor, micro),
+            joined(lay(self.degree, observed.notes), supply, cost_floor, cost_unit, micro),
             {"degree": self.degree, "lasso": False},
             {"lasso": lasso, "cross_validation": self.cross_validation},
         )
@@ -107,7 +108,7 @@ class FIL(Model[MappingResults]):
                 self.notes.add("To try higher degrees, write the cost shifters as `cost_sums(...)`.")
         if lasso:
             self.notes.add(
-                "The lasso fits its instruments to these data, so the first-stage F overstates their strength, and "
+                "The lasso fits its instruments to these data. The first-stage F is that of the columns it chose, and "
                 "there is no J test. As a check, fit with cost shifters alone."
             )
 

@@ -13,6 +13,7 @@ from bundlereg.errors import DataError, IdentificationError
 from bundlereg.estimators import completion, regression
 from bundlereg.families.flexible.family import FlexibleFamily, restrictions
 from bundlereg.families.interface import ShareTerms
+from bundlereg.formula.design import Sources
 from bundlereg.formula.instruments import builder_of
 from bundlereg.numerics.linear import factor, lasso
 from bundlereg.numerics.linear.constrained import least_squares
@@ -47,12 +48,12 @@ def with_lasso_instruments(sample: Sample, family: FlexibleFamily) -> Sample:
     markets = table.markets.groups
     firms = Groups.of(markets.codes, table.firms.codes) if table.roles.firm in table.columns else None
     counts, near = proximity.neighbour_gaps(variables)
-    pool = np.column_stack(
+    candidates = np.column_stack(
         [design.z, counts, near.reshape(len(table), -1), *lasso.candidates(variables, markets, firms)]
     )
     blocks = [
         np.asfortranarray(block[used])
-        for block in (design.x[:, ~endogenous], pool, np.column_stack([design.x[:, endogenous], terms]))
+        for block in (design.x[:, ~endogenous], candidates, np.column_stack([design.x[:, endogenous], terms]))
     ]
     lengths = [np.linalg.norm(block, axis=0) for block in blocks]
     exogenous, pool, targets = map(absorber.remove, blocks)
@@ -60,11 +61,14 @@ def with_lasso_instruments(sample: Sample, family: FlexibleFamily) -> Sample:
         basis = factor.span(exogenous, lengths[0])
         pool, targets = pool - basis @ (basis.T @ pool), targets - basis @ (basis.T @ targets)
     z = np.full((len(table), targets.shape[1]), np.nan)
-    z[used] = lasso.predictions(pool, targets, lengths[1])
+    z[used], selected = lasso.predictions(pool, targets, lengths[1])
+    labels = [*design.instrument_names, *(f"candidate {k}" for k in range(design.z.shape[1], len(selected)))]
+    chosen = {labels[k]: candidates[:, k] for k in np.flatnonzero(selected)}
+    sources = Sources(chosen, of_share_terms=True) if chosen else None
     predicted = [*np.array(design.names)[endogenous], *names]
     instruments = tuple(f"lasso({name})" for name in predicted)
     made = replace(design, z=z, instrument_names=instruments, endogenous=endogenous, instrumented=True)
-    return replace(sample, design=replace(made, behind=design, is_predicted=True))
+    return replace(sample, design=replace(made, behind=design, is_predicted=True, sources=sources))
 
 
 def cross_validate(sample: Sample, family: FlexibleFamily) -> pd.Series:

@@ -17,7 +17,11 @@ def from_format_1(stored: dict[str, Any]) -> dict[str, Any]:
     estimate_notes += [note for note in notes if note[0].startswith("The data reject the restrictions")]
     texts = [text for text, *_ in estimate_notes]
     ran_away = tuple(name for name in estimate["fixed"] if any(text.startswith(f"{name} runs to") for text in texts))
+    arguments = stored["arguments"]
+    if (arguments.get("supply") or "").lstrip().startswith("cost"):  # it weighed money and utility alike
+        arguments = arguments | {"cost_unit": 1.0}
     return stored | {
+        "arguments": arguments,
         "settings": options,
         "search": {},
         "estimate": estimate | {"ran_away": ran_away},

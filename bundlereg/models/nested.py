@@ -44,12 +44,13 @@ class Logit(Model[Results]):
         budget: str | float | None = None,
         supply: str | None = None,
         cost_floor: float | None = None,
+        cost_unit: float | None = None,
         micro: Any = None,
     ) -> None:
         observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights).read(
             counts=True
         )
-        self._adopt(joined(_estimator(observed, Nesting.none(), budget), supply, cost_floor, micro))
+        self._adopt(joined(_estimator(observed, Nesting.none(), budget), supply, cost_floor, cost_unit, micro))
 
 
 @documented(Model)
@@ -85,6 +86,7 @@ class GNE(Logit):
         budget: str | float | None = None,
         supply: str | None = None,
         cost_floor: float | None = None,
+        cost_unit: float | None = None,
         micro: Any = None,
     ) -> None:
         self.nests = nests
@@ -92,7 +94,13 @@ class GNE(Logit):
             counts=True
         )
         self._adopt(
-            joined(_estimator(observed, Nesting.overlapping(nests, observed.table), budget), supply, cost_floor, micro)
+            joined(
+                _estimator(observed, Nesting.overlapping(nests, observed.table), budget),
+                supply,
+                cost_floor,
+                cost_unit,
+                micro,
+            )
         )
 
 
@@ -124,6 +132,7 @@ class NestedLogit(GNE):
         budget: str | float | None = None,
         supply: str | None = None,
         cost_floor: float | None = None,
+        cost_unit: float | None = None,
         micro: Any = None,
     ) -> None:
         self.nests = nests
@@ -131,7 +140,9 @@ class NestedLogit(GNE):
             counts=True
         )
         self._adopt(
-            joined(_estimator(observed, Nesting.tree(nests, observed.table), budget), supply, cost_floor, micro)
+            joined(
+                _estimator(observed, Nesting.tree(nests, observed.table), budget), supply, cost_floor, cost_unit, micro
+            )
         )
 
 

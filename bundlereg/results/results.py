@@ -13,7 +13,7 @@ from bundlereg.arrays import Floats, Ints
 from bundlereg.choices import BootstrapKind, DrawKind, GameName, PricingKind, Progress
 from bundlereg.economy import pass_through, soundness
 from bundlereg.economy.account import Account
-from bundlereg.errors import ConvergenceError, ConvergenceWarning, DataError
+from bundlereg.errors import ConvergenceError, ConvergenceWarning, DataError, InvalidModelWarning, listing
 from bundlereg.files import archive
 from bundlereg.fitting.fit import Fit
 from bundlereg.fitting.settings import Settings
@@ -202,6 +202,14 @@ class Results(FittedDemand):
             markets=markets,
         )
         policy = change.read(self.internals.sample, self.internals.family, self._account, given)
+        if (supply := self.internals.estimator.supply) is not None and supply.of_output:
+            notes.warn(
+                "constant-costs",
+                f"The cost equation depends on output, through `{listing(supply.of_output)}`, but a counterfactual "
+                "holds each marginal cost at its recovered value. Where cost rises with output, prices move less than "
+                "this shows. To allow for it, give the costs at the new quantities in `counterfactual(cost=)`.",
+                InvalidModelWarning,
+            )
         cautions = self.internals.notes.cautions
         return Counterfactual(type(self.model).__name__, self._economy, policy, workers, cautions, plan, notes)
 

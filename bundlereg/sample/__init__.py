@@ -18,7 +18,7 @@ from bundlereg.data.zeros import BY_NAME, Treatment
 from bundlereg.errors import DataError, FormulaError, IdentificationError, counted, listing
 from bundlereg.formula import design
 from bundlereg.formula.columns.context import Context
-from bundlereg.formula.design import Design, Regressors
+from bundlereg.formula.design import Design, Regressors, Sources
 from bundlereg.formula.instruments import Named
 from bundlereg.formula.language import dialects
 from bundlereg.formula.language.dialects import Specification
@@ -227,7 +227,8 @@ class Sample:
         """The sample with these predictions as its only excluded instruments."""
         z = np.array(list(columns.values())).reshape(len(columns), len(self.table)).T
         made = replace(self.design, z=z, instrument_names=tuple(columns), instrumented=True, cost_shifters={})
-        made = replace(made, behind=self.design, is_predicted=True)
+        sources = self.design.sources or (Sources(self.instruments) if self.design.instrument_names else None)
+        made = replace(made, behind=self.design, is_predicted=True, sources=sources)
         return replace(self, design=made).within(np.isfinite(z).all(axis=1))
 
     def cost_shifts(self, shifters: Named) -> CostShifts:

@@ -24,3 +24,21 @@ def products():
 def tasted():
     """Income shifts the price coefficient."""
     return br.BLP.simulate("share ~ price", products(), xi="xi", params=TASTES, **PEOPLE)
+
+
+@cache
+def two_nests():
+    """Bertrand prices under two overlapping nests."""
+    data = products().assign(x=lambda of: of.z, tier=ROW % 3, cost=lambda of: 2 + of.w + OMEGA)
+    params = {"Intercept": 2, "price": -1.5, "x": 1, "mu[seg]": 0.3, "mu[tier]": 0.2}
+    return br.GNE.simulate("share ~ price + x", data, xi="xi", cost="cost", nests=["seg", "tier"], params=params)
+
+
+@cache
+def rising():
+    """Marginal cost rises by 2 with a product's share. Twelve rounds settle that."""
+    data, params = products().assign(share=0.1), {"Intercept": 1, "price": -1, "z": 1}
+    for _ in range(12):
+        data = data.assign(cost=2 + data.w + 2 * data.share + OMEGA)
+        data = br.Logit.simulate("share ~ price + z", data, xi="xi", cost="cost", params=params)
+    return data

@@ -36,7 +36,7 @@ ONLY = {
         ["cells-of-own-price", "small-cells", "set-identified", "no-product-sells-well", "leans-on-slack"], ("bounds",)
     ),
     **dict.fromkeys(["runaway-fit", "stalled-parameter", "runaway-draws"], SEARCHING),
-    **dict.fromkeys(["floored-costs", "idle-cost-equation"], ("supply",)),
+    **dict.fromkeys(["floored-costs", "exogenous-output", "idle-cost-equation"], ("supply",)),
     **dict.fromkeys(["noisy-weight", "few-clusters-for-instruments", "few-rows", "dependent-rows"], ANALYTIC),
     **dict.fromkeys(["few-clusters", "two-way-covariance"], ANALYTIC),
     "blocks-disagree": JOINT,

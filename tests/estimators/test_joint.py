@@ -40,7 +40,7 @@ def test_the_objective_and_the_errors_by_brute_force(name):
     data["far"] = data.groupby(["market", "a"]).w.transform("sum")
     formula = "share ~ price + x | w + rx + rw + xx + near + far"
     held = {"mu[c]": 0.25} if name == "gne" else {}
-    res = case.model(data, formula, supply="cost ~ w | x + rx + near").fit(fixed=held)
+    res = case.model(data, formula, supply="cost ~ w | x + rx + near", cost_unit=1).fit(fixed=held)
     bases = [
         np.linalg.qr(data.assign(one=1.0)[["one", "x", "w", "rx", "near", *more]])[0]
         for more in (["rw", "xx", "far"], [])

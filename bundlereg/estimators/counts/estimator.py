@@ -68,6 +68,7 @@ class Counts(Estimator):
             "count moments",
             evidence,
             influence(moments.slopes, solved.root),
+            None if setup.constraints is None else setup.constraints.along(solved.params),
         )
         shares, shapes = expected_shares(self.sample, self.family, found.params)
         effects = _effects(problem, solved.params, self.sample.absorber.effects, slice(None))

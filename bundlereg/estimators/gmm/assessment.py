@@ -69,7 +69,11 @@ def assess(blocks: Blocks, problem: Problem, solved: Steps, remarks: tuple[str, 
     bread = influence(slopes, solved.root)
 
     table, strength = _first_stage(blocks, sides, own)
-    test = _overidentification(blocks, slopes, gaps, efficient, solved.root)
+    free_slopes = slopes
+    if problem.limits is not None:
+        limits = problem.limits.given(~np.isin(free, own), theta)
+        free_slopes = slopes @ limits.along(params[is_kept])
+    test = _overidentification(blocks, free_slopes, gaps, efficient, solved.root)
     watched = [*own, *sample.design.regressors.price_names, *(name for name in endogenous if not blocks.is_joint)]
     evidence = Evidence(
         stopped_short=() if is_flat else (_not_flat(problem),),

@@ -30,16 +30,17 @@ from bundlereg.parallel import SERIAL
 from bundlereg.sample import Sample
 
 
-def joined(alone: Estimator, supply: Any, cost_floor: Any, micro: Any) -> Estimator:
+def joined(alone: Estimator, supply: Any, cost_floor: Any, cost_unit: Any, micro: Any) -> Estimator:
     """The estimator of demand `alone`, unless there is a cost equation or a micro moment."""
-    if cost_floor is not None and supply is None:
-        raise DataError("`cost_floor` belongs to a cost equation. Add `supply=`, or leave it out.")
+    for name, value in {"cost_floor": cost_floor, "cost_unit": cost_unit}.items():
+        if value is not None and supply is None:
+            raise DataError(f"`{name}` belongs to a cost equation. Add `supply=`, or leave it out.")
     micro = None if isinstance(micro, list | tuple) and not micro else micro
     if supply is None and micro is None:
         return alone
     if alone.sample.observed.counts:
         raise DataError("`supply=` and `micro=` take the shares as exact, so they do not go with `zeros='counts'`.")
-    equation = None if supply is None else CostEquation.read(supply, cost_floor, alone.sample, alone.family)
+    equation = None if supply is None else CostEquation.read(supply, cost_floor, cost_unit, alone.sample, alone.family)
     surveys = None if micro is None else Surveys(micro, alone.family)
     return GMM(alone.sample, alone.family, equation, surveys, alone)
 

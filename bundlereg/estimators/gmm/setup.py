@@ -115,7 +115,7 @@ class Blocks:
         blocks: list[Block] = [RegressionBlock(sides[0][0], rows, sides[0][1])]
         if (supply := self.supply) is not None:
             cost = Latest(lambda point: Point(point.theta, *supply.left_side(near(point))))
-            blocks.append(RegressionBlock(sides[1][0], rows, sides[1][1], cost))
+            blocks.append(RegressionBlock(sides[1][0], rows, sides[1][1], cost, supply.unit))
         if (surveys := self.surveys) is not None:
 
             def means(point: Point) -> Point:

@@ -26,6 +26,13 @@ class Constraints:
     def binding(self, params: Floats) -> Mask:
         return (np.abs(self.slack(params)) < 1e-8) & self.matrix.any(axis=1)
 
+    def along(self, params: Floats) -> Floats:
+        """A basis of the directions in which the parameters can move along the constraints that bind."""
+        from scipy.linalg import block_diag, null_space
+
+        others, binding = len(params) - self.matrix.shape[1], self.binding(params)
+        return block_diag(np.eye(others), null_space(self.matrix[binding])) if binding.any() else np.eye(len(params))
+
     def given(self, fixed: Mask, values: Floats) -> "Constraints":
         """The constraints on the other entries of theta, when the `fixed` ones take `values` that they allow."""
         matrix, bound = self.matrix[:, ~fixed], self.bound - self.matrix[:, fixed] @ values[fixed]

@@ -61,16 +61,18 @@ def first_stage(moments: Moments, endogenous: Mask, errors: Errors, absorbed: in
 
 
 def overidentification(
-    moments: Moments, residuals: Floats, errors: Errors, root: Floats | None
+    moments: Moments, residuals: Floats, errors: Errors, root: Floats | None, along: Floats | None = None
 ) -> ChiSquareTest | None:
     """Sargan's test under classical errors, otherwise Hansen's J at the efficient weight.
 
     `root` is the fit's own weight if that is efficient already. None if the model is exactly identified.
+    Where constraints bind, the parameters are free only `along` some directions, and each constraint is tested too.
     """
-    if (df := moments.basis.shape[1] - moments.x.shape[1]) < 1:
+    slopes = moments.slopes if along is None else moments.slopes @ along
+    if (df := len(slopes) - slopes.shape[1]) < 1:
         return None
     name = "Sargan" if root is None and errors.kind == "nonrobust" else "Hansen J"
-    root = spare_root(moments.slopes, errors.variance(moments.basis, residuals)) if root is None else root
+    root = spare_root(slopes, errors.variance(moments.basis, residuals)) if root is None else root
     return moment_test(name, root @ (moments.basis.T @ residuals), df)
 
 

@@ -6,7 +6,7 @@ import warnings
 
 import numpy as np
 
-from bundlereg.arrays import Floats
+from bundlereg.arrays import Floats, Mask
 from bundlereg.data.groups import Groups
 from bundlereg.numerics.linear import factor
 from bundlereg.require import require_extra
@@ -39,13 +39,16 @@ def _sums_of_differences(u: Floats, groups: Groups) -> list[Floats]:
     return sums
 
 
-def predictions(pool: Floats, targets: Floats, lengths: Floats) -> Floats:
+def predictions(pool: Floats, targets: Floats, lengths: Floats) -> tuple[Floats, Mask]:
     """Each target's least-squares fit on the columns that the lasso selects for it, with the penalty chosen by BIC.
 
     The exogenous regressors have been removed from both. `lengths` are the pool's norms before that.
+    The second result marks the columns of the pool that were selected for some target.
     """
     linear_model = require_extra("sklearn.linear_model", "lasso")
-    pool = pool[:, factor.independent(factor.triangular(pool), range(pool.shape[1]), 100 * lengths)]
+    selected = np.zeros(pool.shape[1], bool)
+    distinct = factor.independent(factor.triangular(pool), range(pool.shape[1]), 100 * lengths)
+    pool = pool[:, distinct]
     pool /= pool.std(axis=0)
     fitted = np.zeros(targets.shape)
     for k, target in enumerate(targets.T):
@@ -56,6 +59,7 @@ def predictions(pool: Floats, targets: Floats, lengths: Floats) -> Floats:
             lasso = linear_model.LassoLarsIC("bic", fit_intercept=False, noise_variance=noise).fit(
                 pool, target / (target.std() or 1)
             )
+        selected[distinct] |= lasso.coef_ != 0
         chosen = pool[:, lasso.coef_ != 0]
         fitted[:, k] = chosen @ np.linalg.lstsq(chosen, target)[0] if chosen.size else 0
-    return fitted
+    return fitted, selected

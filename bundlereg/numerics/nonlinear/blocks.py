@@ -27,6 +27,9 @@ class Block(Protocol):
     @property
     def slopes(self) -> Floats: ...
 
+    @property
+    def unit(self) -> float: ...
+
     def exogenous_slopes(self) -> Floats:
         """Those of the `slopes` that belong to exogenous regressors."""
 
@@ -54,12 +57,14 @@ class RegressionBlock:
     """The instruments times outcome[rows] + moments.y - moments.x @ beta, less the absorbed effects.
 
     `side` gives that outcome from the point: mean utility for demand, or a function of cost for supply.
+    The first step weighs a `unit` of its errors as one of any other block's.
     """
 
     moments: Moments
     rows: Ints
     absorber: Absorber
     side: Callable[[Point], Point] = mean_utility
+    unit: float = 1.0
 
     @property
     def slopes(self) -> Floats:
@@ -100,6 +105,7 @@ class SurveyBlock:
     means: Callable[[Point], Point]
     variance: Callable[[Point], Floats]
     rows: int
+    unit: float = 1.0
 
     @property
     def slopes(self) -> Floats:

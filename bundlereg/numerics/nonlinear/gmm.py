@@ -138,9 +138,8 @@ class Problem:
 
     def first_root(self, start: Floats, reweight: bool) -> Floats:
         """That of the first step's weight: of 2SLS, or with `reweight` the efficient one at the start."""
-        root = np.eye(len(self.slopes))
         if not reweight:
-            return root
+            return np.diag(np.concatenate([np.full(len(block.slopes), 1 / block.unit) for block in self.blocks]))
         values = self._values(self.point(start := np.maximum(start, self.floor)))
         return self._weight(np.append(least_squares(self.slopes, values), start))
 
