@@ -1,0 +1,234 @@
+"""What must hold of any case that is not refused."""
+
+import contextlib
+import random
+import tempfile
+import warnings
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from numpy.testing import assert_allclose
+
+import bundlereg as br
+from tests.sweep.economy import EVERY_CHANGE, SINGLE_CHANGES, Calls, View
+from tests.sweep.options import OPTIONS
+
+#: Closed forms agree to rounding. A search stops where its objective is flat, and differences serve a joint fit.
+EXACT, SEARCHED = 1e-6, 2e-3
+
+
+@dataclass
+class Run:
+    """A case's result, its counterfactual or the refusal of that, and the warnings of each."""
+
+    calls: Calls
+    res: br.Results
+    warnings: list
+    after: br.Counterfactual | br.BundleRegError
+    later_warnings: list
+
+    @property
+    def codes(self):
+        return {warning.code for warning in self.warnings + self.later_warnings}
+
+    @property
+    def tolerance(self):
+        return SEARCHED if self.res.objective is not None else EXACT
+
+    @property
+    def is_estimate(self):
+        """A fit that says that it has no estimate need not be the same twice."""
+        return self.res.converged and "note" not in self.res.tidy()
+
+
+@contextlib.contextmanager
+def recorded():
+    found = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", br.BundleRegWarning)
+        yield found
+    found += [warning.message for warning in caught if isinstance(warning.message, br.BundleRegWarning)]
+
+
+def calls_of(case, view=View(), without=None):  # noqa: B008
+    calls = Calls.plain(case.model, view)
+    for option in case.options:
+        if option.key != without:
+            option.apply(calls)
+    return calls
+
+
+def run(calls, model=(), fit=(), counterfactual=()):
+    with recorded() as first:
+        res = calls.build(**dict(model)).fit(**calls.fit | dict(fit))
+    with recorded() as later:
+        try:
+            after = res.counterfactual(**calls.change() | dict(counterfactual))
+        except br.BundleRegError as refusal:
+            after = refusal
+    return Run(calls, res, first, after, later)
+
+
+def answers(found):
+    """The figures that depend on no unit, origin, order or label."""
+    res, price = found.res, found.calls.price
+    shifted = res.params.index.str.contains(r"Intercept\]?$|\[T\.") & ~res.params.index.str.startswith("synergy")
+    figures = {"t": np.sort(res.tvalues[~shifted]), "elasticities": res.own_elasticities().sort_index()}
+    figures["diagnostics"] = res.glance()[["min_conditional_f", "overid_statistic"]].to_numpy(float)
+    if res.bse[[price, "x"]].gt(0).all():
+        figures["wald"] = res.wald_test(np.eye(len(res.params))[res.params.index.isin([price, "x"])]).statistic
+    if isinstance(found.after, br.Counterfactual):
+        figures["effects"] = found.after.effects.percent
+    return figures
+
+
+def assert_same(one, other, tolerance, what):
+    assert one.keys() == other.keys(), what
+    for name in one:
+        assert_allclose(other[name], one[name], rtol=tolerance, atol=tolerance, err_msg=f"{what}: {name}")
+
+
+def units_origin_order_and_labels_change_nothing(case, found):
+    def compare(view):
+        other = run(calls_of(case, view))
+        assert_same(answers(found), answers(other), found.tolerance, view)
+        assert other.codes == found.codes, view
+
+    try:
+        compare(EVERY_CHANGE)
+    except (AssertionError, br.BundleRegError):
+        for view in SINGLE_CHANGES:  # to name the change that matters
+            compare(view)
+        raise
+
+
+def dummies_do_as_absorbed_effects(case, found):
+    if not (absorbed := found.calls.model.get("absorb")):
+        return
+    terms = "".join(f" + C({name})" for name in np.atleast_1d(absorbed))
+    other = run(replace(found.calls, effects=found.calls.effects + terms), model={"absorb": None})
+    names = found.res.params.index.drop(["supply[Intercept]"], errors="ignore")
+    gap = (other.res.params[names] - found.res.params[names]).abs()
+    options = found.res.internals.estimate.options
+    if options.steps == 1 and not options.reweight_at_start:
+        assert (gap <= found.tolerance * (1 + found.res.params[names].abs())).all(), gap
+    else:  # an efficient weight also weighs the dummies' own moments
+        assert (gap <= errors_of(found)[names] + 1e-9).all(), gap
+
+
+def errors_of(found):
+    """The fit's standard errors, or analytic ones where it has none, or only those of a handful of draws."""
+    if found.res.cov_type.startswith(("none", "bootstrap")):
+        default = {"cov_type": "bootstrap", "reps": 30} if found.calls.name == "ZeroShareBounds" else {"cov_type": "robust"}
+        return found.calls.build().fit(**found.calls.fit | default).bse
+    return found.res.bse
+
+
+def holding_a_parameter_leaves_the_others(case, found):
+    res, held = found.res, found.calls.fit.get("fixed", {})
+    name = random.Random(str(case)).choice([of for of in [found.calls.price, "x", *res.model.own_names] if of not in held])
+    other = found.calls.build().fit(**found.calls.fit | {"fixed": held | {name: res.params[name]}, "cov_type": None})
+    gap, errors = (other.params - res.params).abs(), errors_of(found)
+    assert (gap <= 2 * errors + found.tolerance * (1 + res.params.abs()))[errors > 0].all(), (name, gap / errors)
+
+
+def retyped(table, roles):
+    """The same values in other types."""
+    kinds = {"a": float, "c": "Int64", "kids": int, "sugar": float, "n": float, "x": "Float64", "b": "category"}
+    kinds |= {roles.get("product", "product"): "category", roles.get("market", "market"): float}
+    return table.astype({name: kind for name, kind in kinds.items()})
+
+
+def its_own_table_changes_nothing(case, found):
+    res, table = found.res, found.calls.seen(found.calls.data)
+    try:
+        shares = res.predict()
+    except br.InvalidModelError:
+        return
+    assert_allclose(res.predict(retyped(table, found.calls.roles))[shares.notna()], shares.dropna(), rtol=1e-6, atol=1e-12)
+    with contextlib.suppress(br.InvalidModelError):
+        same = res.counterfactual(data=retyped(table, found.calls.roles))
+        assert same.description == "none"
+        assert_allclose(same.effects.percent.dropna(), 0, atol=1e-4)
+
+
+def stored_and_derived_results_keep_all_settings(case, found):
+    res = found.res.assuming(conduct=0.1)
+    with tempfile.TemporaryDirectory() as folder:
+        res.save(Path(folder) / "fit")
+        loaded = br.load(Path(folder) / "fit")
+    settings = replace(res.internals.settings, n_jobs=1, progress="auto")
+    assert loaded.internals.settings == settings and settings.arguments | {"n_jobs": 0, "progress": 0} == (
+        found.res.internals.settings.arguments | {"n_jobs": 0, "progress": 0}
+    )
+    assert str(loaded.summary()) == str(res.summary())
+    pd.testing.assert_frame_equal(loaded.checks(), found.res.checks())
+    if isinstance(found.after, br.Counterfactual):
+        again = loaded.assuming().counterfactual(**found.calls.change())
+        pd.testing.assert_frame_equal(again.effects, found.after.effects, rtol=1e-5, atol=1e-7)
+    with contextlib.suppress(br.BundleRegError):
+        optimal = res.with_optimal_instruments().fit().internals.settings
+        inherited = replace(optimal, start=settings.start, n_jobs=1, progress="auto")
+        assert inherited == replace(settings, cov_type=settings.cov_type or "robust")
+
+
+def every_number(found):
+    parts = [found.res.tidy(), found.res.glance(), found.res.own_elasticities()]
+    if isinstance(found.after, br.Counterfactual):
+        parts += [found.after.effects, found.after.products]
+    return [part.to_csv(float_format="%.12g") for part in parts]
+
+
+def an_argument_has_an_effect_or_says_so(case, found):
+    """Of one option that no other needs, drawn by the case's name."""
+    needed = {need for option in case.options for need in option.needs}
+    candidates = [key for key in case.keys if key not in needed and not OPTIONS[key].is_neutral]
+    if not candidates or "unused-argument" in found.codes:
+        return
+    key = random.Random(str(case)).choice(candidates)
+    if OPTIONS[key].call == "counterfactual" and not isinstance(found.after, br.Counterfactual):
+        return
+    with contextlib.suppress(br.BundleRegError):
+        assert every_number(run(calls_of(case, without=key))) != every_number(found), f"{key} does nothing"
+
+
+def remedies_work(case, found):
+    for warning in found.warnings + found.later_warnings:
+        if (remedy := warning.remedy) is None:
+            continue
+        if remedy.call == "conf_int":
+            assert found.res.conf_int(**remedy.arguments).shape == (len(found.res.params), 2)
+        elif remedy.call in ("model", "fit", "counterfactual"):
+            followed = run(found.calls, **{remedy.call: remedy.arguments})
+            assert warning.code not in followed.codes, warning
+            assert remedy.call != "counterfactual" or isinstance(followed.after, br.Counterfactual), followed.after
+        else:
+            getattr(found.res, remedy.call)(**remedy.arguments)
+
+
+#: These hold of any fit, and the others of one that has an estimate.
+ALWAYS = [its_own_table_changes_nothing, stored_and_derived_results_keep_all_settings, remedies_work]
+OF_AN_ESTIMATE = [
+    units_origin_order_and_labels_change_nothing,
+    dummies_do_as_absorbed_effects,
+    holding_a_parameter_leaves_the_others,
+    an_argument_has_an_effect_or_says_so,
+]
+
+
+def broken(case):
+    """By invariant, how the case breaks it; and whether it was refused in whole or in part."""
+    try:
+        found = run(calls_of(case))
+    except br.BundleRegError as refusal:
+        return {}, refusal
+    failures = {}
+    for invariant in ALWAYS + OF_AN_ESTIMATE * found.is_estimate:
+        try:
+            with recorded():
+                invariant(case, found)
+        except (AssertionError, br.BundleRegError) as failure:
+            failures[invariant.__name__] = failure
+    return failures, found.after if isinstance(found.after, br.BundleRegError) else None

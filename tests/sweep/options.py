@@ -1,0 +1,227 @@
+"""Every option of the models, of `fit` and of `counterfactual`, with a value other than its default."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+import bundlereg as br
+from tests.sweep.economy import CONSUMERS, HERMITE, MODELS
+
+
+@dataclass(frozen=True)
+class Option:
+    """`needs` are the options that it is given with. One that `is_neutral` is meant to change no number."""
+
+    call: str
+    argument: str
+    variant: str
+    apply: Callable
+    needs: tuple = ()
+    models: tuple = tuple(MODELS)
+    is_neutral: bool = False
+
+    @property
+    def key(self):
+        prefix = "" if self.call == "model" else f"{self.call}."
+        return f"{prefix}{self.argument}{self.variant and '='}{self.variant}"
+
+    def is_taken_by(self, name):
+        return name in self.models and self.argument in arguments_of(self.call, name)
+
+
+def arguments_of(call, name):
+    function = {"model": getattr(br, name), "fit": getattr(br, name).fit, "counterfactual": br.Results.counterfactual}
+    return set(inspect.signature(function[call]).parameters) - {"self", "formula", *["data"] * (call == "model")}
+
+
+OPTIONS = {}
+
+
+def add(call, argument, value, variant="", also=None, **settings):
+    """`value` may be a function of the calls. `also` makes any other change that the option needs."""
+
+    def apply(calls):
+        if also is not None:
+            also(calls)
+        given = value(calls) if callable(value) else value
+        getattr(calls, call)[argument] = given
+
+    option = Option(call, argument, variant, apply, **settings)
+    OPTIONS[option.key] = option
+
+
+def add_change(argument, apply, **settings):
+    """An option of the model that is not simply one of its keywords."""
+    OPTIONS[argument] = Option("model", argument, "", apply, **settings)
+
+
+def with_gaps(calls):
+    calls.data = calls.data.assign(w=calls.data.w.mask(calls.data.sugar == 7))
+
+
+def with_zeros(calls):
+    sold = (calls.data.share * CONSUMERS).round().clip(lower=1).mask(calls.data.sugar == 3, 0)
+    calls.data = calls.data.assign(share=sold / CONSUMERS)
+
+
+def with_agents(calls):
+    markets = calls.data[["market"]].drop_duplicates()
+    agents = markets.merge(pd.DataFrame({"income": [-1.0, 0.0, 1.0], "weight": [0.2, 0.5, 0.3]}), how="cross")
+    calls.tables["agents"] = agents.assign(income=agents.income + agents.market % 3 - 1)
+
+
+def with_light_agents(calls):
+    calls.tables["agents"] = calls.tables["agents"].eval("weight = 0.95 * weight")
+
+
+def with_groups(calls):
+    groups = pd.DataFrame({"home": ["large", "small"]})
+    calls.data = calls.data.merge(groups, how="cross")
+    calls.tables["bundles"] = calls.tables["bundles"].merge(groups, how="cross")
+
+
+def few_nodes(calls):
+    if calls.name != "PONL":
+        calls.model = HERMITE | calls.model
+
+
+def with_nest_sums(calls):
+    calls.instruments += " + nest_sums(w)"
+
+
+def first_own(calls):
+    return {next(iter(MODELS[calls.name][1])): next(iter(MODELS[calls.name][1].values()))}
+
+
+def survey(calls):
+    if calls.name == "BundleLogit":
+        return [br.Micro("units() == 2", 0.2, 200, "buys")]
+    return [br.Micro("second(kids)", 0.3, 200, "kids")]
+
+
+def new_data(calls):
+    return calls.seen(calls.data.assign(x=calls.data.x + 0.5 * calls.data["first"]))
+
+
+def held_packs(calls):
+    packs = calls.tables["bundles"].dropna().query("market == 0")[["market", "bundle", "price"]]
+    return calls.seen(packs.drop_duplicates("bundle"))
+
+
+def firms(calls, names):
+    return [calls.view.label("firm", name) for name in names]
+
+
+def stake(calls):
+    holder, held = firms(calls, "CD")
+    return pd.DataFrame({held: {holder: 0.3}})
+
+
+WITH_OWN = tuple(name for name, (_, own, _) in MODELS.items() if own)
+WITH_BUNDLES = ("BundleLogit", "ZeroShareBounds")
+
+# Every model's
+for role, column in {"market": "week", "product": "upc", "firm": "owner", "price": "p"}.items():
+    add_change(role, lambda calls, role=role, column=column: calls.roles.update({role: column}), is_neutral=True)
+add("model", "size", "n", models=tuple(MODELS)[:-1])
+add("model", "absorb", "a", "one")
+add("model", "absorb", lambda calls: [calls.roles.get("product", "product"), "c"], "two")
+add("model", "missing", "drop", also=with_gaps)
+add("model", "zeros", "drop", "drop", also=with_zeros)
+add("model", "zeros", "laplace", "laplace", also=with_zeros, needs=("size",))
+add("model", "zeros", "counts", "counts", also=with_zeros, needs=("size",))
+add("model", "weights", "weight")
+add("model", "budget", lambda calls: 5 * calls.view.money, also=lambda calls: setattr(calls, "price_term", "log(price)"))
+add("model", "supply", "cost ~ w | x + blp(x)", "levels")
+add("model", "supply", "log(cost) ~ w | x + blp(x)", "logs")
+add("model", "cost_floor", lambda calls: 1.1 * calls.view.money, needs=("supply=levels",))
+add("model", "cost_unit", lambda calls: 2 * calls.view.money, needs=("supply=levels",))
+add("model", "micro", survey)
+
+# Nests and proximity
+add("model", "nests", ["a", "c"], "two", models=("NestedLogit", "GNE"))
+add("model", "nests", ["each(b)", "ordered(sugar)"], "terms", models=("GNE",))
+add("model", "nests", "a", "one", with_nest_sums, models=("BLP", "ZeroShareBounds"))
+add("model", "proximity", ["sugar", "x"])
+add("model", "degree", 2, "2")
+add("model", "degree", "cv", "cv")
+add("model", "substitutes", True)
+add("model", "lasso", True)
+
+# Tastes
+add("model", "random", lambda calls: "1" if calls.name == "PONL" else "x + kids", also=few_nodes)
+add("model", "lognormal", "x", needs=("random",))
+add("model", "correlated", True, needs=("random",))
+add_change("agents", with_agents, needs=("demographics",), is_neutral=True)
+add("model", "demographics", {"x": "income"}, also=with_agents)
+add("model", "integration", "halton", needs=("random",))
+add("model", "draws", 4, needs=("random",))
+add("model", "seed", 5, needs=("integration",))
+add("model", "rescale_weights", False, also=with_light_agents, needs=("demographics",))
+
+# Bundles and baskets
+add("model", "bundles", "distinct", also=lambda calls: calls.model.pop("category", None), models=WITH_BUNDLES)
+add("model", "category", "kids", also=lambda calls: calls.model.update(bundles="across"))
+add("model", "max_size", 3, needs=("bundles",))
+add("model", "synergy", "1 + same(a)", models=("BundleLogit",))
+add("model", "exclude", "same(c)", also=lambda calls: calls.model.setdefault("bundles", "distinct"))
+add("model", "nesting", "kids")
+add("model", "group", "home", also=with_groups, needs=("size",))
+add("model", "allocation", "products")
+
+# The bounds
+add("model", "r_max", 3)
+add("model", "upper", 3)
+add("model", "lower", 0.1)
+add("model", "shrink", True)
+add("model", "crossed", False, also=lambda calls: setattr(calls, "effects", " + kids"))
+
+# A fit's
+for kind in ("HC1", "nonrobust", None):
+    add("fit", "cov_type", kind, str(kind), also=lambda calls: calls.fit.pop("reps", None))
+add("fit", "cov_type", "bootstrap", "bootstrap", lambda calls: calls.fit.setdefault("reps", 6), models=tuple(MODELS)[:-1])
+add("fit", "cluster", "market", "one")
+add("fit", "cluster", ["market", "sugar"], "two")
+add("fit", "steps", 2, "2")
+add("fit", "steps", lambda calls: 1 if calls.name == "FIL" else "iterate", "other")
+add("fit", "start", first_own, models=WITH_OWN, is_neutral=True)
+add("fit", "starts", 2, is_neutral=True)
+add("fit", "fixed", lambda calls: {"x": 0.8 / calls.view.x_unit}, "x")
+add("fit", "fixed", lambda calls: {calls.price: -1.2 / calls.view.money if "log" not in calls.price else -3}, "price")
+add("fit", "fixed", first_own, "own", models=("NestedLogit", "FIL", "BundleLogit", "PONL"))
+add("fit", "constrained", lambda calls: calls.name != "FIL")
+add("fit", "center", True, needs=("fit.steps=2",))
+add("fit", "reweight_at_start", True)
+add("fit", "small_sample", False, needs=("fit.cluster=one",))
+add("fit", "reps", 5, needs=("fit.cov_type=bootstrap",))
+add("fit", "seed", 3, needs=("fit.cov_type=bootstrap",))
+add("fit", "n_jobs", 2, is_neutral=True)
+add("fit", "progress", False, is_neutral=True)
+
+# A counterfactual's
+add("counterfactual", "merge", lambda calls: firms(calls, "AB"))
+add("counterfactual", "firm", "buyer")
+add("counterfactual", "efficiency", 0.05, needs=("counterfactual.merge",))
+add("counterfactual", "cost", "known_cost")
+add("counterfactual", "tax", "levy")
+add("counterfactual", "tax_rate", 0.05)
+add("counterfactual", "price", "held_price", needs=("counterfactual.tax_rate",))
+add("counterfactual", "remove", "leaves")
+add("counterfactual", "data", lambda _: new_data)
+add("counterfactual", "conduct", 0.2)
+add("counterfactual", "ownership", stake)
+add("counterfactual", "pricing", "linear", "linear", models=("PONL",))
+add("counterfactual", "pricing", "bundles", "bundles", models=("BundleLogit",))
+add("counterfactual", "only", "first", needs=("counterfactual.pricing=linear",), models=("PONL",))
+add("counterfactual", "pack_price", lambda _: held_packs, needs=("counterfactual.tax_rate",), models=("PONL",))
+add("counterfactual", "bundle_cost", lambda calls: 0.1 * calls.view.money, models=("PONL",))
+add("counterfactual", "markets", lambda calls: [calls.view.label("market", k) for k in range(8)])
+add("counterfactual", "reps", 3, needs=("counterfactual.tax_rate",))
+for kind in ("resample", "weak"):
+    add("counterfactual", "draws", kind, kind, needs=("counterfactual.reps",))
+add("counterfactual", "seed", 4, needs=("counterfactual.reps",))
+add("counterfactual", "n_jobs", 2, is_neutral=True)
+add("counterfactual", "progress", False, is_neutral=True)
