@@ -46,7 +46,7 @@ def sum_by(codes: Ints, values: Numbers, count: int) -> Floats:
     return np.bincount(codes.ravel(), weights.ravel(), count).astype(float, copy=False)
 
 
-def max_by(codes: Ints, values: Floats, count: int, least: float = -np.inf) -> Floats:
+def max_by(codes: Ints, values: Numbers, count: int, least: float = -np.inf) -> Floats:
     """The largest of `least` and the `values` of each code."""
     top = np.full(count, least)
     # Arrays that have been pickled, as a worker's are, carry a copy of the type that makes this 30 times slower.

@@ -103,7 +103,7 @@ class NewData:
         x = design.regressors.replay(new)
         x = x - np.where(known[:, None], design.x[origin], 0)
         lost = np.isnan(x).any(axis=1)
-        moved = (np.abs(x) > 1e-12 * np.abs(np.nan_to_num(design.x[origin]))).any(axis=0)
+        moved = np.any(np.abs(x) > 1e-12 * np.abs(np.nan_to_num(design.x[origin])), axis=0)
         if idle := [name for name, move in zip(design.names, moved) if move and name not in economy.params]:
             notes.warn(
                 "dropped-column-changed",

@@ -34,12 +34,12 @@ def matrix(economy: Economy, perceived: Floats, market: Any) -> pd.DataFrame:
         up, down = (
             [game.at(prices + sign * move, here.start).marginal_profit[0] for move in moves] for sign in (1, -1)
         )
-        direct = [
+        at_dearer = [
             replace(game, cost=game.cost + more).conditions(prices, response).marginal_profit[0] for more in dearer
         ]
         slopes, direct = (
             np.array(of)[:, free].T / here.exposure[0, free, None]
-            for of in (np.subtract(up, down) / 2, direct - here.marginal_profit)
+            for of in (np.subtract(up, down) / 2, at_dearer - here.marginal_profit)
         )
     if not np.isfinite(slopes).all():
         raise InvalidModelError("This market has no costs, for want of a price, an owner or a demand. Choose another.")

@@ -152,7 +152,7 @@ def _group_responses(
     units = system.goods.pack
     for batch in system.batches(markets):
         response, group = _respond(system, batch), local[batch.rows]
-        lines, width = np.arange(len(group))[:, None], present[batch.groups].max()
+        lines, width = np.arange(len(group))[:, None], int(present[batch.groups].max())
         code = np.zeros((len(group), width), np.intp)
         code[lines, group] = groups.codes[batch.rows]
         cell, weight, price = lines * width + group, batch.gather(units), batch.gather(system.goods.price)

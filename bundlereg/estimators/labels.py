@@ -30,7 +30,7 @@ class Labels:
         return pd.Index(list(self.shown))
 
     def covariance(self, of_free: Floats) -> Floats:
-        place = self._index.get_indexer(list(self.free))
+        place = self._index.get_indexer(pd.Index(list(self.free)))
         whole = np.zeros((len(self.shown), len(self.shown)))
         whole[np.ix_(place, place)] = of_free
         return whole

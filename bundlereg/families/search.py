@@ -31,7 +31,7 @@ class Search:
 
     def holding(self, fixed: dict[str, float]) -> pd.Series:
         """The starting values, but for those that are fixed."""
-        return pd.Series({name: fixed.get(name, value) for name, value in self.start.items()}, dtype=float)
+        return pd.Series({name: fixed.get(str(name), value) for name, value in self.start.items()}, dtype=float)
 
     def outcome(self, values: pd.Series, free: list[str], markets: Ints, workers: Workers) -> tuple[Outcome, Floats]:
         """The map from the `free` parameters to mean utility in some markets, and a first guess of that utility.

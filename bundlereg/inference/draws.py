@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from bundlereg.arrays import Floats, Ints
+from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.errors import DataError
 from bundlereg.estimators.estimate import Estimate
 from bundlereg.estimators.interface import Estimator, Resampler
@@ -119,12 +119,13 @@ def _params(draw: Draw, generator: np.random.Generator) -> Floats:
 def _normal(
     params: pd.Series,
     root: Floats,
-    squared: Floats,
+    squared: Mask,
     limits: Constraints | None,
     noise: Callable[..., Floats],
     generator: np.random.Generator,
 ) -> Drawn:
-    shocks, centre = generator.standard_normal(len(params)), np.where(squared, params**2, params)
+    shocks: Floats = generator.standard_normal(len(params))
+    centre = np.where(squared, params**2, params)
     if limits is not None and (limits.slack(shocks) < 0).any():
         shocks = least_squares(np.eye(len(shocks)), shocks, limits)
     if squared.any():

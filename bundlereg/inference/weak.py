@@ -52,7 +52,7 @@ class WeakSets:
                 )
         if table.isna().any(axis=None):
             notes.warn("empty-set", EMPTY, IdentificationWarning)
-        elif len(endless := table.index[np.isinf(table).any(axis=1)]):
+        elif len(endless := table.index[np.any(np.isinf(table.to_numpy()), axis=1)]):
             notes.add(f"The instruments are too weak, or the clusters too few, to bound {listing(endless)}.")
         return table
 
@@ -71,7 +71,7 @@ class WeakSets:
             if self.form.exact or not np.isfinite(point).all():
                 return end
             try:
-                found = self.statistic(point, kept).interval(kept[:place].sum(), alpha)
+                found = self.statistic(point, kept).interval(int(kept[:place].sum()), alpha)
             except (BundleRegError, np.linalg.LinAlgError):
                 break
             if np.isnan(found.ends[side]):

@@ -51,7 +51,7 @@ def with_outside_good(
         )
     calibration, settings = prepare(halved, given)
     options = settings.options(halved.sample)
-    inside = 1 / (1 + np.exp(-calibration.solve(options, totals.mean())[0][INSIDE]))
+    inside = 1 / (1 + np.exp(-calibration.solve(options, float(totals.mean()))[0][INSIDE]))
     if not 1e-4 < inside < 1 - 1e-4:
         raise DataError(
             "No outside good meets these targets: the market must be less elastic than its firms. Check them."

@@ -45,12 +45,13 @@ def figures(outcome: Outcome, policy: Policy) -> dict[tuple[str, str], tuple[flo
 
     def pair(*names: str) -> tuple[float, float]:
         first, second = (sum(total[name].sum() for name in names) for total in totals)
-        return first, second
+        return float(first), float(second)
 
     rows["consumer surplus", ALL] = pair("consumer_surplus")
     rows["tax revenue", ALL] = pair("tax_revenue")
     rows["total surplus", ALL] = pair("consumer_surplus", "profit", "tax_revenue")
-    rows["HHI", ALL] = pair("hhi")[0] / max(solved.sum(), 1), pair("hhi")[1] / max(solved.sum(), 1)
+    market_count = max(int(solved.sum()), 1)
+    rows["HHI", ALL] = pair("hhi")[0] / market_count, pair("hhi")[1] / market_count
     table: dict[tuple[str, str], tuple[float, ...]] = {}
     for key, values in rows.items():
         first, second = values if solved.any() else (np.nan, np.nan)

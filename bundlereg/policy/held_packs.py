@@ -99,4 +99,4 @@ def _keys(counts: Any, key: Ints) -> Ints:
 
 def _places(wanted: Ints, known: Ints) -> Ints:
     distinct, first = np.unique(known, return_index=True)
-    return np.append(first, -1)[pd.Index(distinct).get_indexer(wanted)]
+    return np.append(first, -1)[pd.Index(distinct).get_indexer(pd.Index(wanted))]

@@ -95,9 +95,8 @@ class Side:
         """What consumers spend over the units that they buy, in the `solved` markets of the estimation data."""
         chosen, inside = np.flatnonzero(solved[self.market_of]), solved[self.market]
         extra = bundling.surcharges(self.system, self.working_price, chosen) * self.table.market_size
-        return float(
-            (self.amount(self.price)[inside].sum() + extra[chosen].sum()) / max(self.units[inside].sum(), 1e-300)
-        )
+        spent = self.amount(self.price)[inside].sum() + extra[chosen].sum()
+        return float(spent / max(float(self.units[inside].sum()), 1e-300))
 
     def retailers_discounts(self, solved: Mask) -> float:
         """The discounts that no firm bears, in the `solved` markets of the estimation data."""

@@ -31,8 +31,8 @@ class Scope:
         if given.data is None:
             new = None
             table = old
-            origin = np.arange(len(old))
-            market_of = np.arange(old.markets.groups.count)
+            origin: Ints = np.arange(len(old))
+            market_of: Ints = np.arange(old.markets.groups.count)
         else:
             new = NewData.read(sample, family, given.data)
             table = new.table

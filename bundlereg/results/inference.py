@@ -97,7 +97,8 @@ class Inference(Tabulated):
         from scipy import special
 
         size, df = -self.tvalues.abs(), self._estimate.df_tests
-        return 2 * (special.ndtr(size) if df is None else special.stdtr(df, size))
+        tail = special.ndtr(size) if df is None else special.stdtr(df, size)
+        return pd.Series(2 * tail, size.index)
 
     def conf_int(self, alpha: float = 0.05, kind: IntervalKind = "normal") -> pd.DataFrame:
         """Intervals of level 1 - `alpha`, in columns 0 and 1.
@@ -244,7 +245,7 @@ class Inference(Tabulated):
         require_level(alpha)
         (low, high), (own_low, own_high) = (_normal_ends(fit, weights, alpha) for fit in (self._unconstrained, self))
         estimate = weights @ self.params.to_numpy()
-        floor = floor if self._estimate.options.constrained else -np.inf
+        floor = floor if self._estimate.options.constrained else np.full_like(estimate, -np.inf)
         # With `cov_type=None` the fit's own ends are missing, and the estimate stands in for them.
         low, high = np.minimum(low, np.fmin(own_low, estimate)), np.maximum(high, np.fmax(own_high, estimate))
         return np.maximum(low, np.minimum(floor, estimate)), high

@@ -74,6 +74,7 @@ class Game:
 
     def at(self, prices: Floats, start: Floats | None = None) -> Position:
         if self.ties is not None:
+            assert self.offset is not None
             prices = (self.ties @ prices[:, :, None])[:, :, 0] + self.offset
         return self.given(prices, self.demand.respond(prices, start if start is not None and start.size else None))
 

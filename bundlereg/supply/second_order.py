@@ -25,7 +25,7 @@ def is_maximum(game: Game, at: Position) -> Mask:
     nudge = nudges(game, at, _COARSE_NUDGE)
     if not game.rough or (there := game.sketch(at.prices + nudge)) is None:
         return _screened(game, at)
-    passed = ((there.step - at.step < _CLEAR * nudge) | ~game.free).all(axis=1)
+    passed = np.all((there.step - at.step < _CLEAR * nudge) | ~game.free, axis=1)
     if (unclear := np.flatnonzero(~passed)).size:
         passed[unclear] = _screened(game.take(unclear), some_markets(at, unclear))
     return passed
@@ -34,7 +34,7 @@ def is_maximum(game: Game, at: Position) -> Mask:
 def _screened(game: Game, at: Position) -> Mask:
     nudge = nudges(game, at)
     drift = np.where(game.free, (game.at(at.prices + nudge, at.start).step - at.step) / nudge, -np.inf)
-    passed = (drift < 0).all(axis=1)
+    passed = np.all(drift < 0, axis=1)
     if (doubtful := np.flatnonzero(~passed)).size:
         passed[doubtful] = _is_concave(
             game.take(doubtful), some_markets(at, doubtful), nudge[doubtful], drift[doubtful]

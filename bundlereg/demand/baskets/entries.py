@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from bundlereg.arrays import Floats, Ints, Mask, log_sum_by, ranges, sum_by
+from bundlereg.arrays import Floats, Ints, Mask, Numbers, log_sum_by, ranges, sum_by
 from bundlereg.data.groups import BATCH_BUDGET, Groups
 
 
@@ -64,7 +64,7 @@ class Baskets:
     def nest_audiences(self) -> Groups:
         return Groups(self.audiences.codes[self.basket[self.nests.first]], self.audiences.count)
 
-    def total(self, by_entry: Floats) -> Floats:
+    def total(self, by_entry: Numbers) -> Floats:
         """Sums by basket, of a vector or of each column of a matrix."""
         return Groups(self.basket, len(self)).sum(by_entry)
 

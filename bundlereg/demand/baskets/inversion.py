@@ -127,7 +127,7 @@ class Inverse:
         coupling = (
             mixed.sparse(within, nest, count).T @ mixed.sparse(pull, nest, count) + sparse.diags_array(alone)
         ).tocsr()
-        low, high = min(nesting.min(), 1), max(nesting.max(), 1)
+        low, high = min(float(nesting.min()), 1), max(float(nesting.max()), 1)
         centre, radius = (high + low) / 2, max((high - low) / 2, 1e-30)
         rate = max((np.sqrt(high) - np.sqrt(low)) / (np.sqrt(high) + np.sqrt(low)), 1e-30)
 

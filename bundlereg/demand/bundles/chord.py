@@ -117,7 +117,9 @@ def solve(
 
     An `inverse` from other parameters is used for as long as it serves.
     """
-    shift, last, (done, failed) = np.zeros(share.shape), np.full(len(share), np.inf), np.zeros((2, len(share)), bool)
+    shift: Floats = np.zeros(share.shape)
+    last = np.full(len(share), np.inf)
+    done, failed = np.zeros((2, len(share)), bool)
     if inverse is None:
         shift = _approach(odds, outside, weights, share, mask)
     for _ in range(_MOST_STEPS):

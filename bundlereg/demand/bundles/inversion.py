@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from bundlereg.arrays import Floats, Ints, diagonal_of, max_by, solve_each
+from bundlereg.arrays import Floats, Ints, Mask, diagonal_of, max_by, solve_each
 from bundlereg.data.groups import Batch
 from bundlereg.demand.bundles import chord, mixed
 from bundlereg.demand.bundles.choice_sets import Bundles
@@ -87,7 +87,7 @@ class Inversion:
         A `rough` answer has about four digits.
         """
         delta, slopes = start.copy(), np.zeros((len(start), len(wanted)))
-        small = self.bundles.market_of_row.sizes.max() <= _SMALL
+        small = int(self.bundles.market_of_row.sizes.max()) <= _SMALL
         for stack, found in zip(
             stacks, workers.threads(partial(_solve_stack, params, start, wanted, rough), stacks, small)
         ):
@@ -153,7 +153,8 @@ def _newton(
     menu: Menu, odds: Odds, weights: Floats, share: Floats, last_step: float
 ) -> tuple[Floats, tuple[Choice, Floats] | None]:
     """The shift in delta, and the last evaluation if it covered every market."""
-    solved, left = np.full(share.shape, np.nan), np.arange(len(share))
+    solved = np.full(share.shape, np.nan)
+    left: Ints = np.arange(len(share))
     shift, step = np.zeros((2, *share.shape))
     best, length = np.full(len(share), np.inf), np.ones(len(share))
     for _ in range(_MOST_STEPS):
@@ -181,15 +182,14 @@ def _newton(
         if 3 * going.sum() < len(going):
             keep = np.flatnonzero(going)
             menu, odds = menu.take(keep), odds.take(keep)
-            left, weights, share, shift, step, best, length = (
-                a[keep] for a in (left, weights, share, shift, step, best, length)
-            )
+            left, weights, share = left[keep], weights[keep], share[keep]
+            shift, step, best, length = shift[keep], step[keep], best[keep], length[keep]
     return solved, None
 
 
 def _taste_slopes(
     stack: Stack, theta: Floats, wanted: Ints, units: Floats, weights: Floats, typical: Floats
-) -> tuple[Floats, Ints, Floats, Floats]:
+) -> tuple[Floats, Ints, Floats, Mask]:
     """How a logit's shares move with each wanted taste; and its entries' columns, values and parameters.
 
     `typical` is each consumer's expected amount of each characteristic.

@@ -142,7 +142,7 @@ class FirmProfits:
             at = market[batch.rows], good[batch.rows]
             odds, direct = of.odds[at], np.where(batch.mask, of.direct[at], np.inf)
             load, pull = of.load[at] / direct[:, :, None], of.pull[at[0][:, 0]]
-            first = right[at] / direct
+            first: Floats = right[at] / direct
             if odds.shape[1] <= odds.shape[2]:
                 block = sum(load[:, :, k, None] * ((odds * pull[:, k, None]) @ odds.mT) for k in range(load.shape[2]))
                 first = solve_each(np.eye(odds.shape[1]) - block, first)

@@ -108,7 +108,8 @@ class BundleSystem(SellsBundles):
         total = kinds @ first.single
         odds = first.single / np.maximum(first.weights[:, None, :] - first.single, 1e-300)
         found = (kinds @ odds)[:, :, None, :] * total[:, None, :, :]
-        found[:, *2 * [np.arange(kinds.shape[1])]] -= kinds @ (odds * first.single)
+        kind = np.arange(kinds.shape[1])
+        found[:, kind, kind] -= kinds @ (odds * first.single)
         return found
 
     def purchases(self, prices: Floats, sales: Floats, markets: Ints) -> tuple[Floats, Floats]:

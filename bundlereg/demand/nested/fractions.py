@@ -72,7 +72,9 @@ class FractionDemand(Demand):
     guess: Floats
 
     def take(self, markets: Ints) -> "FractionDemand":
-        return FractionDemand(*(of[markets] for of in (self.utility, self.mask, self.parts, self.mu, self.guess)))
+        return FractionDemand(
+            self.utility[markets], self.mask[markets], self.parts[markets], self.mu[markets], self.guess[markets]
+        )
 
     def inverse(self, log_ratio: Floats) -> tuple[Floats, Floats]:
         """Delta at these ln(s / s_0), and its derivative in them."""

@@ -50,7 +50,7 @@ class Layer:
         return cls(nest, markets.count * len(weight), np.full(nest.shape[1], parameter), weight, outside[:, None])
 
     @property
-    def parts(self) -> Floats:
+    def parts(self) -> Floats | Mask:
         """For each slot and row, how much of the product is in that nest."""
         return self.nest >= 0 if self.weight is None else self.weight
 
@@ -105,7 +105,7 @@ class Nests:
     @cached_property
     def counts(self) -> Floats:
         """For each parameter, to how many of its nests a row belongs."""
-        return self._by_parameter([layer.parts.sum(axis=0) for layer in self.layers])
+        return self._by_parameter([layer.parts.sum(axis=0, dtype=float) for layer in self.layers])
 
     @cached_property
     def memberships(self) -> Floats:
@@ -126,7 +126,8 @@ class Nests:
     def slots(self) -> tuple[Ints, Ints, Ints]:
         """Each slot's nest, numbered within its market; its parameter (-1 for none); and each market's nest count."""
         rows = len(self.markets.codes)
-        nests, parameters = [np.full((1, rows), self.WHOLE)], [np.full((1, rows), -1)]
+        nests: list[Ints] = [np.full((1, rows), self.WHOLE)]
+        parameters = [np.full((1, rows), -1)]
         counts = np.full(self.markets.count, 2)
         for layer in self.layers:
             inside = layer.nest >= 0

@@ -45,7 +45,8 @@ class PartitionDemand(Demand):
     def respond(self, prices: Floats, start: Floats | None = None) -> Response:
         with np.errstate(all="ignore"):
             (delta, slope), flat = self.utility(prices, self.mask), self.flat
-            scaled, top = delta / self.own_weight, np.zeros(self.rho.size)
+            scaled = delta / self.own_weight
+            top: Floats = np.zeros(self.rho.size)
             if not (plain := self.mask.all() and np.abs(scaled).max() * (1 - self.rho.min()) < PLAIN):
                 scaled[~self.mask] = -np.inf
                 top = max_by(flat, scaled, len(top), -1e300)
@@ -139,5 +140,5 @@ class FirmSums:
     def _by_cell(self) -> tuple[Floats, Floats]:
         return self.of.demand.rho.ravel()[self.nest], self.of.nest_share.ravel()[self.nest]
 
-    def _mean(self, values: Floats) -> Floats:
+    def _mean(self, values: Floats | Mask) -> Floats:
         return sum_by(self.cell, self.of.within * values, len(self.nest))

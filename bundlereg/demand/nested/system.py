@@ -172,7 +172,8 @@ class EntropyDemand(Demand):
         if not len(self.nest):
             return log_nest
         solved = np.full(log_nest.shape, np.nan)
-        demand, left = self, np.arange(len(delta))
+        demand = self
+        left: Ints = np.arange(len(delta))
         best, step, length = np.full(len(left), np.inf), np.zeros(log_nest.shape), np.ones(len(left))
         for _ in range(_MOST_STEPS):
             trial = log_nest + length[:, None] * step
@@ -199,7 +200,6 @@ class EntropyDemand(Demand):
             if not going.all():
                 keep = np.flatnonzero(going)
                 demand = demand.take(keep)
-                left, delta, log_nest, step, best, length = (
-                    a[keep] for a in (left, delta, log_nest, step, best, length)
-                )
+                left, delta = left[keep], delta[keep]
+                log_nest, step, best, length = log_nest[keep], step[keep], best[keep], length[keep]
         return solved

@@ -88,7 +88,7 @@ class Bounds(Estimator):
         endogenous = [name for name, flag in zip(linear.names, linear.endogenous) if flag]
         rank = self.sample.absorber.rank
         table, strength = first_stage(linear.moments, linear.endogenous, endogenous, options.errors, rank)
-        is_filled = criterion.count >= min(_FILLED_CELL, criterion.count.max())
+        is_filled = criterion.count >= min(_FILLED_CELL, float(criterion.count.max()))
         evidence = Evidence(
             stopped_short=() if found.converged else (_STOPPED_SHORT,),
             binding=tuple(f"{name} >= 0" for name in own if options.constrained and params[name] == 0),
@@ -164,7 +164,7 @@ class Bounds(Estimator):
         if not found.converged:
             raise ConvergenceError("The search over the random coefficients did not converge on a resample.")
         # The coefficient of a dummy that is zero in every market drawn has not been estimated.
-        seen = dict(zip(setup.layout.names, found.criterion.x.any(axis=1)))
+        seen = dict(zip(setup.layout.names, np.any(found.criterion.x, axis=1)))
         effects = [
             np.where(of.sum(counts) > 0, values, np.nan)
             for values, of in zip(setup.effects(found), self.sample.absorber.effects)

@@ -38,4 +38,4 @@ class Layout:
 
     def own_weight(self, unknowns: Floats) -> float:
         """mu0."""
-        return 1 / (self.stretch @ unknowns[: len(self.names)] + self.constant)
+        return float(1 / (self.stretch @ unknowns[: len(self.names)] + self.constant))

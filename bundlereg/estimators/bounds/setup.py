@@ -64,8 +64,7 @@ class Setup:
         return absorber.normalised(np.split(values, np.cumsum([effect.count for effect in absorber.effects]))[:-1])
 
     def first_theta(self) -> pd.Series:
-        given = self.options.start | self.options.fixed
-        return pd.Series({name: given.get(name, value) for name, value in self.search.start.items()}, dtype=float)
+        return self.search.holding(self.options.start | self.options.fixed)
 
     def ranges(self, found: Solution, params: pd.Series) -> pd.DataFrame:
         """Each parameter's least and greatest value over the minimisers. In theta, to first order."""

@@ -109,8 +109,9 @@ class Calibration(Estimator):
         found = least_squares(
             gaps, trials[np.nanargmin(sizes)], "3-point", xtol=1e-14, ftol=1e-14, gtol=1e-14, max_nfev=300
         )
-        lengths = np.linalg.norm(found.jac, axis=0)
-        _, values, vectors = np.linalg.svd(found.jac / np.where(lengths > 1e-8, lengths, np.inf), full_matrices=False)
+        jacobian = np.asarray(found.jac)
+        lengths = np.linalg.norm(jacobian, axis=0)
+        _, values, vectors = np.linalg.svd(jacobian / np.where(lengths > 1e-8, lengths, np.inf), full_matrices=False)
         if values[-1] < 1e-6:
             raise IdentificationError(
                 f"The targets do not determine {listing(np.array(free)[np.abs(vectors[-1]) > 0.01])}: some repeat "
@@ -134,8 +135,8 @@ class Calibration(Estimator):
         line = np.linalg.lstsq(np.nan_to_num(slopes), -np.ones(len(table)))[0]
         search = family.search(lambda _: dict(zip(terms.names, line)))
         start |= dict(search.start) | dict(zip(terms.names, line)) | ({} if inside is None else {INSIDE: 0.0})
-        start = pd.Series(start | options.start | options.fixed, dtype=float)
-        return start, pd.Series(dict(search.scale) | unit, dtype=float).reindex(start.index, fill_value=1.0)
+        first = pd.Series(start | options.start | options.fixed, dtype=float)
+        return first, pd.Series(dict(search.scale) | unit, dtype=float).reindex(first.index, fill_value=1.0)
 
     def _fitted(self, params: pd.Series, inside: float | None = None) -> Floats:
         """The unknown inside share is in log odds."""

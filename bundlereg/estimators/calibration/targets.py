@@ -45,7 +45,8 @@ class Targets:
             raise DataError(f"An owner is missing in {table.columns.where(table.unowned)}. Margins need all of them.")
         where = [f" in {plain(label)}" * (table.markets.groups.count > 1) for label in table.markets.labels]
         values = [
-            (f"margin of {plain(table.product_labels[r])}{where[table.markets.codes[r]]}", known[r]) for r in rows
+            (f"margin of {plain(table.product_labels[r])}{where[table.markets.codes[r]]}", known[r])
+            for r in rows.tolist()
         ]
         pairs = []
         for (source, sink), value in _pairs(diversions).items():
@@ -87,7 +88,10 @@ def _pairs(given: Any) -> dict[tuple[Any, Any], float]:
         given = {(source, sink): value for source, row in given.iterrows() for sink, value in row.items()}
     given = {} if given is None else dict(given) if isinstance(given, pd.Series) else given
     if not isinstance(given, Mapping) or not all(
-        isinstance(pair, tuple) and len(pair) == 2 and isinstance(value, int | float | np.number) and not abs(value) > 1
+        isinstance(pair, tuple)
+        and len(pair) == 2
+        and isinstance(value, int | float | np.number)
+        and not np.abs(value) > 1
         for pair, value in given.items()
     ):
         raise DataError(

@@ -61,8 +61,8 @@ def expected_shares(sample: Sample, family: Family, params: pd.Series) -> tuple[
         before = mean.copy()
         fit_totals(mean, targets, effects)
         if not turn:
-            known = np.column_stack(
-                [design.x[rows], np.nan_to_num(design.z[rows]), np.isnan(design.z[rows]).any(axis=1)]
+            known: Floats = np.column_stack(
+                [design.x[rows], np.nan_to_num(design.z[rows]), np.any(np.isnan(design.z[rows]), axis=1)]
             )
             mean = fit_counts(targets, mean, known, effects)[0]
         level = level + (centre + np.log(before / mean)) / rate

@@ -174,7 +174,7 @@ def _first_stage(blocks: Blocks, sides: list[Side], own: list[str]) -> tuple[pd.
     if not blocks.is_joint:
         ((moments, residuals),) = sides
         return first_stage(moments, flags, endogenous, errors, sample.absorber.rank, residuals)
-    scaled = [moments.x / max(np.std(residuals), 1e-12) for moments, residuals in sides]
+    scaled = [moments.x / max(float(np.std(residuals)), 1e-12) for moments, residuals in sides]
     linear, in_theta = zip(*(np.split(x, [x.shape[1] - len(own)], axis=1) for x in scaled))
     x = np.hstack([block_diag(*linear), np.vstack(in_theta)[:, is_wanted]])
     included = block_diag(*(moments.basis[:, : moments.included] for moments, _ in sides))

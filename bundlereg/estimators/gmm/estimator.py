@@ -105,7 +105,7 @@ class GMM(Estimator):
 
     def resampler(self, estimate: Estimate, clusters: Groups) -> Resampler:
         blocks = self._blocks_at(estimate)
-        survey_root = np.zeros((0, 0))
+        survey_root: Floats = np.zeros((0, 0))
         if self.surveys is not None:
             survey_root = normal_root(self.surveys.variance(blocks.near(blocks.first_point()).system))
         start = searching.restart(estimate.params[blocks.free], blocks.search).to_numpy()

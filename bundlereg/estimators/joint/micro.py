@@ -83,7 +83,7 @@ class Survey:
         self.moments, self._family, observed = moments, family, family.observed
         table = family.table
         agents, person = None, None
-        members = np.zeros((0, 1), np.intp)
+        members: Ints = np.zeros((0, 1), np.intp)
         if isinstance(family, SimulatedFamily):
             agents, person = family.agents() or (None, None)
             members = family.bundle_members()
@@ -108,7 +108,8 @@ class Survey:
         pairs, people = list(zip(chances, self._pieces)), sum(of.sum() for of in chances)
         amount, given = (sum(of @ getattr(piece, name) for of, piece in pairs) for name in ("amount", "given"))
         with np.errstate(all="ignore"):
-            means, variance = amount / given, np.zeros((len(self.moments), len(self.moments)))
+            means = np.asarray(amount / given)
+            variance = np.zeros((len(self.moments), len(self.moments)))
             for of, piece in pairs if with_variance else []:
                 influence = (piece.amount - means * piece.given) / given
                 variance += influence.T * (of * people / self.moments[0].n) @ influence

@@ -107,7 +107,7 @@ def products_by_market(table: Table) -> Groups:
     return Groups.of(table.markets.codes, table.products.codes)
 
 
-def require_same_in_groups(table: Table, product: Groups, values: Floats, name: str) -> None:
+def require_same_in_groups(table: Table, product: Groups, values: Floats | Ints, name: str) -> None:
     if (differs := ~np.isclose(values, values[product.first][product.codes], rtol=1e-9, atol=0, equal_nan=True)).any():
         raise DataError(
             f"A product's {name} differs between household groups in {table.columns.where(differs)}. Groups face "

@@ -210,7 +210,7 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
     @cached_property
     def implicit_terms(self) -> BasketTerms:
         table, baskets = self.table, self.assortment.baskets
-        x = np.zeros((len(baskets), 0))
+        x: Floats = np.zeros((len(baskets), 0))
         if self._variances:
             rows, nothing = np.arange(len(table)), np.zeros(len(table))
             price = np.where(np.isnan(table.price), typical(table.price), table.price)

@@ -68,7 +68,7 @@ class BasketTerms(ImplicitTerms):
         return (
             f"The estimate of {listing(np.array(self.names)[escaped])} falls to zero or below, where the model "
             f"has no shares. Its instruments may be weak. Fit with `constrained=True`, or set it, as in "
-            f"`fixed={{{self.names[escaped.argmax()]!r}: 0.9}}`."
+            f"`fixed={{{self.names[int(escaped.argmax())]!r}: 0.9}}`."
         )
 
     def count_form(self, share: Floats) -> CountForm:

@@ -24,7 +24,7 @@ def for_tastes(
     The effect is to second order, as in Salanié and Wolak (2019). `x` are the random columns, and `slopes` their
     derivatives in price. A column that involves price is replaced by the part that costs and regressors explain.
     """
-    v, priced, markets = shifts.moved, slopes.any(axis=0), bundles.market_of_row
+    v, priced, markets = shifts.moved, np.any(slopes, axis=0), bundles.market_of_row
     expected = np.where(priced, x - shifts.net(x) + slopes * v[:, None], x)
     expected[np.setdiff1d(np.arange(len(x)), shifts.rows)[:, None], priced] = x[:, priced].mean(axis=0)
     means = np.broadcast_to(

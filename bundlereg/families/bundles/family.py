@@ -49,7 +49,7 @@ class BundleFamily(SimulatedFamily[BundleSystem]):
         table, self._choice_set = self.table, choice_set
         self._synergy: Synergy | None = None
         self.bundles = choice_set.lay(table) if choice_set else choice_sets.none(table.markets.groups)
-        self.features = np.zeros((0, 0))
+        self.features: Floats = np.zeros((0, 0))
         if choice_set and len(self.bundles):
             choice_set.require_feasible(table, self.share, self.bundles)
             members = self.bundles.members

@@ -43,7 +43,7 @@ class BundleSearch(Search):
         x = np.zeros((self.rows, len(values) if self._tastes.medians else 0))
         for name in self._tastes.medians:
             x[:, values.index.get_loc(name)] = self._inversion.x[:, self._tastes.columns.terms[name][0]]
-        wanted, held = values.index.get_indexer(free), values.to_numpy()
+        wanted, held = values.index.get_indexer(pd.Index(free)), values.to_numpy()
         guess = self._inversion.first_guess() - x @ held[: x.shape[1]]
         invert = partial(self._invert, held, wanted, x, self._inversion.stacks(markets), workers)
         return Sketchable(invert, partial(invert, rough=True)), guess

@@ -142,7 +142,9 @@ def read(given: TasteArguments, observed: Observed, bundled: bool) -> TasteModel
         )
     spreads = np.arange(len(columns.drawn))
     supplied = people is not None and "nodes0" in people
-    same_node = {} if supplied else {k: list(set(parameter[np.isin(trait, trait[parameter == k])])) for k in spreads}
+    same_node = (
+        {} if supplied else {int(k): list(set(parameter[np.isin(trait, trait[parameter == k])])) for k in spreads}
+    )
     return TasteModel(
         columns, tastes, tuple(entries), tuple(medians), 1 / scale, spreads, same_node, markets, people, person
     )

@@ -70,7 +70,7 @@ class FlexibleFamily(ClosedFamily[FlexibleSystem]):
         for name in self.columns:
             table.columns.complete(name, "proximity")
         values = np.column_stack([table.columns.numbers(name) for name in self.columns])
-        if (bad := np.isinf(values).any(axis=1)).any():
+        if (bad := np.any(np.isinf(values), axis=1)).any():
             raise DataError(f"A proximity column is infinite in {table.columns.where(bad)}. Correct it.")
         return values
 

@@ -30,8 +30,9 @@ class SpendingFamily(NestedFamily):
         self._budget = budget
         self._by_market(table)
         self.structure_columns += (budget,) if isinstance(budget, str) else ()
-        slopes = [k * terms.slopes_if_defined(k * table.price) for k in (1, 2)]
-        if not terms.names or (table.price <= 0).any() or not np.allclose(*slopes, rtol=1e-7, atol=0, equal_nan=True):
+        at_price, at_double = (k * terms.slopes_if_defined(k * table.price) for k in (1, 2))
+        is_logarithmic = np.allclose(at_price, at_double, rtol=1e-7, atol=0, equal_nan=True)
+        if not terms.names or (table.price <= 0).any() or not is_logarithmic:
             raise FormulaError(
                 f"With `budget`, prices must be positive, and enter as `log({table.roles.price})` alone."
             )

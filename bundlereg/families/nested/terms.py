@@ -51,7 +51,7 @@ class NestTerm:
             return Layer.partition(markets, member.astype(int), parameter, member)
         if self.kind == "fractions":
             weight = np.array([table.columns.numbers(name) for name in self.columns])
-            if (bad := ~((weight >= 0) & (weight <= 1)).all(axis=0)).any():
+            if (bad := ~np.all((weight >= 0) & (weight <= 1), axis=0)).any():
                 raise DataError(
                     f"`{self.text}` needs true or false, or a fraction from 0 to 1, which fails in "
                     f"{table.columns.where(bad)}. Correct it."
@@ -86,7 +86,7 @@ def read(nests: Any, table: Table) -> list[NestTerm]:
 def lay(terms: list[NestTerm], table: Table) -> Nests:
     """The nests that the terms form among a table's products."""
     firsts = np.cumsum([0] + [len(term.labels) for term in terms])
-    return Nests(table.audiences.groups, [term.layer(table, k) for term, k in zip(terms, firsts)], int(firsts[-1]))
+    return Nests(table.audiences.groups, [term.layer(table, int(k)) for term, k in zip(terms, firsts)], int(firsts[-1]))
 
 
 def _term(text: str, table: Table) -> NestTerm:
