@@ -12,8 +12,6 @@ from bundlereg.errors import DataError, counted
 from bundlereg.notes import Notes, Remedy
 
 Treatment = Callable[[Table, Floats, Notes], tuple[Table, Floats]]
-#: How the warning of shares that are no counts begins.
-NOT_COUNTS = "Share times size is not a whole number"
 
 _COUNTS = Remedy("model", zeros="counts")
 
@@ -106,7 +104,7 @@ def adjust_units(table: Table, share: Floats, notes: Notes) -> tuple[Table, Floa
     if (broken := not_whole(table, share)).any():
         notes.warn(
             "shares-not-counts",
-            f"{NOT_COUNTS} in {table.columns.where(broken)}. The bounds assume that "
+            f"Share times size is not a whole number in {table.columns.where(broken)}. The bounds assume that "
             f"shares count the purchases of `size` consumers.",
         )
     return table, share + 1 / (size * markets.sizes[markets.codes])

@@ -1,7 +1,7 @@
 """Warnings as data, the remarks under a summary, and the checks that give them."""
 
 from bundlereg.notes.check import Check, Finding, NotMade, Stage, Verdict, check
-from bundlereg.notes.notes import Note, Notes
+from bundlereg.notes.notes import Note, Notes, silenced
 from bundlereg.notes.remedy import Remedy
 
-__all__ = ["Check", "Finding", "NotMade", "Note", "Notes", "Remedy", "Stage", "Verdict", "check"]
+__all__ = ["Check", "Finding", "NotMade", "Note", "Notes", "Remedy", "Stage", "Verdict", "check", "silenced"]

@@ -1,6 +1,5 @@
 """A family at true parameters, and the prices and shares that it produces."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,12 +11,12 @@ from bundlereg.arrays import Floats, typical
 from bundlereg.data import arguments
 from bundlereg.data.columns import Columns, as_frame, as_list
 from bundlereg.data.table import Roles, Table
-from bundlereg.data.zeros import NOT_COUNTS
 from bundlereg.economy import soundness
 from bundlereg.economy.economy import Economy
 from bundlereg.errors import ConvergenceError, DataError, FormulaError, listing
 from bundlereg.estimators.interface import Estimator
 from bundlereg.formula.language import dialects
+from bundlereg.notes import silenced
 from bundlereg.require import parameter_values, require_choice, require_seed
 from bundlereg.supply.costs import baseline
 from bundlereg.supply.equilibrium import Supply, equilibrium
@@ -112,8 +111,7 @@ def draft(build: Build, formula: str, data: Any, params: Any, xi: Any, cost: Any
     if cost is not None:
         cost = arguments.numbers(cost, table, "cost", every)
         stand_in[price] = np.maximum(cost, 0) + (typical(np.abs(cost)) or 1) / 2
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", NOT_COUNTS)  # these shares only stand in
+    with silenced("shares-not-counts"):  # these shares only stand in
         parts = build(
             regressors, stand_in, **(given | {"missing": "raise", "zeros": "raise", "weights": None, "absorb": absorb})
         )

@@ -280,6 +280,17 @@ def test_dropped_zeros_keep_the_datas_index():
     )
 
 
+def test_simulating_silences_only_the_warning_of_its_stand_in_shares():
+    data = products(10, noise=0.5).assign(n=317, price=lambda frame: frame.cost)
+    data.loc[0, "price"] = -0.1
+    with pytest.warns(br.DataWarning) as caught:
+        made = br.ZeroShareBounds.simulate("share ~ price + x", data, params=TRUTH, size="n")
+    assert {warning.message.code for warning in caught} == {"negative-prices"}
+    with pytest.warns(br.DataWarning) as caught:
+        br.ZeroShareBounds("share ~ x", made.assign(n=300, price=1.0), size="n")
+    assert [warning.message.code for warning in caught] == ["shares-not-counts"]
+
+
 def test_size_and_counts():
     data = sampled()
     with pytest.raises(br.DataError, match="`size=`"):
