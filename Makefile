@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # Each worker takes a run of neighbouring tests, which share their fits.
 PYTEST := pytest -q -n auto --dist worksteal
 
-.PHONY: demo test test-long coverage lint vignettes r-check docs bench studies
+.PHONY: demo test test-long sweep coverage lint vignettes r-check docs bench studies
 
 demo: $(VENV)/.package
 	$(BIN)/bundlereg demo
@@ -14,6 +14,9 @@ test: $(VENV)/.dev
 
 test-long: $(VENV)/.dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/$(PYTEST) -m long
+
+sweep: $(VENV)/.dev
+	OPENBLAS_NUM_THREADS=1 $(BIN)/$(PYTEST) tests/sweep --whole-sweep
 
 coverage: $(VENV)/.dev
 	$(BIN)/coverage erase

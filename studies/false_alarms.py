@@ -4,7 +4,6 @@ Run `python -m studies.false_alarms [samples]`.
 """
 
 import collections
-import re
 import sys
 import warnings
 
@@ -13,9 +12,12 @@ import pandas as pd
 import bundlereg as br
 from tests.cases import CASES, Case
 
+#: These reject a true model as often as their level says.
+TESTS = {"restrictions-rejected", "blocks-disagree", "cost-moment-fails"}
+
 
 def alarms(case: Case, seed: int) -> set[str]:
-    """The opening words of each warning on one sample."""
+    """The code of each warning on one sample."""
     data, tables = case.sample(seed)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", br.BundleRegWarning)
@@ -26,17 +28,20 @@ def alarms(case: Case, seed: int) -> set[str]:
             res.predict(rows.assign(price=1.1 * rows.price))
             res.consumer_surplus()
             res.counterfactual(merge=["A", "B"], data=rows).summary()
-        except br.BundleRegError as error:
-            warnings.warn(f"Error: {error}", br.BundleRegWarning, stacklevel=1)
-    return {re.sub(r"[\d.,]*\d", "N", " ".join(str(warning.message).split()[:7])) for warning in caught}
+        except br.BundleRegError:
+            return {"refused"}
+    return {warning.message.code for warning in caught if isinstance(warning.message, br.BundleRegWarning)}
 
 
 def main(samples: int) -> None:
     counts: collections.Counter[tuple[str, str]] = collections.Counter()
+    warned = 0
     for seed in range(samples):
         case = CASES[seed % len(CASES)]
-        counts.update((text, case.name) for text in alarms(case, seed + 1))
-    print(f"Warnings in {samples} samples")
+        codes = alarms(case, seed + 1)
+        counts.update((code, case.name) for code in codes)
+        warned += bool(codes - TESTS)
+    print(f"{warned} of {samples} samples got a warning, apart from tests at a stated level. The budget is 5%.")
     print(pd.Series(counts, dtype=int).sort_index().to_string())
 
 

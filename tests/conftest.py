@@ -30,3 +30,7 @@ def reference():
     if not folder:
         pytest.skip("BUNDLEREG_REFERENCE_DATA is not set")
     return lambda name: pd.read_csv(Path(folder) / f"{name}.csv.gz")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--whole-sweep", action="store_true", help="run every case of the sweep of option pairs")

@@ -9,11 +9,11 @@ from bundlereg.choices import Zeros
 from bundlereg.data import shares
 from bundlereg.data.table import Table
 from bundlereg.errors import DataError, counted
-from bundlereg.notes import Notes, Remedy
+from bundlereg.notes import Notes
 
 Treatment = Callable[[Table, Floats, Notes], tuple[Table, Floats]]
 
-_COUNTS = Remedy("model", zeros="counts")
+_INSTEAD = "Try `ZeroShareBounds`, or `zeros='counts'` on `Logit`, `NestedLogit` or `GNE`. Both need `size=`."
 
 
 def refuse(table: Table, share: Floats, notes: Notes) -> tuple[Table, Floats]:
@@ -36,8 +36,7 @@ def drop(table: Table, share: Floats, notes: Notes) -> tuple[Table, Floats]:
     notes.warn(
         "zeros-dropped",
         f"{counted(zero.sum(), 'row')} with a zero share were dropped. This keeps weak products only when they "
-        f"were lucky, which tends to bias the price coefficient towards zero. Try {_COUNTS} or `ZeroShareBounds`.",
-        remedy=_COUNTS,
+        f"were lucky, which tends to bias the price coefficient towards zero. {_INSTEAD}",
     )
     return table.take(np.flatnonzero(~zero)), share[~zero]
 
@@ -50,8 +49,7 @@ def laplace(table: Table, share: Floats, notes: Notes) -> tuple[Table, Floats]:
     notes.warn(
         "zeros-smoothed",
         f"Shares were replaced by Laplace's (sales + 1) / (size + products + 1); {(share == 0).sum():,} were zero. "
-        f"The log of a small share is then too high, so estimates are biased. Try {_COUNTS} or `ZeroShareBounds`.",
-        remedy=_COUNTS,
+        f"The log of a small share is then too high, so estimates are biased. {_INSTEAD}",
     )
     groups = table.audiences.groups
     return table, (table.size * share + 1) / (table.size + groups.sizes[groups.codes] + 1)

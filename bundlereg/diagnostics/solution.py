@@ -276,7 +276,8 @@ def dependent_rows(fit: SolutionFacts) -> Finding | None:
     ratios = [
         f"of {name} is {ratio:.1f} times as large when clustered by {way}" for way, (name, ratio) in found.items()
     ]
-    remedy = Remedy("fit", cluster=list(found) if len(found) > 1 else next(iter(found)))
+    robust = {"cov_type": "robust"} if fit.options.cov_type == "nonrobust" else {}
+    remedy = Remedy("fit", **robust, cluster=list(found) if len(found) > 1 else next(iter(found)))
     return Finding(
         f"The standard error {', and that '.join(ratios)}, so rows are not independent and these intervals are too "
         f"narrow. Use {remedy}.",

@@ -5,7 +5,7 @@ import numpy as np
 from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.economy.economy import Economy
 from bundlereg.errors import DataError, InvalidModelError, InvalidModelWarning, counted
-from bundlereg.notes import Finding, Notes, Remedy
+from bundlereg.notes import Finding, Notes
 from bundlereg.supply.costs import Baseline
 
 SURPLUS_NEEDS = "price must enter utility linearly, with one slope for each consumer"
@@ -59,12 +59,11 @@ def stand_ins(economy: Economy, origin: Ints) -> Finding | None:
     unsold = np.count_nonzero((sold == 0) & (sample.share[rows] > 0))
     if not UNSEEN_SALES * unsold > MATERIAL_UNSEEN_SALES * sold.sum():
         return None
-    counts = Remedy("model", zeros="counts")
     return Finding(
         f"{unsold:,} of the {counted(len(rows), 'row')} that change sold nothing. Their response rests on the "
         "share that stands in for a zero, which can be many times too small or too large. Use "
-        f"{counts}, or `ZeroShareBounds` with `shrink=True`, which estimate those shares.",
-        counts if economy.family.takes_counts else None,
+        "`zeros='counts'` on `Logit`, `NestedLogit` or `GNE`, or `ZeroShareBounds` with `shrink=True`, which estimate "
+        "those shares."
     )
 
 

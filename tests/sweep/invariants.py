@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 import bundlereg as br
 from tests.sweep.economy import EVERY_CHANGE, SINGLE_CHANGES, Calls, View
 from tests.sweep.options import OPTIONS
+from tests.sweep.plan import parts_of
 
 #: Closed forms agree to rounding. A search stops where its objective is flat, and differences serve a joint fit.
 EXACT, SEARCHED = 1e-6, 2e-3
@@ -121,14 +122,18 @@ def dummies_do_as_absorbed_effects(case, found):
 def errors_of(found):
     """The fit's standard errors, or analytic ones where it has none, or only those of a handful of draws."""
     if found.res.cov_type.startswith(("none", "bootstrap")):
-        default = {"cov_type": "bootstrap", "reps": 30} if found.calls.name == "ZeroShareBounds" else {"cov_type": "robust"}
+        default = (
+            {"cov_type": "bootstrap", "reps": 30} if found.calls.name == "ZeroShareBounds" else {"cov_type": "robust"}
+        )
         return found.calls.build().fit(**found.calls.fit | default).bse
     return found.res.bse
 
 
 def holding_a_parameter_leaves_the_others(case, found):
     res, held = found.res, found.calls.fit.get("fixed", {})
-    name = random.Random(str(case)).choice([of for of in [found.calls.price, "x", *res.model.own_names] if of not in held])
+    name = random.Random(str(case)).choice(
+        [of for of in [found.calls.price, "x", *res.model.own_names] if of not in held]
+    )
     other = found.calls.build().fit(**found.calls.fit | {"fixed": held | {name: res.params[name]}, "cov_type": None})
     gap, errors = (other.params - res.params).abs(), errors_of(found)
     assert (gap <= 2 * errors + found.tolerance * (1 + res.params.abs()))[errors > 0].all(), (name, gap / errors)
@@ -138,7 +143,7 @@ def retyped(table, roles):
     """The same values in other types."""
     kinds = {"a": float, "c": "Int64", "kids": int, "sugar": float, "n": float, "x": "Float64", "b": "category"}
     kinds |= {roles.get("product", "product"): "category", roles.get("market", "market"): float}
-    return table.astype({name: kind for name, kind in kinds.items()})
+    return table.astype(kinds)
 
 
 def its_own_table_changes_nothing(case, found):
@@ -147,7 +152,9 @@ def its_own_table_changes_nothing(case, found):
         shares = res.predict()
     except br.InvalidModelError:
         return
-    assert_allclose(res.predict(retyped(table, found.calls.roles))[shares.notna()], shares.dropna(), rtol=1e-6, atol=1e-12)
+    assert_allclose(
+        res.predict(retyped(table, found.calls.roles))[shares.notna()], shares.dropna(), rtol=1e-6, atol=1e-12
+    )
     with contextlib.suppress(br.InvalidModelError):
         same = res.counterfactual(data=retyped(table, found.calls.roles))
         assert same.description == "none"
@@ -201,7 +208,10 @@ def remedies_work(case, found):
         if remedy.call == "conf_int":
             assert found.res.conf_int(**remedy.arguments).shape == (len(found.res.params), 2)
         elif remedy.call in ("model", "fit", "counterfactual"):
-            followed = run(found.calls, **{remedy.call: remedy.arguments})
+            changes = {remedy.call: remedy.arguments}
+            if "zeros" in remedy.arguments:  # count moments refuse classical errors, and say so
+                changes["fit"] = {"cov_type": "robust", "reps": 200, "seed": 0}
+            followed = run(found.calls, **changes)
             assert warning.code not in followed.codes, warning
             assert remedy.call != "counterfactual" or isinstance(followed.after, br.Counterfactual), followed.after
         else:
@@ -232,3 +242,20 @@ def broken(case):
         except (AssertionError, br.BundleRegError) as failure:
             failures[invariant.__name__] = failure
     return failures, found.after if isinstance(found.after, br.BundleRegError) else None
+
+
+def failures_of(case):
+    """Those of `broken`. A refusal must not hide a case's other pairs, so its parts are tried in turn."""
+    failures, refusal = broken(case)
+    failures = {f"{case}: {name}": failure for name, failure in failures.items()}
+    if refusal is not None and len(case.keys) > 2:
+        for part in parts_of(case, is_refused):
+            failures |= failures_of(part)
+    return failures
+
+
+def is_refused(case):
+    try:
+        return isinstance(run(calls_of(case)).after, br.BundleRegError)
+    except br.BundleRegError:
+        return True

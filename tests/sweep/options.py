@@ -4,7 +4,6 @@ import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
 
 import bundlereg as br
@@ -134,7 +133,9 @@ add("model", "zeros", "drop", "drop", also=with_zeros)
 add("model", "zeros", "laplace", "laplace", also=with_zeros, needs=("size",))
 add("model", "zeros", "counts", "counts", also=with_zeros, needs=("size",))
 add("model", "weights", "weight")
-add("model", "budget", lambda calls: 5 * calls.view.money, also=lambda calls: setattr(calls, "price_term", "log(price)"))
+add(
+    "model", "budget", lambda calls: 5 * calls.view.money, also=lambda calls: setattr(calls, "price_term", "log(price)")
+)
 add("model", "supply", "cost ~ w | x + blp(x)", "levels")
 add("model", "supply", "log(cost) ~ w | x + blp(x)", "logs")
 add("model", "cost_floor", lambda calls: 1.1 * calls.view.money, needs=("supply=levels",))
@@ -182,7 +183,14 @@ add("model", "crossed", False, also=lambda calls: setattr(calls, "effects", " + 
 # A fit's
 for kind in ("HC1", "nonrobust", None):
     add("fit", "cov_type", kind, str(kind), also=lambda calls: calls.fit.pop("reps", None))
-add("fit", "cov_type", "bootstrap", "bootstrap", lambda calls: calls.fit.setdefault("reps", 6), models=tuple(MODELS)[:-1])
+add(
+    "fit",
+    "cov_type",
+    "bootstrap",
+    "bootstrap",
+    lambda calls: calls.fit.setdefault("reps", 6),
+    models=tuple(MODELS)[:-1],
+)
 add("fit", "cluster", "market", "one")
 add("fit", "cluster", ["market", "sugar"], "two")
 add("fit", "steps", 2, "2")

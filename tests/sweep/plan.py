@@ -27,7 +27,14 @@ REFUSED = {
     "zeros=laplace": {"PONL", "BundleLogit", "ZeroShareBounds"},
     "micro": {"Logit"},
     **dict.fromkeys(
-        ["zeros=drop", "fit.cov_type=HC1", "fit.cov_type=nonrobust", "fit.steps=2", "fit.steps=other", "fit.small_sample"],
+        [
+            "zeros=drop",
+            "fit.cov_type=HC1",
+            "fit.cov_type=nonrobust",
+            "fit.steps=2",
+            "fit.steps=other",
+            "fit.small_sample",
+        ],
         ("ZeroShareBounds",),
     ),
     "counterfactual.draws=weak": {"ZeroShareBounds"},
@@ -43,11 +50,10 @@ APART_IN = {
 
 @dataclass(frozen=True)
 class Case:
-    """A model with some options. It stands for the `pairs` that no earlier case has."""
+    """A model with some options."""
 
     model: str
     keys: tuple
-    pairs: tuple = ()
 
     def __str__(self):
         return f"{self.model}({','.join(self.keys)})"
@@ -88,7 +94,7 @@ def is_expected_to_run(model, keys):
 
 @cache
 def every_pair():
-    """Each pair that can be given together, with the models on which it is expected to run, or else all that take it."""
+    """Each pair that can be given together, with the models on which it should run, or else all that take it."""
     found = {}
     for pair in itertools.combinations(OPTIONS, 2):
         if taking := [model for model in MODELS if can_be_given(model, pair)]:
@@ -110,14 +116,16 @@ def covering_cases():
                 if key not in completed(model, keys)
             }
             ranked = sorted((key for key in gains if gains[key]), key=lambda key: (-gains[key], generator.random()))
-            fitting = (key for key in ranked if can_be_given(model, (*keys, key)) and is_expected_to_run(model, (*keys, key)))
+            fitting = (
+                key for key in ranked if can_be_given(model, (*keys, key)) and is_expected_to_run(model, (*keys, key))
+            )
             if (best := next(fitting, None)) is None:
                 break
             keys += (best,)
         new = tuple(pair for pair in itertools.combinations(completed(model, keys), 2) if pair in left)
         for covered in new:
             del left[covered]
-        cases.append(Case(model, keys, new))
+        cases.append(Case(model, keys))
     return cases
 
 
@@ -132,3 +140,17 @@ def seeded_cases(each=SEEDED, width=WIDTH, without=()):
                 keys += (key,)
         cases.append(Case(model, keys))
     return cases
+
+
+def parts_of(case, is_refused):
+    """Smaller cases that hold every pair of a refused one, but for the least set of options that is refused."""
+    culprits = case.keys
+    for key in case.keys:
+        fewer = tuple(other for other in culprits if other != key)
+        if is_refused(Case(case.model, fewer)):
+            culprits = fewer
+    without_each = [Case(case.model, tuple(other for other in case.keys if other != key)) for key in culprits[:3]]
+    if len(culprits) != 1:
+        return without_each
+    pairs = [Case(case.model, (culprits[0], other)) for other in case.keys if other != culprits[0]]
+    return without_each + pairs

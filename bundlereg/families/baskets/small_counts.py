@@ -36,7 +36,8 @@ def small_counts(fit: Fitted) -> Finding | None:
         return None
     # Count moments do not go with a cost equation.
     is_joint = any(name.startswith("supply[") for name in fit.params.index)
-    remedy = Remedy("model", zeros="counts", **({"supply": None, "cost_floor": None} if is_joint else {}))
+    without_costs = dict.fromkeys(["supply", "cost_floor", "cost_unit"] if is_joint else [])
+    remedy = Remedy("model", zeros="counts", **without_costs)
     return Finding(
         f"{cause}. A regression in logs is then biased: the price coefficient towards zero, often by half or more, and "
         f"nesting towards none. The standard errors do not show it. Use {remedy}, with `size=`.",

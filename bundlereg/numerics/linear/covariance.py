@@ -54,7 +54,12 @@ class Errors:
         if self.centred:
             scores = basis * residuals[:, None]
             basis, residuals = scores - scores.mean(axis=0), np.ones(len(scores))
-        return Errors("robust", self.clusters).variance(basis, residuals)
+        variance = Errors("robust", self.clusters).variance(basis, residuals)
+        if len(self.clusters) == 2 and nearest_positive(variance)[1]:
+            # The two-way variance subtracts what both ways count, and has turned negative. The plain sum cannot.
+            first, second = (Errors("robust", (way,)).variance(basis, residuals) for way in self.clusters)
+            return first + second
+        return variance
 
     def degrees_of_freedom(self, df_resid: int) -> int | None:
         """Those of the t distribution for tests, or None for the normal."""
