@@ -64,9 +64,8 @@ def test_rivers_vuong_favours_the_true_model():
 
 
 def test_a_comparison_keeps_the_code_and_remedy_of_a_note():
-    tuna = br.datasets.load("tuna")
-    with pytest.warns(br.DataWarning):
-        res = br.Logit("share ~ log(price)", tuna, absorb="product", zeros="drop").fit()
-    [note] = [note for note in br.compare({"a": res, "b": res}).notes if note.code == "zeros-dropped"]
-    assert note.startswith("a, b: ") and note.category is br.DataWarning
-    assert (note.remedy.call, note.remedy.arguments) == ("model", {"zeros": "counts"})
+    with pytest.warns(br.IdentificationWarning):
+        res = br.Logit("share ~ price + hpwt | blp(hpwt)", br.datasets.load("automobiles"), market="year").fit()
+    [note] = [note for note in br.compare({"a": res, "b": res}).notes if note.code == "dependent-rows"]
+    assert note.startswith("a, b: ") and note.category is br.IdentificationWarning
+    assert (note.remedy.call, note.remedy.arguments) == ("fit", {"cluster": "market"})
