@@ -29,6 +29,10 @@ class CallError(DataError, TypeError):
     """A call has an unknown keyword, lacks an argument, or gives too many by position."""
 
 
+class OutOfMemoryError(DataError):
+    """The machine has too little memory for a call."""
+
+
 class IdentificationError(BundleRegError):
     """The data and instruments do not determine a parameter."""
 

@@ -2,6 +2,7 @@
 
 import operator
 import sys
+import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -11,7 +12,8 @@ from typing import Any, TypeVar
 
 from bundlereg.choices import Progress
 from bundlereg.errors import DataError, in_notebook, plain
-from bundlereg.require import require_choice
+from bundlereg.notes.filters import library_warnings
+from bundlereg.require import require_choice, require_within_limit
 
 Result = TypeVar("Result")
 
@@ -35,6 +37,7 @@ class Workers:
             raise DataError(
                 f"`n_jobs` must be a number of workers, or -1 for one per core, not {plain(self.n_jobs)!r}."
             )
+        require_within_limit("n_jobs", self.n_jobs or 1)
 
     def map(
         self,
@@ -56,10 +59,7 @@ class Workers:
         elif (client := self._client()) is not None:
             results = _on_cluster(client, function, inputs)
         else:
-            import joblib
-
-            calls = (joblib.delayed(function)(task) for task in inputs)
-            results = joblib.Parallel(int(self.n_jobs), return_as="generator")(calls)
+            results = _through_joblib(int(self.n_jobs), function, inputs)
         if not self._watched():
             return list(results)
         from tqdm import tqdm  # the notebook's own bar would need ipywidgets
@@ -93,7 +93,7 @@ class Workers:
             return list(map(function, tasks))
         import joblib
 
-        with _blas().limit(limits=1):
+        with _ONE_BLAS_THREAD:
             if alone:
                 return list(map(function, tasks))
             calls = (joblib.delayed(function)(task) for task in tasks)
@@ -127,6 +127,16 @@ class _Cell:
             self._shown = sys.modules["IPython.display"].display(content, raw=True, display_id=True)
 
 
+def _through_joblib(n_jobs: int, function: Callable[[Any], Result], inputs: Iterable[Any]) -> Iterator[Result]:
+    import joblib
+
+    if joblib.parallel.get_active_backend()[0].supports_return_generator:
+        return joblib.Parallel(n_jobs, return_as="generator")(joblib.delayed(function)(task) for task in inputs)
+    # The backend "multiprocessing" hands over all results at the end, and its pickle refuses a lambda.
+    portable = joblib.wrap_non_picklable_objects(function, keep_wrapper=False)
+    return iter(joblib.Parallel(n_jobs)(joblib.delayed(operator.call)(portable, task) for task in inputs))
+
+
 def _on_cluster(client: Any, function: Callable[[Any], Result], inputs: Iterable[Any]) -> Iterator[Result]:
     """The function, with the data that it holds, is the result of a task of its own.
 
@@ -134,7 +144,7 @@ def _on_cluster(client: Any, function: Callable[[Any], Result], inputs: Iterable
     """
     import cloudpickle
 
-    with warnings.catch_warnings():
+    with library_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
         shared = client.submit(cloudpickle.loads, cloudpickle.dumps(function), pure=False)
         # Sent one by one, tasks would gather on the few workers that have the function first.
@@ -152,4 +162,26 @@ def _blas() -> Any:
     return ThreadpoolController()
 
 
+class _OneBlasThread:
+    """The number of BLAS threads belongs to the process. The first caller lowers it, and the last restores it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._callers = 0
+        self._limit: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._callers:
+                self._limit = _blas().limit(limits=1)
+            self._callers += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._callers -= 1
+            if not self._callers:
+                self._limit.restore_original_limits()
+
+
+_ONE_BLAS_THREAD = _OneBlasThread()
 SERIAL = Workers(None)

@@ -15,6 +15,9 @@ from bundlereg.errors import CallError, DataError, MissingExtraError, plain, unk
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+#: The most that these arguments may be. More would be a slip, which would fill the memory or run for weeks.
+LIMITS = {"reps": 1_000_000, "starts": 10_000, "n_jobs": 1024, "digits": 100}
+
 
 def require_choice(argument: str, value: Any, option: Any) -> None:
     """Refuse a value that the `option` does not take. That is a `Literal` of `bundlereg.choices`, or `bool`."""
@@ -45,11 +48,18 @@ def checked_keywords(function: Function) -> Function:
 def require_count(argument: str, value: Any, least: int) -> int:
     """Refuse anything but a whole number from `least` up. R passes whole numbers as floats, so those count."""
     try:
-        if not isinstance(value, bool | str) and int(value) == value and value >= least:
-            return int(value)
+        is_count = not isinstance(value, bool | str) and bool(int(value) == value and value >= least)
     except (TypeError, ValueError, OverflowError):
-        pass
-    raise DataError(f"`{argument}` must be a whole number, {least} or more, not {plain(value)!r}.")
+        is_count = False
+    if not is_count:
+        raise DataError(f"`{argument}` must be a whole number, {least} or more, not {plain(value)!r}.")
+    require_within_limit(argument, int(value))
+    return int(value)
+
+
+def require_within_limit(argument: str, value: int) -> None:
+    if argument in LIMITS and value > LIMITS[argument]:
+        raise DataError(f"`{argument}` is {value:,}, and the limit is {LIMITS[argument]:,}. Ask for fewer.")
 
 
 def require_names(argument: str, value: Any, several: bool = True) -> None:

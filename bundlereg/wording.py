@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from bundlereg.notes import Remedy
+from bundlereg.notes.filters import library_warnings
 from bundlereg.notes.remedy import MODEL
 
 #: Stands for the value that `cluster=` leaves out.
@@ -107,7 +108,8 @@ def _read(code: str) -> _Span | None:
 
 def _parsed(source: str) -> ast.expr | None:
     try:
-        with warnings.catch_warnings(action="ignore"):  # Python would comment on a user's odd label
+        with library_warnings():
+            warnings.simplefilter("ignore")  # Python would comment on a user's odd label
             return ast.parse(source, mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError):  # the last two are the parser's limits of depth
         return None

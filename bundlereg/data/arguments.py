@@ -52,7 +52,7 @@ def per_row(value: Any, table: Table, argument: str) -> pd.Series:
 
 def numbers(value: Any, table: Table, argument: str, required: Mask | None = None) -> Floats:
     """A numeric per-product argument. It may be missing, except in the `required` rows."""
-    values = per_row(value, table, argument)
+    values = table.columns.with_codes(value) if isinstance(value, str) else per_row(value, table, argument)
     if not pd.api.types.is_numeric_dtype(values.dtype) and values.notna().any():
         raise DataError(f"`{argument}` must hold numbers, not {plain(values.dropna().iloc[0])!r}.")
     result = np.array(values, float)

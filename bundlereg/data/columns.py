@@ -16,6 +16,10 @@ from bundlereg.data.records import from_fields
 from bundlereg.errors import DataError, counted, listing, plain, unknown
 from bundlereg.files.labels import as_codes, codes_of
 from bundlereg.files.reader import read
+from bundlereg.files.text.numbers import EXACT
+
+#: A 64-bit integer holds every whole number below this.
+INT64 = 2**63
 
 _MINUS, _CURRENCY = r"\-\u2212\u2013", r"$£¥¢\u20a0-\u20bf"
 _NUMBER_AS_TEXT = (
@@ -27,14 +31,13 @@ _NUMBER_AS_TEXT = (
 def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
     """A pandas frame that later changes to `data` do not reach. A path is read."""
     if isinstance(data, pd.DataFrame):
-        # From pandas 3, a shallow copy is copied in earnest as soon as either side is written to.
-        frame = data.copy(deep=int(pd.__version__.split(".")[0]) < 3)
+        frame = _private_copy(data)
     elif isinstance(data, str | os.PathLike):
         frame = read(data)
     elif type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
         frame = pd.DataFrame({column.name: column.to_numpy().copy() for column in data.get_columns()})
     elif hasattr(data, "to_pandas"):
-        frame = data.to_pandas()
+        frame = _private_copy(data.to_pandas())
     elif isinstance(data, dict):
         frame = from_fields(data, argument)
     elif isinstance(data, np.ndarray) and data.dtype.names:
@@ -46,6 +49,13 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
     if frame.empty:
         raise DataError(f"`{argument}` has no rows. Check the filter or the file that produced it.")
     return frame
+
+
+def _private_copy(frame: pd.DataFrame) -> pd.DataFrame:
+    """pandas' copy on write is not enough: the caller may write to an array that lies behind the frame or its index."""
+    copied = frame.copy(deep=True)
+    copied.index = frame.index.copy(deep=True)
+    return copied
 
 
 def as_list(names: Any) -> list[Any]:
@@ -64,7 +74,10 @@ def level_name(label: Any) -> str:
 
 
 def simplified(column: pd.Series) -> pd.Series:
-    """The column as 64-bit numbers, booleans, text, dates or used categories, with NaN for a gap."""
+    """The column as 64-bit numbers, booleans, text, dates or used categories, with NaN for a gap.
+
+    Whole numbers that those would not hold exactly are ids, and stay Python's own.
+    """
     dtype = column.dtype
     if isinstance(dtype, np.dtype) and dtype in (np.float64, np.int64, np.bool_):
         return column
@@ -73,6 +86,8 @@ def simplified(column: pd.Series) -> pd.Series:
     kind = types.infer_dtype(column, skipna=True) if types.is_object_dtype(dtype) else ""
     whole = types.is_integer_dtype(dtype) or kind == "integer"
     logical = types.is_bool_dtype(dtype) or kind == "boolean"
+    if (whole or kind == "decimal") and _is_too_long(column, INT64 if whole and not column.hasnans else EXACT):
+        return column.astype(object).where(column.notna(), np.nan)
     if (whole or logical) and not column.hasnans:
         return column.astype(bool if logical else np.int64)
     if types.is_numeric_dtype(dtype) or whole or logical or kind in ("floating", "mixed-integer-float", "decimal"):
@@ -80,6 +95,15 @@ def simplified(column: pd.Series) -> pd.Series:
     if isinstance(dtype, np.dtype) or dtype == "str" or types.is_datetime64_any_dtype(dtype):
         return column
     return column.astype(object).where(column.notna(), np.nan)
+
+
+def _is_too_long(numbers: pd.Series, limit: int) -> bool:
+    known = numbers.dropna()
+    return not known.empty and limit <= max(_size(known.max()), _size(known.min())) < np.inf
+
+
+def _size(number: Any) -> Any:
+    return abs(plain(number))  # as Python's number, which cannot overflow
 
 
 def factorize(column: pd.Series) -> tuple[Ints, pd.Index]:
@@ -161,6 +185,11 @@ class Columns:
     def names(self) -> list[str]:
         return [name for name in self.frame.columns.tolist() if isinstance(name, str)]
 
+    @property
+    def used(self) -> list[Any]:
+        """The columns that have been read so far."""
+        return list(self._simplified)
+
     def take(self, rows: Ints) -> "Columns":
         return Columns(self.frame.iloc[rows])
 
@@ -168,11 +197,17 @@ class Columns:
         """How many rows are flagged and the index label of the first, for an error message."""
         return f"{counted(rows.sum(), 'row')} (first at index {plain(self.frame.index[int(rows.argmax())])!r})"
 
-    def numbers(self, name: Any) -> Floats:
-        """A numeric column, with NaN for a gap. One of Stata's labelled columns gives its codes."""
+    def with_codes(self, name: Any) -> pd.Series:
+        """A column where numbers are wanted: one of Stata's labelled columns gives its codes."""
         column = self[name]
-        if codes := codes_of(self.frame, name):
-            column = as_codes(column, codes)
+        codes = codes_of(self.frame, name)
+        return as_codes(column, codes) if codes else column
+
+    def numbers(self, name: Any) -> Floats:
+        """A numeric column, with NaN for a gap."""
+        column = self.with_codes(name)
+        if types.infer_dtype(column, skipna=True) in ("integer", "decimal") and column.dtype == object:
+            return column.to_numpy(float)
         if not types.is_numeric_dtype(column.dtype):
             raise DataError(
                 f"Column {name!r} must hold numbers, but {self._text_in(column)}. "
@@ -184,6 +219,8 @@ class Columns:
         """A column that may have no gaps."""
         column = self[name]
         gaps = column.isna().to_numpy()
+        if column.dtype == object and not types.is_hashable(first := column.iloc[0]):
+            raise DataError(f"The {role} column {name!r} holds a {type(first).__name__} in a cell. Turn it into text.")
         if pd.api.types.is_string_dtype(column.dtype) or isinstance(column.dtype, pd.CategoricalDtype):
             trimmed: dict[str, str] = {}
             for label in column.unique().tolist():
@@ -235,6 +272,11 @@ class Columns:
             or isinstance(column.dtype, pd.CategoricalDtype)
         ):
             return
+        if types.infer_dtype(column, skipna=True) in ("integer", "decimal"):
+            raise DataError(
+                f"Column {name!r} holds numbers too long to be kept exactly. Write `C({name})` if they are labels, "
+                "or else convert it with `.astype(float)`."
+            )
         values = pd.Series(column.dropna().unique()).astype(str).astype(object)
         numeric = values.str.fullmatch(_NUMBER_AS_TEXT).to_numpy(bool)
         if len(values) and numeric.mean() > 0.5:

@@ -10,6 +10,7 @@ from bundlereg.choices import Rounding
 from bundlereg.data.columns import Columns, as_frame, as_list, factorize
 from bundlereg.data.groups import Groups
 from bundlereg.errors import DataError, counted, listing, plain, unknown
+from bundlereg.memory import explains_memory
 from bundlereg.notes import Notes
 from bundlereg.require import checked_keywords, require_choice
 
@@ -21,6 +22,7 @@ class BasketData(NamedTuple):
     bundles: pd.DataFrame
 
 
+@explains_memory
 @checked_keywords
 def baskets(
     purchases: Any,

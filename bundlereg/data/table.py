@@ -9,9 +9,11 @@ import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
 from bundlereg.arrays import Floats, Ints, Mask, max_by
+from bundlereg.data import spellings
 from bundlereg.data.columns import Columns, Levels, as_list, factorize
 from bundlereg.data.groups import Groups
 from bundlereg.errors import DataError, counted, plain, unknown
+from bundlereg.notes import Notes
 from bundlereg.require import require_names
 
 #: The name of the index that is given to a mask without one.
@@ -191,6 +193,8 @@ class Table:
         several = isinstance(labels, list | set | range | pd.Index | pd.Series | np.ndarray | ExtensionArray) or (
             isinstance(labels, tuple) and (len(self.roles.market) == 1 or isinstance(next(iter(labels), ()), tuple))
         )
+        if isinstance(labels, tuple) and pd.api.types.is_hashable(labels) and labels in set(self.markets.labels):
+            several = False
         labels = list(labels) if several else [labels]
         for label in labels:
             require_names("markets", label)
@@ -241,7 +245,9 @@ class Table:
         """The columns that a `by` argument means. `"firm"`, `"product"` and `"group"` may stand for their roles."""
         require_names("by", by)
         known = {"firm": self.roles.firm, "product": self.roles.product, "group": self.roles.group or "group"}
-        return [name if name in self.columns else known.get(name, name) for name in as_list(by)]
+        names = [name if name in self.columns else known.get(name, name) for name in as_list(by)]
+        spellings.report(self.columns, [name for name in names if name not in known.values()], Notes())
+        return names
 
     def require(self, role: str) -> None:
         if getattr(self.roles, role) not in self.columns:

@@ -6,6 +6,7 @@ import pandas as pd
 
 from bundlereg.datasets.economies import DESIGNS, Simulated
 from bundlereg.errors import DataError, unknown
+from bundlereg.memory import explains_memory
 from bundlereg.require import require_seed
 
 _SUFFIX = ".csv.gz"
@@ -17,6 +18,7 @@ def names() -> list[str]:
     return sorted(file.name.removesuffix(_SUFFIX) for file in _FILES.iterdir() if file.name.endswith(_SUFFIX))
 
 
+@explains_memory
 def load(name: str) -> pd.DataFrame:
     """A fresh copy of a shipped data set.
 
@@ -32,6 +34,7 @@ def load(name: str) -> pd.DataFrame:
         return pd.read_csv(file, compression="gzip")
 
 
+@explains_memory
 def simulated(name: str, seed: int = 0) -> Simulated:
     """Invented data from the model of that name, for `share ~ price + C(brand) | hausman_iv`.
 

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 
 from bundlereg.arrays import Floats
+from bundlereg.notes.filters import library_warnings
 from bundlereg.require import require_memory
 
 DEFAULT_POINTS, DEFAULT_PER_DIMENSION = 256, 7
@@ -29,7 +30,7 @@ def nodes(rule: str, dimensions: int, draws: int | None, seed: int) -> tuple[Flo
     from scipy.stats import qmc
 
     sampler = (qmc.Sobol if rule == "sobol" else qmc.Halton)(dimensions, rng=np.random.default_rng(seed))
-    with warnings.catch_warnings():
+    with library_warnings():
         warnings.filterwarnings("ignore", "The balance properties")  # a power of two is best, but any count is valid
         uniform = sampler.random(draws)
     points = ndtri(np.clip(uniform, 1e-12, 1 - 1e-12))

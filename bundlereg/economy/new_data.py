@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Ints, Mask, typical
-from bundlereg.data import matching
+from bundlereg.data import matching, spellings
 from bundlereg.data.columns import Columns, as_frame
 from bundlereg.data.table import Table
 from bundlereg.economy.economy import Economy
@@ -72,6 +72,7 @@ class NewData:
         else:
             design.regressors.price_columns(old).matrix.require_row_by_row(old.columns)
         doubts = Notes.quiet()
+        spellings.report_new(old.columns, table.columns, sorted(labels, key=str), doubts)
         if keep_xi:
             _report_matching(old, table, origin, doubts)
         return cls(table, origin, changed, keep_xi, doubts)

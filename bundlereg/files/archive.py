@@ -1,15 +1,20 @@
 """Plain values and tables in a zip file, with no pickle.
 
-`contents.json` holds the format's number and a tree. In it, anything but text, a finite number, true, false, null or
-a list is an object with one key, which names its type. Arrays of numbers are `.npy` members, named by the tree.
+`contents.json` holds the format's number, a tree and its checksum. In the tree, anything but text, a finite number,
+true, false, null or a list is an object with one key, which names its type. Arrays of numbers are `.npy` members, named
+by the tree.
 """
 
+import base64
+import contextlib
 import datetime
 import decimal
 import io
 import json
 import os
 import secrets
+import stat
+import uuid
 import zipfile
 import zlib
 from collections.abc import Mapping
@@ -20,10 +25,16 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.errors import DataError
+from bundlereg.files import zones
 from bundlereg.files.labels import all_codes, keep_codes
+from bundlereg.files.text.numbers import EXACT
 
 FORMAT = 2
 _CONTENTS = "contents.json"
+#: A file that unpacks to more than this many bytes may not be packed more tightly than that, which no real table is.
+UNPACKED_LIMIT, TIGHTEST_PACKING = 2**30, 20
+#: What Python raises where a part of a tree is missing, or is not of its type.
+MALFORMED = (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, AssertionError, RuntimeError)
 
 
 def to_bytes(tree: Any, compress: bool = True) -> bytes:
@@ -31,16 +42,40 @@ def to_bytes(tree: Any, compress: bool = True) -> bytes:
     with zipfile.ZipFile(
         buffer, "w", zipfile.ZIP_DEFLATED if compress else zipfile.ZIP_STORED, compresslevel=1
     ) as file:
-        contents = {"bundlereg": FORMAT, "tree": _Writer(file).value(tree)}
+        written = _Writer(file).value(tree)
+        contents = {"bundlereg": FORMAT, "tree": written, "checksum": _checksum(written)}
         file.writestr(_CONTENTS, json.dumps(contents, allow_nan=False))
-    return buffer.getvalue()
+    return to_bytes(tree, compress=False) if _unpacks_too_far(file) else buffer.getvalue()
+
+
+def can_hold(column: pd.Series) -> bool:
+    """Whether a column is of a type that can be stored."""
+    if column.dtype.kind in "biufMm":
+        return True
+    try:
+        to_bytes(column.reset_index(drop=True).rename(None), compress=False)
+    except DataError:
+        return False
+    return True
+
+
+def _checksum(tree: Any) -> int:
+    """The zip file's own checksums show damage. This one shows an edit, which could silently make another model."""
+    return zlib.crc32(json.dumps(tree, sort_keys=True).encode())
+
+
+def _unpacks_too_far(file: zipfile.ZipFile) -> bool:
+    unpacked = sum(member.file_size for member in file.filelist)
+    packed = sum(member.compress_size for member in file.filelist)
+    return unpacked > max(UNPACKED_LIMIT, TIGHTEST_PACKING * packed)
 
 
 def write(content: bytes, path: Any) -> None:
     """Any file at `path` stays whole until the new one is."""
     target = Path(os.path.realpath(_path(path)))
-    draft = target.with_name(f".{secrets.token_hex(8)}.part")
+    draft = target.parent / f".{secrets.token_hex(8)}.part"
     try:
+        _require_replaceable(target)
         with draft.open("xb") as file:
             file.write(content)
             file.flush()
@@ -51,8 +86,18 @@ def write(content: bytes, path: Any) -> None:
     except OSError as error:
         raise DataError(f"Cannot write {os.fspath(path)!r}: {error.strerror}. Choose another path.") from None
     finally:
-        if draft.parent.is_dir():
-            draft.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
+def _require_replaceable(target: Path) -> None:
+    """Moving a new file into place asks only the folder's permission, and would replace anything."""
+    if not target.exists() or target.is_dir():
+        return
+    if not target.is_file():
+        raise DataError(f"Cannot write {str(target)!r}: it is a pipe or a device. Choose another path.")
+    if not (target.stat().st_mode & (stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH) and os.access(target, os.W_OK)):
+        raise DataError(f"Cannot write {str(target)!r}: it is read-only. Choose another path.")
 
 
 def read(source: Any) -> Any:
@@ -64,26 +109,37 @@ def read_with_format(source: Any) -> tuple[int, Any]:
     given: IO[bytes] | Path = io.BytesIO(source) if isinstance(source, bytes | bytearray) else _path(source)
     name = repr(str(given)) if isinstance(given, Path) else "This"
     try:
+        if isinstance(given, Path) and given.is_fifo():  # opening it would wait for a writer
+            raise DataError(f"{name} is a pipe. Save its contents to a file, and pass that.")
         with zipfile.ZipFile(given) as file:
+            if _unpacks_too_far(file):
+                raise DataError(
+                    f"{name} unpacks to more than the limit of {UNPACKED_LIMIT / 2**20:,.0f} MB, and to more than "
+                    f"{TIGHTEST_PACKING} times its size. If you trust it, zip its contents again without compression."
+                )
             contents = json.loads(file.read(_CONTENTS))
             if contents["bundlereg"] > FORMAT:
                 raise DataError(
                     f"{name} is in format {contents['bundlereg']}, from a newer bundlereg; this one reads up to "
                     f"format {FORMAT}. Upgrade the package."
                 )
+            if "checksum" in contents and contents["checksum"] != _checksum(contents["tree"]):
+                raise DataError(f"{name} was changed after `save` wrote it. Copy or save it again.")
             return contents["bundlereg"], _value(contents["tree"], file)
     except DataError:  # a ValueError too, but one that names its own cause
         raise
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
         raise DataError(f"Cannot read {name}: {error.strerror}. Check the path.") from None
-    except (zipfile.BadZipFile, zlib.error, OSError, EOFError, KeyError, TypeError, ValueError, RuntimeError):
+    except (zipfile.BadZipFile, zlib.error, OSError, EOFError, *MALFORMED):
         raise DataError(f"{name} is cut off or damaged, or was not written by `save`. Copy or save it again.") from None
 
 
 def _path(path: Any) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"`path` is the name of a file, such as 'fit.bundlereg', not {type(path).__name__}.")
-    return Path(path).expanduser()
+    if "\0" in os.fsdecode(path):
+        raise DataError(f"`path` holds a NUL character: {path!r}. Check its backslashes.")
+    return Path(os.path.expanduser(os.fsdecode(path)))
 
 
 class _Writer:
@@ -145,6 +201,10 @@ class _Writer:
                 return {"interval": self.value([of.left, of.right, of.closed])}
             case decimal.Decimal():
                 return {"decimal": str(of)}
+            case uuid.UUID():
+                return {"uuid": str(of)}
+            case bytes():
+                return {"bytes": base64.b64encode(of).decode()}
         raise DataError(f"a {type(of).__name__} cannot be stored")
 
     def _named(self, column: pd.Series, name: Any) -> Any:
@@ -158,12 +218,14 @@ class _Writer:
         if isinstance(dtype, pd.CategoricalDtype):
             return {"factor": self.value([of.cat.codes.to_numpy(), dtype.categories, bool(dtype.ordered)])}
         if isinstance(dtype, pd.DatetimeTZDtype):
-            return {"zoned": [self.value(of.dt.tz_convert(None).to_numpy()), str(dtype.tz)]}
+            return {"zoned": [self.value(of.dt.tz_convert(None).to_numpy()), zones.name_of(dtype.tz)]}
         if isinstance(dtype, np.dtype) and dtype.kind in "biufMm":
             return self.value(of.to_numpy())
         if pd.api.types.infer_dtype(of, skipna=True) == "string":
             codes, labels = pd.factorize(of)
             return {"text": self.value([codes.astype(np.int32), list(labels)])}
+        if dtype.kind in "iu" and of.hasnans and (of.abs() >= EXACT).any():  # a float would lose digits
+            return {"objects": [self.value(of.tolist()), True]}
         if dtype.kind in "biuf":
             return self.value(
                 of.to_numpy(float, na_value=np.nan)
@@ -213,8 +275,10 @@ _READERS: dict[str, Any] = {
     "period": lambda parts: pd.Period(ordinal=parts[0], freq=parts[1]),
     "interval": lambda parts: pd.Interval(*parts),
     "decimal": decimal.Decimal,
+    "uuid": uuid.UUID,
+    "bytes": base64.b64decode,
     "factor": lambda parts: pd.Categorical.from_codes(*parts),
-    "zoned": lambda parts: pd.Series(parts[0]).dt.tz_localize("UTC").dt.tz_convert(parts[1]),
+    "zoned": lambda parts: zones.in_zone(pd.Series(parts[0]), parts[1]),
     "text": lambda parts: pd.Series(np.array([*parts[1], np.nan], object)[parts[0]]),
     "objects": lambda parts: pd.Series(parts[0], dtype=object if parts[1] else None),
 }

@@ -42,9 +42,13 @@ def local_path(path: Any) -> Path:
     name = os.path.expanduser(name)
     if os.path.isdir(name):
         raise DataError(f"{name!r} is a directory. Name one file in it.")
-    if not os.path.exists(name):
+    try:
+        os.stat(name)
+    except PermissionError:
+        raise DataError(f"{name!r} is in a folder that you may not open. Check its permissions.") from None
+    except (OSError, ValueError):
         where = "" if os.path.isabs(name) else f" The working directory is {os.getcwd()!r}."
-        raise DataError(f"There is no file {name[:300]!r}.{where}")
+        raise DataError(f"There is no file {name[:300]!r}.{where}") from None
     if not os.path.isfile(name):
         raise DataError(f"{name!r} is a pipe or a device. Save its contents to a file, and pass that.")
     return Path(name)

@@ -10,16 +10,19 @@ from bundlereg.files.labels import keep_codes
 from bundlereg.files.options import Options
 from bundlereg.files.plain_types import in_plain_types
 from bundlereg.files.text.decoding import decoded
+from bundlereg.notes.filters import library_warnings
 
 # Not `%ty`, which is the year itself.
 _DATES = ("%tc", "%td", "%d", "%tw", "%tm", "%tq", "%th")
+# Times with leap seconds, and business calendars. pandas converts neither.
+_UNREAD_DATES = ("%tC", "%tb")
 
 
 def read_stata(data: bytes, options: Options) -> pd.DataFrame:
     """Value labels replace the numbers of a column only if every value has a label of its own."""
     options.allow(["encoding"], "a Stata file")
     unicode = data.startswith(b"<stata_dta>") and int(data[28:31]) >= 118
-    with warnings.catch_warnings(record=True) as caught:
+    with library_warnings(record=True) as caught:
         warnings.simplefilter("always")
         with pd.read_stata(io.BytesIO(data), iterator=True, convert_categoricals=False, convert_dates=False) as reader:
             frame = reader.read()  # type: ignore[attr-defined, unused-ignore]  # documented, but not in the stubs
@@ -29,8 +32,16 @@ def read_stata(data: bytes, options: Options) -> pd.DataFrame:
             for fields in _descriptors(data, frame.shape[1])
         )
         columns = dict(frame.items())
-        if dated := [name for name in frame if formats[name].startswith(_DATES)]:
-            columns |= pd.read_stata(io.BytesIO(data), columns=dated, convert_categoricals=False).items()
+        plain = {name: form.replace("%-", "%", 1) for name, form in formats.items()}
+        if dated := [name for name in frame if plain[name].startswith(_DATES)]:
+            aligned = _aligned_right(data, [formats[name] for name in dated])
+            columns |= pd.read_stata(io.BytesIO(aligned), columns=dated, convert_categoricals=False).items()
+    for name in [name for name in frame if plain[name].startswith(_UNREAD_DATES)]:
+        options.notes.warn(
+            "dates-as-numbers",
+            f"Column {name!r} has Stata's format {formats[name]}, which is not converted, so it holds Stata's own "
+            "numbers. They serve as labels. For dates, convert it in Stata with cofC() or dofb().",
+        )
     texts = {name: column.dropna().unique() for name, column in columns.items() if column.dtype.kind == "O"}
     labels = {name: _labels(column, sets.get(set_names[name], {})) for name, column in columns.items()}
     # pandas takes for Latin-1 any file from before Stata 14, and any text in a later one that is not UTF-8.
@@ -46,6 +57,14 @@ def read_stata(data: bytes, options: Options) -> pd.DataFrame:
     frame = in_plain_types(pd.DataFrame(columns).rename(columns=spelt))
     keep_codes(frame, {spelt(name): of for name, of in codes.items()})
     return frame
+
+
+def _aligned_right(data: bytes, formats: list[str]) -> bytes:
+    """The file with `%td` for `%-td`. The sign only aligns a column on the screen, but hides its dates from pandas."""
+    for form in formats:
+        if form.startswith("%-"):
+            data = data.replace(form.encode() + b"\0", b"%" + form[2:].encode() + b"\0\0", 1)
+    return data
 
 
 def _labels(column: pd.Series, labels: Mapping[float, str]) -> dict[int, str]:

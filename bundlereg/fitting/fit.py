@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+from bundlereg.data import spellings
 from bundlereg.diagnostics.design import DESIGN, DesignFacts
 from bundlereg.diagnostics.draws import DRAWS, DrawFacts, Purpose
 from bundlereg.diagnostics.solution import SOLUTION, SolutionFacts
@@ -40,6 +41,7 @@ class Fit:
         options, notes = settings.options(estimator.sample), Notes(estimator.sample.observed.notes)
         if options.reweight_at_start and not estimator.searches:
             raise DataError("This estimator has no starting values to reweight at. Use `steps=2` instead.")
+        spellings.report(estimator.sample.table.columns, settings.cluster_columns(estimator.sample), notes)
 
         design = DesignFacts(estimator, options)
         verdicts = DESIGN.run(design, notes)

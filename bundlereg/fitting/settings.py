@@ -100,6 +100,9 @@ class Settings:
             reweight_at_start=self.reweight_at_start,
         )
 
+    def cluster_columns(self, sample: Sample) -> list[str]:
+        return [column for name in self.cluster for column in _columns_in(name, sample)]
+
     def defaults_beside(self, given: dict[str, Any]) -> dict[str, Any]:
         """The arguments that a later fit takes from this one, where it was `given` others.
 
@@ -113,9 +116,14 @@ class Settings:
         return {name: value for name, value in inherited.items() if name not in given}
 
 
+def _columns_in(name: str, sample: Sample) -> list[str]:
+    table = sample.table
+    return [name] if name in table.columns else list(table.roles.market) if name == "market" else name.split(":")
+
+
 def _clusters(name: str, sample: Sample) -> Groups:
     table = sample.table
-    parts = [name] if name in table.columns else list(table.roles.market) if name == "market" else name.split(":")
+    parts = _columns_in(name, sample)
     frame = table.columns.frame.loc[sample.design.used, [part for part in parts if table.columns[part] is not None]]
     groups = Columns(frame).levels(parts, "cluster").groups
     if groups.count < 2:

@@ -9,11 +9,14 @@ import pandas as pd
 from typing_extensions import TypeVar
 
 from bundlereg.choices import CovType, GameName, GmmSteps, Missing, Progress, Zeros
+from bundlereg.data import spellings
 from bundlereg.data.columns import as_frame
+from bundlereg.data.roles import with_found_roles
 from bundlereg.errors import DataError, counted
 from bundlereg.estimators.interface import Estimator
 from bundlereg.fitting.fit import Fit
 from bundlereg.fitting.settings import Settings
+from bundlereg.memory import ExplainsMemory
 from bundlereg.models import calibration
 from bundlereg.models.fitted import Fitting, fit_method, result_of
 from bundlereg.models.signature import require_passed_on
@@ -25,7 +28,7 @@ from bundlereg.simulation import draft
 Fitted = TypeVar("Fitted", bound=Results, default=Results, covariant=True)
 
 
-class Model(ABC, Generic[Fitted]):
+class Model(ExplainsMemory, ABC, Generic[Fitted]):
     """A demand family and an estimator for it, chosen for one formula and one table.
 
     Args:
@@ -132,7 +135,9 @@ class Model(ABC, Generic[Fitted]):
         require_passed_on(cls.calibrate, arguments)
         given = {"margins": margins, "diversions": diversions, "market_elasticity": market_elasticity, "game": game}
         given |= {"fixed": fixed, "start": start}
-        if "market" not in arguments and "market" not in (data := as_frame(data)):
+        data = as_frame(data)
+        arguments = with_found_roles(formula, data, arguments)
+        if "market" not in arguments and "market" not in data:
             data = data.assign(market=1)
         build, budget = partial(cls._parts, **arguments), arguments.get("budget")
         formula, data, changed, notes = calibration.with_outside_good(build, formula, data, given, budget)
@@ -218,6 +223,9 @@ class Model(ABC, Generic[Fitted]):
         observed, self.fitting = estimator.sample.observed, Fitting(cast(type[Fitted], self._results))
         self.internals, self.formula, self.notes = estimator, observed.formula, observed.notes
         self.endog_names, self.own_names = observed.specification.share, estimator.family.names
+        table = observed.table
+        used = [*table.uncut.columns.used, *table.columns.used, table.roles.firm]
+        spellings.report(table.columns, dict.fromkeys(used), self.notes)
 
     @classmethod
     def _parts(cls, formula: str, data: Any, **arguments: Any) -> Estimator:

@@ -1,6 +1,5 @@
 """A model made ready for calibration, with an outside good where its shares have none."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -8,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.economy.account import Account
-from bundlereg.errors import BundleRegWarning, DataError
+from bundlereg.errors import DataError
 from bundlereg.estimators.calibration.estimator import INSIDE, Calibration
 from bundlereg.estimators.calibration.targets import Targets
 from bundlereg.estimators.interface import Estimator
 from bundlereg.fitting.settings import Settings
 from bundlereg.notes import Notes
+from bundlereg.notes.filters import own_warnings
 
 
 def prepare(estimator: Estimator, given: dict[str, Any]) -> tuple[Calibration, Settings]:
@@ -34,8 +34,7 @@ def with_outside_good(
     left, tilde, right = formula.partition("~") if isinstance(formula, str) else ("", "", "")
     if not tilde:
         return formula, data, {}, Notes()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", BundleRegWarning)
+    with own_warnings("ignore"):
         try:
             halved = build(f"I(0.5 * ({left})) ~ {right}", data)
         except DataError:

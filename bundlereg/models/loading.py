@@ -1,6 +1,5 @@
 """A stored fit, made a result again."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -8,18 +7,20 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.data.columns import Columns
-from bundlereg.errors import BundleRegError, BundleRegWarning, DataError, InvalidModelWarning, listing
+from bundlereg.errors import BundleRegError, DataError, InvalidModelWarning, listing
 from bundlereg.estimators.interface import Estimator
-from bundlereg.files import archive
+from bundlereg.files import archive, zones
 from bundlereg.fitting.fit import Fit
 from bundlereg.formula.columns.context import without_borrowing
 from bundlereg.formula.columns.labelled import used_as_numbers
 from bundlereg.formula.language import dialects
+from bundlereg.memory import explains_memory
 from bundlereg.models import calibration, migration
 from bundlereg.models.base import Model
 from bundlereg.models.catalogue import MODELS
 from bundlereg.models.fitted import result_of
 from bundlereg.notes import Notes, Verdict
+from bundlereg.notes.filters import own_warnings
 from bundlereg.results import record
 from bundlereg.results.results import Results
 
@@ -27,18 +28,37 @@ from bundlereg.results.results import Results
 SAME_DESIGN, SAME_ESTIMATE = 1e-9, 1e-4
 
 
+@explains_memory
 def load(path: Any) -> Results:
     """The fit that `save` wrote to `path`, by this release or an earlier one. Its estimates are the stored ones.
 
     The file's formulas are run as code, so load only what you trust.
     """
     number, stored = archive.read_with_format(path)
-    if not isinstance(stored, dict) or stored.get("class") not in MODELS:
+    if not isinstance(stored, dict) or str(stored.get("class")) not in MODELS:
         raise DataError("This file holds no fit. Pass one that `save` wrote.")
+    try:
+        return _result(number, stored)
+    except BundleRegError:
+        raise
+    except archive.MALFORMED as error:
+        raise DataError(
+            f"A part of this stored fit is missing or damaged ({type(error).__name__}: {error}). Copy or save it again."
+        ) from error
+
+
+def _result(number: int, stored: dict[str, Any]) -> Results:
     doubts = Notes()
     if number == 1:
         stored = _with_lost_codes(migration.from_format_1(stored), doubts)
     model, fit = _rebuilt(stored)
+    for name, column in stored["data"].items():
+        if zones.is_lost(column) and record.mentions(stored, name):
+            doubts.warn(
+                "unknown-time-zone",
+                f"Column {name!r} is now in UTC, because the file does not say which time zone it had. The estimates "
+                "are the saved ones. If the model uses its days or hours, fit again.",
+            )
     if stored["design"] is not None and (changed := _changed_columns(stored["design"], fit)):
         doubts.warn(
             "design-changed",
@@ -61,8 +81,7 @@ def load(path: Any) -> Results:
 
 
 def _rebuilt(stored: dict[str, Any]) -> tuple[Model, Fit]:
-    with warnings.catch_warnings(), without_borrowing():
-        warnings.simplefilter("ignore", BundleRegWarning)  # the notes have them
+    with own_warnings("ignore"), without_borrowing():  # the notes have the warnings
         model = MODELS[stored["class"]](stored["formula"], stored["data"], **record.arguments_in(stored))
     vars(model).update(stored["attributes"], call=replace(model.call, attributes=stored["attributes"]))
     estimator = _with_instruments(model.internals, stored)

@@ -10,9 +10,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+import pandas as pd
+
 from bundlereg.choices import Allocation, Degree, Integration, Missing, Zeros
 from bundlereg.data.columns import as_frame
+from bundlereg.data.roles import with_found_roles
 from bundlereg.errors import CallError
+from bundlereg.memory import explains_memory
 from bundlereg.require import require_keywords, require_names, require_seed
 
 Kind = TypeVar("Kind", bound=type)
@@ -59,14 +63,19 @@ def checked_and_recorded(init: Init) -> Init:
     in `model.call`, from which `save` and `load` build the model again.
     """
 
+    @explains_memory
     @functools.wraps(init)
     def construct(self: Any, *given: Any, **named: Any) -> None:
         # The class that defines `init`: `load` could not find a user's subclass of it.
         kind = next(base for base in reversed(type(self).__mro__) if vars(base).get("__init__") is construct)
         _require_signature(kind, len(given), named)
-        leading = {name: value for name, value in named.items() if name in _LEADING}
+        named |= dict(zip(_LEADING, given))
+        formula, data = named["formula"], named["data"]
         kept = {name: _kept(name, value) for name, value in named.items() if name not in _LEADING}
-        init(self, *given, **leading, **kept)
+        if isinstance(formula, str):  # if not, `init` says so before it looks at the data
+            data = data if isinstance(data, pd.DataFrame) else as_frame(data)
+            kept = with_found_roles(formula, data, kept)
+        init(self, formula, data, **kept)
         chosen_from_data = self.call.arguments
         self.call = replace(self.call, kind=kind.__name__, arguments=kept | chosen_from_data)
 
@@ -92,6 +101,9 @@ def _require_signature(kind: Any, positional: int, named: Mapping[str, Any]) -> 
             require_names(name, value, several=annotation in _SEVERAL_NAMES)
     if positional > len(_LEADING):
         raise CallError(f"After the formula and the data, {title} takes arguments by name only.")
+    for name in _LEADING[:positional]:
+        if name in named:
+            raise CallError(f"{title} was given `{name}` twice, by position and by name.")
     for name in [*_LEADING[positional:], *argument_names(kind, required=True)]:
         if name not in named:
             description = _entries(kind).get(name, "").split()[1:]

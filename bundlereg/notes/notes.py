@@ -15,6 +15,7 @@ from bundlereg.errors import (
     in_notebook,
     users_frame,
 )
+from bundlereg.notes.filters import action_on
 from bundlereg.notes.remedy import Remedy
 
 _GISTS = {
@@ -117,5 +118,10 @@ class Notes(list[Note]):
         is_old = note in self and in_notebook()
         is_silent = self.silent or note.code in _SILENCED.get()
         self.add(note)
-        if note.category is not None and not is_silent and not is_old:
-            warnings.warn(note.category(note), stacklevel=users_frame()[1])
+        if note.category is not None and not self.silent and not is_old:
+            warning = note.category(note)
+            action = action_on(warning)
+            if action == "error":
+                raise warning
+            if action is None:
+                warnings.warn(warning, stacklevel=users_frame()[1])

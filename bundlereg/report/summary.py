@@ -12,6 +12,7 @@ from html import escape
 import pandas as pd
 
 from bundlereg.errors import plain
+from bundlereg.memory import ExplainsMemory
 
 _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -127,7 +128,7 @@ class Summary:
     _repr_html_ = as_html
 
 
-class Tabulated(ABC):
+class Tabulated(ExplainsMemory, ABC):
     """An object that displays as its summary."""
 
     @abstractmethod

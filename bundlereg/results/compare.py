@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.errors import DataError, listing, plain
+from bundlereg.memory import explains_memory
 from bundlereg.notes import Notes
 from bundlereg.report import marks, rounding
 from bundlereg.report.rows import chosen, relabelled
@@ -49,6 +50,7 @@ class Comparison(Tabulated):
         return self.shown.as_latex()
 
 
+@explains_memory
 def compare(
     results: Sequence[Any] | Mapping[str, Any],
     names: Sequence[str] | None = None,

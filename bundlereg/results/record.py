@@ -1,5 +1,6 @@
 """What a stored fit holds. The names here are those of the format, and never change within one."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import astuple, dataclass, fields
 from typing import Any
@@ -9,11 +10,13 @@ import pandas as pd
 
 from bundlereg import errors
 from bundlereg.data.columns import as_frame
+from bundlereg.data.roles import DEFAULT_ROLES
 from bundlereg.economy.account import Account
 from bundlereg.errors import DataError, listing
 from bundlereg.estimators.estimate import Estimate, Identification, Matched, Recovered
 from bundlereg.estimators.joint.micro import Micro
 from bundlereg.estimators.options import Options
+from bundlereg.files import archive
 from bundlereg.fitting.fit import Fit
 from bundlereg.fitting.settings import Settings
 from bundlereg.notes import Note, Notes, Remedy
@@ -53,7 +56,7 @@ def of(call: Call, fit: Fit, notes: Notes) -> dict[str, Any]:
     estimate, test = fit.estimate, fit.estimate.identification.overidentification
     figures = {name: getattr(estimate, name) for name in _FIGURES}
     figures |= {name: getattr(estimate.identification, name) for name in _IDENTIFICATION}
-    return {
+    stored: dict[str, Any] = {
         "class": call.kind,
         "formula": call.formula,
         "data": fit.sample.table.uncut.columns.frame,
@@ -73,6 +76,23 @@ def of(call: Call, fit: Fit, notes: Notes) -> dict[str, Any]:
         "estimate_notes": _notes(fit.notes),
         "notes": _notes(notes),
     }
+    return stored | {"data": _storable(stored["data"], stored)}
+
+
+def mentions(record: dict[str, Any], column: Any) -> bool:
+    """Whether the call may use a column: its name stands in the formula, a role or an argument."""
+    arguments = [value for value in record["arguments"].values() if not isinstance(value, pd.DataFrame)]
+    call = repr([record["formula"], DEFAULT_ROLES, arguments, record["settings"]["cluster"]])
+    return re.search(rf"(?<!\w){re.escape(str(column))}(?!\w)", call) is not None
+
+
+def _storable(data: pd.DataFrame, record: dict[str, Any]) -> pd.DataFrame:
+    """The data, with text in each unused column of objects that a file cannot hold."""
+    storable = data.copy(deep=False)
+    for place, (name, column) in enumerate(data.items()):
+        if not mentions(record, name) and not archive.can_hold(column):
+            storable.isetitem(place, column.astype(object).map(str, na_action="ignore").array)
+    return storable
 
 
 def design_fingerprint(sample: Sample) -> dict[str, list[float]]:
@@ -86,7 +106,8 @@ def design_fingerprint(sample: Sample) -> dict[str, list[float]]:
 
 
 def arguments_in(record: dict[str, Any]) -> dict[str, Any]:
-    arguments = dict(record["arguments"])
+    """The roles that the call left out are spelt out, so that no column in another case takes one now."""
+    arguments = {role: role for role in DEFAULT_ROLES} | record["arguments"]
     return arguments | ({"micro": [Micro(**moment) for moment in arguments["micro"]]} if arguments.get("micro") else {})
 
 

@@ -1,6 +1,5 @@
 """A fitted model, with its costs, screens and counterfactuals."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -11,6 +10,7 @@ import pandas as pd
 
 from bundlereg.arrays import Floats, Ints
 from bundlereg.choices import BootstrapKind, DrawKind, GameName, PricingKind, Progress
+from bundlereg.data import spellings
 from bundlereg.economy import pass_through, soundness
 from bundlereg.economy.account import Account
 from bundlereg.errors import ConvergenceError, ConvergenceWarning, DataError, InvalidModelWarning, listing
@@ -21,6 +21,7 @@ from bundlereg.formula.instruments import Named
 from bundlereg.inference.draws import Draw, Plan, valid_kind
 from bundlereg.inference.weak import WeakSets
 from bundlereg.notes import Notes
+from bundlereg.notes.filters import own_warnings
 from bundlereg.parallel import Workers
 from bundlereg.policy import change, monopolist, screens
 from bundlereg.policy.arguments import Arguments
@@ -210,6 +211,7 @@ class Results(FittedDemand):
                 "this shows. To allow for it, give the costs at the new quantities in `counterfactual(cost=)`.",
                 InvalidModelWarning,
             )
+        spellings.report_among(policy.owners.firms, self._table.roles.firm, notes, self._table.firms.labels)
         cautions = self.internals.notes.cautions
         return Counterfactual(type(self.model).__name__, self._economy, policy, workers, cautions, plan, notes)
 
@@ -295,8 +297,7 @@ class Results(FittedDemand):
     def _drawn(self, statistic: Callable[[Self], Any], draw: Draw, generator: np.random.Generator) -> Any:
         drawn = type(self)(self.model, self.internals.at(draw(generator)), self._remodel)
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("error", ConvergenceWarning)
+            with own_warnings("error", ConvergenceWarning):
                 return statistic(drawn)
         except ConvergenceWarning as warning:
             # A mean over the markets that happened to be solved would be a different statistic.

@@ -14,6 +14,7 @@ from bundlereg.errors import DataError, IdentificationWarning
 from bundlereg.estimators.interface import Resampler
 from bundlereg.fitting.fit import Fit
 from bundlereg.inference.draws import together
+from bundlereg.memory import explains_memory
 from bundlereg.notes import Notes
 from bundlereg.numerics.sampling import bootstrap
 from bundlereg.numerics.sampling.bootstrap import Clusters
@@ -47,6 +48,7 @@ class RiversVuong(Tabulated):
         return Summary("Rivers-Vuong test", facts, [table], self.notes)
 
 
+@explains_memory
 def rivers_vuong(
     first: Results, second: Results, *, reps: int = 200, seed: int = 0, n_jobs: int = 1, progress: Progress = "auto"
 ) -> RiversVuong:

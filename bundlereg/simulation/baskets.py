@@ -7,6 +7,7 @@ import numpy as np
 
 from bundlereg.data.columns import Columns, as_frame
 from bundlereg.data.receipts import BasketData
+from bundlereg.data.roles import with_found_roles
 from bundlereg.data.shares import sample_choices
 from bundlereg.demand.baskets.system import OverlapSystem
 from bundlereg.economy.economy import Economy
@@ -19,6 +20,8 @@ def simulate(
     build: Build, formula: str, data: Any, params: Any, xi: Any, cost: Any, seed: int, given: dict[str, Any]
 ) -> BasketData:
     """See `PONL.simulate`."""
+    data = as_frame(data)
+    given = with_found_roles(formula, data, given)
     bundles, price = as_frame(given.get("bundles"), "bundles"), given.get("price", "price")
     synergy = Columns(bundles).numbers("synergy") if "synergy" in bundles else np.zeros(len(bundles))
     if np.isinf(synergy).any():

@@ -10,6 +10,7 @@ import pandas as pd
 from bundlereg.arrays import Floats, typical
 from bundlereg.data import arguments
 from bundlereg.data.columns import Columns, as_frame, as_list
+from bundlereg.data.roles import with_found_roles
 from bundlereg.data.table import Roles, Table
 from bundlereg.economy import soundness
 from bundlereg.economy.economy import Economy
@@ -98,7 +99,9 @@ def simulate(
 
 
 def draft(build: Build, formula: str, data: Any, params: Any, xi: Any, cost: Any, given: dict[str, Any]) -> Draft:
-    frame, price = as_frame(data), given.get("price", "price")
+    frame = as_frame(data)
+    given = with_found_roles(formula, frame, given)
+    price = given.get("price", "price")
     sample = given.get("sample", True)
     require_choice("sample", sample, bool)
     given = {name: value for name, value in given.items() if name not in NOT_PASSED_ON}

@@ -58,7 +58,8 @@ class NestTerm:
                 )
             return Layer.fractions(markets, weight, np.array(self.outside), parameter)
         if self.kind == "ordered":
-            column = table.columns.complete(self.columns[0], "nest")
+            table.columns.complete(self.columns[0], "nest")
+            column = table.columns.with_codes(self.columns[0])
             if not (isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered):
                 if not pd.api.types.is_numeric_dtype(column.dtype):
                     raise DataError(

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from dateutil import tz
 
 from bundlereg.errors import DataError, counted, listing
 from bundlereg.files.options import Options
@@ -20,6 +21,9 @@ _LATIN1, _UTF8 = 1 << 2, 1 << 3
 
 # The seconds from 1970 to the years 1 and 10000.
 _FIRST, _LAST = -62135596800, 253402300800
+
+# haven's class for a column from SPSS, in which values such as -99 may be declared missing.
+_SPSS = b"haven_labelled_spss"
 
 
 def read_r(data: bytes, options: Options) -> pd.DataFrame:
@@ -42,6 +46,14 @@ def _native(declared: str | None) -> str | None:
 
 def _is_frame(node: Any) -> bool:
     return kind(node) == "VEC" and b"data.frame" in classes(node)
+
+
+def _declared_missing(values: Any, about: dict[bytes, Any]) -> Any:
+    missing = np.isin(values, about[b"na_values"].value if b"na_values" in about else [])
+    if b"na_range" in about:
+        lowest, highest = about[b"na_range"].value
+        missing |= (lowest <= values) & (values <= highest)
+    return missing
 
 
 def _chosen(loose: dict[str, Any], listed: dict[str, Any], options: Options) -> Any:
@@ -112,10 +124,11 @@ class _File:
     def column(self, name: str, node: Any) -> Any:
         kinds, about = classes(node), attributes(node)
         if kind(node) == "STR":
-            return self.texts(node.value)
+            declared = self.texts(about[b"na_values"].value) if _SPSS in kinds and b"na_values" in about else []
+            return [np.nan if text in declared else text for text in self.texts(node.value)]
         if b"factor" in kinds:
             labels = self.texts(about[b"levels"].value)
-            levels = pd.Categorical(labels, pd.Series(labels).dropna().unique())
+            levels = pd.Categorical(labels, pd.Series(labels).dropna().unique(), ordered=b"ordered" in kinds)
             return levels.take(np.ma.filled(node.value, 0) - 1, allow_fill=True)
         if b"integer64" in kinds:  # the bit64 package, and so `fread`, keeps the bits of long integers in floats
             whole = np.array(node.value, np.float64).view(np.int64)
@@ -123,6 +136,8 @@ class _File:
         values = np.ma.getdata(node.value)
         # R's NA is a signalling NaN, on which numpy warns.
         gaps = np.isnan(values) if values.dtype.kind == "f" else np.ma.getmaskarray(node.value)
+        if _SPSS in kinds:
+            gaps = gaps | _declared_missing(values, about)
         values = np.where(gaps, np.nan, values) if gaps.any() else values
         if b"Date" in kinds:
             return self.moments(name, 86400 * np.floor(values.astype(float))).array
@@ -143,7 +158,7 @@ class _File:
     def in_zone(self, name: str, moments: pd.DatetimeIndex, zone: str) -> pd.DatetimeIndex:
         universal = moments.tz_localize("UTC")
         try:
-            return universal.tz_convert(zone or "UTC")
+            return universal.tz_convert(zone or tz.gettz())  # as in R, no zone means the reader's own
         except (KeyError, ValueError, TypeError):
             self.options.notes.warn(
                 "unknown-time-zone", f"Column {name!r} is in UTC, because its time zone, {zone!r}, is unknown."

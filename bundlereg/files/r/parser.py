@@ -10,6 +10,7 @@ import numpy as np
 
 from bundlereg.errors import DataError
 from bundlereg.files.source import require_size
+from bundlereg.notes.filters import library_warnings
 from bundlereg.require import require_extra
 
 _UNSUPPORTED = re.compile(r"Type \S+ not implemented|(247|248|250|252) is not a valid RObjectType")
@@ -19,7 +20,7 @@ _REMEDY = "In R, save the data frame alone with `saveRDS()`, or write it as CSV.
 def parse(data: bytes) -> tuple[Any, str | None]:
     """The file's root object, and the encoding that it declares."""
     try:
-        with warnings.catch_warnings():
+        with library_warnings():
             warnings.simplefilter("ignore")  # of the file's extension, which it is not told
             parsed = _parsed(data, require_extra("rdata", "files").parser)
     except RecursionError:

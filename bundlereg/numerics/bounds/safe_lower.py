@@ -6,8 +6,10 @@ from numbers import Real
 import numpy as np
 
 from bundlereg.errors import DataError
+from bundlereg.memory import explains_memory
 
 
+@explains_memory
 def largest_lower(
     least_sales: float, sizes: Sequence[int] = (100, 1000, 10_000, 40_000), most_sales: float = 50
 ) -> float:

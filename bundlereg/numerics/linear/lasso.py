@@ -8,6 +8,7 @@ import numpy as np
 
 from bundlereg.arrays import Floats, Mask
 from bundlereg.data.groups import Groups
+from bundlereg.notes.filters import library_warnings
 from bundlereg.numerics.linear import factor
 from bundlereg.require import require_extra
 
@@ -54,7 +55,7 @@ def predictions(pool: Floats, targets: Floats, lengths: Floats) -> tuple[Floats,
     for k, target in enumerate(targets.T):
         # With more columns than rows there is no least-squares fit from which to estimate the noise.
         noise = None if len(pool) > 2 * pool.shape[1] else 1.0
-        with warnings.catch_warnings():
+        with library_warnings():
             warnings.filterwarnings("ignore", module="sklearn")  # the path may end early among near-copies
             lasso = linear_model.LassoLarsIC("bic", fit_intercept=False, noise_variance=noise).fit(
                 pool, target / (target.std() or 1)

@@ -1,6 +1,5 @@
 """Seeded draws that give the same numbers on any number of workers, and that may fail one by one."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -12,10 +11,11 @@ from bundlereg.arrays import Ints
 from bundlereg.data.groups import Groups
 from bundlereg.errors import (
     BundleRegError,
-    BundleRegWarning,
     ConvergenceError,
     DataError,
+    OutOfMemoryError,
 )
+from bundlereg.notes.filters import own_warnings
 from bundlereg.parallel import Workers
 from bundlereg.require import require_seed
 
@@ -71,11 +71,12 @@ def _attempts(
     draw: Callable[[np.random.Generator], Any], seeds: list[np.random.SeedSequence]
 ) -> list[tuple[bool, Any]]:
     outcomes: list[tuple[bool, Any]] = []
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", BundleRegWarning)
+    with own_warnings("ignore"):
         for seed in seeds:
             try:
                 outcomes.append((True, draw(np.random.default_rng(seed))))
+            except OutOfMemoryError:  # the machine's fault, and not the draw's
+                raise
             except (BundleRegError, np.linalg.LinAlgError) as error:
                 # A copy has no traceback, which would hold the draw's arrays.
                 outcomes.append((False, type(error)(str(error))))

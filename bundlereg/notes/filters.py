@@ -1,0 +1,46 @@
+"""Ways to silence a warning, or to stop at one, that leave other threads alone.
+
+Python's own filters belong to the whole process. Two threads that change them at once each put back the other's.
+"""
+
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Literal
+
+from bundlereg.errors import BundleRegWarning
+
+Action = Literal["ignore", "error"]
+#: A category of warnings, or the code of one.
+Kind = type[BundleRegWarning] | str
+
+#: The innermost comes first.
+_RULES: ContextVar[tuple[tuple[Action, Kind], ...]] = ContextVar("rules", default=())
+_PYTHONS_FILTERS = threading.RLock()
+
+
+@contextmanager
+def own_warnings(action: Action, kind: Kind = BundleRegWarning) -> Iterator[None]:
+    """Within this, and in this thread only, the package's warnings of a kind are ignored or raised as errors."""
+    token = _RULES.set(((action, kind), *_RULES.get()))
+    try:
+        yield
+    finally:
+        _RULES.reset(token)
+
+
+def action_on(warning: BundleRegWarning) -> Action | None:
+    """What `own_warnings` says of a warning, if anything."""
+    for action, kind in _RULES.get():
+        if warning.code == kind if isinstance(kind, str) else isinstance(warning, kind):
+            return action
+    return None
+
+
+@contextmanager
+def library_warnings(record: bool = False) -> Iterator[list[warnings.WarningMessage]]:
+    """`warnings.catch_warnings`, for the warnings of another library. Threads take turns in it."""
+    with _PYTHONS_FILTERS, warnings.catch_warnings(record=record) as caught:
+        yield [] if caught is None else caught
