@@ -9,6 +9,7 @@ import pandas as pd
 from bundlereg.arrays import Floats
 from bundlereg.economy.economy import Economy
 from bundlereg.errors import InvalidModelError
+from bundlereg.require import require_memory
 from bundlereg.supply import costs
 
 #: Prices move by this much utility in the central differences of the first-order conditions.
@@ -18,6 +19,8 @@ _STEP = 1e-4
 def matrix(economy: Economy, perceived: Floats, market: Any) -> pd.DataFrame:
     """The row's price in the column's cost per unit. Firms act on the `perceived` costs."""
     table, goods, code = economy.table, economy.system.goods, np.array([economy.table.locate_market(market)])
+    products = int(goods.markets.sizes[code[0]])
+    require_memory(products**2, f"The pass-through of {products:,} products", "Use `counterfactual(cost=)` instead.")
     rules = economy.account.rules(table.firms.labels)
     batch, game, prices = next(costs.games(economy.system, code, table.firms.codes[goods.row], rules, perceived))
     game, every, free = (

@@ -14,6 +14,10 @@ from bundlereg.errors import DataError
 
 #: No file may hold more bytes than this, on disk or unpacked.
 SIZE_LIMIT = 2 * 2**30
+#: A packed file of up to this many bytes, unpacked, is read in one pass.
+_KEPT_UNMEASURED = 2**28
+#: The most by which gzip can shrink anything.
+_GZIP_RATIO = 1032
 
 _PACKERS: dict[bytes, Callable[..., Any]] = {
     rb"\x1f\x8b": gzip.open,
@@ -63,12 +67,29 @@ def contents(path: Path) -> bytes:
         raise DataError(f"The file cannot be opened: {error.strerror}.") from error
     for signature, unpack in _PACKERS.items():
         if re.match(signature, data):
-            with unpack(io.BytesIO(data)) as stream, io.BytesIO() as whole:
-                while piece := stream.read(2**24):
-                    require_size(whole.tell() + len(piece), "The file expands to")
-                    whole.write(piece)
-                data = whole.getvalue()
+            data = _unpacked(data, unpack)
             break
     if not data:
         raise DataError("The file is empty. Check the export that produced it.")
     return data
+
+
+def _unpacked(data: bytes, unpack: Callable[..., Any]) -> bytes:
+    """A large file is first measured without being kept, so that one past the limit never fills the memory."""
+    if unpack is gzip.open:
+        declared = int.from_bytes(data[-4:], "little")  # gzip ends with the size, less any multiple of 4 GB
+        if declared <= _GZIP_RATIO * len(data):
+            require_size(declared, "The file is cut short, or expands to")
+    with unpack(io.BytesIO(data)) as stream:
+        start: bytes = stream.read(_KEPT_UNMEASURED)
+        size = len(start)
+        require_size(size, "The file expands to")
+        while piece := stream.read(2**20):
+            size += len(piece)
+            require_size(size, "The file expands to")
+        if size == len(start):
+            return start
+        del start
+        stream.seek(0)
+        whole: bytes = stream.read(size)
+        return whole

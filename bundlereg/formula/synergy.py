@@ -23,6 +23,8 @@ from bundlereg.formula.language.terms import called, expression, factors_of, is_
 from bundlereg.notes import Notes
 
 FUNCTIONS = ("same", "both", "either", "total", "distance", "units")
+#: So many bundles may have an effect each though they outnumber the rows, as in one simulated market.
+MOST_BUNDLE_EFFECTS = 1000
 
 
 @dataclass(frozen=True)
@@ -115,7 +117,10 @@ class Synergy:
         for node in (node for node in nodes if isinstance(node, ast.Name) and node.id not in calls.calls):
             if not (node.id == "bundle" and calls.names_bundles(table)):
                 matrix.resolve(node, table.columns, context, as_labels=True)
-        recipe, values = matrix.build(terms, calls.columns(table, members), context)
+        columns = calls.columns(table, members)
+        if calls.names_bundles(table) and "C(bundle)" in map(str, factors_of(terms)):
+            _require_few_bundles(columns["bundle"].nunique(), len(table))
+        recipe, values = matrix.build(terms, columns, context)
         names = tuple(re.sub(r"""Q\((['"])(.*?\))\1\)""", r"\2", name) for name in recipe.names)
         return cls(calls, recipe, names), values
 
@@ -147,6 +152,14 @@ class Exclusion:
         if values.dtype != bool or values.shape != (len(members),):
             raise FormulaError("`exclude` must be true or false for each bundle, as in 'distance(sugar) > 10'.")
         return values
+
+
+def _require_few_bundles(bundles: int, rows: int) -> None:
+    if bundles > max(rows, MOST_BUNDLE_EFFECTS):
+        raise DataError(
+            f"`C(bundle)` gives each of {bundles:,} bundles a synergy, but the data have only {rows:,} rows to tell "
+            "them apart. Describe the bundles instead, as in `synergy='1 + same(brand)'`, or list fewer."
+        )
 
 
 def _labels(table: Table, members: Ints) -> Any:

@@ -43,7 +43,9 @@ def huge_file(folder):
 
 
 def packed_file(folder):
-    (folder / "packed.csv.gz").write_bytes(gzip.compress(b"1,2\n" * (4 * MB)) * 200)
+    """3,200 MB, in two hundred parts. The file ends with that size, as it would if it were in one."""
+    parts = gzip.compress(b"1,2\n" * (4 * MB)) * 200
+    (folder / "packed.csv.gz").write_bytes(parts[:-4] + (3200 * MB).to_bytes(4, "little"))
     return folder / "packed.csv.gz"
 
 
@@ -113,13 +115,15 @@ def cases(folder):
         "dummies": call(ONE_ARRAY, br.Logit, "share ~ price + C(row)", wide),
         "columns": call("more rows than columns", br.Logit, "share ~ price + C(product):C(market)", small),
         "poly": call("more rows than columns", br.Logit, "share ~ price + poly(x, 1000000000)", small),
-        "synergies": call("rows", br.BundleLogit, FORMULA, table(14, 71), bundles="distinct", synergy="C(bundle)"),
+        "synergies": call(
+            "only 994 rows", br.BundleLogit, FORMULA, table(14, 71), bundles="distinct", synergy="C(bundle)"
+        ),
         "draws": call(ONE_ARRAY, br.BLP, FORMULA, small, random="x", draws=10**9),
         "grid": call(ONE_ARRAY, br.BLP, FORMULA, small, integration="hermite", draws=1000, **tastes),
         "max_size": call(ONE_ARRAY, br.BundleLogit, FORMULA, small, bundles="baskets", max_size=10**9),
         "pairs": call(ONE_ARRAY, br.BundleLogit, FORMULA, wide, bundles="distinct"),
-        "degree": call("20", br.FIL, FORMULA, small, proximity="x", degree=10**9),
-        "proximities": call(ONE_ARRAY, br.FIL, FORMULA, wide, proximity="x"),
+        "degree": call("at most 20", br.FIL, FORMULA, small, proximity="x", degree=10**9),
+        "proximities": call(ONE_ARRAY, lambda: br.FIL(FORMULA, wide, proximity="x").fit()),
         "width": call("limit of 50", br.GNE, FORMULA, small, nests="ordered(x, width=1000000000)"),
         "cells": call(ONE_ARRAY, lambda: br.ZeroShareBounds(FORMULA, small, size="n", r_max=10**9).fit()),
         "effects": call(ONE_ARRAY, lambda: br.ZeroShareBounds(FORMULA, wide, size="n", absorb="product").fit()),

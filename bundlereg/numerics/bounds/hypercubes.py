@@ -68,10 +68,10 @@ def cells(instruments: list[Floats], effects: list[Ints], rows: int, r_max: int 
         )
         if dummies >= MANY_DUMMIES:
             r_max = _refined(kinds, unit, r_max)
-    r = np.arange(1, r_max + 1)
-    weight = (100.0 + r) ** -2 / np.sum((100.0 + r) ** -2) * (2.0 * r) ** -dimensions / kinds.count
     size = kinds.count * r_max * (r_max + 1) if dimensions == 1 else rows * r_max
     require_memory(6 * size, f"The cells of `r_max={r_max}`", "Lower `r_max`.")
+    r = np.arange(1, r_max + 1)
+    weight = (100.0 + r) ** -2 / np.sum((100.0 + r) ** -2) * (2.0 * r) ** -dimensions / kinds.count
     return _intervals(kinds, unit[:, 0], weight) if dimensions == 1 else _boxes(kinds, unit, weight)
 
 

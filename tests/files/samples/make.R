@@ -49,3 +49,16 @@ save(firms, bytes, file = "raw.rda", ascii = TRUE)
 marked <- unmarked <- "L\x92Or\xe9al \x80"
 Encoding(marked) <- "latin1"
 saveRDS(data.frame(marked, unmarked), "windows.rds", version = 2)
+
+# Values that SPSS declares missing, an ordered factor, and a time with no zone of its own.
+Sys.setenv(TZ = "Europe/Paris")
+saveRDS(
+  tibble::tibble(
+    units = haven::labelled_spss(c(10, -99, 30), na_values = -99),
+    stores = haven::labelled_spss(c(1L, 98L, 99L), na_range = c(90, Inf)),
+    region = haven::labelled_spss(c("north", "?", "south"), na_values = "?"),
+    size = factor(c("small", "large", "medium"), c("small", "medium", "large"), ordered = TRUE),
+    day = as.POSIXct(c("2020-03-01", "2020-07-01", NA))
+  ),
+  "declared.rds"
+)
