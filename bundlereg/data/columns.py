@@ -86,7 +86,7 @@ def simplified(column: pd.Series) -> pd.Series:
     kind = types.infer_dtype(column, skipna=True) if types.is_object_dtype(dtype) else ""
     whole = types.is_integer_dtype(dtype) or kind == "integer"
     logical = types.is_bool_dtype(dtype) or kind == "boolean"
-    if (whole or kind == "decimal") and _is_too_long(column, INT64 if whole and not column.hasnans else EXACT):
+    if (whole or kind == "decimal") and _would_lose_digits(column.dropna(), as_floats=column.hasnans or not whole):
         return column.astype(object).where(column.notna(), np.nan)
     if (whole or logical) and not column.hasnans:
         return column.astype(bool if logical else np.int64)
@@ -97,13 +97,12 @@ def simplified(column: pd.Series) -> pd.Series:
     return column.astype(object).where(column.notna(), np.nan)
 
 
-def _is_too_long(numbers: pd.Series, limit: int) -> bool:
-    known = numbers.dropna()
-    return not known.empty and limit <= max(_size(known.max()), _size(known.min())) < np.inf
-
-
-def _size(number: Any) -> Any:
-    return abs(plain(number))  # as Python's number, which cannot overflow
+def _would_lose_digits(numbers: pd.Series, as_floats: bool) -> bool:
+    """Whether 64-bit integers, or else floats, would change some of these whole numbers."""
+    if not as_floats:
+        return len(numbers) > 0 and not -INT64 <= int(numbers.min()) <= int(numbers.max()) < INT64
+    long = numbers[(numbers >= EXACT) | (numbers <= -EXACT)].tolist()
+    return any(float(number) != number for number in long)
 
 
 def factorize(column: pd.Series) -> tuple[Ints, pd.Index]:

@@ -7,8 +7,10 @@ import pandas as pd
 
 from bundlereg.arrays import Ints
 from bundlereg.choices import Rounding
+from bundlereg.data import spellings
 from bundlereg.data.columns import Columns, as_frame, as_list, factorize
 from bundlereg.data.groups import Groups
+from bundlereg.data.roles import in_any_case
 from bundlereg.errors import DataError, counted, listing, plain, unknown
 from bundlereg.memory import explains_memory
 from bundlereg.notes import Notes
@@ -73,12 +75,19 @@ def baskets(
     if not isinstance(unit, int | float | np.number) or not 0 < unit < np.inf:
         raise DataError(f"`unit` must be a positive number, not {plain(unit)!r}.")
     require_choice("rounding", rounding, Rounding)
+    market = in_any_case(market, visits.frame) if isinstance(market, str) and market == "market" else market
+    trip = in_any_case(trip, lines.frame) if trip == "trip" else trip
+    product = in_any_case(product, lines.frame) if product == "product" else product
+    quantity = in_any_case(quantity, lines.frame) if quantity == "quantity" else quantity
+    spend = in_any_case(spend, lines.frame) if spend == "spend" else spend
     keys = [*as_list(market), *as_list(group)]
     for frame, columns, names in (("trips", visits, [*keys, trip]), ("purchases", lines, [trip, product, quantity])):
         if lacking := [name for name in names if name not in columns]:
             raise DataError(f"In `{frame}`: {unknown('column', lacking[0], columns.names)}")
     markets, audiences = visits.levels(as_list(market), "market"), visits.levels(keys, "group")
     products = lines.levels([product], "product")
+    spellings.report(visits, keys, notes)
+    spellings.report(lines, [product], notes)
     if price is None and spend not in lines and "price" in lines:
         price = "price"
     bought = _net_purchases(

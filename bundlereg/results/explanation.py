@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats
+from bundlereg.data import spellings
 from bundlereg.economy.economy import Economy
 from bundlereg.errors import DataError, IdentificationWarning, listing
 from bundlereg.estimators.interface import Linearisation
@@ -65,6 +66,7 @@ def explain(fit: Fit, economy: Economy, formula: str, spread: bool) -> Explanati
     recipe, x = matrix.build(
         (*parse("1"), *without_intercept(terms)) if several else terms, columns, sample.observed.context
     )
+    spellings.report(columns, recipe.inputs, notes)
     constant = [
         k for k, of in enumerate(sample.absorber.effects) if np.allclose(x, x[of.first][of.codes], rtol=1e-9, atol=0)
     ]

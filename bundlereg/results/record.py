@@ -29,6 +29,8 @@ _FIGURES = (
     *("details", "gradient", "ran_away", "ranges", "draws", "bread", "squared"),
 )
 _IDENTIFICATION = ("endogenous", "instruments", "first_stage")
+#: Every fit has these. Without one it would load, and fail when it is shown.
+_NEVER_NULL = ("converged", "method", "cov_type", "squared", "facts")
 #: These settings belong to a machine, and not to a fit.
 _NOT_STORED = ("n_jobs", "progress")
 
@@ -118,6 +120,8 @@ def settings_in(record: dict[str, Any], names: list[str]) -> Settings:
 
 def estimate_in(record: dict[str, Any], options: Options) -> Estimate:
     figures, test = record["estimate"], record["test"] and ChiSquareTest(*record["test"])
+    if lost := [name for name in _NEVER_NULL if figures[name] is None]:
+        raise DataError(f"This stored fit is damaged: it has no {listing(lost)}. Copy or save it again.")
     recovered, matched = ({of.name: figures[of.name] for of in fields(kind)} for kind in (Recovered, Matched))
     return Estimate(
         **{name: figures[name] for name in _FIGURES},

@@ -95,6 +95,22 @@ def test_a_label_in_two_spellings_is_reported_in_any_use(call):
         call(respelt(cereal(), "segment", "kids", "KIDS"))
 
 
+def test_so_is_one_among_the_agents_or_in_the_terms_that_explain_effects():
+    agents = pd.DataFrame({"home": ["town", "Town", "farm"]})
+    with alike("home"):
+        br.BLP(FORMULA, cereal(), demographics={"price": "home"}, agents=agents)
+    data = cereal().assign(kind=cereal().segment.mask(cereal().brand == "A_kids", "Kids"))
+    with alike("kind"):
+        br.Logit(FORMULA, data, absorb="brand").fit().explain_effects("kind")
+
+
+def test_receipts_have_their_roles_found_and_their_labels_compared():
+    purchases = pd.DataFrame({"Trip": [1, 2], "Product": ["cola", "Cola"], "Quantity": 1, "Spend": 2.0})
+    with alike("Product"):
+        made = br.baskets(purchases, pd.DataFrame({"Trip": [1, 2, 3, 4], "MARKET": 1}))
+    assert made.data.share.tolist() == [0.25, 0.25]
+
+
 def test_an_unused_column_may_be_spelt_in_any_way():
     assert "similar-labels" not in br.Logit(FORMULA, respelt(cereal(), "segment", "kids", "KIDS")).fit().notes.codes
 
@@ -171,6 +187,12 @@ def test_long_ids_with_a_gap_keep_their_digits(tmp_path):
         br.Logit(FORMULA, cereal().assign(id=ids), absorb="id").fit().save(tmp_path / "fit")
         named = br.Logit(FORMULA, cereal().assign(id=cereal().brand.mask(ids.isna())), absorb="id").fit()
     assert_allclose(br.load(tmp_path / "fit").model.fit().params, named.params)
+
+
+def test_a_large_decimal_that_a_float_holds_is_a_number():
+    data = cereal().assign(gdp=cereal().sugar.map(lambda sugar: decimal.Decimal(sugar * 10**16)))
+    found, expected = (br.Logit("share ~ price + gdp", table).fit() for table in (data, data.astype({"gdp": float})))
+    assert_allclose(found.params, expected.params)
 
 
 def test_long_numbers_are_no_regressor_and_lists_no_labels():

@@ -85,7 +85,7 @@ def test_a_missing_null_or_extra_key_raises_nothing_raw():
     refused = 0
     for tree in edits(fit().record()):
         try:
-            br.load(archive.to_bytes(tree, compress=False))
+            br.load(archive.to_bytes(tree, compress=False)).summary()
         except br.BundleRegError:
             refused += 1
     assert refused > 50

@@ -9,6 +9,7 @@ import pandas as pd
 
 from bundlereg.arrays import Floats, Ints, named
 from bundlereg.choices import Integration
+from bundlereg.data import spellings
 from bundlereg.data.columns import Columns, as_frame
 from bundlereg.data.table import Table
 from bundlereg.demand.tastes import Tastes
@@ -105,6 +106,8 @@ def read(given: TasteArguments, observed: Observed, bundled: bool) -> TasteModel
     values, weights, markets, person = consumers(
         people, table, traits, nodes, (integration, draws, require_seed(given.seed)), given.rescale_weights, notes
     )
+    if people is not None:
+        spellings.report(people, people.used, notes)
 
     def terms_in(text: Any, argument: str) -> list[str]:
         return [random_terms.name_of(term) for term in random_terms.terms_of(text, argument, table.columns, notes)]
