@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 from bundlereg.choices import Progress
 from bundlereg.errors import DataError, in_notebook, plain
-from bundlereg.notes.filters import library_warnings
+from bundlereg.notes import library_warnings
 from bundlereg.require import require_choice, require_within_limit
 
 Result = TypeVar("Result")

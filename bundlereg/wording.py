@@ -8,8 +8,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from bundlereg.notes import Remedy
-from bundlereg.notes.filters import library_warnings
+from bundlereg.notes import Remedy, library_warnings
 from bundlereg.notes.remedy import MODEL
 
 #: Stands for the value that `cluster=` leaves out.

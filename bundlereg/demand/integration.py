@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from bundlereg.arrays import Floats
-from bundlereg.notes.filters import library_warnings
+from bundlereg.notes import library_warnings
 from bundlereg.require import require_memory
 
 DEFAULT_POINTS, DEFAULT_PER_DIMENSION = 256, 7

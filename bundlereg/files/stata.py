@@ -10,7 +10,7 @@ from bundlereg.files.labels import keep_codes
 from bundlereg.files.options import Options
 from bundlereg.files.plain_types import in_plain_types
 from bundlereg.files.text.decoding import decoded
-from bundlereg.notes.filters import library_warnings
+from bundlereg.notes import library_warnings
 
 # Not `%ty`, which is the year itself.
 _DATES = ("%tc", "%td", "%d", "%tw", "%tm", "%tq", "%th")

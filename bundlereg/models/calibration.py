@@ -12,8 +12,7 @@ from bundlereg.estimators.calibration.estimator import INSIDE, Calibration
 from bundlereg.estimators.calibration.targets import Targets
 from bundlereg.estimators.interface import Estimator
 from bundlereg.fitting.settings import Settings
-from bundlereg.notes import Notes
-from bundlereg.notes.filters import own_warnings
+from bundlereg.notes import Notes, silenced
 
 
 def prepare(estimator: Estimator, given: dict[str, Any]) -> tuple[Calibration, Settings]:
@@ -34,7 +33,7 @@ def with_outside_good(
     left, tilde, right = formula.partition("~") if isinstance(formula, str) else ("", "", "")
     if not tilde:
         return formula, data, {}, Notes()
-    with own_warnings("ignore"):
+    with silenced():
         try:
             halved = build(f"I(0.5 * ({left})) ~ {right}", data)
         except DataError:

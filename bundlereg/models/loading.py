@@ -19,8 +19,7 @@ from bundlereg.models import calibration, migration
 from bundlereg.models.base import Model
 from bundlereg.models.catalogue import MODELS
 from bundlereg.models.fitted import result_of
-from bundlereg.notes import Notes, Verdict
-from bundlereg.notes.filters import own_warnings
+from bundlereg.notes import Notes, Verdict, silenced
 from bundlereg.results import record
 from bundlereg.results.results import Results
 
@@ -81,7 +80,7 @@ def _result(number: int, stored: dict[str, Any]) -> Results:
 
 
 def _rebuilt(stored: dict[str, Any]) -> tuple[Model, Fit]:
-    with own_warnings("ignore"), without_borrowing():  # the notes have the warnings
+    with silenced(), without_borrowing():  # the notes have the warnings
         model = MODELS[stored["class"]](stored["formula"], stored["data"], **record.arguments_in(stored))
     vars(model).update(stored["attributes"], call=replace(model.call, attributes=stored["attributes"]))
     estimator = _with_instruments(model.internals, stored)

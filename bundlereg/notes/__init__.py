@@ -1,7 +1,21 @@
 """Warnings as data, the remarks under a summary, and the checks that give them."""
 
 from bundlereg.notes.check import Check, Finding, NotMade, Stage, Verdict, check
-from bundlereg.notes.notes import Note, Notes, silenced
+from bundlereg.notes.filters import as_errors, library_warnings, silenced
+from bundlereg.notes.notes import Note, Notes
 from bundlereg.notes.remedy import Remedy
 
-__all__ = ["Check", "Finding", "NotMade", "Note", "Notes", "Remedy", "Stage", "Verdict", "check", "silenced"]
+__all__ = [
+    "Check",
+    "Finding",
+    "NotMade",
+    "Note",
+    "Notes",
+    "Remedy",
+    "Stage",
+    "Verdict",
+    "as_errors",
+    "check",
+    "library_warnings",
+    "silenced",
+]

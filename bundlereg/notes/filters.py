@@ -6,7 +6,7 @@ Python's own filters belong to the whole process. Two threads that change them a
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Literal
 
@@ -21,9 +21,18 @@ _RULES: ContextVar[tuple[tuple[Action, Kind], ...]] = ContextVar("rules", defaul
 _PYTHONS_FILTERS = threading.RLock()
 
 
+def silenced(kind: Kind = BundleRegWarning) -> AbstractContextManager[None]:
+    """Within this, and in this thread only, the package's warnings of a kind are recorded but not raised."""
+    return _rule("ignore", kind)
+
+
+def as_errors(kind: Kind) -> AbstractContextManager[None]:
+    """Within this, and in this thread only, they are raised as exceptions."""
+    return _rule("error", kind)
+
+
 @contextmanager
-def own_warnings(action: Action, kind: Kind = BundleRegWarning) -> Iterator[None]:
-    """Within this, and in this thread only, the package's warnings of a kind are ignored or raised as errors."""
+def _rule(action: Action, kind: Kind) -> Iterator[None]:
     token = _RULES.set(((action, kind), *_RULES.get()))
     try:
         yield
@@ -32,7 +41,7 @@ def own_warnings(action: Action, kind: Kind = BundleRegWarning) -> Iterator[None
 
 
 def action_on(warning: BundleRegWarning) -> Action | None:
-    """What `own_warnings` says of a warning, if anything."""
+    """What those two say of a warning, if anything."""
     for action, kind in _RULES.get():
         if warning.code == kind if isinstance(kind, str) else isinstance(warning, kind):
             return action

@@ -1,9 +1,7 @@
 """The remarks under a summary, of which some are warnings."""
 
 import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Iterable
 from typing import Self
 
 from bundlereg.errors import (
@@ -24,17 +22,6 @@ _GISTS = {
     InvalidModelWarning: "some results are at odds with the theory",
     DataWarning: "check the data and the call",
 }
-_SILENCED: ContextVar[tuple[str, ...]] = ContextVar("silenced", default=())
-
-
-@contextmanager
-def silenced(code: str) -> Iterator[None]:
-    """Record the warning of this code without raising it. Python's own filters cannot go by a code."""
-    token = _SILENCED.set((*_SILENCED.get(), code))
-    try:
-        yield
-    finally:
-        _SILENCED.reset(token)
 
 
 class Note(str):
@@ -116,7 +103,6 @@ class Notes(list[Note]):
     def report(self, note: Note) -> None:
         """Record a note, and raise any warning at the user's own line. A notebook is told only once."""
         is_old = note in self and in_notebook()
-        is_silent = self.silent or note.code in _SILENCED.get()
         self.add(note)
         if note.category is not None and not self.silent and not is_old:
             warning = note.category(note)

@@ -20,8 +20,7 @@ from bundlereg.fitting.settings import Settings
 from bundlereg.formula.instruments import Named
 from bundlereg.inference.draws import Draw, Plan, valid_kind
 from bundlereg.inference.weak import WeakSets
-from bundlereg.notes import Notes
-from bundlereg.notes.filters import own_warnings
+from bundlereg.notes import Notes, as_errors
 from bundlereg.parallel import Workers
 from bundlereg.policy import change, monopolist, screens
 from bundlereg.policy.arguments import Arguments
@@ -297,7 +296,7 @@ class Results(FittedDemand):
     def _drawn(self, statistic: Callable[[Self], Any], draw: Draw, generator: np.random.Generator) -> Any:
         drawn = type(self)(self.model, self.internals.at(draw(generator)), self._remodel)
         try:
-            with own_warnings("error", ConvergenceWarning):
+            with as_errors(ConvergenceWarning):
                 return statistic(drawn)
         except ConvergenceWarning as warning:
             # A mean over the markets that happened to be solved would be a different statistic.

@@ -10,7 +10,7 @@ import numpy as np
 
 from bundlereg.errors import DataError
 from bundlereg.files.source import require_size
-from bundlereg.notes.filters import library_warnings
+from bundlereg.notes import library_warnings
 from bundlereg.require import require_extra
 
 _UNSUPPORTED = re.compile(r"Type \S+ not implemented|(247|248|250|252) is not a valid RObjectType")

@@ -20,7 +20,7 @@ from bundlereg.files.text.decoding import as_utf8
 from bundlereg.files.text.layout import SAMPLE, Row, by_column, find_header, is_blank, named
 from bundlereg.files.text.numbers import EXACT, GAPS, PLAIN, all_match, is_number
 from bundlereg.files.text.totals import table, total_label
-from bundlereg.notes.filters import library_warnings
+from bundlereg.notes import library_warnings
 
 # From pandas 3.1, the default parser is exact and the option is deprecated.
 _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))

@@ -18,7 +18,7 @@ from bundlereg.formula.columns.functions import BUILDERS, FUNCTIONS, in_days, is
 from bundlereg.formula.columns.labelled import with_codes
 from bundlereg.formula.language import habits
 from bundlereg.formula.language.terms import Factor, called, expression, names_in, source, syntax
-from bundlereg.notes.filters import library_warnings
+from bundlereg.notes import library_warnings
 
 _TESTS_FOR_GAPS = ("is_na", "isna", "isnull", "notna", "notnull", "isnan", "fillna", "nan_to_num")
 

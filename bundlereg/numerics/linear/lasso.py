@@ -8,7 +8,7 @@ import numpy as np
 
 from bundlereg.arrays import Floats, Mask
 from bundlereg.data.groups import Groups
-from bundlereg.notes.filters import library_warnings
+from bundlereg.notes import library_warnings
 from bundlereg.numerics.linear import factor
 from bundlereg.require import require_extra
 

@@ -15,7 +15,7 @@ from bundlereg.errors import (
     DataError,
     OutOfMemoryError,
 )
-from bundlereg.notes.filters import own_warnings
+from bundlereg.notes import silenced
 from bundlereg.parallel import Workers
 from bundlereg.require import require_seed
 
@@ -71,7 +71,7 @@ def _attempts(
     draw: Callable[[np.random.Generator], Any], seeds: list[np.random.SeedSequence]
 ) -> list[tuple[bool, Any]]:
     outcomes: list[tuple[bool, Any]] = []
-    with own_warnings("ignore"):
+    with silenced():
         for seed in seeds:
             try:
                 outcomes.append((True, draw(np.random.default_rng(seed))))
