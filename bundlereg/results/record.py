@@ -30,7 +30,7 @@ _FIGURES = (
 )
 _IDENTIFICATION = ("endogenous", "instruments", "first_stage")
 #: Every fit has these. Without one it would load, and fail when it is shown.
-_NEVER_NULL = ("converged", "method", "cov_type", "squared", "facts")
+_NEVER_NULL = ("fixed", "ran_away", "details", "converged", "method", "cov_type", "squared", "facts")
 #: These settings belong to a machine, and not to a fit.
 _NOT_STORED = ("n_jobs", "progress")
 
