@@ -122,6 +122,8 @@ def estimate_in(record: dict[str, Any], options: Options) -> Estimate:
     figures, test = record["estimate"], record["test"] and ChiSquareTest(*record["test"])
     if lost := [name for name in _NEVER_NULL if figures[name] is None]:
         raise DataError(f"This stored fit is damaged: it has no {listing(lost)}. Copy or save it again.")
+    if stray := [name for name in figures["squared"] if name not in figures["params"]]:
+        raise DataError(f"This stored fit is damaged: {listing(stray)} is no parameter. Copy or save it again.")
     recovered, matched = ({of.name: figures[of.name] for of in fields(kind)} for kind in (Recovered, Matched))
     return Estimate(
         **{name: figures[name] for name in _FIGURES},

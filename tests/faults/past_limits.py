@@ -142,14 +142,14 @@ def main(folder, *only):
     resource.setrlimit(resource.RLIMIT_AS, (CAP, CAP))
     for name in only or prepared:
         words, function, given, named = prepared[name]
-        start = time.perf_counter()
+        start = time.process_time()
         try:
             function(*given, **named)
             answer = "It was accepted."
         except Exception as error:
             answer = str(error) if isinstance(error, br.BundleRegError) else f"A raw {type(error).__name__}."
-        seconds = round(time.perf_counter() - start, 2)
-        print(json.dumps({"case": name, "seconds": seconds, "expected": words, "answer": answer}), flush=True)
+        seconds = round(time.process_time() - start, 2)
+        print(json.dumps({"case": name, "cpu_seconds": seconds, "expected": words, "answer": answer}), flush=True)
 
 
 if __name__ == "__main__":

@@ -71,7 +71,7 @@ def test_unused_objects_do_not_block_save(tmp_path):
 
 
 def edits(tree):
-    """The tree with each key of its top two levels missing or null, and with an extra key in each map."""
+    """The tree with each key, at any depth, missing or null, and with an extra key in each map."""
     yield tree | {"extra": 1}
     for key, value in tree.items():
         yield {other: part for other, part in tree.items() if other != key}

@@ -123,7 +123,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(br.DataError, match="`halved` from your own code"):
         br.Logit("share ~ price + halved(x) | w", data).fit().save(path)
     with pytest.raises(br.DataError, match="column 'odd'"):
-        br.Logit("share ~ price | w", data.assign(odd=object())).fit().save(path)
+        br.Logit("share ~ price | w", data.assign(odd=object()), firm="odd").fit().save(path)
     monkeypatch.setattr(os, "fsync", full)
     with pytest.raises(br.DataError, match="No space left"):
         br.Logit("share ~ price + np.log(w) | x", data).fit().save(path)
