@@ -111,7 +111,7 @@ class Calls:
         data, bundles = simulated(name)
         instruments, _, arguments = MODELS[name]
         calls = cls(name, view, data, {} if bundles is None else {"bundles": bundles}, dict(arguments), instruments)
-        calls.fit = {"reps": 12} if name == "ZeroShareBounds" else {}
+        calls.fit = {"cov_type": None} if name == "ZeroShareBounds" else {}
         return calls
 
     @property

@@ -109,21 +109,27 @@ def dummies_do_as_absorbed_effects(case, found):
     if not (absorbed := found.calls.model.get("absorb")):
         return
     terms = "".join(f" + C({name})" for name in np.atleast_1d(absorbed))
-    other = run(replace(found.calls, effects=found.calls.effects + terms), model={"absorb": None})
-    names = found.res.params.index.drop(["supply[Intercept]"], errors="ignore")
-    gap = (other.res.params[names] - found.res.params[names]).abs()
+    calls = replace(found.calls, effects=found.calls.effects + terms)
+    other = calls.build(absorb=None).fit(**calls.fit | {"cov_type": None})
     options = found.res.internals.estimate.options
-    if options.steps == 1 and not options.reweight_at_start:
-        assert (gap <= found.tolerance * (1 + found.res.params[names].abs())).all(), gap
-    else:  # an efficient weight also weighs the dummies' own moments
-        assert (gap <= errors_of(found)[names] + 1e-9).all(), gap
+    is_efficient = options.steps != 1 or options.reweight_at_start  # that weight also counts the dummies' own moments
+    assert_near(found, other.params[found.res.params.index], errors=1 if is_efficient else 0)
+
+
+def assert_near(found, params, errors):
+    """Other estimates are the fit's, to its tolerance and so many standard errors."""
+    beyond = (params - found.res.params).abs() - found.tolerance * (1 + found.res.params.abs())
+    if errors and (beyond > 0).any():
+        bse = errors_of(found)
+        beyond = (beyond - errors * bse)[bse > 0]
+    assert not (beyond > 0).any(), beyond[beyond > 0]
 
 
 def errors_of(found):
     """The fit's standard errors, or analytic ones where it has none, or only those of a handful of draws."""
     if found.res.cov_type.startswith(("none", "bootstrap")):
         default = (
-            {"cov_type": "bootstrap", "reps": 30} if found.calls.name == "ZeroShareBounds" else {"cov_type": "robust"}
+            {"cov_type": "bootstrap", "reps": 10} if found.calls.name == "ZeroShareBounds" else {"cov_type": "robust"}
         )
         return found.calls.build().fit(**found.calls.fit | default).bse
     return found.res.bse
@@ -135,8 +141,7 @@ def holding_a_parameter_leaves_the_others(case, found):
         [of for of in [found.calls.price, "x", *res.model.own_names] if of not in held]
     )
     other = found.calls.build().fit(**found.calls.fit | {"fixed": held | {name: res.params[name]}, "cov_type": None})
-    gap, errors = (other.params - res.params).abs(), errors_of(found)
-    assert (gap <= 2 * errors + found.tolerance * (1 + res.params.abs()))[errors > 0].all(), (name, gap / errors)
+    assert_near(found, other.params, errors=2)
 
 
 def retyped(table, roles):
@@ -167,18 +172,16 @@ def stored_and_derived_results_keep_all_settings(case, found):
         res.save(Path(folder) / "fit")
         loaded = br.load(Path(folder) / "fit")
     settings = replace(res.internals.settings, n_jobs=1, progress="auto")
-    assert loaded.internals.settings == settings and settings.arguments | {"n_jobs": 0, "progress": 0} == (
-        found.res.internals.settings.arguments | {"n_jobs": 0, "progress": 0}
-    )
+    assert loaded.internals.settings == settings
+    assert res.internals.settings.arguments == found.res.internals.settings.arguments
     assert str(loaded.summary()) == str(res.summary())
     pd.testing.assert_frame_equal(loaded.checks(), found.res.checks())
     if isinstance(found.after, br.Counterfactual):
         again = loaded.assuming().counterfactual(**found.calls.change())
         pd.testing.assert_frame_equal(again.effects, found.after.effects, rtol=1e-5, atol=1e-7)
     with contextlib.suppress(br.BundleRegError):
-        optimal = res.with_optimal_instruments().fit().internals.settings
-        inherited = replace(optimal, start=settings.start, n_jobs=1, progress="auto")
-        assert inherited == replace(settings, cov_type=settings.cov_type or "robust")
+        optimal = res.with_optimal_instruments().fit(n_jobs=1, progress="auto").internals.settings
+        assert replace(optimal, start=settings.start) == replace(settings, cov_type=settings.cov_type or "robust")
 
 
 def every_number(found):

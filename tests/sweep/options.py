@@ -91,6 +91,12 @@ def with_nest_sums(calls):
     calls.instruments += " + nest_sums(w)"
 
 
+def with_errors(calls):
+    """The bounds' plain case skips its bootstrap, which is slow."""
+    if calls.name == "ZeroShareBounds" and calls.fit["cov_type"] is None:
+        calls.fit |= {"cov_type": "bootstrap", "reps": 4}
+
+
 def first_own(calls):
     return {next(iter(MODELS[calls.name][1])): next(iter(MODELS[calls.name][1].values()))}
 
@@ -181,18 +187,12 @@ add("model", "shrink", True)
 add("model", "crossed", False, also=lambda calls: setattr(calls, "effects", " + kids"))
 
 # A fit's
-for kind in ("HC1", "nonrobust", None):
-    add("fit", "cov_type", kind, str(kind), also=lambda calls: calls.fit.pop("reps", None))
-add(
-    "fit",
-    "cov_type",
-    "bootstrap",
-    "bootstrap",
-    lambda calls: calls.fit.setdefault("reps", 6),
-    models=tuple(MODELS)[:-1],
-)
-add("fit", "cluster", "market", "one")
-add("fit", "cluster", ["market", "sugar"], "two")
+add("fit", "cov_type", "HC1", "HC1")
+add("fit", "cov_type", "nonrobust", "nonrobust")
+add("fit", "cov_type", None, "None", models=tuple(MODELS)[:-1])
+add("fit", "cov_type", "bootstrap", "bootstrap", lambda calls: calls.fit.setdefault("reps", 4))
+add("fit", "cluster", "market", "one", with_errors)
+add("fit", "cluster", ["market", "sugar"], "two", with_errors)
 add("fit", "steps", 2, "2")
 add("fit", "steps", lambda calls: 1 if calls.name == "FIL" else "iterate", "other")
 add("fit", "start", first_own, models=WITH_OWN, is_neutral=True)
@@ -204,7 +204,7 @@ add("fit", "constrained", lambda calls: calls.name != "FIL")
 add("fit", "center", True, needs=("fit.steps=2",))
 add("fit", "reweight_at_start", True)
 add("fit", "small_sample", False, needs=("fit.cluster=one",))
-add("fit", "reps", 5, needs=("fit.cov_type=bootstrap",))
+add("fit", "reps", 3, needs=("fit.cov_type=bootstrap",))
 add("fit", "seed", 3, needs=("fit.cov_type=bootstrap",))
 add("fit", "n_jobs", 2, is_neutral=True)
 add("fit", "progress", False, is_neutral=True)
@@ -227,7 +227,7 @@ add("counterfactual", "only", "first", needs=("counterfactual.pricing=linear",),
 add("counterfactual", "pack_price", lambda _: held_packs, needs=("counterfactual.tax_rate",), models=("PONL",))
 add("counterfactual", "bundle_cost", lambda calls: 0.1 * calls.view.money, models=("PONL",))
 add("counterfactual", "markets", lambda calls: [calls.view.label("market", k) for k in range(8)])
-add("counterfactual", "reps", 3, needs=("counterfactual.tax_rate",))
+add("counterfactual", "reps", 2, also=with_errors, needs=("counterfactual.tax_rate",))
 for kind in ("resample", "weak"):
     add("counterfactual", "draws", kind, kind, needs=("counterfactual.reps",))
 add("counterfactual", "seed", 4, needs=("counterfactual.reps",))

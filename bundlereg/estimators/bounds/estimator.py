@@ -27,6 +27,7 @@ from bundlereg.estimators.labels import Labels
 from bundlereg.estimators.options import Options
 from bundlereg.estimators.regression import Regression
 from bundlereg.families.interface import Family
+from bundlereg.families.search import TINY
 from bundlereg.numerics.bounds import hypercubes
 from bundlereg.numerics.bounds.hypercubes import Cells
 from bundlereg.numerics.bounds.search import BoundProblem, Solution
@@ -131,7 +132,8 @@ class Bounds(Estimator):
     def resampler(self, estimate: Estimate, clusters: Groups) -> Resampler:
         search = regression.search_of(self.sample, self.family, estimate.options.fixed)
         # The criterion is flat in a standard deviation at zero, so a draw would never leave it.
-        stuck = [name for name in search.start.index if search.floor[name] == 0 and estimate.params[name] == 0]
+        is_near_zero = estimate.params[search.start.index].abs() < TINY * search.scale
+        stuck = list(search.start.index[is_near_zero & (search.floor == 0)])
         options = replace(estimate.options, start=dict(estimate.params.drop(stuck)), starts=1, workers=SERIAL)
         linear = self.regression(options)
         setup = self._setup(linear, options)
