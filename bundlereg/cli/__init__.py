@@ -5,7 +5,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from bundlereg.cli import advice, commands, demo, flags
+from bundlereg.cli import advice, commands, demo, flags, output
 from bundlereg.errors import BundleRegError, BundleRegWarning
 
 FAILED, NOT_CONVERGED, INTERRUPTED = 1, 3, 130
@@ -18,9 +18,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", BundleRegWarning)  # each is printed as a note
-            warnings.showwarning = lambda message, *_: print(
-                f"bundlereg: warning: {advice.reworded(str(message))}", file=sys.stderr
-            )
+            warnings.showwarning = lambda message, *_: output.warn(message)
             converged = command(given)
         sys.stdout.flush()
     except KeyboardInterrupt:

@@ -6,6 +6,7 @@ from typing import Any
 
 from bundlereg import wording
 from bundlereg.cli import flags
+from bundlereg.notes import Note, Remedy
 from bundlereg.notes.remedy import MODEL
 
 _ALL = flags.FILE | flags.MODEL | flags.FIT | flags.POLICY
@@ -14,24 +15,52 @@ _BY_CALL = {MODEL: _ALL, "fit": flags.FIT, "counterfactual": flags.POLICY}
 
 
 def reworded(message: str) -> str:
-    """A message with flags in place of Python's arguments."""
-    return wording.reworded(message, _as_flags)
+    """A message with flags in place of Python's arguments. A warning whose remedy has none says so."""
+    text = wording.reworded(message, _as_flags)
+    remedy = message.remedy if isinstance(message, Note) else None
+    return f"{text} No flag does that: it needs Python." if remedy and not typed(remedy) else text
+
+
+def about_file(message: str, has_flags: bool) -> str:
+    """A message of the file reader, which names its options alone. The flags for those reach the first file only."""
+    text = wording.reworded(message, lambda code: flags.spelling(code) if code in flags.FILE else code)
+    if has_flags or text == message:
+        return text
+    return f"{message} The flags for reading apply to the first file only, so correct this one, or use Python."
+
+
+def typed(remedy: Remedy) -> list[str] | None:
+    """The words to add to a command, or None if no flags follow the remedy exactly."""
+    known, left_out = _BY_CALL.get(remedy.call, {}), _left_out(remedy)
+    added = []
+    for name, value in remedy.arguments.items():
+        if name not in left_out:
+            words = _words(name, value, known[name][1]) if name in known else None
+            if words is None:
+                return None
+            added += words
+    return added
+
+
+def _left_out(remedy: Remedy) -> list[str]:
+    """The arguments of a model that a remedy takes away."""
+    if remedy.call != MODEL:
+        return []
+    return [name for name, value in remedy.arguments.items() if value is None and name in flags.MODEL]
 
 
 def _as_flags(code: str) -> str:
     if code in _ALL and "_" in code:  # a plain word, such as `price`, may be a column or a term
         return flags.spelling(code)
+    if code in flags.MODELS:
+        return f"--model {code}"
     remedy = wording.advised(code)
-    if remedy is None:
+    words = remedy and typed(remedy)
+    if not remedy or not words:
         return code
-    known = _BY_CALL.get(remedy.call, {})
-    typed = []
-    for name, value in remedy.arguments.items():
-        words = _words(name, value, known[name][1]) if name in known else None
-        if words is None:
-            return code
-        typed += words
-    return shlex.join(typed)
+    # The caller puts backticks round the whole.
+    without = "` or `".join(map(flags.spelling, _left_out(remedy)))
+    return f"{shlex.join(words)}` and no `{without}" if without else shlex.join(words)
 
 
 def _words(name: str, value: Any, settings: dict[str, Any]) -> list[str] | None:
@@ -52,7 +81,7 @@ def _words(name: str, value: Any, settings: dict[str, Any]) -> list[str] | None:
             return None
         return [flag, *(f"{key}={'...' if held is ... else held}" for key, held in value.items())]
     values = value if isinstance(value, list) and "nargs" in settings else [value]
-    kinds = {int: int, float: int | float}.get(read, int | float | str)
+    kinds = {int: int, flags.nodes: int, float: int | float}.get(read, int | float | str)
     if not all(isinstance(one, kinds) and not isinstance(one, bool) for one in values):
         return None
     return [flag, *map(str, values)]

@@ -1,12 +1,13 @@
 """What the `fit` command does with its flags. It returns whether everything converged."""
 
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from bundlereg.cli import flags, output
+from bundlereg.cli import advice, flags, output
 from bundlereg.errors import BundleRegWarning, DataError, listing
 from bundlereg.files.reader import read
 from bundlereg.models.base import Model
@@ -14,9 +15,7 @@ from bundlereg.models.signature import argument_names
 
 
 def fit(given: dict[str, Any]) -> bool:
-    given = {
-        name: dict(value) if name in ("demographics", "start", "fixed") else value for name, value in given.items()
-    }
+    given = given | {name: _by_name(name, given[name]) for name in ("demographics", "start", "fixed") if name in given}
     policy = _among(given, flags.POLICY)
     if "table" in given and (given.get("format") != "csv" or (given["table"] != "params" and not policy)):
         raise DataError(
@@ -30,6 +29,18 @@ def fit(given: dict[str, Any]) -> bool:
     after = res.counterfactual(**policy, n_jobs=given.get("n_jobs", 1)) if policy else None
     output.write(res, after, given.get("format", "text"), given.get("table"))
     return res.converged and (after is None or after.converged)
+
+
+def _by_name(argument: str, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """A term may be given several times for its traits, which add up. A parameter has one value."""
+    values: dict[str, Any] = {}
+    for name, value in pairs:
+        if values.setdefault(name, value) == value:
+            continue
+        if argument != "demographics":
+            raise DataError(f"`{flags.spelling(argument)}` gives {name} both {values[name]} and {value}. Keep one.")
+        values[name] = f"{values[name]} + {value}"
+    return values
 
 
 def _model(given: dict[str, Any]) -> Model:
@@ -47,14 +58,20 @@ def _model(given: dict[str, Any]) -> Model:
         arguments["seed"] = given["seed"]
     for name in ("agents", "bundles"):
         if Path(arguments.get(name, "")).suffix:
-            arguments[name] = _read(arguments[name], {})
+            arguments[name] = _read(arguments[name], None)
     return kind(given["formula"], _read(given["file"], _among(given, flags.FILE)), **arguments)
 
 
-def _read(path: str, options: dict[str, Any]) -> pd.DataFrame:
+def _read(path: str, options: dict[str, Any] | None) -> pd.DataFrame:
+    """`options` are None for a file that no flags reach. The reader's warnings stand under no summary."""
+    worded = partial(advice.about_file, has_flags=options is not None)
     with warnings.catch_warnings():
-        warnings.simplefilter("always", BundleRegWarning)  # these stand under no summary
-        return read(path, **options)
+        warnings.simplefilter("always", BundleRegWarning)
+        warnings.showwarning = lambda message, *_: output.warn(f"{path}: {worded(str(message))}")
+        try:
+            return read(path, **options or {})
+        except DataError as error:
+            raise DataError(worded(str(error))) from None
 
 
 def _among(given: dict[str, Any], group: flags.Flags) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """The flags of the command line. Each has the name of the Python argument that it sets."""
 
 import argparse
+import sys
 from typing import Any, NoReturn
 
 import bundlereg
@@ -19,6 +20,14 @@ def number_or_text(text: str) -> int | float | str:
         except ValueError:
             continue
     return text
+
+
+def nodes(text: str) -> int:
+    if not text.lstrip("+-").isdigit():
+        raise argparse.ArgumentTypeError(
+            f"it counts integration nodes, so {text!r} will not do. Intervals for a counterfactual need Python"
+        )
+    return int(text)
 
 
 def pair(text: str) -> tuple[str, Any]:
@@ -75,7 +84,7 @@ MODEL: Flags = {
     "demographics": ("traits that shift a coefficient, as in price=income+child", _PAIRS),
     "agents": ("a file of consumers", {"metavar": "FILE"}),
     "integration": ("sobol, halton or hermite", {}),
-    "draws": ("integration nodes", _COUNT),
+    "draws": ("integration nodes", _COUNT | {"type": nodes}),
     "bundles": ("across, distinct, units or baskets; for PONL, the file of baskets", {}),
     "category": ("the categories that bundles cross", _COLUMN),
     "max_size": ("the most units in a bundle", _COUNT),
@@ -125,6 +134,15 @@ _OUTPUT: Flags = {
 }
 
 
+class _Last(argparse.Action):
+    """A flag that takes one value. A later one replaces it, so that advice can be added to a command."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
+        if (earlier := getattr(namespace, self.dest, values)) != values:
+            print(f"bundlereg: note: `{option_string} {values}` replaces the earlier {earlier}.", file=sys.stderr)
+        setattr(namespace, self.dest, values)
+
+
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"bundlereg: error: {message}. See `{self.prog} --help`.\n")
@@ -152,7 +170,7 @@ def parser() -> argparse.ArgumentParser:
     for title, flags in groups.items():
         group = fit.add_argument_group(title)
         for name, (text, settings) in flags.items():
-            group.add_argument(spelling(name), help=text, **settings)
+            group.add_argument(spelling(name), help=text, **{"action": _Last} | settings)
     return top
 
 

@@ -46,6 +46,10 @@ def write(res: Results, after: Counterfactual | None, form: str = "text", table:
         print(f"bundlereg: note: {reworded(note)}", file=sys.stderr)
 
 
+def warn(message: object) -> None:
+    print(f"bundlereg: warning: {reworded(str(message))}", file=sys.stderr)
+
+
 def _beneath(res: Results, after: Counterfactual) -> Summary:
     """The counterfactual's summary, which refers to the fit's warnings and does not repeat them."""
     summary = after.summary()

@@ -1,7 +1,7 @@
 """The user's frame, held as a private copy, and its columns in a few plain types."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -56,6 +56,12 @@ def _private_copy(frame: pd.DataFrame) -> pd.DataFrame:
     copied = frame.copy(deep=True)
     copied.index = frame.index.copy(deep=True)
     return copied
+
+
+def rescaled(frame: pd.DataFrame, factors: Mapping[str, float]) -> pd.DataFrame:
+    """The frame with those of the named columns that it has, multiplied by their factors."""
+    columns = Columns(frame)
+    return frame.assign(**{name: columns.numbers(name) * factor for name, factor in factors.items() if name in columns})
 
 
 def as_list(names: Any) -> list[Any]:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bundlereg.arrays import Ints
 from bundlereg.choices import Rounding
-from bundlereg.data import spellings
+from bundlereg.data import ids, spellings
 from bundlereg.data.columns import Columns, as_frame, as_list, factorize
 from bundlereg.data.groups import Groups
 from bundlereg.data.roles import in_any_case
@@ -15,6 +15,11 @@ from bundlereg.errors import DataError, counted, listing, plain, unknown
 from bundlereg.memory import explains_memory
 from bundlereg.notes import Notes
 from bundlereg.require import checked_keywords, require_choice
+
+#: The relative error allowed in a quantity. Stata's floats have single precision, in which 0.33 is 0.330000013.
+QUANTITY_ERROR = 4 * float(np.finfo(np.float32).eps)
+#: The columns that are computed for `data` or `bundles`.
+COMPUTED = ("product", "bundle", "share", "price", "price_imputed", "trips")
 
 
 class BasketData(NamedTuple):
@@ -57,14 +62,16 @@ def baskets(
         trips: One row per trip, with or without a purchase: the `trip`, `market` and `group` columns.
         market: The column of `trips` that identifies a market, or a list.
         trip: The column that identifies a trip in both frames.
-        product: The product column. It is called `product` in the output.
+        product: The product column. The output has it under this name, and as `product`.
         quantity: The amount on each line, in items, litres or any other measure.
         spend: The money paid for the whole line.
-        price: The money paid per `quantity`, to use instead of `spend`.
+        price: The money paid per `quantity`, to use instead of `spend`. The output has its prices per unit under this
+            name, and as `price`.
         group: A column of `trips` with the kind of household.
         unit: How much `quantity` makes one unit.
         rounding: To the `"nearest"` unit, or `"up"`, as Iaria and Wang (2022) do.
         keep: Columns of `purchases` that describe the product, to copy. By default, all that are constant within each.
+            None may have the name of another column of the output.
 
     Returns:
         `data`, with `share` (trips that bought one unit and nothing else), `price` and `trips` (for `size=`); and
@@ -90,10 +97,15 @@ def baskets(
     spellings.report(lines, [product], notes)
     if price is None and spend not in lines and "price" in lines:
         price = "price"
-    bought = _net_purchases(
-        lines, _trip_numbers(lines, visits, trip), products.codes, quantity, spend, price, unit, notes
-    )
-    whole = np.ceil(bought.amount - 1e-9) if rounding == "up" else np.floor(bought.amount + 0.5 + 1e-9)
+    # The output repeats its `product` and `price` under the user's names, so that the same roles serve in `PONL`.
+    roles = {"product": product, "price": price or "price"}
+    own_names = {name: role for role, name in roles.items() if name != role}
+    _require_distinct_names([*keys, *own_names], [name for name in as_list(keep) if name != product])
+    trip_numbers = _trip_numbers(lines, visits, trip)
+    for columns, name in [(lines, product), *((visits, key) for key in keys)]:
+        _review_ids(columns, name, notes)
+    bought = _net_purchases(lines, trip_numbers, products.codes, quantity, spend, price, unit, notes)
+    whole = np.ceil(bought.amount - bought.error) if rounding == "up" else np.floor(bought.amount + bought.error + 0.5)
     bought["units"] = np.maximum(whole, 1).astype(int)
     bought["market"], bought["audience"] = markets.codes[bought.trip], audiences.codes[bought.trip]
 
@@ -118,6 +130,8 @@ def baskets(
         price_imputed=rows.imputed.to_numpy(),
         trips=size[rows.audience],
     )
+    for name, role in own_names.items():
+        data[name] = data[role]
     for name in _descriptions(lines, products.groups, keep, [*data.columns, trip, product, quantity, spend, price]):
         data[name] = lines[name].array.take(products.groups.first[rows["product"]])
     # A quantity bought only with other products is listed with a share of zero, so that it counts as a priced pack.
@@ -131,11 +145,44 @@ def baskets(
     bundles = bundles.assign(
         bundle=pd.Series(contents, dtype=object), share=larger.share.to_numpy(), price=larger.price.to_numpy()
     )
+    bundles[roles["price"]] = bundles["price"]
     return BasketData(data, bundles)
+
+
+def _require_distinct_names(roles: list[str], kept: list[str]) -> None:
+    """No column of the output may overwrite another."""
+    for place, name in enumerate(roles):
+        if name in COMPUTED or name in roles[:place]:
+            raise DataError(
+                f"The output would have two columns named {name!r}: it has {listing(COMPUTED)}, and the market, "
+                "group, product and price columns under your names. Rename that column, or give it one role only."
+            )
+    if clashing := [name for name in kept if name in roles or (name in COMPUTED and name != "bundle")]:
+        raise DataError(
+            f"`keep` names {listing(clashing)}, which would overwrite the output's own column of that name. Leave it "
+            "out, or rename it in `purchases`."
+        )
+
+
+def _review_ids(columns: Columns, name: str, notes: Notes) -> None:
+    if ids.rounded_to(columns, name):
+        notes.warn(
+            "rounded-ids",
+            f"{name!r} holds ids as floats, which do not keep so many digits, so different ones may have become one. "
+            "Read that column from its source as integers or text.",
+        )
 
 
 def _trip_numbers(lines: Columns, visits: Columns, trip: str) -> Ints:
     known = pd.Index(visits.complete(trip, "trip"))
+    for frame, columns in (("purchases", lines), ("trips", visits)):
+        precision = ids.rounded_to(columns, trip)
+        if precision and pd.api.types.is_numeric_dtype(named := np.asarray(known)):
+            if len(np.unique(named.astype(precision))) < len(named):
+                raise DataError(
+                    f"In `{frame}`, {trip!r} holds ids as floats, which do not keep so many digits, so some trips "
+                    "cannot be told apart. Read that column from its source as integers or text, in both frames."
+                )
     if not known.is_unique:
         raise DataError(f"`trips` repeats a {trip!r} in {visits.where(known.duplicated())}. Keep one row per trip.")
     numbers = known.get_indexer(lines.complete(trip, "trip"))
@@ -150,28 +197,38 @@ def _trip_numbers(lines: Columns, visits: Columns, trip: str) -> Ints:
 def _net_purchases(
     lines: Columns, trip: Ints, product: Ints, quantity: str, spend: str, price: str | None, unit: float, notes: Notes
 ) -> pd.DataFrame:
-    """By trip and product: its `amount` in units, and what was `paid` for those that are `priced`."""
+    """By trip and product: its `amount` in units, that amount's `error`, and what was `paid` for the `priced`."""
     amount = lines.numbers(quantity) / unit
     if (bad := ~np.isfinite(amount)).any():
         raise DataError(f"The quantity is missing in {lines.where(bad)}. Fill it in, or drop those lines.")
-    paid = lines.numbers(spend) if price is None else lines.numbers(price) * amount * unit
+    money = lines.numbers(spend if price is None else price)
+    paid = money if price is None else money * amount * unit
     priced = np.isfinite(paid) & (paid > 0) & (amount > 0)
     if unpriced := (~priced & (amount > 0)).sum():
         notes.warn(
             "unpriced-purchases",
             f"{counted(unpriced, 'line')} without a positive spend count towards shares, but not towards prices.",
         )
+    # A line with no quantity may still show the shelf price, which nobody paid.
+    moves_money = np.abs(money) > 0 if price is None else money < 0
+    if coupons := (moves_money & (amount == 0)).sum():
+        notes.warn(
+            "unpriced-purchases",
+            f"{counted(coupons, 'line')} with a spend but no quantity, as a coupon or a deposit has, count towards "
+            "neither shares nor prices. For prices net of them, add each to the spend of the purchase that it is for.",
+        )
     frame = pd.DataFrame(
         {
             "trip": trip,
             "product": product,
             "amount": amount,
+            "error": QUANTITY_ERROR * np.abs(amount),
             "paid": np.where(priced, paid, 0),
             "priced": amount * priced,
         }
     )
     net = frame.groupby(["trip", "product"], as_index=False).sum()
-    empty = net.amount <= 1e-9
+    empty = net.amount <= net.error
     if empty.all():
         raise DataError("No line has a positive quantity.")
     if empty.any() or (amount < 0).any():

@@ -108,6 +108,22 @@ def tax_rate_in_percent(played: Played) -> Finding | None:
     )
 
 
+@COUNTERFACTUAL.check("held-in-cournot", DataWarning, lambda played: played.outcome.supply.rules.game == "cournot")
+def held_in_cournot(played: Played) -> Finding | None:
+    """No price is held beside goods whose firms set quantities."""
+    goods, held = played.outcome.after.system.goods, played.outcome.supply.held
+    is_chosen = np.isin(played.policy.scope.market_of, played.policy.scope.markets)
+    is_mixed = is_chosen & goods.markets.any(held & goods.sold) & goods.markets.any(~held & goods.sold)
+    if not is_mixed.any():
+        return None
+    text = (
+        f"Holding prices changes the Cournot game in {counted(is_mixed.sum(), 'market')}: firms now take those prices "
+        "as given, and not those quantities. So the other prices move even if the held ones stay where they were. "
+        "For the effect of the held prices alone, compare with a counterfactual that holds them at their old values."
+    )
+    return Finding(text, is_harmless=True)
+
+
 # The costs that were recovered
 
 
@@ -193,6 +209,14 @@ def no_equilibrium(played: Played) -> Finding | None:
         f"({listing(played.economy.table.markets.labels[markets[~solved]])}). Their new values are "
         "missing, and the summary leaves them out. There may be none, or a price may be missing."
     )
+
+
+@COUNTERFACTUAL.check("dominant-basket", DataWarning)
+def dominant_basket(played: Played) -> Finding | None:
+    """No basket that hardly anybody bought drives the change in a market."""
+    after = played.outcome.after
+    solved = np.flatnonzero(played.outcome.converged[after.market_of])
+    return played.economy.family.review_response(after.system, after.table, after.working_price, solved)
 
 
 @COUNTERFACTUAL.check("surplus-level", InvalidModelWarning)

@@ -75,6 +75,8 @@ class C2SLS(Estimator):
             remarks.append(
                 "The first search ended where demand is not valid. These estimates are from a second, valid root."
             )
+        if (ran_away := problem.at_horizon(solved.params)).any():
+            return self._held_at_horizon(options, setup, solved, ran_away)
         unsettled = (
             f"C2SLS did not settle in {problem.rounds} rounds, so these are not its estimates. Try `start=`, fewer "
             "lambdas, or stronger instruments."
@@ -110,19 +112,19 @@ class C2SLS(Estimator):
         return replace(found, details={"rounds": problem.rounds}, iv=iv)
 
     def full_iv(self, estimate: Estimate) -> Any:
-        options = replace(estimate.options, start=dict(estimate.params))
+        options = _options_at(estimate)
         setup = self._setup(options, self.regression(options))
         coefficients = setup.coefficients(estimate.params[list(setup.linear.names)].to_numpy())
         return two_stage.fit(self.sample, setup.inner(self._problem(setup, options), coefficients), options.errors)
 
     def resampler(self, estimate: Estimate, clusters: Groups) -> Resampler:
-        options = replace(estimate.options, start=dict(estimate.params))
+        options = _options_at(estimate)
         setup = self._setup(options, self.regression(options))
         labels = Labels(setup.linear.names, setup.linear.shown, options.fixed)
         return labels.resampler(partial(self._refit, setup, options, clusters))
 
     def linearisation(self, estimate: Estimate) -> Linearisation:
-        options = replace(estimate.options, start=dict(estimate.params))
+        options = _options_at(estimate)
         setup = self._setup(options, self.regression(options))
         problem, names = self._problem(setup, estimate.options), setup.linear.names
 
@@ -138,6 +140,16 @@ class C2SLS(Estimator):
 
     def dependent(self, delta: Floats) -> Floats:
         return self.family.implicit_terms.left
+
+    def _held_at_horizon(self, options: Options, setup: Setup, solved: Steps, ran_away: Mask) -> Estimate:
+        """The estimate of the other parameters, with those that ran away held where the search stopped."""
+        stopped = dict(zip(setup.linear.names, setup.reported(solved.params)))
+        names = [name for name, has_run in zip(self.family.names, ran_away) if has_run]
+        rest = self.again(replace(options, fixed=options.fixed | {name: stopped[name] for name in names}))
+        reasons = (setup.terms.explain_runaway(ran_away), *rest.evidence.stopped_short)
+        evidence = replace(rest.evidence, stopped_short=reasons)
+        runaways = (*names, *rest.ran_away)
+        return replace(rest, converged=False, options=options, ran_away=runaways, evidence=evidence, iv=None)
 
     def _valid_root(self, setup: Setup, options: Options, found: Steps) -> tuple[Problem, Steps] | None:
         """For a fixed point far outside the valid region, one inside it, if a search from the middle finds any."""
@@ -182,6 +194,7 @@ class C2SLS(Estimator):
             np.maximum(setup.start, 0) if options.constrained else setup.start,
             setup.free,
             terms.ceiling,
+            terms.horizon,
             terms.scale,
             constraints,
         )
@@ -199,6 +212,12 @@ class C2SLS(Estimator):
         own, params = np.ones(setup.free.sum(), bool), np.zeros(len(linear.names))
         params[np.append(solved, own)] = steps.params
         return setup.reported(params), np.append(identified, own)
+
+
+def _options_at(estimate: Estimate) -> Options:
+    """Those of a search that starts from the estimate, and holds what ran away where it stopped."""
+    held = {name: estimate.params[name] for name in estimate.ran_away}
+    return replace(estimate.options, start=dict(estimate.params), fixed=estimate.options.fixed | held)
 
 
 def _solve(problem: Problem, setup: Setup, options: Options) -> Steps:

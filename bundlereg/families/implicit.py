@@ -12,12 +12,14 @@ class ImplicitTerms(ABC):
     """Mean utility is `left` less terms(c) @ c, where c = `sign` * (own parameters - `neutral`).
 
     Each c is valid from zero to its `ceiling`, and `scale` is the change in it that moves utility by about one.
+    One that falls to its `horizon`, far below zero, has run away.
     """
 
     left: Floats
     neutral: Floats
     sign: Floats
     ceiling: Floats
+    horizon: Floats
     scale: Floats
 
     @abstractmethod
@@ -31,6 +33,10 @@ class ImplicitTerms(ABC):
     @abstractmethod
     def explain_escape(self, escaped: Mask) -> str:
         """The error for estimates that pass the ceiling."""
+
+    @abstractmethod
+    def explain_runaway(self, ran_away: Mask) -> str:
+        """The warning for estimates that reach the horizon."""
 
 
 class ImplicitFamily(Family[System]):

@@ -16,6 +16,7 @@ import pandas as pd
 
 from bundlereg.arrays import Floats, Ints, Mask, named
 from bundlereg.data import shares
+from bundlereg.data.table import Table
 from bundlereg.demand.interface import DemandSystem
 from bundlereg.errors import counted
 from bundlereg.families.checks import Fitted
@@ -112,6 +113,11 @@ class Family(ABC, Generic[System]):
         return self.constraints().in_words(chosen, self.names)
 
     @property
+    def size_column(self) -> str | None:
+        """The column that says how large each market is."""
+        return self.table.roles.size
+
+    @property
     def money_unit(self) -> str:
         """What money totals refer to."""
         if self.shares_are_money:
@@ -182,6 +188,10 @@ class Family(ABC, Generic[System]):
 
     def review_surplus(self, params: pd.Series, system: System) -> Finding | None:
         """Why the level of consumer surplus has no meaning, if it has none."""
+        return None
+
+    def review_response(self, system: System, table: Table, prices: Floats, markets: Ints) -> Finding | None:
+        """Why demand in some markets of a new `table`, at new `prices`, rests on very little data, if it does."""
         return None
 
     def draw_shares(self, system: System, prices: Floats, share: Floats, generator: np.random.Generator) -> Floats:

@@ -64,7 +64,7 @@ def parametric(estimator: Estimator, estimate: Estimate) -> Draw:
     limits, own = None, estimator.family.names
     if options.constrained and slope.isna().all() and len((region := estimator.family.constraints()).bound):
         places = params.index.get_indexer(pd.Index(own))
-        limits = Constraints(region.matrix @ root[places], np.maximum(region.slack(params.to_numpy()[places]), 0))
+        limits = region.on_steps(params.to_numpy()[places]).in_terms_of(root[places])
     return partial(
         _normal,
         params,

@@ -124,7 +124,7 @@ class Model(ExplainsMemory, ABC, Generic[Fitted]):
             margins: A column of (price - cost) / price, missing where unknown.
             diversions: As in `{("a", "b"): 0.2}`, or a frame like `diversion_ratios`. Each is a mean over markets.
             market_elasticity: That of all units sold, when all prices rise by one proportion. If shares sum to one, it
-                determines the outside good's, and `size` or `budget` is what they are shares of.
+                determines the outside good's, and `size` or `budget` is what they are shares of, here and in new data.
             game: `"bertrand"` or `"cournot"`. The result keeps it.
             fixed: Parameters to hold, by name.
             start: Starting values, by name.
@@ -140,9 +140,10 @@ class Model(ExplainsMemory, ABC, Generic[Fitted]):
         if "market" not in arguments and "market" not in data:
             data = data.assign(market=1)
         build, budget = partial(cls._parts, **arguments), arguments.get("budget")
-        formula, data, changed, notes = calibration.with_outside_good(build, formula, data, given, budget)
-        model = cls(formula, data, **arguments | changed)
-        model.notes += notes
+        whole = calibration.with_outside_good(build, formula, data, given, budget)
+        model = cls(whole.formula, whole.data, **arguments | whole.arguments)
+        model.notes += whole.notes
+        model.call = model.call.rescaling(whole.factors)
         return result_of(model, Fit.run(*calibration.prepare(model.internals, given)))
 
     @property

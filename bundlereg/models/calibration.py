@@ -1,11 +1,12 @@
 """A model made ready for calibration, with an outside good where its shares have none."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from bundlereg.data.columns import rescaled
 from bundlereg.economy.account import Account
 from bundlereg.errors import DataError
 from bundlereg.estimators.calibration.estimator import INSIDE, Calibration
@@ -13,6 +14,20 @@ from bundlereg.estimators.calibration.targets import Targets
 from bundlereg.estimators.interface import Estimator
 from bundlereg.fitting.settings import Settings
 from bundlereg.notes import Notes, silenced
+
+
+@dataclass(frozen=True)
+class Whole:
+    """The `formula`, `data` and changed `arguments` of the whole market, outside good included.
+
+    The columns in `factors` are the user's, times those factors.
+    """
+
+    formula: str
+    data: Any
+    arguments: dict[str, Any] = field(default_factory=dict)
+    factors: dict[str, float] = field(default_factory=dict)
+    notes: Notes = field(default_factory=Notes)
 
 
 def prepare(estimator: Estimator, given: dict[str, Any]) -> tuple[Calibration, Settings]:
@@ -28,20 +43,20 @@ def prepare(estimator: Estimator, given: dict[str, Any]) -> tuple[Calibration, S
 
 def with_outside_good(
     build: Callable[[str, Any], Estimator], formula: str, data: Any, given: dict[str, Any], budget: Any
-) -> tuple[str, Any, dict[str, Any], Notes]:
-    """The formula, the data and any new budget. Shares that sum to one are scaled to meet the targets."""
+) -> Whole:
+    """Shares that sum to one are scaled to meet the targets."""
     left, tilde, right = formula.partition("~") if isinstance(formula, str) else ("", "", "")
     if not tilde:
-        return formula, data, {}, Notes()
+        return Whole(formula, data)
     with silenced():
         try:
             halved = build(f"I(0.5 * ({left})) ~ {right}", data)
         except DataError:
-            return formula, data, {}, Notes()
+            return Whole(formula, data)
     table, share = halved.sample.table, halved.sample.share
     totals = table.markets.groups.sum(share)
     if not np.allclose(totals, 0.5, rtol=0.011):
-        return formula, data, {}, Notes()
+        return Whole(formula, data)
     if given["market_elasticity"] is None:
         raise DataError(
             "The shares sum to one, so the outside good is unknown. Pass a `market_elasticity`, from which its share "
@@ -54,12 +69,13 @@ def with_outside_good(
         raise DataError(
             "No outside good meets these targets: the market must be less elastic than its firms. Check them."
         )
-    factor, name, frame = inside / totals.mean() / 2, left.strip(), table.columns.frame
-    columns: dict[str, pd.Series | np.ndarray] = {name if name in frame else "share": 2 * factor * share}
-    if table.roles.size is not None:
-        columns[table.roles.size] = table.consumers / factor
-    if isinstance(budget, str):
-        columns[budget] = frame[budget] / factor
-    changed = {} if isinstance(budget, str | None) else {"budget": budget / factor}
+    # The inside goods' part of the whole market. Shares shrink by it and the market grows, so that sales stay.
+    part = inside / totals.mean() / 2
+    frame = table.uncut.columns.frame
+    name = left.strip() if left.strip() in frame else "share"
+    sizes = [column for column in (table.roles.size, budget) if isinstance(column, str)]
+    factors = dict.fromkeys(sizes, float(1 / part))
+    frame = rescaled(frame, factors).assign(**{name: table.series(2 * part * share, name, fill=0).to_numpy()})
+    arguments = {} if isinstance(budget, str | None) else {"budget": budget / part}
     note = f"The targets give the outside good {1 - inside:.1%} of the market. The data are scaled to that."
-    return f"{next(iter(columns))} ~ {right.strip()}", frame.assign(**columns), changed, Notes([note])
+    return Whole(f"{name} ~ {right.strip()}", frame, arguments, factors, Notes([note]))

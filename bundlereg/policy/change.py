@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bundlereg.arrays import Ints, Mask
+from bundlereg.arrays import Ints, Mask, max_by
 from bundlereg.economy.account import Account
 from bundlereg.economy.new_data import NewData, differs
 from bundlereg.errors import DataError, counted, plain
@@ -14,6 +14,9 @@ from bundlereg.policy.owners import Conduct, Owners
 from bundlereg.policy.products import BundleChanges, ProductChanges
 from bundlereg.policy.scope import Scope
 from bundlereg.sample import Sample
+
+#: Two sizes that agree to this part differ by rounding alone.
+SAME_SIZE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -82,7 +85,7 @@ def read(sample: Sample, family: Family, account: Account, given: Arguments) -> 
     touched[owners.before[leaving]] = True
     through_owner = (owners.merging | conduct.concerned)[owners.after]
     direct = changed | (scope.chosen & (through_owner | products.removed))
-    reach = Reach(direct, touched, _in_words(owners, conduct, changes, leaving))
+    reach = Reach(direct, touched, _in_words(owners, conduct, changes, leaving, _resized(family, scope)))
     return Policy(scope, owners, conduct, products, bundles, reach)
 
 
@@ -116,16 +119,35 @@ def _new_characteristics(family: Family, new: NewData) -> Mask:
     """Rows whose characteristics differ, including those that only the model's own structure reads."""
     changed = new.changed.copy()
     for name in family.structure_columns:
-        if name != family.table.roles.price:
+        if name not in (family.table.roles.price, family.size_column):
             changed |= differs(new.table.columns[name], family.table.columns[name], new.origin)
     return changed
 
 
-def _in_words(owners: Owners, conduct: Conduct, changes: dict[str, Mask], leaving: Mask) -> tuple[str, ...]:
+def _resized(family: Family, scope: Scope) -> int:
+    """How many of the chosen markets have another size or budget than before, for any group or category."""
+    name = family.size_column
+    if scope.new is None or name is None:
+        return 0
+    old, new = family.table, scope.table
+    sizes, old_sizes = new.columns.numbers(name), old.columns.numbers(name)
+    is_resized = scope.incumbent & ~np.isclose(sizes, old_sizes[scope.origin], rtol=SAME_SIZE, atol=0)
+    # A market of entrants alone has no row to compare, so there the largest sizes are.
+    largest = max_by(new.markets.codes, sizes, new.markets.groups.count, 0.0)
+    old_largest = max_by(old.markets.codes, old_sizes, old.markets.groups.count, 0.0)[scope.market_of]
+    is_resized |= scope.chosen & ~np.isclose(largest, old_largest, rtol=SAME_SIZE, atol=0)[new.markets.codes]
+    return int(new.markets.groups.any(is_resized).sum())
+
+
+def _in_words(
+    owners: Owners, conduct: Conduct, changes: dict[str, Mask], leaving: Mask, resized: int
+) -> tuple[str, ...]:
     parts = [f"merger of {' + '.join(str(plain(name)) for name in owners.firms[of])}" for of in owners.mergers]
     parts += [f"{words} {counted(rows.sum(), 'row')}" for words, rows in changes.items() if rows.any()]
     if leaving.any():
         parts.append(f"exit of {counted(leaving.sum(), 'row')}")
+    if resized:
+        parts.append(f"a new size for {counted(resized, 'market')}")
     if conduct.new_weight:
         parts.append(f"a weight of {conduct.rules.conduct:g} on rivals' profit")
     if conduct.new_stakes:

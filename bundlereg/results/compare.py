@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.errors import DataError, listing, plain
+from bundlereg.formula.language.terms import variables
 from bundlereg.memory import explains_memory
 from bundlereg.notes import Notes
 from bundlereg.report import marks, rounding
@@ -17,10 +18,14 @@ from bundlereg.require import require_count
 from bundlereg.results.counterfactual import Counterfactual, row_titles
 from bundlereg.results.results import Results
 from bundlereg.results.rivers_vuong import RiversVuong, require_results, rivers_vuong
+from bundlereg.sample import Sample
+from bundlereg.sample.effects import Effect, levels_where
 
 __all__ = ["Comparison", "RiversVuong", "compare", "rivers_vuong"]
 
 _P_ROW = "Overidentification p"
+#: Values of about one count as fitted exactly within this, which leaves room for the error of absorbing.
+_FITTED = 1e-5
 
 
 @dataclass(frozen=True, repr=False)
@@ -90,12 +95,13 @@ def compare(
         for label in relabelled(rows, labels, parts.params.index)
         for title in [label, ""][: len(lines) // len(rows)]
     ]
-    table = pd.concat([pd.DataFrame(lines).set_axis(titles), _statistics(parts.statistics)])
+    statistics = parts.statistics if policies else pd.concat([_effects(columns, rows), parts.statistics])
+    table = pd.concat([pd.DataFrame(lines).set_axis(titles), _statistics(statistics)])
     notes = _notes(columns)
     if policies:
         _review_markets(columns, notes)
     shown = Summary(parts.title, parts.facts, [table], [parts.legend, *notes], rule=len(lines))
-    return Comparison(parts.params.loc[rows], parts.bse.loc[rows], parts.statistics, notes, shown)
+    return Comparison(parts.params.loc[rows], parts.bse.loc[rows], statistics, notes, shown)
 
 
 @dataclass(frozen=True)
@@ -126,17 +132,49 @@ def _fits(fits: dict[str, Results], levels: list[float], digits: int | None) -> 
         "overid_pvalue": _P_ROW,
         "converged": "Converged",
     }
-    absorbed = {name: res.internals.sample.design.effects for name, res in fits.items()}
-    effects = dict.fromkeys(effect for of in absorbed.values() for effect in of)
     statistics = {
-        name: {f"Effects: {effect}": "yes" if effect in absorbed[name] else "no" for effect in effects}
-        | dict(res.glance().assign(cov_type=_errors(res))[list(rows)].astype(object).iloc[0].rename(rows))
+        name: dict(res.glance().assign(cov_type=_errors(res))[list(rows)].astype(object).iloc[0].rename(rows))
         for name, res in fits.items()
     }
     legend = "Standard errors are in brackets." + "".join(
         f" {'*' * k} p < {level:g}." for k, level in enumerate(levels, 1)
     )
     return _Parts("Comparison of fits", {}, legend, params, bse, upper, lower, pd.DataFrame(statistics, dtype=object))
+
+
+def _effects(fits: dict[str, Results], rows: list[str]) -> pd.DataFrame:
+    """Whether each fit has an effect, absorbed or as dummies. Dummies among the table's `rows` speak for themselves."""
+    titles: dict[frozenset[str], str] = {}
+    held: dict[str, set[frozenset[str]]] = {}
+    for name, res in fits.items():
+        sample = res.internals.sample
+        dummies: dict[Effect, list[str]] = {tuple(effect): [] for effect in sample.observed.specification.absorb}
+        dummies |= _complete_dummies(sample)
+        held[name] = set(map(frozenset, dummies))
+        for effect, columns in dummies.items():
+            if not set(columns) & set(rows):
+                titles.setdefault(frozenset(effect), f"Effects: {':'.join(effect)}")
+    answers = {name: ["yes" if effect in own else "no" for effect in titles] for name, own in held.items()}
+    return pd.DataFrame(answers, list(titles.values()), dtype=object)
+
+
+def _complete_dummies(sample: Sample) -> dict[Effect, list[str]]:
+    """The effects that are written as dummies for all their levels, unlike `C(year > 1990)`, with those dummies."""
+    design, found = sample.design, {}
+    written = sample.observed.effects[len(sample.observed.specification.absorb) :]
+    read = [set(variables([term])) & set(sample.table.columns.names) for term in design.regressors.terms]
+    for effect in written:
+        rows, groupings = levels_where(sample.table.columns, [effect], design.used)
+        if len(rows) < design.nobs:
+            continue
+        # They are complete if they fit arbitrary values by level, beside the constant and the absorbed effects.
+        by_level = np.cos(np.arange(groupings[0].count) ** 2)[groupings[0].codes]
+        within = [name for name, columns in zip(design.names, read) if columns <= set(effect)]
+        data = sample.absorber.remove(np.column_stack([design.columns(within)[rows], np.ones(len(rows)), by_level]))
+        missed = data[:, -1] - data[:, :-1] @ np.linalg.lstsq(data[:, :-1], data[:, -1])[0]
+        if np.abs(missed).max() < _FITTED:
+            found[effect] = [name for name, columns in zip(design.names, read) if columns == set(effect)]
+    return found
 
 
 def _estimates(

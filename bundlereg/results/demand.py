@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Ints
+from bundlereg.data.columns import as_frame, rescaled
 from bundlereg.data.table import Table
 from bundlereg.demand.interface import DemandSystem
 from bundlereg.economy import characteristics, soundness, substitution
@@ -169,16 +170,26 @@ class FittedDemand(Inference):
     def _all_markets(self) -> Ints:
         return np.arange(self._table.markets.groups.count)
 
+    def _on_the_models_scale(self, data: Any) -> Any:
+        """New data states the size of a market as the user first did, which may be without the outside good."""
+        factors = self.model.call.factors
+        return rescaled(as_frame(data), factors) if factors and data is not None else data
+
     def _scenario(self, data: Any, xi: bool) -> tuple[Scene, DemandSystem]:
         require_choice("xi", xi, [True, False])
         economy, scene = self._economy, self._economy.scene
         if data is not None or not xi:
-            new = NewData.read(economy.sample, economy.family, self._table.columns.frame if data is None else data, xi)
+            frame = self._table.columns.frame if data is None else self._on_the_models_scale(data)
+            new = NewData.read(economy.sample, economy.family, frame, xi)
             scene = new.scene(economy, self.notes, need_prices=True)
             moved = new.changed | ~np.isclose(scene.price, economy.scene.price[new.origin], rtol=1e-12, atol=0)
             soundness.report_stand_ins(economy, new.origin[moved], self.notes)
         system = economy.family.demand(economy.params, scene)
         economy.family.require_well_defined(economy.params, system, np.arange(system.goods.markets.count))
+        if data is not None:
+            markets = np.arange(system.goods.markets.count)
+            if finding := economy.family.review_response(system, scene.table, system.goods.working_price, markets):
+                self.notes.warn("dominant-basket", finding.text)
         return scene, system
 
     def _by_row(self, by_good: Floats, name: str) -> pd.Series:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import astuple, dataclass, fields
+from dataclasses import astuple, dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,7 @@ _IDENTIFICATION = ("endogenous", "instruments", "first_stage")
 _NEVER_NULL = ("fixed", "ran_away", "details", "converged", "method", "cov_type", "squared", "facts")
 #: These settings belong to a machine, and not to a fit.
 _NOT_STORED = ("n_jobs", "progress")
+_FACTORS = "_size_factors"
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,14 @@ class Call:
     formula: str
     arguments: Mapping[str, Any]
     attributes: Mapping[str, Any]
+
+    @property
+    def factors(self) -> Mapping[str, float]:
+        """By column, the model's market size over the user's, where a calibration added the outside good."""
+        return self.attributes.get(_FACTORS, {})
+
+    def rescaling(self, factors: Mapping[str, float]) -> "Call":
+        return replace(self, attributes={**self.attributes, _FACTORS: factors}) if factors else self
 
 
 def of(call: Call, fit: Fit, notes: Notes) -> dict[str, Any]:

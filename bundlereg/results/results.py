@@ -192,7 +192,7 @@ class Results(FittedDemand):
             tax_rate=tax_rate,
             price=price,
             remove=remove,
-            data=data,
+            data=self._on_the_models_scale(data),
             conduct=conduct,
             ownership=ownership,
             pricing=pricing,

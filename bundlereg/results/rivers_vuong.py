@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bundlereg.arrays import Ints
 from bundlereg.choices import Progress
+from bundlereg.data.groups import Groups
 from bundlereg.economy.economy import Economy
 from bundlereg.errors import DataError, IdentificationWarning
 from bundlereg.estimators.interface import Resampler
@@ -24,6 +26,7 @@ from bundlereg.report.summary import Summary, Tabulated
 from bundlereg.require import require_count
 from bundlereg.results.results import Results
 from bundlereg.sample import Sample
+from bundlereg.sample.effects import is_constant_within
 
 
 @dataclass(frozen=True, repr=False)
@@ -55,7 +58,8 @@ def rivers_vuong(
     """Test whether two non-nested models fit the same data equally well (Rivers and Vuong 2002).
 
     As in Fosgerau, de Palma and Monardo (2018), lack of fit is the root mean square of xi, and the variance of the
-    difference comes from the bootstrap: both models are estimated again on the same resampled markets.
+    difference comes from the bootstrap: both models are estimated again on the same resample of the fits' clusters,
+    or of markets if they have none. Where the fits' clusters differ, those that contain the others are resampled.
     """
     from scipy.special import ndtr
 
@@ -65,13 +69,13 @@ def rivers_vuong(
         raise DataError(
             "The test compares residuals, which bounds do not identify, nor count moments. Compare other fits."
         )
-    _require_same_sample(*(fit.sample for fit in fits))
-    difference = partial(
-        _difference, fits, [fit.estimator.resampler(fit.estimate, fit.sample.rows_by_market) for fit in fits]
-    )
-    draws = bootstrap.run(difference, require_count("reps", reps, 2), seed, Workers(n_jobs, progress))
     notes = Notes()
-    fits[0].review_draws("resample", "statistic", draws, notes)
+    orders = _same_rows(*(fit.sample for fit in fits))
+    lead, clusters = _common_clusters(fits, orders, notes)
+    resamplers = [fit.estimator.resampler(fit.estimate, of.cells) for fit, of in zip(fits, clusters)]
+    difference = partial(_difference, fits, resamplers, clusters)
+    draws = bootstrap.run(difference, require_count("reps", reps, 2), seed, Workers(n_jobs, progress))
+    lead.review_draws("resample", "statistic", draws, notes)
     one, two = (float(np.sqrt(np.mean(res.resid**2))) for res in (first, second))
     error = np.std(draws.values, ddof=1)
     if error <= 1e-10 * one:
@@ -103,10 +107,42 @@ def _assumed(res: Results) -> tuple[set[str], bool]:
     return terms, bool(res.internals.sample.design.endogenous.any())
 
 
-def _difference(fits: list[Fit], resamplers: list[Resampler], generator: np.random.Generator) -> float:
-    (counts, estimates), lack = together(resamplers, Clusters((fits[0].sample.rows_by_market,)), generator), []
-    for fit, params in zip(fits, estimates):
-        rows = fit.sample.rows_by_market.repeat(counts)[0]
+def _common_clusters(fits: list[Fit], orders: list[Ints], notes: Notes) -> tuple[Fit, list[Clusters]]:
+    """The fit whose clusters are resampled, and those clusters on each fit's own rows."""
+    ways = [
+        [Groups(way.codes[order], way.count) for way in fit.estimator.clusters(fit.estimate.options).ways]
+        for fit, order in zip(fits, orders)
+    ]
+    names = [" and ".join(fit.estimate.options.cluster) for fit in fits]
+
+    def contain(wide: list[Groups], narrow: list[Groups]) -> bool:
+        return all(any(is_constant_within(outer, inner) for outer in wide) for inner in narrow)
+
+    if not all(names):
+        lead = 0 if names[0] else 1
+    elif contain(ways[0], ways[1]):
+        lead = 0
+    elif contain(ways[1], ways[0]):
+        lead = 1
+    else:
+        raise DataError(
+            f"The first fit is clustered by {names[0]} and the second by {names[1]}, but the test resamples both "
+            "together, and neither's clusters contain the other's. Fit both with the same `cluster=`."
+        )
+    if names[lead]:
+        whose = "both fits" if names[0] == names[1] else f"fit ({lead + 1}), for both fits"
+        notes.add(f"The bootstrap resamples {names[lead]}: the clusters of {whose}.")
+    places = [np.argsort(order) for order in orders]
+    return fits[lead], [Clusters(tuple(Groups(way.codes[place], way.count) for way in ways[lead])) for place in places]
+
+
+def _difference(
+    fits: list[Fit], resamplers: list[Resampler], clusters: list[Clusters], generator: np.random.Generator
+) -> float:
+    counts, estimates = together(resamplers, clusters[0], generator)
+    lack = []
+    for fit, params, own in zip(fits, estimates, clusters):
+        rows = own.cells.repeat(counts)[0]
         unexplained = Economy(fit.sample, fit.family, params).unexplained[rows]
         lack.append(np.sqrt(np.mean(fit.sample.absorber.take(rows).remove(unexplained[:, None]) ** 2)))
     return lack[0] - lack[1]
@@ -118,14 +154,20 @@ def require_results(results: Sequence[Any]) -> None:
             raise DataError(f"Expected a fitted result, not {type(res).__name__}. Call `.fit()` on the model first.")
 
 
-def _require_same_sample(*fitted: Sample) -> None:
-    samples = []
+def _same_rows(*fitted: Sample) -> list[Ints]:
+    """For each sample, the order that puts the rows of its regression beside the other's."""
+    samples, orders = [], []
+    have_products = all(sample.table.has_products for sample in fitted)
     for sample in fitted:
-        market, share = sample.table.markets.codes[sample.design.used], sample.share[sample.design.used]
-        order = np.lexsort([share, market])
-        samples.append((list(sample.table.markets.labels[market[order]]), share[order]))
+        table, used = sample.table, sample.design.used
+        market, share = table.markets.codes[used], sample.share[used]
+        between_equal_shares = table.products.codes if have_products else table.price
+        order = np.lexsort([between_equal_shares[used], share, market])
+        samples.append((list(table.markets.labels[market[order]]), share[order]))
+        orders.append(order)
     if samples[0][0] != samples[1][0] or not np.allclose(samples[0][1], samples[1][1], rtol=1e-9, atol=0):
         raise DataError(
             f"The two fits use different rows or shares ({len(samples[0][1]):,} and {len(samples[1][1]):,} rows). "
             "Fit both on the same data, with the same rows complete."
         )
+    return orders

@@ -21,6 +21,8 @@ from bundlereg.errors import ConvergenceError
 
 _TOLERANCE = 2e-14
 _MOST_STEPS = 200
+#: The work grows with the root of lambda. Utility maximisation ends at one, so no estimate beyond this is of use.
+LARGEST_LAMBDA = 100.0
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,8 @@ class Inverse:
 
     def solve(self, log_ratio: Floats, nesting: Floats, start: Floats | None = None) -> Split:
         """`log_ratio` is by basket; `nesting` and `start` are by nest."""
+        if nesting.max(initial=0) > 2 * LARGEST_LAMBDA:  # the room is for finite differences at that limit
+            raise ConvergenceError(f"Basket utilities are not computed for a lambda far above {LARGEST_LAMBDA:g}.")
         baskets, audiences = self.baskets, self.baskets.nest_audiences
         if start is None:
             start = log_sum_by(baskets.nests.codes, baskets.log_weight + log_ratio[baskets.basket], len(nesting))

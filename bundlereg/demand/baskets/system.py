@@ -32,7 +32,7 @@ class Offer:
     By entry: the `good` it is bought as, of `pack` units, its `portion` of the basket's value, and the product's
     `utility`, `characteristics` and lambda.
     By basket: the net `synergy`, the `surcharge` over the sum of its goods' prices, whether that surcharge is `owned`
-    by a firm, and its audience's `weight`.
+    by a firm, its audience's `weight`, and its `source` among the observed baskets, or -1 for an entrant's.
     Consumers have the `tastes` on each line, with probabilities `chances`.
     """
 
@@ -47,6 +47,7 @@ class Offer:
     surcharge: Floats
     owned: Mask
     weight: Floats
+    source: Ints
     tastes: Floats
     chances: Floats
 
@@ -56,7 +57,9 @@ class Offer:
             name: getattr(self, name)[entries]
             for name in ("good", "pack", "portion", "utility", "characteristics", "nesting")
         }
-        by_basket = {name: getattr(self, name)[chosen] for name in ("synergy", "surcharge", "owned", "weight")}
+        by_basket = {
+            name: getattr(self, name)[chosen] for name in ("synergy", "surcharge", "owned", "weight", "source")
+        }
         return replace(self, baskets=baskets, **by_entry, **by_basket)
 
     @cached_property

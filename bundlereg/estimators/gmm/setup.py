@@ -102,7 +102,7 @@ class Blocks:
         held = ~np.isin(names, self.free)
         region = region.given(held, self.values[list(names)].to_numpy())
         places = names[~held, None] == np.array(self.free, object)
-        return None if held.all() else Constraints(region.matrix @ places, region.bound)
+        return None if held.all() else region.in_terms_of(1.0 * places)
 
     def whole_problem(self) -> Problem:
         """The problem on all rows of the regression."""

@@ -27,8 +27,9 @@ from bundlereg.errors import (
 )
 from bundlereg.families.baskets import assortment
 from bundlereg.families.baskets.assortment import Assortment
+from bundlereg.families.baskets.dominance import dominant_basket
 from bundlereg.families.baskets.offers import Offers
-from bundlereg.families.baskets.share_terms import SMALLEST_LAMBDA, BasketTerms, require_positive
+from bundlereg.families.baskets.share_terms import SMALLEST_LAMBDA, BasketTerms, require_in_range
 from bundlereg.families.baskets.shelf import Shelf, shelve
 from bundlereg.families.baskets.small_counts import small_counts
 from bundlereg.families.checks import Fitted
@@ -142,7 +143,7 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
                 f"{table.which_markets(new)}. Use the labels of the fitted markets, or `PONL.simulate` with a "
                 f"list of baskets."
             )
-        require_positive(named(params, self._lambdas), self._lambdas)
+        require_in_range(named(params, self._lambdas), self._lambdas)
         shelf = shelve(self.assortment, self.table, scene, origin, pricing)
         synergy = np.append(self._net_synergy(params), 0)[shelf.source]
         first = table.audiences.groups.first
@@ -246,6 +247,9 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
             return indifferent_to_price(slopes.ravel(), np.tile(offer.chances, len(slopes)), 0.1)
         return None
 
+    def review_response(self, system: OverlapSystem, table: Table, prices: Floats, markets: Ints) -> Finding | None:
+        return dominant_basket(self.assortment, system, table, prices, markets)
+
     def change_checks(self) -> list[Check[Any]]:
         return [check("baskets-seen-once", DataWarning)(self._seen_once)]
 
@@ -276,7 +280,7 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
 
     def _basket_utilities(self, params: pd.Series) -> Floats:
         nesting, variance = (named(params, names) for names in (self._lambdas, self._variances))
-        require_positive(nesting, self._lambdas)
+        require_in_range(nesting, self._lambdas)
         key, solved = np.append(nesting, variance).tobytes(), self._solved
         if solved is None or solved[0] != key:
             solved = self._solved = key, self.implicit_terms.utilities(nesting, variance, *self._tastes(params))
@@ -308,5 +312,6 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
             shelf.surcharge,
             np.zeros(len(synergy), bool),
             weight[row[shelf.baskets.first]],
+            shelf.source,
             *self._tastes(params),
         )

@@ -8,7 +8,7 @@ import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.demand.baskets.entries import Baskets
-from bundlereg.demand.baskets.inversion import Inverse, Split
+from bundlereg.demand.baskets.inversion import LARGEST_LAMBDA, Inverse, Split
 from bundlereg.demand.baskets.mixture import Mixture
 from bundlereg.errors import ConvergenceError, IdentificationError, InvalidModelError, listing
 from bundlereg.families.countable import CountForm
@@ -21,9 +21,14 @@ SMALLEST_LAMBDA = 0.01
 _STEP = 1e-4
 
 
-def require_positive(nesting: Floats, names: Sequence[str]) -> None:
+def require_in_range(nesting: Floats, names: Sequence[str]) -> None:
     if low := [f"{name} = {value:.3g}" for name, value in zip(names, nesting) if not value >= SMALLEST_LAMBDA - 1e-9]:
         raise InvalidModelError(f"Demand needs each lambda to be at least {SMALLEST_LAMBDA}, but {listing(low)}.")
+    if high := [f"{name} = {value:.3g}" for name, value in zip(names, nesting) if value > LARGEST_LAMBDA + 1e-9]:
+        raise InvalidModelError(
+            f"Demand is computed for a lambda up to {LARGEST_LAMBDA:g}, but {listing(high)}. Utility maximisation "
+            "needs it to be at most 1: fit with `constrained=True`, or set it there with `fixed=`."
+        )
 
 
 @dataclass(frozen=True)
@@ -50,6 +55,7 @@ class BasketTerms(ImplicitTerms):
         is_lambda = np.arange(len(names)) < self.count
         self.neutral, self.sign = 1.0 * is_lambda, np.where(is_lambda, -1, 1)
         self.ceiling = np.where(is_lambda, 1 - SMALLEST_LAMBDA, np.inf)
+        self.horizon = np.where(is_lambda, 1 - LARGEST_LAMBDA, -np.inf)
         self.scale = np.append(np.ones(self.count), 1 / np.maximum(np.mean(x**2, axis=0), 1e-300))
         for numbers, part, _ in baskets.chunks():
             single = np.flatnonzero(part.total(part.count) == 1)
@@ -58,7 +64,7 @@ class BasketTerms(ImplicitTerms):
 
     def require_estimable(self, start: Floats, free: Mask, used: Mask) -> None:
         lambdas = self.names[: self.count]
-        require_positive(start[: self.count], lambdas)
+        require_in_range(start[: self.count], lambdas)
         if unseen := [name for k, name in enumerate(lambdas) if free[k] and k not in self.parameter[used]]:
             raise IdentificationError(
                 f"No product of {listing(unseen)} was ever bought alone. Pool it with others, or use `fixed=`."
@@ -71,6 +77,14 @@ class BasketTerms(ImplicitTerms):
             f"`fixed={{{self.names[int(escaped.argmax())]!r}: 0.9}}`."
         )
 
+    def explain_runaway(self, ran_away: Mask) -> str:
+        names = np.array(self.names)[ran_away]
+        return (
+            f"{listing(names)} ran away, and the search was stopped at {LARGEST_LAMBDA:g}, so these are no estimates. "
+            "The instruments hardly move the shares within nests, as when few trips buy several units. Use stronger "
+            f"instruments, or set it, as in `fixed={{{str(names[0])!r}: 0.9}}`."
+        )
+
     def count_form(self, share: Floats) -> CountForm:
         """Without random coefficients. `share` is that of each row's single unit."""
         sold, member = share > 0, np.eye(self.count)[self.parameter]
@@ -79,8 +93,8 @@ class BasketTerms(ImplicitTerms):
         return CountForm(invert, self.neutral, member * inverse[:, None], -np.eye(self.count))
 
     def _inverted(self, path: "Path", left: Floats, member: Floats, nesting: Floats) -> Inverted:
-        if nesting.min() < SMALLEST_LAMBDA - 1e-9:
-            raise ConvergenceError(f"Demand needs each lambda to be at least {SMALLEST_LAMBDA}.")
+        if nesting.min() < SMALLEST_LAMBDA - 1e-9 or nesting.max() > LARGEST_LAMBDA:
+            raise ConvergenceError(f"Demand needs each lambda to be from {SMALLEST_LAMBDA} to {LARGEST_LAMBDA:g}.")
         terms = path(1 - nesting)
         dense = terms.dense()
         return Inverted(left - dense @ (1 - nesting), dense + terms.drift(1 - nesting), member @ nesting, member)

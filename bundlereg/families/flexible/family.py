@@ -1,6 +1,5 @@
 """The flexible inverse logit of Monardo (2021)."""
 
-import math
 from functools import cached_property
 
 import numpy as np
@@ -17,9 +16,8 @@ from bundlereg.families.flexible.checks import cost_moment, has_other_instrument
 from bundlereg.families.interface import CONSTRAIN, ClosedFamily
 from bundlereg.families.scene import Pricing, Scene
 from bundlereg.notes import Check, Finding, NotMade, check
-from bundlereg.numerics.linear.constrained import Constraints
+from bundlereg.numerics.linear.constrained import Constraints, Picks
 from bundlereg.numerics.linear.shifts import CostShifts
-from bundlereg.require import require_memory
 from bundlereg.sample import Observed
 
 
@@ -100,19 +98,25 @@ class FlexibleFamily(ClosedFamily[FlexibleSystem]):
         return restrictions(self.proximity, self.counts, self.limit)
 
     def in_words(self, chosen: Mask) -> list[str]:
-        is_of_a_row = np.arange(len(chosen)) >= len(chosen) - len(self.table)
-        signs = self.constraints().in_words(chosen & ~is_of_a_row, self.names)
-        if not (rows := (chosen & is_of_a_row).sum()):
-            return signs
-        return [*signs, f"R3 (a sum of mu up to {self.limit:g}) for {counted(rows, 'row')}"]
+        constraints = self.constraints()
+        signs, sums, picks = self._parts(chosen)
+        words = constraints.in_words(np.append(signs, np.zeros(len(sums), bool)), self.names)
+        if picks.any():
+            words.append("R2 (the sum of each column's least gamma >= 0)")
+        if sums.any():
+            words.append(f"R3 (a sum of mu up to {self.limit:g}) for {counted(sums.sum(), 'row')}")
+        return words
+
+    def _parts(self, by_constraint: Mask) -> list[Mask]:
+        """Those of the first column's signs, of R3 for each row, and of R2 across columns if there are several."""
+        return np.split(by_constraint, np.cumsum([self.degree + 1, len(self.table)]))
 
     def review(self, params: pd.Series) -> Finding | None:
-        constraints, broken = self.constraints(), []
-        sides = constraints.matrix @ named(params, self.names)
-        signs, sums = np.split(sides, [len(sides) - len(self.table)])
-        if (signs > 1e-9).any():
+        gamma, broken = named(params, self.names), []
+        signs, _, picks = self._parts(self.constraints().slack(gamma) < -1e-9)
+        if signs.any() or picks.any():
             broken.append("R2 (no negative gamma)")
-        if rows := (sums >= 1).sum():
+        if rows := (self.counts @ gamma >= 1).sum():
             broken.append(f"R3 (mu summing to less than one) for {counted(rows, 'row')}")
         if not broken:
             return None
@@ -132,14 +136,15 @@ class FlexibleFamily(ClosedFamily[FlexibleSystem]):
 
 
 def restrictions(proximity: Proximity, counts: Floats, limit: float) -> Constraints:
-    """R2, then R3 for every row. `counts` are each row's sums of the basis functions.
+    """R2 for the first column, then R3 for every row. `counts` are each row's sums of the basis functions.
 
-    With several columns, R2 holds if every sum of one coefficient from each is at least zero.
+    With several columns, R2 holds if every sum of one coefficient from each is at least zero. A later column's
+    function 0 is left out, and counts as a coefficient of zero.
     """
     column, k = np.array(proximity.functions).T
-    shape = (proximity.degree + 1,) * proximity.position.shape[1]
-    require_memory(
-        len(k) * math.prod(shape) * 100, "The constraints of this mapping", "Use a lower degree or fewer columns."
-    )
-    picks = np.indices(shape).reshape(len(shape), -1).T[:, column] == k
-    return Constraints(np.vstack([-1.0 * picks, counts]), np.append(np.zeros(len(picks)), np.full(len(counts), limit)))
+    shape = proximity.position.shape[1], proximity.degree + 1
+    negated = np.zeros((*shape, len(k)))
+    negated[column, k, np.arange(len(k))] = -1
+    picks = Picks(negated, np.zeros(shape)) if len(k) > proximity.degree + 1 else None
+    bound = np.append(np.zeros(proximity.degree + 1), np.full(len(counts), limit))
+    return Constraints(np.vstack([negated[0], counts]), bound, picks)

@@ -37,6 +37,10 @@ class SpendingFamily(NestedFamily):
                 f"With `budget`, prices must be positive, and enter as `log({table.roles.price})` alone."
             )
 
+    @property
+    def size_column(self) -> str | None:
+        return self._budget if isinstance(self._budget, str) else None
+
     def demand(self, params: pd.Series, scene: Scene, pricing: Pricing | None = None) -> Any:
         rows, price = np.arange(len(scene.price)), scene.price
         coefficient = scene.utility(price, rows >= 0)[1] * price

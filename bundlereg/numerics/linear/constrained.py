@@ -9,22 +9,90 @@ from bundlereg.arrays import Floats, Mask
 from bundlereg.errors import ConvergenceError, InvalidModelError
 
 _SLACK = 1e-10
+#: A constraint with less slack than this binds.
+_BINDING = 1e-8
 #: Violated constraints added in one round. A model may have one constraint per row of data, few of which matter.
 _PER_ROUND = 50
 
 
 @dataclass(frozen=True)
-class Constraints:
-    """matrix @ theta <= bound, where theta is the last `matrix.shape[1]` parameters."""
+class Picks:
+    """The constraints that add up one row of `matrix[g] @ theta <= bound[g]` from each group g, in every way.
+
+    There are exponentially many, but all hold if the tightest does, which takes each group's row of least slack.
+    """
 
     matrix: Floats
     bound: Floats
 
+    def slacks(self, theta: Floats) -> Floats:
+        """By group and row."""
+        return self.bound - self.matrix @ theta
+
+    def slack(self, theta: Floats) -> float:
+        return float(self.slacks(theta).min(axis=1).sum())
+
+    def tightest_rows(self, theta: Floats) -> Mask:
+        slacks = self.slacks(theta)
+        return slacks < slacks.min(axis=1, keepdims=True) + _BINDING
+
+    def violated(self, theta: Floats) -> "Constraints":
+        """Those that theta breaks, among the tightest pick and the picks that differ from it in one group."""
+        slacks = self.slacks(theta)
+        tightest = np.arange(len(slacks)), slacks.argmin(axis=1)
+        rows, bounds = self.matrix[tightest], self.bound[tightest]
+        is_broken = self.slack(theta) + slacks - slacks[tightest][:, None] < -_SLACK
+        is_broken[tightest[0][1:], tightest[1][1:]] = False  # these repeat the tightest pick
+        matrix = rows.sum(axis=0) + (self.matrix - rows[:, None])
+        bound = bounds.sum() + (self.bound - bounds[:, None])
+        return Constraints(matrix[is_broken], bound[is_broken])
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """matrix @ theta <= bound, where theta is the last `matrix.shape[1]` parameters.
+
+    Any `picks` count as one more constraint, which comes last.
+    """
+
+    matrix: Floats
+    bound: Floats
+    picks: Picks | None = None
+
+    def theta(self, params: Floats) -> Floats:
+        return params[len(params) - self.matrix.shape[1] :]
+
     def slack(self, params: Floats) -> Floats:
-        return self.bound - self.matrix @ params[len(params) - self.matrix.shape[1] :]
+        slack = self.bound - self.matrix @ self.theta(params)
+        return slack if self.picks is None else np.append(slack, self.picks.slack(self.theta(params)))
 
     def binding(self, params: Floats) -> Mask:
-        return (np.abs(self.slack(params)) < 1e-8) & self.matrix.any(axis=1)
+        can_move = self.matrix.any(axis=1)
+        if self.picks is not None:
+            can_move = np.append(can_move, self.picks.matrix[self.picks.tightest_rows(self.theta(params))].any())
+        return (np.abs(self.slack(params)) < _BINDING) & can_move
+
+    def in_terms_of(self, slopes: Floats, origin: Floats | None = None) -> "Constraints":
+        """The constraints on u, where theta = origin + slopes @ u."""
+        origin = np.zeros(len(slopes)) if origin is None else origin
+        picks = self.picks and Picks(self.picks.matrix @ slopes, self.picks.slacks(origin))
+        return Constraints(self.matrix @ slopes, self.bound - self.matrix @ origin, picks)
+
+    def on_steps(self, theta: Floats) -> "Constraints":
+        """The constraints on a step from theta, which may stay as far outside them as rounding has left it."""
+        picks = self.picks
+        if picks is not None:
+            excess = max(-picks.slack(theta), 0)
+            picks = Picks(picks.matrix, picks.slacks(theta) + excess / len(picks.bound))
+        return Constraints(self.matrix, np.maximum(self.bound - self.matrix @ theta, 0), picks)
+
+    def on_directions(self, theta: Floats) -> "Constraints":
+        """The constraints on the direction of a small step from theta, which are those that bind there."""
+        binding, picks = self.binding(theta), None
+        if self.picks is not None and binding[-1]:
+            picks = Picks(self.picks.matrix, np.where(self.picks.tightest_rows(theta), 0, np.inf))
+        rows = self.matrix[binding[: len(self.bound)]]
+        return Constraints(rows, np.zeros(len(rows)), picks)
 
     def along(self, params: Floats) -> Floats:
         """A basis of the directions in which the parameters can move along the constraints that bind."""
@@ -35,12 +103,15 @@ class Constraints:
 
     def given(self, fixed: Mask, values: Floats) -> "Constraints":
         """The constraints on the other entries of theta, when the `fixed` ones take `values` that they allow."""
-        matrix, bound = self.matrix[:, ~fixed], self.bound - self.matrix[:, fixed] @ values[fixed]
-        require_allowed(bound[~matrix.any(axis=1)])
-        return Constraints(matrix, bound)
+        rest = self.in_terms_of(np.eye(len(fixed))[:, ~fixed], np.where(fixed, values, 0))
+        require_allowed(rest.bound[~rest.matrix.any(axis=1)])
+        if rest.picks is not None:
+            of_fixed_alone = np.where(rest.picks.matrix.any(axis=2), np.inf, rest.picks.bound)
+            require_allowed(of_fixed_alone.min(axis=1).sum(keepdims=True))
+        return rest
 
     def in_words(self, chosen: Mask, names: Sequence[str]) -> list[str]:
-        """Some of the constraints as text, such as `mu[a] + mu[b] <= 0.999` or `rho[b] >= rho[a]`."""
+        """Some rows of the matrix as text, such as `mu[a] + mu[b] <= 0.999` or `rho[b] >= rho[a]`."""
 
         def side(weights: Floats) -> str:
             return " + ".join(name if w == 1 else f"{w:g} {name}" for w, name in zip(weights, names) if w > 0)
@@ -68,13 +139,28 @@ def least_squares(matrix: Floats, target: Floats, constraints: Constraints | Non
     # In the coordinates u = upper @ params the problem is a projection, and only the last of them are constrained.
     own = slice(len(params) - constraints.matrix.shape[1], None)
     to_theta = np.linalg.inv(upper[own, own]) / scale[own, None]
-    active, point = np.zeros(len(constraints.bound), bool), target.copy()
-    while (violated := np.flatnonzero((constraints.slack(params) < -_SLACK) & ~active)).size:
-        active[violated[np.argsort(constraints.slack(params)[violated])[:_PER_ROUND]]] = True
-        point[own] = _project(target[own], constraints.matrix[active] @ to_theta, constraints.bound[active])
+    plain = Constraints(constraints.matrix, constraints.bound)
+    active, point = np.zeros(len(plain.bound), bool), target.copy()
+    picked = Constraints(plain.matrix[:0], plain.bound[:0])
+    # Each round adds constraints that the last one broke, and there are only so many.
+    while True:
+        violated = np.flatnonzero((plain.slack(params) < -_SLACK) & ~active)
+        active[violated[np.argsort(plain.slack(params)[violated])[:_PER_ROUND]]] = True
+        known = len(picked.bound)
+        if constraints.picks is not None:
+            picked = _union(picked, constraints.picks.violated(params[own]))
+        if not violated.size and len(picked.bound) == known:
+            break
+        rows = np.vstack([plain.matrix[active], picked.matrix])
+        point[own] = _project(target[own], rows @ to_theta, np.append(plain.bound[active], picked.bound))
         params = np.linalg.solve(upper, point) / scale
     params[own][np.abs(params[own]) < 1e-12] = 0
     return params
+
+
+def _union(one: Constraints, other: Constraints) -> Constraints:
+    rows = np.unique(np.vstack([np.column_stack([of.matrix, of.bound]) for of in (one, other)]), axis=0)
+    return Constraints(rows[:, :-1], rows[:, -1])
 
 
 def _project(point: Floats, matrix: Floats, bound: Floats) -> Floats:

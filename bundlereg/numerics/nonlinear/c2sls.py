@@ -54,7 +54,8 @@ class Terms:
 class Problem:
     """The residual is moments.y - moments.x @ beta - terms(c)[rows] @ c, less the absorbed effects.
 
-    The `free` entries of c are estimated, and the others stay as in `start`. Trial values stay below `ceiling`.
+    The `free` entries of c are estimated, and the others stay as in `start`. Trial values stay below `ceiling`,
+    and one that is still falling at its `horizon` is left there.
     A change in c is judged against `scale`. Parameter vectors hold beta and then the free c.
     """
 
@@ -66,6 +67,7 @@ class Problem:
     start: Floats
     free: Mask
     ceiling: Floats
+    horizon: Floats
     scale: Floats
     constraints: Constraints | None
     rounds: int = 0
@@ -74,7 +76,7 @@ class Problem:
 
     def fit(self, steps: int | str) -> Steps:
         first = self._fixed_point(np.eye(self.moments.basis.shape[1]), self.start[self.free])
-        if self.beyond_ceiling(first).any():
+        if (self.beyond_ceiling(first) | self.at_horizon(first)).any():
             steps = 1
 
         def again(root: Floats, last: Floats) -> Floats:
@@ -86,6 +88,10 @@ class Problem:
     def beyond_ceiling(self, params: Floats) -> Mask:
         """The coefficients for which there is no fixed point below the ceiling."""
         return self._own(params) > self.ceiling + 1e-9
+
+    def at_horizon(self, params: Floats) -> Mask:
+        """The coefficients that ran away."""
+        return self.free & (self._own(params) <= self.horizon)
 
     def residuals(self, params: Floats) -> Floats:
         own = self._own(params)
@@ -132,6 +138,8 @@ class Problem:
             own = trial
             params = least_squares(slopes, target, self.constraints)
             gap = np.minimum(params[linear:], ceiling) - free
+            if ((free <= self.horizon[self.free]) & (gap < 0)).any():
+                break
             size = np.abs(gap / scale).max(initial=0)
             if size < _TOLERANCE:
                 return np.append(params[:linear], np.where(params[linear:] > ceiling + 1e-9, params[linear:], free))
@@ -156,8 +164,7 @@ class Problem:
             # The terms grow hard to compute near the ceiling, so it is approached in stages.
             room = ceiling - free
             free = free + np.minimum(damping * step, np.where(room > 0.05 * scale, 0.8 * room, room))
-            if self.constraints is not None:
-                free = np.maximum(free, 0)
+            free = np.maximum(free, self.horizon[self.free] if self.constraints is None else 0)
         self.settled = False
         return np.append(params[:linear], own[self.free])
 

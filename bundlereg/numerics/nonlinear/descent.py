@@ -45,7 +45,7 @@ def minimise(
         matrix = slopes.T @ slopes + second * learnt
         step = _step(matrix, gradient, floor - point, radius)
         if limits is not None and (limits.slack(point + step) < -1e-10).any():
-            step = _limited(matrix, gradient, Constraints(limits.matrix, np.maximum(limits.slack(point), 0)), radius)
+            step = _limited(matrix, gradient, limits.on_steps(point), radius)
         plain = -2 * gradient @ step - np.sum((slopes @ step) ** 2)
         promises, length = (plain, plain - step @ second @ step), float(np.linalg.norm(step))
         last = promises[learnt] <= negligible * value + 1e-28 or length <= 1e-11 * (1 + np.linalg.norm(point))

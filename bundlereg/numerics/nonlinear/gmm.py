@@ -124,8 +124,7 @@ class Problem:
         self.point(theta_at(first), sketch is not None)
         limits = None
         if self.limits is not None:
-            matrix = self.limits.matrix
-            limits = Constraints(matrix[:, moving] * scale, self.limits.bound - matrix[:, ~moving] @ start[~moving])
+            limits = self.limits.in_terms_of(np.eye(len(start))[:, moving] * scale, np.where(moving, 0, start))
         floor, horizon = self.floor[moving] / scale, self.horizon[moving] / scale
         negligible = 1e-13 if self.exact else 1e-10
         return theta_at(descent.minimise(evaluate, first, floor, MOST_EVALUATIONS, negligible, limits, sketch, horizon))
@@ -184,11 +183,12 @@ class Problem:
         theta, gaps = self.theta(params), self.gaps(params, root)
         slopes = root @ self.derivatives(self.point(theta))
         gradient = np.where((theta <= self.floor) & (gaps @ slopes > 0) | self.is_beyond(theta), 0, 2 * gaps @ slopes)
-        if self.limits is not None and (binding := self.limits.binding(theta)).any():
-            from scipy.optimize import nnls
-
-            normals = self.limits.matrix[binding].T
-            gradient = gradient + normals @ nnls(normals * self.scale[:, None], -gradient * self.scale)[0]
+        if self.limits is not None and self.limits.binding(theta).any() and gradient.any():
+            # What counts is the part of the way downhill that the limits leave open.
+            downhill = -gradient * self.scale
+            length = np.linalg.norm(downhill)
+            allowed = self.limits.on_directions(theta).in_terms_of(np.diag(self.scale))
+            gradient = -length * least_squares(np.eye(len(theta)), downhill / length, allowed) / self.scale
         linear = np.linalg.qr(root @ self.slopes)[0]
         noise = max(float(np.mean(self.residuals(params) ** 2)), 1e-12) * float(np.sum(root**2)) / max(len(root), 1)
         noise = noise if self.exact else max(float(np.trace(root @ self.variance(params) @ root.T)) / len(root), 1e-12)
