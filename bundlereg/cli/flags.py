@@ -170,7 +170,8 @@ def parser() -> argparse.ArgumentParser:
     for title, flags in groups.items():
         group = fit.add_argument_group(title)
         for name, (text, settings) in flags.items():
-            group.add_argument(spelling(name), help=text, **{"action": _Last} | settings)
+            settings = {"action": _Last, **settings}
+            group.add_argument(spelling(name), help=text, **settings)
     return top
 
 

@@ -75,7 +75,7 @@ def with_outside_good(
     name = left.strip() if left.strip() in frame else "share"
     sizes = [column for column in (table.roles.size, budget) if isinstance(column, str)]
     factors = dict.fromkeys(sizes, float(1 / part))
-    frame = rescaled(frame, factors).assign(**{name: table.series(2 * part * share, name, fill=0).to_numpy()})
+    frame = rescaled(frame, factors).assign(**{name: table.series(2 * part * share, name, fill=0.0).to_numpy()})
     arguments = {} if isinstance(budget, str | None) else {"budget": budget / part}
     note = f"The targets give the outside good {1 - inside:.1%} of the market. The data are scaled to that."
     return Whole(f"{name} ~ {right.strip()}", frame, arguments, factors, Notes([note]))

@@ -156,7 +156,8 @@ def require_results(results: Sequence[Any]) -> None:
 
 def _same_rows(*fitted: Sample) -> list[Ints]:
     """For each sample, the order that puts the rows of its regression beside the other's."""
-    samples, orders = [], []
+    samples = []
+    orders: list[Ints] = []
     have_products = all(sample.table.has_products for sample in fitted)
     for sample in fitted:
         table, used = sample.table, sample.design.used

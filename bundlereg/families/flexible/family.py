@@ -98,9 +98,8 @@ class FlexibleFamily(ClosedFamily[FlexibleSystem]):
         return restrictions(self.proximity, self.counts, self.limit)
 
     def in_words(self, chosen: Mask) -> list[str]:
-        constraints = self.constraints()
         signs, sums, picks = self._parts(chosen)
-        words = constraints.in_words(np.append(signs, np.zeros(len(sums), bool)), self.names)
+        words = [f"{name} >= 0" for name, is_chosen in zip(self.names, signs) if is_chosen]
         if picks.any():
             words.append("R2 (the sum of each column's least gamma >= 0)")
         if sums.any():
