@@ -94,7 +94,9 @@ def test_each_flag_that_a_warning_advises_removes_it(code, run):
     tables, formula, flags = TROUBLES[code]
     data, others = tables()
     note = warned(run(data, formula, flags, **others)[1])[code]
-    advice = [words for words in advised(note) if words not in ("--size", "--shrink")]
+    # The others say where that advice applies, and what it needs.
+    conditions = ("--size", "--shrink", "--model Logit", "--model NestedLogit", "--model GNE")
+    advice = [words for words in advised(note) if words not in conditions]
     assert advice and "needs Python" not in note
     for words in advice:
         before = flags

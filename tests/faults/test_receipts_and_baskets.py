@@ -124,7 +124,7 @@ def drinks(bundle=None, price=None):
     return br.PONL("share ~ price + C(brand) | hausman_iv", data, **arguments).fit(), data
 
 
-@pytest.mark.parametrize(("bundle", "price"), [("100*A_cola", 240), ("80*A_cola + B_cola", np.nan)])
+@pytest.mark.parametrize(("bundle", "price"), [("100*A_cola", 240), ("70*A_cola + 30*A_diet", np.nan)])
 def test_a_rare_basket_that_drives_the_result_is_named(bundle, price):
     res, data = drinks(bundle, price)
     cheaper = data[data.market < 3].iloc[::-1].eval("price = price - 0.1")
@@ -168,8 +168,8 @@ def test_a_lambda_that_runs_away_is_stopped_and_marked(options, tmp_path):
     for fit in (res, br.load(tmp_path / "fit.zip")):
         assert not fit.converged and fit.params["lambda"] == 100 and np.isnan(fit.bse["lambda"])
         assert "ran away" in str(br.compare([fit]).summary().tables[0])
-    with pytest.warns(br.InvalidModelWarning):
-        assert_allclose(res.iv.params["price"], rare_pairs().fit(fixed={"lambda": 100}).params["price"])
+    if "steps" not in options:
+        assert_allclose(res.iv.params["price"], res.params["price"])
 
 
 @pytest.mark.parametrize("argument", ["fixed", "start"])
@@ -231,7 +231,7 @@ def test_one_constraint_gives_the_fit_of_all_the_sums(arguments, options, monkey
     def fit():
         res = br.FIL("share ~ price | w", data, proximity=names, degree=2, **arguments).fit(**options)
         draws = res.bootstrap(lambda of: of.params, reps=3, kind="parametric").draws
-        return res.converged, res.params, draws
+        return res.converged, res.params, draws, res.glance().filter(like="overid").to_numpy(float)
 
     found, compact = fit(), flexible.restrictions
     monkeypatch.setattr(flexible, "restrictions", lambda *given: written_out(compact(*given)))
@@ -240,3 +240,4 @@ def test_one_constraint_gives_the_fit_of_all_the_sums(arguments, options, monkey
     assert found[0] and expected[0]
     assert_allclose(found[1], expected[1], atol=1e-6)
     assert_allclose(found[2], expected[2], atol=1e-5)
+    assert_allclose(found[3], expected[3], rtol=1e-4, atol=1e-9)

@@ -36,16 +36,16 @@ class Picks:
         slacks = self.slacks(theta)
         return slacks < slacks.min(axis=1, keepdims=True) + _BINDING
 
-    def violated(self, theta: Floats) -> "Constraints":
-        """Those that theta breaks, among the tightest pick and the picks that differ from it in one group."""
+    def nearest(self, theta: Floats, slack: float) -> "Constraints":
+        """Those with less than this `slack`, among the tightest pick and the picks that differ from it in one group."""
         slacks = self.slacks(theta)
-        tightest = np.arange(len(slacks)), slacks.argmin(axis=1)
-        rows, bounds = self.matrix[tightest], self.bound[tightest]
-        is_broken = self.slack(theta) + slacks - slacks[tightest][:, None] < -_SLACK
-        is_broken[tightest[0][1:], tightest[1][1:]] = False  # these repeat the tightest pick
+        groups, tightest = np.arange(len(slacks)), slacks.argmin(axis=1)
+        rows, bounds = self.matrix[groups, tightest], self.bound[groups, tightest]
+        is_near = self.slack(theta) + slacks - slacks[groups, tightest][:, None] < slack
+        is_near[groups[1:], tightest[1:]] = False  # these repeat the tightest pick
         matrix = rows.sum(axis=0) + (self.matrix - rows[:, None])
         bound = bounds.sum() + (self.bound - bounds[:, None])
-        return Constraints(matrix[is_broken], bound[is_broken])
+        return Constraints(matrix[is_near], bound[is_near])
 
 
 @dataclass(frozen=True)
@@ -98,8 +98,14 @@ class Constraints:
         """A basis of the directions in which the parameters can move along the constraints that bind."""
         from scipy.linalg import block_diag, null_space
 
-        others, binding = len(params) - self.matrix.shape[1], self.binding(params)
-        return block_diag(np.eye(others), null_space(self.matrix[binding])) if binding.any() else np.eye(len(params))
+        binding = self.binding(params)
+        if not binding.any():
+            return np.eye(len(params))
+        rows = self.matrix[binding[: len(self.bound)]]
+        if self.picks is not None and binding[-1]:
+            # Every pick that binds is a linear combination of these.
+            rows = np.vstack([rows, self.picks.nearest(self.theta(params), _BINDING).matrix])
+        return block_diag(np.eye(len(params) - self.matrix.shape[1]), null_space(rows))
 
     def given(self, fixed: Mask, values: Floats) -> "Constraints":
         """The constraints on the other entries of theta, when the `fixed` ones take `values` that they allow."""
@@ -148,7 +154,7 @@ def least_squares(matrix: Floats, target: Floats, constraints: Constraints | Non
         active[violated[np.argsort(plain.slack(params)[violated])[:_PER_ROUND]]] = True
         known = len(picked.bound)
         if constraints.picks is not None:
-            picked = _union(picked, constraints.picks.violated(params[own]))
+            picked = _union(picked, constraints.picks.nearest(params[own], -_SLACK))
         if not violated.size and len(picked.bound) == known:
             break
         rows = np.vstack([plain.matrix[active], picked.matrix])
