@@ -18,7 +18,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", BundleRegWarning)  # each is printed as a note
-            warnings.showwarning = lambda message, *_: output.warn(message)
+            warnings.showwarning = lambda message, *_: output.show_warning(message)
             converged = command(given)
         sys.stdout.flush()
     except KeyboardInterrupt:

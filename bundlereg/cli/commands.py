@@ -67,7 +67,7 @@ def _read(path: str, options: dict[str, Any] | None) -> pd.DataFrame:
     worded = partial(advice.about_file, has_flags=options is not None)
     with warnings.catch_warnings():
         warnings.simplefilter("always", BundleRegWarning)
-        warnings.showwarning = lambda message, *_: output.warn(f"{path}: {worded(str(message))}")
+        warnings.showwarning = lambda message, *_: output.show_warning(f"{path}: {worded(str(message))}")
         try:
             return read(path, **options or {})
         except DataError as error:

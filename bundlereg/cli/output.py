@@ -46,7 +46,7 @@ def write(res: Results, after: Counterfactual | None, form: str = "text", table:
         print(f"bundlereg: note: {reworded(note)}", file=sys.stderr)
 
 
-def warn(message: object) -> None:
+def show_warning(message: object) -> None:
     print(f"bundlereg: warning: {reworded(str(message))}", file=sys.stderr)
 
 

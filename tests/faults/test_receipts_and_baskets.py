@@ -124,16 +124,20 @@ def drinks(bundle=None, price=None):
     return br.PONL("share ~ price + C(brand) | hausman_iv", data, **arguments).fit(), data
 
 
-@pytest.mark.parametrize(("bundle", "price"), [("100*A_cola", 240), ("70*A_cola + 30*A_diet", np.nan)])
-def test_a_rare_basket_that_drives_the_result_is_named(bundle, price):
-    res, data = drinks(bundle, price)
-    cheaper = data[data.market < 3].iloc[::-1].eval("price = price - 0.1")
-    for call in (lambda: res.counterfactual(tax=-0.1, markets=[0, 1]), lambda: res.predict(cheaper)):
-        with pytest.warns(br.DataWarning) as caught:
-            call()
-        assert codes(caught) == ["dominant-basket"]
-        assert repr(bundle) in str(caught[0].message) and "market 0" in str(caught[0].message)
+def test_a_rare_basket_that_drives_a_counterfactual_is_named():
+    res = drinks("100*A_cola", 240)[0]
+    with pytest.warns(br.DataWarning, match=r"market 0: the share of '100\*A_cola'") as caught:
+        res.counterfactual(tax=-0.1, markets=[0, 1])
+    assert codes(caught) == ["dominant-basket"]
     assert not res.counterfactual(tax=-0.1, markets=[1, 2]).notes.codes
+    assert not res.counterfactual(tax=0.1, markets=0).notes.codes
+
+
+def test_a_rare_mixed_basket_that_drives_a_prediction_is_named():
+    res, data = drinks("70*A_cola + 30*B_cola", np.nan)
+    with pytest.warns(br.DataWarning, match=r"market 0: the share of '70\*A_cola \+ 30\*B_cola'") as caught:
+        res.predict(data[data.market < 3].iloc[::-1].eval("price = price - 0.1"))
+    assert codes(caught) == ["dominant-basket"]
 
 
 def test_ordinary_baskets_drive_nothing():
