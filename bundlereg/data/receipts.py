@@ -15,6 +15,7 @@ from bundlereg.errors import DataError, counted, listing, plain, unknown
 from bundlereg.memory import explains_memory
 from bundlereg.notes import Notes
 from bundlereg.require import checked_keywords, require_choice
+from bundlereg.unused import warn_unused
 
 #: The relative error allowed in a quantity. Stata's floats have single precision, in which 0.33 is 0.330000013.
 QUANTITY_ERROR = 4 * float(np.finfo(np.float32).eps)
@@ -95,6 +96,7 @@ def baskets(
     products = lines.levels([product], "product")
     spellings.report(visits, keys, notes)
     spellings.report(lines, [product], notes)
+    warn_unused(notes, "`price=` says what was paid", spend=price is not None and spend != "spend")
     if price is None and spend not in lines and "price" in lines:
         price = "price"
     # The output repeats its `product` and `price` under the user's names, so that the same roles serve in `PONL`.

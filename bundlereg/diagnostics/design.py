@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from bundlereg.data.groups import Groups
-from bundlereg.diagnostics import disguises
+from bundlereg.diagnostics import disguises, surveys
 from bundlereg.errors import (
     DataWarning,
     IdentificationError,
@@ -112,6 +112,24 @@ def unused_instruments(facts: DesignFacts) -> Finding | None:
         f"This fit uses no instruments. Unlike PyBLP, it takes them from the formula alone, so write "
         f"`{' '.join(sample.observed.formula.split())} | {' + '.join(found)}`."
     )
+
+
+@DESIGN.check("unused-ownership", DataWarning, applies=lambda facts: "ownership0" in facts.sample.table.columns)
+def unused_ownership(facts: DesignFacts) -> Finding | None:
+    """The data hold no ownership matrix under PyBLP's names."""
+    if "ownership0" in variables(facts.sample.design.regressors.terms):
+        return None
+    return Finding(
+        "PyBLP's columns `ownership0`, ... are not read: costs and counterfactuals go by the column "
+        f"{facts.sample.table.roles.firm!r} alone. Give any weights on other firms' profit to `assuming(ownership=)`, "
+        "and drop those columns."
+    )
+
+
+@DESIGN.check("idle-micro-moment", IdentificationWarning, applies=lambda facts: surveys.has_surveys(facts.estimator))
+def idle_micro_moment(facts: DesignFacts) -> Finding | None:
+    """Some parameter moves each micro moment."""
+    return surveys.idle_moments(facts.estimator, facts.options)
 
 
 @DESIGN.check("nothing-endogenous", IdentificationWarning, applies=is_instrumented)

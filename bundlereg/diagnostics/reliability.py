@@ -52,7 +52,7 @@ def _strength_needed(stage: FirstStage) -> Floats:
 
 
 def inflation_by_clustering(
-    sample: Sample, influences: dict[str, Floats], df_resid: int
+    sample: Sample, influences: dict[str, Floats], from_surveys: dict[str, float], df_resid: int
 ) -> dict[str, tuple[str, float]]:
     """For the market and the product, where clustering matters: the parameter whose error grows most, and its ratio."""
     table, rows = sample.table, sample.design.nobs
@@ -63,10 +63,12 @@ def inflation_by_clustering(
     for way, groups in groupings.items():
         if groups.count < FEWEST_TO_COMPARE or groups.count == rows or not influences:
             continue
-        ratios = {
-            name: float(np.sqrt(np.sum(groups.sum(by_row) ** 2) / max(float(by_row @ by_row), 1e-300)))
-            for name, by_row in influences.items()
-        }
+        ratios = {}
+        for name, by_row in influences.items():
+            # A survey's part of the variance is the same however the rows are clustered.
+            clustered = np.sum(groups.sum(by_row) ** 2) + from_surveys.get(name, 0)
+            independent = float(by_row @ by_row) + from_surveys.get(name, 0)
+            ratios[name] = float(np.sqrt(clustered / max(independent, 1e-300)))
         worst = max(ratios, key=ratios.__getitem__)
         # Where errors are independent, the ratio is one with a standard deviation of 1 / sqrt(2 G).
         chance = BEYOND_CHANCE / np.sqrt(2 * groups.effective_count)

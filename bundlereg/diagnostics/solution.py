@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bundlereg.diagnostics import reliability
+from bundlereg.diagnostics import reliability, surveys
 from bundlereg.errors import (
     BundleRegError,
     ConvergenceWarning,
@@ -270,7 +270,10 @@ def few_rows(fit: SolutionFacts) -> Finding | None:
 @SOLUTION.check("dependent-rows", IdentificationWarning, applies=takes_rows_as_independent)
 def dependent_rows(fit: SolutionFacts) -> Finding | None:
     """Clustering by market or by product would not raise the errors of price and substitution."""
-    found = reliability.inflation_by_clustering(fit.sample, fit.evidence.influences(), fit.estimate.df_resid)
+    influences = fit.evidence.influences()
+    found = reliability.inflation_by_clustering(
+        fit.sample, influences, fit.evidence.from_surveys, fit.estimate.df_resid
+    )
     if not found:
         return None
     ratios = [
@@ -347,6 +350,12 @@ def blocks_disagree(fit: SolutionFacts) -> Finding | NotMade | None:
         "The moments reject each other, so the estimate is a compromise between them that depends on the weight. "
         "Compare it with a fit of demand alone: the cost equation, Bertrand pricing or an instrument may be wrong."
     )
+
+
+@SOLUTION.check("micro-equal-markets", IdentificationWarning, applies=lambda fit: surveys.has_surveys(fit.estimator))
+def micro_equal_markets(fit: SolutionFacts) -> Finding | None:
+    """Each micro moment says how markets weigh, or their sizes hardly matter to it."""
+    return surveys.equal_markets(fit.estimator, fit.estimate)
 
 
 @SOLUTION.check("missed-targets", InvalidModelWarning, applies=lambda fit: not fit.is_estimated)

@@ -28,14 +28,18 @@ class Account:
     ownership: pd.DataFrame | None = None
     costs: Floats | None = None
 
-    @classmethod
-    def read(cls, table: Table, conduct: Any, ownership: Any, game: Any, costs: Any) -> "Account":
-        game = game_named(game)
-        if costs is not None:
+    def assuming(self, table: Table, conduct: Any, ownership: Any, game: Any, costs: Any) -> "Account":
+        """The same but for the arguments that are not None. If all are, the plain account."""
+        if all(given is None for given in (conduct, ownership, game, costs)):
+            return Account()
+        game = self.game if game is None else game_named(game)
+        if costs is None:
+            costs = self.costs
+        else:
             costs = arguments.numbers(costs, table, "costs")
             if np.isnan(costs).all():
                 raise DataError("`costs` is missing in every row. Pass a column name, or a series on the data's index.")
-        account = cls(game, costs=costs).changed(conduct, ownership)
+        account = replace(self, game=game, costs=costs).changed(conduct, ownership)
         if ownership is not None:
             account.rules(table.firms.labels)
         return account

@@ -66,8 +66,9 @@ class Evidence:
 
     `stopped_short` says why a search did not converge. The `binding` constraints are in words, and the errors take the
     parameters in `at_floor` as held. `stalls` explains each parameter that has no effect left; some ran away and
-    `took_others` along. `influences` gives each row's on the parameters of price and substitution. A two-way
-    covariance with negative eigenvalues was `mended`. `figures` are the estimator's own, and `remarks` are notes.
+    `took_others` along. `influences` gives each row's on the parameters of price and substitution, and
+    `from_surveys` the part of their variances that comes from no row. A two-way covariance with negative eigenvalues
+    was `mended`. `figures` are the estimator's own, and `remarks` are notes.
     Where instruments were fitted to the data, `sources` is the first stage on what they were fitted on.
     """
 
@@ -79,6 +80,7 @@ class Evidence:
     first_stage: FirstStage | None = None
     sources: FirstStage | None = None
     influences: Callable[[], dict[str, Floats]] = dict
+    from_surveys: dict[str, float] = field(default_factory=dict)
     mended: bool = False
     figures: dict[str, float] = field(default_factory=dict)
     remarks: tuple[str, ...] = ()

@@ -57,6 +57,8 @@ class Estimator(ABC):
     searches = False
     #: Whether it iterates even for one step, and so may stop short.
     iterates = False
+    #: Whether it tries as many `starts` as it is asked to.
+    tries_starts = False
     #: If not, only the bootstrap gives its covariance.
     has_analytic_errors = True
     #: A calibration has none, and so no instruments and no sampling error.
@@ -73,6 +75,15 @@ class Estimator(ABC):
     def names(self) -> list[str]:
         """All parameters: the regressors' coefficients, then the family's own."""
         return [*self.sample.design.names, *self.family.names]
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether a cost equation or a survey adds its moments to those of demand."""
+        return False
+
+    def starting_names(self, options: Options) -> list[str]:
+        """The free parameters whose values in `start` it reads."""
+        return [name for name in self.family.names if name not in options.fixed] if self.iterates else []
 
     @abstractmethod
     def regression(self, options: Options) -> Regression:

@@ -1,5 +1,6 @@
 """An estimator run on its sample, through the checks of the design, of the solution and of any draws."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 from bundlereg.data import spellings
@@ -11,6 +12,7 @@ from bundlereg.estimators.estimate import Estimate, Evidence, Recovered
 from bundlereg.estimators.interface import Estimator
 from bundlereg.families.drawn import Drawn
 from bundlereg.families.interface import Family
+from bundlereg.fitting import unused
 from bundlereg.fitting.settings import Settings
 from bundlereg.inference import draws
 from bundlereg.inference.draws import Draw
@@ -37,7 +39,8 @@ class Fit:
     source: Estimate | None = None
 
     @classmethod
-    def run(cls, estimator: Estimator, settings: Settings) -> "Fit":
+    def run(cls, estimator: Estimator, settings: Settings, chosen: Collection[str] = ()) -> "Fit":
+        """Those of the `chosen` settings that do nothing get a warning."""
         options, notes = settings.options(estimator.sample), Notes(estimator.sample.observed.notes)
         if options.reweight_at_start and not estimator.searches:
             raise DataError("This estimator has no starting values to reweight at. Use `steps=2` instead.")
@@ -46,6 +49,7 @@ class Fit:
         design = DesignFacts(estimator, options)
         verdicts = DESIGN.run(design, notes)
         estimator, estimate = design.solve()
+        unused.review(estimator, options, chosen, notes)
 
         for remark in estimate.evidence.remarks:
             notes.add(remark)

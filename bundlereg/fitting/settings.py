@@ -81,6 +81,10 @@ class Settings:
         """Those of `fit`."""
         return {setting.name: getattr(self, setting.name) for setting in fields(self) if setting.name != "account"}
 
+    def differing_from(self, other: "Settings") -> set[str]:
+        """The names of the arguments that have another value there."""
+        return {name for name, value in self.arguments.items() if value != getattr(other, name)}
+
     def options(self, sample: Sample) -> Options:
         """The settings as an estimator works with them, on the rows of this sample."""
         kind = self.cov_type if self.cov_type in ("HC1", "nonrobust") else "robust"

@@ -2,6 +2,7 @@
 
 import ast
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,8 +12,8 @@ import pandas as pd
 from bundlereg.arrays import Floats, Ints
 from bundlereg.data.columns import Columns
 from bundlereg.data.table import Table
-from bundlereg.errors import DataError, FormulaError, unknown
-from bundlereg.formula import synergy
+from bundlereg.errors import DataError, FormulaError, plain, unknown
+from bundlereg.formula import survey_review, synergy
 from bundlereg.formula.columns import matrix
 from bundlereg.formula.columns.context import Context
 from bundlereg.formula.language.r_syntax import from_r
@@ -22,12 +23,12 @@ from bundlereg.notes import Notes
 
 @dataclass(frozen=True)
 class Questions:
-    """Expressions as `codes`, and the columns that they use.
+    """Expressions as `nodes`, and the columns that they use.
 
     `first` has a line for the outside good, then for each row, then for each bundle. `second` has no bundles.
     """
 
-    codes: list[str]
+    nodes: list[ast.expr]
     traits: pd.DataFrame
     first: pd.DataFrame
     second: pd.DataFrame
@@ -35,8 +36,16 @@ class Questions:
 
     @classmethod
     def read(
-        cls, texts: list[str], table: Table, agents: Columns | None, members: Ints, context: Context, notes: Notes
+        cls,
+        texts: list[str],
+        labels: list[str],
+        table: Table,
+        agents: Columns | None,
+        members: Ints,
+        context: Context,
+        notes: Notes,
     ) -> "Questions":
+        """`texts` has the mean and then the condition of each of the moments with these `labels`."""
         known, rows = [*table.columns.names, *(agents.names if agents else []), "buys"], np.arange(len(table))
         every = np.vstack([np.pad(rows[:, None], [(0, 0), (0, members.shape[1] - 1)], constant_values=-1), members])
         traits, first, second = dict[str, Any](), dict[str, Any](), dict[str, Any]()
@@ -66,8 +75,8 @@ class Questions:
             def visit_Name(self, node: ast.Name) -> ast.AST:
                 name, personal = node.id, agents is not None and node.id in agents
                 if name == "buys":
-                    first[name] = np.ones(len(every), bool)
-                elif agents is not None and personal:
+                    return node
+                if agents is not None and personal:
                     if name in table.columns and name not in table.roles.market:
                         raise FormulaError(f"`{name}` is a column of both `agents` and the data. Rename one of them.")
                     traits[name] = np.asarray(agents.complete(name, "trait"))
@@ -80,54 +89,97 @@ class Questions:
                 return node
 
         nodes = [Replace().visit(copy.deepcopy(expression(from_r(f"I({text})", known, notes)))) for text in texts]
-        _review_zeros(nodes, first, second, notes)
-        frames = (
-            pd.DataFrame({k: _with_outside(of) for k, of in side.items()}, range(1 + size))
-            for side, size in ((first, len(every)), (second, len(table)))
+        first["buys"] = np.ones(len(every), bool)
+        if second:
+            second["second(buys)"] = np.ones(len(table), bool)
+        summaries = _Summaries([traits, first, second], context)
+        nodes = [summaries.visit(node) for node in nodes]
+        asked = cls(
+            nodes,
+            pd.DataFrame(traits, range(len(agents) if agents else 1)),
+            _with_outside(first, len(every)),
+            _with_outside(second, len(table)),
+            context,
         )
-        people = pd.DataFrame(traits, range(len(agents) if agents else 1))
-        return cls(list(map(source, nodes)), people, next(frames), next(frames), context)
+        survey_review.review(asked, labels, notes)
+        return asked
 
-    def answers(self, person: Ints, first: Ints, second: Ints) -> Floats:
-        """Each expression, on a last axis, for lines of the three frames that broadcast against each other."""
+    def answers(self, person: Ints, first: Ints, second: Ints, nodes: list[ast.expr] | None = None) -> Floats:
+        """Each expression, on a last axis, for lines of the three frames that broadcast against each other.
+
+        Other `nodes` in the same columns may take the place of the questions' own.
+        """
         places = np.broadcast_arrays(person, first, second)
-        parts = zip((self.traits, self.first, self.second), places)
-        frame = {name: of.to_numpy()[lines.ravel()] for side, lines in parts for name, of in side.items()}
-        columns, found = Columns(pd.DataFrame(frame, pd.RangeIndex(places[0].size))), []
-        for code in self.codes:
-            with np.errstate(all="ignore"):
-                values = np.asarray(matrix.evaluate(code, columns, self.context, as_labels=True))
+        columns, found = self._columns(places), []
+        for node in self.nodes if nodes is None else nodes:
+            values = np.asarray(_evaluate(node, columns, self.context))
             if values.dtype.kind not in "biuf":
-                raise FormulaError(f"The micro moment `{code[2:-1]}` must be a number, or true or false.")
+                raise FormulaError(f"The micro moment `{source(node)[2:-1]}` must be a number, or true or false.")
             found.append(np.broadcast_to(values, places[0].size).reshape(places[0].shape))
         return np.stack(found, axis=-1).astype(float)
 
+    def evaluate(self, node: ast.expr, person: Ints, first: Ints, second: Ints) -> np.ndarray:
+        """A part of an expression, whatever its type, for as many lines of each frame."""
+        return np.asarray(_evaluate(node, self._columns([person, first, second]), self.context))
 
-def _with_outside(values: Any) -> Any:
-    values = np.asarray(values)
-    return (
-        np.append(np.zeros(1, values.dtype), values)
-        if values.dtype.kind in "biuf"
-        else np.append("", values.astype(object))
-    )
+    def _columns(self, places: Sequence[Ints]) -> Columns:
+        parts = zip((self.traits, self.first, self.second), places)
+        frame = {name: of.to_numpy()[lines.ravel()] for side, lines in parts for name, of in side.items()}
+        return Columns(pd.DataFrame(frame, pd.RangeIndex(places[0].size)))
 
 
-def _review_zeros(nodes: list[ast.expr], first: dict[str, Any], second: dict[str, Any], notes: Notes) -> None:
-    """Warn where a label of zero would pass for the outside good's."""
-    for test in (part for node in nodes for part in ast.walk(node) if isinstance(part, ast.Compare)):
-        sides = [test.left, *test.comparators]
-        if not isinstance(test.ops[0], ast.Eq) or any(getattr(side, "value", 0) != 0 for side in sides):
-            continue
-        for name in names_in(test)[0]:
-            for columns, guard in ((first, "buys"), (second, "second(buys)")):
-                if (
-                    name in columns
-                    and "(" not in name.removeprefix("second(")
-                    and guard not in columns
-                    and (np.asarray(columns[name], object) == 0).any()
-                ):
-                    notes.warn(
-                        "micro-outside-good",
-                        f"`{name}` is zero for some products, and for the outside good too, so a micro moment counts "
-                        f"those as the same. To tell them apart, add `and {guard}`.",
-                    )
+class _Summaries(ast.NodeTransformer):
+    """Settles the calls that look at a whole column, such as `price.mean()` or `center(price)`.
+
+    Questions are later put to batches of consumers and choices, the outside good among them, where such a call would
+    summarise the batch. So it is evaluated here on its own `side`: the agents, or the products. A number takes its
+    place, and a column joins that side.
+    """
+
+    def __init__(self, sides: list[dict[str, Any]], context: Context) -> None:
+        self._sides, self._context = sides, context
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        return self._settled(node)
+
+    def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
+        return self._settled(node)
+
+    def _settled(self, node: ast.expr) -> ast.AST:
+        self.generic_visit(node)
+        names = names_in(node)[0]
+        sides = [side for side in self._sides if set(names) & set(side)]
+        if len(sides) != 1 or called(node) == "I":
+            return node
+        frame = pd.DataFrame({name: sides[0][name] for name in names if name in sides[0]})
+        values = _evaluate(node, Columns(frame), self._context)
+        if isinstance(values, int | float | str | np.number | np.bool_):
+            return expression(repr(plain(values)))
+        if not isinstance(values, pd.Series | np.ndarray) or values.shape != (len(frame),):
+            return node
+        # A call that goes line by line gives the same answers when some lines are repeated. The number of repeats is
+        # odd, so that a column of two values cannot keep its mean.
+        repeats = np.random.default_rng(0).integers(len(frame), size=2 * len(frame) + 1)
+        longer = frame.iloc[np.append(np.arange(len(frame)), repeats)].reset_index(drop=True)
+        again = np.asarray(_evaluate(node, Columns(longer), self._context))
+        if pd.Series(again[: len(frame)]).equals(pd.Series(np.asarray(values))):
+            return node
+        sides[0][source(node)] = np.asarray(values)
+        return ast.Name(source(node))
+
+
+def _evaluate(node: ast.expr, columns: Columns, context: Context) -> Any:
+    with np.errstate(all="ignore"):  # the outside good's zeros have no log
+        return matrix.evaluate(source(node), columns, context, as_labels=True)
+
+
+def _with_outside(columns: dict[str, Any], lines: int) -> pd.DataFrame:
+    """A frame whose first line is the outside good's: zero, false or empty."""
+    longer = {}
+    for name, values in columns.items():
+        values = np.asarray(values)
+        if values.dtype.kind in "biuf":
+            longer[name] = np.append(np.zeros(1, values.dtype), values)
+        else:
+            longer[name] = np.append("", values.astype(object))
+    return pd.DataFrame(longer, range(1 + lines))

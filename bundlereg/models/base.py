@@ -18,11 +18,12 @@ from bundlereg.fitting.fit import Fit
 from bundlereg.fitting.settings import Settings
 from bundlereg.memory import ExplainsMemory
 from bundlereg.models import calibration
-from bundlereg.models.fitted import Fitting, fit_method, result_of
+from bundlereg.models.fitted import Fitting, default_settings, fit_method, result_of
 from bundlereg.models.signature import require_passed_on
 from bundlereg.results.record import Call
 from bundlereg.results.results import Results
 from bundlereg.simulation import draft
+from bundlereg.unused import warn_of_unused, warn_unused
 
 #: The class of a model's results. `typing` has type variables with a default only from Python 3.13.
 Fitted = TypeVar("Fitted", bound=Results, default=Results, covariant=True)
@@ -95,7 +96,8 @@ class Model(ExplainsMemory, ABC, Generic[Fitted]):
             xi: Unobserved quality, with any fixed effects: a number, a column name or a series.
             cost: Marginal costs, in the same forms.
             seed: With `size=`, shares are those of a sample of that many consumers, drawn with this seed.
-            arguments: The model's other arguments, and `sample=False` for exact shares in spite of `size=`.
+            arguments: The model's other arguments, and `sample=False` for exact shares in spite of `size=`. Those
+                that only estimation uses, such as `weights`, `zeros` and `micro`, may be passed and are ignored.
         """
         require_passed_on(cls.simulate, arguments, also=draft.NOT_PASSED_ON)
         return draft.simulate(cls._parts, formula, data, params, xi, cost, seed, arguments)
@@ -139,12 +141,17 @@ class Model(ExplainsMemory, ABC, Generic[Fitted]):
         arguments = with_found_roles(formula, data, arguments)
         if "market" not in arguments and "market" not in data:
             data = data.assign(market=1)
+        of_estimation = {name: arguments.pop(name, None) for name in ("weights", "lasso", "substitutes")}
         build, budget = partial(cls._parts, **arguments), arguments.get("budget")
         whole = calibration.with_outside_good(build, formula, data, given, budget)
         model = cls(whole.formula, whole.data, **arguments | whole.arguments)
         model.notes += whole.notes
         model.call = model.call.rescaling(whole.factors)
-        return result_of(model, Fit.run(*calibration.prepare(model.internals, given)))
+        reason = "a calibration only matches its targets, which count equally"
+        warn_unused(model.notes, reason, **of_estimation)
+        if model.internals.sample.observed.specification.instruments:
+            warn_of_unused(model.notes, "The formula's instruments", reason, several=True)
+        return result_of(model, Fit.run(*calibration.prepare(model.internals, given), chosen=["start"]))
 
     @property
     def exog_names(self) -> list[str]:
@@ -206,9 +213,11 @@ class Model(ExplainsMemory, ABC, Generic[Fitted]):
             n_jobs=n_jobs,
             progress=progress,
         )
+        chosen = settings.differing_from(default_settings(type(self).fit))
         if (earlier := self.fitting.earlier) is not None:
+            chosen &= settings.differing_from(earlier)
             settings = replace(settings, start=earlier.start | settings.start, account=earlier.account)
-        return result_of(self, Fit.run(self.internals, settings))
+        return result_of(self, Fit.run(self.internals, settings, chosen))
 
     def __repr__(self) -> str:
         table = self.internals.sample.table

@@ -17,6 +17,7 @@ from bundlereg.require import require_choice
 from bundlereg.results.special.baskets import BasketResults
 from bundlereg.sample import Inputs
 from bundlereg.simulation import baskets, draft
+from bundlereg.unused import warn_unused
 
 
 @documented(Model)
@@ -79,6 +80,8 @@ class PONL(Model[BasketResults]):
         self.nesting, self.group, self.allocation, self.random = as_list(nesting), group, allocation, random
         inputs = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights)
         observed = inputs.read(None if zeros == "counts" else never_alone, group, counts=True)
+        reason = "a product that was never bought alone leaves the regression anyway, and stays in its baskets"
+        warn_unused(observed.notes, reason, zeros=zeros == "drop")
         family = BasketFamily(observed, bundles, self.nesting, allocation, random)
         alone = (Counts if observed.counts else C2SLS)(observed.sample(family), family)
         self._adopt(joined(alone, supply, cost_floor, cost_unit, None))

@@ -20,9 +20,11 @@ from bundlereg.models.base import Model
 from bundlereg.models.bundles import BundleLogit
 from bundlereg.models.fitted import fit_method
 from bundlereg.models.signature import checked_and_recorded, documented
+from bundlereg.numerics.bounds.hypercubes import is_discrete
 from bundlereg.require import require_choice, require_count
 from bundlereg.results.special.bounds import BoundResults, BundleBoundResults
-from bundlereg.sample import Inputs
+from bundlereg.sample import Inputs, Sample
+from bundlereg.unused import warn_unused
 
 
 @documented(Model, BundleLogit)
@@ -105,6 +107,9 @@ class ZeroShareBounds(Model[BoundResults]):
         bundled = any(given is not None for given in (bundles, category, max_size, exclude)) or synergy != "1"
         inputs = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights)
         observed = inputs.read(adjust_units if bundled else adjust)
+        tastes = TasteArguments(
+            random, lognormal, correlated, demographics, agents, integration, draws, seed, rescale_weights
+        )
         family: Family
         most = 1
         shifted = bool(demographics) if isinstance(demographics, Mapping) else demographics is not None
@@ -113,9 +118,6 @@ class ZeroShareBounds(Model[BoundResults]):
                 raise DataError(
                     "`nests` and random coefficients cannot be combined, nor `nests` and bundles. Choose one."
                 )
-            tastes = TasteArguments(
-                random, lognormal, correlated, demographics, agents, integration, draws, seed, rescale_weights
-            )
             choices = ChoiceSet.read(bundles, category, max_size, exclude, observed) if bundled else None
             family = BundleFamily(observed, tastes, choices, synergy)
             most = family.bundles.counts.max() if len(family.bundles) else 1
@@ -127,9 +129,11 @@ class ZeroShareBounds(Model[BoundResults]):
             if bundled:
                 self._results = BundleBoundResults
         else:
+            tastes.warn_of_unused(observed.notes)
             nesting = Nesting.none() if nests is None else Nesting.overlapping(nests, observed.table)
             family = NestedFamily(observed, nesting)
         sample = observed.sample(family)
+        _warn_of_unused_cells(sample, self.r_max, crossed)
         usual = most if sample.design.endogenous.any() else max(2, most / 2)
         self.upper = float(usual if upper is None else upper)
         self._adopt(
@@ -164,3 +168,14 @@ class ZeroShareBounds(Model[BoundResults]):
         given: dict[str, Any] = {"start": start, "starts": starts, "fixed": fixed, "reps": reps, "seed": seed}
         given |= {"cluster": cluster, "steps": steps, "constrained": constrained, "n_jobs": n_jobs}
         return super().fit(cov_type, progress=progress, **given)
+
+
+def _warn_of_unused_cells(sample: Sample, r_max: int | None, crossed: bool) -> None:
+    """The cells are made of the exogenous regressors and the instruments."""
+    design, notes = sample.design, sample.observed.notes
+    columns = np.column_stack([design.x[:, ~design.endogenous], design.z])[design.used].T
+    discrete = [is_discrete(values) for values in columns if np.ptp(values)]
+    if all(discrete):
+        warn_unused(notes, "no regressor or instrument is continuous", r_max=r_max, crossed=not crossed)
+    elif not any(discrete) and not design.effects:
+        warn_unused(notes, "no regressor or instrument is a dummy", crossed=not crossed)

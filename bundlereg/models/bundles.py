@@ -66,7 +66,7 @@ class BLP(Model[Fitted]):
     ) -> None:
         observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights).read()
         tastes = TasteArguments(
-            random, lognormal, correlated, demographics, agents, integration, draws, seed, rescale_weights
+            random, lognormal, correlated, demographics, agents, integration, draws, seed, rescale_weights, bool(micro)
         )
         if len(levels := as_list(nests)) > 1:
             raise DataError("With random coefficients, `nests` is one column. For several, use `NestedLogit` or `GNE`.")
@@ -133,7 +133,7 @@ class BundleLogit(BLP[BundleResults]):
         inputs = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights)
         observed = inputs.read(category=category)
         tastes = TasteArguments(
-            random, lognormal, correlated, demographics, agents, integration, draws, seed, rescale_weights
+            random, lognormal, correlated, demographics, agents, integration, draws, seed, rescale_weights, bool(micro)
         )
         family = BundleFamily(observed, tastes, ChoiceSet.read(bundles, category, max_size, exclude, observed), synergy)
         self._adopt(joined(GMM(observed.sample(family), family), supply, cost_floor, cost_unit, micro))

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -40,6 +41,12 @@ def fit_method(fit: Method) -> Method:
         return fit(model, *given, **named)
 
     return cast(Method, checked_keywords(with_earlier_settings))
+
+
+def default_settings(fit: Callable[..., Any]) -> Settings:
+    """Those of a call to this `fit` with no arguments."""
+    parameters = inspect.signature(fit).parameters
+    return Settings.read([], **{name: of.default for name, of in parameters.items() if name != "self"})
 
 
 def result_of(model: "Model[Own]", fit: Fit, notes: Notes | None = None) -> Own:

@@ -19,6 +19,7 @@ from bundlereg.notes import Notes
 from bundlereg.require import require_choice, require_count
 from bundlereg.results.special.flexible import MappingResults
 from bundlereg.sample import Inputs
+from bundlereg.unused import warn_unused
 
 #: The highest degree that cross-validation tries, and the highest that may be asked for.
 HIGHEST_TRIED, HIGHEST = 10, 20
@@ -141,4 +142,8 @@ class FIL(Model[MappingResults]):
         given: dict[str, Any] = {"start": start, "starts": starts, "fixed": fixed, "reps": reps, "seed": seed}
         given |= {"cluster": cluster, "steps": steps, "constrained": constrained, "n_jobs": n_jobs}
         given |= {"center": center, "reweight_at_start": reweight_at_start, "small_sample": small_sample}
-        return super().fit(cov_type, progress=progress, **given)
+        res = super().fit(cov_type, progress=progress, **given)
+        if not constrained and self.fitting.earlier is None:
+            substitutes = self.call.arguments.get("substitutes")
+            warn_unused(res.notes, "it is a constraint, and `constrained` is False", substitutes=substitutes)
+        return res

@@ -20,6 +20,7 @@ from bundlereg.results.results import Results
 from bundlereg.results.rivers_vuong import RiversVuong, require_results, rivers_vuong
 from bundlereg.sample import Sample
 from bundlereg.sample.effects import Effect, levels_where
+from bundlereg.unused import warn_unused
 
 __all__ = ["Comparison", "RiversVuong", "compare", "rivers_vuong"]
 
@@ -100,6 +101,7 @@ def compare(
     notes = _notes(columns)
     if policies:
         _review_markets(columns, notes)
+        warn_unused(Notes(), "counterfactuals have no p-values", stars=stars is not False)
     shown = Summary(parts.title, parts.facts, [table], [parts.legend, *notes], rule=len(lines))
     return Comparison(parts.params.loc[rows], parts.bse.loc[rows], statistics, notes, shown)
 

@@ -12,7 +12,6 @@ from bundlereg.arrays import Floats, Ints
 from bundlereg.choices import BootstrapKind, DrawKind, GameName, PricingKind, Progress
 from bundlereg.data import spellings
 from bundlereg.economy import pass_through, soundness
-from bundlereg.economy.account import Account
 from bundlereg.errors import ConvergenceError, ConvergenceWarning, DataError, InvalidModelWarning, listing
 from bundlereg.files import archive
 from bundlereg.fitting.fit import Fit
@@ -30,6 +29,7 @@ from bundlereg.results.counterfactual import Counterfactual
 from bundlereg.results.demand import FittedDemand
 from bundlereg.results.inference import Described
 from bundlereg.results.resampled import Bootstrap
+from bundlereg.unused import warn_unused
 
 Refitted = TypeVar("Refitted", covariant=True)
 
@@ -68,11 +68,13 @@ class Results(FittedDemand):
         return record.of(self.model.call, self.internals, self.notes)
 
     def assuming(
-        self, conduct: float = 0, ownership: Any = None, game: GameName = "bertrand", costs: Any = None
+        self, conduct: float | None = None, ownership: Any = None, game: GameName | None = None, costs: Any = None
     ) -> Self:
         """The same estimates under another account of the observed prices.
 
         Costs, markups, screens and counterfactuals start from that account, and keep it unless told otherwise.
+        What is not given stays as in this result. With no argument at all, the account starts again from Bertrand
+        competition between separate firms, with recovered costs.
 
         Args:
             conduct: The weight that firms put on rivals' profit: 1 is a cartel.
@@ -81,7 +83,7 @@ class Results(FittedDemand):
             costs: Observed marginal costs; missing ones are recovered. Their gap to the costs that prices imply is
                 held fixed.
         """
-        account = Account.read(self._table, conduct, ownership, game, costs)
+        account = self._account.assuming(self._table, conduct, ownership, game, costs)
         fit = replace(self.internals, settings=replace(self.internals.settings, account=account))
         return type(self)(self.model, fit, self._remodel)
 
@@ -274,6 +276,10 @@ class Results(FittedDemand):
         return Plan(fit.draws(kind), title, require_count("reps", reps, 2), seed, review)
 
     def _margins(self, conduct: float | None) -> Floats:
+        known = self._account.costs
+        # A pack's cost is recovered even where that of every single unit is known.
+        if known is not None and not np.isnan(known).any() and not (self._economy.system.goods.pack > 1).any():
+            warn_unused(self.notes, "`assuming(costs=)` gave every cost", conduct=conduct is not None)
         return self._priced(conduct, self._all_markets)[0]
 
     def _priced(self, conduct: float | None, markets: Ints) -> tuple[Floats, Floats]:

@@ -17,16 +17,19 @@ from bundlereg.economy.economy import Economy
 from bundlereg.errors import ConvergenceError, DataError, FormulaError, listing
 from bundlereg.estimators.interface import Estimator
 from bundlereg.formula.language import dialects
-from bundlereg.notes import silenced
+from bundlereg.notes import Notes, silenced
 from bundlereg.require import parameter_values, require_choice, require_seed
 from bundlereg.supply.costs import baseline
 from bundlereg.supply.equilibrium import Supply, equilibrium
+from bundlereg.unused import warn_unused
 
 #: Maps a formula, a frame and a model's arguments to that model's parts.
 Build = Callable[..., Estimator]
 
+#: The arguments of a cost equation.
+OF_SUPPLY = ("supply", "cost_floor", "cost_unit")
 #: The arguments of `simulate` that the model never sees: its own `sample`, and those that only estimation uses.
-NOT_PASSED_ON = ("sample", "supply", "cost_floor", "micro")
+NOT_PASSED_ON = ("sample", *OF_SUPPLY, "micro")
 
 
 @dataclass(frozen=True)
@@ -104,6 +107,8 @@ def draft(build: Build, formula: str, data: Any, params: Any, xi: Any, cost: Any
     price = given.get("price", "price")
     sample = given.get("sample", True)
     require_choice("sample", sample, bool)
+    reason = "`simulate` takes marginal costs from `cost=` alone"
+    warn_unused(Notes(), reason, **{name: given.get(name) is not None for name in OF_SUPPLY})
     given = {name: value for name, value in given.items() if name not in NOT_PASSED_ON}
     sampled = sample and given.get("size") is not None
     share, regressors, effects = dialects.without_instruments(formula, price, Columns(frame).names)

@@ -55,9 +55,9 @@ handle <- function(fit) {
   fit$live$object
 }
 
-micro_moment <- function(mean, value, n, given = NULL, markets = NULL, survey = NULL) {
+micro_moment <- function(mean, value, n, given = NULL, markets = NULL, survey = NULL, by_size = NULL) {
   moment <- list(mean = as_argument("", mean), value = value, n = n, given = as_argument("", given))
-  structure(c(moment, list(markets = markets, survey = survey)), class = "bundlereg_micro")
+  structure(c(moment, list(markets = markets, survey = survey, by_size = by_size)), class = "bundlereg_micro")
 }
 
 baskets <- function(purchases, ...) {

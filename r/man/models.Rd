@@ -33,7 +33,8 @@ bundle_logit(formula, data, ...)
 ponl(formula, data, ...)
 zero_share_bounds(formula, data, ...)
 calibrate(model, formula, data, ...)
-micro_moment(mean, value, n, given = NULL, markets = NULL, survey = NULL)
+micro_moment(mean, value, n, given = NULL, markets = NULL, survey = NULL,
+             by_size = NULL)
 baskets(purchases, ...)
 }
 \arguments{
@@ -48,6 +49,8 @@ baskets(purchases, ...)
   \item{mean, given}{What a survey averaged, and among whom, as text or one-sided formulas.}
   \item{value, n}{The average, and the number of people asked.}
   \item{markets, survey}{The markets that it covers, and a label for its survey.}
+  \item{by_size}{\code{TRUE} if markets weigh by the model's \code{size}, as in a national survey. Otherwise they count
+    equally; the default then warns where that matters, and \code{FALSE} does not.}
   \item{purchases}{Receipts, with one row for each trip and product.}
 }
 \value{A fit, for \link{fit-methods}, \link{results} and \code{\link{counterfactual}}. \code{baskets} gives the \code{data} and \code{bundles} that \code{ponl} takes.}

@@ -59,7 +59,7 @@ fit_result(fit, name, ...)
 }
 \arguments{
   \item{fit}{A fit.}
-  \item{...}{Such as a \code{market} or \code{by} for \code{elasticities}, \code{merge} for \code{merger_screens}, and \code{conduct}, \code{ownership}, \code{game} or \code{costs} for \code{assuming}.}
+  \item{...}{Such as a \code{market} or \code{by} for \code{elasticities}, \code{merge} for \code{merger_screens}, and \code{conduct}, \code{ownership}, \code{game} or \code{costs} for \code{assuming}, which keeps what is not given, and with none of them starts again from Bertrand competition.}
   \item{formula}{The characteristics that an effect absorbed.}
   \item{products}{Labels, or a logical value for each row.}
   \item{statistic}{A function of a fit that gives numbers.}

@@ -40,6 +40,8 @@ ONLY = {
     **dict.fromkeys(["noisy-weight", "few-clusters-for-instruments", "few-rows", "dependent-rows"], ANALYTIC),
     **dict.fromkeys(["few-clusters", "two-way-covariance"], ANALYTIC),
     "blocks-disagree": JOINT,
+    **dict.fromkeys(["idle-micro-moment", "micro-equal-markets"], ("micro",)),
+    "unused-ownership": (),  # it needs PyBLP's columns
     # These need a formula without instruments, a calibration, three effects, or later draws, and are provoked below.
     **dict.fromkeys(["unused-instruments", "missed-targets", "overlapping-effects"], ()),
     **dict.fromkeys(["rough-parametric-draws", "noisy-shares"], ()),

@@ -18,8 +18,8 @@ every_release = pytest.mark.parametrize("release", RELEASES.values(), ids=list(R
 CORRECTED = {("bundlereg.ZeroShareBounds", "upper")}
 
 
-#: None stands for the conduct of `assuming`, which is zero for any result that the release could make.
-INHERITED = {("conduct", "0", "None")}
+#: None stands for the result's own conduct or game. `assuming()` with no argument still gives the released defaults.
+INHERITED = {("conduct", "0", "None"), ("game", "'bertrand'", "None")}
 
 
 def keeps(name, old, now):

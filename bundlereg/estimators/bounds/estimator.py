@@ -49,6 +49,7 @@ class Bounds(Estimator):
 
     has_analytic_errors = False
     iterates = True
+    tries_starts = True
 
     def __init__(
         self,
@@ -74,6 +75,10 @@ class Bounds(Estimator):
                 "The bounds need every product to have the same nesting parameters, which `each(...)` and "
                 "`member(...)` do not give. Use plain columns, or `ordered(...)`."
             )
+
+    def starting_names(self, options: Options) -> list[str]:
+        search = regression.search_of(self.sample, self.family, options.fixed)
+        return [name for name in search.start.index if name not in options.fixed]
 
     def regression(self, options: Options) -> Regression:
         """That of a linear model at the adjusted shares. The cells give the searched parameters their moments."""

@@ -41,6 +41,9 @@ class Calibration(Estimator):
         if sample.observed.counts or not family.depends_on_price:
             raise DataError("A calibration needs exact shares, and a price term, as in `share ~ price`.")
 
+    def starting_names(self, options: Options) -> list[str]:
+        return [name for name in self._start(options, None)[0].index if name not in options.fixed]
+
     def regression(self, options: Options) -> Regression:
         raise DataError("A calibration has no regression.")
 

@@ -37,6 +37,9 @@ class Counts(Estimator):
     family: CountableFamily
     iterates = True
 
+    def starting_names(self, options: Options) -> list[str]:
+        return [name for name in self.names if name not in options.fixed]
+
     def regression(self, options: Options) -> Regression:
         return in_logs(self.sample, self.family, self.family.count_form(), options)
 

@@ -83,6 +83,7 @@ def assess(blocks: Blocks, problem: Problem, solved: Steps, remarks: tuple[str, 
         took_others=tuple(stalls.along),
         first_stage=strength,
         influences=partial(influences, {name: row for name, row in zip(labels.free, bread) if name in watched}),
+        from_surveys=_from_surveys(blocks, dict(zip(labels.free, bread)), variance),
         figures=figures,
         remarks=remarks,
     )
@@ -213,6 +214,14 @@ def _beside_demand(
         matched = replace(matched, game="bertrand", facts=facts)
         figures = {"floored_costs": float(supply.floored(near)), "cost_instruments": len(blocks.linear[1].instruments)}
     return Recovered(near.delta), matched, figures
+
+
+def _from_surveys(blocks: Blocks, bread: dict[str, Floats], variance: Floats) -> dict[str, float]:
+    """The part of each parameter's variance that is due to the micro moments, which come last."""
+    if blocks.surveys is None:
+        return {}
+    micro = slice(-len(blocks.surveys.targets), None)
+    return {name: float(row[micro] @ variance[micro, micro] @ row[micro]) for name, row in bread.items()}
 
 
 def _influences(contributions: Floats, bread: dict[str, Floats]) -> dict[str, Floats]:

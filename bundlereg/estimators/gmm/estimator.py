@@ -53,6 +53,7 @@ class GMM(Estimator):
 
     searches = True
     iterates = True
+    tries_starts = True
 
     def __init__(
         self,
@@ -72,6 +73,19 @@ class GMM(Estimator):
     def names(self) -> list[str]:
         return [*super().names, *(self.supply.names if self.supply else [])]
 
+    @property
+    def is_joint(self) -> bool:
+        return self.alone is not None
+
+    def starting_names(self, options: Options) -> list[str]:
+        return [name for name in self._search(options).start.index if name not in options.fixed]
+
+    def idle_moments(self, options: Options, with_fixed: bool = True) -> Mask:
+        """The micro moments that no free parameter moves; or without the `fixed`, that no parameter at all does."""
+        search = self._search(options)
+        assert self.surveys is not None and isinstance(search, WholeSearch)
+        return self.surveys.idle(search, options.fixed if with_fixed else {})
+
     def regression(self, options: Options) -> Regression:
         sample, searched = self.sample, list(self._search(options).start.index)
         if self.alone is None:
@@ -79,7 +93,7 @@ class GMM(Estimator):
         # Even without instruments in the formula, an exogenous price is one for its own coefficient.
         sample = replace(sample, design=replace(sample.design, instrumented=True))
         demand = regression.prepare(sample, self.family.share_terms, options.fixed, searched)
-        others = 0 if self.surveys is None else len(self.surveys.targets)
+        others = 0 if self.surveys is None else int((~self.idle_moments(options)).sum())
         if self.supply is not None:
             cost = self.supply.regression(options.fixed)
             others += len(cost.instruments) - len(cost.instrumented)

@@ -6,15 +6,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bundlereg.arrays import Floats, Ints
+from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.data.columns import factorize
 from bundlereg.data.groups import Batch, Groups
 from bundlereg.demand.interface import DemandSystem
-from bundlereg.errors import DataError
+from bundlereg.errors import BundleRegError, DataError
 from bundlereg.families.interface import Family
+from bundlereg.families.response import WholeSearch
 from bundlereg.families.simulated import SimulatedFamily
 from bundlereg.formula.survey import Questions
-from bundlereg.require import require_memory
+from bundlereg.require import require_choice, require_memory
+
+#: To see which moments can move, the parameters go up to these fractions of their scales from the search's start.
+#: Neither is zero, because some moments have no slope at the start itself.
+NUDGES = 0.02, 0.05
+#: A mean that moves by less than this part of the answers' standard deviation has only the inversion's error.
+STILL = 1e-8
 
 
 @dataclass(frozen=True)
@@ -29,8 +36,10 @@ class Micro:
         value: Its average.
         n: All the people surveyed, whether or not `given` holds for them.
         given: A condition, such as `"minivan"` or `"buys"`.
-        markets: The markets that the mean covers; by default all. Each counts equally.
+        markets: The markets that the mean covers; by default all.
         survey: A label. The moments of one survey have a covariance, and by default all are of one.
+        by_size: True if markets weigh by the model's `size`, as in a national survey. Otherwise they count equally; the
+            default then warns where that matters, and False does not.
 
     >>> import bundlereg as br
     >>> br.Micro("age", 0.783, n=29125, given="minivan").label
@@ -43,6 +52,7 @@ class Micro:
     given: str | None = None
     markets: Any = None
     survey: Any = None
+    by_size: bool | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.mean, str) or not isinstance(self.given, str | None):
@@ -50,6 +60,8 @@ class Micro:
         numbers = all(isinstance(of, int | float | np.number) and np.isfinite(of) for of in (self.value, self.n))
         if not numbers or self.n < 2:
             raise DataError(f"The micro moment `{self.label}` needs a number as its `value`, and an `n` of 2 or more.")
+        if self.by_size is not None:
+            require_choice("by_size", self.by_size, bool)
 
     @property
     def label(self) -> str:
@@ -82,6 +94,14 @@ class Survey:
             )
         self.moments, self._family, observed = moments, family, family.observed
         table = family.table
+        self._by_size = bool(moments[0].by_size)
+        if any(bool(moment.by_size) != self._by_size for moment in moments):
+            raise DataError(
+                "The micro moments of one survey differ in `by_size`, which says how its people were drawn. Give all "
+                "the same, or give each survey its own label in `survey=`."
+            )
+        if self._by_size and table.size is None:
+            raise DataError("`by_size=True` needs each market's number of consumers. Name that column with `size=`.")
         agents, person = None, None
         members: Ints = np.zeros((0, 1), np.intp)
         if isinstance(family, SimulatedFamily):
@@ -89,7 +109,9 @@ class Survey:
             members = family.bundle_members()
         texts = [text for moment in moments for text in (moment.mean, moment.given or "True")]
         self._person = person
-        self._questions = asked = Questions.read(texts, table, agents, members, observed.context, observed.notes)
+        labels = [moment.label for moment in moments]
+        asked = Questions.read(texts, labels, table, agents, members, observed.context, observed.notes)
+        self._questions = asked
         self._covers = np.column_stack(
             [np.isin(np.arange(table.markets.groups.count), table.locate_markets(of.markets)) for of in moments]
         )
@@ -99,12 +121,20 @@ class Survey:
         self._by_market = Groups(market[self._kinds.first], table.markets.groups.count)
         self._pieces: list[Piece] = []
 
-    def means(self, system: DemandSystem, with_variance: bool = False) -> tuple[Floats, Floats]:
-        """The model's means and, if asked, the covariance of the survey's by the delta method."""
+    def means(self, system: DemandSystem, with_variance: bool = False, by_size: bool = False) -> tuple[Floats, Floats]:
+        """The model's means and, if asked, the covariance of the survey's by the delta method.
+
+        `by_size` weighs markets by their size even if the survey does not.
+        """
         self._pieces = self._pieces or [
             self._piece(system, batch) for batch in system.batches(np.flatnonzero(self._covers.any(axis=1)))
         ]
-        chances = [self._chances(system, piece).ravel() for piece in self._pieces]
+        size = self._family.table.market_size
+        weights = size if by_size or self._by_size else np.ones(len(size))
+        chances = []
+        for piece in self._pieces:
+            by_market = self._chances(system, piece).reshape(len(piece.batch.groups), -1)
+            chances.append((weights[piece.batch.groups, None] * by_market).ravel())
         pairs, people = list(zip(chances, self._pieces)), sum(of.sum() for of in chances)
         amount, given = (sum(of @ getattr(piece, name) for of, piece in pairs) for name in ("amount", "given"))
         with np.errstate(all="ignore"):
@@ -171,11 +201,12 @@ class Surveys:
         self._places = [np.flatnonzero(labels == k) for k in range(labels.max() + 1)]
         self._surveys = [Survey([self.moments[k] for k in places], family) for places in self._places]
         self.targets = np.array([moment.value for moment in self.moments], float)
+        self._idle: dict[tuple[tuple[str, float], ...], Mask] = {}
 
-    def means(self, system: DemandSystem) -> Floats:
+    def means(self, system: DemandSystem, all_by_size: bool = False) -> Floats:
         found = np.empty(len(self.moments))
         for places, survey in zip(self._places, self._surveys):
-            found[places] = survey.means(system)[0]
+            found[places] = survey.means(system, by_size=all_by_size)[0]
         return found
 
     def variance(self, system: DemandSystem) -> Floats:
@@ -183,6 +214,29 @@ class Surveys:
         for places, survey in zip(self._places, self._surveys):
             found[np.ix_(places, places)] = survey.means(system, with_variance=True)[1]
         return found
+
+    def idle(self, search: WholeSearch, fixed: dict[str, float]) -> Mask:
+        """The moments that no parameter moves, once mean utility has adjusted to give the observed shares again."""
+        held = tuple(sorted((name, value) for name, value in fixed.items() if name in search.start))
+        if held not in self._idle:
+            try:
+                self._idle[held] = self._stay_still(search, fixed)
+            except BundleRegError:  # demand cannot be had there; if that lasts, the search will say so
+                self._idle[held] = np.zeros(len(self.moments), bool)
+        return self._idle[held]
+
+    def _stay_still(self, search: WholeSearch, fixed: dict[str, float]) -> Mask:
+        generator, means = np.random.default_rng(0), []
+        is_free = ~search.start.index.isin(list(fixed))
+        for nudge in NUDGES:
+            params = search.holding(fixed) + is_free * nudge * search.scale * generator.uniform(0.5, 1, len(is_free))
+            delta = search.delta(search.point(params, []).outcome, params)
+            if not np.isfinite(delta).all():
+                return np.zeros(len(self.moments), bool)
+            system = search.system(params, delta)
+            means.append(self.means(system))
+        deviation = np.sqrt(np.diag(self.variance(system)) * [moment.n for moment in self.moments])
+        return np.abs(means[1] - means[0]) < STILL * deviation
 
     def require_informative(self, system: DemandSystem) -> None:
         variance = self.variance(system)

@@ -13,6 +13,7 @@ from bundlereg.demand import integration as rules
 from bundlereg.errors import DataError, counted, listing
 from bundlereg.notes import Notes, Remedy
 from bundlereg.require import require_memory
+from bundlereg.unused import warn_unused
 
 
 def consumers(
@@ -34,8 +35,14 @@ def consumers(
     markets = agents.levels(keys, "market") if keys else everyone
     weight = _weights(agents, markets.groups, rescale, notes)
     given = [name for name in agents.names if re.fullmatch(r"nodes\d+", name)]
-    if given and (draws or kind != "sobol"):
-        notes.warn("unused-integration", "`agents` has nodes of its own, so `integration` and `draws` are not used.")
+    if given and nodes:
+        warn_unused(notes, "`agents` has nodes of its own", integration=kind != "sobol", draws=draws)
+    if "availability0" in agents and "availability0" not in traits:
+        notes.warn(
+            "unused-availability",
+            "PyBLP's columns `availability0`, ... in `agents` are not read: every consumer can choose every product "
+            "of her market. Make consumers with other choices a market of their own, or drop those columns.",
+        )
     if len(given) > nodes:
         notes.warn(
             "unused-nodes",

@@ -18,6 +18,7 @@ from bundlereg.errors import DataError, listing
 from bundlereg.formula.synergy import Exclusion
 from bundlereg.require import require_choice, require_count
 from bundlereg.sample import Observed
+from bundlereg.unused import warn_unused
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ class ChoiceSet:
         if isinstance(bundles, list | tuple):
             if category is not None:
                 raise DataError("A list of `bundles` takes no `category=`. Leave one of the two out.")
+            warn_unused(notes, "`bundles` lists all that exist", max_size=max_size is not None)
             if not all(isinstance(bundle, list | tuple) and len(bundle) > 1 for bundle in bundles):
                 raise DataError("A list of `bundles` holds tuples of two or more product labels, as in [('a', 'b')].")
             codes = [tuple(sorted(table.products.locate(bundle, "product"))) for bundle in bundles]

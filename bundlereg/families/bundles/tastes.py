@@ -17,13 +17,15 @@ from bundlereg.errors import DataError, FormulaError, listing
 from bundlereg.families.bundles.agents import consumers
 from bundlereg.formula import random as random_terms
 from bundlereg.formula.random import RandomColumns
+from bundlereg.notes import Notes
 from bundlereg.require import require_choice, require_count, require_seed
 from bundlereg.sample import Observed
+from bundlereg.unused import warn_unused
 
 
 @dataclass(frozen=True)
 class TasteArguments:
-    """The arguments that describe consumers. `BLP` documents them."""
+    """The arguments that describe consumers. `BLP` documents them. A survey may ask for the agents' traits."""
 
     random: str | list[str] | None
     lognormal: str | list[str] | None
@@ -34,6 +36,20 @@ class TasteArguments:
     draws: int | None
     seed: int
     rescale_weights: bool = True
+    is_surveyed: bool = False
+
+    def warn_of_unused(self, notes: Notes, nodes: int = 0, correlates: bool = False) -> None:
+        """For a model that draws so many `nodes` for each consumer, and has or has not two that can be correlated."""
+        if nodes and not correlates:
+            warn_unused(notes, "it takes two single-column terms in `random`", correlated=self.correlated)
+        if not nodes:
+            has_other_rule = self.integration != "sobol"
+            reason = "there is no `random` coefficient"
+            warn_unused(notes, reason, correlated=self.correlated, integration=has_other_rule, draws=self.draws)
+        if self.agents is None:
+            warn_unused(notes, "there are no `agents`", rescale_weights=not self.rescale_weights)
+        elif not (nodes or self.demographics or self.is_surveyed):
+            warn_unused(notes, "neither `random` nor `demographics` makes consumers differ", agents=True)
 
 
 @dataclass(frozen=True)
@@ -117,6 +133,7 @@ def read(given: TasteArguments, observed: Observed, bundled: bool) -> TasteModel
     plain = [(term, columns.terms[term][0]) for term in columns.drawn if len(columns.terms[term]) == 1]
     for place, (term, k) in enumerate(plain if correlated else []):
         entries |= {f"sigma[{term}, {other}]": [(k, node)] for other, node in plain[:place]}
+    given.warn_of_unused(notes, nodes, correlates=len(plain) > 1)
     labels = [*columns.recipe.names, *["synergy"] * joint]
     for key, of in shifts.items():
         places = [k for term in terms_in(key, "demographics") for k in columns.terms[term]] if key in shifted else [-1]

@@ -47,12 +47,17 @@ class Cells:
         return running.take(self.last) - running.take(self.first)
 
 
+def is_discrete(values: Floats) -> bool:
+    """Whether each value makes a cell of its own. The first rows settle that quickly for most columns."""
+    return len(np.unique(values[:2000])) <= FEW_VALUES and len(np.unique(values)) <= FEW_VALUES
+
+
 def cells(instruments: list[Floats], effects: list[Ints], rows: int, r_max: int | None, crossed: bool = True) -> Cells:
     """By default `r_max` gives the finest cells about 50 rows each, or fewer if product effects need finer ones."""
     discrete, continuous = [np.zeros(rows, np.intp), *effects], []
     for values in instruments:
-        if len(np.unique(values[:2000])) <= FEW_VALUES and len(levels := np.unique(values)) <= FEW_VALUES:
-            discrete.append(np.searchsorted(levels, values))
+        if is_discrete(values):
+            discrete.append(np.searchsorted(np.unique(values), values))
         else:
             continuous.append(values)
     kinds, unit = Groups.of(*discrete), _unit_cube(continuous, rows)

@@ -10,6 +10,9 @@ from bundlereg.arrays import Floats, Ints
 from bundlereg.numerics.linear.absorb import Absorber
 from bundlereg.numerics.linear.iv import Moments
 
+#: Residuals of this part of the left side are only the error of rounding and of the inversion.
+EXACT = 1e-8
+
 
 @dataclass(frozen=True)
 class Point:
@@ -40,6 +43,9 @@ class Block(Protocol):
 
     def residuals(self, point: Point, beta: Floats) -> Floats:
         """The errors behind the moments."""
+
+    def fits_exactly(self, point: Point, beta: Floats) -> bool:
+        """Whether it is a regression that leaves no error."""
 
     def contributions(self, point: Point, beta: Floats) -> Floats:
         """What each row of the regression adds to each moment, from which their covariance follows."""
@@ -85,6 +91,10 @@ class RegressionBlock:
             self.absorber.remove(self.side(point).outcome[self.rows, None])[:, 0]
         ) + self.moments.residuals(beta)
 
+    def fits_exactly(self, point: Point, beta: Floats) -> bool:
+        left = np.linalg.norm(self.side(point).outcome[self.rows]) + np.linalg.norm(self.moments.y)
+        return bool(np.linalg.norm(self.residuals(point, beta)) <= EXACT * left)
+
     def contributions(self, point: Point, beta: Floats) -> Floats:
         return self.moments.basis * self.residuals(point, beta)[:, None]
 
@@ -122,6 +132,9 @@ class SurveyBlock:
 
     def residuals(self, point: Point, beta: Floats) -> Floats:
         return np.zeros(0)
+
+    def fits_exactly(self, point: Point, beta: Floats) -> bool:
+        return False
 
     def contributions(self, point: Point, beta: Floats) -> Floats:
         return np.zeros((self.rows, len(self.targets)))

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from bundlereg.arrays import Floats, Mask
-from bundlereg.errors import ConvergenceError
+from bundlereg.errors import ConvergenceError, IdentificationError
 from bundlereg.numerics.linear.constrained import Constraints, least_squares
 from bundlereg.numerics.linear.covariance import Errors
 from bundlereg.numerics.linear.iv import Steps, gmm_steps, weight_root
@@ -156,8 +156,16 @@ class Problem:
     def _weight(self, params: Floats) -> Floats:
         from scipy.linalg import block_diag
 
-        return weight_root(
-            self.variance(params), lambda: block_diag(*(block.exogenous_slopes() for block in self.blocks))
+        try:
+            return weight_root(
+                self.variance(params), lambda: block_diag(*(block.exogenous_slopes() for block in self.blocks))
+            )
+        except IdentificationError:
+            if not any(block.fits_exactly(point, beta) for block, point, beta in self.each(params)):
+                raise
+        raise IdentificationError(
+            "The regression fits exactly, so its moments have no variance by which to weigh them against others. Check "
+            "that no regressor is the unobserved quality itself. Fit data without error by demand alone, in one step."
         )
 
     def variance(self, params: Floats, of_rows: Callable[[Floats, Floats], Floats] | None = None) -> Floats:

@@ -64,6 +64,10 @@ test_that("calibration, accounts, supply and micro moments are reached", {
                                 micro = list(micro_moment(~price, 2.5, 100, ~buys))))
   expect_equal(fit_result(joint, "micro")$target, 2.5)
   expect_length(grep("^supply", names(coef(joint))), 3)
+  sim$people <- 1000 * (1 + sim$period)
+  national <- quietly(logit_demand(share ~ price | hausman_iv, sim, size = "people",
+                                   micro = list(micro_moment(~price, 2.5, 100, ~buys, by_size = TRUE))))
+  expect_equal(fit_result(national, "micro")$fitted, weighted.mean(sim$price, sim$share * sim$people))
 })
 
 test_that("warnings and errors are conditions, in R's syntax", {
