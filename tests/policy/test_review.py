@@ -262,7 +262,8 @@ def test_a_new_account_keeps_the_notes_of_the_fit_and_none_of_the_old_account(ca
     cartel.save(tmp_path / "cartel")
     for old in (cartel, br.load(tmp_path / "cartel")):
         assert old.assuming().notes == of_fit and old.assuming().notes.warned == res.notes.warned
-        assert old.assuming(costs=cars.price / 2).notes == [*of_fit, "Costs and counterfactuals assume observed costs."]
+        observed = old.assuming(conduct=0, costs=cars.price / 2)
+        assert observed.notes == [*of_fit, "Costs and counterfactuals assume observed costs."]
 
 
 def test_priced_bundles_are_not_taken_for_products_afterwards():
