@@ -6,6 +6,7 @@ import numpy as np
 
 from bundlereg.errors import listing
 from bundlereg.estimators import regression
+from bundlereg.estimators.gmm import GMM
 from bundlereg.estimators.interface import Estimator
 from bundlereg.estimators.options import Options
 from bundlereg.notes import Notes
@@ -22,6 +23,11 @@ def review(estimator: Estimator, options: Options, chosen: Collection[str], note
     if not errors.small_sample and not errors.clusters:
         reason = "it concerns the factor of clustered errors, and there is no `cluster=`"
         warn_unused(notes, reason, small_sample="small_sample" in chosen)
+    if not errors.small_sample and errors.clusters and not options.is_analytic:
+        reason = "it concerns the factor of analytic clustered errors, and this `cov_type` has none"
+        warn_unused(notes, reason, small_sample="small_sample" in chosen)
+    if estimator.supply is not None and estimator.supply.has_chosen_unit and _reweights(estimator, options):
+        warn_unused(notes, "the first weight is computed at the starting values", cost_unit=True)
     if not errors.small_sample and errors.clusters and options.cov_type == "HC1":
         reason = "'HC1' only adds the factor that `small_sample=False` takes from clustered errors"
         warn_unused(notes, reason, cov_type="cov_type" in chosen)
@@ -44,6 +50,10 @@ def _review_starts(estimator: Estimator, options: Options, chosen: Collection[st
         warn_unused(notes, f"it names none of those that the search starts from ({listing(names)})", start=has_start)
     if not estimator.tries_starts:
         warn_unused(notes, "this estimator iterates from one `start=` only", starts=has_starts)
+
+
+def _reweights(estimator: Estimator, options: Options) -> bool:
+    return options.reweight_at_start or (isinstance(estimator, GMM) and estimator.surveys is not None)
 
 
 def _has_constraints(estimator: Estimator, options: Options) -> bool:

@@ -57,7 +57,7 @@ SETTINGS = [
 @cache
 def sample(name):
     data, arguments, _ = br.datasets.simulated(name)
-    data = data[data.period < 12].assign(everyone=1e6, noise=lambda of: np.random.default_rng(0).normal(size=len(of)))
+    data = data[data.period < 12].assign(everyone=1e6, noise=lambda of: np.random.default_rng(5).normal(size=len(of)))
     if name == "PONL":
         arguments["bundles"] = arguments["bundles"].query("market < 60")
     return data, arguments

@@ -100,3 +100,12 @@ def test_output_is_endogenous_in_a_cost_equation():
     for supply in ("cost ~ w + share", "cost ~ w + log(units) | z"):
         with pytest.warns(br.BundleRegWarning):
             assert "exogenous-output" in fit(supply).notes.codes
+
+
+def test_nested_tastes_invert_when_the_last_markets_have_fewer_nests():
+    data = textbook.products().query("market < 30")
+    data = data.assign(seg=data.firm % 3 * (data.market < 27), z=data.z * np.where(data.market < 27, 0.01, 8))
+    truth = {"Intercept": 1, "price": -1, "rho[seg]": 0.6, "sigma[z]": 2.0}
+    arguments = {"nests": "seg", "random": "z", "integration": "hermite", "draws": 5}
+    data = br.BLP.simulate("share ~ price", data, xi="xi", params=truth, **arguments)
+    assert_allclose(br.BLP("share ~ price", data, **arguments).fit(fixed=truth).resid, data.xi, atol=1e-8)

@@ -12,6 +12,7 @@ import pandas as pd
 from numpy.testing import assert_allclose
 
 import bundlereg as br
+from bundlereg.inference.draws import valid_kind
 from tests.sweep.economy import EVERY_CHANGE, SINGLE_CHANGES, Calls, View
 from tests.sweep.options import OPTIONS
 from tests.sweep.plan import parts_of
@@ -185,16 +186,27 @@ def stored_and_derived_results_keep_all_settings(case, found):
 
 
 def every_number(found):
-    parts = [found.res.tidy(), found.res.glance(), found.res.own_elasticities()]
+    parts = [pd.Series(found.res.notes), found.res.tidy(), found.res.glance(), found.res.own_elasticities()]
     if isinstance(found.after, br.Counterfactual):
         parts += [found.after.effects, found.after.products]
     return [part.to_csv(float_format="%.12g") for part in parts]
+
+
+def names_the_default(key, found):
+    """Clustered errors have HC1's factor already, and a constrained fit's draws are resamples."""
+    if key == "fit.cov_type=HC1":
+        return "cluster" in found.calls.fit
+    return (
+        key == "counterfactual.draws=resample"
+        and valid_kind(found.res.internals.estimator, found.res.internals.estimate) == "resample"
+    )
 
 
 def an_argument_has_an_effect_or_says_so(case, found):
     """Of one option that no other needs, drawn by the case's name."""
     needed = {need for option in case.options for need in option.needs}
     candidates = [key for key in case.keys if key not in needed and not OPTIONS[key].is_neutral]
+    candidates = [key for key in candidates if not names_the_default(key, found)]
     if not candidates or "unused-argument" in found.codes:
         return
     key = random.Random(str(case)).choice(candidates)

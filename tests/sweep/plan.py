@@ -20,6 +20,8 @@ APART = [
     ("fit.cov_type=None", "counterfactual.reps"),
     ("budget", "size"),
     ("bundles", "category"),
+    ("nests=terms", "fit.start"),
+    ("counterfactual.pricing=linear", "counterfactual.pack_price"),
 ]
 #: Options that some models refuse, and by model the further pairs that it refuses.
 REFUSED = {

@@ -15,14 +15,19 @@ LARGEST_RHO = 0.99
 
 @dataclass(frozen=True)
 class NestedMenu(Menu):
-    """`nest` numbers each product's nest within its market. The odds' `peak` is by nest."""
+    """`nest` numbers each product's nest within its market. The odds' `peak` is by nest.
+
+    `count` is the most nests in a market of the batch. It stays when markets are taken, as the odds' shape does.
+    """
 
     nest: Ints
+    count: int
     rho: float
 
     @classmethod
     def of(cls, plain: Menu, batch: Batch, level: Ints, rho: float = 0.0) -> "NestedMenu":
-        return cls(plain.mask, plain.members, plain.synergy, renumber_lines(level[batch.rows]), rho)
+        nest = renumber_lines(level[batch.rows])
+        return cls(plain.mask, plain.members, plain.synergy, nest, int(nest.max()) + 1, rho)
 
     def take(self, markets: Ints) -> "NestedMenu":
         return replace(super().take(markets), nest=self.nest[markets])
@@ -33,7 +38,7 @@ class NestedMenu(Menu):
     @cached_property
     def holds(self) -> Floats:
         """By market, nest and product."""
-        return 1.0 * ((self.nest[:, None, :] == np.arange(self.nest.max() + 1)[:, None]) & self.mask[:, None, :])
+        return 1.0 * ((self.nest[:, None, :] == np.arange(self.count)[:, None]) & self.mask[:, None, :])
 
     def by_product(self, by_nest: Floats) -> Floats:
         return by_nest[np.arange(len(self.nest))[:, None], self.nest]

@@ -38,6 +38,7 @@ class CostEquation:
     logs: bool
     floor: float | None
     unit: float
+    has_chosen_unit: bool
     of_output: tuple[str, ...]
 
     @classmethod
@@ -76,9 +77,18 @@ class CostEquation:
                 f"{table.columns.where(lost)} have no cost, for want of a price or an owner, and left the fit.",
             )
         sample, logs = sample.within(known), left != "cost"
-        if unit is None:
+        is_chosen = unit is not None
+        if not is_chosen:
             unit = 1.0 if logs else _money_per_utility(demand, family, sample)
-        return cls(text, sample, logs, None if floor is None else float(floor), float(unit), _of_output(demand, sample))
+        return cls(
+            text,
+            sample,
+            logs,
+            None if floor is None else float(floor),
+            float(unit),
+            is_chosen,
+            _of_output(demand, sample),
+        )
 
     @property
     def names(self) -> list[str]:
