@@ -7,26 +7,47 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Ints, Mask
-from bundlereg.data.columns import Columns, factorize
+from bundlereg.data.columns import Columns
+from bundlereg.data.retyping import as_fitted, at_full_precision, conformed
 from bundlereg.data.table import Table
-
-
-def conformed(values: pd.Series, old: pd.Series) -> pd.Series:
-    """Labels as the `old` column holds them, where one has text and the other numbers or dates."""
-    (codes, labels), known = factorize(values), factorize(old)[1]
-    texts = [{isinstance(label, str) for label in of[:1000]} for of in (labels, known)]
-    if len(texts[0] | texts[1]) < 2:
-        return values
-    exact, by_text = set(known), {_spelling(label): label for label in known}
-    mapped = [label if label in exact else by_text.get(_spelling(label), label) for label in labels]
-    return pd.Series(mapped + [np.nan] * int((codes < 0).any())).take(codes).set_axis(values.index)
+from bundlereg.files.labels import all_codes, codes_of, keep_codes
 
 
 def with_old_labels(frame: pd.DataFrame, old: Columns, names: Iterable[Any]) -> pd.DataFrame:
-    """The frame with the named columns conformed."""
+    """The frame with the labels of the named columns conformed."""
     new = Columns(frame)
     changed = {name: conformed(new[name], old[name]) for name in names if name in new and name in old}
     return frame.assign(**{name: of.set_axis(frame.index) for name, of in changed.items() if of is not new[name]})
+
+
+def with_old_types(frame: pd.DataFrame, old: Columns, names: Iterable[Any]) -> pd.DataFrame:
+    """The frame with the named columns in their old types, and with the codes of Stata's labelled ones."""
+    new = Columns(frame)
+    changed = {name: _in_old_type(new, old, name) for name in names if name in new and name in old}
+    frame = frame.assign(**{name: of.set_axis(frame.index) for name, of in changed.items() if of is not new[name]})
+    keep_codes(frame, {**all_codes(frame), **all_codes(old.frame)})
+    return frame
+
+
+def _in_old_type(new: Columns, old: Columns, name: str) -> pd.Series:
+    column, fitted = new[name], old[name]
+    if isinstance(fitted.dtype, pd.CategoricalDtype):
+        fitted = old.frame[name]  # its unused categories keep their place in the order
+    retyped = as_fitted(column, fitted)
+    codes = codes_of(old.frame, name)
+    if codes and column.dtype.kind in "fib" and not retyped.dropna().isin(list(codes)).all():
+        # Numbers that are not the labels are the codes.
+        labels = column.astype(float).map({float(code): label for label, code in codes.items()})
+        return as_fitted(labels, fitted) if labels.count() == column.count() else column
+    was_rounded = _is_single(new.frame[name]) or (_is_single(old.frame[name]) and column.dtype.kind == "O")
+    if was_rounded and retyped.dtype.kind == fitted.dtype.kind == "f":
+        return at_full_precision(retyped, fitted)
+    return retyped
+
+
+def _is_single(column: pd.Series) -> bool:
+    """Whether a column holds floats of single precision."""
+    return column.dtype.kind == "f" and getattr(column.dtype, "itemsize", 8) == 4
 
 
 def misplaced(old: Table, new: Table, origin: Ints) -> Mask:
@@ -52,8 +73,3 @@ def misplaced(old: Table, new: Table, origin: Ints) -> Mask:
     if len(votes) > 1:
         votes.pop(old.roles.price, None)
     return sum(votes.values(), np.zeros(len(new))) > 0
-
-
-def _spelling(label: Any) -> str:
-    text = str(label).strip().removesuffix(" 00:00:00")
-    return text.removesuffix(".0") if text.removesuffix(".0").lstrip("-").isdigit() else text

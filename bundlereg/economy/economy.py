@@ -8,6 +8,7 @@ import pandas as pd
 from bundlereg.arrays import Floats, Ints
 from bundlereg.demand.interface import DemandSystem
 from bundlereg.economy.account import Account
+from bundlereg.economy.estimable import Relations
 from bundlereg.errors import InvalidModelError
 from bundlereg.families.drawn import Drawn
 from bundlereg.families.interface import Family
@@ -46,6 +47,11 @@ class Economy:
     def coefficients(self) -> pd.Series:
         """One for each design column, with zero for those dropped as collinear."""
         return self.params.reindex(self.sample.design.names, fill_value=0.0)
+
+    @cached_property
+    def relations(self) -> Relations:
+        """What the regressors and effects of a new row must keep to, for the data to determine its utility."""
+        return Relations.of(self.sample, pd.Index(self.sample.design.names).isin(self.params.index))
 
     @cached_property
     def unexplained(self) -> Floats:

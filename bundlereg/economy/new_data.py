@@ -8,18 +8,22 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_scalar
 
 from bundlereg.arrays import Floats, Ints, Mask, typical
 from bundlereg.data import matching, spellings
 from bundlereg.data.columns import Columns, as_frame
 from bundlereg.data.table import Table
 from bundlereg.economy.economy import Economy
-from bundlereg.errors import DataError, InvalidModelError, listing
+from bundlereg.economy.estimable import Relation
+from bundlereg.errors import DataError, IdentificationError, InvalidModelError, counted, listing
 from bundlereg.families.interface import Family
 from bundlereg.families.scene import Scene
 from bundlereg.notes import Notes
 from bundlereg.sample import Sample
 
+#: A residual that was rounded to six decimals is still the product's own.
+_SAME_XI = 1e-6
 _UNSEEN = (
     "The resample leaves out a level whose dummy or effect is needed here. Use parametric draws, or resample clusters "
     "that cut across those levels."
@@ -41,19 +45,11 @@ class NewData:
         """Rows that were dropped from the estimation data as not on sale stay out."""
         old, design, roles = sample.table, sample.design, sample.table.roles
         whole = old.uncut
-        effects = [name for levels in design.effects.values() for name in levels.labels.names]
-        labels = {
-            *roles.audience,
-            roles.product,
-            roles.firm,
-            *effects,
-            *design.regressors.recipe.inputs,
-            *family.structure_columns,
-        }
+        effects = _effect_columns(sample)
         frame = as_frame(data)
         if old.markets.groups.count == 1:
             frame = frame.assign(**{name: old.columns[name].iloc[0] for name in roles.market if name not in frame})
-        table = Table(Columns(matching.with_old_labels(frame, whole.columns, labels)), roles)
+        table = Table(Columns(_in_fitted_types(frame, sample, family)), roles)
         if old.whole is not None:
             kept = np.zeros(len(whole) + 1, bool)
             kept[:-1][old.source_rows] = kept[-1] = True
@@ -67,10 +63,7 @@ class NewData:
         for name in {*design.regressors.recipe.inputs, *effects}:
             if name != old.roles.price:
                 changed |= differs(table.columns[name], old.columns[name], origin)
-        if changed.any():
-            design.regressors.recipe.require_row_by_row(old.columns)
-        else:
-            design.regressors.price_columns(old).matrix.require_row_by_row(old.columns)
+        design.regressors.price_columns(old).matrix.require_row_by_row()
         doubts = Notes.quiet()
         spellings.report_new(old.columns, table.columns, sorted(labels, key=str), doubts)
         if keep_xi:
@@ -83,6 +76,8 @@ class NewData:
         known = origin >= 0
         for doubt in self.doubts:
             notes.report(doubt)
+        if economy.origin is None:
+            self._report_unused_xi(economy, notes)
         unpriced, lost = np.isnan(table.price), np.zeros(len(table), bool)
         if need_prices and economy.family.depends_on_price:
             lost = unpriced != (known & np.isnan(economy.table.price)[origin])
@@ -96,6 +91,42 @@ class NewData:
         delta[lost] = np.nan
         return Scene.of(economy.sample.design.regressors, economy.params, table, price, delta, origin)
 
+    def report_absent_products(self, old: Table, notes: Notes) -> None:
+        """Warn of known markets that lack some of their products, for a caller that may have passed only a few rows."""
+        new, markets = self.table.audiences, old.audiences
+        place = markets.labels.get_indexer(new.labels)
+        is_matched = self.origin >= 0
+        present = new.groups.sum(1.0 * is_matched) if is_matched.any() else new.groups.sizes
+        absent = np.where(place >= 0, np.maximum(markets.groups.sizes[place] - present, 0), 0)
+        if absent.any():
+            short = self.table.markets.groups.any(absent[new.codes] > 0)
+            notes.warn(
+                "incomplete-markets",
+                f"The new data lacks {counted(absent.sum(), 'row')} of the estimation data in "
+                f"{self.table.which_markets(short)}. Those products are taken to be off sale, which moves the others' "
+                "shares. If that is not meant, pass whole markets and pick rows from the result.",
+            )
+
+    def _report_unused_xi(self, economy: Economy, notes: Notes) -> None:
+        """Warn of a value in the column `xi` that is neither an existing product's old value nor its residual."""
+        new, old, design = self.table.columns, economy.table.columns, economy.sample.design
+        is_term = "xi" in (*design.regressors.recipe.inputs, *economy.family.structure_columns)
+        if "xi" not in new or is_term:
+            return
+        unused = (self.origin >= 0) & new["xi"].notna().to_numpy()
+        if "xi" in old:
+            unused &= differs(new["xi"], old["xi"], self.origin)
+        if unused.any() and new["xi"].dtype.kind == "f":
+            residuals = np.full(len(old), np.nan)
+            residuals[design.used] = economy.xi
+            unused &= ~np.isclose(new["xi"], residuals[self.origin], rtol=_SAME_XI, atol=_SAME_XI)
+        if unused.any():
+            notes.warn(
+                "unused-xi-column",
+                f"The new data changes 'xi' in {new.where(unused)}, which has no effect: an existing product keeps its "
+                "own. To give it another, let it enter under a new product label. Otherwise leave its 'xi' missing.",
+            )
+
     def _changed_utilities(self, economy: Economy, price: Floats, notes: Notes) -> Floats:
         rows, design = np.flatnonzero(self.changed), economy.sample.design
         origin, frame = self.origin[rows], self.table.columns.frame.iloc[rows]
@@ -105,23 +136,18 @@ class NewData:
         x = x - np.where(known[:, None], design.x[origin], 0)
         lost = np.isnan(x).any(axis=1)
         moved = np.any(np.abs(x) > 1e-12 * np.abs(np.nan_to_num(design.x[origin])), axis=0)
-        if idle := [name for name, move in zip(design.names, moved) if move and name not in economy.params]:
-            notes.warn(
-                "dropped-column-changed",
-                f"`{listing(idle)}` was dropped from the fit as collinear, so its values in the new data have no "
-                f"effect.",
-            )
         if economy.coefficients[moved].hasnans:
             raise InvalidModelError(_UNSEEN)
         delta = x[:, moved] @ economy.coefficients.to_numpy()[moved] + np.where(known, economy.delta[origin], 0)
         # An effect cancels where a row keeps its level, even if that level has no estimate.
         shifted = ~known
-        for name in {name for levels in design.effects.values() for name in levels.labels.names}:
+        for name in _effect_columns(economy.sample):
             shifted |= differs(new[name], economy.table.columns[name], origin)
+        move = _Move(economy, new, origin, x, shifted)
         if design.effects and shifted.any():
-            delta[shifted] += _effects(economy, new.take(np.flatnonzero(shifted)))
-            if (shifted & known).any():
-                delta[shifted & known] -= _effects(economy, economy.table.columns.take(origin[shifted & known]))
+            delta += move.in_effects(economy.effects)
+        if economy.origin is None:  # a draw has the same design
+            lost |= self._undetermined(move, rows, notes)
         if "xi" in new and self.keep_xi:
             delta += np.where(known, 0, np.nan_to_num(new.numbers("xi")))
         delta[lost] = np.nan
@@ -130,6 +156,29 @@ class NewData:
         )
         return delta
 
+    def _undetermined(self, move: "_Move", rows: Ints, notes: Notes) -> Mask:
+        """Refuse a utility that the data do not determine, but only flag that of a row which left the regression."""
+        old, design, relations = move.economy.table, move.economy.sample.design, move.economy.relations
+        broken = np.zeros(len(rows), bool) if relations.among_levels is None else move.breaks(relations.among_levels)
+        refused = broken
+        if broken.any() and not self.keep_xi:
+            own = old.match(self.table)[rows]
+            refused = broken & ((own < 0) | design.used[own])
+        if refused.any():
+            raise IdentificationError(
+                f"The data do not determine the utility of {move.new.where(refused)}. The effects and dummies were "
+                "never seen to vary apart in that way, as when two groups of stores share no product. Give those rows "
+                "a combination that the data link, or fit with fewer effects."
+            )
+        if idle := [name for name, of in relations.dropped.items() if (move.breaks(of) & ~broken).any()]:
+            notes.warn(
+                "dropped-column-changed",
+                f"`{listing(idle)}` was dropped from the fit as collinear, so its values in the new data have no "
+                "effect. There it no longer follows the other terms, so the data do not determine these results. "
+                "Change it along with them, or hold its coefficient with `fixed=`.",
+            )
+        return broken
+
     def _report_lost(self, rows: Mask, cause: str, notes: Notes) -> None:
         """A gap spoils its own market. It is an error only if that leaves none."""
         if rows.any():
@@ -137,6 +186,48 @@ class NewData:
             if self.table.markets.groups.any(rows).all():
                 raise DataError(f"{text}, so their utility is unknown. Fill it in.")
             notes.warn("gaps-in-new-data", f"{text}, so their markets have no results. Fill it in.")
+
+
+@dataclass(frozen=True)
+class _Move:
+    """Rows that enter or change. `x` is their regressors, less those of any `origin`. Some have `shifted` levels."""
+
+    economy: Economy
+    new: Columns
+    origin: Ints
+    x: Floats
+    shifted: Mask
+
+    def in_effects(self, effects: list[Floats]) -> Floats:
+        """Each row's change in the sum of these values by level."""
+        change = np.zeros(len(self.origin))
+        entering = np.flatnonzero(self.shifted)
+        if len(entering):
+            change[entering] += _effects(self.economy, self.new.take(entering), effects)
+        leaving = np.flatnonzero(self.shifted & (self.origin >= 0))
+        if len(leaving):
+            change[leaving] -= _effects(self.economy, self.economy.table.columns.take(self.origin[leaving]), effects)
+        return change
+
+    def breaks(self, relation: Relation) -> Mask:
+        return relation.is_broken(self.x, self.in_effects(relation.effects))
+
+
+def _effect_columns(sample: Sample) -> set[str]:
+    return {name for levels in sample.design.effects.values() for name in levels.labels.names}
+
+
+def _in_fitted_types(frame: pd.DataFrame, sample: Sample, family: Family) -> pd.DataFrame:
+    """The frame with every column that a model reads in the type that it had in the fit."""
+    old, roles = sample.table.uncut.columns, sample.table.roles
+    values = {*sample.design.regressors.recipe.inputs, *family.structure_columns, *_effect_columns(sample)}
+    values |= {roles.price, roles.size, roles.category}
+    labels = {*roles.audience, roles.product, roles.firm}
+    # Any other column may be named by an argument such as `tax=`, or match agents to markets.
+    before, now = (of.dtypes[~of.columns.duplicated(keep=False)] for of in (old.frame, frame))
+    retyped = [name for name in old.names if name in before and name in now and before[name] != now[name]]
+    values |= {name for name in retyped if is_scalar(old.frame[name].iloc[0])} - labels
+    return matching.with_old_types(matching.with_old_labels(frame, old, labels - values), old, values)
 
 
 def _report_matching(old: Table, new: Table, origin: Ints, notes: Notes) -> None:
@@ -162,10 +253,10 @@ def differs(new: pd.Series, old: pd.Series, origin: Ints) -> Mask:
     return (now != before) & ~(pd.isna(now) & pd.isna(before))
 
 
-def _effects(economy: Economy, columns: Columns) -> Floats:
-    """Each row's absorbed effects. NaN for a gap, or for a level whose rows all left the regression."""
+def _effects(economy: Economy, columns: Columns, effects: list[Floats]) -> Floats:
+    """Each row's absorbed `effects`. NaN for a gap, or for a level whose rows all left the regression."""
     total = np.zeros(len(columns))
-    for (name, fitted), values in zip(economy.sample.design.effects.items(), economy.effects):
+    for (name, fitted), values in zip(economy.sample.design.effects.items(), effects):
         names = list(fitted.labels.names)
         new, old = (pd.MultiIndex.from_arrays([of[part] for part in names]) for of in (columns, economy.table.columns))
         unknown = new.isin(old[~economy.sample.design.used]) & ~new.isin(old[economy.sample.design.used])

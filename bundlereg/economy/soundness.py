@@ -27,6 +27,17 @@ def require_price(economy: Economy) -> None:
         terms.require_derivatives()
 
 
+def report_kinks(economy: Economy, notes: Notes) -> None:
+    """Warn of prices at which demand has one slope for a rise and another for a cut."""
+    kinked = np.logical_or.reduce([terms.on_kinks for terms in economy.family.price_columns])
+    if kinked.any():
+        notes.warn(
+            "price-at-kink",
+            f"The price lies on a kink of a price term in {economy.table.columns.where(kinked)}. Elasticities and "
+            "costs there take the mean of the slopes on its two sides. Move the kink a little, to choose a side.",
+        )
+
+
 def require_downward_slope(economy: Economy, base: Baseline) -> None:
     """Firms have no best price where a higher one sells more."""
     if (rising := (base.own > 0) | (base.sensitivity <= 0)).any():

@@ -45,6 +45,7 @@ class Scene:
     ) -> "Scene":
         """A table whose rows have mean utility `delta` at `price`."""
         terms = regressors.price_columns(table)
+        terms.matrix.require_unchanged()
         if terms.linear:
             price = np.where(np.isnan(price), typical(price), price)
         coefficients = np.array([params.get(name, 0.0) for name in terms.names])
@@ -65,8 +66,9 @@ class Scene:
 
     def characteristics(self, columns: RandomColumns, fitted: Table) -> Characteristics:
         """The random columns of the `fitted` table here, as functions of price."""
-        values = columns.values
+        values, terms = columns.values, columns.price_columns(self.table)
+        terms.matrix.require_unchanged()
         if self.table is not fitted:
-            columns.recipe.require_row_by_row(fitted.columns)
+            terms.matrix.require_row_by_row()
             values = columns.on(self.table, self.price)
-        return Characteristics.at_prices(values, self.price, columns.priced, columns.price_columns(self.table))
+        return Characteristics.at_prices(values, self.price, columns.priced, terms)

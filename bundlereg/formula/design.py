@@ -11,7 +11,7 @@ import pandas as pd
 from bundlereg.arrays import Floats, Mask
 from bundlereg.data.columns import Columns, Levels
 from bundlereg.data.table import Table
-from bundlereg.errors import DataError, FormulaError, counted, listing
+from bundlereg.errors import DataError, FormulaError, IdentificationWarning, counted, listing
 from bundlereg.formula.columns import matrix
 from bundlereg.formula.columns.context import Context
 from bundlereg.formula.columns.matrix import Matrix
@@ -47,6 +47,11 @@ class Regressors:
     @cached_property
     def involves_price(self) -> Mask:
         return np.array([self.table.roles.price in variables([term]) for term in self.terms], bool)
+
+    @cached_property
+    def is_dummy(self) -> Mask:
+        """The columns of categorical terms, alone or times a number."""
+        return np.array([any(self.recipe.labels_in(term)) for term in self.terms], bool)
 
     @property
     def price_names(self) -> list[str]:
@@ -173,10 +178,9 @@ def build(
                     "instrument-from-price",
                     f"The instrument `{term}` is built from the market's own prices, which are endogenous.",
                 )
-    if listed and all(name.endswith("]") and "[T." in name for name in instrument_names):
-        notes.add(
-            "The part after `|` was read as instruments. If it names fixed effects, as in fixest, pass `absorb=`."
-        )
+    _report_endogenous_columns(specification, table, notes)
+    if specification.is_short and not cost_shifters:
+        _report_factors_as_instruments(without_intercept(listed), excluded, table, notes)
     if (negative := table.price < 0).any():
         notes.warn("negative-prices", f"The price is negative in {columns.where(negative)}.")
 
@@ -198,6 +202,43 @@ def build(
         instrumented=bool(specification.instruments or specification.endogenous),
         cost_shifters=cost_shifters,
     )
+
+
+def _report_endogenous_columns(specification: Specification, table: Table, notes: Notes) -> None:
+    """Warn of a term that is taken as exogenous, though it involves a column which the formula calls endogenous.
+
+    That is price, or the only column of an endogenous term. In `price:promo`, `promo` may well be exogenous.
+    """
+    price = table.roles.price
+    endogenous = set()
+    for term in specification.endogenous:
+        names = [name for name in variables([term]) if name in table.columns]
+        endogenous |= set(names) if len(names) == 1 else set(names) & {price}
+    regressors = [term for term in specification.regressors if term not in specification.endogenous]
+    # An instrument from price has a warning of its own, and a built one takes its values from other rows.
+    instruments = [t for t in specification.instruments if price not in variables([t]) and not builder_of(str(t))]
+    for term in [*regressors, *instruments]:
+        if involved := sorted(endogenous.intersection(variables([term]))):
+            remedy = "List it among the endogenous terms" if term in regressors else "Take it out of the instruments"
+            notes.warn(
+                "endogenous-as-exogenous",
+                f"`{term}` is taken as exogenous, but it involves `{listing(involved)}`, which is endogenous. That "
+                f"biases the estimates. {remedy}, as in `share ~ x | price + price:x ~ w + w:x`.",
+                IdentificationWarning,
+            )
+
+
+def _report_factors_as_instruments(terms: Sequence[Term], recipe: Matrix, table: Table, notes: Notes) -> None:
+    """Warn if all that follows the `|` is categorical, or identifies markets, products or firms."""
+    roles = table.roles
+    identifiers = (*roles.market, roles.product, roles.firm)
+    if terms and all(all(recipe.labels_in(term)) or str(term) in identifiers for term in terms):
+        listed = " + ".join(map(str, terms))
+        notes.warn(
+            "factors-as-instruments",
+            f"`{listed}`, after the `|`, was read as instruments. If it names fixed effects, as in fixest, pass "
+            f"`absorb=` instead. If instruments are meant, say so with the form `share ~ x | price ~ {listed}`.",
+        )
 
 
 def _rows_without_gaps(gaps: dict[str, Mask], columns: Columns, missing: str, notes: Notes) -> Mask:

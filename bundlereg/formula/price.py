@@ -5,16 +5,15 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bundlereg.arrays import Floats, Ints
+from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.data.columns import Columns
 from bundlereg.errors import BundleRegError, FormulaError
+from bundlereg.formula import slopes
 from bundlereg.formula.columns.matrix import Matrix
 from bundlereg.formula.language.terms import is_affine, is_smooth, multiplier, names_in, syntax
 
-# A five-point stencil at this relative step errs by about 1e-12, below the tolerance of the Bertrand solver.
-_STEP = 1e-3
-_OFFSETS = np.array([0.0, -2, -1, 1, 2])
-_WEIGHTS = np.array([0.0, 1, -8, 8, -1]) / 12
+#: So many rows, spread over the table, are searched for a jump.
+_SEARCHED_ROWS = 24
 
 
 class PriceColumns:
@@ -24,8 +23,10 @@ class PriceColumns:
         self.matrix, self._price, self._columns = matrix.involving(price), price, columns
         self.names = self.matrix.names
         self.linear = all(is_affine(term, price) for term in self.matrix.terms)
-        self.smooth = all(is_smooth(term, price) for term in self.matrix.terms)
-        self._checked = False
+
+    @property
+    def smooth(self) -> bool:
+        return not self._jumping
 
     @property
     def remembers_data(self) -> bool:
@@ -42,13 +43,19 @@ class PriceColumns:
 
     def require_derivatives(self) -> None:
         """Refuse terms that have no derivative in a product's own price. `columns` must be the fitted data."""
-        if self._checked:
-            return
-        for name, term in zip(self.names, self.matrix.terms):
-            if not is_smooth(term, self._price):
-                raise FormulaError(f"`{name}` jumps as price moves, so it has no derivative. Use a smooth price term.")
-        self.matrix.require_row_by_row(self._columns)
-        self._checked = True
+        self.matrix.require_row_by_row()
+        if self._jumping:
+            raise FormulaError(
+                f"`{self._jumping[0]}` jumps as price moves, so it has no derivative. Use a smooth price term."
+            )
+
+    @cached_property
+    def on_kinks(self) -> Mask:
+        """The rows at whose price a term has two slopes."""
+        rows = np.arange(len(self._columns))
+        if self.linear:
+            return np.zeros(len(rows), bool)
+        return self._differentiated(rows, self._columns.numbers(self._price))[2]
 
     def __call__(self, rows: Ints, prices: Floats) -> tuple[Floats, Floats]:
         """The columns and their slopes, on a last axis. NaN where a row has a gap or a term is undefined."""
@@ -57,10 +64,26 @@ class PriceColumns:
         if self.linear:
             level, slope = self._line
             return level[rows] + slope[rows] * prices[..., None], slope[rows]
-        step = _STEP * np.where(prices == 0, self._typical_price, np.abs(prices))
-        around = self._at(np.broadcast_to(rows, (5, *rows.shape)), prices + np.multiply.outer(_OFFSETS, step))
-        with np.errstate(invalid="ignore"):
-            return around[0], np.tensordot(_WEIGHTS, around - around[0], 1) / step[..., None]
+        values, derivatives, _ = self._differentiated(rows.ravel(), prices.ravel())
+        shape = (*prices.shape, len(self.names))
+        return values.reshape(shape), derivatives.reshape(shape)
+
+    def _differentiated(self, rows: Ints, prices: Floats) -> tuple[Floats, Floats, Mask]:
+        return slopes.differentiate(self._at, rows, prices, np.where(prices == 0, self._typical_price, np.abs(prices)))
+
+    @cached_property
+    def _jumping(self) -> list[str]:
+        """The columns that jump by their spelling, or else those that do within the range of the prices."""
+        spelt = [name for name, term in zip(self.names, self.matrix.terms) if not is_smooth(term, self._price)]
+        if spelt or self.linear:
+            return spelt
+        rows = np.unique(np.linspace(0, len(self._columns) - 1, _SEARCHED_ROWS).astype(np.intp))
+        prices = self._columns.numbers(self._price)
+        try:
+            found = slopes.jumps(self._at, rows, np.nanmin(prices), np.nanmax(prices), len(self.names))
+        except BundleRegError:
+            return []  # whatever needs such a term at other prices will say why it fails
+        return [name for name, jumps in zip(self.names, found) if jumps]
 
     @cached_property
     def _typical_price(self) -> float:

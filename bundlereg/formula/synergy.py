@@ -17,6 +17,7 @@ from bundlereg.errors import DataError, FormulaError
 from bundlereg.formula.columns import matrix
 from bundlereg.formula.columns.context import Context
 from bundlereg.formula.columns.matrix import Matrix
+from bundlereg.formula.columns.replay import Evaluations
 from bundlereg.formula.language.r_syntax import from_r
 from bundlereg.formula.language.spelling import tokens
 from bundlereg.formula.language.terms import called, expression, factors_of, is_number, names_in, parse, source, syntax
@@ -33,7 +34,7 @@ class MemberCalls:
 
     calls: dict[str, ast.Call]
     others: tuple[str, ...]
-    context: Context
+    evaluations: Evaluations
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -46,7 +47,7 @@ class MemberCalls:
         """`members` are each bundle's rows, padded with -1. True and false are 1 and 0, unless `logical`."""
         if table.roles.price in self.inputs:
             raise FormulaError("Which bundles exist, and their synergy, cannot depend on price. Use other columns.")
-        frame = {text: over_members(call, table, members, self.context) for text, call in self.calls.items()}
+        frame = {text: _over_members(call, table, members, self.evaluations) for text, call in self.calls.items()}
         markets = table.markets.groups
         if self.names_bundles(table):
             frame["bundle"] = _labels(table, members)
@@ -63,14 +64,18 @@ class MemberCalls:
 
 
 def over_members(call: ast.Call, table: Table, members: Ints, context: Context) -> Any:
-    """One of the six functions, for each bundle."""
+    """One of the six functions, for each bundle of a table that is not followed by another."""
+    return _over_members(call, table, members, Evaluations(context))
+
+
+def _over_members(call: ast.Call, table: Table, members: Ints, evaluations: Evaluations) -> Any:
     function, text, real = called(call), source(call), members >= 0
     if len(call.args) != (function != "units") or call.keywords:
         raise FormulaError(f"Cannot read `{text}`. `units()` takes no argument, and the other functions take one.")
     if function == "units":
         return real.sum(axis=1)
     code = source(call.args[0])
-    found = matrix.evaluate(code, table.columns, context, as_labels=function == "same")
+    found = evaluations.of(code, table.columns, as_labels=function == "same")
     if np.ndim(found) > 1 or isinstance(found, dict):
         raise FormulaError(f"`{text}` takes one column, and `{code}` makes several. Write a term for each.")
     values = pd.Series(found)
@@ -146,9 +151,7 @@ class Exclusion:
         return cls(calls, source(node))
 
     def holds(self, table: Table, members: Ints) -> Mask:
-        values = np.asarray(
-            matrix.evaluate(self.code, self.calls.columns(table, members, logical=True), self.calls.context)
-        )
+        values = np.asarray(self.calls.evaluations.of(self.code, self.calls.columns(table, members, logical=True)))
         if values.dtype != bool or values.shape != (len(members),):
             raise FormulaError("`exclude` must be true or false for each bundle, as in 'distance(sugar) > 10'.")
         return values
@@ -184,4 +187,4 @@ def _extract(nodes: list[ast.expr], context: Context) -> tuple[MemberCalls, list
 
     replaced = [Replace().visit(copy.deepcopy(node)) for node in nodes]
     others = dict.fromkeys(name for node in replaced for name in names_in(node)[0] if name not in calls)
-    return MemberCalls(calls, tuple(others), context), replaced
+    return MemberCalls(calls, tuple(others), Evaluations(context)), replaced

@@ -10,7 +10,7 @@ from bundlereg.arrays import Ints, Mask
 from bundlereg.data import arguments
 from bundlereg.data.columns import Levels, as_list, factorize
 from bundlereg.data.groups import Groups
-from bundlereg.data.matching import conformed
+from bundlereg.data.retyping import conformed
 from bundlereg.data.table import Table
 from bundlereg.economy.account import Account
 from bundlereg.errors import DataError, listing, plain

@@ -151,7 +151,7 @@ class FittedDemand(Inference):
         return plots.estimates(self.params, self.conf_int(alpha), self._undetermined, names, alpha, ax)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name not in ("iv", "_statsmodels", "_economy")}
+        return {name: value for name, value in self.__dict__.items() if name not in ("iv", "_economy")}
 
     @cached_property
     def _economy(self) -> Economy:
@@ -178,10 +178,13 @@ class FittedDemand(Inference):
     def _scenario(self, data: Any, xi: bool) -> tuple[Scene, DemandSystem]:
         require_choice("xi", xi, [True, False])
         economy, scene = self._economy, self._economy.scene
+        for terms in economy.family.price_columns:
+            terms.matrix.require_unchanged()
         if data is not None or not xi:
             frame = self._table.columns.frame if data is None else self._on_the_models_scale(data)
             new = NewData.read(economy.sample, economy.family, frame, xi)
             scene = new.scene(economy, self.notes, need_prices=True)
+            new.report_absent_products(self._table, self.notes)
             moved = new.changed | ~np.isclose(scene.price, economy.scene.price[new.origin], rtol=1e-12, atol=0)
             soundness.report_stand_ins(economy, new.origin[moved], self.notes)
         system = economy.family.demand(economy.params, scene)
@@ -199,6 +202,7 @@ class FittedDemand(Inference):
         """Derivatives of an ill-defined demand can still be computed, and show what is wrong with it."""
         economy = self._economy
         soundness.require_price(economy)
+        soundness.report_kinks(economy, self.notes)
         try:
             economy.family.require_well_defined(economy.params, economy.system, self._all_markets)
         except InvalidModelError as error:

@@ -2,7 +2,6 @@
 
 from dataclasses import astuple, replace
 from functools import cached_property
-from types import SimpleNamespace
 from typing import Any, Protocol
 
 import numpy as np
@@ -10,7 +9,7 @@ import pandas as pd
 
 from bundlereg.arrays import Floats
 from bundlereg.choices import IntervalKind
-from bundlereg.errors import DataError, IdentificationWarning, listing
+from bundlereg.errors import DataError
 from bundlereg.fitting.fit import Fit
 from bundlereg.inference.confidence import critical_value, percentile_frame, require_level
 from bundlereg.inference.unconstrained import unconstrained
@@ -21,6 +20,7 @@ from bundlereg.report import fit_summary, marks
 from bundlereg.report.rows import chosen
 from bundlereg.report.summary import Summary, Tabulated
 from bundlereg.require import require_choice
+from bundlereg.results import hypotheses
 from bundlereg.results.record import Call
 
 
@@ -147,11 +147,11 @@ class Inference(Tabulated):
 
     def t_test(self, r_matrix: Any, **options: Any) -> Any:
         """statsmodels' test of linear hypotheses one by one, such as `"mu[region] = mu[size_class]"`."""
-        return self._test("t_test", r_matrix, options)
+        return hypotheses.t_test(self.internals, r_matrix, options)
 
     def wald_test(self, r_matrix: Any, **options: Any) -> Any:
         """statsmodels' joint test of linear hypotheses, such as `"air = 0, mpd = 0"`."""
-        return self._test("wald_test", r_matrix, {"scalar": True} | options)
+        return hypotheses.wald_test(self.internals, r_matrix, options)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """One row per parameter, with broom's column names.
@@ -252,46 +252,6 @@ class Inference(Tabulated):
 
     def __dir__(self) -> list[str]:
         return [name for name in super().__dir__() if name != "internals"]
-
-    def _test(self, method: str, hypothesis: Any, options: dict[str, Any]) -> Any:
-        if self._estimate.covariance is None:
-            raise DataError("A test needs standard errors. Fit again with a `cov_type` other than None.")
-        try:
-            test = getattr(self._statsmodels, method)(hypothesis, **options)
-        except Exception as error:  # patsy and formulaic each raise errors of their own
-            raise DataError(
-                f"Cannot test {hypothesis!r}: {str(error).splitlines()[0]}. The parameters are "
-                f"{listing(self.params.index, 30)}."
-            ) from error
-        self._review_hypothesis(hypothesis)
-        return test
-
-    def _review_hypothesis(self, hypothesis: Any) -> None:
-        """Warn if it involves a parameter that the data do not determine."""
-        involved = []
-        for name, mark in self._undetermined.items():
-            # If this parameter alone varies, then just the restrictions that involve it have an error.
-            alone = np.diag(1.0 * (self.params.index == name))
-            if np.any(self._statsmodels.t_test(hypothesis, cov_p=alone).sd > 0):
-                involved.append(f"{name} ({mark})")
-        if involved:
-            Notes().warn(
-                "invalid-test",
-                f"This test is not valid, because the data give no one value for {listing(involved)}. Test only the "
-                "other parameters.",
-                IdentificationWarning,
-            )
-
-    @cached_property
-    def _statsmodels(self) -> Any:
-        from statsmodels.base.model import LikelihoodModelResults
-
-        names = list(self.params.index)
-        shell = SimpleNamespace(data=SimpleNamespace(cov_names=names, param_names=names), exog_names=names)
-        results = LikelihoodModelResults(shell, self.params.to_numpy(), self._estimate.covariance)
-        results.use_t = self._estimate.df_tests is not None
-        results.df_resid = self._estimate.df_tests or self.df_resid
-        return results
 
 
 def _normal_ends(fit: Inference, weights: Floats, alpha: float) -> tuple[Floats, Floats]:

@@ -183,6 +183,7 @@ class Results(FittedDemand):
         notes = Notes()
         plan = self._plan(draws, 0 if reps is None or reps is False else require_count("reps", reps, 0), seed)
         soundness.require_price(self._economy)
+        soundness.report_kinks(self._economy, notes)
         given = Arguments(
             merge=merge,
             firm=firm,

@@ -1,7 +1,5 @@
 """Rows, labels and markets are matched as the user means, or the user is told."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -24,9 +22,9 @@ def test_a_reset_index_without_a_product_column_warns():
         res.counterfactual(data=rows.reset_index(drop=True))
     with pytest.warns(br.DataWarning, match="hold the values of another row"):
         res.predict(data.sort_values(["market", "x"]).reset_index(drop=True))
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
+    with pytest.warns(br.DataWarning) as caught:
         res.predict(rows.assign(x=rows.x + 1, price=rows.price.to_numpy()[::-1]))
+    assert [found.message.code for found in caught] == ["incomplete-markets"]
 
 
 @pytest.mark.parametrize("absorb", [None, "model"])

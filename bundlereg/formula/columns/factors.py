@@ -15,7 +15,6 @@ from bundlereg.errors import BundleRegError, DataError, FormulaError, listing, u
 from bundlereg.formula.columns.context import Context
 from bundlereg.formula.columns.evaluation import State, value_of
 from bundlereg.formula.columns.functions import BUILDERS, FUNCTIONS, in_days, is_dummies, kind_of
-from bundlereg.formula.columns.labelled import with_codes
 from bundlereg.formula.language import habits
 from bundlereg.formula.language.terms import Factor, called, expression, names_in, source, syntax
 from bundlereg.notes import library_warnings
@@ -29,6 +28,12 @@ def resolve(node: ast.expr, columns: Columns, context: Context, as_labels: bool 
     for name in functions:
         if context.borrow_function(name):
             continue
+        if name in BUILDERS:
+            raise FormulaError(
+                f"`{name}(...)` builds instruments, and cannot stand inside another function, or anywhere but after "
+                "the `|`. Write it as a term of its own. For sums of other products' Hausman prices, write "
+                "`cost_sums(hausman(price))`."
+            )
         if name in habits.FUNCTIONS:
             raise FormulaError(f"There is no function {name!r}. {habits.FUNCTIONS[name]}")
         known = [*FUNCTIONS, "exp", "center", "scale", "poly", "bs", "I", "C", *BUILDERS]
@@ -68,17 +73,6 @@ def refuse_tests_for_gaps(node: ast.expr, columns: Columns) -> None:
                 )
 
 
-def evaluate(code: str, columns: Columns, context: Context, as_labels: bool = False) -> Any:
-    """The value of one expression on all rows, gaps included. `as_labels` allows text that looks like numbers."""
-    node = expression(code)
-    inputs = resolve(node, columns, context, as_labels)
-    columns, context = with_codes([node], columns, context, numbers=not as_labels)
-    if isinstance(node, ast.Name):
-        return columns[node.id]
-    with translated_errors(code):
-        return value_of(code, {name: columns[name] for name in inputs}, context, {}, fitting=True)
-
-
 def values_of(states: Mapping[Factor, State], frame: pd.DataFrame, context: Context, fitting: bool) -> dict[str, Any]:
     """Each factor on a frame without gaps, by its name: an array, a series of labels, or a transform's result."""
     columns = {name: frame[name] for name in frame.columns}
@@ -89,6 +83,24 @@ def values_of(states: Mapping[Factor, State], frame: pd.DataFrame, context: Cont
             found = columns[node.id] if isinstance(node, ast.Name) else value_of(code, columns, context, state, fitting)
             values[code] = _checked(found, node, len(frame))
     return values
+
+
+def are_labels(values: Any) -> bool:
+    """Whether a factor's checked values make dummies."""
+    return is_dummies(values) or isinstance(values, pd.Series)
+
+
+def as_kind(values: Any, labels: bool, code: str) -> Any:
+    """A factor's checked values on new data, as the `labels` or the numbers that they were in the fit."""
+    if are_labels(values) == labels:
+        return values
+    if labels:
+        return pd.Series(values, dtype=object)
+    raise DataError(
+        f"`{code}` held numbers in the fit, and in the new data it has other values, such as "
+        f"{listing(repr(value) for value in pd.unique(values) if not isinstance(value, int | float))}. "
+        "Give every row a number."
+    )
 
 
 def _checked(values: Any, node: ast.expr, rows: int) -> Any:

@@ -10,13 +10,14 @@ import pandas as pd
 
 from bundlereg.arrays import Floats, Mask
 from bundlereg.data.columns import Columns
-from bundlereg.errors import DataError, FormulaError, listing
+from bundlereg.errors import DataError, listing
 from bundlereg.formula.columns import factors, size
 from bundlereg.formula.columns.context import Context
 from bundlereg.formula.columns.evaluation import State
-from bundlereg.formula.columns.factors import evaluate, resolve, translated_errors
+from bundlereg.formula.columns.factors import resolve, translated_errors
 from bundlereg.formula.columns.functions import is_dummies, kind_of
 from bundlereg.formula.columns.labelled import recoded, with_codes
+from bundlereg.formula.columns.replay import Expression, evaluate, in_fitted_types
 from bundlereg.formula.language.terms import (
     Factor,
     Term,
@@ -38,6 +39,8 @@ class Matrix:
 
     `spec` is formulaic's, or None when each term is a product of single numeric columns. `states` lists the
     factors, each with what its transforms keep from the fitted data. `cautions` says where R would make other columns.
+    `fitted` holds the inputs as they were fitted, unless each term is a plain number. The `labelled` factors make
+    dummies, and the `expressions` are those that are more than a column's name.
     """
 
     names: tuple[str, ...]
@@ -47,20 +50,26 @@ class Matrix:
     context: Context
     states: dict[Factor, State] = field(default_factory=dict)
     cautions: tuple[str, ...] = ()
+    fitted: pd.DataFrame | None = None
+    labelled: frozenset[str] = frozenset()
+    expressions: dict[Factor, Expression] = field(default_factory=dict)
 
     def evaluate(self, columns: Columns) -> Floats:
         """The columns on other data, with the fitted levels and centring. A row with a gap is NaN."""
         frame, complete = _complete_rows(columns, self.inputs)
+        frame = self._as_fitted(frame)
+        for expression in self.expressions.values():
+            expression.require_valid_on(frame)
         values = _spread(self.on(frame), complete)
         _refuse_non_finite(values, complete, self.names, columns)
         return values
 
     def on(self, frame: pd.DataFrame) -> Floats:
         """The columns on a frame of `inputs` without gaps, unchecked."""
-        frame = recoded(frame, self.context)
         if not self.names or not len(frame):
             return np.empty((len(frame), len(self.names)))
-        values = factors.values_of(self.states, frame, self.context, fitting=False)
+        values = factors.values_of(self.states, self._as_fitted(frame), self.context, fitting=False)
+        values = {code: factors.as_kind(of, code in self.labelled, code) for code, of in values.items()}
         with translated_errors():
             if self.spec is None:
                 return _products(self.terms, values, len(frame))
@@ -78,27 +87,29 @@ class Matrix:
             self.spec.subset(_bare(terms), ordering="none") if terms and self.spec is not None else None,
             self.context,
             {factor: self.states[factor] for factor in _factors(terms)},
+            fitted=self.fitted,
+            labelled=self.labelled,
+            expressions={factor: of for factor, of in self.expressions.items() if factor in _factors(terms)},
         )
 
-    def require_row_by_row(self, columns: Columns) -> None:
-        """Refuse a term, such as `I(x - x.mean())`, whose value in one row depends on the others.
+    def labels_in(self, term: Term) -> list[bool]:
+        """For each factor of a term, whether it makes dummies."""
+        return [factor.expr in self.labelled for factor in _factors([term])]
 
-        Such a term would silently change meaning on other data. `columns` is the data that it was fitted on.
-        """
-        if all(isinstance(syntax(factor), ast.Name) and factor.expr in self.inputs for factor in _factors(self.terms)):
-            return
-        frame = _complete_rows(columns, self.inputs)[0]
-        whole, remedy = self.on(frame), "Use `center()` or `scale()`, or compute it as a column first."
-        for rows in (np.arange(len(frame))[::-3][:500], np.array([0, 0]), np.array([-1, -1])):
-            try:
-                part = self.on(frame.iloc[rows].reset_index(drop=True))
-            except FormulaError as error:
-                raise FormulaError(f"A term cannot be evaluated on other rows. {remedy} ({error})") from None
-            if (moved := ~np.isclose(part, whole[rows], rtol=1e-9, equal_nan=True).all(axis=0)).any():
-                raise FormulaError(
-                    f"`{self.names[moved.argmax()]}` depends on other rows, so it cannot be evaluated on changed "
-                    f"data or prices. {remedy}"
-                )
+    def require_unchanged(self) -> None:
+        """Refuse a term that no longer gives the fit's own column."""
+        for expression in self.expressions.values():
+            expression.require_unchanged()
+
+    def require_row_by_row(self) -> None:
+        """Refuse a term, such as `I(x - x.mean())`, that would silently change its meaning on other rows."""
+        self.require_unchanged()
+        for expression in self.expressions.values():
+            expression.require_row_by_row()
+
+    def _as_fitted(self, frame: pd.DataFrame) -> pd.DataFrame:
+        frame = recoded(frame, self.context)
+        return frame if self.fitted is None else in_fitted_types(frame, self.fitted)
 
 
 def build(
@@ -140,6 +151,12 @@ def build(
     for node in nodes:
         factors.refuse_tests_for_gaps(node, columns)
     found = factors.values_of(states, frame, context, fitting=True)
+    labelled = frozenset(code for code, values in found.items() if factors.are_labels(values))
+    expressions = {
+        factor: Expression(factor.expr, frame, context, state)
+        for factor, state in states.items()
+        if not isinstance(syntax(factor), ast.Name)
+    }
     found |= {name: {key: values[complete] for key, values in block.items()} for name, block in ready.items()}
     size.check_terms(terms, found, len(frame))
     with translated_errors():
@@ -147,7 +164,7 @@ def build(
             names, owners, spec, values = _names(terms), tuple(terms), None, _products(terms, found, len(frame))
         else:
             names, owners, spec, values = _expanded(terms, found, len(frame), all_levels)
-    matrix = Matrix(names, owners, inputs, spec, context, states, _cautions(terms, found))
+    matrix = Matrix(names, owners, inputs, spec, context, states, _cautions(terms, found), frame, labelled, expressions)
     values = _spread(values, complete)
     if len(set(matrix.names)) < len(matrix.names):
         raise DataError(f"Two columns of `{listing(terms)}` have the same name. Rename a column or a label.")

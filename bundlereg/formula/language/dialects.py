@@ -18,13 +18,17 @@ _EXAMPLE = "for example `share ~ price + x | z`"
 
 @dataclass(frozen=True)
 class Specification:
-    """What a formula says. `instruments` are the excluded ones; each absorbed effect is a tuple of columns."""
+    """What a formula says. `instruments` are the excluded ones; each absorbed effect is a tuple of columns.
+
+    A formula that `is_short` has only instruments after its `|`, where fixest would have effects.
+    """
 
     share: str
     regressors: tuple[Term, ...]
     endogenous: tuple[Term, ...] = ()
     instruments: tuple[Term, ...] = ()
     absorb: Effects = ()
+    is_short: bool = False
 
 
 def read(formula: str, price: str, columns: Collection[str], notes: Notes, absorb: Sequence[str] = ()) -> Specification:
@@ -159,7 +163,7 @@ def _two_parts(share: str, regressors: tuple[Term, ...], text: str, price: str) 
     if not without_intercept(listed):
         raise FormulaError(f"`{text}` names no instrument. List at least one, or remove the `|` for least squares.")
     endogenous = tuple(term for term in regressors if price in variables([term]))
-    return Specification(share, regressors, endogenous, without_intercept(listed))
+    return Specification(share, regressors, endogenous, without_intercept(listed), is_short=True)
 
 
 def _spelt(terms: Sequence[Term]) -> str:

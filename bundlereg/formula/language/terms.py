@@ -20,7 +20,9 @@ _PLAIN_SUM = re.compile(r"\s*(0|1|[A-Za-z_]\w*)\s*(\+\s*(1|[A-Za-z_]\w*)\s*)*")
 _AFFINE_FUNCTIONS = ("I", "center", "scale", "standardize", "as_numeric")
 _STEP_FUNCTIONS = (
     "C", "as_integer", "round", "rint", "floor", "ceil", "ceiling", "trunc", "sign", "cut", "qcut", "digitize", "isin",
-    "between",
+    "between", "gt", "ge", "lt", "le", "eq", "ne", "greater", "greater_equal", "less", "less_equal", "equal",
+    "not_equal", "isclose", "signbit", "heaviside", "searchsorted", "around", "fix", "floordiv", "floor_divide", "mod",
+    "fmod", "remainder",
 )  # fmt: skip
 
 

@@ -1,0 +1,178 @@
+"""Tests of linear hypotheses. statsmodels computes them, once they are known to be testable and free of units."""
+
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from bundlereg.arrays import Floats, Mask
+from bundlereg.errors import DataError, IdentificationWarning, counted, listing
+from bundlereg.fitting.fit import Fit
+from bundlereg.notes import Notes
+from bundlereg.numerics.linear import factor
+from bundlereg.report import marks
+from bundlereg.require import require_keywords
+
+_T_KEYWORDS = ("cov_p", "use_t")
+_WALD_KEYWORDS = ("cov_p", "invcov", "use_f", "df_constraints", "scalar")
+#: A variance below this part of what its parameters would give without cancelling is rounding error.
+_NO_VARIANCE = 1e-14
+#: The least eigenvalue of the restrictions' correlations that is not rounding error.
+_SINGULAR = 1e-12
+#: A restriction that follows from the others must state the value that they imply, to this part.
+_SAME_VALUE = 1e-8
+
+
+def t_test(fit: Fit, hypothesis: Any, options: dict[str, Any]) -> Any:
+    """Each restriction by itself. One without a variance, as on a fixed parameter, has a missing statistic."""
+    require_keywords("`t_test`", options, _T_KEYWORDS)
+    restrictions = _Restrictions.read(fit, hypothesis, options.get("cov_p"))
+    test = restrictions.tested("t_test", options)
+    blank = np.where(restrictions.are_testable, 1, np.nan)
+    test.statistic = test.tvalue = test.statistic * blank.reshape(np.shape(test.statistic))
+    test.pvalue = np.asarray(test.pvalue * blank.reshape(np.shape(test.pvalue)))
+    restrictions.review()
+    return test
+
+
+def wald_test(fit: Fit, hypothesis: Any, options: dict[str, Any]) -> Any:
+    """All the restrictions together. Those that follow from the others are not counted."""
+    require_keywords("`wald_test`", options, _WALD_KEYWORDS)
+    restrictions = _Restrictions.read(fit, hypothesis, options.get("cov_p"))
+    tested = restrictions
+    if options.get("invcov") is None:
+        restrictions.require_variances()
+        tested = restrictions.standardised().distinct()
+        if options.get("cov_p") is None:
+            tested.require_enough_clusters()
+        tested.require_full_rank()
+    test = tested.tested("wald_test", {"scalar": True} | options)
+    restrictions.review()
+    return test
+
+
+@dataclass(frozen=True)
+class _Restrictions:
+    """`weights @ params = values`, and the parameters' `covariance`. `text` is the hypothesis as it was given."""
+
+    fit: Fit
+    text: str
+    weights: Floats
+    values: Floats
+    covariance: Floats
+
+    @classmethod
+    def read(cls, fit: Fit, hypothesis: Any, covariance: Any) -> "_Restrictions":
+        from patsy import DesignInfo
+
+        names = list(fit.estimate.params.index)
+        if fit.estimate.covariance is None:
+            raise DataError("A test needs standard errors. Fit again with a `cov_type` other than None.")
+        try:
+            read = DesignInfo(names).linear_constraint(hypothesis)
+            covariance = np.array(fit.estimate.covariance if covariance is None else covariance, float)
+            covariance = covariance.reshape(len(names), len(names))
+        except Exception as error:  # patsy passes on whatever its parser and numpy raise
+            raise DataError(
+                f"Cannot test {hypothesis!r}: {str(error).splitlines()[0]}. The parameters are {listing(names, 30)}."
+            ) from error
+        # A parameter whose variance is missing is one more that cannot be tested, and must not spoil the others.
+        is_missing = np.isnan(np.diag(covariance))
+        covariance[is_missing] = covariance[:, is_missing] = 0
+        weights = np.where((read.coefs[:, is_missing] != 0).any(axis=1, keepdims=True), np.nan, read.coefs)
+        return cls(fit, repr(hypothesis), weights, read.constants[:, 0], covariance)
+
+    @property
+    def errors(self) -> Floats:
+        """Those of the parameters."""
+        return np.sqrt(np.diag(self.covariance))
+
+    @property
+    def variance(self) -> Floats:
+        """The covariance of the restrictions."""
+        return self.weights @ self.covariance @ self.weights.T
+
+    @property
+    def are_testable(self) -> Mask:
+        return np.diag(self.variance) > _NO_VARIANCE * (np.abs(self.weights) @ self.errors) ** 2
+
+    def require_variances(self) -> None:
+        if self.are_testable.all():
+            return
+        place = int(self.are_testable.argmin())
+        raise DataError(
+            f"Cannot test {self.text}: restriction {place + 1} has no standard error, as when its parameters were "
+            "fixed, ran away or are held by a constraint. Leave it out, or fit again with them free."
+        )
+
+    def standardised(self) -> "_Restrictions":
+        """Each restriction in its own standard errors, so that none is lost to rounding beside another's units."""
+        errors = np.sqrt(np.diag(self.variance))
+        return _Restrictions(self.fit, self.text, self.weights / errors[:, None], self.values / errors, self.covariance)
+
+    def distinct(self) -> "_Restrictions":
+        """Without the restrictions that follow from the others. Refuse those that contradict them."""
+        is_held = self.errors == 0
+        values = self.values - self.weights[:, is_held] @ self.fit.estimate.params.to_numpy()[is_held]
+        directions = (self.weights * self.errors).T
+        kept = factor.independent(directions, range(len(values)), np.linalg.norm(directions, axis=0))
+        combinations = np.linalg.lstsq(directions[:, kept], directions)[0].T
+        missed = np.abs(values - combinations @ values[kept])
+        missed[kept] = 0
+        if (missed > _SAME_VALUE * (1 + np.abs(combinations) @ np.abs(values[kept]))).any():
+            raise DataError(
+                f"Cannot test {self.text}: the restrictions contradict each other, or the fixed parameters. Test them "
+                "one at a time with `t_test`."
+            )
+        return _Restrictions(self.fit, self.text, self.weights[kept], self.values[kept], self.covariance)
+
+    def require_enough_clusters(self) -> None:
+        """The scores of G clusters sum to zero, so they vary in G - 1 directions at most."""
+        options = self.fit.estimate.options
+        counts = [cluster.count for cluster in options.errors.clusters]
+        if not counts and options.cov_type == "bootstrap":
+            counts = [len(self.fit.sample.markets)]
+        if counts and len(self.values) >= max(counts):
+            raise DataError(
+                f"Cannot test {counted(len(self.values), 'restriction')} together: errors from "
+                f"{counted(max(counts), 'cluster')} allow {max(counts) - 1} at most. Test fewer at a time."
+            )
+
+    def require_full_rank(self) -> None:
+        """The restrictions must be standardised."""
+        rank = int((np.linalg.eigvalsh(self.variance) > _SINGULAR).sum())
+        if rank < len(self.values):
+            raise DataError(
+                f"Cannot test {counted(len(self.values), 'restriction')} together: their estimated covariance has rank "
+                f"{rank}, as with few clusters or draws, a binding constraint, or nearly collinear terms. Test fewer."
+            )
+
+    def tested(self, method: str, options: dict[str, Any]) -> Any:
+        """The result of statsmodels' `method`."""
+        from statsmodels.base.model import LikelihoodModelResults
+
+        estimate = self.fit.estimate
+        names = list(estimate.params.index)
+        shell = SimpleNamespace(data=SimpleNamespace(cov_names=names, param_names=names), exog_names=names)
+        results = LikelihoodModelResults(shell, estimate.params.to_numpy(), self.covariance)
+        results.use_t = estimate.df_tests is not None
+        results.df_resid = estimate.df_tests or estimate.df_resid
+        try:
+            with np.errstate(invalid="ignore"):
+                return getattr(results, method)((self.weights, self.values), **options | {"cov_p": self.covariance})
+        except (TypeError, ValueError) as error:
+            raise DataError(f"Cannot test {self.text}: {str(error).splitlines()[0]}. Check the options.") from error
+
+    def review(self) -> None:
+        """Warn if they involve a parameter that the data do not determine."""
+        estimate = self.fit.estimate
+        used = estimate.params.index[(np.abs(self.weights) > 0).any(axis=0)]
+        involved = [f"{name} ({mark})" for name, mark in marks.undetermined(estimate).items() if name in used]
+        if involved:
+            Notes().warn(
+                "invalid-test",
+                f"This test is not valid, because the data give no one value for {listing(involved)}. Test only the "
+                "other parameters.",
+                IdentificationWarning,
+            )
