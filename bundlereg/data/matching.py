@@ -33,6 +33,9 @@ def _in_old_type(new: Columns, old: Columns, name: str) -> pd.Series:
     column, fitted = new[name], old[name]
     if isinstance(fitted.dtype, pd.CategoricalDtype):
         fitted = old.frame[name]  # its unused categories keep their place in the order
+    if _is_single(new.frame[name]) and fitted.dtype.kind == "O":
+        # As a label, a number is its shortest spelling: 0.1, and not 0.10000000149.
+        column = pd.Series(column.to_numpy(np.float32).astype(str).astype(float))
     retyped = as_fitted(column, fitted)
     codes = codes_of(old.frame, name)
     if codes and column.dtype.kind in "fib" and not retyped.dropna().isin(list(codes)).all():

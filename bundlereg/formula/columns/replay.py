@@ -47,6 +47,8 @@ class Expression:
         self.require_unchanged()
         if not frame[self.fitted.columns].equals(self.fitted):
             self.require_row_by_row()
+            if self._moves_beside_fitted_rows(frame):
+                raise FormulaError(self._depends_on_rows)
 
     def require_unchanged(self) -> None:
         """Refuse if the caller's functions or variables no longer give the values that were fitted."""
@@ -70,11 +72,25 @@ class Expression:
             except FormulaError as error:
                 return f"A term cannot be evaluated on other rows. {_REMEDY} ({error})"
             if not _agree(part, whole, rows):
-                return (
-                    f"`{self.code}` depends on other rows, so it cannot be evaluated on changed data or prices. "
-                    f"{_REMEDY}"
-                )
+                return self._depends_on_rows
         return None
+
+    @property
+    def _depends_on_rows(self) -> str:
+        return f"`{self.code}` depends on other rows, so it cannot be evaluated on changed data or prices. {_REMEDY}"
+
+    def _moves_beside_fitted_rows(self, frame: pd.DataFrame) -> bool:
+        """A cap at a quantile may bind in none of the fitted rows, so that only new ones show it."""
+        new = frame[self.fitted.columns]
+        if not len(new) or not len(new.columns):
+            return False
+        stride = len(self.fitted) // _TRIAL_ROWS + 1
+        alone = self._arrays_on(new)
+        try:
+            together = self._arrays_on(pd.concat([new, self.fitted[::stride]], ignore_index=True))
+        except FormulaError:
+            return False  # new labels may not share a column with the old
+        return not _agree(alone, together, slice(len(new)))
 
     def _trials(self) -> Iterator[Ints]:
         """Some rows in reverse, and then single rows, each twice over so that it has a spread.
