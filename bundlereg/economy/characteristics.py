@@ -9,12 +9,15 @@ from bundlereg.arrays import Floats
 from bundlereg.data.groups import Groups
 from bundlereg.economy.economy import Economy
 from bundlereg.economy.new_data import NewData
-from bundlereg.errors import DataError
+from bundlereg.errors import DataError, counted
 from bundlereg.notes import Notes
 from bundlereg.require import require_names
 from bundlereg.supply.costs import baseline
 
 _STEP = 1e-5
+#: Smooth demand responds alike to a step up and down, but for about the step's square. A kink makes them differ by more
+#: than this part of the response, and more than this floor.
+_KINK, _KINK_FLOOR = 1e-2, 1e-8
 
 
 def elasticities(economy: Economy, market: Any, name: str, notes: Notes) -> pd.DataFrame:
@@ -42,5 +45,12 @@ def elasticities(economy: Economy, market: Any, name: str, notes: Notes) -> pd.D
         )
     if np.nanmax(np.abs(up + down), initial=0) > max(0.5 * size, 1e-12):
         raise DataError(f"Demand jumps as {name!r} moves, so it has no derivative. Use `predict` on changed data.")
+    kinked = np.abs(up + down).max(axis=0) > np.maximum(_KINK * np.abs(up - down).max(axis=0), _KINK_FLOOR)
+    if kinked.any():
+        notes.warn(
+            "at-a-kink",
+            f"Demand has a kink at the {name!r} of {counted(kinked.sum(), 'product')}, whose elasticities take the "
+            "mean of the slopes on its two sides. Use `predict` on changed data for one side.",
+        )
     labels = table.product_labels[rows[products.first]]
     return pd.DataFrame((up - down) / (2 * _STEP), labels, labels)

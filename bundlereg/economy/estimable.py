@@ -4,6 +4,7 @@ A fit drops a column that is a combination of the others, and gives linked effec
 harmless for a row which keeps the same relation. For any other row, utility would depend on which column went.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -86,7 +87,7 @@ class _Solver:
         sizes = np.abs(self.x).max(axis=0)
         return np.where(sizes > 0, sizes, 1)
 
-    def relation(self, slopes: Floats, effects: list[Floats]) -> Relation:
+    def relation(self, slopes: Floats, effects: Sequence[Floats]) -> Relation:
         """These weights, less those on the kept columns and the effects that give every row the same sum."""
         total = self.x @ slopes + sum(values[of.codes] for values, of in zip(effects, self.absorber.effects))
         lengths = np.linalg.norm(self.net, axis=0)

@@ -49,7 +49,9 @@ class NewData:
         frame = as_frame(data)
         if old.markets.groups.count == 1:
             frame = frame.assign(**{name: old.columns[name].iloc[0] for name in roles.market if name not in frame})
-        table = Table(Columns(_in_fitted_types(frame, sample, family)), roles)
+        labels = {*roles.audience, roles.product, roles.firm}
+        inputs = {*design.regressors.recipe.inputs, *family.structure_columns, *effects}
+        table = Table(Columns(_in_fitted_types(frame, whole, labels, inputs)), roles)
         if old.whole is not None:
             kept = np.zeros(len(whole) + 1, bool)
             kept[:-1][old.source_rows] = kept[-1] = True
@@ -65,7 +67,7 @@ class NewData:
                 changed |= differs(table.columns[name], old.columns[name], origin)
         design.regressors.price_columns(old).matrix.require_row_by_row()
         doubts = Notes.quiet()
-        spellings.report_new(old.columns, table.columns, sorted(labels, key=str), doubts)
+        spellings.report_new(old.columns, table.columns, sorted(labels | inputs, key=str), doubts)
         if keep_xi:
             _report_matching(old, table, origin, doubts)
         return cls(table, origin, changed, keep_xi, doubts)
@@ -213,16 +215,14 @@ class _Move:
         return relation.is_broken(self.x, self.in_effects(relation.effects))
 
 
-def _effect_columns(sample: Sample) -> set[str]:
+def _effect_columns(sample: Sample) -> set[Any]:
     return {name for levels in sample.design.effects.values() for name in levels.labels.names}
 
 
-def _in_fitted_types(frame: pd.DataFrame, sample: Sample, family: Family) -> pd.DataFrame:
-    """The frame with every column that a model reads in the type that it had in the fit."""
-    old, roles = sample.table.uncut.columns, sample.table.roles
-    values = {*sample.design.regressors.recipe.inputs, *family.structure_columns, *_effect_columns(sample)}
-    values |= {roles.price, roles.size, roles.category}
-    labels = {*roles.audience, roles.product, roles.firm}
+def _in_fitted_types(frame: pd.DataFrame, fitted: Table, labels: set[Any], inputs: set[Any]) -> pd.DataFrame:
+    """The frame with its `labels` as the fit had them, and with the model's `inputs` in their fitted types."""
+    old, roles = fitted.columns, fitted.roles
+    values = inputs | {roles.price, roles.size, roles.category}
     # Any other column may be named by an argument such as `tax=`, or match agents to markets.
     before, now = (of.dtypes[~of.columns.duplicated(keep=False)] for of in (old.frame, frame))
     retyped = [name for name in old.names if name in before and name in now and before[name] != now[name]]

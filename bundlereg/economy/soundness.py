@@ -32,7 +32,7 @@ def report_kinks(economy: Economy, notes: Notes) -> None:
     kinked = np.logical_or.reduce([terms.on_kinks for terms in economy.family.price_columns])
     if kinked.any():
         notes.warn(
-            "price-at-kink",
+            "at-a-kink",
             f"The price lies on a kink of a price term in {economy.table.columns.where(kinked)}. Elasticities and "
             "costs there take the mean of the slopes on its two sides. Move the kink a little, to choose a side.",
         )

@@ -79,8 +79,9 @@ class PriceColumns:
             return spelt
         rows = np.unique(np.linspace(0, len(self._columns) - 1, _SEARCHED_ROWS).astype(np.intp))
         prices = self._columns.numbers(self._price)
+        lowest, highest = float(np.nanmin(prices)), float(np.nanmax(prices))
         try:
-            found = slopes.jumps(self._at, rows, np.nanmin(prices), np.nanmax(prices), len(self.names))
+            found = slopes.jumps(self._at, rows, lowest, highest, len(self.names))
         except BundleRegError:
             return []  # whatever needs such a term at other prices will say why it fails
         return [name for name, jumps in zip(self.names, found) if jumps]

@@ -41,7 +41,7 @@ def differentiate(terms: Terms, rows: Ints, prices: Floats, scale: Floats) -> tu
         _, finer, still_rough = _stencil(terms, rows[again], prices[again], step * scale[again])
         slopes[again] = np.where(rough[again], finer, slopes[again])
         rough[again] &= still_rough
-    return values, slopes, rough.any(axis=1)
+    return values, slopes, np.any(rough, axis=1)
 
 
 def _stencil(terms: Terms, rows: Ints, prices: Floats, step: Floats) -> tuple[Floats, Floats, Mask]:

@@ -167,7 +167,7 @@ class _Restrictions:
     def review(self) -> None:
         """Warn if they involve a parameter that the data do not determine."""
         estimate = self.fit.estimate
-        used = estimate.params.index[(np.abs(self.weights) > 0).any(axis=0)]
+        used = estimate.params.index[np.any(np.abs(self.weights) > 0, axis=0)]
         involved = [f"{name} ({mark})" for name, mark in marks.undetermined(estimate).items() if name in used]
         if involved:
             Notes().warn(

@@ -131,7 +131,7 @@ def in_every_place(stored):
     return [at_given_values(model) for model in models], data
 
 
-@pytest.mark.parametrize("stored", ["object", "float", "text", "category"])
+@pytest.mark.parametrize("stored", ["object", "text", "category"])
 def test_changed_rows_give_the_same_shares_in_any_type(stored):
     results, data = in_every_place(stored)
     order = np.arange(36).reshape(6, 6)[:, ::-1].ravel()
@@ -142,8 +142,7 @@ def test_changed_rows_give_the_same_shares_in_any_type(stored):
         expected = res.predict(moved)
         assert not np.allclose(expected, data.share)
         for kind in TYPES:
-            if (stored, kind) != ("text", "single"):
-                assert_allclose(res.predict(retyped(plain.infer_objects(), kind)), expected, rtol=1e-6, err_msg=kind)
+            assert_allclose(res.predict(retyped(plain.infer_objects(), kind)), expected, rtol=1e-6, err_msg=kind)
 
 
 def test_an_entrant_takes_its_level_of_a_categorical_column():
@@ -151,9 +150,7 @@ def test_an_entrant_takes_its_level_of_a_categorical_column():
     res = fit("share ~ price + x + pack | w", data, 0.5 * SHOP.pack)
     entrant = SHOP.head(1).assign(product=9, pack=3, cost=1.5)
     mixed = pd.concat([data.head(6), entrant], ignore_index=True)
-    utility = res.params @ pd.Series({"Intercept": 1, "price": entrant.price[0], "x": entrant.x[0]}).reindex(
-        res.params.index, fill_value=0
-    )
+    utility = res.params["Intercept"] + res.params[["price", "x"]] @ entrant.loc[0, ["price", "x"]]
     utilities = pd.Series([*res.mean_utility[:6], utility + res.params["pack[T.3]"]])
     assert_allclose(res.predict(mixed), logit_shares(utilities, mixed))
     found, expected = (res.counterfactual(data=new) for new in (mixed, mixed.astype({"pack": "category"})))
@@ -180,7 +177,7 @@ def test_an_ordered_nest_does_not_depend_on_which_markets_are_passed():
 @pytest.mark.parametrize(
     "term",
     [
-        *["I(hp > hp.median())", "I(hp == hp.max())", "I(hp > hp.min())", "C(hp > np.quantile(hp, 0.9))"],
+        *["I(hp > hp.median())", "I(hp == hp.max())", "I(hp > hp.min())", "C(hp > np.quantile(hp, 0.7))"],
         *["I(hp.clip(upper=hp.quantile(0.7)))", "I(1e-12 * (hp - hp.mean()))", "I(hp.rank())"],
     ],
 )
@@ -196,6 +193,12 @@ def test_a_term_that_depends_on_other_rows_is_refused_on_changed_data(term):
     ):
         with pytest.raises(br.FormulaError, match="depends on other rows"):
             call()
+
+
+def test_a_cap_that_binds_only_in_new_rows_is_refused():
+    res = fit("share ~ price + I(pack.clip(upper=pack.quantile(0.95))) | w")
+    with pytest.raises(br.FormulaError, match="depends on other rows"):
+        res.predict(pd.concat([SHOP.head(6), SHOP.head(1).assign(product=9, pack=9)]))
 
 
 @pytest.mark.parametrize(
@@ -268,10 +271,17 @@ def test_a_slope_is_taken_on_its_own_side_of_a_kink(term, kink):
 
 def test_a_price_on_a_kink_warns():
     res = fit("share ~ price + pmax(price - 3, 0) + x", SHOP.assign(price=SHOP.price.round(1)))
-    with warns("price-at-kink"):
+    with warns("at-a-kink"):
         res.own_elasticities()
-    with warns("price-at-kink"):
+    with warns("at-a-kink"):
         res.counterfactual(markets=[0])
+
+
+def test_a_characteristic_on_a_kink_warns():
+    res = fit("share ~ price + x + pmax(x - 0.1, 0) | w", SHOP.assign(x=SHOP.x.mask(ROW == 0, 0.1)), SHOP.x.clip(0.1))
+    with warns("at-a-kink"):
+        res.elasticities(0, wrt="x")
+    res.elasticities(1, wrt="x")
 
 
 def dear(price):

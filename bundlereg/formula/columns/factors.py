@@ -31,8 +31,8 @@ def resolve(node: ast.expr, columns: Columns, context: Context, as_labels: bool 
         if name in BUILDERS:
             raise FormulaError(
                 f"`{name}(...)` builds instruments, and cannot stand inside another function, or anywhere but after "
-                "the `|`. Write it as a term of its own. For sums of other products' Hausman prices, write "
-                "`cost_sums(hausman(price))`."
+                "the `|`. Write it as a term of its own. Only `cost_sums(hausman(price))` nests two of them, for a "
+                "model with parameters of its own."
             )
         if name in habits.FUNCTIONS:
             raise FormulaError(f"There is no function {name!r}. {habits.FUNCTIONS[name]}")

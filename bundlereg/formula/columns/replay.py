@@ -39,8 +39,9 @@ class Expression:
 
     def on(self, frame: pd.DataFrame) -> Any:
         """The value on other rows, unchecked."""
+        columns = {name: frame[name] for name in self.fitted.columns}
         with translated_errors(self.code):
-            return value_of(self.code, {name: frame[name] for name in self.fitted}, self.context, self.state, False)
+            return value_of(self.code, columns, self.context, self.state, fitting=False)
 
     def require_valid_on(self, frame: pd.DataFrame) -> None:
         """Refuse unless the expression means on these rows what it meant in the fit."""
@@ -104,7 +105,7 @@ class Expression:
             column = self.fitted[name].dropna()
             if len(column):
                 ranks = column.to_numpy() if column.dtype.kind in "fib" else factorize(column)[0]
-                singles |= {column.index[ranks.argmin()], column.index[ranks.argmax()]}
+                singles |= set(column.index[[int(ranks.argmin()), int(ranks.argmax())]])
         for row in sorted(singles):
             yield np.array([row, row])
 
