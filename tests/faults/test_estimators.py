@@ -5,6 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bundlereg as br
+from bundlereg.data.groups import Groups
+from bundlereg.demand.bundles.menus import Menu
+from bundlereg.demand.bundles.nested import NestedMenu
 from tests.designs import textbook
 
 
@@ -102,10 +105,11 @@ def test_output_is_endogenous_in_a_cost_equation():
             assert "exogenous-output" in fit(supply).notes.codes
 
 
-def test_nested_tastes_invert_when_the_last_markets_have_fewer_nests():
-    data = textbook.products().query("market < 30")
-    data = data.assign(seg=data.firm % 3 * (data.market < 27), z=data.z * np.where(data.market < 27, 0.01, 8))
-    truth = {"Intercept": 1, "price": -1, "rho[seg]": 0.6, "sigma[z]": 2.0}
-    arguments = {"nests": "seg", "random": "z", "integration": "hermite", "draws": 5}
-    data = br.BLP.simulate("share ~ price", data, xi="xi", params=truth, **arguments)
-    assert_allclose(br.BLP("share ~ price", data, **arguments).fit(fixed=truth).resid, data.xi, atol=1e-8)
+def test_a_nested_menu_gives_the_same_choices_in_the_markets_that_are_taken():
+    """The inversion goes on in the markets that are left, which may have fewer nests than those that it has solved."""
+    level, batch = np.array([0, 1, 2, 0, 0, 1]), next(iter(Groups.of(np.repeat([0, 1], 3)).batches()))
+    menu = NestedMenu.of(Menu(batch.mask, np.zeros((2, 0, 1), int), np.zeros((2, 0))), batch, level, rho=0.5)
+    odds, second = menu.odds(np.random.default_rng(0).normal(size=(2, 3, 4))), np.array([1])
+    shift, weights = np.zeros((2, 3)), np.full((2, 4), 0.25)
+    taken = menu.take(second).choose(odds.take(second), shift[second], weights[second])
+    assert_allclose(taken.shares, menu.choose(odds, shift, weights).shares[second])

@@ -17,7 +17,7 @@ from tests.sweep.economy import EVERY_CHANGE, SINGLE_CHANGES, Calls, View
 from tests.sweep.options import OPTIONS
 from tests.sweep.plan import parts_of
 
-#: Closed forms agree to rounding. A search stops where its objective is flat, and differences serve a joint fit.
+#: Closed forms agree to rounding. A search stops where its objective is flat, and so do the weights of count moments.
 EXACT, SEARCHED = 1e-6, 2e-3
 
 
@@ -37,7 +37,7 @@ class Run:
 
     @property
     def tolerance(self):
-        return SEARCHED if self.res.objective is not None else EXACT
+        return SEARCHED if self.res.objective is not None or self.calls.model.get("zeros") == "counts" else EXACT
 
     @property
     def is_estimate(self):

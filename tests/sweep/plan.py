@@ -9,7 +9,7 @@ from tests.sweep.economy import MODELS
 from tests.sweep.options import OPTIONS
 
 #: Options in one case, beside those that they need. Each pair in a case is tried at once.
-WIDTH = 7
+WIDTH = 9
 #: Each model has so many further cases, whose options are drawn at random.
 SEEDED = 4
 #: Pairs that the package refuses, by the start of their keys. Each has a case to itself, so that it hides no other.
@@ -47,6 +47,13 @@ APART_IN = {
         *itertools.product(["nests"], ["random", "demographics", "bundles", "category", "exclude"]),
         ("crossed", "absorb"),
     ],
+}
+#: Options that multiply the time of a case, by kind. A case has two kinds only where a pair needs them.
+SLOW = {
+    "joint": ("supply", "micro"),
+    "draws": ("fit.cov_type=bootstrap", "counterfactual.reps"),
+    "tastes": ("random", "demographics", "bundles", "category", "exclude"),
+    "repeats": ("fit.steps=other", "fit.starts"),
 }
 
 
@@ -94,6 +101,21 @@ def is_expected_to_run(model, keys):
     return not any(has(one) and has(other) for one, other in APART + APART_IN.get(model, []))
 
 
+def slow_kinds(model, keys):
+    keys = completed(model, keys)
+    if model == "ZeroShareBounds" and any(key.startswith("fit.cluster") for key in keys):
+        keys += ("fit.cov_type=bootstrap",)
+    kinds = {kind for kind, starts in SLOW.items() if any(key.startswith(starts) for key in keys)}
+    return kinds - {"tastes"} if model in ("BLP", "BundleLogit") else kinds  # those have them in any case
+
+
+def can_join(model, keys, key):
+    wider = (*keys, key)
+    if not can_be_given(model, wider) or not is_expected_to_run(model, wider):
+        return False
+    return len(slow_kinds(model, wider)) <= max(1, len(slow_kinds(model, keys)))
+
+
 @cache
 def every_pair():
     """Each pair that can be given together, with the models on which it should run, or else all that take it."""
@@ -108,9 +130,11 @@ def every_pair():
 def covering_cases():
     """Greedy: start from a pair that no case has yet, and add the options that bring most such pairs."""
     generator, left, cases = random.Random(0), dict(every_pair()), []
-    order = sorted(left, key=lambda pair: (len(left[pair]), generator.random()))
+    order = sorted(left, key=lambda pair: (-len(slow_kinds(left[pair][0], pair)), len(left[pair]), generator.random()))
     for pair in (pair for pair in order if pair in left):
-        model, keys = generator.choice(left[pair]), pair
+        # The models are listed from the quickest.
+        model = left[pair][0] if slow_kinds(left[pair][0], pair) else generator.choice(left[pair])
+        keys = pair
         while is_expected_to_run(model, keys) and len(keys) < WIDTH:
             gains = {
                 key: sum((key, other) in left or (other, key) in left for other in completed(model, keys))
@@ -118,10 +142,7 @@ def covering_cases():
                 if key not in completed(model, keys)
             }
             ranked = sorted((key for key in gains if gains[key]), key=lambda key: (-gains[key], generator.random()))
-            fitting = (
-                key for key in ranked if can_be_given(model, (*keys, key)) and is_expected_to_run(model, (*keys, key))
-            )
-            if (best := next(fitting, None)) is None:
+            if (best := next((key for key in ranked if can_join(model, keys, key)), None)) is None:
                 break
             keys += (best,)
         new = tuple(pair for pair in itertools.combinations(completed(model, keys), 2) if pair in left)
@@ -138,7 +159,7 @@ def seeded_cases(each=SEEDED, width=WIDTH, without=()):
         keys = ()
         for key in random.Random(f"{model} {number}").sample(list(OPTIONS), len(OPTIONS)):
             is_open = len(keys) < width and OPTIONS[key].argument not in without
-            if is_open and can_be_given(model, (*keys, key)) and is_expected_to_run(model, (*keys, key)):
+            if is_open and can_join(model, keys, key):
                 keys += (key,)
         cases.append(Case(model, keys))
     return cases
