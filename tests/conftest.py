@@ -7,10 +7,18 @@ from hypothesis import settings
 
 import bundlereg as br
 from tests.cases import CARS
+from tests.expected import expecting
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    codes = [code for marker in item.iter_markers("expects") for code in marker.args]
+    with expecting(*codes):
+        return (yield)
 
 
 @pytest.fixture
@@ -19,6 +27,7 @@ def cars():
 
 
 @pytest.fixture
+@expecting("dependent-rows")
 def car_fit(cars):
     return br.GNE(CARS, cars, market="year", nests=["region", "size_class"]).fit()
 
