@@ -52,7 +52,7 @@ def test_parametric_effects_have_the_errors_of_dummies(options, weights):
     data = LOGIT.data().eval("people = 1 + 20 * (sugar > 20)")
     absorbed, dummies = (model.fit(**options) for model in both_ways(["product"], data=data, weights=weights))
     rng, fit = np.random.default_rng(0), absorbed.internals
-    draw = fit.draws("parametric", absorbed.notes)
+    draw = fit.draws("parametric")
     effects = [absorbed._economy.at(draw(rng)).effects[0][0] for _ in range(1500)]
     assert np.std(effects) == pytest.approx(dummies.bse["Intercept"], rel=0.07)
 
