@@ -1,5 +1,8 @@
 """The rate at which hard random markets are solved, for each design. Run `python -m studies.random_markets`."""
 
+import warnings
+
+import bundlereg as br
 from tests.designs.random_markets import (
     DESIGNS,
     MIXTURES,
@@ -12,6 +15,7 @@ from tests.designs.random_markets import (
 )
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", br.BundleRegWarning)
     data = markets(2000, seed=0)
     for design in DESIGNS | MIXTURES:
         for policy in POLICIES:

@@ -2,12 +2,12 @@
 
 import re
 from dataclasses import dataclass, field
-from functools import cache
 
 import numpy as np
 import pandas as pd
 
 import bundlereg as br
+from tests.expected import cached, expecting
 
 CARS = "share ~ price + hpwt + air + mpd + space | blp(hpwt, air, mpd) + nest_sums(hpwt, air, mpd)"
 LINEAR = {"Intercept": -0.5, "price": -1.2, "x": 0.8}
@@ -31,7 +31,7 @@ def products(markets=150, fewest=5, most=12, seed=0, noise=0.2):
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    """`per_price` names the parameters that are measured per unit of price."""
+    """`per_price` names the parameters that are measured per unit of price, and `expects` the plain fit's warnings."""
 
     name: str
     kind: type
@@ -47,6 +47,7 @@ class Case:
     choke_price: float = 25.0
     allows_zeros: bool = False
     collinear_tolerance: float = 1e-6
+    expects: tuple = ()
 
     @property
     def formula(self):
@@ -240,8 +241,16 @@ class Untidy:
         return model.fit(None, fixed=fixed, constrained=True)
 
 
-_simulated = cache(lambda case: case.simulate())
-_fitted = cache(lambda case: case.model().fit(**case.options))
+@cached()
+def _simulated(case):
+    return case.simulate()
+
+
+@cached()
+def _fitted(case):
+    with expecting(*case.expects):
+        return case.model().fit(**case.options)
+
 
 SUMS = "w + nest_sums(x, w)"
 CASES = [
@@ -343,6 +352,7 @@ EFFECTS = BreakfastCase(
     LINEAR | {"Intercept": 1.5} | {f"synergy[C(bundle)[{pair}]]": value for pair, value in PAIRS.items()},
     {"category": "aisle", "synergy": "0 + C(bundle)"},
     precision=0.5,
+    expects=("weak-instruments",),
 )
 SIZES = SizeCase(
     "bundles-sizes",

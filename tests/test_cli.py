@@ -74,6 +74,7 @@ def test_every_model_gives_what_python_gives(case, run, tmp_path):
     assert_allclose(found["products"].price_new, res.counterfactual(merge=["A", "B"], tax=0.1).products.price_new)
 
 
+@pytest.mark.expects("few-clusters", "few-clusters-for-instruments")
 def test_formats_and_fit_flags(run):
     res = LOGIT.model().fit(cluster="firm", fixed={"x": 0.8})
     options = ["--cluster", "firm", "--fixed", "x=0.8"]

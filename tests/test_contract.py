@@ -1,7 +1,6 @@
 """What every model promises."""
 
 import pickle
-from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ from numpy.testing import assert_allclose
 import bundlereg as br
 from tests import brute
 from tests.cases import BUDGET, BY_NAME, CASES, EFFECTS, PACKS, SIZES, Untidy
+from tests.expected import cached
 
 #: In these a product has one row in a market, and one price. A test runs on them unless it names other cases.
 PLAIN = [*CASES, BUDGET, EFFECTS, SIZES]
@@ -21,7 +21,8 @@ MERGER = {"merge": ["A", "B"], "markets": list(range(12))}
 
 
 def over(*cases):
-    return pytest.mark.parametrize("case", cases, ids=lambda case: case.name)
+    marked = [pytest.param(case, marks=pytest.mark.expects(*case.expects), id=case.name) for case in cases]
+    return pytest.mark.parametrize("case", marked)
 
 
 with_packs = over(*PLAIN, PACKS)
@@ -134,6 +135,7 @@ def test_surplus_gradient_is_minus_the_quantities(case):
     assert_allclose(surplus(rows.price.to_numpy()), res.consumer_surplus()[MARKET], rtol=1e-10)
 
 
+@pytest.mark.expects("dependent-rows")  # by chance, in "gne-terms"
 @with_packs
 def test_no_change_returns_the_data(case):
     data = case.data().sample(frac=1, random_state=0)
@@ -249,6 +251,9 @@ def test_is_a_model(case):
     )
 
 
+@pytest.mark.expects("collinear-regressors", "missing-owners", "missing-values", "undefined-demand")
+@pytest.mark.expects("small-counts", "zeros-dropped", "zeros-smoothed")
+@pytest.mark.expects("constraints-bind", "small-cells", "weak-instruments")  # there are only 40 markets
 @pytest.mark.parametrize("seed", [1, *(pytest.param(seed, marks=pytest.mark.long) for seed in (0, 2, 3))])
 def test_invariants_hold_when_features_meet(case, seed):
     setting = Untidy(case, seed)
@@ -309,14 +314,14 @@ def pack_sales(case, found, packs):
     return pd.Series(sold, packs.index)
 
 
-@cache
+@cached()
 def free_packs(case):
     """A merger with a bundling cost, and its packs, whose `price` is the one that firms then choose."""
     packs = packs_of(case, found := priced(case, **MERGED))
     return found, packs.assign(price=packs.price_new)
 
 
-@cache
+@cached()
 def held_packs(case):
     """The same with every other pack held a tenth higher, and those packs."""
     held = free_packs(case)[1].iloc[::2].eval("price = 1.1 * price")

@@ -9,9 +9,20 @@ from pathlib import Path
 import pytest
 
 import bundlereg
+from tests.expected import expecting
 
 ROOT = Path(__file__).parent.parent
 PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))] if "```python" in page.read_text()]
+#: The warnings that each page's examples raise.
+EXPECTED = {
+    "data.md": ["dependent-rows", "missing-values", "weak-instruments"],
+    "formulas.md": ["dependent-rows", "weak-instruments"],
+    "negative-costs.md": ["negative-costs", "weak-instruments"],
+    "ponl.md": ["dependent-rows"],
+    "results.md": ["dependent-rows", "weak-instruments"],
+    "standard-errors.md": ["dependent-rows", "weak-instruments"],
+    "zero-share-bounds.md": ["leans-on-slack", "nothing-endogenous", "set-identified"],
+}
 
 
 @pytest.mark.long
@@ -20,11 +31,13 @@ def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")
     names = {}
-    for block in re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE):
-        exec(compile(block, page.name, "exec"), names)
+    with expecting(*EXPECTED.get(page.name, [])):
+        for block in re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE):
+            exec(compile(block, page.name, "exec"), names)
     assert names.keys() - {"__builtins__"}
 
 
+@pytest.mark.expects("dependent-rows")
 @pytest.mark.long
 def test_docstring_examples():
     names = [module.name for module in pkgutil.walk_packages(bundlereg.__path__, "bundlereg.")]

@@ -1,7 +1,5 @@
 """The one-line formula on the simulated data sets."""
 
-from functools import cache
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,9 +7,10 @@ from numpy.testing import assert_allclose
 
 import bundlereg as br
 from tests.designs.one_line import FORMULA, NAMES
+from tests.expected import cached
 
 EVERY = [name for name in br.__all__ if isinstance(kind := getattr(br, name), type) and br.Model in kind.__mro__[1:]]
-simulated = cache(br.datasets.simulated)
+simulated = cached()(br.datasets.simulated)
 
 
 def model(name, formula=FORMULA):

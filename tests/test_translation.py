@@ -3,10 +3,12 @@
 import numpy as np
 import pyblp
 import pyfixest as pf
+import pytest
 
 import bundlereg as br
 
 
+@pytest.mark.expects("dependent-rows", "negative-costs", "weak-instruments")
 def test_standard_errors_agree_with_the_peers():
 
     pyblp.options.verbose = False

@@ -41,12 +41,14 @@ def test_shares_prices_returns_and_empty_trips():
     assert br.PONL("share ~ 1", data, bundles=bundles, group="home", size="trips").internals.sample.design.nobs == 1
 
 
+@pytest.mark.expects("returns-netted", "unpriced-purchases")
 def test_a_price_column_and_the_order_of_lines_change_nothing():
     priced = LINES.assign(price=LINES.spend / LINES.quantity).drop(columns="spend").iloc[::-1]
     for found, expected in zip(br.baskets(priced, TRIPS.iloc[::-1]), br.baskets(LINES, TRIPS)):
         pd.testing.assert_frame_equal(found, expected)
 
 
+@pytest.mark.expects("unpriced-purchases")
 @pytest.mark.parametrize(
     ("lines", "trips", "message"),
     [

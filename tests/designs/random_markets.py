@@ -1,6 +1,5 @@
 """Hard random markets for the price solver, and an independent check of what it reports."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -56,10 +55,8 @@ def markets(count: int, seed: int) -> pd.DataFrame:
 def solve(data: pd.DataFrame, design: str, policy: str) -> tuple[br.Results, br.Counterfactual]:
     term, mu = DESIGNS[design]
     fixed = {term: -1.0 if term == "price" else -5.0} | {f"mu[{nest}]": value for nest, value in zip(NESTS, mu)}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", br.BundleRegWarning)
-        res = br.GNE(f"share ~ {term}", data, nests=NESTS).fit(fixed=fixed)
-        return res, res.counterfactual(**POLICIES[policy])
+    res = br.GNE(f"share ~ {term}", data, nests=NESTS).fit(fixed=fixed)
+    return res, res.counterfactual(**POLICIES[policy])
 
 
 def worst_error(data: pd.DataFrame, design: str, policy: str, products: pd.DataFrame) -> float:
@@ -90,10 +87,8 @@ def worst_error(data: pd.DataFrame, design: str, policy: str, products: pd.DataF
 def solve_mixture(data: pd.DataFrame, design: str, policy: str) -> tuple[br.Results, br.Counterfactual]:
     kind, arguments, own = MIXTURES[design]
     fixed = {"price": -1.0, "sigma[price]": 0.3, "sigma[a]": 1.0} | own
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", br.BundleRegWarning)
-        res = kind("share ~ price", data, **TASTES, **arguments).fit(None, fixed=fixed)
-        return res, res.counterfactual(**POLICIES[policy])
+    res = kind("share ~ price", data, **TASTES, **arguments).fit(None, fixed=fixed)
+    return res, res.counterfactual(**POLICIES[policy])
 
 
 def worst_slope(data: pd.DataFrame, res: br.Results, policy: str, products: pd.DataFrame) -> float:

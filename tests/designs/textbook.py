@@ -1,11 +1,10 @@
 """Five hundred markets of six products, simulated under several models."""
 
-from functools import cache
-
 import numpy as np
 import pandas as pd
 
 import bundlereg as br
+from tests.expected import cached
 
 ROW = np.arange(3000)
 PEOPLE = {"demographics": {"price": "inc"}, "agents": pd.DataFrame({"inc": np.linspace(-2, 2, 21)})}
@@ -20,13 +19,13 @@ def products():
     return pd.DataFrame(labels | {"w": w, "z": z, "xi": xi, "price": 3 + w + 0.3 * xi, "adv": z + xi})
 
 
-@cache
+@cached()
 def tasted():
     """Income shifts the price coefficient."""
     return br.BLP.simulate("share ~ price", products(), xi="xi", params=TASTES, **PEOPLE)
 
 
-@cache
+@cached()
 def two_nests():
     """Bertrand prices under two overlapping nests."""
     data = products().assign(x=lambda of: of.z, tier=ROW % 3, cost=lambda of: 2 + of.w + OMEGA)
@@ -34,7 +33,7 @@ def two_nests():
     return br.GNE.simulate("share ~ price + x", data, xi="xi", cost="cost", nests=["seg", "tier"], params=params)
 
 
-@cache
+@cached()
 def rising():
     """Marginal cost rises by 2 with a product's share. Twelve rounds settle that."""
     data, params = products().assign(share=0.1), {"Intercept": 1, "price": -1, "z": 1}

@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -13,6 +12,7 @@ from bundlereg.diagnostics.design import DESIGN
 from bundlereg.diagnostics.draws import DRAWS
 from bundlereg.diagnostics.solution import SOLUTION
 from bundlereg.notes import Finding, Remedy
+from tests.expected import cached
 
 STAGES = DESIGN, SOLUTION, DRAWS
 SUPPLY = {"supply": "cost ~ C(brand)"}
@@ -54,7 +54,7 @@ SETTINGS = [
 ]
 
 
-@cache
+@cached()
 def sample(name):
     data, arguments, _ = br.datasets.simulated(name)
     data = data[data.period < 12].assign(everyone=1e6, noise=lambda of: np.random.default_rng(5).normal(size=len(of)))

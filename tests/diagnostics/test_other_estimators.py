@@ -26,6 +26,7 @@ def test_a_searched_price_that_instruments_itself_is_refused(kind, arguments, fi
         kind("share ~ price | loo", data, absorb="brand", **arguments).fit(fixed=fixed)
 
 
+@pytest.mark.expects("few-non-buyers")
 def test_small_counts_are_reported_beside_a_cost_equation():
     data, arguments, _ = br.datasets.simulated("PONL")
     data = data.assign(consumers=30, share=np.random.default_rng(0).binomial(30, data.share) / 30)

@@ -87,6 +87,7 @@ def test_absorbed_effects_are_parameters_like_dummies():
     assert_allclose(absorbed.resid, dummies.resid, atol=1e-7)
 
 
+@pytest.mark.expects("small-cells")
 @pytest.mark.long
 @pytest.mark.parametrize("fixed", [{}, {"price": -1.0}, {"mu[b]": 0.1}])
 def test_nests_minimise_the_criterion_divided_by_mu0(fixed):
@@ -117,6 +118,7 @@ def test_nests_minimise_the_criterion_divided_by_mu0(fixed):
     assert_allclose(assert_minimum(criterion, res.params[free].to_numpy(), res.objective), res.params[free], atol=1e-3)
 
 
+@pytest.mark.expects("invalid-parameters", "restrictions-rejected")
 def test_a_constrained_nest_stays_at_zero():
     data = sampled(br.GNE, TRUTH | {"mu[a]": -0.4}, 200, 30_000, nests="a")
     model = br.ZeroShareBounds("share ~ price + x | w + nest_sums()", data, size="n", nests="a")
@@ -126,6 +128,7 @@ def test_a_constrained_nest_stays_at_zero():
     assert_allclose(res.params, model.fit(None, fixed={"mu[a]": 0}).params)
 
 
+@pytest.mark.expects("leans-on-slack")
 def test_a_random_coefficient_minimises_the_profiled_criterion():
     model = br.ZeroShareBounds("share ~ x", zero_shares.simulate(3, "II", 25, 0), size="n", **zero_shares.TASTES)
     res = model.fit(reps=10)
@@ -134,6 +137,7 @@ def test_a_random_coefficient_minimises_the_profiled_criterion():
     assert 0.02 < res.bse["sigma[x]"] < 0.12
 
 
+@pytest.mark.expects("nothing-endogenous", "set-identified", "zeros-dropped", "zeros-smoothed")
 @pytest.mark.long
 @pytest.mark.parametrize(("design", "count"), [((3, "III", 100), 12), ((5, "III", 100), 20)])
 def test_the_papers_tables_within_simulation_error(design, count):
@@ -170,6 +174,7 @@ def test_table_2():
     assert_allclose([br.largest_lower(sales) for sales in printed], list(printed.values()), rtol=0.01)
 
 
+@pytest.mark.expects("dependent-rows", "zeros-dropped", "zeros-smoothed")
 @pytest.mark.long
 def test_the_price_coefficient_is_recovered_where_dropping_zeros_fails():
     rng, n = np.random.default_rng(0), 1500 * 30
@@ -225,6 +230,7 @@ def test_a_fringe_products_dummy_is_set_identified_and_price_is_not():
     assert res.identified_set().eval("upper - lower")["fringe"] > 10
 
 
+@pytest.mark.expects("set-identified")
 def test_the_default_cells_identify_price_under_product_effects():
     tuna = br.datasets.load("tuna")
     absorbed, coarse = (
@@ -252,6 +258,7 @@ def test_the_default_cells_are_not_refined_until_they_are_thin():
     assert res.glance().r_max[0] == 1 and not any("finest cells" in note for note in res.notes)
 
 
+@pytest.mark.expects("set-identified")
 @pytest.mark.parametrize(("more", "kinds"), [("", 1), (" + kids", 2), (" + C(a) + kids", 6)])
 def test_with_few_dummies_the_default_cells_hold_fifty_rows(more, kinds):
     data = sampled(markets=60)
@@ -270,6 +277,7 @@ def test_a_draw_only_reweights_markets():
     assert_allclose(params, models[1].fit(None).params, rtol=1e-7)
 
 
+@pytest.mark.expects("negative-costs", "zeros-dropped")
 def test_dropped_zeros_keep_the_datas_index():
     data = sampled()
     res, kept = br.Logit("share ~ price + x | w", data, zeros="drop").fit(), data[data.share > 0]
@@ -311,6 +319,7 @@ def test_unsold_products_without_a_price_are_refused_not_dropped():
         br.ZeroShareBounds("share ~ log(price)", tuna.assign(price=tuna.price.where(tuna.share > 0)), size="trips")
 
 
+@pytest.mark.expects("leans-on-slack", "no-product-sells-well")
 def test_what_bounds_do_not_identify_is_refused():
     tuna = br.datasets.load("tuna")
     fits = [
@@ -332,6 +341,7 @@ def test_the_bounds_hold_for_bundles(kind):
     assert (data.share == 0).mean() > 0.1 and (gaps["lower"] < 0.02).all() and (gaps["upper"] > -0.02).all()
 
 
+@pytest.mark.expects("nothing-endogenous", "shares-not-counts")
 @pytest.mark.parametrize("shrink", [False, True])
 @pytest.mark.parametrize("kind", bundle_bounds.KINDS)
 def test_bundles_are_recovered_from_exact_shares(kind, shrink):

@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose
 import bundlereg as br
 from tests.cases import BY_NAME
 
-pytestmark = pytest.mark.filterwarnings("error::bundlereg.BundleRegWarning")
 BEER = pd.DataFrame({"product": range(1, 7), "firm": [1, 2, 3, 3, 4, 5], "margin": [0.383] + [np.nan] * 5})
 BEER["price"] = [0.0441, 0.0328, 0.0409, 0.0396, 0.0387, 0.0497]
 BEER["inside"] = [0.066, 0.172, 0.253, 0.187, 0.099, 0.223]
@@ -35,7 +34,6 @@ def test_a_symmetric_pair():
     assert_allclose(res.targets.fitted, [0.5, 0.5, 0.15])
 
 
-@pytest.mark.filterwarnings("ignore::bundlereg.BundleRegWarning")
 @pytest.mark.parametrize(
     "name",
     [

@@ -26,6 +26,7 @@ def problem_of(res):
     return setup, setup.problem(form, options.errors)
 
 
+@pytest.mark.expects("dependent-rows", "weak-instruments")
 @pytest.mark.parametrize("absorb", [None, ["product", "market"]])
 @pytest.mark.parametrize("name", ["logit", "nested", "gne", "gne-terms", "ponl"])
 def test_exact_shares_without_xi_give_the_truth(name, absorb):
@@ -40,6 +41,7 @@ def test_exact_shares_without_xi_give_the_truth(name, absorb):
     assert_allclose(res.predict(), data.share, rtol=1e-8)
 
 
+@pytest.mark.expects("invalid-parameters")
 def test_the_estimate_and_its_errors_are_those_of_the_moments_written_out():
     data = designs.logit(0, 60, 300, spread=0.5, mu=0.3)
     data = data.assign(z=data.groupby(["market", "segment"]).w.transform("sum") - data.w)
@@ -103,6 +105,7 @@ def receipts():
     return designs.receipts(0, 150, (356, 1094), products=12)
 
 
+@pytest.mark.expects("baskets-seen-once", "invalid-parameters", "negative-costs")
 @pytest.mark.long
 def test_receipts_with_groups_several_lambdas_and_two_effects(receipts):
     data, bundles = receipts
@@ -133,6 +136,7 @@ def test_c2sls_does_not_warn_of_large_counts():
     )
 
 
+@pytest.mark.expects("invalid-parameters")
 @pytest.mark.long
 @pytest.mark.parametrize("absorb", [None, ["product", "market"]])
 def test_options_of_the_fit(absorb):
@@ -148,6 +152,7 @@ def test_options_of_the_fit(absorb):
     assert_allclose(exact.fit(fixed=free.params).resid, free.resid, atol=1e-8)
 
 
+@pytest.mark.expects("dependent-rows", "invalid-parameters", "restrictions-rejected")
 def test_a_constraint_binds():
     data = designs.logit(0, 60, 2000, mu=-0.3)
     model = br.GNE(designs.LOGIT, data, nests="segment", **COUNTS)
@@ -157,6 +162,7 @@ def test_a_constraint_binds():
     assert res.converged and res.params["mu[segment]"] == pytest.approx(0, abs=1e-9)
 
 
+@pytest.mark.expects("collinear-regressors")
 @pytest.mark.parametrize("unsold", [0, 7])
 def test_a_product_that_never_sold_changes_nothing(unsold):
     data = designs.logit(0, 40, 400).query("product < 10")
@@ -168,6 +174,7 @@ def test_a_product_that_never_sold_changes_nothing(unsold):
         assert 0 < 400 * res.predict()[data["product"] == unsold].sum() < 1
 
 
+@pytest.mark.expects("set-identified")
 @pytest.mark.parametrize("mu", [0, 0.3])
 @pytest.mark.parametrize("kind", ["counts", "bounds"])
 def test_a_price_cut_on_unsold_products(kind, mu):
@@ -227,6 +234,7 @@ def test_sampled_sales_do_not_follow_a_column_drawn_with_the_same_seed():
     assert drawn == pytest.approx(exact, rel=0.1)
 
 
+@pytest.mark.expects("invalid-parameters", "missing-values", "weak-instruments")
 @pytest.mark.long
 def test_a_search_in_which_lambda_runs_away_stops_and_says_so():
     purchases, trips = (br.datasets.load(f"soft_drinks_{part}") for part in ("purchases", "trips"))

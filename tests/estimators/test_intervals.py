@@ -68,6 +68,7 @@ def test_an_entrants_interval_carries_its_effect():
     assert_allclose(absorbed, dummies, rtol=1e-6)
 
 
+@pytest.mark.expects("leans-on-slack")
 def test_a_draw_of_the_bounds_at_the_estimate_gives_the_estimate():
     res = br.ZeroShareBounds(
         "share ~ log(price)", br.datasets.load("tuna"), size="trips", absorb="product", r_max=5
@@ -91,6 +92,7 @@ def test_a_draw_that_lacks_a_level_fails(cars, formula, absorb):
     assert res.bootstrap(lambda drawn: drawn.own_elasticities().mean(), reps=10).failed == 0
 
 
+@pytest.mark.expects("few-clusters-for-instruments")
 @pytest.mark.long
 @every_case
 def test_a_draw_of_clusters_is_a_fit_with_their_counts_as_weights(case):
@@ -164,6 +166,7 @@ def test_lasting_shocks_to_products_warn(cars):
         Design(shared="product", products=40, markets=20).sample("Logit", 0)[0].fit()
 
 
+@pytest.mark.expects("weak-instruments")
 def test_a_sigma_at_zero_leaves_the_others_their_errors():
     case, formula = BY_NAME["blp"], "share ~ price + x | w"
     res = case.model(formula=formula).fit()
@@ -194,6 +197,7 @@ def test_draws_near_a_zero_sigma_agree_with_resampling():
     assert parametric.failed == 0 and 0.6 < parametric.bse.iloc[0] / resampled.bse.iloc[0] < 1.6
 
 
+@pytest.mark.expects("instrument-mirrors-price")
 def test_draws_that_run_away_are_reported():
     data = br.datasets.load("cereal_milk")
     formula = "share ~ price + mailer + display | hausman(price) + blp(mailer, display)"
@@ -203,6 +207,7 @@ def test_draws_that_run_away_are_reported():
     assert res.internals.estimate.draws[:, -1].min() > -12
 
 
+@pytest.mark.expects("constraints-bind")
 def test_a_constrained_fits_draws_keep_the_constraints():
     design = DESIGNS["a binding constraint"]
     res = next(res for seed in range(9) if (res := design.sample("FIL", seed)[0].fit()).params["gamma[0]"] == 0)
@@ -213,6 +218,7 @@ def test_a_constrained_fits_draws_keep_the_constraints():
         res.counterfactual(**MERGER, reps=5, draws="parametric")
 
 
+@pytest.mark.expects("constraints-bind", "invalid-parameters")
 @pytest.mark.parametrize("name", ["NestedLogit", "PONL"])
 def test_boundary_intervals_span_the_unconstrained_ones(name):
     model = DESIGNS["a binding constraint"].sample(name, 0)[0]
@@ -228,6 +234,7 @@ def bounds_of(title, seed, **arguments):
     return br.ZeroShareBounds(model.formula, data, size="n", absorb=design.absorb, **design.arguments | arguments)
 
 
+@pytest.mark.expects("no-product-sells-well", "set-identified", "small-cells")
 @pytest.mark.long
 @pytest.mark.parametrize("title", ["plain", "product effects", "market effects"])
 def test_the_default_upper_bound_is_less_biased_than_the_papers_with_an_endogenous_price(title):
@@ -236,6 +243,7 @@ def test_the_default_upper_bound_is_less_biased_than_the_papers_with_an_endogeno
     assert default < 0.6 * papers
 
 
+@pytest.mark.expects("leans-on-slack", "no-product-sells-well", "set-identified", "small-cells")
 @pytest.mark.long
 @pytest.mark.parametrize("title", ["plain", "product effects", "market effects"])
 def test_bounds_that_lean_on_their_slack_say_so(title):
@@ -266,6 +274,7 @@ def test_draws_carry_the_sampling_error_of_small_counts():
         model.fit(reps=5).counterfactual(**MERGER, reps=3)
 
 
+@pytest.mark.expects("constraints-bind", "weak-instruments")
 @pytest.mark.long
 def test_a_constrained_fit_on_two_markets_draws_within_its_constraints():
     res = DESIGNS["product effects, two markets"].sample("FIL", 0)[0].fit("HC1")

@@ -40,6 +40,7 @@ def blocks(data, dummies=()):
     return data.y, exogenous, data[["price", "mu[a]"]], data[["w", "z1", "z2", "z3"]]
 
 
+@pytest.mark.expects("dependent-rows")
 @pytest.mark.parametrize(("ours", "theirs"), COVARIANCES)
 @pytest.mark.parametrize("absorb", [[], ["product"], ["season", "side"], ["firm:b", "season", "side", "product"]])
 def test_agrees_with_a_full_iv2sls_run_on_dummies(data, ours, theirs, absorb):
@@ -62,6 +63,7 @@ def test_fixed_effects_add_up_to_mean_utility(data):
     assert_allclose(effects + data[NAMES] @ res.params[NAMES] + res.resid, data.y, atol=1e-9)
 
 
+@pytest.mark.expects("dependent-rows")
 def test_badly_scaled_and_nearly_collinear_columns_keep_their_digits(data):
     data["year"] = 1990 + data.market % 30
     raw = br.GNE(FORMULA.replace("+ x", "+ I(x * 1e8) + year + I(year^2)"), data, nests="a").fit()
@@ -77,6 +79,7 @@ def test_two_way_clustering_agrees_with_statsmodels(data):
     assert_allclose(res.bse, peer.bse, rtol=1e-8)
 
 
+@pytest.mark.expects("dependent-rows")
 @pytest.mark.parametrize(("steps", "limit"), [(2, 2), ("iterate", 100)])
 def test_gmm_agrees_with_linearmodels(data, steps, limit):
     res = br.GNE(FORMULA, data, nests="a").fit(steps=steps)
@@ -86,6 +89,7 @@ def test_gmm_agrees_with_linearmodels(data, steps, limit):
     assert res.overidentification.statistic == pytest.approx(peer.j_stat.stat, rel=1e-7)
 
 
+@pytest.mark.expects("dependent-rows")
 def test_overidentification_after_one_step(data):
     model = br.GNE(FORMULA, data, nests="a")
     assert model.fit("nonrobust").overidentification.pvalue == pytest.approx(IV2SLS(*blocks(data)).fit().sargan.pval)
@@ -93,6 +97,7 @@ def test_overidentification_after_one_step(data):
     assert br.Logit("share ~ price + x | w", data).fit().overidentification is None
 
 
+@pytest.mark.expects("dependent-rows")
 @pytest.mark.parametrize("cov_type", ["nonrobust", "HC1"])
 def test_first_stage_follows_sanderson_and_windmeijer(data, cov_type):
     found = br.GNE(FORMULA, data, nests="a").fit(cov_type).first_stage
@@ -127,6 +132,7 @@ def test_a_fixed_parameter_moves_to_the_left_side(data):
     assert "fixed" in str(res.summary())
 
 
+@pytest.mark.expects("invalid-parameters")
 def test_the_constrained_fit_is_the_best_that_meets_the_constraints():
     model = BY_NAME["gne"].model(nests=["a", "b", "c", "kids", "firm"], formula="share ~ price + x | w + nest_sums(x)")
     names = ["mu[a]", "mu[b]", "mu[c]", "mu[kids]", "mu[firm]"]
@@ -141,6 +147,7 @@ def test_the_constrained_fit_is_the_best_that_meets_the_constraints():
     assert_allclose(res.params, best.x, atol=1e-9)
 
 
+@pytest.mark.expects("constraints-bind", "restrictions-rejected")
 def test_the_upper_constraint_and_fixed_values_work_together():
     model = BY_NAME["gne"].model()
     res = model.fit(constrained=True, fixed={"mu[a]": 0.95, "price": -0.01, "x": 0})

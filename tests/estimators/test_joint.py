@@ -1,7 +1,5 @@
 """Cost equations, micro moments and optimal instruments, against sums and differences written out in full."""
 
-from functools import cache
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,12 +9,12 @@ from scipy.optimize import minimize
 import bundlereg as br
 from tests.cases import BY_NAME, LINEAR, products
 from tests.designs import joint
+from tests.expected import cached
 
-pytestmark = pytest.mark.filterwarnings("ignore::bundlereg.BundleRegWarning")
 WITH_SUPPLY = ["logit", "nested", "gne", "gne-fractions", "fil", "blp", "bundles", "bundles-households", "ponl"]
 
 
-@cache
+@cached()
 def supplied(name):
     return BY_NAME[name].fit(supply="cost ~ w | x + blp(x, w)")
 
@@ -30,6 +28,7 @@ def test_the_truth_of_demand_and_costs_is_recovered(name):
     assert "Cost equation" in str(res.summary()) and "supply[w]" in str(res.summary())
 
 
+@pytest.mark.expects("weak-instruments")
 @pytest.mark.parametrize("name", ["gne", "blp", "bundles"])
 def test_the_objective_and_the_errors_by_brute_force(name):
     """Fits with all parameters held give xi and the costs, and differences of those give the sandwich."""
@@ -81,7 +80,7 @@ def test_draws_of_a_joint_fit_agree_with_its_errors():
     assert rise.change_lower < rise.change < rise.change_upper
 
 
-@cache
+@cached()
 def households():
     rng, data = np.random.default_rng(3), products(markets=6, fewest=3, most=5)
     agents = pd.DataFrame({"market": np.repeat(range(6), 4), "age": rng.normal(size=24), "weight": 0.25})
@@ -95,6 +94,7 @@ def chances(utility, nest, rho):
     return odds / np.maximum(total, 1e-300)[nest] ** rho / (1 + np.sum(total ** (1 - rho)))
 
 
+@pytest.mark.expects("blocks-disagree")
 @pytest.mark.parametrize("rho", [0, 0.4])
 def test_micro_means_and_their_variance_by_enumeration(rho):
     (data, agents), held = households(), LINEAR | {"pi[x:age]": 0.7} | ({"rho[a]": rho} if rho else {})
@@ -123,6 +123,7 @@ def test_micro_means_and_their_variance_by_enumeration(rho):
     assert "second(x) * x | buys" in str(res.summary())
 
 
+@pytest.mark.expects("rising-demand")
 @pytest.mark.long
 def test_a_survey_alone_identifies_a_taste():
     (data, agents), formula = households(), "share ~ price + x | w"

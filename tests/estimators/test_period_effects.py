@@ -1,7 +1,5 @@
 """The one-line formula with one more option: period effects, a held parameter, or brands that are rarely on sale."""
 
-from functools import cache
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,8 +7,9 @@ from linearmodels.iv import IV2SLS
 from numpy.testing import assert_allclose
 
 import bundlereg as br
+from tests.expected import cached
 
-simulated = cache(br.datasets.simulated)
+simulated = cached()(br.datasets.simulated)
 BOTH = {"absorb": ["brand", "period"]}
 
 
@@ -86,6 +85,7 @@ def test_product_by_period_effects_are_still_refused():
         model("Logit", absorb=["brand:period", "period"]).fit()
 
 
+@pytest.mark.expects("constraints-bind", "failed-draws")
 @pytest.mark.parametrize("name", ["FIL", "PONL", "ZeroShareBounds"])
 def test_models_that_need_the_common_part_are_refused_and_the_ways_out_work(name):
     with pytest.raises(br.IdentificationError, match="period effects.*sign reversed.*a trend or a few seasons"):

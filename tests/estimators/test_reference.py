@@ -6,8 +6,6 @@ from numpy.testing import assert_allclose
 import bundlereg as br
 from tests.designs import reference
 
-pytestmark = pytest.mark.filterwarnings("ignore::bundlereg.BundleRegWarning")
-
 
 def check(res, objective, expected):
     assert res.converged
@@ -17,6 +15,7 @@ def check(res, objective, expected):
         assert_allclose([res.bse[name]] * len(error), error, rtol=2e-4)
 
 
+@pytest.mark.expects("blocks-disagree", "weak-instruments")
 @pytest.mark.long
 def test_berry_levinsohn_and_pakes():
     model, options = reference.blp_1995()
@@ -27,22 +26,26 @@ def test_berry_levinsohn_and_pakes():
     assert "floor of 0.001" not in " ".join(res.notes.warned)
 
 
+@pytest.mark.expects("dependent-rows", "instrument-mirrors-price", "weak-instruments")
 def test_nevo_with_optimal_instruments():
     model, options = reference.nevo_2000()
     check(model.fit(**options).with_optimal_instruments().fit(), 0, {"price": (-31.40334, 4.52685)})
 
 
+@pytest.mark.expects("dependent-rows", "unused-nodes", "weak-instruments")
 def test_nested_nevo():
     model, options = reference.nested_nevo()
     check(model.fit(**options), 55.260691, {"rho[mushy]": (0.718453, 0.086977), "price": (-10.16248, 2.12389)})
 
 
+@pytest.mark.expects("blocks-disagree")
 def test_logit_with_supply_from_the_default_start():
     model, options = reference.logit_with_supply()
     check(model.fit(**options | {"steps": 1}), 650.954318, {})
     check(model.fit(**options), 256.519793, {"price": (-0.305247, 0.017164)})
 
 
+@pytest.mark.expects("blocks-disagree", "not-converged", "weak-instruments")
 def test_a_false_minimum_among_floored_costs_is_reported():
     model, options = reference.logit_with_supply()
     with pytest.warns(br.InvalidModelWarning, match="So many costs are at `cost_floor`"):
@@ -50,6 +53,7 @@ def test_a_false_minimum_among_floored_costs_is_reported():
     assert res.objective > 651
 
 
+@pytest.mark.expects("blocks-disagree")
 @pytest.mark.long
 def test_petrin():
     model, options = reference.petrin_2002()

@@ -42,6 +42,7 @@ def assert_is_the_fit(iv, res, rtol):
     assert_allclose(iv.resids, res.resid, atol=1e-7)
 
 
+@pytest.mark.expects("dependent-rows", "few-clusters-for-instruments")
 @pytest.mark.parametrize("errors", ERRORS, ids=str)
 @pytest.mark.parametrize(("arguments", "held"), SETTINGS, ids=str)
 def test_the_two_paths_agree_to_nine_digits(data, monkeypatch, errors, arguments, held):
@@ -68,6 +69,7 @@ def test_badly_scaled_columns_take_the_factor_and_still_have_their_regression(da
     assert "price" in str(res.iv.summary)
 
 
+@pytest.mark.expects("dependent-rows")
 def test_the_regression_comes_back_after_pickling_and_has_linearmodels_own_tests(data):
     res = br.GNE(FORMULA, data.reset_index(drop=True), nests="a").fit("nonrobust")
     assert_is_the_fit(pickle.loads(pickle.dumps(res)).iv, res, rtol=1e-12)

@@ -34,6 +34,7 @@ def statistic(residuals, model, cluster=None):
     return value / (freedom * stats.beta.ppf(0.95, df / 2, (freedom - df) / 2))
 
 
+@pytest.mark.expects("weak-instruments")
 @pytest.mark.parametrize("cluster", [None, "market"])
 @pytest.mark.parametrize(
     "name", ["Logit", "GNE", pytest.param("BLP", marks=pytest.mark.long), pytest.param("PONL", marks=pytest.mark.long)]
@@ -91,6 +92,7 @@ def test_irrelevant_instruments_set_no_bound():
     assert after.effects.percent_upper["price", "merging firms"] == np.inf and "inf]" in str(after)
 
 
+@pytest.mark.expects("rising-demand", "weak-instruments")
 def test_a_hole_and_an_empty_set_are_reported():
     model, _, data = sample("Logit", strength=1)
     noise = 0.3 * np.random.default_rng(2).normal(size=len(data))
@@ -131,6 +133,7 @@ def test_a_mergers_range_is_that_over_the_set():
     assert_allclose([found.percent_lower, found.percent_upper], [min(effects), max(effects)], rtol=0.02)
 
 
+@pytest.mark.expects("weak-instruments")
 def test_the_warning_allows_for_the_number_of_instruments():
     many, few = (sample("Logit", shifters=count, strength=15)[0].fit() for count in (10, 1))
     assert many.first_stage.conditional_f["price"] > 10 and "as 10 instruments need" in " ".join(many.notes)

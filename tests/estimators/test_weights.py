@@ -43,6 +43,7 @@ def test_equal_weights_change_nothing(case):
     assert_allclose(res.bse, plain.bse, rtol=1e-4)
 
 
+@pytest.mark.expects("missing-values")
 def test_bad_weights():
     data = LOGIT.data()
     with pytest.raises(br.DataError, match="not a number from zero up in 1 row"):
@@ -52,6 +53,7 @@ def test_bad_weights():
     assert_allclose(res.params, LOGIT.fit(data.assign(w=data.w.mask(data.index < 2))).params)
 
 
+@pytest.mark.expects("dependent-rows", "invalid-parameters", "rising-demand", "unexplained-effects", "weak-instruments")
 @pytest.mark.parametrize("options", [{}, {"cluster": "market"}, {"cov_type": "nonrobust"}])
 @pytest.mark.parametrize(("kind", "arguments"), [(br.Logit, {}), (br.NestedLogit, {"nests": "mushy"})])
 def test_explained_effects_are_gls_on_the_dummies(kind, arguments, options):
@@ -67,6 +69,7 @@ def test_explained_effects_are_gls_on_the_dummies(kind, arguments, options):
     assert found.test.statistic == pytest.approx(peer.ssr, rel=1e-4) and "sugar" in str(found)
 
 
+@pytest.mark.expects("small-cells")
 @pytest.mark.parametrize("name", ["logit", "blp", "bounds", pytest.param("counts", marks=pytest.mark.long)])
 @pytest.mark.parametrize("absorb", ["product", ["b", "product"]])
 def test_explained_effects_recover_a_characteristic(name, absorb):
@@ -83,6 +86,7 @@ def test_explained_effects_recover_a_characteristic(name, absorb):
     assert abs(found.params["fibre"] - 0.2) < 4 * found.bse["fibre"] < 0.15
 
 
+@pytest.mark.expects("constraints-bind")
 def test_explained_effects_have_the_errors_of_dummies_where_a_deviation_is_zero():
     data = products(seed=1).assign(fibre=lambda of: np.sqrt(pd.factorize(of["product"], sort=True)[0]))
     data = br.Logit.simulate("share ~ price + x + fibre", data, params=LINEAR | {"fibre": 0.2}, xi="xi", cost="cost")

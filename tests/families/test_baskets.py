@@ -39,6 +39,7 @@ def one_audience(res, data, bundles, key):
     return [(j,) for j in delta] + list(larger.bundle), np.array(utilities), np.append(rows.share, larger.share)
 
 
+@pytest.mark.expects("invalid-parameters")
 @pytest.mark.parametrize("allocation", ["units", "products"])
 @pytest.mark.parametrize(
     "values", [(0.1, 0.1, 0.1), (0.1, 0.55, 1.0), (0.3, 0.9, 0.15), (1.0, 1.0, 1.0), (0.4, 1.3, 0.8)]
@@ -56,6 +57,7 @@ def test_the_inversion_returns_the_observed_basket_shares(values, allocation):
         assert_allclose(literal_shares(baskets, delta, nesting, allocation)[0], observed, rtol=1e-10)
 
 
+@pytest.mark.expects("missing-values")
 def test_without_mixed_baskets_it_is_nested_logit():
     data = products(60).assign(price=lambda frame: frame.cost + 1)
     packs = pd.concat(
@@ -72,6 +74,7 @@ def test_without_mixed_baskets_it_is_nested_logit():
     assert_allclose(res.bse, nested.bse, rtol=1e-8)
 
 
+@pytest.mark.expects("missing-values")
 def test_with_every_lambda_at_one_it_is_logit():
     data, bundles = CASE.data(), CASE.tables(CASE.data())["bundles"]
     res = br.PONL("share ~ price + x | w", data, bundles=bundles).fit(fixed={"lambda": 1})
@@ -108,6 +111,7 @@ def test_the_estimate_is_a_2sls_fixed_point_with_the_covariance_of_appendix_b1(a
     assert not np.allclose(res.bse[names], inner.std_errors[names], rtol=0.005)
 
 
+@pytest.mark.expects("weak-instruments")
 @pytest.mark.long
 def test_on_appendix_f_it_tracks_the_infeasible_2sls():
     found = appendix_f.trial(200, 3, seed=0)
@@ -115,6 +119,7 @@ def test_on_appendix_f_it_tracks_the_infeasible_2sls():
     assert ((found.c2sls - found.infeasible).abs() < found.bse).all()
 
 
+@pytest.mark.expects("dependent-rows", "rising-demand")
 def test_a_lambda_that_falls_to_zero_offers_both_remedies():
     data = products(60).assign(price=lambda frame: frame.cost)
     # With one pack for each product the share term is observed, and here its coefficient, 1 - lambda, is 1.4.
@@ -131,6 +136,7 @@ def test_a_lambda_that_falls_to_zero_offers_both_remedies():
         assert model.fit(constrained=True).params["lambda"] == pytest.approx(0.01)
 
 
+@pytest.mark.expects("dependent-rows", "restrictions-rejected")
 def test_a_lambda_above_one_is_reported_or_constrained():
     data = products(80)
     data, bundles = br.PONL.simulate(
@@ -224,6 +230,7 @@ class Market:
         return sum(margin[good] * sold for good, sold in self.sales(prices).items() if self.firm[good[0]] in owners)
 
 
+@pytest.mark.expects("weak-instruments")
 def test_groups_and_pack_costs_are_recovered(shop):
     data, bundles, truth = shop
     res = br.PONL(GROUP_FORMULA, data, bundles=bundles, **GROUPS).fit(cluster="market")
@@ -243,6 +250,7 @@ def test_groups_and_pack_costs_are_recovered(shop):
     )
 
 
+@pytest.mark.expects("retailer-discounts")
 @pytest.mark.parametrize("partial", [False, True])
 def test_after_a_ban_no_firm_gains_by_moving_any_price(shop, partial):
     data, bundles, res = shop
@@ -320,6 +328,7 @@ def test_elasticities_and_welfare_by_group(shop):
         res.counterfactual(tax=0.1 * (data.home == "big"))
 
 
+@pytest.mark.expects("dependent-rows", "small-counts", "weak-instruments")
 def test_products_never_bought_alone(shop):
     data, bundles, _ = shop
     never = (data.a == 0) & (data.market % 2 == 1)
@@ -353,12 +362,14 @@ def test_the_random_coefficient_is_right_to_second_order():
     assert 10 < with_random_price(0.002)[3] / with_random_price(0.0005)[3] < 20
 
 
+@pytest.mark.expects("weak-instruments")
 @pytest.mark.long
 def test_a_variance_too_large_for_the_expansion_is_no_result():
     with pytest.warns(br.ConvergenceWarning, match="C2SLS did not settle"):
         assert not with_random_price(0.02)[2].converged
 
 
+@pytest.mark.expects("dependent-rows", "invalid-parameters")
 @pytest.mark.long
 def test_counterfactuals_integrate_over_the_random_coefficient():
     data, bundles, res, _ = with_random_price(0.02, fixed={"variance[price]": 0.02})
@@ -444,6 +455,7 @@ def two_products(baskets):
     )
 
 
+@pytest.mark.expects("few-rows", "unidentified-costs")
 def test_packs_that_only_sell_together_share_one_margin():
     res = two_products([("9*a + 4*b", 0.002, 8), ("9*a", 0, 5), ("4*b", 0, 3)])
     # A logit monopolist has the same margin, 1 / s_0, on every basket.
@@ -453,6 +465,7 @@ def test_packs_that_only_sell_together_share_one_margin():
     assert basket.price_new - 0.13 - (8 - 1 / 0.908) == pytest.approx(single.price_new - 0.01 - single.cost)
 
 
+@pytest.mark.expects("few-rows", "no-equilibrium", "prices-not-optimal")
 def test_observed_prices_that_are_no_maximum_never_jump_to_another_equilibrium():
     res = two_products([("9*a + b", 0.002, np.nan)])
     with pytest.warns(br.InvalidModelWarning, match="no costs make the observed prices a maximum"):
@@ -460,6 +473,7 @@ def test_observed_prices_that_are_no_maximum_never_jump_to_another_equilibrium()
     assert not res.counterfactual(tax=1e-4).markets.converged.any()
 
 
+@pytest.mark.expects("invalid-parameters", "rising-demand", "weak-instruments")
 def test_a_root_far_outside_the_valid_region_gives_way_to_a_valid_one(monkeypatch):
     monkeypatch.setattr(economies, "CITIES", 10)
     monkeypatch.setattr(economies, "PERIODS", 24)

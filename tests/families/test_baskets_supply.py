@@ -108,6 +108,7 @@ def test_a_firm_bears_the_discount_on_its_own_basket():
     assert not said(res.costs) and not said(res.counterfactual)
 
 
+@pytest.mark.expects("retailer-discounts")
 @pytest.mark.parametrize(
     ("change", "owners"),
     [
@@ -135,6 +136,7 @@ def test_with_discounts_each_firm_maximises_the_profit_that_is_reported(change, 
         assert (found.effects.change == 0).all()
 
 
+@pytest.mark.expects("retailer-discounts")
 @pytest.mark.long
 def test_with_groups_and_random_tastes_a_monopolist_maximises_profit_net_of_discounts():
     homes = pd.DataFrame({"home": ["big", "small"], "trips": [3000, 1000], "scale": [1.2, 0.5]})
@@ -158,6 +160,7 @@ def test_a_discount_that_no_firm_bears_is_named():
     assert not said(fit([*OWN, ("ac", 0.06, 2.67)]).costs)
 
 
+@pytest.mark.expects("retailer-discounts")
 @pytest.mark.parametrize("baskets", [SHARED, TOGETHER])
 def test_with_log_price_derivatives_and_costs_agree_with_predictions(baskets):
     res, first = fit(baskets, term="log(price)", slope=-4), DATA["product"] == "a"
@@ -166,6 +169,7 @@ def test_with_log_price_derivatives_and_costs_agree_with_predictions(baskets):
     assert_allclose(res.counterfactual().products.price_new, DATA.price)
 
 
+@pytest.mark.expects("unidentified-costs")
 def test_packs_that_only_sell_together_move_in_proportion_under_unequal_taxes():
     res, rate = fit(TOGETHER), pd.Series([0.2, 0, 0])
     with pytest.warns(br.BundleRegWarning, match="prices are tied.*tax rates differ"):
@@ -177,6 +181,7 @@ def test_packs_that_only_sell_together_move_in_proportion_under_unequal_taxes():
     assert found.markets.tax_revenue[1] == pytest.approx(shop.accounts(prices, "AAB", rate)[2])
 
 
+@pytest.mark.expects("unidentified-costs")
 def test_without_unequal_taxes_the_tie_costs_no_profit():
     res = fit(CHAIN)
     found, shop = res.counterfactual(merge=["A", "B"], tax=0.1), Shop(CHAIN, res)
@@ -197,6 +202,7 @@ def test_costs_known_only_as_a_sum_are_flagged():
     assert "not identified" in said(lambda: never_alone.counterfactual(cost=0.5))
 
 
+@pytest.mark.expects("tied-prices", "unidentified-costs")
 def test_rivals_packs_are_tied_only_once_they_have_one_seller():
     res, rate = fit(TOGETHER, DATA.assign(firm=list("ABB"))), pd.Series([0.2, 0, 0])
     assert res.pack_costs().identified.all() and not res.pack_costs(conduct=1).identified.any()
@@ -205,6 +211,7 @@ def test_rivals_packs_are_tied_only_once_they_have_one_seller():
     assert_allclose(merged.bundles.price_new, cartel.bundles.price_new)
 
 
+@pytest.mark.expects("baskets-seen-once", "negative-costs", "tied-prices")
 @pytest.mark.long
 def test_the_soft_drinks_have_an_equilibrium_under_a_tax_on_sugary_drinks():
     tables = (br.datasets.load(f"soft_drinks_{name}") for name in ("purchases", "trips"))
@@ -235,6 +242,7 @@ def test_mixed_baskets_mostly_seen_once_bring_a_warning(trips, synergy, sample, 
     assert ("bought only once" in said(lambda: res.counterfactual(merge=["A", "B"]))) == thin
 
 
+@pytest.mark.expects("missing-prices", "missing-values", "no-equilibrium")
 def test_nothing_rests_on_a_stand_in_for_a_missing_single_price():
     baskets = [("aa", 0.047, 2.293), ("ab", 0.098, None)]
     data = DATA.assign(price=[np.nan, 1.329, 1.357])
@@ -251,6 +259,7 @@ def test_basket_prices_under_another_name_bring_a_warning():
         fit(OWN, DATA.rename(columns={"price": "p"}), "p", price="p")
 
 
+@pytest.mark.expects("retailer-discounts")
 def test_new_data_with_products_in_another_order_has_the_same_baskets():
     res, data = fit(SHARED), DATA.assign(product=pd.Categorical(DATA["product"], list("cab")))
     pd.testing.assert_frame_equal(res.counterfactual(tax=0.1, data=data).bundles, res.counterfactual(tax=0.1).bundles)

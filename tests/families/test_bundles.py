@@ -139,6 +139,7 @@ def test_the_inversion_survives_extreme_parameters():
         assert_allclose(res.predict(), model.internals.sample.share, rtol=1e-9)
 
 
+@pytest.mark.expects("dependent-rows")
 @pytest.mark.long
 def test_a_failed_inversion_makes_the_optimiser_step_back(monkeypatch):
     case, solve = BY_NAME["bundles"], Inversion.solve
@@ -169,6 +170,7 @@ def test_a_failed_inversion_makes_the_optimiser_step_back(monkeypatch):
         case.model().fit(start={"synergy[Intercept]": 1})
 
 
+@pytest.mark.expects("dependent-rows")
 def test_a_synergy_that_runs_to_minus_infinity_is_named():
     arguments, formula = {"bundles": "distinct"}, f"share ~ price + x | {RIVALS} + kids + blp(kids):kids"
     truth = LINEAR | {"synergy[Intercept]": 1.0}
@@ -248,6 +250,7 @@ def test_the_papers_equation_14_can_be_written():
         )
 
 
+@pytest.mark.expects("unused-nodes")
 @pytest.mark.parametrize(
     ("arguments", "error", "message"),
     [

@@ -9,6 +9,7 @@ from benchmarks import nevo
 from tests.cases import BY_NAME, LINEAR, RIVALS, products
 
 
+@pytest.mark.expects("dependent-rows", "negative-costs", "surplus-level", "weak-instruments")
 @pytest.mark.long
 def test_nevos_problem_agrees_with_pyblp():
     data, agents = br.datasets.load("nevo"), br.datasets.load("nevo_agents")
@@ -64,6 +65,7 @@ def test_a_categorical_term_has_one_sigma_and_a_draw_for_each_level():
     assert_allclose(data.share, by_monte_carlo((-0.5 - 1.2 * data.price + 0.8 * data.x).to_numpy() + taste), rtol=0.01)
 
 
+@pytest.mark.expects("perfect-first-stage")
 @pytest.mark.long
 def test_a_lognormal_price_coefficient_is_recovered():
     truth, formula = LINEAR | {"sigma[price]": 0.4}, f"share ~ price + x | {RIVALS}"
@@ -94,6 +96,7 @@ def test_a_random_coefficient_on_log_price():
     assert_allclose(res.elasticities(3).iloc[:, 0], np.log(up / down) / 2e-5, atol=1e-7)
 
 
+@pytest.mark.expects("constraints-bind", "weak-instruments")
 @pytest.mark.parametrize("constrained", [False, True])
 def test_a_sigma_of_zero_is_a_result_and_not_a_failure(constrained):
     case, tastes = BY_NAME["logit"], {"random": "x + w + sugar", "integration": "hermite", "draws": 3}
@@ -113,6 +116,7 @@ def test_threads_give_the_same_fit(monkeypatch):
     assert_allclose(model.fit(n_jobs=2).params, model.fit().params, rtol=1e-12)
 
 
+@pytest.mark.expects("dependent-rows")
 def test_a_sigma_near_zero_with_the_default_draws():
     formula = "share ~ price | " + " + ".join(f"z{k}" for k in range(20))
     data = br.datasets.load("nevo")

@@ -24,6 +24,7 @@ def literal_units(rows, agents, params, price, most):
     return units
 
 
+@pytest.mark.expects("weak-instruments")
 @pytest.mark.parametrize("most", [2, 3])
 def test_synergies_that_differ_by_consumer(most):
     table = products(150, 3, 5, noise=0.02)
@@ -98,6 +99,7 @@ def test_a_market_size_for_each_category():
         br.BundleLogit("share ~ price", weighed.assign(potential=weighed.w), category="b", size="potential")
 
 
+@pytest.mark.expects("weak-instruments")
 @pytest.mark.long
 def test_the_full_specification_converges_from_the_default_start():
     data, arguments, truth = applications.cereal_and_milk(3, 30)

@@ -26,6 +26,7 @@ def moved(data, shifters, controls):
     )
 
 
+@pytest.mark.expects("dependent-rows", "weak-instruments")
 @pytest.mark.parametrize("case", CASES[1:], ids=lambda case: case.name)
 def test_one_shifter_identifies_every_model(case):
     data = case.data()
@@ -89,6 +90,7 @@ def test_a_formula_that_is_identified_is_left_alone():
     assert not any("cost_sums" in name for name in GNE.fit().instruments)
 
 
+@pytest.mark.expects("dependent-rows", "weak-instruments")
 def test_a_hausman_instrument_can_be_the_shifter():
     nevo = br.datasets.load("nevo")
     added, written = (

@@ -30,6 +30,7 @@ def literal_inverse(share, mu):
     return np.log(share / (1 - share.sum())) - (mu * np.log(share[:, None] / (share[:, None] + share))).sum(axis=1)
 
 
+@pytest.mark.expects("constraints-bind")
 @pytest.mark.parametrize("columns", [("sugar",), ("sugar", "x")])
 def test_elasticities_and_merger_prices_match_brute_force(columns):
     data, res = CASE.data(), CASE.fit(proximity=list(columns))
@@ -49,6 +50,7 @@ def test_elasticities_and_merger_prices_match_brute_force(columns):
     assert_allclose(res.counterfactual(merge=["A", "B"], markets=[3]).products.price_new, after, rtol=1e-7)
 
 
+@pytest.mark.expects("constraints-bind")
 def test_the_order_of_proximity_columns_does_not_matter():
     first, second = (CASE.fit(proximity=columns) for columns in (["sugar", "x"], ["x", "sugar"]))
     assert_allclose(first.own_elasticities(), second.own_elasticities(), rtol=1e-6)
@@ -83,6 +85,7 @@ def test_unconstrained_one_step_is_plain_2sls():
     assert_allclose(res.bse.iloc[[0, 2, 1, 3, 4, 5]], peer.std_errors, rtol=1e-8)
 
 
+@pytest.mark.expects("dependent-rows", "restrictions-rejected")
 @pytest.mark.parametrize(
     ("gamma", "substitutes", "fixed", "binds"),
     [
@@ -133,6 +136,7 @@ def test_the_skewed_designs_are_in_equilibrium():
     assert_allclose(design.truth(data).costs(), data.cost, atol=1e-6)
 
 
+@pytest.mark.expects("constraints-bind")
 def test_cross_validation_finds_a_bend():
     truth = LINEAR | {"gamma[0]": 0.09, "gamma[1]": 0.0, "gamma[2]": 0.0, "gamma[3]": 0.11}
     data = br.FIL.simulate(
@@ -163,6 +167,7 @@ def test_entry_and_changes_recompute_proximity_on_the_fitted_scale():
         res.counterfactual(data=crowd)
 
 
+@pytest.mark.expects("constraints-bind", "dependent-rows", "invalid-parameters", "weak-instruments")
 def test_boundary_intervals_and_the_mapping():
     model = br.FIL(monardo.SUMS, monardo.DESIGNS["4(a)"].sample(1), proximity="x")
     res, free = model.fit(), model.fit(constrained=False, steps=2).conf_int()
@@ -192,6 +197,7 @@ def test_bad_arguments(arguments, message):
         CASE.model(**arguments)
 
 
+@pytest.mark.expects("constraints-bind", "cost-moment-fails", "dependent-rows", "weak-instruments")
 def test_restrictions_that_the_data_reject_are_reported():
     truth = LINEAR | {"gamma[0]": -0.08, "gamma[1]": 0.05, "gamma[2]": 0.08}
     data = br.FIL.simulate(CASE.formula, products(noise=0.05), params=truth, xi="xi", cost="cost", **CASE.arguments)
@@ -205,6 +211,7 @@ def test_restrictions_that_the_data_reject_are_reported():
     assert "reject" not in " ".join([*CASE.fit(data).notes, *weak.notes])
 
 
+@pytest.mark.expects("constraints-bind", "cost-moment-fails", "dependent-rows", "weak-instruments")
 @pytest.mark.long
 @pytest.mark.parametrize("lasso", [True, False])
 @pytest.mark.parametrize("seed", [1, 2])
@@ -215,6 +222,7 @@ def test_a_high_degree_in_a_small_sample_is_feasible(seed, lasso):
     assert (gamma >= -1e-9).all() and (res.internals.family.counts @ gamma <= 0.999 + 1e-9).all()
 
 
+@pytest.mark.expects("constraints-bind")
 def test_the_lasso_does_not_take_a_column_for_a_builder_by_its_name():
     data = CASE.data().query("market < 30").eval("blp_cost = w")
     plain, alike = (br.FIL(f"share ~ price + x | {z}", data, lasso=True, **CASE.arguments) for z in ("w", "blp_cost"))

@@ -1,7 +1,5 @@
 """FIL's instruments from cost shifters, and the check of fits that use others."""
 
-from functools import cache
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,12 +11,13 @@ import bundlereg as br
 from bundlereg.datasets import monardo
 from bundlereg.datasets.monardo import COSTS, SUMS
 from tests.cases import BY_NAME, products
+from tests.expected import cached
 
 CASE = BY_NAME["fil"]
 AT_ODDS = "at odds with how shares answer"
 
 
-@cache
+@cached()
 def sample(name, seed, markets=100):
     return monardo.DESIGNS[name].sample(seed, markets)
 
@@ -28,6 +27,7 @@ def assert_recovers(res, truth=CASE.truth):
     assert (gap.abs() < 3 * res.bse[gap.index]).all() and abs(gap["price"]) < 0.1
 
 
+@pytest.mark.expects("constraints-bind", "dependent-rows", "weak-instruments")
 def test_the_instruments_match_a_literal_construction():
     data = sample("1(a)", 0, 30)
     u, share = ((data.x - data.x.min()) / np.ptp(data.x)).to_numpy(), data.share.to_numpy()
@@ -70,6 +70,7 @@ def test_the_shifter_gives_way_however_the_formula_is_written():
     assert_recovers(fits[0])
 
 
+@pytest.mark.expects("missing-values")
 @pytest.mark.parametrize("absorb", ["product", "market", ["product", "market"]])
 def test_absorbed_effects_with_gaps_in_unequal_markets(absorb):
     data = CASE.data()
@@ -111,6 +112,7 @@ def test_the_bootstrap_and_a_merger():
     assert_allclose((ours.price_new - ours.price).mean(), (true.price_new - true.price).mean(), rtol=0.2)
 
 
+@pytest.mark.expects("constraints-bind")
 def test_shifters_that_cannot_serve_are_reported():
     with pytest.raises(br.IdentificationError, match="given where the products lie"):
         CASE.fit(formula="share ~ price + x | I(sugar^2)")
@@ -118,6 +120,9 @@ def test_shifters_that_cannot_serve_are_reported():
         CASE.fit(formula="share ~ price + x | hausman(price)", absorb="product")
 
 
+@pytest.mark.expects(
+    "constraints-bind", "cost-moment-fails", "dependent-rows", "restrictions-rejected", "weak-instruments"
+)
 @pytest.mark.long
 def test_costs_track_random_coefficients_where_other_instruments_are_warned_of():
     errors = []
@@ -130,6 +135,7 @@ def test_costs_track_random_coefficients_where_other_instruments_are_warned_of()
     assert abs(ours) < 0.05 and theirs < -0.3
 
 
+@pytest.mark.expects("constraints-bind", "restrictions-rejected")
 def test_the_check_covers_the_lasso_and_names_the_remedy():
     with pytest.warns(br.IdentificationWarning, match=rf"{AT_ODDS} `w`.*\| cost_sums\(w\)"):
         br.FIL(COSTS, monardo.STRESS.sample(1, 40), proximity="x", lasso=True).fit()
@@ -140,6 +146,7 @@ def test_cost_sums_are_not_built_from_the_lassos_predictions():
         br.FIL(COSTS, monardo.STRESS.sample(0, 40), proximity="x", lasso=True).fit()
 
 
+@pytest.mark.expects("dependent-rows", "perfect-first-stage")
 @pytest.mark.long
 @pytest.mark.parametrize("persistent", [False, True])
 def test_the_check_is_quiet_where_fil_is_true(persistent):

@@ -13,6 +13,7 @@ def test_automobile_figures(car_fit):
     assert list(car_fit.bse[names].round(6)) == [0.006934, 0.025946, 0.020416]
 
 
+@pytest.mark.expects("dependent-rows")
 def test_european_car_figures_and_the_mergersim_merger(reference):
     cars = reference("european_cars").eval("people = pop / 4")
     formula = "I(qu / people) ~ price + horsepower + fuel + width + height + domestic + year + C(country)"
@@ -86,6 +87,7 @@ def test_an_estimate_past_one_is_reported_and_then_refused():
         res.counterfactual(merge=["A", "B"])
 
 
+@pytest.mark.expects("dependent-rows")
 def test_a_slightly_negative_mu_warns_but_still_answers():
     case = BY_NAME["gne"]
     with pytest.warns(br.InvalidModelWarning, match=r"mu\[c\] >= 0"):
@@ -94,6 +96,7 @@ def test_a_slightly_negative_mu_warns_but_still_answers():
     assert_allclose(brute.profit_slopes(res, rows, after), 0, atol=1e-7)
 
 
+@pytest.mark.expects("invalid-parameters")
 def test_a_saddle_is_refused_although_the_own_weight_is_positive():
     res = BY_NAME["nested"].model().fit(fixed={"rho[a]": 1.2, "rho[b]": 0.5, "price": -1})
     with pytest.raises(br.InvalidModelError, match="not well defined"):

@@ -52,11 +52,13 @@ UNTIDY = {
 }
 
 
+@pytest.mark.expects("ambiguous-na")
 @pytest.mark.parametrize("name", UNTIDY)
 def test_an_untidy_file_reads_as_the_clean_one(read, name):
     assert_frame_equal(read(UNTIDY[name]), EXPECTED)
 
 
+@pytest.mark.expects("numbers-as-text")
 @pytest.mark.parametrize(
     ("content", "message", "options", "expected"),
     [
@@ -132,6 +134,7 @@ def test_numbers_keep_every_digit(read, rows):
     assert_frame_equal(read(frame.to_csv(index=False, sep=";", decimal=",")), frame, check_exact=True)
 
 
+@pytest.mark.expects("numbers-as-text")
 @pytest.mark.long
 @pytest.mark.parametrize("first", ["x;1;2.5", "x;1;2,5", "x;1;2"])
 @pytest.mark.parametrize(
@@ -171,6 +174,7 @@ def test_text_among_numbers_is_reported_and_never_becomes_a_gap(read):
         assert values(read("a,b\nx,1\ny,2\nz,about 3\n")["b"]) == ["1", "2", "about 3"]
 
 
+@pytest.mark.expects("possible-total-row")
 def test_a_row_of_totals_is_left_out_but_a_brand_named_total_is_not(read):
     with pytest.warns(br.DataWarning, match="left out"):
         assert len(read("a,b\nx,1\ny,2\nTotal,3\n")) == 2
@@ -201,6 +205,7 @@ def test_ids_that_excel_has_rounded_are_reported(book):
         br.read(book(sales=[["id", "b"], [12345678901234567, 1]]))
 
 
+@pytest.mark.expects("guessed-encoding")
 @pytest.mark.parametrize("version", [114, 117, 118])
 def test_stata(tmp_path, version):
     frame = EXPECTED.assign(brand=np.int8([1, 2, 1]), size=np.int8([1, 100, 9]), twice=np.int8([1, 2, 1]))
@@ -264,6 +269,7 @@ def test_csv_and_stata_need_no_extra(tmp_path):
     assert b"MissingExtraError: This needs rdata" in run.stderr
 
 
+@pytest.mark.expects("dependent-rows")
 def test_a_model_takes_a_path(tmp_path):
     cars = br.datasets.load("automobiles")
     cars["day"] = cars["year"].astype(str) + "-01-01"

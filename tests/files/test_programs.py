@@ -16,8 +16,6 @@ from bundlereg.files import reader
 from bundlereg.formula.columns import matrix
 from bundlereg.formula.columns.context import Context
 
-pytestmark = pytest.mark.filterwarnings("error::bundlereg.DataWarning")
-
 SAMPLES = Path(__file__).parent / "samples"
 SHORT_AND_LONG = pytest.mark.parametrize("times", [1, 300])
 JAN2, JAN13, FEB1 = map(pd.Timestamp, ["2024-01-02", "2024-01-13", "2024-02-01"])
@@ -250,7 +248,6 @@ def labelled(cars, tmp_path_factory):
     return clean, br.read(path)
 
 
-@pytest.mark.filterwarnings("ignore::bundlereg.BundleRegWarning")
 @pytest.mark.parametrize(
     "terms",
     [

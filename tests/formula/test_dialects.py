@@ -38,6 +38,7 @@ def test_fixest_effects_are_absorbed(data):
     assert list(res.params.index) == ["price", "x"]
 
 
+@pytest.mark.expects("weak-instruments")
 def test_which_terms_are_endogenous(data):
     short = br.Logit("share ~ log(price) + price:x + x | w + w:x + sugar", data).fit()
     assert short.endogenous == ["log(price)", "price:x"]
@@ -131,6 +132,7 @@ def test_small_integer_types_do_not_overflow(data):
     pd.testing.assert_series_equal(res.params, br.Logit("share ~ I(sugar^3)", data).fit().params)
 
 
+@pytest.mark.expects("logical-interaction")
 def test_logic_has_rs_precedence(data):
     design = br.Logit(
         "share ~ 0 + I(kids & x > 0) + I(!kids | a != 2) + log(1 + (a == 1 and not kids))", data

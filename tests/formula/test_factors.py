@@ -19,6 +19,7 @@ def regressors(formula, data):
     return br.Logit(formula, data).internals.sample.design.x
 
 
+@pytest.mark.expects("dependent-rows")
 @pytest.mark.parametrize("others", ["hpwt", "hpwt + C(region)"])
 def test_a_number_times_price_leaves_the_elasticities_alone(others):
     cars = br.datasets.load("automobiles")
@@ -127,6 +128,7 @@ def test_dates_count_in_days_however_they_are_stored(stored):
     assert_allclose(res.predict(data), DATA.share)
 
 
+@pytest.mark.expects("missing-values")
 def test_a_missing_date_is_a_gap_and_a_bare_one_is_refused():
     data = DATA.assign(date=pd.to_datetime(DAYS.mask(DATA.index == 3), unit="D"))
     x = regressors("share ~ 0 + as.numeric(date) + I(date - date.min())", data)

@@ -137,6 +137,7 @@ def test_the_callers_function_hides_a_spare_one():
     assert_allclose(made.x[:, 0], floor(CARS.hpwt))
 
 
+@pytest.mark.expects("dependent-rows")
 @pytest.mark.parametrize("term", ["floor(price)", "ceiling(price)", "sign(price - 9)", "I(price // 5)", "I(price % 5)"])
 def test_steps_in_price_have_no_derivative(term):
     with pytest.raises(br.FormulaError, match="no derivative"):

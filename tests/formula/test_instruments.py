@@ -61,6 +61,7 @@ def test_builders_take_expressions_and_interact(data):
     assert_allclose(built("blp(x):w", data), built("blp(x)", data) * data[["w"]].to_numpy())
 
 
+@pytest.mark.expects("missing-values", "rising-demand", "weak-instruments")
 def test_a_gap_in_a_summed_column_costs_no_other_rows(data):
     data.loc[data.index[0], "x"] = np.nan
     assert br.Logit("share ~ price + x | blp(x) + differentiation(x)", data).fit().nobs == len(data) - 1

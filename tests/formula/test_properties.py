@@ -35,8 +35,11 @@ def test_any_text_gives_a_specification_or_a_formula_error(text):
         assert isinstance(dialects.read(text, "price", list(DATA), Notes.quiet()), dialects.Specification)
 
 
+# What a formula drawn at random may well deserve, since the draws differ between versions of hypothesis.
+@pytest.mark.expects("collinear-regressors", "instrument-from-price", "logical-interaction", "missing-values")
+@pytest.mark.expects("nothing-endogenous", "power-in-formula", "summed-argument")
+@pytest.mark.expects("dependent-rows", "perfect-first-stage", "rising-demand", "weak-instruments")
 @pytest.mark.long
-@pytest.mark.filterwarnings("ignore")
 @settings(max_examples=300)
 @given(NEARLY_VALID)
 def test_a_model_fits_or_gives_one_of_our_errors(text):
@@ -48,6 +51,7 @@ def some(*terms, least=0):
     return st.lists(st.sampled_from(terms), min_size=least, unique=True)
 
 
+@pytest.mark.expects("dependent-rows", "logical-interaction", "rising-demand", "weak-instruments")
 @pytest.mark.long
 @settings(max_examples=40)
 @given(

@@ -1,7 +1,5 @@
 """Held pack prices, bundling costs, and amounts by group, basket and category."""
 
-from functools import cache
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,11 +8,12 @@ from numpy.testing import assert_allclose
 import bundlereg as br
 from bundlereg.datasets import applications
 from tests.cases import BY_NAME, LINEAR, SIZES, products
+from tests.expected import cached
 
 KEYS = ["market", "group"]
 
 
-@cache
+@cached()
 def drinks():
     data, bundles = applications.soft_drinks(1, 3)
     truth = {"price:C(group)[multi]": -1.0, "price:C(group)[single]": -0.75, "lambda": 0.88}

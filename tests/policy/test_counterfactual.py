@@ -83,6 +83,7 @@ def test_new_data_moves_between_absorbed_levels(data):
     assert_allclose(fits[0].predict(xi=False), odds / (1 + odds.groupby(data.market).transform("sum")))
 
 
+@pytest.mark.expects("collinear-regressors")
 def test_changing_a_dropped_regressor_warns(data):
     res = br.Logit("share ~ price + a | w", data, absorb="product").fit()
     with pytest.warns(br.DataWarning, match="`a` was dropped"):
@@ -95,6 +96,7 @@ def test_full_collusion_is_a_merger_to_monopoly(res):
     assert_allclose(monopoly.markets.hhi_new, 10_000)
 
 
+@pytest.mark.expects("missing-prices", "missing-values", "no-equilibrium")
 def test_a_missing_price_stays_in_its_market(res, data):
     gappy = CASE.model(data.assign(price=data.price.mask(data.index == 1)), size="people").fit(fixed=CASE.truth)
     found, expected = (fit.counterfactual(merge=["A", "B"]) for fit in (gappy, res))

@@ -1,7 +1,5 @@
 """Accounts of prices, screens and pass-through: published figures, and every family against its own counterfactuals."""
 
-from functools import cache
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,8 +8,8 @@ from scipy.optimize import fsolve
 
 import bundlereg as br
 from tests.cases import BY_NAME
+from tests.expected import cached
 
-pytestmark = pytest.mark.filterwarnings("ignore::bundlereg.BundleRegWarning")
 FAMILIES = ["logit", "nested", "gne", "gne-fractions", "budget", "fil", "blp", "bundles", "ponl"]
 every_family = pytest.mark.parametrize("name", FAMILIES)
 STAKES = pd.DataFrame({"B": {"A": 0.3, "C": 0.1}, "A": {"D": 0.2}})
@@ -24,7 +22,7 @@ ACCOUNTS = {
 }
 
 
-@cache
+@cached()
 def small(name):
     """Four markets, at the true parameters."""
     case = BY_NAME[name]
@@ -50,6 +48,7 @@ def test_no_change_changes_nothing_and_pass_through_is_the_derivative(name, acco
     assert_allclose(found, (up - down) / 2e-4, atol=1e-5)
 
 
+@pytest.mark.expects("screens-hold-rivals")
 @every_family
 @pytest.mark.parametrize("account", ["bertrand", "conduct", "cournot", "observed"])
 def test_cutting_costs_by_cmcr_leaves_prices_unchanged(name, account):
@@ -191,6 +190,7 @@ def test_one_merger_under_several_models():
         br.compare([policies["gne"], small("gne")[1].counterfactual(merge=["A", "B"], markets=1)])
 
 
+@pytest.mark.expects("no-instruments")
 def test_mergersims_pressure_and_uniform_rise(reference):
     cars = reference("european_cars").eval("people = pop / 4")
     formula = "I(qu / people) ~ price + horsepower + fuel + width + height + domestic + year + C(country)"
@@ -244,6 +244,7 @@ def test_a_packs_own_cost_survives_observed_costs_of_single_units():
     assert_allclose(res.assuming(costs=res.costs() + 0.1).pack_costs().cost, packs.cost + 0.1 * packs.bundle.map(len))
 
 
+@pytest.mark.expects("missing-owners")
 def test_screens_leave_out_unknown_owners_and_take_labels_in_any_array():
     data = small("logit")[0]
     unowned = (data.market == 2) & (data.firm == "C")
@@ -255,6 +256,7 @@ def test_screens_leave_out_unknown_owners_and_take_labels_in_any_array():
     assert "merger of A + B" in br.compare({1: merger, 2: res.counterfactual(markets=1)}).as_latex()
 
 
+@pytest.mark.expects("dependent-rows", "negative-costs")
 def test_a_new_account_keeps_the_notes_of_the_fit_and_none_of_the_old_account(cars, tmp_path):
     res = br.Logit("share ~ price + hpwt | blp(hpwt)", cars, market="year").fit()
     cartel, of_fit = res.assuming(conduct=1), list(res.notes)

@@ -33,6 +33,7 @@ def test_the_current_format_has_a_file_of_each_model():
     assert len(kinds) == 8
 
 
+@pytest.mark.expects("constraints-bind", "few-clusters-for-instruments", "few-clusters-to-resample", "weak-instruments")
 @pytest.mark.long
 def test_another_process_gives_the_same_summary_and_counterfactual(tmp_path):
     expected = ""
@@ -50,6 +51,7 @@ def test_another_process_gives_the_same_summary_and_counterfactual(tmp_path):
     assert done.stdout == expected
 
 
+@pytest.mark.expects("constraints-bind", "few-clusters-to-resample")
 @pytest.mark.long
 def test_loading_estimates_nothing_and_the_bootstrap_keeps_its_instruments(tmp_path, monkeypatch):
     res = store.small("fil", degree="cv", lasso=True).fit()
@@ -111,6 +113,7 @@ def test_a_cut_off_damaged_or_newer_file_is_refused(tmp_path):
         br.load(tmp_path / "none")
 
 
+@pytest.mark.expects("rising-demand", "weak-instruments")
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     def halved(x):
         return x / 2

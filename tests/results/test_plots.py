@@ -51,6 +51,7 @@ def test_every_model_plots_its_own_numbers(case):
     assert len(res.counterfactual(merge=["A", "B"], markets=range(5)).plot().patches) == 4
 
 
+@pytest.mark.expects("dependent-rows", "negative-costs")
 @pytest.mark.long
 @pytest.mark.parametrize("prefix", ["", LONG], ids=["short", "long"])
 def test_plots_are_legible_with_few_and_many_labels(cars, prefix):
@@ -89,6 +90,7 @@ def test_groups_of_two_columns_are_named_plainly(car_fit):
     assert "EU, large" in texts(ax.get_yticklabels()) and "-0.00" not in texts(ax.texts)
 
 
+@pytest.mark.expects("negative-costs")
 def test_the_legend_and_values_are_clear_of_the_bars_and_names(car_fit):
     ax = car_fit.counterfactual(merge=["Ford", "GM"], markets=[1990]).plot()
     ax.figure.draw_without_rendering()
@@ -97,6 +99,7 @@ def test_the_legend_and_values_are_clear_of_the_bars_and_names(car_fit):
     assert car_fit.counterfactual(tax=0.1, markets=[1990]).plot().get_legend() is None
 
 
+@pytest.mark.expects("negative-costs")
 def test_plots_draw_on_given_axes(car_fit):
     merger = car_fit.counterfactual(merge=["Ford", "GM"], markets=[1990])
     draws = [car_fit.plot_params, car_fit.plot_elasticities, merger.plot, BY_NAME["fil"].fit().plot_mapping]

@@ -4,7 +4,6 @@ import json
 import re
 import runpy
 import warnings
-from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -16,10 +15,11 @@ import bundlereg as br
 from bundlereg.cli import main
 from bundlereg.report.rounding import coefficients
 from tests.cases import BY_NAME, CASES
+from tests.expected import cached
 
 FORMULA = "share ~ price + C(brand) | hausman_iv"
 SYNERGY = "synergy[Intercept]"
-simulated = cache(br.datasets.simulated)
+simulated = cached()(br.datasets.simulated)
 
 
 def decimals(column):
@@ -114,6 +114,7 @@ def unbundled():
     return br.BundleLogit("share ~ price | hausman_iv", data, bundles="distinct", absorb="brand"), data
 
 
+@pytest.mark.expects("stalled-parameter")
 @pytest.mark.parametrize("options", [{}, {"cov_type": "bootstrap", "reps": 5}], ids=["robust", "bootstrap"])
 def test_a_synergy_that_ran_away_has_no_error_in_any_table(unbundled, options):
     res = unbundled[0].fit(**options)
@@ -130,6 +131,7 @@ def test_a_synergy_that_ran_away_has_no_error_in_any_table(unbundled, options):
     assert [text.get_text() for text in axes.texts] == ["ran away"] and axes.get_xlim()[0] > -5
 
 
+@pytest.mark.expects("stalled-parameter")
 def test_tests_and_draws_hold_a_synergy_that_ran_away(unbundled):
     res = unbundled[0].fit()
     with warnings.catch_warnings():
@@ -145,6 +147,7 @@ def test_tests_and_draws_hold_a_synergy_that_ran_away(unbundled):
     assert held.bse[SYNERGY] == 0 and "note" not in held.tidy() and "(fixed)" in br.compare([held]).as_text()
 
 
+@pytest.mark.expects("blocks-disagree", "stalled-parameter")
 def test_a_synergy_that_ran_away_is_marked_with_a_cost_equation_too(unbundled):
     alone, data = unbundled
     model = br.BundleLogit(alone.formula, data, bundles="distinct", absorb="brand", supply="cost ~ C(brand)")
@@ -164,6 +167,7 @@ def test_the_command_line_marks_a_synergy_that_ran_away(unbundled, tmp_path, cap
     assert (row["std.error"], row["conf.low"], row["note"]) == (None, None, "ran away")
 
 
+@pytest.mark.expects("dependent-rows", "no-instruments")
 def test_advice_is_given_once():
     data = simulated("GNE").data
     fits = [br.GNE("share ~ price + C(brand)", data, nests=nests).fit() for nests in (["segment", "tier"], "segment")]

@@ -12,6 +12,7 @@ from statsmodels.iolib.summary2 import summary_col
 
 import bundlereg as br
 from tests.cases import BY_NAME, CARS, CASES
+from tests.expected import expecting
 
 every_model = pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
 needs_latex = pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
@@ -35,6 +36,7 @@ def test_table_tools_take_every_model(case):
     assert_both_tools_show(case.fit())
 
 
+@pytest.mark.expects("collinear-regressors")
 def test_table_tools_follow_dropped_and_fixed_parameters():
     model = BY_NAME["gne"].model(formula="share ~ price + x + I(2 * x) + sugar | w + nest_sums(x, w)")
     res = model.fit(cluster="market")
@@ -55,6 +57,7 @@ def test_results_stand_beside_those_of_statsmodels():
 
 
 @pytest.fixture(scope="module")
+@expecting("dependent-rows")
 def awkward_reports():
     data = BY_NAME["gne"].data()
     data["firm"] = data.firm.map(dict(zip("ABCD", AWKWARD)))
@@ -99,6 +102,7 @@ def test_latex_compiles_with_special_characters_in_labels(awkward_reports, tmp_p
     compiled(awkward_reports, tmp_path)
 
 
+@pytest.mark.expects("negative-costs")
 @needs_latex
 def test_wide_and_long_tables_fit_the_page(cars, car_fit, tmp_path):
     long = br.Logit(CARS.partition("|")[0] + "+ C(firm) + C(year)", cars, market="year").fit()

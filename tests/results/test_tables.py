@@ -6,6 +6,7 @@ import bundlereg as br
 from tests.cases import BY_NAME
 
 
+@pytest.mark.expects("negative-costs")
 def test_the_summary_lists_endogenous_terms_instruments_and_notes(car_fit):
     car_fit.costs()
     text = " ".join(str(car_fit.summary()).split())

@@ -27,6 +27,7 @@ def dated(columns):
     return data.assign(**{name: pd.Series(values).take(data.market).array for name, values in columns.items()})
 
 
+@pytest.mark.expects("missing-values")
 @pytest.mark.parametrize(("columns", "first"), MARKETS.values(), ids=MARKETS)
 def test_a_market_is_printed_in_a_form_that_names_it(columns, first):
     data, market, shown = dated(columns), list(columns), re.escape(repr(first))

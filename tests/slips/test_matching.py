@@ -13,6 +13,7 @@ every_case = pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
 GNE = BY_NAME["gne"]
 
 
+@pytest.mark.expects("unused-cost-column", "unused-price-column")
 def test_a_reset_index_without_a_product_column_warns():
     data = GNE.data().drop(columns="product")
     res, rows = GNE.fit(data), data.drop(index=1).query("market < 5")
@@ -27,6 +28,7 @@ def test_a_reset_index_without_a_product_column_warns():
     assert [found.message.code for found in caught] == ["incomplete-markets"]
 
 
+@pytest.mark.expects("dependent-rows", "few-rows", "negative-costs")
 @pytest.mark.parametrize("absorb", [None, "model"])
 def test_labels_as_text_match_numbers(cars, absorb):
     numbered = cars.assign(model=pd.factorize(cars.model)[0], firm=pd.factorize(cars.firm)[0])
@@ -37,6 +39,7 @@ def test_labels_as_text_match_numbers(cars, absorb):
         assert (res.counterfactual(data=new).effects.change == 0).all()
 
 
+@pytest.mark.expects("dependent-rows", "negative-costs", "weak-instruments")
 def test_a_new_owner_as_text_is_the_firm_of_that_number():
     nevo = br.datasets.load("nevo")
     res = br.Logit("share ~ price | z0 + z1", nevo, absorb="product").fit()
@@ -49,6 +52,7 @@ def test_a_table_of_which_no_row_matches_warns():
         GNE.fit().predict(GNE.data().assign(product=lambda data: data["product"].str.upper()))
 
 
+@pytest.mark.expects("dependent-rows", "zeros-dropped")
 def test_dropped_zeros_do_not_come_back_as_entrants():
     tuna = br.datasets.load("tuna")
     res = br.Logit("share ~ price", tuna, zeros="drop", absorb="product").fit()
@@ -103,6 +107,7 @@ def test_a_missing_owner_spoils_its_own_market_only(case):
         gappy.counterfactual(markets=[0])
 
 
+@pytest.mark.expects("rising-demand", "weak-instruments")
 def test_sums_by_firm_are_missing_where_an_owner_is():
     data = GNE.data()
     with pytest.warns(br.DataWarning, match="left the regression"):
@@ -110,6 +115,7 @@ def test_sums_by_firm_are_missing_where_an_owner_is():
     assert_allclose(res.params, br.Logit("share ~ price | blp(x)", data[data.market > 0]).fit().params)
 
 
+@pytest.mark.expects("missing-predictions", "missing-values")
 @pytest.mark.parametrize("column", ["price", "x", "c"])
 def test_a_gap_spoils_its_own_market_without_xi(column):
     data, arguments = GNE.data(), {"nests": ["a", "b"], "absorb": "c"}
@@ -130,6 +136,7 @@ def test_expenditure_counts_an_entrant_without_a_price(case):
     assert size * after.groups.expenditure_new.sum() == pytest.approx(after.firms.revenue_new.sum())
 
 
+@pytest.mark.expects("missing-values")
 def test_a_row_whose_effect_has_no_estimate_can_still_change():
     data = GNE.data()
     res, moved = (
@@ -140,6 +147,7 @@ def test_a_row_whose_effect_has_no_estimate_can_still_change():
     assert_allclose(res.predict(moved), same.predict(moved))
 
 
+@pytest.mark.expects("dependent-rows", "negative-costs", "weak-instruments")
 def test_a_merger_with_everything_divested():
     nevo = br.datasets.load("nevo")
     res = br.Logit("share ~ price | z0 + z1", nevo, absorb="product").fit()
@@ -147,6 +155,7 @@ def test_a_merger_with_everything_divested():
     assert_allclose(after.products.price_new, nevo.price)
 
 
+@pytest.mark.expects("dependent-rows", "negative-costs", "weak-instruments")
 def test_values_keyed_by_a_column():
     nevo = br.datasets.load("nevo")
     res = br.Logit("share ~ price | z0 + z1", nevo, absorb="product").fit()

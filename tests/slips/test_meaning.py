@@ -17,6 +17,7 @@ CARS = "share ~ price + hpwt + air + mpd + space | blp(hpwt, air, mpd, space)"
 LOGIT = BY_NAME["logit"]
 
 
+@pytest.mark.expects("dependent-rows")
 @pytest.mark.parametrize("seed", [0, 6, 8])
 def test_surplus_has_no_level_when_price_slopes_near_zero(cars, seed):
     res = br.BLP(CARS, cars, market="year", random="price", seed=seed).fit()
@@ -37,6 +38,7 @@ def test_surplus_has_a_level_when_they_stay_away_from_it():
             assert (res.consumer_surplus() > 0).all()
 
 
+@pytest.mark.expects("surplus-level")
 @pytest.mark.parametrize("variance", [0.002, 0.050, 0.054, 0.0541])
 def test_the_same_holds_for_baskets(variance):
     case = BY_NAME["ponl"]
@@ -60,6 +62,7 @@ def test_price_on_the_left_side():
     assert not br.Logit("I(revenue / price) ~ price + x | w", data).fit().notes
 
 
+@pytest.mark.expects("negative-costs", "zeros-smoothed")
 @pytest.mark.parametrize(
     "kind", [br.ZeroShareBounds, lambda *given, **named: br.Logit(*given, zeros="laplace", **named)]
 )
@@ -167,6 +170,7 @@ def survives(call, names):
     return raw
 
 
+@pytest.mark.expects("no-bundles")
 @pytest.mark.long
 @pytest.mark.parametrize(
     "case", [c for c in CASES if c.name not in ("nested", "gne-terms", "blp")], ids=lambda case: case.name
@@ -179,6 +183,7 @@ def test_no_argument_of_a_model_gives_a_raw_error(case):
     assert survives(lambda **odd: case.kind("share ~ price", data, **given | odd), names) == []
 
 
+@pytest.mark.expects("negative-new-prices")
 @pytest.mark.long
 def test_no_argument_of_a_fit_or_a_result_gives_a_raw_error():
     model = LOGIT.model(LOGIT.data().query("market < 6"))
@@ -200,6 +205,7 @@ def test_a_blank_label_in_a_term_warns():
         br.Logit("share ~ price + C(b) | w", data).fit()
 
 
+@pytest.mark.expects("missing-values")
 def test_a_missing_price_sends_no_firms_sales_to_the_outside_good():
     data = LOGIT.data().query("market < 3")
     whole, res = (

@@ -1,7 +1,5 @@
 """The regression is the one that the user thinks, or the user is told."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -49,6 +47,7 @@ def test_in_an_unbalanced_panel_it_warns(case):
         case.model(formula=formula, absorb="product").fit(None, fixed={k: v for k, v in case.truth.items() if "[" in k})
 
 
+@pytest.mark.expects("few-rows", "missing-values")
 def test_it_warns_however_unbalanced_and_under_a_log(cars, nevo):
     with pytest.warns(br.IdentificationWarning, match="sign reversed"):
         res = br.Logit(
@@ -59,6 +58,7 @@ def test_it_warns_however_unbalanced_and_under_a_log(cars, nevo):
         br.Logit("share ~ log(price) | hausman(price)", nevo, absorb="product").fit()
 
 
+@pytest.mark.expects("dependent-rows")
 def test_a_first_stage_that_is_all_but_perfect_warns(nevo):
     with pytest.warns(br.IdentificationWarning, match="all but perfect"):
         br.Logit("share ~ price | list_price", nevo.assign(list_price=nevo.price + 1e-3 * nevo.z0)).fit()
@@ -66,11 +66,13 @@ def test_a_first_stage_that_is_all_but_perfect_warns(nevo):
         br.Logit("share ~ price | logged", nevo.assign(logged=np.log(nevo.price))).fit()
 
 
+@pytest.mark.expects("weak-instruments")
 def test_a_hausman_instrument_within_the_period_is_sound(nevo):
     res = br.Logit("share ~ price | hausman(price, by=quarter)", nevo, absorb="product").fit()
     assert not [note for note in res.notes if "least squares" in note]
 
 
+@pytest.mark.expects("dependent-rows", "invalid-parameters")
 @pytest.mark.parametrize(
     ("kind", "arguments"), [(br.Logit, {}), (br.NestedLogit, {"nests": "region"}), (br.BLP, {"random": "hpwt"})]
 )
@@ -83,12 +85,14 @@ def test_a_price_under_another_name_is_not_silently_exogenous(cars, kind, argume
     assert not [note for note in named.notes if "endogenous" in note]
 
 
+@pytest.mark.expects("dependent-rows")
 def test_pyblps_instrument_columns_are_not_silently_ignored(nevo):
     data = nevo.rename(columns={"z0": "demand_instruments0", "z1": "demand_instruments1"})
     with pytest.warns(br.IdentificationWarning, match=r"`share ~ price \| demand_instruments0 \+ demand_instruments1`"):
         br.Logit("share ~ price", data).fit()
 
 
+@pytest.mark.expects("dependent-rows", "rising-demand")
 @pytest.mark.parametrize(
     "made", ["price**2", "log(price)", "(price - 12)**2", "price * air", "price * hpwt", "price / (year - 1950)"]
 )
@@ -99,6 +103,7 @@ def test_a_regressor_made_from_price_beforehand_warns(cars, made):
     assert str(res.summary()).splitlines()[2].startswith("Warning:")
 
 
+@pytest.mark.expects("dependent-rows")
 def test_so_does_a_random_one(cars):
     with pytest.warns(br.InvalidModelWarning, match="`logged` seems to be computed"):
         br.BLP(CARS, cars.assign(logged=np.log(cars.price)), market="year", random="logged").fit(
@@ -106,6 +111,7 @@ def test_so_does_a_random_one(cars):
         )
 
 
+@pytest.mark.expects("shares-not-counts")
 @pytest.mark.parametrize(
     ("kind", "arguments"),
     [
@@ -122,12 +128,14 @@ def test_an_identity_is_refused(cars, kind, arguments):
         model.fit(None)
 
 
+@pytest.mark.expects("dependent-rows")
 def test_an_exact_fit_is_no_identity():
     case = BY_NAME["nested"]
     data = br.NestedLogit.simulate(case.formula, case.data(), params=case.truth, **case.arguments)
     assert_allclose(case.model(data).fit().params, pd.Series(case.truth), atol=1e-8)
 
 
+@pytest.mark.expects("agent-weights-rescaled", "dependent-rows", "weak-instruments")
 def test_agents_follow_their_markets(nevo):
     agents, formula = br.datasets.load("nevo_agents"), "share ~ price | " + " + ".join(f"z{k}" for k in range(20))
 
@@ -155,6 +163,7 @@ def test_nevos_estimates_do_not_depend_on_how_markets_are_named(nevo):
     assert_allclose(renamed.fit(None, fixed=nevos.START).params, expected)
 
 
+@pytest.mark.expects("collinear-regressors")
 def test_a_dropped_regressor_leaves_the_bounds_cells_alone():
     tuna = br.datasets.load("tuna")
     tuna["weight"] = np.sqrt(pd.factorize(tuna["product"])[0])
@@ -174,6 +183,7 @@ def test_a_sigma_does_not_stop_at_minus_its_start():
     assert res.params["log(price)"] == pytest.approx(plain.params["log(price)"], rel=1e-5)
 
 
+@pytest.mark.expects("few-rows")
 def test_a_synergy_that_an_absorbed_effect_offsets():
     data = BY_NAME["bundles"].data()
     with pytest.warns(br.ConvergenceWarning, match="runs to infinity, and other coefficients or effects"):
@@ -183,6 +193,7 @@ def test_a_synergy_that_an_absorbed_effect_offsets():
     assert not res.converged
 
 
+@pytest.mark.expects("no-instruments")
 def test_rivers_vuong_against_least_squares_warns():
     data = BY_NAME["nested"].data()
     wrong = br.NestedLogit("share ~ price + x", data, nests="c").fit()
@@ -192,11 +203,10 @@ def test_rivers_vuong_against_least_squares_warns():
     assert not br.rivers_vuong(right, rival, reps=5).notes.warned
 
 
+@pytest.mark.expects("rising-demand")
 @every_case
 def test_a_summary_is_headed_by_its_warnings(case):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        res = case.model().fit(None, fixed=case.truth | {"price": 0.5})
+    res = case.model().fit(None, fixed=case.truth | {"price": 0.5})
     place = 1 + next(k for k, note in enumerate(res.notes) if "does not fall with price" in note)
     assert f"at odds with the theory [{place}]" in next(iter(res.summary().facts.values()))
     assert "Warning" not in BY_NAME["logit"].model().fit().summary().facts

@@ -9,6 +9,7 @@ from tests.cases import BY_NAME
 from tests.designs import random_markets
 
 
+@pytest.mark.expects("few-rows")
 def test_the_transpose_in_the_first_order_conditions():
     data = pd.DataFrame({"market": 0, "firm": 0, "price": [1.0, 3.0], "share": [0.2, 0.3]})
     res = br.Logit("share ~ log(price)", data).fit(fixed={"log(price)": -5})
@@ -41,6 +42,7 @@ def test_taxes_held_prices_and_collusion_meet_the_first_order_conditions(term):
     assert np.abs(slopes[:2]).min() > 1e-3
 
 
+@pytest.mark.expects("negative-costs", "no-equilibrium")
 @pytest.mark.parametrize("policy", random_markets.POLICIES)
 @pytest.mark.parametrize(
     "design",
@@ -54,6 +56,7 @@ def test_hard_random_markets_are_solved_or_flagged(design, policy):
     assert random_markets.worst_error(data, design, policy, found.products) < 1e-8
 
 
+@pytest.mark.expects("negative-costs", "no-equilibrium", "prices-not-optimal")
 def test_a_market_without_an_equilibrium_is_flagged_and_the_others_stand():
     data = BY_NAME["logit"].data().query("market < 4").assign(odd=lambda frame: frame.market == 2)
     # Market 2 has inelastic demand at all prices, where the first-order conditions describe a minimum of profit.

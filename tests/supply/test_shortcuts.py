@@ -69,6 +69,7 @@ def test_chord_steps_give_newtons_utilities_and_slopes(draws, spread, most, monk
     assert_allclose(found[0][1], found[1][1], atol=1e-6)
 
 
+@pytest.mark.expects("weak-instruments")
 @pytest.mark.parametrize("most", [12, 50])
 @pytest.mark.parametrize("nests", [None, "a"])
 def test_sketches_of_mean_utility_change_no_estimate(most, nests, monkeypatch):
@@ -106,6 +107,7 @@ def test_odds_that_overflow_single_precision_fall_back_on_newton(most):
     assert_allclose(far[1], near[1], atol=1e-6)
 
 
+@pytest.mark.expects("negative-costs")
 @pytest.mark.parametrize("spread", [1, 12])
 def test_sketches_of_demand_change_no_answer(spread, monkeypatch):
     """The wider tastes are beyond the range of single precision."""
@@ -196,6 +198,7 @@ def test_rough_steps_for_overlapping_nests_give_the_exact_steps_prices(monkeypat
     assert_allclose(answers(model.fit(None, fixed=truth)), rough, rtol=1e-8)
 
 
+@pytest.mark.expects("negative-costs")
 @pytest.mark.parametrize("design", random_markets.MIXTURES)
 def test_hard_markets_with_tastes_and_bundles(design):
     data = random_markets.markets(30, seed=1)
@@ -203,6 +206,7 @@ def test_hard_markets_with_tastes_and_bundles(design):
     assert found.converged and random_markets.worst_slope(data, res, "merger", found.products) < 1e-6
 
 
+@pytest.mark.expects("missing-values")
 def test_close_rivals_are_counted_as_by_all_pairs():
     data = products(9).assign(share=0.01, price=1.0, x=lambda of: of.x.round(1).mask(of.c + of.a == 0))
     z = br.Logit("share ~ price | differentiation(x, kind='local')", data).internals.sample.design.z
