@@ -127,6 +127,11 @@ def counted(number: Any, noun: str) -> str:
     return f"{int(number):,} {noun}{'' if number == 1 else 's'}"
 
 
+def percent(fraction: float) -> str:
+    """To two figures, without an exponent: `0.03%`, `12%`, `100%`."""
+    return np.format_float_positional(100 * fraction, precision=2, fractional=False, trim="-") + "%"
+
+
 def unknown(kind: str, name: Any, known: Iterable[Any]) -> str:
     """The message for a misspelt name, with the nearest known one."""
     by_text = {str(plain(label)).lower(): plain(label) for label in known}

@@ -18,7 +18,7 @@ from bundlereg.arrays import Floats, Ints, Mask, named
 from bundlereg.data import shares
 from bundlereg.data.table import Table
 from bundlereg.demand.interface import DemandSystem
-from bundlereg.errors import counted
+from bundlereg.errors import counted, percent
 from bundlereg.families.checks import Fitted
 from bundlereg.families.scene import Pricing, Scene
 from bundlereg.families.search import Search
@@ -241,7 +241,7 @@ def indifferent_to_price(slopes: Floats, weights: Floats, nearness: float) -> Fi
     if sway > 0.002:
         return Finding(
             "The level of consumer surplus has no meaning: it divides by each consumer's price slope, which is near "
-            f"zero or positive for {100 * weights[near].sum() / weights.sum():.2g}% of them, so it depends on the "
+            f"zero or positive for {percent(weights[near].sum() / weights.sum())} of them, so it depends on the "
             "integration nodes. Changes in surplus can still be used, but not as percentages. For a level, keep the "
             "slopes away from zero, with no random price coefficient or a log-normal one."
         )

@@ -43,4 +43,8 @@ def levels_where(columns: Columns, effects: Sequence[Effect], known: Mask) -> tu
 
 def is_constant_within(effect: Groups, groups: Groups) -> bool:
     """Whether all rows of a group have the same level of the effect."""
+    if effect.count > groups.count:
+        return False
+    if effect.count == groups.count and np.array_equal(effect.codes, groups.codes):  # the usual case, and quicker
+        return True
     return np.array_equal(effect.codes[groups.first][groups.codes], effect.codes)

@@ -181,11 +181,16 @@ def _means(groups: Groups, values: Floats) -> Floats:
 def _panel(design: Design, effects: Sequence[Effect]) -> Panel | None:
     """None if a formula codes a missing label as a level of its own, which no grouping here has."""
     table = design.regressors.table
-    rows, groupings = levels_where(table.columns, effects, design.used)
+    absorbed = [levels.groups for levels in design.effects.values()]
+    rows, dummies = levels_where(table.columns, effects[len(absorbed) :], design.used)
     if len(rows) < design.nobs:
         return None
-    products = [Groups.of(table.products.codes[rows])] if table.has_products and groupings else []
-    return Panel(Groups.of(table.markets.codes[rows]), groupings, products)
+
+    def on_rows(groups: Groups) -> Groups:
+        return groups if len(rows) == len(table) else Groups.of(groups.codes[rows])
+
+    products = [on_rows(table.products.groups)] if table.has_products and effects else []
+    return Panel(on_rows(table.markets.groups), [*absorbed, *dummies], products)
 
 
 def _prices(design: Design) -> list[Floats]:

@@ -23,6 +23,7 @@ def effects(*fits, **arguments):
     return {name.removeprefix("Effects: "): list(row) for name, row in rows.iterrows()}
 
 
+@pytest.mark.expects("dependent-rows", "rising-demand")
 @any_warning
 def test_an_effect_counts_whether_it_is_absorbed_or_written_as_dummies():
     def fit(terms, absorb=None):
@@ -47,6 +48,7 @@ def nested(nests, data=None, **options):
     return br.NestedLogit(FORMULA, cereals() if data is None else data, nests=nests).fit(**options)
 
 
+@pytest.mark.expects("dependent-rows", "few-clusters", "few-clusters-for-instruments", "few-clusters-to-resample")
 @any_warning
 def test_rivers_vuong_resamples_the_fits_clusters():
     fits = nested("segment", cluster="city"), nested("tier", cluster="city")
@@ -69,6 +71,7 @@ def test_rivers_vuong_resamples_the_fits_clusters():
     assert_allclose(found.statistic, (found.rmse[0] - found.rmse[1]) / np.std(gaps, ddof=1), rtol=1e-6)
 
 
+@pytest.mark.expects("few-clusters", "few-clusters-for-instruments", "few-clusters-to-resample", "two-way-covariance")
 @any_warning
 @pytest.mark.parametrize("cluster", ["city", "brand", ["market", "brand"]])
 def test_rivers_vuong_draws_the_same_rows_of_tables_in_other_orders(cluster):
@@ -77,6 +80,7 @@ def test_rivers_vuong_draws_the_same_rows_of_tables_in_other_orders(cluster):
     assert_allclose(found[0].statistic, found[1].statistic, rtol=1e-6)
 
 
+@pytest.mark.expects("few-clusters", "few-clusters-for-instruments", "few-clusters-to-resample")
 @any_warning
 def test_rivers_vuong_with_different_clusters_takes_the_wider_or_refuses():
     by_city = nested("tier", cluster="city")
@@ -133,6 +137,7 @@ def test_a_calibration_on_its_own_table_changes_nothing(formula, arguments, unit
         assert_allclose(doubled.effects.percent[["quantity", "profit", "consumer surplus"]], 100)
 
 
+@pytest.mark.expects("zeros-dropped")
 @any_warning
 def test_a_calibration_remembers_the_rows_that_it_dropped():
     data = pd.concat([FOUR, FOUR.head(1).assign(product="e", share=0, margin=np.nan)], ignore_index=True).assign(n=10)

@@ -55,6 +55,7 @@ def test_fitted_instruments_are_as_strong_as_those_behind_them(reference):
         assert fit.first_stage.conditional_f["princ"] == pytest.approx(0.8, abs=0.05)
 
 
+@pytest.mark.expects("weak-instruments")
 def test_the_lasso_is_as_strong_as_the_columns_that_it_chose():
     data, arguments, _ = br.datasets.simulated("FIL")
     model = br.FIL("share ~ price | hausman_iv", data.query("period < 20"), absorb="brand", lasso=True, **arguments)

@@ -71,6 +71,7 @@ def test_every_model_warns_of_a_firm_in_two_spellings(name):
     assert "similar-labels" in model.notes.codes
 
 
+@pytest.mark.expects("dependent-rows", "negative-costs")
 @pytest.mark.parametrize(
     "call",
     [
@@ -95,6 +96,7 @@ def test_a_label_in_two_spellings_is_reported_in_any_use(call):
         call(respelt(cereal(), "segment", "kids", "KIDS"))
 
 
+@pytest.mark.expects("unexplained-effects")
 def test_so_is_one_among_the_agents_or_in_the_terms_that_explain_effects():
     agents = pd.DataFrame({"home": ["town", "Town", "farm"]})
     with alike("home"):
@@ -111,6 +113,7 @@ def test_receipts_have_their_roles_found_and_their_labels_compared():
     assert made.data.share.tolist() == [0.25, 0.25]
 
 
+@pytest.mark.expects("dependent-rows")
 def test_an_unused_column_may_be_spelt_in_any_way():
     assert "similar-labels" not in br.Logit(FORMULA, respelt(cereal(), "segment", "kids", "KIDS")).fit().notes.codes
 
@@ -136,6 +139,7 @@ def test_default_roles_are_found_in_any_case(tmp_path):
         br.Logit("share ~ Price", data.assign(Market=1))
 
 
+@pytest.mark.expects("missed-targets")
 def test_simulate_and_calibrate_find_them_too():
     data = cereal().assign(margin=0.3)
     upper = data.rename(columns={"market": "MARKET", "firm": "FIRM"})
@@ -189,6 +193,7 @@ def test_long_ids_with_a_gap_keep_their_digits(tmp_path):
     assert_allclose(br.load(tmp_path / "fit").model.fit().params, named.params)
 
 
+@pytest.mark.expects("dependent-rows")
 def test_a_large_decimal_that_a_float_holds_is_a_number():
     data = cereal().assign(gdp=cereal().sugar.map(lambda sugar: decimal.Decimal(sugar * 10**16)))
     found, expected = (br.Logit("share ~ price + gdp", table).fit() for table in (data, data.astype({"gdp": float})))
@@ -234,6 +239,7 @@ def test_statas_times_with_leap_seconds_bring_a_warning(tmp_path):
     assert {warning.message.code for warning in caught} == {"dates-as-numbers"}
 
 
+@pytest.mark.expects("invalid-parameters")
 @pytest.mark.parametrize("nests", ["member(kids)", "ordered(sweet, width=2)"])
 def test_a_labelled_column_forms_nests_by_its_codes(tmp_path, nests):
     data = cereal().assign(kids=(cereal().segment == "kids").astype(int), sweet=cereal().sugar // 4)

@@ -224,6 +224,7 @@ def test_eight_columns_fit_within_the_restrictions():
     assert res.params["price"] == pytest.approx(-1, abs=0.1)
 
 
+@pytest.mark.expects("constraints-bind", "rough-parametric-draws", "weak-instruments")
 @pytest.mark.filterwarnings("ignore::bundlereg.BundleRegWarning")
 @pytest.mark.parametrize(
     ("arguments", "options"),

@@ -1,5 +1,7 @@
 """A small economy for each model, and the views of it that must all give the same answers."""
 
+import contextlib
+import warnings
 from dataclasses import dataclass, field
 from functools import cache
 
@@ -131,3 +133,12 @@ class Calls:
     def change(self):
         """The arguments of `counterfactual`. Its tables are functions, since other options may yet alter the data."""
         return {name: value(self) if callable(value) else value for name, value in self.counterfactual.items()}
+
+
+@contextlib.contextmanager
+def recorded():
+    found = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", br.BundleRegWarning)
+        yield found
+    found += [warning.message for warning in caught if isinstance(warning.message, br.BundleRegWarning)]

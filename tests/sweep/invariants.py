@@ -3,7 +3,6 @@
 import contextlib
 import random
 import tempfile
-import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -13,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import bundlereg as br
 from bundlereg.inference.draws import valid_kind
-from tests.sweep.economy import EVERY_CHANGE, SINGLE_CHANGES, Calls, View
+from tests.sweep.economy import EVERY_CHANGE, SINGLE_CHANGES, Calls, View, recorded
 from tests.sweep.options import OPTIONS
 from tests.sweep.plan import parts_of
 
@@ -43,15 +42,6 @@ class Run:
     def is_estimate(self):
         """A fit that says that it has no estimate need not be the same twice."""
         return self.res.converged and "note" not in self.res.tidy()
-
-
-@contextlib.contextmanager
-def recorded():
-    found = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", br.BundleRegWarning)
-        yield found
-    found += [warning.message for warning in caught if isinstance(warning.message, br.BundleRegWarning)]
 
 
 def calls_of(case, view=View(), without=None):  # noqa: B008

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 import bundlereg as br
-from tests.sweep.economy import CONSUMERS, HERMITE, MODELS
+from tests.sweep.economy import CONSUMERS, HERMITE, MODELS, recorded
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,11 @@ def with_errors(calls):
 
 
 def first_own(calls):
-    return {next(iter(MODELS[calls.name][1])): next(iter(MODELS[calls.name][1].values()))}
+    """A likely value for the first of the model's own parameters, whose name depends on the other options."""
+    with recorded():
+        name = calls.build().own_names[0]
+    likely = {"gamma": 0.03, "sigma": 0.8 / calls.view.x_unit, "synergy": 1.0, "lambda": 0.7}
+    return {name: likely.get(name.partition("[")[0], 0.3)}
 
 
 def survey(calls):

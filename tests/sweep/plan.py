@@ -20,7 +20,7 @@ APART = [
     ("fit.cov_type=None", "counterfactual.reps"),
     ("budget", "size"),
     ("bundles", "category"),
-    ("nests=terms", "fit.start"),
+    ("budget", "micro"),
     ("counterfactual.pricing=linear", "counterfactual.pack_price"),
 ]
 #: Options that some models refuse, and by model the further pairs that it refuses.
@@ -42,7 +42,7 @@ REFUSED = {
     "counterfactual.draws=weak": {"ZeroShareBounds"},
 }
 APART_IN = {
-    "PONL": [("supply", "random")],
+    "PONL": [("supply", "random"), ("zeros=counts", "random")],
     "ZeroShareBounds": [
         *itertools.product(["nests"], ["random", "demographics", "bundles", "category", "exclude"]),
         ("crossed", "absorb"),

@@ -18,7 +18,7 @@ from bundlereg.demand.bundles.choice_sets import Bundles
 from bundlereg.demand.bundles.inversion import Inversion
 from bundlereg.demand.bundles.nested import LARGEST_RHO
 from bundlereg.demand.bundles.system import BundleSystem
-from bundlereg.errors import ConvergenceError, DataError, FormulaError, InvalidModelError, listing
+from bundlereg.errors import ConvergenceError, DataError, FormulaError, InvalidModelError, listing, percent
 from bundlereg.families.bundles import cost_sums, tastes
 from bundlereg.families.bundles.choice_set import ChoiceSet
 from bundlereg.families.bundles.search import BundleSearch
@@ -206,7 +206,7 @@ class BundleFamily(SimulatedFamily[BundleSystem]):
         if not (weight := weights[slopes >= 0].sum()):
             return None
         return Finding(
-            f"Utility does not fall with price for {100 * weight:.2g}% of consumers. Their surplus has no meaning and "
+            f"Utility does not fall with price for {percent(weight)} of consumers. Their surplus has no meaning and "
             "can dominate the total, and equilibria are local at best. `lognormal=['price']` rules them out."
         )
 
