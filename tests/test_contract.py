@@ -251,7 +251,7 @@ def test_is_a_model(case):
     )
 
 
-@pytest.mark.expects("collinear-regressors", "missing-owners", "missing-values", "undefined-demand")
+@pytest.mark.expects("collinear-regressors", "missing-owners", "missing-values", "undefined-demand", "unused-argument")
 @pytest.mark.expects("small-counts", "zeros-dropped", "zeros-smoothed")
 @pytest.mark.expects("constraints-bind", "small-cells", "weak-instruments")  # there are only 40 markets
 @pytest.mark.parametrize("seed", [1, *(pytest.param(seed, marks=pytest.mark.long) for seed in (0, 2, 3))])

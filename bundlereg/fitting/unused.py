@@ -18,7 +18,9 @@ def review(estimator: Estimator, options: Options, chosen: Collection[str], note
     errors = options.errors
     if "start" in chosen or "starts" in chosen:
         _review_starts(estimator, options, chosen, notes)
-    if options.cov_type != "bootstrap":
+    # Without errors, `explain_effects()` makes `reps` draws of the absorbed effects.
+    draws_later = options.cov_type is None and bool(estimator.sample.absorber.effects)
+    if options.cov_type != "bootstrap" and not draws_later:
         warn_unused(notes, "only `cov_type='bootstrap'` makes draws", reps="reps" in chosen)
     if not errors.small_sample and not errors.clusters:
         reason = "it concerns the factor of clustered errors, and there is no `cluster=`"

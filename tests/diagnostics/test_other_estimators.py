@@ -11,6 +11,7 @@ from tests.designs.textbook import PEOPLE, tasted
 from tests.diagnostics.test_crossing import leave_one_out
 
 
+@pytest.mark.expects("idle-micro-moment")
 @pytest.mark.parametrize(
     ("kind", "arguments", "fixed"),
     [

@@ -284,6 +284,7 @@ def test_a_constrained_fit_on_two_markets_draws_within_its_constraints():
     assert gammas.min(axis=None) == pytest.approx(0, abs=1e-9) and gammas.std().min() > 1e-3
 
 
+@pytest.mark.expects("unused-argument")
 def test_a_boundary_interval_is_never_a_point_for_want_of_errors():
     case = BY_NAME["bounds"]
     model = case.model(case.data().query("market < 30"))

@@ -91,9 +91,8 @@ def test_models_that_need_the_common_part_are_refused_and_the_ways_out_work(name
     with pytest.raises(br.IdentificationError, match="period effects.*sign reversed.*a trend or a few seasons"):
         model(name, **BOTH).fit()
     truth = simulated(name).params
-    ways_out = [
-        model(name, change=lambda data: data.eval("season = period // 13"), absorb=["brand", "season"]).fit(reps=20)
-    ]
+    seasons = model(name, change=lambda data: data.eval("season = period // 13"), absorb=["brand", "season"])
+    ways_out = [seasons.fit(reps=20) if name == "ZeroShareBounds" else seasons.fit()]
     if name == "ZeroShareBounds":
         counts = br.Logit("share ~ price | hausman_iv", simulated(name).data, size="consumers", zeros="counts", **BOTH)
         ways_out.append(counts.fit())

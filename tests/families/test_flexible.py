@@ -222,7 +222,7 @@ def test_a_high_degree_in_a_small_sample_is_feasible(seed, lasso):
     assert (gamma >= -1e-9).all() and (res.internals.family.counts @ gamma <= 0.999 + 1e-9).all()
 
 
-@pytest.mark.expects("constraints-bind")
+@pytest.mark.expects("constraints-bind", "weak-instruments")
 def test_the_lasso_does_not_take_a_column_for_a_builder_by_its_name():
     data = CASE.data().query("market < 30").eval("blp_cost = w")
     plain, alike = (br.FIL(f"share ~ price + x | {z}", data, lasso=True, **CASE.arguments) for z in ("w", "blp_cost"))

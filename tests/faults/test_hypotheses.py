@@ -43,7 +43,7 @@ def test_restrictions_that_contradict_each_other_are_refused(hypothesis):
         plain().wald_test(hypothesis)
 
 
-@pytest.mark.filterwarnings("ignore::bundlereg.BundleRegWarning")
+@pytest.mark.expects("few-clusters", "few-clusters-for-instruments", "few-clusters-to-resample")
 @pytest.mark.parametrize("options", [{}, {"cov_type": "bootstrap", "reps": 40}])
 def test_five_clusters_test_four_restrictions_at_most(options):
     data = br.datasets.simulated("GNE").data

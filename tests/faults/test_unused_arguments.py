@@ -308,6 +308,7 @@ def test_a_limit_on_fil_needs_its_constraints():
     assert outcome(build("FIL", substitutes=True).fit, {}, {"constrained": False}) == WARNS
 
 
+@pytest.mark.expects("weak-instruments")
 def test_what_is_harmless_or_inherited_gets_no_warning():
     first, codes = with_codes(lambda: model_of("linear").fit(reps=50, center=True, start={"price": -1}))
     assert codes.count("unused-argument") == first.notes.codes.count("unused-argument") == 3

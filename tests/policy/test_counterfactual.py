@@ -55,6 +55,7 @@ def test_a_merger_with_a_divestiture_and_savings_equals_a_fresh_equilibrium(res,
     assert found.effects.loc[("price", "merging firms"), "after"] == pytest.approx(price)
 
 
+@pytest.mark.expects("incomplete-markets")
 def test_entry_exit_and_changed_characteristics_equal_a_fresh_equilibrium(res, data):
     entrant = data.iloc[[0]].assign(product="new", firm="E", xi=0.3, cost=1.2, price=np.nan, share=np.nan)
     new = pd.concat([data.assign(x=data.x + (data.firm == "C"), c=data.c.mask(data.index == 3, 7)).drop(1), entrant])
@@ -71,6 +72,7 @@ def test_entry_exit_and_changed_characteristics_equal_a_fresh_equilibrium(res, d
         res.counterfactual(data=new.drop(columns="cost"))
 
 
+@pytest.mark.expects("incomplete-markets")
 def test_new_data_moves_between_absorbed_levels(data):
     new = data.assign(b="u", product=data["product"].mask(data.index == 0, "new"))
     fits = [

@@ -13,7 +13,7 @@ every_case = pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
 GNE = BY_NAME["gne"]
 
 
-@pytest.mark.expects("unused-cost-column", "unused-price-column")
+@pytest.mark.expects("unused-cost-column", "unused-price-column", "unused-xi-column", "incomplete-markets")
 def test_a_reset_index_without_a_product_column_warns():
     data = GNE.data().drop(columns="product")
     res, rows = GNE.fit(data), data.drop(index=1).query("market < 5")
@@ -47,6 +47,7 @@ def test_a_new_owner_as_text_is_the_firm_of_that_number():
     assert_allclose(sold.products.price_new, res.counterfactual(merge=[1, 2]).products.price_new)
 
 
+@pytest.mark.expects("similar-labels")
 def test_a_table_of_which_no_row_matches_warns():
     with pytest.warns(br.DataWarning, match="No row of the new data matches"):
         GNE.fit().predict(GNE.data().assign(product=lambda data: data["product"].str.upper()))

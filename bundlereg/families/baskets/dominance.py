@@ -16,6 +16,8 @@ from bundlereg.notes import Finding
 
 #: A basket is rare if it was the choice of less than this part of its market's buyers.
 RARE = 0.01
+#: It is large from so many units. Baskets of a few units answer prices strongly too, but are what the model is for.
+LARGE = 10
 #: It drives a result if its change is over this part of all the changes in its market's baskets, counted in units,
 DRIVING = 0.25
 #: and over this part of the units that the market sold.
@@ -36,7 +38,7 @@ def dominant_basket(
         return sum_by(market, offer.weight * per_consumer, system.market_of.count)[market]
 
     change = size * np.abs(after - before)
-    is_rare = (size > 1) & (offer.weight * before < RARE * in_its_market(before))
+    is_rare = (size >= LARGE) & (offer.weight * before < RARE * in_its_market(before))
     drives = is_rare & (offer.weight * change > DRIVING * in_its_market(change))
     drives &= offer.weight * change > MATERIAL * in_its_market(size * before)
     if not drives.any():

@@ -85,11 +85,11 @@ class Statistic:
 
     def value(self, a: Floats) -> tuple[Floats, Floats, Floats]:
         """For combinations on each line: the statistic, half its gradient, and half its approximate Hessian."""
-        gaps, halfway = a @ self.sums, np.einsum("nq,pqij->npij", a, self.variances)
+        gaps, halfway = a @ self.sums, np.tensordot(a, self.variances, axes=(1, 1))
         variance = np.einsum("np,npij->nij", a, halfway)
         diagonal_of(variance)[:] += 1e-12 * diagonal_of(variance).max(axis=1, keepdims=True)
         pull = solve_each(variance, gaps)
-        slopes = self.sums - np.einsum("npij,nj->npi", halfway, pull)
+        slopes = self.sums - (halfway @ pull[:, None, :, None])[..., 0]
         return (
             np.sum(gaps * pull, axis=1),
             np.einsum("npi,ni->np", slopes, pull),
