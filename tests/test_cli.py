@@ -28,6 +28,7 @@ def run(capsys, tmp_path):
     return call
 
 
+@pytest.mark.long
 def test_the_demo_shows_five_models_beside_the_truth_and_a_merger_on_one_screen():
     run = subprocess.run([sys.executable, "-m", "bundlereg", "demo"], capture_output=True, text=True, check=True)
     lines = run.stdout.splitlines()

@@ -120,6 +120,7 @@ TROUBLES = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 @pytest.mark.parametrize("code", TROUBLES)
 def test_the_same_trouble_is_found_under_each_estimator(code, estimator):

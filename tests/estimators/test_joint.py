@@ -19,6 +19,7 @@ def supplied(name):
     return BY_NAME[name].fit(supply="cost ~ w | x + blp(x, w)")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", WITH_SUPPLY)
 def test_the_truth_of_demand_and_costs_is_recovered(name):
     res, truth = supplied(name), pd.Series(BY_NAME[name].truth | {"supply[Intercept]": 1, "supply[w]": 1.5})

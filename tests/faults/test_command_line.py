@@ -89,6 +89,7 @@ TROUBLES = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.expects("negative-prices")
 @pytest.mark.parametrize("code", TROUBLES)
 def test_each_flag_that_a_warning_advises_removes_it(code, run):

@@ -48,6 +48,7 @@ def nested(nests, data=None, **options):
     return br.NestedLogit(FORMULA, cereals() if data is None else data, nests=nests).fit(**options)
 
 
+@pytest.mark.long
 @pytest.mark.expects("dependent-rows", "few-clusters", "few-clusters-for-instruments", "few-clusters-to-resample")
 @any_warning
 def test_rivers_vuong_resamples_the_fits_clusters():

@@ -23,6 +23,7 @@ from tests.faults.test_labels_and_files import FORMULA, cereal, fit
 PATIENCE = 60
 
 
+@pytest.mark.long
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a cap on memory")
 def test_input_past_each_limit_is_refused_under_a_cap_on_memory(tmp_path):
     for extra in ("openpyxl", "pyarrow", "python_calamine", "rdata"):

@@ -94,6 +94,7 @@ def retyped(data, kind):
     return pd.DataFrame({name: TYPES[kind](data[name]) for name in data})
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
 def test_the_own_table_changes_nothing_in_any_type(case):
     data = case.data()
@@ -131,6 +132,7 @@ def in_every_place(stored):
     return [at_given_values(model) for model in models], data
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("stored", ["object", "text", "category"])
 def test_changed_rows_give_the_same_shares_in_any_type(stored):
     results, data = in_every_place(stored)

@@ -82,6 +82,7 @@ def edits(tree):
             yield from (tree | {key: edited} for edited in edits(value))
 
 
+@pytest.mark.long
 @pytest.mark.expects("design-changed")
 @pytest.mark.filterwarnings("ignore::bundlereg.BundleRegWarning")
 def test_a_missing_null_or_extra_key_raises_nothing_raw():

@@ -184,6 +184,7 @@ def arguments_of(function):
     return set(inspect.signature(function).parameters) - {"self", "cls"} - HARMLESS
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "argument"),
     [(name, argument) for name, kind in MODELS.items() for argument in sorted(arguments_of(kind))],
@@ -555,6 +556,7 @@ ELSEWHERE = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("call", "argument"), [(call, name) for call, row in OF_CALLS.items() for name in row[2]])
 def test_each_argument_of_the_other_calls(call, argument):
     function, plain, values = OF_CALLS[call]

@@ -32,6 +32,7 @@ def small(name):
     return data, model.fit(None, fixed=case.truth)
 
 
+@pytest.mark.long
 @every_family
 @pytest.mark.parametrize("account", ACCOUNTS)
 def test_no_change_changes_nothing_and_pass_through_is_the_derivative(name, account):

@@ -178,6 +178,7 @@ def test_advice_is_given_once():
     assert "biased. See [2]." in " ".join(table.as_text().split())
 
 
+@pytest.mark.long
 def test_the_five_models_raise_only_the_warnings_that_they_teach():
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

@@ -35,6 +35,7 @@ def test_one_nesting_in_closed_form_is_two_with_one_idle():
     assert_allclose(one.consumer_surplus(), two.consumer_surplus())
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("price", ["price", "log(price)"])
 @pytest.mark.parametrize("draws", [4, 64])
 def test_firm_by_firm_solutions_are_those_of_a_square_matrix(price, draws):
