@@ -62,13 +62,16 @@ def test_count_moments_need_instruments_for_their_nests():
         br.PONL("share ~ price", data, zeros="counts", **arguments).fit()
 
 
-@pytest.mark.long
-def test_a_sigma_that_runs_away_is_stopped_and_flagged(reference):
-    cars = reference("european_cars").eval("share = qu / (pop / 4)")
-    formula = "share ~ princ + horsepower + fuel + width + height | blp(horsepower, fuel, width, height)"
-    roles = {"market": ["country", "year"], "product": "co", "price": "princ", "absorb": ["co", "country:year"]}
+def test_a_sigma_that_runs_away_is_stopped_and_flagged():
+    """The goods' total share all but ignores how good they are, which only an enormous sigma explains."""
+    generator = np.random.default_rng(0)
+    w, x, xi = generator.normal(size=(3, 400))
+    data = pd.DataFrame({"market": np.arange(400) // 4, "firm": np.arange(400) % 4, "price": 3 + w / 2, "w": w, "x": x})
+    odds = np.exp(x - data.price + xi / 10)
+    total = odds.groupby(data.market).transform("sum")
+    data["share"] = odds / total * (0.5 + np.log(total) / 1e5)
     with pytest.warns(br.BundleRegWarning) as caught:
-        res = br.BLP(formula, cars, random="1 + princ + horsepower", **roles).fit(starts=4)
+        res = br.BLP("share ~ price + x | w + blp(x, w)", data, random="1").fit()
     assert "runaway-fit" in [warning.message.code for warning in caught] and not res.converged
     marked = res.tidy().set_index("term").query("note == 'ran away'")
     assert len(marked) and marked["std.error"].isna().all() and (marked.estimate < 200).all()
