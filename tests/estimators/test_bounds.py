@@ -137,7 +137,7 @@ def test_a_random_coefficient_minimises_the_profiled_criterion():
     assert 0.02 < res.bse["sigma[x]"] < 0.12
 
 
-@pytest.mark.expects("nothing-endogenous", "set-identified", "zeros-dropped", "zeros-smoothed")
+@pytest.mark.expects("nothing-endogenous", "set-identified", "zeros-dropped", "zeros-smoothed", "unused-argument")
 @pytest.mark.long
 @pytest.mark.parametrize(("design", "count"), [((3, "III", 100), 12), ((5, "III", 100), 20)])
 def test_the_papers_tables_within_simulation_error(design, count):

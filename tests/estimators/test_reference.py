@@ -53,7 +53,7 @@ def test_a_false_minimum_among_floored_costs_is_reported():
     assert res.objective > 651
 
 
-@pytest.mark.expects("blocks-disagree")
+@pytest.mark.expects("blocks-disagree", "exogenous-output", "constant-costs")
 @pytest.mark.long
 def test_petrin():
     model, options = reference.petrin_2002()

@@ -33,7 +33,13 @@ def test_the_current_format_has_a_file_of_each_model():
     assert len(kinds) == 8
 
 
-@pytest.mark.expects("constraints-bind", "few-clusters-for-instruments", "few-clusters-to-resample", "weak-instruments")
+@pytest.mark.expects(
+    "constraints-bind",
+    "few-clusters-for-instruments",
+    "few-clusters-to-resample",
+    "weak-instruments",
+    "idle-micro-moment",
+)
 @pytest.mark.long
 def test_another_process_gives_the_same_summary_and_counterfactual(tmp_path):
     expected = ""

@@ -170,7 +170,7 @@ def survives(call, names):
     return raw
 
 
-@pytest.mark.expects("no-bundles")
+@pytest.mark.expects("no-bundles", "unused-argument")
 @pytest.mark.long
 @pytest.mark.parametrize(
     "case", [c for c in CASES if c.name not in ("nested", "gne-terms", "blp")], ids=lambda case: case.name
@@ -183,7 +183,7 @@ def test_no_argument_of_a_model_gives_a_raw_error(case):
     assert survives(lambda **odd: case.kind("share ~ price", data, **given | odd), names) == []
 
 
-@pytest.mark.expects("negative-new-prices")
+@pytest.mark.expects("negative-new-prices", "unused-argument")
 @pytest.mark.long
 def test_no_argument_of_a_fit_or_a_result_gives_a_raw_error():
     model = LOGIT.model(LOGIT.data().query("market < 6"))

@@ -38,6 +38,13 @@ class TasteArguments:
     rescale_weights: bool = True
     is_surveyed: bool = False
 
+    def __post_init__(self) -> None:
+        require_choice("integration", self.integration, Integration)
+        require_choice("correlated", self.correlated, [True, False])
+        require_choice("rescale_weights", self.rescale_weights, [True, False])
+        if self.draws is not None:
+            require_count("draws", self.draws, 2)
+
     def warn_of_unused(self, notes: Notes, nodes: int = 0, correlates: bool = False) -> None:
         """For a model that draws so many `nodes` for each consumer, and has or has not two that can be correlated."""
         if nodes and not correlates:
@@ -101,9 +108,7 @@ def read(given: TasteArguments, observed: Observed, bundled: bool) -> TasteModel
     """If there are bundles, the key `synergy` of `demographics` shifts all of their synergies."""
     table, context, notes = observed.table, observed.context, observed.notes
     integration, correlated, agents = given.integration, given.correlated, given.agents
-    require_choice("integration", integration, Integration)
-    require_choice("correlated", correlated, [True, False])
-    draws = None if given.draws is None else require_count("draws", given.draws, 2)
+    draws = None if given.draws is None else int(given.draws)
     demographics = {} if given.demographics is None else given.demographics
     if not isinstance(demographics, Mapping):
         raise FormulaError("`demographics` must map terms to traits, as in {'price': 'income + child'}.")
@@ -118,7 +123,6 @@ def read(given: TasteArguments, observed: Observed, bundled: bool) -> TasteModel
     shifts = {} if people is None else random_terms.traits(demographics, people, context, notes)
     traits = {name: values for of in shifts.values() for name, values in of.items()}
     nodes = sum(len(columns.terms[term]) for term in columns.drawn)
-    require_choice("rescale_weights", given.rescale_weights, [True, False])
     values, weights, markets, person = consumers(
         people, table, traits, nodes, (integration, draws, require_seed(given.seed)), given.rescale_weights, notes
     )
