@@ -331,5 +331,5 @@ def cells_of_own_price(facts: DesignFacts) -> None:
         raise IdentificationError(
             "With these product and period effects, each of the bounds' cells holds one product in one period. There "
             f"`{listing(sample.design.centred)}` is the row's own price with the sign reversed, so it cannot serve. "
-            "Put a trend or a few seasons in place of the period effects, or use `zeros='counts'` on `Logit` or `GNE`."
+            "Use `zeros='counts'` on `Logit` or `GNE`, or a cost shifter in place of that instrument."
         )

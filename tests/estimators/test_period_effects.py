@@ -85,21 +85,23 @@ def test_product_by_period_effects_are_still_refused():
         model("Logit", absorb=["brand:period", "period"]).fit()
 
 
-@pytest.mark.expects("constraints-bind", "failed-draws")
-@pytest.mark.parametrize("name", ["FIL", "PONL", "ZeroShareBounds"])
+@pytest.mark.expects("constraints-bind")
+@pytest.mark.parametrize("name", ["FIL", "PONL"])
 def test_models_that_need_the_common_part_are_refused_and_the_ways_out_work(name):
     with pytest.raises(br.IdentificationError, match="period effects.*sign reversed.*a trend or a few seasons"):
         model(name, **BOTH).fit()
     truth = simulated(name).params
     seasons = model(name, change=lambda data: data.eval("season = period // 13"), absorb=["brand", "season"])
-    ways_out = [seasons.fit(reps=20) if name == "ZeroShareBounds" else seasons.fit()]
-    if name == "ZeroShareBounds":
-        counts = br.Logit("share ~ price | hausman_iv", simulated(name).data, size="consumers", zeros="counts", **BOTH)
-        ways_out.append(counts.fit())
-    else:
-        ways_out.append(model(name, **BOTH).fit(fixed=truth.iloc[-1:]))
-    for res in ways_out:
+    for res in seasons.fit(), model(name, **BOTH).fit(fixed=truth.iloc[-1:]):
         assert abs(res.params["price"] - truth["price"]) < 2.5 * res.bse["price"]
+
+
+def test_the_bounds_are_refused_and_count_moments_serve():
+    with pytest.raises(br.IdentificationError, match="period effects.*sign reversed.*zeros='counts'"):
+        model("ZeroShareBounds", **BOTH).fit()
+    data, _, truth = simulated("ZeroShareBounds")
+    res = br.Logit("share ~ price | hausman_iv", data, size="consumers", zeros="counts", **BOTH).fit()
+    assert abs(res.params["price"] - truth["price"]) < 2.5 * res.bse["price"]
 
 
 @pytest.mark.parametrize("name", ["NestedLogit", "GNE", "FIL", "BundleLogit", "PONL"])
