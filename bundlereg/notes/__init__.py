@@ -1,6 +1,6 @@
 """Warnings as data, the remarks under a summary, and the checks that give them."""
 
-from bundlereg.notes.check import Check, Finding, NotMade, Stage, Verdict, check
+from bundlereg.notes.checks import Check, Finding, NotMade, Stage, Verdict, check
 from bundlereg.notes.filters import as_errors, library_warnings, silenced
 from bundlereg.notes.notes import Note, Notes
 from bundlereg.notes.remedy import Remedy
