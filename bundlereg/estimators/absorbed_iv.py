@@ -8,7 +8,8 @@ from linearmodels.iv import IV2SLS
 from linearmodels.shared.linalg import has_constant
 
 from bundlereg.arrays import Floats
-from bundlereg.estimators.assessment import positive
+from bundlereg.estimators.assessment import needs_repair
+from bundlereg.numerics.linear.covariance import positive_sandwich
 
 
 class AbsorbedIV2SLS(IV2SLS):
@@ -43,7 +44,11 @@ class AbsorbedIV2SLS(IV2SLS):
         rows, regressors = self._x.shape
         factor = (rows - regressors) / (rows - regressors - self.absorbed) if cov_estimator.debiased else 1
         ways = np.ndim(cov_estimator.config.get("clusters"))
-        covariance = positive(factor * cov_estimator.cov, ways)[0]
+        covariance = factor * cov_estimator.cov
+        if needs_repair(covariance, ways):
+            # With fitted regressors q r, the estimate is r^-1 times the moments of the orthonormal q.
+            r = np.linalg.qr(np.linalg.qr(self._wz)[0].T @ self._wx, mode="r")
+            covariance = positive_sandwich(np.linalg.inv(r), r @ covariance @ r.T)
         counted = SimpleNamespace(
             cov=covariance, debiased=cov_estimator.debiased, s2=factor * cov_estimator.s2, config=cov_estimator.config
         )

@@ -11,7 +11,7 @@ from bundlereg.estimators.estimate import Estimate, Evidence, FirstStage, Identi
 from bundlereg.estimators.labels import Labels
 from bundlereg.estimators.options import Options
 from bundlereg.numerics.linear import diagnostics
-from bundlereg.numerics.linear.covariance import Errors, influence, nearest_positive, sandwich
+from bundlereg.numerics.linear.covariance import Errors, has_negative_eigenvalue, influence, positive_sandwich, sandwich
 from bundlereg.numerics.linear.diagnostics import ChiSquareTest
 from bundlereg.numerics.linear.iv import Moments, Steps
 from bundlereg.sample import Sample
@@ -65,8 +65,9 @@ def estimate_of(
     """The estimate whose covariance is bread `variance` bread', if the moments' variance is given."""
     covariance, mended = None, False
     if variance is not None:
-        covariance, mended = positive(sandwich(bread, variance), len(options.errors.clusters))
-        covariance = labels.covariance(covariance)
+        matrix = sandwich(bread, variance)
+        mended = needs_repair(matrix, len(options.errors.clusters))
+        covariance = labels.covariance(positive_sandwich(bread, variance) if mended else matrix)
     stopped_short = evidence.stopped_short
     if not solved.settled:
         stopped_short += (f"Iterated GMM did not settle in {solved.count} steps. Try `steps=2`.",)
@@ -89,9 +90,9 @@ def estimate_of(
     )
 
 
-def positive(covariance: Floats, ways: int) -> tuple[Floats, bool]:
-    """A covariance that was clustered in so many ways, and whether it had to be mended, as only two can need."""
-    return nearest_positive(covariance) if ways == 2 else (covariance, False)
+def needs_repair(covariance: Floats, ways: int) -> bool:
+    """Of a covariance that was clustered in so many ways. Only two can leave it with a negative eigenvalue."""
+    return ways == 2 and has_negative_eigenvalue(covariance)
 
 
 def first_stage(

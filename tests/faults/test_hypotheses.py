@@ -94,3 +94,16 @@ def test_the_options_of_statsmodels_take_effect():
 def test_an_unknown_keyword_is_a_call_error(method):
     with pytest.raises(CallError, match="Did you mean 'cov_p'"):
         getattr(plain(), method)("price = 0", covp=None)
+
+
+@pytest.mark.expects("few-clusters", "few-clusters-for-instruments", "weak-instruments")
+def test_a_repaired_two_way_covariance_is_the_same_at_any_origin_and_in_linearmodels(cars):
+    def fit(data):
+        model = br.Logit("share ~ price + hpwt + space + air + mpd | blp(hpwt, space)", data, market="year")
+        with pytest.warns(br.DataWarning, match="negative eigenvalues"):
+            return model.fit(cluster=["region", "size_class"])
+
+    res, shifted = fit(cars), fit(cars.eval("space = 100 * space + 2000"))
+    assert np.linalg.eigvalsh(res.cov_params()).min() > -1e-12
+    assert_allclose(shifted.tvalues.drop("Intercept"), res.tvalues.drop("Intercept"), rtol=1e-6)
+    assert_allclose(res.iv.std_errors[res.params.index], res.bse, rtol=1e-6)

@@ -53,7 +53,7 @@ def test_agrees_with_ivreg(data, case, errors, monkeypatch):
         # sandwich leaves negative eigenvalues in place, so the comparison is with our covariance before its repair.
         with pytest.warns(br.BundleRegWarning, match="negative eigenvalues"):
             model.fit(**ERRORS[errors])
-        monkeypatch.setattr("bundlereg.estimators.assessment.nearest_positive", lambda covariance: (covariance, False))
+        monkeypatch.setattr("bundlereg.estimators.assessment.has_negative_eigenvalue", lambda covariance: False)
     ours = model.fit(**ERRORS[errors]).tidy().set_index("term").rename(as_r_names_it)
     assert sorted(ours.index) == sorted(theirs.index)
     assert_allclose(ours["estimate"][theirs.index], theirs["estimate"], rtol=1e-8)

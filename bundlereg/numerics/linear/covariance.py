@@ -55,7 +55,7 @@ class Errors:
             scores = basis * residuals[:, None]
             basis, residuals = scores - scores.mean(axis=0), np.ones(len(scores))
         variance = Errors("robust", self.clusters).variance(basis, residuals)
-        if len(self.clusters) == 2 and nearest_positive(variance)[1]:
+        if len(self.clusters) == 2 and has_negative_eigenvalue(variance):
             # The two-way variance subtracts what both ways count, and has turned negative. The plain sum cannot.
             first, second = (Errors("robust", (way,)).variance(basis, residuals) for way in self.clusters)
             return first + second
@@ -81,14 +81,22 @@ def sandwich(bread: Floats, variance: Floats) -> Floats:
     return (covariance + covariance.T) / 2
 
 
-def nearest_positive(covariance: Floats) -> tuple[Floats, bool]:
-    """Two-way clustering can give negative eigenvalues. Set them to zero, and say whether there were any.
-
-    This works on the correlation scale, so that it does not depend on the units of the data.
-    """
+def has_negative_eigenvalue(covariance: Floats) -> bool:
+    """Two-way clustering can give one. It is sought on the correlation scale, where units do not matter."""
     scale = np.sqrt(np.abs(np.diag(covariance)))
-    scale = np.outer(*2 * [np.where(scale > 0, scale, 1)])
-    values, vectors = np.linalg.eigh(covariance / scale)
-    if values.min(initial=0) > -1e-10:
-        return covariance, False
-    return (vectors * np.maximum(values, 0)) @ vectors.T * scale, True
+    scale = np.where(scale > 0, scale, 1)
+    return bool(np.linalg.eigvalsh(covariance / np.outer(scale, scale)).min(initial=0) < -1e-10)
+
+
+def positive_sandwich(bread: Floats, variance: Floats) -> Floats:
+    """The sandwich with negative eigenvalues set to zero (Cameron, Gelbach and Miller 2011).
+
+    They are those of the moments that the estimate uses, in an orthonormal basis. The eigenvalues of the covariance
+    itself would depend on the regressors' units and origins.
+    """
+    from scipy.linalg import orth
+
+    lengths = np.linalg.norm(bread, axis=1)
+    used = orth(bread[lengths > 0].T / lengths[lengths > 0])
+    values, vectors = np.linalg.eigh(used.T @ variance @ used)
+    return sandwich(bread @ used @ vectors, np.diag(np.maximum(values, 0)))
