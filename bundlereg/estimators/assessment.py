@@ -67,7 +67,9 @@ def estimate_of(
     if variance is not None:
         matrix = sandwich(bread, variance)
         mended = needs_repair(matrix, len(options.errors.clusters))
-        covariance = labels.covariance(positive_sandwich(bread, variance) if mended else matrix)
+        if mended:  # in terms of the weighted moments, which have no units
+            matrix = positive_sandwich(bread @ np.linalg.pinv(solved.root), solved.root @ variance @ solved.root.T)
+        covariance = labels.covariance(matrix)
     stopped_short = evidence.stopped_short
     if not solved.settled:
         stopped_short += (f"Iterated GMM did not settle in {solved.count} steps. Try `steps=2`.",)

@@ -60,6 +60,9 @@ class ChoiceSet:
             if max_size is None and bundles == "across"
             else require_count("max_size", 2 if max_size is None else max_size, 2)
         )
+        if max_size is not None and category is not None:
+            categories = table.columns.levels([category], "category").groups.count
+            warn_unused(notes, f"a bundle across {categories} categories is no larger", max_size=most >= categories)
         return cls(bundles, [], category, most, exclusion)
 
     @property
