@@ -1,6 +1,6 @@
 """A family's bounds on a sample as a problem to minimise, and the set of its minimisers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -49,7 +49,8 @@ class Setup:
         if (small := (search.floor[self.free].to_numpy() == 0) & (np.abs(found.theta) < 0.05 * scale)).any():
             at_zero = self.problem.search(outcome, guess, rows, np.where(small, 0, found.theta), scale, floor, times)
             if at_zero.value <= found.value * (1 + 1e-9):
-                return at_zero
+                is_rounding = small & (np.abs(at_zero.theta) < 1e-9 * scale)
+                return replace(at_zero, theta=np.where(is_rounding, 0, at_zero.theta))
         return found
 
     def values(self, found: Solution) -> Floats:
