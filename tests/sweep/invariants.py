@@ -70,7 +70,9 @@ def answers(found):
     figures = {"t": np.sort(res.tvalues[~shifted]), "elasticities": res.own_elasticities().sort_index()}
     figures["diagnostics"] = res.glance()[["min_conditional_f", "overid_statistic"]].to_numpy(float)
     if res.bse[[price, "x"]].gt(0).all():
-        figures["wald"] = res.wald_test(np.eye(len(res.params))[res.params.index.isin([price, "x"])]).statistic
+        # Two bootstrap draws cannot test two restrictions. The test must then be refused in every view.
+        with contextlib.suppress(br.DataError):
+            figures["wald"] = res.wald_test(np.eye(len(res.params))[res.params.index.isin([price, "x"])]).statistic
     if isinstance(found.after, br.Counterfactual):
         figures["effects"] = found.after.effects.percent
     return figures
