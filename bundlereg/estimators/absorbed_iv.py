@@ -47,7 +47,7 @@ class AbsorbedIV2SLS(IV2SLS):
         covariance = factor * cov_estimator.cov
         if needs_repair(covariance, ways):
             # With fitted regressors q r, the estimate is r^-1 times the moments of the orthonormal q.
-            r = np.linalg.qr(np.linalg.qr(self._wz)[0].T @ self._wx, mode="r")
+            r = np.linalg.qr(np.linalg.qr(self._wz)[0].T @ self._wx).R
             covariance = positive_sandwich(np.linalg.inv(r), r @ covariance @ r.T)
         counted = SimpleNamespace(
             cov=covariance, debiased=cov_estimator.debiased, s2=factor * cov_estimator.s2, config=cov_estimator.config

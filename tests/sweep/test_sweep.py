@@ -10,8 +10,6 @@ from tests.sweep.economy import MODELS
 from tests.sweep.invariants import failures_of
 from tests.sweep.options import OPTIONS, arguments_of
 
-DUMMIES = "dummies_do_as_absorbed_effects"
-
 
 def pytest_generate_tests(metafunc):
     if "case" in metafunc.fixturenames:
@@ -40,6 +38,4 @@ def test_every_pair_that_can_be_given_is_in_a_case():
 
 def test_a_case_is_refused_or_keeps_the_invariants(case):
     failures = failures_of(case)
-    if failures and case.model == "ZeroShareBounds" and all(name.endswith(DUMMIES) for name in failures):
-        pytest.xfail("The bounds do not yet give the same answer with dummies as with absorbed effects.")
     assert not failures, failures
