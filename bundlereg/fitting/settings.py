@@ -65,9 +65,8 @@ class Settings:
         for name in ("constrained", "center", "reweight_at_start", "small_sample"):
             require_choice(name, given[name], bool)
             given[name] = bool(given[name])
-        workers = Workers(given["n_jobs"], given["progress"])
+        Workers(given["n_jobs"], given["progress"])  # which refuses bad values
         checked: dict[str, Any] = {
-            "n_jobs": workers.n_jobs,
             "cov_type": cov_type,
             "cluster": cluster,
             "start": parameter_values("start", given["start"], names),
