@@ -105,10 +105,15 @@ def first_own(calls):
     return {name: likely.get(name.partition("[")[0], 0.3)}
 
 
-def survey(calls):
+def survey(calls, by_size=None):
     if calls.name == "BundleLogit":
-        return [br.Micro("units() == 2", 0.2, 200, "buys")]
-    return [br.Micro("second(kids)", 0.3, 200, "kids")]
+        return [br.Micro("units() == 2", 0.2, 200, "buys", by_size=by_size)]
+    return [br.Micro("second(kids)", 0.3, 200, "kids", by_size=by_size)]
+
+
+def with_unequal_markets(calls):
+    """Whole multiples keep the counts whole."""
+    calls.data = calls.data.assign(n=calls.data.n * (1 + calls.data.market % 3))
 
 
 def new_data(calls):
@@ -151,6 +156,7 @@ add("model", "supply", "log(cost) ~ w | x + blp(x)", "logs")
 add("model", "cost_floor", lambda calls: 1.1 * calls.view.money, needs=("supply=levels",))
 add("model", "cost_unit", lambda calls: 2 * calls.view.money, needs=("supply=levels",))
 add("model", "micro", survey)
+add("model", "micro", lambda calls: survey(calls, by_size=True), "by_size", with_unequal_markets, needs=("size",))
 
 # Nests and proximity
 add("model", "nests", ["a", "c"], "two", models=("NestedLogit", "GNE"))

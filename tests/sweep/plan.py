@@ -28,6 +28,7 @@ REFUSED = {
     "zeros=counts": {"FIL", "BLP", "BundleLogit", "ZeroShareBounds"},
     "zeros=laplace": {"PONL", "BundleLogit", "ZeroShareBounds"},
     "micro": {"Logit"},
+    "micro=by_size": {"Logit"},
     **dict.fromkeys(
         [
             "zeros=drop",
