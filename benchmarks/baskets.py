@@ -22,9 +22,9 @@ def shop(markets: int) -> tuple[pd.DataFrame, pd.DataFrame]:
     mixed = list({tuple(sorted(rng.integers(0, 128, rng.integers(2, 6)).tolist())) for _ in range(2100)} - set(packs))
     kinds = pd.Index(packs + mixed[:1952], tupleize_cols=False)
     chosen = np.concatenate([rng.choice(4000, 124, replace=False) for _ in range(2 * markets)])
-    audience = np.arange(len(chosen)) // 124
+    submarket = np.arange(len(chosen)) // 124
     bundles = pd.DataFrame(
-        {"market": audience // 2, "home": audience % 2, "bundle": pd.Categorical.from_codes(chosen, kinds)}
+        {"market": submarket // 2, "home": submarket % 2, "bundle": pd.Categorical.from_codes(chosen, kinds)}
     )
     # Synergies that give a basket about the utility of a single unit, whatever its size.
     utility = (

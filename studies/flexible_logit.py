@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import bundlereg as br
-from bundlereg.datasets.monardo import COSTS, DESIGNS, SHOCKS, STRESS, SUMS, Design, outcomes
+from bundlereg.datasets.monardo import COSTS, DESIGNS, SHOCKS, STRESS, SUMS, MonardoDesign, outcomes
 
 FITS: dict[str, tuple[str, dict]] = {
     "w": (COSTS, {}),
@@ -24,7 +24,7 @@ FITS: dict[str, tuple[str, dict]] = {
 EFFECTS = ["own", "merger", "merging", "others"]
 
 
-def accuracy(design: Design, seed: int) -> pd.DataFrame | None:
+def accuracy(design: MonardoDesign, seed: int) -> pd.DataFrame | None:
     """The outcomes of the truth and of each fit, their errors in percent, and which fits were warned of."""
     warnings.simplefilter("ignore", br.BundleRegWarning)
     try:

@@ -114,13 +114,13 @@ def test_effects_by_category_follow_from_the_products(case):
 @with_packs
 def test_amounts_by_group_add_up_to_the_markets(case):
     data, found = case.data().query("market < 12"), case.fit().counterfactual(**MERGER)
-    audience = [data[name] for name in found.groups.index.names]
-    totals = found.groups.mul(case.size(data).groupby(audience).max(), axis=0)
+    submarket = [data[name] for name in found.groups.index.names]
+    totals = found.groups.mul(case.size(data).groupby(submarket).max(), axis=0)
     money = ["consumer_surplus", "consumer_surplus_new", "profit", "profit_new"]
     assert_allclose(totals[money].groupby("market").sum(), found.markets[money])
     assert_allclose(totals.expenditure_new.sum(), found.firms.revenue_new.sum())
     assert_allclose(totals.compensating_variation, totals.consumer_surplus - totals.consumer_surplus_new)
-    sugar = (found.products.quantity_new * case.size(data) * data.sugar).groupby(audience).sum()
+    sugar = (found.products.quantity_new * case.size(data) * data.sugar).groupby(submarket).sum()
     assert_allclose(found.total("sugar", by=found.groups.index.names[1:]).total_new, sugar)
 
 

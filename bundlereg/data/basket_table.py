@@ -27,7 +27,7 @@ class BasketTable:
     `price` is NaN where the table gives none. Equal baskets have the same `kind`. `columns` are the other numbers.
     """
 
-    audience: Ints
+    submarket: Ints
     sizes: Ints
     row: Ints
     count: Floats
@@ -45,7 +45,7 @@ def read(bundles: Any, table: Table, notes: Notes, argument: str = "bundles") ->
             nothing, nothing, nothing, nothing * 1.0, nothing * 1.0, nothing * 1.0, nothing, pd.DataFrame()
         )
     columns, roles = Columns(as_frame(bundles, argument)), table.roles
-    for name in (*roles.audience, "bundle", "share"):
+    for name in (*roles.submarket, "bundle", "share"):
         if name not in columns:
             raise DataError(
                 f"In `{argument}`: {unknown('column', name, columns.names)} It needs the market columns, `bundle` "
@@ -70,37 +70,37 @@ def read(bundles: Any, table: Table, notes: Notes, argument: str = "bundles") ->
             f"In `{argument}`, the price is not a positive number in {columns.where(bad)}. Give the whole basket's "
             f"price, or leave it missing for the sum of its parts."
         )
-    levels = columns.levels(roles.audience, "market")
-    audience = table.audiences.labels.get_indexer(levels.labels)
-    if (audience < 0).any():
-        label = levels.labels[int(audience.argmin())]
-        raise DataError(f"In `{argument}`: {unknown('market', label, table.audiences.labels)}")
-    audience = audience[levels.codes]
-    _review_markets(table, table.markets.codes[table.audiences.groups.first][audience[share > 0]], notes)
+    levels = columns.levels(roles.submarket, "market")
+    submarket = table.submarkets.labels.get_indexer(levels.labels)
+    if (submarket < 0).any():
+        label = levels.labels[int(submarket.argmin())]
+        raise DataError(f"In `{argument}`: {unknown('market', label, table.submarkets.labels)}")
+    submarket = submarket[levels.codes]
+    _review_markets(table, table.markets.codes[table.submarkets.groups.first][submarket[share > 0]], notes)
 
     kind, (sizes, product, count), canonical = _contents(columns, table, argument)
-    if (repeats := Groups.of(audience, canonical[kind])).count < len(share):
+    if (repeats := Groups.of(submarket, canonical[kind])).count < len(share):
         raise DataError(
             f"In `{argument}`, a basket appears twice in its market in "
             f"{columns.where(repeats.sizes[repeats.codes] > 1)}. Keep one, with the sum of any shares."
         )
     entries = ranges((np.cumsum(sizes) - sizes)[kind], sizes[kind])
     line, width = np.repeat(np.arange(len(share)), sizes[kind]), table.products.groups.count
-    row = pd.Index(table.audiences.codes * width + table.products.codes).get_indexer(
-        audience[line] * width + product[entries]
+    row = pd.Index(table.submarkets.codes * width + table.products.codes).get_indexer(
+        submarket[line] * width + product[entries]
     )
     if (row < 0).any():
         first = row.argmin()
         raise DataError(
             f"{counted(len(np.unique(line[row < 0])), 'basket')} hold a product that has no row in that market of "
             f"`data` (first: {plain(table.products.labels[product[entries][first]])!r} in "
-            f"{plain(table.audiences.labels[audience[line[first]]])!r}). Add the row, with share 0 if it was "
+            f"{plain(table.submarkets.labels[submarket[line[first]]])!r}). Add the row, with share 0 if it was "
             f"never bought alone."
         )
-    further = columns.frame.drop(columns=[*roles.audience, "share", roles.price], errors="ignore").select_dtypes(
+    further = columns.frame.drop(columns=[*roles.submarket, "share", roles.price], errors="ignore").select_dtypes(
         "number"
     )
-    return BasketTable(audience, sizes[kind], row, count[entries], share, price, canonical[kind], further)
+    return BasketTable(submarket, sizes[kind], row, count[entries], share, price, canonical[kind], further)
 
 
 def _review_markets(table: Table, market: Ints, notes: Notes) -> None:

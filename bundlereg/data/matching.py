@@ -58,8 +58,8 @@ def misplaced(old: Table, new: Table, origin: Ints) -> Mask:
 
     It goes by the columns whose values tell a market's rows apart, and of those by price only if there is no other.
     """
-    shared = [name for name in new.columns.names if name in old.columns and name not in old.roles.audience]
-    market = old.audiences.labels.get_indexer(new.audiences.labels)[new.audiences.codes]
+    shared = [name for name in new.columns.names if name in old.columns and name not in old.roles.submarket]
+    market = old.submarkets.labels.get_indexer(new.submarkets.labels)[new.submarkets.codes]
     votes = {}
     for name in shared:
         if (
@@ -68,7 +68,7 @@ def misplaced(old: Table, new: Table, origin: Ints) -> Mask:
             or old.columns[name].dtype.kind not in "fi"
         ):
             continue
-        keys = pd.MultiIndex.from_arrays([old.audiences.codes, old.columns[name]])
+        keys = pd.MultiIndex.from_arrays([old.submarkets.codes, old.columns[name]])
         single = np.flatnonzero(~keys.duplicated(keep=False) & old.columns[name].notna())
         if len(single) > 0.5 * len(old):
             found = keys[single].get_indexer(pd.MultiIndex.from_arrays([market, new.columns[name]]))

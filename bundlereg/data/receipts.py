@@ -92,7 +92,7 @@ def baskets(
     for frame, columns, names in (("trips", visits, [*keys, trip]), ("purchases", lines, [trip, product, quantity])):
         if lacking := [name for name in names if name not in columns]:
             raise DataError(f"In `{frame}`: {unknown('column', lacking[0], columns.names)}")
-    markets, audiences = visits.levels(as_list(market), "market"), visits.levels(keys, "group")
+    markets, submarkets = visits.levels(as_list(market), "market"), visits.levels(keys, "group")
     products = lines.levels([product], "product")
     spellings.report(visits, keys, notes)
     spellings.report(lines, [product], notes)
@@ -109,7 +109,7 @@ def baskets(
     bought = _net_purchases(lines, trip_numbers, products.codes, quantity, spend, price, unit, notes)
     whole = np.ceil(bought.amount - bought.error) if rounding == "up" else np.floor(bought.amount + bought.error + 0.5)
     bought["units"] = np.maximum(whole, 1).astype(int)
-    bought["market"], bought["audience"] = markets.codes[bought.trip], audiences.codes[bought.trip]
+    bought["market"], bought["submarket"] = markets.codes[bought.trip], submarkets.codes[bought.trip]
 
     on_sale = bought[["market", "product"]].drop_duplicates().assign(units=1)
     singles = on_sale.join(_unit_prices(on_sale, bought))
@@ -119,31 +119,33 @@ def baskets(
         notes.warn("unpriced-products", f"No purchase shows a price for {listing(unpriced)}, so it is missing.")
 
     kinds = _kinds(bought)
-    size, labels = audiences.groups.sizes, visits.frame[keys].iloc[audiences.groups.first].reset_index(drop=True)
-    kinds["share"] = kinds["count"] / size[kinds.audience]
-    alone = kinds[kinds.units == 1].set_index(["audience", "product"]).share
-    rows = pd.DataFrame({"audience": np.arange(len(size)), "market": markets.codes[audiences.groups.first]})
-    rows = rows.merge(singles, on="market").sort_values(["audience", "product"]).join(alone, on=["audience", "product"])
-    data = labels.iloc[rows.audience].reset_index(drop=True)
+    size, labels = submarkets.groups.sizes, visits.frame[keys].iloc[submarkets.groups.first].reset_index(drop=True)
+    kinds["share"] = kinds["count"] / size[kinds.submarket]
+    alone = kinds[kinds.units == 1].set_index(["submarket", "product"]).share
+    rows = pd.DataFrame({"submarket": np.arange(len(size)), "market": markets.codes[submarkets.groups.first]})
+    rows = (
+        rows.merge(singles, on="market").sort_values(["submarket", "product"]).join(alone, on=["submarket", "product"])
+    )
+    data = labels.iloc[rows.submarket].reset_index(drop=True)
     data = data.assign(
         product=products.labels[rows["product"]],
         share=rows.share.fillna(0).to_numpy(),
         price=rows.price.to_numpy(),
         price_imputed=rows.imputed.to_numpy(),
-        trips=size[rows.audience],
+        trips=size[rows.submarket],
     )
     for name, role in own_names.items():
         data[name] = data[role]
     for name in _descriptions(lines, products.groups, keep, [*data.columns, trip, product, quantity, spend, price]):
         data[name] = lines[name].array.take(products.groups.first[rows["product"]])
     # A quantity bought only with other products is listed with a share of zero, so that it counts as a priced pack.
-    packs = bought[bought.units > 1].drop_duplicates(["audience", "product", "units"])
+    packs = bought[bought.units > 1].drop_duplicates(["submarket", "product", "units"])
     contents = [((code, units),) for code, units in zip(packs["product"].tolist(), packs.units.tolist())]
     packs = packs.assign(content=pd.Series(contents, packs.index, dtype=object), share=0.0)
-    kinds = pd.concat([kinds, packs]).drop_duplicates(["audience", "content"]).sort_values(["audience", "content"])
+    kinds = pd.concat([kinds, packs]).drop_duplicates(["submarket", "content"]).sort_values(["submarket", "content"])
     larger, names = kinds[kinds.units > 1], products.labels.tolist()
     contents = [tuple(names[code] for code, units in content for _ in range(units)) for content in larger.content]
-    bundles = labels.iloc[larger.audience].reset_index(drop=True)
+    bundles = labels.iloc[larger.submarket].reset_index(drop=True)
     bundles = bundles.assign(
         bundle=pd.Series(contents, dtype=object), share=larger.share.to_numpy(), price=larger.price.to_numpy()
     )
@@ -257,14 +259,14 @@ def _unit_prices(wanted: pd.DataFrame, bought: pd.DataFrame) -> pd.DataFrame:
 
 
 def _kinds(bought: pd.DataFrame) -> pd.DataFrame:
-    """Each audience's distinct baskets: their `content`, `units`, `price`, first `product`, and `count` of trips."""
+    """Each submarket's distinct baskets: their `content`, `units`, `price`, first `product`, and `count` of trips."""
     trips = Groups.of(bought.trip.to_numpy())
     pairs = list(zip(bought["product"].tolist(), bought.units.tolist()))
     contents = pd.Series(
         [tuple(pairs[start : start + size]) for start, size in zip(trips.starts, trips.sizes)], dtype=object
     )
-    kinds = Groups.of(bought.audience.to_numpy()[trips.first], factorize(contents)[0])
-    by_trip = bought.iloc[trips.first][["audience", "product"]].reset_index(drop=True)
+    kinds = Groups.of(bought.submarket.to_numpy()[trips.first], factorize(contents)[0])
+    by_trip = bought.iloc[trips.first][["submarket", "product"]].reset_index(drop=True)
     by_trip = by_trip.assign(
         content=contents, units=trips.sum(bought.units.to_numpy()), price=trips.sum(bought.price.to_numpy())
     )

@@ -31,10 +31,10 @@ def check_values(table: Table, share: Floats, name: str) -> None:
 
 
 def outside_share(table: Table, inside: Floats) -> Floats:
-    """One minus each audience's total `inside` share, which must leave room for the outside good."""
+    """One minus each submarket's total `inside` share, which must leave room for the outside good."""
     if (full := inside > 1 - SMALLEST_OUTSIDE_SHARE).any():
         first = int(full.argmax())
-        label = plain(table.audiences.labels[first])
+        label = plain(table.submarkets.labels[first])
         total = inside[first]
         percent = " If they are in percent, divide them by 100." if 2 < inside.max() <= 100.001 else ""
         raise DataError(
@@ -46,14 +46,14 @@ def outside_share(table: Table, inside: Floats) -> Floats:
 
 
 def sample_choices(
-    audiences: Groups, probability: Floats, size: Floats | None, generator: np.random.Generator
+    submarkets: Groups, probability: Floats, size: Floats | None, generator: np.random.Generator
 ) -> Floats:
     """The fraction of `size` consumers who pick each alternative, or else the outside good."""
     assert size is not None
     if (size % 1).any():
         raise DataError("To sample consumers, `size` must hold whole numbers. Round it, or leave `size=` out.")
     counts = np.empty(len(probability))
-    for batch in audiences.batches():
+    for batch in submarkets.batches():
         inside = batch.gather(probability)
         chances = np.column_stack([inside, np.maximum(1 - inside.sum(axis=1), 0)])
         batch.scatter(counts, generator.multinomial(size[batch.rows[:, 0]].astype(np.int64), chances)[:, :-1])

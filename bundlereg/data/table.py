@@ -36,7 +36,7 @@ class Roles:
     category: str | None = None
 
     @property
-    def audience(self) -> tuple[str, ...]:
+    def submarket(self) -> tuple[str, ...]:
         """The columns that identify consumers who choose among the same rows."""
         return self.market if self.group is None else (*self.market, self.group)
 
@@ -44,7 +44,7 @@ class Roles:
 class Table:
     """Checked markets. `product`, `firm` and `price` may be absent under their default names.
 
-    `markets` are where firms compete. `audiences` are where shares add up: the same, unless households come in groups.
+    `markets` are where firms compete. `submarkets` are where shares add up: the same, unless households come in groups.
     """
 
     def __init__(self, columns: Columns, roles: Roles) -> None:
@@ -64,7 +64,7 @@ class Table:
             if name not in (default, None):
                 columns[name]
         self.markets = columns.levels(roles.market, "market")
-        self.audiences = self.markets if roles.group is None else columns.levels(roles.audience, "group")
+        self.submarkets = self.markets if roles.group is None else columns.levels(roles.submarket, "group")
         self._refuse_repeated_products()
         self.size = self._checked_size()
 
@@ -128,9 +128,9 @@ class Table:
         """Potential consumers by market, in its largest category; one when the model has no `size`."""
         if self.size is None:
             return np.ones(self.markets.groups.count)
-        audiences = self.audiences.groups
-        largest = max_by(audiences.codes, self.size, audiences.count, 0.0)
-        return Groups(self.markets.codes[audiences.first], self.markets.groups.count).sum(largest)
+        submarkets = self.submarkets.groups
+        largest = max_by(submarkets.codes, self.size, submarkets.count, 0.0)
+        return Groups(self.markets.codes[submarkets.first], self.markets.groups.count).sum(largest)
 
     @property
     def consumers(self) -> Floats:
@@ -171,7 +171,7 @@ class Table:
         mine, theirs = (
             pd.MultiIndex.from_arrays(
                 [
-                    *(np.asarray(table.columns[name]) for name in self.roles.audience),
+                    *(np.asarray(table.columns[name]) for name in self.roles.submarket),
                     np.asarray(table.columns[self.roles.product]) if self.has_products else table.index.to_flat_index(),
                 ]
             )
@@ -257,7 +257,7 @@ class Table:
         if not self.has_products:
             return
         codes, labels = self.columns.coded(self.roles.product, "product")
-        cells = Groups.of(self.audiences.codes, codes)
+        cells = Groups.of(self.submarkets.codes, codes)
         if cells.count < len(self):
             row = cells.first[(cells.sizes > 1).argmax()]
             raise DataError(
@@ -278,7 +278,7 @@ class Table:
                 f"The size column {name!r} is not a positive number in {self.columns.where(bad)}. "
                 "It must hold the number of potential consumers."
             )
-        groups, category = self.audiences.groups, self.roles.category
+        groups, category = self.submarkets.groups, self.roles.category
         if category is not None:
             groups = Groups.of(groups.codes, self.columns.levels([category], "category").codes)
         if (varies := ~np.isclose(size, size[groups.first][groups.codes], rtol=1e-9, atol=0)).any():

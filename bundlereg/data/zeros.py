@@ -51,7 +51,7 @@ def laplace(table: Table, share: Floats, notes: Notes) -> tuple[Table, Floats]:
         f"Shares were replaced by Laplace's (sales + 1) / (size + products + 1); {(share == 0).sum():,} were zero. "
         f"The log of a small share is then too high, so estimates are biased. {_INSTEAD}",
     )
-    groups = table.audiences.groups
+    groups = table.submarkets.groups
     return table, (table.size * share + 1) / (table.size + groups.sizes[groups.codes] + 1)
 
 

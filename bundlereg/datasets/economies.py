@@ -34,7 +34,7 @@ class Simulated(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Design:
+class SimulatedDesign:
     """A model with its `own` parameters. Given `consumers`, shares are those of a sample of that many."""
 
     kind: type[Model]
@@ -63,7 +63,7 @@ class Design:
         return self.kind.simulate(_DEMAND, panel, **given), {}
 
 
-class BasketDesign(Design):
+class BasketDesign(SimulatedDesign):
     """Every pair of units is on offer: a pack of one brand, which its firm prices, or a mix of two."""
 
     def solve(
@@ -97,27 +97,27 @@ def _panel(shelf: pd.DataFrame, generator: np.random.Generator) -> pd.DataFrame:
 
 
 _DEMAND = "share ~ price + C(brand)"
-_GNE = Design(GNE, shelves.cereals, {"mu[segment]": 0.3, "mu[tier]": 0.2}, {"nests": ["segment", "tier"]})
+_GNE = SimulatedDesign(GNE, shelves.cereals, {"mu[segment]": 0.3, "mu[tier]": 0.2}, {"nests": ["segment", "tier"]})
 DESIGNS = {
-    "Logit": Design(Logit, shelves.cereals),
-    "NestedLogit": Design(NestedLogit, shelves.cereals, {"rho[segment]": 0.4}, {"nests": "segment"}),
+    "Logit": SimulatedDesign(Logit, shelves.cereals),
+    "NestedLogit": SimulatedDesign(NestedLogit, shelves.cereals, {"rho[segment]": 0.4}, {"nests": "segment"}),
     "GNE": _GNE,
     "IPDL": _GNE,
-    "FIL": Design(
+    "FIL": SimulatedDesign(
         FIL, shelves.cereals, {"gamma[0]": 0.02, "gamma[1]": 0.04, "gamma[2]": 0.1}, {"proximity": "sugar", "degree": 2}
     ),
-    "BLP": Design(
+    "BLP": SimulatedDesign(
         BLP,
         shelves.cereals,
         {"sigma[center(sugar)]": 0.2},
         {"random": "center(sugar)", "integration": "hermite", "draws": 9},
     ),
-    "BundleLogit": Design(
+    "BundleLogit": SimulatedDesign(
         BundleLogit,
         shelves.cereals_and_milk,
         {"synergy[Intercept]": 1.5},
         {"bundles": "across", "category": "category"},
     ),
     "PONL": BasketDesign(PONL, shelves.drinks, {"lambda": 0.7}, consumers=100_000),
-    "ZeroShareBounds": Design(ZeroShareBounds, shelves.long_tail, consumers=10_000),
+    "ZeroShareBounds": SimulatedDesign(ZeroShareBounds, shelves.long_tail, consumers=10_000),
 }

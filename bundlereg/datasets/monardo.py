@@ -37,7 +37,7 @@ def products(seed: int, markets: int = 100, size: int = 25, shocks: np.ndarray =
 
 
 @dataclass(frozen=True)
-class Design:
+class MonardoDesign:
     """A true model. `units` is the most that a consumer buys, and so the market size that other models are given."""
 
     model: type[Model]
@@ -60,7 +60,7 @@ class Design:
         return model.fit(None, fixed=self.params)
 
 
-class Skewed(Design):
+class Skewed(MonardoDesign):
     """Log-normal tastes. In a few markets one firm serves only the keenest consumers, at several times the usual price.
 
     `simulate` can miss such an equilibrium, so prices come from the iteration of Morrow and Skerlos (2011).
@@ -108,27 +108,29 @@ def _log_normal(spread: float, nodes: np.ndarray = NODES, weights: np.ndarray | 
     return {"demographics": {"x": "taste"}, "agents": agents}
 
 
-def _linear(scale: float, far: float) -> Design:
+def _linear(scale: float, far: float) -> MonardoDesign:
     params = {"Intercept": scale, "price": -scale, "x": scale, "gamma[0]": far, "gamma[1]": 0.04}
-    return Design(FIL, params, {"proximity": "x", "degree": 1})
+    return MonardoDesign(FIL, params, {"proximity": "x", "degree": 1})
 
 
 NORMAL = {"random": "x", "integration": "hermite", "draws": 9}
 _BASE = {"Intercept": 3.0, "price": -1.0, "x": 3.0}
 _SKEWED = _BASE | {"Intercept": 6.0, "pi[x:taste]": 1.0}
 DESIGNS = {
-    "1(a)": Design(BLP, _BASE | {"sigma[x]": 6.0}, NORMAL),
-    "1(b)": Design(BLP, _BASE | {"sigma[x]": 12.0}, NORMAL),
+    "1(a)": MonardoDesign(BLP, _BASE | {"sigma[x]": 6.0}, NORMAL),
+    "1(b)": MonardoDesign(BLP, _BASE | {"sigma[x]": 12.0}, NORMAL),
     "2(a)": Skewed(BLP, _BASE | {"pi[x:taste]": 1.0}, _log_normal(3)),
     "2(b)": Skewed(BLP, _SKEWED, _log_normal(3.5)),
-    "3": Design(BundleLogit, _BASE | {"sigma[x]": 3.0, "synergy[Intercept]": 6.0}, NORMAL | {"bundles": "distinct"}, 2),
+    "3": MonardoDesign(
+        BundleLogit, _BASE | {"sigma[x]": 3.0, "synergy[Intercept]": 6.0}, NORMAL | {"bundles": "distinct"}, 2
+    ),
     "4(a)": _linear(0.25, 0.0),
     "4(b)": _linear(0.5, 0.02),
 }
 
 _QUANTILES = norm.ppf((np.arange(100) + 0.5) / 100)
 #: Not in the paper: 2(b) with 100 equally likely tastes, and small shocks that do not hide the error of approximation.
-STRESS = Design(
+STRESS = MonardoDesign(
     BLP,
     _SKEWED,
     _log_normal(3.5, _QUANTILES / _QUANTILES.std(), 0.01),

@@ -45,7 +45,7 @@ class SellsBaskets(SellsBundles):
         """The sparse count of each good in each basket on offer."""
 
     @abstractmethod
-    def by_audience(self, prices: Floats) -> "SellsBaskets":
+    def by_submarket(self, prices: Floats) -> "SellsBaskets":
         """The same demand with its goods at `prices`, and each household group of a market as a market of its own."""
 
     @abstractmethod
@@ -75,8 +75,8 @@ def bundle_sales(system: DemandSystem, prices: Floats, markets: Ints) -> BundleS
     return BundleSales(no_counts, np.zeros(0), np.zeros(0), no_goods)
 
 
-def by_audience(system: DemandSystem, prices: Floats) -> DemandSystem:
-    return system.by_audience(prices) if isinstance(system, SellsBaskets) else system.working_at(prices)
+def by_submarket(system: DemandSystem, prices: Floats) -> DemandSystem:
+    return system.by_submarket(prices) if isinstance(system, SellsBaskets) else system.working_at(prices)
 
 
 def sold_by(system: DemandSystem, firm: Ints) -> DemandSystem:

@@ -311,7 +311,7 @@ def exogenous_output(facts: DesignFacts) -> Finding | None:
 def few_non_buyers(facts: DesignFacts) -> Finding | None:
     """Enough consumers buy nothing for the count moments to divide by their number."""
     table = facts.sample.table
-    outside = facts.family.outside_share() * table.consumers[table.audiences.groups.first]
+    outside = facts.family.outside_share() * table.consumers[table.submarkets.groups.first]
     if np.mean(1 / outside) <= 1 / FEWEST_OUTSIDE:
         return None
     return Finding(

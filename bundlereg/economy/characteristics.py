@@ -30,7 +30,7 @@ def elasticities(economy: Economy, market: Any, name: str, notes: Notes) -> pd.D
 
     def log_units(moved: Floats) -> Floats:
         new = NewData.read(economy.sample, economy.family, frame.assign(**{name: moved}))
-        system = economy.family.demand(economy.params, new.scene(economy, notes, need_prices=True))
+        system = economy.family.demand(economy.params, new.lineup(economy, notes, need_prices=True))
         units = system.purchases(system.goods.working_price, baseline(system).quantities, np.zeros(1, np.intp))[1]
         return np.log(products.sum(units * table.consumers[rows]))
 

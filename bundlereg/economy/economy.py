@@ -12,7 +12,7 @@ from bundlereg.economy.estimable import Relations
 from bundlereg.errors import InvalidModelError
 from bundlereg.families.drawn import Drawn
 from bundlereg.families.interface import Family
-from bundlereg.families.scene import Scene
+from bundlereg.families.lineup import Lineup
 from bundlereg.parallel import SERIAL, Workers
 from bundlereg.sample import Sample
 from bundlereg.supply.costs import Baseline, baseline
@@ -88,12 +88,12 @@ class Economy:
         return self.sample.absorber.remove(self.unexplained[:, None].copy())[:, 0]
 
     @cached_property
-    def scene(self) -> Scene:
-        return Scene.observed(self.sample.design.regressors, self.params, self.delta)
+    def lineup(self) -> Lineup:
+        return Lineup.observed(self.sample.design.regressors, self.params, self.delta)
 
     @cached_property
     def system(self) -> DemandSystem:
-        return self.family.demand(self.params, self.scene)
+        return self.family.demand(self.params, self.lineup)
 
     def at(self, drawn: Drawn) -> "Economy":
         family = self.family if drawn.shares is None else self.family.over(drawn.shares)

@@ -18,7 +18,7 @@ from bundlereg.economy.economy import Economy
 from bundlereg.economy.estimable import Relation
 from bundlereg.errors import DataError, IdentificationError, InvalidModelError, counted, listing
 from bundlereg.families.interface import Family
-from bundlereg.families.scene import Scene
+from bundlereg.families.lineup import Lineup
 from bundlereg.notes import Notes
 from bundlereg.sample import Sample
 
@@ -49,7 +49,7 @@ class NewData:
         frame = as_frame(data)
         if old.markets.groups.count == 1:
             frame = frame.assign(**{name: old.columns[name].iloc[0] for name in roles.market if name not in frame})
-        labels = {*roles.audience, roles.product, roles.firm}
+        labels = {*roles.submarket, roles.product, roles.firm}
         inputs = {*design.regressors.recipe.inputs, *family.structure_columns, *effects}
         table = Table(Columns(_in_fitted_types(frame, whole, labels, inputs)), roles)
         if old.whole is not None:
@@ -72,9 +72,9 @@ class NewData:
             _report_matching(old, table, origin, doubts)
         return cls(table, origin, changed, keep_xi, doubts)
 
-    def scene(self, economy: Economy, notes: Notes, need_prices: bool = False) -> Scene:
+    def lineup(self, economy: Economy, notes: Notes, need_prices: bool = False) -> Lineup:
         """The new table at the economy's parameters. A missing price is taken as unchanged, unless `need_prices`."""
-        table, origin, old = self.table, self.origin, economy.scene
+        table, origin, old = self.table, self.origin, economy.lineup
         known = origin >= 0
         for doubt in self.doubts:
             notes.report(doubt)
@@ -91,11 +91,11 @@ class NewData:
         if self.changed.any():
             delta[self.changed] = self._changed_utilities(economy, price, notes)
         delta[lost] = np.nan
-        return Scene.of(economy.sample.design.regressors, economy.params, table, price, delta, origin)
+        return Lineup.of(economy.sample.design.regressors, economy.params, table, price, delta, origin)
 
     def report_absent_products(self, old: Table, notes: Notes) -> None:
         """Warn of known markets that lack some of their products, for a caller that may have passed only a few rows."""
-        new, markets = self.table.audiences, old.audiences
+        new, markets = self.table.submarkets, old.submarkets
         place = markets.labels.get_indexer(new.labels)
         is_matched = self.origin >= 0
         present = new.groups.sum(1.0 * is_matched) if is_matched.any() else new.groups.sizes

@@ -41,7 +41,7 @@ def own_elasticities(economy: Markets, base: Baseline) -> Floats:
     _require_products(goods)
     if goods.multiple is None:
         return (base.own * goods.price / base.quantities)[goods.of_row]
-    system = bundling.by_audience(economy.system, goods.working_price)
+    system = bundling.by_submarket(economy.system, goods.working_price)
     goods, (change, level) = system.goods, np.zeros((2, len(economy.table)))
     assert goods.multiple is not None
     for batch in system.batches():

@@ -11,7 +11,13 @@ from bundlereg.estimators.estimate import Estimate, Evidence, FirstStage, Identi
 from bundlereg.estimators.labels import Labels
 from bundlereg.estimators.options import Options
 from bundlereg.numerics.linear import diagnostics
-from bundlereg.numerics.linear.covariance import Errors, has_negative_eigenvalue, influence, positive_sandwich, sandwich
+from bundlereg.numerics.linear.covariance import (
+    ErrorAssumption,
+    has_negative_eigenvalue,
+    influence,
+    positive_sandwich,
+    sandwich,
+)
 from bundlereg.numerics.linear.diagnostics import ChiSquareTest
 from bundlereg.numerics.linear.iv import Moments, Steps
 from bundlereg.sample import Sample
@@ -98,7 +104,12 @@ def needs_repair(covariance: Floats, ways: int) -> bool:
 
 
 def first_stage(
-    moments: Moments, endogenous: Mask, names: list[str], errors: Errors, absorbed: int, residuals: Floats | None = None
+    moments: Moments,
+    endogenous: Mask,
+    names: list[str],
+    errors: ErrorAssumption,
+    absorbed: int,
+    residuals: Floats | None = None,
 ) -> tuple[pd.DataFrame | None, FirstStage | None]:
     """The instruments' strength for the `endogenous` regressors, which have these `names`: to show, and to judge."""
     if not names:
@@ -107,17 +118,19 @@ def first_stage(
     strength = table["conditional_f"]
     if too_few_clusters(errors, moments.basis.shape[1] - moments.included):
         # The clustered statistic can then take any value, so the instruments are judged by the unclustered one.
-        strength = pd.Series(diagnostics.first_stage(moments, endogenous, Errors(), absorbed)["conditional_f"], names)
+        strength = pd.Series(
+            diagnostics.first_stage(moments, endogenous, ErrorAssumption(), absorbed)["conditional_f"], names
+        )
         table.loc[:, table.columns != "partial_r2"] = np.nan
     return table, FirstStage(strength, moments, endogenous, residuals)
 
 
-def too_few_clusters(errors: Errors, moments: int) -> bool:
+def too_few_clusters(errors: ErrorAssumption, moments: int) -> bool:
     """Whether there are too few to estimate the variance of so many moments."""
     return bool(errors.clusters) and min(way.count for way in errors.clusters) < 2 * moments + 2
 
 
-def is_powerless(test: ChiSquareTest, errors: Errors) -> bool:
+def is_powerless(test: ChiSquareTest, errors: ErrorAssumption) -> bool:
     """Hansen's J cannot exceed the number of clusters, so with few it could hardly reach its critical value."""
     from scipy.special import chdtri
 

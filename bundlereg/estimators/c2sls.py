@@ -20,11 +20,11 @@ from bundlereg.families.implicit import ImplicitFamily, ImplicitTerms
 from bundlereg.families.interface import ShareTerms
 from bundlereg.numerics.linear.constrained import Constraints, require_allowed
 from bundlereg.numerics.linear.iv import Moments, Steps
-from bundlereg.numerics.nonlinear.c2sls import Problem
+from bundlereg.numerics.nonlinear.c2sls import C2SLSProblem
 
 
 @dataclass(frozen=True)
-class Setup:
+class C2SLSSetup:
     """`linear` has the formula's regressors only. `start` and `free` are by coefficient of the `terms`."""
 
     terms: ImplicitTerms
@@ -44,7 +44,7 @@ class Setup:
         """The inverse of `reported`."""
         return self.signs * (reported - self.reported(0 * reported))
 
-    def inner(self, problem: Problem, coefficients: Floats) -> Regression:
+    def inner(self, problem: C2SLSProblem, coefficients: Floats) -> Regression:
         """One round's regression, written in the family's own parameters, such as lambda and not 1 - lambda."""
         moments = problem.inner(coefficients)
         x = moments.x * self.signs
@@ -141,7 +141,7 @@ class C2SLS(Estimator):
     def dependent(self, delta: Floats) -> Floats:
         return self.family.implicit_terms.left
 
-    def _held_at_horizon(self, options: Options, setup: Setup, solved: Steps, ran_away: Mask) -> Estimate:
+    def _held_at_horizon(self, options: Options, setup: C2SLSSetup, solved: Steps, ran_away: Mask) -> Estimate:
         """The estimate of the other parameters, with those that ran away held where the search stopped."""
         stopped = dict(zip(setup.linear.names, setup.reported(solved.params)))
         names = [name for name, has_run in zip(self.family.names, ran_away) if has_run]
@@ -151,7 +151,7 @@ class C2SLS(Estimator):
         runaways = (*names, *rest.ran_away)
         return replace(rest, converged=False, options=options, ran_away=runaways, evidence=evidence, iv=None)
 
-    def _valid_root(self, setup: Setup, options: Options, found: Steps) -> tuple[Problem, Steps] | None:
+    def _valid_root(self, setup: C2SLSSetup, options: Options, found: Steps) -> tuple[C2SLSProblem, Steps] | None:
         """For a fixed point far outside the valid region, one inside it, if a search from the middle finds any."""
         terms, own = setup.terms, slice(len(found.params) - setup.free.sum(), None)
         if not (found.params[own] < -0.25 * terms.scale[setup.free]).any():
@@ -170,22 +170,22 @@ class C2SLS(Estimator):
         values = [given.get(name, neutral) for name, neutral in zip(names, self.family.implicit_terms.neutral)]
         return np.array(values), np.array([name not in options.fixed for name in names])
 
-    def _setup(self, options: Options, linear: Regression) -> Setup:
+    def _setup(self, options: Options, linear: Regression) -> C2SLSSetup:
         terms = self.family.implicit_terms
         values, free = self._first_values(options)
         start = terms.sign * (values - terms.neutral)
         if options.constrained:
             require_allowed(start[~free])
         x = linear.moments.x[:, : len(linear.names) - free.sum()]
-        return Setup(terms, replace(linear, moments=replace(linear.moments, x=x)), start, free)
+        return C2SLSSetup(terms, replace(linear, moments=replace(linear.moments, x=x)), start, free)
 
-    def _problem(self, setup: Setup, options: Options) -> Problem:
+    def _problem(self, setup: C2SLSSetup, options: Options) -> C2SLSProblem:
         terms, constraints = setup.terms, None
         if options.constrained and setup.free.any():
             each, ceiling = np.eye(setup.free.sum()), terms.ceiling[setup.free]
             capped = np.isfinite(ceiling)
             constraints = Constraints(np.vstack([-each, each[capped]]), np.append(np.zeros(len(each)), ceiling[capped]))
-        return Problem(
+        return C2SLSProblem(
             terms.path(),
             np.flatnonzero(self.sample.design.used),
             setup.linear.moments,
@@ -199,7 +199,7 @@ class C2SLS(Estimator):
             constraints,
         )
 
-    def _refit(self, setup: Setup, options: Options, clusters: Groups, counts: Ints) -> tuple[Floats, Mask]:
+    def _refit(self, setup: C2SLSSetup, options: Options, clusters: Groups, counts: Ints) -> tuple[Floats, Mask]:
         linear = setup.linear
         drawn, solved, identified = regression.resampled(self.sample, linear, options.errors, clusters, counts)
         problem = self._problem(setup, options)
@@ -220,14 +220,14 @@ def _options_at(estimate: Estimate) -> Options:
     return replace(estimate.options, start=dict(estimate.params), fixed=estimate.options.fixed | held)
 
 
-def _solve(problem: Problem, setup: Setup, options: Options) -> Steps:
+def _solve(problem: C2SLSProblem, setup: C2SLSSetup, options: Options) -> Steps:
     solved = problem.fit(options.steps)
     if (escaped := problem.beyond_ceiling(solved.params)).any():
         raise InvalidModelError(setup.terms.explain_escape(escaped))
     return solved
 
 
-def _edges(setup: Setup, params: Floats) -> list[str]:
+def _edges(setup: C2SLSSetup, params: Floats) -> list[str]:
     """The constraints on which the terms' coefficients lie, in the family's parameters."""
     own, edges = slice(-setup.free.sum(), None), []
     parts = setup.linear.names[own], params[own], setup.reported(params)[own], setup.signs[own]

@@ -17,7 +17,7 @@ from bundlereg.estimators.options import Options
 from bundlereg.estimators.regression import Regression
 from bundlereg.families.interface import Family
 from bundlereg.formula.instruments import Named
-from bundlereg.numerics.linear.covariance import Errors
+from bundlereg.numerics.linear.covariance import ErrorAssumption
 from bundlereg.numerics.linear.iv import Moments
 from bundlereg.numerics.sampling.bootstrap import Clusters
 from bundlereg.sample import Sample
@@ -108,7 +108,7 @@ class Estimator(ABC):
         """What a bootstrap resamples: the fit's clusters, or else the markets."""
         return Clusters(options.errors.clusters or (self.sample.rows_by_market,))
 
-    def analytic_errors(self, options: Options) -> Errors:
+    def analytic_errors(self, options: Options) -> ErrorAssumption:
         """The fit's assumption on the errors. A bootstrap's is that they are clustered as it resamples."""
         if options.cov_type != "bootstrap":
             return options.errors

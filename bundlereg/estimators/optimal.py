@@ -11,8 +11,8 @@ from bundlereg.estimators import regression
 from bundlereg.estimators.estimate import Estimate
 from bundlereg.estimators.interface import Estimator
 from bundlereg.estimators.joint.supply import CostEquation
+from bundlereg.families.lineup import Lineup
 from bundlereg.families.response import Neighbourhood, WholeSearch
-from bundlereg.families.scene import Scene
 from bundlereg.families.search import TINY
 from bundlereg.families.simulated import SimulatedFamily
 from bundlereg.formula.instruments import Named
@@ -24,20 +24,20 @@ from bundlereg.supply.equilibrium import Supply, equilibrium
 
 def for_demand(estimator: Estimator, estimate: Estimate) -> dict[str, Named]:
     """The expected price is its fit on all instruments."""
-    sample, (xi, scene) = estimator.sample, _without_xi(estimator, estimate)
+    sample, (xi, lineup) = estimator.sample, _without_xi(estimator, estimate)
     price = (
         _expected(sample, sample.table.price)
         if sample.design.endogenous.any() or not sample.design.regressors.involves_price.any()
         else sample.table.price
     )
-    near, point = _at(estimator, estimate, scene, price)
+    near, point = _at(estimator, estimate, lineup, price)
     columns = dict(zip(near.free, point.slopes.T / np.var(xi[sample.design.used])))
     return {"demand": _named(columns) | _named(_other_endogenous(sample))}
 
 
 def with_supply(estimator: Estimator, estimate: Estimate, supply: CostEquation, left: Floats) -> dict[str, Named]:
     """The expected price is the equilibrium at xi = omega = 0. `left` is the cost equation's left side."""
-    sample, family, (xi, scene) = estimator.sample, estimator.family, _without_xi(estimator, estimate)
+    sample, family, (xi, lineup) = estimator.sample, estimator.family, _without_xi(estimator, estimate)
     omega = _residuals(supply.sample, left, estimate.params.reindex(supply.names, fill_value=0.0))
     explained = left - omega
     for name, expected in _other_endogenous(supply.sample).items():
@@ -46,15 +46,15 @@ def with_supply(estimator: Estimator, estimate: Estimate, supply: CostEquation, 
     cost, nothing = np.exp(explained) if supply.logs else explained, np.zeros(len(left))
     unknown = ~np.isfinite(cost)
     firms = Supply(
-        sample.table.firms.codes, np.where(unknown, scene.price / 2, cost), nothing, nothing, unknown, scene.price
+        sample.table.firms.codes, np.where(unknown, lineup.price / 2, cost), nothing, nothing, unknown, lineup.price
     )
-    found = equilibrium(family.demand(estimate.params, scene), firms, None)
+    found = equilibrium(family.demand(estimate.params, lineup), firms, None)
     if not found.converged.all():
         raise ConvergenceError(
             f"Optimal instruments need the equilibrium without unobservables, and none was found in "
             f"{sample.table.which_markets(~found.converged)}. Build them from a fit without `supply=`."
         )
-    near, point = _at(estimator, estimate, scene, found.prices)
+    near, point = _at(estimator, estimate, lineup, found.prices)
     weight = np.linalg.inv(np.cov(xi[sample.design.used], omega[sample.design.used], ddof=0))
     slopes, instruments = np.stack([point.slopes, supply.left_side(near)[1]], axis=2) @ weight, {}
     for k, (side, own, other) in enumerate([("demand", sample, supply.sample), ("supply", supply.sample, sample)]):
@@ -69,7 +69,7 @@ def with_supply(estimator: Estimator, estimate: Estimate, supply: CostEquation, 
     return instruments
 
 
-def _without_xi(estimator: Estimator, estimate: Estimate) -> tuple[Floats, Scene]:
+def _without_xi(estimator: Estimator, estimate: Estimate) -> tuple[Floats, Lineup]:
     """xi, and the markets without it at the observed prices. Every other endogenous term is at its expectation."""
     sample, params = estimator.sample, estimate.params
     design, table = sample.design, sample.table
@@ -77,7 +77,7 @@ def _without_xi(estimator: Estimator, estimate: Estimate) -> tuple[Floats, Scene
     delta = estimate.mean_utility(estimator.family)
     xi = _residuals(sample, delta, coefficients)
     if not (expected := _other_endogenous(sample)):
-        return xi, Scene.observed(design.regressors, params, delta - xi)
+        return xi, Lineup.observed(design.regressors, params, delta - xi)
     # Such a column may also enter with price, or carry a random coefficient.
     x = design.x
     if variables := {name: values for name, values in expected.items() if name in table.columns}:
@@ -85,7 +85,7 @@ def _without_xi(estimator: Estimator, estimate: Estimate) -> tuple[Floats, Scene
         x = design.regressors.replay(table.columns)
     x = np.column_stack([expected.get(name, column) for name, column in zip(design.names, x.T)])
     delta = delta - xi + np.nan_to_num(x - design.x) @ coefficients.to_numpy()
-    return xi, Scene.of(design.regressors, params, table, table.price, delta, np.arange(len(table)))
+    return xi, Lineup.of(design.regressors, params, table, table.price, delta, np.arange(len(table)))
 
 
 def _residuals(sample: Sample, left: Floats, coefficients: pd.Series) -> Floats:
@@ -106,19 +106,19 @@ def _expected(sample: Sample, values: Floats) -> Floats:
     return found
 
 
-def _at(estimator: Estimator, estimate: Estimate, scene: Scene, price: Floats) -> tuple[Neighbourhood, Point]:
+def _at(estimator: Estimator, estimate: Estimate, lineup: Lineup, price: Floats) -> tuple[Neighbourhood, Point]:
     """Demand at the expected prices and the shares that they give, with the derivatives of xi in what is not linear."""
     sample, family, params, design = estimator.sample, estimator.family, estimate.params, estimator.sample.design
-    table, rows, markets = scene.table, np.arange(len(price)), np.arange(sample.table.markets.groups.count)
+    table, rows, markets = lineup.table, np.arange(len(price)), np.arange(sample.table.markets.groups.count)
     if family.depends_on_price:
         table = Table(Columns(table.columns.frame.assign(**{table.roles.price: price})), table.roles)
-        price = np.where(np.isnan(price), scene.price, price)
-        scene = Scene.of(design.regressors, params, table, price, scene.utility(price, rows >= 0)[0], rows)
-    system = family.demand(params, scene)
+        price = np.where(np.isnan(price), lineup.price, price)
+        lineup = Lineup.of(design.regressors, params, table, price, lineup.utility(price, rows >= 0)[0], rows)
+    system = family.demand(params, lineup)
     family.require_well_defined(params, system, markets)
-    share = system.purchases(scene.price, baseline(system).quantities, markets)[0]
+    share = system.purchases(lineup.price, baseline(system).quantities, markets)[0]
     share = np.where(np.isfinite(share), share, family.share)
-    other = family.over_scene(share, scene) if isinstance(family, SimulatedFamily) else family.over(share)
+    other = family.over_lineup(share, lineup) if isinstance(family, SimulatedFamily) else family.over(share)
     moving = design.regressors.price_names
     search = WholeSearch(other, regression.search_of(sample, other, estimate.options.fixed), moving, table, params)
     free = [name for name in search.start.index if name not in estimate.options.fixed]

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from bundlereg.numerics.linear.covariance import Errors
+from bundlereg.numerics.linear.covariance import ErrorAssumption
 from bundlereg.parallel import Workers
 
 
@@ -12,7 +12,7 @@ class Options:
 
     cov_type: str | None
     cluster: tuple[str, ...]
-    errors: Errors
+    errors: ErrorAssumption
     steps: int | str
     start: dict[str, float]
     starts: int

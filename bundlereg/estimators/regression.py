@@ -11,7 +11,7 @@ from bundlereg.errors import IdentificationError, counted, listing
 from bundlereg.families.interface import Family, ShareTerms
 from bundlereg.families.search import Search
 from bundlereg.numerics.linear import factor
-from bundlereg.numerics.linear.covariance import Errors
+from bundlereg.numerics.linear.covariance import ErrorAssumption
 from bundlereg.numerics.linear.iv import Moments
 from bundlereg.numerics.sampling.resample import Resample, estimable, resample
 from bundlereg.sample import Sample
@@ -149,7 +149,7 @@ def prepare(sample: Sample, terms: ShareTerms, fixed: dict[str, float], searched
 
 
 def resampled(
-    sample: Sample, linear: Regression, errors: Errors, clusters: Groups, counts: Ints
+    sample: Sample, linear: Regression, errors: ErrorAssumption, clusters: Groups, counts: Ints
 ) -> tuple[Resample, Mask, Mask]:
     """A resample with the regressors that it can be solved for; which those are; and which it identifies."""
     drawn = resample(linear.moments, clusters, counts, sample.absorber, errors)

@@ -9,7 +9,7 @@ from bundlereg.arrays import Floats
 from bundlereg.errors import DataError
 from bundlereg.estimators.regression import Regression
 from bundlereg.numerics.linear import factor
-from bundlereg.numerics.linear.covariance import Errors
+from bundlereg.numerics.linear.covariance import ErrorAssumption
 from bundlereg.sample import Sample
 
 #: Rows times instruments, exogenous regressors included. Up to here linearmodels adds about a tenth of a second.
@@ -27,7 +27,7 @@ def goes_to_linearmodels(sample: Sample, regression: Regression) -> bool:
     return is_ordinary and _is_well_scaled(regression, _instruments(sample, regression))
 
 
-def fit(sample: Sample, regression: Regression, errors: Errors) -> Any:
+def fit(sample: Sample, regression: Regression, errors: ErrorAssumption) -> Any:
     """linearmodels' result, with the fit's weights and kind of errors, and its absorbed effects counted."""
     from bundlereg.estimators.absorbed_iv import AbsorbedIV2SLS
 
@@ -54,7 +54,7 @@ def fit(sample: Sample, regression: Regression, errors: Errors) -> Any:
     return model.fit_orthonormalised(**_covariance_options(errors))
 
 
-def _covariance_options(errors: Errors) -> dict[str, Any]:
+def _covariance_options(errors: ErrorAssumption) -> dict[str, Any]:
     if errors.clusters:
         clusters = np.column_stack([way.codes for way in errors.clusters])
         return {"cov_type": "clustered", "clusters": clusters, "debiased": errors.small_sample}

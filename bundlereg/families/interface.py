@@ -20,7 +20,7 @@ from bundlereg.data.table import Table
 from bundlereg.demand.interface import DemandSystem
 from bundlereg.errors import counted, percent
 from bundlereg.families.checks import Fitted
-from bundlereg.families.scene import Pricing, Scene
+from bundlereg.families.lineup import Lineup, Pricing
 from bundlereg.families.search import Search
 from bundlereg.formula.price import PriceColumns
 from bundlereg.notes import Check, Finding, NotMade, Remedy
@@ -76,7 +76,7 @@ class Family(ABC, Generic[System]):
         """The delta at which demand equals the observed shares."""
 
     @abstractmethod
-    def demand(self, params: pd.Series, scene: Scene, pricing: Pricing | None = None) -> System:
+    def demand(self, params: pd.Series, lineup: Lineup, pricing: Pricing | None = None) -> System:
         """The demand system of the estimation data, or of a changed table."""
 
     @abstractmethod
@@ -93,7 +93,7 @@ class Family(ABC, Generic[System]):
 
     def observed_demand(self, params: pd.Series, delta: Floats) -> System:
         """The demand system of the estimation data, at these mean utilities."""
-        return self.demand(params, Scene.observed(self.observed.regressors, params, delta))
+        return self.demand(params, Lineup.observed(self.observed.regressors, params, delta))
 
     @cached_property
     def share_terms(self) -> ShareTerms:
@@ -142,8 +142,8 @@ class Family(ABC, Generic[System]):
         return np.zeros(0)
 
     def outside_share(self) -> Floats:
-        """By audience, how much the shares could grow in all."""
-        return 1 - self.table.audiences.groups.sum(self.share)
+        """By submarket, how much the shares could grow in all."""
+        return 1 - self.table.submarkets.groups.sum(self.share)
 
     def own_weight(self, params: pd.Series) -> Floats:
         """By row, the weight of its own log share in its mean utility, with its nests' totals held."""
@@ -196,7 +196,7 @@ class Family(ABC, Generic[System]):
 
     def draw_shares(self, system: System, prices: Floats, share: Floats, generator: np.random.Generator) -> Floats:
         """The shares of a sample of `size` consumers, whose expected shares at `prices` are `share`."""
-        return shares.sample_choices(self.table.audiences.groups, share, self.table.size, generator)
+        return shares.sample_choices(self.table.submarkets.groups, share, self.table.size, generator)
 
     def change_checks(self) -> list[Check[Any]]:
         """Its own checks of a counterfactual, which get the facts of `diagnostics/counterfactual.py`."""
@@ -208,13 +208,13 @@ class ClosedFamily(Family[System]):
 
     def __init__(self, observed: Observed) -> None:
         super().__init__(observed)
-        shares.outside_share(self.table, self.table.audiences.groups.sum(self.share))
+        shares.outside_share(self.table, self.table.submarkets.groups.sum(self.share))
 
     @cached_property
     def log_ratio(self) -> Floats:
-        audiences = self.table.audiences.groups
+        submarkets = self.table.submarkets.groups
         with np.errstate(divide="ignore"):
-            return np.log(self.share) - np.log(1 - audiences.sum(self.share))[audiences.codes]
+            return np.log(self.share) - np.log(1 - submarkets.sum(self.share))[submarkets.codes]
 
     @abstractmethod
     def share_columns(self) -> Floats:
@@ -227,9 +227,9 @@ class ClosedFamily(Family[System]):
     def mean_utility(self, params: pd.Series) -> Floats:
         return self.log_ratio - self.share_terms.columns @ named(params, self.names)
 
-    def guess(self, scene: Scene) -> Floats:
-        """Where to start solving for a scene's ln(s / s_0)."""
-        return np.where(scene.origin >= 0, self.log_ratio[scene.origin], self.log_ratio.mean())
+    def guess(self, lineup: Lineup) -> Floats:
+        """Where to start solving for a lineup's ln(s / s_0)."""
+        return np.where(lineup.origin >= 0, self.log_ratio[lineup.origin], self.log_ratio.mean())
 
 
 def indifferent_to_price(slopes: Floats, weights: Floats, nearness: float) -> Finding | None:

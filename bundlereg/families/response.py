@@ -12,7 +12,7 @@ from bundlereg.data.table import Table
 from bundlereg.demand.interface import DemandSystem
 from bundlereg.errors import BundleRegError
 from bundlereg.families.interface import Family
-from bundlereg.families.scene import Scene
+from bundlereg.families.lineup import Lineup
 from bundlereg.families.search import Search
 from bundlereg.numerics.nonlinear.blocks import Point
 from bundlereg.numerics.nonlinear.gmm import Outcome
@@ -90,7 +90,7 @@ class WholeSearch(Search):
     def system(self, params: pd.Series, delta: Floats) -> DemandSystem:
         regressors, table = self.family.observed.regressors, self.table
         return self.family.demand(
-            params, Scene.of(regressors, params, table, table.price, delta, np.arange(len(table)))
+            params, Lineup.of(regressors, params, table, table.price, delta, np.arange(len(table)))
         )
 
     def _straight(self, values: pd.Series) -> Floats:

@@ -6,7 +6,7 @@ from typing import Self
 from bundlereg.arrays import Floats, Ints
 from bundlereg.data.columns import Columns
 from bundlereg.families.interface import Family, System
-from bundlereg.families.scene import Scene
+from bundlereg.families.lineup import Lineup
 
 
 class SimulatedFamily(Family[System]):
@@ -21,8 +21,8 @@ class SimulatedFamily(Family[System]):
         """The rows in each bundle that is bought, padded with -1."""
 
     @abstractmethod
-    def over_scene(self, share: Floats, scene: Scene) -> Self:
-        """The same family over the shares of a scene that has the same rows, at other prices."""
+    def over_lineup(self, share: Floats, lineup: Lineup) -> Self:
+        """The same family over the shares of a lineup that has the same rows, at other prices."""
 
     @abstractmethod
     def margin_slopes(

@@ -18,7 +18,7 @@ def several(value: Any) -> tuple[Any, ...]:
 
 
 @dataclass(frozen=True)
-class Options:
+class ReadOptions:
     """The keyword arguments of `read`, checked, and the notes that reading leaves."""
 
     encoding: str | None

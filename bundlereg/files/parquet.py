@@ -2,14 +2,14 @@
 
 import pandas as pd
 
-from bundlereg.files.options import Options
+from bundlereg.files.options import ReadOptions
 from bundlereg.files.plain_types import in_plain_types
 from bundlereg.files.source import require_size
 from bundlereg.files.text.layout import refuse_repeats
 from bundlereg.require import require_extra
 
 
-def read_parquet(data: bytes, options: Options) -> pd.DataFrame:
+def read_parquet(data: bytes, options: ReadOptions) -> pd.DataFrame:
     options.allow([], "a Parquet file")
     arrow, parquet = require_extra("pyarrow", "files"), require_extra("pyarrow.parquet", "files")
     about = parquet.read_metadata(arrow.BufferReader(data))

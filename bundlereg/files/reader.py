@@ -10,7 +10,7 @@ import pandas as pd
 
 from bundlereg.choices import DecimalMark
 from bundlereg.errors import BundleRegError, DataError
-from bundlereg.files.options import Options, several
+from bundlereg.files.options import ReadOptions, several
 from bundlereg.files.parquet import read_parquet
 from bundlereg.files.r.objects import read_r
 from bundlereg.files.source import contents, local_path
@@ -25,7 +25,7 @@ class Format:
     name: str
     extensions: tuple[str, ...]
     signature: bytes
-    reader: Callable[[bytes, Options], pd.DataFrame]
+    reader: Callable[[bytes, ReadOptions], pd.DataFrame]
 
 
 FORMATS = [
@@ -69,7 +69,7 @@ def read(
         na: Values that stand for a gap in every column.
         dates: The format of dates written as text, such as `"%d/%m/%Y"`.
     """
-    options = Options(
+    options = ReadOptions(
         encoding,
         "\t" if sep == r"\t" else sep,
         decimal,

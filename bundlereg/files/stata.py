@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 import pandas as pd
 
 from bundlereg.files.labels import keep_codes
-from bundlereg.files.options import Options
+from bundlereg.files.options import ReadOptions
 from bundlereg.files.plain_types import in_plain_types
 from bundlereg.files.text.decoding import decoded
 from bundlereg.notes import library_warnings
@@ -18,7 +18,7 @@ _DATES = ("%tc", "%td", "%d", "%tw", "%tm", "%tq", "%th")
 _UNREAD_DATES = ("%tC", "%tb")
 
 
-def read_stata(data: bytes, options: Options) -> pd.DataFrame:
+def read_stata(data: bytes, options: ReadOptions) -> pd.DataFrame:
     """Value labels replace the numbers of a column only if every value has a label of its own."""
     options.allow(["encoding"], "a Stata file")
     unicode = data.startswith(b"<stata_dta>") and int(data[28:31]) >= 118
@@ -76,7 +76,7 @@ def _labels(column: pd.Series, labels: Mapping[float, str]) -> dict[int, str]:
     return dict(zip(map(int, values), found)) if all(found) and len(set(found)) == len(found) else {}
 
 
-def _respelling(texts: list[str], options: Options) -> Callable[[str], str]:
+def _respelling(texts: list[str], options: ReadOptions) -> Callable[[str], str]:
     """What each text that was taken for Latin-1 says in the file's real encoding."""
     raw = {text: text.encode("latin-1") for text in texts if not text.isascii() and max(text) <= "\xff"}
     spelt = dict(zip(raw, decoded(list(raw.values()), options.encoding, options.notes)))

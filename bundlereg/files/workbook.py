@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.errors import DataError, listing
-from bundlereg.files.options import Options
+from bundlereg.files.options import ReadOptions
 from bundlereg.files.source import require_size
 from bundlereg.files.text.cells import tidy
 from bundlereg.files.text.layout import SAMPLE, by_column, find_header, is_blank, named
@@ -27,7 +27,7 @@ _SERIALS = 10_000, 80_000
 _CELL = re.compile(rb"""c\s[^<>]*?\br=["']([A-Z]+)(\d+)["'][^<>]*(?<!/)>""")
 
 
-def read_workbook(data: bytes, options: Options) -> pd.DataFrame:
+def read_workbook(data: bytes, options: ReadOptions) -> pd.DataFrame:
     options.allow(["decimal", "sheet", "header", "skip", "text", "na", "dates"], "a workbook")
     calamine = require_extra("python_calamine", "files")
     if data.startswith(b"PK"):
@@ -55,7 +55,7 @@ class _Date(str):
     """The text of a cell that the sheet holds as a date."""
 
 
-def _without_serials(name: str, cells: Any, data: bytes, options: Options) -> Any:
+def _without_serials(name: str, cells: Any, data: bytes, options: ReadOptions) -> Any:
     """A column of dates in which some cells have lost their format, and show as Excel's count of days."""
     serials = [cell for cell in dict.fromkeys(cells) if not isinstance(cell, str) and tidy(cell) not in options.na]
     if not serials or not all(_SERIALS[0] <= serial <= _SERIALS[1] for serial in serials):

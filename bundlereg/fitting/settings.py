@@ -10,7 +10,7 @@ from bundlereg.data.groups import Groups
 from bundlereg.economy.account import Account
 from bundlereg.errors import DataError
 from bundlereg.estimators.options import Options
-from bundlereg.numerics.linear.covariance import Errors
+from bundlereg.numerics.linear.covariance import ErrorAssumption
 from bundlereg.parallel import Workers
 from bundlereg.require import parameter_values, require_choice, require_count, require_names, require_seed
 from bundlereg.sample import Sample
@@ -93,7 +93,7 @@ class Settings:
         return Options(
             cov_type=self.cov_type,
             cluster=self.cluster,
-            errors=Errors(str(kind), ways, self.center, self.small_sample),
+            errors=ErrorAssumption(str(kind), ways, self.center, self.small_sample),
             steps=self.steps,
             start=self.start,
             starts=self.starts,

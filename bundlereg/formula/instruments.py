@@ -60,7 +60,7 @@ class Builders:
 
     def blp(self, x: Named) -> Named:
         """Sums over the firm's other products, and over its rivals' (Berry, Levinsohn and Pakes 1995)."""
-        markets, firms = self.table.audiences.groups, self._firms()
+        markets, firms = self.table.submarkets.groups, self._firms()
         names, values = self._with_count(x)
         own = firms.sum(values)[firms.codes]
         rivals = np.where(self._alone(firms, markets), 0, markets.sum(values)[markets.codes] - own)
@@ -77,7 +77,7 @@ class Builders:
     def differentiation(self, x: Named, kind: DifferentiationKind = "quadratic") -> Named:
         """Gandhi and Houde's (2019) measures of isolation, among the firm's other products and among its rivals'."""
         require_choice("kind", kind, DifferentiationKind)
-        markets, firms = self.table.audiences.groups, self._firms()
+        markets, firms = self.table.submarkets.groups, self._firms()
         own, every = np.empty((2, len(self.table), len(x)))
         for k, values in enumerate(x.values()):
             if kind == "quadratic":
@@ -149,7 +149,7 @@ class Builders:
         return matrix.evaluate(f"I({source(node)})", self.table.columns, self.context)
 
     def _firms(self) -> Groups:
-        return Groups.of(self.table.audiences.codes, self.table.firms.codes)
+        return Groups.of(self.table.submarkets.codes, self.table.firms.codes)
 
     def _where_owned(self, columns: Named) -> Named:
         """Sums by firm are unknown in a market where an owner is missing."""

@@ -15,7 +15,7 @@ from bundlereg.families.drawn import Drawn
 from bundlereg.inference.weak import WeakSets
 from bundlereg.notes import Notes
 from bundlereg.numerics.linear.constrained import Constraints, least_squares
-from bundlereg.numerics.linear.covariance import Errors
+from bundlereg.numerics.linear.covariance import ErrorAssumption
 from bundlereg.numerics.sampling import bootstrap
 from bundlereg.numerics.sampling.bootstrap import Clusters, Draws
 from bundlereg.numerics.sampling.spread import normal_root, spread
@@ -140,7 +140,7 @@ def _normal(
     return Drawn(pd.Series(values, params.index), noise=partial(noise, int(generator.integers(2**63))))
 
 
-def _noise(errors: Errors, weights: Floats | None, inflation: float, seed: int, xi: Floats) -> Floats:
+def _noise(errors: ErrorAssumption, weights: Floats | None, inflation: float, seed: int, xi: Floats) -> Floats:
     """Errors like `xi`, under the fit's assumption on them. Their means by level are the errors of the effects."""
     generator = np.random.default_rng(seed)
     if errors.kind == "nonrobust":

@@ -11,7 +11,7 @@ from bundlereg.estimators.estimate import Estimate
 from bundlereg.estimators.interface import Estimator, Linearisation
 from bundlereg.families.drawn import Drawn
 from bundlereg.notes import Notes
-from bundlereg.numerics.linear.covariance import Errors
+from bundlereg.numerics.linear.covariance import ErrorAssumption
 from bundlereg.numerics.sampling.anderson_rubin import Interval, Statistic
 
 _MOST_ROUNDS = 10
@@ -25,7 +25,7 @@ EMPTY = (
 class WeakSets:
     estimate: Estimate
     form: Linearisation
-    errors: Errors
+    errors: ErrorAssumption
 
     @classmethod
     def of(cls, estimator: Estimator, estimate: Estimate) -> "WeakSets":

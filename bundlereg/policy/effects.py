@@ -74,15 +74,15 @@ def price_changes_by_firm(outcome: Outcome, policy: Policy) -> pd.Series:
     return pd.Series(100 * (second / np.where(first == 0, np.nan, first) - 1), policy.owners.firms)
 
 
-def by_audience(outcome: Outcome, policy: Policy) -> tuple[Ints, dict[str, Floats]]:
+def by_submarket(outcome: Outcome, policy: Policy) -> tuple[Ints, dict[str, Floats]]:
     """The chosen markets' household groups, and their money totals per consumer before and after."""
     (chosen, before), (now, after) = (
-        side.by_audience(policy.scope.markets) for side in (outcome.before, outcome.after)
+        side.by_submarket(policy.scope.markets) for side in (outcome.before, outcome.after)
     )
     place = (
         chosen
         if policy.scope.new is None
-        else policy.scope.table.audiences.labels.get_indexer(outcome.before.table.audiences.labels[chosen])
+        else policy.scope.table.submarkets.labels.get_indexer(outcome.before.table.submarkets.labels[chosen])
     )
     kept, columns = np.isin(place, now), dict[str, Floats]()
     for name in before:

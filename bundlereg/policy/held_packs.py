@@ -38,12 +38,12 @@ class HeldPacks:
             raise DataError(
                 f"`pack_price` has no column {lacking[0]!r}. It needs the market columns, `bundle` and `price`."
             )
-        keys = [name for name in roles.audience if name in frame]
+        keys = [name for name in roles.submarket if name in frame]
         frame = with_old_labels(frame, table.columns, keys)[[*keys, "bundle", "price"]].dropna(subset="price")
-        audiences = table.audiences.labels.to_frame(index=False)
+        submarkets = table.submarkets.labels.to_frame(index=False)
         if len(frame):
             table.markets.locate(list(Columns(frame).levels(roles.market, "market").labels), "market")
-        frame = frame.assign(line=frame.index, share=0.0).merge(audiences, "left", keys)
+        frame = frame.assign(line=frame.index, share=0.0).merge(submarkets, "left", keys)
         listed = basket_table.read(frame.rename(columns={"price": roles.price}), table, Notes(), "pack_price")
         starts = np.append(0, np.cumsum(listed.sizes))
         counts = sparse.csr_array((listed.count, listed.row, starts), (len(listed.price), len(table)))

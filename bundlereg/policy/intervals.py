@@ -44,7 +44,7 @@ class Replay:
         new, old = policy.scope.lines(before.table)
         change = after.price[after.system.goods.of_row[new]] - before.price[before.system.goods.of_row[old]]
         surplus = [side.by_market(len(solved))["consumer_surplus"] for side in (before, after)]
-        groups = effects.by_audience(outcome, policy)[1]
+        groups = effects.by_submarket(outcome, policy)[1]
         return self.headline(outcome) | {
             "firm_percent": effects.price_changes_by_firm(outcome, policy).to_numpy(),
             "price_change": np.where((new >= 0) & (old >= 0) & solved[before.table.markets.codes[old]], change, np.nan),

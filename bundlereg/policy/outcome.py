@@ -104,10 +104,10 @@ class Side:
         paid = joint_sales.retailers_discounts(self.table, self.system, self.working_price, self.firm, chosen)
         return float(paid[chosen].sum())
 
-    def by_audience(self, markets: Ints) -> tuple[Ints, dict[str, Floats]]:
+    def by_submarket(self, markets: Ints) -> tuple[Ints, dict[str, Floats]]:
         """The household groups in some markets of the estimation data, and their money totals per consumer."""
-        table, system = self.table, bundling.by_audience(self.system.at_prices(self.price), self.working_price)
-        chosen = np.flatnonzero(np.isin(self.market_of, markets)[table.markets.codes[table.audiences.groups.first]])
+        table, system = self.table, bundling.by_submarket(self.system.at_prices(self.price), self.working_price)
+        chosen = np.flatnonzero(np.isin(self.market_of, markets)[table.markets.codes[table.submarkets.groups.first]])
         goods, sales, surplus = system.goods, self.sales, self.surplus
         if goods.multiple is not None:
             base = baseline(system, chosen)
@@ -199,14 +199,14 @@ def play(
         base.surplus,
     )
 
-    scene = economy.scene if scope.new is None else scope.new.scene(economy, notes)
-    system = family.demand(economy.params, replace(scene, absent=policy.products.removed), policy.bundles.pricing)
+    lineup = economy.lineup if scope.new is None else scope.new.lineup(economy, notes)
+    system = family.demand(economy.params, replace(lineup, absent=policy.products.removed), policy.bundles.pricing)
     goods, markets = system.goods, np.flatnonzero(np.isin(scope.market_of, scope.markets))
     if scope.new is not None:
         family.require_well_defined(economy.params, system, markets)
 
     past = _Past.carry(old, base.margins, wedge, system, scope.origin)
-    supply = _supply(policy, goods, past, scene.price, typical(base.margins))
+    supply = _supply(policy, goods, past, lineup.price, typical(base.margins))
     if policy.bundles.packs is not None:
         system, supply = policy.bundles.packs.impose(system, supply)
     search, solvable = supply, markets[base.optimal[scope.market_of[markets]]]

@@ -8,7 +8,7 @@ from bundlereg.arrays import Floats, Mask
 from bundlereg.choices import PricingKind
 from bundlereg.data import arguments
 from bundlereg.errors import DataError, plain
-from bundlereg.families.scene import Pricing
+from bundlereg.families.lineup import Pricing
 from bundlereg.policy.arguments import Arguments, PerProduct
 from bundlereg.policy.held_packs import HeldPacks
 from bundlereg.policy.owners import Owners

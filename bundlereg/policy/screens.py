@@ -69,6 +69,6 @@ def screens(economy: Economy, policy: Policy, margins: Floats, wedge: Floats, no
     }
     rows = np.flatnonzero(policy.scope.chosen & policy.owners.merging[policy.owners.before] & ~table.unowned)
     roles = table.roles
-    shown = {name: name for name in roles.audience} | ({"product": roles.product} if table.has_products else {})
+    shown = {name: name for name in roles.submarket} | ({"product": roles.product} if table.has_products else {})
     frame = table.columns.frame.iloc[rows][[*shown.values(), roles.firm]].set_axis([*shown, "firm"], axis=1)
     return frame.assign(**{name: values[goods.of_row[rows]] for name, values in columns_by_name.items()})

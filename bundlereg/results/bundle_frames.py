@@ -36,6 +36,6 @@ def by_bundle(
         chosen = np.flatnonzero(sizes == size)
         members = member[ranges((np.cumsum(sizes) - sizes)[chosen], sizes[chosen])].reshape(-1, size)
         tuples[chosen] = np.fromiter(zip(*(labels[column].tolist() for column in members.T)), object, len(chosen))
-    frame = table.columns.frame.iloc[lead][list(table.roles.audience)].reset_index(drop=True)
-    order = np.argsort(table.audiences.codes[lead], kind="stable")
+    frame = table.columns.frame.iloc[lead][list(table.roles.submarket)].reset_index(drop=True)
+    order = np.argsort(table.submarkets.codes[lead], kind="stable")
     return frame.assign(bundle=tuples, **columns).iloc[order].reset_index(drop=True)

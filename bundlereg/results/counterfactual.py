@@ -101,7 +101,7 @@ class Counterfactual(Tabulated):
         new, old = policy.scope.lines(before.table)
         kept, incumbent = new >= 0, old >= 0
         roles = before.table.roles
-        labels = [*roles.audience, *([roles.product] if before.table.has_products else [])]
+        labels = [*roles.submarket, *([roles.product] if before.table.has_products else [])]
         frame = after.table.columns.frame.iloc[new[kept]][labels]
         if not kept.all():
             frame = pd.concat([frame, before.table.columns.frame.iloc[old[~kept]][labels]])
@@ -165,7 +165,7 @@ class Counterfactual(Tabulated):
             columns["cost" + suffix] = sales.goods @ side.cost
             frames.append(by_bundle(side.table, sales.counts, columns, inside, self._economy.table))
         table = self._economy.table
-        keys = [*table.roles.audience, "bundle"]
+        keys = [*table.roles.submarket, "bundle"]
         frame = pd.concat(frames)[keys].drop_duplicates().merge(frames[0], "left", keys).merge(frames[1], "left", keys)
         market = frame.set_index(list(table.roles.market)).index
         solved = self._outcome.converged[table.markets.labels.get_indexer(market)]
@@ -183,8 +183,8 @@ class Counterfactual(Tabulated):
 
         That is the payment that would make up for the change, so it is positive for a loss.
         """
-        chosen, columns = effects.by_audience(self._outcome, self._policy)
-        frame = pd.DataFrame(columns, self._economy.table.audiences.labels[chosen])
+        chosen, columns = effects.by_submarket(self._outcome, self._policy)
+        frame = pd.DataFrame(columns, self._economy.table.submarkets.labels[chosen])
         for name in ("compensating_variation", "expenditure_change", "profit_change"):
             frame = frame.assign(**self._interval(name))
         return frame

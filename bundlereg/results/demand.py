@@ -15,7 +15,7 @@ from bundlereg.economy.account import Account
 from bundlereg.economy.economy import Economy
 from bundlereg.economy.new_data import NewData
 from bundlereg.errors import DataError, InvalidModelError, InvalidModelWarning
-from bundlereg.families.scene import Scene
+from bundlereg.families.lineup import Lineup
 from bundlereg.require import require_choice
 from bundlereg.results.explanation import Explanation, explain
 from bundlereg.results.inference import Inference
@@ -64,15 +64,15 @@ class FittedDemand(Inference):
         A product of the estimation data keeps its unobserved quality, so unchanged data gives back the observed shares.
         `xi=False` sets all unobserved quality to zero.
         """
-        scene, system = self._scenario(data, xi)
+        lineup, system = self._scenario(data, xi)
         markets = np.arange(system.goods.markets.count)
         share = system.purchases(system.goods.working_price, baseline(system).quantities, markets)[0]
-        if (lost := scene.table.markets.groups.any(np.isnan(share))).any():
+        if (lost := lineup.table.markets.groups.any(np.isnan(share))).any():
             self.notes.warn(
                 "missing-predictions",
-                f"Shares are missing in {scene.table.which_markets(lost)}, where demand cannot be evaluated.",
+                f"Shares are missing in {lineup.table.which_markets(lost)}, where demand cannot be evaluated.",
             )
-        return self._table.series(share, "share") if data is None else scene.table.series(share, "share", 0.0)
+        return self._table.series(share, "share") if data is None else lineup.table.series(share, "share", 0.0)
 
     def elasticities(self, market: Any = None, *, by: Any = None, wrt: str | None = None) -> pd.DataFrame:
         """The percentage change in the row's quantity when the column's price rises by 1%.
@@ -175,25 +175,25 @@ class FittedDemand(Inference):
         factors = self.model.call.factors
         return rescaled(as_frame(data), factors) if factors and data is not None else data
 
-    def _scenario(self, data: Any, xi: bool) -> tuple[Scene, DemandSystem]:
+    def _scenario(self, data: Any, xi: bool) -> tuple[Lineup, DemandSystem]:
         require_choice("xi", xi, [True, False])
-        economy, scene = self._economy, self._economy.scene
+        economy, lineup = self._economy, self._economy.lineup
         for terms in economy.family.price_columns:
             terms.matrix.require_unchanged()
         if data is not None or not xi:
             frame = self._table.columns.frame if data is None else self._on_the_models_scale(data)
             new = NewData.read(economy.sample, economy.family, frame, xi)
-            scene = new.scene(economy, self.notes, need_prices=True)
+            lineup = new.lineup(economy, self.notes, need_prices=True)
             new.report_absent_products(self._table, self.notes)
-            moved = new.changed | ~np.isclose(scene.price, economy.scene.price[new.origin], rtol=1e-12, atol=0)
+            moved = new.changed | ~np.isclose(lineup.price, economy.lineup.price[new.origin], rtol=1e-12, atol=0)
             soundness.report_stand_ins(economy, new.origin[moved], self.notes)
-        system = economy.family.demand(economy.params, scene)
+        system = economy.family.demand(economy.params, lineup)
         economy.family.require_well_defined(economy.params, system, np.arange(system.goods.markets.count))
         if data is not None:
             markets = np.arange(system.goods.markets.count)
-            if finding := economy.family.review_response(system, scene.table, system.goods.working_price, markets):
+            if finding := economy.family.review_response(system, lineup.table, system.goods.working_price, markets):
                 self.notes.warn("dominant-basket", finding.text)
-        return scene, system
+        return lineup, system
 
     def _by_row(self, by_good: Floats, name: str) -> pd.Series:
         return self._table.series(by_good[self._economy.system.goods.of_row], name)

@@ -38,7 +38,7 @@ def simulate(
     share = system.basket_shares(prices, np.arange(family.table.markets.groups.count))
     if plan.sampled:
         size = family.table.consumers[baskets.row[baskets.first]]
-        share = sample_choices(baskets.audiences, share, size, plan.generator(seed))
+        share = sample_choices(baskets.submarkets, share, size, plan.generator(seed))
     single, listed = np.empty(len(family.table)), np.empty((2, len(bundles)))
     single[baskets.row[baskets.first[~larger]]] = share[~larger]
     listed[:, assortment.line[larger]] = share[larger], system.offer.basket_prices(prices)[larger]

@@ -115,7 +115,7 @@ def draft(build: Build, formula: str, data: Any, params: Any, xi: Any, cost: Any
     absorb = [*as_list(given.get("absorb")), *(":".join(f"`{name}`" for name in effect) for effect in effects)]
     roles = Roles(tuple(as_list(given.get("market", "market"))), "product", "firm", "price", None, given.get("group"))
     table, every = Table(Columns(frame.drop(columns="product", errors="ignore")), roles), np.ones(len(frame), bool)
-    stand_in = frame.assign(**{share: 0.5 / table.audiences.groups.sizes.max()})
+    stand_in = frame.assign(**{share: 0.5 / table.submarkets.groups.sizes.max()})
     if cost is not None:
         cost = arguments.numbers(cost, table, "cost", every)
         stand_in[price] = np.maximum(cost, 0) + (typical(np.abs(cost)) or 1) / 2

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import bundlereg as br
-from bundlereg.estimators.counts.setup import Setup
+from bundlereg.estimators.counts.setup import CountSetup
 from tests import brute
 from tests.cases import BY_NAME, products, random_baskets
 from tests.designs import sparse_designs as designs
@@ -22,7 +22,7 @@ TWO_GROUPS = {"group": "home", "size": "trips", "zeros": "counts"}
 def problem_of(res):
     estimator, options = res.internals.estimator, res.internals.estimate.options
     form = estimator.family.count_form()
-    setup = Setup.of(estimator.sample, estimator.family, form, options, estimator.regression(options))
+    setup = CountSetup.of(estimator.sample, estimator.family, form, options, estimator.regression(options))
     return setup, setup.problem(form, options.errors)
 
 

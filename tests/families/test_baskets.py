@@ -28,7 +28,7 @@ def literal_shares(baskets, delta, nesting, allocation="units"):
     return within @ odds / (1 + odds.sum()), within
 
 
-def one_audience(res, data, bundles, key):
+def one_submarket(res, data, bundles, key):
     """The baskets of one market or group, and their utilities according to the result."""
     rows, larger = data.query(key), res.synergies().query(key).merge(bundles.query(key).drop(columns="synergy"))
     delta = dict(zip(rows["product"], res.mean_utility[rows.index]))
@@ -52,7 +52,7 @@ def test_the_inversion_returns_the_observed_basket_shares(values, allocation):
     )
     assert_allclose(res.predict(), data.share, rtol=1e-10)
     for market in range(4):
-        baskets, delta, observed = one_audience(res, data, bundles, f"market == {market}")
+        baskets, delta, observed = one_submarket(res, data, bundles, f"market == {market}")
         nesting = {j: values[a] for j, a in data.query(f"market == {market}")[["product", "a"]].to_numpy()}
         assert_allclose(literal_shares(baskets, delta, nesting, allocation)[0], observed, rtol=1e-10)
 
@@ -196,7 +196,7 @@ class Market:
         self.prices = {(j,): p for j, p in zip(rows["product"], rows.price)}
         self.prices |= {b: p for b, p in zip(listed.bundle, listed.price) if len(set(b)) == 1}
         for home, weight in (("big", 300), ("small", 100)):
-            baskets, delta, _ = one_audience(res, data, bundles, f"market == {market} and home == '{home}'")
+            baskets, delta, _ = one_submarket(res, data, bundles, f"market == {market} and home == '{home}'")
             given = dict(zip(listed.bundle, listed.price))
             paid = np.array([given.get(b, self.paid(b, self.prices)) for b in baskets])
             slope = GROUP_TRUTH[f"price:C(home)[{home}]"]
@@ -373,7 +373,7 @@ def test_a_variance_too_large_for_the_expansion_is_no_result():
 @pytest.mark.long
 def test_counterfactuals_integrate_over_the_random_coefficient():
     data, bundles, res, _ = with_random_price(0.02, fixed={"variance[price]": 0.02})
-    baskets, delta, observed = one_audience(res, data, bundles, "market == 0")
+    baskets, delta, observed = one_submarket(res, data, bundles, "market == 0")
     rows = data.query("market == 0")
     paid, (nodes, weights) = np.array([rows.set_index("product").price[list(b)].sum() for b in baskets]), hermegauss(9)
     nesting, spread = dict.fromkeys(rows["product"], res.params["lambda"]), res.params["variance[price]"] ** 0.5

@@ -58,8 +58,8 @@ class ToyFamily(ClosedFamily):
     def neighbour_sums(self, values):
         return {"market": self.table.markets.groups.others(values)}
 
-    def demand(self, params, scene, pricing=None):
-        return ToySystem(scene.products(pricing), scene.utility, params["crowding"])
+    def demand(self, params, lineup, pricing=None):
+        return ToySystem(lineup.products(pricing), lineup.utility, params["crowding"])
 
     def require_well_defined(self, params, system, markets):
         if params["crowding"] >= 1:

@@ -6,10 +6,10 @@ from linearmodels.system import IVSystemGMM
 from numpy.testing import assert_allclose
 
 from bundlereg.numerics.linear.absorb import Absorber
-from bundlereg.numerics.linear.covariance import Errors
+from bundlereg.numerics.linear.covariance import ErrorAssumption
 from bundlereg.numerics.linear.iv import Moments
 from bundlereg.numerics.nonlinear.blocks import RegressionBlock
-from bundlereg.numerics.nonlinear.gmm import Problem
+from bundlereg.numerics.nonlinear.gmm import GMMProblem
 
 
 def test_two_blocks_with_correlated_errors_and_one_shared_parameter():
@@ -26,7 +26,9 @@ def test_two_blocks_with_correlated_errors_and_one_shared_parameter():
     def outcome(theta, guess):
         return -theta[0] * shared.ravel(), -shared.reshape(-1, 1)
 
-    problem = Problem(outcome, np.zeros(2 * n), blocks, Errors(), np.ones(1), np.full(1, -np.inf), np.full(1, np.inf))
+    problem = GMMProblem(
+        outcome, np.zeros(2 * n), blocks, ErrorAssumption(), np.ones(1), np.full(1, -np.inf), np.full(1, np.inf)
+    )
     found = problem.steps(problem.minimise(np.eye(8), np.zeros(1)), 2, np.eye(8)).params
 
     peer = IVSystemGMM({f"e{k}": (y[k], x[k], shared[k], z[k][:, 1:]) for k in (0, 1)}, weight_type="robust")

@@ -7,13 +7,13 @@ from bundlereg.demand.baskets.system import OverlapSystem
 
 
 def responses_by_size(system: OverlapSystem) -> tuple[Floats, Floats]:
-    """Units bought singly and then in larger baskets, by audience; and their slopes in either kind's log prices."""
-    prices, count = system.goods.working_price, system.audiences.count
+    """Units bought singly and then in larger baskets, by submarket; and their slopes in either kind's log prices."""
+    prices, count = system.goods.working_price, system.submarkets.count
     level, change = np.zeros((2 * count, 1)), np.zeros((2 * count, 2))
     for _, offer in system.pieces(np.arange(system.goods.markets.count)):
         baskets, unpriced = offer.baskets, np.isnan(offer.basket_prices(system.goods.price))
         units = baskets.total(baskets.count)
-        cell = 2 * baskets.audience + (units > 1)
+        cell = 2 * baskets.submarket + (units > 1)
         for chance, bought, slope in offer.consumers(prices):
             rise = np.where(unpriced, np.nan, baskets.total(baskets.count * slope * offer.unit_prices(prices)))
             np.add.at(level[:, 0], cell, chance * units * bought.shares)

@@ -16,12 +16,12 @@ from bundlereg.data.groups import BATCH_BUDGET, Groups
 
 @dataclass(frozen=True)
 class Baskets:
-    """Baskets in order of `audience`; a single unit is a basket too. Basket b has `sizes[b]` entries.
+    """Baskets in order of `submarket`; a single unit is a basket too. Basket b has `sizes[b]` entries.
 
     An entry has `count` units of the product in `row`, and belongs to that nest with the weight exp(`log_weight`).
     """
 
-    audience: Ints
+    submarket: Ints
     sizes: Ints
     row: Ints
     count: Floats
@@ -55,14 +55,14 @@ class Baskets:
         return self.row[self.nests.first]
 
     @cached_property
-    def audiences(self) -> Groups:
-        """The baskets by audience, numbered from zero."""
-        codes = np.cumsum(np.diff(self.audience, prepend=-1) != 0) - 1
+    def submarkets(self) -> Groups:
+        """The baskets by submarket, numbered from zero."""
+        codes = np.cumsum(np.diff(self.submarket, prepend=-1) != 0) - 1
         return Groups(codes, int(codes.max(initial=-1)) + 1)
 
     @cached_property
-    def nest_audiences(self) -> Groups:
-        return Groups(self.audiences.codes[self.basket[self.nests.first]], self.audiences.count)
+    def nest_submarkets(self) -> Groups:
+        return Groups(self.submarkets.codes[self.basket[self.nests.first]], self.submarkets.count)
 
     def total(self, by_entry: Numbers) -> Floats:
         """Sums by basket, of a vector or of each column of a matrix."""
@@ -78,16 +78,16 @@ class Baskets:
         """Some baskets, and which entries they have."""
         entries = ranges(self.first[chosen], self.sizes[chosen])
         parts = self.row[entries], self.count[entries], self.log_weight[entries]
-        return Baskets(self.audience[chosen], self.sizes[chosen], *parts), entries
+        return Baskets(self.submarket[chosen], self.sizes[chosen], *parts), entries
 
-    def of_audiences(self, audiences: Ints) -> Ints:
-        """The baskets of the given audiences, in that order."""
-        first = np.searchsorted(self.audience, audiences)
-        return ranges(first, np.searchsorted(self.audience, audiences, "right") - first)
+    def of_submarkets(self, submarkets: Ints) -> Ints:
+        """The baskets of the given submarkets, in that order."""
+        first = np.searchsorted(self.submarket, submarkets)
+        return ranges(first, np.searchsorted(self.submarket, submarkets, "right") - first)
 
     def chunks(self) -> Iterator[tuple[Ints, "Baskets", Ints]]:
-        """Whole audiences in pieces that fit the cache: the baskets' numbers, the baskets, and their entries."""
-        ends = np.cumsum(self.audiences.sizes)
+        """Whole submarkets in pieces that fit the cache: the baskets' numbers, the baskets, and their entries."""
+        ends = np.cumsum(self.submarkets.sizes)
         cuts = ends[np.flatnonzero(np.diff(self.starts[ends] // (BATCH_BUDGET // 2)))]
         for chosen in np.split(np.arange(len(self)), cuts):
             yield chosen, *self.take(chosen)
@@ -97,7 +97,7 @@ class Baskets:
 class Purchases:
     """Equation 7 at some utilities. By entry: its share `within` the nest. By nest: `log_odds`, the paper's ln pi.
 
-    By audience: `log_total`, the inclusive value.
+    By submarket: `log_total`, the inclusive value.
     """
 
     baskets: Baskets
@@ -109,7 +109,7 @@ class Purchases:
     @classmethod
     def at(cls, baskets: Baskets, delta: Floats, nesting: Floats) -> "Purchases":
         """`delta` is by basket, and `nesting` is each nest's lambda."""
-        nest, markets = baskets.nests.codes, baskets.nest_audiences
+        nest, markets = baskets.nests.codes, baskets.nest_submarkets
         scaled = (baskets.log_weight + delta[baskets.basket]) / nesting[nest]
         inclusive = log_sum_by(nest, scaled, len(nesting))
         log_total = np.logaddexp(0, log_sum_by(markets.codes, nesting * inclusive, markets.count))
@@ -121,7 +121,7 @@ class Purchases:
 
     @cached_property
     def nest_shares(self) -> Floats:
-        return np.exp(self.log_odds - self.log_total[self.baskets.nest_audiences.codes])
+        return np.exp(self.log_odds - self.log_total[self.baskets.nest_submarkets.codes])
 
     @cached_property
     def joint(self) -> Floats:
@@ -142,7 +142,7 @@ class Purchases:
     def change(self, direction: Floats) -> Floats:
         """The derivative of the shares when each basket's utility moves by `direction`."""
         baskets, (slope, _, mean) = self.baskets, self._slopes(direction)
-        return baskets.total(self.joint * slope) - self.shares * mean[baskets.audiences.codes]
+        return baskets.total(self.joint * slope) - self.shares * mean[baskets.submarkets.codes]
 
     def curvature(self, direction: Floats) -> Floats:
         """The h of Appendix E: what a random coefficient on `direction` adds to ln(s_b / s_0), per unit of variance."""
@@ -152,14 +152,16 @@ class Purchases:
             nest
         ]
         part = np.exp(self.log_within + self.log_odds[nest] - self.log_ratios[baskets.basket])
-        return baskets.total(part * (slope**2 + bend)) / 2 - baskets.total(part * slope) * mean[baskets.audiences.codes]
+        return (
+            baskets.total(part * (slope**2 + bend)) / 2 - baskets.total(part * slope) * mean[baskets.submarkets.codes]
+        )
 
     def _slopes(self, direction: Floats) -> tuple[Floats, Floats, Floats]:
-        """By entry, the slope of its log odds and its direction less the nest's mean; by audience, the mean
+        """By entry, the slope of its log odds and its direction less the nest's mean; by submarket, the mean
         direction.
         """
         nest, moved = self.baskets.nests.codes, direction[self.baskets.basket]
         typical = sum_by(nest, self.within * moved, len(self.nesting))
         deviation = moved - typical[nest]
-        mean = self.baskets.nest_audiences.sum(self.nest_shares * typical)
+        mean = self.baskets.nest_submarkets.sum(self.nest_shares * typical)
         return typical[nest] + deviation / self.nesting[nest], deviation, mean

@@ -37,7 +37,7 @@ class Split:
 
 
 class Inverse:
-    """The inversion for one chunk of audiences."""
+    """The inversion for one chunk of submarkets."""
 
     def __init__(self, baskets: Baskets) -> None:
         self.baskets, self._is_mixed = baskets, baskets.sizes > 1
@@ -50,21 +50,21 @@ class Inverse:
         """`log_ratio` is by basket; `nesting` and `start` are by nest."""
         if nesting.max(initial=0) > 2 * LARGEST_LAMBDA:  # the room is for finite differences at that limit
             raise ConvergenceError(f"Basket utilities are not computed for a lambda far above {LARGEST_LAMBDA:g}.")
-        baskets, audiences = self.baskets, self.baskets.nest_audiences
+        baskets, submarkets = self.baskets, self.baskets.nest_submarkets
         if start is None:
             start = log_sum_by(baskets.nests.codes, baskets.log_weight + log_ratio[baskets.basket], len(nesting))
         point, step = start, np.zeros(len(start))
-        best, length = np.full(audiences.count, np.inf), np.ones(audiences.count)
+        best, length = np.full(submarkets.count, np.inf), np.ones(submarkets.count)
         for _ in range(_MOST_STEPS):
-            split = self._split(point + length[audiences.codes] * step, log_ratio, nesting)
+            split = self._split(point + length[submarkets.codes] * step, log_ratio, nesting)
             gap = split.log_sum - split.log_odds
             close = np.abs(gap) <= _TOLERANCE * (1 + np.abs(split.log_odds).max()) / min(nesting.min(), 1)
             if close.all():
                 return split
-            size = np.sqrt(audiences.sum(gap**2))
-            better = (size < best) | ~audiences.any(~close)
+            size = np.sqrt(submarkets.sum(gap**2))
+            better = (size < best) | ~submarkets.any(~close)
             newton = self._solver(split, log_ratio, nesting)(gap[:, None], np.clip(np.abs(gap).max(), 1e-8, 1e-2))[:, 0]
-            moves = better[audiences.codes]
+            moves = better[submarkets.codes]
             point, step = np.where(moves, split.log_odds, point), np.where(moves, newton, step)
             best, length = np.where(better, size, best), np.where(better, 1, length / 2)
         raise ConvergenceError("No basket utilities reproduce the shares at these lambdas. Try values nearer to one.")

@@ -53,16 +53,16 @@ class Mixture:
             state.update(log_odds=split.log_odds, delta=self.inverse.utilities(split, log_ratio, nesting))
             kinds = [Purchases.at(baskets, state["delta"] + self.x @ taste, nesting) for taste in tastes]
             outside = np.array([np.log(weight) - kind.log_total for weight, kind in zip(weights, kinds)])
-            inside = outside[:, baskets.audiences.codes] + [kind.log_ratios for kind in kinds]
-            mixed = np.logaddexp.reduce(inside) - np.logaddexp.reduce(outside)[baskets.audiences.codes]
+            inside = outside[:, baskets.submarkets.codes] + [kind.log_ratios for kind in kinds]
+            mixed = np.logaddexp.reduce(inside) - np.logaddexp.reduce(outside)[baskets.submarkets.codes]
             return log_ratio + self.log_ratio - mixed
 
         self._fixed_point(update, self.log_ratio)
         return state["delta"]
 
     def _fixed_point(self, update: Callable[[Floats], Floats], point: Floats) -> None:
-        """Iterate until `update` stands still, with Anderson's acceleration in each audience."""
-        audiences, past = self.inverse.baskets.audiences, list[tuple[Floats, Floats]]()
+        """Iterate until `update` stands still, with Anderson's acceleration in each submarket."""
+        submarkets, past = self.inverse.baskets.submarkets, list[tuple[Floats, Floats]]()
         for _ in range(_MOST_STEPS):
             with np.errstate(all="ignore"):
                 gap = update(point) - point
@@ -74,10 +74,10 @@ class Mixture:
             point = point + gap
             if len(past) > 1:
                 images, gaps = (np.diff(np.array(part), axis=0).T for part in zip(*past))
-                gram = np.stack([audiences.sum(gaps * column[:, None]) for column in gaps.T], axis=1)
+                gram = np.stack([submarkets.sum(gaps * column[:, None]) for column in gaps.T], axis=1)
                 ridge = (1e-10 * np.einsum("akk->ak", gram) + 1e-300)[:, :, None] * np.eye(gram.shape[1])
-                mix = np.linalg.solve(gram + ridge, audiences.sum(gaps * gap[:, None])[:, :, None])[:, :, 0]
-                point = point - np.clip((images * mix[audiences.codes]).sum(axis=1), -5, 5)
+                mix = np.linalg.solve(gram + ridge, submarkets.sum(gaps * gap[:, None])[:, :, None])[:, :, 0]
+                point = point - np.clip((images * mix[submarkets.codes]).sum(axis=1), -5, 5)
         raise ConvergenceError(
             "No basket utilities reproduce the shares with this random coefficient. Its variance may be too large for "
             "the second-order procedure: set it with `fixed=`, or leave `random=` out."

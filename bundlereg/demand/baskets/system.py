@@ -32,7 +32,7 @@ class Offer:
     By entry: the `good` it is bought as, of `pack` units, its `portion` of the basket's value, and the product's
     `utility`, `characteristics` and lambda.
     By basket: the net `synergy`, the `surcharge` over the sum of its goods' prices, whether that surcharge is `owned`
-    by a firm, its audience's `weight`, and its `source` among the observed baskets, or -1 for an entrant's.
+    by a firm, its submarket's `weight`, and its `source` among the observed baskets, or -1 for an entrant's.
     Consumers have the `tastes` on each line, with probabilities `chances`.
     """
 
@@ -100,16 +100,16 @@ class Offer:
 
 @dataclass(frozen=True)
 class OverlapSystem(SellsBaskets):
-    """`audiences` groups the table's rows, and `market_of` gives each audience's market."""
+    """`submarkets` groups the table's rows, and `market_of` gives each submarket's market."""
 
     goods: Goods
     offer: Offer
-    audiences: Groups
+    submarkets: Groups
     market_of: Groups
 
     def footprint(self) -> Ints:
         entries = sum_by(
-            self.market_of.codes[self.offer.baskets.audience], self.offer.baskets.sizes, self.market_of.count
+            self.market_of.codes[self.offer.baskets.submarket], self.offer.baskets.sizes, self.market_of.count
         )
         sizes = self.goods.markets.sizes
         require_memory(
@@ -118,15 +118,15 @@ class OverlapSystem(SellsBaskets):
         return np.maximum(entries.astype(int), sizes**2 // 4)
 
     def stack(self, batch: Batch) -> "OverlapDemand":
-        audiences, line = self._audiences(batch.groups)
-        offer = self.offer.take(self.offer.baskets.of_audiences(audiences))
-        order = np.argsort(audiences)
-        lines = line[order][np.searchsorted(audiences[order], offer.baskets.audience)]
+        submarkets, line = self._submarkets(batch.groups)
+        offer = self.offer.take(self.offer.baskets.of_submarkets(submarkets))
+        order = np.argsort(submarkets)
+        lines = line[order][np.searchsorted(submarkets[order], offer.baskets.submarket)]
         return OverlapDemand(replace(offer, good=self.goods.markets.position[offer.good]), lines, batch.mask.shape)
 
     def purchases(self, prices: Floats, sales: Floats, markets: Ints) -> tuple[Floats, Floats]:
         baskets, share = self.offer.baskets, self.basket_shares(prices, markets)
-        market = self.market_of.codes[self.audiences.codes]
+        market = self.market_of.codes[self.submarkets.codes]
         unknown = np.where(np.isin(market, markets) & ~self.goods.markets.any(np.isnan(sales))[market], 0, np.nan)
         alone = (baskets.sizes[baskets.basket] == 1) & (baskets.count == 1)
         share, quantity = (
@@ -137,7 +137,7 @@ class OverlapSystem(SellsBaskets):
     def bundle_sales(self, prices: Floats, markets: Ints) -> BundleSales:
         baskets = self.offer.baskets
         larger = np.flatnonzero(baskets.total(baskets.count) > 1)
-        counts = baskets.sparse(baskets.count, baskets.row, len(self.audiences.codes))[larger]
+        counts = baskets.sparse(baskets.count, baskets.row, len(self.submarkets.codes))[larger]
         price, share = self.offer.basket_prices(prices), self.basket_shares(prices, markets)
         return BundleSales(counts, price[larger], share[larger], self.contents()[larger])
 
@@ -149,7 +149,7 @@ class OverlapSystem(SellsBaskets):
     def surcharges(self, prices: Floats, markets: Ints) -> Floats:
         offer = self.offer
         paid = offer.surcharge * offer.weight * self.basket_shares(prices, markets) if offer.surcharge.any() else 0.0
-        return sum_by(self.market_of.codes[offer.baskets.audience], np.asarray(paid), self.market_of.count)
+        return sum_by(self.market_of.codes[offer.baskets.submarket], np.asarray(paid), self.market_of.count)
 
     def contents(self) -> Any:
         return self.offer.baskets.sparse(self.offer.times, self.offer.good, len(self.goods.price))
@@ -170,7 +170,7 @@ class OverlapSystem(SellsBaskets):
         return sum_by(offer.good, offer.collected * buyers[offer.baskets.basket], len(prices))
 
     def basket_shares(self, prices: Floats, markets: Ints) -> Floats:
-        """Every basket's share of its audience. NaN outside `markets`."""
+        """Every basket's share of its submarket. NaN outside `markets`."""
         share = np.full(len(self.offer.baskets), np.nan)
         for chosen, offer in self.pieces(markets):
             with np.errstate(all="ignore"):
@@ -180,7 +180,7 @@ class OverlapSystem(SellsBaskets):
     def pieces(self, markets: Ints) -> Any:
         """The baskets of some markets, a few markets at a time: their numbers, and their offer."""
         for batch in self.batches(markets):
-            chosen = self.offer.baskets.of_audiences(self._audiences(batch.groups)[0])
+            chosen = self.offer.baskets.of_submarkets(self._submarkets(batch.groups)[0])
             yield chosen, self.offer.take(chosen)
 
     def counterparts(self, before: DemandSystem, origin: Ints) -> Ints:
@@ -192,17 +192,17 @@ class OverlapSystem(SellsBaskets):
         found = order[np.minimum(np.searchsorted(keys[order], wanted), len(keys) - 1)]
         return np.where(keys[found] == wanted, found, -1)
 
-    def by_audience(self, prices: Floats) -> "OverlapSystem":
+    def by_submarket(self, prices: Floats) -> "OverlapSystem":
         from scipy import sparse
 
-        goods, offer, rows = self.goods, self.offer, len(self.audiences.codes)
+        goods, offer, rows = self.goods, self.offer, len(self.submarkets.codes)
         assert goods.multiple is not None
-        # One good for each row, and then for each pack that the row's audience buys.
+        # One good for each row, and then for each pack that the row's submarket buys.
         row, source = np.append(np.arange(rows), offer.baskets.row), np.append(goods.of_row, offer.good)
         own = Groups.of(row, source)
         row, source = row[own.first], source[own.first]
         split = Goods(
-            Groups(self.audiences.codes[row], self.audiences.count),
+            Groups(self.submarkets.codes[row], self.submarkets.count),
             np.where(np.isnan(goods.price), np.nan, prices)[source],
             prices[source],
             goods.absent[source],
@@ -214,14 +214,14 @@ class OverlapSystem(SellsBaskets):
         )
         offer = replace(offer, good=own.codes[rows:], weight=np.ones(len(offer.weight)))
         return OverlapSystem(
-            split, offer, self.audiences, Groups(np.arange(self.audiences.count), self.audiences.count)
+            split, offer, self.submarkets, Groups(np.arange(self.submarkets.count), self.submarkets.count)
         )
 
-    def _audiences(self, markets: Ints) -> tuple[Ints, Ints]:
-        """The audiences of some markets, and which of those markets each is in."""
+    def _submarkets(self, markets: Ints) -> tuple[Ints, Ints]:
+        """The submarkets of some markets, and which of those markets each is in."""
         groups = self.market_of
-        audiences = groups.order[ranges(groups.starts[markets], groups.sizes[markets])]
-        return audiences, np.repeat(np.arange(len(markets)), groups.sizes[markets])
+        submarkets = groups.order[ranges(groups.starts[markets], groups.sizes[markets])]
+        return submarkets, np.repeat(np.arange(len(markets)), groups.sizes[markets])
 
 
 @dataclass(frozen=True)
@@ -269,36 +269,36 @@ class OverlapDemand(Demand):
         the baskets' utilities in the goods' prices.
         """
         (markets, width), offer = self.shape, self._flat
-        baskets, nesting, audiences = offer.baskets, bought.nesting, offer.baskets.audiences
-        basket, nest, weight = baskets.basket, baskets.nests.codes, offer.weight[audiences.first]
+        baskets, nesting, submarkets = offer.baskets, bought.nesting, offer.baskets.submarkets
+        basket, nest, weight = baskets.basket, baskets.nests.codes, offer.weight[submarkets.first]
         joint = np.maximum(bought.joint, _SMALLEST_SHARE) * offer.weight[basket]
-        line, share = self.line[audiences.first], baskets.total(joint)[basket]
+        line, share = self.line[submarkets.first], baskets.total(joint)[basket]
         rank = Groups(line, markets).position
-        cell = ((line * (rank.max() + 1) + rank)[audiences.codes])[basket] * width + self.offer.good
+        cell = ((line * (rank.max() + 1) + rank)[submarkets.codes])[basket] * width + self.offer.good
 
-        def by_audience(amount: Floats) -> Floats:
+        def by_submarket(amount: Floats) -> Floats:
             return sum_by(cell, share * amount, markets * (rank.max() + 1) * width).reshape(markets, -1, width)
 
         def by_good(amount: Floats) -> Any:
             return baskets.sparse(amount, offer.good, markets * width)
 
         move = offer.times * slope
-        yield by_audience(offer.times).sum(axis=1)
-        yield by_audience(-move).sum(axis=1)
+        yield by_submarket(offer.times).sum(axis=1)
+        yield by_submarket(-move).sum(axis=1)
 
-        money = -slope[baskets.starts[audiences.first]]
+        money = -slope[baskets.starts[submarkets.first]]
         linear = offer.utility.slope is not None and offer.characteristics.slopes is not None
-        uneven = ~np.isclose(-slope, money[audiences.codes[basket]], rtol=1e-10, atol=0)
-        money[Groups(audiences.codes[basket], audiences.count).any(uneven) | (not linear)] = np.nan
+        uneven = ~np.isclose(-slope, money[submarkets.codes[basket]], rtol=1e-10, atol=0)
+        money[Groups(submarkets.codes[basket], submarkets.count).any(uneven) | (not linear)] = np.nan
         yield sum_by(line, weight * bought.log_total / money, markets)
 
         own = by_good(move * baskets.total(joint / nesting[nest])[basket])
         nested = baskets.sparse(joint * (1 - 1 / nesting[nest]), nest, len(nesting)).T
         typical = baskets.sparse(bought.within, nest, len(nesting)).T @ by_good(move)
-        moved = by_audience(move / offer.weight[basket])
+        moved = by_submarket(move / offer.weight[basket])
         for amount in amounts:
             uses = by_good(amount)
             inner = (uses.T @ own + (nested @ uses).T @ typical).tocoo()
             matrix = np.zeros((markets * width, width))
             matrix[inner.row, inner.col % width] = inner.data
-            yield matrix.reshape(markets, width, width) - by_audience(amount).mT @ moved
+            yield matrix.reshape(markets, width, width) - by_submarket(amount).mT @ moved

@@ -19,7 +19,7 @@ from bundlereg.errors import (
 from bundlereg.estimators import regression
 from bundlereg.estimators.assessment import first_stage
 from bundlereg.estimators.bounds.layout import Layout
-from bundlereg.estimators.bounds.setup import Setup
+from bundlereg.estimators.bounds.setup import BoundsSetup
 from bundlereg.estimators.counts.shrinkage import expected_shares
 from bundlereg.estimators.estimate import Estimate, Evidence, Identification, Recovered
 from bundlereg.estimators.interface import Estimator, Linearisation, Resampler
@@ -160,7 +160,7 @@ class Bounds(Estimator):
         raise DataError("This needs moment equalities, which the bound estimator does not have. Try `zeros='counts'`.")
 
     def _refit(
-        self, clusters: Groups, setup: Setup, linear: Regression | None, start: Floats | None, drawn: Ints
+        self, clusters: Groups, setup: BoundsSetup, linear: Regression | None, start: Floats | None, drawn: Ints
     ) -> tuple[Floats, Mask, list[Floats]]:
         counts = drawn[clusters.codes]
         names = list(setup.labels.free)
@@ -191,7 +191,7 @@ class Bounds(Estimator):
             self._known_cells = {kept: hypercubes.cells(instruments, effects, design.nobs, self.r_max, self.crossed)}
         return self._known_cells[kept]
 
-    def _setup(self, linear: Regression, options: Options) -> Setup:
+    def _setup(self, linear: Regression, options: Options) -> BoundsSetup:
         sample, design, fixed, terms = self.sample, self.sample.design, options.fixed, self.family.share_terms
         used, search = (
             slice(None) if design.used.all() else design.used,
@@ -218,11 +218,11 @@ class Bounds(Estimator):
         )
         problem = BoundProblem(self._cells(linear), layout.x, lower, upper, effects)
         labels = Labels([*layout.names, *free], list(dict.fromkeys([*linear.shown, *self.family.names])), fixed)
-        return Setup(sample, options, layout, problem, search, free, labels)
+        return BoundsSetup(sample, options, layout, problem, search, free, labels)
 
     def _best(
-        self, linear: Regression, options: Options, counts: Ints | None, setup: Setup | None
-    ) -> tuple[Setup, Solution]:
+        self, linear: Regression, options: Options, counts: Ints | None, setup: BoundsSetup | None
+    ) -> tuple[BoundsSetup, Solution]:
         """The lowest criterion over the starts, or over the ways to hold constrained parameters at zero."""
         setup = setup or self._setup(linear, options)
         first = setup.first_theta()
@@ -237,7 +237,7 @@ class Bounds(Estimator):
             nests = [name for name in self.family.names if name not in options.fixed]
             require_allowed(np.array([options.fixed.get(name, 0) for name in self.family.names]))
 
-            def allowed(pair: tuple[Setup, Solution]) -> bool:
+            def allowed(pair: tuple[BoundsSetup, Solution]) -> bool:
                 return all(value >= 0 for name, value in zip(pair[0].layout.names, pair[1].params) if name in nests)
 
             if not allowed(found[0]):

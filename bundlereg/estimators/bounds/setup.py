@@ -17,7 +17,7 @@ from bundlereg.sample import Sample
 
 
 @dataclass(frozen=True)
-class Setup:
+class BoundsSetup:
     """The linear `problem`, and the `search` over the `free` non-linear parameters if the demand has any."""
 
     sample: Sample

@@ -11,7 +11,7 @@ from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.data.groups import Groups
 from bundlereg.errors import ConvergenceError, DataError, counted
 from bundlereg.estimators.assessment import assess
-from bundlereg.estimators.counts.setup import Setup, in_logs
+from bundlereg.estimators.counts.setup import CountSetup, in_logs
 from bundlereg.estimators.counts.shrinkage import expected_shares
 from bundlereg.estimators.estimate import Estimate, Evidence, Recovered
 from bundlereg.estimators.interface import Estimator, Linearisation, Resampler
@@ -22,7 +22,7 @@ from bundlereg.families.countable import CountableFamily
 from bundlereg.numerics.linear.absorb import Absorber
 from bundlereg.numerics.linear.covariance import influence
 from bundlereg.numerics.linear.iv import Moments
-from bundlereg.numerics.nonlinear.counts import Problem
+from bundlereg.numerics.nonlinear.counts import CountProblem
 from bundlereg.numerics.sampling.resample import estimable
 
 _STOPPED_SHORT = (
@@ -47,7 +47,7 @@ class Counts(Estimator):
         if options.cov_type == "nonrobust":
             raise DataError("Counts differ in their variance, so `zeros='counts'` needs robust or clustered errors.")
         form = self.family.count_form()
-        setup = Setup.of(self.sample, self.family, form, options, linear)
+        setup = CountSetup.of(self.sample, self.family, form, options, linear)
         problem = setup.problem(form, options.errors)
         solved = problem.fit(setup.start(problem, options.start), options.steps)
         binding = [] if setup.constraints is None else self.family.in_words(setup.constraints.binding(solved.params))
@@ -84,14 +84,14 @@ class Counts(Estimator):
 
     def resampler(self, estimate: Estimate, clusters: Groups) -> Resampler:
         options, form = replace(estimate.options, start=dict(estimate.params)), self.family.count_form()
-        setup = Setup.of(self.sample, self.family, form, options, self.regression(options))
+        setup = CountSetup.of(self.sample, self.family, form, options, self.regression(options))
         whole = setup.problem(form, options.errors)
         start = setup.start(whole, options.start)
         labels = Labels(setup.linear.names, setup.linear.shown, options.fixed)
         return labels.resampler(partial(self._refit, setup, options, clusters, start, whole.linearised(start).slopes))
 
     def _refit(
-        self, setup: Setup, options: Options, clusters: Groups, start: Floats, slopes: Floats, counts: Ints
+        self, setup: CountSetup, options: Options, clusters: Groups, start: Floats, slopes: Floats, counts: Ints
     ) -> tuple[Floats, Mask, list[Floats]]:
         rows, copy = clusters.repeat(counts)
         problem, shown = setup.problem(self.family.count_form(), options.errors.take(rows, copy), rows), setup.reported
@@ -107,7 +107,7 @@ class Counts(Estimator):
 
     def linearisation(self, estimate: Estimate) -> Linearisation:
         options, form = replace(estimate.options, start=dict(estimate.params)), self.family.count_form()
-        setup = Setup.of(self.sample, self.family, form, options, self.regression(options))
+        setup = CountSetup.of(self.sample, self.family, form, options, self.regression(options))
         problem, (names, endogenous) = setup.problem(form, options.errors), setup.parameters()
         centre = problem.fit(setup.start(problem, options.start), options.steps).params
         return Linearisation(names, centre, endogenous, problem.linearised)
@@ -122,13 +122,13 @@ class Counts(Estimator):
         return [np.where(np.isnan(values), of.sum(rest) / of.sizes, values) for values, of in zip(effects, groups)]
 
 
-def _effects(problem: Problem, params: Floats, effects: Sequence[Groups], rows: Ints | slice) -> list[Floats]:
+def _effects(problem: CountProblem, params: Floats, effects: Sequence[Groups], rows: Ints | slice) -> list[Floats]:
     """The coefficients of the `effects` from a problem on some of their `rows`; NaN for a level without weight."""
     absorber = Absorber([Groups(effect.codes[rows], effect.count) for effect in effects], problem.weights)
     return absorber.coefficients(problem.at(params).effects)
 
 
-def _without(problem: Problem, lost: Mask) -> Problem:
+def _without(problem: CountProblem, lost: Mask) -> CountProblem:
     """The problem without some of its regressors and offsets."""
     if not lost.any():
         return problem

@@ -17,14 +17,14 @@ from bundlereg.families.interface import ShareTerms
 from bundlereg.numerics.linear import factor
 from bundlereg.numerics.linear.absorb import Absorber
 from bundlereg.numerics.linear.constrained import Constraints
-from bundlereg.numerics.linear.covariance import Errors
-from bundlereg.numerics.nonlinear.counts import Inverted, Problem
+from bundlereg.numerics.linear.covariance import ErrorAssumption
+from bundlereg.numerics.nonlinear.counts import CountProblem, Inverted
 from bundlereg.numerics.nonlinear.negative_binomial import precisions
 from bundlereg.sample import Sample
 
 
 @dataclass(frozen=True)
-class Setup:
+class CountSetup:
     """Arrays are by row of the regression. `linear` is the regression in logs on the rows that sold.
 
     `z` has the `included` exogenous columns first. Rows of different own weight differ in the mean of u, which the
@@ -47,7 +47,7 @@ class Setup:
     @classmethod
     def of(
         cls, sample: Sample, family: CountableFamily, form: CountForm, options: Options, linear: Regression
-    ) -> "Setup":
+    ) -> "CountSetup":
         design, fixed = sample.design, options.fixed
         kinds = _kinds(form.invert(form.neutral))
 
@@ -83,7 +83,7 @@ class Setup:
         endogenous[self.reported] = self.linear.endogenous
         return tuple(next(names) if flag else f"offset {k}" for k, flag in enumerate(self.reported)), endogenous
 
-    def problem(self, form: CountForm, errors: Errors, rows: Ints | None = None) -> Problem:
+    def problem(self, form: CountForm, errors: ErrorAssumption, rows: Ints | None = None) -> CountProblem:
         """The problem on all rows of the regression, or on the `rows` of a resample."""
         sample, chosen = self.sample, slice(None) if rows is None else rows
         absorber, place = (
@@ -103,9 +103,11 @@ class Setup:
         thinness = form.inverse_shares[place] / (np.inf if exact else sample.table.consumers[place, None])
         invert = partial(_invert, form, self.theta, self.free, place, thinness)
         parts = self.x[chosen], self.offsets[chosen], self.known[chosen], weights, basis
-        return Problem(invert, sold, *parts, sum(k < self.included for k in kept), absorber, errors, self.constraints)
+        return CountProblem(
+            invert, sold, *parts, sum(k < self.included for k in kept), absorber, errors, self.constraints
+        )
 
-    def start(self, problem: Problem, given: dict[str, float]) -> Floats:
+    def start(self, problem: CountProblem, given: dict[str, float]) -> Floats:
         """The coefficients of 2SLS in logs on the rows that sold, at the starting theta."""
         theta, live = self.theta[self.free], problem.sold * problem.weights
         inverted, root = problem.invert(theta), np.sqrt(live)[:, None]

@@ -35,14 +35,14 @@ def expected_shares(sample: Sample, family: Family, params: pd.Series) -> tuple[
     unknown[rows] = False
     for effect in effects:
         targets += (0.5 * (effect.sum(targets) == 0) / effect.sizes)[effect.codes]
-    audiences, level = table.audiences.groups, None
-    room = family.outside_share() * table.consumers[audiences.first] / 2
+    submarkets, level = table.submarkets.groups, None
+    room = family.outside_share() * table.consumers[submarkets.first] / 2
 
     def feasible(counts: Floats) -> Floats:
         """No more than half of the outside good goes to the products."""
-        added = audiences.sum(np.maximum(counts - count, 0))
-        allowed = room + audiences.sum(np.maximum(count - counts, 0))
-        part = (allowed / np.maximum(added, allowed))[audiences.codes]
+        added = submarkets.sum(np.maximum(counts - count, 0))
+        allowed = room + submarkets.sum(np.maximum(count - counts, 0))
+        part = (allowed / np.maximum(added, allowed))[submarkets.codes]
         return np.where(counts > count, count + part * (counts - count), counts)
 
     expected, rate = feasible(np.where(count > 0, count, 0.5)), 1 / np.maximum(own[rows], 0.01)

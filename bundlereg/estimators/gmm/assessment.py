@@ -16,17 +16,17 @@ from bundlereg.estimators.gmm.setup import Blocks
 from bundlereg.estimators.labels import Labels
 from bundlereg.families.search import TINY
 from bundlereg.numerics.linear import diagnostics
-from bundlereg.numerics.linear.covariance import Errors, influence
+from bundlereg.numerics.linear.covariance import ErrorAssumption, influence
 from bundlereg.numerics.linear.diagnostics import ChiSquareTest
 from bundlereg.numerics.linear.iv import Moments, Steps
 from bundlereg.numerics.nonlinear.blocks import Point, RegressionBlock
-from bundlereg.numerics.nonlinear.gmm import Problem
+from bundlereg.numerics.nonlinear.gmm import GMMProblem
 
 #: A regression with theta among its regressors, and its residuals.
 Side = tuple[Moments, Floats]
 
 
-def assess(blocks: Blocks, problem: Problem, solved: Steps, remarks: tuple[str, ...]) -> Estimate:
+def assess(blocks: Blocks, problem: GMMProblem, solved: Steps, remarks: tuple[str, ...]) -> Estimate:
     options, search, free, sample = blocks.options, blocks.search, blocks.free, blocks.sample
     params, theta = solved.params, problem.theta(solved.params)
     gradient, is_flat = problem.gradient(params, solved.root)
@@ -112,14 +112,14 @@ def assess(blocks: Blocks, problem: Problem, solved: Steps, remarks: tuple[str, 
     return searching.with_roots(estimate, [name for name in own if name in search.even], tiny)
 
 
-def _not_flat(problem: Problem) -> str:
+def _not_flat(problem: GMMProblem) -> str:
     return (
         f"The optimiser stopped after {counted(problem.evaluations, 'evaluation')} where the objective is not flat, so "
         "these are not the GMM estimates. Try `starts=10`, other values in `start=`, or fewer parameters."
     )
 
 
-def _binding_limits(blocks: Blocks, problem: Problem, theta: Floats) -> list[str]:
+def _binding_limits(blocks: Blocks, problem: GMMProblem, theta: Floats) -> list[str]:
     return [] if problem.limits is None else blocks.family.in_words(problem.limits.binding(theta))
 
 
@@ -129,11 +129,11 @@ def _in_theta(moments: Moments, per_square: Floats, is_kept: Mask) -> Moments:
     return replace(moments, x=np.hstack([linear, (in_theta / per_square)[:, is_kept]]))
 
 
-def _variance(problem: Problem, params: Floats, residuals: list[Floats], df_resid: int | None) -> Floats:
+def _variance(problem: GMMProblem, params: Floats, residuals: list[Floats], df_resid: int | None) -> Floats:
     """That of all moments, under the fit's kind of errors. `df_resid` turns on the small-sample factors."""
     if problem.errors.kind != "nonrobust":
         return problem.variance(params, partial(problem.errors.variance, df_resid=df_resid))
-    variance = problem.variance(params, Errors().variance)
+    variance = problem.variance(params, ErrorAssumption().variance)
     bases = [block.moments.basis for block in problem.blocks if isinstance(block, RegressionBlock)]
     pairs, rows = list(zip(bases, residuals)), df_resid or len(residuals[0])
     classical = np.block([[one.T @ two * (u @ v) / rows for two, v in pairs] for one, u in pairs])

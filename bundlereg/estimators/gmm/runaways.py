@@ -9,7 +9,7 @@ from bundlereg.errors import RanAwayError
 from bundlereg.estimators.gmm.setup import Blocks
 from bundlereg.numerics.linear.factor import triangular
 from bundlereg.numerics.nonlinear.blocks import RegressionBlock
-from bundlereg.numerics.nonlinear.gmm import Problem
+from bundlereg.numerics.nonlinear.gmm import GMMProblem
 
 #: A parameter has no effect left when moving it by its scale moves the residuals by less than this.
 NO_EFFECT = 1e-5
@@ -26,7 +26,7 @@ class Stalls:
     along: list[str] = field(default_factory=list)
 
 
-def find(blocks: Blocks, problem: Problem, params: Floats, held: list[str], skipped: list[str]) -> Stalls:
+def find(blocks: Blocks, problem: GMMProblem, params: Floats, held: list[str], skipped: list[str]) -> Stalls:
     """The stalls among theta. The `held` parameters offset no other, and neither they nor the `skipped` stall."""
     search, names, theta = blocks.search, blocks.names, problem.theta(params)
     stalls, point, slopes = Stalls(), problem.point(theta), None
@@ -50,7 +50,7 @@ def find(blocks: Blocks, problem: Problem, params: Floats, held: list[str], skip
     return stalls
 
 
-def refuse_on_resample(blocks: Blocks, problem: Problem, params: Floats, start: Floats) -> None:
+def refuse_on_resample(blocks: Blocks, problem: GMMProblem, params: Floats, start: Floats) -> None:
     theta = problem.theta(params)
     for k, name in enumerate(blocks.free):
         has_run = problem.is_beyond(theta)[k]
@@ -62,7 +62,7 @@ def refuse_on_resample(blocks: Blocks, problem: Problem, params: Floats, start: 
             raise RanAwayError(f"{name} ran away to {theta[k]:.3g}, where it has no effect left.")
 
 
-def _slopes_by_row(problem: Problem, params: Floats) -> Floats:
+def _slopes_by_row(problem: GMMProblem, params: Floats) -> Floats:
     """The derivatives of every block's errors in all parameters, each in units of demand's error and per row of it."""
     from scipy.linalg import block_diag
 

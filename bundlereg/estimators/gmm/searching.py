@@ -13,14 +13,14 @@ from bundlereg.estimators.options import Options
 from bundlereg.families.search import TINY, Search
 from bundlereg.numerics.linear.iv import Moments, Steps
 from bundlereg.numerics.nonlinear.blocks import RegressionBlock
-from bundlereg.numerics.nonlinear.gmm import Problem
+from bundlereg.numerics.nonlinear.gmm import GMMProblem
 
 
 def first_values(search: Search, free: list[str], options: Options) -> Floats:
     return np.array([options.start.get(name, search.start[name]) for name in free])
 
 
-def solve(problem: Problem, search: Search, free: list[str], options: Options) -> tuple[Steps, tuple[str, ...]]:
+def solve(problem: GMMProblem, search: Search, free: list[str], options: Options) -> tuple[Steps, tuple[str, ...]]:
     """All steps, from the first step's lowest objective over the given start and random ones; and a remark on those."""
     first = first_values(search, free, options)
     generator, root = np.random.default_rng(options.seed), problem.first_root(first, options.reweight_at_start)
@@ -50,13 +50,13 @@ def restart(estimate: pd.Series, search: Search) -> pd.Series:
     return start
 
 
-def solve_again(problem: Problem, start: Floats, first: Floats, options: Options) -> Steps:
+def solve_again(problem: GMMProblem, start: Floats, first: Floats, options: Options) -> Steps:
     """All steps on a resample. Any first weight is computed at `first`, where the fit's was."""
     root = problem.first_root(first, options.reweight_at_start)
     return problem.steps(problem.minimise(root, start), options.steps, root)
 
 
-def in_squares(problem: Problem, even: Mask, params: Floats) -> Moments:
+def in_squares(problem: GMMProblem, even: Mask, params: Floats) -> Moments:
     """Demand's linear problem at `params`, of which the `even` ones are squares. It extends to negative squares."""
     demand = problem.blocks[0]
     assert isinstance(demand, RegressionBlock)
@@ -70,7 +70,7 @@ def in_squares(problem: Problem, even: Mask, params: Floats) -> Moments:
     return replace(moments, x=x, y=moments.residuals(near) + x @ np.where(even, near**2, near))
 
 
-def details(problem: Problem, solved: Steps, gradient: Floats) -> dict[str, Any]:
+def details(problem: GMMProblem, solved: Steps, gradient: Floats) -> dict[str, Any]:
     return {
         "objective": problem.objective(solved.params, solved.root),
         "largest_gradient": float(np.abs(gradient).max(initial=0)),

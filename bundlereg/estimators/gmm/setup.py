@@ -19,7 +19,7 @@ from bundlereg.numerics.linear.absorb import Absorber
 from bundlereg.numerics.linear.constrained import Constraints
 from bundlereg.numerics.linear.iv import Moments
 from bundlereg.numerics.nonlinear.blocks import Block, Point, RegressionBlock, SurveyBlock
-from bundlereg.numerics.nonlinear.gmm import Problem
+from bundlereg.numerics.nonlinear.gmm import GMMProblem
 from bundlereg.sample import Sample
 
 
@@ -104,12 +104,12 @@ class Blocks:
         places = names[~held, None] == np.array(self.free, object)
         return None if held.all() else region.in_terms_of(1.0 * places)
 
-    def whole_problem(self) -> Problem:
+    def whole_problem(self) -> GMMProblem:
         """The problem on all rows of the regression."""
         sides = [(side.moments, sample.absorber) for side, sample in zip(self.linear, self.samples)]
         return self.problem(sides, np.flatnonzero(self.sample.design.used))
 
-    def problem(self, sides: list[tuple[Moments, Absorber]], rows: Ints, targets: Floats | None = None) -> Problem:
+    def problem(self, sides: list[tuple[Moments, Absorber]], rows: Ints, targets: Floats | None = None) -> GMMProblem:
         """The problem on some `rows` of the table, given each regression on those, and any surveys' `targets`."""
         near, options = Latest(self.near), self.options
         blocks: list[Block] = [RegressionBlock(sides[0][0], rows, sides[0][1])]
@@ -129,7 +129,7 @@ class Blocks:
         markets = self.sample.table.markets
         inverted = np.arange(markets.groups.count) if self.is_joint else np.unique(markets.codes[rows])
         outcome, guess = self.search.outcome(self.values, self.free, inverted, options.workers)
-        return Problem(
+        return GMMProblem(
             outcome,
             guess,
             blocks,

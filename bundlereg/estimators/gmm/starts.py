@@ -12,7 +12,7 @@ from bundlereg.estimators.gmm import searching
 from bundlereg.estimators.gmm.setup import Blocks
 from bundlereg.estimators.interface import Estimator
 from bundlereg.estimators.joint.supply import FLOORED
-from bundlereg.numerics.nonlinear.gmm import Problem
+from bundlereg.numerics.nonlinear.gmm import GMMProblem
 
 #: How often the price coefficients are doubled in search of costs.
 MOST_DOUBLINGS = 12
@@ -44,7 +44,7 @@ def from_demand_alone(blocks: Blocks, alone: Estimator) -> pd.Series:
     return pd.Series(neutral | given, dtype=float)
 
 
-def feasible(blocks: Blocks, problem: Problem) -> pd.Series:
+def feasible(blocks: Blocks, problem: GMMProblem) -> pd.Series:
     """The start, with its price coefficients made steeper until there are costs for the equation to explain."""
     start = blocks.values[blocks.free]
     start[:] = problem.within_limits(start.to_numpy())

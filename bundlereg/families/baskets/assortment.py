@@ -35,7 +35,7 @@ class Assortment:
         require_same_in_groups(table, product, table.price, "price")
         sizes, row = np.append(np.ones(len(sold), np.intp), listed.sizes), np.append(sold, listed.row)
         count = np.append(np.ones(len(sold)), listed.count)
-        every = Baskets(np.append(table.audiences.codes[sold], listed.audience), sizes, row, count, count)
+        every = Baskets(np.append(table.submarkets.codes[sold], listed.submarket), sizes, row, count, count)
         part = nest_weights(every, allocation)
         every = replace(every, log_weight=np.log(part))
         share, price = np.append(share[sold], listed.share), np.append(np.full(len(sold), np.nan), listed.price)
@@ -67,7 +67,7 @@ class Assortment:
         portion = np.divide(value, parts[every.basket], out=part, where=parts[every.basket] > 0)
 
         order = np.flatnonzero(share > 0)
-        order = order[np.argsort(every.audience[order], kind="stable")]
+        order = order[np.argsort(every.submarket[order], kind="stable")]
         baskets, entries = every.take(order)
         line = np.maximum(order - len(sold), -1)
         return cls(baskets, share[order], line, surcharge[order], pack_price[entries], portion[entries])
@@ -77,20 +77,20 @@ class Assortment:
         return self.line < 0
 
     def outside_share(self, table: Table) -> Floats:
-        return shares.outside_share(table, sum_by(self.baskets.audience, self.share, table.audiences.groups.count))
+        return shares.outside_share(table, sum_by(self.baskets.submarket, self.share, table.submarkets.groups.count))
 
     def seen_once(self, size: Floats | None) -> Mask:
         """The baskets that one trip bought, according to each row's `size` or to the shares themselves.
 
         Shares are taken for counts of trips where all are whole multiples of the smallest, and three or more equal it.
         """
-        audiences = self.baskets.audiences
-        smallest = np.ones(audiences.count)
-        np.minimum.at(smallest, audiences.codes, self.share)
-        count = self.share / smallest[audiences.codes]
+        submarkets = self.baskets.submarkets
+        smallest = np.ones(submarkets.count)
+        np.minimum.at(smallest, submarkets.codes, self.share)
+        count = self.share / smallest[submarkets.codes]
         whole = np.abs(count - np.round(count)) < np.minimum(0.01 * count, 0.1)
         least = whole & (count < 1.5)
-        once = least & (~audiences.any(~whole) & (audiences.sum(least) >= 3))[audiences.codes]
+        once = least & (~submarkets.any(~whole) & (submarkets.sum(least) >= 3))[submarkets.codes]
         if size is not None:
             once |= np.abs(self.share * size[self.baskets.row[self.baskets.first]] - 1) < 0.05
         return once

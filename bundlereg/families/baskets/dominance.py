@@ -29,7 +29,7 @@ def dominant_basket(
 ) -> Finding | None:
     """Compare the `observed` shares with those at `prices`, in some markets of the system and its `table`."""
     offer, baskets = system.offer, system.offer.baskets
-    market = system.market_of.codes[baskets.audience]
+    market = system.market_of.codes[baskets.submarket]
     size = baskets.total(baskets.count)
     before = np.where(offer.source >= 0, observed.share[offer.source], 0)
     after = system.basket_shares(prices, markets)

@@ -36,7 +36,7 @@ from bundlereg.families.checks import Fitted
 from bundlereg.families.countable import CountableFamily, CountForm
 from bundlereg.families.implicit import ImplicitFamily
 from bundlereg.families.interface import CONSTRAIN, indifferent_to_price
-from bundlereg.families.scene import Pricing, Scene
+from bundlereg.families.lineup import Lineup, Pricing
 from bundlereg.formula import random as random_terms
 from bundlereg.formula.price import PriceColumns
 from bundlereg.notes import Check, Finding, check
@@ -60,7 +60,7 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
         once = self.assortment.seen_once(table.size) & ~self.assortment.alone
         if table.size is not None and are_exact(table, self.share):
             once[:] = False  # exact shares miss no basket
-        self._offers = Offers.of(table, lines, allocation, self.assortment.baskets.audience[once])
+        self._offers = Offers.of(table, lines, allocation, self.assortment.baskets.submarket[once])
         if self.assortment.alone.all():
             observed.notes.warn(
                 "no-bundles", "`bundles` has no basket that was bought, so lambda is not identified and this is logit."
@@ -130,10 +130,10 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
         delta[self.assortment.baskets.row[self.assortment.baskets.first[alone]]] = self._basket_utilities(params)[alone]
         return delta
 
-    def demand(self, params: pd.Series, scene: Scene, pricing: Pricing | None = None) -> OverlapSystem:
-        table = scene.table
-        origin = scene.origin if table is self.table else self.table.match(table)
-        if (origin != scene.origin).any() and (self.share == 0).any():
+    def demand(self, params: pd.Series, lineup: Lineup, pricing: Pricing | None = None) -> OverlapSystem:
+        table = lineup.table
+        origin = lineup.origin if table is self.table else self.table.match(table)
+        if (origin != lineup.origin).any() and (self.share == 0).any():
             raise DataError(
                 "`xi=False` has no meaning for a product never bought alone, whose xi is part of its baskets'."
             )
@@ -144,12 +144,12 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
                 f"list of baskets."
             )
         require_in_range(named(params, self._lambdas), self._lambdas)
-        shelf = shelve(self.assortment, self.table, scene, origin, pricing)
+        shelf = shelve(self.assortment, self.table, lineup, origin, pricing)
         synergy = np.append(self._net_synergy(params), 0)[shelf.source]
-        first = table.audiences.groups.first
-        offer = self._offer(params, scene, shelf, synergy)
+        first = table.submarkets.groups.first
+        offer = self._offer(params, lineup, shelf, synergy)
         return OverlapSystem(
-            shelf.goods, offer, table.audiences.groups, Groups(table.markets.codes[first], table.markets.groups.count)
+            shelf.goods, offer, table.submarkets.groups, Groups(table.markets.codes[first], table.markets.groups.count)
         )
 
     def require_well_defined(self, params: pd.Series, system: OverlapSystem, markets: Ints) -> None:
@@ -195,7 +195,7 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
             sums[name] = np.where(np.abs(others) > 1e-10 * np.abs(moved).max(), others, 0) * (parameter == k)
             if packs.size:
                 sums[name] = shifts.fitted(within, np.column_stack([sums[name], packs * (parameter == k)[:, None]]))
-        rivals = self.table.audiences.groups.others(moved)
+        rivals = self.table.submarkets.groups.others(moved)
         for k, name in enumerate(self._variances):
             sums[name] = moved**2 if k in self._random.priced else self._random.values[:, k] * rivals
         return sums
@@ -215,13 +215,13 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
         if self._variances:
             rows, nothing = np.arange(len(table)), np.zeros(len(table))
             price = np.where(np.isnan(table.price), typical(table.price), table.price)
-            scene = Scene(
+            lineup = Lineup(
                 table, price, nothing, MeanUtility(rows, nothing, nothing, None, nothing[:0]), rows, nothing > 0
             )
-            x = self._without_synergy(pd.Series(1.0, self.names), scene)[1]
-        log_ratio = np.log(self.assortment.share / self._outside[baskets.audience])
+            x = self._without_synergy(pd.Series(1.0, self.names), lineup)[1]
+        log_ratio = np.log(self.assortment.share / self._outside[baskets.submarket])
         with np.errstate(divide="ignore"):
-            left = np.log(self.share / self._outside[table.audiences.codes])
+            left = np.log(self.share / self._outside[table.submarkets.codes])
         return BasketTerms(self.names, left, baskets, log_ratio, x, self._parameter(table))
 
     def review(self, params: pd.Series) -> Finding | None:
@@ -289,24 +289,24 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
     def _net_synergy(self, params: pd.Series) -> Floats:
         if self.given_synergy is not None:
             return self.given_synergy
-        scene = Scene.observed(self.observed.regressors, params, self.mean_utility(params))
-        return self._basket_utilities(params) - self._without_synergy(params, scene)[0]
+        lineup = Lineup.observed(self.observed.regressors, params, self.mean_utility(params))
+        return self._basket_utilities(params) - self._without_synergy(params, lineup)[0]
 
-    def _without_synergy(self, params: pd.Series, scene: Scene) -> tuple[Floats, ...]:
+    def _without_synergy(self, params: pd.Series, lineup: Lineup) -> tuple[Floats, ...]:
         """The baskets of the estimation data at their observed prices."""
-        shelf = shelve(self.assortment, self.table, scene, scene.origin, None)
-        return self._offer(params, scene, shelf, 0 * shelf.surcharge).evaluate(shelf.goods.working_price)
+        shelf = shelve(self.assortment, self.table, lineup, lineup.origin, None)
+        return self._offer(params, lineup, shelf, 0 * shelf.surcharge).evaluate(shelf.goods.working_price)
 
-    def _offer(self, params: pd.Series, scene: Scene, shelf: Shelf, synergy: Floats) -> Offer:
-        table, row = scene.table, shelf.baskets.row
+    def _offer(self, params: pd.Series, lineup: Lineup, shelf: Shelf, synergy: Floats) -> Offer:
+        table, row = lineup.table, shelf.baskets.row
         weight = np.ones(len(table)) if table.size is None else table.size / table.market_size[table.markets.codes]
         return Offer(
             shelf.baskets,
             shelf.good,
             shelf.pack,
             shelf.portion,
-            scene.utility[row],
-            scene.characteristics(self._random, self.table)[row],
+            lineup.utility[row],
+            lineup.characteristics(self._random, self.table)[row],
             named(params, self._lambdas)[self._parameter(table)[row]],
             synergy,
             shelf.surcharge,

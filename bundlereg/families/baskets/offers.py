@@ -32,10 +32,10 @@ class Offers:
 
     @classmethod
     def of(cls, table: Table, lines: BasketTable, allocation: str, seen_once: Ints) -> "Offers":
-        """`seen_once` are the audiences of the baskets that a single trip bought, which hint at others missed."""
-        listed = Baskets(lines.audience, lines.sizes, lines.row, lines.count, 0 * lines.count)
+        """`seen_once` are the submarkets of the baskets that a single trip bought, which hint at others missed."""
+        listed = Baskets(lines.submarket, lines.sizes, lines.row, lines.count, 0 * lines.count)
         complete = ((lines.share == 0) & (lines.sizes > 1)).any() or table.markets.groups.count < 2
-        thin = len(np.unique(seen_once)) >= 0.05 * table.audiences.groups.count
+        thin = len(np.unique(seen_once)) >= 0.05 * table.submarkets.groups.count
         return cls(table, listed, lines.kind, nest_weights(listed, allocation), lines.columns, thin and not complete)
 
     def sums(self, values: Floats, own: bool = True) -> Floats:
@@ -86,9 +86,9 @@ class Offers:
     def _by_product(self, pairs: Any, values: Floats) -> Floats:
         from scipy import sparse
 
-        audience, product = self.table.audiences.codes, self.table.products.codes
-        laid = sparse.csr_array((values, (audience, product)), (audience.max() + 1, pairs.shape[0]))
-        return np.asarray((laid @ pairs.T).tocsr()[audience, product]).ravel()
+        submarket, product = self.table.submarkets.codes, self.table.products.codes
+        laid = sparse.csr_array((values, (submarket, product)), (submarket.max() + 1, pairs.shape[0]))
+        return np.asarray((laid @ pairs.T).tocsr()[submarket, product]).ravel()
 
 
 def _mentioned(column: str, names: tuple[str, ...]) -> bool:

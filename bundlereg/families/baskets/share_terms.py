@@ -33,7 +33,7 @@ def require_in_range(nesting: Floats, names: Sequence[str]) -> None:
 
 @dataclass(frozen=True)
 class Piece:
-    """Some audiences' baskets, with their `numbers` among all, and the `single` ones of one unit with their nests."""
+    """Some submarkets' baskets, with their `numbers` among all, and the `single` ones of one unit with their nests."""
 
     numbers: Ints
     mixture: Mixture

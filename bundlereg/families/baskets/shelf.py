@@ -1,4 +1,4 @@
-"""An assortment carried to a scene: the baskets on sale there, and the goods that firms price."""
+"""An assortment carried to a lineup: the baskets on sale there, and the goods that firms price."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,7 @@ from bundlereg.demand.baskets.entries import Baskets
 from bundlereg.demand.interface import Goods
 from bundlereg.errors import DataError
 from bundlereg.families.baskets.assortment import Assortment, products_by_market, require_same_in_groups
-from bundlereg.families.scene import Pricing, Scene
+from bundlereg.families.lineup import Lineup, Pricing
 
 
 @dataclass(frozen=True)
@@ -30,43 +30,43 @@ class Shelf:
     surcharge: Floats
 
 
-def shelve(assortment: Assortment, old: Table, scene: Scene, origin: Ints, pricing: Pricing | None) -> Shelf:
-    """The baskets whose products are all on sale in the scene. An entrant is sold in single units only.
+def shelve(assortment: Assortment, old: Table, lineup: Lineup, origin: Ints, pricing: Pricing | None) -> Shelf:
+    """The baskets whose products are all on sale in the lineup. An entrant is sold in single units only.
 
     A pack's price moves in proportion to that of a single unit.
     """
     from scipy import sparse
 
-    table, baskets = scene.table, assortment.baskets
-    now, entrants = np.full(len(old), -1), np.flatnonzero((origin < 0) & ~scene.absent)
-    now[origin[(origin >= 0) & ~scene.absent]] = np.flatnonzero((origin >= 0) & ~scene.absent)
+    table, baskets = lineup.table, assortment.baskets
+    now, entrants = np.full(len(old), -1), np.flatnonzero((origin < 0) & ~lineup.absent)
+    now[origin[(origin >= 0) & ~lineup.absent]] = np.flatnonzero((origin >= 0) & ~lineup.absent)
     ones = np.ones(len(entrants))
     row = np.append(now[baskets.row], entrants)
     every = Baskets(
-        table.audiences.codes[row[np.append(baskets.first, len(baskets.row) + np.arange(len(entrants)))]],
+        table.submarkets.codes[row[np.append(baskets.first, len(baskets.row) + np.arange(len(entrants)))]],
         np.append(baskets.sizes, ones.astype(np.intp)),
         row,
         np.append(baskets.count, ones),
         np.append(baskets.log_weight, 0 * ones),
     )
     order = np.flatnonzero(every.total(row < 0) == 0)
-    order = order[np.argsort(every.audience[order], kind="stable")]
+    order = order[np.argsort(every.submarket[order], kind="stable")]
     shown, entries = every.take(order)
     source = np.where(order < len(baskets), order, -1)
     with np.errstate(all="ignore"):
-        change = np.where(origin >= 0, scene.price / old.price[origin], 1)
+        change = np.where(origin >= 0, lineup.price / old.price[origin], 1)
     pack_price = (
         np.append(assortment.pack_price, np.nan * ones)[entries] * np.where(np.isfinite(change), change, 1)[shown.row]
     )
 
     product, packed = products_by_market(table), ~np.isnan(pack_price)
-    require_same_in_groups(table, product, scene.price, "price")
+    require_same_in_groups(table, product, lineup.price, "price")
     packs = Groups.of(product.codes[shown.row[packed]], shown.count[packed].astype(np.intp))
     good, lead = product.codes[shown.row], product.first[product.codes[shown.row[packed][packs.first]]]
     good[packed] = product.count + packs.codes
     rows, multiple = np.append(product.first, lead), np.append(np.ones(product.count), shown.count[packed][packs.first])
     prices = [
-        np.append(single[product.first], pack_price[packed][packs.first]) for single in (table.price, scene.price)
+        np.append(single[product.first], pack_price[packed][packs.first]) for single in (table.price, lineup.price)
     ]
     surcharge, tied = np.append(assortment.surcharge, 0 * ones)[order], None
     if pricing is not None:
@@ -78,7 +78,7 @@ def shelve(assortment: Assortment, old: Table, scene: Scene, origin: Ints, prici
         Groups(table.markets.codes[rows], table.markets.groups.count),
         prices[0],
         prices[1],
-        absent=scene.absent[rows],
+        absent=lineup.absent[rows],
         row=rows,
         of_row=product.codes,
         units=sparse.csr_array((multiple, (np.arange(len(rows)), rows)), (len(rows), len(table))),

@@ -24,7 +24,7 @@ from bundlereg.families.bundles.choice_set import ChoiceSet
 from bundlereg.families.bundles.search import BundleSearch
 from bundlereg.families.bundles.tastes import TasteArguments
 from bundlereg.families.interface import CONSTRAIN, indifferent_to_price
-from bundlereg.families.scene import Pricing, Scene
+from bundlereg.families.lineup import Lineup, Pricing
 from bundlereg.families.simulated import SimulatedFamily
 from bundlereg.formula.price import PriceColumns
 from bundlereg.formula.synergy import Synergy
@@ -94,15 +94,15 @@ class BundleFamily(SimulatedFamily[BundleSystem]):
             raise ConvergenceError(f"No mean utilities reproduce the shares in {self.table.which_markets(failed)}.")
         return delta
 
-    def demand(self, params: pd.Series, scene: Scene, pricing: Pricing | None = None) -> BundleSystem:
-        bundles, features = (self.bundles, self.features) if scene.table is self.table else self._lay(scene.table)
-        random, table = scene.characteristics(self.tastes.columns, self.table), scene.table
+    def demand(self, params: pd.Series, lineup: Lineup, pricing: Pricing | None = None) -> BundleSystem:
+        bundles, features = (self.bundles, self.features) if lineup.table is self.table else self._lay(lineup.table)
+        random, table = lineup.characteristics(self.tastes.columns, self.table), lineup.table
         portion = table.consumers / table.market_size[table.markets.codes]
         system = BundleSystem(
-            scene.products(None if len(self.bundles) else pricing),
-            scene.utility,
+            lineup.products(None if len(self.bundles) else pricing),
+            lineup.utility,
             replace(random, values=self.tastes.tastes.widened(random.values)),
-            self.tastes.consumers(scene.table),
+            self.tastes.consumers(lineup.table),
             self.tastes.theta(params),
             bundles,
             features @ named(params, self.synergy_names),
@@ -129,9 +129,9 @@ class BundleFamily(SimulatedFamily[BundleSystem]):
         other.inversion = Inversion(share, old.x, old.tastes, old.bundles, old.features, old.nests)
         return other
 
-    def over_scene(self, share: Floats, scene: Scene) -> Self:
+    def over_lineup(self, share: Floats, lineup: Lineup) -> Self:
         other = self.over(share)
-        other.inversion.x = self.tastes.tastes.widened(scene.characteristics(self.tastes.columns, self.table).values)
+        other.inversion.x = self.tastes.tastes.widened(lineup.characteristics(self.tastes.columns, self.table).values)
         return other
 
     def margin_slopes(

@@ -14,7 +14,7 @@ from bundlereg.families.checks import Fitted
 from bundlereg.families.flexible import cost_sums
 from bundlereg.families.flexible.checks import cost_moment, has_other_instruments
 from bundlereg.families.interface import CONSTRAIN, ClosedFamily
-from bundlereg.families.scene import Pricing, Scene
+from bundlereg.families.lineup import Lineup, Pricing
 from bundlereg.notes import Check, Finding, NotMade, check
 from bundlereg.numerics.linear.constrained import Constraints, Picks
 from bundlereg.numerics.linear.shifts import CostShifts
@@ -42,10 +42,10 @@ class FlexibleFamily(ClosedFamily[FlexibleSystem]):
             f"gamma[{k}]" if single else f"gamma[{self.columns[c]}:{k}]" for c, k in self.proximity.functions
         )
 
-    def demand(self, params: pd.Series, scene: Scene, pricing: Pricing | None = None) -> FlexibleSystem:
-        proximity = self.proximity if scene.table is self.table else self._lay(scene.table)
+    def demand(self, params: pd.Series, lineup: Lineup, pricing: Pricing | None = None) -> FlexibleSystem:
+        proximity = self.proximity if lineup.table is self.table else self._lay(lineup.table)
         gamma = named(params, self.names)
-        return FlexibleSystem(scene.products(pricing), scene.utility, proximity, gamma, self.guess(scene))
+        return FlexibleSystem(lineup.products(pricing), lineup.utility, proximity, gamma, self.guess(lineup))
 
     def require_well_defined(self, params: pd.Series, system: FlexibleSystem, markets: Ints) -> None:
         if system.proximity is self.proximity and (self.counts @ np.maximum(system.gamma, 0) < 1).all():

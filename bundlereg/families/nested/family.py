@@ -14,9 +14,9 @@ from bundlereg.demand.nested.system import EntropySystem
 from bundlereg.errors import FormulaError, InvalidModelError, listing
 from bundlereg.families.countable import CountableFamily, CountForm
 from bundlereg.families.interface import CONSTRAIN, SMALLEST_OWN_WEIGHT, ClosedFamily
+from bundlereg.families.lineup import Lineup, Pricing
 from bundlereg.families.nested import terms
 from bundlereg.families.nested.terms import NestTerm
-from bundlereg.families.scene import Pricing, Scene
 from bundlereg.notes import Finding
 from bundlereg.numerics.linear.constrained import Constraints
 from bundlereg.numerics.nonlinear.counts import Inverted
@@ -63,11 +63,11 @@ class NestedFamily(ClosedFamily[System], CountableFamily[System]):
         self.structure_columns = tuple(name for term in nesting.terms for name in term.columns)
         self.nests = terms.lay(nesting.terms, self.table)
 
-    def demand(self, params: pd.Series, scene: Scene, pricing: Pricing | None = None) -> System:
-        nests = self.nests if scene.table is self.table else terms.lay(self.nesting.terms, scene.table)
+    def demand(self, params: pd.Series, lineup: Lineup, pricing: Pricing | None = None) -> System:
+        nests = self.nests if lineup.table is self.table else terms.lay(self.nesting.terms, lineup.table)
         mu = self.nesting.to_mu @ named(params, self.names)
         kind = FractionSystem if nests.fractional else EntropySystem
-        return kind(scene.products(pricing), scene.utility, nests, mu, self.guess(scene))
+        return kind(lineup.products(pricing), lineup.utility, nests, mu, self.guess(lineup))
 
     def require_well_defined(self, params: pd.Series, system: System, markets: Ints) -> None:
         if not system.is_concave(markets):

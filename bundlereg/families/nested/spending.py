@@ -12,8 +12,8 @@ from bundlereg.data.table import Table
 from bundlereg.demand.spending import SpendingSystem
 from bundlereg.demand.utility import MeanUtility
 from bundlereg.errors import DataError, FormulaError
+from bundlereg.families.lineup import Lineup, Pricing
 from bundlereg.families.nested.family import NestedFamily, Nesting
-from bundlereg.families.scene import Pricing, Scene
 from bundlereg.sample import Observed
 
 
@@ -41,12 +41,12 @@ class SpendingFamily(NestedFamily):
     def size_column(self) -> str | None:
         return self._budget if isinstance(self._budget, str) else None
 
-    def demand(self, params: pd.Series, scene: Scene, pricing: Pricing | None = None) -> Any:
-        rows, price = np.arange(len(scene.price)), scene.price
-        coefficient = scene.utility(price, rows >= 0)[1] * price
-        in_logs = MeanUtility(rows, scene.delta - coefficient * np.log(price), coefficient, None, np.zeros(0))
-        shares = super().demand(params, replace(scene, utility=in_logs), pricing)
-        return SpendingSystem(shares.goods, shares, self._by_market(scene.table))
+    def demand(self, params: pd.Series, lineup: Lineup, pricing: Pricing | None = None) -> Any:
+        rows, price = np.arange(len(lineup.price)), lineup.price
+        coefficient = lineup.utility(price, rows >= 0)[1] * price
+        in_logs = MeanUtility(rows, lineup.delta - coefficient * np.log(price), coefficient, None, np.zeros(0))
+        shares = super().demand(params, replace(lineup, utility=in_logs), pricing)
+        return SpendingSystem(shares.goods, shares, self._by_market(lineup.table))
 
     def require_well_defined(self, params: pd.Series, system: Any, markets: Ints) -> None:
         super().require_well_defined(params, system.shares, markets)

@@ -44,7 +44,7 @@ class NestTerm:
         return [f"{':'.join(self.columns)}={level_name(level)}" for level in self.levels]
 
     def layer(self, table: Table, parameter: int) -> Layer:
-        markets = table.audiences.groups
+        markets = table.submarkets.groups
         if self.kind == "member":
             table.columns.complete(self.columns[0], "nest")
             member = arguments.flags(self.columns[0], table, self.text, np.ones(len(table), bool))
@@ -87,7 +87,9 @@ def read(nests: Any, table: Table) -> list[NestTerm]:
 def lay(terms: list[NestTerm], table: Table) -> Nests:
     """The nests that the terms form among a table's products."""
     firsts = np.cumsum([0] + [len(term.labels) for term in terms])
-    return Nests(table.audiences.groups, [term.layer(table, int(k)) for term, k in zip(terms, firsts)], int(firsts[-1]))
+    return Nests(
+        table.submarkets.groups, [term.layer(table, int(k)) for term, k in zip(terms, firsts)], int(firsts[-1])
+    )
 
 
 def _term(text: str, table: Table) -> NestTerm:

@@ -10,7 +10,7 @@ import pandas as pd
 from dateutil import tz
 
 from bundlereg.errors import DataError, counted, listing
-from bundlereg.files.options import Options
+from bundlereg.files.options import ReadOptions
 from bundlereg.files.plain_types import in_plain_types
 from bundlereg.files.r.parser import attributes, classes, kind, pairs, parse
 from bundlereg.files.text.decoding import decoded, in_windows
@@ -26,7 +26,7 @@ _FIRST, _LAST = -62135596800, 253402300800
 _SPSS = b"haven_labelled_spss"
 
 
-def read_r(data: bytes, options: Options) -> pd.DataFrame:
+def read_r(data: bytes, options: ReadOptions) -> pd.DataFrame:
     options.allow(["encoding", "sheet"], "an R file")
     root, declared = parse(data)
     file = _File(options, options.encoding or _native(declared))
@@ -56,7 +56,7 @@ def _declared_missing(values: Any, about: dict[bytes, Any]) -> Any:
     return missing
 
 
-def _chosen(loose: dict[str, Any], listed: dict[str, Any], options: Options) -> Any:
+def _chosen(loose: dict[str, Any], listed: dict[str, Any], options: ReadOptions) -> Any:
     """The frame that `sheet` names, or the only one. A frame in a list goes by its own name too, if that is unique."""
     if "" in loose:
         options.allow(["encoding"], "an R file of one data frame")
@@ -77,7 +77,7 @@ def _chosen(loose: dict[str, Any], listed: dict[str, Any], options: Options) -> 
 class _File:
     """R's objects as Python's. `encoding` is that of text which R has not marked."""
 
-    options: Options
+    options: ReadOptions
     encoding: str | None
 
     def texts(self, strings: list[Any]) -> list[Any]:

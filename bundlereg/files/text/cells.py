@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.errors import DataError, unknown
-from bundlereg.files.options import Options
+from bundlereg.files.options import ReadOptions
 from bundlereg.files.text.dates import are_dates_in_digits, as_dates, is_date
 from bundlereg.files.text.numbers import ERRORS, EXACT, GAPS, NUMBER, PLAIN, all_match, decimal_mark, is_number, value
 
@@ -26,20 +26,20 @@ def tidy(cell: str | float) -> str:
     return (cell if cell.isascii() else unicodedata.normalize("NFC", cell).replace("\xa0", " ")).strip()
 
 
-def distinct(cells: Any, options: Options) -> tuple[Any, list[Any]]:
+def distinct(cells: Any, options: ReadOptions) -> tuple[Any, list[Any]]:
     """A column's codes and the values that they point to: tidy text, or floats where a sheet holds numbers."""
     codes, found = pd.factorize(np.asarray(cells, object))
     values = [tidy(cell) if isinstance(cell, str) else cell for cell in found]
     return codes, ["" if tidy(cell) in options.na else cell for cell in values] if options.na else values
 
 
-def file_mark(values: Mapping[str, list[Any]], options: Options, sep: str | None) -> str | None:
+def file_mark(values: Mapping[str, list[Any]], options: ReadOptions, sep: str | None) -> str | None:
     """The decimal mark that was given, or that the columns show."""
     texts = {name: [v for v in of if isinstance(v, str)] for name, of in values.items() if name not in options.text}
     return options.decimal or decimal_mark(texts, sep)
 
 
-def early_mark(values: Mapping[str, list[Any]], options: Options, sep: str | None) -> str | None:
+def early_mark(values: Mapping[str, list[Any]], options: ReadOptions, sep: str | None) -> str | None:
     """The decimal mark, if the first rows are enough to tell it."""
     try:
         return file_mark(values, options, sep)
@@ -63,7 +63,7 @@ def _floats_at_once(cells: Any, mark: str | None) -> Any:
     return cells if re.search(r"\n[-+]?0\d", joined) or (np.abs(floats) >= EXACT).any() else floats
 
 
-def typed(columns: Mapping[str, Any], options: Options, sep: str | None, mark: str | None = None) -> pd.DataFrame:
+def typed(columns: Mapping[str, Any], options: ReadOptions, sep: str | None, mark: str | None = None) -> pd.DataFrame:
     """A frame from columns of cells. An array of numbers is taken as it is."""
     for name in options.text:
         if name not in columns:
@@ -87,7 +87,7 @@ def typed(columns: Mapping[str, Any], options: Options, sep: str | None, mark: s
     return frame
 
 
-def _converted(name: str, values: list[Any], mark: str, options: Options) -> Any:
+def _converted(name: str, values: list[Any], mark: str, options: ReadOptions) -> Any:
     """An array of the column's distinct values, in the first type that holds them all."""
     if name in options.text:
         return _labels(values, ERRORS)
@@ -116,12 +116,12 @@ def _converted(name: str, values: list[Any], mark: str, options: Options) -> Any
     return _labels(values, ERRORS)
 
 
-def holds_dates(cells: Any, options: Options) -> bool:
+def holds_dates(cells: Any, options: ReadOptions) -> bool:
     """Whether cells that would pass for numbers are dates in the user's format, such as `%Y%m%d`."""
     return bool(options.dates) and are_dates_in_digits([tidy(v) for v in cells[:1000] if v not in GAPS], options)
 
 
-def _dates(name: str, values: list[Any], options: Options) -> Any:
+def _dates(name: str, values: list[Any], options: ReadOptions) -> Any:
     if not options.dates and not any(map(is_date, values[:1000])):
         return None
     texts = [v if isinstance(v, str) else tidy(v) for v in values]
@@ -133,7 +133,7 @@ def _labels(values: list[Any], gaps: Any) -> Any:
     return pd.Series([np.nan if v in gaps else tidy(v) for v in values]).array
 
 
-def _numbers(name: str, values: list[Any], mark: str, options: Options) -> Any:
+def _numbers(name: str, values: list[Any], mark: str, options: ReadOptions) -> Any:
     """Integers if all are whole, else floats. Long ids that neither would hold stay text."""
     if any(len(v) > 400 for v in values if isinstance(v, str)):
         return _labels(values, GAPS)

@@ -7,7 +7,7 @@ from collections import defaultdict
 import pandas as pd
 
 from bundlereg.errors import DataError
-from bundlereg.files.options import Options
+from bundlereg.files.options import ReadOptions
 from bundlereg.files.text.numbers import is_number
 
 _FORMATS = {
@@ -56,13 +56,13 @@ def _declared(texts: list[str], form: str) -> pd.Series:
     return dates[dates.dt.year.between(1800, 2200)]
 
 
-def are_dates_in_digits(texts: list[str], options: Options) -> bool:
+def are_dates_in_digits(texts: list[str], options: ReadOptions) -> bool:
     """Whether a column that would pass for numbers is, for the most part, dates in the user's format."""
     form, some = options.dates, list(dict.fromkeys(texts[:1000]))
     return form is not None and _in_digits(form) and 2 * len(_declared(some, form)) >= max(len(some), 1)
 
 
-def as_dates(name: str, texts: list[str], options: Options) -> pd.Series | None:
+def as_dates(name: str, texts: list[str], options: ReadOptions) -> pd.Series | None:
     """The date of each text, if each can be read in exactly one way."""
     texts = list(dict.fromkeys(texts))
     parts = _by_option(name, texts, options)
@@ -88,7 +88,7 @@ def as_dates(name: str, texts: list[str], options: Options) -> pd.Series | None:
     return pd.concat(parts) if len({part.dtype for part in parts}) == 1 else None
 
 
-def _by_option(name: str, texts: list[str], options: Options) -> list[pd.Series]:
+def _by_option(name: str, texts: list[str], options: ReadOptions) -> list[pd.Series]:
     """The dates that `dates` gives, if any. A cell that has the format's look but does not fit it is refused."""
     form = options.dates
     if form is None or (_in_digits(form) and not are_dates_in_digits(texts, options)):
@@ -110,7 +110,7 @@ def _swaps(found: re.Match[str], form: str) -> bool:
     return form in _FORMS[(found.lastindex or 1) - 1]
 
 
-def _only_reading(name: str, texts: list[str], forms: tuple[str, ...], options: Options) -> pd.Series | None:
+def _only_reading(name: str, texts: list[str], forms: tuple[str, ...], options: ReadOptions) -> pd.Series | None:
     """Texts of one shape as dates, if one order of day and month fits them all."""
     tried = [_parsed(texts, form) for form in forms]
     readings = [dates for dates in tried if len(dates) == len(texts)]
@@ -126,7 +126,7 @@ def _only_reading(name: str, texts: list[str], forms: tuple[str, ...], options: 
     return readings[0] if readings else None
 
 
-def _warn_of_text(name: str, odd: str, options: Options) -> None:
+def _warn_of_text(name: str, odd: str, options: ReadOptions) -> None:
     options.notes.warn(
         "dates-as-text",
         f"Column {name!r} stays text, because {odd!r} is not a date like the others, so one day may count as two. "
@@ -134,7 +134,7 @@ def _warn_of_text(name: str, odd: str, options: Options) -> None:
     )
 
 
-def _warn_of_mixture(name: str, parts: list[pd.Series], undeclared: bool, options: Options) -> None:
+def _warn_of_mixture(name: str, parts: list[pd.Series], undeclared: bool, options: ReadOptions) -> None:
     """Excel, on opening dates of another country, swaps day and month where it can and leaves the rest as text."""
     early, late = sorted(parts, key=lambda dates: dates.dt.day.max())[:: len(parts) - 1]
     swapped = early.dt.day.max() <= 12 < late.dt.day.min()

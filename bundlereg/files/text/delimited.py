@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.errors import DataError, counted
-from bundlereg.files.options import Options
+from bundlereg.files.options import ReadOptions
 from bundlereg.files.text import quoting
 from bundlereg.files.text.cells import distinct, early_mark, holds_dates, tidy
 from bundlereg.files.text.decoding import as_utf8
@@ -27,7 +27,7 @@ _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
 _EXACT_FLOATS: dict[str, Any] = {} if _PANDAS >= (3, 1) else {"float_precision": "round_trip"}
 
 
-def read_delimited(data: bytes, options: Options) -> pd.DataFrame:
+def read_delimited(data: bytes, options: ReadOptions) -> pd.DataFrame:
     options.allow(["encoding", "sep", "decimal", "header", "skip", "text", "na", "dates"], "a text file")
     data, sep = as_utf8(data, options.encoding, options.notes), options.sep
     if declared := re.match(rb'"?sep=([ -~\t])"?[,;\t]*(?=\n)', data):
@@ -72,7 +72,7 @@ def _has_row_names(shown: list[Row], sep: str) -> bool:
     )
 
 
-def _warn_of_rounding(data: bytes, options: Options) -> None:
+def _warn_of_rounding(data: bytes, options: ReadOptions) -> None:
     """Excel writes a long number to a text file as it shows it, with six digits."""
     if found := re.search(rb"E\+1[1-9](?<=\d[.,]\d{5}E\+1\d)(?!\d)", data):
         options.notes.warn(
@@ -82,7 +82,7 @@ def _warn_of_rounding(data: bytes, options: Options) -> None:
         )
 
 
-def _rows(data: bytes, sep: str, options: Options) -> Iterator[Row]:
+def _rows(data: bytes, sep: str, options: ReadOptions) -> Iterator[Row]:
     """The rows that are not empty or left out, each with the line on which it starts."""
     start, skip = (options.header or 1) - 1, set(options.skip)
     lines = islice(io.TextIOWrapper(io.BytesIO(data), "utf-8"), start, None)
@@ -103,7 +103,7 @@ def _rows(data: bytes, sep: str, options: Options) -> Iterator[Row]:
         ) from None
 
 
-def _separator(data: bytes, options: Options) -> str:
+def _separator(data: bytes, options: ReadOptions) -> str:
     """The separator that splits the most of the first rows into the same number of fields."""
     scores = {}
     for sep in ",;\t|":
@@ -157,7 +157,9 @@ def _tally(data: bytes, sep: str) -> Any:
     return counts
 
 
-def _regular(data: bytes, sep: str, header: Row, sample: list[Row], options: Options) -> tuple[Any, str | None] | None:
+def _regular(
+    data: bytes, sep: str, header: Row, sample: list[Row], options: ReadOptions
+) -> tuple[Any, str | None] | None:
     """The columns by pandas' parser, and the decimal mark; or None if reading row by row may give another result.
 
     pandas pads a short row and reads `007` as 7. Either leaves the bytes with another count of separators or of
@@ -210,7 +212,7 @@ def _trusted(column: pd.Series, mark: str | None, total: bool) -> bool:
 
 
 def _parsed(
-    data: bytes, start: int, sep: str, mark: str | None, numeric: set[int], width: int, options: Options
+    data: bytes, start: int, sep: str, mark: str | None, numeric: set[int], width: int, options: ReadOptions
 ) -> pd.DataFrame | None:
     stream = io.BytesIO(data)
     stream.seek(start)

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from bundlereg.errors import DataError, listing
-from bundlereg.files.options import Options
+from bundlereg.files.options import ReadOptions
 from bundlereg.files.text.cells import tidy
 from bundlereg.files.text.numbers import GAPS, is_number
 
@@ -29,7 +29,7 @@ def is_blank(cells: Sequence[Any]) -> bool:
     return not any(not isinstance(cell, str) or cell.strip() for cell in cells)
 
 
-def find_header(rows: list[Row], options: Options) -> int:
+def find_header(rows: list[Row], options: ReadOptions) -> int:
     """The place among the first rows of the one that names the columns. A title fills at most half a row."""
     if not rows:
         raise DataError("There is no table: every row is empty, or left out by `header` and `skip`.")
@@ -51,7 +51,7 @@ def find_header(rows: list[Row], options: Options) -> int:
     return place
 
 
-def _refuse_units(header: list[Any], body: list[Row], options: Options) -> None:
+def _refuse_units(header: list[Any], body: list[Row], options: ReadOptions) -> None:
     """Refuse a row under the header that has words where all later rows have numbers."""
     gaps, above = GAPS.union(options.na), []
     for name, first, *rest in zip(header, *(cells for _, cells in body[:50])):
@@ -72,7 +72,7 @@ def refuse_repeats(names: Sequence[Any], hint: str = "") -> None:
             raise DataError(f"{count} columns are named {name!r}. Rename all but one. {hint}".strip())
 
 
-def named(header: Row, columns: Sequence[Any], options: Options) -> dict[str, Any]:
+def named(header: Row, columns: Sequence[Any], options: ReadOptions) -> dict[str, Any]:
     """The columns by name, less those with neither name nor values. The first may be unnamed, as R writes it."""
     kept = [(at, tidy(name)) for at, name in enumerate(header[1]) if tidy(name) or not is_blank(columns[at])]
     for at, name in kept[1:]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bundlereg.errors import listing
-from bundlereg.files.options import Options
+from bundlereg.files.options import ReadOptions
 from bundlereg.files.text.layout import Row
 from bundlereg.files.text.numbers import GAPS, is_number
 
@@ -57,7 +57,7 @@ def with_gaps(cells: Any, quoted: bool) -> Any:
     return np.where(labels, "NA", np.where(cells == "NA", "", cells)) if quoted or labels.any() else cells
 
 
-def warn_of_na(labels: Mapping[str, int], data: bytes, sep: str, options: Options) -> None:
+def warn_of_na(labels: Mapping[str, int], data: bytes, sep: str, options: ReadOptions) -> None:
     """Warn where a bare `NA` is a label in some columns, which `labels` counts, and a gap in others."""
     doubtful = [name for name, count in labels.items() if count and name not in options.text]
     if doubtful and len(re.findall(_field("NA", sep).encode(), data)) > sum(labels.values()):

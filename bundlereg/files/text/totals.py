@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bundlereg.files.options import Options
+from bundlereg.files.options import ReadOptions
 from bundlereg.files.text.cells import tidy, typed
 from bundlereg.files.text.numbers import NUMBER, in_ascii, value
 from bundlereg.notes import Notes
@@ -23,7 +23,7 @@ def total_label(cells: Iterable[Any]) -> int | None:
     return next((at for at, cell in enumerate(cells) if isinstance(cell, str) and _TOTAL.fullmatch(tidy(cell))), None)
 
 
-def table(columns: Mapping[str, Any], options: Options, sep: str | None, mark: str | None = None) -> pd.DataFrame:
+def table(columns: Mapping[str, Any], options: ReadOptions, sep: str | None, mark: str | None = None) -> pd.DataFrame:
     """The typed frame, less a last row of totals."""
     if _ends_in_total(columns, options, sep, mark):
         columns = {name: cells[:-1] for name, cells in columns.items()}
@@ -35,7 +35,7 @@ def table(columns: Mapping[str, Any], options: Options, sep: str | None, mark: s
     return frame
 
 
-def _ends_in_total(columns: Mapping[str, Any], options: Options, sep: str | None, mark: str | None) -> bool:
+def _ends_in_total(columns: Mapping[str, Any], options: ReadOptions, sep: str | None, mark: str | None) -> bool:
     """Whether the last row is labelled as a total, and adds up a column or has its label among numbers or dates."""
     last = {name: cells[-1] for name, cells in columns.items()}
     if (at := total_label(last.values())) is None or len(columns[name := list(last)[at]]) < 3:

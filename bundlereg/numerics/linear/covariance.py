@@ -10,7 +10,7 @@ from bundlereg.numerics.linear.factor import row_blocks
 
 
 @dataclass(frozen=True)
-class Errors:
+class ErrorAssumption:
     """An assumption on the errors: `"robust"`, `"HC1"` or `"nonrobust"`, or one or two `clusters`.
 
     `centred` moments make the GMM weight. Without `small_sample`, clustered errors have no factor.
@@ -21,7 +21,7 @@ class Errors:
     centred: bool = False
     small_sample: bool = True
 
-    def take(self, rows: Ints, copy: Ints) -> "Errors":
+    def take(self, rows: Ints, copy: Ints) -> "ErrorAssumption":
         """The assumption on resampled rows. Each `copy` of a cluster is a cluster of its own."""
         return replace(self, clusters=tuple(Groups.of(cluster.codes[rows], copy) for cluster in self.clusters))
 
@@ -54,10 +54,10 @@ class Errors:
         if self.centred:
             scores = basis * residuals[:, None]
             basis, residuals = scores - scores.mean(axis=0), np.ones(len(scores))
-        variance = Errors("robust", self.clusters).variance(basis, residuals)
+        variance = ErrorAssumption("robust", self.clusters).variance(basis, residuals)
         if len(self.clusters) == 2 and has_negative_eigenvalue(variance):
             # The two-way variance subtracts what both ways count, and has turned negative. The plain sum cannot.
-            first, second = (Errors("robust", (way,)).variance(basis, residuals) for way in self.clusters)
+            first, second = (ErrorAssumption("robust", (way,)).variance(basis, residuals) for way in self.clusters)
             return first + second
         return variance
 

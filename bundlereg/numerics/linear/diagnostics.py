@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bundlereg.arrays import Floats, Mask
-from bundlereg.numerics.linear.covariance import Errors
+from bundlereg.numerics.linear.covariance import ErrorAssumption
 from bundlereg.numerics.linear.factor import inverse_root
 from bundlereg.numerics.linear.iv import Moments
 
@@ -25,7 +25,7 @@ class ChiSquareTest:
         return f"{self.statistic:.4g} on {self.df} df, p = {self.pvalue:.3g}"
 
 
-def first_stage(moments: Moments, endogenous: Mask, errors: Errors, absorbed: int) -> dict[str, Floats]:
+def first_stage(moments: Moments, endogenous: Mask, errors: ErrorAssumption, absorbed: int) -> dict[str, Floats]:
     """For each endogenous regressor: the partial R-squared, the F of the excluded instruments, and the conditional F.
 
     The conditional F (Sanderson and Windmeijer 2016) asks whether the instruments move a regressor in a way that is not
@@ -37,7 +37,7 @@ def first_stage(moments: Moments, endogenous: Mask, errors: Errors, absorbed: in
     slopes = moments.slopes[:, endogenous]
     effects, residuals = slopes[moments.included :], moments.x[:, endogenous] - moments.basis @ slopes
     df_resid, (instruments, count) = len(excluded) - moments.basis.shape[1] - absorbed, effects.shape
-    corrected = Errors("HC1" if errors.kind == "robust" else errors.kind, errors.clusters)
+    corrected = ErrorAssumption("HC1" if errors.kind == "robust" else errors.kind, errors.clusters)
 
     def wald(contrast: Floats) -> float:
         root = inverse_root(corrected.variance(excluded, residuals @ contrast, max(df_resid, 1)))
@@ -61,7 +61,7 @@ def first_stage(moments: Moments, endogenous: Mask, errors: Errors, absorbed: in
 
 
 def overidentification(
-    moments: Moments, residuals: Floats, errors: Errors, root: Floats | None, along: Floats | None = None
+    moments: Moments, residuals: Floats, errors: ErrorAssumption, root: Floats | None, along: Floats | None = None
 ) -> ChiSquareTest | None:
     """Sargan's test under classical errors, otherwise Hansen's J at the efficient weight.
 

@@ -9,7 +9,7 @@ import numpy as np
 from bundlereg.arrays import Floats
 from bundlereg.errors import IdentificationError
 from bundlereg.numerics.linear.constrained import Constraints, least_squares
-from bundlereg.numerics.linear.covariance import Errors
+from bundlereg.numerics.linear.covariance import ErrorAssumption
 from bundlereg.numerics.linear.factor import inverse_root
 
 MOST_GMM_STEPS = 200
@@ -121,13 +121,13 @@ def gmm_steps(
     return Steps(params, root, MOST_GMM_STEPS, False)
 
 
-def linear_gmm(moments: Moments, errors: Errors, steps: int | str, constraints: Constraints | None) -> Steps:
+def linear_gmm(moments: Moments, errors: ErrorAssumption, steps: int | str, constraints: Constraints | None) -> Steps:
     """One-step, two-step or iterated GMM."""
     first = moments.solve(np.eye(moments.basis.shape[1]), constraints)
     weight, count = weighting(moments, errors), moments.basis.shape[1]
     return gmm_steps(first, lambda root, _: moments.solve(root, constraints), moments.residuals, weight, count, steps)
 
 
-def weighting(moments: Moments, errors: Errors) -> Callable[[Floats, Floats], Floats]:
+def weighting(moments: Moments, errors: ErrorAssumption) -> Callable[[Floats, Floats], Floats]:
     """The `weight` of `gmm_steps`, for the moments of one regression."""
     return lambda _, residuals: weight_root(errors.for_weights(moments.basis, residuals), moments.exogenous_slopes)

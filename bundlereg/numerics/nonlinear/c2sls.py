@@ -12,7 +12,7 @@ from bundlereg.arrays import Floats, Ints, Mask, sum_by
 from bundlereg.errors import ConvergenceError
 from bundlereg.numerics.linear.absorb import Absorber
 from bundlereg.numerics.linear.constrained import Constraints, least_squares
-from bundlereg.numerics.linear.covariance import Errors, influence
+from bundlereg.numerics.linear.covariance import ErrorAssumption, influence
 from bundlereg.numerics.linear.iv import Moments, Steps, gmm_steps, weighting
 
 MOST_ROUNDS = 100
@@ -51,7 +51,7 @@ class Terms:
 
 
 @dataclass
-class Problem:
+class C2SLSProblem:
     """The residual is moments.y - moments.x @ beta - terms(c)[rows] @ c, less the absorbed effects.
 
     The `free` entries of c are estimated, and the others stay as in `start`. Trial values stay below `ceiling`,
@@ -63,7 +63,7 @@ class Problem:
     rows: Ints
     moments: Moments
     absorber: Absorber
-    errors: Errors
+    errors: ErrorAssumption
     start: Floats
     free: Mask
     ceiling: Floats

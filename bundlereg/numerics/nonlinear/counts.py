@@ -13,7 +13,7 @@ from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.errors import ConvergenceError
 from bundlereg.numerics.linear.absorb import Absorber
 from bundlereg.numerics.linear.constrained import Constraints, least_squares
-from bundlereg.numerics.linear.covariance import Errors
+from bundlereg.numerics.linear.covariance import ErrorAssumption
 from bundlereg.numerics.linear.iv import Moments, Steps, gmm_steps, weight_root
 from bundlereg.numerics.nonlinear.negative_binomial import fit_totals
 
@@ -36,7 +36,7 @@ class Inverted:
 
 
 @dataclass(frozen=True)
-class Point:
+class CountPoint:
     """At `params`: each row's u, the sum of its effects, and what the family gave."""
 
     params: Floats
@@ -47,7 +47,7 @@ class Point:
 
 
 @dataclass
-class Problem:
+class CountProblem:
     """Parameters are the coefficients of `x`, then those of `offsets`, which add to ln u, and then theta.
 
     `known` is the part of utility with fixed coefficients. `basis` is orthonormal for the instruments times the root
@@ -63,11 +63,11 @@ class Problem:
     basis: Floats
     included: int
     absorber: Absorber
-    errors: Errors
+    errors: ErrorAssumption
     constraints: Constraints | None
     settled: bool = True
     rounds: int = 0
-    _last: Point | None = field(default=None, init=False, repr=False)
+    _last: CountPoint | None = field(default=None, init=False, repr=False)
 
     def fit(self, start: Floats, steps: int | str) -> Steps:
         first, count = self._minimise(np.eye(self.basis.shape[1]), start), self.basis.shape[1]
@@ -93,7 +93,7 @@ class Problem:
         moves *= (np.sqrt(self.weights) * rate)[:, None]
         return Moments(self.basis, self.included, moves, self.residuals(params) + moves @ params)
 
-    def at(self, params: Floats) -> Point:
+    def at(self, params: Floats) -> CountPoint:
         last, (linear, count) = self._last, np.cumsum([self.x.shape[1], self.offsets.shape[1]])
         if last is not None and np.array_equal(params, last.params):
             return last
@@ -117,7 +117,7 @@ class Problem:
             u = np.where(live, weighted / self.weights, 0)
         if not np.isfinite(u).all():
             raise ConvergenceError("The count moments overflow at these parameters. Try other values in `start=`.")
-        self._last = Point(params.copy(), u, effects, np.where(live, (net - effects) / inverted.own, 0), inverted)
+        self._last = CountPoint(params.copy(), u, effects, np.where(live, (net - effects) / inverted.own, 0), inverted)
         return self._last
 
     def _minimise(self, root: Floats, params: Floats) -> Floats:

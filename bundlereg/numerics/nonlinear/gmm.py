@@ -9,7 +9,7 @@ import numpy as np
 from bundlereg.arrays import Floats, Mask
 from bundlereg.errors import ConvergenceError, IdentificationError
 from bundlereg.numerics.linear.constrained import Constraints, least_squares
-from bundlereg.numerics.linear.covariance import Errors
+from bundlereg.numerics.linear.covariance import ErrorAssumption
 from bundlereg.numerics.linear.iv import Steps, gmm_steps, weight_root
 from bundlereg.numerics.nonlinear import descent
 from bundlereg.numerics.nonlinear.blocks import Block, Point
@@ -34,7 +34,7 @@ class Sketchable:
 
 
 @dataclass
-class Problem:
+class GMMProblem:
     """Parameter vectors hold each block's linear coefficients in turn, and then theta.
 
     `scale` is the change in each theta that moves utility by about one, and `floor` is its lower bound.
@@ -45,7 +45,7 @@ class Problem:
     outcome: Outcome
     guess: Floats
     blocks: Sequence[Block]
-    errors: Errors
+    errors: ErrorAssumption
     scale: Floats
     floor: Floats
     horizon: Floats

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bundlereg.arrays import Floats, Mask, diagonal_of, solve_each
-from bundlereg.numerics.linear.covariance import Errors
+from bundlereg.numerics.linear.covariance import ErrorAssumption
 from bundlereg.numerics.linear.iv import Moments
 
 _GRID, _ZOOMS = 61, 4
@@ -42,7 +42,7 @@ class Statistic:
     freedom: int
 
     @classmethod
-    def of(cls, moments: Moments, centre: Floats, kept: Mask, errors: Errors, df_resid: int) -> "Statistic":
+    def of(cls, moments: Moments, centre: Floats, kept: Mask, errors: ErrorAssumption, df_resid: int) -> "Statistic":
         """The parameters that are not `kept` must be well identified."""
         slopes, residuals = moments.slopes[:, ~kept], moments.residuals(centre)
         columns = np.column_stack([residuals, moments.x[:, kept]])

@@ -10,7 +10,7 @@ from bundlereg.data.groups import Groups
 from bundlereg.errors import ConvergenceError, IdentificationError
 from bundlereg.numerics.linear.absorb import Absorber
 from bundlereg.numerics.linear.constrained import Constraints, least_squares
-from bundlereg.numerics.linear.covariance import Errors
+from bundlereg.numerics.linear.covariance import ErrorAssumption
 from bundlereg.numerics.linear.factor import inverse_root
 from bundlereg.numerics.linear.iv import Moments, linear_gmm
 
@@ -22,10 +22,10 @@ class Resample:
     rows: Ints
     moments: Moments
     absorber: Absorber
-    errors: Errors
+    errors: ErrorAssumption
 
 
-def resample(moments: Moments, clusters: Groups, counts: Ints, absorber: Absorber, errors: Errors) -> Resample:
+def resample(moments: Moments, clusters: Groups, counts: Ints, absorber: Absorber, errors: ErrorAssumption) -> Resample:
     """Repeat each cluster `counts` times."""
     rows, copy = clusters.repeat(counts)
     absorber = absorber.take(rows)
@@ -70,7 +70,7 @@ class LinearResampler:
     moments: Moments
     clusters: Groups
     absorber: Absorber
-    errors: Errors
+    errors: ErrorAssumption
     steps: int | str
     constraints: Constraints | None
     essential: Mask

@@ -49,11 +49,11 @@ class BasketResults(BundleResults):
         """
         require_choice("average", average, Average)
         self._require_derivatives()
-        table, count = self._table, self._table.audiences.groups.count
+        table, count = self._table, self._table.submarkets.groups.count
         level, change = responses_by_size(cast(OverlapSystem, self._economy.system))
         both = np.repeat((level.reshape(count, 2) > 0).all(axis=1), 2)
         index = (
-            table.audiences.labels.to_frame(index=False).iloc[np.arange(2 * count) // 2].assign(quantity=SIZES * count)
+            table.submarkets.labels.to_frame(index=False).iloc[np.arange(2 * count) // 2].assign(quantity=SIZES * count)
         )
         frame = pd.DataFrame(
             change[both] / level[both], pd.MultiIndex.from_frame(index[both]), pd.Index(SIZES, name="price")

@@ -29,9 +29,9 @@ class BundleResults(Results):
 
     def predict_bundles(self, data: Any = None, *, xi: bool = True) -> pd.DataFrame:
         """By market and bundle: its `price`, and the `share` of consumers who buy it. The arguments are `predict`'s."""
-        scene, system = self._scenario(data, xi)
+        lineup, system = self._scenario(data, xi)
         sales = bundling.bundle_sales(system, system.goods.working_price, np.arange(system.goods.markets.count))
-        unpriced = sales.counts @ np.isnan(scene.table.price) > 0
+        unpriced = sales.counts @ np.isnan(lineup.table.price) > 0
         return by_bundle(
-            scene.table, sales.counts, {"price": np.where(unpriced, np.nan, sales.price), "share": sales.share}
+            lineup.table, sales.counts, {"price": np.where(unpriced, np.nan, sales.price), "share": sales.share}
         )

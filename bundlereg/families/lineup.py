@@ -25,7 +25,7 @@ class Pricing:
 
 
 @dataclass(frozen=True)
-class Scene:
+class Lineup:
     """Products on sale: the estimation data, or a changed table.
 
     `delta` is each row's mean utility at `price`, and `utility` extends it to other prices. Where a price is unknown
@@ -42,7 +42,7 @@ class Scene:
     @classmethod
     def of(
         cls, regressors: Regressors, params: pd.Series, table: Table, price: Floats, delta: Floats, origin: Ints
-    ) -> "Scene":
+    ) -> "Lineup":
         """A table whose rows have mean utility `delta` at `price`."""
         terms = regressors.price_columns(table)
         terms.matrix.require_unchanged()
@@ -53,7 +53,7 @@ class Scene:
         return cls(table, price, delta, utility, origin, np.zeros(len(table), bool))
 
     @classmethod
-    def observed(cls, regressors: Regressors, params: pd.Series, delta: Floats) -> "Scene":
+    def observed(cls, regressors: Regressors, params: pd.Series, delta: Floats) -> "Lineup":
         """The estimation data."""
         table = regressors.table
         return cls.of(regressors, params, table, table.price, delta, np.arange(len(table)))
