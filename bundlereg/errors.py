@@ -93,7 +93,8 @@ def users_frame() -> tuple[FrameType, int]:
     package = (os.path.dirname(__file__) + os.sep, functools.__file__)  # a cached property passes through functools
     frame, level = sys._getframe(1), 1  # noqa: SLF001
     while frame.f_back and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     return frame, level
 
 

@@ -64,8 +64,10 @@ class Workers:
             return list(results)
         from tqdm import tqdm  # the notebook's own bar would need ipywidgets
 
-        counts, found = counts or [1] * len(tasks), []
-        delay, place = PATIENCE * (self.progress == "auto"), _Cell() if in_notebook() else None
+        counts = counts or [1] * len(tasks)
+        found = []
+        delay = PATIENCE * (self.progress == "auto")
+        place = _Cell() if in_notebook() else None
         with tqdm(desc=label, total=sum(counts), delay=delay, leave=False, file=place) as bar:
             for count, result in zip(counts, results):
                 found.append(result)

@@ -64,7 +64,8 @@ def advised(code: str) -> Remedy | None:
         case ast.Call(args=[ast.Call(func=function, args=[], keywords=keywords)], keywords=[]):
             call = span.text(function).removeprefix("res.").removeprefix("model.")
         case ast.Call(args=[ast.Call(func=ast.Name("fit"), args=[cov_type], keywords=others)], keywords=[]):
-            call, keywords = "fit", [ast.keyword("cov_type", cov_type), *others]
+            call = "fit"
+            keywords = [ast.keyword("cov_type", cov_type), *others]
         case _:
             return None
     arguments = {}

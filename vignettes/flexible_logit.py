@@ -24,8 +24,8 @@
 # |---|---|
 # | The merger is not described. | Two of the five firms merge, with no cost savings. |
 # | Averages are not defined. | Unweighted means over products, or over ordered pairs for cross elasticities |
-# | MonardoDesign 2 gives no price coefficient, and writes log N(0, 3). | -1, and 3 is the standard deviation of the log. |
-# | MonardoDesign 3 has "details to come". | Any two different products form a basket. Other models see half of each share. |
+# | Design 2 gives no price coefficient, and writes log N(0, 3). | -1, and 3 is the standard deviation of the log. |
+# | Design 3 has "details to come". | Any two different products form a basket. Other models see half of each share. |
 # | BLP uses optimal instruments. | Two-step GMM with differentiation instruments |
 # | The lasso's penalty and the logit's instruments are not given. | BIC; the same instruments as BLP |
 #
@@ -43,7 +43,7 @@ import numpy as np
 import pandas as pd
 
 import bundlereg as br
-from bundlereg.datasets.monardo import DESIGNS, NORMAL, PLAIN, STRESS, MonardoDesign, outcomes
+from bundlereg.datasets.monardo import DESIGNS, NORMAL, PLAIN, STRESS, Design, outcomes
 
 # These concern intervals, which the tables do not use.
 warnings.filterwarnings("ignore", "These constraints bind|The instruments are weak|The standard error of")
@@ -60,7 +60,7 @@ def outputs(res: br.Results) -> list[float]:
     return [own, (every - own) / (PRODUCTS - 1), *others]
 
 
-def estimate(name: str, data: pd.DataFrame, design: MonardoDesign) -> br.Results:
+def estimate(name: str, data: pd.DataFrame, design: Design) -> br.Results:
     if name == "truth":
         return design.truth(data)
     if name.startswith("FIL"):

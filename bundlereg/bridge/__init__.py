@@ -50,7 +50,8 @@ def call(target: Any, path: str, given: Any, named: Any) -> dict[str, Any]:
 
 def fit(kind: str, formula: str, data: Any, /, **arguments: Any) -> Results:
     """Build and fit in one call. An argument goes to whichever of the two takes it."""
-    of_fit, of_model = inspect.signature(MODELS[kind].fit).parameters, argument_names(MODELS[kind])
+    of_fit = inspect.signature(MODELS[kind].fit).parameters
+    of_model = argument_names(MODELS[kind])
     fitting = {name: value for name, value in arguments.items() if name in of_fit}
     own = {name: value for name, value in arguments.items() if name not in of_fit or name in of_model}
     return MODELS[kind](formula, data, **own).fit(**fitting)
@@ -78,7 +79,8 @@ def stored(res: Results) -> bytes:
 def facts(res: Results) -> dict[str, Any]:
     """What R needs to know of a fit."""
     table = res.internals.sample.table
-    frame, df = table.uncut.columns.frame, res.internals.estimate.df_tests
+    frame = table.uncut.columns.frame
+    df = res.internals.estimate.df_tests
     labels = [name for name in (table.roles.firm, table.roles.product) if name in frame]
     return {"kind": type(res.model).__name__, "formula": res.model.formula, "df": df, "labels": frame[labels]}
 

@@ -104,17 +104,21 @@ def _labels(index: pd.Index) -> list[str]:
 
 
 def _vector(column: pd.Series) -> dict[str, Any]:
-    column, levels = column.infer_objects(), []
+    column = column.infer_objects()
+    levels = []
     if isinstance(column.dtype, pd.CategoricalDtype):
-        kind, levels = "ordered" if column.cat.ordered else "factor", _labels(column.cat.categories)
+        kind = "ordered" if column.cat.ordered else "factor"
+        levels = _labels(column.cat.categories)
         values = column.cat.codes.where(column.notna()) + 1.0
     elif column.dtype.kind == "M":
         values = (column.dt.tz_localize(None) - pd.Timestamp(0)) / pd.Timedelta(seconds=1)
         kind, values = ("date", values / _DAY) if (values.dropna() % _DAY == 0).all() else ("time", values)
     elif column.dtype.kind in "biuf":
-        kind, values = "logical" if column.dtype.kind == "b" else "number", column
+        kind = "logical" if column.dtype.kind == "b" else "number"
+        values = column
     else:
         codes, labels = pd.factorize(column)
-        kind, values = "text", pd.Series(codes + 1.0).where(codes >= 0)
+        kind = "text"
+        values = pd.Series(codes + 1.0).where(codes >= 0)
         levels = [" + ".join(map(str, label)) if isinstance(label, tuple) else str(label) for label in labels]
     return {"type": kind, "levels": levels, "values": bytearray(values.to_numpy("<f8", na_value=np.nan).tobytes())}

@@ -8,7 +8,9 @@ from collections.abc import Sequence
 from bundlereg.cli import advice, commands, demo, flags, output
 from bundlereg.errors import BundleRegError, BundleRegWarning
 
-FAILED, NOT_CONVERGED, INTERRUPTED = 1, 3, 130
+FAILED = 1
+NOT_CONVERGED = 3
+INTERRUPTED = 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:

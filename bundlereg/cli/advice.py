@@ -31,7 +31,8 @@ def about_file(message: str, has_flags: bool) -> str:
 
 def typed(remedy: Remedy) -> list[str] | None:
     """The words to add to a command, or None if no flags follow the remedy exactly."""
-    known, left_out = _BY_CALL.get(remedy.call, {}), _left_out(remedy)
+    known = _BY_CALL.get(remedy.call, {})
+    left_out = _left_out(remedy)
     added = []
     for name, value in remedy.arguments.items():
         if name not in left_out:

@@ -44,7 +44,8 @@ def _by_name(argument: str, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _model(given: dict[str, Any]) -> Model:
-    kind, arguments = flags.MODELS[given["model"]], _among(given, flags.MODEL)
+    kind = flags.MODELS[given["model"]]
+    arguments = _among(given, flags.MODEL)
     for name in arguments:
         if name not in argument_names(kind):
             takers = [label for label, other in flags.MODELS.items() if name in argument_names(other)]

@@ -25,7 +25,8 @@ def demo(given: dict[str, Any]) -> bool:
 
 
 def _five_models() -> bool:
-    fits, tables = {}, []
+    fits = {}
+    tables = []
     for name in FIVE_MODELS:
         data, arguments, truth = datasets.simulated(name)
         fits[name] = MODELS[name](FORMULA, data, **arguments).fit(cluster="market")

@@ -24,7 +24,8 @@ def write(res: Results, after: Counterfactual | None, form: str = "text", table:
         summaries = [replace(summary, notes=list(map(reworded, summary.notes))) for summary in summaries]
         print(*(summary.as_text() if form == "text" else summary.as_latex() for summary in summaries), sep="\n\n")
         return
-    tables, notes = {"params": res.tidy()}, [*res.notes]
+    tables = {"params": res.tidy()}
+    notes = [*res.notes]
     if after is not None:
         tables["effects"] = after.effects.rename_axis(["measure", "firms"]).reset_index()
         tables |= {"products": after.products, "markets": after.markets.reset_index()}

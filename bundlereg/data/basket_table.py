@@ -44,7 +44,8 @@ def read(bundles: Any, table: Table, notes: Notes, argument: str = "bundles") ->
         return BasketTable(
             nothing, nothing, nothing, nothing * 1.0, nothing * 1.0, nothing * 1.0, nothing, pd.DataFrame()
         )
-    columns, roles = Columns(as_frame(bundles, argument)), table.roles
+    columns = Columns(as_frame(bundles, argument))
+    roles = table.roles
     for name in (*roles.submarket, "bundle", "share"):
         if name not in columns:
             raise DataError(
@@ -85,7 +86,8 @@ def read(bundles: Any, table: Table, notes: Notes, argument: str = "bundles") ->
             f"{columns.where(repeats.sizes[repeats.codes] > 1)}. Keep one, with the sum of any shares."
         )
     entries = ranges((np.cumsum(sizes) - sizes)[kind], sizes[kind])
-    line, width = np.repeat(np.arange(len(share)), sizes[kind]), table.products.groups.count
+    line = np.repeat(np.arange(len(share)), sizes[kind])
+    width = table.products.groups.count
     row = pd.Index(table.submarkets.codes * width + table.products.codes).get_indexer(
         submarket[line] * width + product[entries]
     )
@@ -127,7 +129,8 @@ def _contents(columns: Columns, table: Table, argument: str) -> tuple[Ints, tupl
             f"In `{argument}`, `bundle` is missing in {columns.where(kind < 0)}. Fill it in, or drop those rows."
         )
     labels = table.products.labels.tolist()
-    by_label, by_text = {label: k for k, label in enumerate(labels)}, {str(label): k for k, label in enumerate(labels)}
+    by_label = {label: k for k, label in enumerate(labels)}
+    by_text = {str(label): k for k, label in enumerate(labels)}
     contents = [_parse(spelling, by_label, by_text) for spelling in spellings.tolist()]
     pairs = np.array([pair for content in contents for pair in content])
     numbers: dict[Any, int] = {}
@@ -151,7 +154,8 @@ def _parse(spelling: Any, by_label: dict[Any, int], by_text: dict[str, int]) -> 
     if isinstance(spelling, tuple | frozenset):
         units.update(spelling)
     elif isinstance(spelling, str):
-        known, pieces = by_text, spelling.split("+")
+        known = by_text
+        pieces = spelling.split("+")
         while pieces:
             # A label may hold a plus sign itself, so the longest run of pieces that names a product wins.
             runs = (_PART.fullmatch("+".join(pieces[:k])) for k in range(min(len(pieces), 4), 0, -1))

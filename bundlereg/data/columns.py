@@ -21,7 +21,8 @@ from bundlereg.files.text.numbers import EXACT
 #: A 64-bit integer holds every whole number below this.
 INT64 = 2**63
 
-_MINUS, _CURRENCY = r"\-\u2212\u2013", r"$£¥¢\u20a0-\u20bf"
+_MINUS = r"\-\u2212\u2013"
+_CURRENCY = r"$£¥¢\u20a0-\u20bf"
 _NUMBER_AS_TEXT = (
     rf"\s*+[{_MINUS}+(']?\s*+[{_CURRENCY}]?\s*+[{_MINUS}+(]?[.,]?\d[\d.,'\u2019\s]*+(?:[eE][-+]?\d+)?"
     rf"\s*+[{_MINUS}]?\s*+[%{_CURRENCY}]?\s*+[{_MINUS})]?\s*+"
@@ -265,7 +266,8 @@ class Columns:
         known = column.notna().to_numpy()
         unreadable = known & pd.to_numeric(column.astype(object), errors="coerce").isna().to_numpy()
         rows = unreadable if unreadable.any() else known
-        what, some = "dates" if column.dtype.kind == "M" else "text", column[rows].astype(object).unique()[:3]
+        what = "dates" if column.dtype.kind == "M" else "text"
+        some = column[rows].astype(object).unique()[:3]
         return f"has {what} such as {listing(repr(plain(value)) for value in some)} in {self.where(rows)}"
 
     def refuse_numbers_as_text(self, name: str) -> None:

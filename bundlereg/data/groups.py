@@ -53,13 +53,15 @@ class Groups:
     @classmethod
     def of(cls, *keys: Ints) -> "Groups":
         """Group rows by non-negative integer keys. Groups are numbered in the keys' sorted order, none empty."""
-        codes, count = np.zeros(len(keys[0]), np.intp), 1
+        codes = np.zeros(len(keys[0]), np.intp)
+        count = 1
         for key in keys:
             levels = int(key.max(initial=0)) + 1
             codes = key.astype(np.intp) if count == 1 else codes * levels + key
             if count * levels <= 4 * len(codes):
                 number = np.cumsum(np.bincount(codes, minlength=1) > 0)
-                codes, count = codes if number[-1] == len(number) else (number - 1)[codes], int(number[-1])
+                codes = codes if number[-1] == len(number) else (number - 1)[codes]
+                count = int(number[-1])
             else:
                 present, codes = np.unique(codes, return_inverse=True)
                 count = len(present)
@@ -161,6 +163,7 @@ class Groups:
 def renumber_lines(key: Ints) -> Ints:
     """Number the values of a stacked `key` from zero within each of its lines."""
     order = np.argsort(key, axis=1)
-    ordered, numbers = np.take_along_axis(key, order, axis=1), np.empty_like(order)
+    ordered = np.take_along_axis(key, order, axis=1)
+    numbers = np.empty_like(order)
     np.put_along_axis(numbers, order, np.cumsum(np.diff(ordered, prepend=ordered[:, :1]) != 0, axis=1), axis=1)
     return numbers

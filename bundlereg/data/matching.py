@@ -30,7 +30,8 @@ def with_old_types(frame: pd.DataFrame, old: Columns, names: Iterable[Any]) -> p
 
 
 def _in_old_type(new: Columns, old: Columns, name: str) -> pd.Series:
-    column, fitted = new[name], old[name]
+    column = new[name]
+    fitted = old[name]
     if isinstance(fitted.dtype, pd.CategoricalDtype):
         fitted = old.frame[name]  # its unused categories keep their place in the order
     if _is_single(new.frame[name]) and fitted.dtype.kind == "O":

@@ -79,7 +79,9 @@ def baskets(
         `bundles`, with `bundle`, `share` and `price`. A quantity bought only in mixed baskets has a row with share
         zero.
     """
-    lines, visits, notes = Columns(as_frame(purchases, "purchases")), Columns(as_frame(trips, "trips")), Notes()
+    lines = Columns(as_frame(purchases, "purchases"))
+    visits = Columns(as_frame(trips, "trips"))
+    notes = Notes()
     if not isinstance(unit, int | float | np.number) or not 0 < unit < np.inf:
         raise DataError(f"`unit` must be a positive number, not {plain(unit)!r}.")
     require_choice("rounding", rounding, Rounding)
@@ -92,7 +94,8 @@ def baskets(
     for frame, columns, names in (("trips", visits, [*keys, trip]), ("purchases", lines, [trip, product, quantity])):
         if lacking := [name for name in names if name not in columns]:
             raise DataError(f"In `{frame}`: {unknown('column', lacking[0], columns.names)}")
-    markets, submarkets = visits.levels(as_list(market), "market"), visits.levels(keys, "group")
+    markets = visits.levels(as_list(market), "market")
+    submarkets = visits.levels(keys, "group")
     products = lines.levels([product], "product")
     spellings.report(visits, keys, notes)
     spellings.report(lines, [product], notes)
@@ -119,7 +122,8 @@ def baskets(
         notes.warn("unpriced-products", f"No purchase shows a price for {listing(unpriced)}, so it is missing.")
 
     kinds = _kinds(bought)
-    size, labels = submarkets.groups.sizes, visits.frame[keys].iloc[submarkets.groups.first].reset_index(drop=True)
+    size = submarkets.groups.sizes
+    labels = visits.frame[keys].iloc[submarkets.groups.first].reset_index(drop=True)
     kinds["share"] = kinds["count"] / size[kinds.submarket]
     alone = kinds[kinds.units == 1].set_index(["submarket", "product"]).share
     rows = pd.DataFrame({"submarket": np.arange(len(size)), "market": markets.codes[submarkets.groups.first]})
@@ -143,7 +147,8 @@ def baskets(
     contents = [((code, units),) for code, units in zip(packs["product"].tolist(), packs.units.tolist())]
     packs = packs.assign(content=pd.Series(contents, packs.index, dtype=object), share=0.0)
     kinds = pd.concat([kinds, packs]).drop_duplicates(["submarket", "content"]).sort_values(["submarket", "content"])
-    larger, names = kinds[kinds.units > 1], products.labels.tolist()
+    larger = kinds[kinds.units > 1]
+    names = products.labels.tolist()
     contents = [tuple(names[code] for code, units in content for _ in range(units)) for content in larger.content]
     bundles = labels.iloc[larger.submarket].reset_index(drop=True)
     bundles = bundles.assign(

@@ -49,7 +49,8 @@ def conformed(values: pd.Series, old: pd.Series) -> pd.Series:
     # Text is never matched to other text: "07" and "7" are two products.
     exact = {(_kind_of_label(label), label) for label in known}
     by_meaning = {_meaning(label): label for label in known}
-    mapped, is_new = [], []
+    mapped = []
+    is_new = []
     for label in labels:
         twin = label if (_kind_of_label(label), label) in exact else by_meaning.get(_meaning(label))
         is_other_text = isinstance(twin, str) and isinstance(label, str) and twin != label

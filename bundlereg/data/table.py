@@ -48,7 +48,8 @@ class Table:
     """
 
     def __init__(self, columns: Columns, roles: Roles) -> None:
-        self.columns, self.roles = columns, roles
+        self.columns = columns
+        self.roles = roles
         #: The index of the frame that the user passed, and where this table's rows stand in it.
         self.source_index: pd.Index = columns.frame.index
         self.source_rows: Ints | slice = slice(None)
@@ -146,10 +147,8 @@ class Table:
         """Some of the rows. Arguments can still be given on the index of the whole."""
         part = Table(self.columns.take(rows), self.roles)
         part.whole = self.uncut
-        part.source_index, part.source_rows = (
-            self.source_index,
-            np.arange(len(self.source_index))[self.source_rows][rows],
-        )
+        part.source_index = self.source_index
+        part.source_rows = np.arange(len(self.source_index))[self.source_rows][rows]
         return part
 
     def series(self, values: Floats, name: str, fill: float = np.nan) -> pd.Series:
@@ -215,7 +214,8 @@ class Table:
         return int(codes[0])
 
     def _masked_markets(self, mask: pd.Series) -> Ints:
-        markets, labels = self.markets.groups, self.markets.labels
+        markets = self.markets.groups
+        labels = self.markets.labels
         by_market = len(mask) == markets.count and mask.index.isin(labels).all()
         if by_market and (len(mask) != len(self.source_index) or mask.index.names == labels.names):
             codes = np.sort(labels.get_indexer(mask.index[mask]))
@@ -278,7 +278,8 @@ class Table:
                 f"The size column {name!r} is not a positive number in {self.columns.where(bad)}. "
                 "It must hold the number of potential consumers."
             )
-        groups, category = self.submarkets.groups, self.roles.category
+        groups = self.submarkets.groups
+        category = self.roles.category
         if category is not None:
             groups = Groups.of(groups.codes, self.columns.levels([category], "category").codes)
         if (varies := ~np.isclose(size, size[groups.first][groups.codes], rtol=1e-9, atol=0)).any():

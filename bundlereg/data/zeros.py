@@ -95,7 +95,8 @@ def adjust(table: Table, share: Floats, notes: Notes) -> tuple[Table, Floats]:
 def adjust_units(table: Table, share: Floats, notes: Notes) -> tuple[Table, Floats]:
     """The same for units per consumer, which may sum past one."""
     _refuse_unpriced(table, share)
-    markets, size = table.markets.groups, table.size
+    markets = table.markets.groups
+    size = table.size
     assert size is not None
     if not share.any():
         raise DataError("Every share is zero, so the data bound utility from above only. Check the left side.")

@@ -48,16 +48,15 @@ NEVER = "either(chocolate) & either(sweet | (fortified & (category == 'cereal'))
 
 def cereal_and_milk(stores: int = 8, weeks: int = 50, seed: int = 0) -> tuple[pd.DataFrame, dict[str, Any], pd.Series]:
     """Wang's shape: 25 cereals and 20 milks. Returns the table, the full model's arguments, and its parameters."""
-    rng, k = np.random.default_rng(0), np.arange(45)
+    rng = np.random.default_rng(0)
+    k = np.arange(45)
     cereal = k < 25
     shelf = pd.DataFrame({"product": k, "category": np.where(cereal, "cereal", "milk")})
     shelf["firm"] = np.where(cereal, np.array(list("ABCDE"))[k % 5], np.array(list("VWXYZ"))[k % 5])
     shelf["grain"] = np.where(cereal, rng.choice(["uni", "multi", "granola"], 45, p=[0.45, 0.35, 0.2]), "-")
     shelf["fat"] = np.where(cereal, "-", np.array(["skimmed", "low", "whole"])[k % 3])
-    shelf["flavoured"], shelf["fortified"] = (
-        1 * (rng.random(45) < np.where(cereal, 0.5, 0.25)),
-        1 * (rng.random(45) < 0.4),
-    )
+    shelf["flavoured"] = 1 * (rng.random(45) < np.where(cereal, 0.5, 0.25))
+    shelf["fortified"] = 1 * (rng.random(45) < 0.4)
     shelf["sweet"], shelf["chocolate"] = (shelf.flavoured == 1) & cereal, (shelf.flavoured == 1) & ~cereal
     shelf = shelf.assign(cost=np.where(cereal, 2.0, 1.2) * rng.uniform(0.8, 1.2, 45), quality=rng.normal(-1, 0.4, 45))
     rng = np.random.default_rng(seed + 1)
@@ -80,7 +79,8 @@ def cereal_and_milk(stores: int = 8, weeks: int = 50, seed: int = 0) -> tuple[pd
     }
     arguments |= {"agents": agents, "demographics": {"price": "income"}}
     names = BundleLogit("share ~ 0 + price", data.assign(share=0.001), **arguments).exog_names
-    synergies, sigmas = [-0.5, 0.5, 1.5, 1.2, 0.5, 0.9, 1.5, -0.8], [0.05, 0.02, 1, 0.02, 0.02, 0.03, 0.85, 0.004]
+    synergies = [-0.5, 0.5, 1.5, 1.2, 0.5, 0.9, 1.5, -0.8]
+    sigmas = [0.05, 0.02, 1, 0.02, 0.02, 0.03, 0.85, 0.004]
     truth = pd.Series([-1.6, *synergies, *sigmas, 0.16, 0.5], names)
     return (
         BundleLogit.simulate("share ~ 0 + price", data, params=truth, xi="unobserved", **arguments),
@@ -95,7 +95,8 @@ CEREAL_AND_MILK = "share ~ price | wholesale + I(wholesale^2) + cost_sums(wholes
 
 def soft_drinks(stores: int = 5, months: int = 24) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Iaria and Wang's shape, with 12 drinks: two sizes of household, packs of 2, 4 and 8 litres, and mixed baskets."""
-    rng, k = np.random.default_rng(0), np.arange(12)
+    rng = np.random.default_rng(0)
+    k = np.arange(12)
     shelf = pd.DataFrame(
         {"product": [f"d{j:02}" for j in k], "firm": np.array(list("ABCD"))[k % 4], "sugar": 3.7 * (k < 6)}
     )
@@ -106,7 +107,8 @@ def soft_drinks(stores: int = 5, months: int = 24) -> tuple[pd.DataFrame, pd.Dat
     kinds = [(name,) * units for name in shelf["product"] for units in (2, 4, 8)]
     kinds += list(itertools.combinations(shelf["product"], 2))
     offered = data[["market", "group"]].drop_duplicates().merge(pd.DataFrame({"bundle": kinds}), how="cross")
-    units, pack = offered.bundle.map(len), offered.bundle.map(lambda bundle: len(set(bundle)) == 1)
+    units = offered.bundle.map(len)
+    pack = offered.bundle.map(lambda bundle: len(set(bundle)) == 1)
     offered["price"] = np.where(pack, 1.0, np.nan)
     offered["synergy"] = (units - 1) * np.where(offered.group == "multi", 4.65, 4.45) - 1.5 * ~pack
     shown = offered.assign(product=offered.bundle.str[0]).merge(data, "left", ["market", "group", "product"]).display

@@ -17,8 +17,10 @@ from bundlereg.models.bundles import BLP, BundleLogit
 from bundlereg.models.flexible import FIL
 from bundlereg.models.nested import GNE, Logit, NestedLogit
 
-CITIES, PERIODS = 5, 52
-PRICE_SLOPE, TYPICAL_MARKUP = -1.5, 0.7
+CITIES = 5
+PERIODS = 52
+PRICE_SLOPE = -1.5
+TYPICAL_MARKUP = 0.7
 #: The standard deviations of xi, of a brand's cost shock in a period, and of its further shock in each city.
 XI, COMMON_COST, LOCAL_COST = 0.3, 0.2, 0.1
 #: What a unit of xi, such as a local promotion, adds to marginal cost.
@@ -44,11 +46,14 @@ class SimulatedDesign:
     consumers: int | None = None
 
     def simulate(self, seed: int) -> Simulated:
-        generator, shelf = np.random.default_rng(seed), self.shelf()
-        params, panel = pd.Series(_linear_params(shelf) | self.own), _panel(shelf, generator)
+        generator = np.random.default_rng(seed)
+        shelf = self.shelf()
+        params = pd.Series(_linear_params(shelf) | self.own)
+        panel = _panel(shelf, generator)
         arguments = dict(self.arguments)
         if self.consumers is not None:
-            panel["consumers"], arguments["size"] = self.consumers, "consumers"
+            panel["consumers"] = self.consumers
+            arguments["size"] = "consumers"
         truth = {"params": params, "xi": "xi", "cost": "cost", "seed": int(generator.integers(2**63))}
         data, tables = self.solve(panel, generator, truth | arguments)
         prices = data.groupby(["period", "brand"]).price
@@ -90,8 +95,10 @@ def _panel(shelf: pd.DataFrame, generator: np.random.Generator) -> pd.DataFrame:
     """Cities share their cost shocks and never their xi, which is what makes other cities' prices valid."""
     market = np.arange(PERIODS * CITIES)
     markets = pd.DataFrame({"market": market, "city": market % CITIES, "period": market // CITIES})
-    panel, shape = markets.merge(shelf.drop(columns="appeal"), how="cross"), (PERIODS, CITIES, len(shelf))
-    xi, common = generator.normal(0, XI, shape), generator.normal(0, COMMON_COST, (PERIODS, 1, len(shelf)))
+    panel = markets.merge(shelf.drop(columns="appeal"), how="cross")
+    shape = (PERIODS, CITIES, len(shelf))
+    xi = generator.normal(0, XI, shape)
+    common = generator.normal(0, COMMON_COST, (PERIODS, 1, len(shelf)))
     shock = common + generator.normal(0, LOCAL_COST, shape) + COST_OF_XI * xi
     return panel.assign(product=panel.brand, xi=xi.ravel(), cost=panel.cost + shock.ravel())
 

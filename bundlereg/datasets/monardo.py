@@ -28,7 +28,8 @@ WEIGHTS /= WEIGHTS.sum()
 
 def products(seed: int, markets: int = 100, size: int = 25, shocks: np.ndarray = SHOCKS) -> pd.DataFrame:
     """Five firms' products, whose quality `xi` and cost shock have the covariance `shocks`."""
-    rng, n = np.random.default_rng(seed), markets * size
+    rng = np.random.default_rng(seed)
+    n = markets * size
     xi, omega = rng.multivariate_normal([0, 0], shocks, n).T
     data = pd.DataFrame(
         {"market": np.arange(n) // size, "firm": np.arange(n) % 5, "x": rng.random(n), "w": rng.random(n)}
@@ -71,13 +72,15 @@ class Skewed(MonardoDesign):
         taste, weight = (self.options["agents"][name].to_numpy()[:, None] for name in ("taste", "weights"))
         slope = -self.params["price"]
         at_cost = self.params["Intercept"] + (self.params["x"] + taste) * x + xi - slope * cost
-        margin, moving = np.ones(x.shape), np.arange(len(x))
+        margin = np.ones(x.shape)
+        moving = np.arange(len(x))
         for _ in range(10_000):
             utility = np.pad(at_cost[moving] - slope * margin[moving], [(0, 0), (0, 0), (1, 0)])
             choice = softmax(utility, axis=2)[:, :, 1:]
             profit = (choice * margin[moving]) @ (firm[0] == firm[0].T)
             new = 1 / slope + (weight.T @ (choice * profit)) / (weight.T @ choice)
-            gap, margin[moving] = np.abs(new - margin[moving]).max(axis=(1, 2)), new
+            gap = np.abs(new - margin[moving]).max(axis=(1, 2))
+            margin[moving] = new
             if not (moving := moving[gap > 1e-10]).size:
                 break
         else:
@@ -89,7 +92,8 @@ class Skewed(MonardoDesign):
 def outcomes(res: Results) -> pd.Series:
     """Means over products: the own elasticity, the markup, and the price rises when two firms merge, in percent."""
     after = res.counterfactual(merge=[0, 1]).products
-    rise, merging = 100 * (after.price_new / after.price - 1), after.firm < 2
+    rise = 100 * (after.price_new / after.price - 1)
+    merging = after.firm < 2
     return pd.Series(
         {
             "own": res.own_elasticities().mean(),

@@ -8,7 +8,8 @@ from bundlereg.arrays import Floats
 from bundlereg.notes import library_warnings
 from bundlereg.require import require_memory
 
-DEFAULT_POINTS, DEFAULT_PER_DIMENSION = 256, 7
+DEFAULT_POINTS = 256
+DEFAULT_PER_DIMENSION = 7
 
 
 def nodes(rule: str, dimensions: int, draws: int | None, seed: int) -> tuple[Floats, Floats]:

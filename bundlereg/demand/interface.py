@@ -223,7 +223,8 @@ class DemandSystem(ABC):
 
     def counterparts(self, before: "DemandSystem", origin: Ints) -> Ints:
         """For each good, the same good in the system `before` a change, or -1. `origin` says the same of each row."""
-        found, kept = np.full(len(self.goods.price), -1), origin >= 0
+        found = np.full(len(self.goods.price), -1)
+        kept = origin >= 0
         found[self.goods.of_row[kept]] = before.goods.of_row[origin[kept]]
         return found
 

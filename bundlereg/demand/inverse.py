@@ -19,7 +19,9 @@ def solve(
     inverse: Callable[[Floats], tuple[Floats, Floats]], delta: Floats, log_ratio: Floats
 ) -> tuple[Floats, Floats]:
     """Newton's method, halving any step that fails to shrink the gap. Returns ln(s / s_0) and the last derivative."""
-    step, best, length = np.zeros(delta.shape), np.full(len(delta), np.inf), np.ones(len(delta))
+    step = np.zeros(delta.shape)
+    best = np.full(len(delta), np.inf)
+    length = np.ones(len(delta))
     for _ in range(_MOST_STEPS):
         trial = log_ratio + length[:, None] * step
         fitted, matrix = inverse(trial)
@@ -29,11 +31,10 @@ def solve(
             break
         size = np.linalg.norm(gap, axis=1)
         better = (done | (size < best * (1 - 1e-4 * length)))[:, None]
-        log_ratio, step = (
-            np.where(better, trial, log_ratio),
-            np.where(better, _newton(matrix, gap) * ~done[:, None], step),
-        )
-        best, length = np.where(better[:, 0], size, best), np.where(better[:, 0], 1, length / 2)
+        log_ratio = np.where(better, trial, log_ratio)
+        step = np.where(better, _newton(matrix, gap) * ~done[:, None], step)
+        best = np.where(better[:, 0], size, best)
+        length = np.where(better[:, 0], 1, length / 2)
     return np.where(done[:, None], trial, np.nan), matrix
 
 
@@ -89,7 +90,8 @@ class ByFirm:
     ownership: Ownership
 
     def times(self, margins: Floats) -> Floats:
-        share, (firms, firm) = self.of.share, np.unique(self.ownership.firm, return_inverse=True)
+        share = self.of.share
+        (firms, firm) = np.unique(self.ownership.firm, return_inverse=True)
         sells = firm.reshape(*share.shape, 1) == np.arange(len(firms))
         profit = np.where(sells, 1, self.ownership.conduct) * (share * margins)[:, :, None]
         profit -= share[:, :, None] * profit.sum(axis=1, keepdims=True)

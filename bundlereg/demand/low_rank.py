@@ -68,7 +68,8 @@ class Cells:
         market = np.broadcast_to(np.arange(len(firm))[:, None], slots.shape).ravel()
         seller = market * (firm.max() + 1) + np.broadcast_to(firm, slots.shape).ravel()
         cells = Groups.of(seller, slots.ravel())
-        self.cell, self.count = cells.codes.reshape(slots.shape), cells.count
+        self.cell = cells.codes.reshape(slots.shape)
+        self.count = cells.count
         nest = slots.ravel()[cells.first]
         self.flat_nest = market[cells.first] * nests + nest
         firms = Groups.of(seller[cells.first])
@@ -83,7 +84,8 @@ class Cells:
 
     def overlaps(self, scale: Floats) -> list[Floats]:
         """For each firm and pair of its cells, the sum of `scale` over the products in both."""
-        flat, ends = sum_by(self._pairs, scale, self._ends[-1]), self._ends
+        flat = sum_by(self._pairs, scale, self._ends[-1])
+        ends = self._ends
         return [flat[start:end].reshape(entries.shape) for start, end, entries in zip(ends, ends[1:], self.entries)]
 
 
@@ -95,7 +97,8 @@ class FirmBlocks:
     """
 
     def __init__(self, jacobian: LowRankJacobian, ownership: Ownership) -> None:
-        self.jacobian, self.conduct = jacobian, ownership.conduct
+        self.jacobian = jacobian
+        self.conduct = ownership.conduct
         self.cells = ownership.layout(Cells, jacobian.nest, jacobian.core.shape[1])
         self.cores = [
             jacobian.core.ravel()[entries] * batch.mask[:, None, :]
@@ -108,12 +111,15 @@ class FirmBlocks:
         return jacobian.slope * jacobian.scale * (margins - pull[self.cells.cell].sum(axis=0))
 
     def solve(self, right: Floats, free: Mask) -> Floats:
-        jacobian, conduct = self.jacobian, self.conduct
+        jacobian = self.jacobian
+        conduct = self.conduct
         right = np.where(free, right / jacobian.slope, 0)
         sums = sum_by(self.cells.cell, right, self.cells.count)
         markets, nests = jacobian.core.shape[:2]
         # Each firm's pull y solves (I - (1 - c) K A) y = (1 - c) K sums + c K T, where A is its overlap matrix.
-        pull, feedback, inverses = np.zeros(self.cells.count), np.zeros(markets * nests**2), []
+        pull = np.zeros(self.cells.count)
+        feedback = np.zeros(markets * nests**2)
+        inverses = []
         totals = sum_by(self.cells.flat_nest, sums, markets * nests)
         for batch, core, overlap in zip(self.cells.batches, self.cores, self.cells.overlaps(jacobian.scale * free)):
             system = (conduct - 1) * core @ overlap

@@ -47,9 +47,11 @@ class SpendingDemand(Demand):
     def respond(self, prices: Floats, start: Floats | None = None) -> Response:
         with np.errstate(all="ignore"):
             prices = np.where(self.mask, prices, 1)
-            parts, units = self.shares.respond(np.log(prices), start), self.budget / prices
+            parts = self.shares.respond(np.log(prices), start)
+            units = self.budget / prices
             matrix = parts.jacobian.dense()
             diagonal_of(matrix)[:] -= parts.quantities
             matrix *= units[:, :, None] / prices[:, None, :]
-            sensitivity, surplus = (1 + parts.sensitivity) / prices, self.budget[:, 0] * parts.surplus
+            sensitivity = (1 + parts.sensitivity) / prices
+            surplus = self.budget[:, 0] * parts.surplus
             return Response(units * parts.quantities, DenseJacobian(matrix), sensitivity, surplus, parts.start)

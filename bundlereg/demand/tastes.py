@@ -61,7 +61,8 @@ class Tastes:
 
     def derivatives(self, theta: Floats) -> tuple[Ints, Ints, Floats]:
         """The non-zero derivatives of `deviations`: their characteristics, their parameters, and their values."""
-        values, logs = self.traits[:, self.trait], np.flatnonzero(self.median >= 0)
+        values = self.traits[:, self.trait]
+        logs = np.flatnonzero(self.median >= 0)
         if not len(logs):
             return self.column, self.parameter, values
         index = self._index(theta)

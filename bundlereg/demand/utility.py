@@ -48,10 +48,12 @@ class MeanUtility:
         """Mean utility and its slope; zero and minus one outside `mask`."""
         if self.terms is None:
             assert self.slope is not None
-            delta, slope = self.level + self.slope * prices, self.slope
+            delta = self.level + self.slope * prices
+            slope = self.slope
         else:
             values, slopes = self.terms(self.rows, np.where(mask, prices, np.nan))
-            delta, slope = self.level + values @ self.coefficients, slopes @ self.coefficients
+            delta = self.level + values @ self.coefficients
+            slope = slopes @ self.coefficients
         return (delta, slope) if mask.all() else (np.where(mask, delta, 0), np.where(mask, slope, -1))
 
     def value_of_money(self, mask: Mask) -> Floats:
@@ -64,5 +66,6 @@ def common_value(values: Floats, mask: Mask) -> Floats:
     if mask.all() and (values == values[:, :1]).all():
         return values[:, 0].copy()
     mask = mask.reshape(mask.shape + (1,) * (values.ndim - 2))
-    low, high = np.where(mask, values, np.inf).min(axis=1), np.where(mask, values, -np.inf).max(axis=1)
+    low = np.where(mask, values, np.inf).min(axis=1)
+    high = np.where(mask, values, -np.inf).max(axis=1)
     return np.where(low > high, -1, np.where(np.isclose(low, high, rtol=1e-10, atol=0), low, np.nan))

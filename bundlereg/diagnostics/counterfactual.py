@@ -56,7 +56,8 @@ def unused_cost_column(played: Played) -> Finding | None:
 
 def _unused_column(played: Played, name: str, argument: str, imposed: Floats) -> Finding | None:
     scope = played.policy.scope
-    old, new = played.economy.table.columns, scope.table.columns
+    old = played.economy.table.columns
+    new = scope.table.columns
     if name not in old or name not in new:
         return None
     changed = differs(new[name], old[name], scope.origin) & ~scope.entrant & new[name].notna()
@@ -111,7 +112,8 @@ def tax_rate_in_percent(played: Played) -> Finding | None:
 @COUNTERFACTUAL.check("held-in-cournot", DataWarning, lambda played: played.outcome.supply.rules.game == "cournot")
 def held_in_cournot(played: Played) -> Finding | None:
     """No price is held beside goods whose firms set quantities."""
-    goods, held = played.outcome.after.system.goods, played.outcome.supply.held
+    goods = played.outcome.after.system.goods
+    held = played.outcome.supply.held
     is_chosen = np.isin(played.policy.scope.market_of, played.policy.scope.markets)
     is_mixed = is_chosen & goods.markets.any(held & goods.sold) & goods.markets.any(~held & goods.sold)
     if not is_mixed.any():
@@ -145,7 +147,9 @@ def prices_not_optimal(played: Played) -> Finding | None:
 @COUNTERFACTUAL.check("tied-prices", DataWarning)
 def tied_prices(played: Played) -> Finding | None:
     """No prices are tied because their packs are only ever bought together."""
-    scope, supply, system = played.policy.scope, played.outcome.supply, played.outcome.after.system
+    scope = played.policy.scope
+    supply = played.outcome.supply
+    system = played.outcome.after.system
     markets = np.flatnonzero(np.isin(scope.market_of, scope.markets))
     joint = Ties.of(system, markets, supply.firm, supply.rules.conduct, supply.start, supply.held).joint
     if not joint.any():
@@ -168,7 +172,8 @@ def tied_prices(played: Played) -> Finding | None:
 @COUNTERFACTUAL.check("unidentified-costs", DataWarning)
 def unidentified_costs(played: Played) -> Finding | None:
     """No new cost is measured from an old one that sales do not identify."""
-    scope, before = played.policy.scope, played.outcome.before
+    scope = played.policy.scope
+    before = played.outcome.before
     rows = scope.origin[~scope.entrant & ~np.isnan(played.policy.products.cost)]
     if not len(rows):
         return None
@@ -181,7 +186,8 @@ def unidentified_costs(played: Played) -> Finding | None:
 @COUNTERFACTUAL.check("retailer-discounts", DataWarning)
 def retailer_discounts(played: Played) -> Finding | None:
     """The discounts that no firm bears are small beside profit."""
-    before, solved = played.outcome.before, played.outcome.converged
+    before = played.outcome.before
+    solved = played.outcome.converged
     paid = before.retailers_discounts(solved)
     paid_new = played.outcome.after.retailers_discounts(solved)
     profit = before.profit[solved[before.market]].sum()

@@ -175,7 +175,8 @@ def column_from_price(facts: DesignFacts) -> Finding | None:
 @DESIGN.check("instrument-follows-price", IdentificationWarning, applies=instruments_a_regressor)
 def instrument_follows_price(facts: DesignFacts) -> Finding | None:
     """No instrument is a function of the row's own price."""
-    table, names = facts.sample.table, list(facts.sample.design.as_written.instrument_names)
+    table = facts.sample.table
+    names = list(facts.sample.design.as_written.instrument_names)
     if not facts.sample.design.endogenous.any() or not (found := disguises.functions_of_price(table, names)):
         return None
     return Finding(
@@ -187,7 +188,8 @@ def instrument_follows_price(facts: DesignFacts) -> Finding | None:
 @DESIGN.check("blank-label", DataWarning)
 def blank_label(facts: DesignFacts) -> Finding | None:
     """No column of the formula has empty text, which R's `read.csv` gives for an empty cell."""
-    columns, specification = facts.sample.table.columns, facts.sample.observed.specification
+    columns = facts.sample.table.columns
+    specification = facts.sample.observed.specification
     found = []
     for name in variables([*specification.regressors, *specification.instruments]):
         if name in columns and columns[name].dtype.kind in "OU":

@@ -45,7 +45,8 @@ class Instrumented:
 
     @cached_property
     def mirrors(self) -> list[Mirror]:
-        made, found = self.sample.design, []
+        made = self.sample.design
+        found = []
         for name, z in self.instruments.items():
             for term, x in self.terms.items():
                 correlation = x @ z / np.linalg.norm(x) / np.linalg.norm(z)
@@ -68,7 +69,8 @@ def first_stages(equations: list[tuple[Sample, Regression]]) -> list[Instrumente
     """That of each regression, and that of any shifters which `cost_sums` turned into other columns."""
     found = []
     for sample, regression in equations:
-        terms, instruments = regression.net.regressors, regression.net.instruments
+        terms = regression.net.regressors
+        instruments = regression.net.instruments
         if not terms or not instruments:
             continue
         found.append(Instrumented(sample, terms, instruments, sample.instruments))
@@ -86,7 +88,8 @@ def _of_shifters(sample: Sample, terms: list[str], shifters: Named) -> list[Inst
     except IdentificationError:  # these shifters could not serve alone
         return []
     net = shifts.net(np.column_stack([made.x[:, [made.names.index(name) for name in terms]], shifts.shifters]))
-    triangle, names = factor.triangular(net), [*terms, *shifters]
+    triangle = factor.triangular(net)
+    names = [*terms, *shifters]
     kept = factor.independent(triangle, range(len(terms), len(names)), np.linalg.norm(net, axis=0))
     return [Instrumented(sample, dict(zip(terms, triangle.T)), {names[k]: triangle[:, k] for k in kept}, shifters)]
 
@@ -107,8 +110,10 @@ def terms_equal_to_the_left(net: NetColumns) -> list[str]:
 
 def share_rises_with_price(sample: Sample) -> bool:
     """Revenue over price is a quantity, and is sound. Price times units is not."""
-    observed, price = sample.observed, sample.table.roles.price
-    code, frame = observed.specification.share, sample.table.columns.frame
+    observed = sample.observed
+    price = sample.table.roles.price
+    code = observed.specification.share
+    frame = sample.table.columns.frame
     if price not in frame or price not in names_in(expression(code))[0]:
         return False
     try:
@@ -133,9 +138,11 @@ def functions_of_price(table: Table, names: list[str], with_products: bool = Fal
 def _follows(values: Floats, price: Floats, others: dict[str, Floats]) -> bool:
     """Whether a column, where it is not zero, is a simple curve in price, or price times something."""
     known = np.isfinite(values) & (values != 0)
-    values, price = values[known], price[known]
+    values = values[known]
+    price = price[known]
     order = np.lexsort([values, price])
-    moves, prices = np.sign(np.diff(values[order])), 1 + np.count_nonzero(np.diff(price[order]))
+    moves = np.sign(np.diff(values[order]))
+    prices = 1 + np.count_nonzero(np.diff(price[order]))
     if prices < _EVIDENCE or np.count_nonzero(moves) < _EVIDENCE:
         return False
     if np.count_nonzero(np.diff(moves[moves != 0])) <= 2:

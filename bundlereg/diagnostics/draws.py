@@ -140,7 +140,8 @@ def rough_parametric_draws(facts: DrawFacts) -> Finding | None:
 @DRAWS.check("noisy-shares", IdentificationWarning, applies=takes_sampled_shares_as_exact)
 def noisy_shares(facts: DrawFacts) -> Finding | None:
     """The shares rest on sales enough to be taken as exact."""
-    table, recorded = facts.estimator.sample.table, facts.estimator.sample.observed.recorded
+    table = facts.estimator.sample.table
+    recorded = facts.estimator.sample.observed.recorded
     if are_exact(table, recorded):
         return None
     # The buyer's view: half of all sales are in rows that sold this many or fewer.
@@ -164,7 +165,8 @@ def leans_on_slack(facts: DrawFacts) -> Finding | NotMade | None:
 
     The upper bound is slackest where sales are least, and an estimate that leans on it is too flat.
     """
-    bounds, estimate = facts.estimator, facts.estimate
+    bounds = facts.estimator
+    estimate = facts.estimate
     assert isinstance(bounds, Bounds) and estimate.covariance is not None
     if bounds.upper == bounds.tightest:
         return None
@@ -172,13 +174,15 @@ def leans_on_slack(facts: DrawFacts) -> Finding | NotMade | None:
         tight = bounds.at_tightest(estimate)
     except BundleRegError as error:
         return NotMade(f"There is no estimate under the tightest bound. {error}")
-    design, errors = bounds.sample.design, np.sqrt(np.diag(estimate.covariance))
+    design = bounds.sample.design
+    errors = np.sqrt(np.diag(estimate.covariance))
     continuous = [name for name, column in zip(design.names, design.x.T) if len(np.unique(column[:2000])) > 2]
     moves = (tight - estimate.params).abs() / np.where(errors > 0, errors, np.nan)
     moves = moves[moves.index.isin(design.regressors.price_names or continuous)]
     if not moves.max() > TOLERATED_MOVE + OVERSHOOT * (bounds.upper <= 2 * bounds.tightest):
         return None
-    name, tighter = str(moves.idxmax()), f"`upper={bounds.tightest:g}`"
+    name = str(moves.idxmax())
+    tighter = f"`upper={bounds.tightest:g}`"
     other = "`zeros='counts'` on `Logit` or `GNE`" if bounds.family.takes_counts else tighter
     return Finding(
         f"The estimate leans on the slack in the bounds: with {tighter}, the tightest that holds, {name} is "

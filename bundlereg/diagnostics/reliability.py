@@ -41,7 +41,8 @@ def _strength_needed(stage: FirstStage) -> Floats:
     With L instruments for one term, 2SLS is off by about rho (L - 2) / sqrt(L (F - 1)) standard errors, where rho is
     the correlation of the first stage's error with xi.
     """
-    moments, xi = stage.moments, stage.residuals
+    moments = stage.moments
+    xi = stage.residuals
     spare = moments.basis.shape[1] - moments.included - len(stage.strength) + 1
     needed = np.full(len(stage.strength), WEAK)
     if spare <= 2 or xi is None or not (stage.strength < 1 + (spare - 2) ** 2 / spare / LARGEST_SHIFT**2).any():
@@ -55,7 +56,8 @@ def inflation_by_clustering(
     sample: Sample, influences: dict[str, Floats], from_surveys: dict[str, float], df_resid: int
 ) -> dict[str, tuple[str, float]]:
     """For the market and the product, where clustering matters: the parameter whose error grows most, and its ratio."""
-    table, rows = sample.table, sample.design.nobs
+    table = sample.table
+    rows = sample.design.nobs
     groupings = {"market": sample.rows_by_market}
     if table.has_products:
         groupings[table.roles.product] = Groups.of(table.products.codes[sample.design.used])

@@ -217,7 +217,8 @@ def weak_instruments(fit: SolutionFacts) -> Finding | NotMade | None:
 @SOLUTION.check("noisy-weight", IdentificationWarning, lambda fit: clusters_its_moments(fit) and fit.options.steps != 1)
 def noisy_weight(fit: SolutionFacts) -> Finding | None:
     """There are clusters enough to estimate the GMM weight."""
-    clusters, instruments = min(way.count for way in fit.clusters), _excluded(fit)
+    clusters = min(way.count for way in fit.clusters)
+    instruments = _excluded(fit)
     if fit.estimate.identification.overidentification is None or clusters >= CLUSTERS_PER_MOMENT * instruments:
         return None
     remedy = Remedy("fit", steps=1)
@@ -231,7 +232,9 @@ def noisy_weight(fit: SolutionFacts) -> Finding | None:
 @SOLUTION.check("few-clusters-for-instruments", IdentificationWarning, applies=clusters_its_moments)
 def few_clusters_for_instruments(fit: SolutionFacts) -> Finding | None:
     """There are clusters enough for a clustered first-stage F and for Hansen's J."""
-    errors, test, lost = fit.options.errors, fit.estimate.identification.overidentification, []
+    errors = fit.options.errors
+    test = fit.estimate.identification.overidentification
+    lost = []
     if too_few_clusters(errors, _excluded(fit)):
         lost.append("a clustered first-stage F")
     if test is not None and is_powerless(test, errors):
@@ -317,7 +320,9 @@ def overlapping_effects(fit: SolutionFacts) -> Finding | None:
 @SOLUTION.check("floored-costs", InvalidModelWarning, applies=has_supply)
 def floored_costs(fit: SolutionFacts) -> Finding | None:
     """Few costs, if any, are raised to `cost_floor`."""
-    floored, rows, supply = int(fit.evidence.figures["floored_costs"]), fit.sample.design.nobs, fit.estimator.supply
+    floored = int(fit.evidence.figures["floored_costs"])
+    rows = fit.sample.design.nobs
+    supply = fit.estimator.supply
     if not floored or supply is None:
         return None
     found = f"The cost equation raises {floored:,} of {rows:,} costs to the floor of {supply.floor:g}."
@@ -389,7 +394,8 @@ def small_cells(fit: SolutionFacts) -> Finding | None:
 @SOLUTION.check("set-identified", IdentificationWarning, applies=is_bounds)
 def set_identified(fit: SolutionFacts) -> Finding | None:
     """The criterion has one minimiser."""
-    ranges, design = fit.estimate.ranges, fit.sample.design
+    ranges = fit.estimate.ranges
+    design = fit.sample.design
     if ranges is None or not (wide := list(ranges.index[ranges.upper > ranges.lower])):
         return None
     exogenous = [name for name, flag in zip(design.names, design.endogenous) if not flag and name in wide]

@@ -22,7 +22,8 @@ def idle_moments(estimator: Estimator, options: Options) -> Finding | None:
     from which it takes out some of the noise.
     """
     assert isinstance(estimator, GMM) and estimator.surveys is not None
-    moments, is_idle = estimator.surveys.moments, estimator.idle_moments(options)
+    moments = estimator.surveys.moments
+    is_idle = estimator.idle_moments(options)
     if not is_idle.any() or not estimator.starting_names(options):
         return None
     useful = [moment.survey for moment, flag in zip(moments, is_idle) if not flag]
@@ -40,7 +41,9 @@ def idle_moments(estimator: Estimator, options: Options) -> Finding | None:
 
 def equal_markets(estimator: Estimator, estimate: Estimate) -> Finding | None:
     assert isinstance(estimator, GMM) and estimator.surveys is not None
-    surveys, family, table = estimator.surveys, estimator.family, estimate.matched.micro
+    surveys = estimator.surveys
+    family = estimator.family
+    table = estimate.matched.micro
     assert table is not None
     is_unsaid = np.array([moment.by_size is None for moment in surveys.moments])
     if not is_unsaid.any() or not np.ptp(family.table.market_size):

@@ -69,7 +69,8 @@ class Account:
         """A merged firm has one weight on each rival, and each rival one on it."""
         if (rules := self.rules(firms)).stakes is None or rules.holder is None:
             return
-        inside, outside = rules.holder[merger], np.delete(rules.holder, merger)
+        inside = rules.holder[merger]
+        outside = np.delete(rules.holder, merger)
         if any(np.ptp(stakes[np.ix_(inside, outside)], axis=0).any() for stakes in (rules.stakes, rules.stakes.T)):
             raise DataError(
                 f"{listing(firms[merger])} differ in their stakes with other firms, so the merged firm's are unknown. "

@@ -22,10 +22,13 @@ _KINK, _KINK_FLOOR = 1e-2, 1e-8
 
 def elasticities(economy: Economy, market: Any, name: str, notes: Notes) -> pd.DataFrame:
     """The row's quantity in the column's value of `name`, at the observed prices."""
-    table, design, goods = economy.table, economy.sample.design, economy.system.goods
+    table = economy.table
+    design = economy.sample.design
+    goods = economy.system.goods
     require_names("wrt", name, several=False)
     rows = np.flatnonzero(table.markets.codes == table.locate_market(market))
-    values, frame = table.columns.numbers(name)[rows], table.columns.frame.iloc[rows]
+    values = table.columns.numbers(name)[rows]
+    frame = table.columns.frame.iloc[rows]
     products = Groups.of(goods.of_row[rows])
 
     def log_units(moved: Floats) -> Floats:
@@ -35,7 +38,8 @@ def elasticities(economy: Economy, market: Any, name: str, notes: Notes) -> pd.D
         return np.log(products.sum(units * table.consumers[rows]))
 
     with np.errstate(all="ignore"):
-        here, steps = log_units(values), _STEP * (products.codes == np.arange(products.count)[:, None])
+        here = log_units(values)
+        steps = _STEP * (products.codes == np.arange(products.count)[:, None])
         up, down = (np.array([log_units(values * (1 + sign * step)) - here for step in steps]).T for sign in (1, -1))
     size = np.nanmax(np.abs(up), initial=0)
     if size < 1e-13 and (values.any() or name not in design.regressors.recipe.inputs):

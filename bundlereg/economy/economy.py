@@ -31,7 +31,10 @@ class Economy:
         account: Account | None = None,
     ) -> None:
         self.account = account or Account()
-        self.sample, self.family, self.params, self.table = sample, family, params, sample.table
+        self.sample = sample
+        self.family = family
+        self.params = params
+        self.table = sample.table
         if delta is not None:
             self.delta = delta
         self._given_effects = effects
@@ -71,7 +74,8 @@ class Economy:
         if drawn.shares is not None:
             return source.at(replace(drawn, shares=None)).effects
         if drawn.resample is not None:
-            (clusters, counts), solved = drawn.resample, self.params if drawn.solved is None else drawn.solved
+            (clusters, counts) = drawn.resample
+            solved = self.params if drawn.solved is None else drawn.solved
             unexplained = (Economy(self.sample, self.family, solved) if self.params.hasnans else self).unexplained
             return absorber.weighted(1.0 * counts[clusters.codes]).coefficients(unexplained)
         change = self.unexplained - source.unexplained + (0 if drawn.noise is None else drawn.noise(source.xi))
@@ -105,7 +109,9 @@ class Economy:
         self, markets: Ints | None, workers: Workers = SERIAL, conduct: float | None = None
     ) -> tuple[Baseline, Floats]:
         """Demand and margins at the observed prices, and the wedge of `Account.settle`. The last answer is kept."""
-        account, goods, firms = self.account.changed(conduct), self.system.goods, self.table.firms
+        account = self.account.changed(conduct)
+        goods = self.system.goods
+        firms = self.table.firms
         asked = None if markets is None else markets.tobytes(), account.conduct
         if self._priced is None or self._priced[0] != asked:
             base = baseline(self.system, markets, firms.codes[goods.row], account.rules(firms.labels), workers)

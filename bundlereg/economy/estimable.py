@@ -42,7 +42,8 @@ class Relations:
     @classmethod
     def of(cls, sample: Sample, estimated: Mask) -> "Relations":
         """`estimated` marks the regressors that have a coefficient."""
-        design, absorber = sample.design, Absorber(sample.absorber.effects)
+        design = sample.design
+        absorber = Absorber(sample.absorber.effects)
         is_dummy = design.regressors.is_dummy
         has_loose_levels = (is_dummy & ~estimated).any() or len(absorber.effects) > 1
         if estimated.all() and not has_loose_levels:

@@ -43,7 +43,9 @@ class NewData:
     @classmethod
     def read(cls, sample: Sample, family: Family, data: Any, keep_xi: bool = True) -> "NewData":
         """Rows that were dropped from the estimation data as not on sale stay out."""
-        old, design, roles = sample.table, sample.design, sample.table.roles
+        old = sample.table
+        design = sample.design
+        roles = sample.table.roles
         whole = old.uncut
         effects = _effect_columns(sample)
         frame = as_frame(data)
@@ -74,13 +76,16 @@ class NewData:
 
     def lineup(self, economy: Economy, notes: Notes, need_prices: bool = False) -> Lineup:
         """The new table at the economy's parameters. A missing price is taken as unchanged, unless `need_prices`."""
-        table, origin, old = self.table, self.origin, economy.lineup
+        table = self.table
+        origin = self.origin
+        old = economy.lineup
         known = origin >= 0
         for doubt in self.doubts:
             notes.report(doubt)
         if economy.origin is None:
             self._report_unused_xi(economy, notes)
-        unpriced, lost = np.isnan(table.price), np.zeros(len(table), bool)
+        unpriced = np.isnan(table.price)
+        lost = np.zeros(len(table), bool)
         if need_prices and economy.family.depends_on_price:
             lost = unpriced != (known & np.isnan(economy.table.price)[origin])
             self._report_lost(lost, "The price is missing", notes)
@@ -95,7 +100,8 @@ class NewData:
 
     def report_absent_products(self, old: Table, notes: Notes) -> None:
         """Warn of known markets that lack some of their products, for a caller that may have passed only a few rows."""
-        new, markets = self.table.submarkets, old.submarkets
+        new = self.table.submarkets
+        markets = old.submarkets
         place = markets.labels.get_indexer(new.labels)
         is_matched = self.origin >= 0
         present = new.groups.sum(1.0 * is_matched) if is_matched.any() else new.groups.sizes
@@ -111,7 +117,9 @@ class NewData:
 
     def _report_unused_xi(self, economy: Economy, notes: Notes) -> None:
         """Warn of a value in the column `xi` that is neither an existing product's old value nor its residual."""
-        new, old, design = self.table.columns, economy.table.columns, economy.sample.design
+        new = self.table.columns
+        old = economy.table.columns
+        design = economy.sample.design
         is_term = "xi" in (*design.regressors.recipe.inputs, *economy.family.structure_columns)
         if "xi" not in new or is_term:
             return
@@ -130,8 +138,10 @@ class NewData:
             )
 
     def _changed_utilities(self, economy: Economy, price: Floats, notes: Notes) -> Floats:
-        rows, design = np.flatnonzero(self.changed), economy.sample.design
-        origin, frame = self.origin[rows], self.table.columns.frame.iloc[rows]
+        rows = np.flatnonzero(self.changed)
+        design = economy.sample.design
+        origin = self.origin[rows]
+        frame = self.table.columns.frame.iloc[rows]
         known = origin >= 0
         new = Columns(frame.assign(**{self.table.roles.price: price[rows]}))
         x = design.regressors.replay(new)
@@ -160,7 +170,9 @@ class NewData:
 
     def _undetermined(self, move: "_Move", rows: Ints, notes: Notes) -> Mask:
         """Refuse a utility that the data do not determine, but only flag that of a row which left the regression."""
-        old, design, relations = move.economy.table, move.economy.sample.design, move.economy.relations
+        old = move.economy.table
+        design = move.economy.sample.design
+        relations = move.economy.relations
         broken = np.zeros(len(rows), bool) if relations.among_levels is None else move.breaks(relations.among_levels)
         refused = broken
         if broken.any() and not self.keep_xi:
@@ -221,7 +233,8 @@ def _effect_columns(sample: Sample) -> set[Any]:
 
 def _in_fitted_types(frame: pd.DataFrame, fitted: Table, labels: set[Any], inputs: set[Any]) -> pd.DataFrame:
     """The frame with its `labels` as the fit had them, and with the model's `inputs` in their fitted types."""
-    old, roles = fitted.columns, fitted.roles
+    old = fitted.columns
+    roles = fitted.roles
     values = inputs | {roles.price, roles.size, roles.category}
     # Any other column may be named by an argument such as `tax=`, or match agents to markets.
     before, now = (of.dtypes[~of.columns.duplicated(keep=False)] for of in (old.frame, frame))
@@ -249,7 +262,8 @@ def _report_matching(old: Table, new: Table, origin: Ints, notes: Notes) -> None
 
 def differs(new: pd.Series, old: pd.Series, origin: Ints) -> Mask:
     """Which rows of a column differ from their `origin` rows. Two gaps are the same."""
-    now, before = new.to_numpy(object), old.to_numpy(object)[origin]
+    now = new.to_numpy(object)
+    before = old.to_numpy(object)[origin]
     return (now != before) & ~(pd.isna(now) & pd.isna(before))
 
 

@@ -18,7 +18,9 @@ _STEP = 1e-4
 
 def matrix(economy: Economy, perceived: Floats, market: Any) -> pd.DataFrame:
     """The row's price in the column's cost per unit. Firms act on the `perceived` costs."""
-    table, goods, code = economy.table, economy.system.goods, np.array([economy.table.locate_market(market)])
+    table = economy.table
+    goods = economy.system.goods
+    code = np.array([economy.table.locate_market(market)])
     products = int(goods.markets.sizes[code[0]])
     require_memory(products**2, f"The pass-through of {products:,} products", "Use `counterfactual(cost=)` instead.")
     rules = economy.account.rules(table.firms.labels)
@@ -32,7 +34,8 @@ def matrix(economy: Economy, perceived: Floats, market: Any) -> pd.DataFrame:
     shown = shown[np.argsort(goods.row[every[shown]])]
     dearer = (goods.single[every] == every[shown, None]) * goods.pack[every]
     with np.errstate(all="ignore"):
-        here, response = game.at(prices), game.demand.respond(prices)
+        here = game.at(prices)
+        response = game.demand.respond(prices)
         moves = np.diag(_STEP / here.sensitivity[0])[free]
         up, down = (
             [game.at(prices + sign * move, here.start).marginal_profit[0] for move in moves] for sign in (1, -1)

@@ -65,7 +65,8 @@ def stand_ins(economy: Economy, origin: Ints) -> Finding | None:
     """A finding if a change to these rows of the estimation data rests on the shares that stand in for zeros."""
     if not economy.family.has_observed_shares:
         return None
-    sample, rows = economy.sample, origin[origin >= 0]
+    sample = economy.sample
+    rows = origin[origin >= 0]
     sold = sample.observed.recorded[rows] * economy.table.consumers[rows]
     unsold = np.count_nonzero((sold == 0) & (sample.share[rows] > 0))
     if not UNSEEN_SALES * unsold > MATERIAL_UNSEEN_SALES * sold.sum():

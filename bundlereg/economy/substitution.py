@@ -42,10 +42,13 @@ def own_elasticities(economy: Markets, base: Baseline) -> Floats:
     if goods.multiple is None:
         return (base.own * goods.price / base.quantities)[goods.of_row]
     system = bundling.by_submarket(economy.system, goods.working_price)
-    goods, (change, level) = system.goods, np.zeros((2, len(economy.table)))
+    goods = system.goods
+    (change, level) = np.zeros((2, len(economy.table)))
     assert goods.multiple is not None
     for batch in system.batches():
-        response, row, units = _respond(system, batch), goods.row[batch.rows], batch.gather(goods.multiple)
+        response = _respond(system, batch)
+        row = goods.row[batch.rows]
+        units = batch.gather(goods.multiple)
         own = response.jacobian.dense() * (row[:, :, None] == row[:, None, :])
         np.add.at(change, row, units * (own @ batch.gather(goods.working_price)[:, :, None])[:, :, 0])
         np.add.at(level, row, units * response.quantities)
@@ -98,20 +101,25 @@ def mean_elasticities(economy: Markets, by: Any, markets: Any, notes: Notes) -> 
     total, seen = np.zeros((2, count * (count + 1)))
     for code in chosen:
         jacobian, quantity, price, shown = by_product(economy.system, code)
-        values, kind = jacobian * price / np.where(quantity == 0, np.nan, quantity)[:, None], types.codes[shown]
-        cell, known = kind[:, None] * (count + 1) + (1 + kind) * ~np.eye(len(kind), dtype=bool), np.isfinite(values)
+        values = jacobian * price / np.where(quantity == 0, np.nan, quantity)[:, None]
+        kind = types.codes[shown]
+        cell = kind[:, None] * (count + 1) + (1 + kind) * ~np.eye(len(kind), dtype=bool)
+        known = np.isfinite(values)
         sums, pairs = (sum_by(cell[known], of, len(total)) for of in (values[known], np.ones(known.sum())))
-        total, seen = total + sums / np.maximum(pairs, 1), seen + (pairs > 0)
+        total = total + sums / np.maximum(pairs, 1)
+        seen = seen + (pairs > 0)
     mean = (np.where(seen > 0, total, np.nan) / np.maximum(seen, 1)).reshape(count, -1)
     return pd.DataFrame(mean, types.labels, pd.Index(["own", *types.labels], tupleize_cols=False)).dropna(how="all")
 
 
 def _groups_of_goods(economy: Markets, by: Any, markets: Any, notes: Notes) -> tuple[Levels, Ints]:
     """The goods grouped by some columns, and those of the chosen markets in which all have a group."""
-    table, goods = economy.table, economy.system.goods
+    table = economy.table
+    goods = economy.system.goods
     if not (names := table.names_in(by)):
         raise DataError("`by` must name a column or a list of columns.")
-    (levels, gaps), chosen = table.levels_with_gaps(names, "`by`"), table.locate_markets(markets)
+    (levels, gaps) = table.levels_with_gaps(names, "`by`")
+    chosen = table.locate_markets(markets)
     if (spoilt := table.markets.groups.any(gaps) & np.isin(np.arange(table.markets.groups.count), chosen)).any():
         problem = f"`by` is missing for some products in {table.which_markets(spoilt)}"
         if spoilt.sum() == len(chosen):
@@ -151,11 +159,15 @@ def _group_responses(
     local, present = system.goods.markets.renumber(groups.codes)
     units = system.goods.pack
     for batch in system.batches(markets):
-        response, group = _respond(system, batch), local[batch.rows]
-        lines, width = np.arange(len(group))[:, None], int(present[batch.groups].max())
+        response = _respond(system, batch)
+        group = local[batch.rows]
+        lines = np.arange(len(group))[:, None]
+        width = int(present[batch.groups].max())
         code = np.zeros((len(group), width), np.intp)
         code[lines, group] = groups.codes[batch.rows]
-        cell, weight, price = lines * width + group, batch.gather(units), batch.gather(system.goods.price)
+        cell = lines * width + group
+        weight = batch.gather(units)
+        price = batch.gather(system.goods.price)
         level = sum_by(cell, weight * response.quantities, code.size).reshape(code.shape)
         exists = np.arange(width) < present[batch.groups, None]
         block = max(1, BATCH_BUDGET // group.size)

@@ -69,7 +69,8 @@ def estimate_of(
     evidence: Evidence,
 ) -> Estimate:
     """The estimate whose covariance is bread `variance` bread', if the moments' variance is given."""
-    covariance, mended = None, False
+    covariance = None
+    mended = False
     if variance is not None:
         matrix = sandwich(bread, variance)
         mended = needs_repair(matrix, len(options.errors.clusters))

@@ -60,7 +60,8 @@ class C2SLS(Estimator):
 
     def regression(self, options: Options) -> Regression:
         """With the terms at zero, which serve to check that each parameter has instruments."""
-        terms, names = self.family.implicit_terms, self.family.names
+        terms = self.family.implicit_terms
+        names = self.family.names
         terms.require_estimable(*self._first_values(options), self.sample.design.used)
         fixed = options.fixed | {name: 0.0 for name in names if name in options.fixed}
         at_zero = ShareTerms(names, terms.left, terms.path()(np.zeros(len(names))).dense())
@@ -68,7 +69,8 @@ class C2SLS(Estimator):
 
     def estimate(self, options: Options, linear: Regression) -> Estimate:
         setup = self._setup(options, linear)
-        problem, remarks = self._problem(setup, options), []
+        problem = self._problem(setup, options)
+        remarks = []
         solved = _solve(problem, setup, options)
         if not options.start and (better := self._valid_root(setup, options, solved)):
             problem, solved = better
@@ -126,7 +128,8 @@ class C2SLS(Estimator):
     def linearisation(self, estimate: Estimate) -> Linearisation:
         options = _options_at(estimate)
         setup = self._setup(options, self.regression(options))
-        problem, names = self._problem(setup, estimate.options), setup.linear.names
+        problem = self._problem(setup, estimate.options)
+        names = setup.linear.names
 
         def at(params: Floats) -> Moments:
             coefficients = setup.coefficients(params)
@@ -153,7 +156,8 @@ class C2SLS(Estimator):
 
     def _valid_root(self, setup: C2SLSSetup, options: Options, found: Steps) -> tuple[C2SLSProblem, Steps] | None:
         """For a fixed point far outside the valid region, one inside it, if a search from the middle finds any."""
-        terms, own = setup.terms, slice(len(found.params) - setup.free.sum(), None)
+        terms = setup.terms
+        own = slice(len(found.params) - setup.free.sum(), None)
         if not (found.params[own] < -0.25 * terms.scale[setup.free]).any():
             return None
         middle = np.where(setup.free & np.isfinite(terms.ceiling), terms.ceiling / 2, setup.start)
@@ -166,7 +170,8 @@ class C2SLS(Estimator):
 
     def _first_values(self, options: Options) -> tuple[Floats, Mask]:
         """The family's parameters at the start, and which are free."""
-        names, given = self.family.names, options.start | options.fixed
+        names = self.family.names
+        given = options.start | options.fixed
         values = [given.get(name, neutral) for name, neutral in zip(names, self.family.implicit_terms.neutral)]
         return np.array(values), np.array([name not in options.fixed for name in names])
 
@@ -180,9 +185,11 @@ class C2SLS(Estimator):
         return C2SLSSetup(terms, replace(linear, moments=replace(linear.moments, x=x)), start, free)
 
     def _problem(self, setup: C2SLSSetup, options: Options) -> C2SLSProblem:
-        terms, constraints = setup.terms, None
+        terms = setup.terms
+        constraints = None
         if options.constrained and setup.free.any():
-            each, ceiling = np.eye(setup.free.sum()), terms.ceiling[setup.free]
+            each = np.eye(setup.free.sum())
+            ceiling = terms.ceiling[setup.free]
             capped = np.isfinite(ceiling)
             constraints = Constraints(np.vstack([-each, each[capped]]), np.append(np.zeros(len(each)), ceiling[capped]))
         return C2SLSProblem(
@@ -209,7 +216,8 @@ class C2SLS(Estimator):
         steps = _solve(problem, setup, options)
         if not (problem.settled and steps.settled):
             raise ConvergenceError("C2SLS did not settle on a resample.")
-        own, params = np.ones(setup.free.sum(), bool), np.zeros(len(linear.names))
+        own = np.ones(setup.free.sum(), bool)
+        params = np.zeros(len(linear.names))
         params[np.append(solved, own)] = steps.params
         return setup.reported(params), np.append(identified, own)
 
@@ -229,7 +237,8 @@ def _solve(problem: C2SLSProblem, setup: C2SLSSetup, options: Options) -> Steps:
 
 def _edges(setup: C2SLSSetup, params: Floats) -> list[str]:
     """The constraints on which the terms' coefficients lie, in the family's parameters."""
-    own, edges = slice(-setup.free.sum(), None), []
+    own = slice(-setup.free.sum(), None)
+    edges = []
     parts = setup.linear.names[own], params[own], setup.reported(params)[own], setup.signs[own]
     for name, coefficient, value, sign, ceiling in zip(*parts, setup.terms.ceiling[setup.free]):
         if (at_zero := abs(coefficient) <= 1e-8) or abs(coefficient - ceiling) <= 1e-8:

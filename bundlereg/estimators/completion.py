@@ -28,7 +28,8 @@ class Completion:
 
     def shortfall(self) -> str:
         """Why the regression still lacks instruments, and what to do."""
-        design, shortfall = self.estimator.sample.design, self.regression.shortfall()
+        design = self.estimator.sample.design
+        shortfall = self.regression.shortfall()
         if not _lacks_only_its_own(self.estimator, self.regression):
             return shortfall
         if design.is_predicted:

@@ -67,7 +67,8 @@ class Estimator(ABC):
     supply: CostEquation | None = None
 
     def __init__(self, sample: Sample, family: Family) -> None:
-        self.sample, self.family = sample, family
+        self.sample = sample
+        self.family = family
         if clash := set(family.names) & set(sample.design.names):
             raise DataError(f"The regressor {clash.pop()!r} has the name of one of the model's parameters. Rename it.")
 

@@ -27,7 +27,8 @@ class Linear(Estimator):
         return prepare(self.sample, self.family.share_terms, options.fixed)
 
     def estimate(self, options: Options, linear: Regression) -> Estimate:
-        moments, constraints = linear.moments, self._free_constraints(options)
+        moments = linear.moments
+        constraints = self._free_constraints(options)
         solved = linear_gmm(moments, options.errors, options.steps, constraints)
         binding = [] if constraints is None else self.family.in_words(constraints.binding(solved.params))
         iv = None

@@ -24,7 +24,8 @@ from bundlereg.supply.equilibrium import Supply, equilibrium
 
 def for_demand(estimator: Estimator, estimate: Estimate) -> dict[str, Named]:
     """The expected price is its fit on all instruments."""
-    sample, (xi, lineup) = estimator.sample, _without_xi(estimator, estimate)
+    sample = estimator.sample
+    (xi, lineup) = _without_xi(estimator, estimate)
     price = (
         _expected(sample, sample.table.price)
         if sample.design.endogenous.any() or not sample.design.regressors.involves_price.any()
@@ -37,13 +38,16 @@ def for_demand(estimator: Estimator, estimate: Estimate) -> dict[str, Named]:
 
 def with_supply(estimator: Estimator, estimate: Estimate, supply: CostEquation, left: Floats) -> dict[str, Named]:
     """The expected price is the equilibrium at xi = omega = 0. `left` is the cost equation's left side."""
-    sample, family, (xi, lineup) = estimator.sample, estimator.family, _without_xi(estimator, estimate)
+    sample = estimator.sample
+    family = estimator.family
+    (xi, lineup) = _without_xi(estimator, estimate)
     omega = _residuals(supply.sample, left, estimate.params.reindex(supply.names, fill_value=0.0))
     explained = left - omega
     for name, expected in _other_endogenous(supply.sample).items():
         observed = supply.sample.design.x[:, supply.sample.design.names.index(name)]
         explained += estimate.params.get(f"supply[{name}]", 0.0) * np.nan_to_num(expected - observed)
-    cost, nothing = np.exp(explained) if supply.logs else explained, np.zeros(len(left))
+    cost = np.exp(explained) if supply.logs else explained
+    nothing = np.zeros(len(left))
     unknown = ~np.isfinite(cost)
     firms = Supply(
         sample.table.firms.codes, np.where(unknown, lineup.price / 2, cost), nothing, nothing, unknown, lineup.price
@@ -56,7 +60,8 @@ def with_supply(estimator: Estimator, estimate: Estimate, supply: CostEquation, 
         )
     near, point = _at(estimator, estimate, lineup, found.prices)
     weight = np.linalg.inv(np.cov(xi[sample.design.used], omega[sample.design.used], ddof=0))
-    slopes, instruments = np.stack([point.slopes, supply.left_side(near)[1]], axis=2) @ weight, {}
+    slopes = np.stack([point.slopes, supply.left_side(near)[1]], axis=2) @ weight
+    instruments = {}
     for k, (side, own, other) in enumerate([("demand", sample, supply.sample), ("supply", supply.sample, sample)]):
         made = other.design
         outside = ~made.endogenous & ~made.regressors.involves_price
@@ -71,8 +76,10 @@ def with_supply(estimator: Estimator, estimate: Estimate, supply: CostEquation, 
 
 def _without_xi(estimator: Estimator, estimate: Estimate) -> tuple[Floats, Lineup]:
     """xi, and the markets without it at the observed prices. Every other endogenous term is at its expectation."""
-    sample, params = estimator.sample, estimate.params
-    design, table = sample.design, sample.table
+    sample = estimator.sample
+    params = estimate.params
+    design = sample.design
+    table = sample.table
     coefficients = params.reindex(design.names, fill_value=0.0)
     delta = estimate.mean_utility(estimator.family)
     xi = _residuals(sample, delta, coefficients)
@@ -90,17 +97,20 @@ def _without_xi(estimator: Estimator, estimate: Estimate) -> tuple[Floats, Lineu
 
 def _residuals(sample: Sample, left: Floats, coefficients: pd.Series) -> Floats:
     """By row of the table; zero outside the regression."""
-    found, used = np.zeros(len(left)), sample.design.used
+    found = np.zeros(len(left))
+    used = sample.design.used
     found[used] = sample.absorber.remove((left - sample.design.x @ coefficients.to_numpy())[used, None])[:, 0]
     return found
 
 
 def _expected(sample: Sample, values: Floats) -> Floats:
     """The fit on all instruments and the absorbed effects. Rows outside the regression keep their values."""
-    design, absorber = sample.design, sample.absorber
+    design = sample.design
+    absorber = sample.absorber
     data = np.column_stack([design.x[:, ~design.endogenous], design.z, values])[design.used]
     data = absorber.remove(np.asfortranarray(data))
-    size, found = np.maximum(np.linalg.norm(data[:, :-1], axis=0), 1e-6), values.copy()
+    size = np.maximum(np.linalg.norm(data[:, :-1], axis=0), 1e-6)
+    found = values.copy()
     fit = np.linalg.lstsq(absorber.scale(data[:, :-1]) / size, absorber.scale(data[:, -1]), rcond=1e-10)[0]
     found[design.used] -= data[:, -1] - data[:, :-1] @ (fit / size)
     return found
@@ -108,8 +118,13 @@ def _expected(sample: Sample, values: Floats) -> Floats:
 
 def _at(estimator: Estimator, estimate: Estimate, lineup: Lineup, price: Floats) -> tuple[Neighbourhood, Point]:
     """Demand at the expected prices and the shares that they give, with the derivatives of xi in what is not linear."""
-    sample, family, params, design = estimator.sample, estimator.family, estimate.params, estimator.sample.design
-    table, rows, markets = lineup.table, np.arange(len(price)), np.arange(sample.table.markets.groups.count)
+    sample = estimator.sample
+    family = estimator.family
+    params = estimate.params
+    design = estimator.sample.design
+    table = lineup.table
+    rows = np.arange(len(price))
+    markets = np.arange(sample.table.markets.groups.count)
     if family.depends_on_price:
         table = Table(Columns(table.columns.frame.assign(**{table.roles.price: price})), table.roles)
         price = np.where(np.isnan(price), lineup.price, price)

@@ -94,7 +94,8 @@ def prepare(sample: Sample, terms: ShareTerms, fixed: dict[str, float], searched
     The parameters in `searched`, held or not, are a search's to apply. Their columns are checked like the others, and
     are then left out.
     """
-    design, absorber = sample.design, sample.absorber
+    design = sample.design
+    absorber = sample.absorber
     names = [*design.names, *terms.names, *design.instrument_names]
     count = len(design.names) + len(terms.names)
     data = absorber.scale(_columns(sample, terms))
@@ -203,7 +204,8 @@ def _require_rows(rows: int, unknowns: int) -> None:
 
 
 def _refuse_dropped(sample: Sample, essential: list[str]) -> None:
-    others, rows = other_columns(sample), sample.design.nobs
+    others = other_columns(sample)
+    rows = sample.design.nobs
     if prices := [name for name in essential if name in sample.design.names]:
         raise IdentificationError(
             f"The price term {listing(prices)} is collinear with {others} in these {counted(rows, 'row')}, so its "

@@ -27,13 +27,15 @@ def regression_on_sources(sample: Sample, family: Family, fixed: dict[str, float
 
 def judged_by_sources(estimate: Estimate, sample: Sample, family: Family) -> Estimate:
     """The estimate, with the weaker of each fitted term's two first stages."""
-    table, own = estimate.identification.first_stage, estimate.evidence.first_stage
+    table = estimate.identification.first_stage
+    own = estimate.evidence.first_stage
     if sample.design.sources is None or table is None or own is None:
         return estimate
     regression = regression_on_sources(sample, family, estimate.options.fixed)[1]
     if not regression.instrumented or regression.lacks_instruments:
         return estimate
-    errors, absorbed = estimate.options.errors, sample.absorber.rank
+    errors = estimate.options.errors
+    absorbed = sample.absorber.rank
     behind, stage = first_stage(
         regression.moments, regression.endogenous, regression.instrumented, errors, absorbed, own.residuals
     )

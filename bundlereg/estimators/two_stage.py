@@ -33,13 +33,16 @@ def fit(sample: Sample, regression: Regression, errors: ErrorAssumption) -> Any:
 
     if not regression.names:
         raise DataError("Every parameter is fixed, so there is no regression for `iv` to show. Free at least one.")
-    weights, index = sample.absorber.weights, sample.table.index[sample.design.used]
+    weights = sample.absorber.weights
+    index = sample.table.index[sample.design.used]
     root_weights = 1.0 if weights is None else np.sqrt(weights)[:, None]
 
     def frame(columns: Floats, names: Any) -> pd.DataFrame | None:
         return pd.DataFrame(columns / root_weights, index, list(names)) if len(names) else None
 
-    moments, endogenous, names = regression.moments, regression.endogenous, np.array(regression.names, object)
+    moments = regression.moments
+    endogenous = regression.endogenous
+    names = np.array(regression.names, object)
     instruments = _instruments(sample, regression)
     model = AbsorbedIV2SLS(
         frame(moments.y[:, None], ["ln(s/s0)"]),

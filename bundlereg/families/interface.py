@@ -67,7 +67,9 @@ class Family(ABC, Generic[System]):
     takes_counts = False
 
     def __init__(self, observed: Observed) -> None:
-        self.observed, self.table, self.share = observed, observed.table, observed.share
+        self.observed = observed
+        self.table = observed.table
+        self.share = observed.share
         #: False once it is laid `over` other shares, such as those that a fit expects where nothing sold.
         self.has_observed_shares = True
 

@@ -66,7 +66,8 @@ class Lineup:
 
     def characteristics(self, columns: RandomColumns, fitted: Table) -> Characteristics:
         """The random columns of the `fitted` table here, as functions of price."""
-        values, terms = columns.values, columns.price_columns(self.table)
+        values = columns.values
+        terms = columns.price_columns(self.table)
         terms.matrix.require_unchanged()
         if self.table is not fitted:
             terms.matrix.require_row_by_row()

@@ -30,8 +30,12 @@ class WholeSearch(Search):
 
     def __init__(self, family: Family, inner: Search, moving: list[str], table: Table, start: pd.Series) -> None:
         super().__init__(inner.rows)
-        self.family, self.inner, self.table, self.even = family, inner, table, inner.even
-        regressors, terms = family.observed.regressors, family.share_terms
+        self.family = family
+        self.inner = inner
+        self.table = table
+        self.even = inner.even
+        regressors = family.observed.regressors
+        terms = family.share_terms
         x = regressors.x if table is family.table else regressors.replay(table.columns)
         self._x = {
             name: np.nan_to_num(of) for name, of in zip(regressors.names, x.T) if name in (*moving, *inner.start.index)
@@ -39,10 +43,8 @@ class WholeSearch(Search):
         linear = {name: of for name, of in self._x.items() if name not in inner.start} | dict(
             zip(terms.names, terms.columns.T)
         )
-        self._linear, self._implicit = (
-            linear,
-            [name for name in family.names if name not in (*linear, *inner.start.index)],
-        )
+        self._linear = linear
+        self._implicit = [name for name in family.names if name not in (*linear, *inner.start.index)]
         scale = {name: 1 / (np.std(of) or 1) for name, of in linear.items()} | dict.fromkeys(self._implicit, 0.3)
         self.scale = pd.Series(dict(inner.scale) | scale, dtype=float)
         self.start = pd.Series(
@@ -88,7 +90,8 @@ class WholeSearch(Search):
         )
 
     def system(self, params: pd.Series, delta: Floats) -> DemandSystem:
-        regressors, table = self.family.observed.regressors, self.table
+        regressors = self.family.observed.regressors
+        table = self.table
         return self.family.demand(
             params, Lineup.of(regressors, params, table, table.price, delta, np.arange(len(table)))
         )
@@ -99,9 +102,11 @@ class WholeSearch(Search):
     def _outcome(
         self, inner: Outcome, held: pd.Series, free: list[str], searched: list[str], theta: Floats, guess: Floats
     ) -> tuple[Floats, Floats]:
-        values, slopes = held.copy(), np.zeros((self.rows, len(free)))
+        values = held.copy()
+        slopes = np.zeros((self.rows, len(free)))
         values[free] = theta
-        straight, places = self._straight(values), [free.index(name) for name in searched]
+        straight = self._straight(values)
+        places = [free.index(name) for name in searched]
         outcome, slopes[:, places] = inner(theta[places], guess + straight if len(self.inner.start) else 0 * guess)
         try:
             outcome = self.family.mean_utility(values) if self._implicit else outcome

@@ -76,5 +76,6 @@ class Search:
 
     def scatter(self, start: pd.Series, generator: np.random.Generator) -> Floats:
         """A random start round some of the parameters' given ones."""
-        factor, shift = np.exp(generator.normal(0, 0.8, len(start))), generator.normal(0, 1, len(start))
+        factor = np.exp(generator.normal(0, 0.8, len(start)))
+        shift = generator.normal(0, 1, len(start))
         return np.where(start == 0, shift * self.scale[start.index], start * factor)

@@ -214,7 +214,8 @@ class _Writer:
             raise DataError(f"In the column {name!r}, {error}. Drop it or turn it into text, and fit again.") from None
 
     def _column(self, of: pd.Series | pd.Index) -> Any:
-        dtype, of = of.dtype, pd.Series(of.array, dtype=of.dtype)
+        dtype = of.dtype
+        of = pd.Series(of.array, dtype=of.dtype)
         if isinstance(dtype, pd.CategoricalDtype):
             return {"factor": self.value([of.cat.codes.to_numpy(), dtype.categories, bool(dtype.ordered)])}
         if isinstance(dtype, pd.DatetimeTZDtype):

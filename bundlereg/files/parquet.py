@@ -11,13 +11,15 @@ from bundlereg.require import require_extra
 
 def read_parquet(data: bytes, options: ReadOptions) -> pd.DataFrame:
     options.allow([], "a Parquet file")
-    arrow, parquet = require_extra("pyarrow", "files"), require_extra("pyarrow.parquet", "files")
+    arrow = require_extra("pyarrow", "files")
+    parquet = require_extra("pyarrow.parquet", "files")
     about = parquet.read_metadata(arrow.BufferReader(data))
     unpacked = sum(about.row_group(group).total_byte_size for group in range(about.num_row_groups))
     require_size(max(unpacked, 8 * about.num_rows * about.num_columns), "The table expands to")
     file = parquet.ParquetFile(arrow.BufferReader(data))
     refuse_repeats(file.schema_arrow.names)
-    batches, size = [], 0
+    batches = []
+    size = 0
     for batch in file.iter_batches(2**13):  # a repeated text is stored once, so the metadata understates it
         batches.append(batch)
         require_size(size := size + batch.nbytes, "The table expands to")

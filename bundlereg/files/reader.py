@@ -82,7 +82,8 @@ def read(
     )
     file = local_path(path)
     try:
-        expected, data = _by_extension(file), contents(file)
+        expected = _by_extension(file)
+        data = contents(file)
         found = next(kind for kind in FORMATS if re.match(kind.signature, data))
         if found is not expected:
             raise DataError(

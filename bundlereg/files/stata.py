@@ -92,7 +92,8 @@ def _descriptors(data: bytes, count: int) -> list[list[bytes]]:
         ]
     else:
         version = data[0]
-        name, form = 33 if version > 108 else 9, 49 if version > 113 else 12 if version > 104 else 7
+        name = 33 if version > 108 else 9
+        form = 49 if version > 113 else 12 if version > 104 else 7
         header = (10 if version > 102 else 8) + (81 if version > 105 else 32) + (18 if version > 104 else 0)
         start = header + count * (1 + name) + 2 * (count + 1)  # past the types, the names and the sort order
         spans = [(start, form), (start + count * form, name)]

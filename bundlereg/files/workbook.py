@@ -90,7 +90,8 @@ def _plain(cell: Any) -> str | float:
 
 def _only_table(book: Any, calamine: Any) -> Any:
     """The one visible sheet with a table. A single row or column is taken for notes."""
-    tables, others = [], []
+    tables = []
+    others = []
     for about in book.sheets_metadata:
         if about.typ == calamine.SheetTypeEnum.WorkSheet and about.visible == calamine.SheetVisibleEnum.Visible:
             sheet = book.get_sheet_by_name(about.name)

@@ -41,7 +41,8 @@ class Fit:
     @classmethod
     def run(cls, estimator: Estimator, settings: Settings, chosen: Collection[str] = ()) -> "Fit":
         """Those of the `chosen` settings that do nothing get a warning."""
-        options, notes = settings.options(estimator.sample), Notes(estimator.sample.observed.notes)
+        options = settings.options(estimator.sample)
+        notes = Notes(estimator.sample.observed.notes)
         if options.reweight_at_start and not estimator.searches:
             raise DataError("This estimator has no starting values to reweight at. Use `steps=2` instead.")
         spellings.report(estimator.sample.table.columns, settings.cluster_columns(estimator.sample), notes)

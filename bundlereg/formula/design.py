@@ -33,7 +33,8 @@ class Regressors:
 
     @classmethod
     def build(cls, specification: Specification, table: Table, context: Context) -> "Regressors":
-        terms, absorbed = specification.regressors, bool(specification.absorb)
+        terms = specification.regressors
+        absorbed = bool(specification.absorb)
         refuse_builders(terms, "among the regressors")
         # Absorbed effects span the constant, so categorical terms must be coded as if it were there.
         recipe, x = matrix.build(parse("1") + without_intercept(terms) if absorbed else terms, table.columns, context)
@@ -156,8 +157,11 @@ def build(
     notes: Notes,
 ) -> Design:
     """Evaluate the instruments and effects. `missing` says whether a gap drops an `eligible` row or raises."""
-    table, recipe, terms = regressors.table, regressors.recipe, specification.regressors
-    columns, absorb = table.columns, specification.absorb
+    table = regressors.table
+    recipe = regressors.recipe
+    terms = specification.regressors
+    columns = table.columns
+    absorb = specification.absorb
     builders = Builders(table, context, neighbour_sums, notes)
     listed, cost_shifters = builders.cost_shifters(specification.instruments)
     listed, ready = builders.expand(listed)
@@ -166,7 +170,8 @@ def build(
         listed = [*parse("1"), *without_intercept(listed)]
     excluded, z = matrix.build(listed, columns, context, ready)
     kept = slice(1 if spanned else 0, None)
-    z, instrument_names = z[:, kept], excluded.names[kept]
+    z = z[:, kept]
+    instrument_names = excluded.names[kept]
 
     for text in recipe.cautions:
         notes.warn("logical-interaction", text)

@@ -60,7 +60,8 @@ class Builders:
 
     def blp(self, x: Named) -> Named:
         """Sums over the firm's other products, and over its rivals' (Berry, Levinsohn and Pakes 1995)."""
-        markets, firms = self.table.submarkets.groups, self._firms()
+        markets = self.table.submarkets.groups
+        firms = self._firms()
         names, values = self._with_count(x)
         own = firms.sum(values)[firms.codes]
         rivals = np.where(self._alone(firms, markets), 0, markets.sum(values)[markets.codes] - own)
@@ -77,15 +78,18 @@ class Builders:
     def differentiation(self, x: Named, kind: DifferentiationKind = "quadratic") -> Named:
         """Gandhi and Houde's (2019) measures of isolation, among the firm's other products and among its rivals'."""
         require_choice("kind", kind, DifferentiationKind)
-        markets, firms = self.table.submarkets.groups, self._firms()
+        markets = self.table.submarkets.groups
+        firms = self._firms()
         own, every = np.empty((2, len(self.table), len(x)))
         for k, values in enumerate(x.values()):
             if kind == "quadratic":
-                own[:, k], every[:, k] = _squared_distances(firms, values), _squared_distances(markets, values)
+                own[:, k] = _squared_distances(firms, values)
+                every[:, k] = _squared_distances(markets, values)
             else:
                 pairs = float(markets.others(np.isfinite(values) * 1.0)[np.isfinite(values)].sum())
                 radius = np.sqrt(np.nansum(_squared_distances(markets, values)) / max(pairs, 1))
-                own[:, k], every[:, k] = _close(firms, values, radius), _close(markets, values, radius)
+                own[:, k] = _close(firms, values, radius)
+                every[:, k] = _close(markets, values, radius)
         rivals = np.where(self._alone(firms, markets), 0, every - own)
         return self._where_owned(_label({"own": own, "rival": rivals}, list(x)))
 
@@ -124,7 +128,8 @@ class Builders:
         return x
 
     def _call(self, node: Any, text: str) -> Named:
-        builder, x = getattr(self, node.func.id), self._arguments(node)
+        builder = getattr(self, node.func.id)
+        x = self._arguments(node)
         options = {word.arg: self._option(word.value) for word in node.keywords}
         allowed = list(inspect.signature(builder).parameters)[1:]
         if not set(options) <= set(allowed) or (not x and node.func.id in ("differentiation", "hausman")):
@@ -189,7 +194,8 @@ def _label(blocks: dict[str, Floats], names: list[str]) -> Named:
 def _squared_distances(groups: Groups, values: Floats) -> Floats:
     """Each row's sum of squared differences from the rows of its group, without listing pairs."""
     known = np.isfinite(values)
-    filled, count = np.nan_to_num(values), groups.sum(known * 1.0)
+    filled = np.nan_to_num(values)
+    count = groups.sum(known * 1.0)
     # Measured from one member first, so that a constant column gives exact zeros.
     filled = known * (filled - filled[groups.first][groups.codes])
     centred = known * (filled - (groups.sum(filled) / np.maximum(count, 1))[groups.codes])
@@ -201,11 +207,13 @@ def _close(groups: Groups, values: Floats, radius: float) -> Floats:
     counts = np.zeros(len(values))
     for batch in groups.batches():
         stacked = batch.gather(values, np.nan)
-        order, width = np.argsort(stacked, axis=1), stacked.shape[1]
+        order = np.argsort(stacked, axis=1)
+        width = stacked.shape[1]
         ranked = np.pad(np.take_along_axis(stacked, order, 1), [(0, 0), (0, width)], constant_values=np.nan).ravel()
         # By bisection, the last row above each one that is still near it.
         first = (2 * width * np.arange(len(order))[:, None] + np.arange(width)).ravel()
-        last, own = first.copy(), ranked[first]
+        last = first.copy()
+        own = ranked[first]
         for step in 2 ** np.arange(width.bit_length())[::-1]:
             last += step * (ranked.take(last + step) - own < radius)
         below = np.arange(len(first)) - np.searchsorted(last, first)

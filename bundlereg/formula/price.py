@@ -20,7 +20,9 @@ class PriceColumns:
     """The columns of a fitted `matrix` that involve price, for the rows of `columns` at any prices."""
 
     def __init__(self, matrix: Matrix, columns: Columns, price: str) -> None:
-        self.matrix, self._price, self._columns = matrix.involving(price), price, columns
+        self.matrix = matrix.involving(price)
+        self._price = price
+        self._columns = columns
         self.names = self.matrix.names
         self.linear = all(is_affine(term, price) for term in self.matrix.terms)
 
@@ -79,7 +81,8 @@ class PriceColumns:
             return spelt
         rows = np.unique(np.linspace(0, len(self._columns) - 1, _SEARCHED_ROWS).astype(np.intp))
         prices = self._columns.numbers(self._price)
-        lowest, highest = float(np.nanmin(prices)), float(np.nanmax(prices))
+        lowest = float(np.nanmin(prices))
+        highest = float(np.nanmax(prices))
         try:
             found = slopes.jumps(self._at, rows, lowest, highest, len(self.names))
         except BundleRegError:

@@ -62,8 +62,10 @@ def jumps(terms: Terms, rows: Ints, lowest: float, highest: float, width: int) -
     Over ever narrower cells, the step of a continuous term vanishes, and that of a pole grows. A jump's stays.
     """
     own = np.arange(width)
-    start, length = np.full((len(rows), width), lowest), highest - lowest
-    heights, ranges = [], []
+    start = np.full((len(rows), width), lowest)
+    length = highest - lowest
+    heights = []
+    ranges = []
     for _ in range(_ZOOMS):
         length /= _CELLS
         prices = np.minimum(start[..., None] + length * np.arange(_CELLS + 1), highest)

@@ -46,9 +46,12 @@ class Questions:
         notes: Notes,
     ) -> "Questions":
         """`texts` has the mean and then the condition of each of the moments with these `labels`."""
-        known, rows = [*table.columns.names, *(agents.names if agents else []), "buys"], np.arange(len(table))
+        known = [*table.columns.names, *(agents.names if agents else []), "buys"]
+        rows = np.arange(len(table))
         every = np.vstack([np.pad(rows[:, None], [(0, 0), (0, members.shape[1] - 1)], constant_values=-1), members])
-        traits, first, second = dict[str, Any](), dict[str, Any](), dict[str, Any]()
+        traits = dict[str, Any]()
+        first = dict[str, Any]()
+        second = dict[str, Any]()
 
         def of_products(node: ast.expr) -> Any:
             if isinstance(node, ast.Name) and node.id == "buys":
@@ -73,7 +76,8 @@ class Questions:
                 return ast.Name(source(node))
 
             def visit_Name(self, node: ast.Name) -> ast.AST:
-                name, personal = node.id, agents is not None and node.id in agents
+                name = node.id
+                personal = agents is not None and node.id in agents
                 if name == "buys":
                     return node
                 if agents is not None and personal:
@@ -110,7 +114,8 @@ class Questions:
         Other `nodes` in the same columns may take the place of the questions' own.
         """
         places = np.broadcast_arrays(person, first, second)
-        columns, found = self._columns(places), []
+        columns = self._columns(places)
+        found = []
         for node in self.nodes if nodes is None else nodes:
             values = np.asarray(_evaluate(node, columns, self.context))
             if values.dtype.kind not in "biuf":
@@ -137,7 +142,8 @@ class _Summaries(ast.NodeTransformer):
     """
 
     def __init__(self, sides: list[dict[str, Any]], context: Context) -> None:
-        self._sides, self._context = sides, context
+        self._sides = sides
+        self._context = context
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         return self._settled(node)

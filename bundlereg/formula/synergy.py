@@ -69,7 +69,9 @@ def over_members(call: ast.Call, table: Table, members: Ints, context: Context) 
 
 
 def _over_members(call: ast.Call, table: Table, members: Ints, evaluations: Evaluations) -> Any:
-    function, text, real = called(call), source(call), members >= 0
+    function = called(call)
+    text = source(call)
+    real = members >= 0
     if len(call.args) != (function != "units") or call.keywords:
         raise FormulaError(f"Cannot read `{text}`. `units()` takes no argument, and the other functions take one.")
     if function == "units":
@@ -169,7 +171,8 @@ def _labels(table: Table, members: Ints) -> Any:
     """Each bundle as text, such as `flakes + milk`, whatever the order of its rows."""
     products = table.products
     codes = np.sort(np.where(members >= 0, products.codes[members], len(products.labels)), axis=1)
-    kinds, count = Groups.of(*codes.T), len(products.labels)
+    kinds = Groups.of(*codes.T)
+    count = len(products.labels)
     texts = [" + ".join(sorted(str(products.labels[k]) for k in of if k < count)) for of in codes[kinds.first]]
     return np.array(texts, object)[kinds.codes]
 

@@ -54,14 +54,16 @@ def parametric(estimator: Estimator, estimate: Estimate) -> Draw:
     """
     if estimate.covariance is None or np.isnan(estimate.covariance).any():
         raise DataError("Parametric draws need every standard error. Fit again with a `cov_type` that gives them.")
-    params, options = estimate.params, estimate.options
+    params = estimate.params
+    options = estimate.options
     slope = pd.Series(estimate.squared, dtype=float).dropna().reindex(params.index)
     root = normal_root(estimate.covariance) * slope.fillna(1).to_numpy()[:, None]
     errors = estimator.analytic_errors(options)
     inflation = (
         1 if errors.kind == "robust" and not options.cluster else estimator.sample.design.nobs / estimate.df_resid
     )
-    limits, own = None, estimator.family.names
+    limits = None
+    own = estimator.family.names
     if options.constrained and slope.isna().all() and len((region := estimator.family.constraints()).bound):
         places = params.index.get_indexer(pd.Index(own))
         limits = region.on_steps(params.to_numpy()[places]).in_terms_of(root[places])
@@ -101,7 +103,8 @@ def with_covariance(estimator: Estimator, estimate: Estimate) -> tuple[Estimate,
     options = estimate.options
     draws = bootstrap.run(partial(_params, resampled(estimator, estimate)), options.reps, options.seed, options.workers)
     values = np.array(draws.values)
-    covariance, fixed = spread(values), estimate.params.index.isin(estimate.fixed)
+    covariance = spread(values)
+    fixed = estimate.params.index.isin(estimate.fixed)
     covariance[fixed] = covariance[:, fixed] = 0
     what = " and ".join(options.cluster) or "markets"
     label = f"bootstrap ({len(values)} draws of {what})"

@@ -30,7 +30,8 @@ def effect_ranges(sets: WeakSets, replay: Replay, reps: int, seed: int, notes: N
         except BundleRegError:
             return None
 
-    count, centre = len(start), at(0 * start)
+    count = len(start)
+    centre = at(0 * start)
     if centre is None or not count:
         raise IdentificationError(
             "`draws='weak'` needs endogenous terms, and demand that is defined round the estimate."

@@ -32,8 +32,10 @@ class WeakSets:
         return cls(estimate, estimator.linearisation(estimate), estimator.analytic_errors(estimate.options))
 
     def intervals(self, alpha: float, notes: Notes, only: list[str] | None = None) -> pd.DataFrame:
-        params, form = self.estimate.params if only is None else self.estimate.params[only], self.form
-        table, joint = pd.DataFrame({0: params, 1: params}), self.statistic(form.centre, form.endogenous)
+        params = self.estimate.params if only is None else self.estimate.params[only]
+        form = self.form
+        table = pd.DataFrame({0: params, 1: params})
+        joint = self.statistic(form.centre, form.endogenous)
         for place, name in enumerate(form.names):
             if name not in params:
                 continue
@@ -66,7 +68,9 @@ class WeakSets:
 
     def _settled(self, found: Interval, side: int, place: int, kept: Mask, alpha: float, notes: Notes) -> float:
         """An end, found again with the moments linearised there until it stands still."""
-        end, point, centre = found.ends[side], found.points[side], self.form.centre[place]
+        end = found.ends[side]
+        point = found.points[side]
+        centre = self.form.centre[place]
         for _ in range(_MOST_ROUNDS):
             if self.form.exact or not np.isfinite(point).all():
                 return end

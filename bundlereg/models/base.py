@@ -142,7 +142,8 @@ class Model(ExplainsMemory, ABC, Generic[Fitted]):
         if "market" not in arguments and "market" not in data:
             data = data.assign(market=1)
         of_estimation = {name: arguments.pop(name, None) for name in ("weights", "lasso", "substitutes")}
-        build, budget = partial(cls._parts, **arguments), arguments.get("budget")
+        build = partial(cls._parts, **arguments)
+        budget = arguments.get("budget")
         whole = calibration.with_outside_good(build, formula, data, given, budget)
         model = cls(whole.formula, whole.data, **arguments | whole.arguments)
         model.notes += whole.notes
@@ -230,9 +231,13 @@ class Model(ExplainsMemory, ABC, Generic[Fitted]):
     def _adopt(self, estimator: Estimator, chosen: Any = (), attributes: Any = ()) -> None:
         """`chosen` are arguments that stand for what the model chose from the data, which set the `attributes`."""
         self.call = Call(type(self).__name__, estimator.sample.observed.formula, dict(chosen), dict(attributes))
-        observed, self.fitting = estimator.sample.observed, Fitting(cast(type[Fitted], self._results))
-        self.internals, self.formula, self.notes = estimator, observed.formula, observed.notes
-        self.endog_names, self.own_names = observed.specification.share, estimator.family.names
+        observed = estimator.sample.observed
+        self.fitting = Fitting(cast(type[Fitted], self._results))
+        self.internals = estimator
+        self.formula = observed.formula
+        self.notes = observed.notes
+        self.endog_names = observed.specification.share
+        self.own_names = estimator.family.names
         table = observed.table
         used = [*table.uncut.columns.used, *table.columns.used, table.roles.firm]
         spellings.report(table.columns, dict.fromkeys(used), self.notes)

@@ -77,7 +77,10 @@ class PONL(Model[BasketResults]):
             raise DataError(
                 "`supply=` needs one row for each cost, and an exact inverse demand. Leave out `group=` and `random=`."
             )
-        self.nesting, self.group, self.allocation, self.random = as_list(nesting), group, allocation, random
+        self.nesting = as_list(nesting)
+        self.group = group
+        self.allocation = allocation
+        self.random = random
         inputs = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights)
         observed = inputs.read(None if zeros == "counts" else never_alone, group, counts=True)
         reason = "a product that was never bought alone leaves the regression anyway, and stays in its baskets"

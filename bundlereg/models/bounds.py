@@ -100,7 +100,8 @@ class ZeroShareBounds(Model[BoundResults]):
             )
         require_choice("shrink", shrink, bool)
         require_choice("crossed", crossed, bool)
-        self.nests, self.lower = nests, float(lower)
+        self.nests = nests
+        self.lower = float(lower)
         self.r_max = None if r_max is None else require_count("r_max", r_max, 1)
         if zeros != "raise":
             raise DataError("`ZeroShareBounds` keeps the zeros, so it takes no `zeros=`. That is for the other models.")
@@ -172,7 +173,8 @@ class ZeroShareBounds(Model[BoundResults]):
 
 def _warn_of_unused_cells(sample: Sample, r_max: int | None, crossed: bool) -> None:
     """The cells are made of the exogenous regressors and the instruments."""
-    design, notes = sample.design, sample.observed.notes
+    design = sample.design
+    notes = sample.observed.notes
     columns = np.column_stack([design.x[:, ~design.endogenous], design.z])[design.used].T
     discrete = [is_discrete(values) for values in columns if np.ptp(values)]
     if all(discrete):

@@ -53,7 +53,8 @@ def with_outside_good(
             halved = build(f"I(0.5 * ({left})) ~ {right}", data)
         except DataError:
             return Whole(formula, data)
-    table, share = halved.sample.table, halved.sample.share
+    table = halved.sample.table
+    share = halved.sample.share
     totals = table.markets.groups.sum(share)
     if not np.allclose(totals, 0.5, rtol=0.011):
         return Whole(formula, data)

@@ -74,7 +74,8 @@ class FIL(Model[MappingResults]):
         require_choice("lasso", lasso, bool)
         if degree != "cv" and require_count("degree", degree, 0) > HIGHEST:
             raise DataError(f"`degree` can be at most {HIGHEST}: higher ones are too collinear to estimate.")
-        self.proximity, self.lasso = as_list(proximity), lasso
+        self.proximity = as_list(proximity)
+        self.lasso = lasso
         observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights).read()
 
         def lay(degree: int, notes: Notes) -> Linear:

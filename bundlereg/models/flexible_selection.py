@@ -27,8 +27,13 @@ MOST_VARIABLES = 10
 
 def with_lasso_instruments(sample: Sample, family: FlexibleFamily) -> Sample:
     """The sample with one instrument for each endogenous term: its prediction from the exogenous variables."""
-    table, design, absorber, used = sample.table, sample.design, sample.absorber, sample.design.used
-    proximity, terms, names = family.proximity, family.share_terms.columns, family.names
+    table = sample.table
+    design = sample.design
+    absorber = sample.absorber
+    used = sample.design.used
+    proximity = family.proximity
+    terms = family.share_terms.columns
+    names = family.names
     endogenous = design.endogenous if design.instrumented else design.regressors.involves_price
     plain = [
         z for name, z in zip(design.instrument_names, design.z.T) if builder_of(name) in (None, "hausman", "cost_sums")
@@ -59,7 +64,8 @@ def with_lasso_instruments(sample: Sample, family: FlexibleFamily) -> Sample:
     exogenous, pool, targets = map(absorber.remove, blocks)
     if exogenous.shape[1]:
         basis = factor.span(exogenous, lengths[0])
-        pool, targets = pool - basis @ (basis.T @ pool), targets - basis @ (basis.T @ targets)
+        pool = pool - basis @ (basis.T @ pool)
+        targets = targets - basis @ (basis.T @ targets)
     z = np.full((len(table), targets.shape[1]), np.nan)
     z[used], selected = lasso.predictions(pool, targets, lengths[1])
     labels = [*design.instrument_names, *(f"candidate {k}" for k in range(design.z.shape[1], len(selected)))]
@@ -78,8 +84,11 @@ def cross_validate(sample: Sample, family: FlexibleFamily) -> pd.Series:
     moments: the size of xi itself would favour whichever fits the endogenous terms best. If the instruments identify
     no degree, they are completed with `cost_sums`, as the fit's will be.
     """
-    design, absorber, folds = sample.design, sample.absorber, sample.rows_by_market
-    terms, top = family.share_terms.columns, family.proximity
+    design = sample.design
+    absorber = sample.absorber
+    folds = sample.rows_by_market
+    terms = family.share_terms.columns
+    top = family.proximity
     if folds.count < FOLDS or not design.instrumented:
         raise DataError(f"`degree='cv'` needs instruments and at least {FOLDS} markets. Give the degree as a number.")
     linear = regression.prepare(sample, ShareTerms.none(family.log_ratio), {}).identified()
@@ -93,7 +102,8 @@ def cross_validate(sample: Sample, family: FlexibleFamily) -> pd.Series:
     )
     data -= included @ (included.T @ data)
     parts = [excluded[rows].T @ data[rows] for rows in (folds.codes % FOLDS == fold for fold in range(FOLDS))]
-    prices, scores = int(linear.endogenous.sum()), {}
+    prices = int(linear.endogenous.sum())
+    scores = {}
     for degree in range(top.degree + 1):
         lower = replace(top, degree=degree)
         raised = _elevation(lower, top)
@@ -114,7 +124,8 @@ def cross_validate(sample: Sample, family: FlexibleFamily) -> pd.Series:
 
 def _elevation(lower: Proximity, top: Proximity) -> Floats:
     """The coefficients at the higher degree of each basis function of the lower."""
-    d, n = lower.degree, top.degree
+    d = lower.degree
+    n = top.degree
     matrix = np.zeros((len(top.functions), len(lower.functions)))
     for (row, (column, i)), (place, (same, k)) in (
         (a, b) for a in enumerate(top.functions) for b in enumerate(lower.functions)

@@ -10,7 +10,8 @@ from bundlereg.files.labels import keep_codes
 
 def from_format_1(stored: dict[str, Any]) -> dict[str, Any]:
     """Format 1 had no codes on its notes, no verdicts, no fingerprint of the design, and no mark on a runaway."""
-    options, estimate = stored["options"], stored["estimate"]
+    options = stored["options"]
+    estimate = stored["estimate"]
     notes: list[list[Any]] = [[text, category, None, None] for text, category in stored["notes"]]
     estimate_notes: list[list[Any]] = [[text, category, None, None] for text, category in stored["estimate_notes"]]
     # FIL's result made this check again whenever it was built.

@@ -70,7 +70,8 @@ def checked_and_recorded(init: Init) -> Init:
         kind = next(base for base in reversed(type(self).__mro__) if vars(base).get("__init__") is construct)
         _require_signature(kind, len(given), named)
         named |= dict(zip(_LEADING, given))
-        formula, data = named["formula"], named["data"]
+        formula = named["formula"]
+        data = named["data"]
         kept = {name: _kept(name, value) for name, value in named.items() if name not in _LEADING}
         if isinstance(formula, str):  # if not, `init` says so before it looks at the data
             data = data if isinstance(data, pd.DataFrame) else as_frame(data)
@@ -90,7 +91,8 @@ def require_passed_on(method: Any, named: Iterable[str], also: Iterable[str] = (
 
 
 def _require_signature(kind: Any, positional: int, named: Mapping[str, Any]) -> None:
-    title, known = kind.__name__, argument_names(kind)
+    title = kind.__name__
+    known = argument_names(kind)
     for name in ("supply", "micro"):
         if name in named and name not in known:
             raise CallError(f"{title} takes no `{name}=`: {kind._why_not_joint}.")  # noqa: SLF001

@@ -39,7 +39,9 @@ class Note(str):
         remedy: Remedy | None = None,
     ) -> Self:
         note = super().__new__(cls, text)
-        note.code, note.category, note.remedy = code, category, remedy
+        note.code = code
+        note.category = category
+        note.remedy = remedy
         return note
 
     def prefixed(self, opening: str) -> "Note":

@@ -129,8 +129,10 @@ def _resized(family: Family, scope: Scope) -> int:
     name = family.size_column
     if scope.new is None or name is None:
         return 0
-    old, new = family.table, scope.table
-    sizes, old_sizes = new.columns.numbers(name), old.columns.numbers(name)
+    old = family.table
+    new = scope.table
+    sizes = new.columns.numbers(name)
+    old_sizes = old.columns.numbers(name)
     is_resized = scope.incumbent & ~np.isclose(sizes, old_sizes[scope.origin], rtol=SAME_SIZE, atol=0)
     # A market of entrants alone has no row to compare, so there the largest sizes are.
     largest = max_by(new.markets.codes, sizes, new.markets.groups.count, 0.0)

@@ -23,10 +23,14 @@ def figures(outcome: Outcome, policy: Policy) -> dict[tuple[str, str], tuple[flo
     Prices are averages per unit over the products and packs sold both before and after, weighted by the units sold
     before. Pass-through is the change in those prices per unit of new tax and cost, over the products that bear one.
     """
-    before, after, solved = outcome.before, outcome.after, outcome.converged
+    before = outcome.before
+    after = outcome.after
+    solved = outcome.converged
     stays, old = _incumbents(outcome, policy)
-    weight, pack = before.units[old], before.pack[old]
-    price, price_new = before.price[old] / pack, after.price[stays] / pack
+    weight = before.units[old]
+    pack = before.pack[old]
+    price = before.price[old] / pack
+    price_new = after.price[stays] / pack
     rows: dict[tuple[str, str], tuple[float, float]] = {}
     groups = _groups(policy, outcome)
     for name, firms in groups.items():
@@ -67,9 +71,11 @@ def figures(outcome: Outcome, policy: Policy) -> dict[tuple[str, str], tuple[flo
 
 def price_changes_by_firm(outcome: Outcome, policy: Policy) -> pd.Series:
     """The percentage change in the mean price of each firm's former products, whoever owns them afterwards."""
-    before, after = outcome.before, outcome.after
+    before = outcome.before
+    after = outcome.after
     stays, old = _incumbents(outcome, policy)
-    sold, count = before.amount(1.0)[old], len(policy.owners.firms)
+    sold = before.amount(1.0)[old]
+    count = len(policy.owners.firms)
     first, second = (sum_by(before.firm[old], sold * price, count) for price in (before.price[old], after.price[stays]))
     return pd.Series(100 * (second / np.where(first == 0, np.nan, first) - 1), policy.owners.firms)
 
@@ -84,7 +90,8 @@ def by_submarket(outcome: Outcome, policy: Policy) -> tuple[Ints, dict[str, Floa
         if policy.scope.new is None
         else policy.scope.table.submarkets.labels.get_indexer(outcome.before.table.submarkets.labels[chosen])
     )
-    kept, columns = np.isin(place, now), dict[str, Floats]()
+    kept = np.isin(place, now)
+    columns = dict[str, Floats]()
     for name in before:
         columns |= {name: before[name][chosen], name + "_new": np.where(kept, after[name][place], np.nan)}
     return chosen, columns | {"compensating_variation": columns["consumer_surplus"] - columns["consumer_surplus_new"]}
@@ -102,8 +109,11 @@ def by_kind(outcome: Outcome, policy: Policy, kind: Ints, count: int) -> dict[st
 
     `kind` is by line of the policy.
     """
-    before, after, (new, old) = outcome.before, outcome.after, policy.scope.lines(outcome.before.table)
-    solved, sides = solved_lines(outcome, policy), ((before, old), (after, new))
+    before = outcome.before
+    after = outcome.after
+    (new, old) = policy.scope.lines(outcome.before.table)
+    solved = solved_lines(outcome, policy)
+    sides = ((before, old), (after, new))
 
     def total(values: Floats, rows: Ints) -> Floats:
         return sum_by(kind, np.where(solved & (rows >= 0), values[rows], 0), count)
@@ -143,7 +153,8 @@ def _incumbents(outcome: Outcome, policy: Policy) -> tuple[Ints, Ints]:
     """The goods that have a price on both sides in a solved market: their numbers after, and before."""
     after: Side = outcome.after
     same = after.system.counterparts(outcome.before.system, policy.scope.origin)
-    stays, old = np.flatnonzero(same >= 0), same[same >= 0]
+    stays = np.flatnonzero(same >= 0)
+    old = same[same >= 0]
     kept = outcome.converged[after.market[stays]] & np.isfinite(after.price[stays]) & after.system.goods.sold[stays]
     return stays[kept], old[kept]
 

@@ -31,7 +31,8 @@ class HeldPacks:
         """Rows without a price, and those outside the table's chosen `markets`, are left out."""
         from scipy import sparse
 
-        roles, frame = table.roles, as_frame(given, "pack_price").reset_index(drop=True)
+        roles = table.roles
+        frame = as_frame(given, "pack_price").reset_index(drop=True)
         if roles.price in frame:
             frame = frame.assign(price=frame[roles.price])
         if lacking := [name for name in (*roles.market, "bundle", "price") if name not in frame]:
@@ -56,7 +57,9 @@ class HeldPacks:
 
     def impose(self, system: DemandSystem, supply: Supply) -> tuple[DemandSystem, Supply]:
         """A bundle that is a good is held as one. Any other gets a surcharge on its goods, which must all be held."""
-        goods, held, start = system.goods, supply.held.copy(), supply.start.copy()
+        goods = system.goods
+        held = supply.held.copy()
+        start = supply.start.copy()
         # Sums of large random whole numbers tell bundles apart.
         key = np.random.default_rng(0).integers(2**62, size=len(goods.of_row))
         good = np.full(len(self.price), -1)
@@ -66,7 +69,8 @@ class HeldPacks:
         own = good >= 0
         if goods.tied is not None and goods.tied[good[own]].any():
             raise DataError("A pack cannot have both a held price and a linear one. Leave its product out of `only`.")
-        held[good[own]], start[good[own]] = True, self.price[own]
+        held[good[own]] = True
+        start[good[own]] = self.price[own]
         if not np.allclose(start[good[own]], self.price[own], rtol=1e-9):
             raise DataError("In `pack_price`, a pack's price differs between household groups. Give it one price.")
         if not own.all():
@@ -77,7 +81,8 @@ class HeldPacks:
                     f"`pack_price` lists {counted(len(lost), 'bundle')} not on offer (first: its row {lost[0]}, "
                     "counting from 0). Take the rows from `pack_costs()` or `predict_bundles()`."
                 )
-            more, found = np.zeros(len(sales.price)), place[place >= 0]
+            more = np.zeros(len(sales.price))
+            found = place[place >= 0]
             more[found] = self.price[place >= 0] - sales.price[found]
             if not isinstance(system, bundling.SellsBaskets):
                 raise DataError(

@@ -39,8 +39,11 @@ class Replay:
     def __call__(
         self, draw: Callable[[np.random.Generator], Drawn], generator: np.random.Generator
     ) -> dict[str, Floats]:
-        policy, solved, outcome = self.policy, self.estimate.converged, self.outcome(draw(generator))
-        before, after = outcome.before, outcome.after
+        policy = self.policy
+        solved = self.estimate.converged
+        outcome = self.outcome(draw(generator))
+        before = outcome.before
+        after = outcome.after
         new, old = policy.scope.lines(before.table)
         change = after.price[after.system.goods.of_row[new]] - before.price[before.system.goods.of_row[old]]
         surplus = [side.by_market(len(solved))["consumer_surplus"] for side in (before, after)]

@@ -23,10 +23,12 @@ def uniform_rise(
     economy: Economy, margins: Floats, products: Any, rise: Any, markets: Any, notes: Notes
 ) -> pd.DataFrame:
     """See `Results.hypothetical_monopolist`."""
-    table, goods = economy.table, economy.system.goods
+    table = economy.table
+    goods = economy.system.goods
     if not isinstance(rise, int | float | np.number) or not 0 < rise < 1:
         raise DataError(f"`rise` is a fraction between 0 and 1, such as 0.05 for 5%, not {plain(rise)!r}.")
-    mine, chosen = _chosen(table, products)[goods.row], table.locate_markets(markets)
+    mine = _chosen(table, products)[goods.row]
+    chosen = table.locate_markets(markets)
     if not len(chosen := chosen[goods.markets.any(mine)[chosen]]):
         raise DataError("None of `products` is sold in the chosen markets. Check both.")
     owner = mine * 1
@@ -35,7 +37,8 @@ def uniform_rise(
 
     def profit(log_factor: Floats | float) -> Floats:
         more = mine * goods.price * np.expm1(np.broadcast_to(log_factor, goods.markets.count))[goods.markets.codes]
-        prices, sales = goods.working_price + np.where(mine, more, 0), np.zeros(len(mine))
+        prices = goods.working_price + np.where(mine, more, 0)
+        sales = np.zeros(len(mine))
         for batch, demand in stacks:
             batch.scatter(sales, demand.respond(batch.gather(prices, 1.0)).quantities)
         earned = np.where(sales == 0, 0, (margins + more) * sales) + bundling.sellers_surcharges(
@@ -43,7 +46,9 @@ def uniform_rise(
         )
         return goods.markets.sum(np.where(mine, earned, 0)) * table.market_size
 
-    before, after, best = profit(0.0), profit(np.log1p(rise)), np.expm1(_maximum(profit))
+    before = profit(0.0)
+    after = profit(np.log1p(rise))
+    best = np.expm1(_maximum(profit))
     if np.isinf(best).any():
         notes.warn(
             "unbounded-price-rise",
@@ -67,7 +72,8 @@ def _chosen(table: Table, products: Any) -> Mask:
 def _maximum(profit: Callable[[Floats | float], Floats]) -> Floats:
     """By market: a golden-section search round the best point of the grid."""
     peak = np.nan_to_num([profit(point) for point in _GRID], nan=-np.inf).argmax(axis=0)
-    low, high = _GRID[np.maximum(peak - 1, 0)], _GRID[np.minimum(peak + 1, len(_GRID) - 1)]
+    low = _GRID[np.maximum(peak - 1, 0)]
+    high = _GRID[np.minimum(peak + 1, len(_GRID) - 1)]
     ratio = (3 - 5**0.5) / 2
     inner = low + ratio * (high - low)
     value = profit(inner)
@@ -75,6 +81,9 @@ def _maximum(profit: Callable[[Floats | float], Floats]) -> Floats:
         right = inner < (low + high) / 2
         other = inner + ratio * (np.where(right, high, low) - inner)
         better = (there := profit(other)) > value
-        edge, inner, value = np.where(better, inner, other), np.where(better, other, inner), np.fmax(there, value)
-        low, high = np.where(better == right, edge, low), np.where(better == right, high, edge)
+        edge = np.where(better, inner, other)
+        inner = np.where(better, other, inner)
+        value = np.fmax(there, value)
+        low = np.where(better == right, edge, low)
+        high = np.where(better == right, high, edge)
     return np.where(inner > _GRID[-1] - 1e-3, np.inf, inner)

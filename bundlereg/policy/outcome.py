@@ -84,16 +84,19 @@ class Side:
     @property
     def profit_by_row(self) -> Floats:
         """A bundle's profit is divided among its units, and a product's among household groups as they buy it."""
-        goods, units = self.system.goods, self.quantity * self.table.consumers
+        goods = self.system.goods
+        units = self.quantity * self.table.consumers
         if goods.units is None:
             return self.profit
         product = Groups(goods.of_row, len(goods.row))
-        profit, total = product.sum(goods.units.T @ (self.profit / self.pack)), product.sum(units)
+        profit = product.sum(goods.units.T @ (self.profit / self.pack))
+        total = product.sum(units)
         return (profit / np.where(total > 0, total, 1))[goods.of_row] * units
 
     def paid_per_unit(self, solved: Mask) -> float:
         """What consumers spend over the units that they buy, in the `solved` markets of the estimation data."""
-        chosen, inside = np.flatnonzero(solved[self.market_of]), solved[self.market]
+        chosen = np.flatnonzero(solved[self.market_of])
+        inside = solved[self.market]
         extra = bundling.surcharges(self.system, self.working_price, chosen) * self.table.market_size
         spent = self.amount(self.price)[inside].sum() + extra[chosen].sum()
         return float(spent / max(float(self.units[inside].sum()), 1e-300))
@@ -106,12 +109,16 @@ class Side:
 
     def by_submarket(self, markets: Ints) -> tuple[Ints, dict[str, Floats]]:
         """The household groups in some markets of the estimation data, and their money totals per consumer."""
-        table, system = self.table, bundling.by_submarket(self.system.at_prices(self.price), self.working_price)
+        table = self.table
+        system = bundling.by_submarket(self.system.at_prices(self.price), self.working_price)
         chosen = np.flatnonzero(np.isin(self.market_of, markets)[table.markets.codes[table.submarkets.groups.first]])
-        goods, sales, surplus = system.goods, self.sales, self.surplus
+        goods = system.goods
+        sales = self.sales
+        surplus = self.surplus
         if goods.multiple is not None:
             base = baseline(system, chosen)
-            sales, surplus = base.quantities, base.surplus
+            sales = base.quantities
+            surplus = base.surplus
         paid = np.where(goods.sold, np.where(np.isnan(goods.price), np.nan, goods.working_price), 0)
         spent = goods.markets.sum(paid * sales) + bundling.surcharges(system, goods.working_price, chosen)
         source = slice(None) if goods.source is None else goods.source
@@ -121,7 +128,8 @@ class Side:
 
     def bundles(self, markets: Ints) -> tuple[bundling.BundleSales, Mask]:
         """The bundles at this side's prices, and which are in the given markets of the estimation data."""
-        goods, chosen = self.system.goods, np.isin(self.market_of, markets)
+        goods = self.system.goods
+        chosen = np.isin(self.market_of, markets)
         sales = bundling.bundle_sales(self.system, self.working_price, np.flatnonzero(chosen))
         unknown = sales.counts @ np.isnan(self.price[goods.of_row]) > 0
         inside = chosen[self.table.markets.codes[sales.counts.indices[sales.counts.indptr[:-1]]]]
@@ -142,7 +150,8 @@ class Side:
 def hhi(markets: Groups, firm: Ints, units: Floats) -> Floats:
     """By market, from each good's firm and units sold."""
     firms = Groups.of(markets.codes, firm)
-    sold, market = firms.sum(units), markets.codes[firms.first]
+    sold = firms.sum(units)
+    market = markets.codes[firms.first]
     total = sum_by(market, sold, markets.count)
     return 1e4 * sum_by(market, sold**2, markets.count) / np.where(total > 0, total, 1) ** 2
 
@@ -173,7 +182,9 @@ def play(
     A draw starts from the outcome `near` it, and needs fewer digits. If enough `draws` will follow, the outcome has a
     guide for them.
     """
-    family, old, scope = economy.family, economy.system, policy.scope
+    family = economy.family
+    old = economy.system
+    scope = policy.scope
     family.require_well_defined(economy.params, old, scope.markets)
     firm = policy.owners.before[old.goods.row]
     base, wedge = economy.priced(scope.markets, workers)
@@ -201,7 +212,8 @@ def play(
 
     lineup = economy.lineup if scope.new is None else scope.new.lineup(economy, notes)
     system = family.demand(economy.params, replace(lineup, absent=policy.products.removed), policy.bundles.pricing)
-    goods, markets = system.goods, np.flatnonzero(np.isin(scope.market_of, scope.markets))
+    goods = system.goods
+    markets = np.flatnonzero(np.isin(scope.market_of, scope.markets))
     if scope.new is not None:
         family.require_well_defined(economy.params, system, markets)
 
@@ -209,7 +221,8 @@ def play(
     supply = _supply(policy, goods, past, lineup.price, typical(base.margins))
     if policy.bundles.packs is not None:
         system, supply = policy.bundles.packs.impose(system, supply)
-    search, solvable = supply, markets[base.optimal[scope.market_of[markets]]]
+    search = supply
+    solvable = markets[base.optimal[scope.market_of[markets]]]
     if near is not None:
         search = replace(supply, start=supply.start + near.moves, tolerance=DRAW_TOLERANCE, guide=near.guide)
     found = equilibrium(system, search, solvable, workers)
@@ -271,7 +284,8 @@ class _Past:
 
 def _supply(policy: Policy, goods: Goods, past: _Past, listed: Floats, usual_margin: float) -> Supply:
     """The policy's per-product arguments by good. `listed` are the prices in the table."""
-    row, entrant = goods.row, policy.scope.origin < 0
+    row = goods.row
+    entrant = policy.scope.origin < 0
     policy.require_same_as(row[goods.of_row])
     dearer = np.where(np.isnan(policy.products.cost), 0, policy.products.cost - past.cost[goods.of_row])
     cost = (past.cost + goods.total(dearer)) * (1 - policy.products.efficiency[row])

@@ -16,13 +16,16 @@ from bundlereg.supply import costs
 
 def screens(economy: Economy, policy: Policy, margins: Floats, wedge: Floats, notes: Notes) -> pd.DataFrame:
     """See `Results.merger_screens`."""
-    system, table, goods, markets = economy.system, economy.table, economy.system.goods, policy.scope.markets
-    old, new, rules = (
-        policy.owners.before[goods.row],
-        policy.owners.after[goods.row],
-        economy.account.rules(policy.owners.firms),
-    )
-    cost, units, found = goods.working_price - margins, goods.pack, np.full((len(old), 5), np.nan)
+    system = economy.system
+    table = economy.table
+    goods = economy.system.goods
+    markets = policy.scope.markets
+    old = policy.owners.before[goods.row]
+    new = policy.owners.after[goods.row]
+    rules = economy.account.rules(policy.owners.firms)
+    cost = goods.working_price - margins
+    units = goods.pack
+    found = np.full((len(old), 5), np.nan)
     pairs = zip(
         costs.games(system, markets, old, rules, np.nan_to_num(cost)),
         costs.games(system, markets, new, policy.conduct.rules, np.nan_to_num(cost)),
@@ -30,16 +33,16 @@ def screens(economy: Economy, policy: Policy, margins: Floats, wedge: Floats, no
     for (batch, before, prices), (_, after, _) in pairs:
         with np.errstate(all="ignore"):
             response, merged = (game.demand.respond(prices) for game in (before, after))
-            apart, joint = before.conditions(prices, response), after.conditions(prices, merged)
-            gain, lost = joint.marginal_profit - apart.marginal_profit, -response.jacobian.diagonal()
+            apart = before.conditions(prices, response)
+            joint = after.conditions(prices, merged)
+            gain = joint.marginal_profit - apart.marginal_profit
+            lost = -response.jacobian.diagonal()
             kept = [
                 response.jacobian.internalised(Ownership(game.ownership.firm)).times(batch.gather(units))
                 for game in (before, after)
             ]
-            mine, acting = (
-                before.free & policy.owners.merging[before.ownership.firm],
-                replace(after, cost=after.cost + batch.gather(wedge)),
-            )
+            mine = before.free & policy.owners.merging[before.ownership.firm]
+            acting = replace(after, cost=after.cost + batch.gather(wedge))
             saving = joint.step(acting.conditions(prices, merged).marginal_profit, mine)
             columns = [(kept[1] - kept[0]) / (lost * batch.gather(units)), gain / lost, apart.step(gain, mine), saving]
         batch.scatter(found, np.stack([*columns, response.quantities * batch.gather(units)], axis=2))

@@ -17,7 +17,8 @@ _FIRST_STAGE = {"partial_r2": ("partial R2", 3), "f": ("F", 1), "conditional_f":
 
 
 def facts(fit: Fit, formula: str) -> dict[str, str]:
-    estimate, design = fit.estimate, fit.sample.design
+    estimate = fit.estimate
+    design = fit.sample.design
     lines = {
         "Formula": " ".join(formula.split()),
         "Observations": f"{design.nobs:,} in {counted(len(fit.sample.markets), 'market')}",

@@ -2,7 +2,9 @@
 
 from bundlereg.estimators.estimate import Estimate
 
-FIXED, RAN_AWAY, SET_IDENTIFIED = "fixed", "ran away", "set-identified"
+FIXED = "fixed"
+RAN_AWAY = "ran away"
+SET_IDENTIFIED = "set-identified"
 
 
 def undetermined(estimate: Estimate) -> dict[str, str]:

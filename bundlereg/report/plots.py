@@ -16,7 +16,9 @@ _GROUPS = {
     "other firms concerned": "#d98a2b",
     "other firms": _MUTED,
 }
-_MOST_LABELS, _MOST_ROWS, _LONGEST_LABEL = 40, 60, 36
+_MOST_LABELS = 40
+_MOST_ROWS = 60
+_LONGEST_LABEL = 36
 _INCHES_PER_CHARACTER = 0.08
 
 
@@ -29,9 +31,12 @@ def axes(ax: Any, width: float = 6.4, height: float = 4.0) -> Any:
 
 def price_changes(table: pd.DataFrame, ax: Any) -> Any:
     """Bars of `percent` by firm, coloured by `group`: those concerned, then the others that move most."""
-    percent, rank = table["percent"], table["group"].map(list(_GROUPS).index)
+    percent = table["percent"]
+    rank = table["group"].map(list(_GROUPS).index)
     table = table.iloc[np.lexsort([-percent.abs(), rank])[:25]]
-    ax, shown, intervals = _rows(ax, table.index), table["percent"], "firm_percent_lower" in table
+    ax = _rows(ax, table.index)
+    shown = table["percent"]
+    intervals = "firm_percent_lower" in table
     for label, colour in _GROUPS.items():
         if (rows := (table["group"] == label).to_numpy()).any():
             bars = ax.barh(np.flatnonzero(rows), shown[rows], color=colour, label=label)
@@ -97,10 +102,13 @@ def histogram(elasticities: pd.Series, ax: Any) -> Any:
 
 def heat_map(elasticities: pd.DataFrame, ax: Any) -> Any:
     """Cross elasticities in colour. The own ones are far larger, so they are grey and do not set the scale."""
-    count, values = len(elasticities), elasticities.to_numpy()
+    count = len(elasticities)
+    values = elasticities.to_numpy()
     step = -(-count // _MOST_LABELS)
-    ticks, labels = range(0, count, step), _labels(elasticities.index)[::step]
-    side, margin = min(7.0, 2.8 + 0.25 * count), _inches(labels)
+    ticks = range(0, count, step)
+    labels = _labels(elasticities.index)[::step]
+    side = min(7.0, 2.8 + 0.25 * count)
+    margin = _inches(labels)
     upright = margin > 0.9 * side / len(labels)
     ax = axes(ax, side + margin + 1.6, side + 0.7 + upright * margin)
     cross = np.where(np.eye(count, dtype=bool), np.nan, values)

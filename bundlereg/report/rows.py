@@ -11,7 +11,8 @@ from bundlereg.require import require_names
 
 
 def chosen(names: list[str], keep: Any, drop: Any) -> list[str]:
-    kept, dropped = names if keep is None else _matching(names, keep, "keep"), _matching(names, drop, "drop")
+    kept = names if keep is None else _matching(names, keep, "keep")
+    dropped = _matching(names, drop, "drop")
     if not (rows := [name for name in kept if name not in dropped]):
         raise DataError("`keep` and `drop` leave no row. Keep at least one.")
     return rows

@@ -27,7 +27,9 @@ _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "`": r"\textasciigrave{}",
 }
 # The characters that fit the line of a standard article in small and in smaller type, and the rows that fit its page.
-_SMALL_WIDTH, _SMALLER_WIDTH, _LATEX_ROWS = 68, 82, 40
+_SMALL_WIDTH = 68
+_SMALLER_WIDTH = 82
+_LATEX_ROWS = 40
 _NUMBER = r"-?[\d.,]+(e[-+]\d+)?"
 
 

@@ -25,7 +25,9 @@ class After:
     """The methods of `Results`, with the new prices and owners. They are missing in a market that was not solved."""
 
     def __init__(self, side: Side, firms: pd.Index, markets: list[Any], notes: Notes) -> None:
-        self._side, self._chosen, self._notes = side, markets, notes
+        self._side = side
+        self._chosen = markets
+        self._notes = notes
         system = side.system.at_prices(side.price).working_at(side.working_price)
         owners = pd.Series(firms[side.firm[side.system.goods.of_row]]).mask(side.table.unowned).array
         table = Table(Columns(side.table.columns.frame.assign(**{side.table.roles.firm: owners})), side.table.roles)

@@ -24,8 +24,11 @@ def totals(outcome: Outcome, policy: Policy, draws: list[dict[str, Floats]], amo
     by = policy.scope.table.names_in(by)
     split = "basket" in by and "basket" not in table.columns
     names = [*table.roles.market, *(name for name in by if not (split and name == "basket"))]
-    kinds, solved = _kinds(outcome, policy, list(dict.fromkeys(names))), effects.solved_lines(outcome, policy)
-    count, parts, per_unit = kinds.groups.count, [], {}
+    kinds = _kinds(outcome, policy, list(dict.fromkeys(names)))
+    solved = effects.solved_lines(outcome, policy)
+    count = kinds.groups.count
+    parts = []
+    per_unit = {}
 
     def add(values: Floats, rows: Ints) -> Floats:
         return sum_by(kinds.codes, np.where(rows >= 0, values[rows], 0), count)
@@ -37,7 +40,8 @@ def totals(outcome: Outcome, policy: Policy, draws: list[dict[str, Floats]], amo
         bought = _by_size(side, policy) if split else [side.quantity]
         parts.append(np.column_stack([add(per_unit[name] * units, rows) for units in bought]))
     parts[1][kinds.groups.any(~solved)] = np.nan
-    columns, index = {"total": parts[0].ravel(), "total_new": parts[1].ravel()}, kinds.labels
+    columns = {"total": parts[0].ravel(), "total_new": parts[1].ravel()}
+    index = kinds.labels
     if split:
         labels = index.to_frame(index=False).iloc[np.arange(2 * count) // 2]
         index = pd.MultiIndex.from_frame(labels.assign(basket=SIZES * count))
@@ -95,10 +99,15 @@ def _by_size(side: Side, policy: Policy) -> list[Floats]:
 
 def _at(outcome: Outcome, policy: Policy, draw: dict[str, Floats]) -> Outcome:
     """The outcome with a draw's new prices, and its quantities. Those before differ where shares are drawn too."""
-    before, after, (new, old) = outcome.before, outcome.after, policy.scope.lines(outcome.before.table)
-    price, both = after.price.copy(), (new >= 0) & (old >= 0)
+    before = outcome.before
+    after = outcome.after
+    (new, old) = policy.scope.lines(outcome.before.table)
+    price = after.price.copy()
+    both = (new >= 0) & (old >= 0)
     was = before.price[before.system.goods.of_row[old]]
     price[after.system.goods.of_row[new[both]]] = (was + draw["price_change"])[both]
-    first, second = np.zeros(len(before.table)), np.zeros(len(policy.scope.table))
-    first[old[old >= 0]], second[policy.scope.chosen] = draw["quantity_before"], draw["quantity"]
+    first = np.zeros(len(before.table))
+    second = np.zeros(len(policy.scope.table))
+    first[old[old >= 0]] = draw["quantity_before"]
+    second[policy.scope.chosen] = draw["quantity"]
     return replace(outcome, before=replace(before, quantity=first), after=replace(after, price=price, quantity=second))

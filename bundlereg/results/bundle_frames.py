@@ -18,20 +18,23 @@ def by_bundle(
     `counts` is the sparse count of each row's units in each bundle. Products of the table `like` keep its order.
     """
     if keep is not None:
-        counts, columns = counts[np.flatnonzero(keep)], {name: values[keep] for name, values in columns.items()}
+        counts = counts[np.flatnonzero(keep)]
+        columns = {name: values[keep] for name, values in columns.items()}
     lead = counts.indices[counts.indptr[:-1]]
     code, labels = (
         (table.products.codes, table.products.labels) if table.has_products else (np.arange(len(table)), table.index)
     )
     units = counts.data.astype(np.intp)
     sizes = np.add.reduceat(units, counts.indptr[:-1]) if len(lead) else units
-    bundle, member = np.repeat(np.arange(len(lead)), sizes), np.repeat(code[counts.indices], units)
+    bundle = np.repeat(np.arange(len(lead)), sizes)
+    member = np.repeat(code[counts.indices], units)
     rank = np.arange(len(labels))
     if like is not None and table.has_products:
         place = like.products.labels.get_indexer(labels)
         known = np.flatnonzero(place >= 0)
         rank[known[np.argsort(place[known])]] = known
-    member, tuples = member[np.lexsort([rank[member], bundle])], np.empty(len(lead), object)
+    member = member[np.lexsort([rank[member], bundle])]
+    tuples = np.empty(len(lead), object)
     for size in np.unique(sizes):
         chosen = np.flatnonzero(sizes == size)
         members = member[ranges((np.cumsum(sizes) - sizes)[chosen], sizes[chosen])].reshape(-1, size)

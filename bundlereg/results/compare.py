@@ -87,7 +87,8 @@ def compare(
     names = names or [f"({k}) {of.demand if policies else type(of.model).__name__}" for k, of in enumerate(results, 1)]
     if isinstance(names, str) or len(set(names)) != len(names) or len(names) != len(results):
         raise DataError(f"`names` needs {len(results)} different names, one for each fit.")
-    columns, digits = dict(zip(names, results)), None if digits is None else require_count("digits", digits, 0)
+    columns = dict(zip(names, results))
+    digits = None if digits is None else require_count("digits", digits, 0)
     parts = _policies(columns, digits) if policies else _fits(columns, _levels(stars), digits)
     rows = chosen(list(parts.params.index), keep, drop)
     lines = [frame.loc[row] for row in rows for frame in (parts.upper, parts.lower) if frame is not None]
@@ -124,7 +125,8 @@ def _fits(fits: dict[str, Results], levels: list[float], digits: int | None) -> 
     params, bse, pvalues = (
         _joined({k: getattr(res, of) for k, res in fits.items()}) for of in ("params", "bse", "pvalues")
     )
-    upper, lower = pd.DataFrame(index=params.index), pd.DataFrame(index=params.index)
+    upper = pd.DataFrame(index=params.index)
+    lower = pd.DataFrame(index=params.index)
     for name, res in fits.items():
         upper[name], lower[name] = _estimates(params[name], bse[name], marks.of(res.internals.estimate), digits)
     upper += pvalues.map(lambda p: "*" * sum(p < level for level in levels))
@@ -162,7 +164,8 @@ def _effects(fits: dict[str, Results], rows: list[str]) -> pd.DataFrame:
 
 def _complete_dummies(sample: Sample) -> dict[Effect, list[str]]:
     """The effects that are written as dummies for all their levels, unlike `C(year > 1990)`, with those dummies."""
-    design, found = sample.design, {}
+    design = sample.design
+    found = {}
     written = sample.observed.effects[len(sample.observed.specification.absorb) :]
     read = [set(variables([term])) & set(sample.table.columns.names) for term in design.regressors.terms]
     for effect in written:

@@ -56,7 +56,8 @@ class Counterfactual(Tabulated):
             "; ".join(policy.reach.description) or "none",
             str(economy.account),
         )
-        self._economy, self._policy = economy, policy
+        self._economy = economy
+        self._policy = policy
         self._outcome = play(
             economy,
             policy,
@@ -80,7 +81,8 @@ class Counterfactual(Tabulated):
             else:
                 found = bootstrap.run(partial(replay, draws.source), draws.reps, draws.seed, workers)
                 draws.review(found, self.notes)
-                self._draws, self.failed = found.values, len(found.failures)
+                self._draws = found.values
+                self.failed = len(found.failures)
                 self._intervals = f"{draws.kind} bootstrap, {len(self._draws)} draws used, {self.failed} failed"
 
     @property
@@ -97,9 +99,12 @@ class Counterfactual(Tabulated):
     @cached_property
     def products(self) -> pd.DataFrame:
         """One row per product of the chosen markets, on the data's index. Products left out of new data come last."""
-        policy, before, after = self._policy, self._outcome.before, self._outcome.after
+        policy = self._policy
+        before = self._outcome.before
+        after = self._outcome.after
         new, old = policy.scope.lines(before.table)
-        kept, incumbent = new >= 0, old >= 0
+        kept = new >= 0
+        incumbent = old >= 0
         roles = before.table.roles
         labels = [*roles.submarket, *([roles.product] if before.table.has_products else [])]
         frame = after.table.columns.frame.iloc[new[kept]][labels]
@@ -129,7 +134,8 @@ class Counterfactual(Tabulated):
     def markets(self) -> pd.DataFrame:
         """Consumer surplus, profit, HHI and tax revenue by market, and whether its equilibrium was found."""
         before, after = self._by_market
-        codes, solved = self._policy.scope.markets, self._outcome.converged
+        codes = self._policy.scope.markets
+        solved = self._outcome.converged
         columns: dict[str, Floats] = {}
         for name in ("consumer_surplus", "profit", "hhi"):
             columns |= {name: before[name], name + "_new": np.where(solved, after[name], np.nan)}
@@ -141,13 +147,15 @@ class Counterfactual(Tabulated):
     @cached_property
     def firms(self) -> pd.DataFrame:
         """Each firm's units, revenue and profit over the solved markets, from what it owns before and after."""
-        outcome, count = self._outcome, len(self._policy.owners.firms)
+        outcome = self._outcome
+        count = len(self._policy.owners.firms)
         amounts: dict[str, Callable[[Side], Floats]] = {
             "quantity": lambda side: side.units,
             "revenue": lambda side: side.revenue,
             "profit": lambda side: side.profit,
         }
-        columns, active = {}, np.zeros(count, bool)
+        columns = {}
+        active = np.zeros(count, bool)
         for name, amount in amounts.items():
             for suffix, side in (("", outcome.before), ("_new", outcome.after)):
                 solved = outcome.converged[side.market]
@@ -216,7 +224,8 @@ class Counterfactual(Tabulated):
 
     def summary(self) -> Summary:
         """The effects on prices, quantities, profit and welfare, as text, HTML or LaTeX."""
-        policy, table = self._policy, self.effects
+        policy = self._policy
+        table = self.effects
         if not policy.products.taxed:
             table = table.drop("tax revenue", level=0)
         levels = rounding.rounded(table[["before", "after"]])

@@ -118,7 +118,8 @@ class FittedDemand(Inference):
 
     def consumer_surplus(self) -> pd.Series:
         """By market, in money, relative to having only the outside good."""
-        table, base = self._table, self._observed(valid=True)
+        table = self._table
+        base = self._observed(valid=True)
         if (bad := np.isnan(base.surplus) & ~self._economy.system.goods.markets.any(np.isnan(base.quantities))).any():
             raise InvalidModelError(
                 f"Consumer surplus has no measure in money in {table.which_markets(bad)}: {soundness.SURPLUS_NEEDS}. "
@@ -177,7 +178,8 @@ class FittedDemand(Inference):
 
     def _scenario(self, data: Any, xi: bool) -> tuple[Lineup, DemandSystem]:
         require_choice("xi", xi, [True, False])
-        economy, lineup = self._economy, self._economy.lineup
+        economy = self._economy
+        lineup = self._economy.lineup
         for terms in economy.family.price_columns:
             terms.matrix.require_unchanged()
         if data is not None or not xi:

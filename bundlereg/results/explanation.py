@@ -56,12 +56,14 @@ def explain(fit: Fit, economy: Economy, formula: str, spread: bool) -> Explanati
     from scipy import optimize, special
 
     require_choice("spread", spread, [True, False])
-    sample, notes = fit.sample, Notes()
+    sample = fit.sample
+    notes = Notes()
     if not sample.absorber or not isinstance(formula, str):
         raise DataError(
             "`explain_effects` takes terms as text, such as 'sugar + mushy', and needs a fit with `absorb=`."
         )
-    columns, several = sample.table.columns.take(np.flatnonzero(sample.design.used)), len(sample.absorber.effects) > 1
+    columns = sample.table.columns.take(np.flatnonzero(sample.design.used))
+    several = len(sample.absorber.effects) > 1
     terms = parse(from_r(formula, columns.names, notes))
     recipe, x = matrix.build(
         (*parse("1"), *without_intercept(terms)) if several else terms, columns, sample.observed.context
@@ -76,12 +78,16 @@ def explain(fit: Fit, economy: Economy, formula: str, spread: bool) -> Explanati
             f"({listing(sample.design.effects)}). A term that varies belongs in the model's formula."
         )
     k = constant[0]
-    x, values, variance = x[sample.absorber.effects[k].first], economy.effects[k], _covariance(fit, economy, k)
+    x = x[sample.absorber.effects[k].first]
+    values = economy.effects[k]
+    variance = _covariance(fit, economy, k)
     require_independent(x, recipe.names, "over the levels of the effect. Remove it.")
     if several:
         # Beside other effects, only the differences between levels are identified.
         contrasts = np.linalg.qr(x[:, :1], mode="complete")[0][:, 1:].T
-        x, values, variance = contrasts @ x[:, 1:], contrasts @ values, contrasts @ variance @ contrasts.T
+        x = contrasts @ x[:, 1:]
+        values = contrasts @ values
+        variance = contrasts @ variance @ contrasts.T
 
     def solved(extra: float) -> tuple[Floats, Floats, float]:
         root = inverse_root(variance + extra * np.eye(len(variance)))
@@ -93,7 +99,8 @@ def explain(fit: Fit, economy: Economy, formula: str, spread: bool) -> Explanati
         params = inverse @ root @ values
         return params, np.linalg.norm(inverse, axis=1), float(np.sum((root @ (values - x @ params)) ** 2))
 
-    (params, errors, distance), df = solved(0), len(values) - x.shape[1]
+    (params, errors, distance) = solved(0)
+    df = len(values) - x.shape[1]
     test = ChiSquareTest("Minimum distance", distance, df, float(special.chdtrc(df, distance)) if df else np.nan)
     if spread and distance > df > 0:
         # Paule and Mandel's variance: the one at which the distance equals its degrees of freedom.
@@ -113,14 +120,18 @@ def explain(fit: Fit, economy: Economy, formula: str, spread: bool) -> Explanati
 
 def _covariance(fit: Fit, economy: Economy, k: int) -> Floats:
     """That of the k-th effect's estimates, as if they were dummies' coefficients."""
-    sample, estimate, effect = fit.sample, fit.estimate, fit.sample.absorber.effects[k]
+    sample = fit.sample
+    estimate = fit.estimate
+    effect = fit.sample.absorber.effects[k]
     if estimate.bread is None or estimate.recovered.effects is not None or estimate.draws is not None:
-        draw, options = fit.draws("resample"), estimate.options
+        draw = fit.draws("resample")
+        options = estimate.options
         reps = max(options.reps, 10 * effect.count)
         draws = bootstrap.run(lambda generator: economy.at(draw(generator)).effects[k], reps, options.seed, SERIAL)
         return np.nan_to_num(spread(np.array(draws.values)))
     require_memory(3 * sample.design.nobs * effect.count, f"The covariance of {effect.count:,} effects", "Use fewer.")
-    absorber, form = sample.absorber, fit.estimator.linearisation(estimate)
+    absorber = sample.absorber
+    form = fit.estimator.linearisation(estimate)
     others = Absorber([of for of in absorber.effects if of is not effect], absorber.weights)
     dummies = absorber.scale(others.remove(np.asfortranarray(np.eye(effect.count)[effect.codes])))
     influence = dummies @ np.linalg.pinv(dummies.T @ dummies, rcond=1e-10, hermitian=True)
@@ -133,7 +144,8 @@ def _covariance(fit: Fit, economy: Economy, k: int) -> Floats:
 
 def _slopes(fit: Fit, economy: Economy, form: Linearisation, k: int) -> Floats:
     """The k-th effect's, in each free parameter. As in the estimate's `bread`, a tiny deviation goes by its square."""
-    params, search = fit.estimate.params.copy(), search_of(fit.sample, fit.family, fit.estimate.options.fixed)
+    params = fit.estimate.params.copy()
+    search = search_of(fit.sample, fit.family, fit.estimate.options.fixed)
     tiny = [name for name in form.squared if abs(params[name]) < TINY * search.scale[name]]
     params.loc[tiny] = TINY * search.scale.loc[tiny]
     here = economy.at(Drawn(params)).effects[k]

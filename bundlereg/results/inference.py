@@ -38,7 +38,8 @@ class Inference(Tabulated):
     """An estimate and its uncertainty."""
 
     def __init__(self, model: Described, fit: Fit) -> None:
-        self.model, self.internals = model, fit
+        self.model = model
+        self.internals = fit
         self._estimate = estimate = fit.estimate
         #: The remarks under the summary, including every warning.
         self.notes = Notes(fit.notes)
@@ -75,7 +76,8 @@ class Inference(Tabulated):
 
     def cov_params(self) -> pd.DataFrame:
         """The parameters' covariance: zero for fixed ones, and missing for one that ran away or `cov_type=None`."""
-        covariance, ran_away = self._held_covariance(), list(self._estimate.ran_away)
+        covariance = self._held_covariance()
+        ran_away = list(self._estimate.ran_away)
         covariance.loc[ran_away, :] = np.nan
         covariance.loc[:, ran_away] = np.nan
         return covariance
@@ -96,7 +98,8 @@ class Inference(Tabulated):
         """Two-sided, against zero."""
         from scipy import special
 
-        size, df = -self.tvalues.abs(), self._estimate.df_tests
+        size = -self.tvalues.abs()
+        df = self._estimate.df_tests
         tail = special.ndtr(size) if df is None else special.stdtr(df, size)
         return pd.Series(2 * tail, size.index)
 
@@ -116,7 +119,8 @@ class Inference(Tabulated):
         return ends
 
     def _intervals(self, alpha: float, kind: str) -> pd.DataFrame:
-        estimate, params = self._estimate, self.params
+        estimate = self._estimate
+        params = self.params
         if kind == "weak":
             return WeakSets.of(self.internals.estimator, estimate).intervals(alpha, self.notes)
         if kind == "boundary":
@@ -174,7 +178,8 @@ class Inference(Tabulated):
 
     def glance(self) -> pd.DataFrame:
         """The fit in one row."""
-        estimate, test = self._estimate, self.overidentification
+        estimate = self._estimate
+        test = self.overidentification
         row = {
             "model": type(self.model).__name__,
             "method": estimate.method,
@@ -220,7 +225,8 @@ class Inference(Tabulated):
 
     def _held_covariance(self) -> pd.DataFrame:
         """With zeros for a parameter that ran away, which the others' errors take as held where it stopped."""
-        names, covariance = self._estimate.params.index, self._estimate.covariance
+        names = self._estimate.params.index
+        covariance = self._estimate.covariance
         return pd.DataFrame(np.nan if covariance is None else covariance.copy(), names, names)
 
     @cached_property
@@ -230,7 +236,8 @@ class Inference(Tabulated):
 
     def _floor(self) -> Floats:
         """The least value that the constraints leave each parameter by itself."""
-        limits, floor = self.internals.family.constraints(), pd.Series(-np.inf, self.params.index)
+        limits = self.internals.family.constraints()
+        floor = pd.Series(-np.inf, self.params.index)
         for row in limits.matrix[(limits.bound == 0) & (np.count_nonzero(limits.matrix, axis=1) == 1)]:
             if row.sum() < 0:
                 floor[self.internals.family.names[row.argmin()]] = 0
@@ -247,7 +254,8 @@ class Inference(Tabulated):
         estimate = weights @ self.params.to_numpy()
         floor = floor if self._estimate.options.constrained else np.full_like(estimate, -np.inf)
         # With `cov_type=None` the fit's own ends are missing, and the estimate stands in for them.
-        low, high = np.minimum(low, np.fmin(own_low, estimate)), np.maximum(high, np.fmax(own_high, estimate))
+        low = np.minimum(low, np.fmin(own_low, estimate))
+        high = np.maximum(high, np.fmax(own_high, estimate))
         return np.maximum(low, np.minimum(floor, estimate)), high
 
     def __dir__(self) -> list[str]:

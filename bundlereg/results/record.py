@@ -64,7 +64,8 @@ def of(call: Call, fit: Fit, notes: Notes) -> dict[str, Any]:
         )
     if fit.drawn is not None:
         raise DataError("A bootstrap draw cannot be saved. Save the fit that it was drawn from.")
-    estimate, test = fit.estimate, fit.estimate.identification.overidentification
+    estimate = fit.estimate
+    test = fit.estimate.identification.overidentification
     figures = {name: getattr(estimate, name) for name in _FIGURES}
     figures |= {name: getattr(estimate.identification, name) for name in _IDENTIFICATION}
     stored: dict[str, Any] = {
@@ -108,7 +109,8 @@ def _storable(data: pd.DataFrame, record: dict[str, Any]) -> pd.DataFrame:
 
 def design_fingerprint(sample: Sample) -> dict[str, list[float]]:
     """For the shares and each regressor, two sums that change if any entry does: of its sizes, and under a ripple."""
-    design, found = sample.design, {}
+    design = sample.design
+    found = {}
     ripple = np.cos(np.arange(len(sample.share)))
     for name, column in [("", sample.share), *zip(design.names, design.x.T)]:
         known = np.nan_to_num(column)
@@ -128,7 +130,8 @@ def settings_in(record: dict[str, Any], names: list[str]) -> Settings:
 
 
 def estimate_in(record: dict[str, Any], options: Options) -> Estimate:
-    figures, test = record["estimate"], record["test"] and ChiSquareTest(*record["test"])
+    figures = record["estimate"]
+    test = record["test"] and ChiSquareTest(*record["test"])
     if lost := [name for name in _NEVER_NULL if figures[name] is None]:
         raise DataError(f"This stored fit is damaged: it has no {listing(lost)}. Copy or save it again.")
     if stray := [name for name in figures["squared"] if name not in figures["params"]]:

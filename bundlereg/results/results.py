@@ -244,7 +244,8 @@ class Results(FittedDemand):
         require_choice("kind", kind, BootstrapKind)
         if not callable(statistic):
             raise DataError("`statistic` must be a function of a result, such as `lambda res: res.markups().mean()`.")
-        reps, workers = require_count("reps", reps, 2), Workers(n_jobs, progress)
+        reps = require_count("reps", reps, 2)
+        workers = Workers(n_jobs, progress)
         drawn = partial(self._drawn, statistic, self.internals.draws(kind))
         review = partial(self.internals.review_draws, kind, "statistic")
         cluster = self._estimate.options.cluster
@@ -252,7 +253,8 @@ class Results(FittedDemand):
         return Bootstrap.run(statistic(self), drawn, label, reps, seed, workers, review, self._estimate.ran_away)
 
     def _review_account(self) -> None:
-        account, game = self._account, self._estimate.matched.game
+        account = self._account
+        game = self._estimate.matched.game
         if game is not None and (game != account.game or account.conduct or account.ownership is not None):
             self.notes.warn(
                 "other-account",
@@ -285,7 +287,9 @@ class Results(FittedDemand):
 
     def _priced(self, conduct: float | None, markets: Ints) -> tuple[Floats, Floats]:
         """By good, the margins in some markets and the wedge of any observed costs, with their warnings."""
-        economy, goods, table = self._economy, self._economy.system.goods, self._table
+        economy = self._economy
+        goods = self._economy.system.goods
+        table = self._table
         self._require_derivatives(valid=True)
         base, wedge = economy.priced(markets, conduct=conduct)
         soundness.require_downward_slope(economy, base)

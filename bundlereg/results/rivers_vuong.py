@@ -160,8 +160,10 @@ def _same_rows(*fitted: Sample) -> list[Ints]:
     orders: list[Ints] = []
     have_products = all(sample.table.has_products for sample in fitted)
     for sample in fitted:
-        table, used = sample.table, sample.design.used
-        market, share = table.markets.codes[used], sample.share[used]
+        table = sample.table
+        used = sample.design.used
+        market = table.markets.codes[used]
+        share = sample.share[used]
         between_equal_shares = table.products.codes if have_products else table.price
         order = np.lexsort([between_equal_shares[used], share, market])
         samples.append((list(table.markets.labels[market[order]]), share[order]))

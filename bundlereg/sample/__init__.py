@@ -66,7 +66,8 @@ class Inputs:
         require_choice("zeros", self.zeros, Zeros)
         if self.zeros == "counts" and not counts:
             raise DataError("`zeros='counts'` is for `Logit`, `NestedLogit`, `GNE` and `PONL`. Try `ZeroShareBounds`.")
-        notes, context = Notes(), Context()
+        notes = Notes()
+        context = Context()
         columns = Columns(as_frame(self.data) if isinstance(self.formula, str) else pd.DataFrame())
         specification = dialects.read(self.formula, self.price, columns.names, notes, as_list(self.absorb))
         roles = Roles(tuple(as_list(self.market)), self.product, self.firm, self.price, self.size, group, category)
@@ -141,7 +142,8 @@ class Observed:
         """The rows that have a positive weight."""
         if self.weights is None:
             return True
-        weights, columns = self.table.columns.numbers(self.weights), self.table.columns
+        weights = self.table.columns.numbers(self.weights)
+        columns = self.table.columns
         if (bad := (weights < 0) | np.isinf(weights) | (np.isnan(weights) & (self.missing == "raise"))).any():
             raise DataError(
                 f"The weight {self.weights!r} is not a number from zero up in {columns.where(bad)}. Correct it."
@@ -173,7 +175,8 @@ class Sample:
     @cached_property
     def absorber(self) -> Absorber:
         """The effects and the weights, on the rows of the regression. The weights average one."""
-        effects, name = [levels.groups for levels in self.design.effects.values()], self.observed.weights
+        effects = [levels.groups for levels in self.design.effects.values()]
+        name = self.observed.weights
         weights = None if name is None else self.table.columns.numbers(name)[self.design.used]
         return Absorber(effects, None if weights is None else weights / weights.mean())
 
@@ -194,7 +197,8 @@ class Sample:
 
     def within(self, rows: Mask) -> "Sample":
         """The sample with only some of the table's rows left in the regression."""
-        made, kept = self.design, rows[self.design.used]
+        made = self.design
+        kept = rows[self.design.used]
         effects = {}
         for name, levels in made.effects.items():
             groups = Groups.of(levels.codes[kept])
@@ -214,13 +218,15 @@ class Sample:
 
     def with_cost_sums(self, family: Neighbours, label: str, shifters: Named) -> "Sample":
         """The sample with the family's instruments from these cost shifters, under the name `label`."""
-        made, sums = self.design, family.cost_sums(self.cost_shifts(shifters))
+        made = self.design
+        sums = family.cost_sums(self.cost_shifts(shifters))
         if not sums:
             raise FormulaError(f"`{label}` serves a model's own parameters, and this one has none. Leave it out.")
         replaced = [shifters[name] for name in sums if name in shifters]
         kept = [k for k, z in enumerate(made.z.T) if not any(np.array_equal(z, w, equal_nan=True) for w in replaced)]
         added = (f"{label}[{re.sub(r'[][]', ' ', name).strip()}]" for name in sums)
-        names, z = (*(made.instrument_names[k] for k in kept), *added), [made.z[:, kept], *sums.values()]
+        names = (*(made.instrument_names[k] for k in kept), *added)
+        z = [made.z[:, kept], *sums.values()]
         return replace(self, design=replace(made, z=np.column_stack(z), instrument_names=names, behind=made))
 
     def with_instruments(self, columns: Named) -> "Sample":
@@ -233,7 +239,9 @@ class Sample:
 
     def cost_shifts(self, shifters: Named) -> CostShifts:
         """Rows with a zero share take part too, so that the instruments do not depend on what sold."""
-        table, made, values = self.table, self.design, np.column_stack(list(shifters.values()))
+        table = self.table
+        made = self.design
+        values = np.column_stack(list(shifters.values()))
         price = (
             table.price
             if not np.isnan(table.price).all() or not made.endogenous.any()
@@ -241,7 +249,8 @@ class Sample:
         )
         exogenous = made.x[:, ~made.endogenous & ~made.regressors.involves_price]
         rows, absorber = self.effects_where(np.isfinite(price + values.sum(axis=1) + exogenous.sum(axis=1)))
-        shifts, names = CostShifts(tuple(shifters), values, price, exogenous, rows, absorber), listing(shifters)
+        shifts = CostShifts(tuple(shifters), values, price, exogenous, rows, absorber)
+        names = listing(shifters)
         if not len(rows) or not shifts.moved.any():
             raise IdentificationError(
                 f"`cost_sums` needs shifters that move the price, given the regressors and effects, and `{names}` does "

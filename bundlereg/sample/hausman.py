@@ -64,7 +64,8 @@ class Panel:
 
     def taints(self, place: int, z: Floats, price: Floats) -> bool:
         """Whether one of the `shared` effects leaves the markets' own prices in an instrument."""
-        effect, parts = self.effects[place], self.shared[place]
+        effect = self.effects[place]
+        parts = self.shared[place]
         for goods in [*self.products, *self.effects]:
             cells = Groups.of(effect.codes, goods.codes)
             if self._absorbs(cells):  # nothing of z is sound then, which the checks of the first stage report
@@ -155,7 +156,9 @@ def centred(design: Design, effects: Sequence[Effect], weights: Floats | None, n
 def mirrors(cells: Groups, x: Floats, z: Floats) -> bool:
     """Whether, within nearly every cell, z falls with x along one line, as a mean that leaves out the row does."""
     x, z = (values - _means(cells, values)[cells.codes] for values in (x, z))
-    xx, zz, xz = cells.sum(x * x), cells.sum(z * z), cells.sum(x * z)
+    xx = cells.sum(x * x)
+    zz = cells.sum(z * z)
+    xz = cells.sum(x * z)
     telling = (cells.sizes > 2) & (xx > 1e-12 * xx.max()) & (zz > 1e-12 * zz.max())
     rows = cells.sizes * telling
     on_a_line = xz < ONE_LINE * np.sqrt(xx * zz)
@@ -206,7 +209,8 @@ def _common_regressors(design: Design, markets: Groups) -> Floats:
     """By market, the exogenous regressors that do not vary within one, such as period dummies made by hand."""
     rows = np.flatnonzero(design.used)
     first = rows[markets.first]
-    glimpse, glimpsed_first = rows[:GLIMPSE], first[markets.codes[:GLIMPSE]]
+    glimpse = rows[:GLIMPSE]
+    glimpsed_first = first[markets.codes[:GLIMPSE]]
     is_common = (design.x[glimpse] == design.x[glimpsed_first]).all(axis=0) & ~design.endogenous
     common = design.x[first][:, is_common]
     return common[:, np.ptp(common, axis=0) > 0]

@@ -22,24 +22,29 @@ def simulate(
     """See `PONL.simulate`."""
     data = as_frame(data)
     given = with_found_roles(formula, data, given)
-    bundles, price = as_frame(given.get("bundles"), "bundles"), given.get("price", "price")
+    bundles = as_frame(given.get("bundles"), "bundles")
+    price = given.get("price", "price")
     synergy = Columns(bundles).numbers("synergy") if "synergy" in bundles else np.zeros(len(bundles))
     if np.isinf(synergy).any():
         raise DataError("In `bundles`, a synergy is infinite. Leave out a basket that nobody buys.")
     stand_in = bundles.assign(share=0.25 / len(bundles))
     plan = draft(build, formula, data, params, xi, cost, given | {"bundles": stand_in})
-    economy, family = plan.economy, cast(BasketFamily, plan.economy.family)
-    assortment, larger = family.assortment, ~family.assortment.alone
+    economy = plan.economy
+    family = cast(BasketFamily, plan.economy.family)
+    assortment = family.assortment
+    larger = ~family.assortment.alone
     # With costs, a mixed basket costs the sum of its packs, and a pack's search starts from linear prices.
     family = family.offering(np.where(larger, np.nan_to_num(synergy)[assortment.line], 0), cost is not None)
     plan = replace(plan, economy=Economy(economy.sample, family, economy.params, economy.delta))
     prices, _ = plan.solve()
-    system, baskets = cast(OverlapSystem, plan.economy.system), assortment.baskets
+    system = cast(OverlapSystem, plan.economy.system)
+    baskets = assortment.baskets
     share = system.basket_shares(prices, np.arange(family.table.markets.groups.count))
     if plan.sampled:
         size = family.table.consumers[baskets.row[baskets.first]]
         share = sample_choices(baskets.submarkets, share, size, plan.generator(seed))
-    single, listed = np.empty(len(family.table)), np.empty((2, len(bundles)))
+    single = np.empty(len(family.table))
+    listed = np.empty((2, len(bundles)))
     single[baskets.row[baskets.first[~larger]]] = share[~larger]
     listed[:, assortment.line[larger]] = share[larger], system.offer.basket_prices(prices)[larger]
     bundles["share"] = listed[0]

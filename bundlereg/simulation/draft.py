@@ -44,11 +44,15 @@ class Draft:
 
     def solve(self) -> tuple[Floats, Floats]:
         """The goods' prices and sales."""
-        economy, family = self.economy, self.economy.family
-        system, markets = economy.system, np.arange(economy.table.markets.groups.count)
+        economy = self.economy
+        family = self.economy.family
+        system = economy.system
+        markets = np.arange(economy.table.markets.groups.count)
         family.require_well_defined(economy.params, system, markets)
-        goods, base = system.goods, baseline(system)
-        prices, sales = goods.working_price, base.quantities
+        goods = system.goods
+        base = baseline(system)
+        prices = goods.working_price
+        sales = base.quantities
         if self.cost is not None:
             soundness.require_price(economy)
             if any(terms.remembers_data for terms in family.price_columns):
@@ -58,15 +62,18 @@ class Draft:
             soundness.require_downward_slope(economy, base)
             economy.table.require("firm")
             economy.table.columns.complete(economy.table.roles.firm, "firm")
-            nothing, costs = np.zeros(len(prices)), goods.total(self.cost)
+            nothing = np.zeros(len(prices))
+            costs = goods.total(self.cost)
             supply = Supply(economy.table.firms.codes[goods.row], costs, nothing, nothing, nothing > 0, prices)
             found = equilibrium(system, supply, markets)
-            prices, sales = found.prices, found.quantities
+            prices = found.prices
+            sales = found.quantities
             if not found.converged.all():
                 again = equilibrium(
                     system, replace(supply, start=costs + 1 / base.sensitivity), markets[~found.converged]
                 )
-                prices, sales = np.fmin(prices, again.prices), np.fmin(sales, again.quantities)
+                prices = np.fmin(prices, again.prices)
+                sales = np.fmin(sales, again.quantities)
         if (lost := goods.markets.any(np.isnan(sales))).any():
             raise ConvergenceError(
                 f"No equilibrium was found in {economy.table.which_markets(lost)}. There may be none: with log price, "
@@ -76,8 +83,10 @@ class Draft:
 
     def generator(self, seed: Any) -> np.random.Generator:
         """The seed's own stream, unless a column was made from it: who buys would then depend on that column."""
-        frame, seed = self.frame, require_seed(seed)
-        numbers, uniform = frame.select_dtypes(np.floating), np.random.default_rng(seed).random(len(frame))
+        frame = self.frame
+        seed = require_seed(seed)
+        numbers = frame.select_dtypes(np.floating)
+        uniform = np.random.default_rng(seed).random(len(frame))
         with np.errstate(all="ignore"):
             reused = len(frame) >= 100 and any(
                 abs(np.corrcoef(values, uniform)[0, 1]) > 0.5 for values in numbers.to_numpy(float).T
@@ -94,7 +103,8 @@ def simulate(
 ) -> pd.DataFrame:
     """See `Model.simulate`."""
     plan = draft(build, formula, data, params, xi, cost, given)
-    (prices, sales), system = plan.solve(), plan.economy.system
+    (prices, sales) = plan.solve()
+    system = plan.economy.system
     share = system.purchases(prices, sales, np.arange(system.goods.markets.count))[0]
     if plan.sampled:
         share = plan.economy.family.draw_shares(system, prices, share, plan.generator(seed))
@@ -114,7 +124,8 @@ def draft(build: Build, formula: str, data: Any, params: Any, xi: Any, cost: Any
     share, regressors, effects = dialects.without_instruments(formula, price, Columns(frame).names)
     absorb = [*as_list(given.get("absorb")), *(":".join(f"`{name}`" for name in effect) for effect in effects)]
     roles = Roles(tuple(as_list(given.get("market", "market"))), "product", "firm", "price", None, given.get("group"))
-    table, every = Table(Columns(frame.drop(columns="product", errors="ignore")), roles), np.ones(len(frame), bool)
+    table = Table(Columns(frame.drop(columns="product", errors="ignore")), roles)
+    every = np.ones(len(frame), bool)
     stand_in = frame.assign(**{share: 0.5 / table.submarkets.groups.sizes.max()})
     if cost is not None:
         cost = arguments.numbers(cost, table, "cost", every)

@@ -31,7 +31,8 @@ class History:
         """Overwrite the oldest slot. It is left empty where the move's end is not `defined`."""
         if not defined.all():
             move, change = (np.where(defined[:, None], of, 0) for of in (move, change))
-        slot, length = turn % self.reach.shape[1], np.sqrt(np.vecdot(change, change))
+        slot = turn % self.reach.shape[1]
+        length = np.sqrt(np.vecdot(change, change))
         unit = 1 / np.where(length == 0, 1, length)[:, None]
         np.multiply(change, unit, out=self.changes[:, slot])
         np.multiply(move + change, unit, out=self.leads[:, slot])

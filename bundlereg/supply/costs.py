@@ -47,13 +47,15 @@ def baseline(
     """Evaluate demand at the goods' prices. Given each good's `firm`, also find the margins of an equilibrium."""
     system = system if firm is None else bundling.sold_by(system, firm)
     prices = system.goods.working_price
-    by_good, surplus = np.full((4, len(prices)), np.nan), np.full(system.goods.markets.count, np.nan)
+    by_good = np.full((4, len(prices)), np.nan)
+    surplus = np.full(system.goods.markets.count, np.nan)
     optimal = np.ones(len(surplus), bool)
     batches = list(system.batches(markets))
     ties = None if firm is None else Ties.of(system, markets, firm, rules.conduct, prices)
 
     def cut(batch: Batch) -> tuple[Demand, Floats, Game | None]:
-        demand, at = system.stack(batch), batch.gather(prices, 1.0)
+        demand = system.stack(batch)
+        at = batch.gather(prices, 1.0)
         if firm is None or ties is None:
             return demand, at, None
         ownership = rules.ownership(firm[batch.rows])
@@ -61,7 +63,8 @@ def baseline(
 
     for batch, (values, market_surplus, market_optimal) in zip(batches, workers.map(_evaluate, batches, "Costs", cut)):
         batch.scatter(by_good.T, np.stack(values, axis=2))
-        surplus[batch.groups], optimal[batch.groups] = market_surplus, market_optimal
+        surplus[batch.groups] = market_surplus
+        optimal[batch.groups] = market_optimal
         by_good[0, batch.rows[system.goods.absent[batch.rows]]] = 0
     if system.goods.idle is not None and firm is not None:
         by_good[3] = _with_idle_margins(system.goods, by_good[3], by_good[0])
@@ -75,7 +78,8 @@ def games(
     system, prices = bundling.sold_by(system, firm), system.goods.working_price
     ties = Ties.of(system, markets, firm, rules.conduct, prices)
     for batch in system.batches(markets):
-        at, costs = batch.gather(prices, 1.0), batch.gather(cost, 1.0)
+        at = batch.gather(prices, 1.0)
+        costs = batch.gather(cost, 1.0)
         ownership = rules.ownership(firm[batch.rows])
         yield batch, Game(system.stack(batch), rules.game, ownership, costs, 0 * at, 0 * at, *ties.stack(batch)), at
 
@@ -104,7 +108,8 @@ def _evaluate(task: tuple[Demand, Floats, Game | None]) -> tuple[list[Floats], F
     demand, prices, game = task
     with np.errstate(all="ignore"):
         response = demand.respond(prices)
-        margins, optimal = np.full(prices.shape, np.nan), np.ones(len(prices), bool)
+        margins = np.full(prices.shape, np.nan)
+        optimal = np.ones(len(prices), bool)
         if game is not None:
             # The conditions are linear in the margins, so one step from margins of zero meets them.
             margins = game.given(prices, response).step

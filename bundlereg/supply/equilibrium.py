@@ -41,13 +41,16 @@ class Supply:
 
 def equilibrium(system: DemandSystem, supply: Supply, markets: Ints | None, workers: Workers = SERIAL) -> Equilibrium:
     """Prices and quantities by good, and surplus by market. They are NaN in markets not asked for or not solved."""
-    goods, (batches, ties, cut) = system.goods, _games(system, supply, markets)
+    goods = system.goods
+    (batches, ties, cut) = _games(system, supply, markets)
     prices, quantities = np.full((2, len(goods.price)), np.nan)
-    surplus, converged = np.full(goods.markets.count, np.nan), np.zeros(goods.markets.count, bool)
+    surplus = np.full(goods.markets.count, np.nan)
+    converged = np.zeros(goods.markets.count, bool)
     for batch, found in zip(batches, workers.map(_solve, batches, "Markets", cut)):
         batch.scatter(prices, found.prices)
         batch.scatter(quantities, found.quantities)
-        surplus[batch.groups], converged[batch.groups] = found.surplus, found.converged
+        surplus[batch.groups] = found.surplus
+        converged[batch.groups] = found.converged
     quantities[goods.absent & converged[goods.markets.codes]] = 0
     if goods.idle is not None:
         # A single unit that nobody buys has no price of its own to find, so it follows its packs.
@@ -71,7 +74,8 @@ def _games(
     system: DemandSystem, supply: Supply, markets: Ints | None
 ) -> tuple[list[Batch], Ties, Callable[[Batch], tuple[Game, Floats]]]:
     """The batches, the ties between prices, and what gives a batch's game and starting prices."""
-    system, perceived = bundling.sold_by(system, supply.firm), supply.cost + supply.wedge
+    system = bundling.sold_by(system, supply.firm)
+    perceived = supply.cost + supply.wedge
     ties = Ties.of(system, markets, supply.firm, supply.rules.conduct, supply.start, supply.held)
 
     def cut(batch: Batch) -> tuple[Game, Floats]:

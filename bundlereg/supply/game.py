@@ -94,15 +94,20 @@ class Game:
 
     def given(self, prices: Floats, response: Response) -> Position:
         """The position where demand's response is known already."""
-        conditions, exposure, sensitivity = self.conditions(prices, response), response.quantities, response.sensitivity
+        conditions = self.conditions(prices, response)
+        exposure = response.quantities
+        sensitivity = response.sensitivity
         marginal_profit = conditions.marginal_profit
         step = conditions.step(marginal_profit, self.free)
         if self.ties is not None:
             parts = np.stack([exposure, exposure * sensitivity], axis=1) @ np.abs(self.ties)
-            exposure, sensitivity = parts[:, 0], parts[:, 1] / parts[:, 0]
-        gaps, falls = np.abs(marginal_profit) / exposure, sensitivity > 0
+            exposure = parts[:, 0]
+            sensitivity = parts[:, 1] / parts[:, 0]
+        gaps = np.abs(marginal_profit) / exposure
+        falls = sensitivity > 0
         if self._fixed is not None:
-            gaps[self._fixed], falls[self._fixed] = 0, True
+            gaps[self._fixed] = 0
+            falls[self._fixed] = True
         residual = gaps.max(axis=1)
         # Where demand slopes upward, the first-order conditions describe no maximum.
         if not (sound := np.isfinite(response.quantities + step) & falls).all():

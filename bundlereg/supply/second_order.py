@@ -43,8 +43,10 @@ def _screened(game: Game, at: Position) -> Mask:
 
 
 def _is_concave(game: Game, at: Position, nudge: Floats, drift: Floats) -> Mask:
-    tested, lines = np.argsort(-drift, axis=1)[:, :MOST_TESTED], np.arange(len(drift))[:, None]
-    free, firm = game.free[lines, tested], game.ownership.firm[lines, tested]
+    tested = np.argsort(-drift, axis=1)[:, :MOST_TESTED]
+    lines = np.arange(len(drift))[:, None]
+    free = game.free[lines, tested]
+    firm = game.ownership.firm[lines, tested]
     hessian = np.empty((*tested.shape, tested.shape[1]))
     moves = game.conditions(at.prices, game.demand.respond(at.prices, at.start if at.start.size else None)).moves
     for k, good in enumerate(tested.T):

@@ -16,7 +16,9 @@ from bundlereg.supply.anderson import History
 from bundlereg.supply.game import SKETCH_ERROR, Game, Position, some_markets
 from bundlereg.supply.second_order import is_maximum, nudges
 
-ROUNDS, ROUGH_ROUNDS, ATTEMPTS = 120, 40, 3
+ROUNDS = 120
+ROUGH_ROUNDS = 40
+ATTEMPTS = 3
 #: The past steps from which the search extrapolates.
 MEMORY, ROUGH_MEMORY = 8, 3
 
@@ -48,7 +50,8 @@ class _Search:
 def solve(game: Game, start: Floats) -> Equilibrium:
     """Search for an equilibrium from the `start` prices. Prices that are not free stay as they are there."""
     blank = [np.full(shape, np.nan) for shape in (start.shape, start.shape, len(start))]
-    found, left = Equilibrium(blank[0], blank[1], blank[2], np.zeros(len(start), bool)), np.arange(len(start))
+    found = Equilibrium(blank[0], blank[1], blank[2], np.zeros(len(start), bool))
+    left = np.arange(len(start))
 
     def unsolved(game: Game, here: Position) -> Mask:
         done = here.residual < game.tolerance
@@ -56,15 +59,18 @@ def solve(game: Game, start: Floats) -> Equilibrium:
             done = is_maximum(game, here)
         elif (flat := np.flatnonzero(done)).size:
             done[flat] = is_maximum(game.take(flat), some_markets(here, flat))
-        found.prices[left[done]], found.quantities[left[done]] = here.prices[done], here.quantities[done]
-        found.surplus[left[done]], found.converged[left[done]] = here.surplus[done], True
+        found.prices[left[done]] = here.prices[done]
+        found.quantities[left[done]] = here.quantities[done]
+        found.surplus[left[done]] = here.surplus[done]
+        found.converged[left[done]] = True
         return ~done
 
     with np.errstate(all="ignore"):
         while game.rough or game.guide is not None:
             if not (again := np.flatnonzero(unsolved(game, _search(game, _first(game, start[left]))))).size:
                 return found
-            game, left = game.take(again), left[again]
+            game = game.take(again)
+            left = left[again]
             game = replace(game, rough=False) if game.guide is None else replace(game, guide=None)
         here = game.at(start[left])
         # Prices that meet the conditions from the outset are the answer, or there is none: the search has no direction.
@@ -73,7 +79,10 @@ def solve(game: Game, start: Floats) -> Equilibrium:
             here = _search(game, _glide(game, here) if attempt else here)
             if not (again := np.flatnonzero(unsolved(game, here) & may_retry)).size:
                 break
-            game, here, left, may_retry = game.take(again), some_markets(here, again), left[again], may_retry[again]
+            game = game.take(again)
+            here = some_markets(here, again)
+            left = left[again]
+            may_retry = may_retry[again]
     return found
 
 
@@ -83,7 +92,8 @@ def guide(game: Game, prices: Floats) -> Floats:
     It takes one evaluation of demand for each good.
     """
     with np.errstate(all="ignore"):
-        here, identity = game.at(prices), np.eye(prices.shape[1])
+        here = game.at(prices)
+        identity = np.eye(prices.shape[1])
         nudge = nudges(game, here)
         falls = np.stack([here.step - game.at(prices + nudge * unit, here.start).step for unit in identity], axis=2)
         matrix = np.where(game.free[:, :, None] & game.free[:, None, :], falls / nudge[:, None, :], identity)
@@ -99,21 +109,28 @@ def _first(game: Game, start: Floats) -> Position:
 
 def _search(game: Game, here: Position) -> Position:
     """Where each market stands once it is solved, stuck, or out of rounds."""
-    (count, width), memory = here.prices.shape, ROUGH_MEMORY if game.rough else MEMORY
-    rounds, names = ROUGH_ROUNDS if game.rough else ROUNDS, [field.name for field in fields(here)]
+    (count, width) = here.prices.shape
+    memory = ROUGH_MEMORY if game.rough else MEMORY
+    rounds = ROUGH_ROUNDS if game.rough else ROUNDS
+    names = [field.name for field in fields(here)]
     last = Position(*(np.empty(getattr(here, name).shape) for name in names))
-    scale, history = np.where(game.free, here.sensitivity, 1), History.empty(count, memory, width)
+    scale = np.where(game.free, here.sensitivity, 1)
+    history = History.empty(count, memory, width)
     search = _Search(np.arange(count), scale, _pull(game, here, scale), np.full(count, 4.0), history)
     for turn in range(rounds + 1):
         going = (here.residual >= game.tolerance) & (search.radius > 1e-14) & (turn < rounds)
         # Taking some markets copies their demand, so a few that have stopped ride along where they stand.
         if 4 * going.sum() < 3 * len(going):
-            rest, stopped = np.flatnonzero(going), np.flatnonzero(~going)
+            rest = np.flatnonzero(going)
+            stopped = np.flatnonzero(~going)
             for name in names:
                 getattr(last, name)[search.market[stopped]] = getattr(here, name)[stopped]
             if not rest.size:
                 break
-            game, here, search, going = game.take(rest), some_markets(here, rest), search.take(rest), going[rest]
+            game = game.take(rest)
+            here = some_markets(here, rest)
+            search = search.take(rest)
+            going = going[rest]
         here, search = _advance(game, here, search, turn, going)
     return last
 
@@ -123,14 +140,18 @@ def _glide(game: Game, here: Position) -> Position:
 
     Where profit is not concave, the search can stop at a saddle, or where the conditions almost hold. This moves past.
     """
-    scale, velocity = np.where(game.free, here.sensitivity, 1), np.zeros(here.prices.shape)
-    pull, damping = _pull(game, here, scale), np.full((len(scale), 1), 0.3)
+    scale = np.where(game.free, here.sensitivity, 1)
+    velocity = np.zeros(here.prices.shape)
+    pull = _pull(game, here, scale)
+    damping = np.full((len(scale), 1), 0.3)
     for _ in range(ROUNDS):
         velocity = 0.95 * velocity * (np.sum(velocity * pull, axis=1, keepdims=True) > 0) + damping * pull
         velocity /= np.maximum(1, np.abs(velocity).max(axis=1, keepdims=True))
         there = game.at(here.prices + velocity / scale, here.start)
         defined = np.isfinite(there.residual)
-        here, before, velocity = _either(defined, there, here), pull, velocity * defined[:, None]
+        here = _either(defined, there, here)
+        before = pull
+        velocity = velocity * defined[:, None]
         pull = _pull(game, here, scale)
         steady = defined[:, None] & (np.sum(pull * before, axis=1, keepdims=True) > 0)
         damping = np.where(steady, np.minimum(1, 1.05 * damping), damping / 2)
@@ -146,7 +167,8 @@ def _advance(game: Game, here: Position, search: _Search, turn: int, going: Mask
     prices = here.prices + move / search.scale
     sketch = game.sketch(prices) if game.rough and here.residual[going].min() > SKETCH_ERROR else None
     there = sketch or game.at(prices, here.start)
-    pull, defined = _pull(game, there, search.scale), np.isfinite(there.residual)
+    pull = _pull(game, there, search.scale)
+    defined = np.isfinite(there.residual)
     growth = np.sqrt(np.vecdot(pull, pull) / np.vecdot(search.pull, search.pull))
     accepted = going & defined & (growth < np.where(np.vecdot(pull, move) < 0, 1, 2))
     # A rejected step still shows how the pull responds, so it joins the history.

@@ -36,7 +36,8 @@ class Ties:
         cls, system: DemandSystem, markets: Ints | None, firm: Ints, conduct: float, start: Floats, held: Any = False
     ) -> "Ties":
         """The ties in some markets, among prices that are not `held`. Joint goods keep the proportions of `start`."""
-        goods, count = system.goods, len(start)
+        goods = system.goods
+        count = len(start)
         contents = system.contents() if isinstance(system, SellsBaskets) else None
         tied = np.zeros(count, bool) if goods.tied is None else goods.tied
         free = ((goods.sold & ~tied) | (np.bincount(goods.single, goods.sold & tied, count) > 0)) & ~np.asarray(held)
@@ -44,7 +45,8 @@ class Ties:
             return cls(goods.markets, free, tied, tied, None, np.zeros(count))
         from scipy import sparse
 
-        every, multiple = np.arange(count), 1.0 if goods.multiple is None else goods.multiple
+        every = np.arange(count)
+        multiple = 1.0 if goods.multiple is None else goods.multiple
         linear = sparse.csr_array(
             (np.where(tied, multiple, 1.0), (every, np.where(tied, goods.single, every))), (count, count)
         )
@@ -57,7 +59,8 @@ class Ties:
             if len(doubtful):
                 sales = _sales(system, np.unique(goods.markets.codes[doubtful]), linear @ start) @ linear
                 slack = _slack(doubtful, gram, np.where(sales > 0, sales, 1) / np.where(start > 0, start, 1))
-        joint, slack = np.diff(slack.indptr) > 0, linear @ slack
+        joint = np.diff(slack.indptr) > 0
+        slack = linear @ slack
         return cls(goods.markets, free, tied | joint, joint, linear - slack, slack @ start)
 
     def stack(self, batch: Batch) -> tuple[Mask, Floats | None, Floats | None]:
@@ -65,7 +68,8 @@ class Ties:
         free = batch.gather(self.free, False)
         if not batch.gather(self.follows, False).any():
             return free, None, None
-        found, matrix = self.matrix[batch.rows.ravel()].tocoo(), np.zeros((free.size, free.shape[1]))
+        found = self.matrix[batch.rows.ravel()].tocoo()
+        matrix = np.zeros((free.size, free.shape[1]))
         matrix[found.row, self.markets.position[found.col]] = found.data
         return free, matrix.reshape(*free.shape, -1) * batch.mask[:, :, None], batch.gather(self.offset)
 
@@ -87,9 +91,11 @@ def _slack(doubtful: Ints, gram: Any, weight: Floats) -> Any:
     from scipy.sparse.csgraph import connected_components
 
     count, linked = connected_components(gram, directed=False)
-    sets, pieces = Groups(linked, count), []
+    sets = Groups(linked, count)
+    pieces = []
     for batch in sets.batches(footprint=sets.sizes**2):
-        found, block = gram[batch.rows.ravel()].tocoo(), np.zeros((batch.rows.size, batch.rows.shape[1]))
+        found = gram[batch.rows.ravel()].tocoo()
+        block = np.zeros((batch.rows.size, batch.rows.shape[1]))
         block[found.row, sets.position[found.col]] = found.data
         block = block.reshape(*batch.rows.shape, -1) * batch.mask[:, :, None]
         diagonal_of(block)[~batch.mask] = 1
@@ -98,7 +104,8 @@ def _slack(doubtful: Ints, gram: Any, weight: Floats) -> Any:
         null = values < 1e-12 * values[:, -1:]
         vectors = vectors * null[:, None, :]
         joint = (vectors**2).sum(axis=2) > 1e-14
-        moves, good = vectors * joint[:, :, None] / length, doubtful[batch.rows]
+        moves = vectors * joint[:, :, None] / length
+        good = doubtful[batch.rows]
         relative = moves.mT * np.maximum(weight[good] / weight[good].max(axis=1, keepdims=True), 1e-12)[:, None, :]
         inner = relative @ moves
         diagonal_of(inner)[~null] = 1
@@ -115,7 +122,8 @@ def _never_apart(contents: Any, free: Mask, seller: Ints) -> tuple[Ints, Any]:
     """
     from scipy import sparse
 
-    entries, left = contents.tocoo(), free.copy()
+    entries = contents.tocoo()
+    left = free.copy()
     left[entries.col[np.diff(contents.indptr)[entries.row] == 1]] = False
     basket, good, count = (values[left[entries.col]] for values in (entries.row, entries.col, entries.data))
     parts = Groups.of(basket, seller[good])

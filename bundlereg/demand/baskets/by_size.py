@@ -8,10 +8,13 @@ from bundlereg.demand.baskets.system import OverlapSystem
 
 def responses_by_size(system: OverlapSystem) -> tuple[Floats, Floats]:
     """Units bought singly and then in larger baskets, by submarket; and their slopes in either kind's log prices."""
-    prices, count = system.goods.working_price, system.submarkets.count
-    level, change = np.zeros((2 * count, 1)), np.zeros((2 * count, 2))
+    prices = system.goods.working_price
+    count = system.submarkets.count
+    level = np.zeros((2 * count, 1))
+    change = np.zeros((2 * count, 2))
     for _, offer in system.pieces(np.arange(system.goods.markets.count)):
-        baskets, unpriced = offer.baskets, np.isnan(offer.basket_prices(system.goods.price))
+        baskets = offer.baskets
+        unpriced = np.isnan(offer.basket_prices(system.goods.price))
         units = baskets.total(baskets.count)
         cell = 2 * baskets.submarket + (units > 1)
         for chance, bought, slope in offer.consumers(prices):

@@ -109,7 +109,8 @@ class Purchases:
     @classmethod
     def at(cls, baskets: Baskets, delta: Floats, nesting: Floats) -> "Purchases":
         """`delta` is by basket, and `nesting` is each nest's lambda."""
-        nest, markets = baskets.nests.codes, baskets.nest_submarkets
+        nest = baskets.nests.codes
+        markets = baskets.nest_submarkets
         scaled = (baskets.log_weight + delta[baskets.basket]) / nesting[nest]
         inclusive = log_sum_by(nest, scaled, len(nesting))
         log_total = np.logaddexp(0, log_sum_by(markets.codes, nesting * inclusive, markets.count))
@@ -141,12 +142,14 @@ class Purchases:
 
     def change(self, direction: Floats) -> Floats:
         """The derivative of the shares when each basket's utility moves by `direction`."""
-        baskets, (slope, _, mean) = self.baskets, self._slopes(direction)
+        baskets = self.baskets
+        (slope, _, mean) = self._slopes(direction)
         return baskets.total(self.joint * slope) - self.shares * mean[baskets.submarkets.codes]
 
     def curvature(self, direction: Floats) -> Floats:
         """The h of Appendix E: what a random coefficient on `direction` adds to ln(s_b / s_0), per unit of variance."""
-        baskets, (slope, deviation, mean) = self.baskets, self._slopes(direction)
+        baskets = self.baskets
+        (slope, deviation, mean) = self._slopes(direction)
         nest = baskets.nests.codes
         bend = ((self.nesting - 1) / self.nesting**2 * sum_by(nest, self.within * deviation**2, len(self.nesting)))[
             nest
@@ -160,7 +163,8 @@ class Purchases:
         """By entry, the slope of its log odds and its direction less the nest's mean; by submarket, the mean
         direction.
         """
-        nest, moved = self.baskets.nests.codes, direction[self.baskets.basket]
+        nest = self.baskets.nests.codes
+        moved = direction[self.baskets.basket]
         typical = sum_by(nest, self.within * moved, len(self.nesting))
         deviation = moved - typical[nest]
         mean = self.baskets.nest_submarkets.sum(self.nest_shares * typical)

@@ -40,7 +40,8 @@ class Inverse:
     """The inversion for one chunk of submarkets."""
 
     def __init__(self, baskets: Baskets) -> None:
-        self.baskets, self._is_mixed = baskets, baskets.sizes > 1
+        self.baskets = baskets
+        self._is_mixed = baskets.sizes > 1
         self._mixed, entries = baskets.take(self._is_mixed)
         self._nest = baskets.nests.codes[entries]
         # Baskets of one product count towards their nest in full, after the mixed entries.
@@ -50,11 +51,14 @@ class Inverse:
         """`log_ratio` is by basket; `nesting` and `start` are by nest."""
         if nesting.max(initial=0) > 2 * LARGEST_LAMBDA:  # the room is for finite differences at that limit
             raise ConvergenceError(f"Basket utilities are not computed for a lambda far above {LARGEST_LAMBDA:g}.")
-        baskets, submarkets = self.baskets, self.baskets.nest_submarkets
+        baskets = self.baskets
+        submarkets = self.baskets.nest_submarkets
         if start is None:
             start = log_sum_by(baskets.nests.codes, baskets.log_weight + log_ratio[baskets.basket], len(nesting))
-        point, step = start, np.zeros(len(start))
-        best, length = np.full(submarkets.count, np.inf), np.ones(submarkets.count)
+        point = start
+        step = np.zeros(len(start))
+        best = np.full(submarkets.count, np.inf)
+        length = np.ones(submarkets.count)
         for _ in range(_MOST_STEPS):
             split = self._split(point + length[submarkets.codes] * step, log_ratio, nesting)
             gap = split.log_sum - split.log_odds
@@ -65,13 +69,16 @@ class Inverse:
             better = (size < best) | ~submarkets.any(~close)
             newton = self._solver(split, log_ratio, nesting)(gap[:, None], np.clip(np.abs(gap).max(), 1e-8, 1e-2))[:, 0]
             moves = better[submarkets.codes]
-            point, step = np.where(moves, split.log_odds, point), np.where(moves, newton, step)
-            best, length = np.where(better, size, best), np.where(better, 1, length / 2)
+            point = np.where(moves, split.log_odds, point)
+            step = np.where(moves, newton, step)
+            best = np.where(better, size, best)
+            length = np.where(better, 1, length / 2)
         raise ConvergenceError("No basket utilities reproduce the shares at these lambdas. Try values nearer to one.")
 
     def utilities(self, split: Split, log_ratio: Floats, nesting: Floats) -> Floats:
         """Each basket's delta, read off the entry that takes most of it."""
-        baskets, nest = self.baskets, self.baskets.nests.codes
+        baskets = self.baskets
+        nest = self.baskets.nests.codes
         log_part = np.zeros(len(nest))
         log_part[self._is_mixed[baskets.basket]] = split.log_part
         each = nesting[nest] * (log_part + log_ratio[baskets.basket] - split.log_odds[nest]) + split.log_odds[nest]
@@ -81,8 +88,10 @@ class Inverse:
         """The derivative of each nest's ln pi in each of `count` lambdas. `parameter` says which a nest has."""
         from scipy import sparse
 
-        mixed, nest = self._mixed, self._nest
-        part, within = np.exp(split.log_part), self._within(split, log_ratio)
+        mixed = self._mixed
+        nest = self._nest
+        part = np.exp(split.log_part)
+        within = self._within(split, log_ratio)
         direct = -(split.log_part + log_ratio[self._is_mixed][mixed.basket] - split.log_odds[nest]) / nesting[nest]
         # Each basket's delta moves to keep its share, which takes some of the direct change back.
         taken_back = mixed.sparse(
@@ -93,7 +102,9 @@ class Inverse:
         return self._solver(split, log_ratio, nesting)(change.toarray(), 1e-12)
 
     def _split(self, log_odds: Floats, log_ratio: Floats, nesting: Floats) -> Split:
-        mixed, basket, inverse = self._mixed, self._mixed.basket, 1 / nesting[self._nest]
+        mixed = self._mixed
+        basket = self._mixed.basket
+        inverse = 1 / nesting[self._nest]
         target = log_ratio[self._is_mixed]
         base = (mixed.log_weight - log_odds[self._nest]) * inverse + log_odds[self._nest] - target[basket]
         # ln(sum of parts) is convex and rising in delta, so Newton's method descends to its root from any start.
@@ -124,20 +135,27 @@ class Inverse:
         """
         from scipy import sparse
 
-        mixed, nest, count = self._mixed, self._nest, len(nesting)
-        part, within = np.exp(split.log_part), self._within(split, log_ratio)
+        mixed = self._mixed
+        nest = self._nest
+        count = len(nesting)
+        part = np.exp(split.log_part)
+        within = self._within(split, log_ratio)
         pull = part * (1 / nesting[nest] - 1) / mixed.total(part / nesting[nest])[mixed.basket]
         alone = np.maximum(1 - Groups(nest, count).sum(within), 0) * (1 - nesting)
         coupling = (
             mixed.sparse(within, nest, count).T @ mixed.sparse(pull, nest, count) + sparse.diags_array(alone)
         ).tocsr()
-        low, high = min(float(nesting.min()), 1), max(float(nesting.max()), 1)
-        centre, radius = (high + low) / 2, max((high - low) / 2, 1e-30)
+        low = min(float(nesting.min()), 1)
+        high = max(float(nesting.max()), 1)
+        centre = (high + low) / 2
+        radius = max((high - low) / 2, 1e-30)
         rate = max((np.sqrt(high) - np.sqrt(low)) / (np.sqrt(high) + np.sqrt(low)), 1e-30)
 
         def solve(right: Floats, error: float) -> Floats:
             residual = nesting[:, None] * right
-            solution, move, ratio = np.zeros(right.shape), residual / centre, radius / centre
+            solution = np.zeros(right.shape)
+            move = residual / centre
+            ratio = radius / centre
             for _ in range(1 + int(np.log(error * low / 2) / np.log(rate))):
                 solution += move
                 residual += coupling @ move - move

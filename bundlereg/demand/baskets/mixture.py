@@ -37,7 +37,8 @@ class Mixture:
             nonlocal log_odds
             split = self.inverse.solve(log_ratio, nesting, log_odds)
             choices = Purchases.at(self.inverse.baskets, self.inverse.utilities(split, log_ratio, nesting), nesting)
-            h, log_odds = np.column_stack([choices.curvature(column) for column in self.x.T]), split.log_odds
+            h = np.column_stack([choices.curvature(column) for column in self.x.T])
+            log_odds = split.log_odds
             found[:] = [(log_ratio, split, h)]
             return self.log_ratio - h @ variance
 
@@ -46,7 +47,8 @@ class Mixture:
 
     def exact(self, nesting: Floats, tastes: Floats, weights: Floats) -> Floats:
         """The basket utilities at which consumers with these `tastes` (one per line) give the observed shares."""
-        baskets, state = self.inverse.baskets, dict[str, Floats]()
+        baskets = self.inverse.baskets
+        state = dict[str, Floats]()
 
         def update(log_ratio: Floats) -> Floats:
             split = self.inverse.solve(log_ratio, nesting, state.get("log_odds"))
@@ -62,7 +64,8 @@ class Mixture:
 
     def _fixed_point(self, update: Callable[[Floats], Floats], point: Floats) -> None:
         """Iterate until `update` stands still, with Anderson's acceleration in each submarket."""
-        submarkets, past = self.inverse.baskets.submarkets, list[tuple[Floats, Floats]]()
+        submarkets = self.inverse.baskets.submarkets
+        past = list[tuple[Floats, Floats]]()
         for _ in range(_MOST_STEPS):
             with np.errstate(all="ignore"):
                 gap = update(point) - point

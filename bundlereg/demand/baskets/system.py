@@ -81,8 +81,11 @@ class Offer:
 
     def evaluate(self, prices: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """By basket, mean utility and the random attributes. By entry, the slopes of both in the price per unit."""
-        baskets, unit, every = self.baskets, self.unit_prices(prices), np.ones(len(self.good), bool)
-        (utility, slope), (x, priced_slopes) = self.utility(unit, every), self.characteristics(unit, every)
+        baskets = self.baskets
+        unit = self.unit_prices(prices)
+        every = np.ones(len(self.good), bool)
+        (utility, slope) = self.utility(unit, every)
+        (x, priced_slopes) = self.characteristics(unit, every)
         x_slopes = np.zeros(x.shape)
         x_slopes[:, self.characteristics.priced] = priced_slopes
         delta = self.synergy + baskets.total(baskets.count * utility)
@@ -125,7 +128,8 @@ class OverlapSystem(SellsBaskets):
         return OverlapDemand(replace(offer, good=self.goods.markets.position[offer.good]), lines, batch.mask.shape)
 
     def purchases(self, prices: Floats, sales: Floats, markets: Ints) -> tuple[Floats, Floats]:
-        baskets, share = self.offer.baskets, self.basket_shares(prices, markets)
+        baskets = self.offer.baskets
+        share = self.basket_shares(prices, markets)
         market = self.market_of.codes[self.submarkets.codes]
         unknown = np.where(np.isin(market, markets) & ~self.goods.markets.any(np.isnan(sales))[market], 0, np.nan)
         alone = (baskets.sizes[baskets.basket] == 1) & (baskets.count == 1)
@@ -138,11 +142,13 @@ class OverlapSystem(SellsBaskets):
         baskets = self.offer.baskets
         larger = np.flatnonzero(baskets.total(baskets.count) > 1)
         counts = baskets.sparse(baskets.count, baskets.row, len(self.submarkets.codes))[larger]
-        price, share = self.offer.basket_prices(prices), self.basket_shares(prices, markets)
+        price = self.offer.basket_prices(prices)
+        share = self.basket_shares(prices, markets)
         return BundleSales(counts, price[larger], share[larger], self.contents()[larger])
 
     def with_surcharges(self, more: Floats) -> "OverlapSystem":
-        offer, surcharge = self.offer, self.offer.surcharge.copy()
+        offer = self.offer
+        surcharge = self.offer.surcharge.copy()
         surcharge[offer.baskets.total(offer.baskets.count) > 1] += more
         return replace(self, offer=replace(offer, surcharge=surcharge))
 
@@ -155,7 +161,8 @@ class OverlapSystem(SellsBaskets):
         return self.offer.baskets.sparse(self.offer.times, self.offer.good, len(self.goods.price))
 
     def sold_by(self, firm: Ints) -> "OverlapSystem":
-        offer, baskets = self.offer, self.offer.baskets
+        offer = self.offer
+        baskets = self.offer.baskets
         if not offer.surcharge.any():
             return self
         seller = firm[offer.good]
@@ -184,23 +191,30 @@ class OverlapSystem(SellsBaskets):
             yield chosen, self.offer.take(chosen)
 
     def counterparts(self, before: DemandSystem, origin: Ints) -> Ints:
-        old, new = before.goods, self.goods
+        old = before.goods
+        new = self.goods
         assert old.multiple is not None and new.multiple is not None
         width = int(max(old.multiple.max(), new.multiple.max())) + 1
-        keys, single = old.single * width + old.multiple.astype(int), super().counterparts(before, origin)
-        wanted, order = single[new.single] * width + new.multiple.astype(int), np.argsort(keys)
+        keys = old.single * width + old.multiple.astype(int)
+        single = super().counterparts(before, origin)
+        wanted = single[new.single] * width + new.multiple.astype(int)
+        order = np.argsort(keys)
         found = order[np.minimum(np.searchsorted(keys[order], wanted), len(keys) - 1)]
         return np.where(keys[found] == wanted, found, -1)
 
     def by_submarket(self, prices: Floats) -> "OverlapSystem":
         from scipy import sparse
 
-        goods, offer, rows = self.goods, self.offer, len(self.submarkets.codes)
+        goods = self.goods
+        offer = self.offer
+        rows = len(self.submarkets.codes)
         assert goods.multiple is not None
         # One good for each row, and then for each pack that the row's submarket buys.
-        row, source = np.append(np.arange(rows), offer.baskets.row), np.append(goods.of_row, offer.good)
+        row = np.append(np.arange(rows), offer.baskets.row)
+        source = np.append(goods.of_row, offer.good)
         own = Groups.of(row, source)
-        row, source = row[own.first], source[own.first]
+        row = row[own.first]
+        source = source[own.first]
         split = Goods(
             Groups(self.submarkets.codes[row], self.submarkets.count),
             np.where(np.isnan(goods.price), np.nan, prices)[source],
@@ -244,7 +258,8 @@ class OverlapDemand(Demand):
         return replace(self.offer, good=self.line[self.offer.baskets.basket] * self.shape[1] + self.offer.good)
 
     def respond(self, prices: Floats, start: Floats | None = None) -> Response:
-        (markets, width), offer = self.shape, self._flat
+        (markets, width) = self.shape
+        offer = self._flat
         amounts = [offer.times, offer.collected] if offer.owned.any() else [offer.times]
         totals = [np.zeros(shape) for shape in (self.shape, self.shape, markets)]
         matrices = np.zeros((len(amounts), markets, width, width))
@@ -268,11 +283,17 @@ class OverlapDemand(Demand):
         M' (diag(sum of s_bj / l_j) + sum over nests of (1 - 1/l_j) S_j s_b|j s_b'|j - s s') times the derivative of
         the baskets' utilities in the goods' prices.
         """
-        (markets, width), offer = self.shape, self._flat
-        baskets, nesting, submarkets = offer.baskets, bought.nesting, offer.baskets.submarkets
-        basket, nest, weight = baskets.basket, baskets.nests.codes, offer.weight[submarkets.first]
+        (markets, width) = self.shape
+        offer = self._flat
+        baskets = offer.baskets
+        nesting = bought.nesting
+        submarkets = offer.baskets.submarkets
+        basket = baskets.basket
+        nest = baskets.nests.codes
+        weight = offer.weight[submarkets.first]
         joint = np.maximum(bought.joint, _SMALLEST_SHARE) * offer.weight[basket]
-        line, share = self.line[submarkets.first], baskets.total(joint)[basket]
+        line = self.line[submarkets.first]
+        share = baskets.total(joint)[basket]
         rank = Groups(line, markets).position
         cell = ((line * (rank.max() + 1) + rank)[submarkets.codes])[basket] * width + self.offer.good
 

@@ -56,7 +56,8 @@ def combinations(kind: str, markets: Groups, product: Ints, category: Ints, most
     With rows in order of market, category and product, a bundle grows by any row in a range that depends on its last.
     """
     order = np.lexsort([product, category, markets.codes])
-    place, end = np.arange(len(order)), np.repeat(np.cumsum(markets.sizes), markets.sizes)
+    place = np.arange(len(order))
+    end = np.repeat(np.cumsum(markets.sizes), markets.sizes)
     kinds = Groups.of(markets.codes[order], category[order])
     first = {"across": np.cumsum(kinds.sizes)[kinds.codes], "distinct": place + 1}.get(kind, place)
     last = place + 1 if kind == "units" else end
@@ -67,10 +68,12 @@ def combinations(kind: str, markets: Groups, product: Ints, category: Ints, most
         starting = running[last] - running[first]
         if not starting.any():
             break
-        total, largest = total + starting.sum(), largest + 1
+        total = total + starting.sum()
+        largest = largest + 1
         require_memory(4 * total * largest, f"A choice set of {total:,.0f} or more bundles over all markets", _REMEDY)
 
-    members, parts = place[:, None], [np.zeros((0, max(2, largest)), np.intp)]
+    members = place[:, None]
+    parts = [np.zeros((0, max(2, largest)), np.intp)]
     for size in range(2, largest + 1):
         options = (last - first)[members[:, -1]]
         members = np.column_stack([np.repeat(members, options, axis=0), ranges(first[members[:, -1]], options)])

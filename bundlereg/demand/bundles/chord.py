@@ -10,12 +10,14 @@ import numpy as np
 
 from bundlereg.arrays import Floats, Mask, diagonal_of, solve_each
 
-_MOST_STEPS, _LOGIT_STEPS = 30, 6
+_MOST_STEPS = 30
+_LOGIT_STEPS = 6
 #: The Jacobian is computed again after a step that is longer than the first, or shrinks by less than the second.
 _LONG, _SLOW = 0.2, 0.04
 #: Up to this many products, an inverse in double precision costs less than refining what a rough one gives.
 _NARROW = 40
-_SCHULZ_STEPS, _DIRECTION = 5, 1e-3
+_SCHULZ_STEPS = 5
+_DIRECTION = 1e-3
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,8 @@ class Accuracy:
     kind: type
 
 
-EXACT, ROUGH = Accuracy(1e-7, 1e-13, 1e-8, np.float64), Accuracy(1e-3, 1e-4, 1e-3, np.float32)
+EXACT = Accuracy(1e-7, 1e-13, 1e-8, np.float64)
+ROUGH = Accuracy(1e-3, 1e-4, 1e-3, np.float32)
 
 
 @dataclass(frozen=True)
@@ -67,7 +70,8 @@ class Inverse:
 
     def __init__(self, at: Shares, near: "Inverse | None", kind: type, within: float = _DIRECTION) -> None:
         products, consumers = at.odds.shape[1:]
-        self.narrow, self._root = products <= _NARROW, np.sqrt(at.fitted)[:, :, None]
+        self.narrow = products <= _NARROW
+        self._root = np.sqrt(at.fitted)[:, :, None]
         kind = kind if self.narrow else np.float32
         rooted = np.multiply(at.odds, (np.sqrt(at.weights) / at.total).astype(kind)[:, None, :], dtype=kind)
         rooted *= (at.factor[:, :, None] / self._root).astype(kind)
@@ -147,14 +151,17 @@ def solve(
 
 def _approach(odds: Floats, outside: Floats, weights: Floats, share: Floats, mask: Mask) -> Floats:
     """A first shift, by steps that would be exact in a logit and need no Jacobian. They go on while they help."""
-    best, shift, least = np.zeros(share.shape), np.zeros(share.shape), np.full(len(share), np.inf)
+    best = np.zeros(share.shape)
+    shift = np.zeros(share.shape)
+    least = np.full(len(share), np.inf)
     rest = weights.sum(axis=1) - np.vecdot(share, mask)
     for _ in range(_LOGIT_STEPS):
         at = Shares.at(odds, outside, weights, shift, mask)
         step = mask * (np.log(share / at.fitted) - np.log(rest / np.vecdot(weights, outside / at.total))[:, None])
         size = np.abs(step).max(axis=1)
         better = size < least
-        best[better], least = shift[better], np.where(better, size, least)
+        best[better] = shift[better]
+        least = np.where(better, size, least)
         if not (better & (size > _LONG**2)).any():
             break
         shift = shift + step
@@ -166,7 +173,8 @@ def undo(at: Shares, inverse: Inverse, changes: Floats, accuracy: Accuracy) -> F
     found = inverse(changes)
     if inverse.narrow:
         return found
-    last, unit = np.ones(len(found)), np.abs(found).max(axis=1, keepdims=True) + 1e-300
+    last = np.ones(len(found))
+    unit = np.abs(found).max(axis=1, keepdims=True) + 1e-300
     for _ in range(8):
         found += (step := inverse(changes - at.times(found)))
         size = np.abs(step / unit).max(axis=(1, 2))

@@ -56,11 +56,16 @@ class Inversion:
         self, share: Floats, x: Floats, tastes: Tastes, bundles: Bundles, features: Floats, nests: Ints | None = None
     ) -> None:
         self.nests = nests
-        self.share, self.x, self.tastes, self.bundles, self.features = share, x, tastes, bundles, features
+        self.share = share
+        self.x = x
+        self.tastes = tastes
+        self.bundles = bundles
+        self.features = features
 
     def first_guess(self) -> Floats:
         """Equation 13 of Wang (2021): logit, as if the outside good had the share K - sum of s."""
-        markets, sizes = self.bundles.market_of_row, (self.bundles.members >= 0).sum(axis=1)
+        markets = self.bundles.market_of_row
+        sizes = (self.bundles.members >= 0).sum(axis=1)
         most = max_by(self.bundles.markets.codes, sizes, markets.count, 1.0)
         return np.log(self.share / np.maximum(most - markets.sum(self.share), 1e-6)[markets.codes])
 
@@ -69,7 +74,8 @@ class Inversion:
         sizes = footprint(self.bundles, self.tastes.consumers) // LARGER_BATCHES + 1
         for batch in self.bundles.market_of_row.batches(markets, sizes):
             menu, listed = stack_bundles(self.bundles, batch, self.nests)
-            share, tastes = batch.gather(self.share, 1.0), self.tastes.take(batch.groups)
+            share = batch.gather(self.share, 1.0)
+            tastes = self.tastes.take(batch.groups)
             stacks.append(Stack(batch, share, batch.gather(self.x), tastes, menu, listed.gather(self.features)))
         return stacks
 
@@ -86,7 +92,8 @@ class Inversion:
 
         A `rough` answer has about four digits.
         """
-        delta, slopes = start.copy(), np.zeros((len(start), len(wanted)))
+        delta = start.copy()
+        slopes = np.zeros((len(start), len(wanted)))
         small = int(self.bundles.market_of_row.sizes.max()) <= _SMALL
         for stack, found in zip(
             stacks, workers.threads(partial(_solve_stack, params, start, wanted, rough), stacks, small)
@@ -107,7 +114,9 @@ def _solve_stack(params: Floats, start: Floats, wanted: Ints, rough: bool, stack
 
 
 def _by_chords(theta: Floats, start: Floats, wanted: Ints, stack: Stack, rough: bool) -> tuple[Floats, Floats]:
-    delta, tastes, mask = stack.batch.gather(start), stack.tastes.deviations(theta), stack.menu.mask
+    delta = stack.batch.gather(start)
+    tastes = stack.tastes.deviations(theta)
+    mask = stack.menu.mask
     tastes = np.concatenate([tastes, np.ones((len(tastes), 1, tastes.shape[2]))], axis=1)
     odds, peak = mixed.odds(np.concatenate([stack.x, delta[:, :, None]], axis=2), tastes, mask, rough)
     outside, weights = (of.astype(odds.dtype, copy=False) for of in (np.exp(-peak), stack.tastes.weights))
@@ -156,7 +165,8 @@ def _newton(
     solved = np.full(share.shape, np.nan)
     left: Ints = np.arange(len(share))
     shift, step = np.zeros((2, *share.shape))
-    best, length = np.full(len(share), np.inf), np.ones(len(share))
+    best = np.full(len(share), np.inf)
+    length = np.ones(len(share))
     for _ in range(_MOST_STEPS):
         trial = shift + length[:, None] * step
         choice, matrix = evaluate(menu, odds, trial, weights)
@@ -177,13 +187,21 @@ def _newton(
         if not going.any():
             return solved, (choice, matrix) if len(left) == len(solved) else None
         newton *= np.minimum(1, _LONGEST_STEP / size)[:, None]
-        shift, step = np.where(better[:, None], trial, shift), np.where(better[:, None], newton, step)
-        best, length = np.where(better, value, best), np.where(better, 1, length / 3)
+        shift = np.where(better[:, None], trial, shift)
+        step = np.where(better[:, None], newton, step)
+        best = np.where(better, value, best)
+        length = np.where(better, 1, length / 3)
         if 3 * going.sum() < len(going):
             keep = np.flatnonzero(going)
-            menu, odds = menu.take(keep), odds.take(keep)
-            left, weights, share = left[keep], weights[keep], share[keep]
-            shift, step, best, length = shift[keep], step[keep], best[keep], length[keep]
+            menu = menu.take(keep)
+            odds = odds.take(keep)
+            left = left[keep]
+            weights = weights[keep]
+            share = share[keep]
+            shift = shift[keep]
+            step = step[keep]
+            best = best[keep]
+            length = length[keep]
     return solved, None
 
 
@@ -197,21 +215,26 @@ def _taste_slopes(
     column, parameter, values = stack.tastes.derivatives(theta)
     owner = (parameter + stack.features.shape[2])[:, None] == wanted
     if not (used := owner.any(axis=1)).all():
-        column, values, owner = column[used], values[:, used], owner[used]
+        column = column[used]
+        values = values[:, used]
+        owner = owner[used]
     weighted = np.multiply(values, weights[:, None, :], dtype=units.dtype)
-    plain, mean = units @ weighted.mT, units @ (weighted * typical[:, column]).mT
+    plain = units @ weighted.mT
+    mean = units @ (weighted * typical[:, column]).mT
     return (stack.x[:, :, column] * plain - mean) @ owner.astype(float), column, values, owner
 
 
 def _share_derivatives(choice: Choice, stack: Stack, theta: Floats, wanted: Ints) -> Floats:
     """How shares move with each wanted parameter, at constant delta."""
-    synergies, units = stack.features.shape[2], choice.units
+    synergies = stack.features.shape[2]
+    units = choice.units
     moved, column, values, owner = _taste_slopes(stack, theta, wanted, units, choice.weights, stack.x.mT @ units)
     for k, which in enumerate([] if stack.menu.is_logit else wanted):
         if which < synergies:
             moved[:, :, k] = choice.own_slopes(stack.features, which)
         elif stack.tastes.synergy and (column[owner[:, k]] == stack.x.shape[2] - 1).all():
-            (units, chance), trait = choice.in_bundles(), values[:, owner[:, k]].mT
+            (units, chance) = choice.in_bundles()
+            trait = values[:, owner[:, k]].mT
             moved[:, :, k] = (units @ trait - choice.units @ (chance[:, :, None] * trait))[:, :, 0]
         else:
             moved[:, :, k] += choice.joint_times(stack.x[:, :, column[owner[:, k]]] @ values[:, owner[:, k]])

@@ -15,7 +15,8 @@ def with_slopes(
     system: BundleSystem, firm: Ints, delta_slopes: Floats, price_slopes: Floats, taste: Ints
 ) -> tuple[Floats, Floats]:
     """A parameter moves mean utility and its slope in price by a column of each, and is the `taste` of that number."""
-    margins, slopes = np.full(len(firm), np.nan), np.full(delta_slopes.shape, np.nan)
+    margins = np.full(len(firm), np.nan)
+    slopes = np.full(delta_slopes.shape, np.nan)
     local = system.goods.markets.renumber(firm)[0]
     for batch in system.batches():
         with np.errstate(all="ignore"):
@@ -30,16 +31,16 @@ def with_slopes(
 def _batch(
     system: BundleSystem, batch: Batch, firm: Ints, moves: Floats, tilts: Floats, taste: Ints
 ) -> tuple[Floats, Floats]:
-    demand, prices = system.stack(batch), batch.gather(system.goods.working_price, 1.0)
+    demand = system.stack(batch)
+    prices = batch.gather(system.goods.working_price, 1.0)
     choice, slope = demand.choose(prices)
-    chance, lines, sells = (
-        choice.units,
-        np.arange(len(firm))[:, None],
-        firm[:, None, :] == np.arange(firm.max() + 1)[:, None],
-    )
+    chance = choice.units
+    lines = np.arange(len(firm))[:, None]
+    sells = firm[:, None, :] == np.arange(firm.max() + 1)[:, None]
     weighted = chance * choice.weights[:, None, :]
     lost = weighted * slope
-    own, cross = lost.sum(axis=2), (lost @ chance.mT) * (firm[:, :, None] == firm[:, None, :])
+    own = lost.sum(axis=2)
+    cross = (lost @ chance.mT) * (firm[:, :, None] == firm[:, None, :])
     scale = np.where(batch.mask, own, 1)[:, :, None]
     matrix = -cross / scale
     diagonal_of(matrix)[:] += 1
@@ -55,9 +56,11 @@ def _batch(
         margins[:, :, None] * moves
     )
     mean = moves.mT @ chance
-    (x, x_slopes), priced = demand.characteristics(prices, batch.mask), list(demand.characteristics.priced)
+    (x, x_slopes) = demand.characteristics(prices, batch.mask)
+    priced = list(demand.characteristics.priced)
     column, parameter, values = demand.tastes.derivatives(demand.theta)
-    through, typical = direct @ values.mT, x.mT @ chance
+    through = direct @ values.mT
+    typical = x.mT @ chance
     for entry, (c, k) in enumerate(zip(column, np.argmax(parameter[:, None] == taste, axis=1))):
         if parameter[entry] != taste[k]:
             continue

@@ -31,10 +31,12 @@ class Choice:
         """The derivative of share j in a variable that moves each consumer's utility of k by `slopes` (default one)."""
         if slopes is None:
             rooted = self.units * np.sqrt(self.weights)[:, None, :]
-            matrix, own = rooted @ rooted.mT, self.shares
+            matrix = rooted @ rooted.mT
+            own = self.shares
         else:
             moved = self.units * slopes * self.weights[:, None, :]
-            matrix, own = self.units @ moved.mT, moved.sum(axis=2)
+            matrix = self.units @ moved.mT
+            own = moved.sum(axis=2)
         np.subtract(self.joint(slopes), matrix, out=matrix)
         diagonal_of(matrix)[:] += own
         return matrix
@@ -130,7 +132,8 @@ class PairMenu(Menu):
         return (np.arange(markets)[:, None] * width + first) * width + second
 
     def choose(self, odds: Odds, shift: Floats, weights: Floats) -> Choice:
-        single, outside = odds.single * np.exp(shift)[:, :, None], np.exp(-odds.peak)
+        single = odds.single * np.exp(shift)[:, :, None]
+        outside = np.exp(-odds.peak)
         units = self.matrix @ single
         if odds.bundle is not None:
             units *= odds.bundle[:, None, :]
@@ -201,7 +204,8 @@ class SparseMenu(Menu):
         return Odds(peak, np.exp(utility - peak[:, None, :]), np.exp(bundle - peak[:, None, :]))
 
     def choose(self, odds: Odds, shift: Floats, weights: Floats) -> Choice:
-        single, bundle = odds.single * np.exp(shift)[:, :, None], odds.bundle * np.exp(self.over_members(shift))
+        single = odds.single * np.exp(shift)[:, :, None]
+        bundle = odds.bundle * np.exp(self.over_members(shift))
         total = np.exp(-odds.peak) + single.sum(axis=1) + bundle.sum(axis=1)
         bundle /= total[:, None, :]
         units = single / total[:, None, :] + self.over_bundles(bundle)
@@ -217,8 +221,10 @@ class SparseChoice(Choice):
     bundles: Floats
 
     def joint(self, slopes: Floats | None) -> Floats:
-        menu, (markets, width) = self.menu, self.menu.mask.shape
-        real, shares = menu.members >= 0, self.bundle_shares()
+        menu = self.menu
+        (markets, width) = self.menu.mask.shape
+        real = menu.members >= 0
+        shares = self.bundle_shares()
         matrix = np.zeros(markets * width**2)
         for slot in range(real.shape[2]):
             if slopes is not None:

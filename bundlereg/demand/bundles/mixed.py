@@ -26,7 +26,8 @@ def odds(x: Floats, tastes: Floats, mask: Mask, single: bool = False) -> tuple[F
 
     The odds are in `single` precision if that is asked for, and their squares fit in it.
     """
-    peak, bound = np.zeros((len(x), tastes.shape[2])), (np.abs(x) @ np.abs(tastes).max(axis=2)[:, :, None]).max()
+    peak = np.zeros((len(x), tastes.shape[2]))
+    bound = (np.abs(x) @ np.abs(tastes).max(axis=2)[:, :, None]).max()
     # The bound spares the passes that guard against overflow. Powers of two cost less than those of e.
     if bound < -LOWEST_UTILITY:
         kind = np.float32 if single and bound < _SINGLE_RANGE else float
@@ -54,20 +55,23 @@ def respond(
     """Utility is `x @ tastes`, and its slope in price `load @ slopes`."""
     money: Floats | float = np.nan
     if is_common := bool(np.isfinite(common := common_value(load, mask)).all()):
-        load, slopes = np.ones((*mask.shape, 1)), common[:, None, :] @ slopes
+        load = np.ones((*mask.shape, 1))
+        slopes = common[:, None, :] @ slopes
         money = -slopes[:, 0] if linear else np.nan
     elif linear:
         money = -common_value(load @ slopes, mask)
     chance, peak = odds(x, tastes, mask, single)
     total = np.ones(mask.shape[1], chance.dtype) @ chance + (np.exp(-peak) if peak.any() else 1)
-    terms, one_slope = slopes.shape[1], linear and is_common
+    terms = slopes.shape[1]
+    one_slope = linear and is_common
     scaled = np.empty((len(total), 1 + terms + one_slope, total.shape[1]), chance.dtype)
     np.divide(weights, total, out=scaled[:, 0])
     sloped = np.multiply(scaled[:, :1], slopes, out=scaled[:, 1 : 1 + terms])
     if one_slope:
         np.multiply(sloped, slopes, out=scaled[:, 2:])
     sums = (chance @ scaled.mT).astype(float, copy=False)
-    share, direct = sums[:, :, 0], np.einsum("mjk,mjk->mj", load, sums[:, :, 1 : 1 + terms])
+    share = sums[:, :, 0]
+    direct = np.einsum("mjk,mjk->mj", load, sums[:, :, 1 : 1 + terms])
     # A higher price drives off the most sensitive buyers first, which calls for a higher margin still.
     kept = np.fmax(np.fmin(2 - sums[:, :, 2] / direct * share / direct, 1), _LEAST_KEPT) if one_slope else 1
     surplus = np.vecdot(peak + np.log(total), weights / money)
@@ -136,12 +140,16 @@ class FirmProfits:
     def solve(self, right: Floats, free: Mask) -> Floats:
         if self.ownership.conduct:
             return DenseJacobian(self.of.dense()).internalised(self.ownership).solve(right, free)
-        of, found, (market, good) = self.of, np.zeros(right.shape), np.nonzero(free)
+        of = self.of
+        found = np.zeros(right.shape)
+        (market, good) = np.nonzero(free)
         firms = Groups.of(market, self.ownership.firm[free] - self.ownership.firm.min())
         for batch in firms.batches(footprint=firms.sizes * of.odds.shape[2] // 2):
             at = market[batch.rows], good[batch.rows]
-            odds, direct = of.odds[at], np.where(batch.mask, of.direct[at], np.inf)
-            load, pull = of.load[at] / direct[:, :, None], of.pull[at[0][:, 0]]
+            odds = of.odds[at]
+            direct = np.where(batch.mask, of.direct[at], np.inf)
+            load = of.load[at] / direct[:, :, None]
+            pull = of.pull[at[0][:, 0]]
             first: Floats = right[at] / direct
             if odds.shape[1] <= odds.shape[2]:
                 block = sum(load[:, :, k, None] * ((odds * pull[:, k, None]) @ odds.mT) for k in range(load.shape[2]))

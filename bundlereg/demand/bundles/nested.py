@@ -73,7 +73,8 @@ class NestedChoice(Choice):
         return self.units * (self.menu.rho / (1 - self.menu.rho) * self.weights)[:, None, :]
 
     def joint(self, slopes: Floats | None) -> Floats:
-        nest, moved = self.menu.nest, self.within if slopes is None else self.within * slopes
+        nest = self.menu.nest
+        moved = self.within if slopes is None else self.within * slopes
         matrix = -(self._pull @ moved.mT) * (nest[:, :, None] == nest[:, None, :])
         diagonal_of(matrix)[:] += (self._pull if slopes is None else self._pull * slopes).sum(axis=2)
         return matrix
@@ -84,7 +85,8 @@ class NestedChoice(Choice):
 
     def own_slopes(self, features: Floats, which: int) -> Floats:
         """The change in shares with rho."""
-        menu, logs = self.menu, np.log(np.maximum(self.within, 1e-300))
+        menu = self.menu
+        logs = np.log(np.maximum(self.within, 1e-300))
         mean = menu.by_product(menu.holds @ (self.within * logs))
         change = (logs - mean) / (1 - menu.rho) + mean - np.sum(self.units * mean, axis=1, keepdims=True)
         return ((self.units * change) @ self.weights[:, :, None])[:, :, 0]

@@ -84,18 +84,21 @@ class BundleSystem(SellsBundles):
     def stack(self, batch: Batch) -> "BundleDemand":
         menu, listed = stack_bundles(self.bundles, batch, self.nests, self.rho)
         menu = replace(menu, synergy=listed.gather(self.synergy, -np.inf))
-        rows, tastes = batch.rows, self.tastes.take(batch.groups)
+        rows = batch.rows
+        tastes = self.tastes.take(batch.groups)
         portion = None if self.portion is None else self.portion[rows]
         return BundleDemand(self.utility[rows], self.characteristics[rows], tastes, self.theta, menu, portion)
 
     def choices(self, batch: Batch) -> Choices:
-        demand, listed = self.stack(batch), stack_bundles(self.bundles, batch)[1]
+        demand = self.stack(batch)
+        listed = stack_bundles(self.bundles, batch)[1]
         menu = demand.menu
         if menu.synergy.size:
             demand = replace(demand, menu=SparseMenu(menu.mask, menu.members, menu.synergy))
         with np.errstate(all="ignore"):
             choice = demand.choose(batch.gather(self.goods.working_price, 1.0), slopes=False)[0]
-        weights, single = np.broadcast_to(choice.weights, choice.log_total.shape), choice.units
+        weights = np.broadcast_to(choice.weights, choice.log_total.shape)
+        single = choice.units
         single *= weights[:, None, :]
         if isinstance(choice, SparseChoice):
             return Choices(weights, single - choice.in_bundles()[0], choice.bundles, listed)
@@ -116,7 +119,8 @@ class BundleSystem(SellsBundles):
         return super().purchases(prices, sales if self.portion is None else sales / self.portion, markets)
 
     def bundle_sales(self, prices: Floats, markets: Ints) -> BundleSales:
-        share, sales = np.full(len(self.bundles), np.nan), np.full(len(prices), np.nan)
+        share = np.full(len(self.bundles), np.nan)
+        sales = np.full(len(prices), np.nan)
         for batch in self.batches(markets):
             with np.errstate(all="ignore"):
                 choice = self.stack(batch).choose(batch.gather(prices, 1.0))[0]
@@ -124,7 +128,8 @@ class BundleSystem(SellsBundles):
             batch.scatter(sales, choice.shares)
         rows = len(self.goods.of_row)
         bought = self.bundles.counts if self.portion is None else (self.bundles.counts * self.portion).tocsr()
-        counts, price = self.bundles.counts[:, :rows], bought @ prices
+        counts = self.bundles.counts[:, :rows]
+        price = bought @ prices
         if self.priced is None:
             return BundleSales(counts, price, share, bought)
         from scipy import sparse
@@ -141,10 +146,14 @@ class BundleSystem(SellsBundles):
         """
         from scipy import sparse
 
-        members, goods, utility, random = self.bundles.filled, self.goods, self.utility, self.characteristics
+        members = self.bundles.filled
+        goods = self.goods
+        utility = self.utility
+        random = self.characteristics
         own = ((firm[members] == firm[members[:, :1]]) & allowed[members]).all(axis=1)
         priced = self.bundles.keep(own)
-        counts, lead = priced.counts, priced.members[:, 0]
+        counts = priced.counts
+        lead = priced.members[:, 0]
         if self.portion is not None:
             raise InvalidModelError(
                 "`pricing='bundles'` needs one `size` for all categories, with prices for what one consumer buys."
@@ -185,7 +194,8 @@ class BundleSystem(SellsBundles):
 
     def price_slopes(self) -> tuple[Floats, Floats]:
         """For the consumers of all markets: the highest slope of utility in a product's price, and their weights."""
-        slopes, weights = [], []
+        slopes = []
+        weights = []
         for batch in self.batches():
             demand = self.stack(batch)
             load, each = demand.factors(batch.gather(self.goods.working_price, 1.0))[2:]
@@ -261,10 +271,13 @@ class BundleDemand(Demand):
             choice, slopes = self.choose(prices)
             lost = -((choice.units * slopes) @ choice.weights[:, :, None])[:, :, 0]
             sensitivity = np.where(self.menu.mask, lost / choice.shares, 1)
-            quantities, matrix = choice.shares, choice.covariance(slopes)
+            quantities = choice.shares
+            matrix = choice.covariance(slopes)
             if self.portion is not None:
                 portion = self.portion[:, :, None]
-                quantities, matrix, slopes = quantities * self.portion, matrix * portion, slopes / portion
+                quantities = quantities * self.portion
+                matrix = matrix * portion
+                slopes = slopes / portion
             money = -common_value(slopes, self.menu.mask) if self._linear else np.nan
             surplus = (choice.weights * choice.log_total / money).sum(axis=1)
             return Response(quantities, DenseJacobian(matrix), sensitivity, surplus)

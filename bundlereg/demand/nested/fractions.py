@@ -44,13 +44,13 @@ class FractionSystem(DemandSystem):
         )
 
     def stack(self, batch: Batch) -> "FractionDemand":
-        (slots, parameter, counts), layers = self.nests.slots, self.nests.layers
+        (slots, parameter, counts) = self.nests.slots
+        layers = self.nests.layers
         count, width = batch.rows.shape
-        parts, mu = (
-            np.zeros((count, counts[batch.groups].max(), 1 + width)),
-            np.zeros((count, counts[batch.groups].max())),
-        )
-        lines, slot = np.arange(count)[:, None], 1
+        parts = np.zeros((count, counts[batch.groups].max(), 1 + width))
+        mu = np.zeros((count, counts[batch.groups].max()))
+        lines = np.arange(count)[:, None]
+        slot = 1
         for layer in layers:
             for k, part in enumerate(layer.parts):
                 nest = slots[slot][batch.rows]
@@ -80,7 +80,8 @@ class FractionDemand(Demand):
         """Delta at these ln(s / s_0), and its derivative in them."""
         totals, within = self._totals(log_ratio)
         pull = self.mu[:, :, None] * (self.parts[:, :, 1:] - self.parts[:, :, :1]) * self.mask[:, None, :]
-        own, matrix = 1 - (self.mu[:, None, :] @ self.parts[:, :, 1:])[:, 0], pull.mT @ within
+        own = 1 - (self.mu[:, None, :] @ self.parts[:, :, 1:])[:, 0]
+        matrix = pull.mT @ within
         diagonal_of(matrix)[:] += own
         return own * log_ratio + (totals[:, None, :] @ pull)[:, 0], matrix
 

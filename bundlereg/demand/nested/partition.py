@@ -44,7 +44,8 @@ class PartitionDemand(Demand):
 
     def respond(self, prices: Floats, start: Floats | None = None) -> Response:
         with np.errstate(all="ignore"):
-            (delta, slope), flat = self.utility(prices, self.mask), self.flat
+            (delta, slope) = self.utility(prices, self.mask)
+            flat = self.flat
             scaled = delta / self.own_weight
             top: Floats = np.zeros(self.rho.size)
             if not (plain := self.mask.all() and np.abs(scaled).max() * (1 - self.rho.min()) < PLAIN):
@@ -77,7 +78,8 @@ class PartitionJacobian:
 
     @cached_property
     def _general(self) -> LowRankJacobian:
-        rho, totals = self.demand.rho, sum_by(self.demand.flat, self.share, self.demand.rho.size)
+        rho = self.demand.rho
+        totals = sum_by(self.demand.flat, self.share, self.demand.rho.size)
         core = (1 - rho)[:, :, None] * (1 - rho)[:, None, :]
         diagonal_of(core)[:] += rho * (1 - rho) / np.where(totals == 0, 1, totals).reshape(rho.shape)
         return LowRankJacobian(self.share / self.demand.own_weight, self.demand.nest[None], core, self.slope)
@@ -121,17 +123,20 @@ class FirmSums:
     firms: Groups
 
     def times(self, margins: Floats) -> Floats:
-        of, (rho, share) = self.of, self._by_cell
+        of = self.of
+        (rho, share) = self._by_cell
         mean = self._mean(margins)
         pull = rho / (1 - rho) * mean + self.firms.sum(share * mean)[self.firms.codes]
         return of.slope * of.share * (margins / of.demand.own_weight - pull[self.cell])
 
     def solve(self, right: Floats, free: Mask) -> Floats:
-        of, (rho, share) = self.of, self._by_cell
+        of = self.of
+        (rho, share) = self._by_cell
         right = np.where(free, right / (of.slope * of.share), 0)
         part = self._mean(free)
         gain = (1 - rho) / (1 - rho * part)
-        mean, part = gain * self._mean(right), gain * part
+        mean = gain * self._mean(right)
+        part = gain * part
         earned = (self.firms.sum(share * mean) / (1 - self.firms.sum(share * part)))[self.firms.codes]
         pull = rho * (mean + part * earned) + (1 - rho) * earned
         return np.where(free, of.demand.own_weight * right + pull[self.cell], 0)

@@ -75,7 +75,8 @@ class EntropySystem(DemandSystem):
         slots, parameter, counts = self.nests.slots
         if len(slots) > 2:
             return self._overlapping(batch)
-        nest, rho = batch.gather(slots[-1], Nests.NONE), np.zeros((len(batch.groups), counts[batch.groups].max()))
+        nest = batch.gather(slots[-1], Nests.NONE)
+        rho = np.zeros((len(batch.groups), counts[batch.groups].max()))
         np.put_along_axis(rho, nest, np.append(self.mu, 0)[batch.gather(parameter[-1], -1)], axis=1)
         return PartitionDemand(self.utility[batch.rows], batch.mask, nest, rho)
 
@@ -174,7 +175,9 @@ class EntropyDemand(Demand):
         solved = np.full(log_nest.shape, np.nan)
         demand = self
         left: Ints = np.arange(len(delta))
-        best, step, length = np.full(len(left), np.inf), np.zeros(log_nest.shape), np.ones(len(left))
+        best = np.full(len(left), np.inf)
+        step = np.zeros(log_nest.shape)
+        length = np.ones(len(left))
         for _ in range(_MOST_STEPS):
             trial = log_nest + length[:, None] * step
             log_ratio = demand.log_ratios(delta, trial)
@@ -189,17 +192,24 @@ class EntropyDemand(Demand):
                 break
             size = np.sqrt(np.vecdot(gap, gap))
             better = size < best * (1 - 1e-4 * length)
-            within, newton = np.exp(log_ratio - totals.ravel()[demand.flat_nest]), np.zeros(gap.shape)
+            within = np.exp(log_ratio - totals.ravel()[demand.flat_nest])
+            newton = np.zeros(gap.shape)
             newton[:, _OWN] = solve_each(demand.newton_matrix(within, demand.mu)[:, _OWN, _OWN], gap[:, _OWN])
             last = going & (np.sqrt(np.vecdot(newton, newton)) + size < _LAST_STEP * demand.least_own_weight[:, 0])
             solved[left[last]] = (trial + newton)[last]
             if not (going := going & ~last).any():
                 break
-            log_nest, step = np.where(better[:, None], trial, log_nest), np.where(better[:, None], newton, step)
-            best, length = np.where(better, size, best), np.where(better, 1, length / 2)
+            log_nest = np.where(better[:, None], trial, log_nest)
+            step = np.where(better[:, None], newton, step)
+            best = np.where(better, size, best)
+            length = np.where(better, 1, length / 2)
             if not going.all():
                 keep = np.flatnonzero(going)
                 demand = demand.take(keep)
-                left, delta = left[keep], delta[keep]
-                log_nest, step, best, length = log_nest[keep], step[keep], best[keep], length[keep]
+                left = left[keep]
+                delta = delta[keep]
+                log_nest = log_nest[keep]
+                step = step[keep]
+                best = best[keep]
+                length = length[keep]
         return solved

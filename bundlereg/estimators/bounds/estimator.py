@@ -63,8 +63,12 @@ class Bounds(Estimator):
         crossed: bool = True,
     ) -> None:
         super().__init__(sample, family)
-        self.r_max, self.lower, self.upper = r_max, lower, upper
-        self.tightest, self.shrink, self.crossed = tightest, shrink, crossed
+        self.r_max = r_max
+        self.lower = lower
+        self.upper = upper
+        self.tightest = tightest
+        self.shrink = shrink
+        self.crossed = crossed
         if sample.absorber and not crossed:
             raise DataError(
                 "With `crossed=False`, write the effects as dummies, such as `C(product)`, not in `absorb=`."
@@ -89,7 +93,8 @@ class Bounds(Estimator):
     def estimate(self, options: Options, linear: Regression) -> Estimate:
         cells = self._cells(linear)
         setup, found = self._best(linear, options, None, None)
-        params, criterion = setup.labels.series(setup.values(found)), found.criterion
+        params = setup.labels.series(setup.values(found))
+        criterion = found.criterion
         own = [name for name in self.family.names if name not in options.fixed]
         endogenous = [name for name, flag in zip(linear.names, linear.endogenous) if flag]
         rank = self.sample.absorber.rank
@@ -181,7 +186,8 @@ class Bounds(Estimator):
 
     def _cells(self, linear: Regression) -> Cells:
         """The cells of the exogenous regressors and instruments, without those that the regression dropped."""
-        design, kept = self.sample.design, (*linear.shown, *linear.instruments)
+        design = self.sample.design
+        kept = (*linear.shown, *linear.instruments)
         if kept not in self._known_cells:
             used = slice(None) if design.used.all() else design.used
             exogenous = (pair for pair, flag in zip(zip(design.names, design.x.T), design.endogenous) if not flag)
@@ -192,11 +198,12 @@ class Bounds(Estimator):
         return self._known_cells[kept]
 
     def _setup(self, linear: Regression, options: Options) -> BoundsSetup:
-        sample, design, fixed, terms = self.sample, self.sample.design, options.fixed, self.family.share_terms
-        used, search = (
-            slice(None) if design.used.all() else design.used,
-            regression.search_of(sample, self.family, fixed),
-        )
+        sample = self.sample
+        design = self.sample.design
+        fixed = options.fixed
+        terms = self.family.share_terms
+        used = slice(None) if design.used.all() else design.used
+        search = regression.search_of(sample, self.family, fixed)
         shown = (pair for pair in zip(design.names, design.x.T) if pair[0] in linear.shown)
         columns = {name: values[used] for name, values in shown if name not in search.start}
         free = [name for name in search.start.index if name not in fixed]
@@ -205,7 +212,8 @@ class Bounds(Estimator):
             raise InvalidModelError("The fixed nesting parameters sum to one or more, where the bounds do not hold.")
         for (name, count), term in zip(memberships.items(), terms.columns.T):
             columns[name] = (term - count * terms.left)[used]
-        layout, effects = Layout.of(columns, memberships, fixed, design.nobs), sample.absorber.effects
+        layout = Layout.of(columns, memberships, fixed, design.nobs)
+        effects = sample.absorber.effects
         size = len(layout.names) + sum(effect.count for effect in effects)
         require_memory(
             30 * size**2, f"A problem of {size:,} coefficients and effects", "Absorb effects with fewer levels."

@@ -30,17 +30,19 @@ class BoundsSetup:
 
     def solve(self, theta: pd.Series, counts: Ints | None, start: Floats | None, workers: Workers) -> Solution:
         """`counts` says how often each row of the regression is drawn."""
-        sample, search, markets, times = self.sample, self.search, self.sample.markets, self.sample.absorber.weights
+        sample = self.sample
+        search = self.search
+        markets = self.sample.markets
+        times = self.sample.absorber.weights
         if counts is not None:
-            times, markets = (
-                sample.absorber.weighted(1.0 * counts).weights,
-                markets[sample.rows_by_market.any(counts > 0)],
-            )
+            times = sample.absorber.weighted(1.0 * counts).weights
+            markets = markets[sample.rows_by_market.any(counts > 0)]
         if search.start.empty:
             return self.problem.solve(times, start)
         outcome, guess = search.outcome(theta, self.free, markets, workers)
         floor = search.floors(self.free, self.options.constrained)
-        rows, scale = np.flatnonzero(sample.design.used), search.scale[self.free].to_numpy()
+        rows = np.flatnonzero(sample.design.used)
+        scale = search.scale[self.free].to_numpy()
         found = self.problem.search(outcome, guess, rows, theta[self.free].to_numpy(), scale, floor, times)
         mirrored = search.mirror(pd.Series(found.theta, self.free, float)).to_numpy()
         if not np.array_equal(mirrored, found.theta):
@@ -58,10 +60,8 @@ class BoundsSetup:
         return np.append(found.params[: len(self.layout.names)] * self.layout.own_weight(found.params), found.theta)
 
     def effects(self, found: Solution) -> list[Floats]:
-        absorber, values = (
-            self.sample.absorber,
-            found.params[len(self.layout.names) :] * self.layout.own_weight(found.params),
-        )
+        absorber = self.sample.absorber
+        values = found.params[len(self.layout.names) :] * self.layout.own_weight(found.params)
         return absorber.normalised(np.split(values, np.cumsum([effect.count for effect in absorber.effects]))[:-1])
 
     def first_theta(self) -> pd.Series:
@@ -69,11 +69,10 @@ class BoundsSetup:
 
     def ranges(self, found: Solution, params: pd.Series) -> pd.DataFrame:
         """Each parameter's least and greatest value over the minimisers. In theta, to first order."""
-        layout, minimisers = self.layout, Minimisers(found.criterion, found.linearised)
-        ranges, unit = (
-            pd.DataFrame({"lower": params, "upper": params}),
-            np.eye(len(self.labels.free), found.criterion.size),
-        )
+        layout = self.layout
+        minimisers = Minimisers(found.criterion, found.linearised)
+        ranges = pd.DataFrame({"lower": params, "upper": params})
+        unit = np.eye(len(self.labels.free), found.criterion.size)
         stretch = np.pad(layout.stretch, (0, found.criterion.size - len(layout.stretch)))
         for name, top in zip(self.labels.free, unit):
             ends = np.array(minimisers.range(top, stretch, layout.constant)) + (

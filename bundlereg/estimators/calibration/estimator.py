@@ -49,7 +49,9 @@ class Calibration(Estimator):
 
     def estimate(self, options: Options, linear: Regression | None = None) -> Estimate:
         found, converged = self.solve(options)
-        design, family, absorber = self.sample.design, self.family, self.sample.absorber
+        design = self.sample.design
+        family = self.family
+        absorber = self.sample.absorber
         rest = [name for name in design.names if name not in found]
         left = family.mean_utility(found) - design.explained(found)
         data = absorber.remove(
@@ -81,7 +83,8 @@ class Calibration(Estimator):
         from scipy.optimize import least_squares
 
         start, scale = self._start(options, inside)
-        free, targets = [name for name in start.index if name not in options.fixed], self.targets.values.to_numpy()
+        free = [name for name in start.index if name not in options.fixed]
+        targets = self.targets.values.to_numpy()
         if len(targets) < len(free):
             raise IdentificationError(
                 f"There are {counted(len(free), 'unknown')} ({listing(free, 20)}) but "
@@ -99,10 +102,8 @@ class Calibration(Estimator):
 
         if not free:
             return start, True
-        first, priced = (
-            (start / scale)[free].to_numpy(),
-            np.isin(free, [n for n in self.sample.design.regressors.price_names if n not in options.start]),
-        )
+        first = (start / scale)[free].to_numpy()
+        priced = np.isin(free, [n for n in self.sample.design.regressors.price_names if n not in options.start])
         trials = [np.where(priced, first * factor, first) for factor in 2.0 ** np.arange(-3, 8)]
         if np.isnan(sizes := np.array([np.sum(gaps(trial) ** 2) for trial in trials])).all():
             raise ConvergenceError(
@@ -130,8 +131,10 @@ class Calibration(Estimator):
         raise DataError(_NO_ERRORS)
 
     def _start(self, options: Options, inside: float | None) -> tuple[pd.Series, pd.Series]:
-        family, table = self.family, self.sample.table
-        terms, start = family.price_columns[0], {name: 0.8 * family.neutral(name) for name in family.names}
+        family = self.family
+        table = self.sample.table
+        terms = family.price_columns[0]
+        start = {name: 0.8 * family.neutral(name) for name in family.names}
         slopes = terms.slopes_if_defined(table.price) * table.price[:, None]
         unit = dict(zip(terms.names, 1 / np.nanmax(np.abs(slopes), axis=0)))
         # The price terms start from an elasticity of about one.

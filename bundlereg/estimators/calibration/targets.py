@@ -61,7 +61,9 @@ class Targets:
         return cls(table, Rules(game), series, rows, np.array(pairs, np.intp).reshape(-1, 2), elasticity is not None)
 
     def fitted(self, system: DemandSystem) -> Floats:
-        goods, table, found = system.goods, self.table, [np.zeros(0)]
+        goods = system.goods
+        table = self.table
+        found = [np.zeros(0)]
         if len(self.rows):
             margins = costs.margins(system, table.firms.codes[goods.row], self.rules) / goods.price
             found.append(margins[goods.of_row[self.rows]])

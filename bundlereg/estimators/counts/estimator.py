@@ -58,7 +58,8 @@ class Counts(Estimator):
             binding=tuple(binding),
             remarks=(remark,) if idle else (),
         )
-        moments, (free, endogenous) = problem.linearised(solved.params), setup.parameters()
+        moments = problem.linearised(solved.params)
+        (free, endogenous) = setup.parameters()
         found = assess(
             _net_of_exogenous(moments, endogenous),
             problem.residuals(solved.params),
@@ -83,7 +84,8 @@ class Counts(Estimator):
         )
 
     def resampler(self, estimate: Estimate, clusters: Groups) -> Resampler:
-        options, form = replace(estimate.options, start=dict(estimate.params)), self.family.count_form()
+        options = replace(estimate.options, start=dict(estimate.params))
+        form = self.family.count_form()
         setup = CountSetup.of(self.sample, self.family, form, options, self.regression(options))
         whole = setup.problem(form, options.errors)
         start = setup.start(whole, options.start)
@@ -94,21 +96,25 @@ class Counts(Estimator):
         self, setup: CountSetup, options: Options, clusters: Groups, start: Floats, slopes: Floats, counts: Ints
     ) -> tuple[Floats, Mask, list[Floats]]:
         rows, copy = clusters.repeat(counts)
-        problem, shown = setup.problem(self.family.count_form(), options.errors.take(rows, copy), rows), setup.reported
+        problem = setup.problem(self.family.count_form(), options.errors.take(rows, copy), rows)
+        shown = setup.reported
         essential = np.zeros(len(shown), bool)
         essential[shown] = setup.linear.essential
         solvable, identified = estimable(problem.linearised(start).slopes, slopes, essential)
         problem = _without(problem, ~solvable)
-        solved, params = problem.fit(start[solvable], options.steps), np.zeros(len(start))
+        solved = problem.fit(start[solvable], options.steps)
+        params = np.zeros(len(start))
         if not (problem.settled and solved.settled):
             raise ConvergenceError("The count moments were not solved on a resample.")
         params[solvable] = solved.params
         return params[shown], identified[shown], _effects(problem, solved.params, self.sample.absorber.effects, rows)
 
     def linearisation(self, estimate: Estimate) -> Linearisation:
-        options, form = replace(estimate.options, start=dict(estimate.params)), self.family.count_form()
+        options = replace(estimate.options, start=dict(estimate.params))
+        form = self.family.count_form()
         setup = CountSetup.of(self.sample, self.family, form, options, self.regression(options))
-        problem, (names, endogenous) = setup.problem(form, options.errors), setup.parameters()
+        problem = setup.problem(form, options.errors)
+        (names, endogenous) = setup.parameters()
         centre = problem.fit(setup.start(problem, options.start), options.steps).params
         return Linearisation(names, centre, endogenous, problem.linearised)
 
@@ -116,7 +122,8 @@ class Counts(Estimator):
         """The effects, with that of a level which never sold taken from its expected shares."""
         if not any(np.isnan(values).any() for values in effects):
             return effects
-        design, groups = self.sample.design, self.sample.absorber.effects
+        design = self.sample.design
+        groups = self.sample.absorber.effects
         rest = self.family.over(shares).mean_utility(params) - design.explained(params)
         rest = rest[design.used] - sum(np.nan_to_num(values)[of.codes] for values, of in zip(effects, groups))
         return [np.where(np.isnan(values), of.sum(rest) / of.sizes, values) for values, of in zip(effects, groups)]
@@ -138,6 +145,7 @@ def _without(problem: CountProblem, lost: Mask) -> CountProblem:
 
 def _net_of_exogenous(moments: Moments, endogenous: Mask) -> Moments:
     """The derivatives of the endogenous terms less those of the exogenous, so that their means add no noise."""
-    inner, x = moments.slopes[: moments.included], moments.x.copy()
+    inner = moments.slopes[: moments.included]
+    x = moments.x.copy()
     x[:, endogenous] -= x[:, ~endogenous] @ np.linalg.lstsq(inner[:, ~endogenous], inner[:, endogenous])[0]
     return replace(moments, x=x)

@@ -48,7 +48,8 @@ class CountSetup:
     def of(
         cls, sample: Sample, family: CountableFamily, form: CountForm, options: Options, linear: Regression
     ) -> "CountSetup":
-        design, fixed = sample.design, options.fixed
+        design = sample.design
+        fixed = options.fixed
         kinds = _kinds(form.invert(form.neutral))
 
         regressors = [name for name in linear.names if name in design.names]
@@ -57,19 +58,23 @@ class CountSetup:
             [name for name in design.names if (name in among) == wanted]
             for among, wanted in ((linear.shown, False), (fixed, True))
         )
-        x, sold = design.columns(regressors), sample.share[design.used] > 0
+        x = design.columns(regressors)
+        sold = sample.share[design.used] > 0
         alive = _informative(sample.absorber, sold, x, design.columns(dropped))
         offsets = _offsets(sample.absorber, alive, x, kinds.codes[design.used])
         z = np.column_stack([design.columns(exogenous), offsets, design.columns(linear.instruments)])
         consumers = sample.table.consumers[design.used]
         weights = precisions(sample.share[design.used] * consumers, consumers, z, sample.absorber, alive)
 
-        given, free = options.start | fixed, np.array([name not in fixed for name in family.names], bool)
-        theta, constraints = np.array([given.get(name, value) for name, value in zip(family.names, form.neutral)]), None
+        given = options.start | fixed
+        free = np.array([name not in fixed for name in family.names], bool)
+        theta = np.array([given.get(name, value) for name, value in zip(family.names, form.neutral)])
+        constraints = None
         if options.constrained and family.names:
             constraints = family.constraints().given(~free, theta)
         known = design.columns(constant) @ np.array([fixed[name] for name in constant])
-        included, constraints = len(exogenous) + offsets.shape[1], constraints if free.any() else None
+        included = len(exogenous) + offsets.shape[1]
+        constraints = constraints if free.any() else None
         return cls(sample, family, linear, x, offsets, known, z, included, weights, theta, free, constraints)
 
     @property
@@ -79,17 +84,17 @@ class CountSetup:
 
     def parameters(self) -> tuple[tuple[str, ...], Mask]:
         """The names of the problem's parameters, and which are endogenous."""
-        names, endogenous = iter(self.linear.names), np.zeros(len(self.reported), bool)
+        names = iter(self.linear.names)
+        endogenous = np.zeros(len(self.reported), bool)
         endogenous[self.reported] = self.linear.endogenous
         return tuple(next(names) if flag else f"offset {k}" for k, flag in enumerate(self.reported)), endogenous
 
     def problem(self, form: CountForm, errors: ErrorAssumption, rows: Ints | None = None) -> CountProblem:
         """The problem on all rows of the regression, or on the `rows` of a resample."""
-        sample, chosen = self.sample, slice(None) if rows is None else rows
-        absorber, place = (
-            sample.absorber if rows is None else sample.absorber.take(rows),
-            np.flatnonzero(sample.design.used)[chosen],
-        )
+        sample = self.sample
+        chosen = slice(None) if rows is None else rows
+        absorber = sample.absorber if rows is None else sample.absorber.take(rows)
+        place = np.flatnonzero(sample.design.used)[chosen]
         sold = sample.share[place] > 0
         weights = absorber.weighted(self.weights[chosen] * _in_selling_levels(absorber, sold)).weights
         assert weights is not None
@@ -109,8 +114,10 @@ class CountSetup:
 
     def start(self, problem: CountProblem, given: dict[str, float]) -> Floats:
         """The coefficients of 2SLS in logs on the rows that sold, at the starting theta."""
-        theta, live = self.theta[self.free], problem.sold * problem.weights
-        inverted, root = problem.invert(theta), np.sqrt(live)[:, None]
+        theta = self.theta[self.free]
+        live = problem.sold * problem.weights
+        inverted = problem.invert(theta)
+        root = np.sqrt(live)[:, None]
         data = np.column_stack([self.z, self.x, inverted.delta - self.known])
         data = root * problem.absorber.weighted(live).remove(np.asfortranarray(data))
         z, x, y = np.split(factor.triangular(data), np.cumsum([self.z.shape[1], self.x.shape[1]]), axis=1)
@@ -146,8 +153,11 @@ def _invert(form: CountForm, held: Floats, free: Mask, rows: Ints, thinness: Flo
     """
     theta = held.copy()
     theta[free] = values
-    found, mu = form.invert(theta).take(rows), form.to_nests @ (theta - form.neutral)
-    own, first, second = found.own[:, None], thinness @ mu, thinness @ mu**2
+    found = form.invert(theta).take(rows)
+    mu = form.to_nests @ (theta - form.neutral)
+    own = found.own[:, None]
+    first = thinness @ mu
+    second = thinness @ mu**2
     excess = (first + second / found.own) / 2
     slopes = ((thinness * (1 + 2 * mu / own)) @ form.to_nests - second[:, None] * found.own_slopes / own**2) / 2
     return replace(

@@ -22,8 +22,11 @@ def expected_shares(sample: Sample, family: Family, params: pd.Series) -> tuple[
     Price says something of xi, so M is adjusted by a regression of the counts on the regressors and instruments.
     A level of an effect in which nothing sold is given half a sale.
     """
-    table, design, recorded = sample.table, sample.design, sample.observed.recorded
-    count, own = recorded * table.consumers, family.own_weight(params)
+    table = sample.table
+    design = sample.design
+    recorded = sample.observed.recorded
+    count = recorded * table.consumers
+    own = family.own_weight(params)
     exact = are_exact(table, recorded)
     if exact and recorded.all():
         return recorded, None
@@ -31,11 +34,13 @@ def expected_shares(sample: Sample, family: Family, params: pd.Series) -> tuple[
     rows, absorber = sample.effects_where(np.isfinite(utility))
     kinds = Groups.of(pd.factorize(own[rows])[0])
     effects = [*absorber.effects, *([kinds] if kinds.count > 1 or not absorber else [])]
-    targets, unknown = count[rows].copy(), count == 0
+    targets = count[rows].copy()
+    unknown = count == 0
     unknown[rows] = False
     for effect in effects:
         targets += (0.5 * (effect.sum(targets) == 0) / effect.sizes)[effect.codes]
-    submarkets, level = table.submarkets.groups, None
+    submarkets = table.submarkets.groups
+    level = None
     room = family.outside_share() * table.consumers[submarkets.first] / 2
 
     def feasible(counts: Floats) -> Floats:
@@ -45,7 +50,8 @@ def expected_shares(sample: Sample, family: Family, params: pd.Series) -> tuple[
         part = (allowed / np.maximum(added, allowed))[submarkets.codes]
         return np.where(counts > count, count + part * (counts - count), counts)
 
-    expected, rate = feasible(np.where(count > 0, count, 0.5)), 1 / np.maximum(own[rows], 0.01)
+    expected = feasible(np.where(count > 0, count, 0.5))
+    rate = 1 / np.maximum(own[rows], 0.01)
     spread = 0.0
     for turn in range(_MOST_ROUNDS):
         try:
@@ -66,7 +72,8 @@ def expected_shares(sample: Sample, family: Family, params: pd.Series) -> tuple[
             )
             mean = fit_counts(targets, mean, known, effects)[0]
         level = level + (centre + np.log(before / mean)) / rate
-        spread, wanted = dispersion(count[rows], mean), count.copy()
+        spread = dispersion(count[rows], mean)
+        wanted = count.copy()
         wanted[rows] = mean * (1 + spread * count[rows]) / (1 + spread * mean)
         if unknown.any():
             wanted[unknown] = min(typical(wanted[rows][count[rows] == 0]), 0.5)

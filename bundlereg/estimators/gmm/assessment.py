@@ -27,8 +27,12 @@ Side = tuple[Moments, Floats]
 
 
 def assess(blocks: Blocks, problem: GMMProblem, solved: Steps, remarks: tuple[str, ...]) -> Estimate:
-    options, search, free, sample = blocks.options, blocks.search, blocks.free, blocks.sample
-    params, theta = solved.params, problem.theta(solved.params)
+    options = blocks.options
+    search = blocks.search
+    free = blocks.free
+    sample = blocks.sample
+    params = solved.params
+    theta = problem.theta(solved.params)
     gradient, is_flat = problem.gradient(params, solved.root)
     details = searching.details(problem, solved, gradient)
     point = problem.point(theta)
@@ -135,7 +139,8 @@ def _variance(problem: GMMProblem, params: Floats, residuals: list[Floats], df_r
         return problem.variance(params, partial(problem.errors.variance, df_resid=df_resid))
     variance = problem.variance(params, ErrorAssumption().variance)
     bases = [block.moments.basis for block in problem.blocks if isinstance(block, RegressionBlock)]
-    pairs, rows = list(zip(bases, residuals)), df_resid or len(residuals[0])
+    pairs = list(zip(bases, residuals))
+    rows = df_resid or len(residuals[0])
     classical = np.block([[one.T @ two * (u @ v) / rows for two, v in pairs] for one, u in pairs])
     variance[: len(classical), : len(classical)] = classical
     return variance
@@ -167,7 +172,8 @@ def _first_stage(blocks: Blocks, sides: list[Side], own: list[str]) -> tuple[pd.
     """That of the regressions one below the other. Micro moments have none, and cover the family's own parameters."""
     from scipy.linalg import block_diag
 
-    sample, errors = blocks.sample, blocks.options.errors
+    sample = blocks.sample
+    errors = blocks.options.errors
     endogenous = _endogenous(blocks, own)
     is_wanted = np.isin(own, [name for name in endogenous if blocks.surveys is None or name in sample.design.names])
     flags = np.concatenate([*(side.endogenous for side in blocks.linear), np.ones(is_wanted.sum(), bool)])
@@ -191,12 +197,15 @@ def _beside_demand(
     blocks: Blocks, point: Point, gaps: Floats, variance: Floats
 ) -> tuple[Recovered, Matched, dict[str, float]]:
     """Mean utility, where the search has it for every row; the fit of the other blocks; and their figures."""
-    sample, family = blocks.sample, blocks.family
+    sample = blocks.sample
+    family = blocks.family
     if not blocks.is_joint:
         everywhere = len(sample.markets) == sample.table.markets.groups.count
         is_whole = not family.share_terms.names and not set(blocks.search.start.index) & set(sample.design.names)
         return Recovered(point.outcome + family.share_terms.left if everywhere and is_whole else None), Matched(), {}
-    near, matched, figures = blocks.near(point), Matched(), {}
+    near = blocks.near(point)
+    matched = Matched()
+    figures = {}
     if blocks.surveys is not None:
         targets = blocks.surveys.targets
         columns = {

@@ -67,7 +67,9 @@ class GMM(Estimator):
             sample = sample.within(supply.sample.design.used)
             supply = replace(supply, sample=supply.sample.within(sample.design.used))
         super().__init__(sample, family)
-        self.supply, self.surveys, self.alone = supply, surveys, alone
+        self.supply = supply
+        self.surveys = surveys
+        self.alone = alone
 
     @property
     def names(self) -> list[str]:
@@ -87,7 +89,8 @@ class GMM(Estimator):
         return self.surveys.idle(search, options.fixed if with_fixed else {})
 
     def regression(self, options: Options) -> Regression:
-        sample, searched = self.sample, list(self._search(options).start.index)
+        sample = self.sample
+        searched = list(self._search(options).start.index)
         if self.alone is None:
             return regression.prepare(sample, self.family.share_terms, options.fixed, searched)
         # Even without instruments in the formula, an exogenous price is one for its own coefficient.

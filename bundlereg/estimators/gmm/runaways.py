@@ -28,10 +28,16 @@ class Stalls:
 
 def find(blocks: Blocks, problem: GMMProblem, params: Floats, held: list[str], skipped: list[str]) -> Stalls:
     """The stalls among theta. The `held` parameters offset no other, and neither they nor the `skipped` stall."""
-    search, names, theta = blocks.search, blocks.names, problem.theta(params)
-    stalls, point, slopes = Stalls(), problem.point(theta), None
+    search = blocks.search
+    names = blocks.names
+    theta = problem.theta(params)
+    stalls = Stalls()
+    point = problem.point(theta)
+    slopes = None
     for k in np.argsort(-np.abs(theta) / problem.scale, kind="stable"):
-        name, value, scale = blocks.free[k], theta[k], problem.scale[k]
+        name = blocks.free[k]
+        value = theta[k]
+        scale = problem.scale[k]
         is_beyond = problem.is_beyond(theta)[k]
         if not is_beyond:
             if name in (*held, *skipped) or not search.may_stall(name, value / scale):
@@ -66,7 +72,9 @@ def _slopes_by_row(problem: GMMProblem, params: Floats) -> Floats:
     """The derivatives of every block's errors in all parameters, each in units of demand's error and per row of it."""
     from scipy.linalg import block_diag
 
-    linear, in_theta, errors = [], [], []
+    linear = []
+    in_theta = []
+    errors = []
     for block, point, beta in problem.each(params):
         if isinstance(block, RegressionBlock):
             x = block.linearised(point, beta).x

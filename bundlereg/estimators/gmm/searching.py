@@ -23,8 +23,10 @@ def first_values(search: Search, free: list[str], options: Options) -> Floats:
 def solve(problem: GMMProblem, search: Search, free: list[str], options: Options) -> tuple[Steps, tuple[str, ...]]:
     """All steps, from the first step's lowest objective over the given start and random ones; and a remark on those."""
     first = first_values(search, free, options)
-    generator, root = np.random.default_rng(options.seed), problem.first_root(first, options.reweight_at_start)
-    found, failure = [], None
+    generator = np.random.default_rng(options.seed)
+    root = problem.first_root(first, options.reweight_at_start)
+    found = []
+    failure = None
     for number in range(options.starts):
         start = problem.within_limits(search.scatter(pd.Series(first, free), generator)) if number else first
         try:
@@ -45,7 +47,8 @@ def solve(problem: GMMProblem, search: Search, free: list[str], options: Options
 
 def restart(estimate: pd.Series, search: Search) -> pd.Series:
     """The start on a resample. A standard deviation cannot move away from zero, so it starts a little above."""
-    start, even = estimate.copy(), [name for name in estimate.index if name in search.even]
+    start = estimate.copy()
+    even = [name for name in estimate.index if name in search.even]
     start[even] = np.maximum(start[even].abs(), 0.2 * search.scale[even])
     return start
 
@@ -83,8 +86,10 @@ def with_roots(estimate: Estimate, even: list[str], tiny: list[str]) -> Estimate
     """Turn the errors of squares into those of their roots, and mark the roots whose square's interval holds zero."""
     if estimate.covariance is None:
         return replace(estimate, squared=dict.fromkeys(tiny, np.nan))
-    names, size = estimate.params.index.tolist(), np.abs(estimate.params.to_numpy())
-    errors, rooted = np.sqrt(np.diag(estimate.covariance)), np.array([name in tiny for name in names], bool)
+    names = estimate.params.index.tolist()
+    size = np.abs(estimate.params.to_numpy())
+    errors = np.sqrt(np.diag(estimate.covariance))
+    rooted = np.array([name in tiny for name in names], bool)
     # At zero, this makes the root's usual interval end where the square's does.
     slope = np.where(rooted, np.maximum(2 * size, np.sqrt(1.96 * errors)), 2 * size)
     factor = np.where(rooted, slope, 1)

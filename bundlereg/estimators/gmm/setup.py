@@ -96,7 +96,8 @@ class Blocks:
 
     def limits(self) -> Constraints | None:
         """The family's constraints, on theta."""
-        region, names = self.family.constraints(), np.array(self.family.names, object)
+        region = self.family.constraints()
+        names = np.array(self.family.names, object)
         if not self.options.constrained or not len(region.bound):
             return None
         held = ~np.isin(names, self.free)
@@ -111,7 +112,8 @@ class Blocks:
 
     def problem(self, sides: list[tuple[Moments, Absorber]], rows: Ints, targets: Floats | None = None) -> GMMProblem:
         """The problem on some `rows` of the table, given each regression on those, and any surveys' `targets`."""
-        near, options = Latest(self.near), self.options
+        near = Latest(self.near)
+        options = self.options
         blocks: list[Block] = [RegressionBlock(sides[0][0], rows, sides[0][1])]
         if (supply := self.supply) is not None:
             cost = Latest(lambda point: Point(point.theta, *supply.left_side(near(point))))

@@ -20,7 +20,9 @@ MOST_DOUBLINGS = 12
 
 def from_demand_alone(blocks: Blocks, alone: Estimator) -> pd.Series:
     """The user's starting values, and for the rest a fit of demand alone, or else of its linear part."""
-    options, family, sample = blocks.options, blocks.family, blocks.sample
+    options = blocks.options
+    family = blocks.family
+    sample = blocks.sample
     given = options.start | options.fixed
     if set(blocks.free) <= set(given):
         return pd.Series(given, dtype=float)

@@ -92,7 +92,9 @@ class Survey:
                 "The micro moments of one survey differ in `n`, which counts all who were asked. Give each survey its "
                 "own label in `survey=`."
             )
-        self.moments, self._family, observed = moments, family, family.observed
+        self.moments = moments
+        self._family = family
+        observed = family.observed
         table = family.table
         self._by_size = bool(moments[0].by_size)
         if any(bool(moment.by_size) != self._by_size for moment in moments):
@@ -102,7 +104,8 @@ class Survey:
             )
         if self._by_size and table.size is None:
             raise DataError("`by_size=True` needs each market's number of consumers. Name that column with `size=`.")
-        agents, person = None, None
+        agents = None
+        person = None
         members: Ints = np.zeros((0, 1), np.intp)
         if isinstance(family, SimulatedFamily):
             agents, person = family.agents() or (None, None)
@@ -135,7 +138,8 @@ class Survey:
         for piece in self._pieces:
             by_market = self._chances(system, piece).reshape(len(piece.batch.groups), -1)
             chances.append((weights[piece.batch.groups, None] * by_market).ravel())
-        pairs, people = list(zip(chances, self._pieces)), sum(of.sum() for of in chances)
+        pairs = list(zip(chances, self._pieces))
+        people = sum(of.sum() for of in chances)
         amount, given = (sum(of @ getattr(piece, name) for of, piece in pairs) for name in ("amount", "given"))
         with np.errstate(all="ignore"):
             means = np.asarray(amount / given)
@@ -146,7 +150,9 @@ class Survey:
         return means, variance
 
     def _piece(self, system: DemandSystem, batch: Batch) -> Piece:
-        kinds, choices, rows = self._by_market.batch(batch.groups), system.choices(batch), len(self._family.table)
+        kinds = self._by_market.batch(batch.groups)
+        choices = system.choices(batch)
+        rows = len(self._family.table)
         line = np.pad(1 + self._kinds.first[kinds.rows], [(0, 0), (1, 0)])
         other = line[:, None, :, None] if self._questions.second.shape[1] else np.zeros((1, 1, 1, 1), np.intp)
         shape = (*line.shape, other.shape[2], choices.weights.shape[1], len(self.moments))
@@ -170,7 +176,8 @@ class Survey:
                 f"The micro moment `{self.moments[bad.argmax()].label}` is not finite for some choices. "
                 "Add `given='buys'`."
             )
-        local, places = self._by_market.position[self._kinds.codes], np.arange(kinds.rows.shape[1])[:, None]
+        local = self._by_market.position[self._kinds.codes]
+        places = np.arange(kinds.rows.shape[1])[:, None]
         single, bundle = (
             1.0 * (of.gather(codes, -1)[:, None, :] == places)
             for of, codes in ((batch, local), (choices.listed, local[rows:]))
@@ -226,7 +233,8 @@ class Surveys:
         return self._idle[held]
 
     def _stay_still(self, search: WholeSearch, fixed: dict[str, float]) -> Mask:
-        generator, means = np.random.default_rng(0), []
+        generator = np.random.default_rng(0)
+        means = []
         is_free = ~search.start.index.isin(list(fixed))
         for nudge in NUDGES:
             params = search.holding(fixed) + is_free * nudge * search.scale * generator.uniform(0.5, 1, len(is_free))

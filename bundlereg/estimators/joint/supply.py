@@ -43,7 +43,8 @@ class CostEquation:
 
     @classmethod
     def read(cls, text: Any, floor: Any, unit: Any, demand: Sample, family: Family) -> "CostEquation":
-        table, observed = demand.table, demand.observed
+        table = demand.table
+        observed = demand.observed
         if not isinstance(text, str) or (left := "".join(text.partition("~")[0].split())) not in ("cost", "log(cost)"):
             raise FormulaError(f"`supply` is a formula whose left side is `cost` or `log(cost)`, {_EXAMPLE}.")
         if floor is not None and (
@@ -58,7 +59,8 @@ class CostEquation:
             raise DataError("`supply=` needs demand to depend on price. Add a price term, or name it with `price=`.")
         for terms in family.price_columns:
             terms.require_derivatives()
-        parts, effects = split(text, "|"), []
+        parts = split(text, "|")
+        effects = []
         if len(parts) == 3 and "~" not in parts[2]:
             parts, effects = [parts[0], *[parts[2]] * (parts[2] != "0")], [parts[1]]
         read = partial(dialects.read, " | ".join(parts), columns=table.columns.names, absorb=effects)
@@ -76,7 +78,8 @@ class CostEquation:
                 "rows-without-cost",
                 f"{table.columns.where(lost)} have no cost, for want of a price or an owner, and left the fit.",
             )
-        sample, logs = sample.within(known), left != "cost"
+        sample = sample.within(known)
+        logs = left != "cost"
         is_chosen = unit is not None
         if not is_chosen:
             unit = 1.0 if logs else _money_per_utility(demand, family, sample)
@@ -113,7 +116,9 @@ class CostEquation:
 
     def costs(self, near: Neighbourhood, sloped: bool = True) -> tuple[Floats, Floats]:
         """By row, the marginal cost and its derivatives. NaN where the parameters give none."""
-        family, system, goods = near.search.family, near.system, near.system.goods
+        family = near.search.family
+        system = near.system
+        goods = near.system.goods
         firm: Ints = near.search.table.firms.codes[goods.row]
         try:
             family.require_well_defined(near.params, system, np.arange(goods.markets.count))
@@ -173,7 +178,9 @@ def _sales_in_the_shares(demand: Sample) -> list[str]:
 
 def _of_output(demand: Sample, supply: Sample) -> tuple[str, ...]:
     """The regressors that involve a column of sales: one of the left side, or any multiple of the shares."""
-    table, regressors, sales = demand.table, supply.design.regressors, _sales_in_the_shares(demand)
+    table = demand.table
+    regressors = supply.design.regressors
+    sales = _sales_in_the_shares(demand)
     for name in variables(regressors.terms):
         if name in table.columns and table.columns[name].dtype.kind in "fiu":
             with np.errstate(divide="ignore", invalid="ignore"):

@@ -31,20 +31,21 @@ class Assortment:
 
     @classmethod
     def of(cls, table: Table, share: Floats, listed: BasketTable, allocation: str) -> "Assortment":
-        sold, product = np.flatnonzero(share > 0), products_by_market(table)
+        sold = np.flatnonzero(share > 0)
+        product = products_by_market(table)
         require_same_in_groups(table, product, table.price, "price")
-        sizes, row = np.append(np.ones(len(sold), np.intp), listed.sizes), np.append(sold, listed.row)
+        sizes = np.append(np.ones(len(sold), np.intp), listed.sizes)
+        row = np.append(sold, listed.row)
         count = np.append(np.ones(len(sold)), listed.count)
         every = Baskets(np.append(table.submarkets.codes[sold], listed.submarket), sizes, row, count, count)
         part = nest_weights(every, allocation)
         every = replace(every, log_weight=np.log(part))
-        share, price = np.append(share[sold], listed.share), np.append(np.full(len(sold), np.nan), listed.price)
+        share = np.append(share[sold], listed.share)
+        price = np.append(np.full(len(sold), np.nan), listed.price)
 
         # The market's table prices a pack where it lists a basket of one product with a price, in any group.
-        packs, given = (
-            Groups.of(product.codes[row], count.astype(np.intp)),
-            np.where(sizes == 1, price, np.nan)[every.basket],
-        )
+        packs = Groups.of(product.codes[row], count.astype(np.intp))
+        given = np.where(sizes == 1, price, np.nan)[every.basket]
         known = np.full(packs.count, np.nan)
         known[packs.codes[~np.isnan(given)]] = given[~np.isnan(given)]
         pack_price = known[packs.codes]

@@ -28,7 +28,8 @@ def dominant_basket(
     observed: Assortment, system: OverlapSystem, table: Table, prices: Floats, markets: Ints
 ) -> Finding | None:
     """Compare the `observed` shares with those at `prices`, in some markets of the system and its `table`."""
-    offer, baskets = system.offer, system.offer.baskets
+    offer = system.offer
+    baskets = system.offer.baskets
     market = system.market_of.codes[baskets.submarket]
     size = baskets.total(baskets.count)
     before = np.where(offer.source >= 0, observed.share[offer.source], 0)

@@ -53,9 +53,11 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
 
     def __init__(self, observed: Observed, bundles: Any, nesting: list[str], allocation: str, random: Any) -> None:
         super().__init__(observed)
-        table, self.nesting = self.table, nesting
+        table = self.table
+        self.nesting = nesting
         lines = basket_table.read(bundles, table, observed.notes)
-        self._lines, self._allocation = lines, allocation
+        self._lines = lines
+        self._allocation = allocation
         self.assortment = Assortment.of(table, self.share, lines, allocation)
         once = self.assortment.seen_once(table.size) & ~self.assortment.alone
         if table.size is not None and are_exact(table, self.share):
@@ -88,7 +90,9 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
         return other
 
     def take_assortment(self, bought: Assortment) -> None:
-        self.assortment, self._outside, self._solved = bought, bought.outside_share(self.table), None
+        self.assortment = bought
+        self._outside = bought.outside_share(self.table)
+        self._solved = None
 
     def outside_share(self) -> Floats:
         return self._outside
@@ -112,7 +116,8 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
 
     def offering(self, synergy: Floats, linear_prices: bool) -> "BasketFamily":
         """The same baskets with the given net synergies, and if asked with no discounts."""
-        other, listed = copy.copy(self), self.assortment
+        other = copy.copy(self)
+        listed = self.assortment
         other.given_synergy = synergy
         if linear_prices:
             singly = listed.baskets.count * self.table.price[listed.baskets.row]
@@ -126,7 +131,8 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
 
     def mean_utility(self, params: pd.Series) -> Floats:
         """A product never bought alone has no mean utility. Zero stands in, and cancels out of its baskets."""
-        delta, alone = np.zeros(len(self.table)), self.assortment.alone
+        delta = np.zeros(len(self.table))
+        alone = self.assortment.alone
         delta[self.assortment.baskets.row[self.assortment.baskets.first[alone]]] = self._basket_utilities(params)[alone]
         return delta
 
@@ -161,7 +167,8 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
 
     def synergies(self, params: pd.Series, delta: Floats) -> tuple[Any, dict[str, Floats]]:
         """The counts of the larger baskets, their Gamma and its part that is not due to price (equation 24)."""
-        baskets, larger = self.assortment.baskets, ~self.assortment.alone
+        baskets = self.assortment.baskets
+        larger = ~self.assortment.alone
         system = self.observed_demand(params, delta)
         undefined = np.where(baskets.total(self.share[baskets.row] == 0) > 0, np.nan, 0)
         discount = baskets.total(baskets.count * self.table.price[baskets.row]) - system.offer.basket_prices(
@@ -188,8 +195,11 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
 
         A variance takes the square of its column, as costs move it.
         """
-        parameter, moved, sums = self._parameter(self.table), shifts.moved, {}
-        others, packs = self._offers.sums(moved[:, None], own=False)[:, 0], self._offers.pack_sums(shifts.names)
+        parameter = self._parameter(self.table)
+        moved = shifts.moved
+        sums = {}
+        others = self._offers.sums(moved[:, None], own=False)[:, 0]
+        packs = self._offers.pack_sums(shifts.names)
         within = self.implicit_terms.path()(np.zeros(len(self.names))).values[:, 0] if packs.size else moved
         for k, name in enumerate(self._lambdas):
             sums[name] = np.where(np.abs(others) > 1e-10 * np.abs(moved).max(), others, 0) * (parameter == k)
@@ -202,7 +212,8 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
 
     def neighbour_sums(self, values: Floats) -> dict[str, Floats]:
         """Footnote 65 of the paper, over the baskets on offer: their totals, weighted by their part in the nest."""
-        sums, parameter = self._offers.sums(values), self._parameter(self.table)
+        sums = self._offers.sums(values)
+        parameter = self._parameter(self.table)
         return {
             name.removeprefix("lambda[").removesuffix("]"): sums * (parameter == k)[:, None]
             for k, name in enumerate(self._lambdas)
@@ -210,10 +221,12 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
 
     @cached_property
     def implicit_terms(self) -> BasketTerms:
-        table, baskets = self.table, self.assortment.baskets
+        table = self.table
+        baskets = self.assortment.baskets
         x: Floats = np.zeros((len(baskets), 0))
         if self._variances:
-            rows, nothing = np.arange(len(table)), np.zeros(len(table))
+            rows = np.arange(len(table))
+            nothing = np.zeros(len(table))
             price = np.where(np.isnan(table.price), typical(table.price), table.price)
             lineup = Lineup(
                 table, price, nothing, MeanUtility(rows, nothing, nothing, None, nothing[:0]), rows, nothing > 0
@@ -258,7 +271,8 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
 
         Their part of the purchases also estimates the part that belongs to baskets which nobody was seen to buy.
         """
-        baskets, size = self.assortment.baskets, self.table.size
+        baskets = self.assortment.baskets
+        size = self.table.size
         mixed = baskets.sizes > 1
         once = mixed & self.assortment.seen_once(size)
         trips = self.assortment.share * (1 if size is None else size[baskets.row[baskets.first]])
@@ -281,7 +295,8 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
     def _basket_utilities(self, params: pd.Series) -> Floats:
         nesting, variance = (named(params, names) for names in (self._lambdas, self._variances))
         require_in_range(nesting, self._lambdas)
-        key, solved = np.append(nesting, variance).tobytes(), self._solved
+        key = np.append(nesting, variance).tobytes()
+        solved = self._solved
         if solved is None or solved[0] != key:
             solved = self._solved = key, self.implicit_terms.utilities(nesting, variance, *self._tastes(params))
         return solved[1]
@@ -298,7 +313,8 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
         return self._offer(params, lineup, shelf, 0 * shelf.surcharge).evaluate(shelf.goods.working_price)
 
     def _offer(self, params: pd.Series, lineup: Lineup, shelf: Shelf, synergy: Floats) -> Offer:
-        table, row = lineup.table, shelf.baskets.row
+        table = lineup.table
+        row = shelf.baskets.row
         weight = np.ones(len(table)) if table.size is None else table.size / table.market_size[table.markets.codes]
         return Offer(
             shelf.baskets,

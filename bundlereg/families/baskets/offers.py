@@ -43,11 +43,14 @@ class Offers:
 
         Without `own`, a basket's total leaves out the row's own units.
         """
-        listed, table = self.listed, self.table
+        listed = self.listed
+        table = self.table
         if not self.inferred:
             return self._pairs(listed.row, len(table), np.ones(len(listed), bool), own) @ values
         # How many baskets a product has may follow its lasting quality, so only deviations from the mean are summed.
-        values, product, count = values - values.mean(axis=0), table.products.codes, table.products.groups.count
+        values = values - values.mean(axis=0)
+        product = table.products.codes
+        count = table.products.groups.count
         kinds = Groups.of(self.kind)
         market = table.markets.codes[listed.row[listed.first]]
         first = np.isin(np.arange(len(listed)), kinds.first)
@@ -61,10 +64,12 @@ class Offers:
 
     def pack_sums(self, names: tuple[str, ...]) -> Floats:
         """Each row's sums over its packs of the table's columns that the `names` use, less their means by size."""
-        listed, packs = self.listed, np.flatnonzero(self.listed.sizes == 1)
+        listed = self.listed
+        packs = np.flatnonzero(self.listed.sizes == 1)
         if self.inferred:
             # A pack that is listed only when it was bought shows its shifter only when demand was high.
-            kinds, product = Groups.of(self.kind[packs]), self.table.products.codes[listed.row[listed.starts[packs]]]
+            kinds = Groups.of(self.kind[packs])
+            product = self.table.products.codes[listed.row[listed.starts[packs]]]
             packs = packs[kinds.sizes[kinds.codes] == self.table.products.groups.sizes[product]]
         if not len(packs):
             return np.zeros((len(self.table), 0))
@@ -86,7 +91,8 @@ class Offers:
     def _by_product(self, pairs: Any, values: Floats) -> Floats:
         from scipy import sparse
 
-        submarket, product = self.table.submarkets.codes, self.table.products.codes
+        submarket = self.table.submarkets.codes
+        product = self.table.products.codes
         laid = sparse.csr_array((values, (submarket, product)), (submarket.max() + 1, pairs.shape[0]))
         return np.asarray((laid @ pairs.T).tocsr()[submarket, product]).ravel()
 

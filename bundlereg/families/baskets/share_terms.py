@@ -50,10 +50,15 @@ class BasketTerms(ImplicitTerms):
     def __init__(
         self, names: Sequence[str], left: Floats, baskets: Baskets, log_ratio: Floats, x: Floats, parameter: Ints
     ) -> None:
-        self.names, self.left, self.parameter, self.x, self.pieces = names, left, parameter, x, []
+        self.names = names
+        self.left = left
+        self.parameter = parameter
+        self.x = x
+        self.pieces = []
         self.count = len(names) - x.shape[1]
         is_lambda = np.arange(len(names)) < self.count
-        self.neutral, self.sign = 1.0 * is_lambda, np.where(is_lambda, -1, 1)
+        self.neutral = 1.0 * is_lambda
+        self.sign = np.where(is_lambda, -1, 1)
         self.ceiling = np.where(is_lambda, 1 - SMALLEST_LAMBDA, np.inf)
         self.horizon = np.where(is_lambda, 1 - LARGEST_LAMBDA, -np.inf)
         self.scale = np.append(np.ones(self.count), 1 / np.maximum(np.mean(x**2, axis=0), 1e-300))
@@ -87,7 +92,8 @@ class BasketTerms(ImplicitTerms):
 
     def count_form(self, share: Floats) -> CountForm:
         """Without random coefficients. `share` is that of each row's single unit."""
-        sold, member = share > 0, np.eye(self.count)[self.parameter]
+        sold = share > 0
+        member = np.eye(self.count)[self.parameter]
         inverse = np.where(sold, np.exp(self.path()(np.zeros(self.count)).values[:, 0]) / np.where(sold, share, 1), 0)
         invert = partial(self._inverted, self.path(), np.where(sold, self.left, 0), member)
         return CountForm(invert, self.neutral, member * inverse[:, None], -np.eye(self.count))
@@ -106,7 +112,8 @@ class BasketTerms(ImplicitTerms):
         """Each basket's delta. With a positive variance it is exact, for consumers with the given `tastes`."""
         delta = np.empty(len(self.x))
         for piece in self.pieces:
-            mixture, inverse = piece.mixture, piece.mixture.inverse
+            mixture = piece.mixture
+            inverse = piece.mixture.inverse
             own = nesting[self.parameter[inverse.baskets.nest_row]]
             if (variance >= 0).all() and variance.any():
                 delta[piece.numbers] = mixture.exact(own, tastes, chances)
@@ -124,7 +131,8 @@ class Path:
         self._last: dict[int, tuple[Floats, Floats, Floats]] = {}
 
     def __call__(self, own: Floats) -> Terms:
-        terms, random = self.terms, self.terms.x.shape[1]
+        terms = self.terms
+        random = self.terms.x.shape[1]
         values = np.zeros((len(terms.parameter), 1 + random))
         slopes = np.zeros((*values.shape, len(own)))
         for number, piece in enumerate(terms.pieces):
@@ -134,8 +142,10 @@ class Path:
         return Terms(values, column, slopes)
 
     def _plain(self, number: int, piece: Piece, own: Floats) -> tuple[Floats, Floats]:
-        inverse, log_ratio = piece.mixture.inverse, piece.mixture.log_ratio
-        parameter, start = self.terms.parameter[inverse.baskets.nest_row], None
+        inverse = piece.mixture.inverse
+        log_ratio = piece.mixture.log_ratio
+        parameter = self.terms.parameter[inverse.baskets.nest_row]
+        start = None
         if number in self._last:
             before, log_odds, slopes = self._last[number]
             start = log_odds - slopes @ (own - before)

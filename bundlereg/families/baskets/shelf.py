@@ -37,8 +37,10 @@ def shelve(assortment: Assortment, old: Table, lineup: Lineup, origin: Ints, pri
     """
     from scipy import sparse
 
-    table, baskets = lineup.table, assortment.baskets
-    now, entrants = np.full(len(old), -1), np.flatnonzero((origin < 0) & ~lineup.absent)
+    table = lineup.table
+    baskets = assortment.baskets
+    now = np.full(len(old), -1)
+    entrants = np.flatnonzero((origin < 0) & ~lineup.absent)
     now[origin[(origin >= 0) & ~lineup.absent]] = np.flatnonzero((origin >= 0) & ~lineup.absent)
     ones = np.ones(len(entrants))
     row = np.append(now[baskets.row], entrants)
@@ -59,16 +61,20 @@ def shelve(assortment: Assortment, old: Table, lineup: Lineup, origin: Ints, pri
         np.append(assortment.pack_price, np.nan * ones)[entries] * np.where(np.isfinite(change), change, 1)[shown.row]
     )
 
-    product, packed = products_by_market(table), ~np.isnan(pack_price)
+    product = products_by_market(table)
+    packed = ~np.isnan(pack_price)
     require_same_in_groups(table, product, lineup.price, "price")
     packs = Groups.of(product.codes[shown.row[packed]], shown.count[packed].astype(np.intp))
-    good, lead = product.codes[shown.row], product.first[product.codes[shown.row[packed][packs.first]]]
+    good = product.codes[shown.row]
+    lead = product.first[product.codes[shown.row[packed][packs.first]]]
     good[packed] = product.count + packs.codes
-    rows, multiple = np.append(product.first, lead), np.append(np.ones(product.count), shown.count[packed][packs.first])
+    rows = np.append(product.first, lead)
+    multiple = np.append(np.ones(product.count), shown.count[packed][packs.first])
     prices = [
         np.append(single[product.first], pack_price[packed][packs.first]) for single in (table.price, lineup.price)
     ]
-    surcharge, tied = np.append(assortment.surcharge, 0 * ones)[order], None
+    surcharge = np.append(assortment.surcharge, 0 * ones)[order]
+    tied = None
     if pricing is not None:
         if pricing.kind != "linear":
             raise DataError("In PONL firms price packs, not mixed baskets, so `pricing` can only be 'linear'.")

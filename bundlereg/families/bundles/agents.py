@@ -56,7 +56,8 @@ def consumers(
         )
     columns = [weight, *(_finite(agents, name) for name in names), *traits.values()]
     stacked = _in_fixed_order(markets.groups, columns)
-    values, weights = np.empty((len(stacked.rows), len(columns) - 1, stacked.rows.shape[1])), stacked.gather(weight)
+    values = np.empty((len(stacked.rows), len(columns) - 1, stacked.rows.shape[1]))
+    weights = stacked.gather(weight)
     for k, column in enumerate(columns[1:]):
         values[:, k] = column[stacked.rows]
     if not given and nodes:
@@ -72,10 +73,8 @@ def consumers(
             len(weights) * len(points) * (nodes + len(traits)), "The agents with their draws", "Use fewer `draws`."
         )
         drawn = np.broadcast_to(points.T, (len(weights), *points.T.shape))
-        values, weights = (
-            np.concatenate([drawn, np.repeat(values, len(masses), axis=2)], axis=1),
-            np.kron(weights, masses),
-        )
+        values = np.concatenate([drawn, np.repeat(values, len(masses), axis=2)], axis=1)
+        weights = np.kron(weights, masses)
     person = np.repeat(stacked.rows, weights.shape[1] // stacked.rows.shape[1], axis=1)
     return np.ascontiguousarray(values), weights, markets.labels if keys else None, person
 
@@ -97,7 +96,8 @@ def _market_columns(agents: Columns, table: Table, traits: dict[str, Floats], no
     used = {*keys, *(word for name in traits for word in re.findall(r"\w+", name)), *traits}
     spare = [name for name in agents.names if name not in used and not re.fullmatch(r"nodes\d+|weights?", name)]
     spare = [name for name in spare if agents[name].nunique() > 1]
-    markets, doubtful = table.markets.groups, []
+    markets = table.markets.groups
+    doubtful = []
     for name in spare:
         codes, labels = factorize(table.columns[name]) if name in table.columns else (None, ())
         by_market = codes is not None and (codes == codes[markets.first][markets.codes]).all()

@@ -33,7 +33,9 @@ class ChoiceSet:
 
     @classmethod
     def read(cls, bundles: Any, category: Any, max_size: Any, exclude: Any, observed: Observed) -> "ChoiceSet":
-        table, context, notes = observed.table, observed.context, observed.notes
+        table = observed.table
+        context = observed.context
+        notes = observed.notes
         if bundles is None and category is not None:
             bundles = "across"
         exclusion = None if exclude is None else Exclusion.read(exclude, table, context, notes)
@@ -91,7 +93,8 @@ class ChoiceSet:
         """Shares are possible if some logit over the alternatives gives them, which the inversion finds out."""
         nudged = share * (1 + shares.SMALLEST_OUTSIDE_SHARE)
         total = table.markets.groups.sum(nudged)
-        bad, doubtful = total >= bundles.members.shape[1], total >= 1
+        bad = total >= bundles.members.shape[1]
+        doubtful = total >= 1
         if (doubtful & ~bad).any():
             plain = Inversion(
                 nudged, np.zeros((len(table), 0)), Tastes.identical(), bundles, np.zeros((len(bundles), 0))

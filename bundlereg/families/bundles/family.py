@@ -46,7 +46,8 @@ class BundleFamily(SimulatedFamily[BundleSystem]):
         nests: str | None = None,
     ) -> None:
         super().__init__(observed)
-        table, self._choice_set = self.table, choice_set
+        table = self.table
+        self._choice_set = choice_set
         self._synergy: Synergy | None = None
         self.bundles = choice_set.lay(table) if choice_set else choice_sets.none(table.markets.groups)
         self.features: Floats = np.zeros((0, 0))
@@ -68,7 +69,8 @@ class BundleFamily(SimulatedFamily[BundleSystem]):
             raise FormulaError(
                 f"A log-normal coefficient needs `{listing(lacking)}` among the formula's regressors too."
             )
-        self._nests, self._menu_names = nests, self.synergy_names if nests is None else (f"rho[{nests}]",)
+        self._nests = nests
+        self._menu_names = self.synergy_names if nests is None else (f"rho[{nests}]",)
         self.names = (*self._menu_names, *self.tastes.names)
         x = self.tastes.tastes.widened(self.tastes.columns.values)
         self.inversion = Inversion(
@@ -96,7 +98,8 @@ class BundleFamily(SimulatedFamily[BundleSystem]):
 
     def demand(self, params: pd.Series, lineup: Lineup, pricing: Pricing | None = None) -> BundleSystem:
         bundles, features = (self.bundles, self.features) if lineup.table is self.table else self._lay(lineup.table)
-        random, table = lineup.characteristics(self.tastes.columns, self.table), lineup.table
+        random = lineup.characteristics(self.tastes.columns, self.table)
+        table = lineup.table
         portion = table.consumers / table.market_size[table.markets.codes]
         system = BundleSystem(
             lineup.products(None if len(self.bundles) else pricing),
@@ -125,7 +128,8 @@ class BundleFamily(SimulatedFamily[BundleSystem]):
         return [self.observed.regressors.price_columns(self.table), self.tastes.columns.price_columns(self.table)]
 
     def over(self, share: Floats) -> Self:
-        other, old = super().over(share), self.inversion
+        other = super().over(share)
+        old = self.inversion
         other.inversion = Inversion(share, old.x, old.tastes, old.bundles, old.features, old.nests)
         return other
 
@@ -137,7 +141,8 @@ class BundleFamily(SimulatedFamily[BundleSystem]):
     def margin_slopes(
         self, system: BundleSystem, firm: Ints, free: list[str], delta_slopes: Floats
     ) -> tuple[Floats, Floats] | None:
-        terms, tastes = self.price_columns[0], [*self.tastes.names, *self.tastes.medians]
+        terms = self.price_columns[0]
+        tastes = [*self.tastes.names, *self.tastes.medians]
         if len(self.bundles) or self._nests is not None or not terms.linear:
             return None
         slopes = terms.slopes_if_defined(system.goods.working_price) @ (
@@ -171,7 +176,8 @@ class BundleFamily(SimulatedFamily[BundleSystem]):
         return BundleSearch(self.inversion, self.tastes, self._menu_names, logit)
 
     def cost_sums(self, shifts: CostShifts) -> dict[str, Floats]:
-        x, slopes = self.inversion.x, np.zeros(self.inversion.x.shape)
+        x = self.inversion.x
+        slopes = np.zeros(self.inversion.x.shape)
         if len(priced := self.tastes.columns.priced):
             slopes[:, priced] = np.nan_to_num(self.price_columns[1].slopes_if_defined(self.table.price))
         sums = cost_sums.for_synergies(self.bundles, self.features, shifts.moved)
@@ -211,7 +217,8 @@ class BundleFamily(SimulatedFamily[BundleSystem]):
         )
 
     def review_surplus(self, params: pd.Series, system: BundleSystem) -> Finding | None:
-        columns, spread = self.tastes.columns, self.tastes.tastes
+        columns = self.tastes.columns
+        spread = self.tastes.tastes
         if len(normal := columns.priced[spread.median[columns.priced] < 0]):
             # Slopes that only traits shift have a true least size, and matter only if they cross zero.
             drawn = any(np.isin(columns.terms[term], normal).any() for term in columns.drawn)
@@ -221,7 +228,8 @@ class BundleFamily(SimulatedFamily[BundleSystem]):
     def draw_shares(
         self, system: BundleSystem, prices: Floats, share: Floats, generator: np.random.Generator
     ) -> Floats:
-        markets, size = self.table.markets.groups, self.table.size
+        markets = self.table.markets.groups
+        size = self.table.size
         assert size is not None
         if system.portion is not None:
             raise DataError("A `size` that differs by category counts no consumers to sample. Pass `sample=False`.")

@@ -23,8 +23,11 @@ class BundleSearch(Search):
         self, inversion: Inversion, tastes: TasteModel, synergies: tuple[str, ...], logit: dict[str, float]
     ) -> None:
         super().__init__(len(inversion.share))
-        self._inversion, self._tastes, self._synergy_names = inversion, tastes, synergies
-        features, names = inversion.features, [*synergies, *tastes.names, *tastes.medians]
+        self._inversion = inversion
+        self._tastes = tastes
+        self._synergy_names = synergies
+        features = inversion.features
+        names = [*synergies, *tastes.names, *tastes.medians]
         nested = inversion.nests is not None
         reach = (
             np.full(1, 4.0) if nested else np.sqrt(np.einsum("bk,bk->k", features, features) / max(len(features), 1))
@@ -37,13 +40,15 @@ class BundleSearch(Search):
         self.scale = pd.Series(np.append(scale, np.abs(medians)), names)
         self.floor = pd.Series(np.append(np.where(spread, 0, -np.inf), np.full(len(medians), -np.inf)), names)
         if nested:
-            self.start.iloc[0], self.floor.iloc[0] = 0.2, 0
+            self.start.iloc[0] = 0.2
+            self.floor.iloc[0] = 0
 
     def outcome(self, values: pd.Series, free: list[str], markets: Ints, workers: Workers) -> tuple[Outcome, Floats]:
         x = np.zeros((self.rows, len(values) if self._tastes.medians else 0))
         for name in self._tastes.medians:
             x[:, values.index.get_loc(name)] = self._inversion.x[:, self._tastes.columns.terms[name][0]]
-        wanted, held = values.index.get_indexer(pd.Index(free)), values.to_numpy()
+        wanted = values.index.get_indexer(pd.Index(free))
+        held = values.to_numpy()
         guess = self._inversion.first_guess() - x @ held[: x.shape[1]]
         invert = partial(self._invert, held, wanted, x, self._inversion.stacks(markets), workers)
         return Sketchable(invert, partial(invert, rough=True)), guess
@@ -67,7 +72,8 @@ class BundleSearch(Search):
         return delta - x @ params, slopes - x[:, wanted]
 
     def mirror(self, theta: pd.Series) -> pd.Series:
-        names, theta = self._tastes.names, theta.copy()
+        names = self._tastes.names
+        theta = theta.copy()
         for spread, linked in self._tastes.same_node.items():
             together = [names[k] for k in linked]
             if set(together) <= set(theta.index) and theta[names[spread]] < 0:

@@ -106,8 +106,12 @@ class TasteModel:
 
 def read(given: TasteArguments, observed: Observed, bundled: bool) -> TasteModel:
     """If there are bundles, the key `synergy` of `demographics` shifts all of their synergies."""
-    table, context, notes = observed.table, observed.context, observed.notes
-    integration, correlated, agents = given.integration, given.correlated, given.agents
+    table = observed.table
+    context = observed.context
+    notes = observed.notes
+    integration = given.integration
+    correlated = given.correlated
+    agents = given.agents
     draws = None if given.draws is None else int(given.draws)
     demographics = {} if given.demographics is None else given.demographics
     if not isinstance(demographics, Mapping):
@@ -144,7 +148,8 @@ def read(given: TasteArguments, observed: Observed, bundled: bool) -> TasteModel
         for k in np.arange(len(labels))[places]:
             entries |= {f"pi[{labels[k]}:{name}]": [(k, nodes + list(traits).index(name))] for name in of}
 
-    medians, median = terms_in(given.lognormal, "lognormal"), np.full(len(labels), -1)
+    medians = terms_in(given.lognormal, "lognormal")
+    median = np.full(len(labels), -1)
     for place, term in enumerate(medians):
         if len(columns.terms.get(term, ())) != 1:
             raise FormulaError(

@@ -23,7 +23,9 @@ def has_other_instruments(fit: Fitted) -> bool:
 
 def cost_moment(fit: Fitted, proximity: Proximity, delta: Floats) -> Finding | NotMade | None:
     """Whether xi is correlated with the shifters, once both are net of the regressors and the products' layout."""
-    sample, design, table = fit.sample, fit.sample.design, fit.sample.table
+    sample = fit.sample
+    design = fit.sample.design
+    table = fit.sample.table
     shifters = {name: np.where(design.used, z, np.nan) for name, z in design.as_written.shifters.items()}
     try:
         shifts = cost_sums.beyond(sample.cost_shifts(shifters), cost_sums.layout(proximity))

@@ -20,7 +20,8 @@ from bundlereg.numerics.linear.shifts import CostShifts
 
 def layout(proximity: Proximity) -> Floats:
     """Columns that describe where each product lies, and how many others lie near it and on which side."""
-    u, markets = proximity.position, proximity.markets
+    u = proximity.position
+    markets = proximity.markets
     counts, gaps = proximity.neighbour_gaps(u)
     size = np.log(markets.sizes)[markets.codes]
     return np.column_stack([np.ones(len(u)), u, u**2, u**3, size, counts, gaps.reshape(len(u), -1)])

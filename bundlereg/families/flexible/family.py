@@ -26,14 +26,18 @@ class FlexibleFamily(ClosedFamily[FlexibleSystem]):
 
     def __init__(self, observed: Observed, columns: list[str], degree: int, limit: float) -> None:
         super().__init__(observed)
-        self.columns, self.degree, self.limit, self.structure_columns = columns, degree, limit, tuple(columns)
+        self.columns = columns
+        self.degree = degree
+        self.limit = limit
+        self.structure_columns = tuple(columns)
         outcomes = {self.table.roles.price, observed.specification.share}
         if not columns or outcomes & set(columns) or len(set(columns)) < len(columns):
             raise DataError(
                 "`proximity` must name one or more different characteristics, and share or price cannot be one."
             )
         values = self._characteristics(self.table)
-        self._origin, self._range = values.min(axis=0), np.ptp(values, axis=0)
+        self._origin = values.min(axis=0)
+        self._range = np.ptp(values, axis=0)
         if not self._range.all():
             raise DataError(f"The proximity column {self.columns[self._range.argmin()]!r} is constant. Choose another.")
         self.proximity = self._lay(self.table)
@@ -111,7 +115,8 @@ class FlexibleFamily(ClosedFamily[FlexibleSystem]):
         return np.split(by_constraint, np.cumsum([self.degree + 1, len(self.table)]))
 
     def review(self, params: pd.Series) -> Finding | None:
-        gamma, broken = named(params, self.names), []
+        gamma = named(params, self.names)
+        broken = []
         signs, _, picks = self._parts(self.constraints().slack(gamma) < -1e-9)
         if signs.any() or picks.any():
             broken.append("R2 (no negative gamma)")

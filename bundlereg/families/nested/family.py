@@ -59,7 +59,8 @@ class Nesting:
 class NestedFamily(ClosedFamily[System], CountableFamily[System]):
     def __init__(self, observed: Observed, nesting: Nesting) -> None:
         super().__init__(observed)
-        self.nesting, self.names = nesting, nesting.names
+        self.nesting = nesting
+        self.names = nesting.names
         self.structure_columns = tuple(name for term in nesting.terms for name in term.columns)
         self.nests = terms.lay(nesting.terms, self.table)
 
@@ -90,7 +91,8 @@ class NestedFamily(ClosedFamily[System], CountableFamily[System]):
     def count_form(self) -> CountForm:
         if self.nests.fractional:
             raise FormulaError("`zeros='counts'` needs nests of whole products, without the outside good. Use those.")
-        sold, to_mu = self.share > 0, self.nesting.to_mu
+        sold = self.share > 0
+        to_mu = self.nesting.to_mu
         with np.errstate(all="ignore"):
             parts = self.share_columns(), self.nests.inverse_totals(self.share)
         terms, inverse = (np.where(sold[:, None], part, 0) for part in parts)
@@ -102,7 +104,8 @@ class NestedFamily(ClosedFamily[System], CountableFamily[System]):
         return {name.partition("[")[2][:-1]: sums[:, k] for k, name in enumerate(self.names)}
 
     def constraints(self) -> Constraints:
-        totals, to_mu = self.memberships, self.nesting.to_mu
+        totals = self.memberships
+        to_mu = self.nesting.to_mu
         bound = np.append(np.zeros(len(to_mu)), np.full(len(totals), 1 - SMALLEST_OWN_WEIGHT))
         return Constraints(np.vstack([-to_mu, totals]), bound)
 

@@ -22,7 +22,8 @@ class SpendingFamily(NestedFamily):
 
     def __init__(self, observed: Observed, nesting: Nesting, budget: Any) -> None:
         super().__init__(observed, nesting)
-        table, terms = self.table, self.price_columns[0]
+        table = self.table
+        terms = self.price_columns[0]
         if table.size is not None:
             raise DataError("`budget` is the size of the market in money, so it takes the place of `size`. Use one.")
         if not isinstance(budget, str | int | float | np.number):
@@ -42,7 +43,8 @@ class SpendingFamily(NestedFamily):
         return self._budget if isinstance(self._budget, str) else None
 
     def demand(self, params: pd.Series, lineup: Lineup, pricing: Pricing | None = None) -> Any:
-        rows, price = np.arange(len(lineup.price)), lineup.price
+        rows = np.arange(len(lineup.price))
+        price = lineup.price
         coefficient = lineup.utility(price, rows >= 0)[1] * price
         in_logs = MeanUtility(rows, lineup.delta - coefficient * np.log(price), coefficient, None, np.zeros(0))
         shares = super().demand(params, replace(lineup, utility=in_logs), pricing)
@@ -52,7 +54,8 @@ class SpendingFamily(NestedFamily):
         super().require_well_defined(params, system.shares, markets)
 
     def _by_market(self, table: Table) -> Floats:
-        budget, markets = arguments.numbers(self._budget, table, "budget"), table.markets.groups
+        budget = arguments.numbers(self._budget, table, "budget")
+        markets = table.markets.groups
         if (bad := ~(budget > 0) | ~np.isclose(budget, budget[markets.first][markets.codes], rtol=1e-9, atol=0)).any():
             raise DataError(
                 f"`budget` must be one positive number for each market, unlike in {table.columns.where(bad)}."

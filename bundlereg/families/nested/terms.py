@@ -106,7 +106,8 @@ def _term(text: str, table: Table) -> NestTerm:
     call = None if text in table.columns else _CALL.fullmatch(text)
     if call is None:
         return NestTerm(text, "partition", columns(text))
-    kind, inside = call[1], call[2].strip()
+    kind = call[1]
+    inside = call[2].strip()
     if kind == "each":
         return NestTerm(text, kind, columns(inside), levels=table.columns.levels(columns(inside), "nest").labels)
     if kind == "member":

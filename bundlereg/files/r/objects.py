@@ -17,10 +17,12 @@ from bundlereg.files.text.decoding import decoded, in_windows
 from bundlereg.files.text.layout import refuse_repeats
 
 # The flags with which R marks the encoding of a string.
-_LATIN1, _UTF8 = 1 << 2, 1 << 3
+_LATIN1 = 1 << 2
+_UTF8 = 1 << 3
 
 # The seconds from 1970 to the years 1 and 10000.
-_FIRST, _LAST = -62135596800, 253402300800
+_FIRST = -62135596800
+_LAST = 253402300800
 
 # haven's class for a column from SPSS, in which values such as -99 may be declared missing.
 _SPSS = b"haven_labelled_spss"
@@ -122,7 +124,8 @@ class _File:
         return in_plain_types(frame)
 
     def column(self, name: str, node: Any) -> Any:
-        kinds, about = classes(node), attributes(node)
+        kinds = classes(node)
+        about = attributes(node)
         if kind(node) == "STR":
             declared = self.texts(about[b"na_values"].value) if _SPSS in kinds and b"na_values" in about else []
             return [np.nan if text in declared else text for text in self.texts(node.value)]

@@ -77,7 +77,8 @@ class _Compact(dict[bytes, Any]):
 
     def __init__(self, parser: Any) -> None:
         super().__init__(parser.DEFAULT_ALTREP_MAP)
-        self.parser, self.size = parser, 0.0
+        self.parser = parser
+        self.size = 0.0
         for name in (b"compact_intseq", b"compact_realseq"):
             self[name] = lambda state, expand=self[name]: expand(self._counted(state))
         self[b"deferred_string"], self[b"wrap_list"] = self._as_character, self[b"wrap_real"]
@@ -92,7 +93,8 @@ class _Compact(dict[bytes, Any]):
 
     def _as_character(self, state: Any) -> tuple[Any, list[Any]]:
         """R stores `as.character(x)` as the numbers, and spells them when they are first used."""
-        numbers, penalty = state.value[0], int(state.value[1].value[0])
+        numbers = state.value[0]
+        penalty = int(state.value[1].value[0])
         plain = replace(numbers.info, object=False, attributes=False, tag=False, gp=0)
         info = replace(plain, type=self.parser.RObjectType.CHAR)
         values = np.ma.getdata(numbers.value)

@@ -7,9 +7,16 @@ from rdata.parser import RObject, RObjectInfo, RObjectType
 from rdata.parser._xdr import ParserXDR
 
 # R's numbers for its types. The marks are an unbound value and the base namespace.
-_CODE, _WEAK, _RAW, _PACKAGE, _MARKS = 21, 23, 24, 248, (252, 250)
+_CODE = 21
+_WEAK = 23
+_RAW = 24
+_PACKAGE = 248
+_MARKS = (252, 250)
 # Within byte code: a call or a list, either with attributes, and the definition and the use of a shared one.
-_CALLS, _WITH_ATTRIBUTES, _DEFINITION, _USE = (2, 6), (239, 240), 244, 243
+_CALLS = (2, 6)
+_WITH_ATTRIBUTES = (239, 240)
+_DEFINITION = 244
+_USE = 243
 _HAS_ATTRIBUTES = 1 << 9
 
 

@@ -18,7 +18,8 @@ _FORMATS = {
     r"\d\d?\.\d\d?\.\d{4}": ("%d.%m.%Y", "%m.%d.%Y"),
     r"\d\d?[ -]?[A-Za-z]{3}[ -]?\d{4}": ("%d %b %Y", "%d-%b-%Y", "%d%b%Y"),
 }
-_SHAPE, _FORMS = re.compile("|".join(f"({shape})" for shape in _FORMATS)), list(_FORMATS.values())
+_SHAPE = re.compile("|".join(f"({shape})" for shape in _FORMATS))
+_FORMS = list(_FORMATS.values())
 _DAY = datetime.datetime(2011, 11, 22, tzinfo=datetime.UTC)
 
 
@@ -58,7 +59,8 @@ def _declared(texts: list[str], form: str) -> pd.Series:
 
 def are_dates_in_digits(texts: list[str], options: ReadOptions) -> bool:
     """Whether a column that would pass for numbers is, for the most part, dates in the user's format."""
-    form, some = options.dates, list(dict.fromkeys(texts[:1000]))
+    form = options.dates
+    some = list(dict.fromkeys(texts[:1000]))
     return form is not None and _in_digits(form) and 2 * len(_declared(some, form)) >= max(len(some), 1)
 
 
@@ -93,7 +95,8 @@ def _by_option(name: str, texts: list[str], options: ReadOptions) -> list[pd.Ser
     form = options.dates
     if form is None or (_in_digits(form) and not are_dates_in_digits(texts, options)):
         return []
-    dates, outline = _declared(texts, form), _outline(_DAY.strftime(form))
+    dates = _declared(texts, form)
+    outline = _outline(_DAY.strftime(form))
     misfits = [text for text in texts if text not in dates.index and _outline(text) == outline]
     if not _in_digits(form) and 2 * len(dates) < len(texts):  # codes, unless they are dates in another order
         misfits = [text for text in misfits if (found := _SHAPE.fullmatch(text)) and _swaps(found, form)]

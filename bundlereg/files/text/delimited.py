@@ -29,14 +29,17 @@ _EXACT_FLOATS: dict[str, Any] = {} if _PANDAS >= (3, 1) else {"float_precision":
 
 def read_delimited(data: bytes, options: ReadOptions) -> pd.DataFrame:
     options.allow(["encoding", "sep", "decimal", "header", "skip", "text", "na", "dates"], "a text file")
-    data, sep = as_utf8(data, options.encoding, options.notes), options.sep
+    data = as_utf8(data, options.encoding, options.notes)
+    sep = options.sep
     if declared := re.match(rb'"?sep=([ -~\t])"?[,;\t]*(?=\n)', data):
-        data, sep = data[declared.end() :], sep or declared[1].decode()
+        data = data[declared.end() :]
+        sep = sep or declared[1].decode()
     sep = sep or _separator(data, options)
     first = list(islice(_rows(data, sep, options), SAMPLE + 1))
     head = data[: _offset(data, first[SAMPLE][0])] if len(first) > SAMPLE else data
     place = find_header(first := first[:SAMPLE], options)
-    header, sample = first[place], first[place + 1 :]
+    header = first[place]
+    sample = first[place + 1 :]
     shown = [row for row in _rows(quoting.showing_quotes(head, sep), sep, options) if row[0] >= header[0]]
     if _has_row_names(shown, sep):
         header, shown[0] = ((line, ["", *cells]) for line, cells in (header, shown[0]))
@@ -46,7 +49,8 @@ def read_delimited(data: bytes, options: ReadOptions) -> pd.DataFrame:
     regular = None if len(first) < SAMPLE or options.skip else _regular(data, sep, header, sample, options)
     body = (_fitted(row, header, sep) for row in islice(_rows(data, sep, options), place + 1, None))
     cells, mark = regular or (by_column(header, body), None)
-    columns, bare = named(header, [quoting.with_gaps(*pair) for pair in zip(cells, quoted)], options), {}
+    columns = named(header, [quoting.with_gaps(*pair) for pair in zip(cells, quoted)], options)
+    bare = {}
     frame = table(columns, options, sep, mark)
     for name, column, of in zip(map(tidy, header[1]), cells, quoted):
         if name in frame and frame[name].dtype.kind == "O" and not of and column.dtype == object:
@@ -84,7 +88,8 @@ def _warn_of_rounding(data: bytes, options: ReadOptions) -> None:
 
 def _rows(data: bytes, sep: str, options: ReadOptions) -> Iterator[Row]:
     """The rows that are not empty or left out, each with the line on which it starts."""
-    start, skip = (options.header or 1) - 1, set(options.skip)
+    start = (options.header or 1) - 1
+    skip = set(options.skip)
     lines = islice(io.TextIOWrapper(io.BytesIO(data), "utf-8"), start, None)
     # Spaces after a closing quote are padding, which a strict reader would refuse.
     padding = re.compile(rf'(?<=[^"{re.escape(sep)} ]") +(?={re.escape(sep)}|$)')
@@ -133,7 +138,8 @@ def _separator(data: bytes, options: ReadOptions) -> str:
 
 def _fitted(row: Row, header: Row, sep: str) -> Row:
     """The row at the header's width. Only separators at the end of a line may differ."""
-    (line, cells), names = row, header[1]
+    (line, cells) = row
+    names = header[1]
     if len(cells) == len(names):
         return row
     if is_blank(cells[len(names) :]) and is_blank(names[len(cells) :]):
@@ -147,10 +153,12 @@ def _fitted(row: Row, header: Row, sep: str) -> Row:
 
 def _tally(data: bytes, sep: str) -> Any:
     """How many separators there are, and how many words start with a zero and another digit."""
-    counts, view = np.zeros(2, np.int64), np.frombuffer(data, np.uint8)
+    counts = np.zeros(2, np.int64)
+    view = np.frombuffer(data, np.uint8)
     for start in range(0, len(view), 2**18):
         piece = view[start : start + 2**18 + 2]
-        before, splits = piece[:-2], piece == ord(sep)
+        before = piece[:-2]
+        splits = piece == ord(sep)
         starts = splits[:-2] | (before <= ord(" ")) | (before == ord('"'))
         padded = starts & (piece[1:-1] == ord("0")) & (piece[2:] - np.uint8(ord("0")) < 10)
         counts += np.count_nonzero(splits[: 2**18]), np.count_nonzero(padded)

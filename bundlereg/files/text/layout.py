@@ -36,7 +36,8 @@ def find_header(rows: list[Row], options: ReadOptions) -> int:
     if options.header is None:
         usual = median_high(filled(cells) for _, cells in rows)
         place = next(place for place, (_, cells) in enumerate(rows) if 2 * filled(cells) > usual)
-        number, names = rows[place][0], [tidy(cell) for cell in rows[place][1]]
+        number = rows[place][0]
+        names = [tidy(cell) for cell in rows[place][1]]
         numeric = [name for name in names if is_number(name)]
         if len(numeric) == filled(names) or any(place or not name.isdigit() for name in numeric):
             raise DataError(
@@ -53,7 +54,8 @@ def find_header(rows: list[Row], options: ReadOptions) -> int:
 
 def _refuse_units(header: list[Any], body: list[Row], options: ReadOptions) -> None:
     """Refuse a row under the header that has words where all later rows have numbers."""
-    gaps, above = GAPS.union(options.na), []
+    gaps = GAPS.union(options.na)
+    above = []
     for name, first, *rest in zip(header, *(cells for _, cells in body[:50])):
         known = [cell for cell in rest if tidy(cell) not in gaps]
         if len(known) > 1 and tidy(name) not in options.text and all(map(is_number, known)):

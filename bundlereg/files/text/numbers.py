@@ -65,7 +65,8 @@ def value(text: str, mark: str) -> int | float:
 def decimal_mark(columns: Mapping[str, list[str]], sep: str | None) -> str | None:
     """The one decimal mark under which the columns read as numbers, or None if no number has a mark."""
     shown: dict[str, str] = {}
-    implied, doubtful = set(), None
+    implied = set()
+    doubtful = None
     for name, texts in columns.items():
         marks = [mark for mark in ".," if all_match(NUMBER[mark], texts)]
         marked = [text for text in texts if ("." in text or "," in text) and text not in GAPS] if marks else []

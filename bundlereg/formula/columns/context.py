@@ -39,7 +39,8 @@ class Context:
     """
 
     def __init__(self, borrowed: dict[str, Any] | None = None, codes: Mapping[str, Codes] | None = None) -> None:
-        self.borrowed, self.codes = {} if borrowed is None else borrowed, codes or {}
+        self.borrowed = {} if borrowed is None else borrowed
+        self.codes = codes or {}
 
     def _borrow(self, name: str, to_call: bool = False) -> bool:
         """Keep the caller's value of `name`. False if the caller has none."""

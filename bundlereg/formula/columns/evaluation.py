@@ -73,7 +73,8 @@ class _Route(ast.NodeTransformer):
         return _operation("negative", [], node.operand) if isinstance(node.op, ast.USub) else node
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
-        sign, (right, *more) = type(node.ops[0]), node.comparators
+        sign = type(node.ops[0])
+        (right, *more) = node.comparators
         if more:
             return self.generic_visit(node)
         if sign in (ast.In, ast.NotIn) and isinstance(node.left, ast.BinOp):
@@ -144,7 +145,8 @@ class _Operations:
         return _keeping_gaps(values == 0, values)
 
     def logic(self, name: str, left: Any, right: Any) -> Any:
-        apply, kinds = getattr(operator, name), kind_of(left) + kind_of(right)
+        apply = getattr(operator, name)
+        kinds = kind_of(left) + kind_of(right)
         if not set(kinds) <= set("biuf"):
             return apply(left, right)
         result = apply(left != 0, right != 0)

@@ -78,7 +78,8 @@ def values_of(states: Mapping[Factor, State], frame: pd.DataFrame, context: Cont
     columns = {name: frame[name] for name in frame.columns}
     values = {}
     for factor, state in states.items():
-        node, code = syntax(factor), factor.expr
+        node = syntax(factor)
+        code = factor.expr
         with translated_errors(source(node) if factor.eval_method.value == "lookup" else code):
             found = columns[node.id] if isinstance(node, ast.Name) else value_of(code, columns, context, state, fitting)
             values[code] = _checked(found, node, len(frame))

@@ -132,7 +132,8 @@ def build(
     if not terms:
         return Matrix((), (), (), None, context), np.empty((len(columns), 0))
     if not ready and all(_is_plain(term, columns) for term in terms):
-        names, values = _names(terms), _products(terms, columns, len(columns))
+        names = _names(terms)
+        values = _products(terms, columns, len(columns))
         with np.errstate(all="ignore"):
             clean = np.isfinite(values.sum())
         if clean and len(set(names)) == len(names):
@@ -161,7 +162,10 @@ def build(
     size.check_terms(terms, found, len(frame))
     with translated_errors():
         if all(type(values) is np.ndarray and values.ndim == 1 for values in found.values()):
-            names, owners, spec, values = _names(terms), tuple(terms), None, _products(terms, found, len(frame))
+            names = _names(terms)
+            owners = tuple(terms)
+            spec = None
+            values = _products(terms, found, len(frame))
         else:
             names, owners, spec, values = _expanded(terms, found, len(frame), all_levels)
     matrix = Matrix(names, owners, inputs, spec, context, states, _cautions(terms, found), frame, labelled, expressions)

@@ -29,7 +29,9 @@ class Expression:
     """Code that was evaluated on the `fitted` rows of its columns, and whose transforms kept `state` from them."""
 
     def __init__(self, code: str, fitted: pd.DataFrame, context: Context, state: State) -> None:
-        self.code, self.context, self.state = code, context, state
+        self.code = code
+        self.context = context
+        self.state = state
         variables, functions = names_in(expression(code))
         self.fitted = fitted[[name for name in variables if name in fitted]]
         # A number or a text was kept when the model was built. A function, a list or a module can change later.

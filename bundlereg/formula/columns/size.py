@@ -32,7 +32,8 @@ def check_basis(function: str, text: str, arguments: Sequence[Any], options: Map
     given = dict(zip(_SIZES[function], arguments[1:])) | dict(options)
     sizes = [given.get(name) for name in _SIZES[function]]
     width = max((int(size) for size in sizes if isinstance(size, int | float | np.number)), default=0)
-    rows, remedy = len(arguments[0]), "Ask for a few columns only, as in `poly(x, 3)` or `bs(x, df=5)`."
+    rows = len(arguments[0])
+    remedy = "Ask for a few columns only, as in `poly(x, 3)` or `bs(x, df=5)`."
     if width >= max(rows, _ALWAYS_ALLOWED):
         raise DataError(f"{_outnumbering(text, width, rows)} {remedy}")
     require_memory(float(width) * max(rows, width), f"`{text}`", remedy)
@@ -55,7 +56,8 @@ def check_terms(terms: Sequence[Term], values: Mapping[str, Any], rows: int) -> 
     sizes = {name: len(cells[name].sizes) if name in cells else _width(of) for name, of in values.items()}
     names = {term: [factor.expr for factor in term.factors if factor.expr in values] for term in terms}
     widths = {term: math.prod(sizes[name] for name in of) for term, of in names.items()}
-    total, widest = sum(widths.values()), max(widths, key=widths.__getitem__)
+    total = sum(widths.values())
+    widest = max(widths, key=widths.__getitem__)
     require_memory(
         min(total * max(rows, total), 10**300),
         f"`{widest}` expands to {widths[widest]:,} columns for {rows:,} rows, so the regression",

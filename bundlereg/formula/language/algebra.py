@@ -59,12 +59,15 @@ def expand(text: str) -> list[Any]:
 
 def words_of(text: str) -> Iterator[str]:
     """The operators, the brackets that group, and the factors, each with its own brackets and what they hold."""
-    factor, inside = "", None
+    factor = ""
+    inside = None
     for token, depth in tokens(text):
         if inside is not None:
-            factor, inside = factor + token, inside if depth > inside else None
+            factor = factor + token
+            inside = inside if depth > inside else None
         elif token == "{" or (factor and token in CLOSING):
-            factor, inside = factor + token, depth
+            factor = factor + token
+            inside = depth
         elif token[0].isalnum() or token[0] in "_.`":
             factor += token
         else:
@@ -100,7 +103,8 @@ def _factor(word: str) -> Any:
 
 def _check(words: list[str], text: str) -> None:
     """Refuse what is no part of the algebra, and arithmetic that the algebra would silently read as something else."""
-    depth, padded = 0, ["", "", *words, "", ""]
+    depth = 0
+    padded = ["", "", *words, "", ""]
     for earlier, before, word, after, later in zip(*(padded[k:] for k in range(5))):
         depth += (word in CLOSING) - (word in CLOSING.values())
         fault = ""

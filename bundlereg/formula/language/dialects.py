@@ -126,7 +126,8 @@ def _effects(text: str, columns: Collection[str]) -> Effects:
 def _bracket(text: str) -> tuple[str, str, str] | None:
     """Split `x + [price ~ z]` into its exogenous, endogenous and instrument parts."""
     summands = split(text, "+")
-    outside, inside = [], []
+    outside = []
+    inside = []
     for summand in summands:
         block, *removed = split(summand, "-")
         if block.startswith("[") and block.endswith("]"):
@@ -142,7 +143,8 @@ def _bracket(text: str) -> tuple[str, str, str] | None:
 
 def _explicit(share: str, exogenous: str, endogenous: str, instruments: str) -> Specification:
     included = parse(exogenous)
-    instrumented, excluded = without_intercept(parse(endogenous)), without_intercept(parse(instruments))
+    instrumented = without_intercept(parse(endogenous))
+    excluded = without_intercept(parse(instruments))
     if both := [term for term in instrumented if term in included + excluded]:
         raise FormulaError(f"`{listing(both)}` is listed as endogenous and also as exogenous. Keep it in one place.")
     if not excluded:

@@ -30,7 +30,8 @@ def from_r(text: str, columns: Collection[str], notes: Notes) -> str:
     visible = [k for k, word in enumerate(words) if not word.isspace()]
     in_code = [False]  # whether each open bracket holds Python code, as opposed to formula algebra
     _refuse_foreign([words[k] for k in visible], columns)
-    before, opened = "", 0
+    before = ""
+    opened = 0
     for place, k in enumerate(visible):
         word = words[k]
         after = words[visible[place + 1]] if place + 1 < len(visible) else ""
@@ -81,7 +82,9 @@ def _warn_of_idle_powers(text: str, notes: Notes) -> None:
     words = ["", "", "", *algebra.words_of(text), ""]
     for k in range(3, len(words) - 1):
         bracketed = words[k - 3] + words[k - 1] == "()"
-        before, word, after = words[k - 1 - bracketed], words[k], words[k + 1]
+        before = words[k - 1 - bracketed]
+        word = words[k]
+        after = words[k + 1]
         power = after if word in ("^", "**") else "2" if word in (":", "*") and after == before else ""
         if power.isdigit() and before != ")":
             notes.warn(

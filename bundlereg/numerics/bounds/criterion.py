@@ -16,7 +16,8 @@ from bundlereg.errors import ConvergenceError
 _MOST_STEPS = 300
 #: A mean utility this close to a bound lies on it.
 _TOUCHING = 1e-7
-_NEAR, _FAR = 0.15, 1e5
+_NEAR = 0.15
+_FAR = 1e5
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,8 @@ class Criterion:
         if start is None:
             return self.newton(self.step(np.zeros(self.size), -self.upper))
         # From a good start only the cells near a bound matter. Others join when they turn out to be violated.
-        params, working = start, np.zeros(len(self.count), bool)
+        params = start
+        working = np.zeros(len(self.count), bool)
         while True:
             fitted = self.fitted(params)
             slack = np.minimum(self.upper - fitted, fitted - self.lower)
@@ -72,13 +74,15 @@ class Criterion:
     def newton(self, params: Floats) -> Floats:
         fitted = self.fitted(params)
         excess = self.excess(fitted)
-        value, negligible = self._value(params, excess), 1e-24 * (self.weight @ self.count**2)
+        value = self._value(params, excess)
+        negligible = 1e-24 * (self.weight @ self.count**2)
         for _ in range(_MOST_STEPS):
             if value <= negligible:
                 return params
             violated = excess != 0
             step = replace(self, weight=self.weight * violated).step(params, excess)
-            move, length = self.fitted(step), 1.0
+            move = self.fitted(step)
+            length = 1.0
             if (np.abs(move) <= 1e-10 * self.count).all():
                 return params + step
             # A rise within rounding error passes, so that small effects are still finished off.
@@ -89,13 +93,17 @@ class Criterion:
                     return params
             if lower >= value and np.array_equal(excess != 0, violated):
                 return params + length * step
-            params, fitted, value = params + length * step, fitted + length * move, lower
+            params = params + length * step
+            fitted = fitted + length * move
+            value = lower
         raise ConvergenceError("The bounds' criterion was not minimised. Check for nearly collinear regressors.")
 
     def hessian(self) -> Floats:
         """That of the weighted squared fitted totals, halved."""
-        count, size = len(self.x), self.size
-        matrix, counted = np.zeros((size, size)), self.weight * self.count
+        count = len(self.x)
+        size = self.size
+        matrix = np.zeros((size, size))
+        counted = self.weight * self.count
         matrix[:count, :count] = (self.x * self.weight) @ self.x.T
         for k, level in enumerate(self.levels):
             for line, column in enumerate(self.x):
@@ -113,14 +121,17 @@ class Criterion:
 
     def step(self, params: Floats, excess: Floats) -> Floats:
         """The least-squares move that undoes `excess`. Directions that no cell pins down are left alone."""
-        count, pull = len(self.x), self.weight * excess
-        gradient, matrix = np.zeros(self.size), self.hessian()
+        count = len(self.x)
+        pull = self.weight * excess
+        gradient = np.zeros(self.size)
+        matrix = self.hessian()
         gradient[:count] = self.x @ pull + self.penalty * params[:count]
         matrix[np.diag_indices(count)] += self.penalty
         for level in self.levels:
             gradient += sum_by(level, pull * self.count, self.size)
         moving = np.flatnonzero(np.diag(matrix) > 0)
-        scale, step = np.sqrt(np.diag(matrix)[moving]), np.zeros(self.size)
+        scale = np.sqrt(np.diag(matrix)[moving])
+        step = np.zeros(self.size)
         matrix = matrix[np.ix_(moving, moving)] / np.outer(scale, scale) + 1e-11 * np.eye(len(moving))
         step[moving] = -np.linalg.solve(matrix, gradient[moving] / scale) / scale
         return step
@@ -179,8 +190,11 @@ class Minimisers:
         gain = (goal * self._scale) @ self._directions
         if np.linalg.norm(gain) <= 1e-6 * np.linalg.norm(goal * self._scale):
             return self.params
-        free, moves = self.criterion.take(~self._violated), self._directions * self._scale[:, None]
-        fitted, rows, room = free.fitted(self.params), np.zeros((0, len(gain))), np.zeros(0)
+        free = self.criterion.take(~self._violated)
+        moves = self._directions * self._scale[:, None]
+        fitted = free.fitted(self.params)
+        rows = np.zeros((0, len(gain)))
+        room = np.zeros(0)
         for _ in range(_MOST_STEPS):
             found = optimize.linprog(-gain / np.linalg.norm(gain), rows, room, bounds=(-_FAR, _FAR))
             if not found.success or found.x is None:
@@ -194,10 +208,12 @@ class Minimisers:
             # The worst cells overall, and the worst on each side of each effect.
             sides = [np.unique(level[broken] * np.sign(excess[broken]), return_index=True)[1] for level in free.levels]
             broken = broken[np.unique(np.concatenate([np.arange(min(len(broken), 20)), *sides]))]
-            cells, side = free.take(broken), np.sign(excess[broken])
+            cells = free.take(broken)
+            side = np.sign(excess[broken])
             slopes = (cells.x.T @ moves[: len(cells.x)]) / cells.count[:, None] + sum(
                 moves[level] for level in cells.levels
             )
             slack = side * (np.where(side > 0, cells.upper, cells.lower) - fitted[broken]) / cells.count
-            rows, room = np.vstack([rows, side[:, None] * slopes]), np.append(room, np.maximum(slack, 0))
+            rows = np.vstack([rows, side[:, None] * slopes])
+            room = np.append(room, np.maximum(slack, 0))
         raise ConvergenceError("The set of minimisers could not be traced. Try a lower `r_max`.")

@@ -13,7 +13,8 @@ from bundlereg.require import require_memory
 
 #: An instrument with this many distinct values or fewer is discrete.
 FEW_VALUES = 10
-ROWS_PER_CELL, FEWEST_ROWS = 50, 5
+ROWS_PER_CELL = 50
+FEWEST_ROWS = 5
 #: With this many dummies or absorbed contrasts, the default goes on until each kind spans `CELLS_PER_KIND` cells.
 MANY_DUMMIES, CELLS_PER_KIND, MOST_REFINED = 5, 3, 20
 
@@ -54,13 +55,15 @@ def is_discrete(values: Floats) -> bool:
 
 def cells(instruments: list[Floats], effects: list[Ints], rows: int, r_max: int | None, crossed: bool = True) -> Cells:
     """By default `r_max` gives the finest cells about 50 rows each, or fewer if product effects need finer ones."""
-    discrete, continuous = [np.zeros(rows, np.intp), *effects], []
+    discrete = [np.zeros(rows, np.intp), *effects]
+    continuous = []
     for values in instruments:
         if is_discrete(values):
             discrete.append(np.searchsorted(np.unique(values), values))
         else:
             continuous.append(values)
-    kinds, unit = Groups.of(*discrete), _unit_cube(continuous, rows)
+    kinds = Groups.of(*discrete)
+    unit = _unit_cube(continuous, rows)
     dimensions = unit.shape[1]
     if not crossed and dimensions and kinds.count > 1:
         return _beside(cells(continuous, [], rows, r_max), kinds)
@@ -84,14 +87,16 @@ def _beside(cubes: Cells, kinds: Groups) -> Cells:
     """The cubes, and then one cell for each kind of row. The kinds together weigh as much as the cubes."""
     from scipy import sparse
 
-    rows, members = len(kinds.codes), cubes.members
+    rows = len(kinds.codes)
+    members = cubes.members
     if members is None:
         assert cubes.order is not None and cubes.first is not None and cubes.last is not None
         sizes = cubes.last - cubes.first
         inside = cubes.order[ranges(cubes.first, sizes)]
         members = sparse.csr_array((np.ones(len(inside)), inside, np.append(0, sizes.cumsum())), (len(sizes), rows))
     dummies = sparse.csr_array((np.ones(rows), (kinds.codes, np.arange(rows))))
-    weight, row = np.append(cubes.weight, np.full(kinds.count, 1 / kinds.count)), np.append(cubes.row, kinds.first)
+    weight = np.append(cubes.weight, np.full(kinds.count, 1 / kinds.count))
+    row = np.append(cubes.row, kinds.first)
     return Cells(weight, row, cubes.r_max, cubes.finest, members=sparse.vstack([members, dummies], "csr"))
 
 
@@ -131,14 +136,18 @@ def _unit_cube(columns: list[Floats], rows: int) -> Floats:
 
 
 def _intervals(kinds: Groups, unit: Floats, weight: Floats) -> Cells:
-    key, r = kinds.codes + unit, np.repeat(np.arange(1, len(weight) + 1), 2 * np.arange(1, len(weight) + 1))
-    place, order = np.arange(len(r)) - r * (r - 1), np.argsort(key)
+    key = kinds.codes + unit
+    r = np.repeat(np.arange(1, len(weight) + 1), 2 * np.arange(1, len(weight) + 1))
+    place = np.arange(len(r)) - r * (r - 1)
+    order = np.argsort(key)
     # Neighbouring cells share an edge, and the edges of different r repeat, so each is looked up once.
     edges, which = np.unique(np.append(place, place + 1) / np.tile(2 * r, 2), return_inverse=True)
     found = np.searchsorted(key[order], np.arange(kinds.count)[:, None] + edges, "right")
     first, last = np.split(found[:, which], 2, axis=1)
     kept = last > first
-    weights, first, last = np.broadcast_to(weight[r - 1], kept.shape)[kept], first[kept], last[kept]
+    weights = np.broadcast_to(weight[r - 1], kept.shape)[kept]
+    first = first[kept]
+    last = last[kept]
     return Cells(weights, order[first], len(weight), int(kept[:, r == len(weight)].sum()), order, first, last)
 
 

@@ -45,7 +45,8 @@ class BoundProblem:
     @cached_property
     def _arranged(self) -> tuple[Ints, list[Floats], list[Ints], int]:
         """What all draws share: the order of the rows, the columns to add up, the cells' levels and the size."""
-        cells, starts = self.cells, np.cumsum([self.x.shape[1], *(effect.count for effect in self.effects)])
+        cells = self.cells
+        starts = np.cumsum([self.x.shape[1], *(effect.count for effect in self.effects)])
         levels = [effect.codes[cells.row] + start for effect, start in zip(self.effects, starts)]
         return (
             cells.arranged(np.arange(len(self.x))),
@@ -58,7 +59,8 @@ class BoundProblem:
         """The criterion when each row counts so many `times`."""
         order, columns, levels, size = self._arranged
         copies = np.ones(len(order)) if times is None else times.take(order)
-        count, (lower, upper, *x) = self.cells.sum(copies), (self.cells.sum(column * copies) for column in columns)
+        count = self.cells.sum(copies)
+        (lower, upper, *x) = (self.cells.sum(column * copies) for column in columns)
         return Criterion(
             np.array(x).reshape(len(x), len(count)),
             lower,
@@ -85,7 +87,8 @@ class BoundProblem:
         times: Floats | None = None,
     ) -> Solution:
         """Levenberg-Marquardt on the profiled criterion: each round solves exactly with the outcome linearised."""
-        base, linear = self.criterion(times), self.x.shape[1]
+        base = self.criterion(times)
+        linear = self.x.shape[1]
         copies = 1 if times is None else times
 
         def at(point: Floats, near: Floats, start: Floats | None) -> tuple[Solution, Floats, Floats] | None:
@@ -123,13 +126,12 @@ class BoundProblem:
             if np.abs(step / scale).max() < 1e-7:
                 return here
             tried = at(here.theta + step, values + slopes @ step, here.params)
-            gain, promised = (
-                -np.inf if tried is None else here.value - tried[0].value,
-                here.value - here.criterion.value(proposed),
-            )
+            gain = -np.inf if tried is None else here.value - tried[0].value
+            promised = here.value - here.criterion.value(proposed)
             # A gain far below the promised one is no progress: it may be a leap to the mirror image of theta.
             if tried is not None and gain > max(0, 1e-6 * promised):
-                found, damping = tried, damping / 10 if gain > promised / 4 else damping * 4
+                found = tried
+                damping = damping / 10 if gain > promised / 4 else damping * 4
                 if gain < 1e-11 * here.value:
                     return tried[0]
             else:

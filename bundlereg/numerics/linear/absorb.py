@@ -85,7 +85,8 @@ class Absorber:
         else:
             present = [Groups.of(effect.codes) for effect in self.effects]
             solution = self._checked(self._solver(present).solve(np.ascontiguousarray(values), self._options()))
-            parts, found = np.split(np.array(solution.x), np.cumsum([effect.count for effect in present])[:-1]), []
+            parts = np.split(np.array(solution.x), np.cumsum([effect.count for effect in present])[:-1])
+            found = []
             for effect, part in zip(self.effects, parts):
                 found.append(np.zeros(effect.count))
                 found[-1][effect.sizes > 0] = part

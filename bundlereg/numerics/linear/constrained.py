@@ -39,8 +39,10 @@ class Picks:
     def nearest(self, theta: Floats, slack: float) -> "Constraints":
         """Those with less than this `slack`, among the tightest pick and the picks that differ from it in one group."""
         slacks = self.slacks(theta)
-        groups, tightest = np.arange(len(slacks)), slacks.argmin(axis=1)
-        rows, bounds = self.matrix[groups, tightest], self.bound[groups, tightest]
+        groups = np.arange(len(slacks))
+        tightest = slacks.argmin(axis=1)
+        rows = self.matrix[groups, tightest]
+        bounds = self.bound[groups, tightest]
         is_near = self.slack(theta) + slacks - slacks[groups, tightest][:, None] < slack
         is_near[groups[1:], tightest[1:]] = False  # these repeat the tightest pick
         matrix = rows.sum(axis=0) + (self.matrix - rows[:, None])
@@ -88,7 +90,8 @@ class Constraints:
 
     def on_directions(self, theta: Floats) -> "Constraints":
         """The constraints on the direction of a small step from theta, which are those that bind there."""
-        binding, picks = self.binding(theta), None
+        binding = self.binding(theta)
+        picks = None
         if self.picks is not None and binding[-1]:
             picks = Picks(self.picks.matrix, np.where(self.picks.tightest_rows(theta), 0, np.inf))
         rows = self.matrix[binding[: len(self.bound)]]
@@ -146,7 +149,8 @@ def least_squares(matrix: Floats, target: Floats, constraints: Constraints | Non
     own = slice(len(params) - constraints.matrix.shape[1], None)
     to_theta = np.linalg.inv(upper[own, own]) / scale[own, None]
     plain = Constraints(constraints.matrix, constraints.bound)
-    active, point = np.zeros(len(plain.bound), bool), target.copy()
+    active = np.zeros(len(plain.bound), bool)
+    point = target.copy()
     picked = Constraints(plain.matrix[:0], plain.bound[:0])
     # Each round adds constraints that the last one broke, and there are only so many.
     while True:
@@ -177,7 +181,8 @@ def _project(point: Floats, matrix: Floats, bound: Floats) -> Floats:
     flag = -1
     if lengths.all():
         rows = np.ascontiguousarray(matrix / lengths[:, None])
-        no_floor, inequality = np.full(len(bound), -1e30), np.zeros(len(bound), np.intc)
+        no_floor = np.full(len(bound), -1e30)
+        inequality = np.zeros(len(bound), np.intc)
         # Nearly parallel constraints, as at FIL's high degrees, pass for contradictory ones at the default pivot size.
         for settings in ({}, {"sing_tol": 1e-15, "zero_tol": 1e-15}):
             projection, _, flag, _ = daqp.solve(

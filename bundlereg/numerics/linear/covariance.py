@@ -53,7 +53,8 @@ class ErrorAssumption:
         """The variance behind an efficient GMM weight, which is always robust to heteroskedasticity."""
         if self.centred:
             scores = basis * residuals[:, None]
-            basis, residuals = scores - scores.mean(axis=0), np.ones(len(scores))
+            basis = scores - scores.mean(axis=0)
+            residuals = np.ones(len(scores))
         variance = ErrorAssumption("robust", self.clusters).variance(basis, residuals)
         if len(self.clusters) == 2 and has_negative_eigenvalue(variance):
             # The two-way variance subtracts what both ways count, and has turned negative. The plain sum cannot.

@@ -35,8 +35,10 @@ def first_stage(moments: Moments, endogenous: Mask, errors: ErrorAssumption, abs
 
     excluded = moments.basis[:, moments.included :]
     slopes = moments.slopes[:, endogenous]
-    effects, residuals = slopes[moments.included :], moments.x[:, endogenous] - moments.basis @ slopes
-    df_resid, (instruments, count) = len(excluded) - moments.basis.shape[1] - absorbed, effects.shape
+    effects = slopes[moments.included :]
+    residuals = moments.x[:, endogenous] - moments.basis @ slopes
+    df_resid = len(excluded) - moments.basis.shape[1] - absorbed
+    (instruments, count) = effects.shape
     corrected = ErrorAssumption("HC1" if errors.kind == "robust" else errors.kind, errors.clusters)
 
     def wald(contrast: Floats) -> float:

@@ -38,9 +38,11 @@ def independent(factor: Floats, order: Sequence[int], lengths: Floats) -> list[i
 
     `lengths` are the columns' norms before any effects were absorbed.
     """
-    basis, kept = np.empty((len(order), len(factor))), list[int]()
+    basis = np.empty((len(order), len(factor)))
+    kept = list[int]()
     for k in order:
-        new, span = factor[:, k], basis[: len(kept)]
+        new = factor[:, k]
+        span = basis[: len(kept)]
         for _ in range(2):
             new = new - (span @ new) @ span
         if (length := np.linalg.norm(new)) > COLLINEAR * lengths[k]:

@@ -30,12 +30,16 @@ class FurtherEffects:
     def __init__(self, largest: Groups, rest: Sequence[Groups], weights: Floats | None) -> None:
         from scipy import sparse
 
-        self.largest, self.rest, self.weights, self._mass = largest, rest, weights, masses(largest, weights)
+        self.largest = largest
+        self.rest = rest
+        self.weights = weights
+        self._mass = masses(largest, weights)
         self._across = sparse.hstack([crossed(largest, effect, weights) for effect in rest], format="csr")
         gram = np.block(
             [[np.diag(masses(a, weights)) if a is b else crossed(a, b, weights).toarray() for b in rest] for a in rest]
         )
-        scale, rooted = np.sqrt(np.diag(gram)), sparse.diags_array(self._mass**-0.5) @ self._across
+        scale = np.sqrt(np.diag(gram))
+        rooted = sparse.diags_array(self._mass**-0.5) @ self._across
         if rooted.nnz < 0.05 * np.prod(rooted.shape):
             gram -= (rooted.T @ rooted).toarray()
         else:
@@ -44,7 +48,8 @@ class FurtherEffects:
                 gram -= block.T @ block
         values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
         kept = values > 1e-11
-        self.rank, self._root = int(kept.sum()), vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]
+        self.rank = int(kept.sum())
+        self._root = vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]
         # Where few rows link the levels, the normal equations lose digits, and further passes recover them.
         self._passes = 1 if values[kept].min(initial=1) > 1e-2 else 3
 

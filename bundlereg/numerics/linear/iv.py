@@ -72,7 +72,8 @@ def weight_root(variance: Floats, exogenous: Callable[[], Floats]) -> Floats:
     root = _scaled_inverse_root(variance)
     if len(root) == len(variance):
         return root
-    rank, slopes = len(root), exogenous()
+    rank = len(root)
+    slopes = exogenous()
     rotation = np.linalg.qr(slopes, mode="complete")[0].T
     fitted, others = np.split(rotation, [slopes.shape[1]])
     root = _scaled_inverse_root(others @ variance @ others.T) if len(others) else np.zeros((0, 0))
@@ -108,14 +109,16 @@ def gmm_steps(
     Iteration has settled when the residuals move by less than `tolerance` of their length.
     `root` is that of the first step's weight, if it was not the identity.
     """
-    params, root = first, np.eye(moments) if root is None else root
+    params = first
+    root = np.eye(moments) if root is None else root
     if steps == 1 or not len(root):
         return Steps(params, root, 1, True)
     last = residuals(params)
     for count in range(2, MOST_GMM_STEPS + 1 if steps == "iterate" else 3):
         root = weight(params, last)
         params = solve(root, params)
-        before, last = last, residuals(params)
+        before = last
+        last = residuals(params)
         if steps != "iterate" or np.linalg.norm(last - before) <= tolerance * np.linalg.norm(last):
             return Steps(params, root, count, True)
     return Steps(params, root, MOST_GMM_STEPS, False)
@@ -124,7 +127,8 @@ def gmm_steps(
 def linear_gmm(moments: Moments, errors: ErrorAssumption, steps: int | str, constraints: Constraints | None) -> Steps:
     """One-step, two-step or iterated GMM."""
     first = moments.solve(np.eye(moments.basis.shape[1]), constraints)
-    weight, count = weighting(moments, errors), moments.basis.shape[1]
+    weight = weighting(moments, errors)
+    count = moments.basis.shape[1]
     return gmm_steps(first, lambda root, _: moments.solve(root, constraints), moments.residuals, weight, count, steps)
 
 

@@ -32,7 +32,8 @@ class CostShifts:
     def net(self, columns: Floats) -> Floats:
         """Residuals on the exogenous regressors and the absorbed effects. What is only rounding error becomes zero."""
         inside = np.array(columns[self.rows], order="F")
-        lengths, inside = np.linalg.norm(inside, axis=0), self.absorber.remove(inside)
+        lengths = np.linalg.norm(inside, axis=0)
+        inside = self.absorber.remove(inside)
         inside -= self._basis @ (self._basis.T @ inside)
         whole = np.zeros(columns.shape)
         whole[self.rows] = inside * (np.linalg.norm(inside, axis=0) > factor.COLLINEAR * lengths)

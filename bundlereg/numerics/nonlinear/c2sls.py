@@ -82,7 +82,8 @@ class C2SLSProblem:
         def again(root: Floats, last: Floats) -> Floats:
             return self._fixed_point(root, self._own(last)[self.free])
 
-        weight, count = weighting(self.moments, self.errors), self.moments.basis.shape[1]
+        weight = weighting(self.moments, self.errors)
+        count = self.moments.basis.shape[1]
         return gmm_steps(first, again, self.residuals, weight, count, steps, 1e-8)
 
     def beyond_ceiling(self, params: Floats) -> Mask:
@@ -124,8 +125,11 @@ class C2SLSProblem:
 
     def _fixed_point(self, root: Floats, free: Floats) -> Floats:
         """Newton's method on c = psi(c). It starts with a plain round, and takes one whenever Newton's is suspect."""
-        linear, ceiling, scale = self.moments.x.shape[1], self.ceiling[self.free], self.scale[self.free]
-        last_gap, damping = 0 * free, 1.0
+        linear = self.moments.x.shape[1]
+        ceiling = self.ceiling[self.free]
+        scale = self.scale[self.free]
+        last_gap = 0 * free
+        damping = 1.0
         for turn in range(MOST_ROUNDS):
             self.rounds += 1
             trial = self._own(np.append(np.zeros(linear), free))
@@ -160,7 +164,8 @@ class C2SLSProblem:
             ):
                 step = gap
             overshot = (gap / scale) @ (last_gap / scale) < 0 and size > np.abs(last_gap / scale).max() / 2
-            damping, last_gap = damping / 2 if overshot else min(1, 1.5 * damping), gap
+            damping = damping / 2 if overshot else min(1, 1.5 * damping)
+            last_gap = gap
             # The terms grow hard to compute near the ceiling, so it is approached in stages.
             room = ceiling - free
             free = free + np.minimum(damping * step, np.where(room > 0.05 * scale, 0.8 * room, room))
@@ -175,7 +180,8 @@ class C2SLSProblem:
 
     def _at(self, own: Floats) -> Terms:
         if self._last is None or not np.array_equal(own, self._last[0]):
-            terms, scale = self.terms(own).take(self.rows), self.absorber.scale
+            terms = self.terms(own).take(self.rows)
+            scale = self.absorber.scale
             self._last = own, Terms(scale(terms.values), terms.column, scale(terms.slopes))
         return self._last[1]
 
@@ -195,7 +201,9 @@ class C2SLSProblem:
         moving: Mask | slice = slice(None),
     ) -> Floats:
         """The derivative of psi's `moving` entries in the parameters, where psi is `params` at `own`."""
-        terms, linear, basis = self._at(own), self.moments.x.shape[1], self.moments.basis
+        terms = self._at(own)
+        linear = self.moments.x.shape[1]
+        basis = self.moments.basis
         pull = -slopes.T @ (root @ (basis.T @ terms.drift(self._own(params))))
         pull[linear:] += terms.drift_along(basis @ (root.T @ (target - slopes @ params)))[self.free]
         scale = np.linalg.norm(slopes[:, moving], axis=0)[:, None]

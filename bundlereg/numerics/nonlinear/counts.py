@@ -70,7 +70,8 @@ class CountProblem:
     _last: CountPoint | None = field(default=None, init=False, repr=False)
 
     def fit(self, start: Floats, steps: int | str) -> Steps:
-        first, count = self._minimise(np.eye(self.basis.shape[1]), start), self.basis.shape[1]
+        first = self._minimise(np.eye(self.basis.shape[1]), start)
+        count = self.basis.shape[1]
 
         def weight(params: Floats, residuals: Floats) -> Floats:
             variance = self.errors.for_weights(self.basis, residuals)
@@ -83,7 +84,8 @@ class CountProblem:
 
     def linearised(self, params: Floats) -> Moments:
         """The linear problem with the same residuals and derivatives at `params`."""
-        point, (inverted, count) = self.at(params), (self.at(params).inverted, self.x.shape[1] + self.offsets.shape[1])
+        point = self.at(params)
+        (inverted, count) = (self.at(params).inverted, self.x.shape[1] + self.offsets.shape[1])
         moves: Floats = np.empty((len(point.u), len(params)), order="F")  # of minus w ln u
         moves[:, : self.x.shape[1]] = self.x
         moves[:, self.x.shape[1] : count] = self.offsets * inverted.own[:, None]
@@ -94,14 +96,16 @@ class CountProblem:
         return Moments(self.basis, self.included, moves, self.residuals(params) + moves @ params)
 
     def at(self, params: Floats) -> CountPoint:
-        last, (linear, count) = self._last, np.cumsum([self.x.shape[1], self.offsets.shape[1]])
+        last = self._last
+        (linear, count) = np.cumsum([self.x.shape[1], self.offsets.shape[1]])
         if last is not None and np.array_equal(params, last.params):
             return last
         same = last is not None and np.array_equal(params[count:], last.params[count:])
         inverted = last.inverted if last is not None and same else self.invert(params[count:])
         if inverted.own.min() < 1e-4:
             raise ConvergenceError("The count moments need a positive weight on each product's own share.")
-        net, live = inverted.delta - self.known - self.x @ params[:linear], self.sold & (self.weights > 0)
+        net = inverted.delta - self.known - self.x @ params[:linear]
+        live = self.sold & (self.weights > 0)
         # The effects start from the last ones, or from those of the logarithms.
         effects = (
             last.effects
@@ -126,8 +130,10 @@ class CountProblem:
             return params
         for _ in range(_MOST_STEPS):
             self.rounds += 1
-            moments, here = self.linearised(params), self.at(params)
-            gaps, limits = root @ (self.basis.T @ self.residuals(params)), self.constraints
+            moments = self.linearised(params)
+            here = self.at(params)
+            gaps = root @ (self.basis.T @ self.residuals(params))
+            limits = self.constraints
             limits = None if limits is None else replace(limits, bound=limits.slack(params))
             if not np.linalg.norm(moments.slopes, axis=0).all():
                 raise ConvergenceError(

@@ -35,19 +35,24 @@ def minimise(
     A `sketch` gives the same to a few digits. It serves the start and long steps, and never decides where to stop.
     The search ends at once where a coordinate's size passes the `horizon`.
     """
-    point, found, sketched = start, (sketch or evaluate)(start), sketch is not None
+    point = start
+    found = (sketch or evaluate)(start)
+    sketched = sketch is not None
     assert found is not None
     gaps, slopes = found
     second: Floats = np.zeros((len(start), len(start)))
-    radius, learnt = 1.0, False
+    radius = 1.0
+    learnt = False
     for _ in range(most):
-        gradient, value = gaps @ slopes, gaps @ gaps
+        gradient = gaps @ slopes
+        value = gaps @ gaps
         matrix = slopes.T @ slopes + second * learnt
         step = _step(matrix, gradient, floor - point, radius)
         if limits is not None and (limits.slack(point + step) < -1e-10).any():
             step = _limited(matrix, gradient, limits.on_steps(point), radius)
         plain = -2 * gradient @ step - np.sum((slopes @ step) ** 2)
-        promises, length = (plain, plain - step @ second @ step), float(np.linalg.norm(step))
+        promises = (plain, plain - step @ second @ step)
+        length = float(np.linalg.norm(step))
         last = promises[learnt] <= negligible * value + 1e-28 or length <= 1e-11 * (1 + np.linalg.norm(point))
         trial = np.where(point + step <= floor + 1e-12, floor, point + step)  # or rounding would hide that it binds
         rough = sketch if length > _LONG and promises[learnt] > _PROMISING * value and not last else None
@@ -57,7 +62,9 @@ def minimise(
             return trial if gain > -100 * negligible * value else point
         if found is not None and gain > 1e-4 * promises[learnt]:
             second = _updated(second, step, found[0] @ (found[1] - slopes), found[0] @ found[1] - gradient)
-            point, (gaps, slopes), sketched = trial, found, rough is not None
+            point = trial
+            (gaps, slopes) = found
+            sketched = rough is not None
             if (np.abs(point) > horizon).any():
                 return point
         elif sketched and rough is None:
@@ -66,7 +73,8 @@ def minimise(
                 if evaluate(start) is None:
                     return start
                 return minimise(evaluate, start, floor, most, negligible, limits, None, horizon)
-            (gaps, slopes), sketched = found, False
+            (gaps, slopes) = found
+            sketched = False
             continue
         ratio = gain / promises[learnt]
         radius = (
@@ -84,13 +92,15 @@ def _updated(second: Floats, step: Floats, wanted: Floats, change: Floats) -> Fl
         second = second * min(1, float(abs(step @ wanted) / size))
     if (bend := change @ step) <= 1e-8 * np.linalg.norm(change) * np.linalg.norm(step):
         return second
-    miss, unit = wanted - second @ step, change / bend
+    miss = wanted - second @ step
+    unit = change / bend
     return second + np.outer(miss, unit) + np.outer(unit, miss) - (miss @ step) * np.outer(unit, unit)
 
 
 def _step(matrix: Floats, gradient: Floats, room: Floats, radius: float) -> Floats:
     """The model's best move within the radius. A coordinate that meets its floor stays there, and the others go on."""
-    step, free = np.zeros(len(room)), (room < 0) | (gradient < 0)
+    step = np.zeros(len(room))
+    free = (room < 0) | (gradient < 0)
     while free.any():
         left = np.sqrt(max(radius**2 - float(step[~free] @ step[~free]), 1e-4 * radius**2))
         target = step.copy()
@@ -101,7 +111,8 @@ def _step(matrix: Floats, gradient: Floats, room: Floats, radius: float) -> Floa
             return target
         parts = np.where(beyond, (room - step) / np.where(beyond, target - step, 1), np.inf)
         step += parts.min() * (target - step)
-        step[parts.argmin()], free[parts.argmin()] = room[parts.argmin()], False
+        step[parts.argmin()] = room[parts.argmin()]
+        free[parts.argmin()] = False
     return step
 
 

@@ -125,7 +125,8 @@ class GMMProblem:
         limits = None
         if self.limits is not None:
             limits = self.limits.in_terms_of(np.eye(len(start))[:, moving] * scale, np.where(moving, 0, start))
-        floor, horizon = self.floor[moving] / scale, self.horizon[moving] / scale
+        floor = self.floor[moving] / scale
+        horizon = self.horizon[moving] / scale
         negligible = 1e-13 if self.exact else 1e-10
         return theta_at(descent.minimise(evaluate, first, floor, MOST_EVALUATIONS, negligible, limits, sketch, horizon))
 
@@ -188,7 +189,8 @@ class GMMProblem:
 
     def gradient(self, params: Floats, root: Floats) -> tuple[Floats, bool]:
         """The objective's gradient in theta, and whether it is small enough to call this a minimum."""
-        theta, gaps = self.theta(params), self.gaps(params, root)
+        theta = self.theta(params)
+        gaps = self.gaps(params, root)
         slopes = root @ self.derivatives(self.point(theta))
         gradient = np.where((theta <= self.floor) & (gaps @ slopes > 0) | self.is_beyond(theta), 0, 2 * gaps @ slopes)
         if self.limits is not None and self.limits.binding(theta).any() and gradient.any():
@@ -207,7 +209,8 @@ class GMMProblem:
         return gradient, bool((np.abs(gradient) * reach < FLAT * max(noise, mean_square)).all())
 
     def each(self, params: Floats) -> Iterator[tuple[Block, Point, Floats]]:
-        point, ends = self.point(self.theta(params)), np.cumsum([block.slopes.shape[1] for block in self.blocks])
+        point = self.point(self.theta(params))
+        ends = np.cumsum([block.slopes.shape[1] for block in self.blocks])
         return ((block, point, beta) for block, beta in zip(self.blocks, np.split(params, ends)))
 
     def _values(self, point: Point) -> Floats:

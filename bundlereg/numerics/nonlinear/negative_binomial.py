@@ -6,7 +6,8 @@ from bundlereg.arrays import Floats, Mask
 from bundlereg.data.groups import Groups
 from bundlereg.numerics.linear.absorb import Absorber
 
-_MOST_STEPS, _MOST_SWEEPS = 60, 500
+_MOST_STEPS = 60
+_MOST_SWEEPS = 500
 
 
 def fit_totals(values: Floats, targets: Floats, effects: list[Groups], rate: Floats | None = None) -> Floats:
@@ -14,7 +15,8 @@ def fit_totals(values: Floats, targets: Floats, effects: list[Groups], rate: Flo
 
     It changes `values` to that. A level in which either total is zero is left alone.
     """
-    total, wanted = np.zeros(len(values)), [effect.sum(targets) for effect in effects]
+    total = np.zeros(len(values))
+    wanted = [effect.sum(targets) for effect in effects]
     for _ in range(_MOST_SWEEPS):
         largest = 0.0
         for effect, target in zip(effects, wanted):
@@ -43,7 +45,8 @@ def fit_counts(count: Floats, mean: Floats, z: Floats, effects: list[Groups]) ->
 
     It serves for weights and forecasts, which need only be near the best, so it stops early.
     """
-    spread, absorber = 1.0, Absorber(effects)
+    spread = 1.0
+    absorber = Absorber(effects)
     for turn in range(_MOST_STEPS):
         damped = 1 / (1 + spread * mean)
         fit_totals(pulled := mean * damped, count * damped, effects)
@@ -52,10 +55,8 @@ def fit_counts(count: Floats, mean: Floats, z: Floats, effects: list[Groups]) ->
         weights = mean / (1 + spread * mean)
         net = absorber.weighted(weights).remove(np.array(z, order="F"))
         scale = np.sqrt(np.maximum(weights @ net**2, 1e-300))
-        gram, score = (
-            (net.T * weights) @ net / np.outer(scale, scale),
-            net.T @ ((count - mean) / (1 + spread * mean)),
-        )
+        gram = (net.T * weights) @ net / np.outer(scale, scale)
+        score = net.T @ ((count - mean) / (1 + spread * mean))
         move = net @ (np.linalg.lstsq(gram, score / scale, rcond=1e-10)[0] / scale)
         length = np.sqrt(weights @ move**2 / weights.sum())
         if turn and length < 0.02:

@@ -13,7 +13,8 @@ from bundlereg.arrays import Floats, Mask, diagonal_of, solve_each
 from bundlereg.numerics.linear.covariance import ErrorAssumption
 from bundlereg.numerics.linear.iv import Moments
 
-_GRID, _ZOOMS = 61, 4
+_GRID = 61
+_ZOOMS = 4
 
 
 @dataclass(frozen=True)
@@ -44,16 +45,19 @@ class Statistic:
     @classmethod
     def of(cls, moments: Moments, centre: Floats, kept: Mask, errors: ErrorAssumption, df_resid: int) -> "Statistic":
         """The parameters that are not `kept` must be well identified."""
-        slopes, residuals = moments.slopes[:, ~kept], moments.residuals(centre)
+        slopes = moments.slopes[:, ~kept]
+        residuals = moments.residuals(centre)
         columns = np.column_stack([residuals, moments.x[:, kept]])
         lengths = np.linalg.norm(slopes, axis=0)
         rest = np.linalg.lstsq(slopes / lengths, moments.basis.T @ columns)[0] / lengths[:, None]
         columns = columns - moments.x[:, ~kept] @ rest
         basis = moments.basis @ np.linalg.qr(slopes / lengths, mode="complete")[0][:, slopes.shape[1] :]
-        sums, noise = columns.T @ basis, np.sqrt(np.mean(columns[:, 0] ** 2)) or 1.0
+        sums = columns.T @ basis
+        noise = np.sqrt(np.mean(columns[:, 0] ** 2)) or 1.0
         scale = noise / np.maximum(np.linalg.norm(sums[1:], axis=1), np.sqrt(np.mean(columns[:, 1:] ** 2, axis=0)))
         factor = np.append(1, scale) / noise
-        columns, (count, width) = columns * factor, sums.shape
+        columns = columns * factor
+        (count, width) = sums.shape
         spare = df_resid + int(kept.sum())
         if errors.kind == "nonrobust":
             variances = np.kron(columns.T @ columns / spare, np.eye(width))
@@ -78,14 +82,16 @@ class Statistic:
 
     def params(self, steps: Floats) -> Floats:
         """All parameters, where the kept ones are so many `steps` from the centre. There is one point to a line."""
-        points, moves = np.tile(self.centre, (len(steps), 1)), steps * self.scale
+        points = np.tile(self.centre, (len(steps), 1))
+        moves = steps * self.scale
         points[:, self.kept] += moves
         points[:, ~self.kept] += self.rest[:, 0] - moves @ self.rest[:, 1:].T
         return points
 
     def value(self, a: Floats) -> tuple[Floats, Floats, Floats]:
         """For combinations on each line: the statistic, half its gradient, and half its approximate Hessian."""
-        gaps, halfway = a @ self.sums, np.tensordot(a, self.variances, axes=(1, 1))
+        gaps = a @ self.sums
+        halfway = np.tensordot(a, self.variances, axes=(1, 1))
         variance = np.einsum("np,npij->nij", a, halfway)
         diagonal_of(variance)[:] += 1e-12 * diagonal_of(variance).max(axis=1, keepdims=True)
         pull = solve_each(variance, gaps)
@@ -99,15 +105,15 @@ class Statistic:
     def least(self, spans: Floats) -> tuple[Floats, Floats]:
         """The least statistic among the combinations of each line's orthonormal columns, and the combination."""
         # The start is the minimum under equal variances, as in limited-information maximum likelihood.
-        top, bottom = (
-            spans.mT @ self.sums @ self.sums.T @ spans,
-            spans.mT @ np.einsum("pqii->pq", self.variances) @ spans,
-        )
+        top = spans.mT @ self.sums @ self.sums.T @ spans
+        bottom = spans.mT @ np.einsum("pqii->pq", self.variances) @ spans
         diagonal_of(bottom)[:] += 1e-12 * diagonal_of(bottom).max(axis=1, keepdims=True)
         whiten = np.linalg.inv(np.linalg.cholesky(bottom))
         point = (whiten.mT @ np.linalg.eigh(whiten @ top @ whiten.mT)[1][:, :, :1])[:, :, 0]
         point /= np.linalg.norm(point, axis=1, keepdims=True)
-        best, step, length = np.full(len(spans), np.inf), 0 * point, np.ones((len(spans), 1))
+        best = np.full(len(spans), np.inf)
+        step = 0 * point
+        length = np.ones((len(spans), 1))
         for _ in range(60 if spans.shape[2] > 1 else 1):
             trial = point + length * step
             trial /= np.linalg.norm(trial, axis=1, keepdims=True)
@@ -116,12 +122,12 @@ class Statistic:
             hessian += (trial[:, :, None] * trial[:, None, :] + 1e-9 * np.eye(len(trial.T))) * diagonal_of(hessian).max(
                 axis=1
             )[:, None, None]
-            better, gain = (value < best)[:, None], best - value
-            point, step = (
-                np.where(better, trial, point),
-                np.where(better, -solve_each(hessian, spans.mT @ gradient[:, :, None])[:, :, 0], step),
-            )
-            best, length = np.fmin(best, value), np.where(better, 1, length / 4)
+            better = (value < best)[:, None]
+            gain = best - value
+            point = np.where(better, trial, point)
+            step = np.where(better, -solve_each(hessian, spans.mT @ gradient[:, :, None])[:, :, 0], step)
+            best = np.fmin(best, value)
+            length = np.where(better, 1, length / 4)
             if ((np.abs(gain) < 1e-7) | (length[:, 0] < 1e-3)).all():
                 break
         return best, (spans @ point[:, :, None])[:, :, 0]
@@ -133,11 +139,13 @@ class Statistic:
 
     def interval(self, k: int, alpha: float) -> Interval:
         """The set of the k-th kept parameter. Its ends are infinite where it is unbounded, and NaN if it is empty."""
-        critical, middle = self.critical(alpha), self.minimum()[1][k]
+        critical = self.critical(alpha)
+        middle = self.minimum()[1][k]
 
         def profile(angles: Floats) -> tuple[Mask, Floats]:
             spans = np.tile(np.delete(np.eye(len(self.sums)), k + 1, axis=1), (len(angles), 1, 1))
-            spans[:, 0, 0], spans[:, k + 1, 0] = np.cos(angles), -np.sin(angles)
+            spans[:, 0, 0] = np.cos(angles)
+            spans[:, k + 1, 0] = -np.sin(angles)
             value, a = self.least(spans)
             return value <= critical, a
 
@@ -146,17 +154,16 @@ class Statistic:
                 angles = np.linspace(outside, inside, 17)
                 accepted, a = profile(angles)
                 first = max(1, int(np.append(accepted[:-1], True).argmax()))
-                outside, inside = angles[first - 1], angles[first]
+                outside = angles[first - 1]
+                inside = angles[first]
             value = self.centre[self.kept][k] + self.scale[k] * np.tan((outside + inside) / 2)
             return value, self.params(-a[first : first + 1, 1:] / a[first, 0])[0]
 
         # The grid is finest within a few standard errors, and reaches infinity at both ends.
         angles = np.sort(np.append(np.arctan(3 * np.tan(np.linspace(-np.pi / 2, np.pi / 2, _GRID))), np.arctan(middle)))
-        inside, ends, points = (
-            np.flatnonzero(profile(angles)[0]),
-            np.array([-np.inf, np.inf]),
-            np.full((2, len(self.centre)), np.nan),
-        )
+        inside = np.flatnonzero(profile(angles)[0])
+        ends = np.array([-np.inf, np.inf])
+        points = np.full((2, len(self.centre)), np.nan)
         if not len(inside):
             return Interval(np.nan * ends, points)
         if inside[0] > 0:
@@ -165,13 +172,16 @@ class Statistic:
             ends[1], points[1] = edge(angles[inside[-1] + 1], angles[inside[-1]])
         if (jumps := np.diff(inside)).max(initial=0) <= 1:
             return Interval(ends, points)
-        low, high = inside[jumps.argmax()], inside[jumps.argmax() + 1]
+        low = inside[jumps.argmax()]
+        high = inside[jumps.argmax() + 1]
         return Interval(ends, points, (edge(angles[low + 1], angles[low])[0], edge(angles[high - 1], angles[high])[0]))
 
     def furthest(self, start: Floats, directions: Floats, alpha: float) -> Floats:
         """How far the set reaches from the steps `start` along each direction; infinite if it has no end there."""
-        angles, critical = np.linspace(0, np.pi / 2, 41), self.critical(alpha)
-        low, high = np.zeros(len(directions)), np.full(len(directions), np.pi / 2)
+        angles = np.linspace(0, np.pi / 2, 41)
+        critical = self.critical(alpha)
+        low = np.zeros(len(directions))
+        high = np.full(len(directions), np.pi / 2)
         for turn in range(3):
             grid = low[:, None] + (high - low)[:, None] * angles / angles[-1]
             steps = np.cos(grid)[:, :, None] * start + np.sin(grid)[:, :, None] * directions[:, None, :]

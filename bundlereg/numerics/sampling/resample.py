@@ -101,7 +101,9 @@ class LinearResampler:
     @cached_property
     def _cross_products(self) -> Floats | None:
         """Each cluster's basis'[basis, x, y], when a draw needs nothing else and they are not larger than the data."""
-        basis, x, y = self.moments.basis, self.moments.x, self.moments.y
+        basis = self.moments.basis
+        x = self.moments.x
+        y = self.moments.y
         width = basis.shape[1]
         if self.absorber or self.steps != 1 or self.clusters.count * width > 4 * len(y):
             return None

@@ -49,7 +49,8 @@ class BasketResults(BundleResults):
         """
         require_choice("average", average, Average)
         self._require_derivatives()
-        table, count = self._table, self._table.submarkets.groups.count
+        table = self._table
+        count = self._table.submarkets.groups.count
         level, change = responses_by_size(cast(OverlapSystem, self._economy.system))
         both = np.repeat((level.reshape(count, 2) > 0).all(axis=1), 2)
         index = (
@@ -70,8 +71,11 @@ class BasketResults(BundleResults):
 
     def _reviewed_margins(self, conduct: float | None, shown: Mask) -> tuple[Floats, Mask]:
         """The margins, and which are not identified, with warnings about the goods that are `shown`."""
-        margins, table, system = super()._margins(conduct), self._table, self._economy.system
-        goods, markets = system.goods, self._all_markets
+        margins = super()._margins(conduct)
+        table = self._table
+        system = self._economy.system
+        goods = system.goods
+        markets = self._all_markets
         firm = table.firms.codes[goods.row]
         unidentified = joint_sales.unidentified_costs(system, None, firm, self._account.changed(conduct).conduct)
         joint_sales.report_unidentified(table, system, unidentified & shown, self.notes)

@@ -14,7 +14,8 @@ from bundlereg.supply.games.interface import Conditions, Standing
 
 
 def conditions(at: Standing) -> Conditions:
-    response, net = at.response, at.net
+    response = at.response
+    net = at.net
     matrix = response.jacobian.internalised(at.ownership)
     marginal_profit = response.quantities * net
     if at.margins.any():

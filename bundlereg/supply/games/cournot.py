@@ -7,7 +7,9 @@ from bundlereg.supply.games.interface import Conditions, Standing
 
 
 def conditions(at: Standing) -> Conditions:
-    response, free, net = at.response, at.free, at.net
+    response = at.response
+    free = at.free
+    net = at.net
     jacobian = response.jacobian.dense()
     between = jacobian if at.ties is None else at.ties.mT @ jacobian @ at.ties
     own = np.where(free, diagonal_of(between), 1)
