@@ -12,7 +12,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask, solve_each
-from bundlereg.supply.anderson import History
+from bundlereg.iteration.anderson import Anderson
 from bundlereg.supply.game import SKETCH_ERROR, Game, Position, some_markets
 from bundlereg.supply.second_order import is_maximum, nudges
 
@@ -41,7 +41,7 @@ class _Search:
     scale: Floats
     pull: Floats
     radius: Floats
-    history: History
+    history: Anderson
 
     def take(self, markets: Ints) -> "_Search":
         return replace(some_markets(self, markets), history=self.history.take(markets))
@@ -115,7 +115,7 @@ def _search(game: Game, here: Position) -> Position:
     names = [field.name for field in fields(here)]
     last = Position(*(np.empty(getattr(here, name).shape) for name in names))
     scale = np.where(game.free, here.sensitivity, 1)
-    history = History.empty(count, memory, width)
+    history = Anderson.empty(count, memory, width)
     search = _Search(np.arange(count), scale, _pull(game, here, scale), np.full(count, 4.0), history)
     for turn in range(rounds + 1):
         going = (here.residual >= game.tolerance) & (search.radius > 1e-14) & (turn < rounds)
@@ -159,7 +159,7 @@ def _glide(game: Game, here: Position) -> Position:
 
 
 def _advance(game: Game, here: Position, search: _Search, turn: int, going: Mask) -> tuple[Position, _Search]:
-    move = search.history.step(search.pull, turn)
+    move = search.history.step(search.pull)
     length = np.abs(move).max(axis=1)
     if not (length <= search.radius).all():
         move *= np.minimum(1, search.radius / length)[:, None]
@@ -172,7 +172,7 @@ def _advance(game: Game, here: Position, search: _Search, turn: int, going: Mask
     growth = np.sqrt(np.vecdot(pull, pull) / np.vecdot(search.pull, search.pull))
     accepted = going & defined & (growth < np.where(np.vecdot(pull, move) < 0, 1, 2))
     # A rejected step still shows how the pull responds, so it joins the history.
-    search.history.add(turn, move, pull - search.pull, defined)
+    search.history.record(np.where(defined[:, None], move, 0), np.where(defined[:, None], pull - search.pull, 0))
     pull[~accepted] = search.pull[~accepted]
     radius = np.where(accepted, np.maximum(search.radius, 2 * length), np.where(going, length / 2, 0))
     return _either(accepted, there, here), _Search(search.market, search.scale, pull, radius, search.history)
