@@ -34,7 +34,6 @@ class Accuracy:
 
 
 EXACT = Accuracy(1e-7, 1e-13, 1e-8, np.float64)
-ROUGH = Accuracy(1e-3, 1e-4, 1e-3, np.float32)
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from bundlereg.demand.tastes import Tastes
 from bundlereg.parallel import SERIAL, Workers
 
 #: A Newton step this short leaves an error of about its square, so it is taken without another evaluation.
-_LAST_STEP, _LAST_ROUGH_STEP = 1e-7, 1e-3
+_LAST_STEP = 1e-7
 _LONGEST_STEP = 10.0
 _MOST_STEPS = 200
 #: Up to this many products, the threads of BLAS cost more than they save.
@@ -86,41 +86,36 @@ class Inversion:
         stacks: list[Stack],
         wanted: Ints,
         workers: Workers = SERIAL,
-        rough: bool = False,
     ) -> tuple[Floats, Floats]:
-        """Delta, and its derivatives in the `wanted` parameters. NaN in a market that fails; `start` in the others.
-
-        A `rough` answer has about four digits.
-        """
+        """Delta, and its derivatives in the `wanted` parameters. NaN in a market that fails; `start` in the others."""
         delta = start.copy()
         slopes = np.zeros((len(start), len(wanted)))
         small = int(self.bundles.market_of_row.sizes.max()) <= _SMALL
-        for stack, found in zip(
-            stacks, workers.threads(partial(_solve_stack, params, start, wanted, rough), stacks, small)
-        ):
+        for stack, found in zip(stacks, workers.threads(partial(_solve_stack, params, start, wanted), stacks, small)):
             stack.batch.scatter(delta, found[0])
             stack.batch.scatter(slopes, found[1])
         return delta, slopes
 
 
-def _solve_stack(params: Floats, start: Floats, wanted: Ints, rough: bool, stack: Stack) -> tuple[Floats, Floats]:
+def _solve_stack(params: Floats, start: Floats, wanted: Ints, stack: Stack) -> tuple[Floats, Floats]:
     if not stack.menu.is_logit or stack.features.shape[2]:
-        return _by_newton(params, start, wanted, stack, rough)
+        return _by_newton(params, start, wanted, stack)
     with np.errstate(all="ignore"):
-        delta, slopes = _by_chords(params, start, wanted, stack, rough)
+        delta, slopes = _by_chords(params, start, wanted, stack)
     if (lost := np.flatnonzero(np.isnan(delta.sum(axis=1) + slopes.sum(axis=(1, 2))))).size:
-        delta[lost], slopes[lost] = _by_newton(params, start, wanted, stack.take(lost), rough)
+        delta[lost], slopes[lost] = _by_newton(params, start, wanted, stack.take(lost))
     return delta, slopes
 
 
-def _by_chords(theta: Floats, start: Floats, wanted: Ints, stack: Stack, rough: bool) -> tuple[Floats, Floats]:
+def _by_chords(theta: Floats, start: Floats, wanted: Ints, stack: Stack) -> tuple[Floats, Floats]:
     delta = stack.batch.gather(start)
     tastes = stack.tastes.deviations(theta)
     mask = stack.menu.mask
     tastes = np.concatenate([tastes, np.ones((len(tastes), 1, tastes.shape[2]))], axis=1)
-    odds, peak = mixed.odds(np.concatenate([stack.x, delta[:, :, None]], axis=2), tastes, mask, rough)
-    outside, weights = (of.astype(odds.dtype, copy=False) for of in (np.exp(-peak), stack.tastes.weights))
-    accuracy = chord.ROUGH if rough else chord.EXACT
+    odds, peak = mixed.odds(np.concatenate([stack.x, delta[:, :, None]], axis=2), tastes, mask)
+    outside = np.exp(-peak)
+    weights = stack.tastes.weights
+    accuracy = chord.EXACT
     shift, at, inverse = chord.solve(odds, outside, weights, stack.share, mask, next(iter(stack.kept), None), accuracy)
     stack.kept[:] = [inverse] * (delta.shape[1] <= _SMALL)
     if not len(wanted):
@@ -130,7 +125,7 @@ def _by_chords(theta: Floats, start: Floats, wanted: Ints, stack: Stack, rough: 
     return delta + shift, -chord.undo(at, inverse, moved * (at.factor / at.fitted)[:, :, None], accuracy)
 
 
-def _by_newton(params: Floats, start: Floats, wanted: Ints, stack: Stack, rough: bool) -> tuple[Floats, Floats]:
+def _by_newton(params: Floats, start: Floats, wanted: Ints, stack: Stack) -> tuple[Floats, Floats]:
     gamma, theta = np.split(params, [stack.features.shape[2]])
     with np.errstate(all="ignore"):
         menu = stack.menu.at(gamma, stack.features)
@@ -140,7 +135,7 @@ def _by_newton(params: Floats, start: Floats, wanted: Ints, stack: Stack, rough:
         utility += delta[:, :, None]
         weights = np.broadcast_to(stack.tastes.weights, (len(delta), stack.tastes.consumers))
         odds = menu.odds(utility, stack.tastes.extra_synergy(deviations))
-        shift, last = _newton(menu, odds, weights, stack.share, _LAST_ROUGH_STEP if rough else _LAST_STEP)
+        shift, last = _newton(menu, odds, weights, stack.share, _LAST_STEP)
         if not len(wanted):
             return delta + shift, np.zeros((*delta.shape, 0))
         choice, matrix = last or evaluate(menu, odds, shift, weights)

@@ -15,23 +15,17 @@ from bundlereg.demand.utility import common_value
 
 #: Utility stops falling here, so that a priced-out product keeps a first-order condition.
 LOWEST_UTILITY = -300.0
-#: Utilities up to this size may be exponentiated in single precision.
-_SINGLE_RANGE = 40.0
 #: The curvature of demand at most doubles a rough step.
 _LEAST_KEPT = 0.5
 
 
-def odds(x: Floats, tastes: Floats, mask: Mask, single: bool = False) -> tuple[Floats, Floats]:
-    """exp(x @ tastes - peak) by market, product and consumer, and each consumer's peak.
-
-    The odds are in `single` precision if that is asked for, and their squares fit in it.
-    """
+def odds(x: Floats, tastes: Floats, mask: Mask) -> tuple[Floats, Floats]:
+    """exp(x @ tastes - peak) by market, product and consumer, and each consumer's peak."""
     peak = np.zeros((len(x), tastes.shape[2]))
     bound = (np.abs(x) @ np.abs(tastes).max(axis=2)[:, :, None]).max()
     # The bound spares the passes that guard against overflow. Powers of two cost less than those of e.
     if bound < -LOWEST_UTILITY:
-        kind = np.float32 if single and bound < _SINGLE_RANGE else float
-        utility = (x / np.log(2)).astype(kind, copy=False) @ tastes.astype(kind, copy=False)
+        utility = (x / np.log(2)) @ tastes
         np.exp2(utility, out=utility)
     else:
         utility = x @ tastes
@@ -50,7 +44,6 @@ def respond(
     weights: Floats,
     mask: Mask,
     linear: bool,
-    single: bool = False,
 ) -> Response:
     """Utility is `x @ tastes`, and its slope in price `load @ slopes`."""
     money: Floats | float = np.nan
@@ -60,7 +53,7 @@ def respond(
         money = -slopes[:, 0] if linear else np.nan
     elif linear:
         money = -common_value(load @ slopes, mask)
-    chance, peak = odds(x, tastes, mask, single)
+    chance, peak = odds(x, tastes, mask)
     total = np.ones(mask.shape[1], chance.dtype) @ chance + (np.exp(-peak) if peak.any() else 1)
     terms = slopes.shape[1]
     one_slope = linear and is_common

@@ -21,8 +21,6 @@ from bundlereg.require import require_memory
 
 #: Batches are this much larger than usual where few operations touch their largest array.
 LARGER_BATCHES = 4
-#: From this many consumers, single precision saves time.
-_SKETCHED = 50
 
 
 def footprint(bundles: Bundles, consumers: int) -> Ints:
@@ -257,12 +255,6 @@ class BundleDemand(Demand):
     @property
     def _is_mixed_logit(self) -> bool:
         return self.menu.is_logit and self.portion is None
-
-    def sketch(self, prices: Floats) -> Response | None:
-        if not self._is_mixed_logit or self.tastes.consumers < _SKETCHED:
-            return None
-        with np.errstate(all="ignore"):
-            return mixed.respond(*self.factors(prices), self.tastes.weights, self.menu.mask, self._linear, single=True)
 
     def respond(self, prices: Floats, start: Floats | None = None) -> Response:
         with np.errstate(all="ignore"):

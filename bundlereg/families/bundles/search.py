@@ -9,7 +9,7 @@ from bundlereg.arrays import Floats, Ints
 from bundlereg.demand.bundles.inversion import Inversion, Stack
 from bundlereg.families.bundles.tastes import TasteModel
 from bundlereg.families.search import Search
-from bundlereg.numerics.nonlinear.gmm import Outcome, Sketchable
+from bundlereg.numerics.nonlinear.gmm import Outcome
 from bundlereg.parallel import Workers
 
 #: A synergy or a spread of tastes of so many units of utility leaves the logit error no part in any choice.
@@ -51,7 +51,7 @@ class BundleSearch(Search):
         held = values.to_numpy()
         guess = self._inversion.first_guess() - x @ held[: x.shape[1]]
         invert = partial(self._invert, held, wanted, x, self._inversion.stacks(markets), workers)
-        return Sketchable(invert, partial(invert, rough=True)), guess
+        return invert, guess
 
     def _invert(
         self,
@@ -62,13 +62,12 @@ class BundleSearch(Search):
         workers: Workers,
         theta: Floats,
         guess: Floats,
-        rough: bool = False,
     ) -> tuple[Floats, Floats]:
         params = held.copy()
         params[wanted] = theta
         if not x.size:
-            return self._inversion.solve(params, guess, stacks, wanted, workers, rough)
-        delta, slopes = self._inversion.solve(params, guess + x @ params, stacks, wanted, workers, rough)
+            return self._inversion.solve(params, guess, stacks, wanted, workers)
+        delta, slopes = self._inversion.solve(params, guess + x @ params, stacks, wanted, workers)
         return delta - x @ params, slopes - x[:, wanted]
 
     def mirror(self, theta: pd.Series) -> pd.Series:

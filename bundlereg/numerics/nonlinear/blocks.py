@@ -16,12 +16,11 @@ EXACT = 1e-8
 
 @dataclass(frozen=True)
 class Point:
-    """Mean utility at `theta` for all rows, and its derivatives. A `rough` point has only a few digits."""
+    """Mean utility at `theta` for all rows, and its derivatives."""
 
     theta: Floats
     outcome: Floats
     slopes: Floats
-    rough: bool = False
 
 
 class Block(Protocol):

@@ -13,8 +13,6 @@ from bundlereg.arrays import Floats
 from bundlereg.numerics.linear.constrained import Constraints, least_squares
 
 Evaluate = Callable[[Floats], tuple[Floats, Floats] | None]
-#: A sketch serves for a step that is longer than the first, and promises more than the second part of the objective.
-_LONG, _PROMISING = 0.02, 1e-3
 
 
 def minimise(
@@ -24,7 +22,6 @@ def minimise(
     most: int,
     negligible: float,
     limits: Constraints | None = None,
-    sketch: Evaluate | None = None,
     horizon: Floats | float = np.inf,
 ) -> Floats:
     """The point, at or above `floor`, with the least sum of squares after `most` evaluations at the latest.
@@ -32,12 +29,10 @@ def minimise(
     `evaluate` gives the residuals and their derivatives, or None where they do not exist. They do at the `start`.
     A move of one in any direction should be large but not absurd. A step that promises a `negligible` fraction of the
     objective is the last. The `limits` hold at the start, and afterwards.
-    A `sketch` gives the same to a few digits. It serves the start and long steps, and never decides where to stop.
     The search ends at once where a coordinate's size passes the `horizon`.
     """
     point = start
-    found = (sketch or evaluate)(start)
-    sketched = sketch is not None
+    found = evaluate(start)
     assert found is not None
     gaps, slopes = found
     second: Floats = np.zeros((len(start), len(start)))
@@ -55,27 +50,16 @@ def minimise(
         length = float(np.linalg.norm(step))
         last = promises[learnt] <= negligible * value + 1e-28 or length <= 1e-11 * (1 + np.linalg.norm(point))
         trial = np.where(point + step <= floor + 1e-12, floor, point + step)  # or rounding would hide that it binds
-        rough = sketch if length > _LONG and promises[learnt] > _PROMISING * value and not last else None
-        found = (rough or evaluate)(trial) if length and not (last and sketched) else None
+        found = evaluate(trial) if length else None
         gain = -np.inf if found is None else value - found[0] @ found[0]
-        if last and not sketched:
+        if last:
             return trial if gain > -100 * negligible * value else point
         if found is not None and gain > 1e-4 * promises[learnt]:
             second = _updated(second, step, found[0] @ (found[1] - slopes), found[0] @ found[1] - gradient)
             point = trial
             (gaps, slopes) = found
-            sketched = rough is not None
             if (np.abs(point) > horizon).any():
                 return point
-        elif sketched and rough is None:
-            # The sketch may be at fault, and not the step.
-            if (found := evaluate(point)) is None:
-                if evaluate(start) is None:
-                    return start
-                return minimise(evaluate, start, floor, most, negligible, limits, None, horizon)
-            (gaps, slopes) = found
-            sketched = False
-            continue
         ratio = gain / promises[learnt]
         radius = (
             max(radius, 2 * length) if ratio > 0.75 else radius if ratio > 0.25 else length / (2 if ratio > 0 else 3)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -20,17 +20,6 @@ Outcome = Callable[[Floats, Floats], tuple[Floats, Floats]]
 MOST_EVALUATIONS = 400
 #: Converged means that moving any parameter by its standard error changes the scaled objective by less than this.
 FLAT = 1e-3
-
-
-@dataclass(frozen=True)
-class Sketchable:
-    """An outcome with a `sketch`, which gives about four digits for less."""
-
-    exact: Outcome
-    sketch: Outcome
-
-    def __call__(self, theta: Floats, guess: Floats) -> tuple[Floats, Floats]:
-        return self.exact(theta, guess)
 
 
 @dataclass
@@ -62,17 +51,16 @@ class GMMProblem:
 
         return block_diag(*(block.slopes for block in self.blocks))
 
-    def at(self, theta: Floats, rough: bool = False) -> Point | None:
+    def at(self, theta: Floats) -> Point | None:
         """The outcome at theta, or None if it cannot be found."""
         last = self._last
-        if last is not None and np.array_equal(theta, last.theta) and (rough or not last.rough):
+        if last is not None and np.array_equal(theta, last.theta):
             return last
-        outcome = self.outcome.sketch if rough and isinstance(self.outcome, Sketchable) else self.outcome
         self.evaluations += 1
         # The last outcome plus its first-order change is the best guess.
         guesses = [self.guess] if last is None else [last.outcome + last.slopes @ (theta - last.theta), last.outcome]
         for guess in guesses:
-            point = Point(theta.copy(), *outcome(theta, guess), rough)
+            point = Point(theta.copy(), *self.outcome(theta, guess))
             if np.isfinite(point.outcome).all() and np.isfinite(point.slopes).all():
                 if not self.exact and not np.isfinite(self.derivatives(point) + self._values(point)[:, None]).all():
                     break
@@ -81,8 +69,8 @@ class GMMProblem:
         self.failures += 1
         return None
 
-    def point(self, theta: Floats, rough: bool = False) -> Point:
-        if (point := self.at(theta, rough)) is None:
+    def point(self, theta: Floats) -> Point:
+        if (point := self.at(theta)) is None:
             raise ConvergenceError(
                 f"No mean utilities reproduce the shares at these parameters"
                 f"{'' if self.exact else ', or no costs the prices'}. "
@@ -114,21 +102,20 @@ class GMMProblem:
             theta[moving] = scaled * scale
             return theta
 
-        def evaluate(scaled: Floats, rough: bool = False) -> tuple[Floats, Floats] | None:
-            if (point := self.at(theta_at(scaled), rough)) is None:
+        def evaluate(scaled: Floats) -> tuple[Floats, Floats] | None:
+            if (point := self.at(theta_at(scaled))) is None:
                 return None
             return spare @ self._values(point), spare @ self.derivatives(point)[:, moving] * scale
 
-        sketch = partial(evaluate, rough=True) if self.exact and isinstance(self.outcome, Sketchable) else None
         first = start[moving] / scale
-        self.point(theta_at(first), sketch is not None)
+        self.point(theta_at(first))
         limits = None
         if self.limits is not None:
             limits = self.limits.in_terms_of(np.eye(len(start))[:, moving] * scale, np.where(moving, 0, start))
         floor = self.floor[moving] / scale
         horizon = self.horizon[moving] / scale
         negligible = 1e-13 if self.exact else 1e-10
-        return theta_at(descent.minimise(evaluate, first, floor, MOST_EVALUATIONS, negligible, limits, sketch, horizon))
+        return theta_at(descent.minimise(evaluate, first, floor, MOST_EVALUATIONS, negligible, limits, horizon))
 
     def within_limits(self, theta: Floats) -> Floats:
         """The nearest theta, in units of `scale`, that meets the `limits`."""
