@@ -12,7 +12,7 @@ from bundlereg.estimators.estimate import Estimate
 from bundlereg.estimators.interface import Estimator
 from bundlereg.estimators.joint.supply import CostEquation
 from bundlereg.families.lineup import Lineup
-from bundlereg.families.response import Neighbourhood, WholeSearch
+from bundlereg.families.response import LocalDemand, WholeSearch
 from bundlereg.families.search import TINY
 from bundlereg.families.simulated import SimulatedFamily
 from bundlereg.formula.instruments import Named
@@ -116,7 +116,7 @@ def _expected(sample: Sample, values: Floats) -> Floats:
     return found
 
 
-def _at(estimator: Estimator, estimate: Estimate, lineup: Lineup, price: Floats) -> tuple[Neighbourhood, Point]:
+def _at(estimator: Estimator, estimate: Estimate, lineup: Lineup, price: Floats) -> tuple[LocalDemand, Point]:
     """Demand at the expected prices and the shares that they give, with the derivatives of xi in what is not linear."""
     sample = estimator.sample
     family = estimator.family
@@ -141,7 +141,7 @@ def _at(estimator: Estimator, estimate: Estimate, lineup: Lineup, price: Floats)
     least = TINY * search.scale
     values = search.start.mask(search.start.index.isin(search.even) & (search.start.abs() < least), least)
     point = search.point(values, free)
-    return Neighbourhood.of(search, values, free, point), point
+    return LocalDemand.of(search, values, free, point), point
 
 
 def _other_endogenous(sample: Sample) -> Named:

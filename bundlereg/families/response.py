@@ -122,7 +122,7 @@ class WholeSearch(Search):
 
 
 @dataclass(frozen=True)
-class Neighbourhood:
+class LocalDemand:
     """Demand at a point of a search, and a small step away in each `free` parameter."""
 
     search: WholeSearch
@@ -133,7 +133,7 @@ class Neighbourhood:
     system: DemandSystem
 
     @classmethod
-    def of(cls, search: WholeSearch, values: pd.Series, free: list[str], point: Point) -> "Neighbourhood":
+    def of(cls, search: WholeSearch, values: pd.Series, free: list[str], point: Point) -> "LocalDemand":
         params = pd.Series(dict(values) | dict(zip(free, point.theta)), dtype=float)
         delta = search.delta(point.outcome, params)
         return cls(search, params, free, delta, search.delta_slopes(point, free), search.system(params, delta))

@@ -203,7 +203,7 @@ def _beside_demand(
         everywhere = len(sample.markets) == sample.table.markets.groups.count
         is_whole = not family.share_terms.names and not set(blocks.search.start.index) & set(sample.design.names)
         return Recovered(point.outcome + family.share_terms.left if everywhere and is_whole else None), Matched(), {}
-    near = blocks.near(point)
+    near = blocks.demand_at(point)
     matched = Matched()
     figures = {}
     if blocks.surveys is not None:

@@ -124,7 +124,7 @@ class GMM(Estimator):
         blocks = self._blocks_at(estimate)
         survey_root: Floats = np.zeros((0, 0))
         if self.surveys is not None:
-            survey_root = normal_root(self.surveys.variance(blocks.near(blocks.first_point()).system))
+            survey_root = normal_root(self.surveys.variance(blocks.demand_at(blocks.first_point()).system))
         start = searching.restart(estimate.params[blocks.free], blocks.search).to_numpy()
         labels = Labels(blocks.names, blocks.shown, blocks.options.fixed)
         return labels.resampler(partial(_refit, blocks, start, survey_root, clusters))
@@ -156,7 +156,7 @@ class GMM(Estimator):
             return demand
         options = replace(estimate.options, fixed={})
         blocks = self._blocks(options, self.regression(options), estimate.params)
-        left = self.supply.left_side(blocks.near(blocks.first_point()))[0]
+        left = self.supply.left_side(blocks.demand_at(blocks.first_point()))[0]
         return optimal.with_supply(self, estimate, self.supply, left)
 
     def instruments(self) -> dict[str, Named]:

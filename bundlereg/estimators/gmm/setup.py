@@ -13,7 +13,7 @@ from bundlereg.estimators.joint.supply import CostEquation
 from bundlereg.estimators.options import Options
 from bundlereg.estimators.regression import Regression
 from bundlereg.families.interface import Family
-from bundlereg.families.response import Neighbourhood, WholeSearch
+from bundlereg.families.response import LocalDemand, WholeSearch
 from bundlereg.families.search import Search
 from bundlereg.numerics.linear.absorb import Absorber
 from bundlereg.numerics.linear.constrained import Constraints
@@ -91,8 +91,8 @@ class Blocks:
     def first_point(self) -> Point:
         return self.whole_search.point(self.values, self.free)
 
-    def near(self, point: Point) -> Neighbourhood:
-        return Neighbourhood.of(self.whole_search, self.values, self.free, point)
+    def demand_at(self, point: Point) -> LocalDemand:
+        return LocalDemand.of(self.whole_search, self.values, self.free, point)
 
     def limits(self) -> Constraints | None:
         """The family's constraints, on theta."""
@@ -112,7 +112,7 @@ class Blocks:
 
     def problem(self, sides: list[tuple[Moments, Absorber]], rows: Ints, targets: Floats | None = None) -> GMMProblem:
         """The problem on some `rows` of the table, given each regression on those, and any surveys' `targets`."""
-        near = Latest(self.near)
+        near = Latest(self.demand_at)
         options = self.options
         blocks: list[Block] = [RegressionBlock(sides[0][0], rows, sides[0][1])]
         if (supply := self.supply) is not None:

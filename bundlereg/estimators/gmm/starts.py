@@ -51,7 +51,7 @@ def feasible(blocks: Blocks, problem: GMMProblem) -> pd.Series:
     start = blocks.values[blocks.free]
     start[:] = problem.within_limits(start.to_numpy())
     if blocks.surveys is not None and np.isfinite((point := blocks.first_point()).outcome).all():
-        blocks.surveys.require_informative(blocks.near(point).system)
+        blocks.surveys.require_informative(blocks.demand_at(point).system)
     if blocks.supply is None:
         return start
     priced = start.index.isin(blocks.sample.design.regressors.price_names)
@@ -73,5 +73,5 @@ def _few_floored(blocks: Blocks, start: pd.Series) -> bool:
     if blocks.supply is None or blocks.supply.floor is None:
         return True
     values = start.combine_first(blocks.values)[blocks.values.index]
-    near = blocks.near(blocks.whole_search.point(values, blocks.free))
+    near = blocks.demand_at(blocks.whole_search.point(values, blocks.free))
     return blocks.supply.floored(near) <= FLOORED * blocks.sample.design.nobs

@@ -69,7 +69,7 @@ class Micro:
 
 
 @dataclass(frozen=True)
-class Piece:
+class SurveyAnswers:
     """A batch of markets. Alternatives that no question tells apart are of one kind, and the outside good is first.
 
     `single` and `bundle` say which are of each kind. `given` and `amount` are by market, kind of first choice, kind of
@@ -122,7 +122,7 @@ class Survey:
         market = np.append(table.markets.codes, table.markets.codes[members[:, 0]])
         self._kinds = Groups.of(market, *columns)
         self._by_market = Groups(market[self._kinds.first], table.markets.groups.count)
-        self._pieces: list[Piece] = []
+        self._pieces: list[SurveyAnswers] = []
 
     def means(self, system: DemandSystem, with_variance: bool = False, by_size: bool = False) -> tuple[Floats, Floats]:
         """The model's means and, if asked, the covariance of the survey's by the delta method.
@@ -149,7 +149,7 @@ class Survey:
                 variance += influence.T * (of * people / self.moments[0].n) @ influence
         return means, variance
 
-    def _piece(self, system: DemandSystem, batch: Batch) -> Piece:
+    def _piece(self, system: DemandSystem, batch: Batch) -> SurveyAnswers:
         kinds = self._by_market.batch(batch.groups)
         choices = system.choices(batch)
         rows = len(self._family.table)
@@ -182,11 +182,11 @@ class Survey:
             1.0 * (of.gather(codes, -1)[:, None, :] == places)
             for of, codes in ((batch, local), (choices.listed, local[rows:]))
         )
-        return Piece(
+        return SurveyAnswers(
             batch, single, bundle, *(np.broadcast_to(of, shape).reshape(-1, shape[-1]) for of in (given, amount))
         )
 
-    def _chances(self, system: DemandSystem, piece: Piece) -> Floats:
+    def _chances(self, system: DemandSystem, piece: SurveyAnswers) -> Floats:
         choices = system.choices(piece.batch)
         inside = piece.single @ choices.single + (piece.bundle @ choices.bundle if piece.bundle.size else 0)
         first = np.concatenate([choices.weights[:, None, :] - inside.sum(axis=1, keepdims=True), inside], axis=1)

@@ -11,7 +11,7 @@ from bundlereg.data.table import Table
 from bundlereg.errors import BundleRegError, DataError, FormulaError, IdentificationError, plain
 from bundlereg.estimators.regression import Regression, prepare
 from bundlereg.families.interface import ClosedFamily, Family, ShareTerms
-from bundlereg.families.response import Neighbourhood
+from bundlereg.families.response import LocalDemand
 from bundlereg.families.simulated import SimulatedFamily
 from bundlereg.formula.language import dialects
 from bundlereg.formula.language.spelling import split
@@ -108,13 +108,13 @@ class CostEquation:
         names, shown = (tuple(f"supply[{name}]" for name in of) for of in (found.names, found.shown))
         return replace(found, names=names, shown=shown)
 
-    def floored(self, near: Neighbourhood) -> int:
+    def floored(self, near: LocalDemand) -> int:
         """How many costs of the regression are raised to the floor."""
         if self.floor is None:
             return 0
         return int(np.sum(self.costs(near, sloped=False)[0][self.sample.design.used] < self.floor))
 
-    def costs(self, near: Neighbourhood, sloped: bool = True) -> tuple[Floats, Floats]:
+    def costs(self, near: LocalDemand, sloped: bool = True) -> tuple[Floats, Floats]:
         """By row, the marginal cost and its derivatives. NaN where the parameters give none."""
         family = near.search.family
         system = near.system
@@ -135,7 +135,7 @@ class CostEquation:
             return np.full(len(goods.of_row), np.nan), np.full((len(goods.of_row), len(near.free)), np.nan)
         return (goods.price - found[0])[goods.of_row], -found[1][goods.of_row]
 
-    def left_side(self, near: Neighbourhood) -> tuple[Floats, Floats]:
+    def left_side(self, near: LocalDemand) -> tuple[Floats, Floats]:
         cost, slopes = self.costs(near)
         if self.floor is not None:
             cost, slopes = np.maximum(cost, self.floor), slopes * ~(cost < self.floor)[:, None]
