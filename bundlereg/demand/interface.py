@@ -105,10 +105,6 @@ class Demand(ABC):
     def take(self, markets: Ints) -> "Demand":
         """Some of the batch's markets."""
 
-    def sketch(self, prices: Floats) -> Response | None:
-        """The response to about six digits, or None if that is no cheaper."""
-        return None
-
 
 @dataclass(frozen=True)
 class Goods:

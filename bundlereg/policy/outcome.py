@@ -16,11 +16,9 @@ from bundlereg.notes import Notes
 from bundlereg.parallel import Workers
 from bundlereg.policy.change import Policy
 from bundlereg.supply.costs import baseline
-from bundlereg.supply.equilibrium import Supply, equilibrium, guide
+from bundlereg.supply.equilibrium import Supply, equilibrium
 
 DRAW_TOLERANCE = 1e-7
-#: A guide is made only if it has at most this many entries, because every worker gets a copy.
-_LARGEST_GUIDE = 2**22
 
 
 @dataclass(frozen=True)
@@ -161,8 +159,7 @@ class Outcome:
     """`converged` is by market of the estimation data, and false outside the policy's markets.
 
     `optimal` is that of the old prices' `Baseline`, and `supply` is the firms' side afterwards.
-    `moves` are the goods' new prices less those from which the search would start unaided. The `guide` is
-    that of `Supply`.
+    `moves` are the goods' new prices less those from which the search would start unaided.
     """
 
     before: Side
@@ -171,16 +168,12 @@ class Outcome:
     optimal: Mask
     supply: Supply
     moves: Floats
-    guide: Floats | None = None
 
 
-def play(
-    economy: Economy, policy: Policy, workers: Workers, notes: Notes, near: Outcome | None = None, draws: int = 0
-) -> Outcome:
+def play(economy: Economy, policy: Policy, workers: Workers, notes: Notes, near: Outcome | None = None) -> Outcome:
     """Recover costs under the economy's account, apply the policy, and solve for the new prices.
 
-    A draw starts from the outcome `near` it, and needs fewer digits. If enough `draws` will follow, the outcome has a
-    guide for them.
+    A draw starts from the outcome `near` it, and needs fewer digits.
     """
     family = economy.family
     old = economy.system
@@ -224,7 +217,7 @@ def play(
     search = supply
     solvable = markets[base.optimal[scope.market_of[markets]]]
     if near is not None:
-        search = replace(supply, start=supply.start + near.moves, tolerance=DRAW_TOLERANCE, guide=near.guide)
+        search = replace(supply, start=supply.start + near.moves, tolerance=DRAW_TOLERANCE)
     found = equilibrium(system, search, solvable, workers)
     producer_price = supply.producer_prices(found.prices)
     share, quantity = system.purchases(found.prices, found.quantities, markets)
@@ -250,10 +243,7 @@ def play(
     converged[scope.market_of] = found.converged
     converged &= ~old.goods.markets.any(np.isnan(base.margins))
     moves = np.nan_to_num(found.prices - supply.start) * ~supply.held
-    outcome = Outcome(before, after, converged, base.optimal, supply, moves)
-    if found.converged.any() and goods.markets.sizes.max() <= min(draws, _LARGEST_GUIDE / len(goods.row)):
-        return replace(outcome, guide=guide(system, supply, found.prices, solvable, workers))
-    return outcome
+    return Outcome(before, after, converged, base.optimal, supply, moves)
 
 
 @dataclass(frozen=True)

@@ -63,7 +63,6 @@ class Counterfactual(Tabulated):
             policy,
             workers if draws is None else replace(workers, progress=False),
             self.notes,
-            draws=draws.reps if draws else 0,
         )
         COUNTERFACTUAL.run(Played(economy, policy, self._outcome), self.notes, economy.family.change_checks())
         self._draws: list[dict[str, Floats]] = []

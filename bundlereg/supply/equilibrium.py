@@ -21,7 +21,7 @@ from bundlereg.supply.ties import Ties
 class Supply:
     """The firms' side, by good. `start` is where the search begins, and the price itself where that is `held`.
 
-    Firms act as if their costs were higher by the `wedge`. The `guide` has each good's line of `Game.guide`.
+    Firms act as if their costs were higher by the `wedge`.
     """
 
     firm: Ints
@@ -33,7 +33,6 @@ class Supply:
     rules: Rules = BERTRAND
     wedge: Floats | float = 0.0
     tolerance: float = TOLERANCE
-    guide: Floats | None = None
 
     def producer_prices(self, prices: Floats) -> Floats:
         return (prices - self.tax) / (1 + self.rate)
@@ -60,16 +59,6 @@ def equilibrium(system: DemandSystem, supply: Supply, markets: Ints | None, work
     return Equilibrium(prices, quantities, surplus, converged)
 
 
-def guide(system: DemandSystem, supply: Supply, prices: Floats, markets: Ints, workers: Workers = SERIAL) -> Floats:
-    """What speeds up the search in games like this one, whose equilibrium has these prices. Zero in other markets."""
-    batches, _, cut = _games(system, supply, markets)
-    lines = np.zeros((len(prices), system.goods.markets.sizes.max()))
-    tasks = workers.map(_guide, batches, "Markets", lambda batch: (cut(batch)[0], batch.gather(prices, 1.0)))
-    for batch, found in zip(batches, tasks):
-        batch.scatter(lines[:, : found.shape[2]], found)
-    return lines
-
-
 def _games(
     system: DemandSystem, supply: Supply, markets: Ints | None
 ) -> tuple[list[Batch], Ties, Callable[[Batch], tuple[Game, Floats]]]:
@@ -82,15 +71,10 @@ def _games(
         cost, tax, rate = (batch.gather(values) for values in (perceived, supply.tax, supply.rate))
         ownership = supply.rules.ownership(supply.firm[batch.rows])
         game = Game(system.stack(batch), supply.rules.game, ownership, cost, tax, rate, *ties.stack(batch))
-        lines = None if supply.guide is None else batch.gather(supply.guide[:, : batch.rows.shape[1]])
-        game = replace(game, rough=system.rough_steps, tolerance=supply.tolerance, guide=lines)
+        game = replace(game, rough=system.rough_steps, tolerance=supply.tolerance)
         return game, batch.gather(supply.start, 1.0)
 
     return list(system.batches(markets, solver.ROUGH_MEMORY if system.rough_steps else solver.MEMORY)), ties, cut
-
-
-def _guide(task: tuple[Game, Floats]) -> Floats:
-    return solver.guide(*task)
 
 
 def _solve(task: tuple[Game, Floats]) -> Equilibrium:

@@ -14,8 +14,6 @@ from bundlereg.supply.rules import GAMES
 Record = TypeVar("Record", bound=Any)
 #: A market is solved when every first-order condition, divided by the good's quantity, is below this.
 TOLERANCE = 1e-10
-#: No sketch of demand shows a smaller residual. This is far above its noise, which is 1e-6 with 2,000 products.
-SKETCH_ERROR = 1e-4
 
 
 @dataclass(frozen=True)
@@ -42,8 +40,7 @@ class Game:
 
     `kind` is a key of `GAMES`.
     Where some prices follow others, all prices are the matrix `ties` times those that are set, plus `offset`.
-    In a `rough` game, a step may only approximate the exact one. A `guide` is a matrix for each market that turns
-    steps into nearly those of Newton's method.
+    In a `rough` game, a step may only approximate the exact one.
     """
 
     demand: Demand
@@ -57,7 +54,6 @@ class Game:
     offset: Floats | None = None
     rough: bool = False
     tolerance: float = TOLERANCE
-    guide: Floats | None = None
 
     def take(self, markets: Ints) -> "Game":
         return replace(
@@ -77,14 +73,6 @@ class Game:
             assert self.offset is not None
             prices = (self.ties @ prices[:, :, None])[:, :, 0] + self.offset
         return self.given(prices, self.demand.respond(prices, start if start is not None and start.size else None))
-
-    def sketch(self, prices: Floats) -> Position | None:
-        """The position to about six digits, where demand has a cheaper way to those. It never counts as solved."""
-        if self.ties is not None or (response := self.demand.sketch(prices)) is None:
-            return None
-        position = self.given(prices, response)
-        np.maximum(position.residual, max(SKETCH_ERROR, self.tolerance), out=position.residual)
-        return position
 
     def conditions(self, prices: Floats, response: Response) -> Conditions:
         margins = (prices - self.tax) * self._net - self.cost

@@ -10,8 +10,6 @@ from bundlereg.arrays import Floats, Mask
 from bundlereg.supply.game import Game, Position, some_markets
 
 _NUDGE = 1e-5
-#: A sketch of demand needs a longer nudge, and passes only a market where every price would go this far back.
-_COARSE_NUDGE, _CLEAR = 1e-3, -0.1
 #: In a larger market the test covers this many goods: those that did worst in the screen.
 MOST_TESTED = 200
 
@@ -22,16 +20,6 @@ def nudges(game: Game, at: Position, utility: float = _NUDGE) -> Floats:
 
 
 def is_maximum(game: Game, at: Position) -> Mask:
-    nudge = nudges(game, at, _COARSE_NUDGE)
-    if not game.rough or (there := game.sketch(at.prices + nudge)) is None:
-        return _screened(game, at)
-    passed = np.all((there.step - at.step < _CLEAR * nudge) | ~game.free, axis=1)
-    if (unclear := np.flatnonzero(~passed)).size:
-        passed[unclear] = _screened(game.take(unclear), some_markets(at, unclear))
-    return passed
-
-
-def _screened(game: Game, at: Position) -> Mask:
     nudge = nudges(game, at)
     drift = np.where(game.free, (game.at(at.prices + nudge, at.start).step - at.step) / nudge, -np.inf)
     passed = np.all(drift < 0, axis=1)

@@ -3,18 +3,17 @@
 Each round asks what margins would meet the first-order conditions if demand stayed as it is, and moves towards them.
 Alone, that iteration can oscillate or diverge. So long steps are shortened, Anderson acceleration corrects the
 direction from the last few rounds, and a step that makes matters much worse is taken back.
-Where demand offers rough steps, a search with those comes first. It uses sketches of demand while every market is
-far enough from its answer. A search with the guide of a similar game, if there is one, comes before all others.
+Where demand offers rough steps, a search with those comes first.
 """
 
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from bundlereg.arrays import Floats, Ints, Mask, solve_each
+from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.iteration.anderson import Anderson
-from bundlereg.supply.game import SKETCH_ERROR, Game, Position, some_markets
-from bundlereg.supply.second_order import is_maximum, nudges
+from bundlereg.supply.game import Game, Position, some_markets
+from bundlereg.supply.second_order import is_maximum
 
 ROUNDS = 120
 ROUGH_ROUNDS = 40
@@ -66,12 +65,12 @@ def solve(game: Game, start: Floats) -> Equilibrium:
         return ~done
 
     with np.errstate(all="ignore"):
-        while game.rough or game.guide is not None:
-            if not (again := np.flatnonzero(unsolved(game, _search(game, _first(game, start[left]))))).size:
+        if game.rough:
+            if not (again := np.flatnonzero(unsolved(game, _search(game, game.at(start))))).size:
                 return found
             game = game.take(again)
             left = left[again]
-            game = replace(game, rough=False) if game.guide is None else replace(game, guide=None)
+            game = replace(game, rough=False)
         here = game.at(start[left])
         # Prices that meet the conditions from the outset are the answer, or there is none: the search has no direction.
         may_retry = here.residual >= game.tolerance
@@ -84,27 +83,6 @@ def solve(game: Game, start: Floats) -> Equilibrium:
             left = left[again]
             may_retry = may_retry[again]
     return found
-
-
-def guide(game: Game, prices: Floats) -> Floats:
-    """Minus the inverse of the steps' derivative at an equilibrium; the identity where there is none.
-
-    It takes one evaluation of demand for each good.
-    """
-    with np.errstate(all="ignore"):
-        here = game.at(prices)
-        identity = np.eye(prices.shape[1])
-        nudge = nudges(game, here)
-        falls = np.stack([here.step - game.at(prices + nudge * unit, here.start).step for unit in identity], axis=2)
-        matrix = np.where(game.free[:, :, None] & game.free[:, None, :], falls / nudge[:, None, :], identity)
-        found = solve_each(matrix, np.broadcast_to(identity, matrix.shape))
-    return np.where(np.isfinite(found).all(axis=(1, 2), keepdims=True), found, identity)
-
-
-def _first(game: Game, start: Floats) -> Position:
-    """A sketch, unless some market is too near its answer for one."""
-    here = game.sketch(start)
-    return game.at(start) if here is None or not here.residual.min() > SKETCH_ERROR else here
 
 
 def _search(game: Game, here: Position) -> Position:
@@ -165,8 +143,7 @@ def _advance(game: Game, here: Position, search: _Search, turn: int, going: Mask
         move *= np.minimum(1, search.radius / length)[:, None]
         length = np.minimum(length, search.radius)
     prices = here.prices + move / search.scale
-    sketch = game.sketch(prices) if game.rough and here.residual[going].min() > SKETCH_ERROR else None
-    there = sketch or game.at(prices, here.start)
+    there = game.at(prices, here.start)
     pull = _pull(game, there, search.scale)
     defined = np.isfinite(there.residual)
     growth = np.sqrt(np.vecdot(pull, pull) / np.vecdot(search.pull, search.pull))
@@ -188,5 +165,4 @@ def _either(first: Mask, one: Position, other: Position) -> Position:
 
 def _pull(game: Game, position: Position, scale: Floats) -> Floats:
     """The step in utility, shortened: markups grow exponentially as a firm's share nears one."""
-    step = position.step if game.guide is None else (game.guide @ position.step[:, :, None])[:, :, 0]
-    return np.arcsinh(step * scale)
+    return np.arcsinh(position.step * scale)

@@ -1,7 +1,5 @@
 """Each fast route against the general one that it replaces."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,12 +8,9 @@ from numpy.testing import assert_allclose
 import bundlereg as br
 from bundlereg.demand import inverse
 from bundlereg.demand.bundles import inversion
-from bundlereg.demand.bundles.system import BundleDemand
 from bundlereg.demand.nested.system import EntropySystem
 from bundlereg.numerics.sampling import bootstrap
 from bundlereg.parallel import Workers
-from bundlereg.supply import equilibrium, solver
-from bundlereg.supply.game import Game
 from tests.cases import LINEAR, products
 from tests.designs import random_markets
 
@@ -70,26 +65,6 @@ def test_chord_steps_give_newtons_utilities_and_slopes(draws, spread, most, monk
     assert_allclose(found[0][1], found[1][1], atol=1e-6)
 
 
-@pytest.mark.expects("weak-instruments")
-@pytest.mark.parametrize("most", [12, 50])
-@pytest.mark.parametrize("nests", [None, "a"])
-def test_sketches_of_mean_utility_change_no_estimate(most, nests, monkeypatch):
-    truth = LINEAR | {"sigma[x]": 1.5} | ({"rho[a]": 0.4} if nests else {})
-    arguments, asked = {"random": "x", "draws": 32, "nests": nests}, []
-    data = br.BLP.simulate(
-        "share ~ price + x", products(30, most - 4, most), params=truth, xi="xi", cost="cost", **arguments
-    )
-    model = br.BLP("share ~ price + x | cost + I(x**2) + differentiation(x, cost)", data, **arguments)
-    solve = inversion.Inversion.solve
-    monkeypatch.setattr(inversion.Inversion, "solve", lambda *given: asked.append(given[-1]) or solve(*given))
-    sketched = model.fit()
-    assert asked[0] and not asked[-1] and sketched.converged
-    monkeypatch.setattr(inversion.Inversion, "solve", lambda *given: solve(*given[:-1]))
-    exact = model.fit()
-    assert_allclose(sketched.params, exact.params, atol=1e-6)
-    assert_allclose(sketched.bse, exact.bse, rtol=1e-5)
-
-
 def test_a_search_that_ends_at_the_largest_rho_warns_and_keeps_its_result():
     data = products(10).assign(price=lambda of: of.cost + 1)
     data["share"] = 0.1 * np.exp(9 * data.x) / np.exp(9 * data.x).groupby([data.market, data.a]).transform("sum")
@@ -108,38 +83,6 @@ def test_odds_that_overflow_single_precision_fall_back_on_newton(most):
     assert_allclose(far[1], near[1], atol=1e-6)
 
 
-@pytest.mark.expects("negative-costs")
-@pytest.mark.parametrize("spread", [1, 12])
-def test_sketches_of_demand_change_no_answer(spread, monkeypatch):
-    """The wider tastes are beyond the range of single precision."""
-    data = products(8, 10, 20).assign(share=0.03, price=lambda of: of.cost + 1)
-    data["firm"] = data.firm.mask(data.market < 2, "D")
-    fixed, sketch, kinds = {"price": -3.0, "sigma[price]": 0.4, "sigma[x]": spread}, BundleDemand.sketch, set()
-
-    def watched(demand, prices):
-        kinds.add((response := sketch(demand, prices)).jacobian.odds.dtype.name)
-        return response
-
-    found = []
-    for method in (watched, lambda demand, prices: None):
-        monkeypatch.setattr(BundleDemand, "sketch", method)
-        res = br.BLP("share ~ price", data, random="price + x", draws=128).fit(None, fixed=fixed)
-        found.append(answers(res))
-        untouched = res.counterfactual(merge=["A", "B"]).products[data.market < 2]
-        assert (untouched.price_new == untouched.price).all()
-    assert kinds == {"float32" if spread == 1 else "float64"}
-    assert_allclose(found[0], found[1], rtol=1e-8)
-
-
-def test_a_wide_market_leaves_sketches_before_their_noise_stalls_it(monkeypatch):
-    data = products(1, 2000, 2000).assign(share=0.0003, price=lambda of: of.cost + 1)
-    fixed, sketch, calls = {"price": -2.0, "sigma[price]": 0.3, "sigma[x]": 0.8}, BundleDemand.sketch, []
-    res = br.BLP("share ~ price", data, random="price + x", draws=64).fit(None, fixed=fixed)
-    res.costs()
-    monkeypatch.setattr(BundleDemand, "sketch", lambda demand, prices: calls.append(1) or sketch(demand, prices))
-    assert res.counterfactual(merge=["A", "B"]).converged and 2 < len(calls) <= 7
-
-
 def test_wide_flexible_markets_solve_as_narrow_ones_do(monkeypatch):
     truth, arguments = LINEAR | {"gamma[0]": 0.01, "gamma[1]": 0.05}, {"proximity": "sugar", "degree": 1}
     data = br.FIL.simulate("share ~ price + x", products(4), params=truth, xi="xi", cost="cost", **arguments)
@@ -147,47 +90,6 @@ def test_wide_flexible_markets_solve_as_narrow_ones_do(monkeypatch):
     narrow = answers(model.fit(None, fixed=truth))
     monkeypatch.setattr(inverse, "WIDE", 0)
     assert_allclose(answers(model.fit(None, fixed=truth)), narrow, rtol=1e-8)
-
-
-def drawn_prices(res, change, monkeypatch, guide):
-    """The intervals of the price changes with a `guide`, and how often demand was evaluated for them."""
-    calls, at = [], Game.at
-    with monkeypatch.context() as patch:
-        patch.setattr(solver, "guide", guide)
-        patch.setattr(Game, "at", lambda game, prices, *more: calls.append(len(prices)) or at(game, prices, *more))
-        found = res.counterfactual(**change, reps=20, seed=1)
-    assert not found.failed
-    return found.products.filter(like="price_change").to_numpy(), sum(calls)
-
-
-@pytest.mark.long
-@pytest.mark.parametrize(("change", "game"), [*((change, "bertrand") for change in CHANGES), (CHANGES[0], "cournot")])
-def test_a_guide_saves_work_in_draws_and_a_wrong_one_changes_no_answer(change, game, monkeypatch):
-    truth, nests = LINEAR | {"mu[a]": 0.3, "mu[b]": 0.2}, ["a", "b"]
-    data = br.GNE.simulate("share ~ price + x", products(150), params=truth, xi="xi", cost="cost", nests=nests)
-    res = br.GNE("share ~ price + x | cost + nest_sums(x, cost)", data, nests=nests).fit().assuming(game=game)
-
-    def multiple(factor):
-        return lambda game, prices: np.tile(factor * np.eye(prices.shape[1]), (len(prices), 1, 1))
-
-    guided, plain, misled = (
-        drawn_prices(res, change, monkeypatch, of) for of in (solver.guide, *map(multiple, [1, 0]))
-    )
-    assert guided[0].shape[1] >= 2 and guided[1] < plain[1] < misled[1]
-    assert_allclose(guided[0], plain[0], atol=1e-6)
-    assert_allclose(misled[0], plain[0], atol=1e-6)
-
-
-def test_a_guide_made_without_the_widest_market_serves_a_search_with_it():
-    data = products(6, 3, 12).assign(share=0.05, price=lambda of: of.cost + 1)
-    system = br.Logit("share ~ price", data).fit(fixed={"price": -2}).counterfactual()._outcome.before.system
-    goods, zeros = system.goods, np.zeros(len(data))
-    supply = equilibrium.Supply(np.arange(len(data)) % 2, goods.price - 0.8, zeros, zeros, zeros > 0, goods.price)
-    plain = equilibrium.equilibrium(system, supply, None)
-    guide = equilibrium.guide(system, supply, plain.prices, goods.markets.sizes.argmin(keepdims=True))
-    guided = equilibrium.equilibrium(system, replace(supply, guide=guide), None)
-    assert guided.converged.all()
-    assert_allclose(guided.prices, plain.prices, rtol=1e-9)
 
 
 def test_rough_steps_for_overlapping_nests_give_the_exact_steps_prices(monkeypatch):
