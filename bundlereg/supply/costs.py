@@ -1,4 +1,13 @@
-"""Demand at the observed prices, and the margins that make those prices an equilibrium."""
+"""Cost recovery: demand at the observed prices, and the margins that make those prices an equilibrium.
+
+At given prices the first-order conditions are linear in the margins m. Under price competition they are q + A m = 0, in
+the notation of `games/bertrand.py`, so that
+
+    m = -A^(-1) q,    cost = price - m.
+
+That is the full step of the price solver, taken from margins of zero. So the code sets each cost to its price and takes
+one step, which serves every game.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -8,27 +17,33 @@ import numpy as np
 from bundlereg.arrays import Floats, Ints, Mask, sum_by
 from bundlereg.data.groups import Batch
 from bundlereg.demand import bundling
-from bundlereg.demand.interface import Demand, DemandSystem, Goods
+from bundlereg.demand.interface import Demand, DemandSystem, Goods, Response
 from bundlereg.parallel import SERIAL, Workers
-from bundlereg.supply.game import Game, some_markets
+from bundlereg.supply.game import Game
 from bundlereg.supply.rules import BERTRAND, Rules
 from bundlereg.supply.second_order import is_maximum
 from bundlereg.supply.ties import Ties
 
+#: Recovered margins meet the conditions up to rounding. If they leave a larger residual than this, which is ample for
+#: that, the conditions were too near to singular and the market has no margins.
+LARGEST_RESIDUAL = 1e-6
+
 
 @dataclass(frozen=True)
 class Baseline:
-    """By good: `quantities`, the `own` price derivative, the price `sensitivity` and `margins`. By market: `surplus`.
+    """The markets at the observed prices. Numbers are NaN outside the markets that were asked for."""
 
-    All are NaN outside the markets that were asked for. `optimal` is false in a market whose prices, at those margins,
-    are not a maximum of some firm's profit.
-    """
-
+    #: By good, per potential consumer.
     quantities: Floats
+    #: By good, the derivative of its quantity in its own price.
     own: Floats
+    #: By good, the utility that its buyers lose per unit of its price.
     sensitivity: Floats
+    #: By good, price less cost.
     margins: Floats
+    #: By market, consumer surplus.
     surplus: Floats
+    #: By market. It is false where the prices, at those margins, are not a maximum of some firm's profit.
     optimal: Mask
 
     def without(self, markets: Mask, goods: Goods) -> "Baseline":
@@ -45,85 +60,120 @@ def baseline(
     workers: Workers = SERIAL,
 ) -> Baseline:
     """Evaluate demand at the goods' prices. Given each good's `firm`, also find the margins of an equilibrium."""
-    system = system if firm is None else bundling.sold_by(system, firm)
-    prices = system.goods.working_price
-    by_good = np.full((4, len(prices)), np.nan)
-    surplus = np.full(system.goods.markets.count, np.nan)
-    optimal = np.ones(len(surplus), bool)
-    batches = list(system.batches(markets))
-    ties = None if firm is None else Ties.of(system, markets, firm, rules.conduct, prices)
+    ties = None
+    if firm is not None:
+        system = bundling.sold_by(system, firm)
+        ties = Ties.of(system, markets, firm, rules.conduct, system.goods.working_price)
+    goods = system.goods
 
-    def cut(batch: Batch) -> tuple[Demand, Floats, Game | None]:
-        demand = system.stack(batch)
-        at = batch.gather(prices, 1.0)
+    def demand_prices_and_game(batch: Batch) -> tuple[Demand, Floats, Game | None]:
+        prices = batch.gather(goods.working_price, 1.0)
         if firm is None or ties is None:
-            return demand, at, None
-        ownership = rules.ownership(firm[batch.rows])
-        return demand, at, Game(demand, rules.game, ownership, at, 0 * at, 0 * at, *ties.stack(batch))
+            return system.stack(batch), prices, None
+        game = _untaxed_game(system, batch, firm, rules, ties, cost=prices)
+        return game.demand, prices, game
 
-    for batch, (values, market_surplus, market_optimal) in zip(batches, workers.map(_evaluate, batches, "Costs", cut)):
-        batch.scatter(by_good.T, np.stack(values, axis=2))
-        surplus[batch.groups] = market_surplus
-        optimal[batch.groups] = market_optimal
-        by_good[0, batch.rows[system.goods.absent[batch.rows]]] = 0
-    if system.goods.idle is not None and firm is not None:
-        by_good[3] = _with_idle_margins(system.goods, by_good[3], by_good[0])
-    return Baseline(by_good[0], by_good[1], by_good[2], by_good[3], surplus, optimal)
+    result = Baseline(
+        quantities=np.full(len(goods.price), np.nan),
+        own=np.full(len(goods.price), np.nan),
+        sensitivity=np.full(len(goods.price), np.nan),
+        margins=np.full(len(goods.price), np.nan),
+        surplus=np.full(goods.markets.count, np.nan),
+        optimal=np.ones(goods.markets.count, bool),
+    )
+    batches = list(system.batches(markets))
+    for batch, part in zip(batches, workers.map(_batch_baseline, batches, "Costs", demand_prices_and_game)):
+        batch.scatter(result.quantities, part.quantities)
+        batch.scatter(result.own, part.own)
+        batch.scatter(result.sensitivity, part.sensitivity)
+        batch.scatter(result.margins, part.margins)
+        result.surplus[batch.groups] = part.surplus
+        result.optimal[batch.groups] = part.optimal
+        absent = batch.rows[goods.absent[batch.rows]]
+        result.quantities[absent] = 0
+    if goods.idle is not None and firm is not None:
+        return replace(result, margins=_with_idle_margins(goods, result.margins, result.quantities))
+    return result
+
+
+def margins(system: DemandSystem, firm: Ints, rules: Rules = BERTRAND) -> Floats:
+    """The margins alone, by good, with no check that they are a maximum of profit."""
+    recovered = np.full(len(firm), np.nan)
+    for batch, game, prices in games(system, None, firm, rules, cost=system.goods.working_price):
+        with np.errstate(all="ignore"):
+            at_zero_margins = game.evaluate(prices)
+        failed = np.isnan(at_zero_margins.largest_residual)
+        batch.scatter(recovered, np.where(failed[:, None], np.nan, at_zero_margins.step))
+    return recovered
 
 
 def games(
     system: DemandSystem, markets: Ints | None, firm: Ints, rules: Rules, cost: Floats
 ) -> Iterator[tuple[Batch, Game, Floats]]:
-    """The game of each batch without taxes, and its goods' prices."""
-    system, prices = bundling.sold_by(system, firm), system.goods.working_price
+    """Each batch of markets, its game without taxes, and its goods' prices."""
+    prices = system.goods.working_price
+    system = bundling.sold_by(system, firm)
     ties = Ties.of(system, markets, firm, rules.conduct, prices)
     for batch in system.batches(markets):
-        at = batch.gather(prices, 1.0)
-        costs = batch.gather(cost, 1.0)
-        ownership = rules.ownership(firm[batch.rows])
-        yield batch, Game(system.stack(batch), rules.game, ownership, costs, 0 * at, 0 * at, *ties.stack(batch)), at
+        game = _untaxed_game(system, batch, firm, rules, ties, cost=batch.gather(cost, 1.0))
+        yield batch, game, batch.gather(prices, 1.0)
 
 
-def margins(system: DemandSystem, firm: Ints, rules: Rules = BERTRAND) -> Floats:
-    """The margins alone, with no check that they are a maximum of profit."""
-    found = np.full(len(firm), np.nan)
-    for batch, game, at in games(system, None, firm, rules, system.goods.working_price):
-        with np.errstate(all="ignore"):
-            here = game.at(at)
-        batch.scatter(found, np.where(np.isnan(here.residual)[:, None], np.nan, here.step))
-    return found
+def _untaxed_game(system: DemandSystem, batch: Batch, firm: Ints, rules: Rules, ties: Ties, cost: Floats) -> Game:
+    """The game of one batch, whose `cost` is by market and good."""
+    free, tie_matrix, offset = ties.stack(batch)
+    return Game(
+        demand=system.stack(batch),
+        kind=rules.game,
+        ownership=rules.ownership(firm[batch.rows]),
+        cost=cost,
+        tax=np.zeros(cost.shape),
+        rate=np.zeros(cost.shape),
+        free=free,
+        ties=tie_matrix,
+        offset=offset,
+    )
+
+
+def _batch_baseline(task: tuple[Demand, Floats, Game | None]) -> Baseline:
+    """The baseline of one batch, by market and good. It has margins only if there is a game."""
+    demand, prices, game = task
+    with np.errstate(all="ignore"):  # a market that fails is NaN
+        response = demand.respond(prices)
+        if game is None:
+            recovered = np.full(prices.shape, np.nan)
+            optimal = np.ones(len(prices), bool)
+        else:
+            recovered, optimal = _checked_margins(game, prices, response)
+        return Baseline(
+            quantities=response.quantities,
+            own=response.jacobian.diagonal().copy(),  # a view would keep the whole Jacobian in memory
+            sensitivity=response.sensitivity,
+            margins=recovered,
+            surplus=response.surplus,
+            optimal=optimal,
+        )
+
+
+def _checked_margins(zero_margin_game: Game, prices: Floats, response: Response) -> tuple[Floats, Mask]:
+    """The margins, and `Baseline.optimal`, from a game whose costs are the prices."""
+    recovered = zero_margin_game.candidate(prices, response).step
+
+    # What follows only tests those margins, for which the cheap steps will do.
+    game = replace(zero_margin_game, cost=prices - recovered, diagonal_steps=True)
+    observed = game.candidate(prices, response)
+    recovered[observed.largest_residual > LARGEST_RESIDUAL] = np.nan
+    meets_first_order = observed.largest_residual <= LARGEST_RESIDUAL
+    fails_second_order = meets_first_order & ~is_maximum(game, observed, among=meets_first_order)
+    return recovered, ~fails_second_order
 
 
 def _with_idle_margins(goods: Goods, margins: Floats, quantities: Floats) -> Floats:
     """A single unit that nobody buys has no first-order condition. It takes the mean cost per unit of its packs."""
     assert goods.multiple is not None
-    spent = sum_by(goods.single, quantities * (goods.working_price - margins), len(margins))
+    cost = goods.working_price - margins
+    total_cost = sum_by(goods.single, quantities * cost, len(margins))
     units = sum_by(goods.single, quantities * goods.multiple, len(margins))
     imputed = ~goods.sold & ~goods.unsold & (units > 0)
-    return np.where(imputed, goods.working_price - spent / np.where(imputed, units, 1), margins)
-
-
-def _evaluate(task: tuple[Demand, Floats, Game | None]) -> tuple[list[Floats], Floats, Mask]:
-    """The game, if there is one, has its costs at the prices."""
-    demand, prices, game = task
-    with np.errstate(all="ignore"):
-        response = demand.respond(prices)
-        margins = np.full(prices.shape, np.nan)
-        optimal = np.ones(len(prices), bool)
-        if game is not None:
-            # The conditions are linear in the margins, so one step from margins of zero meets them.
-            margins = game.given(prices, response).step
-            # What follows only tests those margins, for which rough steps will do.
-            game = replace(game, cost=prices - margins, rough=True)
-            here = game.given(prices, response)
-            margins[here.residual > 1e-6] = np.nan
-            if (flat := np.flatnonzero(here.residual <= 1e-6)).size:
-                whole = len(flat) == len(prices)
-                optimal[flat] = (
-                    is_maximum(game, here) if whole else is_maximum(game.take(flat), some_markets(here, flat))
-                )
-        return (
-            [response.quantities, response.jacobian.diagonal().copy(), response.sensitivity, margins],
-            response.surplus,
-            optimal,
-        )
+    unit_cost = total_cost / np.where(imputed, units, 1)
+    return np.where(imputed, goods.working_price - unit_cost, margins)

@@ -1,112 +1,161 @@
-"""The pricing game of a batch of markets, and its first-order conditions at any prices."""
+"""The pricing game of a batch of markets, and how far any prices are from meeting its first-order conditions.
 
-from dataclasses import dataclass, fields, replace
+Arrays have one line per market and one column per good. The conditions themselves are in `games/`.
+"""
+
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeVar
 
 import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.demand.interface import Demand, Ownership, Response
-from bundlereg.supply.games.interface import Conditions, Standing
+from bundlereg.supply.games.interface import Conditions, MarketState
 from bundlereg.supply.rules import GAMES
 
-Record = TypeVar("Record", bound=Any)
-#: A market is solved when every first-order condition, divided by the good's quantity, is below this.
+#: A market is solved when every marginal profit, divided by the good's quantity, is below this. That ratio has no unit,
+#: and is about the relative error in the margin. Ten digits are ample, and well clear of rounding error.
 TOLERANCE = 1e-10
 
 
 @dataclass(frozen=True)
-class Position:
-    """A batch of markets at some consumer prices, and the `step` towards the margins that they call for.
-
-    `exposure` is the quantity on which each price is paid, through ties too.
-    """
+class Candidate:
+    """Consumer prices that may be an equilibrium, with demand and the first-order conditions there."""
 
     prices: Floats
     quantities: Floats
+    #: Consumer surplus, by market.
     surplus: Floats
-    exposure: Floats
+    #: The quantity on which each price is paid. It includes the goods whose prices are tied to that one.
+    priced_quantity: Floats
+    #: The utility that buyers lose per unit of each price.
     sensitivity: Floats
     marginal_profit: Floats
+    #: The change in prices that the conditions call for. See `Conditions.step`.
     step: Floats
-    residual: Floats
-    start: Floats
+    #: By market, the largest |marginal profit| / quantity among the free prices. It is NaN where demand cannot be
+    #: evaluated, or does not fall with price.
+    largest_residual: Floats
+    #: `Response.start`. It has no columns if demand needs none.
+    demand_start: Floats
+
+    def take(self, markets: Ints) -> "Candidate":
+        """A copy of some of the markets."""
+        return Candidate(**{name: values[markets] for name, values in vars(self).items()})
+
+    def put(self, markets: Ints, other: "Candidate") -> None:
+        """Overwrite some of the markets with the lines of `other`."""
+        for name, values in vars(self).items():
+            values[markets] = getattr(other, name)
+
+    def where(self, kept: Mask, otherwise: "Candidate") -> "Candidate":
+        """This candidate in the `kept` markets, and the other in the rest."""
+        if kept.all():
+            return self
+        arrays = {}
+        for name, values in vars(self).items():
+            condition = kept if values.ndim == 1 else kept[:, None]
+            arrays[name] = np.where(condition, values, getattr(otherwise, name))
+        return Candidate(**arrays)
 
 
 @dataclass(frozen=True)
 class Game:
-    """Consumers pay the producer's price times (1 + `rate`), plus `tax`. Firms set the `free` prices.
-
-    `kind` is a key of `GAMES`.
-    Where some prices follow others, all prices are the matrix `ties` times those that are set, plus `offset`.
-    In a `rough` game, a step may only approximate the exact one.
-    """
+    """Demand, owners, costs and taxes. Consumers pay the producer's price times (1 + `rate`), plus `tax`."""
 
     demand: Demand
+    #: A key of `GAMES`.
     kind: str
     ownership: Ownership
     cost: Floats
     tax: Floats
     rate: Floats
+    #: The prices that firms set.
     free: Mask
+    #: Where some prices follow others, all prices are the matrix `ties` times those that are set, plus `offset`.
     ties: Floats | None = None
     offset: Floats | None = None
-    rough: bool = False
+    #: Whether to take the cheap steps of `bertrand.diagonal_step`, if demand allows them.
+    diagonal_steps: bool = False
     tolerance: float = TOLERANCE
 
     def take(self, markets: Ints) -> "Game":
+        """Some of the markets."""
         return replace(
-            some_markets(self, markets), demand=self.demand.take(markets), ownership=self.ownership.take(markets)
+            self,
+            demand=self.demand.take(markets),
+            ownership=self.ownership.take(markets),
+            cost=self.cost[markets],
+            tax=self.tax[markets],
+            rate=self.rate[markets],
+            free=self.free[markets],
+            ties=None if self.ties is None else self.ties[markets],
+            offset=None if self.offset is None else self.offset[markets],
         )
 
     @cached_property
-    def _fixed(self) -> Mask | None:
-        return None if self.free.all() else ~self.free
-
-    @cached_property
-    def _net(self) -> Floats:
+    def _net_of_tax(self) -> Floats:
         return 1 / (1 + self.rate)
 
-    def at(self, prices: Floats, start: Floats | None = None) -> Position:
+    def respond(self, prices: Floats, nearby: Candidate | None = None) -> Response:
+        """Demand at these prices. A demand that iterates starts from its solution at the `nearby` candidate."""
+        if nearby is None or not nearby.demand_start.size:
+            return self.demand.respond(prices)
+        return self.demand.respond(prices, nearby.demand_start)
+
+    def conditions(self, prices: Floats, response: Response) -> Conditions:
+        """The first-order conditions at these consumer prices, where demand has this response."""
+        producer_prices = (prices - self.tax) * self._net_of_tax
+        state = MarketState(
+            response=response,
+            ownership=self.ownership,
+            margins=producer_prices - self.cost,
+            net_of_tax=self._net_of_tax,
+            free=self.free,
+            ties=self.ties,
+            diagonal_steps=self.diagonal_steps,
+        )
+        return GAMES[self.kind](state)
+
+    def evaluate(self, prices: Floats, nearby: Candidate | None = None) -> Candidate:
+        """The candidate at these prices, after those that are tied have followed the others."""
         if self.ties is not None:
             assert self.offset is not None
             prices = (self.ties @ prices[:, :, None])[:, :, 0] + self.offset
-        return self.given(prices, self.demand.respond(prices, start if start is not None and start.size else None))
+        return self.candidate(prices, self.respond(prices, nearby))
 
-    def conditions(self, prices: Floats, response: Response) -> Conditions:
-        margins = (prices - self.tax) * self._net - self.cost
-        return GAMES[self.kind](
-            Standing(response, self.ownership, margins, self._net, self.free, self.ties, self.rough)
-        )
-
-    def given(self, prices: Floats, response: Response) -> Position:
-        """The position where demand's response is known already."""
+    def candidate(self, prices: Floats, response: Response) -> Candidate:
+        """The candidate at prices where the response of demand is known already."""
         conditions = self.conditions(prices, response)
-        exposure = response.quantities
-        sensitivity = response.sensitivity
-        marginal_profit = conditions.marginal_profit
-        step = conditions.step(marginal_profit, self.free)
-        if self.ties is not None:
-            parts = np.stack([exposure, exposure * sensitivity], axis=1) @ np.abs(self.ties)
-            exposure = parts[:, 0]
-            sensitivity = parts[:, 1] / parts[:, 0]
-        gaps = np.abs(marginal_profit) / exposure
-        falls = sensitivity > 0
-        if self._fixed is not None:
-            gaps[self._fixed] = 0
-            falls[self._fixed] = True
-        residual = gaps.max(axis=1)
+        step = conditions.step(conditions.marginal_profit, self.free)
+        priced_quantity, sensitivity = self._by_price_set(response)
+
+        residual = np.abs(conditions.marginal_profit) / priced_quantity
+        largest_residual = np.where(self.free, residual, 0).max(axis=1)
         # Where demand slopes upward, the first-order conditions describe no maximum.
-        if not (sound := np.isfinite(response.quantities + step) & falls).all():
-            residual[~sound.all(axis=1)] = np.nan
-        start = np.empty((len(prices), 0)) if response.start is None else response.start
-        return Position(
-            prices, response.quantities, response.surplus, exposure, sensitivity, marginal_profit, step, residual, start
+        slopes_down = (sensitivity > 0) | ~self.free
+        is_sound = slopes_down & np.isfinite(response.quantities + step)
+        if not is_sound.all():
+            largest_residual[~is_sound.all(axis=1)] = np.nan
+
+        return Candidate(
+            prices=prices,
+            quantities=response.quantities,
+            surplus=response.surplus,
+            priced_quantity=priced_quantity,
+            sensitivity=sensitivity,
+            marginal_profit=conditions.marginal_profit,
+            step=step,
+            largest_residual=largest_residual,
+            demand_start=np.empty((len(prices), 0)) if response.start is None else response.start,
         )
 
-
-def some_markets(record: Record, markets: Ints) -> Record:
-    """A dataclass with each of its arrays cut down to some markets."""
-    arrays = {f.name: value for f in fields(record) if isinstance(value := getattr(record, f.name), np.ndarray)}
-    return replace(record, **{name: value[markets] for name, value in arrays.items()})
+    def _by_price_set(self, response: Response) -> tuple[Floats, Floats]:
+        """The quantity on which each price is paid, and the mean sensitivity of those who pay it."""
+        if self.ties is None:
+            return response.quantities, response.sensitivity
+        by_good = np.stack([response.quantities, response.quantities * response.sensitivity], axis=1)
+        by_price = by_good @ np.abs(self.ties)
+        priced_quantity = by_price[:, 0]
+        utility_lost = by_price[:, 1]
+        return priced_quantity, utility_lost / priced_quantity

@@ -21,18 +21,21 @@ def game_named(given: Any) -> str:
 
 @dataclass(frozen=True)
 class Rules:
-    """A firm puts the weight `conduct` on its rivals' profit, or else `stakes[holder[firm], holder[rival]]`."""
+    """The game, and the weight that each firm puts on the profit of each rival."""
 
     game: str = "bertrand"
+    #: The weight on every rival, unless there are `stakes`.
     conduct: float = 0.0
+    #: Weights that differ between rivals: a firm's weight on a rival is `stakes[holder[firm], holder[rival]]`.
     stakes: Floats | None = None
     holder: Ints | None = None
 
     def ownership(self, firm: Ints) -> Ownership:
+        """The ownership of a batch, given each good's firm by market and good."""
         if self.stakes is None or self.holder is None:
             return Ownership(firm, self.conduct)
-        line = self.holder[firm]
-        return Ownership(firm, self.conduct, self.stakes[line[:, :, None], line[:, None, :]])
+        holder = self.holder[firm]
+        return Ownership(firm, self.conduct, self.stakes[holder[:, :, None], holder[:, None, :]])
 
 
 BERTRAND = Rules()

@@ -1,48 +1,82 @@
 """Whether prices that meet the first-order conditions are a local maximum of each firm's profit.
 
-The full test takes one evaluation of demand per good, so it runs only in markets that fail a screen of one evaluation:
-when all prices rise a little, every firm should want to bring its own back down.
+They are if each firm's Hessian in its own prices, H_jk = d(marginal profit of j) / dp_k, has no positive eigenvalue.
+Finite differences give H at one evaluation of demand per good. So that test runs only in the markets that fail a screen
+of one evaluation: when all prices rise a little, every firm should want to bring its own back down. The screen is ours,
+and it is no proof: a saddle can pass it.
 """
 
 import numpy as np
 
 from bundlereg.arrays import Floats, Mask
-from bundlereg.supply.game import Game, Position, some_markets
+from bundlereg.supply.game import Candidate, Game
 
-_NUDGE = 1e-5
-#: In a larger market the test covers this many goods: those that did worst in the screen.
+#: A finite difference raises a price by what costs its buyers this much utility. That is small enough to be local, and
+#: changes the conditions by far more than the tolerance to which they are solved.
+UTILITY_DIFFERENCE = 1e-5
+#: In a larger market the Hessian covers this many goods, which bounds its cost: those that did worst in the screen.
 MOST_TESTED = 200
+#: An eigenvalue up to this counts as zero, which allows for the error of the differences. The Hessian is scaled so that
+#: a small logit firm's is about -1.
+LARGEST_EIGENVALUE = 1e-3
 
 
-def nudges(game: Game, at: Position, utility: float = _NUDGE) -> Floats:
-    """The rise in each free price that costs its buyers this much `utility`."""
-    return np.where(game.free, utility / at.sensitivity, 0)
-
-
-def is_maximum(game: Game, at: Position) -> Mask:
-    nudge = nudges(game, at)
-    drift = np.where(game.free, (game.at(at.prices + nudge, at.start).step - at.step) / nudge, -np.inf)
-    passed = np.all(drift < 0, axis=1)
-    if (doubtful := np.flatnonzero(~passed)).size:
-        passed[doubtful] = _is_concave(
-            game.take(doubtful), some_markets(at, doubtful), nudge[doubtful], drift[doubtful]
-        )
+def is_maximum(game: Game, candidate: Candidate, among: Mask) -> Mask:
+    """Which markets pass the check. Only those `among` are checked, and the others are false."""
+    if among.all():
+        return _passes(game, candidate)
+    passed = np.zeros(len(among), bool)
+    if among.any():
+        markets = np.flatnonzero(among)
+        passed[markets] = _passes(game.take(markets), candidate.take(markets))
     return passed
 
 
-def _is_concave(game: Game, at: Position, nudge: Floats, drift: Floats) -> Mask:
-    tested = np.argsort(-drift, axis=1)[:, :MOST_TESTED]
-    lines = np.arange(len(drift))[:, None]
-    free = game.free[lines, tested]
-    firm = game.ownership.firm[lines, tested]
+def _passes(game: Game, candidate: Candidate) -> Mask:
+    """The screen, and then the Hessian in the markets that fail it."""
+    price_rise = np.where(game.free, UTILITY_DIFFERENCE / candidate.sensitivity, 0)
+    raised = game.evaluate(candidate.prices + price_rise, nearby=candidate)
+    # The further change that a firm wants in each price, per unit of its rise. It is negative for a cut.
+    reaction = np.where(game.free, (raised.step - candidate.step) / price_rise, -np.inf)
+    passed = np.all(reaction < 0, axis=1)
+    doubtful = np.flatnonzero(~passed)
+    if doubtful.size:
+        hessian = _own_hessian(game.take(doubtful), candidate.take(doubtful), price_rise[doubtful], reaction[doubtful])
+        passed[doubtful] = _is_concave(hessian)
+    return passed
+
+
+def _own_hessian(game: Game, candidate: Candidate, price_rise: Floats, reaction: Floats) -> Floats:
+    """H by market, tested good and tested good. It is zero between firms, and for prices that are not free.
+
+    Each row is divided by its good's quantity, and each column is per unit of utility. That keeps the signs of the
+    eigenvalues, and the digits of small goods.
+    """
+    markets, goods = reaction.shape
+    market = np.arange(markets)[:, None]
+    tested = np.argsort(-reaction, axis=1)[:, :MOST_TESTED]
+    response = game.respond(candidate.prices, nearby=candidate)
+    deviations = game.conditions(candidate.prices, response).deviations
+
     hessian = np.empty((*tested.shape, tested.shape[1]))
-    moves = game.conditions(at.prices, game.demand.respond(at.prices, at.start if at.start.size else None)).moves
-    for k, good in enumerate(tested.T):
-        move = nudge * (np.arange(nudge.shape[1]) == good[:, None])
-        move = move if moves is None else (moves @ move[:, :, None])[:, :, 0]
-        change = game.at(at.prices + move, at.start).marginal_profit - at.marginal_profit
-        # Dividing each row by its quantity keeps the signs of the eigenvalues, and the digits of small goods.
-        hessian[:, :, k] = (change / at.exposure / _NUDGE)[lines, tested]
-    hessian = np.where(free[:, :, None] & free[:, None, :] & (firm[:, :, None] == firm[:, None, :]), hessian, 0)
-    defined = np.isfinite(hessian).all(axis=(1, 2))
-    return defined & (np.linalg.eigvals(np.nan_to_num(hessian)).real.max(axis=1) < 1e-3)
+    for column, good in enumerate(tested.T):
+        is_raised = np.arange(goods) == good[:, None]
+        price_change = price_rise * is_raised
+        if deviations is not None:
+            price_change = (deviations @ price_change[:, :, None])[:, :, 0]
+        deviated = game.evaluate(candidate.prices + price_change, nearby=candidate)
+        difference = deviated.marginal_profit - candidate.marginal_profit
+        slopes = difference / candidate.priced_quantity / UTILITY_DIFFERENCE
+        hessian[:, :, column] = slopes[market, tested]
+
+    free = game.free[market, tested]
+    both_free = free[:, :, None] & free[:, None, :]
+    firm = game.ownership.firm[market, tested]
+    same_firm = firm[:, :, None] == firm[:, None, :]
+    return np.where(both_free & same_firm, hessian, 0)
+
+
+def _is_concave(hessian: Floats) -> Mask:
+    is_defined = np.isfinite(hessian).all(axis=(1, 2))
+    eigenvalues = np.linalg.eigvals(np.nan_to_num(hessian))
+    return is_defined & (eigenvalues.real.max(axis=1) < LARGEST_EIGENVALUE)

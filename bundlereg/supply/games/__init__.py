@@ -1,1 +1,1 @@
-"""What firms choose. A game is one module, which gives its first-order `Conditions` at a `Standing`."""
+"""What firms choose. A game is one module, which gives its first-order `Conditions` in a `MarketState`."""

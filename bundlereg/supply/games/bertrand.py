@@ -1,7 +1,16 @@
-"""Firms set prices.
+"""Firms set prices: the first-order conditions, and two steps towards the prices that meet them.
 
-The conditions are q_j + sum over k of O_jk [(p_k - c_k) dq_k/dp_j + de_k/dp_j] = 0, where e_k is the good's part of
-the surcharges that its seller collects.
+With quantities q, consumer prices p and margins m, the marginal profit of good j is
+
+    F_j = n_j q_j + sum over k of O_jk m_k dq_k/dp_j,
+
+and F_j = 0 in equilibrium. O_jk is the weight that the seller of j puts on the profit from k: one for its own goods.
+n_j = 1 / (1 + tax rate) is one without an ad valorem tax. We write A for the matrix O_jk dq_k/dp_j, so that
+F = n q + A m. For packs this is Iaria and Wang (2022), equation 52. They print O' times the bundles' shares where the
+derivative of profit has the goods' quantities q.
+
+A firm that sells a basket at a discount or a surcharge also counts sum over k of O_jk n_k de_k/dp_j, where e_k is good
+k's part of the surcharges collected.
 """
 
 from functools import partial
@@ -10,29 +19,59 @@ import numpy as np
 
 from bundlereg.arrays import Floats, Mask
 from bundlereg.demand.dense import DenseJacobian
-from bundlereg.supply.games.interface import Conditions, Standing
+from bundlereg.demand.interface import Internalised
+from bundlereg.supply.games.interface import Conditions, MarketState
 
 
-def conditions(at: Standing) -> Conditions:
-    response = at.response
-    net = at.net
-    matrix = response.jacobian.internalised(at.ownership)
-    marginal_profit = response.quantities * net
-    if at.margins.any():
-        marginal_profit += matrix.times(at.margins)
+def conditions(state: MarketState) -> Conditions:
+    """The marginal profit F = n q + A m, and the step that suits these markets."""
+    response = state.response
+    net_of_tax = state.net_of_tax
+    internalised = response.jacobian.internalised(state.ownership)  # A
+
+    marginal_profit = net_of_tax * response.quantities
+    if state.margins.any():  # cost recovery starts from margins of zero, and can skip this product
+        marginal_profit += internalised.times(state.margins)
     if response.surcharge_slopes is not None:
-        marginal_profit += response.surcharge_slopes.internalised(at.ownership).times(net)
-    if at.rough and (direct := response.direct) is not None:
-        # The step of Morrow and Skerlos (2011), which solves no system.
-        return Conditions(marginal_profit, lambda gap, free: np.divide(gap, -direct * net, where=free, out=0 * net))
-    if at.ties is None:
-        return Conditions(marginal_profit, lambda gap, free: matrix.solve(-gap, free) / net)
-    # The chain rule, with unit counts. Equation 53 of Iaria and Wang (2022) prints indicators instead.
-    return Conditions((marginal_profit[:, None, :] @ at.ties)[:, 0], partial(_tied_step, at, at.ties))
+        marginal_profit += response.surcharge_slopes.internalised(state.ownership).times(net_of_tax)
+
+    if state.diagonal_steps and response.direct is not None:
+        return Conditions(marginal_profit, step=partial(diagonal_step, response.direct, net_of_tax))
+    if state.ties is None:
+        return Conditions(marginal_profit, step=partial(full_step, internalised, net_of_tax))
+    # All prices are T times those that are set, so by the chain rule the conditions are T'F = 0. Under linear pricing T
+    # counts the units in each pack. Equation 53 of Iaria and Wang (2022) prints indicators in place of those counts.
+    tied_marginal_profit = (marginal_profit[:, None, :] @ state.ties)[:, 0]
+    return Conditions(tied_marginal_profit, step=partial(tied_step, state, state.ties))
 
 
-def _tied_step(at: Standing, ties: Floats, gap: Floats, free: Mask) -> Floats:
-    tied = DenseJacobian((ties.mT * at.net[:, None, :]) @ at.response.jacobian.times(ties), redundant=True)
-    step = tied.internalised(at.ownership).solve(-gap, free)
-    # Any part of the solution that the ties undo is arbitrary, and holds its rounding error.
-    return (ties @ step[:, :, None])[:, :, 0] * free
+def full_step(internalised: Internalised, net_of_tax: Floats, marginal_profit: Floats, chosen: Mask) -> Floats:
+    """The step to the margins of the usual markup equation, m = -A^(-1) n q.
+
+    Since F = n q + A m, the margins change by -A^(-1) F, and the consumer prices by that over n.
+    """
+    margin_change = internalised.solve(-marginal_profit, chosen)
+    return margin_change / net_of_tax
+
+
+def diagonal_step(direct: Floats, net_of_tax: Floats, marginal_profit: Floats, chosen: Mask) -> Floats:
+    """The step of the fixed point of Morrow and Skerlos (2011), which solves no linear system.
+
+    Split the Jacobian of demand as dq/dp = Lambda - Gamma. Lambda is diagonal, and is `Response.direct`: in a logit,
+    the share times the price coefficient. With * for the product entry by entry, F = 0 can then be written
+
+        m = zeta,    zeta = Lambda^(-1) [(O * Gamma') m - n q].
+
+    The step is zeta - m, which equals -Lambda^(-1) F. It is zero only where F is, so a demand system may give an
+    approximate Lambda without changing the equilibrium.
+    """
+    return np.divide(-marginal_profit, direct * net_of_tax, where=chosen, out=np.zeros_like(net_of_tax))
+
+
+def tied_step(state: MarketState, ties: Floats, marginal_profit: Floats, chosen: Mask) -> Floats:
+    """The full step among the prices that are set, whose Jacobian is T' diag(n) (dq/dp) T."""
+    matrix = (ties.mT * state.net_of_tax[:, None, :]) @ state.response.jacobian.times(ties)
+    internalised = DenseJacobian(matrix, redundant=True).internalised(state.ownership)
+    step = internalised.solve(-marginal_profit, chosen)
+    # Any part of the solution that the ties undo is arbitrary and holds its rounding error. Applying T removes it.
+    return (ties @ step[:, :, None])[:, :, 0] * chosen

@@ -1,4 +1,4 @@
-"""What a game is told, and what it answers."""
+"""What a game is told, and what it answers. Arrays have one line per market and one column per good."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,29 +8,30 @@ from bundlereg.demand.interface import Ownership, Response
 
 
 @dataclass(frozen=True)
-class Standing:
-    """A batch of markets at some prices. `margins` are after tax, and a firm gets the part `net` of a rise in price.
+class MarketState:
+    """All that the first-order conditions of a batch of markets depend on, at some prices."""
 
-    `Game` describes the last three.
-    """
-
+    #: Quantities and their derivatives in the prices.
     response: Response
     ownership: Ownership
+    #: The producer's price, which is net of taxes, less cost.
     margins: Floats
-    net: Floats
+    #: The part of a rise in the consumer's price that the firm keeps: 1 / (1 + tax rate).
+    net_of_tax: Floats
+    #: `Game` describes these three.
     free: Mask
     ties: Floats | None
-    rough: bool
+    diagonal_steps: bool
 
 
 @dataclass(frozen=True)
 class Conditions:
-    """`marginal_profit` is by good, in the unit of a derivative in its price, and is linear in the margins.
+    """The first-order conditions at some prices."""
 
-    `step` maps it to the change in some goods' prices that would make theirs zero if demand stayed as it is.
-    Column j of `moves` is how all prices move when good j's seller deviates; None if only its own does.
-    """
-
+    #: What the conditions set to zero: the derivative of the seller's profit in each price. It is linear in margins.
     marginal_profit: Floats
+    #: `step(marginal_profit, chosen)` is the change in the margins of the `chosen` goods that would make their marginal
+    #: profit zero if quantities and their derivatives stayed as they are. It is given as a change in consumer prices.
     step: Callable[[Floats, Mask], Floats]
-    moves: Floats | None = None
+    #: By market, good k and good j: how price k moves when the seller of j deviates. None if only price j moves.
+    deviations: Floats | None = None
