@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bundlereg as br
-from tests.designs.textbook import PEOPLE, ROW, TASTES, products, tasted
+from tests.designs.textbook import PEOPLE, ROW, TASTES, products, tasted, two_nests
 
 INCOMES = PEOPLE["agents"].inc.to_numpy()
 
@@ -214,3 +214,15 @@ def test_assuming_keeps_what_it_is_not_given():
     stepwise = both.assuming(ownership=stakes).assuming(costs=costs).assuming(game="bertrand")
     assert_allclose(stepwise.costs(), res.assuming(conduct=0.3, ownership=stakes, costs=costs).costs())
     assert_allclose(stepwise.assuming().costs(), res.costs())
+
+
+def test_a_joint_fit_starts_where_a_held_outer_nest_allows():
+    data = two_nests().assign(kids=ROW % 3 == 0)
+    truth = {"Intercept": 2, "price": -1.5, "x": 1, "rho[seg]": 0.3, "rho[firm]": 0.5}
+    data["firm"] = ROW % 6 // 4
+    data = br.NestedLogit.simulate("share ~ price + x", data, xi="xi", cost="cost", nests=["seg", "firm"], params=truth)
+    micro = [br.Micro("second(kids)", 0.1, 20, "kids")]
+    formula = "share ~ price + x | w + nest_sums(x, w)"
+    joint = br.NestedLogit(formula, data, nests=["seg", "firm"], supply="cost ~ w", micro=micro)
+    res, _ = with_codes(lambda: joint.fit(fixed={"rho[seg]": 0.3}))
+    assert_allclose(res.params[["price", "rho[firm]"]], [-1.5, 0.5], atol=0.1)
