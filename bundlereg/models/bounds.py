@@ -26,6 +26,9 @@ from bundlereg.results.special.bounds import BoundResults, BundleBoundResults
 from bundlereg.sample import Inputs, Sample
 from bundlereg.unused import warn_unused
 
+#: The sales that the paper adds in its upper bound (section 3.3).
+PAPERS_UPPER = 2
+
 
 @documented(Model, BundleLogit)
 class ZeroShareBounds(Model[BoundResults]):
@@ -92,7 +95,7 @@ class ZeroShareBounds(Model[BoundResults]):
             raise DataError(
                 "The bounds need the number of potential consumers in each market. Name its column with `size=`."
             )
-        added = 2 if upper is None else upper
+        added = PAPERS_UPPER if upper is None else upper
         if not all(isinstance(value, Real) for value in (lower, added)) or not 0 < lower <= 0.5 <= added < np.inf:
             raise DataError(
                 f"The bounds hold only if 0 < `lower` <= 0.5 <= `upper`, not with {plain(lower)!r} and "
@@ -112,20 +115,20 @@ class ZeroShareBounds(Model[BoundResults]):
             random, lognormal, correlated, demographics, agents, integration, draws, seed, rescale_weights
         )
         family: Family
-        most = 1
-        shifted = bool(demographics) if isinstance(demographics, Mapping) else demographics is not None
-        if bundled or shifted or any(as_list(random)) or any(as_list(lognormal)):
+        most_units = 1  # of one product, that one consumer can buy
+        has_demographics = bool(demographics) if isinstance(demographics, Mapping) else demographics is not None
+        if bundled or has_demographics or any(as_list(random)) or any(as_list(lognormal)):
             if nests is not None:
                 raise DataError(
                     "`nests` and random coefficients cannot be combined, nor `nests` and bundles. Choose one."
                 )
             choices = ChoiceSet.read(bundles, category, max_size, exclude, observed) if bundled else None
             family = BundleFamily(observed, tastes, choices, synergy)
-            most = family.bundles.counts.max() if len(family.bundles) else 1
-            if upper is not None and upper < most / 2:
+            most_units = family.bundles.counts.max() if len(family.bundles) else 1
+            if upper is not None and upper < most_units / 2:
                 raise DataError(
-                    f"A bundle holds up to {most:g} units of one product, so sales come in lumps, and the upper bound "
-                    f"holds only with `upper={most / 2:g}` or more."
+                    f"A bundle holds up to {most_units:g} units of one product, so sales come in lumps, and the upper "
+                    f"bound holds only with `upper={most_units / 2:g}` or more."
                 )
             if bundled:
                 self._results = BundleBoundResults
@@ -135,10 +138,11 @@ class ZeroShareBounds(Model[BoundResults]):
             family = NestedFamily(observed, nesting)
         sample = observed.sample(family)
         _warn_of_unused_cells(sample, self.r_max, crossed)
-        usual = most if sample.design.endogenous.any() else max(2, most / 2)
+        tightest = most_units / 2
+        usual = most_units if sample.design.endogenous.any() else max(PAPERS_UPPER, tightest)
         self.upper = float(usual if upper is None else upper)
         self._adopt(
-            Bounds(sample, family, self.r_max, self.lower, self.upper, most / 2, shrink, crossed), {"upper": self.upper}
+            Bounds(sample, family, self.r_max, self.lower, self.upper, tightest, shrink, crossed), {"upper": self.upper}
         )
 
     @fit_method

@@ -54,13 +54,13 @@ class Counts(Estimator):
         idle = np.count_nonzero(problem.weights == 0)
         remark = f"{counted(idle, 'row')} have an effect under which nothing ever sold, and so carry no weight."
         evidence = Evidence(
-            stopped_short=() if problem.settled else (_STOPPED_SHORT,),
+            stopped_short=() if problem.converged else (_STOPPED_SHORT,),
             binding=tuple(binding),
             remarks=(remark,) if idle else (),
         )
         moments = problem.linearised(solved.params)
-        (free, endogenous) = setup.parameters()
-        found = assess(
+        free, endogenous = setup.parameters()
+        estimate = assess(
             _net_of_exogenous(moments, endogenous),
             problem.residuals(solved.params),
             solved,
@@ -74,21 +74,18 @@ class Counts(Estimator):
             influence(moments.slopes, solved.root),
             None if setup.constraints is None else setup.constraints.along(solved.params),
         )
-        shares, shapes = expected_shares(self.sample, self.family, found.params)
+        shares, shapes = expected_shares(self.sample, self.family, estimate.params)
         effects = _effects(problem, solved.params, self.sample.absorber.effects, slice(None))
         return replace(
-            found,
-            method=found.method if options.steps == 1 else f"{found.method} on count moments",
+            estimate,
+            method=estimate.method if options.steps == 1 else f"{estimate.method} on count moments",
             details={"share_of_zeros": float(np.mean(~problem.sold)), "rounds": problem.rounds},
-            recovered=Recovered(None, self._filled(effects, found.params, shares), shares, shapes),
+            recovered=Recovered(None, self._filled(effects, estimate.params, shares), shares, shapes),
         )
 
     def resampler(self, estimate: Estimate, clusters: Groups) -> Resampler:
-        options = replace(estimate.options, start=dict(estimate.params))
-        form = self.family.count_form()
-        setup = CountSetup.of(self.sample, self.family, form, options, self.regression(options))
-        whole = setup.problem(form, options.errors)
-        start = setup.start(whole, options.start)
+        options = estimate.options
+        setup, whole, start = self._from(estimate)
         labels = Labels(setup.linear.names, setup.linear.shown, options.fixed)
         return labels.resampler(partial(self._refit, setup, options, clusters, start, whole.linearised(start).slopes))
 
@@ -103,20 +100,25 @@ class Counts(Estimator):
         solvable, identified = estimable(problem.linearised(start).slopes, slopes, essential)
         problem = _without(problem, ~solvable)
         solved = problem.fit(start[solvable], options.steps)
-        params = np.zeros(len(start))
-        if not (problem.settled and solved.settled):
+        if not (problem.converged and solved.settled):
             raise ConvergenceError("The count moments were not solved on a resample.")
+        params = np.zeros(len(start))
         params[solvable] = solved.params
         return params[shown], identified[shown], _effects(problem, solved.params, self.sample.absorber.effects, rows)
 
     def linearisation(self, estimate: Estimate) -> Linearisation:
+        setup, problem, start = self._from(estimate)
+        names, endogenous = setup.parameters()
+        centre = problem.fit(start, estimate.options.steps).params
+        return Linearisation(names, centre, endogenous, problem.linearised)
+
+    def _from(self, estimate: Estimate) -> tuple[CountSetup, CountProblem, Floats]:
+        """The problem of an estimate, with that as its start."""
         options = replace(estimate.options, start=dict(estimate.params))
         form = self.family.count_form()
         setup = CountSetup.of(self.sample, self.family, form, options, self.regression(options))
         problem = setup.problem(form, options.errors)
-        (names, endogenous) = setup.parameters()
-        centre = problem.fit(setup.start(problem, options.start), options.steps).params
-        return Linearisation(names, centre, endogenous, problem.linearised)
+        return setup, problem, setup.start(problem, options.start)
 
     def _filled(self, effects: list[Floats], params: pd.Series, shares: Floats) -> list[Floats]:
         """The effects, with that of a level which never sold taken from its expected shares."""
@@ -124,9 +126,12 @@ class Counts(Estimator):
             return effects
         design = self.sample.design
         groups = self.sample.absorber.effects
-        rest = self.family.over(shares).mean_utility(params) - design.explained(params)
-        rest = rest[design.used] - sum(np.nan_to_num(values)[of.codes] for values, of in zip(effects, groups))
-        return [np.where(np.isnan(values), of.sum(rest) / of.sizes, values) for values, of in zip(effects, groups)]
+        unexplained = (self.family.over(shares).mean_utility(params) - design.explained(params))[design.used]
+        unexplained -= sum(np.nan_to_num(values)[effect.codes] for values, effect in zip(effects, groups))
+        return [
+            np.where(np.isnan(values), effect.sum(unexplained) / effect.sizes, values)
+            for values, effect in zip(effects, groups)
+        ]
 
 
 def _effects(problem: CountProblem, params: Floats, effects: Sequence[Groups], rows: Ints | slice) -> list[Floats]:

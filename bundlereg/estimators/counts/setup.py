@@ -22,6 +22,9 @@ from bundlereg.numerics.nonlinear.counts import CountProblem, Inverted
 from bundlereg.numerics.nonlinear.negative_binomial import precisions
 from bundlereg.sample import Sample
 
+#: A residual below this part of its column is zero, but for rounding in the absorbed effects.
+SPANNED = 1e-6
+
 
 @dataclass(frozen=True)
 class CountSetup:
@@ -50,32 +53,40 @@ class CountSetup:
     ) -> "CountSetup":
         design = sample.design
         fixed = options.fixed
-        kinds = _kinds(form.invert(form.neutral))
-
         regressors = [name for name in linear.names if name in design.names]
         exogenous = [name for name, flag in zip(regressors, linear.endogenous) if not flag]
-        dropped, constant = (
-            [name for name in design.names if (name in among) == wanted]
-            for among, wanted in ((linear.shown, False), (fixed, True))
-        )
+        dropped = [name for name in design.names if name not in linear.shown]
+        held = [name for name in design.names if name in fixed]
+
         x = design.columns(regressors)
         sold = sample.share[design.used] > 0
-        alive = _informative(sample.absorber, sold, x, design.columns(dropped))
-        offsets = _offsets(sample.absorber, alive, x, kinds.codes[design.used])
+        informative = _informative(sample.absorber, sold, x, design.columns(dropped))
+        kinds = _kinds(form.invert(form.neutral))
+        offsets = _offsets(sample.absorber, informative, x, kinds.codes[design.used])
         z = np.column_stack([design.columns(exogenous), offsets, design.columns(linear.instruments)])
         consumers = sample.table.consumers[design.used]
-        weights = precisions(sample.share[design.used] * consumers, consumers, z, sample.absorber, alive)
+        count = sample.share[design.used] * consumers
 
         given = options.start | fixed
         free = np.array([name not in fixed for name in family.names], bool)
         theta = np.array([given.get(name, value) for name, value in zip(family.names, form.neutral)])
         constraints = None
         if options.constrained and family.names:
-            constraints = family.constraints().given(~free, theta)
-        known = design.columns(constant) @ np.array([fixed[name] for name in constant])
-        included = len(exogenous) + offsets.shape[1]
-        constraints = constraints if free.any() else None
-        return cls(sample, family, linear, x, offsets, known, z, included, weights, theta, free, constraints)
+            constraints = family.constraints().given(~free, theta)  # it refuses fixed values that break them
+        return cls(
+            sample=sample,
+            family=family,
+            linear=linear,
+            x=x,
+            offsets=offsets,
+            known=design.columns(held) @ np.array([fixed[name] for name in held]),
+            z=z,
+            included=len(exogenous) + offsets.shape[1],
+            weights=precisions(count, consumers, z, sample.absorber, informative),
+            theta=theta,
+            free=free,
+            constraints=constraints if free.any() else None,
+        )
 
     @property
     def reported(self) -> Mask:
@@ -94,35 +105,45 @@ class CountSetup:
         sample = self.sample
         chosen = slice(None) if rows is None else rows
         absorber = sample.absorber if rows is None else sample.absorber.take(rows)
-        place = np.flatnonzero(sample.design.used)[chosen]
-        sold = sample.share[place] > 0
+        table_rows = np.flatnonzero(sample.design.used)[chosen]
+        sold = sample.share[table_rows] > 0
         weights = absorber.weighted(self.weights[chosen] * _in_selling_levels(absorber, sold)).weights
         assert weights is not None
-        absorber = Absorber(absorber.effects)
-        z = np.sqrt(weights)[:, None] * absorber.weighted(weights).remove(np.array(self.z[chosen], order="F"))
-        triangle = factor.triangular(z)
-        kept = factor.independent(triangle, range(z.shape[1]), np.sqrt(weights @ self.z[chosen] ** 2))
-        basis = factor.orthonormal(z, triangle, kept) if kept else z[:, :0]
+        absorber = Absorber(absorber.effects)  # the user's weights are in `weights` now
+
+        z = self.z[chosen]
+        net_z = np.sqrt(weights)[:, None] * absorber.weighted(weights).remove(np.array(z, order="F"))
+        triangle = factor.triangular(net_z)
+        kept = factor.independent(triangle, range(z.shape[1]), np.sqrt(weights @ z**2))
+        basis = factor.orthonormal(net_z, triangle, kept) if kept else net_z[:, :0]
+
         # With exact shares there is no sampling error to allow for.
-        exact = are_exact(sample.table, sample.share)
-        thinness = form.inverse_shares[place] / (np.inf if exact else sample.table.consumers[place, None])
-        invert = partial(_invert, form, self.theta, self.free, place, thinness)
-        parts = self.x[chosen], self.offsets[chosen], self.known[chosen], weights, basis
+        consumers = np.inf if are_exact(sample.table, sample.share) else sample.table.consumers[table_rows, None]
+        inverse_counts = form.inverse_shares[table_rows] / consumers
         return CountProblem(
-            invert, sold, *parts, sum(k < self.included for k in kept), absorber, errors, self.constraints
+            invert=partial(_invert, form, self.theta, self.free, table_rows, inverse_counts),
+            sold=sold,
+            x=self.x[chosen],
+            offsets=self.offsets[chosen],
+            known=self.known[chosen],
+            weights=weights,
+            basis=basis,
+            included=sum(k < self.included for k in kept),
+            absorber=absorber,
+            errors=errors,
+            constraints=self.constraints,
         )
 
     def start(self, problem: CountProblem, given: dict[str, float]) -> Floats:
         """The coefficients of 2SLS in logs on the rows that sold, at the starting theta."""
         theta = self.theta[self.free]
-        live = problem.sold * problem.weights
-        inverted = problem.invert(theta)
-        root = np.sqrt(live)[:, None]
-        data = np.column_stack([self.z, self.x, inverted.delta - self.known])
-        data = root * problem.absorber.weighted(live).remove(np.asfortranarray(data))
-        z, x, y = np.split(factor.triangular(data), np.cumsum([self.z.shape[1], self.x.shape[1]]), axis=1)
+        weights = problem.sold * problem.weights
+        columns = np.column_stack([self.z, self.x, problem.invert(theta).delta - self.known])
+        columns = np.sqrt(weights)[:, None] * problem.absorber.weighted(weights).remove(np.asfortranarray(columns))
+        # The triangular factor has the same cross-products as the rows.
+        z, x, y = np.split(factor.triangular(columns), np.cumsum([self.z.shape[1], self.x.shape[1]]), axis=1)
         basis = np.linalg.qr(z)[0]
-        scale = np.maximum(np.linalg.norm(x, axis=0), 1e-300)
+        scale = np.maximum(np.linalg.norm(x, axis=0), np.finfo(float).tiny)
         beta = np.linalg.lstsq(basis.T @ x / scale, basis.T @ y[:, 0])[0] / scale
         beta = np.array([given.get(name, value) for name, value in zip(self.linear.names, beta)])
         return np.concatenate([beta, np.zeros(self.offsets.shape[1]), theta])
@@ -146,27 +167,42 @@ def _kinds(logit: Inverted) -> Groups:
     return Groups.of(*(pd.factorize(column)[0] for column in logit.own_slopes.T), everyone)
 
 
-def _invert(form: CountForm, held: Floats, free: Mask, rows: Ints, thinness: Floats, values: Floats) -> Inverted:
+def _invert(
+    form: CountForm, theta: Floats, free: Mask, rows: Ints, inverse_counts: Floats, free_values: Floats
+) -> Inverted:
     """Mean utility on some rows, less what the sampling error of its nests' totals adds to the mean of u.
 
-    A total N of which the row's own sale is part raises that mean by a (1 + a) / 2N, where a is its power in u.
+    A nest's total N has the power a = mu / w in u. The row's own sale is part of it, so to first order it raises the
+    mean of u by the fraction a (1 + a) / 2N. In utility that is w times as much, and summed over the row's nests
+
+        bias = (sum of mu / N + sum of mu^2 / (w N)) / 2.
+
+    `inverse_counts` is 1 / N, by row and kind of nest.
     """
-    theta = held.copy()
-    theta[free] = values
-    found = form.invert(theta).take(rows)
+    theta = theta.copy()
+    theta[free] = free_values
+    inverted = form.invert(theta).take(rows)
     mu = form.to_nests @ (theta - form.neutral)
-    own = found.own[:, None]
-    first = thinness @ mu
-    second = thinness @ mu**2
-    excess = (first + second / found.own) / 2
-    slopes = ((thinness * (1 + 2 * mu / own)) @ form.to_nests - second[:, None] * found.own_slopes / own**2) / 2
-    return replace(
-        found, delta=found.delta - excess, slopes=(found.slopes - slopes)[:, free], own_slopes=found.own_slopes[:, free]
+    own = inverted.own[:, None]
+    of_squares = inverse_counts @ mu**2
+    bias = (inverse_counts @ mu + of_squares / inverted.own) / 2
+    through_mu = (inverse_counts * (1 + 2 * mu / own)) @ form.to_nests
+    through_own_weight = -of_squares[:, None] * inverted.own_slopes / own**2
+    bias_slopes = (through_mu + through_own_weight) / 2
+    return Inverted(
+        delta=inverted.delta - bias,
+        slopes=(inverted.slopes - bias_slopes)[:, free],
+        own=inverted.own,
+        own_slopes=inverted.own_slopes[:, free],
     )
 
 
 def _in_selling_levels(absorber: Absorber, sold: Mask) -> Mask:
-    return np.logical_and.reduce([np.ones(len(sold), bool), *(of.any(sold)[of.codes] for of in absorber.effects)])
+    """The rows for which something sold in their level of every effect."""
+    selling = np.ones(len(sold), bool)
+    for effect in absorber.effects:
+        selling &= effect.any(sold)[effect.codes]
+    return selling
 
 
 def _informative(absorber: Absorber, sold: Mask, x: Floats, dropped: Floats) -> Mask:
@@ -174,22 +210,23 @@ def _informative(absorber: Absorber, sold: Mask, x: Floats, dropped: Floats) -> 
 
     A regressor that is collinear on the rows that sold, but not on the others, is such a dummy.
     """
-    alive = _in_selling_levels(absorber, sold)
+    informative = _in_selling_levels(absorber, sold)
     if dropped.size:
         net = absorber.weighted(1.0 * sold).remove(np.asfortranarray(np.column_stack([x, dropped])))
-        kept, rest = np.split(net, [x.shape[1]], axis=1)
-        rest = rest - kept @ np.linalg.lstsq(kept[sold], rest[sold])[0]
-        alive &= sold | (np.abs(rest) <= 1e-6 * np.abs(dropped).max(axis=0)).all(axis=1)
-    return alive
+        net_x, net_dropped = np.split(net, [x.shape[1]], axis=1)
+        residuals = net_dropped - net_x @ np.linalg.lstsq(net_x[sold], net_dropped[sold])[0]
+        is_spanned = np.abs(residuals) <= SPANNED * np.abs(dropped).max(axis=0)
+        informative &= sold | is_spanned.all(axis=1)
+    return informative
 
 
-def _offsets(absorber: Absorber, alive: Mask, x: Floats, kind: Ints) -> Floats:
+def _offsets(absorber: Absorber, informative: Mask, x: Floats, kind: Ints) -> Floats:
     """Dummies for the kinds of row after the first, as far as the regressors and effects do not span them."""
     if np.ptp(kind) == 0:
         return x[:, :0]
-    dummies = (kind[:, None] == np.unique(kind)[1:]) * 1.0
-    data = np.asfortranarray(np.column_stack([x, dummies]))
-    lengths = np.linalg.norm(data, axis=0)
-    triangle = factor.triangular(absorber.weighted(1.0 * alive).remove(data)[alive])
-    kept = factor.independent(triangle, range(data.shape[1]), lengths)
+    dummies = (kind[:, None] == np.unique(kind)[1:]).astype(float)
+    columns = np.asfortranarray(np.column_stack([x, dummies]))
+    lengths = np.linalg.norm(columns, axis=0)
+    triangle = factor.triangular(absorber.weighted(1.0 * informative).remove(columns)[informative])
+    kept = factor.independent(triangle, range(columns.shape[1]), lengths)
     return dummies[:, [k - x.shape[1] for k in kept if k >= x.shape[1]]]

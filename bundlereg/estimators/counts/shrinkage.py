@@ -1,4 +1,12 @@
-"""Expected shares: each count drawn towards what the model expects of it, so that none is zero."""
+"""Expected shares: each count drawn towards what the model expects of it, so that none is zero.
+
+If a count is Poisson round a mean that is gamma round M with shape k, then given the count that mean is gamma with
+
+    shape k + count    and mean    M (k + count) / (k + M).
+
+M is what the model expects. It depends on the nests' totals, and so on the answer, which a few rounds settle. Price
+says something of xi, so M is adjusted by a regression of the counts on the regressors and instruments.
+"""
 
 import numpy as np
 import pandas as pd
@@ -11,75 +19,93 @@ from bundlereg.families.interface import Family
 from bundlereg.numerics.nonlinear.negative_binomial import dispersion, fit_counts, fit_totals
 from bundlereg.sample import Sample
 
-_MOST_ROUNDS = 12
+#: The rounds end when a typical count moves by under 2%, which is far below its sampling error.
+LAST_MOVE = 0.02
+MOST_ROUNDS = 12
+#: What a row starts from if it sold nothing, and what a level of an effect is given if nothing in it sold.
+HALF_A_SALE = 0.5
+#: A share moves with utility over its own weight, so that weight is kept off zero.
+SMALLEST_OWN_WEIGHT = 0.01
+#: Limits that keep exp and log finite.
+LARGEST_LOG = 200
+SMALLEST_COUNT = 1e-12
 
 
 def expected_shares(sample: Sample, family: Family, params: pd.Series) -> tuple[Floats, Floats | None]:
-    """The mean of a share given its count, and the shape of its gamma law, if counts are negative binomial round M.
-
-    Those are M (k + count) / (k + M) and k + count. M is the model's mean. It depends on the nests' totals, and so on
-    the answer, which a few rounds settle.
-    Price says something of xi, so M is adjusted by a regression of the counts on the regressors and instruments.
-    A level of an effect in which nothing sold is given half a sale.
-    """
+    """The mean of each share given its count, and the shape of its gamma law if the shares are in doubt."""
     table = sample.table
     design = sample.design
     recorded = sample.observed.recorded
-    count = recorded * table.consumers
-    own = family.own_weight(params)
-    exact = are_exact(table, recorded)
-    if exact and recorded.all():
+    is_exact = are_exact(table, recorded)
+    if is_exact and recorded.all():
         return recorded, None
-    utility = design.explained(params)
-    rows, absorber = sample.effects_where(np.isfinite(utility))
-    kinds = Groups.of(pd.factorize(own[rows])[0])
-    effects = [*absorber.effects, *([kinds] if kinds.count > 1 or not absorber else [])]
+    count = recorded * table.consumers
+    own_weight = family.own_weight(params)
+    explained = design.explained(params)
+
+    # The model speaks only of the rows with no missing regressor. Rows of another own weight get another level.
+    rows, absorber = sample.effects_where(np.isfinite(explained))
+    effects = list(absorber.effects)
+    kinds = Groups.of(pd.factorize(own_weight[rows])[0])
+    if kinds.count > 1 or not effects:
+        effects.append(kinds)
     targets = count[rows].copy()
-    unknown = count == 0
-    unknown[rows] = False
     for effect in effects:
-        targets += (0.5 * (effect.sum(targets) == 0) / effect.sizes)[effect.codes]
-    submarkets = table.submarkets.groups
-    level = None
-    room = family.outside_share() * table.consumers[submarkets.first] / 2
+        never_sold = effect.sum(targets) == 0
+        targets += (HALF_A_SALE * never_sold / effect.sizes)[effect.codes]
+    is_unsold_and_unexplained = count == 0
+    is_unsold_and_unexplained[rows] = False
 
-    def feasible(counts: Floats) -> Floats:
-        """No more than half of the outside good goes to the products."""
-        added = submarkets.sum(np.maximum(counts - count, 0))
-        allowed = room + submarkets.sum(np.maximum(count - counts, 0))
-        part = (allowed / np.maximum(added, allowed))[submarkets.codes]
-        return np.where(counts > count, count + part * (counts - count), counts)
-
-    expected = feasible(np.where(count > 0, count, 0.5))
-    rate = 1 / np.maximum(own[rows], 0.01)
-    spread = 0.0
-    for turn in range(_MOST_ROUNDS):
+    expected = _leaving_an_outside_good(np.where(count > 0, count, HALF_A_SALE), count, sample, family)
+    rate = 1 / np.maximum(own_weight[rows], SMALLEST_OWN_WEIGHT)  # d ln(share) / d utility
+    correction = None  # in utility: the effects, and what the regression of the counts adds
+    spread = 0.0  # 1 / k
+    for turn in range(MOST_ROUNDS):
         try:
             delta = family.over(expected / table.consumers).mean_utility(params)
         except BundleRegError:
             break
-        log_mean = np.log(expected[rows]) + (utility - delta)[rows] * rate
-        if level is None:
-            level = (log_mean / rate) - absorber.remove((log_mean / rate)[:, None])[:, 0]
-        log_mean -= level * rate
+        # M: the count at which xi would be zero, if the other products' counts stayed as they are.
+        log_mean = np.log(expected[rows]) + (explained - delta)[rows] * rate
+        if correction is None:
+            in_utility = log_mean / rate
+            correction = in_utility - absorber.remove(in_utility[:, None].copy())[:, 0]
+        log_mean -= correction * rate
         centre = log_mean.mean()
-        mean = np.exp(np.maximum(log_mean - centre, -200).clip(max=200))
-        before = mean.copy()
+        uncorrected = np.exp(np.clip(log_mean - centre, -LARGEST_LOG, LARGEST_LOG))
+        mean = uncorrected.copy()
         fit_totals(mean, targets, effects)
         if not turn:
-            known: Floats = np.column_stack(
-                [design.x[rows], np.nan_to_num(design.z[rows]), np.any(np.isnan(design.z[rows]), axis=1)]
-            )
-            mean = fit_counts(targets, mean, known, effects)[0]
-        level = level + (centre + np.log(before / mean)) / rate
+            z = design.z[rows]
+            predictors: Floats = np.column_stack([design.x[rows], np.nan_to_num(z), np.any(np.isnan(z), axis=1)])
+            mean = fit_counts(targets, mean, predictors, effects)[0]
+        correction = correction + (centre + np.log(uncorrected / mean)) / rate
+
         spread = dispersion(count[rows], mean)
-        wanted = count.copy()
-        wanted[rows] = mean * (1 + spread * count[rows]) / (1 + spread * mean)
-        if unknown.any():
-            wanted[unknown] = min(typical(wanted[rows][count[rows] == 0]), 0.5)
-        move = np.log(np.maximum(np.where(exact & (count > 0), count, wanted), 1e-12) / expected)
-        # A product that is much of its nest moves its own M, so it takes shorter steps.
-        expected = feasible(expected * np.exp(move * np.clip((1 + own) / 2, 0, 1) ** 2))
-        if np.sqrt(np.mean(move**2)) < 0.02 or (own == 1).all():
+        given_count = count.copy()
+        given_count[rows] = mean * (1 + spread * count[rows]) / (1 + spread * mean)
+        if is_unsold_and_unexplained.any():
+            like_other_unsold = typical(given_count[rows][count[rows] == 0])
+            given_count[is_unsold_and_unexplained] = min(like_other_unsold, HALF_A_SALE)
+        if is_exact:
+            given_count = np.where(count > 0, count, given_count)
+
+        move = np.log(np.maximum(given_count, SMALLEST_COUNT) / expected)
+        # A product that is much of its nest moves its own M, so stronger nesting takes shorter steps.
+        damping = np.clip((1 + own_weight) / 2, 0, 1) ** 2
+        expected = _leaving_an_outside_good(expected * np.exp(damping * move), count, sample, family)
+        if np.sqrt(np.mean(move**2)) < LAST_MOVE or (own_weight == 1).all():
             break
-    return expected / table.consumers, None if exact or spread <= 0 else count + 1 / spread
+    shape = None if is_exact or spread <= 0 else count + 1 / spread
+    return expected / table.consumers, shape
+
+
+def _leaving_an_outside_good(expected: Floats, count: Floats, sample: Sample, family: Family) -> Floats:
+    """The expected counts, with their rises cut so that no more than half of the outside good goes to the products."""
+    submarkets = sample.table.submarkets.groups
+    outside_count = family.outside_share() * sample.table.consumers[submarkets.first]
+    added = submarkets.sum(np.maximum(expected - count, 0))
+    removed = submarkets.sum(np.maximum(count - expected, 0))
+    allowed = outside_count / 2 + removed
+    kept_part = (allowed / np.maximum(added, allowed))[submarkets.codes]
+    return np.where(expected > count, count + kept_part * (expected - count), expected)

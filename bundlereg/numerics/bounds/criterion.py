@@ -1,31 +1,51 @@
-"""The criterion of Gandhi, Lu and Shi (2023) in its linear parameters, its exact minimiser, and the set of minimisers.
+"""The criterion of Gandhi, Lu and Shi (2023), equation 14, and its minimiser in the linear parameters:
 
-It is a weighted squared distance from each cell's fitted total to the interval between the totals of the two bounds:
-convex, and piecewise quadratic.
+    Q(beta) = sum over cells g of mu(g) * (min(0, m_upper(g))^2 + max(0, m_lower(g))^2),
+
+    m_upper(g) = (1 / N) * sum over the rows in g of (delta_upper - x'beta),
+    m_lower(g) = (1 / N) * sum over the rows in g of (delta_lower - x'beta),
+
+where N is the number of rows. Each moment is a difference of two totals over the cell, so the rows are added up once,
+and all further work is by cell. Q is convex and piecewise quadratic in beta.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask, sum_by
 from bundlereg.errors import ConvergenceError
 
-_MOST_STEPS = 300
-#: A mean utility this close to a bound lies on it.
-_TOUCHING = 1e-7
-_NEAR = 0.15
-_FAR = 1e5
+#: Newton's method is exact once it has found the violated cells. This many steps is ample for that.
+MOST_STEPS = 300
+#: From a good start, only cells whose mean utility is within this of a bound are likely to end up violated.
+CLOSE_TO_A_BOUND = 0.15
+#: A step that moves no cell's mean utility by more than this is the last.
+LAST_MOVE = 1e-10
+#: A mean utility that misses its bounds by no more than this is within them, but for rounding.
+ROUNDING_MISS = 1e-12
+#: A relative rise in Q that rounding explains. It passes, so that effects with little weight are still finished off.
+ROUNDING_RISE = 1e-13
+#: A step that must be cut to less than this part of itself lowers Q by no more than rounding does.
+SHORTEST_STEP = 1e-9
+#: Added to the Hessian's unit diagonal, so that directions which no violated cell pins down are left alone.
+RIDGE = 1e-11
 
 
 @dataclass(frozen=True)
 class Criterion:
-    """Totals by cell: of the regressors `x` (one per line), of the bounds, and the `count` of rows.
+    """Equation 14 on given data. The parameters are the coefficients of `x`, and then the absorbed effects.
 
-    Parameters are the coefficients of `x`, then the absorbed effects, of which a cell has one `levels` entry each.
-    `penalty` times the squared coefficient is added for each of `x`.
+    Attributes:
+        x: By regressor and cell, the total of the regressor.
+        lower: By cell, the total of the lower bounds on mean utility.
+        upper: The same of the upper bounds.
+        count: By cell, the number of rows.
+        weight: By cell, mu(g) / N^2.
+        levels: For each absorbed effect and by cell, the place among the parameters of the level that its rows share.
+        size: The number of parameters.
+        penalty: Times the square of each coefficient of `x`, it is added to Q. A search damps its steps with it.
     """
 
     x: Floats
@@ -37,183 +57,129 @@ class Criterion:
     size: int
     penalty: Floats | float = 0.0
 
-    def take(self, cells: Mask | Ints) -> "Criterion":
-        by_cell = {name: getattr(self, name)[cells] for name in ("lower", "upper", "count", "weight")}
-        return replace(
-            self, x=np.ascontiguousarray(self.x[:, cells]), levels=[level[cells] for level in self.levels], **by_cell
-        )
+    def value(self, params: Floats) -> float:
+        """Q of equation 14."""
+        return self._value(params, self.violation(self.fitted(params)))
 
     def fitted(self, params: Floats) -> Floats:
+        """By cell, the total of x'beta, effects included."""
         total = params[: len(self.x)] @ self.x
         for level in self.levels:
             total += self.count * params.take(level)
         return total
 
-    def excess(self, fitted: Floats) -> Floats:
-        """How far each fitted total lies above its interval, or below it."""
-        return fitted - np.minimum(np.maximum(fitted, self.lower), self.upper)
+    def violation(self, fitted: Floats) -> Floats:
+        """By cell, how far the fitted total is above the upper bound's (positive), or below the lower bound's.
 
-    def value(self, params: Floats) -> float:
-        return self._value(params, self.excess(self.fitted(params)))
+        That is -N min(0, m_upper) - N max(0, m_lower). At most one of the two is not zero, because lower <= upper,
+        so its square over N^2 is the cell's term of equation 14.
+        """
+        nearest_allowed = np.minimum(np.maximum(fitted, self.lower), self.upper)
+        return fitted - nearest_allowed
+
+    def _value(self, params: Floats, violation: Floats) -> float:
+        coefficients = params[: len(self.x)]
+        return float((self.weight * violation) @ violation + np.sum(self.penalty * coefficients**2))
+
+    def value_of_missing_by(self, utility: float) -> float:
+        """Q if every cell's mean utility missed its bounds by so much. It gives tolerances their scale."""
+        return float(utility**2 * (self.weight @ self.count**2))
+
+    def take(self, cells: Mask | Ints) -> "Criterion":
+        """The terms of some cells."""
+        return replace(
+            self,
+            x=np.ascontiguousarray(self.x[:, cells]),
+            lower=self.lower[cells],
+            upper=self.upper[cells],
+            count=self.count[cells],
+            weight=self.weight[cells],
+            levels=[level[cells] for level in self.levels],
+        )
 
     def minimise(self, start: Floats | None = None) -> Floats:
-        """Newton's method on the violated cells, from `start` or else from least squares on the upper bound."""
+        """The estimate of equation 15, found from `start`, or else from least squares on the upper bounds."""
         if start is None:
-            return self.newton(self.step(np.zeros(self.size), -self.upper))
-        # From a good start only the cells near a bound matter. Others join when they turn out to be violated.
+            zero = np.zeros(self.size)
+            least_squares = self.least_squares_step(zero, violation=-self.upper)
+            return self.newton(least_squares)
+        # From a good start only the cells close to a bound matter. Others join when they turn out to be violated.
         params = start
-        working = np.zeros(len(self.count), bool)
+        is_included = np.zeros(len(self.count), bool)
         while True:
             fitted = self.fitted(params)
             slack = np.minimum(self.upper - fitted, fitted - self.lower)
-            if not ((slack < 0) & ~working).any():
+            if is_included[slack < 0].all():
                 return params
-            working |= slack < _NEAR * self.count
-            params = self.take(np.flatnonzero(working)).newton(params)
+            is_included |= slack < CLOSE_TO_A_BOUND * self.count
+            params = self.take(np.flatnonzero(is_included)).newton(params)
 
     def newton(self, params: Floats) -> Floats:
+        """Newton's method: least squares on the cells that are violated now, with the step halved until Q falls."""
         fitted = self.fitted(params)
-        excess = self.excess(fitted)
-        value = self._value(params, excess)
-        negligible = 1e-24 * (self.weight @ self.count**2)
-        for _ in range(_MOST_STEPS):
+        violation = self.violation(fitted)
+        value = self._value(params, violation)
+        negligible = self.value_of_missing_by(ROUNDING_MISS)
+        for _ in range(MOST_STEPS):
             if value <= negligible:
                 return params
-            violated = excess != 0
-            step = replace(self, weight=self.weight * violated).step(params, excess)
+            is_violated = violation != 0
+            violated_cells = replace(self, weight=self.weight * is_violated)
+            step = violated_cells.least_squares_step(params, violation)
             move = self.fitted(step)
-            length = 1.0
-            if (np.abs(move) <= 1e-10 * self.count).all():
+            if (np.abs(move) <= LAST_MOVE * self.count).all():
                 return params + step
-            # A rise within rounding error passes, so that small effects are still finished off.
-            while (
-                lower := self._value(params + length * step, excess := self.excess(fitted + length * move))
-            ) > value * (1 + 1e-13):
-                if (length := length / 2) < 1e-9:
+
+            length = 1.0
+            while True:
+                violation = self.violation(fitted + length * move)
+                new_value = self._value(params + length * step, violation)
+                if not new_value > value * (1 + ROUNDING_RISE):
+                    break
+                length /= 2
+                if length < SHORTEST_STEP:
                     return params
-            if lower >= value and np.array_equal(excess != 0, violated):
-                return params + length * step
+
             params = params + length * step
+            if new_value >= value and np.array_equal(violation != 0, is_violated):
+                return params
             fitted = fitted + length * move
-            value = lower
+            value = new_value
         raise ConvergenceError("The bounds' criterion was not minimised. Check for nearly collinear regressors.")
 
-    def hessian(self) -> Floats:
-        """That of the weighted squared fitted totals, halved."""
-        count = len(self.x)
-        size = self.size
-        matrix = np.zeros((size, size))
-        counted = self.weight * self.count
-        matrix[:count, :count] = (self.x * self.weight) @ self.x.T
-        for k, level in enumerate(self.levels):
-            for line, column in enumerate(self.x):
-                crossed = sum_by(level, counted * column, size)
-                matrix[line] += crossed
-                matrix[:, line] += crossed
-            matrix[np.diag_indices(size)] += sum_by(level, counted * self.count, size)
-            for other in self.levels[:k]:
-                crossed = sum_by(level * size + other, counted * self.count, size**2).reshape(size, size)
-                matrix += crossed + crossed.T
-        return matrix
-
-    def _value(self, params: Floats, excess: Floats) -> float:
-        return float((self.weight * excess) @ excess + np.sum(self.penalty * params[: len(self.x)] ** 2))
-
-    def step(self, params: Floats, excess: Floats) -> Floats:
-        """The least-squares move that undoes `excess`. Directions that no cell pins down are left alone."""
-        count = len(self.x)
-        pull = self.weight * excess
+    def least_squares_step(self, params: Floats, violation: Floats) -> Floats:
+        """The step -(X'WX)^-1 X'W violation, where X holds the cells' totals and W their weights."""
+        regressors = len(self.x)
+        weighted = self.weight * violation
         gradient = np.zeros(self.size)
-        matrix = self.hessian()
-        gradient[:count] = self.x @ pull + self.penalty * params[:count]
-        matrix[np.diag_indices(count)] += self.penalty
+        gradient[:regressors] = self.x @ weighted + self.penalty * params[:regressors]
         for level in self.levels:
-            gradient += sum_by(level, pull * self.count, self.size)
-        moving = np.flatnonzero(np.diag(matrix) > 0)
-        scale = np.sqrt(np.diag(matrix)[moving])
+            gradient += sum_by(level, weighted * self.count, self.size)
+        hessian = self.cross_products()
+        hessian[np.diag_indices(regressors)] += self.penalty
+
+        moving = np.flatnonzero(np.diag(hessian) > 0)
+        scale = np.sqrt(np.diag(hessian)[moving])
+        scaled_hessian = hessian[np.ix_(moving, moving)] / np.outer(scale, scale) + RIDGE * np.eye(len(moving))
         step = np.zeros(self.size)
-        matrix = matrix[np.ix_(moving, moving)] / np.outer(scale, scale) + 1e-11 * np.eye(len(moving))
-        step[moving] = -np.linalg.solve(matrix, gradient[moving] / scale) / scale
+        step[moving] = -np.linalg.solve(scaled_hessian, gradient[moving] / scale) / scale
         return step
 
-
-@dataclass(frozen=True)
-class Minimisers:
-    """All parameters that fit the violated cells as `params` does, and keep the others within their intervals."""
-
-    criterion: Criterion
-    params: Floats
-
-    @cached_property
-    def _violated(self) -> Mask:
-        return np.abs(self.criterion.excess(self.criterion.fitted(self.params))) > _TOUCHING * self.criterion.count
-
-    @cached_property
-    def _scale(self) -> Floats:
-        """The change in each parameter that moves mean utility by about one."""
-        criterion = self.criterion
-        typical = np.sqrt(criterion.x**2 @ criterion.weight / (criterion.count**2 @ criterion.weight))
-        return np.append(1 / np.where(typical > 0, typical, 1), np.ones(criterion.size - len(typical)))
-
-    @cached_property
-    def _directions(self) -> Floats:
-        """A basis of the moves that leave the violated cells as they are."""
-        pinned = self.criterion.take(self._violated)
-        matrix = replace(pinned, weight=1 / pinned.count**2).hessian() * np.outer(self._scale, self._scale)
-        values, vectors = np.linalg.eigh(matrix)
-        return vectors[:, values <= 1e-11 * values.max(initial=0)]
-
-    def range(self, top: Floats, bottom: Floats, constant: float) -> tuple[float, float]:
-        """The least and greatest value of (top @ params) / (bottom @ params + constant), by Dinkelbach's method."""
-
-        def ratio(params: Floats) -> float:
-            return float(top @ params / (bottom @ params + constant))
-
-        ends = []
-        for sign in (-1, 1):
-            value = ratio(self.params)
-            for _ in range(30):
-                furthest = self._furthest(sign * (top - value * bottom))
-                if furthest is None or (bottom @ furthest + constant) * (bottom @ self.params + constant) <= 0:
-                    value = sign * np.inf
-                    break
-                value, last = ratio(furthest), value
-                if not bottom.any() or abs(value - last) <= 1e-9 * abs(last):
-                    break
-            ends.append(value)
-        return min(ends), max(ends)
-
-    def _furthest(self, goal: Floats) -> Floats | None:
-        """The minimiser with the largest goal @ params, or None if there is no limit. Cells are added as they bind."""
-        from scipy import optimize
-
-        gain = (goal * self._scale) @ self._directions
-        if np.linalg.norm(gain) <= 1e-6 * np.linalg.norm(goal * self._scale):
-            return self.params
-        free = self.criterion.take(~self._violated)
-        moves = self._directions * self._scale[:, None]
-        fitted = free.fitted(self.params)
-        rows = np.zeros((0, len(gain)))
-        room = np.zeros(0)
-        for _ in range(_MOST_STEPS):
-            found = optimize.linprog(-gain / np.linalg.norm(gain), rows, room, bounds=(-_FAR, _FAR))
-            if not found.success or found.x is None:
-                break
-            params = self.params + moves @ found.x
-            excess = free.excess(free.fitted(params)) / free.count
-            broken = np.flatnonzero(np.abs(excess) > 10 * _TOUCHING)
-            if not len(broken):
-                return params if gain @ found.x < 0.01 * _FAR * np.linalg.norm(gain) else None
-            broken = broken[np.argsort(-np.abs(excess[broken]))]
-            # The worst cells overall, and the worst on each side of each effect.
-            sides = [np.unique(level[broken] * np.sign(excess[broken]), return_index=True)[1] for level in free.levels]
-            broken = broken[np.unique(np.concatenate([np.arange(min(len(broken), 20)), *sides]))]
-            cells = free.take(broken)
-            side = np.sign(excess[broken])
-            slopes = (cells.x.T @ moves[: len(cells.x)]) / cells.count[:, None] + sum(
-                moves[level] for level in cells.levels
-            )
-            slack = side * (np.where(side > 0, cells.upper, cells.lower) - fitted[broken]) / cells.count
-            rows = np.vstack([rows, side[:, None] * slopes])
-            room = np.append(room, np.maximum(slack, 0))
-        raise ConvergenceError("The set of minimisers could not be traced. Try a lower `r_max`.")
+    def cross_products(self) -> Floats:
+        """X'WX. A level's column of X is the cell's count in the cells of that level, and zero in the others."""
+        regressors = len(self.x)
+        size = self.size
+        matrix = np.zeros((size, size))
+        matrix[:regressors, :regressors] = (self.x * self.weight) @ self.x.T
+        weighted_count = self.weight * self.count
+        for effect, level in enumerate(self.levels):
+            for regressor, totals in enumerate(self.x):
+                with_regressor = sum_by(level, weighted_count * totals, size)
+                matrix[regressor] += with_regressor
+                matrix[:, regressor] += with_regressor
+            matrix[np.diag_indices(size)] += sum_by(level, weighted_count * self.count, size)
+            for other_level in self.levels[:effect]:
+                pair = level * size + other_level
+                with_other = sum_by(pair, weighted_count * self.count, size**2).reshape(size, size)
+                matrix += with_other + with_other.T
+        return matrix

@@ -8,6 +8,11 @@ import numpy as np
 from bundlereg.errors import DataError
 from bundlereg.memory import explains_memory
 
+#: The points at which expected sales are tried. The root varies smoothly with them (the paper's Figure 2).
+GRID_POINTS = 40
+#: Sales beyond so many standard deviations have no probability that a float can add.
+TAIL = 40
+
 
 @explains_memory
 def largest_lower(
@@ -23,8 +28,6 @@ def largest_lower(
     >>> round(br.largest_lower(0.1), 3)
     0.078
     """
-    from scipy import optimize, stats
-
     counts = np.atleast_1d(sizes)
     numeric = counts.size and all(isinstance(value, Real) for value in (least_sales, most_sales, *counts))
     if not numeric or not 0 < least_sales <= most_sales < counts.min():
@@ -33,12 +36,20 @@ def largest_lower(
             "smallest size."
         )
 
-    def unbiased(size: int, expected: float) -> float:
-        sales = np.arange(min(size, int(expected + 40 * np.sqrt(expected) + 40)) + 1)
-        chances = stats.binom.pmf(sales, size, expected / size)
-        root = optimize.brentq(lambda log: chances @ np.log((sales + np.exp(log)) / expected), np.log(expected) - 50, 2)
-        return float(np.exp(root))
+    grid = np.geomspace(least_sales, most_sales, GRID_POINTS)
+    return min(_unbiased(int(size), expected) for size in counts for expected in grid)
 
-    return min(
-        unbiased(int(size), expected) for size in counts for expected in np.geomspace(least_sales, most_sales, 40)
-    )
+
+def _unbiased(size: int, expected: float) -> float:
+    """Equation 10: the iota at which E[ln(sales + iota)] = ln(expected), for binomial sales in a market of `size`."""
+    from scipy import optimize, stats
+
+    most = min(size, int(expected + TAIL * np.sqrt(expected) + TAIL))
+    sales = np.arange(most + 1)
+    chances = stats.binom.pmf(sales, size, expected / size)
+
+    def bias(log_iota: float) -> float:
+        return chances @ np.log((sales + np.exp(log_iota)) / expected)
+
+    # The root is never above one half, and nears the expected sales as those fall, so this bracket is ample.
+    return float(np.exp(optimize.brentq(bias, np.log(expected) - 50, 2)))

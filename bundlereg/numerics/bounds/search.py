@@ -1,139 +1,119 @@
-"""The bound estimator: cell totals for given weights of the rows, and the search over the non-linear parameters."""
+"""Equation 26 of Gandhi, Lu and Shi (2023): the criterion's minimum over beta and the non-linear parameters theta.
 
-from collections.abc import Sequence
+Both bounds of equation 23 hold the term delta(adjusted shares, theta). At a given theta, beta is found exactly. Theta
+moves by Levenberg-Marquardt steps: that term is linearised, which makes the change in theta one more coefficient.
+"""
+
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from bundlereg.arrays import Floats, Ints
-from bundlereg.data.groups import Groups
 from bundlereg.errors import ConvergenceError
 from bundlereg.numerics.bounds.criterion import Criterion
-from bundlereg.numerics.bounds.hypercubes import Cells
+from bundlereg.numerics.bounds.problem import BoundProblem, Solution
 from bundlereg.numerics.nonlinear.gmm import Outcome
 
-_MOST_ROUNDS = 100
+#: Ample: a search that converges takes a few dozen rounds at most.
+MOST_ROUNDS = 100
+#: A step of one scale is penalised by the damping times the criterion. It starts small, as is usual.
+FIRST_DAMPING = 1e-3
+#: After a failed step the damping is at least this, since it may have fallen too far to be felt.
+DAMPING_AFTER_FAILURE = 1e-2
+#: The search has converged if mean utility misses its bounds by less than this,
+NEGLIGIBLE_MISS = 1e-9
+#: or a step moves no parameter by more than this part of its scale,
+LAST_STEP = 1e-7
+#: or a step lowers the criterion by less than this part of itself.
+LAST_GAIN = 1e-11
+#: A gain under this part of the promised one is no progress: it may be a leap to the mirror image of theta.
+LEAST_PROGRESS = 1e-6
 
 
 @dataclass(frozen=True)
-class Solution:
-    """`params` are linear, `theta` are not. `criterion` is linearised: its last regressors are changes in theta."""
+class Trial:
+    """The best beta at some theta, with mean utility `delta` at the adjusted shares, and its `slopes` in theta."""
 
-    params: Floats
-    theta: Floats
-    value: float
-    criterion: Criterion
-    converged: bool
-
-    @property
-    def linearised(self) -> Floats:
-        """`params` in the layout of `criterion`."""
-        return np.insert(self.params, len(self.criterion.x) - len(self.theta), np.zeros(len(self.theta)))
+    solution: Solution
+    delta: Floats
+    slopes: Floats
 
 
 @dataclass(frozen=True)
-class BoundProblem:
-    """Arrays are by row of the regression. Mean utility lies between `lower` and `upper`, plus outcome(theta)[rows]."""
+class BoundSearch:
+    """`invert` gives mean utility for all rows of the table, of which the `problem` has `rows`.
 
-    cells: Cells
-    x: Floats
-    lower: Floats
-    upper: Floats
-    effects: Sequence[Groups]
+    Theta has a `scale` and a `floor`, and `guess` is a first guess of mean utility.
+    """
 
-    @cached_property
-    def _arranged(self) -> tuple[Ints, list[Floats], list[Ints], int]:
-        """What all draws share: the order of the rows, the columns to add up, the cells' levels and the size."""
-        cells = self.cells
-        starts = np.cumsum([self.x.shape[1], *(effect.count for effect in self.effects)])
-        levels = [effect.codes[cells.row] + start for effect, start in zip(self.effects, starts)]
-        return (
-            cells.arranged(np.arange(len(self.x))),
-            list(map(cells.arranged, [self.lower, self.upper, *self.x.T])),
-            levels,
-            int(starts[-1]),
-        )
+    problem: BoundProblem
+    invert: Outcome
+    guess: Floats
+    rows: Ints
+    scale: Floats
+    floor: Floats
+    row_weights: Floats | None
 
-    def criterion(self, times: Floats | None = None) -> Criterion:
-        """The criterion when each row counts so many `times`."""
-        order, columns, levels, size = self._arranged
-        copies = np.ones(len(order)) if times is None else times.take(order)
-        count = self.cells.sum(copies)
-        (lower, upper, *x) = (self.cells.sum(column * copies) for column in columns)
-        return Criterion(
-            np.array(x).reshape(len(x), len(count)),
-            lower,
-            upper,
-            count,
-            self.cells.weight / len(order) ** 2,
-            levels,
-            size,
-        )
-
-    def solve(self, times: Floats | None = None, start: Floats | None = None) -> Solution:
-        criterion = self.criterion(times)
-        params = criterion.minimise(start)
-        return Solution(params, np.zeros(0), criterion.value(params), criterion, True)
-
-    def search(
-        self,
-        outcome: Outcome,
-        guess: Floats,
-        rows: Ints,
-        theta: Floats,
-        scale: Floats,
-        floor: Floats,
-        times: Floats | None = None,
-    ) -> Solution:
-        """Levenberg-Marquardt on the profiled criterion: each round solves exactly with the outcome linearised."""
-        base = self.criterion(times)
-        linear = self.x.shape[1]
-        copies = 1 if times is None else times
-
-        def at(point: Floats, near: Floats, start: Floats | None) -> tuple[Solution, Floats, Floats] | None:
-            values, slopes = outcome(point, near)
-            if not (np.isfinite(values).all() and np.isfinite(slopes).all()):
-                return None
-            shift, *moves = (
-                self.cells.sum(self.cells.arranged(column[rows] * copies)) for column in [values, *slopes.T]
-            )
-            exact = replace(base, lower=base.lower + shift, upper=base.upper + shift)
-            params = exact.minimise(start)
-            wider = replace(
-                exact,
-                x=np.vstack([base.x, *(-move for move in moves)]),
-                levels=[level + len(point) for level in base.levels],
-                size=base.size + len(point),
-            )
-            return Solution(params, point, exact.value(params), wider, True), values, slopes
-
-        if (found := at(theta, guess, None)) is None:
+    def minimise(self, start: Floats) -> Solution:
+        best = self._trial(start, self.guess, None)
+        if best is None:
             raise ConvergenceError(
                 "No mean utilities reproduce the shares at the start. Pass smaller values in `start=`."
             )
-        damping = 1e-3
-        for _ in range(_MOST_ROUNDS):
-            here, values, slopes = found
-            if not len(theta) or here.value <= 1e-18 * (base.weight @ base.count**2):
-                return here
-            penalty = np.append(np.zeros(linear), damping * here.value / scale**2)
-            proposed = replace(here.criterion, penalty=penalty).minimise(here.linearised)
-            step = (
-                np.maximum(here.theta + np.clip(proposed[linear : linear + len(theta)], -scale, scale), floor)
-                - here.theta
-            )
-            if np.abs(step / scale).max() < 1e-7:
-                return here
-            tried = at(here.theta + step, values + slopes @ step, here.params)
-            gain = -np.inf if tried is None else here.value - tried[0].value
-            promised = here.value - here.criterion.value(proposed)
-            # A gain far below the promised one is no progress: it may be a leap to the mirror image of theta.
-            if tried is not None and gain > max(0, 1e-6 * promised):
-                found = tried
-                damping = damping / 10 if gain > promised / 4 else damping * 4
-                if gain < 1e-11 * here.value:
-                    return tried[0]
-            else:
-                damping = max(10 * damping, 1e-2)
-        return replace(found[0], converged=False)
+        damping = FIRST_DAMPING
+        negligible = self._without_theta.value_of_missing_by(NEGLIGIBLE_MISS)
+        for _ in range(MOST_ROUNDS):
+            current = best.solution
+            if not len(start) or current.value <= negligible:
+                return current
+            step, promised = self._step(current, damping)
+            if np.abs(step / self.scale).max() < LAST_STEP:
+                return current
+            trial = self._trial(current.theta + step, best.delta + best.slopes @ step, current.params)
+            gain = -np.inf if trial is None else current.value - trial.solution.value
+            if trial is None or not gain > max(0, LEAST_PROGRESS * promised):
+                damping = max(10 * damping, DAMPING_AFTER_FAILURE)
+                continue
+            if gain < LAST_GAIN * current.value:
+                return trial.solution
+            best = trial
+            # The usual rule: trust the linearisation further if it gave a quarter of what it promised.
+            damping = damping / 10 if gain > promised / 4 else damping * 4
+        return replace(best.solution, converged=False)
+
+    def _step(self, current: Solution, damping: float) -> tuple[Floats, float]:
+        """The step in theta, of at most one scale, and the gain that the linearised criterion promises."""
+        regressors = self.problem.x.shape[1]
+        penalty = np.append(np.zeros(regressors), damping * current.value / self.scale**2)
+        proposed = replace(current.criterion, penalty=penalty).minimise(current.linearised)
+        change = np.clip(proposed[regressors : regressors + len(self.scale)], -self.scale, self.scale)
+        theta = np.maximum(current.theta + change, self.floor)
+        return theta - current.theta, current.value - current.criterion.value(proposed)
+
+    def _trial(self, theta: Floats, guess: Floats, start: Floats | None) -> Trial | None:
+        """None if the shares cannot be inverted at this theta."""
+        delta, slopes = self.invert(theta, guess)
+        if not (np.isfinite(delta).all() and np.isfinite(slopes).all()):
+            return None
+        base = self._without_theta
+        total = self._by_cell(delta)
+        criterion = replace(base, lower=base.lower + total, upper=base.upper + total)
+        params = criterion.minimise(start)
+        # To raise both bounds is the same as to lower x'beta, hence the sign.
+        linearised = replace(
+            criterion,
+            x=np.vstack([base.x, *(-self._by_cell(slope) for slope in slopes.T)]),
+            levels=[level + len(theta) for level in base.levels],
+            size=base.size + len(theta),
+        )
+        solution = Solution(params=params, theta=theta, value=criterion.value(params), criterion=linearised)
+        return Trial(solution, delta, slopes)
+
+    @cached_property
+    def _without_theta(self) -> Criterion:
+        return self.problem.criterion(self.row_weights)
+
+    def _by_cell(self, values: Floats) -> Floats:
+        weighted = values[self.rows] if self.row_weights is None else values[self.rows] * self.row_weights
+        return self.problem.cells.sum(self.problem.cells.arranged(weighted))

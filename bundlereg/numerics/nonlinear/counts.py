@@ -1,7 +1,11 @@
 """Moments that are linear in a count, and so unbiased however small it is (after Mullahy 1997).
 
-With w a product's own weight in the inverse demand, u = exp((delta - x b - effects) / w) is its count over its expected
-count, and zero where nothing sold. The conditions are that u - 1 is unrelated to the instruments.
+Let w be the weight of a product's own log share in the inverse demand delta, which is one in a logit. Then
+
+    u = exp((delta - x'beta - effects) / w)
+
+is proportional to the product's count, and zero where nothing sold. Its mean is that of exp(xi / w), which the
+intercept or the effects set to one. The moments are E[weight * z * (u - 1)] = 0, for the instruments z.
 """
 
 from collections.abc import Callable
@@ -17,14 +21,34 @@ from bundlereg.numerics.linear.covariance import ErrorAssumption
 from bundlereg.numerics.linear.iv import Moments, Steps, gmm_steps, weight_root
 from bundlereg.numerics.nonlinear.negative_binomial import fit_totals
 
-_MOST_STEPS = 60
-#: No step moves the log of a typical u by more than this.
-_LONGEST = 1.0
+#: Ample numbers of Gauss-Newton steps, and of halvings of one step.
+MOST_STEPS = 60
+MOST_HALVINGS = 20
+#: A step's size is how far it moves the log of a typical u. None is longer than this, because u is exponential.
+LONGEST_STEP = 1.0
+#: A step this short is taken without a look at the objective, and is the last.
+LAST_STEP = 1e-9
+#: The search also ends after taking a step this short, and iterated GMM after a change this small.
+TOLERANCE = 1e-7
+#: If halving cuts a step to that, the search has converged only if the whole step was this short.
+NEARLY_THERE = 1e-5
+#: If no part of a step helps, only rounding is left provided that the step was this short.
+ONLY_ROUNDING = 1e-6
+#: A relative rise in the objective that rounding explains.
+ROUNDING_RISE = 1e-12
+#: Below this own weight, u overflows at almost any parameters.
+SMALLEST_OWN_WEIGHT = 1e-4
+#: The moments flatten out as an own weight nears zero, so no step takes more than this part of one.
+MOST_OF_OWN_WEIGHT = 0.5
+#: An own weight is running away if it is under 0.1 and a step would take 80% of it, or over 5 and would double.
+SMALL_WEIGHT = 0.1
+STEEP_FALL = 0.8
+LARGE_WEIGHT = 5
 
 
 @dataclass(frozen=True)
 class Inverted:
-    """Mean utility where something sold, and the `own` weight of a product's log share in it; both with `slopes`."""
+    """By row: mean utility `delta` where something sold, and the `own` weight w. Both have slopes in theta."""
 
     delta: Floats
     slopes: Floats
@@ -37,21 +61,22 @@ class Inverted:
 
 @dataclass(frozen=True)
 class CountPoint:
-    """At `params`: each row's u, the sum of its effects, and what the family gave."""
+    """By row at `params`: u, the sum of the row's effects, xi / w (zero where nothing sold), and the inverse demand."""
 
     params: Floats
     u: Floats
     effects: Floats
-    log_u: Floats
+    scaled_xi: Floats
     inverted: Inverted
 
 
 @dataclass
 class CountProblem:
-    """Parameters are the coefficients of `x`, then those of `offsets`, which add to ln u, and then theta.
+    """Parameters are the coefficients of `x`, then those of `offsets`, which are taken from ln u, and then theta.
 
     `known` is the part of utility with fixed coefficients. `basis` is orthonormal for the instruments times the root
-    of `weights`, net of the effects. Parameters outside the domain make `invert` raise `ConvergenceError`.
+    of `weights`, net of the effects; its first `included` columns span the exogenous regressors. Parameters outside
+    the domain make `invert` raise `ConvergenceError`.
     """
 
     invert: Callable[[Floats], Inverted]
@@ -65,107 +90,142 @@ class CountProblem:
     absorber: Absorber
     errors: ErrorAssumption
     constraints: Constraints | None
-    settled: bool = True
+    converged: bool = True
     rounds: int = 0
     _last: CountPoint | None = field(default=None, init=False, repr=False)
 
-    def fit(self, start: Floats, steps: int | str) -> Steps:
-        first = self._minimise(np.eye(self.basis.shape[1]), start)
-        count = self.basis.shape[1]
-
-        def weight(params: Floats, residuals: Floats) -> Floats:
-            variance = self.errors.for_weights(self.basis, residuals)
-            return weight_root(variance, lambda: np.eye(count)[:, : self.included])
-
-        return gmm_steps(first, self._minimise, self.residuals, weight, count, steps, tolerance=1e-7)
-
     def residuals(self, params: Floats) -> Floats:
+        """The moments are basis' residuals."""
         return np.sqrt(self.weights) * (self.at(params).u - 1)
 
-    def linearised(self, params: Floats) -> Moments:
-        """The linear problem with the same residuals and derivatives at `params`."""
-        point = self.at(params)
-        (inverted, count) = (self.at(params).inverted, self.x.shape[1] + self.offsets.shape[1])
-        moves: Floats = np.empty((len(point.u), len(params)), order="F")  # of minus w ln u
-        moves[:, : self.x.shape[1]] = self.x
-        moves[:, self.x.shape[1] : count] = self.offsets * inverted.own[:, None]
-        moves[:, count:] = point.log_u[:, None] * inverted.own_slopes - inverted.slopes
-        rate = point.u / inverted.own
-        moves = self.absorber.weighted(self.weights * rate).remove(moves)
-        moves *= (np.sqrt(self.weights) * rate)[:, None]
-        return Moments(self.basis, self.included, moves, self.residuals(params) + moves @ params)
-
     def at(self, params: Floats) -> CountPoint:
+        """u at these parameters, with the effects that make its weighted mean one in each of their levels."""
         last = self._last
-        (linear, count) = np.cumsum([self.x.shape[1], self.offsets.shape[1]])
         if last is not None and np.array_equal(params, last.params):
             return last
-        same = last is not None and np.array_equal(params[count:], last.params[count:])
-        inverted = last.inverted if last is not None and same else self.invert(params[count:])
-        if inverted.own.min() < 1e-4:
+        beta, offsets, theta = self._split(params)
+        if last is not None and np.array_equal(theta, self._split(last.params)[2]):
+            inverted = last.inverted
+        else:
+            inverted = self.invert(theta)
+        own = inverted.own
+        if own.min() < SMALLEST_OWN_WEIGHT:
             raise ConvergenceError("The count moments need a positive weight on each product's own share.")
-        net = inverted.delta - self.known - self.x @ params[:linear]
-        live = self.sold & (self.weights > 0)
-        # The effects start from the last ones, or from those of the logarithms.
-        effects = (
-            last.effects
-            if last is not None
-            else net - self.absorber.weighted(self.weights * live).remove(net[:, None].copy())[:, 0]
-        )
-        shift = self.offsets @ params[linear:count]
+        unexplained = inverted.delta - self.known - self.x @ beta
+        has_u = self.sold & (self.weights > 0)
+
+        # The effects start from the last ones, or from those of a regression in logs.
+        if last is not None:
+            effects = last.effects
+        else:
+            in_logs = self.absorber.weighted(self.weights * has_u)
+            effects = unexplained - in_logs.remove(unexplained[:, None].copy())[:, 0]
         with np.errstate(all="ignore"):
-            weighted = self.weights * np.exp(np.where(live, (net - effects) / inverted.own - shift, -np.inf))
-            even = np.ptp(inverted.own) == 0
-            more = fit_totals(weighted, self.weights, list(self.absorber.effects), None if even else 1 / inverted.own)
-            effects = effects + more * (inverted.own if even else 1)
-            u = np.where(live, weighted / self.weights, 0)
+            log_u = np.where(has_u, (unexplained - effects) / own - self.offsets @ offsets, -np.inf)
+            weighted_u = self.weights * np.exp(log_u)
+            groups = list(self.absorber.effects)
+            if np.ptp(own) == 0:  # with one w for all, proportional fitting needs no Newton steps
+                effects = effects + own * fit_totals(weighted_u, self.weights, groups)
+            else:
+                effects = effects + fit_totals(weighted_u, self.weights, groups, rate=1 / own)
+            u = np.where(has_u, weighted_u / self.weights, 0)
         if not np.isfinite(u).all():
             raise ConvergenceError("The count moments overflow at these parameters. Try other values in `start=`.")
-        self._last = CountPoint(params.copy(), u, effects, np.where(live, (net - effects) / inverted.own, 0), inverted)
+        scaled_xi = np.where(has_u, (unexplained - effects) / own, 0)
+        self._last = CountPoint(params=params.copy(), u=u, effects=effects, scaled_xi=scaled_xi, inverted=inverted)
         return self._last
+
+    def linearised(self, params: Floats) -> Moments:
+        """The linear problem with the same residuals and derivatives at `params`.
+
+        du = -(u / w) * v, where v is x for beta, w * offset for an offset, and (xi / w) dw - d delta for theta. The
+        effects move too, which removes from v its means weighted by weight * u / w.
+        """
+        point = self.at(params)
+        inverted = point.inverted
+        v: Floats = np.empty((len(point.u), len(params)), order="F")
+        of_beta, of_offsets, of_theta = self._split(v)
+        of_beta[:] = self.x
+        of_offsets[:] = self.offsets * inverted.own[:, None]
+        of_theta[:] = point.scaled_xi[:, None] * inverted.own_slopes - inverted.slopes
+        rate = point.u / inverted.own
+        regressors = self.absorber.weighted(self.weights * rate).remove(v)
+        regressors *= (np.sqrt(self.weights) * rate)[:, None]
+        return Moments(self.basis, self.included, regressors, self.residuals(params) + regressors @ params)
+
+    def fit(self, start: Floats, steps: int | str) -> Steps:
+        """GMM, whose first weight is that of 2SLS."""
+        moments = self.basis.shape[1]
+        first = self._minimise(np.eye(moments), start)
+
+        def efficient_root(params: Floats, residuals: Floats) -> Floats:
+            variance = self.errors.for_weights(self.basis, residuals)
+            return weight_root(variance, lambda: np.eye(moments)[:, : self.included])
+
+        return gmm_steps(first, self._minimise, self.residuals, efficient_root, moments, steps, tolerance=TOLERANCE)
+
+    def _split(self, values: Floats) -> list[Floats]:
+        """Views of the parts for beta, the offsets and theta, along the last axis."""
+        return np.split(values, np.cumsum([self.x.shape[1], self.offsets.shape[1]]), axis=-1)
+
+    def _weighted_moments(self, root: Floats, params: Floats) -> Floats:
+        """The GMM objective is their sum of squares, where `root` is that of the weight matrix."""
+        return root @ (self.basis.T @ self.residuals(params))
 
     def _minimise(self, root: Floats, params: Floats) -> Floats:
         """Gauss-Newton, with steps shortened until the objective falls."""
         if not len(params):
             return params
-        for _ in range(_MOST_STEPS):
+        for _ in range(MOST_STEPS):
             self.rounds += 1
-            moments = self.linearised(params)
-            here = self.at(params)
-            gaps = root @ (self.basis.T @ self.residuals(params))
-            limits = self.constraints
-            limits = None if limits is None else replace(limits, bound=limits.slack(params))
-            if not np.linalg.norm(moments.slopes, axis=0).all():
-                raise ConvergenceError(
-                    "The count moments have no root near the start, as when the instruments are weak. Add instruments, "
-                    "or set a nesting parameter with `fixed=`."
-                )
-            step = least_squares(root @ moments.slopes, gaps, limits)
-            reach = np.linalg.norm(moments.x @ step) / np.sqrt(self.weights @ np.maximum(here.u, 1) ** 2)
-            if reach < 1e-9:
+            point = self.at(params)
+            step, size = self._step(root, point)
+            if size < LAST_STEP:
                 return params + step
-            # The moments flatten out as an own weight nears zero, so no step takes more than half of one.
-            shrinks = (
-                -here.inverted.own_slopes @ step[len(step) - here.inverted.own_slopes.shape[1] :] / here.inverted.own
-            )
-            own = here.inverted.own
-            if self.constraints is None and (((shrinks > 0.8) & (own < 0.1)) | ((shrinks < -1) & (own > 5))).any():
-                break  # an own weight is running to zero or infinity, and inverting shares grows ever slower
-            for length in min(1, _LONGEST / reach, 0.5 / max(shrinks.max(), 0.5)) * 0.5 ** np.arange(20):
-                try:
-                    tried = root @ (self.basis.T @ self.residuals(params + length * step))
-                    if tried @ tried <= gaps @ gaps * (1 + 1e-12):
-                        break
-                except ConvergenceError:
-                    pass
-                self._last = here
-            else:
-                # Only rounding error is left if the step is this short.
-                self.settled &= bool(reach < 1e-6)
+
+            own = point.inverted.own
+            fall = -point.inverted.own_slopes @ self._split(step)[2] / own  # of each own weight, as a part of it
+            to_zero = (own < SMALL_WEIGHT) & (fall > STEEP_FALL)
+            to_infinity = (own > LARGE_WEIGHT) & (fall < -1)
+            if self.constraints is None and (to_zero | to_infinity).any():
+                break  # inverting the shares would grow ever slower
+
+            longest = min(1, LONGEST_STEP / size, MOST_OF_OWN_WEIGHT / max(fall.max(), MOST_OF_OWN_WEIGHT))
+            length = self._line_search(root, point, step, longest)
+            if length is None:
+                self.converged &= bool(size < ONLY_ROUNDING)
                 return params
             params = params + length * step
-            if length * reach < 1e-7:
-                self.settled &= bool(reach < 1e-5)
+            if length * size < TOLERANCE:
+                self.converged &= bool(size < NEARLY_THERE)
                 return params
-        self.settled = False
+        self.converged = False
         return params
+
+    def _step(self, root: Floats, point: CountPoint) -> tuple[Floats, float]:
+        """The Gauss-Newton step within the constraints, and its size."""
+        linear = self.linearised(point.params)
+        if not np.linalg.norm(linear.slopes, axis=0).all():
+            raise ConvergenceError(
+                "The count moments have no root near the start, as when the instruments are weak. Add instruments, "
+                "or set a nesting parameter with `fixed=`."
+            )
+        limits = self.constraints
+        if limits is not None:
+            limits = replace(limits, bound=limits.slack(point.params))
+        step = least_squares(root @ linear.slopes, self._weighted_moments(root, point.params), limits)
+        size = np.linalg.norm(linear.x @ step) / np.sqrt(self.weights @ np.maximum(point.u, 1) ** 2)
+        return step, float(size)
+
+    def _line_search(self, root: Floats, point: CountPoint, step: Floats, longest: float) -> float | None:
+        """The first of `longest` and its halves at which the objective does not rise, if there is one."""
+        before = self._weighted_moments(root, point.params)
+        for length in longest * 0.5 ** np.arange(MOST_HALVINGS):
+            try:
+                after = self._weighted_moments(root, point.params + length * step)
+                if after @ after <= before @ before * (1 + ROUNDING_RISE):
+                    return length
+            except ConvergenceError:
+                pass
+            self._last = point  # so that the next trial's effects start from sound ones
+        return None
