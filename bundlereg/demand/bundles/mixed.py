@@ -82,7 +82,7 @@ class MixedJacobian:
     direct: Floats
 
     def moved(self) -> Floats:
-        return self.odds * (self.pull if self.load.shape[2] == 1 else self.load @ self.pull)
+        return self.odds * (self.load @ self.pull)
 
     def diagonal(self) -> Floats:
         return self.direct - np.sum(self.load * (np.square(self.odds) @ self.pull.mT), axis=2)
