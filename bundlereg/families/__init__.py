@@ -1,1 +1,1 @@
-"""Demand models laid over a table. None knows how it is estimated."""
+"""Demand models, each together with a table of products and their shares. None knows how it is estimated."""

@@ -10,9 +10,9 @@ from bundlereg.sample import Sample
 
 @dataclass(frozen=True)
 class Fitted:
-    """A fit's `params`, of which some were `fixed`, and the excluded `instruments` that were used.
+    """A fit's `params`, of which some were `fixed`, the excluded `instruments` that it used, and its `clusters`.
 
-    A calibration `is_estimated` from no sample.
+    `is_estimated` is false for a calibration, which has no sampling error.
     """
 
     sample: Sample

@@ -11,11 +11,16 @@ from bundlereg.data.groups import Groups
 
 @dataclass(frozen=True)
 class Drawn:
-    """Parameters, missing where the draw does not identify them, and what gives its absorbed effects when needed.
+    """The drawn `params`, which are NaN where the draw does not identify them.
 
-    Those are the estimator's own `effects`; or least squares on the `resample`, which is some clusters and how often
-    each was drawn, at the `solved` parameters; or the estimate's, moved by the parameters and by `noise(xi)`.
-    `shares` are drawn too, where the fit estimated them from counts.
+    A question about new data may also need the draw's absorbed effects. They come from the first of these that it has:
+
+    - `effects`, which the estimator computed itself.
+    - A `resample`, which is the clusters and how often each was drawn. The effects are then those of least squares on
+      it, at the `solved` parameters, which have a number even where `params` has NaN.
+    - Otherwise they are the estimate's effects, moved by the change in the parameters and by any `noise(xi)`.
+
+    `shares` are drawn too, if the fit estimated them from counts.
     """
 
     params: pd.Series

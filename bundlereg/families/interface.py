@@ -1,7 +1,12 @@
 """What every family answers. Estimators, policies and results know nothing else about a model.
 
-Mean utility is a function of the shares and of the family's own parameters. The part that is linear in them is its
-`ShareTerms`, and the rest is its `Search`. A family has one of the two, and the other is empty.
+A family is a demand model together with a table of products and their shares. It works in two directions:
+
+    mean_utility:  shares, parameters -> delta    (to estimate)
+    demand:        delta, parameters -> shares    (to answer questions)
+
+Where delta is linear in the family's own parameters, the family states it as `ShareTerms`, and a regression estimates
+them. Where it is not, the family may offer a `Search` over them. No family has parameters in both.
 """
 
 import copy
@@ -32,15 +37,21 @@ from bundlereg.sample import Observed
 SMALLEST_OWN_WEIGHT = 1e-3
 #: The remedy for parameters that do not agree with utility maximisation.
 CONSTRAIN = Remedy("fit", constrained=True)
+#: The level of consumer surplus gets a warning if consumers who hardly mind price account for more than this part of
+#: it. Their part depends on where the integration nodes happen to fall.
+LARGEST_INDIFFERENT_PART = 0.002
 
 System = TypeVar("System", bound=DemandSystem)
 
 
 @dataclass(frozen=True)
 class ShareTerms:
-    """Mean utility is `left` less `columns` times the parameters of these `names`.
+    """Mean utility as a linear function of the parameters with these `names`:
 
-    `memberships` are the family's, where they are known.
+        delta = left - columns @ parameters.
+
+    In the nested logit, `left` is ln(s_j / s_0), and the one column is the log of the share within the nest.
+    `columns` is by row and parameter. `memberships` is `Family.memberships`, where that is known.
     """
 
     names: tuple[str, ...]
@@ -55,7 +66,7 @@ class ShareTerms:
 
 
 class Family(ABC, Generic[System]):
-    """A demand model laid over a table and its shares."""
+    """A demand model, together with a table of products and their shares."""
 
     #: Its own parameters, which follow the regressors' coefficients.
     names: tuple[str, ...] = ()
@@ -70,7 +81,7 @@ class Family(ABC, Generic[System]):
         self.observed = observed
         self.table = observed.table
         self.share = observed.share
-        #: False once it is laid `over` other shares, such as those that a fit expects where nothing sold.
+        #: False in a copy made by `over`, which has other shares, such as those that a fit expects where nothing sold.
         self.has_observed_shares = True
 
     @abstractmethod
@@ -99,11 +110,12 @@ class Family(ABC, Generic[System]):
 
     @cached_property
     def share_terms(self) -> ShareTerms:
+        """The part of mean utility that is linear in the family's parameters. By default there is none."""
         return ShareTerms.none(np.zeros(len(self.table)))
 
     @property
     def memberships(self) -> Floats:
-        """The distinct ways in which a product's own log share enters the share terms: one line for each."""
+        """The coefficient of a product's own log share in each share term, with a line for each distinct pattern."""
         return np.zeros((1, 0))
 
     def constraints(self) -> Constraints:
@@ -111,7 +123,7 @@ class Family(ABC, Generic[System]):
         return Constraints(np.zeros((0, len(self.share_terms.names))), np.zeros(0))
 
     def in_words(self, chosen: Mask) -> list[str]:
-        """Some of the `constraints`."""
+        """The `chosen` ones among the `constraints`, as text."""
         return self.constraints().in_words(chosen, self.names)
 
     @property
@@ -127,14 +139,16 @@ class Family(ABC, Generic[System]):
         return "per potential consumer" if self.table.size is None else "for all consumers"
 
     def neutral(self, name: str) -> float:
-        """The value of one of its parameters at which that does nothing."""
+        """The value of one of its parameters at which that parameter has no effect on demand."""
         return 0.0
 
     def over(self, share: Floats) -> Self:
-        """The same family laid over other shares."""
+        """A copy of the family that has other shares."""
         other = copy.copy(self)
-        for name in [name for name in vars(self) if isinstance(getattr(type(self), name, None), cached_property)]:
-            del vars(other)[name]
+        # Whatever was cached may have been computed from the old shares.
+        for name in vars(self):
+            if isinstance(getattr(type(self), name, None), cached_property):
+                del vars(other)[name]
         other.share = share
         other.has_observed_shares = False
         return other
@@ -164,7 +178,8 @@ class Family(ABC, Generic[System]):
 
         A further column under a shifter's name takes that shifter's place among the instruments.
         """
-        return {name: sums[:, 0] for name, sums in zip(self.names, self.neighbour_sums(shifts.moved[:, None]).values())}
+        sums_by_kind = self.neighbour_sums(shifts.moved[:, None])
+        return {name: sums[:, 0] for name, sums in zip(self.names, sums_by_kind.values())}
 
     @cached_property
     def price_columns(self) -> list[PriceColumns]:
@@ -180,11 +195,13 @@ class Family(ABC, Generic[System]):
         terms = self.price_columns[0]
         if not terms.names or not terms.smooth:
             return NotMade("Mean utility has no derivative in price.")
-        slope = terms.slopes_if_defined(self.table.price) @ named(params, terms.names)
-        if not (rising := (slope >= 0).sum()):
+        price_slope = terms.slopes_if_defined(self.table.price) @ named(params, terms.names)
+        rising = (price_slope >= 0).sum()
+        if not rising:
             return None
+        rows = counted(len(price_slope), "row")
         return Finding(
-            f"Mean utility does not fall with price in {rising:,} of {counted(len(slope), 'row')}. Where demand slopes "
+            f"Mean utility does not fall with price in {rising:,} of {rows}. Where demand slopes "
             "upward, costs and counterfactuals are not defined. Check the instruments for price."
         )
 
@@ -210,40 +227,52 @@ class ClosedFamily(Family[System]):
 
     def __init__(self, observed: Observed) -> None:
         super().__init__(observed)
+        # This refuses shares that leave nothing to the outside good.
         shares.outside_share(self.table, self.table.submarkets.groups.sum(self.share))
 
     @cached_property
     def log_ratio(self) -> Floats:
+        """By row, ln(s_j / s_0)."""
         submarkets = self.table.submarkets.groups
+        outside_share = 1 - submarkets.sum(self.share)
         with np.errstate(divide="ignore"):
-            return np.log(self.share) - np.log(1 - submarkets.sum(self.share))[submarkets.codes]
+            return np.log(self.share) - np.log(outside_share)[submarkets.codes]
 
     @abstractmethod
     def share_columns(self) -> Floats:
-        """One column for each of the family's own parameters."""
+        """The share terms, by row and parameter of the family."""
 
     @cached_property
     def share_terms(self) -> ShareTerms:
-        return ShareTerms(self.names, self.log_ratio, self.share_columns(), self.memberships)
+        return ShareTerms(
+            names=self.names, left=self.log_ratio, columns=self.share_columns(), memberships=self.memberships
+        )
 
     def mean_utility(self, params: pd.Series) -> Floats:
         return self.log_ratio - self.share_terms.columns @ named(params, self.names)
 
     def guess(self, lineup: Lineup) -> Floats:
-        """Where to start solving for a lineup's ln(s / s_0)."""
-        return np.where(lineup.origin >= 0, self.log_ratio[lineup.origin], self.log_ratio.mean())
+        """Where to start solving for a lineup's ln(s_j / s_0): at the observed value, or for an entrant at the mean."""
+        is_entrant = lineup.origin < 0
+        return np.where(is_entrant, self.log_ratio.mean(), self.log_ratio[lineup.origin])
 
 
 def indifferent_to_price(slopes: Floats, weights: Floats, nearness: float) -> Finding | None:
-    """A finding if consumers whose price slope is within `nearness` of zero, relative to the mean, sway the surplus."""
-    relative = slopes / np.average(slopes, weights=weights)
-    near = relative < nearness
+    """A finding if the level of consumer surplus rests on consumers who hardly mind price.
+
+    A consumer's surplus is her inclusive value over the size of her price slope, so it has no bound as that slope nears
+    zero. She counts as indifferent if her slope has the wrong sign, or is less than `nearness` times the mean slope.
+    """
+    relative_slope = slopes / np.average(slopes, weights=weights)
+    is_indifferent = relative_slope < nearness
+    # Their surplus, as a part of what all consumers would have at the mean slope and the same inclusive value.
     with np.errstate(divide="ignore"):
-        sway = np.sum(weights[near] / np.abs(relative[near])) / weights.sum()
-    if sway > 0.002:
+        indifferent_part = np.sum(weights[is_indifferent] / np.abs(relative_slope[is_indifferent])) / weights.sum()
+    if indifferent_part > LARGEST_INDIFFERENT_PART:
+        fraction = weights[is_indifferent].sum() / weights.sum()
         return Finding(
             "The level of consumer surplus has no meaning: it divides by each consumer's price slope, which is near "
-            f"zero or positive for {percent(weights[near].sum() / weights.sum())} of them, so it depends on the "
+            f"zero or positive for {percent(fraction)} of them, so it depends on the "
             "integration nodes. Changes in surplus can still be used, but not as percentages. For a level, keep the "
             "slopes away from zero, with no random price coefficient or a log-normal one."
         )

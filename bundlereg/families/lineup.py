@@ -17,7 +17,7 @@ from bundlereg.formula.random import RandomColumns
 
 @dataclass(frozen=True)
 class Pricing:
-    """A change in which prices firms may set: `kind` applies to the `only` rows, whose owners are `firm`."""
+    """A change in how bundles may be priced. The rule `kind` applies to the rows in `only`. `firm` has the owners."""
 
     kind: str
     only: Mask
@@ -30,6 +30,7 @@ class Lineup:
 
     `delta` is each row's mean utility at `price`, and `utility` extends it to other prices. Where a price is unknown
     but does not matter, `price` holds a stand-in. `origin` is the row in the estimation data, or -1 for an entrant.
+    `absent` marks the rows that were taken off the market.
     """
 
     table: Table
@@ -43,20 +44,22 @@ class Lineup:
     def of(
         cls, regressors: Regressors, params: pd.Series, table: Table, price: Floats, delta: Floats, origin: Ints
     ) -> "Lineup":
-        """A table whose rows have mean utility `delta` at `price`."""
+        """The lineup of a table whose rows have mean utility `delta` at `price`."""
         terms = regressors.price_columns(table)
         terms.matrix.require_unchanged()
         if terms.linear:
+            # Utility then has the same slope at every price, so any price can stand in for an unknown one.
             price = np.where(np.isnan(price), typical(price), price)
         coefficients = np.array([params.get(name, 0.0) for name in terms.names])
         utility = MeanUtility.through(delta, price, terms, coefficients)
-        return cls(table, price, delta, utility, origin, np.zeros(len(table), bool))
+        absent = np.zeros(len(table), bool)
+        return cls(table=table, price=price, delta=delta, utility=utility, origin=origin, absent=absent)
 
     @classmethod
     def observed(cls, regressors: Regressors, params: pd.Series, delta: Floats) -> "Lineup":
-        """The estimation data."""
+        """The lineup of the estimation data."""
         table = regressors.table
-        return cls.of(regressors, params, table, table.price, delta, np.arange(len(table)))
+        return cls.of(regressors, params, table, table.price, delta, origin=np.arange(len(table)))
 
     def products(self, pricing: Pricing | None) -> Goods:
         """The goods of a family in which only single products have prices."""
@@ -65,7 +68,10 @@ class Lineup:
         return Goods.products(self.table.markets.groups, self.table.price, self.price, self.absent)
 
     def characteristics(self, columns: RandomColumns, fitted: Table) -> Characteristics:
-        """The random columns of the `fitted` table here, as functions of price."""
+        """The characteristics that have random coefficients, as functions of price.
+
+        The `columns` were built on the `fitted` table. They are built again if this lineup has another.
+        """
         values = columns.values
         terms = columns.price_columns(self.table)
         terms.matrix.require_unchanged()

@@ -1,4 +1,8 @@
-"""How mean utility, and the demand system, move with all the parameters that shape demand at given shares."""
+"""How mean utility and the demand system move with the parameters, while the shares stay as observed.
+
+Demand alone can leave the price coefficients and the nesting parameters to a linear regression. Margins, micro moments
+and optimal instruments are not linear in them, so they need a search over all parameters that shape substitution.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,14 +22,27 @@ from bundlereg.numerics.nonlinear.blocks import Point
 from bundlereg.numerics.nonlinear.gmm import Outcome
 from bundlereg.parallel import SERIAL, Workers
 
-#: A forward difference moves a parameter by this fraction of its scale.
-STEP = 3e-7
+#: A one-sided difference moves a parameter by this fraction of its scale. A larger step would add error from
+#: curvature, and a smaller one error from rounding.
+DIFFERENCE_STEP = 3e-7
+#: The scale of a parameter that has no column to measure it by, such as PONL's lambda, which lies between 0 and 1.
+IMPLICIT_SCALE = 0.3
 
 
 class WholeSearch(Search):
-    """The `inner` search, with the family's other parameters and the coefficients of the regressors `moving`.
+    """The `inner` search, widened by the family's other parameters and the coefficients of the `moving` regressors.
 
-    `table` is the estimation table, or the same at the other prices over whose shares the family is laid.
+    Its parameters are of three sorts:
+
+    - those of the inner search, which gives its own outcome and derivatives;
+    - *linear* ones, each of which multiplies a known column: a moving regressor or a share term;
+    - *implicit* ones, for which the family computes mean utility, and derivatives are taken by differences.
+
+    The outcome is what the regression has left to explain, apart from the `left` side of the share terms:
+
+        outcome = delta - left - (the searched coefficients times their regressors).
+
+    `table` is the estimation table, or the same products at other prices if the family has the shares at those.
     """
 
     def __init__(self, family: Family, inner: Search, moving: list[str], table: Table, start: pd.Series) -> None:
@@ -34,34 +51,63 @@ class WholeSearch(Search):
         self.inner = inner
         self.table = table
         self.even = inner.even
+
         regressors = family.observed.regressors
-        terms = family.share_terms
         x = regressors.x if table is family.table else regressors.replay(table.columns)
-        self._x = {
-            name: np.nan_to_num(of) for name, of in zip(regressors.names, x.T) if name in (*moving, *inner.start.index)
+        #: By name, the regressors whose coefficients are searched over, here or in the inner search.
+        self._regressors = {
+            name: np.nan_to_num(column)
+            for name, column in zip(regressors.names, x.T)
+            if name in moving or name in inner.start
         }
-        linear = {name: of for name, of in self._x.items() if name not in inner.start} | dict(
-            zip(terms.names, terms.columns.T)
-        )
-        self._linear = linear
-        self._implicit = [name for name in family.names if name not in (*linear, *inner.start.index)]
-        scale = {name: 1 / (np.std(of) or 1) for name, of in linear.items()} | dict.fromkeys(self._implicit, 0.3)
-        self.scale = pd.Series(dict(inner.scale) | scale, dtype=float)
-        self.start = pd.Series(
-            {name: start.get(name, inner.start.get(name, 0.0)) for name in self.scale.index}, dtype=float
-        )
+        #: By name, the column that each linear parameter multiplies.
+        self._linear = {name: column for name, column in self._regressors.items() if name not in inner.start}
+        self._linear.update(zip(family.share_terms.names, family.share_terms.columns.T))
+        self._implicit = [name for name in family.names if name not in self._linear and name not in inner.start]
+
+        scale = dict(inner.scale)
+        for name, column in self._linear.items():
+            spread = np.std(column)
+            scale[name] = 1 / spread if spread else 1.0
+        for name in self._implicit:
+            scale[name] = IMPLICIT_SCALE
+        self.scale = pd.Series(scale, dtype=float)
+        self.start = pd.Series({name: start.get(name, inner.start.get(name, 0.0)) for name in scale}, dtype=float)
         self.floor = inner.floor.reindex(self.scale.index, fill_value=-np.inf)
 
     def outcome(self, values: pd.Series, free: list[str], markets: Ints, workers: Workers) -> tuple[Outcome, Floats]:
-        searched = [name for name in free if name in self.inner.start]
-        inner, guess = self.inner.outcome(values[self.inner.start.index], searched, markets, workers)
-        return partial(self._outcome, inner, values, free, searched), guess - self._straight(values)
+        inner_free = [name for name in free if name in self.inner.start]
+        inner_outcome, inner_guess = self.inner.outcome(values[self.inner.start.index], inner_free, markets, workers)
+        outcome = partial(self._outcome, inner_outcome, values, free, inner_free)
+        return outcome, inner_guess - self._linear_part(values)
 
     def point(self, values: pd.Series, free: list[str]) -> Point:
-        """The outcome at these values in every market, with its slopes in the `free` ones."""
-        outcome, guess = self.outcome(values, free, np.arange(self.table.markets.groups.count), SERIAL)
+        """The outcome at these values in every market, with its derivatives in the `free` ones."""
+        all_markets = np.arange(self.table.markets.groups.count)
+        outcome_at, guess = self.outcome(values, free, all_markets, SERIAL)
         theta = values[free].to_numpy()
-        return Point(theta, *outcome(theta, guess))
+        outcome, slopes = outcome_at(theta, guess)
+        return Point(theta, outcome, slopes)
+
+    def delta(self, outcome: Floats, params: pd.Series) -> Floats:
+        """Mean utility, from the outcome."""
+        explained = sum(column * params[name] for name, column in self._regressors.items())
+        return outcome + self.family.share_terms.left + explained
+
+    def delta_slopes(self, point: Point, free: list[str]) -> Floats:
+        """The derivatives of mean utility, by row and free parameter."""
+        slopes = point.slopes.copy()
+        for k, name in enumerate(free):
+            if name in self._regressors:
+                slopes[:, k] += self._regressors[name]
+        return slopes
+
+    def system(self, params: pd.Series, delta: Floats) -> DemandSystem:
+        """The demand system of the table, at these parameters and mean utilities."""
+        table = self.table
+        rows = np.arange(len(table))
+        lineup = Lineup.of(self.family.observed.regressors, params, table, table.price, delta, origin=rows)
+        return self.family.demand(params, lineup)
 
     def mirror(self, theta: pd.Series) -> pd.Series:
         return self.inner.mirror(theta)
@@ -81,49 +127,54 @@ class WholeSearch(Search):
             return self.inner.explain_stall(name, value, offset)
         return super().explain_stall(name, value, offset)
 
-    def delta(self, outcome: Floats, params: pd.Series) -> Floats:
-        return outcome + self.family.share_terms.left + sum(of * params[name] for name, of in self._x.items())
-
-    def delta_slopes(self, point: Point, free: list[str]) -> Floats:
-        return (
-            point.slopes + np.array([self._x.get(name, np.zeros(self.rows)) for name in free]).reshape(-1, self.rows).T
-        )
-
-    def system(self, params: pd.Series, delta: Floats) -> DemandSystem:
-        regressors = self.family.observed.regressors
-        table = self.table
-        return self.family.demand(
-            params, Lineup.of(regressors, params, table, table.price, delta, np.arange(len(table)))
-        )
-
-    def _straight(self, values: pd.Series) -> Floats:
-        return sum((of * values[name] for name, of in self._linear.items()), np.zeros(self.rows))
+    def _linear_part(self, values: pd.Series) -> Floats:
+        """By row, the linear parameters times their columns."""
+        total = np.zeros(self.rows)
+        for name, column in self._linear.items():
+            total += column * values[name]
+        return total
 
     def _outcome(
-        self, inner: Outcome, held: pd.Series, free: list[str], searched: list[str], theta: Floats, guess: Floats
+        self,
+        inner_outcome: Outcome,
+        held: pd.Series,
+        free: list[str],
+        inner_free: list[str],
+        theta: Floats,
+        guess: Floats,
     ) -> tuple[Floats, Floats]:
+        """The outcome by row, and its derivatives by row and free parameter. The outcome is NaN if there is none."""
         values = held.copy()
-        slopes = np.zeros((self.rows, len(free)))
         values[free] = theta
-        straight = self._straight(values)
-        places = [free.index(name) for name in searched]
-        outcome, slopes[:, places] = inner(theta[places], guess + straight if len(self.inner.start) else 0 * guess)
+        linear_part = self._linear_part(values)
+        slopes = np.zeros((self.rows, len(free)))
+
+        # A search without parameters returns its guess, and must add nothing here.
+        inner_guess = guess + linear_part if len(self.inner.start) else np.zeros(self.rows)
+        inner_places = [free.index(name) for name in inner_free]
+        utility, inner_slopes = inner_outcome(theta[inner_places], inner_guess)
+        slopes[:, inner_places] = inner_slopes
+
         try:
-            outcome = self.family.mean_utility(values) if self._implicit else outcome
+            if self._implicit:
+                utility = self.family.mean_utility(values)
             for k, name in enumerate(free):
                 if name in self._linear:
                     slopes[:, k] = -self._linear[name]
                 elif name in self._implicit:
-                    step = -STEP * self.scale[name]
-                    slopes[:, k] = (self.family.mean_utility(values + step * (values.index == name)) - outcome) / step
+                    moved, step = _step_down(values, name, self.scale)
+                    slopes[:, k] = (self.family.mean_utility(moved) - utility) / step
         except BundleRegError:
-            return np.nan * guess, slopes
-        return outcome - straight, slopes
+            return np.full(self.rows, np.nan), slopes
+        return utility - linear_part, slopes
 
 
 @dataclass(frozen=True)
 class LocalDemand:
-    """Demand at a point of a search, and a small step away in each `free` parameter."""
+    """The demand `system` at one point of a search, and the means to differentiate any function of it.
+
+    `delta_slopes` is by row and `free` parameter. It says how mean utility must move to keep the shares as they are.
+    """
 
     search: WholeSearch
     params: pd.Series
@@ -134,17 +185,34 @@ class LocalDemand:
 
     @classmethod
     def of(cls, search: WholeSearch, values: pd.Series, free: list[str], point: Point) -> "LocalDemand":
+        """The `free` parameters are the point's, and the others have their `values`."""
         params = pd.Series(dict(values) | dict(zip(free, point.theta)), dtype=float)
         delta = search.delta(point.outcome, params)
-        return cls(search, params, free, delta, search.delta_slopes(point, free), search.system(params, delta))
+        return cls(
+            search=search,
+            params=params,
+            free=free,
+            delta=delta,
+            delta_slopes=search.delta_slopes(point, free),
+            system=search.system(params, delta),
+        )
 
-    def slopes(self, measure: Callable[[DemandSystem], Floats], here: Floats) -> Floats:
-        """The derivatives of what is `here` at this point, by forward differences."""
-        slopes = np.empty((len(here), len(self.free)))
+    def slopes(self, function: Callable[[DemandSystem], Floats], value: Floats) -> Floats:
+        """The derivatives of a function of demand, which has this `value` here, with a column for each free parameter.
+
+        They are one-sided differences. Mean utility moves along `delta_slopes`, so no shares are inverted again.
+        """
+        slopes = np.empty((len(value), len(self.free)))
         for k, name in enumerate(self.free):
-            step = -STEP * self.search.scale[name]
-            params = self.params + step * (self.params.index == name)
-            slopes[:, k] = (
-                measure(self.search.system(params, self.delta + step * self.delta_slopes[:, k])) - here
-            ) / step
+            moved, step = _step_down(self.params, name, self.search.scale)
+            moved_system = self.search.system(moved, self.delta + step * self.delta_slopes[:, k])
+            slopes[:, k] = (function(moved_system) - value) / step
         return slopes
+
+
+def _step_down(params: pd.Series, name: str, scale: pd.Series) -> tuple[pd.Series, float]:
+    """The parameters with one of them slightly lower, and the (negative) step that it took."""
+    step = -DIFFERENCE_STEP * scale[name]
+    moved = params.copy()
+    moved[name] += step
+    return moved, step

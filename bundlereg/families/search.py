@@ -1,4 +1,4 @@
-"""The parameters in which mean utility is not linear, as an estimator that searches needs them."""
+"""The parameters in which mean utility is not linear, with all that an estimator needs to search over them."""
 
 import numpy as np
 import pandas as pd
@@ -7,16 +7,22 @@ from bundlereg.arrays import Floats, Ints
 from bundlereg.numerics.nonlinear.gmm import Outcome
 from bundlereg.parallel import Workers
 
-#: Below this fraction of its scale, a standard deviation's derivative is taken in its square, at this size.
+#: A standard deviation is tiny below this fraction of its scale. Its derivative vanishes at zero, so it is then taken
+#: in the square instead, and at this size.
 TINY = 0.05
 #: No search follows a parameter further than so many of its scales. Nevo's largest interaction is at about a hundred.
 HORIZON = 1000
+#: A random start multiplies a given one by a log-normal factor with this standard deviation. Nineteen in twenty such
+#: factors lie between a fifth and five.
+START_SPREAD = 0.8
 
 
 class Search:
-    """By name: a default `start`, the `scale` that moves utility by about one, and a constrained fit's `floor`.
+    """A set of parameters to search over. This base class is the empty set, and a family subclasses it.
 
-    Some regressors' coefficients may be among them. This class itself has no parameters.
+    Three series describe the parameters by name. `start` has the default starting values. `scale` has the change in
+    each that moves utility by about one. `floor` has the lower bounds of a constrained fit. The coefficients of some
+    regressors may be among the parameters, such as the median of a log-normal coefficient.
     """
 
     start: pd.Series
@@ -25,24 +31,58 @@ class Search:
 
     def __init__(self, rows: int) -> None:
         self.rows = rows
-        #: The standard deviations that matter only through their squares.
+        #: The standard deviations of which demand is an even function: they matter only through their squares.
         self.even: tuple[str, ...] = ()
-        self.start = self.scale = self.floor = pd.Series([], dtype=float)
+        self.start = pd.Series([], dtype=float)
+        self.scale = pd.Series([], dtype=float)
+        self.floor = pd.Series([], dtype=float)
+
+    @property
+    def nonlinear(self) -> list[str]:
+        """The parameters in which mean utility is not linear."""
+        return list(self.start.index)
 
     def holding(self, fixed: dict[str, float]) -> pd.Series:
-        """The starting values, but for those that are fixed."""
+        """All parameters: the `fixed` ones at those values, and the others at their starting values."""
         return pd.Series({name: fixed.get(str(name), value) for name, value in self.start.items()}, dtype=float)
 
     def outcome(self, values: pd.Series, free: list[str], markets: Ints, workers: Workers) -> tuple[Outcome, Floats]:
-        """The map from the `free` parameters to mean utility in some markets, and a first guess of that utility.
+        """The function from the `free` parameters to the outcome in some markets, and a first guess of that outcome.
 
-        The others are held at `values`. The part of mean utility that non-linear coefficients explain is left out.
+        The outcome is mean utility, less the part that is explained by any coefficients that are searched over.
+        The other parameters are held at `values`.
         """
-        return lambda theta, guess: (guess, np.zeros((self.rows, 0))), np.zeros(self.rows)
+
+        def unchanged(theta: Floats, guess: Floats) -> tuple[Floats, Floats]:
+            return guess, np.zeros((self.rows, 0))
+
+        return unchanged, np.zeros(self.rows)
 
     def mirror(self, theta: pd.Series) -> pd.Series:
         """Equivalent parameters that are preferred, such as positive standard deviations."""
         return theta
+
+    def scatter(self, start: pd.Series, generator: np.random.Generator) -> Floats:
+        """Random starting values around the given ones. A value keeps its sign, and a zero moves either way."""
+        factor = np.exp(generator.normal(0, START_SPREAD, len(start)))
+        shift = generator.normal(0, 1, len(start)) * self.scale[start.index]
+        return np.where(start == 0, shift, start * factor)
+
+    def floors(self, free: list[str], constrained: bool) -> Floats:
+        """The lower bounds of the `free` parameters. Only a constrained fit has any."""
+        return self.floor[free].to_numpy() if constrained else np.full(len(free), -np.inf)
+
+    def horizon(self, name: str) -> float:
+        """How many of its scales a parameter may be from zero before it counts as having run away."""
+        return HORIZON
+
+    def horizons(self, free: list[str], start: dict[str, float]) -> Floats:
+        """The horizons in the parameters' own units. Each is at least twice the start, which the user may have set."""
+        horizons = []
+        for name in free:
+            starting_value = start.get(name, self.start[name])
+            horizons.append(max(self.horizon(name) * self.scale[name], 2 * abs(starting_value)))
+        return np.array(horizons)
 
     def may_stall(self, name: str, scaled: float) -> bool:
         """Whether a parameter, here divided by its scale, is near a limit at which it stops having any effect."""
@@ -56,26 +96,3 @@ class Search:
             "stronger instruments, leave its term out, or set it with `fixed=`. Its value is where the search stopped, "
             "and it has no error or interval."
         )
-
-    def floors(self, free: list[str], constrained: bool) -> Floats:
-        return self.floor[free].to_numpy() if constrained else np.full(len(free), -np.inf)
-
-    @property
-    def nonlinear(self) -> list[str]:
-        """The parameters in which mean utility is not linear."""
-        return list(self.start.index)
-
-    def horizon(self, name: str) -> float:
-        """The scales beyond which a parameter has run away."""
-        return HORIZON
-
-    def horizons(self, free: list[str], start: dict[str, float]) -> Floats:
-        """In the parameters' own units. A start that the user chose is always well within."""
-        given = {name: abs(start.get(name, self.start[name])) for name in free}
-        return np.array([max(self.horizon(name) * self.scale[name], 2 * given[name]) for name in free])
-
-    def scatter(self, start: pd.Series, generator: np.random.Generator) -> Floats:
-        """A random start round some of the parameters' given ones."""
-        factor = np.exp(generator.normal(0, 0.8, len(start)))
-        shift = generator.normal(0, 1, len(start))
-        return np.where(start == 0, shift * self.scale[start.index], start * factor)

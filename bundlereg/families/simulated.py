@@ -10,22 +10,25 @@ from bundlereg.families.lineup import Lineup
 
 
 class SimulatedFamily(Family[System]):
-    """What micro moments, a supply side and optimal instruments ask of such a family alone."""
+    """The further methods that micro moments, a cost equation and optimal instruments need from such a family."""
 
     @abstractmethod
     def agents(self) -> tuple[Columns, Ints] | None:
-        """The consumers' own columns, and the row of each market's consumers among them. None if they have none."""
+        """The table of consumers' traits and, by market and consumer type, the row in it. None without traits."""
 
     @abstractmethod
     def bundle_members(self) -> Ints:
-        """The rows in each bundle that is bought, padded with -1."""
+        """By bundle that is bought, the rows of its products, padded with -1."""
 
     @abstractmethod
     def over_lineup(self, share: Floats, lineup: Lineup) -> Self:
-        """The same family over the shares of a lineup that has the same rows, at other prices."""
+        """The same family with other shares: those of a lineup that has the same products at other prices."""
 
     @abstractmethod
     def margin_slopes(
         self, system: System, firm: Ints, free: list[str], delta_slopes: Floats
     ) -> tuple[Floats, Floats] | None:
-        """Bertrand margins and their slopes in the `free` parameters at given shares; None asks for differences."""
+        """By good, the Bertrand margin; and by good and `free` parameter, its derivative with the shares held.
+
+        None means that the family has no formula for this system. The caller then takes finite differences.
+        """

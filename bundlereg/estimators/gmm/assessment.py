@@ -1,6 +1,13 @@
-"""From the solved blocks of moments to an estimate with its covariance, first stage and test."""
+"""From the minimum of the GMM objective to an estimate with its covariance, its first stage and its test.
 
-from dataclasses import replace
+Let g be the stacked moments, S their variance, W the weight, and G minus the Jacobian of g in the parameters. Then
+
+    covariance = B S B',    B = (G' W G)^-1 G' W.
+
+B is called the bread. A parameter that stalled, or that rests on its floor, is taken as fixed and has no column in G.
+"""
+
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -8,112 +15,323 @@ import pandas as pd
 
 from bundlereg.arrays import Floats, Mask
 from bundlereg.errors import counted, listing
-from bundlereg.estimators import regression
-from bundlereg.estimators.assessment import estimate_of, first_stage
-from bundlereg.estimators.estimate import Estimate, Evidence, FirstStage, Identification, Matched, Recovered
-from bundlereg.estimators.gmm import runaways, searching
+from bundlereg.estimators.assessment import estimate_of
+from bundlereg.estimators.estimate import Estimate, Evidence, Identification, Matched, Recovered
+from bundlereg.estimators.gmm import near_zero, relevance, runaways, searching
+from bundlereg.estimators.gmm.relevance import LinearisedEquation
 from bundlereg.estimators.gmm.setup import Blocks
+from bundlereg.estimators.joint.micro import Surveys
 from bundlereg.estimators.labels import Labels
+from bundlereg.estimators.regression import require_relevance
 from bundlereg.families.search import TINY
 from bundlereg.numerics.linear import diagnostics
 from bundlereg.numerics.linear.covariance import ErrorAssumption, influence
 from bundlereg.numerics.linear.diagnostics import ChiSquareTest
-from bundlereg.numerics.linear.iv import Moments, Steps
+from bundlereg.numerics.linear.iv import Steps
 from bundlereg.numerics.nonlinear.blocks import Point, RegressionBlock
 from bundlereg.numerics.nonlinear.gmm import GMMProblem
 
-#: A regression with theta among its regressors, and its residuals.
-Side = tuple[Moments, Floats]
+#: A moment whose standard deviation is below this fraction of the largest has only rounding error, and is not rescaled.
+NO_DEVIATION = 1e-9
+#: The summary names so many of the cost equation's instruments, to keep its line short.
+LISTED_INSTRUMENTS = 6
+
+
+@dataclass(frozen=True)
+class ThetaStatus:
+    """Where the search left the entries of theta, by name.
+
+    The `tiny` ones are standard deviations near zero, which `near_zero.py` treats. The `floored` ones rest on their
+    lower bound. Those, other than standard deviations, are `held_at_floor`. `held` has their values, and those of the
+    `stalls`. All others are `estimated`, and get a standard error.
+    """
+
+    tiny: list[str]
+    floored: list[str]
+    held_at_floor: list[str]
+    stalls: runaways.Stalls
+    held: dict[str, float]
+    estimated: list[str]
 
 
 def assess(blocks: Blocks, problem: GMMProblem, solved: Steps, remarks: tuple[str, ...]) -> Estimate:
+    """The estimate at the `solved` parameters, which are the linear coefficients followed by theta."""
     options = blocks.options
-    search = blocks.search
-    free = blocks.free
-    sample = blocks.sample
     params = solved.params
-    theta = problem.theta(solved.params)
+    theta = problem.theta(params)
     gradient, is_flat = problem.gradient(params, solved.root)
     details = searching.details(problem, solved, gradient)
     point = problem.point(theta)
 
-    # At zero, the moments have a slope in a variance but none in its root.
-    is_tiny = np.isin(free, search.even) & (np.abs(theta) < TINY * problem.scale)
-    tiny = [name for name, flag in zip(free, is_tiny) if flag]
-    on_floor = [name for name, flag in zip(free, theta <= problem.floor) if flag]
-    at_floor = [name for name in on_floor if name not in search.even]
-    stalls = runaways.find(blocks, problem, params, at_floor, tiny)
-    held = {name: value for name, value in zip(free, theta) if name in (*at_floor, *stalls.reasons)}
-    is_kept = ~np.isin(blocks.names, list(held))
-    labels = Labels([name for name in blocks.names if name not in held], blocks.shown, options.fixed | held)
-    own = [name for name in free if name not in held]
+    # Which parameters get a standard error.
+    status = _theta_status(blocks, problem, params)
+    is_estimated = ~np.isin(blocks.names, list(status.held))
+    estimated_names = [name for name in blocks.names if name not in status.held]
+    labels = Labels(estimated_names, blocks.shown, options.fixed | status.held)
+    demand_parameters = len(blocks.demand.names) + len(status.estimated) + blocks.sample.absorber.rank
+    df_resid = blocks.sample.design.nobs - demand_parameters
 
-    df_resid = sample.design.nobs - len(blocks.linear[0].names) - len(own) - sample.absorber.rank
-    gaps = problem.gaps(params, np.eye(len(solved.root)))
-    regressions = [(block, beta) for block, _, beta in problem.each(params) if isinstance(block, RegressionBlock)]
-    residuals = [block.residuals(point, beta) for block, beta in regressions]
-    variance = _variance(problem, params, residuals, df_resid)
-    efficient = problem.variance(params) if blocks.is_joint else _variance(problem, params, residuals, None)
-    influences = partial(_influences, np.hstack([of.contributions(at, beta) for of, at, beta in problem.each(params)]))
-    recovered, matched, figures = _beside_demand(blocks, point, gaps, variance)
+    # The moments g, and their variance S.
+    moments = problem.gaps(params, np.eye(len(solved.root)))
+    residuals = [block.residuals(point, beta) for block, beta in _regression_blocks(problem, params)]
+    variance = _moment_variance(problem, params, residuals, df_resid)
+    test_variance = problem.variance(params) if blocks.is_joint else _moment_variance(problem, params, residuals, None)
+    contributions = np.hstack([block.contributions(point, beta) for block, _, beta in problem.each(params)])
+    recovered, matched, figures = _other_results(blocks, point, moments, variance)
 
-    nudged = np.where(is_tiny, TINY * problem.scale, theta)
-    per_square = np.where(is_tiny, 2 * nudged, 1)
-    nearby = problem.point(nudged)
-    slopes = np.hstack([problem.slopes, -problem.derivatives(nearby) / per_square])[:, is_kept]
-    sides = [
-        (_in_theta(block.linearised(nearby, beta), per_square, ~np.isin(free, list(held))), errors)
-        for (block, beta), errors in zip(regressions, residuals)
-    ]
-    # Blocks in different units are comparable only once they are weighted.
-    weighted = solved.root @ slopes if blocks.is_joint else slopes
-    lengths = np.linalg.norm(weighted if blocks.is_joint else sides[0][0].x, axis=0)
-    endogenous = _endogenous(blocks, own)
-    regression.require_relevance(weighted, lengths, labels.free, np.isin(labels.free, [*endogenous, *own]))
-    bread = influence(slopes, solved.root)
+    # The Jacobian G, and the bread B.
+    whole_jacobian, equations = _linearise(blocks, problem, params, status, residuals)
+    jacobian = whole_jacobian[:, is_estimated]
+    endogenous = relevance.endogenous_names(blocks, status.estimated)
+    is_instrumented = np.isin(estimated_names, [*endogenous, *status.estimated])
+    _require_full_rank(blocks, jacobian, solved.root, equations[0], estimated_names, is_instrumented)
+    bread = influence(jacobian, solved.root)
 
-    table, strength = _first_stage(blocks, sides, own)
-    free_slopes = slopes
+    # The strength of the instruments, and the test of the overidentifying restrictions.
+    first_stage_table, strength = relevance.instrument_strength(blocks, equations, status.estimated)
+    test_jacobian = jacobian
     if problem.limits is not None:
-        limits = problem.limits.given(~np.isin(free, own), theta)
-        free_slopes = slopes @ limits.along(params[is_kept])
-    test = _overidentification(blocks, free_slopes, gaps, efficient, solved.root)
-    watched = [*own, *sample.design.regressors.price_names, *(name for name in endogenous if not blocks.is_joint)]
+        # The parameters can move only along the constraints that bind, which leaves more restrictions to test.
+        limits = problem.limits.given(~np.isin(blocks.free, status.estimated), theta)
+        test_jacobian = jacobian @ limits.along(params[is_estimated])
+    test = _overidentification(blocks, test_jacobian, moments, test_variance, solved.root)
+
+    bread_rows = dict(zip(estimated_names, bread))
     evidence = Evidence(
         stopped_short=() if is_flat else (_not_flat(problem),),
-        binding=(*(f"{name} >= 0" for name in on_floor), *_binding_limits(blocks, problem, theta)),
-        at_floor=tuple(at_floor),
-        stalls=stalls.reasons,
-        took_others=tuple(stalls.along),
+        binding=_binding_constraints(blocks, problem, theta, status),
+        at_floor=tuple(status.held_at_floor),
+        stalls=status.stalls.reasons,
+        took_others=tuple(status.stalls.took_others),
         first_stage=strength,
-        influences=partial(influences, {name: row for name, row in zip(labels.free, bread) if name in watched}),
-        from_surveys=_from_surveys(blocks, dict(zip(labels.free, bread)), variance),
+        influences=partial(_influences, contributions, _of_substitution(blocks, bread_rows, status, endogenous)),
+        from_surveys=_variance_from_surveys(blocks, bread_rows, variance),
         figures=figures,
         remarks=remarks,
     )
-    estimate = estimate_of(
-        replace(solved, params=params[is_kept]),
-        labels,
-        bread,
-        variance if options.is_analytic else None,
-        df_resid,
-        options,
-        "one-step GMM",
-        Identification(tuple(endogenous), blocks.linear[0].instruments, table, test),
-        evidence,
+    identification = Identification(
+        endogenous=tuple(endogenous),
+        instruments=blocks.demand.instruments,
+        first_stage=first_stage_table,
+        overidentification=test,
     )
-    further = [name for name, of in (("supply", blocks.supply), ("micro moments", blocks.surveys)) if of is not None]
+    estimate = estimate_of(
+        solved=replace(solved, params=params[is_estimated]),
+        labels=labels,
+        bread=bread,
+        variance=variance if options.is_analytic else None,
+        df_resid=df_resid,
+        options=options,
+        method="one-step GMM",
+        identification=identification,
+        evidence=evidence,
+    )
     estimate = replace(
         estimate,
-        converged=estimate.converged and not stalls.along,
-        method=f"{estimate.method} with {' and '.join(further)}" if further else estimate.method,
+        converged=estimate.converged and not status.stalls.took_others,
+        method=_method_name(blocks, estimate.method),
         details=details,
-        gradient=pd.Series(gradient, free),
+        gradient=pd.Series(gradient, blocks.free),
         recovered=recovered,
         matched=matched,
-        ran_away=tuple(stalls.ran_away),
+        ran_away=tuple(status.stalls.ran_away),
     )
-    return searching.with_roots(estimate, [name for name in own if name in search.even], tiny)
+    deviations = [name for name in status.estimated if name in blocks.search.even]
+    return near_zero.with_errors_of_sigma(estimate, deviations, status.tiny)
+
+
+def _theta_status(blocks: Blocks, problem: GMMProblem, params: Floats) -> ThetaStatus:
+    names = blocks.free
+    theta = problem.theta(params)
+    deviations = blocks.search.even
+    is_small = np.abs(theta) < TINY * problem.scale
+    tiny = [name for name, small in zip(names, is_small) if small and name in deviations]
+    floored = [name for name, value, floor in zip(names, theta, problem.floor) if value <= floor]
+    held_at_floor = [name for name in floored if name not in deviations]
+    stalls = runaways.find(blocks, problem, params, held=held_at_floor, skipped=tiny)
+    held = {name: value for name, value in zip(names, theta) if name in held_at_floor or name in stalls.reasons}
+    estimated = [name for name in names if name not in held]
+    return ThetaStatus(
+        tiny=tiny, floored=floored, held_at_floor=held_at_floor, stalls=stalls, held=held, estimated=estimated
+    )
+
+
+def _regression_blocks(problem: GMMProblem, params: Floats) -> list[tuple[RegressionBlock, Floats]]:
+    """Demand's block and any cost equation's, each with its linear coefficients."""
+    return [(block, beta) for block, _, beta in problem.each(params) if isinstance(block, RegressionBlock)]
+
+
+def _moment_variance(problem: GMMProblem, params: Floats, residuals: list[Floats], df_resid: int | None) -> Floats:
+    """S, under the fit's assumption on the errors. `df_resid` turns on the small-sample factors.
+
+    With homoskedastic errors, the part of S for equations a and b is Z_a' Z_b times the covariance of their residuals.
+    """
+    if problem.errors.kind != "nonrobust":
+        return problem.variance(params, partial(problem.errors.variance, df_resid=df_resid))
+    instruments = [block.moments.basis for block in problem.blocks if isinstance(block, RegressionBlock)]
+    divisor = df_resid or len(residuals[0])
+
+    def between(a: int, b: int) -> Floats:
+        return instruments[a].T @ instruments[b] * (residuals[a] @ residuals[b]) / divisor
+
+    equations = range(len(instruments))
+    homoskedastic = np.block([[between(a, b) for b in equations] for a in equations])
+    # The regressions' moments come first. Any micro moments keep their own variance.
+    variance = problem.variance(params, ErrorAssumption().variance)
+    variance[: len(homoskedastic), : len(homoskedastic)] = homoskedastic
+    return variance
+
+
+def _linearise(
+    blocks: Blocks, problem: GMMProblem, params: Floats, status: ThetaStatus, residuals: list[Floats]
+) -> tuple[Floats, list[LinearisedEquation]]:
+    """G by moment and parameter, held or not; and each equation as a regression on its derivatives.
+
+    The derivatives in a tiny standard deviation are those in its square, taken a little above zero.
+    """
+    regression_blocks = _regression_blocks(problem, params)
+    is_tiny = np.isin(blocks.free, status.tiny)
+    theta = np.where(is_tiny, TINY * problem.scale, problem.theta(params))
+    chain_rule = np.where(is_tiny, 2 * theta, 1)  # d sigma^2 / d sigma
+    point = problem.point(theta)
+    jacobian = np.hstack([problem.slopes, -problem.derivatives(point) / chain_rule])
+
+    is_estimated = np.isin(blocks.free, status.estimated)
+    equations = []
+    for (block, beta), own_residuals in zip(regression_blocks, residuals):
+        linearised = block.linearised(point, beta)
+        in_coefficients = linearised.x[:, : len(beta)]
+        in_theta = linearised.x[:, len(beta) :] / chain_rule
+        x = np.hstack([in_coefficients, in_theta[:, is_estimated]])
+        equations.append(LinearisedEquation(replace(linearised, x=x), own_residuals))
+    return jacobian, equations
+
+
+def _require_full_rank(
+    blocks: Blocks, jacobian: Floats, root: Floats, demand: LinearisedEquation, names: list[str], is_instrumented: Mask
+) -> None:
+    """The rank condition: no column of G may be a combination of the others."""
+    if blocks.is_joint:
+        # Blocks in different units are comparable only once they are weighted.
+        weighted = root @ jacobian
+        require_relevance(weighted, np.linalg.norm(weighted, axis=0), names, is_instrumented)
+    else:
+        require_relevance(jacobian, np.linalg.norm(demand.moments.x, axis=0), names, is_instrumented)
+
+
+def _overidentification(
+    blocks: Blocks, jacobian: Floats, moments: Floats, variance: Floats, root: Floats
+) -> ChiSquareTest | None:
+    """The test that the moments are zero, if there are more of them than parameters.
+
+    After two or more steps the weight is efficient, and J = g' W g. After one step it is not. Then, with the columns
+    of N spanning all that is orthogonal to G, J = g' N (N' S N)^-1 N' g.
+    """
+    moment_count, parameter_count = jacobian.shape
+    df = moment_count - parameter_count
+    if df < 1:
+        return None
+    if blocks.options.steps != 1:
+        return diagnostics.moment_test("Hansen J", root @ moments, df)
+
+    # Each moment is divided by its standard deviation, so that the blocks' units do not affect the inverse.
+    deviation = np.sqrt(np.diag(variance))
+    largest = deviation.max()
+    deviation = np.where(deviation > NO_DEVIATION * largest, deviation, largest or 1)
+    correlation = variance / np.outer(deviation, deviation)
+    test_root = diagnostics.spare_root(jacobian / deviation[:, None], correlation) / deviation
+    is_classical = blocks.options.errors.kind == "nonrobust" and not blocks.is_joint
+    return diagnostics.moment_test("Sargan" if is_classical else "Hansen J", test_root @ moments, df)
+
+
+def _other_results(
+    blocks: Blocks, point: Point, moments: Floats, variance: Floats
+) -> tuple[Recovered, Matched, dict[str, float]]:
+    """Mean utility, what the fit matches beside shares, and the figures on a cost equation that the checks read."""
+    if not blocks.is_joint:
+        return Recovered(delta=_mean_utility_if_known(blocks, point)), Matched(), {}
+    demand = blocks.demand_at(point)
+    matched = Matched()
+    figures = {}
+    if blocks.surveys is not None:
+        matched = Matched(micro=_micro_table(blocks.surveys, moments, variance))
+    supply = blocks.supply
+    if supply is not None:
+        cost_instruments = blocks.regressions[1].instruments
+        facts = {
+            "Cost equation": " ".join(supply.text.split()),
+            "Cost instruments": listing(cost_instruments, LISTED_INSTRUMENTS),
+        }
+        if supply.sample.absorber:
+            facts["Cost effects"] = listing(supply.sample.design.effects)
+        matched = replace(matched, game="bertrand", facts=facts)
+        figures = {"floored_costs": float(supply.floored(demand)), "cost_instruments": len(cost_instruments)}
+    return Recovered(delta=demand.delta), matched, figures
+
+
+def _mean_utility_if_known(blocks: Blocks, point: Point) -> Floats | None:
+    """Delta, if the search of demand alone has all of it in every market. That saves inverting the shares again."""
+    sample = blocks.sample
+    share_terms = blocks.family.share_terms
+    has_every_market = len(sample.markets) == sample.table.markets.groups.count
+    searches_a_coefficient = any(name in sample.design.names for name in blocks.search.start.index)
+    if not has_every_market or searches_a_coefficient or share_terms.names:
+        return None
+    return point.outcome + share_terms.left
+
+
+def _micro_table(surveys: Surveys, moments: Floats, variance: Floats) -> pd.DataFrame:
+    micro = _micro_places(surveys)
+    columns = {
+        "target": surveys.targets,
+        "fitted": surveys.targets - moments[micro],
+        "std_err": np.sqrt(np.diag(variance))[micro],
+    }
+    return pd.DataFrame(columns, pd.Index([moment.label for moment in surveys.moments], name="moment"))
+
+
+def _variance_from_surveys(blocks: Blocks, bread_rows: dict[str, Floats], variance: Floats) -> dict[str, float]:
+    """The part of each parameter's variance that is due to the micro moments."""
+    if blocks.surveys is None:
+        return {}
+    micro = _micro_places(blocks.surveys)
+    return {name: float(row[micro] @ variance[micro, micro] @ row[micro]) for name, row in bread_rows.items()}
+
+
+def _micro_places(surveys: Surveys) -> slice:
+    """The micro moments come last in g."""
+    return slice(-len(surveys.targets), None)
+
+
+def _of_substitution(
+    blocks: Blocks, bread_rows: dict[str, Floats], status: ThetaStatus, endogenous: list[str]
+) -> dict[str, Floats]:
+    """The rows of B for the parameters of price and substitution, on which the checks look for influential rows."""
+    names = [*status.estimated, *blocks.sample.design.regressors.price_names]
+    if not blocks.is_joint:
+        names += endogenous
+    return {name: row for name, row in bread_rows.items() if name in names}
+
+
+def _influences(contributions: Floats, bread_rows: dict[str, Floats]) -> dict[str, Floats]:
+    """For each parameter, how much each row of the data moves it. `contributions` is by row and moment."""
+    return {name: contributions @ row for name, row in bread_rows.items()}
+
+
+def _binding_constraints(blocks: Blocks, problem: GMMProblem, theta: Floats, status: ThetaStatus) -> tuple[str, ...]:
+    in_words = [f"{name} >= 0" for name in status.floored]
+    if problem.limits is not None:
+        in_words += blocks.family.in_words(problem.limits.binding(theta))
+    return tuple(in_words)
+
+
+def _method_name(blocks: Blocks, method: str) -> str:
+    additions = []
+    if blocks.supply is not None:
+        additions.append("supply")
+    if blocks.surveys is not None:
+        additions.append("micro moments")
+    return f"{method} with {' and '.join(additions)}" if additions else method
 
 
 def _not_flat(problem: GMMProblem) -> str:
@@ -121,117 +339,3 @@ def _not_flat(problem: GMMProblem) -> str:
         f"The optimiser stopped after {counted(problem.evaluations, 'evaluation')} where the objective is not flat, so "
         "these are not the GMM estimates. Try `starts=10`, other values in `start=`, or fewer parameters."
     )
-
-
-def _binding_limits(blocks: Blocks, problem: GMMProblem, theta: Floats) -> list[str]:
-    return [] if problem.limits is None else blocks.family.in_words(problem.limits.binding(theta))
-
-
-def _in_theta(moments: Moments, per_square: Floats, is_kept: Mask) -> Moments:
-    """The regression with a tiny deviation's column in its square, and without the columns of held parameters."""
-    linear, in_theta = np.split(moments.x, [moments.x.shape[1] - len(per_square)], axis=1)
-    return replace(moments, x=np.hstack([linear, (in_theta / per_square)[:, is_kept]]))
-
-
-def _variance(problem: GMMProblem, params: Floats, residuals: list[Floats], df_resid: int | None) -> Floats:
-    """That of all moments, under the fit's kind of errors. `df_resid` turns on the small-sample factors."""
-    if problem.errors.kind != "nonrobust":
-        return problem.variance(params, partial(problem.errors.variance, df_resid=df_resid))
-    variance = problem.variance(params, ErrorAssumption().variance)
-    bases = [block.moments.basis for block in problem.blocks if isinstance(block, RegressionBlock)]
-    pairs = list(zip(bases, residuals))
-    rows = df_resid or len(residuals[0])
-    classical = np.block([[one.T @ two * (u @ v) / rows for two, v in pairs] for one, u in pairs])
-    variance[: len(classical), : len(classical)] = classical
-    return variance
-
-
-def _overidentification(
-    blocks: Blocks, slopes: Floats, gaps: Floats, variance: Floats, root: Floats
-) -> ChiSquareTest | None:
-    if (df := len(slopes) - slopes.shape[1]) < 1:
-        return None
-    if blocks.options.steps != 1:
-        return diagnostics.moment_test("Hansen J", root @ gaps, df)
-    scale = np.sqrt(np.diag(variance))
-    scale = np.where(scale > 1e-9 * scale.max(), scale, scale.max() or 1)
-    root = diagnostics.spare_root(slopes / scale[:, None], variance / np.outer(scale, scale)) / scale
-    is_classical = blocks.options.errors.kind == "nonrobust" and not blocks.is_joint
-    return diagnostics.moment_test("Sargan" if is_classical else "Hansen J", root @ gaps, df)
-
-
-def _endogenous(blocks: Blocks, own: list[str]) -> list[str]:
-    """A joint fit searches over price's coefficients even where price is exogenous."""
-    design = blocks.sample.design
-    exogenous = [name for name, flag in zip(design.names, design.endogenous) if not flag and blocks.is_joint]
-    linear = [name for side in blocks.linear for name, flag in zip(side.names, side.endogenous) if flag]
-    return [*linear, *(name for name in own if name not in exogenous)]
-
-
-def _first_stage(blocks: Blocks, sides: list[Side], own: list[str]) -> tuple[pd.DataFrame | None, FirstStage | None]:
-    """That of the regressions one below the other. Micro moments have none, and cover the family's own parameters."""
-    from scipy.linalg import block_diag
-
-    sample = blocks.sample
-    errors = blocks.options.errors
-    endogenous = _endogenous(blocks, own)
-    is_wanted = np.isin(own, [name for name in endogenous if blocks.surveys is None or name in sample.design.names])
-    flags = np.concatenate([*(side.endogenous for side in blocks.linear), np.ones(is_wanted.sum(), bool)])
-    names = [*(name for side in blocks.linear for name in side.names), *np.array(own, object)[is_wanted]]
-    if not blocks.is_joint:
-        ((moments, residuals),) = sides
-        return first_stage(moments, flags, endogenous, errors, sample.absorber.rank, residuals)
-    scaled = [moments.x / max(float(np.std(residuals)), 1e-12) for moments, residuals in sides]
-    linear, in_theta = zip(*(np.split(x, [x.shape[1] - len(own)], axis=1) for x in scaled))
-    x = np.hstack([block_diag(*linear), np.vstack(in_theta)[:, is_wanted]])
-    included = block_diag(*(moments.basis[:, : moments.included] for moments, _ in sides))
-    excluded = block_diag(*(moments.basis[:, moments.included :] for moments, _ in sides))
-    flags &= flags.sum() <= excluded.shape[1]
-    stacked = Moments(np.hstack([included, excluded]), included.shape[1], x, np.zeros(len(x)))
-    clusters = tuple(replace(way, codes=np.tile(way.codes, len(sides))) for way in errors.clusters)
-    judged = [name for name, flag in zip(names, flags) if flag]
-    return first_stage(stacked, flags, judged, replace(errors, clusters=clusters), sample.absorber.rank)
-
-
-def _beside_demand(
-    blocks: Blocks, point: Point, gaps: Floats, variance: Floats
-) -> tuple[Recovered, Matched, dict[str, float]]:
-    """Mean utility, where the search has it for every row; the fit of the other blocks; and their figures."""
-    sample = blocks.sample
-    family = blocks.family
-    if not blocks.is_joint:
-        everywhere = len(sample.markets) == sample.table.markets.groups.count
-        is_whole = not family.share_terms.names and not set(blocks.search.start.index) & set(sample.design.names)
-        return Recovered(point.outcome + family.share_terms.left if everywhere and is_whole else None), Matched(), {}
-    near = blocks.demand_at(point)
-    matched = Matched()
-    figures = {}
-    if blocks.surveys is not None:
-        targets = blocks.surveys.targets
-        columns = {
-            "target": targets,
-            "fitted": targets - gaps[-len(targets) :],
-            "std_err": np.sqrt(np.diag(variance))[-len(targets) :],
-        }
-        index = pd.Index([moment.label for moment in blocks.surveys.moments], name="moment")
-        matched = Matched(micro=pd.DataFrame(columns, index))
-    if (supply := blocks.supply) is not None:
-        facts = {"Cost equation": " ".join(supply.text.split())}
-        facts["Cost instruments"] = listing(blocks.linear[1].instruments, 6)
-        if supply.sample.absorber:
-            facts["Cost effects"] = listing(supply.sample.design.effects)
-        matched = replace(matched, game="bertrand", facts=facts)
-        figures = {"floored_costs": float(supply.floored(near)), "cost_instruments": len(blocks.linear[1].instruments)}
-    return Recovered(near.delta), matched, figures
-
-
-def _from_surveys(blocks: Blocks, bread: dict[str, Floats], variance: Floats) -> dict[str, float]:
-    """The part of each parameter's variance that is due to the micro moments, which come last."""
-    if blocks.surveys is None:
-        return {}
-    micro = slice(-len(blocks.surveys.targets), None)
-    return {name: float(row[micro] @ variance[micro, micro] @ row[micro]) for name, row in bread.items()}
-
-
-def _influences(contributions: Floats, bread: dict[str, Floats]) -> dict[str, Floats]:
-    return {name: contributions @ row for name, row in bread.items()}

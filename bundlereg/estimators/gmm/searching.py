@@ -1,79 +1,83 @@
-"""GMM's search from one start or several, and standard deviations near zero."""
+"""The minimisation of the GMM objective, from one start or several.
 
-from dataclasses import replace
+A weight matrix W is always held as a `root`, with W = root' root.
+"""
+
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bundlereg.arrays import Floats, Mask
+from bundlereg.arrays import Floats
 from bundlereg.errors import ConvergenceError
-from bundlereg.estimators.estimate import Estimate
 from bundlereg.estimators.options import Options
-from bundlereg.families.search import TINY, Search
-from bundlereg.numerics.linear.iv import Moments, Steps
-from bundlereg.numerics.nonlinear.blocks import RegressionBlock
+from bundlereg.families.search import Search
+from bundlereg.numerics.linear.iv import Steps
 from bundlereg.numerics.nonlinear.gmm import GMMProblem
+
+#: Two starts count as having reached one minimum if their objectives differ by no more than this fraction. It leaves
+#: room for the optimiser's tolerance, and affects only the remark.
+SAME_OBJECTIVE = 1e-6
+#: An exactly identified model has an objective of zero. Anything below this counts as that.
+ZERO_OBJECTIVE = 1e-12
+#: The objective is flat in a standard deviation at zero, so a search cannot leave that point. A new search starts at
+#: no less than this fraction of the parameter's scale.
+SMALLEST_RESTART = 0.2
 
 
 def first_values(search: Search, free: list[str], options: Options) -> Floats:
+    """Theta's starting values: the user's where given, and else the search's own."""
     return np.array([options.start.get(name, search.start[name]) for name in free])
 
 
 def solve(problem: GMMProblem, search: Search, free: list[str], options: Options) -> tuple[Steps, tuple[str, ...]]:
-    """All steps, from the first step's lowest objective over the given start and random ones; and a remark on those."""
-    first = first_values(search, free, options)
+    """The estimate after all GMM steps, and a remark on the starts if there were several.
+
+    The first step is solved from the given start and from random ones. Later steps go on from the best of those.
+    """
+    given_start = first_values(search, free, options)
     generator = np.random.default_rng(options.seed)
-    root = problem.first_root(first, options.reweight_at_start)
-    found = []
-    failure = None
-    for number in range(options.starts):
-        start = problem.within_limits(search.scatter(pd.Series(first, free), generator)) if number else first
+    root = problem.first_root(given_start, options.reweight_at_start)
+
+    minima = []
+    objectives = []
+    failure = ConvergenceError("No start was tried.")
+    for attempt in range(options.starts):
+        if attempt == 0:
+            start = given_start
+        else:
+            start = problem.within_limits(search.scatter(pd.Series(given_start, free), generator))
         try:
-            params = problem.minimise(root, start)
-            mirrored = search.mirror(pd.Series(problem.theta(params), free, float)).to_numpy()
-            if not np.array_equal(mirrored, problem.theta(params)):
-                params = problem.minimise(root, mirrored)
-            found.append((problem.objective(params, root), params))
+            params = _minimise_with_preferred_signs(problem, search, free, root, start)
+            objective = problem.objective(params, root)
         except ConvergenceError as error:
             failure = error
-    if not found:
-        raise failure or ConvergenceError("No start was tried.")
-    lowest, best = min(found, key=lambda pair: pair[0])
-    same = sum(objective <= lowest * (1 + 1e-6) + 1e-12 for objective, _ in found)
-    remark = f"{same} of {options.starts} starts reached the lowest objective; {options.starts - len(found)} failed."
-    return problem.steps(best, options.steps, root), (remark,) if options.starts > 1 else ()
+        else:
+            minima.append(params)
+            objectives.append(objective)
+    if not minima:
+        raise failure
 
-
-def restart(estimate: pd.Series, search: Search) -> pd.Series:
-    """The start on a resample. A standard deviation cannot move away from zero, so it starts a little above."""
-    start = estimate.copy()
-    even = [name for name in estimate.index if name in search.even]
-    start[even] = np.maximum(start[even].abs(), 0.2 * search.scale[even])
-    return start
+    best = minima[objectives.index(min(objectives))]
+    return problem.steps(best, options.steps, root), _remarks_on_starts(objectives, options.starts)
 
 
 def solve_again(problem: GMMProblem, start: Floats, first: Floats, options: Options) -> Steps:
-    """All steps on a resample. Any first weight is computed at `first`, where the fit's was."""
+    """All GMM steps on a resample. A first weight that needs parameters is computed at `first`, as the fit's was."""
     root = problem.first_root(first, options.reweight_at_start)
     return problem.steps(problem.minimise(root, start), options.steps, root)
 
 
-def in_squares(problem: GMMProblem, even: Mask, params: Floats) -> Moments:
-    """Demand's linear problem at `params`, of which the `even` ones are squares. It extends to negative squares."""
-    demand = problem.blocks[0]
-    assert isinstance(demand, RegressionBlock)
-    linear = len(params) - len(problem.scale)
-    least = np.append(np.zeros(linear), TINY * problem.scale)
-    near = np.where(even, np.sqrt(np.maximum(params, least**2)), params)
-    moments = demand.linearised(problem.point(near[linear:]), near[:linear])
-    if not even.any():
-        return moments
-    x = moments.x / np.where(even, 2 * near, 1)
-    return replace(moments, x=x, y=moments.residuals(near) + x @ np.where(even, near**2, near))
+def restart(estimate: pd.Series, search: Search) -> pd.Series:
+    """An estimate as the start of a new search, with its standard deviations moved off zero."""
+    start = estimate.copy()
+    deviations = [name for name in estimate.index if name in search.even]
+    start[deviations] = np.maximum(start[deviations].abs(), SMALLEST_RESTART * search.scale[deviations])
+    return start
 
 
 def details(problem: GMMProblem, solved: Steps, gradient: Floats) -> dict[str, Any]:
+    """The figures on the search that a result reports."""
     return {
         "objective": problem.objective(solved.params, solved.root),
         "largest_gradient": float(np.abs(gradient).max(initial=0)),
@@ -82,17 +86,23 @@ def details(problem: GMMProblem, solved: Steps, gradient: Floats) -> dict[str, A
     }
 
 
-def with_roots(estimate: Estimate, even: list[str], tiny: list[str]) -> Estimate:
-    """Turn the errors of squares into those of their roots, and mark the roots whose square's interval holds zero."""
-    if estimate.covariance is None:
-        return replace(estimate, squared=dict.fromkeys(tiny, np.nan))
-    names = estimate.params.index.tolist()
-    size = np.abs(estimate.params.to_numpy())
-    errors = np.sqrt(np.diag(estimate.covariance))
-    rooted = np.array([name in tiny for name in names], bool)
-    # At zero, this makes the root's usual interval end where the square's does.
-    slope = np.where(rooted, np.maximum(2 * size, np.sqrt(1.96 * errors)), 2 * size)
-    factor = np.where(rooted, slope, 1)
-    near_zero = size**2 < 1.96 * slope * errors / factor
-    squared = {name: slope[k] for name in even if near_zero[k := names.index(name)]}
-    return replace(estimate, covariance=estimate.covariance / np.outer(factor, factor), squared=squared)
+def _minimise_with_preferred_signs(
+    problem: GMMProblem, search: Search, free: list[str], root: Floats, start: Floats
+) -> Floats:
+    """A minimum. If it has a negative standard deviation, the search goes on from the positive one."""
+    params = problem.minimise(root, start)
+    theta = problem.theta(params)
+    mirrored = search.mirror(pd.Series(theta, free, dtype=float)).to_numpy()
+    if np.array_equal(mirrored, theta):
+        return params
+    return problem.minimise(root, mirrored)
+
+
+def _remarks_on_starts(objectives: list[float], starts: int) -> tuple[str, ...]:
+    """`objectives` has one entry for each start that did not fail."""
+    if starts == 1:
+        return ()
+    threshold = min(objectives) * (1 + SAME_OBJECTIVE) + ZERO_OBJECTIVE
+    reached = sum(objective <= threshold for objective in objectives)
+    failed = starts - len(objectives)
+    return (f"{reached} of {starts} starts reached the lowest objective; {failed} failed.",)

@@ -1,4 +1,16 @@
-"""Micro moments: means that a survey found, and the same means in the model."""
+"""Micro moments: means that a survey found, and the same means in the model.
+
+A *cell* is a market, a consumer type, a first choice and, if the survey asks for it, a second choice. Let P be the
+model's probability that a respondent falls in a cell, a the answer that she gives there, and d one if she meets the
+moment's condition and zero otherwise. With sums over cells, the model's mean is
+
+    m = sum(P d a) / sum(P d).
+
+The survey's mean is a ratio of two sample means over its n respondents. By the delta method, two of its means have the
+covariance
+
+    sum(P u_1 u_2) / n,    u = d (a - m) / sum(P d).
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +21,7 @@ import pandas as pd
 from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.data.columns import factorize
 from bundlereg.data.groups import Batch, Groups
+from bundlereg.data.table import Table
 from bundlereg.demand.interface import DemandSystem
 from bundlereg.errors import BundleRegError, DataError
 from bundlereg.families.interface import Family
@@ -17,11 +30,15 @@ from bundlereg.families.simulated import SimulatedFamily
 from bundlereg.formula.survey import Questions
 from bundlereg.require import require_choice, require_memory
 
-#: To see which moments can move, the parameters go up to these fractions of their scales from the search's start.
-#: Neither is zero, because some moments have no slope at the start itself.
-NUDGES = 0.02, 0.05
+#: To see which moments can move, they are compared at two points, up to these fractions of the parameters' scales from
+#: the search's start. Neither is zero, because some moments have no slope at the start itself.
+TRIAL_DISTANCES = (0.02, 0.05)
 #: A mean that moves by less than this part of the answers' standard deviation has only the inversion's error.
-STILL = 1e-8
+NO_MOVEMENT = 1e-8
+#: A moment follows from others if they explain all but this fraction of its variance, which is rounding error.
+UNEXPLAINED_FRACTION = 1e-9
+#: A variance below this is the rounding error of an answer that is the same for everyone.
+NO_VARIANCE = 1e-24
 
 
 @dataclass(frozen=True)
@@ -57,205 +74,296 @@ class Micro:
     def __post_init__(self) -> None:
         if not isinstance(self.mean, str) or not isinstance(self.given, str | None):
             raise DataError("A micro moment's `mean` and `given` are text, as in `Micro('age', 0.78, 2000, 'buys')`.")
-        numbers = all(isinstance(of, int | float | np.number) and np.isfinite(of) for of in (self.value, self.n))
-        if not numbers or self.n < 2:
+        if not _is_number(self.value) or not _is_number(self.n) or self.n < 2:
             raise DataError(f"The micro moment `{self.label}` needs a number as its `value`, and an `n` of 2 or more.")
         if self.by_size is not None:
             require_choice("by_size", self.by_size, bool)
 
     @property
     def label(self) -> str:
-        return self.mean + ("" if self.given is None else f" | {self.given}")
+        return self.mean if self.given is None else f"{self.mean} | {self.given}"
 
 
 @dataclass(frozen=True)
 class SurveyAnswers:
-    """A batch of markets. Alternatives that no question tells apart are of one kind, and the outside good is first.
+    """The answers in every cell of a batch of markets. They do not depend on the parameters.
 
-    `single` and `bundle` say which are of each kind. `given` and `amount` are by market, kind of first choice, kind of
-    second choice, consumer and moment.
+    Alternatives that no question tells apart are merged into one *kind*, which keeps the cells few. `product_kinds` is
+    by market, kind and product, and is one where the product is of that kind. `bundle_kinds` is the same for bundles.
+
+    `condition` is d, and `answer` is d a. Both are by cell and moment. The cells run through market, kind of first
+    choice, kind of second choice and consumer type, with the outside good before the other kinds.
     """
 
     batch: Batch
-    single: Floats
-    bundle: Ints
-    given: Floats
-    amount: Floats
+    product_kinds: Floats
+    bundle_kinds: Floats
+    condition: Floats
+    answer: Floats
 
 
 class Survey:
     """Moments that were asked of the same people."""
 
     def __init__(self, moments: list[Micro], family: Family) -> None:
-        if len({moment.n for moment in moments}) > 1:
-            raise DataError(
-                "The micro moments of one survey differ in `n`, which counts all who were asked. Give each survey its "
-                "own label in `survey=`."
-            )
-        self.moments = moments
-        self._family = family
-        observed = family.observed
         table = family.table
+        _require_one_survey(moments, table)
+        self.moments = moments
+        self._table = table
         self._by_size = bool(moments[0].by_size)
-        if any(bool(moment.by_size) != self._by_size for moment in moments):
-            raise DataError(
-                "The micro moments of one survey differ in `by_size`, which says how its people were drawn. Give all "
-                "the same, or give each survey its own label in `survey=`."
-            )
-        if self._by_size and table.size is None:
-            raise DataError("`by_size=True` needs each market's number of consumers. Name that column with `size=`.")
+
         agents = None
-        person = None
-        members: Ints = np.zeros((0, 1), np.intp)
+        self._agent_rows: Ints | None = None  # by market and consumer type, the row in `agents`
+        members: Ints = np.zeros((0, 1), np.intp)  # by bundle, its products' rows
         if isinstance(family, SimulatedFamily):
-            agents, person = family.agents() or (None, None)
+            agents_and_rows = family.agents()
+            if agents_and_rows is not None:
+                agents, self._agent_rows = agents_and_rows
             members = family.bundle_members()
-        texts = [text for moment in moments for text in (moment.mean, moment.given or "True")]
-        self._person = person
-        labels = [moment.label for moment in moments]
-        asked = Questions.read(texts, labels, table, agents, members, observed.context, observed.notes)
-        self._questions = asked
-        self._covers = np.column_stack(
-            [np.isin(np.arange(table.markets.groups.count), table.locate_markets(of.markets)) for of in moments]
+
+        texts = []
+        for moment in moments:
+            texts += [moment.mean, moment.given or "True"]
+        self._questions = Questions.read(
+            texts=texts,
+            labels=[moment.label for moment in moments],
+            table=table,
+            agents=agents,
+            members=members,
+            context=family.observed.context,
+            notes=family.observed.notes,
         )
-        columns = [factorize(of)[0][1:] for side in (asked.first, asked.second) for _, of in side.items()]
-        market = np.append(table.markets.codes, table.markets.codes[members[:, 0]])
-        self._kinds = Groups.of(market, *columns)
-        self._by_market = Groups(market[self._kinds.first], table.markets.groups.count)
-        self._pieces: list[SurveyAnswers] = []
+        self._asks_second_choice = len(self._questions.second.columns) > 0
 
-    def means(self, system: DemandSystem, with_variance: bool = False, by_size: bool = False) -> tuple[Floats, Floats]:
-        """The model's means and, if asked, the covariance of the survey's by the delta method.
+        # By market and moment, whether the moment covers the market.
+        markets = np.arange(table.markets.groups.count)
+        self._covers = np.column_stack([np.isin(markets, table.locate_markets(moment.markets)) for moment in moments])
 
-        `by_size` weighs markets by their size even if the survey does not.
-        """
-        self._pieces = self._pieces or [
-            self._piece(system, batch) for batch in system.batches(np.flatnonzero(self._covers.any(axis=1)))
-        ]
-        size = self._family.table.market_size
-        weights = size if by_size or self._by_size else np.ones(len(size))
-        chances = []
-        for piece in self._pieces:
-            by_market = self._chances(system, piece).reshape(len(piece.batch.groups), -1)
-            chances.append((weights[piece.batch.groups, None] * by_market).ravel())
-        pairs = list(zip(chances, self._pieces))
-        people = sum(of.sum() for of in chances)
-        amount, given = (sum(of @ getattr(piece, name) for of, piece in pairs) for name in ("amount", "given"))
+        # The alternatives are the products and then the bundles. Those of one kind share a market, and the value of
+        # every column that a question uses.
+        market_of_alternative = np.append(table.markets.codes, table.markets.codes[members[:, 0]])
+        value_codes = []
+        for frame in (self._questions.first, self._questions.second):
+            for _, column in frame.items():
+                value_codes.append(factorize(column)[0][1:])  # the frames' first line is the outside good
+        self._alternatives_by_kind = Groups.of(market_of_alternative, *value_codes)
+        self._kinds_by_market = Groups(market_of_alternative[self._alternatives_by_kind.first], len(markets))
+        self._answers: list[SurveyAnswers] = []  # for each batch of markets, worked out on first use
+
+    def means(self, system: DemandSystem, by_size: bool = False) -> Floats:
+        """The model's means m. `by_size` weighs markets by their size even if the survey does not."""
+        masses = self._masses(system, by_size or self._by_size)
+        answer_total, condition_total = self._totals(masses)
+        with np.errstate(all="ignore"):  # NaN if nobody meets the condition
+            return answer_total / condition_total
+
+    def variance(self, system: DemandSystem) -> Floats:
+        """The sampling covariance of the survey's means, if the model is true."""
+        masses = self._masses(system, self._by_size)
+        answer_total, condition_total = self._totals(masses)
+        population = sum(mass.sum() for mass in masses)
+        respondents = self.moments[0].n
+        variance = np.zeros((len(self.moments), len(self.moments)))
         with np.errstate(all="ignore"):
-            means = np.asarray(amount / given)
-            variance = np.zeros((len(self.moments), len(self.moments)))
-            for of, piece in pairs if with_variance else []:
-                influence = (piece.amount - means * piece.given) / given
-                variance += influence.T * (of * people / self.moments[0].n) @ influence
-        return means, variance
+            means = answer_total / condition_total
+            condition_probability = condition_total / population
+            for mass, answers in zip(masses, self._answers):
+                probability = mass / population
+                influence = (answers.answer - means * answers.condition) / condition_probability  # u
+                variance += (influence.T * probability) @ influence / respondents
+        return variance
 
-    def _piece(self, system: DemandSystem, batch: Batch) -> SurveyAnswers:
-        kinds = self._by_market.batch(batch.groups)
-        choices = system.choices(batch)
-        rows = len(self._family.table)
-        line = np.pad(1 + self._kinds.first[kinds.rows], [(0, 0), (1, 0)])
-        other = line[:, None, :, None] if self._questions.second.shape[1] else np.zeros((1, 1, 1, 1), np.intp)
-        shape = (*line.shape, other.shape[2], choices.weights.shape[1], len(self.moments))
-        require_memory(
-            8 * np.prod(shape, dtype=float) * len(self._covers) / len(line),
-            "These micro moments",
-            "Round the product columns that they use.",
-        )
-        person = (
-            np.zeros((1, 1), np.intp)
-            if self._person is None or self._questions.traits.columns.empty
-            else self._person[batch.groups]
-        )
-        found = self._questions.answers(person[:, None, None, :], line[:, :, None, None], other)
-        if not np.isin(found[..., 1::2], (0, 1)).all():
-            raise DataError("The `given` of a micro moment must be true or false, as in `given='income > 50'`.")
-        given = found[..., 1::2] * self._covers[batch.groups][:, None, None, None, :]
-        amount = np.where(given > 0, found[..., ::2], 0)
-        if (bad := ~np.isfinite(amount).all(axis=(0, 1, 2, 3))).any():
-            raise DataError(
-                f"The micro moment `{self.moments[bad.argmax()].label}` is not finite for some choices. "
-                "Add `given='buys'`."
-            )
-        local = self._by_market.position[self._kinds.codes]
-        places = np.arange(kinds.rows.shape[1])[:, None]
-        single, bundle = (
-            1.0 * (of.gather(codes, -1)[:, None, :] == places)
-            for of, codes in ((batch, local), (choices.listed, local[rows:]))
-        )
-        return SurveyAnswers(
-            batch, single, bundle, *(np.broadcast_to(of, shape).reshape(-1, shape[-1]) for of in (given, amount))
-        )
+    def _masses(self, system: DemandSystem, by_size: bool) -> list[Floats]:
+        """For each batch, the mass of consumers in each cell. P is that mass over the total of all cells."""
+        if not self._answers:
+            covered = np.flatnonzero(self._covers.any(axis=1))
+            self._answers = [self._tabulate(system, batch) for batch in system.batches(covered)]
+        size = self._table.market_size
+        market_weight = size if by_size else np.ones(len(size))
+        masses = []
+        for answers in self._answers:
+            markets = answers.batch.groups
+            within_market = self._choice_probabilities(system, answers).reshape(len(markets), -1)
+            masses.append((market_weight[markets, None] * within_market).ravel())
+        return masses
 
-    def _chances(self, system: DemandSystem, piece: SurveyAnswers) -> Floats:
-        choices = system.choices(piece.batch)
-        inside = piece.single @ choices.single + (piece.bundle @ choices.bundle if piece.bundle.size else 0)
-        first = np.concatenate([choices.weights[:, None, :] - inside.sum(axis=1, keepdims=True), inside], axis=1)
-        if not self._questions.second.shape[1]:
+    def _totals(self, masses: list[Floats]) -> tuple[Floats, Floats]:
+        """By moment, the sums over cells of mass times d a, and of mass times d."""
+        answer_total = np.zeros(len(self.moments))
+        condition_total = np.zeros(len(self.moments))
+        for mass, answers in zip(masses, self._answers):
+            answer_total += mass @ answers.answer
+            condition_total += mass @ answers.condition
+        return answer_total, condition_total
+
+    def _choice_probabilities(self, system: DemandSystem, answers: SurveyAnswers) -> Floats:
+        """Each cell's probability within its market: by market, first choice, any second choice, and consumer type."""
+        choices = system.choices(answers.batch)
+        inside = answers.product_kinds @ choices.single
+        if answers.bundle_kinds.size:
+            inside = inside + answers.bundle_kinds @ choices.bundle
+        outside = choices.weights[:, None, :] - inside.sum(axis=1, keepdims=True)
+        first = np.concatenate([outside, inside], axis=1)
+        if not self._asks_second_choice:
             return first
-        both = np.pad(system.second_choices(piece.batch, choices, piece.single), [(0, 0), (1, 0), (1, 0), (0, 0)])
+
+        both_inside = system.second_choices(answers.batch, choices, answers.product_kinds)
+        both = np.pad(both_inside, [(0, 0), (1, 0), (1, 0), (0, 0)])  # room for the outside good, as either choice
+        # Everyone else has the outside good as her second choice, including those who bought nothing.
         both[:, :, 0] = first - both.sum(axis=2)
         return both
 
+    def _tabulate(self, system: DemandSystem, batch: Batch) -> SurveyAnswers:
+        """Put the questions to every cell of a batch of markets."""
+        kinds = self._kinds_by_market.batch(batch.groups)
+        choices = system.choices(batch)
+
+        # By market and kind, the line of the questions' frames that stands for it. Line 0 is the outside good.
+        inside_lines = 1 + self._alternatives_by_kind.first[kinds.rows]
+        lines = np.pad(inside_lines, [(0, 0), (1, 0)])
+        # These three have the axes market, first choice, second choice and consumer type.
+        first = lines[:, :, None, None]
+        second = np.zeros((1, 1, 1, 1), np.intp)
+        if self._asks_second_choice:
+            second = lines[:, None, :, None]
+        person = np.zeros((1, 1, 1, 1), np.intp)
+        if self._agent_rows is not None and not self._questions.traits.columns.empty:
+            person = self._agent_rows[batch.groups][:, None, None, :]
+
+        consumer_types = choices.weights.shape[1]
+        shape = (len(batch.groups), first.shape[1], second.shape[2], consumer_types, len(self.moments))
+        bytes_per_market = np.dtype(float).itemsize * np.prod(shape[1:], dtype=float)
+        require_memory(
+            bytes_per_market * len(self._covers), "These micro moments", "Round the product columns that they use."
+        )
+        condition, answer = self._ask(batch, person, first, second)
+
+        kind_in_market = self._kinds_by_market.position[self._alternatives_by_kind.codes]  # by alternative
+        kind_of_bundle = kind_in_market[len(self._table) :]
+        kind_count = kinds.rows.shape[1]
+        return SurveyAnswers(
+            batch=batch,
+            product_kinds=_indicators(batch, kind_in_market, kind_count),
+            bundle_kinds=_indicators(choices.listed, kind_of_bundle, kind_count),
+            condition=np.broadcast_to(condition, shape).reshape(-1, len(self.moments)),
+            answer=np.broadcast_to(answer, shape).reshape(-1, len(self.moments)),
+        )
+
+    def _ask(self, batch: Batch, person: Ints, first: Ints, second: Ints) -> tuple[Floats, Floats]:
+        """d and d a, by market, first choice, second choice, consumer type and moment."""
+        # On the last axis, each moment's `mean` is followed by its `given`.
+        values = self._questions.answers(person, first, second)
+        mean = values[..., 0::2]
+        given = values[..., 1::2]
+        if not np.isin(given, (0, 1)).all():
+            raise DataError("The `given` of a micro moment must be true or false, as in `given='income > 50'`.")
+        condition = given * self._covers[batch.groups][:, None, None, None, :]
+        answer = np.where(condition > 0, mean, 0)
+        is_not_finite = ~np.isfinite(answer).all(axis=(0, 1, 2, 3))
+        if is_not_finite.any():
+            raise DataError(
+                f"The micro moment `{self.moments[is_not_finite.argmax()].label}` is not finite for some choices. "
+                "Add `given='buys'`."
+            )
+        return condition, answer
+
 
 class Surveys:
-    """All of a model's micro moments, in the order given."""
+    """All of a model's micro moments, in the order given. Different surveys are independent samples."""
 
     def __init__(self, moments: Any, family: Family) -> None:
         self.moments: list[Micro] = [moments] if isinstance(moments, Micro) else moments
-        if not isinstance(self.moments, list | tuple) or not all(isinstance(of, Micro) for of in self.moments):
+        if not isinstance(self.moments, list | tuple) or not all(isinstance(entry, Micro) for entry in self.moments):
             raise DataError("`micro` takes a list of `br.Micro`, such as `[br.Micro('age', 0.78, 2000, 'buys')]`.")
-        labels = pd.factorize(pd.Series([repr(moment.survey) for moment in self.moments]))[0]
-        self._places = [np.flatnonzero(labels == k) for k in range(labels.max() + 1)]
+        survey_of_moment, labels = pd.factorize(pd.Series([repr(moment.survey) for moment in self.moments]))
+        # For each survey, the places of its moments among all.
+        self._places = [np.flatnonzero(survey_of_moment == survey) for survey in range(len(labels))]
         self._surveys = [Survey([self.moments[k] for k in places], family) for places in self._places]
         self.targets = np.array([moment.value for moment in self.moments], float)
-        self._idle: dict[tuple[tuple[str, float], ...], Mask] = {}
+        self._idle: dict[tuple[tuple[str, float], ...], Mask] = {}  # the answers of `idle`, by what was fixed
 
     def means(self, system: DemandSystem, all_by_size: bool = False) -> Floats:
-        found = np.empty(len(self.moments))
+        """The model's value of each moment."""
+        means = np.empty(len(self.moments))
         for places, survey in zip(self._places, self._surveys):
-            found[places] = survey.means(system, by_size=all_by_size)[0]
-        return found
+            means[places] = survey.means(system, by_size=all_by_size)
+        return means
 
     def variance(self, system: DemandSystem) -> Floats:
-        found = np.zeros((len(self.moments), len(self.moments)))
+        """The sampling covariance of the `targets`."""
+        variance = np.zeros((len(self.moments), len(self.moments)))
         for places, survey in zip(self._places, self._surveys):
-            found[np.ix_(places, places)] = survey.means(system, with_variance=True)[1]
-        return found
+            variance[np.ix_(places, places)] = survey.variance(system)
+        return variance
+
+    def require_informative(self, system: DemandSystem) -> None:
+        """Refuse a moment that has no variance beyond what the earlier moments explain. It could not be weighted."""
+        variance = self.variance(system)
+        for k, moment in enumerate(self.moments):
+            own_variance = variance[k, k]
+            if np.isnan(own_variance):
+                raise DataError(
+                    f"Nobody in the model meets the condition of the micro moment `{moment.label}`. Check it."
+                )
+            covariances = variance[:k, k]
+            coefficients = np.linalg.lstsq(variance[:k, :k], covariances)[0]
+            unexplained = own_variance - coefficients @ covariances
+            if unexplained <= UNEXPLAINED_FRACTION * own_variance + NO_VARIANCE:
+                raise DataError(
+                    f"The micro moment `{moment.label}` is the same for everyone, or follows from the others, as the "
+                    "last of some shares that sum to one does. Leave it out."
+                )
 
     def idle(self, search: WholeSearch, fixed: dict[str, float]) -> Mask:
         """The moments that no parameter moves, once mean utility has adjusted to give the observed shares again."""
         held = tuple(sorted((name, value) for name, value in fixed.items() if name in search.start))
         if held not in self._idle:
             try:
-                self._idle[held] = self._stay_still(search, fixed)
-            except BundleRegError:  # demand cannot be had there; if that lasts, the search will say so
+                self._idle[held] = self._do_not_move(search, fixed)
+            except BundleRegError:  # demand is not defined there; if that lasts, the search will say so
                 self._idle[held] = np.zeros(len(self.moments), bool)
         return self._idle[held]
 
-    def _stay_still(self, search: WholeSearch, fixed: dict[str, float]) -> Mask:
+    def _do_not_move(self, search: WholeSearch, fixed: dict[str, float]) -> Mask:
+        """The moments that are the same at two trial values of the free parameters."""
         generator = np.random.default_rng(0)
-        means = []
         is_free = ~search.start.index.isin(list(fixed))
-        for nudge in NUDGES:
-            params = search.holding(fixed) + is_free * nudge * search.scale * generator.uniform(0.5, 1, len(is_free))
+        trial_means = []
+        for distance in TRIAL_DISTANCES:
+            # Each parameter moves by its own random part of the distance, so that their effects do not cancel.
+            part = generator.uniform(0.5, 1, len(is_free))
+            params = search.holding(fixed) + np.where(is_free, distance * search.scale * part, 0)
             delta = search.delta(search.point(params, []).outcome, params)
             if not np.isfinite(delta).all():
                 return np.zeros(len(self.moments), bool)
             system = search.system(params, delta)
-            means.append(self.means(system))
-        deviation = np.sqrt(np.diag(self.variance(system)) * [moment.n for moment in self.moments])
-        return np.abs(means[1] - means[0]) < STILL * deviation
+            trial_means.append(self.means(system))
+        respondents = [moment.n for moment in self.moments]
+        deviation_of_answers = np.sqrt(np.diag(self.variance(system)) * respondents)
+        return np.abs(trial_means[1] - trial_means[0]) < NO_MOVEMENT * deviation_of_answers
 
-    def require_informative(self, system: DemandSystem) -> None:
-        variance = self.variance(system)
-        for k, moment in enumerate(self.moments):
-            if np.isnan(variance[k, k]):
-                raise DataError(
-                    f"Nobody in the model meets the condition of the micro moment `{moment.label}`. Check it."
-                )
-            known = np.linalg.lstsq(variance[:k, :k], variance[:k, k])[0] @ variance[:k, k]
-            if variance[k, k] - known <= 1e-9 * variance[k, k] + 1e-24:
-                raise DataError(
-                    f"The micro moment `{moment.label}` is the same for everyone, or follows from the others, as the "
-                    "last of some shares that sum to one does. Leave it out."
-                )
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float | np.number) and bool(np.isfinite(value))
+
+
+def _require_one_survey(moments: list[Micro], table: Table) -> None:
+    """The moments of a survey must agree on how many people were asked, and on how they were drawn."""
+    if len({moment.n for moment in moments}) > 1:
+        raise DataError(
+            "The micro moments of one survey differ in `n`, which counts all who were asked. Give each survey its "
+            "own label in `survey=`."
+        )
+    if len({bool(moment.by_size) for moment in moments}) > 1:
+        raise DataError(
+            "The micro moments of one survey differ in `by_size`, which says how its people were drawn. Give all "
+            "the same, or give each survey its own label in `survey=`."
+        )
+    if moments[0].by_size and table.size is None:
+        raise DataError("`by_size=True` needs each market's number of consumers. Name that column with `size=`.")
+
+
+def _indicators(alternatives: Batch, kind: Ints, kind_count: int) -> Floats:
+    """By market, kind and alternative: one if the alternative is of that kind. Padding is of no kind."""
+    stacked_kind = alternatives.gather(kind, fill=-1)
+    return (stacked_kind[:, None, :] == np.arange(kind_count)[:, None]).astype(float)
