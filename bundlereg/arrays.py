@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[np.floating[Any]]
 Ints: TypeAlias = NDArray[np.integer[Any]]
 Mask: TypeAlias = NDArray[np.bool_]
-#: What can be added up: true counts as one.
+#: Any array that can be added up. True counts as one.
 Numbers: TypeAlias = Floats | Ints | Mask
 #: The type of the entries, for a function that returns the type that it is given.
 Entry = TypeVar("Entry", bound=np.generic)
@@ -23,64 +23,75 @@ MEMORY_LIMIT = 4 * 2**30
 np.empty(2**21)
 
 
-def _alike(first: Ints, second: NDArray[Any]) -> tuple[Ints, NDArray[Any]]:
-    """Broadcasting costs more than a small sum, so the usual cases go without numpy's general routine."""
-    if np.shape(first) == np.shape(second):
-        return first, second
-    if np.broadcast(first, second).shape != np.shape(first):
-        first, second = np.broadcast_arrays(first, second)
-        return first, second
-    spread = np.empty(np.shape(first), np.result_type(second))
-    spread[...] = second
-    return first, spread
+def _same_shape(codes: Ints, values: NDArray[Any]) -> tuple[Ints, NDArray[Any]]:
+    """The two arrays broadcast against each other.
+
+    `np.broadcast_arrays` takes longer than a small sum does, so it is called only when the codes must grow.
+    """
+    if np.shape(codes) == np.shape(values):
+        return codes, values
+    if np.broadcast(codes, values).shape != np.shape(codes):
+        codes, values = np.broadcast_arrays(codes, values)
+        return codes, values
+    repeated = np.empty(np.shape(codes), np.result_type(values))
+    repeated[...] = values
+    return codes, repeated
 
 
 def named(params: Any, names: Iterable[str]) -> Floats:
-    """Some entries of a series. Indexing it by a list costs many times as much."""
+    """The entries of a series with these names, as an array. This is many times faster than `params[names]`."""
     return np.array([params[name] for name in names], float)
 
 
 def sum_by(codes: Ints, values: Numbers, count: int) -> Floats:
     """Add up `values` by their integer `codes` in `range(count)`. The two broadcast against each other."""
-    codes, weights = _alike(codes, values)
+    codes, weights = _same_shape(codes, values)
     return np.bincount(codes.ravel(), weights.ravel(), count).astype(float, copy=False)
 
 
 def max_by(codes: Ints, values: Numbers, count: int, least: float = -np.inf) -> Floats:
-    """The largest of `least` and the `values` of each code."""
-    top = np.full(count, least)
-    # Arrays that have been pickled, as a worker's are, carry a copy of the type that makes this 30 times slower.
-    np.maximum.at(top, codes.ravel(), np.asarray(values, float).ravel())
-    return top
+    """For each code in `range(count)`, the largest of its `values`, or `least` if that is larger."""
+    largest = np.full(count, least)
+    # An array that has been pickled, as a worker's has, carries its own copy of the float type. That makes
+    # `np.maximum.at` 30 times slower, and `np.asarray` gives it numpy's own type again.
+    np.maximum.at(largest, codes.ravel(), np.asarray(values, float).ravel())
+    return largest
 
 
 def log_sum_by(codes: Ints, logs: Floats, count: int) -> Floats:
-    """The log of the sum of `exp(logs)` by code, safe from overflow. A code with no entries gets zero."""
-    codes, logs = _alike(codes, logs)
+    """For each code g, the log of the sum of exp(v_j) over its entries j. A code with no entries gets zero.
+
+    To avoid overflow, the code's largest entry m_g is taken out first:
+
+        ln(sum of exp(v_j)) = m_g + ln(sum of exp(v_j - m_g)).
+    """
+    codes, logs = _same_shape(codes, logs)
     codes = codes.ravel()
     logs = logs.ravel()
-    top = max_by(codes, logs, count)
-    empty = top == -np.inf
-    top[empty] = 0
-    return top + np.log(sum_by(codes, np.exp(logs - top[codes]), count) + empty)
+    largest = max_by(codes, logs, count)
+    is_empty = largest == -np.inf
+    largest[is_empty] = 0
+    total = sum_by(codes, np.exp(logs - largest[codes]), count)
+    total[is_empty] = 1  # whose log is zero
+    return largest + np.log(total)
 
 
 def solve_each(matrices: Floats, right: Floats) -> Floats:
-    """Solve a stack of linear systems. A singular one gives NaN and leaves the others standing.
+    """Solve A x = b for each of a stack of matrices A. A singular one gives NaN, and the others are still solved.
 
-    `right` is a stack of vectors or of matrices.
+    `matrices` has the axes (..., n, n). `right` holds b as vectors (..., n) or as matrices (..., n, k).
     """
-    vectors = right.ndim == matrices.ndim - 1
-    right = right[..., None] if vectors else right
-    solution: Floats
+    if right.ndim == matrices.ndim - 1:
+        return solve_each(matrices, right[..., None])[..., 0]
     try:
-        solution = np.linalg.solve(matrices, right)
+        return np.linalg.solve(matrices, right)
     except np.linalg.LinAlgError:
+        # numpy refuses the whole stack, so the identity takes the place of each singular matrix.
         with np.errstate(invalid="ignore", divide="ignore"):
-            singular = ~np.isfinite(np.linalg.slogdet(matrices)[1])[..., None, None]
-        solution = np.linalg.solve(np.where(singular, np.eye(matrices.shape[-1]), matrices), right)
-        solution = np.where(singular, np.nan, solution)
-    return solution[..., 0] if vectors else solution
+            log_determinant = np.linalg.slogdet(matrices)[1]
+        is_singular = ~np.isfinite(log_determinant)[..., None, None]
+        invertible = np.where(is_singular, np.eye(matrices.shape[-1]), matrices)
+        return np.where(is_singular, np.nan, np.linalg.solve(invertible, right))
 
 
 def diagonal_of(matrices: NDArray[Entry]) -> NDArray[Entry]:
@@ -90,8 +101,13 @@ def diagonal_of(matrices: NDArray[Entry]) -> NDArray[Entry]:
 
 
 def ranges(starts: Ints, lengths: Ints) -> Ints:
-    """The concatenation of `range(start, start + length)` over the pairs."""
-    return np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())
+    """`range(start, start + length)` for each pair, joined end to end.
+
+    >>> ranges(np.array([10, 3]), np.array([2, 3])).tolist()
+    [10, 11, 3, 4, 5]
+    """
+    start_in_result = np.cumsum(lengths) - lengths
+    return np.arange(lengths.sum()) + np.repeat(starts - start_in_result, lengths)
 
 
 def typical(values: Floats) -> float:

@@ -91,10 +91,11 @@ def in_notebook() -> bool:
 def users_frame() -> tuple[FrameType, int]:
     """The innermost stack frame outside this package, and its `stacklevel` as seen from the caller."""
     package = (os.path.dirname(__file__) + os.sep, functools.__file__)  # a cached property passes through functools
-    frame, level = sys._getframe(1), 1  # noqa: SLF001
+    frame = sys._getframe(1)  # noqa: SLF001
+    level = 1
     while frame.f_back and frame.f_code.co_filename.startswith(package):
         frame = frame.f_back
-        level = level + 1
+        level += 1
     return frame, level
 
 
@@ -119,8 +120,10 @@ def plain(label: Any) -> Any:
 def listing(labels: Iterable[Any], most: int = 8) -> str:
     """Labels joined by commas, cut short when there are many."""
     texts = [str(plain(label)) for label in labels]
+    if not texts:
+        return "none"
     rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
-    return ", ".join(texts[:most]) + rest if texts else "none"
+    return ", ".join(texts[:most]) + rest
 
 
 def counted(number: Any, noun: str) -> str:

@@ -33,11 +33,14 @@ class Workers:
 
     def __post_init__(self) -> None:
         require_choice("progress", self.progress, Progress)
-        if self.n_jobs is not None and (not isinstance(self.n_jobs, Real) or self.n_jobs == 0 or self.n_jobs % 1):
+        if self.n_jobs is None:
+            return
+        is_whole = isinstance(self.n_jobs, Real) and self.n_jobs % 1 == 0
+        if not is_whole or self.n_jobs == 0:
             raise DataError(
                 f"`n_jobs` must be a number of workers, or -1 for one per core, not {plain(self.n_jobs)!r}."
             )
-        require_within_limit("n_jobs", self.n_jobs or 1)
+        require_within_limit("n_jobs", self.n_jobs)
 
     def map(
         self,
@@ -65,14 +68,14 @@ class Workers:
         from tqdm import tqdm  # the notebook's own bar would need ipywidgets
 
         counts = counts or [1] * len(tasks)
-        found = []
-        delay = PATIENCE * (self.progress == "auto")
-        place = _Cell() if in_notebook() else None
-        with tqdm(desc=label, total=sum(counts), delay=delay, leave=False, file=place) as bar:
+        finished = []
+        delay = PATIENCE if self.progress == "auto" else 0
+        output = _Cell() if in_notebook() else None
+        with tqdm(desc=label, total=sum(counts), delay=delay, leave=False, file=output) as bar:
             for count, result in zip(counts, results):
-                found.append(result)
+                finished.append(result)
                 bar.update(count)
-        return found
+        return finished
 
     @property
     def count(self) -> int:
@@ -102,7 +105,7 @@ class Workers:
             return joblib.Parallel(int(self.n_jobs or 1), backend="threading", pre_dispatch="all")(calls)
 
     def _client(self) -> Any:
-        """Dask's, within `joblib.parallel_config(backend="dask")`."""
+        """The Dask client within `joblib.parallel_config(backend="dask")`, and None elsewhere."""
         import joblib
 
         return getattr(joblib.parallel.get_active_backend()[0], "client", None)
@@ -140,17 +143,19 @@ def _through_joblib(n_jobs: int, function: Callable[[Any], Result], inputs: Iter
 
 
 def _on_cluster(client: Any, function: Callable[[Any], Result], inputs: Iterable[Any]) -> Iterator[Result]:
-    """The function, with the data that it holds, is the result of a task of its own.
+    """Apply `function` to each input on a Dask cluster.
 
-    So a worker fetches it once, and the scheduler can make it again if the workers that have it die.
+    The function, with the data that it holds, is sent as the result of a task of its own. So a worker fetches it
+    once, and the scheduler can make it again if the workers that have it die.
     """
     import cloudpickle
 
     with library_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
         shared = client.submit(cloudpickle.loads, cloudpickle.dumps(function), pure=False)
+        tasks = list(inputs)
         # Sent one by one, tasks would gather on the few workers that have the function first.
-        futures = client.map(operator.call, [shared] * len(tasks := list(inputs)), tasks, pure=False)
+        futures = client.map(operator.call, [shared] * len(tasks), tasks, pure=False)
     try:
         yield from (future.result() for future in futures)
     finally:

@@ -83,9 +83,10 @@ def require_seed(value: Any) -> int:
 
 def require_memory(numbers: float, what: str, remedy: str) -> None:
     """Refuse work that needs an array of this many floats, if it would pass the memory limit."""
-    if 8 * numbers > MEMORY_LIMIT:
+    size = numbers * np.dtype(float).itemsize
+    if size > MEMORY_LIMIT:
         raise DataError(
-            f"{what} would take {8 * numbers / 2**30:,.1f} GB, and the limit for one array is "
+            f"{what} would take {size / 2**30:,.1f} GB, and the limit for one array is "
             f"{MEMORY_LIMIT / 2**30:.0f} GB. {remedy}"
         )
 
@@ -103,7 +104,7 @@ def require_extra(module: str, extra: str) -> Any:
 
 
 def parameter_values(argument: str, values: Any, names: Collection[str]) -> dict[str, float]:
-    """A mapping from parameter names to numbers."""
+    """Check an argument such as `start=` or `fixed=`, which maps some of the parameters' `names` to numbers."""
     if values is None:
         return {}
     if not hasattr(values, "items"):

@@ -11,6 +11,7 @@ def warn_unused(notes: Notes, reason: str, /, **is_unused: object) -> None:
 
 
 def warn_of_unused(notes: Notes, what: str, reason: str, several: bool) -> None:
-    """The same for a part of an argument, which `what` puts in words."""
-    verb, pronoun = ("have", "them") if several else ("has", "it")
+    """Warn that something has no effect. `what` names it in words, since it may be only a part of an argument."""
+    verb = "have" if several else "has"
+    pronoun = "them" if several else "it"
     notes.warn("unused-argument", f"{what} {verb} no effect, because {reason}. Leave {pronoun} out.")

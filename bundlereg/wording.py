@@ -44,7 +44,11 @@ def reworded(message: str, code: Callable[[str], str], prose: Callable[[str], st
     """The message with each span between backticks put through `code`, and the rest through `prose`."""
     parts = message.split("`")
     last = len(parts) - 1  # no backtick closes it
-    return "`".join(code(part) if place % 2 and place < last else prose(part) for place, part in enumerate(parts))
+    rewritten = []
+    for place, part in enumerate(parts):
+        is_code = place % 2 == 1 and place < last
+        rewritten.append(code(part) if is_code else prose(part))
+    return "`".join(rewritten)
 
 
 def advised(code: str) -> Remedy | None:
@@ -94,6 +98,7 @@ class _Span:
 
 
 def _read(code: str) -> _Span | None:
+    """Parse a span as it is, or else with its blank values filled in, or else as a formula. None if all three fail."""
     if code.startswith(".fit(") and code != ".fit()":
         code = code.removeprefix(".")
     source = f"{_OPENING}{code})"

@@ -30,17 +30,17 @@ def call(target: Any, path: str, given: Any, named: Any) -> dict[str, Any]:
     with warnings.catch_warnings(record=True) as caught, without_borrowing():
         warnings.simplefilter("always", BundleRegWarning)
         try:
-            found = bundlereg if target is None else target
+            value = bundlereg if target is None else target
             for name in filter(None, path.split(".")):
-                found = getattr(found, name)
-            if callable(found):
-                found = found(*values.from_r(given), **dict(values.from_r(named)))
-            answer["value"] = values.to_r(found)
+                value = getattr(value, name)
+            if callable(value):
+                value = value(*values.from_r(given), **dict(values.from_r(named)))
+            answer["value"] = values.to_r(value)
         except CallError as error:  # R's handlers know it by the classes that it derives from
             answer["error"] = [["DataError", "TypeError"], in_r(str(error))]
         except (BundleRegError, TypeError, AttributeError) as error:
             answer["error"] = [type(error).__name__, in_r(str(error))]
-    unique = {str(of.message): of.message for of in caught if isinstance(of.message, BundleRegWarning)}
+    unique = {str(record.message): record.message for record in caught if isinstance(record.message, BundleRegWarning)}
     answer["warnings"] = [
         {"category": type(warning).__name__, "text": in_r(text), "code": warning.code}
         for text, warning in unique.items()
@@ -50,11 +50,11 @@ def call(target: Any, path: str, given: Any, named: Any) -> dict[str, Any]:
 
 def fit(kind: str, formula: str, data: Any, /, **arguments: Any) -> Results:
     """Build and fit in one call. An argument goes to whichever of the two takes it."""
-    of_fit = inspect.signature(MODELS[kind].fit).parameters
-    of_model = argument_names(MODELS[kind])
-    fitting = {name: value for name, value in arguments.items() if name in of_fit}
-    own = {name: value for name, value in arguments.items() if name not in of_fit or name in of_model}
-    return MODELS[kind](formula, data, **own).fit(**fitting)
+    fit_takes = inspect.signature(MODELS[kind].fit).parameters
+    model_takes = argument_names(MODELS[kind])
+    for_fit = {name: value for name, value in arguments.items() if name in fit_takes}
+    for_model = {name: value for name, value in arguments.items() if name not in fit_takes or name in model_takes}
+    return MODELS[kind](formula, data, **for_model).fit(**for_fit)
 
 
 def calibrate(kind: str, formula: str, data: Any, /, **arguments: Any) -> Results:
@@ -65,9 +65,10 @@ def bootstrap(res: Results, statistic: Any, /, **arguments: Any) -> Any:
     """`statistic` is an R function, which gives None for a draw that fails."""
 
     def measure(drawn: Results) -> Any:
-        if (found := statistic(drawn)) is None:
+        value = statistic(drawn)
+        if value is None:
             raise BundleRegError("The statistic failed.")
-        return values.as_series(values.from_r(found))
+        return values.as_series(values.from_r(value))
 
     return res.bootstrap(measure, **arguments)
 

@@ -10,91 +10,101 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-_DAY = 86400
+#: R counts dates in days, and times in seconds.
+_SECONDS_PER_DAY = 86400
+#: Doubles hold every whole number below this exactly.
+_EXACT_INTEGERS = 2**53
 
 
-def from_r(of: Mapping[str, Any]) -> Any:
+def from_r(encoded: Mapping[str, Any]) -> Any:
     """A vector of one is a number or a text, one with names is a dictionary, and any other is a list."""
-    match of["type"]:
+    match encoded["type"]:
         case "null" | "object":
-            return of.get("value")
+            return encoded.get("value")
         case "raw":
-            return bytes(of["value"])
+            return bytes(encoded["value"])
         case "frame":
-            frame = pd.DataFrame(dict(enumerate(map(_column, of["columns"])))).set_axis(list(of["names"]), axis=1)
-            frame = frame.set_axis(pd.Index(_column(of["rows"])))
+            frame = pd.DataFrame(dict(enumerate(map(_column, encoded["columns"])))).set_axis(
+                list(encoded["names"]), axis=1
+            )
+            frame = frame.set_axis(pd.Index(_column(encoded["rows"])))
             # A matrix's labels are text on both sides, and its rows' are numbers where they can be.
-            return frame.rename(columns=_whole) if of.get("matrix") else frame
+            return frame.rename(columns=_whole) if encoded.get("matrix") else frame
         case "list":
-            parts = [from_r(part) for part in of["parts"]]
+            parts = [from_r(part) for part in encoded["parts"]]
         case _:
-            column = _column(of)
+            column = _column(encoded)
             parts = column.astype(object).where(column.notna(), None).tolist()
-            if column.dtype.kind == "f" or (of["type"] == "logical" and len(parts) > 1):
+            if column.dtype.kind == "f" or (encoded["type"] == "logical" and len(parts) > 1):
                 parts = [np.nan if part is None else part for part in parts]
-            if len(parts) == 1 and not of["names"]:
+            if len(parts) == 1 and not encoded["names"]:
                 return parts[0]
-    return dict(zip(of["names"], parts)) if of["names"] else parts
+    return dict(zip(encoded["names"], parts)) if encoded["names"] else parts
 
 
 def _whole(label: str) -> int | str:
     return int(label) if label.isdecimal() and str(int(label)) == label else label
 
 
-def as_series(found: Any) -> Any:
-    return pd.Series(found, dtype=float) if isinstance(found, dict | list) else found
+def as_series(value: Any) -> Any:
+    return pd.Series(value, dtype=float) if isinstance(value, dict | list) else value
 
 
-def _column(of: Mapping[str, Any]) -> pd.Series:
-    if of["type"] == "list":
-        parts = (from_r(part) for part in of["parts"])
+def _column(encoded: Mapping[str, Any]) -> pd.Series:
+    if encoded["type"] == "list":
+        parts = (from_r(part) for part in encoded["parts"])
         return pd.Series([tuple(part) if isinstance(part, list) else part for part in parts], dtype=object)
-    values = np.frombuffer(bytes(of["values"]), "<f8")
+    values = np.frombuffer(bytes(encoded["values"]), "<f8")
     missing = np.isnan(values)
     values = np.where(missing, np.nan, values)  # R's own NaN would raise floating-point warnings
-    match of["type"]:
+    match encoded["type"]:
         case "text" | "factor" | "ordered":
             codes = np.where(missing, 0, values).astype(int) - 1
-            if of["type"] == "text":
-                return pd.Series(np.array([*of["levels"], np.nan], object)[codes])
-            return pd.Series(pd.Categorical.from_codes(codes, pd.Index(list(of["levels"])), of["type"] == "ordered"))
+            if encoded["type"] == "text":
+                return pd.Series(np.array([*encoded["levels"], np.nan], object)[codes])
+            return pd.Series(
+                pd.Categorical.from_codes(codes, pd.Index(list(encoded["levels"])), encoded["type"] == "ordered")
+            )
         case "logical":
-            return pd.Series(values == 1).astype("boolean").mask(missing) if missing.any() else pd.Series(values == 1)
-        case "date" | "time":
-            return pd.Series(pd.to_datetime(values * (_DAY if of["type"] == "date" else 1), unit="s"))
-    is_whole = not missing.any() and (np.abs(values) < 2**53).all() and (values == np.round(values)).all()
+            flags = pd.Series(values == 1)
+            return flags.astype("boolean").mask(missing) if missing.any() else flags
+        case "date":
+            return pd.Series(pd.to_datetime(values * _SECONDS_PER_DAY, unit="s"))
+        case "time":
+            return pd.Series(pd.to_datetime(values, unit="s"))
+    is_whole = not missing.any() and (np.abs(values) < _EXACT_INTEGERS).all() and (values == np.round(values)).all()
     return pd.Series(values.astype(np.int64) if is_whole else values)
 
 
-def to_r(of: Any) -> dict[str, Any]:
-    match of:
+def to_r(value: Any) -> dict[str, Any]:
+    match value:
         case None:
             return {"type": "null"}
         case bytes():
-            return {"type": "raw", "value": bytearray(of)}
+            return {"type": "raw", "value": bytearray(value)}
         case pd.DataFrame():
-            index = [_vector(pd.Series(of.index.get_level_values(k))) for k in range(of.index.nlevels)]
+            index = [_vector(pd.Series(value.index.get_level_values(k))) for k in range(value.index.nlevels)]
             return {
                 "type": "frame",
-                "columns": [_vector(column) for _, column in of.items()],
-                "names": _labels(of.columns),
+                "columns": [_vector(column) for _, column in value.items()],
+                "names": _labels(value.columns),
                 "index": index,
-                "index_names": ["" if name is None else str(name) for name in of.index.names],
-                "rows": _labels(of.index),
+                "index_names": ["" if name is None else str(name) for name in value.index.names],
+                "rows": _labels(value.index),
             }
         case pd.Series():
-            return _vector(of) | {"names": _labels(of.index)}
+            return _vector(value) | {"names": _labels(value.index)}
         case str() | int() | float() | np.generic():
-            return _vector(pd.Series([of]))
+            return _vector(pd.Series([value]))
         case Mapping():
-            return {"type": "list", "parts": [to_r(part) for part in of.values()], "names": list(map(str, of))}
-        case tuple() if hasattr(of, "_asdict"):
-            return to_r(of._asdict())
-        case list() | tuple() if all(isinstance(part, str | int | float | np.generic) for part in of):
-            return _vector(pd.Series(list(of), dtype=None if of else str))
+            return {"type": "list", "parts": [to_r(part) for part in value.values()], "names": list(map(str, value))}
+        case tuple() if hasattr(value, "_asdict"):
+            return to_r(value._asdict())
+        case list() | tuple() if all(isinstance(part, str | int | float | np.generic) for part in value):
+            return _vector(pd.Series(list(value), dtype=None if value else str))
         case list() | tuple():
-            return {"type": "list", "parts": [to_r(part) for part in of], "names": []}
-    return {"type": "object", "value": of}
+            return {"type": "list", "parts": [to_r(part) for part in value], "names": []}
+    return {"type": "object", "value": value}
 
 
 def _labels(index: pd.Index) -> list[str]:
@@ -111,8 +121,10 @@ def _vector(column: pd.Series) -> dict[str, Any]:
         levels = _labels(column.cat.categories)
         values = column.cat.codes.where(column.notna()) + 1.0
     elif column.dtype.kind == "M":
-        values = (column.dt.tz_localize(None) - pd.Timestamp(0)) / pd.Timedelta(seconds=1)
-        kind, values = ("date", values / _DAY) if (values.dropna() % _DAY == 0).all() else ("time", values)
+        seconds = (column.dt.tz_localize(None) - pd.Timestamp(0)) / pd.Timedelta(seconds=1)
+        are_whole_days = (seconds.dropna() % _SECONDS_PER_DAY == 0).all()
+        kind = "date" if are_whole_days else "time"
+        values = seconds / _SECONDS_PER_DAY if are_whole_days else seconds
     elif column.dtype.kind in "biuf":
         kind = "logical" if column.dtype.kind == "b" else "number"
         values = column

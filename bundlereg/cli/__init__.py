@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from bundlereg.cli import advice, commands, demo, flags, output
 from bundlereg.errors import BundleRegError, BundleRegWarning
 
+#: Exit statuses. argparse takes 2 for a bad flag, and shells report an interrupt as 130.
 FAILED = 1
 NOT_CONVERGED = 3
 INTERRUPTED = 130

@@ -56,8 +56,10 @@ def _as_flags(code: str) -> str:
     if code in flags.MODELS:
         return f"--model {code}"
     remedy = wording.advised(code)
-    words = remedy and typed(remedy)
-    if not remedy or not words:
+    if remedy is None:
+        return code
+    words = typed(remedy)
+    if not words:
         return code
     # The caller puts backticks round the whole.
     without = "` or `".join(map(flags.spelling, _left_out(remedy)))
@@ -74,7 +76,9 @@ def _words(name: str, value: Any, settings: dict[str, Any]) -> list[str] | None:
     if value is ...:
         return [flag]
     if settings.get("action") is argparse.BooleanOptionalAction:
-        return [flag if value else flags.spelling(f"no_{name}")] if isinstance(value, bool) else None
+        if not isinstance(value, bool):
+            return None
+        return [flag if value else flags.spelling(f"no_{name}")]
     if value is None:
         return [flag, "none"] if name == "cov_type" else None
     if read is flags.pair:

@@ -17,10 +17,12 @@ from bundlereg.models.signature import argument_names
 def fit(given: dict[str, Any]) -> bool:
     given = given | {name: _by_name(name, given[name]) for name in ("demographics", "start", "fixed") if name in given}
     policy = _among(given, flags.POLICY)
-    if "table" in given and (given.get("format") != "csv" or (given["table"] != "params" and not policy)):
-        raise DataError(
-            "`--table` needs `--format csv`, and all but `params` need a counterfactual, such as `--merge`."
-        )
+    if "table" in given:
+        lacks_policy = given["table"] != "params" and not policy
+        if given.get("format") != "csv" or lacks_policy:
+            raise DataError(
+                "`--table` needs `--format csv`, and all but `params` need a counterfactual, such as `--merge`."
+            )
     model = _model(given)
     res = model.fit(**_among(given, flags.FIT))
     table = model.internals.sample.table
@@ -64,7 +66,10 @@ def _model(given: dict[str, Any]) -> Model:
 
 
 def _read(path: str, options: dict[str, Any] | None) -> pd.DataFrame:
-    """`options` are None for a file that no flags reach. The reader's warnings stand under no summary."""
+    """Read a file, and print the reader's warnings at once, since no summary will show them.
+
+    `options` is None for a file to which the flags for reading do not apply.
+    """
     worded = partial(advice.about_file, has_flags=options is not None)
     with warnings.catch_warnings():
         warnings.simplefilter("always", BundleRegWarning)

@@ -10,7 +10,9 @@ from bundlereg.models.catalogue import MODELS
 
 def model(text: str) -> str:
     """A model's name, in any case."""
-    return {name.lower(): name for name in MODELS}.get(text.lower().replace("-", "").replace("ipdl", "gne"), text)
+    by_lower_case = {name.lower(): name for name in MODELS}
+    typed = text.lower().replace("-", "").replace("ipdl", "gne")
+    return by_lower_case.get(typed, text)
 
 
 def number_or_text(text: str) -> int | float | str:
@@ -45,6 +47,7 @@ _NUMBER = {"type": float, "metavar": "NUMBER"}
 _AMOUNT = {"type": number_or_text, "metavar": "AMOUNT"}
 _SWITCH = {"action": argparse.BooleanOptionalAction}
 
+#: By the name of a Python argument: its flag's help text, and its settings for argparse.
 Flags = dict[str, tuple[str, dict[str, Any]]]
 
 FILE: Flags = {
@@ -138,7 +141,8 @@ class _Last(argparse.Action):
     """A flag that takes one value. A later one replaces it, so that advice can be added to a command."""
 
     def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
-        if (earlier := getattr(namespace, self.dest, values)) != values:
+        earlier = getattr(namespace, self.dest, values)
+        if earlier != values:
             print(f"bundlereg: note: `{option_string} {values}` replaces the earlier {earlier}.", file=sys.stderr)
         setattr(namespace, self.dest, values)
 

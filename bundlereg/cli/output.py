@@ -41,7 +41,8 @@ def write(res: Results, after: Counterfactual | None, form: str = "text", table:
         ]
         print(json.dumps(document, indent=1, default=str, allow_nan=False))
         return
-    frame = tables[table or ("params" if after is None else "effects")].rename(columns=_cell).map(_cell)
+    default = "params" if after is None else "effects"
+    frame = tables[table or default].rename(columns=_cell).map(_cell)
     frame.to_csv(sys.stdout, index=False, lineterminator="\n")
     for note in notes:
         print(f"bundlereg: note: {reworded(note)}", file=sys.stderr)

@@ -23,10 +23,11 @@ from bundlereg.sample import Sample
 
 @dataclass(frozen=True)
 class Fit:
-    """Where a sample, a family and an estimator meet. `family` is laid over the shares that results use.
+    """An estimate, with the estimator and the settings that gave it.
 
-    `notes` are the remarks on the data and the estimate, and `verdicts` those of its checks. A `drawn` fit has the
-    `source` estimate from which it was drawn.
+    `family` is built on the shares that results use, which some estimators recover in place of the observed ones.
+    `notes` are the remarks on the data and the estimate, and `verdicts` are the outcomes of its checks. A fit at a
+    bootstrap draw also holds that draw in `drawn`, and the original estimate in `source`.
     """
 
     estimator: Estimator
@@ -40,7 +41,10 @@ class Fit:
 
     @classmethod
     def run(cls, estimator: Estimator, settings: Settings, chosen: Collection[str] = ()) -> "Fit":
-        """Those of the `chosen` settings that do nothing get a warning."""
+        """Check the design, estimate, check the solution, and make any bootstrap draws.
+
+        `chosen` names the settings that the user gave. Any of them that has no effect gets a warning.
+        """
         options = settings.options(estimator.sample)
         notes = Notes(estimator.sample.observed.notes)
         if options.reweight_at_start and not estimator.searches:
@@ -61,11 +65,11 @@ class Fit:
         if options.cov_type == "bootstrap":
             estimate, drawn = draws.with_covariance(estimator, estimate)
             verdicts += DRAWS.run(DrawFacts(estimator, estimate, "resample", "covariance", drawn), notes)
-        return cls(estimator, estimate, solution.family, settings, notes, tuple(verdicts))
+        return cls(estimator, estimate, solution.family, settings, notes, verdicts=tuple(verdicts))
 
     @classmethod
     def unchecked(cls, estimator: Estimator, estimate: Estimate, settings: Settings, notes: Notes, why: str) -> "Fit":
-        """A fit whose checks left no record."""
+        """A stored fit without verdicts. Each check that applies is listed as not made, for the reason `why`."""
         solution = SolutionFacts.of(estimator, estimate)
         codes = [check.code for check in DESIGN.applicable(DesignFacts(estimator, estimate.options))]
         codes += [check.code for check in SOLUTION.applicable(solution, solution.family.checks())]

@@ -79,11 +79,11 @@ class Settings:
 
     @property
     def arguments(self) -> dict[str, Any]:
-        """Those of `fit`."""
+        """The settings that are arguments of `fit`, by name."""
         return {setting.name: getattr(self, setting.name) for setting in fields(self) if setting.name != "account"}
 
     def differing_from(self, other: "Settings") -> set[str]:
-        """The names of the arguments that have another value there."""
+        """The names of the arguments that have another value in the `other` settings."""
         return {name for name, value in self.arguments.items() if value != getattr(other, name)}
 
     def options(self, sample: Sample) -> Options:
@@ -109,12 +109,13 @@ class Settings:
         return [column for name in self.cluster for column in _columns_in(name, sample)]
 
     def defaults_beside(self, given: dict[str, Any]) -> dict[str, Any]:
-        """The arguments that a later fit takes from this one, where it was `given` others.
+        """The arguments that a later fit inherits from this one, beside those that it was `given`.
 
-        A kind of errors that is asked for replaces this fit's whole choice of errors. Skipping them is not handed on.
+        A later fit that asks for unclustered errors does not inherit `cluster`, and one that asks for clusters does
+        not inherit `"nonrobust"`. `cov_type=None` is never inherited.
         """
         inherited = self.arguments
-        if given.get("cov_type", "bootstrap") not in ("bootstrap", "cluster", "clustered", None):
+        if "cov_type" in given and given["cov_type"] not in ("bootstrap", "cluster", "clustered", None):
             del inherited["cluster"]
         if self.cov_type is None or (given.get("cluster") and self.cov_type == "nonrobust"):
             del inherited["cov_type"]
@@ -122,14 +123,21 @@ class Settings:
 
 
 def _columns_in(name: str, sample: Sample) -> list[str]:
+    """The columns that one entry of `cluster=` stands for: itself, the market's columns, or those of `"a:b"`."""
     table = sample.table
-    return [name] if name in table.columns else list(table.roles.market) if name == "market" else name.split(":")
+    if name in table.columns:
+        return [name]
+    if name == "market":
+        return list(table.roles.market)
+    return name.split(":")
 
 
 def _clusters(name: str, sample: Sample) -> Groups:
     table = sample.table
     parts = _columns_in(name, sample)
-    frame = table.columns.frame.loc[sample.design.used, [part for part in parts if table.columns[part] is not None]]
+    for part in parts:
+        table.columns[part]  # which refuses a column that does not exist
+    frame = table.columns.frame.loc[sample.design.used, parts]
     groups = Columns(frame).levels(parts, "cluster").groups
     if groups.count < 2:
         raise DataError(f"`cluster={name!r}` gives a single cluster. Choose a finer grouping.")

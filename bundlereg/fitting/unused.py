@@ -14,7 +14,10 @@ from bundlereg.unused import warn_unused
 
 
 def review(estimator: Estimator, options: Options, chosen: Collection[str], notes: Notes) -> None:
-    """`chosen` names the arguments that this call set: those that are neither defaults nor an earlier fit's."""
+    """Warn of each argument of `fit` that has no effect.
+
+    `chosen` names the arguments that this call set: those that are neither defaults nor an earlier fit's.
+    """
     errors = options.errors
     if "start" in chosen or "starts" in chosen:
         _review_starts(estimator, options, chosen, notes)
@@ -41,7 +44,7 @@ def review(estimator: Estimator, options: Options, chosen: Collection[str], note
 
 
 def _review_starts(estimator: Estimator, options: Options, chosen: Collection[str], notes: Notes) -> None:
-    """A `start` with some name that is used is sound, since it is often all of another fit's `params`."""
+    """`start=` gets no warning if the search uses any of its names, since it is often all of another fit's `params`."""
     names = estimator.starting_names(options)
     has_start = "start" in chosen and options.start
     has_starts = "starts" in chosen and options.starts > 1

@@ -46,7 +46,11 @@ Answer = Finding | NotMade | None
 
 @dataclass(frozen=True)
 class Check(Generic[Facts]):
-    """`examine` answers None if all is well, which the first line of its docstring states. It may also refuse."""
+    """A function that examines some facts, with the code and the category of its warning.
+
+    `examine` returns None if all is well, and the first line of its docstring is then the verdict's detail. It may
+    also raise an error, to refuse the fit.
+    """
 
     code: str
     category: type[BundleRegWarning]

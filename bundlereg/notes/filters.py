@@ -16,7 +16,7 @@ Action = Literal["ignore", "error"]
 #: A category of warnings, or the code of one.
 Kind = type[BundleRegWarning] | str
 
-#: The innermost comes first.
+#: The rules in force in this thread, with the innermost first.
 _RULES: ContextVar[tuple[tuple[Action, Kind], ...]] = ContextVar("rules", default=())
 _PYTHONS_FILTERS = threading.RLock()
 
@@ -27,7 +27,7 @@ def silenced(kind: Kind = BundleRegWarning) -> AbstractContextManager[None]:
 
 
 def as_errors(kind: Kind) -> AbstractContextManager[None]:
-    """Within this, and in this thread only, they are raised as exceptions."""
+    """Within this, and in this thread only, the package's warnings of a kind are raised as exceptions."""
     return _rule("error", kind)
 
 
@@ -41,9 +41,10 @@ def _rule(action: Action, kind: Kind) -> Iterator[None]:
 
 
 def action_on(warning: BundleRegWarning) -> Action | None:
-    """What those two say of a warning, if anything."""
+    """What the innermost `silenced` or `as_errors` that covers this warning asks for, if any does."""
     for action, kind in _RULES.get():
-        if warning.code == kind if isinstance(kind, str) else isinstance(warning, kind):
+        is_covered = warning.code == kind if isinstance(kind, str) else isinstance(warning, kind)
+        if is_covered:
             return action
     return None
 

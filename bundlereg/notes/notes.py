@@ -16,6 +16,7 @@ from bundlereg.errors import (
 from bundlereg.notes.filters import action_on
 from bundlereg.notes.remedy import Remedy
 
+#: How the line at the head of a summary describes each category of warning.
 _GISTS = {
     ConvergenceWarning: "not everything converged",
     IdentificationWarning: "the estimates or their errors are in doubt",
@@ -71,7 +72,7 @@ class Notes(list[Note]):
 
     @property
     def codes(self) -> list[str]:
-        """Those of the warnings."""
+        """The codes of the remarks that were warnings."""
         return [note.code for note in self if note.code is not None]
 
     @property
@@ -83,7 +84,8 @@ class Notes(list[Note]):
         """The line that heads a summary if there are warnings. Its notes are numbered from `first`."""
         parts = []
         for category, gist in _GISTS.items():
-            if places := [f"[{k}]" for k, note in enumerate(self, first) if note.category is category]:
+            places = [f"[{place}]" for place, note in enumerate(self, first) if note.category is category]
+            if places:
                 parts.append(f"{gist} {', '.join(places)}")
         return {"Warning": "; ".join(parts)} if parts else {}
 

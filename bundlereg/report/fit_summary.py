@@ -30,8 +30,9 @@ def facts(fit: Fit, formula: str) -> dict[str, str]:
     if design.effects:
         lines["Absorbed"] = ", ".join(f"{name} ({levels.groups.count:,})" for name, levels in design.effects.items())
     lines |= estimate.matched.facts
-    if estimate.identification.overidentification is not None:
-        lines[estimate.identification.overidentification.name] = outcome_of(estimate.identification.overidentification)
+    test = estimate.identification.overidentification
+    if test is not None:
+        lines[test.name] = outcome_of(test)
     for name, value in estimate.details.items():
         title = name if name == "r_max" else name.replace("_", " ").capitalize()
         lines[title] = _detail(name, value)
@@ -90,4 +91,5 @@ def _by_term(names: tuple[str, ...]) -> str:
     terms: dict[str, list[str]] = {}
     for name in names:
         terms.setdefault(re.sub(r"\[[^\[\]]*\]", "", name), []).append(name)
-    return ", ".join(of[0] if len(of) == 1 else f"{term} ({len(of)} columns)" for term, of in terms.items()) or "none"
+    shown = [columns[0] if len(columns) == 1 else f"{term} ({len(columns)} columns)" for term, columns in terms.items()]
+    return ", ".join(shown) or "none"

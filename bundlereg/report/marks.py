@@ -17,5 +17,5 @@ def undetermined(estimate: Estimate) -> dict[str, str]:
 
 
 def of(estimate: Estimate) -> dict[str, str]:
-    """Those, and the marks of the fixed ones."""
+    """By name, the marks of all parameters that have one: the undetermined and the fixed."""
     return dict.fromkeys(estimate.fixed, FIXED) | undetermined(estimate)

@@ -1,5 +1,6 @@
 """Plots. Each draws on the axes that it is given, or on new ones, and returns them."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -9,16 +10,27 @@ from bundlereg.data.columns import as_list
 from bundlereg.errors import DataError, plain, unknown
 from bundlereg.require import require_extra
 
-_ACCENT, _MUTED = "#1f5fa8", "#a9b1ba"
+_ACCENT = "#1f5fa8"
+_MUTED = "#a9b1ba"
+#: The colour of each group of firms, in the order in which the groups are drawn.
 _GROUPS = {
     "merging firms": _ACCENT,
     "firms concerned": _ACCENT,
     "other firms concerned": "#d98a2b",
     "other firms": _MUTED,
 }
+# These limits keep a plot legible, and are a matter of taste. Lengths in the functions below are in inches.
+#: The bars in a plot of price changes.
+_MOST_FIRMS = 25
+#: The labels on a side of a heat map.
 _MOST_LABELS = 40
+#: A heat map of up to this many products has the number written in each cell.
+_MOST_WITH_NUMBERS = 10
+#: The labelled rows in a plot of estimates.
 _MOST_ROWS = 60
+#: The characters in a label.
 _LONGEST_LABEL = 36
+#: The rough width of a character, from which the room for labels is reckoned.
 _INCHES_PER_CHARACTER = 0.08
 
 
@@ -33,22 +45,24 @@ def price_changes(table: pd.DataFrame, ax: Any) -> Any:
     """Bars of `percent` by firm, coloured by `group`: those concerned, then the others that move most."""
     percent = table["percent"]
     rank = table["group"].map(list(_GROUPS).index)
-    table = table.iloc[np.lexsort([-percent.abs(), rank])[:25]]
+    table = table.iloc[np.lexsort([-percent.abs(), rank])[:_MOST_FIRMS]]
     ax = _rows(ax, table.index)
     shown = table["percent"]
-    intervals = "firm_percent_lower" in table
+    has_intervals = "firm_percent_lower" in table
     for label, colour in _GROUPS.items():
-        if (rows := (table["group"] == label).to_numpy()).any():
+        rows = (table["group"] == label).to_numpy()
+        if rows.any():
             bars = ax.barh(np.flatnonzero(rows), shown[rows], color=colour, label=label)
-            if not intervals:
+            if not has_intervals:
                 ax.bar_label(bars, [_two_places(value) for value in shown[rows]], padding=3, fontsize="small")
-    if intervals:
-        ends = table["firm_percent_lower"], table["firm_percent_upper"]
-        ax.hlines(range(len(table)), *ends, color="black", linewidth=1, label="95% interval")
+    if has_intervals:
+        lower = table["firm_percent_lower"]
+        upper = table["firm_percent_upper"]
+        ax.hlines(range(len(table)), lower, upper, color="black", linewidth=1, label="95% interval")
     ax.use_sticky_edges = not (shown < 0).any()  # or the label of a tiny fall would lie outside the axes
     ax.margins(x=0.15)
     ax.set_xlabel("Change in mean price (%), by owner before the change")
-    if len(ax.containers) > 1 or intervals:
+    if len(ax.containers) > 1 or has_intervals:
         ax.legend(frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0, fontsize="small")
     if len(shown) < len(percent):
         ax.set_title(f"{len(shown)} of {len(percent):,} firms", loc="left", fontsize="medium")
@@ -76,6 +90,7 @@ def estimates(
 
 
 def band(mapping: pd.DataFrame, column: str, alpha: float, ax: Any) -> Any:
+    """FIL's nesting parameter against proximity, within its pointwise interval."""
     ax = axes(ax)
     label = f"{100 * (1 - alpha):g}% pointwise interval"
     ax.fill_between(
@@ -94,7 +109,8 @@ def band(mapping: pd.DataFrame, column: str, alpha: float, ax: Any) -> Any:
 
 def histogram(elasticities: pd.Series, ax: Any) -> Any:
     ax = axes(ax)
-    ax.hist(elasticities.dropna(), bins=int(np.clip(2 * np.sqrt(elasticities.count()), 5, 40)), color=_ACCENT)
+    bins = int(np.clip(2 * np.sqrt(elasticities.count()), 5, 40))
+    ax.hist(elasticities.dropna(), bins=bins, color=_ACCENT)
     ax.yaxis.get_major_locator().set_params(integer=True)
     ax.set(xlabel="Own-price elasticity", ylabel="Products")
     return ax
@@ -103,37 +119,45 @@ def histogram(elasticities: pd.Series, ax: Any) -> Any:
 def heat_map(elasticities: pd.DataFrame, ax: Any) -> Any:
     """Cross elasticities in colour. The own ones are far larger, so they are grey and do not set the scale."""
     count = len(elasticities)
-    values = elasticities.to_numpy()
-    step = -(-count // _MOST_LABELS)
-    ticks = range(0, count, step)
+    step = math.ceil(count / _MOST_LABELS)
     labels = _labels(elasticities.index)[::step]
     side = min(7.0, 2.8 + 0.25 * count)
     margin = _inches(labels)
-    upright = margin > 0.9 * side / len(labels)
-    ax = axes(ax, side + margin + 1.6, side + 0.7 + upright * margin)
-    cross = np.where(np.eye(count, dtype=bool), np.nan, values)
+    must_rotate = margin > 0.9 * side / len(labels)  # the labels would overlap side by side
+    bottom_margin = margin if must_rotate else 0
+    ax = axes(ax, width=side + margin + 1.6, height=side + 0.7 + bottom_margin)
+
+    values = elasticities.to_numpy()
+    is_own = np.eye(count, dtype=bool)
+    cross = np.where(is_own, np.nan, values)
     limit = np.abs(np.nan_to_num(cross)).max() or 1
-    ax.imshow(np.where(np.eye(count), 0.25, np.nan), cmap="Greys", vmin=0, vmax=1)
+    ax.imshow(np.where(is_own, 0.25, np.nan), cmap="Greys", vmin=0, vmax=1)
     image = ax.imshow(cross, cmap="RdBu", vmin=-limit, vmax=limit)
-    complements = (cross < 0).any()
-    title = "Cross elasticity" + " (negative for complements)" * int(complements)
+
+    has_complements = (cross < 0).any()
+    title = "Cross elasticity (negative for complements)" if has_complements else "Cross elasticity"
     scale = ax.figure.colorbar(image, ax=ax, shrink=0.8, label=title)
-    if not complements:
+    if not has_complements:
         scale.ax.set_ylim(0, limit)
-    ax.set_xticks(ticks, labels, rotation=90 * upright, fontsize="small")
+
+    ticks = range(0, count, step)
+    ax.set_xticks(ticks, labels, rotation=90 if must_rotate else 0, fontsize="small")
     ax.set_yticks(ticks, labels, fontsize="small")
-    ax.set(xlabel="Price of" + f" (one in {step} is labelled)" * (step > 1), ylabel="Quantity of")
-    for (row, column), value in np.ndenumerate(values if count <= 10 else values[:0]):
-        colour = "white" if abs(cross[row, column]) > 0.6 * limit else "black"
-        ax.text(column, row, _two_places(value), ha="center", va="center", color=colour, size="small")
+    ax.set_xlabel(f"Price of (one in {step} is labelled)" if step > 1 else "Price of")
+    ax.set_ylabel("Quantity of")
+    if count <= _MOST_WITH_NUMBERS:
+        for (row, column), value in np.ndenumerate(values):
+            is_dark = abs(cross[row, column]) > 0.6 * limit
+            colour = "white" if is_dark else "black"
+            ax.text(column, row, _two_places(value), ha="center", va="center", color=colour, size="small")
     return ax
 
 
 def _rows(ax: Any, names: Any) -> Any:
     """Axes with a row for each name, from the top, and a line at zero. New ones grow to hold the labels."""
-    step = max(1, -(-len(names) // _MOST_ROWS))
+    step = max(1, math.ceil(len(names) / _MOST_ROWS))
     labels = _labels(names)[::step]
-    ax = axes(ax, 5.6 + _inches(labels), 1.4 + 0.24 * len(labels))
+    ax = axes(ax, width=5.6 + _inches(labels), height=1.4 + 0.24 * len(labels))
     ax.set_yticks(range(0, len(names), step), labels)
     ax.set_ylim(len(names) - 0.4, -0.6)
     if step > 1:

@@ -12,8 +12,12 @@ from bundlereg.numerics.linear.diagnostics import ChiSquareTest
 MOST_DECIMALS = 6
 #: Sums of money are written in full up to a trillion.
 LARGEST_IN_FULL = 1e12
-#: The significant figures of a number, and the fewer that will do for a standard error and whatever stands beside it.
-FIGURES, FIGURES_OF_ERROR = 4, 2
+#: The significant figures of a number, by convention.
+FIGURES = 4
+#: Those of a standard error. An estimate needs no digit beyond the last of these.
+FIGURES_OF_ERROR = 2
+#: A lone number below this has an exponent, as in Python's `g` format.
+SMALLEST_IN_FULL = 1e-4
 #: The decimals of a coefficient in statsmodels.
 COEFFICIENT_DECIMALS = 4
 #: A figure that is this small beside its own scale is the rounding error of a zero.
@@ -28,7 +32,7 @@ def number(value: float, digits: int = 5) -> str:
     """A number to `digits` significant figures, but in full up to a trillion. Blank if missing."""
     if not np.isfinite(value) or value == 0:
         return with_decimals(value, 0)
-    if not 1e-4 <= abs(value) < LARGEST_IN_FULL:
+    if not SMALLEST_IN_FULL <= abs(value) < LARGEST_IN_FULL:
         return f"{value:.{digits - 2}e}"
     return with_decimals(value, max(0, int(_decimals_for(np.array(value), digits))))
 
@@ -88,6 +92,7 @@ def p_value(value: float) -> str:
 
 
 def outcome_of(test: ChiSquareTest) -> str:
+    """A test in one line: its statistic, degrees of freedom and p-value."""
     if np.isnan(test.statistic) or np.isnan(test.pvalue):
         return f"not available, on {test.df} df"
     relation = "p" if test.pvalue < LEAST_P else "p ="

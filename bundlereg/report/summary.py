@@ -26,10 +26,16 @@ _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "*": "{*}",
     "`": r"\textasciigrave{}",
 }
-# The characters that fit the line of a standard article in small and in smaller type, and the rows that fit its page.
+#: The characters that fit the line of a standard LaTeX article in `\small` type.
 _SMALL_WIDTH = 68
+#: The same in `\footnotesize`, with narrower gaps between the columns.
 _SMALLER_WIDTH = 82
+#: The rows that fit its page.
 _LATEX_ROWS = 40
+#: A fact of this many characters or more is wrapped in LaTeX, so that it fits beside its name.
+_LATEX_LONG_FACT = 45
+#: The least width of a text summary, which is that of statsmodels' own.
+_TEXT_WIDTH = 78
 _NUMBER = r"-?[\d.,]+(e[-+]\d+)?"
 
 
@@ -51,13 +57,15 @@ class Summary:
 
     def as_text(self) -> str:
         blocks = [_aligned(_cells(table)) for table in self.tables]
-        width = max(78, *(len(block[0]) for block in blocks))
+        width = max(_TEXT_WIDTH, *(len(block[0]) for block in blocks))
         margin = max(map(len, self.facts), default=0) + 2
         lines = [self.title, "=" * width]
         for name, fact in self.facts.items():
             lines += _wrapped(fact, width, f"{name}:".ljust(margin))
         for header, *body in blocks:
-            lines += [header, *body] if lines[-1] == "=" * width else ["-" * width, header, *body]
+            if lines[-1] != "=" * width:
+                lines.append("-" * width)
+            lines += [header, *body]
         lines.append("=" * width)
         for place, note in enumerate(_without_repeats(self.notes), 1):
             lines += _wrapped(note, width, f"[{place}] ")
@@ -93,24 +101,13 @@ class Summary:
         rules = "".join(rf"\providecommand{{\{name}rule}}{{\hline}}" for name in ("top", "mid", "bottom"))
         lines = [r"\begin{center}", rules, rf"\textbf{{{_latex(self.title)}}}\par\medskip"]
         if self.facts:
-            column = "l" if max(map(len, self.facts.values())) < 45 else r"p{0.65\linewidth}"
+            column = "l" if max(map(len, self.facts.values())) < _LATEX_LONG_FACT else r"p{0.65\linewidth}"
             lines += [rf"\begin{{tabular}}{{l{column}}}", r"\toprule"]
             lines += [rf"{_latex(name)} & {_latex(fact)} \\" for name, fact in self.facts.items()]
             lines += [r"\bottomrule", r"\end{tabular}\par\medskip"]
         for table in self.tables:
             for first, cells in _pieces(_cells(table)):
-                columns = [map(_latex, next(zip(*cells))), *map(_latex_column, list(zip(*cells))[1:])]
-                header, *body = (" & ".join(row) + r" \\" for row in zip(*columns))
-                if self.rule is not None and 0 < self.rule - first < len(body):
-                    body.insert(self.rule - first, r"\midrule")
-                size = r"\small" if _width(cells) <= _SMALL_WIDTH else r"\footnotesize\setlength{\tabcolsep}{3pt}"
-                lines += [
-                    rf"{{{size}\begin{{tabular}}{{l{'r' * (len(cells[0]) - 1)}}}",
-                    r"\toprule",
-                    header,
-                    r"\midrule",
-                ]
-                lines += [*body, r"\bottomrule", r"\end{tabular}}\par\medskip"]
+                lines += _tabular(cells, None if self.rule is None else self.rule - first)
         lines.append(r"\end{center}")
         for place, note in enumerate(_without_repeats(self.notes), 1):
             text = note if len(self.notes) == 1 and "Warning" not in self.facts else f"[{place}] {note}"
@@ -121,8 +118,8 @@ class Summary:
         rows = [[self.title], *map(list, self.facts.items())]
         for table in self.tables:
             rows += [[], *_cells(table)]
-        output = io.StringIO()
         rows += [[note] for note in self.notes]
+        output = io.StringIO()
         csv.writer(output, lineterminator="\n").writerows([spreadsheet_text(cell) for cell in row] for row in rows)
         return output.getvalue()
 
@@ -180,8 +177,21 @@ def _padded(cells: list[list[str]], space: str = " ") -> list[list[str]]:
     return [list(row) for row in zip(*columns)]
 
 
+def _tabular(cells: list[list[str]], rule: int | None) -> list[str]:
+    """The lines of one LaTeX tabular, with a line under the first `rule` rows of its body."""
+    labels, *figures = zip(*cells)
+    columns = [map(_latex, labels), *map(_latex_column, figures)]
+    header, *body = (" & ".join(row) + r" \\" for row in zip(*columns))
+    if rule is not None and 0 < rule < len(body):
+        body.insert(rule, r"\midrule")
+    size = r"\small" if _width(cells) <= _SMALL_WIDTH else r"\footnotesize\setlength{\tabcolsep}{3pt}"
+    alignment = "l" + "r" * len(figures)
+    opening = rf"{{{size}\begin{{tabular}}{{{alignment}}}"
+    return [opening, r"\toprule", header, r"\midrule", *body, r"\bottomrule", r"\end{tabular}}\par\medskip"]
+
+
 def _latex_column(column: Sequence[str]) -> list[str]:
-    """As `_padded` does for text."""
+    """A column in LaTeX, whose stars and brackets hang to the right, so that the last digits line up."""
     longest = max(map(_tail, column), key=len)
     room = rf"\hphantom{{{longest}}}" if longest else ""
     cells = []
@@ -195,7 +205,11 @@ def _latex_column(column: Sequence[str]) -> list[str]:
 def _aligned(cells: list[list[str]]) -> list[str]:
     cells = _padded(cells)
     widths = [max(map(len, column)) for column in zip(*cells)]
-    return [row[0].ljust(widths[0]) + "".join(c.rjust(w + 2) for c, w in zip(row[1:], widths[1:])) for row in cells]
+    lines = []
+    for label, *figures in cells:
+        right = "".join(cell.rjust(width + 2) for cell, width in zip(figures, widths[1:]))
+        lines.append(label.ljust(widths[0]) + right)
+    return lines
 
 
 def _width(cells: list[list[str]]) -> int:
