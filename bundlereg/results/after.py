@@ -17,6 +17,8 @@ from bundlereg.supply.costs import baseline
 
 @dataclass(frozen=True)
 class _Markets:
+    """What the functions of `substitution` need: a table of products, and demand at their prices."""
+
     table: Table
     system: DemandSystem
 
@@ -29,8 +31,10 @@ class After:
         self._chosen = markets
         self._notes = notes
         system = side.system.at_prices(side.price).working_at(side.working_price)
-        owners = pd.Series(firms[side.firm[side.system.goods.of_row]]).mask(side.table.unowned).array
-        table = Table(Columns(side.table.columns.frame.assign(**{side.table.roles.firm: owners})), side.table.roles)
+        firm_by_row = side.firm[side.system.goods.of_row]
+        owners = pd.Series(firms[firm_by_row]).mask(side.table.unowned).array
+        frame = side.table.columns.frame.assign(**{side.table.roles.firm: owners})
+        table = Table(Columns(frame), side.table.roles)
         self._markets = _Markets(table, system)
 
     def elasticities(self, market: Any = None, *, by: Any = None) -> pd.DataFrame:
@@ -41,8 +45,8 @@ class After:
 
     def own_elasticities(self) -> pd.Series:
         with np.errstate(all="ignore"):
-            found = substitution.own_elasticities(self._markets, baseline(self._markets.system))
-        return self._side.table.series(found, "own_elasticity")
+            elasticity = substitution.own_elasticities(self._markets, baseline(self._markets.system))
+        return self._side.table.series(elasticity, "own_elasticity")
 
     def diversion_ratios(self, market: Any = None, *, by: Any = None) -> pd.DataFrame:
         market = self._chosen if market is None else market
@@ -53,4 +57,6 @@ class After:
     def markups(self) -> pd.Series:
         """The margin over the producer's price, which is net of tax."""
         side = self._side
-        return side.table.series((1 - side.cost / (side.price - side.tax))[side.system.goods.of_row], "markup")
+        producer_price = side.price - side.tax
+        markup = 1 - side.cost / producer_price
+        return side.table.series(markup[side.system.goods.of_row], "markup")

@@ -1,4 +1,8 @@
-"""A counterfactual's amounts and effects, broken down by columns of the data."""
+"""A counterfactual's amounts and effects, broken down by columns of the data.
+
+A line is one product of the chosen markets. It has a row in the table before the change and one in the table after
+it, either of which is -1 if the product is not there. A kind is a set of lines that agree in the chosen columns.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -15,6 +19,7 @@ from bundlereg.policy import effects
 from bundlereg.policy.change import Policy
 from bundlereg.policy.outcome import Outcome, Side
 
+#: The two parts into which `by="basket"` divides sales.
 SIZES = ["single units", "larger baskets"]
 
 
@@ -22,69 +27,87 @@ def totals(outcome: Outcome, policy: Policy, draws: list[dict[str, Floats]], amo
     """See `Counterfactual.total`."""
     table = outcome.before.table
     by = policy.scope.table.names_in(by)
-    split = "basket" in by and "basket" not in table.columns
-    names = [*table.roles.market, *(name for name in by if not (split and name == "basket"))]
-    kinds = _kinds(outcome, policy, list(dict.fromkeys(names)))
-    solved = effects.solved_lines(outcome, policy)
-    count = kinds.groups.count
-    parts = []
-    per_unit = {}
+    by_basket_size = "basket" in by and "basket" not in table.columns
+    if by_basket_size:
+        by = [name for name in by if name != "basket"]
+    kinds = _kinds(outcome, policy, list(dict.fromkeys([*table.roles.market, *by])))
+    new_rows, old_rows = policy.scope.lines(table)
+    old_weight = _amount_per_share(amount, outcome.before, policy)
+    new_weight = _amount_per_share(amount, outcome.after, policy)
+    is_unsolved = kinds.groups.any(~effects.solved_lines(outcome, policy))
 
-    def add(values: Floats, rows: Ints) -> Floats:
-        return sum_by(kinds.codes, np.where(rows >= 0, values[rows], 0), count)
+    def sum_by_kind(values: Floats, rows: Ints) -> Floats:
+        return sum_by(kinds.codes, np.where(rows >= 0, values[rows], 0), kinds.groups.count)
 
-    new, old = policy.scope.lines(table)
-    for name, side, rows in (("total", outcome.before, old), ("total_new", outcome.after, new)):
-        chosen = np.isin(side.market_of[side.table.markets.codes], policy.scope.markets)
-        per_unit[name] = arguments.numbers(amount, side.table, "amount", chosen) * side.table.consumers
-        bought = _by_size(side, policy) if split else [side.quantity]
-        parts.append(np.column_stack([add(per_unit[name] * units, rows) for units in bought]))
-    parts[1][kinds.groups.any(~solved)] = np.nan
-    columns = {"total": parts[0].ravel(), "total_new": parts[1].ravel()}
-    index = kinds.labels
-    if split:
-        labels = index.to_frame(index=False).iloc[np.arange(2 * count) // 2]
-        index = pd.MultiIndex.from_frame(labels.assign(basket=SIZES * count))
-    elif draws:
-        drawn = (_at(outcome, policy, draw) for draw in draws)
-        changes = [
-            add(per_unit["total_new"] * of.after.quantity, new) - add(per_unit["total"] * of.before.quantity, old)
-            for of in drawn
-        ]
-        lower, upper = percentiles(changes) + 0 * columns["total_new"]
+    def total_before(quantity: Floats) -> Floats:
+        return sum_by_kind(old_weight * quantity, old_rows)
+
+    def total_after(quantity: Floats) -> Floats:
+        return np.where(is_unsolved, np.nan, sum_by_kind(new_weight * quantity, new_rows))
+
+    if by_basket_size:
+        before = np.column_stack([total_before(units) for units in _by_size(outcome.before, policy)])
+        after = np.column_stack([total_after(units) for units in _by_size(outcome.after, policy)])
+        return pd.DataFrame({"total": before.ravel(), "total_new": after.ravel()}, with_sizes(kinds.labels, "basket"))
+
+    columns = {"total": total_before(outcome.before.quantity), "total_new": total_after(outcome.after.quantity)}
+    if draws:
+        changes = []
+        for draw in draws:
+            drawn = _outcome_at(outcome, policy, draw)
+            new_total = sum_by_kind(new_weight * drawn.after.quantity, new_rows)
+            changes.append(new_total - total_before(drawn.before.quantity))
+        lower, upper = np.where(np.isfinite(columns["total_new"]), percentiles(changes), np.nan)
         columns |= {"total_change_lower": lower, "total_change_upper": upper}
-    return pd.DataFrame(columns, index)
+    return pd.DataFrame(columns, kinds.labels)
 
 
 def effects_by(outcome: Outcome, policy: Policy, draws: list[dict[str, Floats]], by: Any) -> pd.DataFrame:
     """See `Counterfactual.effects_by`."""
-    if not (names := policy.scope.table.names_in(by)):
+    names = policy.scope.table.names_in(by)
+    if not names:
         raise DataError("`by` must name a column or a list of columns.")
     kinds = _kinds(outcome, policy, names)
+    measures = ["price", "quantity", "profit"]
+    by_measure = dict.fromkeys(measures, pd.Series(0, kinds.labels))
+    index = pd.concat(by_measure, names=["measure"]).index
 
-    def measured(found: Outcome) -> Floats:
-        before, after = np.hstack(list(effects.by_kind(found, policy, kinds.codes, kinds.groups.count).values()))
-        size = np.where(before != 0, np.abs(before), np.nan) / 100
-        return np.array([before, after, after - before, (after - before) / size])
+    def figures(one_outcome: Outcome) -> dict[str, Floats]:
+        levels = effects.by_kind(one_outcome, policy, kinds.codes, kinds.groups.count)
+        before, after = np.hstack([levels[measure] for measure in measures])
+        change = after - before
+        one_percent = np.where(before != 0, np.abs(before), np.nan) / 100
+        return {"before": before, "after": after, "change": change, "percent": change / one_percent}
 
-    columns = dict(zip(["before", "after", "change", "percent"], measured(outcome)))
+    columns = figures(outcome)
     if draws:
-        ends = percentiles([measured(_at(outcome, policy, draw))[2:] for draw in draws])
-        ends[:, :, 2 * kinds.groups.count :] = np.nan
-        columns |= dict(
-            zip(["change_lower", "change_upper", "percent_lower", "percent_upper"], [*ends[:, 0], *ends[:, 1]])
-        )
-    blank = pd.Series(0, kinds.labels)
-    return pd.DataFrame(
-        columns, pd.concat(dict.fromkeys(["price", "quantity", "profit"], blank), names=["measure"]).index
-    )
+        drawn = [figures(_outcome_at(outcome, policy, draw)) for draw in draws]
+        # The draws do not keep each product's cost, so profit gets no interval.
+        is_profit = index.get_level_values(0) == "profit"
+        for name in ("change", "percent"):
+            lower, upper = np.where(is_profit, np.nan, percentiles([draw[name] for draw in drawn]))
+            columns |= {f"{name}_lower": lower, f"{name}_upper": upper}
+    return pd.DataFrame(columns, index)
+
+
+def with_sizes(labels: pd.Index, level: str) -> pd.MultiIndex:
+    """Each label once for each of the `SIZES`, which make a last level of this name."""
+    rows = np.repeat(np.arange(len(labels)), len(SIZES))
+    frame = labels.to_frame(index=False).iloc[rows]
+    return pd.MultiIndex.from_frame(frame.assign(**{level: SIZES * len(labels)}))
+
+
+def _amount_per_share(amount: Any, side: Side, policy: Policy) -> Floats:
+    """By row, the `amount` in one unit times the number of consumers. Times the quantity, that is the row's total."""
+    is_chosen = np.isin(side.market_of[side.table.markets.codes], policy.scope.markets)
+    return arguments.numbers(amount, side.table, "amount", is_chosen) * side.table.consumers
 
 
 def _kinds(outcome: Outcome, policy: Policy, names: list[str]) -> Levels:
     """The policy's lines grouped by some columns. A product goes by its values before the change, if it had any."""
-    new, old = policy.scope.lines(outcome.before.table)
+    new_rows, old_rows = policy.scope.lines(outcome.before.table)
     parts = []
-    for side, rows, lines in ((outcome.before, old, old >= 0), (outcome.after, new, old < 0)):
+    for side, rows, lines in ((outcome.before, old_rows, old_rows >= 0), (outcome.after, new_rows, old_rows < 0)):
         if lines.any():
             frame = pd.DataFrame({name: side.table.columns[name] for name in names})
             parts.append(frame.iloc[rows[lines]].set_axis(np.flatnonzero(lines)))
@@ -92,22 +115,32 @@ def _kinds(outcome: Outcome, policy: Policy, names: list[str]) -> Levels:
 
 
 def _by_size(side: Side, policy: Policy) -> list[Floats]:
+    """By row, the units per consumer that are bought singly, and those that are bought in larger baskets."""
     sales, inside = side.bundles(policy.scope.markets)
     larger = sales.counts.T @ np.where(inside, sales.share, 0)
     return [side.quantity - larger, larger]
 
 
-def _at(outcome: Outcome, policy: Policy, draw: dict[str, Floats]) -> Outcome:
-    """The outcome with a draw's new prices, and its quantities. Those before differ where shares are drawn too."""
+def _outcome_at(outcome: Outcome, policy: Policy, draw: dict[str, Floats]) -> Outcome:
+    """The outcome with a draw's new prices and quantities.
+
+    The quantities before the change are the draw's too, since some estimators draw the shares as well.
+    """
     before = outcome.before
     after = outcome.after
-    (new, old) = policy.scope.lines(outcome.before.table)
-    price = after.price.copy()
-    both = (new >= 0) & (old >= 0)
-    was = before.price[before.system.goods.of_row[old]]
-    price[after.system.goods.of_row[new[both]]] = (was + draw["price_change"])[both]
-    first = np.zeros(len(before.table))
-    second = np.zeros(len(policy.scope.table))
-    first[old[old >= 0]] = draw["quantity_before"]
-    second[policy.scope.chosen] = draw["quantity"]
-    return replace(outcome, before=replace(before, quantity=first), after=replace(after, price=price, quantity=second))
+    new_rows, old_rows = policy.scope.lines(before.table)
+
+    stays = (new_rows >= 0) & (old_rows >= 0)
+    old_price = before.price[before.system.goods.of_row[old_rows]]
+    new_price = after.price.copy()
+    new_price[after.system.goods.of_row[new_rows[stays]]] = (old_price + draw["price_change"])[stays]
+
+    old_quantity = np.zeros(len(before.table))
+    old_quantity[old_rows[old_rows >= 0]] = draw["quantity_before"]
+    new_quantity = np.zeros(len(policy.scope.table))
+    new_quantity[policy.scope.chosen] = draw["quantity"]
+    return replace(
+        outcome,
+        before=replace(before, quantity=old_quantity),
+        after=replace(after, price=new_price, quantity=new_quantity),
+    )

@@ -25,8 +25,19 @@ from bundlereg.unused import warn_unused
 __all__ = ["Comparison", "RiversVuong", "compare", "rivers_vuong"]
 
 _P_ROW = "Overidentification p"
-#: Values of about one count as fitted exactly within this, which leaves room for the error of absorbing.
-_FITTED = 1e-5
+#: The largest residual of an exact fit to values of about one. It leaves room for the error of absorbing.
+_EXACT_FIT = 1e-5
+#: The p-values under which `stars=True` gives one, two and three stars, as is usual in economics.
+_STAR_LEVELS = [0.1, 0.05, 0.01]
+#: The columns of `glance()` that stand under the estimates, with their titles.
+_FIT_ROWS = {
+    "method": "Method",
+    "cov_type": "Standard errors",
+    "nobs": "Observations",
+    "min_conditional_f": "Weakest conditional F",
+    "overid_pvalue": _P_ROW,
+    "converged": "Converged",
+}
 
 
 @dataclass(frozen=True, repr=False)
@@ -78,38 +89,55 @@ def compare(
         stars: True marks p-values under 0.1, 0.05 and 0.01. A list gives other levels.
         digits: Decimal places. By default a column of estimates has four, or more if its standard errors need them.
     """
-    if isinstance(results, Mapping):
-        results, names = list(results.values()), names or list(results)
-    if not isinstance(results, list | tuple) or not results:
-        raise DataError("`compare` takes a list of fitted results, such as `compare([res1, res2])`.")
-    if not (policies := all(isinstance(of, Counterfactual) for of in results)):
-        require_results(results)
-    names = names or [f"({k}) {of.demand if policies else type(of.model).__name__}" for k, of in enumerate(results, 1)]
-    if isinstance(names, str) or len(set(names)) != len(names) or len(names) != len(results):
-        raise DataError(f"`names` needs {len(results)} different names, one for each fit.")
-    columns = dict(zip(names, results))
-    digits = None if digits is None else require_count("digits", digits, 0)
-    parts = _policies(columns, digits) if policies else _fits(columns, _levels(stars), digits)
+    columns = _titled(results, names)
+    are_policies = all(isinstance(result, Counterfactual) for result in columns.values())
+    if digits is not None:
+        digits = require_count("digits", digits, 0)
+    parts = _policies(columns, digits) if are_policies else _fits(columns, _levels(stars), digits)
+
     rows = chosen(list(parts.params.index), keep, drop)
-    lines = [frame.loc[row] for row in rows for frame in (parts.upper, parts.lower) if frame is not None]
-    titles = [
-        title
-        for label in relabelled(rows, labels, parts.params.index)
-        for title in [label, ""][: len(lines) // len(rows)]
-    ]
-    statistics = parts.statistics if policies else pd.concat([_effects(columns, rows), parts.statistics])
+    lines = []
+    titles = []
+    for row, title in zip(rows, relabelled(rows, labels, parts.params.index)):
+        lines.append(parts.upper.loc[row])
+        titles.append(title)
+        if parts.lower is not None:
+            lines.append(parts.lower.loc[row])
+            titles.append("")
+    statistics = parts.statistics if are_policies else pd.concat([_effects(columns, rows), parts.statistics])
     table = pd.concat([pd.DataFrame(lines).set_axis(titles), _statistics(statistics)])
+
     notes = _notes(columns)
-    if policies:
+    if are_policies:
         _review_markets(columns, notes)
         warn_unused(Notes(), "counterfactuals have no p-values", stars=stars is not False)
     shown = Summary(parts.title, parts.facts, [table], [parts.legend, *notes], rule=len(lines))
-    return Comparison(parts.params.loc[rows], parts.bse.loc[rows], statistics, notes, shown)
+    return Comparison(
+        params=parts.params.loc[rows], bse=parts.bse.loc[rows], statistics=statistics, notes=notes, shown=shown
+    )
+
+
+def _titled(results: Sequence[Any] | Mapping[str, Any], names: Sequence[str] | None) -> dict[str, Any]:
+    """The fits or the counterfactuals, by the titles of their columns."""
+    if isinstance(results, Mapping):
+        names = names or list(results)
+        results = list(results.values())
+    if not isinstance(results, list | tuple) or not results:
+        raise DataError("`compare` takes a list of fitted results, such as `compare([res1, res2])`.")
+    if all(isinstance(result, Counterfactual) for result in results):
+        models = [cf.demand for cf in results]
+    else:
+        require_results(results)
+        models = [type(res.model).__name__ for res in results]
+    names = names or [f"({place}) {model}" for place, model in enumerate(models, 1)]
+    if isinstance(names, str) or len(set(names)) != len(names) or len(names) != len(results):
+        raise DataError(f"`names` needs {len(results)} different names, one for each fit.")
+    return dict(zip(names, results))
 
 
 @dataclass(frozen=True)
 class _Parts:
-    """Each row is shown as the text `upper`, over any `lower`."""
+    """The pieces of a comparison. `upper` has the estimates as text, and `lower` any errors or intervals under them."""
 
     title: str
     facts: dict[str, str]
@@ -122,32 +150,34 @@ class _Parts:
 
 
 def _fits(fits: dict[str, Results], levels: list[float], digits: int | None) -> _Parts:
-    params, bse, pvalues = (
-        _joined({k: getattr(res, of) for k, res in fits.items()}) for of in ("params", "bse", "pvalues")
-    )
+    params = _joined({name: res.params for name, res in fits.items()})
+    bse = _joined({name: res.bse for name, res in fits.items()})
+    pvalues = _joined({name: res.pvalues for name, res in fits.items()})
     upper = pd.DataFrame(index=params.index)
     lower = pd.DataFrame(index=params.index)
+    statistics = {}
     for name, res in fits.items():
         upper[name], lower[name] = _estimates(params[name], bse[name], marks.of(res.internals.estimate), digits)
+        glance = res.glance().assign(cov_type=_errors(res))[list(_FIT_ROWS)]
+        statistics[name] = dict(glance.astype(object).iloc[0].rename(_FIT_ROWS))
     upper += pvalues.map(lambda p: "*" * sum(p < level for level in levels))
-    rows = {"method": "Method", "cov_type": "Standard errors", "nobs": "Observations"}
-    rows |= {
-        "min_conditional_f": "Weakest conditional F",
-        "overid_pvalue": _P_ROW,
-        "converged": "Converged",
-    }
-    statistics = {
-        name: dict(res.glance().assign(cov_type=_errors(res))[list(rows)].astype(object).iloc[0].rename(rows))
-        for name, res in fits.items()
-    }
-    legend = "Standard errors are in brackets." + "".join(
-        f" {'*' * k} p < {level:g}." for k, level in enumerate(levels, 1)
+    legend = "Standard errors are in brackets."
+    for stars, level in enumerate(levels, 1):
+        legend += f" {'*' * stars} p < {level:g}."
+    return _Parts(
+        title="Comparison of fits",
+        facts={},
+        legend=legend,
+        params=params,
+        bse=bse,
+        upper=upper,
+        lower=lower,
+        statistics=pd.DataFrame(statistics, dtype=object),
     )
-    return _Parts("Comparison of fits", {}, legend, params, bse, upper, lower, pd.DataFrame(statistics, dtype=object))
 
 
 def _effects(fits: dict[str, Results], rows: list[str]) -> pd.DataFrame:
-    """Whether each fit has an effect, absorbed or as dummies. Dummies among the table's `rows` speak for themselves."""
+    """Whether each fit has each effect, absorbed or as dummies. Effects whose dummies are shown get no such row."""
     titles: dict[frozenset[str], str] = {}
     held: dict[str, set[frozenset[str]]] = {}
     for name, res in fits.items():
@@ -165,21 +195,24 @@ def _effects(fits: dict[str, Results], rows: list[str]) -> pd.DataFrame:
 def _complete_dummies(sample: Sample) -> dict[Effect, list[str]]:
     """The effects that are written as dummies for all their levels, unlike `C(year > 1990)`, with those dummies."""
     design = sample.design
-    found = {}
     written = sample.observed.effects[len(sample.observed.specification.absorb) :]
-    read = [set(variables([term])) & set(sample.table.columns.names) for term in design.regressors.terms]
+    inputs = [set(variables([term])) & set(sample.table.columns.names) for term in design.regressors.terms]
+    complete = {}
     for effect in written:
         rows, groupings = levels_where(sample.table.columns, [effect], design.used)
         if len(rows) < design.nobs:
             continue
+        levels = groupings[0]
         # They are complete if they fit arbitrary values by level, beside the constant and the absorbed effects.
-        by_level = np.cos(np.arange(groupings[0].count) ** 2)[groupings[0].codes]
-        within = [name for name, columns in zip(design.names, read) if columns <= set(effect)]
-        data = sample.absorber.remove(np.column_stack([design.columns(within)[rows], np.ones(len(rows)), by_level]))
-        missed = data[:, -1] - data[:, :-1] @ np.linalg.lstsq(data[:, :-1], data[:, -1])[0]
-        if np.abs(missed).max() < _FITTED:
-            found[effect] = [name for name, columns in zip(design.names, read) if columns == set(effect)]
-    return found
+        arbitrary = np.cos(np.arange(levels.count) ** 2)[levels.codes]
+        dummies = [name for name, columns in zip(design.names, inputs) if columns <= set(effect)]
+        net = sample.absorber.remove(np.column_stack([design.columns(dummies)[rows], np.ones(len(rows)), arbitrary]))
+        x = net[:, :-1]
+        y = net[:, -1]
+        residual = y - x @ np.linalg.lstsq(x, y)[0]
+        if np.abs(residual).max() < _EXACT_FIT:
+            complete[effect] = [name for name, columns in zip(design.names, inputs) if columns == set(effect)]
+    return complete
 
 
 def _estimates(
@@ -204,11 +237,14 @@ def _errors(res: Results) -> str:
 
 def _policies(policies: dict[str, Counterfactual], digits: int | None) -> _Parts:
     tables = {name: cf.effects.set_axis(row_titles(cf.effects)) for name, cf in policies.items()}
-    percent, low, high, error, before = (
-        _joined({name: table.reindex(columns=[column])[column] for name, table in tables.items()})
-        for column in ("percent", "percent_lower", "percent_upper", "change_se", "before")
-    )
-    percent = percent.dropna(how="all")
+
+    def side_by_side(column: str) -> pd.DataFrame:
+        """One column of every counterfactual's effects. It is missing for those that lack it."""
+        return _joined({name: table.reindex(columns=[column])[column] for name, table in tables.items()})
+
+    percent = side_by_side("percent").dropna(how="all")
+    low = side_by_side("percent_lower")
+    high = side_by_side("percent_upper")
     figures = pd.concat({"percent": percent, "low": low, "high": high})
     text = rounding.percentages(figures) if digits is None else figures.map(rounding.with_decimals, decimals=digits)
     upper = pd.DataFrame(text.loc["percent"])
@@ -219,10 +255,18 @@ def _policies(policies: dict[str, Counterfactual], digits: int | None) -> _Parts
     changes = {str(name): cf.description for name, cf in policies.items()}
     facts = {"Change": next(iter(changes.values()))} if len(set(changes.values())) == 1 else changes
     facts |= {f"{name} assumes": cf.assumed for name, cf in policies.items() if cf.assumed}
-    legend = "Changes are in percent." + " 95% intervals are in brackets." * (lower is not None)
-    frame = pd.DataFrame(statistics, dtype=object)
+    legend = "Changes are in percent."
+    if lower is not None:
+        legend += " 95% intervals are in brackets."
     return _Parts(
-        "Comparison of counterfactuals", facts, legend, percent, 100 * error / before.abs(), upper, lower, frame
+        title="Comparison of counterfactuals",
+        facts=facts,
+        legend=legend,
+        params=percent,
+        bse=100 * side_by_side("change_se") / side_by_side("before").abs(),
+        upper=upper,
+        lower=lower,
+        statistics=pd.DataFrame(statistics, dtype=object),
     )
 
 
@@ -236,25 +280,30 @@ def _review_markets(policies: dict[str, Counterfactual], notes: Notes) -> None:
 
 
 def _joined(columns: dict[str, pd.Series]) -> pd.DataFrame:
-    return pd.DataFrame(columns, list(dict.fromkeys(row for column in columns.values() for row in column.index)))
+    """The columns side by side, with their rows in the order in which they first appear."""
+    rows = dict.fromkeys(row for column in columns.values() for row in column.index)
+    return pd.DataFrame(columns, list(rows))
 
 
 def _notes(columns: dict[str, Any]) -> Notes:
     """Each note once, after the names of the columns that have it."""
 
     def whose(note: str) -> str:
-        having = [name for name, of in columns.items() if note in of.notes]
+        having = [name for name, result in columns.items() if note in result.notes]
         return "All fits" if len(having) == len(columns) > 2 else listing(having, len(having))
 
-    distinct = Notes(dict.fromkeys(note for of in columns.values() for note in of.notes))
+    distinct = Notes(dict.fromkeys(note for result in columns.values() for note in result.notes))
     return Notes(note.prefixed(f"{whose(note)}: ") for note in distinct)
 
 
 def _levels(stars: Any) -> list[float]:
-    levels = ([0.1, 0.05, 0.01] if stars else []) if isinstance(stars, bool | None) else stars
-    if not isinstance(levels, list | tuple) or not all(isinstance(p, float) and 0 < p < 1 for p in levels):
+    if stars is True:
+        return _STAR_LEVELS
+    if stars is False or stars is None:
+        return []
+    if not isinstance(stars, list | tuple) or not all(isinstance(p, float) and 0 < p < 1 for p in stars):
         raise DataError(f"`stars` is True, or a list of levels such as `[0.05, 0.01]`, not {plain(stars)!r}.")
-    return sorted(levels, reverse=True)
+    return sorted(stars, reverse=True)
 
 
 def _statistics(statistics: pd.DataFrame) -> pd.DataFrame:

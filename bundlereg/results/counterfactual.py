@@ -50,12 +50,12 @@ class Counterfactual(Tabulated):
         notes: Notes,
     ) -> None:
         self.notes = notes
-        #: In words: the model, the change, and any account of prices from `assuming`.
-        self.demand, self.description, self.assumed = (
-            demand,
-            "; ".join(policy.reach.description) or "none",
-            str(economy.account),
-        )
+        #: The name of the model.
+        self.demand = demand
+        #: The change, in words.
+        self.description = "; ".join(policy.reach.description) or "none"
+        #: Any account of prices from `assuming`, in words.
+        self.assumed = str(economy.account)
         self._economy = economy
         self._policy = policy
         self._outcome = play(
@@ -73,16 +73,20 @@ class Counterfactual(Tabulated):
         for caution in cautions:
             self.notes.add(caution.prefixed(INHERITED))
         if draws is not None:
-            replay = Replay(economy, policy, self._outcome, list(effects.figures(self._outcome, policy)))
-            if isinstance(draws.source, WeakSets):
-                self._ranges = effect_ranges(draws.source, replay, draws.reps, draws.seed, self.notes)
-                self._intervals = "over the parameter set that is valid under weak instruments"
-            else:
-                found = bootstrap.run(partial(replay, draws.source), draws.reps, draws.seed, workers)
-                draws.review(found, self.notes)
-                self._draws = found.values
-                self.failed = len(found.failures)
-                self._intervals = f"{draws.kind} bootstrap, {len(self._draws)} draws used, {self.failed} failed"
+            self._find_intervals(draws, workers)
+
+    def _find_intervals(self, plan: Plan, workers: Workers) -> None:
+        """Solve the counterfactual again at other parameters: bootstrap draws, or points of a confidence set."""
+        replay = Replay(self._economy, self._policy, self._outcome, list(effects.figures(self._outcome, self._policy)))
+        if isinstance(plan.source, WeakSets):
+            self._ranges = effect_ranges(plan.source, replay, plan.reps, plan.seed, self.notes)
+            self._intervals = "over the parameter set that is valid under weak instruments"
+            return
+        draws = bootstrap.run(partial(replay, plan.source), plan.reps, plan.seed, workers)
+        plan.review(draws, self.notes)
+        self._draws = draws.values
+        self.failed = len(draws.failures)
+        self._intervals = f"{plan.kind} bootstrap, {len(self._draws)} draws used, {self.failed} failed"
 
     @property
     def converged(self) -> bool:
@@ -101,14 +105,14 @@ class Counterfactual(Tabulated):
         policy = self._policy
         before = self._outcome.before
         after = self._outcome.after
-        new, old = policy.scope.lines(before.table)
-        kept = new >= 0
-        incumbent = old >= 0
+        new_rows, old_rows = policy.scope.lines(before.table)
+        kept = new_rows >= 0
+        incumbent = old_rows >= 0
         roles = before.table.roles
         labels = [*roles.submarket, *([roles.product] if before.table.has_products else [])]
-        frame = after.table.columns.frame.iloc[new[kept]][labels]
+        frame = after.table.columns.frame.iloc[new_rows[kept]][labels]
         if not kept.all():
-            frame = pd.concat([frame, before.table.columns.frame.iloc[old[~kept]][labels]])
+            frame = pd.concat([frame, before.table.columns.frame.iloc[old_rows[~kept]][labels]])
         frame = frame.rename(columns={roles.product: "product"})
         solved = effects.solved_lines(self._outcome, policy)
 
@@ -116,31 +120,32 @@ class Counterfactual(Tabulated):
             values = getattr(side, name)
             return values if name in ("share", "quantity") else values[side.system.goods.of_row]
 
-        owned = ~before.table.unowned[old] | ~incumbent
+        owned = ~before.table.unowned[old_rows] | ~incumbent
         for suffix, firm, present in (
-            ("", policy.owners.before[old], incumbent & owned),
-            ("_new", policy.owners.after[new], kept & owned),
+            ("", policy.owners.before[old_rows], incumbent & owned),
+            ("_new", policy.owners.after[new_rows], kept & owned),
         ):
             names = pd.Series(policy.owners.firms[firm])
             frame["firm" + suffix] = (names if present.all() else names.where(present)).array
         for name in ("price", "share", "quantity", "cost"):
-            nothing = 0 if name in ("share", "quantity") else np.nan
-            frame[name] = np.where(incumbent, by_row(before, name)[old], nothing)
-            frame[name + "_new"] = np.where(solved, np.where(kept, by_row(after, name)[new], nothing), np.nan)
+            if_absent = 0 if name in ("share", "quantity") else np.nan
+            frame[name] = np.where(incumbent, by_row(before, name)[old_rows], if_absent)
+            afterwards = np.where(kept, by_row(after, name)[new_rows], if_absent)
+            frame[name + "_new"] = np.where(solved, afterwards, np.nan)
         return frame.assign(**self._interval("price_change"))
 
     @cached_property
     def markets(self) -> pd.DataFrame:
         """Consumer surplus, profit, HHI and tax revenue by market, and whether its equilibrium was found."""
-        before, after = self._by_market
-        codes = self._policy.scope.markets
         solved = self._outcome.converged
+        before = self._outcome.before.by_market(len(solved))
+        after = self._outcome.after.by_market(len(solved))
         columns: dict[str, Floats] = {}
         for name in ("consumer_surplus", "profit", "hhi"):
             columns |= {name: before[name], name + "_new": np.where(solved, after[name], np.nan)}
         columns["hhi"] = np.where(self._policy.owners.unowned, np.nan, columns["hhi"])
         columns |= {"tax_revenue": np.where(solved, after["tax_revenue"], np.nan), "converged": solved}
-        frame = pd.DataFrame(columns, self._economy.table.markets.labels).iloc[codes]
+        frame = pd.DataFrame(columns, self._economy.table.markets.labels).iloc[self._policy.scope.markets]
         return frame.assign(**self._interval("consumer_surplus_change"))
 
     @cached_property
@@ -173,10 +178,13 @@ class Counterfactual(Tabulated):
             frames.append(by_bundle(side.table, sales.counts, columns, inside, self._economy.table))
         table = self._economy.table
         keys = [*table.roles.submarket, "bundle"]
-        frame = pd.concat(frames)[keys].drop_duplicates().merge(frames[0], "left", keys).merge(frames[1], "left", keys)
+        frame = pd.concat(frames)[keys].drop_duplicates()
+        for one_side in frames:
+            frame = frame.merge(one_side, "left", keys)
         market = frame.set_index(list(table.roles.market)).index
         solved = self._outcome.converged[table.markets.labels.get_indexer(market)]
-        if negative := (frame["price_new"] < 0).sum():
+        negative = (frame["price_new"] < 0).sum()
+        if negative:
             self.notes.warn(
                 "negative-bundle-prices",
                 f"The new price of {counted(negative, 'bundle')} is negative, because it keeps a fixed discount.",
@@ -229,18 +237,19 @@ class Counterfactual(Tabulated):
             table = table.drop("tax revenue", level=0)
         levels = rounding.rounded(table[["before", "after"]])
         changes = table.filter(regex="^change(_lower|_upper)?$")
-        changes = changes.mask(changes.abs().lt(rounding.ROUNDING_ERROR * table["before"].abs(), axis=0), 0)
+        is_rounding_error = changes.abs().lt(rounding.ROUNDING_ERROR * table["before"].abs(), axis=0)
+        changes = changes.mask(is_rounding_error, 0)
         # A change is read against its level, so it needs no finer digit than the level's fourth.
         changes = rounding.rounded(changes, table["before"].abs() / 100)
         percents = rounding.percentages(table.filter(regex="^percent"), sign="+")
         shown = levels.assign(change=changes["change"])
         shown["%"] = percents["percent"]
-        facts = self.notes.state(2) | {
-            "Change": self.description,
-            "Demand": self.demand,
-            **({"Assuming": self.assumed} if self.assumed else {}),
-            "Markets solved": f"{self._outcome.converged.sum():,} of {len(policy.scope.markets):,}",
-        }
+        facts = self.notes.state(first=2)  # the legend is note 1
+        facts["Change"] = self.description
+        facts["Demand"] = self.demand
+        if self.assumed:
+            facts["Assuming"] = self.assumed
+        facts["Markets solved"] = f"{self._outcome.converged.sum():,} of {len(policy.scope.markets):,}"
         if self._intervals:
             shown["95% for change"] = rounding.intervals(changes["change_lower"], changes["change_upper"])
             shown["95% for %"] = rounding.intervals(percents["percent_lower"], percents["percent_upper"])
@@ -268,16 +277,13 @@ class Counterfactual(Tabulated):
         return plots.price_changes(table.assign(group=group).dropna(subset="percent"), ax)
 
     def _interval(self, name: str) -> dict[str, Floats]:
+        """The columns with the two ends of a figure's interval, or no columns if it has none."""
         if not self._draws and name not in self._ranges:
             return {}
         lower, upper = percentiles([draw[name] for draw in self._draws]) if self._draws else self._ranges[name]
         return {f"{name}_lower": lower, f"{name}_upper": upper}
 
-    @cached_property
-    def _by_market(self) -> list[dict[str, Floats]]:
-        return [side.by_market(len(self._outcome.converged)) for side in (self._outcome.before, self._outcome.after)]
-
 
 def row_titles(table: pd.DataFrame) -> pd.Index:
-    """Those of the rows of `Counterfactual.effects`."""
+    """A title for each row of `Counterfactual.effects`, such as "price, merging firms"."""
     return pd.Index([measure if firms == effects.ALL else f"{measure}, {firms}" for measure, firms in table.index])

@@ -21,6 +21,9 @@ from bundlereg.results.explanation import Explanation, explain
 from bundlereg.results.inference import Inference
 from bundlereg.supply.costs import Baseline, baseline
 
+#: A price in new data that differs from the old by less than this part of it has changed by rounding alone.
+_SAME_PRICE = 1e-12
+
 
 class FittedDemand(Inference):
     """The part of `Results` that needs no account of prices."""
@@ -67,7 +70,8 @@ class FittedDemand(Inference):
         lineup, system = self._scenario(data, xi)
         markets = np.arange(system.goods.markets.count)
         share = system.purchases(system.goods.working_price, baseline(system).quantities, markets)[0]
-        if (lost := lineup.table.markets.groups.any(np.isnan(share))).any():
+        lost = lineup.table.markets.groups.any(np.isnan(share))
+        if lost.any():
             self.notes.warn(
                 "missing-predictions",
                 f"Shares are missing in {lineup.table.which_markets(lost)}, where demand cannot be evaluated.",
@@ -120,10 +124,13 @@ class FittedDemand(Inference):
         """By market, in money, relative to having only the outside good."""
         table = self._table
         base = self._observed(valid=True)
-        if (bad := np.isnan(base.surplus) & ~self._economy.system.goods.markets.any(np.isnan(base.quantities))).any():
+        has_demand = ~self._economy.system.goods.markets.any(np.isnan(base.quantities))
+        lacks_surplus = has_demand & np.isnan(base.surplus)
+        if lacks_surplus.any():
             raise InvalidModelError(
-                f"Consumer surplus has no measure in money in {table.which_markets(bad)}: {soundness.SURPLUS_NEEDS}. "
-                "Use plain `price`, or interact it only with variables that are constant within a market."
+                f"Consumer surplus has no measure in money in {table.which_markets(lacks_surplus)}: "
+                f"{soundness.SURPLUS_NEEDS}. Use plain `price`, or interact it only with variables that are constant "
+                "within a market."
             )
         soundness.report_surplus_level(self._economy, self.notes)
         return pd.Series(base.surplus * table.market_size, table.markets.labels, name="consumer_surplus")
@@ -172,14 +179,15 @@ class FittedDemand(Inference):
         return np.arange(self._table.markets.groups.count)
 
     def _on_the_models_scale(self, data: Any) -> Any:
-        """New data states the size of a market as the user first did, which may be without the outside good."""
+        """New data with its market sizes scaled as the fit's were, where a calibration added the outside good."""
         factors = self.model.call.factors
         return rescaled(as_frame(data), factors) if factors and data is not None else data
 
     def _scenario(self, data: Any, xi: bool) -> tuple[Lineup, DemandSystem]:
+        """The products in `data`, or else in the estimation data, and their demand at the estimate."""
         require_choice("xi", xi, [True, False])
         economy = self._economy
-        lineup = self._economy.lineup
+        lineup = economy.lineup
         for terms in economy.family.price_columns:
             terms.matrix.require_unchanged()
         if data is not None or not xi:
@@ -187,13 +195,14 @@ class FittedDemand(Inference):
             new = NewData.read(economy.sample, economy.family, frame, xi)
             lineup = new.lineup(economy, self.notes, need_prices=True)
             new.report_absent_products(self._table, self.notes)
-            moved = new.changed | ~np.isclose(lineup.price, economy.lineup.price[new.origin], rtol=1e-12, atol=0)
+            moved = new.changed | ~np.isclose(lineup.price, economy.lineup.price[new.origin], rtol=_SAME_PRICE, atol=0)
             soundness.report_stand_ins(economy, new.origin[moved], self.notes)
         system = economy.family.demand(economy.params, lineup)
-        economy.family.require_well_defined(economy.params, system, np.arange(system.goods.markets.count))
+        markets = np.arange(system.goods.markets.count)
+        economy.family.require_well_defined(economy.params, system, markets)
         if data is not None:
-            markets = np.arange(system.goods.markets.count)
-            if finding := economy.family.review_response(system, lineup.table, system.goods.working_price, markets):
+            finding = economy.family.review_response(system, lineup.table, system.goods.working_price, markets)
+            if finding:
                 self.notes.warn("dominant-basket", finding.text)
         return lineup, system
 
@@ -201,7 +210,10 @@ class FittedDemand(Inference):
         return self._table.series(by_good[self._economy.system.goods.of_row], name)
 
     def _require_derivatives(self, valid: bool = False) -> None:
-        """Derivatives of an ill-defined demand can still be computed, and show what is wrong with it."""
+        """Refuse a model without price. If demand is ill defined, refuse it too if it must be `valid`, or else warn.
+
+        The derivatives of an ill-defined demand can still be computed, and they show what is wrong with it.
+        """
         economy = self._economy
         soundness.require_price(economy)
         soundness.report_kinks(economy, self.notes)

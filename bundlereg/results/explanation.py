@@ -1,4 +1,14 @@
-"""Absorbed effects explained by the characteristics that they swallowed."""
+"""Absorbed effects explained by the characteristics that they swallowed, by minimum distance (Nevo 2000).
+
+A characteristic that is constant within each level of an absorbed effect has no coefficient in the fit. Let d hold
+the estimated effects, with one entry for each level, and let V be their covariance. If X holds the characteristics by
+level, their coefficients are the generalised least squares fit of d on X:
+
+    b = (X' V^-1 X)^-1 X' V^-1 d,    with covariance (X' V^-1 X)^-1.
+
+The distance that remains, (d - X b)' V^-1 (d - X b), is chi-squared if the characteristics explain the effects in
+full. Its degrees of freedom are the number of levels less the number of characteristics.
+"""
 
 from dataclasses import dataclass
 
@@ -23,11 +33,23 @@ from bundlereg.numerics.linear.absorb import Absorber
 from bundlereg.numerics.linear.diagnostics import ChiSquareTest
 from bundlereg.numerics.linear.factor import inverse_root, require_independent
 from bundlereg.numerics.sampling import bootstrap
-from bundlereg.numerics.sampling.spread import spread
+from bundlereg.numerics.sampling.spread import spread as covariance_of_draws
 from bundlereg.parallel import SERIAL
 from bundlereg.report.rounding import coefficients, outcome_of
 from bundlereg.report.summary import Summary, Tabulated
 from bundlereg.require import require_choice, require_memory
+from bundlereg.sample import Sample
+
+#: A characteristic is constant within a level if its values differ by less than this part, which is rounding error.
+_SAME_VALUE = 1e-9
+#: The level at which the test warns. It is below the usual 5%, so that sound fits rarely get the warning.
+_TEST_LEVEL = 0.01
+#: The fewest bootstrap draws for each level of the effect. A covariance matrix needs many more draws than it has rows.
+_DRAWS_PER_LEVEL = 10
+#: Beside other effects the dummies are collinear. An eigenvalue below this part of the largest is taken for that zero.
+_COLLINEAR_DUMMIES = 1e-10
+#: The step of a forward difference, as a part of the parameter. It is a conventional size.
+_RELATIVE_STEP = 1e-6
 
 
 @dataclass(frozen=True, repr=False)
@@ -51,9 +73,18 @@ class Explanation(Tabulated):
         return Summary("Absorbed effects, by minimum distance", facts, [table], self.notes)
 
 
+@dataclass(frozen=True)
+class _LeastDistance:
+    """The coefficients b, their standard errors, and the distance that remains."""
+
+    params: Floats
+    errors: Floats
+    distance: float
+
+
 def explain(fit: Fit, economy: Economy, formula: str, spread: bool) -> Explanation:
     """See `Results.explain_effects`."""
-    from scipy import optimize, special
+    from scipy.special import chdtrc
 
     require_choice("spread", spread, [True, False])
     sample = fit.sample
@@ -62,50 +93,29 @@ def explain(fit: Fit, economy: Economy, formula: str, spread: bool) -> Explanati
         raise DataError(
             "`explain_effects` takes terms as text, such as 'sugar + mushy', and needs a fit with `absorb=`."
         )
-    columns = sample.table.columns.take(np.flatnonzero(sample.design.used))
-    several = len(sample.absorber.effects) > 1
-    terms = parse(from_r(formula, columns.names, notes))
-    recipe, x = matrix.build(
-        (*parse("1"), *without_intercept(terms)) if several else terms, columns, sample.observed.context
-    )
-    spellings.report(columns, recipe.inputs, notes)
-    constant = [
-        k for k, of in enumerate(sample.absorber.effects) if np.allclose(x, x[of.first][of.codes], rtol=1e-9, atol=0)
-    ]
-    if not constant:
-        raise DataError(
-            f"`{formula}` is missing or varies within the levels of each absorbed effect "
-            f"({listing(sample.design.effects)}). A term that varies belongs in the model's formula."
-        )
-    k = constant[0]
-    x = x[sample.absorber.effects[k].first]
-    values = economy.effects[k]
-    variance = _covariance(fit, economy, k)
-    require_independent(x, recipe.names, "over the levels of the effect. Remove it.")
-    if several:
-        # Beside other effects, only the differences between levels are identified.
-        contrasts = np.linalg.qr(x[:, :1], mode="complete")[0][:, 1:].T
+    names, x_by_row = _characteristics(sample, formula, notes)
+    which = _effect_that_absorbs(sample, x_by_row, formula)
+    x = x_by_row[sample.absorber.effects[which].first]
+    effects = economy.effects[which]
+    covariance = _covariance(fit, economy, which)
+    require_independent(x, names, "over the levels of the effect. Remove it.")
+    if len(sample.absorber.effects) > 1:
+        # Beside other effects, only the differences between levels are identified. So multiply through by a basis of
+        # the vectors that are orthogonal to the constant, which is the first column and then drops out.
+        basis = np.linalg.qr(x[:, :1], mode="complete")[0]
+        contrasts = basis[:, 1:].T
+        names = names[1:]
         x = contrasts @ x[:, 1:]
-        values = contrasts @ values
-        variance = contrasts @ variance @ contrasts.T
+        effects = contrasts @ effects
+        covariance = contrasts @ covariance @ contrasts.T
 
-    def solved(extra: float) -> tuple[Floats, Floats, float]:
-        root = inverse_root(variance + extra * np.eye(len(variance)))
-        if len(root) < len(variance):
-            raise DataError(
-                "There are too few clusters to estimate the covariance of so many effects. Cluster more finely."
-            )
-        inverse = np.linalg.pinv(root @ x)
-        params = inverse @ root @ values
-        return params, np.linalg.norm(inverse, axis=1), float(np.sum((root @ (values - x @ params)) ** 2))
-
-    (params, errors, distance) = solved(0)
-    df = len(values) - x.shape[1]
-    test = ChiSquareTest("Minimum distance", distance, df, float(special.chdtrc(df, distance)) if df else np.nan)
-    if spread and distance > df > 0:
-        # Paule and Mandel's variance: the one at which the distance equals its degrees of freedom.
-        params, errors, _ = solved(optimize.brentq(lambda extra: solved(extra)[2] - df, 0, float(10 * values @ values)))
-    elif test.pvalue < 0.01:
+    solution = _least_distance(effects, x, covariance)
+    df = len(effects) - x.shape[1]
+    pvalue = float(chdtrc(df, solution.distance)) if df else np.nan
+    test = ChiSquareTest("Minimum distance", solution.distance, df, pvalue)
+    if spread and solution.distance > df > 0:
+        solution = _with_scatter(effects, x, covariance, df)
+    elif pvalue < _TEST_LEVEL:
         remedy = Remedy("explain_effects", spread=True)
         notes.warn(
             "unexplained-effects",
@@ -114,44 +124,131 @@ def explain(fit: Fit, economy: Economy, formula: str, spread: bool) -> Explanati
             IdentificationWarning,
             remedy,
         )
-    names = list(recipe.names[several:])
-    return Explanation(list(sample.design.effects)[k], pd.Series(params, names), pd.Series(errors, names), test, notes)
+    return Explanation(
+        effect=list(sample.design.effects)[which],
+        params=pd.Series(solution.params, names),
+        bse=pd.Series(solution.errors, names),
+        test=test,
+        notes=notes,
+    )
 
 
-def _covariance(fit: Fit, economy: Economy, k: int) -> Floats:
-    """That of the k-th effect's estimates, as if they were dummies' coefficients."""
+def _least_distance(effects: Floats, x: Floats, covariance: Floats) -> _LeastDistance:
+    """Generalised least squares. With a matrix W such that W' W = V^-1, it is the ordinary regression of W d on W X."""
+    root = inverse_root(covariance)
+    if len(root) < len(covariance):
+        raise DataError(
+            "There are too few clusters to estimate the covariance of so many effects. Cluster more finely."
+        )
+    pseudo_inverse = np.linalg.pinv(root @ x)
+    params = pseudo_inverse @ root @ effects
+    # W d has the identity for its covariance, so a coefficient's variance is the sum of squares of its row.
+    errors = np.linalg.norm(pseudo_inverse, axis=1)
+    weighted_residual = root @ (effects - x @ params)
+    return _LeastDistance(params, errors, distance=float(np.sum(weighted_residual**2)))
+
+
+def _with_scatter(effects: Floats, x: Floats, covariance: Floats, df: int) -> _LeastDistance:
+    """The fit when the true effects scatter round X b with a variance t, so that V becomes V + t I.
+
+    As in Paule and Mandel's method, t is the value at which the distance equals its degrees of freedom.
+    """
+    from scipy.optimize import brentq
+
+    def solution(scatter: float) -> _LeastDistance:
+        return _least_distance(effects, x, covariance + scatter * np.eye(len(covariance)))
+
+    # The distance is at most d'd / t, so at this t it is at most a tenth, and below any degrees of freedom.
+    ample = float(10 * effects @ effects)
+    return solution(brentq(lambda scatter: solution(scatter).distance - df, 0, ample))
+
+
+def _characteristics(sample: Sample, formula: str, notes: Notes) -> tuple[list[str], Floats]:
+    """The formula's columns on the rows of the regression, with their names. Several effects need a constant first."""
+    columns = sample.table.columns.take(np.flatnonzero(sample.design.used))
+    terms = parse(from_r(formula, columns.names, notes))
+    if len(sample.absorber.effects) > 1:
+        terms = (*parse("1"), *without_intercept(terms))
+    recipe, x = matrix.build(terms, columns, sample.observed.context)
+    spellings.report(columns, recipe.inputs, notes)
+    return list(recipe.names), x
+
+
+def _effect_that_absorbs(sample: Sample, x: Floats, formula: str) -> int:
+    """The position of the first absorbed effect within whose levels every column of `x` is constant."""
+    for which, levels in enumerate(sample.absorber.effects):
+        first_of_level = x[levels.first][levels.codes]
+        if np.allclose(x, first_of_level, rtol=_SAME_VALUE, atol=0):
+            return which
+    raise DataError(
+        f"`{formula}` is missing or varies within the levels of each absorbed effect "
+        f"({listing(sample.design.effects)}). A term that varies belongs in the model's formula."
+    )
+
+
+def _covariance(fit: Fit, economy: Economy, which: int) -> Floats:
+    """V, the covariance of one absorbed effect's estimates, as if they were the coefficients of dummies."""
+    estimate = fit.estimate
+    has_formula = estimate.bread is not None and estimate.recovered.effects is None and estimate.draws is None
+    if has_formula:
+        return _analytic_covariance(fit, economy, which)
+    draw = fit.draws("resample")
+    options = estimate.options
+    reps = max(options.reps, _DRAWS_PER_LEVEL * fit.sample.absorber.effects[which].count)
+    draws = bootstrap.run(lambda generator: economy.at(draw(generator)).effects[which], reps, options.seed, SERIAL)
+    return np.nan_to_num(covariance_of_draws(np.array(draws.values)))
+
+
+def _analytic_covariance(fit: Fit, economy: Economy, which: int) -> Floats:
+    """The sandwich covariance of the effects, from the influence of each row's xi on them.
+
+    Let D hold the effect's dummies, net of any other effects. A row's xi moves the effects directly, and also through
+    the estimated parameters theta:
+
+        error in d = (D'D)^-1 D' xi + (dd / dtheta) (error in theta).
+    """
     sample = fit.sample
     estimate = fit.estimate
-    effect = fit.sample.absorber.effects[k]
-    if estimate.bread is None or estimate.recovered.effects is not None or estimate.draws is not None:
-        draw = fit.draws("resample")
-        options = estimate.options
-        reps = max(options.reps, 10 * effect.count)
-        draws = bootstrap.run(lambda generator: economy.at(draw(generator)).effects[k], reps, options.seed, SERIAL)
-        return np.nan_to_num(spread(np.array(draws.values)))
-    require_memory(3 * sample.design.nobs * effect.count, f"The covariance of {effect.count:,} effects", "Use fewer.")
+    assert estimate.bread is not None
     absorber = sample.absorber
-    form = fit.estimator.linearisation(estimate)
-    others = Absorber([of for of in absorber.effects if of is not effect], absorber.weights)
-    dummies = absorber.scale(others.remove(np.asfortranarray(np.eye(effect.count)[effect.codes])))
-    influence = dummies @ np.linalg.pinv(dummies.T @ dummies, rcond=1e-10, hermitian=True)
-    influence += form.at(form.centre).basis @ (estimate.bread.T @ _slopes(fit, economy, form, k))
+    effect = absorber.effects[which]
+    # Up to three arrays of rows by levels are held at once.
+    require_memory(3 * sample.design.nobs * effect.count, f"The covariance of {effect.count:,} effects", "Use fewer.")
+    linearisation = fit.estimator.linearisation(estimate)
+
+    other_effects = Absorber([other for other in absorber.effects if other is not effect], absorber.weights)
+    dummies = absorber.scale(other_effects.remove(np.asfortranarray(np.eye(effect.count)[effect.codes])))
+    influence = dummies @ np.linalg.pinv(dummies.T @ dummies, rcond=_COLLINEAR_DUMMIES, hermitian=True)
+
+    # The error in theta is bread Z' xi, where Z is an orthonormal basis of the instruments.
+    instruments = linearisation.at(linearisation.centre).basis
+    influence += instruments @ (estimate.bread.T @ _slopes(fit, economy, linearisation, which))
+
+    xi = absorber.scale(economy.xi)
     errors = estimate.options.errors
     if errors.kind == "nonrobust":
-        return influence.T @ influence * np.sum(absorber.scale(economy.xi) ** 2) / estimate.df_resid
-    return errors.variance(influence, absorber.scale(economy.xi), estimate.df_resid)
+        return influence.T @ influence * np.sum(xi**2) / estimate.df_resid
+    return errors.variance(influence, xi, estimate.df_resid)
 
 
-def _slopes(fit: Fit, economy: Economy, form: Linearisation, k: int) -> Floats:
-    """The k-th effect's, in each free parameter. As in the estimate's `bread`, a tiny deviation goes by its square."""
+def _slopes(fit: Fit, economy: Economy, linearisation: Linearisation, which: int) -> Floats:
+    """dd / dtheta by forward differences, with a row for each free parameter and a column for each level.
+
+    A standard deviation near zero has no first-order effect. As in the estimate's `bread`, the derivative is then in
+    its square: dd / d(sigma^2) = (dd / dsigma) / (2 sigma), taken a little way from zero.
+    """
     params = fit.estimate.params.copy()
     search = search_of(fit.sample, fit.family, fit.estimate.options.fixed)
-    tiny = [name for name in form.squared if abs(params[name]) < TINY * search.scale[name]]
-    params.loc[tiny] = TINY * search.scale.loc[tiny]
-    here = economy.at(Drawn(params)).effects[k]
-    slopes = np.zeros((len(form.names), len(here)))
-    for place, name in enumerate(form.names):
-        step = 1e-6 * (abs(params[name]) or 1)
-        moved = economy.at(Drawn(params + step * (params.index == name))).effects[k]
-        slopes[place] = (moved - here) / step / (2 * params[name] if name in tiny else 1)
+    near_zero = [name for name in linearisation.squared if abs(params[name]) < TINY * search.scale[name]]
+    params.loc[near_zero] = TINY * search.scale.loc[near_zero]
+    effects = economy.at(Drawn(params)).effects[which]
+    slopes = np.zeros((len(linearisation.names), len(effects)))
+    for place, name in enumerate(linearisation.names):
+        step = _RELATIVE_STEP * (abs(params[name]) or 1)
+        moved_params = params.copy()
+        moved_params[name] += step
+        moved_effects = economy.at(Drawn(moved_params)).effects[which]
+        slopes[place] = (moved_effects - effects) / step
+        if name in near_zero:
+            slopes[place] /= 2 * params[name]
     return slopes

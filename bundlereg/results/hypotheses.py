@@ -1,6 +1,13 @@
-"""Tests of linear hypotheses. statsmodels computes them, once they are known to be testable and free of units."""
+"""Tests of the linear hypothesis R b = q, for estimates b whose covariance is V.
 
-from dataclasses import dataclass
+    t = (R b - q) / sqrt(R V R'),                for one restriction, which is a row of R;
+    W = (R b - q)' (R V R')^-1 (R b - q),        for all of them together.
+
+statsmodels computes both. This module first makes sure that R V R' can be inverted, and scales the restrictions so
+that the answer does not depend on the parameters' units.
+"""
+
+from dataclasses import dataclass, replace
 from types import SimpleNamespace
 from typing import Any
 
@@ -16,11 +23,12 @@ from bundlereg.require import require_keywords
 
 _T_KEYWORDS = ("cov_p", "use_t")
 _WALD_KEYWORDS = ("cov_p", "invcov", "use_f", "df_constraints", "scalar")
-#: A variance below this part of what its parameters would give without cancelling is rounding error.
+#: A restriction's variance is rounding error if it is below this part of the most that it could be, which is its value
+#: if the parameters' errors all added up.
 _NO_VARIANCE = 1e-14
 #: The least eigenvalue of the restrictions' correlations that is not rounding error.
 _SINGULAR = 1e-12
-#: A restriction that follows from the others must state the value that they imply, to this part.
+#: A restriction that follows from the others must state the value that they imply, up to this much rounding error.
 _SAME_VALUE = 1e-8
 
 
@@ -29,9 +37,11 @@ def t_test(fit: Fit, hypothesis: Any, options: dict[str, Any]) -> Any:
     require_keywords("`t_test`", options, _T_KEYWORDS)
     restrictions = _Restrictions.read(fit, hypothesis, options.get("cov_p"))
     test = restrictions.tested("t_test", options)
-    blank = np.where(restrictions.are_testable, 1, np.nan)
-    test.statistic = test.tvalue = test.statistic * blank.reshape(np.shape(test.statistic))
-    test.pvalue = np.asarray(test.pvalue * blank.reshape(np.shape(test.pvalue)))
+    is_testable = restrictions.are_testable
+    # Indexing by () leaves a vector as it is, and makes a lone statistic a number.
+    test.statistic = np.where(is_testable.reshape(np.shape(test.statistic)), test.statistic, np.nan)[()]
+    test.tvalue = test.statistic
+    test.pvalue = np.where(is_testable.reshape(np.shape(test.pvalue)), test.pvalue, np.nan)
     restrictions.review()
     return test
 
@@ -54,7 +64,10 @@ def wald_test(fit: Fit, hypothesis: Any, options: dict[str, Any]) -> Any:
 
 @dataclass(frozen=True)
 class _Restrictions:
-    """`weights @ params = values`, and the parameters' `covariance`. `text` is the hypothesis as it was given."""
+    """The hypothesis R b = q. `weights` is R, with a row for each restriction, `values` is q, and `covariance` is V.
+
+    `text` is the hypothesis as it was given, for messages.
+    """
 
     fit: Fit
     text: str
@@ -70,7 +83,7 @@ class _Restrictions:
         if fit.estimate.covariance is None:
             raise DataError("A test needs standard errors. Fit again with a `cov_type` other than None.")
         try:
-            read = DesignInfo(names).linear_constraint(hypothesis)
+            constraint = DesignInfo(names).linear_constraint(hypothesis)
             covariance = np.array(fit.estimate.covariance if covariance is None else covariance, float)
             covariance = covariance.reshape(len(names), len(names))
         except Exception as error:  # patsy passes on whatever its parser and numpy raise
@@ -79,23 +92,29 @@ class _Restrictions:
             ) from error
         # A parameter whose variance is missing is one more that cannot be tested, and must not spoil the others.
         is_missing = np.isnan(np.diag(covariance))
-        covariance[is_missing] = covariance[:, is_missing] = 0
-        weights = np.where((read.coefs[:, is_missing] != 0).any(axis=1, keepdims=True), np.nan, read.coefs)
-        return cls(fit, repr(hypothesis), weights, read.constants[:, 0], covariance)
+        covariance[is_missing, :] = 0
+        covariance[:, is_missing] = 0
+        involves_missing = (constraint.coefs[:, is_missing] != 0).any(axis=1, keepdims=True)
+        weights = np.where(involves_missing, np.nan, constraint.coefs)
+        return cls(
+            fit=fit, text=repr(hypothesis), weights=weights, values=constraint.constants[:, 0], covariance=covariance
+        )
 
     @property
     def errors(self) -> Floats:
-        """Those of the parameters."""
+        """The standard errors of the parameters."""
         return np.sqrt(np.diag(self.covariance))
 
     @property
     def variance(self) -> Floats:
-        """The covariance of the restrictions."""
+        """R V R', the covariance of the restrictions."""
         return self.weights @ self.covariance @ self.weights.T
 
     @property
     def are_testable(self) -> Mask:
-        return np.diag(self.variance) > _NO_VARIANCE * (np.abs(self.weights) @ self.errors) ** 2
+        """Whether each restriction has a variance."""
+        largest_possible = (np.abs(self.weights) @ self.errors) ** 2
+        return np.diag(self.variance) > _NO_VARIANCE * largest_possible
 
     def require_variances(self) -> None:
         if self.are_testable.all():
@@ -107,28 +126,34 @@ class _Restrictions:
         )
 
     def standardised(self) -> "_Restrictions":
-        """Each restriction in its own standard errors, so that none is lost to rounding beside another's units."""
+        """Each restriction divided by its standard error. R V R' is then a correlation matrix, free of units."""
         errors = np.sqrt(np.diag(self.variance))
-        return _Restrictions(self.fit, self.text, self.weights / errors[:, None], self.values / errors, self.covariance)
+        return replace(self, weights=self.weights / errors[:, None], values=self.values / errors)
 
     def distinct(self) -> "_Restrictions":
         """Without the restrictions that follow from the others. Refuse those that contradict them."""
+        # A parameter without variance is a constant, and moves to the right side.
         is_held = self.errors == 0
-        values = self.values - self.weights[:, is_held] @ self.fit.estimate.params.to_numpy()[is_held]
-        directions = (self.weights * self.errors).T
-        kept = factor.independent(directions, range(len(values)), np.linalg.norm(directions, axis=0))
-        combinations = np.linalg.lstsq(directions[:, kept], directions)[0].T
-        missed = np.abs(values - combinations @ values[kept])
-        missed[kept] = 0
-        if (missed > _SAME_VALUE * (1 + np.abs(combinations) @ np.abs(values[kept]))).any():
+        right_side = self.values - self.weights[:, is_held] @ self.fit.estimate.params.to_numpy()[is_held]
+
+        # The left sides, one to a column, with each parameter measured in its standard errors.
+        left_sides = (self.weights * self.errors).T
+        kept = factor.independent(left_sides, range(len(right_side)), np.linalg.norm(left_sides, axis=0))
+
+        # Every left side is a combination of those that are kept. Its right side must be the same combination.
+        combinations = np.linalg.lstsq(left_sides[:, kept], left_sides)[0].T
+        discrepancy = np.abs(right_side - combinations @ right_side[kept])
+        discrepancy[kept] = 0
+        scale = 1 + np.abs(combinations) @ np.abs(right_side[kept])
+        if (discrepancy > _SAME_VALUE * scale).any():
             raise DataError(
                 f"Cannot test {self.text}: the restrictions contradict each other, or the fixed parameters. Test them "
                 "one at a time with `t_test`."
             )
-        return _Restrictions(self.fit, self.text, self.weights[kept], self.values[kept], self.covariance)
+        return replace(self, weights=self.weights[kept], values=self.values[kept])
 
     def require_enough_clusters(self) -> None:
-        """The scores of G clusters sum to zero, so they vary in G - 1 directions at most."""
+        """Refuse G or more restrictions with G clusters, whose scores sum to zero and so give V a rank of G - 1."""
         options = self.fit.estimate.options
         counts = [cluster.count for cluster in options.errors.clusters]
         if not counts and options.cov_type == "bootstrap":
@@ -140,7 +165,7 @@ class _Restrictions:
             )
 
     def require_full_rank(self) -> None:
-        """The restrictions must be standardised."""
+        """Refuse a singular R V R'. The restrictions must be standardised, since the threshold has no units."""
         rank = int((np.linalg.eigvalsh(self.variance) > _SINGULAR).sum())
         if rank < len(self.values):
             raise DataError(
@@ -154,8 +179,9 @@ class _Restrictions:
 
         estimate = self.fit.estimate
         names = list(estimate.params.index)
-        shell = SimpleNamespace(data=SimpleNamespace(cov_names=names, param_names=names), exog_names=names)
-        results = LikelihoodModelResults(shell, estimate.params.to_numpy(), self.covariance)
+        # statsmodels asks a model for nothing here but the names of its parameters.
+        model = SimpleNamespace(data=SimpleNamespace(cov_names=names, param_names=names), exog_names=names)
+        results = LikelihoodModelResults(model, estimate.params.to_numpy(), self.covariance)
         results.use_t = estimate.df_tests is not None
         results.df_resid = estimate.df_tests or estimate.df_resid
         try:

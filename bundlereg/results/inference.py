@@ -40,7 +40,8 @@ class Inference(Tabulated):
     def __init__(self, model: Described, fit: Fit) -> None:
         self.model = model
         self.internals = fit
-        self._estimate = estimate = fit.estimate
+        estimate = fit.estimate
+        self._estimate = estimate
         #: The remarks under the summary, including every warning.
         self.notes = Notes(fit.notes)
         #: The rows of the regression.
@@ -54,11 +55,10 @@ class Inference(Tabulated):
         #: The minimised objective and its gradient, for an estimator that searches. Otherwise None.
         self.objective: float | None = estimate.details.get("objective")
         self.gradient: pd.Series | None = estimate.gradient
-        #: The names of the endogenous terms, and of the excluded instruments that were used.
-        self.endogenous, self.instruments = (
-            list(estimate.identification.endogenous),
-            list(estimate.identification.instruments),
-        )
+        #: The names of the endogenous terms.
+        self.endogenous = list(estimate.identification.endogenous)
+        #: The names of the excluded instruments that were used.
+        self.instruments = list(estimate.identification.instruments)
         #: By endogenous term: `partial_r2`, `f`, and the Sanderson-Windmeijer `conditional_f`. None without
         #: instruments.
         self.first_stage: pd.DataFrame | None = estimate.identification.first_stage
@@ -98,10 +98,10 @@ class Inference(Tabulated):
         """Two-sided, against zero."""
         from scipy import special
 
-        size = -self.tvalues.abs()
+        statistic = self.tvalues.abs()
         df = self._estimate.df_tests
-        tail = special.ndtr(size) if df is None else special.stdtr(df, size)
-        return pd.Series(2 * tail, size.index)
+        one_tail = special.ndtr(-statistic) if df is None else special.stdtr(df, -statistic)
+        return pd.Series(2 * one_tail, statistic.index)
 
     def conf_int(self, alpha: float = 0.05, kind: IntervalKind = "normal") -> pd.DataFrame:
         """Intervals of level 1 - `alpha`, in columns 0 and 1.
@@ -124,28 +124,39 @@ class Inference(Tabulated):
         if kind == "weak":
             return WeakSets.of(self.internals.estimator, estimate).intervals(alpha, self.notes)
         if kind == "boundary":
-            return pd.DataFrame(
-                np.column_stack(self._boundary_ends(np.eye(len(params)), self._floor(), alpha)), params.index
-            )
+            each_parameter = np.eye(len(params))
+            lower, upper = self._boundary_ends(each_parameter, self._floor(), alpha)
+            return pd.DataFrame({0: lower, 1: upper}, params.index)
         if kind == "percentile":
             if estimate.draws is None:
                 raise DataError("Percentile intervals need bootstrap draws. Fit with `cov_type='bootstrap'`.")
             return percentile_frame(pd.DataFrame(estimate.draws, columns=params.index), alpha)
-        half = self.bse * critical_value(alpha, estimate.df_tests)
-        table = pd.DataFrame({0: params - half, 1: params + half})
-        for name, slope in estimate.squared.items():
-            if estimate.draws is not None:
-                table.loc[name] = (
-                    0,
-                    np.nanquantile(np.abs(estimate.draws[:, params.index.get_loc(name)]), 1 - alpha / 2),
-                )
+        return self._normal_intervals(alpha)
+
+    def _normal_intervals(self, alpha: float) -> pd.DataFrame:
+        """The estimate plus or minus c standard errors, where c is the critical value.
+
+        A standard deviation sigma near zero is normal only in its square. Its interval is the root of that square's,
+
+            sigma^2 plus or minus c se(sigma^2),  cut off at zero.
+
+        In a bootstrap fit it runs instead from zero to the upper percentile of the draws' absolute values.
+        """
+        estimate = self._estimate
+        params = self.params
+        half_width = self.bse * critical_value(alpha, estimate.df_tests)
+        table = pd.DataFrame({0: params - half_width, 1: params + half_width})
+        for name, error_ratio in estimate.squared.items():  # se(sigma^2) / se(sigma)
+            if estimate.draws is None:
+                ends_of_square = params[name] ** 2 + np.array([-1, 1]) * error_ratio * half_width[name]
+                table.loc[name] = np.sqrt(np.maximum(ends_of_square, 0))
             else:
-                table.loc[name] = np.sqrt(np.maximum(params[name] ** 2 + np.array([-1, 1]) * slope * half[name], 0))
+                drawn = np.abs(estimate.draws[:, params.index.get_loc(name)])
+                table.loc[name] = [0, np.nanquantile(drawn, 1 - alpha / 2)]
         return table
 
     def critical_value(self, alpha: float = 0.05) -> float:
         """How many standard errors a two-sided interval extends, under the normal or t distribution of this fit."""
-
         require_level(alpha)
         return critical_value(alpha, self._estimate.df_tests)
 
@@ -215,7 +226,8 @@ class Inference(Tabulated):
     def _tidy(self, ends: pd.DataFrame) -> pd.DataFrame:
         columns = {"estimate": self.params, "std.error": self.bse, "statistic": self.tvalues, "p.value": self.pvalues}
         table = pd.DataFrame(columns | {"conf.low": ends[0], "conf.high": ends[1]}, self.params.index)
-        if undetermined := self._undetermined:
+        undetermined = self._undetermined
+        if undetermined:
             table["note"] = [undetermined.get(name, "") for name in table.index]
         return table.rename_axis("term")
 
@@ -224,7 +236,7 @@ class Inference(Tabulated):
         return marks.undetermined(self._estimate)
 
     def _held_covariance(self) -> pd.DataFrame:
-        """With zeros for a parameter that ran away, which the others' errors take as held where it stopped."""
+        """The covariance, with zeros for a parameter that ran away. The others' errors take that one as fixed."""
         names = self._estimate.params.index
         covariance = self._estimate.covariance
         return pd.DataFrame(np.nan if covariance is None else covariance.copy(), names, names)
@@ -235,35 +247,42 @@ class Inference(Tabulated):
         return Inference(self.model, replace(fit, estimate=unconstrained(fit.estimator, fit.estimate)))
 
     def _floor(self) -> Floats:
-        """The least value that the constraints leave each parameter by itself."""
-        limits = self.internals.family.constraints()
+        """Zero for each parameter that has the constraint -theta <= 0 to itself, and minus infinity for the others."""
+        family = self.internals.family
+        constraints = family.constraints()  # matrix @ theta <= bound
+        is_sign_constraint = (constraints.bound == 0) & (np.count_nonzero(constraints.matrix, axis=1) == 1)
         floor = pd.Series(-np.inf, self.params.index)
-        for row in limits.matrix[(limits.bound == 0) & (np.count_nonzero(limits.matrix, axis=1) == 1)]:
+        for row in constraints.matrix[is_sign_constraint]:
             if row.sum() < 0:
-                floor[self.internals.family.names[row.argmin()]] = 0
+                floor[family.names[row.argmin()]] = 0
         return floor.to_numpy()
 
     def _boundary_ends(self, weights: Floats, floor: Floats, alpha: float) -> tuple[Floats, Floats]:
-        """Intervals for linear combinations of the parameters, each known to be at least its `floor`.
+        """Intervals for the combinations `weights @ params`, each of which the constraints keep above its `floor`.
 
         The unconstrained estimate is normal wherever the truth lies. The boundary interval spans its interval and
         the constrained estimate's, because the first alone covers too rarely when the instruments are weak.
         """
         require_level(alpha)
-        (low, high), (own_low, own_high) = (_normal_ends(fit, weights, alpha) for fit in (self._unconstrained, self))
+        unconstrained_lower, unconstrained_upper = _normal_ends(self._unconstrained, weights, alpha)
+        own_lower, own_upper = _normal_ends(self, weights, alpha)
         estimate = weights @ self.params.to_numpy()
-        floor = floor if self._estimate.options.constrained else np.full_like(estimate, -np.inf)
         # With `cov_type=None` the fit's own ends are missing, and the estimate stands in for them.
-        low = np.minimum(low, np.fmin(own_low, estimate))
-        high = np.maximum(high, np.fmax(own_high, estimate))
-        return np.maximum(low, np.minimum(floor, estimate)), high
+        lower = np.minimum(unconstrained_lower, np.fmin(own_lower, estimate))
+        upper = np.maximum(unconstrained_upper, np.fmax(own_upper, estimate))
+        if self._estimate.options.constrained:
+            # The interval stops at the floor, but always holds the estimate.
+            lower = np.maximum(lower, np.minimum(floor, estimate))
+        return lower, upper
 
     def __dir__(self) -> list[str]:
         return [name for name in super().__dir__() if name != "internals"]
 
 
-def _normal_ends(fit: Inference, weights: Floats, alpha: float) -> tuple[Floats, Floats]:
-    centre = weights @ fit.params.to_numpy()
-    variance = np.einsum("ij,jk,ik->i", weights, fit._held_covariance(), weights)  # noqa: SLF001
-    half = critical_value(alpha, fit.internals.estimate.df_tests) * np.sqrt(np.maximum(variance, 0))
-    return centre - half, centre + half
+def _normal_ends(res: Inference, weights: Floats, alpha: float) -> tuple[Floats, Floats]:
+    """For each row w of `weights`, the ends w'b - c sqrt(w'Vw) and w'b + c sqrt(w'Vw), at the critical value c."""
+    centre = weights @ res.params.to_numpy()
+    variance = np.einsum("ij,jk,ik->i", weights, res._held_covariance(), weights)  # noqa: SLF001
+    error = np.sqrt(np.maximum(variance, 0))  # rounding can take a zero variance below zero
+    half_width = critical_value(alpha, res.internals.estimate.df_tests) * error
+    return centre - half_width, centre + half_width

@@ -25,8 +25,21 @@ from bundlereg.sample import Sample
 
 #: The fields of an `Estimate` that are stored as they are. Those of its `recovered` and `matched` stand beside them.
 _FIGURES = (
-    *("params", "covariance", "fixed", "converged", "method", "cov_type", "df_resid", "df_tests"),
-    *("details", "gradient", "ran_away", "ranges", "draws", "bread", "squared"),
+    "params",
+    "covariance",
+    "fixed",
+    "converged",
+    "method",
+    "cov_type",
+    "df_resid",
+    "df_tests",
+    "details",
+    "gradient",
+    "ran_away",
+    "ranges",
+    "draws",
+    "bread",
+    "squared",
 )
 _IDENTIFICATION = ("endogenous", "instruments", "first_stage")
 #: Every fit has these. Without one it would load, and fail when it is shown.
@@ -38,7 +51,11 @@ _FACTORS = "_size_factors"
 
 @dataclass(frozen=True)
 class Call:
-    """How to build a model again with no search. `attributes` are those that such a search had set."""
+    """The class and the arguments that build a model again.
+
+    What the model chose from the data, such as FIL's degree, is among the `arguments`, so it is not chosen again.
+    `attributes` are those that this choice set on the model.
+    """
 
     kind: str
     formula: str
@@ -57,7 +74,8 @@ class Call:
 def of(call: Call, fit: Fit, notes: Notes) -> dict[str, Any]:
     """The record of a fit, and of the `notes` that its result has gathered since."""
     borrowed = fit.sample.observed.context.borrowed
-    if own := [name for name, value in borrowed.items() if not (name == "np" and value is np)]:
+    own = [name for name, value in borrowed.items() if not (name == "np" and value is np)]
+    if own:
         raise DataError(
             f"The formula uses `{listing(own)}` from your own code, which a file cannot hold. Put its values in a "
             "column, or write them into the formula, and fit again."
@@ -83,7 +101,7 @@ def of(call: Call, fit: Fit, notes: Notes) -> dict[str, Any]:
         # A joint fit chooses where its last search starts, and its bootstrap weighs the moments there.
         "search": {"start": estimate.options.start, "reweight_at_start": estimate.options.reweight_at_start},
         "estimate": figures | _fields(estimate.recovered) | _fields(estimate.matched),
-        "test": test and list(astuple(test)),
+        "test": None if test is None else list(astuple(test)),
         "checks": [list(astuple(verdict)) for verdict in fit.verdicts],
         "estimate_notes": _notes(fit.notes),
         "notes": _notes(notes),
@@ -108,20 +126,28 @@ def _storable(data: pd.DataFrame, record: dict[str, Any]) -> pd.DataFrame:
 
 
 def design_fingerprint(sample: Sample) -> dict[str, list[float]]:
-    """For the shares and each regressor, two sums that change if any entry does: of its sizes, and under a ripple."""
+    """For the shares and each regressor, two sums by which `load` can tell that the column has changed.
+
+    The first adds up absolute values. The second weighs row i by cos(i), so it also changes if rows trade values.
+    """
     design = sample.design
-    found = {}
-    ripple = np.cos(np.arange(len(sample.share)))
+    row_weights = np.cos(np.arange(len(sample.share)))
+    sums = {}
     for name, column in [("", sample.share), *zip(design.names, design.x.T)]:
         known = np.nan_to_num(column)
-        found[name] = [float(np.abs(known).sum()), float(known @ ripple)]
-    return found
+        sums[name] = [float(np.abs(known).sum()), float(known @ row_weights)]
+    return sums
 
 
 def arguments_in(record: dict[str, Any]) -> dict[str, Any]:
-    """The roles that the call left out are spelt out, so that no column in another case takes one now."""
-    arguments = {role: role for role in DEFAULT_ROLES} | record["arguments"]
-    return arguments | ({"micro": [Micro(**moment) for moment in arguments["micro"]]} if arguments.get("micro") else {})
+    """The arguments of the stored model's class.
+
+    A role that the call left out gets its default name. Otherwise a column such as `Firm` could take that role now.
+    """
+    arguments: dict[str, Any] = {role: role for role in DEFAULT_ROLES} | record["arguments"]
+    if arguments.get("micro"):
+        arguments["micro"] = [Micro(**moment) for moment in arguments["micro"]]
+    return arguments
 
 
 def settings_in(record: dict[str, Any], names: list[str]) -> Settings:
@@ -131,12 +157,15 @@ def settings_in(record: dict[str, Any], names: list[str]) -> Settings:
 
 def estimate_in(record: dict[str, Any], options: Options) -> Estimate:
     figures = record["estimate"]
-    test = record["test"] and ChiSquareTest(*record["test"])
-    if lost := [name for name in _NEVER_NULL if figures[name] is None]:
+    test = ChiSquareTest(*record["test"]) if record["test"] else None
+    lost = [name for name in _NEVER_NULL if figures[name] is None]
+    if lost:
         raise DataError(f"This stored fit is damaged: it has no {listing(lost)}. Copy or save it again.")
-    if stray := [name for name in figures["squared"] if name not in figures["params"]]:
+    stray = [name for name in figures["squared"] if name not in figures["params"]]
+    if stray:
         raise DataError(f"This stored fit is damaged: {listing(stray)} is no parameter. Copy or save it again.")
-    recovered, matched = ({of.name: figures[of.name] for of in fields(kind)} for kind in (Recovered, Matched))
+    recovered = {field.name: figures[field.name] for field in fields(Recovered)}
+    matched = {field.name: figures[field.name] for field in fields(Matched)}
     return Estimate(
         **{name: figures[name] for name in _FIGURES},
         options=options,
@@ -147,26 +176,26 @@ def estimate_in(record: dict[str, Any], options: Options) -> Estimate:
 
 
 def notes_in(stored: list[list[Any]]) -> Notes:
-    return Notes(
-        Note(text, code, category and getattr(errors, category), remedy and Remedy(remedy[0], **remedy[1]))
-        for text, category, code, remedy in stored
-    )
+    notes = []
+    for text, category_name, code, advice in stored:
+        category = getattr(errors, category_name) if category_name else None
+        remedy = Remedy(advice[0], **advice[1]) if advice else None
+        notes.append(Note(text, code, category, remedy))
+    return Notes(notes)
 
 
 def _notes(notes: Notes) -> list[list[Any]]:
-    return [
-        [
-            str(note),
-            note.category and note.category.__name__,
-            note.code,
-            note.remedy and list(vars(note.remedy).values()),
-        ]
-        for note in notes
-    ]
+    """Each note as its text, its category's name, its code, and its remedy's call and arguments."""
+    stored = []
+    for note in notes:
+        category_name = None if note.category is None else note.category.__name__
+        advice = None if note.remedy is None else [note.remedy.call, note.remedy.arguments]
+        stored.append([str(note), category_name, note.code, advice])
+    return stored
 
 
-def _fields(of: Any) -> dict[str, Any]:
-    return {field.name: getattr(of, field.name) for field in fields(of)}
+def _fields(instance: Any) -> dict[str, Any]:
+    return {field.name: getattr(instance, field.name) for field in fields(instance)}
 
 
 def _argument(name: str, value: Any) -> Any:

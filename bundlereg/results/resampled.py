@@ -30,7 +30,7 @@ class Bootstrap(Tabulated):
     failed: int
     kind: str
     notes: Notes
-    #: The entries that are parameters which ran away. Draws hold them, which is not to know them.
+    #: The entries that are parameters which ran away. Every draw holds them fixed, so their zero spread means nothing.
     _ran_away: tuple[str, ...] = ()
 
     @classmethod
@@ -50,7 +50,8 @@ class Bootstrap(Tabulated):
         notes = Notes()
         review(draws, notes)
         frame = pd.DataFrame(draws.values, columns=estimate.index)
-        if (partly := frame.isna().any() & frame.notna().any()).any():
+        partly = frame.isna().any() & frame.notna().any()
+        if partly.any():
             notes.warn(
                 "missing-in-draws",
                 f"{counted(partly.sum(), 'value')} are missing in some draws, and use only the others.",
@@ -58,7 +59,14 @@ class Bootstrap(Tabulated):
         if ran_away:
             notes.add(f"Every draw holds {listing(ran_away)}, which ran away, where the search stopped.")
         unmoved = estimate.index[frame.nunique() == 1]
-        return cls(estimate, frame, len(draws.failures), kind, notes, tuple(set(ran_away).intersection(unmoved)))
+        return cls(
+            estimate=estimate,
+            draws=frame,
+            failed=len(draws.failures),
+            kind=kind,
+            notes=notes,
+            _ran_away=tuple(set(ran_away).intersection(unmoved)),
+        )
 
     @property
     def bse(self) -> pd.Series:
@@ -98,9 +106,9 @@ def _flat(value: Any) -> pd.Series:
             return pd.Series(value.to_numpy(float).ravel(), labels)
         if isinstance(value, pd.Series | dict):
             return pd.Series(value).astype(float)
-        return (
-            pd.Series([float(value)], ["statistic"]) if np.ndim(value) == 0 else pd.Series(np.ravel(value), dtype=float)
-        )
+        if np.ndim(value) == 0:
+            return pd.Series([float(value)], ["statistic"])
+        return pd.Series(np.ravel(value), dtype=float)
     except (TypeError, ValueError):
         raise DataError(
             f"The statistic returned a {type(value).__name__} that is not all numbers. Return a number, an array, "
@@ -109,6 +117,7 @@ def _flat(value: Any) -> pd.Series:
 
 
 def _aligned(draw: Callable[[np.random.Generator], Any], labels: pd.Index, generator: np.random.Generator) -> Floats:
+    """The statistic at one draw, in the order of its `labels` at the estimate."""
     values = _flat(draw(generator))
     if not values.index.equals(labels):
         if not (values.index.is_unique and labels.is_unique):

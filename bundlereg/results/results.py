@@ -31,6 +31,10 @@ from bundlereg.results.inference import Described
 from bundlereg.results.resampled import Bootstrap
 from bundlereg.unused import warn_unused
 
+#: The random directions in which `draws="weak"` searches the confidence set, unless `reps` gives another number.
+#: They only add to the directions in which the effects grow fastest, so a few will do.
+_WEAK_DIRECTIONS = 20
+
 Refitted = TypeVar("Refitted", covariant=True)
 
 
@@ -51,7 +55,7 @@ class Results(FittedDemand):
     """
 
     def __init__(self, model: Described, fit: Fit, remodel: Remodel, notes: Notes | None = None) -> None:
-        """A stored result has its `notes`. Others have the fit's, and those on their account of prices."""
+        """`notes` are given for a stored result. Any other starts from the fit's, and adds those on `assuming`."""
         super().__init__(model, fit)
         self._remodel = remodel
         if notes is not None:
@@ -110,7 +114,8 @@ class Results(FittedDemand):
         policy = change.read(self.internals.sample, self.internals.family, self._account, given)
         if not policy.owners.merging.any():
             raise DataError("`merge` takes a list of the firms that merge, as in `['a', 'b']`.")
-        return screens.screens(self._economy, policy, *self._priced(None, policy.scope.markets), self.notes)
+        margins, wedge = self._priced(None, policy.scope.markets)
+        return screens.screens(self._economy, policy, margins, wedge, self.notes)
 
     def hypothetical_monopolist(self, products: Any, rise: float = 0.05, markets: Any = None) -> pd.DataFrame:
         """Whether one seller of some `products` would gain by raising all their prices, while no other price moves.
@@ -124,7 +129,8 @@ class Results(FittedDemand):
     def pass_through(self, market: Any = None) -> pd.DataFrame:
         """The derivative of the row's equilibrium price in the column's marginal cost, in one market."""
         margins, wedge = self._priced(None, np.array([self._table.locate_market(market)]))
-        return pass_through.matrix(self._economy, self._economy.system.goods.working_price - margins + wedge, market)
+        costs_acted_on = self._economy.system.goods.working_price - margins + wedge
+        return pass_through.matrix(self._economy, costs_acted_on, market)
 
     def counterfactual(
         self,
@@ -183,7 +189,8 @@ class Results(FittedDemand):
         """
         workers = Workers(n_jobs, progress)
         notes = Notes()
-        plan = self._plan(draws, 0 if reps is None or reps is False else require_count("reps", reps, 0), seed)
+        reps = 0 if reps is None or reps is False else require_count("reps", reps, 0)
+        plan = self._plan(draws, reps, seed)
         soundness.require_price(self._economy)
         soundness.report_kinks(self._economy, notes)
         given = Arguments(
@@ -205,7 +212,8 @@ class Results(FittedDemand):
             markets=markets,
         )
         policy = change.read(self.internals.sample, self.internals.family, self._account, given)
-        if (supply := self.internals.estimator.supply) is not None and supply.of_output:
+        supply = self.internals.estimator.supply
+        if supply is not None and supply.of_output:
             notes.warn(
                 "constant-costs",
                 f"The cost equation depends on output, through `{listing(supply.of_output)}`, but a counterfactual "
@@ -214,8 +222,15 @@ class Results(FittedDemand):
                 InvalidModelWarning,
             )
         spellings.report_among(policy.owners.firms, self._table.roles.firm, notes, self._table.firms.labels)
-        cautions = self.internals.notes.cautions
-        return Counterfactual(type(self.model).__name__, self._economy, policy, workers, cautions, plan, notes)
+        return Counterfactual(
+            demand=type(self.model).__name__,
+            economy=self._economy,
+            policy=policy,
+            workers=workers,
+            cautions=self.internals.notes.cautions,
+            draws=plan,
+            notes=notes,
+        )
 
     def with_optimal_instruments(self) -> Unfitted[Self]:
         """A new model with approximate optimal instruments, whose `fit()` starts from this estimate and its settings.
@@ -250,7 +265,16 @@ class Results(FittedDemand):
         review = partial(self.internals.review_draws, kind, "statistic")
         cluster = self._estimate.options.cluster
         label = " and ".join(cluster) if cluster and kind != "parametric" else kind
-        return Bootstrap.run(statistic(self), drawn, label, reps, seed, workers, review, self._estimate.ran_away)
+        return Bootstrap.run(
+            value=statistic(self),
+            draw=drawn,
+            kind=label,
+            reps=reps,
+            seed=seed,
+            workers=workers,
+            review=review,
+            ran_away=self._estimate.ran_away,
+        )
 
     def _review_account(self) -> None:
         account = self._account
@@ -265,6 +289,7 @@ class Results(FittedDemand):
             self.notes.add(f"Costs and counterfactuals assume {account}.")
 
     def _plan(self, kind: str | None, reps: int, seed: int) -> Plan | None:
+        """How a counterfactual is to get its intervals, or None if it needs none."""
         require_choice("draws", kind, DrawKind)
         fit = self.internals
         if not reps and kind is None:
@@ -274,9 +299,10 @@ class Results(FittedDemand):
         kind = kind or valid_kind(fit.estimator, fit.estimate)
         review = partial(fit.review_draws, kind, "counterfactual")
         if kind == "weak":
-            return Plan(WeakSets.of(fit.estimator, fit.estimate), kind, reps or 20, require_seed(seed), review)
+            sets = WeakSets.of(fit.estimator, fit.estimate)
+            return Plan(source=sets, kind=kind, reps=reps or _WEAK_DIRECTIONS, seed=require_seed(seed), review=review)
         title = "cluster" if kind == "resample" else kind
-        return Plan(fit.draws(kind), title, require_count("reps", reps, 2), seed, review)
+        return Plan(source=fit.draws(kind), kind=title, reps=require_count("reps", reps, 2), seed=seed, review=review)
 
     def _margins(self, conduct: float | None) -> Floats:
         known = self._account.costs
@@ -286,7 +312,10 @@ class Results(FittedDemand):
         return self._priced(conduct, self._all_markets)[0]
 
     def _priced(self, conduct: float | None, markets: Ints) -> tuple[Floats, Floats]:
-        """By good, the margins in some markets and the wedge of any observed costs, with their warnings."""
+        """By good, the margins in some markets and the wedge, with any warnings on them.
+
+        The wedge is the cost that prices imply less the observed cost, where `assuming(costs=)` gave one.
+        """
         economy = self._economy
         goods = self._economy.system.goods
         table = self._table
@@ -305,6 +334,7 @@ class Results(FittedDemand):
         return margins, wedge
 
     def _drawn(self, statistic: Callable[[Self], Any], draw: Draw, generator: np.random.Generator) -> Any:
+        """The statistic at one draw of the parameters."""
         drawn = type(self)(self.model, self.internals.at(draw(generator)), self._remodel)
         try:
             with as_errors(ConvergenceWarning):

@@ -1,4 +1,17 @@
-"""The Rivers-Vuong test of one fit against another."""
+"""The Rivers-Vuong test of one fit against another.
+
+Fosgerau, de Palma and Monardo (2018), footnote 27, give the statistic as
+
+    T = sqrt(N) (Q_1 - Q_2) / sigma,
+
+where Q_m is the root mean square of model m's xi over the N rows. T is standard normal if the two fit equally well
+and sigma^2 is the variance of sqrt(N) (Q_1 - Q_2). The bootstrap gives the standard error of Q_1 - Q_2 itself, which
+is sigma / sqrt(N). So the code computes
+
+    T = (Q_1 - Q_2) / (standard deviation of Q_1 - Q_2 over the resamples).
+
+The footnote describes sigma^2 as the variance of Q_1 - Q_2. Read that way, its statistic is sqrt(N) times this one.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,7 +21,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bundlereg.arrays import Ints
+from bundlereg.arrays import Floats, Ints
 from bundlereg.choices import Progress
 from bundlereg.data.groups import Groups
 from bundlereg.economy.economy import Economy
@@ -28,6 +41,13 @@ from bundlereg.results.results import Results
 from bundlereg.sample import Sample
 from bundlereg.sample.effects import is_constant_within
 
+#: The conventional level at which the summary names the favoured fit.
+_LEVEL = 0.05
+#: A standard error below this part of Q is rounding error, so the two models have the same residuals.
+_NO_DIFFERENCE = 1e-10
+#: Two fits have the same shares if those agree to this part, which allows for rounding.
+_SAME_SHARE = 1e-9
+
 
 @dataclass(frozen=True, repr=False)
 class RiversVuong(Tabulated):
@@ -41,7 +61,9 @@ class RiversVuong(Tabulated):
     notes: Notes
 
     def summary(self) -> Summary:
-        verdict = self.names[self.statistic > 0] if self.pvalue < 0.05 else "neither"
+        verdict = "neither"
+        if self.pvalue < _LEVEL:
+            verdict = self.names[1] if self.statistic > 0 else self.names[0]
         facts = self.notes.state() | {
             "Statistic": f"{self.statistic:.3f}",
             "p-value": p_value(self.pvalue),
@@ -70,17 +92,40 @@ def rivers_vuong(
             "The test compares residuals, which bounds do not identify, nor count moments. Compare other fits."
         )
     notes = Notes()
-    orders = _same_rows(*(fit.sample for fit in fits))
-    lead, clusters = _common_clusters(fits, orders, notes)
-    resamplers = [fit.estimator.resampler(fit.estimate, of.cells) for fit, of in zip(fits, clusters)]
+    orders = _same_rows(fits[0].sample, fits[1].sample)
+    clustered_fit, clusters = _common_clusters(fits, orders, notes)
+    resamplers = [fit.estimator.resampler(fit.estimate, own.cells) for fit, own in zip(fits, clusters)]
     difference = partial(_difference, fits, resamplers, clusters)
     draws = bootstrap.run(difference, require_count("reps", reps, 2), seed, Workers(n_jobs, progress))
-    lead.review_draws("resample", "statistic", draws, notes)
-    one, two = (float(np.sqrt(np.mean(res.resid**2))) for res in (first, second))
-    error = np.std(draws.values, ddof=1)
-    if error <= 1e-10 * one:
+    clustered_fit.review_draws("resample", "statistic", draws, notes)
+
+    first_rmse = _root_mean_square(first.resid)
+    second_rmse = _root_mean_square(second.resid)
+    standard_error = np.std(draws.values, ddof=1)
+    if standard_error <= _NO_DIFFERENCE * first_rmse:
         raise DataError("The two fits have the same residuals, so there is nothing to test. Pass two different models.")
-    if set(first.params.index) < set(second.params.index) or set(second.params.index) < set(first.params.index):
+    statistic = float((first_rmse - second_rmse) / standard_error)
+
+    _review(first, second, notes)
+    return RiversVuong(
+        statistic=statistic,
+        pvalue=float(2 * ndtr(-abs(statistic))),
+        rmse=(first_rmse, second_rmse),
+        names=(f"(1) {type(first.model).__name__}", f"(2) {type(second.model).__name__}"),
+        failed=len(draws.failures),
+        notes=notes,
+    )
+
+
+def _root_mean_square(xi: Floats | pd.Series) -> float:
+    return float(np.sqrt(np.mean(xi**2)))
+
+
+def _review(first: Results, second: Results, notes: Notes) -> None:
+    """Warn where the test does not hold, and say how its statistic differs from the paper's."""
+    first_names = set(first.params.index)
+    second_names = set(second.params.index)
+    if first_names < second_names or second_names < first_names:
         notes.warn(
             "nested-models",
             "One model seems to be a special case of the other, where this test fails. Use `wald_test` instead.",
@@ -96,9 +141,6 @@ def rivers_vuong(
         "The statistic is the difference over its bootstrap standard error. That of Fosgerau, de Palma and Monardo "
         "(2018) has a further factor, the square root of the number of rows."
     )
-    names = f"(1) {type(first.model).__name__}", f"(2) {type(second.model).__name__}"
-    statistic = float((one - two) / error)
-    return RiversVuong(statistic, float(2 * ndtr(-abs(statistic))), (one, two), names, len(draws.failures), notes)
 
 
 def _assumed(res: Results) -> tuple[set[str], bool]:
@@ -109,6 +151,7 @@ def _assumed(res: Results) -> tuple[set[str], bool]:
 
 def _common_clusters(fits: list[Fit], orders: list[Ints], notes: Notes) -> tuple[Fit, list[Clusters]]:
     """The fit whose clusters are resampled, and those clusters on each fit's own rows."""
+    # For each fit, its one or two ways of clustering, on the rows in their common order.
     ways = [
         [Groups(way.codes[order], way.count) for way in fit.estimator.clusters(fit.estimate.options).ways]
         for fit, order in zip(fits, orders)
@@ -119,33 +162,38 @@ def _common_clusters(fits: list[Fit], orders: list[Ints], notes: Notes) -> tuple
         return all(any(is_constant_within(outer, inner) for outer in wide) for inner in narrow)
 
     if not all(names):
-        lead = 0 if names[0] else 1
+        chosen = 0 if names[0] else 1
     elif contain(ways[0], ways[1]):
-        lead = 0
+        chosen = 0
     elif contain(ways[1], ways[0]):
-        lead = 1
+        chosen = 1
     else:
         raise DataError(
             f"The first fit is clustered by {names[0]} and the second by {names[1]}, but the test resamples both "
             "together, and neither's clusters contain the other's. Fit both with the same `cluster=`."
         )
-    if names[lead]:
-        whose = "both fits" if names[0] == names[1] else f"fit ({lead + 1}), for both fits"
-        notes.add(f"The bootstrap resamples {names[lead]}: the clusters of {whose}.")
-    places = [np.argsort(order) for order in orders]
-    return fits[lead], [Clusters(tuple(Groups(way.codes[place], way.count) for way in ways[lead])) for place in places]
+    if names[chosen]:
+        whose = "both fits" if names[0] == names[1] else f"fit ({chosen + 1}), for both fits"
+        notes.add(f"The bootstrap resamples {names[chosen]}: the clusters of {whose}.")
+    clusters = []
+    for order in orders:
+        own_order = np.argsort(order)  # the inverse permutation, from the common order back to this fit's
+        clusters.append(Clusters(tuple(Groups(way.codes[own_order], way.count) for way in ways[chosen])))
+    return fits[chosen], clusters
 
 
 def _difference(
     fits: list[Fit], resamplers: list[Resampler], clusters: list[Clusters], generator: np.random.Generator
 ) -> float:
+    """Q_1 - Q_2 on one resample of clusters, with both models estimated again on it."""
     counts, estimates = together(resamplers, clusters[0], generator)
-    lack = []
+    rmse = []
     for fit, params, own in zip(fits, estimates, clusters):
         rows = own.cells.repeat(counts)[0]
-        unexplained = Economy(fit.sample, fit.family, params).unexplained[rows]
-        lack.append(np.sqrt(np.mean(fit.sample.absorber.take(rows).remove(unexplained[:, None]) ** 2)))
-    return lack[0] - lack[1]
+        effects_and_xi = Economy(fit.sample, fit.family, params).unexplained[rows]
+        xi = fit.sample.absorber.take(rows).remove(effects_and_xi[:, None])
+        rmse.append(_root_mean_square(xi))
+    return rmse[0] - rmse[1]
 
 
 def require_results(results: Sequence[Any]) -> None:
@@ -154,23 +202,25 @@ def require_results(results: Sequence[Any]) -> None:
             raise DataError(f"Expected a fitted result, not {type(res).__name__}. Call `.fit()` on the model first.")
 
 
-def _same_rows(*fitted: Sample) -> list[Ints]:
-    """For each sample, the order that puts the rows of its regression beside the other's."""
-    samples = []
+def _same_rows(first: Sample, second: Sample) -> list[Ints]:
+    """For each sample, the order that puts its regression's rows beside the other's. Refuse samples that differ."""
+    have_products = first.table.has_products and second.table.has_products
     orders: list[Ints] = []
-    have_products = all(sample.table.has_products for sample in fitted)
-    for sample in fitted:
+    markets = []
+    shares = []
+    for sample in (first, second):
         table = sample.table
         used = sample.design.used
         market = table.markets.codes[used]
         share = sample.share[used]
-        between_equal_shares = table.products.codes if have_products else table.price
-        order = np.lexsort([between_equal_shares[used], share, market])
-        samples.append((list(table.markets.labels[market[order]]), share[order]))
+        tie_breaker = table.products.codes if have_products else table.price
+        order = np.lexsort([tie_breaker[used], share, market])  # by market, and then by share
         orders.append(order)
-    if samples[0][0] != samples[1][0] or not np.allclose(samples[0][1], samples[1][1], rtol=1e-9, atol=0):
+        markets.append(list(table.markets.labels[market[order]]))
+        shares.append(share[order])
+    if markets[0] != markets[1] or not np.allclose(shares[0], shares[1], rtol=_SAME_SHARE, atol=0):
         raise DataError(
-            f"The two fits use different rows or shares ({len(samples[0][1]):,} and {len(samples[1][1]):,} rows). "
+            f"The two fits use different rows or shares ({len(shares[0]):,} and {len(shares[1]):,} rows). "
             "Fit both on the same data, with the same rows complete."
         )
     return orders

@@ -12,7 +12,7 @@ from bundlereg.demand.baskets.by_size import responses_by_size
 from bundlereg.demand.baskets.system import OverlapSystem
 from bundlereg.economy import joint_sales
 from bundlereg.require import require_choice
-from bundlereg.results.breakdown import SIZES
+from bundlereg.results.breakdown import SIZES, with_sizes
 from bundlereg.results.bundle_frames import by_bundle
 from bundlereg.results.special.bundles import BundleResults
 from bundlereg.supply.costs import baseline
@@ -50,24 +50,21 @@ class BasketResults(BundleResults):
         require_choice("average", average, Average)
         self._require_derivatives()
         table = self._table
-        count = self._table.submarkets.groups.count
+        # Both have a row for each submarket and size of basket, and a column for each kind of price.
         level, change = responses_by_size(cast(OverlapSystem, self._economy.system))
-        both = np.repeat((level.reshape(count, 2) > 0).all(axis=1), 2)
-        index = (
-            table.submarkets.labels.to_frame(index=False).iloc[np.arange(2 * count) // 2].assign(quantity=SIZES * count)
-        )
-        frame = pd.DataFrame(
-            change[both] / level[both], pd.MultiIndex.from_frame(index[both]), pd.Index(SIZES, name="price")
-        )
+        has_both_sizes = (level.reshape(-1, len(SIZES)) > 0).all(axis=1)
+        rows = np.repeat(has_both_sizes, len(SIZES))
+        index = with_sizes(table.submarkets.labels[has_both_sizes], "quantity")
+        frame = pd.DataFrame(change[rows] / level[rows], index, pd.Index(SIZES, name="price"))
         if average is None:
             return frame
-        return frame.groupby(
-            [self._table.roles.group, "quantity"] if self._table.roles.group else "quantity", sort=False
-        ).agg(average)
+        keys = [table.roles.group, "quantity"] if table.roles.group else "quantity"
+        return frame.groupby(keys, sort=False).agg(average)
 
     def _margins(self, conduct: float | None) -> Floats:
         single = self._economy.system.goods.single
-        return self._reviewed_margins(conduct, single == np.arange(len(single)))[0]
+        is_single_unit = single == np.arange(len(single))
+        return self._reviewed_margins(conduct, is_single_unit)[0]
 
     def _reviewed_margins(self, conduct: float | None, shown: Mask) -> tuple[Floats, Mask]:
         """The margins, and which are not identified, with warnings about the goods that are `shown`."""
@@ -81,8 +78,8 @@ class BasketResults(BundleResults):
         joint_sales.report_unidentified(table, system, unidentified & shown, self.notes)
         paid = joint_sales.retailers_discounts(table, system, goods.working_price, firm, markets)
         if paid.any():
-            own = bundling.sellers_surcharges(system, firm, goods.working_price, markets)
-            earned = np.where(goods.sold, margins * baseline(system).quantities, 0) + own
+            surcharges = bundling.sellers_surcharges(system, firm, goods.working_price, markets)
+            earned = np.where(goods.sold, margins * baseline(system).quantities, 0) + surcharges
             profit = goods.markets.sum(earned) * table.market_size
             known = np.isfinite(profit)
             joint_sales.report_retailer(float(paid[known].sum()), float(profit[known].sum()), self.notes)

@@ -25,13 +25,13 @@ class BundleResults(Results):
 
     def synergies(self) -> pd.DataFrame:
         """By market and bundle: the utility of buying its members together, beyond the sum of theirs."""
-        return by_bundle(self._table, *self._family.synergies(self.params, self._economy.delta))
+        counts, columns = self._family.synergies(self.params, self._economy.delta)
+        return by_bundle(self._table, counts, columns)
 
     def predict_bundles(self, data: Any = None, *, xi: bool = True) -> pd.DataFrame:
         """By market and bundle: its `price`, and the `share` of consumers who buy it. The arguments are `predict`'s."""
         lineup, system = self._scenario(data, xi)
         sales = bundling.bundle_sales(system, system.goods.working_price, np.arange(system.goods.markets.count))
-        unpriced = sales.counts @ np.isnan(lineup.table.price) > 0
-        return by_bundle(
-            lineup.table, sales.counts, {"price": np.where(unpriced, np.nan, sales.price), "share": sales.share}
-        )
+        units_without_price = sales.counts @ np.isnan(lineup.table.price)
+        price = np.where(units_without_price > 0, np.nan, sales.price)
+        return by_bundle(lineup.table, sales.counts, {"price": price, "share": sales.share})
