@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bundlereg.datasets import shelves
+from bundlereg.datasets import brands
 from bundlereg.models.base import Model
 from bundlereg.models.baskets import PONL
 from bundlereg.models.bounds import ZeroShareBounds
@@ -17,12 +17,18 @@ from bundlereg.models.bundles import BLP, BundleLogit
 from bundlereg.models.flexible import FIL
 from bundlereg.models.nested import GNE, Logit, NestedLogit
 
+# These values are invented. They give a year of weekly data that looks like a grocery category's, and is quick to fit.
 CITIES = 5
 PERIODS = 52
 PRICE_SLOPE = -1.5
-TYPICAL_MARKUP = 0.7
-#: The standard deviations of xi, of a brand's cost shock in a period, and of its further shock in each city.
-XI, COMMON_COST, LOCAL_COST = 0.3, 0.2, 0.1
+#: A brand's `appeal` is its mean utility at a price of its cost plus this margin.
+TYPICAL_MARGIN = 0.7
+#: The standard deviation of xi.
+XI = 0.3
+#: That of a brand's cost shock in a period, which all cities share.
+COMMON_COST = 0.2
+#: That of its further cost shock in each city.
+LOCAL_COST = 0.1
 #: What a unit of xi, such as a local promotion, adds to marginal cost.
 COST_OF_XI = 0.3
 
@@ -40,16 +46,16 @@ class SimulatedDesign:
     """A model with its `own` parameters. Given `consumers`, shares are those of a sample of that many."""
 
     kind: type[Model]
-    shelf: Callable[[], pd.DataFrame]
+    products: Callable[[], pd.DataFrame]
     own: dict[str, float] = field(default_factory=dict)
     arguments: dict[str, Any] = field(default_factory=dict)
     consumers: int | None = None
 
     def simulate(self, seed: int) -> Simulated:
         generator = np.random.default_rng(seed)
-        shelf = self.shelf()
-        params = pd.Series(_linear_params(shelf) | self.own)
-        panel = _panel(shelf, generator)
+        products = self.products()
+        params = pd.Series(_linear_params(products) | self.own)
+        panel = _panel(products, generator)
         arguments = dict(self.arguments)
         if self.consumers is not None:
             panel["consumers"] = self.consumers
@@ -74,9 +80,10 @@ class BasketDesign(SimulatedDesign):
     def solve(
         self, panel: pd.DataFrame, generator: np.random.Generator, given: dict[str, Any]
     ) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
+        # A basket with a price is a pack. The price itself is a placeholder, since its firm sets it.
         pairs = [
-            (f"2*{a}", 1.0) if a == b else (f"{a} + {b}", np.nan)
-            for a, b in itertools.combinations_with_replacement(panel.brand.unique(), 2)
+            (f"2*{first}", 1.0) if first == second else (f"{first} + {second}", np.nan)
+            for first, second in itertools.combinations_with_replacement(panel.brand.unique(), 2)
         ]
         markets = panel[["market"]].drop_duplicates()
         offered = markets.merge(pd.DataFrame(pairs, columns=["bundle", "price"]), how="cross")
@@ -85,46 +92,49 @@ class BasketDesign(SimulatedDesign):
         return data, {"bundles": bundles[["market", "bundle", "share", "price"]]}
 
 
-def _linear_params(shelf: pd.DataFrame) -> dict[str, float]:
-    quality = (shelf.appeal - PRICE_SLOPE * (shelf.cost + TYPICAL_MARKUP)).set_axis(shelf.brand).sort_index()
+def _linear_params(products: pd.DataFrame) -> dict[str, float]:
+    """The intercept, the price slope and the brand effects that give each brand its `appeal` at a typical price."""
+    typical_price = products.cost + TYPICAL_MARGIN
+    quality = (products.appeal - PRICE_SLOPE * typical_price).set_axis(products.brand).sort_index()
     effects = (quality.iloc[1:] - quality.iloc[0]).round(2).rename("C(brand)[T.{}]".format)
     return {"Intercept": round(quality.iloc[0], 2), "price": PRICE_SLOPE, **effects}
 
 
-def _panel(shelf: pd.DataFrame, generator: np.random.Generator) -> pd.DataFrame:
+def _panel(products: pd.DataFrame, generator: np.random.Generator) -> pd.DataFrame:
     """Cities share their cost shocks and never their xi, which is what makes other cities' prices valid."""
     market = np.arange(PERIODS * CITIES)
     markets = pd.DataFrame({"market": market, "city": market % CITIES, "period": market // CITIES})
-    panel = markets.merge(shelf.drop(columns="appeal"), how="cross")
-    shape = (PERIODS, CITIES, len(shelf))
+    panel = markets.merge(products.drop(columns="appeal"), how="cross")
+    shape = (PERIODS, CITIES, len(products))
     xi = generator.normal(0, XI, shape)
-    common = generator.normal(0, COMMON_COST, (PERIODS, 1, len(shelf)))
-    shock = common + generator.normal(0, LOCAL_COST, shape) + COST_OF_XI * xi
+    common = generator.normal(0, COMMON_COST, (PERIODS, 1, len(products)))
+    local = generator.normal(0, LOCAL_COST, shape)
+    shock = common + local + COST_OF_XI * xi
     return panel.assign(product=panel.brand, xi=xi.ravel(), cost=panel.cost + shock.ravel())
 
 
 _DEMAND = "share ~ price + C(brand)"
-_GNE = SimulatedDesign(GNE, shelves.cereals, {"mu[segment]": 0.3, "mu[tier]": 0.2}, {"nests": ["segment", "tier"]})
+_GNE = SimulatedDesign(GNE, brands.cereals, {"mu[segment]": 0.3, "mu[tier]": 0.2}, {"nests": ["segment", "tier"]})
 DESIGNS = {
-    "Logit": SimulatedDesign(Logit, shelves.cereals),
-    "NestedLogit": SimulatedDesign(NestedLogit, shelves.cereals, {"rho[segment]": 0.4}, {"nests": "segment"}),
+    "Logit": SimulatedDesign(Logit, brands.cereals),
+    "NestedLogit": SimulatedDesign(NestedLogit, brands.cereals, {"rho[segment]": 0.4}, {"nests": "segment"}),
     "GNE": _GNE,
     "IPDL": _GNE,
     "FIL": SimulatedDesign(
-        FIL, shelves.cereals, {"gamma[0]": 0.02, "gamma[1]": 0.04, "gamma[2]": 0.1}, {"proximity": "sugar", "degree": 2}
+        FIL, brands.cereals, {"gamma[0]": 0.02, "gamma[1]": 0.04, "gamma[2]": 0.1}, {"proximity": "sugar", "degree": 2}
     ),
     "BLP": SimulatedDesign(
         BLP,
-        shelves.cereals,
+        brands.cereals,
         {"sigma[center(sugar)]": 0.2},
         {"random": "center(sugar)", "integration": "hermite", "draws": 9},
     ),
     "BundleLogit": SimulatedDesign(
         BundleLogit,
-        shelves.cereals_and_milk,
+        brands.cereals_and_milk,
         {"synergy[Intercept]": 1.5},
         {"bundles": "across", "category": "category"},
     ),
-    "PONL": BasketDesign(PONL, shelves.drinks, {"lambda": 0.7}, consumers=100_000),
-    "ZeroShareBounds": SimulatedDesign(ZeroShareBounds, shelves.long_tail, consumers=10_000),
+    "PONL": BasketDesign(PONL, brands.drinks, {"lambda": 0.7}, consumers=100_000),
+    "ZeroShareBounds": SimulatedDesign(ZeroShareBounds, brands.long_tail, consumers=10_000),
 }

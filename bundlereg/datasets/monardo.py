@@ -1,4 +1,15 @@
-"""The simulation designs of Monardo (2021), for the case study of FIL. They are no part of the public interface.
+"""The simulation designs of Monardo (2021), section 5, for the case study of FIL. They are not public.
+
+A sample has 100 markets, in each of which five firms sell five products and set Bertrand prices. Marginal cost is
+
+    c = 2 + x + w + omega,
+
+where x and w are standard uniform, and xi and omega are jointly normal (equation 31). The designs differ in demand:
+
+    1, 2   Random-coefficient logit (equation 30): u = beta_0 + beta_i x - alpha p + xi + epsilon.
+           The taste beta_i is normal in design 1, and 3 plus a log-normal in design 2.
+    3      A normal taste too, but a consumer may buy two different products, and then gains a synergy.
+    4      FIL, with delta = beta_0 + beta x - alpha p + xi (equation 29), and mu linear in proximity (equation 28).
 
 Three readings are inferred from the paper's printed rows, and not stated in it. The shocks have a variance of 0.15,
 so that the square in equation 31 is a misprint. Tastes are integrated with 9 Gauss-Hermite nodes. The tables' FIL rows
@@ -18,28 +29,43 @@ from bundlereg.models.bundles import BLP, BundleLogit
 from bundlereg.models.flexible import FIL
 from bundlereg.results.results import Results
 
+#: The demand equation: without instruments, with the cost shifter, and with sums over other products too.
 PLAIN = "share ~ price + x"
 COSTS = PLAIN + " | w"
 SUMS = PLAIN + " | w + nest_sums(x, w)"
+
+#: The paper's numbers of firms, and of products in a market.
+FIRMS = 5
+PRODUCTS = 25
+#: The covariance of xi and omega. With the printed variance of 0.15^2, their correlation would be above one.
 SHOCKS = np.array([[0.15, 0.05], [0.05, 0.15]])
-NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
+#: The Gauss-Hermite rule for a standard normal taste.
+NODE_COUNT = 9
+NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(NODE_COUNT)
 WEIGHTS /= WEIGHTS.sum()
+#: A market's prices have settled when no margin moves by more than this, which is far below the tables' digits.
+SETTLED = 1e-10
+#: The cap on the price iteration. It is merely ample.
+MOST_ITERATIONS = 10_000
 
 
-def products(seed: int, markets: int = 100, size: int = 25, shocks: np.ndarray = SHOCKS) -> pd.DataFrame:
-    """Five firms' products, whose quality `xi` and cost shock have the covariance `shocks`."""
+def products(seed: int, markets: int = 100, size: int = PRODUCTS, shocks: np.ndarray = SHOCKS) -> pd.DataFrame:
+    """Markets of `size` products, whose quality `xi` and cost shock omega have the covariance `shocks`."""
     rng = np.random.default_rng(seed)
-    n = markets * size
-    xi, omega = rng.multivariate_normal([0, 0], shocks, n).T
-    data = pd.DataFrame(
-        {"market": np.arange(n) // size, "firm": np.arange(n) % 5, "x": rng.random(n), "w": rng.random(n)}
-    )
-    return data.assign(xi=xi, cost=2 + data.x + data.w + omega)
+    rows = np.arange(markets * size)
+    xi, omega = rng.multivariate_normal([0, 0], shocks, len(rows)).T
+    x = rng.random(len(rows))
+    w = rng.random(len(rows))
+    cost = 2 + x + w + omega
+    return pd.DataFrame({"market": rows // size, "firm": rows % FIRMS, "x": x, "w": w, "xi": xi, "cost": cost})
 
 
 @dataclass(frozen=True)
 class MonardoDesign:
-    """A true model. `units` is the most that a consumer buys, and so the market size that other models are given."""
+    """A true model: its class, its parameters, and the class's other arguments in `options`.
+
+    `units` is the most that a consumer buys. A sample's shares are divided by it, so that they sum to less than one.
+    """
 
     model: type[Model]
     params: dict[str, float]
@@ -64,29 +90,49 @@ class MonardoDesign:
 class Skewed(MonardoDesign):
     """Log-normal tastes. In a few markets one firm serves only the keenest consumers, at several times the usual price.
 
-    `simulate` can miss such an equilibrium, so prices come from the iteration of Morrow and Skerlos (2011).
+    `simulate` can miss such an equilibrium, so prices come from the iteration of Morrow and Skerlos (2011). With one
+    price coefficient alpha for all consumers, the first-order condition of product j of firm f is
+
+        margin_j = 1 / alpha + (sum over i of w_i s_ij profit_if) / (sum over i of w_i s_ij).
+
+    Consumer type i has the weight w_i and buys j with probability s_ij. The firm's profit from that type, profit_if,
+    is the sum of s_ik margin_k over its products k. The iteration puts the latest margins into the right side.
     """
 
     def equilibrium(self, rows: pd.DataFrame) -> pd.DataFrame:
-        x, xi, cost, firm = (rows[name].to_numpy().reshape(-1, 1, 25) for name in ("x", "xi", "cost", "firm"))
-        taste, weight = (self.options["agents"][name].to_numpy()[:, None] for name in ("taste", "weights"))
-        slope = -self.params["price"]
-        at_cost = self.params["Intercept"] + (self.params["x"] + taste) * x + xi - slope * cost
+        def by_market(name: str) -> np.ndarray:
+            """A column with the axes (market, consumer type, product). It is the same for every type."""
+            return rows[name].to_numpy().reshape(-1, 1, PRODUCTS)
+
+        x = by_market("x")
+        cost = by_market("cost")
+        firm = by_market("firm")[0]  # every market has the same owners
+        same_firm = firm == firm.T
+        agents = self.options["agents"]
+        beta = self.params["x"] + agents["taste"].to_numpy()[:, None]
+        weight = agents["weights"].to_numpy()[None, :]  # so that `weight @` sums over the types
+        alpha = -self.params["price"]
+        utility_at_cost = self.params["Intercept"] + beta * x + by_market("xi") - alpha * cost
+
         margin = np.ones(x.shape)
-        moving = np.arange(len(x))
-        for _ in range(10_000):
-            utility = np.pad(at_cost[moving] - slope * margin[moving], [(0, 0), (0, 0), (1, 0)])
-            choice = softmax(utility, axis=2)[:, :, 1:]
-            profit = (choice * margin[moving]) @ (firm[0] == firm[0].T)
-            new = 1 / slope + (weight.T @ (choice * profit)) / (weight.T @ choice)
-            gap = np.abs(new - margin[moving]).max(axis=(1, 2))
-            margin[moving] = new
-            if not (moving := moving[gap > 1e-10]).size:
+        unsettled = np.arange(len(x))
+        for _ in range(MOST_ITERATIONS):
+            old_margin = margin[unsettled]
+            utility = utility_at_cost[unsettled] - alpha * old_margin
+            with_outside_good = np.pad(utility, [(0, 0), (0, 0), (1, 0)])  # which comes first, with zero utility
+            probability = softmax(with_outside_good, axis=2)[:, :, 1:]
+            profit = (probability * old_margin) @ same_firm
+            share = weight @ probability
+            new_margin = 1 / alpha + (weight @ (probability * profit)) / share
+            margin[unsettled] = new_margin
+            largest_move = np.abs(new_margin - old_margin).max(axis=(1, 2))
+            unsettled = unsettled[largest_move > SETTLED]
+            if not unsettled.size:
                 break
         else:
-            raise ConvergenceError(f"The prices of {len(moving)} markets did not settle.")
-        rows = rows.assign(price=(cost + margin).ravel())
-        return self.model.simulate(PLAIN, rows, params=self.params, xi="xi", **self.options)
+            raise ConvergenceError(f"The prices of {len(unsettled)} markets did not settle.")
+        priced = rows.assign(price=(cost + margin).ravel())
+        return self.model.simulate(PLAIN, priced, params=self.params, xi="xi", **self.options)
 
 
 def outcomes(res: Results) -> pd.Series:
@@ -107,29 +153,37 @@ def outcomes(res: Results) -> pd.Series:
 
 
 def _log_normal(spread: float, nodes: np.ndarray = NODES, weights: np.ndarray | float = WEIGHTS) -> dict:
-    """The taste is a consumer trait with a coefficient of one."""
+    """BLP's arguments for the taste exp(spread * node). It enters as a consumer trait with a coefficient of one.
+
+    The second number in the paper's log N(0, 3) is taken as the standard deviation of the log.
+    """
     agents = pd.DataFrame({"taste": np.exp(spread * nodes), "weights": weights})
     return {"demographics": {"x": "taste"}, "agents": agents}
 
 
 def _linear(scale: float, far: float) -> MonardoDesign:
+    """Design 4, in which alpha, beta_0 and beta all equal `scale`, and mu runs from `far` to 0.04 as proximity rises.
+
+    Equation 28 gives that line by its intercept and slope. FIL's `gamma[0]` and `gamma[1]` are its two ends instead.
+    """
     params = {"Intercept": scale, "price": -scale, "x": scale, "gamma[0]": far, "gamma[1]": 0.04}
     return MonardoDesign(FIL, params, {"proximity": "x", "degree": 1})
 
 
-NORMAL = {"random": "x", "integration": "hermite", "draws": 9}
+NORMAL = {"random": "x", "integration": "hermite", "draws": NODE_COUNT}
 _BASE = {"Intercept": 3.0, "price": -1.0, "x": 3.0}
 _SKEWED = _BASE | {"Intercept": 6.0, "pi[x:taste]": 1.0}
+#: By the paper's own labels.
 DESIGNS = {
     "1(a)": MonardoDesign(BLP, _BASE | {"sigma[x]": 6.0}, NORMAL),
     "1(b)": MonardoDesign(BLP, _BASE | {"sigma[x]": 12.0}, NORMAL),
-    "2(a)": Skewed(BLP, _BASE | {"pi[x:taste]": 1.0}, _log_normal(3)),
-    "2(b)": Skewed(BLP, _SKEWED, _log_normal(3.5)),
+    "2(a)": Skewed(BLP, _BASE | {"pi[x:taste]": 1.0}, _log_normal(spread=3)),
+    "2(b)": Skewed(BLP, _SKEWED, _log_normal(spread=3.5)),
     "3": MonardoDesign(
-        BundleLogit, _BASE | {"sigma[x]": 3.0, "synergy[Intercept]": 6.0}, NORMAL | {"bundles": "distinct"}, 2
+        BundleLogit, _BASE | {"sigma[x]": 3.0, "synergy[Intercept]": 6.0}, NORMAL | {"bundles": "distinct"}, units=2
     ),
-    "4(a)": _linear(0.25, 0.0),
-    "4(b)": _linear(0.5, 0.02),
+    "4(a)": _linear(scale=0.25, far=0.0),
+    "4(b)": _linear(scale=0.5, far=0.02),
 }
 
 _QUANTILES = norm.ppf((np.arange(100) + 0.5) / 100)
@@ -137,6 +191,6 @@ _QUANTILES = norm.ppf((np.arange(100) + 0.5) / 100)
 STRESS = MonardoDesign(
     BLP,
     _SKEWED,
-    _log_normal(3.5, _QUANTILES / _QUANTILES.std(), 0.01),
+    _log_normal(spread=3.5, nodes=_QUANTILES / _QUANTILES.std(), weights=0.01),
     shocks=0.15**2 * np.array([[1, 0.5], [0.5, 1]]),
 )

@@ -55,6 +55,7 @@ def unused_cost_column(played: Played) -> Finding | None:
 
 
 def _unused_column(played: Played, name: str, argument: str, imposed: Floats) -> Finding | None:
+    """Whether the new data changes the column `name` in rows where the `argument` has `imposed` no value."""
     scope = played.policy.scope
     old = played.economy.table.columns
     new = scope.table.columns
@@ -159,7 +160,8 @@ def tied_prices(played: Played) -> Finding | None:
         "together, so their prices are tied and move in proportion."
     )
     # Firms that weigh each other's profit in full are one seller.
-    sellers = Groups.of(system.goods.markets.codes[joint], supply.firm[joint] * (supply.rules.conduct < 1))
+    seller = supply.firm[joint] if supply.rules.conduct < 1 else np.zeros_like(supply.firm[joint])
+    sellers = Groups.of(system.goods.markets.codes[joint], seller)
     rate = supply.rate[joint]
     if np.allclose(rate, rate[sellers.first][sellers.codes]):
         return Finding(f"{text} The split of their price and cost is arbitrary.", is_harmless=True)

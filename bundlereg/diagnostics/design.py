@@ -29,7 +29,7 @@ from bundlereg.formula.language.terms import variables
 from bundlereg.notes import Finding, Stage
 from bundlereg.sample import Sample
 
-#: Count moments divide by the number who buy nothing, and are biased by about one over it.
+#: Count moments divide by the number who buy nothing, and are biased by about one over it: here by 5%.
 FEWEST_OUTSIDE = 20
 
 
@@ -59,16 +59,17 @@ class DesignFacts:
     @cached_property
     def equations(self) -> list[tuple[str, Sample, Regression]]:
         """Demand's regression and any cost equation's, each with the words that open a remark on it."""
-        found = [("", self.completion.estimator.sample, self.demand)]
-        if (supply := self.estimator.supply) is not None:
-            found.append(("In `supply`: ", supply.sample, supply.regression(self.options.fixed)))
-        return found
+        equations = [("", self.completion.estimator.sample, self.demand)]
+        supply = self.estimator.supply
+        if supply is not None:
+            equations.append(("In `supply`: ", supply.sample, supply.regression(self.options.fixed)))
+        return equations
 
     @cached_property
     def first_stages(self) -> list[disguises.Instrumented]:
         equations = [(sample, equation) for _, sample, equation in self.equations]
         if self.sample.design.sources is not None:
-            # A fit of price, with either sign, resembles it by construction. Its sources must not.
+            # Instruments that were fitted to price resemble it by construction. So check those they were fitted on.
             equations[0] = strength.regression_on_sources(self.sample, self.family, self.options.fixed)
         return disguises.first_stages(equations)
 
@@ -94,23 +95,29 @@ def is_instrumented(facts: DesignFacts) -> bool:
 
 def instruments_a_regressor(facts: DesignFacts) -> bool:
     supply = facts.estimator.supply
-    designs = [facts.sample.design, *([] if supply is None else [supply.sample.design])]
+    designs = [facts.sample.design]
+    if supply is not None:
+        designs.append(supply.sample.design)
     return has_regression(facts) and any(design.endogenous.any() for design in designs)
 
 
 def free_own_parameters(facts: DesignFacts) -> list[str]:
-    return [name for name in facts.family.names if name not in facts.options.fixed and has_regression(facts)]
+    """The family's own parameters that a regression has to estimate."""
+    if not has_regression(facts):
+        return []
+    return [name for name in facts.family.names if name not in facts.options.fixed]
 
 
 @DESIGN.check("unused-instruments", IdentificationWarning, applies=lambda facts: not facts.sample.design.instrumented)
 def unused_instruments(facts: DesignFacts) -> Finding | None:
     """The data hold no instruments under PyBLP's names that the formula leaves out."""
     sample = facts.sample
-    if not (found := [name for name in sample.table.columns.names if re.fullmatch(r"demand_instruments\d*", name)]):
+    unused = [name for name in sample.table.columns.names if re.fullmatch(r"demand_instruments\d*", name)]
+    if not unused:
         return None
     return Finding(
         f"This fit uses no instruments. Unlike PyBLP, it takes them from the formula alone, so write "
-        f"`{' '.join(sample.observed.formula.split())} | {' + '.join(found)}`."
+        f"`{' '.join(sample.observed.formula.split())} | {' + '.join(unused)}`."
     )
 
 
@@ -139,9 +146,9 @@ def nothing_endogenous(facts: DesignFacts) -> Finding | None:
     # A price term that the formula itself lists as exogenous is meant, if the instruments have other work to do.
     if facts.sample.design.endogenous.any() or (family.depends_on_price and family.names):
         return None
-    found = "No regressor is endogenous" if family.names else "No term is endogenous, so the instruments do not matter"
+    fact = "No regressor is endogenous" if family.names else "No term is endogenous, so the instruments do not matter"
     return Finding(
-        f"{found}. Only terms that involve {facts.sample.table.roles.price!r} are endogenous by default: name the "
+        f"{fact}. Only terms that involve {facts.sample.table.roles.price!r} are endogenous by default: name the "
         "price column with `price=`, or write `[x ~ z]`."
     )
 
@@ -162,11 +169,12 @@ def price_on_the_left(facts: DesignFacts) -> Finding | None:
 def column_from_price(facts: DesignFacts) -> Finding | None:
     """No column of the model seems to be computed from price outside the formula."""
     names = [*variables(facts.sample.design.regressors.terms), *facts.family.structure_columns]
-    if not (found := disguises.functions_of_price(facts.sample.table, names, with_products=True)):
+    suspects = disguises.functions_of_price(facts.sample.table, names, with_products=True)
+    if not suspects:
         return None
     price = facts.sample.table.roles.price
     return Finding(
-        f"`{listing(found)}` seems to be computed from {price!r}. It will stay as it is when prices move, so "
+        f"`{listing(suspects)}` seems to be computed from {price!r}. It will stay as it is when prices move, so "
         f"elasticities, costs and counterfactuals are wrong. Compute it in the formula, as in `I({price}^2)`, "
         f"`log({price})` or `{price}:x`."
     )
@@ -176,11 +184,13 @@ def column_from_price(facts: DesignFacts) -> Finding | None:
 def instrument_follows_price(facts: DesignFacts) -> Finding | None:
     """No instrument is a function of the row's own price."""
     table = facts.sample.table
-    names = list(facts.sample.design.as_written.instrument_names)
-    if not facts.sample.design.endogenous.any() or not (found := disguises.functions_of_price(table, names)):
+    if not facts.sample.design.endogenous.any():
+        return None
+    suspects = disguises.functions_of_price(table, list(facts.sample.design.as_written.instrument_names))
+    if not suspects:
         return None
     return Finding(
-        f"The instrument `{listing(found)}` is a function of {table.roles.price!r}, so it is as endogenous as the "
+        f"The instrument `{listing(suspects)}` is a function of {table.roles.price!r}, so it is as endogenous as the "
         "price. Use one that is not computed from the row's own price."
     )
 
@@ -190,24 +200,25 @@ def blank_label(facts: DesignFacts) -> Finding | None:
     """No column of the formula has empty text, which R's `read.csv` gives for an empty cell."""
     columns = facts.sample.table.columns
     specification = facts.sample.observed.specification
-    found = []
+    clauses = []
     for name in variables([*specification.regressors, *specification.instruments]):
         if name in columns and columns[name].dtype.kind in "OU":
             blank = [label for label in columns[name].unique() if isinstance(label, str) and not label.strip()]
             if blank:
-                found.append(f"{name!r} is blank in {columns.where(columns[name].isin(blank).to_numpy())}")
-    if not found:
+                clauses.append(f"{name!r} is blank in {columns.where(columns[name].isin(blank).to_numpy())}")
+    if not clauses:
         return None
     return Finding(
-        f"{', and '.join(found)}, which counts as a level of its own. If those values are unknown, make them missing; "
-        "if not, give them a name."
+        f"{', and '.join(clauses)}, which counts as a level of its own. If those values are unknown, make them "
+        "missing; if not, give them a name."
     )
 
 
 @DESIGN.check("identity", IdentificationWarning, applies=free_own_parameters)
 def identity(facts: DesignFacts) -> None:
     """The effects do not leave a product's own log share on both sides of the regression."""
-    if terms := disguises.terms_equal_to_the_left(facts.demand.net):
+    terms = disguises.terms_equal_to_the_left(facts.demand.net)
+    if terms:
         raise IdentificationError(
             f"The regression is an identity: the effects absorb each nest's total share in its market, so the share "
             f"term of {listing(terms)} equals the left side. Use coarser effects, such as the market's and the nest's "
@@ -227,29 +238,30 @@ def too_few_instruments(facts: DesignFacts) -> Finding | None:
 @DESIGN.check("collinear-regressors", DataWarning, applies=has_regression)
 def collinear_regressors(facts: DesignFacts) -> Finding | None:
     """No regressor is collinear with the others or with the effects."""
-    found = [
+    sentences = [
         f"{opening}Dropped as collinear with {regression.other_columns(sample)}: {listing(equation.dropped, 20)}."
         for opening, sample, equation in facts.equations
         if equation.dropped
     ]
-    return Finding(" ".join(found)) if found else None
+    return Finding(" ".join(sentences)) if sentences else None
 
 
 @DESIGN.check("redundant-instruments", DataWarning, applies=is_instrumented)
 def redundant_instruments(facts: DesignFacts) -> Finding | None:
     """Every instrument adds something to the others."""
-    found = [
-        f"{opening}Dropped as redundant, {counted(len(of.redundant), 'instrument')}: {listing(of.redundant, 20)}."
-        for opening, _, of in facts.equations
-        if of.redundant
-    ]
-    return Finding(" ".join(found), is_harmless=True) if found else None
+    sentences = []
+    for opening, _, equation in facts.equations:
+        if equation.redundant:
+            number = counted(len(equation.redundant), "instrument")
+            sentences.append(f"{opening}Dropped as redundant, {number}: {listing(equation.redundant, 20)}.")
+    return Finding(" ".join(sentences), is_harmless=True) if sentences else None
 
 
 @DESIGN.check("instrument-mirrors-price", IdentificationWarning, applies=instruments_a_regressor)
 def instrument_mirrors_price(facts: DesignFacts) -> Finding | None:
     """Given the effects, no instrument is the term that it serves with the sign reversed."""
-    if not (mirrors := [mirror for stage in facts.first_stages for mirror in stage.mirrors]):
+    mirrors = [mirror for stage in facts.first_stages for mirror in stage.mirrors]
+    if not mirrors:
         return None
     worst = max(mirrors, key=lambda mirror: mirror.is_exact)
     cause = (
@@ -313,8 +325,9 @@ def exogenous_output(facts: DesignFacts) -> Finding | None:
 def few_non_buyers(facts: DesignFacts) -> Finding | None:
     """Enough consumers buy nothing for the count moments to divide by their number."""
     table = facts.sample.table
-    outside = facts.family.outside_share() * table.consumers[table.submarkets.groups.first]
-    if np.mean(1 / outside) <= 1 / FEWEST_OUTSIDE:
+    non_buyers = facts.family.outside_share() * table.consumers[table.submarkets.groups.first]
+    bias = np.mean(1 / non_buyers)
+    if bias <= 1 / FEWEST_OUTSIDE:
         return None
     return Finding(
         f"Fewer than {FEWEST_OUTSIDE} consumers of a typical market buy nothing. The count moments divide by that "

@@ -1,4 +1,7 @@
-"""Finding one column in another's disguise: price among the shares, regressors or instruments, or an identity."""
+"""Columns that are another column in disguise.
+
+Price may be hidden in the share, in a regressor or in an instrument, and the share terms may equal the left side.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,11 +20,25 @@ from bundlereg.numerics.linear import factor
 from bundlereg.sample import Sample
 from bundlereg.sample.hausman import EXACTLY, mirrors
 
-#: Columns are compared with price on about this many rows, and a pattern needs at least so many distinct values.
-_ROWS, _EVIDENCE = 600, 15
+#: Columns are compared with price on about this many rows, which is ample and keeps the check quick on large data.
+_ROWS = 600
+#: Those rows are whole markets, so there may be more. They are cut off here.
+_MOST_ROWS = 3 * _ROWS
+#: With fewer distinct values than this, a column could follow price by chance.
+_FEWEST_VALUES = 15
+#: A curve in price is simple if it changes direction no more often than a cubic can.
+_MOST_TURNS = 2
+#: Two ratios to price are the same if they agree to this part, which allows for data stored in single precision.
+_SAME_RATIO = 1e-6
+#: A column's ratio to price takes few values if there are this many distinct prices for each. It is a judgement.
+_PRICES_PER_RATIO = 2.5
+#: A regression is exact if its residual is below this part of the left side: a little above the test of collinearity.
+_EXACT_FIT = 10 * factor.COLLINEAR
+#: The error that is allowed in the coefficients of an exact regression. It is merely ample.
+_COEFFICIENT_ERROR = 1e-5
 #: A partial R-squared above this leaves instrumental variables no room to differ from least squares.
 ALL_BUT_PERFECT = 0.99
-#: Only an instrument whose correlation with a term is below this can mirror it within groups.
+#: Only an instrument whose correlation with a term is below this is examined as its mirror image within groups.
 FALLING = -0.2
 
 
@@ -36,7 +53,10 @@ class Mirror:
 
 @dataclass(frozen=True)
 class Instrumented:
-    """Endogenous `terms` and their `instruments`, net of the exogenous regressors. `raw` has the latter by row."""
+    """Endogenous `terms` and their `instruments`, both net of the exogenous regressors.
+
+    `raw` has the instruments as they are in the data, with one value for each row.
+    """
 
     sample: Sample
     terms: Named
@@ -45,17 +65,20 @@ class Instrumented:
 
     @cached_property
     def mirrors(self) -> list[Mirror]:
+        """The instruments that are a term with its sign reversed, overall or within the groups of some effect."""
         made = self.sample.design
-        found = []
+        pairs = []
         for name, z in self.instruments.items():
             for term, x in self.terms.items():
                 correlation = x @ z / np.linalg.norm(x) / np.linalg.norm(z)
                 if correlation >= FALLING or name not in self.raw or not self.sample.groupings:
                     continue
-                by_row = made.columns([term])[:, 0], self.raw[name][made.used]
-                if correlation < EXACTLY or any(mirrors(groups, *by_row) for groups in self.sample.groupings):
-                    found.append(Mirror(name, term, bool(correlation < EXACTLY)))
-        return found
+                raw_x = made.columns([term])[:, 0]
+                raw_z = self.raw[name][made.used]
+                is_exact = bool(correlation < EXACTLY)
+                if is_exact or any(mirrors(groups, raw_x, raw_z) for groups in self.sample.groupings):
+                    pairs.append(Mirror(instrument=name, term=term, is_exact=is_exact))
+        return pairs
 
     def all_but_perfect(self) -> dict[str, float]:
         """The partial R-squared of each term that the instruments explain all but fully, and do not mirror."""
@@ -66,50 +89,62 @@ class Instrumented:
 
 
 def first_stages(equations: list[tuple[Sample, Regression]]) -> list[Instrumented]:
-    """That of each regression, and that of any shifters which `cost_sums` turned into other columns."""
-    found = []
+    """The first stage of each regression, and that on any cost shifters which `cost_sums` turned into other columns."""
+    stages = []
     for sample, regression in equations:
         terms = regression.net.regressors
         instruments = regression.net.instruments
         if not terms or not instruments:
             continue
-        found.append(Instrumented(sample, terms, instruments, sample.instruments))
+        stages.append(Instrumented(sample, terms, instruments, sample.instruments))
         shifters = sample.design.as_written.shifters
         has_sums = any(builder_of(name) == "cost_sums" for name in instruments)
         if has_sums and not set(shifters) <= set(sample.design.instrument_names):
-            found += _of_shifters(sample, list(terms), shifters)
-    return found
+            stages += _of_shifters(sample, list(terms), shifters)
+    return stages
 
 
 def _of_shifters(sample: Sample, terms: list[str], shifters: Named) -> list[Instrumented]:
+    """The first stage of the `terms` on the cost shifters themselves, or none if those cannot serve alone."""
     made = sample.design
     try:
         shifts = sample.cost_shifts({name: np.where(made.used, z, np.nan) for name, z in shifters.items()})
     except IdentificationError:  # these shifters could not serve alone
         return []
-    net = shifts.net(np.column_stack([made.x[:, [made.names.index(name) for name in terms]], shifts.shifters]))
+    endogenous = made.x[:, [made.names.index(name) for name in terms]]
+    net = shifts.net(np.column_stack([endogenous, shifts.shifters]))
+    # The triangular factor's columns are short, and have the same inner products as those of `net`.
     triangle = factor.triangular(net)
     names = [*terms, *shifters]
     kept = factor.independent(triangle, range(len(terms), len(names)), np.linalg.norm(net, axis=0))
-    return [Instrumented(sample, dict(zip(terms, triangle.T)), {names[k]: triangle[:, k] for k in kept}, shifters)]
+    instruments = {names[k]: triangle[:, k] for k in kept}
+    return [Instrumented(sample, terms=dict(zip(terms, triangle.T)), instruments=instruments, raw=shifters)]
 
 
 def terms_equal_to_the_left(net: NetColumns) -> list[str]:
-    """The share terms that add up to the left side, with a weight of one on each product's own log share."""
+    """The share terms that make the regression an identity, if it is one.
+
+    The left side is ln(s_j / s_0), and a nest's term is ln(s_j / s_g). If the effects absorb ln(s_0) and ln(s_g), both
+    are ln(s_j). The regression then fits exactly, with coefficients that add up to one over each product's nests.
+    """
     if not net.terms or net.memberships is None:
         return []
     columns = np.column_stack([*net.terms.values(), *net.regressors.values()])
     lengths = np.linalg.norm(columns, axis=0)
-    weights = np.linalg.lstsq(columns / lengths, net.left)[0] / lengths
-    is_exact = np.linalg.norm(net.left - columns @ weights) < 10 * factor.COLLINEAR * np.linalg.norm(net.left)
-    theta = weights[: len(net.terms)]
-    if not is_exact or not np.allclose(net.memberships @ theta, 1, rtol=0, atol=1e-5):
+    coefficients = np.linalg.lstsq(columns / lengths, net.left)[0] / lengths
+    residual = net.left - columns @ coefficients
+    is_exact = np.linalg.norm(residual) < _EXACT_FIT * np.linalg.norm(net.left)
+    theta = coefficients[: len(net.terms)]
+    if not is_exact or not np.allclose(net.memberships @ theta, 1, rtol=0, atol=_COEFFICIENT_ERROR):
         return []
-    return [name for name, value in zip(net.terms, theta) if abs(value) > 1e-5]
+    return [name for name, value in zip(net.terms, theta) if abs(value) > _COEFFICIENT_ERROR]
 
 
 def share_rises_with_price(sample: Sample) -> bool:
-    """Revenue over price is a quantity, and is sound. Price times units is not."""
+    """Whether the formula's left side involves the price, and does not fall when that is doubled.
+
+    Revenue over price falls, and is a sound measure of quantity. Price times units rises, and is not.
+    """
     observed = sample.observed
     price = sample.table.roles.price
     code = observed.specification.share
@@ -124,33 +159,47 @@ def share_rises_with_price(sample: Sample) -> bool:
 
 
 def functions_of_price(table: Table, names: list[str], with_products: bool = False) -> list[str]:
-    """Those of the columns that follow price, or `with_products` that are price times another of them."""
+    """The named columns that seem to be computed from price. `with_products` also finds price times another of them."""
     markets = table.markets.groups
     step = max(1, len(table) // _ROWS)
-    rows = np.flatnonzero((np.arange(markets.count) % step == 0)[markets.codes])[: 3 * _ROWS]
+    is_sampled_market = np.arange(markets.count) % step == 0
+    rows = np.flatnonzero(is_sampled_market[markets.codes])[:_MOST_ROWS]
     rows = rows[np.isfinite(table.price[rows]) & (table.price[rows] != 0)]
-    columns = {name: table.columns[name] for name in names if name != table.roles.price and name in table.columns}
-    numbers = {name: of.to_numpy()[rows].astype(float) for name, of in columns.items() if of.dtype.kind in "fi"}
-    others = numbers if with_products else {}
-    return [name for name, values in numbers.items() if _follows(values, table.price[rows], others)]
+    numbers = {}
+    for name in names:
+        if name != table.roles.price and name in table.columns and table.columns[name].dtype.kind in "fi":
+            numbers[name] = table.columns[name].to_numpy()[rows].astype(float)
+    factors = list(numbers.values()) if with_products else []
+    return [name for name, values in numbers.items() if _follows(values, table.price[rows], factors)]
 
 
-def _follows(values: Floats, price: Floats, others: dict[str, Floats]) -> bool:
+def _follows(values: Floats, price: Floats, factors: list[Floats]) -> bool:
     """Whether a column, where it is not zero, is a simple curve in price, or price times something."""
     known = np.isfinite(values) & (values != 0)
     values = values[known]
     price = price[known]
     order = np.lexsort([values, price])
-    moves = np.sign(np.diff(values[order]))
-    prices = 1 + np.count_nonzero(np.diff(price[order]))
-    if prices < _EVIDENCE or np.count_nonzero(moves) < _EVIDENCE:
+    distinct_prices = 1 + np.count_nonzero(np.diff(price[order]))
+    directions = np.sign(np.diff(values[order]))
+    directions = directions[directions != 0]
+    if distinct_prices < _FEWEST_VALUES or len(directions) < _FEWEST_VALUES:
         return False
-    if np.count_nonzero(np.diff(moves[moves != 0])) <= 2:
+
+    # A curve such as price^2 or log(price) seldom changes direction as price rises.
+    turns = np.count_nonzero(np.diff(directions))
+    if turns <= _MOST_TURNS:
         return True
+
+    # Price times something that takes few values has few distinct ratios to price.
     ratio = values / price
-    ranked = np.sort(ratio)
-    if 1 + np.count_nonzero(np.diff(ranked) > 1e-6 * np.abs(ranked[1:])) <= prices / 2.5:
+    sorted_ratio = np.sort(ratio)
+    distinct_ratios = 1 + np.count_nonzero(np.diff(sorted_ratio) > _SAME_RATIO * np.abs(sorted_ratio[1:]))
+    if distinct_ratios <= distinct_prices / _PRICES_PER_RATIO:
         return True
-    return any(
-        abs(of[known][0] - ratio[0]) <= 1e-6 * abs(ratio[0]) and np.allclose(of[known], ratio) for of in others.values()
-    )
+
+    # Price times another column has that column for its ratio. The first row rules out most at little cost.
+    for column in factors:
+        candidate = column[known]
+        if abs(candidate[0] - ratio[0]) <= _SAME_RATIO * abs(ratio[0]) and np.allclose(candidate, ratio):
+            return True
+    return False

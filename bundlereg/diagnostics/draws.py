@@ -17,14 +17,25 @@ from bundlereg.numerics.sampling.bootstrap import Draws
 
 Purpose = Literal["covariance", "statistic", "counterfactual"]
 
-#: Quartiles need so many draws. A normal law's are 1.349 deviations apart, and distant draws inflate the deviation.
-FEWEST_FOR_QUARTILES, NORMAL_QUARTILES, HEAVY_TAILS = 40, 1.349, 2.5
+#: The fewest draws from which quartiles are estimated. It leaves ten draws beyond each.
+FEWEST_FOR_QUARTILES = 40
+#: The quartiles of a normal distribution are this many standard deviations apart.
+NORMAL_QUARTILES = 1.349
+#: Draws have heavy tails if their standard deviation is this many times what their quartiles imply. It is a judgement.
+HEAVY_TAILS = 2.5
+#: Quartiles that are closer than this part of the standard deviation belong to draws that sit on a boundary.
+COINCIDENT_QUARTILES = 1e-3
 #: A share that rests on so many sales has a sampling error of a tenth.
 FEWEST_SALES = 100
 #: A bias of this many standard errors takes a 95% interval's coverage down to 91%.
 TOLERATED_MOVE = 0.6
-#: The tightest bound overshoots by about this many, which is much of the move from a bound that is nearly as tight.
+#: The estimate under the tightest upper bound is itself off, in the other direction, by about this many standard
+#: errors. Where the fit's own bound is nearly as tight, that is much of the gap between the two, and is allowed for.
 OVERSHOOT = 0.7
+#: An upper bound counts as nearly the tightest up to this multiple of it.
+NEARLY_TIGHTEST = 2
+#: So many rows are ample to tell a continuous regressor from a dummy.
+ROWS_TO_TELL_DUMMIES = 2000
 
 
 @dataclass(frozen=True)
@@ -50,7 +61,7 @@ def gives_the_covariance(facts: DrawFacts) -> bool:
 
 
 def is_first_resampling(facts: DrawFacts) -> bool:
-    """A fit that was itself resampled has been told of its clusters already."""
+    """Whether these are the fit's first resamples. A bootstrap fit has had any warning on its clusters already."""
     return facts.kind != "parametric" and (gives_the_covariance(facts) or facts.estimate.draws is None)
 
 
@@ -70,7 +81,8 @@ def few_clusters_to_resample(facts: DrawFacts) -> Finding | None:
 @DRAWS.check("runaway-draws", ConvergenceWarning, applies=lambda facts: facts.estimator.searches)
 def runaway_draws(facts: DrawFacts) -> Finding | None:
     """No parameter ran away on a resample."""
-    if not (escaped := [error for error in facts.draws.failures if isinstance(error, RanAwayError)]):
+    escaped = [error for error in facts.draws.failures if isinstance(error, RanAwayError)]
+    if not escaped:
         return None
     return Finding(
         f"{len(escaped)} of {facts.total} bootstrap draws ran away and are left out. The first: {escaped[0]} The data "
@@ -95,7 +107,8 @@ def failed_draws(facts: DrawFacts) -> Finding | None:
 @DRAWS.check("unidentified-in-draws", IdentificationWarning, applies=gives_the_covariance)
 def unidentified_in_draws(facts: DrawFacts) -> Finding | None:
     """Every resample identifies every parameter."""
-    if not len(partly := facts.estimate.params.index[np.any(np.isnan(facts.draws.values), axis=0)]):
+    partly = facts.estimate.params.index[np.any(np.isnan(facts.draws.values), axis=0)]
+    if not len(partly):
         return None
     text = f"Some resamples do not identify {listing(partly)}, whose errors use the other draws."
     return Finding(text, is_harmless=True)
@@ -108,10 +121,13 @@ def distant_draws(facts: DrawFacts) -> Finding | NotMade | None:
     if len(values) < FEWEST_FOR_QUARTILES:
         return NotMade(f"It needs {FEWEST_FOR_QUARTILES} draws.")
     values = np.where(np.isnan(values).all(axis=0), 0, values)
-    between_quartiles = np.diff(np.nanquantile(values, [0.25, 0.75], axis=0), axis=0)[0]
-    spread = np.nanstd(values, axis=0)
+    lower_quartile, upper_quartile = np.nanquantile(values, [0.25, 0.75], axis=0)
+    between_quartiles = upper_quartile - lower_quartile
+    deviation = np.nanstd(values, axis=0)
+    normal_deviation = between_quartiles / NORMAL_QUARTILES
     # Draws that mostly sit on a boundary have no spread between their quartiles, and are not wild for that.
-    is_wild = (spread > HEAVY_TAILS * between_quartiles / NORMAL_QUARTILES) & (between_quartiles > 1e-3 * spread)
+    is_off_boundary = between_quartiles > COINCIDENT_QUARTILES * deviation
+    is_wild = is_off_boundary & (deviation > HEAVY_TAILS * normal_deviation)
     if not is_wild.any():
         return None
     remedy = Remedy("conf_int", kind="percentile")
@@ -144,9 +160,10 @@ def noisy_shares(facts: DrawFacts) -> Finding | None:
     recorded = facts.estimator.sample.observed.recorded
     if are_exact(table, recorded):
         return None
-    # The buyer's view: half of all sales are in rows that sold this many or fewer.
-    counts = np.sort(recorded * table.consumers)
-    if (typical := counts[np.searchsorted(np.cumsum(counts), counts.sum() / 2)]) >= FEWEST_SALES:
+    # The median over buyers: half of all sales are in rows that sold this many or fewer.
+    sales = np.sort(recorded * table.consumers)
+    typical = sales[np.searchsorted(np.cumsum(sales), sales.sum() / 2)]
+    if typical >= FEWEST_SALES:
         return None
     return Finding(
         f"These intervals take the shares as exact, but a typical one rests on {typical:.0f} sales. For one or a few "
@@ -176,10 +193,15 @@ def leans_on_slack(facts: DrawFacts) -> Finding | NotMade | None:
         return NotMade(f"There is no estimate under the tightest bound. {error}")
     design = bounds.sample.design
     errors = np.sqrt(np.diag(estimate.covariance))
-    continuous = [name for name, column in zip(design.names, design.x.T) if len(np.unique(column[:2000])) > 2]
+    first_rows = design.x[:ROWS_TO_TELL_DUMMIES]
+    continuous = [name for name, column in zip(design.names, first_rows.T) if len(np.unique(column)) > 2]
+    # The move in standard errors, of the price terms or, if there are none, of the continuous regressors.
     moves = (tight - estimate.params).abs() / np.where(errors > 0, errors, np.nan)
     moves = moves[moves.index.isin(design.regressors.price_names or continuous)]
-    if not moves.max() > TOLERATED_MOVE + OVERSHOOT * (bounds.upper <= 2 * bounds.tightest):
+    tolerated = TOLERATED_MOVE
+    if bounds.upper <= NEARLY_TIGHTEST * bounds.tightest:
+        tolerated += OVERSHOOT
+    if not moves.max() > tolerated:  # which also holds if all are missing
         return None
     name = str(moves.idxmax())
     tighter = f"`upper={bounds.tightest:g}`"

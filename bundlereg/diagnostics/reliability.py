@@ -1,5 +1,7 @@
 """The measures by which the checks judge whether the usual intervals will cover."""
 
+from typing import Any
+
 import numpy as np
 
 from bundlereg.arrays import Floats
@@ -13,18 +15,23 @@ from bundlereg.sample import Sample
 WEAK = 10.0
 #: An estimate that is off by this many standard errors brings a 95% interval down to 93%.
 LARGEST_SHIFT = 0.4
-#: The effective clusters that analytic errors need.
+#: The fewest effective clusters that analytic errors need. It is a rule of thumb.
 FEWEST = 10
-#: Clustering matters if it raises an error by this part, and by so many standard deviations of what chance gives.
-MATERIAL, BEYOND_CHANCE = 0.2, 3.3
+#: Clustering matters if it raises a standard error by this part. Ignoring that takes a 95% interval down to 90%.
+MATERIAL = 0.2
+#: The rise must also be this many standard deviations of what chance gives, which happens once in 2,000 times.
+BEYOND_CHANCE = 3.3
 #: With fewer groups than this, a clustered error says nothing.
 FEWEST_TO_COMPARE = 5
+#: Takes the place of a zero in a denominator.
+_ALMOST_ZERO = 1e-300
 
 
 def weakness(stage: FirstStage) -> str | None:
     """In words, the terms whose instruments are weak, if any."""
     needed = _strength_needed(stage)
-    if not (is_weak := stage.strength.to_numpy() < needed).any():
+    is_weak = stage.strength.to_numpy() < needed
+    if not is_weak.any():
         return None
     count = stage.moments.basis.shape[1] - stage.moments.included
     many = f", as {count} instruments need," if needed[is_weak].max() > WEAK else ""
@@ -38,30 +45,49 @@ def weakness(stage: FirstStage) -> str | None:
 def _strength_needed(stage: FirstStage) -> Floats:
     """For each term, a conditional F of ten, or the higher one at which many instruments cannot bias the estimate.
 
-    With L instruments for one term, 2SLS is off by about rho (L - 2) / sqrt(L (F - 1)) standard errors, where rho is
-    the correlation of the first stage's error with xi.
+    With L instruments for one term, the bias of 2SLS in standard errors is about
+
+        rho (L - 2) / sqrt(L (F - 1)),
+
+    where rho is the correlation of the first stage's error with xi. That is at most b = `LARGEST_SHIFT` if
+
+        F >= 1 + (rho (L - 2) / b)^2 / L.
+
+    Each other endogenous term uses up one of the excluded instruments, and L counts the rest.
     """
     moments = stage.moments
     xi = stage.residuals
-    spare = moments.basis.shape[1] - moments.included - len(stage.strength) + 1
-    needed = np.full(len(stage.strength), WEAK)
-    if spare <= 2 or xi is None or not (stage.strength < 1 + (spare - 2) ** 2 / spare / LARGEST_SHIFT**2).any():
-        return needed
+    terms = len(stage.strength)
+    excluded = moments.basis.shape[1] - moments.included
+    instruments = excluded - (terms - 1)  # L
+
+    def unbiased_from(rho: Any) -> Any:
+        return 1 + (rho * (instruments - 2) / LARGEST_SHIFT) ** 2 / instruments
+
+    rule_of_thumb = np.full(terms, WEAK)
+    if instruments <= 2 or xi is None:
+        return rule_of_thumb
+    if not (stage.strength < unbiased_from(rho=1)).any():  # strong enough whatever rho is, so it need not be computed
+        return rule_of_thumb
     errors = moments.x[:, stage.endogenous] - moments.basis @ moments.slopes[:, stage.endogenous]
-    rho = xi @ errors / np.maximum(np.linalg.norm(xi) * np.linalg.norm(errors, axis=0), 1e-300)
-    return np.fmax(needed, 1 + (rho * (spare - 2) / LARGEST_SHIFT) ** 2 / spare)
+    rho = xi @ errors / np.maximum(np.linalg.norm(xi) * np.linalg.norm(errors, axis=0), _ALMOST_ZERO)
+    return np.fmax(rule_of_thumb, unbiased_from(rho))
 
 
 def inflation_by_clustering(
     sample: Sample, influences: dict[str, Floats], from_surveys: dict[str, float], df_resid: int
 ) -> dict[str, tuple[str, float]]:
-    """For the market and the product, where clustering matters: the parameter whose error grows most, and its ratio."""
+    """For the market and the product, where clustering matters: the parameter whose error grows most, and its ratio.
+
+    An estimate's error is about the sum of the rows' `influences` on it. Its variance is their sum of squares if rows
+    are independent, and the sum of the squared totals of the G clusters if only clusters are.
+    """
     table = sample.table
     rows = sample.design.nobs
     groupings = {"market": sample.rows_by_market}
     if table.has_products:
         groupings[table.roles.product] = Groups.of(table.products.codes[sample.design.used])
-    found = {}
+    inflated = {}
     for way, groups in groupings.items():
         if groups.count < FEWEST_TO_COMPARE or groups.count == rows or not influences:
             continue
@@ -70,13 +96,14 @@ def inflation_by_clustering(
             # A survey's part of the variance is the same however the rows are clustered.
             clustered = np.sum(groups.sum(by_row) ** 2) + from_surveys.get(name, 0)
             independent = float(by_row @ by_row) + from_surveys.get(name, 0)
-            ratios[name] = float(np.sqrt(clustered / max(independent, 1e-300)))
+            ratios[name] = float(np.sqrt(clustered / max(independent, _ALMOST_ZERO)))
         worst = max(ratios, key=ratios.__getitem__)
         # Where errors are independent, the ratio is one with a standard deviation of 1 / sqrt(2 G).
         chance = BEYOND_CHANCE / np.sqrt(2 * groups.effective_count)
-        if ratios[worst] > np.sqrt(rows / df_resid) * (1 + max(MATERIAL, chance)):
-            found[way] = worst, ratios[worst]
-    return found
+        small_sample_factor = np.sqrt(rows / df_resid)
+        if ratios[worst] > small_sample_factor * (1 + max(MATERIAL, chance)):
+            inflated[way] = (worst, ratios[worst])
+    return inflated
 
 
 def too_few(ways: tuple[Groups, ...], fewest: int, noun: str) -> Finding | None:

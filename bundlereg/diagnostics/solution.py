@@ -31,15 +31,21 @@ from bundlereg.numerics.bounds.hypercubes import FEWEST_ROWS
 LEAST_FREE_ROWS = 0.8
 #: The clusters that each moment needs, for the noise in a GMM weight to be small.
 CLUSTERS_PER_MOMENT = 8
-#: The levels of the tests of a fit's restrictions, and of a joint fit's blocks against each other.
-RESTRICTIONS_LEVEL, BLOCKS_LEVEL = 0.01, 0.001
-#: A calibration misses a target by more than this part of it, and by more than the rounding of a percentage.
-MISSED_PART, MISSED_LEAST = 0.1, 0.005
+#: The level of the test of a fit's constraints. It is below the usual 5%, so that sound fits rarely get the warning.
+RESTRICTIONS_LEVEL = 0.01
+#: The level of the test of a joint fit's blocks of moments against each other. Only a clear conflict should warn.
+BLOCKS_LEVEL = 0.001
+#: A calibration misses a target if it is off by more than this part of it. It is a round number.
+MISSED_PART = 0.1
+#: It must also be off by more than this, which is the rounding error of a whole percentage.
+MISSED_LEAST = 0.005
+#: Bounds on mean utility that are further apart than this leave a share open by a factor of e, and say little.
+WIDEST_USEFUL_BOUNDS = 1
 
 
 @dataclass(frozen=True)
 class SolutionFacts(Fitted):
-    """`family` is laid over the shares that results use."""
+    """An estimate and its estimator. `family` is built on the shares that results use."""
 
     family: Family
     estimator: Estimator
@@ -144,8 +150,12 @@ def constraints_bind(fit: SolutionFacts) -> Finding | None:
 def restrictions_rejected(fit: SolutionFacts) -> Finding | NotMade | None:
     """The data do not reject the constraints.
 
-    If those hold, they move the estimate no further than the truth is from the unconstrained one. That distance is
-    chi-squared, so the test is conservative.
+    Let b be the unconstrained estimate, with covariance V, and c the constrained one. The statistic is
+
+        (c - b)' V^-1 (c - b).
+
+    If the constraints hold, c is no further from b than the truth is. The truth's distance is chi-squared, with a
+    degree of freedom for each parameter, so a test against that distribution is conservative.
     """
     from scipy.special import chdtri
 
@@ -163,10 +173,14 @@ def restrictions_rejected(fit: SolutionFacts) -> Finding | NotMade | None:
     # A standard deviation is the same with either sign, so its floor restricts nothing.
     names = [name for name in fit.family.names if name not in free.fixed and not name.startswith("sigma[")]
     places = free.params.index.get_indexer(pd.Index(names))
-    if free.covariance is None or not np.isfinite(covariance := free.covariance[np.ix_(places, places)]).all():
+    covariance = None if free.covariance is None else free.covariance[np.ix_(places, places)]
+    if covariance is None or not np.isfinite(covariance).all():
         return NotMade("The unconstrained estimate has no standard errors.")
+    if not names:
+        return None
     gap = (fit.params - free.params)[names].to_numpy()
-    if not names or gap @ np.linalg.pinv(covariance, hermitian=True) @ gap <= chdtri(len(names), RESTRICTIONS_LEVEL):
+    statistic = gap @ np.linalg.pinv(covariance, hermitian=True) @ gap
+    if statistic <= chdtri(len(names), RESTRICTIONS_LEVEL):
         return None
     return Finding(
         f"The data reject the restrictions: the estimate of {listing(names, 4)} lies far from the unconstrained one. "
@@ -198,20 +212,23 @@ def rising_demand(fit: SolutionFacts) -> Finding | NotMade | None:
 @SOLUTION.check("weak-instruments", IdentificationWarning, applies=lambda fit: fit.estimate.identification.endogenous)
 def weak_instruments(fit: SolutionFacts) -> Finding | NotMade | None:
     """The conditional F of each endogenous term is high enough for so many instruments."""
-    if (stage := fit.evidence.first_stage) is None:
+    stage = fit.evidence.first_stage
+    if stage is None:
         return NotMade("No regression's first stage speaks for these parameters.")
-    if fit.evidence.sources is not None and (found := reliability.weakness(fit.evidence.sources)):
+    weak_sources = None if fit.evidence.sources is None else reliability.weakness(fit.evidence.sources)
+    if weak_sources:
         return Finding(
-            f"{found} That is the strength of the instruments on which these were fitted, which fitting cannot raise. "
-            "Use `conf_int(kind='weak')` on a fit with the instruments as written."
+            f"{weak_sources} That is the strength of the instruments on which these were fitted, which fitting cannot "
+            "raise. Use `conf_int(kind='weak')` on a fit with the instruments as written."
         )
-    if not (found := reliability.weakness(stage)):
+    weakness = reliability.weakness(stage)
+    if not weakness:
         missing = "A first-stage F is missing: it needs more clusters than instruments, and some unexplained variation."
         return NotMade(missing) if stage.strength.hasnans else None
     if stage.residuals is None:  # the bounds and joint fits have no sets that hold under weak instruments
-        return Finding(found)
+        return Finding(weakness)
     remedy = Remedy("conf_int", kind="weak")
-    return Finding(f"{found} Use {remedy}, and `draws='weak'` in a counterfactual.", remedy)
+    return Finding(f"{weakness} Use {remedy}, and `draws='weak'` in a counterfactual.", remedy)
 
 
 @SOLUTION.check("noisy-weight", IdentificationWarning, lambda fit: clusters_its_moments(fit) and fit.options.steps != 1)
@@ -248,7 +265,7 @@ def few_clusters_for_instruments(fit: SolutionFacts) -> Finding | None:
 
 
 def _excluded(fit: SolutionFacts) -> int:
-    """The excluded instruments of every regression."""
+    """The number of excluded instruments, over all of the fit's regressions."""
     stage = fit.evidence.first_stage
     return len(fit.instruments) if stage is None else stage.moments.basis.shape[1] - stage.moments.included
 
@@ -274,16 +291,17 @@ def few_rows(fit: SolutionFacts) -> Finding | None:
 def dependent_rows(fit: SolutionFacts) -> Finding | None:
     """Clustering by market or by product would not raise the errors of price and substitution."""
     influences = fit.evidence.influences()
-    found = reliability.inflation_by_clustering(
+    inflated = reliability.inflation_by_clustering(
         fit.sample, influences, fit.evidence.from_surveys, fit.estimate.df_resid
     )
-    if not found:
+    if not inflated:
         return None
     ratios = [
-        f"of {name} is {ratio:.1f} times as large when clustered by {way}" for way, (name, ratio) in found.items()
+        f"of {name} is {ratio:.1f} times as large when clustered by {way}" for way, (name, ratio) in inflated.items()
     ]
     robust = {"cov_type": "robust"} if fit.options.cov_type == "nonrobust" else {}
-    remedy = Remedy("fit", **robust, cluster=list(found) if len(found) > 1 else next(iter(found)))
+    ways = list(inflated)
+    remedy = Remedy("fit", **robust, cluster=ways if len(ways) > 1 else ways[0])
     return Finding(
         f"The standard error {', and that '.join(ratios)}, so rows are not independent and these intervals are too "
         f"narrow. Use {remedy}.",
@@ -325,11 +343,11 @@ def floored_costs(fit: SolutionFacts) -> Finding | None:
     supply = fit.estimator.supply
     if not floored or supply is None:
         return None
-    found = f"The cost equation raises {floored:,} of {rows:,} costs to the floor of {supply.floor:g}."
+    fact = f"The cost equation raises {floored:,} of {rows:,} costs to the floor of {supply.floor:g}."
     if floored <= FLOORED * rows:
-        return Finding(found, is_harmless=True)
+        return Finding(fact, is_harmless=True)
     return Finding(
-        f"{found} So many costs are at `cost_floor` that the estimate depends on it, and may be a false minimum. Pass "
+        f"{fact} So many costs are at `cost_floor` that the estimate depends on it, and may be a false minimum. Pass "
         "values in `start=` at which demand falls more steeply with price, and compare objectives."
     )
 
@@ -383,7 +401,8 @@ def missed_targets(fit: SolutionFacts) -> Finding | None:
 @SOLUTION.check("small-cells", IdentificationWarning, applies=is_bounds)
 def small_cells(fit: SolutionFacts) -> Finding | None:
     """The finest cells hold rows enough for xi to average out."""
-    if (rows := fit.evidence.figures["rows_per_cell"]) >= FEWEST_ROWS:
+    rows = fit.evidence.figures["rows_per_cell"]
+    if rows >= FEWEST_ROWS:
         return None
     return Finding(
         f"The finest cells hold {rows:.1f} rows on average, too few for xi to average out. Use fewer instruments or "
@@ -396,12 +415,14 @@ def set_identified(fit: SolutionFacts) -> Finding | None:
     """The criterion has one minimiser."""
     ranges = fit.estimate.ranges
     design = fit.sample.design
-    if ranges is None or not (wide := list(ranges.index[ranges.upper > ranges.lower])):
+    wide = [] if ranges is None else list(ranges.index[ranges.upper > ranges.lower])
+    if ranges is None or not wide:
         return None
     exogenous = [name for name, flag in zip(design.names, design.endogenous) if not flag and name in wide]
     are_dummies = len(exogenous) == len(wide) and np.isin(design.columns(exogenous), (0, 1)).all()
-    others = " The other coefficients are the same at every minimiser." * (len(wide) + len(fit.fixed) < len(ranges))
-    if others and are_dummies:
+    has_others = len(wide) + len(fit.fixed) < len(ranges)
+    others = " The other coefficients are the same at every minimiser." if has_others else ""
+    if has_others and are_dummies:
         return Finding(
             f"These dummies are only set-identified, as is usual for products that rarely sell: {listing(wide, 3)}. "
             f"Each value is one point of `identified_set()`, which the bootstrap does not cover.{others}",
@@ -418,7 +439,7 @@ def set_identified(fit: SolutionFacts) -> Finding | None:
 @SOLUTION.check("no-product-sells-well", IdentificationWarning, applies=is_bounds)
 def no_product_sells_well(fit: SolutionFacts) -> Finding | None:
     """In some cell the bounds on mean utility are within one of each other."""
-    if fit.evidence.figures["narrowest_bounds"] <= 1:
+    if fit.evidence.figures["narrowest_bounds"] <= WIDEST_USEFUL_BOUNDS:
         return None
     return Finding(
         "No cell of products sells well: the bounds are far apart in all, and cannot pin down the parameters."

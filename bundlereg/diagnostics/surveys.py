@@ -40,6 +40,7 @@ def idle_moments(estimator: Estimator, options: Options) -> Finding | None:
 
 
 def equal_markets(estimator: Estimator, estimate: Estimate) -> Finding | None:
+    """The moment that weighting markets by size would move most, among those that leave `by_size` unsaid."""
     assert isinstance(estimator, GMM) and estimator.surveys is not None
     surveys = estimator.surveys
     family = estimator.family
@@ -50,7 +51,8 @@ def equal_markets(estimator: Estimator, estimate: Estimate) -> Finding | None:
         return None
     system = family.observed_demand(estimate.params, estimate.mean_utility(family))
     by_size = surveys.means(system, all_by_size=True)
-    shifts = is_unsaid * np.abs(by_size - table.fitted.to_numpy()) / table.std_err.to_numpy()
+    in_standard_errors = np.abs(by_size - table.fitted.to_numpy()) / table.std_err.to_numpy()
+    shifts = np.where(is_unsaid, in_standard_errors, 0)
     if not (shifts > LARGEST_SHIFT).any():
         return None
     worst = int(np.nanargmax(shifts))

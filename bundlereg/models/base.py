@@ -135,8 +135,14 @@ class Model(ExplainsMemory, ABC, Generic[Fitted]):
         if not cls._calibrates or arguments.keys() & {"supply", "micro"}:
             raise DataError("A calibration takes exact shares and its own targets: no bounds, `supply=` or `micro=`.")
         require_passed_on(cls.calibrate, arguments)
-        given = {"margins": margins, "diversions": diversions, "market_elasticity": market_elasticity, "game": game}
-        given |= {"fixed": fixed, "start": start}
+        given = {
+            "margins": margins,
+            "diversions": diversions,
+            "market_elasticity": market_elasticity,
+            "game": game,
+            "fixed": fixed,
+            "start": start,
+        }
         data = as_frame(data)
         arguments = with_found_roles(formula, data, arguments)
         if "market" not in arguments and "market" not in data:
@@ -152,7 +158,8 @@ class Model(ExplainsMemory, ABC, Generic[Fitted]):
         warn_unused(model.notes, reason, **of_estimation)
         if model.internals.sample.observed.specification.instruments:
             warn_of_unused(model.notes, "The formula's instruments", reason, several=True)
-        return result_of(model, Fit.run(*calibration.prepare(model.internals, given), chosen=["start"]))
+        estimator, settings = calibration.prepare(model.internals, given)
+        return result_of(model, Fit.run(estimator, settings, chosen=["start"]))
 
     @property
     def exog_names(self) -> list[str]:
@@ -215,7 +222,8 @@ class Model(ExplainsMemory, ABC, Generic[Fitted]):
             progress=progress,
         )
         chosen = settings.differing_from(default_settings(type(self).fit))
-        if (earlier := self.fitting.earlier) is not None:
+        earlier = self.fitting.earlier
+        if earlier is not None:
             chosen &= settings.differing_from(earlier)
             settings = replace(settings, start=earlier.start | settings.start, account=earlier.account)
         return result_of(self, Fit.run(self.internals, settings, chosen))
@@ -229,9 +237,15 @@ class Model(ExplainsMemory, ABC, Generic[Fitted]):
         return [name for name in super().__dir__() if name not in ("internals", "call", "fitting")]
 
     def _adopt(self, estimator: Estimator, chosen: Any = (), attributes: Any = ()) -> None:
-        """`chosen` are arguments that stand for what the model chose from the data, which set the `attributes`."""
-        self.call = Call(type(self).__name__, estimator.sample.observed.formula, dict(chosen), dict(attributes))
+        """Finish building a model round its estimator.
+
+        A model that chose something from the data passes the `chosen` arguments that would repeat its choice, and the
+        `attributes` that the choice set. `load` needs both.
+        """
         observed = estimator.sample.observed
+        self.call = Call(
+            kind=type(self).__name__, formula=observed.formula, arguments=dict(chosen), attributes=dict(attributes)
+        )
         self.fitting = Fitting(cast(type[Fitted], self._results))
         self.internals = estimator
         self.formula = observed.formula
@@ -244,4 +258,5 @@ class Model(ExplainsMemory, ABC, Generic[Fitted]):
 
     @classmethod
     def _parts(cls, formula: str, data: Any, **arguments: Any) -> Estimator:
+        """The estimator of such a model, which holds its sample and its family."""
         return cls(formula, data, **arguments).internals

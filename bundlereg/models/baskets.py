@@ -86,8 +86,9 @@ class PONL(Model[BasketResults]):
         reason = "a product that was never bought alone leaves the regression anyway, and stays in its baskets"
         warn_unused(observed.notes, reason, zeros=zeros == "drop")
         family = BasketFamily(observed, bundles, self.nesting, allocation, random)
-        alone = (Counts if observed.counts else C2SLS)(observed.sample(family), family)
-        self._adopt(joined(alone, supply, cost_floor, cost_unit, None))
+        sample = observed.sample(family)
+        demand = Counts(sample, family) if observed.counts else C2SLS(sample, family)
+        self._adopt(joined(demand, supply, cost_floor, cost_unit, micro=None))
 
     @classmethod
     def simulate(  # type: ignore[override]  # two tables, where the other models have one

@@ -66,12 +66,23 @@ class BLP(Model[Fitted]):
     ) -> None:
         observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights).read()
         tastes = TasteArguments(
-            random, lognormal, correlated, demographics, agents, integration, draws, seed, rescale_weights, bool(micro)
+            random=random,
+            lognormal=lognormal,
+            correlated=correlated,
+            demographics=demographics,
+            agents=agents,
+            integration=integration,
+            draws=draws,
+            seed=seed,
+            rescale_weights=rescale_weights,
+            is_surveyed=bool(micro),
         )
-        if len(levels := as_list(nests)) > 1:
+        levels = as_list(nests)
+        if len(levels) > 1:
             raise DataError("With random coefficients, `nests` is one column. For several, use `NestedLogit` or `GNE`.")
-        family = BundleFamily(observed, tastes, nests=next(iter(levels), None))
-        self._adopt(joined(GMM(observed.sample(family), family), supply, cost_floor, cost_unit, micro))
+        family = BundleFamily(observed, tastes, nests=levels[0] if levels else None)
+        demand = GMM(observed.sample(family), family)
+        self._adopt(joined(demand, supply, cost_floor, cost_unit, micro))
 
 
 @documented(Model, BLP)
@@ -133,7 +144,18 @@ class BundleLogit(BLP[BundleResults]):
         inputs = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights)
         observed = inputs.read(category=category)
         tastes = TasteArguments(
-            random, lognormal, correlated, demographics, agents, integration, draws, seed, rescale_weights, bool(micro)
+            random=random,
+            lognormal=lognormal,
+            correlated=correlated,
+            demographics=demographics,
+            agents=agents,
+            integration=integration,
+            draws=draws,
+            seed=seed,
+            rescale_weights=rescale_weights,
+            is_surveyed=bool(micro),
         )
-        family = BundleFamily(observed, tastes, ChoiceSet.read(bundles, category, max_size, exclude, observed), synergy)
-        self._adopt(joined(GMM(observed.sample(family), family), supply, cost_floor, cost_unit, micro))
+        choice_set = ChoiceSet.read(bundles, category, max_size, exclude, observed)
+        family = BundleFamily(observed, tastes, choice_set, synergy)
+        demand = GMM(observed.sample(family), family)
+        self._adopt(joined(demand, supply, cost_floor, cost_unit, micro))

@@ -15,6 +15,11 @@ from bundlereg.estimators.interface import Estimator
 from bundlereg.fitting.settings import Settings
 from bundlereg.notes import Notes, silenced
 
+#: Shares sum to one if they do so to this part, which allows for whole percentages that add up to 99 or 101.
+_ROUNDED_SHARES = 0.011
+#: If the targets leave the inside goods or the outside good less of the market than this, they have no solution.
+_LEAST_PART = 1e-4
+
 
 @dataclass(frozen=True)
 class Whole:
@@ -31,10 +36,10 @@ class Whole:
 
 
 def prepare(estimator: Estimator, given: dict[str, Any]) -> tuple[Calibration, Settings]:
-    """`given` has the arguments of `calibrate`."""
+    """The calibration of a model's sample and family, with its settings. `given` has the arguments of `calibrate`."""
     sample = estimator.sample
     targets = Targets.read(
-        sample.table, *(given.get(name) for name in ("margins", "diversions", "market_elasticity", "game"))
+        sample.table, given.get("margins"), given.get("diversions"), given.get("market_elasticity"), given.get("game")
     )
     calibration = Calibration(sample, estimator.family, targets)
     chosen = {"start": given.get("start"), "fixed": given.get("fixed"), "account": Account(targets.rules.game)}
@@ -44,10 +49,14 @@ def prepare(estimator: Estimator, given: dict[str, Any]) -> tuple[Calibration, S
 def with_outside_good(
     build: Callable[[str, Any], Estimator], formula: str, data: Any, given: dict[str, Any], budget: Any
 ) -> Whole:
-    """Shares that sum to one are scaled to meet the targets."""
-    left, tilde, right = formula.partition("~") if isinstance(formula, str) else ("", "", "")
-    if not tilde:
+    """The whole market. Shares that sum to one are scaled down, to leave the outside good that the targets imply.
+
+    Any other input is returned as it is, and the model then reads it or refuses it.
+    """
+    if not isinstance(formula, str) or "~" not in formula:
         return Whole(formula, data)
+    left, _, right = formula.partition("~")
+    # A model refuses shares that leave no outside good, so they are read at half their value.
     with silenced():
         try:
             halved = build(f"I(0.5 * ({left})) ~ {right}", data)
@@ -56,7 +65,7 @@ def with_outside_good(
     table = halved.sample.table
     share = halved.sample.share
     totals = table.markets.groups.sum(share)
-    if not np.allclose(totals, 0.5, rtol=0.011):
+    if not np.allclose(totals, 0.5, rtol=_ROUNDED_SHARES):
         return Whole(formula, data)
     if given["market_elasticity"] is None:
         raise DataError(
@@ -65,8 +74,9 @@ def with_outside_good(
         )
     calibration, settings = prepare(halved, given)
     options = settings.options(halved.sample)
-    inside = 1 / (1 + np.exp(-calibration.solve(options, float(totals.mean()))[0][INSIDE]))
-    if not 1e-4 < inside < 1 - 1e-4:
+    log_odds = calibration.solve(options, float(totals.mean()))[0][INSIDE]
+    inside = 1 / (1 + np.exp(-log_odds))
+    if not _LEAST_PART < inside < 1 - _LEAST_PART:
         raise DataError(
             "No outside good meets these targets: the market must be less elastic than its firms. Check them."
         )
@@ -76,7 +86,8 @@ def with_outside_good(
     name = left.strip() if left.strip() in frame else "share"
     sizes = [column for column in (table.roles.size, budget) if isinstance(column, str)]
     factors = dict.fromkeys(sizes, float(1 / part))
-    frame = rescaled(frame, factors).assign(**{name: table.series(2 * part * share, name, fill=0.0).to_numpy()})
+    whole_share = table.series(2 * part * share, name, fill=0.0).to_numpy()
+    frame = rescaled(frame, factors).assign(**{name: whole_share})
     arguments = {} if isinstance(budget, str | None) else {"budget": budget / part}
     note = f"The targets give the outside good {1 - inside:.1%} of the market. The data are scaled to that."
-    return Whole(f"{name} ~ {right.strip()}", frame, arguments, factors, Notes([note]))
+    return Whole(f"{name} ~ {right.strip()}", frame, arguments=arguments, factors=factors, notes=Notes([note]))

@@ -36,17 +36,19 @@ def fit_method(fit: Method) -> Method:
 
     @functools.wraps(fit)
     def with_earlier_settings(model: "Model", *given: Any, **named: Any) -> Any:
-        if (earlier := model.fitting.earlier) is not None:
-            named |= earlier.defaults_beside(dict(zip(["cov_type"], given)) | named)
+        earlier = model.fitting.earlier
+        if earlier is not None:
+            by_position = {"cov_type": given[0]} if given else {}
+            named |= earlier.defaults_beside(by_position | named)
         return fit(model, *given, **named)
 
     return cast(Method, checked_keywords(with_earlier_settings))
 
 
 def default_settings(fit: Callable[..., Any]) -> Settings:
-    """Those of a call to this `fit` with no arguments."""
+    """The settings of a call to this `fit` with no arguments."""
     parameters = inspect.signature(fit).parameters
-    return Settings.read([], **{name: of.default for name, of in parameters.items() if name != "self"})
+    return Settings.read([], **{name: parameter.default for name, parameter in parameters.items() if name != "self"})
 
 
 def result_of(model: "Model[Own]", fit: Fit, notes: Notes | None = None) -> Own:
@@ -67,7 +69,8 @@ def _naming(model: "Model", names: list[str]) -> "Model":
 
     statsmodels' tables label a result's rows with `model.data.param_names`, or failing that with `exog_names`.
     """
-    if names == (vars(model)["data"].param_names if "data" in vars(model) else model.exog_names):
+    shown = vars(model)["data"].param_names if "data" in vars(model) else model.exog_names
+    if names == shown:
         return model
     other = copy.copy(model)
     vars(other).update(data=SimpleNamespace(param_names=names))

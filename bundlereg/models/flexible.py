@@ -21,8 +21,10 @@ from bundlereg.results.special.flexible import MappingResults
 from bundlereg.sample import Inputs
 from bundlereg.unused import warn_unused
 
-#: The highest degree that cross-validation tries, and the highest that may be asked for.
-HIGHEST_TRIED, HIGHEST = 10, 20
+#: The highest degree that cross-validation tries. It is merely ample.
+HIGHEST_TRIED = 10
+#: The highest degree that may be asked for. Beyond it the polynomial's terms are too collinear to estimate.
+HIGHEST = 20
 
 
 @documented(Model)
@@ -78,35 +80,37 @@ class FIL(Model[MappingResults]):
         self.lasso = lasso
         observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights).read()
 
-        def lay(degree: int, notes: Notes) -> Linear:
-            family = FlexibleFamily(observed, self.proximity, degree, 0.5 if substitutes else 1 - SMALLEST_OWN_WEIGHT)
+        largest_sum = 0.5 if substitutes else 1 - SMALLEST_OWN_WEIGHT  # of each product's nesting parameters
+
+        def estimator_of(degree: int, notes: Notes) -> Linear:
+            family = FlexibleFamily(observed, self.proximity, degree, largest_sum)
             sample = observed.sample(family, notes)
-            chosen = flexible_selection.with_lasso_instruments(sample, family) if lasso else sample
-            return Linear(chosen, family)
+            if lasso:
+                sample = flexible_selection.with_lasso_instruments(sample, family)
+            return Linear(sample, family)
 
         #: With `degree="cv"`, the criterion of each degree tried.
         self.cross_validation: pd.Series | None = None
         if degree == "cv":
-            highest = lay(HIGHEST_TRIED, Notes.quiet())
+            highest = estimator_of(HIGHEST_TRIED, Notes.quiet())
             family = cast(FlexibleFamily, highest.family)
             self.cross_validation = flexible_selection.cross_validate(highest.sample, family)
             self.degree = int(self.cross_validation.index[int(self.cross_validation.argmin())])
         else:
             self.degree = int(degree)
+        demand = estimator_of(self.degree, observed.notes)
         self._adopt(
-            joined(lay(self.degree, observed.notes), supply, cost_floor, cost_unit, micro),
-            {"degree": self.degree, "lasso": False},
-            {"lasso": lasso, "cross_validation": self.cross_validation},
+            joined(demand, supply, cost_floor, cost_unit, micro),
+            chosen={"degree": self.degree, "lasso": False},
+            attributes={"lasso": lasso, "cross_validation": self.cross_validation},
         )
         if self.cross_validation is not None:
+            last_tried = self.cross_validation.index[-1]
             self.notes.add(
-                f"Cross-validation chose degree {self.degree} from 0 to {self.cross_validation.index[-1]}. The errors "
-                f"take it as given."
+                f"Cross-validation chose degree {self.degree} from 0 to {last_tried}. The errors take it as given."
             )
-            if (
-                self.cross_validation.index[-1] < HIGHEST_TRIED
-                and 1 < highest.sample.design.z.shape[1] <= HIGHEST_TRIED
-            ):
+            instruments = highest.sample.design.z.shape[1]
+            if last_tried < HIGHEST_TRIED and 1 < instruments <= HIGHEST_TRIED:
                 self.notes.add("To try higher degrees, write the cost shifters as `cost_sums(...)`.")
         if lasso:
             self.notes.add(
@@ -140,10 +144,22 @@ class FIL(Model[MappingResults]):
         progress: Progress = "auto",
     ) -> MappingResults:
         """As `Model.fit`, but by default iterated GMM under the paper's restrictions R1 to R3."""
-        given: dict[str, Any] = {"start": start, "starts": starts, "fixed": fixed, "reps": reps, "seed": seed}
-        given |= {"cluster": cluster, "steps": steps, "constrained": constrained, "n_jobs": n_jobs}
-        given |= {"center": center, "reweight_at_start": reweight_at_start, "small_sample": small_sample}
-        res = super().fit(cov_type, progress=progress, **given)
+        res = super().fit(
+            cov_type,
+            cluster=cluster,
+            steps=steps,
+            start=start,
+            starts=starts,
+            fixed=fixed,
+            constrained=constrained,
+            center=center,
+            reweight_at_start=reweight_at_start,
+            small_sample=small_sample,
+            reps=reps,
+            seed=seed,
+            n_jobs=n_jobs,
+            progress=progress,
+        )
         if not constrained and self.fitting.earlier is None:
             substitutes = self.call.arguments.get("substitutes")
             warn_unused(res.notes, "it is a constraint, and `constrained` is False", substitutes=substitutes)

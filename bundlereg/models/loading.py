@@ -23,8 +23,10 @@ from bundlereg.notes import Notes, Verdict, silenced
 from bundlereg.results import record
 from bundlereg.results.results import Results
 
-#: Two designs are the same if their fingerprints agree to this part, and two estimates if they do to that.
-SAME_DESIGN, SAME_ESTIMATE = 1e-9, 1e-4
+#: Two designs are the same if their fingerprints agree to this part, which allows for another machine's rounding.
+SAME_DESIGN = 1e-9
+#: Two estimates are the same if they agree to this part, which allows for a search that stops a little elsewhere.
+SAME_ESTIMATE = 1e-4
 
 
 @explains_memory
@@ -33,11 +35,11 @@ def load(path: Any) -> Results:
 
     The file's formulas are run as code, so load only what you trust.
     """
-    number, stored = archive.read_with_format(path)
+    stored_format, stored = archive.read_with_format(path)
     if not isinstance(stored, dict) or str(stored.get("class")) not in MODELS:
         raise DataError("This file holds no fit. Pass one that `save` wrote.")
     try:
-        return _result(number, stored)
+        return _result(stored_format, stored)
     except BundleRegError:
         raise
     except archive.MALFORMED as error:
@@ -46,9 +48,9 @@ def load(path: Any) -> Results:
         ) from error
 
 
-def _result(number: int, stored: dict[str, Any]) -> Results:
+def _result(stored_format: int, stored: dict[str, Any]) -> Results:
     doubts = Notes()
-    if number == 1:
+    if stored_format == 1:
         stored = _with_lost_codes(migration.from_format_1(stored), doubts)
     model, fit = _rebuilt(stored)
     for name, column in stored["data"].items():
@@ -58,7 +60,8 @@ def _result(number: int, stored: dict[str, Any]) -> Results:
                 f"Column {name!r} is now in UTC, because the file does not say which time zone it had. The estimates "
                 "are the saved ones. If the model uses its days or hours, fit again.",
             )
-    if stored["design"] is not None and (changed := _changed_columns(stored["design"], fit)):
+    changed = [] if stored["design"] is None else _changed_columns(stored["design"], fit)
+    if changed:
         doubts.warn(
             "design-changed",
             f"The stored data and formula no longer give the columns that were fitted: {listing(changed)}. The "
@@ -71,7 +74,9 @@ def _result(number: int, stored: dict[str, Any]) -> Results:
             "This version of scipy draws other integration nodes than the saved fit had. The estimates are the saved "
             "ones, and elasticities and counterfactuals differ by the error of integration. Fit again to remove that.",
         )
-        fit = replace(fit, estimate=replace(fit.estimate, recovered=replace(fit.estimate.recovered, delta=None)))
+        # The stored mean utilities fit the old nodes only, so they are found again.
+        recovered = replace(fit.estimate.recovered, delta=None)
+        fit = replace(fit, estimate=replace(fit.estimate, recovered=recovered))
     notes = record.notes_in(stored["notes"])
     for doubt in doubts:
         notes.add(doubt)
@@ -97,6 +102,7 @@ def _rebuilt(stored: dict[str, Any]) -> tuple[Model, Fit]:
 
 
 def _changed_columns(fitted: dict[str, list[float]], fit: Fit) -> list[str]:
+    """The names of the columns whose fingerprints differ from those that were `fitted`."""
     now = record.design_fingerprint(fit.sample)
     changed = [name for name in {**fitted, **now} if name not in fitted or name not in now]
     for name in [name for name in fitted if name in now]:
@@ -106,17 +112,22 @@ def _changed_columns(fitted: dict[str, list[float]], fit: Fit) -> list[str]:
 
 
 def _with_lost_codes(stored: dict[str, Any], doubts: Notes) -> dict[str, Any]:
-    """A format-1 record whose formula calculates with labels, with the codes under which it gives its own estimate."""
+    """A format-1 record, with the codes behind Stata's value labels put back if its formula calculates with them.
+
+    That format did not store the codes. The usual ones are tried, and are kept if they give the stored estimate.
+    """
     data = stored["data"]
     labelled = [name for name in data if isinstance(data[name].dtype, pd.CategoricalDtype)]
     if not labelled or stored["estimate"]["targets"] is not None:
         return stored
     price = stored["arguments"].get("price", "price")
     specification = dialects.read(stored["formula"], price, Columns(data).names, Notes.quiet(), [])
-    if not (names := used_as_numbers([*specification.regressors, *specification.instruments], labelled)):
+    names = used_as_numbers([*specification.regressors, *specification.instruments], labelled)
+    if not names:
         return stored
     for frame in [data, *migration.with_usual_codes(data, names)]:
-        if _gives_its_estimate(candidate := stored | {"data": frame}):
+        candidate = stored | {"data": frame}
+        if _gives_its_estimate(candidate):
             return candidate
     lost = (
         f"Release 0.2 stored the value labels of {listing(names)} without their codes, with which the formula "

@@ -17,6 +17,7 @@ def from_format_1(stored: dict[str, Any]) -> dict[str, Any]:
     # FIL's result made this check again whenever it was built.
     estimate_notes += [note for note in notes if note[0].startswith("The data reject the restrictions")]
     texts = [text for text, *_ in estimate_notes]
+    # A parameter that ran away was stored as fixed, with a note that says so.
     ran_away = tuple(name for name in estimate["fixed"] if any(text.startswith(f"{name} runs to") for text in texts))
     arguments = stored["arguments"]
     if (arguments.get("supply") or "").lstrip().startswith("cost"):  # it weighed money and utility alike
@@ -37,7 +38,8 @@ def with_usual_codes(data: pd.DataFrame, names: list[str]) -> Iterator[pd.DataFr
     """Format 1 lost the codes behind Stata's value labels. These are the data with codes from 1 up, and from 0 up."""
     for first in (1, 0):
         coded = data.copy()
-        keep_codes(
-            coded, {name: {label: k for k, label in enumerate(data[name].cat.categories, first)} for name in names}
-        )
+        codes = {}
+        for name in names:
+            codes[name] = {label: code for code, label in enumerate(data[name].cat.categories, first)}
+        keep_codes(coded, codes)
         yield coded

@@ -47,10 +47,10 @@ class Logit(Model[Results]):
         cost_unit: float | None = None,
         micro: Any = None,
     ) -> None:
-        observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights).read(
-            counts=True
-        )
-        self._adopt(joined(_estimator(observed, Nesting.none(), budget), supply, cost_floor, cost_unit, micro))
+        inputs = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights)
+        observed = inputs.read(counts=True)
+        demand = _estimator(observed, Nesting.none(), budget)
+        self._adopt(joined(demand, supply, cost_floor, cost_unit, micro))
 
 
 @documented(Model)
@@ -90,18 +90,10 @@ class GNE(Logit):
         micro: Any = None,
     ) -> None:
         self.nests = nests
-        observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights).read(
-            counts=True
-        )
-        self._adopt(
-            joined(
-                _estimator(observed, Nesting.overlapping(nests, observed.table), budget),
-                supply,
-                cost_floor,
-                cost_unit,
-                micro,
-            )
-        )
+        inputs = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights)
+        observed = inputs.read(counts=True)
+        demand = _estimator(observed, Nesting.overlapping(nests, observed.table), budget)
+        self._adopt(joined(demand, supply, cost_floor, cost_unit, micro))
 
 
 @documented(Model)
@@ -136,16 +128,13 @@ class NestedLogit(GNE):
         micro: Any = None,
     ) -> None:
         self.nests = nests
-        observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights).read(
-            counts=True
-        )
-        self._adopt(
-            joined(
-                _estimator(observed, Nesting.tree(nests, observed.table), budget), supply, cost_floor, cost_unit, micro
-            )
-        )
+        inputs = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights)
+        observed = inputs.read(counts=True)
+        demand = _estimator(observed, Nesting.tree(nests, observed.table), budget)
+        self._adopt(joined(demand, supply, cost_floor, cost_unit, micro))
 
 
 def _estimator(observed: Observed, nesting: Nesting, budget: Any) -> Estimator:
     family = NestedFamily(observed, nesting) if budget is None else SpendingFamily(observed, nesting, budget)
-    return (Counts if observed.counts else Linear)(observed.sample(family), family)
+    sample = observed.sample(family)
+    return Counts(sample, family) if observed.counts else Linear(sample, family)

@@ -84,7 +84,7 @@ def checked_and_recorded(init: Init) -> Init:
 
 
 def require_passed_on(method: Any, named: Iterable[str], also: Iterable[str] = ()) -> None:
-    """Refuse a keyword that a class method would pass to its class in vain. It may be a slip for one of either's."""
+    """Refuse a keyword that neither a class method nor its class takes, and suggest the nearest of either's."""
     kind = method.__self__
     known = [*argument_names(method), *argument_names(kind), *also]
     require_keywords(f"{kind.__name__}.{method.__name__}", named, known)
@@ -121,11 +121,8 @@ def _kept(name: str, value: Any) -> Any:
     """An argument in a form that gives the same model later, whatever becomes of the caller's objects and files."""
     if name == "seed":
         return require_seed(value)
-    if (
-        name in ("agents", "bundles")
-        and isinstance(value, str | os.PathLike)
-        and os.path.isfile(value)
-        and Path(value).suffix
-    ):
+    may_be_a_file = name in ("agents", "bundles") and isinstance(value, str | os.PathLike)
+    if may_be_a_file and os.path.isfile(value) and Path(value).suffix:
         return as_frame(value, name)
-    return copy.deepcopy(value) if isinstance(value, list | dict | set) or hasattr(value, "shape") else value
+    can_change = isinstance(value, list | dict | set) or hasattr(value, "shape")
+    return copy.deepcopy(value) if can_change else value

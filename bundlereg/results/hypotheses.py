@@ -97,7 +97,11 @@ class _Restrictions:
         involves_missing = (constraint.coefs[:, is_missing] != 0).any(axis=1, keepdims=True)
         weights = np.where(involves_missing, np.nan, constraint.coefs)
         return cls(
-            fit=fit, text=repr(hypothesis), weights=weights, values=constraint.constants[:, 0], covariance=covariance
+            fit=fit,
+            text=repr(hypothesis),
+            weights=weights,
+            values=constraint.constants[:, 0],
+            covariance=covariance,
         )
 
     @property

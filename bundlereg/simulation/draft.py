@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bundlereg.arrays import Floats, typical
+from bundlereg.arrays import Floats, Ints, typical
 from bundlereg.data import arguments
 from bundlereg.data.columns import Columns, as_frame, as_list
 from bundlereg.data.roles import with_found_roles
@@ -19,7 +19,7 @@ from bundlereg.estimators.interface import Estimator
 from bundlereg.formula.language import dialects
 from bundlereg.notes import Notes, silenced
 from bundlereg.require import parameter_values, require_choice, require_seed
-from bundlereg.supply.costs import baseline
+from bundlereg.supply.costs import Baseline, baseline
 from bundlereg.supply.equilibrium import Supply, equilibrium
 from bundlereg.unused import warn_unused
 
@@ -30,11 +30,20 @@ Build = Callable[..., Estimator]
 OF_SUPPLY = ("supply", "cost_floor", "cost_unit")
 #: The arguments of `simulate` that the model never sees: its own `sample`, and those that only estimation uses.
 NOT_PASSED_ON = ("sample", *OF_SUPPLY, "micro")
+#: A column was made from a seed if its correlation with that seed's uniform draws is above this.
+_FROM_THE_SEED = 0.5
+#: With so many rows, that correlation is five standard deviations from what chance gives. Smaller data are not tested.
+_FEWEST_ROWS_TO_TEST = 100
 
 
 @dataclass(frozen=True)
 class Draft:
-    """A model at the true parameters, built on stand-in shares and prices that only give its design and its markets."""
+    """A model at the true parameters, whose shares and prices are yet to be found.
+
+    A model cannot be built without shares, so the `economy` has placeholders for them, and for prices if `cost` is
+    given. `share` names the column to write in the user's `frame`. If `sampled`, the shares are those of a sample of
+    consumers.
+    """
 
     frame: pd.DataFrame
     share: str
@@ -43,55 +52,70 @@ class Draft:
     sampled: bool
 
     def solve(self) -> tuple[Floats, Floats]:
-        """The goods' prices and sales."""
+        """The goods' prices and sales: at the given prices, or in Bertrand equilibrium if there are costs."""
         economy = self.economy
-        family = self.economy.family
-        system = economy.system
+        goods = economy.system.goods
         markets = np.arange(economy.table.markets.groups.count)
-        family.require_well_defined(economy.params, system, markets)
-        goods = system.goods
-        base = baseline(system)
+        economy.family.require_well_defined(economy.params, economy.system, markets)
+        base = baseline(economy.system)
         prices = goods.working_price
         sales = base.quantities
         if self.cost is not None:
-            soundness.require_price(economy)
-            if any(terms.remembers_data for terms in family.price_columns):
-                raise FormulaError(
-                    "A price term centres or scales by the prices, which are yet to be found. Use constants."
-                )
-            soundness.require_downward_slope(economy, base)
-            economy.table.require("firm")
-            economy.table.columns.complete(economy.table.roles.firm, "firm")
-            nothing = np.zeros(len(prices))
-            costs = goods.total(self.cost)
-            supply = Supply(economy.table.firms.codes[goods.row], costs, nothing, nothing, nothing > 0, prices)
-            found = equilibrium(system, supply, markets)
-            prices = found.prices
-            sales = found.quantities
-            if not found.converged.all():
-                again = equilibrium(
-                    system, replace(supply, start=costs + 1 / base.sensitivity), markets[~found.converged]
-                )
-                prices = np.fmin(prices, again.prices)
-                sales = np.fmin(sales, again.quantities)
-        if (lost := goods.markets.any(np.isnan(sales))).any():
+            prices, sales = self._bertrand(goods.total(self.cost), base, markets)
+        is_unsolved = goods.markets.any(np.isnan(sales))
+        if is_unsolved.any():
             raise ConvergenceError(
-                f"No equilibrium was found in {economy.table.which_markets(lost)}. There may be none: with log price, "
-                "demand must be elastic, and with a random coefficient on price, every consumer must dislike it."
+                f"No equilibrium was found in {economy.table.which_markets(is_unsolved)}. There may be none: with log "
+                "price, demand must be elastic, and with a random coefficient on price, every consumer must dislike it."
             )
         return prices, sales
 
-    def generator(self, seed: Any) -> np.random.Generator:
-        """The seed's own stream, unless a column was made from it: who buys would then depend on that column."""
-        frame = self.frame
-        seed = require_seed(seed)
-        numbers = frame.select_dtypes(np.floating)
-        uniform = np.random.default_rng(seed).random(len(frame))
-        with np.errstate(all="ignore"):
-            reused = len(frame) >= 100 and any(
-                abs(np.corrcoef(values, uniform)[0, 1]) > 0.5 for values in numbers.to_numpy(float).T
+    def _bertrand(self, costs: Floats, base: Baseline, markets: Ints) -> tuple[Floats, Floats]:
+        """Equilibrium prices and sales by good, or NaN in a market where none is found."""
+        economy = self.economy
+        system = economy.system
+        soundness.require_price(economy)
+        if any(terms.remembers_data for terms in economy.family.price_columns):
+            raise FormulaError(
+                "A price term centres or scales by the prices, which are yet to be found. Use constants."
             )
-        return np.random.default_rng(np.random.SeedSequence(seed).spawn(1)[0] if reused else seed)
+        soundness.require_downward_slope(economy, base)
+        economy.table.require("firm")
+        economy.table.columns.complete(economy.table.roles.firm, "firm")
+        supply = Supply(
+            firm=economy.table.firms.codes[system.goods.row],
+            cost=costs,
+            tax=np.zeros(len(costs)),
+            rate=np.zeros(len(costs)),
+            held=np.zeros(len(costs), bool),
+            start=system.goods.working_price,
+        )
+        first = equilibrium(system, supply, markets)
+        if first.converged.all():
+            return first.prices, first.quantities
+        # Try the other markets again from the logit margin of a small firm, one over the sensitivity to price.
+        second = equilibrium(system, replace(supply, start=costs + 1 / base.sensitivity), markets[~first.converged])
+        # Each search has NaN where it solved nothing, and `fmin` takes the other's value there.
+        return np.fmin(first.prices, second.prices), np.fmin(first.quantities, second.quantities)
+
+    def generator(self, seed: Any) -> np.random.Generator:
+        """The random numbers that decide who buys.
+
+        They are the seed's own, unless the user made a column from the same seed. Purchases would then be correlated
+        with that column, so a child of the seed is used instead.
+        """
+        seed = require_seed(seed)
+        if self._has_column_from(seed):
+            return np.random.default_rng(np.random.SeedSequence(seed).spawn(1)[0])
+        return np.random.default_rng(seed)
+
+    def _has_column_from(self, seed: int) -> bool:
+        if len(self.frame) < _FEWEST_ROWS_TO_TEST:
+            return False
+        uniform = np.random.default_rng(seed).random(len(self.frame))
+        columns = self.frame.select_dtypes(np.floating).to_numpy(float).T
+        with np.errstate(all="ignore"):  # a constant column has no correlation
+            return any(abs(np.corrcoef(column, uniform)[0, 1]) > _FROM_THE_SEED for column in columns)
 
     def frame_with(self, share: Floats, prices: Floats) -> pd.DataFrame:
         price = {} if self.cost is None else {self.economy.table.roles.price: prices[self.economy.system.goods.of_row]}
@@ -103,7 +127,7 @@ def simulate(
 ) -> pd.DataFrame:
     """See `Model.simulate`."""
     plan = draft(build, formula, data, params, xi, cost, given)
-    (prices, sales) = plan.solve()
+    prices, sales = plan.solve()
     system = plan.economy.system
     share = system.purchases(prices, sales, np.arange(system.goods.markets.count))[0]
     if plan.sampled:
@@ -112,6 +136,7 @@ def simulate(
 
 
 def draft(build: Build, formula: str, data: Any, params: Any, xi: Any, cost: Any, given: dict[str, Any]) -> Draft:
+    """Build the model on placeholder shares, and set its parameters and mean utilities to the true ones."""
     frame = as_frame(data)
     given = with_found_roles(formula, frame, given)
     price = given.get("price", "price")
@@ -123,20 +148,27 @@ def draft(build: Build, formula: str, data: Any, params: Any, xi: Any, cost: Any
     sampled = sample and given.get("size") is not None
     share, regressors, effects = dialects.without_instruments(formula, price, Columns(frame).names)
     absorb = [*as_list(given.get("absorb")), *(":".join(f"`{name}`" for name in effect) for effect in effects)]
-    roles = Roles(tuple(as_list(given.get("market", "market"))), "product", "firm", "price", None, given.get("group"))
+
+    # This table only finds the markets, and reads `cost` and `xi`.
+    market = tuple(as_list(given.get("market", "market")))
+    roles = Roles(market=market, product="product", firm="firm", price="price", size=None, group=given.get("group"))
     table = Table(Columns(frame.drop(columns="product", errors="ignore")), roles)
-    every = np.ones(len(frame), bool)
+    all_rows = np.ones(len(frame), bool)
+    # The placeholder shares are equal, and leave at least half of each market to the outside good.
     stand_in = frame.assign(**{share: 0.5 / table.submarkets.groups.sizes.max()})
     if cost is not None:
-        cost = arguments.numbers(cost, table, "cost", every)
+        cost = arguments.numbers(cost, table, "cost", all_rows)
+        # The search for prices starts from a margin of half the typical cost.
         stand_in[price] = np.maximum(cost, 0) + (typical(np.abs(cost)) or 1) / 2
+    given |= {"missing": "raise", "zeros": "raise", "weights": None, "absorb": absorb}
     with silenced("shares-not-counts"):  # these shares only stand in
-        parts = build(
-            regressors, stand_in, **(given | {"missing": "raise", "zeros": "raise", "weights": None, "absorb": absorb})
-        )
-    values = parameter_values("params", params, parts.names)
-    if lacking := [name for name in parts.names if name not in values]:
+        estimator = build(regressors, stand_in, **given)
+
+    values = parameter_values("params", params, estimator.names)
+    lacking = [name for name in estimator.names if name not in values]
+    if lacking:
         raise DataError(f"`params` gives no value for {listing(lacking, 20)}. Give every parameter one.")
-    truth = pd.Series(values)[parts.names]
-    delta = parts.sample.design.explained(truth) + arguments.numbers(xi, table, "xi", every)
-    return Draft(frame, share, Economy(parts.sample, parts.family, truth, delta), cost, sampled)
+    truth = pd.Series(values)[estimator.names]
+    delta = estimator.sample.design.explained(truth) + arguments.numbers(xi, table, "xi", all_rows)
+    economy = Economy(estimator.sample, estimator.family, truth, delta)
+    return Draft(frame=frame, share=share, economy=economy, cost=cost, sampled=sampled)

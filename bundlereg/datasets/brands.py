@@ -23,8 +23,8 @@ def cereals() -> pd.DataFrame:
         ("D", "family", "premium", 7, 2.3, -3.2),
         ("D", "adult", "regular", 2, 1.8, -3.3),
     ]
-    shelf = pd.DataFrame(rows, columns=["firm", "segment", "tier", "sugar", "cost", "appeal"])
-    return shelf.assign(brand=shelf.firm + "_" + shelf.segment)
+    products = pd.DataFrame(rows, columns=["firm", "segment", "tier", "sugar", "cost", "appeal"])
+    return products.assign(brand=products.firm + "_" + products.segment)
 
 
 def cereals_and_milk() -> pd.DataFrame:
@@ -58,5 +58,5 @@ def drinks() -> pd.DataFrame:
 def long_tail() -> pd.DataFrame:
     """Thirty brands of five firms, whose sales fall by about a quarter from each to the next."""
     rank = np.arange(30)
-    shelf = pd.DataFrame({"firm": np.array(list("ABCDE"))[rank % 5], "brand": [f"b{k + 1:02}" for k in rank]})
-    return shelf.assign(cost=1.7 + 0.2 * (3 * rank % 7), appeal=-2.3 - 0.3 * rank)
+    products = pd.DataFrame({"firm": np.array(list("ABCDE"))[rank % 5], "brand": [f"b{k + 1:02}" for k in rank]})
+    return products.assign(cost=1.7 + 0.2 * (3 * rank % 7), appeal=-2.3 - 0.3 * rank)
