@@ -59,10 +59,10 @@ class Workers:
         results: Iterator[Result]
         if self.n_jobs is None or len(tasks) < 2:
             results = map(function, inputs)
-        elif (client := self._client()) is not None:
-            results = _on_cluster(client, function, inputs)
-        else:
+        elif self._client() is None:
             results = _through_joblib(int(self.n_jobs), function, inputs)
+        else:
+            results = _on_cluster(self._client(), function, inputs)
         if not self._watched():
             return list(results)
         from tqdm import tqdm  # the notebook's own bar would need ipywidgets

@@ -123,7 +123,8 @@ class Summary:
         csv.writer(output, lineterminator="\n").writerows([spreadsheet_text(cell) for cell in row] for row in rows)
         return output.getvalue()
 
-    __str__ = __repr__ = as_text
+    __str__ = as_text
+    __repr__ = as_text
     _repr_html_ = as_html
 
 
