@@ -16,6 +16,7 @@ from bundlereg.fitting import unused
 from bundlereg.fitting.settings import Settings
 from bundlereg.inference import draws
 from bundlereg.inference.draws import Draw
+from bundlereg.inference.parametric import parametric
 from bundlereg.notes import Notes, Verdict
 from bundlereg.numerics.sampling.bootstrap import Draws
 from bundlereg.sample import Sample
@@ -85,7 +86,7 @@ class Fit:
 
     def draws(self, kind: str) -> Draw:
         """Draws from resampled clusters, or with `"parametric"` from the normal approximation."""
-        source = draws.parametric if kind == "parametric" else draws.resampled
+        source = parametric if kind == "parametric" else draws.resampled
         return draws.with_shares(source(self.estimator, self.estimate), self.estimate)
 
     def review_draws(self, kind: str, purpose: Purpose, drawn: Draws, notes: Notes) -> None:

@@ -1,4 +1,4 @@
-"""The level of an interval, and how many standard errors that makes it."""
+"""Confidence intervals from standard errors or from draws, and the check of their level."""
 
 from numbers import Real
 
@@ -9,11 +9,14 @@ from bundlereg.errors import DataError, plain
 from bundlereg.notes import Notes
 from bundlereg.numerics.sampling.spread import percentiles
 
+#: An interval that misses more often than it covers is hardly ever meant: the level was probably given for `alpha`.
+_LARGEST_USUAL_ALPHA = 0.5
+
 
 def require_level(alpha: float) -> None:
     if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
         raise DataError(f"`alpha` must lie between 0 and 1, as 0.05 does for a 95% interval, not {plain(alpha)!r}.")
-    if alpha > 0.5:
+    if alpha > _LARGEST_USUAL_ALPHA:
         Notes().warn(
             "large-alpha",
             f"`alpha={alpha:g}` asks for a {100 * (1 - alpha):g}% interval. For the opposite, pass {1 - alpha:g}.",
@@ -21,19 +24,25 @@ def require_level(alpha: float) -> None:
 
 
 def critical_value(alpha: float, df: int | None = None) -> float:
-    """Two-sided, under the t distribution or, without `df`, the normal."""
+    """The 1 - alpha / 2 quantile of the t distribution or, without `df`, of the normal."""
     from scipy import special
 
-    return float(special.ndtri(1 - alpha / 2) if df is None else special.stdtrit(df, 1 - alpha / 2))
+    if df is None:
+        return float(special.ndtri(1 - alpha / 2))
+    return float(special.stdtrit(df, 1 - alpha / 2))
 
 
 def normal_intervals(centre: pd.Series, errors: pd.Series, alpha: float) -> pd.DataFrame:
-    """In columns 0 and 1."""
-    half = critical_value(alpha) * errors
-    return pd.DataFrame({0: centre - half, 1: centre + half})
+    """The centre less and plus the normal critical value times the standard `errors`, in columns 0 and 1."""
+    half_width = critical_value(alpha) * errors
+    return pd.DataFrame({0: centre - half_width, 1: centre + half_width})
 
 
 def percentile_frame(draws: pd.DataFrame, alpha: float) -> pd.DataFrame:
-    """The `percentiles` in columns 0 and 1, each from the draws in which it is known."""
-    ends = [percentiles(known, alpha) if len(known := column.dropna()) else [np.nan] * 2 for _, column in draws.items()]
-    return pd.DataFrame(ends, draws.columns, [0, 1])
+    """A percentile interval for each column of `draws`, from the draws in which it is known, in columns 0 and 1."""
+    ends = np.full((draws.shape[1], 2), np.nan)
+    for k, (_, column) in enumerate(draws.items()):
+        known = column.dropna()
+        if len(known):
+            ends[k] = percentiles(known, alpha)
+    return pd.DataFrame(ends, index=draws.columns, columns=[0, 1])

@@ -1,4 +1,11 @@
-"""The one source of drawn parameters and effects, for bootstraps, intervals and counterfactuals."""
+"""Draws of all that a fit estimated, for bootstrap errors and for the intervals of any statistic or counterfactual.
+
+A draw is a function from a random generator to a `Drawn`. There are two kinds:
+
+- `resampled` draws are the cluster bootstrap: resample the clusters, and estimate again.
+  `numerics/sampling/bootstrap.py` sets out its steps.
+- Parametric draws come from the estimate's normal approximation (`parametric.py`).
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -7,29 +14,29 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from bundlereg.arrays import Floats, Ints, Mask
-from bundlereg.errors import DataError
+from bundlereg.arrays import Floats, Ints
 from bundlereg.estimators.estimate import Estimate
 from bundlereg.estimators.interface import Estimator, Resampler
 from bundlereg.families.drawn import Drawn
 from bundlereg.inference.weak import WeakSets
 from bundlereg.notes import Notes
-from bundlereg.numerics.linear.constrained import Constraints, least_squares
-from bundlereg.numerics.linear.covariance import ErrorAssumption
 from bundlereg.numerics.sampling import bootstrap
 from bundlereg.numerics.sampling.bootstrap import Clusters, Draws
-from bundlereg.numerics.sampling.spread import normal_root, spread
+from bundlereg.numerics.sampling.spread import spread
 
 Draw = Callable[[np.random.Generator], Drawn]
-#: The part of the draws in which a standard deviation that may be zero is held there.
-_AT_ZERO = 1 / 3
-#: The effective clusters that a bootstrap needs.
+#: The effective number of clusters that a bootstrap needs. With fewer, its intervals cover too rarely.
 FEWEST_TO_RESAMPLE = 15
+#: A drawn share is at least this fraction of its mean, so that its log is finite.
+_LEAST_SHARE_RATIO = 1e-6
 
 
 @dataclass(frozen=True)
 class Plan:
-    """So many draws of a `kind` from a seed, or so many directions in which to search a set. `review` checks them."""
+    """How an interval is to be made: from `reps` draws of a `kind`, which `review` checks afterwards.
+
+    If the `source` is a set that is valid under weak instruments, `reps` counts the directions in which it is searched.
+    """
 
     source: Draw | WeakSets
     kind: str
@@ -38,124 +45,76 @@ class Plan:
     review: Callable[[Draws, Notes], None]
 
 
-def valid_kind(estimator: Estimator, estimate: Estimate) -> str:
-    """Normal draws are rough near a limit on the parameters, but resampling needs enough clusters."""
-    is_constrained = estimate.options.constrained and bool(estimator.family.names)
-    is_near_zero = bool(estimate.squared) and estimate.draws is not None
-    clusters = min(way.effective_count for way in estimator.clusters(estimate.options).ways)
-    can_resample = round(clusters) >= FEWEST_TO_RESAMPLE or estimate.covariance is None
-    return "resample" if (is_constrained or is_near_zero) and can_resample else "parametric"
-
-
-def parametric(estimator: Estimator, estimate: Estimate) -> Draw:
-    """Draws from the estimate's normal approximation. A standard deviation near zero is drawn in its square.
-
-    A draw that breaks the fit's constraints gives way to the nearest that keeps them.
-    """
-    if estimate.covariance is None or np.isnan(estimate.covariance).any():
-        raise DataError("Parametric draws need every standard error. Fit again with a `cov_type` that gives them.")
-    params = estimate.params
-    options = estimate.options
-    slope = pd.Series(estimate.squared, dtype=float).dropna().reindex(params.index)
-    root = normal_root(estimate.covariance) * slope.fillna(1).to_numpy()[:, None]
-    errors = estimator.analytic_errors(options)
-    inflation = (
-        1 if errors.kind == "robust" and not options.cluster else estimator.sample.design.nobs / estimate.df_resid
-    )
-    limits = None
-    own = estimator.family.names
-    if options.constrained and slope.isna().all() and len((region := estimator.family.constraints()).bound):
-        places = params.index.get_indexer(pd.Index(own))
-        limits = region.on_steps(params.to_numpy()[places]).in_terms_of(root[places])
-    return partial(
-        _normal,
-        params,
-        root,
-        slope.notna().to_numpy(),
-        limits,
-        partial(_noise, errors, estimator.sample.absorber.weights, inflation),
-    )
-
-
 def resampled(estimator: Estimator, estimate: Estimate) -> Draw:
-    """Estimates on resampled clusters."""
+    """The draw of the cluster bootstrap."""
     clusters = estimator.clusters(estimate.options)
-    return partial(_refitted, estimator.resampler(estimate, clusters.cells), clusters)
+    resampler = estimator.resampler(estimate, clusters.cells)
+    return partial(refit_on_resample, resampler, clusters)
 
 
-def with_shares(draw: Draw, estimate: Estimate) -> Draw:
-    """The same draws, each with shares from their law given the counts, if the estimate has one."""
-    if estimate.recovered.shares is None or estimate.recovered.shapes is None:
-        return draw
-    return partial(_with_shares, draw, estimate.recovered.shares, estimate.recovered.shapes)
+def refit_on_resample(resampler: Resampler, clusters: Clusters, generator: np.random.Generator) -> Drawn:
+    """Draw clusters with replacement, and estimate again on them. A parameter that they do not identify is NaN."""
+    counts = clusters.counts(generator)
+    refit = resampler(counts)
+    identified_params = refit.params if refit.identified.all() else refit.params.where(refit.identified)
+    return Drawn(
+        params=identified_params, effects=refit.effects, resample=(clusters.cells, counts), solved=refit.params
+    )
+
+
+def with_covariance(estimator: Estimator, estimate: Estimate) -> tuple[Estimate, Draws]:
+    """The estimate with its bootstrap covariance, as in `fit("bootstrap")`, and the draws behind that."""
+    options = estimate.options
+    draw_params = partial(_params_only, resampled(estimator, estimate))
+    draws = bootstrap.run(draw_params, options.reps, options.seed, options.workers)
+    values = np.array(draws.values)  # draws by parameters
+    covariance = spread(values)
+    is_fixed = estimate.params.index.isin(estimate.fixed)
+    covariance[is_fixed, :] = 0
+    covariance[:, is_fixed] = 0
+    cluster_names = " and ".join(options.cluster) or "markets"
+    label = f"bootstrap ({len(values)} draws of {cluster_names})"
+    return replace(estimate, covariance=covariance, draws=values, cov_type=label), draws
+
+
+def _params_only(draw: Draw, generator: np.random.Generator) -> Floats:
+    return draw(generator).params.to_numpy()
 
 
 def together(
     resamplers: Sequence[Resampler], clusters: Clusters, generator: np.random.Generator
 ) -> tuple[Ints, list[pd.Series]]:
-    """How often each cluster was drawn, and several fits' estimates on that one resample."""
+    """One resample for several fits: how often each cluster was drawn, and each fit's estimate on it."""
     counts = clusters.counts(generator)
     return counts, [resampler(counts).params for resampler in resamplers]
 
 
-def with_covariance(estimator: Estimator, estimate: Estimate) -> tuple[Estimate, Draws]:
-    """The estimate with the covariance of its fits on resampled clusters, and those fits."""
-    options = estimate.options
-    draws = bootstrap.run(partial(_params, resampled(estimator, estimate)), options.reps, options.seed, options.workers)
-    values = np.array(draws.values)
-    covariance = spread(values)
-    fixed = estimate.params.index.isin(estimate.fixed)
-    covariance[fixed] = covariance[:, fixed] = 0
-    what = " and ".join(options.cluster) or "markets"
-    label = f"bootstrap ({len(values)} draws of {what})"
-    return replace(estimate, covariance=covariance, draws=values, cov_type=label), draws
+def valid_kind(estimator: Estimator, estimate: Estimate) -> str:
+    """The kind of draws that suits a fit: `"parametric"`, unless `"resample"` is both needed and possible.
+
+    It is needed near a limit on the parameters, where the estimate is not normal. That is so under constraints, and
+    for a standard deviation near zero in a fit that was itself bootstrapped.
+    """
+    is_constrained = estimate.options.constrained and bool(estimator.family.names)
+    is_near_zero = bool(estimate.squared) and estimate.draws is not None
+    effective_clusters = min(way.effective_count for way in estimator.clusters(estimate.options).ways)
+    # Without a covariance there are no parametric draws, however few the clusters.
+    can_resample = round(effective_clusters) >= FEWEST_TO_RESAMPLE or estimate.covariance is None
+    return "resample" if (is_constrained or is_near_zero) and can_resample else "parametric"
 
 
-def _with_shares(draw: Draw, shares: Floats, shapes: Floats, generator: np.random.Generator) -> Drawn:
-    return replace(draw(generator), shares=shares * np.maximum(generator.gamma(shapes) / shapes, 1e-6))
+def with_shares(draw: Draw, estimate: Estimate) -> Draw:
+    """The same draw, with the shares drawn too if the fit estimated them from counts.
+
+    Given the counts, each share has a gamma distribution whose mean is the estimated share.
+    """
+    recovered = estimate.recovered
+    if recovered.shares is None or recovered.shapes is None:
+        return draw
+    return partial(_draw_with_shares, draw, recovered.shares, recovered.shapes)
 
 
-def _params(draw: Draw, generator: np.random.Generator) -> Floats:
-    return draw(generator).params.to_numpy()
-
-
-def _normal(
-    params: pd.Series,
-    root: Floats,
-    squared: Mask,
-    limits: Constraints | None,
-    noise: Callable[..., Floats],
-    generator: np.random.Generator,
-) -> Drawn:
-    shocks: Floats = generator.standard_normal(len(params))
-    centre = np.where(squared, params**2, params)
-    if limits is not None and (limits.slack(shocks) < 0).any():
-        shocks = least_squares(np.eye(len(shocks)), shocks, limits)
-    if squared.any():
-        # If a sigma is truly zero, too few draws land there to span the other parameters' errors (Andrews 2000).
-        held = squared & (generator.random(len(params)) < _AT_ZERO)
-        shocks = shocks - np.linalg.pinv(root[held]) @ (centre + root @ shocks)[held] if held.any() else shocks
-    if ((centre + root @ shocks)[squared] < -1e-12).any():
-        # The nearest draw with no negative square is the one that the estimator would give.
-        shocks = least_squares(np.eye(len(shocks)), shocks, Constraints(-root[squared], centre[squared]))
-    values = centre + root @ shocks
-    values[squared] = np.sqrt(np.maximum(values[squared], 0))
-    return Drawn(pd.Series(values, params.index), noise=partial(noise, int(generator.integers(2**63))))
-
-
-def _noise(errors: ErrorAssumption, weights: Floats | None, inflation: float, seed: int, xi: Floats) -> Floats:
-    """Errors like `xi`, under the fit's assumption on them. Their means by level are the errors of the effects."""
-    generator = np.random.default_rng(seed)
-    if errors.kind == "nonrobust":
-        precision = 1.0 if weights is None else weights
-        return np.sqrt(inflation * np.mean(precision * xi**2) / precision) * generator.standard_normal(len(xi))
-    factors = [generator.standard_normal(way.count)[way.codes] for way in errors.clusters]
-    return np.sqrt(inflation) * xi * (sum(factors) if factors else generator.standard_normal(len(xi)))
-
-
-def _refitted(resampler: Resampler, clusters: Clusters, generator: np.random.Generator) -> Drawn:
-    counts = clusters.counts(generator)
-    params, identified, effects = resampler(counts)
-    return Drawn(
-        params if identified.all() else params.where(identified), effects, (clusters.cells, counts), solved=params
-    )
+def _draw_with_shares(draw: Draw, shares: Floats, shapes: Floats, generator: np.random.Generator) -> Drawn:
+    drawn = draw(generator)
+    ratio_to_mean = generator.gamma(shapes) / shapes
+    return replace(drawn, shares=shares * np.maximum(ratio_to_mean, _LEAST_SHARE_RATIO))

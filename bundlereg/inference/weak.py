@@ -1,4 +1,8 @@
-"""A fit's parameter sets that are valid however weak its instruments."""
+"""A fit's Anderson-Rubin confidence sets, which are valid however weak its instruments: `conf_int(kind="weak")`.
+
+`numerics/sampling/anderson_rubin.py` has the statistic, and `confidence_set.py` beside it the search for a set. Both
+are for a linear model. A non-linear one is linearised at its estimate, and then again at each end of each set.
+"""
 
 from dataclasses import dataclass
 
@@ -12,9 +16,13 @@ from bundlereg.estimators.interface import Estimator, Linearisation
 from bundlereg.families.drawn import Drawn
 from bundlereg.notes import Notes
 from bundlereg.numerics.linear.covariance import ErrorAssumption
-from bundlereg.numerics.sampling.anderson_rubin import Interval, Statistic
+from bundlereg.numerics.sampling.anderson_rubin import AndersonRubin
+from bundlereg.numerics.sampling.confidence_set import ConfidenceSet, confidence_set
 
+#: A cap on how often the moments are linearised again for one end. A note tells if that was not enough.
 _MOST_ROUNDS = 10
+#: An end has settled when it moves by less than this fraction of its distance from the estimate: three digits.
+_SETTLED = 1e-3
 EMPTY = (
     "The set that is valid under weak instruments is empty: no parameters satisfy all the moments, so the data reject "
     "the model or an instrument. Use fewer instruments."
@@ -23,65 +31,89 @@ EMPTY = (
 
 @dataclass(frozen=True)
 class WeakSets:
+    """The sets of one fit. A parameter's `place` is its position among the names of the `linearisation`."""
+
     estimate: Estimate
-    form: Linearisation
+    linearisation: Linearisation
     errors: ErrorAssumption
 
     @classmethod
     def of(cls, estimator: Estimator, estimate: Estimate) -> "WeakSets":
-        return cls(estimate, estimator.linearisation(estimate), estimator.analytic_errors(estimate.options))
+        return cls(
+            estimate=estimate,
+            linearisation=estimator.linearisation(estimate),
+            errors=estimator.analytic_errors(estimate.options),
+        )
 
     def intervals(self, alpha: float, notes: Notes, only: list[str] | None = None) -> pd.DataFrame:
+        """The ends of the set of each parameter, or `only` of some, in columns 0 and 1. A fixed one keeps its value."""
         params = self.estimate.params if only is None else self.estimate.params[only]
-        form = self.form
+        linearisation = self.linearisation
         table = pd.DataFrame({0: params, 1: params})
-        joint = self.statistic(form.centre, form.endogenous)
-        for place, name in enumerate(form.names):
+        of_endogenous = self.statistic(linearisation.centre, linearisation.endogenous)
+        for place, name in enumerate(linearisation.names):
             if name not in params:
                 continue
-            kept = form.endogenous | (np.arange(len(form.names)) == place)
-            found = (joint if form.endogenous[place] else self.statistic(form.centre, kept)).interval(
-                kept[:place].sum(), alpha
-            )
-            ends = [self._settled(found, side, place, kept, alpha, notes) for side in (0, 1)]
-            table.loc[name] = np.sqrt(np.maximum(ends, 0)) if name in form.squared else ends
-            if found.hole is not None:
+            if linearisation.endogenous[place]:
+                statistic = of_endogenous
+            else:
+                also_tested = np.arange(len(linearisation.names)) == place
+                statistic = self.statistic(linearisation.centre, linearisation.endogenous | also_tested)
+            first_set = _set_of(statistic, place, alpha)
+            ends = [self._settled_end(first_set, side, place, statistic.tested, alpha, notes) for side in (0, 1)]
+            table.loc[name] = np.sqrt(np.maximum(ends, 0)) if name in linearisation.squared else ends
+            if first_set.hole is not None:
+                hole_start, hole_end = first_set.hole
                 notes.warn(
                     "set-with-hole",
-                    f"The set of {name} has a hole: it leaves out the values from {found.hole[0]:.4g} to "
-                    f"{found.hole[1]:.4g}.",
+                    f"The set of {name} has a hole: it leaves out the values from {hole_start:.4g} to {hole_end:.4g}.",
                     IdentificationWarning,
                 )
+        unbounded = table.index[np.any(np.isinf(table.to_numpy()), axis=1)]
         if table.isna().any(axis=None):
             notes.warn("empty-set", EMPTY, IdentificationWarning)
-        elif len(endless := table.index[np.any(np.isinf(table.to_numpy()), axis=1)]):
-            notes.add(f"The instruments are too weak, or the clusters too few, to bound {listing(endless)}.")
+        elif len(unbounded):
+            notes.add(f"The instruments are too weak, or the clusters too few, to bound {listing(unbounded)}.")
         return table
 
-    def statistic(self, point: Floats, kept: Mask) -> Statistic:
-        return Statistic.of(self.form.at(point), point, kept, self.errors, self.estimate.df_resid)
+    def statistic(self, point: Floats, tested: Mask) -> AndersonRubin:
+        """The statistic of the `tested` parameters, with the moments linearised at `point`."""
+        moments = self.linearisation.at(point)
+        return AndersonRubin.of(moments, point, tested, self.errors, self.estimate.df_resid)
 
     def drawn(self, point: Floats) -> Drawn:
-        values = pd.Series(point, self.form.names)
-        values[list(self.form.squared)] = np.sqrt(np.maximum(values[list(self.form.squared)], 0))
+        """A point of the linearisation in the form of a draw: with squares undone, and fixed parameters filled in."""
+        values = pd.Series(point, self.linearisation.names)
+        squared = list(self.linearisation.squared)
+        values[squared] = np.sqrt(np.maximum(values[squared], 0))
         return Drawn(values.reindex(self.estimate.params.index).fillna(self.estimate.params))
 
-    def _settled(self, found: Interval, side: int, place: int, kept: Mask, alpha: float, notes: Notes) -> float:
-        """An end, found again with the moments linearised there until it stands still."""
-        end = found.ends[side]
-        point = found.points[side]
-        centre = self.form.centre[place]
+    def _settled_end(
+        self, first_set: ConfidenceSet, side: int, place: int, tested: Mask, alpha: float, notes: Notes
+    ) -> float:
+        """The lower (`side` 0) or upper end, found again with the moments linearised there until it stops moving."""
+        end = first_set.ends[side]
+        point = first_set.params_at_ends[side]
+        estimate = self.linearisation.centre[place]
         for _ in range(_MOST_ROUNDS):
-            if self.form.exact or not np.isfinite(point).all():
+            if self.linearisation.exact or not np.isfinite(point).all():
                 return end
             try:
-                found = self.statistic(point, kept).interval(int(kept[:place].sum()), alpha)
-            except (BundleRegError, np.linalg.LinAlgError):
+                next_set = _set_of(self.statistic(point, tested), place, alpha)
+            except (BundleRegError, np.linalg.LinAlgError):  # the model is not defined at that end
                 break
-            if np.isnan(found.ends[side]):
+            if np.isnan(next_set.ends[side]):
                 break
-            end, last, point = found.ends[side], end, found.points[side]
-            if abs(end - last) < 1e-3 * abs(last - centre):
+            last_end = end
+            end = next_set.ends[side]
+            point = next_set.params_at_ends[side]
+            if abs(end - last_end) < _SETTLED * abs(last_end - estimate):
                 return end
-        notes.add(f"An end of the set of {self.form.names[place]} rests on a linear approximation of the moments.")
+        name = self.linearisation.names[place]
+        notes.add(f"An end of the set of {name} rests on a linear approximation of the moments.")
         return end
+
+
+def _set_of(statistic: AndersonRubin, place: int, alpha: float) -> ConfidenceSet:
+    place_among_tested = int(statistic.tested[:place].sum())
+    return confidence_set(statistic, place_among_tested, alpha)

@@ -1,194 +1,239 @@
-"""Sets that cover however weak the instruments are: Anderson and Rubin's (1949), with a robust variance.
+"""The statistic of Anderson and Rubin (1949), whose distribution does not depend on the instruments' strength.
 
-The statistic is that of continuously updated GMM (Stock and Wright 2000), minimised over the other parameters. A
-residual is a combination `a` of the left side and the regressors, and the statistic does not depend on its length, so
-an infinite parameter is just one more direction.
+In the continuously updated form of Stock and Wright (2000), the statistic at parameters b is
+
+    AR(b) = g(b)' V(b)^-1 g(b),    g(b) = Z'(y - X b),
+
+where V(b) is the variance of the moments g, estimated from the residuals at that same b. The confidence set of one
+parameter holds the values at which AR, minimised over the others, is at most a critical value (`confidence_set.py`).
+
+Two changes of variable make that a small problem:
+
+- Only the tested parameters, those of the endogenous regressors and the one whose set is sought, are searched over.
+  The others are well identified. They are partialled out, together with as many moments.
+- The tested parameters are measured as an offset from a centre: b = centre + scale * offset. The residual is then a
+  combination a = (1, -offset) of fixed columns, the residual at the centre and the scaled regressors:
+
+      g = sum over p of a_p g_p,    V = sum over p and q of a_p a_q V_pq,
+
+  where g_p are column p's moments and V_pq their covariance with column q's. AR is the same for every multiple of a.
+  So a_0 = 0 stands for infinite parameters, and an unbounded set needs no special treatment.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from bundlereg.arrays import Floats, Mask, diagonal_of, solve_each
 from bundlereg.numerics.linear.covariance import ErrorAssumption
+from bundlereg.numerics.linear.factor import orthogonal_complement
 from bundlereg.numerics.linear.iv import Moments
 
-_GRID = 61
-_ZOOMS = 4
+#: This fraction of its largest entry is added to a variance's diagonal, so that a singular one has an inverse.
+_VARIANCE_RIDGE = 1e-12
+#: The same for the Hessian, which is singular where the statistic is flat.
+_HESSIAN_RIDGE = 1e-9
+#: An ample cap on the steps of a minimisation.
+_MOST_STEPS = 60
+#: A minimisation ends when a step changes the statistic by less than this, which is nothing beside a critical value.
+_NO_GAIN = 1e-7
+#: A step that does not lower the statistic is tried again at this fraction of its length. The value is conventional.
+_SHORTEN = 1 / 4
+#: A minimisation also ends when its step has been shortened below this fraction, which takes five failures in a row.
+_SHORTEST = 1e-3
+
+
+class Expansion(NamedTuple):
+    """The statistic at each of some combinations a, with half its gradient and half its approximate Hessian in a."""
+
+    value: Floats
+    gradient: Floats
+    hessian: Floats
 
 
 @dataclass(frozen=True)
-class Interval:
-    """The ends of a set, with all the parameters at each. `hole` is a range between them that the set leaves out."""
+class AndersonRubin:
+    """The statistic of one regression, as a function of the combination a."""
 
-    ends: Floats
-    points: Floats
-    hole: tuple[float, float] | None = None
-
-
-@dataclass(frozen=True)
-class Statistic:
-    """Columns are the residual at `centre`, then the `kept` regressors per standard error, net of the others.
-
-    `sums[p]` are column p's moments, and `variances[p, q]` their covariance with column q's. `rest` says how the
-    other parameters follow. `freedom` is the number of clusters, or of rows left.
-    """
-
-    sums: Floats
-    variances: Floats
+    #: g_p, as columns p by moments.
+    column_moments: Floats
+    #: V_pq, as columns p by columns q by moments by moments.
+    column_covariances: Floats
+    #: All parameters, at an offset of zero.
     centre: Floats
+    #: Which parameters are tested.
+    tested: Mask
+    #: A unit of each tested parameter's offset, which is roughly its standard error.
     scale: Floats
-    kept: Mask
-    rest: Floats
-    freedom: int
+    #: The 2SLS coefficients of each column, before scaling, on the regressors that are partialled out.
+    partialled: Floats
+    #: The number of clusters, or else of rows less what was partialled out or absorbed.
+    observations: int
 
     @classmethod
-    def of(cls, moments: Moments, centre: Floats, kept: Mask, errors: ErrorAssumption, df_resid: int) -> "Statistic":
-        """The parameters that are not `kept` must be well identified."""
-        slopes = moments.slopes[:, ~kept]
-        residuals = moments.residuals(centre)
-        columns = np.column_stack([residuals, moments.x[:, kept]])
-        lengths = np.linalg.norm(slopes, axis=0)
-        rest = np.linalg.lstsq(slopes / lengths, moments.basis.T @ columns)[0] / lengths[:, None]
-        columns = columns - moments.x[:, ~kept] @ rest
-        basis = moments.basis @ np.linalg.qr(slopes / lengths, mode="complete")[0][:, slopes.shape[1] :]
-        sums = columns.T @ basis
-        noise = np.sqrt(np.mean(columns[:, 0] ** 2)) or 1.0
-        scale = noise / np.maximum(np.linalg.norm(sums[1:], axis=1), np.sqrt(np.mean(columns[:, 1:] ** 2, axis=0)))
-        factor = np.append(1, scale) / noise
-        columns = columns * factor
-        (count, width) = sums.shape
-        spare = df_resid + int(kept.sum())
-        if errors.kind == "nonrobust":
-            variances = np.kron(columns.T @ columns / spare, np.eye(width))
-        else:
-            scores = (columns[:, :, None] * basis[:, None, :]).reshape(len(basis), -1)
-            variances = replace(errors, centred=False).for_weights(scores, np.ones(len(basis)))
-            variances *= 1 if errors.clusters else len(basis) / spare
-        variances = variances.reshape(count, width, count, width).transpose(0, 2, 1, 3)
-        freedom = min((way.count for way in errors.clusters), default=spare)
-        return cls(sums * factor[:, None], variances, centre, scale, kept, rest, freedom)
+    def of(
+        cls, moments: Moments, centre: Floats, tested: Mask, errors: ErrorAssumption, df_resid: int
+    ) -> "AndersonRubin":
+        """The statistic for the `tested` parameters. The others must be well identified."""
+        columns = np.column_stack([moments.residuals(centre), moments.x[:, tested]])
 
-    def critical(self, alpha: float) -> float:
-        """For one function of the parameters. With normal sums, the statistic over `freedom` has a beta law."""
-        from scipy.special import betaincinv
+        # Partial out the other regressors, and keep the moments that their coefficients do not move.
+        other_slopes = moments.slopes[:, ~tested]
+        lengths = np.linalg.norm(other_slopes, axis=0)  # dividing by them takes out the regressors' units
+        partialled = np.linalg.lstsq(other_slopes / lengths, moments.basis.T @ columns)[0] / lengths[:, None]
+        columns = columns - moments.x[:, ~tested] @ partialled
+        instruments = moments.basis @ orthogonal_complement(other_slopes / lengths)
+        column_moments = columns.T @ instruments
 
-        df = self.sums.shape[1] - len(self.scale) + 1
-        return (
-            self.freedom * float(betaincinv(df / 2, (self.freedom - df) / 2, 1 - alpha))
-            if self.freedom > df
-            else np.inf
+        # A standard error is about sd(xi) / |Z'x|. Where instruments are useless, |Z'x| is still about sd(x).
+        residual_deviation = np.sqrt(np.mean(columns[:, 0] ** 2)) or 1.0
+        regressor_deviation = np.sqrt(np.mean(columns[:, 1:] ** 2, axis=0))
+        first_stage_length = np.linalg.norm(column_moments[1:], axis=1)
+        scale = residual_deviation / np.maximum(first_stage_length, regressor_deviation)
+        # Dividing every column by sd(xi) leaves the statistic as it is, and brings the numbers near one.
+        column_scale = np.append(1, scale) / residual_deviation
+
+        rows_left = df_resid + int(tested.sum())
+        return cls(
+            column_moments=column_moments * column_scale[:, None],
+            column_covariances=_column_covariances(columns * column_scale, instruments, errors, rows_left),
+            centre=centre,
+            tested=tested,
+            scale=scale,
+            partialled=partialled,
+            observations=min((way.count for way in errors.clusters), default=rows_left),
         )
 
-    def params(self, steps: Floats) -> Floats:
-        """All parameters, where the kept ones are so many `steps` from the centre. There is one point to a line."""
-        points = np.tile(self.centre, (len(steps), 1))
-        moves = steps * self.scale
-        points[:, self.kept] += moves
-        points[:, ~self.kept] += self.rest[:, 0] - moves @ self.rest[:, 1:].T
-        return points
+    def evaluate(self, a: Floats) -> Expansion:
+        """AR = g'V^-1 g for each row of `a`, which is points by columns.
 
-    def value(self, a: Floats) -> tuple[Floats, Floats, Floats]:
-        """For combinations on each line: the statistic, half its gradient, and half its approximate Hessian."""
-        gaps = a @ self.sums
-        halfway = np.tensordot(a, self.variances, axes=(1, 1))
-        variance = np.einsum("np,npij->nij", a, halfway)
-        diagonal_of(variance)[:] += 1e-12 * diagonal_of(variance).max(axis=1, keepdims=True)
-        pull = solve_each(variance, gaps)
-        slopes = self.sums - (halfway @ pull[:, None, :, None])[..., 0]
-        return (
-            np.sum(gaps * pull, axis=1),
-            np.einsum("npi,ni->np", slopes, pull),
-            slopes @ solve_each(variance, slopes.mT),
+        Its derivative in a_p is 2 D_p'V^-1 g. There D_p = g_p - Cov(g_p, g) V^-1 g is the slope of the moments, less
+        a term for the change in V. The Hessian is approximated by 2 D_p'V^-1 D_q, as in Gauss-Newton.
+        """
+        moments = a @ self.column_moments
+        covariance_with_column = np.tensordot(a, self.column_covariances, axes=(1, 1))  # Cov(g_p, g)
+        variance = np.einsum("np,npij->nij", a, covariance_with_column)
+        _add_ridge(variance)
+        weighted_moments = solve_each(variance, moments)  # V^-1 g
+        slopes = self.column_moments - (covariance_with_column @ weighted_moments[:, None, :, None])[..., 0]  # D
+        return Expansion(
+            value=np.sum(moments * weighted_moments, axis=1),
+            gradient=np.einsum("npi,ni->np", slopes, weighted_moments),
+            hessian=slopes @ solve_each(variance, slopes.mT),
         )
 
-    def least(self, spans: Floats) -> tuple[Floats, Floats]:
-        """The least statistic among the combinations of each line's orthonormal columns, and the combination."""
-        # The start is the minimum under equal variances, as in limited-information maximum likelihood.
-        top = spans.mT @ self.sums @ self.sums.T @ spans
-        bottom = spans.mT @ np.einsum("pqii->pq", self.variances) @ spans
-        diagonal_of(bottom)[:] += 1e-12 * diagonal_of(bottom).max(axis=1, keepdims=True)
-        whiten = np.linalg.inv(np.linalg.cholesky(bottom))
-        point = (whiten.mT @ np.linalg.eigh(whiten @ top @ whiten.mT)[1][:, :, :1])[:, :, 0]
-        point /= np.linalg.norm(point, axis=1, keepdims=True)
-        best = np.full(len(spans), np.inf)
-        step = 0 * point
-        length = np.ones((len(spans), 1))
-        for _ in range(60 if spans.shape[2] > 1 else 1):
-            trial = point + length * step
-            trial /= np.linalg.norm(trial, axis=1, keepdims=True)
-            value, gradient, hessian = self.value((spans @ trial[:, :, None])[:, :, 0])
-            hessian = spans.mT @ hessian @ spans
-            hessian += (trial[:, :, None] * trial[:, None, :] + 1e-9 * np.eye(len(trial.T))) * diagonal_of(hessian).max(
-                axis=1
-            )[:, None, None]
-            better = (value < best)[:, None]
-            gain = best - value
-            point = np.where(better, trial, point)
-            step = np.where(better, -solve_each(hessian, spans.mT @ gradient[:, :, None])[:, :, 0], step)
-            best = np.fmin(best, value)
-            length = np.where(better, 1, length / 4)
-            if ((np.abs(gain) < 1e-7) | (length[:, 0] < 1e-3)).all():
-                break
-        return best, (spans @ point[:, :, None])[:, :, 0]
+    def critical_value(self, alpha: float) -> float:
+        """For a test of one function of the parameters, with the statistic minimised over the rest.
+
+        In large samples AR is chi-squared, with df = moments - tested parameters + 1. With n observations whose moments
+        are normal, AR / n is Beta(df / 2, (n - df) / 2). That has the same limit, and allows for few clusters.
+        """
+        from scipy.special import betaincinv  # the quantile of the beta distribution
+
+        df = self.column_moments.shape[1] - len(self.scale) + 1
+        if self.observations <= df:
+            return np.inf
+        return self.observations * float(betaincinv(df / 2, (self.observations - df) / 2, 1 - alpha))
+
+    def params(self, offset: Floats) -> Floats:
+        """All parameters, where the tested ones have this offset. The others take their 2SLS values given those."""
+        change = offset * self.scale
+        params = self.centre.copy()
+        params[self.tested] += change
+        params[~self.tested] += self.partialled[:, 0] - self.partialled[:, 1:] @ change
+        return params
 
     def minimum(self) -> tuple[float, Floats]:
-        """The least statistic, and its steps from the centre."""
-        value, a = self.least(np.eye(len(self.sums))[None])
-        return float(value[0]), -a[0, 1:] / a[0, 0]
+        """The least value of the statistic, and the offset there: the continuously updated GMM estimate."""
+        whole_space = np.eye(len(self.column_moments))
+        values, a = self.minimise_within(whole_space[None])
+        return float(values[0]), offset_of(a[0])
 
-    def interval(self, k: int, alpha: float) -> Interval:
-        """The set of the k-th kept parameter. Its ends are infinite where it is unbounded, and NaN if it is empty."""
-        critical = self.critical(alpha)
-        middle = self.minimum()[1][k]
+    def minimise_within(self, subspaces: Floats) -> tuple[Floats, Floats]:
+        """The least statistic within each of several subspaces of a, and the a at which it is reached.
 
-        def profile(angles: Floats) -> tuple[Mask, Floats]:
-            spans = np.tile(np.delete(np.eye(len(self.sums)), k + 1, axis=1), (len(angles), 1, 1))
-            spans[:, 0, 0] = np.cos(angles)
-            spans[:, k + 1, 0] = -np.sin(angles)
-            value, a = self.least(spans)
-            return value <= critical, a
+        `subspaces` is problems by columns by dimensions, and holds an orthonormal basis for each problem. The search
+        is over a point of length one in that basis, by Gauss-Newton steps that are shortened until they gain.
+        """
+        problems, _, dimensions = subspaces.shape
+        point = self._liml(subspaces)
+        if dimensions == 1:
+            a = _combination(subspaces, point)
+            return self.evaluate(a).value, a
 
-        def edge(outside: float, inside: float) -> tuple[float, Floats]:
-            for _ in range(_ZOOMS):
-                angles = np.linspace(outside, inside, 17)
-                accepted, a = profile(angles)
-                first = max(1, int(np.append(accepted[:-1], True).argmax()))
-                outside = angles[first - 1]
-                inside = angles[first]
-            value = self.centre[self.kept][k] + self.scale[k] * np.tan((outside + inside) / 2)
-            return value, self.params(-a[first : first + 1, 1:] / a[first, 0])[0]
+        least = np.full(problems, np.inf)
+        step = np.zeros(point.shape)
+        step_length = np.ones(problems)
+        for _ in range(_MOST_STEPS):
+            trial = _of_length_one(point + step_length[:, None] * step)
+            expansion = self.evaluate(_combination(subspaces, trial))
+            gain = least - expansion.value
+            improved = expansion.value < least
+            least[improved] = expansion.value[improved]
+            point[improved] = trial[improved]
+            step[improved] = _gauss_newton_step(expansion, subspaces, trial)[improved]
+            step_length = np.where(improved, 1, step_length * _SHORTEN)
+            finished = (np.abs(gain) < _NO_GAIN) | (step_length < _SHORTEST)
+            if finished.all():
+                break
+        return least, _combination(subspaces, point)
 
-        # The grid is finest within a few standard errors, and reaches infinity at both ends.
-        angles = np.sort(np.append(np.arctan(3 * np.tan(np.linspace(-np.pi / 2, np.pi / 2, _GRID))), np.arctan(middle)))
-        inside = np.flatnonzero(profile(angles)[0])
-        ends = np.array([-np.inf, np.inf])
-        points = np.full((2, len(self.centre)), np.nan)
-        if not len(inside):
-            return Interval(np.nan * ends, points)
-        if inside[0] > 0:
-            ends[0], points[0] = edge(angles[inside[0] - 1], angles[inside[0]])
-        if inside[-1] < len(angles) - 1:
-            ends[1], points[1] = edge(angles[inside[-1] + 1], angles[inside[-1]])
-        if (jumps := np.diff(inside)).max(initial=0) <= 1:
-            return Interval(ends, points)
-        low = inside[jumps.argmax()]
-        high = inside[jumps.argmax() + 1]
-        return Interval(ends, points, (edge(angles[low + 1], angles[low])[0], edge(angles[high - 1], angles[high])[0]))
+    def _liml(self, subspaces: Floats) -> Floats:
+        """The minimum if V were a multiple of the identity, as in limited-information maximum likelihood.
 
-    def furthest(self, start: Floats, directions: Floats, alpha: float) -> Floats:
-        """How far the set reaches from the steps `start` along each direction; infinite if it has no end there."""
-        angles = np.linspace(0, np.pi / 2, 41)
-        critical = self.critical(alpha)
-        low = np.zeros(len(directions))
-        high = np.full(len(directions), np.pi / 2)
-        for turn in range(3):
-            grid = low[:, None] + (high - low)[:, None] * angles / angles[-1]
-            steps = np.cos(grid)[:, :, None] * start + np.sin(grid)[:, :, None] * directions[:, None, :]
-            a = np.concatenate([np.cos(grid)[:, :, None], -steps], axis=2)
-            inside = self.value(a.reshape(-1, a.shape[2]))[0].reshape(grid.shape) <= critical
-            if not turn:
-                endless = inside[:, -1]
-            last = np.minimum(len(angles) - 1 - inside[:, ::-1].argmax(axis=1), len(angles) - 2)
-            low, high = (grid[np.arange(len(grid)), last + k] for k in (0, 1))
-        return np.where(endless, np.inf, np.tan((low + high) / 2))
+        AR is then proportional to g'g / trace(V). That is a ratio of two quadratic forms in a, and so is least at an
+        eigenvector.
+        """
+        numerator = subspaces.mT @ self.column_moments @ self.column_moments.T @ subspaces
+        denominator = subspaces.mT @ np.einsum("pqii->pq", self.column_covariances) @ subspaces
+        _add_ridge(denominator)
+        whiten = np.linalg.inv(np.linalg.cholesky(denominator))
+        eigenvectors = np.linalg.eigh(whiten @ numerator @ whiten.mT).eigenvectors
+        of_least_eigenvalue = eigenvectors[:, :, :1]
+        return _of_length_one((whiten.mT @ of_least_eigenvalue)[:, :, 0])
+
+
+def offset_of(a: Floats) -> Floats:
+    """The offset for which a is a multiple of (1, -offset)."""
+    return -a[1:] / a[0]
+
+
+def _column_covariances(columns: Floats, instruments: Floats, errors: ErrorAssumption, rows_left: int) -> Floats:
+    """V_pq under the fit's assumption on the errors. `instruments` are orthonormal."""
+    rows, column_count = columns.shape
+    moment_count = instruments.shape[1]
+    if errors.kind == "nonrobust":
+        stacked = np.kron(columns.T @ columns / rows_left, np.eye(moment_count))
+    else:
+        scores = (columns[:, :, None] * instruments[:, None, :]).reshape(rows, -1)
+        # The beta distribution of the statistic holds for scores that are not centred.
+        stacked = replace(errors, centred=False).for_weights(scores, np.ones(rows))
+        if not errors.clusters:
+            stacked *= rows / rows_left
+    return stacked.reshape(column_count, moment_count, column_count, moment_count).transpose(0, 2, 1, 3)
+
+
+def _gauss_newton_step(expansion: Expansion, subspaces: Floats, point: Floats) -> Floats:
+    """The step from each `point`, in the basis of its subspace."""
+    gradient = (subspaces.mT @ expansion.gradient[:, :, None])[:, :, 0]
+    hessian = subspaces.mT @ expansion.hessian @ subspaces
+    # The statistic is flat along the point itself. Curvature is added there, which keeps the step from that direction.
+    along_point = point[:, :, None] * point[:, None, :]
+    largest = diagonal_of(hessian).max(axis=1)
+    hessian += largest[:, None, None] * (along_point + _HESSIAN_RIDGE * np.eye(point.shape[1]))
+    return -solve_each(hessian, gradient)
+
+
+def _combination(subspaces: Floats, point: Floats) -> Floats:
+    """The a that each point stands for."""
+    return (subspaces @ point[:, :, None])[:, :, 0]
+
+
+def _of_length_one(points: Floats) -> Floats:
+    return points / np.linalg.norm(points, axis=1, keepdims=True)
+
+
+def _add_ridge(variances: Floats) -> None:
+    diagonal = diagonal_of(variances)
+    diagonal += _VARIANCE_RIDGE * diagonal.max(axis=1, keepdims=True)

@@ -1,6 +1,6 @@
-"""A linear regression fitted again on resampled clusters."""
+"""A linear regression fitted again on resampled clusters: one draw of the bootstrap (see `bootstrap.py`)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,10 +14,19 @@ from bundlereg.numerics.linear.covariance import ErrorAssumption
 from bundlereg.numerics.linear.factor import inverse_root
 from bundlereg.numerics.linear.iv import Moments, linear_gmm
 
+#: A resample does not identify a combination of the parameters if it keeps no more than this fraction of the full
+#: sample's information on it. A true loss leaves only rounding error, far below this.
+_NO_INFORMATION = 1e-10
+#: A parameter has no part in such a combination, of length one, if its weight there is below this. The margin over
+#: rounding error is ample.
+_NO_PART = 1e-6
+#: The clusters' cross-products are stored only if they take at most about so many times the memory of the data.
+_MOST_MEMORY = 4
+
 
 @dataclass(frozen=True)
 class Resample:
-    """The rows of a resample, with repeats, and its instruments and regressors after absorbing the effects anew."""
+    """The `rows` of a resample, with repeats, and its instruments and regressors after absorbing the effects anew."""
 
     rows: Ints
     moments: Moments
@@ -26,46 +35,67 @@ class Resample:
 
 
 def resample(moments: Moments, clusters: Groups, counts: Ints, absorber: Absorber, errors: ErrorAssumption) -> Resample:
-    """Repeat each cluster `counts` times."""
+    """The regression in which each cluster's rows appear `counts` times.
+
+    The full sample's effects have been removed from `moments` already. That does no harm, since the resample's own
+    effects take out any constant by level.
+    """
     rows, copy = clusters.repeat(counts)
-    absorber = absorber.take(rows)
-    width = moments.basis.shape[1]
-    data = absorber.remove_scaled(
-        np.asfortranarray(np.column_stack([moments.basis[rows], moments.x[rows], moments.y[rows]]))
+    drawn_absorber = absorber.take(rows)
+    data = np.asfortranarray(np.column_stack([moments.basis[rows], moments.x[rows], moments.y[rows]]))
+    drawn_absorber.remove_scaled(data)
+    instruments = moments.basis.shape[1]
+    z = data[:, :instruments]
+    x = data[:, instruments:-1]
+    y = data[:, -1]
+    # The instruments are made orthonormal again. That mixes them, so none is marked as an included regressor.
+    basis = z @ inverse_root(z.T @ z).T
+    return Resample(
+        rows=rows,
+        moments=Moments(basis=basis, included=0, x=x, y=y),
+        absorber=drawn_absorber,
+        errors=errors.take(rows, copy),
     )
-    basis = data[:, :width] @ inverse_root(data[:, :width].T @ data[:, :width]).T
-    return Resample(rows, Moments(basis, 0, data[:, width:-1], data[:, -1]), absorber, errors.take(rows, copy))
 
 
 def estimable(slopes: Floats, original: Floats, essential: Mask) -> tuple[Mask, Mask]:
-    """Which parameters a resample can be solved for, and which of them it identifies.
+    """Which parameters to solve for in a resample, and which of them it identifies.
 
-    The dummy of a market that was not drawn has no coefficient, and the others stand. `original` are the slopes in the
-    full sample. A resample that leaves an `essential` parameter unidentified fails.
+    The dummy of a market that was not drawn has no coefficient, but the other coefficients stand. If it is the base
+    level that was not drawn, the other dummies are collinear with the constant. Then one of them is left out and the
+    rest are solved for, though none is identified.
+
+    `slopes` are the moments' slopes in the resample, and `original` those in the full sample. A resample that leaves
+    an `essential` parameter unidentified fails.
     """
     from scipy.linalg import qr
 
-    everything = np.ones(slopes.shape[1], bool)
-    scale = np.linalg.norm(original, axis=0)
-    if not len(scale):
-        return everything, everything
-    # Rank is judged against the full sample, where the regressors may be close to collinear already.
-    to_params = np.linalg.inv(np.linalg.qr(original / scale, mode="r"))
-    relative = slopes / scale @ to_params
-    values, vectors = np.linalg.eigh(relative.T @ relative)
-    if values[0] > 1e-10:
-        return everything, everything
-    null = np.linalg.qr(to_params @ vectors[:, values <= 1e-10])[0]
-    identified = np.linalg.norm(null, axis=1) < 1e-6
+    parameters = slopes.shape[1]
+    solved = np.ones(parameters, bool)
+    if not parameters:
+        return solved, solved
+    # The regressors may be close to collinear in the full sample already, so the rank is judged in combinations of
+    # the parameters for which the full sample's information matrix is the identity.
+    lengths = np.linalg.norm(original, axis=0)
+    combinations = np.linalg.inv(np.linalg.qr(original / lengths, mode="r"))
+    relative_slopes = slopes / lengths @ combinations
+    information, eigenvectors = np.linalg.eigh(relative_slopes.T @ relative_slopes)
+    if information[0] > _NO_INFORMATION:
+        return solved, solved
+
+    lost = np.linalg.qr(combinations @ eigenvectors[:, information <= _NO_INFORMATION]).Q  # parameters by combinations
+    identified = np.linalg.norm(lost, axis=1) < _NO_PART
     if not identified[essential].all():
         raise IdentificationError("The clusters that were drawn do not identify a price or substitution parameter.")
-    everything[qr(null.T, mode="r", pivoting=True)[1][: null.shape[1]]] = False
-    return everything, identified
+    # One parameter is left out for each lost combination. Pivoting ranks them by their part in those.
+    ranking = qr(lost.T, mode="r", pivoting=True)[1]
+    solved[ranking[: lost.shape[1]]] = False
+    return solved, identified
 
 
 @dataclass(frozen=True)
 class LinearResampler:
-    """Maps cluster counts to an estimate on that resample, and to which of its entries the resample identifies."""
+    """2SLS or linear GMM on a resample. The fields are those of the full sample's fit."""
 
     moments: Moments
     clusters: Groups
@@ -76,39 +106,60 @@ class LinearResampler:
     essential: Mask
 
     def __call__(self, counts: Ints) -> tuple[Floats, Mask]:
-        params = np.zeros(len(self.essential))
-        if self._cross_products is not None:
-            width = self.moments.basis.shape[1]
-            total = np.tensordot(counts, self._cross_products, 1)
-            projected = inverse_root(total[:, :width]) @ total[:, width:]
-            solved, identified = estimable(projected[:, :-1], self.moments.slopes, self.essential)
-            params[solved] = least_squares(projected[:, :-1][:, solved], projected[:, -1], self.constraints)
-        else:
-            drawn = resample(self.moments, self.clusters, counts, self.absorber, self.errors)
-            solved, identified = estimable(drawn.moments.slopes, self.moments.slopes, self.essential)
-            moments = Moments(drawn.moments.basis, 0, drawn.moments.x[:, solved], drawn.moments.y)
-            steps = linear_gmm(moments, drawn.errors, self.steps, self.constraints)
-            if not steps.settled:
-                raise ConvergenceError("Iterated GMM did not settle.")
-            params[solved] = steps.params
+        """The estimate when each cluster appears `counts` times, and which of its entries are identified."""
+        if self._cross_products is None:
+            return self._from_rows(counts)
+        return self._from_cross_products(counts, self._cross_products)
+
+    def _from_rows(self, counts: Ints) -> tuple[Floats, Mask]:
+        """The general way: build the resample, and estimate as on any sample."""
+        drawn = resample(self.moments, self.clusters, counts, self.absorber, self.errors)
+        solved, identified = estimable(drawn.moments.slopes, self.moments.slopes, self.essential)
+        moments = replace(drawn.moments, x=drawn.moments.x[:, solved])
+        fit = linear_gmm(moments, drawn.errors, self.steps, self.constraints)
+        if not fit.settled:
+            raise ConvergenceError("Iterated GMM did not settle.")
+        params = np.zeros(len(solved))
+        params[solved] = fit.params
         return params, identified
 
-    def prepared(self) -> "LinearResampler":
-        """Do the work that draws share, before they are sent to workers."""
-        _ = self._cross_products, self.moments.slopes
-        return self
+    def _from_cross_products(self, counts: Ints, by_cluster: Floats) -> tuple[Floats, Mask]:
+        """The same estimate without touching the rows, for 2SLS without absorbed effects.
+
+        2SLS is least squares of (Z'Z)^-1/2 Z'y on (Z'Z)^-1/2 Z'X. A resample's Z'Z, Z'X and Z'y are the sums of its
+        clusters' own, each times its count.
+        """
+        instruments = self.moments.basis.shape[1]
+        totals = np.tensordot(counts, by_cluster, axes=1)
+        zz = totals[:, :instruments]
+        zx_and_zy = totals[:, instruments:]
+        projected = inverse_root(zz) @ zx_and_zy
+        slopes = projected[:, :-1]
+        target = projected[:, -1]
+        solved, identified = estimable(slopes, self.moments.slopes, self.essential)
+        params = np.zeros(len(solved))
+        params[solved] = least_squares(slopes[:, solved], target, self.constraints)
+        return params, identified
 
     @cached_property
     def _cross_products(self) -> Floats | None:
-        """Each cluster's basis'[basis, x, y], when a draw needs nothing else and they are not larger than the data."""
-        basis = self.moments.basis
+        """Each cluster's Z'[Z, X, y], as clusters by instruments by columns. None where draws must use the rows."""
+        z = self.moments.basis
         x = self.moments.x
         y = self.moments.y
-        width = basis.shape[1]
-        if self.absorber or self.steps != 1 or self.clusters.count * width > 4 * len(y):
+        rows, instruments = z.shape
+        if self.absorber or self.steps != 1 or self.clusters.count * instruments > _MOST_MEMORY * rows:
             return None
-        products = np.zeros((self.clusters.count, width, width + x.shape[1] + 1))
-        for batch in self.clusters.batches(footprint=self.clusters.sizes * products.shape[2]):
-            data = np.concatenate([basis[batch.rows], x[batch.rows], y[batch.rows, None]], axis=2)
-            products[batch.groups] = (data[:, :, :width] * batch.mask[:, :, None]).mT @ data
+        columns = instruments + x.shape[1] + 1
+        products = np.zeros((self.clusters.count, instruments, columns))
+        for batch in self.clusters.batches(footprint=self.clusters.sizes * columns):
+            data = np.concatenate([z[batch.rows], x[batch.rows], y[batch.rows, None]], axis=2)
+            z_without_padding = data[:, :, :instruments] * batch.mask[:, :, None]
+            products[batch.groups] = z_without_padding.mT @ data
         return products
+
+    def prepared(self) -> "LinearResampler":
+        """Itself, with the work that all draws share done and stored, so that no worker repeats it."""
+        _ = self._cross_products
+        _ = self.moments.slopes
+        return self
