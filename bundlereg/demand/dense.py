@@ -1,4 +1,4 @@
-"""A price Jacobian held as a stack of square matrices."""
+"""A price Jacobian held as one square matrix for each market."""
 
 from dataclasses import dataclass
 
@@ -7,10 +7,17 @@ import numpy as np
 from bundlereg.arrays import Floats, Mask, diagonal_of, solve_each
 from bundlereg.demand.interface import Ownership
 
+#: Added to a diagonal of ones to make a singular system solvable. It is far above rounding error, and its square,
+#: which is the bias that remains, is below it.
+_RIDGE = 1e-9
+
 
 @dataclass(frozen=True)
 class DenseJacobian:
-    """`redundant` says that some goods may only ever be bought together, which makes the matrix singular."""
+    """`matrix[t, j, k]` is dq_j / dp_k in market t.
+
+    `redundant` says that some goods may only ever be bought together, which makes the matrix singular.
+    """
 
     matrix: Floats
     redundant: bool = False
@@ -30,6 +37,8 @@ class DenseJacobian:
 
 @dataclass(frozen=True)
 class DenseInternalised:
+    """`matrix[t, j, k]` is O_jk dq_k / dp_j in market t, where O is the ownership matrix."""
+
     matrix: Floats
     redundant: bool
 
@@ -37,16 +46,19 @@ class DenseInternalised:
         return (self.matrix @ margins[..., None])[..., 0]
 
     def solve(self, right: Floats, free: Mask) -> Floats:
-        # Rows are scaled by their diagonal, because quantities can differ by many orders of magnitude.
+        # Each equation is divided by its diagonal entry, because quantities can differ by many orders of magnitude.
         diagonal = diagonal_of(self.matrix)
-        scale = free / np.where(free & (diagonal != 0), diagonal, 1)
-        system = self.matrix * scale[:, :, None] * free[:, None, :]
+        row_scale = free / np.where(free & (diagonal != 0), diagonal, 1)
+        system = self.matrix * row_scale[:, :, None] * free[:, None, :]
+        scaled_right = np.where(free, right * row_scale, 0)[..., None]
+        # A good that is not free gets the equation x = 0.
         diagonal_of(system)[~free] = 1
-        right = np.where(free, right * scale, 0)[..., None]
         if not self.redundant:
-            return solve_each(system, right)[..., 0]
+            return solve_each(system, scaled_right)[..., 0]
+
         # Only the sum of the margins of goods that go together is determined. A ridge splits it, and a second pass
         # removes the ridge's bias.
-        ridged = system + 1e-9 * np.eye(system.shape[1])
-        first = solve_each(ridged, right)
-        return (first + solve_each(ridged, right - system @ first))[..., 0]
+        ridged = system + _RIDGE * np.eye(system.shape[1])
+        biased = solve_each(ridged, scaled_right)
+        correction = solve_each(ridged, scaled_right - system @ biased)
+        return (biased + correction)[..., 0]

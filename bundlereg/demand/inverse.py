@@ -1,4 +1,8 @@
-"""Demand that is known by its inverse, as a map from every product's ln(s / s_0) to mean utility."""
+"""Demand for which only the inverse has a formula: delta = f(ln r), where r_j = s_j / s_0.
+
+Shares come from solving that equation by Newton's method, and their derivatives from inverting the Jacobian of f.
+Vectors have the axes (market, product), and matrices (market, product, product).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,93 +13,139 @@ import numpy as np
 from bundlereg.arrays import Floats, Mask, diagonal_of, solve_each
 from bundlereg.demand.dense import DenseJacobian
 from bundlereg.demand.interface import Internalised, Ownership
+from bundlereg.iteration import newton
 
-_MOST_STEPS = 300
-#: From this many products, a square system costs far more than evaluating the inverse demand.
+#: From this many products, solving a square system costs far more than evaluating the inverse demand.
 WIDE = 200
+#: The largest residual of a solution, relative to the size of ln r. It is little more than rounding error.
+_TOLERANCE = 1e-14
+#: The relative error allowed in a step from GMRES. The next Newton step removes it.
+_GMRES_TOLERANCE = 1e-10
+#: An ample number of GMRES iterations. If they do not suffice, the step is solved for directly.
+_GMRES_ITERATIONS = 40
+
+#: The function f. It returns delta, and the Jacobian d delta_j / d ln r_k.
+InverseDemand = Callable[[Floats], tuple[Floats, Floats]]
 
 
-def solve(
-    inverse: Callable[[Floats], tuple[Floats, Floats]], delta: Floats, log_ratio: Floats
-) -> tuple[Floats, Floats]:
-    """Newton's method, halving any step that fails to shrink the gap. Returns ln(s / s_0) and the last derivative."""
-    step = np.zeros(delta.shape)
-    best = np.full(len(delta), np.inf)
-    length = np.ones(len(delta))
-    for _ in range(_MOST_STEPS):
-        trial = log_ratio + length[:, None] * step
-        fitted, matrix = inverse(trial)
-        gap = delta - fitted
-        done = np.abs(gap).max(axis=1) <= 1e-14 * (1 + np.abs(trial).max(axis=1))
-        if not (~done & np.isfinite(delta).all(axis=1) & (length > 1e-10)).any():
-            break
-        size = np.linalg.norm(gap, axis=1)
-        better = (done | (size < best * (1 - 1e-4 * length)))[:, None]
-        log_ratio = np.where(better, trial, log_ratio)
-        step = np.where(better, _newton(matrix, gap) * ~done[:, None], step)
-        best = np.where(better[:, 0], size, best)
-        length = np.where(better[:, 0], 1, length / 2)
-    return np.where(done[:, None], trial, np.nan), matrix
+def solve(inverse_demand: InverseDemand, delta: Floats, start: Floats) -> tuple[Floats, Floats]:
+    """The ln r at which the inverse demand equals `delta`, and its Jacobian there. A market that fails has NaN."""
+
+    def evaluate(log_ratio: Floats) -> _UtilityResidual:
+        implied_delta, jacobian = inverse_demand(log_ratio)
+        return _UtilityResidual(log_ratio=log_ratio, residual=delta - implied_delta, jacobian=jacobian)
+
+    log_ratio, at_solution = newton.solve(evaluate, start)
+    return log_ratio, at_solution.jacobian
 
 
-def _newton(matrix: Floats, gap: Floats) -> Floats:
-    """In a wide market the matrix is its diagonal plus a smooth kernel, for which GMRES needs few rounds."""
-    if gap.shape[1] < WIDE or not np.isfinite(gap).all():
-        return solve_each(matrix, gap)
+def is_concave(delta_jacobian: Floats) -> Mask:
+    """By market: whether the consumer's problem has a maximum, and not a saddle, where this Jacobian of f was taken."""
+    return np.linalg.eigvals(delta_jacobian).real.min(axis=1) > 0
+
+
+@dataclass(frozen=True)
+class _UtilityResidual:
+    """delta - f(ln r) at a trial ln r, as `newton.solve` reads it."""
+
+    log_ratio: Floats
+    residual: Floats
+    jacobian: Floats
+
+    @property
+    def error(self) -> Floats:
+        return np.linalg.norm(self.residual, axis=1)
+
+    @property
+    def is_solved(self) -> Mask:
+        magnitude = 1 + np.abs(self.log_ratio).max(axis=1)
+        return np.abs(self.residual).max(axis=1) <= _TOLERANCE * magnitude
+
+    @cached_property
+    def step(self) -> Floats:
+        if self.residual.shape[1] >= WIDE and np.isfinite(self.residual).all():
+            return _solve_iteratively(self.jacobian, self.residual)
+        return solve_each(self.jacobian, self.residual)
+
+    @property
+    def is_last_step(self) -> Mask:
+        """Never, because the Jacobian is wanted at the solution itself."""
+        return np.zeros(len(self.residual), bool)
+
+
+def _solve_iteratively(jacobians: Floats, residuals: Floats) -> Floats:
+    """In a wide market the Jacobian is its diagonal plus a smooth kernel, for which GMRES needs few iterations."""
     from scipy.sparse import diags_array
     from scipy.sparse.linalg import gmres
 
-    found = [
-        gmres(one, right, rtol=1e-10, restart=40, maxiter=1, M=diags_array(1 / diagonal_of(one)))
-        for one, right in zip(matrix, gap)
-    ]
-    return solve_each(matrix, gap) if any(failed for _, failed in found) else np.array([step for step, _ in found])
+    steps = np.empty(residuals.shape)
+    for market, jacobian in enumerate(jacobians):
+        preconditioner = diags_array(1 / diagonal_of(jacobian))
+        steps[market], failed = gmres(
+            jacobian, residuals[market], rtol=_GMRES_TOLERANCE, restart=_GMRES_ITERATIONS, maxiter=1, M=preconditioner
+        )
+        if failed:
+            return solve_each(jacobians, residuals)
+    return steps
 
 
 @dataclass(frozen=True)
 class InverseJacobian:
-    """J = diag(share) (I - 1 share') matrix^-1 diag(slope), where `matrix` is the inverse demand's derivative."""
+    """The derivatives of shares in prices, by the chain rule from price to delta to ln r to shares:
+
+        ds/dp = diag(s) (I - 1 s') F^-1 diag(price_slope),
+
+    where F is `delta_jacobian`, the derivative of delta in ln r.
+    """
 
     share: Floats
-    matrix: Floats
-    slope: Floats
+    delta_jacobian: Floats
+    price_slope: Floats
 
     @cached_property
-    def whole(self) -> DenseJacobian:
-        return DenseJacobian(self.times(np.broadcast_to(np.eye(self.matrix.shape[1]), self.matrix.shape)))
+    def as_matrix(self) -> DenseJacobian:
+        identity = np.broadcast_to(np.eye(self.share.shape[1]), self.delta_jacobian.shape)
+        return DenseJacobian(self.times(identity))
 
     def diagonal(self) -> Floats:
-        return self.whole.diagonal()
+        return self.as_matrix.diagonal()
 
     def dense(self) -> Floats:
-        return self.whole.matrix
+        return self.as_matrix.matrix
 
     def times(self, changes: Floats) -> Floats:
-        moves = solve_each(self.matrix, self.slope[:, :, None] * changes)
-        moves -= self.share[:, None, :] @ moves
-        moves *= self.share[:, :, None]
-        return moves
+        # One array is updated in place, because it may be as large as the Jacobian.
+        change = solve_each(self.delta_jacobian, self.price_slope[:, :, None] * changes)  # in ln r
+        change -= self.share[:, None, :] @ change  # in ln s
+        change *= self.share[:, :, None]  # in s
+        return change
 
     def internalised(self, ownership: Ownership) -> Internalised:
         if self.share.shape[1] >= WIDE and ownership.stakes is None:
             return ByFirm(self, ownership)
-        return self.whole.internalised(ownership)
+        return self.as_matrix.internalised(ownership)
 
 
 @dataclass(frozen=True)
 class ByFirm:
-    """Marginal profits from one system with a column for each firm, which spares the inverse."""
+    """The matrix of the first-order conditions in a wide market, multiplied by margins without inverting F.
 
-    of: InverseJacobian
+    The product is each firm's derivative of profit in its own prices, at constant margins. The chain rule gives that
+    from one linear system, with a right side for each firm.
+    """
+
+    jacobian: InverseJacobian
     ownership: Ownership
 
     def times(self, margins: Floats) -> Floats:
-        share = self.of.share
-        (firms, firm) = np.unique(self.ownership.firm, return_inverse=True)
+        share = self.jacobian.share
+        firms, firm = np.unique(self.ownership.firm, return_inverse=True)
+        # These arrays have the axes (market, product, firm). The last two are derivatives of the firm's profit.
         sells = firm.reshape(*share.shape, 1) == np.arange(len(firms))
         profit = np.where(sells, 1, self.ownership.conduct) * (share * margins)[:, :, None]
-        profit -= share[:, :, None] * profit.sum(axis=1, keepdims=True)
-        return self.of.slope * np.sum(solve_each(self.of.matrix.mT, profit) * sells, axis=2)
+        in_log_ratio = profit - share[:, :, None] * profit.sum(axis=1, keepdims=True)
+        in_delta = solve_each(self.jacobian.delta_jacobian.mT, in_log_ratio)
+        return self.jacobian.price_slope * np.sum(in_delta * sells, axis=2)
 
     def solve(self, right: Floats, free: Mask) -> Floats:
-        return self.of.whole.internalised(self.ownership).solve(right, free)
+        return self.jacobian.as_matrix.internalised(self.ownership).solve(right, free)

@@ -1,4 +1,4 @@
-"""A price Jacobian that is diagonal plus one rank per nest, and never needs a square matrix of products."""
+"""A price Jacobian that is diagonal plus one rank for each nest, so that it never needs a square matrix of products."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,44 +6,62 @@ from functools import cached_property
 import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask, diagonal_of, solve_each, sum_by
-from bundlereg.data.groups import Groups
 from bundlereg.demand.dense import DenseJacobian
+from bundlereg.demand.firm_cells import FirmCells
 from bundlereg.demand.interface import Internalised, Ownership
 from bundlereg.require import require_memory
 
 
+def number_across_markets(nest: Ints, nest_count: int) -> Ints:
+    """Turn nest g of market t into t * nest_count + g, its entry in a flattened (market, nest) array.
+
+    The last two axes of `nest` are (market, product).
+    """
+    return nest + np.arange(nest.shape[-2])[:, None] * nest_count
+
+
 @dataclass(frozen=True)
 class LowRankJacobian:
-    """J = (D - D U K U' D) diag(slope), with D = diag(scale), K = core, and U the products' membership of nests.
+    """The derivatives of shares in prices, in the form
 
-    `nest[c, m, j]` is the nest of market m to which product j belongs in its slot c.
+        ds/dp = (D - D U K U' D) diag(price_slope).
+
+    D is diag(`scale`), with `scale` by market and product. K is the symmetric `core`, by market and pair of nests.
+    U_jg is one if product j is in nest g. It is held as a list of each product's nests, one to a *slot*:
+    `nest[c, t, j]` is the nest in slot c of product j in market t.
     """
 
     scale: Floats
     nest: Ints
     core: Floats
-    slope: Floats
+    price_slope: Floats
 
     @cached_property
     def flat_nest(self) -> Ints:
-        """Nests numbered across the batch."""
-        return self.nest + np.arange(len(self.core))[:, None] * self.core.shape[1]
+        return number_across_markets(self.nest, self.core.shape[1])
 
     def diagonal(self) -> Floats:
-        rows = self.core.reshape(-1, self.core.shape[2])
-        pairs = sum(rows[first, second] for first in self.flat_nest for second in self.nest)
-        return self.scale * (1 - self.scale * pairs) * self.slope
+        core_rows = self.core.reshape(-1, self.core.shape[2])
+        # The diagonal of U K U' adds up K over all pairs of the product's nests.
+        core_sum = sum(core_rows[row, column] for row in self.flat_nest for column in self.nest)
+        return self.scale * (1 - self.scale * core_sum) * self.price_slope
 
     def times(self, changes: Floats) -> Floats:
         markets, nests = self.core.shape[:2]
-        width = changes.shape[2]
-        direct = (self.scale * self.slope)[..., None] * changes
-        cells = markets * nests * width
-        totals = sum(sum_by(slot[..., None] * width + np.arange(width), direct, cells) for slot in self.flat_nest)
-        pull = (self.core @ np.reshape(totals, (markets, nests, width))).reshape(-1, width)
+        columns = changes.shape[2]
+        # The formula is applied from right to left, starting with the term D diag(price_slope) changes.
+        share_change = (self.scale * self.price_slope)[..., None] * changes
+
+        nest_sums = np.zeros(markets * nests * columns)
         for slot in self.flat_nest:
-            direct -= self.scale[..., None] * pull[slot]
-        return direct
+            entry = slot[..., None] * columns + np.arange(columns)
+            nest_sums += sum_by(entry, share_change, len(nest_sums))
+        cross_term = self.core @ nest_sums.reshape(markets, nests, columns)
+
+        cross_term_rows = cross_term.reshape(-1, columns)
+        for slot in self.flat_nest:
+            share_change -= self.scale[..., None] * cross_term_rows[slot]
+        return share_change
 
     def internalised(self, ownership: Ownership) -> Internalised:
         if ownership.stakes is not None:
@@ -60,93 +78,104 @@ class LowRankJacobian:
         return self.times(np.eye(products)[None])
 
 
-class Cells:
-    """The pairs of a firm and a nest in which it sells, with firms stacked by how many they have."""
-
-    def __init__(self, ownership: Ownership, slots: Ints, nests: int) -> None:
-        firm = ownership.firm
-        market = np.broadcast_to(np.arange(len(firm))[:, None], slots.shape).ravel()
-        seller = market * (firm.max() + 1) + np.broadcast_to(firm, slots.shape).ravel()
-        cells = Groups.of(seller, slots.ravel())
-        self.cell = cells.codes.reshape(slots.shape)
-        self.count = cells.count
-        nest = slots.ravel()[cells.first]
-        self.flat_nest = market[cells.first] * nests + nest
-        firms = Groups.of(seller[cells.first])
-        self.batches = list(firms.batches(footprint=firms.sizes**2))
-        #: For each firm, where the pairs of its nests stand in the markets' nest-by-nest matrices.
-        self.entries = [self.flat_nest[b.rows][:, :, None] * nests + nest[b.rows][:, None, :] for b in self.batches]
-        line = np.empty(self.count, np.intp)  # where each cell's line starts, with the firms' matrices end to end
-        self._ends = np.cumsum([0] + [entries.size for entries in self.entries])
-        for batch, start in zip(self.batches, self._ends):
-            batch.scatter(line, start + batch.rows.shape[1] * np.arange(batch.rows.size).reshape(batch.rows.shape))
-        self._pairs = line[self.cell][:, None] + firms.position[self.cell][None]
-
-    def overlaps(self, scale: Floats) -> list[Floats]:
-        """For each firm and pair of its cells, the sum of `scale` over the products in both."""
-        flat = sum_by(self._pairs, scale, self._ends[-1])
-        ends = self._ends
-        return [flat[start:end].reshape(entries.shape) for start, end, entries in zip(ends, ends[1:], self.entries)]
-
-
 class FirmBlocks:
-    """The ownership-weighted Jacobian. Each firm's block has a low rank again: the nests in which it sells.
+    """The matrix A of the first-order conditions, for a `LowRankJacobian`. At margins m, and for product j of firm f,
 
-    A *cell* is a firm in a nest. With t the cells' sums of scale * x, T the nests' sums and c the conduct, the matrix
-    maps x to slope * scale * (x - U((1 - c) K t + c K T)), and Woodbury's identity inverts it firm by firm.
+        (A m)_j = price_slope_j * scale_j * (m_j - sum of y_fg over j's nests g),
+        y_f = (1 - c) K_f t_f + c (K T)_f.
+
+    The *cross term* y has an entry for each cell, which is a firm in a nest. t_f holds the sums of scale * m over the
+    firm's cells, and T the same sums over whole nests. The subscript f keeps the nests in which the firm sells, and c
+    is the weight that it puts on its rivals' profit.
     """
 
     def __init__(self, jacobian: LowRankJacobian, ownership: Ownership) -> None:
         self.jacobian = jacobian
         self.conduct = ownership.conduct
-        self.cells = ownership.layout(Cells, jacobian.nest, jacobian.core.shape[1])
-        self.cores = [
-            jacobian.core.ravel()[entries] * batch.mask[:, None, :]
-            for batch, entries in zip(self.cells.batches, self.cells.entries)
+        self.cells = ownership.layout(FirmCells, jacobian.nest, jacobian.core.shape[1])
+        #: K_f, for each batch of firms.
+        self.firm_cores = [
+            jacobian.core.ravel()[pairs] * batch.mask[:, None, :]
+            for batch, pairs in zip(self.cells.batches, self.cells.nest_pairs)
         ]
 
     def times(self, margins: Floats) -> Floats:
         jacobian = self.jacobian
-        pull = self._pull(sum_by(self.cells.cell, jacobian.scale * margins, self.cells.count))
-        return jacobian.slope * jacobian.scale * (margins - pull[self.cells.cell].sum(axis=0))
+        cell_sums = self.cells.sum(jacobian.scale * margins)
+        cross_term = np.empty(self.cells.count)
+        for batch, core in zip(self.cells.batches, self.firm_cores):
+            batch.scatter(cross_term, _multiply(core, cell_sums[batch.rows]))
+        if self.conduct:
+            by_nest = _multiply(jacobian.core, self._nest_sums(cell_sums))
+            cross_term = (1 - self.conduct) * cross_term + self.conduct * by_nest.ravel()[self.cells.flat_nest]
+        return jacobian.price_slope * jacobian.scale * (margins - cross_term[self.cells.cell].sum(axis=0))
 
     def solve(self, right: Floats, free: Mask) -> Floats:
-        jacobian = self.jacobian
-        conduct = self.conduct
-        right = np.where(free, right / jacobian.slope, 0)
-        sums = sum_by(self.cells.cell, right, self.cells.count)
-        markets, nests = jacobian.core.shape[:2]
-        # Each firm's pull y solves (I - (1 - c) K A) y = (1 - c) K sums + c K T, where A is its overlap matrix.
-        pull = np.zeros(self.cells.count)
-        feedback = np.zeros(markets * nests**2)
-        inverses = []
-        totals = sum_by(self.cells.flat_nest, sums, markets * nests)
-        for batch, core, overlap in zip(self.cells.batches, self.cores, self.cells.overlaps(jacobian.scale * free)):
-            system = (conduct - 1) * core @ overlap
-            diagonal_of(system)[:] += 1
-            own = solve_each(system, (1 - conduct) * (core @ batch.gather(sums)[..., None])[..., 0])
-            batch.scatter(pull, own)
-            if conduct:
-                inverses.append(solve_each(system, np.broadcast_to(np.eye(system.shape[1]), system.shape)))
-                flat = self.cells.flat_nest[batch.rows]
-                totals += sum_by(flat, (overlap @ own[..., None])[..., 0], len(totals))
-                pairs = flat[:, :, None] * nests + flat[:, None, :] % nests
-                feedback += sum_by(pairs, overlap @ inverses[-1], len(feedback))
-        if conduct:
-            # The nests' sums T depend on the pulls in turn, which is one more small system for each market.
-            system = np.eye(nests) - conduct * jacobian.core @ feedback.reshape(markets, nests, nests)
-            shared = solve_each(system, conduct * jacobian.core @ totals.reshape(markets, nests, 1)).ravel()
-            for batch, inverse in zip(self.cells.batches, inverses):
-                more = (inverse @ batch.gather(shared[self.cells.flat_nest])[..., None])[..., 0]
-                batch.scatter(pull, pull[batch.rows] + more)
-        return np.where(free, right / np.where(free, jacobian.scale, 1) + pull[self.cells.cell].sum(axis=0), 0)
+        """Solve A m = right by Woodbury's identity, with one small system for each firm. With b = right / price_slope,
 
-    def _pull(self, sums: Floats) -> Floats:
-        pull = np.empty(self.cells.count)
-        for batch, core in zip(self.cells.batches, self.cores):
-            batch.scatter(pull, (core @ sums[batch.rows][..., None])[..., 0])
-        if not self.conduct:
-            return pull
+            m_j = b_j / scale_j + sum of y_fg over j's nests,    and so    t_f = B_f + V_f y_f.
+
+        B_f holds the cells' sums of b. V_f holds, for each pair of cells, the sum of `scale` over the products in both.
+        Putting this t_f into the definition of y_f leaves
+
+            (I - (1 - c) K_f V_f) y_f = (1 - c) K_f B_f + c (K T)_f.
+        """
+        scale = self.jacobian.scale
+        scaled_right = np.where(free, right / self.jacobian.price_slope, 0)
+        cell_sums = self.cells.sum(scaled_right)
+        overlaps = self.cells.overlaps(scale * free)
+
+        cross_term = np.zeros(self.cells.count)
+        systems = []
+        for batch, core, overlap in zip(self.cells.batches, self.firm_cores, overlaps):
+            system = (self.conduct - 1) * core @ overlap
+            diagonal_of(system)[:] += 1
+            systems.append(system)
+            firm_right = (1 - self.conduct) * _multiply(core, batch.gather(cell_sums))
+            batch.scatter(cross_term, solve_each(system, firm_right))
+        if self.conduct:
+            cross_term += self._due_to_conduct(systems, overlaps, cell_sums, cross_term)
+
+        margins = scaled_right / np.where(free, scale, 1) + cross_term[self.cells.cell].sum(axis=0)
+        return np.where(free, margins, 0)
+
+    def _due_to_conduct(
+        self, systems: list[Floats], overlaps: list[Floats], cell_sums: Floats, first_part: Floats
+    ) -> Floats:
+        """The part of y that comes from the term z = c K T in `solve`, given the `first_part` that does not.
+
+        With M_f for the firm's system, it is M_f^-1 z_f. But T adds up all firms' t_f, and so depends on z in turn:
+
+            T = T0 + R z,    T0 = sum over f of (B_f + V_f first_part_f),    R = sum over f of V_f M_f^-1.
+
+        That leaves one system for each market: (I - c K R) z = c K T0.
+        """
+        cells = self.cells
         core = self.jacobian.core
-        totals = sum_by(self.cells.flat_nest, sums, core.shape[0] * core.shape[1]).reshape(len(core), -1, 1)
-        return (1 - self.conduct) * pull + self.conduct * (core @ totals).ravel()[self.cells.flat_nest]
+        inverses = [solve_each(system, np.broadcast_to(np.eye(system.shape[1]), system.shape)) for system in systems]
+
+        added_sums = np.empty(cells.count)
+        feedback = np.zeros(core.shape)  # R
+        for batch, pairs, overlap, inverse in zip(cells.batches, cells.nest_pairs, overlaps, inverses):
+            batch.scatter(added_sums, _multiply(overlap, batch.gather(first_part)))
+            feedback += sum_by(pairs, overlap @ inverse, core.size).reshape(core.shape)
+        nest_sums = self._nest_sums(cell_sums + added_sums)  # T0
+
+        market_system = np.eye(core.shape[1]) - self.conduct * core @ feedback
+        by_nest = solve_each(market_system, self.conduct * _multiply(core, nest_sums))  # z
+        by_cell = by_nest.ravel()[cells.flat_nest]
+
+        second_part = np.empty(cells.count)
+        for batch, inverse in zip(cells.batches, inverses):
+            batch.scatter(second_part, _multiply(inverse, batch.gather(by_cell)))
+        return second_part
+
+    def _nest_sums(self, cell_sums: Floats) -> Floats:
+        """By market and nest, the sum over the firms' cells."""
+        markets, nests = self.jacobian.core.shape[:2]
+        return sum_by(self.cells.flat_nest, cell_sums, markets * nests).reshape(markets, nests)
+
+
+def _multiply(matrices: Floats, vectors: Floats) -> Floats:
+    """Each matrix of a stack times its own vector."""
+    return (matrices @ vectors[..., None])[..., 0]

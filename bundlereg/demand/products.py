@@ -7,22 +7,24 @@ from bundlereg.demand.interface import DemandSystem
 
 
 def by_product(system: DemandSystem, market: int) -> tuple[Floats, Floats, Floats, Ints]:
-    """The Jacobian of units sold, those units, the price of one, and the goods that are single units."""
+    """By product: the Jacobian of units sold, those units, the price of one unit, and the good that is one unit.
+
+    When a product's price changes, the prices of its packs change in proportion.
+    """
     goods = system.goods
     batch = next(system.batches(np.array([market])))
     response = system.stack(batch).respond(batch.gather(goods.working_price, 1.0))
-    shown = batch.rows[0]
+    market_goods = batch.rows[0]
     jacobian = response.jacobian.dense()[0]
     quantity = response.quantities[0]
-    if goods.multiple is not None:
-        # A product's packs move in proportion to its single unit.
-        every = shown
-        shown = shown[goods.single[shown] == shown]
-        shown = shown[np.argsort(goods.row[shown])]
-        holds = goods.single[every] == shown[:, None]
-        price = goods.price
-        moves = np.where(every == shown[:, None], 1, np.where(holds, price[every] / price[shown, None], 0))
-        units = holds * goods.multiple[every]
-        jacobian = units @ jacobian @ moves.T
-        quantity = units @ quantity
-    return jacobian, quantity, goods.price[shown], shown
+    if goods.multiple is None:
+        return jacobian, quantity, goods.price[market_goods], market_goods
+
+    singles = market_goods[goods.single[market_goods] == market_goods]
+    singles = singles[np.argsort(goods.row[singles])]
+    # These arrays have the axes (product, good).
+    is_pack_of = goods.single[market_goods] == singles[:, None]
+    units = is_pack_of * goods.multiple[market_goods]
+    price_change = np.where(is_pack_of, goods.price[market_goods] / goods.price[singles, None], 0)
+    price_change[market_goods == singles[:, None]] = 1  # also where the price is unknown
+    return units @ jacobian @ price_change.T, units @ quantity, goods.price[singles], singles

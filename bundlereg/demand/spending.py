@@ -1,4 +1,9 @@
-"""Constant expenditure: a consumer spends a fixed sum on what she chooses, so that q_j = budget * s_j / p_j."""
+"""Constant expenditure: a consumer spends a fixed budget on whatever she chooses, so that
+
+    q_j = budget * s_j / p_j.
+
+The shares s of the budget come from another demand system, which takes ln p in the place of price.
+"""
 
 from dataclasses import dataclass
 
@@ -11,10 +16,13 @@ from bundlereg.demand.interface import Choices, Demand, DemandSystem, Goods, Res
 from bundlereg.errors import DataError
 from bundlereg.require import require_memory
 
+#: Roughly how many square matrices of a market's products are held at once.
+_SQUARE_MATRICES = 4
+
 
 @dataclass(frozen=True)
 class SpendingSystem(DemandSystem):
-    """`shares` is the demand for parts of the `budget`, which is by market. Its prices are the logs of these."""
+    """`shares` gives the shares of the budget at log prices. `budget` is by market."""
 
     goods: Goods
     shares: DemandSystem
@@ -22,36 +30,48 @@ class SpendingSystem(DemandSystem):
 
     def footprint(self) -> Ints:
         sizes = self.goods.markets.sizes
-        require_memory(4 * int(sizes.max()) ** 2, f"`budget=` with {sizes.max():,} products", "Use smaller markets.")
+        largest = int(sizes.max())
+        require_memory(_SQUARE_MATRICES * largest**2, f"`budget=` with {largest:,} products", "Use smaller markets.")
         return np.maximum(self.shares.footprint(), sizes**2)
 
     def stack(self, batch: Batch) -> "SpendingDemand":
-        return SpendingDemand(self.shares.stack(batch), self.budget[batch.groups, None], batch.mask)
+        return SpendingDemand(shares=self.shares.stack(batch), budget=self.budget[batch.groups, None], mask=batch.mask)
 
     def choices(self, batch: Batch) -> Choices:
         raise DataError("`micro=` counts people, and shares of a `budget` are of money. Leave one of the two out.")
 
     def purchases(self, prices: Floats, sales: Floats, markets: Ints) -> tuple[Floats, Floats]:
-        return np.where(sales == 0, 0, sales * prices) / self.budget[self.goods.markets.codes], sales
+        spending = np.where(sales == 0, 0, sales * prices)  # a good that is not on sale may have no price
+        budget_share = spending / self.budget[self.goods.markets.codes]
+        return budget_share, sales
 
 
 @dataclass(frozen=True)
 class SpendingDemand(Demand):
+    """One batch of markets. `budget` is a column, with a row for each."""
+
     shares: Demand
     budget: Floats
     mask: Mask
 
     def take(self, markets: Ints) -> "SpendingDemand":
-        return SpendingDemand(self.shares.take(markets), self.budget[markets], self.mask[markets])
+        return SpendingDemand(shares=self.shares.take(markets), budget=self.budget[markets], mask=self.mask[markets])
 
     def respond(self, prices: Floats, start: Floats | None = None) -> Response:
-        with np.errstate(all="ignore"):
+        """Quantities, and their derivatives dq_j / dp_k = budget / (p_j p_k) * (ds_j / d ln p_k - s_j [j = k])."""
+        with np.errstate(all="ignore"):  # a market that fails is NaN
             prices = np.where(self.mask, prices, 1)
-            parts = self.shares.respond(np.log(prices), start)
-            units = self.budget / prices
-            matrix = parts.jacobian.dense()
-            diagonal_of(matrix)[:] -= parts.quantities
-            matrix *= units[:, :, None] / prices[:, None, :]
-            sensitivity = (1 + parts.sensitivity) / prices
-            surplus = self.budget[:, 0] * parts.surplus
-            return Response(units * parts.quantities, DenseJacobian(matrix), sensitivity, surplus, parts.start)
+            in_logs = self.shares.respond(np.log(prices), start)
+            share = in_logs.quantities
+            units_per_buyer = self.budget / prices
+
+            jacobian = in_logs.jacobian.dense()
+            diagonal_of(jacobian)[:] -= share
+            jacobian *= units_per_buyer[:, :, None] / prices[:, None, :]
+            return Response(
+                quantities=units_per_buyer * share,
+                jacobian=DenseJacobian(jacobian),
+                sensitivity=(1 + in_logs.sensitivity) / prices,  # the one is for the fewer units that each buyer takes
+                surplus=self.budget[:, 0] * in_logs.surplus,
+                start=in_logs.start,
+            )

@@ -1,26 +1,44 @@
-"""Nesting parameters as Bernstein polynomials in how close two products are (Monardo 2021, equations 19 and 20)."""
+"""Nesting parameters as a function of how close two products are. Monardo (2021), equations 19 and 20, are
 
-import itertools
+    d_ij = 1 - |x_i - x_j|,    mu_ij = sum over k = 0, ..., D of gamma_k C(D, k) d_ij^k (1 - d_ij)^(D - k).
+
+The characteristic x runs from 0 to 1, d is the *proximity*, and gamma_k multiplies the k-th Bernstein basis function of
+degree D. Since mu is linear in gamma, so is the inverse demand, and gamma can be estimated by linear regression.
+"""
+
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from bundlereg.arrays import Floats, Ints, Mask, diagonal_of
+from bundlereg.arrays import Floats, Ints, diagonal_of
 from bundlereg.data.groups import Batch, Groups
+from bundlereg.demand.flexible.pairs import PairShares
 from bundlereg.require import require_memory
+
+#: Roughly how many square matrices of a market's products are held at once.
+_SQUARE_MATRICES = 8
 
 
 def bernstein(degree: int, k: int, proximity: Floats) -> Floats:
-    return math.comb(degree, k) * proximity**k * (1 - proximity) ** (degree - k)
+    """The basis function C(D, k) d^k (1 - d)^(D - k). Repeated multiplication is much faster than numpy's powers."""
+    values = np.full(proximity.shape, float(math.comb(degree, k)))
+    for _ in range(k):
+        values *= proximity
+    if k < degree:
+        distance = 1 - proximity
+        for _ in range(degree - k):
+            values *= distance
+    return values
 
 
 @dataclass(frozen=True)
 class Proximity:
-    """`position` has each row's characteristics, scaled so that the estimation sample spans 0 to 1.
+    """`position[row, column]` holds the characteristics x, scaled so that the estimation sample spans 0 to 1.
 
-    The columns' mappings add up. Each basis sums to one, so all but the first column leave out their function 0.
+    With several columns, each has its own polynomial, and mu is their sum. A column's basis functions add up to one,
+    and only one constant is identified. So every column but the first leaves out its function k = 0.
     """
 
     markets: Groups
@@ -29,58 +47,68 @@ class Proximity:
 
     @property
     def functions(self) -> list[tuple[int, int]]:
-        """Each parameter's column and basis function."""
-        return [(c, k) for c in range(self.position.shape[1]) for k in range(c > 0, self.degree + 1)]
+        """For each gamma, its column and the k of its basis function."""
+        return [(column, k) for column in range(self.position.shape[1]) for k in self._orders(column)]
+
+    def _orders(self, column: int) -> range:
+        """The k of a column's basis functions."""
+        first = 0 if column == 0 else 1
+        return range(first, self.degree + 1)
 
     def footprint(self) -> Ints:
         largest = int(self.markets.sizes.max())
         require_memory(
-            8 * largest**2, f"The pairs of a market of {largest:,} products", "Use `GNE` for markets this large."
+            _SQUARE_MATRICES * largest**2,
+            f"The pairs of a market of {largest:,} products",
+            "Use `GNE` for markets this large.",
         )
         return self.markets.sizes**2
 
     def basis(self, batch: Batch) -> Iterator[Floats]:
-        """For each parameter, its basis function at every pair of different products."""
-        pairs = _pairs(batch.mask)
-        for column, functions in itertools.groupby(self.functions, lambda function: function[0]):
+        """For each gamma in turn, its basis function by market and pair of products. It is zero where i = j."""
+        is_padding = ~batch.mask
+        for column in range(self.position.shape[1]):
             x = self.position[batch.rows, column]
-            far = np.minimum(np.abs(x[:, :, None] - x[:, None, :]), 1)
-            for _, k in functions:
-                values = pairs * float(math.comb(self.degree, k))
-                for factor in [1 - far] * k + [far] * (self.degree - k):
-                    values *= factor
+            # A new product may lie outside the range of the estimation sample.
+            proximity = np.maximum(1 - np.abs(x[:, :, None] - x[:, None, :]), 0)
+            for k in self._orders(column):
+                values = bernstein(self.degree, k, proximity)
+                diagonal_of(values)[:] = 0
+                values[is_padding] = 0  # its rows
+                values.mT[is_padding] = 0  # its columns
                 yield values
 
     def mu(self, batch: Batch, gamma: Floats) -> Floats:
-        total = np.zeros((*batch.mask.shape, batch.mask.shape[1]))
-        for weight, values in zip(gamma, self.basis(batch)):
-            total += weight * values
-        return total
+        """Equation 20, by market and pair of products."""
+        markets, products = batch.mask.shape
+        mu = np.zeros((markets, products, products))
+        for coefficient, basis in zip(gamma, self.basis(batch)):
+            mu += coefficient * basis
+        return mu
+
+    def share_terms(self, share: Floats) -> Floats:
+        """The regressors that gamma multiplies, by row and gamma: equation 2's sum with a basis function for mu."""
+        terms = np.empty((len(share), len(self.functions)), order="F")
+        for batch in self.markets.batches(footprint=self.footprint()):
+            pairs = PairShares(np.log(share[batch.rows]))
+            by_gamma = [pairs.share_term(basis) for basis in self.basis(batch)]
+            batch.scatter(terms, np.stack(by_gamma, axis=2))
+        return terms
 
     def neighbour_sums(self, values: Floats) -> Floats:
-        """By row, parameter and column of `values`: its sum over the other products, weighted by the basis function."""
+        """By row j, gamma and column of `values`: the sum over other products i of basis(d_ij) values_i."""
         sums = np.empty((len(values), len(self.functions), values.shape[1]))
         for batch in self.markets.batches(footprint=self.footprint()):
-            batch.scatter(sums, np.stack([basis @ values[batch.rows] for basis in self.basis(batch)], axis=2))
+            by_gamma = [basis @ values[batch.rows] for basis in self.basis(batch)]
+            batch.scatter(sums, np.stack(by_gamma, axis=2))
         return sums
 
     def neighbour_gaps(self, values: Floats) -> tuple[Floats, Floats]:
-        """Each row's sums of the basis functions, and its `neighbour_sums` of the others' values less its own."""
+        """The sums over other products i of basis(d_ij), and of basis(d_ij) (values_i - values_j).
+
+        The first are by row j and gamma. The second also have an axis for the columns of `values`.
+        """
         sums = self.neighbour_sums(np.column_stack([np.ones(len(values)), values]))
-        return sums[:, :, 0], sums[:, :, 1:] - sums[:, :, :1] * values[:, None, :]
-
-    def share_terms(self, share: Floats) -> Floats:
-        """For each parameter, the sum over other products i of its basis function times ln(s_j / (s_i + s_j))."""
-        terms = np.empty((len(share), len(self.functions)), order="F")
-        for batch in self.markets.batches(footprint=self.footprint()):
-            within = -np.log1p(share[batch.rows][:, None, :] / share[batch.rows][:, :, None])
-            batch.scatter(
-                terms, np.stack([np.einsum("mji,mji->mj", basis, within) for basis in self.basis(batch)], axis=2)
-            )
-        return terms
-
-
-def _pairs(mask: Mask) -> Mask:
-    pairs = mask[:, :, None] & mask[:, None, :]
-    diagonal_of(pairs)[:] = False
-    return pairs
+        counts = sums[:, :, 0]
+        gaps = sums[:, :, 1:] - counts[:, :, None] * values[:, None, :]
+        return counts, gaps

@@ -1,8 +1,13 @@
-"""Generalized entropy demand whose nests hold fractions of products, or the outside good.
+"""Generalized entropy demand whose nests hold fractions of products, or of the outside good.
 
-With a_gj of alternative j in nest g, and q_g the sum of a_gj q_j, Fosgerau, de Palma and Monardo's (2018) generator is
-ln S_j = ln q_j - sum over g of mu_g a_gj ln(q_j / q_g). Mean utility is ln S_j - ln S_0. Surplus is -ln S_0, less its
-value when there is only the outside good.
+Nest g holds the fraction a_gj of alternative j, so its share s_g is the sum of a_gj s_j. The generator is
+
+    ln S_j = ln s_j - sum over g of mu_g a_gj ln(s_j / s_g),
+
+of which Example 3 of Fosgerau, de Palma and Monardo (2018) is a case. By their equation 5, delta_j = ln S_j - ln S_0.
+With r = s / s_0, for products and for nests, that is
+
+    delta_j = mu0_j ln r_j + sum over g of mu_g (a_gj - a_g0) ln r_g,    mu0_j = 1 - sum over g of mu_g a_gj.
 """
 
 from dataclasses import dataclass
@@ -13,15 +18,18 @@ from bundlereg.arrays import Floats, Ints, Mask, diagonal_of
 from bundlereg.data.groups import Batch
 from bundlereg.demand import inverse
 from bundlereg.demand.interface import Demand, DemandSystem, Goods, Response
-from bundlereg.demand.nested.nests import Nests
-from bundlereg.demand.nested.system import shares_from_ratios
+from bundlereg.demand.log_ratios import shares_from_ratios
+from bundlereg.demand.nested.nests import Nests, mu_of
 from bundlereg.demand.utility import MeanUtility
 from bundlereg.require import require_memory
+
+#: Roughly how many square matrices of a market's products are held at once.
+_SQUARE_MATRICES = 4
 
 
 @dataclass(frozen=True)
 class FractionSystem(DemandSystem):
-    """The fields are those of `EntropySystem`."""
+    """`mu` holds the nesting parameters. `guess` approximates each row's ln(s / s_0), and starts the search for it."""
 
     goods: Goods
     utility: MeanUtility
@@ -31,76 +39,112 @@ class FractionSystem(DemandSystem):
 
     def footprint(self) -> Ints:
         sizes = self.goods.markets.sizes
-        require_memory(4 * int(sizes.max()) ** 2, f"A market of {sizes.max():,} products", "Use whole nests.")
-        return sizes * np.maximum(sizes, self.nests.slots[2])
+        largest = int(sizes.max())
+        require_memory(_SQUARE_MATRICES * largest**2, f"A market of {largest:,} products", "Use whole nests.")
+        return sizes * np.maximum(sizes, self.nests.slots.nest_counts)
 
     def is_concave(self, markets: Ints) -> bool:
-        """Whether the consumer's problem has a maximum. With a negative mu, that is checked at the guessed shares."""
-        if (self.nests.memberships @ np.maximum(self.mu, 0) < 1).all():
+        """Whether the consumer's problem has a maximum. The reasoning is that of `EntropySystem.is_concave`."""
+        if self.nests.sums_below_one(np.maximum(self.mu, 0)):
             return True
-        stacks = map(self.stack, self.batches(markets))
-        return bool((self.nests.memberships @ self.mu < 1).all()) and all(
-            (np.linalg.eigvals(demand.inverse(demand.guess)[1]).real > 0).all() for demand in stacks
-        )
+        if not self.nests.sums_below_one(self.mu):
+            return False
+        return all(self.stack(batch).is_concave().all() for batch in self.batches(markets))
 
     def stack(self, batch: Batch) -> "FractionDemand":
-        (slots, parameter, counts) = self.nests.slots
-        layers = self.nests.layers
-        count, width = batch.rows.shape
-        parts = np.zeros((count, counts[batch.groups].max(), 1 + width))
-        mu = np.zeros((count, counts[batch.groups].max()))
-        lines = np.arange(count)[:, None]
-        slot = 1
-        for layer in layers:
-            for k, part in enumerate(layer.parts):
-                nest = slots[slot][batch.rows]
-                parts[lines, nest, 1 + np.arange(width)] = batch.gather(part)
-                parts[lines, nest, 0] = 0 if layer.outside is None else layer.outside[k]
-                mu[lines, nest] = np.append(self.mu, 0)[parameter[slot][batch.rows]]
+        slots = self.nests.slots
+        market_count, product_count = batch.rows.shape
+        nest_count = slots.nest_counts[batch.groups].max()
+        fraction = np.zeros((market_count, nest_count, 1 + product_count))
+        mu = np.zeros((market_count, nest_count))
+        market = np.arange(market_count)[:, None]
+        product = 1 + np.arange(product_count)
+
+        slot = 1  # the first slot is the whole market
+        for layer in self.nests.layers:
+            for slot_in_layer, row_fraction in enumerate(layer.fraction):
+                nest = slots.nest[slot][batch.rows]
+                fraction[market, nest, product] = batch.gather(row_fraction)
+                if layer.outside is not None:
+                    fraction[market, nest, 0] = layer.outside[slot_in_layer]
+                mu[market, nest] = mu_of(slots.parameter[slot][batch.rows], self.mu)
                 slot += 1
-        return FractionDemand(self.utility[batch.rows], batch.mask, parts, mu, batch.gather(self.guess))
+        return FractionDemand(
+            utility=self.utility[batch.rows], mask=batch.mask, fraction=fraction, mu=mu, guess=batch.gather(self.guess)
+        )
 
 
 @dataclass(frozen=True)
 class FractionDemand(Demand):
-    """`parts[m, g, j]` is how much of alternative j is in nest g. The outside good comes first."""
+    """`fraction[t, g, j]` is a_gj in market t, where j = 0 is the outside good. `mu` is by market and nest."""
 
     utility: MeanUtility
     mask: Mask
-    parts: Floats
+    fraction: Floats
     mu: Floats
     guess: Floats
 
     def take(self, markets: Ints) -> "FractionDemand":
         return FractionDemand(
-            self.utility[markets], self.mask[markets], self.parts[markets], self.mu[markets], self.guess[markets]
+            utility=self.utility[markets],
+            mask=self.mask[markets],
+            fraction=self.fraction[markets],
+            mu=self.mu[markets],
+            guess=self.guess[markets],
         )
 
-    def inverse(self, log_ratio: Floats) -> tuple[Floats, Floats]:
-        """Delta at these ln(s / s_0), and its derivative in them."""
-        totals, within = self._totals(log_ratio)
-        pull = self.mu[:, :, None] * (self.parts[:, :, 1:] - self.parts[:, :, :1]) * self.mask[:, None, :]
-        own = 1 - (self.mu[:, None, :] @ self.parts[:, :, 1:])[:, 0]
-        matrix = pull.mT @ within
-        diagonal_of(matrix)[:] += own
-        return own * log_ratio + (totals[:, None, :] @ pull)[:, 0], matrix
+    def inverse_demand(self, log_ratio: Floats) -> tuple[Floats, Floats]:
+        """Delta at these ln r_j, and its derivatives in them. That of ln r_g is the product's share of the nest."""
+        product_fraction = self.fraction[:, :, 1:]
+        outside_fraction = self.fraction[:, :, :1]
+        own_weight = 1 - (self.mu[:, None, :] @ product_fraction)[:, 0]
+        nest_weight = self.mu[:, :, None] * (product_fraction - outside_fraction) * self.mask[:, None, :]
+        log_nest_ratio, within = self._nest_totals(log_ratio)
+        delta = own_weight * log_ratio + (log_nest_ratio[:, None, :] @ nest_weight)[:, 0]
+
+        jacobian = nest_weight.mT @ within
+        diagonal_of(jacobian)[:] += own_weight
+        return delta, jacobian
+
+    def is_concave(self) -> Mask:
+        """By market: whether the consumer's problem has a maximum at the guessed shares."""
+        _, jacobian = self.inverse_demand(self.guess)
+        return inverse.is_concave(jacobian)
 
     def respond(self, prices: Floats, start: Floats | None = None) -> Response:
-        with np.errstate(all="ignore"):
-            delta, slope = self.utility(prices, self.mask)
-            log_ratio, matrix = inverse.solve(self.inverse, delta, self.guess if start is None else start)
-            share, _, value = shares_from_ratios(log_ratio, self.mask)
-            outside = self.parts[:, :, 0]
-            value = value - (self.mu * outside * (self._totals(log_ratio)[0] - np.log(outside + (outside == 0)))).sum(
-                axis=1
+        with np.errstate(all="ignore"):  # a market that fails is NaN
+            delta, price_slope = self.utility(prices, self.mask)
+            if start is None:
+                start = self.guess
+            log_ratio, delta_jacobian = inverse.solve(self.inverse_demand, delta, start)
+            share, _, inclusive_value = shares_from_ratios(log_ratio, self.mask)
+            return Response(
+                quantities=share,
+                jacobian=inverse.InverseJacobian(share, delta_jacobian, price_slope * self.mask),
+                sensitivity=-price_slope,
+                surplus=self._surplus(log_ratio, inclusive_value) / self.utility.value_of_money(self.mask),
+                start=log_ratio,
             )
-            jacobian = inverse.InverseJacobian(share, matrix, slope * self.mask)
-            return Response(share, jacobian, -slope, value / self.utility.value_of_money(self.mask), log_ratio)
 
-    def _totals(self, log_ratio: Floats) -> tuple[Floats, Floats]:
-        """Each nest's ln(q_g / q_0), or zero if it is empty; and each product's share of it."""
-        logs = np.where(self.parts > 0, np.pad(log_ratio, [(0, 0), (1, 0)])[:, None, :], -np.inf)
-        top = np.where(self.parts.any(axis=2), logs.max(axis=2), 0)
-        amounts = self.parts * np.exp(logs - top[:, :, None])
-        sums = np.where(self.parts.any(axis=2), amounts.sum(axis=2), 1)
-        return top + np.log(sums), amounts[:, :, 1:] / sums[:, :, None]
+    def _surplus(self, log_ratio: Floats, inclusive_value: Floats) -> Floats:
+        """Surplus in units of utility. By the paper's equations 5 and 7 it is
+
+            -ln S_0 = -ln s_0 - sum over g of mu_g a_g0 ln r_g.
+
+        It is measured from a market that has only the outside good, where s_0 = 1 and r_g = a_g0.
+        """
+        outside_fraction = self.fraction[:, :, 0]
+        log_nest_ratio, _ = self._nest_totals(log_ratio)
+        without_products = np.log(np.where(outside_fraction == 0, 1, outside_fraction))
+        return inclusive_value - (self.mu * outside_fraction * (log_nest_ratio - without_products)).sum(axis=1)
+
+    def _nest_totals(self, log_ratio: Floats) -> tuple[Floats, Floats]:
+        """Each nest's ln r_g, or zero if it is empty; and a_gj s_j / s_g, by market, nest and product."""
+        with_outside = np.pad(log_ratio, [(0, 0), (1, 0)])  # ln r_0 = 0
+        of_members = np.where(self.fraction > 0, with_outside[:, None, :], -np.inf)
+        has_members = self.fraction.any(axis=2)
+        # Each nest's largest term is taken out of its sum, so that nothing overflows.
+        largest = np.where(has_members, of_members.max(axis=2), 0)
+        terms = self.fraction * np.exp(of_members - largest[:, :, None])
+        total = np.where(has_members, terms.sum(axis=2), 1)
+        return largest + np.log(total), terms[:, :, 1:] / total[:, :, None]

@@ -1,0 +1,205 @@
+"""Shares and their derivatives where nests overlap.
+
+Write r_j = s_j / s_0 for product j, and r_g for the sum of r_j over nest g. Since ln(s_j / s_g) = ln r_j - ln r_g,
+equation 21 of Fosgerau, de Palma and Monardo (2018) says that mean utility is
+
+    delta_j = mu0_j ln r_j + sum over j's nests g of mu_g ln r_g,    mu0_j = 1 - sum of those mu_g.
+
+Given every nest's ln r_g, this gives each ln r_j. So Newton's method needs only one unknown for each nest. It finds
+the ln r_g at which each nest's products add up to its r_g.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from bundlereg.arrays import Floats, Ints, Mask, diagonal_of, log_sum_by, solve_each, sum_by
+from bundlereg.demand import inverse
+from bundlereg.demand.interface import Demand, Response
+from bundlereg.demand.log_ratios import shares_from_ratios
+from bundlereg.demand.low_rank import LowRankJacobian, number_across_markets
+from bundlereg.demand.nested.nests import FIRST_NEST, WHOLE_MARKET
+from bundlereg.demand.utility import MeanUtility
+from bundlereg.iteration import newton
+
+#: The largest residual of a solution, relative to what magnifies its rounding error. It is little more than that error.
+_TOLERANCE = 1e-14
+#: A Newton step this short, relative to mu0, leaves an error of about its square, and needs no further evaluation.
+_LAST_STEP = 1e-8
+#: Exponentials of numbers up to this size are far from overflow and underflow, and can be added up as they are.
+_SAFE_EXPONENT = 100.0
+
+
+@dataclass(frozen=True)
+class StackedNests:
+    """The nests of a batch of markets.
+
+    `nest[c, t, j]` is the nest in slot c of product j in market t, and `mu[t, g]` is the parameter of nest g.
+    `log_ratio` is ln r_j, by market and product. `log_nest_ratio` is ln r_g, by market and nest.
+    """
+
+    mask: Mask
+    nest: Ints
+    mu: Floats
+
+    def take(self, markets: Ints) -> "StackedNests":
+        return StackedNests(mask=self.mask[markets], nest=self.nest[:, markets], mu=self.mu[markets])
+
+    @cached_property
+    def flat_nest(self) -> Ints:
+        return number_across_markets(self.nest, self.mu.shape[1])
+
+    @cached_property
+    def own_weight(self) -> Floats:
+        """mu0, by market and product."""
+        return 1 - self.by_slot(self.mu).sum(axis=0)
+
+    @cached_property
+    def least_own_weight(self) -> Floats:
+        """By market."""
+        return np.abs(self.own_weight).min(axis=1)
+
+    def by_slot(self, by_nest: Floats) -> Floats:
+        """From values by market and nest, the value of the nest in each slot of each product."""
+        return by_nest.ravel()[self.flat_nest]
+
+    def totals(self, values: Floats) -> Floats:
+        """By market and nest, the sum of its products' `values`. An empty nest gets one, which has a logarithm."""
+        totals = sum_by(self.flat_nest, values, self.mu.size).reshape(self.mu.shape)
+        totals[totals == 0] = 1
+        return totals
+
+    def log_ratio(self, delta: Floats, log_nest_ratio: Floats) -> Floats:
+        """The equation above, solved for ln r_j."""
+        nest_terms = self.by_slot(self.mu * log_nest_ratio).sum(axis=0)
+        return (delta - nest_terms) / self.own_weight
+
+    def log_nest_ratio(self, log_ratio: Floats) -> Floats:
+        """The logarithm of each nest's sum of r_j."""
+        if np.abs(log_ratio).max() < _SAFE_EXPONENT:
+            return np.log(self.totals(np.exp(log_ratio)))
+        return log_sum_by(self.flat_nest, log_ratio, self.mu.size).reshape(self.mu.shape)
+
+    def newton_matrix(self, within: Floats, mu: Floats) -> Floats:
+        """I + P diag(mu), where P_gh adds up (s_j / s_g) / mu0_j over the products that are in both g and h.
+
+        It is minus the Jacobian of the residual of `_NestResidual`. `within` is s_j / s_g, by slot, market and product.
+        """
+        markets, nests = mu.shape
+        terms = within * self.mask / self.own_weight
+        overlap = sum_by(self._nest_pairs, terms[:, None], markets * nests * nests).reshape(markets, nests, nests)
+        matrix = overlap * mu[:, None, :]
+        diagonal_of(matrix)[:] += 1
+        return matrix
+
+    @cached_property
+    def _nest_pairs(self) -> Ints:
+        """By two slots, market and product: the entry of their two nests in a flattened (market, nest, nest) array."""
+        return self.flat_nest[:, None] * self.mu.shape[1] + self.nest[None]
+
+
+@dataclass(frozen=True)
+class EntropyDemand(Demand):
+    """One batch of markets. `guess` approximates ln r_j."""
+
+    utility: MeanUtility
+    nests: StackedNests
+    guess: Floats
+
+    def take(self, markets: Ints) -> "EntropyDemand":
+        return EntropyDemand(utility=self.utility[markets], nests=self.nests.take(markets), guess=self.guess[markets])
+
+    def respond(self, prices: Floats, start: Floats | None = None) -> Response:
+        """Solve for the shares. Surplus is -ln s_0, by the paper's equations 5 and 7, over the value of money."""
+        mask = self.nests.mask
+        nests = self._without_whole_market
+        with np.errstate(all="ignore"):  # a market that fails is NaN
+            delta, price_slope = self.utility(prices, mask)
+            if start is None:
+                start = nests.log_nest_ratio(self.guess)
+            log_nest_ratio = _solve(nests, delta, start)
+            log_ratio = nests.log_ratio(delta, log_nest_ratio)
+            share, log_inside_odds, inclusive_value = shares_from_ratios(log_ratio, mask)
+            jacobian = self._jacobian(share, log_inside_odds, price_slope)
+            return Response(
+                quantities=share,
+                jacobian=jacobian,
+                sensitivity=-price_slope,
+                surplus=inclusive_value / self.utility.value_of_money(mask),
+                start=log_nest_ratio,
+                direct=jacobian.scale * price_slope,
+            )
+
+    def is_concave(self) -> Mask:
+        """By market: whether the consumer's problem has a maximum, and not a saddle, at the guessed shares."""
+        nests = self.nests
+        within = np.exp(self.guess - nests.by_slot(nests.log_nest_ratio(self.guess)))
+        # This matrix has the eigenvalues of diag(1 / mu0) d delta / d ln r, apart from some that are one.
+        return inverse.is_concave(nests.newton_matrix(within, nests.mu))
+
+    @cached_property
+    def _without_whole_market(self) -> StackedNests:
+        """The nests without the first slot, which only the derivatives need."""
+        return replace(self.nests, nest=self.nests.nest[1:])
+
+    def _jacobian(self, share: Floats, log_inside_odds: Floats, price_slope: Floats) -> LowRankJacobian:
+        """The derivatives of shares, as the inverse of those of delta. With U_jg = 1 if product j is in nest g,
+
+            d delta / ds = diag(mu0_j / s_j) + U diag(mu_g / s_g) U' + 1 1' / s_0.
+
+        The last term is that of one more nest, which holds every product and has mu = (1 - s_0) / s_0. With that nest
+        in U, Woodbury's identity gives
+
+            ds / d delta = D - D U K U' D,    D = diag(s_j / mu0_j),    K = diag(mu) (I + P diag(mu))^-1 diag(1 / s_g).
+        """
+        nests = self.nests
+        mu = nests.mu.copy()
+        mu[:, WHOLE_MARKET] = np.exp(log_inside_odds)
+        nest_share = nests.totals(share)
+        matrix = nests.newton_matrix(share / nests.by_slot(nest_share), mu)
+        identity = np.broadcast_to(np.eye(mu.shape[1]), matrix.shape)
+        core = mu[:, :, None] * solve_each(matrix, identity) / nest_share[:, None, :]
+        return LowRankJacobian(scale=share / nests.own_weight, nest=nests.nest, core=core, price_slope=price_slope)
+
+
+def _solve(nests: StackedNests, delta: Floats, start: Floats) -> Floats:
+    """Each nest's ln r_g at these mean utilities."""
+
+    def restrict(markets: Ints) -> Callable[[Floats], _NestResidual]:
+        return partial(_NestResidual, nests.take(markets), delta[markets])
+
+    log_nest_ratio, _ = newton.solve(partial(_NestResidual, nests, delta), start, restrict=restrict)
+    return log_nest_ratio
+
+
+class _NestResidual:
+    """ln(sum of r_j over nest g) - ln r_g at a `trial` ln r_g, as `newton.solve` reads it."""
+
+    def __init__(self, nests: StackedNests, delta: Floats, trial: Floats) -> None:
+        self.nests = nests
+        self.log_ratio = nests.log_ratio(delta, trial)
+        self.log_total = nests.log_nest_ratio(self.log_ratio)
+        matters = nests.mu != 0
+        self.residual = np.where(matters, self.log_total - trial, 0)
+        # Rounding error in the residual grows with the size of the logarithms, and with 1 / mu0.
+        magnitude = (1 + np.abs(trial * matters).max(axis=1)) / nests.least_own_weight
+        self.is_solved = np.abs(self.residual).max(axis=1) <= _TOLERANCE * magnitude
+
+    @cached_property
+    def error(self) -> Floats:
+        return np.sqrt(np.vecdot(self.residual, self.residual))
+
+    @cached_property
+    def step(self) -> Floats:
+        within = np.exp(self.log_ratio - self.nests.by_slot(self.log_total))
+        matrix = self.nests.newton_matrix(within, self.nests.mu)
+        step = np.zeros(self.residual.shape)
+        step[:, FIRST_NEST:] = solve_each(matrix[:, FIRST_NEST:, FIRST_NEST:], self.residual[:, FIRST_NEST:])
+        return step
+
+    @property
+    def is_last_step(self) -> Mask:
+        step_length = np.sqrt(np.vecdot(self.step, self.step))
+        return step_length + self.error < _LAST_STEP * self.nests.least_own_weight
