@@ -21,17 +21,22 @@ from bundlereg.formula.columns import matrix
 from bundlereg.formula.columns.context import Context
 from bundlereg.formula.columns.functions import BUILDERS
 from bundlereg.formula.language.terms import Term, called, factors_of, names_in, parse, source, syntax
+from bundlereg.formula.neighbours import count_close, squared_distances
 from bundlereg.notes import Notes
 from bundlereg.require import require_choice
 
 #: Maps columns to their sums over each product's neighbours, once for each named share term of a model.
 NeighbourSums = Callable[[Floats], dict[str, Floats]]
+#: Columns by their names.
 Named = dict[str, Floats]
+
+#: A count that is added up from fractions is whole but for rounding. Above this, it is at least one.
+_NOT_ZERO = 0.5
 
 
 @dataclass(frozen=True)
 class Builders:
-    """Evaluates builder calls on a table."""
+    """Evaluates builder calls on a table. A call in a formula goes to the method of the same name."""
 
     table: Table
     context: Context
@@ -40,32 +45,41 @@ class Builders:
 
     def expand(self, terms: Sequence[Term]) -> tuple[list[Term], dict[str, Named]]:
         """The terms with each builder call turned into a name, and the columns that those names stand for."""
-        ready = {f.expr: self._call(syntax(f), f.expr) for f in factors_of(terms) if called(syntax(f)) in BUILDERS}
-        named = [
-            type(term)(type(f)(f.expr, eval_method="lookup") if f.expr in ready else f for f in term.factors)
-            for term in terms
-        ]
-        refuse_builders(named, "inside another function")
-        return named, ready
+        built = {}
+        for factor in factors_of(terms):
+            if called(syntax(factor)) in BUILDERS:
+                built[factor.expr] = self._call(syntax(factor), factor.expr)
+
+        expanded = []
+        for term in terms:
+            # A factor that is to be looked up is taken for the name of a column, and not evaluated.
+            factors = [
+                type(factor)(factor.expr, eval_method="lookup") if factor.expr in built else factor
+                for factor in term.factors
+            ]
+            expanded.append(type(term)(factors))
+        refuse_builders(expanded, "inside another function")
+        return expanded, built
 
     def cost_shifters(self, terms: Sequence[Term]) -> tuple[list[Term], dict[str, Named]]:
         """The terms other than `cost_sums(...)`, and the arguments of each such call. The family builds those later."""
-        calls = [term for term in terms if any(called(syntax(f)) == "cost_sums" for f in term.factors)]
+        calls = [term for term in terms if any(called(syntax(factor)) == "cost_sums" for factor in term.factors)]
         for term in calls:
             node: Any = syntax(term.factors[0])
             if len(term.factors) > 1 or not node.args or node.keywords:
                 raise FormulaError(f"Cannot read `{term}`. Write `cost_sums(w, ...)` as a term of its own.")
         shifters = {str(term): self._arguments(syntax(term.factors[0])) for term in calls}
-        return [term for term in terms if term not in calls], shifters
+        other_terms = [term for term in terms if term not in calls]
+        return other_terms, shifters
 
     def blp(self, x: Named) -> Named:
         """Sums over the firm's other products, and over its rivals' (Berry, Levinsohn and Pakes 1995)."""
         markets = self.table.submarkets.groups
         firms = self._firms()
         names, values = self._with_count(x)
-        own = firms.sum(values)[firms.codes]
-        rivals = np.where(self._alone(firms, markets), 0, markets.sum(values)[markets.codes] - own)
-        return self._where_owned(_label({"own": own - values, "rival": rivals}, names))
+        firm_total = firms.sum(values)[firms.codes]
+        market_total = markets.sum(values)[markets.codes]
+        return self._own_and_rival(names, firms, own=firm_total - values, rival=market_total - firm_total)
 
     def nest_sums(self, x: Named) -> Named:
         """Sums over the product's neighbours, once for each share term of the model."""
@@ -76,44 +90,82 @@ class Builders:
         return _label(sums, names)
 
     def differentiation(self, x: Named, kind: DifferentiationKind = "quadratic") -> Named:
-        """Gandhi and Houde's (2019) measures of isolation, among the firm's other products and among its rivals'."""
+        """Gandhi and Houde's (2019) measures of isolation, among the firm's other products and among its rivals'.
+
+        The quadratic kind adds up (x_i - x_j)^2. The local kind counts the products i for which |x_i - x_j| is less
+        than the root mean square of that difference, over all pairs within a market.
+        """
         require_choice("kind", kind, DifferentiationKind)
         markets = self.table.submarkets.groups
         firms = self._firms()
-        own, every = np.empty((2, len(self.table), len(x)))
+        in_firm = np.empty((len(self.table), len(x)))
+        in_market = np.empty((len(self.table), len(x)))
         for k, values in enumerate(x.values()):
             if kind == "quadratic":
-                own[:, k] = _squared_distances(firms, values)
-                every[:, k] = _squared_distances(markets, values)
+                in_firm[:, k] = squared_distances(firms, values)
+                in_market[:, k] = squared_distances(markets, values)
             else:
-                pairs = float(markets.others(np.isfinite(values) * 1.0)[np.isfinite(values)].sum())
-                radius = np.sqrt(np.nansum(_squared_distances(markets, values)) / max(pairs, 1))
-                own[:, k] = _close(firms, values, radius)
-                every[:, k] = _close(markets, values, radius)
-        rivals = np.where(self._alone(firms, markets), 0, every - own)
-        return self._where_owned(_label({"own": own, "rival": rivals}, list(x)))
+                known = np.isfinite(values)
+                pair_count = float(markets.others(known.astype(float))[known].sum())
+                radius = np.sqrt(np.nansum(squared_distances(markets, values)) / max(pair_count, 1))
+                in_firm[:, k] = count_close(firms, values, radius)
+                in_market[:, k] = count_close(markets, values, radius)
+        return self._own_and_rival(list(x), firms, own=in_firm, rival=in_market - in_firm)
 
     def hausman(self, x: Named, by: Any = None) -> Named:
         """The product's mean value in the other markets that share `by` (Hausman 1996). NaN if there are none."""
         keys = [self.table.columns.levels([name], "`by`").codes for name in as_list(by)]
-        pool = Groups.of(self.table.products.codes, *keys)
-        here = Groups.of(pool.codes, self.table.markets.codes)
+        all_markets = Groups.of(self.table.products.codes, *keys)
+        own_market = Groups.of(all_markets.codes, self.table.markets.codes)
+
+        def in_other_markets(values: Floats) -> Floats:
+            return all_markets.sum(values)[all_markets.codes] - own_market.sum(values)[own_market.codes]
+
         means = {}
         for name, values in x.items():
-            # Household groups repeat a product within its market, so each market is first reduced to one value.
+            # Household groups repeat a product within its market, so its rows there share a weight of one.
             known = np.isfinite(values)
-            weight = known / np.maximum(here.sum(known * 1.0), 1)[here.codes]
-            parts = np.column_stack([weight, weight * np.nan_to_num(values)])
-            count, total = (pool.sum(parts)[pool.codes] - here.sum(parts)[here.codes]).T
-            means[name] = np.where(count > 0.5, total / np.maximum(count, 0.5), np.nan)
+            weight = known / np.maximum(own_market.sum(known), 1)[own_market.codes]
+            count = in_other_markets(weight)
+            total = in_other_markets(weight * np.nan_to_num(values))
+            means[name] = np.where(count > _NOT_ZERO, total / np.maximum(count, _NOT_ZERO), np.nan)
         return means
 
+    def _call(self, node: Any, text: str) -> Named:
+        """The columns of one builder call, which was written as `text`."""
+        name = node.func.id
+        builder = getattr(self, name)
+        x = self._arguments(node)
+        options = {keyword.arg: self._option(keyword.value) for keyword in node.keywords}
+        allowed = list(inspect.signature(builder).parameters)[1:]  # those after x
+        lacks_columns = not x and name in ("differentiation", "hausman")
+        if lacks_columns or not set(options) <= set(allowed):
+            usage = ", ".join(["x, ...", *(f"{option}=..." for option in allowed)])
+            raise FormulaError(f"Cannot read `{text}`. Write `{name}({usage})`.")
+        if name == "hausman" and len(node.args) > 1 and "by" not in options:
+            self._warn_of_grouping(node.args[-1], text)
+        return builder(x, **options)
+
+    def _warn_of_grouping(self, last_argument: ast.expr, text: str) -> None:
+        """A last column of `hausman` that is constant within each market was probably meant for `by`."""
+        if not isinstance(last_argument, ast.Name):
+            return
+        column = self.table.columns[last_argument.id]
+        level = factorize(column)[0]
+        markets = self.table.markets.groups
+        if (level == level[markets.first][markets.codes]).all():
+            self.notes.warn(
+                "averaged-grouping",
+                f"`{text}` averages `{column.name}` too. To average within it, write `by={column.name}`.",
+            )
+
     def _arguments(self, node: Any) -> Named:
+        """The columns that a call's positional arguments stand for."""
         x: Named = {}
-        columns = self.table.columns
         for argument in node.args:
             code = source(argument)
-            if isinstance(argument, ast.BinOp) and isinstance(argument.op, ast.Add) and len(names_in(argument)[0]) > 1:
+            is_sum = isinstance(argument, ast.BinOp) and isinstance(argument.op, ast.Add)
+            if is_sum and len(names_in(argument)[0]) > 1:
                 self.notes.warn(
                     "summed-argument",
                     f"`{source(node)}` uses the one column `{code}`. For several, put commas between them; for the "
@@ -122,28 +174,11 @@ class Builders:
             if called(argument) == "hausman" and called(node) == "cost_sums":
                 x |= {f"{code}[{name}]": values for name, values in self._call(argument, code).items()}
                 continue
-            terms = parse("0 + " + (f"`{argument.id}`" if isinstance(argument, ast.Name) else f"{{{code}}}"))
-            made, values = matrix.build(terms, columns, self.context)
-            x |= dict(zip(made.names, values.T))
+            # In a formula, backquotes mark the name of a column, and braces mark Python code.
+            quoted = f"`{argument.id}`" if isinstance(argument, ast.Name) else "{" + code + "}"
+            columns, values = matrix.build(parse(f"0 + {quoted}"), self.table.columns, self.context)
+            x |= dict(zip(columns.names, values.T))
         return x
-
-    def _call(self, node: Any, text: str) -> Named:
-        builder = getattr(self, node.func.id)
-        x = self._arguments(node)
-        options = {word.arg: self._option(word.value) for word in node.keywords}
-        allowed = list(inspect.signature(builder).parameters)[1:]
-        if not set(options) <= set(allowed) or (not x and node.func.id in ("differentiation", "hausman")):
-            usage = ", ".join(["x, ...", *(f"{name}=..." for name in allowed)])
-            raise FormulaError(f"Cannot read `{text}`. Write `{node.func.id}({usage})`.")
-        if node.func.id == "hausman" and len(node.args) > 1 and "by" not in options:
-            last = self.table.columns[node.args[-1].id] if isinstance(node.args[-1], ast.Name) else None
-            markets = self.table.markets.groups
-            if last is not None and (factorize(last)[0] == factorize(last)[0][markets.first][markets.codes]).all():
-                self.notes.warn(
-                    "averaged-grouping",
-                    f"`{text}` averages `{last.name}` too. To average within it, write `by={last.name}`.",
-                )
-        return builder(x, **options)
 
     def _option(self, node: ast.expr) -> Any:
         """A keyword's value, in which a column may be named with or without quotes."""
@@ -156,67 +191,46 @@ class Builders:
     def _firms(self) -> Groups:
         return Groups.of(self.table.submarkets.codes, self.table.firms.codes)
 
-    def _where_owned(self, columns: Named) -> Named:
-        """Sums by firm are unknown in a market where an owner is missing."""
+    def _own_and_rival(self, names: list[str], firms: Groups, *, own: Floats, rival: Floats) -> Named:
+        """Label sums over the firm's other products and over its rivals'. Each has a column for each of the `names`."""
+        # A firm without rivals must get zero, and not the rounding error of a difference.
+        submarkets = self.table.submarkets.groups
+        has_no_rivals = firms.sizes[firms.codes] == submarkets.sizes[submarkets.codes]
+        columns = _label({"own": own, "rival": np.where(has_no_rivals[:, None], 0, rival)}, names)
+
+        # Sums by firm are unknown in a market where an owner is missing.
         markets = self.table.markets.groups
-        if not (unknown := markets.any(self.table.unowned)[markets.codes]).any():
+        unknown = markets.any(self.table.unowned)[markets.codes]
+        if not unknown.any():
             return columns
         return {name: np.where(unknown, np.nan, values) for name, values in columns.items()}
 
-    @staticmethod
-    def _alone(firms: Groups, markets: Groups) -> Any:
-        """Rows of a firm without rivals, whose rival sums must be zero and not rounding error."""
-        return (firms.sizes[firms.codes] == markets.sizes[markets.codes])[:, None]
-
     def _with_count(self, x: Named) -> tuple[list[str], Floats]:
-        return ["count", *x], np.nan_to_num(np.column_stack([np.ones(len(self.table)), *x.values()]))
+        """The names and values of the columns, after a column of ones whose sums count products."""
+        values = np.column_stack([np.ones(len(self.table)), *x.values()])
+        return ["count", *x], np.nan_to_num(values)
 
 
 def builder_of(name: str) -> str | None:
     """The builder that made the instrument of this name, if one did."""
-    return next((builder for builder in BUILDERS if name.startswith(f"{builder}(")), None)
+    for builder in BUILDERS:
+        if name.startswith(f"{builder}("):
+            return builder
+    return None
 
 
 def refuse_builders(terms: Sequence[Term], place: str) -> None:
-    """Builders make instruments only."""
+    """Refuse a builder anywhere in these terms, since builders make instruments only."""
     for factor in factors_of(terms):
-        if names := [name for node in ast.walk(syntax(factor)) if (name := called(node)) in BUILDERS]:
-            raise FormulaError(
-                f"`{names[0]}(...)` builds instruments, and cannot stand {place}. "
-                f"Put it after the `|`, as in `share ~ price + x | {names[0]}(x)`."
-            )
+        for node in ast.walk(syntax(factor)):
+            name = called(node)
+            if name in BUILDERS:
+                raise FormulaError(
+                    f"`{name}(...)` builds instruments, and cannot stand {place}. "
+                    f"Put it after the `|`, as in `share ~ price + x | {name}(x)`."
+                )
 
 
 def _label(blocks: dict[str, Floats], names: list[str]) -> Named:
+    """Name column k of each block "block: names[k]"."""
     return {f"{block}: {name}": values[:, k] for block, values in blocks.items() for k, name in enumerate(names)}
-
-
-def _squared_distances(groups: Groups, values: Floats) -> Floats:
-    """Each row's sum of squared differences from the rows of its group, without listing pairs."""
-    known = np.isfinite(values)
-    filled = np.nan_to_num(values)
-    count = groups.sum(known * 1.0)
-    # Measured from one member first, so that a constant column gives exact zeros.
-    filled = known * (filled - filled[groups.first][groups.codes])
-    centred = known * (filled - (groups.sum(filled) / np.maximum(count, 1))[groups.codes])
-    return np.where(known, count[groups.codes] * centred**2 + groups.sum(centred**2)[groups.codes], np.nan)
-
-
-def _close(groups: Groups, values: Floats, radius: float) -> Floats:
-    """How many other rows of its group lie within `radius` of each row."""
-    counts = np.zeros(len(values))
-    for batch in groups.batches():
-        stacked = batch.gather(values, np.nan)
-        order = np.argsort(stacked, axis=1)
-        width = stacked.shape[1]
-        ranked = np.pad(np.take_along_axis(stacked, order, 1), [(0, 0), (0, width)], constant_values=np.nan).ravel()
-        # By bisection, the last row above each one that is still near it.
-        first = (2 * width * np.arange(len(order))[:, None] + np.arange(width)).ravel()
-        last = first.copy()
-        own = ranked[first]
-        for step in 2 ** np.arange(width.bit_length())[::-1]:
-            last += step * (ranked.take(last + step) - own < radius)
-        below = np.arange(len(first)) - np.searchsorted(last, first)
-        np.put_along_axis(stacked, order, (last - first + below).reshape(order.shape), 1)
-        batch.scatter(counts, stacked)
-    return np.where(np.isfinite(values), counts, np.nan)

@@ -1,4 +1,8 @@
-"""What FIL can choose from the data: its instruments by the lasso, and its degree by cross-validation."""
+"""What FIL can choose from the data: its instruments by the lasso, and its degree by cross-validation.
+
+These are steps 1 and 0 of the guide in section 4.2 of Monardo (2021). The paper suggests cross-validation without
+giving a criterion, so that one is ours.
+"""
 
 import math
 from dataclasses import replace
@@ -6,75 +10,109 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bundlereg.arrays import Floats
+from bundlereg.arrays import Floats, Mask
 from bundlereg.data.groups import Groups
 from bundlereg.demand.flexible.proximity import Proximity
 from bundlereg.errors import DataError, IdentificationError
 from bundlereg.estimators import completion, regression
 from bundlereg.families.flexible.family import FlexibleFamily, restrictions
 from bundlereg.families.interface import ShareTerms
-from bundlereg.formula.design import Sources
+from bundlereg.formula.design import Design, Sources
 from bundlereg.formula.instruments import builder_of
 from bundlereg.numerics.linear import factor, lasso
-from bundlereg.numerics.linear.constrained import least_squares
+from bundlereg.numerics.linear.constrained import Constraints, least_squares
 from bundlereg.require import require_memory
 from bundlereg.sample import Sample
 
+#: The conventional number of folds.
 FOLDS = 5
-#: The lasso's polynomials and sums are built from at most this many variables.
+#: The lasso's polynomials and sums are built from at most this many variables, since each brings dozens of candidates.
 MOST_VARIABLES = 10
+#: For the check of memory: roughly how many polynomials and sums a variable brings, and how many copies are held.
+_CANDIDATES_PER_VARIABLE = 30
+_COPIES = 3
 
 
 def with_lasso_instruments(sample: Sample, family: FlexibleFamily) -> Sample:
     """The sample with one instrument for each endogenous term: its prediction from the exogenous variables."""
-    table = sample.table
     design = sample.design
-    absorber = sample.absorber
-    used = sample.design.used
-    proximity = family.proximity
-    terms = family.share_terms.columns
-    names = family.names
-    endogenous = design.endogenous if design.instrumented else design.regressors.involves_price
-    plain = [
-        z for name, z in zip(design.instrument_names, design.z.T) if builder_of(name) in (None, "hausman", "cost_sums")
-    ]
-    variables = np.column_stack(
-        [proximity.position, *(u for u in [*plain, *design.x.T[~endogenous]] if len(np.unique(u)) > 2)]
-    )
-    variables = np.nan_to_num((variables - np.nanmean(variables, axis=0)) / np.nanstd(variables, axis=0))
-    distinct = factor.independent(
-        factor.triangular(variables), range(variables.shape[1]), np.linalg.norm(variables, axis=0)
-    )
-    variables = variables[:, distinct[:MOST_VARIABLES]]
-    require_memory(
-        3 * len(table) * variables.shape[1] * (30 + len(names)), "The lasso's candidates", "Use `lasso=False`."
-    )
+    is_endogenous = design.endogenous if design.instrumented else design.regressors.involves_price
+    candidates = _candidates(sample, family, _variables(design, family.proximity, is_endogenous))
+    targets = np.column_stack([design.x[:, is_endogenous], family.share_terms.columns])
+    predictions, is_selected = _predict(sample, design.x[:, ~is_endogenous], candidates, targets)
 
+    # The formula's own instruments are the first candidates.
+    built_labels = [f"candidate {k}" for k in range(design.z.shape[1], candidates.shape[1])]
+    labels = [*design.instrument_names, *built_labels]
+    selected = {labels[k]: candidates[:, k] for k in np.flatnonzero(is_selected)}
+    target_names = [*np.array(design.names)[is_endogenous], *family.names]
+    with_predictions = replace(
+        design,
+        z=predictions,
+        instrument_names=tuple(f"lasso({name})" for name in target_names),
+        endogenous=is_endogenous,
+        instrumented=True,
+        behind=design,
+        is_predicted=True,
+        sources=Sources(selected, of_share_terms=True) if selected else None,
+    )
+    return replace(sample, design=with_predictions)
+
+
+def _variables(design: Design, proximity: Proximity, is_endogenous: Mask) -> Floats:
+    """The standardised variables from which candidates are built.
+
+    They are the proximity columns, the cost shifters and the exogenous regressors, without dummies or repeats.
+    """
+    shifters = [
+        values
+        for name, values in zip(design.instrument_names, design.z.T)
+        if builder_of(name) in (None, "hausman", "cost_sums")
+    ]
+    regressors = list(design.x.T[~is_endogenous])
+    not_dummies = [values for values in shifters + regressors if len(np.unique(values)) > 2]
+    variables = np.column_stack([proximity.position, *not_dummies])
+    standardised = np.nan_to_num((variables - np.nanmean(variables, axis=0)) / np.nanstd(variables, axis=0))
+    lengths = np.linalg.norm(standardised, axis=0)
+    independent = factor.independent(factor.triangular(standardised), range(len(lengths)), lengths)
+    return standardised[:, independent[:MOST_VARIABLES]]
+
+
+def _candidates(sample: Sample, family: FlexibleFamily, variables: Floats) -> Floats:
+    """The formula's instruments, sums over neighbours, and the polynomials and sums of the paper's step 1."""
+    table = sample.table
+    candidate_count = variables.shape[1] * (_CANDIDATES_PER_VARIABLE + len(family.names))
+    require_memory(_COPIES * len(table) * candidate_count, "The lasso's candidates", "Use `lasso=False`.")
     markets = table.markets.groups
     firms = Groups.of(markets.codes, table.firms.codes) if table.roles.firm in table.columns else None
-    counts, near = proximity.neighbour_gaps(variables)
-    candidates = np.column_stack(
-        [design.z, counts, near.reshape(len(table), -1), *lasso.candidates(variables, markets, firms)]
-    )
-    blocks = [
-        np.asfortranarray(block[used])
-        for block in (design.x[:, ~endogenous], candidates, np.column_stack([design.x[:, endogenous], terms]))
-    ]
-    lengths = [np.linalg.norm(block, axis=0) for block in blocks]
-    exogenous, pool, targets = map(absorber.remove, blocks)
+    counts, gaps = family.proximity.neighbour_gaps(variables)
+    of_paper = lasso.candidates(variables, markets, firms)
+    return np.column_stack([sample.design.z, counts, gaps.reshape(len(table), -1), *of_paper])
+
+
+def _predict(sample: Sample, exogenous: Floats, candidates: Floats, targets: Floats) -> tuple[Floats, Mask]:
+    """The lasso's prediction of each target, and which candidates it selected. Rows outside the regression get NaN.
+
+    The absorbed effects and the `exogenous` regressors are first removed from the candidates and the targets.
+    """
+    used = sample.design.used
+
+    def without_effects(columns: Floats) -> tuple[Floats, Floats]:
+        """The columns on the regression's rows net of the effects, and their lengths before."""
+        on_rows = np.asfortranarray(columns[used])
+        lengths = np.linalg.norm(on_rows, axis=0)
+        return sample.absorber.remove(on_rows), lengths
+
+    net_exogenous, exogenous_lengths = without_effects(exogenous)
+    net_candidates, candidate_lengths = without_effects(candidates)
+    net_targets, _ = without_effects(targets)
     if exogenous.shape[1]:
-        basis = factor.span(exogenous, lengths[0])
-        pool = pool - basis @ (basis.T @ pool)
-        targets = targets - basis @ (basis.T @ targets)
-    z = np.full((len(table), targets.shape[1]), np.nan)
-    z[used], selected = lasso.predictions(pool, targets, lengths[1])
-    labels = [*design.instrument_names, *(f"candidate {k}" for k in range(design.z.shape[1], len(selected)))]
-    chosen = {labels[k]: candidates[:, k] for k in np.flatnonzero(selected)}
-    sources = Sources(chosen, of_share_terms=True) if chosen else None
-    predicted = [*np.array(design.names)[endogenous], *names]
-    instruments = tuple(f"lasso({name})" for name in predicted)
-    made = replace(design, z=z, instrument_names=instruments, endogenous=endogenous, instrumented=True)
-    return replace(sample, design=replace(made, behind=design, is_predicted=True, sources=sources))
+        basis = factor.span(net_exogenous, exogenous_lengths)
+        net_candidates = net_candidates - basis @ (basis.T @ net_candidates)
+        net_targets = net_targets - basis @ (basis.T @ net_targets)
+    predictions = np.full(targets.shape, np.nan)
+    predictions[used], is_selected = lasso.predictions(net_candidates, net_targets, candidate_lengths)
+    return predictions, is_selected
 
 
 def cross_validate(sample: Sample, family: FlexibleFamily) -> pd.Series:
@@ -85,51 +123,69 @@ def cross_validate(sample: Sample, family: FlexibleFamily) -> pd.Series:
     no degree, they are completed with `cost_sums`, as the fit's will be.
     """
     design = sample.design
-    absorber = sample.absorber
-    folds = sample.rows_by_market
-    terms = family.share_terms.columns
-    top = family.proximity
-    if folds.count < FOLDS or not design.instrumented:
+    if sample.rows_by_market.count < FOLDS or not design.instrumented:
         raise DataError(f"`degree='cv'` needs instruments and at least {FOLDS} markets. Give the degree as a number.")
-    linear = regression.prepare(sample, ShareTerms.none(family.log_ratio), {}).identified()
-    included, excluded = np.split(linear.moments.basis, [linear.moments.included], axis=1)
-    data = np.column_stack(
-        [
-            linear.moments.x[:, linear.endogenous],
-            absorber.scale(absorber.remove(np.asfortranarray(terms[design.used]))),
-            linear.moments.y,
-        ]
-    )
-    data -= included @ (included.T @ data)
-    parts = [excluded[rows].T @ data[rows] for rows in (folds.codes % FOLDS == fold for fold in range(FOLDS))]
-    prices = int(linear.endogenous.sum())
+    z_regressors, z_share_terms, z_left = _moments_by_fold(sample, family)
+    instrument_count = z_left.shape[1]
+
     scores = {}
-    for degree in range(top.degree + 1):
-        lower = replace(top, degree=degree)
-        raised = _elevation(lower, top)
-        if prices + raised.shape[1] > excluded.shape[1]:
+    for degree in range(family.proximity.degree + 1):
+        lower = replace(family.proximity, degree=degree)
+        to_highest = _elevation(lower, family.proximity)
+        z_x = np.concatenate([z_regressors, z_share_terms @ to_highest], axis=2)
+        if z_x.shape[2] > instrument_count:
             break
-        moments = [(np.column_stack([part[:, :prices], part[:, prices:-1] @ raised]), part[:, -1]) for part in parts]
-        slopes, target = (sum(side) for side in zip(*moments))
-        constraints = restrictions(lower, family.counts @ raised, family.limit)
-        scores[degree] = sum(
-            np.sum((held - x @ least_squares(slopes - x, target - held, constraints)) ** 2) for x, held in moments
-        )
-    if not scores:
-        if any(name.startswith(("cost_sums(", "lasso(")) for name in design.instrument_names):
-            raise IdentificationError("There are too few instruments for any degree. Add `nest_sums(x)`.")
-        return cross_validate(completion.with_cost_sums(sample, family), family)
-    return pd.Series(scores, name="held-out objective").rename_axis("degree")
+        constraints = restrictions(lower, family.counts @ to_highest, family.limit)
+        scores[degree] = _held_out_objective(z_x, z_left, constraints)
+    if scores:
+        return pd.Series(scores, name="held-out objective").rename_axis("degree")
+    if any(name.startswith(("cost_sums(", "lasso(")) for name in design.instrument_names):
+        raise IdentificationError("There are too few instruments for any degree. Add `nest_sums(x)`.")
+    return cross_validate(completion.with_cost_sums(sample, family), family)
 
 
-def _elevation(lower: Proximity, top: Proximity) -> Floats:
-    """The coefficients at the higher degree of each basis function of the lower."""
+def _moments_by_fold(sample: Sample, family: FlexibleFamily) -> tuple[Floats, Floats, Floats]:
+    """Z' times the endogenous regressors, times the share terms, and times ln(s / s_0), on each fold's markets.
+
+    Z is an orthonormal basis of the excluded instruments, and everything is net of the exogenous regressors.
+    The first two axes of each result are (fold, instrument).
+    """
+    linear = regression.prepare(sample, ShareTerms.none(family.log_ratio), {}).identified()
+    moments = linear.moments
+    included, excluded = np.split(moments.basis, [moments.included], axis=1)
+    share_terms = np.asfortranarray(family.share_terms.columns[sample.design.used])
+    net_share_terms = sample.absorber.scale(sample.absorber.remove(share_terms))
+    regressors = moments.x[:, linear.endogenous]
+    columns = np.column_stack([regressors, net_share_terms, moments.y])
+    columns -= included @ (included.T @ columns)
+
+    fold_of_row = sample.rows_by_market.codes % FOLDS
+    sums = np.stack([excluded[fold_of_row == fold].T @ columns[fold_of_row == fold] for fold in range(FOLDS)])
+    regressor_count = regressors.shape[1]
+    return sums[:, :, :regressor_count], sums[:, :, regressor_count:-1], sums[:, :, -1]
+
+
+def _held_out_objective(z_x: Floats, z_y: Floats, constraints: Constraints) -> float:
+    """The sum over folds of |Z'y - Z'X b|^2, where b is fitted on the other folds. The arguments are by fold."""
+    objective = 0.0
+    for fold in range(FOLDS):
+        training_x = z_x.sum(axis=0) - z_x[fold]
+        training_y = z_y.sum(axis=0) - z_y[fold]
+        coefficients = least_squares(training_x, training_y, constraints)
+        objective += np.sum((z_y[fold] - z_x[fold] @ coefficients) ** 2)
+    return objective
+
+
+def _elevation(lower: Proximity, higher: Proximity) -> Floats:
+    """The matrix that turns gamma of a lower degree d into the gamma of degree n that gives the same mu.
+
+    Basis function k of degree d is the sum over i of C(d, k) C(n - d, i - k) / C(n, i) times function i of degree n.
+    """
     d = lower.degree
-    n = top.degree
-    matrix = np.zeros((len(top.functions), len(lower.functions)))
-    for (row, (column, i)), (place, (same, k)) in (
-        (a, b) for a in enumerate(top.functions) for b in enumerate(lower.functions)
-    ):
-        if column == same and k <= i:
-            matrix[row, place] = math.comb(d, k) * math.comb(n - d, i - k) / math.comb(n, i)
+    n = higher.degree
+    matrix = np.zeros((len(higher.functions), len(lower.functions)))
+    for higher_number, (higher_column, i) in enumerate(higher.functions):
+        for lower_number, (lower_column, k) in enumerate(lower.functions):
+            if higher_column == lower_column and k <= i:
+                matrix[higher_number, lower_number] = math.comb(d, k) * math.comb(n - d, i - k) / math.comb(n, i)
     return matrix

@@ -1,4 +1,8 @@
-"""FIL's fit, checked against its cost shifters."""
+"""The check that a fit of FIL agrees with its cost shifters.
+
+Where FIL only approximates demand, instruments made from characteristics are invalid, and cost shifters stay valid.
+So xi should be uncorrelated with the part of price that the shifters move. The test is ours, and not the paper's.
+"""
 
 import numpy as np
 
@@ -11,33 +15,36 @@ from bundlereg.families.flexible import cost_sums
 from bundlereg.formula.instruments import builder_of
 from bundlereg.notes import Finding, NotMade
 
-#: The chance that a normal variable is more than 3 from zero.
+#: The level of the test, which keeps false warnings rare: the chance that a normal variable is more than 3 from zero.
 LEVEL = 0.0027
 
 
 def has_other_instruments(fit: Fitted) -> bool:
     """Whether a fit has cost shifters, and instruments beside their `cost_sums` that could outweigh them."""
-    from_costs = all(builder_of(name) == "cost_sums" for name in fit.instruments)
-    return bool(fit.sample.design.as_written.shifters) and not from_costs and not fit.fixed
+    has_shifters = bool(fit.sample.design.as_written.shifters)
+    only_cost_sums = all(builder_of(name) == "cost_sums" for name in fit.instruments)
+    return has_shifters and not only_cost_sums and not fit.fixed
 
 
 def cost_moment(fit: Fitted, proximity: Proximity, delta: Floats) -> Finding | NotMade | None:
-    """Whether xi is correlated with the shifters, once both are net of the regressors and the products' layout."""
+    """Test whether xi is correlated with the shifters, once both are net of the regressors and the products' layout."""
     sample = fit.sample
-    design = fit.sample.design
-    table = fit.sample.table
-    shifters = {name: np.where(design.used, z, np.nan) for name, z in design.as_written.shifters.items()}
+    design = sample.design
+    shifters = {name: np.where(design.used, values, np.nan) for name, values in design.as_written.shifters.items()}
     try:
-        shifts = cost_sums.beyond(sample.cost_shifts(shifters), cost_sums.layout(proximity))
+        shifts = cost_sums.net_of_layout(sample.cost_shifts(shifters), cost_sums.layout_columns(proximity))
     except IdentificationError:
         return NotMade("The shifters are characteristics, or could not serve alone.")
     xi = delta - design.explained(fit.params)
-    moment = (shifts.moved * shifts.net(xi[:, None])[:, 0])[design.used]
+    net_xi = shifts.net(xi[:, None])[:, 0]
+    moment = (shifts.moved * net_xi)[design.used]
+
     # Costs and quality may both persist in a product, so the moment must fail however the rows are clustered.
-    clusters = [sample.rows_by_market, *fit.clusters]
+    clusterings = [sample.rows_by_market, *fit.clusters]
+    table = sample.table
     if table.roles.product in table.columns:
-        clusters.append(Groups.of(table.products.codes[design.used]))
-    if not all(_differs_from_zero(groups.sum(moment)) for groups in clusters):
+        clusterings.append(Groups.of(table.products.codes[design.used]))
+    if not all(_differs_from_zero(clusters.sum(moment)) for clusters in clusterings):
         return None
     names = listing(shifts.names, 3)
     return Finding(
@@ -47,9 +54,13 @@ def cost_moment(fit: Fitted, proximity: Proximity, delta: Floats) -> Finding | N
     )
 
 
-def _differs_from_zero(sums: Floats) -> bool:
-    """Student's test of the clusters' sums."""
+def _differs_from_zero(cluster_sums: Floats) -> bool:
+    """Student's two-sided test that the clusters' sums have a mean of zero."""
     from scipy.special import stdtrit
 
-    count = len(sums)
-    return count > 1 and bool(abs(sums.mean()) > stdtrit(count - 1, 1 - LEVEL / 2) * sums.std(ddof=1) / np.sqrt(count))
+    count = len(cluster_sums)
+    if count < 2:
+        return False
+    critical_value = stdtrit(count - 1, 1 - LEVEL / 2)
+    standard_error = cluster_sums.std(ddof=1) / np.sqrt(count)
+    return bool(abs(cluster_sums.mean()) > critical_value * standard_error)

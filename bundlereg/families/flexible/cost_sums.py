@@ -1,7 +1,14 @@
-"""FIL's instruments from cost variation alone.
+"""FIL's instruments from cost variation alone. The method is ours, and not the paper's.
 
-Where FIL only approximates demand, the error of approximation is part of xi, and depends on where a market's products
-lie. So the instruments are made orthogonal to that layout, and give less weight to rows where it leaves xi large.
+Write m_j for the part of product j's price that the cost shifters move. The instrument for gamma_k starts from
+
+    sum over other products i of basis_k(d_ij) (m_i - m_j),
+
+which says how much more the costs of j's neighbours have risen than its own.
+
+Where FIL only approximates demand, the error of approximation is part of xi. It depends on the *layout*: where a
+market's products lie in the proximity columns. So the instruments are made orthogonal to the layout, and give less
+weight to rows where it leaves xi large.
 """
 
 from dataclasses import replace
@@ -17,25 +24,33 @@ from bundlereg.numerics.linear.absorb import Absorber
 from bundlereg.numerics.linear.constrained import Constraints, least_squares
 from bundlereg.numerics.linear.shifts import CostShifts
 
+#: The ridge of the preliminary fit, relative to each column's length. It is slight, and gives an answer where some
+#: gamma is not identified. The fit itself may hold that gamma fixed, or will refuse it by name.
+_RIDGE = 1e-3
+#: This fraction of the median is added to each squared xi, so that one near zero does not dominate a fit in logs.
+_VARIANCE_FLOOR = 0.01
 
-def layout(proximity: Proximity) -> Floats:
+
+def layout_columns(proximity: Proximity) -> Floats:
     """Columns that describe where each product lies, and how many others lie near it and on which side."""
-    u = proximity.position
+    position = proximity.position
+    rows = len(position)
     markets = proximity.markets
-    counts, gaps = proximity.neighbour_gaps(u)
-    size = np.log(markets.sizes)[markets.codes]
-    return np.column_stack([np.ones(len(u)), u, u**2, u**3, size, counts, gaps.reshape(len(u), -1)])
+    log_product_count = np.log(markets.sizes)[markets.codes]
+    counts, gaps = proximity.neighbour_gaps(position)
+    cubic = [np.ones(rows), position, position**2, position**3]
+    return np.column_stack([*cubic, log_product_count, counts, gaps.reshape(rows, -1)])
 
 
-def beyond(shifts: CostShifts, places: Floats) -> CostShifts:
-    """The shifts with the layout `places` among the controls."""
-    shifts = replace(shifts, exogenous=np.column_stack([shifts.exogenous, places]))
-    if not shifts.moved.any():
+def net_of_layout(shifts: CostShifts, layout: Floats) -> CostShifts:
+    """The same shifts, with the `layout` columns among the controls."""
+    controlled = replace(shifts, exogenous=np.column_stack([shifts.exogenous, layout]))
+    if not controlled.moved.any():
         raise IdentificationError(
             f"`cost_sums` needs shifters that move the price, given where the products lie in the proximity columns, "
             f"and `{listing(shifts.names)}` does not. Use a cost that is not made from those, or add `nest_sums(x)`."
         )
-    return shifts
+    return controlled
 
 
 def instruments(
@@ -45,35 +60,44 @@ def instruments(
 
     A raw shifter must not stay beside its column: the two differ by a function of the layout, an invalid instrument.
     """
-    places = layout(proximity)
-    shifts = beyond(shifts, places)
-    rivals = shifts.net(proximity.neighbour_gaps(shifts.moved[:, None])[1][:, :, 0])
-    xi = _first_residuals(shifts, rivals, terms, constraints)
-    on_places = replace(shifts, exogenous=places, absorber=Absorber([]))
-    root = np.sqrt(_precision(xi, on_places))[:, None]
-    weighted = replace(on_places, exogenous=root * places)
-    columns = root * weighted.net(root * np.column_stack([shifts.net(shifts.shifters), rivals]))
-    return dict(zip([*shifts.names, *terms.names], shifts.net(columns).T))
+    layout = layout_columns(proximity)
+    controlled = net_of_layout(shifts, layout)
+    _, gaps = proximity.neighbour_gaps(controlled.moved[:, None])
+    cost_gaps = controlled.net(gaps[:, :, 0])
+    unweighted = np.column_stack([controlled.net(controlled.shifters), cost_gaps])
+
+    xi = _preliminary_xi(controlled, cost_gaps, terms, constraints)
+    on_layout = replace(controlled, exogenous=layout, absorber=Absorber([]))
+    root_weight = np.sqrt(_precision(xi, on_layout))[:, None]
+
+    # The weight times the residual of weighted least squares on the layout, which is still orthogonal to the layout.
+    on_weighted_layout = replace(on_layout, exogenous=root_weight * layout)
+    weighted = root_weight * on_weighted_layout.net(root_weight * unweighted)
+    return dict(zip([*controlled.names, *terms.names], controlled.net(weighted).T))
 
 
-def _first_residuals(shifts: CostShifts, rivals: Floats, terms: ShareTerms, constraints: Constraints) -> Floats:
+def _preliminary_xi(shifts: CostShifts, cost_gaps: Floats, terms: ShareTerms, constraints: Constraints) -> Floats:
     """The xi of constrained 2SLS, net of the controls. It only sets the weights, so price enters linearly."""
-    z = np.column_stack([shifts.moved, rivals])
+    x = shifts.net(np.column_stack([shifts.price, terms.columns]))
+    y = shifts.net(terms.left[:, None])[:, 0]
+    z = np.column_stack([shifts.moved, cost_gaps])
+    # 2SLS is least squares on the coordinates of x and y in an orthonormal basis of the instruments.
     basis = factor.span(z, np.linalg.norm(z, axis=0))
-    data = shifts.net(np.column_stack([shifts.price, terms.columns, terms.left]))
-    moments = basis.T @ data
-    # A slight ridge gives an answer where some gamma is not identified: the fit may fix it, or will refuse it by name.
-    lengths = np.linalg.norm(moments[:, :-1], axis=0)
-    stacked = np.vstack(
-        [moments, 1e-3 * np.eye(len(lengths), len(lengths) + 1) * np.where(lengths, lengths, 1)[:, None]]
-    )
-    return data[:, -1] - data[:, :-1] @ least_squares(stacked[:, :-1], stacked[:, -1], constraints)
+    projected_x = basis.T @ x
+    projected_y = basis.T @ y
+
+    lengths = np.linalg.norm(projected_x, axis=0)
+    ridge = np.diag(_RIDGE * np.where(lengths == 0, 1, lengths))
+    ridged_x = np.vstack([projected_x, ridge])
+    ridged_y = np.append(projected_y, np.zeros(len(ridge)))
+    return y - x @ least_squares(ridged_x, ridged_y, constraints)
 
 
-def _precision(xi: Floats, on_places: CostShifts) -> Floats:
-    """One over the variance of xi, as a log-linear function of the layout."""
-    rows = on_places.rows
-    if not (floor := 0.01 * np.median(xi[rows] ** 2)):
+def _precision(xi: Floats, on_layout: CostShifts) -> Floats:
+    """One over the variance of xi, up to a factor. The log of the variance is taken to be linear in the layout."""
+    floor = _VARIANCE_FLOOR * np.median(xi[on_layout.rows] ** 2)
+    if floor == 0:
         return np.ones(len(xi))
-    size = np.log1p(xi**2 / floor)
-    return np.exp(-np.clip(size - on_places.net(size[:, None])[:, 0], 0, size.max()))
+    log_square = np.log1p(xi**2 / floor)
+    log_variance = log_square - on_layout.net(log_square[:, None])[:, 0]  # the fitted values
+    return np.exp(-np.clip(log_variance, 0, log_square.max()))

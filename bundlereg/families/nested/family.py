@@ -1,4 +1,8 @@
-"""Logit, nested logit and the generalized nested entropy model: one family, with different nests."""
+"""Logit, nested logit and the generalized nested entropy model: one family, with different nests.
+
+All three are equation 21 of Fosgerau, de Palma and Monardo (2018), which `demand/nested/nests.py` states. This file
+names their parameters, and says where those are valid.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,8 +19,7 @@ from bundlereg.errors import FormulaError, InvalidModelError, listing
 from bundlereg.families.countable import CountableFamily, CountForm
 from bundlereg.families.interface import CONSTRAIN, SMALLEST_OWN_WEIGHT, ClosedFamily
 from bundlereg.families.lineup import Lineup, Pricing
-from bundlereg.families.nested import terms
-from bundlereg.families.nested.terms import NestTerm
+from bundlereg.families.nested.terms import NestTerm, form_nests, read_terms
 from bundlereg.notes import Finding
 from bundlereg.numerics.linear.constrained import Constraints
 from bundlereg.numerics.nonlinear.counts import Inverted
@@ -24,10 +27,13 @@ from bundlereg.sample import Observed
 
 System = EntropySystem | FractionSystem
 
+#: A mu that is negative by less than this is taken for zero, since a constrained fit leaves rounding error.
+_ROUNDING = 1e-10
+
 
 @dataclass(frozen=True)
 class Nesting:
-    """Nest terms, the names of their parameters, and the matrix that maps those to the terms' mu."""
+    """The nest terms of a model, and the `names` of its nesting parameters. Then mu = `to_mu` @ parameters."""
 
     terms: list[NestTerm]
     names: tuple[str, ...]
@@ -35,25 +41,29 @@ class Nesting:
 
     @classmethod
     def none(cls) -> "Nesting":
-        return cls([], (), np.eye(0))
+        """Logit."""
+        return cls(terms=[], names=(), to_mu=np.eye(0))
 
     @classmethod
     def overlapping(cls, nests: Any, table: Table) -> "Nesting":
-        read = terms.read(nests, table)
-        names = tuple(f"mu[{label}]" for term in read for label in term.labels)
-        return cls(read, names, np.eye(len(names)))
+        """GNE, whose parameters are the mu themselves."""
+        terms = read_terms(nests, table)
+        names = tuple(f"mu[{label}]" for term in terms for label in term.labels)
+        return cls(terms=terms, names=names, to_mu=np.eye(len(names)))
 
     @classmethod
     def tree(cls, nests: Any, table: Table) -> "Nesting":
-        """Each level lies within those before it, and has a cumulative rho."""
-        levels = terms.read(nests, table)
-        if other := [term.text for term in levels if term.kind != "partition"]:
-            raise FormulaError(f"`NestedLogit` takes plain columns as nests. For `{other[0]}`, use `GNE`.")
-        read = [
-            replace(term, columns=tuple(dict.fromkeys(name for outer in levels[: k + 1] for name in outer.columns)))
-            for k, term in enumerate(levels)
-        ]
-        return cls(read, tuple(f"rho[{term.text}]" for term in read), np.eye(len(read)) - np.eye(len(read), k=-1))
+        """Nested logit. Each level lies within those before it. Its rho is cumulative, so mu_k = rho_k - rho_(k-1)."""
+        terms = []
+        columns: tuple[str, ...] = ()
+        for level in read_terms(nests, table):
+            if level.kind != "partition":
+                raise FormulaError(f"`NestedLogit` takes plain columns as nests. For `{level.text}`, use `GNE`.")
+            columns = tuple(dict.fromkeys(columns + level.columns))  # with the outer levels' columns, and no repeats
+            terms.append(replace(level, columns=columns))
+        names = tuple(f"rho[{term.text}]" for term in terms)
+        differences = np.eye(len(terms)) - np.eye(len(terms), k=-1)
+        return cls(terms=terms, names=names, to_mu=differences)
 
 
 class NestedFamily(ClosedFamily[System], CountableFamily[System]):
@@ -62,13 +72,21 @@ class NestedFamily(ClosedFamily[System], CountableFamily[System]):
         self.nesting = nesting
         self.names = nesting.names
         self.structure_columns = tuple(name for term in nesting.terms for name in term.columns)
-        self.nests = terms.lay(nesting.terms, self.table)
+        self.nests = form_nests(nesting.terms, self.table)
 
     def demand(self, params: pd.Series, lineup: Lineup, pricing: Pricing | None = None) -> System:
-        nests = self.nests if lineup.table is self.table else terms.lay(self.nesting.terms, lineup.table)
-        mu = self.nesting.to_mu @ named(params, self.names)
-        kind = FractionSystem if nests.fractional else EntropySystem
-        return kind(lineup.products(pricing), lineup.utility, nests, mu, self.guess(lineup))
+        nests = self.nests if lineup.table is self.table else form_nests(self.nesting.terms, lineup.table)
+        system_class = FractionSystem if nests.fractional else EntropySystem
+        return system_class(
+            goods=lineup.products(pricing),
+            utility=lineup.utility,
+            nests=nests,
+            mu=self._mu(params),
+            guess=self.guess(lineup),
+        )
+
+    def _mu(self, params: pd.Series) -> Floats:
+        return self.nesting.to_mu @ named(params, self.names)
 
     def require_well_defined(self, params: pd.Series, system: System, markets: Ints) -> None:
         if not system.is_concave(markets):
@@ -80,42 +98,61 @@ class NestedFamily(ClosedFamily[System], CountableFamily[System]):
 
     @property
     def memberships(self) -> Floats:
-        return self.nests.memberships @ self.nesting.to_mu if self.names else np.zeros((1, 0))
+        if not self.names:
+            return np.zeros((1, 0))
+        return self.nests.memberships @ self.nesting.to_mu
 
     def share_columns(self) -> Floats:
         return self.nests.share_terms(self.share) @ self.nesting.to_mu
 
     def own_weight(self, params: pd.Series) -> Floats:
-        return 1 - self.nests.counts @ self.nesting.to_mu @ named(params, self.names)
+        """Each row's mu0, which is one less the sum of its nests' mu."""
+        return 1 - self.nests.counts @ self._mu(params)
 
     def count_form(self) -> CountForm:
         if self.nests.fractional:
             raise FormulaError("`zeros='counts'` needs nests of whole products, without the outside good. Use those.")
+        with np.errstate(all="ignore"):  # rows that sold nothing have no logarithm, and are set to zero below
+            share_terms = self.share_columns()
+            inverse_shares = self.nests.inverse_totals(self.share)
         sold = self.share > 0
-        to_mu = self.nesting.to_mu
-        with np.errstate(all="ignore"):
-            parts = self.share_columns(), self.nests.inverse_totals(self.share)
-        terms, inverse = (np.where(sold[:, None], part, 0) for part in parts)
-        invert = partial(_inverted, np.where(sold, self.log_ratio, 0), -terms, -self.nests.counts @ to_mu)
-        return CountForm(invert, np.zeros(len(self.names)), inverse, to_mu)
+        invert = partial(
+            _invert,
+            log_ratio=np.where(sold, self.log_ratio, 0),
+            delta_slopes=np.where(sold[:, None], -share_terms, 0),
+            own_weight_slopes=-self.nests.counts @ self.nesting.to_mu,
+        )
+        return CountForm(
+            invert=invert,
+            neutral=np.zeros(len(self.names)),
+            inverse_shares=np.where(sold[:, None], inverse_shares, 0),
+            to_nests=self.nesting.to_mu,
+        )
 
     def neighbour_sums(self, values: Floats) -> dict[str, Floats]:
         sums = np.stack([self.nests.neighbour_sums(column) for column in values.T], axis=2)
-        return {name.partition("[")[2][:-1]: sums[:, k] for k, name in enumerate(self.names)}
+        labels = [name.partition("[")[2].removesuffix("]") for name in self.names]
+        return {label: sums[:, k] for k, label in enumerate(labels)}
 
     def constraints(self) -> Constraints:
-        totals = self.memberships
+        return self._restrictions(largest_sum=1 - SMALLEST_OWN_WEIGHT)
+
+    def _restrictions(self, largest_sum: float) -> Constraints:
+        """The conditions of the paper's Definition 3: first every mu >= 0, then each product's sum of mu is limited."""
         to_mu = self.nesting.to_mu
-        bound = np.append(np.zeros(len(to_mu)), np.full(len(totals), 1 - SMALLEST_OWN_WEIGHT))
-        return Constraints(np.vstack([-to_mu, totals]), bound)
+        memberships = self.memberships
+        bound = np.append(np.zeros(len(to_mu)), np.full(len(memberships), largest_sum))
+        return Constraints(np.vstack([-to_mu, memberships]), bound)
 
     def review(self, params: pd.Series) -> Finding | None:
-        strict = self.constraints()
-        exact = Constraints(strict.matrix, np.ceil(strict.bound))
-        excess = -exact.slack(named(params, self.names))
-        if not (broken := np.where(exact.bound, excess >= 0, excess > 1e-10)).any():
+        conditions = self._restrictions(largest_sum=1.0)
+        slack = conditions.slack(named(params, self.names))
+        # A sum must stay strictly below one, while a single mu may be zero.
+        limits_a_sum = conditions.bound > 0
+        broken = np.where(limits_a_sum, slack <= 0, slack < -_ROUNDING)
+        if not broken.any():
             return None
-        needs = (text.replace("<=", "<") for text in exact.in_words(broken, self.names))
+        needs = [text.replace("<=", "<") for text in conditions.in_words(broken, self.names)]
         return Finding(
             f"The nesting parameters do not agree with utility maximisation, which needs {listing(needs)}. They are "
             f"reported as estimated; `constrained=True` imposes the conditions.",
@@ -123,5 +160,11 @@ class NestedFamily(ClosedFamily[System], CountableFamily[System]):
         )
 
 
-def _inverted(left: Floats, slopes: Floats, own_slopes: Floats, theta: Floats) -> Inverted:
-    return Inverted(left + slopes @ theta, slopes, 1 + own_slopes @ theta, own_slopes)
+def _invert(theta: Floats, *, log_ratio: Floats, delta_slopes: Floats, own_weight_slopes: Floats) -> Inverted:
+    """Mean utility and mu0 at the nesting parameters `theta`. Both are linear in them."""
+    return Inverted(
+        delta=log_ratio + delta_slopes @ theta,
+        slopes=delta_slopes,
+        own=1 + own_weight_slopes @ theta,
+        own_slopes=own_weight_slopes,
+    )
