@@ -35,8 +35,9 @@ def newton_step(model: br.BLP) -> float:
 
     def step() -> None:
         for stack, scaled in zip(stacks, odds):
-            choice, matrix = inversion.evaluate(stack.menu, scaled, 0 * stack.share, stack.tastes.weights)
-            np.linalg.solve(matrix, np.log(stack.share / choice.shares)[..., None])
+            weights = np.broadcast_to(stack.tastes.weights, scaled.peak.shape)
+            equations = inversion.ShareEquations(stack.menu, scaled, weights, stack.share)
+            assert np.isfinite(equations.evaluate(0 * stack.share).step).all()
 
     return timed(step, 7)[0]
 

@@ -1,4 +1,18 @@
-"""How consumers' coefficients differ from the mean."""
+"""How consumers' coefficients differ from the mean, and the characteristics that those coefficients multiply.
+
+Consumer i's utility of product j is delta_j + mu_ij, as in Wang (2021), equation 1, with
+
+    mu_ij = sum over characteristics k of x_jk deviation_ik.
+
+Each of her *traits* is an integration node or a demographic. They enter through
+
+    index_ik = sum over traits v of loading_kv trait_iv,
+
+where the loadings are the parameters sigma (on nodes) and pi (on demographics). Then
+
+    deviation_ik = index_ik                          for a normal coefficient,
+    deviation_ik = median_k (exp(index_ik) - 1)      for a log-normal one, whose median is part of delta.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -9,14 +23,34 @@ from bundlereg.demand.utility import PriceTerms
 
 
 @dataclass(frozen=True)
-class Tastes:
-    """Consumers, and the map from parameters to their coefficients.
+class TasteDerivatives:
+    """The derivatives of the deviations in some wanted parameters, as a list of the entries that are not zero.
 
-    `traits[m, v, i]` is consumer i's node or demographic v in market m, and `weights[m, i]` is her weight. Both
-    have one line when all markets have the same consumers. Entry e adds theta[parameter[e]] * traits[trait[e]] to
-    the index of the characteristic `column[e]`. A normal coefficient deviates from its mean by that index. A
-    log-normal one is theta[median[k]] * exp(index), and `median` is -1 for the others.
-    With `synergy`, the last characteristic is zero for a product and one for a bundle.
+    Entry e is the derivative of the coefficient on the characteristic `column[e]`. Its `values` are by market, entry
+    and consumer. `belongs_to[e, p]` says whether it is a derivative in the p-th wanted parameter.
+    """
+
+    column: Ints
+    values: Floats
+    belongs_to: Mask
+
+    def by_parameter(self, by_entry: Floats) -> Floats:
+        """Add up a last axis of entries into one of wanted parameters."""
+        return by_entry @ self.belongs_to.astype(float)
+
+
+@dataclass(frozen=True)
+class Tastes:
+    """Consumers, and the map from the parameters theta to their coefficients.
+
+    `traits` are by market, trait and consumer, and `weights` by market and consumer. Both have a single line if all
+    markets have the same consumers.
+
+    The loadings are listed as entries: entry e is that of the characteristic `column[e]` on the trait `trait[e]`, and
+    equals theta[parameter[e]]. `median[k]` is the place in theta of a log-normal coefficient's median, and -1 for a
+    normal coefficient.
+
+    With `shifts_synergy`, the last characteristic is zero for a product and one for a bundle.
     """
 
     traits: Floats
@@ -25,63 +59,83 @@ class Tastes:
     trait: Ints
     parameter: Ints
     median: Ints
-    synergy: bool = False
+    shifts_synergy: bool = False
 
     @classmethod
     def identical(cls) -> "Tastes":
         """One consumer, with the mean coefficients."""
-        nothing = np.zeros(0, np.intp)
-        return cls(np.zeros((1, 0, 1)), np.ones((1, 1)), nothing, nothing, nothing, nothing)
+        empty = np.zeros(0, np.intp)
+        return cls(np.zeros((1, 0, 1)), np.ones((1, 1)), column=empty, trait=empty, parameter=empty, median=empty)
 
     @property
     def consumers(self) -> int:
+        """The number of consumer types in a market."""
         return self.weights.shape[1]
 
     def take(self, markets: Ints) -> "Tastes":
-        return (
-            self
-            if len(self.weights) == 1
-            else replace(self, traits=self.traits[markets], weights=self.weights[markets])
-        )
+        """The consumers of some markets."""
+        if len(self.weights) == 1:
+            return self
+        return replace(self, traits=self.traits[markets], weights=self.weights[markets])
 
     def deviations(self, theta: Floats) -> Floats:
         """By market, characteristic and consumer: her coefficient less the one in mean utility."""
-        index = self._index(theta)
-        if (logs := self.median >= 0).any():
-            index[:, logs] = theta[self.median[logs], None] * np.expm1(index[:, logs])
-        return index
+        deviations = self._index(theta)
+        is_lognormal = self.median >= 0
+        if is_lognormal.any():
+            median = theta[self.median[is_lognormal], None]
+            deviations[:, is_lognormal] = median * np.expm1(deviations[:, is_lognormal])
+        return deviations
 
-    def extra_synergy(self, deviations: Floats) -> Floats | None:
-        """By market and consumer: what she adds to every bundle's synergy."""
-        return deviations[:, -1] if self.synergy else None
+    def derivatives(self, theta: Floats, wanted: Ints) -> TasteDerivatives:
+        """The derivatives of `deviations` in the parameters at the places `wanted`. A negative place has none."""
+        column = self.column
+        parameter = self.parameter
+        values = self.traits[:, self.trait]  # d index / d loading
 
-    def widened(self, values: Floats) -> Floats:
-        """The products' random columns, with the one that only bundles have."""
-        return np.pad(values, [(0, 0), (0, 1)]) if self.synergy else values
+        lognormal = np.flatnonzero(self.median >= 0)
+        if len(lognormal):
+            index = self._index(theta)
+            slope_in_index = np.ones(index.shape)
+            slope_in_index[:, lognormal] = theta[self.median[lognormal], None] * np.exp(index[:, lognormal])
+            in_loadings = values * slope_in_index[:, self.column]
+            # Each median is one more entry.
+            in_medians = np.expm1(index[:, lognormal])
+            values = np.concatenate([in_loadings, in_medians], axis=1)
+            column = np.append(column, lognormal)
+            parameter = np.append(parameter, self.median[lognormal])
 
-    def derivatives(self, theta: Floats) -> tuple[Ints, Ints, Floats]:
-        """The non-zero derivatives of `deviations`: their characteristics, their parameters, and their values."""
-        values = self.traits[:, self.trait]
-        logs = np.flatnonzero(self.median >= 0)
-        if not len(logs):
-            return self.column, self.parameter, values
-        index = self._index(theta)
-        factor = np.ones(index.shape)
-        factor[:, logs] = theta[self.median[logs], None] * np.exp(index[:, logs])
-        values = np.concatenate([values * factor[:, self.column], np.expm1(index[:, logs])], axis=1)
-        return np.append(self.column, logs), np.append(self.parameter, self.median[logs]), values
+        belongs_to = parameter[:, None] == wanted
+        is_wanted = belongs_to.any(axis=1)
+        if is_wanted.all():  # spares a copy
+            return TasteDerivatives(column, values, belongs_to)
+        return TasteDerivatives(column[is_wanted], values[:, is_wanted], belongs_to[is_wanted])
 
     def _index(self, theta: Floats) -> Floats:
         loadings = np.zeros((len(self.median), self.traits.shape[1]))
         loadings[self.column, self.trait] = theta[self.parameter]
         return loadings @ self.traits
 
+    def is_synergy(self, column: Ints) -> Mask:
+        """Which of these characteristics are the one that only bundles have."""
+        return (column == len(self.median) - 1) & self.shifts_synergy
+
+    def extra_synergy(self, deviations: Floats) -> Floats | None:
+        """By market and consumer: what she adds to every bundle's synergy. It is the zeta of the paper's equation 2."""
+        return deviations[:, -1] if self.shifts_synergy else None
+
+    def with_synergy_column(self, x: Floats) -> Floats:
+        """The products' random characteristics by row, with zeros for any that only bundles have."""
+        return np.pad(x, [(0, 0), (0, 1)]) if self.shifts_synergy else x
+
 
 @dataclass(frozen=True)
 class Characteristics:
-    """The columns that carry random coefficients, for rows in any arrangement, at the prices `price`.
+    """The characteristics x that carry random coefficients, as functions of price.
 
-    The `priced` columns move with price: by `slopes` if they are linear in it, else as `terms` says.
+    `values` are those at the prices `price`, with the characteristics on a last axis. The other axes are those of
+    `rows`, which are rows of the product table in any arrangement. The columns at the places `priced` move with price:
+    by `slopes` if they are linear in it, and otherwise as `terms` says.
     """
 
     rows: Ints
@@ -93,9 +147,12 @@ class Characteristics:
 
     @classmethod
     def at_prices(cls, values: Floats, price: Floats, priced: Ints, terms: PriceTerms) -> "Characteristics":
+        """The characteristics of all rows, which have these `values` at this `price`."""
         rows = np.arange(len(values))
-        slopes = terms(rows, price)[1] if terms.linear else None
-        return cls(rows, values, price, priced, slopes, None if terms.linear else terms)
+        if not terms.linear:
+            return cls(rows, values, price, priced, slopes=None, terms=terms)
+        _, slopes = terms(rows, price)
+        return cls(rows, values, price, priced, slopes=slopes, terms=None)
 
     def __getitem__(self, index: Ints) -> "Characteristics":
         slopes = None if self.slopes is None else self.slopes[index]
@@ -109,7 +166,8 @@ class Characteristics:
             slopes = self.slopes
             values[..., self.priced] += slopes * (prices - self.price)[..., None]
         else:
-            values[..., self.priced], slopes = self.terms(self.rows, np.where(mask, prices, np.nan))
+            priced_values, slopes = self.terms(self.rows, np.where(mask, prices, np.nan))
+            values[..., self.priced] = priced_values
         if mask.all():
             return values, slopes
         return np.where(mask[..., None], values, 0), np.where(mask[..., None], slopes, 0)

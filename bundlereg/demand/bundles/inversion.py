@@ -1,35 +1,63 @@
-"""The mean utilities at which bundle demand equals the observed product-level shares, and their derivatives.
+"""The demand inverse: the mean utilities at which the model's shares equal the observed ones, and their derivatives.
 
-They minimise the convex function sum of w_i ln D_i - delta's, so Newton's method with a line search finds them whenever
-they exist. The contraction of Berry, Levinsohn and Pakes can fail when products are complements.
-Plain random coefficients take chord steps first, and Newton's where those fail.
+In each market, delta solves Wang (2021), equation 11,
+
+    s_j(delta) = observed share of j,    for every product j,
+
+where s is the share formula of `shares.py`. There is at most one solution (theorem 1). The contraction of Berry,
+Levinsohn and Pakes can fail when products are complements, so the paper uses Newton's method (equation 12), from the
+start in equation 13. We add a line search. Equation 11 is the first-order condition of the convex function
+
+    sum over i of weight_i ln D_i(delta) - sum over j of delta_j (observed share of j),
+
+so steps that lower this function find the solution whenever there is one.
+
+By the implicit function theorem, the derivatives of delta in the parameters theta are
+
+    ddelta / dtheta = -(d ln s / ddelta)^-1 (d ln s / dtheta).
+
+Without bundles or nests, the cheaper steps of `chord.py` come first, and Newton's only where those fail.
 """
 
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask, diagonal_of, max_by, solve_each
 from bundlereg.data.groups import Batch
-from bundlereg.demand.bundles import chord, mixed
+from bundlereg.demand.bundles import chord, derivatives, mixed
 from bundlereg.demand.bundles.choice_sets import Bundles
+from bundlereg.demand.bundles.chord_jacobian import InverseShareJacobian
 from bundlereg.demand.bundles.menus import Choice, Menu, Odds
-from bundlereg.demand.bundles.system import LARGER_BATCHES, footprint, stack_bundles
+from bundlereg.demand.bundles.stacking import LARGER_BATCHES, footprint, stack_bundles, stack_menu
 from bundlereg.demand.tastes import Tastes
+from bundlereg.iteration import newton
 from bundlereg.parallel import SERIAL, Workers
 
 #: A Newton step this short leaves an error of about its square, so it is taken without another evaluation.
 _LAST_STEP = 1e-7
+#: No step moves a mean utility by more than this. Where shares hardly respond, Newton's step would overflow the odds.
 _LONGEST_STEP = 10.0
-_MOST_STEPS = 200
-#: Up to this many products, the threads of BLAS cost more than they save.
-_SMALL = 100
+#: A relative error in shares that is only rounding.
+_MATCHED = 1e-14
+#: Within this relative error in shares, the steps on shares and on their logarithms are all but the same.
+_NEARLY_MATCHED = 1e-3
+#: Added to the Jacobian's diagonal. Where shares stop responding to delta, it keeps the step pointing downhill.
+_RIDGE = 1e-13
+#: Keeps the logarithm in the starting value finite.
+_LEAST_OUTSIDE_SHARE = 1e-6
+#: Up to this many products, the threads of BLAS cost more than they save, and an inverse Jacobian is cheap to keep.
+_SMALL_MARKET = 100
 
 
-@dataclass(frozen=True)
+@dataclass
 class Stack:
-    """What the inversion needs of one batch, gathered once."""
+    """What the inversion needs of one batch of markets, gathered once for all the parameters that a search tries.
+
+    `share` and the random characteristics `x` are by market and product, and `features` by market and bundle. The
+    `menu` is at zero synergy. `last_inverse` is left by the chord steps, for the next parameters to start from.
+    """
 
     batch: Batch
     share: Floats
@@ -37,200 +65,209 @@ class Stack:
     tastes: Tastes
     menu: Menu
     features: Floats
-    #: The last approximate inverse Jacobian, where markets are small enough to keep it.
-    kept: list[chord.Inverse] = field(default_factory=list)
+    last_inverse: InverseShareJacobian | None = None
 
     def take(self, markets: Ints) -> "Stack":
-        batch = Batch(self.batch.groups[markets], self.batch.rows[markets], self.batch.mask[markets])
-        parts = self.tastes.take(markets), self.menu.take(markets), self.features[markets]
-        return Stack(batch, self.share[markets], self.x[markets], *parts)
+        """Some of the batch's markets."""
+        return Stack(
+            batch=Batch(self.batch.groups[markets], self.batch.rows[markets], self.batch.mask[markets]),
+            share=self.share[markets],
+            x=self.x[markets],
+            tastes=self.tastes.take(markets),
+            menu=self.menu.take(markets),
+            features=self.features[markets],
+        )
 
 
+@dataclass(frozen=True, eq=False)
 class Inversion:
-    """Parameters are the synergy coefficients, one for each column of `features`, and then the tastes' theta.
+    """The share equations of all markets. `share`, `x` and `nests` are by row, and `features` by bundle.
 
-    With `nests`, which are by row, there are no bundles, and the one column stands for rho.
+    The parameters are the synergy coefficients gamma, one for each column of `features`, and then the tastes' theta.
+    With `nests` there are no bundles, and `features` has one empty column, whose parameter is rho.
     """
 
-    def __init__(
-        self, share: Floats, x: Floats, tastes: Tastes, bundles: Bundles, features: Floats, nests: Ints | None = None
-    ) -> None:
-        self.nests = nests
-        self.share = share
-        self.x = x
-        self.tastes = tastes
-        self.bundles = bundles
-        self.features = features
+    share: Floats
+    x: Floats
+    tastes: Tastes
+    bundles: Bundles
+    features: Floats
+    nests: Ints | None = None
 
     def first_guess(self) -> Floats:
-        """Equation 13 of Wang (2021): logit, as if the outside good had the share K - sum of s."""
+        """Wang (2021), equation 13: delta_j = ln(s_j / (K - sum of s)), where the largest bundle has K units."""
         markets = self.bundles.market_of_row
-        sizes = (self.bundles.members >= 0).sum(axis=1)
-        most = max_by(self.bundles.markets.codes, sizes, markets.count, 1.0)
-        return np.log(self.share / np.maximum(most - markets.sum(self.share), 1e-6)[markets.codes])
+        largest_size = max_by(self.bundles.markets.codes, self.bundles.sizes, markets.count, least=1.0)
+        outside_share = np.maximum(largest_size - markets.sum(self.share), _LEAST_OUTSIDE_SHARE)
+        return np.log(self.share / outside_share[markets.codes])
 
     def stacks(self, markets: Ints | None = None) -> list[Stack]:
-        stacks = []
-        sizes = footprint(self.bundles, self.tastes.consumers) // LARGER_BATCHES + 1
-        for batch in self.bundles.market_of_row.batches(markets, sizes):
-            menu, listed = stack_bundles(self.bundles, batch, self.nests)
-            share = batch.gather(self.share, 1.0)
-            tastes = self.tastes.take(batch.groups)
-            stacks.append(Stack(batch, share, batch.gather(self.x), tastes, menu, listed.gather(self.features)))
-        return stacks
+        """The chosen markets, by default all, in batches."""
+        floats = footprint(self.bundles, self.tastes.consumers) // LARGER_BATCHES + 1
+        return [self._stack(batch) for batch in self.bundles.market_of_row.batches(markets, floats)]
+
+    def _stack(self, batch: Batch) -> Stack:
+        bundle_batch = stack_bundles(self.bundles, batch)
+        return Stack(
+            batch=batch,
+            share=batch.gather(self.share, 1.0),
+            x=batch.gather(self.x),
+            tastes=self.tastes.take(batch.groups),
+            menu=stack_menu(self.bundles, batch, bundle_batch, self.nests),
+            features=bundle_batch.gather(self.features),
+        )
 
     def solve(
-        self,
-        params: Floats,
-        start: Floats,
-        stacks: list[Stack],
-        wanted: Ints,
-        workers: Workers = SERIAL,
+        self, params: Floats, start: Floats, stacks: list[Stack], wanted: Ints, workers: Workers = SERIAL
     ) -> tuple[Floats, Floats]:
-        """Delta, and its derivatives in the `wanted` parameters. NaN in a market that fails; `start` in the others."""
+        """Delta by row, and its derivatives in the parameters at the places `wanted`.
+
+        Delta is NaN in a market that fails, and stays at `start` in a market that is in none of the `stacks`.
+        """
+        are_small = int(self.bundles.market_of_row.sizes.max()) <= _SMALL_MARKET
+        solutions = workers.threads(partial(_solve_stack, params, start, wanted), stacks, small=are_small)
+
         delta = start.copy()
-        slopes = np.zeros((len(start), len(wanted)))
-        small = int(self.bundles.market_of_row.sizes.max()) <= _SMALL
-        for stack, found in zip(stacks, workers.threads(partial(_solve_stack, params, start, wanted), stacks, small)):
-            stack.batch.scatter(delta, found[0])
-            stack.batch.scatter(slopes, found[1])
-        return delta, slopes
+        delta_slopes = np.zeros((len(start), len(wanted)))
+        for stack, (stacked_delta, stacked_slopes) in zip(stacks, solutions):
+            stack.batch.scatter(delta, stacked_delta)
+            stack.batch.scatter(delta_slopes, stacked_slopes)
+        return delta, delta_slopes
+
+    def solve_from_first_guess(self, params: Floats, markets: Ints | None = None) -> Floats:
+        """Delta alone, for a caller that needs it only once."""
+        no_derivatives = np.zeros(0, np.intp)
+        delta, _ = self.solve(params, self.first_guess(), self.stacks(markets), no_derivatives)
+        return delta
 
 
 def _solve_stack(params: Floats, start: Floats, wanted: Ints, stack: Stack) -> tuple[Floats, Floats]:
-    if not stack.menu.is_logit or stack.features.shape[2]:
-        return _by_newton(params, start, wanted, stack)
-    with np.errstate(all="ignore"):
-        delta, slopes = _by_chords(params, start, wanted, stack)
-    if (lost := np.flatnonzero(np.isnan(delta.sum(axis=1) + slopes.sum(axis=(1, 2))))).size:
-        delta[lost], slopes[lost] = _by_newton(params, start, wanted, stack.take(lost))
-    return delta, slopes
-
-
-def _by_chords(theta: Floats, start: Floats, wanted: Ints, stack: Stack) -> tuple[Floats, Floats]:
-    delta = stack.batch.gather(start)
-    tastes = stack.tastes.deviations(theta)
-    mask = stack.menu.mask
-    tastes = np.concatenate([tastes, np.ones((len(tastes), 1, tastes.shape[2]))], axis=1)
-    odds, peak = mixed.odds(np.concatenate([stack.x, delta[:, :, None]], axis=2), tastes, mask)
-    outside = np.exp(-peak)
-    weights = stack.tastes.weights
-    accuracy = chord.EXACT
-    shift, at, inverse = chord.solve(odds, outside, weights, stack.share, mask, next(iter(stack.kept), None), accuracy)
-    stack.kept[:] = [inverse] * (delta.shape[1] <= _SMALL)
-    if not len(wanted):
-        return delta + shift, np.zeros((*delta.shape, 0))
-    typical = ((stack.x * at.factor[:, :, None]).astype(odds.dtype, copy=False).mT @ odds) / at.total[:, None, :]
-    moved = _taste_slopes(stack, theta, wanted, odds, at.weights / at.total, typical)[0]
-    return delta + shift, -chord.undo(at, inverse, moved * (at.factor / at.fitted)[:, :, None], accuracy)
+    """Delta by market and product, and its derivatives on a third axis."""
+    has_menu_parameters = stack.features.shape[2] > 0
+    with np.errstate(all="ignore"):  # a market that fails is NaN
+        if has_menu_parameters or not stack.menu.is_logit:
+            return _by_newton(params, start, wanted, stack)
+        delta, delta_slopes = _by_chords(params, start, wanted, stack)
+        failed = np.flatnonzero(np.isnan(delta.sum(axis=1) + delta_slopes.sum(axis=(1, 2))))
+        if len(failed):
+            delta[failed], delta_slopes[failed] = _by_newton(params, start, wanted, stack.take(failed))
+        return delta, delta_slopes
 
 
 def _by_newton(params: Floats, start: Floats, wanted: Ints, stack: Stack) -> tuple[Floats, Floats]:
+    """The odds are computed once, at the start. The unknown is the shift in delta from there."""
     gamma, theta = np.split(params, [stack.features.shape[2]])
-    with np.errstate(all="ignore"):
-        menu = stack.menu.at(gamma, stack.features)
-        delta = stack.batch.gather(start)
-        deviations = stack.tastes.deviations(theta)
-        utility = stack.x @ deviations
-        utility += delta[:, :, None]
-        weights = np.broadcast_to(stack.tastes.weights, (len(delta), stack.tastes.consumers))
-        odds = menu.odds(utility, stack.tastes.extra_synergy(deviations))
-        shift, last = _newton(menu, odds, weights, stack.share, _LAST_STEP)
-        if not len(wanted):
-            return delta + shift, np.zeros((*delta.shape, 0))
-        choice, matrix = last or evaluate(menu, odds, shift, weights)
-        moved = _share_derivatives(choice, stack, theta, wanted) / np.where(menu.mask, choice.shares, 1)[:, :, None]
-        return delta + shift, -solve_each(matrix, moved)
+    menu = stack.menu.with_parameters(gamma, stack.features)
+    start_delta = stack.batch.gather(start)
+
+    # Equation 1: u_ij = delta_j + mu_ij.
+    deviations = stack.tastes.deviations(theta)
+    utility = stack.x @ deviations
+    utility += start_delta[:, :, None]
+
+    equations = ShareEquations(
+        menu=menu,
+        odds=menu.odds(utility, stack.tastes.extra_synergy(deviations)),
+        weights=np.broadcast_to(stack.tastes.weights, (len(start_delta), stack.tastes.consumers)),
+        share=stack.share,
+    )
+    shift, last_trial = newton.solve(
+        equations.evaluate,
+        np.zeros(start_delta.shape),
+        restrict=lambda markets: equations.take(markets).evaluate,
+        is_progress=newton.objective_falls,
+    )
+    delta = start_delta + shift
+    if not len(wanted):
+        return delta, np.zeros((*delta.shape, 0))
+
+    covers_all_markets = len(last_trial.shift) == len(shift)
+    solution = last_trial if covers_all_markets else equations.evaluate(shift)
+    share_slopes = derivatives.of_shares(solution.choice, menu, stack.x, stack.features, stack.tastes, theta, wanted)
+    return delta, -solve_each(solution.jacobian, share_slopes / solution.fitted[:, :, None])
 
 
-def evaluate(menu: Menu, odds: Odds, shift: Floats, weights: Floats) -> tuple[Choice, Floats]:
-    """The choices, and the derivatives of log shares in delta."""
-    choice = menu.choose(odds, shift, weights)
-    matrix = choice.covariance()
-    matrix /= np.where(menu.mask, choice.shares, 1)[:, :, None]
-    # Where utilities are so far apart that shares stop responding, the ridge keeps the step pointing downhill.
-    diagonal_of(matrix)[:] += np.where(menu.mask, 1e-13, 1)
-    return choice, matrix
+@dataclass(frozen=True)
+class ShareEquations:
+    """Equation 11 for a batch of markets with the observed `share`, in a shift of the delta behind the `odds`."""
+
+    menu: Menu
+    odds: Odds
+    weights: Floats
+    share: Floats
+
+    def take(self, markets: Ints) -> "ShareEquations":
+        """Some of the batch's markets."""
+        return ShareEquations(
+            menu=self.menu.take(markets),
+            odds=self.odds.take(markets),
+            weights=self.weights[markets],
+            share=self.share[markets],
+        )
+
+    def evaluate(self, shift: Floats) -> "ShareTrial":
+        return ShareTrial(self, shift, self.menu.choose(self.odds, shift, self.weights))
 
 
-def _newton(
-    menu: Menu, odds: Odds, weights: Floats, share: Floats, last_step: float
-) -> tuple[Floats, tuple[Choice, Floats] | None]:
-    """The shift in delta, and the last evaluation if it covered every market."""
-    solved = np.full(share.shape, np.nan)
-    left: Ints = np.arange(len(share))
-    shift, step = np.zeros((2, *share.shape))
-    best = np.full(len(share), np.inf)
-    length = np.ones(len(share))
-    for _ in range(_MOST_STEPS):
-        trial = shift + length[:, None] * step
-        choice, matrix = evaluate(menu, odds, trial, weights)
-        fitted = np.where(menu.mask, choice.shares, 1)
-        value = np.einsum("mi,mi->m", weights, choice.log_total) - np.einsum("mj,mj->m", trial, share)
-        # The step on log shares goes further from a poor start. The plain one always leads downhill.
-        newton = solve_each(matrix, np.log(share / fitted))
-        uphill = ~(np.einsum("mj,mj->m", newton, share - fitted) > 0) & (np.abs(share / fitted - 1).max(axis=1) > 1e-3)
-        if uphill.any():
-            newton[uphill] = solve_each(matrix[uphill], (share / fitted - 1)[uphill])
-        size = np.abs(newton).max(axis=1)
-        better = (value <= best + 1e-13 * (1 + np.abs(best))) & np.isfinite(size)
+class ShareTrial:
+    """The share equations at one trial `shift`, as `newton.solve` asks for them."""
+
+    def __init__(self, equations: ShareEquations, shift: Floats, choice: Choice) -> None:
+        self.shift = shift
+        self.choice = choice
+        self._mask = equations.menu.mask
+        self._observed = equations.share
+        self.fitted = np.where(self._mask, choice.shares, 1)
+
+        # The convex function that each move must lower.
+        self.error = np.vecdot(equations.weights, choice.inclusive_value) - np.vecdot(shift, self._observed)
+
+        self._relative_residual = self._observed / self.fitted - 1
+        self._largest_residual = np.abs(self._relative_residual).max(axis=1)
         # Where shares hardly respond, rounding error keeps the step long although they are matched.
-        matched = np.abs(share / fitted - 1).max(axis=1) < 1e-14
-        done = matched | (better & (size < last_step))
-        solved[left[done]] = np.where(matched[:, None], trial, trial + newton)[done]
-        going = ~done & (better | (np.isfinite(best) & (length > 1e-8)))
-        if not going.any():
-            return solved, (choice, matrix) if len(left) == len(solved) else None
-        newton *= np.minimum(1, _LONGEST_STEP / size)[:, None]
-        shift = np.where(better[:, None], trial, shift)
-        step = np.where(better[:, None], newton, step)
-        best = np.where(better, value, best)
-        length = np.where(better, 1, length / 3)
-        if 3 * going.sum() < len(going):
-            keep = np.flatnonzero(going)
-            menu = menu.take(keep)
-            odds = odds.take(keep)
-            left = left[keep]
-            weights = weights[keep]
-            share = share[keep]
-            shift = shift[keep]
-            step = step[keep]
-            best = best[keep]
-            length = length[keep]
-    return solved, None
+        self.is_solved = self._largest_residual < _MATCHED
+
+    @cached_property
+    def jacobian(self) -> Floats:
+        """d ln s_j / ddelta_k, by market, j and k. Padding has a one on the diagonal."""
+        matrix = self.choice.jacobian()
+        matrix /= self.fitted[:, :, None]
+        diagonal_of(matrix)[:] += np.where(self._mask, _RIDGE, 1)
+        return matrix
+
+    @cached_property
+    def step(self) -> Floats:
+        """Newton's step on log shares, which goes further from a poor start than that on shares.
+
+        Where it would raise the convex function, the step on shares (equation 12) is taken, which never does.
+        """
+        step = solve_each(self.jacobian, np.log(self._observed / self.fitted))
+        leads_downhill = np.vecdot(step, self._observed - self.fitted) > 0
+        on_shares = ~leads_downhill & (self._largest_residual > _NEARLY_MATCHED)
+        if on_shares.any():
+            step[on_shares] = solve_each(self.jacobian[on_shares], self._relative_residual[on_shares])
+        size = np.abs(step).max(axis=1, keepdims=True)
+        return step * np.minimum(1, _LONGEST_STEP / size)
+
+    @property
+    def is_last_step(self) -> Mask:
+        return np.abs(self.step).max(axis=1) < _LAST_STEP
 
 
-def _taste_slopes(
-    stack: Stack, theta: Floats, wanted: Ints, units: Floats, weights: Floats, typical: Floats
-) -> tuple[Floats, Ints, Floats, Mask]:
-    """How a logit's shares move with each wanted taste; and its entries' columns, values and parameters.
+def _by_chords(theta: Floats, start: Floats, wanted: Ints, stack: Stack) -> tuple[Floats, Floats]:
+    """The same as `_by_newton`, without bundles or nests."""
+    start_delta = stack.batch.gather(start)
+    columns = mixed.append_column(stack.x, start_delta)
+    coefficients = mixed.append_unit_coefficient(stack.tastes.deviations(theta))
+    odds = mixed.odds(columns, coefficients, stack.menu.mask)
 
-    `typical` is each consumer's expected amount of each characteristic.
-    """
-    column, parameter, values = stack.tastes.derivatives(theta)
-    owner = (parameter + stack.features.shape[2])[:, None] == wanted
-    if not (used := owner.any(axis=1)).all():
-        column = column[used]
-        values = values[:, used]
-        owner = owner[used]
-    weighted = np.multiply(values, weights[:, None, :], dtype=units.dtype)
-    plain = units @ weighted.mT
-    mean = units @ (weighted * typical[:, column]).mT
-    return (stack.x[:, :, column] * plain - mean) @ owner.astype(float), column, values, owner
+    equations = chord.ChordEquations(odds=odds, weights=stack.tastes.weights, share=stack.share, mask=stack.menu.mask)
+    shift, shares, inverse = chord.solve(equations, stack.last_inverse)
+    if start_delta.shape[1] <= _SMALL_MARKET:
+        stack.last_inverse = inverse
+    delta = start_delta + shift
+    if not len(wanted):
+        return delta, np.zeros((*delta.shape, 0))
 
-
-def _share_derivatives(choice: Choice, stack: Stack, theta: Floats, wanted: Ints) -> Floats:
-    """How shares move with each wanted parameter, at constant delta."""
-    synergies = stack.features.shape[2]
-    units = choice.units
-    moved, column, values, owner = _taste_slopes(stack, theta, wanted, units, choice.weights, stack.x.mT @ units)
-    for k, which in enumerate([] if stack.menu.is_logit else wanted):
-        if which < synergies:
-            moved[:, :, k] = choice.own_slopes(stack.features, which)
-        elif stack.tastes.synergy and (column[owner[:, k]] == stack.x.shape[2] - 1).all():
-            (units, chance) = choice.in_bundles()
-            trait = values[:, owner[:, k]].mT
-            moved[:, :, k] = (units @ trait - choice.units @ (chance[:, :, None] * trait))[:, :, 0]
-        else:
-            moved[:, :, k] += choice.joint_times(stack.x[:, :, column[owner[:, k]]] @ values[:, owner[:, k]])
-    return moved
+    log_share_slopes = derivatives.of_mixed_log_shares(shares, stack.x, stack.tastes.derivatives(theta, wanted))
+    return delta, -inverse.solve_accurately(shares, log_share_slopes)

@@ -1,155 +1,156 @@
-"""Random coefficients without bundles or nests, by products of one array of odds with thin matrices.
+"""Demand with random coefficients but no bundles or nests: the mixed logit of Berry, Levinsohn and Pakes (1995).
 
-Neither the choice probabilities nor a square matrix of products is formed, so the work is linear in the products.
+With a_ij the slope of consumer i's utility of product j in its price,
+
+    P_ij = exp(u_ij) / D_i,    D_i = 1 + sum over k of exp(u_ik),    s_j = sum over i of weight_i P_ij,
+    ds_j / dp_k = [j = k] direct_j - sum over i of weight_i P_ij P_ik a_ik,
+    direct_j = sum over i of weight_i P_ij a_ij.
+
+`menus.Menu` gives the same. This route is faster, because the odds exp(u_ij) are its only large array: neither P nor a
+square matrix of products is formed, so the work is linear in the products.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from bundlereg.arrays import Floats, Mask, diagonal_of, solve_each
-from bundlereg.data.groups import Groups, renumber_lines
-from bundlereg.demand.dense import DenseJacobian
-from bundlereg.demand.interface import Internalised, Ownership, Response
+from bundlereg.arrays import Floats, Mask
+from bundlereg.demand.bundles.menus import Odds
+from bundlereg.demand.bundles.mixed_jacobian import MixedJacobian
+from bundlereg.demand.interface import Response
 from bundlereg.demand.utility import common_value
 
 #: Utility stops falling here, so that a priced-out product keeps a first-order condition.
 LOWEST_UTILITY = -300.0
-#: The curvature of demand at most doubles a rough step.
-_LEAST_KEPT = 0.5
-
-
-def odds(x: Floats, tastes: Floats, mask: Mask) -> tuple[Floats, Floats]:
-    """exp(x @ tastes - peak) by market, product and consumer, and each consumer's peak."""
-    peak = np.zeros((len(x), tastes.shape[2]))
-    bound = (np.abs(x) @ np.abs(tastes).max(axis=2)[:, :, None]).max()
-    # The bound spares the passes that guard against overflow. Powers of two cost less than those of e.
-    if bound < -LOWEST_UTILITY:
-        utility = (x / np.log(2)) @ tastes
-        np.exp2(utility, out=utility)
-    else:
-        utility = x @ tastes
-        peak = np.maximum(utility, LOWEST_UTILITY, out=utility).max(axis=1, initial=0)
-        np.exp(np.subtract(utility, peak[:, None, :], out=utility), out=utility)
-    if not mask.all():
-        utility[~mask] = 0
-    return utility, peak
-
-
-def respond(
-    x: Floats,
-    tastes: Floats,
-    load: Floats,
-    slopes: Floats,
-    weights: Floats,
-    mask: Mask,
-    linear: bool,
-) -> Response:
-    """Utility is `x @ tastes`, and its slope in price `load @ slopes`."""
-    money: Floats | float = np.nan
-    if is_common := bool(np.isfinite(common := common_value(load, mask)).all()):
-        load = np.ones((*mask.shape, 1))
-        slopes = common[:, None, :] @ slopes
-        money = -slopes[:, 0] if linear else np.nan
-    elif linear:
-        money = -common_value(load @ slopes, mask)
-    chance, peak = odds(x, tastes, mask)
-    total = np.ones(mask.shape[1], chance.dtype) @ chance + (np.exp(-peak) if peak.any() else 1)
-    terms = slopes.shape[1]
-    one_slope = linear and is_common
-    scaled = np.empty((len(total), 1 + terms + one_slope, total.shape[1]), chance.dtype)
-    np.divide(weights, total, out=scaled[:, 0])
-    sloped = np.multiply(scaled[:, :1], slopes, out=scaled[:, 1 : 1 + terms])
-    if one_slope:
-        np.multiply(sloped, slopes, out=scaled[:, 2:])
-    sums = (chance @ scaled.mT).astype(float, copy=False)
-    share = sums[:, :, 0]
-    direct = np.einsum("mjk,mjk->mj", load, sums[:, :, 1 : 1 + terms])
-    # A higher price drives off the most sensitive buyers first, which calls for a higher margin still.
-    kept = np.fmax(np.fmin(2 - sums[:, :, 2] / direct * share / direct, 1), _LEAST_KEPT) if one_slope else 1
-    surplus = np.vecdot(peak + np.log(total), weights / money)
-    jacobian = MixedJacobian(chance, load, sloped / total[:, None, :], direct)
-    return Response(share, jacobian, np.where(mask, -direct / share, 1), surplus, direct=direct * kept)
+#: Utilities up to this size can be exponentiated as they are: even the square of their odds is within a double's range.
+_SAFE_UTILITY = 300.0
+#: The allowance for the curvature of demand at most doubles a price step.
+_LEAST_CURVATURE_FACTOR = 0.5
 
 
 @dataclass(frozen=True)
-class MixedJacobian:
-    """J = diag(direct) - odds (odds * (load @ pull))'."""
+class RandomUtility:
+    """Each consumer's utility of each good, and its slope in the good's price, as products of thin matrices:
 
-    odds: Floats
-    load: Floats
-    pull: Floats
-    direct: Floats
+        u = columns @ coefficients,    a = column_slopes @ price_coefficients.
 
-    def moved(self) -> Floats:
-        return self.odds * (self.load @ self.pull)
-
-    def diagonal(self) -> Floats:
-        return self.direct - np.sum(self.load * (np.square(self.odds) @ self.pull.mT), axis=2)
-
-    def times(self, changes: Floats) -> Floats:
-        return self.direct[:, :, None] * changes - self.odds @ (self.moved().mT @ changes)
-
-    def dense(self) -> Floats:
-        matrix = -(self.odds @ self.moved().mT)
-        diagonal_of(matrix)[:] += self.direct
-        return matrix
-
-    def internalised(self, ownership: Ownership) -> Internalised:
-        if ownership.stakes is not None:
-            return DenseJacobian(self.dense()).internalised(ownership)
-        return FirmProfits(self, ownership)
-
-
-class Sellers:
-    """`weights[m, f, j]` is what firm f of market m puts on the profit from good j.
-
-    `own` finds each good's own firm in a flattened array by market, good and firm.
+    The first factors are by market, good and term, and the second by market, term and consumer. The terms are the
+    random characteristics (for a, only those that involve price), and last mean utility, whose coefficient is one.
+    This is u_ij = delta_j + mu_ij of Wang (2021), equation 1. `is_linear` says that a does not depend on price.
     """
 
-    def __init__(self, ownership: Ownership) -> None:
-        firm = renumber_lines(ownership.firm)
-        count = firm.max() + 1
-        self.weights = np.where(firm[:, None, :] == np.arange(count)[:, None], 1.0, ownership.conduct)
-        self.own = firm + count * np.arange(firm.size).reshape(firm.shape)
+    columns: Floats
+    coefficients: Floats
+    column_slopes: Floats
+    price_coefficients: Floats
+    is_linear: bool
+
+    def levels(self) -> Floats:
+        """u, by market, good and consumer."""
+        utility = self.columns @ self.coefficients
+        return np.maximum(utility, LOWEST_UTILITY, out=utility)
+
+    def price_slopes(self) -> Floats:
+        """a, by market, good and consumer."""
+        markets, goods, terms = self.column_slopes.shape
+        if terms == 1:  # only mean utility involves price, so all consumers have the same slope
+            return np.broadcast_to(self.column_slopes, (markets, goods, self.coefficients.shape[2]))
+        return self.column_slopes @ self.price_coefficients
 
 
-@dataclass(frozen=True)
-class FirmProfits:
-    """The first-order conditions need only each firm's profit from each consumer."""
+def append_column(columns: Floats, last: Floats) -> Floats:
+    """Columns by market, good and term, with one more term."""
+    return np.concatenate([columns, last[:, :, None]], axis=2)
 
-    of: MixedJacobian
-    ownership: Ownership
 
-    def times(self, margins: Floats) -> Floats:
-        of = self.of
-        sellers = self.ownership.layout(Sellers)
-        profit = (sellers.weights * margins[:, None, :]).astype(of.odds.dtype, copy=False) @ of.odds
-        found = of.direct * margins
-        for load, pull in zip(of.load.transpose(2, 0, 1), of.pull.transpose(1, 0, 2)):
-            found -= load * (of.odds @ (profit * pull[:, None, :]).mT).ravel()[sellers.own]
-        return found
+def append_unit_coefficient(coefficients: Floats) -> Floats:
+    """Coefficients by market, term and consumer, with one more term whose coefficient is one."""
+    markets, _, consumers = coefficients.shape
+    return np.concatenate([coefficients, np.ones((markets, 1, consumers))], axis=1)
 
-    def solve(self, right: Floats, free: Mask) -> Floats:
-        if self.ownership.conduct:
-            return DenseJacobian(self.of.dense()).internalised(self.ownership).solve(right, free)
-        of = self.of
-        found = np.zeros(right.shape)
-        (market, good) = np.nonzero(free)
-        firms = Groups.of(market, self.ownership.firm[free] - self.ownership.firm.min())
-        for batch in firms.batches(footprint=firms.sizes * of.odds.shape[2] // 2):
-            at = market[batch.rows], good[batch.rows]
-            odds = of.odds[at]
-            direct = np.where(batch.mask, of.direct[at], np.inf)
-            load = of.load[at] / direct[:, :, None]
-            pull = of.pull[at[0][:, 0]]
-            first: Floats = right[at] / direct
-            if odds.shape[1] <= odds.shape[2]:
-                block = sum(load[:, :, k, None] * ((odds * pull[:, k, None]) @ odds.mT) for k in range(load.shape[2]))
-                first = solve_each(np.eye(odds.shape[1]) - block, first)
-            else:  # Woodbury's identity
-                moved = odds * (load @ pull)
-                inner = solve_each(np.eye(odds.shape[2]) - odds.mT @ moved, odds.mT @ first[:, :, None])
-                first += (moved @ inner)[:, :, 0]
-            found[at[0][batch.mask], at[1][batch.mask]] = first[batch.mask]
-        return found
+
+def odds(columns: Floats, coefficients: Floats, mask: Mask) -> Odds:
+    """The odds of the utilities `columns @ coefficients`. They are zero in the padding."""
+    largest_coefficient = np.abs(coefficients).max(axis=2)
+    utility_bound = (np.abs(columns) @ largest_coefficient[:, :, None]).max()
+    if utility_bound < _SAFE_UTILITY:
+        # Nothing can overflow, so no peak is needed. exp(u) = 2^(u / ln 2), and powers of two cost less.
+        peak = np.zeros((len(columns), coefficients.shape[2]))
+        exponent = (columns / np.log(2)) @ coefficients
+        single = np.exp2(exponent, out=exponent)
+    else:
+        utility = columns @ coefficients
+        np.maximum(utility, LOWEST_UTILITY, out=utility)
+        peak = utility.max(axis=1, initial=0)  # 0: the outside good
+        utility -= peak[:, None, :]
+        single = np.exp(utility, out=utility)
+    if not mask.all():
+        single[~mask] = 0
+    return Odds(peak=peak, single=single)
+
+
+def respond(utility: RandomUtility, weights: Floats, mask: Mask) -> Response:
+    """Shares, their derivatives in prices, and consumer surplus."""
+    scaled = odds(utility.columns, utility.coefficients, mask)
+    outside_odds = np.exp(-scaled.peak) if scaled.peak.any() else 1
+    denominator = outside_odds + np.ones(mask.shape[1]) @ scaled.single
+
+    # If all goods have the same column slopes, each consumer has one price slope a_i, and one term is enough.
+    common_slopes = common_value(utility.column_slopes, mask)
+    has_one_slope = bool(np.isfinite(common_slopes).all())
+    if has_one_slope:
+        column_slopes = np.ones((*mask.shape, 1))
+        price_coefficients = common_slopes[:, None, :] @ utility.price_coefficients
+    else:
+        column_slopes = utility.column_slopes
+        price_coefficients = utility.price_coefficients
+    has_constant_slope = has_one_slope and utility.is_linear
+
+    # One pass over the odds gives every sum over consumers: of weight_i P_ij times one, times each price coefficient,
+    # and for the curvature times a_i^2.
+    share_weight = (weights / denominator)[:, None, :]
+    slope_weight = share_weight * price_coefficients
+    sum_weights = [share_weight, slope_weight]
+    if has_constant_slope:
+        sum_weights.append(slope_weight * price_coefficients)
+    sums = scaled.single @ np.concatenate(sum_weights, axis=1).mT
+
+    terms = column_slopes.shape[2]
+    share = sums[:, :, 0]
+    direct = np.einsum("mjk,mjk->mj", column_slopes, sums[:, :, 1 : 1 + terms])
+    step_scale = direct
+    if has_constant_slope:
+        step_scale = direct * _curvature_factor(share, direct, second_derivative=sums[:, :, -1])
+
+    # Surplus is ln D_i over the value of money -a_i. It has no meaning unless a_i is one constant for all goods.
+    value_of_money: Floats | float = np.nan
+    if has_constant_slope:
+        value_of_money = -price_coefficients[:, 0]
+    elif utility.is_linear:
+        value_of_money = -common_value(column_slopes @ price_coefficients, mask)
+    inclusive_value = scaled.peak + np.log(denominator)
+
+    jacobian = MixedJacobian(
+        odds=scaled.single,
+        column_slopes=column_slopes,
+        consumer_weights=slope_weight / denominator[:, None, :],
+        direct=direct,
+    )
+    return Response(
+        quantities=share,
+        jacobian=jacobian,
+        sensitivity=np.where(mask, -direct / share, 1),
+        surplus=np.vecdot(inclusive_value, weights / value_of_money),
+        direct=step_scale,
+    )
+
+
+def _curvature_factor(share: Floats, direct: Floats, second_derivative: Floats) -> Floats:
+    """The factor on `direct` that allows for curvature in a price step. It changes no equilibrium.
+
+    A higher price drives off the most sensitive buyers first, which calls for a higher margin still. The condition
+    s + margin s' = 0 has the derivative 2 s' + margin s'' in price, which is s' (2 - s s'' / s'^2) where it holds. Here
+    s' and s'' are taken at constant D_i. The factor is one if consumers have the same slope, and in the padding.
+    """
+    factor = 2 - second_derivative / direct * share / direct
+    return np.fmax(np.fmin(factor, 1), _LEAST_CURVATURE_FACTOR)

@@ -1,63 +1,39 @@
-"""Random-coefficient logit demand for bundles (Wang 2021). Without bundles it is Berry, Levinsohn and Pakes (1995)."""
+"""Random-coefficient logit demand for bundles (Wang 2021) in all markets, at given parameters.
+
+Without bundles it is the model of Berry, Levinsohn and Pakes (1995). The share formula is in `shares.py`, and the
+demand of one batch of markets in `demand.py`.
+"""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.data.groups import Batch, Groups
-from bundlereg.demand.bundles import mixed
 from bundlereg.demand.bundles.choice_sets import Bundles
-from bundlereg.demand.bundles.menus import Choice, Menu, PairMenu, SparseChoice, SparseMenu
-from bundlereg.demand.bundles.nested import NestedMenu
+from bundlereg.demand.bundles.demand import BundleDemand
+from bundlereg.demand.bundles.shares import BundleChoice, BundleMenu
+from bundlereg.demand.bundles.stacking import LARGER_BATCHES, footprint, stack_bundles, stack_menu
 from bundlereg.demand.bundling import BundleSales, SellsBundles
-from bundlereg.demand.dense import DenseJacobian
-from bundlereg.demand.interface import Choices, Demand, Goods, Response
+from bundlereg.demand.interface import Choices, Goods
 from bundlereg.demand.tastes import Characteristics, Tastes
-from bundlereg.demand.utility import MeanUtility, common_value
+from bundlereg.demand.utility import MeanUtility
 from bundlereg.errors import InvalidModelError
-from bundlereg.require import require_memory
 
-#: Batches are this much larger than usual where few operations touch their largest array.
-LARGER_BATCHES = 4
-
-
-def footprint(bundles: Bundles, consumers: int) -> Ints:
-    """The floats in each market's largest array."""
-    products = bundles.market_of_row.sizes
-    listed = bundles.markets.sizes if bundles.members.shape[1] > 2 else 0
-    sizes = np.maximum((products + listed) * consumers, products**2)
-    require_memory(
-        4 * int(sizes.max()),
-        f"A market of {products.max():,} products and {bundles.markets.sizes.max():,} bundles, with {consumers:,} "
-        f"draws,",
-        "Use fewer draws, products or bundles.",
-    )
-    return sizes
-
-
-def stack_bundles(bundles: Bundles, batch: Batch, nests: Ints | None = None, rho: float = 0.0) -> tuple[Menu, Batch]:
-    """A batch's menu at zero synergy, and the stacking of its bundles."""
-    if not bundles.markets.sizes[batch.groups].any():
-        nothing = np.zeros((len(batch.groups), 0), np.intp)
-        menu = Menu(batch.mask, nothing[..., None], nothing * 0.0)
-        return menu if nests is None else NestedMenu.of(menu, batch, nests, rho), Batch(
-            batch.groups, nothing, nothing > 0
-        )
-    listed = bundles.markets.batch(batch.groups)
-    rows = listed.gather(bundles.members, -1)
-    members = np.where(rows >= 0, bundles.market_of_row.position[rows], -1)
-    kind = PairMenu if members.shape[2] == 2 else SparseMenu
-    return kind(batch.mask, members, np.where(listed.mask, 0.0, -np.inf)), listed
+#: Price slopes whose relative difference is below this differ only by rounding.
+_SAME_SLOPE = 1e-10
+#: Stands for a divisor of zero, as for a consumer of no weight.
+_ALMOST_ZERO = 1e-300
 
 
 @dataclass(frozen=True)
 class BundleSystem(SellsBundles):
-    """Utility and characteristics are by good. `bundles` are those bought at the sum of their members' prices.
+    """Mean `utility` and the random `characteristics` are by good, and `theta` are the parameters of the `tastes`.
 
-    Bundles with a price of their own are goods, after the products. `priced` lists them.
-    Where categories differ in their market size, a choice of a good is `portion` units of it.
+    `bundles` are those that cost the sum of their members' prices, and `synergy` is by bundle. A bundle with a price of
+    its own is a good instead. Such goods come after the products, and `priced_bundles` lists them.
+    Where categories differ in their market size, one choice of a good is `portion` units of it.
+    A model with `nests`, which are by row, has the nesting parameter `rho` and no bundles.
     """
 
     goods: Goods
@@ -67,128 +43,157 @@ class BundleSystem(SellsBundles):
     theta: Floats
     bundles: Bundles
     synergy: Floats
-    priced: Bundles | None = None
+    priced_bundles: Bundles | None = None
     portion: Floats | None = None
     nests: Ints | None = None
     rho: float = 0.0
 
-    def footprint(self) -> Ints:
-        return footprint(self.bundles, self.tastes.consumers) // (LARGER_BATCHES if self.rough_steps else 1) + 1
+    @property
+    def _is_mixed_logit(self) -> bool:
+        """Whether demand takes the fast route of `mixed.py`."""
+        return not len(self.bundles) and self.nests is None and self.portion is None
 
     @property
     def rough_steps(self) -> bool:
-        return not len(self.bundles) and self.nests is None and self.portion is None
+        return self._is_mixed_logit
 
-    def stack(self, batch: Batch) -> "BundleDemand":
-        menu, listed = stack_bundles(self.bundles, batch, self.nests, self.rho)
-        menu = replace(menu, synergy=listed.gather(self.synergy, -np.inf))
-        rows = batch.rows
-        tastes = self.tastes.take(batch.groups)
-        portion = None if self.portion is None else self.portion[rows]
-        return BundleDemand(self.utility[rows], self.characteristics[rows], tastes, self.theta, menu, portion)
+    def footprint(self) -> Ints:
+        floats = footprint(self.bundles, self.tastes.consumers)
+        if self._is_mixed_logit:
+            floats = floats // LARGER_BATCHES
+        return floats + 1
+
+    def stack(self, batch: Batch) -> BundleDemand:
+        bundle_batch = stack_bundles(self.bundles, batch)
+        menu = stack_menu(self.bundles, batch, bundle_batch, self.nests, self.rho)
+        return BundleDemand(
+            utility=self.utility[batch.rows],
+            characteristics=self.characteristics[batch.rows],
+            tastes=self.tastes.take(batch.groups),
+            theta=self.theta,
+            menu=replace(menu, synergy=bundle_batch.gather(self.synergy, -np.inf)),
+            portion=None if self.portion is None else self.portion[batch.rows],
+        )
 
     def choices(self, batch: Batch) -> Choices:
         demand = self.stack(batch)
-        listed = stack_bundles(self.bundles, batch)[1]
         menu = demand.menu
-        if menu.synergy.size:
-            demand = replace(demand, menu=SparseMenu(menu.mask, menu.members, menu.synergy))
+        if menu.synergy.size:  # a menu of pairs would not give each consumer's probability of each bundle
+            demand = replace(demand, menu=BundleMenu(menu.mask, menu.members, menu.synergy))
         with np.errstate(all="ignore"):
-            choice = demand.choose(batch.gather(self.goods.working_price, 1.0), slopes=False)[0]
-        weights = np.broadcast_to(choice.weights, choice.log_total.shape)
-        single = choice.units
-        single *= weights[:, None, :]
-        if isinstance(choice, SparseChoice):
-            return Choices(weights, single - choice.in_bundles()[0], choice.bundles, listed)
-        return Choices(weights, single, single[:, :0], listed)
+            choice = demand.choose(demand.random_utility(batch.gather(self.goods.working_price, 1.0)))
+
+        weights = np.broadcast_to(choice.weights, choice.inclusive_value.shape)
+        weighted_units = np.multiply(choice.units, weights[:, None, :], out=choice.units)
+        bundle_batch = stack_bundles(self.bundles, batch)
+        if not isinstance(choice, BundleChoice):
+            return Choices(weights, weighted_units, weighted_units[:, :0], bundle_batch)
+        bundled_units, _ = choice.bought_in_bundles()
+        return Choices(weights, weighted_units - bundled_units, choice.bundle_buyers, bundle_batch)
 
     def second_choices(self, batch: Batch, first: Choices, kinds: Floats) -> Floats:
+        """In a logit, consumer i has j first and k second with the probability P_ij P_ik / (1 - P_ij), for k != j."""
         if self.nests is not None:
             return super().second_choices(batch, first, kinds)
-        # In a logit, those who lose j go to k in proportion to its own chance.
-        total = kinds @ first.single
-        odds = first.single / np.maximum(first.weights[:, None, :] - first.single, 1e-300)
-        found = (kinds @ odds)[:, :, None, :] * total[:, None, :, :]
+        buyers = first.single  # weight_i P_ij
+        first_odds = buyers / np.maximum(first.weights[:, None, :] - buyers, _ALMOST_ZERO)  # P_ij / (1 - P_ij)
+
+        # Sum over all j of one kind and all k of another, and then take out the terms with k = j.
+        first_and_second = (kinds @ first_odds)[:, :, None, :] * (kinds @ buyers)[:, None, :, :]
         kind = np.arange(kinds.shape[1])
-        found[:, kind, kind] -= kinds @ (odds * first.single)
-        return found
+        first_and_second[:, kind, kind] -= kinds @ (first_odds * buyers)
+        return first_and_second
 
     def purchases(self, prices: Floats, sales: Floats, markets: Ints) -> tuple[Floats, Floats]:
-        return super().purchases(prices, sales if self.portion is None else sales / self.portion, markets)
+        times_chosen = sales if self.portion is None else sales / self.portion
+        return super().purchases(prices, times_chosen, markets)
 
     def bundle_sales(self, prices: Floats, markets: Ints) -> BundleSales:
-        share = np.full(len(self.bundles), np.nan)
-        sales = np.full(len(prices), np.nan)
+        bundle_share = np.full(len(self.bundles), np.nan)
+        good_share = np.full(len(prices), np.nan)
         for batch in self.batches(markets):
+            demand = self.stack(batch)
             with np.errstate(all="ignore"):
-                choice = self.stack(batch).choose(batch.gather(prices, 1.0))[0]
-            stack_bundles(self.bundles, batch)[1].scatter(share, choice.bundle_shares())
-            batch.scatter(sales, choice.shares)
-        rows = len(self.goods.of_row)
-        bought = self.bundles.counts if self.portion is None else (self.bundles.counts * self.portion).tocsr()
-        counts = self.bundles.counts[:, :rows]
-        price = bought @ prices
-        if self.priced is None:
-            return BundleSales(counts, price, share, bought)
+                choice = demand.choose(demand.random_utility(batch.gather(prices, 1.0)))
+            stack_bundles(self.bundles, batch).scatter(bundle_share, choice.bundle_shares())
+            batch.scatter(good_share, choice.shares)
+
+        products = len(self.goods.of_row)
+        counts = self.bundles.counts[:, :products]
+        goods_bought = self.bundles.counts
+        if self.portion is not None:
+            goods_bought = (goods_bought * self.portion).tocsr()
+        bundle_price = goods_bought @ prices
+        if self.priced_bundles is None:
+            return BundleSales(counts=counts, price=bundle_price, share=bundle_share, goods=goods_bought)
+
         from scipy import sparse
 
-        sold = np.where(self.goods.absent, 0, sales)[rows:]
-        counts = sparse.vstack([counts, self.priced.counts], "csr")
-        goods = sparse.vstack([self.bundles.counts, sparse.eye_array(len(sold), len(prices), k=rows)], "csr")
-        return BundleSales(counts, np.append(price, prices[rows:]), np.append(share, sold), goods)
+        # Each bundle with a price of its own is bought as one unit of its good.
+        priced_share = np.where(self.goods.absent, 0, good_share)[products:]
+        own_good = sparse.eye_array(len(priced_share), len(prices), k=products)
+        return BundleSales(
+            counts=sparse.vstack([counts, self.priced_bundles.counts], "csr"),
+            price=np.append(bundle_price, prices[products:]),
+            share=np.append(bundle_share, priced_share),
+            goods=sparse.vstack([goods_bought, own_good], "csr"),
+        )
 
     def with_bundle_prices(self, firm: Ints, allowed: Mask) -> "BundleSystem":
         """Let each firm price the bundles that are made only of its own `allowed` products.
 
-        Such a bundle acts as one more product, whose characteristics are the sums of its members'.
+        Such a bundle becomes one more good. By Wang (2021), equation 2, its characteristics are the sums of its
+        members', and its mean utility is the sum of theirs plus its synergy.
         """
         from scipy import sparse
 
         members = self.bundles.filled
-        goods = self.goods
-        utility = self.utility
-        random = self.characteristics
-        own = ((firm[members] == firm[members[:, :1]]) & allowed[members]).all(axis=1)
-        priced = self.bundles.keep(own)
-        counts = priced.counts
-        lead = priced.members[:, 0]
+        has_own_price = ((firm[members] == firm[members[:, :1]]) & allowed[members]).all(axis=1)
+        priced_bundles = self.bundles.keep(has_own_price)
+        self._require_one_price_slope(priced_bundles)
+
+        # `units` counts each product in each good. A bundle takes its firm and price slope from its first member's row.
+        products = len(self.goods.price)
+        units = sparse.vstack([sparse.eye_array(products), priced_bundles.counts], "csr")
+        row = np.append(self.goods.row, priced_bundles.members[:, 0])
+        markets = Groups(self.goods.markets.codes[row], self.goods.markets.count)
+        goods = Goods(
+            markets=markets,
+            price=units @ self.goods.price,
+            working_price=units @ self.goods.working_price,
+            absent=units @ self.goods.absent > 0,
+            row=row,
+            of_row=self.goods.of_row,
+            units=units,
+        )
+
+        level = units @ self.utility.level
+        level[products:] += self.synergy[has_own_price]
+        x = units @ self.characteristics.values
+        if self.tastes.shifts_synergy:  # the last characteristic says that a good is a bundle
+            x[products:, -1] = 1
+        return replace(
+            self,
+            goods=goods,
+            utility=replace(self.utility[row], level=level),
+            characteristics=replace(self.characteristics[row], values=x, price=units @ self.characteristics.price),
+            bundles=Bundles(self.bundles.keep(~has_own_price).members, markets),
+            synergy=self.synergy[~has_own_price],
+            priced_bundles=priced_bundles,
+        )
+
+    def _require_one_price_slope(self, bundles: Bundles) -> None:
+        """A bundle can have a price of its own only if consumers care only for the sum of its members' prices."""
         if self.portion is not None:
             raise InvalidModelError(
                 "`pricing='bundles'` needs one `size` for all categories, with prices for what one consumer buys."
             )
-        if (
-            utility.slope is None
-            or random.slopes is None
-            or not _same_for_members(priced, utility.slope, random.slopes)
-        ):
-            raise InvalidModelError(
-                "`pricing='bundles'` needs price to enter utility linearly, with the same slope for all the products "
-                "of a bundle. Use plain `price` in the formula and in `random`."
-            )
-        units = sparse.vstack([sparse.eye_array(len(goods.price)), counts], "csr")
-        row = np.append(goods.row, lead)
-        markets = Groups(goods.markets.codes[row], goods.markets.count)
-        level = units @ utility.level + np.append(np.zeros(len(goods.price)), self.synergy[own])
-        values = units @ random.values
-        if self.tastes.synergy:
-            values[len(goods.price) :, -1] = 1
-        return replace(
-            self,
-            goods=Goods(
-                markets,
-                units @ goods.price,
-                units @ goods.working_price,
-                units @ goods.absent > 0,
-                row,
-                goods.of_row,
-                units,
-            ),
-            utility=replace(utility[row], level=level),
-            characteristics=replace(random[row], values=values, price=units @ random.price),
-            bundles=Bundles(self.bundles.keep(~own).members, markets),
-            synergy=self.synergy[~own],
-            priced=priced,
-        )
+        for slopes in (self.utility.slope, self.characteristics.slopes):
+            if slopes is None or not _same_for_members(bundles, slopes):
+                raise InvalidModelError(
+                    "`pricing='bundles'` needs price to enter utility linearly, with the same slope for all the "
+                    "products of a bundle. Use plain `price` in the formula and in `random`."
+                )
 
     def price_slopes(self) -> tuple[Floats, Floats]:
         """For the consumers of all markets: the highest slope of utility in a product's price, and their weights."""
@@ -196,80 +201,17 @@ class BundleSystem(SellsBundles):
         weights = []
         for batch in self.batches():
             demand = self.stack(batch)
-            load, each = demand.factors(batch.gather(self.goods.working_price, 1.0))[2:]
-            if batch.mask.all() and (load == load[:, :1]).all():
-                slopes.append((load[:, :1] @ each)[:, 0])
+            utility = demand.random_utility(batch.gather(self.goods.working_price, 1.0))
+            of_first_product = utility.column_slopes[:, :1]
+            if batch.mask.all() and (utility.column_slopes == of_first_product).all():
+                highest = (of_first_product @ utility.price_coefficients)[:, 0]
             else:
-                slopes.append(np.where(batch.mask[:, :, None], load @ each, -np.inf).max(axis=1))
-            weights.append(np.broadcast_to(demand.tastes.weights, slopes[-1].shape))
+                highest = np.where(batch.mask[:, :, None], utility.price_slopes(), -np.inf).max(axis=1)
+            slopes.append(highest)
+            weights.append(np.broadcast_to(demand.tastes.weights, highest.shape))
         return np.concatenate(slopes, axis=None), np.concatenate(weights, axis=None) / self.goods.markets.count
 
 
-def _same_for_members(bundles: Bundles, *values: Floats) -> bool:
-    return all(np.allclose(of[bundles.filled], of[bundles.filled[:, :1]], rtol=1e-10, atol=0) for of in values)
-
-
-@dataclass(frozen=True)
-class BundleDemand(Demand):
-    utility: MeanUtility
-    characteristics: Characteristics
-    tastes: Tastes
-    theta: Floats
-    menu: Menu
-    portion: Floats | None = None
-
-    def take(self, markets: Ints) -> "BundleDemand":
-        parts = self.utility[markets], self.characteristics[markets], self.tastes.take(markets)
-        portion = None if self.portion is None else self.portion[markets]
-        return BundleDemand(*parts, self.theta, self.menu.take(markets), portion)
-
-    @cached_property
-    def _coefficients(self) -> tuple[Floats, Floats]:
-        """All of them, and those that involve price. A constant one carries what is common to all consumers."""
-        tastes = self.tastes.deviations(self.theta)
-        tastes = np.concatenate([tastes, np.ones((len(tastes), 1, tastes.shape[2]))], axis=1)
-        return tastes, tastes[:, [*self.characteristics.priced, -1]]
-
-    def factors(self, prices: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """Each consumer's utility of each good is the product of the first two, and its price slope of the last two."""
-        (delta, slope), (x, x_slopes) = (of(prices, self.menu.mask) for of in (self.utility, self.characteristics))
-        x, load = (np.concatenate([first, last[:, :, None]], axis=2) for first, last in ((x, delta), (x_slopes, slope)))
-        return x, self._coefficients[0], load, self._coefficients[1]
-
-    def utilities(self, prices: Floats, sloped: bool = True) -> tuple[Floats, Floats]:
-        """Each consumer's utility of each good, and its slope in the good's price."""
-        x, tastes, load, slopes = self.factors(prices)
-        utility = x @ tastes
-        each = load @ slopes if sloped and load.shape[2] > 1 else np.broadcast_to(load[:, :, -1:], utility.shape)
-        return np.maximum(utility, mixed.LOWEST_UTILITY, out=utility), each
-
-    def choose(self, prices: Floats, slopes: bool = True) -> tuple[Choice, Floats]:
-        utility, each = self.utilities(prices, sloped=slopes)
-        extra = self.tastes.extra_synergy(self.tastes.deviations(self.theta)) if self.tastes.synergy else None
-        return self.menu.choose(self.menu.odds(utility, extra), np.zeros(prices.shape), self.tastes.weights), each
-
-    @property
-    def _linear(self) -> bool:
-        return self.utility.slope is not None and self.characteristics.slopes is not None
-
-    @property
-    def _is_mixed_logit(self) -> bool:
-        return self.menu.is_logit and self.portion is None
-
-    def respond(self, prices: Floats, start: Floats | None = None) -> Response:
-        with np.errstate(all="ignore"):
-            if self._is_mixed_logit:
-                return mixed.respond(*self.factors(prices), self.tastes.weights, self.menu.mask, self._linear)
-            choice, slopes = self.choose(prices)
-            lost = -((choice.units * slopes) @ choice.weights[:, :, None])[:, :, 0]
-            sensitivity = np.where(self.menu.mask, lost / choice.shares, 1)
-            quantities = choice.shares
-            matrix = choice.covariance(slopes)
-            if self.portion is not None:
-                portion = self.portion[:, :, None]
-                quantities = quantities * self.portion
-                matrix = matrix * portion
-                slopes = slopes / portion
-            money = -common_value(slopes, self.menu.mask) if self._linear else np.nan
-            surplus = (choice.weights * choice.log_total / money).sum(axis=1)
-            return Response(quantities, DenseJacobian(matrix), sensitivity, surplus)
+def _same_for_members(bundles: Bundles, slopes: Floats) -> bool:
+    """Whether all members of each bundle have the slopes of its first."""
+    return np.allclose(slopes[bundles.filled], slopes[bundles.filled[:, :1]], rtol=_SAME_SLOPE, atol=0)

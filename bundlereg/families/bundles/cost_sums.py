@@ -1,4 +1,7 @@
-"""Instruments for synergies and tastes, from the prices that cost shifters alone would give."""
+"""Instruments for synergies and tastes, from the prices that cost shifters alone would give.
+
+Throughout, v is price as moved by the shifters alone (`CostShifts.moved`), and sums run within a product's market.
+"""
 
 import numpy as np
 
@@ -7,53 +10,98 @@ from bundlereg.demand.bundles.choice_sets import Bundles
 from bundlereg.demand.tastes import Tastes
 from bundlereg.numerics.linear.shifts import CostShifts
 
+#: A trait's mean differs between markets if its relative range is above this, which is more than rounding.
+_SAME_MEAN = 1e-8
 
-def for_synergies(bundles: Bundles, features: Floats, moved: Floats) -> list[Floats]:
-    """For each feature, its sum over the bundles that hold a product, times the other members' `moved` prices."""
-    real = bundles.members >= 0
-    members = np.where(real, moved[bundles.members], 0)
-    others = (members.sum(axis=1, keepdims=True) - members) * real
-    return [sum_by(bundles.filled, others * feature[:, None], len(moved)) for feature in features.T]
+
+def for_synergies(bundles: Bundles, features: Floats, v: Floats) -> list[Floats]:
+    """For each feature and product j: the sum, over the bundles that hold j, of feature_b times the others' v."""
+    is_member = bundles.members >= 0
+    v_of_member = np.where(is_member, v[bundles.members], 0)
+    v_of_others = (v_of_member.sum(axis=1, keepdims=True) - v_of_member) * is_member
+    return [sum_by(bundles.filled, v_of_others * feature[:, None], len(v)) for feature in features.T]
 
 
 def for_tastes(
-    shifts: CostShifts, bundles: Bundles, x: Floats, slopes: Floats, tastes: Tastes, share: Floats
+    shifts: CostShifts, bundles: Bundles, x: Floats, x_slopes: Floats, tastes: Tastes, share: Floats
 ) -> list[Floats]:
-    """For each taste parameter, the fit of its effect on mean utility on a few functions of costs.
+    """For each taste parameter, the fit of its approximate effect on mean utility on a few functions of costs.
 
-    The effect is to second order, as in Salanié and Wolak (2019). `x` are the random columns, and `slopes` their
-    derivatives in price. A column that involves price is replaced by the part that costs and regressors explain.
+    `x` are the random characteristics by row, and `x_slopes` their derivatives in price. Following Salanié and Wolak
+    (2019), a loading on characteristic k moves mean utility in proportion to
+
+        x_jk (m - mean of m),                            if its trait's mean m differs between markets,
+        x_jk (x_jl / 2 - sum over i of s_i x_il),        otherwise,
+
+    where l is the first characteristic that loads on the same trait: k itself, unless tastes are correlated. This
+    target is endogenous. It is fitted on four exogenous candidates, in which z is the exogenous part of x:
+
+        z_jk (sum over i != j of z_il v_i),    z_jk (sum over i != j of v_i),    z_jk z_jl v_j,    z_jk (m - mean of m).
+
+    In the last two, characteristics that involve price are replaced by their response to v.
     """
-    v = shifts.moved
-    priced = np.any(slopes, axis=0)
     markets = bundles.market_of_row
-    expected = np.where(priced, x - shifts.net(x) + slopes * v[:, None], x)
-    expected[np.setdiff1d(np.arange(len(x)), shifts.rows)[:, None], priced] = x[:, priced].mean(axis=0)
-    means = np.broadcast_to(
-        (tastes.traits * tastes.weights[:, None, :]).sum(axis=2), (markets.count, tastes.traits.shape[1])
-    )
-    rivals = markets.others(v)
-    sums = []
+    v = shifts.moved
+    rivals_v = markets.others(v)
+    involves_price = np.any(x_slopes, axis=0)
+    z = _exogenous_part(shifts, x, x_slopes)
+    trait_means = (tastes.traits * tastes.weights[:, None, :]).sum(axis=2)
+    trait_means = np.broadcast_to(trait_means, (markets.count, tastes.traits.shape[1]))
+
+    def target_and_candidates(entry: int) -> tuple[Floats, Floats]:
+        """Those of one loading."""
+        trait = tastes.trait[entry]
+        k = tastes.column[entry]
+        partner = tastes.column[np.argmax(tastes.trait == trait)]  # the l above
+
+        trait_mean = trait_means[markets.codes, trait]
+        if np.ptp(trait_mean) > _SAME_MEAN * (1 + np.abs(trait_mean).max()):
+            centred_mean = trait_mean - trait_mean.mean()
+            target = x[:, k] * centred_mean
+        else:
+            centred_mean = np.zeros(len(x))
+            share_weighted_sum = markets.sum(share * x[:, partner])[markets.codes]
+            target = x[:, k] * (x[:, partner] / 2 - share_weighted_sum)
+
+        if involves_price[k] and involves_price[partner]:
+            own_square = x_slopes[:, k] * x_slopes[:, partner] * v**2
+        else:
+            own_square = z[:, k] * z[:, partner] * v
+        own_level = x_slopes[:, k] * v if involves_price[k] else z[:, k]
+        candidates = [
+            z[:, k] * markets.others(z[:, partner] * v),
+            z[:, k] * rivals_v,
+            own_square,
+            own_level * centred_mean,
+        ]
+        return target, np.column_stack(candidates)
+
+    instruments = []
     for parameter in range(tastes.parameter.max(initial=-1) + 1):
-        first = np.argmax(tastes.parameter == parameter)
-        if tastes.synergy and tastes.column[first] == x.shape[1] - 1:
-            trait = means[bundles.markets.codes, tastes.trait[first]]
-            sums += for_synergies(bundles, trait[:, None], v)
+        entries = np.flatnonzero(tastes.parameter == parameter)
+        if tastes.is_synergy(tastes.column[entries]).all():
+            # A trait that shifts the synergy acts like a feature of the bundles that equals its mean in the market.
+            feature = trait_means[bundles.markets.codes, tastes.trait[entries[0]]]
+            instruments += for_synergies(bundles, feature[:, None], v)
             continue
-        target = np.zeros(len(x))
-        candidates = np.zeros((len(x), 4))
-        for entry in np.flatnonzero(tastes.parameter == parameter):
-            k = tastes.column[entry]
-            trait = means[markets.codes, tastes.trait[entry]]
-            # An off-diagonal entry, or a trait that is a node, pairs with the column whose own draw that node is.
-            other = tastes.column[np.argmax(tastes.trait == tastes.trait[entry])]
-            spread = x[:, k] * (x[:, other] / 2 - markets.sum(share * x[:, other])[markets.codes])
-            varies = np.ptp(trait) > 1e-8 * (1 + np.abs(trait).max())
-            target += x[:, k] * (trait - trait.mean()) if varies else spread
-            here = expected[:, k]
-            there = expected[:, other]
-            curved = slopes[:, k] * slopes[:, other] * v**2 if priced[k] and priced[other] else here * there * v
-            shifted = (slopes[:, k] * v if priced[k] else here) * (trait - trait.mean()) * varies
-            candidates += np.column_stack([here * markets.others(there * v), here * rivals, curved, shifted])
-        sums.append(shifts.fitted(target, candidates))
-    return sums
+        # A parameter of a term with several columns has one loading for each, and their effects add up.
+        target, candidates = target_and_candidates(entries[0])
+        for entry in entries[1:]:
+            more_target, more_candidates = target_and_candidates(entry)
+            target += more_target
+            candidates += more_candidates
+        instruments.append(shifts.fitted(target, candidates))
+    return instruments
+
+
+def _exogenous_part(shifts: CostShifts, x: Floats, x_slopes: Floats) -> Floats:
+    """`x`, with each column that involves price replaced by the part that the regressors and shifters explain.
+
+    In a row with a missing value, that is the column's mean.
+    """
+    involves_price = np.any(x_slopes, axis=0)
+    explained = x - shifts.net(x) + x_slopes * shifts.moved[:, None]
+    z = np.where(involves_price, explained, x)
+    incomplete_rows = np.setdiff1d(np.arange(len(x)), shifts.rows)
+    z[incomplete_rows[:, None], involves_price] = x[:, involves_price].mean(axis=0)
+    return z

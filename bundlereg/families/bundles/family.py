@@ -1,4 +1,8 @@
-"""Random-coefficient logit, with and without bundles."""
+"""Random-coefficient logit, with and without bundles (Wang 2021), as estimators and results see it.
+
+This joins the data and a model's arguments to the numerics in `demand/bundles/`, where `shares.py` has the share
+formula.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -33,9 +37,20 @@ from bundlereg.numerics.linear.factor import require_independent
 from bundlereg.numerics.linear.shifts import CostShifts
 from bundlereg.sample import Observed
 
+#: Market sizes whose relative difference is below this differ only by rounding.
+_SAME_SIZE = 1e-9
+#: Stands for the outside share where the products' shares sum to one or more, as they may with bundles.
+_STAND_IN_OUTSIDE_SHARE = 0.01
+#: A normal price slope counts as near zero below this fraction of the mean slope.
+_NEAR_ZERO_SLOPE = 0.1
+
 
 class BundleFamily(SimulatedFamily[BundleSystem]):
-    """Without a `choice_set` there are no bundles. `features` are the columns of the synergy formula, by bundle."""
+    """Without a `choice_set` there are no bundles, and there may be `nests` instead.
+
+    `features` are the columns of the synergy formula, by bundle. The family's parameters are those of the menu, which
+    are the synergy coefficients or rho, and then those of the tastes.
+    """
 
     def __init__(
         self,
@@ -48,115 +63,132 @@ class BundleFamily(SimulatedFamily[BundleSystem]):
         super().__init__(observed)
         table = self.table
         self._choice_set = choice_set
+        self._nests = nests
+
+        self.bundles = choice_set.bundles_in(table) if choice_set else choice_sets.none(table.markets.groups)
         self._synergy: Synergy | None = None
-        self.bundles = choice_set.lay(table) if choice_set else choice_sets.none(table.markets.groups)
         self.features: Floats = np.zeros((0, 0))
+        self.synergy_names: tuple[str, ...] = ()
         if choice_set and len(self.bundles):
             choice_set.require_feasible(table, self.share, self.bundles)
             members = self.bundles.members
             self._synergy, self.features = Synergy.fit(synergy, table, members, observed.context, observed.notes)
+            self.synergy_names = tuple(f"synergy[{name}]" for name in self._synergy.names)
         else:
             if choice_set:
                 observed.notes.warn(
                     "no-bundles", "No market has a bundle, so this is the BLP model, with no synergy to estimate."
                 )
-            shares.outside_share(table, table.markets.groups.sum(self.share))
-        self.synergy_names = tuple(f"synergy[{name}]" for name in (self._synergy.names if self._synergy else ()))
+            shares.outside_share(table, table.markets.groups.sum(self.share))  # refuses shares that leave none
         require_independent(self.features, self.synergy_names, "over the bundles that exist. Remove it from `synergy`.")
 
-        self.tastes = tastes.read(consumers, observed, bool(len(self.bundles)))
-        if lacking := [name for name in self.tastes.medians if name not in observed.regressors.names]:
+        self.tastes = tastes.read(consumers, observed, has_bundles=len(self.bundles) > 0)
+        lacking = [name for name in self.tastes.medians if name not in observed.regressors.names]
+        if lacking:
             raise FormulaError(
                 f"A log-normal coefficient needs `{listing(lacking)}` among the formula's regressors too."
             )
-        self._nests = nests
-        self._menu_names = self.synergy_names if nests is None else (f"rho[{nests}]",)
+
+        self._menu_names = self.synergy_names if nests is None else (self._rho_name,)
         self.names = (*self._menu_names, *self.tastes.names)
-        x = self.tastes.tastes.widened(self.tastes.columns.values)
         self.inversion = Inversion(
-            self.share,
-            x,
-            self.tastes.consumers(table),
-            self.bundles,
-            self.features if nests is None else np.zeros((0, 1)),
-            self._nests_of(table),
+            share=self.share,
+            x=self.tastes.tastes.with_synergy_column(self.tastes.columns.values),
+            tastes=self.tastes.consumers(table),
+            bundles=self.bundles,
+            features=self.features if nests is None else np.zeros((0, 1)),
+            nests=self._nests_of(table),
         )
-        inputs = (
-            *as_list(nests),
-            *(choice_set.inputs if choice_set else ()),
-            *(self._synergy.calls.inputs if self._synergy else ()),
-        )
-        self.structure_columns = (*self.tastes.columns.recipe.inputs, *(n for n in inputs if n in table.columns))
+
+        menu_inputs = list(as_list(nests))
+        if choice_set:
+            menu_inputs.extend(choice_set.inputs)
+        if self._synergy:
+            menu_inputs.extend(self._synergy.calls.inputs)
+        menu_columns = [name for name in menu_inputs if name in table.columns]
+        self.structure_columns = (*self.tastes.columns.recipe.inputs, *menu_columns)
+
+    @property
+    def _rho_name(self) -> str:
+        return f"rho[{self._nests}]"
 
     def mean_utility(self, params: pd.Series) -> Floats:
-        inversion = self.inversion
-        values = named(params, [*self.names, *self.tastes.medians])
-        delta = inversion.solve(values, inversion.first_guess(), inversion.stacks(), np.zeros(0, np.intp))[0]
-        if (failed := self.table.markets.groups.any(np.isnan(delta))).any():
+        """The demand inverse of Wang (2021), equation 6."""
+        delta = self.inversion.solve_from_first_guess(named(params, [*self.names, *self.tastes.medians]))
+        failed = self.table.markets.groups.any(np.isnan(delta))
+        if failed.any():
             raise ConvergenceError(f"No mean utilities reproduce the shares in {self.table.which_markets(failed)}.")
         return delta
 
     def demand(self, params: pd.Series, lineup: Lineup, pricing: Pricing | None = None) -> BundleSystem:
-        bundles, features = (self.bundles, self.features) if lineup.table is self.table else self._lay(lineup.table)
-        random = lineup.characteristics(self.tastes.columns, self.table)
         table = lineup.table
+        bundles, features = self._bundles_and_features(table)
+        characteristics = lineup.characteristics(self.tastes.columns, self.table)
+        x = self.tastes.tastes.with_synergy_column(characteristics.values)
+        # The size of each product's category, relative to that of the market.
         portion = table.consumers / table.market_size[table.markets.codes]
         system = BundleSystem(
-            lineup.products(None if len(self.bundles) else pricing),
-            lineup.utility,
-            replace(random, values=self.tastes.tastes.widened(random.values)),
-            self.tastes.consumers(lineup.table),
-            self.tastes.theta(params),
-            bundles,
-            features @ named(params, self.synergy_names),
-            portion=None if np.allclose(portion, 1, rtol=1e-9) else portion,
+            goods=lineup.products(None if len(self.bundles) else pricing),
+            utility=lineup.utility,
+            characteristics=replace(characteristics, values=x),
+            tastes=self.tastes.consumers(table),
+            theta=self.tastes.theta(params),
+            bundles=bundles,
+            synergy=features @ named(params, self.synergy_names),
+            portion=None if np.allclose(portion, 1, rtol=_SAME_SIZE) else portion,
             nests=self._nests_of(table),
-            rho=0.0 if self._nests is None else params[self.names[0]],
+            rho=0.0 if self._nests is None else params[self._rho_name],
         )
-        # Prices are linear already, so only one kind of `pricing` changes anything.
-        return (
-            system.with_bundle_prices(pricing.firm, pricing.only) if pricing and pricing.kind == "bundles" else system
-        )
+        # A bundle costs the sum of its members' prices already, so only one kind of `pricing` changes anything.
+        if pricing and pricing.kind == "bundles":
+            return system.with_bundle_prices(pricing.firm, pricing.only)
+        return system
 
     def require_well_defined(self, params: pd.Series, system: BundleSystem, markets: Ints) -> None:
-        """Any tastes and synergies describe consumers who maximise utility."""
+        """Any tastes and synergies describe consumers who maximise utility, so only rho can be at fault."""
         if system.rho > LARGEST_RHO:
-            raise InvalidModelError(f"Demand needs {self.names[0]} to be at most {LARGEST_RHO}, not {system.rho:.4g}.")
+            raise InvalidModelError(f"Demand needs {self._rho_name} to be at most {LARGEST_RHO}, not {system.rho:.4g}.")
 
     @cached_property
     def price_columns(self) -> list[PriceColumns]:
+        """The columns that involve price: among the regressors, and among the random characteristics."""
         return [self.observed.regressors.price_columns(self.table), self.tastes.columns.price_columns(self.table)]
 
     def over(self, share: Floats) -> Self:
         other = super().over(share)
-        old = self.inversion
-        other.inversion = Inversion(share, old.x, old.tastes, old.bundles, old.features, old.nests)
+        other.inversion = replace(self.inversion, share=share)
         return other
 
     def over_lineup(self, share: Floats, lineup: Lineup) -> Self:
         other = self.over(share)
-        other.inversion.x = self.tastes.tastes.widened(lineup.characteristics(self.tastes.columns, self.table).values)
+        characteristics = lineup.characteristics(self.tastes.columns, self.table)
+        other.inversion = replace(other.inversion, x=self.tastes.tastes.with_synergy_column(characteristics.values))
         return other
 
     def margin_slopes(
         self, system: BundleSystem, firm: Ints, free: list[str], delta_slopes: Floats
     ) -> tuple[Floats, Floats] | None:
-        terms = self.price_columns[0]
-        tastes = [*self.tastes.names, *self.tastes.medians]
-        if len(self.bundles) or self._nests is not None or not terms.linear:
+        """They are exact without bundles or nests, if mean utility is linear in price."""
+        price_regressors, _ = self.price_columns
+        if not free or len(self.bundles) or self._nests is not None or not price_regressors.linear:
             return None
-        slopes = terms.slopes_if_defined(system.goods.working_price) @ (
-            np.array(terms.names, object)[:, None] == np.array(free, object)
-        )
-        taste = np.array([tastes.index(name) if name in tastes else -1 for name in free], np.intp)
-        return margins.with_slopes(system, firm, delta_slopes, slopes, taste) if free else None
+
+        # The coefficient of a regressor moves the price slope of mean utility by that regressor's own slope.
+        is_its_coefficient = np.array(price_regressors.names, object)[:, None] == np.array(free, object)
+        price_slope_slopes = price_regressors.slopes_if_defined(system.goods.working_price) @ is_its_coefficient
+
+        theta_names = [*self.tastes.names, *self.tastes.medians]
+        place_in_theta = np.array([theta_names.index(name) if name in theta_names else -1 for name in free], np.intp)
+        return margins.with_slopes(system, firm, delta_slopes, price_slope_slopes, place_in_theta)
 
     def fingerprint(self) -> Floats:
+        """The traits of the first market's first four consumers."""
         return self.inversion.tastes.traits[0, :, :4].ravel()
 
     def agents(self) -> tuple[Columns, Ints] | None:
-        tastes = self.tastes
-        return None if tastes.agents is None else (tastes.agents, tastes.person[tastes.lines(self.table)])
+        if self.tastes.agents is None:
+            return None
+        return self.tastes.agents, self.tastes.person[self.tastes.lines(self.table)]
 
     def bundle_members(self) -> Ints:
         return self.bundles.members
@@ -164,12 +196,13 @@ class BundleFamily(SimulatedFamily[BundleSystem]):
     def neighbour_sums(self, values: Floats) -> dict[str, Floats]:
         if self.inversion.nests is None:
             return {}
-        return {str(self._nests): Groups.of(self.table.markets.codes, self.inversion.nests).others(values)}
+        nests_in_markets = Groups.of(self.table.markets.codes, self.inversion.nests)
+        return {str(self._nests): nests_in_markets.others(values)}
 
     def outside_share(self) -> Floats:
         """With bundles it depends on the parameters. This is what a logit over the products alone would leave."""
         total = self.table.markets.groups.sum(self.share)
-        return np.where(total < 1, 1 - total, 0.01)
+        return np.where(total < 1, 1 - total, _STAND_IN_OUTSIDE_SHARE)
 
     def search(self, regress: Callable[[Floats], dict[str, float]]) -> BundleSearch:
         logit = regress(self.inversion.first_guess()) if self.tastes.medians else {}
@@ -177,27 +210,31 @@ class BundleFamily(SimulatedFamily[BundleSystem]):
 
     def cost_sums(self, shifts: CostShifts) -> dict[str, Floats]:
         x = self.inversion.x
-        slopes = np.zeros(self.inversion.x.shape)
-        if len(priced := self.tastes.columns.priced):
-            slopes[:, priced] = np.nan_to_num(self.price_columns[1].slopes_if_defined(self.table.price))
-        sums = cost_sums.for_synergies(self.bundles, self.features, shifts.moved)
-        sums += [of[:, 0] for of in self.neighbour_sums(shifts.moved[:, None]).values()]
-        sums += cost_sums.for_tastes(shifts, self.bundles, x, slopes, self.inversion.tastes, self.share)
-        return dict(zip(self.names, sums))
+        x_slopes = np.zeros(x.shape)
+        priced = self.tastes.columns.priced
+        if len(priced):
+            _, price_characteristics = self.price_columns
+            x_slopes[:, priced] = np.nan_to_num(price_characteristics.slopes_if_defined(self.table.price))
+
+        for_synergies = cost_sums.for_synergies(self.bundles, self.features, shifts.moved)
+        for_rho = [sums[:, 0] for sums in self.neighbour_sums(shifts.moved[:, None]).values()]
+        for_tastes = cost_sums.for_tastes(shifts, self.bundles, x, x_slopes, self.inversion.tastes, self.share)
+        return dict(zip(self.names, [*for_synergies, *for_rho, *for_tastes]))
 
     def synergies(self, params: pd.Series, delta: Floats) -> tuple[Any, dict[str, Floats]]:
         """The sparse counts of the bundles, and their synergy."""
         return self.bundles.counts, {"synergy": self.features @ named(params, self.synergy_names)}
 
     def review(self, params: pd.Series) -> Finding | None:
-        if self._nests is not None and params[self.names[0]] < 0:
+        if self._nests is not None and params[self._rho_name] < 0:
             return Finding(
-                f"Utility maximisation needs {self.names[0]} >= 0. It is reported as estimated; `constrained=True` "
+                f"Utility maximisation needs {self._rho_name} >= 0. It is reported as estimated; `constrained=True` "
                 "imposes that.",
                 CONSTRAIN,
             )
-        spreads = [self.tastes.names[k] for k in self.tastes.spreads]
-        if negative := [name for name in spreads if params[name] < 0]:
+        sigma_names = [self.tastes.names[place] for place in self.tastes.sigmas]
+        negative = [name for name in sigma_names if params[name] < 0]
+        if negative:
             text = f"The sign of {listing(negative)} only mirrors the draws: the standard deviation is its size."
             return Finding(text, is_harmless=True)
         return None
@@ -209,42 +246,54 @@ class BundleFamily(SimulatedFamily[BundleSystem]):
             if not terms.smooth or not np.isfinite(terms.slopes_if_defined(self.table.price)).all():
                 return NotMade("Utility has no derivative in price in some rows.")
         slopes, weights = system().price_slopes()
-        if not (weight := weights[slopes >= 0].sum()):
+        with_wrong_sign = weights[slopes >= 0].sum()
+        if not with_wrong_sign:
             return None
         return Finding(
-            f"Utility does not fall with price for {percent(weight)} of consumers. Their surplus has no meaning and "
-            "can dominate the total, and equilibria are local at best. `lognormal=['price']` rules them out."
+            f"Utility does not fall with price for {percent(with_wrong_sign)} of consumers. Their surplus has no "
+            "meaning and can dominate the total, and equilibria are local at best. `lognormal=['price']` rules them "
+            "out."
         )
 
     def review_surplus(self, params: pd.Series, system: BundleSystem) -> Finding | None:
         columns = self.tastes.columns
-        spread = self.tastes.tastes
-        if len(normal := columns.priced[spread.median[columns.priced] < 0]):
-            # Slopes that only traits shift have a true least size, and matter only if they cross zero.
-            drawn = any(np.isin(columns.terms[term], normal).any() for term in columns.drawn)
-            return indifferent_to_price(*system.price_slopes(), 0.1 if drawn else 0.0)
-        return None
+        is_normal = self.tastes.tastes.median[columns.priced] < 0
+        normal_price_columns = columns.priced[is_normal]
+        if not len(normal_price_columns):
+            return None
+        # Slopes that only demographics shift have a true least size, and matter only if they cross zero.
+        has_node = any(np.isin(columns.terms[term], normal_price_columns).any() for term in columns.drawn)
+        slopes, weights = system.price_slopes()
+        return indifferent_to_price(slopes, weights, _NEAR_ZERO_SLOPE if has_node else 0.0)
 
     def draw_shares(
         self, system: BundleSystem, prices: Floats, share: Floats, generator: np.random.Generator
     ) -> Floats:
+        """Draw each consumer's alternative, and add up the units of each product as in Wang (2021), equation 4."""
         markets = self.table.markets.groups
         size = self.table.size
         assert size is not None
         if system.portion is not None:
             raise DataError("A `size` that differs by category counts no consumers to sample. Pass `sample=False`.")
-        sales = system.bundle_sales(prices, np.arange(markets.count))
-        row = np.append(np.arange(len(share)), self.bundles.members[:, 0])
-        chances = np.append(np.maximum(share - sales.counts.T @ sales.share, 0), sales.share)
-        drawn = shares.sample_choices(Groups(markets.codes[row], markets.count), chances, size[row], generator)
-        return drawn[: len(share)] + sales.counts.T @ drawn[len(share) :]
+        bundle_sales = system.bundle_sales(prices, np.arange(markets.count))
+        single_share = np.maximum(share - bundle_sales.counts.T @ bundle_sales.share, 0)
+
+        # The alternatives are the products and then the bundles. A bundle is in the market of its first member's row.
+        products = len(share)
+        row = np.append(np.arange(products), self.bundles.members[:, 0])
+        probability = np.append(single_share, bundle_sales.share)
+        drawn = shares.sample_choices(Groups(markets.codes[row], markets.count), probability, size[row], generator)
+        return drawn[:products] + bundle_sales.counts.T @ drawn[products:]
 
     def _nests_of(self, table: Table) -> Ints | None:
+        """The nest of each row, if there are nests."""
         return None if self._nests is None else table.columns.levels([self._nests], "nest").codes
 
-    def _lay(self, table: Table) -> tuple[Bundles, Floats]:
-        """Another table's bundles, and their features."""
+    def _bundles_and_features(self, table: Table) -> tuple[Bundles, Floats]:
+        """Those of the family's own table, or of another."""
+        if table is self.table:
+            return self.bundles, self.features
         if self._choice_set is None or self._synergy is None:
             return choice_sets.none(table.markets.groups), np.zeros((0, 0))
-        bundles = self._choice_set.lay(table)
+        bundles = self._choice_set.bundles_in(table)
         return bundles, self._synergy.on(table, bundles.members)

@@ -14,7 +14,7 @@ from bundlereg.data.columns import Columns, as_frame
 from bundlereg.data.table import Table
 from bundlereg.demand.tastes import Tastes
 from bundlereg.errors import DataError, FormulaError, listing
-from bundlereg.families.bundles.agents import consumers
+from bundlereg.families.bundles.agents import IntegrationRule, simulate_consumers
 from bundlereg.formula import random as random_terms
 from bundlereg.formula.random import RandomColumns
 from bundlereg.notes import Notes
@@ -25,7 +25,7 @@ from bundlereg.unused import warn_unused
 
 @dataclass(frozen=True)
 class TasteArguments:
-    """The arguments that describe consumers. `BLP` documents them. A survey may ask for the agents' traits."""
+    """The arguments that describe consumers, which `BLP` documents. `is_surveyed` says that micro moments use them."""
 
     random: str | list[str] | None
     lognormal: str | list[str] | None
@@ -45,28 +45,30 @@ class TasteArguments:
         if self.draws is not None:
             require_count("draws", self.draws, 2)
 
-    def warn_of_unused(self, notes: Notes, nodes: int = 0, correlates: bool = False) -> None:
-        """For a model that draws so many `nodes` for each consumer, and has or has not two that can be correlated."""
-        if nodes and not correlates:
+    def warn_of_unused(self, notes: Notes, dimensions: int = 0, can_correlate: bool = False) -> None:
+        """Warn of arguments that have no effect in a model whose consumers have nodes in so many `dimensions`."""
+        if dimensions and not can_correlate:
             warn_unused(notes, "it takes two single-column terms in `random`", correlated=self.correlated)
-        if not nodes:
+        if not dimensions:
             has_other_rule = self.integration != "sobol"
             reason = "there is no `random` coefficient"
             warn_unused(notes, reason, correlated=self.correlated, integration=has_other_rule, draws=self.draws)
         if self.agents is None:
             warn_unused(notes, "there are no `agents`", rescale_weights=not self.rescale_weights)
-        elif not (nodes or self.demographics or self.is_surveyed):
+        elif not (dimensions or self.demographics or self.is_surveyed):
             warn_unused(notes, "neither `random` nor `demographics` makes consumers differ", agents=True)
 
 
 @dataclass(frozen=True)
 class TasteModel:
-    """`names` are the model's own taste parameters. Theta holds them, then the `medians` of log-normal coefficients.
+    """The random characteristics (`columns`), the consumers (`tastes`), and the names of their parameters.
 
-    `scale` is the change in each own parameter that moves utility by about one. `spreads` are the standard deviations
-    among them, and `same_node[k]` are the parameters that multiply the same draw as k.
-    `markets` are the values of the columns that pick a line of `tastes`,
-    or None if all markets have the same consumers. `person` is each consumer's row of `agents`.
+    Theta holds the sigmas and pis, which have these `names`, and then the `medians` of log-normal coefficients.
+    `scale` is the change in each sigma or pi that moves utility by about one. `sigmas` are the places of the standard
+    deviations, and `same_node[k]` are the places of all the parameters that multiply the same node as the one at k.
+
+    `markets` are the labels of the lines of `tastes`, or None if all markets have the same consumers. `person` is each
+    consumer's row of `agents`.
     """
 
     columns: RandomColumns
@@ -74,106 +76,177 @@ class TasteModel:
     names: tuple[str, ...]
     medians: tuple[str, ...]
     scale: Floats
-    spreads: Ints
+    sigmas: Ints
     same_node: dict[int, list[int]]
     markets: pd.Index | None
     agents: Columns | None
     person: Ints
 
     def theta(self, params: pd.Series) -> Floats:
+        """The taste parameters, out of all of a model's."""
         return named(params, [*self.names, *self.medians])
 
     def consumers(self, table: Table) -> Tastes:
         """The consumers of a table's markets."""
         if self.markets is None:
             return self.tastes
-        found = self.lines(table)
-        return replace(self.tastes, traits=self.tastes.traits[found], weights=self.tastes.weights[found])
+        lines = self.lines(table)
+        return replace(self.tastes, traits=self.tastes.traits[lines], weights=self.tastes.weights[lines])
 
     def lines(self, table: Table) -> Ints:
         """Each market's line of `tastes`."""
         if self.markets is None:
             return np.zeros(table.markets.groups.count, np.intp)
         keys = table.columns.levels(self.markets.names, "market")
-        found = self.markets.get_indexer(keys.labels)[keys.codes[table.markets.groups.first]]
-        if (found < 0).any():
+        lines = self.markets.get_indexer(keys.labels)[keys.codes[table.markets.groups.first]]
+        if (lines < 0).any():
             raise DataError(
-                f"`agents` has no consumers in {table.which_markets(found < 0)}. Give every market some, with "
+                f"`agents` has no consumers in {table.which_markets(lines < 0)}. Give every market some, with "
                 f"labels of the same type as in the data."
             )
-        return found
+        return lines
 
 
-def read(given: TasteArguments, observed: Observed, bundled: bool) -> TasteModel:
-    """If there are bundles, the key `synergy` of `demographics` shifts all of their synergies."""
+#: For each parameter's name, the (characteristic, trait) pairs whose loading it is.
+Loadings = dict[str, list[tuple[int, int]]]
+
+
+def read(given: TasteArguments, observed: Observed, has_bundles: bool) -> TasteModel:
+    """The tastes that the arguments describe. The key `synergy` of `demographics` shifts all synergies."""
     table = observed.table
-    context = observed.context
     notes = observed.notes
-    integration = given.integration
-    correlated = given.correlated
-    agents = given.agents
-    draws = None if given.draws is None else int(given.draws)
-    demographics = {} if given.demographics is None else given.demographics
-    if not isinstance(demographics, Mapping):
-        raise FormulaError("`demographics` must map terms to traits, as in {'price': 'income + child'}.")
-    if demographics and agents is None:
-        raise DataError("`demographics` needs the consumers' traits. Pass them as a frame in `agents=`.")
-    joint = "synergy" in demographics and (bundled or "synergy" not in table.columns)
-    if joint and not bundled:
+    demographics = _checked_demographics(given)
+    # Without bundles, `synergy` may be a column of the data like any other.
+    shifts_synergy = "synergy" in demographics and (has_bundles or "synergy" not in table.columns)
+    if shifts_synergy and not has_bundles:
         raise FormulaError("`demographics` shifts the synergy, but this model has no bundles. Use `BundleLogit`.")
-    shifted = [key for key in demographics if not (joint and key == "synergy")]
-    columns = random_terms.read(given.random, shifted, table, context, notes)
-    people = None if agents is None else Columns(as_frame(agents, "agents"))
-    shifts = {} if people is None else random_terms.traits(demographics, people, context, notes)
-    traits = {name: values for of in shifts.values() for name, values in of.items()}
-    nodes = sum(len(columns.terms[term]) for term in columns.drawn)
-    values, weights, markets, person = consumers(
-        people, table, traits, nodes, (integration, draws, require_seed(given.seed)), given.rescale_weights, notes
+
+    # The characteristics. Those of `random` come first, so the k-th of them has the k-th node.
+    shifted_terms = [key for key in demographics if not (shifts_synergy and key == "synergy")]
+    columns = random_terms.read(given.random, shifted_terms, table, observed.context, notes)
+    labels = list(columns.recipe.names)
+    if shifts_synergy:
+        labels.append("synergy")
+    dimensions = sum(len(columns.terms[term]) for term in columns.drawn)
+
+    # The consumers.
+    agents = None if given.agents is None else Columns(as_frame(given.agents, "agents"))
+    traits_by_key = {} if agents is None else random_terms.traits(demographics, agents, observed.context, notes)
+    traits = {name: values for of_key in traits_by_key.values() for name, values in of_key.items()}
+    draws = None if given.draws is None else int(given.draws)
+    rule = IntegrationRule(given.integration, draws, require_seed(given.seed))
+    consumers = simulate_consumers(agents, table, traits, dimensions, rule, given.rescale_weights, notes)
+    if agents is not None:
+        spellings.report(agents, agents.used, notes)
+
+    # The parameters: sigmas on the nodes, and pis on the demographics, which are the traits after the nodes.
+    single_column_terms = [term for term in columns.drawn if len(columns.terms[term]) == 1]
+    given.warn_of_unused(notes, dimensions, can_correlate=len(single_column_terms) > 1)
+    loadings = _sigma_loadings(columns, single_column_terms if given.correlated else [])
+    place_of_trait = {name: dimensions + place for place, name in enumerate(traits)}
+    for key, traits_of_key in traits_by_key.items():
+        if key in shifted_terms:
+            characteristics = [k for term in _terms_in(key, "demographics", observed) for k in columns.terms[term]]
+        else:  # the synergy
+            characteristics = [len(labels) - 1]
+        for k in characteristics:
+            for name in traits_of_key:
+                loadings[f"pi[{labels[k]}:{name}]"] = [(k, place_of_trait[name])]
+
+    medians = _terms_in(given.lognormal, "lognormal", observed)
+    column, trait, parameter = _as_entries(loadings)
+    tastes = Tastes(
+        traits=consumers.traits,
+        weights=consumers.weights,
+        column=column,
+        trait=trait,
+        parameter=parameter,
+        median=_median_places(medians, columns, characteristics=len(labels), first_place=len(loadings)),
+        shifts_synergy=shifts_synergy,
     )
-    if people is not None:
-        spellings.report(people, people.used, notes)
 
-    def terms_in(text: Any, argument: str) -> list[str]:
-        return [random_terms.name_of(term) for term in random_terms.terms_of(text, argument, table.columns, notes)]
+    sigmas = np.arange(len(columns.drawn))
+    # The user's own nodes need not be symmetric, so the sign of a parameter on them matters.
+    has_own_nodes = agents is not None and "nodes0" in agents
+    return TasteModel(
+        columns=columns,
+        tastes=tastes,
+        names=tuple(loadings),
+        medians=tuple(medians),
+        scale=_scales(tastes, columns, list(loadings)),
+        sigmas=sigmas,
+        same_node={} if has_own_nodes else {int(sigma): _on_same_node(tastes, sigma) for sigma in sigmas},
+        markets=consumers.markets,
+        agents=agents,
+        person=consumers.person,
+    )
 
-    # Each parameter's (characteristic, trait) pairs. The drawn terms come first, so their columns number the nodes too.
-    entries = {f"sigma[{term}]": [(k, k) for k in columns.terms[term]] for term in columns.drawn}
-    plain = [(term, columns.terms[term][0]) for term in columns.drawn if len(columns.terms[term]) == 1]
-    for place, (term, k) in enumerate(plain if correlated else []):
-        entries |= {f"sigma[{term}, {other}]": [(k, node)] for other, node in plain[:place]}
-    given.warn_of_unused(notes, nodes, correlates=len(plain) > 1)
-    labels = [*columns.recipe.names, *["synergy"] * joint]
-    for key, of in shifts.items():
-        places = [k for term in terms_in(key, "demographics") for k in columns.terms[term]] if key in shifted else [-1]
-        for k in np.arange(len(labels))[places]:
-            entries |= {f"pi[{labels[k]}:{name}]": [(k, nodes + list(traits).index(name))] for name in of}
 
-    medians = terms_in(given.lognormal, "lognormal")
-    median = np.full(len(labels), -1)
-    for place, term in enumerate(medians):
+def _checked_demographics(given: TasteArguments) -> Mapping[str, str]:
+    if given.demographics is None:
+        return {}
+    if not isinstance(given.demographics, Mapping):
+        raise FormulaError("`demographics` must map terms to traits, as in {'price': 'income + child'}.")
+    if given.demographics and given.agents is None:
+        raise DataError("`demographics` needs the consumers' traits. Pass them as a frame in `agents=`.")
+    return given.demographics
+
+
+def _terms_in(text: Any, argument: str, observed: Observed) -> list[str]:
+    """The names of the terms in the text of an argument."""
+    terms = random_terms.terms_of(text, argument, observed.table.columns, observed.notes)
+    return [random_terms.name_of(term) for term in terms]
+
+
+def _sigma_loadings(columns: RandomColumns, correlated_terms: list[str]) -> Loadings:
+    """Each term's standard deviation, and then the entries below the diagonal of the Cholesky factor."""
+    loadings = {f"sigma[{term}]": [(k, k) for k in columns.terms[term]] for term in columns.drawn}
+    for place, term in enumerate(correlated_terms):
+        for earlier in correlated_terms[:place]:
+            loadings[f"sigma[{term}, {earlier}]"] = [(columns.terms[term][0], columns.terms[earlier][0])]
+    return loadings
+
+
+def _as_entries(loadings: Loadings) -> tuple[Ints, Ints, Ints]:
+    """The characteristic, the trait and the parameter of each loading."""
+    entries = []
+    for parameter, pairs in enumerate(loadings.values()):
+        entries += [(characteristic, trait, parameter) for characteristic, trait in pairs]
+    column, trait, parameters = np.array(entries, np.intp).reshape(-1, 3).T
+    return column, trait, parameters
+
+
+def _median_places(medians: list[str], columns: RandomColumns, characteristics: int, first_place: int) -> Ints:
+    """For each characteristic, the place in theta of its coefficient's median, or -1 if that is not log-normal."""
+    places = np.full(characteristics, -1)
+    for place, term in enumerate(medians, start=first_place):
         if len(columns.terms.get(term, ())) != 1:
             raise FormulaError(
                 f"`lognormal` names `{term}`, which must be a single column of `random` or `demographics`."
             )
-        median[columns.terms[term]] = len(entries) + place
-    triples = [(k, trait, number) for number, pairs in enumerate(entries.values()) for k, trait in pairs]
-    column, trait, parameter = np.array(triples, np.intp).reshape(-1, 3).T
-    tastes = Tastes(values, weights, column, trait, parameter, median, joint)
+        places[columns.terms[term]] = place
+    return places
 
+
+def _scales(tastes: Tastes, columns: RandomColumns, names: list[str]) -> Floats:
+    """For each sigma or pi, one over the root mean square of the product of characteristic and trait that it loads."""
+    characteristic_square = np.mean(columns.values**2, axis=0)
+    if tastes.shifts_synergy:
+        characteristic_square = np.append(characteristic_square, 1)
     # A log-normal index is a logarithm already, whatever the unit of its characteristic.
-    sizes = np.where(median >= 0, 1, np.append(np.sqrt(np.mean(columns.values**2, axis=0)), [1] * joint))
-    chances = weights / weights.sum(axis=1, keepdims=True)
-    reach = (sizes[column] * np.sqrt((values**2 * chances[:, None, :]).sum(axis=2).mean(axis=0))[trait]) ** 2
-    scale = np.sqrt(np.bincount(parameter, reach, len(entries)))
-    if not scale.all():
-        raise DataError(
-            f"{listing(np.array(list(entries))[scale == 0])} multiplies a column of zeros. Remove the term."
-        )
-    spreads = np.arange(len(columns.drawn))
-    supplied = people is not None and "nodes0" in people
-    same_node = (
-        {} if supplied else {int(k): list(set(parameter[np.isin(trait, trait[parameter == k])])) for k in spreads}
-    )
-    return TasteModel(
-        columns, tastes, tuple(entries), tuple(medians), 1 / scale, spreads, same_node, markets, people, person
-    )
+    characteristic_square[tastes.median >= 0] = 1
+
+    probability = tastes.weights / tastes.weights.sum(axis=1, keepdims=True)
+    trait_square = (tastes.traits**2 * probability[:, None, :]).sum(axis=2).mean(axis=0)
+
+    by_loading = characteristic_square[tastes.column] * trait_square[tastes.trait]
+    mean_square = np.bincount(tastes.parameter, by_loading, len(names))
+    if not mean_square.all():
+        raise DataError(f"{listing(np.array(names)[mean_square == 0])} multiplies a column of zeros. Remove the term.")
+    return 1 / np.sqrt(mean_square)
+
+
+def _on_same_node(tastes: Tastes, sigma: int) -> list[int]:
+    """The parameters that multiply a node of this standard deviation, itself included."""
+    its_nodes = tastes.trait[tastes.parameter == sigma]
+    return np.unique(tastes.parameter[np.isin(tastes.trait, its_nodes)]).tolist()
