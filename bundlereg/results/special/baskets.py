@@ -52,7 +52,7 @@ class BasketResults(BundleResults):
         table = self._table
         # Both have a row for each submarket and size of basket, and a column for each kind of price.
         level, change = responses_by_size(cast(OverlapSystem, self._economy.system))
-        has_both_sizes = (level.reshape(-1, len(SIZES)) > 0).all(axis=1)
+        has_both_sizes = np.asarray((level.reshape(-1, len(SIZES)) > 0).all(axis=1))
         rows = np.repeat(has_both_sizes, len(SIZES))
         index = with_sizes(table.submarkets.labels[has_both_sizes], "quantity")
         frame = pd.DataFrame(change[rows] / level[rows], index, pd.Index(SIZES, name="price"))
