@@ -6,7 +6,7 @@ from closed_form import products
 from measure import main, report, resident_gb, timed
 
 import bundlereg as br
-from bundlereg.demand.baskets.entries import Purchases
+from bundlereg.demand.baskets.shares import basket_choice
 
 FORMULA = "share ~ price:C(home) + x | w:C(home) + nest_sums(x, w)"
 ARGUMENTS = {"group": "home", "size": "trips", "nesting": "home"}
@@ -48,9 +48,9 @@ def paper_size() -> None:
     tables = shop(1197)
     seconds, res = timed(lambda: fit(*tables), 2)
     assert res.converged and ((res.params - pd.Series(TRUTH)).abs() < 4 * res.bse).all()
-    pieces = [piece.mixture.inverse.baskets for piece in res.internals.family.implicit_terms.pieces]
-    inputs = [(part, np.full(len(part), -6.0), np.full(len(part.nest_row), 0.8)) for part in pieces]
-    formula = timed(lambda: [Purchases.at(*given).shares for given in inputs], 5)[0]
+    chunks = [chunk.inversion.baskets for chunk in res.internals.family.implicit_terms.chunks]
+    inputs = [(part, np.full(len(part), -6.0), np.full(len(part.nest_row), 0.8)) for part in chunks]
+    formula = timed(lambda: [basket_choice(*given).share for given in inputs], 5)[0]
     detail = f"{seconds:.2f} s against {1000 * formula:.0f} ms"
     report(
         "PONL, 1,197 markets: the fit, in evaluations of the share formula", seconds / formula, most=200, detail=detail

@@ -1,6 +1,7 @@
-"""What a demand system answers besides, if a consumer can buy several units at once.
+"""The further questions that a demand system answers if a consumer can buy several units at once.
 
-The functions take any demand system, and give the plain answer for one that has no bundles or no baskets.
+The functions at the end take any demand system. For one without bundles or baskets they give the trivial answer, such
+as no surcharges, so that their callers need not ask which kind they have.
 """
 
 from abc import abstractmethod
@@ -15,14 +16,13 @@ from bundlereg.demand.interface import DemandSystem
 
 @dataclass(frozen=True)
 class BundleSales:
-    """Bundles of two or more units: the sparse `counts` of each row's product in them, their price and their share.
+    """The bundles of two or more units, one on each line."""
 
-    `goods` is the sparse count of the goods as which each is bought.
-    """
-
+    #: A sparse matrix of bundles by the table's rows: the units of each product in each bundle.
     counts: Any
     price: Floats
     share: Floats
+    #: A sparse matrix of bundles by goods: how many of each good a buyer of the bundle pays for.
     goods: Any
 
 
@@ -42,7 +42,7 @@ class SellsBaskets(SellsBundles):
 
     @abstractmethod
     def contents(self) -> Any:
-        """The sparse count of each good in each basket on offer."""
+        """A sparse matrix of the baskets on offer by goods: how many of each good each basket holds."""
 
     @abstractmethod
     def by_submarket(self, prices: Floats) -> "SellsBaskets":
@@ -54,11 +54,11 @@ class SellsBaskets(SellsBundles):
 
     @abstractmethod
     def with_surcharges(self, more: Floats) -> "SellsBaskets":
-        """The same demand with so much added to the price of each of the `bundle_sales`."""
+        """The same demand with `more` added to the bundles' prices, in the order of `bundle_sales`."""
 
     @abstractmethod
     def sold_by(self, firm: Ints) -> "SellsBaskets":
-        """The same demand, where a firm that sells all the goods of a basket has its surcharge. `firm` is by good."""
+        """The same demand, where a firm keeps the surcharge of a basket that it sells whole. `firm` is by good."""
 
     @abstractmethod
     def sellers_surcharges(self, prices: Floats, markets: Ints) -> Floats:
@@ -66,24 +66,28 @@ class SellsBaskets(SellsBundles):
 
 
 def bundle_sales(system: DemandSystem, prices: Floats, markets: Ints) -> BundleSales:
+    """The system's bundles at these prices, or an empty list of them."""
     if isinstance(system, SellsBundles):
         return system.bundle_sales(prices, markets)
     from scipy import sparse
 
     no_counts = sparse.csr_array((0, len(system.goods.of_row)))
     no_goods = sparse.csr_array((0, len(prices)))
-    return BundleSales(no_counts, np.zeros(0), np.zeros(0), no_goods)
+    return BundleSales(counts=no_counts, price=np.zeros(0), share=np.zeros(0), goods=no_goods)
 
 
 def by_submarket(system: DemandSystem, prices: Floats) -> DemandSystem:
+    """The demand at `prices`, with each household group as a market of its own if the system has groups."""
     return system.by_submarket(prices) if isinstance(system, SellsBaskets) else system.working_at(prices)
 
 
 def sold_by(system: DemandSystem, firm: Ints) -> DemandSystem:
+    """The demand in which each `firm` keeps the surcharges on the baskets that it sells whole, if there are any."""
     return system.sold_by(firm) if isinstance(system, SellsBaskets) else system
 
 
 def surcharges(system: DemandSystem, prices: Floats, markets: Ints) -> Floats:
+    """By market, what a consumer pays beyond the prices of the goods that she buys."""
     if isinstance(system, SellsBaskets):
         return system.surcharges(prices, markets)
     return np.zeros(system.goods.markets.count)

@@ -1,4 +1,9 @@
-"""Concentrated 2SLS (Iaria and Wang 2022), for a family whose share terms depend on their own coefficients."""
+"""The C2SLS estimator of Iaria and Wang (2022), for a family whose share terms depend on their own coefficients.
+
+The iteration is in `numerics/nonlinear/c2sls.py`. This file sets it up and turns its outcome into an estimate.
+The iteration works on the regression's *coefficients*, such as 1 - lambda. Users see *reported* parameters, such as
+lambda. Both kinds of vector hold beta first, and then the family's free parameters.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -22,10 +27,16 @@ from bundlereg.numerics.linear.constrained import Constraints, require_allowed
 from bundlereg.numerics.linear.iv import Moments, Steps
 from bundlereg.numerics.nonlinear.c2sls import C2SLSProblem
 
+#: A coefficient so far below zero, in units of its scale, prompts a search for a second fixed point. In PONL that is a
+#: lambda above 1.25. A smaller miss is taken for sampling error.
+FAR_FROM_VALID = 0.25
+#: A coefficient this close to a constraint is said to lie on it. It is the slack below which a constraint binds.
+ON_CONSTRAINT = 1e-8
+
 
 @dataclass(frozen=True)
 class C2SLSSetup:
-    """`linear` has the formula's regressors only. `start` and `free` are by coefficient of the `terms`."""
+    """`linear` has the formula's regressors only. `start` and `free` have one entry for each column of the `terms`."""
 
     terms: ImplicitTerms
     linear: Regression
@@ -33,22 +44,33 @@ class C2SLSSetup:
     free: Mask
 
     @property
-    def signs(self) -> Floats:
-        return np.append(np.ones(self.linear.moments.x.shape[1]), self.terms.sign[self.free])
+    def beta_count(self) -> int:
+        return self.linear.moments.x.shape[1]
 
-    def reported(self, params: Floats) -> Floats:
-        """Estimates with the terms' coefficients turned into the family's parameters."""
-        return np.append(np.zeros(self.linear.moments.x.shape[1]), self.terms.neutral[self.free]) + self.signs * params
+    @property
+    def signs(self) -> Floats:
+        """The derivative of each reported parameter in its coefficient."""
+        return np.append(np.ones(self.beta_count), self.terms.sign[self.free])
+
+    @property
+    def neutral(self) -> Floats:
+        """The reported parameters where all coefficients are zero."""
+        return np.append(np.zeros(self.beta_count), self.terms.neutral[self.free])
+
+    def reported(self, coefficients: Floats) -> Floats:
+        return self.neutral + self.signs * coefficients
 
     def coefficients(self, reported: Floats) -> Floats:
-        """The inverse of `reported`."""
-        return self.signs * (reported - self.reported(0 * reported))
+        return self.signs * (reported - self.neutral)
 
-    def inner(self, problem: C2SLSProblem, coefficients: Floats) -> Regression:
-        """One round's regression, written in the family's own parameters, such as lambda and not 1 - lambda."""
-        moments = problem.inner(coefficients)
+    def last_round(self, problem: C2SLSProblem, coefficients: Floats) -> Regression:
+        """The 2SLS regression with the terms at `coefficients` as data, written in the reported parameters.
+
+        For a term w, y = (1 - lambda) w + ... becomes y - w = lambda (-w) + ...
+        """
+        moments = problem.with_terms_as_data(coefficients)
         x = moments.x * self.signs
-        y = moments.y + x @ self.reported(0 * coefficients)
+        y = moments.y + x @ self.neutral
         return replace(self.linear, moments=replace(moments, x=x, y=y))
 
 
@@ -59,65 +81,38 @@ class C2SLS(Estimator):
     iterates = True
 
     def regression(self, options: Options) -> Regression:
-        """With the terms at zero, which serve to check that each parameter has instruments."""
+        """The regression with the terms computed at zero, which serves to check that each parameter has instruments."""
         terms = self.family.implicit_terms
         names = self.family.names
-        terms.require_estimable(*self._first_values(options), self.sample.design.used)
+        terms.require_estimable(self._reported_start(options), self._free(options), self.sample.design.used)
+        # A fixed term is left out here, because each round subtracts it at its current value.
         fixed = options.fixed | {name: 0.0 for name in names if name in options.fixed}
-        at_zero = ShareTerms(names, terms.left, terms.path()(np.zeros(len(names))).dense())
-        return regression.prepare(self.sample, at_zero, fixed)
+        terms_at_zero = terms.path()(np.zeros(len(names))).dense()
+        return regression.prepare(self.sample, ShareTerms(names, terms.left, terms_at_zero), fixed)
 
     def estimate(self, options: Options, linear: Regression) -> Estimate:
         setup = self._setup(options, linear)
         problem = self._problem(setup, options)
-        remarks = []
         solved = _solve(problem, setup, options)
-        if not options.start and (better := self._valid_root(setup, options, solved)):
-            problem, solved = better
-            remarks.append(
-                "The first search ended where demand is not valid. These estimates are from a second, valid root."
-            )
-        if (ran_away := problem.at_horizon(solved.params)).any():
-            return self._held_at_horizon(options, setup, solved, ran_away)
-        unsettled = (
-            f"C2SLS did not settle in {problem.rounds} rounds, so these are not its estimates. Try `start=`, fewer "
-            "lambdas, or stronger instruments."
-        )
-        binds = problem.constraints is not None and problem.constraints.binding(solved.params).any()
-        evidence = Evidence(
-            stopped_short=() if problem.settled else (unsettled,),
-            binding=tuple(_edges(setup, solved.params)) if binds else (),
-            remarks=tuple(remarks),
-        )
-        params = setup.reported(solved.params)
-        iv = None
-        if options.steps == 1 and problem.settled and not binds:
-            last_round = setup.inner(problem, solved.params)
-            if two_stage.goes_to_linearmodels(self.sample, last_round):
-                iv = two_stage.fit(self.sample, last_round, options.errors)
-                params = iv.params[list(linear.names)].to_numpy()
-        moments = problem.linearised(solved.params)
-        found = assess(
-            replace(moments, x=moments.x * setup.signs),
-            problem.residuals(solved.params),
-            replace(solved, params=params),
-            Labels(linear.names, linear.shown, options.fixed),
-            linear.endogenous,
-            linear.instruments,
-            self.sample,
-            options,
-            "C2SLS",
-            evidence,
-            problem.influence(solved.params, solved.root) * setup.signs[:, None] if len(params) else None,
-            None if problem.constraints is None else problem.constraints.along(solved.params),
-        )
-        return replace(found, details={"rounds": problem.rounds}, iv=iv)
+        remarks = []
+        if not options.start and _is_far_from_valid(setup, solved.params):
+            second_search = self._valid_fixed_point(setup, options)
+            if second_search is not None:
+                problem, solved = second_search
+                remarks.append(
+                    "The first search ended where demand is not valid. These estimates are from a second, valid root."
+                )
+        ran_away = problem.ran_away(solved.params)
+        if ran_away.any():
+            return self._holding_runaways(options, setup, solved, ran_away)
+        return self._assessed(options, setup, problem, solved, remarks)
 
     def full_iv(self, estimate: Estimate) -> Any:
         options = _options_at(estimate)
         setup = self._setup(options, self.regression(options))
         coefficients = setup.coefficients(estimate.params[list(setup.linear.names)].to_numpy())
-        return two_stage.fit(self.sample, setup.inner(self._problem(setup, options), coefficients), options.errors)
+        last_round = setup.last_round(self._problem(setup, options), coefficients)
+        return two_stage.fit(self.sample, last_round, options.errors)
 
     def resampler(self, estimate: Estimate, clusters: Groups) -> Resampler:
         options = _options_at(estimate)
@@ -131,116 +126,187 @@ class C2SLS(Estimator):
         problem = self._problem(setup, estimate.options)
         names = setup.linear.names
 
-        def at(params: Floats) -> Moments:
-            coefficients = setup.coefficients(params)
+        def linearised(reported: Floats) -> Moments:
+            coefficients = setup.coefficients(reported)
             if problem.beyond_ceiling(coefficients).any():
                 raise ConvergenceError("The terms do not exist at these parameters.")
             moments = problem.linearised(coefficients)
             x = moments.x * setup.signs
-            return replace(moments, x=x, y=moments.residuals(coefficients) + x @ params)
+            return replace(moments, x=x, y=moments.residuals(coefficients) + x @ reported)
 
-        return Linearisation(names, estimate.params[list(names)].to_numpy(), setup.linear.endogenous, at)
+        return Linearisation(names, estimate.params[list(names)].to_numpy(), setup.linear.endogenous, linearised)
 
     def dependent(self, delta: Floats) -> Floats:
         return self.family.implicit_terms.left
 
-    def _held_at_horizon(self, options: Options, setup: C2SLSSetup, solved: Steps, ran_away: Mask) -> Estimate:
+    def _assessed(
+        self, options: Options, setup: C2SLSSetup, problem: C2SLSProblem, solved: Steps, remarks: list[str]
+    ) -> Estimate:
+        """The estimate in the reported parameters, with its covariance and tests."""
+        linear = setup.linear
+        coefficients = solved.params
+        constraints = problem.constraints
+        binds = constraints is not None and constraints.binding(coefficients).any()
+        unsettled = (
+            f"C2SLS did not settle in {problem.rounds} rounds, so these are not its estimates. Try `start=`, fewer "
+            "lambdas, or stronger instruments."
+        )
+        evidence = Evidence(
+            stopped_short=() if problem.settled else (unsettled,),
+            binding=tuple(_binding_in_words(setup, coefficients)) if binds else (),
+            remarks=tuple(remarks),
+        )
+
+        reported = setup.reported(coefficients)
+        iv = None
+        if options.steps == 1 and problem.settled and not binds:
+            # The last round is then a plain 2SLS, which linearmodels can run and report.
+            last_round = setup.last_round(problem, coefficients)
+            if two_stage.goes_to_linearmodels(self.sample, last_round):
+                iv = two_stage.fit(self.sample, last_round, options.errors)
+                reported = iv.params[list(linear.names)].to_numpy()
+
+        moments = problem.linearised(coefficients)
+        influence = None
+        if len(reported):
+            influence = problem.influence(coefficients, solved.root) * setup.signs[:, None]
+        estimate = assess(
+            moments=replace(moments, x=moments.x * setup.signs),
+            residuals=problem.residuals(coefficients),
+            solved=replace(solved, params=reported),
+            labels=Labels(linear.names, linear.shown, options.fixed),
+            endogenous=linear.endogenous,
+            instruments=linear.instruments,
+            sample=self.sample,
+            options=options,
+            method="C2SLS",
+            evidence=evidence,
+            bread=influence,
+            along=None if constraints is None else constraints.along(coefficients),
+        )
+        return replace(estimate, details={"rounds": problem.rounds}, iv=iv)
+
+    def _holding_runaways(self, options: Options, setup: C2SLSSetup, solved: Steps, ran_away: Mask) -> Estimate:
         """The estimate of the other parameters, with those that ran away held where the search stopped."""
-        stopped = dict(zip(setup.linear.names, setup.reported(solved.params)))
-        names = [name for name, has_run in zip(self.family.names, ran_away) if has_run]
-        rest = self.again(replace(options, fixed=options.fixed | {name: stopped[name] for name in names}))
+        stopped_at = dict(zip(setup.linear.names, setup.reported(solved.params)))
+        held = {name: stopped_at[name] for name, has_run in zip(self.family.names, ran_away) if has_run}
+        rest = self.again(replace(options, fixed=options.fixed | held))
         reasons = (setup.terms.explain_runaway(ran_away), *rest.evidence.stopped_short)
         evidence = replace(rest.evidence, stopped_short=reasons)
-        runaways = (*names, *rest.ran_away)
+        runaways = (*held, *rest.ran_away)
         return replace(rest, converged=False, options=options, ran_away=runaways, evidence=evidence, iv=None)
 
-    def _valid_root(self, setup: C2SLSSetup, options: Options, found: Steps) -> tuple[C2SLSProblem, Steps] | None:
-        """For a fixed point far outside the valid region, one inside it, if a search from the middle finds any."""
-        terms = setup.terms
-        own = slice(len(found.params) - setup.free.sum(), None)
-        if not (found.params[own] < -0.25 * terms.scale[setup.free]).any():
-            return None
-        middle = np.where(setup.free & np.isfinite(terms.ceiling), terms.ceiling / 2, setup.start)
+    def _valid_fixed_point(self, setup: C2SLSSetup, options: Options) -> tuple[C2SLSProblem, Steps] | None:
+        """A fixed point in the valid region, if a search from the middle of that region finds one."""
+        ceiling = setup.terms.ceiling
+        middle = np.where(setup.free & np.isfinite(ceiling), ceiling / 2, setup.start)
         problem = self._problem(replace(setup, start=middle), options)
         try:
             solved = _solve(problem, setup, options)
         except (ConvergenceError, InvalidModelError):
             return None
-        return (problem, solved) if problem.settled and (solved.params[own] >= 0).all() else None
+        is_valid = (solved.params[setup.beta_count :] >= 0).all()
+        return (problem, solved) if problem.settled and is_valid else None
 
-    def _first_values(self, options: Options) -> tuple[Floats, Mask]:
-        """The family's parameters at the start, and which are free."""
-        names = self.family.names
+    def _reported_start(self, options: Options) -> Floats:
+        """The family's parameters at the start: as given, or else as in logit."""
         given = options.start | options.fixed
-        values = [given.get(name, neutral) for name, neutral in zip(names, self.family.implicit_terms.neutral)]
-        return np.array(values), np.array([name not in options.fixed for name in names])
+        neutral = self.family.implicit_terms.neutral
+        return np.array([given.get(name, default) for name, default in zip(self.family.names, neutral)])
+
+    def _free(self, options: Options) -> Mask:
+        """Which of the family's parameters are estimated."""
+        return np.array([name not in options.fixed for name in self.family.names])
 
     def _setup(self, options: Options, linear: Regression) -> C2SLSSetup:
         terms = self.family.implicit_terms
-        values, free = self._first_values(options)
-        start = terms.sign * (values - terms.neutral)
+        free = self._free(options)
+        start = terms.sign * (self._reported_start(options) - terms.neutral)
         if options.constrained:
             require_allowed(start[~free])
-        x = linear.moments.x[:, : len(linear.names) - free.sum()]
-        return C2SLSSetup(terms, replace(linear, moments=replace(linear.moments, x=x)), start, free)
+        beta_count = len(linear.names) - free.sum()
+        without_terms = replace(linear.moments, x=linear.moments.x[:, :beta_count])
+        return C2SLSSetup(terms=terms, linear=replace(linear, moments=without_terms), start=start, free=free)
 
     def _problem(self, setup: C2SLSSetup, options: Options) -> C2SLSProblem:
         terms = setup.terms
         constraints = None
         if options.constrained and setup.free.any():
-            each = np.eye(setup.free.sum())
-            ceiling = terms.ceiling[setup.free]
-            capped = np.isfinite(ceiling)
-            constraints = Constraints(np.vstack([-each, each[capped]]), np.append(np.zeros(len(each)), ceiling[capped]))
+            constraints = _from_zero_to(terms.ceiling[setup.free])
         return C2SLSProblem(
-            terms.path(),
-            np.flatnonzero(self.sample.design.used),
-            setup.linear.moments,
-            self.sample.absorber,
-            options.errors,
-            np.maximum(setup.start, 0) if options.constrained else setup.start,
-            setup.free,
-            terms.ceiling,
-            terms.horizon,
-            terms.scale,
-            constraints,
+            terms=terms.path(),
+            rows=np.flatnonzero(self.sample.design.used),
+            moments=setup.linear.moments,
+            absorber=self.sample.absorber,
+            errors=options.errors,
+            start=np.maximum(setup.start, 0) if options.constrained else setup.start,
+            free=setup.free,
+            ceiling=terms.ceiling,
+            runaway_limit=terms.runaway_limit,
+            scale=terms.scale,
+            constraints=constraints,
         )
 
     def _refit(self, setup: C2SLSSetup, options: Options, clusters: Groups, counts: Ints) -> tuple[Floats, Mask]:
+        """The reported parameters on a resample with `counts` copies of each cluster, and which it identifies."""
         linear = setup.linear
-        drawn, solved, identified = regression.resampled(self.sample, linear, options.errors, clusters, counts)
-        problem = self._problem(setup, options)
+        drawn, beta_kept, beta_identified = regression.resampled(self.sample, linear, options.errors, clusters, counts)
+        original = self._problem(setup, options)
         problem = replace(
-            problem, rows=problem.rows[drawn.rows], moments=drawn.moments, absorber=drawn.absorber, errors=drawn.errors
+            original,
+            rows=original.rows[drawn.rows],
+            moments=drawn.moments,
+            absorber=drawn.absorber,
+            errors=drawn.errors,
         )
-        steps = _solve(problem, setup, options)
-        if not (problem.settled and steps.settled):
+        solved = _solve(problem, setup, options)
+        if not (problem.settled and solved.settled):
             raise ConvergenceError("C2SLS did not settle on a resample.")
-        own = np.ones(setup.free.sum(), bool)
-        params = np.zeros(len(linear.names))
-        params[np.append(solved, own)] = steps.params
-        return setup.reported(params), np.append(identified, own)
+        all_terms = np.ones(setup.free.sum(), bool)
+        coefficients = np.zeros(len(linear.names))
+        coefficients[np.append(beta_kept, all_terms)] = solved.params
+        return setup.reported(coefficients), np.append(beta_identified, all_terms)
 
 
 def _options_at(estimate: Estimate) -> Options:
-    """Those of a search that starts from the estimate, and holds what ran away where it stopped."""
+    """The options of a search that starts from the estimate, and holds what ran away where it stopped."""
     held = {name: estimate.params[name] for name in estimate.ran_away}
     return replace(estimate.options, start=dict(estimate.params), fixed=estimate.options.fixed | held)
 
 
 def _solve(problem: C2SLSProblem, setup: C2SLSSetup, options: Options) -> Steps:
     solved = problem.fit(options.steps)
-    if (escaped := problem.beyond_ceiling(solved.params)).any():
-        raise InvalidModelError(setup.terms.explain_escape(escaped))
+    beyond = problem.beyond_ceiling(solved.params)
+    if beyond.any():
+        raise InvalidModelError(setup.terms.explain_beyond_ceiling(beyond))
     return solved
 
 
-def _edges(setup: C2SLSSetup, params: Floats) -> list[str]:
-    """The constraints on which the terms' coefficients lie, in the family's parameters."""
-    own = slice(-setup.free.sum(), None)
-    edges = []
-    parts = setup.linear.names[own], params[own], setup.reported(params)[own], setup.signs[own]
-    for name, coefficient, value, sign, ceiling in zip(*parts, setup.terms.ceiling[setup.free]):
-        if (at_zero := abs(coefficient) <= 1e-8) or abs(coefficient - ceiling) <= 1e-8:
-            edges.append(f"{name} {'>=' if at_zero == (sign > 0) else '<='} {round(value, 6):g}")
-    return edges
+def _is_far_from_valid(setup: C2SLSSetup, coefficients: Floats) -> bool:
+    lowest = -FAR_FROM_VALID * setup.terms.scale[setup.free]
+    return bool((coefficients[setup.beta_count :] < lowest).any())
+
+
+def _from_zero_to(ceiling: Floats) -> Constraints:
+    """The constraints -c <= 0, and c <= ceiling where that is finite."""
+    identity = np.eye(len(ceiling))
+    has_ceiling = np.isfinite(ceiling)
+    matrix = np.vstack([-identity, identity[has_ceiling]])
+    bound = np.append(np.zeros(len(ceiling)), ceiling[has_ceiling])
+    return Constraints(matrix, bound)
+
+
+def _binding_in_words(setup: C2SLSSetup, coefficients: Floats) -> list[str]:
+    """The constraints on which the estimate lies, in the reported parameters, such as `lambda <= 1`."""
+    reported = setup.reported(coefficients)
+    texts = []
+    for k, ceiling in enumerate(setup.terms.ceiling[setup.free], start=setup.beta_count):
+        rises_with_coefficient = setup.signs[k] > 0
+        if abs(coefficients[k]) <= ON_CONSTRAINT:
+            relation = ">=" if rises_with_coefficient else "<="
+        elif abs(coefficients[k] - ceiling) <= ON_CONSTRAINT:
+            relation = "<=" if rises_with_coefficient else ">="
+        else:
+            continue
+        texts.append(f"{setup.linear.names[k]} {relation} {round(reported[k], 6):g}")
+    return texts

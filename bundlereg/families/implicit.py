@@ -1,4 +1,4 @@
-"""Families whose share terms depend on the parameters that multiply them."""
+"""Families whose share terms depend on the very parameters that multiply them. C2SLS estimates these."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -9,34 +9,40 @@ from bundlereg.numerics.nonlinear.c2sls import Terms
 
 
 class ImplicitTerms(ABC):
-    """Mean utility is `left` less terms(c) @ c, where c = `sign` * (own parameters - `neutral`).
+    """The two sides of a regression in which
 
-    Each c is valid from zero to its `ceiling`, and `scale` is the change in it that moves utility by about one.
-    One that falls to its `horizon`, far below zero, has run away.
+        mean utility = left - terms(c) @ c,    c = sign * (the family's parameters - neutral).
+
+    The coefficients c are zero for logit. In PONL they are 1 - lambda, and then any variances.
     """
 
+    #: The left side of the regression, by row.
     left: Floats
+    #: By parameter: its value in logit, and whether c rises (1) or falls (-1) with it.
     neutral: Floats
     sign: Floats
+    #: The largest c at which the terms exist. The model is valid from zero to there.
     ceiling: Floats
-    horizon: Floats
+    #: A c that falls this far below zero has run away, and its search is stopped.
+    runaway_limit: Floats
+    #: The change in c that moves utility by about one.
     scale: Floats
 
     @abstractmethod
     def path(self) -> Callable[[Floats], Terms]:
-        """The terms as a function of c, for a sequence of nearby values."""
+        """The terms as a function of c, for one search. Each call may start from the work of the one before."""
 
     @abstractmethod
     def require_estimable(self, start: Floats, free: Mask, used: Mask) -> None:
-        """Refuse a `start` that has no terms, and `free` parameters of which the `used` rows say nothing."""
+        """Refuse a `start` at which there are no terms, and `free` parameters of which the `used` rows say nothing."""
 
     @abstractmethod
-    def explain_escape(self, escaped: Mask) -> str:
-        """The error for estimates that pass the ceiling."""
+    def explain_beyond_ceiling(self, beyond: Mask) -> str:
+        """The text of the error for estimates that pass the ceiling."""
 
     @abstractmethod
     def explain_runaway(self, ran_away: Mask) -> str:
-        """The warning for estimates that reach the horizon."""
+        """The text of the warning for estimates that reach the runaway limit."""
 
 
 class ImplicitFamily(Family[System]):

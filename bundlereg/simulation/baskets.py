@@ -4,7 +4,9 @@ from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
+import pandas as pd
 
+from bundlereg.arrays import Floats
 from bundlereg.data.columns import Columns, as_frame
 from bundlereg.data.receipts import BasketData
 from bundlereg.data.roles import with_found_roles
@@ -15,6 +17,9 @@ from bundlereg.errors import DataError
 from bundlereg.families.baskets.family import BasketFamily
 from bundlereg.simulation.draft import Build, draft
 
+#: The model needs shares before the true ones are known. The bundles split this one, which leaves room for the rest.
+STAND_IN_SHARE = 0.25
+
 
 def simulate(
     build: Build, formula: str, data: Any, params: Any, xi: Any, cost: Any, seed: int, given: dict[str, Any]
@@ -23,31 +28,48 @@ def simulate(
     data = as_frame(data)
     given = with_found_roles(formula, data, given)
     bundles = as_frame(given.get("bundles"), "bundles")
-    price = given.get("price", "price")
-    synergy = Columns(bundles).numbers("synergy") if "synergy" in bundles else np.zeros(len(bundles))
+    net_synergy_by_line = _net_synergies(bundles)
+    stand_in = bundles.assign(share=STAND_IN_SHARE / len(bundles))
+    plan = draft(build, formula, data, params, xi, cost, given | {"bundles": stand_in})
+
+    # Give the family its synergies, and solve for prices.
+    drafted = cast(BasketFamily, plan.economy.family)
+    assortment = drafted.assortment
+    is_bundle = ~assortment.is_single_unit
+    net_synergy = np.where(is_bundle, net_synergy_by_line[assortment.line], 0)
+    # With costs, a mixed basket costs the sum of its packs, and a pack's search starts from linear prices.
+    family = drafted.with_net_synergy(net_synergy, linear_prices=cost is not None)
+    economy = Economy(plan.economy.sample, family, plan.economy.params, plan.economy.delta)
+    plan = replace(plan, economy=economy)
+    prices, _ = plan.solve()
+
+    # Each basket's share at those prices, exactly or in a sample of trips.
+    system = cast(OverlapSystem, economy.system)
+    table = family.table
+    baskets = assortment.baskets
+    share = system.basket_shares(prices, np.arange(table.markets.groups.count))
+    if plan.sampled:
+        trips = table.consumers[baskets.first_row]
+        share = sample_choices(baskets.submarkets, share, trips, plan.generator(seed))
+
+    # Write the baskets back to the two tables.
+    single_share = np.empty(len(table))
+    single_share[baskets.first_row[~is_bundle]] = share[~is_bundle]
+    basket_of_line = np.empty(len(bundles), np.intp)
+    basket_of_line[assortment.line[is_bundle]] = np.flatnonzero(is_bundle)
+    bundles["share"] = share[basket_of_line]
+    price_column = given.get("price", "price")
+    if price_column in bundles:
+        bundle_price = system.offer.basket_prices(prices)[basket_of_line]
+        bundles[price_column] = np.where(bundles[price_column].isna(), np.nan, bundle_price)
+    return BasketData(plan.frame_with(single_share, prices), bundles)
+
+
+def _net_synergies(bundles: pd.DataFrame) -> Floats:
+    """The column `synergy`, with zero where it is missing."""
+    if "synergy" not in bundles:
+        return np.zeros(len(bundles))
+    synergy = Columns(bundles).numbers("synergy")
     if np.isinf(synergy).any():
         raise DataError("In `bundles`, a synergy is infinite. Leave out a basket that nobody buys.")
-    stand_in = bundles.assign(share=0.25 / len(bundles))
-    plan = draft(build, formula, data, params, xi, cost, given | {"bundles": stand_in})
-    economy = plan.economy
-    family = cast(BasketFamily, plan.economy.family)
-    assortment = family.assortment
-    larger = ~family.assortment.alone
-    # With costs, a mixed basket costs the sum of its packs, and a pack's search starts from linear prices.
-    family = family.offering(np.where(larger, np.nan_to_num(synergy)[assortment.line], 0), cost is not None)
-    plan = replace(plan, economy=Economy(economy.sample, family, economy.params, economy.delta))
-    prices, _ = plan.solve()
-    system = cast(OverlapSystem, plan.economy.system)
-    baskets = assortment.baskets
-    share = system.basket_shares(prices, np.arange(family.table.markets.groups.count))
-    if plan.sampled:
-        size = family.table.consumers[baskets.row[baskets.first]]
-        share = sample_choices(baskets.submarkets, share, size, plan.generator(seed))
-    single = np.empty(len(family.table))
-    listed = np.empty((2, len(bundles)))
-    single[baskets.row[baskets.first[~larger]]] = share[~larger]
-    listed[:, assortment.line[larger]] = share[larger], system.offer.basket_prices(prices)[larger]
-    bundles["share"] = listed[0]
-    if price in bundles:
-        bundles[price] = np.where(bundles[price].isna(), np.nan, listed[1])
-    return BasketData(plan.frame_with(single, prices), bundles)
+    return np.nan_to_num(synergy)

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import bundlereg as br
 from bundlereg.datasets import economies
+from bundlereg.numerics.nonlinear import c2sls
 from tests import brute
 from tests.cases import BY_NAME, LINEAR, products, random_baskets
 from tests.designs import appendix_f
@@ -383,6 +384,16 @@ def test_counterfactuals_integrate_over_the_random_coefficient():
     assert_allclose(brute.profit_slopes(res, rows, after, units=CASE.units), 0, atol=1e-7)
     with pytest.raises(br.InvalidModelError, match="negative"):
         res.model.fit(fixed={"variance[price]": -0.01, "lambda": 0.7}).costs()
+
+
+def test_the_plain_iteration_reaches_the_accelerated_estimate(monkeypatch):
+    model = CASE.model()
+    accelerated = model.fit()
+    iterate = c2sls.iterate
+    monkeypatch.setattr(c2sls, "iterate", lambda problem, start, root, accelerate: iterate(problem, start, root))
+    plain = model.fit()
+    assert plain.converged and plain.glance()["rounds"].item() > accelerated.glance()["rounds"].item()
+    assert_allclose(plain.params, accelerated.params, atol=1e-8)
 
 
 def test_the_second_order_term_is_the_derivative_in_the_variance():

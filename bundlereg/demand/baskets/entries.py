@@ -1,6 +1,8 @@
-"""The alternatives of the product-overlap nested logit, as a sparse list of (basket, product) entries.
+"""The alternatives of the product-overlap nested logit (Iaria and Wang 2022, section 2.1), as a sparse list.
 
-Each row of the product table is a nest, which holds every basket with some of that product (Iaria and Wang 2022).
+A *basket* is what a consumer buys on one trip: the paper's bundle, or a single unit. Each product in a basket makes one
+*entry*, so two colas and a lemonade are one basket with two entries. Each row of the product table is a *nest*, which
+holds every basket with some of that product. An entry is thus a pair (b, j) of a basket and one of its nests.
 """
 
 from collections.abc import Iterator
@@ -10,21 +12,24 @@ from typing import Any
 
 import numpy as np
 
-from bundlereg.arrays import Floats, Ints, Mask, Numbers, log_sum_by, ranges, sum_by
-from bundlereg.data.groups import BATCH_BUDGET, Groups
+from bundlereg.arrays import Floats, Ints, Mask, Numbers, ranges
+from bundlereg.data.groups import Groups
+
+#: In sizing a chunk an entry counts double, because the inversion keeps many arrays by entry at once.
+FLOATS_PER_ENTRY = 2
 
 
 @dataclass(frozen=True)
 class Baskets:
-    """Baskets in order of `submarket`; a single unit is a basket too. Basket b has `sizes[b]` entries.
+    """A list of baskets, and of their entries, basket after basket. Demand needs them in order of submarket."""
 
-    An entry has `count` units of the product in `row`, and belongs to that nest with the weight exp(`log_weight`).
-    """
-
+    #: By basket: its submarket, and its number of entries.
     submarket: Ints
     sizes: Ints
+    #: By entry: the product's row in the table, and its number of units.
     row: Ints
     count: Floats
+    #: By entry: ln omega_bj, the log of the part of the basket that belongs to this product's nest.
     log_weight: Floats
 
     def __len__(self) -> int:
@@ -37,135 +42,78 @@ class Baskets:
 
     @cached_property
     def starts(self) -> Ints:
-        """Where each basket's entries begin, and then their total."""
+        """Where each basket's entries begin, followed by the number of all entries."""
         return np.append(0, np.cumsum(self.sizes))
 
     @property
-    def first(self) -> Ints:
+    def first_entry(self) -> Ints:
         """Each basket's first entry."""
         return self.starts[:-1]
 
+    @property
+    def first_row(self) -> Ints:
+        """The table's row for each basket's first product."""
+        return self.row[self.first_entry]
+
+    @property
+    def units(self) -> Floats:
+        """Each basket's number of units, of all its products together."""
+        return self.total(self.count)
+
     @cached_property
     def nests(self) -> Groups:
-        """The entries by nest, numbered from zero."""
-        return Groups.of(self.row - self.row.min(initial=np.iinfo(np.intp).max))
+        """The entries grouped by nest. The nests of this list are numbered from zero."""
+        lowest_row = self.row.min(initial=np.iinfo(np.intp).max)
+        return Groups.of(self.row - lowest_row)
 
     @cached_property
     def nest_row(self) -> Ints:
+        """Each nest's row in the table."""
         return self.row[self.nests.first]
 
     @cached_property
     def submarkets(self) -> Groups:
-        """The baskets by submarket, numbered from zero."""
-        codes = np.cumsum(np.diff(self.submarket, prepend=-1) != 0) - 1
-        return Groups(codes, int(codes.max(initial=-1)) + 1)
+        """The baskets grouped by submarket. The submarkets of this list are numbered from zero."""
+        opens_submarket = np.diff(self.submarket, prepend=-1) != 0
+        codes = np.cumsum(opens_submarket) - 1
+        return Groups(codes, int(opens_submarket.sum()))
 
     @cached_property
     def nest_submarkets(self) -> Groups:
-        return Groups(self.submarkets.codes[self.basket[self.nests.first]], self.submarkets.count)
+        """The nests grouped by submarket."""
+        first_basket = self.basket[self.nests.first]
+        return Groups(self.submarkets.codes[first_basket], self.submarkets.count)
 
     def total(self, by_entry: Numbers) -> Floats:
-        """Sums by basket, of a vector or of each column of a matrix."""
+        """The sum over each basket's entries, of a vector or of each column of a matrix."""
         return Groups(self.basket, len(self)).sum(by_entry)
 
     def sparse(self, values: Floats, columns: Ints, width: int) -> Any:
-        """A matrix with a line for each basket, and each entry's value in its column."""
+        """A sparse matrix with a line for each basket, which holds each entry's value in that entry's column."""
         from scipy import sparse
 
         return sparse.csr_array((values, columns, self.starts), (len(self), width))
 
     def take(self, chosen: Ints | Mask) -> tuple["Baskets", Ints]:
-        """Some baskets, and which entries they have."""
-        entries = ranges(self.first[chosen], self.sizes[chosen])
-        parts = self.row[entries], self.count[entries], self.log_weight[entries]
-        return Baskets(self.submarket[chosen], self.sizes[chosen], *parts), entries
-
-    def of_submarkets(self, submarkets: Ints) -> Ints:
-        """The baskets of the given submarkets, in that order."""
-        first = np.searchsorted(self.submarket, submarkets)
-        return ranges(first, np.searchsorted(self.submarket, submarkets, "right") - first)
-
-    def chunks(self) -> Iterator[tuple[Ints, "Baskets", Ints]]:
-        """Whole submarkets in pieces that fit the cache: the baskets' numbers, the baskets, and their entries."""
-        ends = np.cumsum(self.submarkets.sizes)
-        cuts = ends[np.flatnonzero(np.diff(self.starts[ends] // (BATCH_BUDGET // 2)))]
-        for chosen in np.split(np.arange(len(self)), cuts):
-            yield chosen, *self.take(chosen)
-
-
-@dataclass(frozen=True)
-class Purchases:
-    """Equation 7 at some utilities. By entry: its share `within` the nest. By nest: `log_odds`, the paper's ln pi.
-
-    By submarket: `log_total`, the inclusive value.
-    """
-
-    baskets: Baskets
-    nesting: Floats
-    log_within: Floats
-    log_odds: Floats
-    log_total: Floats
-
-    @classmethod
-    def at(cls, baskets: Baskets, delta: Floats, nesting: Floats) -> "Purchases":
-        """`delta` is by basket, and `nesting` is each nest's lambda."""
-        nest = baskets.nests.codes
-        markets = baskets.nest_submarkets
-        scaled = (baskets.log_weight + delta[baskets.basket]) / nesting[nest]
-        inclusive = log_sum_by(nest, scaled, len(nesting))
-        log_total = np.logaddexp(0, log_sum_by(markets.codes, nesting * inclusive, markets.count))
-        return cls(baskets, nesting, scaled - inclusive[nest], nesting * inclusive, log_total)
-
-    @cached_property
-    def within(self) -> Floats:
-        return np.exp(self.log_within)
-
-    @cached_property
-    def nest_shares(self) -> Floats:
-        return np.exp(self.log_odds - self.log_total[self.baskets.nest_submarkets.codes])
-
-    @cached_property
-    def joint(self) -> Floats:
-        """By entry, the chance of buying the basket through that nest."""
-        return self.within * self.nest_shares[self.baskets.nests.codes]
-
-    @cached_property
-    def shares(self) -> Floats:
-        return self.baskets.total(self.joint)
-
-    @cached_property
-    def log_ratios(self) -> Floats:
-        """Each basket's ln(s_b / s_0), exact however small."""
-        return log_sum_by(
-            self.baskets.basket, self.log_within + self.log_odds[self.baskets.nests.codes], len(self.baskets)
+        """Some of the baskets, and the numbers that their entries have in this list."""
+        entries = ranges(self.first_entry[chosen], self.sizes[chosen])
+        taken = Baskets(
+            submarket=self.submarket[chosen],
+            sizes=self.sizes[chosen],
+            row=self.row[entries],
+            count=self.count[entries],
+            log_weight=self.log_weight[entries],
         )
+        return taken, entries
 
-    def change(self, direction: Floats) -> Floats:
-        """The derivative of the shares when each basket's utility moves by `direction`."""
-        baskets = self.baskets
-        (slope, _, mean) = self._slopes(direction)
-        return baskets.total(self.joint * slope) - self.shares * mean[baskets.submarkets.codes]
+    def in_submarkets(self, submarkets: Ints) -> Ints:
+        """The numbers of the baskets of the given submarkets, in that order."""
+        begin = np.searchsorted(self.submarket, submarkets, "left")
+        end = np.searchsorted(self.submarket, submarkets, "right")
+        return ranges(begin, end - begin)
 
-    def curvature(self, direction: Floats) -> Floats:
-        """The h of Appendix E: what a random coefficient on `direction` adds to ln(s_b / s_0), per unit of variance."""
-        baskets = self.baskets
-        (slope, deviation, mean) = self._slopes(direction)
-        nest = baskets.nests.codes
-        bend = ((self.nesting - 1) / self.nesting**2 * sum_by(nest, self.within * deviation**2, len(self.nesting)))[
-            nest
-        ]
-        part = np.exp(self.log_within + self.log_odds[nest] - self.log_ratios[baskets.basket])
-        return (
-            baskets.total(part * (slope**2 + bend)) / 2 - baskets.total(part * slope) * mean[baskets.submarkets.codes]
-        )
-
-    def _slopes(self, direction: Floats) -> tuple[Floats, Floats, Floats]:
-        """By entry, the slope of its log odds and its direction less the nest's mean; by submarket, the mean
-        direction.
-        """
-        nest = self.baskets.nests.codes
-        moved = direction[self.baskets.basket]
-        typical = sum_by(nest, self.within * moved, len(self.nesting))
-        deviation = moved - typical[nest]
-        mean = self.baskets.nest_submarkets.sum(self.nest_shares * typical)
-        return typical[nest] + deviation / self.nesting[nest], deviation, mean
+    def chunks(self) -> Iterator[Ints]:
+        """The numbers of the baskets, in sets of whole submarkets of similar size that fit the processor's cache."""
+        entry_count = self.submarkets.sum(self.sizes)
+        for batch in self.submarkets.batches(footprint=FLOATS_PER_ENTRY * entry_count):
+            yield np.sort(batch.rows[batch.mask])

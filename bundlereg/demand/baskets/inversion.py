@@ -1,168 +1,257 @@
-"""Basket utilities from basket shares, in the product-overlap nested logit.
+"""Nest ratios and basket utilities from basket shares: Iaria and Wang (2022), equations 16 and 17.
 
-With r = s / s_0, the unknowns are each basket's delta and each nest's pi, and
+Write r_b = s_b / s_0 for a basket's observed ratio, pi_j = s^j / s_0 for a nest's, and
 
-    r_b = sum over j of a_bj,    pi_j = sum over b of a_bj,    a_bj = (w_bj exp(delta_b))^(1/l_j) pi_j^(1 - 1/l_j).
+    a_bj = s_b|j * pi_j = (omega_bj exp(delta_b))^(1 / lambda_j) * pi_j^(1 - 1 / lambda_j)
 
-Given pi, the first equation gives delta_b, so Newton's method runs on ln pi. The paper's own update holds the synergies
-fixed, which multiplies an error in pi by the size of the basket. A basket of one product has a = r, so only the mixed
-ones are iterated on.
+for what basket b has through nest j. Given lambda, the unknown delta and pi solve
+
+    r_b  = sum over j of a_bj    (equation 16),
+    pi_j = sum over b of a_bj    (equation 17).
+
+The paper writes both in the synergy Gamma_b, which is delta_b less the utilities of the basket's units. We keep delta_b
+as the unknown, since an update that holds Gamma_b still multiplies an error in pi by the size of the basket.
+
+Given pi, equation 16 fixes each delta_b on its own (Lemma 1). Newton's method then solves equation 17 for ln pi in each
+submarket. A basket of one product has a_bj = r_b whatever pi is, so only the *mixed* baskets need any work.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
-from bundlereg.arrays import Floats, Ints, log_sum_by
+from bundlereg.arrays import Floats, Ints, Mask, log_sum_by, sum_by
 from bundlereg.data.groups import Groups
+from bundlereg.demand.baskets import chebyshev
 from bundlereg.demand.baskets.entries import Baskets
+from bundlereg.demand.baskets.padding import padded, unpadded
 from bundlereg.errors import ConvergenceError
+from bundlereg.iteration import newton
 
-_TOLERANCE = 2e-14
-_MOST_STEPS = 200
 #: The work grows with the root of lambda. Utility maximisation ends at one, so no estimate beyond this is of use.
 LARGEST_LAMBDA = 100.0
+#: The inversion itself goes further, to leave room for finite differences at that limit.
+LARGEST_INVERTED_LAMBDA = 2 * LARGEST_LAMBDA
+#: The relative tolerance on equation 17: about a hundred times the precision of a double.
+NEST_TOLERANCE = 2e-14
+#: The tolerance on equation 16, in logs. One more Newton step follows, which squares the error.
+BASKET_TOLERANCE = 1e-9
+#: An ample cap on the steps for equation 16.
+MOST_BASKET_STEPS = 200
+#: A Newton step need be no more exact than the residual is small. Its relative error is kept within these limits.
+FINEST_STEP_ERROR = 1e-8
+ROUGHEST_STEP_ERROR = 1e-2
+#: The relative error of the derivatives in lambda. Standard errors use them, so it is close to rounding.
+SLOPE_ERROR = 1e-12
 
 
-@dataclass(frozen=True)
-class Split:
-    """The mixed baskets at a trial ln pi. By entry: `part` is a_bj / r_b. By nest: `log_sum` is ln of the sum of
-    a_bj.
-    """
-
-    log_odds: Floats
-    log_part: Floats
-    log_sum: Floats
-
-
-class Inverse:
-    """The inversion for one chunk of submarkets."""
+class BasketInversion:
+    """The inversion for the baskets of some submarkets. It holds what does not depend on the shares or on lambda."""
 
     def __init__(self, baskets: Baskets) -> None:
         self.baskets = baskets
-        self._is_mixed = baskets.sizes > 1
-        self._mixed, entries = baskets.take(self._is_mixed)
-        self._nest = baskets.nests.codes[entries]
-        # Baskets of one product count towards their nest in full, after the mixed entries.
-        self._every_nest = np.append(self._nest, baskets.nests.codes[baskets.first[~self._is_mixed]])
+        self.is_mixed = baskets.sizes > 1
+        self.mixed, mixed_entries = baskets.take(self.is_mixed)
+        #: The nest of each entry of the mixed baskets.
+        self.mixed_nest = baskets.nests.codes[mixed_entries]
+        unmixed_nest = baskets.nests.codes[baskets.first_entry[~self.is_mixed]]
+        self._mixed_then_unmixed_nest = np.append(self.mixed_nest, unmixed_nest)
 
-    def solve(self, log_ratio: Floats, nesting: Floats, start: Floats | None = None) -> Split:
-        """`log_ratio` is by basket; `nesting` and `start` are by nest."""
-        if nesting.max(initial=0) > 2 * LARGEST_LAMBDA:  # the room is for finite differences at that limit
+    def solve(self, log_ratio: Floats, nesting: Floats, start: Floats | None = None) -> "NestSplit":
+        """Solve equations 16 and 17. `log_ratio` is by basket. `nesting` (lambda) and `start` (ln pi) are by nest."""
+        if nesting.max(initial=0) > LARGEST_INVERTED_LAMBDA:
             raise ConvergenceError(f"Basket utilities are not computed for a lambda far above {LARGEST_LAMBDA:g}.")
         baskets = self.baskets
-        submarkets = self.baskets.nest_submarkets
         if start is None:
+            # The paper's start (Appendix C.1, step 0.1) is pi_j = sum over b of omega_bj r_b, exact at lambda = 1.
             start = log_sum_by(baskets.nests.codes, baskets.log_weight + log_ratio[baskets.basket], len(nesting))
-        point = start
-        step = np.zeros(len(start))
-        best = np.full(submarkets.count, np.inf)
-        length = np.ones(submarkets.count)
-        for _ in range(_MOST_STEPS):
-            split = self._split(point + length[submarkets.codes] * step, log_ratio, nesting)
-            gap = split.log_sum - split.log_odds
-            close = np.abs(gap) <= _TOLERANCE * (1 + np.abs(split.log_odds).max()) / min(nesting.min(), 1)
-            if close.all():
-                return split
-            size = np.sqrt(submarkets.sum(gap**2))
-            better = (size < best) | ~submarkets.any(~close)
-            newton = self._solver(split, log_ratio, nesting)(gap[:, None], np.clip(np.abs(gap).max(), 1e-8, 1e-2))[:, 0]
-            moves = better[submarkets.codes]
-            point = np.where(moves, split.log_odds, point)
-            step = np.where(moves, newton, step)
-            best = np.where(better, size, best)
-            length = np.where(better, 1, length / 2)
-        raise ConvergenceError("No basket utilities reproduce the shares at these lambdas. Try values nearer to one.")
+        evaluate = partial(self._evaluate, log_ratio, nesting)
+        solution, last = newton.solve(evaluate, padded(start, baskets.nest_submarkets))
+        if np.isnan(solution).any():
+            raise ConvergenceError(
+                "No basket utilities reproduce the shares at these lambdas. Try values nearer to one."
+            )
+        return last.split
 
-    def utilities(self, split: Split, log_ratio: Floats, nesting: Floats) -> Floats:
-        """Each basket's delta, read off the entry that takes most of it."""
-        baskets = self.baskets
-        nest = self.baskets.nests.codes
-        log_part = np.zeros(len(nest))
-        log_part[self._is_mixed[baskets.basket]] = split.log_part
-        each = nesting[nest] * (log_part + log_ratio[baskets.basket] - split.log_odds[nest]) + split.log_odds[nest]
-        return baskets.total(np.exp(log_part) * (each - baskets.log_weight))
-
-    def slopes(self, split: Split, log_ratio: Floats, nesting: Floats, parameter: Ints, count: int) -> Floats:
-        """The derivative of each nest's ln pi in each of `count` lambdas. `parameter` says which a nest has."""
-        from scipy import sparse
-
-        mixed = self._mixed
-        nest = self._nest
-        part = np.exp(split.log_part)
-        within = self._within(split, log_ratio)
-        direct = -(split.log_part + log_ratio[self._is_mixed][mixed.basket] - split.log_odds[nest]) / nesting[nest]
-        # Each basket's delta moves to keep its share, which takes some of the direct change back.
-        taken_back = mixed.sparse(
-            part * direct / mixed.total(part / nesting[nest])[mixed.basket], parameter[nest], count
+    def _evaluate(self, log_ratio: Floats, nesting: Floats, trial: Floats) -> "NestEquations":
+        """Both equations at a `trial` ln pi, which is by submarket and nest."""
+        log_nest_ratio = unpadded(trial, self.baskets.nest_submarkets)
+        mixed_log_ratio = log_ratio[self.is_mixed][self.mixed.basket]
+        log_part = self._divide_baskets(mixed_log_ratio, nesting[self.mixed_nest], log_nest_ratio[self.mixed_nest])
+        mixed_log_a = log_part + mixed_log_ratio
+        # The right side of equation 17.
+        log_a = np.append(mixed_log_a, log_ratio[~self.is_mixed])
+        log_nest_sum = log_sum_by(self._mixed_then_unmixed_nest, log_a, len(nesting))
+        split = NestSplit(
+            inversion=self,
+            log_ratio=log_ratio,
+            nesting=nesting,
+            log_nest_ratio=log_nest_ratio,
+            log_nest_sum=log_nest_sum,
+            log_part=log_part,
+            log_a=mixed_log_a,
         )
-        own = sparse.coo_array((within * direct, (nest, parameter[nest])), (len(nesting), count))
-        change = own - mixed.sparse(within / nesting[nest], nest, len(nesting)).T @ taken_back
-        return self._solver(split, log_ratio, nesting)(change.toarray(), 1e-12)
+        return NestEquations(split)
 
-    def _split(self, log_odds: Floats, log_ratio: Floats, nesting: Floats) -> Split:
-        mixed = self._mixed
-        basket = self._mixed.basket
-        inverse = 1 / nesting[self._nest]
-        target = log_ratio[self._is_mixed]
-        base = (mixed.log_weight - log_odds[self._nest]) * inverse + log_odds[self._nest] - target[basket]
-        # ln(sum of parts) is convex and rising in delta, so Newton's method descends to its root from any start.
-        # Where a basket's lambdas are equal it is a straight line, and one step is exact.
-        delta = -mixed.total(base) / np.maximum(mixed.total(inverse), 1e-300)
-        for _ in range(_MOST_STEPS):
-            log_part = base + inverse * delta[basket]
-            excess = log_sum_by(basket, log_part, len(mixed))
-            log_part -= excess[basket]
-            if self._equal(nesting) or np.abs(excess).max(initial=0) < 1e-9:
+    def _divide_baskets(self, log_ratio: Floats, nesting: Floats, log_nest_ratio: Floats) -> Floats:
+        """Solve equation 16 for ln(a_bj / r_b), each entry's part of its basket. All arrays are by mixed entry.
+
+        That log is a line in delta_b with the slope 1 / lambda_j. The log of the sum of a basket's parts is then convex
+        and rising in delta_b, so Newton's method reaches its zero from any start.
+        """
+        mixed = self.mixed
+        basket = mixed.basket
+        slope = 1 / nesting
+        intercept = (mixed.log_weight - log_nest_ratio) * slope + log_nest_ratio - log_ratio
+        # If a basket's lambdas are equal, delta_b moves all its parts in proportion, and rescaling them is exact.
+        rescaling_is_exact = (nesting == nesting[mixed.first_entry][basket]).all()
+
+        delta = -mixed.total(intercept) / mixed.total(slope)  # at this start the logs of the parts add up to zero
+        for _ in range(MOST_BASKET_STEPS):
+            log_part = intercept + slope * delta[basket]
+            residual = log_sum_by(basket, log_part, len(mixed))
+            log_part -= residual[basket]  # rescaled to add up to one
+            if rescaling_is_exact:
+                return log_part
+            residual_slope = mixed.total(np.exp(log_part) * slope)
+            step = -residual / residual_slope
+            if np.abs(residual).max() < BASKET_TOLERANCE:
                 break
-            delta -= excess / mixed.total(np.exp(log_part) * inverse)
-        if not self._equal(nesting):
-            log_part -= (inverse / mixed.total(np.exp(log_part) * inverse)[basket] - 1) * excess[basket]
-        logs = np.append(log_part + target[basket], log_ratio[~self._is_mixed])
-        return Split(log_odds, log_part, log_sum_by(self._every_nest, logs, len(log_odds)))
+            delta += step
+        # The last step takes the place of the rescaling.
+        return log_part + (residual[basket] + slope * step[basket])
 
-    def _equal(self, nesting: Floats) -> bool:
-        return bool((nesting[self._nest] == nesting[self._nest[self._mixed.first]][self._mixed.basket]).all())
 
-    def _within(self, split: Split, log_ratio: Floats) -> Floats:
-        return np.exp(split.log_part + log_ratio[self._is_mixed][self._mixed.basket] - split.log_sum[self._nest])
+@dataclass(frozen=True)
+class NestSplit:
+    """How the baskets' shares divide among their nests at some pi. Equation 16 holds, and at a solution 17 does too."""
 
-    def _solver(self, split: Split, log_ratio: Floats, nesting: Floats) -> Callable[[Floats, float], Floats]:
-        """Solves Newton's system to a relative error, by Chebyshev iteration.
+    inversion: BasketInversion
+    #: By basket: ln r_b.
+    log_ratio: Floats
+    #: By nest: lambda_j, ln pi_j, and the log of the sum over b of a_bj.
+    nesting: Floats
+    log_nest_ratio: Floats
+    log_nest_sum: Floats
+    #: By entry of the mixed baskets: ln(a_bj / r_b), and ln a_bj.
+    log_part: Floats
+    log_a: Floats
 
-        Scaled by lambda, its matrix is I - B with B sparse, and its eigenvalues lie between the lambdas and one.
+    def utilities(self) -> Floats:
+        """Each basket's mean utility. The definition of a_bj gives, for each of its nests,
+
+            delta_b = lambda_j ln(a_bj / pi_j) + ln pi_j - ln omega_bj.
+
+        These agree but for rounding. Their mean is weighted by a_bj / r_b, because a tiny part is the least exact.
+        """
+        baskets = self.inversion.baskets
+        nest = baskets.nests.codes
+        log_part = np.zeros(len(nest))
+        log_part[self.inversion.is_mixed[baskets.basket]] = self.log_part
+        log_nest_ratio = self.log_nest_ratio[nest]
+        log_within = log_part + self.log_ratio[baskets.basket] - log_nest_ratio
+        delta_by_entry = self.nesting[nest] * log_within + log_nest_ratio - baskets.log_weight
+        return baskets.total(np.exp(log_part) * delta_by_entry)
+
+    def nest_ratio_slopes(self, lambda_of_nest: Ints, lambda_count: int) -> Floats:
+        """d ln pi / d lambda at a solution, by nest and parameter. Nest j has the parameter `lambda_of_nest[j]`.
+
+        At given delta and pi, d ln a_bj / d lambda_j = -ln(a_bj / pi_j) / lambda_j. Then delta_b moves to keep
+        equation 16, and ln pi moves to undo what both do to equation 17.
         """
         from scipy import sparse
 
-        mixed = self._mixed
-        nest = self._nest
-        count = len(nesting)
-        part = np.exp(split.log_part)
-        within = self._within(split, log_ratio)
-        pull = part * (1 / nesting[nest] - 1) / mixed.total(part / nesting[nest])[mixed.basket]
-        alone = np.maximum(1 - Groups(nest, count).sum(within), 0) * (1 - nesting)
-        coupling = (
-            mixed.sparse(within, nest, count).T @ mixed.sparse(pull, nest, count) + sparse.diags_array(alone)
-        ).tocsr()
-        low = min(float(nesting.min()), 1)
-        high = max(float(nesting.max()), 1)
-        centre = (high + low) / 2
-        radius = max((high - low) / 2, 1e-30)
-        rate = max((np.sqrt(high) - np.sqrt(low)) / (np.sqrt(high) + np.sqrt(low)), 1e-30)
+        mixed = self.inversion.mixed
+        nest = self.inversion.mixed_nest
+        nest_count = len(self.nesting)
+        nesting = self.nesting[nest]
+        parameter = lambda_of_nest[nest]
+        part = np.exp(self.log_part)
+        within = self._within()
 
-        def solve(right: Floats, error: float) -> Floats:
-            residual = nesting[:, None] * right
-            solution = np.zeros(right.shape)
-            move = residual / centre
-            ratio = radius / centre
-            for _ in range(1 + int(np.log(error * low / 2) / np.log(rate))):
-                solution += move
-                residual += coupling @ move - move
-                following = 1 / (2 * centre / radius - ratio)
-                move *= following * ratio
-                move += 2 * following / radius * residual
-                ratio = following
-            return solution + move
+        log_a_slope = -(self.log_a - self.log_nest_ratio[nest]) / nesting
+        delta_slope = -part * log_a_slope / mixed.total(part / nesting)[mixed.basket]
+        delta_slopes = mixed.sparse(delta_slope, parameter, lambda_count)
 
-        return solve
+        direct = sparse.coo_array((within * log_a_slope, (nest, parameter)), (nest_count, lambda_count))
+        through_delta = mixed.sparse(within / nesting, nest, nest_count).T @ delta_slopes
+        return self.offsetting_change((direct + through_delta).toarray(), SLOPE_ERROR)
+
+    def offsetting_change(self, residuals: Floats, relative_error: float) -> Floats:
+        """The change in ln pi that removes each column of `residuals` from equation 17 in logs, to first order.
+
+        Minus that equation's Jacobian, with line j multiplied by lambda_j, is I - B for the sparse B of `_coupling`.
+        Its eigenvalues lie between the lambdas and one, which is all that Chebyshev's iteration needs to know.
+        """
+        return chebyshev.solve(
+            self._coupling(),
+            self.nesting[:, None] * residuals,
+            lowest=min(float(self.nesting.min()), 1),
+            highest=max(float(self.nesting.max()), 1),
+            relative_error=relative_error,
+        )
+
+    def _coupling(self) -> Any:
+        """The sparse matrix of nests by nests
+
+            B_jk = sum over mixed b of s_b|j * (d delta_b / d ln pi_k) + [j = k] (1 - lambda_j) u_j,
+
+        where u_j is the share within nest j of its baskets of one product, and delta_b moves to keep equation 16.
+        """
+        from scipy import sparse
+
+        mixed = self.inversion.mixed
+        nest = self.inversion.mixed_nest
+        nest_count = len(self.nesting)
+        nesting = self.nesting[nest]
+        part = np.exp(self.log_part)
+        within = self._within()
+        delta_slope = part * (1 / nesting - 1) / mixed.total(part / nesting)[mixed.basket]
+        through_delta = mixed.sparse(within, nest, nest_count).T @ mixed.sparse(delta_slope, nest, nest_count)
+        unmixed_within = np.maximum(1 - sum_by(nest, within, nest_count), 0)
+        return (through_delta + sparse.diags_array((1 - self.nesting) * unmixed_within)).tocsr()
+
+    def _within(self) -> Floats:
+        """s_b|j, by entry of the mixed baskets."""
+        return np.exp(self.log_a - self.log_nest_sum[self.inversion.mixed_nest])
+
+
+@dataclass(frozen=True)
+class NestEquations:
+    """Equation 17 in logs at a trial pi, in the form that `newton.solve` reads. Each submarket is one system."""
+
+    split: NestSplit
+
+    @cached_property
+    def residual(self) -> Floats:
+        """By nest."""
+        return self.split.log_nest_sum - self.split.log_nest_ratio
+
+    @property
+    def error(self) -> Floats:
+        return np.sqrt(self._submarkets.sum(self.residual**2))
+
+    @property
+    def is_solved(self) -> Mask:
+        # Rounding in the residual grows with the size of ln pi, and with 1 / lambda.
+        magnitude = 1 + np.abs(self.split.log_nest_ratio).max()
+        tolerance = NEST_TOLERANCE * magnitude / min(self.split.nesting.min(), 1)
+        holds = np.abs(self.residual) <= tolerance
+        return ~self._submarkets.any(~holds)
+
+    @cached_property
+    def step(self) -> Floats:
+        relative_error = np.clip(np.abs(self.residual).max(), FINEST_STEP_ERROR, ROUGHEST_STEP_ERROR)
+        step = self.split.offsetting_change(self.residual[:, None], relative_error)[:, 0]
+        return padded(step, self._submarkets)
+
+    @property
+    def is_last_step(self) -> Mask:
+        """Never, because the caller needs the split at the solution itself."""
+        return np.zeros(self._submarkets.count, bool)
+
+    @property
+    def _submarkets(self) -> Groups:
+        return self.split.inversion.baskets.nest_submarkets

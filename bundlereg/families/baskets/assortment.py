@@ -1,6 +1,6 @@
-"""PONL's two tables as one list of baskets."""
+"""PONL's two tables, of single units and of bundles, as one list of the baskets that were bought."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,105 +12,134 @@ from bundlereg.data.table import Table
 from bundlereg.demand.baskets.entries import Baskets
 from bundlereg.errors import DataError
 
+#: Values that household groups must share may differ by this part, as after rounding in a file.
+SAME_IN_GROUPS = 1e-9
+#: A basket's price that is within this part of the sum of its goods' prices is that sum, but for rounding.
+NO_SURCHARGE = 1e-12
+
 
 @dataclass(frozen=True)
 class Assortment:
-    """The baskets that were bought, single units included.
-
-    By basket: `share`, the `line` of the basket table (-1 for a single unit), and its `surcharge` over its packs.
-    By entry: `pack_price`, the price of that many units as one pack, or NaN where they are bought singly; and its
-    `portion` of the basket's value, by which a surcharge is divided.
-    """
+    """The baskets that were bought, single units included, in order of submarket."""
 
     baskets: Baskets
+    #: By basket: its share, and its line in the table of bundles (-1 for a single unit).
     share: Floats
     line: Ints
+    #: By basket: what it costs beyond its packs and single units.
     surcharge: Floats
+    #: By entry: the price of that many units as one pack, or NaN where they are bought singly.
     pack_price: Floats
+    #: By entry: its part of the basket's value, by which a surcharge is divided.
     portion: Floats
 
     @classmethod
-    def of(cls, table: Table, share: Floats, listed: BasketTable, allocation: str) -> "Assortment":
-        sold = np.flatnonzero(share > 0)
-        product = products_by_market(table)
-        require_same_in_groups(table, product, table.price, "price")
-        sizes = np.append(np.ones(len(sold), np.intp), listed.sizes)
-        row = np.append(sold, listed.row)
-        count = np.append(np.ones(len(sold)), listed.count)
-        every = Baskets(np.append(table.submarkets.codes[sold], listed.submarket), sizes, row, count, count)
-        part = nest_weights(every, allocation)
-        every = replace(every, log_weight=np.log(part))
-        share = np.append(share[sold], listed.share)
-        price = np.append(np.full(len(sold), np.nan), listed.price)
+    def from_tables(cls, table: Table, single_share: Floats, bundles: BasketTable, allocation: str) -> "Assortment":
+        require_same_in_groups(table, products_by_market(table), table.price, "price")
+        # The single units that sold, and then all lines of `bundles`: even one that nobody bought may price a pack.
+        sold = np.flatnonzero(single_share > 0)
+        sizes = np.append(np.ones(len(sold), np.intp), bundles.sizes)
+        count = np.append(np.ones(len(sold)), bundles.count)
+        weight = nest_weights(sizes, count, allocation)
+        listed = Baskets(
+            submarket=np.append(table.submarkets.codes[sold], bundles.submarket),
+            sizes=sizes,
+            row=np.append(sold, bundles.row),
+            count=count,
+            log_weight=np.log(weight),
+        )
+        share = np.append(single_share[sold], bundles.share)
+        line = np.append(np.full(len(sold), -1), np.arange(len(bundles.share)))
+        listed_price = np.append(np.full(len(sold), np.nan), bundles.price)
 
-        # The market's table prices a pack where it lists a basket of one product with a price, in any group.
-        packs = Groups.of(product.codes[row], count.astype(np.intp))
-        given = np.where(sizes == 1, price, np.nan)[every.basket]
-        known = np.full(packs.count, np.nan)
-        known[packs.codes[~np.isnan(given)]] = given[~np.isnan(given)]
-        pack_price = known[packs.codes]
-        if (differs := ~np.isnan(given) & ~np.isclose(given, pack_price, rtol=1e-9, atol=0)).any():
-            markets = Groups(table.markets.codes[row], table.markets.groups.count).any(differs)
-            raise DataError(
-                f"A pack's price differs between groups in {table.which_markets(markets)}. Give it one price."
-            )
-        value = np.where(np.isnan(pack_price), count * table.price[row], pack_price)
-        parts = every.total(value)
-        if (unknown := (sizes > 1) & np.isnan(parts) & ~np.isnan(price)).any():
-            markets = Groups(table.markets.codes[row], table.markets.groups.count).any(unknown[every.basket])
-            raise DataError(
-                f"A basket has a price but one of its products has none, in {table.which_markets(markets)}. Fill it in."
-            )
-        surcharge = np.where(
-            (sizes > 1) & ~np.isnan(price) & ~np.isclose(price, parts, rtol=1e-12, atol=0), price - parts, 0
+        pack_price = _pack_prices(table, listed, listed_price)
+        entry_value = np.where(np.isnan(pack_price), count * table.price[listed.row], pack_price)
+        basket_value = listed.total(entry_value)
+        surcharge = _surcharges(table, listed, listed_price, basket_value)
+        # Where a basket's value is unknown, its nest weights stand in for the portions.
+        has_value = basket_value[listed.basket] > 0
+        portion = np.divide(entry_value, basket_value[listed.basket], out=weight.copy(), where=has_value)
+
+        bought = np.flatnonzero(share > 0)
+        order = bought[np.argsort(listed.submarket[bought], kind="stable")]
+        baskets, entries = listed.take(order)
+        return cls(
+            baskets=baskets,
+            share=share[order],
+            line=line[order],
+            surcharge=surcharge[order],
+            pack_price=pack_price[entries],
+            portion=portion[entries],
         )
 
-        portion = np.divide(value, parts[every.basket], out=part, where=parts[every.basket] > 0)
-
-        order = np.flatnonzero(share > 0)
-        order = order[np.argsort(every.submarket[order], kind="stable")]
-        baskets, entries = every.take(order)
-        line = np.maximum(order - len(sold), -1)
-        return cls(baskets, share[order], line, surcharge[order], pack_price[entries], portion[entries])
-
     @property
-    def alone(self) -> Mask:
+    def is_single_unit(self) -> Mask:
+        """By basket."""
         return self.line < 0
 
     def outside_share(self, table: Table) -> Floats:
-        return shares.outside_share(table, sum_by(self.baskets.submarket, self.share, table.submarkets.groups.count))
-
-    def seen_once(self, size: Floats | None) -> Mask:
-        """The baskets that one trip bought, according to each row's `size` or to the shares themselves.
-
-        Shares are taken for counts of trips where all are whole multiples of the smallest, and three or more equal it.
-        """
-        submarkets = self.baskets.submarkets
-        smallest = np.ones(submarkets.count)
-        np.minimum.at(smallest, submarkets.codes, self.share)
-        count = self.share / smallest[submarkets.codes]
-        whole = np.abs(count - np.round(count)) < np.minimum(0.01 * count, 0.1)
-        least = whole & (count < 1.5)
-        once = least & (~submarkets.any(~whole) & (submarkets.sum(least) >= 3))[submarkets.codes]
-        if size is not None:
-            once |= np.abs(self.share * size[self.baskets.row[self.baskets.first]] - 1) < 0.05
-        return once
+        """By submarket."""
+        inside_share = sum_by(self.baskets.submarket, self.share, table.submarkets.groups.count)
+        return shares.outside_share(table, inside_share)
 
 
-def nest_weights(baskets: Baskets, allocation: str) -> Floats:
-    """By entry, how much of its basket belongs to its product's nest."""
-    parts = baskets.count if allocation == "units" else np.ones(len(baskets.count))
-    return parts / baskets.total(parts)[baskets.basket]
+def nest_weights(sizes: Ints, count: Floats, allocation: str) -> Floats:
+    """By entry: the allocation parameter omega_bj of Iaria and Wang (2022), section 2.1.
+
+    It is product j's part of the units in basket b, or else one over the basket's number of products (footnote 12).
+    `sizes` is that number for each basket, and `count` is each entry's units.
+    """
+    basket = np.repeat(np.arange(len(sizes)), sizes)
+    amount = count if allocation == "units" else np.ones(len(count))
+    return amount / sum_by(basket, amount, len(sizes))[basket]
 
 
 def products_by_market(table: Table) -> Groups:
-    """The rows of each market's products: one for each household group."""
+    """The rows grouped by market and product. Such a group has one row for each household group."""
     return Groups.of(table.markets.codes, table.products.codes)
 
 
-def require_same_in_groups(table: Table, product: Groups, values: Floats | Ints, name: str) -> None:
-    if (differs := ~np.isclose(values, values[product.first][product.codes], rtol=1e-9, atol=0, equal_nan=True)).any():
+def require_same_in_groups(table: Table, products: Groups, values: Floats | Ints, name: str) -> None:
+    """Refuse `values` that differ between the rows of one of the `products_by_market`."""
+    first_value = values[products.first][products.codes]
+    differs = ~np.isclose(values, first_value, rtol=SAME_IN_GROUPS, atol=0, equal_nan=True)
+    if differs.any():
         raise DataError(
             f"A product's {name} differs between household groups in {table.columns.where(differs)}. Groups face "
             f"the same products and prices: give each product one {name} in its market."
         )
+
+
+def _pack_prices(table: Table, listed: Baskets, listed_price: Floats) -> Floats:
+    """By entry: the price of its units as one pack, or NaN if its market has no such pack.
+
+    A market has a pack if any of its household groups lists a basket of that one product with a price.
+    """
+    product = products_by_market(table).codes[listed.row]
+    packs = Groups.of(product, listed.count.astype(np.intp))
+    stated_price = np.where(listed.sizes == 1, listed_price, np.nan)[listed.basket]
+    is_stated = ~np.isnan(stated_price)
+    price_by_pack = np.full(packs.count, np.nan)
+    price_by_pack[packs.codes[is_stated]] = stated_price[is_stated]
+    pack_price = price_by_pack[packs.codes]
+    differs = is_stated & ~np.isclose(stated_price, pack_price, rtol=SAME_IN_GROUPS, atol=0)
+    if differs.any():
+        markets = _markets_in_words(table, listed.row[differs])
+        raise DataError(f"A pack's price differs between groups in {markets}. Give it one price.")
+    return pack_price
+
+
+def _surcharges(table: Table, listed: Baskets, listed_price: Floats, value: Floats) -> Floats:
+    """By basket: a mixed basket's listed price less the `value` of its goods. Other baskets have no surcharge."""
+    is_priced_mix = (listed.sizes > 1) & ~np.isnan(listed_price)
+    lacks_value = is_priced_mix & np.isnan(value)
+    if lacks_value.any():
+        markets = _markets_in_words(table, listed.first_row[lacks_value])
+        raise DataError(f"A basket has a price but one of its products has none, in {markets}. Fill it in.")
+    differs = ~np.isclose(listed_price, value, rtol=NO_SURCHARGE, atol=0)
+    return np.where(is_priced_mix & differs, listed_price - value, 0)
+
+
+def _markets_in_words(table: Table, rows: Ints) -> str:
+    all_markets = np.arange(table.markets.groups.count)
+    return table.which_markets(np.isin(all_markets, table.markets.codes[rows]))

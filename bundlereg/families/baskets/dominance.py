@@ -29,34 +29,42 @@ def dominant_basket(
 ) -> Finding | None:
     """Compare the `observed` shares with those at `prices`, in some markets of the system and its `table`."""
     offer = system.offer
-    baskets = system.offer.baskets
-    market = system.market_of.codes[baskets.submarket]
-    size = baskets.total(baskets.count)
-    before = np.where(offer.source >= 0, observed.share[offer.source], 0)
-    after = system.basket_shares(prices, markets)
+    baskets = offer.baskets
+    market = system.basket_market
+    units = baskets.units
+    share_before = np.where(offer.source >= 0, observed.share[offer.source], 0)
+    share_after = system.basket_shares(prices, markets)
 
-    def in_its_market(per_consumer: Floats) -> Floats:
-        return sum_by(market, offer.weight * per_consumer, system.market_of.count)[market]
+    def market_total(by_basket: Floats) -> Floats:
+        return sum_by(market, by_basket, system.market_of.count)[market]
 
-    change = size * np.abs(after - before)
-    is_rare = (size >= LARGE) & (offer.weight * before < RARE * in_its_market(before))
-    drives = is_rare & (offer.weight * change > DRIVING * in_its_market(change))
-    drives &= offer.weight * change > MATERIAL * in_its_market(size * before)
-    if not drives.any():
+    # These are per consumer of the whole market, so that its household groups add up.
+    buyers = offer.weight * share_before
+    change_in_units = offer.weight * units * np.abs(share_after - share_before)
+    all_changes = market_total(change_in_units)
+
+    is_large = units >= LARGE
+    is_rare = buyers < RARE * market_total(buyers)
+    is_driving = change_in_units > DRIVING * all_changes
+    is_material = change_in_units > MATERIAL * market_total(units * buyers)
+    dominates = is_large & is_rare & is_driving & is_material
+    if not dominates.any():
         return None
-    worst = int(np.argmax(np.where(drives, offer.weight * change, 0)))
-    part = offer.weight[worst] * change[worst] / in_its_market(change)[worst]
-    others = f" The same holds for {counted(drives.sum() - 1, 'other basket')}." if drives.sum() > 1 else ""
+    worst = int(np.argmax(np.where(dominates, change_in_units, 0)))
+    part = change_in_units[worst] / all_changes[worst]
+    other_count = dominates.sum() - 1
+    others = f" The same holds for {counted(other_count, 'other basket')}." if other_count else ""
     return Finding(
         f"One rare basket drives the result in market {plain(table.markets.labels[market[worst]])!r}: the share of "
-        f"{_spelling(baskets, worst, table)!r} goes from {before[worst]:.2g} to {after[worst]:.2g}, which is "
-        f"{part:.0%} of the change in units there. Its odds answer the price of each of its {size[worst]:.0f} units."
-        f"{others} Check such purchases, and compare with a fit whose `bundles` leave them out."
+        f"{_spelling(baskets, worst, table)!r} goes from {share_before[worst]:.2g} to {share_after[worst]:.2g}, "
+        f"which is {part:.0%} of the change in units there. Its odds answer the price of each of its "
+        f"{units[worst]:.0f} units.{others} Check such purchases, and compare with a fit whose `bundles` leave them "
+        "out."
     )
 
 
 def _spelling(baskets: Baskets, basket: int, table: Table) -> str:
-    """As `bundles` may write it: `2*coke + sprite`."""
+    """A basket as `bundles` may write it: `2*coke + sprite`."""
     entries = slice(baskets.starts[basket], baskets.starts[basket + 1])
     labels = table.product_labels[baskets.row[entries]]
     multiples = [f"{count:.0f}*" if count > 1 else "" for count in baskets.count[entries]]

@@ -1,4 +1,7 @@
-"""The product-overlap nested logit of Iaria and Wang (2022)."""
+"""The product-overlap nested logit (PONL) of Iaria and Wang (2022), as a family: from tables and parameters to demand.
+
+The regression that estimates it is in `regression.py`, and its shares are in `demand/baskets/shares.py`.
+"""
 
 import copy
 from dataclasses import replace
@@ -15,22 +18,17 @@ from bundlereg.data.groups import Groups
 from bundlereg.data.table import Table
 from bundlereg.data.zeros import are_exact
 from bundlereg.demand import integration
-from bundlereg.demand.baskets.system import Offer, OverlapSystem
+from bundlereg.demand.baskets.offer import BasketUtilities, Offer
+from bundlereg.demand.baskets.system import OverlapSystem
 from bundlereg.demand.utility import MeanUtility
-from bundlereg.errors import (
-    DataError,
-    DataWarning,
-    FormulaError,
-    InvalidModelError,
-    counted,
-    listing,
-)
-from bundlereg.families.baskets import assortment
-from bundlereg.families.baskets.assortment import Assortment
+from bundlereg.errors import DataError, DataWarning, FormulaError, InvalidModelError, listing
+from bundlereg.families.baskets import regression
+from bundlereg.families.baskets.assortment import Assortment, products_by_market, require_same_in_groups
 from bundlereg.families.baskets.dominance import dominant_basket
-from bundlereg.families.baskets.offers import Offers
+from bundlereg.families.baskets.instruments import InstrumentBaskets
+from bundlereg.families.baskets.on_sale import BasketsOnSale, baskets_on_sale
+from bundlereg.families.baskets.seen_once import many_seen_once, seen_once
 from bundlereg.families.baskets.share_terms import SMALLEST_LAMBDA, BasketTerms, require_in_range
-from bundlereg.families.baskets.shelf import Shelf, shelve
 from bundlereg.families.baskets.small_counts import small_counts
 from bundlereg.families.checks import Fitted
 from bundlereg.families.countable import CountableFamily, CountForm
@@ -44,207 +42,242 @@ from bundlereg.numerics.linear.constrained import Constraints
 from bundlereg.numerics.linear.shifts import CostShifts
 from bundlereg.sample import Observed
 
-#: Gauss-Hermite nodes for each random coefficient.
+#: Gauss-Hermite nodes for each random coefficient. The number is conventional.
 NODES = 9
+#: Each random coefficient multiplies the number of consumer types by `NODES`, and each type has a share of each basket.
+MOST_RANDOM_COEFFICIENTS = 3
+#: A lambda that exceeds one by less than this is one, but for rounding.
+LAMBDA_ROUNDING = 1e-10
+#: A sum below this part of the largest value summed is what rounding leaves of zero.
+SUM_ROUNDING = 1e-10
+#: A consumer counts as indifferent to price if her price slope is below this part of the mean slope.
+NEARLY_INDIFFERENT = 0.1
+#: The check for such consumers looks at about so many entries, evenly spaced, which bounds its memory.
+ENTRIES_CHECKED = 1000
 
 
 class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]):
-    """`PONL` describes the arguments."""
+    """`PONL` describes the arguments. The family's parameters are the lambdas, and then the variances."""
 
     def __init__(self, observed: Observed, bundles: Any, nesting: list[str], allocation: str, random: Any) -> None:
         super().__init__(observed)
         table = self.table
         self.nesting = nesting
-        lines = basket_table.read(bundles, table, observed.notes)
-        self._lines = lines
         self._allocation = allocation
-        self.assortment = Assortment.of(table, self.share, lines, allocation)
-        once = self.assortment.seen_once(table.size) & ~self.assortment.alone
-        if table.size is not None and are_exact(table, self.share):
-            once[:] = False  # exact shares miss no basket
-        self._offers = Offers.of(table, lines, allocation, self.assortment.baskets.submarket[once])
-        if self.assortment.alone.all():
+        self._bundles = basket_table.read(bundles, table, observed.notes)
+        self.assortment = Assortment.from_tables(table, self.share, self._bundles, allocation)
+        self._instrument_baskets = InstrumentBaskets.from_tables(
+            table, self._bundles, allocation, self._submarkets_of_bundles_seen_once()
+        )
+        if self.assortment.is_single_unit.all():
             observed.notes.warn(
                 "no-bundles", "`bundles` has no basket that was bought, so lambda is not identified and this is logit."
             )
         if table.roles.firm in table.columns and not table.columns[table.roles.firm].hasnans:
-            assortment.require_same_in_groups(table, assortment.products_by_market(table), table.firms.codes, "firm")
-        self._outside = self.assortment.outside_share(table)
-        self._levels = table.columns.levels(self.nesting, "nesting").labels if self.nesting else None
-        self._lambdas = (
-            ("lambda",) if self._levels is None else tuple(f"lambda[{level_name(of)}]" for of in self._levels)
-        )
+            require_same_in_groups(table, products_by_market(table), table.firms.codes, "firm")
+        self._outside_share = self.assortment.outside_share(table)
+
+        self._levels = table.columns.levels(nesting, "nesting").labels if nesting else None
+        self._lambda_names: tuple[str, ...] = ("lambda",)
+        if self._levels is not None:
+            self._lambda_names = tuple(f"lambda[{level_name(level)}]" for level in self._levels)
         self._random = random_terms.read(random, [], table, observed.context, observed.notes)
-        self._variances = tuple(f"variance[{name}]" for name in self._random.recipe.names)
-        if len(self._variances) > 3:
-            raise FormulaError(f"`random` gives {len(self._variances)} columns, and PONL's limit is 3. Use fewer.")
-        self.names = (*self._lambdas, *self._variances)
+        self._variance_names = tuple(f"variance[{name}]" for name in self._random.recipe.names)
+        if len(self._variance_names) > MOST_RANDOM_COEFFICIENTS:
+            raise FormulaError(
+                f"`random` gives {len(self._variance_names)} columns, and PONL's limit is {MOST_RANDOM_COEFFICIENTS}. "
+                "Use fewer."
+            )
+        self.names = (*self._lambda_names, *self._variance_names)
         self.structure_columns = (*nesting, *self._random.recipe.inputs)
-        #: Net synergies by basket that replace the inversion, to simulate.
-        self.given_synergy: Floats | None = None
-        self._solved: tuple[bytes, Floats] | None = None
+
+        #: In a simulation, each basket's net synergy is given and does not come from inverting the shares.
+        self.given_net_synergy: Floats | None = None
+        #: The last parameters, as bytes, at which the baskets' utilities were found, and those utilities.
+        self._cached_utilities: tuple[bytes, Floats] | None = None
 
     def over(self, share: Floats) -> Self:
         other = super().over(share)
-        other.take_assortment(Assortment.of(self.table, share, self._lines, self._allocation))
+        other.set_assortment(Assortment.from_tables(self.table, share, self._bundles, self._allocation))
         return other
 
-    def take_assortment(self, bought: Assortment) -> None:
-        self.assortment = bought
-        self._outside = bought.outside_share(self.table)
-        self._solved = None
+    def set_assortment(self, assortment: Assortment) -> None:
+        """Take other baskets for the observed ones, and renew what follows from them."""
+        self.assortment = assortment
+        self._outside_share = assortment.outside_share(self.table)
+        self._cached_utilities = None
+
+    def with_net_synergy(self, net_synergy: Floats, linear_prices: bool) -> "BasketFamily":
+        """The same baskets with the given net synergies, to simulate. With `linear_prices`, none has a discount."""
+        other = copy.copy(self)
+        other.given_net_synergy = net_synergy
+        if linear_prices:
+            baskets = self.assortment.baskets
+            price_of_units = baskets.count * self.table.price[baskets.row]
+            pack_price = np.where(np.isnan(self.assortment.pack_price), np.nan, price_of_units)
+            other.assortment = replace(self.assortment, surcharge=np.zeros(len(baskets)), pack_price=pack_price)
+        return other
+
+    # Estimation.
 
     def outside_share(self) -> Floats:
-        return self._outside
+        return self._outside_share
 
     def neutral(self, name: str) -> float:
-        return float(name in self._lambdas)
+        return 1.0 if name in self._lambda_names else 0.0
 
     def own_weight(self, params: pd.Series) -> Floats:
-        return named(params, self._lambdas)[self._parameter(self.table)]
+        return named(params, self._lambda_names)[self._lambda_of_row(self.table)]
 
     def constraints(self) -> Constraints:
-        each = np.eye(len(self._lambdas))
-        return Constraints(np.vstack([each, -each]), np.repeat([1, -SMALLEST_LAMBDA], len(each)))
-
-    def count_form(self) -> CountForm:
-        if self._variances:
-            raise DataError(
-                "`zeros='counts'` does not go with `random=`. Leave one out; groups can have their own slopes."
-            )
-        return self.implicit_terms.count_form(self.share)
-
-    def offering(self, synergy: Floats, linear_prices: bool) -> "BasketFamily":
-        """The same baskets with the given net synergies, and if asked with no discounts."""
-        other = copy.copy(self)
-        listed = self.assortment
-        other.given_synergy = synergy
-        if linear_prices:
-            singly = listed.baskets.count * self.table.price[listed.baskets.row]
-            packs = np.where(np.isnan(listed.pack_price), np.nan, singly)
-            other.assortment = replace(listed, surcharge=0 * listed.surcharge, pack_price=packs)
-        return other
-
-    @cached_property
-    def price_columns(self) -> list[PriceColumns]:
-        return [self.observed.regressors.price_columns(self.table), self._random.price_columns(self.table)]
-
-    def mean_utility(self, params: pd.Series) -> Floats:
-        """A product never bought alone has no mean utility. Zero stands in, and cancels out of its baskets."""
-        delta = np.zeros(len(self.table))
-        alone = self.assortment.alone
-        delta[self.assortment.baskets.row[self.assortment.baskets.first[alone]]] = self._basket_utilities(params)[alone]
-        return delta
-
-    def demand(self, params: pd.Series, lineup: Lineup, pricing: Pricing | None = None) -> OverlapSystem:
-        table = lineup.table
-        origin = lineup.origin if table is self.table else self.table.match(table)
-        if (origin != lineup.origin).any() and (self.share == 0).any():
-            raise DataError(
-                "`xi=False` has no meaning for a product never bought alone, whose xi is part of its baskets'."
-            )
-        if (new := ~table.markets.groups.any(origin >= 0)).any():
-            raise DataError(
-                f"PONL knows the baskets of its own markets only, and the new data has others: "
-                f"{table.which_markets(new)}. Use the labels of the fitted markets, or `PONL.simulate` with a "
-                f"list of baskets."
-            )
-        require_in_range(named(params, self._lambdas), self._lambdas)
-        shelf = shelve(self.assortment, self.table, lineup, origin, pricing)
-        synergy = np.append(self._net_synergy(params), 0)[shelf.source]
-        first = table.submarkets.groups.first
-        offer = self._offer(params, lineup, shelf, synergy)
-        return OverlapSystem(
-            shelf.goods, offer, table.submarkets.groups, Groups(table.markets.codes[first], table.markets.groups.count)
-        )
-
-    def require_well_defined(self, params: pd.Series, system: OverlapSystem, markets: Ints) -> None:
-        if negative := [name for name in self._variances if params[name] < 0]:
-            raise InvalidModelError(
-                f"{listing(negative)} is negative, so there is no distribution of tastes to integrate over. Fit with "
-                "`constrained=True`, or without `random=`."
-            )
-
-    def synergies(self, params: pd.Series, delta: Floats) -> tuple[Any, dict[str, Floats]]:
-        """The counts of the larger baskets, their Gamma and its part that is not due to price (equation 24)."""
-        baskets = self.assortment.baskets
-        larger = ~self.assortment.alone
-        system = self.observed_demand(params, delta)
-        undefined = np.where(baskets.total(self.share[baskets.row] == 0) > 0, np.nan, 0)
-        discount = baskets.total(baskets.count * self.table.price[baskets.row]) - system.offer.basket_prices(
-            system.goods.price
-        )
-        # A pack's discount is unknown if the single unit has no price, and so is what remains of its synergy.
-        unknown = baskets.total(np.isnan(self.table.price[baskets.row]) & ~np.isnan(self.assortment.pack_price)) > 0
-        columns = {
-            "synergy": self._basket_utilities(params) - baskets.total(baskets.count * delta[baskets.row]) + undefined,
-            "synergy_net": np.where(unknown, np.nan, system.offer.synergy) + undefined,
-            "discount": discount,
-        }
-        counts = baskets.sparse(baskets.count, baskets.row, len(self.table))[np.flatnonzero(larger)]
-        return counts, {name: values[larger] for name, values in columns.items()}
-
-    def _parameter(self, table: Table) -> Ints:
-        """Each row's lambda."""
-        if self._levels is None:
-            return np.zeros(len(table), np.intp)
-        return table.columns.levels(self.nesting, "nesting").among(self._levels, "`nesting`")
-
-    def cost_sums(self, shifts: CostShifts) -> dict[str, Floats]:
-        """A lambda takes the other members' prices, and any shifters that packs have of their own.
-
-        A variance takes the square of its column, as costs move it.
-        """
-        parameter = self._parameter(self.table)
-        moved = shifts.moved
-        sums = {}
-        others = self._offers.sums(moved[:, None], own=False)[:, 0]
-        packs = self._offers.pack_sums(shifts.names)
-        within = self.implicit_terms.path()(np.zeros(len(self.names))).values[:, 0] if packs.size else moved
-        for k, name in enumerate(self._lambdas):
-            sums[name] = np.where(np.abs(others) > 1e-10 * np.abs(moved).max(), others, 0) * (parameter == k)
-            if packs.size:
-                sums[name] = shifts.fitted(within, np.column_stack([sums[name], packs * (parameter == k)[:, None]]))
-        rivals = self.table.submarkets.groups.others(moved)
-        for k, name in enumerate(self._variances):
-            sums[name] = moved**2 if k in self._random.priced else self._random.values[:, k] * rivals
-        return sums
-
-    def neighbour_sums(self, values: Floats) -> dict[str, Floats]:
-        """Footnote 65 of the paper, over the baskets on offer: their totals, weighted by their part in the nest."""
-        sums = self._offers.sums(values)
-        parameter = self._parameter(self.table)
-        return {
-            name.removeprefix("lambda[").removesuffix("]"): sums * (parameter == k)[:, None]
-            for k, name in enumerate(self._lambdas)
-        }
+        """lambda <= 1, and -lambda <= -SMALLEST_LAMBDA."""
+        count = len(self._lambda_names)
+        return Constraints(np.vstack([np.eye(count), -np.eye(count)]), np.repeat([1, -SMALLEST_LAMBDA], count))
 
     @cached_property
     def implicit_terms(self) -> BasketTerms:
         table = self.table
         baskets = self.assortment.baskets
-        x: Floats = np.zeros((len(baskets), 0))
-        if self._variances:
-            rows = np.arange(len(table))
-            nothing = np.zeros(len(table))
-            price = np.where(np.isnan(table.price), typical(table.price), table.price)
-            lineup = Lineup(
-                table, price, nothing, MeanUtility(rows, nothing, nothing, None, nothing[:0]), rows, nothing > 0
+        lambda_of_row = self._lambda_of_row(table)
+        x = self._random_attributes()
+        left = regression.left_side(self.share, self._outside_share[table.submarkets.codes])
+        basket_log_ratio = regression.left_side(self.assortment.share, self._outside_share[baskets.submarket])
+        chunks = regression.in_chunks(baskets, basket_log_ratio, x, lambda_of_row)
+        return BasketTerms(names=self.names, left=left, lambda_of_row=lambda_of_row, x=x, chunks=chunks)
+
+    def count_form(self) -> CountForm:
+        if self._variance_names:
+            raise DataError(
+                "`zeros='counts'` does not go with `random=`. Leave one out; groups can have their own slopes."
             )
-            x = self._without_synergy(pd.Series(1.0, self.names), lineup)[1]
-        log_ratio = np.log(self.assortment.share / self._outside[baskets.submarket])
-        with np.errstate(divide="ignore"):
-            left = np.log(self.share / self._outside[table.submarkets.codes])
-        return BasketTerms(self.names, left, baskets, log_ratio, x, self._parameter(table))
+        return self.implicit_terms.count_form(self.share)
+
+    @cached_property
+    def price_columns(self) -> list[PriceColumns]:
+        return [self.observed.regressors.price_columns(self.table), self._random.price_columns(self.table)]
+
+    def neighbour_sums(self, values: Floats) -> dict[str, Floats]:
+        """The instruments of the paper's footnote 65. Each lambda has a set, which is zero outside its own rows."""
+        sums = self._instrument_baskets.sums(values)
+        lambda_of_row = self._lambda_of_row(self.table)
+        instruments = {}
+        for k, name in enumerate(self._lambda_names):
+            level = name.removeprefix("lambda[").removesuffix("]")
+            instruments[level] = sums * (lambda_of_row == k)[:, None]
+        return instruments
+
+    def cost_sums(self, shifts: CostShifts) -> dict[str, Floats]:
+        """One instrument for each parameter, from the part of price that cost shifters move.
+
+        A lambda takes the prices of the other products in the nest's baskets. If packs have shifters of their own, it
+        takes the fit of its regressor on both. The variance of a price coefficient takes the square of price, and any
+        other variance takes its attribute times the sum of the other products' prices.
+        """
+        shifted_price = shifts.moved
+        lambda_of_row = self._lambda_of_row(self.table)
+        partner_prices = self._instrument_baskets.sums(shifted_price[:, None], own=False)[:, 0]
+        is_nonzero = np.abs(partner_prices) > SUM_ROUNDING * np.abs(shifted_price).max()
+        partner_prices = np.where(is_nonzero, partner_prices, 0)
+        pack_shifters = self._instrument_baskets.pack_sums(shifts.names)
+        log_within = self.implicit_terms.logit_log_within() if pack_shifters.size else None
+
+        instruments = {}
+        for k, name in enumerate(self._lambda_names):
+            has_lambda = lambda_of_row == k
+            if log_within is None:
+                instruments[name] = partner_prices * has_lambda
+            else:
+                candidates = np.column_stack([partner_prices, pack_shifters]) * has_lambda[:, None]
+                instruments[name] = shifts.fitted(log_within, candidates)
+        other_prices = self.table.submarkets.groups.others(shifted_price)
+        for k, name in enumerate(self._variance_names):
+            if k in self._random.priced:
+                instruments[name] = shifted_price**2
+            else:
+                instruments[name] = self._random.values[:, k] * other_prices
+        return instruments
+
+    # Demand at given parameters.
+
+    def mean_utility(self, params: pd.Series) -> Floats:
+        """A product never bought alone has no mean utility. Zero stands in, and cancels out of its baskets."""
+        is_single_unit = self.assortment.is_single_unit
+        rows = self.assortment.baskets.first_row[is_single_unit]
+        delta = np.zeros(len(self.table))
+        delta[rows] = self._basket_utilities(params)[is_single_unit]
+        return delta
+
+    def demand(self, params: pd.Series, lineup: Lineup, pricing: Pricing | None = None) -> OverlapSystem:
+        table = lineup.table
+        # A row keeps its baskets even where the lineup treats it as an entrant in order to drop its xi.
+        origin = lineup.origin if table is self.table else self.table.match(table)
+        if (origin != lineup.origin).any() and (self.share == 0).any():
+            raise DataError(
+                "`xi=False` has no meaning for a product never bought alone, whose xi is part of its baskets'."
+            )
+        is_new_market = ~table.markets.groups.any(origin >= 0)
+        if is_new_market.any():
+            raise DataError(
+                f"PONL knows the baskets of its own markets only, and the new data has others: "
+                f"{table.which_markets(is_new_market)}. Use the labels of the fitted markets, or `PONL.simulate` with "
+                f"a list of baskets."
+            )
+        require_in_range(named(params, self._lambda_names), self._lambda_names)
+        on_sale = baskets_on_sale(self.assortment, self.table, lineup, origin, pricing)
+        # An entrant's source of -1 picks the appended zero.
+        net_synergy = np.append(self._net_synergy(params), 0)[on_sale.source]
+        submarkets = table.submarkets.groups
+        return OverlapSystem(
+            goods=on_sale.goods,
+            offer=self._offer(params, lineup, on_sale, net_synergy),
+            submarkets=submarkets,
+            market_of=Groups(table.markets.codes[submarkets.first], table.markets.groups.count),
+        )
+
+    def synergies(self, params: pd.Series, delta: Floats) -> tuple[Any, dict[str, Floats]]:
+        """The bundles' sparse counts of each row's product, and the three parts of the paper's equation 24:
+
+            Gamma_b = alpha * discount_b + gamma_b,    where Gamma_b = delta_b - sum over j of n_bj delta_j.
+
+        The columns call Gamma_b `synergy`, and gamma_b `synergy_net`.
+        """
+        baskets = self.assortment.baskets
+        system = self.observed_demand(params, delta)
+        unit_price = self.table.price[baskets.row]
+        synergy = self._basket_utilities(params) - baskets.total(baskets.count * delta[baskets.row])
+        discount = baskets.total(baskets.count * unit_price) - system.offer.basket_prices(system.goods.price)
+        # A product that was never bought alone has no delta_j.
+        lacks_delta = baskets.total(self.share[baskets.row] == 0) > 0
+        # A pack's discount is unknown if the single unit has no price, and so is what remains of its synergy.
+        lacks_discount = baskets.total(np.isnan(unit_price) & ~np.isnan(self.assortment.pack_price)) > 0
+
+        bundles = np.flatnonzero(~self.assortment.is_single_unit)
+        counts = baskets.sparse(baskets.count, baskets.row, len(self.table))
+        columns = {
+            "synergy": np.where(lacks_delta, np.nan, synergy)[bundles],
+            "synergy_net": np.where(lacks_delta | lacks_discount, np.nan, system.offer.net_synergy)[bundles],
+            "discount": discount[bundles],
+        }
+        return counts[bundles], columns
+
+    # Checks.
+
+    def require_well_defined(self, params: pd.Series, system: OverlapSystem, markets: Ints) -> None:
+        negative = self._negative_variances(params)
+        if negative:
+            raise InvalidModelError(
+                f"{listing(negative)} is negative, so there is no distribution of tastes to integrate over. Fit with "
+                "`constrained=True`, or without `random=`."
+            )
 
     def review(self, params: pd.Series) -> Finding | None:
-        outside = [name for name in self._lambdas if params[name] > 1 + 1e-10]
-        outside += [name for name in self._variances if params[name] < 0]
-        if not outside:
+        above_one = [name for name in self._lambda_names if params[name] > 1 + LAMBDA_ROUNDING]
+        invalid = above_one + self._negative_variances(params)
+        if not invalid:
             return None
         return Finding(
             f"Utility maximisation needs each lambda to be at most 1 and each variance at least 0, which fails for "
-            f"{listing(outside)}. They are reported as estimated; `constrained=True` imposes the conditions.",
+            f"{listing(invalid)}. They are reported as estimated; `constrained=True` imposes the conditions.",
             CONSTRAIN,
         )
 
@@ -252,13 +285,15 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
         return [small_counts]
 
     def review_surplus(self, params: pd.Series, system: OverlapSystem) -> Finding | None:
-        if len(self._random.priced):
-            offer = system.offer
-            slope, x_slopes = offer.evaluate(system.goods.working_price)[2:4]
-            some = slice(None, None, 1 + len(slope) // 1000)
-            slopes = slope[some, None] + x_slopes[some] @ offer.tastes.T
-            return indifferent_to_price(slopes.ravel(), np.tile(offer.chances, len(slopes)), 0.1)
-        return None
+        if not len(self._random.priced):
+            return None
+        offer = system.offer
+        utilities = offer.utilities(system.goods.working_price)
+        checked = slice(None, None, 1 + len(offer.good) // ENTRIES_CHECKED)
+        # By entry and consumer type.
+        price_slopes = utilities.price_slope[checked, None] + utilities.x_slopes[checked] @ offer.tastes.T
+        weights = np.tile(offer.probabilities, len(price_slopes))
+        return indifferent_to_price(price_slopes.ravel(), weights, NEARLY_INDIFFERENT)
 
     def review_response(self, system: OverlapSystem, table: Table, prices: Floats, markets: Ints) -> Finding | None:
         return dominant_basket(self.assortment, system, table, prices, markets)
@@ -267,67 +302,103 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
         return [check("baskets-seen-once", DataWarning)(self._seen_once)]
 
     def _seen_once(self, _: object) -> Finding | None:
-        """The mixed baskets that were seen only once are a minority, or make up under 2% of the purchases.
+        """The mixed baskets that were seen only once are a minority, or make up under 2% of the purchases."""
+        return many_seen_once(self.assortment, self.table.size)
 
-        Their part of the purchases also estimates the part that belongs to baskets which nobody was seen to buy.
-        """
-        baskets = self.assortment.baskets
+    def _negative_variances(self, params: pd.Series) -> list[str]:
+        return [name for name in self._variance_names if params[name] < 0]
+
+    # The parts that the methods above are made of.
+
+    def _submarkets_of_bundles_seen_once(self) -> Ints:
         size = self.table.size
-        mixed = baskets.sizes > 1
-        once = mixed & self.assortment.seen_once(size)
-        trips = self.assortment.share * (1 if size is None else size[baskets.row[baskets.first]])
-        if once.sum() > mixed.sum() / 2 and (part := trips[once].sum() / trips.sum()) >= 0.02:
-            return Finding(
-                f"{once.sum():,} of {counted(mixed.sum(), 'mixed basket')} were bought only once in their market, and "
-                f"make up {part:.0%} of the purchases. Which products sell together is then largely chance, and "
-                "baskets that nobody happened to buy are left out, so a small effect can have the wrong sign. "
-                "Intervals do not cover this. Use larger markets, fewer products or a larger `unit`."
-            )
-        return None
+        if size is not None and are_exact(self.table, self.share):
+            return np.zeros(0, np.intp)  # exact shares miss no basket
+        once = seen_once(self.assortment, size) & ~self.assortment.is_single_unit
+        return self.assortment.baskets.submarket[once]
 
-    def _tastes(self, params: pd.Series) -> tuple[Floats, Floats]:
-        variance = np.maximum(named(params, self._variances), 0)
-        points, chances = integration.nodes("hermite", int((variance > 0).sum()), NODES, 0)
-        tastes = np.zeros((len(points), len(variance)))
-        tastes[:, variance > 0] = points
-        return tastes * np.sqrt(variance), chances
+    def _lambda_of_row(self, table: Table) -> Ints:
+        """Which of the lambdas each row's nest has."""
+        if self._levels is None:
+            return np.zeros(len(table), np.intp)
+        return table.columns.levels(self.nesting, "nesting").among(self._levels, "`nesting`")
+
+    def _consumer_types(self, params: pd.Series) -> tuple[Floats, Floats]:
+        """The types' deviations from the mean coefficients, one type on each line, and their probabilities."""
+        variance = np.maximum(named(params, self._variance_names), 0)
+        varies = variance > 0
+        nodes, probabilities = integration.nodes("hermite", int(varies.sum()), NODES, seed=0)
+        tastes = np.zeros((len(nodes), len(variance)))
+        tastes[:, varies] = nodes * np.sqrt(variance[varies])
+        return tastes, probabilities
 
     def _basket_utilities(self, params: pd.Series) -> Floats:
-        nesting, variance = (named(params, names) for names in (self._lambdas, self._variances))
-        require_in_range(nesting, self._lambdas)
-        key = np.append(nesting, variance).tobytes()
-        solved = self._solved
-        if solved is None or solved[0] != key:
-            solved = self._solved = key, self.implicit_terms.utilities(nesting, variance, *self._tastes(params))
-        return solved[1]
+        """Each observed basket's delta, from inverting the shares."""
+        lambdas = named(params, self._lambda_names)
+        variances = named(params, self._variance_names)
+        require_in_range(lambdas, self._lambda_names)
+        key = np.append(lambdas, variances).tobytes()
+        cached = self._cached_utilities
+        if cached is not None and cached[0] == key:
+            return cached[1]
+        tastes, probabilities = self._consumer_types(params)
+        delta = self.implicit_terms.utilities(lambdas, variances, tastes, probabilities)
+        self._cached_utilities = (key, delta)
+        return delta
 
     def _net_synergy(self, params: pd.Series) -> Floats:
-        if self.given_synergy is not None:
-            return self.given_synergy
+        """Each observed basket's gamma_b: its utility less that of its units at the prices paid for them."""
+        if self.given_net_synergy is not None:
+            return self.given_net_synergy
         lineup = Lineup.observed(self.observed.regressors, params, self.mean_utility(params))
-        return self._basket_utilities(params) - self._without_synergy(params, lineup)[0]
+        return self._basket_utilities(params) - self._utilities_without_synergy(params, lineup).delta
 
-    def _without_synergy(self, params: pd.Series, lineup: Lineup) -> tuple[Floats, ...]:
-        """The baskets of the estimation data at their observed prices."""
-        shelf = shelve(self.assortment, self.table, lineup, lineup.origin, None)
-        return self._offer(params, lineup, shelf, 0 * shelf.surcharge).evaluate(shelf.goods.working_price)
+    def _random_attributes(self) -> Floats:
+        """By observed basket, the attributes with random coefficients, at the prices paid.
 
-    def _offer(self, params: pd.Series, lineup: Lineup, shelf: Shelf, synergy: Floats) -> Offer:
+        They depend on neither utilities nor parameters, so any values of those serve to build the offer.
+        """
+        if not self._variance_names:
+            return np.zeros((len(self.assortment.baskets), 0))
+        table = self.table
+        rows = np.arange(len(table))
+        zeros = np.zeros(len(table))
+        lineup = Lineup(
+            table=table,
+            price=np.where(np.isnan(table.price), typical(table.price), table.price),
+            delta=zeros,
+            utility=MeanUtility(rows=rows, level=zeros, slope=zeros, terms=None, coefficients=np.zeros(0)),
+            origin=rows,
+            absent=np.zeros(len(table), bool),
+        )
+        return self._utilities_without_synergy(pd.Series(1.0, self.names), lineup).x
+
+    def _utilities_without_synergy(self, params: pd.Series, lineup: Lineup) -> BasketUtilities:
+        """Those of the observed baskets at their observed prices, if all net synergies were zero."""
+        on_sale = baskets_on_sale(self.assortment, self.table, lineup, lineup.origin, pricing=None)
+        offer = self._offer(params, lineup, on_sale, net_synergy=np.zeros(len(on_sale.baskets)))
+        return offer.utilities(on_sale.goods.working_price)
+
+    def _offer(self, params: pd.Series, lineup: Lineup, on_sale: BasketsOnSale, net_synergy: Floats) -> Offer:
         table = lineup.table
-        row = shelf.baskets.row
+        baskets = on_sale.baskets
+        # By row: its household group's part of the market's consumers.
         weight = np.ones(len(table)) if table.size is None else table.size / table.market_size[table.markets.codes]
+        nesting = named(params, self._lambda_names)[self._lambda_of_row(table)]
+        tastes, probabilities = self._consumer_types(params)
         return Offer(
-            shelf.baskets,
-            shelf.good,
-            shelf.pack,
-            shelf.portion,
-            lineup.utility[row],
-            lineup.characteristics(self._random, self.table)[row],
-            named(params, self._lambdas)[self._parameter(table)[row]],
-            synergy,
-            shelf.surcharge,
-            np.zeros(len(synergy), bool),
-            weight[row[shelf.baskets.first]],
-            shelf.source,
-            *self._tastes(params),
+            baskets=baskets,
+            good=on_sale.good,
+            pack_size=on_sale.pack_size,
+            portion=on_sale.portion,
+            utility=lineup.utility[baskets.row],
+            characteristics=lineup.characteristics(self._random, self.table)[baskets.row],
+            nesting=nesting[baskets.row],
+            net_synergy=net_synergy,
+            surcharge=on_sale.surcharge,
+            firm_keeps_surcharge=np.zeros(len(baskets), bool),
+            weight=weight[baskets.first_row],
+            source=on_sale.source,
+            tastes=tastes,
+            probabilities=probabilities,
         )

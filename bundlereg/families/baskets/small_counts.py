@@ -6,8 +6,12 @@ from bundlereg.errors import IdentificationWarning
 from bundlereg.families.checks import Fitted
 from bundlereg.notes import Finding, Remedy, check
 
-#: The part of the rows that may have sold no single unit, and the mean of 1 / count, before the bias matters.
-MOST_UNSOLD, SMALL_COUNTS = 0.05, 0.1
+#: The part of the rows that may have sold no single unit before leaving them out matters. It is a rule of thumb.
+MOST_UNSOLD = 0.05
+#: The mean of 1 / count from which the bias of the logs matters: that of counts of ten, whose logs are 0.05 too low.
+SMALL_COUNTS = 0.1
+#: Shares times sizes are taken for counts if none is below one, allowing for rounded shares.
+SMALLEST_COUNT = 0.99
 
 
 def in_logs(fit: Fitted) -> bool:
@@ -27,7 +31,7 @@ def small_counts(fit: Fitted) -> Finding | None:
     sample = fit.sample
     unsold = np.mean(sample.share == 0)
     count = (sample.share * sample.table.consumers)[sample.share > 0]
-    are_counts = sample.table.size is not None and count.min() > 0.99
+    are_counts = sample.table.size is not None and count.min() > SMALLEST_COUNT
     if unsold > MOST_UNSOLD:
         cause = f"{unsold:.0%} of the rows sold no single unit"
     elif are_counts and np.mean(1 / count) > SMALL_COUNTS:
@@ -36,7 +40,7 @@ def small_counts(fit: Fitted) -> Finding | None:
         return None
     # Count moments do not go with a cost equation.
     is_joint = any(name.startswith("supply[") for name in fit.params.index)
-    without_costs = dict.fromkeys(["supply", "cost_floor", "cost_unit"] if is_joint else [])
+    without_costs = {"supply": None, "cost_floor": None, "cost_unit": None} if is_joint else {}
     remedy = Remedy("model", zeros="counts", **without_costs)
     return Finding(
         f"{cause}. A regression in logs is then biased: the price coefficient towards zero, often by half or more, and "

@@ -1,6 +1,16 @@
-"""Concentrated two-stage least squares (Iaria and Wang 2022): 2SLS on regressors that depend on their own coefficients.
+"""Concentrated two-stage least squares (C2SLS): 2SLS on regressors that depend on their own coefficients.
 
-The estimate is the fixed point c = psi(c), where psi is the 2SLS coefficient on the terms computed at c.
+The regression is
+
+    y = x beta + terms(c) c + xi.
+
+In PONL it is the first line of Iaria and Wang (2022), equation 18, and c is 1 - lambda. Let psi(c) be the 2SLS
+coefficient on the terms when they are computed at c and then taken as data. The estimate solves
+
+    c = psi(c),
+
+which is their equation 22 in the form of equation 33. `iterate` is the iteration that finds it. Our way to shorten
+that iteration is in `c2sls_newton.py`. A vector `params` holds beta and then the entries of c that are estimated.
 """
 
 from collections.abc import Callable
@@ -14,49 +24,114 @@ from bundlereg.numerics.linear.absorb import Absorber
 from bundlereg.numerics.linear.constrained import Constraints, least_squares
 from bundlereg.numerics.linear.covariance import ErrorAssumption, influence
 from bundlereg.numerics.linear.iv import Moments, Steps, gmm_steps, weighting
+from bundlereg.numerics.nonlinear.c2sls_newton import SafeguardedNewton
 
+#: Ample: the paper's simulations need about five rounds (Appendix F).
 MOST_ROUNDS = 100
-_TOLERANCE = 1e-10
+#: The iteration has settled when psi(c) - c, in units of each coefficient's scale, is far below any sampling error.
+TOLERANCE = 1e-10
+#: Iterated GMM cannot be more exact than the fixed points within it, so its tolerance is looser than theirs.
+GMM_TOLERANCE = 1e-8
+#: A coefficient that passes its ceiling by less than this is on it, but for rounding.
+ROUNDING = 1e-9
+
+
+def iterate(
+    problem: "C2SLSProblem", start: Floats, root: Floats, accelerate: Callable[["Round"], Floats] | None = None
+) -> "Round":
+    """The iteration of Iaria and Wang (2022), section 4.2: compute the terms, run 2SLS, and repeat.
+
+    The paper's steps 1 and 3 update pi and the synergies once in a round. Here they are solved for in full, so a round
+    evaluates psi. The moments have the weight root'root, which is the identity for 2SLS. Returns the last round.
+    """
+    trial = start
+    latest = None
+    for _ in range(MOST_ROUNDS):
+        problem.rounds += 1
+        try:
+            terms = problem.terms_at(trial)  # steps 1 and 3
+        except ConvergenceError:
+            if latest is None:
+                raise
+            break
+        latest = problem.two_stage(trial, terms, root)  # step 2
+        if latest.has_settled or latest.has_run_away:
+            break
+        trial = trial + latest.plain_step if accelerate is None else accelerate(latest)
+    assert latest is not None
+    return latest
 
 
 @dataclass(frozen=True)
 class Terms:
-    """Sparse regressors: row n has the value `values[n, b]` in column `column[n, b]`.
+    """Regressors of which each row has only a few: row n has `values[n, b]` in the column `column[n, b]`.
 
-    `slopes[n, b, k]` is that value's derivative in coefficient k.
+    There is one column for each entry of c. `slopes[n, b, k]` is the derivative of `values[n, b]` in c_k.
     """
 
     values: Floats
     column: Ints
     slopes: Floats
 
+    @property
+    def column_count(self) -> int:
+        return self.slopes.shape[2]
+
     def take(self, rows: Ints) -> "Terms":
         return Terms(self.values[rows], self.column[rows], self.slopes[rows])
 
     def dense(self) -> Floats:
-        table = np.zeros((len(self.values), self.slopes.shape[2]), order="F")
-        np.put_along_axis(table, self.column, self.values, axis=1)
-        return table
+        """The regressors as a full matrix of rows by columns."""
+        matrix = np.zeros((len(self.values), self.column_count), order="F")
+        np.put_along_axis(matrix, self.column, self.values, axis=1)
+        return matrix
 
-    def drift(self, coefficients: Floats) -> Floats:
-        """The derivative of terms @ coefficients through the terms alone."""
+    def fit_slopes(self, coefficients: Floats) -> Floats:
+        """The derivative in c of terms(c) @ coefficients, with the `coefficients` held still. Rows by entries of c."""
         return np.einsum("nb,nbk->nk", coefficients[self.column], self.slopes)
 
-    def drift_along(self, weights: Floats) -> Floats:
-        """The derivative of terms'weights."""
-        count = self.slopes.shape[2]
-        return np.column_stack(
-            [sum_by(self.column, self.slopes[:, :, k] * weights[:, None], count) for k in range(count)]
-        )
+    def weighted_sum_slopes(self, weights: Floats) -> Floats:
+        """The derivative in c of terms(c)' @ weights, for one weight a row. Columns by entries of c."""
+        count = self.column_count
+        by_coefficient = [sum_by(self.column, self.slopes[:, :, k] * weights[:, None], count) for k in range(count)]
+        return np.column_stack(by_coefficient)
+
+
+@dataclass(frozen=True)
+class WeightedMoments:
+    """The moments root Z'(y - X params) = `target` - `slopes` @ params, where X holds x and the given `terms`."""
+
+    terms: Terms
+    root: Floats
+    slopes: Floats
+    target: Floats
+
+
+@dataclass(frozen=True)
+class Round:
+    """One round of the iteration: the terms were computed at `trial`, and 2SLS gave `beta` and `psi`.
+
+    `plain_step` is psi - trial, but goes no further than the ceiling.
+    """
+
+    trial: Floats
+    moments: WeightedMoments
+    beta: Floats
+    psi: Floats
+    plain_step: Floats
+    has_settled: bool
+    has_run_away: bool
 
 
 @dataclass
 class C2SLSProblem:
-    """The residual is moments.y - moments.x @ beta - terms(c)[rows] @ c, less the absorbed effects.
+    """The regression whose residual is moments.y - moments.x @ beta - terms(c)[rows] @ c, less the absorbed effects.
 
-    The `free` entries of c are estimated, and the others stay as in `start`. Trial values stay below `ceiling`,
-    and one that is still falling at its `horizon` is left there.
-    A change in c is judged against `scale`. Parameter vectors hold beta and then the free c.
+    The arrays from `start` to `scale` have one value for each entry of c. The `free` entries are estimated, and the
+    others stay as in `start`. The terms exist only up to the `ceiling`. A coefficient that still falls at its
+    `runaway_limit` is left there. A change in a coefficient is measured in units of its `scale`.
+
+    `rounds` counts the rounds so far, and `settled` says whether every search for a fixed point has found one.
     """
 
     terms: Callable[[Floats], Terms]
@@ -67,146 +142,173 @@ class C2SLSProblem:
     start: Floats
     free: Mask
     ceiling: Floats
-    horizon: Floats
+    runaway_limit: Floats
     scale: Floats
     constraints: Constraints | None
     rounds: int = 0
     settled: bool = True
-    _last: tuple[Floats, Terms] | None = field(default=None, repr=False)
+    _cached_terms: tuple[Floats, Terms] | None = field(default=None, repr=False)
 
-    def fit(self, steps: int | str) -> Steps:
-        first = self._fixed_point(np.eye(self.moments.basis.shape[1]), self.start[self.free])
-        if (self.beyond_ceiling(first) | self.at_horizon(first)).any():
-            steps = 1
+    def terms_at(self, trial: Floats) -> Terms:
+        """The terms of the regression's rows, times the rows' weights, where the free entries of c are `trial`."""
+        if self._cached_terms is None or not np.array_equal(trial, self._cached_terms[0]):
+            terms = self.terms(self._with_fixed(trial)).take(self.rows)
+            weighted = Terms(self.absorber.scale(terms.values), terms.column, self.absorber.scale(terms.slopes))
+            self._cached_terms = (trial.copy(), weighted)
+        return self._cached_terms[1]
 
-        def again(root: Floats, last: Floats) -> Floats:
-            return self._fixed_point(root, self._own(last)[self.free])
+    def two_stage(self, trial: Floats, terms: Terms, root: Floats) -> Round:
+        """2SLS with the `terms` taken as data: Iaria and Wang (2022), equation 22, first line.
 
-        weight = weighting(self.moments, self.errors)
-        count = self.moments.basis.shape[1]
-        return gmm_steps(first, again, self.residuals, weight, count, steps, 1e-8)
+            (beta, psi) = (X'Z Z'X)^-1 X'Z Z'y
 
-    def beyond_ceiling(self, params: Floats) -> Mask:
-        """The coefficients for which there is no fixed point below the ceiling."""
-        return self._own(params) > self.ceiling + 1e-9
-
-    def at_horizon(self, params: Floats) -> Mask:
-        """The coefficients that ran away."""
-        return self.free & (self._own(params) <= self.horizon)
-
-    def residuals(self, params: Floats) -> Floats:
-        own = self._own(params)
-        fitted = self._at(own).dense() @ own
-        return (
-            self.moments.residuals(params[: self.moments.x.shape[1]])
-            - self.absorber.remove_scaled(fitted[:, None])[:, 0]
+        Our Z is an orthonormal basis of the instruments, so that Z Z' is the projection on them.
+        """
+        moments = self._weighted_moments(terms, root)
+        params = least_squares(moments.slopes, moments.target, self.constraints)
+        psi = self._estimated(params)
+        plain_step = np.minimum(psi, self.ceiling[self.free]) - trial
+        at_limit = trial <= self.runaway_limit[self.free]
+        has_run_away = bool((at_limit & (plain_step < 0)).any())
+        distance = np.abs(plain_step / self.scale[self.free]).max(initial=0)
+        return Round(
+            trial=trial,
+            moments=moments,
+            beta=self._beta(params),
+            psi=psi,
+            plain_step=plain_step,
+            has_settled=bool(distance < TOLERANCE) and not has_run_away,
+            has_run_away=has_run_away,
         )
 
-    def linearised(self, params: Floats) -> Moments:
-        """The linear problem with the same residuals and derivatives at `params`."""
-        own = self._own(params)
-        terms = self._at(own)
-        slopes = self.absorber.remove_scaled(np.asfortranarray((terms.dense() + terms.drift(own))[:, self.free]))
-        return self.moments.widened(slopes, self.residuals(params), params)
+    def fit(self, steps: int | str) -> Steps:
+        """C2SLS, and then any further GMM steps. Each of those is a fixed point too, for its own weight."""
+        moment_count = self.moments.basis.shape[1]
+        first = self._fixed_point(self.start[self.free], np.eye(moment_count))
+        if (self.beyond_ceiling(first) | self.ran_away(first)).any():
+            steps = 1
 
-    def inner(self, params: Floats) -> Moments:
-        """The regression of one round: the terms are those at `params`, and are taken as given."""
-        own = self._own(params)
-        terms = self.absorber.remove_scaled(self._at(own).dense())
-        held = terms[:, ~self.free] @ own[~self.free]
+        def solve(root: Floats, last: Floats) -> Floats:
+            return self._fixed_point(self._estimated(last), root)
+
+        weight = weighting(self.moments, self.errors)
+        return gmm_steps(first, solve, self.residuals, weight, moment_count, steps, tolerance=GMM_TOLERANCE)
+
+    def beyond_ceiling(self, params: Floats) -> Mask:
+        """The entries of c for which there is no fixed point below the ceiling."""
+        return self._coefficients(params) > self.ceiling + ROUNDING
+
+    def ran_away(self, params: Floats) -> Mask:
+        """The entries of c that fell to their runaway limit."""
+        return self.free & (self._coefficients(params) <= self.runaway_limit)
+
+    def residuals(self, params: Floats) -> Floats:
+        """xi = y - x beta - terms(c) c."""
+        terms = self.terms_at(self._estimated(params))
+        fitted = terms.dense() @ self._coefficients(params)
+        net_of_effects = self.absorber.remove_scaled(fitted[:, None])[:, 0]
+        return self.moments.residuals(self._beta(params)) - net_of_effects
+
+    def linearised(self, params: Floats) -> Moments:
+        """The linear regression that has the same residuals and the same derivatives at `params`."""
+        terms = self.terms_at(self._estimated(params))
+        # The product rule for terms(c) c.
+        jacobian = terms.dense() + terms.fit_slopes(self._coefficients(params))
+        regressors = self.absorber.remove_scaled(np.asfortranarray(jacobian[:, self.free]))
+        return self.moments.widened(regressors, self.residuals(params), params)
+
+    def with_terms_as_data(self, params: Floats) -> Moments:
+        """The linear regression of one round, with the terms computed at `params`."""
+        terms = self.absorber.remove_scaled(self.terms_at(self._estimated(params)).dense())
         x = np.column_stack([self.moments.x, terms[:, self.free]])
-        return Moments(self.moments.basis, self.moments.included, x, self.moments.y - held)
+        y = self.moments.y - terms[:, ~self.free] @ self.start[~self.free]
+        return Moments(self.moments.basis, self.moments.included, x, y)
 
     def influence(self, params: Floats, root: Floats) -> Floats:
-        """How the estimate moves with the moments: 2SLS's own, times the (I - d psi)^-1 of Appendix B.1."""
-        slopes, target = self._regression(self._own(params), root)
-        response = self._response(self._own(params), params, slopes, target, root)
-        return np.linalg.solve(np.eye(len(params)) - response, influence(slopes, np.eye(len(root))) @ root)
+        """How the estimate moves with the moments: Iaria and Wang (2022), equations 37 and 38, and Appendix B.1.
 
-    def _fixed_point(self, root: Floats, free: Floats) -> Floats:
-        """Newton's method on c = psi(c). It starts with a plain round, and takes one whenever Newton's is suspect."""
-        linear = self.moments.x.shape[1]
+        It is the influence of 2SLS times (I - d psi / d params)^-1, since a change in c changes the terms as well.
+        """
+        moments = self._weighted_moments(self.terms_at(self._estimated(params)), root)
+        psi_jacobian = np.zeros((len(params), len(params)))  # the terms do not depend on beta
+        psi_jacobian[:, self._beta_count :] = self._psi_jacobian(moments, params, np.ones(len(params), bool))
+        two_stage_influence = influence(moments.slopes, np.eye(len(root))) @ root
+        return np.linalg.solve(np.eye(len(params)) - psi_jacobian, two_stage_influence)
+
+    def _fixed_point(self, start: Floats, root: Floats) -> Floats:
+        """The params at which the accelerated iteration ends."""
         ceiling = self.ceiling[self.free]
-        scale = self.scale[self.free]
-        last_gap = 0 * free
-        damping = 1.0
-        for turn in range(MOST_ROUNDS):
-            self.rounds += 1
-            trial = self._own(np.append(np.zeros(linear), free))
-            try:
-                slopes, target = self._regression(trial, root)
-            except ConvergenceError:
-                if not turn:
-                    raise
-                break
-            own = trial
-            params = least_squares(slopes, target, self.constraints)
-            gap = np.minimum(params[linear:], ceiling) - free
-            if ((free <= self.horizon[self.free]) & (gap < 0)).any():
-                break
-            size = np.abs(gap / scale).max(initial=0)
-            if size < _TOLERANCE:
-                return np.append(params[:linear], np.where(params[linear:] > ceiling + 1e-9, params[linear:], free))
-            inside = params[linear:] < ceiling
-            if self.constraints is not None:
-                inside &= ~self.constraints.matrix[self.constraints.binding(params)].any(axis=0)
-            moving = np.append(np.ones(linear, bool), inside)
-            response = np.zeros((len(params), len(params)))
-            response[moving] = self._response(own, params, slopes, target, root, moving)
-            step: Floats = (
-                np.linalg.lstsq(np.eye(len(free)) - response[linear:, linear:] * scale / scale[:, None], gap / scale)[0]
-                * scale
-            )
-            if (
-                (not turn and size > 0.05)
-                or (step / scale) @ (gap / scale) <= 0
-                or np.abs(step / scale).max() > 10 * size
-            ):
-                step = gap
-            overshot = (gap / scale) @ (last_gap / scale) < 0 and size > np.abs(last_gap / scale).max() / 2
-            damping = damping / 2 if overshot else min(1, 1.5 * damping)
-            last_gap = gap
-            # The terms grow hard to compute near the ceiling, so it is approached in stages.
-            room = ceiling - free
-            free = free + np.minimum(damping * step, np.where(room > 0.05 * scale, 0.8 * room, room))
-            free = np.maximum(free, self.horizon[self.free] if self.constraints is None else 0)
-        self.settled = False
-        return np.append(params[:linear], own[self.free])
+        floor = self.runaway_limit[self.free] if self.constraints is None else np.zeros(len(start))
+        newton = SafeguardedNewton(floor=floor, ceiling=ceiling, scale=self.scale[self.free])
 
-    def _own(self, params: Floats) -> Floats:
-        own = self.start.copy()
-        own[self.free] = params[self.moments.x.shape[1] :]
-        return own
+        def accelerate(latest: Round) -> Floats:
+            return newton.next_trial(latest.trial, latest.plain_step, self._round_jacobian(latest))
 
-    def _at(self, own: Floats) -> Terms:
-        if self._last is None or not np.array_equal(own, self._last[0]):
-            terms = self.terms(own).take(self.rows)
-            scale = self.absorber.scale
-            self._last = own, Terms(scale(terms.values), terms.column, scale(terms.slopes))
-        return self._last[1]
+        last = iterate(self, start, root, accelerate)
+        if not last.has_settled:
+            self.settled = False
+            return np.append(last.beta, last.trial)
+        # A coefficient that only the ceiling stopped is given at its 2SLS value, so that `beyond_ceiling` finds it.
+        return np.append(last.beta, np.where(last.psi > ceiling + ROUNDING, last.psi, last.trial))
 
-    def _regression(self, own: Floats, root: Floats) -> tuple[Floats, Floats]:
-        """The weighted moments' slopes and target, with the terms held at `own`."""
-        projected = self.moments.basis.T @ self._at(own).dense()
-        target = self.moments.target - projected[:, ~self.free] @ own[~self.free]
-        return root @ np.column_stack([self.moments.slopes, projected[:, self.free]]), root @ target
+    def _weighted_moments(self, terms: Terms, root: Floats) -> WeightedMoments:
+        projected = self.moments.basis.T @ terms.dense()
+        slopes = np.column_stack([self.moments.slopes, projected[:, self.free]])
+        target = self.moments.target - projected[:, ~self.free] @ self.start[~self.free]
+        return WeightedMoments(terms=terms, root=root, slopes=root @ slopes, target=root @ target)
 
-    def _response(
-        self,
-        own: Floats,
-        params: Floats,
-        slopes: Floats,
-        target: Floats,
-        root: Floats,
-        moving: Mask | slice = slice(None),
-    ) -> Floats:
-        """The derivative of psi's `moving` entries in the parameters, where psi is `params` at `own`."""
-        terms = self._at(own)
-        linear = self.moments.x.shape[1]
+    def _round_jacobian(self, latest: Round) -> Floats:
+        """d psi / dc in the free entries of c. One that the ceiling or a constraint holds does not move."""
+        params = np.append(latest.beta, latest.psi)
+        is_interior = latest.psi < self.ceiling[self.free]
+        if self.constraints is not None:
+            binding = self.constraints.matrix[self.constraints.binding(params)]
+            is_interior &= ~binding.any(axis=0)
+        moving = np.append(np.ones(self._beta_count, bool), is_interior)
+        jacobian = np.zeros((len(params), len(latest.psi)))
+        jacobian[moving] = self._psi_jacobian(latest.moments, params, moving)
+        return jacobian[self._beta_count :]
+
+    def _psi_jacobian(self, moments: WeightedMoments, params: Floats, moving: Mask) -> Floats:
+        """The derivative of the `moving` entries of the 2SLS estimate `params` in the free entries of c.
+
+        With S the moments' slopes and m = target - S params their value, 2SLS solves S'm = 0. A change in the terms
+        therefore gives S'S d params = S' dm + dS' m, which is Iaria and Wang (2022), equation 39, rearranged.
+        """
         basis = self.moments.basis
-        pull = -slopes.T @ (root @ (basis.T @ terms.drift(self._own(params))))
-        pull[linear:] += terms.drift_along(basis @ (root.T @ (target - slopes @ params)))[self.free]
-        scale = np.linalg.norm(slopes[:, moving], axis=0)[:, None]
-        inverse = np.linalg.inv(np.linalg.qr(slopes[:, moving] / scale.T, mode="r"))
-        change = inverse @ (inverse.T @ (pull[moving][:, self.free] / scale)) / scale
-        return np.column_stack([np.zeros((len(change), linear)), change])
+        terms = moments.terms
+        moment_change = -moments.root @ (basis.T @ terms.fit_slopes(self._coefficients(params)))
+        right_side = moments.slopes.T @ moment_change
+        # In dS' m only the terms' columns of S change, and m is carried back to the rows of the data.
+        moment_values = moments.target - moments.slopes @ params
+        row_weights = basis @ (moments.root.T @ moment_values)
+        right_side[self._beta_count :] += terms.weighted_sum_slopes(row_weights)[self.free]
+        return _solve_normal_equations(moments.slopes[:, moving], right_side[moving][:, self.free])
+
+    @property
+    def _beta_count(self) -> int:
+        return self.moments.x.shape[1]
+
+    def _beta(self, params: Floats) -> Floats:
+        return params[: self._beta_count]
+
+    def _estimated(self, params: Floats) -> Floats:
+        """The free entries of c."""
+        return params[self._beta_count :]
+
+    def _coefficients(self, params: Floats) -> Floats:
+        """All of c."""
+        return self._with_fixed(self._estimated(params))
+
+    def _with_fixed(self, estimated: Floats) -> Floats:
+        """All of c, from its free entries."""
+        coefficients = self.start.copy()
+        coefficients[self.free] = estimated
+        return coefficients
+
+
+def _solve_normal_equations(matrix: Floats, right_side: Floats) -> Floats:
+    """(matrix'matrix)^-1 right_side, by a QR factor of the columns at unit length, so that units do not matter."""
+    length = np.linalg.norm(matrix, axis=0)[:, None]
+    inverse_factor = np.linalg.inv(np.linalg.qr(matrix / length.T, mode="r"))
+    return inverse_factor @ (inverse_factor.T @ (right_side / length)) / length
