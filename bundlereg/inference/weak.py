@@ -99,7 +99,11 @@ class WeakSets:
             if self.linearisation.exact or not np.isfinite(point).all():
                 return end
             try:
-                next_set = _set_of(self.statistic(point, tested), place, alpha)
+                moments = self.linearisation.at(point)
+                if not moments.x[:, place].any():  # from here on the parameter moves nothing, so nothing limits it
+                    return np.inf if side else -np.inf
+                statistic = AndersonRubin.of(moments, point, tested, self.errors, self.estimate.df_resid)
+                next_set = _set_of(statistic, place, alpha)
             except (BundleRegError, np.linalg.LinAlgError):  # the model is not defined at that end
                 break
             if np.isnan(next_set.ends[side]):

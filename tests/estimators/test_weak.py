@@ -1,5 +1,7 @@
 """Sets that are valid under weak instruments, against the statistic written out and minimised by brute force."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,11 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import bundlereg as br
+from bundlereg.estimators.interface import Linearisation
+from bundlereg.inference.weak import WeakSets
+from bundlereg.notes import Notes
+from bundlereg.numerics.linear.covariance import ErrorAssumption
+from bundlereg.numerics.linear.iv import Moments
 from tests.cases import BY_NAME
 from tests.designs.coverage_designs import Design
 
@@ -143,3 +150,21 @@ def test_the_warning_allows_for_the_number_of_instruments():
 def test_the_bounds_have_no_such_set():
     with pytest.raises(br.DataError, match="needs moment equalities"):
         BY_NAME["bounds"].fit().conf_int(kind="weak")
+
+
+def test_a_parameter_that_stops_mattering_has_no_limit_on_that_side():
+    """The slope is exp(b), which is barely above zero. Linearising again and again takes b down until it underflows."""
+    rng = np.random.default_rng(0)
+    z, noise = rng.normal(size=(2, 200))
+    basis = z[:, None] / np.linalg.norm(z)
+    y = 0.05 * z + noise - basis[:, 0] * (basis[:, 0] @ noise)
+
+    def linearised(point):
+        x = np.exp(point[0]) * z[:, None]
+        return Moments(basis, 0, x, y - np.exp(point[0]) * z + x @ point)
+
+    estimate = SimpleNamespace(params=pd.Series({"b": np.log(0.05)}), df_resid=199)
+    form = Linearisation(("b",), estimate.params.to_numpy(), np.array([True]), linearised)
+    low, high = WeakSets(estimate, form, ErrorAssumption()).intervals(0.05, Notes()).loc["b"]
+    assert low == -np.inf
+    assert_allclose(np.exp(high), 0.05 + 1.96 * noise.std() / np.linalg.norm(z), rtol=0.15)

@@ -26,6 +26,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bundlereg.arrays import Floats, Mask, diagonal_of, solve_each
+from bundlereg.errors import IdentificationError
 from bundlereg.numerics.linear.covariance import ErrorAssumption
 from bundlereg.numerics.linear.factor import orthogonal_complement
 from bundlereg.numerics.linear.iv import Moments
@@ -77,6 +78,11 @@ class AndersonRubin:
     ) -> "AndersonRubin":
         """The statistic for the `tested` parameters. The others must be well identified."""
         columns = np.column_stack([moments.residuals(centre), moments.x[:, tested]])
+
+        if not np.linalg.norm(moments.x, axis=0).all():  # as when a synergy is so low that no bundle is bought
+            raise IdentificationError(
+                "A parameter moves no moment here, so no set can be traced from this point. Hold it with `fixed=`."
+            )
 
         # Partial out the other regressors, and keep the moments that their coefficients do not move.
         other_slopes = moments.slopes[:, ~tested]
