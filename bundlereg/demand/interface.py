@@ -21,13 +21,13 @@ Layout = TypeVar("Layout")
 
 @dataclass(frozen=True)
 class Ownership:
-    """Each good's firm, and the weight `conduct` that each puts on its rivals' profit.
+    """Who sells each good of one batch, and the weights that firms put on each other's profit."""
 
-    Where weights differ between rivals, `stakes` has them for each pair of goods. It serves one batch of one demand.
-    """
-
+    #: By market and good.
     firm: Ints
+    #: The weight that each firm puts on its rivals' profit.
     conduct: float = 0.0
+    #: Where weights differ between rivals, they are given here instead, by market, good and good.
     stakes: Floats | None = None
     _layouts: dict[type, Any] = field(default_factory=dict, init=False, compare=False, repr=False)
 
@@ -36,14 +36,15 @@ class Ownership:
         return Ownership(self.firm[markets], self.conduct, None if self.stakes is None else self.stakes[markets])
 
     def weights(self) -> Floats:
-        """The ownership matrix O."""
+        """The ownership matrix: O[j, k] is the weight that the seller of j puts on the profit from k."""
         same = self.firm[:, :, None] == self.firm[:, None, :]
         return np.where(same, 1.0, self.conduct if self.stakes is None else self.stakes)
 
     def layout(self, kind: type[Layout], *structure: Any) -> Layout:
-        """`kind(self, *structure)`: who sells what, as one kind of Jacobian needs it.
+        """Build `kind(self, *structure)` at the first call, and return the same object afterwards.
 
-        Neither the owners nor the demand's `structure` depend on prices, so a price search lays them out once.
+        A Jacobian uses this for its index of which firm sells what. Neither the owners nor the demand's `structure`
+        depend on prices, so a price search builds that index once. An `Ownership` must therefore serve one demand only.
         """
         if kind not in self._layouts:
             build: Callable[..., Layout] = kind
@@ -62,36 +63,37 @@ class Internalised(Protocol):
 
 
 class Jacobian(Protocol):
-    """J[j, k] = dq_j/dp_k, as an operator."""
+    """J[j, k] = dq_j/dp_k in each market. It is used through these methods, and need not be held as a matrix."""
 
-    def diagonal(self) -> Floats: ...
+    def diagonal(self) -> Floats:
+        """dq_j/dp_j, by market and good."""
 
     def times(self, changes: Floats) -> Floats:
-        """J @ changes, for a stack of matrices."""
+        """J @ changes, where the changes in price are by market, good and any number of columns."""
 
-    def internalised(self, ownership: Ownership) -> Internalised: ...
+    def internalised(self, ownership: Ownership) -> Internalised:
+        """The matrix of the first-order conditions under this ownership."""
 
-    def dense(self) -> Floats: ...
+    def dense(self) -> Floats:
+        """J itself, by market, good and good."""
 
 
 @dataclass(frozen=True)
 class Response:
-    """Demand at some prices, per potential consumer. A market that could not be solved is NaN.
-
-    `sensitivity` is the utility that a good's buyers lose per unit of its price, which sets the scale of a price step.
-    `surplus` is in money, and NaN where price does not enter with one slope per consumer.
-    `start` speeds up the next call at nearby prices.
-    `surcharge_slopes` is the Jacobian of `SellsBaskets.sellers_surcharges`, or None where there are none.
-    `direct` is the diagonal part of a Jacobian that is otherwise of low rank, for a system with `rough_steps`. It only
-    scales those steps, so it may allow for the curvature of demand.
-    """
+    """Demand at some prices, per potential consumer. A market that could not be solved is NaN."""
 
     quantities: Floats
     jacobian: Jacobian
+    #: The utility that a good's buyers lose per unit of its price. It sets the scale of a step in that price.
     sensitivity: Floats
+    #: Consumer surplus by market, in money. It is NaN unless price enters with one slope for each consumer.
     surplus: Floats
+    #: Where demand is found by iteration, its solution. Passing it to `respond` speeds up a call at nearby prices.
     start: Floats | None = None
+    #: The Jacobian of `SellsBaskets.sellers_surcharges`, or None where there are no surcharges.
     surcharge_slopes: Jacobian | None = None
+    #: For a system with `rough_steps`: Lambda in J = Lambda - Gamma, where Lambda is diagonal and Gamma is of low rank.
+    #: It only scales the steps of the price search, so it may be adjusted for the curvature of demand.
     direct: Floats | None = None
 
 
@@ -99,7 +101,8 @@ class Demand(ABC):
     """The demand of one batch of markets."""
 
     @abstractmethod
-    def respond(self, prices: Floats, start: Floats | None = None) -> Response: ...
+    def respond(self, prices: Floats, start: Floats | None = None) -> Response:
+        """Demand at these prices. `start` is that of an earlier response."""
 
     @abstractmethod
     def take(self, markets: Ints) -> "Demand":
@@ -108,35 +111,35 @@ class Demand(ABC):
 
 @dataclass(frozen=True)
 class Goods:
-    """The goods of all markets, and how they relate to the rows of the product table.
-
-    `row[g]` is a row whose firm sells good g, and `of_row[r]` is the good that is one unit of row r's product.
-    `units` is a sparse count of each row's product in each good, or None when goods and rows are the same.
-    `price` is NaN where unknown; `working_price` then holds a stand-in, if the level does not matter to demand.
-    `absent` marks goods that are not on sale.
-
-    Where goods are packs of one product, `multiple` is their number of units. An `idle` good has a price but no buyers.
-    A `tied` pack has no price of its own: it costs its multiple of the single unit's.
-    Goods that were split by household group have their `source` among the market's.
-    """
+    """The goods of all markets, and how they relate to the rows of the product table. All but `of_row` is by good."""
 
     markets: Groups
+    #: NaN where the price is unknown.
     price: Floats
+    #: The price at which demand is evaluated. It has a stand-in for an unknown price whose level does not matter.
     working_price: Floats
+    #: The goods that are not on sale.
     absent: Mask
+    #: A row whose firm sells the good.
     row: Ints
+    #: By row, the good that is one unit of its product.
     of_row: Ints
+    #: The sparse count of each row's product in each good, or None when goods and rows are the same.
     units: Any = None
+    #: Where goods are packs of one product, their number of units.
     multiple: Floats | None = None
+    #: The goods that have a price but no buyers.
     idle: Mask | None = None
+    #: The packs that have no price of their own: each costs its multiple of the single unit's.
     tied: Mask | None = None
+    #: Where goods were split by household group, the market's good that each is a copy of.
     source: Ints | None = None
 
     @classmethod
     def products(cls, markets: Groups, price: Floats, working_price: Floats, absent: Mask) -> "Goods":
         """One good for each row."""
         rows = np.arange(len(price))
-        return cls(markets, price, working_price, absent, rows, rows)
+        return cls(markets=markets, price=price, working_price=working_price, absent=absent, row=rows, of_row=rows)
 
     @cached_property
     def single(self) -> Ints:
@@ -151,7 +154,8 @@ class Goods:
     @cached_property
     def unsold(self) -> Mask:
         """The idle goods of a product that nobody buys in any pack."""
-        return ~self.absent & ~self.sold & (np.bincount(self.single, self.sold, len(self.row)) == 0)[self.single]
+        packs_sold = np.bincount(self.single, self.sold, len(self.row))
+        return ~self.absent & ~self.sold & (packs_sold[self.single] == 0)
 
     @property
     def pack(self) -> Floats:
@@ -165,14 +169,15 @@ class Goods:
 
 @dataclass(frozen=True)
 class Choices:
-    """By market and kind of consumer: her weight, and that times her chance of each `single` good and `bundle`.
+    """What each type of consumer chooses, in a batch of markets."""
 
-    Goods and bundles are on the middle axis, and `listed` says which the bundles are.
-    """
-
+    #: By market and type, its weight in the population.
     weights: Floats
+    #: By market, good and type: the type's weight times its probability of buying that good alone.
     single: Floats
+    #: The same by market, bundle and type.
     bundle: Floats
+    #: Which bundles those are.
     listed: Batch
 
 
@@ -183,7 +188,7 @@ class DemandSystem(ABC):
 
     @property
     def rough_steps(self) -> bool:
-        """Whether prices are found faster with steps from the Jacobian's `direct` part than with exact ones."""
+        """Whether the price search should first try the steps of Morrow and Skerlos, which use `Response.direct`."""
         return False
 
     @abstractmethod
@@ -201,38 +206,45 @@ class DemandSystem(ABC):
             yield batch.without(self.goods.absent)
 
     def choices(self, batch: Batch) -> Choices:
-        """What consumers choose at the goods' prices."""
-        single = self.stack(batch).respond(batch.gather(self.goods.working_price, 1.0)).quantities[:, :, None]
-        nothing = Batch(batch.groups, batch.rows[:, :0], batch.mask[:, :0])
-        return Choices(np.ones((len(single), 1)), single, single[:, :0], nothing)
+        """What consumers choose at the goods' prices. By default there is one type, and there are no bundles."""
+        response = self.stack(batch).respond(batch.gather(self.goods.working_price, 1.0))
+        single = response.quantities[:, :, None]
+        no_bundles = Batch(batch.groups, batch.rows[:, :0], batch.mask[:, :0])
+        return Choices(weights=np.ones((len(single), 1)), single=single, bundle=single[:, :0], listed=no_bundles)
 
     def second_choices(self, batch: Batch, first: Choices, kinds: Floats) -> Floats:
-        """By market, two kinds of good and consumer: her weight times her chance of the one, and without it the other.
+        """The weighted probability of choosing a good of one kind, and of another kind if that good were withdrawn.
 
-        `kinds` says, by market, which goods are of each kind.
+        Those who choose j first and k second are those whom k gains when j is withdrawn. `kinds` is by market, kind and
+        good, and is one where the good is of the kind. The result is by market, first kind, second kind and type.
         """
-        found = np.zeros((*kinds.shape[:2], kinds.shape[1], first.single.shape[2]))
-        for j, gone in enumerate(np.eye(batch.mask.shape[1], dtype=bool)):
-            gained = self.choices(replace(batch, mask=batch.mask & ~gone)).single - first.single * ~gone[:, None]
-            found += kinds[:, :, j, None, None] * (kinds @ gained)[:, None]
-        return found
+        market_count, kind_count, good_count = kinds.shape
+        type_count = first.single.shape[2]
+        probability = np.zeros((market_count, kind_count, kind_count, type_count))
+        for j in range(good_count):
+            remains = np.arange(good_count) != j
+            without_j = self.choices(replace(batch, mask=batch.mask & remains))
+            gained = without_j.single - first.single * remains[:, None]
+            gained_by_kind = kinds @ gained
+            probability += kinds[:, :, j, None, None] * gained_by_kind[:, None]
+        return probability
 
     def counterparts(self, before: "DemandSystem", origin: Ints) -> Ints:
         """For each good, the same good in the system `before` a change, or -1. `origin` says the same of each row."""
-        found = np.full(len(self.goods.price), -1)
+        counterpart = np.full(len(self.goods.price), -1)
         kept = origin >= 0
-        found[self.goods.of_row[kept]] = before.goods.of_row[origin[kept]]
-        return found
+        counterpart[self.goods.of_row[kept]] = before.goods.of_row[origin[kept]]
+        return counterpart
 
     def at_prices(self, prices: Floats) -> "DemandSystem":
         """The same demand with `prices` as its goods' known ones."""
-        moved: Any = self
-        return replace(moved, goods=replace(self.goods, price=prices))
+        system: Any = self  # every demand system is a dataclass
+        return replace(system, goods=replace(self.goods, price=prices))
 
     def working_at(self, prices: Floats) -> "DemandSystem":
         """The same demand, to be evaluated at `prices`."""
-        moved: Any = self
-        return replace(moved, goods=replace(self.goods, working_price=prices))
+        system: Any = self  # every demand system is a dataclass
+        return replace(system, goods=replace(self.goods, working_price=prices))
 
     def purchases(self, prices: Floats, sales: Floats, markets: Ints) -> tuple[Floats, Floats]:
         """Each row's share, as the model's left side defines it, and its units per consumer.

@@ -288,4 +288,4 @@ def negative_new_prices(played: Played) -> Finding | None:
 @COUNTERFACTUAL.check("stand-in-shares", InvalidModelWarning)
 def stand_in_shares(played: Played) -> Finding | None:
     """The response of the rows that change does not rest on shares that stand in for zeros."""
-    return soundness.stand_ins(played.economy, played.policy.scope.origin[played.policy.reach.direct])
+    return soundness.stand_ins(played.economy, played.policy.scope.origin[played.policy.concerned_rows])

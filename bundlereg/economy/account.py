@@ -53,6 +53,7 @@ class Account:
         """The rules among firms with these labels."""
         if self.ownership is None:
             return Rules(self.game, self.conduct)
+        # A firm that `ownership` does not list gets the last line and column, which hold `conduct`.
         holder = np.full(len(firms), -1)
         holder[self.holders(firms)] = np.arange(len(self.ownership))
         stakes = np.pad(self.ownership.fillna(self.conduct).to_numpy(), (0, 1), constant_values=self.conduct)
@@ -67,11 +68,14 @@ class Account:
 
     def require_agreement(self, firms: pd.Index, merger: Ints) -> None:
         """A merged firm has one weight on each rival, and each rival one on it."""
-        if (rules := self.rules(firms)).stakes is None or rules.holder is None:
+        rules = self.rules(firms)
+        if rules.stakes is None or rules.holder is None:
             return
         inside = rules.holder[merger]
         outside = np.delete(rules.holder, merger)
-        if any(np.ptp(stakes[np.ix_(inside, outside)], axis=0).any() for stakes in (rules.stakes, rules.stakes.T)):
+        weights_on_rivals = rules.stakes[np.ix_(inside, outside)]
+        weights_of_rivals = rules.stakes[np.ix_(outside, inside)]
+        if np.ptp(weights_on_rivals, axis=0).any() or np.ptp(weights_of_rivals, axis=1).any():
             raise DataError(
                 f"{listing(firms[merger])} differ in their stakes with other firms, so the merged firm's are unknown. "
                 f"Give the new weights in `counterfactual(ownership=)`, with the merged firm as {firms[merger[0]]}."
@@ -82,7 +86,8 @@ class Account:
         if self.costs is None:
             return base, np.zeros(len(base.margins))
         # The costs are those of single units. A pack keeps its own, and bears their wedge once for each unit.
-        wedge = goods.total(np.nan_to_num((goods.price - base.margins)[goods.of_row] - self.costs))
+        implied_costs = (goods.price - base.margins)[goods.of_row]
+        wedge = goods.total(np.nan_to_num(implied_costs - self.costs))
         return replace(base, margins=base.margins + wedge), wedge
 
     def __str__(self) -> str:
@@ -97,13 +102,14 @@ class Account:
 
 
 def _square(given: Any) -> pd.DataFrame:
+    """The user's `ownership`, checked, with every firm that it names in both the index and the columns."""
     if not isinstance(given, pd.DataFrame) or not (given.index.is_unique and given.columns.is_unique):
         raise DataError(f"`ownership` is a frame of profit weights with firms as its index and columns, {_EXAMPLE}.")
     firms = pd.Index(dict.fromkeys([*given.index, *given.columns]))
     try:
         weights = np.array(given.reindex(index=firms, columns=firms), float)
     except (TypeError, ValueError):
-        weights = np.full((1, 1), np.inf)
+        weights = np.full((1, 1), np.inf)  # refused just below
     if ((weights < 0) | (weights > 1)).any() or (np.diag(weights) < 1).any():
         raise DataError(
             "The weights in `ownership` are numbers from 0 to 1, relative to a firm's own profit, whose weight is 1 or "

@@ -14,14 +14,23 @@ from bundlereg.notes import Notes
 from bundlereg.require import require_names
 from bundlereg.supply.costs import baseline
 
+#: The proportion by which a characteristic moves. It is about the best for a central difference in double precision.
 _STEP = 1e-5
+#: A change in log units below this is rounding, so demand does not move.
+_NO_RESPONSE = 1e-13
 #: Smooth demand responds alike to a step up and down, but for about the step's square. A kink makes them differ by more
-#: than this part of the response, and more than this floor.
-_KINK, _KINK_FLOOR = 1e-2, 1e-8
+#: than this part of the response.
+_KINK = 1e-2
+#: A smaller difference than this is no kink, however small the response: it is a hundred times the step's square.
+_KINK_FLOOR = 1e-8
+#: At a jump nearly all of the response is on one side, so the two differ by more than this part of the largest.
+_JUMP = 0.5
+#: A smaller difference than this is rounding, and no jump.
+_JUMP_FLOOR = 1e-12
 
 
 def elasticities(economy: Economy, market: Any, name: str, notes: Notes) -> pd.DataFrame:
-    """The row's quantity in the column's value of `name`, at the observed prices."""
+    """The elasticity of the row's quantity in the column's value of `name`, at the observed prices."""
     table = economy.table
     design = economy.sample.design
     goods = economy.system.goods
@@ -34,22 +43,25 @@ def elasticities(economy: Economy, market: Any, name: str, notes: Notes) -> pd.D
     def log_units(moved: Floats) -> Floats:
         new = NewData.read(economy.sample, economy.family, frame.assign(**{name: moved}))
         system = economy.family.demand(economy.params, new.lineup(economy, notes, need_prices=True))
-        units = system.purchases(system.goods.working_price, baseline(system).quantities, np.zeros(1, np.intp))[1]
+        _, units = system.purchases(system.goods.working_price, baseline(system).quantities, np.zeros(1, np.intp))
         return np.log(products.sum(units * table.consumers[rows]))
 
     with np.errstate(all="ignore"):
-        here = log_units(values)
+        observed = log_units(values)
         steps = _STEP * (products.codes == np.arange(products.count)[:, None])
-        up, down = (np.array([log_units(values * (1 + sign * step)) - here for step in steps]).T for sign in (1, -1))
-    size = np.nanmax(np.abs(up), initial=0)
-    if size < 1e-13 and (values.any() or name not in design.regressors.recipe.inputs):
+        # The changes in log units, by responding product and moved product.
+        up = np.column_stack([log_units(values * (1 + step)) - observed for step in steps])
+        down = np.column_stack([log_units(values * (1 - step)) - observed for step in steps])
+    largest_response = np.nanmax(np.abs(up), initial=0)
+    if largest_response < _NO_RESPONSE and (values.any() or name not in design.regressors.recipe.inputs):
         raise DataError(
             f"Demand does not move with {name!r}: it is in no term, or only in one that an effect absorbs. Put it in "
             "the formula, or see `explain_effects`."
         )
-    if np.nanmax(np.abs(up + down), initial=0) > max(0.5 * size, 1e-12):
+    asymmetry = np.abs(up + down)
+    if np.nanmax(asymmetry, initial=0) > max(_JUMP * largest_response, _JUMP_FLOOR):
         raise DataError(f"Demand jumps as {name!r} moves, so it has no derivative. Use `predict` on changed data.")
-    kinked = np.abs(up + down).max(axis=0) > np.maximum(_KINK * np.abs(up - down).max(axis=0), _KINK_FLOOR)
+    kinked = asymmetry.max(axis=0) > np.maximum(_KINK * np.abs(up - down).max(axis=0), _KINK_FLOOR)
     if kinked.any():
         notes.warn(
             "at-a-kink",

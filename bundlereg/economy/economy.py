@@ -38,7 +38,9 @@ class Economy:
         if delta is not None:
             self.delta = delta
         self._given_effects = effects
-        self._priced: tuple[object, tuple[Baseline, Floats]] | None = None
+        #: The arguments of the last call of `priced`, and its answer.
+        self._priced_for: object = None
+        self._priced: tuple[Baseline, Floats] | None = None
         #: For a draw: the economy at the estimate, and the draw.
         self.origin: tuple[Economy, Drawn] | None = None
 
@@ -74,11 +76,14 @@ class Economy:
         if drawn.shares is not None:
             return source.at(replace(drawn, shares=None)).effects
         if drawn.resample is not None:
-            (clusters, counts) = drawn.resample
-            solved = self.params if drawn.solved is None else drawn.solved
-            unexplained = (Economy(self.sample, self.family, solved) if self.params.hasnans else self).unexplained
-            return absorber.weighted(1.0 * counts[clusters.codes]).coefficients(unexplained)
-        change = self.unexplained - source.unexplained + (0 if drawn.noise is None else drawn.noise(source.xi))
+            clusters, counts = drawn.resample
+            solved = self
+            if self.params.hasnans:
+                solved = Economy(self.sample, self.family, self.params if drawn.solved is None else drawn.solved)
+            row_weights = counts[clusters.codes].astype(float)
+            return absorber.weighted(row_weights).coefficients(solved.unexplained)
+        noise = 0 if drawn.noise is None else drawn.noise(source.xi)
+        change = self.unexplained - source.unexplained + noise
         return [values + moved for values, moved in zip(source.effects, absorber.coefficients(change))]
 
     @cached_property
@@ -86,9 +91,8 @@ class Economy:
         """The structural error, on the rows of the regression."""
         self._require_all_parameters()
         if self._given_effects or (self.origin is not None and self.sample.absorber):
-            return self.unexplained - sum(
-                values[of.codes] for values, of in zip(self.effects, self.sample.absorber.effects)
-            )
+            groupings = self.sample.absorber.effects
+            return self.unexplained - sum(values[levels.codes] for values, levels in zip(self.effects, groupings))
         return self.sample.absorber.remove(self.unexplained[:, None].copy())[:, 0]
 
     @cached_property
@@ -100,6 +104,7 @@ class Economy:
         return self.family.demand(self.params, self.lineup)
 
     def at(self, drawn: Drawn) -> "Economy":
+        """The economy at a draw from this one."""
         family = self.family if drawn.shares is None else self.family.over(drawn.shares)
         other = Economy(self.sample, family, drawn.params, account=self.account)
         other.origin = self, drawn
@@ -112,12 +117,14 @@ class Economy:
         account = self.account.changed(conduct)
         goods = self.system.goods
         firms = self.table.firms
-        asked = None if markets is None else markets.tobytes(), account.conduct
-        if self._priced is None or self._priced[0] != asked:
+        markets_key = None if markets is None else markets.tobytes()
+        asked = (markets_key, account.conduct)
+        if self._priced is None or self._priced_for != asked:
             base = baseline(self.system, markets, firms.codes[goods.row], account.rules(firms.labels), workers)
             base = base.without(self.table.markets.groups.any(self.table.unowned), goods)
-            self._priced = asked, account.settle(base, goods)
-        return self._priced[1]
+            self._priced = account.settle(base, goods)
+            self._priced_for = asked
+        return self._priced
 
     def _require_all_parameters(self) -> None:
         if self.params.hasnans:

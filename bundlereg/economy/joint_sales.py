@@ -12,6 +12,8 @@ from bundlereg.supply.ties import Ties
 
 #: Discounts that no firm bears are worth a warning from this fraction of the firms' profit.
 MATERIAL = 0.01
+#: Two sums of surcharges that agree to this part differ by rounding alone.
+_ROUNDING = 1e-12
 RETAILER_PAYS = (
     "A firm bears the discount on a basket only while it owns all of it. The retailer is taken to pay the discount, or "
     "keep the surcharge, on a basket of several firms."
@@ -38,15 +40,17 @@ def arbitrary_costs(table: Table, system: DemandSystem, unidentified: Mask) -> F
 
 
 def report_unidentified(table: Table, system: DemandSystem, unidentified: Mask, notes: Notes) -> None:
-    if found := arbitrary_costs(table, system, unidentified):
-        notes.warn("unidentified-costs", found.text)
+    finding = arbitrary_costs(table, system, unidentified)
+    if finding:
+        notes.warn("unidentified-costs", finding.text)
 
 
 def retailers_discounts(table: Table, system: DemandSystem, prices: Floats, firm: Ints, markets: Ints) -> Floats:
     """By market, the money that the retailer pays in discounts, less what it keeps in surcharges."""
-    firms = system.goods.markets.sum(bundling.sellers_surcharges(system, firm, prices, markets))
-    every = bundling.surcharges(system, prices, markets)
-    return np.where(np.isclose(firms, every, rtol=1e-12, atol=0), 0, firms - every) * table.market_size
+    to_firms = system.goods.markets.sum(bundling.sellers_surcharges(system, firm, prices, markets))
+    from_consumers = bundling.surcharges(system, prices, markets)
+    is_balanced = np.isclose(to_firms, from_consumers, rtol=_ROUNDING, atol=0)
+    return np.where(is_balanced, 0, to_firms - from_consumers) * table.market_size
 
 
 def report_retailer(paid: float, profit: float, notes: Notes) -> None:

@@ -24,6 +24,8 @@ from bundlereg.sample import Sample
 
 #: A residual that was rounded to six decimals is still the product's own.
 _SAME_XI = 1e-6
+#: A regressor that changes by less than this part of its old value has changed by rounding alone.
+_SAME_REGRESSOR = 1e-12
 _UNSEEN = (
     "The resample leaves out a level whose dummy or effect is needed here. Use parametric draws, or resample clusters "
     "that cut across those levels."
@@ -32,12 +34,15 @@ _UNSEEN = (
 
 @dataclass(frozen=True)
 class NewData:
-    """A table matched to the estimation data. `changed` rows are entrants, or differ in something other than price."""
+    """A table matched to the estimation data."""
 
     table: Table
+    #: Each row's counterpart in the estimation data, or -1 for an entrant.
     origin: Ints
+    #: The rows that are entrants, or differ in something other than price.
     changed: Mask
     keep_xi: bool
+    #: Warnings from reading the table, which `lineup` reports.
     doubts: Notes
 
     @classmethod
@@ -46,22 +51,15 @@ class NewData:
         old = sample.table
         design = sample.design
         roles = sample.table.roles
-        whole = old.uncut
         effects = _effect_columns(sample)
         frame = as_frame(data)
         if old.markets.groups.count == 1:
             frame = frame.assign(**{name: old.columns[name].iloc[0] for name in roles.market if name not in frame})
         labels = {*roles.submarket, roles.product, roles.firm}
         inputs = {*design.regressors.recipe.inputs, *family.structure_columns, *effects}
-        table = Table(Columns(_in_fitted_types(frame, whole, labels, inputs)), roles)
+        table = Table(Columns(_in_fitted_types(frame, old.uncut, labels, inputs)), roles)
         if old.whole is not None:
-            kept = np.zeros(len(whole) + 1, bool)
-            kept[:-1][old.source_rows] = kept[-1] = True
-            if not (kept := kept[whole.match(table)]).any():
-                raise DataError(
-                    "Every row of the new data was dropped from the fit for its zero share. Pass whole markets."
-                )
-            table = table if kept.all() else table.take(np.flatnonzero(kept))
+            table = _without_dropped_rows(table, old)
         origin = old.match(table) if keep_xi else np.full(len(table), -1)
         changed = origin < 0
         for name in {*design.regressors.recipe.inputs, *effects}:
@@ -72,7 +70,7 @@ class NewData:
         spellings.report_new(old.columns, table.columns, sorted(labels | inputs, key=str), doubts)
         if keep_xi:
             _report_matching(old, table, origin, doubts)
-        return cls(table, origin, changed, keep_xi, doubts)
+        return cls(table=table, origin=origin, changed=changed, keep_xi=keep_xi, doubts=doubts)
 
     def lineup(self, economy: Economy, notes: Notes, need_prices: bool = False) -> Lineup:
         """The new table at the economy's parameters. A missing price is taken as unchanged, unless `need_prices`."""
@@ -87,9 +85,11 @@ class NewData:
         unpriced = np.isnan(table.price)
         lost = np.zeros(len(table), bool)
         if need_prices and economy.family.depends_on_price:
-            lost = unpriced != (known & np.isnan(economy.table.price)[origin])
+            was_unpriced = known & np.isnan(economy.table.price)[origin]
+            lost = unpriced != was_unpriced
             self._report_lost(lost, "The price is missing", notes)
-        price = np.where(unpriced, np.where(known, old.price[origin], typical(old.price)), table.price)
+        stand_in = np.where(known, old.price[origin], typical(old.price))
+        price = np.where(unpriced, stand_in, table.price)
         delta = np.zeros(len(table))
         same = np.flatnonzero(~self.changed)
         delta[same] = old.utility[origin[same]](price[same], np.ones(len(same), bool))[0]
@@ -144,10 +144,10 @@ class NewData:
         frame = self.table.columns.frame.iloc[rows]
         known = origin >= 0
         new = Columns(frame.assign(**{self.table.roles.price: price[rows]}))
-        x = design.regressors.replay(new)
-        x = x - np.where(known[:, None], design.x[origin], 0)
+        # Utility is the old one plus the effect of the change in the regressors. An entrant starts from zero in both.
+        x = design.regressors.replay(new) - np.where(known[:, None], design.x[origin], 0)
         lost = np.isnan(x).any(axis=1)
-        moved = np.any(np.abs(x) > 1e-12 * np.abs(np.nan_to_num(design.x[origin])), axis=0)
+        moved = np.any(np.abs(x) > _SAME_REGRESSOR * np.abs(np.nan_to_num(design.x[origin])), axis=0)
         if economy.coefficients[moved].hasnans:
             raise InvalidModelError(_UNSEEN)
         delta = x[:, moved] @ economy.coefficients.to_numpy()[moved] + np.where(known, economy.delta[origin], 0)
@@ -155,36 +155,37 @@ class NewData:
         shifted = ~known
         for name in _effect_columns(economy.sample):
             shifted |= differs(new[name], economy.table.columns[name], origin)
-        move = _Move(economy, new, origin, x, shifted)
+        changes = _ChangedRows(economy=economy, new=new, origin=origin, x=x, shifted=shifted)
         if design.effects and shifted.any():
-            delta += move.in_effects(economy.effects)
+            delta += changes.in_effects(economy.effects)
         if economy.origin is None:  # a draw has the same design
-            lost |= self._undetermined(move, rows, notes)
+            lost |= self._undetermined(changes, rows, notes)
         if "xi" in new and self.keep_xi:
             delta += np.where(known, 0, np.nan_to_num(new.numbers("xi")))
         delta[lost] = np.nan
-        self._report_lost(
-            np.isin(np.arange(len(self.table)), rows[np.isnan(delta)]), "A regressor or effect is missing", notes
-        )
+        has_gap = np.zeros(len(self.table), bool)
+        has_gap[rows] = np.isnan(delta)
+        self._report_lost(has_gap, "A regressor or effect is missing", notes)
         return delta
 
-    def _undetermined(self, move: "_Move", rows: Ints, notes: Notes) -> Mask:
+    def _undetermined(self, changes: "_ChangedRows", rows: Ints, notes: Notes) -> Mask:
         """Refuse a utility that the data do not determine, but only flag that of a row which left the regression."""
-        old = move.economy.table
-        design = move.economy.sample.design
-        relations = move.economy.relations
-        broken = np.zeros(len(rows), bool) if relations.among_levels is None else move.breaks(relations.among_levels)
+        old = changes.economy.table
+        design = changes.economy.sample.design
+        relations = changes.economy.relations
+        broken = np.zeros(len(rows), bool) if relations.among_levels is None else changes.breaks(relations.among_levels)
         refused = broken
         if broken.any() and not self.keep_xi:
             own = old.match(self.table)[rows]
             refused = broken & ((own < 0) | design.used[own])
         if refused.any():
             raise IdentificationError(
-                f"The data do not determine the utility of {move.new.where(refused)}. The effects and dummies were "
+                f"The data do not determine the utility of {changes.new.where(refused)}. The effects and dummies were "
                 "never seen to vary apart in that way, as when two groups of stores share no product. Give those rows "
                 "a combination that the data link, or fit with fewer effects."
             )
-        if idle := [name for name, of in relations.dropped.items() if (move.breaks(of) & ~broken).any()]:
+        idle = [name for name, relation in relations.dropped.items() if (changes.breaks(relation) & ~broken).any()]
+        if idle:
             notes.warn(
                 "dropped-column-changed",
                 f"`{listing(idle)}` was dropped from the fit as collinear, so its values in the new data have no "
@@ -203,7 +204,7 @@ class NewData:
 
 
 @dataclass(frozen=True)
-class _Move:
+class _ChangedRows:
     """Rows that enter or change. `x` is their regressors, less those of any `origin`. Some have `shifted` levels."""
 
     economy: Economy
@@ -227,6 +228,17 @@ class _Move:
         return relation.is_broken(self.x, self.in_effects(relation.effects))
 
 
+def _without_dropped_rows(table: Table, old: Table) -> Table:
+    """The new table less the rows whose counterparts were dropped from the fit."""
+    was_fitted = np.zeros(len(old.uncut), bool)
+    was_fitted[old.source_rows] = True
+    counterpart = old.uncut.match(table)
+    kept = (counterpart < 0) | was_fitted[counterpart]
+    if not kept.any():
+        raise DataError("Every row of the new data was dropped from the fit for its zero share. Pass whole markets.")
+    return table if kept.all() else table.take(np.flatnonzero(kept))
+
+
 def _effect_columns(sample: Sample) -> set[Any]:
     return {name for levels in sample.design.effects.values() for name in levels.labels.names}
 
@@ -237,7 +249,8 @@ def _in_fitted_types(frame: pd.DataFrame, fitted: Table, labels: set[Any], input
     roles = fitted.roles
     values = inputs | {roles.price, roles.size, roles.category}
     # Any other column may be named by an argument such as `tax=`, or match agents to markets.
-    before, now = (of.dtypes[~of.columns.duplicated(keep=False)] for of in (old.frame, frame))
+    before = old.frame.dtypes[~old.frame.columns.duplicated(keep=False)]
+    now = frame.dtypes[~frame.columns.duplicated(keep=False)]
     retyped = [name for name in old.names if name in before and name in now and before[name] != now[name]]
     values |= {name for name in retyped if is_scalar(old.frame[name].iloc[0])} - labels
     return matching.with_old_types(matching.with_old_labels(frame, old, labels - values), old, values)
@@ -245,7 +258,8 @@ def _in_fitted_types(frame: pd.DataFrame, fitted: Table, labels: set[Any], input
 
 def _report_matching(old: Table, new: Table, origin: Ints, notes: Notes) -> None:
     """Warn of rows that seem to be matched wrongly."""
-    if not old.has_products and (wrong := matching.misplaced(old, new, origin)).any():
+    wrong = np.zeros(len(new), bool) if old.has_products else matching.misplaced(old, new, origin)
+    if wrong.any():
         notes.warn(
             "misplaced-rows",
             f"Without a product column, rows are matched by their index, but {new.columns.where(wrong)} hold the "
@@ -272,14 +286,15 @@ def _effects(economy: Economy, columns: Columns, effects: list[Floats]) -> Float
     total = np.zeros(len(columns))
     for (name, fitted), values in zip(economy.sample.design.effects.items(), effects):
         names = list(fitted.labels.names)
-        new, old = (pd.MultiIndex.from_arrays([of[part] for part in names]) for of in (columns, economy.table.columns))
+        new = pd.MultiIndex.from_arrays([columns[part] for part in names])
+        old = pd.MultiIndex.from_arrays([economy.table.columns[part] for part in names])
         unknown = new.isin(old[~economy.sample.design.used]) & ~new.isin(old[economy.sample.design.used])
         unknown |= np.any([columns[part].isna() for part in names], axis=0)
         total[unknown] = np.nan
         if not unknown.all():
             levels = columns.take(np.flatnonzero(~unknown)).levels(names, "absorbed")
-            found = values[levels.among(fitted.labels, f"The absorbed effect `{name}`")]
-            if np.isnan(found).any():
+            by_row = values[levels.among(fitted.labels, f"The absorbed effect `{name}`")]
+            if np.isnan(by_row).any():
                 raise InvalidModelError(_UNSEEN)
-            total[~unknown] += found
+            total[~unknown] += by_row
     return total

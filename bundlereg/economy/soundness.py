@@ -40,7 +40,8 @@ def report_kinks(economy: Economy, notes: Notes) -> None:
 
 def require_downward_slope(economy: Economy, base: Baseline) -> None:
     """Firms have no best price where a higher one sells more."""
-    if (rising := (base.own > 0) | (base.sensitivity <= 0)).any():
+    rising = (base.own > 0) | (base.sensitivity <= 0)
+    if rising.any():
         markets = economy.system.goods.markets.any(rising)
         raise InvalidModelError(
             f"Demand does not fall with price for {counted(rising.sum(), 'product')} in "
@@ -52,7 +53,8 @@ def require_downward_slope(economy: Economy, base: Baseline) -> None:
 def report_gaps(economy: Economy, values: Floats, markets: Ints, notes: Notes) -> None:
     """Warn of markets whose goods have missing `values`."""
     goods = economy.system.goods
-    if (lost := goods.markets.any(np.isnan(values)) & np.isin(np.arange(goods.markets.count), markets)).any():
+    lost = goods.markets.any(np.isnan(values)) & np.isin(np.arange(goods.markets.count), markets)
+    if lost.any():
         notes.warn(
             "undefined-demand",
             f"Results are missing in {economy.table.which_markets(lost)}, where demand cannot be evaluated, "
@@ -80,7 +82,7 @@ def stand_ins(economy: Economy, origin: Ints) -> Finding | None:
 
 
 def saddles(economy: Economy, optimal: Mask) -> Finding | None:
-    """`optimal` is that of a `Baseline`."""
+    """A finding if the observed prices are no maximum of profit in some market. See `Baseline.optimal`."""
     if optimal.all():
         return None
     return Finding(
@@ -101,20 +103,24 @@ def negative_costs(cost: Floats) -> Finding | None:
 
 
 def report_stand_ins(economy: Economy, origin: Ints, notes: Notes) -> None:
-    if found := stand_ins(economy, origin):
-        notes.warn("stand-in-shares", found.text, InvalidModelWarning, found.remedy)
+    finding = stand_ins(economy, origin)
+    if finding:
+        notes.warn("stand-in-shares", finding.text, InvalidModelWarning, finding.remedy)
 
 
 def report_saddles(economy: Economy, base: Baseline, notes: Notes) -> None:
-    if found := saddles(economy, base.optimal):
-        notes.warn("prices-not-optimal", found.text, InvalidModelWarning)
+    finding = saddles(economy, base.optimal)
+    if finding:
+        notes.warn("prices-not-optimal", finding.text, InvalidModelWarning)
 
 
 def report_negative_costs(cost: Floats, notes: Notes) -> None:
-    if found := negative_costs(cost):
-        notes.warn("negative-costs", found.text, InvalidModelWarning)
+    finding = negative_costs(cost)
+    if finding:
+        notes.warn("negative-costs", finding.text, InvalidModelWarning)
 
 
 def report_surplus_level(economy: Economy, notes: Notes) -> None:
-    if found := economy.family.review_surplus(economy.params, economy.system):
-        notes.warn("surplus-level", found.text, InvalidModelWarning)
+    finding = economy.family.review_surplus(economy.params, economy.system)
+    if finding:
+        notes.warn("surplus-level", finding.text, InvalidModelWarning)

@@ -1,6 +1,17 @@
-"""Elasticities and diversion ratios, labelled."""
+"""Elasticities and diversion ratios, labelled.
+
+Between products j and k of one market, with quantities q and prices p,
+
+    elasticity[j, k] = (dq_j/dp_k) p_k / q_j,
+    diversion[j, k]  = -(dq_k/dp_j) / (dq_j/dp_j).
+
+Between groups g and h, all prices of h rise by one proportion. With Q_g the units that g sells,
+
+    dQ_g / d ln p_h = sum over j in g and k in h of (units in good j) (dq_j/dp_k) p_k.
+"""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
@@ -29,172 +40,237 @@ class Markets(Protocol):
     def system(self) -> DemandSystem: ...
 
 
+@dataclass(frozen=True)
+class _GroupSlopes:
+    """One entry for each market and pair of groups g and h that it holds."""
+
+    market: Ints
+    #: The codes of g and of h.
+    responding: Ints
+    raised: Ints
+    #: dQ_g / d ln p_h, and Q_g, per potential consumer.
+    slope: Floats
+    units: Floats
+
+
 def elasticities(economy: Markets, market: Any) -> pd.DataFrame:
-    """The row's quantity in the column's price, in one market."""
-    jacobian, quantity, price, labels = _one_market(economy, market)
-    return pd.DataFrame(jacobian * price / np.where(quantity == 0, np.nan, quantity)[:, None], labels, labels)
+    """The elasticity of the row's quantity in the column's price, in one market."""
+    _require_products(economy.system.goods)
+    jacobian, quantity, price, single_units = by_product(economy.system, economy.table.locate_market(market))
+    labels = _product_labels(economy, single_units)
+    return pd.DataFrame(_elasticity_matrix(jacobian, quantity, price), labels, labels)
 
 
 def own_elasticities(economy: Markets, base: Baseline) -> Floats:
-    """By row. Where a product comes in packs, all of its prices rise together."""
+    """Each row's elasticity in its own price. Where a product comes in packs, all of its prices rise together."""
     goods = economy.system.goods
     _require_products(goods)
     if goods.multiple is None:
         return (base.own * goods.price / base.quantities)[goods.of_row]
-    system = bundling.by_submarket(economy.system, goods.working_price)
+    return _own_elasticities_with_packs(economy.table, bundling.by_submarket(economy.system, goods.working_price))
+
+
+def _own_elasticities_with_packs(table: Table, system: DemandSystem) -> Floats:
+    """The formula for groups, where each row's packs are a group. In this `system` each submarket is a market."""
     goods = system.goods
-    (change, level) = np.zeros((2, len(economy.table)))
     assert goods.multiple is not None
+    slope = np.zeros(len(table))
+    units = np.zeros(len(table))
     for batch in system.batches():
         response = _respond(system, batch)
         row = goods.row[batch.rows]
-        units = batch.gather(goods.multiple)
-        own = response.jacobian.dense() * (row[:, :, None] == row[:, None, :])
-        np.add.at(change, row, units * (own @ batch.gather(goods.working_price)[:, :, None])[:, :, 0])
-        np.add.at(level, row, units * response.quantities)
-    return change / np.where((level == 0) | np.isnan(economy.table.price), np.nan, level)
+        pack = batch.gather(goods.multiple)
+        price = batch.gather(goods.working_price)
+        same_product = row[:, :, None] == row[:, None, :]
+        quantity_slope = ((response.jacobian.dense() * same_product) @ price[:, :, None])[:, :, 0]
+        np.add.at(slope, row, pack * quantity_slope)
+        np.add.at(units, row, pack * response.quantities)
+    return slope / np.where((units == 0) | np.isnan(table.price), np.nan, units)
 
 
 def diversion_ratios(economy: Markets, market: Any) -> pd.DataFrame:
     """Of the units that the row loses when its price rises, the fraction that each column gains."""
-    jacobian, _, _, labels = _one_market(economy, market)
-    return _diversions(jacobian, labels)
+    _require_products(economy.system.goods)
+    jacobian, _, _, single_units = by_product(economy.system, economy.table.locate_market(market))
+    return _diversions(jacobian, _product_labels(economy, single_units))
 
 
 def group_diversions(economy: Markets, by: Any, markets: Any, notes: Notes) -> pd.DataFrame:
-    """The same when all of the row group's prices rise by one proportion, with units added up over the markets."""
+    """Diversion when all of the row group's prices rise by one proportion, with units added up over the markets."""
     groups, chosen = _groups_of_goods(economy, by, markets, notes)
-    goods = economy.system.goods
-    if (unpriced := goods.markets.any(np.isnan(goods.price) & ~goods.absent))[chosen].any():
-        problem = (
-            f"A price is missing in {economy.table.which_markets(unpriced & np.isin(range(len(unpriced)), chosen))}"
-        )
-        if unpriced[chosen].all():
-            raise DataError(f"{problem}, so its group's prices cannot rise in proportion. Choose other markets.")
-        notes.warn("missing-prices", f"{problem}, which the sums leave out.")
-        chosen = chosen[~unpriced[chosen]]
-    changes = np.zeros((groups.groups.count, groups.groups.count))
-    for pair, change, _, market in _group_responses(economy, groups, chosen):
-        np.add.at(changes, pair, change * economy.table.market_size[market])
-    shown = np.flatnonzero(np.diag(changes))
-    return _diversions(changes[np.ix_(shown, shown)], groups.labels[shown])
-
-
-def _diversions(jacobian: Floats, labels: pd.Index) -> pd.DataFrame:
-    ratios = -jacobian.T / np.where(np.diag(jacobian) == 0, np.nan, np.diag(jacobian))[:, None]
-    np.fill_diagonal(ratios, 0)
-    if "outside" in list(labels):
-        raise DataError("A product is labelled 'outside', which is the name of the outside good's column. Rename it.")
-    columns = pd.Index([*labels, "outside"], name=labels.name, tupleize_cols=False)
-    return pd.DataFrame(np.column_stack([ratios, 1 - ratios.sum(axis=1)]), labels, columns)
+    priced = _markets_with_prices(economy, chosen, notes)
+    count = groups.groups.count
+    total_slope = np.zeros((count, count))
+    for part in _group_slopes(economy.system, groups, priced):
+        np.add.at(total_slope, (part.responding, part.raised), part.slope * economy.table.market_size[part.market])
+    shown = np.flatnonzero(np.diag(total_slope))
+    return _diversions(total_slope[np.ix_(shown, shown)], groups.labels[shown])
 
 
 def group_elasticities(economy: Markets, by: Any, markets: Any, notes: Notes) -> pd.DataFrame:
-    """The row group's total quantity when all of the column group's prices rise, averaged over markets with both."""
-    return between_groups(economy, *_groups_of_goods(economy, by, markets, notes))
-
-
-def mean_elasticities(economy: Markets, by: Any, markets: Any, notes: Notes) -> pd.DataFrame:
-    """Own and cross elasticities of single products, averaged by type within each market and then over markets."""
-    types, chosen = _groups_of_goods(economy, by, markets, notes)
-    count = types.groups.count
-    total, seen = np.zeros((2, count * (count + 1)))
-    for code in chosen:
-        jacobian, quantity, price, shown = by_product(economy.system, code)
-        values = jacobian * price / np.where(quantity == 0, np.nan, quantity)[:, None]
-        kind = types.codes[shown]
-        cell = kind[:, None] * (count + 1) + (1 + kind) * ~np.eye(len(kind), dtype=bool)
-        known = np.isfinite(values)
-        sums, pairs = (sum_by(cell[known], of, len(total)) for of in (values[known], np.ones(known.sum())))
-        total = total + sums / np.maximum(pairs, 1)
-        seen = seen + (pairs > 0)
-    mean = (np.where(seen > 0, total, np.nan) / np.maximum(seen, 1)).reshape(count, -1)
-    return pd.DataFrame(mean, types.labels, pd.Index(["own", *types.labels], tupleize_cols=False)).dropna(how="all")
-
-
-def _groups_of_goods(economy: Markets, by: Any, markets: Any, notes: Notes) -> tuple[Levels, Ints]:
-    """The goods grouped by some columns, and those of the chosen markets in which all have a group."""
-    table = economy.table
-    goods = economy.system.goods
-    if not (names := table.names_in(by)):
-        raise DataError("`by` must name a column or a list of columns.")
-    (levels, gaps) = table.levels_with_gaps(names, "`by`")
-    chosen = table.locate_markets(markets)
-    if (spoilt := table.markets.groups.any(gaps) & np.isin(np.arange(table.markets.groups.count), chosen)).any():
-        problem = f"`by` is missing for some products in {table.which_markets(spoilt)}"
-        if spoilt.sum() == len(chosen):
-            raise DataError(f"{problem}. Fill it in, or choose other markets.")
-        notes.warn("missing-groups", f"{problem}, which the mean leaves out.")
-    if (levels.codes != levels.codes[goods.row[goods.of_row]]).any():
-        raise DataError("`by` must describe products, not households. `own_elasticities()` differs by household group.")
-    if goods.units is not None:
-        good, member = goods.units.nonzero()
-        if (levels.codes[member] != levels.codes[goods.row[good]]).any():
-            raise DataError(
-                "Some bundles have a price of their own and hold products of several groups, so that price belongs to "
-                "no group. Use groups that keep each firm's bundles whole, such as `by='firm'`."
-            )
-    count = levels.groups.count
-    require_memory(2 * count**2, f"A table of {count:,} groups", "Use coarser groups, or `elasticities(market)`.")
-    by_good = Levels(Groups(levels.codes[goods.row], levels.groups.count), levels.labels)
-    return by_good, chosen[~spoilt[chosen]]
+    """The elasticity of the row group's units in all the column group's prices, averaged over markets with both."""
+    groups, chosen = _groups_of_goods(economy, by, markets, notes)
+    return between_groups(economy, groups, chosen)
 
 
 def between_groups(economy: Markets, groups: Levels, markets: Ints) -> pd.DataFrame:
-    """Elasticities of units sold between groups of goods."""
-    total, seen = np.zeros((2, groups.groups.count, groups.groups.count))
-    for pair, change, level, _ in _group_responses(economy, groups, markets):
-        np.add.at(total, pair, change / level)
-        np.add.at(seen, pair, 1)
-    shown = np.flatnonzero(seen.any(axis=1))
-    mean = np.where(seen > 0, total, np.nan) / np.maximum(seen, 1)
+    """The same for any groups of goods."""
+    count = groups.groups.count
+    total = np.zeros((count, count))
+    market_count = np.zeros((count, count))
+    for part in _group_slopes(economy.system, groups, markets):
+        np.add.at(total, (part.responding, part.raised), part.slope / part.units)
+        np.add.at(market_count, (part.responding, part.raised), 1)
+    mean = total / np.where(market_count > 0, market_count, np.nan)
+    shown = np.flatnonzero(market_count.any(axis=1))
     return pd.DataFrame(mean[np.ix_(shown, shown)], groups.labels[shown], groups.labels[shown])
 
 
-def _group_responses(
-    economy: Markets, groups: Levels, markets: Ints
-) -> Iterator[tuple[tuple[Ints, Ints], Floats, Floats, Ints]]:
-    """Pairs of groups; how the first's units move with the log of the second's prices; those units; the market."""
-    system = economy.system
-    local, present = system.goods.markets.renumber(groups.codes)
-    units = system.goods.pack
+def mean_elasticities(economy: Markets, by: Any, markets: Any, notes: Notes) -> pd.DataFrame:
+    """Own and cross elasticities of single products, averaged by group within each market and then over markets."""
+    groups, chosen = _groups_of_goods(economy, by, markets, notes)
+    # The table has a line for each group. Its first column is for own elasticities, and each group has one after that.
+    line_count = groups.groups.count
+    column_count = 1 + line_count
+    cell_count = line_count * column_count
+    total = np.zeros(cell_count)
+    market_count = np.zeros(cell_count)
+    for market in chosen:
+        jacobian, quantity, price, single_units = by_product(economy.system, market)
+        elasticity = _elasticity_matrix(jacobian, quantity, price)
+        group = groups.codes[single_units]
+        column = np.where(np.eye(len(group), dtype=bool), 0, 1 + group)
+        cell = group[:, None] * column_count + column
+        known = np.isfinite(elasticity)
+        pair_count = np.bincount(cell[known], minlength=cell_count)
+        total += sum_by(cell[known], elasticity[known], cell_count) / np.maximum(pair_count, 1)
+        market_count += pair_count > 0
+    mean = total / np.where(market_count > 0, market_count, np.nan)
+    columns = pd.Index(["own", *groups.labels], tupleize_cols=False)
+    return pd.DataFrame(mean.reshape(line_count, column_count), groups.labels, columns).dropna(how="all")
+
+
+def _elasticity_matrix(jacobian: Floats, quantity: Floats, price: Floats) -> Floats:
+    return jacobian * price / np.where(quantity == 0, np.nan, quantity)[:, None]
+
+
+def _diversions(jacobian: Floats, labels: pd.Index) -> pd.DataFrame:
+    """Diversion ratios from a Jacobian. What no product gains goes to the outside good."""
+    if "outside" in list(labels):
+        raise DataError("A product is labelled 'outside', which is the name of the outside good's column. Rename it.")
+    own_slope = np.diag(jacobian)
+    ratios = -jacobian.T / np.where(own_slope == 0, np.nan, own_slope)[:, None]
+    np.fill_diagonal(ratios, 0)
+    to_outside = 1 - ratios.sum(axis=1)
+    columns = pd.Index([*labels, "outside"], name=labels.name, tupleize_cols=False)
+    return pd.DataFrame(np.column_stack([ratios, to_outside]), labels, columns)
+
+
+def _group_slopes(system: DemandSystem, groups: Levels, markets: Ints) -> Iterator[_GroupSlopes]:
+    """The slopes between groups in some markets, a part at a time.
+
+    A market may hold few of all the groups, so each market numbers its own from zero. We call that number a place.
+    """
+    goods = system.goods
+    place_of_good, groups_in_market = goods.markets.renumber(groups.codes)
+    pack_of_good = goods.pack
     for batch in system.batches(markets):
         response = _respond(system, batch)
-        group = local[batch.rows]
-        lines = np.arange(len(group))[:, None]
-        width = int(present[batch.groups].max())
-        code = np.zeros((len(group), width), np.intp)
-        code[lines, group] = groups.codes[batch.rows]
-        cell = lines * width + group
-        weight = batch.gather(units)
-        price = batch.gather(system.goods.price)
-        level = sum_by(cell, weight * response.quantities, code.size).reshape(code.shape)
-        exists = np.arange(width) < present[batch.groups, None]
-        block = max(1, BATCH_BUDGET // group.size)
-        for start in range(0, width, block):
-            raised = np.arange(start, min(start + block, width))
-            change = response.jacobian.times(np.where(group[..., None] == raised, price[..., None], 0))
-            change = sum_by(
-                cell[..., None] * len(raised) + np.arange(len(raised)),
-                weight[..., None] * change,
-                code.size * len(raised),
-            ).reshape(*code.shape, -1)
-            market, row, column = np.nonzero(
-                exists[:, :, None] & exists[:, None, raised] & np.isfinite(change) & (level > 0)[:, :, None]
+        # By market and good.
+        place = place_of_good[batch.rows]
+        pack = batch.gather(pack_of_good)
+        price = batch.gather(goods.price)
+
+        # By market and place.
+        place_count = int(groups_in_market[batch.groups].max())
+        exists = np.arange(place_count) < groups_in_market[batch.groups, None]
+        group_code = np.zeros(exists.shape, np.intp)
+        np.put_along_axis(group_code, place, groups.codes[batch.rows], axis=1)
+        units = _sum_by_place((pack * response.quantities)[:, :, None], place, place_count)[:, :, 0]
+
+        # A few groups' prices rise at a time, which bounds the memory.
+        at_a_time = max(1, BATCH_BUDGET // place.size)
+        for first in range(0, place_count, at_a_time):
+            raised = np.arange(first, min(first + at_a_time, place_count))
+            price_changes = np.where(place[:, :, None] == raised, price[:, :, None], 0)
+            unit_changes = pack[:, :, None] * response.jacobian.times(price_changes)
+            slope = _sum_by_place(unit_changes, place, place_count)  # by market, place and raised group
+
+            sells = exists & (units > 0)
+            market, row, column = np.nonzero(sells[:, :, None] & exists[:, None, raised] & np.isfinite(slope))
+            yield _GroupSlopes(
+                market=batch.groups[market],
+                responding=group_code[market, row],
+                raised=group_code[market, raised[column]],
+                slope=slope[market, row, column],
+                units=units[market, row],
             )
-            pair = code[market, row], code[market, raised[column]]
-            yield pair, change[market, row, column], level[market, row], batch.groups[market]
+
+
+def _sum_by_place(values: Floats, place: Ints, place_count: int) -> Floats:
+    """From values by market, good and column, their sums by market, place and column."""
+    market_count, _, column_count = values.shape
+    market_and_place = np.arange(market_count)[:, None] * place_count + place
+    cell = market_and_place[:, :, None] * column_count + np.arange(column_count)
+    sums = sum_by(cell, values, market_count * place_count * column_count)
+    return sums.reshape(market_count, place_count, column_count)
 
 
 def _respond(system: DemandSystem, batch: Batch) -> Response:
     return system.stack(batch).respond(batch.gather(system.goods.working_price, 1.0))
 
 
-def _one_market(economy: Markets, market: Any) -> tuple[Floats, Floats, Floats, pd.Index]:
-    """By product: the Jacobian of units sold, those units, the price of one, and the label."""
-    _require_products(economy.system.goods)
-    *figures, shown = by_product(economy.system, economy.table.locate_market(market))
-    return figures[0], figures[1], figures[2], economy.table.product_labels[economy.system.goods.row[shown]]
+def _product_labels(economy: Markets, single_units: Ints) -> pd.Index:
+    return economy.table.product_labels[economy.system.goods.row[single_units]]
+
+
+def _groups_of_goods(economy: Markets, by: Any, markets: Any, notes: Notes) -> tuple[Levels, Ints]:
+    """The goods grouped by some columns, and those of the chosen markets in which all have a group."""
+    table = economy.table
+    goods = economy.system.goods
+    names = table.names_in(by)
+    if not names:
+        raise DataError("`by` must name a column or a list of columns.")
+    levels, gaps = table.levels_with_gaps(names, "`by`")
+    chosen = table.locate_markets(markets)
+    is_chosen = np.isin(np.arange(table.markets.groups.count), chosen)
+    has_gap = is_chosen & table.markets.groups.any(gaps)
+    if has_gap.any():
+        problem = f"`by` is missing for some products in {table.which_markets(has_gap)}"
+        if has_gap.sum() == len(chosen):
+            raise DataError(f"{problem}. Fill it in, or choose other markets.")
+        notes.warn("missing-groups", f"{problem}, which the mean leaves out.")
+    _require_one_group_for_each_good(goods, levels.codes)
+    count = levels.groups.count
+    require_memory(2 * count**2, f"A table of {count:,} groups", "Use coarser groups, or `elasticities(market)`.")
+    by_good = Levels(Groups(levels.codes[goods.row], count), levels.labels)
+    return by_good, chosen[~has_gap[chosen]]
+
+
+def _markets_with_prices(economy: Markets, chosen: Ints, notes: Notes) -> Ints:
+    """Those of the chosen markets in which no price is missing."""
+    goods = economy.system.goods
+    is_chosen = np.isin(np.arange(goods.markets.count), chosen)
+    lacks_price = is_chosen & goods.markets.any(np.isnan(goods.price) & ~goods.absent)
+    if lacks_price.any():
+        problem = f"A price is missing in {economy.table.which_markets(lacks_price)}"
+        if lacks_price[chosen].all():
+            raise DataError(f"{problem}, so its group's prices cannot rise in proportion. Choose other markets.")
+        notes.warn("missing-prices", f"{problem}, which the sums leave out.")
+    return chosen[~lacks_price[chosen]]
+
+
+def _require_one_group_for_each_good(goods: Goods, group_of_row: Ints) -> None:
+    group_of_good = group_of_row[goods.row]
+    if (group_of_row != group_of_good[goods.of_row]).any():
+        raise DataError("`by` must describe products, not households. `own_elasticities()` differs by household group.")
+    if goods.units is not None:
+        good, member = goods.units.nonzero()
+        if (group_of_row[member] != group_of_good[good]).any():
+            raise DataError(
+                "Some bundles have a price of their own and hold products of several groups, so that price belongs to "
+                "no group. Use groups that keep each firm's bundles whole, such as `by='firm'`."
+            )
 
 
 def _require_products(goods: Goods) -> None:

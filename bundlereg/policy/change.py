@@ -15,17 +15,8 @@ from bundlereg.policy.products import BundleChanges, ProductChanges
 from bundlereg.policy.scope import Scope
 from bundlereg.sample import Sample
 
-#: Two sizes that agree to this part differ by rounding alone.
-SAME_SIZE = 1e-9
-
-
-@dataclass(frozen=True)
-class Reach:
-    """The `direct` rows and the `touched` firms are those that the change itself concerns. `description` words it."""
-
-    direct: Mask
-    touched: Mask
-    description: tuple[str, ...]
+#: Two numbers that agree to this part differ by rounding alone.
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -37,7 +28,11 @@ class Policy:
     conduct: Conduct
     products: ProductChanges
     bundles: BundleChanges
-    reach: Reach
+    #: The rows of `scope.table` and the firms that the change itself concerns, and not only through rivals' prices.
+    concerned_rows: Mask
+    concerned_firms: Mask
+    #: The parts of the change, in words.
+    description: tuple[str, ...]
 
     @property
     def changes_competition(self) -> bool:
@@ -60,8 +55,9 @@ class Policy:
         if self.bundles.pricing is not None:
             given["only"] = self.bundles.pricing.only
         for name, values in given.items():
-            if (bad := ~np.isclose(values, values[twin], rtol=1e-9, atol=0, equal_nan=True)).any():
-                where = self.scope.table.columns.where(bad)
+            unequal = ~np.isclose(values, values[twin], rtol=_ROUNDING, atol=0, equal_nan=True)
+            if unequal.any():
+                where = self.scope.table.columns.where(unequal)
                 raise DataError(
                     f"`{name}` differs between the household groups of a product in {where}. "
                     "Give all of a product's rows in a market the same value."
@@ -80,13 +76,20 @@ def read(sample: Sample, family: Family, account: Account, given: Arguments) -> 
     leaving[scope.origin[~scope.entrant & ~products.removed]] = False
     changes = _changes_by_row(family, scope, owners, products, bundles)
     changed = np.logical_or.reduce(list(changes.values()))
-    touched = conduct.concerned.copy()
-    touched[owners.after[changed]] = True
-    touched[owners.before[leaving]] = True
+    concerned_firms = conduct.concerned.copy()
+    concerned_firms[owners.after[changed]] = True
+    concerned_firms[owners.before[leaving]] = True
     through_owner = (owners.merging | conduct.concerned)[owners.after]
-    direct = changed | (scope.chosen & (through_owner | products.removed))
-    reach = Reach(direct, touched, _in_words(owners, conduct, changes, leaving, _resized(family, scope)))
-    return Policy(scope, owners, conduct, products, bundles, reach)
+    return Policy(
+        scope=scope,
+        owners=owners,
+        conduct=conduct,
+        products=products,
+        bundles=bundles,
+        concerned_rows=changed | (scope.chosen & (through_owner | products.removed)),
+        concerned_firms=concerned_firms,
+        description=_in_words(owners, conduct, changes, leaving, _resized(family, scope)),
+    )
 
 
 def _changes_by_row(
@@ -133,18 +136,21 @@ def _resized(family: Family, scope: Scope) -> int:
     new = scope.table
     sizes = new.columns.numbers(name)
     old_sizes = old.columns.numbers(name)
-    is_resized = scope.incumbent & ~np.isclose(sizes, old_sizes[scope.origin], rtol=SAME_SIZE, atol=0)
-    # A market of entrants alone has no row to compare, so there the largest sizes are.
+    is_resized = scope.incumbent & ~np.isclose(sizes, old_sizes[scope.origin], rtol=_ROUNDING, atol=0)
+    # A market of entrants alone has no row to compare, so each market's largest size is compared too.
     largest = max_by(new.markets.codes, sizes, new.markets.groups.count, 0.0)
     old_largest = max_by(old.markets.codes, old_sizes, old.markets.groups.count, 0.0)[scope.market_of]
-    is_resized |= scope.chosen & ~np.isclose(largest, old_largest, rtol=SAME_SIZE, atol=0)[new.markets.codes]
+    is_resized |= scope.chosen & ~np.isclose(largest, old_largest, rtol=_ROUNDING, atol=0)[new.markets.codes]
     return int(new.markets.groups.any(is_resized).sum())
 
 
 def _in_words(
     owners: Owners, conduct: Conduct, changes: dict[str, Mask], leaving: Mask, resized: int
 ) -> tuple[str, ...]:
-    parts = [f"merger of {' + '.join(str(plain(name)) for name in owners.firms[of])}" for of in owners.mergers]
+    parts = []
+    for members in owners.mergers:
+        names = [str(plain(name)) for name in owners.firms[members]]
+        parts.append(f"merger of {' + '.join(names)}")
     parts += [f"{words} {counted(rows.sum(), 'row')}" for words, rows in changes.items() if rows.any()]
     if leaving.any():
         parts.append(f"exit of {counted(leaving.sum(), 'row')}")

@@ -1,162 +1,213 @@
-"""The headline effects of a counterfactual, over the markets that were solved."""
+"""The headline effects of a counterfactual, over the markets that were solved.
+
+A mean price is a Laspeyres index: with q the units sold before the change, it is sum of q_j p_j / sum of q_j on both
+sides, over the goods that are sold both before and after. Total surplus is consumer surplus + profit + tax revenue.
+"""
+
+from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Ints, Mask, sum_by
 from bundlereg.policy.change import Policy
-from bundlereg.policy.outcome import Outcome, Side
+from bundlereg.policy.outcome import Outcome
+from bundlereg.policy.side import Side
 
 ALL = "all"
+COLUMNS = ["before", "after", "change", "percent"]
+#: A change in tax and cost below this part of the price is rounding, so the product bears none.
+_NEGLIGIBLE_COST_CHANGE = 1e-9
+
+#: A measure and a group of firms, which label a line of the effects.
+Measure: TypeAlias = tuple[str, str]
+
+
+@dataclass(frozen=True)
+class _Incumbents:
+    """The goods that have a price on both sides, in the solved markets."""
+
+    #: Their numbers among the goods before, and among those after.
+    old: Ints
+    new: Ints
+
+    @classmethod
+    def of(cls, outcome: Outcome, policy: Policy) -> "_Incumbents":
+        after = outcome.after
+        counterpart = after.system.counterparts(outcome.before.system, policy.scope.origin)
+        is_priced = np.isfinite(after.price) & after.system.goods.sold
+        new = np.flatnonzero((counterpart >= 0) & outcome.converged[after.market] & is_priced)
+        return cls(old=counterpart[new], new=new)
 
 
 def effects(outcome: Outcome, policy: Policy) -> pd.DataFrame:
     """The `figures` as a frame."""
-    rows = figures(outcome, policy)
-    index = pd.MultiIndex.from_tuples(rows, names=["measure", "firms"])
-    return pd.DataFrame(list(rows.values()), index, ["before", "after", "change", "percent"])
+    lines = figures(outcome, policy)
+    index = pd.MultiIndex.from_tuples(lines, names=["measure", "firms"])
+    return pd.DataFrame(list(lines.values()), index, COLUMNS)
 
 
-def figures(outcome: Outcome, policy: Policy) -> dict[tuple[str, str], tuple[float, ...]]:
-    """Before, after, the change and its percentage, by measure and group of firms.
+def figures(outcome: Outcome, policy: Policy) -> dict[Measure, tuple[float, ...]]:
+    """The `COLUMNS` of each measure and group of firms."""
+    solved = outcome.converged
+    groups = _selling_groups(policy, outcome)
+    incumbents = _Incumbents.of(outcome, policy)
+    weight = outcome.before.units[incumbents.old]
+    pack = outcome.before.pack[incumbents.old]
+    former_owner = outcome.before.firm[incumbents.old]
 
-    Prices are averages per unit over the products and packs sold both before and after, weighted by the units sold
-    before. Pass-through is the change in those prices per unit of new tax and cost, over the products that bear one.
+    def levels(side: Side, goods: Ints) -> dict[Measure, float]:
+        """The measures on one side, where the incumbents are these `goods`."""
+        level = {}
+        unit_price = side.price[goods] / pack
+        for name, firms in groups.items():
+            in_group = firms[former_owner]
+            level["price", name] = _mean(unit_price[in_group], weight[in_group])
+        if policy.bundles.pricing is not None:
+            # Listed prices leave out new bundles, and hide that consumers move between sizes.
+            level["price paid per unit", ALL] = side.paid_per_unit(solved)
+        return level | _totals(side, solved, groups)
+
+    before = levels(outcome.before, incumbents.old)
+    after = levels(outcome.after, incumbents.new)
+    lines: dict[Measure, tuple[float, ...]] = {}
+    for measure in before:
+        old = before[measure] if solved.any() else np.nan
+        new = after[measure] if solved.any() else np.nan
+        percent = 100 * (new - old) / abs(old) if old else np.nan
+        lines[measure] = (old, new, new - old, percent)
+
+    pass_through = _pass_through(outcome, policy, incumbents)
+    if pass_through is not None:
+        lines["pass-through", ALL] = (np.nan, np.nan, pass_through, np.nan)
+    return lines
+
+
+def _totals(side: Side, solved: Mask, groups: dict[str, Mask]) -> dict[Measure, float]:
+    """Quantity and profit by group of firms, the parts of total surplus, and the mean HHI."""
+    totals = {}
+    in_solved_market = solved[side.market]
+    for measure, by_good in {"quantity": side.units, "profit": side.profit}.items():
+        for name, firms in groups.items():
+            totals[measure, name] = by_good[in_solved_market & firms[side.firm]].sum()
+
+    sums = {name: float(values[solved].sum()) for name, values in side.by_market(len(solved)).items()}
+    totals["consumer surplus", ALL] = sums["consumer_surplus"]
+    totals["tax revenue", ALL] = sums["tax_revenue"]
+    totals["total surplus", ALL] = sums["consumer_surplus"] + sums["profit"] + sums["tax_revenue"]
+    totals["HHI", ALL] = sums["hhi"] / max(int(solved.sum()), 1)
+    return totals
+
+
+def _pass_through(outcome: Outcome, policy: Policy, incumbents: _Incumbents) -> float | None:
+    """The mean change in price over the mean change in tax and cost, among the goods that bear one.
+
+    It is None if no good does, or if competition changes too.
     """
+    has_new_costs = np.isfinite(policy.products.cost[~policy.scope.entrant]).any()
+    if policy.changes_competition or not (policy.products.taxed or has_new_costs):
+        return None
     before = outcome.before
     after = outcome.after
-    solved = outcome.converged
-    stays, old = _incumbents(outcome, policy)
-    weight = before.units[old]
-    pack = before.pack[old]
-    price = before.price[old] / pack
-    price_new = after.price[stays] / pack
-    rows: dict[tuple[str, str], tuple[float, float]] = {}
-    groups = _groups(policy, outcome)
-    for name, firms in groups.items():
-        mine = firms[before.firm[old]]
-        rows["price", name] = _mean(price[mine], weight[mine]), _mean(price_new[mine], weight[mine])
-    if policy.bundles.pricing is not None:
-        # Listed prices leave out new bundles, and hide that consumers move between sizes.
-        rows["price paid per unit", ALL] = before.paid_per_unit(solved), after.paid_per_unit(solved)
-    for measure, amounts in (("quantity", lambda side: side.units), ("profit", lambda side: side.profit)):
-        for name, firms in groups.items():
-            first, second = (amounts(side)[solved[side.market] & firms[side.firm]].sum() for side in (before, after))
-            rows[measure, name] = first, second
-    totals = [
-        {name: values[solved] for name, values in side.by_market(len(solved)).items()} for side in (before, after)
-    ]
-
-    def pair(*names: str) -> tuple[float, float]:
-        first, second = (sum(total[name].sum() for name in names) for total in totals)
-        return float(first), float(second)
-
-    rows["consumer surplus", ALL] = pair("consumer_surplus")
-    rows["tax revenue", ALL] = pair("tax_revenue")
-    rows["total surplus", ALL] = pair("consumer_surplus", "profit", "tax_revenue")
-    market_count = max(int(solved.sum()), 1)
-    rows["HHI", ALL] = pair("hhi")[0] / market_count, pair("hhi")[1] / market_count
-    table: dict[tuple[str, str], tuple[float, ...]] = {}
-    for key, values in rows.items():
-        first, second = values if solved.any() else (np.nan, np.nan)
-        table[key] = first, second, second - first, 100 * (second - first) / abs(first) if first else np.nan
-    costlier = policy.products.taxed or np.isfinite(policy.products.cost[policy.scope.origin >= 0]).any()
-    shock = (after.tax[stays] + after.cost[stays] - before.cost[old]) / pack
-    if costlier and not policy.changes_competition:
-        if (bears := np.abs(shock) > 1e-9 * np.abs(price)).any():
-            ratio = _mean((price_new - price)[bears], weight[bears]) / _mean(shock[bears], weight[bears])
-            table["pass-through", ALL] = np.nan, np.nan, ratio, np.nan
-    return table
+    pack = before.pack[incumbents.old]
+    old_price = before.price[incumbents.old] / pack
+    price_change = after.price[incumbents.new] / pack - old_price
+    cost_change = (after.tax[incumbents.new] + after.cost[incumbents.new] - before.cost[incumbents.old]) / pack
+    bears = np.abs(cost_change) > _NEGLIGIBLE_COST_CHANGE * np.abs(old_price)
+    if not bears.any():
+        return None
+    weight = before.units[incumbents.old][bears]
+    return _mean(price_change[bears], weight) / _mean(cost_change[bears], weight)
 
 
 def price_changes_by_firm(outcome: Outcome, policy: Policy) -> pd.Series:
     """The percentage change in the mean price of each firm's former products, whoever owns them afterwards."""
-    before = outcome.before
-    after = outcome.after
-    stays, old = _incumbents(outcome, policy)
-    sold = before.amount(1.0)[old]
-    count = len(policy.owners.firms)
-    first, second = (sum_by(before.firm[old], sold * price, count) for price in (before.price[old], after.price[stays]))
-    return pd.Series(100 * (second / np.where(first == 0, np.nan, first) - 1), policy.owners.firms)
+    firms = policy.owners.firms
+    incumbents = _Incumbents.of(outcome, policy)
+    former_owner = outcome.before.firm[incumbents.old]
+    old_sales = outcome.before.amount(1.0)[incumbents.old]
+    at_old_prices = sum_by(former_owner, old_sales * outcome.before.price[incumbents.old], len(firms))
+    at_new_prices = sum_by(former_owner, old_sales * outcome.after.price[incumbents.new], len(firms))
+    price_index = at_new_prices / np.where(at_old_prices == 0, np.nan, at_old_prices)
+    return pd.Series(100 * (price_index - 1), firms)
 
 
 def by_submarket(outcome: Outcome, policy: Policy) -> tuple[Ints, dict[str, Floats]]:
-    """The chosen markets' household groups, and their money totals per consumer before and after."""
-    (chosen, before), (now, after) = (
-        side.by_submarket(policy.scope.markets) for side in (outcome.before, outcome.after)
-    )
-    place = (
-        chosen
-        if policy.scope.new is None
-        else policy.scope.table.submarkets.labels.get_indexer(outcome.before.table.submarkets.labels[chosen])
-    )
-    kept = np.isin(place, now)
-    columns = dict[str, Floats]()
+    """The submarkets of the chosen markets, and their money totals per consumer before and after.
+
+    The compensating variation is the fall in consumer surplus.
+    """
+    scope = policy.scope
+    submarkets, before = outcome.before.by_submarket(scope.markets)
+    submarkets_after, after = outcome.after.by_submarket(scope.markets)
+    new_code = submarkets
+    if scope.new is not None:
+        new_code = scope.table.submarkets.labels.get_indexer(outcome.before.table.submarkets.labels[submarkets])
+    remains = np.isin(new_code, submarkets_after)
+    columns = {}
     for name in before:
-        columns |= {name: before[name][chosen], name + "_new": np.where(kept, after[name][place], np.nan)}
-    return chosen, columns | {"compensating_variation": columns["consumer_surplus"] - columns["consumer_surplus_new"]}
+        columns[name] = before[name][submarkets]
+        columns[name + "_new"] = np.where(remains, after[name][new_code], np.nan)
+    columns["compensating_variation"] = columns["consumer_surplus"] - columns["consumer_surplus_new"]
+    return submarkets, columns
 
 
 def solved_lines(outcome: Outcome, policy: Policy) -> Mask:
-    """For each of the policy's lines, whether its market was solved."""
-    new, old = policy.scope.lines(outcome.before.table)
-    markets = outcome.before.table.markets.codes[old], policy.scope.market_of[policy.scope.table.markets.codes[new]]
-    return outcome.converged[np.where(old >= 0, *markets)]
+    """For each of `Scope.lines`, whether its market was solved."""
+    scope = policy.scope
+    new_row, old_row = scope.lines(outcome.before.table)
+    market_before = outcome.before.table.markets.codes[old_row]
+    market_after = scope.market_of[scope.table.markets.codes[new_row]]
+    return outcome.converged[np.where(old_row >= 0, market_before, market_after)]
 
 
 def by_kind(outcome: Outcome, policy: Policy, kind: Ints, count: int) -> dict[str, Floats]:
-    """The mean price, the units and the profit of kinds of product, before and after: two lines for each.
+    """The mean price, the units and the profit of `count` kinds of product. Each has a line for before and for after.
 
-    `kind` is by line of the policy.
+    `kind` has a code for each of `Scope.lines`.
     """
     before = outcome.before
     after = outcome.after
-    (new, old) = policy.scope.lines(outcome.before.table)
+    new_row, old_row = policy.scope.lines(before.table)
     solved = solved_lines(outcome, policy)
-    sides = ((before, old), (after, new))
 
-    def total(values: Floats, rows: Ints) -> Floats:
-        return sum_by(kind, np.where(solved & (rows >= 0), values[rows], 0), count)
+    def total(by_row: Floats, row: Ints) -> Floats:
+        return sum_by(kind, np.where(solved & (row >= 0), by_row[row], 0), count)
 
-    units = [side.quantity * side.table.consumers for side, _ in sides]
-    prices = [side.price[side.system.goods.of_row[rows]] for side, rows in sides]
-    weight = np.where(solved & (old >= 0) & (new >= 0) & np.isfinite(prices[0] + prices[1]), units[0][old], 0)
-    mass = sum_by(kind, weight, count)
+    old_price = before.price[before.system.goods.of_row[old_row]]
+    new_price = after.price[after.system.goods.of_row[new_row]]
+    is_incumbent = solved & (old_row >= 0) & (new_row >= 0) & np.isfinite(old_price + new_price)
+    weight = np.where(is_incumbent, before.units_by_row[old_row], 0)
+    total_weight = sum_by(kind, weight, count)
+
+    def mean(price: Floats) -> Floats:
+        return sum_by(kind, weight * np.nan_to_num(price), count) / np.where(total_weight == 0, np.nan, total_weight)
+
     return {
-        "price": np.array([sum_by(kind, weight * np.nan_to_num(of), count) for of in prices])
-        / np.where(mass, mass, np.nan),
-        "quantity": np.array([total(of, rows) for of, (_, rows) in zip(units, sides)]),
-        "profit": np.array([total(side.profit_by_row, rows) for side, rows in sides]),
+        "price": np.array([mean(old_price), mean(new_price)]),
+        "quantity": np.array([total(before.units_by_row, old_row), total(after.units_by_row, new_row)]),
+        "profit": np.array([total(before.profit_by_row, old_row), total(after.profit_by_row, new_row)]),
     }
 
 
 def groups_of_firms(policy: Policy) -> dict[str, Mask]:
-    """The firms whose holdings change, the others that the policy touches, and the rest."""
-    return {
-        "merging firms": policy.owners.merging,
-        "other firms concerned" if policy.owners.merging.any() else "firms concerned": policy.reach.touched
-        & ~policy.owners.merging,
-        "other firms": ~policy.reach.touched & ~policy.owners.merging,
-    }
+    """The firms whose holdings change, the others that the policy concerns, and the rest."""
+    merging = policy.owners.merging
+    concerned = policy.concerned_firms
+    concerned_label = "other firms concerned" if merging.any() else "firms concerned"
+    return {"merging firms": merging, concerned_label: concerned & ~merging, "other firms": ~concerned & ~merging}
 
 
-def _groups(policy: Policy, outcome: Outcome) -> dict[str, Mask]:
+def _selling_groups(policy: Policy, outcome: Outcome) -> dict[str, Mask]:
     """The groups of firms that sell in the chosen markets, if there are several, and all of them together."""
-    active = np.zeros(len(policy.owners.firms), bool)
+    sells = np.zeros(len(policy.owners.firms), bool)
     for side in (outcome.before, outcome.after):
-        active[side.firm[np.isin(side.market, policy.scope.markets)]] = True
-    groups = {name: firms for name, firms in groups_of_firms(policy).items() if (firms & active).any()}
-    return (groups if len(groups) > 1 else {}) | {ALL: active}
-
-
-def _incumbents(outcome: Outcome, policy: Policy) -> tuple[Ints, Ints]:
-    """The goods that have a price on both sides in a solved market: their numbers after, and before."""
-    after: Side = outcome.after
-    same = after.system.counterparts(outcome.before.system, policy.scope.origin)
-    stays = np.flatnonzero(same >= 0)
-    old = same[same >= 0]
-    kept = outcome.converged[after.market[stays]] & np.isfinite(after.price[stays]) & after.system.goods.sold[stays]
-    return stays[kept], old[kept]
+        sells[side.firm[np.isin(side.market, policy.scope.markets)]] = True
+    groups = {name: firms for name, firms in groups_of_firms(policy).items() if (firms & sells).any()}
+    if len(groups) <= 1:
+        return {ALL: sells}
+    return groups | {ALL: sells}
 
 
 def _mean(values: Floats, weights: Floats) -> float:

@@ -26,15 +26,19 @@ class Replay:
     measures: list[tuple[str, str]]
 
     def outcome(self, drawn: Drawn) -> Outcome:
-        outcome = play(self.economy.at(drawn), self.policy, SERIAL, Notes.quiet(), self.estimate)
-        if lost := (self.estimate.converged & ~outcome.converged).sum():
+        """The outcome at a draw. The draw fails unless it solves every market that the estimate did."""
+        outcome = play(self.economy.at(drawn), self.policy, SERIAL, Notes.quiet(), estimate=self.estimate)
+        lost = (self.estimate.converged & ~outcome.converged).sum()
+        if lost:
             raise ConvergenceError(f"No equilibrium was found in {counted(lost, 'market')}.")
         return replace(outcome, converged=self.estimate.converged)
 
     def headline(self, outcome: Outcome) -> dict[str, Floats]:
-        rows = effects.figures(outcome, self.policy)
-        table = np.array([rows.get(measure, [np.nan] * 4) for measure in self.measures])
-        return {"change": table[:, 2], "percent": table[:, 3]}
+        """The change in each measure, and its percentage."""
+        lines = effects.figures(outcome, self.policy)
+        missing = [np.nan] * len(effects.COLUMNS)
+        table = np.array([lines.get(measure, missing) for measure in self.measures])
+        return {name: table[:, effects.COLUMNS.index(name)] for name in ("change", "percent")}
 
     def __call__(
         self, draw: Callable[[np.random.Generator], Drawn], generator: np.random.Generator
@@ -44,17 +48,20 @@ class Replay:
         outcome = self.outcome(draw(generator))
         before = outcome.before
         after = outcome.after
-        new, old = policy.scope.lines(before.table)
-        change = after.price[after.system.goods.of_row[new]] - before.price[before.system.goods.of_row[old]]
-        surplus = [side.by_market(len(solved))["consumer_surplus"] for side in (before, after)]
-        groups = effects.by_submarket(outcome, policy)[1]
+        new_row, old_row = policy.scope.lines(before.table)
+        old_price = before.price[before.system.goods.of_row[old_row]]
+        new_price = after.price[after.system.goods.of_row[new_row]]
+        is_compared = (new_row >= 0) & (old_row >= 0) & solved[before.table.markets.codes[old_row]]
+        old_surplus = before.by_market(len(solved))["consumer_surplus"]
+        new_surplus = after.by_market(len(solved))["consumer_surplus"]
+        _, groups = effects.by_submarket(outcome, policy)
         return self.headline(outcome) | {
             "firm_percent": effects.price_changes_by_firm(outcome, policy).to_numpy(),
-            "price_change": np.where((new >= 0) & (old >= 0) & solved[before.table.markets.codes[old]], change, np.nan),
-            "consumer_surplus_change": np.where(solved, surplus[1] - surplus[0], np.nan)[policy.scope.markets],
+            "price_change": np.where(is_compared, new_price - old_price, np.nan),
+            "consumer_surplus_change": np.where(solved, new_surplus - old_surplus, np.nan)[policy.scope.markets],
             "compensating_variation": groups["compensating_variation"],
             "expenditure_change": groups["expenditure_new"] - groups["expenditure"],
             "profit_change": groups["profit_new"] - groups["profit"],
             "quantity": after.quantity[policy.scope.chosen],
-            "quantity_before": before.quantity[old[old >= 0]],
+            "quantity_before": before.quantity[old_row[old_row >= 0]],
         }

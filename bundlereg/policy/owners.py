@@ -21,20 +21,22 @@ from bundlereg.supply.rules import Rules
 
 @dataclass(frozen=True)
 class Owners:
-    """`before` and `after` are each old and each new row's place among the labels of all `firms`.
+    """Each product's owner before and after. A firm's code is its place in `firms`."""
 
-    Each of the `mergers` lists its members, the survivor first. `sold` rows change hands in another way.
-    By firm: the holdings of those `merging` change, and those `saving` get any efficiency.
-    `unowned` marks the estimation data's chosen markets in which an owner is missing.
-    """
-
+    #: The labels of all firms, old and new.
     firms: pd.Index
+    #: The firm of each row of the estimation data, and of each row of the table afterwards.
     before: Ints
     after: Ints
+    #: The members of each merger, the survivor first.
     mergers: list[Ints]
+    #: The rows that change hands other than by a merger.
     sold: Mask
+    #: By firm, whether its holdings change.
     merging: Mask
+    #: By firm, whether it gets any `efficiency`.
     saving: Mask
+    #: By market of the estimation data, whether it is chosen and an owner is missing there.
     unowned: Mask
 
     @classmethod
@@ -43,7 +45,8 @@ class Owners:
         buyers = arguments.per_row(given.firm, scope.table, "firm")
         firms, before, after_sales = _after_sales(old, scope.table, buyers)
         mergers = _mergers(given.merge, Levels(Groups(after_sales, len(firms)), firms))
-        _require_selling(mergers, firms, np.append(after_sales[scope.chosen], before[scope.chosen_before(old)]))
+        sellers = np.append(after_sales[scope.chosen], before[scope.chosen_before(old)])
+        _require_selling(mergers, firms, sellers)
 
         survivor = np.arange(len(firms))
         merged = np.zeros(len(firms), bool)
@@ -61,14 +64,23 @@ class Owners:
         merging[former[moved]] = True
         merging[after[moved]] = True
         saving = merged if mergers else _combining(former[scope.incumbent], after[scope.incumbent], len(firms))
-        return cls(firms, before, after, mergers, sold, merging, saving, _unowned(old, scope, buyers))
+        return cls(
+            firms=firms,
+            before=before,
+            after=after,
+            mergers=mergers,
+            sold=sold,
+            merging=merging,
+            saving=saving,
+            unowned=_unowned(old, scope, buyers),
+        )
 
 
 @dataclass(frozen=True)
 class Conduct:
     """The `rules` afterwards, which may have a `new_weight` on all rivals' profit, or `new_stakes` in some.
 
-    `concerned` marks the firms whose weights that may change.
+    `concerned` marks the firms whose weights on rivals may change.
     """
 
     rules: Rules
@@ -90,7 +102,7 @@ class Conduct:
         if new_stakes:
             concerned[before.holders(firms)] = True
             concerned[after.holders(firms)] = True
-        return cls(after.rules(firms), new_weight, new_stakes, concerned)
+        return cls(rules=after.rules(firms), new_weight=new_weight, new_stakes=new_stakes, concerned=concerned)
 
     @property
     def reformed(self) -> bool:
@@ -131,7 +143,8 @@ def _mergers(merge: object, firms: Levels) -> list[Ints]:
 
 def _require_selling(mergers: list[Ints], firms: pd.Index, sellers: Ints) -> None:
     products = np.bincount(sellers, minlength=len(firms))
-    if absent := [firms[firm] for members in mergers for firm in members if not products[firm]]:
+    absent = [firms[firm] for members in mergers for firm in members if not products[firm]]
+    if absent:
         raise DataError(f"{listing(absent)} sells nothing in the chosen markets, so it cannot merge there.")
 
 

@@ -41,7 +41,8 @@ class ProductChanges:
         removed = arguments.flags(False if given.remove is None else given.remove, scope.table, "remove", scope.chosen)
         cost = _costs(given.cost, scope, removed)
         price = arguments.numbers(given.price, scope.table, "price")
-        return cls(efficiency * owners.saving[owners.after], cost, tax, rate, price, removed)
+        efficiency = np.where(owners.saving[owners.after], efficiency, 0)
+        return cls(efficiency=efficiency, cost=cost, tax=tax, rate=rate, price=price, removed=removed)
 
     @property
     def taxed(self) -> bool:
@@ -86,9 +87,10 @@ def _costs(given: PerProduct, scope: Scope, removed: Mask) -> Floats:
     cost = arguments.numbers(given, scope.table, "cost")
     if scope.entrant.any() and "cost" in columns:
         cost = np.where(scope.entrant & np.isnan(cost), columns.numbers("cost"), cost)
-    if (bad := scope.entrant & scope.chosen & ~removed & np.isnan(cost)).any():
+    lacks_cost = scope.entrant & scope.chosen & ~removed & np.isnan(cost)
+    if lacks_cost.any():
         raise DataError(
-            f"Entrants have no marginal cost in {columns.where(bad)}. Give them one in a `cost` column of the "
+            f"Entrants have no marginal cost in {columns.where(lacks_cost)}. Give them one in a `cost` column of the "
             "new data, or through `cost=`. A row is an entrant if its market and product are not in the old data."
         )
     return cost

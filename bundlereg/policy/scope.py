@@ -39,7 +39,7 @@ class Scope:
             origin = new.origin
             market_of = old.markets.locate(list(table.markets.labels), "market")
         markets = np.sort(market_of[table.locate_markets(given.markets)])
-        return cls(table, new, origin, markets, market_of)
+        return cls(table=table, new=new, origin=origin, markets=markets, market_of=market_of)
 
     @property
     def chosen(self) -> Mask:
@@ -61,7 +61,10 @@ class Scope:
 
     def lines(self, old: Table) -> tuple[Ints, Ints]:
         """For each product of the chosen markets, its row afterwards and before; -1 where it has none."""
-        new = np.flatnonzero(self.chosen)
-        gone = self.chosen_before(old)
-        gone[self.origin[~self.entrant]] = False
-        return np.append(new, np.full(gone.sum(), -1)), np.append(self.origin[new], np.flatnonzero(gone))
+        present = np.flatnonzero(self.chosen)
+        is_gone = self.chosen_before(old)
+        is_gone[self.origin[~self.entrant]] = False
+        gone = np.flatnonzero(is_gone)
+        new_row = np.append(present, np.full(len(gone), -1))
+        old_row = np.append(self.origin[present], gone)
+        return new_row, old_row

@@ -11,7 +11,7 @@ from bundlereg.data.table import Table
 from bundlereg.demand.interface import DemandSystem
 from bundlereg.economy import substitution
 from bundlereg.notes import Notes
-from bundlereg.policy.outcome import Side
+from bundlereg.policy.side import Side
 from bundlereg.supply.costs import baseline
 
 

@@ -17,7 +17,8 @@ from bundlereg.errors import DataError
 from bundlereg.numerics.sampling.spread import percentiles
 from bundlereg.policy import effects
 from bundlereg.policy.change import Policy
-from bundlereg.policy.outcome import Outcome, Side
+from bundlereg.policy.outcome import Outcome
+from bundlereg.policy.side import Side
 
 #: The two parts into which `by="basket"` divides sales.
 SIZES = ["single units", "larger baskets"]

@@ -22,7 +22,8 @@ from bundlereg.parallel import Workers
 from bundlereg.policy import effects
 from bundlereg.policy.change import Policy
 from bundlereg.policy.intervals import Replay
-from bundlereg.policy.outcome import Side, play
+from bundlereg.policy.outcome import play
+from bundlereg.policy.side import Side
 from bundlereg.report import rounding
 from bundlereg.report.summary import Summary, Tabulated
 from bundlereg.results import breakdown
@@ -53,7 +54,7 @@ class Counterfactual(Tabulated):
         #: The name of the model.
         self.demand = demand
         #: The change, in words.
-        self.description = "; ".join(policy.reach.description) or "none"
+        self.description = "; ".join(policy.description) or "none"
         #: Any account of prices from `assuming`, in words.
         self.assumed = str(economy.account)
         self._economy = economy
