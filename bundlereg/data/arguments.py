@@ -23,9 +23,8 @@ def per_row(value: Any, table: Table, argument: str) -> pd.Series:
         _report_ambiguous_keys(value.index, table, argument)
     if isinstance(value, pd.Series) and _keyed_by_columns(value.index, table):
         keys = [table.columns[name] for name in value.index.names]
-        return simplified(
-            value.reindex(pd.MultiIndex.from_arrays(keys) if len(keys) > 1 else keys[0]).reset_index(drop=True)
-        )
+        key_of_row = pd.MultiIndex.from_arrays(keys) if len(keys) > 1 else keys[0]
+        return simplified(value.reindex(key_of_row).reset_index(drop=True))
     whole = table.source_index
     if not isinstance(value, pd.Series):
         if np.ndim(value) != 1 or len(value) != len(whole):
@@ -56,7 +55,10 @@ def numbers(value: Any, table: Table, argument: str, required: Mask | None = Non
     if not pd.api.types.is_numeric_dtype(values.dtype) and values.notna().any():
         raise DataError(f"`{argument}` must hold numbers, not {plain(values.dropna().iloc[0])!r}.")
     result = np.array(values, float)
-    if (bad := np.isinf(result) | (np.isnan(result) & (False if required is None else required))).any():
+    bad = np.isinf(result)
+    if required is not None:
+        bad |= np.isnan(result) & required
+    if bad.any():
         raise DataError(
             f"`{argument}` is missing or infinite in {table.columns.where(bad)}. Give every row a value, "
             "with 0 where it does not apply."

@@ -136,14 +136,14 @@ class Levels:
 
     def among(self, fitted: pd.Index, what: str) -> Ints:
         """Each row's place among the levels that a model was fitted with."""
-        found = fitted.get_indexer(self.labels)
-        if (found < 0).any():
-            new = listing(repr(plain(label)) for label in self.labels[found < 0])
+        places = fitted.get_indexer(self.labels)
+        if (places < 0).any():
+            new = listing(repr(plain(label)) for label in self.labels[places < 0])
             raise DataError(
                 f"{what} has new levels, for which there is no estimate: {new}. Give those rows a level that the model "
                 "was fitted with; to let a new product borrow an old one's, fit on a copy of the column."
             )
-        return found[self.codes]
+        return places[self.codes]
 
     def locate(self, labels: Sequence[Any], kind: str) -> Ints:
         """The codes of some labels, which may be given as messages print them. `kind` names them in an error."""
@@ -225,8 +225,9 @@ class Columns:
         """A column that may have no gaps."""
         column = self[name]
         gaps = column.isna().to_numpy()
-        if column.dtype == object and not types.is_hashable(first := column.iloc[0]):
-            raise DataError(f"The {role} column {name!r} holds a {type(first).__name__} in a cell. Turn it into text.")
+        if column.dtype == object and not types.is_hashable(column.iloc[0]):
+            cell_type = type(column.iloc[0]).__name__
+            raise DataError(f"The {role} column {name!r} holds a {cell_type} in a cell. Turn it into text.")
         if pd.api.types.is_string_dtype(column.dtype) or isinstance(column.dtype, pd.CategoricalDtype):
             trimmed: dict[str, str] = {}
             for label in column.unique().tolist():

@@ -1,5 +1,6 @@
 """Rows grouped by an integer code, and groups of similar size stacked into padded batches."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,6 +15,10 @@ from bundlereg.arrays import Floats, Ints, Mask, ranges, sum_by
 BATCH_BUDGET = 2**17
 #: Groups share a batch when their sizes are within this ratio, which bounds the padding.
 SIZE_RATIO = 1.3
+#: Two classes of size are joined if that pads no more floats than this. A little padding costs less than another batch.
+CHEAP_PADDING = BATCH_BUDGET // 8
+#: Keys are grouped by counting, and not by sorting, if they have at most so many possible values for each row.
+MOST_CODES_PER_ROW = 4
 
 
 @dataclass(frozen=True)
@@ -29,7 +34,8 @@ class Batch:
 
     def gather(self, values: NDArray[Any], fill: Any = 0) -> NDArray[Any]:
         """Stack per-row values, with `fill` in the padding."""
-        return np.where(self.mask.reshape(self.mask.shape + (1,) * (values.ndim - 1)), values[self.rows], fill)
+        further_axes = (1,) * (values.ndim - 1)
+        return np.where(self.mask.reshape(self.mask.shape + further_axes), values[self.rows], fill)
 
     def scatter(self, target: NDArray[Any], stacked: NDArray[Any]) -> None:
         """Write stacked values back to their rows."""
@@ -58,10 +64,12 @@ class Groups:
         for key in keys:
             levels = int(key.max(initial=0)) + 1
             codes = key.astype(np.intp) if count == 1 else codes * levels + key
-            if count * levels <= 4 * len(codes):
-                number = np.cumsum(np.bincount(codes, minlength=1) > 0)
-                codes = codes if number[-1] == len(number) else (number - 1)[codes]
-                count = int(number[-1])
+            # Number the codes again, so that none is unused.
+            if count * levels <= MOST_CODES_PER_ROW * len(codes):
+                used_so_far = np.cumsum(np.bincount(codes, minlength=1) > 0)
+                count = int(used_so_far[-1])
+                if count < len(used_so_far):
+                    codes = (used_so_far - 1)[codes]
             else:
                 present, codes = np.unique(codes, return_inverse=True)
                 count = len(present)
@@ -90,6 +98,7 @@ class Groups:
     def first(self) -> Ints:
         """The first row of each group (row 0 for an empty group)."""
         first = np.zeros(self.count, np.intp)
+        # The last write to a place wins, so the rows are written in reverse.
         first[self.codes[::-1]] = np.arange(len(self.codes))[::-1]
         return first
 
@@ -127,14 +136,17 @@ class Groups:
         """The rows of each group, `counts` times over, and which copy of its group each belongs to."""
         drawn = np.repeat(np.arange(self.count), counts)
         rows = self.order[ranges(self.starts[drawn], self.sizes[drawn])]
-        return rows, np.repeat(ranges(np.zeros_like(counts), counts), self.sizes[drawn])
+        copy_number = ranges(np.zeros_like(counts), counts)
+        return rows, np.repeat(copy_number, self.sizes[drawn])
 
     def batch(self, groups: Ints) -> Batch:
         """Stack the given groups, of which at least one has rows."""
         sizes = self.sizes[groups]
         column = np.arange(sizes.max())
         mask = column < sizes[:, None]
-        return Batch(groups, self.order[(self.starts[groups] * (sizes > 0))[:, None] + column * mask], mask)
+        start = np.where(sizes > 0, self.starts[groups], 0)
+        place = start[:, None] + column * mask  # padding points to the group's first row
+        return Batch(groups, self.order[place], mask)
 
     def batches(self, chosen: Ints | None = None, footprint: NDArray[Any] | None = None) -> Iterator[Batch]:
         """Stack the `chosen` groups (by default all) in batches of similar size and bounded memory.
@@ -144,26 +156,35 @@ class Groups:
         chosen = np.arange(self.count) if chosen is None else chosen
         chosen = chosen[self.sizes[chosen] > 0]
         footprint = self.sizes if footprint is None else footprint
-        chosen = chosen[np.argsort(self.sizes[chosen], kind="stable")]
-        size_class = (np.log(self.sizes[chosen]) / np.log(SIZE_RATIO)).astype(int)
-        classes: list[Ints] = []
-        for similar in np.split(chosen, np.flatnonzero(np.diff(size_class)) + 1) if len(chosen) else []:
-            # A little padding costs less than one more batch.
-            joined = np.concatenate([*classes[-1:], similar])
-            if classes and len(joined) * footprint[joined].max() - footprint[joined].sum() <= BATCH_BUDGET // 8:
+        for similar in self._size_classes(chosen, footprint):
+            largest = max(1, int(footprint[similar].max()))
+            groups_per_batch = max(1, BATCH_BUDGET // largest)
+            for groups in np.array_split(similar, math.ceil(len(similar) / groups_per_batch)):
+                yield self.batch(groups)
+
+    def _size_classes(self, chosen: Ints, footprint: NDArray[Any]) -> list[Ints]:
+        """The `chosen` groups from the smallest to the largest, cut into classes of similar size."""
+        if not len(chosen):
+            return []
+        ordered = chosen[np.argsort(self.sizes[chosen], kind="stable")]
+        size_class = (np.log(self.sizes[ordered]) / np.log(SIZE_RATIO)).astype(int)
+        smallest, *larger = np.split(ordered, np.flatnonzero(np.diff(size_class)) + 1)
+        classes = [smallest]
+        for similar in larger:
+            joined = np.concatenate([classes[-1], similar])
+            padding = len(joined) * footprint[joined].max() - footprint[joined].sum()
+            if padding <= CHEAP_PADDING:
                 classes[-1] = joined
             else:
                 classes.append(similar)
-        for similar in classes:
-            per_batch = max(1, BATCH_BUDGET // max(1, int(footprint[similar].max())))
-            for groups in np.array_split(similar, -(-len(similar) // per_batch)):
-                yield self.batch(groups)
+        return classes
 
 
 def renumber_lines(key: Ints) -> Ints:
     """Number the values of a stacked `key` from zero within each of its lines."""
     order = np.argsort(key, axis=1)
     ordered = np.take_along_axis(key, order, axis=1)
+    is_new_value = np.diff(ordered, prepend=ordered[:, :1]) != 0
     numbers = np.empty_like(order)
-    np.put_along_axis(numbers, order, np.cumsum(np.diff(ordered, prepend=ordered[:, :1]) != 0, axis=1), axis=1)
+    np.put_along_axis(numbers, order, np.cumsum(is_new_value, axis=1), axis=1)
     return numbers

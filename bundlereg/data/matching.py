@@ -14,19 +14,26 @@ from bundlereg.files.labels import all_codes, codes_of, keep_codes
 
 
 def with_old_labels(frame: pd.DataFrame, old: Columns, names: Iterable[Any]) -> pd.DataFrame:
-    """The frame with the labels of the named columns conformed."""
+    """The frame with the labels of the named columns spelt as the old data spell them."""
     new = Columns(frame)
     changed = {name: conformed(new[name], old[name]) for name in names if name in new and name in old}
-    return frame.assign(**{name: of.set_axis(frame.index) for name, of in changed.items() if of is not new[name]})
+    return _with_columns(new, changed)
 
 
 def with_old_types(frame: pd.DataFrame, old: Columns, names: Iterable[Any]) -> pd.DataFrame:
     """The frame with the named columns in their old types, and with the codes of Stata's labelled ones."""
     new = Columns(frame)
     changed = {name: _in_old_type(new, old, name) for name in names if name in new and name in old}
-    frame = frame.assign(**{name: of.set_axis(frame.index) for name, of in changed.items() if of is not new[name]})
+    frame = _with_columns(new, changed)
     keep_codes(frame, {**all_codes(frame), **all_codes(old.frame)})
     return frame
+
+
+def _with_columns(new: Columns, changed: dict[Any, pd.Series]) -> pd.DataFrame:
+    """The new frame with those of the `changed` columns that are not its own already."""
+    index = new.frame.index
+    replaced = {name: column.set_axis(index) for name, column in changed.items() if column is not new[name]}
+    return new.frame.assign(**replaced)
 
 
 def _in_old_type(new: Columns, old: Columns, name: str) -> pd.Series:
@@ -55,25 +62,23 @@ def _is_single(column: pd.Series) -> bool:
 
 
 def misplaced(old: Table, new: Table, origin: Ints) -> Mask:
-    """The rows whose values are those of another old row of their market than `origin`.
+    """The new rows that look like another old row of their market than the one that `origin` says they are.
 
-    It goes by the columns whose values tell a market's rows apart, and of those by price only if there is no other.
+    Each numeric column that tells most of a market's rows apart has a vote. Price votes only if no other column does.
     """
     shared = [name for name in new.columns.names if name in old.columns and name not in old.roles.submarket]
     market = old.submarkets.labels.get_indexer(new.submarkets.labels)[new.submarkets.codes]
     votes = {}
     for name in shared:
-        if (
-            old.columns.frame[name].ndim > 1
-            or new.columns.frame[name].ndim > 1
-            or old.columns[name].dtype.kind not in "fi"
-        ):
+        is_repeated_name = old.columns.frame[name].ndim > 1 or new.columns.frame[name].ndim > 1
+        if is_repeated_name or old.columns[name].dtype.kind not in "fi":
             continue
         keys = pd.MultiIndex.from_arrays([old.submarkets.codes, old.columns[name]])
-        single = np.flatnonzero(~keys.duplicated(keep=False) & old.columns[name].notna())
-        if len(single) > 0.5 * len(old):
-            found = keys[single].get_indexer(pd.MultiIndex.from_arrays([market, new.columns[name]]))
-            votes[name] = np.where(found < 0, 0, np.where(single[found] == origin, -1, 1))
+        unique_rows = np.flatnonzero(~keys.duplicated(keep=False) & old.columns[name].notna())
+        if len(unique_rows) > len(old) / 2:
+            place = keys[unique_rows].get_indexer(pd.MultiIndex.from_arrays([market, new.columns[name]]))
+            vote = np.where(unique_rows[place] == origin, -1, 1)  # 1: the value is another row's
+            votes[name] = np.where(place < 0, 0, vote)  # a value that no old row has says nothing
     if len(votes) > 1:
         votes.pop(old.roles.price, None)
     return sum(votes.values(), np.zeros(len(new))) > 0

@@ -21,6 +21,8 @@ from bundlereg.unused import warn_unused
 QUANTITY_ERROR = 4 * float(np.finfo(np.float32).eps)
 #: The columns that are computed for `data` or `bundles`.
 COMPUTED = ("product", "bundle", "share", "price", "price_imputed", "trips")
+#: A basket is written out unit by unit, so a larger purchase would fill the memory. It points to a wrong `unit`.
+MOST_UNITS = 100_000
 
 
 class BasketData(NamedTuple):
@@ -109,11 +111,16 @@ def baskets(
     trip_numbers = _trip_numbers(lines, visits, trip)
     for columns, name in [(lines, product), *((visits, key) for key in keys)]:
         _review_ids(columns, name, notes)
-    bought = _net_purchases(lines, trip_numbers, products.codes, quantity, spend, price, unit, notes)
+    bought = _net_purchases(
+        lines, trip_numbers, products.codes, quantity=quantity, spend=spend, price=price, unit=unit, notes=notes
+    )
+    # An amount that is whole, or a half, but for the error of its storage is rounded as the exact one would be.
     whole = np.ceil(bought.amount - bought.error) if rounding == "up" else np.floor(bought.amount + bought.error + 0.5)
     bought["units"] = np.maximum(whole, 1).astype(int)
-    bought["market"], bought["submarket"] = markets.codes[bought.trip], submarkets.codes[bought.trip]
+    bought["market"] = markets.codes[bought.trip]
+    bought["submarket"] = submarkets.codes[bought.trip]
 
+    # A product is on sale in a market if anyone there bought it.
     on_sale = bought[["market", "product"]].drop_duplicates().assign(units=1)
     singles = on_sale.join(_unit_prices(on_sale, bought))
     bought["price"] = _unit_prices(bought, bought).price * bought.units
@@ -125,11 +132,12 @@ def baskets(
     size = submarkets.groups.sizes
     labels = visits.frame[keys].iloc[submarkets.groups.first].reset_index(drop=True)
     kinds["share"] = kinds["count"] / size[kinds.submarket]
+
+    # The table of single units has a row for each submarket and each product on sale in its market.
     alone = kinds[kinds.units == 1].set_index(["submarket", "product"]).share
-    rows = pd.DataFrame({"submarket": np.arange(len(size)), "market": markets.codes[submarkets.groups.first]})
-    rows = (
-        rows.merge(singles, on="market").sort_values(["submarket", "product"]).join(alone, on=["submarket", "product"])
-    )
+    market_of = pd.DataFrame({"submarket": np.arange(len(size)), "market": markets.codes[submarkets.groups.first]})
+    rows = market_of.merge(singles, on="market").sort_values(["submarket", "product"])
+    rows = rows.join(alone, on=["submarket", "product"])
     data = labels.iloc[rows.submarket].reset_index(drop=True)
     data = data.assign(
         product=products.labels[rows["product"]],
@@ -142,20 +150,32 @@ def baskets(
         data[name] = data[role]
     for name in _descriptions(lines, products.groups, keep, [*data.columns, trip, product, quantity, spend, price]):
         data[name] = lines[name].array.take(products.groups.first[rows["product"]])
-    # A quantity bought only with other products is listed with a share of zero, so that it counts as a priced pack.
-    packs = bought[bought.units > 1].drop_duplicates(["submarket", "product", "units"])
-    contents = [((code, units),) for code, units in zip(packs["product"].tolist(), packs.units.tolist())]
-    packs = packs.assign(content=pd.Series(contents, packs.index, dtype=object), share=0.0)
-    kinds = pd.concat([kinds, packs]).drop_duplicates(["submarket", "content"]).sort_values(["submarket", "content"])
-    larger = kinds[kinds.units > 1]
-    names = products.labels.tolist()
-    contents = [tuple(names[code] for code, units in content for _ in range(units)) for content in larger.content]
-    bundles = labels.iloc[larger.submarket].reset_index(drop=True)
-    bundles = bundles.assign(
-        bundle=pd.Series(contents, dtype=object), share=larger.share.to_numpy(), price=larger.price.to_numpy()
-    )
+
+    bundles = _larger_baskets(kinds, bought, labels, products.labels.tolist())
     bundles[roles["price"]] = bundles["price"]
     return BasketData(data, bundles)
+
+
+def _larger_baskets(
+    kinds: pd.DataFrame, bought: pd.DataFrame, submarket_labels: pd.DataFrame, product_labels: list[Any]
+) -> pd.DataFrame:
+    """The table of baskets of two or more units."""
+    # A quantity bought only with other products is listed with a share of zero, so that it counts as a priced pack.
+    packs = bought[bought.units > 1].drop_duplicates(["submarket", "product", "units"])
+    pack_contents = [((code, units),) for code, units in zip(packs["product"].tolist(), packs.units.tolist())]
+    packs = packs.assign(content=pd.Series(pack_contents, packs.index, dtype=object), share=0.0)
+    listed = pd.concat([kinds, packs]).drop_duplicates(["submarket", "content"]).sort_values(["submarket", "content"])
+    larger = listed[listed.units > 1]
+
+    def unit_by_unit(content: tuple[tuple[int, int], ...]) -> tuple[Any, ...]:
+        return tuple(product_labels[code] for code, units in content for _ in range(units))
+
+    bundles = submarket_labels.iloc[larger.submarket].reset_index(drop=True)
+    return bundles.assign(
+        bundle=pd.Series([unit_by_unit(content) for content in larger.content], dtype=object),
+        share=larger.share.to_numpy(),
+        price=larger.price.to_numpy(),
+    )
 
 
 def _require_distinct_names(roles: list[str], kept: list[str]) -> None:
@@ -186,8 +206,8 @@ def _trip_numbers(lines: Columns, visits: Columns, trip: str) -> Ints:
     known = pd.Index(visits.complete(trip, "trip"))
     for frame, columns in (("purchases", lines), ("trips", visits)):
         precision = ids.rounded_to(columns, trip)
-        if precision and pd.api.types.is_numeric_dtype(named := np.asarray(known)):
-            if len(np.unique(named.astype(precision))) < len(named):
+        if precision and pd.api.types.is_numeric_dtype(np.asarray(known)):
+            if len(np.unique(np.asarray(known).astype(precision))) < len(known):
                 raise DataError(
                     f"In `{frame}`, {trip!r} holds ids as floats, which do not keep so many digits, so some trips "
                     "cannot be told apart. Read that column from its source as integers or text, in both frames."
@@ -206,7 +226,10 @@ def _trip_numbers(lines: Columns, visits: Columns, trip: str) -> Ints:
 def _net_purchases(
     lines: Columns, trip: Ints, product: Ints, quantity: str, spend: str, price: str | None, unit: float, notes: Notes
 ) -> pd.DataFrame:
-    """By trip and product: its `amount` in units, that amount's `error`, and what was `paid` for the `priced`."""
+    """By trip and product, the net `amount` in units, and the `error` that its storage may have put into it.
+
+    `priced` is the amount on the lines that show a price, and `paid` is the money paid on those lines.
+    """
     amount = lines.numbers(quantity) / unit
     if (bad := ~np.isfinite(amount)).any():
         raise DataError(f"The quantity is missing in {lines.where(bad)}. Fill it in, or drop those lines.")
@@ -247,20 +270,25 @@ def _net_purchases(
             f"{counted(empty.sum(), 'purchase')} with a net quantity of zero or less left out. Their trips still "
             "count.",
         )
-    if net.amount.max() > 100_000:
+    if net.amount.max() > MOST_UNITS:
         raise DataError(
-            f"One purchase is {net.amount.max():,.0f} units, and the limit is 100,000. Choose a larger `unit`."
+            f"One purchase is {net.amount.max():,.0f} units, and the limit is {MOST_UNITS:,}. Choose a larger `unit`."
         )
     return net[~empty].reset_index(drop=True)
 
 
 def _unit_prices(wanted: pd.DataFrame, bought: pd.DataFrame) -> pd.DataFrame:
     """The price per unit for each wanted market, product and quantity, from the closest purchases that show one."""
-    found = []
-    for keys in (["market", "product", "units"], ["market", "product"], ["product"]):
+
+    def mean_price(keys: list[str]) -> pd.Series:
         sums = bought.groupby(keys)[["paid", "priced"]].sum()
-        found.append(wanted[keys].join((sums.paid / sums.priced).rename("price"), on=keys).price)
-    return pd.DataFrame({"price": found[0].fillna(found[1]).fillna(found[2]), "imputed": found[0].isna()})
+        return wanted[keys].join((sums.paid / sums.priced).rename("price"), on=keys).price
+
+    of_same_quantity = mean_price(["market", "product", "units"])
+    in_market = mean_price(["market", "product"])
+    in_all_markets = mean_price(["product"])
+    price = of_same_quantity.fillna(in_market).fillna(in_all_markets)
+    return pd.DataFrame({"price": price, "imputed": of_same_quantity.isna()})
 
 
 def _kinds(bought: pd.DataFrame) -> pd.DataFrame:
@@ -279,6 +307,8 @@ def _kinds(bought: pd.DataFrame) -> pd.DataFrame:
 
 
 def _descriptions(lines: Columns, products: Groups, keep: Any, taken: list[Any]) -> list[str]:
+    """The columns of `purchases` that describe a product, and are copied to the output."""
+
     def constant(name: str) -> bool:
         codes = factorize(lines[name])[0]
         return bool((codes == codes[products.first][products.codes]).all())

@@ -16,6 +16,8 @@ from bundlereg.data.columns import factorize, simplified
 _TRUTHS = {"true": 1, "false": 0}
 #: Beyond this, a float no longer holds every whole number.
 _LARGEST_EXACT = 2**53
+#: So many labels of each column are enough to see which types it holds.
+_SAMPLED_LABELS = 1000
 
 
 def as_fitted(new: pd.Series, old: pd.Series) -> pd.Series:
@@ -43,7 +45,7 @@ def conformed(values: pd.Series, old: pd.Series) -> pd.Series:
     """Labels as the `old` column holds them: `"7"` for 7, or `True` for 1. A label that it lacks stays as it is."""
     codes, labels = factorize(values)
     known = factorize(old)[1]
-    kinds = {_kind_of_label(label) for label in [*labels[:1000], *known[:1000]]}
+    kinds = {_kind_of_label(label) for label in [*labels[:_SAMPLED_LABELS], *known[:_SAMPLED_LABELS]]}
     if len(kinds) < 2:
         return values
     # Text is never matched to other text: "07" and "7" are two products.
@@ -68,15 +70,15 @@ def at_full_precision(new: pd.Series, old: pd.Series) -> pd.Series:
     with np.errstate(over="ignore"):
         full = pd.Series(known, known.astype(np.float32))
         rounded = new.to_numpy(np.float32)
-    found = full[~full.index.duplicated()].reindex(rounded).to_numpy()
+    restored = full[~full.index.duplicated()].reindex(rounded).to_numpy()
     # Where several old numbers round alike, an unmoved row takes its own.
     if len(new) == len(old):
-        found = np.where(rounded == old.to_numpy(np.float32), old, found)
-    return new.where(np.isnan(found), found)
+        restored = np.where(rounded == old.to_numpy(np.float32), old, restored)
+    return new.where(np.isnan(restored), restored)
 
 
 def _as_numbers(column: pd.Series) -> pd.Series | None:
-    """The column as numbers, or None if some value is none."""
+    """The column as numbers, or None if some value is not a number."""
     if column.dtype.kind in "fib":
         return column
     codes, labels = pd.factorize(column)

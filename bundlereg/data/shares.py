@@ -9,6 +9,8 @@ from bundlereg.errors import DataError, counted, plain
 
 #: An outside share below this is the rounding error of shares that were made to sum to one.
 SMALLEST_OUTSIDE_SHARE = 1e-6
+#: Shares look like percentages if their largest total lies in this range. The upper end allows for rounding.
+PERCENT_TOTALS = (2, 100.001)
 
 
 def check_values(table: Table, share: Floats, name: str) -> None:
@@ -20,14 +22,12 @@ def check_values(table: Table, share: Floats, name: str) -> None:
             "Drop those rows only if the products were not on sale: their sales would count as the outside good."
         )
     if (bad := share < 0).any():
-        raise DataError(
-            f"The share `{name}` is negative in {where(bad)}. "
-            + (
-                "The left side must be the share itself, not its logarithm: the model applies its own inversion."
-                if bad.mean() > 0.5
-                else "Correct those rows; if returns exceeded sales, set the share to zero."
-            )
-        )
+        are_mostly_negative = bad.mean() > 0.5
+        if are_mostly_negative:
+            remedy = "The left side must be the share itself, not its logarithm: the model applies its own inversion."
+        else:
+            remedy = "Correct those rows; if returns exceeded sales, set the share to zero."
+        raise DataError(f"The share `{name}` is negative in {where(bad)}. {remedy}")
 
 
 def outside_share(table: Table, inside: Floats) -> Floats:
@@ -36,7 +36,8 @@ def outside_share(table: Table, inside: Floats) -> Floats:
         first = int(full.argmax())
         label = plain(table.submarkets.labels[first])
         total = inside[first]
-        percent = " If they are in percent, divide them by 100." if 2 < inside.max() <= 100.001 else ""
+        lowest, highest = PERCENT_TOTALS
+        percent = " If they are in percent, divide them by 100." if lowest < inside.max() <= highest else ""
         raise DataError(
             f"Shares in {full.sum():,} of {counted(len(full), 'market')} sum to 1 or more (market {label!r}: "
             f"{total:.4g}), which leaves no outside good. Divide sales by the number of potential consumers, "
@@ -55,6 +56,8 @@ def sample_choices(
     counts = np.empty(len(probability))
     for batch in submarkets.batches():
         inside = batch.gather(probability)
-        chances = np.column_stack([inside, np.maximum(1 - inside.sum(axis=1), 0)])
-        batch.scatter(counts, generator.multinomial(size[batch.rows[:, 0]].astype(np.int64), chances)[:, :-1])
+        outside = np.maximum(1 - inside.sum(axis=1), 0)
+        consumers = size[batch.rows[:, 0]].astype(np.int64)
+        drawn = generator.multinomial(consumers, np.column_stack([inside, outside]))
+        batch.scatter(counts, drawn[:, :-1])
     return counts / size

@@ -18,6 +18,8 @@ from bundlereg.require import require_names
 
 #: The name of the index that is given to a mask without one.
 _UNLABELLED = "by position"
+#: The sizes on a market's rows may differ by this fraction, which is rounding error.
+_SIZE_TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,7 @@ class Table:
                 raise DataError(f"{message} Name the column that identifies markets with `market=`.")
         for default, name in (("product", roles.product), ("firm", roles.firm), ("price", roles.price)):
             if name not in (default, None):
-                columns[name]
+                columns[name]  # this raises if the user named a column that is not there
         self.markets = columns.levels(roles.market, "market")
         self.submarkets = self.markets if roles.group is None else columns.levels(roles.submarket, "group")
         self._refuse_repeated_products()
@@ -87,7 +89,7 @@ class Table:
 
     @property
     def firms(self) -> Levels:
-        """The owners. Another firm stands in for a missing one, so results in the `unowned` rows' markets are void."""
+        """The owners. An `unowned` row gets some other row's firm, so results in its market must not be used."""
         return self._owners[0]
 
     @property
@@ -107,17 +109,20 @@ class Table:
         gaps = np.zeros(len(self), bool)
         for name in names:
             codes, labels = factorize(self.columns[name])
-            gaps |= np.array([*(isinstance(label, str) and not label.strip() for label in labels), True])[codes]
+            is_blank = [isinstance(label, str) and not label.strip() for label in labels]
+            gaps |= np.array([*is_blank, True])[codes]  # a missing value has the code -1
         if not gaps.any() or self.markets.groups.any(gaps).all():
             return self.columns.levels(names, role), gaps
-        return self.columns.take(np.where(gaps, gaps.argmin(), np.arange(len(self)))).levels(names, role), gaps
+        first_complete = gaps.argmin()
+        filled = self.columns.take(np.where(gaps, first_complete, np.arange(len(self))))
+        return filled.levels(names, role), gaps
 
     @cached_property
     def price(self) -> Floats:
         """Prices, with NaN for a gap, or throughout when there is no price column."""
-        return (
-            self.columns.numbers(self.roles.price) if self.roles.price in self.columns else np.full(len(self), np.nan)
-        )
+        if self.roles.price not in self.columns:
+            return np.full(len(self), np.nan)
+        return self.columns.numbers(self.roles.price)
 
     @cached_property
     def product_labels(self) -> pd.Index:
@@ -131,7 +136,8 @@ class Table:
             return np.ones(self.markets.groups.count)
         submarkets = self.submarkets.groups
         largest = max_by(submarkets.codes, self.size, submarkets.count, 0.0)
-        return Groups(self.markets.codes[submarkets.first], self.markets.groups.count).sum(largest)
+        submarkets_by_market = Groups(self.markets.codes[submarkets.first], self.markets.groups.count)
+        return submarkets_by_market.sum(largest)
 
     @property
     def consumers(self) -> Floats:
@@ -167,15 +173,15 @@ class Table:
         elif other.index.equals(self.index) and other.markets.labels.equals(self.markets.labels):
             if np.array_equal(other.markets.codes, self.markets.codes):
                 return np.arange(len(self))
-        mine, theirs = (
-            pd.MultiIndex.from_arrays(
-                [
-                    *(np.asarray(table.columns[name]) for name in self.roles.submarket),
-                    np.asarray(table.columns[self.roles.product]) if self.has_products else table.index.to_flat_index(),
-                ]
-            )
-            for table in (self, other)
-        )
+
+        def keys(table: Table) -> pd.MultiIndex:
+            submarket = [np.asarray(table.columns[name]) for name in self.roles.submarket]
+            if self.has_products:
+                return pd.MultiIndex.from_arrays([*submarket, np.asarray(table.columns[self.roles.product])])
+            return pd.MultiIndex.from_arrays([*submarket, table.index.to_flat_index()])
+
+        mine = keys(self)
+        theirs = keys(other)
         if not (mine.is_unique and theirs.is_unique):
             raise DataError("The new rows cannot be matched to the old ones. Name a product column with `product=`.")
         return mine.get_indexer(theirs)
@@ -187,25 +193,22 @@ class Table:
         """
         if labels is None:
             return np.arange(self.markets.groups.count)
-        if self.markets.labels.dtype != bool and (mask := _as_mask(labels)) is not None:
+        mask = None if self.markets.labels.dtype == bool else _as_mask(labels)
+        if mask is not None:
             return self._masked_markets(mask)
-        several = isinstance(labels, list | set | range | pd.Index | pd.Series | np.ndarray | ExtensionArray) or (
-            isinstance(labels, tuple) and (len(self.roles.market) == 1 or isinstance(next(iter(labels), ()), tuple))
-        )
-        if isinstance(labels, tuple) and pd.api.types.is_hashable(labels) and labels in set(self.markets.labels):
-            several = False
-        labels = list(labels) if several else [labels]
+        labels = list(labels) if self._are_several_markets(labels) else [labels]
         for label in labels:
             require_names("markets", label)
-        codes = np.unique(self.markets.locate([tuple(of) if np.ndim(of) else of for of in labels], "market"))
+        hashable = [tuple(label) if np.ndim(label) else label for label in labels]
+        codes = np.unique(self.markets.locate(hashable, "market"))
         if not len(codes):
             raise DataError("The list of markets is empty. Name at least one, or leave the argument out for all.")
         return codes
 
     def locate_market(self, label: Any) -> int:
         """The code of one market. It may be left out if there is no other."""
-        spelt = isinstance(label, list) and len(label) == len(self.roles.market) > 1
-        codes = self.locate_markets(tuple(label) if spelt else label)
+        has_value_for_each_column = isinstance(label, list) and len(label) == len(self.roles.market) > 1
+        codes = self.locate_markets(tuple(label) if has_value_for_each_column else label)
         if len(codes) > 1:
             raise DataError(
                 f"Name one market, such as {plain(self.markets.labels[0])!r}. For an average over markets, "
@@ -213,7 +216,16 @@ class Table:
             )
         return int(codes[0])
 
+    def _are_several_markets(self, labels: Any) -> bool:
+        """Whether an argument lists markets. A tuple may instead be one market's values in several columns."""
+        if not isinstance(labels, tuple):
+            return isinstance(labels, list | set | range | pd.Index | pd.Series | np.ndarray | ExtensionArray)
+        if pd.api.types.is_hashable(labels) and labels in set(self.markets.labels):
+            return False
+        return len(self.roles.market) == 1 or not labels or isinstance(labels[0], tuple)
+
     def _masked_markets(self, mask: pd.Series) -> Ints:
+        """The markets that a mask chooses. It is by market label, by row, or by the markets' order."""
         markets = self.markets.groups
         labels = self.markets.labels
         by_market = len(mask) == markets.count and mask.index.isin(labels).all()
@@ -282,7 +294,7 @@ class Table:
         category = self.roles.category
         if category is not None:
             groups = Groups.of(groups.codes, self.columns.levels([category], "category").codes)
-        if (varies := ~np.isclose(size, size[groups.first][groups.codes], rtol=1e-9, atol=0)).any():
+        if (varies := ~np.isclose(size, size[groups.first][groups.codes], rtol=_SIZE_TOLERANCE, atol=0)).any():
             raise DataError(
                 f"The size column {name!r} varies within {self.which_markets(self.markets.groups.any(varies))}. "
                 f"Give every row of a market{'' if category is None else ' and category'} the same number of potential "

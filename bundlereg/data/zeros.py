@@ -1,4 +1,4 @@
-"""The treatments of a zero share. Each gives the table to use, and the shares over which a family is laid."""
+"""The treatments of a zero share. Each gives the table to use, and the shares that demand must reproduce."""
 
 from collections.abc import Callable
 
@@ -12,6 +12,12 @@ from bundlereg.errors import DataError, counted
 from bundlereg.notes import Notes
 
 Treatment = Callable[[Table, Floats, Notes], tuple[Table, Floats]]
+
+#: Share times size counts as whole within this many sales, plus this part of itself. Both allow for rounded shares.
+COUNT_TOLERANCE = 0.01
+RELATIVE_COUNT_TOLERANCE = 1e-6
+#: If more than this fraction of rows are not whole, the shares are not counts. Fewer may be slips in the data.
+MOST_NOT_WHOLE = 0.1
 
 _INSTEAD = "Try `ZeroShareBounds`, or `zeros='counts'` on `Logit`, `NestedLogit` or `GNE`. Both need `size=`."
 
@@ -68,12 +74,12 @@ def keep(table: Table, share: Floats, notes: Notes) -> tuple[Table, Floats]:
 def not_whole(table: Table, share: Floats) -> Mask:
     """The rows whose share times size is no count."""
     count = share * table.consumers
-    return np.abs(count - np.round(count)) > 0.01 + 1e-6 * count
+    return np.abs(count - np.round(count)) > COUNT_TOLERANCE + RELATIVE_COUNT_TOLERANCE * count
 
 
 def are_exact(table: Table, share: Floats) -> bool:
     """Whether the shares are probabilities, with no sampling error, and not counts over `size`."""
-    return bool(not_whole(table, share).mean() > 0.1)
+    return bool(not_whole(table, share).mean() > MOST_NOT_WHOLE)
 
 
 def never_alone(table: Table, share: Floats, notes: Notes) -> tuple[Table, Floats]:

@@ -31,8 +31,10 @@ from bundlereg.files.text.numbers import EXACT
 
 FORMAT = 2
 _CONTENTS = "contents.json"
-#: A file that unpacks to more than this many bytes may not be packed more tightly than that, which no real table is.
-UNPACKED_LIMIT, TIGHTEST_PACKING = 2**30, 20
+#: A file may always unpack to this many bytes.
+UNPACKED_LIMIT = 2**30
+#: Beyond that, it may unpack to at most so many times its size. No real table is packed more tightly.
+TIGHTEST_PACKING = 20
 #: What Python raises where a part of a tree is missing, or is not of its type.
 MALFORMED = (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, AssertionError, RuntimeError)
 
@@ -146,66 +148,69 @@ class _Writer:
     def __init__(self, file: zipfile.ZipFile) -> None:
         self._file = file
 
-    def value(self, of: Any) -> Any:
-        of = of.item() if isinstance(of, np.generic) and of.dtype.kind not in "Mm" else of
-        match of:
+    def value(self, item: Any) -> Any:
+        item = item.item() if isinstance(item, np.generic) and item.dtype.kind not in "Mm" else item
+        match item:
             case None | bool() | int() | str():
-                return of
+                return item
             case float():
-                return of if np.isfinite(of) else {"float": repr(of)}
+                return item if np.isfinite(item) else {"float": repr(item)}
             case list():
-                return [self.value(part) for part in of]
+                return [self.value(part) for part in item]
             case tuple() | range():
-                return {"tuple": self.value(list(of))}
+                return {"tuple": self.value(list(item))}
             case set() | frozenset():
-                return {"set": self.value(list(of))}
+                return {"set": self.value(list(item))}
             case Mapping():
-                return {"map": [[self.value(key), self.value(part)] for key, part in of.items()]}
+                return {"map": [[self.value(key), self.value(part)] for key, part in item.items()]}
             case pd.DataFrame():
-                columns = [self._named(column, name) for name, column in of.items()]
-                return {"frame": [self.value(of.index), self.value(of.columns), columns, self.value(all_codes(of))]}
+                columns = [self._named(column, name) for name, column in item.items()]
+                return {
+                    "frame": [self.value(item.index), self.value(item.columns), columns, self.value(all_codes(item))]
+                }
             case pd.Series():
-                return {"series": [self.value(of.index), self.value(of.name), self._column(of)]}
+                return {"series": [self.value(item.index), self.value(item.name), self._column(item)]}
             case pd.RangeIndex():
-                return {"range": [of.start, of.stop, of.step, self.value(of.name)]}
+                return {"range": [item.start, item.stop, item.step, self.value(item.name)]}
             case pd.Index():
                 return {
                     "index": [
-                        self.value(list(of.names)),
-                        [self._column(of.get_level_values(k)) for k in range(of.nlevels)],
+                        self.value(list(item.names)),
+                        [self._column(item.get_level_values(k)) for k in range(item.nlevels)],
                     ]
                 }
-            case np.ndarray() if of.dtype.kind in "biufMm":
-                with self._file.open(name := f"{len(self._file.filelist)}.npy", "w", force_zip64=True) as member:
-                    np.save(member, of, allow_pickle=False)
+            case np.ndarray() if item.dtype.kind in "biufMm":
+                name = f"{len(self._file.filelist)}.npy"
+                with self._file.open(name, "w", force_zip64=True) as member:
+                    np.save(member, item, allow_pickle=False)
                 return {"array": name}
             case np.ndarray():
-                return self.value(of.tolist())
-        return self._label(of)
+                return self.value(item.tolist())
+        return self._label(item)
 
-    def _label(self, of: Any) -> Any:
-        if of is pd.NA or of is pd.NaT:
+    def _label(self, label: Any) -> Any:
+        if label is pd.NA or label is pd.NaT:
             return None
-        match of:
+        match label:
             case datetime.datetime() | np.datetime64():
-                return {"time": pd.Timestamp(of).isoformat()}
+                return {"time": pd.Timestamp(label).isoformat()}
             case datetime.date():
-                return {"date": of.isoformat()}
+                return {"date": label.isoformat()}
             case datetime.time():
-                return {"clock": of.isoformat()}
+                return {"clock": label.isoformat()}
             case datetime.timedelta() | np.timedelta64():
-                return {"duration": pd.Timedelta(of).value}
+                return {"duration": pd.Timedelta(label).value}
             case pd.Period():
-                return {"period": [of.ordinal, of.freqstr]}
+                return {"period": [label.ordinal, label.freqstr]}
             case pd.Interval():
-                return {"interval": self.value([of.left, of.right, of.closed])}
+                return {"interval": self.value([label.left, label.right, label.closed])}
             case decimal.Decimal():
-                return {"decimal": str(of)}
+                return {"decimal": str(label)}
             case uuid.UUID():
-                return {"uuid": str(of)}
+                return {"uuid": str(label)}
             case bytes():
-                return {"bytes": base64.b64encode(of).decode()}
-        raise DataError(f"a {type(of).__name__} cannot be stored")
+                return {"bytes": base64.b64encode(label).decode()}
+        raise DataError(f"a {type(label).__name__} cannot be stored")
 
     def _named(self, column: pd.Series, name: Any) -> Any:
         try:
@@ -213,35 +218,33 @@ class _Writer:
         except DataError as error:
             raise DataError(f"In the column {name!r}, {error}. Drop it or turn it into text, and fit again.") from None
 
-    def _column(self, of: pd.Series | pd.Index) -> Any:
-        dtype = of.dtype
-        of = pd.Series(of.array, dtype=of.dtype)
+    def _column(self, column: pd.Series | pd.Index) -> Any:
+        dtype = column.dtype
+        column = pd.Series(column.array, dtype=column.dtype)
         if isinstance(dtype, pd.CategoricalDtype):
-            return {"factor": self.value([of.cat.codes.to_numpy(), dtype.categories, bool(dtype.ordered)])}
+            return {"factor": self.value([column.cat.codes.to_numpy(), dtype.categories, bool(dtype.ordered)])}
         if isinstance(dtype, pd.DatetimeTZDtype):
-            return {"zoned": [self.value(of.dt.tz_convert(None).to_numpy()), zones.name_of(dtype.tz)]}
+            return {"zoned": [self.value(column.dt.tz_convert(None).to_numpy()), zones.name_of(dtype.tz)]}
         if isinstance(dtype, np.dtype) and dtype.kind in "biufMm":
-            return self.value(of.to_numpy())
-        if pd.api.types.infer_dtype(of, skipna=True) == "string":
-            codes, labels = pd.factorize(of)
+            return self.value(column.to_numpy())
+        if pd.api.types.infer_dtype(column, skipna=True) == "string":
+            codes, labels = pd.factorize(column)
             return {"text": self.value([codes.astype(np.int32), list(labels)])}
-        if dtype.kind in "iu" and of.hasnans and (of.abs() >= EXACT).any():  # a float would lose digits
-            return {"objects": [self.value(of.tolist()), True]}
+        if dtype.kind in "iu" and column.hasnans and (column.abs() >= EXACT).any():  # a float would lose digits
+            return {"objects": [self.value(column.tolist()), True]}
         if dtype.kind in "biuf":
-            return self.value(
-                of.to_numpy(float, na_value=np.nan)
-                if of.hasnans
-                else of.to_numpy(dtype.kind + "8" if dtype.kind != "b" else bool)
-            )
-        return {"objects": [self.value(of.tolist()), isinstance(dtype, np.dtype)]}
+            if column.hasnans:
+                return self.value(column.to_numpy(float, na_value=np.nan))
+            return self.value(column.to_numpy(bool if dtype.kind == "b" else dtype.kind + "8"))
+        return {"objects": [self.value(column.tolist()), isinstance(dtype, np.dtype)]}
 
 
-def _value(of: Any, file: zipfile.ZipFile) -> Any:
-    if isinstance(of, list):
-        return [_value(part, file) for part in of]
-    if not isinstance(of, dict):
-        return of
-    ((kind, part),) = of.items()
+def _value(node: Any, file: zipfile.ZipFile) -> Any:
+    if isinstance(node, list):
+        return [_value(part, file) for part in node]
+    if not isinstance(node, dict):
+        return node
+    ((kind, part),) = node.items()
     if kind == "array":
         return np.load(io.BytesIO(file.read(part)), allow_pickle=False)
     return _READERS[kind](_value(part, file))

@@ -22,7 +22,8 @@ def read_parquet(data: bytes, options: ReadOptions) -> pd.DataFrame:
     size = 0
     for batch in file.iter_batches(2**13):  # a repeated text is stored once, so the metadata understates it
         batches.append(batch)
-        require_size(size := size + batch.nbytes, "The table expands to")
+        size += batch.nbytes
+        require_size(size, "The table expands to")
     whole = {arrow.int64(): pd.Int64Dtype(), arrow.uint64(): pd.UInt64Dtype()}
     frame = arrow.Table.from_batches(batches, file.schema_arrow).to_pandas(date_as_object=False, types_mapper=whole.get)
     keys = [name for name in frame.index.names if name is not None and name not in frame]

@@ -70,15 +70,15 @@ def read(
         dates: The format of dates written as text, such as `"%d/%m/%Y"`.
     """
     options = ReadOptions(
-        encoding,
-        "\t" if sep == r"\t" else sep,
-        decimal,
-        sheet,
-        None if header is None else require_count("header", header, 1),
-        several(skip),
-        tuple(map(str, several(text))),
-        tuple(map(str, several(na))),
-        dates,
+        encoding=encoding,
+        sep="\t" if sep == r"\t" else sep,
+        decimal=decimal,
+        sheet=sheet,
+        header=None if header is None else require_count("header", header, 1),
+        skip=several(skip),
+        text=tuple(map(str, several(text))),
+        na=tuple(map(str, several(na))),
+        dates=dates,
     )
     file = local_path(path)
     try:

@@ -27,10 +27,10 @@ def read_stata(data: bytes, options: ReadOptions) -> pd.DataFrame:
         with pd.read_stata(io.BytesIO(data), iterator=True, convert_categoricals=False, convert_dates=False) as reader:
             frame = reader.read()  # type: ignore[attr-defined, unused-ignore]  # documented, but not in the stubs
             sets = reader.value_labels()
-        formats, set_names = (
-            dict(zip(frame, (field.decode("utf-8" if unicode else "latin-1", "replace") for field in fields)))
-            for fields in _descriptors(data, frame.shape[1])
-        )
+        encoding = "utf-8" if unicode else "latin-1"
+        raw_formats, raw_set_names = _descriptors(data, frame.shape[1])
+        formats = {name: raw.decode(encoding, "replace") for name, raw in zip(frame, raw_formats)}
+        set_names = {name: raw.decode(encoding, "replace") for name, raw in zip(frame, raw_set_names)}
         columns = dict(frame.items())
         plain = {name: form.replace("%-", "%", 1) for name, form in formats.items()}
         if dated := [name for name in frame if plain[name].startswith(_DATES)]:
@@ -45,17 +45,23 @@ def read_stata(data: bytes, options: ReadOptions) -> pd.DataFrame:
     texts = {name: column.dropna().unique() for name, column in columns.items() if column.dtype.kind == "O"}
     labels = {name: _labels(column, sets.get(set_names[name], {})) for name, column in columns.items()}
     # pandas takes for Latin-1 any file from before Stata 14, and any text in a later one that is not UTF-8.
-    found = [*columns, *(t for of in texts.values() for t in of), *(t for of in labels.values() for t in of.values())]
-    spelt = _respelling(found if not unicode or any(w.category is UnicodeWarning for w in caught) else [], options)
-    codes = {name: {spelt(label): code for code, label in of.items()} for name, of in labels.items() if of}
+    taken_for_latin1 = []
+    if not unicode or any(warning.category is UnicodeWarning for warning in caught):
+        taken_for_latin1 += list(columns)
+        taken_for_latin1 += [text for values in texts.values() for text in values]
+        taken_for_latin1 += [label for by_code in labels.values() for label in by_code.values()]
+    spelt = _respelling(taken_for_latin1, options)
+    codes = {
+        name: {spelt(label): code for code, label in by_code.items()} for name, by_code in labels.items() if by_code
+    }
     for name in texts:
         column = columns[name].map(spelt, na_action="ignore")
         columns[name] = column.where(column != "")
-    for name, of in codes.items():
-        places = pd.Index(of.values()).get_indexer(columns[name])
-        columns[name] = pd.Categorical.from_codes(places, pd.Index(list(of)))
+    for name, by_label in codes.items():
+        places = pd.Index(by_label.values()).get_indexer(columns[name])
+        columns[name] = pd.Categorical.from_codes(places, pd.Index(list(by_label)))
     frame = in_plain_types(pd.DataFrame(columns).rename(columns=spelt))
-    keep_codes(frame, {spelt(name): of for name, of in codes.items()})
+    keep_codes(frame, {spelt(name): by_label for name, by_label in codes.items()})
     return frame
 
 
@@ -86,17 +92,20 @@ def _respelling(texts: list[str], options: ReadOptions) -> Callable[[str], str]:
 def _descriptors(data: bytes, count: int) -> list[list[bytes]]:
     """Each column's display format, and the name of its set of labels. pandas offers neither."""
     if data.startswith(b"<stata_dta>"):
-        spans = [
-            (start := data.index(b"<%s>" % tag) + len(tag) + 2, (data.index(b"</%s>" % tag, start) - start) // count)
-            for tag in (b"formats", b"value_label_names")
-        ]
+        spans = []
+        for tag in (b"formats", b"value_label_names"):
+            start = data.index(b"<%s>" % tag) + len(tag) + 2
+            end = data.index(b"</%s>" % tag, start)
+            spans.append((start, (end - start) // count))
     else:
         version = data[0]
-        name = 33 if version > 108 else 9
-        form = 49 if version > 113 else 12 if version > 104 else 7
+        name_width = 33 if version > 108 else 9
+        format_width = 12 if version > 104 else 7
+        if version > 113:
+            format_width = 49
         header = (10 if version > 102 else 8) + (81 if version > 105 else 32) + (18 if version > 104 else 0)
-        start = header + count * (1 + name) + 2 * (count + 1)  # past the types, the names and the sort order
-        spans = [(start, form), (start + count * form, name)]
+        start = header + count * (1 + name_width) + 2 * (count + 1)  # past the types, the names and the sort order
+        spans = [(start, format_width), (start + count * format_width, name_width)]
     return [
         [data[at : at + width].partition(b"\0")[0] for at in range(start, start + count * width, width)]
         for start, width in spans

@@ -22,7 +22,8 @@ WORKBOOK_LIMIT = 2**30
 CELL_LIMIT = 20_000_000
 
 # Excel's numbers for the days from 1927 to 2119.
-_SERIALS = 10_000, 80_000
+_FIRST_SERIAL = 10_000
+_LAST_SERIAL = 80_000
 
 _CELL = re.compile(rb"""c\s[^<>]*?\br=["']([A-Z]+)(\d+)["'][^<>]*(?<!/)>""")
 
@@ -58,7 +59,7 @@ class _Date(str):
 def _without_serials(name: str, cells: Any, data: bytes, options: ReadOptions) -> Any:
     """A column of dates in which some cells have lost their format, and show as Excel's count of days."""
     serials = [cell for cell in dict.fromkeys(cells) if not isinstance(cell, str) and tidy(cell) not in options.na]
-    if not serials or not all(_SERIALS[0] <= serial <= _SERIALS[1] for serial in serials):
+    if not serials or not all(_FIRST_SERIAL <= serial <= _LAST_SERIAL for serial in serials):
         return cells
     zero = _day_zero(data)
     dates = {serial: str(zero + datetime.timedelta(seconds=round(86400 * serial))) for serial in serials}
@@ -77,7 +78,8 @@ def _day_zero(data: bytes) -> datetime.datetime:
             part = next(name for name in archive.namelist() if name.lower().endswith("workbook.xml"))
             late = re.search(rb"""date1904=["'](1|true)""", archive.read(part)) is not None
     else:  # the first record of type 0x22, which has two bytes
-        late = (record := re.search(rb"\x22\0\x02\0([\0\x01])\0", data)) is not None and record[1] == b"\x01"
+        record = re.search(rb"\x22\0\x02\0([\0\x01])\0", data)
+        late = record is not None and record[1] == b"\x01"
     return datetime.datetime(1904, 1, 1) if late else datetime.datetime(1899, 12, 30)
 
 
@@ -100,7 +102,8 @@ def _only_table(book: Any, calamine: Any) -> Any:
                 found = sheet
             elif sheet.height:
                 others.append(about.name)
-    if len(names := tables or others) > 1:
+    names = tables or others
+    if len(names) > 1:
         raise DataError(f"Several sheets hold data: {listing(map(repr, names))}. Choose one with `sheet`.")
     if not names:
         raise DataError("Every visible sheet is empty. Check the export that produced the file.")
@@ -114,7 +117,8 @@ def _require_small(data: bytes) -> None:
         if not any(name.lower().endswith("workbook.xml") for name in archive.namelist()):
             raise DataError("This is a zip archive, but not an .xlsx workbook. Unpack it, or save it as .xlsx.")
         for part in archive.infolist():
-            height = width = 0
+            height = 0
+            width = 0
             with archive.open(part) as stream:
                 rest = b""
                 while piece := stream.read(2**22):

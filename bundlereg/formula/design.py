@@ -34,11 +34,13 @@ class Regressors:
     @classmethod
     def build(cls, specification: Specification, table: Table, context: Context) -> "Regressors":
         terms = specification.regressors
-        absorbed = bool(specification.absorb)
         refuse_builders(terms, "among the regressors")
-        # Absorbed effects span the constant, so categorical terms must be coded as if it were there.
-        recipe, x = matrix.build(parse("1") + without_intercept(terms) if absorbed else terms, table.columns, context)
-        return cls(recipe, x[:, int(absorbed) :], recipe.names[absorbed:], table)
+        if not specification.absorb:
+            recipe, x = matrix.build(terms, table.columns, context)
+            return cls(recipe, x, recipe.names, table)
+        # Absorbed effects span the constant. So categorical terms are coded with it, and it is then left out.
+        recipe, x = matrix.build(parse("1") + without_intercept(terms), table.columns, context)
+        return cls(recipe, x[:, 1:], recipe.names[1:], table)
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -60,9 +62,9 @@ class Regressors:
 
     def price_columns(self, table: Table) -> PriceColumns:
         """The columns that involve price, as functions of it, for the rows of a table."""
-        return (
-            self._price_columns if table is self.table else PriceColumns(self.recipe, table.columns, table.roles.price)
-        )
+        if table is self.table:
+            return self._price_columns
+        return PriceColumns(self.recipe, table.columns, table.roles.price)
 
     @cached_property
     def _price_columns(self) -> PriceColumns:
@@ -86,9 +88,10 @@ class Design:
     """The regressors, and the excluded instruments `z`, for every row. Only the `used` rows enter the regression.
 
     `effects` holds each absorbed effect's levels, on the used rows. `cost_shifters` are the arguments of each
-    `cost_sums` call. The instruments named in `centred` have lost their mean in each market. Instruments
-    that were built from those of another design have that one `behind` them, and may be predictions from it,
-    which were fitted on some `sources`.
+    `cost_sums` call. The instruments named in `centred` have had their mean in each market subtracted.
+
+    If the instruments were built from those of an earlier design, `behind` is that design. `is_predicted` says that
+    they are fitted values, such as optimal instruments, and `sources` has the columns that they were fitted on.
     """
 
     regressors: Regressors
@@ -124,10 +127,11 @@ class Design:
     @property
     def shifters(self) -> Named:
         """The arguments of `cost_sums`, and every instrument that is not a sum over a market's other products."""
-        found = {name: z for name, z in zip(self.instrument_names, self.z.T) if builder_of(name) in (None, "hausman")}
+        instruments = zip(self.instrument_names, self.z.T)
+        shifters = {name: column for name, column in instruments if builder_of(name) in (None, "hausman")}
         for arguments in self.cost_shifters.values():
-            found |= arguments
-        return found
+            shifters |= arguments
+        return shifters
 
     def explained(self, params: pd.Series) -> Floats:
         """The regressors' part of mean utility, for every row. One that was dropped from `params` adds nothing."""
@@ -165,11 +169,12 @@ def build(
     builders = Builders(table, context, neighbour_sums, notes)
     listed, cost_shifters = builders.cost_shifters(specification.instruments)
     listed, ready = builders.expand(listed)
-    spanned = bool(absorb) or any(is_intercept(term) and term not in specification.endogenous for term in terms)
-    if spanned and listed:
+    # If the model has a constant already, categorical instruments are coded with it, and it is then left out.
+    has_constant = bool(absorb) or any(is_intercept(term) and term not in specification.endogenous for term in terms)
+    if has_constant and listed:
         listed = [*parse("1"), *without_intercept(listed)]
     excluded, z = matrix.build(listed, columns, context, ready)
-    kept = slice(1 if spanned else 0, None)
+    kept = slice(1 if has_constant else 0, None)
     z = z[:, kept]
     instrument_names = excluded.names[kept]
 
@@ -192,18 +197,18 @@ def build(
     inputs = dict.fromkeys([*recipe.inputs, *excluded.inputs, *(name for effect in absorb for name in effect)])
     gaps = {name: columns[name].isna().to_numpy() for name in inputs}
     gaps |= {name: np.isnan(sum(block.values())) for name, block in ready.items()}
-    gaps = {name: lost for name, gap in gaps.items() if (lost := gap & eligible).any()}
-    used = eligible & _rows_without_gaps(gaps, columns, missing, notes)
+    eligible_gaps = {name: gap & eligible for name, gap in gaps.items() if (gap & eligible).any()}
+    used = eligible & _rows_without_gaps(eligible_gaps, columns, missing, notes)
     if not used.any():
         raise DataError("No row is left for the regression. Fill in the missing values, or remove the terms with them.")
-    sample = columns if used.all() else columns.take(np.flatnonzero(used))
+    used_rows = columns if used.all() else columns.take(np.flatnonzero(used))
     return Design(
-        regressors,
-        np.array([term in specification.endogenous for term in regressors.terms], bool),
-        z,
-        instrument_names,
-        {":".join(effect): sample.levels(effect, "absorbed") for effect in absorb},
-        used,
+        regressors=regressors,
+        endogenous=np.array([term in specification.endogenous for term in regressors.terms], bool),
+        z=z,
+        instrument_names=instrument_names,
+        effects={":".join(effect): used_rows.levels(effect, "absorbed") for effect in absorb},
+        used=used,
         instrumented=bool(specification.instruments or specification.endogenous),
         cost_shifters=cost_shifters,
     )

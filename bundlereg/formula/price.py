@@ -71,7 +71,8 @@ class PriceColumns:
         return values.reshape(shape), derivatives.reshape(shape)
 
     def _differentiated(self, rows: Ints, prices: Floats) -> tuple[Floats, Floats, Mask]:
-        return slopes.differentiate(self._at, rows, prices, np.where(prices == 0, self._typical_price, np.abs(prices)))
+        scale = np.where(prices == 0, self._typical_price, np.abs(prices))
+        return slopes.differentiate(self._at, rows, prices, scale)
 
     @cached_property
     def _jumping(self) -> list[str]:
@@ -84,10 +85,10 @@ class PriceColumns:
         lowest = float(np.nanmin(prices))
         highest = float(np.nanmax(prices))
         try:
-            found = slopes.jumps(self._at, rows, lowest, highest, len(self.names))
+            has_jump = slopes.jumps(self._at, rows, lowest, highest, len(self.names))
         except BundleRegError:
             return []  # whatever needs such a term at other prices will say why it fails
-        return [name for name, jumps in zip(self.names, found) if jumps]
+        return [name for name, jumps in zip(self.names, has_jump) if jumps]
 
     @cached_property
     def _typical_price(self) -> float:
@@ -96,6 +97,7 @@ class PriceColumns:
 
     @cached_property
     def _line(self) -> tuple[Floats, Floats]:
+        """For terms that are linear in price: by row and column, the value at a price of zero, and the slope."""
         rows = np.arange(len(self._columns))
         # A power of two, so that dividing by it is exact.
         unit = 2.0 ** np.round(np.log2(self._typical_price))

@@ -47,18 +47,16 @@ class RandomColumns:
 def read(random: Any, shifted: Sequence[str], table: Table, context: Context, notes: Notes) -> RandomColumns:
     """The `random` terms in the order written, then the other terms that demographics shift."""
     drawn = terms_of(random, "random", table.columns, notes)
-    every = list(
-        dict.fromkeys(
-            [*drawn, *(term for key in shifted for term in terms_of(key, "demographics", table.columns, notes))]
-        )
-    )
-    refuse_builders(every, "among the random coefficients")
-    recipe, values = matrix.build(every, table.columns, context, all_levels=True)
-    columns: dict[str, Ints] = {
-        name_of(term): np.flatnonzero([owner == term for owner in recipe.terms]) for term in every
-    }
+    shifted_terms = [term for key in shifted for term in terms_of(key, "demographics", table.columns, notes)]
+    terms = list(dict.fromkeys([*drawn, *shifted_terms]))
+    refuse_builders(terms, "among the random coefficients")
+    recipe, values = matrix.build(terms, table.columns, context, all_levels=True)
     return RandomColumns(
-        recipe, _complete(values, recipe, table.columns), columns, tuple(map(name_of, drawn)), table.roles.price
+        recipe=recipe,
+        values=_complete(values, recipe, table.columns),
+        terms={name_of(term): np.flatnonzero([owner == term for owner in recipe.terms]) for term in terms},
+        drawn=tuple(map(name_of, drawn)),
+        price=table.roles.price,
     )
 
 
@@ -80,7 +78,7 @@ def traits(
     demographics: Mapping[str, Any], agents: Columns, context: Context, notes: Notes
 ) -> dict[str, dict[str, Floats]]:
     """For each key, the named columns of its formula over the agents. A categorical trait leaves out its base level."""
-    found = {}
+    traits_by_key = {}
     for key, text in demographics.items():
         terms = without_intercept(terms_of(text, "demographics", agents, notes))
         if not terms:
@@ -90,8 +88,8 @@ def traits(
         recipe, values = matrix.build([*parse("1"), *terms], agents, context)
         if (gaps := np.any(np.isnan(values), axis=1)).any():
             raise DataError(f"In `agents`, `{listing(recipe.inputs)}` is missing in {agents.where(gaps)}. Fill it in.")
-        found[key] = dict(zip(recipe.names[1:], values.T[1:]))
-    return found
+        traits_by_key[key] = dict(zip(recipe.names[1:], values.T[1:]))
+    return traits_by_key
 
 
 def _complete(values: Floats, recipe: Matrix, columns: Columns) -> Floats:

@@ -18,14 +18,18 @@ _THIRD_DIFFERENCE = np.array([0.0, -1, 2, -2, 1]) / 2
 _FOURTH_DIFFERENCE = np.array([6.0, 1, -4, -4, 1])
 #: Against its change over the stencil, a log has a third difference of 5e-7 and a fourth of 2e-9. A kink makes one of
 #: them as large as the error that it causes.
-_SMOOTH_THIRD, _SMOOTH_FOURTH = 1e-4, 1e-7
+_SMOOTH_THIRD = 1e-4
+_SMOOTH_FOURTH = 1e-7
 #: The part of a value that rounding may put into those differences.
 _ROUNDING = 1e-13
 
 #: The search for a jump cuts a range of prices into so many cells, and then its oddest cell, so many times.
-_CELLS, _ZOOMS = 32, 6
+_CELLS = 32
+_ZOOMS = 6
 #: A step counts as a jump from this part of the term's range.
 _LEAST_JUMP = 1e-6
+#: It must also keep its height, to this fraction, over the last zoom. A continuous term's shrinks with the cell.
+_SAME_HEIGHT = 0.01
 
 
 def differentiate(terms: Terms, rows: Ints, prices: Floats, scale: Floats) -> tuple[Floats, Floats, Mask]:
@@ -77,5 +81,5 @@ def jumps(terms: Terms, rows: Ints, lowest: float, highest: float, width: int) -
         start = start + length * oddness.argmax(axis=2)
         heights.append(oddness.max(axis=2))
         ranges.append(np.ptp(values, axis=2))
-    stays = np.isclose(heights[-1], heights[-2], rtol=0.01, atol=0)
+    stays = np.isclose(heights[-1], heights[-2], rtol=_SAME_HEIGHT, atol=0)
     return (stays & (heights[-1] > _LEAST_JUMP * ranges[0])).any(axis=0)

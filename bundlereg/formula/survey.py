@@ -23,9 +23,10 @@ from bundlereg.notes import Notes
 
 @dataclass(frozen=True)
 class Questions:
-    """Expressions as `nodes`, and the columns that they use.
+    """A survey's expressions, as syntax `nodes`, and three frames with the columns that they use.
 
-    `first` has a line for the outside good, then for each row, then for each bundle. `second` has no bundles.
+    `traits` has a line for each consumer. `first` describes first choices: it has a line for the outside good, then for
+    each row of the table, then for each bundle. `second` is the same for second choices, without the bundles.
     """
 
     nodes: list[ast.expr]
@@ -48,7 +49,9 @@ class Questions:
         """`texts` has the mean and then the condition of each of the moments with these `labels`."""
         known = [*table.columns.names, *(agents.names if agents else []), "buys"]
         rows = np.arange(len(table))
-        every = np.vstack([np.pad(rows[:, None], [(0, 0), (0, members.shape[1] - 1)], constant_values=-1), members])
+        # Each product counts as a bundle of one, padded with -1.
+        singles = np.pad(rows[:, None], [(0, 0), (0, members.shape[1] - 1)], constant_values=-1)
+        alternatives = np.vstack([singles, members])
         traits = dict[str, Any]()
         first = dict[str, Any]()
         second = dict[str, Any]()
@@ -68,7 +71,7 @@ class Questions:
                         raise FormulaError("`second` takes one column, and needs a model without bundles.")
                     second[source(node)] = of_products(node.args[0])
                 elif called(node) in synergy.FUNCTIONS:
-                    first[source(node)] = synergy.over_members(node, table, every, context)
+                    first[source(node)] = synergy.over_members(node, table, alternatives, context)
                 else:
                     node.args = [self.visit(argument) for argument in node.args]
                     node.func = node.func if isinstance(node.func, ast.Name) else self.visit(node.func)
@@ -93,17 +96,17 @@ class Questions:
                 return node
 
         nodes = [Replace().visit(copy.deepcopy(expression(from_r(f"I({text})", known, notes)))) for text in texts]
-        first["buys"] = np.ones(len(every), bool)
+        first["buys"] = np.ones(len(alternatives), bool)
         if second:
             second["second(buys)"] = np.ones(len(table), bool)
         summaries = _Summaries([traits, first, second], context)
         nodes = [summaries.visit(node) for node in nodes]
         asked = cls(
-            nodes,
-            pd.DataFrame(traits, range(len(agents) if agents else 1)),
-            _with_outside(first, len(every)),
-            _with_outside(second, len(table)),
-            context,
+            nodes=nodes,
+            traits=pd.DataFrame(traits, range(len(agents) if agents else 1)),
+            first=_with_outside(first, len(alternatives)),
+            second=_with_outside(second, len(table)),
+            context=context,
         )
         survey_review.review(asked, labels, notes)
         return asked
@@ -115,13 +118,13 @@ class Questions:
         """
         places = np.broadcast_arrays(person, first, second)
         columns = self._columns(places)
-        found = []
+        answers = []
         for node in self.nodes if nodes is None else nodes:
             values = np.asarray(_evaluate(node, columns, self.context))
             if values.dtype.kind not in "biuf":
                 raise FormulaError(f"The micro moment `{source(node)[2:-1]}` must be a number, or true or false.")
-            found.append(np.broadcast_to(values, places[0].size).reshape(places[0].shape))
-        return np.stack(found, axis=-1).astype(float)
+            answers.append(np.broadcast_to(values, places[0].size).reshape(places[0].shape))
+        return np.stack(answers, axis=-1).astype(float)
 
     def evaluate(self, node: ast.expr, person: Ints, first: Ints, second: Ints) -> np.ndarray:
         """A part of an expression, whatever its type, for as many lines of each frame."""
@@ -129,7 +132,7 @@ class Questions:
 
     def _columns(self, places: Sequence[Ints]) -> Columns:
         parts = zip((self.traits, self.first, self.second), places)
-        frame = {name: of.to_numpy()[lines.ravel()] for side, lines in parts for name, of in side.items()}
+        frame = {name: column.to_numpy()[lines.ravel()] for side, lines in parts for name, column in side.items()}
         return Columns(pd.DataFrame(frame, pd.RangeIndex(places[0].size)))
 
 

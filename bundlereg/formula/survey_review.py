@@ -45,7 +45,8 @@ def _some_buyers(asked: "Questions") -> Lines:
 def _review_summaries(asked: "Questions", label: str, nodes: list[ast.expr], buyers: Lines, notes: Notes) -> None:
     """A summary of one frame's columns is a constant by now. One that mixes frames still depends on the lines."""
     half = len(buyers[0]) // 2
-    fewer = buyers[0][:half], buyers[1][:half], buyers[2][:half]
+    person, first, second = buyers
+    fewer = (person[:half], first[:half], second[:half])
     if not np.allclose(asked.answers(*buyers, nodes)[:half], asked.answers(*fewer, nodes), atol=0, equal_nan=True):
         notes.warn(
             "micro-mixed-summary",

@@ -60,11 +60,13 @@ class MemberCalls:
                 )
             frame[name] = table.columns[name].array.take(members[:, 0])
         made = pd.DataFrame(frame, pd.RangeIndex(len(members)))
-        return Columns(made if logical else made.astype({text: int for text in self.calls if made[text].dtype == bool}))
+        if logical:
+            return Columns(made)
+        return Columns(made.astype({text: int for text in self.calls if made[text].dtype == bool}))
 
 
 def over_members(call: ast.Call, table: Table, members: Ints, context: Context) -> Any:
-    """One of the six functions, for each bundle of a table that is not followed by another."""
+    """One of the six functions, for each bundle. It keeps nothing for evaluating the call on another table."""
     return _over_members(call, table, members, Evaluations(context))
 
 
@@ -72,7 +74,8 @@ def _over_members(call: ast.Call, table: Table, members: Ints, evaluations: Eval
     function = called(call)
     text = source(call)
     real = members >= 0
-    if len(call.args) != (function != "units") or call.keywords:
+    expected_arguments = 0 if function == "units" else 1
+    if len(call.args) != expected_arguments or call.keywords:
         raise FormulaError(f"Cannot read `{text}`. `units()` takes no argument, and the other functions take one.")
     if function == "units":
         return real.sum(axis=1)
@@ -173,7 +176,7 @@ def _labels(table: Table, members: Ints) -> Any:
     codes = np.sort(np.where(members >= 0, products.codes[members], len(products.labels)), axis=1)
     kinds = Groups.of(*codes.T)
     count = len(products.labels)
-    texts = [" + ".join(sorted(str(products.labels[k]) for k in of if k < count)) for of in codes[kinds.first]]
+    texts = [" + ".join(sorted(str(products.labels[k]) for k in bundle if k < count)) for bundle in codes[kinds.first]]
     return np.array(texts, object)[kinds.codes]
 
 

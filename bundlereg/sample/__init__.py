@@ -29,6 +29,9 @@ from bundlereg.require import require_choice
 from bundlereg.sample import hausman
 from bundlereg.sample.effects import Effect, levels_where, written_as_dummies
 
+#: A cost shifter is constant in a market if it differs by less than this fraction, which is rounding.
+SAME_SHIFTER = 1e-10
+
 
 class Neighbours(Protocol):
     """What the instruments need of a family. `Family` describes both methods."""
@@ -61,7 +64,11 @@ class Inputs:
         counts: bool = False,
         category: str | None = None,
     ) -> "Observed":
-        """A `treatment` of zero shares takes the place of the one that `zeros` names. `counts` allows that choice."""
+        """Read the data and the formula, and check the shares.
+
+        A `treatment` of zero shares replaces the one that `zeros` names. `counts` says that the model allows
+        `zeros="counts"`.
+        """
         require_choice("missing", self.missing, Missing)
         require_choice("zeros", self.zeros, Zeros)
         if self.zeros == "counts" and not counts:
@@ -70,28 +77,37 @@ class Inputs:
         context = Context()
         columns = Columns(as_frame(self.data) if isinstance(self.formula, str) else pd.DataFrame())
         specification = dialects.read(self.formula, self.price, columns.names, notes, as_list(self.absorb))
-        roles = Roles(tuple(as_list(self.market)), self.product, self.firm, self.price, self.size, group, category)
-        table = Table(columns, roles)
+        roles = Roles(
+            market=tuple(as_list(self.market)),
+            product=self.product,
+            firm=self.firm,
+            price=self.price,
+            size=self.size,
+            group=group,
+            category=category,
+        )
+        whole_table = Table(columns, roles)
         recorded = design.shares(specification.share, columns, context)
-        shares.check_values(table, recorded, specification.share)
-        table, share = (treatment or BY_NAME[self.zeros])(table, recorded, notes)
+        shares.check_values(whole_table, recorded, specification.share)
+        treat_zeros = treatment or BY_NAME[self.zeros]
+        table, share = treat_zeros(whole_table, recorded, notes)
         return Observed(
-            self.formula,
-            specification,
-            table,
-            share,
-            recorded[table.source_rows],
-            self.missing,
-            self.zeros == "counts",
-            self.weights,
-            context,
-            notes,
+            formula=self.formula,
+            specification=specification,
+            table=table,
+            share=share,
+            recorded=recorded[table.source_rows],
+            missing=self.missing,
+            counts=self.zeros == "counts",
+            weights=self.weights,
+            context=context,
+            notes=notes,
         )
 
 
 @dataclass(frozen=True)
 class Observed:
-    """What a family is laid over: a sample before its instruments, which may depend on the family.
+    """The checked table and shares, from which a family is built. The instruments follow, as they may depend on it.
 
     `share` is what demand must reproduce, and `recorded` is the same before zeros were treated.
     With `counts`, rows with a zero share belong to the regression.
@@ -122,7 +138,7 @@ class Observed:
         """Add the instruments, and choose the rows of the regression."""
         notes = self.notes if notes is None else notes
         eligible = ((self.share > 0) | self.counts) & self._weighted(notes)
-        made = design.build(
+        built = design.build(
             self.specification,
             self.regressors,
             self.context,
@@ -132,9 +148,8 @@ class Observed:
             notes,
         )
         weights = None if self.weights is None else self.table.columns.numbers(self.weights)
-        made = hausman.centred(made, self.effects, weights, notes)
-        sample = Sample(self, made)
-        for label, shifters in made.cost_shifters.items():
+        sample = Sample(self, hausman.centred(built, self.effects, weights, notes))
+        for label, shifters in sample.design.cost_shifters.items():
             sample = sample.with_cost_sums(family, label, shifters)
         return sample
 
@@ -144,7 +159,10 @@ class Observed:
             return True
         weights = self.table.columns.numbers(self.weights)
         columns = self.table.columns
-        if (bad := (weights < 0) | np.isinf(weights) | (np.isnan(weights) & (self.missing == "raise"))).any():
+        bad = (weights < 0) | np.isinf(weights)
+        if self.missing == "raise":
+            bad |= np.isnan(weights)
+        if bad.any():
             raise DataError(
                 f"The weight {self.weights!r} is not a number from zero up in {columns.where(bad)}. Correct it."
             )
@@ -192,21 +210,23 @@ class Sample:
 
     @property
     def instruments(self) -> Named:
-        """The excluded ones."""
+        """The excluded instruments, by name."""
         return dict(zip(self.design.instrument_names, self.design.z.T))
 
     def within(self, rows: Mask) -> "Sample":
         """The sample with only some of the table's rows left in the regression."""
-        made = self.design
         kept = rows[self.design.used]
         effects = {}
-        for name, levels in made.effects.items():
+        for name, levels in self.design.effects.items():
             groups = Groups.of(levels.codes[kept])
             effects[name] = Levels(groups, levels.labels[levels.codes[kept][groups.first]])
-        return replace(self, design=replace(made, used=made.used & rows, effects=effects))
+        return replace(self, design=replace(self.design, used=self.design.used & rows, effects=effects))
 
     def effects_where(self, known: Mask) -> tuple[Ints, Absorber]:
-        """Those of the `known` rows that have a level of each effect, in the regression or not, and their absorber."""
+        """The `known` rows that have a level of each absorbed effect, and an absorber for those rows.
+
+        They need not be in the regression.
+        """
         rows, groupings = levels_where(self.table.columns, self.observed.specification.absorb, known)
         return rows, Absorber(groupings)
 
@@ -218,37 +238,55 @@ class Sample:
 
     def with_cost_sums(self, family: Neighbours, label: str, shifters: Named) -> "Sample":
         """The sample with the family's instruments from these cost shifters, under the name `label`."""
-        made = self.design
+        before = self.design
         sums = family.cost_sums(self.cost_shifts(shifters))
         if not sums:
             raise FormulaError(f"`{label}` serves a model's own parameters, and this one has none. Leave it out.")
+        # A column under a shifter's own name takes that shifter's place among the instruments.
         replaced = [shifters[name] for name in sums if name in shifters]
-        kept = [k for k, z in enumerate(made.z.T) if not any(np.array_equal(z, w, equal_nan=True) for w in replaced)]
-        added = (f"{label}[{re.sub(r'[][]', ' ', name).strip()}]" for name in sums)
-        names = (*(made.instrument_names[k] for k in kept), *added)
-        z = [made.z[:, kept], *sums.values()]
-        return replace(self, design=replace(made, z=np.column_stack(z), instrument_names=names, behind=made))
+
+        def is_replaced(instrument: Floats) -> bool:
+            return any(np.array_equal(instrument, shifter, equal_nan=True) for shifter in replaced)
+
+        kept = [k for k, instrument in enumerate(before.z.T) if not is_replaced(instrument)]
+        kept_names = [before.instrument_names[k] for k in kept]
+        added_names = [f"{label}[{re.sub(r'[][]', ' ', name).strip()}]" for name in sums]
+        z = np.column_stack([before.z[:, kept], *sums.values()])
+        return replace(self, design=replace(before, z=z, instrument_names=(*kept_names, *added_names), behind=before))
 
     def with_instruments(self, columns: Named) -> "Sample":
         """The sample with these predictions as its only excluded instruments."""
         z = np.array(list(columns.values())).reshape(len(columns), len(self.table)).T
-        made = replace(self.design, z=z, instrument_names=tuple(columns), instrumented=True, cost_shifters={})
-        sources = self.design.sources or (Sources(self.instruments) if self.design.instrument_names else None)
-        made = replace(made, behind=self.design, is_predicted=True, sources=sources)
-        return replace(self, design=made).within(np.isfinite(z).all(axis=1))
+        sources = self.design.sources
+        if sources is None and self.design.instrument_names:
+            sources = Sources(self.instruments)
+        predicted = replace(
+            self.design,
+            z=z,
+            instrument_names=tuple(columns),
+            instrumented=True,
+            cost_shifters={},
+            behind=self.design,
+            is_predicted=True,
+            sources=sources,
+        )
+        return replace(self, design=predicted).within(np.isfinite(z).all(axis=1))
 
     def cost_shifts(self, shifters: Named) -> CostShifts:
-        """Rows with a zero share take part too, so that the instruments do not depend on what sold."""
+        """How some cost shifters move prices.
+
+        Rows with a zero share take part too, so that the instruments do not depend on what sold.
+        """
         table = self.table
-        made = self.design
+        x = self.design.x
+        endogenous = self.design.endogenous
         values = np.column_stack(list(shifters.values()))
-        price = (
-            table.price
-            if not np.isnan(table.price).all() or not made.endogenous.any()
-            else made.x[:, made.endogenous.argmax()]
-        )
-        exogenous = made.x[:, ~made.endogenous & ~made.regressors.involves_price]
-        rows, absorber = self.effects_where(np.isfinite(price + values.sum(axis=1) + exogenous.sum(axis=1)))
+        price = table.price
+        if np.isnan(price).all() and endogenous.any():
+            price = x[:, endogenous.argmax()]  # without a price column, the first endogenous regressor stands in
+        exogenous = x[:, ~endogenous & ~self.design.regressors.involves_price]
+        is_complete = np.isfinite(price + values.sum(axis=1) + exogenous.sum(axis=1))
+        rows, absorber = self.effects_where(is_complete)
         shifts = CostShifts(tuple(shifters), values, price, exogenous, rows, absorber)
         names = listing(shifters)
         if not len(rows) or not shifts.moved.any():
@@ -257,7 +295,7 @@ class Sample:
                 f"not. Name the price column with `price=`, or use a cost that is not among the regressors."
             )
         markets = Groups.of(table.markets.codes[rows])
-        if np.allclose(values[rows], values[rows][markets.first][markets.codes], rtol=1e-10, atol=0):
+        if np.allclose(values[rows], values[rows][markets.first][markets.codes], rtol=SAME_SHIFTER, atol=0):
             raise IdentificationError(
                 f"`cost_sums` needs shifters that differ between the products of a market, and `{names}` does not: "
                 "it moves all prices together, which says nothing of substitution. Use a cost of each product, or "

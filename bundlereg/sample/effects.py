@@ -21,14 +21,15 @@ def written_as_dummies(regressors: Regressors) -> list[Effect]:
     """The terms that are categorical. A polynomial or a spline has several columns too, but far more levels."""
     columns = regressors.table.columns
     widths = Counter(term for term, name in zip(regressors.terms, regressors.names) if name.endswith("]"))
-    found = []
+    effects = []
     for term, width in widths.items():
         effect = tuple(name for name in variables([term]) if name in columns)
-        if effect and Groups.of(*(factorize(columns[name])[0] + 1 for name in effect)).count <= (
-            LEVELS_PER_DUMMY * width
-        ):
-            found.append(effect)
-    return found
+        if not effect:
+            continue
+        codes = [factorize(columns[name])[0] + 1 for name in effect]  # a gap has the code -1
+        if Groups.of(*codes).count <= LEVELS_PER_DUMMY * width:
+            effects.append(effect)
+    return effects
 
 
 def levels_where(columns: Columns, effects: Sequence[Effect], known: Mask) -> tuple[Ints, list[Groups]]:

@@ -20,7 +20,7 @@ from bundlereg.numerics.nonlinear.gmm import GMMProblem
 NO_EFFECT = 1e-5
 #: On a resample, a parameter is examined if it has moved by so many scales from the estimate.
 FAR_FROM_THE_ESTIMATE = 3
-#: It has then run away if its effect is below this. The move is itself evidence, so the bar is lower than `NO_EFFECT`.
+#: It has then run away if its effect is below this. The move is itself evidence, so this exceeds `NO_EFFECT`.
 LITTLE_EFFECT = 1e-3
 #: Stands in for the standard deviation of the residuals of an exact fit, to avoid dividing by zero.
 SMALLEST_SPREAD = 1e-12

@@ -34,7 +34,7 @@ def read_r(data: bytes, options: ReadOptions) -> pd.DataFrame:
     file = _File(options, options.encoding or _native(declared))
     objects = [(file.texts([name])[0], node) for name, node in pairs(root)] if data.startswith(b"RD") else [("", root)]
     loose = {name: node for name, node in objects if _is_frame(node)}
-    listed = {path: node for name, of in objects for path, node in file.frames_in(of, name)}
+    listed = {path: node for name, parent in objects for path, node in file.frames_in(parent, name)}
     return file.frame(_chosen(loose, listed, options))
 
 
@@ -87,8 +87,8 @@ class _File:
         keys = [(string.value, string.info.gp & (_LATIN1 | _UTF8)) for string in strings]
         distinct = [key for key in dict.fromkeys(keys) if key[0] is not None]
         spelt = {key: in_windows(key[0]) for key in distinct if key[1] == _LATIN1}  # as R itself reads them
-        rest = [key for key in distinct if key[1] == _UTF8]
-        spelt |= zip(rest, decoded([raw for raw, _ in rest], None, self.options.notes))
+        in_utf8 = [key for key in distinct if key[1] == _UTF8]
+        spelt |= zip(in_utf8, decoded([raw for raw, _ in in_utf8], None, self.options.notes))
         rest = [key for key in distinct if key not in spelt]
         spelt |= zip(rest, decoded([raw for raw, _ in rest], self.encoding, self.options.notes))
         return [spelt.get(key, np.nan) for key in keys]
@@ -108,7 +108,8 @@ class _File:
             yield from [(inner, item)] if _is_frame(item) else self.frames_in(item, inner)
 
     def frame(self, node: Any) -> pd.DataFrame:
-        refuse_repeats(names := self.names(node))
+        names = self.names(node)
+        refuse_repeats(names)
         columns = {}
         for name, values in zip(names, node.value):
             shape = attributes(values).get(b"dim")  # `scale()` returns a matrix of one column

@@ -81,7 +81,8 @@ class _Compact(dict[bytes, Any]):
         self.size = 0.0
         for name in (b"compact_intseq", b"compact_realseq"):
             self[name] = lambda state, expand=self[name]: expand(self._counted(state))
-        self[b"deferred_string"], self[b"wrap_list"] = self._as_character, self[b"wrap_real"]
+        self[b"deferred_string"] = self._as_character
+        self[b"wrap_list"] = self[b"wrap_real"]
 
     def __missing__(self, name: bytes) -> Any:
         raise DataError(f"The file holds a vector that only an R package can unpack ({name!r}). {_REMEDY}")
@@ -110,9 +111,12 @@ def _spelt(number: float, penalty: int) -> str:
     """A number as R writes it: to 15 digits, and with an exponent where that is shorter."""
     if isinstance(number, int):
         return str(number)
-    if not np.isfinite(number):
-        return "NaN" if np.isnan(number) else "Inf" if number > 0 else "-Inf"
+    if np.isnan(number):
+        return "NaN"
+    if np.isinf(number):
+        return "Inf" if number > 0 else "-Inf"
     digits, exponent = f"{number + 0.0:.14e}".split("e")
     digits = digits.rstrip("0").rstrip(".")
     fixed = f"{number + 0.0:.{max(len(digits.partition('.')[2]) - int(exponent), 0)}f}"
-    return fixed if len(fixed) <= len(short := f"{digits}e{exponent}") + penalty else short
+    scientific = f"{digits}e{exponent}"
+    return fixed if len(fixed) <= len(scientific) + penalty else scientific

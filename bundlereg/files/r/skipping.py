@@ -55,5 +55,10 @@ class Skipping(ParserXDR):
         if kind in _WITH_ATTRIBUTES:
             self.parse_R_object(known)
         self.parse_R_object(known)  # the instructions, a call's tag, or a plain constant
-        for _ in range(self.parse_int() if kind == _CODE else 2 if kind in _CALLS + _WITH_ATTRIBUTES else 0):
+        parts = 0
+        if kind == _CODE:
+            parts = self.parse_int()
+        elif kind in _CALLS + _WITH_ATTRIBUTES:
+            parts = 2
+        for _ in range(parts):
             self._pass_code(self.parse_int(), known)

@@ -35,7 +35,9 @@ def distinct(cells: Any, options: ReadOptions) -> tuple[Any, list[Any]]:
 
 def file_mark(values: Mapping[str, list[Any]], options: ReadOptions, sep: str | None) -> str | None:
     """The decimal mark that was given, or that the columns show."""
-    texts = {name: [v for v in of if isinstance(v, str)] for name, of in values.items() if name not in options.text}
+    texts = {
+        name: [v for v in cells if isinstance(v, str)] for name, cells in values.items() if name not in options.text
+    }
     return options.decimal or decimal_mark(texts, sep)
 
 
@@ -72,7 +74,7 @@ def typed(columns: Mapping[str, Any], options: ReadOptions, sep: str | None, mar
         early = {name: distinct(cells[:_EARLY], options)[1] for name, cells in columns.items() if cells.dtype == object}
         mark = mark or early_mark(early, options, sep)
         kept = {*options.text, *(name for name, values in early.items() if holds_dates(values, options))}
-        columns = {name: of if name in kept else _floats_at_once(of, mark) for name, of in columns.items()}
+        columns = {name: cells if name in kept else _floats_at_once(cells, mark) for name, cells in columns.items()}
     raw = {name: distinct(cells, options) for name, cells in columns.items() if cells.dtype == object}
     mark = mark or file_mark({name: values for name, (_, values) in raw.items()}, options, sep) or "."
     done = {name: _converted(name, values, mark, options).take(codes) for name, (codes, values) in raw.items()}
@@ -137,7 +139,13 @@ def _numbers(name: str, values: list[Any], mark: str, options: ReadOptions) -> A
     """Integers if all are whole, else floats. Long ids that neither would hold stay text."""
     if any(len(v) > 400 for v in values if isinstance(v, str)):
         return _labels(values, GAPS)
-    numbers = [np.nan if v in GAPS else value(v, mark) if isinstance(v, str) else v for v in values]
+
+    def number_in(cell: Any) -> Any:
+        if cell in GAPS:
+            return np.nan
+        return value(cell, mark) if isinstance(cell, str) else cell
+
+    numbers = [number_in(cell) for cell in values]
     if all(isinstance(number, int) and abs(number) < 2**63 for number in numbers):
         if not any(abs(v) >= 10**15 for v in values if not isinstance(v, str)):
             return np.array(numbers, np.int64)

@@ -74,9 +74,9 @@ def as_dates(name: str, texts: list[str], options: ReadOptions) -> pd.Series | N
         return None
     shapes: dict[tuple[str, ...], list[str]] = defaultdict(list)
     for text in rest:
-        shapes[_FORMS[found.lastindex - 1] if (found := _SHAPE.fullmatch(text)) and found.lastindex else ()].append(
-            text
-        )
+        match = _SHAPE.fullmatch(text)
+        forms = _FORMS[match.lastindex - 1] if match and match.lastindex else ()
+        shapes[forms].append(text)
     if others := shapes.get(()):
         if 2 * len(others) <= len(texts) or all(re.search(r"\d", text) for text in others):
             _warn_of_text(name, others[0], options)
@@ -139,7 +139,9 @@ def _warn_of_text(name: str, odd: str, options: ReadOptions) -> None:
 
 def _warn_of_mixture(name: str, parts: list[pd.Series], undeclared: bool, options: ReadOptions) -> None:
     """Excel, on opening dates of another country, swaps day and month where it can and leaves the rest as text."""
-    early, late = sorted(parts, key=lambda dates: dates.dt.day.max())[:: len(parts) - 1]
+    by_last_day = sorted(parts, key=lambda dates: dates.dt.day.max())
+    early = by_last_day[0]
+    late = by_last_day[-1]
     swapped = early.dt.day.max() <= 12 < late.dt.day.min()
     if undeclared or swapped:
         options.notes.warn(

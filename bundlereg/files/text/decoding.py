@@ -39,7 +39,9 @@ def _likely(data: bytes, notes: Notes) -> str:
     if _is_utf8(data) or re.search(rb"[\0\x81\x8d\x8f\x90\x9d]", data) or not data.decode(errors="ignore").isascii():
         return "utf-8"
     at = next(re.finditer(rb"[\x80-\xff]", data)).start()
-    before, after = (re.split(rb'[\n\r\t,;|"]', part) for part in (data[max(at - 20, 0) : at], data[at : at + 20]))
+    field_edge = rb'[\n\r\t,;|"]'
+    before = re.split(field_edge, data[max(at - 20, 0) : at])
+    after = re.split(field_edge, data[at : at + 20])
     notes.warn(
         "guessed-encoding",
         f"The file is not UTF-8, and was read as cp1252, as Windows writes in Western Europe and the Americas. If "

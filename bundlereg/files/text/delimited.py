@@ -37,12 +37,14 @@ def read_delimited(data: bytes, options: ReadOptions) -> pd.DataFrame:
     sep = sep or _separator(data, options)
     first = list(islice(_rows(data, sep, options), SAMPLE + 1))
     head = data[: _offset(data, first[SAMPLE][0])] if len(first) > SAMPLE else data
-    place = find_header(first := first[:SAMPLE], options)
+    first = first[:SAMPLE]
+    place = find_header(first, options)
     header = first[place]
     sample = first[place + 1 :]
     shown = [row for row in _rows(quoting.showing_quotes(head, sep), sep, options) if row[0] >= header[0]]
     if _has_row_names(shown, sep):
-        header, shown[0] = ((line, ["", *cells]) for line, cells in (header, shown[0]))
+        header = _with_unnamed_first(header)
+        shown[0] = _with_unnamed_first(shown[0])
     sample = [_fitted(row, header, sep) for row in sample]
     quoted = quoting.quoted_columns([_fitted(row, header, sep) for row in shown], sep)
     data = quoting.showing_quoted_na(data, _offset(data, sample[0][0]), sep)
@@ -50,10 +52,10 @@ def read_delimited(data: bytes, options: ReadOptions) -> pd.DataFrame:
     body = (_fitted(row, header, sep) for row in islice(_rows(data, sep, options), place + 1, None))
     cells, mark = regular or (by_column(header, body), None)
     columns = named(header, [quoting.with_gaps(*pair) for pair in zip(cells, quoted)], options)
-    bare = {}
     frame = table(columns, options, sep, mark)
-    for name, column, of in zip(map(tidy, header[1]), cells, quoted):
-        if name in frame and frame[name].dtype.kind == "O" and not of and column.dtype == object:
+    bare = {}
+    for name, column, is_quoted in zip(map(tidy, header[1]), cells, quoted):
+        if name in frame and frame[name].dtype.kind == "O" and not is_quoted and column.dtype == object:
             bare[name] = (column == "NA").sum() and (frame[name] == "NA").sum()
     quoting.warn_of_na(bare, data, sep, options)
     _warn_of_rounding(data, options)
@@ -74,6 +76,11 @@ def _has_row_names(shown: list[Row], sep: str) -> bool:
         and quoting.is_quoted(names[0], sep)
         and any(cells[-1].strip() for _, cells in body)
     )
+
+
+def _with_unnamed_first(header: Row) -> Row:
+    line, names = header
+    return line, ["", *names]
 
 
 def _warn_of_rounding(data: bytes, options: ReadOptions) -> None:
@@ -138,7 +145,7 @@ def _separator(data: bytes, options: ReadOptions) -> str:
 
 def _fitted(row: Row, header: Row, sep: str) -> Row:
     """The row at the header's width. Only separators at the end of a line may differ."""
-    (line, cells) = row
+    line, cells = row
     names = header[1]
     if len(cells) == len(names):
         return row

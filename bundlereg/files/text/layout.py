@@ -44,8 +44,10 @@ def find_header(rows: list[Row], options: ReadOptions) -> int:
                 f"Row {number} holds numbers ({listing(numeric, 3)}) where column names are expected. Add a row of "
                 f"names, or give header={number} if these are the names. {_HINT}"
             )
-    elif rows[place := 0][0] != options.header:
-        raise DataError(f"`header` is {options.header}, but that row is empty. Rows count from 1.")
+    else:
+        place = 0
+        if rows[place][0] != options.header:
+            raise DataError(f"`header` is {options.header}, but that row is empty. Rows count from 1.")
     if place + 1 == len(rows):
         raise DataError("There are column names but no rows. Check the export that produced the file.")
     _refuse_units(rows[place][1], rows[place + 1 :], options)

@@ -38,10 +38,15 @@ def table(columns: Mapping[str, Any], options: ReadOptions, sep: str | None, mar
 def _ends_in_total(columns: Mapping[str, Any], options: ReadOptions, sep: str | None, mark: str | None) -> bool:
     """Whether the last row is labelled as a total, and adds up a column or has its label among numbers or dates."""
     last = {name: cells[-1] for name, cells in columns.items()}
-    if (at := total_label(last.values())) is None or len(columns[name := list(last)[at]]) < 3:
+    place = total_label(last.values())
+    if place is None:
+        return False
+    name = list(last)[place]
+    if len(columns[name]) < 3:
         return False
     label = tidy(last[name])
-    above = typed({key: of[:-1] for key, of in columns.items()}, replace(options, notes=Notes.quiet()), sep, mark)
+    without_last = {key: cells[:-1] for key, cells in columns.items()}
+    above = typed(without_last, replace(options, notes=Notes.quiet()), sep, mark)
     if (above[name] == label).any():
         return False
     if any(_adds_up(above[key], last[key]) for key in above.select_dtypes("number").columns):

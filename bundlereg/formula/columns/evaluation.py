@@ -73,10 +73,10 @@ class _Route(ast.NodeTransformer):
         return _operation("negative", [], node.operand) if isinstance(node.op, ast.USub) else node
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
-        sign = type(node.ops[0])
-        (right, *more) = node.comparators
-        if more:
+        if len(node.comparators) > 1:
             return self.generic_visit(node)
+        sign = type(node.ops[0])
+        right = node.comparators[0]
         if sign in (ast.In, ast.NotIn) and isinstance(node.left, ast.BinOp):
             raise FormulaError(
                 f"R and Python group `{source(node)}` differently. Write `I({source(node.left)}) %in% ...` to test the "

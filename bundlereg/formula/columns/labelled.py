@@ -66,7 +66,12 @@ def _uses(node: ast.AST, use: str) -> Iterator[tuple[str, str]]:
             return
         case ast.Compare(left, _, others):
             sides = [left, *others]
-            inner = "label" if any(map(_has_text, sides)) else "number" if any(map(_is_numeric, sides)) else "either"
+            if any(map(_has_text, sides)):
+                inner = "label"
+            elif any(map(_is_numeric, sides)):
+                inner = "number"
+            else:
+                inner = "either"
         case ast.Call(ast.Attribute(ast.Name() as column, "isin" | "eq" | "ne"), arguments):
             yield from _uses(column, "label" if any(map(_has_text, arguments)) else "number")
             return

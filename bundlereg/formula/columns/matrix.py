@@ -69,7 +69,7 @@ class Matrix:
         if not self.names or not len(frame):
             return np.empty((len(frame), len(self.names)))
         values = factors.values_of(self.states, self._as_fitted(frame), self.context, fitting=False)
-        values = {code: factors.as_kind(of, code in self.labelled, code) for code, of in values.items()}
+        values = {code: factors.as_kind(value, code in self.labelled, code) for code, value in values.items()}
         with translated_errors():
             if self.spec is None:
                 return _products(self.terms, values, len(frame))
@@ -89,7 +89,7 @@ class Matrix:
             {factor: self.states[factor] for factor in _factors(terms)},
             fitted=self.fitted,
             labelled=self.labelled,
-            expressions={factor: of for factor, of in self.expressions.items() if factor in _factors(terms)},
+            expressions={factor: fitted for factor, fitted in self.expressions.items() if factor in _factors(terms)},
         )
 
     def labels_in(self, term: Term) -> list[bool]:
@@ -138,7 +138,7 @@ def build(
             clean = np.isfinite(values.sum())
         if clean and len(set(names)) == len(names):
             return Matrix(names, tuple(terms), inputs, None, context, states, _cautions(terms, columns)), values
-    computed = [values for block in ready.values() for values in block.values()]
+    computed = [column for block in ready.values() for column in block.values()]
     frame, complete = _complete_rows(columns, inputs, computed)
     if not complete.any():
         raise DataError(
@@ -152,23 +152,34 @@ def build(
     for node in nodes:
         factors.refuse_tests_for_gaps(node, columns)
     found = factors.values_of(states, frame, context, fitting=True)
-    labelled = frozenset(code for code, values in found.items() if factors.are_labels(values))
+    labelled = frozenset(code for code, value in found.items() if factors.are_labels(value))
     expressions = {
         factor: Expression(factor.expr, frame, context, state)
         for factor, state in states.items()
         if not isinstance(syntax(factor), ast.Name)
     }
-    found |= {name: {key: values[complete] for key, values in block.items()} for name, block in ready.items()}
+    found |= {name: {key: column[complete] for key, column in block.items()} for name, block in ready.items()}
     size.check_terms(terms, found, len(frame))
     with translated_errors():
-        if all(type(values) is np.ndarray and values.ndim == 1 for values in found.values()):
+        if all(type(value) is np.ndarray and value.ndim == 1 for value in found.values()):
             names = _names(terms)
             owners = tuple(terms)
             spec = None
             values = _products(terms, found, len(frame))
         else:
             names, owners, spec, values = _expanded(terms, found, len(frame), all_levels)
-    matrix = Matrix(names, owners, inputs, spec, context, states, _cautions(terms, found), frame, labelled, expressions)
+    matrix = Matrix(
+        names=names,
+        terms=owners,
+        inputs=inputs,
+        spec=spec,
+        context=context,
+        states=states,
+        cautions=_cautions(terms, found),
+        fitted=frame,
+        labelled=labelled,
+        expressions=expressions,
+    )
     values = _spread(values, complete)
     if len(set(matrix.names)) < len(matrix.names):
         raise DataError(f"Two columns of `{listing(terms)}` have the same name. Rename a column or a label.")
@@ -194,7 +205,8 @@ def _cautions(terms: Sequence[Term], values: Any) -> tuple[str, ...]:
     """A remark for each term in which R and patsy would give a true/false factor a column for false too."""
     kinds = {factor: kind_of(values[factor.expr]) for factor in _factors(terms)}
     present = {frozenset(_factors([term])) for term in terms}
-    if any(kinds[factor] == "O" or is_dummies(values[factor.expr]) for of in present if len(of) == 1 for factor in of):
+    main_effects = [factor for crossed in present if len(crossed) == 1 for factor in crossed]
+    if any(kinds[factor] == "O" or is_dummies(values[factor.expr]) for factor in main_effects):
         present.add(frozenset())  # dummies span the intercept
     return tuple(
         f"`{term}` is zero where `{factor}` is false, but R and patsy would fit those rows a coefficient too. "

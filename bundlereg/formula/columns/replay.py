@@ -169,7 +169,7 @@ def _as_arrays(values: Any, rows: int) -> list[np.ndarray]:
 
 def _agree(found: list[np.ndarray], whole: list[np.ndarray], rows: Ints | slice) -> bool:
     """Whether a result is that of some rows of the `whole`."""
-    return len(found) == len(whole) and all(_same(part, of, rows) for part, of in zip(found, whole))
+    return len(found) == len(whole) and all(_same(part, full, rows) for part, full in zip(found, whole))
 
 
 def _same(found: np.ndarray, whole: np.ndarray, rows: Ints | slice) -> bool:

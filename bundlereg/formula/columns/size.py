@@ -50,12 +50,11 @@ def check_terms(terms: Sequence[Term], values: Mapping[str, Any], rows: int) -> 
 
     `values` holds every factor by its name.
     """
-    cells = {
-        name: Groups.of(pd.factorize(labels)[0]) for name, of in values.items() if (labels := _labels(of)) is not None
-    }
-    sizes = {name: len(cells[name].sizes) if name in cells else _width(of) for name, of in values.items()}
+    labels_of = {name: _labels(value) for name, value in values.items()}
+    cells = {name: Groups.of(pd.factorize(labels)[0]) for name, labels in labels_of.items() if labels is not None}
+    sizes = {name: len(cells[name].sizes) if name in cells else _width(value) for name, value in values.items()}
     names = {term: [factor.expr for factor in term.factors if factor.expr in values] for term in terms}
-    widths = {term: math.prod(sizes[name] for name in of) for term, of in names.items()}
+    widths = {term: math.prod(sizes[name] for name in factors) for term, factors in names.items()}
     total = sum(widths.values())
     widest = max(widths, key=widths.__getitem__)
     require_memory(
@@ -65,15 +64,15 @@ def check_terms(terms: Sequence[Term], values: Mapping[str, Any], rows: int) -> 
     )
     # Terms that share their categorical factors give each cell of those factors this many coefficients.
     slopes: Counter[frozenset[str]] = Counter()
-    for of in names.values():
-        slopes[frozenset(of) & frozenset(cells)] += math.prod(sizes[name] for name in of if name not in cells)
+    for factors in names.values():
+        slopes[frozenset(factors) & frozenset(cells)] += math.prod(sizes[name] for name in factors if name not in cells)
     for crossed, count in slopes.items():
         width = count * math.prod(sizes[name] for name in crossed)
         if width < max(rows, _ALWAYS_ALLOWED):
             continue
         fullest = Groups.of(*(cells[name].codes for name in crossed)).sizes.max() if crossed else rows
         if count >= fullest or width > _MOST_BEYOND_ROWS:
-            shared = [term for term, of in names.items() if frozenset(of) & frozenset(cells) == crossed]
+            shared = [term for term, factors in names.items() if frozenset(factors) & frozenset(cells) == crossed]
             text = str(shared[0]) if len(shared) == 1 else f"... + {shared[-1]}"
             remedy = _REMEDY if crossed else "Use fewer terms, or interactions of a lower order."
             raise DataError(f"{_outnumbering(text, width, rows)} {remedy}")

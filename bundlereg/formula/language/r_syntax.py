@@ -85,7 +85,12 @@ def _warn_of_idle_powers(text: str, notes: Notes) -> None:
         before = words[k - 1 - bracketed]
         word = words[k]
         after = words[k + 1]
-        power = after if word in ("^", "**") else "2" if word in (":", "*") and after == before else ""
+        if word in ("^", "**"):
+            power = after
+        elif word in (":", "*") and after == before:
+            power = "2"
+        else:
+            continue
         if power.isdigit() and before != ")":
             notes.warn(
                 "power-in-formula",
@@ -101,8 +106,9 @@ def _with_r_logic(words: list[str]) -> str:
 
     class Elementwise(ast.NodeTransformer):
         def visit_BoolOp(self, node: ast.BoolOp) -> ast.AST:
-            result, *rest = (self.visit(value) for value in node.values)
-            for value in rest:
+            operands = [self.visit(value) for value in node.values]
+            result = operands[0]
+            for value in operands[1:]:
                 result = ast.BinOp(result, ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr(), value)
             return result
 
