@@ -180,7 +180,7 @@ class Survey:
             self._answers = [self._tabulate(system, batch) for batch in system.batches(covered)]
         size = self._table.market_size
         market_weight = size if by_size else np.ones(len(size))
-        masses = []
+        masses: list[Floats] = []
         for answers in self._answers:
             markets = answers.batch.groups
             within_market = self._choice_probabilities(system, answers).reshape(len(markets), -1)
@@ -223,10 +223,10 @@ class Survey:
         lines = np.pad(inside_lines, [(0, 0), (1, 0)])
         # These three have the axes market, first choice, second choice and consumer type.
         first = lines[:, :, None, None]
-        second = np.zeros((1, 1, 1, 1), np.intp)
+        second: Ints = np.zeros((1, 1, 1, 1), np.intp)
         if self._asks_second_choice:
             second = lines[:, None, :, None]
-        person = np.zeros((1, 1, 1, 1), np.intp)
+        person: Ints = np.zeros((1, 1, 1, 1), np.intp)
         if self._agent_rows is not None and not self._questions.traits.columns.empty:
             person = self._agent_rows[batch.groups][:, None, None, :]
 
