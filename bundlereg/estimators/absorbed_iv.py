@@ -13,46 +13,71 @@ from bundlereg.numerics.linear.covariance import positive_sandwich
 
 
 class AbsorbedIV2SLS(IV2SLS):
-    """`absorbed` is the degrees of freedom that the effects took, for which `IV2SLS` has no argument."""
+    """`absorbed` is the degrees of freedom that the effects took, for which `IV2SLS` has no argument.
 
-    def __init__(self, *blocks: Any, weights: Floats | None = None, absorbed: int = 0) -> None:
+    In the parent class, `_x` are the regressors, exogenous ones first. `_wx`, `_wz` and `_wy` are the regressors, all
+    instruments and the left side, times the root of the weights.
+    """
+
+    def __init__(
+        self,
+        dependent: Any,
+        exog: Any,
+        endog: Any,
+        instruments: Any,
+        *,
+        weights: Floats | None = None,
+        absorbed: int = 0,
+    ) -> None:
         self.absorbed = absorbed
-        super().__init__(*blocks, weights=weights)
+        super().__init__(dependent, exog, endog, instruments, weights=weights)
 
     def fit_orthonormalised(self, **options: Any) -> Any:
         """The result of `fit` for badly scaled columns: estimated on orthonormal ones, and mapped back.
 
-        With x = q r, the coefficients of x are r^-1 times those of q. Any basis of the instruments will do.
+        With X = Q R, the coefficients of X are R^-1 times those of Q. Any basis of the instruments will do.
         """
         exogenous = self.exog.shape[1]
         q, r = np.linalg.qr(self._wx)
-        excluded = np.linalg.qr(self._wz)[0][:, exogenous:]
-        blocks = [block if block.shape[1] else None for block in (q[:, :exogenous], q[:, exogenous:], excluded)]
-        tame = IV2SLS(self._wy, *blocks).fit(**options)
-        to_x = np.linalg.inv(r)
-        covariance = SimpleNamespace(
-            cov=to_x @ tame.cov.to_numpy() @ to_x.T, debiased=tame.debiased, s2=tame.s2, config=tame.cov_config
-        )
-        parts = self._post_estimation(to_x @ tame.params.to_numpy()[:, None], covariance, tame.cov_type)
-        return type(tame)(parts | {"kappa": 1.0, "liml_kappa": np.nan}, self)
+        instrument_basis = np.linalg.qr(self._wz).Q
+        on_q = IV2SLS(
+            dependent=self._wy,
+            exog=_none_if_empty(q[:, :exogenous]),
+            endog=_none_if_empty(q[:, exogenous:]),
+            instruments=_none_if_empty(instrument_basis[:, exogenous:]),
+        ).fit(**options)
+        r_inverse = np.linalg.inv(r)
+        params = r_inverse @ on_q.params.to_numpy()[:, None]
+        covariance = r_inverse @ on_q.cov.to_numpy() @ r_inverse.T
+        cov_estimator = SimpleNamespace(cov=covariance, debiased=on_q.debiased, s2=on_q.s2, config=on_q.cov_config)
+        parts = self._post_estimation(params, cov_estimator, on_q.cov_type)
+        # 2SLS is the k-class estimator with kappa = 1.
+        return type(on_q)(parts | {"kappa": 1.0, "liml_kappa": np.nan}, self)
 
     def _validate_inputs(self) -> None:
-        """The ranks were checked already, by a test that does not depend on the columns' units."""
-        self._has_constant, self._const_loc = has_constant(self._x / np.abs(self._x).max(axis=0))
+        """Only look for a constant. The ranks were checked already, by a test that does not depend on units."""
+        without_units = self._x / np.abs(self._x).max(axis=0)
+        self._has_constant, self._const_loc = has_constant(without_units)
 
     def _post_estimation(self, params: Floats, cov_estimator: Any, cov_type: str) -> dict[str, Any]:
+        """The parts of the result, with the absorbed effects counted and a two-way covariance repaired."""
         rows, regressors = self._x.shape
-        factor = (rows - regressors) / (rows - regressors - self.absorbed) if cov_estimator.debiased else 1
-        ways = np.ndim(cov_estimator.config.get("clusters"))
-        covariance = factor * cov_estimator.cov
+        # linearmodels' small-sample factor divides by n - k, with only the regressors in k.
+        correction = (rows - regressors) / (rows - regressors - self.absorbed) if cov_estimator.debiased else 1
+        covariance = correction * cov_estimator.cov
+        ways = np.ndim(cov_estimator.config.get("clusters"))  # a vector for one way, and a matrix for two
         if needs_repair(covariance, ways):
-            # With fitted regressors q r, the estimate is r^-1 times the moments of the orthonormal q.
-            r = np.linalg.qr(np.linalg.qr(self._wz)[0].T @ self._wx).R
-            covariance = positive_sandwich(np.linalg.inv(r), r @ covariance @ r.T)
-        counted = SimpleNamespace(
-            cov=covariance, debiased=cov_estimator.debiased, s2=factor * cov_estimator.s2, config=cov_estimator.config
+            # With fitted regressors Q R, the estimate is R^-1 times the moments of the orthonormal Q.
+            instrument_basis = np.linalg.qr(self._wz).Q
+            r = np.linalg.qr(instrument_basis.T @ self._wx).R
+            covariance = positive_sandwich(bread=np.linalg.inv(r), variance=r @ covariance @ r.T)
+        corrected = SimpleNamespace(
+            cov=covariance,
+            debiased=cov_estimator.debiased,
+            s2=correction * cov_estimator.s2,
+            config=cov_estimator.config,
         )
-        return super()._post_estimation(params, counted, cov_type) | {"df_model": regressors + self.absorbed}
+        return super()._post_estimation(params, corrected, cov_type) | {"df_model": regressors + self.absorbed}
 
     def _f_statistic(self, params: Floats, cov: Floats, debiased: bool) -> Any:
         """A covariance with too few clusters behind it is singular, which linearmodels 7.0 does not expect."""
@@ -60,3 +85,7 @@ class AbsorbedIV2SLS(IV2SLS):
             return super()._f_statistic(params, cov, debiased)
         except np.linalg.LinAlgError:
             return super()._f_statistic(params, np.nan * np.eye(len(cov)), debiased)
+
+
+def _none_if_empty(columns: Floats) -> Floats | None:
+    return columns if columns.shape[1] else None

@@ -1,4 +1,8 @@
-"""From solved moments to an estimate with its covariance, its first stage and its test of the spare instruments."""
+"""From solved moments to an `Estimate`: its covariance, its first stage and its test of overidentifying restrictions.
+
+The formulas are in `numerics/linear/covariance.py` and `numerics/linear/diagnostics.py`. This file applies them, and
+blanks a statistic that too few clusters make meaningless.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -22,6 +26,15 @@ from bundlereg.numerics.linear.diagnostics import ChiSquareTest
 from bundlereg.numerics.linear.iv import Moments, Steps
 from bundlereg.sample import Sample
 
+#: A clustered first-stage F is shown only with so many clusters for each excluded instrument, and for one more. This is
+#: our rule of thumb: with fewer, the variance that the statistic inverts is close to singular.
+_CLUSTERS_PER_MOMENT = 2
+#: Hansen's J cannot exceed the number of clusters. It is shown only if that is more than so many times its critical
+#: value, which is our rule of thumb too.
+_ROOM_TO_REJECT = 1.5
+#: The conventional level of that critical value.
+_TEST_LEVEL = 0.05
+
 
 def assess(
     moments: Moments,
@@ -37,24 +50,51 @@ def assess(
     bread: Floats | None = None,
     along: Floats | None = None,
 ) -> Estimate:
-    """For one regression. `moments.x` holds minus the derivatives of the `residuals` in the free parameters.
+    """The estimate of a model that is one regression, or has been linearised into one.
 
-    `bread` is how the estimate moves with the moments, if that is not as in GMM. Where constraints bind, the
-    parameters are free only `along` some directions.
+    Args:
+        moments: The regression. In a non-linear model, `x` is minus the residuals' derivatives in the free parameters.
+        residuals: xi at the estimate.
+        solved: The estimate and its weight.
+        labels: The parameters' names.
+        endogenous: Which free parameters need instruments.
+        instruments: The names of the excluded instruments.
+        sample: The data.
+        options: The fit's settings.
+        method: What the estimator's first step is called.
+        evidence: What the estimator saw on its way, to which the first stage is added.
+        bread: How the estimate moves with the moments, if that is not as in GMM.
+        along: Where constraints bind, the directions in which the parameters are still free.
     """
     errors = options.errors
-    df_resid = len(residuals) - moments.x.shape[1] - sample.absorber.rank
-    bread = influence(moments.slopes, solved.root) if bread is None else bread
+    absorbed = sample.absorber.rank
+    df_resid = len(residuals) - moments.x.shape[1] - absorbed
+    if bread is None:
+        bread = influence(moments.slopes, solved.root)
     variance = errors.variance(moments.basis, residuals, df_resid) if options.is_analytic else None
-    efficient = None if options.steps == 1 else solved.root
-    test = diagnostics.overidentification(moments, residuals, errors, efficient, along)
-    names = [name for name, flag in zip(labels.free, endogenous) if flag]
-    table, strength = first_stage(moments, endogenous, names, errors, sample.absorber.rank, residuals)
-    price_terms = sample.design.regressors.price_names
-    watched = {name: row for name, row in zip(labels.free, bread) if name in names or name in price_terms}
-    evidence = replace(evidence, first_stage=strength, influences=partial(_influences, moments, residuals, watched))
-    identification = Identification(tuple(names), instruments, table, test)
-    return estimate_of(solved, labels, bread, variance, df_resid, options, method, identification, evidence)
+
+    efficient_root = None if options.steps == 1 else solved.root
+    test = diagnostics.overidentification(moments, residuals, errors, efficient_root, along)
+    endogenous_names = [name for name, is_endogenous in zip(labels.free, endogenous) if is_endogenous]
+    table, stage = first_stage(moments, endogenous, endogenous_names, errors, absorbed, residuals)
+    identification = Identification(
+        endogenous=tuple(endogenous_names), instruments=instruments, first_stage=table, overidentification=test
+    )
+
+    key_names = {*endogenous_names, *sample.design.regressors.price_names}
+    key_bread = {name: row for name, row in zip(labels.free, bread) if name in key_names}
+    influences = partial(_influences, moments, residuals, key_bread)
+    return estimate_of(
+        solved=solved,
+        labels=labels,
+        bread=bread,
+        variance=variance,
+        df_resid=df_resid,
+        options=options,
+        method=method,
+        identification=identification,
+        evidence=replace(evidence, first_stage=stage, influences=influences),
+    )
 
 
 def estimate_of(
@@ -68,21 +108,24 @@ def estimate_of(
     identification: Identification,
     evidence: Evidence,
 ) -> Estimate:
-    """The estimate whose covariance is bread `variance` bread', if the moments' variance is given."""
+    """The estimate whose covariance is the sandwich bread @ variance @ bread'. Without a `variance` it has none."""
     covariance = None
     mended = False
     if variance is not None:
-        matrix = sandwich(bread, variance)
-        mended = needs_repair(matrix, len(options.errors.clusters))
-        if mended:  # in terms of the weighted moments, which have no units
-            matrix = positive_sandwich(bread @ np.linalg.pinv(solved.root), solved.root @ variance @ solved.root.T)
-        covariance = labels.covariance(matrix)
+        of_free = sandwich(bread, variance)
+        mended = needs_repair(of_free, len(options.errors.clusters))
+        if mended:
+            # The repair is made on the weighted moments, root @ moments, which have no units.
+            root = solved.root
+            of_free = positive_sandwich(bread=bread @ np.linalg.pinv(root), variance=root @ variance @ root.T)
+        covariance = labels.covariance(of_free)
     stopped_short = evidence.stopped_short
     if not solved.settled:
         stopped_short += (f"Iterated GMM did not settle in {solved.count} steps. Try `steps=2`.",)
     test = identification.overidentification
     if test is not None and is_powerless(test, options.errors):
-        identification = replace(identification, overidentification=replace(test, statistic=np.nan, pvalue=np.nan))
+        blank = replace(test, statistic=np.nan, pvalue=np.nan)
+        identification = replace(identification, overidentification=blank)
     return Estimate(
         params=labels.series(solved.params),
         covariance=covariance,
@@ -100,7 +143,7 @@ def estimate_of(
 
 
 def needs_repair(covariance: Floats, ways: int) -> bool:
-    """Of a covariance that was clustered in so many ways. Only two can leave it with a negative eigenvalue."""
+    """Whether a covariance, clustered in so many `ways`, has a negative eigenvalue. Only two ways can cause one."""
     return ways == 2 and has_negative_eigenvalue(covariance)
 
 
@@ -112,31 +155,36 @@ def first_stage(
     absorbed: int,
     residuals: Floats | None = None,
 ) -> tuple[pd.DataFrame | None, FirstStage | None]:
-    """The instruments' strength for the `endogenous` regressors, which have these `names`: to show, and to judge."""
+    """The first stage of the `endogenous` regressors, which have these `names`.
+
+    Returns the table that results show, and the strength that the check of weak instruments reads.
+    """
     if not names:
         return None, None
-    table = pd.DataFrame(diagnostics.first_stage(moments, endogenous, errors, absorbed), names)
+    table = pd.DataFrame(diagnostics.first_stage(moments, endogenous, errors, absorbed), index=names)
     strength = table["conditional_f"]
-    if too_few_clusters(errors, moments.basis.shape[1] - moments.included):
+    excluded_instruments = moments.basis.shape[1] - moments.included
+    if too_few_clusters(errors, excluded_instruments):
         # The clustered statistic can then take any value, so the instruments are judged by the unclustered one.
-        strength = pd.Series(
-            diagnostics.first_stage(moments, endogenous, ErrorAssumption(), absorbed)["conditional_f"], names
-        )
+        unclustered = diagnostics.first_stage(moments, endogenous, ErrorAssumption("robust"), absorbed)
+        strength = pd.Series(unclustered["conditional_f"], index=names)
         table.loc[:, table.columns != "partial_r2"] = np.nan
-    return table, FirstStage(strength, moments, endogenous, residuals)
+    return table, FirstStage(strength=strength, moments=moments, endogenous=endogenous, residuals=residuals)
 
 
 def too_few_clusters(errors: ErrorAssumption, moments: int) -> bool:
-    """Whether there are too few to estimate the variance of so many moments."""
-    return bool(errors.clusters) and min(way.count for way in errors.clusters) < 2 * moments + 2
+    """Whether there are too few clusters to estimate the variance of so many moments."""
+    return any(way.count < _CLUSTERS_PER_MOMENT * (moments + 1) for way in errors.clusters)
 
 
 def is_powerless(test: ChiSquareTest, errors: ErrorAssumption) -> bool:
-    """Hansen's J cannot exceed the number of clusters, so with few it could hardly reach its critical value."""
-    from scipy.special import chdtri
+    """Whether there are so few clusters that Hansen's J could hardly reach its critical value."""
+    from scipy.special import chdtri  # the upper quantile of the chi-squared distribution
 
-    return bool(errors.clusters) and bool(min(way.count for way in errors.clusters) <= 1.5 * chdtri(test.df, 0.05))
+    critical_value = chdtri(test.df, _TEST_LEVEL)
+    return any(way.count <= _ROOM_TO_REJECT * critical_value for way in errors.clusters)
 
 
 def _influences(moments: Moments, residuals: Floats, bread: dict[str, Floats]) -> dict[str, Floats]:
-    return {name: moments.basis @ row * residuals for name, row in bread.items()}
+    """Each row's part in some parameters' errors: the parameter's row of the bread, times q_i xi_i."""
+    return {name: (moments.basis @ row) * residuals for name, row in bread.items()}

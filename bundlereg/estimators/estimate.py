@@ -15,7 +15,7 @@ from bundlereg.numerics.linear.iv import Moments
 
 @dataclass(frozen=True)
 class Identification:
-    """The endogenous terms, the excluded instruments, their strength, and the test of the spare ones."""
+    """The endogenous terms, the excluded instruments, the first stage, and the test of overidentification."""
 
     endogenous: tuple[str, ...] = ()
     instruments: tuple[str, ...] = ()
@@ -25,15 +25,15 @@ class Identification:
 
 @dataclass(frozen=True)
 class Recovered:
-    """What an estimator finds beside the parameters, where it has something better than the usual.
+    """What an estimator finds beside the parameters. Where a field is None, results compute it in the usual way."""
 
-    `delta` is mean utility. `effects` are the absorbed ones, if they are not those of least squares. `shares` replace
-    the sample's in all that follows the fit; each is the mean of a gamma law with one of the `shapes`.
-    """
-
+    #: Mean utility.
     delta: Floats | None = None
+    #: The absorbed effects, if they are not those of least squares.
     effects: list[Floats] | None = None
+    #: Estimated shares, which replace the sample's in all that follows the fit.
     shares: Floats | None = None
+    #: Given the counts, each share has a gamma distribution with this shape, and its estimate as the mean.
     shapes: Floats | None = None
 
 
@@ -52,7 +52,11 @@ class Matched:
 
 @dataclass(frozen=True)
 class FirstStage:
-    """The conditional F that judges each `endogenous` column of the `moments`. The bounds have no `residuals`."""
+    """What the check of weak instruments reads.
+
+    `strength` is the conditional F of each `endogenous` column of the `moments`. `residuals` are xi, which the bounds
+    estimator does not have.
+    """
 
     strength: pd.Series
     moments: Moments
@@ -62,68 +66,76 @@ class FirstStage:
 
 @dataclass(frozen=True)
 class Evidence:
-    """What an estimator saw on its way. It warns of nothing itself: the checks read this, and it is then let go.
+    """What an estimator saw on its way. It warns of nothing itself: the checks read this, and it is then discarded."""
 
-    `stopped_short` says why a search did not converge. The `binding` constraints are in words, and the errors take the
-    parameters in `at_floor` as held. `stalls` explains each parameter that has no effect left; some ran away and
-    `took_others` along. `influences` gives each row's on the parameters of price and substitution, and
-    `from_surveys` the part of their variances that comes from no row. A two-way covariance with negative eigenvalues
-    was `mended`. `figures` are the estimator's own, and `remarks` are notes.
-    Where instruments were fitted to the data, `sources` is the first stage on what they were fitted on.
-    """
-
+    #: Why a search did not converge, in sentences.
     stopped_short: tuple[str, ...] = ()
+    #: The constraints that bind, in words.
     binding: tuple[str, ...] = ()
+    #: The parameters at their lower bounds, which the others' standard errors take as fixed.
     at_floor: tuple[str, ...] = ()
+    #: For each parameter that went where it has no effect left, the explanation.
     stalls: dict[str, str] = field(default_factory=dict)
+    #: Those of the `stalls` that ran away and took other parameters along.
     took_others: tuple[str, ...] = ()
     first_stage: FirstStage | None = None
+    #: Where instruments were fitted to the data, the first stage on the columns that they were fitted on.
     sources: FirstStage | None = None
+    #: Computes each row's part in the errors of the parameters of price and substitution, by parameter.
     influences: Callable[[], dict[str, Floats]] = dict
+    #: The part of those parameters' variances that comes from surveys, and so from no row.
     from_surveys: dict[str, float] = field(default_factory=dict)
+    #: Whether a two-way covariance had negative eigenvalues, which were set to zero.
     mended: bool = False
+    #: Numbers that only this estimator's checks read.
     figures: dict[str, float] = field(default_factory=dict)
+    #: Notes for the summary.
     remarks: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """`df_tests` is None where tests use the normal distribution. `details` are further statistics for `glance()`.
-
-    Those of the `fixed` that `ran_away` have no finite estimate, and are held where the search stopped. `ranges` holds
-    each parameter's ends, if the estimator can have a set of solutions. `bread` is how the free parameters move with
-    the moments. A standard deviation near zero is normal only in its square: `squared` gives that square's error over
-    its own. `iv` is linearmodels' result, if the estimate was read from one.
-    """
+    """The parameters, their covariance, and all else that an estimator reports."""
 
     params: pd.Series
+    #: In the order of `params`, with zeros for those that are fixed.
     covariance: Floats | None
     fixed: tuple[str, ...]
     converged: bool
+    #: The names of the estimator and of the covariance, as the summary shows them.
     method: str
     cov_type: str
     df_resid: int
+    #: The degrees of freedom of t tests, or None where tests use the normal distribution.
     df_tests: int | None
     options: Options
     identification: Identification = Identification()
     recovered: Recovered = Recovered()
     matched: Matched = field(default_factory=Matched)
     evidence: Evidence = field(default_factory=Evidence)
+    #: Further statistics for `glance()`.
     details: dict[str, Any] = field(default_factory=dict)
+    #: The objective's gradient, for an estimator that searches.
     gradient: pd.Series | None = None
+    #: Those of the `fixed` that have no finite estimate, and are held where the search stopped.
     ran_away: tuple[str, ...] = ()
+    #: Each parameter's least and greatest value, if the estimator can have a set of solutions.
     ranges: pd.DataFrame | None = None
+    #: The bootstrap's estimates, as draws by parameters.
     draws: Floats | None = None
+    #: How the free parameters move with the moments, as parameters by moments.
     bread: Floats | None = None
+    #: A standard deviation near zero is normal only in its square. For each, the square's standard error over its own.
     squared: dict[str, float] = field(default_factory=dict)
+    #: linearmodels' result, if the estimate was read from one.
     iv: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
-        """Without `iv` and the evidence, which hold several copies of the data."""
+        """What is pickled: all but `iv` and the evidence, which hold several copies of the data."""
         return vars(self) | {"iv": None, "evidence": Evidence()}
 
     def laid(self, family: Family) -> Family:
-        """The family over the shares that results use."""
+        """The family at the shares that results use: the estimated ones if there are any, and else the sample's."""
         return family if self.recovered.shares is None else family.over(self.recovered.shares)
 
     def mean_utility(self, family: Family) -> Floats:

@@ -1,4 +1,4 @@
-"""What every estimator answers. Results know nothing else about one."""
+"""The methods that every estimator has. Results and checks use an estimator only through these."""
 
 import copy
 from abc import ABC, abstractmethod
@@ -24,7 +24,10 @@ from bundlereg.sample import Sample
 
 
 class Refit(NamedTuple):
-    """An estimate on a resample, which of its entries that identifies, and any effects of the estimator's own."""
+    """The estimate on one resample, and which of its entries the resample identifies.
+
+    `effects` are the absorbed ones, if the estimator does not find them by least squares.
+    """
 
     params: pd.Series
     identified: Mask
@@ -37,16 +40,19 @@ Resampler = Callable[[Ints], Refit]
 
 @dataclass(frozen=True)
 class Linearisation:
-    """Maps values of the free parameters `names` to the linear problem that has the same residuals and slopes there.
+    """A model's linear approximation, from which the sets that are valid under weak instruments are found."""
 
-    The `squared` ones stand for their squares. `exact` says that the problem is the same everywhere.
-    """
-
+    #: The free parameters.
     names: tuple[str, ...]
+    #: Their estimates.
     centre: Floats
+    #: Which of them need instruments.
     endogenous: Mask
+    #: Maps their values to the linear regression that has the model's residuals and derivatives there.
     at: Callable[[Floats], Moments]
+    #: Whether the model is linear, so that the regression is the same everywhere.
     exact: bool = False
+    #: The standard deviations, which stand for their squares here.
     squared: tuple[str, ...] = ()
 
 
@@ -59,9 +65,9 @@ class Estimator(ABC):
     iterates = False
     #: Whether it tries as many `starts` as it is asked to.
     tries_starts = False
-    #: If not, only the bootstrap gives its covariance.
+    #: Whether a formula gives its covariance. If not, only the bootstrap does.
     has_analytic_errors = True
-    #: A calibration has none, and so no instruments and no sampling error.
+    #: Whether it has a regression. A calibration has none, and so no instruments and no sampling error.
     has_regression = True
     #: A cost equation that is estimated with demand.
     supply: CostEquation | None = None
@@ -69,7 +75,8 @@ class Estimator(ABC):
     def __init__(self, sample: Sample, family: Family) -> None:
         self.sample = sample
         self.family = family
-        if clash := set(family.names) & set(sample.design.names):
+        clash = set(family.names) & set(sample.design.names)
+        if clash:
             raise DataError(f"The regressor {clash.pop()!r} has the name of one of the model's parameters. Rename it.")
 
     @property
@@ -100,9 +107,10 @@ class Estimator(ABC):
 
     @abstractmethod
     def resampler(self, estimate: Estimate, clusters: Groups) -> Resampler:
-        """The same estimation on resampled clusters of the regression's rows."""
+        """The function that repeats this estimation on a resample of the `clusters`: one draw of the bootstrap."""
 
     def linearisation(self, estimate: Estimate) -> Linearisation:
+        """The model as a linear regression near any parameters."""
         raise DataError("This needs an estimate from moment equalities and instruments, which this result is not.")
 
     def clusters(self, options: Options) -> Clusters:
@@ -127,6 +135,7 @@ class Estimator(ABC):
         return {"demand": self.sample.instruments}
 
     def with_instruments(self, instruments: dict[str, Named]) -> Self:
+        """The same estimator with these excluded instruments in place of its own."""
         return self.on(self.sample.with_instruments(instruments["demand"]))
 
     def on(self, sample: Sample) -> Self:
@@ -136,7 +145,7 @@ class Estimator(ABC):
         return other
 
     def dependent(self, delta: Floats) -> Floats:
-        """The left side of the regression."""
+        """The left side of the regression, given mean utility."""
         return delta
 
     def full_iv(self, estimate: Estimate) -> Any:

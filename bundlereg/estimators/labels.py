@@ -14,34 +14,41 @@ from bundlereg.estimators.interface import Refit, Resampler
 
 @dataclass(frozen=True)
 class Labels:
-    """Turns an array of the `free` parameters into a series of all the `shown` ones."""
+    """Puts names on what an estimator computes for its `free` parameters, and fills in the `fixed` ones.
+
+    The results have all the `shown` parameters, in that order.
+    """
 
     free: Sequence[str]
     shown: Sequence[str]
     fixed: dict[str, float]
 
     def series(self, values: Floats) -> pd.Series:
-        known = self.fixed | dict(zip(self.free, values))
-        return pd.Series(np.array([known[name] for name in self.shown], float), self._index.view(), copy=False)
+        by_name = self.fixed | dict(zip(self.free, values))
+        in_order = np.array([by_name[name] for name in self.shown], float)
+        return pd.Series(in_order, self._index.view(), copy=False)
+
+    def covariance(self, of_free: Floats) -> Floats:
+        """The covariance of the shown parameters, in which a fixed one has zeros."""
+        places = self._index.get_indexer(pd.Index(list(self.free)))
+        of_shown = np.zeros((len(self.shown), len(self.shown)))
+        of_shown[np.ix_(places, places)] = of_free
+        return of_shown
+
+    def refit(self, values: Floats, identified: Mask, effects: list[Floats] | None = None) -> Refit:
+        """The estimate on a resample, in which a fixed parameter counts as identified."""
+        is_identified = dict(zip(self.free, identified))
+        shown_identified = np.array([is_identified.get(name, True) for name in self.shown])
+        return Refit(params=self.series(values), identified=shown_identified, effects=effects)
+
+    def resampler(self, refit: Callable[[Ints], tuple[Any, ...]]) -> Resampler:
+        """A `Resampler`, from a function that maps the clusters' counts to the arguments of `Labels.refit`."""
+        return partial(self._named_refit, refit)
+
+    def _named_refit(self, refit: Callable[[Ints], tuple[Any, ...]], counts: Ints) -> Refit:
+        return self.refit(*refit(counts))
 
     @cached_property
     def _index(self) -> pd.Index:
-        """Building an index costs as much as a closed-form bootstrap draw."""
+        """Stored, because building an index costs as much as a bootstrap draw of 2SLS."""
         return pd.Index(list(self.shown))
-
-    def covariance(self, of_free: Floats) -> Floats:
-        place = self._index.get_indexer(pd.Index(list(self.free)))
-        whole = np.zeros((len(self.shown), len(self.shown)))
-        whole[np.ix_(place, place)] = of_free
-        return whole
-
-    def refit(self, values: Floats, identified: Mask, effects: list[Floats] | None = None) -> Refit:
-        known = dict(zip(self.free, identified))
-        return Refit(self.series(values), np.array([known.get(name, True) for name in self.shown]), effects)
-
-    def resampler(self, refit: Callable[[Ints], tuple[Any, ...]]) -> Resampler:
-        """`refit` gives the arguments of the method of that name."""
-        return partial(self._resampled, refit)
-
-    def _resampled(self, refit: Callable[[Ints], tuple[Any, ...]], counts: Ints) -> Refit:
-        return self.refit(*refit(counts))

@@ -1,4 +1,15 @@
-"""Linear instrumental variables, for a family whose inverse demand is linear in its parameters."""
+"""The estimator of every family whose inverse demand is linear in its parameters, as in Berry (1994):
+
+    ln(s_j / s_0) = x_j beta + share terms_j @ theta + xi_j,    E[z_j xi_j] = 0.
+
+The share terms are the family's: none in the logit, and the log of the within share in the nested logit.
+
+1. `regression.prepare` absorbs the effects and drops collinear columns.
+2. `numerics.linear.iv.linear_gmm` solves by 2SLS, and then by further steps of GMM if those are asked for.
+3. `assessment.assess` adds the covariance, the first stage and the test of overidentifying restrictions.
+
+Where linearmodels can fit the same 2SLS, its estimate and covariance are the ones reported (`two_stage.py`).
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -21,7 +32,7 @@ from bundlereg.numerics.sampling.resample import LinearResampler
 
 
 class Linear(Estimator):
-    """ln(s_j / s_0) = x b + share terms @ theta + xi, by 2SLS or GMM."""
+    """2SLS or linear GMM, under the family's constraints if those are asked for."""
 
     def regression(self, options: Options) -> Regression:
         return prepare(self.sample, self.family.share_terms, options.fixed)
@@ -36,38 +47,43 @@ class Linear(Estimator):
             iv = two_stage.fit(self.sample, linear, options.errors)
             solved = replace(solved, params=iv.params[list(linear.names)].to_numpy())
         estimate = assess(
-            moments,
-            moments.residuals(solved.params),
-            solved,
-            Labels(linear.names, linear.shown, options.fixed),
-            linear.endogenous,
-            linear.instruments,
-            self.sample,
-            options,
-            "2SLS" if linear.endogenous.any() else "least squares",
-            Evidence(binding=tuple(binding)),
+            moments=moments,
+            residuals=moments.residuals(solved.params),
+            solved=solved,
+            labels=_labels(linear, options),
+            endogenous=linear.endogenous,
+            instruments=linear.instruments,
+            sample=self.sample,
+            options=options,
+            method="2SLS" if linear.endogenous.any() else "least squares",
+            evidence=Evidence(binding=tuple(binding)),
             along=None if constraints is None else constraints.along(solved.params),
         )
         return estimate if iv is None else _with_covariance_of(iv, estimate)
 
     def resampler(self, estimate: Estimate, clusters: Groups) -> Resampler:
         options = estimate.options
-        problem = self.regression(options)
+        linear = self.regression(options)
         refit = LinearResampler(
-            problem.moments,
-            clusters,
-            self.sample.absorber,
-            options.errors,
-            options.steps,
-            self._free_constraints(options),
-            problem.essential,
+            moments=linear.moments,
+            clusters=clusters,
+            absorber=self.sample.absorber,
+            errors=options.errors,
+            steps=options.steps,
+            constraints=self._free_constraints(options),
+            essential=linear.essential,
         )
-        return Labels(problem.names, problem.shown, options.fixed).resampler(refit.prepared())
+        return _labels(linear, options).resampler(refit.prepared())
 
     def linearisation(self, estimate: Estimate) -> Linearisation:
-        problem = self.regression(estimate.options)
-        centre = estimate.params[list(problem.names)].to_numpy()
-        return Linearisation(problem.names, centre, problem.endogenous, lambda _: problem.moments, exact=True)
+        linear = self.regression(estimate.options)
+        return Linearisation(
+            names=linear.names,
+            centre=estimate.params[list(linear.names)].to_numpy(),
+            endogenous=linear.endogenous,
+            at=lambda _: linear.moments,
+            exact=True,
+        )
 
     def optimal_instruments(self, estimate: Estimate) -> dict[str, Named]:
         return optimal.for_demand(self, estimate)
@@ -80,15 +96,23 @@ class Linear(Estimator):
         return two_stage.fit(self.sample, self.regression(options), options.errors)
 
     def _free_constraints(self, options: Options) -> Constraints | None:
+        """The family's constraints on those of its parameters that are not fixed, if any are to be imposed."""
         if not options.constrained or not self.family.names:
             return None
-        values = np.array([options.fixed.get(name, np.nan) for name in self.family.names])
-        constraints = self.family.constraints().given(~np.isnan(values), values)
-        return constraints if constraints.matrix.shape[1] else None
+        fixed_values = np.array([options.fixed.get(name, np.nan) for name in self.family.names])
+        is_fixed = ~np.isnan(fixed_values)
+        constraints = self.family.constraints().given(is_fixed, fixed_values)  # which also checks those values
+        return None if is_fixed.all() else constraints
+
+
+def _labels(linear: Regression, options: Options) -> Labels:
+    return Labels(free=linear.names, shown=linear.shown, fixed=options.fixed)
 
 
 def _with_covariance_of(iv: Any, estimate: Estimate) -> Estimate:
+    """The estimate with linearmodels' result, and with its covariance if an analytic one was asked for."""
     if estimate.covariance is None:
         return replace(estimate, iv=iv)
     names = estimate.params.index
-    return replace(estimate, iv=iv, covariance=iv.cov.reindex(index=names, columns=names, fill_value=0.0).to_numpy())
+    covariance = iv.cov.reindex(index=names, columns=names, fill_value=0.0)  # zero for fixed parameters
+    return replace(estimate, iv=iv, covariance=covariance.to_numpy())

@@ -8,19 +8,26 @@ from bundlereg.parallel import Workers
 
 @dataclass(frozen=True)
 class Options:
-    """`errors` is the assumption behind the analytic covariance, the GMM weight and the diagnostics."""
+    """The arguments of `fit`, checked and with their defaults filled in."""
 
     cov_type: str | None
+    #: The names of what is clustered on.
     cluster: tuple[str, ...]
+    #: The assumption behind the analytic covariance, the GMM weight and the diagnostics.
     errors: ErrorAssumption
+    #: The steps of GMM: 1, 2 or "iterate".
     steps: int | str
+    #: Starting values by name.
     start: dict[str, float]
+    #: How many starting points a search tries.
     starts: int
     fixed: dict[str, float]
     constrained: bool
+    #: The number of bootstrap draws.
     reps: int
     seed: int
     workers: Workers
+    #: Whether the first step's weight is computed at the starting values.
     reweight_at_start: bool = False
 
     @property
@@ -30,6 +37,7 @@ class Options:
 
     @property
     def cov_label(self) -> str:
+        """The covariance's name in the summary."""
         if self.cluster and self.cov_type:
             counts = (f"{name} ({groups.count:,})" for name, groups in zip(self.cluster, self.errors.clusters))
             return "clustered by " + " and ".join(counts)

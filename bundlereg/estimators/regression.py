@@ -1,4 +1,10 @@
-"""The linear part of a model made ready to estimate: effects absorbed, and collinear columns dropped by name."""
+"""The linear part of a model, made ready to estimate:
+
+    left side = regressors @ beta + share terms @ theta + absorbed effects + xi.
+
+`prepare` weights the columns and absorbs the effects, drops collinear regressors and redundant instruments by name, and
+moves the terms of fixed parameters to the left side. `numerics/linear/iv.py` solves the `Moments` that remain.
+"""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
@@ -16,166 +22,251 @@ from bundlereg.numerics.linear.iv import Moments
 from bundlereg.numerics.sampling.resample import Resample, estimable, resample
 from bundlereg.sample import Sample
 
+#: A message lists at most so many names.
+_MOST_NAMES = 20
+
 
 @dataclass(frozen=True)
 class NetColumns:
-    """Columns less their fit on the exogenous regressors, in the few rows of their triangular factor.
+    """Columns less their fit on the exogenous regressors, by name, for the checks of the design.
 
-    The endogenous `regressors` and the share `terms` are all that are not held, whether or not they are searched over.
-    `memberships` has a column for each of the `terms`, if the family knows them.
+    Each is a column of a triangular factor, so it is short but has the same inner products as the column itself.
     """
 
+    #: The endogenous regressors that are not fixed, whether they are solved for or searched over.
     regressors: dict[str, Floats]
+    #: The share terms, likewise.
     terms: dict[str, Floats]
+    #: The excluded instruments.
     instruments: dict[str, Floats]
     left: Floats
+    #: The family's memberships, with a column for each of the `terms`, if it knows them.
     memberships: Floats | None
 
 
 @dataclass(frozen=True)
 class Regression:
-    """The regressors `names` whose coefficients are solved for, and their `moments`.
-
-    `shown` are the names that the result reports: all but those `dropped` as collinear. `essential` marks the price
-    terms and the model's own. The free parameters that are `searched` over need instruments too, unless so many
-    `other_moments`, of costs or of a survey, serve them. The `redundant` instruments are left out.
-    """
+    """A linear regression with instruments, and the names of what is in it and of what was left out."""
 
     moments: Moments
+    #: The regressors whose coefficients are solved for: the columns of `moments.x`.
     names: tuple[str, ...]
+    #: The coefficients that the result reports: also those that are fixed or searched over.
     shown: tuple[str, ...]
+    #: Which of `names` are endogenous.
     endogenous: Mask
+    #: Which of `names` are price terms or share terms. Without one of those the model has no meaning.
     essential: Mask
+    #: The excluded instruments that are used.
     instruments: tuple[str, ...]
+    #: The regressors that were left out as collinear.
     dropped: tuple[str, ...]
+    #: The instruments that were left out as collinear.
     redundant: tuple[str, ...]
+    #: The free parameters that a non-linear search finds. They need instruments too.
     searched: tuple[str, ...]
     net: NetColumns
+    #: The number of moments of costs or of a survey, which can serve the `searched` parameters in place of instruments.
     other_moments: int | None = None
 
     @property
     def instrumented(self) -> list[str]:
         """Every parameter that needs an instrument."""
-        return [*(name for name, flag in zip(self.names, self.endogenous) if flag), *self.searched]
+        endogenous = [name for name, is_endogenous in zip(self.names, self.endogenous) if is_endogenous]
+        return [*endogenous, *self.searched]
 
     @property
     def lacks_instruments(self) -> bool:
-        moments = len(self.instruments) + min(self.other_moments or 0, len(self.searched))
-        return moments < len(self.instrumented)
+        """Whether the order condition fails."""
+        usable_other_moments = min(self.other_moments or 0, len(self.searched))
+        return len(self.instruments) + usable_other_moments < len(self.instrumented)
 
     def shortfall(self) -> str:
         """What is wrong if it `lacks_instruments`."""
-        if self.other_moments is not None and (spare := len(self.instruments) - int(self.endogenous.sum())) >= 0:
+        spare_instruments = len(self.instruments) - int(self.endogenous.sum())
+        if self.other_moments is not None and spare_instruments >= 0:
             return (
                 f"The model has {counted(len(self.searched), 'parameter')} of price and substitution "
-                f"({listing(self.searched, 20)}), but "
-                f"{counted(spare + self.other_moments, 'usable instrument or micro moment')} for them. Add "
+                f"({listing(self.searched, _MOST_NAMES)}), but "
+                f"{counted(spare_instruments + self.other_moments, 'usable instrument or micro moment')} for them. Add "
                 "instruments after a `|`, or set parameters with `fixed=`."
             )
         after = f", after dropping the redundant {listing(self.redundant)}" if self.redundant else ""
         return (
-            f"The model has {counted(len(self.instrumented), 'endogenous term')} ({listing(self.instrumented, 20)}) "
-            f"but {counted(len(self.instruments), 'usable instrument')} ({listing(self.instruments, 20)}){after}. "
+            f"The model has {counted(len(self.instrumented), 'endogenous term')} "
+            f"({listing(self.instrumented, _MOST_NAMES)}) but {counted(len(self.instruments), 'usable instrument')} "
+            f"({listing(self.instruments, _MOST_NAMES)}){after}. "
             "Add instruments after the `|`, such as `blp(x)` or `nest_sums(x)`, or set parameters with `fixed=`."
         )
 
     def identified(self) -> "Regression":
-        """Itself, if it meets the order and the rank condition."""
+        """Itself, if it meets the order and the rank condition. Otherwise an error."""
         if self.lacks_instruments:
             raise IdentificationError(self.shortfall())
-        lengths = np.sqrt(np.einsum("nk,nk->k", self.moments.x, self.moments.x))
-        require_relevance(self.moments.slopes, lengths, self.names, self.endogenous)
+        require_relevance(self.moments.slopes, factor.column_lengths(self.moments.x), self.names, self.endogenous)
         return self
 
 
-def prepare(sample: Sample, terms: ShareTerms, fixed: dict[str, float], searched: Collection[str] = ()) -> Regression:
-    """Set up the left side of `terms` on the design and their columns.
+@dataclass(frozen=True)
+class _AbsorbedColumns:
+    """The formula's regressors, the share terms, the instruments and the left side, side by side in that order.
 
-    The parameters in `searched`, held or not, are a search's to apply. Their columns are checked like the others, and
-    are then left out.
+    A column is known by its number. The three masks cover the regressors and the share terms.
     """
-    design = sample.design
-    absorber = sample.absorber
-    names = [*design.names, *terms.names, *design.instrument_names]
-    count = len(design.names) + len(terms.names)
-    data = absorber.scale(_columns(sample, terms))
-    lengths = np.sqrt(np.einsum("nk,nk->k", data, data))
-    triangle = factor.triangular(absorber.remove_scaled(data))
 
-    is_own = np.arange(count) >= len(design.names)
-    essential = np.append(design.regressors.involves_price, np.ones(len(terms.names), bool))
-    endogenous = np.append(design.endogenous, np.full(len(terms.names), design.instrumented))
-    apart = [k for k in range(count) if names[k] in fixed or names[k] in searched]
-    # When columns clash the later one goes, so price and share terms come last: they must never win by default.
-    order = [k for k in np.lexsort([endogenous, is_own, essential]) if k not in apart]
-    x = sorted(factor.independent(triangle, order, lengths))
-    dropped = [k for k in order if k not in x]
-    _refuse_dropped(sample, [names[k] for k in dropped if essential[k]])
+    names: list[str]
+    #: Rows by columns, weighted, and with the effects absorbed.
+    data: Floats
+    #: The triangular factor of `data`.
+    triangle: Floats
+    #: The columns' lengths before absorbing, against which collinearity is judged.
+    lengths: Floats
+    is_share_term: Mask
+    is_essential: Mask
+    is_endogenous: Mask
+
+    @classmethod
+    def of(cls, sample: Sample, terms: ShareTerms) -> "_AbsorbedColumns":
+        design = sample.design
+        data = sample.absorber.scale(_side_by_side(sample, terms))
+        lengths = factor.column_lengths(data)
+        sample.absorber.remove_scaled(data)
+        term_count = len(terms.names)
+        return cls(
+            names=[*design.names, *terms.names, *design.instrument_names],
+            data=data,
+            triangle=factor.triangular(data),
+            lengths=lengths,
+            is_share_term=np.append(np.zeros(len(design.names), bool), np.ones(term_count, bool)),
+            is_essential=np.append(design.regressors.involves_price, np.ones(term_count, bool)),
+            is_endogenous=np.append(design.endogenous, np.full(term_count, design.instrumented)),
+        )
+
+    @property
+    def regressors(self) -> range:
+        """The formula's regressors and the share terms."""
+        return range(len(self.is_share_term))
+
+    @property
+    def instruments(self) -> range:
+        return range(len(self.is_share_term), len(self.names))
+
+    def named(self, numbers: Sequence[int]) -> tuple[str, ...]:
+        return tuple(self.names[k] for k in numbers)
+
+    def independent(self, numbers: Sequence[int]) -> list[int]:
+        """Those that are not collinear with the ones before them."""
+        return factor.independent(self.triangle, numbers, self.lengths)
+
+
+def prepare(sample: Sample, terms: ShareTerms, fixed: dict[str, float], searched: Collection[str] = ()) -> Regression:
+    """The regression of the left side of `terms` on the sample's regressors and on the columns of `terms`.
+
+    The parameters in `searched`, fixed or not, belong to a non-linear search, which applies them itself. Their columns
+    are left out of the regression.
+    """
+    columns = _AbsorbedColumns.of(sample, terms)
+    names = columns.names
+    not_solved = [k for k in columns.regressors if names[k] in fixed or names[k] in searched]
     free_searched = tuple(name for name in searched if name not in fixed)
-    _require_rows(design.nobs, len(x) + len(free_searched) + absorber.rank)
 
-    exogenous = [k for k in x if not endogenous[k]]
-    # An exogenous regressor whose coefficient is held, or searched over, remains a valid instrument.
-    offered = [*range(count, len(names)), *(k for k in apart if not endogenous[k] and design.instrumented)]
-    z = factor.independent(triangle, exogenous + offered, lengths)
-    excluded = z[len(exogenous) :]
+    # Of collinear columns the later one is dropped. Price and share terms come last, so that a clash with one of them
+    # is refused, and not settled by dropping a control. (`lexsort` sorts by its last key first.)
+    order = np.lexsort([columns.is_endogenous, columns.is_share_term, columns.is_essential])
+    candidates = [k for k in order if k not in not_solved]
+    solved = sorted(columns.independent(candidates))
+    dropped = [k for k in candidates if k not in solved]
+    _refuse_dropped(sample, [names[k] for k in dropped if columns.is_essential[k]])
+    _require_rows(sample.design.nobs, len(solved) + len(free_searched) + sample.absorber.rank)
 
-    controls = np.linalg.qr(triangle[:, [k for k in exogenous if not is_own[k]]])[0]
-    net = triangle - controls @ (controls.T @ triangle)
-    varies = np.linalg.norm(net, axis=0) > factor.COLLINEAR * lengths
-    estimated = [k for k in range(count) if varies[k] and (k in x or names[k] in free_searched)]
-    own = [k for k in estimated if is_own[k]]
-    net_columns = NetColumns(
-        {names[k]: net[:, k] for k in estimated if endogenous[k] and not is_own[k]},
-        {names[k]: net[:, k] for k in own},
-        {names[k]: net[:, k] for k in excluded},
-        net[:, -1],
-        None if terms.memberships is None else terms.memberships[:, [k - len(design.names) for k in own]],
+    exogenous = [k for k in solved if not columns.is_endogenous[k]]
+    offered = list(columns.instruments)
+    if sample.design.instrumented:
+        # An exogenous regressor whose coefficient is fixed, or searched over, remains a valid instrument.
+        offered += [k for k in not_solved if not columns.is_endogenous[k]]
+    instruments = columns.independent(exogenous + offered)
+    excluded = instruments[len(exogenous) :]
+
+    held = [k for k in not_solved if names[k] not in searched]
+    held_values = np.array([fixed[names[k]] for k in held])
+    moments = Moments(
+        basis=factor.orthonormal(columns.data, columns.triangle, instruments),
+        included=len(exogenous),
+        x=columns.data[:, solved],
+        y=columns.data[:, -1] - columns.data[:, held] @ held_values,
+    )
+    estimated = [k for k in columns.regressors if k in solved or names[k] in free_searched]
+    return Regression(
+        moments=moments,
+        names=columns.named(solved),
+        shown=columns.named(sorted(solved + not_solved)),
+        endogenous=columns.is_endogenous[solved],
+        essential=columns.is_essential[solved],
+        instruments=columns.named(excluded),
+        dropped=columns.named(sorted(dropped)),
+        redundant=columns.named([k for k in columns.instruments if k not in instruments]),
+        searched=free_searched,
+        net=_net_columns(columns, terms, estimated, exogenous, excluded),
     )
 
-    held = [k for k in apart if names[k] not in searched]
-    y = data[:, -1] - data[:, held] @ np.array([fixed[names[k]] for k in held])
-    return Regression(
-        Moments(factor.orthonormal(data, triangle, z), len(exogenous), data[:, x], y),
-        names=tuple(names[k] for k in x),
-        shown=tuple(names[k] for k in sorted(x + apart)),
-        endogenous=endogenous[x],
-        essential=essential[x],
-        instruments=tuple(names[k] for k in excluded),
-        dropped=tuple(names[k] for k in sorted(dropped)),
-        redundant=tuple(names[k] for k in offered if k not in z and k >= count),
-        searched=free_searched,
-        net=net_columns,
+
+def _net_columns(
+    columns: _AbsorbedColumns, terms: ShareTerms, estimated: list[int], exogenous: list[int], excluded: list[int]
+) -> NetColumns:
+    """The columns of the `estimated` parameters and of the `excluded` instruments, net of the `exogenous` ones."""
+    controls = [k for k in exogenous if not columns.is_share_term[k]]
+    control_basis = np.linalg.qr(columns.triangle[:, controls]).Q
+    net = columns.triangle - control_basis @ (control_basis.T @ columns.triangle)
+    varies = np.linalg.norm(net, axis=0) > factor.COLLINEAR * columns.lengths
+    share_terms = [k for k in estimated if varies[k] and columns.is_share_term[k]]
+    endogenous = [k for k in estimated if varies[k] and columns.is_endogenous[k] and not columns.is_share_term[k]]
+    memberships = None
+    if terms.memberships is not None:
+        first_term = len(columns.regressors) - len(terms.names)
+        memberships = terms.memberships[:, [k - first_term for k in share_terms]]
+    return NetColumns(
+        regressors={columns.names[k]: net[:, k] for k in endogenous},
+        terms={columns.names[k]: net[:, k] for k in share_terms},
+        instruments={columns.names[k]: net[:, k] for k in excluded},
+        left=net[:, -1],
+        memberships=memberships,
     )
 
 
 def resampled(
     sample: Sample, linear: Regression, errors: ErrorAssumption, clusters: Groups, counts: Ints
 ) -> tuple[Resample, Mask, Mask]:
-    """A resample with the regressors that it can be solved for; which those are; and which it identifies."""
+    """The regression when each cluster appears `counts` times.
+
+    Returns the resample with only the regressors that can be solved for, which those are, and which it identifies.
+    """
     drawn = resample(linear.moments, clusters, counts, sample.absorber, errors)
     essential = linear.essential[: linear.moments.x.shape[1]]
     solved, identified = estimable(drawn.moments.slopes, linear.moments.slopes, essential)
-    return replace(drawn, moments=replace(drawn.moments, x=drawn.moments.x[:, solved])), solved, identified
+    solvable = replace(drawn.moments, x=drawn.moments.x[:, solved])
+    return replace(drawn, moments=solvable), solved, identified
 
 
 def search_of(sample: Sample, family: Family, fixed: dict[str, float]) -> Search:
-    """The family's non-linear parameters, which may take their starting values from 2SLS."""
-    held = {name: value for name, value in fixed.items() if name in sample.design.names}
+    """The family's non-linear parameters, whose starting values it may take from 2SLS of a mean utility."""
+    fixed_coefficients = {name: value for name, value in fixed.items() if name in sample.design.names}
 
     def regress(delta: Floats) -> dict[str, float]:
-        problem = prepare(sample, ShareTerms.none(delta), held).identified()
-        return held | dict(zip(problem.names, problem.moments.solve(np.eye(problem.moments.basis.shape[1]))))
+        regression = prepare(sample, ShareTerms.none(delta), fixed_coefficients).identified()
+        coefficients = regression.moments.two_stage_least_squares()
+        return fixed_coefficients | dict(zip(regression.names, coefficients))
 
     return family.search(regress)
 
 
 def require_relevance(slopes: Floats, lengths: Floats, names: Sequence[str], endogenous: Mask) -> None:
-    """The rank condition: the instruments must move each endogenous term in a way of its own."""
-    moved = factor.independent(slopes, list(np.argsort(endogenous, kind="stable")), lengths)
-    if stuck := [name for k, name in enumerate(names) if k not in moved]:
+    """The rank condition: Z'X, here the `slopes`, must have independent columns. `lengths` are those of X."""
+    exogenous_first = list(np.argsort(endogenous, kind="stable"))
+    moved = factor.independent(slopes, exogenous_first, lengths)
+    unmoved = [name for k, name in enumerate(names) if k not in moved]
+    if unmoved:
         raise IdentificationError(
-            f"The instruments do not move {listing(stuck)} separately from the other terms. Add an instrument that "
+            f"The instruments do not move {listing(unmoved)} separately from the other terms. Add an instrument that "
             "does, or set the parameter with `fixed=`."
         )
 
@@ -185,7 +276,7 @@ def other_columns(sample: Sample) -> str:
     return "the other regressors and the absorbed effects" if sample.absorber else "the other regressors"
 
 
-def _columns(sample: Sample, terms: ShareTerms) -> Floats:
+def _side_by_side(sample: Sample, terms: ShareTerms) -> Floats:
     """The regressors, the share terms, the instruments and the left side, on the rows of the regression."""
     design = sample.design
     columns = [*design.x.T, *terms.columns.T, *design.z.T, terms.left]
@@ -204,9 +295,11 @@ def _require_rows(rows: int, unknowns: int) -> None:
 
 
 def _refuse_dropped(sample: Sample, essential: list[str]) -> None:
+    """Refuse the model if a price term or a share term had to be dropped."""
     others = other_columns(sample)
     rows = sample.design.nobs
-    if prices := [name for name in essential if name in sample.design.names]:
+    prices = [name for name in essential if name in sample.design.names]
+    if prices:
         raise IdentificationError(
             f"The price term {listing(prices)} is collinear with {others} in these {counted(rows, 'row')}, so its "
             "coefficient is not identified. Remove the terms or effects that leave it no variation."

@@ -1,4 +1,11 @@
-"""What a calibration is to match, and the same figures in a demand system."""
+"""What a calibration is to match, and the same figures in a demand system with quantities q and prices p:
+
+    margin of j              (p_j - c_j) / p_j, with the costs c at which the observed prices are an equilibrium
+    diversion from j to k    -(d q_k / d p_j) / (d q_j / d p_j)
+    market elasticity        (sum over j and k of p_k d q_j / d p_k) / (sum over j of q_j)
+
+Diversions and the market elasticity are means over markets, a diversion over those in which both products are sold.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -16,88 +23,140 @@ from bundlereg.errors import DataError, plain
 from bundlereg.supply import costs
 from bundlereg.supply.rules import Rules, game_named
 
+#: The code of the outside good in a pair of products.
+_OUTSIDE = -1
+
 
 @dataclass(frozen=True)
 class Targets:
-    """`values` has the margins of some `rows`, the diversions between `pairs` of products, and any market elasticity.
-
-    In a pair, -1 is the outside good. Diversions and the elasticity are means over markets.
-    """
+    """The known margins, diversions and market elasticity."""
 
     table: Table
     rules: Rules
+    #: The targets by name: the margins, then the diversions, then any market elasticity.
     values: pd.Series
+    #: The rows of the table whose margins are known.
     rows: Ints
+    #: For each diversion, the codes of the products from which and to which it goes.
     pairs: Ints
-    elasticity: bool
+    has_elasticity: bool
 
     @classmethod
     def read(cls, table: Table, margins: Any, diversions: Any, elasticity: Any, game: Any) -> "Targets":
-        game = game_named(game)
-        known = arguments.numbers(margins, table, "margins")
-        if (bad := (known <= 0) | (known > 1)).any():
-            raise DataError(
-                "`margins` are fractions of price, such as 0.38, and missing where unknown. "
-                f"Correct {table.columns.where(bad)}."
-            )
-        rows = np.flatnonzero(~np.isnan(known))
-        if len(rows) and table.unowned.any():
-            raise DataError(f"An owner is missing in {table.columns.where(table.unowned)}. Margins need all of them.")
-        where = [f" in {plain(label)}" * (table.markets.groups.count > 1) for label in table.markets.labels]
-        values = [
-            (f"margin of {plain(table.product_labels[r])}{where[table.markets.codes[r]]}", known[r])
-            for r in rows.tolist()
-        ]
+        """The targets in the arguments of `calibrate`."""
+        rules = Rules(game_named(game))
+        margin = _read_margins(table, margins)
+        rows = np.flatnonzero(~np.isnan(margin))
+        labels = _margin_labels(table, rows)
+        values = margin[rows].tolist()
+
         pairs = []
-        for (source, sink), value in _pairs(diversions).items():
-            codes = table.products.locate([source] if sink == "outside" else [source, sink], "product")
-            pairs.append([*codes, -1][:2])
-            values.append((f"diversion from {source} to {sink}", value))
+        for (source, destination), diversion in _read_diversions(diversions).items():
+            if destination == "outside":
+                pairs.append([*table.products.locate([source], "product"), _OUTSIDE])
+            else:
+                pairs.append(list(table.products.locate([source, destination], "product")))
+            labels.append(f"diversion from {source} to {destination}")
+            values.append(diversion)
+
         if elasticity is not None:
             if not isinstance(elasticity, int | float | np.number) or not -np.inf < elasticity < 0:
                 raise DataError(f"`market_elasticity` is a negative number, such as -1, not {plain(elasticity)!r}.")
-            values.append(("market elasticity", elasticity))
-        series = pd.Series([value for _, value in values], [label for label, _ in values], float)
-        return cls(table, Rules(game), series, rows, np.array(pairs, np.intp).reshape(-1, 2), elasticity is not None)
+            labels.append("market elasticity")
+            values.append(elasticity)
+        return cls(
+            table=table,
+            rules=rules,
+            values=pd.Series(values, index=labels, dtype=float),
+            rows=rows,
+            pairs=np.array(pairs, np.intp).reshape(-1, 2),
+            has_elasticity=elasticity is not None,
+        )
 
     def fitted(self, system: DemandSystem) -> Floats:
+        """The same figures as in `values`, in a demand system."""
         goods = system.goods
-        table = self.table
-        found = [np.zeros(0)]
+        figures: list[float] = []
         if len(self.rows):
-            margins = costs.margins(system, table.firms.codes[goods.row], self.rules) / goods.price
-            found.append(margins[goods.of_row[self.rows]])
-        if len(self.pairs) or self.elasticity:
-            each = pd.DataFrame([self._in_market(system, market) for market in range(goods.markets.count)])
-            found.append(each.mean().to_numpy())
-        return np.concatenate(found)
+            firm = self.table.firms.codes[goods.row]
+            relative_margin = costs.margins(system, firm, self.rules) / goods.price
+            figures.extend(relative_margin[goods.of_row[self.rows]])
+        if len(self.pairs) or self.has_elasticity:
+            by_market = pd.DataFrame([self._in_market(system, market) for market in range(goods.markets.count)])
+            figures.extend(by_market.mean())  # which skips NaN
+        return np.array(figures, float)
 
     def _in_market(self, system: DemandSystem, market: int) -> Floats:
-        jacobian, quantity, price, shown = by_product(system, market)
-        found = np.full(len(self.pairs), np.nan)
-        if len(self.pairs):
-            source, sink = (
-                pd.Index(self.table.products.codes[system.goods.row[shown]]).get_indexer(of) for of in self.pairs.T
-            )
-            gained = np.vstack([jacobian, -jacobian.sum(axis=0)])[sink, source]
-            sold = (source >= 0) & ((sink >= 0) | (self.pairs[:, 1] < 0))
-            found[sold] = (-gained / jacobian[source, source])[sold]
-        return np.append(found, [np.sum(jacobian @ price) / quantity.sum()] * self.elasticity)
+        """The diversions in one market, and then any market elasticity. `jacobian[j, k]` is d q_j / d p_k."""
+        jacobian, quantity, price, single_units = by_product(system, market)
+        on_sale = self.table.products.codes[system.goods.row[single_units]]
+        diversions = self._diversions(jacobian, on_sale)
+        if not self.has_elasticity:
+            return diversions
+        market_elasticity = np.sum(jacobian @ price) / quantity.sum()
+        return np.append(diversions, market_elasticity)
+
+    def _diversions(self, jacobian: Floats, on_sale: Ints) -> Floats:
+        """Each pair's diversion in a market with these products `on_sale`. NaN if one of the pair is not."""
+        if not len(self.pairs):
+            return np.zeros(0)
+        # The outside good gains what the products lose together, and takes the last row.
+        with_outside = np.vstack([jacobian, -jacobian.sum(axis=0)])
+        codes = pd.Index(np.append(on_sale, _OUTSIDE))
+        source = codes.get_indexer(pd.Index(self.pairs[:, 0]))
+        destination = codes.get_indexer(pd.Index(self.pairs[:, 1]))
+        both_sold = (source >= 0) & (destination >= 0)
+        j = source[both_sold]
+        k = destination[both_sold]
+        diversions = np.full(len(self.pairs), np.nan)
+        diversions[both_sold] = -with_outside[k, j] / jacobian[j, j]
+        return diversions
 
 
-def _pairs(given: Any) -> dict[tuple[Any, Any], float]:
+def _read_margins(table: Table, margins: Any) -> Floats:
+    """Each row's margin as a fraction of its price, or NaN where it is unknown."""
+    margin = arguments.numbers(margins, table, "margins")
+    out_of_range = (margin <= 0) | (margin > 1)
+    if out_of_range.any():
+        raise DataError(
+            "`margins` are fractions of price, such as 0.38, and missing where unknown. "
+            f"Correct {table.columns.where(out_of_range)}."
+        )
+    if not np.isnan(margin).all() and table.unowned.any():
+        raise DataError(f"An owner is missing in {table.columns.where(table.unowned)}. Margins need all of them.")
+    return margin
+
+
+def _margin_labels(table: Table, rows: Ints) -> list[str]:
+    """The names of some rows' margins, which mention the market if there are several."""
+    labels = [f"margin of {plain(table.product_labels[row])}" for row in rows.tolist()]
+    if table.markets.groups.count == 1:
+        return labels
+    market_names = [plain(label) for label in table.markets.labels]
+    return [f"{label} in {market_names[market]}" for label, market in zip(labels, table.markets.codes[rows].tolist())]
+
+
+def _read_diversions(given: Any) -> dict[tuple[Any, Any], float]:
+    """The known diversions by pair of products, from a dictionary, a series, or a frame with a row per source."""
+    if given is None:
+        return {}
     if isinstance(given, pd.DataFrame):
-        given = {(source, sink): value for source, row in given.iterrows() for sink, value in row.items()}
-    given = {} if given is None else dict(given) if isinstance(given, pd.Series) else given
-    if not isinstance(given, Mapping) or not all(
-        isinstance(pair, tuple)
-        and len(pair) == 2
-        and isinstance(value, int | float | np.number)
-        and not np.abs(value) > 1
-        for pair, value in given.items()
-    ):
+        by_pair = {
+            (source, destination): value for source, row in given.iterrows() for destination, value in row.items()
+        }
+    elif isinstance(given, pd.Series):
+        by_pair = dict(given)
+    else:
+        by_pair = given
+    if not isinstance(by_pair, Mapping) or not all(_is_diversion(pair, value) for pair, value in by_pair.items()):
         raise DataError(
             "`diversions` are fractions, as in `{('a', 'b'): 0.2, ('a', 'outside'): 0.5}`, or in a frame like that of "
             "`diversion_ratios` with the unknown ones missing."
         )
-    return {pair: float(value) for pair, value in given.items() if pair[0] != pair[1] and not np.isnan(value)}
+    return {pair: float(value) for pair, value in by_pair.items() if pair[0] != pair[1] and not np.isnan(value)}
+
+
+def _is_diversion(pair: Any, value: Any) -> bool:
+    """Whether this is a pair with a number from -1 to 1, or with NaN."""
+    is_pair = isinstance(pair, tuple) and len(pair) == 2
+    return is_pair and isinstance(value, int | float | np.number) and not np.abs(value) > 1
