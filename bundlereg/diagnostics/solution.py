@@ -60,7 +60,7 @@ class SolutionFacts(Fitted):
             instruments=estimate.identification.instruments,
             clusters=estimate.options.errors.clusters,
             is_estimated=estimator.has_regression,
-            family=estimate.laid(estimator.family),
+            family=estimate.family_at_shares(estimator.family),
             estimator=estimator,
             estimate=estimate,
         )

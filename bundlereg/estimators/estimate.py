@@ -134,7 +134,7 @@ class Estimate:
         """What is pickled: all but `iv` and the evidence, which hold several copies of the data."""
         return vars(self) | {"iv": None, "evidence": Evidence()}
 
-    def laid(self, family: Family) -> Family:
+    def family_at_shares(self, family: Family) -> Family:
         """The family at the shares that results use: the estimated ones if there are any, and else the sample's."""
         return family if self.recovered.shares is None else family.over(self.recovered.shares)
 

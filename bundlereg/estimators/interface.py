@@ -49,7 +49,7 @@ class Linearisation:
     #: Which of them need instruments.
     endogenous: Mask
     #: Maps their values to the linear regression that has the model's residuals and derivatives there.
-    at: Callable[[Floats], Moments]
+    moments_at: Callable[[Floats], Moments]
     #: Whether the model is linear, so that the regression is the same everywhere.
     exact: bool = False
     #: The standard deviations, which stand for their squares here.

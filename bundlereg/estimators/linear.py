@@ -81,7 +81,7 @@ class Linear(Estimator):
             names=linear.names,
             centre=estimate.params[list(linear.names)].to_numpy(),
             endogenous=linear.endogenous,
-            at=lambda _: linear.moments,
+            moments_at=lambda _: linear.moments,
             exact=True,
         )
 

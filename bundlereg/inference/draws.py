@@ -22,7 +22,7 @@ from bundlereg.inference.weak import WeakSets
 from bundlereg.notes import Notes
 from bundlereg.numerics.sampling import bootstrap
 from bundlereg.numerics.sampling.bootstrap import Clusters, Draws
-from bundlereg.numerics.sampling.spread import spread
+from bundlereg.numerics.sampling.spread import covariance_of_draws
 
 Draw = Callable[[np.random.Generator], Drawn]
 #: The effective number of clusters that a bootstrap needs. With fewer, its intervals cover too rarely.
@@ -68,7 +68,7 @@ def with_covariance(estimator: Estimator, estimate: Estimate) -> tuple[Estimate,
     draw_params = partial(_params_only, resampled(estimator, estimate))
     draws = bootstrap.run(draw_params, options.reps, options.seed, options.workers)
     values = np.array(draws.values)  # draws by parameters
-    covariance = spread(values)
+    covariance = covariance_of_draws(values)
     is_fixed = estimate.params.index.isin(estimate.fixed)
     covariance[is_fixed, :] = 0
     covariance[:, is_fixed] = 0

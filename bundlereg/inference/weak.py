@@ -78,7 +78,7 @@ class WeakSets:
 
     def statistic(self, point: Floats, tested: Mask) -> AndersonRubin:
         """The statistic of the `tested` parameters, with the moments linearised at `point`."""
-        moments = self.linearisation.at(point)
+        moments = self.linearisation.moments_at(point)
         return AndersonRubin.of(moments, point, tested, self.errors, self.estimate.df_resid)
 
     def drawn(self, point: Floats) -> Drawn:
@@ -99,7 +99,7 @@ class WeakSets:
             if self.linearisation.exact or not np.isfinite(point).all():
                 return end
             try:
-                moments = self.linearisation.at(point)
+                moments = self.linearisation.moments_at(point)
                 if not moments.x[:, place].any():  # from here on the parameter moves nothing, so nothing limits it
                     return np.inf if side else -np.inf
                 statistic = AndersonRubin.of(moments, point, tested, self.errors, self.estimate.df_resid)

@@ -98,7 +98,7 @@ def _rebuilt(stored: dict[str, Any]) -> tuple[Model, Fit]:
         why = "The fit was stored by release 0.2, which kept only its notes."
         return model, Fit.unchecked(estimator, estimate, settings, notes, why)
     verdicts = tuple(Verdict(*verdict) for verdict in stored["checks"])
-    return model, Fit(estimator, estimate, estimate.laid(estimator.family), settings, notes, verdicts)
+    return model, Fit(estimator, estimate, estimate.family_at_shares(estimator.family), settings, notes, verdicts)
 
 
 def _changed_columns(fitted: dict[str, list[float]], fit: Fit) -> list[str]:

@@ -33,7 +33,7 @@ from bundlereg.numerics.linear.absorb import Absorber
 from bundlereg.numerics.linear.diagnostics import ChiSquareTest
 from bundlereg.numerics.linear.factor import inverse_root, require_independent
 from bundlereg.numerics.sampling import bootstrap
-from bundlereg.numerics.sampling.spread import spread as covariance_of_draws
+from bundlereg.numerics.sampling.spread import covariance_of_draws
 from bundlereg.parallel import SERIAL
 from bundlereg.report.rounding import coefficients, outcome_of
 from bundlereg.report.summary import Summary, Tabulated
@@ -221,7 +221,7 @@ def _analytic_covariance(fit: Fit, economy: Economy, which: int) -> Floats:
     influence = dummies @ np.linalg.pinv(dummies.T @ dummies, rcond=_COLLINEAR_DUMMIES, hermitian=True)
 
     # The error in theta is bread Z' xi, where Z is an orthonormal basis of the instruments.
-    instruments = linearisation.at(linearisation.centre).basis
+    instruments = linearisation.moments_at(linearisation.centre).basis
     influence += instruments @ (estimate.bread.T @ _slopes(fit, economy, linearisation, which))
 
     xi = absorber.scale(economy.xi)

@@ -140,6 +140,7 @@ def _read_diversions(given: Any) -> dict[tuple[Any, Any], float]:
     """The known diversions by pair of products, from a dictionary, a series, or a frame with a row per source."""
     if given is None:
         return {}
+    by_pair: Any
     if isinstance(given, pd.DataFrame):
         by_pair = {
             (source, destination): value for source, row in given.iterrows() for destination, value in row.items()

@@ -152,7 +152,7 @@ class GMM(Estimator):
             names=tuple(blocks.names),
             centre=np.where(is_square, params**2, params),
             endogenous=np.append(blocks.demand.endogenous, np.ones(len(blocks.free), bool)),
-            at=partial(near_zero.in_squares, blocks.whole_problem(), is_square),
+            moments_at=partial(near_zero.in_squares, blocks.whole_problem(), is_square),
             squared=tuple(name for name in blocks.names if name in blocks.search.even),
         )
 

@@ -98,6 +98,7 @@ class Absorber:
 
         They are `normalised`. A level without weight gets NaN.
         """
+        by_effect: list[Floats]
         if len(self.effects) < 2:
             weighted = self._times_weights(values)
             by_effect = [effect.sum(weighted) / level_weights(effect, self.weights) for effect in self.effects]

@@ -44,7 +44,7 @@ def candidates(variables: Floats, markets: Groups, firms: Groups | None) -> list
         columns += _with_powers_of_first(over_market)
         if firms is not None:
             over_firm = _sums_of_differences(u, firms)
-            over_rivals = [market - firm for market, firm in zip(over_market, over_firm)]
+            over_rivals: list[Floats] = [market - firm for market, firm in zip(over_market, over_firm)]
             columns += _with_powers_of_first(over_firm)
             columns += _with_powers_of_first(over_rivals)
     return columns

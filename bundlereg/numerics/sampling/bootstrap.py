@@ -7,7 +7,7 @@
    linear GMM it is `resample.LinearResampler`.
 3. `run` repeats this `reps` times. A draw that fails is left out, and counted.
 4. How an interval is made: `spread.percentiles` takes the alpha / 2 and 1 - alpha / 2 quantiles of the draws. Standard
-   errors come from their covariance, `spread.spread`.
+   errors come from their covariance, `spread.covariance_of_draws`.
 """
 
 import math

@@ -16,7 +16,7 @@ def percentiles(draws: Any, alpha: float = 0.05) -> Floats:
     return np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0, method="weibull")
 
 
-def spread(draws: Floats) -> Floats:
+def covariance_of_draws(draws: Floats) -> Floats:
     """The sample covariance of `draws`, which is draws by parameters.
 
     NaN marks a parameter that a draw did not identify. Each parameter's mean and variance use the draws that did.
