@@ -92,7 +92,7 @@ class Response:
     start: Floats | None = None
     #: The Jacobian of `SellsBaskets.sellers_surcharges`, or None where there are no surcharges.
     surcharge_slopes: Jacobian | None = None
-    #: For a system with `rough_steps`: Lambda in J = Lambda - Gamma, where Lambda is diagonal and Gamma is of low rank.
+    #: For `diagonal_steps`: Lambda in J = Lambda - Gamma, where Lambda is diagonal and Gamma is of low rank.
     #: It only scales the steps of the price search, so it may be adjusted for the curvature of demand.
     direct: Floats | None = None
 
@@ -187,7 +187,7 @@ class DemandSystem(ABC):
     goods: Goods
 
     @property
-    def rough_steps(self) -> bool:
+    def diagonal_steps(self) -> bool:
         """Whether the price search should first try the steps of Morrow and Skerlos, which use `Response.direct`."""
         return False
 

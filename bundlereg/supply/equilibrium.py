@@ -56,12 +56,12 @@ def equilibrium(system: DemandSystem, supply: Supply, markets: Ints | None, work
             free=free,
             ties=tie_matrix,
             offset=offset,
-            diagonal_steps=system.rough_steps,
+            diagonal_steps=system.diagonal_steps,
             tolerance=supply.tolerance,
         )
         return game, batch.gather(supply.start, 1.0)
 
-    batches = list(system.batches(markets, per_good=fixed_point.memory(system.rough_steps)))
+    batches = list(system.batches(markets, per_good=fixed_point.memory(system.diagonal_steps)))
     result = Equilibrium.unsolved(goods.price.shape, goods.markets.count)
     for batch, solution in zip(batches, workers.map(_solve, batches, "Markets", game_and_start)):
         batch.scatter(result.prices, solution.prices)

@@ -17,7 +17,7 @@ import numpy as np
 from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.iteration.anderson import Anderson
 from bundlereg.supply import safeguards
-from bundlereg.supply.game import Candidate, Game
+from bundlereg.supply.game import Game, PriceCandidate
 
 #: The cap on the rounds of one search. It is merely ample.
 MOST_ROUNDS = 120
@@ -43,7 +43,7 @@ class _PriceSearch:
 
     game: Game
     #: The last prices that were accepted.
-    candidate: Candidate
+    candidate: PriceCandidate
     scale: Floats
     residual: Floats
     #: By market, the most that the next step may move any price.
@@ -51,7 +51,7 @@ class _PriceSearch:
     anderson: Anderson
 
     @classmethod
-    def starting_at(cls, game: Game, start: Candidate) -> "_PriceSearch":
+    def starting_at(cls, game: Game, start: PriceCandidate) -> "_PriceSearch":
         markets, goods = start.prices.shape
         scale = safeguards.utility_scale(game, start)
         return cls(
@@ -99,7 +99,7 @@ class _PriceSearch:
         self.radius = np.where(searching, safeguards.next_radius(self.radius, length, accepted), 0)
 
 
-def iterate(game: Game, start: Candidate) -> Candidate:
+def iterate(game: Game, start: PriceCandidate) -> PriceCandidate:
     """Each market's last candidate, once it is solved, stuck, or out of rounds."""
     most_rounds = MOST_DIAGONAL_ROUNDS if game.diagonal_steps else MOST_ROUNDS
     search = _PriceSearch.starting_at(game, start)

@@ -19,7 +19,7 @@ TOLERANCE = 1e-10
 
 
 @dataclass(frozen=True)
-class Candidate:
+class PriceCandidate:
     """Consumer prices that may be an equilibrium, with demand and the first-order conditions there."""
 
     prices: Floats
@@ -39,16 +39,16 @@ class Candidate:
     #: `Response.start`. It has no columns if demand needs none.
     demand_start: Floats
 
-    def take(self, markets: Ints) -> "Candidate":
+    def take(self, markets: Ints) -> "PriceCandidate":
         """A copy of some of the markets."""
-        return Candidate(**{name: values[markets] for name, values in vars(self).items()})
+        return PriceCandidate(**{name: values[markets] for name, values in vars(self).items()})
 
-    def put(self, markets: Ints, other: "Candidate") -> None:
+    def put(self, markets: Ints, other: "PriceCandidate") -> None:
         """Overwrite some of the markets with the lines of `other`."""
         for name, values in vars(self).items():
             values[markets] = getattr(other, name)
 
-    def where(self, kept: Mask, otherwise: "Candidate") -> "Candidate":
+    def where(self, kept: Mask, otherwise: "PriceCandidate") -> "PriceCandidate":
         """This candidate in the `kept` markets, and the other in the rest."""
         if kept.all():
             return self
@@ -56,7 +56,7 @@ class Candidate:
         for name, values in vars(self).items():
             condition = kept if values.ndim == 1 else kept[:, None]
             arrays[name] = np.where(condition, values, getattr(otherwise, name))
-        return Candidate(**arrays)
+        return PriceCandidate(**arrays)
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ class Game:
     def _net_of_tax(self) -> Floats:
         return 1 / (1 + self.rate)
 
-    def respond(self, prices: Floats, nearby: Candidate | None = None) -> Response:
+    def respond(self, prices: Floats, nearby: PriceCandidate | None = None) -> Response:
         """Demand at these prices. A demand that iterates starts from its solution at the `nearby` candidate."""
         if nearby is None or not nearby.demand_start.size:
             return self.demand.respond(prices)
@@ -117,14 +117,14 @@ class Game:
         )
         return GAMES[self.kind](state)
 
-    def evaluate(self, prices: Floats, nearby: Candidate | None = None) -> Candidate:
+    def evaluate(self, prices: Floats, nearby: PriceCandidate | None = None) -> PriceCandidate:
         """The candidate at these prices, after those that are tied have followed the others."""
         if self.ties is not None:
             assert self.offset is not None
             prices = (self.ties @ prices[:, :, None])[:, :, 0] + self.offset
         return self.candidate(prices, self.respond(prices, nearby))
 
-    def candidate(self, prices: Floats, response: Response) -> Candidate:
+    def candidate(self, prices: Floats, response: Response) -> PriceCandidate:
         """The candidate at prices where the response of demand is known already."""
         conditions = self.conditions(prices, response)
         step = conditions.step(conditions.marginal_profit, self.free)
@@ -138,7 +138,7 @@ class Game:
         if not is_sound.all():
             largest_residual[~is_sound.all(axis=1)] = np.nan
 
-        return Candidate(
+        return PriceCandidate(
             prices=prices,
             quantities=response.quantities,
             surplus=response.surplus,

@@ -12,7 +12,7 @@ conventional choices. They affect only where the next search begins.
 import numpy as np
 
 from bundlereg.supply import safeguards
-from bundlereg.supply.game import Candidate, Game
+from bundlereg.supply.game import Game, PriceCandidate
 
 #: The moves before the fixed point is tried again: as many as a search may take.
 ROUNDS = 120
@@ -28,7 +28,7 @@ STEP_SIZE_GROWTH = 1.05
 STEP_SIZE_CUT = 0.5
 
 
-def move_with_momentum(game: Game, candidate: Candidate) -> Candidate:
+def move_with_momentum(game: Game, candidate: PriceCandidate) -> PriceCandidate:
     """The candidate after `ROUNDS` moves. A move to where demand is not defined is taken back."""
     scale = safeguards.utility_scale(game, candidate)
     residual = safeguards.damped_residual(candidate, scale)

@@ -8,7 +8,7 @@ good, and a radius is by market.
 import numpy as np
 
 from bundlereg.arrays import Floats, Mask
-from bundlereg.supply.game import Candidate, Game
+from bundlereg.supply.game import Game, PriceCandidate
 
 #: The most utility by which the first step may move a price. It changes a small logit share by a factor of about 50.
 FIRST_RADIUS = 4.0
@@ -21,12 +21,12 @@ RADIUS_FACTOR = 2
 TOLERATED_GROWTH = 2
 
 
-def utility_scale(game: Game, candidate: Candidate) -> Floats:
+def utility_scale(game: Game, candidate: PriceCandidate) -> Floats:
     """What turns a change in each price into utility."""
     return np.where(game.free, candidate.sensitivity, 1)
 
 
-def damped_residual(candidate: Candidate, scale: Floats) -> Floats:
+def damped_residual(candidate: PriceCandidate, scale: Floats) -> Floats:
     """The residual of the fixed point: the step that the conditions call for, in utility, and damped if it is long.
 
     The margin that they call for grows exponentially in utility as a firm's share nears one. The inverse hyperbolic

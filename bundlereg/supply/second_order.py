@@ -9,7 +9,7 @@ and it is no proof: a saddle can pass it.
 import numpy as np
 
 from bundlereg.arrays import Floats, Mask
-from bundlereg.supply.game import Candidate, Game
+from bundlereg.supply.game import Game, PriceCandidate
 
 #: A finite difference raises a price by what costs its buyers this much utility. That is small enough to be local, and
 #: changes the conditions by far more than the tolerance to which they are solved.
@@ -21,7 +21,7 @@ MOST_TESTED = 200
 LARGEST_EIGENVALUE = 1e-3
 
 
-def is_maximum(game: Game, candidate: Candidate, among: Mask) -> Mask:
+def is_maximum(game: Game, candidate: PriceCandidate, among: Mask) -> Mask:
     """Which markets pass the check. Only those `among` are checked, and the others are false."""
     if among.all():
         return _passes(game, candidate)
@@ -32,7 +32,7 @@ def is_maximum(game: Game, candidate: Candidate, among: Mask) -> Mask:
     return passed
 
 
-def _passes(game: Game, candidate: Candidate) -> Mask:
+def _passes(game: Game, candidate: PriceCandidate) -> Mask:
     """The screen, and then the Hessian in the markets that fail it."""
     price_rise = np.where(game.free, UTILITY_DIFFERENCE / candidate.sensitivity, 0)
     raised = game.evaluate(candidate.prices + price_rise, nearby=candidate)
@@ -46,7 +46,7 @@ def _passes(game: Game, candidate: Candidate) -> Mask:
     return passed
 
 
-def _own_hessian(game: Game, candidate: Candidate, price_rise: Floats, reaction: Floats) -> Floats:
+def _own_hessian(game: Game, candidate: PriceCandidate, price_rise: Floats, reaction: Floats) -> Floats:
     """H by market, tested good and tested good. It is zero between firms, and for prices that are not free.
 
     Each row is divided by its good's quantity, and each column is per unit of utility. That keeps the signs of the

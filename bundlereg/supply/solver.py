@@ -14,7 +14,7 @@ import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.supply import fixed_point
-from bundlereg.supply.game import Candidate, Game
+from bundlereg.supply.game import Game, PriceCandidate
 from bundlereg.supply.momentum import move_with_momentum
 from bundlereg.supply.second_order import is_maximum
 
@@ -77,12 +77,12 @@ def solve(game: Game, start: Floats) -> Equilibrium:
     return equilibrium
 
 
-def _is_equilibrium(game: Game, candidate: Candidate) -> Mask:
+def _is_equilibrium(game: Game, candidate: PriceCandidate) -> Mask:
     meets_first_order = candidate.largest_residual < game.tolerance
     return is_maximum(game, candidate, among=meets_first_order)
 
 
-def _record(equilibrium: Equilibrium, markets: Ints, candidate: Candidate, solved: Mask) -> None:
+def _record(equilibrium: Equilibrium, markets: Ints, candidate: PriceCandidate, solved: Mask) -> None:
     """Enter the `solved` lines of the candidate. `markets` gives each line's place in the equilibrium."""
     places = markets[solved]
     equilibrium.prices[places] = candidate.prices[solved]

@@ -92,12 +92,12 @@ def test_wide_flexible_markets_solve_as_narrow_ones_do(monkeypatch):
     assert_allclose(answers(model.fit(None, fixed=truth)), narrow, rtol=1e-8)
 
 
-def test_rough_steps_for_overlapping_nests_give_the_exact_steps_prices(monkeypatch):
+def test_diagonal_steps_for_overlapping_nests_give_the_exact_steps_prices(monkeypatch):
     truth, nests = LINEAR | {"mu[a]": 0.6, "mu[b]": 0.3}, ["a", "b"]
     data = br.GNE.simulate("share ~ price + x", products(20), params=truth, xi="xi", cost="cost", nests=nests)
     model = br.GNE("share ~ price + x", data, nests=nests)
     rough = answers(model.fit(None, fixed=truth))
-    monkeypatch.setattr(EntropySystem, "rough_steps", False)
+    monkeypatch.setattr(EntropySystem, "diagonal_steps", False)
     assert_allclose(answers(model.fit(None, fixed=truth)), rough, rtol=1e-8)
 
 

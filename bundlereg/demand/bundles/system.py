@@ -54,7 +54,7 @@ class BundleSystem(SellsBundles):
         return not len(self.bundles) and self.nests is None and self.portion is None
 
     @property
-    def rough_steps(self) -> bool:
+    def diagonal_steps(self) -> bool:
         return self._is_mixed_logit
 
     def footprint(self) -> Ints:

@@ -29,7 +29,7 @@ class FlexibleSystem(DemandSystem):
         return self.proximity.footprint()
 
     @property
-    def rough_steps(self) -> bool:
+    def diagonal_steps(self) -> bool:
         return bool(self.goods.markets.sizes.max() >= inverse.WIDE)
 
     def stack(self, batch: Batch) -> "FlexibleDemand":

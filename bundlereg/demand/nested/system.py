@@ -43,7 +43,7 @@ class EntropySystem(DemandSystem):
         return pairs_of_slots + slots.nest_counts**2
 
     @property
-    def rough_steps(self) -> bool:
+    def diagonal_steps(self) -> bool:
         return True
 
     def is_concave(self, markets: Ints) -> bool:
