@@ -363,7 +363,7 @@ def test_the_random_coefficient_is_right_to_second_order():
     assert 10 < with_random_price(0.002)[3] / with_random_price(0.0005)[3] < 20
 
 
-@pytest.mark.expects("weak-instruments")
+@pytest.mark.expects("weak-instruments", "dependent-rows")
 @pytest.mark.long
 def test_a_variance_too_large_for_the_expansion_is_no_result():
     with pytest.warns(br.ConvergenceWarning, match="C2SLS did not settle"):

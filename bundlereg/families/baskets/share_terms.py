@@ -33,7 +33,7 @@ def require_in_range(lambdas: Floats, names: Sequence[str]) -> None:
     is_high = lambdas > LARGEST_LAMBDA + ROUNDING
 
     def listed(chosen: Mask) -> str:
-        return listing([f"{names[k]} = {lambdas[k]:.3g}" for k in np.flatnonzero(chosen)])
+        return listing([f"{name} = {value:.3g}" for name, value, flag in zip(names, lambdas, chosen) if flag])
 
     if is_low.any():
         raise InvalidModelError(f"Demand needs each lambda to be at least {SMALLEST_LAMBDA}, but {listed(is_low)}.")
