@@ -98,12 +98,11 @@ def respond(utility: RandomUtility, weights: Floats, mask: Mask) -> Response:
     # If all goods have the same column slopes, each consumer has one price slope a_i, and one term is enough.
     common_slopes = common_value(utility.column_slopes, mask)
     has_one_slope = bool(np.isfinite(common_slopes).all())
+    column_slopes = utility.column_slopes
+    price_coefficients = utility.price_coefficients
     if has_one_slope:
         column_slopes = np.ones((*mask.shape, 1))
-        price_coefficients = common_slopes[:, None, :] @ utility.price_coefficients
-    else:
-        column_slopes = utility.column_slopes
-        price_coefficients = utility.price_coefficients
+        price_coefficients = common_slopes[:, None, :] @ price_coefficients
     has_constant_slope = has_one_slope and utility.is_linear
 
     # One pass over the odds gives every sum over consumers: of weight_i P_ij times one, times each price coefficient,

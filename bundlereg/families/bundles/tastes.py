@@ -175,7 +175,7 @@ def read(given: TasteArguments, observed: Observed, has_bundles: bool) -> TasteM
         medians=tuple(medians),
         scale=_scales(tastes, columns, list(loadings)),
         sigmas=sigmas,
-        same_node={} if has_own_nodes else {int(sigma): _on_same_node(tastes, sigma) for sigma in sigmas},
+        same_node={} if has_own_nodes else {sigma: _on_same_node(tastes, sigma) for sigma in range(len(sigmas))},
         markets=consumers.markets,
         agents=agents,
         person=consumers.person,

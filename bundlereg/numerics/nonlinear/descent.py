@@ -106,7 +106,7 @@ def minimise(
         if gains_nothing or moves_nothing:
             return trial if fall > -_ROUNDING_ALLOWANCE * negligible * objective else point
 
-        radius = _next_radius(radius, length, fall / predicted_fall)
+        radius = _next_radius(radius, length, float(fall / predicted_fall))
         if at_trial is None:
             continue
 
