@@ -30,8 +30,8 @@ _SAME_DIRECTION = 0.98
 _FAR = 1e3
 #: An offset at which demand is not defined is halved up to so many times, which brings `_FAR` down to about 0.1.
 _MOST_HALVINGS = 13
-#: An effect that changes by less than this fraction has not moved, but for rounding.
-_UNMOVED = 1e-9
+#: An effect that changes by less than this fraction has not moved, but for the tolerance to which draws are solved.
+_UNMOVED = 1e-4
 
 #: Maps an offset to all the changes and then all the percentages, or to None if it has no equilibrium.
 _Effects = Callable[[Floats], Floats | None]

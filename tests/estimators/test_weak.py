@@ -168,3 +168,13 @@ def test_a_parameter_that_stops_mattering_has_no_limit_on_that_side():
     low, high = WeakSets(estimate, form, ErrorAssumption()).intervals(0.05, Notes()).loc["b"]
     assert low == -np.inf
     assert_allclose(np.exp(high), 0.05 + 1.96 * noise.std() / np.linalg.norm(z), rtol=0.15)
+
+
+@pytest.mark.expects("weak-instruments", "unbounded-effects")
+def test_an_effect_that_no_parameter_moves_stays_bounded():
+    """In a logit, the shares after a merger do not depend on the price coefficient."""
+    res = Design(strength=1).sample("Logit", 3)[0].fit()
+    effects = res.counterfactual(merge=[0, 1], markets=[0], draws="weak").effects
+    assert np.isinf(effects.loc["price", "change_upper"]).any()
+    quantity = effects.loc[("quantity", "all")]
+    assert_allclose(quantity[["change_lower", "change_upper"]], quantity["change"], rtol=1e-4)
