@@ -90,5 +90,7 @@ nav:
       - methods.md
       - papers.md
       - performance.md
+      - notation.md
+      - equations.md
       - architecture.md
       - Data sets: []

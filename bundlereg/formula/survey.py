@@ -64,7 +64,7 @@ class Questions:
                 raise DataError(f"A micro moment needs `{source(node)}` for every product. Fill it in.")
             return np.asarray(values)
 
-        class Replace(ast.NodeTransformer):
+        class ChoiceCallsToNames(ast.NodeTransformer):
             def visit_Call(self, node: ast.Call) -> ast.AST:
                 if called(node) == "second":
                     if len(members) or len(node.args) != 1:
@@ -95,7 +95,9 @@ class Questions:
                     raise FormulaError(f"In a micro moment: {unknown('column', name, known)}")
                 return node
 
-        nodes = [Replace().visit(copy.deepcopy(expression(from_r(f"I({text})", known, notes)))) for text in texts]
+        nodes = [
+            ChoiceCallsToNames().visit(copy.deepcopy(expression(from_r(f"I({text})", known, notes)))) for text in texts
+        ]
         first["buys"] = np.ones(len(alternatives), bool)
         if second:
             second["second(buys)"] = np.ones(len(table), bool)

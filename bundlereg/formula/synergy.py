@@ -184,13 +184,13 @@ def _extract(nodes: list[ast.expr], context: Context) -> tuple[MemberCalls, list
     """The member calls in some expressions, and the expressions with each call replaced by a column of its name."""
     calls: dict[str, ast.Call] = {}
 
-    class Replace(ast.NodeTransformer):
+    class BundleCallsToNames(ast.NodeTransformer):
         def visit_Call(self, node: ast.Call) -> ast.AST:
             if called(node) not in FUNCTIONS:
                 return self.generic_visit(node)
             calls[source(node)] = node
             return ast.Name(source(node))
 
-    replaced = [Replace().visit(copy.deepcopy(node)) for node in nodes]
+    replaced = [BundleCallsToNames().visit(copy.deepcopy(node)) for node in nodes]
     others = dict.fromkeys(name for node in replaced for name in names_in(node)[0] if name not in calls)
     return MemberCalls(calls, tuple(others), Evaluations(context)), replaced
