@@ -1,4 +1,4 @@
-"""This version beside release 0.1.0, which is taken from the repository's history and run in the same environment.
+"""This version beside the releases, which are taken from the repository's history and run in the same environment.
 
 Each piece of work goes, with its data, to a fresh process of each version in turn. It uses only public names.
 """
@@ -31,7 +31,10 @@ from measure import main, report
 
 import bundlereg as br
 
-RELEASE, ROOT, ROUNDS = "f71738e", Path(__file__).parents[1], 3
+RELEASES = {"0.1.0": "f71738e", "0.2.0": "1eef409"}
+LATEST = "0.2.0"
+ROOT = Path(__file__).parents[1]
+ROUNDS = 3
 for function in (baskets.fit, large_fits.blp_model, nevo.model):
     # These travel by value, and without annotations, whose classes the release keeps in other modules.
     cloudpickle.register_pickle_by_value(sys.modules[function.__module__])
@@ -48,10 +51,11 @@ pd.to_pickle(timed(work, 3 if first[0] < 1.5 else 1), sys.argv[2])
 """
 
 
-def race(work: Callable[[], Any]) -> list[tuple[float, Any]]:
+def race(work: Callable[[], Any], release: str = "0.1.0") -> list[tuple[float, Any]]:
     """The release's best time and its result, and then this version's."""
     with tempfile.TemporaryDirectory() as folder:
-        source = subprocess.run(["git", "archive", RELEASE, "bundlereg"], cwd=ROOT, capture_output=True, check=True)
+        command = ["git", "archive", RELEASES[release], "bundlereg"]
+        source = subprocess.run(command, cwd=ROOT, capture_output=True, check=True)
         with tarfile.open(fileobj=io.BytesIO(source.stdout)) as archive:
             archive.extractall(old := Path(folder, "old"), filter="data")
         shutil.copytree(ROOT / "bundlereg", (new := Path(folder, "new")) / "bundlereg")
@@ -94,12 +98,7 @@ def fil() -> None:
 def draws() -> None:
     """On the README's example, with instruments that the release knows."""
     data, formula = br.datasets.simulated("GNE").data, "share ~ price + C(brand) | hausman_iv + nest_sums(hausman_iv)"
-
-    def merge() -> None:
-        res = br.GNE(formula, data, nests=["segment", "tier"]).fit(cluster="market")
-        res.counterfactual(merge=["A", "B"], reps=200).summary()
-
-    (slow, _), (fast, _) = race(merge)
+    (slow, _), (fast, _) = race(partial(merger_with_draws, formula, data, {"nests": ["segment", "tier"]}))
     report("200 draws of a merger, times faster than 0.1.0", slow / fast, detail=f"{fast:.2f} s against {slow:.1f} s")
 
 
@@ -108,6 +107,11 @@ def fit(kind: str, formula: str, data: pd.DataFrame, arguments: dict, merge: Any
     res = getattr(br, kind)(formula, data, **arguments).fit(**options)
     if merge is not None:
         assert res.own_elasticities().notna().all() and res.counterfactual(merge=merge).converged
+
+
+def merger_with_draws(formula: str, data: pd.DataFrame, arguments: dict) -> None:
+    res = br.GNE(formula, data, **arguments).fit(cluster="market")
+    res.counterfactual(merge=["A", "B"], reps=200).summary()
 
 
 def workloads() -> Iterator[tuple[str, Callable[[], Any]]]:
@@ -132,6 +136,9 @@ def workloads() -> Iterator[tuple[str, Callable[[], Any]]]:
     cereals, model, start = [br.datasets.load(name) for name in ("nevo", "nevo_agents")], nevo.model, nevo.START
     yield "Nevo's fit", lambda: model(*cereals).fit(start=start).params
     small, tastes = large_fits.random_coefficients(50), large_fits.blp_model
+    yield "BLP, 50 x 50, and a merger", lambda: tastes(*small).fit().counterfactual(merge=pair).converged
+    readme = br.datasets.simulated("GNE").data, {"nests": ["segment", "tier"]}
+    yield "200 draws of a merger", partial(merger_with_draws, "share ~ price + C(brand) | hausman_iv", *readme)
     yield "BLP, 50 x 50, 100 bootstrap draws", lambda: tastes(*small).fit("bootstrap", reps=100).bse
     yield "That bootstrap on two workers", lambda: tastes(*small).fit("bootstrap", reps=100, n_jobs=2).bse
     large = large_fits.random_coefficients(2000)
@@ -153,8 +160,8 @@ def workloads() -> Iterator[tuple[str, Callable[[], Any]]]:
 def no_slower() -> None:
     """A quarter is allowed for noise."""
     for name, work in workloads():
-        (before, _), (now, _) = race(work)
-        report(f"{name}: time over 0.1.0's", now / before, most=1.25, detail=f"{now:.3f} s against {before:.3f} s")
+        (before, _), (now, _) = race(work, LATEST)
+        report(f"{name}: time over {LATEST}'s", now / before, most=1.25, detail=f"{now:.3f} s against {before:.3f} s")
 
 
 if __name__ == "__main__":
