@@ -100,6 +100,8 @@ MODEL: Flags = {
     "upper": ("the sales added in the upper bound", _NUMBER),
     "lower": ("the sales added in the lower bound", _NUMBER),
     "crossed": ("give each dummy cubes of its own", _SWITCH),
+    "cells": ("the columns that define the cells", _COLUMNS),
+    "jackknife": ("take off the bias from many small cells", _SWITCH),
     "shrink": ("use shrunken shares after the bounds", _SWITCH),
 }
 FIT: Flags = {

@@ -339,9 +339,14 @@ def few_non_buyers(facts: DesignFacts) -> Finding | None:
 def cells_of_own_price(facts: DesignFacts) -> None:
     """No cell of the bounds is one product in one period, where a Hausman instrument is minus the row's own price."""
     sample = facts.sample
-    if not sample.design.centred or not sample.groupings:
+    bounds = facts.completion.estimator
+    assert isinstance(bounds, Bounds)
+    if not sample.design.centred or facts.demand.lacks_instruments:
         return
-    rows_in_a_market = Groups.of(sample.rows_by_market.codes, *(effect.codes for effect in sample.groupings)).sizes
+    grouping = bounds.grouping(facts.demand, facts.options)
+    if grouping.effects.of_markets:  # the period effects are taken out, and have no cells
+        return
+    rows_in_a_market = Groups.of(sample.rows_by_market.codes, grouping.cells.kinds.codes).sizes
     if np.median(rows_in_a_market) == 1:
         raise IdentificationError(
             "With these product and period effects, each of the bounds' cells holds one product in one period. There "

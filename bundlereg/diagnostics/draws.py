@@ -185,7 +185,7 @@ def leans_on_slack(facts: DrawFacts) -> Finding | NotMade | None:
     bounds = facts.estimator
     estimate = facts.estimate
     assert isinstance(bounds, Bounds) and estimate.covariance is not None
-    if bounds.upper == bounds.tightest:
+    if bounds.added_sales.upper == bounds.added_sales.tightest:
         return None
     try:
         tight = bounds.at_tightest(estimate)
@@ -199,15 +199,66 @@ def leans_on_slack(facts: DrawFacts) -> Finding | NotMade | None:
     moves = (tight - estimate.params).abs() / np.where(errors > 0, errors, np.nan)
     moves = moves[moves.index.isin(design.regressors.price_names or continuous)]
     tolerated = TOLERATED_MOVE
-    if bounds.upper <= NEARLY_TIGHTEST * bounds.tightest:
+    if bounds.added_sales.upper <= NEARLY_TIGHTEST * bounds.added_sales.tightest:
         tolerated += OVERSHOOT
     if not moves.max() > tolerated:  # which also holds if all are missing
         return None
     name = str(moves.idxmax())
-    tighter = f"`upper={bounds.tightest:g}`"
+    tighter = f"`upper={bounds.added_sales.tightest:g}`"
     other = "`zeros='counts'` on `Logit` or `GNE`" if bounds.family.takes_counts else tighter
     return Finding(
         f"The estimate leans on the slack in the bounds: with {tighter}, the tightest that holds, {name} is "
         f"{tight[name]:.4g}, which is {moves[name]:.1f} standard errors away. Too few products sell well, so it is "
         f"likely biased, and its interval may miss. Compare with {other}."
+    )
+
+
+def may_have_many_cells(facts: DrawFacts) -> bool:
+    """Cells bias only a fit with an endogenous term, and the jackknife has taken that off."""
+    if not bootstraps_the_bounds(facts) or not facts.estimate.identification.endogenous:
+        return False
+    return isinstance(facts.estimator, Bounds) and not facts.estimator.jackknife
+
+
+@DRAWS.check("many-cells", IdentificationWarning, applies=may_have_many_cells)
+def many_cells(facts: DrawFacts) -> Finding | NotMade | None:
+    """The cells are too few to act as many instruments, and pull the estimate towards least squares."""
+    bounds = facts.estimator
+    estimate = facts.estimate
+    assert isinstance(bounds, Bounds) and estimate.covariance is not None
+    try:
+        bias = bounds.bias_from_cells(estimate)
+    except BundleRegError as error:
+        return NotMade(f"There is no estimate on half of the data. {error}")
+    errors = np.sqrt(np.diag(estimate.covariance))
+    in_errors = bias.abs() / np.where(errors > 0, errors, np.nan)
+    judged = [*bounds.sample.design.regressors.price_names, *estimate.identification.endogenous]
+    in_errors = in_errors[in_errors.index.isin(judged)]
+    if not in_errors.max() > TOLERATED_MOVE:
+        return None
+    name = str(in_errors.idxmax())
+    remedy = Remedy("model", jackknife=True)
+    return Finding(
+        f"The cells act as many weak instruments, and bias {name} by about {bias[name]:.2g}, which is "
+        f"{in_errors[name]:.1f} standard errors. Its interval is likely to miss. Use {remedy}.",
+        remedy,
+    )
+
+
+def resamples_the_bounds_later(facts: DrawFacts) -> bool:
+    return isinstance(facts.estimator, Bounds) and facts.kind != "parametric" and not gives_the_covariance(facts)
+
+
+@DRAWS.check("other-cells", IdentificationWarning, applies=resamples_the_bounds_later)
+def other_cells(facts: DrawFacts) -> Finding | None:
+    """The draws use the cells of the estimate, which a stored fit's may not."""
+    bounds = facts.estimator
+    assert isinstance(bounds, Bounds)
+    options = facts.estimate.options
+    cells = bounds.grouping(bounds.regression(options), options).cells
+    if len(cells.weight) == facts.estimate.details["cells"]:
+        return None
+    return Finding(
+        "This fit was stored by a release with other default cells. The draws use today's, and so are not centred on "
+        "the stored estimate. Fit again, with `res.model.fit()`."
     )

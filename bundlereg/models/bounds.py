@@ -10,7 +10,9 @@ from bundlereg.choices import BundleKind, CovType, GmmSteps, Integration, Listed
 from bundlereg.data.columns import as_list
 from bundlereg.data.zeros import adjust, adjust_units
 from bundlereg.errors import DataError, plain
+from bundlereg.estimators.bounds.cells import CellChoice
 from bundlereg.estimators.bounds.estimator import Bounds
+from bundlereg.estimators.bounds.setup import AddedSales
 from bundlereg.families.bundles.choice_set import ChoiceSet
 from bundlereg.families.bundles.family import BundleFamily
 from bundlereg.families.bundles.tastes import TasteArguments
@@ -20,11 +22,9 @@ from bundlereg.models.base import Model
 from bundlereg.models.bundles import BundleLogit
 from bundlereg.models.fitted import fit_method
 from bundlereg.models.signature import checked_and_recorded, documented
-from bundlereg.numerics.bounds.hypercubes import is_discrete
 from bundlereg.require import require_choice, require_count
 from bundlereg.results.special.bounds import BoundResults, BundleBoundResults
-from bundlereg.sample import Inputs, Sample
-from bundlereg.unused import warn_unused
+from bundlereg.sample import Inputs
 
 #: The sales that the paper adds in its upper bound (section 3.3).
 PAPERS_UPPER = 2
@@ -49,6 +49,10 @@ class ZeroShareBounds(Model[BoundResults]):
             An unsold product then has sensible elasticities, costs and counterfactuals.
         crossed: Whether each dummy has cubes of its own. If not, the cubes and the dummies are separate cells, as in
             the first two instrument sets of the paper's Table 6.
+        cells: The columns that define the cells, beside the effects. By default those are all the exogenous regressors
+            and instruments, and `size` where it varies widely. Name fewer to keep a control, such as a trend, out.
+        jackknife: Take off the bias that many small cells give to an endogenous price or a nesting parameter, by the
+            half-panel jackknife. It adds noise, so use it when the fit advises it.
     """
 
     _results = BoundResults
@@ -67,6 +71,8 @@ class ZeroShareBounds(Model[BoundResults]):
         lower: float = 2**-52,
         shrink: bool = False,
         crossed: bool = True,
+        cells: str | list[str] | None = None,
+        jackknife: bool = False,
         bundles: BundleKind | Listed | None = None,
         category: str | None = None,
         max_size: int | None = None,
@@ -103,6 +109,7 @@ class ZeroShareBounds(Model[BoundResults]):
             )
         require_choice("shrink", shrink, bool)
         require_choice("crossed", crossed, bool)
+        require_choice("jackknife", jackknife, bool)
         self.nests = nests
         self.lower = float(lower)
         self.r_max = None if r_max is None else require_count("r_max", r_max, 1)
@@ -137,13 +144,12 @@ class ZeroShareBounds(Model[BoundResults]):
             nesting = Nesting.none() if nests is None else Nesting.overlapping(nests, observed.table)
             family = NestedFamily(observed, nesting)
         sample = observed.sample(family)
-        _warn_of_unused_cells(sample, self.r_max, crossed)
+        cell_choice = CellChoice.read(sample, cells, self.r_max, crossed)
         tightest = most_units / 2
         usual = most_units if sample.design.endogenous.any() else max(PAPERS_UPPER, tightest)
         self.upper = float(usual if upper is None else upper)
-        self._adopt(
-            Bounds(sample, family, self.r_max, self.lower, self.upper, tightest, shrink, crossed), {"upper": self.upper}
-        )
+        added_sales = AddedSales(self.lower, self.upper, tightest)
+        self._adopt(Bounds(sample, family, cell_choice, added_sales, shrink, jackknife), {"upper": self.upper})
 
     @fit_method
     def fit(
@@ -173,15 +179,3 @@ class ZeroShareBounds(Model[BoundResults]):
         given: dict[str, Any] = {"start": start, "starts": starts, "fixed": fixed, "reps": reps, "seed": seed}
         given |= {"cluster": cluster, "steps": steps, "constrained": constrained, "n_jobs": n_jobs}
         return super().fit(cov_type, progress=progress, **given)
-
-
-def _warn_of_unused_cells(sample: Sample, r_max: int | None, crossed: bool) -> None:
-    """The cells are made of the exogenous regressors and the instruments."""
-    design = sample.design
-    notes = sample.observed.notes
-    columns = np.column_stack([design.x[:, ~design.endogenous], design.z])[design.used].T
-    discrete = [is_discrete(values) for values in columns if np.ptp(values)]
-    if all(discrete):
-        warn_unused(notes, "no regressor or instrument is continuous", r_max=r_max, crossed=not crossed)
-    elif not any(discrete) and not design.effects:
-        warn_unused(notes, "no regressor or instrument is a dummy", crossed=not crossed)

@@ -32,6 +32,8 @@ ANALYTIC, SEARCHING, JOINT = ALL - {"bounds"}, {"gmm", "supply", "micro"}, {"sup
 #: The estimators to which each check applies, under some of the `SETTINGS`. Any other check applies to all.
 ONLY = {
     "few-non-buyers": {"counts"},
+    "many-cells": {"bounds"},
+    "other-cells": (),  # it needs later draws of a stored fit
     **dict.fromkeys(
         ["cells-of-own-price", "small-cells", "set-identified", "no-product-sells-well", "leans-on-slack"], ("bounds",)
     ),

@@ -96,10 +96,12 @@ def test_models_that_need_the_common_part_are_refused_and_the_ways_out_work(name
         assert abs(res.params["price"] - truth["price"]) < 2.5 * res.bse["price"]
 
 
-def test_the_bounds_are_refused_and_count_moments_serve():
+def test_the_bounds_serve_unless_periods_have_cells_and_so_do_count_moments():
     with pytest.raises(br.IdentificationError, match="period effects.*sign reversed.*zeros='counts'"):
-        model("ZeroShareBounds", **BOTH).fit()
+        model("ZeroShareBounds", cells=["hausman_iv", "period"], **BOTH).fit()
     data, _, truth = simulated("ZeroShareBounds")
+    res = model("ZeroShareBounds", **BOTH).fit(reps=50)
+    assert abs(res.params["price"] - truth["price"]) < 2.5 * res.bse["price"]
     res = br.Logit("share ~ price | hausman_iv", data, size="consumers", zeros="counts", **BOTH).fit()
     assert abs(res.params["price"] - truth["price"]) < 2.5 * res.bse["price"]
 

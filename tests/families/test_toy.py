@@ -9,7 +9,9 @@ from numpy.testing import assert_allclose
 
 import bundlereg as br
 from bundlereg.data import zeros
+from bundlereg.estimators.bounds.cells import CellChoice
 from bundlereg.estimators.bounds.estimator import Bounds
+from bundlereg.estimators.bounds.setup import AddedSales
 from bundlereg.estimators.gmm import GMM
 from bundlereg.estimators.linear import Linear
 from bundlereg.sample import Inputs
@@ -20,7 +22,11 @@ FORMULA, TRUTH = "share ~ price + x | w + nest_sums()", pd.Series(LINEAR | {"cro
 ESTIMATORS = {
     "linear": (Linear, zeros.refuse, br.GNE),
     "gmm": (GMM, zeros.refuse, br.GNE),
-    "bounds": (partial(Bounds, r_max=None, lower=2**-52, upper=1), zeros.adjust, br.ZeroShareBounds),
+    "bounds": (
+        partial(Bounds, cells=CellChoice(None, None, True), added_sales=AddedSales(2**-52, 1, 0.5)),
+        zeros.adjust,
+        br.ZeroShareBounds,
+    ),
 }
 
 

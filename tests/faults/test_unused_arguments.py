@@ -161,6 +161,8 @@ OF_MODELS = {
     "group": ({"size": "people"}, "kind"),
     "allocation": ({}, "products"),
     "r_max": ({}, 3),
+    "cells": ({}, "w"),
+    "jackknife": ({}, True),
     "upper": ({"size": "people"}, 30),
     "lower": ({"size": "people"}, 0.4),
     "shrink": ({"size": "people"}, True),

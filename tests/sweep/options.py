@@ -194,6 +194,8 @@ add("model", "r_max", 3)
 add("model", "upper", 3)
 add("model", "lower", 0.1)
 add("model", "shrink", True)
+add("model", "cells", ["x", "w"])
+add("model", "jackknife", True)
 add("model", "crossed", False, also=lambda calls: setattr(calls, "effects", " + kids"))
 
 # A fit's

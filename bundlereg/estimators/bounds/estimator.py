@@ -7,26 +7,26 @@ import copy
 import itertools
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bundlereg.arrays import Floats, Ints, Mask
+from bundlereg.arrays import Floats, Ints
 from bundlereg.data.groups import Groups
 from bundlereg.errors import ConvergenceError, DataError, FormulaError
 from bundlereg.estimators import regression
 from bundlereg.estimators.assessment import first_stage
-from bundlereg.estimators.bounds.setup import BoundsSetup
+from bundlereg.estimators.bounds import jackknife
+from bundlereg.estimators.bounds.cells import CellChoice, Grouping
+from bundlereg.estimators.bounds.setup import AddedSales, BoundsSetup
 from bundlereg.estimators.counts.shrinkage import expected_shares
 from bundlereg.estimators.estimate import Estimate, Evidence, Identification, Recovered
-from bundlereg.estimators.interface import Estimator, Linearisation, Resampler
+from bundlereg.estimators.interface import Estimator, Linearisation, Refit, Resampler
 from bundlereg.estimators.options import Options
 from bundlereg.estimators.regression import Regression
 from bundlereg.families.interface import Family
 from bundlereg.families.search import TINY
-from bundlereg.numerics.bounds import hypercubes
-from bundlereg.numerics.bounds.hypercubes import Cells
 from bundlereg.numerics.bounds.problem import Solution
 from bundlereg.numerics.linear.constrained import require_allowed
 from bundlereg.parallel import SERIAL
@@ -45,10 +45,7 @@ class Candidate(NamedTuple):
 
 
 class Bounds(Estimator):
-    """The family is laid over adjusted shares. `lower` and `upper` are the sales added to the recorded ones.
-
-    `tightest` is the least `upper` at which the bound holds.
-    """
+    """The family is laid over adjusted shares. With `shrink`, the estimate brings the shares given the counts."""
 
     has_analytic_errors = False
     iterates = True
@@ -58,25 +55,21 @@ class Bounds(Estimator):
         self,
         sample: Sample,
         family: Family,
-        r_max: int | None,
-        lower: float,
-        upper: float,
-        tightest: float = 0.5,
+        cells: CellChoice,
+        added_sales: AddedSales,
         shrink: bool = False,
-        crossed: bool = True,
+        jackknife: bool = False,
     ) -> None:
         super().__init__(sample, family)
-        self.r_max = r_max
-        self.lower = lower
-        self.upper = upper
-        self.tightest = tightest
+        self.cells = cells
+        self.added_sales = added_sales
         self.shrink = shrink
-        self.crossed = crossed
-        if sample.absorber and not crossed:
+        self.jackknife = jackknife
+        if sample.absorber and not cells.crossed:
             raise DataError(
                 "With `crossed=False`, write the effects as dummies, such as `C(product)`, not in `absorb=`."
             )
-        self._known_cells: dict[tuple[str, ...], Cells] = {}
+        self._groupings: dict[tuple[Any, ...], Grouping] = {}
         if len(family.memberships) > 1:
             raise FormulaError(
                 "The bounds need every product to have the same nesting parameters, which `each(...)` and "
@@ -94,9 +87,14 @@ class Bounds(Estimator):
         return replace(linear, searched=())
 
     def estimate(self, options: Options, linear: Regression) -> Estimate:
-        cells = self._cells(linear)
         setup, solution = self._best(self._setup(linear, options), linear, None)
-        params = setup.labels.series(setup.values(solution))
+        params, _, effects = setup.read(solution)
+        ranges = setup.ranges(solution, params)
+        if self.jackknife:
+            minimiser = params
+            params, _, effects = self._corrected(setup, linear, solution, self._halves(setup), None)
+            ranges = ranges.add(params - minimiser, axis=0)
+        cells = setup.problem.cells
         criterion = solution.criterion
 
         own = [name for name in self.family.names if name not in options.fixed]
@@ -116,18 +114,19 @@ class Bounds(Estimator):
             },
         )
         shares, shapes = expected_shares(self.sample, self.family, params) if self.shrink else (None, None)
+        method = "constrained bounds" if options.constrained else "bounds"
         return Estimate(
             params=params,
             covariance=None,
             fixed=tuple(options.fixed),
             converged=solution.converged,
-            method="constrained bounds" if options.constrained else "bounds",
+            method=f"jackknifed {method}" if self.jackknife else method,
             cov_type="none",
             df_resid=self.sample.design.nobs - len(setup.labels.free) - rank,
             df_tests=None,
             options=options,
             identification=Identification(tuple(dict.fromkeys([*endogenous, *own])), linear.instruments, table),
-            recovered=Recovered(None, setup.effects(solution), shares, shapes),
+            recovered=Recovered(None, effects, shares, shapes),
             evidence=evidence,
             details={
                 "share_of_zeros": float(np.mean(self.sample.observed.recorded == 0)),
@@ -135,79 +134,140 @@ class Bounds(Estimator):
                 "r_max": cells.r_max,
                 "objective": solution.value,
             },
-            ranges=setup.ranges(solution, params),
+            ranges=ranges,
         )
 
     def at_tightest(self, estimate: Estimate) -> pd.Series:
         """The parameters under the tightest upper bound that holds."""
-        tight = copy.copy(self)
-        tight.upper = self.tightest
-        tight.shrink = False
-        return tight.again(replace(estimate.options, start=dict(estimate.params), starts=1)).params
+        return self._with_bounds(self.added_sales._replace(upper=self.added_sales.tightest), estimate)[1].params
+
+    def bias_from_cells(self, estimate: Estimate) -> pd.Series:
+        """The jackknife's measure of the bias that many small cells cause.
+
+        It is taken with both bounds at the tightest, so that every cell counts in both halves. Otherwise the halves
+        would also differ in which cells they violate, which is only noise here.
+        """
+        tightest = self.added_sales.tightest
+        equalities, whole = self._with_bounds(AddedSales(tightest, tightest, tightest), estimate)
+        return equalities.jackknife_bias(whole)
+
+    def jackknife_bias(self, estimate: Estimate) -> pd.Series:
+        setup, linear = self._setup_at(estimate)
+        on_rows = partial(self._on_rows, setup, linear, None)
+        return jackknife.bias(estimate.params, on_rows, self._halves(setup))
+
+    def _with_bounds(self, added_sales: AddedSales, estimate: Estimate) -> tuple["Bounds", Estimate]:
+        """The estimator with other bounds, and its estimate from this start."""
+        other = copy.copy(self)
+        other.added_sales = added_sales
+        other.shrink = False
+        return other, other.again(replace(estimate.options, start=dict(estimate.params), starts=1))
 
     def resampler(self, estimate: Estimate, clusters: Groups) -> Resampler:
         """The bootstrap that the paper advises after its Theorem 2. The cells stay as they are in every draw."""
+        setup, linear = self._setup_at(estimate)
+        start = self._start_of_draws(estimate, setup)
+        halves = self._halves(setup) if self.jackknife else None
+        needs_regression = self.jackknife or estimate.options.constrained  # it is large, and goes to every worker
+        return partial(self._refit, clusters, setup, linear if needs_regression else None, start, halves)
+
+    def linearisation(self, estimate: Estimate) -> Linearisation:
+        raise DataError("This needs moment equalities, which the bound estimator does not have. Try `zeros='counts'`.")
+
+    def _setup_at(self, estimate: Estimate) -> tuple[BoundsSetup, Regression]:
+        """The problem of an estimate, with that as its start."""
         search = regression.search_of(self.sample, self.family, estimate.options.fixed)
         # The criterion is flat in a standard deviation at zero, so a draw would never leave it.
         is_near_zero = estimate.params[search.start.index].abs() < TINY * search.scale
         stuck = list(search.start.index[is_near_zero & (search.floor == 0)])
         options = replace(estimate.options, start=dict(estimate.params.drop(stuck)), starts=1, workers=SERIAL)
         linear = self.regression(options)
-        setup = self._setup(linear, options)
-        start = self._start_of_draws(estimate, setup)
-        return setup.labels.resampler(
-            partial(self._refit, clusters, setup, linear if options.constrained else None, start)
-        )
-
-    def linearisation(self, estimate: Estimate) -> Linearisation:
-        raise DataError("This needs moment equalities, which the bound estimator does not have. Try `zeros='counts'`.")
+        return self._setup(linear, options), linear
 
     def _start_of_draws(self, estimate: Estimate, setup: BoundsSetup) -> Floats | None:
-        """The estimate's unknowns, if it is a point. From inside a set of minimisers a draw would not move."""
-        is_point = estimate.ranges is not None and (estimate.ranges.upper == estimate.ranges.lower).all()
-        if not is_point or not setup.search.start.empty:
+        """The minimiser, if its slopes are a point. From inside a set of minimisers a draw would not move."""
+        if estimate.ranges is None or not setup.search.start.empty:
             return None
-        values = np.concatenate([estimate.params[list(setup.layout.names)], *(estimate.recovered.effects or [])])
-        own_weight = 1 - self.family.memberships[0] @ estimate.params[list(self.family.names)].to_numpy()
-        return values / own_weight
+        slopes = estimate.ranges.drop(list(setup.effects.names))
+        if (slopes.upper > slopes.lower).any():
+            return None
+        return setup.solve(setup.first_theta(), None, None, SERIAL).params
 
     def _refit(
-        self, clusters: Groups, setup: BoundsSetup, linear: Regression | None, start: Floats | None, drawn: Ints
-    ) -> tuple[Floats, Mask, list[Floats]]:
-        """The estimate when each cluster is `drawn` so often. Only a constrained fit needs the `linear` regression."""
+        self,
+        clusters: Groups,
+        setup: BoundsSetup,
+        linear: Regression | None,
+        start: Floats | None,
+        halves: list[Ints] | None,
+        drawn: Ints,
+    ) -> Refit:
+        """The estimate when each cluster is `drawn` so often."""
         counts = drawn[clusters.codes]
-        names = list(setup.labels.free)
-        if linear is None:
-            solution = setup.solve(setup.first_theta(), counts, start, SERIAL)
-        else:
-            setup, solution = self._best(setup, linear, counts)
-        if not solution.converged:
-            raise ConvergenceError("The search over the random coefficients did not converge on a resample.")
-        # The coefficient of a dummy that is zero in every market drawn has not been estimated.
-        is_seen = dict(zip(setup.layout.names, np.any(solution.criterion.x, axis=1)))
-        identified = np.array([is_seen.get(name, True) for name in names], bool)
-        effects = [
-            np.where(effect.sum(counts) > 0, values, np.nan)
-            for values, effect in zip(setup.effects(solution), self.sample.absorber.effects)
-        ]
-        return setup.labels.series(setup.values(solution))[names].to_numpy(), identified, effects
+        if halves is None or linear is None:
+            return self._on_rows(setup, linear, start, counts)
+        setup, solution = self._minimum(setup, linear, start, counts)
+        return self._corrected(setup, linear, solution, halves, counts)
 
-    def _cells(self, linear: Regression) -> Cells:
-        """The cells of the exogenous regressors and instruments, without those that the regression dropped."""
-        design = self.sample.design
-        kept = (*linear.shown, *linear.instruments)
-        if kept not in self._known_cells:
-            used = slice(None) if design.used.all() else design.used
-            regressors = zip(design.names, design.x.T, design.endogenous)
-            offered = [(name, column) for name, column, is_endogenous in regressors if not is_endogenous]
-            offered += zip(design.instrument_names, design.z.T)
-            instruments = [column[used] for name, column in offered if name in kept]
-            effects = [effect.codes for effect in self.sample.absorber.effects]
-            self._known_cells = {kept: hypercubes.cells(instruments, effects, design.nobs, self.r_max, self.crossed)}
-        return self._known_cells[kept]
+    def _on_rows(self, setup: BoundsSetup, linear: Regression | None, start: Floats | None, counts: Ints) -> Refit:
+        """The minimiser when each row counts so many times."""
+        setup, solution = self._minimum(setup, linear, start, counts)
+        return setup.read(solution, counts)
+
+    def _minimum(self, setup: BoundsSetup, linear: Regression | None, start: Floats | None, counts: Ints) -> Candidate:
+        if linear is not None and setup.options.constrained:
+            best = self._best(setup, linear, counts)
+        else:
+            best = Candidate(setup, setup.solve(setup.first_theta(), counts, start, SERIAL))
+        if not best.solution.converged:
+            raise ConvergenceError("The search over the random coefficients did not converge on a resample.")
+        return best
+
+    def _halves(self, setup: BoundsSetup) -> list[Ints]:
+        sample = self.sample
+        used = sample.design.used
+        ways = self.clusters(setup.options).ways
+        units = jackknife.units_to_split(ways, sample.rows_by_market, setup.problem.cells.kinds)
+        return jackknife.halves(units, sample.observed.recorded[used], np.nan_to_num(sample.table.price[used]))
+
+    def _corrected(
+        self, setup: BoundsSetup, linear: Regression, solution: Solution, halves: list[Ints], counts: Ints | None
+    ) -> Refit:
+        """The slopes less their bias, and the intercept and effects that fit best beside those."""
+        minimiser = setup.read(solution, counts)
+        options = replace(setup.options, start=dict(zip(setup.free, solution.theta)), starts=1)
+        start = solution.params if setup.search.start.empty else None
+        on_rows = partial(self._on_rows, replace(setup, options=options), linear, start)
+        bias = jackknife.bias(minimiser.params, on_rows, halves, 1 if counts is None else counts)
+
+        slopes = (minimiser.params - bias).drop(list(setup.effects.names))
+        not_negative = [name for name in setup.free if setup.search.floor[name] == 0]
+        if options.constrained and setup.search.start.empty:
+            not_negative += [name for name in self.family.names if name not in options.fixed]
+        slopes[not_negative] = slopes[not_negative].clip(lower=0)
+        if self.family.memberships[0] @ slopes[list(self.family.share_terms.names)] >= 1:
+            raise ConvergenceError(
+                "The jackknife takes the nesting parameters to a sum of one or more, so the cells are far too small "
+                "for it. Use a lower `r_max` or fewer `cells=`, or `zeros='counts'` on `GNE`."
+            )
+        holding = replace(options, fixed=options.fixed | dict(slopes))
+        rest = BoundsSetup.of(self.sample, self.family, linear, holding, setup.grouping, self.added_sales)
+        refit = rest.read(rest.solve(rest.first_theta(), counts, None, SERIAL), counts)
+        return refit._replace(identified=refit.identified & minimiser.identified)
 
     def _setup(self, linear: Regression, options: Options) -> BoundsSetup:
-        return BoundsSetup.of(self.sample, self.family, linear, options, self._cells(linear), (self.lower, self.upper))
+        grouping = self.grouping(linear, options)
+        return BoundsSetup.of(self.sample, self.family, linear, options, grouping, self.added_sales)
+
+    def grouping(self, linear: Regression, options: Options) -> Grouping:
+        """The cells and the effects. The last ones are kept, since draws and checks ask for them again."""
+        design = self.sample.design
+        exogenous = [name for name, is_endogenous in zip(design.names, design.endogenous) if not is_endogenous]
+        free = [name for name in exogenous if name in linear.names and name not in options.fixed]
+        key = (tuple(free), linear.shown, linear.instruments)
+        if key not in self._groupings:
+            self._groupings = {key: Grouping.of(self.sample, linear, free, self.cells)}
+        return self._groupings[key]
 
     def _best(self, setup: BoundsSetup, linear: Regression, counts: Ints | None) -> Candidate:
         """The lowest criterion over the starts, or over the ways to hold constrained parameters at zero."""

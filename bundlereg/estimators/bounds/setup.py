@@ -1,6 +1,9 @@
 """A family's bounds on a sample as a problem to minimise, and the set of its minimisers."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,14 +12,17 @@ from bundlereg.arrays import Floats, Ints
 from bundlereg.errors import InvalidModelError
 from bundlereg.estimators import regression
 from bundlereg.estimators.bounds import utility
+from bundlereg.estimators.bounds.cells import Grouping
+from bundlereg.estimators.bounds.coordinates import Coordinates
+from bundlereg.estimators.bounds.effects import BoundEffects
 from bundlereg.estimators.bounds.layout import Layout
+from bundlereg.estimators.interface import Refit
 from bundlereg.estimators.labels import Labels
 from bundlereg.estimators.options import Options
 from bundlereg.estimators.regression import Regression
 from bundlereg.families.interface import Family
 from bundlereg.families.search import TINY, Search
-from bundlereg.numerics.bounds.hypercubes import Cells
-from bundlereg.numerics.bounds.minimisers import Minimisers
+from bundlereg.numerics.bounds.minimisers import Affine, Minimisers
 from bundlereg.numerics.bounds.problem import BoundProblem, Solution
 from bundlereg.numerics.bounds.search import BoundSearch
 from bundlereg.parallel import Workers
@@ -31,6 +37,14 @@ ROUNDING = 1e-9
 POINT_WIDTH = 1e-5
 
 
+class AddedSales(NamedTuple):
+    """The paper's iota: in the lower bound, in the upper bound, and the least at which the upper bound holds."""
+
+    lower: float
+    upper: float
+    tightest: float
+
+
 @dataclass(frozen=True)
 class BoundsSetup:
     """The linear `problem`, and the `search` over the `free` non-linear parameters if the demand has any."""
@@ -38,6 +52,8 @@ class BoundsSetup:
     sample: Sample
     options: Options
     layout: Layout
+    grouping: Grouping
+    coordinates: Coordinates
     problem: BoundProblem
     search: Search
     free: list[str]
@@ -50,38 +66,58 @@ class BoundsSetup:
         family: Family,
         linear: Regression,
         options: Options,
-        cells: Cells,
-        added_sales: tuple[float, float],
+        grouping: Grouping,
+        added_sales: AddedSales,
     ) -> "BoundsSetup":
-        """`added_sales` are those of the lower and of the upper bound."""
         design = sample.design
         used = slice(None) if design.used.all() else design.used
         search = regression.search_of(sample, family, options.fixed)
         layout = _layout(sample, family, linear, search, options.fixed)
-        effects = sample.absorber.effects
-        size = len(layout.names) + sum(effect.count for effect in effects)
+        coordinates = Coordinates.of(layout, grouping.effects)
+        crossed = [effect.groups for effect in grouping.effects.crossed]
+        size = coordinates.x.shape[1] + sum(groups.count for groups in crossed)
         require_memory(
             SQUARE_MATRICES * size**2,
             f"A problem of {size:,} coefficients and effects",
             "Absorb effects with fewer levels.",
         )
-        lower, upper = (
-            utility.bound(
+
+        def bound(added: float) -> Floats:
+            of_table = utility.bound(
                 share=sample.observed.recorded,
                 consumers=sample.table.consumers,
                 added_sales=added,
                 adjusted_share=sample.share,
                 delta=family.share_terms.left,
-            )[used]
-            for added in added_sales
+            )
+            return of_table[used] - layout.offset
+
+        problem = BoundProblem(
+            cells=grouping.cells,
+            x=coordinates.x,
+            lower=bound(added_sales.lower),
+            upper=bound(added_sales.upper),
+            effects=crossed,
+            market_effects=grouping.market_effects,
+            tightest=None if grouping.market_effects is None else bound(added_sales.tightest),
         )
-        problem = BoundProblem(cells, layout.x, lower - layout.offset, upper - layout.offset, effects)
         free = [name for name in search.start.index if name not in options.fixed]
         shown = list(dict.fromkeys([*linear.shown, *family.names]))
-        labels = Labels([*layout.names, *free], shown, options.fixed)
         return cls(
-            sample=sample, options=options, layout=layout, problem=problem, search=search, free=free, labels=labels
+            sample=sample,
+            options=options,
+            layout=layout,
+            grouping=grouping,
+            coordinates=coordinates,
+            problem=problem,
+            search=search,
+            free=free,
+            labels=Labels([*layout.names, *free], shown, options.fixed),
         )
+
+    @property
+    def effects(self) -> BoundEffects:
+        return self.grouping.effects
 
     def solve(self, theta: pd.Series, counts: Ints | None, start: Floats | None, workers: Workers) -> Solution:
         """The minimum from this theta. `counts` says how often each row of the regression is drawn."""
@@ -122,36 +158,71 @@ class BoundsSetup:
         is_zero = is_small & (np.abs(at_zero.theta) < ROUNDING * search.scale)
         return replace(at_zero, theta=np.where(is_zero, 0, at_zero.theta))
 
-    def values(self, solution: Solution) -> Floats:
-        """The free parameters on the usual scale."""
-        unknowns = solution.params[: len(self.layout.names)]
-        return np.append(unknowns * self.layout.own_weight(unknowns), solution.theta)
-
-    def effects(self, solution: Solution) -> list[Floats]:
-        """The absorbed effects on the usual scale."""
-        absorber = self.sample.absorber
-        values = solution.params[len(self.layout.names) :] * self.layout.own_weight(solution.params)
-        ends = np.cumsum([effect.count for effect in absorber.effects])
-        return absorber.normalised(np.split(values, ends)[:-1])
-
     def first_theta(self) -> pd.Series:
         return self.search.holding(self.options.start | self.options.fixed)
 
+    def read(self, solution: Solution, counts: Ints | None = None) -> Refit:
+        """The parameters and absorbed effects on the usual scale, and which the rows with these `counts` identify."""
+        to_unknowns = self.coordinates.to_unknowns
+        unknowns = to_unknowns @ np.append(solution.params, solution.market_effects)
+        values = unknowns * self.layout.own_weight(unknowns)
+        named = len(self.layout.names)
+        absorber = self.sample.absorber
+        ends = np.cumsum([effect.count for effect in absorber.effects], dtype=int)
+        absorbed = absorber.normalised(np.split(values[named:], ends)[:-1])
+
+        identified = np.ones(len(self.labels.free), bool)
+        if counts is not None:
+            # A level that was not drawn has not been estimated, nor has a regressor that is zero wherever drawn.
+            every_effect = [*self.effects.crossed, *self.effects.of_markets]
+            undrawn = [effect.groups.sum(counts) == 0 for effect in every_effect]
+            is_undrawn = np.concatenate([np.zeros(self.problem.x.shape[1]), *undrawn])
+            identified[:named] = (abs(to_unknowns) @ is_undrawn)[:named] == 0
+            identified[self._slopes] &= counts @ self._is_not_zero > 0
+            absorbed = [
+                np.where(effect.sum(counts) > 0, levels, np.nan) for levels, effect in zip(absorbed, absorber.effects)
+            ]
+        return self.labels.refit(np.append(values[:named], solution.theta), identified, absorbed)
+
+    @cached_property
+    def _slopes(self) -> list[int]:
+        """The places of the unknowns for which no effect stands in."""
+        return [k for k, name in enumerate(self.layout.names) if name not in self.effects.names]
+
+    @cached_property
+    def _is_not_zero(self) -> Floats:
+        return (self.layout.x[:, self._slopes] != 0).astype(float)
+
+    def reported(self, solution: Solution) -> Iterator[tuple[str, Affine, Affine]]:
+        """Each free parameter, as the ratio of two functions of the parameters of the solution's criterion."""
+        size = solution.criterion.size
+        regressors = self.problem.x.shape[1]
+        one = Affine(np.zeros(size), 1.0)
+
+        def of_criterion(slopes: Floats, constant: float) -> Affine:
+            """From slopes in the `Coordinates`, which have the market effects and lack the changes in theta."""
+            in_params, in_markets = np.split(slopes, [len(solution.params)])
+            slopes = np.insert(in_params, regressors, np.zeros(len(self.free)))
+            slopes[: len(solution.criterion.x)] -= in_markets @ solution.totals.market_slopes
+            return Affine(slopes, constant + float(in_markets @ solution.totals.market_constant))
+
+        to_named = self.coordinates.to_unknowns[: len(self.layout.names)].toarray()
+        inverse_own_weight = of_criterion(self.layout.inverse_slopes @ to_named, self.layout.inverse_constant)
+        for name, slopes in zip(self.layout.names, to_named):
+            yield name, of_criterion(slopes, 0.0), inverse_own_weight
+        for k, name in enumerate(self.free):
+            change = np.eye(1, size, regressors + k)[0]
+            yield name, Affine(change, solution.theta[k]), one
+
     def ranges(self, solution: Solution, params: pd.Series) -> pd.DataFrame:
         """Each parameter's least and greatest value over the minimisers. In theta, to first order."""
-        layout = self.layout
-        size = solution.criterion.size
         minimisers = Minimisers(solution.criterion, solution.linearised)
-        inverse_slopes = np.pad(layout.inverse_slopes, (0, size - len(layout.inverse_slopes)))
-        ranges = pd.DataFrame({"lower": params, "upper": params})
-        for name, unknown in zip(self.labels.free, np.eye(len(self.labels.free), size)):
-            # A reported parameter is its unknown over 1 / mu0.
-            ends = np.array(minimisers.range(unknown, inverse_slopes, layout.inverse_constant))
-            if name in self.free:  # the unknown is the change in theta
-                ends += params[name]
-            if ends[1] - ends[0] > POINT_WIDTH * abs(params[name]):
-                ranges.loc[name] = ends
-        return ranges
+        ends = {name: (value, value) for name, value in params.items()}
+        for name, top, bottom in self.reported(solution):
+            least, greatest = minimisers.range(top, bottom)
+            if greatest - least > POINT_WIDTH * abs(params[name]):
+                ends[name] = (least, greatest)
+        return pd.DataFrame(list(ends.values()), params.index, ["lower", "upper"])
 
 
 def _layout(sample: Sample, family: Family, linear: Regression, search: Search, fixed: dict[str, float]) -> Layout:

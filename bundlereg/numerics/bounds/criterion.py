@@ -23,6 +23,8 @@ MOST_STEPS = 300
 CLOSE_TO_A_BOUND = 0.15
 #: A step that moves no cell's mean utility by more than this is the last.
 LAST_MOVE = 1e-10
+#: A mean utility this close to a bound lies on it, and rounding may put it on either side from step to step.
+TOUCHING = 1e-7
 #: A mean utility that misses its bounds by no more than this is within them, but for rounding.
 ROUNDING_MISS = 1e-12
 #: A relative rise in Q that rounding explains. It passes, so that effects with little weight are still finished off.
@@ -141,7 +143,9 @@ class Criterion:
                     return params
 
             params = params + length * step
-            if new_value >= value and np.array_equal(violation != 0, is_violated):
+            has_changed_side = (violation != 0) != is_violated
+            has_only_touched = np.abs(length * move) <= TOUCHING * self.count
+            if new_value >= value and has_only_touched[has_changed_side].all():
                 return params
             fitted = fitted + length * move
             value = new_value
@@ -160,9 +164,9 @@ class Criterion:
 
         moving = np.flatnonzero(np.diag(hessian) > 0)
         scale = np.sqrt(np.diag(hessian)[moving])
-        scaled_hessian = hessian[np.ix_(moving, moving)] / np.outer(scale, scale) + RIDGE * np.eye(len(moving))
         step = np.zeros(self.size)
-        step[moving] = -np.linalg.solve(scaled_hessian, gradient[moving] / scale) / scale
+        scaled_hessian = hessian[np.ix_(moving, moving)] / np.outer(scale, scale)
+        step[moving] = -_shortest_solution(scaled_hessian, gradient[moving] / scale) / scale
         return step
 
     def cross_products(self) -> Floats:
@@ -183,3 +187,18 @@ class Criterion:
                 with_other = sum_by(pair, weighted_count * self.count, size**2).reshape(size, size)
                 matrix += with_other + with_other.T
         return matrix
+
+
+def _shortest_solution(matrix: Floats, right: Floats) -> Floats:
+    """The solution of a system with a unit diagonal that may be singular, with no part along the singular directions.
+
+    One solve with a ridge divides the rounding error of `right` in those directions by the ridge. A second solve, of
+    the matrix times that answer, takes the error out again.
+    """
+    from scipy import linalg
+
+    if not len(right):
+        return right
+    factor = linalg.lu_factor(matrix + RIDGE * np.eye(len(right)), check_finite=False)
+    first = linalg.lu_solve(factor, right, check_finite=False)
+    return linalg.lu_solve(factor, matrix @ first, check_finite=False)

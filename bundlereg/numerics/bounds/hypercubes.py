@@ -44,14 +44,17 @@ ARRAYS_BY_CELL = 6
 class Cells:
     """The cells that are not empty. Each has its `weight` mu(g), and one `row` that lies in it.
 
-    `finest` counts those of r = `r_max`. With one continuous instrument the cells are intervals, and cell c is the
-    rows `order[first[c]:last[c]]`. Otherwise `members` is a sparse matrix of ones, by cell and row.
+    `finest` counts those of r = `r_max`, and `kinds` groups the rows that have cubes of their own.
+
+    With one continuous instrument the cells are intervals, and cell c is the rows `order[first[c]:last[c]]`. Otherwise
+    `members` is a sparse matrix of ones, by cell and row.
     """
 
     weight: Floats
     row: Ints
     r_max: int
     finest: int
+    kinds: Groups
     order: Ints | None = None
     first: Ints | None = None
     last: Ints | None = None
@@ -81,10 +84,18 @@ class Cells:
         return sparse.csr_array((np.ones(len(rows)), rows, starts), shape=(len(sizes), len(self.order)))
 
 
-def cells(instruments: list[Floats], effects: list[Ints], rows: int, r_max: int | None, crossed: bool = True) -> Cells:
-    """The cells of equation 16. Absorbed `effects` count as discrete instruments.
+def cells(
+    instruments: list[Floats],
+    effects: list[Ints],
+    rows: int,
+    r_max: int | None,
+    crossed: bool = True,
+    sizes: Ints | None = None,
+) -> Cells:
+    """The cells of equation 16. The `effects` count as discrete instruments.
 
-    If they are not `crossed`, the cubes hold rows of all kinds, and each kind is one more cell.
+    If they are not `crossed`, the cubes hold rows of all kinds, and each kind is one more cell. Classes of market
+    `sizes` have cubes of their own in any case.
     """
     discrete = []
     continuous = []
@@ -93,11 +104,11 @@ def cells(instruments: list[Floats], effects: list[Ints], rows: int, r_max: int 
             discrete.append(np.searchsorted(np.unique(values), values))
         else:
             continuous.append(values)
-    kinds = Groups.of(np.zeros(rows, np.intp), *effects, *discrete)
+    kinds = Groups.of(np.zeros(rows, np.intp) if sizes is None else sizes, *effects, *discrete)
     points = unit_cube(continuous, rows)
     dimensions = points.shape[1]
-    if not crossed and dimensions and kinds.count > 1:
-        return _cubes_and_kinds(cells(continuous, [], rows, r_max), kinds)
+    if not crossed and dimensions and any(codes.any() for codes in [*effects, *discrete]):
+        return _cubes_and_kinds(cells(continuous, [], rows, r_max, sizes=sizes), kinds)
 
     if not dimensions:
         r_max = 1
@@ -184,6 +195,7 @@ def _cubes(kinds: Groups, points: Floats, weight: Floats) -> Cells:
         row=np.concatenate([partition.first for partition in partitions]),
         r_max=r_max,
         finest=counts[-1],
+        kinds=kinds,
         members=members,
     )
 
@@ -210,6 +222,7 @@ def _intervals(kinds: Groups, points: Floats, weight: Floats) -> Cells:
         row=order[first[is_filled]],
         r_max=r_max,
         finest=int(is_filled[:, r == r_max].sum()),
+        kinds=kinds,
         order=order,
         first=first[is_filled],
         last=last[is_filled],
@@ -227,5 +240,6 @@ def _cubes_and_kinds(cubes: Cells, kinds: Groups) -> Cells:
         row=np.append(cubes.row, kinds.first),
         r_max=cubes.r_max,
         finest=cubes.finest,
+        kinds=cubes.kinds,
         members=sparse.vstack([cubes.matrix(), of_kinds], "csr"),
     )

@@ -12,10 +12,8 @@ import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.errors import ConvergenceError
-from bundlereg.numerics.bounds.criterion import Criterion
+from bundlereg.numerics.bounds.criterion import TOUCHING, Criterion
 
-#: A mean utility this close to a bound lies on it. That is the tolerance of the linear programme's solver.
-TOUCHING = 1e-7
 #: An eigenvalue below this part of the largest is zero, but for rounding.
 SINGULAR = 1e-11
 #: A goal with less than this part of its length along the free directions does not move along them.
@@ -33,34 +31,41 @@ RATIO_TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True)
+class Affine:
+    """The function slopes @ params + constant."""
+
+    slopes: Floats
+    constant: float
+
+    def __call__(self, params: Floats) -> float:
+        return float(self.slopes @ params + self.constant)
+
+
+@dataclass(frozen=True)
 class Minimisers:
     """All minimisers of a `criterion`, of which `params` is one."""
 
     criterion: Criterion
     params: Floats
 
-    def range(self, top: Floats, bottom: Floats, constant: float) -> tuple[float, float]:
-        """The least and greatest value of (top @ params) / (bottom @ params + constant).
+    def range(self, top: Affine, bottom: Affine) -> tuple[float, float]:
+        """The least and greatest value of top / bottom.
 
         With nests a reported parameter is such a ratio. Without them the denominator is constant.
         """
-        ends = [self._extreme_ratio(sign, top, bottom, constant) for sign in (-1, 1)]
+        ends = [self._extreme_ratio(sign, top, bottom) for sign in (-1, 1)]
         return min(ends), max(ends)
 
-    def _extreme_ratio(self, sign: int, top: Floats, bottom: Floats, constant: float) -> float:
-        """Dinkelbach's method: maximise sign * (top - ratio * bottom) @ params, update the ratio, and repeat."""
-        first_denominator = bottom @ self.params + constant
-        ratio = float(top @ self.params / first_denominator)
+    def _extreme_ratio(self, sign: int, top: Affine, bottom: Affine) -> float:
+        """Dinkelbach's method: maximise sign * (top - ratio * bottom), update the ratio, and repeat."""
+        ratio = top(self.params) / bottom(self.params)
         for _ in range(MOST_RATIOS):
-            params = self._furthest(sign * (top - ratio * bottom))
-            if params is None:
-                return sign * np.inf
-            denominator = bottom @ params + constant
-            if denominator * first_denominator <= 0:  # it has passed through zero
+            params = self._furthest(sign * (top.slopes - ratio * bottom.slopes))
+            if params is None or bottom(params) * bottom(self.params) <= 0:  # no limit, or a pole on the way
                 return sign * np.inf
             previous = ratio
-            ratio = float(top @ params / denominator)
-            if not bottom.any() or abs(ratio - previous) <= RATIO_TOLERANCE * abs(previous):
+            ratio = top(params) / bottom(params)
+            if not bottom.slopes.any() or abs(ratio - previous) <= RATIO_TOLERANCE * abs(previous):
                 break
         return ratio
 
@@ -81,10 +86,38 @@ class Minimisers:
     @cached_property
     def _free_directions(self) -> Floats:
         """In columns, an orthonormal basis of the scaled moves that leave the violated cells as they are."""
-        violated = self.criterion.take(self._is_violated)
-        of_means = replace(violated, weight=1 / violated.count**2)
+        return self._not_moving(self.criterion.take(self._is_violated))
+
+    def _not_moving(self, cells: Criterion) -> Floats:
+        of_means = replace(cells, weight=1 / cells.count**2)
         values, vectors = np.linalg.eigh(of_means.cross_products() * np.outer(self._scale, self._scale))
         return vectors[:, values <= SINGULAR * values.max(initial=0)]
+
+    @cached_property
+    def _box(self) -> tuple[Floats, Floats] | None:
+        """How far each parameter can fall and rise, if the set is a box. It then needs no programme.
+
+        That is the usual case: all that is free are the effects of some products, each within its own cells' bounds.
+        """
+        criterion = self.criterion
+        with_free_levels = [level for level in criterion.levels if not np.isin(level, level[self._is_violated]).all()]
+        if len(with_free_levels) != 1:
+            return None
+        level = with_free_levels[0]
+        is_free = ~np.isin(level, level[self._is_violated])
+        free_levels = np.unique(level[is_free])
+        # Two effects can trade a constant, which moves no cell and no reported parameter.
+        idle = self._not_moving(criterion).shape[1] if len(criterion.levels) > 1 else 0
+        if self._free_directions.shape[1] != len(free_levels) + idle:
+            return None
+        cells = criterion.take(is_free)
+        fitted = cells.fitted(self.params)
+        fall = np.zeros(criterion.size)
+        rise = np.zeros(criterion.size)
+        fall[free_levels] = rise[free_levels] = np.inf
+        np.minimum.at(fall, level[is_free], np.maximum(fitted - cells.lower, 0) / cells.count)
+        np.minimum.at(rise, level[is_free], np.maximum(cells.upper - fitted, 0) / cells.count)
+        return fall, rise
 
     def _furthest(self, goal: Floats) -> Floats | None:
         """The minimiser with the largest goal @ params, or None if there is no limit.
@@ -97,6 +130,9 @@ class Minimisers:
         gain_size = np.linalg.norm(gain)
         if gain_size <= UNMOVED * np.linalg.norm(goal * self._scale):
             return self.params
+        if self._box is not None:
+            fall, rise = self._box
+            return self.params + np.where(goal > 0, rise, -fall) * (goal != 0)
 
         satisfied = self.criterion.take(~self._is_violated)
         moves = self._free_directions * self._scale[:, None]
@@ -126,7 +162,7 @@ class Minimisers:
 
 def _worst_cells(criterion: Criterion, miss: Floats) -> Ints:
     """Of the cells that `miss` their bounds, the worst overall, and the worst on each side of each effect's level."""
-    broken = np.flatnonzero(np.abs(miss) > 10 * TOUCHING)  # well beyond what the solver lets pass
+    broken = np.flatnonzero(np.abs(miss) > 10 * TOUCHING)  # well beyond what linprog lets pass
     broken = broken[np.argsort(-np.abs(miss[broken]))]
     chosen = [np.arange(min(len(broken), CELLS_PER_ROUND))]
     for level in criterion.levels:

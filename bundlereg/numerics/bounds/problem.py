@@ -10,20 +10,37 @@ from bundlereg.arrays import Floats, Ints
 from bundlereg.data.groups import Groups
 from bundlereg.numerics.bounds.criterion import Criterion
 from bundlereg.numerics.bounds.hypercubes import Cells
+from bundlereg.numerics.bounds.market_effects import MarketEffects
+
+
+@dataclass(frozen=True)
+class Totals:
+    """The `criterion` under some weights of the rows, net of any market effects.
+
+    Those effects are `market_constant` - `market_slopes` @ (the coefficients of the criterion's `x`).
+    """
+
+    criterion: Criterion
+    market_constant: Floats
+    market_slopes: Floats
 
 
 @dataclass(frozen=True)
 class Solution:
     """A minimum of the criterion. `params` are the paper's beta and the effects, and `theta` is its lambda.
 
-    The `criterion` is linearised in theta: its last regressors have the changes in theta as their coefficients.
+    The `totals` are linearised in theta: their last regressors have the changes in theta as their coefficients.
     """
 
     params: Floats
     theta: Floats
     value: float
-    criterion: Criterion
+    totals: Totals
     converged: bool = True
+
+    @property
+    def criterion(self) -> Criterion:
+        return self.totals.criterion
 
     @property
     def linearised(self) -> Floats:
@@ -31,38 +48,71 @@ class Solution:
         regressors = len(self.criterion.x) - len(self.theta)
         return np.insert(self.params, regressors, np.zeros(len(self.theta)))
 
+    @property
+    def market_effects(self) -> Floats:
+        coefficients = self.linearised[: len(self.criterion.x)]
+        return self.totals.market_constant - self.totals.market_slopes @ coefficients
+
 
 @dataclass(frozen=True)
 class BoundProblem:
-    """By row of the regression: the regressors `x`, and the `lower` and `upper` bounds on mean utility."""
+    """By row of the regression: the regressors `x`, and the `lower` and `upper` bounds on mean utility.
+
+    The `effects` are parameters, and each cell lies within one level of each. Any `market_effects` are taken out
+    instead, as measured on the `tightest` upper bound.
+    """
 
     cells: Cells
     x: Floats
     lower: Floats
     upper: Floats
     effects: Sequence[Groups]
+    market_effects: MarketEffects | None = None
+    tightest: Floats | None = None
 
-    def criterion(self, row_weights: Floats | None = None) -> Criterion:
+    def totals(self, row_weights: Floats | None = None) -> Totals:
         """Equation 14, when each row counts so many times. A bootstrap draw counts it as often as it was drawn."""
         rows = len(self.x)
         times = np.ones(rows) if row_weights is None else self.cells.arranged(row_weights)
         count = self.cells.sum(times)
         lower, upper, *x = (self.cells.sum(column * times) for column in self._arranged_columns)
-        return Criterion(
+
+        market_constant, in_cells = self._market_part(self.tightest, row_weights)
+        market_slopes = np.zeros((len(market_constant), len(x)))
+        for k, column in enumerate(self.x.T):
+            market_slopes[:, k], of_column = self._market_part(column, row_weights)
+            x[k] -= of_column
+        criterion = Criterion(
             x=np.array(x).reshape(len(x), len(count)),
-            lower=lower,
-            upper=upper,
+            lower=lower - in_cells,
+            upper=upper - in_cells,
             count=count,
             weight=self.cells.weight / rows**2,
             levels=self._levels,
             size=self.x.shape[1] + sum(effect.count for effect in self.effects),
         )
+        return Totals(criterion, market_constant, market_slopes)
 
     def solve(self, row_weights: Floats | None = None, start: Floats | None = None) -> Solution:
         """Equation 15, for a model in which the bounds depend on no parameter."""
-        criterion = self.criterion(row_weights)
-        params = criterion.minimise(start)
-        return Solution(params=params, theta=np.zeros(0), value=criterion.value(params), criterion=criterion)
+        totals = self.totals(row_weights)
+        params = totals.criterion.minimise(start)
+        return Solution(params=params, theta=np.zeros(0), value=totals.criterion.value(params), totals=totals)
+
+    def net_total(self, column: Floats, row_weights: Floats | None) -> tuple[Floats, Floats]:
+        """A column's total in each cell less that of its market effects, and those effects."""
+        market_effects, in_cells = self._market_part(column, row_weights)
+        return self._total(column, row_weights) - in_cells, market_effects
+
+    def _total(self, column: Floats, row_weights: Floats | None) -> Floats:
+        return self.cells.sum(self.cells.arranged(column if row_weights is None else column * row_weights))
+
+    def _market_part(self, column: Floats | None, row_weights: Floats | None) -> tuple[Floats, Floats | float]:
+        """A column's market effects, and their total in each cell."""
+        if self.market_effects is None or column is None:
+            return np.zeros(0), 0.0
+        levels = self.market_effects.fit(column, row_weights)
+        return levels, self._total(self.market_effects.by_row(levels), row_weights)
 
     @cached_property
     def _arranged_columns(self) -> list[Floats]:

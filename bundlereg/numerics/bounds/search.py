@@ -11,8 +11,7 @@ import numpy as np
 
 from bundlereg.arrays import Floats, Ints
 from bundlereg.errors import ConvergenceError
-from bundlereg.numerics.bounds.criterion import Criterion
-from bundlereg.numerics.bounds.problem import BoundProblem, Solution
+from bundlereg.numerics.bounds.problem import BoundProblem, Solution, Totals
 from bundlereg.numerics.nonlinear.gmm import Outcome
 
 #: Ample: a search that converges takes a few dozen rounds at most.
@@ -62,7 +61,7 @@ class BoundSearch:
                 "No mean utilities reproduce the shares at the start. Pass smaller values in `start=`."
             )
         damping = FIRST_DAMPING
-        negligible = self._without_theta.value_of_missing_by(NEGLIGIBLE_MISS)
+        negligible = self._without_theta.criterion.value_of_missing_by(NEGLIGIBLE_MISS)
         for _ in range(MOST_ROUNDS):
             current = best.solution
             if not len(start) or current.value <= negligible:
@@ -97,23 +96,24 @@ class BoundSearch:
         if not (np.isfinite(delta).all() and np.isfinite(slopes).all()):
             return None
         base = self._without_theta
-        total = self._by_cell(delta)
-        criterion = replace(base, lower=base.lower + total, upper=base.upper + total)
+        total, of_markets = self.problem.net_total(delta[self.rows], self.row_weights)
+        criterion = replace(base.criterion, lower=base.criterion.lower + total, upper=base.criterion.upper + total)
         params = criterion.minimise(start)
         # To raise both bounds is the same as to lower x'beta, hence the sign.
+        of_theta = [self.problem.net_total(-slope[self.rows], self.row_weights) for slope in slopes.T]
         linearised = replace(
             criterion,
-            x=np.vstack([base.x, *(-self._by_cell(slope) for slope in slopes.T)]),
-            levels=[level + len(theta) for level in base.levels],
-            size=base.size + len(theta),
+            x=np.vstack([criterion.x, *(by_cell for by_cell, _ in of_theta)]),
+            levels=[level + len(theta) for level in criterion.levels],
+            size=criterion.size + len(theta),
         )
-        solution = Solution(params=params, theta=theta, value=criterion.value(params), criterion=linearised)
-        return Trial(solution, delta, slopes)
+        totals = Totals(
+            criterion=linearised,
+            market_constant=base.market_constant + of_markets,
+            market_slopes=np.column_stack([base.market_slopes, *(by_market for _, by_market in of_theta)]),
+        )
+        return Trial(Solution(params=params, theta=theta, value=criterion.value(params), totals=totals), delta, slopes)
 
     @cached_property
-    def _without_theta(self) -> Criterion:
-        return self.problem.criterion(self.row_weights)
-
-    def _by_cell(self, values: Floats) -> Floats:
-        weighted = values[self.rows] if self.row_weights is None else values[self.rows] * self.row_weights
-        return self.problem.cells.sum(self.problem.cells.arranged(weighted))
+    def _without_theta(self) -> Totals:
+        return self.problem.totals(self.row_weights)
