@@ -93,26 +93,31 @@ def never_alone(table: Table, share: Floats, notes: Notes) -> tuple[Table, Float
 
 
 def adjust(table: Table, share: Floats, notes: Notes) -> tuple[Table, Floats]:
-    """The shares s + 1 / (size * products) of Gandhi, Lu and Shi (2023)."""
+    """`adjust_units` for shares, which must also leave something to the outside good."""
     shares.outside_share(table, table.markets.groups.sum(share))
     return adjust_units(table, share, notes)
 
 
 def adjust_units(table: Table, share: Floats, notes: Notes) -> tuple[Table, Floats]:
-    """The same for units per consumer, which may sum past one."""
+    """The shares moved off zero, s + 1 / (n J), of Gandhi, Lu and Shi (2023), section 4.2.
+
+    A market has n consumers, its `size`, and J products. With bundles, s is units per consumer, and may sum past one.
+    """
     _refuse_unpriced(table, share)
     markets = table.markets.groups
     size = table.size
     assert size is not None
     if not share.any():
         raise DataError("Every share is zero, so the data bound utility from above only. Check the left side.")
-    if (broken := not_whole(table, share)).any():
+    is_not_whole = not_whole(table, share)
+    if is_not_whole.any():
         notes.warn(
             "shares-not-counts",
-            f"Share times size is not a whole number in {table.columns.where(broken)}. The bounds assume that "
-            f"shares count the purchases of `size` consumers.",
+            f"Share times size is not a whole number in {table.columns.where(is_not_whole)}. The bounds assume "
+            f"that shares count the purchases of `size` consumers.",
         )
-    return table, share + 1 / (size * markets.sizes[markets.codes])
+    product_count = markets.sizes[markets.codes]
+    return table, share + 1 / (size * product_count)
 
 
 #: What each choice of `zeros` does.

@@ -1,6 +1,6 @@
-"""The simulation designs of Monardo (2021), section 5, for the case study of FIL. They are not public.
+"""The simulation designs of Monardo (2021), section 5, for the case study of FIL. They are not in the public API.
 
-A sample has 100 markets, in each of which five firms sell five products and set Bertrand prices. Marginal cost is
+A sample has 100 markets, in each of which five firms sell five products each and set Bertrand prices. Marginal cost is
 
     c = 2 + x + w + omega,
 
@@ -14,6 +14,9 @@ where x and w are standard uniform, and xi and omega are jointly normal (equatio
 Three readings are inferred from the paper's printed rows, and not stated in it. The shocks have a variance of 0.15,
 so that the square in equation 31 is a misprint. Tastes are integrated with 9 Gauss-Hermite nodes. The tables' FIL rows
 keep each product's nesting parameters to a sum of one half, as `substitutes=True` does.
+
+The paper gives no alpha for design 2, so it is 1 here, as in designs 1 and 3. It gives design 3's
+parameters but not its model, so the rule of at most two different products is our reading too.
 """
 
 from dataclasses import dataclass, field
@@ -137,9 +140,10 @@ class Skewed(MonardoDesign):
 
 def outcomes(res: Results) -> pd.Series:
     """Means over products: the own elasticity, the markup, and the price rises when two firms merge, in percent."""
-    after = res.counterfactual(merge=[0, 1]).products
+    merging_firms = [0, 1]
+    after = res.counterfactual(merge=merging_firms).products
     rise = 100 * (after.price_new / after.price - 1)
-    merging = after.firm < 2
+    merging = after.firm.isin(merging_firms)
     return pd.Series(
         {
             "own": res.own_elasticities().mean(),
@@ -172,13 +176,13 @@ def _linear(scale: float, far: float) -> MonardoDesign:
 
 NORMAL = {"random": "x", "integration": "hermite", "draws": NODE_COUNT}
 _BASE = {"Intercept": 3.0, "price": -1.0, "x": 3.0}
-_SKEWED = _BASE | {"Intercept": 6.0, "pi[x:taste]": 1.0}
+_PARAMS_2B = _BASE | {"Intercept": 6.0, "pi[x:taste]": 1.0}
 #: By the paper's own labels.
 DESIGNS = {
     "1(a)": MonardoDesign(BLP, _BASE | {"sigma[x]": 6.0}, NORMAL),
     "1(b)": MonardoDesign(BLP, _BASE | {"sigma[x]": 12.0}, NORMAL),
     "2(a)": Skewed(BLP, _BASE | {"pi[x:taste]": 1.0}, _log_normal(spread=3)),
-    "2(b)": Skewed(BLP, _SKEWED, _log_normal(spread=3.5)),
+    "2(b)": Skewed(BLP, _PARAMS_2B, _log_normal(spread=3.5)),
     "3": MonardoDesign(
         BundleLogit, _BASE | {"sigma[x]": 3.0, "synergy[Intercept]": 6.0}, NORMAL | {"bundles": "distinct"}, units=2
     ),
@@ -190,7 +194,7 @@ _QUANTILES = norm.ppf((np.arange(100) + 0.5) / 100)
 #: Not in the paper: 2(b) with 100 equally likely tastes, and small shocks that do not hide the error of approximation.
 STRESS = MonardoDesign(
     BLP,
-    _SKEWED,
+    _PARAMS_2B,
     _log_normal(spread=3.5, nodes=_QUANTILES / _QUANTILES.std(), weights=0.01),
     shocks=0.15**2 * np.array([[1, 0.5], [0.5, 1]]),
 )

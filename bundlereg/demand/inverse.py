@@ -95,7 +95,8 @@ class InverseJacobian:
 
         ds/dp = diag(s) (I - 1 s') F^-1 diag(price_slope),
 
-    where F is `delta_jacobian`, the derivative of delta in ln r.
+    where F is `delta_jacobian`, the derivative of delta in ln r, and diag(s) (I - 1 s') is that of s in ln r.
+    This is equation 9 of Monardo (2021), ds/dp = -alpha (d delta / ds)^-1, with `price_slope` for -alpha.
     """
 
     share: Floats
@@ -114,6 +115,7 @@ class InverseJacobian:
         return self.as_matrix.matrix
 
     def times(self, changes: Floats) -> Floats:
+        """ds/dp times the `changes` in prices, which have the axes (market, product, column)."""
         # One array is updated in place, because it may be as large as the Jacobian.
         change = solve_each(self.delta_jacobian, self.price_slope[:, :, None] * changes)  # in ln r
         change -= self.share[:, None, :] @ change  # in ln s
@@ -140,9 +142,11 @@ class ByFirm:
     def times(self, margins: Floats) -> Floats:
         share = self.jacobian.share
         firms, firm = np.unique(self.ownership.firm, return_inverse=True)
-        # These arrays have the axes (market, product, firm). The last two are derivatives of the firm's profit.
+        # These arrays have the axes (market, product, firm).
         sells = firm.reshape(*share.shape, 1) == np.arange(len(firms))
-        profit = np.where(sells, 1, self.ownership.conduct) * (share * margins)[:, :, None]
+        profit_weight = np.where(sells, 1, self.ownership.conduct)
+        profit = profit_weight * (share * margins)[:, :, None]
+        # The derivatives of the firm's total profit, first in each product's ln r and then in its delta.
         in_log_ratio = profit - share[:, :, None] * profit.sum(axis=1, keepdims=True)
         in_delta = solve_each(self.jacobian.delta_jacobian.mT, in_log_ratio)
         return self.jacobian.price_slope * np.sum(in_delta * sells, axis=2)

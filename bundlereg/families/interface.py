@@ -249,6 +249,10 @@ class ClosedFamily(Family[System]):
         )
 
     def mean_utility(self, params: pd.Series) -> Floats:
+        """By row, the delta at which the model gives the observed shares: ln(s_j / s_0) - share terms @ theta.
+
+        For nests, this is ln S_j - ln S_0 in equation 18 of Fosgerau, de Palma and Monardo (2018).
+        """
         return self.log_ratio - self.share_terms.columns @ named(params, self.names)
 
     def guess(self, lineup: Lineup) -> Floats:

@@ -36,8 +36,10 @@ _COPIES = 3
 def with_lasso_instruments(sample: Sample, family: FlexibleFamily) -> Sample:
     """The sample with one instrument for each endogenous term: its prediction from the exogenous variables."""
     design = sample.design
+    # A formula without instruments marks nothing as endogenous. The price terms are then taken to be.
     is_endogenous = design.endogenous if design.instrumented else design.regressors.involves_price
-    candidates = _candidates(sample, family, _variables(design, family.proximity, is_endogenous))
+    variables = _variables(design, family.proximity, is_endogenous)
+    candidates = _candidates(sample, family, variables)
     targets = np.column_stack([design.x[:, is_endogenous], family.share_terms.columns])
     predictions, is_selected = _predict(sample, design.x[:, ~is_endogenous], candidates, targets)
 
@@ -62,7 +64,9 @@ def with_lasso_instruments(sample: Sample, family: FlexibleFamily) -> Sample:
 def _variables(design: Design, proximity: Proximity, is_endogenous: Mask) -> Floats:
     """The standardised variables from which candidates are built.
 
-    They are the proximity columns, the cost shifters and the exogenous regressors, without dummies or repeats.
+    They are the first `MOST_VARIABLES` of the proximity columns, the cost shifters and the exogenous regressors, in
+    that order, without dummies or repeats. A cost shifter is an instrument that is a plain column (it has no builder),
+    or is built by `hausman` or `cost_sums`.
     """
     shifters = [
         values
@@ -79,15 +83,15 @@ def _variables(design: Design, proximity: Proximity, is_endogenous: Mask) -> Flo
 
 
 def _candidates(sample: Sample, family: FlexibleFamily, variables: Floats) -> Floats:
-    """The formula's instruments, sums over neighbours, and the polynomials and sums of the paper's step 1."""
+    """The formula's instruments, our sums over neighbours, and the paper's polynomials and sums of equation 21."""
     table = sample.table
     candidate_count = variables.shape[1] * (_CANDIDATES_PER_VARIABLE + len(family.names))
     require_memory(_COPIES * len(table) * candidate_count, "The lasso's candidates", "Use `lasso=False`.")
     markets = table.markets.groups
     firms = Groups.of(markets.codes, table.firms.codes) if table.roles.firm in table.columns else None
     counts, gaps = family.proximity.neighbour_gaps(variables)
-    of_paper = lasso.candidates(variables, markets, firms)
-    return np.column_stack([sample.design.z, counts, gaps.reshape(len(table), -1), *of_paper])
+    paper_candidates = lasso.candidates(variables, markets, firms)
+    return np.column_stack([sample.design.z, counts, gaps.reshape(len(table), -1), *paper_candidates])
 
 
 def _predict(sample: Sample, exogenous: Floats, candidates: Floats, targets: Floats) -> tuple[Floats, Mask]:
@@ -133,7 +137,8 @@ def cross_validate(sample: Sample, family: FlexibleFamily) -> pd.Series:
         lower = replace(family.proximity, degree=degree)
         to_highest = _elevation(lower, family.proximity)
         z_x = np.concatenate([z_regressors, z_share_terms @ to_highest], axis=2)
-        if z_x.shape[2] > instrument_count:
+        coefficient_count = z_x.shape[2]
+        if coefficient_count > instrument_count:
             break
         constraints = restrictions(lower, family.counts @ to_highest, family.limit)
         scores[degree] = _held_out_objective(z_x, z_left, constraints)
@@ -177,15 +182,15 @@ def _held_out_objective(z_x: Floats, z_y: Floats, constraints: Constraints) -> f
 
 
 def _elevation(lower: Proximity, higher: Proximity) -> Floats:
-    """The matrix that turns gamma of a lower degree d into the gamma of degree n that gives the same mu.
+    """The matrix that turns gamma of a lower degree m into the gamma of degree n that gives the same mu.
 
-    Basis function k of degree d is the sum over i of C(d, k) C(n - d, i - k) / C(n, i) times function i of degree n.
+    Basis function k of degree m is the sum over i of C(m, k) C(n - m, i - k) / C(n, i) times function i of degree n.
     """
-    d = lower.degree
+    m = lower.degree
     n = higher.degree
     matrix = np.zeros((len(higher.functions), len(lower.functions)))
     for higher_number, (higher_column, i) in enumerate(higher.functions):
         for lower_number, (lower_column, k) in enumerate(lower.functions):
             if higher_column == lower_column and k <= i:
-                matrix[higher_number, lower_number] = math.comb(d, k) * math.comb(n - d, i - k) / math.comb(n, i)
+                matrix[higher_number, lower_number] = math.comb(m, k) * math.comb(n - m, i - k) / math.comb(n, i)
     return matrix

@@ -87,14 +87,18 @@ def rivers_vuong(
 
     require_results([first, second])
     fits = [first.internals, second.internals]
-    if any(fit.estimate.ranges is not None or fit.estimate.recovered.shares is not None for fit in fits):
+    uses_bounds = any(fit.estimate.ranges is not None for fit in fits)
+    uses_count_moments = any(fit.estimate.recovered.shares is not None for fit in fits)
+    if uses_bounds or uses_count_moments:
         raise DataError(
             "The test compares residuals, which bounds do not identify, nor count moments. Compare other fits."
         )
     notes = Notes()
     orders = _same_rows(fits[0].sample, fits[1].sample)
     clustered_fit, clusters = _common_clusters(fits, orders, notes)
-    resamplers = [fit.estimator.resampler(fit.estimate, own.cells) for fit, own in zip(fits, clusters)]
+    resamplers = [
+        fit.estimator.resampler(fit.estimate, own_clusters.cells) for fit, own_clusters in zip(fits, clusters)
+    ]
     difference = partial(_difference, fits, resamplers, clusters)
     draws = bootstrap.run(difference, require_count("reps", reps, 2), seed, Workers(n_jobs, progress))
     clustered_fit.review_draws("resample", "statistic", draws, notes)
@@ -188,8 +192,9 @@ def _difference(
     """Q_1 - Q_2 on one resample of clusters, with both models estimated again on it."""
     counts, estimates = together(resamplers, clusters[0], generator)
     rmse = []
-    for fit, params, own in zip(fits, estimates, clusters):
-        rows = own.cells.repeat(counts)[0]
+    for fit, params, own_clusters in zip(fits, estimates, clusters):
+        # The resample's rows: each cluster's, as many times as `counts` says that it was drawn.
+        rows, _ = own_clusters.cells.repeat(counts)
         effects_and_xi = Economy(fit.sample, fit.family, params).unexplained[rows]
         xi = fit.sample.absorber.take(rows).remove(effects_and_xi[:, None])
         rmse.append(_root_mean_square(xi))

@@ -24,7 +24,8 @@ class PairShares:
 
     def __init__(self, log_share: Floats) -> None:
         if np.ptp(log_share, axis=1).max() < _SAFE_LOG_RANGE:
-            # One exponential for each product, not for each pair, and two square arrays that are reused in place.
+            # This is the `else` branch made faster: it takes one exponential for each product, not for each pair,
+            # and `out=` reuses two square arrays. Only ratios of shares matter, so they may be scaled by the largest.
             share = np.exp(log_share - log_share.max(axis=1, keepdims=True))
             other_over_own = share[:, None, :] * (1 / share)[:, :, None]
             pair_over_own = 1 + other_over_own
@@ -37,13 +38,16 @@ class PairShares:
 
     def share_term(self, weight: Floats) -> Floats:
         """The sum in equation 2, with `weight` for mu: the sum over i of weight_ij ln(s_j / (s_i + s_j))."""
+        # The minus sign turns ln((s_i + s_j) / s_j) into ln(s_j / (s_i + s_j)).
         return -np.einsum("tji,tji->tj", weight, self.log_pair_over_own)
 
 
 def inverse_demand(mu: Floats, log_ratio: Floats) -> tuple[Floats, Floats]:
     """Equation 2's delta at these ln r = ln(s / s_0), and its derivatives
 
-    d delta_j / d ln r_i = mu_ij s_i / (s_i + s_j),    d delta_j / d ln r_j = 1 - sum of those over i != j.
+        d delta_j / d ln r_i = mu_ij s_i / (s_i + s_j),    d delta_j / d ln r_j = 1 - sum of those over i != j.
+
+    The paper's equation 10 has the derivatives in s. They are these, times d ln r / ds = diag(1 / s) + 1 1' / s_0.
     """
     pairs = PairShares(log_ratio)
     delta = log_ratio - pairs.share_term(mu)

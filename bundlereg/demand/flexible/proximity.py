@@ -21,6 +21,15 @@ from bundlereg.require import require_memory
 _SQUARE_MATRICES = 8
 
 
+def pair_proximity(x: Floats) -> Floats:
+    """Equation 19, by market and pair of products, from the scaled characteristic `x` by market and product.
+
+    A new product may lie outside the range of the estimation sample. A distance above one then gives zero.
+    """
+    distance = np.abs(x[:, :, None] - x[:, None, :])
+    return np.maximum(1 - distance, 0)
+
+
 def bernstein(degree: int, k: int, proximity: Floats) -> Floats:
     """The basis function C(D, k) d^k (1 - d)^(D - k). Repeated multiplication is much faster than numpy's powers."""
     values = np.full(proximity.shape, float(math.comb(degree, k)))
@@ -65,12 +74,13 @@ class Proximity:
         return self.markets.sizes**2
 
     def basis(self, batch: Batch) -> Iterator[Floats]:
-        """For each gamma in turn, its basis function by market and pair of products. It is zero where i = j."""
+        """For each gamma in turn, its basis function by market and pair of products.
+
+        It is zero where i = j, and for the padding that brings a batch's markets to one size.
+        """
         is_padding = ~batch.mask
         for column in range(self.position.shape[1]):
-            x = self.position[batch.rows, column]
-            # A new product may lie outside the range of the estimation sample.
-            proximity = np.maximum(1 - np.abs(x[:, :, None] - x[:, None, :]), 0)
+            proximity = pair_proximity(self.position[batch.rows, column])
             for k in self._orders(column):
                 values = bernstein(self.degree, k, proximity)
                 diagonal_of(values)[:] = 0
@@ -87,7 +97,12 @@ class Proximity:
         return mu
 
     def share_terms(self, share: Floats) -> Floats:
-        """The regressors that gamma multiplies, by row and gamma: equation 2's sum with a basis function for mu."""
+        """The regressors that gamma multiplies, by row and gamma. Putting equation 20 into equation 2 gives
+
+            ln(s_j / s_0) = delta_j + sum over k of gamma_k (sum over i != j of basis_k(d_ij) ln(s_j / (s_i + s_j))),
+
+        and the inner sum is the regressor of gamma_k.
+        """
         terms = np.empty((len(share), len(self.functions)), order="F")
         for batch in self.markets.batches(footprint=self.footprint()):
             pairs = PairShares(np.log(share[batch.rows]))

@@ -4,8 +4,10 @@ Nest g holds the fraction a_gj of alternative j, so its share s_g is the sum of 
 
     ln S_j = ln s_j - sum over g of mu_g a_gj ln(s_j / s_g),
 
-of which Example 3 of Fosgerau, de Palma and Monardo (2018) is a case. By their equation 5, delta_j = ln S_j - ln S_0.
-With r = s / s_0, for products and for nests, that is
+of which Example 3 of Fosgerau, de Palma and Monardo (2018) is a case. It has two nests, with the fractions (1, 1/2, 0)
+and (0, 1/2, 1) of the alternatives 0, 1 and 2. The example's mu is our mu0, so both of our mu_g are 1 - mu0.
+
+By their equation 5, delta_j = ln S_j - ln S_0. With r = s / s_0, for products and for nests, that is
 
     delta_j = mu0_j ln r_j + sum over g of mu_g (a_gj - a_g0) ln r_g,    mu0_j = 1 - sum over g of mu_g a_gj.
 """
@@ -94,13 +96,18 @@ class FractionDemand(Demand):
         )
 
     def inverse_demand(self, log_ratio: Floats) -> tuple[Floats, Floats]:
-        """Delta at these ln r_j, and its derivatives in them. That of ln r_g is the product's share of the nest."""
+        """The delta of the equation at the top of this file, at these ln r_j, and its derivatives in them:
+
+            d delta_j / d ln r_k = [j = k] mu0_j + sum over g of mu_g (a_gj - a_g0) a_gk s_k / s_g.
+
+        `nest_weight` is mu_g (a_gj - a_g0) and `within` is a_gk s_k / s_g. Both are by market, nest and product.
+        """
         product_fraction = self.fraction[:, :, 1:]
         outside_fraction = self.fraction[:, :, :1]
-        own_weight = 1 - (self.mu[:, None, :] @ product_fraction)[:, 0]
+        own_weight = 1 - _sum_over_nests(self.mu, product_fraction)
         nest_weight = self.mu[:, :, None] * (product_fraction - outside_fraction) * self.mask[:, None, :]
         log_nest_ratio, within = self._nest_totals(log_ratio)
-        delta = own_weight * log_ratio + (log_nest_ratio[:, None, :] @ nest_weight)[:, 0]
+        delta = own_weight * log_ratio + _sum_over_nests(log_nest_ratio, nest_weight)
 
         jacobian = nest_weight.mT @ within
         diagonal_of(jacobian)[:] += own_weight
@@ -135,16 +142,22 @@ class FractionDemand(Demand):
         """
         outside_fraction = self.fraction[:, :, 0]
         log_nest_ratio, _ = self._nest_totals(log_ratio)
-        without_products = np.log(np.where(outside_fraction == 0, 1, outside_fraction))
-        return inclusive_value - (self.mu * outside_fraction * (log_nest_ratio - without_products)).sum(axis=1)
+        log_nest_ratio_without_products = np.log(np.where(outside_fraction == 0, 1, outside_fraction))
+        rise = log_nest_ratio - log_nest_ratio_without_products
+        return inclusive_value - (self.mu * outside_fraction * rise).sum(axis=1)
 
     def _nest_totals(self, log_ratio: Floats) -> tuple[Floats, Floats]:
         """Each nest's ln r_g, or zero if it is empty; and a_gj s_j / s_g, by market, nest and product."""
         with_outside = np.pad(log_ratio, [(0, 0), (1, 0)])  # ln r_0 = 0
-        of_members = np.where(self.fraction > 0, with_outside[:, None, :], -np.inf)
+        member_log_ratio = np.where(self.fraction > 0, with_outside[:, None, :], -np.inf)
         has_members = self.fraction.any(axis=2)
         # Each nest's largest term is taken out of its sum, so that nothing overflows.
-        largest = np.where(has_members, of_members.max(axis=2), 0)
-        terms = self.fraction * np.exp(of_members - largest[:, :, None])
+        largest = np.where(has_members, member_log_ratio.max(axis=2), 0)
+        terms = self.fraction * np.exp(member_log_ratio - largest[:, :, None])
         total = np.where(has_members, terms.sum(axis=2), 1)
         return largest + np.log(total), terms[:, :, 1:] / total[:, :, None]
+
+
+def _sum_over_nests(by_nest: Floats, by_nest_and_product: Floats) -> Floats:
+    """By market t and product j, the sum over g of `by_nest[t, g]` times `by_nest_and_product[t, g, j]`."""
+    return (by_nest[:, None, :] @ by_nest_and_product)[:, 0]

@@ -7,7 +7,9 @@ Fosgerau, de Palma and Monardo (2018), equation 21, is the linear regression
 where s_g is the total share of nest g. `Nests.share_terms` gives the columns that the mu multiply. In that equation a
 product is in one nest for each dimension of segmentation. Here it may be in any number, as in their Proposition 3.
 
-A product's nests are listed in *slots*, one to a slot. Arrays are by row of the product table, or by slot and row.
+A *layer* is one such dimension: the nests of one term of `nests=`. A product's nests are listed in *slots*, one to a
+slot. A partition needs one slot, and windows of three neighbours need three. Arrays are by row of the product table,
+which is one product in one market, or by slot and row.
 """
 
 from collections.abc import Sequence
@@ -96,7 +98,10 @@ class Layer:
         return self.is_member if self.weight is None else self.weight
 
     def totals(self, values: Floats) -> Floats:
-        """By slot and row, the total of `values` over that nest. A row that is in none keeps its own value."""
+        """By slot and row, the total of `values` over that nest.
+
+        A row that is in no nest keeps its own value, so that its ln(s_j / s_g) is zero.
+        """
         bins = self.nest + 1  # bin 0 takes the rows that are in no nest
         totals = sum_by(bins, values, self.count + 1)
         return np.where(self.is_member, totals[bins], values)
@@ -107,7 +112,8 @@ class Layer:
         With the fractions a_gj of `fractions.py`, each nest adds a_gj ln(s_j / s_g) - a_g0 ln(s_0 / s_g).
         """
         if self.weight is None or self.outside is None:
-            return np.log(share / self.totals(share)).sum(axis=0)
+            nest_share = self.totals(share)
+            return np.log(share / nest_share).sum(axis=0)
         outside_share = 1 - markets.sum(share)[markets.codes]
         nest_share = self.totals(self.weight * share) + self.outside * outside_share
         nest_share[nest_share == 0] = 1  # an empty nest adds nothing
@@ -160,7 +166,7 @@ class Nests:
         return self._by_parameter([layer.others(values) for layer in self.layers])
 
     def inverse_totals(self, share: Floats) -> Floats:
-        """For each parameter, the sum of 1 / s_g over a row's nests g."""
+        """For each parameter, the sum of 1 / s_g over a row's nests g. Only `zeros="counts"` needs it."""
         return self._by_parameter([(layer.is_member / layer.totals(share)).sum(axis=0) for layer in self.layers])
 
     @cached_property
@@ -172,7 +178,8 @@ class Nests:
     def memberships(self) -> Floats:
         """The rows of `counts` without their repeats, and a row for the outside good if it is in a nest."""
         if not self.fractional:
-            # This is far quicker than sorting the rows of `counts`.
+            # Rows that agree in every layer's count and parameter have the same `counts`, so one example of each will
+            # do. This is far quicker than sorting the rows of `counts`.
             layer_counts = [layer.is_member.sum(axis=0) for layer in self.layers]
             layer_parameters = [layer.parameter for layer in self.layers]
             examples = Groups.of(*layer_counts, *layer_parameters).first
@@ -194,6 +201,7 @@ class Nests:
 
     @cached_property
     def slots(self) -> Slots:
+        """The nests of all layers in one list, as the solvers for shares take them."""
         row_count = len(self.markets.codes)
         nests: list[Ints] = [np.full((1, row_count), WHOLE_MARKET)]
         parameters = [np.full((1, row_count), NO_PARAMETER)]

@@ -6,7 +6,8 @@ equation 21 of Fosgerau, de Palma and Monardo (2018) says that mean utility is
     delta_j = mu0_j ln r_j + sum over j's nests g of mu_g ln r_g,    mu0_j = 1 - sum of those mu_g.
 
 Given every nest's ln r_g, this gives each ln r_j. So Newton's method needs only one unknown for each nest. It finds
-the ln r_g at which each nest's products add up to its r_g.
+the ln r_g at which each nest's products add up to its r_g. The shares are then s_j = r_j / (1 + sum of r). That is the
+paper's equation 4, in which the inverse generator H has no formula, and r_j is H_j / H_0.
 """
 
 from collections.abc import Callable
@@ -37,6 +38,7 @@ class StackedNests:
     """The nests of a batch of markets.
 
     `nest[c, t, j]` is the nest in slot c of product j in market t, and `mu[t, g]` is the parameter of nest g.
+    `nests.py` explains slots. `mask` is true for the products on sale, and false for a smaller market's padding.
     `log_ratio` is ln r_j, by market and product. `log_nest_ratio` is ln r_g, by market and nest.
     """
 
@@ -58,7 +60,7 @@ class StackedNests:
 
     @cached_property
     def least_own_weight(self) -> Floats:
-        """By market."""
+        """By market, the least size of any product's mu0."""
         return np.abs(self.own_weight).min(axis=1)
 
     def by_slot(self, by_nest: Floats) -> Floats:
@@ -72,7 +74,7 @@ class StackedNests:
         return totals
 
     def log_ratio(self, delta: Floats, log_nest_ratio: Floats) -> Floats:
-        """The equation above, solved for ln r_j."""
+        """The equation at the top of this file, solved for ln r_j."""
         nest_terms = self.by_slot(self.mu * log_nest_ratio).sum(axis=0)
         return (delta - nest_terms) / self.own_weight
 
@@ -85,7 +87,8 @@ class StackedNests:
     def newton_matrix(self, within: Floats, mu: Floats) -> Floats:
         """I + P diag(mu), where P_gh adds up (s_j / s_g) / mu0_j over the products that are in both g and h.
 
-        It is minus the Jacobian of the residual of `_NestResidual`. `within` is s_j / s_g, by slot, market and product.
+        It is minus the Jacobian of `_NestResidual`: a rise in ln r_h lowers ln r_j by mu_h / mu0_j for each j in h, and
+        j has the weight s_j / s_g in the total of g. `within` is that weight, by slot, market and product.
         """
         markets, nests = mu.shape
         terms = within * self.mask / self.own_weight
@@ -145,22 +148,33 @@ class EntropyDemand(Demand):
         return replace(self.nests, nest=self.nests.nest[1:])
 
     def _jacobian(self, share: Floats, log_inside_odds: Floats, price_slope: Floats) -> LowRankJacobian:
-        """The derivatives of shares, as the inverse of those of delta. With U_jg = 1 if product j is in nest g,
+        """The derivatives of shares, which the paper gives in equation 8.
+
+        That equation inverts a matrix over the products and the outside good. Here s_0 = 1 - sum of s_j is substituted
+        first, which leaves the plain inverse of d delta / ds over the products. With U_jg = 1 if j is in nest g,
 
             d delta / ds = diag(mu0_j / s_j) + U diag(mu_g / s_g) U' + 1 1' / s_0.
 
         The last term is that of one more nest, which holds every product and has mu = (1 - s_0) / s_0. With that nest
         in U, Woodbury's identity gives
 
-            ds / d delta = D - D U K U' D,    D = diag(s_j / mu0_j),    K = diag(mu) (I + P diag(mu))^-1 diag(1 / s_g).
+            ds / d delta = D - D U K U' D,    D = diag(s_j / mu0_j),    K = (diag(s_g / mu_g) + U' D U)^-1.
+
+        Since U' D U = diag(s_g) P, with the P of `newton_matrix`, K can be written so that a mu_g may be zero:
+
+            K = diag(mu) (I + P diag(mu))^-1 diag(1 / s_g).
+
+        `LowRankJacobian` holds D as `scale` and K as `core`, and multiplies by d delta / d price.
         """
         nests = self.nests
         mu = nests.mu.copy()
         mu[:, WHOLE_MARKET] = np.exp(log_inside_odds)
         nest_share = nests.totals(share)
-        matrix = nests.newton_matrix(share / nests.by_slot(nest_share), mu)
+        within = share / nests.by_slot(nest_share)
+        matrix = nests.newton_matrix(within, mu)
         identity = np.broadcast_to(np.eye(mu.shape[1]), matrix.shape)
-        core = mu[:, :, None] * solve_each(matrix, identity) / nest_share[:, None, :]
+        inverse_matrix = solve_each(matrix, identity)
+        core = mu[:, :, None] * inverse_matrix / nest_share[:, None, :]
         return LowRankJacobian(scale=share / nests.own_weight, nest=nests.nest, core=core, price_slope=price_slope)
 
 
@@ -181,10 +195,11 @@ class _NestResidual:
         self.nests = nests
         self.log_ratio = nests.log_ratio(delta, trial)
         self.log_total = nests.log_nest_ratio(self.log_ratio)
-        matters = nests.mu != 0
-        self.residual = np.where(matters, self.log_total - trial, 0)
+        # A nest whose mu is zero drops out of mean utility, so its ln r_g need not be solved for.
+        has_mu = nests.mu != 0
+        self.residual = np.where(has_mu, self.log_total - trial, 0)
         # Rounding error in the residual grows with the size of the logarithms, and with 1 / mu0.
-        magnitude = (1 + np.abs(trial * matters).max(axis=1)) / nests.least_own_weight
+        magnitude = (1 + np.abs(trial * has_mu).max(axis=1)) / nests.least_own_weight
         self.is_solved = np.abs(self.residual).max(axis=1) <= _TOLERANCE * magnitude
 
     @cached_property
@@ -195,6 +210,7 @@ class _NestResidual:
     def step(self) -> Floats:
         within = np.exp(self.log_ratio - self.nests.by_slot(self.log_total))
         matrix = self.nests.newton_matrix(within, self.nests.mu)
+        # The nests before `FIRST_NEST` are not the model's own, and have no unknown.
         step = np.zeros(self.residual.shape)
         step[:, FIRST_NEST:] = solve_each(matrix[:, FIRST_NEST:, FIRST_NEST:], self.residual[:, FIRST_NEST:])
         return step

@@ -53,12 +53,13 @@ class PartitionDemand(Demand):
             s_g = D_g^(1 - rho_g) / (1 + sum over h of D_h^(1 - rho_h)),
 
         where D_g sums the numerator of s_j|g over the nest. The inclusive value is the log of s_g's denominator.
+        This is equation 4 of Fosgerau, de Palma and Monardo (2018), with rho_g as the mu of their equation 21.
         """
         with np.errstate(all="ignore"):  # a market that fails is NaN
             delta, price_slope = self.utility(prices, self.mask)
-            scaled = np.where(self.mask, delta / self.own_weight, -np.inf)
-            within, log_d = _softmax_by(self.flat_nest, scaled, self.rho.size)
-            nest_value = (1 - self.rho) * log_d.reshape(self.rho.shape)
+            scaled_delta = np.where(self.mask, delta / self.own_weight, -np.inf)
+            within, log_nest_sum = _softmax_by(self.flat_nest, scaled_delta, self.rho.size)  # s_j|g and ln D_g
+            nest_value = (1 - self.rho) * log_nest_sum.reshape(self.rho.shape)  # the log of s_g's numerator
             inclusive_value = np.logaddexp.reduce(nest_value, axis=1, initial=0)  # 0: the outside good
             nest_share = np.exp(nest_value - inclusive_value[:, None])
             share = within * nest_share.ravel()[self.flat_nest]
@@ -102,7 +103,10 @@ class PartitionJacobian:
 
     @cached_property
     def _low_rank(self) -> LowRankJacobian:
-        """The same, with D_j = s_j / (1 - rho_g) and K_gh = (1 - rho_g) (1 - rho_h + [g = h] rho_g / s_g)."""
+        """The same derivatives in the form of `LowRankJacobian`, whose `scale` and `core` are
+
+        scale_j = s_j / (1 - rho_g),    core_gh = (1 - rho_g) (1 - rho_h + [g = h] rho_g / s_g).
+        """
         demand = self.demand
         rho = demand.rho
         # Shares are added up again, because those of priced-out products were raised to their floor.

@@ -58,6 +58,8 @@ def instruments(
 ) -> dict[str, Floats]:
     """A column in place of each shifter, and one for each gamma.
 
+    `shifts.moved` is m, and `shifts.net(columns)` is their residual on the exogenous regressors and absorbed effects.
+
     A raw shifter must not stay beside its column: the two differ by a function of the layout, an invalid instrument.
     """
     layout = layout_columns(proximity)
@@ -73,7 +75,9 @@ def instruments(
     # The weight times the residual of weighted least squares on the layout, which is still orthogonal to the layout.
     on_weighted_layout = replace(on_layout, exogenous=root_weight * layout)
     weighted = root_weight * on_weighted_layout.net(root_weight * unweighted)
-    return dict(zip([*controlled.names, *terms.names], controlled.net(weighted).T))
+    names = [*controlled.names, *terms.names]
+    columns = controlled.net(weighted)
+    return dict(zip(names, columns.T))
 
 
 def _preliminary_xi(shifts: CostShifts, cost_gaps: Floats, terms: ShareTerms, constraints: Constraints) -> Floats:
@@ -98,6 +102,7 @@ def _precision(xi: Floats, on_layout: CostShifts) -> Floats:
     floor = _VARIANCE_FLOOR * np.median(xi[on_layout.rows] ** 2)
     if floor == 0:
         return np.ones(len(xi))
-    log_square = np.log1p(xi**2 / floor)
+    log_square = np.log1p(xi**2 / floor)  # ln(xi^2 + floor), less the constant ln(floor)
     log_variance = log_square - on_layout.net(log_square[:, None])[:, 0]  # the fitted values
+    # A fitted value may overshoot, so it is kept between that of a zero xi and that of the largest.
     return np.exp(-np.clip(log_variance, 0, log_square.max()))

@@ -171,8 +171,11 @@ class FlexibleFamily(ClosedFamily[FlexibleSystem]):
 def restrictions(proximity: Proximity, counts: Floats, limit: float) -> Constraints:
     """R2 for the first column, as -gamma_k <= 0, and then R3 for every row, as `counts @ gamma <= limit`.
 
-    With several columns, R2 holds if every sum of one coefficient from each column is at least zero. A later column's
-    function 0 is left out, and counts as a coefficient of zero.
+    `counts` is by row j and gamma: the basis function, summed over j's other products. So `counts @ gamma` is the sum
+    of mu_ij in R3. The `limit` is a little below one, since R3 is strict, or the paper's one half for substitutes.
+
+    With several columns, R2 holds if every sum of one coefficient from each column is at least zero. `Picks` stands for
+    all those sums without listing them. A later column's function 0 is left out, and counts as a coefficient of zero.
     """
     column_count = proximity.position.shape[1]
     basis_size = proximity.degree + 1
@@ -183,7 +186,7 @@ def restrictions(proximity: Proximity, counts: Floats, limit: float) -> Constrai
         minus_coefficient[column, k, number] = -1
 
     across_columns = None
-    if gamma_count > basis_size:
+    if gamma_count > basis_size:  # a later column has coefficients
         across_columns = Picks(minus_coefficient, np.zeros((column_count, basis_size)))
     matrix = np.vstack([minus_coefficient[0], counts])
     bound = np.append(np.zeros(basis_size), np.full(len(counts), limit))

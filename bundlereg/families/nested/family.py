@@ -98,11 +98,13 @@ class NestedFamily(ClosedFamily[System], CountableFamily[System]):
 
     @property
     def memberships(self) -> Floats:
+        """A row for each distinct kind of product. `memberships @ parameters` is its sum of mu, which is 1 - mu0."""
         if not self.names:
             return np.zeros((1, 0))
         return self.nests.memberships @ self.nesting.to_mu
 
     def share_columns(self) -> Floats:
+        """The regressors of equation 21, by row and parameter."""
         return self.nests.share_terms(self.share) @ self.nesting.to_mu
 
     def own_weight(self, params: pd.Series) -> Floats:
@@ -135,14 +137,19 @@ class NestedFamily(ClosedFamily[System], CountableFamily[System]):
         return {label: sums[:, k] for k, label in enumerate(labels)}
 
     def constraints(self) -> Constraints:
+        """Definition 3, with its strict mu0 > 0 imposed as mu0 >= `SMALLEST_OWN_WEIGHT`."""
         return self._restrictions(largest_sum=1 - SMALLEST_OWN_WEIGHT)
 
     def _restrictions(self, largest_sum: float) -> Constraints:
-        """The conditions of the paper's Definition 3: first every mu >= 0, then each product's sum of mu is limited."""
+        """The conditions of the paper's Definition 3, as the rows of `matrix @ parameters <= bound`.
+
+        First comes -mu_g <= 0 for every mu, and then sum of mu_g <= `largest_sum` for every kind of product.
+        """
         to_mu = self.nesting.to_mu
         memberships = self.memberships
+        matrix = np.vstack([-to_mu, memberships])
         bound = np.append(np.zeros(len(to_mu)), np.full(len(memberships), largest_sum))
-        return Constraints(np.vstack([-to_mu, memberships]), bound)
+        return Constraints(matrix, bound)
 
     def review(self, params: pd.Series) -> Finding | None:
         conditions = self._restrictions(largest_sum=1.0)
