@@ -49,7 +49,11 @@ def matrix(economy: Economy, perceived: Floats, market: Any) -> pd.DataFrame:
 
 
 def _price_changes(game: Game, prices: Floats, cost_rises: Floats) -> Floats:
-    """The change in each good's price for each line of `cost_rises`, in a game of one market."""
+    """dp = -(dF/dp)^(-1) (dF/dc) dc, in a game of one market. Each line of `cost_rises` is a dc, and gives a column.
+
+    dF/dp is found by central differences. Each free price has a small rise of its own size, so the system is solved
+    for multiples of those rises.
+    """
     free = game.free[0]
     with np.errstate(all="ignore"):
         observed = game.evaluate(prices)

@@ -40,7 +40,7 @@ def report_kinks(economy: Economy, notes: Notes) -> None:
 
 def require_downward_slope(economy: Economy, base: Baseline) -> None:
     """Firms have no best price where a higher one sells more."""
-    rising = (base.own > 0) | (base.sensitivity <= 0)
+    rising = (base.own_slope > 0) | (base.sensitivity <= 0)
     if rising.any():
         markets = economy.system.goods.markets.any(rising)
         raise InvalidModelError(

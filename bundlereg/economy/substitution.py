@@ -66,7 +66,7 @@ def own_elasticities(economy: Markets, base: Baseline) -> Floats:
     goods = economy.system.goods
     _require_products(goods)
     if goods.multiple is None:
-        return (base.own * goods.price / base.quantities)[goods.of_row]
+        return (base.own_slope * goods.price / base.quantities)[goods.of_row]
     return _own_elasticities_with_packs(economy.table, bundling.by_submarket(economy.system, goods.working_price))
 
 
@@ -114,7 +114,7 @@ def group_elasticities(economy: Markets, by: Any, markets: Any, notes: Notes) ->
 
 
 def between_groups(economy: Markets, groups: Levels, markets: Ints) -> pd.DataFrame:
-    """The same for any groups of goods."""
+    """(dQ_g / d ln p_h) / Q_g for any groups of goods, averaged over the `markets` that have both g and h."""
     count = groups.groups.count
     total = np.zeros((count, count))
     market_count = np.zeros((count, count))
@@ -151,11 +151,12 @@ def mean_elasticities(economy: Markets, by: Any, markets: Any, notes: Notes) -> 
 
 
 def _elasticity_matrix(jacobian: Floats, quantity: Floats, price: Floats) -> Floats:
+    """(dq_j/dp_k) p_k / q_j, by j and k."""
     return jacobian * price / np.where(quantity == 0, np.nan, quantity)[:, None]
 
 
 def _diversions(jacobian: Floats, labels: pd.Index) -> pd.DataFrame:
-    """Diversion ratios from a Jacobian. What no product gains goes to the outside good."""
+    """-(dq_k/dp_j) / (dq_j/dp_j), by j and k. What no product gains goes to the outside good."""
     if "outside" in list(labels):
         raise DataError("A product is labelled 'outside', which is the name of the outside good's column. Rename it.")
     own_slope = np.diag(jacobian)

@@ -2,12 +2,15 @@
 
     drawn parameters = estimate + R shocks,    R R' = covariance,    shocks ~ N(0, I).
 
+This is the parametric bootstrap of Iaria and Wang (2022), appendix B.1. What follows is ours.
+
 Near a limit on the parameters, a draw does what the estimator would do:
 
 - A draw that breaks the fit's constraints is replaced by the nearest that keeps them. Distance is measured in the
   shocks, which is to say by the inverse covariance.
 - A standard deviation sigma near zero is normal only in its square. So its square is drawn, and kept from falling
-  below zero in the same way.
+  below zero in the same way. In a third of the draws it is held at zero: see `_HELD_AT_ZERO`. A fit that has such a
+  sigma has only this limit imposed on its draws.
 
 Absorbed effects are not among the parameters. They follow the drawn parameters, and get their own error from
 `_ErrorsLikeXi`.
@@ -54,6 +57,7 @@ def parametric(estimator: Estimator, estimate: Estimate) -> Draw:
 
 
 def _constraints_on_shocks(estimator: Estimator, estimate: Estimate, root: Floats) -> Constraints | None:
+    """The fit's constraints on theta, written as constraints on the shocks, since theta = estimate + R shocks."""
     if not estimate.options.constrained:
         return None
     constraints = estimator.family.constraints()
@@ -90,6 +94,7 @@ class _ErrorsLikeXi:
             variance = self.correction * np.mean(weights * xi**2) / weights
             return np.sqrt(variance) * generator.standard_normal(len(xi))
         # As in the wild bootstrap, xi is multiplied by a normal draw for its row, or by one for each of its clusters.
+        # With two ways the draws add up, so rows that share both clusters count twice, which errs on the wide side.
         if self.assumption.clusters:
             multiplier = np.zeros(len(xi))
             for way in self.assumption.clusters:

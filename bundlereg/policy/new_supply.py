@@ -20,7 +20,7 @@ class CarriedOver:
 
     price: Floats
     margin: Floats
-    #: See `Account.settle`.
+    #: The cost that the old prices imply, less the observed cost. It is zero where no cost was given.
     wedge: Floats
     #: Whether the old price is unknown, so that `price` is a stand-in.
     unpriced: Mask
@@ -60,6 +60,7 @@ def new_supply(policy: Policy, goods: Goods, carried: CarriedOver, listed_price:
     entrant_units = goods.total(policy.scope.entrant.astype(float))
     producer_price = carried.price + (cost - carried.cost) + usual_margin * entrant_units
     start: Floats = producer_price * (1 + rate) + tax
+    # A large saving or subsidy can take that start below zero, where a log price has no value. The listed one serves.
     start = np.where((start <= 0) & (goods.working_price > 0), goods.working_price, start)
     held, start = _with_held_prices(policy.products.price, goods, start)
 

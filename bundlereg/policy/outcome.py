@@ -52,7 +52,7 @@ def play(economy: Economy, policy: Policy, workers: Workers, notes: Notes, estim
     scope = policy.scope
     old_goods = economy.system.goods
 
-    # 1. Costs.
+    # 1. Costs. `priced` calls `costs.baseline`. The wedge is zero unless the user gave observed costs.
     family.require_well_defined(economy.params, economy.system, scope.markets)
     base, wedge = economy.priced(scope.markets, workers)
     base = base.without(policy.owners.unowned, old_goods)

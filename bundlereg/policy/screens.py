@@ -33,7 +33,7 @@ from bundlereg.supply.rules import Rules
 
 @dataclass(frozen=True)
 class _Incentives:
-    """Each good's figures at the old prices. The middle three are in money."""
+    """By good, at the old prices. `pressure`, `cost_equivalent` and `compensating_saving` are in money."""
 
     diversion: Floats
     pressure: Floats
@@ -116,6 +116,7 @@ def _batch_incentives(
     gain = merged_conditions.marginal_profit - separate_conditions.marginal_profit
 
     # A step is the rise in margins that restores the conditions. With prices held, that is a saving in cost.
+    # The step for `gain` alone is -A^(-1) gain. A rise in costs of that size adds `gain` to the marginal profits.
     at_perceived_costs = replace(merged, cost=merged.cost + wedge)
     perceived_marginal_profit = at_perceived_costs.conditions(prices, merged_response).marginal_profit
     return _Incentives(

@@ -5,8 +5,8 @@ the notation of `games/bertrand.py`, so that
 
     m = -A^(-1) q,    cost = price - m.
 
-That is the full step of the price solver, taken from margins of zero. So the code sets each cost to its price and takes
-one step, which serves every game.
+That is the full step of the price solver, -A^(-1) F, taken from margins of zero, where F = q. So the code sets each
+cost to its price and takes one step, in `_checked_margins`, which serves every game.
 """
 
 from collections.abc import Iterator
@@ -36,7 +36,7 @@ class Baseline:
     #: By good, per potential consumer.
     quantities: Floats
     #: By good, the derivative of its quantity in its own price.
-    own: Floats
+    own_slope: Floats
     #: By good, the utility that its buyers lose per unit of its price.
     sensitivity: Floats
     #: By good, price less cost.
@@ -75,7 +75,7 @@ def baseline(
 
     result = Baseline(
         quantities=np.full(len(goods.price), np.nan),
-        own=np.full(len(goods.price), np.nan),
+        own_slope=np.full(len(goods.price), np.nan),
         sensitivity=np.full(len(goods.price), np.nan),
         margins=np.full(len(goods.price), np.nan),
         surplus=np.full(goods.markets.count, np.nan),
@@ -84,7 +84,7 @@ def baseline(
     batches = list(system.batches(markets))
     for batch, part in zip(batches, workers.map(_batch_baseline, batches, "Costs", demand_prices_and_game)):
         batch.scatter(result.quantities, part.quantities)
-        batch.scatter(result.own, part.own)
+        batch.scatter(result.own_slope, part.own_slope)
         batch.scatter(result.sensitivity, part.sensitivity)
         batch.scatter(result.margins, part.margins)
         result.surplus[batch.groups] = part.surplus
@@ -147,7 +147,7 @@ def _batch_baseline(task: tuple[Demand, Floats, Game | None]) -> Baseline:
             recovered, optimal = _checked_margins(game, prices, response)
         return Baseline(
             quantities=response.quantities,
-            own=response.jacobian.diagonal().copy(),  # a view would keep the whole Jacobian in memory
+            own_slope=response.jacobian.diagonal().copy(),  # a view would keep the whole Jacobian in memory
             sensitivity=response.sensitivity,
             margins=recovered,
             surplus=response.surplus,
@@ -157,7 +157,7 @@ def _batch_baseline(task: tuple[Demand, Floats, Game | None]) -> Baseline:
 
 def _checked_margins(zero_margin_game: Game, prices: Floats, response: Response) -> tuple[Floats, Mask]:
     """The margins, and `Baseline.optimal`, from a game whose costs are the prices."""
-    recovered = zero_margin_game.candidate(prices, response).step
+    recovered = zero_margin_game.candidate(prices, response).step  # m = -A^(-1) q, by `bertrand.full_step`
 
     # What follows only tests those margins, for which the cheap steps will do.
     game = replace(zero_margin_game, cost=prices - recovered, diagonal_steps=True)

@@ -8,6 +8,9 @@ they are, and moves towards them:
 The step is zero exactly where the conditions hold. Under price competition it is that of Morrow and Skerlos (2011), or
 that of the usual markup equation: see `games/bertrand.py`. Anderson's method corrects it from the last few rounds, and
 `safeguards.py` shortens it or takes it back. All markets of a batch iterate side by side, each by itself.
+
+Two things are zero at the solution. The `residual` of the fixed point is step(p), in utility and damped, and it guides
+the search. A candidate's `largest_residual` is that of the conditions, max |F_j| / q_j, and it says when to stop.
 """
 
 from dataclasses import dataclass
@@ -83,7 +86,8 @@ class _PriceSearch:
         proposed = self.anderson.step(self.residual)
         step, length = safeguards.within_radius(proposed, self.radius)
 
-        trial = self.game.evaluate(self.candidate.prices + step / self.scale, nearby=self.candidate)
+        trial_prices = self.candidate.prices + step / self.scale  # p + step(p), back in money
+        trial = self.game.evaluate(trial_prices, nearby=self.candidate)
         trial_residual = safeguards.damped_residual(trial, self.scale)
         is_defined = np.isfinite(trial.largest_residual)
         accepted = searching & is_defined & safeguards.is_acceptable(step, self.residual, trial_residual)
@@ -96,6 +100,7 @@ class _PriceSearch:
 
         self.candidate = trial.where(accepted, otherwise=self.candidate)
         self.residual[accepted] = trial_residual[accepted]
+        # A radius of zero holds a market that has stopped at its last prices.
         self.radius = np.where(searching, safeguards.next_radius(self.radius, length, accepted), 0)
 
 

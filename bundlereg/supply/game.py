@@ -30,6 +30,7 @@ class PriceCandidate:
     priced_quantity: Floats
     #: The utility that buyers lose per unit of each price.
     sensitivity: Floats
+    #: F, which is zero in equilibrium. With ties it is T'F.
     marginal_profit: Floats
     #: The change in prices that the conditions call for. See `Conditions.step`.
     step: Floats
@@ -125,7 +126,7 @@ class Game:
         return self.candidate(prices, self.respond(prices, nearby))
 
     def candidate(self, prices: Floats, response: Response) -> PriceCandidate:
-        """The candidate at prices where the response of demand is known already."""
+        """The conditions, the step that they call for, and the largest |F_j| / q_j, given demand's `response`."""
         conditions = self.conditions(prices, response)
         step = conditions.step(conditions.marginal_profit, self.free)
         priced_quantity, sensitivity = self._by_price_set(response)

@@ -14,7 +14,8 @@ from bundlereg.supply.game import Game, PriceCandidate
 FIRST_RADIUS = 4.0
 #: A market whose radius has shrunk to this is stuck: a shorter step is lost in rounding.
 SMALLEST_RADIUS = 1e-14
-#: The radius is at least this multiple of an accepted step, and a rejected step over it. Two is conventional.
+#: After an accepted step the radius is at least this times the step's length. After a rejected one it is that length
+#: divided by this. Two is conventional.
 RADIUS_FACTOR = 2
 #: A step that has not overshot may lengthen the residual by up to this factor, because the residual need not fall all
 #: the way to an equilibrium.
@@ -45,7 +46,11 @@ def within_radius(step: Floats, radius: Floats) -> tuple[Floats, Floats]:
 
 
 def is_acceptable(step: Floats, residual: Floats, new_residual: Floats) -> Mask:
-    """Whether to keep each market's step. One that overshoots, so that the residual points back, must shorten it."""
+    """Whether to keep each market's step.
+
+    A step has overshot if the new residual points back along it. It is then kept only if the residual has shrunk. Any
+    other step is kept unless the residual has grown by `TOLERATED_GROWTH`.
+    """
     growth = np.sqrt(np.vecdot(new_residual, new_residual) / np.vecdot(residual, residual))
     overshot = np.vecdot(new_residual, step) < 0
     return growth < np.where(overshot, 1, TOLERATED_GROWTH)

@@ -4,6 +4,8 @@ They are if each firm's Hessian in its own prices, H_jk = d(marginal profit of j
 Finite differences give H at one evaluation of demand per good. So that test runs only in the markets that fail a screen
 of one evaluation: when all prices rise a little, every firm should want to bring its own back down. The screen is ours,
 and it is no proof: a saddle can pass it.
+
+Where firms set quantities, column k of H is for a change in quantity k, which moves all prices (`games/cournot.py`).
 """
 
 import numpy as np
@@ -77,6 +79,7 @@ def _own_hessian(game: Game, candidate: PriceCandidate, price_rise: Floats, reac
 
 
 def _is_concave(hessian: Floats) -> Mask:
+    """By market, whether no eigenvalue is positive. The scaled H is not symmetric, so real parts are compared."""
     is_defined = np.isfinite(hessian).all(axis=(1, 2))
     eigenvalues = np.linalg.eigvals(np.nan_to_num(hessian))
     return is_defined & (eigenvalues.real.max(axis=1) < LARGEST_EIGENVALUE)

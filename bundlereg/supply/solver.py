@@ -59,6 +59,7 @@ def solve(game: Game, start: Floats) -> Equilibrium:
 
         candidate = game.evaluate(start[markets])
         # Prices that meet the conditions from the outset are the answer, or there is none: the search has no direction.
+        # Nor is a market tried again if demand is not defined at its start, where the residual is NaN.
         may_retry = candidate.largest_residual >= game.tolerance
         for attempt in range(MOST_ATTEMPTS):
             if attempt > 0:

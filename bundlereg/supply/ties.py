@@ -4,9 +4,13 @@ In both cases all prices p are a linear function of the prices x that firms set:
 
     p = T x + offset.
 
-Linear pricing is p = L x, where L counts the units in each tied pack. It is the matrix M_12 of Iaria and Wang (2022),
-appendix H.3. For goods that only sell together, `neutral_moves.py` gives the projection N on the changes in price that
-are ruled out. Prices then keep the part N of their `start`, so that T = L - L N and offset = L N start.
+T is square: x has an entry for every good, and the column of a tied pack is zero.
+
+Linear pricing is p = L x, where L counts the units in each tied pack. Without its columns of zeros, L is the matrix
+M_12 in equation 53 of Iaria and Wang (2022). The conditions of that equation are in `games/bertrand.py`.
+
+For goods that only sell together, `neutral_moves.py` gives the projection N on the changes in price that are ruled out.
+Along those, prices stay at their `start`: p = L [(I - N) x + N start]. So T = L - L N and offset = L N start.
 """
 
 from dataclasses import dataclass
@@ -74,6 +78,7 @@ class Ties:
             if len(suspects):
                 suspect_markets = np.unique(goods.markets.codes[suspects])
                 sales = _sales(system, suspect_markets, linear @ start) @ linear
+                # The weight is sales over price: see `projection`. It must be positive, so one stands in for a zero.
                 weight = np.where(sales > 0, sales, 1) / np.where(start > 0, start, 1)
                 neutral = neutral_moves.projection(suspects, gram, weight)
 

@@ -4,7 +4,7 @@
    with replacement (`Clusters.counts`). Each row keeps its shares, regressors and instruments as they were built.
 2. How a draw is estimated: by the same estimator with the same options, on the rows of the drawn clusters, with the
    effects absorbed anew. `inference.draws.refit_on_resample` asks the estimator's `resampler` for that. For 2SLS and
-   linear GMM it is `resample.LinearResampler`.
+   linear GMM it is `resample.LinearResampler`. A survey's means are another sample, so GMM draws them from a normal.
 3. `run` repeats this `reps` times. A draw that fails is left out, and counted.
 4. How an interval is made: `spread.percentiles` takes the alpha / 2 and 1 - alpha / 2 quantiles of the draws. Standard
    errors come from their covariance, `spread.covariance_of_draws`.
@@ -80,7 +80,7 @@ class Draws:
 
 
 def run(draw: Callable[[np.random.Generator], Any], reps: int, seed: int | None, workers: Workers) -> Draws:
-    """Call `draw` `reps` times. A `BundleRegError` fails one draw, and not the run.
+    """Call `draw` `reps` times. A `BundleRegError` or a singular matrix fails one draw, and not the run.
 
     Each draw has a random generator of its own, so the results do not depend on the number of workers.
     """

@@ -37,10 +37,10 @@ class Resample:
 def resample(moments: Moments, clusters: Groups, counts: Ints, absorber: Absorber, errors: ErrorAssumption) -> Resample:
     """The regression in which each cluster's rows appear `counts` times.
 
-    The full sample's effects have been removed from `moments` already. That does no harm, since the resample's own
-    effects take out any constant by level.
+    The full sample's effects have been removed from `moments` already. That does no harm: it took a constant from each
+    level's rows, and absorbing the resample's own effects removes any such constant.
     """
-    rows, copy = clusters.repeat(counts)
+    rows, copy = clusters.repeat(counts)  # `copy` tells apart the repeats of a cluster
     drawn_absorber = absorber.take(rows)
     data = np.asfortranarray(np.column_stack([moments.basis[rows], moments.x[rows], moments.y[rows]]))
     drawn_absorber.remove_scaled(data)
@@ -65,8 +65,8 @@ def estimable(slopes: Floats, original: Floats, essential: Mask) -> tuple[Mask, 
     level that was not drawn, the other dummies are collinear with the constant. Then one of them is left out and the
     rest are solved for, though none is identified.
 
-    `slopes` are the moments' slopes in the resample, and `original` those in the full sample. A resample that leaves
-    an `essential` parameter unidentified fails.
+    `slopes` is Q'X in the resample, for an orthonormal basis Q of its instruments, and `original` is the same in the
+    full sample. A resample that leaves an `essential` parameter, a price or share term's, unidentified fails.
     """
     from scipy.linalg import qr
 

@@ -20,6 +20,8 @@ def covariance_of_draws(draws: Floats) -> Floats:
     """The sample covariance of `draws`, which is draws by parameters.
 
     NaN marks a parameter that a draw did not identify. Each parameter's mean and variance use the draws that did.
+    A covariance adds up the draws that identified both parameters, and divides by sqrt((n_a - 1) (n_b - 1)), where n_a
+    and n_b count each one's draws. That keeps the matrix positive semi-definite.
     """
     known = np.isfinite(draws)
     count = known.sum(axis=0)

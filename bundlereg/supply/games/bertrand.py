@@ -6,11 +6,16 @@ With quantities q, consumer prices p and margins m, the marginal profit of good 
 
 and F_j = 0 in equilibrium. O_jk is the weight that the seller of j puts on the profit from k: one for its own goods.
 n_j = 1 / (1 + tax rate) is one without an ad valorem tax. We write A for the matrix O_jk dq_k/dp_j, so that
-F = n q + A m. For packs this is Iaria and Wang (2022), equation 52. They print O' times the bundles' shares where the
-derivative of profit has the goods' quantities q.
+F = n q + A m.
+
+Iaria and Wang (2022), equation 52, is this without taxes, where the goods are single units and packs. With s the
+baskets' shares and M the goods in each basket, q = M' s, and dq/dp is their M' (ds/dp) M. That matrix is symmetric, so
+they need no transpose in A. They print O' s where the derivative of profit has M' s. We follow the derivative.
 
 A firm that sells a basket at a discount or a surcharge also counts sum over k of O_jk n_k de_k/dp_j, where e_k is good
 k's part of the surcharges collected.
+
+Each step below moves only the `chosen` prices, and is a change in consumer prices. Arrays are by market and good.
 """
 
 from functools import partial
@@ -62,16 +67,20 @@ def diagonal_step(direct: Floats, net_of_tax: Floats, marginal_profit: Floats, c
 
         m = zeta,    zeta = Lambda^(-1) [(O * Gamma') m - n q].
 
-    The step is zeta - m, which equals -Lambda^(-1) F. It is zero only where F is, so a demand system may give an
-    approximate Lambda without changing the equilibrium.
+    The margins change by zeta - m, which equals -Lambda^(-1) F, and the consumer prices by that over n. The step is
+    zero only where F is, so a demand system may give an approximate Lambda without changing the equilibrium.
     """
     return np.divide(-marginal_profit, direct * net_of_tax, where=chosen, out=np.zeros_like(net_of_tax))
 
 
 def tied_step(state: MarketState, ties: Floats, marginal_profit: Floats, chosen: Mask) -> Floats:
-    """The full step among the prices that are set, whose Jacobian is T' diag(n) (dq/dp) T."""
-    matrix = (ties.mT * state.net_of_tax[:, None, :]) @ state.response.jacobian.times(ties)
-    internalised = DenseJacobian(matrix, redundant=True).internalised(state.ownership)
+    """The full step where all prices follow the prices x that are set, by the matrix T of `supply/ties.py`.
+
+    `marginal_profit` is T'F. A change dx moves the margins by diag(n) T dx, and so T'F by T' A diag(n) T dx. Prices are
+    tied only within a seller, so that matrix is the A of a demand whose Jacobian is T' diag(n) (dq/dp) T.
+    """
+    tied_jacobian = (ties.mT * state.net_of_tax[:, None, :]) @ state.response.jacobian.times(ties)
+    internalised = DenseJacobian(tied_jacobian, redundant=True).internalised(state.ownership)
     step = internalised.solve(-marginal_profit, chosen)
     # Any part of the solution that the ties undo is arbitrary and holds its rounding error. Applying T removes it.
     return (ties @ step[:, :, None])[:, :, 0] * chosen

@@ -37,13 +37,12 @@ def conditions(state: MarketState) -> Conditions:
     gains = from_prices + from_quantities
     if response.surcharge_slopes is not None:
         gains += net_of_tax[:, :, None] * response.surcharge_slopes.times(deviations)
+    marginal_profit = np.einsum("tjk,tkj->tj", state.ownership.weights(), gains)  # the sum over k of O_jk gains_kj
 
-    def step(marginal_profit: Floats, chosen: Mask) -> Floats:
-        return -marginal_profit * chosen / (own_slope * net_of_tax)
+    def step(residual: Floats, chosen: Mask) -> Floats:
+        return -residual * chosen / (own_slope * net_of_tax)
 
-    return Conditions(
-        marginal_profit=np.einsum("tjk,tkj->tj", state.ownership.weights(), gains), step=step, deviations=deviations
-    )
+    return Conditions(marginal_profit=marginal_profit, step=step, deviations=deviations)
 
 
 def _deviations(jacobian: Floats, free: Mask, ties: Floats | None) -> tuple[Floats, Floats]:
@@ -52,6 +51,7 @@ def _deviations(jacobian: Floats, free: Mask, ties: Floats | None) -> tuple[Floa
         jacobian = ties.mT @ jacobian @ ties
     own_slope = np.where(free, diagonal_of(jacobian), 1)
     both_free = free[:, :, None] & free[:, None, :]
+    # D is the inverse of diag(J)^(-1) J. A price that is not free gets a row of the identity, and does not move.
     scaled = np.where(both_free, jacobian / own_slope[:, :, None], 0)
     diagonal_of(scaled)[:] = 1
     free_identity = np.eye(free.shape[1]) * free[:, None, :]
