@@ -43,8 +43,8 @@ class TasteDerivatives:
 class Tastes:
     """Consumers, and the map from the parameters theta to their coefficients.
 
-    `traits` are by market, trait and consumer, and `weights` by market and consumer. Both have a single line if all
-    markets have the same consumers.
+    `traits` are by market, trait and consumer, and `weights` by market and consumer. Their market axis has length
+    one if all markets have the same consumers.
 
     The loadings are listed as entries: entry e is that of the characteristic `column[e]` on the trait `trait[e]`, and
     equals theta[parameter[e]]. `median[k]` is the place in theta of a log-normal coefficient's median, and -1 for a
@@ -112,6 +112,7 @@ class Tastes:
         return TasteDerivatives(column[is_wanted], values[:, is_wanted], belongs_to[is_wanted])
 
     def _index(self, theta: Floats) -> Floats:
+        """index_ik = sum over traits v of loading_kv trait_iv, by market, characteristic and consumer."""
         loadings = np.zeros((len(self.median), self.traits.shape[1]))
         loadings[self.column, self.trait] = theta[self.parameter]
         return loadings @ self.traits
@@ -121,7 +122,10 @@ class Tastes:
         return (column == len(self.median) - 1) & self.shifts_synergy
 
     def extra_synergy(self, deviations: Floats) -> Floats | None:
-        """By market and consumer: what she adds to every bundle's synergy. It is the zeta of the paper's equation 2."""
+        """By market and consumer: what she adds to every bundle's synergy.
+
+        It is the zeta of Wang (2021), equation 2, which there may also differ between bundles.
+        """
         return deviations[:, -1] if self.shifts_synergy else None
 
     def with_synergy_column(self, x: Floats) -> Floats:

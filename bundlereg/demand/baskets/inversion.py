@@ -4,16 +4,23 @@ Write r_b = s_b / s_0 for a basket's observed ratio, pi_j = s^j / s_0 for a nest
 
     a_bj = s_b|j * pi_j = (omega_bj exp(delta_b))^(1 / lambda_j) * pi_j^(1 - 1 / lambda_j)
 
-for what basket b has through nest j. Given lambda, the unknown delta and pi solve
+for the part of r_b that is bought through nest j. Given lambda, the unknown delta and pi solve
 
     r_b  = sum over j of a_bj    (equation 16),
     pi_j = sum over b of a_bj    (equation 17).
 
-The paper writes both in the synergy Gamma_b, which is delta_b less the utilities of the basket's units. We keep delta_b
-as the unknown, since an update that holds Gamma_b still multiplies an error in pi by the size of the basket.
+The paper writes both in the synergy Gamma_b. To get from its form to this one, put in
+
+    delta_b = Gamma_b + sum over the basket's units k of (lambda_k ln r_k + (1 - lambda_k) ln pi_k),
+
+which absorbs its products over units. Then exponentiate equation 16. Raise equation 17 to the power 1 / lambda_j, and
+multiply it by pi_j^(1 - 1 / lambda_j). We take delta_b as the unknown because, with Gamma_b held fixed, an error in pi
+would enter once for each unit of the basket.
 
 Given pi, equation 16 fixes each delta_b on its own (Lemma 1). Newton's method then solves equation 17 for ln pi in each
-submarket. A basket of one product has a_bj = r_b whatever pi is, so only the *mixed* baskets need any work.
+submarket. A basket of one product has a_bj = r_b whatever pi is, so only the *mixed* baskets, which have several
+products, need any work. `_divide_baskets` solves equation 16, `_evaluate` sums the right side of equation 17, and
+`NestSplit.utilities` reads off delta. An *entry* is a pair (b, j) of a basket and one of its nests.
 """
 
 from dataclasses import dataclass
@@ -30,7 +37,7 @@ from bundlereg.demand.baskets.padding import padded, unpadded
 from bundlereg.errors import ConvergenceError
 from bundlereg.iteration import newton
 
-#: The work grows with the root of lambda. Utility maximisation ends at one, so no estimate beyond this is of use.
+#: The work grows as the square root of lambda. Utility maximisation ends at one, so no estimate beyond this is of use.
 LARGEST_LAMBDA = 100.0
 #: The inversion itself goes further, to leave room for finite differences at that limit.
 LARGEST_INVERTED_LAMBDA = 2 * LARGEST_LAMBDA
@@ -98,8 +105,12 @@ class BasketInversion:
     def _divide_baskets(self, log_ratio: Floats, nesting: Floats, log_nest_ratio: Floats) -> Floats:
         """Solve equation 16 for ln(a_bj / r_b), each entry's part of its basket. All arrays are by mixed entry.
 
-        That log is a line in delta_b with the slope 1 / lambda_j. The log of the sum of a basket's parts is then convex
-        and rising in delta_b, so Newton's method reaches its zero from any start.
+        By the definition of a_bj, that log is linear in delta_b:
+
+            ln(a_bj / r_b) = (ln omega_bj - ln pi_j) / lambda_j + ln pi_j - ln r_b  +  delta_b / lambda_j.
+
+        Equation 16 says that a basket's parts add up to one. The log of their sum is the `residual`. It is convex and
+        rising in delta_b, so Newton's method reaches its zero from any start.
         """
         mixed = self.mixed
         basket = mixed.basket
@@ -120,7 +131,7 @@ class BasketInversion:
             if np.abs(residual).max() < BASKET_TOLERANCE:
                 break
             delta += step
-        # The last step takes the place of the rescaling.
+        # Undo the rescaling, and take the last Newton step instead.
         return log_part + (residual[basket] + slope * step[basket])
 
 
@@ -182,7 +193,7 @@ class NestSplit:
     def offsetting_change(self, residuals: Floats, relative_error: float) -> Floats:
         """The change in ln pi that removes each column of `residuals` from equation 17 in logs, to first order.
 
-        Minus that equation's Jacobian, with line j multiplied by lambda_j, is I - B for the sparse B of `_coupling`.
+        Minus that equation's Jacobian, with row j multiplied by lambda_j, is I - B for the sparse B of `_coupling`.
         Its eigenvalues lie between the lambdas and one, which is all that Chebyshev's iteration needs to know.
         """
         return chebyshev.solve(

@@ -3,6 +3,9 @@
 Consumer type i has the utilities delta + x @ taste_i, and the observed shares are the mean over types (equation 42).
 Both functions here look for the log ratios ln(s_b / s_0) of the *mean consumer*, whose tastes are zero. Her shares are
 those of PONL without random coefficients, so the plain inversion turns them into delta.
+
+Estimation uses `second_order`, as the paper's procedure does. Demand at the estimate uses `exact_utilities`, so that it
+reproduces the observed shares. The paper's x is the basket's price, and here it may have several columns.
 """
 
 from collections.abc import Callable
@@ -72,7 +75,7 @@ def second_order(
 def exact_utilities(
     inversion: BasketInversion, observed: Floats, x: Floats, nesting: Floats, tastes: Floats, probabilities: Floats
 ) -> Floats:
-    """The delta at which equation 42 gives the `observed` log ratios. `tastes` has a line for each consumer type.
+    """The delta at which equation 42 gives the `observed` log ratios. `tastes` has a row for each consumer type.
 
     The iteration is ours: it adds to the mean consumer's log ratios what the model's fall short of the observed ones.
     """

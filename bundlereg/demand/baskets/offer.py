@@ -8,8 +8,11 @@ Here the price part of Gamma_b is moved into the sum, so that price need not ent
 
     delta_b = sum over j of n_bj delta_j(price per unit of j in b) + gamma_b.
 
-An entry of a basket is bought as one priced pack, or else as so many single units. Packs and single units are the
-*goods*. What a basket costs beyond its goods is its *surcharge*, which is negative for a discount.
+The two are the same if delta_j is linear in price, since the prices paid for the units add up to p_b.
+
+An entry of a basket, which is its units of one product, is bought as one priced pack, or else as so many single units.
+Packs and single units are the *goods*. What a basket costs beyond its goods is its *surcharge*, which is negative for a
+discount.
 """
 
 from dataclasses import dataclass, replace
@@ -54,7 +57,7 @@ class Offer:
     good: Ints
     pack_size: Floats
     #: By entry: its part of the basket's value, by which the surcharge is divided.
-    portion: Floats
+    value_fraction: Floats
     #: By entry: one unit's mean utility and random attributes as functions of its price, and its nest's lambda.
     utility: MeanUtility
     characteristics: Characteristics
@@ -80,7 +83,7 @@ class Offer:
             baskets=baskets,
             good=self.good[entries],
             pack_size=self.pack_size[entries],
-            portion=self.portion[entries],
+            value_fraction=self.value_fraction[entries],
             utility=self.utility[entries],
             characteristics=self.characteristics[entries],
             nesting=self.nesting[entries],
@@ -100,15 +103,15 @@ class Offer:
     def sellers_surcharge(self) -> Floats:
         """By entry: the part of its basket's surcharge that it brings to its seller."""
         kept = np.where(self.firm_keeps_surcharge, self.surcharge, 0)
-        return self.portion * kept[self.baskets.basket]
+        return self.value_fraction * kept[self.baskets.basket]
 
     def basket_prices(self, prices: Floats) -> Floats:
         """By basket: what it costs, given the `prices` of the goods."""
         return self.baskets.total(self.good_count * prices[self.good]) + self.surcharge
 
     def unit_prices(self, prices: Floats) -> Floats:
-        """By entry: what one of its units costs, with its portion of the basket's surcharge."""
-        surcharge_per_unit = self.portion * self.surcharge[self.baskets.basket] / self.baskets.count
+        """By entry: what one of its units costs, with its part of the basket's surcharge."""
+        surcharge_per_unit = self.value_fraction * self.surcharge[self.baskets.basket] / self.baskets.count
         return prices[self.good] / self.pack_size + surcharge_per_unit
 
     def utilities(self, prices: Floats) -> BasketUtilities:

@@ -6,9 +6,12 @@ With s_bj = s_b|j * s^j, the derivative of Iaria and Wang (2022), equation 7, is
                         + sum over j of (1 - 1 / lambda_j) s_bj s_c|j
                         - s_b s_c.
 
-Let M count each good in each basket. The goods' quantities are M's, and their Jacobian is
-M' (d s / d delta) (d delta / d price). Each of the three terms is carried over to goods on its own, so no matrix of
-baskets by baskets is ever made.
+The *goods* are the single units and packs that carry prices. Let the matrix M, of baskets by goods, count each good in
+each basket. Then
+
+    quantities = M' @ s,    Jacobian = M' @ (d s / d delta) @ (d delta / d price).
+
+`_jacobians` multiplies out each of the three terms above on its own, so no matrix of baskets by baskets is ever made.
 """
 
 import math
@@ -52,6 +55,7 @@ class OverlapDemand(Demand):
         return replace(self, offer=self.offer.take(kept), market=market[kept], market_count=len(markets))
 
     def respond(self, prices: Floats, start: Floats | None = None) -> Response:
+        """Add up quantities, their Jacobian and surplus over consumer types. `prices` are by market and good."""
         offer = self._flat_offer
         baskets = offer.baskets
         # What each entry adds to the totals whose Jacobians are wanted: goods, and surcharges if firms keep any.
@@ -61,7 +65,7 @@ class OverlapDemand(Demand):
             amounts.append(offer.sellers_surcharge)
 
         quantities = np.zeros((self.market_count, self.width))
-        lost_utility = np.zeros((self.market_count, self.width))
+        lost_utility = np.zeros((self.market_count, self.width))  # by a good's buyers, per unit of its price
         surplus = np.zeros(self.market_count)
         jacobians = np.zeros((len(amounts), self.market_count, self.width, self.width))
         with np.errstate(all="ignore"):  # a market that fails is NaN
@@ -69,14 +73,14 @@ class OverlapDemand(Demand):
             for consumer in consumers:
                 # These shares are of the whole market's consumers, so that submarkets add up.
                 entry_share = np.maximum(consumer.choice.entry_share, SMALLEST_SHARE) * offer.weight[baskets.basket]
-                basket_share = baskets.total(entry_share)[baskets.basket]
+                basket_share = baskets.total(entry_share)[baskets.basket]  # s_b, repeated for each entry
                 delta_slope = offer.good_count * consumer.price_slope  # d delta_b / d price of the entry's good
 
                 quantities += consumer.probability * self._by_submarket(basket_share * offer.good_count).sum(axis=1)
                 lost_utility -= consumer.probability * self._by_submarket(basket_share * delta_slope).sum(axis=1)
                 surplus += consumer.probability * self._surplus(consumer)
-                of_consumer = self._jacobians(consumer.choice, entry_share, basket_share, delta_slope, amounts)
-                for total, jacobian in zip(jacobians, of_consumer):
+                consumer_jacobians = self._jacobians(consumer.choice, entry_share, basket_share, delta_slope, amounts)
+                for total, jacobian in zip(jacobians, consumer_jacobians):
                     total += consumer.probability * jacobian
             sensitivity = np.where(quantities == 0, 1, lost_utility / quantities)
         return Response(

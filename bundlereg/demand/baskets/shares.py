@@ -7,7 +7,10 @@ Basket b has mean utility delta_b, and the part omega_bj of it belongs to the ne
     s^j   = pi_j / (1 + sum over k of pi_k),    pi_j = D_j^lambda_j,
 
 where D_j sums the numerator of s_b|j over the nest. The outside share is s_0 = 1 / (1 + sum over k of pi_k), so pi_j is
-the *nest ratio* s^j / s_0. Arrays are by basket, entry, nest or submarket, as `entries.py` numbers them.
+the *nest ratio* s^j / s_0. The paper counts the outside good as a nest j = 0, which is the 1 in these sums.
+
+`basket_choice` computes s_b|j, pi_j and s_0 in logs, and `BasketChoice.share` puts them together. Arrays are by basket,
+nest, submarket or *entry*, which is a pair (b, j) of a basket and one of its nests. `entries.py` numbers them.
 """
 
 from dataclasses import dataclass
@@ -21,16 +24,17 @@ from bundlereg.demand.baskets.entries import Baskets
 
 def basket_choice(baskets: Baskets, delta: Floats, nesting: Floats) -> "BasketChoice":
     """Equations 7 and 8 in logs. `delta` is by basket, and `nesting` is each nest's lambda."""
-    nest = baskets.nests.codes
-    submarkets = baskets.nest_submarkets
+    # `log_sum_by(group, v, count)` is ln(sum of exp(v)) in each group, and `log_weight` is ln omega_bj.
+    nest = baskets.nests.codes  # by entry
     log_numerator = (baskets.log_weight + delta[baskets.basket]) / nesting[nest]
-    log_d = log_sum_by(nest, log_numerator, len(nesting))
-    log_nest_ratio = nesting * log_d
-    log_inside_ratio = log_sum_by(submarkets.codes, log_nest_ratio, submarkets.count)
+    log_denominator = log_sum_by(nest, log_numerator, len(nesting))  # ln D_j
+    log_nest_ratio = nesting * log_denominator  # ln pi_j
+    submarkets = baskets.nest_submarkets
+    log_inside_ratio = log_sum_by(submarkets.codes, log_nest_ratio, submarkets.count)  # ln(sum over k of pi_k)
     return BasketChoice(
         baskets=baskets,
         nesting=nesting,
-        log_within=log_numerator - log_d[nest],
+        log_within=log_numerator - log_denominator[nest],
         log_nest_ratio=log_nest_ratio,
         inclusive_value=np.logaddexp(0, log_inside_ratio),  # 0: the outside good
     )
@@ -67,7 +71,7 @@ class BasketChoice:
 
     @cached_property
     def share(self) -> Floats:
-        """By basket: s_b."""
+        """By basket: s_b = sum over j of s_b|j * s^j, which is equation 7."""
         return self.baskets.total(self.entry_share)
 
     @cached_property
@@ -87,11 +91,15 @@ class BasketChoice:
     def second_order_term(self, x: Floats) -> Floats:
         """By basket: what a random coefficient on x adds to ln(s_b / s_0), per unit of its variance.
 
-        This is the h of Iaria and Wang (2022), Appendix E. With primes for derivatives in t at utilities delta + t x,
+        This is the h of Iaria and Wang (2022), Appendix E, step 2. Let primes be derivatives in t at the utilities
+        delta + t x. Averaging over a t with mean zero adds s'' * variance / 2 to each share s, to second order, so
 
-            h_b = (s_b'' / s_b - s_0'' / s_0) / 2 = r_b'' / (2 r_b) - (r_b' / r_b) * mean of x,
+            h_b = (s_b'' / s_b - s_0'' / s_0) / 2.
 
-        where r_b = s_b / s_0 is the sum over j of a_bj = s_b|j * pi_j.
+        Now write s_b = r_b s_0, where r_b is the sum over j of a_bj = s_b|j * pi_j. Since s_0' / s_0 is minus the mean
+        of x among all consumers, the product rule gives
+
+            h_b = r_b'' / (2 r_b) - (r_b' / r_b) * mean of x.
         """
         baskets = self.baskets
         nest = baskets.nests.codes

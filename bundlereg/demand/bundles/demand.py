@@ -21,7 +21,11 @@ from bundlereg.demand.utility import MeanUtility, common_value
 
 @dataclass(frozen=True)
 class BundleDemand(Demand):
-    """The fields of `BundleSystem`, by market and good."""
+    """`utility` gives mean utility at any prices, and `characteristics` the x that have random coefficients.
+
+    Arrays are by market and good. `theta` are the parameters of the `tastes`, and the `menu` has the synergies.
+    Where categories differ in their market size, one choice of a good is `portion` units of it.
+    """
 
     utility: MeanUtility
     characteristics: Characteristics
@@ -41,7 +45,11 @@ class BundleDemand(Demand):
         )
 
     def random_utility(self, prices: Floats) -> RandomUtility:
-        """u_ij = delta_j + x_j @ (consumer i's deviations from the mean coefficients), at these prices."""
+        """Equation 1 at these prices: u_ij = delta_j + x_j @ (consumer i's deviations from the mean coefficients).
+
+        The result holds the two factors of [x_j, delta_j] @ [deviations_i, 1], and its `levels` multiplies them.
+        The paper's eta_ij, her own view of a product's quality, exists only if x has a dummy for the product.
+        """
         delta, delta_slope = self.utility(prices, self.menu.mask)
         x, x_slopes = self.characteristics(prices, self.menu.mask)
         return RandomUtility(

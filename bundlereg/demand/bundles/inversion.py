@@ -12,10 +12,11 @@ start in equation 13. We add a line search. Equation 11 is the first-order condi
 
 so steps that lower this function find the solution whenever there is one.
 
-By the implicit function theorem, the derivatives of delta in the parameters theta are
+By the implicit function theorem, the derivatives of delta in the parameters, of synergies and of tastes, are
 
-    ddelta / dtheta = -(d ln s / ddelta)^-1 (d ln s / dtheta).
+    ddelta / dparams = -(d ln s / ddelta)^-1 (d ln s / dparams).
 
+`Inversion.solve` divides the markets into batches, `_by_newton` solves one batch, and `ShareTrial.step` is one step.
 Without bundles or nests, the cheaper steps of `chord.py` come first, and Newton's only where those fail.
 """
 
@@ -95,7 +96,10 @@ class Inversion:
     nests: Ints | None = None
 
     def first_guess(self) -> Floats:
-        """Wang (2021), equation 13: delta_j = ln(s_j / (K - sum of s)), where the largest bundle has K units."""
+        """Wang (2021), equation 13: delta_j = ln(s_j / (K - sum of s)), where the largest bundle has K units.
+
+        K is taken market by market, and is one where there are no bundles.
+        """
         markets = self.bundles.market_of_row
         largest_size = max_by(self.bundles.markets.codes, self.bundles.sizes, markets.count, least=1.0)
         outside_share = np.maximum(largest_size - markets.sum(self.share), _LEAST_OUTSIDE_SHARE)
@@ -155,7 +159,10 @@ def _solve_stack(params: Floats, start: Floats, wanted: Ints, stack: Stack) -> t
 
 
 def _by_newton(params: Floats, start: Floats, wanted: Ints, stack: Stack) -> tuple[Floats, Floats]:
-    """The odds are computed once, at the start. The unknown is the shift in delta from there."""
+    """Solve equation 11 for one batch, and differentiate the solution.
+
+    The odds are computed once, at `start`. The unknown is the shift in delta from there.
+    """
     gamma, theta = np.split(params, [stack.features.shape[2]])
     menu = stack.menu.with_parameters(gamma, stack.features)
     start_delta = stack.batch.gather(start)
@@ -181,10 +188,12 @@ def _by_newton(params: Floats, start: Floats, wanted: Ints, stack: Stack) -> tup
     if not len(wanted):
         return delta, np.zeros((*delta.shape, 0))
 
+    # The solver drops markets as they finish, so its last trial may lack some.
     covers_all_markets = len(last_trial.shift) == len(shift)
     solution = last_trial if covers_all_markets else equations.evaluate(shift)
     share_slopes = derivatives.of_shares(solution.choice, menu, stack.x, stack.features, stack.tastes, theta, wanted)
-    return delta, -solve_each(solution.jacobian, share_slopes / solution.fitted[:, :, None])
+    log_share_slopes = share_slopes / solution.fitted[:, :, None]
+    return delta, -solve_each(solution.jacobian, log_share_slopes)
 
 
 @dataclass(frozen=True)
@@ -219,7 +228,7 @@ class ShareTrial:
         self._observed = equations.share
         self.fitted = np.where(self._mask, choice.shares, 1)
 
-        # The convex function that each move must lower.
+        # The convex function at the top of this file, less a constant. Each move must lower it.
         self.error = np.vecdot(equations.weights, choice.inclusive_value) - np.vecdot(shift, self._observed)
 
         self._relative_residual = self._observed / self.fitted - 1
@@ -237,9 +246,14 @@ class ShareTrial:
 
     @cached_property
     def step(self) -> Floats:
-        """Newton's step on log shares, which goes further from a poor start than that on shares.
+        """Newton's step in delta. With J = d ln s / ddelta, it has two forms:
 
-        Where it would raise the convex function, the step on shares (equation 12) is taken, which never does.
+            on shares (equation 12):   (ds / ddelta)^-1 (observed - s) = J^-1 (observed / s - 1),
+            on log shares (ours):      J^-1 ln(observed / s).
+
+        The second goes further from a poor start, and is the usual one. But only the first is sure to point downhill
+        on the convex function, whose gradient is s - observed. So it is taken where the second points uphill, unless
+        the shares are so nearly matched that the two hardly differ.
         """
         step = solve_each(self.jacobian, np.log(self._observed / self.fitted))
         leads_downhill = np.vecdot(step, self._observed - self.fitted) > 0

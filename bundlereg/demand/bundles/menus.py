@@ -7,7 +7,7 @@ works in two stages, because the inversion tries many mean utilities at the same
     choice = menu.choose(odds, shift, weights)   gives the choices after `shift` is added to mean utility.
 
 Arrays have the axes (market, product, consumer), or those of them that apply. Markets with fewer products or bundles
-than others are padded. `weights` has one line if all markets have the same consumers.
+than others are padded. The market axis of `weights` has length one if all markets have the same consumers.
 """
 
 from dataclasses import dataclass, replace
@@ -21,7 +21,7 @@ from bundlereg.arrays import Floats, Ints, Mask, diagonal_of
 
 @dataclass(frozen=True)
 class Odds:
-    """Exponentiated utilities, less each consumer's `peak` utility so that none overflows.
+    """Exponentiated utilities. Each consumer's `peak` (highest) utility is taken off first, so that none overflows.
 
     `single` is exp(u_ij - peak_i). A `BundleMenu` adds `bundle`, which is exp(u_ib - peak_i). A `PairMenu` adds
     `pair_factor`, the exponential of each consumer's extra synergy, if she has one.
@@ -60,7 +60,11 @@ class Menu:
         return type(self) is Menu
 
     def with_parameters(self, gamma: Floats, features: Floats) -> "Menu":
-        """From the menu at zero synergy, the one at Gamma_b = features_b @ gamma (Wang 2021, assumption 2)."""
+        """From the menu at zero synergy, the one at Gamma_b = features_b @ gamma.
+
+        Wang (2021), assumption 2, has a function of the bundle's characteristics plus a fixed effect for each bundle.
+        Here the function is linear, and a bundle has a fixed effect only if `features` has a dummy for it.
+        """
         return replace(self, synergy=self.synergy + features @ gamma)
 
     def take(self, markets: Ints) -> Self:
@@ -78,10 +82,14 @@ class Menu:
         return Odds(peak=peak, single=np.exp(utility, out=utility))
 
     def choose(self, odds: Odds, shift: Floats, weights: Floats) -> "Choice":
-        """S_ij = exp(u_ij + shift_j) / D_i, where D_i = 1 + sum over k of exp(u_ik + shift_k)."""
+        """S_ij = exp(u_ij + shift_j) / D_i, where D_i = 1 + sum over k of exp(u_ik + shift_k).
+
+        All odds carry the factor exp(-peak_i), so the 1 becomes `outside_odds`.
+        """
         shift_factor = np.exp(shift)
         outside_odds = np.exp(-odds.peak)
-        denominator = outside_odds + (shift_factor[:, None, :] @ odds.single)[:, 0]
+        inside_odds = (shift_factor[:, None, :] @ odds.single)[:, 0]  # the sum over k
+        denominator = outside_odds + inside_odds
         units = odds.single * shift_factor[:, :, None]
         units *= (1 / denominator)[:, None, :]
         return Choice(weights=weights, units=units, inclusive_value=odds.peak + np.log(denominator))

@@ -46,7 +46,7 @@ class RandomUtility:
     is_linear: bool
 
     def levels(self) -> Floats:
-        """u, by market, good and consumer."""
+        """u, by market, good and consumer, and no lower than `LOWEST_UTILITY`."""
         utility = self.columns @ self.coefficients
         return np.maximum(utility, LOWEST_UTILITY, out=utility)
 
@@ -91,9 +91,11 @@ def odds(columns: Floats, coefficients: Floats, mask: Mask) -> Odds:
 
 def respond(utility: RandomUtility, weights: Floats, mask: Mask) -> Response:
     """Shares, their derivatives in prices, and consumer surplus."""
+    # All odds carry the factor exp(-peak_i), so the 1 in D_i becomes `outside_odds`.
     scaled = odds(utility.columns, utility.coefficients, mask)
     outside_odds = np.exp(-scaled.peak) if scaled.peak.any() else 1
-    denominator = outside_odds + np.ones(mask.shape[1]) @ scaled.single
+    inside_odds = np.ones(mask.shape[1]) @ scaled.single  # the sum over products
+    denominator = outside_odds + inside_odds
 
     # If all goods have the same column slopes, each consumer has one price slope a_i, and one term is enough.
     common_slopes = common_value(utility.column_slopes, mask)
@@ -114,9 +116,10 @@ def respond(utility: RandomUtility, weights: Floats, mask: Mask) -> Response:
         sum_weights.append(slope_weight * price_coefficients)
     sums = scaled.single @ np.concatenate(sum_weights, axis=1).mT
 
-    terms = column_slopes.shape[2]
-    share = sums[:, :, 0]
-    direct = np.einsum("mjk,mjk->mj", column_slopes, sums[:, :, 1 : 1 + terms])
+    share = sums[:, :, 0]  # s_j
+    term_count = column_slopes.shape[2]
+    slope_sums = sums[:, :, 1 : 1 + term_count]
+    direct = np.einsum("mjk,mjk->mj", column_slopes, slope_sums)
     step_scale = direct
     if has_constant_slope:
         step_scale = direct * _curvature_factor(share, direct, second_derivative=sums[:, :, -1])
@@ -150,6 +153,7 @@ def _curvature_factor(share: Floats, direct: Floats, second_derivative: Floats) 
     A higher price drives off the most sensitive buyers first, which calls for a higher margin still. The condition
     s + margin s' = 0 has the derivative 2 s' + margin s'' in price, which is s' (2 - s s'' / s'^2) where it holds. Here
     s' and s'' are taken at constant D_i. The factor is one if consumers have the same slope, and in the padding.
+    It is kept between `_LEAST_CURVATURE_FACTOR` and one.
     """
     factor = 2 - second_derivative / direct * share / direct
     return np.fmax(np.fmin(factor, 1), _LEAST_CURVATURE_FACTOR)

@@ -7,7 +7,8 @@ zero for a pair that does not exist, and doubled on the diagonal, where a bundle
     D_i = 1 + sum over j of e_ij + (1/2) sum over j of e_ij (G e_i)_j,
     S_ij = e_ij (1 + (G e_i)_j) / D_i.
 
-The half is there because the sum meets every pair twice. No array by bundle and consumer is needed.
+The half is there because the sum meets every pair twice. A consumer's extra synergy zeta_i multiplies her G by
+`pair_factor` = exp(zeta_i). No array by bundle and consumer is needed.
 """
 
 from dataclasses import dataclass, replace
@@ -30,8 +31,13 @@ class PairMenu(Menu):
         return replace(odds, pair_factor=np.broadcast_to(np.exp(extra_synergy), odds.peak.shape))
 
     def choose(self, odds: Odds, shift: Floats, weights: Floats) -> "PairChoice":
-        """The odds of a pair carry exp(-peak) twice. So the ones in the formulas above become `outside_odds`, and
-        the rest of D_i is multiplied by it to match.
+        """D_i and S_ij of the formulas above, after adding `shift` to the mean utilities behind the `odds`.
+
+        Against overflow, each e_ij carries the factor o = exp(-peak_i), which is `outside_odds`. A pair then carries
+        o^2, so both formulas are brought to that scale:
+
+            denominator = o^2 D_i = o (o + sum over j of e_ij) + (1/2) sum over j of e_ij (G e_i)_j,
+            S_ij = e_ij (o + (G e_i)_j) / denominator.
         """
         outside_odds = np.exp(-odds.peak)
         single_odds = odds.single * np.exp(shift)[:, :, None]
@@ -43,7 +49,7 @@ class PairMenu(Menu):
         all_pairs = np.einsum("mji,mji->mi", single_odds, partner_odds) / 2
         denominator = without_pairs + all_pairs
 
-        # S_ij = e_ij (1 + (G e_i)_j) / D_i, in place.
+        # S_ij, written over `partner_odds` to save a copy.
         units = np.add(partner_odds, outside_odds[:, None, :], out=partner_odds)
         units *= single_odds
         units *= (1 / denominator)[:, None, :]
@@ -84,13 +90,14 @@ class PairMenu(Menu):
 class PairChoice(Choice):
     """`scaled_odds` is r_ij = e_ij sqrt(weight_i / D_i), so that the joint term is weight_i T_ijk = G_jk r_ij r_ik.
 
-    `Choice` says what each method returns.
+    Any `pair_factor` is under the root too. `Choice` says what each method returns.
     """
 
     menu: PairMenu
     scaled_odds: Floats
 
     def bundle_shares(self) -> Floats:
+        """Equation 3 for the pair of j and k: s_b = exp(Gamma_jk) * sum over i of r_ij r_ik."""
         without_synergy = self.scaled_odds @ self.scaled_odds.mT
         return np.exp(self.menu.synergy) * without_synergy.ravel()[self.menu.entries]
 

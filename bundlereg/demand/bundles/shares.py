@@ -12,8 +12,11 @@ errors, and weights weight_i over consumer types in place of the paper's integra
     S_ij = P_ij + sum over b of w_jb P_ib                                     her expected units of j
     s_j = sum over i of weight_i S_ij                                         product-level share      (equation 4)
 
-The paper averages over consumers first (3) and adds up bundles second (4). Both are sums, so the order does not matter.
+The paper states equation 3 for any errors, and Gumbel errors make it this logit. It averages over consumers first (3)
+and adds up bundles second (4). Both are sums, so the order does not matter.
+
 `BundleMenu.odds` has the first line, `BundleMenu.choose` the next three, and `Choice.shares` in `menus.py` the last.
+Where every bundle has two units, the faster `pairs.py` runs in place of this file.
 
 Arrays have the axes (market, product, consumer) or (market, bundle, consumer), which `einsum` calls m, j, b and i.
 """
@@ -33,7 +36,10 @@ class BundleMenu(Menu):
     """Single products, and bundles of any size."""
 
     def odds(self, utility: Floats, extra_synergy: Floats | None = None) -> Odds:
-        """exp(u_ij) and exp(u_ib), with the utility of a bundle from equation 2."""
+        """exp(u_ij - peak_i) and exp(u_ib - peak_i), from `utility` u_ij, whose padding is overwritten.
+
+        In equation 2, Gamma_ib is the bundle's `synergy` plus the consumer's `extra_synergy`.
+        """
         utility[~self.mask] = -np.inf
         bundle_utility = self.sum_over_members(utility) + self.synergy[:, :, None]
         if extra_synergy is not None:
@@ -48,7 +54,11 @@ class BundleMenu(Menu):
         )
 
     def choose(self, odds: Odds, shift: Floats, weights: Floats) -> "BundleChoice":
-        """Equations 3 and 4 for each consumer, after adding `shift` to the mean utilities behind the `odds`."""
+        """Equations 3 and 4 for each consumer, after adding `shift` to the mean utilities behind the `odds`.
+
+        The inversion moves `shift`. To read the plain formula, take it to be zero. All odds carry the factor
+        exp(-peak_i), so the 1 in D_i becomes `outside_odds`, and the factor cancels in the probabilities.
+        """
         outside_odds = np.exp(-odds.peak)
         single_odds = odds.single * np.exp(shift)[:, :, None]
         bundle_odds = odds.bundle * np.exp(self.sum_over_members(shift))
@@ -58,7 +68,7 @@ class BundleMenu(Menu):
         single_probability = single_odds / denominator[:, None, :]
         bundle_probability = np.divide(bundle_odds, denominator[:, None, :], out=bundle_odds)
 
-        # Equation 4: S_ij.
+        # Equation 4: S_ij. `Choice.shares` averages it over consumers.
         units = single_probability + self.sum_over_bundles(bundle_probability)
 
         return BundleChoice(
@@ -107,6 +117,7 @@ class BundleChoice(Choice):
     bundle_buyers: Floats
 
     def bundle_shares(self) -> Floats:
+        """Equation 3: s_b = sum over i of weight_i P_ib."""
         return self.bundle_buyers.sum(axis=2)
 
     def bought_in_bundles(self) -> tuple[Floats, Floats]:
@@ -118,18 +129,20 @@ class BundleChoice(Choice):
         markets, products = menu.mask.shape
         is_member = menu.members >= 0
         slots = np.arange(menu.members.shape[2])
-        by_bundle = self.bundle_shares()
+        bundle_shares = self.bundle_shares()
 
         matrix = np.zeros(markets * products**2)
         for slot in slots:  # k is the product in this slot of each bundle, and j runs over the other slots
-            if slopes is not None:
+            if slopes is None:
+                contribution = bundle_shares
+            else:
                 flat_slopes = np.broadcast_to(slopes, self.units.shape).reshape(markets * products, -1)
                 slope_of_k = flat_slopes[menu.flat_members[:, :, slot]]
-                by_bundle = np.einsum("mbi,mbi->mb", self.bundle_buyers, slope_of_k)
+                contribution = np.einsum("mbi,mbi->mb", self.bundle_buyers, slope_of_k)
             is_pair = is_member & is_member[:, :, slot, None] & (slots != slot)
             k = np.maximum(menu.members[:, :, slot, None], 0)
-            entries = menu.flat_members * products + k
-            matrix += sum_by(entries, is_pair * by_bundle[:, :, None], len(matrix))
+            cells = menu.flat_members * products + k  # the place of (market, j, k) in the flattened matrix
+            matrix += sum_by(cells, is_pair * contribution[:, :, None], len(matrix))
         return matrix.reshape(markets, products, products)
 
     def joint_times(self, utility_change: Floats) -> Floats:

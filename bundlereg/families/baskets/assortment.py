@@ -31,7 +31,7 @@ class Assortment:
     #: By entry: the price of that many units as one pack, or NaN where they are bought singly.
     pack_price: Floats
     #: By entry: its part of the basket's value, by which a surcharge is divided.
-    portion: Floats
+    value_fraction: Floats
 
     @classmethod
     def from_tables(cls, table: Table, single_share: Floats, bundles: BasketTable, allocation: str) -> "Assortment":
@@ -56,9 +56,9 @@ class Assortment:
         entry_value = np.where(np.isnan(pack_price), count * table.price[listed.row], pack_price)
         basket_value = listed.total(entry_value)
         surcharge = _surcharges(table, listed, listed_price, basket_value)
-        # Where a basket's value is unknown, its nest weights stand in for the portions.
+        # Where a basket's value is unknown, its nest weights stand in for these fractions.
         has_value = basket_value[listed.basket] > 0
-        portion = np.divide(entry_value, basket_value[listed.basket], out=weight.copy(), where=has_value)
+        value_fraction = np.divide(entry_value, basket_value[listed.basket], out=weight.copy(), where=has_value)
 
         bought = np.flatnonzero(share > 0)
         order = bought[np.argsort(listed.submarket[bought], kind="stable")]
@@ -69,7 +69,7 @@ class Assortment:
             line=line[order],
             surcharge=surcharge[order],
             pack_price=pack_price[entries],
-            portion=portion[entries],
+            value_fraction=value_fraction[entries],
         )
 
     @property
@@ -86,8 +86,9 @@ class Assortment:
 def nest_weights(sizes: Ints, count: Floats, allocation: str) -> Floats:
     """By entry: the allocation parameter omega_bj of Iaria and Wang (2022), section 2.1.
 
-    It is product j's part of the units in basket b, or else one over the basket's number of products (footnote 12).
-    `sizes` is that number for each basket, and `count` is each entry's units.
+    With the `allocation` "units" it is product j's part of the units in basket b. With "products" it is one over the
+    basket's number of products (footnote 12). `sizes` is that number for each basket. `count` has the units of each
+    entry, which is one product in one basket.
     """
     basket = np.repeat(np.arange(len(sizes)), sizes)
     amount = count if allocation == "units" else np.ones(len(count))

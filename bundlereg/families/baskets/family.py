@@ -235,11 +235,11 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
         )
 
     def synergies(self, params: pd.Series, delta: Floats) -> tuple[Any, dict[str, Floats]]:
-        """The bundles' sparse counts of each row's product, and the three parts of the paper's equation 24:
+        """The bundles' sparse counts of each row's product, and the parts of Iaria and Wang (2022), equation 24:
 
             Gamma_b = alpha * discount_b + gamma_b,    where Gamma_b = delta_b - sum over j of n_bj delta_j.
 
-        The columns call Gamma_b `synergy`, and gamma_b `synergy_net`.
+        The columns call Gamma_b `synergy`, and gamma_b `synergy_net`. The latter is computed in `_net_synergy`.
         """
         baskets = self.assortment.baskets
         system = self.observed_demand(params, delta)
@@ -347,7 +347,10 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
         return delta
 
     def _net_synergy(self, params: pd.Series) -> Floats:
-        """Each observed basket's gamma_b: its utility less that of its units at the prices paid for them."""
+        """Each observed basket's gamma_b: its utility less that of its units at the prices paid for them.
+
+        This is Iaria and Wang (2022), equation 24, in the form of `demand/baskets/offer.py`, solved for gamma_b.
+        """
         if self.given_net_synergy is not None:
             return self.given_net_synergy
         lineup = Lineup.observed(self.observed.regressors, params, self.mean_utility(params))
@@ -390,7 +393,7 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
             baskets=baskets,
             good=on_sale.good,
             pack_size=on_sale.pack_size,
-            portion=on_sale.portion,
+            value_fraction=on_sale.value_fraction,
             utility=lineup.utility[baskets.row],
             characteristics=lineup.characteristics(self._random, self.table)[baskets.row],
             nesting=nesting[baskets.row],

@@ -2,11 +2,13 @@
 
 For a characteristic v, product j gets
 
-    sum over bundles b in nest j of omega_bj v_b,    v_b = sum over k of n_bk v_k.
+    sum over bundles b in nest j of omega_bj v_b,    v_b = sum over k of n_bk v_k,
 
-The sum must run over the baskets on offer, bought or not. Which baskets were bought rises with unobserved quality, so
-sums over those are no instruments. Receipts list only those, and then we take a market's offer to be every basket that
-was bought in some other market.
+where b holds n_bk units of product k. The single unit of j is left out of the sum, as in the paper.
+
+The sum must run over the baskets on offer, bought or not. More baskets are bought where unobserved quality is high, so
+a sum over the bought ones is no instrument. But receipts list only those. For such data we depart from the paper: a
+market's offer is taken to be every basket that was bought in some other market, and v is taken less its mean.
 """
 
 import re
@@ -23,7 +25,7 @@ from bundlereg.data.table import Table
 from bundlereg.demand.baskets.entries import Baskets
 from bundlereg.families.baskets.assortment import nest_weights, products_by_market
 
-#: A rule of thumb: the list is taken to miss baskets if this part of the submarkets has one that a single trip bought.
+#: A rule of thumb: the list is taken to miss baskets if in this part of the submarkets one was bought just once.
 THIN_SUBMARKETS = 0.05
 
 

@@ -26,7 +26,7 @@ class BasketsOnSale:
     #: By entry: its good, the units in one of that good, and its part of the basket's value.
     good: Ints
     pack_size: Floats
-    portion: Floats
+    value_fraction: Floats
 
 
 def baskets_on_sale(
@@ -45,7 +45,7 @@ def baskets_on_sale(
     # An entrant's basket has one entry, with no surcharge and no pack.
     source = np.where(order < len(assortment.baskets), order, -1)
     surcharge = np.append(assortment.surcharge, np.zeros(len(entrants)))[order]
-    portion = np.append(assortment.portion, np.ones(len(entrants)))[entries]
+    value_fraction = np.append(assortment.value_fraction, np.ones(len(entrants)))[entries]
     old_pack_price = np.append(assortment.pack_price, np.full(len(entrants), np.nan))[entries]
 
     # A pack's price moves in proportion to that of a single unit.
@@ -70,7 +70,7 @@ def baskets_on_sale(
         surcharge=surcharge,
         good=good,
         pack_size=pack_size,
-        portion=portion,
+        value_fraction=value_fraction,
     )
 
 

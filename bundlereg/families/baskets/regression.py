@@ -9,6 +9,9 @@ A single unit of product j lies in nest j alone, so in each market
 Here x_j beta includes the paper's intercept and price term. `left_side` is the left side of the first line, and
 `within_regressor` is the regressor of 1 - lambda_j, for which it solves the other two lines. With random coefficients
 the first line gains a term h_j * variance for each, as in equation 49 and `regressors_with_tastes`.
+
+This file only makes the columns. `share_terms.TermsPath` gathers them over all markets, with their derivatives, and
+`numerics/nonlinear/c2sls.py` runs the regression.
 """
 
 from dataclasses import dataclass
@@ -28,8 +31,12 @@ def left_side(share: Floats, outside_share: Floats) -> Floats:
 
 
 def within_regressor(chunk: "BasketChunk", lambdas: Floats, start: Floats | None = None) -> tuple[Floats, NestSplit]:
-    """ln((s_j / s_0) / pi_j) for each single unit, and the solution of equations 16 and 17 from the `start` ln pi."""
-    split = chunk.inversion.solve(chunk.log_ratio, lambdas[chunk.lambda_of_nest], start)
+    """ln((s_j / s_0) / pi_j) for each single unit, and the solution of equations 16 and 17 that gives pi.
+
+    `start` is a guess of ln pi, by nest.
+    """
+    nesting = lambdas[chunk.lambda_of_nest]
+    split = chunk.inversion.solve(chunk.log_ratio, nesting, start)
     return _log_within(chunk, split), split
 
 
@@ -38,17 +45,20 @@ def regressors_with_tastes(
 ) -> tuple[Floats, NestSplit]:
     """The regressors in the first line of equation 49, to second order, and the inversion behind them.
 
-    Each single unit has a line: the regressor of 1 - lambda at the mean consumer's shares, and then each variance's h.
+    The array has a row for each single unit. Its first column is the regressor of 1 - lambda, at the shares of the
+    *mean consumer*, who has the mean coefficients. The other columns are each variance's h.
     """
     nesting = lambdas[chunk.lambda_of_nest]
-    solution = mixture.second_order(chunk.inversion, chunk.log_ratio, chunk.x, nesting, variances, start)
+    solution = mixture.second_order(chunk.inversion, chunk.log_ratio, chunk.attributes, nesting, variances, start)
     regressors = np.column_stack([_log_within(chunk, solution.split), solution.h[chunk.single]])
     return regressors, solution.split
 
 
 def _log_within(chunk: "BasketChunk", split: NestSplit) -> Floats:
-    """ln(s_j / s_0) - ln pi_j, the log share of a single unit within its nest. pi_j is as equation 17 sums it."""
-    return split.log_ratio[chunk.single] - split.log_nest_sum[chunk.single_nest]
+    """ln(s_j / s_0) - ln pi_j, the log share of a single unit within its nest."""
+    log_ratio = split.log_ratio[chunk.single]
+    log_nest_ratio = split.log_nest_sum[chunk.single_nest]  # the right side of equation 17, so ln pi at a solution
+    return log_ratio - log_nest_ratio
 
 
 @dataclass(frozen=True)
@@ -56,10 +66,11 @@ class BasketChunk:
     """The observed baskets of some submarkets, which are inverted together."""
 
     inversion: BasketInversion
-    #: By basket: its number among all baskets, its ln(s_b / s_0), and in columns its random attributes.
+    #: By basket: its number among all baskets, its ln(s_b / s_0), and in columns its attributes that have random
+    #: coefficients.
     numbers: Ints
     log_ratio: Floats
-    x: Floats
+    attributes: Floats
     #: By nest: which of the lambdas it has.
     lambda_of_nest: Ints
     #: By single unit: its basket and its nest in the chunk, and its row in the table.
@@ -68,8 +79,8 @@ class BasketChunk:
     single_row: Ints
 
 
-def in_chunks(baskets: Baskets, log_ratio: Floats, x: Floats, lambda_of_row: Ints) -> list[BasketChunk]:
-    """All the observed baskets. `log_ratio` and `x` are by basket."""
+def in_chunks(baskets: Baskets, log_ratio: Floats, attributes: Floats, lambda_of_row: Ints) -> list[BasketChunk]:
+    """All the observed baskets. `log_ratio` and `attributes` are by basket."""
     chunks = []
     for numbers in baskets.chunks():
         taken, _ = baskets.take(numbers)
@@ -79,7 +90,7 @@ def in_chunks(baskets: Baskets, log_ratio: Floats, x: Floats, lambda_of_row: Int
             inversion=BasketInversion(taken),
             numbers=numbers,
             log_ratio=log_ratio[numbers],
-            x=x[numbers],
+            attributes=attributes[numbers],
             lambda_of_nest=lambda_of_row[taken.nest_row],
             single=single,
             single_nest=taken.nests.codes[single_entry],

@@ -89,7 +89,7 @@ class BasketTerms(ImplicitTerms):
             elif (variances >= 0).all():
                 nesting = lambdas[chunk.lambda_of_nest]
                 delta[chunk.numbers] = mixture.exact_utilities(
-                    chunk.inversion, chunk.log_ratio, chunk.x, nesting, tastes, probabilities
+                    chunk.inversion, chunk.log_ratio, chunk.attributes, nesting, tastes, probabilities
                 )
             else:
                 _, split = regressors_with_tastes(chunk, lambdas, variances)

@@ -9,8 +9,12 @@ coefficient on the terms when they are computed at c and then taken as data. The
 
     c = psi(c),
 
-which is their equation 22 in the form of equation 33. `iterate` is the iteration that finds it. Our way to shorten
-that iteration is in `c2sls_newton.py`. A vector `params` holds beta and then the entries of c that are estimated.
+which is their equation 22 in the form of equation 33. Their psi also returns beta, which needs no iteration because
+the terms do not depend on it. `iterate` is the iteration that finds c. Our way to shorten it is in `c2sls_newton.py`.
+A vector `params` holds beta and then the entries of c that are estimated.
+
+The search for c has two limits. In PONL the *ceiling* is where lambda nears zero and shares cease to exist. The
+*runaway limit*, far below zero, is where lambda has grown too large to be of use.
 """
 
 from collections.abc import Callable
@@ -42,7 +46,8 @@ def iterate(
     """The iteration of Iaria and Wang (2022), section 4.2: compute the terms, run 2SLS, and repeat.
 
     The paper's steps 1 and 3 update pi and the synergies once in a round. Here they are solved for in full, so a round
-    evaluates psi. The moments have the weight root'root, which is the identity for 2SLS. Returns the last round.
+    evaluates psi. The moments have the weight root'root, which is the identity for 2SLS. The next trial is psi, unless
+    `accelerate` chooses another. Returns the last round, which says whether it has settled.
     """
     trial = start
     latest = None
@@ -53,7 +58,7 @@ def iterate(
         except ConvergenceError:
             if latest is None:
                 raise
-            break
+            break  # the terms do not exist at this trial, so the search ends unsettled
         latest = problem.two_stage(trial, terms, root)  # step 2
         if latest.has_settled or latest.has_run_away:
             break
@@ -162,7 +167,11 @@ class C2SLSProblem:
 
             (beta, psi) = (X'Z Z'X)^-1 X'Z Z'y
 
-        Our Z is an orthonormal basis of the instruments, so that Z Z' is the projection on them.
+        X holds x and the terms. The formula is computed as least squares of Z'y on Z'X, within any constraints. Further
+        GMM steps multiply both by `root`.
+
+        Our Z is an orthonormal basis of the instruments, so that Z Z' is the projection on them, as in the usual 2SLS.
+        The paper prints the instruments themselves, which weights the moments differently if there are spare ones.
         """
         moments = self._weighted_moments(terms, root)
         params = least_squares(moments.slopes, moments.target, self.constraints)
@@ -186,7 +195,7 @@ class C2SLSProblem:
         moment_count = self.moments.basis.shape[1]
         first = self._fixed_point(self.start[self.free], np.eye(moment_count))
         if (self.beyond_ceiling(first) | self.ran_away(first)).any():
-            steps = 1
+            steps = 1  # this is no fixed point, so its residuals give no weight for a further step
 
         def solve(root: Floats, last: Floats) -> Floats:
             return self._fixed_point(self._estimated(last), root)
@@ -227,17 +236,22 @@ class C2SLSProblem:
     def influence(self, params: Floats, root: Floats) -> Floats:
         """How the estimate moves with the moments: Iaria and Wang (2022), equations 37 and 38, and Appendix B.1.
 
-        It is the influence of 2SLS times (I - d psi / d params)^-1, since a change in c changes the terms as well.
+        It is (I - d psi / d params)^-1, the Sigma of equation 38, times the influence of 2SLS. The first factor is
+        there because a change in c changes the terms as well. Here psi is the paper's, which includes beta. With V the
+        variance of the moments, the covariance in equation 37 is influence @ V @ influence'.
         """
         moments = self._weighted_moments(self.terms_at(self._estimated(params)), root)
         psi_jacobian = np.zeros((len(params), len(params)))  # the terms do not depend on beta
-        psi_jacobian[:, self._beta_count :] = self._psi_jacobian(moments, params, np.ones(len(params), bool))
+        all_params = np.ones(len(params), bool)
+        psi_jacobian[:, self._beta_count :] = self._psi_jacobian(moments, params, moving=all_params)
+        # These slopes already carry the weight's root, so what remains of the weight is the identity.
         two_stage_influence = influence(moments.slopes, np.eye(len(root))) @ root
         return np.linalg.solve(np.eye(len(params)) - psi_jacobian, two_stage_influence)
 
     def _fixed_point(self, start: Floats, root: Floats) -> Floats:
         """The params at which the accelerated iteration ends."""
         ceiling = self.ceiling[self.free]
+        # A constrained fit keeps c from zero to the ceiling: in PONL, no lambda above one and no negative variance.
         floor = self.runaway_limit[self.free] if self.constraints is None else np.zeros(len(start))
         newton = SafeguardedNewton(floor=floor, ceiling=ceiling, scale=self.scale[self.free])
 
@@ -252,6 +266,7 @@ class C2SLSProblem:
         return np.append(last.beta, np.where(last.psi > ceiling + ROUNDING, last.psi, last.trial))
 
     def _weighted_moments(self, terms: Terms, root: Floats) -> WeightedMoments:
+        """Z'X and Z'y, each times `root`. The terms whose coefficients are fixed are taken off y."""
         projected = self.moments.basis.T @ terms.dense()
         slopes = np.column_stack([self.moments.slopes, projected[:, self.free]])
         target = self.moments.target - projected[:, ~self.free] @ self.start[~self.free]

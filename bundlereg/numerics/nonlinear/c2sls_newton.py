@@ -23,9 +23,9 @@ OVERSHOOT = 0.5
 #: The factors on the length of steps after a round that overshot, and after one that did not.
 DAMPING_CUT = 0.5
 DAMPING_RECOVERY = 1.5
-#: The terms are slow to compute near the ceiling, so one step covers at most this part of the distance to it,
+#: The terms are slow to compute near the ceiling, so one step covers at most this part of the distance to it.
 PART_OF_ROOM = 0.8
-#: unless that distance is already as small as this.
+#: Within this distance of the ceiling, a step may go all the way.
 NEAR_CEILING = 0.05
 
 
