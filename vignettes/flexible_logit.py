@@ -43,7 +43,7 @@ import numpy as np
 import pandas as pd
 
 import bundlereg as br
-from bundlereg.datasets.monardo import DESIGNS, NORMAL, PLAIN, STRESS, Design, outcomes
+from bundlereg.datasets.monardo import DESIGNS, NORMAL, PLAIN, STRESS, MonardoDesign, outcomes
 
 # These concern intervals, which the tables do not use.
 warnings.filterwarnings("ignore", "These constraints bind|The instruments are weak|The standard error of")
@@ -60,7 +60,7 @@ def outputs(res: br.Results) -> list[float]:
     return [own, (every - own) / (PRODUCTS - 1), *others]
 
 
-def estimate(name: str, data: pd.DataFrame, design: Design) -> br.Results:
+def estimate(name: str, data: pd.DataFrame, design: MonardoDesign) -> br.Results:
     if name == "truth":
         return design.truth(data)
     if name.startswith("FIL"):

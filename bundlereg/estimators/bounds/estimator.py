@@ -228,7 +228,7 @@ class Bounds(Estimator):
         used = sample.design.used
         ways = self.clusters(setup.options).ways
         units = jackknife.units_to_split(ways, sample.rows_by_market, setup.problem.cells.kinds)
-        return jackknife.halves(units, sample.observed.recorded[used], np.nan_to_num(sample.table.price[used]))
+        return jackknife.split(units, sample.observed.recorded[used], np.nan_to_num(sample.table.price[used]))
 
     def _corrected(
         self, setup: BoundsSetup, linear: Regression, solution: Solution, halves: list[Ints], counts: Ints | None

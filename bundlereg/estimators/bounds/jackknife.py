@@ -20,6 +20,8 @@ from bundlereg.estimators.interface import Refit
 
 #: One split adds noise of its own to the estimate. The mean of this many adds half as much.
 SPLITS = 4
+#: The splits are always the same, so that the estimate is a function of the data alone.
+SEED = 0
 #: Each half needs two units.
 FEWEST_UNITS = 4
 
@@ -38,14 +40,14 @@ def units_to_split(ways: Sequence[Groups], markets: Groups, kinds: Groups) -> Gr
     return Groups(np.arange(rows), rows)
 
 
-def halves(units: Groups, shares: Floats, prices: Floats) -> list[Ints]:
+def split(units: Groups, shares: Floats, prices: Floats) -> list[Ints]:
     """By row, one for a half of the units and zero for the rest. Each half is followed by its complement.
 
     Units are ranked by their shares and prices before they are shuffled, so that labels and order do not matter.
     """
     totals = [units.sum(values).astype(np.float32) for values in (prices, shares)]  # rounding must not break a tie
     ranked = np.lexsort(totals)
-    generator = np.random.default_rng(0)
+    generator = np.random.default_rng(SEED)
     rows: list[Ints] = []
     for _ in range(SPLITS):
         is_first = np.zeros(units.count, np.intp)

@@ -88,7 +88,7 @@ class BoundsSetup:
                 consumers=sample.table.consumers,
                 added_sales=added,
                 adjusted_share=sample.share,
-                delta=family.share_terms.left,
+                delta=family.share_terms.left,  # ln(s~ / s~_0). With tastes or bundles it is zero: the search adds it.
             )
             return of_table[used] - layout.offset
 

@@ -103,7 +103,8 @@ class Criterion:
         """The estimate of equation 15, found from `start`, or else from least squares on the upper bounds."""
         if start is None:
             zero = np.zeros(self.size)
-            least_squares = self.least_squares_step(zero, violation=-self.upper)
+            above_upper = self.fitted(zero) - self.upper  # as if every cell had to meet its upper bound
+            least_squares = self.least_squares_step(zero, above_upper)
             return self.newton(least_squares)
         # From a good start only the cells close to a bound matter. Others join when they turn out to be violated.
         params = start
@@ -136,7 +137,7 @@ class Criterion:
             while True:
                 violation = self.violation(fitted + length * move)
                 new_value = self._value(params + length * step, violation)
-                if not new_value > value * (1 + ROUNDING_RISE):
+                if new_value <= value * (1 + ROUNDING_RISE):
                     break
                 length /= 2
                 if length < SHORTEST_STEP:

@@ -18,7 +18,7 @@ from bundlereg.data.groups import Groups
 from bundlereg.numerics.linear import factor
 from bundlereg.require import require_memory
 
-#: An instrument with this many distinct values or fewer is discrete.
+#: An instrument with this many distinct values or fewer is discrete: cutting it would give no more cells than that.
 FEW_VALUES = 10
 #: So many first rows show that most continuous columns are continuous, without sorting them whole.
 FIRST_ROWS = 2000
@@ -113,8 +113,9 @@ def cells(
     if not dimensions:
         r_max = 1
     elif r_max is None:
-        dummies = sum(codes.max() for codes in effects) + sum(codes.max() == 1 for codes in discrete)
-        r_max = _default_r_max(kinds, points, dummies)
+        dummies_of_effects = sum(codes.max() for codes in effects)  # each has one for every level but the first
+        binary_instruments = sum(codes.max() == 1 for codes in discrete)
+        r_max = _default_r_max(kinds, points, dummies_of_effects + binary_instruments)
     entries = kinds.count * r_max * (r_max + 1) if dimensions == 1 else rows * r_max
     require_memory(ARRAYS_BY_CELL * entries, f"The cells of `r_max={r_max}`", "Lower `r_max`.")
     weight = weights(r_max, dimensions, kinds.count)
@@ -122,7 +123,7 @@ def cells(
 
 
 def weights(r_max: int, dimensions: int, kinds: int) -> Floats:
-    """Equation 17: the weight of one cell, for each r from 1 to `r_max`. All cells, empty or not, weigh one."""
+    """Equation 17: the weight of one cell, for each r from 1 to `r_max`. With the empty cells, they sum to one."""
     r = np.arange(1, r_max + 1)
     of_r = (100.0 + r) ** -2
     return of_r / of_r.sum() * (2.0 * r) ** -dimensions / kinds
@@ -203,13 +204,13 @@ def _cubes(kinds: Groups, points: Floats, weight: Floats) -> Cells:
 def _intervals(kinds: Groups, points: Floats, weight: Floats) -> Cells:
     """The cells of one continuous instrument. Sorted by kind and then by point, each is a run of rows."""
     r_max = len(weight)
-    position = kinds.codes + points
+    position = kinds.codes + points  # kind k's points lie between k and k + 1
     order = np.argsort(position)
 
     # A kind's intervals are (part / 2r, (part + 1) / 2r], for each r and each part from 0 to 2r - 1.
     every_r = np.arange(1, r_max + 1)
     r = np.repeat(every_r, 2 * every_r)
-    part = np.arange(len(r)) - r * (r - 1)
+    part = np.arange(len(r)) - r * (r - 1)  # the coarser cuts have 2 + 4 + ... = r (r - 1) intervals
     ends = np.append(part / (2 * r), (part + 1) / (2 * r))
     # Neighbouring intervals share an end, and the ends of different r repeat, so each is looked up once.
     distinct_ends, which = np.unique(ends, return_inverse=True)

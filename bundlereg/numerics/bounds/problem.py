@@ -75,17 +75,17 @@ class BoundProblem:
         rows = len(self.x)
         times = np.ones(rows) if row_weights is None else self.cells.arranged(row_weights)
         count = self.cells.sum(times)
-        lower, upper, *x = (self.cells.sum(column * times) for column in self._arranged_columns)
-
-        market_constant, in_cells = self._market_part(self.tightest, row_weights)
-        market_slopes = np.zeros((len(market_constant), len(x)))
-        for k, column in enumerate(self.x.T):
-            market_slopes[:, k], of_column = self._market_part(column, row_weights)
-            x[k] -= of_column
+        lower_bounds, upper_bounds, regressors = self._arranged_columns
+        market_constant, market_part_of_bounds = self._market_part(self.tightest, row_weights)
+        market_slopes = np.zeros((len(market_constant), len(regressors)))
+        x = np.empty((len(regressors), len(count)))
+        for k, regressor in enumerate(regressors):
+            market_slopes[:, k], market_part = self._market_part(self.x[:, k], row_weights)
+            x[k] = self.cells.sum(regressor * times) - market_part
         criterion = Criterion(
-            x=np.array(x).reshape(len(x), len(count)),
-            lower=lower - in_cells,
-            upper=upper - in_cells,
+            x=x,
+            lower=self.cells.sum(lower_bounds * times) - market_part_of_bounds,
+            upper=self.cells.sum(upper_bounds * times) - market_part_of_bounds,
             count=count,
             weight=self.cells.weight / rows**2,
             levels=self._levels,
@@ -115,8 +115,9 @@ class BoundProblem:
         return levels, self._total(self.market_effects.by_row(levels), row_weights)
 
     @cached_property
-    def _arranged_columns(self) -> list[Floats]:
-        return [self.cells.arranged(column) for column in [self.lower, self.upper, *self.x.T]]
+    def _arranged_columns(self) -> tuple[Floats, Floats, list[Floats]]:
+        arranged = self.cells.arranged
+        return arranged(self.lower), arranged(self.upper), [arranged(column) for column in self.x.T]
 
     @cached_property
     def _levels(self) -> list[Ints]:

@@ -21,7 +21,7 @@ def largest_lower(
     """The largest valid `lower` for `ZeroShareBounds`, if every product is expected to sell `least_sales` or more.
 
     It is the least, over the market `sizes` and over expected sales from `least_sales` to `most_sales`, of the number
-    that makes log(sales + number) unbiased for the log of expected sales (equations 10 and 11). The defaults are the
+    that makes log(sales + number) unbiased for the log of expected sales (equations 10 and 11). The defaults span the
     paper's grid. Guess `least_sales` low: too small a `lower` only loses precision.
 
     >>> import bundlereg as br
@@ -51,5 +51,7 @@ def _unbiased(size: int, expected: float) -> float:
     def bias(log_iota: float) -> float:
         return chances @ np.log((sales + np.exp(log_iota)) / expected)
 
-    # The root is never above one half, and nears the expected sales as those fall, so this bracket is ample.
-    return float(np.exp(optimize.brentq(bias, np.log(expected) - 50, 2)))
+    # The root is about one half at most, and nears the expected sales as those fall, so this bracket is ample.
+    far_below = np.log(expected) - 50
+    far_above = np.log(8)
+    return float(np.exp(optimize.brentq(bias, far_below, far_above)))

@@ -20,13 +20,17 @@ MOST_ROUNDS = 100
 FIRST_DAMPING = 1e-3
 #: After a failed step the damping is at least this, since it may have fallen too far to be felt.
 DAMPING_AFTER_FAILURE = 1e-2
+#: A step that gives this part of the promised gain is good. As is usual, the damping then falls, and else it rises.
+GOOD_STEP = 0.25
+LARGE_CHANGE = 10
+SMALL_CHANGE = 4
 #: The search has converged if mean utility misses its bounds by less than this,
 NEGLIGIBLE_MISS = 1e-9
 #: or a step moves no parameter by more than this part of its scale,
 LAST_STEP = 1e-7
 #: or a step lowers the criterion by less than this part of itself.
 LAST_GAIN = 1e-11
-#: A gain under this part of the promised one is no progress: it may be a leap to the mirror image of theta.
+#: A gain under this part of the promised one is no progress. A step from sigma to -sigma gains next to nothing.
 LEAST_PROGRESS = 1e-6
 
 
@@ -72,13 +76,12 @@ class BoundSearch:
             trial = self._trial(current.theta + step, best.delta + best.slopes @ step, current.params)
             gain = -np.inf if trial is None else current.value - trial.solution.value
             if trial is None or not gain > max(0, LEAST_PROGRESS * promised):
-                damping = max(10 * damping, DAMPING_AFTER_FAILURE)
+                damping = max(LARGE_CHANGE * damping, DAMPING_AFTER_FAILURE)
                 continue
             if gain < LAST_GAIN * current.value:
                 return trial.solution
             best = trial
-            # The usual rule: trust the linearisation further if it gave a quarter of what it promised.
-            damping = damping / 10 if gain > promised / 4 else damping * 4
+            damping = damping / LARGE_CHANGE if gain > GOOD_STEP * promised else damping * SMALL_CHANGE
         return replace(best.solution, converged=False)
 
     def _step(self, current: Solution, damping: float) -> tuple[Floats, float]:
@@ -95,24 +98,30 @@ class BoundSearch:
         delta, slopes = self.invert(theta, guess)
         if not (np.isfinite(delta).all() and np.isfinite(slopes).all()):
             return None
+        # The problem's bounds lack delta, the term of equation 23 that depends on theta. Add it to both.
         base = self._without_theta
-        total, of_markets = self.problem.net_total(delta[self.rows], self.row_weights)
-        criterion = replace(base.criterion, lower=base.criterion.lower + total, upper=base.criterion.upper + total)
+        delta_by_cell, delta_by_market = self.problem.net_total(delta[self.rows], self.row_weights)
+        criterion = replace(
+            base.criterion, lower=base.criterion.lower + delta_by_cell, upper=base.criterion.upper + delta_by_cell
+        )
         params = criterion.minimise(start)
-        # To raise both bounds is the same as to lower x'beta, hence the sign.
-        of_theta = [self.problem.net_total(-slope[self.rows], self.row_weights) for slope in slopes.T]
+
+        # Each slope becomes a regressor. To raise both bounds is the same as to lower x'beta, hence the sign.
+        regressors = [criterion.x]
+        market_slopes = [base.market_slopes]
+        for slope in slopes.T:
+            by_cell, by_market = self.problem.net_total(-slope[self.rows], self.row_weights)
+            regressors.append(by_cell)
+            market_slopes.append(by_market)
         linearised = replace(
             criterion,
-            x=np.vstack([criterion.x, *(by_cell for by_cell, _ in of_theta)]),
+            x=np.vstack(regressors),
             levels=[level + len(theta) for level in criterion.levels],
             size=criterion.size + len(theta),
         )
-        totals = Totals(
-            criterion=linearised,
-            market_constant=base.market_constant + of_markets,
-            market_slopes=np.column_stack([base.market_slopes, *(by_market for _, by_market in of_theta)]),
-        )
-        return Trial(Solution(params=params, theta=theta, value=criterion.value(params), totals=totals), delta, slopes)
+        totals = Totals(linearised, base.market_constant + delta_by_market, np.column_stack(market_slopes))
+        solution = Solution(params=params, theta=theta, value=criterion.value(params), totals=totals)
+        return Trial(solution, delta, slopes)
 
     @cached_property
     def _without_theta(self) -> Totals:
