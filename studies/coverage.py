@@ -17,6 +17,7 @@ import pandas as pd
 
 import bundlereg as br
 from bundlereg.economy.economy import Economy
+from bundlereg.inference.draws import valid_kind
 from bundlereg.inference.weak import WeakSets
 from bundlereg.notes import Notes
 from bundlereg.parallel import SERIAL
@@ -38,9 +39,10 @@ def straddles(res: br.Results, effect: float) -> bool:
     economy = Economy(fit.sample, fit.family, estimate.params, estimate.recovered.delta, estimate.recovered.effects)
     policy = change.read(fit.sample, fit.family, economy.account, Arguments(**MERGER))
     replay = Replay(economy, policy, play(economy, policy, SERIAL, Notes.quiet()), [EFFECT])
-    draw, sides = fit.draws(fit.valid_draws, Notes.quiet()), set()
+    kind = valid_kind(fit.estimator, estimate)
+    draw, sides = fit.draws(kind), set()
     generators = [partial(np.random.default_rng, seed) for seed in np.random.SeedSequence(0).spawn(REPS)]
-    if fit.valid_draws == "parametric":
+    if kind == "parametric":
         # The draws with the steepest and the flattest demand are the likeliest to fall on the two sides.
         generators.sort(key=lambda new: draw(new()).params["price"])
         generators = [generators[(k // 2) if k % 2 else -1 - k // 2] for k in range(REPS)]

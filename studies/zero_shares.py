@@ -71,7 +71,7 @@ def tuna_errors(markets: int, seed: int) -> dict:
     models = {zeros: (br.BLP(powers, data, zeros=zeros, **tastes), fixed) for zeros in ESTIMATORS[:2]}
     effects = {f"C(product)[{k}]": value for k, value in enumerate(quality)} | {"z": 1}
     for k, (crossed, fine) in enumerate(itertools.product([False, True], [1, 2]), 1):
-        cells = {"r_max": fine * {80: 10, 160: 15}[markets], "crossed": crossed, "upper": 2}
+        cells = {"r_max": fine * {80: 10, 160: 15}[markets], "crossed": crossed, "upper": 2, "shrink": False}
         models[f"G{k}"] = (
             br.ZeroShareBounds("share ~ 0 + C(product) + z + price | cost", data, **cells | tastes),
             effects,

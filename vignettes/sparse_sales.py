@@ -22,7 +22,7 @@ warnings.filterwarnings("ignore", ".*zero share were dropped|Shares were replace
 
 def models(formula: str, data: pd.DataFrame, **arguments: str) -> dict[str, br.Logit | br.ZeroShareBounds]:
     found = {zeros: br.Logit(formula, data, zeros=zeros, **arguments) for zeros in ("drop", "laplace", "counts")}
-    return found | {"bounds": br.ZeroShareBounds(formula, data, shrink=True, **arguments)}
+    return found | {"bounds": br.ZeroShareBounds(formula, data, **arguments)}
 
 
 # %% [markdown]
@@ -81,12 +81,13 @@ print(br.compare(fits))
 # Count moments give the most elastic demand. The bounds warn that they lean on their slack, and that the tightest valid
 # ones give about the same as the counts.
 #
-# A zero share would stay zero at any price. So count moments, and the bounds with `shrink=True`, go on with each count
-# drawn towards what the model expects. Here are the cans that the unsold rows would sell at half their prices.
+# A zero share would stay zero at any price. So count moments and the bounds go on with the shares that are expected
+# given the counts, unless `shrink=False`. Here are the cans that the unsold rows would sell at half their prices.
 
 # %%
 unsold = tuna.share == 0
-fits["bounds, not shrunk"] = br.ZeroShareBounds("share ~ log(price)", tuna, size="trips", absorb="product").fit(None)
+adjusted = br.ZeroShareBounds("share ~ log(price)", tuna, size="trips", absorb="product", shrink=False)
+fits["bounds, not shrunk"] = adjusted.fit(None)
 cheaper = tuna.assign(price=tuna.price.mask(unsold, tuna.price / 2))
 print(pd.Series({name: (fit.predict(cheaper) * tuna.trips)[unsold].sum() for name, fit in fits.items()}).round())
 

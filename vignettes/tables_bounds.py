@@ -29,14 +29,14 @@ print(table.rename_axis("least expected sales").to_string(float_format="{:.3g}".
 # ## Tables 7 and 8: demand, in all weeks and by season
 #
 # The paper calls the logit that drops zeros BLP. Its bounds have `upper=2` and `r_max=45`. We use fewer cells, because
-# these data have a twentieth of its rows, and leave out its time trend.
+# these data have a twentieth of its rows, and leave out its time trend. `shrink=False` gives its adjusted shares.
 
 # %%
 formula, common, columns = "share ~ price | wholesale", {"size": "customers", "absorb": "product"}, {}
 for season, rows in {"all": data, "Lent": data[data.lent], "not Lent": data[~data.lent]}.items():
     fits = {
         "drop": br.Logit(formula, rows, zeros="drop", **common).fit(cluster="product"),
-        "bounds": br.ZeroShareBounds(formula, rows, upper=2, r_max=5, **common).fit(reps=50),
+        "bounds": br.ZeroShareBounds(formula, rows, upper=2, r_max=5, shrink=False, **common).fit(reps=50),
     }
     for name, res in fits.items():
         own = res.own_elasticities().dropna()

@@ -102,7 +102,7 @@ MODEL: Flags = {
     "crossed": ("give each dummy cubes of its own", _SWITCH),
     "cells": ("the columns that define the cells", _COLUMNS),
     "jackknife": ("take off the bias from many small cells", _SWITCH),
-    "shrink": ("use shrunken shares after the bounds", _SWITCH),
+    "shrink": ("after the bounds, shrink the counts towards the fitted model, or use adjusted shares", _SWITCH),
 }
 FIT: Flags = {
     "cov_type": ("robust, HC1, nonrobust, bootstrap or none", {"type": lambda text: None if text == "none" else text}),

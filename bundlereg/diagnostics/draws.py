@@ -40,7 +40,7 @@ ROWS_TO_TELL_DUMMIES = 2000
 
 @dataclass(frozen=True)
 class DrawFacts:
-    """Draws of a `kind`, which is `"parametric"` or else resamples, round an estimate."""
+    """Draws round an estimate. Their `kind` is `"parametric"`, `"weak"` where a set replaces them, or resamples."""
 
     estimator: Estimator
     estimate: Estimate
@@ -62,12 +62,14 @@ def gives_the_covariance(facts: DrawFacts) -> bool:
 
 def is_first_resampling(facts: DrawFacts) -> bool:
     """Whether these are the fit's first resamples. A bootstrap fit has had any warning on its clusters already."""
-    return facts.kind != "parametric" and (gives_the_covariance(facts) or facts.estimate.draws is None)
+    is_resampling = facts.kind not in ("parametric", "weak")
+    return is_resampling and (gives_the_covariance(facts) or facts.estimate.draws is None)
 
 
 def takes_sampled_shares_as_exact(facts: DrawFacts) -> bool:
     has_size = facts.estimator.sample.table.size is not None
-    return facts.purpose == "counterfactual" and has_size and facts.estimate.recovered.shares is None
+    draws_shares = facts.estimate.recovered.shares is not None and facts.kind != "weak"
+    return facts.purpose == "counterfactual" and has_size and not draws_shares
 
 
 @DRAWS.check("few-clusters-to-resample", IdentificationWarning, applies=is_first_resampling)
@@ -165,10 +167,12 @@ def noisy_shares(facts: DrawFacts) -> Finding | None:
     typical = sales[np.searchsorted(np.cumsum(sales), sales.sum() / 2)]
     if typical >= FEWEST_SALES:
         return None
+    advice = "With `zeros='counts'`, or `ZeroShareBounds` with its default shares, the shares are drawn too."
+    if facts.kind == "weak":
+        advice = "`draws='weak'` never draws the shares, so rely on it for effects over many markets."
     return Finding(
         f"These intervals take the shares as exact, but a typical one rests on {typical:.0f} sales. For one or a few "
-        "markets they are too narrow. With `zeros='counts'`, or `shrink=True` on `ZeroShareBounds`, the shares are "
-        "drawn too."
+        f"markets they are too narrow. {advice}"
     )
 
 

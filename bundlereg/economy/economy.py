@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import cached_property
 
+import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Ints
@@ -29,12 +30,15 @@ class Economy:
         delta: Floats | None = None,
         effects: list[Floats] | None = None,
         account: Account | None = None,
+        share_shapes: Floats | None = None,
     ) -> None:
         self.account = account or Account()
         self.sample = sample
         self.family = family
         self.params = params
         self.table = sample.table
+        #: By row, a share's variance over its square. It is zero unless the shares are means given the counts.
+        self.share_doubt = np.zeros(len(self.table)) if share_shapes is None else 1 / share_shapes
         if delta is not None:
             self.delta = delta
         self._given_effects = effects

@@ -76,8 +76,8 @@ def stand_ins(economy: Economy, origin: Ints) -> Finding | None:
     return Finding(
         f"{unsold:,} of the {counted(len(rows), 'row')} that change sold nothing. Their response rests on the "
         "share that stands in for a zero, which can be many times too small or too large. Use "
-        "`zeros='counts'` on `Logit`, `NestedLogit` or `GNE`, or `ZeroShareBounds` with `shrink=True`, which estimate "
-        "those shares."
+        "`zeros='counts'` on `Logit`, `NestedLogit` or `GNE`, or `ZeroShareBounds` with its default shares. Both "
+        "estimate what an unsold product was expected to sell."
     )
 
 

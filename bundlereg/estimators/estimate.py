@@ -33,7 +33,7 @@ class Recovered:
     effects: list[Floats] | None = None
     #: Estimated shares, which replace the sample's in all that follows the fit.
     shares: Floats | None = None
-    #: Given the counts, each share has a gamma distribution with this shape, and its estimate as the mean.
+    #: Given the counts and its market's factor, each share has a gamma distribution with this shape.
     shapes: Floats | None = None
 
 

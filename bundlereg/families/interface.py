@@ -21,6 +21,7 @@ import pandas as pd
 
 from bundlereg.arrays import Floats, Ints, Mask, named
 from bundlereg.data import shares
+from bundlereg.data.groups import Groups
 from bundlereg.data.table import Table
 from bundlereg.demand.interface import DemandSystem
 from bundlereg.errors import counted, percent
@@ -160,6 +161,10 @@ class Family(ABC, Generic[System]):
     def outside_share(self) -> Floats:
         """By submarket, how much the shares could grow in all."""
         return 1 - self.table.submarkets.groups.sum(self.share)
+
+    def rivals(self) -> tuple[Groups, Floats]:
+        """The groups of rows whose shares have a limit to their sum, and by group how far the sum is below it."""
+        return self.table.submarkets.groups, self.outside_share()
 
     def own_weight(self, params: pd.Series) -> Floats:
         """By row, the weight of its own log share in its mean utility, with its nests' totals held."""

@@ -15,6 +15,8 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Ints
+from bundlereg.data.zeros import are_exact
+from bundlereg.estimators.counts.shares import SharesGivenCounts
 from bundlereg.estimators.estimate import Estimate
 from bundlereg.estimators.interface import Estimator, Resampler
 from bundlereg.families.drawn import Drawn
@@ -27,8 +29,6 @@ from bundlereg.numerics.sampling.spread import covariance_of_draws
 Draw = Callable[[np.random.Generator], Drawn]
 #: The effective number of clusters that a bootstrap needs. With fewer, its intervals cover too rarely.
 FEWEST_TO_RESAMPLE = 15
-#: A drawn share is at least this fraction of its mean, so that its log is finite.
-_LEAST_SHARE_RATIO = 1e-6
 
 
 @dataclass(frozen=True)
@@ -103,18 +103,17 @@ def valid_kind(estimator: Estimator, estimate: Estimate) -> str:
     return "resample" if (is_constrained or is_near_zero) and can_resample else "parametric"
 
 
-def with_shares(draw: Draw, estimate: Estimate) -> Draw:
+def with_shares(draw: Draw, estimator: Estimator, estimate: Estimate) -> Draw:
     """The same draw, with the shares drawn too if the fit estimated them from counts.
 
-    Given the counts, each share has a gamma distribution whose mean is the estimated share.
+    Their law depends on the data alone, so it is estimated again here, and a stored fit need not hold it.
     """
-    recovered = estimate.recovered
-    if recovered.shares is None or recovered.shapes is None:
+    sample = estimator.sample
+    if estimate.recovered.shares is None or are_exact(sample.table, sample.observed.recorded):
         return draw
-    return partial(_draw_with_shares, draw, recovered.shares, recovered.shapes)
+    return partial(_draw_with_shares, draw, SharesGivenCounts.of(sample, estimator.family))
 
 
-def _draw_with_shares(draw: Draw, shares: Floats, shapes: Floats, generator: np.random.Generator) -> Drawn:
+def _draw_with_shares(draw: Draw, shares: SharesGivenCounts, generator: np.random.Generator) -> Drawn:
     drawn = draw(generator)
-    ratio_to_mean = generator.gamma(shapes) / shapes
-    return replace(drawn, shares=shares * np.maximum(ratio_to_mean, _LEAST_SHARE_RATIO))
+    return replace(drawn, shares=shares.draw(generator))

@@ -35,7 +35,7 @@ class ZeroShareBounds(Model[BoundResults]):
     """Logit, nested, random-coefficient or bundle demand, from bounds on mean utility that hold at a zero share.
 
     Products that sell well have tight bounds and identify the parameters; the others do no harm. After estimation the
-    model uses the shares s + 1 / (size * products), unless you ask it to `shrink` them.
+    model uses the shares that are expected given the counts, and intervals allow for their sampling error.
 
     Args:
         size: The column with the number of potential consumers. Required.
@@ -45,8 +45,9 @@ class ZeroShareBounds(Model[BoundResults]):
         upper: The sales added in the upper bound, ln((sales + upper) / size). By default the paper's 2, or 1 if a
             regressor is instrumented: every cell then holds small sales, whose slack would flatten the estimate.
         lower: The same for the lower bound. `br.largest_lower` says how large it may be.
-        shrink: After estimation, use each count drawn towards what the model expects of it, as `zeros="counts"` does.
-            An unsold product then has sensible elasticities, costs and counterfactuals.
+        shrink: The shares to use after estimation. By default, those expected given the counts, as after
+            `zeros="counts"`. `True` draws each count towards the fitted model, with no allowance for a market's shock.
+            `False` gives the paper's s + 1 / (size * products), which intervals take as exact.
         crossed: Whether each dummy has cubes of its own. If not, the cubes and the dummies are separate cells, as in
             the first two instrument sets of the paper's Table 6.
         cells: The columns that define the cells, beside the effects. By default those are all the exogenous regressors
@@ -69,7 +70,7 @@ class ZeroShareBounds(Model[BoundResults]):
         r_max: int | None = None,
         upper: float | None = None,
         lower: float = 2**-52,
-        shrink: bool = False,
+        shrink: bool | None = None,
         crossed: bool = True,
         cells: str | list[str] | None = None,
         jackknife: bool = False,
@@ -107,7 +108,8 @@ class ZeroShareBounds(Model[BoundResults]):
                 f"The bounds hold only if 0 < `lower` <= 0.5 <= `upper`, not with {plain(lower)!r} and "
                 f"{plain(added)!r}."
             )
-        require_choice("shrink", shrink, bool)
+        if shrink is not None:
+            require_choice("shrink", shrink, bool)
         require_choice("crossed", crossed, bool)
         require_choice("jackknife", jackknife, bool)
         self.nests = nests

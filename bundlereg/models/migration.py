@@ -22,6 +22,8 @@ def from_format_1(stored: dict[str, Any]) -> dict[str, Any]:
     arguments = stored["arguments"]
     if (arguments.get("supply") or "").lstrip().startswith("cost"):  # it weighed money and utility alike
         arguments = arguments | {"cost_unit": 1.0}
+    if stored["class"] == "ZeroShareBounds":  # left out, `shrink` was false
+        arguments = {"shrink": False} | arguments
     return stored | {
         "arguments": arguments,
         "settings": options,

@@ -82,7 +82,7 @@ def play(economy: Economy, policy: Policy, workers: Workers, notes: Notes, estim
     converged &= ~old_goods.markets.any(np.isnan(base.margins))
     return Outcome(
         before=before,
-        after=_side_after(policy, system, supply, carried, solution, markets),
+        after=_side_after(economy, policy, system, supply, carried, solution, markets),
         converged=converged,
         optimal=base.optimal,
         supply=supply,
@@ -112,11 +112,18 @@ def _side_before(economy: Economy, policy: Policy, base: Baseline) -> Side:
         share=share,
         quantity=quantity,
         surplus=base.surplus,
+        share_doubt=economy.share_doubt,
     )
 
 
 def _side_after(
-    policy: Policy, system: DemandSystem, supply: Supply, carried: CarriedOver, solution: Equilibrium, markets: Ints
+    economy: Economy,
+    policy: Policy,
+    system: DemandSystem,
+    supply: Supply,
+    carried: CarriedOver,
+    solution: Equilibrium,
+    markets: Ints,
 ) -> Side:
     prices = solution.prices
     producer_price = supply.producer_prices(prices)
@@ -139,4 +146,5 @@ def _side_after(
         share=share,
         quantity=quantity,
         surplus=solution.surplus,
+        share_doubt=np.where(policy.scope.entrant, 0, economy.share_doubt[policy.scope.origin]),
     )

@@ -25,7 +25,7 @@ from bundlereg.demand.interface import Ownership, Response
 from bundlereg.economy.economy import Economy
 from bundlereg.notes import Notes
 from bundlereg.policy.change import Policy
-from bundlereg.policy.side import hhi
+from bundlereg.policy.side import hhi, units_variance
 from bundlereg.supply import costs
 from bundlereg.supply.game import Game
 from bundlereg.supply.rules import Rules
@@ -52,8 +52,10 @@ def screens(economy: Economy, policy: Policy, margins: Floats, wedge: Floats, no
 
     cost = goods.price - margins
     saving = policy.products.efficiency[goods.row] * cost
-    old_hhi = hhi(goods.markets, owners.before[goods.row], incentives.units_sold)
-    new_hhi = hhi(goods.markets, owners.after[goods.row], incentives.units_sold)
+    units = incentives.units_sold * economy.table.market_size[goods.markets.codes]
+    variance = units_variance(economy.table, goods, economy.family.share, economy.share_doubt)
+    old_hhi = hhi(goods.markets, owners.before[goods.row], units, variance)
+    new_hhi = hhi(goods.markets, owners.after[goods.row], units, variance)
     hhi_change = np.where(owners.unowned, np.nan, new_hhi - old_hhi)
     market_lacks_margins = goods.markets.any(np.isnan(margins) & ~goods.unsold)
     is_defined = goods.sold & ~market_lacks_margins[goods.markets.codes]

@@ -81,6 +81,7 @@ class Counterfactual(Tabulated):
         replay = Replay(self._economy, self._policy, self._outcome, list(effects.figures(self._outcome, self._policy)))
         if isinstance(plan.source, WeakSets):
             self._ranges = effect_ranges(plan.source, replay, plan.reps, plan.seed, self.notes)
+            plan.review(bootstrap.Draws([], []), self.notes)
             self._intervals = "over the parameter set that is valid under weak instruments"
             return
         draws = bootstrap.run(partial(replay, plan.source), plan.reps, plan.seed, workers)

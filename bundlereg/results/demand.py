@@ -166,7 +166,13 @@ class FittedDemand(Inference):
         fit = self.internals
         estimate = fit.source or fit.estimate
         economy = Economy(
-            fit.sample, fit.family, estimate.params, estimate.recovered.delta, estimate.recovered.effects, self._account
+            sample=fit.sample,
+            family=fit.family,
+            params=estimate.params,
+            delta=estimate.recovered.delta,
+            effects=estimate.recovered.effects,
+            account=self._account,
+            share_shapes=estimate.recovered.shapes,
         )
         return economy if fit.drawn is None else economy.at(fit.drawn)
 

@@ -28,6 +28,7 @@ from bundlereg.formula.columns import matrix
 from bundlereg.formula.language.r_syntax import from_r
 from bundlereg.formula.language.terms import parse, without_intercept
 from bundlereg.inference.confidence import normal_intervals, require_level
+from bundlereg.inference.draws import resampled
 from bundlereg.notes import Notes, Remedy
 from bundlereg.numerics.linear.absorb import Absorber
 from bundlereg.numerics.linear.diagnostics import ChiSquareTest
@@ -192,7 +193,7 @@ def _covariance(fit: Fit, economy: Economy, which: int) -> Floats:
     has_formula = estimate.bread is not None and estimate.recovered.effects is None and estimate.draws is None
     if has_formula:
         return _analytic_covariance(fit, economy, which)
-    draw = fit.draws("resample")
+    draw = resampled(fit.estimator, estimate)
     options = estimate.options
     reps = max(options.reps, _DRAWS_PER_LEVEL * fit.sample.absorber.effects[which].count)
     draws = bootstrap.run(lambda generator: economy.at(draw(generator)).effects[which], reps, options.seed, SERIAL)

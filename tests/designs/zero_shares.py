@@ -83,7 +83,7 @@ def simulate(table: int, design: str, markets: int, seed: int, tastes: dict = TA
 
 def model(estimator: str, data: pd.DataFrame, tastes: dict = TASTES) -> br.Model:
     if estimator == "bounds":
-        return br.ZeroShareBounds("share ~ x", data, size="n", r_max=50, **tastes)
+        return br.ZeroShareBounds("share ~ x", data, size="n", r_max=50, shrink=False, **tastes)
     return br.BLP("share ~ x | I(x^2) + I(x^3)", data, size="n", zeros=estimator, **tastes)
 
 

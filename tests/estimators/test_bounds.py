@@ -342,7 +342,7 @@ def test_the_bounds_hold_for_bundles(kind):
 
 
 @pytest.mark.expects("nothing-endogenous", "shares-not-counts")
-@pytest.mark.parametrize("shrink", [False, True])
+@pytest.mark.parametrize("shrink", [None, False, True])
 @pytest.mark.parametrize("kind", bundle_bounds.KINDS)
 def test_bundles_are_recovered_from_exact_shares(kind, shrink):
     data = bundle_bounds.sample(0, kind, markets=60, size=10**9).assign(xi=0)

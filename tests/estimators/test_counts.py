@@ -176,7 +176,7 @@ def test_a_product_that_never_sold_changes_nothing(unsold):
 
 @pytest.mark.expects("set-identified")
 @pytest.mark.parametrize("mu", [0, 0.3])
-@pytest.mark.parametrize("kind", ["counts", "bounds"])
+@pytest.mark.parametrize("kind", ["counts", "bounds", "shrunken bounds"])
 def test_a_price_cut_on_unsold_products(kind, mu):
     data, truth = designs.logit(0, 100, 1000, 0.5, mu), {"Intercept": -3.0, "price": -1.0, "x": 0.5, "mu[segment]": mu}
     cut, unsold = data.assign(price=data.price.where(data.share > 0, data.price - 1)), data.share == 0
@@ -185,7 +185,7 @@ def test_a_price_cut_on_unsold_products(kind, mu):
     model = (
         br.GNE(designs.LOGIT, data, zeros="counts", **arguments)
         if kind == "counts"
-        else br.ZeroShareBounds(designs.LOGIT, data, shrink=True, **arguments)
+        else br.ZeroShareBounds(designs.LOGIT, data, shrink=True if "shrunken" in kind else None, **arguments)
     )
     res = model.fit(None, fixed={"price": -1, "mu[segment]": mu})
     with warnings.catch_warnings():

@@ -270,8 +270,9 @@ def test_draws_carry_the_sampling_error_of_small_counts():
     ends = res.bootstrap(lambda drawn: drawn.predict(), 99, "parametric").conf_int()
     assert 0.9 < exact.between(ends[0], ends[1]).mean() < 0.99
     assert not res.counterfactual(**MERGER, reps=3).notes.warned
+    assert "noisy-shares" not in model.fit(reps=5).counterfactual(**MERGER, reps=3).notes.codes
     with pytest.warns(br.IdentificationWarning, match="take the shares as exact"):
-        model.fit(reps=5).counterfactual(**MERGER, reps=3)
+        br.ZeroShareBounds(model.formula, data, size="n", shrink=False).fit(reps=5).counterfactual(**MERGER, reps=3)
 
 
 @pytest.mark.expects("constraints-bind", "weak-instruments")

@@ -97,14 +97,13 @@ def test_each_flag_that_a_warning_advises_removes_it(code, run):
     data, others = tables()
     note = warned(run(data, formula, flags, **others)[1])[code]
     # The others say where that advice applies, and what it needs.
-    conditions = ("--size", "--shrink", "--model Logit", "--model NestedLogit", "--model GNE")
+    conditions = ("--size", "--model Logit", "--model NestedLogit", "--model GNE")
     advice = [words for words in advised(note) if words not in conditions]
     assert advice and "needs Python" not in note
     for words in advice:
         before = flags
         if "ZeroShareBounds" in words:
             before = re.sub(r"--zeros \w+", "", flags)
-            words += " --shrink" * ("--shrink" in note)
         status, document, err = run(data, formula, f"{before} {words}", **others)
         assert status == 0, err
         assert code not in warned(document)

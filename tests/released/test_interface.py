@@ -14,8 +14,8 @@ from tests.released import record
 
 RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted(Path(__file__).parent.glob("*.json"))}
 every_release = pytest.mark.parametrize("release", RELEASES.values(), ids=list(RELEASES))
-#: Defaults that gave a biased estimate, and now depend on the data. Each still takes its old value.
-CORRECTED = {("bundlereg.ZeroShareBounds", "upper")}
+#: Defaults that gave a biased estimate or too short an interval. Each still takes its old value.
+CORRECTED = {("bundlereg.ZeroShareBounds", "upper"), ("bundlereg.ZeroShareBounds", "shrink")}
 
 
 #: None stands for the result's own conduct or game. `assuming()` with no argument still gives the released defaults.

@@ -64,11 +64,11 @@ def test_price_on_the_left_side():
 
 @pytest.mark.expects("negative-costs", "zeros-smoothed")
 @pytest.mark.parametrize(
-    "kind", [br.ZeroShareBounds, lambda *given, **named: br.Logit(*given, zeros="laplace", **named)]
+    ("kind", "treatment"), [(br.ZeroShareBounds, {"shrink": False}), (br.Logit, {"zeros": "laplace"})]
 )
-def test_a_change_to_unsold_rows_rests_on_the_stand_in(kind):
+def test_a_change_to_unsold_rows_rests_on_the_stand_in(kind, treatment):
     tuna = br.datasets.load("tuna")
-    res = kind("share ~ price", tuna, size="trips", absorb="product").fit(None)
+    res = kind("share ~ price", tuna, size="trips", absorb="product", **treatment).fit(None)
     cut = tuna.price.where(tuna.share > 0, 0.5 * tuna.price)
     with pytest.warns(br.InvalidModelWarning, match="stands in for a zero"):
         res.predict(tuna.assign(price=cut))

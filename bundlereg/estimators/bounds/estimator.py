@@ -20,7 +20,8 @@ from bundlereg.estimators.assessment import first_stage
 from bundlereg.estimators.bounds import jackknife
 from bundlereg.estimators.bounds.cells import CellChoice, Grouping
 from bundlereg.estimators.bounds.setup import AddedSales, BoundsSetup
-from bundlereg.estimators.counts.shrinkage import expected_shares
+from bundlereg.estimators.bounds.shrinkage import shrunken_shares
+from bundlereg.estimators.counts.shares import expected_shares
 from bundlereg.estimators.estimate import Estimate, Evidence, Identification, Recovered
 from bundlereg.estimators.interface import Estimator, Linearisation, Refit, Resampler
 from bundlereg.estimators.options import Options
@@ -45,7 +46,7 @@ class Candidate(NamedTuple):
 
 
 class Bounds(Estimator):
-    """The family is laid over adjusted shares. With `shrink`, the estimate brings the shares given the counts."""
+    """The family is laid over adjusted shares. Unless `shrink` is false, the estimate brings others for later use."""
 
     has_analytic_errors = False
     iterates = True
@@ -57,7 +58,7 @@ class Bounds(Estimator):
         family: Family,
         cells: CellChoice,
         added_sales: AddedSales,
-        shrink: bool = False,
+        shrink: bool | None = None,
         jackknife: bool = False,
     ) -> None:
         super().__init__(sample, family)
@@ -113,7 +114,7 @@ class Bounds(Estimator):
                 "narrowest_bounds": float(width[is_filled].min()),
             },
         )
-        shares, shapes = expected_shares(self.sample, self.family, params) if self.shrink else (None, None)
+        shares, shapes = self._shares(params)
         method = "constrained bounds" if options.constrained else "bounds"
         return Estimate(
             params=params,
@@ -136,6 +137,14 @@ class Bounds(Estimator):
             },
             ranges=ranges,
         )
+
+    def _shares(self, params: pd.Series) -> tuple[Floats | None, Floats | None]:
+        """The shares that results are to use in place of the adjusted ones, and the shapes of their gamma laws."""
+        if self.shrink is None:
+            return expected_shares(self.sample, self.family)
+        if self.shrink:
+            return shrunken_shares(self.sample, self.family, params)
+        return None, None
 
     def at_tightest(self, estimate: Estimate) -> pd.Series:
         """The parameters under the tightest upper bound that holds."""

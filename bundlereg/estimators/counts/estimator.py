@@ -12,7 +12,7 @@ from bundlereg.data.groups import Groups
 from bundlereg.errors import ConvergenceError, DataError, counted
 from bundlereg.estimators.assessment import assess
 from bundlereg.estimators.counts.setup import CountSetup, in_logs
-from bundlereg.estimators.counts.shrinkage import expected_shares
+from bundlereg.estimators.counts.shares import expected_shares
 from bundlereg.estimators.estimate import Estimate, Evidence, Recovered
 from bundlereg.estimators.interface import Estimator, Linearisation, Resampler
 from bundlereg.estimators.labels import Labels
@@ -32,7 +32,7 @@ _STOPPED_SHORT = (
 
 
 class Counts(Estimator):
-    """The family is laid over the recorded shares, zeros included. The estimate brings shrunken ones for later use."""
+    """The family is laid over the recorded shares, zeros included. The estimate brings those given the counts."""
 
     family: CountableFamily
     iterates = True
@@ -74,7 +74,7 @@ class Counts(Estimator):
             influence(moments.slopes, solved.root),
             None if setup.constraints is None else setup.constraints.along(solved.params),
         )
-        shares, shapes = expected_shares(self.sample, self.family, estimate.params)
+        shares, shapes = expected_shares(self.sample, self.family)
         effects = _effects(problem, solved.params, self.sample.absorber.effects, slice(None))
         return replace(
             estimate,

@@ -204,6 +204,17 @@ class BundleFamily(SimulatedFamily[BundleSystem]):
         total = self.table.markets.groups.sum(self.share)
         return np.where(total < 1, 1 - total, _STAND_IN_OUTSIDE_SHARE)
 
+    def rivals(self) -> tuple[Groups, Floats]:
+        """A consumer buys one unit at most in each category, or without categories the units of the largest bundle."""
+        if self._choice_set is None or not len(self.bundles):
+            return super().rivals()
+        markets = self.table.markets.groups
+        if self._choice_set.category is None:
+            return markets, self.bundles.members.shape[1] - markets.sum(self.share)
+        category = self.table.columns.levels([self._choice_set.category], "category")
+        categories_in_markets = Groups.of(markets.codes, category.codes)
+        return categories_in_markets, 1 - categories_in_markets.sum(self.share)
+
     def search(self, regress: Callable[[Floats], dict[str, float]]) -> BundleSearch:
         logit = regress(self.inversion.first_guess()) if self.tastes.medians else {}
         return BundleSearch(self.inversion, self.tastes, self._menu_names, logit)

@@ -29,7 +29,7 @@ from bundlereg.numerics.nonlinear.negative_binomial import COLLINEAR, LONGEST_MO
 HALF_A_SALE = 0.5
 #: An effect whose levels span fewer markets than this takes up too much of their shocks for u to be estimated.
 FEWEST_MARKETS_IN_A_LEVEL = 7
-#: The regression stops when a step moves a typical M by less than this part, or after an ample number of steps.
+#: The regression stops when a step moves v and a typical M by less than this part, or after an ample number of steps.
 LAST_STEP = 1e-3
 MOST_STEPS = 30
 #: A draw starts from the estimate, which is near, so these steps are enough.
@@ -257,7 +257,9 @@ def _regress(
         last = prior
         prior = regression.step(last, equal_weights)
         move = np.log(prior.forecast / last.forecast)
-        if turn and np.sqrt(np.average(move**2, weights=precision)) < LAST_STEP:
+        typical_move = np.sqrt(np.average(move**2, weights=precision))
+        variance_move = abs(np.log(prior.row_variance / last.row_variance)) if turn else np.inf
+        if max(typical_move, variance_move) < LAST_STEP:
             break
     return regression, prior
 

@@ -8,7 +8,7 @@ from bundlereg.results.special.bundles import BundleResults
 
 
 class BoundResults(Results):
-    """Elasticities, costs and counterfactuals use the shares s + 1 / (size * products), or shrunken ones.
+    """Elasticities, costs and counterfactuals use the shares that the model's `shrink` chooses.
 
     `fixed_effects` are the estimator's own. That of a product which rarely sells is only one end of a wide range.
     """

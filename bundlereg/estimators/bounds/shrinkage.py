@@ -1,4 +1,4 @@
-"""Expected shares: each count drawn towards what the model expects of it, so that none is zero.
+"""The shares under `shrink=True`: each count drawn towards what the fitted model expects of it, so that none is zero.
 
 If a count is Poisson round a mean that is gamma round M with shape k, then given the count that mean is gamma with
 
@@ -6,6 +6,7 @@ If a count is Poisson round a mean that is gamma round M with shape k, then give
 
 M is what the model expects. It depends on the nests' totals, and so on the answer, which a few rounds settle. Price
 says something of xi, so M is adjusted by a regression of the counts on the regressors and instruments.
+Unlike the default shares of `estimators/counts/shares.py`, these allow for no shock that a market's products share.
 """
 
 import numpy as np
@@ -31,7 +32,7 @@ LARGEST_LOG = 200
 SMALLEST_COUNT = 1e-12
 
 
-def expected_shares(sample: Sample, family: Family, params: pd.Series) -> tuple[Floats, Floats | None]:
+def shrunken_shares(sample: Sample, family: Family, params: pd.Series) -> tuple[Floats, Floats | None]:
     """The mean of each share given its count, and the shape of its gamma law if the shares are in doubt."""
     table = sample.table
     design = sample.design
