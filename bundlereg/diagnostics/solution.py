@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bundlereg.diagnostics import reliability, surveys
+from bundlereg.diagnostics import dependent_markets, reliability, surveys
 from bundlereg.errors import (
     BundleRegError,
     ConvergenceWarning,
@@ -41,6 +41,8 @@ MISSED_PART = 0.1
 MISSED_LEAST = 0.005
 #: Bounds on mean utility that are further apart than this leave a share open by a factor of e, and say little.
 WIDEST_USEFUL_BOUNDS = 1
+#: Below this strength, chance makes a third or more of all that the cells say of a parameter.
+WEAKEST_CELLS = 3
 
 
 @dataclass(frozen=True)
@@ -99,6 +101,12 @@ def clusters_its_moments(fit: SolutionFacts) -> bool:
 
 def is_bounds(fit: SolutionFacts) -> bool:
     return isinstance(fit.estimator, Bounds)
+
+
+def has_errors_without_clusters(fit: SolutionFacts) -> bool:
+    """The bounds have no errors but the bootstrap's, which takes markets as independent."""
+    resamples_markets = fit.options.cov_type == "bootstrap" and not fit.clusters
+    return takes_rows_as_independent(fit) or (is_bounds(fit) and resamples_markets)
 
 
 def has_supply(fit: SolutionFacts) -> bool:
@@ -287,10 +295,12 @@ def few_rows(fit: SolutionFacts) -> Finding | None:
     )
 
 
-@SOLUTION.check("dependent-rows", IdentificationWarning, applies=takes_rows_as_independent)
+@SOLUTION.check("dependent-rows", IdentificationWarning, applies=has_errors_without_clusters)
 def dependent_rows(fit: SolutionFacts) -> Finding | None:
-    """Clustering by market or by product would not raise the errors of price and substitution."""
+    """Clustering would not raise the errors of price and substitution."""
     influences = fit.evidence.influences()
+    if is_bounds(fit):
+        return dependent_markets.review(fit.sample, influences)
     inflated = reliability.inflation_by_clustering(
         fit.sample, influences, fit.evidence.from_surveys, fit.estimate.df_resid
     )
@@ -407,6 +417,21 @@ def small_cells(fit: SolutionFacts) -> Finding | None:
     return Finding(
         f"The finest cells hold {rows:.1f} rows on average, too few for xi to average out. Use fewer instruments or "
         "absorbed effects, or a lower `r_max`."
+    )
+
+
+@SOLUTION.check("weak-cells", IdentificationWarning, applies=is_bounds)
+def weak_cells(fit: SolutionFacts) -> Finding | None:
+    """The cells tell each synergy and random coefficient from the other parameters, beyond chance."""
+    weak = {name: value for name, value in fit.evidence.strength_of_cells.items() if value < WEAKEST_CELLS}
+    if not weak:
+        return None
+    terms = listing(f"{name} ({value:.1f})" for name, value in weak.items())
+    return Finding(
+        f"The cells hardly identify {terms}: the strength in brackets is one if by chance alone, and should be "
+        f"{WEAKEST_CELLS} or more. Estimates may be far off, and their intervals too narrow. Add an instrument that "
+        "describes the other products in the market, such as `cost_sums(w)`; or make the cells finer "
+        f"(`r_max` is {fit.estimate.details['r_max']}); or use `fixed=`."
     )
 
 

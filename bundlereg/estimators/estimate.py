@@ -81,6 +81,8 @@ class Evidence:
     first_stage: FirstStage | None = None
     #: Where instruments were fitted to the data, the first stage on the columns that they were fitted on.
     sources: FirstStage | None = None
+    #: For each parameter that the bounds search over, the analogue of a first-stage F with the cells as instruments.
+    strength_of_cells: dict[str, float] = field(default_factory=dict)
     #: Computes each row's part in the errors of the parameters of price and substitution, by parameter.
     influences: Callable[[], dict[str, Floats]] = dict
     #: The part of those parameters' variances that comes from surveys, and so from no row.

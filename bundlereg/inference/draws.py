@@ -16,12 +16,13 @@ import pandas as pd
 
 from bundlereg.arrays import Floats, Ints
 from bundlereg.data.zeros import are_exact
+from bundlereg.errors import DataError
 from bundlereg.estimators.counts.shares import SharesGivenCounts
 from bundlereg.estimators.estimate import Estimate
 from bundlereg.estimators.interface import Estimator, Resampler
 from bundlereg.families.drawn import Drawn
 from bundlereg.inference.weak import WeakSets
-from bundlereg.notes import Notes
+from bundlereg.notes import Notes, Remedy
 from bundlereg.numerics.sampling import bootstrap
 from bundlereg.numerics.sampling.bootstrap import Clusters, Draws
 from bundlereg.numerics.sampling.spread import covariance_of_draws
@@ -47,9 +48,23 @@ class Plan:
 
 def resampled(estimator: Estimator, estimate: Estimate) -> Draw:
     """The draw of the cluster bootstrap."""
-    clusters = estimator.clusters(estimate.options)
+    clusters = clusters_to_resample(estimator, estimate)
     resampler = estimator.resampler(estimate, clusters.cells)
     return partial(refit_on_resample, resampler, clusters)
+
+
+def clusters_to_resample(estimator: Estimator, estimate: Estimate) -> Clusters:
+    """The fit's clusters, or else its markets, of which there must be several."""
+    clusters = estimator.clusters(estimate.options)
+    if clusters.cells.count > 1:
+        return clusters
+    table = estimator.sample.table
+    numbering = "" if table.has_products else "number the rows in a column `product`, and "
+    remedy = Remedy("fit", cluster=table.roles.product if table.has_products else "product")
+    raise DataError(
+        f"Resampling needs two or more markets, and these data have one. To resample its products, {numbering}use "
+        f"{remedy}."
+    )
 
 
 def refit_on_resample(resampler: Resampler, clusters: Clusters, generator: np.random.Generator) -> Drawn:

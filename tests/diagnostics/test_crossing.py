@@ -32,14 +32,15 @@ ANALYTIC, SEARCHING, JOINT = ALL - {"bounds"}, {"gmm", "supply", "micro"}, {"sup
 #: The estimators to which each check applies, under some of the `SETTINGS`. Any other check applies to all.
 ONLY = {
     "few-non-buyers": {"counts"},
+    "weak-cells": {"bounds"},
     "many-cells": {"bounds"},
     "other-cells": (),  # it needs later draws of a stored fit
     **dict.fromkeys(
         ["cells-of-own-price", "small-cells", "set-identified", "no-product-sells-well", "leans-on-slack"], ("bounds",)
     ),
-    **dict.fromkeys(["runaway-fit", "stalled-parameter", "runaway-draws"], SEARCHING),
+    **dict.fromkeys(["runaway-fit", "stalled-parameter", "runaway-draws"], SEARCHING | {"bounds"}),
     **dict.fromkeys(["floored-costs", "exogenous-output", "idle-cost-equation"], ("supply",)),
-    **dict.fromkeys(["noisy-weight", "few-clusters-for-instruments", "few-rows", "dependent-rows"], ANALYTIC),
+    **dict.fromkeys(["noisy-weight", "few-clusters-for-instruments", "few-rows"], ANALYTIC),
     **dict.fromkeys(["few-clusters", "two-way-covariance"], ANALYTIC),
     "blocks-disagree": JOINT,
     **dict.fromkeys(["idle-micro-moment", "micro-equal-markets"], ("micro",)),

@@ -17,7 +17,7 @@ from bundlereg.data.groups import Groups
 from bundlereg.errors import ConvergenceError, DataError, FormulaError
 from bundlereg.estimators import regression
 from bundlereg.estimators.assessment import first_stage
-from bundlereg.estimators.bounds import jackknife
+from bundlereg.estimators.bounds import evidence, jackknife
 from bundlereg.estimators.bounds.cells import CellChoice, Grouping
 from bundlereg.estimators.bounds.setup import AddedSales, BoundsSetup
 from bundlereg.estimators.bounds.shrinkage import shrunken_shares
@@ -26,6 +26,7 @@ from bundlereg.estimators.estimate import Estimate, Evidence, Identification, Re
 from bundlereg.estimators.interface import Estimator, Linearisation, Refit, Resampler
 from bundlereg.estimators.options import Options
 from bundlereg.estimators.regression import Regression
+from bundlereg.estimators.stalls import Stalls
 from bundlereg.families.interface import Family
 from bundlereg.families.search import TINY
 from bundlereg.numerics.bounds.problem import Solution
@@ -49,6 +50,7 @@ class Bounds(Estimator):
     """The family is laid over adjusted shares. Unless `shrink` is false, the estimate brings others for later use."""
 
     has_analytic_errors = False
+    searches = True
     iterates = True
     tries_starts = True
 
@@ -90,6 +92,9 @@ class Bounds(Estimator):
     def estimate(self, options: Options, linear: Regression) -> Estimate:
         setup, solution = self._best(self._setup(linear, options), linear, None)
         params, _, effects = setup.read(solution)
+        stalls = evidence.search_end(setup, solution).stalls(held=[], skipped=evidence.at_zero(setup, solution))
+        if stalls.reasons:
+            return self._holding_stalls(options, params, stalls)
         ranges = setup.ranges(solution, params)
         if self.jackknife:
             minimiser = params
@@ -105,16 +110,23 @@ class Bounds(Estimator):
 
         is_filled = criterion.count >= min(_FILLED_CELL, float(criterion.count.max()))
         width = (criterion.upper - criterion.lower) / criterion.count
-        evidence = Evidence(
+        points = ranges.index[ranges.upper == ranges.lower]
+        key_names = [name for name in (*self.sample.design.regressors.price_names, *endogenous, *own) if name in points]
+        seen = Evidence(
             stopped_short=() if solution.converged else (_STOPPED_SHORT,),
             binding=tuple(f"{name} >= 0" for name in own if options.constrained and params[name] == 0),
             first_stage=strength,
+            strength_of_cells=evidence.strength_of_cells(setup, solution),
+            influences=partial(
+                evidence.influences, setup, solution, key_names or points.difference(setup.effects.names)
+            ),
             figures={
                 "rows_per_cell": self.sample.design.nobs / cells.finest,
                 "narrowest_bounds": float(width[is_filled].min()),
             },
         )
         shares, shapes = self._shares(params)
+        df_resid = self.sample.design.nobs - len(setup.labels.free) - rank
         method = "constrained bounds" if options.constrained else "bounds"
         return Estimate(
             params=params,
@@ -123,12 +135,12 @@ class Bounds(Estimator):
             converged=solution.converged,
             method=f"jackknifed {method}" if self.jackknife else method,
             cov_type="none",
-            df_resid=self.sample.design.nobs - len(setup.labels.free) - rank,
-            df_tests=None,
+            df_resid=df_resid,
+            df_tests=options.errors.degrees_of_freedom(df_resid),
             options=options,
             identification=Identification(tuple(dict.fromkeys([*endogenous, *own])), linear.instruments, table),
             recovered=Recovered(None, effects, shares, shapes),
-            evidence=evidence,
+            evidence=seen,
             details={
                 "share_of_zeros": float(np.mean(self.sample.observed.recorded == 0)),
                 "cells": len(criterion.count),
@@ -146,6 +158,19 @@ class Bounds(Estimator):
             return shrunken_shares(self.sample, self.family, params)
         return None, None
 
+    def _holding_stalls(self, options: Options, params: pd.Series, stalls: Stalls) -> Estimate:
+        """The estimate of the other parameters, with those that stalled held where the search stopped."""
+        held = {name: params[name] for name in stalls.reasons}
+        rest = self.again(replace(options, fixed=options.fixed | held, start=dict(params), starts=1))
+        took_others = (*stalls.took_others, *rest.evidence.took_others)
+        return replace(
+            rest,
+            converged=rest.converged and not took_others,
+            options=options,
+            ran_away=(*stalls.ran_away, *rest.ran_away),
+            evidence=replace(rest.evidence, stalls=stalls.reasons | rest.evidence.stalls, took_others=took_others),
+        )
+
     def at_tightest(self, estimate: Estimate) -> pd.Series:
         """The parameters under the tightest upper bound that holds."""
         return self._with_bounds(self.added_sales._replace(upper=self.added_sales.tightest), estimate)[1].params
@@ -161,7 +186,7 @@ class Bounds(Estimator):
         return equalities.jackknife_bias(whole)
 
     def jackknife_bias(self, estimate: Estimate) -> pd.Series:
-        setup, linear = self._setup_at(estimate)
+        setup, linear = self.setup_at(estimate)
         on_rows = partial(self._on_rows, setup, linear, None)
         return jackknife.bias(estimate.params, on_rows, self._halves(setup))
 
@@ -170,11 +195,11 @@ class Bounds(Estimator):
         other = copy.copy(self)
         other.added_sales = added_sales
         other.shrink = False
-        return other, other.again(replace(estimate.options, start=dict(estimate.params), starts=1))
+        return other, other.again(replace(_as_held(estimate), start=dict(estimate.params), starts=1))
 
     def resampler(self, estimate: Estimate, clusters: Groups) -> Resampler:
         """The bootstrap that the paper advises after its Theorem 2. The cells stay as they are in every draw."""
-        setup, linear = self._setup_at(estimate)
+        setup, linear = self.setup_at(estimate)
         start = self._start_of_draws(estimate, setup)
         halves = self._halves(setup) if self.jackknife else None
         needs_regression = self.jackknife or estimate.options.constrained  # it is large, and goes to every worker
@@ -183,13 +208,14 @@ class Bounds(Estimator):
     def linearisation(self, estimate: Estimate) -> Linearisation:
         raise DataError("This needs moment equalities, which the bound estimator does not have. Try `zeros='counts'`.")
 
-    def _setup_at(self, estimate: Estimate) -> tuple[BoundsSetup, Regression]:
+    def setup_at(self, estimate: Estimate) -> tuple[BoundsSetup, Regression]:
         """The problem of an estimate, with that as its start."""
-        search = regression.search_of(self.sample, self.family, estimate.options.fixed)
+        options = _as_held(estimate)
+        search = regression.search_of(self.sample, self.family, options.fixed)
         # The criterion is flat in a standard deviation at zero, so a draw would never leave it.
         is_near_zero = estimate.params[search.start.index].abs() < TINY * search.scale
         stuck = list(search.start.index[is_near_zero & (search.floor == 0)])
-        options = replace(estimate.options, start=dict(estimate.params.drop(stuck)), starts=1, workers=SERIAL)
+        options = replace(options, start=dict(estimate.params.drop(stuck)), starts=1, workers=SERIAL)
         linear = self.regression(options)
         return self._setup(linear, options), linear
 
@@ -228,6 +254,8 @@ class Bounds(Estimator):
             best = self._best(setup, linear, counts)
         else:
             best = Candidate(setup, setup.solve(setup.first_theta(), counts, start, SERIAL))
+        if setup.free:
+            evidence.search_end(setup, best.solution).refuse_on_resample(setup.first_theta()[setup.free].to_numpy())
         if not best.solution.converged:
             raise ConvergenceError("The search over the random coefficients did not converge on a resample.")
         return best
@@ -311,3 +339,8 @@ class Bounds(Estimator):
                 setup = self._setup(linear, replace(options, fixed=options.fixed | dict.fromkeys(at_zero, 0.0)))
                 candidates.append(Candidate(setup, setup.solve(setup.first_theta(), counts, None, options.workers)))
         return list(filter(is_allowed, candidates))
+
+
+def _as_held(estimate: Estimate) -> Options:
+    """The options of a finished fit, in which any parameter that stalled is held where it stopped."""
+    return replace(estimate.options, fixed={name: estimate.params[name] for name in estimate.fixed})

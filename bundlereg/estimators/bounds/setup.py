@@ -130,21 +130,37 @@ class BoundsSetup:
         if self.search.start.empty:
             return self.problem.solve(row_weights, start)
 
-        invert, guess = self.search.outcome(theta, self.free, markets, workers)
-        search = BoundSearch(
-            problem=self.problem,
-            invert=invert,
-            guess=guess,
-            rows=np.flatnonzero(sample.design.used),
-            scale=self.search.scale[self.free].to_numpy(),
-            floor=self.search.floors(self.free, self.options.constrained),
-            row_weights=row_weights,
-        )
+        search = self._search_in(markets, theta, row_weights, workers)
         solution = search.minimise(theta[self.free].to_numpy())
         mirrored = self.search.mirror(pd.Series(solution.theta, self.free, float)).to_numpy()
         if not np.array_equal(mirrored, solution.theta):
             solution = search.minimise(mirrored)
         return self._or_at_zero(search, solution)
+
+    def at(self, theta: pd.Series) -> Solution:
+        """The minimum over the linear parameters alone, with the problem linearised at this theta."""
+        row_weights = self.sample.absorber.weights
+        if self.search.start.empty:
+            return self.problem.solve(row_weights)
+        search = self._search_in(self.sample.markets, theta, row_weights, self.options.workers)
+        return search.first_trial(theta[self.free].to_numpy()).solution
+
+    @property
+    def horizons(self) -> Floats:
+        return self.search.horizons(self.free, self.options.start)
+
+    def _search_in(self, markets: Ints, theta: pd.Series, row_weights: Floats | None, workers: Workers) -> BoundSearch:
+        invert, guess = self.search.outcome(theta, self.free, markets, workers)
+        return BoundSearch(
+            problem=self.problem,
+            invert=invert,
+            guess=guess,
+            rows=np.flatnonzero(self.sample.design.used),
+            scale=self.search.scale[self.free].to_numpy(),
+            floor=self.search.floors(self.free, self.options.constrained),
+            horizon=self.horizons,
+            row_weights=row_weights,
+        )
 
     def _or_at_zero(self, search: BoundSearch, solution: Solution) -> Solution:
         """The criterion is flat in a standard deviation at zero, so a search only creeps there. Try zero itself."""

@@ -23,6 +23,7 @@ from bundlereg.estimators.gmm.setup import Blocks
 from bundlereg.estimators.joint.micro import Surveys
 from bundlereg.estimators.labels import Labels
 from bundlereg.estimators.regression import require_relevance
+from bundlereg.estimators.stalls import Stalls
 from bundlereg.families.search import TINY
 from bundlereg.numerics.linear import diagnostics
 from bundlereg.numerics.linear.covariance import ErrorAssumption, influence
@@ -49,7 +50,7 @@ class ThetaStatus:
     tiny: list[str]
     floored: list[str]
     held_at_floor: list[str]
-    stalls: runaways.Stalls
+    stalls: Stalls
     held: dict[str, float]
     estimated: list[str]
 
@@ -148,7 +149,7 @@ def _theta_status(blocks: Blocks, problem: GMMProblem, params: Floats) -> ThetaS
     tiny = [name for name, small in zip(names, is_small) if small and name in deviations]
     floored = [name for name, value, floor in zip(names, theta, problem.floor) if value <= floor]
     held_at_floor = [name for name in floored if name not in deviations]
-    stalls = runaways.find(blocks, problem, params, held=held_at_floor, skipped=tiny)
+    stalls = runaways.search_end(blocks, problem, params).stalls(held=held_at_floor, skipped=tiny)
     held = {name: value for name, value in zip(names, theta) if name in held_at_floor or name in stalls.reasons}
     estimated = [name for name in names if name not in held]
     return ThetaStatus(

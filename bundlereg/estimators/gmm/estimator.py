@@ -262,7 +262,7 @@ def _refit(blocks: Blocks, start: Floats, survey_root: Floats, clusters: Groups,
     start_of_fit = searching.first_values(blocks.search, blocks.free, blocks.options)
     steps = searching.solve_again(problem, start, start_of_fit, blocks.options)
 
-    runaways.refuse_on_resample(blocks, problem, steps.params, start)
+    runaways.search_end(blocks, problem, steps.params).refuse_on_resample(start)
     _, is_flat = problem.gradient(steps.params, steps.root)
     if not (steps.settled and is_flat):
         raise ConvergenceError("The optimiser did not converge on a resample.")

@@ -154,21 +154,33 @@ class Criterion:
 
     def least_squares_step(self, params: Floats, violation: Floats) -> Floats:
         """The step -(X'WX)^-1 X'W violation, where X holds the cells' totals and W their weights."""
+        return -self.solve(self._gradient(params, violation))
+
+    def solve(self, right: Floats) -> Floats:
+        """(X'WX)^-1 right, with no part in the directions that move no cell."""
+        hessian = self._hessian()
+        moving = np.flatnonzero(np.diag(hessian) > 0)
+        scale = np.sqrt(np.diag(hessian)[moving])
+        scaled_hessian = hessian[np.ix_(moving, moving)] / np.outer(scale, scale)
+        solution = np.zeros(self.size)
+        solution[moving] = _shortest_solution(scaled_hessian, right[moving] / scale) / scale
+        return solution
+
+    def _gradient(self, params: Floats, violation: Floats) -> Floats:
+        """Half the gradient of Q."""
         regressors = len(self.x)
         weighted = self.weight * violation
         gradient = np.zeros(self.size)
         gradient[:regressors] = self.x @ weighted + self.penalty * params[:regressors]
         for level in self.levels:
             gradient += sum_by(level, weighted * self.count, self.size)
-        hessian = self.cross_products()
-        hessian[np.diag_indices(regressors)] += self.penalty
+        return gradient
 
-        moving = np.flatnonzero(np.diag(hessian) > 0)
-        scale = np.sqrt(np.diag(hessian)[moving])
-        step = np.zeros(self.size)
-        scaled_hessian = hessian[np.ix_(moving, moving)] / np.outer(scale, scale)
-        step[moving] = -_shortest_solution(scaled_hessian, gradient[moving] / scale) / scale
-        return step
+    def _hessian(self) -> Floats:
+        """Half the Hessian of Q, if every cell that has weight is violated."""
+        hessian = self.cross_products()
+        hessian[np.diag_indices(len(self.x))] += self.penalty
+        return hessian
 
     def cross_products(self) -> Floats:
         """X'WX. A level's column of X is the cell's count in the cells of that level, and zero in the others."""

@@ -7,13 +7,13 @@ instruments. Its weight is
     mu(g) proportional to (100 + r)^-2 * (2r)^-d / K.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bundlereg.arrays import Entry, Floats, Ints, ranges
+from bundlereg.arrays import Entry, Floats, Ints, ranges, sum_by
 from bundlereg.data.groups import Groups
 from bundlereg.numerics.linear import factor
 from bundlereg.require import require_memory
@@ -71,6 +71,31 @@ class Cells:
         running_total = np.zeros(len(arranged) + 1)
         np.cumsum(arranged, out=running_total[1:])
         return running_total.take(self.last) - running_total.take(self.first)
+
+    def over_cells_of_row(self, by_cell: Floats) -> Floats:
+        """For each row, the sum of a value over the cells that hold it."""
+        if self.order is None or self.first is None or self.last is None:
+            return self.members.T @ by_cell
+        places = len(self.order) + 1
+        changes = sum_by(self.first, by_cell, places) - sum_by(self.last, by_cell, places)
+        by_row = np.empty(len(self.order))
+        by_row[self.order] = np.cumsum(changes)[:-1]
+        return by_row
+
+    def squares_by_cluster(self, values: Floats, clusters: Groups) -> Floats:
+        """For each cell, the sum over clusters of the squared total of the rows' `values` in the cell and cluster."""
+        from scipy import sparse
+
+        rows = len(values)
+        by_cluster = sparse.csr_array((values, (np.arange(rows), clusters.codes)), shape=(rows, clusters.count))
+        parts = [self]
+        if self.first is not None and self.last is not None:
+            # The whole matrix would hold every row `r_max` times, so it is built in as many parts.
+            rows_so_far = np.cumsum(self.last - self.first)
+            cuts = np.flatnonzero(np.diff(rows_so_far // rows)) + 1
+            ends = zip(np.split(self.first, cuts), np.split(self.last, cuts))
+            parts = [replace(self, first=first, last=last) for first, last in ends]
+        return np.concatenate([(part.matrix() @ by_cluster).power(2).sum(axis=1) for part in parts])
 
     def matrix(self) -> Any:
         """The instrumental functions g(z), as a sparse matrix by cell and row."""

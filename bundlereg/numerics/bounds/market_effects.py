@@ -40,12 +40,24 @@ class MarketEffects:
 
     def fit(self, column: Floats, row_weights: Floats | None) -> Floats:
         """a(column), for the levels of each effect in turn. A level with no weight gets zero."""
-        weights = self.weights if row_weights is None else self.weights * row_weights
-        others = [effect for effect in self.others if effect.count > 1]
-        coefficients = Absorber([*self.effects, *others], weights).coefficients(column)
+        coefficients = self._absorber(row_weights).coefficients(column)
         return np.nan_to_num(np.concatenate(coefficients[: len(self.effects)]))
 
     def by_row(self, levels: Floats) -> Floats:
         """The sum of each row's effects."""
         starts = np.cumsum([0, *(effect.count for effect in self.effects)])
         return np.sum([levels[start + effect.codes] for effect, start in zip(self.effects, starts)], axis=0)
+
+    def offset(self, loading: Floats, row_weights: Floats | None) -> Floats:
+        """By row, the derivative of the weighted sum of loading * a(v) in the row's v, over the row's weight.
+
+        The weighted `loading` must sum to zero in each level of the `others`. The derivative is then the row's
+        reliability, times its fitted value in the regression of loading / reliability on all the effects.
+        """
+        residual = self._absorber(row_weights).remove((loading / self.weights)[:, None])[:, 0]
+        return loading - self.weights * residual
+
+    def _absorber(self, row_weights: Floats | None) -> Absorber:
+        weights = self.weights if row_weights is None else self.weights * row_weights
+        others = [effect for effect in self.others if effect.count > 1]
+        return Absorber([*self.effects, *others], weights)

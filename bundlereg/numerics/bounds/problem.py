@@ -1,7 +1,7 @@
 """The rows of a sample, added up by cell into the criterion of Gandhi, Lu and Shi (2023)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -29,12 +29,13 @@ class Totals:
 class Solution:
     """A minimum of the criterion. `params` are the paper's beta and the effects, and `theta` is its lambda.
 
-    The `totals` are linearised in theta: their last regressors have the changes in theta as their coefficients.
+    The `problem` and its `totals` are linearised in theta: the changes in theta are their last coefficients.
     """
 
     params: Floats
     theta: Floats
     value: float
+    problem: "BoundProblem"
     totals: Totals
     converged: bool = True
 
@@ -97,7 +98,29 @@ class BoundProblem:
         """Equation 15, for a model in which the bounds depend on no parameter."""
         totals = self.totals(row_weights)
         params = totals.criterion.minimise(start)
-        return Solution(params=params, theta=np.zeros(0), value=totals.criterion.value(params), totals=totals)
+        value = totals.criterion.value(params)
+        return Solution(params=params, theta=np.zeros(0), value=value, problem=self, totals=totals)
+
+    def linearised(self, delta: Floats, slopes: Floats) -> "BoundProblem":
+        """The problem with `delta` added to every bound, and minus its `slopes` in theta as further regressors."""
+        return replace(
+            self,
+            x=np.column_stack([self.x, -slopes]),
+            lower=self.lower + delta,
+            upper=self.upper + delta,
+            tightest=None if self.tightest is None else self.tightest + delta,
+        )
+
+    def fitted_by_row(self, params: Floats, row_weights: Floats | None) -> Floats:
+        """x'beta and the effects, net of market effects. Its weighted totals are the criterion's `fitted`."""
+        start = self.x.shape[1]
+        fitted = self.x @ params[:start]
+        if self.market_effects is not None:
+            fitted -= self.market_effects.by_row(self.market_effects.fit(fitted, row_weights))
+        for effect in self.effects:
+            fitted += params[start + effect.codes]
+            start += effect.count
+        return fitted
 
     def net_total(self, column: Floats, row_weights: Floats | None) -> tuple[Floats, Floats]:
         """A column's total in each cell less that of its market effects, and those effects."""

@@ -47,7 +47,8 @@ class Trial:
 class BoundSearch:
     """`invert` gives mean utility for all rows of the table, of which the `problem` has `rows`.
 
-    Theta has a `scale` and a `floor`, and `guess` is a first guess of mean utility.
+    Theta has a `scale` and a `floor`, and the search ends once an entry is beyond its `horizon` in size. `guess` is a
+    first guess of mean utility.
     """
 
     problem: BoundProblem
@@ -56,19 +57,16 @@ class BoundSearch:
     rows: Ints
     scale: Floats
     floor: Floats
+    horizon: Floats
     row_weights: Floats | None
 
     def minimise(self, start: Floats) -> Solution:
-        best = self._trial(start, self.guess, None)
-        if best is None:
-            raise ConvergenceError(
-                "No mean utilities reproduce the shares at the start. Pass smaller values in `start=`."
-            )
+        best = self.first_trial(start)
         damping = FIRST_DAMPING
         negligible = self._without_theta.criterion.value_of_missing_by(NEGLIGIBLE_MISS)
         for _ in range(MOST_ROUNDS):
             current = best.solution
-            if not len(start) or current.value <= negligible:
+            if not len(start) or current.value <= negligible or (np.abs(current.theta) > self.horizon).any():
                 return current
             step, promised = self._step(current, damping)
             if np.abs(step / self.scale).max() < LAST_STEP:
@@ -83,6 +81,14 @@ class BoundSearch:
             best = trial
             damping = damping / LARGE_CHANGE if gain > GOOD_STEP * promised else damping * SMALL_CHANGE
         return replace(best.solution, converged=False)
+
+    def first_trial(self, theta: Floats) -> Trial:
+        trial = self._trial(theta, self.guess, None)
+        if trial is None:
+            raise ConvergenceError(
+                "No mean utilities reproduce the shares at the start. Pass smaller values in `start=`."
+            )
+        return trial
 
     def _step(self, current: Solution, damping: float) -> tuple[Floats, float]:
         """The step in theta, of at most one scale, and the gain that the linearised criterion promises."""
@@ -120,7 +126,8 @@ class BoundSearch:
             size=criterion.size + len(theta),
         )
         totals = Totals(linearised, base.market_constant + delta_by_market, np.column_stack(market_slopes))
-        solution = Solution(params=params, theta=theta, value=criterion.value(params), totals=totals)
+        problem = self.problem.linearised(delta[self.rows], slopes[self.rows])
+        solution = Solution(params=params, theta=theta, value=criterion.value(params), problem=problem, totals=totals)
         return Trial(solution, delta, slopes)
 
     @cached_property
