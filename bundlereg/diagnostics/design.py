@@ -8,6 +8,7 @@ import numpy as np
 
 from bundlereg.data.groups import Groups
 from bundlereg.diagnostics import disguises, surveys
+from bundlereg.diagnostics.sparse import placeholders
 from bundlereg.errors import (
     DataWarning,
     IdentificationError,
@@ -212,6 +213,12 @@ def blank_label(facts: DesignFacts) -> Finding | None:
         f"{', and '.join(clauses)}, which counts as a level of its own. If those values are unknown, make them "
         "missing; if not, give them a name."
     )
+
+
+@DESIGN.check("placeholder-in-unsold-rows", DataWarning, applies=lambda facts: not facts.sample.observed.recorded.all())
+def placeholder_in_unsold_rows(facts: DesignFacts) -> Finding | None:
+    """No cost or instrument is zero, or the price itself, just where nothing sold."""
+    return placeholders.in_unsold_rows(facts.sample)
 
 
 @DESIGN.check("identity", IdentificationWarning, applies=free_own_parameters)

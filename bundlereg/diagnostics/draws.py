@@ -1,13 +1,16 @@
 """The third stage of checks: the draws behind a bootstrap's errors, a statistic's or a counterfactual's intervals."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
 from bundlereg.data.zeros import are_exact
 from bundlereg.diagnostics import reliability
-from bundlereg.errors import BundleRegError, ConvergenceWarning, IdentificationWarning, RanAwayError, listing
+from bundlereg.diagnostics.sparse import findings
+from bundlereg.diagnostics.sparse.measures import SparseFit
+from bundlereg.errors import ConvergenceWarning, IdentificationWarning, RanAwayError, listing
 from bundlereg.estimators.bounds.estimator import Bounds
 from bundlereg.estimators.estimate import Estimate
 from bundlereg.estimators.interface import Estimator
@@ -27,15 +30,6 @@ HEAVY_TAILS = 2.5
 COINCIDENT_QUARTILES = 1e-3
 #: A share that rests on so many sales has a sampling error of a tenth.
 FEWEST_SALES = 100
-#: A bias of this many standard errors takes a 95% interval's coverage down to 91%.
-TOLERATED_MOVE = 0.6
-#: The estimate under the tightest upper bound is itself off, in the other direction, by about this many standard
-#: errors. Where the fit's own bound is nearly as tight, that is much of the gap between the two, and is allowed for.
-OVERSHOOT = 0.7
-#: An upper bound counts as nearly the tightest up to this multiple of it.
-NEARLY_TIGHTEST = 2
-#: So many rows are ample to tell a continuous regressor from a dummy.
-ROWS_TO_TELL_DUMMIES = 2000
 
 
 @dataclass(frozen=True)
@@ -51,6 +45,10 @@ class DrawFacts:
     @property
     def total(self) -> int:
         return len(self.draws.values) + len(self.draws.failures)
+
+    @cached_property
+    def sparse(self) -> SparseFit:
+        return SparseFit(self.estimator, self.estimate, self.draws)
 
 
 DRAWS: Stage[DrawFacts] = Stage()
@@ -182,39 +180,8 @@ def bootstraps_the_bounds(facts: DrawFacts) -> bool:
 
 @DRAWS.check("leans-on-slack", IdentificationWarning, applies=bootstraps_the_bounds)
 def leans_on_slack(facts: DrawFacts) -> Finding | NotMade | None:
-    """The estimate hardly moves under the tightest upper bound.
-
-    The upper bound is slackest where sales are least, and an estimate that leans on it is too flat.
-    """
-    bounds = facts.estimator
-    estimate = facts.estimate
-    assert isinstance(bounds, Bounds) and estimate.covariance is not None
-    if bounds.added_sales.upper == bounds.added_sales.tightest:
-        return None
-    try:
-        tight = bounds.at_tightest(estimate)
-    except BundleRegError as error:
-        return NotMade(f"There is no estimate under the tightest bound. {error}")
-    design = bounds.sample.design
-    errors = np.sqrt(np.diag(estimate.covariance))
-    first_rows = design.x[:ROWS_TO_TELL_DUMMIES]
-    continuous = [name for name, column in zip(design.names, first_rows.T) if len(np.unique(column)) > 2]
-    # The move in standard errors, of the price terms or, if there are none, of the continuous regressors.
-    moves = (tight - estimate.params).abs() / np.where(errors > 0, errors, np.nan)
-    moves = moves[moves.index.isin(design.regressors.price_names or continuous)]
-    tolerated = TOLERATED_MOVE
-    if bounds.added_sales.upper <= NEARLY_TIGHTEST * bounds.added_sales.tightest:
-        tolerated += OVERSHOOT
-    if not moves.max() > tolerated:  # which also holds if all are missing
-        return None
-    name = str(moves.idxmax())
-    tighter = f"`upper={bounds.added_sales.tightest:g}`"
-    other = "`zeros='counts'` on `Logit` or `GNE`" if bounds.family.takes_counts else tighter
-    return Finding(
-        f"The estimate leans on the slack in the bounds: with {tighter}, the tightest that holds, {name} is "
-        f"{tight[name]:.4g}, which is {moves[name]:.1f} standard errors away. Too few products sell well, so it is "
-        f"likely biased, and its interval may miss. Compare with {other}."
-    )
+    """The slack in the bounds hardly biases the estimate, in data simulated from the fit."""
+    return findings.slack(facts.sparse)
 
 
 def may_have_many_cells(facts: DrawFacts) -> bool:
@@ -227,26 +194,23 @@ def may_have_many_cells(facts: DrawFacts) -> bool:
 @DRAWS.check("many-cells", IdentificationWarning, applies=may_have_many_cells)
 def many_cells(facts: DrawFacts) -> Finding | NotMade | None:
     """The cells are too few to act as many instruments, and pull the estimate towards least squares."""
-    bounds = facts.estimator
-    estimate = facts.estimate
-    assert isinstance(bounds, Bounds) and estimate.covariance is not None
-    try:
-        bias = bounds.bias_from_cells(estimate)
-    except BundleRegError as error:
-        return NotMade(f"There is no estimate on half of the data. {error}")
-    errors = np.sqrt(np.diag(estimate.covariance))
-    in_errors = bias.abs() / np.where(errors > 0, errors, np.nan)
-    judged = [*bounds.sample.design.regressors.price_names, *estimate.identification.endogenous]
-    in_errors = in_errors[in_errors.index.isin(judged)]
-    if not in_errors.max() > TOLERATED_MOVE:
-        return None
-    name = str(in_errors.idxmax())
-    remedy = Remedy("model", jackknife=True)
-    return Finding(
-        f"The cells act as many weak instruments, and bias {name} by about {bias[name]:.2g}, which is "
-        f"{in_errors[name]:.1f} standard errors. Its interval is likely to miss. Use {remedy}.",
-        remedy,
-    )
+    return findings.many_cells(facts.sparse)
+
+
+def bootstraps_the_jackknife(facts: DrawFacts) -> bool:
+    return gives_the_covariance(facts) and isinstance(facts.estimator, Bounds) and facts.estimator.jackknife
+
+
+@DRAWS.check("jackknife-falls-short", IdentificationWarning, applies=bootstraps_the_jackknife)
+def jackknife_falls_short(facts: DrawFacts) -> Finding | NotMade | None:
+    """The jackknife leaves little of the bias from many cells."""
+    return findings.left_by_jackknife(facts.sparse)
+
+
+@DRAWS.check("differs-on-large-sales", IdentificationWarning, applies=bootstraps_the_bounds)
+def differs_on_large_sales(facts: DrawFacts) -> Finding | NotMade | None:
+    """The estimate agrees with 2SLS on the rows that are expected to sell well."""
+    return findings.gap(facts.sparse)
 
 
 def resamples_the_bounds_later(facts: DrawFacts) -> bool:

@@ -1,11 +1,14 @@
 """The second stage of checks: an estimate, and the evidence that its estimator left."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from bundlereg.diagnostics import dependent_markets, reliability, surveys
+from bundlereg.diagnostics.sparse import findings
+from bundlereg.diagnostics.sparse.measures import SparseFit
 from bundlereg.errors import (
     BundleRegError,
     ConvergenceWarning,
@@ -39,8 +42,6 @@ BLOCKS_LEVEL = 0.001
 MISSED_PART = 0.1
 #: It must also be off by more than this, which is the rounding error of a whole percentage.
 MISSED_LEAST = 0.005
-#: Bounds on mean utility that are further apart than this leave a share open by a factor of e, and say little.
-WIDEST_USEFUL_BOUNDS = 1
 #: Below this strength, chance makes a third or more of all that the cells say of a parameter.
 WEAKEST_CELLS = 3
 
@@ -75,6 +76,10 @@ class SolutionFacts(Fitted):
     def evidence(self) -> Evidence:
         return self.estimate.evidence
 
+    @cached_property
+    def sparse(self) -> SparseFit:
+        return SparseFit(self.estimator, self.estimate)
+
 
 SOLUTION: Stage[SolutionFacts] = Stage()
 
@@ -107,6 +112,10 @@ def has_errors_without_clusters(fit: SolutionFacts) -> bool:
     """The bounds have no errors but the bootstrap's, which takes markets as independent."""
     resamples_markets = fit.options.cov_type == "bootstrap" and not fit.clusters
     return takes_rows_as_independent(fit) or (is_bounds(fit) and resamples_markets)
+
+
+def counts_sales(fit: SolutionFacts) -> bool:
+    return fit.sample.observed.counts
 
 
 def has_supply(fit: SolutionFacts) -> bool:
@@ -464,8 +473,25 @@ def set_identified(fit: SolutionFacts) -> Finding | None:
 @SOLUTION.check("no-product-sells-well", IdentificationWarning, applies=is_bounds)
 def no_product_sells_well(fit: SolutionFacts) -> Finding | None:
     """In some cell the bounds on mean utility are within one of each other."""
-    if fit.evidence.figures["narrowest_bounds"] <= WIDEST_USEFUL_BOUNDS:
-        return None
-    return Finding(
-        "No cell of products sells well: the bounds are far apart in all, and cannot pin down the parameters."
-    )
+    return findings.no_tight_cell(fit.sparse)
+
+
+@SOLUTION.check("sales-in-lumps", DataWarning, applies=is_bounds)
+def sales_in_lumps(fit: SolutionFacts) -> Finding | NotMade | None:
+    """Sales come in no larger lumps than the bounds allow for."""
+    return findings.lumps(fit.sparse)
+
+
+# Count moments
+
+
+@SOLUTION.check("moving-variance", IdentificationWarning, applies=counts_sales)
+def moving_variance(fit: SolutionFacts) -> Finding | NotMade | None:
+    """The variance of xi does not move with the instruments so as to bias price or a nesting parameter."""
+    return findings.moving_variance(fit.sparse) if fit.estimate.converged else NotMade("The fit did not converge.")
+
+
+@SOLUTION.check("differs-on-large-sales", IdentificationWarning, applies=counts_sales)
+def differs_on_large_sales(fit: SolutionFacts) -> Finding | NotMade | None:
+    """The estimate agrees with 2SLS on the rows that are expected to sell well."""
+    return findings.gap(fit.sparse)

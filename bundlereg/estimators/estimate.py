@@ -11,6 +11,7 @@ from bundlereg.estimators.options import Options
 from bundlereg.families.interface import Family
 from bundlereg.numerics.linear.diagnostics import ChiSquareTest
 from bundlereg.numerics.linear.iv import Moments
+from bundlereg.numerics.sampling.sales import CountResiduals
 
 
 @dataclass(frozen=True)
@@ -87,6 +88,8 @@ class Evidence:
     influences: Callable[[], dict[str, Floats]] = dict
     #: The part of those parameters' variances that comes from surveys, and so from no row.
     from_surveys: dict[str, float] = field(default_factory=dict)
+    #: What count moments leave unexplained.
+    counts: CountResiduals | None = None
     #: Whether a two-way covariance had negative eigenvalues, which were set to zero.
     mended: bool = False
     #: Numbers that only this estimator's checks read.

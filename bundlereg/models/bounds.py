@@ -12,7 +12,7 @@ from bundlereg.data.zeros import adjust, adjust_units
 from bundlereg.errors import DataError, plain
 from bundlereg.estimators.bounds.cells import CellChoice
 from bundlereg.estimators.bounds.estimator import Bounds
-from bundlereg.estimators.bounds.setup import AddedSales
+from bundlereg.estimators.bounds.setup import PAPERS_LOWER, PAPERS_UPPER, AddedSales
 from bundlereg.families.bundles.choice_set import ChoiceSet
 from bundlereg.families.bundles.family import BundleFamily
 from bundlereg.families.bundles.tastes import TasteArguments
@@ -25,9 +25,6 @@ from bundlereg.models.signature import checked_and_recorded, documented
 from bundlereg.require import require_choice, require_count
 from bundlereg.results.special.bounds import BoundResults, BundleBoundResults
 from bundlereg.sample import Inputs
-
-#: The sales that the paper adds in its upper bound (section 3.3).
-PAPERS_UPPER = 2
 
 
 @documented(Model, BundleLogit)
@@ -69,7 +66,7 @@ class ZeroShareBounds(Model[BoundResults]):
         nests: str | list[str] | None = None,
         r_max: int | None = None,
         upper: float | None = None,
-        lower: float = 2**-52,
+        lower: float = PAPERS_LOWER,
         shrink: bool | None = None,
         crossed: bool = True,
         cells: str | list[str] | None = None,
@@ -147,10 +144,9 @@ class ZeroShareBounds(Model[BoundResults]):
             family = NestedFamily(observed, nesting)
         sample = observed.sample(family)
         cell_choice = CellChoice.read(sample, cells, self.r_max, crossed)
-        tightest = most_units / 2
-        usual = most_units if sample.design.endogenous.any() else max(PAPERS_UPPER, tightest)
-        self.upper = float(usual if upper is None else upper)
-        added_sales = AddedSales(self.lower, self.upper, tightest)
+        usual = AddedSales.usual(sample, most_units)
+        self.upper = float(usual.upper if upper is None else upper)
+        added_sales = usual._replace(lower=self.lower, upper=self.upper)
         self._adopt(Bounds(sample, family, cell_choice, added_sales, shrink, jackknife), {"upper": self.upper})
 
     @fit_method

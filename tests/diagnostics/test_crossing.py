@@ -34,6 +34,11 @@ ONLY = {
     "few-non-buyers": {"counts"},
     "weak-cells": {"bounds"},
     "many-cells": {"bounds"},
+    "sales-in-lumps": {"bounds"},
+    "moving-variance": {"counts"},
+    "differs-on-large-sales": {"counts", "bounds"},
+    "jackknife-falls-short": (),  # it needs the jackknife
+    "placeholder-in-unsold-rows": (),  # it needs zeros
     "other-cells": (),  # it needs later draws of a stored fit
     **dict.fromkeys(
         ["cells-of-own-price", "small-cells", "set-identified", "no-product-sells-well", "leans-on-slack"], ("bounds",)

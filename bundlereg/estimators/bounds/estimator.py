@@ -7,7 +7,7 @@ import copy
 import itertools
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -171,9 +171,15 @@ class Bounds(Estimator):
             evidence=replace(rest.evidence, stalls=stalls.reasons | rest.evidence.stalls, took_others=took_others),
         )
 
-    def at_tightest(self, estimate: Estimate) -> pd.Series:
-        """The parameters under the tightest upper bound that holds."""
-        return self._with_bounds(self.added_sales._replace(upper=self.added_sales.tightest), estimate)[1].params
+    def on(self, sample: Sample) -> Self:
+        other = super().on(sample)
+        other._groupings = {}  # noqa: SLF001  (the cells were those of other rows)
+        return other
+
+    def minimum_at(self, estimate: Estimate) -> Candidate:
+        """The minimum behind an estimate, before any jackknife."""
+        setup, linear = self.setup_at(estimate)
+        return self._best(setup, linear, None)
 
     def bias_from_cells(self, estimate: Estimate) -> pd.Series:
         """The jackknife's measure of the bias that many small cells cause.

@@ -31,6 +31,9 @@ from bundlereg.sample import Sample
 
 #: The minimiser and the set of minimisers hold about so many square matrices of the parameters.
 SQUARE_MATRICES = 30
+#: The sales that the paper adds in its bounds (section 3.3).
+PAPERS_LOWER = 2**-52
+PAPERS_UPPER = 2
 #: A relative difference that rounding explains.
 ROUNDING = 1e-9
 #: A range narrower than this part of its parameter is a point, to the precision of the linear programme.
@@ -43,6 +46,13 @@ class AddedSales(NamedTuple):
     lower: float
     upper: float
     tightest: float
+
+    @classmethod
+    def usual(cls, sample: Sample, most_units: float = 1) -> "AddedSales":
+        """The defaults, where one consumer can buy `most_units` of a product."""
+        tightest = most_units / 2
+        upper = most_units if sample.design.endogenous.any() else max(PAPERS_UPPER, tightest)
+        return cls(lower=PAPERS_LOWER, upper=upper, tightest=tightest)
 
 
 @dataclass(frozen=True)

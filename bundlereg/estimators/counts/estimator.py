@@ -53,12 +53,14 @@ class Counts(Estimator):
         binding = [] if setup.constraints is None else self.family.in_words(setup.constraints.binding(solved.params))
         idle = np.count_nonzero(problem.weights == 0)
         remark = f"{counted(idle, 'row')} have an effect under which nothing ever sold, and so carry no weight."
+        moments = problem.linearised(solved.params)
+        bread = influence(moments.slopes, solved.root)
         evidence = Evidence(
             stopped_short=() if problem.converged else (_STOPPED_SHORT,),
             binding=tuple(binding),
             remarks=(remark,) if idle else (),
+            counts=setup.residuals(form, problem, solved.params, bread),
         )
-        moments = problem.linearised(solved.params)
         free, endogenous = setup.parameters()
         estimate = assess(
             _net_of_exogenous(moments, endogenous),
@@ -71,7 +73,7 @@ class Counts(Estimator):
             options,
             "count moments",
             evidence,
-            influence(moments.slopes, solved.root),
+            bread,
             None if setup.constraints is None else setup.constraints.along(solved.params),
         )
         shares, shapes = expected_shares(self.sample, self.family)

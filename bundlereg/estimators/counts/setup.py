@@ -20,6 +20,7 @@ from bundlereg.numerics.linear.constrained import Constraints
 from bundlereg.numerics.linear.covariance import ErrorAssumption
 from bundlereg.numerics.nonlinear.counts import CountProblem, Inverted
 from bundlereg.numerics.nonlinear.negative_binomial import precisions
+from bundlereg.numerics.sampling.sales import CountResiduals
 from bundlereg.sample import Sample
 
 #: A residual below this part of its column is zero, but for rounding in the absorbed effects.
@@ -132,6 +133,28 @@ class CountSetup:
             absorber=absorber,
             errors=errors,
             constraints=self.constraints,
+        )
+
+    def residuals(self, form: CountForm, problem: CountProblem, params: Floats, bread: Floats) -> CountResiduals:
+        """The solved problem, for the check of the variance of xi.
+
+        A nest's total N has the power a = mu / w in u, and holds the row's own count. So its sampling error adds
+        (2 a + a^2) / N to the variance of ln u.
+        """
+        sample = self.sample
+        used = sample.design.used
+        point = problem.at(params)
+        theta = self.theta.copy()
+        theta[self.free] = params[len(params) - self.free.sum() :]
+        power = form.to_nests @ (theta - form.neutral) / point.inverted.own[:, None]
+        consumers = np.where(are_exact(sample.table, sample.share), np.inf, sample.table.consumers[used])
+        return CountResiduals(
+            u=point.u,
+            count=np.where(problem.sold, consumers, 0) * sample.share[used],
+            from_nests=np.sum((2 * power + power**2) * form.inverse_shares[used], axis=1) / consumers,
+            absorber=problem.absorber.weighted(problem.weights),
+            basis=problem.basis,
+            bread=dict(zip(self.parameters()[0], bread)),
         )
 
     def start(self, problem: CountProblem, given: dict[str, float]) -> Floats:

@@ -12,7 +12,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
 
@@ -77,6 +77,8 @@ class Draws:
 
     values: list[Any]
     failures: list[Exception]
+    #: For each draw in turn, whether it is among the `values`.
+    succeeded: list[bool] = field(default_factory=list)
 
 
 def run(draw: Callable[[np.random.Generator], Any], reps: int, seed: int | None, workers: Workers) -> Draws:
@@ -90,24 +92,29 @@ def run(draw: Callable[[np.random.Generator], Any], reps: int, seed: int | None,
     tasks = [seeds[start : start + draws_per_task] for start in range(0, reps, draws_per_task)]
     values: list[Any] = []
     failures: list[Exception] = []
+    succeeded: list[bool] = []
     for done in workers.map(partial(_run_task, draw), tasks, "Draws", counts=[len(task) for task in tasks]):
         values += done.values
         failures += done.failures
+        succeeded += done.succeeded
     if len(values) < 2:
         raise ConvergenceError(f"{len(failures)} of {reps} bootstrap draws failed. The first: {failures[0]}")
-    return Draws(values, failures)
+    return Draws(values, failures, succeeded)
 
 
 def _run_task(draw: Callable[[np.random.Generator], Any], seeds: list[np.random.SeedSequence]) -> Draws:
     values: list[Any] = []
     failures: list[Exception] = []
+    succeeded: list[bool] = []
     with silenced():
         for seed in seeds:
             try:
                 values.append(draw(np.random.default_rng(seed)))
+                succeeded.append(True)
             except OutOfMemoryError:  # the machine's fault, and not the draw's
                 raise
             except (BundleRegError, np.linalg.LinAlgError) as error:
                 # A copy has no traceback, which would keep the draw's arrays in memory.
                 failures.append(type(error)(str(error)))
-    return Draws(values, failures)
+                succeeded.append(False)
+    return Draws(values, failures, succeeded)
