@@ -21,7 +21,7 @@ GameName = Literal["bertrand", "cournot"]
 PricingKind = Literal[None, "linear", "bundles"]
 DrawKind = Literal[None, "parametric", "resample", "weak"]
 BootstrapKind = Literal["market", "resample", "parametric"]
-IntervalKind = Literal["normal", "percentile", "boundary", "weak"]
+IntervalKind = Literal["normal", "percentile", "boundary", "weak", "set"]
 BootstrapIntervalKind = Literal["percentile", "normal"]
 Average = Literal["median", "mean", None]
 

@@ -462,18 +462,27 @@ def set_identified(fit: SolutionFacts) -> Finding | None:
             f"Each value is one point of `identified_set()`, which the bootstrap does not cover.{others}",
             is_harmless=True,
         )
-    return Finding(
+    return _advising_the_set(
+        fit,
         f"The criterion has a set of minimisers, so these are only set-identified: {listing(wide)}. That happens when "
         f"no product, or none of a kind, sells well, or when the cells are too coarse (`r_max` is "
         f"{fit.estimate.details['r_max']}; try more). The estimate is one point of `identified_set()`, and the "
-        f"bootstrap does not cover that set.{others}"
+        f"bootstrap does not cover that set.{others}",
     )
 
 
 @SOLUTION.check("no-product-sells-well", IdentificationWarning, applies=is_bounds)
 def no_product_sells_well(fit: SolutionFacts) -> Finding | None:
     """In some cell the bounds on mean utility are within one of each other."""
-    return findings.no_tight_cell(fit.sparse)
+    finding = findings.no_tight_cell(fit.sparse)
+    return None if finding is None else _advising_the_set(fit, finding.text)
+
+
+def _advising_the_set(fit: SolutionFacts, text: str) -> Finding:
+    if fit.estimate.ran_away:  # which has no set
+        return Finding(text)
+    remedy = Remedy("conf_int", kind="set")
+    return Finding(f"{text} For intervals that hold all the same, use {remedy}.", remedy)
 
 
 @SOLUTION.check("sales-in-lumps", DataWarning, applies=is_bounds)

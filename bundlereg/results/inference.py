@@ -11,6 +11,7 @@ from bundlereg.arrays import Floats
 from bundlereg.choices import IntervalKind
 from bundlereg.errors import DataError
 from bundlereg.fitting.fit import Fit
+from bundlereg.inference.bound_sets import BoundSets
 from bundlereg.inference.confidence import critical_value, percentile_frame, require_level
 from bundlereg.inference.unconstrained import unconstrained
 from bundlereg.inference.weak import WeakSets
@@ -109,8 +110,9 @@ class Inference(Tabulated):
         Args:
             alpha: One less the level.
             kind: `"normal"`, in which a `sigma` near zero goes by its square; `"percentile"`, for a bootstrap fit;
-                `"boundary"`, which holds where constraints bind; or `"weak"`, which holds however weak the
-                instruments, and is infinite where they set no bound.
+                `"boundary"`, which holds where constraints bind; `"weak"`, which holds however weak the
+                instruments, and is infinite where they set no bound; or, for `ZeroShareBounds`, `"set"`, which covers
+                a parameter that is only set-identified.
         """
         require_level(alpha)
         require_choice("kind", kind, IntervalKind)
@@ -123,6 +125,8 @@ class Inference(Tabulated):
         params = self.params
         if kind == "weak":
             return WeakSets.of(self.internals.estimator, estimate).intervals(alpha, self.notes)
+        if kind == "set":
+            return BoundSets.of(self.internals.estimator, estimate, alpha).intervals(self.notes)
         if kind == "boundary":
             each_parameter = np.eye(len(params))
             lower, upper = self._boundary_ends(each_parameter, self._floor(), alpha)

@@ -32,6 +32,6 @@ as_latex(x)
   \item{formula.}{Changes to each part of the formula, as in \code{. ~ . + x | . + z}.}
   \item{evaluate}{Whether to fit, or give the call.}
   \item{fits}{A list of fits, or of counterfactuals. Its names title the columns.}
-  \item{...}{Such as \code{kind = "weak"} for \code{confint}, or \code{keep}, \code{drop}, \code{labels}, \code{stars} and \code{digits} for \code{compare_fits}.}
+  \item{...}{Such as \code{kind = "weak"} or \code{kind = "set"} for \code{confint}, or \code{keep}, \code{drop}, \code{labels}, \code{stars} and \code{digits} for \code{compare_fits}.}
 }
 \value{As for the generics. \code{as_latex} gives text.}

@@ -110,16 +110,16 @@ class Bounds(Estimator):
 
         is_filled = criterion.count >= min(_FILLED_CELL, float(criterion.count.max()))
         width = (criterion.upper - criterion.lower) / criterion.count
-        points = ranges.index[ranges.upper == ranges.lower]
-        key_names = [name for name in (*self.sample.design.regressors.price_names, *endogenous, *own) if name in points]
+        # Clustering is judged by price and substitution, or else by every slope. A set of minimisers has no error.
+        slopes = [name for name in params.index if name not in setup.effects.names]
+        judged = [*self.sample.design.regressors.price_names, *endogenous, *own] or slopes
+        key_names = [name for name in judged if ranges.upper[name] == ranges.lower[name]]
         seen = Evidence(
             stopped_short=() if solution.converged else (_STOPPED_SHORT,),
             binding=tuple(f"{name} >= 0" for name in own if options.constrained and params[name] == 0),
             first_stage=strength,
             strength_of_cells=evidence.strength_of_cells(setup, solution),
-            influences=partial(
-                evidence.influences, setup, solution, key_names or points.difference(setup.effects.names)
-            ),
+            influences=partial(evidence.influences, setup, solution, key_names),
             figures={
                 "rows_per_cell": self.sample.design.nobs / cells.finest,
                 "narrowest_bounds": float(width[is_filled].min()),
@@ -212,7 +212,10 @@ class Bounds(Estimator):
         return partial(self._refit, clusters, setup, linear if needs_regression else None, start, halves)
 
     def linearisation(self, estimate: Estimate) -> Linearisation:
-        raise DataError("This needs moment equalities, which the bound estimator does not have. Try `zeros='counts'`.")
+        raise DataError(
+            "This needs moment equalities, which the bound estimator does not have. Try `zeros='counts'`, or "
+            "`conf_int(kind='set')` for the coefficients."
+        )
 
     def setup_at(self, estimate: Estimate) -> tuple[BoundsSetup, Regression]:
         """The problem of an estimate, with that as its start."""

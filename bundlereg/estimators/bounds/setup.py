@@ -240,6 +240,13 @@ class BoundsSetup:
             change = np.eye(1, size, regressors + k)[0]
             yield name, Affine(change, solution.theta[k]), one
 
+    def depending_on_market_effects(self) -> list[str]:
+        """The parameters that are market effects which were taken out, or that hold one as their base."""
+        market_levels = sum(effect.groups.count for effect in self.effects.of_markets)
+        to_named = self.coordinates.to_unknowns[: len(self.layout.names)]
+        in_markets = abs(to_named[:, to_named.shape[1] - market_levels :]).sum(axis=1)
+        return [name for name, part in zip(self.layout.names, in_markets) if part]
+
     def ranges(self, solution: Solution, params: pd.Series) -> pd.DataFrame:
         """Each parameter's least and greatest value over the minimisers. In theta, to first order."""
         minimisers = Minimisers(solution.criterion, solution.linearised)

@@ -87,6 +87,12 @@ class Criterion:
         """Q if every cell's mean utility missed its bounds by so much. It gives tolerances their scale."""
         return float(utility**2 * (self.weight @ self.count**2))
 
+    def scale(self) -> Floats:
+        """The change in each parameter that moves mean utility by about one."""
+        typical = np.sqrt(self.x**2 @ self.weight / (self.count**2 @ self.weight))
+        of_coefficients = 1 / np.where(typical > 0, typical, 1)
+        return np.append(of_coefficients, np.ones(self.size - len(typical)))
+
     def take(self, cells: Mask | Ints) -> "Criterion":
         """The terms of some cells."""
         return replace(

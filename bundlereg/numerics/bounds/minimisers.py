@@ -77,11 +77,7 @@ class Minimisers:
 
     @cached_property
     def _scale(self) -> Floats:
-        """The change in each parameter that moves mean utility by about one."""
-        criterion = self.criterion
-        typical = np.sqrt(criterion.x**2 @ criterion.weight / (criterion.count**2 @ criterion.weight))
-        of_coefficients = 1 / np.where(typical > 0, typical, 1)
-        return np.append(of_coefficients, np.ones(criterion.size - len(typical)))
+        return self.criterion.scale()
 
     @cached_property
     def _free_directions(self) -> Floats:

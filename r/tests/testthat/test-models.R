@@ -118,3 +118,12 @@ test_that("a synergy that ran away has no error, and leaves the others' tests al
   expect_identical(plot(fit), fit)
   dev.off()
 })
+
+test_that("the bounds' sets are Python's", {
+  fit <- quietly(zero_share_bounds(share ~ log(price), bundlereg_data("tuna"), size = "trips", absorb = "product", reps = 5))
+  expected <- in_python(
+    "model = br.ZeroShareBounds('share ~ log(price)', br.datasets.load('tuna'), size='trips', absorb='product')",
+    "found = model.fit(None).conf_int(0.1, kind='set').iloc[0]"
+  )
+  expect_equal(unname(confint(fit, level = 0.9, kind = "set")[1, ]), expected)
+})
