@@ -21,6 +21,7 @@ EXPECTED = {
     "ponl.md": ["dependent-rows"],
     "results.md": ["dependent-rows", "weak-instruments"],
     "standard-errors.md": ["dependent-rows", "weak-instruments"],
+    "zeros.md": ["moving-variance"],
     "zero-share-bounds.md": ["leans-on-slack", "nothing-endogenous", "set-identified"],
 }
 

@@ -116,7 +116,7 @@ def test_the_bias_from_a_moving_variance_is_measured(slope):
     res, found = fitted(model)
     bias = measures(res).variance_biases["price"]
     assert abs(bias.value - slope / 2) < 3 * bias.error < abs(slope) / 4
-    assert ("too high" if slope > 0 else "too low") in str(found["moving-variance"])
+    assert "moving-variance" in found
 
 
 def test_a_moving_variance_names_the_bounds_where_some_sales_are_small():
@@ -139,6 +139,12 @@ def test_neither_method_is_named_where_both_fail():
     data["share"] = (buyers + np.random.default_rng(1).poisson(1.5 * buyers)) / data.n
     assert "ZeroShareBounds" not in str(by_counts("lumps", data)[1]["moving-variance"])
     assert COUNTS not in str(by_bounds("lumps", data, reps=0)[1]["sales-in-lumps"])
+
+
+def test_a_rough_2sls_is_not_advised():
+    model = br.Logit("share ~ log(price)", br.datasets.load("tuna"), size="trips", absorb="product", zeros="counts")
+    text = str(fitted(model, cluster="market")[1]["moving-variance"])
+    assert "log(price) is too low" in text and "2SLS" not in text
 
 
 def test_the_other_method_is_tried_on_some_markets_of_a_large_table(monkeypatch):
@@ -255,6 +261,13 @@ def test_a_jackknife_that_falls_short_gives_way_to_count_moments():
     assert COUNTS in str(by_bounds(name)[1]["many-cells"])
     assert COUNTS in str(by_bounds(name, jackknife=True)[1]["jackknife-falls-short"])
     assert not by_counts(name)[1]
+
+
+def test_chance_differences_between_halves_are_not_put_down_to_the_cells():
+    res, found = by_bounds("unequal sizes", DESIGNS["unequal sizes"].simulate(5012))
+    fit = measures(res)
+    assert abs(fit.estimator.bias_from_cells(fit.estimate)["price"]) > 0.6 * res.bse["price"]
+    assert not found
 
 
 def test_where_nothing_sells_well_count_moments_are_named():

@@ -92,7 +92,7 @@ def test_a_draw_that_lacks_a_level_fails(cars, formula, absorb):
     assert res.bootstrap(lambda drawn: drawn.own_elasticities().mean(), reps=10).failed == 0
 
 
-@pytest.mark.expects("few-clusters-for-instruments")
+@pytest.mark.expects("few-clusters-for-instruments", "many-cells")  # two draws make any bias look large
 @pytest.mark.long
 @every_case
 def test_a_draw_of_clusters_is_a_fit_with_their_counts_as_weights(case):

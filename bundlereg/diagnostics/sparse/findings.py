@@ -9,10 +9,10 @@ from bundlereg.errors import BundleRegError
 from bundlereg.estimators.bounds.estimator import Bounds
 from bundlereg.notes import Finding, NotMade, Remedy
 
-#: A cause explains a gap if it accounts for this part of it.
-MOST_OF_IT = 0.5
-#: It is worth naming from this part.
+#: A cause is worth naming if it accounts for this part of a gap.
 SOME_OF_IT = 0.25
+#: 2SLS on the large rows is too rough to advise if its standard error is over this many times the fit's.
+TOO_ROUGH = 3
 #: Plain 2SLS can serve if nothing is unsold, and this part of the rows is expected to sell well.
 NEARLY_ALL = 0.95
 _LUMPS_FIRST = NotMade("Sales come in larger lumps than the bounds allow for.")
@@ -37,15 +37,15 @@ def moving_variance(fit: SparseFit) -> Finding | None:
     bias = fit.worst(fit.variance_biases)
     if bias is None:
         return None
-    large = fit.large_sales
-    compared = ""
-    if isinstance(large, LargeSales) and bias.name in large.params:
-        compared = f" {_large_estimate(large, bias.name)}, against {fit.estimate.params[bias.name]:.3g} here."
+    large = _precise_2sls(fit, bias.name)
+    if large is None:
+        size = f"To first order, {_biased(bias)}."
+    else:
+        size = f"{_large_estimate(large, bias.name)}, against {fit.estimate.params[bias.name]:.3g} here."
     advice, remedy = _instead_of_count_moments(fit, bias.name)
     return Finding(
-        "The variance of xi moves with the instruments or regressors, and count moments mistake that for demand. It "
-        f"makes {bias.name} too {'high' if bias.size > 0 else 'low'}, so its interval is likely to miss.{compared}"
-        f"{advice}",
+        "The variance of xi moves with the instruments or regressors, and count moments mistake that for demand, so "
+        f"the interval of {bias.name} is likely to miss. {size}{advice}",
         remedy,
     )
 
@@ -117,7 +117,7 @@ def gap(fit: SparseFit) -> Finding | NotMade | None:
     if found is None:
         return None
     if fit.differing_slopes is None and _has_its_own_warning(fit, found):
-        return NotMade("Another warning accounts for the gap.")
+        return NotMade("Another warning names a cause of the gap.")
     return _gap_explained(fit, large, found)
 
 
@@ -128,14 +128,15 @@ def _gap_explained(fit: SparseFit, large: LargeSales, found: Bias) -> Finding:
     sentences = [f"{_large_estimate(large, name)}, but this fit gives {fit.estimate.params[name]:.3g}."]
 
     on_large_rows = fit.on_large_rows(name)
-    persists = on_large_rows is not None and (on_large_rows - large.params[name]) / found.size >= SOME_OF_IT
+    with_slack = large.params[name] + _from_slack(fit, name)
+    persists = on_large_rows is not None and (on_large_rows - with_slack) / found.size >= SOME_OF_IT
     if persists:
         sentences.append(
             f"On those rows alone it gives {on_large_rows:.3g}. So there is a gap even where sales are large, which "
             "does not come from zeros."
         )
     elif on_large_rows is not None:
-        sentences.append(f"On those rows alone it gives {on_large_rows:.3g}, so the gap comes from the other rows.")
+        sentences.append(f"On those rows alone it gives {on_large_rows:.3g}, so the gap lies where sales are smaller.")
 
     from_variance = fit.variance_bias_on_large_rows(name)
     is_from_variance = not is_bounds and from_variance is not None and from_variance.size / found.size >= SOME_OF_IT
@@ -166,6 +167,14 @@ def _gap_explained(fit: SparseFit, large: LargeSales, found: Bias) -> Finding:
     return Finding(text + (counts or " Report that 2SLS beside this estimate."))
 
 
+def _from_slack(fit: SparseFit, name: str) -> float:
+    """The bias that the bounds' slack causes, some of which remains on the large rows. Count moments have none."""
+    try:
+        return fit.slack_biases[name].value if isinstance(fit.estimator, Bounds) else 0.0
+    except BundleRegError:
+        return 0.0
+
+
 def _other_causes(is_bounds: bool, persists: bool) -> str:
     if not persists:
         return "Either this method is biased where sales are small, or demand is different there."
@@ -178,14 +187,14 @@ def _other_causes(is_bounds: bool, persists: bool) -> str:
 
 
 def _has_its_own_warning(fit: SparseFit, found: Bias) -> bool:
-    """Whether another check reports a bias that accounts for the gap."""
+    """Whether another check reports a bias that accounts for some of the gap, and should be mended first."""
     if not isinstance(fit.estimator, Bounds):
         return fit.worst(fit.variance_biases) is not None
     try:
         biases = [fit.slack_bias, fit.left_by_jackknife if fit.estimator.jackknife else fit.cell_bias]
     except BundleRegError:
         return False
-    return any(bias is not None and bias.in_errors >= MOST_OF_IT * found.in_errors for bias in biases)
+    return any(bias is not None and bias.in_errors >= SOME_OF_IT * found.in_errors for bias in biases)
 
 
 def _biased(bias: Bias) -> str:
@@ -201,6 +210,13 @@ def _large_estimate(large: LargeSales, name: str) -> str:
     )
 
 
+def _precise_2sls(fit: SparseFit, name: str) -> LargeSales | None:
+    large = fit.large_sales
+    if isinstance(large, NotMade) or name not in large.params:
+        return None
+    return large if large.measured(name).error <= TOO_ROUGH * fit.standard_error(name) else None
+
+
 def _count_moments(fit: SparseFit) -> str:
     """A sentence that names count moments if they pass their checks on these data, and else nothing."""
     if other_method.count_moments(fit) is None:
@@ -212,7 +228,6 @@ def _count_moments(fit: SparseFit) -> str:
 def _instead_of_count_moments(fit: SparseFit, name: str) -> tuple[str, Remedy | None]:
     """The sentence of advice where count moments fail, and its remedy if that is an argument of the same class."""
     large = fit.large_sales
-    has_estimate = isinstance(large, LargeSales) and name in large.params
     nothing_unsold = np.all(fit.estimator.sample.observed.recorded > 0)
     if isinstance(large, LargeSales) and nothing_unsold and large.chosen.mean() >= NEARLY_ALL:
         remedy = Remedy("model", zeros="raise")
@@ -222,6 +237,6 @@ def _instead_of_count_moments(fit: SparseFit, name: str) -> tuple[str, Remedy | 
         assert isinstance(other.estimator, Bounds)
         jackknife = " with `jackknife=True`" if other.estimator.jackknife else ""
         return f" The bounds pass their checks on these data: use `ZeroShareBounds`{jackknife}.", None
-    if has_estimate:
+    if _precise_2sls(fit, name) is not None:
         return " The bounds are no remedy on these data, so rely on that 2SLS.", None
-    return " The bounds are no remedy on these data. Pool markets or periods, so that more rows sell well.", None
+    return " The bounds are no remedy on these data. Allow for that, or pool markets so that more rows sell well.", None

@@ -53,6 +53,8 @@ DRAWS_IN_A_BATCH = 5
 MOST_DRAWS = 40
 #: A simulated mean is clear of a threshold at this many of its standard errors.
 CLEAR = 2.5
+#: The formula for the bias from many cells confirms the jackknife's measure if it gives this part of it.
+AGREEING_PART = 0.2
 #: The jackknife falls short if it leaves this part of the cells' bias, as it does once a fifth of their variation is
 #: noise. The formula overstates what is left below that, so the part was set by simulation.
 JACKKNIFE_LEAVES = 0.35
@@ -355,16 +357,26 @@ class SparseFit:
         names = [*self.estimator.sample.design.regressors.price_names, *endogenous]
         free = [name for name in sizes.index if name in names and name not in self.estimate.fixed]
         biases = [self._bias(name, sizes[name]) for name in free]
-        return self._largest(bias for bias in biases if TOLERATED_MOVE < bias.in_errors < np.inf)
+        biases = [bias for bias in biases if TOLERATED_MOVE < bias.in_errors < np.inf]
+        if biases and self.searched.empty:
+            # Halves also differ by chance, most of all where markets differ in size. The formula has no such noise.
+            by_formula = {name: whole for name, (whole, _) in self._cell_biases_by_formula.items()}
+            biases = [bias for bias in biases if by_formula.get(bias.name, bias.size) / bias.size >= AGREEING_PART]
+        return self._largest(biases)
+
+    @cached_property
+    def _cell_biases_by_formula(self) -> dict[str, tuple[float, float]]:
+        """By parameter, the bias from many cells and what the jackknife leaves of it."""
+        simulation = self._simulation()
+        return dict(zip(simulation.names, zip(*simulation.bias_from_cells())))
 
     @cached_property
     def left_by_jackknife(self) -> Bias | None:
         """The bias from many cells that the jackknife leaves, or would leave."""
         if not self.estimate.identification.endogenous:
             return None
-        simulation = self._simulation()
         found = []
-        for name, whole, left in zip(simulation.names, *simulation.bias_from_cells()):
+        for name, (whole, left) in self._cell_biases_by_formula.items():
             material = MATERIAL_PART * abs(self.estimate.params[name])
             tolerance = max(min(self.tolerance(name), material), self._negligible(name))
             if abs(left) > max(JACKKNIFE_LEAVES * abs(whole), tolerance):
