@@ -40,8 +40,12 @@ def nested() -> None:
 
 
 def receipts() -> None:
+    """Only the baskets that were bought are listed, so the fit adds as many unsold ones as it ever does."""
     data, bundles = shop(1197)
-    data["share"] = np.random.default_rng(0).poisson(500 * data.share) / 500
+    rng = np.random.default_rng(0)
+    for table in (data, bundles):
+        table["share"] = rng.poisson(500 * table.share) / 500
+    bundles = bundles[bundles.share > 0]
     compare("PONL, 1,197 markets", br.PONL, FORMULA, data, "raise", bundles=bundles, absorb="product:home", **ARGUMENTS)
 
 

@@ -45,6 +45,15 @@ class BasketTable:
     kind: Ints
     columns: pd.DataFrame
 
+    @property
+    def first_entry(self) -> Ints:
+        """Where each basket begins in `row` and `count`."""
+        return np.cumsum(self.sizes) - self.sizes
+
+    @property
+    def line_of_entry(self) -> Ints:
+        return np.repeat(np.arange(len(self.sizes)), self.sizes)
+
 
 @dataclass(frozen=True)
 class BasketSpellings:
@@ -153,11 +162,16 @@ def _submarkets(columns: Columns, table: Table, argument: str) -> Ints:
     return submarket_of_level[levels.codes]
 
 
-def _product_rows(table: Table, submarket: Ints, product: Ints, line: Ints) -> Ints:
-    """The product table's row for each entry of a basket, given its submarket, its product and its basket's line."""
+def rows_of(table: Table, submarket: Ints, product: Ints) -> Ints:
+    """The product table's row for each pair of a submarket and a product, or -1 where it has none."""
     product_count = table.products.groups.count
     key_of_row = pd.Index(table.submarkets.codes * product_count + table.products.codes)
-    row = key_of_row.get_indexer(submarket * product_count + product)
+    return key_of_row.get_indexer(pd.Index(submarket * product_count + product))
+
+
+def _product_rows(table: Table, submarket: Ints, product: Ints, line: Ints) -> Ints:
+    """The product table's row for each entry of a basket, given its submarket, its product and its basket's line."""
+    row = rows_of(table, submarket, product)
     if (row < 0).any():
         first = row.argmin()
         raise DataError(

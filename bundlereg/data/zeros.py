@@ -73,13 +73,20 @@ def keep(table: Table, share: Floats, notes: Notes) -> tuple[Table, Floats]:
 
 def not_whole(table: Table, share: Floats) -> Mask:
     """The rows whose share times size is no count."""
-    count = share * table.consumers
+    return _is_fractional(share * table.consumers)
+
+
+def _is_fractional(count: Floats) -> Mask:
     return np.abs(count - np.round(count)) > COUNT_TOLERANCE + RELATIVE_COUNT_TOLERANCE * count
 
 
 def are_exact(table: Table, share: Floats) -> bool:
     """Whether the shares are probabilities, with no sampling error, and not counts over `size`."""
-    return bool(not_whole(table, share).mean() > MOST_NOT_WHOLE)
+    return are_no_counts(share * table.consumers)
+
+
+def are_no_counts(sales: Floats) -> bool:
+    return bool(_is_fractional(sales).mean() > MOST_NOT_WHOLE)
 
 
 def never_alone(table: Table, share: Floats, notes: Notes) -> tuple[Table, Floats]:

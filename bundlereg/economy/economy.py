@@ -109,7 +109,7 @@ class Economy:
 
     def at(self, drawn: Drawn) -> "Economy":
         """The economy at a draw from this one."""
-        family = self.family if drawn.shares is None else self.family.over(drawn.shares)
+        family = self.family if drawn.shares is None else self.family.given_counts(drawn.shares, drawn.bundle_sales)
         other = Economy(self.sample, family, drawn.params, account=self.account)
         other.origin = self, drawn
         return other

@@ -36,6 +36,8 @@ class Recovered:
     shares: Floats | None = None
     #: Given the counts and its market's factor, each share has a gamma distribution with this shape.
     shapes: Floats | None = None
+    #: The expected sales of observed bundles, as `Family.bundle_law` gives them.
+    bundle_sales: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -141,7 +143,8 @@ class Estimate:
 
     def family_at_shares(self, family: Family) -> Family:
         """The family at the shares that results use: the estimated ones if there are any, and else the sample's."""
-        return family if self.recovered.shares is None else family.over(self.recovered.shares)
+        recovered = self.recovered
+        return family if recovered.shares is None else family.given_counts(recovered.shares, recovered.bundle_sales)
 
     def mean_utility(self, family: Family) -> Floats:
         return family.mean_utility(self.params) if self.recovered.delta is None else self.recovered.delta

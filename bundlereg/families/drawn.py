@@ -1,8 +1,10 @@
 """One draw of all that was estimated."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Ints
@@ -20,7 +22,7 @@ class Drawn:
       it, at the `solved` parameters, which have a number even where `params` has NaN.
     - Otherwise they are the estimate's effects, moved by the change in the parameters and by any `noise(xi)`.
 
-    `shares` are drawn too, if the fit estimated them from counts.
+    `shares` and `bundle_sales` are drawn too, if the fit estimated them from counts.
     """
 
     params: pd.Series
@@ -29,3 +31,20 @@ class Drawn:
     noise: Callable[[Floats], Floats] | None = None
     solved: pd.Series | None = None
     shares: Floats | None = None
+    bundle_sales: Floats | None = None
+
+
+class BundleLaw(ABC):
+    """The law of the bundles' sales per consumer given their counts, in a family that observes those."""
+
+    #: Notes for the summary, on what was assumed of bundles that the data do not list.
+    remarks: tuple[str, ...]
+
+    @property
+    @abstractmethod
+    def expected(self) -> Floats:
+        """The means, in the order that `Family.given_counts` takes."""
+
+    @abstractmethod
+    def draw(self, generator: np.random.Generator) -> Floats:
+        """One draw, in the same order."""

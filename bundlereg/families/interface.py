@@ -26,6 +26,7 @@ from bundlereg.data.table import Table
 from bundlereg.demand.interface import DemandSystem
 from bundlereg.errors import counted, percent
 from bundlereg.families.checks import Fitted
+from bundlereg.families.drawn import BundleLaw
 from bundlereg.families.lineup import Lineup, Pricing
 from bundlereg.families.search import Search
 from bundlereg.formula.price import PriceColumns
@@ -153,6 +154,14 @@ class Family(ABC, Generic[System]):
         other.share = share
         other.has_observed_shares = False
         return other
+
+    def bundle_law(self) -> BundleLaw | None:
+        """The law of its bundles' sales, if the data hold counts of those."""
+        return None
+
+    def given_counts(self, share: Floats, bundle_sales: Floats | None) -> Self:
+        """`over` shares that were estimated from counts, and any sales from the `bundle_law`."""
+        return self.over(share)
 
     def fingerprint(self) -> Floats:
         """A few numbers that change if its integration nodes do."""

@@ -8,7 +8,7 @@ from bundlereg.diagnostics.design import DESIGN, DesignFacts
 from bundlereg.diagnostics.draws import DRAWS, DrawFacts, Purpose
 from bundlereg.diagnostics.solution import SOLUTION, SolutionFacts
 from bundlereg.errors import DataError
-from bundlereg.estimators.estimate import Estimate, Evidence, Recovered
+from bundlereg.estimators.estimate import Estimate, Evidence
 from bundlereg.estimators.interface import Estimator
 from bundlereg.families.drawn import Drawn
 from bundlereg.families.interface import Family
@@ -95,7 +95,7 @@ class Fit:
 
     def at(self, drawn: Drawn) -> "Fit":
         """The same fit at a draw, without what was computed at the estimate."""
-        shares = Recovered(shares=self.estimate.recovered.shares, shapes=self.estimate.recovered.shapes)
+        shares = replace(self.estimate.recovered, delta=None, effects=None)
         estimate = replace(
             self.estimate, params=drawn.params, covariance=None, draws=None, ranges=None, iv=None, recovered=shares
         )

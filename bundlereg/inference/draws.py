@@ -20,7 +20,7 @@ from bundlereg.errors import DataError
 from bundlereg.estimators.counts.shares import SharesGivenCounts
 from bundlereg.estimators.estimate import Estimate
 from bundlereg.estimators.interface import Estimator, Resampler
-from bundlereg.families.drawn import Drawn
+from bundlereg.families.drawn import BundleLaw, Drawn
 from bundlereg.inference.weak import WeakSets
 from bundlereg.notes import Notes, Remedy
 from bundlereg.numerics.sampling import bootstrap
@@ -126,9 +126,13 @@ def with_shares(draw: Draw, estimator: Estimator, estimate: Estimate) -> Draw:
     sample = estimator.sample
     if estimate.recovered.shares is None or are_exact(sample.table, sample.observed.recorded):
         return draw
-    return partial(_draw_with_shares, draw, SharesGivenCounts.of(sample, estimator.family))
+    bundles = None if estimate.recovered.bundle_sales is None else estimator.family.bundle_law()
+    return partial(_draw_with_shares, draw, SharesGivenCounts.of(sample, estimator.family), bundles)
 
 
-def _draw_with_shares(draw: Draw, shares: SharesGivenCounts, generator: np.random.Generator) -> Drawn:
+def _draw_with_shares(
+    draw: Draw, shares: SharesGivenCounts, bundles: BundleLaw | None, generator: np.random.Generator
+) -> Drawn:
     drawn = draw(generator)
-    return replace(drawn, shares=shares.draw(generator))
+    drawn = replace(drawn, shares=shares.draw(generator))
+    return drawn if bundles is None else replace(drawn, bundle_sales=bundles.draw(generator))

@@ -156,7 +156,7 @@ def settings_in(record: dict[str, Any], names: list[str]) -> Settings:
 
 
 def estimate_in(record: dict[str, Any], options: Options) -> Estimate:
-    figures = record["estimate"]
+    figures = {"bundle_sales": None} | record["estimate"]  # a fit without them keeps its bundles' recorded shares
     test = ChiSquareTest(*record["test"]) if record["test"] else None
     lost = [name for name in _NEVER_NULL if figures[name] is None]
     if lost:

@@ -55,10 +55,12 @@ class Counts(Estimator):
         remark = f"{counted(idle, 'row')} have an effect under which nothing ever sold, and so carry no weight."
         moments = problem.linearised(solved.params)
         bread = influence(moments.slopes, solved.root)
+        bundles = self.family.bundle_law()
+        remarks = () if bundles is None else bundles.remarks
         evidence = Evidence(
             stopped_short=() if problem.converged else (_STOPPED_SHORT,),
             binding=tuple(binding),
-            remarks=(remark,) if idle else (),
+            remarks=(remark, *remarks) if idle else remarks,
             counts=setup.residuals(form, problem, solved.params, bread),
         )
         free, endogenous = setup.parameters()
@@ -77,12 +79,14 @@ class Counts(Estimator):
             None if setup.constraints is None else setup.constraints.along(solved.params),
         )
         shares, shapes = expected_shares(self.sample, self.family)
+        bundle_sales = None if bundles is None else bundles.expected
         effects = _effects(problem, solved.params, self.sample.absorber.effects, slice(None))
+        effects = self._filled(effects, estimate.params, shares, bundle_sales)
         return replace(
             estimate,
             method=estimate.method if options.steps == 1 else f"{estimate.method} on count moments",
             details={"share_of_zeros": float(np.mean(~problem.sold)), "rounds": problem.rounds},
-            recovered=Recovered(None, self._filled(effects, estimate.params, shares), shares, shapes),
+            recovered=Recovered(effects=effects, shares=shares, shapes=shapes, bundle_sales=bundle_sales),
         )
 
     def resampler(self, estimate: Estimate, clusters: Groups) -> Resampler:
@@ -122,13 +126,16 @@ class Counts(Estimator):
         problem = setup.problem(form, options.errors)
         return setup, problem, setup.start(problem, options.start)
 
-    def _filled(self, effects: list[Floats], params: pd.Series, shares: Floats) -> list[Floats]:
+    def _filled(
+        self, effects: list[Floats], params: pd.Series, shares: Floats, bundle_sales: Floats | None
+    ) -> list[Floats]:
         """The effects, with that of a level which never sold taken from its expected shares."""
         if not any(np.isnan(values).any() for values in effects):
             return effects
         design = self.sample.design
         groups = self.sample.absorber.effects
-        unexplained = (self.family.over(shares).mean_utility(params) - design.explained(params))[design.used]
+        delta = self.family.given_counts(shares, bundle_sales).mean_utility(params)
+        unexplained = (delta - design.explained(params))[design.used]
         unexplained -= sum(np.nan_to_num(values)[effect.codes] for values, effect in zip(effects, groups))
         return [
             np.where(np.isnan(values), effect.sum(unexplained) / effect.sizes, values)

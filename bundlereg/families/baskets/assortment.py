@@ -20,7 +20,7 @@ NO_SURCHARGE = 1e-12
 
 @dataclass(frozen=True)
 class Assortment:
-    """The baskets that were bought, single units included, in order of submarket."""
+    """The baskets of demand, single units included, in order of submarket. By default they are those bought."""
 
     baskets: Baskets
     #: By basket: its share, and its line in the table of bundles (-1 for a single unit).
@@ -53,7 +53,7 @@ class Assortment:
         listed_price = np.append(np.full(len(sold), np.nan), bundles.price)
 
         pack_price = _pack_prices(table, listed, listed_price)
-        entry_value = np.where(np.isnan(pack_price), count * table.price[listed.row], pack_price)
+        entry_value = _entry_values(table, listed, pack_price)
         basket_value = listed.total(entry_value)
         surcharge = _surcharges(table, listed, listed_price, basket_value)
         # Where a basket's value is unknown, its nest weights stand in for these fractions.
@@ -62,20 +62,36 @@ class Assortment:
 
         bought = np.flatnonzero(share > 0)
         order = bought[np.argsort(listed.submarket[bought], kind="stable")]
-        baskets, entries = listed.take(order)
-        return cls(
+        all_listed = cls(
+            baskets=listed,
+            share=share,
+            line=line,
+            surcharge=surcharge,
+            pack_price=pack_price,
+            value_fraction=value_fraction,
+        )
+        return all_listed.take(order)
+
+    def take(self, chosen: Ints) -> "Assortment":
+        """Some of the baskets, in the given order."""
+        baskets, entries = self.baskets.take(chosen)
+        return Assortment(
             baskets=baskets,
-            share=share[order],
-            line=line[order],
-            surcharge=surcharge[order],
-            pack_price=pack_price[entries],
-            value_fraction=value_fraction[entries],
+            share=self.share[chosen],
+            line=self.line[chosen],
+            surcharge=self.surcharge[chosen],
+            pack_price=self.pack_price[entries],
+            value_fraction=self.value_fraction[entries],
         )
 
     @property
     def is_single_unit(self) -> Mask:
         """By basket."""
         return self.line < 0
+
+    def value(self, table: Table) -> Floats:
+        """By basket: the price of its packs and single units, before any surcharge."""
+        return self.baskets.total(_entry_values(table, self.baskets, self.pack_price))
 
     def outside_share(self, table: Table) -> Floats:
         """By submarket."""
@@ -128,6 +144,11 @@ def _pack_prices(table: Table, listed: Baskets, listed_price: Floats) -> Floats:
         markets = _markets_in_words(table, listed.row[differs])
         raise DataError(f"A pack's price differs between groups in {markets}. Give it one price.")
     return pack_price
+
+
+def _entry_values(table: Table, baskets: Baskets, pack_price: Floats) -> Floats:
+    """By entry: the price of its pack, or else that of its single units."""
+    return np.where(np.isnan(pack_price), baskets.count * table.price[baskets.row], pack_price)
 
 
 def _surcharges(table: Table, listed: Baskets, listed_price: Floats, value: Floats) -> Floats:

@@ -25,6 +25,7 @@ from bundlereg.errors import DataError, DataWarning, FormulaError, InvalidModelE
 from bundlereg.families.baskets import regression
 from bundlereg.families.baskets.assortment import Assortment, products_by_market, require_same_in_groups
 from bundlereg.families.baskets.dominance import dominant_basket
+from bundlereg.families.baskets.given_counts import BasketCounts
 from bundlereg.families.baskets.instruments import InstrumentBaskets
 from bundlereg.families.baskets.on_sale import BasketsOnSale, baskets_on_sale
 from bundlereg.families.baskets.seen_once import many_seen_once, seen_once
@@ -32,6 +33,7 @@ from bundlereg.families.baskets.share_terms import SMALLEST_LAMBDA, BasketTerms,
 from bundlereg.families.baskets.small_counts import small_counts
 from bundlereg.families.checks import Fitted
 from bundlereg.families.countable import CountableFamily, CountForm
+from bundlereg.families.drawn import BundleLaw
 from bundlereg.families.implicit import ImplicitFamily
 from bundlereg.families.interface import CONSTRAIN, indifferent_to_price
 from bundlereg.families.lineup import Lineup, Pricing
@@ -66,6 +68,9 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
         self._allocation = allocation
         self._bundles = basket_table.read(bundles, table, observed.notes)
         self.assortment = Assortment.from_tables(table, self.share, self._bundles, allocation)
+        self._counts = BasketCounts(table, self.share, self._bundles, allocation)
+        #: True in a copy made by `given_counts` whose bundles have estimated shares too.
+        self.has_shrunk_bundles = False
         self._instrument_baskets = InstrumentBaskets.from_tables(
             table, self._bundles, allocation, self._submarkets_of_bundles_seen_once()
         )
@@ -99,6 +104,22 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
     def over(self, share: Floats) -> Self:
         other = super().over(share)
         other.set_assortment(Assortment.from_tables(self.table, share, self._bundles, self._allocation))
+        other.has_shrunk_bundles = False
+        return other
+
+    def bundle_law(self) -> BundleLaw | None:
+        return self._counts.law()
+
+    def given_counts(self, share: Floats, bundle_sales: Floats | None) -> Self:
+        if bundle_sales is None:
+            return self.over(share)
+        assortment = self._counts.assortment(share, bundle_sales)
+        is_single_unit = assortment.is_single_unit
+        single_share = np.empty(len(share))
+        single_share[assortment.baskets.first_row[is_single_unit]] = assortment.share[is_single_unit]
+        other = super().over(single_share)
+        other.set_assortment(assortment)
+        other.has_shrunk_bundles = True
         return other
 
     def set_assortment(self, assortment: Assortment) -> None:
@@ -303,6 +324,8 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
 
     def _seen_once(self, _: object) -> Finding | None:
         """The mixed baskets that were seen only once are a minority, or make up under 2% of the purchases."""
+        if self.has_shrunk_bundles:
+            return self._counts.rare_and_seen_once()
         return many_seen_once(self.assortment, self.table.size)
 
     def _negative_variances(self, params: pd.Series) -> list[str]:

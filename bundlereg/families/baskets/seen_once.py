@@ -40,20 +40,24 @@ def seen_once(assortment: Assortment, size: Floats | None) -> Mask:
     return once
 
 
-def many_seen_once(assortment: Assortment, size: Floats | None) -> Finding | None:
+def many_seen_once(assortment: Assortment, size: Floats | None, is_shrunk: Mask | None = None) -> Finding | None:
     """A finding if most mixed baskets were seen only once, and those are a material part of the purchases.
 
-    That part also estimates the part which belongs to baskets that nobody was seen to buy.
+    That part also estimates the part which belongs to baskets that nobody was seen to buy. Baskets whose counts were
+    shrunk are left aside, since their shares rest on all markets.
     """
     is_mixed = assortment.baskets.sizes > 1
+    if is_shrunk is not None:
+        is_mixed &= ~is_shrunk
     once = is_mixed & seen_once(assortment, size)
     if once.sum() <= is_mixed.sum() / 2:
         return None
     trips = assortment.share if size is None else assortment.share * size[assortment.baskets.first_row]
     part = trips[once].sum() / trips.sum()
     if part >= MATERIAL_PURCHASES:
+        noun = "mixed basket" if is_shrunk is None else "rare mixed basket"
         return Finding(
-            f"{once.sum():,} of {counted(is_mixed.sum(), 'mixed basket')} were bought only once in their market, and "
+            f"{once.sum():,} of {counted(is_mixed.sum(), noun)} were bought only once in their market, and "
             f"make up {part:.0%} of the purchases. Which products sell together is then largely chance, and "
             "baskets that nobody happened to buy are left out, so a small effect can have the wrong sign. "
             "Intervals do not cover this. Use larger markets, fewer products or a larger `unit`."
