@@ -106,6 +106,15 @@ def test_unlisted_baskets_get_their_usual_discounts(tables):
     assert_allclose(prices, [price(market, bundle) for market, _, bundle in prices.index], rtol=1e-6)
 
 
+def test_a_pack_listed_without_a_price_costs_its_single_units_for_every_group(tables):
+    data, bundles = tables
+    bundles = bundles[(bundles.share > 0) & ((bundles.market > 0) | (bundles.home == 1))]
+    bundles = bundles.assign(price=bundles.price.where(bundles.market > 0))
+    assert bundles.query("market == 0").bundle.isin([(0, 0, 0)]).any()
+    prices = offered(fit(data, bundles)).price
+    assert_allclose([prices[0, home, (0, 0, 0)] for home in (0, 1)], 3 * data.price.iloc[0])
+
+
 def test_the_best_selling_baskets_are_added_first_whatever_the_order_and_labels(tables, res, monkeypatch):
     monkeypatch.setattr(unlisted, "MOST_ADDED", 300)
     data, bundles = tables

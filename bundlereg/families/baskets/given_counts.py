@@ -92,7 +92,7 @@ class BundlesGivenCounts(BundleLaw):
         price_terms = _price_terms(table, recorded)[bundles]
         is_mixed = recorded.baskets.sizes[bundles] > 1
 
-        regressions = []
+        regressions: list[tuple[Ints, MeansGivenCounts]] = []
         for is_of_sort in (~is_mixed, is_mixed):
             chosen = np.flatnonzero(is_of_sort & on_offer.is_complete[bundles])
             if len(chosen):

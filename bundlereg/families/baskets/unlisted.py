@@ -207,6 +207,12 @@ def _missing_pack_prices(table: Table, bundles: BasketTable, added: BasketTable)
     line_of_pack = np.full(packs.count, -1)
     np.maximum.at(line_of_pack, packs.codes, line[goods])
     is_wanted = ~is_known & (line_of_pack[packs.codes] >= 0) & (table.price[row] > 0)
+    # What a market lists with no price costs its single units, and stays so.
+    listed = bundles.first_entry[bundles.sizes == 1]
+    listed_packs = pd.MultiIndex.from_arrays(
+        [products.codes[bundles.row[listed]], bundles.count[listed].astype(np.intp)]
+    )
+    is_wanted &= ~pd.MultiIndex.from_arrays([products.codes[row], units[goods]]).isin(listed_packs)
 
     lines = _copies(table, bundles, line_of_pack[packs.codes[is_wanted]], table.submarkets.codes[row[is_wanted]])
     if not is_wanted.any():
