@@ -1,5 +1,7 @@
 """How often 95% intervals cover the price coefficient and a merger's price effect, for every model and design.
 
+The bounds are in `sparse_intervals.py`.
+
 Run `python -m studies.coverage [--samples N] [--jobs N] [--keep FOLDER] [--only TEXT]`. With `--keep`, each finished
 cell is stored there, and a later run goes on from those.
 """
@@ -25,7 +27,7 @@ from bundlereg.policy import change
 from bundlereg.policy.arguments import Arguments
 from bundlereg.policy.intervals import Replay
 from bundlereg.policy.outcome import play
-from tests.designs.coverage_designs import DESIGNS, Design
+from tests.designs.coverage_designs import DESIGNS, EQUALITIES, Design
 
 MERGER, EFFECT = {"merge": [0, 1], "markets": [0]}, ("price", "merging firms")
 #: With 39 draws a 95% interval runs from the least to the greatest, so it covers as soon as one has fallen on each side
@@ -82,20 +84,16 @@ def trial(design: Design, name: str, seed: int) -> dict[str, float]:
     warnings.simplefilter("ignore", br.BundleRegWarning)
     model, truth = design.sample(name, seed)
     effect, found = truth.counterfactual(**MERGER).effects.percent[EFFECT], {"warned": False, "refused": False}
-    warning, remedy, other = design.warning, design.remedy, model
-    if name == "ZeroShareBounds":
-        warning, remedy = "Compare with `zeros='counts'`", design.fit | (design.remedy or {})
-        data = model.internals.sample.table.columns.frame
-        other = br.Logit(model.formula, data, size="n", absorb=design.absorb, zeros="counts")
-    for label, fitted, options, kind in (("", model, design.fit, "normal"), ("remedy: ", other, remedy, design.kind)):
+    for label, options, kind in (("", design.fit, "normal"), ("remedy: ", design.remedy, design.kind)):
         if options is None:
             continue
         try:
-            res = fitted.fit(reps=50, **options)
+            res = model.fit(reps=50, **options)
         except br.BundleRegError:
             found |= {label + "price": False, label + "merger": False, label + "refused": True}
             continue
         if not label:
+            warning = design.warning
             found["warned"] = any(warning in note for note in res.notes) if warning else bool(res.notes.warned)
         found |= {label + key: value for key, value in intervals(res, effect, kind, seed < MEASURED).items()}
     return found
@@ -147,7 +145,10 @@ def main() -> None:
         parser.add_argument(f"--{flag}", type=kind, default=default)
     given = parser.parse_args()
     cells = [
-        (title, name) for title, design in DESIGNS.items() for name in design.models if given.only in f"{title}, {name}"
+        (title, name)
+        for title, design in DESIGNS.items()
+        for name in design.models
+        if name in EQUALITIES and given.only in f"{title}, {name}"
     ]
     rows = joblib.Parallel(given.jobs)(joblib.delayed(cell)(*of, given.samples, given.keep) for of in cells)
     print(table(rows))

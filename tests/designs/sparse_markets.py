@@ -61,11 +61,13 @@ class SparseMarkets:
         given = {"params": self.truth, "xi": "xi", "size": "n", **self.structure}
         exact = self.kind.simulate(PLAIN, table, sample=False, **given)
         truth = self.kind(PLAIN, exact, size="n", **self.structure).fit(None, fixed=self.truth, steps=1)
-        if self.units == 1:
+        if self.kind is br.BundleLogit:
             return self.kind.simulate(PLAIN, table, seed=seed, **given), truth
         generator = np.random.default_rng([seed, 1])
-        buyers = generator.poisson(exact.share * self.consumers / self.units)
-        return table.assign(share=(buyers + generator.poisson((self.units - 1) * buyers)) / self.consumers), truth
+        chances = exact.share.to_numpy().reshape(self.markets, -1) / self.units
+        buyers = generator.multinomial(self.consumers, np.column_stack([chances, 1 - chances.sum(axis=1)]))[:, :-1]
+        sold = buyers + generator.poisson((self.units - 1) * buyers)
+        return table.assign(share=sold.ravel() / self.consumers), truth
 
     def unfitted(self, method: str, data: pd.DataFrame, **arguments: Any) -> br.Model:
         formula = f"{PLAIN} | {self.instruments}"

@@ -76,7 +76,7 @@ def test_the_hhi_is_its_mean_over_the_draws_and_lies_within_its_interval():
     assert screened == pytest.approx(true, rel=0.03)
 
 
-@pytest.mark.expects("dependent-rows", "small-cells", "leans-on-slack")
+@pytest.mark.expects("dependent-rows", "set-identified")
 def test_shrink_changes_the_shares_and_not_the_estimate():
     data, truth = sample("shocks shared in a market")
     design = DESIGNS["shocks shared in a market"]

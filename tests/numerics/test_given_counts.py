@@ -45,6 +45,17 @@ def test_draws_cover_the_true_means_and_their_totals(absorbed):
     assert np.mean((law.expected - mean) ** 2) < np.mean((count - mean) ** 2)
 
 
+def test_sales_in_lumps_widen_the_law():
+    buyers, mean, z = sales()
+    generator = np.random.default_rng(1)
+    law = fit(buyers + generator.poisson(1.5 * buyers), z)
+    assert fit(buyers, z).lump == 1
+    assert law.lump == pytest.approx((1.5 + 2.5**2) / 2.5, rel=0.15)
+    lower, upper = np.quantile([MARKETS.sum(law.draw(generator)) for _ in range(200)], [0.025, 0.975], axis=0)
+    truth = 2.5 * MARKETS.sum(mean)
+    assert 0.9 < np.mean((lower < truth) & (truth < upper)) < 0.98
+
+
 def test_units_origins_and_redundant_columns_change_nothing():
     count, _, z = sales()
     z[::50, 0] = np.nan

@@ -54,8 +54,9 @@ class SharesGivenCounts:
         return self._in_the_market(as_shares(self.means.expected, self.outside_count, self.rivals))
 
     def draw(self, generator: np.random.Generator) -> Floats:
-        means = self.means.draw(generator)
-        return self._in_the_market(as_shares(means, self.outside_count, self.rivals, generator))
+        lump = self.means.lump
+        lumps = self.means.draw(generator) / lump
+        return self._in_the_market(as_shares(lumps, self.outside_count / lump, self.rivals, generator))
 
     def _in_the_market(self, among_rivals: Floats) -> Floats:
         """From parts of what the rivals and their outside good have together, to shares of the market."""

@@ -12,6 +12,7 @@ regression gives M, u and v. A draw of the means has three layers:
 3. Each mean, from a gamma law with shape N + 1/v and rate 1 + 1 / (v M U).
 
 Where the effects leave nothing to tell u from, as market effects do, U has a flat prior: 1/u = 0.
+Where buyers take several units, N is counted in lumps, of the size at which its variance is that of a Poisson count.
 Every array is by row, unless it says otherwise.
 """
 
@@ -23,7 +24,9 @@ import numpy as np
 from bundlereg.arrays import Floats
 from bundlereg.data.groups import Groups
 from bundlereg.numerics.linear.absorb import Absorber
+from bundlereg.numerics.linear.covariance import ErrorAssumption
 from bundlereg.numerics.nonlinear.negative_binomial import COLLINEAR, LONGEST_MOVE, fit_counts
+from bundlereg.numerics.sampling.sales import lumps
 
 #: What a level of an effect is given if nothing in it sold. It is the mean under Jeffreys' prior.
 HALF_A_SALE = 0.5
@@ -42,6 +45,10 @@ LEAST_VARIANCE = 1e-12
 #: gamma law has a thin tail, and would otherwise take much of a large count that the regression did not foresee.
 FARTHEST_MOVE = 3
 SMALL_COUNT = 4
+#: Sales come in lumps if the lump exceeds one by so many standard errors. A false alarm only widens the law a little.
+LUMP_ERRORS = 2
+#: Among large counts, a variance of xi that falls with sales looks like a huge lump. This cap limits the harm.
+LARGEST_LUMP = 5.0
 #: A drawn mean is at least this part of the expected one, so that its log is finite.
 LEAST_DRAWN_PART = 1e-6
 #: No M is below this many sales, for the same reason.
@@ -57,10 +64,14 @@ class Prior:
     row_variance: float
 
     @property
+    def total_variance(self) -> float:
+        """The variance of U e."""
+        return (1 + self.market_variance) * (1 + self.row_variance) - 1
+
+    @property
     def discount(self) -> Floats:
         """M / Var[N], by which the regression weighs N - M."""
-        total_variance = (1 + self.market_variance) * (1 + self.row_variance) - 1
-        return 1 / (1 + total_variance * self.forecast)
+        return 1 / (1 + self.total_variance * self.forecast)
 
 
 @dataclass(frozen=True)
@@ -126,8 +137,8 @@ class CountRegression:
         if not information > LEAST_VARIANCE:
             return UNKNOWN_VARIANCE
         excess = precision @ ((self.count - fitted) ** 2 - unfitted_part * self.count)
-        error_at_zero = np.sqrt(2 / (unfitted_part @ fitted**2))
-        return float(max(excess / information, min(error_at_zero, UNKNOWN_VARIANCE)))
+        error_at_zero = float(np.sqrt(2 / (unfitted_part @ fitted**2)))
+        return max(float(excess / information), min(error_at_zero, UNKNOWN_VARIANCE))
 
 
 @dataclass(frozen=True)
@@ -140,6 +151,8 @@ class MeansGivenCounts:
     expected: Floats
     #: The shape of that law, which is one over its squared coefficient of variation.
     shape: Floats
+    #: The units in a lump. The regression and the prior count lumps, and `expected` and the draws count units.
+    lump: float
 
     @classmethod
     def fit(
@@ -151,9 +164,12 @@ class MeansGivenCounts:
         may have no column, collinear ones, and missing values. A constant is implied.
         """
         regression, prior = _regress(count, exposure, z, effects, markets)
+        lump = _lump(regression, prior)
+        if lump > 1:
+            regression, prior = _regress(count / lump, exposure, z, effects, markets)
         factor_shape, factor_rate = _law_of_factors(regression, prior)
         shape, rate = _law_of_means(regression, prior, factor_shape / factor_rate)
-        return cls(regression, prior, expected=shape / rate, shape=shape)
+        return cls(regression, prior, expected=lump * shape / rate, shape=shape, lump=lump)
 
     def draw(self, generator: np.random.Generator) -> Floats:
         """One draw of every row's mean, through the three layers."""
@@ -172,7 +188,7 @@ class MeansGivenCounts:
         factor = np.maximum(generator.gamma(factor_shape), LEAST_DRAWN_PART * factor_shape) / factor_rate
 
         shape, rate = _law_of_means(regression, prior, factor)
-        return np.maximum(generator.gamma(shape) / rate, LEAST_DRAWN_PART * self.expected)
+        return np.maximum(self.lump * generator.gamma(shape) / rate, LEAST_DRAWN_PART * self.expected)
 
 
 def as_shares(means: Floats, outside: Floats, markets: Groups, generator: np.random.Generator | None = None) -> Floats:
@@ -183,6 +199,15 @@ def as_shares(means: Floats, outside: Floats, markets: Groups, generator: np.ran
     if generator is not None:
         outside = np.maximum(generator.gamma(outside), LEAST_DRAWN_PART * outside)
     return means / (markets.sum(means) + outside)[markets.codes]
+
+
+def _lump(regression: CountRegression, prior: Prior) -> float:
+    """The sampling variance of a count over its mean. It is one unless the counts show that it is more."""
+    effects = [*regression.effects, regression.markets] if regression.has_flat_prior else regression.effects
+    measured = lumps(regression.count, prior.forecast, prior.total_variance, regression.z, effects, ErrorAssumption())
+    if measured is None or not measured.size.value - 1 > LUMP_ERRORS * measured.size.error:
+        return 1.0
+    return min(measured.size.value, LARGEST_LUMP)
 
 
 def _law_of_factors(regression: CountRegression, prior: Prior) -> tuple[Floats, Floats]:
@@ -266,8 +291,9 @@ def _regress(
 
 def _markets_in_a_level(effect: Groups, markets: Groups) -> float:
     """How many markets a row's level spans, as a harmonic mean over the rows."""
-    cells = Groups.of(effect.codes, markets.codes)
-    spanned = np.bincount(effect.codes[cells.first])
+    cells = np.sort(effect.codes * markets.count + markets.codes)
+    is_new_cell = np.diff(cells, prepend=-1) > 0
+    spanned = np.bincount(cells[is_new_cell] // markets.count)
     return float(1 / np.mean(1 / spanned[effect.codes]))
 
 
