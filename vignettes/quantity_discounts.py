@@ -221,7 +221,7 @@ print(pd.DataFrame(rows).T.round(1))
 
 # %% [markdown]
 # `lambda` matters little, and the price coefficient a great deal: one standard error moves the full ban's effect from
-# about 21% to 31%. The order of the three policies holds throughout.
+# about 22% to 33%. The order of the three policies holds throughout.
 #
 # ## Limits
 #
@@ -230,5 +230,6 @@ print(pd.DataFrame(rows).T.round(1))
 #
 # A week's price for a quantity is the mean that its buyers paid, so part of each
 # discount is people buying more of what is on sale, which a ban would not stop. Stocking up counts as drinking more.
-# And only baskets that someone bought that week are on offer, so nobody can move to a new one. Most mixed
-# baskets were bought just once, as a note under the summary says, so the small effects on diet drinks may be chance.
+# Two in five packs sold nothing in their week and have an imputed price, which may make the bans' effects too small.
+# Many mixed baskets are too rare to be shrunk, as a note under the summary says, so the small effects on diet drinks
+# may be chance.

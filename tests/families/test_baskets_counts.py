@@ -115,6 +115,15 @@ def test_a_pack_listed_without_a_price_costs_its_single_units_for_every_group(ta
     assert_allclose([prices[0, home, (0, 0, 0)] for home in (0, 1)], 3 * data.price.iloc[0])
 
 
+def test_a_ban_warns_of_imputed_prices_unless_the_unsold_packs_are_listed(tables, res):
+    data, bundles = tables
+    from_receipts = fit(data, bundles[bundles.share > 0])
+    with pytest.warns(br.DataWarning, match="have an imputed price"):
+        assert "imputed-pack-prices" in from_receipts.counterfactual(pricing="linear", markets=[0]).notes.codes
+    assert "imputed-pack-prices" not in from_receipts.counterfactual(merge=[0, 1], markets=[0]).notes.codes
+    assert "imputed-pack-prices" not in res.counterfactual(pricing="linear", markets=[0]).notes.codes
+
+
 def test_the_best_selling_baskets_are_added_first_whatever_the_order_and_labels(tables, res, monkeypatch):
     monkeypatch.setattr(unlisted, "MOST_ADDED", 300)
     data, bundles = tables

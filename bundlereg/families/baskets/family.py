@@ -320,7 +320,17 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
         return dominant_basket(self.assortment, system, table, prices, markets)
 
     def change_checks(self) -> list[Check[Any]]:
-        return [check("baskets-seen-once", DataWarning)(self._seen_once)]
+        return [
+            check("baskets-seen-once", DataWarning)(self._seen_once),
+            check("imputed-pack-prices", DataWarning, applies=self._bans_shrunk_packs)(self._imputed_prices),
+        ]
+
+    def _bans_shrunk_packs(self, played: Any) -> bool:
+        return self.has_shrunk_bundles and played.policy.bundles.pricing is not None
+
+    def _imputed_prices(self, _: object) -> Finding | None:
+        """The data give the prices of nearly all the packs on offer."""
+        return self._counts.many_imputed_prices()
 
     def _seen_once(self, _: object) -> Finding | None:
         """The mixed baskets that were seen only once are a minority, or make up under 2% of the purchases."""
