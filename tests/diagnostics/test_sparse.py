@@ -16,7 +16,7 @@ from bundlereg.notes import Remedy
 from bundlereg.numerics.linear.covariance import ErrorAssumption
 from bundlereg.numerics.sampling import bootstrap, sales
 from bundlereg.parallel import SERIAL
-from tests.designs import sparse_checks, zero_methods
+from tests.designs import sparse_checks, zero_methods, zero_shares
 from tests.designs.zero_methods import IV, fifty
 
 DESIGNS = zero_methods.DESIGNS | sparse_checks.SOUND | sparse_checks.FAULTY
@@ -326,3 +326,33 @@ def test_on_tuna_a_price_filled_in_without_the_cost_is_found(reference):
     )
     data["cost"] = data.cost.mask(data.share == 0, data["product"].map(usual.cost))
     assert "placeholder-in-unsold-rows" not in fitted(br.Logit(TUNA, data, zeros="counts", **BY_ITEM))[1]
+
+
+# Other settings
+
+
+@pytest.mark.long
+def test_the_simulated_xi_is_the_true_one_under_random_coefficients():
+    res, _ = fitted(zero_shares.model("bounds", zero_shares.simulate(3, "I", 50, 0)), cov_type=None)
+    assert measures(res)._simulation()._errors[:, -1].std() == pytest.approx(0.1, rel=0.2)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("method", ["counts", "bounds"])
+@pytest.mark.parametrize(
+    "options",
+    [{"fixed": {"mu[nest]": 0.4}}, {"fixed": {"price": -1}, "constrained": True}, {"cluster": ["market", "lot"]}],
+)
+def test_the_checks_are_made_with_gaps_and_held_parameters_and_are_stored(method, options, tmp_path):
+    data = sparse_checks.in_nests(0, 20_000).eval("lot = (market + product) % 40")
+    data["x2"] = np.where(data.index % 17, np.cos(data.index), np.nan)
+    formula = "share ~ price + x + x2 | w + nest_sums(x, w)"
+    if method == "counts":
+        res, found = fitted(br.GNE(formula, data, nests="nest", size="n", zeros="counts"), **options)
+    else:
+        res, found = fitted(br.ZeroShareBounds(formula, data, nests="nest", size="n"), reps=20, **options)
+    assert set(found) == {"missing-values"}
+    status = res.checks().set_index("code").status
+    assert status["differs-on-large-sales"] == "ok"
+    res.save(tmp_path / "fit")
+    pd.testing.assert_frame_equal(br.load(tmp_path / "fit").checks(), res.checks())

@@ -1,6 +1,6 @@
 """The sales that each row is expected to have, whatever its own xi and its luck."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -43,6 +43,11 @@ class SalesForecast:
         has_sales = np.logical_and.reduce([effect.any(count > 0)[effect.codes] for effect in effects])
         mean, dispersion = fit_counts(count, consumers * has_sales, z, effects)
         return cls(count=count, mean=mean, dispersion=dispersion, z=z, effects=effects)
+
+    def starting_from(self, expected: Floats) -> "SalesForecast":
+        """The same regression with the log of these `expected` sales as its offset."""
+        mean, dispersion = fit_counts(self.count, expected * (self.mean > 0), self.z, self.effects)
+        return replace(self, mean=mean, dispersion=dispersion)
 
 
 def _is_constant_in(groups: Groups, values: Floats) -> bool:

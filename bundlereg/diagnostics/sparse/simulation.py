@@ -56,12 +56,18 @@ class SimulatedBounds:
         self._order = np.lexsort([key.astype(np.float32) for key in keys])  # rounding must not break a tie
         coarsest = min(bounds.clusters(estimate.options).ways, key=lambda way: way.count)
         self._clusters = _in_order(coarsest, self._order)
-        self._mean = self._drawn_means(forecast)
-
-        # A nest's total is a regressor, with the coefficient mu / mu0 (`layout.py`). It has sampling error too.
         params = estimate.params
         family = bounds.family
         own_weight = family.own_weight(params)[used]
+        adjusted_count = (sample.share * sample.table.consumers)[used]
+        xi = (family.mean_utility(params) - sample.design.explained(params))[used] / own_weight
+        prior = forecast
+        if not setup.search.start.empty:
+            # Random coefficients bend the forecast, and its misfit would pass for xi. So start from the model's own.
+            prior = forecast.starting_from(adjusted_count * np.exp(xi.mean() - xi))
+        self._mean = self._drawn_means(prior)
+
+        # A nest's total is a regressor, with the coefficient mu / mu0 (`layout.py`). It has sampling error too.
         nests = family.share_terms.names
         self._nest_coefficients = params[list(nests)].to_numpy() / own_weight[0]
         self._nests_to_x = np.zeros((len(nests), setup.problem.x.shape[1]))
@@ -71,10 +77,8 @@ class SimulatedBounds:
                 self._nests_to_x[k] = of_unknown[0, : setup.problem.x.shape[1]]
 
         # From the adjusted counts, at which the fit was made, to the drawn means.
-        adjusted_count = (sample.share * sample.table.consumers)[used]
         self._nests_at_means = self._nest_regressors(self._mean)
         nest_change = self._nests_at_means - self._nest_regressors(adjusted_count)
-        xi = (family.mean_utility(params) - sample.design.explained(params))[used] / own_weight
         xi += np.log(self._mean / adjusted_count) - nest_change @ self._nest_coefficients
         x = setup.problem.x + nest_change @ self._nests_to_x
         #: By row, the errors v and then xi.
