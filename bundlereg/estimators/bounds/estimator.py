@@ -337,8 +337,7 @@ class Bounds(Estimator):
         require_allowed(np.array([options.fixed.get(name, 0) for name in self.family.names]))
 
         def is_allowed(candidate: Candidate) -> bool:
-            unknowns = zip(candidate.setup.layout.names, candidate.solution.params)
-            return all(value >= 0 for name, value in unknowns if name in nests)
+            return bool((candidate.setup.read(candidate.solution).params[nests] >= 0).all())
 
         if is_allowed(free):
             return [free]
