@@ -343,6 +343,7 @@ def test_the_simulated_xi_is_the_true_one_under_random_coefficients():
     "options",
     [{"fixed": {"mu[nest]": 0.4}}, {"fixed": {"price": -1}, "constrained": True}, {"cluster": ["market", "lot"]}],
 )
+@pytest.mark.expects("missing-values")
 def test_the_checks_are_made_with_gaps_and_held_parameters_and_are_stored(method, options, tmp_path):
     data = sparse_checks.in_nests(0, 20_000).eval("lot = (market + product) % 40")
     data["x2"] = np.where(data.index % 17, np.cos(data.index), np.nan)
@@ -351,8 +352,17 @@ def test_the_checks_are_made_with_gaps_and_held_parameters_and_are_stored(method
         res, found = fitted(br.GNE(formula, data, nests="nest", size="n", zeros="counts"), **options)
     else:
         res, found = fitted(br.ZeroShareBounds(formula, data, nests="nest", size="n"), reps=20, **options)
-    assert set(found) == {"missing-values"}
+    assert not found
     status = res.checks().set_index("code").status
     assert status["differs-on-large-sales"] == "ok"
     res.save(tmp_path / "fit")
     pd.testing.assert_frame_equal(br.load(tmp_path / "fit").checks(), res.checks())
+
+
+@pytest.mark.parametrize("arguments", [{}, {"absorb": "product"}])
+def test_constraints_that_do_not_bind_leave_the_bounds_as_they_are(arguments):
+    design = DESIGNS["nests, small sales"]
+    model = design.bounds(sparse_checks.in_nests(0, 20_000), **arguments)
+    free, constrained = (model.fit(None, fixed={"price": -1}, constrained=flag).params for flag in (False, True))
+    assert free["mu[nest]"] > 0.3
+    pd.testing.assert_series_equal(constrained, free)

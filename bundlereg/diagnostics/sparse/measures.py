@@ -53,8 +53,8 @@ DRAWS_IN_A_BATCH = 5
 MOST_DRAWS = 40
 #: A simulated mean is clear of a threshold at this many of its standard errors.
 CLEAR = 2.5
-#: The formula for the bias from many cells confirms the jackknife's measure if it gives this part of it.
-AGREEING_PART = 0.2
+#: A bias from many cells matters from this part of the parameter, even where the standard error hides it.
+LARGE_PART = 0.05
 #: The jackknife falls short if it leaves this part of the cells' bias, as it does once a fifth of their variation is
 #: noise. The formula overstates what is left below that, so the part was set by simulation.
 JACKKNIFE_LEAVES = 0.35
@@ -349,20 +349,27 @@ class SparseFit:
 
     @cached_property
     def cell_bias(self) -> Bias | None:
-        """The jackknife's measure of the bias from many cells, if the fit has not taken that off."""
+        """The bias from many cells, if the fit has not taken that off."""
         endogenous = self.estimate.identification.endogenous
         if self._bounds.jackknife or not endogenous:
             return None
         sizes = self._bounds.bias_from_cells(self.estimate)
         names = [*self.estimator.sample.design.regressors.price_names, *endogenous]
         free = [name for name in sizes.index if name in names and name not in self.estimate.fixed]
-        biases = [self._bias(name, sizes[name]) for name in free]
-        biases = [bias for bias in biases if TOLERATED_MOVE < bias.in_errors < np.inf]
-        if biases and self.searched.empty:
-            # Halves also differ by chance, most of all where markets differ in size. The formula has no such noise.
-            by_formula = {name: whole for name, (whole, _) in self._cell_biases_by_formula.items()}
-            biases = [bias for bias in biases if by_formula.get(bias.name, bias.size) / bias.size >= AGREEING_PART]
-        return self._largest(biases)
+        by_halves = [self._bias(name, sizes[name]) for name in free]
+        biases = [bias for bias in by_halves if TOLERATED_MOVE / 2 < bias.in_errors < np.inf]
+        if not biases or not self.searched.empty:  # the formula knows no noise in a searched parameter's column
+            return self._largest(bias for bias in biases if bias.in_errors > TOLERATED_MOVE)
+
+        # Halves also differ by chance, most of all where markets differ in size. So they are averaged with the formula.
+        found = []
+        for name, size, _ in biases:
+            by_formula = self._cell_biases_by_formula.get(name, (size, 0.0))[0]
+            bias = self._bias(name, (size + by_formula) / 2)
+            large = max(LARGE_PART * abs(self.estimate.params[name]), self._negligible(name))
+            if bias.in_errors > TOLERATED_MOVE or min(abs(by_formula), abs(bias.size)) > large:
+                found.append(bias)
+        return self._largest(found)
 
     @cached_property
     def _cell_biases_by_formula(self) -> dict[str, tuple[float, float]]:
