@@ -10,6 +10,7 @@ import bundlereg as br
 from bundlereg.inference import bound_sets
 from bundlereg.inference.bound_sets import BoundSets
 from bundlereg.notes import Notes, Remedy
+from bundlereg.numerics.bounds.criterion import Criterion
 from tests.designs import bundle_bounds, zero_shares
 from tests.designs.bound_sets import FORMULA, LOWER, twenty
 from tests.designs.zero_methods import NESTED, NESTS, nested
@@ -168,6 +169,15 @@ def test_an_irrelevant_instrument_sets_no_limit():
     data = twenty(0, 10**6, markets=40)
     res = fit(data, "share ~ price | x")
     assert res.conf_int(kind="set").loc["price"].tolist() == [-np.inf, np.inf] and "no limit" in res.notes[-1]
+
+
+def test_regressors_that_the_cells_all_but_confound_do_not_stop_the_minimiser():
+    rng = np.random.default_rng(0)
+    first, direction, bound = rng.normal(size=(3, 12))
+    x = np.array([first, first + 1e-7 * direction])
+    criterion = Criterion(x=x, lower=bound, upper=bound, count=np.ones(12), weight=np.ones(12), levels=[], size=2)
+    on_first_alone = np.linalg.lstsq(first[:, None], bound)[1][0]
+    assert criterion.value(criterion.minimise()) == pytest.approx(on_first_alone, rel=1e-3)
 
 
 def test_of_very_many_cells_the_coarsest_are_used(monkeypatch):

@@ -23,6 +23,8 @@ MOST_STEPS = 300
 CLOSE_TO_A_BOUND = 0.15
 #: A step that moves no cell's mean utility by more than this is the last.
 LAST_MOVE = 1e-10
+#: Steps that move mean utility by less than this, yet do not shrink, follow a direction that is all but singular.
+CREEPING = 1e-5
 #: A mean utility this close to a bound lies on it, and rounding may put it on either side from step to step.
 TOUCHING = 1e-7
 #: A mean utility that misses its bounds by no more than this is within them, but for rounding.
@@ -129,6 +131,7 @@ class Criterion:
         violation = self.violation(fitted)
         value = self._value(params, violation)
         negligible = self.value_of_missing_by(ROUNDING_MISS)
+        last_move = np.inf
         for _ in range(MOST_STEPS):
             if value <= negligible:
                 return params
@@ -154,6 +157,11 @@ class Criterion:
             has_only_touched = np.abs(length * move) <= TOUCHING * self.count
             if new_value >= value and has_only_touched[has_changed_side].all():
                 return params
+            # A whole step that changes no cell's side is exact, but for the directions that the ridge holds back.
+            largest_move = np.max(np.abs(move) / np.where(self.count > 0, self.count, np.inf))
+            if length == 1 and not has_changed_side.any() and last_move / 2 < largest_move < CREEPING:
+                return params
+            last_move = largest_move
             fitted = fitted + length * move
             value = new_value
         raise ConvergenceError("The bounds' criterion was not minimised. Check for nearly collinear regressors.")
