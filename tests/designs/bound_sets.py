@@ -14,7 +14,8 @@ def twenty(seed, consumers, spread=0.0, markets=100):
     return sold(data, {"Intercept": -3.0} | PRICE, seed)
 
 
-#: The lower bound is valid if every product expects a fiftieth of a sale. With the default it says next to nothing.
+#: This lower bound is valid where a product expects a fiftieth of a sale or more, as nearly all do.
+#: With the default it says next to nothing.
 LOWER = {"lower": float(br.largest_lower(0.02))}
 PRODUCTS = {"absorb": "product"}
 DESIGNS = {
