@@ -20,7 +20,7 @@ from bundlereg.families.search import TINY
 from bundlereg.inference.confidence import critical_value
 from bundlereg.inference.draws import clusters_to_resample
 from bundlereg.notes import Notes
-from bundlereg.numerics.bounds.andrews_shi import InequalitySet, Moments
+from bundlereg.numerics.bounds.andrews_shi import CellMoments, InequalitySet
 from bundlereg.numerics.bounds.criterion import Criterion
 from bundlereg.numerics.bounds.minimisers import Affine
 from bundlereg.numerics.bounds.problem import Solution
@@ -155,7 +155,7 @@ def _is_constrained(setup: BoundsSetup, name: str) -> bool:
     return bool(has_floor) and setup.options.constrained
 
 
-def _moments(setup: BoundsSetup, solution: Solution, clusters: Clusters, reps: int) -> Moments:
+def _moments(setup: BoundsSetup, solution: Solution, clusters: Clusters, reps: int) -> CellMoments:
     sample = solution.criterion
     cells = np.flatnonzero(_is_used(sample))
     require_memory(
@@ -170,7 +170,7 @@ def _moments(setup: BoundsSetup, solution: Solution, clusters: Clusters, reps: i
         row_weights = setup.sample.absorber.weighted(1.0 * counts).weights
         return solution.problem.totals(row_weights).criterion.take(cells)
 
-    return Moments.of(sample.take(cells), (draw() for _ in range(reps)))
+    return CellMoments.of(sample.take(cells), (draw() for _ in range(reps)))
 
 
 def _is_used(criterion: Criterion) -> Mask:

@@ -188,7 +188,7 @@ def test_the_price_coefficient_is_recovered_where_dropping_zeros_fails():
     formula, arguments = "share ~ price | w", {"size": "n", "absorb": "product"}
     data = br.Logit.simulate(formula, data, params={"price": -2.0}, xi="xi", **arguments)
     assert 0.4 < (data.share == 0).mean() < 0.6
-    res = br.ZeroShareBounds(formula, data, **arguments).fit(reps=30)
+    res = br.ZeroShareBounds(formula, data, shrink=False, **arguments).fit(reps=30)
     assert abs(res.params["price"] + 2) < min(0.1, 3 * res.bse["price"])
     for zeros, cause in (("drop", "were dropped"), ("laplace", "Laplace")):
         other = br.Logit(formula, data, zeros=zeros, **arguments).fit()

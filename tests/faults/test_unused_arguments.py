@@ -165,7 +165,7 @@ OF_MODELS = {
     "jackknife": ({}, True),
     "upper": ({"size": "people"}, 30),
     "lower": ({"size": "people"}, 0.4),
-    "shrink": ({"size": "people"}, True),
+    "shrink": ({"size": "people"}, False),
     "crossed": ({"formula": "share ~ price + x + kids | w"}, False),
 }
 #: Where the outcome is not an effect, or needs other arguments.

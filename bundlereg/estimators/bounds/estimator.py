@@ -286,7 +286,7 @@ class Bounds(Estimator):
         on_rows = partial(self._on_rows, replace(setup, options=options), linear, start)
         bias = jackknife.bias(minimiser.params, on_rows, halves, 1 if counts is None else counts)
 
-        slopes = (minimiser.params - bias).drop(list(setup.effects.names))
+        slopes = (minimiser.params - bias).drop(self._intercept_and_dummies(setup))
         not_negative = [name for name in setup.free if setup.search.floor[name] == 0]
         if options.constrained and setup.search.start.empty:
             not_negative += [name for name in self.family.names if name not in options.fixed]
@@ -300,6 +300,15 @@ class Bounds(Estimator):
         rest = BoundsSetup.of(self.sample, self.family, linear, holding, setup.grouping, self.added_sales)
         refit = rest.read(rest.solve(rest.first_theta(), counts, None, SERIAL), counts)
         return refit._replace(identified=refit.identified & minimiser.identified)
+
+    def _intercept_and_dummies(self, setup: BoundsSetup) -> list[str]:
+        """The free ones. They are the effects' names, unless the cells are not crossed and so there are no effects."""
+        if setup.effects.crossed:
+            return list(setup.effects.names)
+        design = self.sample.design
+        exogenous = [name for name, is_endogenous in zip(design.names, design.endogenous) if not is_endogenous]
+        free = [name for name in exogenous if name in setup.layout.names]
+        return [name for name in free if np.isin(design.columns([name]), (0, 1)).all()]
 
     def _setup(self, linear: Regression, options: Options) -> BoundsSetup:
         grouping = self.grouping(linear, options)

@@ -6,7 +6,7 @@ Each cell g has two moments, whose means are zero or above at the true parameter
 
 Any parameters can be tested, whether or not the moments identify them:
 
-1. Resample the clusters, for draws m* of the moments (`Moments`). An error se is the root mean square of m* - m.
+1. Resample the clusters, for draws m* of the moments (`CellMoments`). An error se is the root mean square of m* - m.
 2. The statistic is S = sum over moments of mu(g) min(m / se, 0)^2.
 3. A moment is clearly slack if m / se exceeds `CLEARLY_SLACK`. Over the other moments, a draw's statistic is
    S* = sum of mu(g) min((m* - m) / se, 0)^2, which treats each as if it held with equality.
@@ -53,7 +53,7 @@ MOST_HALVINGS = 20
 
 
 @dataclass(frozen=True)
-class Moments:
+class CellMoments:
     """The cells' totals in the `sample`, and by how much each draw's differ from those.
 
     `x` is regressors by draws by cells. `lower`, `upper` and `count` are draws by cells.
@@ -71,7 +71,7 @@ class Moments:
     count: Floats
 
     @classmethod
-    def of(cls, sample: Criterion, draws: Iterable[Criterion]) -> "Moments":
+    def of(cls, sample: Criterion, draws: Iterable[Criterion]) -> "CellMoments":
         draws = list(draws)
         extra_rows = np.array([draw.count for draw in draws]) - sample.count
         # A count over n equal clusters has a relative variance of 1 / n, or less if they are most of the clusters.
@@ -100,7 +100,7 @@ class Moments:
 
 
 @dataclass(frozen=True)
-class Verdict:
+class InequalityTest:
     """The test of some `params`, with the moments' `errors` there."""
 
     params: Floats
@@ -138,14 +138,14 @@ class InequalitySet:
     functions of the parameters that may not be negative.
     """
 
-    moments: Moments
+    moments: CellMoments
     start: Floats
     alpha: float
     few_clusters: float = 1.0
     floors: Sequence[Affine] = ()
     clearly_slack: float = CLEARLY_SLACK
 
-    def test(self, params: Floats) -> Verdict:
+    def test(self, params: Floats) -> InequalityTest:
         """Steps 1 to 4."""
         deviations = self.moments.deviations(params)
         root_mean_square = np.sqrt(np.einsum("dm,dm->m", deviations, deviations) / len(deviations))
@@ -154,7 +154,7 @@ class InequalitySet:
         weight = self._one_sided.weight
         may_bind = studentised <= self.clearly_slack
         drawn = np.minimum(deviations, 0) ** 2 @ (may_bind * weight / errors**2)
-        return Verdict(
+        return InequalityTest(
             params=params,
             errors=errors,
             statistic=float(weight @ np.minimum(studentised, 0) ** 2),
@@ -162,7 +162,7 @@ class InequalitySet:
         )
 
     @cached_property
-    def best(self) -> Verdict:
+    def best(self) -> InequalityTest:
         """The test of the parameters that minimise S. If even those are rejected, the set is empty."""
         verdict = self.test(self.start)
         for _ in range(REWEIGHTINGS):
@@ -214,7 +214,7 @@ class InequalitySet:
                 accepted = middle
         return centre + rejected * unit
 
-    def _profiled(self, top: Affine, bottom: Affine, value: float, near: Verdict) -> Verdict | None:
+    def _profiled(self, top: Affine, bottom: Affine, value: float, near: InequalityTest) -> InequalityTest | None:
         """The test of parameters at which top / bottom has this value, or None if the best of them are rejected."""
         gap = Affine(top.slopes - value * bottom.slopes, top.constant - value * bottom.constant)
         verdict = near
@@ -227,7 +227,7 @@ class InequalitySet:
                 return verdict
         return None
 
-    def _minimiser(self, near: Verdict, at_zero: list[Affine]) -> Floats | None:
+    def _minimiser(self, near: InequalityTest, at_zero: list[Affine]) -> Floats | None:
         """The minimiser of S with some functions held at zero, and with the errors of a point `near` it.
 
         If that breaks a floor, the convex S is least on the floor. Of several that it breaks only the worst is
@@ -241,7 +241,7 @@ class InequalitySet:
             return params
         return self._holding(near, [*at_zero, self.floors[int(np.argmin(in_utility))]])
 
-    def _holding(self, near: Verdict, at_zero: list[Affine]) -> Floats | None:
+    def _holding(self, near: InequalityTest, at_zero: list[Affine]) -> Floats | None:
         studentised = replace(self._one_sided, weight=self._one_sided.weight / near.errors**2)
         if not at_zero:
             return studentised.minimise(near.params)
