@@ -286,7 +286,7 @@ def _micro_table(surveys: Surveys, moments: Floats, variance: Floats) -> pd.Data
     columns = {
         "target": surveys.targets,
         "fitted": surveys.targets - moments[micro],
-        "std_err": np.sqrt(np.diag(variance))[micro],
+        "std_err": np.sqrt(np.diag(variance)[micro]),  # two-way clustering can make the others negative
     }
     return pd.DataFrame(columns, pd.Index([moment.label for moment in surveys.moments], name="moment"))
 
