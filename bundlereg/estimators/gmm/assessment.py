@@ -236,7 +236,8 @@ def _overidentification(
         return diagnostics.moment_test("Hansen J", root @ moments, df)
 
     # Each moment is divided by its standard deviation, so that the blocks' units do not affect the inverse.
-    deviation = np.sqrt(np.diag(variance))
+    # Any scale gives the same J, so the size of a variance serves where two-way clustering has made it negative.
+    deviation = np.sqrt(np.abs(np.diag(variance)))
     largest = deviation.max()
     deviation = np.where(deviation > NO_DEVIATION * largest, deviation, largest or 1)
     correlation = variance / np.outer(deviation, deviation)
