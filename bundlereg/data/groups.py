@@ -122,6 +122,10 @@ class Groups:
         """Which groups hold a flagged row."""
         return np.bincount(self.codes[flags], minlength=self.count) > 0
 
+    def is_constant(self, values: NDArray[Any]) -> bool:
+        """Whether the rows of each group all have the same value."""
+        return bool(np.array_equal(values[self.first][self.codes], values))
+
     def others(self, values: Floats) -> Floats:
         """For each row, the total over the other rows of its group."""
         return self.sum(values)[self.codes] - values

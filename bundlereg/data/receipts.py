@@ -311,7 +311,7 @@ def _descriptions(lines: Columns, products: Groups, keep: Any, taken: list[Any])
 
     def constant(name: str) -> bool:
         codes = factorize(lines[name])[0]
-        return bool((codes == codes[products.first][products.codes]).all())
+        return products.is_constant(codes)
 
     if keep is None:
         return [name for name in lines.names if name not in taken and constant(name)]

@@ -153,7 +153,7 @@ class Builders:
         column = self.table.columns[last_argument.id]
         level = factorize(column)[0]
         markets = self.table.markets.groups
-        if (level == level[markets.first][markets.codes]).all():
+        if markets.is_constant(level):
             self.notes.warn(
                 "averaged-grouping",
                 f"`{text}` averages `{column.name}` too. To average within it, write `by={column.name}`.",

@@ -53,7 +53,7 @@ class MemberCalls:
             frame["bundle"] = _labels(table, members)
         for name in (name for name in self.others if name in table.columns):
             codes = factorize(table.columns.complete(name, "synergy"))[0]
-            if (codes != codes[markets.first][markets.codes]).any():
+            if not markets.is_constant(codes):
                 raise FormulaError(
                     f"`{name}` differs between the members of a bundle. Say how to combine them: same({name}), "
                     f"both({name}), either({name}), total({name}) or distance({name})."

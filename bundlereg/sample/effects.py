@@ -48,4 +48,4 @@ def is_constant_within(effect: Groups, groups: Groups) -> bool:
         return False
     if effect.count == groups.count and np.array_equal(effect.codes, groups.codes):  # the usual case, and quicker
         return True
-    return np.array_equal(effect.codes[groups.first][groups.codes], effect.codes)
+    return groups.is_constant(effect.codes)

@@ -36,7 +36,7 @@ class SalesForecast:
         columns = []
         for name in [*exogenous, *design.instrument_names]:
             column = offered[name][design.used]
-            if not any(_is_constant_in(effect, column) for effect in effects):  # as dummies are
+            if not any(effect.is_constant(column) for effect in effects):  # as dummies are
                 columns.append((column - column.mean()) / column.std())
         z = np.array(columns).reshape(len(columns), design.nobs).T
 
@@ -48,7 +48,3 @@ class SalesForecast:
         """The same regression with the log of these `expected` sales as its offset."""
         mean, dispersion = fit_counts(self.count, expected * (self.mean > 0), self.z, self.effects)
         return replace(self, mean=mean, dispersion=dispersion)
-
-
-def _is_constant_in(groups: Groups, values: Floats) -> bool:
-    return bool(np.array_equal(values[groups.first][groups.codes], values))

@@ -52,8 +52,8 @@ class BoundEffects:
         crossed: list[BoundEffect] = []
         of_markets: list[BoundEffect] = []
         for effect in (*given, *written):
-            is_many_markets = effect.groups.count > FEW_VALUES and _is_constant_in(markets, effect.groups.codes)
-            is_asked_for = any(_is_constant_in(Groups.of(codes), effect.groups.codes) for codes in in_cells)
+            is_many_markets = effect.groups.count > FEW_VALUES and markets.is_constant(effect.groups.codes)
+            is_asked_for = any(Groups.of(codes).is_constant(effect.groups.codes) for codes in in_cells)
             if is_many_markets and not is_asked_for:
                 of_markets.append(effect)
             else:
@@ -87,7 +87,3 @@ def _sets_of_dummies(columns: dict[str, Floats]) -> tuple[BoundEffect, ...]:
             codes = np.where(level < 0, len(names), level)
             effects.append(BoundEffect(Groups(codes, int(codes.max()) + 1), tuple(names)))
     return tuple(effects)
-
-
-def _is_constant_in(groups: Groups, codes: Ints) -> bool:
-    return bool(np.array_equal(codes[groups.first][groups.codes], codes))

@@ -33,7 +33,7 @@ def units_to_split(ways: Sequence[Groups], markets: Groups, kinds: Groups) -> Gr
     within one unit, as a product's rows lie within its cluster, a half would keep some cells whole and lose the rest.
     """
     for units in [*sorted(ways, key=lambda way: way.count), markets]:
-        keeps_cells_whole = np.array_equal(units.codes[kinds.first][kinds.codes], units.codes)
+        keeps_cells_whole = kinds.is_constant(units.codes)
         if units.count >= FEWEST_UNITS and not keeps_cells_whole:
             return units
     rows = len(markets.codes)

@@ -160,7 +160,7 @@ def _market_columns(agents: Columns, table: Table, demographics: dict[str, Float
         is_constant_in_markets = False
         if name in table.columns:
             codes, labels = factorize(table.columns[name])
-            is_constant_in_markets = (codes == codes[markets.first][markets.codes]).all()
+            is_constant_in_markets = markets.is_constant(codes)
             names_each_market = is_constant_in_markets and len(labels) == markets.count
             if names_each_market and pd.Index(labels).isin(agents[name]).all():
                 notes.add(f"`agents` were matched to markets by the column {name!r}.")
