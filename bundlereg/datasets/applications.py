@@ -115,7 +115,7 @@ def soft_drinks(stores: int = 5, months: int = 24) -> tuple[pd.DataFrame, pd.Dat
     products["major"] = number % 4 < 2
     products["cost"] = rng.uniform(0.4, 0.6, 12)
     products["quality"] = rng.normal(-4.2, 0.2, 12)
-    groups = pd.DataFrame({"group": ["single", "multi"], "trips": [5_000, 15_000]})
+    groups = pd.DataFrame({"group": ["single", "multi"], "trips": [5_000, 15_000], "trips_a_year": [63.9, 72.9]})
     data = panel(products, stores, months, rng, 0.3)
     data = data.assign(display=1 * (rng.random(len(data)) < 0.3)).merge(groups, how="cross")
     kinds = [(name,) * units for name in products["product"] for units in (2, 4, 8)]

@@ -45,6 +45,15 @@ def test_table_7_moves_the_single_units_alone():
     assert found.groups.compensating_variation[1, "single"] == pytest.approx(before - after, rel=1e-8)
 
 
+def test_surplus_over_groups_falls_by_what_a_small_price_rise_costs_them():
+    """Roy's identity, which the weights of the paper's equation 56 would break."""
+    data, res, _ = drinks()
+    rise = 1e-6
+    found = res.counterfactual(price=data.price * (1 + rise))
+    spent = (found.groups.expenditure * data.groupby(KEYS).trips.first()).groupby("market").sum()
+    assert_allclose(found.markets.eval("consumer_surplus - consumer_surplus_new"), rise * spent, rtol=1e-4)
+
+
 def test_the_other_prices_answer_a_held_pack():
     data, res, _ = drinks()
     packs = res.pack_costs().query("market == 0")
