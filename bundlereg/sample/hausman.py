@@ -213,7 +213,9 @@ def mirrors(cells: Groups, x: Floats, z: Floats) -> bool:
 def _averages(cells: Groups, price: Floats, z: Floats) -> bool:
     """Whether z has price's mean in each cell, as any mean over other rows of the cell does.
 
-    This is an analysis of the variance of z - price, between cells and within them.
+    This is an analysis of the variance of z - price, between cells and within them. The variance within overstates
+    chance where every cell has the same mix of products and z differs widely between them, as an instrument times a
+    brand's dummy does. So z's means must also be nearer to price's than a constant is.
     """
     gap = z - price
     degrees_within = len(gap) - cells.count
@@ -222,7 +224,8 @@ def _averages(cells: Groups, price: Floats, z: Floats) -> bool:
     cell_means = _means(cells, gap)
     between = cells.sizes @ cell_means**2 / cells.count
     within = np.sum((gap - cell_means[cells.codes]) ** 2) / degrees_within
-    return bool(between < _FRACTION_OF_CHANCE * within)
+    price_between = cells.sizes @ (_means(cells, price) - price.mean()) ** 2 / cells.count
+    return bool(between < _FRACTION_OF_CHANCE * within and between < price_between)
 
 
 def _means(groups: Groups, values: Floats) -> Floats:

@@ -80,6 +80,16 @@ def test_sound_instruments_are_left_alone(formula, absorb):
     assert not is_centred(model("Logit", formula, absorb=absorb))
 
 
+def test_one_products_cost_shifter_is_left_alone_though_it_has_prices_mean():
+    rng = np.random.default_rng(0)
+    labels = ["store", "month", "product"]
+    data = pd.MultiIndex.from_product([range(8), range(20), range(10)], names=labels).to_frame(index=False)
+    data["z"] = (data["product"] == 0) * rng.normal(10, 1, len(data))
+    data["price"] = 0.9 + 0.1 * data.z + rng.normal(0, 0.1, len(data))
+    data["share"] = 0.05 * np.exp(-data.price + rng.normal(0, 0.1, len(data)))
+    assert not is_centred(br.Logit("share ~ price | z", data, market=["store", "month"], absorb=labels))
+
+
 def test_product_by_period_effects_are_still_refused():
     with pytest.raises(br.IdentificationError, match="sign reversed"):
         model("Logit", absorb=["brand:period", "period"]).fit()
