@@ -23,21 +23,37 @@ def panel(products: pd.DataFrame, stores: int, periods: int, rng: np.random.Gene
     return data.assign(cost=data.wholesale + 0.2 * data.cost * data.xi, unobserved=data.quality + data.xi)
 
 
-def dominicks_cereal(stores: int = 20, months: int = 12) -> pd.DataFrame:
+def dominicks_cereal(stores: int = 10, months: int = 24) -> pd.DataFrame:
     """Fosgerau, de Palma and Monardo's shape: 50 cereals of six brand names, in four segments."""
     rng = np.random.default_rng(0)
-    brands = np.repeat(list("ABCDEF"), [17, 16, 3, 7, 4, 3])
-    products = pd.DataFrame({"product": range(50), "brand": brands, "firm": brands})
+    brands = np.repeat(list("ABCDEF"), [17, 18, 2, 5, 5, 3])
+    products = pd.DataFrame({"product": range(1, 51), "brand": brands, "firm": brands, "quality": 0.0})
     products["segment"] = rng.choice(["family", "health", "kids", "taste"], 50, p=[0.35, 0.2, 0.3, 0.15])
-    products["sugar"] = rng.uniform(3, 15, 50)
-    products["fibre"] = rng.uniform(0, 5, 50)
-    products["cost"] = rng.uniform(0.15, 0.3, 50)
-    data = panel(products.assign(quality=0.0), stores, months, rng, 0.15)
+    per_serving = {
+        "sugar": (1, 17),
+        "energy": (115, 145),
+        "fibre": (0, 5),
+        "lipid": (0, 3),
+        "sodium": (50, 350),
+        "protein": (1, 5),
+    }
+    for nutrient, (least, most) in per_serving.items():
+        products[nutrient] = rng.uniform(least, most, 50)
+    products["cost"] = rng.uniform(0.06, 0.12, 50)
+
+    data = panel(products, stores, months, rng, 0.15)
+    data["month"] = data.period + 1
+    data["servings"] = rng.integers(200_000, 400_000, stores)[data.store]
     data["promotion"] = 1 * (rng.random(len(data)) < 0.15)
-    truth = {"Intercept": -1, "price": -8, "promotion": 0.1, "sugar": 0.01, "fibre": 0.03}
+    # Sugar is far dearer and more volatile than it really was, so that few markets identify the price coefficient.
+    data["sugar_price"] = rng.uniform(1, 12, months)[data.period]
+    data["cost"] += data.sugar_price * data.sugar / 1000
+    truth = {"Intercept": -1, "price": -4, "promotion": 0.3, "sugar": 0.02, "fibre": 0.03}
     truth |= {"mu[segment]": 0.5, "mu[brand]": 0.2}
     formula = "share ~ price + promotion + sugar + fibre"
-    return GNE.simulate(formula, data, params=truth, xi="xi", cost="cost", nests=["segment", "brand"])
+    data = GNE.simulate(formula, data, params=truth, xi="xi", cost="cost", nests=["segment", "brand"])
+    labels = ["store", "month", "product", "brand", "segment"]
+    return data[[*labels, "share", "servings", "price", "promotion", "sugar_price", *per_serving]]
 
 
 #: Wang's (2021) equation 14, without the two combinations that nobody buys, which are `NEVER`.
@@ -147,7 +163,9 @@ def tuna(stores: int = 10, weeks: int = 104) -> pd.DataFrame:
     promotion = rng.normal(0, 0.6, len(data))  # unobserved: it raises demand and lowers the price
     data["price"] = 1.3 * data.wholesale * np.exp(-0.1 * promotion)
     data["unobserved"] = data.quality + promotion
-    truth = {"price": -1.0, "price:I(1 * lent)": -0.4}
-    return Logit.simulate(
-        "share ~ 0 + price + price:I(1 * lent)", data, params=truth, xi="unobserved", size="customers", seed=1
-    )
+    data["week"] = data.period + 1
+    truth = {"price": -1.0, "price:I(1 * lent)": -0.4, "week": -0.002}
+    formula = "share ~ 0 + price + price:I(1 * lent) + week"
+    data = Logit.simulate(formula, data, params=truth, xi="unobserved", size="customers", seed=1)
+    data["units"] = (data.share * data.customers).round().astype(int)
+    return data[["store", "week", "product", "units", "customers", "price", "wholesale", "lent"]]
