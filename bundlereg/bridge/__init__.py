@@ -96,3 +96,8 @@ def text(shown: Summary) -> str:
     """A summary, with its advice in R's syntax."""
     facts = {name: in_r(fact) for name, fact in shown.facts.items()}
     return str(replace(shown, facts=facts, notes=[in_r(note) for note in shown.notes]))
+
+
+def table(shown: Summary) -> Any:
+    """A summary's main table. Its rows' titles are a column, since R's row names can be neither blank nor repeated."""
+    return shown.as_frame().rename_axis("term")

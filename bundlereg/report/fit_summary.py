@@ -43,12 +43,14 @@ def facts(fit: Fit, formula: str) -> dict[str, str]:
     return lines
 
 
-def coefficient_table(tidy: pd.DataFrame, marks: dict[str, str], letter: str, alpha: float) -> pd.DataFrame:
+def coefficient_table(
+    tidy: pd.DataFrame, marks: dict[str, str], letter: str, alpha: float, digits: int | None
+) -> pd.DataFrame:
     """Rows of `tidy`, by term, under statsmodels' headings. A mark stands in place of an error, test and interval."""
     figures = tidy[["estimate", "std.error", "statistic", "p.value", "conf.low", "conf.high"]].rename_axis(None)
     marked = figures.index.isin(marks)
     figures.loc[marked, "std.error":] = float("nan")
-    text = coefficients(figures.drop(columns=["statistic", "p.value"]), figures["std.error"])
+    text = coefficients(figures.drop(columns=["statistic", "p.value"]), figures["std.error"], digits)
     text.loc[marked, "std.error"] = figures.index[marked].map(marks)
     columns = {
         "coef": text["estimate"],

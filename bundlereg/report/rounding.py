@@ -49,12 +49,15 @@ def rounded(
     fewest: int = 0,
     figures: int = FIGURES,
     sign: str = "-",
+    digits: int | None = None,
 ) -> pd.DataFrame:
     """A table as text with one number of decimals: the `fewest`, or more if some cell needs them.
 
     A cell needs its significant `figures`, but none beyond the second of its standard error in `errors`, which are by
-    row or by cell. Only a zero is shown as zero.
+    row or by cell. Only a zero is shown as zero, unless the user asked for so many `digits`.
     """
+    if digits is not None:
+        return table.map(with_decimals, decimals=digits, sign=sign).astype(object)
     values = table.to_numpy(float)
     scales = np.full((len(table), 1), np.nan) if errors is None else pd.DataFrame(errors).to_numpy(float)
     # An estimate on a constraint can miss zero in its last bits. One that merely has a vast error is left alone.
@@ -71,14 +74,14 @@ def rounded(
     return pd.DataFrame(np.array(cells, object).reshape(values.shape), table.index, table.columns)
 
 
-def coefficients(table: pd.DataFrame, errors: pd.DataFrame | pd.Series) -> pd.DataFrame:
+def coefficients(table: pd.DataFrame, errors: pd.DataFrame | pd.Series, digits: int | None = None) -> pd.DataFrame:
     """Estimates, and their errors or intervals, as text."""
-    return rounded(table, errors, fewest=COEFFICIENT_DECIMALS)
+    return rounded(table, errors, fewest=COEFFICIENT_DECIMALS, digits=digits)
 
 
-def percentages(table: pd.DataFrame, sign: str = "-") -> pd.DataFrame:
+def percentages(table: pd.DataFrame, sign: str = "-", digits: int | None = None) -> pd.DataFrame:
     """Changes in percent as text. Two decimals will do, unless they would hide a change."""
-    return rounded(table.mask(table.abs() < 100 * ROUNDING_ERROR, 0), fewest=2, figures=1, sign=sign)
+    return rounded(table.mask(table.abs() < 100 * ROUNDING_ERROR, 0), fewest=2, figures=1, sign=sign, digits=digits)
 
 
 def intervals(lower: Texts, upper: Texts) -> Texts:

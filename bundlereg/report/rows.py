@@ -1,32 +1,54 @@
-"""Which rows a table shows, and under what titles."""
+"""Which rows a table shows, under what title, and to how many decimals."""
 
 import contextlib
 import re
-from collections.abc import Iterable, Mapping
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import pandas as pd
 
 from bundlereg.data.columns import as_list
-from bundlereg.errors import DataError, unknown
-from bundlereg.require import require_names
+from bundlereg.errors import DataError, plain, unknown
+from bundlereg.report.cells import title_of
+from bundlereg.require import require_count, require_names
+
+Table = TypeVar("Table", pd.Series, pd.DataFrame)
+
+
+@dataclass(frozen=True)
+class Shown:
+    """The arguments that every `summary` takes, checked."""
+
+    keep: Any
+    drop: Any
+    digits: int | None
+    title: str
+
+    @classmethod
+    def read(cls, usual_title: str, *, keep: Any, drop: Any, digits: Any, title: Any) -> "Shown":
+        if not isinstance(title, str | None):
+            raise DataError(f"`title` must be text, not {plain(title)!r}.")
+        decimals = None if digits is None else require_count("digits", digits, 0)
+        return cls(keep=keep, drop=drop, digits=decimals, title=usual_title if title is None else title)
+
+    def rows(self, table: Table) -> Table:
+        """The rows that are kept, in the order in which they were asked for."""
+        names = [title_of(label) for label in table.index]
+        places: dict[str, list[int]] = {}
+        for place, name in enumerate(names):
+            places.setdefault(name, []).append(place)
+        if self.keep is None and self.drop is None:
+            return table
+        return table.iloc[[place for name in chosen(list(places), self.keep, self.drop) for place in places[name]]]
 
 
 def chosen(names: list[str], keep: Any, drop: Any) -> list[str]:
     kept = names if keep is None else _matching(names, keep, "keep")
-    dropped = _matching(names, drop, "drop")
+    dropped = set(_matching(names, drop, "drop"))
     rows = [name for name in kept if name not in dropped]
     if not rows:
         raise DataError("`keep` and `drop` leave no row. Keep at least one.")
     return rows
-
-
-def relabelled(rows: list[str], labels: Any, known: Iterable[str]) -> list[str]:
-    if not isinstance(labels, Mapping | None):
-        raise DataError("`labels` maps names to titles, as in `{'price': 'Price, dollars'}`.")
-    titles = labels or {}
-    misspelt = set(titles) - set(known)
-    if misspelt:
-        raise DataError(f"In `labels`: {unknown('row', misspelt.pop(), known)}")
-    return [str(titles.get(name, name)) for name in rows]
 
 
 def _matching(names: list[str], wanted: Any, argument: str) -> list[str]:

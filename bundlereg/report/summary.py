@@ -1,47 +1,49 @@
-"""A titled report of facts, tables and notes, shown as text, HTML or LaTeX. Labels stay text in each."""
+"""A titled report of facts, tables and notes, shown as text, HTML, Markdown or LaTeX. Labels stay text in each."""
 
 import csv
+import html
 import io
 import re
 import textwrap
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from html import escape
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import pandas as pd
 
-from bundlereg.errors import plain
+from bundlereg.errors import DataError, plain
 from bundlereg.memory import ExplainsMemory
+from bundlereg.notes import Notes
+from bundlereg.report.cells import aligned, cells_of, padded, with_rows_beneath
+from bundlereg.report.footnotes import in_words, without_repeats
+from bundlereg.report.latex.page import Page, require_label
+from bundlereg.report.latex.text import Text
+from bundlereg.require import require_choice
+from bundlereg.unused import warn_unused
 
-_LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"$\sim$",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-    "`": r"\textasciigrave{}",
-}
-#: The characters that fit the line of a standard LaTeX article in `\small` type.
-_SMALL_WIDTH = 68
-#: The same in `\footnotesize`, with narrower gaps between the columns.
-_SMALLER_WIDTH = 82
-#: The rows that fit its page.
-_LATEX_ROWS = 40
-#: A fact of this many characters or more is wrapped in LaTeX, so that it fits beside its name.
-_LATEX_LONG_FACT = 45
 #: The least width of a text summary, which is that of statsmodels' own.
 _TEXT_WIDTH = 78
-_NUMBER = r"-?[\d.,]+(e[-+]\d+)?"
+#: What has a meaning within a line of Markdown, in CommonMark, GitHub's tables or Pandoc.
+_MARKDOWN = re.compile(r"[\\`*_\[\]<>|$&~^@#{}]")
 
 
 def spreadsheet_text(cell: str) -> str:
     """A cell that a spreadsheet will not run as a formula."""
     return "'" + cell if re.match(r"\s*[=@]|[\t\r]|\s*[-+](?![\d,.]+(e[-+]?\d+)?$)", cell) else cell
+
+
+@dataclass(frozen=True)
+class ForPaper:
+    """How a summary's LaTeX departs from its form on a screen."""
+
+    #: Whether the facts join the first note, so that the table is one tabular.
+    facts_in_note: bool = False
+    #: By column, another column whose cells go beneath its own, to save width.
+    beneath: Mapping[str, str] = field(default_factory=dict)
+    #: Other wordings for some of the notes. An empty one leaves its note out.
+    notes: Mapping[str, str] = field(default_factory=dict)
+    #: The titles of rows that the user typed. No other can be passed through as LaTeX.
+    typed: frozenset[str] = frozenset()
 
 
 @dataclass(frozen=True, repr=False)
@@ -54,9 +56,10 @@ class Summary:
     notes: Sequence[str]
     #: In LaTeX, a line is drawn under this many rows of the first table.
     rule: int | None = None
+    _for_paper: ForPaper = field(default=ForPaper(), kw_only=True)
 
     def as_text(self) -> str:
-        blocks = [_aligned(_cells(table)) for table in self.tables]
+        blocks = [aligned(cells_of(table)) for table in self.tables]
         width = max(_TEXT_WIDTH, *(len(block[0]) for block in blocks))
         margin = max(map(len, self.facts), default=0) + 2
         lines = [self.title, "=" * width]
@@ -67,57 +70,118 @@ class Summary:
                 lines.append("-" * width)
             lines += [header, *body]
         lines.append("=" * width)
-        for place, note in enumerate(_without_repeats(self.notes), 1):
+        for place, note in enumerate(without_repeats(self.notes), 1):
             lines += _wrapped(note, width, f"[{place}] ")
         return "\n".join(line.rstrip() for line in lines)
+
+    def as_frame(self) -> pd.DataFrame:
+        """The main table as it is shown, in a frame of text."""
+        return self.tables[0].copy()
 
     def as_html(self) -> str:
         left = 'style="text-align: left"'
         facts = "".join(
-            f"<tr><th {left}>{escape(name)}</th><td {left}>{escape(fact)}</td></tr>"
+            f"<tr><th {left}>{html.escape(name)}</th><td {left}>{html.escape(fact)}</td></tr>"
             for name, fact in self.facts.items()
         )
         style = "caption-side: top; font-weight: bold; white-space: nowrap"
-        parts = [f'<table><caption style="{style}">{escape(self.title)}</caption>{facts}</table>']
-        for header, *body in (_padded(_cells(table), "\N{FIGURE SPACE}") for table in self.tables):
-            head = "".join(f'<th style="text-align: right">{escape(cell)}</th>' for cell in header[1:])
+        parts = [f'<table><caption style="{style}">{html.escape(self.title)}</caption>{facts}</table>']
+        for table in self.tables:
+            header, *body = ([*map(html.escape, row)] for row in padded(cells_of(table), "\N{FIGURE SPACE}"))
+            head = "".join(f'<th style="text-align: right">{cell}</th>' for cell in header[1:])
             rows = "".join(
-                f"<tr><th {left}>{escape(row[0])}</th>"
-                + "".join(f'<td style="text-align: right">{escape(cell)}</td>' for cell in row[1:])
+                f"<tr><th {left}>{row[0]}</th>"
+                + "".join(f'<td style="text-align: right">{cell}</td>' for cell in row[1:])
                 + "</tr>"
                 for row in body
             )
             parts.append(
-                f"<table><thead><tr><th {left}>{escape(header[0])}</th>{head}</tr></thead><tbody>{rows}</tbody></table>"
+                f"<table><thead><tr><th {left}>{header[0]}</th>{head}</tr></thead><tbody>{rows}</tbody></table>"
             )
         if self.notes:
-            items = "".join(f"<li>{escape(note)}</li>" for note in _without_repeats(self.notes))
+            items = "".join(f"<li>{html.escape(note)}</li>" for note in without_repeats(self.notes))
             parts.append(f"<ol>{items}</ol>")
         # The classes keep a notebook's MathJax from reading two dollar signs as a formula.
         return '<div class="tex2jax_ignore mathjax_ignore">' + "\n".join(parts) + "</div>"
 
-    def as_latex(self) -> str:
-        """A fragment with the rules of booktabs. Without that package it falls back on plain ones."""
-        rules = "".join(rf"\providecommand{{\{name}rule}}{{\hline}}" for name in ("top", "mid", "bottom"))
-        lines = [r"\begin{center}", rules, rf"\textbf{{{_latex(self.title)}}}\par\medskip"]
-        if self.facts:
-            column = "l" if max(map(len, self.facts.values())) < _LATEX_LONG_FACT else r"p{0.65\linewidth}"
-            lines += [rf"\begin{{tabular}}{{l{column}}}", r"\toprule"]
-            lines += [rf"{_latex(name)} & {_latex(fact)} \\" for name, fact in self.facts.items()]
-            lines += [r"\bottomrule", r"\end{tabular}\par\medskip"]
+    def as_markdown(self) -> str:
+        """The report with pipe tables, for Quarto, R Markdown or GitHub, and through Pandoc for Word."""
+        facts = [f"- {_markdown(name)}: {_markdown(fact)}" for name, fact in self.facts.items()]
+        blocks = [[f"**{_markdown(self.title)}**"], facts]
         for table in self.tables:
-            for first, cells in _pieces(_cells(table)):
-                lines += _tabular(cells, None if self.rule is None else self.rule - first)
-        lines.append(r"\end{center}")
-        for place, note in enumerate(_without_repeats(self.notes), 1):
-            text = note if len(self.notes) == 1 and "Warning" not in self.facts else f"[{place}] {note}"
-            lines.append(rf"{{\noindent\footnotesize\raggedright {_latex(text)}\par}}")
-        return "\n".join(lines)
+            header, *body = ([*map(_markdown, row)] for row in cells_of(table))
+            alignment = [":--", *["--:"] * (len(header) - 1)]
+            blocks.append([f"| {' | '.join(row)} |" for row in [header, alignment, *body]])
+        blocks.append([f"{place}. {_markdown(note)}" for place, note in enumerate(without_repeats(self.notes), 1)])
+        return "\n\n".join("\n".join(block) for block in blocks if block)
+
+    def as_latex(
+        self,
+        *,
+        caption: str | None = None,
+        label: str | None = None,
+        notes: bool | str | Sequence[str] = True,
+        escape: bool = True,
+        tabular_only: bool = False,
+    ) -> str:
+        """A fragment that fits an article's page. It has the rules of booktabs, or plain ones without that package.
+
+        Args:
+            caption: With this or `label`, the result is a numbered table, which floats if it fits one page.
+            label: The key by which the text refers to the table.
+            notes: False leaves the notes out. A text, or a list of them, takes their place.
+            escape: False passes through as LaTeX what you typed in `caption`, `notes` and `compare(labels=)`.
+                Labels from the data are always escaped.
+            tabular_only: Give the main tabular alone, to go in a table of your own.
+        """
+        require_choice("escape", escape, bool)
+        require_choice("tabular_only", tabular_only, bool)
+        require_label(label)
+        if not isinstance(caption, str | None):
+            raise DataError(f"`caption` must be text, not {plain(caption)!r}.")
+        heading = None if label is None else Text(self.title)
+        facts = {} if self._for_paper.facts_in_note else dict(self.facts)
+        if notes is True:
+            footnotes = [Text(note) for note in self._notes_in_words()]
+        else:
+            footnotes = [Text(note, is_latex=not escape) for note in _own_notes(notes)]
+            if "Warning" in facts:
+                facts["Warning"] = re.sub(r",? \[\d+\]", "", facts["Warning"])
+        page = Page(
+            title=self.title,
+            caption=heading if caption is None else Text(caption, is_latex=not escape),
+            label=label,
+            facts=facts,
+            tables=[cells_of(self._stacked(table)) for table in self.tables],
+            rule=self.rule,
+            typed=() if escape else self._for_paper.typed,
+            notes=footnotes,
+        )
+        if not tabular_only:
+            return page.source()
+        has_own_notes = not isinstance(notes, bool)
+        warn_unused(Notes(), "only the tabular was asked for", caption=caption, label=label, notes=has_own_notes)
+        return page.main_tabular()
+
+    def _stacked(self, table: pd.DataFrame) -> pd.DataFrame:
+        beneath = {upper: lower for upper, lower in self._for_paper.beneath.items() if lower in table}
+        if not beneath:
+            return table
+        figures = table.drop(columns=list(beneath.values()))
+        under = pd.DataFrame({upper: table[lower] for upper, lower in beneath.items()})
+        return with_rows_beneath(figures, under.reindex(columns=figures.columns, fill_value=""))
+
+    def _notes_in_words(self) -> list[str]:
+        notes = [self._for_paper.notes.get(note, in_words(note)) for note in self.notes]
+        if self._for_paper.facts_in_note:
+            facts = [f"{name}: {fact}." for name, fact in self.facts.items() if name != "Warning"]
+            notes[:1] = [" ".join([*notes[:1], *facts])]
+        return without_repeats([note for note in notes if note])
 
     def as_csv(self) -> str:
         rows = [[self.title], *map(list, self.facts.items())]
         for table in self.tables:
-            rows += [[], *_cells(table)]
+            rows += [[], *cells_of(table)]
         rows += [[note] for note in self.notes]
         output = io.StringIO()
         csv.writer(output, lineterminator="\n").writerows([spreadsheet_text(cell) for cell in row] for row in rows)
@@ -141,92 +205,13 @@ class Tabulated(ExplainsMemory, ABC):
         return self.summary().as_html()
 
 
-def _cells(table: pd.DataFrame) -> list[list[str]]:
-    header = [str(table.index.name or ""), *map(str, table.columns)]
-    return [header, *([str(plain(label)), *row] for label, row in zip(table.index, table.to_numpy().tolist()))]
-
-
-def _without_repeats(notes: Sequence[str]) -> list[str]:
-    """Where a note closes with the advice of an earlier one, it refers to that note instead."""
-    said_in: dict[str, int] = {}
-    shortened = []
-    for place, note in enumerate(notes, 1):
-        sentences = re.split(r"(?<=\.) (?=[A-Z])", note)
-        earlier = set()
-        while len(sentences) > 1 and sentences[-1] in said_in:
-            earlier.add(said_in[sentences.pop()])
-        for sentence in sentences:
-            said_in.setdefault(sentence, place)
-        if earlier:
-            sentences.append("See " + ", ".join(f"[{other}]" for other in sorted(earlier)) + ".")
-        shortened.append(" ".join(sentences))
-    return shortened
-
-
-def _tail(cell: str) -> str:
-    """What follows a number's last digit: stars or a bracket."""
-    match = re.fullmatch(rf"\(?{_NUMBER}(?P<tail>\)|\*+)", cell)
-    return match["tail"] if match else ""
-
-
-def _padded(cells: list[list[str]], space: str = " ") -> list[list[str]]:
-    """Cells with space on their right, so that a column's last digits line up under the end of its heading."""
-    columns = [[row[0] for row in cells]]
-    for column in list(zip(*cells))[1:]:
-        most = max(len(_tail(cell)) for cell in column)
-        columns.append([cell + space * (most - len(_tail(cell))) for cell in column])
-    return [list(row) for row in zip(*columns)]
-
-
-def _tabular(cells: list[list[str]], rule: int | None) -> list[str]:
-    """The lines of one LaTeX tabular, with a line under the first `rule` rows of its body."""
-    labels, *figures = zip(*cells)
-    columns = [map(_latex, labels), *map(_latex_column, figures)]
-    header, *body = (" & ".join(row) + r" \\" for row in zip(*columns))
-    if rule is not None and 0 < rule < len(body):
-        body.insert(rule, r"\midrule")
-    size = r"\small" if _width(cells) <= _SMALL_WIDTH else r"\footnotesize\setlength{\tabcolsep}{3pt}"
-    alignment = "l" + "r" * len(figures)
-    opening = rf"{{{size}\begin{{tabular}}{{{alignment}}}"
-    return [opening, r"\toprule", header, r"\midrule", *body, r"\bottomrule", r"\end{tabular}}\par\medskip"]
-
-
-def _latex_column(column: Sequence[str]) -> list[str]:
-    """A column in LaTeX, whose stars and brackets hang to the right, so that the last digits line up."""
-    longest = max(map(_tail, column), key=len)
-    room = rf"\hphantom{{{longest}}}" if longest else ""
-    cells = []
-    for cell in column:
-        tail = _tail(cell)
-        hung = rf"\rlap{{{tail}}}" if tail else ""
-        cells.append(_latex(cell.removesuffix(tail)) + hung + room)
-    return cells
-
-
-def _aligned(cells: list[list[str]]) -> list[str]:
-    cells = _padded(cells)
-    widths = [max(map(len, column)) for column in zip(*cells)]
-    lines = []
-    for label, *figures in cells:
-        right = "".join(cell.rjust(width + 2) for cell, width in zip(figures, widths[1:]))
-        lines.append(label.ljust(widths[0]) + right)
-    return lines
-
-
-def _width(cells: list[list[str]]) -> int:
-    return len(_aligned(cells)[0])
-
-
-def _pieces(cells: list[list[str]]) -> Iterator[tuple[int, list[list[str]]]]:
-    """A table cut to the size of a page, because a tabular cannot break. Each piece has its first row's number."""
-    count = len(cells[0])
-    if _width(cells) > _SMALLER_WIDTH:
-        while count > 2 and _width([row[:count] for row in cells]) > _SMALL_WIDTH:
-            count -= 1
-    for first in range(1, max(len(cells), 2), _LATEX_ROWS):
-        yield first - 1, [row[:count] for row in [cells[0], *cells[first : first + _LATEX_ROWS]]]
-    if count < len(cells[0]):
-        yield from _pieces([[row[0], *row[count:]] for row in cells])
+def _own_notes(notes: object) -> list[str]:
+    if notes is False or notes is None:
+        return []
+    texts = [notes] if isinstance(notes, str) else notes
+    if not isinstance(texts, list | tuple) or not all(isinstance(text, str) for text in texts):
+        raise DataError(f"`notes` is True, False, a text or a list of texts, not {plain(notes)!r}.")
+    return list(texts)
 
 
 def _wrapped(text: str, width: int, opening: str) -> list[str]:
@@ -234,8 +219,5 @@ def _wrapped(text: str, width: int, opening: str) -> list[str]:
     return textwrap.wrap(text, width, initial_indent=opening, subsequent_indent=indent, break_on_hyphens=False)
 
 
-def _latex(text: str) -> str:
-    escaped = "".join(_LATEX.get(character, character) for character in text)
-    if re.fullmatch(rf"{_NUMBER}|\[{_NUMBER}, {_NUMBER}\]", text):
-        return re.sub(r"(?<!e)-", "$-$", escaped)
-    return escaped
+def _markdown(text: str) -> str:
+    return _MARKDOWN.sub(r"\\\g<0>", " ".join(text.split()))

@@ -1,48 +1,30 @@
-"""Fits, or counterfactuals, side by side."""
+"""Fits, counterfactuals and statistics side by side."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from bundlereg.errors import DataError, listing, plain
-from bundlereg.formula.language.terms import variables
+from bundlereg.errors import DataError, counted, plain, unknown
 from bundlereg.memory import explains_memory
 from bundlereg.notes import Notes
-from bundlereg.report import marks, rounding
-from bundlereg.report.rows import chosen, relabelled
+from bundlereg.report.rows import Shown
 from bundlereg.report.summary import Summary, Tabulated
-from bundlereg.require import require_count
-from bundlereg.results.counterfactual import Counterfactual, row_titles
-from bundlereg.results.results import Results
-from bundlereg.results.rivers_vuong import RiversVuong, require_results, rivers_vuong
-from bundlereg.sample import Sample
-from bundlereg.sample.effects import Effect, levels_where
+from bundlereg.results.comparison.columns import Column, column_of
+from bundlereg.results.comparison.table import SideBySide
+from bundlereg.results.rivers_vuong import RiversVuong, rivers_vuong
 from bundlereg.unused import warn_unused
 
 __all__ = ["Comparison", "RiversVuong", "compare", "rivers_vuong"]
 
-_P_ROW = "Overidentification p"
-#: The largest residual of an exact fit to values of about one. It leaves room for the error of absorbing.
-_EXACT_FIT = 1e-5
 #: The p-values under which `stars=True` gives one, two and three stars, as is usual in economics.
 _STAR_LEVELS = [0.1, 0.05, 0.01]
-#: The columns of `glance()` that stand under the estimates, with their titles.
-_FIT_ROWS = {
-    "method": "Method",
-    "cov_type": "Standard errors",
-    "nobs": "Observations",
-    "min_conditional_f": "Weakest conditional F",
-    "overid_pvalue": _P_ROW,
-    "converged": "Converged",
-}
 
 
 @dataclass(frozen=True, repr=False)
 class Comparison(Tabulated):
-    """One column for each fit in `params`, `bse` and `statistics`.
+    """One column for each result in `params`, `bse` and `statistics`, whose rows keep the results' own names.
 
     For counterfactuals, `params` has the changes in percent, and `bse` any errors of those.
     """
@@ -52,10 +34,21 @@ class Comparison(Tabulated):
     statistics: pd.DataFrame
     notes: Notes
     shown: Summary
+    _table: SideBySide | None = field(default=None, kw_only=True)
 
-    def summary(self) -> Summary:
-        """Estimates over their standard errors, or changes over their intervals."""
-        return self.shown
+    def summary(
+        self, *, keep: Any = None, drop: Any = None, digits: int | None = None, title: str | None = None
+    ) -> Summary:
+        """Estimates over their standard errors, or changes over their intervals.
+
+        An argument takes the place of the one that `compare` was given.
+        """
+        asked = {"keep": keep, "drop": drop, "digits": digits, "title": title}
+        given = {name: value for name, value in asked.items() if value is not None}
+        if not given or self._table is None:
+            return self.shown
+        shown = Shown.read(self.shown.title, **vars(self._table.shown) | given)
+        return replace(self._table, shown=shown).summary(_own_notes(self._table, Notes.quiet()))
 
     def as_text(self) -> str:
         return self.shown.as_text()
@@ -63,8 +56,24 @@ class Comparison(Tabulated):
     def as_html(self) -> str:
         return self.shown.as_html()
 
-    def as_latex(self) -> str:
-        return self.shown.as_latex()
+    def as_markdown(self) -> str:
+        return self.shown.as_markdown()
+
+    def as_frame(self) -> pd.DataFrame:
+        """The table as it is shown, in a frame of text. `params` and `bse` have the numbers."""
+        return self.shown.as_frame()
+
+    def as_latex(
+        self,
+        *,
+        caption: str | None = None,
+        label: str | None = None,
+        notes: bool | str | Sequence[str] = True,
+        escape: bool = True,
+        tabular_only: bool = False,
+    ) -> str:
+        """One tabular over its notes. The arguments are those of `Summary.as_latex`."""
+        return self.shown.as_latex(caption=caption, label=label, notes=notes, escape=escape, tabular_only=tabular_only)
 
 
 @explains_memory
@@ -75,228 +84,96 @@ def compare(
     keep: str | list[str] | None = None,
     drop: str | list[str] | None = None,
     labels: Mapping[str, str] | None = None,
+    rows: Mapping[str, Any] | None = None,
     stars: bool | Sequence[float] = False,
     digits: int | None = None,
 ) -> Comparison:
-    """Set fits side by side, or counterfactuals.
+    """Set results side by side.
 
     Args:
-        results: A list, or a dictionary whose keys title the columns.
+        results: A list, or a dictionary whose keys title the columns. Each is a fit, a counterfactual, the result of
+            `bootstrap`, or a fit of statsmodels or linearmodels.
         names: Other titles.
         keep: The rows to show, in order. Each is a name, a term such as `"C(brand)"` or `"mu"`, or a pattern.
-        drop: The rows to leave out, in the same forms.
-        labels: Titles for rows, by name.
+        drop: The rows to leave out, in the same forms. It also takes the title of a row beneath, such as `"Method"`.
+        labels: Titles for rows, by name. Terms with one title share a row. An effect goes by its column's name.
+        rows: Further rows, by title. Each is a list with a cell for each column, or a dictionary by column.
         stars: True marks p-values under 0.1, 0.05 and 0.01. A list gives other levels.
         digits: Decimal places. By default a column of estimates has four, or more if its standard errors need them.
     """
     columns = _titled(results, names)
-    are_policies = all(isinstance(result, Counterfactual) for result in columns.values())
-    if digits is not None:
-        digits = require_count("digits", digits, 0)
-    parts = _policies(columns, digits) if are_policies else _fits(columns, _levels(stars), digits)
-
-    rows = chosen(list(parts.params.index), keep, drop)
-    lines = []
-    titles = []
-    for row, title in zip(rows, relabelled(rows, labels, parts.params.index)):
-        lines.append(parts.upper.loc[row])
-        titles.append(title)
-        if parts.lower is not None:
-            lines.append(parts.lower.loc[row])
-            titles.append("")
-    statistics = parts.statistics if are_policies else pd.concat([_effects(columns, rows), parts.statistics])
-    table = pd.concat([pd.DataFrame(lines).set_axis(titles), _statistics(statistics)])
-
-    notes = _notes(columns)
+    are_policies = all(column.changes is not None for column in columns.values())
+    title = "Comparison of counterfactuals" if are_policies else "Comparison of fits"
+    table = SideBySide(
+        columns=columns,
+        labels=_labels(labels),
+        own_rows=_own_rows(rows, list(columns)),
+        star_levels=_star_levels(stars),
+        shown=Shown.read(title, keep=keep, drop=drop, digits=digits, title=None),
+    )
+    table.require_known_labels()
     if are_policies:
-        _review_markets(columns, notes)
         warn_unused(Notes(), "counterfactuals have no p-values", stars=stars is not False)
-    shown = Summary(parts.title, parts.facts, [table], [parts.legend, *notes], rule=len(lines))
+    own_notes = _own_notes(table, Notes())
     return Comparison(
-        params=parts.params.loc[rows], bse=parts.bse.loc[rows], statistics=statistics, notes=notes, shown=shown
+        params=table.joined("params"),
+        bse=table.joined("bse"),
+        statistics=table.statistics(),
+        notes=Notes([*table.notes(), *own_notes]),
+        shown=table.summary(own_notes),
+        _table=table,
     )
 
 
-def _titled(results: Sequence[Any] | Mapping[str, Any], names: Sequence[str] | None) -> dict[str, Any]:
-    """The fits or the counterfactuals, by the titles of their columns."""
+def _titled(results: Sequence[Any] | Mapping[str, Any], names: Sequence[str] | None) -> dict[str, Column]:
+    """The results, by the titles of their columns."""
     if isinstance(results, Mapping):
         names = names or list(results)
         results = list(results.values())
     if not isinstance(results, list | tuple) or not results:
         raise DataError("`compare` takes a list of fitted results, such as `compare([res1, res2])`.")
-    if all(isinstance(result, Counterfactual) for result in results):
-        models = [cf.demand for cf in results]
-    else:
-        require_results(results)
-        models = [type(res.model).__name__ for res in results]
-    names = names or [f"({place}) {model}" for place, model in enumerate(models, 1)]
+    columns = [column_of(result) for result in results]
+    if any(column.changes is None for column in columns):
+        columns = [column.beside_estimates() for column in columns]
+    names = names or [f"({place}) {column.model}" for place, column in enumerate(columns, 1)]
+    if isinstance(names, str) and len(results) == 1:  # R has no list of one name
+        names = [names]
     if isinstance(names, str) or len(set(names)) != len(names) or len(names) != len(results):
         raise DataError(f"`names` needs {len(results)} different names, one for each fit.")
-    return dict(zip(names, results))
+    return dict(zip(names, columns))
 
 
-@dataclass(frozen=True)
-class _Parts:
-    """The pieces of a comparison. `upper` has the estimates as text, and `lower` any errors or intervals under them."""
-
-    title: str
-    facts: dict[str, str]
-    legend: str
-    params: pd.DataFrame
-    bse: pd.DataFrame
-    upper: pd.DataFrame
-    lower: pd.DataFrame | None
-    statistics: pd.DataFrame
+def _labels(labels: Any) -> dict[str, str]:
+    if not isinstance(labels, Mapping | None):
+        raise DataError("`labels` maps names to titles, as in `{'price': 'Price, dollars'}`.")
+    return {name: str(title) for name, title in (labels or {}).items()}
 
 
-def _fits(fits: dict[str, Results], levels: list[float], digits: int | None) -> _Parts:
-    params = _joined({name: res.params for name, res in fits.items()})
-    bse = _joined({name: res.bse for name, res in fits.items()})
-    pvalues = _joined({name: res.pvalues for name, res in fits.items()})
-    upper = pd.DataFrame(index=params.index)
-    lower = pd.DataFrame(index=params.index)
-    statistics = {}
-    for name, res in fits.items():
-        upper[name], lower[name] = _estimates(params[name], bse[name], marks.of(res.internals.estimate), digits)
-        glance = res.glance().assign(cov_type=_errors(res))[list(_FIT_ROWS)]
-        statistics[name] = dict(glance.astype(object).iloc[0].rename(_FIT_ROWS))
-    upper += pvalues.map(lambda p: "*" * sum(p < level for level in levels))
-    legend = "Standard errors are in brackets."
-    for stars, level in enumerate(levels, 1):
-        legend += f" {'*' * stars} p < {level:g}."
-    return _Parts(
-        title="Comparison of fits",
-        facts={},
-        legend=legend,
-        params=params,
-        bse=bse,
-        upper=upper,
-        lower=lower,
-        statistics=pd.DataFrame(statistics, dtype=object),
-    )
+def _own_rows(rows: Any, names: list[str]) -> dict[str, list[Any]]:
+    """The user's rows, each with a cell for each column."""
+    if not isinstance(rows, Mapping | None):
+        raise DataError("`rows` maps titles to cells, as in `{'Instruments': ['BLP', 'Hausman']}`.")
+    own = {}
+    for title, given in (rows or {}).items():
+        is_by_name = isinstance(given, pd.Series) and not isinstance(given.index, pd.RangeIndex)
+        if isinstance(given, Mapping) or is_by_name:
+            by_name = dict(given)
+            for name in by_name:
+                if name not in names:
+                    raise DataError(f"In `rows`: {unknown('column', name, names)}")
+            cells = [by_name.get(name) for name in names]
+        else:
+            cells = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+        if len(cells) != len(names):
+            raise DataError(
+                f"In `rows`, {plain(title)!r} has {counted(len(cells), 'cell')} for {counted(len(names), 'column')}. "
+                "Give one for each column, with None for a blank."
+            )
+        own[str(title)] = cells
+    return own
 
 
-def _effects(fits: dict[str, Results], rows: list[str]) -> pd.DataFrame:
-    """Whether each fit has each effect, absorbed or as dummies. Effects whose dummies are shown get no such row."""
-    titles: dict[frozenset[str], str] = {}
-    held: dict[str, set[frozenset[str]]] = {}
-    for name, res in fits.items():
-        sample = res.internals.sample
-        dummies: dict[Effect, list[str]] = {tuple(effect): [] for effect in sample.observed.specification.absorb}
-        dummies |= _complete_dummies(sample)
-        held[name] = set(map(frozenset, dummies))
-        for effect, columns in dummies.items():
-            if not set(columns) & set(rows):
-                titles.setdefault(frozenset(effect), f"Effects: {':'.join(effect)}")
-    answers = {name: ["yes" if effect in own else "no" for effect in titles] for name, own in held.items()}
-    return pd.DataFrame(answers, list(titles.values()), dtype=object)
-
-
-def _complete_dummies(sample: Sample) -> dict[Effect, list[str]]:
-    """The effects that are written as dummies for all their levels, unlike `C(year > 1990)`, with those dummies."""
-    design = sample.design
-    written = sample.observed.effects[len(sample.observed.specification.absorb) :]
-    inputs = [set(variables([term])) & set(sample.table.columns.names) for term in design.regressors.terms]
-    complete = {}
-    for effect in written:
-        rows, groupings = levels_where(sample.table.columns, [effect], design.used)
-        if len(rows) < design.nobs:
-            continue
-        levels = groupings[0]
-        # They are complete if they fit arbitrary values by level, beside the constant and the absorbed effects.
-        arbitrary = np.cos(np.arange(levels.count) ** 2)[levels.codes]
-        dummies = [name for name, columns in zip(design.names, inputs) if columns <= set(effect)]
-        net = sample.absorber.remove(np.column_stack([design.columns(dummies)[rows], np.ones(len(rows)), arbitrary]))
-        x = net[:, :-1]
-        y = net[:, -1]
-        residual = y - x @ np.linalg.lstsq(x, y)[0]
-        if np.abs(residual).max() < _EXACT_FIT:
-            complete[effect] = [name for name, columns in zip(design.names, inputs) if columns == set(effect)]
-    return complete
-
-
-def _estimates(
-    params: pd.Series, errors: pd.Series, marked: dict[str, str], digits: int | None
-) -> tuple[pd.Series, pd.Series]:
-    """One fit's estimates as text, and in brackets their errors or marks."""
-    figures = pd.DataFrame({"estimate": params, "error": errors.mask(errors.index.isin(marked))})
-    if digits is None:
-        text = rounding.coefficients(figures, figures["error"])
-    else:
-        text = figures.map(rounding.with_decimals, decimals=digits)
-    beneath = [marked.get(name, error) for name, error in zip(text.index, text["error"])]
-    return text["estimate"], pd.Series([f"({cell})" if cell else "" for cell in beneath], params.index)
-
-
-def _errors(res: Results) -> str:
-    options = res.internals.estimate.options
-    if not options.cluster or options.cov_type is None:
-        return options.cov_label
-    return f"{'bootstrap' if options.cov_type == 'bootstrap' else 'cluster'}: {', '.join(options.cluster)}"
-
-
-def _policies(policies: dict[str, Counterfactual], digits: int | None) -> _Parts:
-    tables = {name: cf.effects.set_axis(row_titles(cf.effects)) for name, cf in policies.items()}
-
-    def side_by_side(column: str) -> pd.DataFrame:
-        """One column of every counterfactual's effects. It is missing for those that lack it."""
-        return _joined({name: table.reindex(columns=[column])[column] for name, table in tables.items()})
-
-    percent = side_by_side("percent").dropna(how="all")
-    low = side_by_side("percent_lower")
-    high = side_by_side("percent_upper")
-    figures = pd.concat({"percent": percent, "low": low, "high": high})
-    text = rounding.percentages(figures) if digits is None else figures.map(rounding.with_decimals, decimals=digits)
-    upper = pd.DataFrame(text.loc["percent"])
-    lower = None
-    if low.notna().any(axis=None):
-        lower = rounding.intervals(pd.DataFrame(text.loc["low"]), pd.DataFrame(text.loc["high"]))
-    statistics = {name: {"Markets solved": int(cf.markets.converged.sum())} for name, cf in policies.items()}
-    changes = {str(name): cf.description for name, cf in policies.items()}
-    facts = {"Change": next(iter(changes.values()))} if len(set(changes.values())) == 1 else changes
-    facts |= {f"{name} assumes": cf.assumed for name, cf in policies.items() if cf.assumed}
-    legend = "Changes are in percent."
-    if lower is not None:
-        legend += " 95% intervals are in brackets."
-    return _Parts(
-        title="Comparison of counterfactuals",
-        facts=facts,
-        legend=legend,
-        params=percent,
-        bse=100 * side_by_side("change_se") / side_by_side("before").abs(),
-        upper=upper,
-        lower=lower,
-        statistics=pd.DataFrame(statistics, dtype=object),
-    )
-
-
-def _review_markets(policies: dict[str, Counterfactual], notes: Notes) -> None:
-    solved = [set(cf.markets.index[cf.markets.converged]) for cf in policies.values()]
-    if any(markets != solved[0] for markets in solved):
-        notes.warn(
-            "different-markets",
-            "The columns cover different markets. Pass the same solved ones in `markets=` to compare like with like.",
-        )
-
-
-def _joined(columns: dict[str, pd.Series]) -> pd.DataFrame:
-    """The columns side by side, with their rows in the order in which they first appear."""
-    rows = dict.fromkeys(row for column in columns.values() for row in column.index)
-    return pd.DataFrame(columns, list(rows))
-
-
-def _notes(columns: dict[str, Any]) -> Notes:
-    """Each note once, after the names of the columns that have it."""
-
-    def whose(note: str) -> str:
-        having = [name for name, result in columns.items() if note in result.notes]
-        return "All fits" if len(having) == len(columns) > 2 else listing(having, len(having))
-
-    distinct = Notes(dict.fromkeys(note for result in columns.values() for note in result.notes))
-    return Notes(note.prefixed(f"{whose(note)}: ") for note in distinct)
-
-
-def _levels(stars: Any) -> list[float]:
+def _star_levels(stars: Any) -> list[float]:
     if stars is True:
         return _STAR_LEVELS
     if stars is False or stars is None:
@@ -306,18 +183,12 @@ def _levels(stars: Any) -> list[float]:
     return sorted(stars, reverse=True)
 
 
-def _statistics(statistics: pd.DataFrame) -> pd.DataFrame:
-    """The rows that some column has, as text."""
-    statistics = statistics.dropna(how="all")
-    text = statistics.map(_shown).astype(object)
-    if _P_ROW in statistics.index:
-        text.loc[_P_ROW] = statistics.loc[_P_ROW].map(rounding.p_value)
-    return text
-
-
-def _shown(value: Any) -> str:
-    if isinstance(value, bool | np.bool_):
-        return "yes" if value else "NO"
-    if isinstance(value, int | np.integer):
-        return f"{value:,}"
-    return rounding.number(value, 4) if isinstance(value, float) else str(value)
+def _own_notes(table: SideBySide, notes: Notes) -> Notes:
+    """Add to the `notes` what there is to say of the comparison itself."""
+    solved = {column.changes.solved for column in table.columns.values() if column.changes is not None}
+    if len(solved) > 1:
+        notes.warn(
+            "different-markets",
+            "The columns cover different markets. Pass the same solved ones in `markets=` to compare like with like.",
+        )
+    return notes

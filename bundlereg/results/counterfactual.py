@@ -25,7 +25,8 @@ from bundlereg.policy.intervals import Replay
 from bundlereg.policy.outcome import play
 from bundlereg.policy.side import Side
 from bundlereg.report import rounding
-from bundlereg.report.summary import Summary, Tabulated
+from bundlereg.report.rows import Shown
+from bundlereg.report.summary import ForPaper, Summary, Tabulated
 from bundlereg.results import breakdown
 from bundlereg.results.after import After
 from bundlereg.results.bundle_frames import by_bundle
@@ -231,37 +232,47 @@ class Counterfactual(Tabulated):
             table["change_se"] = np.std([draw["change"] for draw in self._draws], axis=0, ddof=1)
         return table.assign(**self._interval("change"), **self._interval("percent"))
 
-    def summary(self) -> Summary:
-        """The effects on prices, quantities, profit and welfare, as text, HTML or LaTeX."""
-        policy = self._policy
-        table = self.effects
-        if not policy.products.taxed:
-            table = table.drop("tax revenue", level=0)
-        levels = rounding.rounded(table[["before", "after"]])
+    def summary(
+        self, *, keep: Any = None, drop: Any = None, digits: int | None = None, title: str | None = None
+    ) -> Summary:
+        """The effects on prices, quantities, profit and welfare. The arguments are those of a fit's `summary`."""
+        shown = Shown.read("Counterfactual", keep=keep, drop=drop, digits=digits, title=title)
+        table = self.effects if self._policy.products.taxed else self.effects.drop("tax revenue", level=0)
+        table = shown.rows(table.set_axis(row_titles(table)))
         changes = table.filter(regex="^change(_lower|_upper)?$")
         is_rounding_error = changes.abs().lt(rounding.ROUNDING_ERROR * table["before"].abs(), axis=0)
         changes = changes.mask(is_rounding_error, 0)
         # A change is read against its level, so it needs no finer digit than the level's fourth.
-        changes = rounding.rounded(changes, table["before"].abs() / 100)
-        percents = rounding.percentages(table.filter(regex="^percent"), sign="+")
-        shown = levels.assign(change=changes["change"])
-        shown["%"] = percents["percent"]
+        changes = rounding.rounded(changes, table["before"].abs() / 100, digits=shown.digits)
+        percents = rounding.percentages(table.filter(regex="^percent"), sign="+", digits=shown.digits)
+        figures = rounding.rounded(table[["before", "after"]], digits=shown.digits)
+        figures["change"] = changes["change"]
+        figures["%"] = percents["percent"]
+        unit = self._economy.family.money_unit
+        legend = (
+            f"Prices are means weighted by units sold before. HHI is a mean over markets; the rest are sums, {unit}."
+        )
+        for_paper = ForPaper(facts_in_note=True)
+        if self._intervals:
+            figures["95% for change"] = rounding.intervals(changes["change_lower"], changes["change_upper"])
+            figures["95% for %"] = rounding.intervals(percents["percent_lower"], percents["percent_upper"])
+            for_paper = ForPaper(
+                facts_in_note=True,
+                beneath={"change": "95% for change", "%": "95% for %"},
+                notes={legend: f"{legend} 95% intervals are in square brackets."},
+            )
+        return Summary(shown.title, self._facts(), [figures], [legend, *self.notes], _for_paper=for_paper)
+
+    def _facts(self) -> dict[str, str]:
         facts = self.notes.state(first=2)  # the legend is note 1
         facts["Change"] = self.description
         facts["Demand"] = self.demand
         if self.assumed:
             facts["Assuming"] = self.assumed
-        facts["Markets solved"] = f"{self._outcome.converged.sum():,} of {len(policy.scope.markets):,}"
+        facts["Markets solved"] = f"{self._outcome.converged.sum():,} of {len(self._policy.scope.markets):,}"
         if self._intervals:
-            shown["95% for change"] = rounding.intervals(changes["change_lower"], changes["change_upper"])
-            shown["95% for %"] = rounding.intervals(percents["percent_lower"], percents["percent_upper"])
             facts["Intervals"] = self._intervals
-        shown.index = row_titles(table)
-        unit = self._economy.family.money_unit
-        legend = (
-            f"Prices are means weighted by units sold before. HHI is a mean over markets; the rest are sums, {unit}."
-        )
-        return Summary("Counterfactual", facts, [shown], [legend, *self.notes])
+        return facts
 
     def plot(self, ax: Any = None) -> Any:
         """Each firm's mean price change, with its interval given `reps`, on matplotlib axes."""

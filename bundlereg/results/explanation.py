@@ -11,6 +11,7 @@ full. Its degrees of freedom are the number of levels less the number of charact
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -37,6 +38,7 @@ from bundlereg.numerics.sampling import bootstrap
 from bundlereg.numerics.sampling.spread import covariance_of_draws
 from bundlereg.parallel import SERIAL
 from bundlereg.report.rounding import coefficients, outcome_of
+from bundlereg.report.rows import Shown
 from bundlereg.report.summary import Summary, Tabulated
 from bundlereg.require import require_choice, require_memory
 from bundlereg.sample import Sample
@@ -68,10 +70,15 @@ class Explanation(Tabulated):
         require_level(alpha)
         return normal_intervals(self.params, self.bse, alpha)
 
-    def summary(self) -> Summary:
-        table = coefficients(pd.DataFrame({"coef": self.params, "std err": self.bse}), self.bse)
+    def summary(
+        self, *, keep: Any = None, drop: Any = None, digits: int | None = None, title: str | None = None
+    ) -> Summary:
+        """The arguments are those of a fit's `summary`."""
+        shown = Shown.read("Absorbed effects, by minimum distance", keep=keep, drop=drop, digits=digits, title=title)
+        figures = shown.rows(pd.DataFrame({"coef": self.params, "std err": self.bse}))
+        table = coefficients(figures, figures["std err"], shown.digits)
         facts = self.notes.state() | {"Effect": self.effect, "Fit of the effects": outcome_of(self.test)}
-        return Summary("Absorbed effects, by minimum distance", facts, [table], self.notes)
+        return Summary(shown.title, facts, [table], self.notes)
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from bundlereg.inference.weak import WeakSets
 from bundlereg.notes import Notes
 from bundlereg.numerics.linear.diagnostics import ChiSquareTest
 from bundlereg.report import fit_summary, marks
-from bundlereg.report.rows import chosen
+from bundlereg.report.rows import Shown
 from bundlereg.report.summary import Summary, Tabulated
 from bundlereg.require import require_choice
 from bundlereg.results import hypotheses
@@ -209,23 +209,39 @@ class Inference(Tabulated):
         }
         return pd.DataFrame([row | estimate.details])
 
-    def summary(self, alpha: float = 0.05, *, keep: Any = None, drop: Any = None) -> Summary:
-        """The coefficients, diagnostics and notes. Print it, or call `as_html()` or `as_latex()`.
+    def summary(
+        self,
+        alpha: float = 0.05,
+        *,
+        keep: Any = None,
+        drop: Any = None,
+        digits: int | None = None,
+        title: str | None = None,
+    ) -> Summary:
+        """The coefficients, diagnostics and notes. Print it, or call `as_latex()`, `as_markdown()` or `as_frame()`.
 
-        `keep` and `drop` choose the coefficients, as in `compare`.
+        Args:
+            alpha: One less the level of the intervals.
+            keep: The coefficients to show, as in `compare`.
+            drop: Those to leave out.
+            digits: Decimal places.
+            title: Another title.
         """
-        return self._summary(self.conf_int(alpha), alpha, keep, drop)
-
-    def _summary(self, ends: pd.DataFrame, alpha: float, keep: Any, drop: Any) -> Summary:
+        usual_title = f"{type(self.model).__name__} demand, by {self._estimate.method}"
+        shown = Shown.read(usual_title, keep=keep, drop=drop, digits=digits, title=title)
+        ends, about_intervals = self._summary_intervals(alpha)
         estimate = self._estimate
-        rows = self._tidy(ends).loc[chosen(list(self.params.index), keep, drop)]
+        rows = shown.rows(self._tidy(ends))
         letter = "z" if estimate.df_tests is None else "t"
-        table = fit_summary.coefficient_table(rows, marks.of(estimate), letter, alpha)
+        table = fit_summary.coefficient_table(rows, marks.of(estimate), letter, alpha, shown.digits)
         if self.targets is not None:
             table = table[["coef"]]
-        title = f"{type(self.model).__name__} demand, by {estimate.method}"
-        facts = self.notes.state() | fit_summary.facts(self.internals, self.model.formula)
-        return Summary(title, facts, [table, *fit_summary.diagnostic_tables(estimate)], list(self.notes))
+        facts = self.notes.state() | fit_summary.facts(self.internals, self.model.formula) | about_intervals
+        return Summary(shown.title, facts, [table, *fit_summary.diagnostic_tables(estimate)], list(self.notes))
+
+    def _summary_intervals(self, alpha: float) -> tuple[pd.DataFrame, dict[str, str]]:
+        """The intervals that the summary shows, and any fact that says of what kind they are."""
+        return self.conf_int(alpha), {}
 
     def _tidy(self, ends: pd.DataFrame) -> pd.DataFrame:
         columns = {"estimate": self.params, "std.error": self.bse, "statistic": self.tvalues, "p.value": self.pvalues}

@@ -17,6 +17,7 @@ from bundlereg.numerics.sampling import bootstrap
 from bundlereg.parallel import Workers
 from bundlereg.report.marks import RAN_AWAY
 from bundlereg.report.rounding import coefficients
+from bundlereg.report.rows import Shown
 from bundlereg.report.summary import Summary, Tabulated
 from bundlereg.require import require_choice
 
@@ -83,15 +84,26 @@ class Bootstrap(Tabulated):
             return ends
         return normal_intervals(self.estimate, self.bse, alpha)
 
-    def summary(self, alpha: float = 0.05) -> Summary:
+    def summary(
+        self,
+        alpha: float = 0.05,
+        *,
+        keep: Any = None,
+        drop: Any = None,
+        digits: int | None = None,
+        title: str | None = None,
+    ) -> Summary:
+        """The arguments are those of a fit's `summary`."""
+        shown = Shown.read("Bootstrap, with percentile intervals", keep=keep, drop=drop, digits=digits, title=title)
         values = np.column_stack([self.estimate, self.bse, self.conf_int(alpha)])
         table = pd.DataFrame(
             values, self.estimate.index, ["estimate", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
         )
         facts = self.notes.state() | {"Kind": self.kind, "Draws": f"{len(self.draws)} used, {self.failed} failed"}
-        text = coefficients(table, self.bse)
-        text.loc[self._held, "std err"] = RAN_AWAY
-        return Summary("Bootstrap, with percentile intervals", facts, [text], self.notes)
+        table = shown.rows(table)
+        text = coefficients(table, table["std err"], shown.digits)
+        text.loc[[label in self._ran_away for label in text.index], "std err"] = RAN_AWAY
+        return Summary(shown.title, facts, [text], self.notes)
 
     @property
     def _held(self) -> Mask:

@@ -35,6 +35,7 @@ from bundlereg.numerics.sampling import bootstrap
 from bundlereg.numerics.sampling.bootstrap import Clusters
 from bundlereg.parallel import Workers
 from bundlereg.report.rounding import p_value, rounded
+from bundlereg.report.rows import Shown
 from bundlereg.report.summary import Summary, Tabulated
 from bundlereg.require import require_count
 from bundlereg.results.results import Results
@@ -60,7 +61,11 @@ class RiversVuong(Tabulated):
     failed: int
     notes: Notes
 
-    def summary(self) -> Summary:
+    def summary(
+        self, *, keep: Any = None, drop: Any = None, digits: int | None = None, title: str | None = None
+    ) -> Summary:
+        """The arguments are those of a fit's `summary`."""
+        shown = Shown.read("Rivers-Vuong test", keep=keep, drop=drop, digits=digits, title=title)
         verdict = "neither"
         if self.pvalue < _LEVEL:
             verdict = self.names[1] if self.statistic > 0 else self.names[0]
@@ -69,8 +74,8 @@ class RiversVuong(Tabulated):
             "p-value": p_value(self.pvalue),
             "Favoured at 5%": verdict,
         }
-        table = rounded(pd.DataFrame({"RMSE of xi": self.rmse}, self.names), figures=5)
-        return Summary("Rivers-Vuong test", facts, [table], self.notes)
+        table = rounded(shown.rows(pd.DataFrame({"RMSE of xi": self.rmse}, self.names)), figures=5, digits=shown.digits)
+        return Summary(shown.title, facts, [table], self.notes)
 
 
 @explains_memory

@@ -89,7 +89,7 @@ solved <- function(x) {
   Map(ask, c("elasticities", "diversion_ratios", "own_elasticities", "markups"), c(TRUE, TRUE, FALSE, FALSE))
 }
 
-summary.bundlereg_counterfactual <- function(object, ...) object$summary
+summary.bundlereg_counterfactual <- function(object, ...) if (...length()) report(solved(object), list(), ...) else object$summary
 
 print.bundlereg_counterfactual <- function(x, ...) {
   print(x$summary)

@@ -7,6 +7,7 @@
 \alias{compare_fits}
 \alias{rivers_vuong}
 \alias{as_latex}
+\alias{as_markdown}
 \alias{tidy}
 \alias{glance}
 \title{The usual methods for a fit}
@@ -23,15 +24,16 @@ left side, and \code{predict} gives shares. A parameter that ran away is missing
 \method{plot}{bundlereg_fit}(x, parm = setdiff(names(coef(x)), "Intercept"), level = 0.95, ...)
 compare_fits(fits, ...)
 rivers_vuong(first, second, ...)
-as_latex(x)
+as_latex(x, ...)
+as_markdown(x)
 }
 \arguments{
-  \item{object, x, first, second}{Fits. \code{as_latex} also takes a comparison or a counterfactual.}
+  \item{object, x, first, second}{Fits. \code{as_latex} and \code{as_markdown} also take a summary, a comparison or a counterfactual.}
   \item{parm, level}{The parameters, and the level of their intervals.}
   \item{newdata}{Whole markets.}
   \item{formula.}{Changes to each part of the formula, as in \code{. ~ . + x | . + z}.}
   \item{evaluate}{Whether to fit, or give the call.}
   \item{fits}{A list of fits, or of counterfactuals. Its names title the columns.}
-  \item{...}{Such as \code{kind = "weak"} or \code{kind = "set"} for \code{confint}, or \code{keep}, \code{drop}, \code{labels}, \code{stars} and \code{digits} for \code{compare_fits}.}
+  \item{...}{Such as \code{kind = "weak"} or \code{kind = "set"} for \code{confint}, or \code{keep}, \code{drop}, \code{labels}, \code{rows}, \code{stars} and \code{digits} for \code{compare_fits}, or \code{caption}, \code{label}, \code{notes}, \code{escape} and \code{tabular_only} for \code{as_latex}.}
 }
-\value{As for the generics. \code{as_latex} gives text.}
+\value{As for the generics. \code{as_latex} and \code{as_markdown} give text. \code{as.data.frame} of a summary or a comparison gives its main table, as text.}

@@ -173,7 +173,7 @@ def test_advice_is_given_once():
     fits = [br.GNE("share ~ price + C(brand)", data, nests=nests).fit() for nests in (["segment", "tier"], "segment")]
     assert [note.count("`fit(cluster=['market', 'product'])`") for note in fits[0].notes if "cluster" in note] == [1]
     table = br.compare(fits)
-    for form in (table.as_text(), table.as_html(), table.as_latex()):
+    for form in (table.as_text(), table.as_html(), table.as_markdown()):
         assert " ".join(form.split()).count("Add instruments") == 1
     assert "biased. See [2]." in " ".join(table.as_text().split())
 

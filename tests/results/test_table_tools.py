@@ -1,8 +1,6 @@
 """Results in other packages' tables, in LaTeX and in notebooks."""
 
 import pickle
-import shutil
-import subprocess
 from xml.etree import ElementTree
 
 import maketables
@@ -13,10 +11,10 @@ from statsmodels.iolib.summary2 import summary_col
 import bundlereg as br
 from tests.cases import BY_NAME, CARS, CASES
 from tests.expected import expecting
+from tests.results import latex
+from tests.results.latex import AWKWARD, needs_latex
 
 every_model = pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
-needs_latex = pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
-AWKWARD = ["<b>R&D", "50%_off", r"[$5 #1] {~^\|*`}", "Citroën > Škoda"]
 
 
 def assert_both_tools_show(res):
@@ -79,14 +77,7 @@ def reports(case):
 
 def compiled(shown, folder):
     """pdflatex's log."""
-    body = "\n\\clearpage\n".join(report.summary().as_latex() for report in shown)
-    (folder / "tables.tex").write_text(
-        f"\\documentclass{{article}}\\begin{{document}}\n{body}\n\\end{{document}}", "utf-8"
-    )
-    command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "-no-shell-escape", "tables.tex"]
-    run = subprocess.run(command, cwd=folder, capture_output=True, encoding="utf-8", errors="replace", timeout=120)
-    assert run.returncode == 0, run.stdout[-2000:]
-    return run.stdout
+    return latex.compiled([report.summary().as_latex() for report in shown], folder)
 
 
 @pytest.mark.long

@@ -1,6 +1,5 @@
 """Results of the flexible inverse logit: its mapping, and intervals that hold where constraints bind."""
 
-from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
@@ -8,7 +7,6 @@ import pandas as pd
 
 from bundlereg.errors import DataError, unknown
 from bundlereg.families.flexible.family import FlexibleFamily
-from bundlereg.report.summary import Summary
 from bundlereg.results.results import Results
 
 
@@ -39,9 +37,7 @@ class MappingResults(Results):
 
         return plots.band(self.mapping(column, alpha=alpha), column or self._family.columns[0], alpha, ax)
 
-    def summary(self, alpha: float = 0.05, *, keep: Any = None, drop: Any = None) -> Summary:
-        """As for any result, but a constrained fit's intervals are those of `conf_int(kind="boundary")`."""
+    def _summary_intervals(self, alpha: float) -> tuple[pd.DataFrame, dict[str, str]]:
         if not self._estimate.options.constrained or self._estimate.covariance is None:
-            return super().summary(alpha, keep=keep, drop=drop)
-        summary = self._summary(self.conf_int(alpha, "boundary"), alpha, keep, drop)
-        return replace(summary, facts=summary.facts | {"Intervals": "Valid at a boundary"})
+            return super()._summary_intervals(alpha)
+        return self.conf_int(alpha, "boundary"), {"Intervals": "Valid at a boundary"}
