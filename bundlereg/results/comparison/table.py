@@ -98,7 +98,7 @@ class SideBySide:
         figures = pd.DataFrame({"estimate": column.params, "error": errors}).reindex(terms)
         text = rounding.coefficients(figures, figures["error"], self.shown.digits)
         stars = column.pvalues.reindex(terms).map(lambda p: "*" * sum(p < level for level in self.star_levels))
-        beneath = [column.marked.get(name, error) for name, error in text["error"].items()]
+        beneath = [column.marked.get(str(name), error) for name, error in text["error"].items()]
         return text["estimate"] + stars, pd.Series([f"({cell})" if cell else "" for cell in beneath], terms)
 
     def _changes_and_intervals(self, terms: list[str]) -> tuple[dict[str, pd.Series], dict[str, pd.Series]]:
