@@ -18,7 +18,7 @@ from bundlereg.formula.instruments import Named, builder_of
 from bundlereg.formula.language.terms import expression, names_in
 from bundlereg.numerics.linear import factor
 from bundlereg.sample import Sample
-from bundlereg.sample.hausman import EXACTLY, mirrors
+from bundlereg.sample.hausman import EXACTLY, mirrors, sign_in_price
 
 #: Columns are compared with price on about this many rows, which is ample and keeps the check quick on large data.
 _ROWS = 600
@@ -67,16 +67,19 @@ class Instrumented:
     def mirrors(self) -> list[Mirror]:
         """The instruments that are a term with its sign reversed, overall or within the groups of some effect."""
         made = self.sample.design
+        if not self.sample.groupings:
+            return []
         pairs = []
-        for name, z in self.instruments.items():
-            for term, x in self.terms.items():
-                correlation = x @ z / np.linalg.norm(x) / np.linalg.norm(z)
-                if correlation >= FALLING or name not in self.raw or not self.sample.groupings:
+        for term, x in self.terms.items():
+            raw_x = made.columns([term])[:, 0]
+            sign = sign_in_price(raw_x, self.sample.table.price[made.used])
+            for name, z in self.instruments.items():
+                correlation = sign * x @ z / np.linalg.norm(x) / np.linalg.norm(z)
+                if correlation >= FALLING or name not in self.raw:
                     continue
-                raw_x = made.columns([term])[:, 0]
                 raw_z = self.raw[name][made.used]
                 is_exact = bool(correlation < EXACTLY)
-                if is_exact or any(mirrors(groups, raw_x, raw_z) for groups in self.sample.groupings):
+                if is_exact or any(mirrors(groups, sign * raw_x, raw_z) for groups in self.sample.groupings):
                     pairs.append(Mirror(instrument=name, term=term, is_exact=is_exact))
         return pairs
 

@@ -34,7 +34,7 @@ def weakness(stage: FirstStage) -> str | None:
     if not is_weak.any():
         return None
     count = stage.moments.basis.shape[1] - stage.moments.included
-    many = f", as {count} instruments need," if needed[is_weak].max() > WEAK else ""
+    many = f", which {count} instruments need in this fit," if needed[is_weak].max() > WEAK else ""
     terms = listing(f"{name} ({value:.1f})" for name, value in stage.strength[is_weak].items())
     return (
         f"The instruments are weak: the conditional F is below {needed[is_weak].max():.0f}{many} for {terms}. "

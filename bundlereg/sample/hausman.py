@@ -36,6 +36,8 @@ EXACTLY = -1 + 1e-6
 _LEAST_EVIDENCE = 10
 #: A correlation within a cell below this counts as one falling line.
 _ONE_LINE = -0.98
+#: A term whose correlation with price is below this is a falling function of price, and no other variable.
+_PRICE_REVERSED = -0.9
 #: The fraction of the rows that must lie on such lines.
 _NEARLY_ALL = 0.8
 #: A mean of other places' prices never has a correlation with price between periods that is as low as this.
@@ -210,6 +212,19 @@ def mirrors(cells: Groups, x: Floats, z: Floats) -> bool:
     return bool(informative_rows >= _LEAST_EVIDENCE and rows_on_a_line > _NEARLY_ALL * informative_rows)
 
 
+def sign_in_price(term: Floats, price: Floats) -> int:
+    """Minus one for a term such as `I(-price)`, which a sound instrument mirrors, and one for any other.
+
+    A term that is multiplied by a dummy is judged by the rows in which it is not zero.
+    """
+    rows = (term != 0) & np.isfinite(price)
+    if rows.sum() < _LEAST_EVIDENCE:
+        return 1
+    x = term[rows] - term[rows].mean()
+    p = price[rows] - price[rows].mean()
+    return -1 if x @ p < _PRICE_REVERSED * np.linalg.norm(x) * np.linalg.norm(p) else 1
+
+
 def _averages(cells: Groups, price: Floats, z: Floats) -> bool:
     """Whether z has price's mean in each cell, as any mean over other rows of the cell does.
 
@@ -261,7 +276,8 @@ def _panel(design: Design, effects: Sequence[Effect]) -> Panel | None:
 def _prices(design: Design) -> list[Floats]:
     """What an instrument may be a mean of: each endogenous regressor, or the price that it is made from."""
     table = design.regressors.table
-    prices = [design.x[design.used, k] for k in np.flatnonzero(design.endogenous)]
+    terms = [design.x[design.used, k] for k in np.flatnonzero(design.endogenous)]
+    prices = [sign_in_price(term, table.price[design.used]) * term for term in terms]
     if table.roles.price not in design.names and np.isfinite(table.price[design.used]).all():
         prices.append(table.price[design.used])
     return prices

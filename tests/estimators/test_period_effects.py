@@ -31,6 +31,19 @@ def test_logit_is_2sls_on_the_instrument_less_its_market_mean():
     assert_allclose(res.params["price"], IV2SLS(y, dummies, data.price, z).fit().params["price"], rtol=1e-9)
 
 
+def test_the_sign_of_the_price_term_changes_nothing():
+    def with_close_shifter(data):
+        return data.assign(wholesale=data.price + np.random.default_rng(0).normal(0, 0.05, len(data)))
+
+    for instrument in ("hausman_iv", "wholesale"):
+        plain, reversed_ = (
+            model("Logit", f"share ~ {term} | {instrument}", with_close_shifter, **BOTH).fit(cluster="market")
+            for term in ("price", "I(-price)")
+        )
+        assert is_centred(plain) == is_centred(reversed_) == (instrument == "hausman_iv")
+        assert_allclose(reversed_.params.iloc[0], -plain.params["price"], rtol=1e-9)
+
+
 def by_hand(data):
     return data.join(pd.get_dummies(data.period, prefix="t", dtype=int)).drop(columns="product")
 

@@ -143,7 +143,7 @@ def test_a_mergers_range_is_that_over_the_set():
 @pytest.mark.expects("weak-instruments")
 def test_the_warning_allows_for_the_number_of_instruments():
     many, few = (sample("Logit", shifters=count, strength=15)[0].fit() for count in (10, 1))
-    assert many.first_stage.conditional_f["price"] > 10 and "as 10 instruments need" in " ".join(many.notes)
+    assert many.first_stage.conditional_f["price"] > 10 and "10 instruments need" in " ".join(many.notes)
     assert few.first_stage.conditional_f["price"] > 10 and not few.notes
 
 
