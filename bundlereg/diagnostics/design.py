@@ -318,7 +318,7 @@ def exogenous_output(facts: DesignFacts) -> Finding | None:
     supply = facts.estimator.supply
     assert supply is not None
     design = supply.sample.design
-    exogenous = [name for name, flag in zip(design.names, design.endogenous) if not flag]
+    exogenous = design.exogenous_names
     terms = [name for name in supply.of_output if name in exogenous and f"supply[{name}]" not in facts.options.fixed]
     if not terms:
         return None

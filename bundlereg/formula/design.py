@@ -115,6 +115,10 @@ class Design:
     def names(self) -> tuple[str, ...]:
         return self.regressors.names
 
+    @property
+    def exogenous_names(self) -> list[str]:
+        return [name for name, is_endogenous in zip(self.names, self.endogenous) if not is_endogenous]
+
     @cached_property
     def nobs(self) -> int:
         return int(self.used.sum())

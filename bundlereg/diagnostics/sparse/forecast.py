@@ -31,7 +31,7 @@ class SalesForecast:
         count = sample.observed.recorded[design.used] * consumers
         effects = sample.groupings or [Groups(np.zeros(design.nobs, np.intp), 1)]
 
-        exogenous = [name for name, is_endogenous in zip(design.names, design.endogenous) if not is_endogenous]
+        exogenous = design.exogenous_names
         offered = dict(zip([*design.names, *design.instrument_names], [*design.x.T, *design.z.T]))
         columns = []
         for name in [*exogenous, *design.instrument_names]:

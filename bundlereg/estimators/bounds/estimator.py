@@ -306,7 +306,7 @@ class Bounds(Estimator):
         if setup.effects.crossed:
             return list(setup.effects.names)
         design = self.sample.design
-        exogenous = [name for name, is_endogenous in zip(design.names, design.endogenous) if not is_endogenous]
+        exogenous = design.exogenous_names
         free = [name for name in exogenous if name in setup.layout.names]
         return [name for name in free if np.isin(design.columns([name]), (0, 1)).all()]
 
@@ -316,9 +316,9 @@ class Bounds(Estimator):
 
     def grouping(self, linear: Regression, options: Options) -> Grouping:
         """The cells and the effects. The last ones are kept, since draws and checks ask for them again."""
-        design = self.sample.design
-        exogenous = [name for name, is_endogenous in zip(design.names, design.endogenous) if not is_endogenous]
-        free = [name for name in exogenous if name in linear.names and name not in options.fixed]
+        free = [
+            name for name in self.sample.design.exogenous_names if name in linear.names and name not in options.fixed
+        ]
         key = (tuple(free), linear.shown, linear.instruments)
         if key not in self._groupings:
             self._groupings = {key: Grouping.of(self.sample, linear, free, self.cells)}

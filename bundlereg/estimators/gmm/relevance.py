@@ -36,7 +36,7 @@ def endogenous_names(blocks: Blocks, theta_names: list[str]) -> list[str]:
     exogenous = []
     if blocks.is_joint:
         design = blocks.sample.design
-        exogenous = [name for name, is_endogenous in zip(design.names, design.endogenous) if not is_endogenous]
+        exogenous = design.exogenous_names
     return names + [name for name in theta_names if name not in exogenous]
 
 
