@@ -343,7 +343,7 @@ CASES += [
         allows_zeros=True,
     ),
 ]
-#: These too are for the contract suite alone: they have a shelf of their own, or no plain `price`.
+#: These too are for the contract suite alone: most have a shelf of their own, or no plain `price`.
 PAIRS = {"p00 + p02": 1.5, "p00 + p03": 0.5, "p00 + p04": 2, "p01 + p02": 1, "p01 + p03": 1.5, "p01 + p04": 0}
 EFFECTS = BreakfastCase(
     "bundles-effects",
@@ -365,6 +365,13 @@ SIZES = SizeCase(
     simulation={"sample": False},
     choke_price=50.0,
 )
+TASTE = Case(
+    "bundles-taste",
+    br.BundleLogit,
+    "w + blp(x, w) + blp(C(b), x, w):C(b) + cost_sums(w)",
+    LINEAR | {"Intercept": 1.5, "synergy[Intercept]": 1.0, "sigma[synergy]": 1.5},
+    {"category": "b", "random": "synergy", "integration": "hermite", "draws": 5},
+)
 PACKS = PackCase(
     "ponl-packs",
     br.PONL,
@@ -375,4 +382,4 @@ PACKS = PackCase(
     per_price=("price:C(group)[large]", "price:C(group)[small]"),
     allows_zeros=True,
 )
-BY_NAME = {case.name: case for case in [*CASES, BUDGET, EFFECTS, SIZES, PACKS]}
+BY_NAME = {case.name: case for case in [*CASES, BUDGET, EFFECTS, SIZES, TASTE, PACKS]}

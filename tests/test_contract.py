@@ -9,13 +9,13 @@ from numpy.testing import assert_allclose
 
 import bundlereg as br
 from tests import brute
-from tests.cases import BUDGET, BY_NAME, CASES, EFFECTS, PACKS, SIZES, Untidy
+from tests.cases import BUDGET, BY_NAME, CASES, EFFECTS, PACKS, SIZES, TASTE, Untidy
 from tests.expected import cached
 
 #: In these a product has one row in a market, and one price. A test runs on them unless it names other cases.
-PLAIN = [*CASES, BUDGET, EFFECTS, SIZES]
+PLAIN = [*CASES, BUDGET, EFFECTS, SIZES, TASTE]
 #: In these some bundles have prices of their own: in the data, or under `pricing="bundles"`.
-PRICED = [PACKS, EFFECTS, BY_NAME["bundles"], BY_NAME["bundles-households"]]
+PRICED = [PACKS, EFFECTS, TASTE, BY_NAME["bundles"], BY_NAME["bundles-households"]]
 MARKET = 3
 MERGER = {"merge": ["A", "B"], "markets": list(range(12))}
 

@@ -71,6 +71,8 @@ def cereal_and_milk(stores: int = 8, weeks: int = 50, seed: int = 0) -> tuple[pd
     is_cereal = number < 25
     products = pd.DataFrame({"product": number, "category": np.where(is_cereal, "cereal", "milk")})
     products["firm"] = np.where(is_cereal, np.array(list("ABCDE"))[number % 5], np.array(list("VWXYZ"))[number % 5])
+    products["private_label"] = 1 * (number % 5 == 4)
+    products.loc[products.private_label == 1, "firm"] = "Store"
     products["grain"] = np.where(is_cereal, rng.choice(["uni", "multi", "granola"], 45, p=[0.45, 0.35, 0.2]), "-")
     products["fat"] = np.where(is_cereal, "-", np.array(["skimmed", "low", "whole"])[number % 3])
     products["flavoured"] = 1 * (rng.random(45) < np.where(is_cereal, 0.5, 0.25))
@@ -80,10 +82,10 @@ def cereal_and_milk(stores: int = 8, weeks: int = 50, seed: int = 0) -> tuple[pd
     products["cost"] = np.where(is_cereal, 2.0, 1.2) * rng.uniform(0.8, 1.2, 45)
     products["quality"] = rng.normal(-1, 0.4, 45)
 
-    # The products are always the same. The markets depend on the seed, and each lacks about a fifth of the products.
+    # The products are always the same. The markets depend on the seed. All stores but the first lack about a fifth.
     rng = np.random.default_rng(seed + 1)
     data = panel(products, stores, weeks, rng, 0.25)
-    data = data[rng.random(len(data)) < 0.8].reset_index(drop=True)
+    data = data[(rng.random(len(data)) < 0.8) | (data.store == 0)].reset_index(drop=True)
     data["price"] = data.cost + 0.8 + 0.3 * data.xi
     income_weights = rng.dirichlet([2, 2, 2], stores * weeks)
     agents = pd.DataFrame({"market": np.arange(income_weights.size) // 3, "weight": income_weights.ravel()})
@@ -111,6 +113,20 @@ def cereal_and_milk(stores: int = 8, weeks: int = 50, seed: int = 0) -> tuple[pd
     truth = pd.Series([price_slope, *synergies, *sigmas, *income_shifts], names)
     data = BundleLogit.simulate("share ~ 0 + price", data, params=truth, xi="unobserved", **arguments)
     return data, arguments, truth
+
+
+def cereal_and_milk_sales(stores: int = 4, weeks: int = 30) -> pd.DataFrame:
+    """The same economy, as the one table that an analyst would have. Sales are in pounds, as in Wang's Appendix H."""
+    data, arguments, _ = cereal_and_milk(stores, weeks)
+    incomes = arguments["agents"].pivot(index="market", columns="income", values="weight")
+    data = data.join(incomes.rename(columns=str).add_suffix("_income"), on="market")
+    data["population"] = 2000 + 500 * data.store
+    data["pounds"] = data.share * data.population * data.category.map({"cereal": 0.19, "milk": 3.4})
+    data["price_elsewhere"] = data.wholesale + 0.8
+    data[["grain", "fat"]] = data[["grain", "fat"]].replace("-", "none")
+    keys = ["store", "week", "product", "category", "firm", "private_label"]
+    sales = ["pounds", "price", "price_elsewhere", "population", "low_income", "medium_income", "high_income"]
+    return data.rename(columns={"period": "week"})[[*keys, *sales, "grain", "fat", "flavoured", "fortified"]]
 
 
 #: Wang's instruments are prices elsewhere: of the product, and of the other products that share a characteristic.

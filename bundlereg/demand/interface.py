@@ -191,6 +191,11 @@ class DemandSystem(ABC):
         """Whether the price search should first try the steps of Morrow and Skerlos, which use `Response.direct`."""
         return False
 
+    @property
+    def surplus_is_money(self) -> bool:
+        """Whether `Response.surplus` is in the same money as profit, and not in one that suits only some goods."""
+        return True
+
     @abstractmethod
     def stack(self, batch: Batch) -> Demand:
         """The demand of a batch of goods."""

@@ -236,6 +236,12 @@ def surplus_level(played: Played) -> Finding | None:
     return played.economy.family.review_surplus(played.economy.params, played.economy.system)
 
 
+@COUNTERFACTUAL.check("surplus-unit", InvalidModelWarning, lambda played: not played.economy.system.surplus_is_money)
+def surplus_unit(_: Played) -> Finding:
+    """Consumer surplus is in the same money as profit."""
+    return Finding(soundness.SURPLUS_UNIT)
+
+
 @COUNTERFACTUAL.check("no-pass-through", DataWarning, applies=lambda played: played.policy.products.taxed)
 def no_pass_through(played: Played) -> Finding | None:
     """Owners and conduct stay as they were, so the change in prices is the tax's pass-through."""

@@ -9,6 +9,12 @@ from bundlereg.notes import Finding, Notes
 from bundlereg.supply.costs import Baseline
 
 SURPLUS_NEEDS = "price must enter utility linearly, with one slope for each consumer"
+SURPLUS_UNIT = (
+    "With a `size` by category and one price slope, money has another value in each category. Consumer surplus values "
+    "it as in each market's largest category, so its amounts, and compensating variation, overstate what happens in "
+    "the others, and there is no total surplus. A market's percentage change does not depend on that choice. For "
+    "amounts in money, multiply price by the units in one purchase, as in `price:pounds`."
+)
 #: An unsold product may well have been expected to sell this many units.
 UNSEEN_SALES = 0.5
 #: Those unseen sales matter from this fraction of the sales that were seen.
@@ -121,6 +127,8 @@ def report_negative_costs(cost: Floats, notes: Notes) -> None:
 
 
 def report_surplus_level(economy: Economy, notes: Notes) -> None:
+    if not economy.system.surplus_is_money:
+        notes.warn("surplus-unit", SURPLUS_UNIT, InvalidModelWarning)
     finding = economy.family.review_surplus(economy.params, economy.system)
     if finding:
         notes.warn("surplus-level", finding.text, InvalidModelWarning)

@@ -46,7 +46,13 @@ class RandomColumns:
 
 def read(random: Any, shifted: Sequence[str], table: Table, context: Context, notes: Notes) -> RandomColumns:
     """The `random` terms in the order written, then the other terms that demographics shift."""
-    drawn = terms_of(random, "random", table.columns, notes)
+    return of_terms(terms_of(random, "random", table.columns, notes), shifted, table, context, notes)
+
+
+def of_terms(
+    drawn: Sequence[Term], shifted: Sequence[str], table: Table, context: Context, notes: Notes
+) -> RandomColumns:
+    """As `read`, for terms that are parsed already."""
     shifted_terms = [term for key in shifted for term in terms_of(key, "demographics", table.columns, notes)]
     terms = list(dict.fromkeys([*drawn, *shifted_terms]))
     refuse_builders(terms, "among the random coefficients")

@@ -99,6 +99,7 @@ class BundleLogit(BLP[BundleResults]):
         max_size: The most units in a bundle. By default 2, or for `"across"` the number of categories.
         synergy: A formula for the extra utility of a bundle, in `same(x)`, `both(x)`, `either(x)`, `total(x)`,
             `distance(x)` and `units()`. `C(bundle)` is a fixed effect for each bundle.
+        random: As in `BLP`. The term `synergy` is a normal taste for bundles, which adds to every bundle's synergy.
         demographics: As in `BLP`. The key `"synergy"` shifts every bundle's synergy, as in `{"synergy": "children"}`.
         size: The number of potential consumers, or each category's potential sales in its own unit.
         exclude: A condition in the same functions. Bundles where it holds do not exist.

@@ -95,7 +95,8 @@ def _totals(side: Side, solved: Mask, groups: dict[str, Mask]) -> dict[Measure, 
     sums = {name: float(values[solved].sum()) for name, values in side.by_market(len(solved)).items()}
     totals["consumer surplus", ALL] = sums["consumer_surplus"]
     totals["tax revenue", ALL] = sums["tax_revenue"]
-    totals["total surplus", ALL] = sums["consumer_surplus"] + sums["profit"] + sums["tax_revenue"]
+    total_surplus = sums["consumer_surplus"] + sums["profit"] + sums["tax_revenue"]
+    totals["total surplus", ALL] = total_surplus if side.system.surplus_is_money else np.nan
     totals["HHI", ALL] = sums["hhi"] / max(int(solved.sum()), 1)
     return totals
 

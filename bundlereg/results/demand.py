@@ -121,7 +121,10 @@ class FittedDemand(Inference):
         return substitution.diversion_ratios(self._economy, market)
 
     def consumer_surplus(self) -> pd.Series:
-        """By market, in money, relative to having only the outside good."""
+        """By market, in money, relative to having only the outside good.
+
+        With a `size` by category and one price slope, money is valued as in the market's largest category.
+        """
         table = self._table
         base = self._observed(valid=True)
         has_demand = ~self._economy.system.goods.markets.any(np.isnan(base.quantities))
@@ -130,7 +133,7 @@ class FittedDemand(Inference):
             raise InvalidModelError(
                 f"Consumer surplus has no measure in money in {table.which_markets(lacks_surplus)}: "
                 f"{soundness.SURPLUS_NEEDS}. Use plain `price`, or interact it only with variables that are constant "
-                "within a market."
+                "within a market, or with the units in one purchase where `size` differs by category."
             )
         soundness.report_surplus_level(self._economy, self.notes)
         return pd.Series(base.surplus * table.market_size, table.markets.labels, name="consumer_surplus")

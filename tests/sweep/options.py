@@ -87,6 +87,11 @@ def few_nodes(calls):
         calls.model = HERMITE | calls.model
 
 
+def with_bundles_and_few_nodes(calls):
+    calls.model |= {"bundles": "across", "category": "b"}
+    few_nodes(calls)
+
+
 def with_nest_sums(calls):
     calls.instruments += " + nest_sums(w)"
 
@@ -170,6 +175,7 @@ add("model", "lasso", True)
 
 # Tastes
 add("model", "random", lambda calls: "1" if calls.name == "PONL" else "x + kids", also=few_nodes)
+add("model", "random", "synergy + x", "synergy", with_bundles_and_few_nodes, models=WITH_BUNDLES)
 add("model", "lognormal", "x", needs=("random",))
 add("model", "correlated", True, needs=("random",))
 add_change("agents", with_agents, needs=("demographics",), is_neutral=True)

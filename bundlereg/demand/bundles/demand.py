@@ -25,6 +25,7 @@ class BundleDemand(Demand):
 
     Arrays are by market and good. `theta` are the parameters of the `tastes`, and the `menu` has the synergies.
     Where categories differ in their market size, one choice of a good is `portion` units of it.
+    `value_of_money` explains `reference_portion`.
     """
 
     utility: MeanUtility
@@ -33,6 +34,7 @@ class BundleDemand(Demand):
     theta: Floats
     menu: Menu
     portion: Floats | None = None
+    reference_portion: Floats | None = None
 
     def take(self, markets: Ints) -> "BundleDemand":
         return BundleDemand(
@@ -42,6 +44,7 @@ class BundleDemand(Demand):
             theta=self.theta,
             menu=self.menu.take(markets),
             portion=None if self.portion is None else self.portion[markets],
+            reference_portion=None if self.reference_portion is None else self.reference_portion[markets],
         )
 
     def random_utility(self, prices: Floats) -> RandomUtility:
@@ -69,7 +72,7 @@ class BundleDemand(Demand):
     def respond(self, prices: Floats, start: Floats | None = None) -> Response:
         with np.errstate(all="ignore"):  # a market that fails is NaN
             utility = self.random_utility(prices)
-            if self.menu.is_logit and self.portion is None:
+            if self.menu.is_logit and self.portion is None and self.reference_portion is None:
                 return mixed.respond(utility, self.tastes.weights, self.menu.mask)
             return self._respond_from_choices(utility)
 
@@ -83,18 +86,28 @@ class BundleDemand(Demand):
         slope_sum = ((choice.units * price_slope) @ choice.weights[:, :, None])[:, :, 0]
         sensitivity = np.where(self.menu.mask, -slope_sum / choice.shares, 1)
 
-        slope_in_spending = price_slope
-        if self.portion is not None:  # one choice of a good is so many units of it, and costs so many times its price
+        if self.portion is not None:  # one choice of a good is so many units of it
             quantities = quantities * self.portion
             jacobian = jacobian * self.portion[:, :, None]
-            slope_in_spending = price_slope / self.portion[:, :, None]
 
-        # Surplus is ln D_i over the value of money. It has no meaning unless that is one constant for all goods.
-        value_of_money = -common_value(slope_in_spending, self.menu.mask) if utility.is_linear else np.nan
+        # Surplus is the sum over i of weight_i ln D_i, over her value of money.
+        value_of_money = self.value_of_money(price_slope) if utility.is_linear else np.nan
         surplus = (choice.weights * choice.inclusive_value / value_of_money).sum(axis=1)
         return Response(
             quantities=quantities, jacobian=DenseJacobian(jacobian), sensitivity=sensitivity, surplus=surplus
         )
+
+    def value_of_money(self, price_slope: Floats) -> Floats:
+        """By market and consumer, the utility of one unit of spending. It is NaN unless all goods give the same.
+
+        One choice of good j costs portion_j p_j, so the value is alpha_ij / portion_j, where -alpha_ij is the
+        `price_slope`. In the application of Wang (2021), portions differ and alpha_i does not, so no single value
+        exists. Money is then valued as if spent on one category, whose portion is `reference_portion`. The choice of
+        that category scales a market's surplus, and leaves its percentage changes, which his Table 8 reports.
+        """
+        portion = self.portion if self.reference_portion is None else self.reference_portion
+        slope_in_spending = price_slope if portion is None else price_slope / portion[:, :, None]
+        return -common_value(slope_in_spending, self.menu.mask)
 
     # Coefficients do not depend on prices, so a price search computes them once.
 

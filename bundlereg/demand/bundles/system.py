@@ -32,7 +32,8 @@ class BundleSystem(SellsBundles):
 
     `bundles` are those that cost the sum of their members' prices, and `synergy` is by bundle. A bundle with a price of
     its own is a good instead. Such goods come after the products, and `priced_bundles` lists them.
-    Where categories differ in their market size, one choice of a good is `portion` units of it.
+    Where categories differ in their market size, one choice of a good is `portion` units of it. If they share one
+    price slope all the same, `reference_portion` says how surplus is valued: see `BundleDemand.value_of_money`.
     A model with `nests`, which are by row, has the nesting parameter `rho` and no bundles.
     """
 
@@ -45,13 +46,18 @@ class BundleSystem(SellsBundles):
     synergy: Floats
     priced_bundles: Bundles | None = None
     portion: Floats | None = None
+    reference_portion: Floats | None = None
     nests: Ints | None = None
     rho: float = 0.0
 
     @property
     def _is_mixed_logit(self) -> bool:
         """Whether demand takes the fast route of `mixed.py`."""
-        return not len(self.bundles) and self.nests is None and self.portion is None
+        return not len(self.bundles) and self.nests is None and self.portion is None and self.surplus_is_money
+
+    @property
+    def surplus_is_money(self) -> bool:
+        return self.reference_portion is None
 
     @property
     def diagonal_steps(self) -> bool:
@@ -73,6 +79,7 @@ class BundleSystem(SellsBundles):
             theta=self.theta,
             menu=replace(menu, synergy=bundle_batch.gather(self.synergy, -np.inf)),
             portion=None if self.portion is None else self.portion[batch.rows],
+            reference_portion=None if self.reference_portion is None else self.reference_portion[batch.rows],
         )
 
     def choices(self, batch: Batch) -> Choices:
@@ -180,6 +187,7 @@ class BundleSystem(SellsBundles):
             bundles=Bundles(self.bundles.keep(~has_own_price).members, markets),
             synergy=self.synergy[~has_own_price],
             priced_bundles=priced_bundles,
+            reference_portion=None if self.reference_portion is None else self.reference_portion[row],
         )
 
     def _require_one_price_slope(self, bundles: Bundles) -> None:

@@ -22,13 +22,34 @@ def for_synergies(bundles: Bundles, features: Floats, v: Floats) -> list[Floats]
     return [sum_by(bundles.filled, v_of_others * feature[:, None], len(v)) for feature in features.T]
 
 
+def for_taste_for_bundles(shifts: CostShifts, bundles: Bundles, share: Floats) -> Floats:
+    """For the spread sigma of a taste for bundles: how far the shifters move the buying of bundles in the market.
+
+    If a part B of a market's consumers buy a bundle, the spread acts, to second order, as an extra synergy of
+    sigma^2 (1/2 - B). So it differs from the mean synergy only as B differs between markets. B is not observed, but
+    grows about as the square of the market's total share. That target is fitted on three exogenous candidates,
+
+        m,    m^2,    m e,
+
+    where m is the mean v of the market's bundles, and e is the centred total share that the regressors explain. The
+    last two serve where any two products form a bundle, since m alone then repeats the mean synergy's instrument.
+    """
+    markets = bundles.market_of_row
+    mean_v = bundles.markets.sum(bundles.counts @ shifts.moved) / np.maximum(bundles.markets.sizes, 1)
+    explained_total = markets.sum(share - shifts.net(share[:, None])[:, 0])
+    candidates = np.column_stack([mean_v, mean_v**2, mean_v * (explained_total - explained_total.mean())])
+    target = markets.sum(share) ** 2
+    return shifts.fitted(target[markets.codes], candidates[markets.codes])
+
+
 def for_tastes(
-    shifts: CostShifts, bundles: Bundles, x: Floats, x_slopes: Floats, tastes: Tastes, share: Floats
+    shifts: CostShifts, bundles: Bundles, x: Floats, x_slopes: Floats, tastes: Tastes, nodes: int, share: Floats
 ) -> list[Floats]:
     """For each taste parameter, the fit of its approximate effect on mean utility on a few functions of costs.
 
-    `x` are the random characteristics by row, and `x_slopes` their derivatives in price. Following Salanié and Wolak
-    (2019), a loading on characteristic k moves mean utility in proportion to
+    `x` are the random characteristics by row, and `x_slopes` their derivatives in price. The first traits of the
+    `tastes` are so many `nodes`. Following Salanié and Wolak (2019), a loading on characteristic k moves mean utility
+    in proportion to
 
         x_jk (m - mean of m),                            if its trait's mean m differs between markets,
         x_jk (x_jl / 2 - sum over i of s_i x_il),        otherwise,
@@ -79,9 +100,21 @@ def for_tastes(
     instruments = []
     for parameter in range(tastes.parameter.max(initial=-1) + 1):
         entries = np.flatnonzero(tastes.parameter == parameter)
+        trait = tastes.trait[entries[0]]
+        # The characteristic that the parameter loads, and the one whose node it is on. They differ in a correlation.
+        linked = tastes.column[[entries[0], np.argmax(tastes.trait == trait)]]
+        is_synergy = tastes.is_synergy(linked)
+        if trait < nodes and is_synergy.all():
+            instruments.append(for_taste_for_bundles(shifts, bundles, share))
+            continue
+        if trait < nodes and is_synergy.any():
+            # If those who like bundles also like a characteristic, the bundles that hold more of it gain.
+            amount = bundles.counts @ z[:, linked[~is_synergy]]
+            instruments += for_synergies(bundles, amount - amount.mean(), v)
+            continue
         if tastes.is_synergy(tastes.column[entries]).all():
             # A trait that shifts the synergy acts like a feature of the bundles that equals its mean in the market.
-            feature = trait_means[bundles.markets.codes, tastes.trait[entries[0]]]
+            feature = trait_means[bundles.markets.codes, trait]
             instruments += for_synergies(bundles, feature[:, None], v)
             continue
         # A parameter of a term with several columns has one loading for each, and their effects add up.

@@ -16,11 +16,15 @@ from bundlereg.demand.tastes import Tastes
 from bundlereg.errors import DataError, FormulaError, listing
 from bundlereg.families.bundles.agents import IntegrationRule, simulate_consumers
 from bundlereg.formula import random as random_terms
+from bundlereg.formula.language.terms import Term, variables
 from bundlereg.formula.random import RandomColumns
 from bundlereg.notes import Notes
 from bundlereg.require import require_choice, require_count, require_seed
 from bundlereg.sample import Observed
 from bundlereg.unused import warn_unused
+
+#: In `random` and `demographics`, the name of the characteristic that is one for a bundle and zero for a product.
+SYNERGY = "synergy"
 
 
 @dataclass(frozen=True)
@@ -68,7 +72,8 @@ class TasteModel:
     deviations, and `same_node[k]` are the places of all the parameters that multiply the same node as the one at k.
 
     `markets` are the labels of the lines of `tastes`, or None if all markets have the same consumers. `person` is each
-    consumer's row of `agents`.
+    consumer's row of `agents`. Her first traits are so many `nodes`. With `has_taste_for_bundles`, one of those is the
+    zeta of Wang (2021), equation 2.
     """
 
     columns: RandomColumns
@@ -81,6 +86,13 @@ class TasteModel:
     markets: pd.Index | None
     agents: Columns | None
     person: Ints
+    nodes: int
+    has_taste_for_bundles: bool
+
+    @property
+    def sigma_names(self) -> list[str]:
+        """The names of the standard deviations."""
+        return [self.names[place] for place in self.sigmas]
 
     def theta(self, params: pd.Series) -> Floats:
         """The taste parameters, out of all of a model's."""
@@ -112,22 +124,28 @@ Loadings = dict[str, list[tuple[int, int]]]
 
 
 def read(given: TasteArguments, observed: Observed, has_bundles: bool) -> TasteModel:
-    """The tastes that the arguments describe. The key `synergy` of `demographics` shifts all synergies."""
+    """The tastes that the arguments describe. `synergy`, in `random` or `demographics`, shifts all synergies."""
     table = observed.table
     notes = observed.notes
     demographics = _checked_demographics(given)
     # Without bundles, `synergy` may be a column of the data like any other.
-    shifts_synergy = "synergy" in demographics and (has_bundles or "synergy" not in table.columns)
-    if shifts_synergy and not has_bundles:
+    traits_shift_synergy = SYNERGY in demographics and (has_bundles or SYNERGY not in table.columns)
+    if traits_shift_synergy and not has_bundles:
         raise FormulaError("`demographics` shifts the synergy, but this model has no bundles. Use `BundleLogit`.")
 
-    # The characteristics. Those of `random` come first, so the k-th of them has the k-th node.
-    shifted_terms = [key for key in demographics if not (shifts_synergy and key == "synergy")]
-    columns = random_terms.read(given.random, shifted_terms, table, observed.context, notes)
+    written = random_terms.terms_of(given.random, "random", table.columns, notes)
+    has_taste_for_bundles = _has_taste_for_bundles(written, observed, has_bundles)
+    shifts_synergy = traits_shift_synergy or has_taste_for_bundles
+
+    # The characteristics: the products' own, and last the one that only bundles have.
+    of_products = [term for term in written if not (has_taste_for_bundles and random_terms.name_of(term) == SYNERGY)]
+    shifted_terms = [key for key in demographics if not (traits_shift_synergy and key == SYNERGY)]
+    columns = random_terms.of_terms(of_products, shifted_terms, table, observed.context, notes)
     labels = list(columns.recipe.names)
     if shifts_synergy:
-        labels.append("synergy")
-    dimensions = sum(len(columns.terms[term]) for term in columns.drawn)
+        labels.append(SYNERGY)
+    drawn = _with_nodes(columns, [random_terms.name_of(term) for term in written])
+    dimensions = sum(len(pairs) for pairs in drawn.values())
 
     # The consumers.
     agents = None if given.agents is None else Columns(as_frame(given.agents, "agents"))
@@ -140,9 +158,9 @@ def read(given: TasteArguments, observed: Observed, has_bundles: bool) -> TasteM
         spellings.report(agents, agents.used, notes)
 
     # The parameters: sigmas on the nodes, and pis on the demographics, which are the traits after the nodes.
-    single_column_terms = [term for term in columns.drawn if len(columns.terms[term]) == 1]
+    single_column_terms = [term for term, pairs in drawn.items() if len(pairs) == 1]
     given.warn_of_unused(notes, dimensions, can_correlate=len(single_column_terms) > 1)
-    loadings = _sigma_loadings(columns, single_column_terms if given.correlated else [])
+    loadings = _sigma_loadings(drawn, single_column_terms if given.correlated else [])
     place_of_trait = {name: dimensions + place for place, name in enumerate(traits)}
     for key, traits_of_key in traits_by_key.items():
         if key in shifted_terms:
@@ -165,7 +183,7 @@ def read(given: TasteArguments, observed: Observed, has_bundles: bool) -> TasteM
         shifts_synergy=shifts_synergy,
     )
 
-    sigmas = np.arange(len(columns.drawn))
+    sigmas = np.arange(len(drawn))
     # The user's own nodes need not be symmetric, so the sign of a parameter on them matters.
     has_own_nodes = agents is not None and "nodes0" in agents
     return TasteModel(
@@ -179,7 +197,52 @@ def read(given: TasteArguments, observed: Observed, has_bundles: bool) -> TasteM
         markets=consumers.markets,
         agents=agents,
         person=consumers.person,
+        nodes=dimensions,
+        has_taste_for_bundles=has_taste_for_bundles,
     )
+
+
+def _has_taste_for_bundles(written: tuple[Term, ...], observed: Observed, has_bundles: bool) -> bool:
+    """Whether the terms of `random` ask for one. A column of the data that is named `synergy` takes precedence."""
+    is_written = SYNERGY in map(random_terms.name_of, written)
+    if SYNERGY in observed.table.columns:
+        if is_written and has_bundles:
+            observed.notes.warn(
+                "synergy-column",
+                "The data have a column 'synergy', so `random` gives that column a random coefficient, and consumers "
+                "have no random taste for bundles. Rename the column: `synergy` in `random` is then that taste.",
+            )
+        return False
+    if is_written and not has_bundles:
+        raise FormulaError(
+            "`synergy` in `random` is a taste for bundles, but this model has no bundles. Remove it, or use "
+            "`BundleLogit` on markets that have some."
+        )
+    interactions = [term for term in written if len(term.factors) > 1]
+    if has_bundles and SYNERGY in variables(interactions):
+        raise FormulaError(
+            "`synergy` in `random` is one taste for all bundles, and cannot be interacted. Write it as a term of its "
+            "own, and let bundles differ in `synergy=`."
+        )
+    return is_written
+
+
+def _with_nodes(columns: RandomColumns, written: list[str]) -> Loadings:
+    """For each term `written` in `random`, its (characteristic, node) pairs.
+
+    The characteristics of `random` come first among the `columns`, so the k-th of them has the k-th node. A taste for
+    bundles is the characteristic after all the columns. It takes the node at its written place, and later ones move up.
+    """
+    nodes = list(range(sum(len(columns.terms[term]) for term in columns.drawn)))
+    drawn = {}
+    if len(written) > len(columns.drawn):
+        earlier_terms = written[: written.index(SYNERGY)]
+        its_node = sum(len(columns.terms[term]) for term in earlier_terms)
+        nodes = [node + 1 if node >= its_node else node for node in nodes]
+        drawn[SYNERGY] = [(len(columns.recipe.names), its_node)]
+    for term in columns.drawn:
+        drawn[term] = [(k, nodes[k]) for k in columns.terms[term]]
+    return {term: drawn[term] for term in written}
 
 
 def _checked_demographics(given: TasteArguments) -> Mapping[str, str]:
@@ -198,12 +261,14 @@ def _terms_in(text: Any, argument: str, observed: Observed) -> list[str]:
     return [random_terms.name_of(term) for term in terms]
 
 
-def _sigma_loadings(columns: RandomColumns, correlated_terms: list[str]) -> Loadings:
+def _sigma_loadings(drawn: Loadings, correlated_terms: list[str]) -> Loadings:
     """Each term's standard deviation, and then the entries below the diagonal of the Cholesky factor."""
-    loadings = {f"sigma[{term}]": [(k, k) for k in columns.terms[term]] for term in columns.drawn}
+    loadings = {f"sigma[{term}]": pairs for term, pairs in drawn.items()}
     for place, term in enumerate(correlated_terms):
+        characteristic, _ = drawn[term][0]
         for earlier in correlated_terms[:place]:
-            loadings[f"sigma[{term}, {earlier}]"] = [(columns.terms[term][0], columns.terms[earlier][0])]
+            _, earlier_node = drawn[earlier][0]
+            loadings[f"sigma[{term}, {earlier}]"] = [(characteristic, earlier_node)]
     return loadings
 
 
@@ -220,6 +285,8 @@ def _median_places(medians: list[str], columns: RandomColumns, characteristics: 
     """For each characteristic, the place in theta of its coefficient's median, or -1 if that is not log-normal."""
     places = np.full(characteristics, -1)
     for place, term in enumerate(medians, start=first_place):
+        if term == SYNERGY and term not in columns.terms:
+            raise FormulaError("The taste for bundles is normal. Remove `synergy` from `lognormal`.")
         if len(columns.terms.get(term, ())) != 1:
             raise FormulaError(
                 f"`lognormal` names `{term}`, which must be a single column of `random` or `demographics`."

@@ -123,6 +123,20 @@ test_that("a synergy that ran away has no error, and leaves the others' tests al
   dev.off()
 })
 
+test_that("a taste for bundles is Python's, as text or as a formula", {
+  made <- simulated_data("BundleLogit")
+  expected <- in_python(
+    "sim = br.datasets.simulated('BundleLogit')",
+    "given = sim.arguments | {'random': 'synergy', 'draws': 16, 'absorb': 'brand'}",
+    "found = br.BundleLogit('share ~ price | hausman_iv', sim.data, **given).fit(fixed={'sigma[synergy]': 1}).params"
+  )
+  for (random in list("synergy", ~synergy)) {
+    given <- list(random = random, draws = 16, absorb = "brand", fixed = c("sigma[synergy]" = 1))
+    fit <- quietly(do.call(bundle_logit, c(list(share ~ price | hausman_iv, made$data), made$arguments, given)))
+    expect_equal(unname(coef(fit)), expected, tolerance = 1e-8)
+  }
+})
+
 test_that("the bounds' sets are Python's", {
   fit <- quietly(zero_share_bounds(share ~ log(price), bundlereg_data("tuna"), size = "trips", absorb = "product", reps = 5))
   expected <- in_python(
