@@ -60,11 +60,34 @@ plot.bundlereg_fit <- function(x, parm = setdiff(names(coef(x)), "Intercept"), l
   table <- tidy(x)
   marks <- table[["note"]][match(names(estimates), table$term)]
   marked <- which(nzchar(marks))
-  names(estimates)[marked] <- paste0(names(estimates)[marked], " (", marks[marked], ")")
+  step <- rows_per_label(length(estimates))
+  labels <- shorten_labels(names(estimates))
+  labels[marked] <- paste0(labels[marked], " (", marks[marked], ")")
+  labels[(length(labels) - seq_along(labels)) %% step != 0] <- "" # the last row is at the top
+  names(estimates) <- labels
   estimates[marked] <- NA
   ends[marked, ] <- NA
   graphics::dotchart(estimates, xlim = range(estimates, ends, 0, finite = TRUE), pch = 19, ...)
   graphics::segments(ends[, 1], seq_along(estimates), ends[, 2])
   graphics::abline(v = 0, lty = 3)
+  if (step > 1) graphics::mtext(sprintf("One in %d is labelled", step), adj = 1, cex = 0.8 * graphics::par("cex"))
   invisible(x)
+}
+
+# How many rows of a dot chart one line of text covers. The chart leaves about two rows empty.
+rows_per_label <- function(rows) {
+  ceiling((rows + 2) * graphics::par("csi") / graphics::par("pin")[2])
+}
+
+# Labels lose their middle until they leave most of the figure to the data. Any that become alike are numbered.
+shorten_labels <- function(labels) {
+  room <- 0.45 * graphics::par("fin")[1]
+  short <- labels
+  kept <- max(nchar(labels)) %/% 2
+  while (kept > 3 && max(graphics::strwidth(short, "inches")) > room) {
+    kept <- kept - 1
+    cut <- paste0(substr(labels, 1, kept), "...", substring(labels, nchar(labels) - kept + 1))
+    short <- make.unique(ifelse(nchar(cut) < nchar(labels), cut, labels), sep = " #")
+  }
+  short
 }

@@ -1,5 +1,3 @@
-from itertools import pairwise
-
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -8,6 +6,7 @@ from numpy.testing import assert_allclose
 
 import bundlereg as br
 from bundlereg.report import plots
+from tests import legible
 from tests.cases import BY_NAME, CARS, CASES
 
 LONG = r"Extra crunchy honey & nut clusters, family size, $5 \off $6, box "
@@ -25,14 +24,9 @@ def texts(labels):
 
 
 def assert_legible(ax):
-    """The data get a fair part of the figure, nothing is cut off, and no two labels of an axis overlap."""
-    figure = ax.figure
-    figure.draw_without_rendering()
+    """And the data get a fair part of the figure."""
+    legible.assert_legible(ax)
     assert ax.get_position().width > 0.35 and ax.get_position().height > 0.35
-    drawn, (width, height) = figure.get_tightbbox(), figure.get_size_inches()
-    assert min(drawn.x0, drawn.y0, width - drawn.x1, height - drawn.y1) > -0.05
-    for labels in (ax.get_xticklabels(), ax.get_yticklabels()):
-        assert not any(one.get_window_extent().overlaps(two.get_window_extent()) for one, two in pairwise(labels))
 
 
 @pytest.mark.long
@@ -73,16 +67,17 @@ def test_the_mapping_is_legible():
 def test_thousands_of_parameters_fit_on_a_page():
     params = pd.Series(np.arange(3000.0)).rename("C(store)[T.{}]".format)
     ax = plots.estimates(params, pd.DataFrame({0: params - 1, 1: params + 1}), {}, None, 0.05, None)
-    assert ax.figure.get_figheight() < 17 and ax.get_ylabel() == "One in 50 is labelled"
-    assert texts(ax.get_yticklabels())[1] == "C(store)[T.50]" and ax.get_yticks()[1] == 50
     assert_legible(ax)
+    step = ax.get_yticks()[1]
+    assert ax.figure.get_figheight() < 11 and ax.get_ylabel() == f"One in {step} is labelled"
+    assert texts(ax.get_yticklabels()) == [f"C(store)[T.{row}]" for row in ax.get_yticks()]
 
 
 def test_shortened_labels_stay_distinct():
     data = BY_NAME["logit"].data()
     res = BY_NAME["logit"].fit(data.assign(firm="x" * 30 + data.firm + "y" * 90))
     labels = texts(res.plot_elasticities(by="firm").get_yticklabels())
-    assert len(set(labels)) == 4 and max(map(len, labels)) < 70
+    assert len(set(labels)) == 4 and max(len(line) for label in labels for line in label.splitlines()) < 70
 
 
 def test_groups_of_two_columns_are_named_plainly(car_fit):
@@ -94,7 +89,7 @@ def test_groups_of_two_columns_are_named_plainly(car_fit):
 def test_the_legend_and_values_are_clear_of_the_bars_and_names(car_fit):
     ax = car_fit.counterfactual(merge=["Ford", "GM"], markets=[1990]).plot()
     ax.figure.draw_without_rendering()
-    assert ax.get_legend().get_window_extent().y0 >= ax.bbox.y1 - 1
+    assert ax.get_legend().get_window_extent().y1 <= ax.bbox.y0
     assert all(ax.bbox.x0 < text.get_window_extent().x0 < text.get_window_extent().x1 < ax.bbox.x1 for text in ax.texts)
     assert car_fit.counterfactual(tax=0.1, markets=[1990]).plot().get_legend() is None
 

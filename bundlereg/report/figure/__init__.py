@@ -1,0 +1,5 @@
+"""Keeps the text of a plot legible, on axes of any size. A plot needs only `panel.Panel`."""
+
+from bundlereg.require import require_extra
+
+require_extra("matplotlib", "plot")

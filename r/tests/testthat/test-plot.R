@@ -1,0 +1,11 @@
+test_that("a plot's labels fit its figure and stay distinct", {
+  pdf(NULL, width = 4, height = 4)
+  on.exit(dev.off())
+  long <- paste("Extra crunchy honey clusters", 1:12, "in the family size, two for one")
+  short <- shorten_labels(c("price", long))
+  expect_equal(short[1], "price")
+  expect_equal(anyDuplicated(short), 0)
+  expect_lt(max(strwidth(short, "inches")), 2)
+  expect_equal(rows_per_label(5), 1)
+  expect_gte(rows_per_label(80) * par("pin")[2] / 80, par("csi"))
+})
