@@ -37,6 +37,9 @@ NO_DEVIATION = 1e-9
 #: The summary names so many of the cost equation's instruments, to keep its line short.
 LISTED_INSTRUMENTS = 6
 
+#: A standard deviation below this fraction of its scale has a millionth of a usual one's effect on the moments.
+_AS_GOOD_AS_ZERO = 1e-3
+
 
 @dataclass(frozen=True)
 class ThetaStatus:
@@ -147,7 +150,10 @@ def _theta_status(blocks: Blocks, problem: GMMProblem, params: Floats) -> ThetaS
     deviations = blocks.search.even
     is_small = np.abs(theta) < TINY * problem.scale
     tiny = [name for name, small in zip(names, is_small) if small and name in deviations]
-    floored = [name for name, value, floor in zip(names, theta, problem.floor) if value <= floor]
+    # The objective is flat in a standard deviation at zero, so the search may stop just short of that floor.
+    is_at_zero = np.isin(names, tiny) & (np.abs(theta) < _AS_GOOD_AS_ZERO * problem.scale)
+    reached = np.where(is_at_zero, 0, theta)
+    floored = [name for name, value, floor in zip(names, reached, problem.floor) if value <= floor]
     held_at_floor = [name for name in floored if name not in deviations]
     stalls = runaways.search_end(blocks, problem, params).stalls(held=held_at_floor, skipped=tiny)
     held = {name: value for name, value in zip(names, theta) if name in held_at_floor or name in stalls.reasons}
