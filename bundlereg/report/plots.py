@@ -1,4 +1,4 @@
-"""Plots. Each draws on the axes that it is given, or on new ones, and returns them. A `Panel` lays out the text."""
+"""Plots. Each draws on the axes that it is given, or on new ones, and returns them. A `Plot` lays out the text."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ import pandas as pd
 
 from bundlereg.data.columns import as_list
 from bundlereg.errors import DataError, unknown
-from bundlereg.report.figure.panel import Panel, inches_for
+from bundlereg.report.figure.plot import Plot, inches_for
 
 _ACCENT = "#1f5fa8"
 _MUTED = "#a9b1ba"
@@ -32,8 +32,8 @@ def price_changes(table: pd.DataFrame, ax: Any) -> Any:
     firms = len(table)
     rank = table["group"].map(list(_GROUPS).index)
     table = table.iloc[np.lexsort([-table["percent"].abs(), rank])[:_MOST_FIRMS]]
-    panel = _rows(ax, list(table.index), xlabel="Change in mean price (%)", ylabel="Former owner", first_of=firms)
-    ax = panel.ax
+    plot = _rows(ax, list(table.index), xlabel="Change in mean price (%)", ylabel="Former owner", first_of=firms)
+    ax = plot.ax
 
     percent = table["percent"]
     entries = {}
@@ -51,11 +51,11 @@ def price_changes(table: pd.DataFrame, ax: Any) -> Any:
         for bars in entries.values():
             values = [_number(value, percent.abs().max()) for value in bars.datavalues]
             numbers += ax.bar_label(bars, values, padding=3, size="small")
-        panel.annotations(numbers, widen=True)
+        plot.annotations(numbers, widen=True)
     ax.use_sticky_edges = not (percent < 0).any()  # or the number of a tiny fall would lie outside the axes
     if len(entries) > 1:
-        panel.legend(entries)
-    return panel.finish()
+        plot.legend(entries)
+    return plot.finish()
 
 
 def estimates(
@@ -66,8 +66,8 @@ def estimates(
     for name in names:
         if name not in params:
             raise DataError(unknown("parameter", name, params.index))
-    panel = _rows(ax, names, xlabel=f"Estimate and {100 * (1 - alpha):g}% interval")
-    ax = panel.ax
+    plot = _rows(ax, names, xlabel=f"Estimate and {100 * (1 - alpha):g}% interval")
+    ax = plot.ax
     shown = intervals.assign(estimate=params).loc[names]
     shown.loc[shown.index.isin(marks)] = np.nan
     ax.hlines(range(len(names)), shown[0], shown[1], color=_ACCENT)
@@ -80,14 +80,14 @@ def estimates(
     ]
     for word in words:
         word.set_bbox(over_the_zero_line)
-    panel.annotations(words, essential=True)
-    return panel.finish()
+    plot.annotations(words, essential=True)
+    return plot.finish()
 
 
 def band(mapping: pd.DataFrame, column: str, alpha: float, ax: Any) -> Any:
     """FIL's nesting parameter against proximity, within its pointwise interval."""
-    panel = Panel(ax, xlabel=f"Proximity in {column} (1 is identical)", ylabel="Nesting parameter of a pair")
-    ax = panel.ax
+    plot = Plot(ax, xlabel=f"Proximity in {column} (1 is identical)", ylabel="Nesting parameter of a pair")
+    ax = plot.ax
     label = f"{100 * (1 - alpha):g}% pointwise interval"
     interval = ax.fill_between(
         mapping.index, mapping["lower"], mapping["upper"], color=_ACCENT, alpha=0.18, linewidth=0, label=label
@@ -95,16 +95,16 @@ def band(mapping: pd.DataFrame, column: str, alpha: float, ax: Any) -> Any:
     (line,) = ax.plot(mapping.index, mapping["mu"], color=_ACCENT, label="estimate")
     ax.axhline(0, color="black", linewidth=0.7)
     ax.set_xlim(0, 1)
-    panel.legend({"estimate": line, label: interval})
-    return panel.finish()
+    plot.legend({"estimate": line, label: interval})
+    return plot.finish()
 
 
 def histogram(elasticities: pd.Series, ax: Any) -> Any:
-    panel = Panel(ax, xlabel="Own-price elasticity", ylabel="Products")
+    plot = Plot(ax, xlabel="Own-price elasticity", ylabel="Products")
     bins = int(np.clip(2 * np.sqrt(elasticities.count()), 5, 40))
-    panel.ax.hist(elasticities.dropna(), bins=bins, color=_ACCENT)
-    panel.ax.yaxis.get_major_locator().set_params(integer=True)
-    return panel.finish()
+    plot.ax.hist(elasticities.dropna(), bins=bins, color=_ACCENT)
+    plot.ax.yaxis.get_major_locator().set_params(integer=True)
+    return plot.finish()
 
 
 def heat_map(elasticities: pd.DataFrame, ax: Any) -> Any:
@@ -114,8 +114,8 @@ def heat_map(elasticities: pd.DataFrame, ax: Any) -> Any:
     margin = inches_for(names)
     are_upright = margin > side / len(names)  # the names under the map, which then need room of their own
     height = side + 0.7 + (margin if are_upright else 0)
-    panel = Panel(ax, xlabel="Price of", ylabel="Quantity of", width=side + margin + 1.6, height=height)
-    ax = panel.ax
+    plot = Plot(ax, xlabel="Price of", ylabel="Quantity of", width=side + margin + 1.6, height=height)
+    ax = plot.ax
 
     values = elasticities.to_numpy()
     is_own = np.eye(len(names), dtype=bool)
@@ -123,12 +123,12 @@ def heat_map(elasticities: pd.DataFrame, ax: Any) -> Any:
     limit = np.abs(np.nan_to_num(cross)).max() or 1
     ax.imshow(np.where(is_own, 0.25, np.nan), cmap="Greys", vmin=0, vmax=1, aspect="auto")
     image = ax.imshow(cross, cmap="RdBu", vmin=-limit, vmax=limit, aspect="auto")
-    panel.rows(names)
-    panel.columns(names)
+    plot.rows(names)
+    plot.columns(names)
 
     has_complements = (cross < 0).any()
     title = "Cross elasticity (negative for complements)" if has_complements else "Cross elasticity"
-    bar = panel.colour_bar(image, title)
+    bar = plot.colour_bar(image, title)
     if not has_complements:
         bar.ax.set_ylim(0, limit)
 
@@ -139,17 +139,17 @@ def heat_map(elasticities: pd.DataFrame, ax: Any) -> Any:
             colour = "white" if is_dark else "black"
             number = _number(value, abs(value) if row == column else limit)
             numbers.append(ax.text(column, row, number, ha="center", va="center", color=colour, size="small"))
-        panel.annotations(numbers)
-    return panel.finish()
+        plot.annotations(numbers)
+    return plot.finish()
 
 
-def _rows(ax: Any, names: list[Any], *, xlabel: str, ylabel: str = "", first_of: int | None = None) -> Panel:
-    """A panel with a row for each name, and a line at zero. A new figure grows to hold the names."""
+def _rows(ax: Any, names: list[Any], *, xlabel: str, ylabel: str = "", first_of: int | None = None) -> Plot:
+    """A plot with a row for each name, and a line at zero. A new figure grows to hold the names."""
     height = 1.6 + 0.22 * min(len(names), _MOST_ROWS)
-    panel = Panel(ax, xlabel=xlabel, ylabel=ylabel, width=5.6 + inches_for(names), height=height)
-    panel.rows(names, first_of=first_of)
-    panel.ax.axvline(0, color="black", linewidth=0.7)
-    return panel
+    plot = Plot(ax, xlabel=xlabel, ylabel=ylabel, width=5.6 + inches_for(names), height=height)
+    plot.rows(names, first_of=first_of)
+    plot.ax.axvline(0, color="black", linewidth=0.7)
+    return plot
 
 
 def _number(value: float, largest: float) -> str:

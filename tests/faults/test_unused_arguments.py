@@ -388,6 +388,14 @@ def drawn(res):
     return res.bootstrap(lambda of: of.params, reps=20, kind="parametric")
 
 
+def compared(res):
+    return br.compare([res])
+
+
+def against_other_nests(res):
+    return br.rivers_vuong(res, build("GNE", nests="b").fit(), reps=3)
+
+
 def explained(**arguments):
     data = DATA.assign(number=DATA["product"].str[1:].astype(int))
     return build("Logit", data=data, absorb="product").fit().explain_effects(**{"formula": "number"} | arguments)
@@ -399,7 +407,10 @@ STAKES = pd.DataFrame({"B": {"A": 0.2}})
 FIRST = DATA[DATA.market == 0]
 PACK = BY_NAME["ponl-packs"].tables(FIRST)["bundles"][["market", "bundle"]].head(1)
 ALPHA = {"alpha": 0.2}
-ROWS = ALPHA | {"keep": "price", "drop": "price"}
+SHOWN = {"keep": "price", "drop": "price", "digits": 1, "title": "Mine"}
+ROWS = ALPHA | SHOWN
+LATEX = {"caption": "Mine", "label": "mine", "notes": "Mine", "escape": ({"caption": "$x$"}, False)}
+LATEX |= {"tabular_only": True}
 #: By call: how to make it, its plain arguments, and a value with an effect for each argument.
 #: A pair holds the other arguments that one needs, and then its value.
 OF_CALLS = {
@@ -509,13 +520,23 @@ OF_CALLS = {
         for method in ("elasticities", "diversion_ratios")
     },
     "Bootstrap.conf_int": (on("GNE", "conf_int", drawn), {}, ALPHA | {"kind": "normal"}),
-    "Bootstrap.summary": (on("GNE", "summary", drawn), {}, ALPHA),
+    "Bootstrap.summary": (on("GNE", "summary", drawn), {}, ROWS),
+    "Counterfactual.summary": (on("GNE", "summary", merger), {}, SHOWN),
+    "Explanation.summary": (
+        lambda **arguments: explained().summary(**arguments),
+        {},
+        SHOWN | {"keep": "number", "drop": "number"},
+    ),
+    "Comparison.summary": (on("GNE", "summary", compared), {}, SHOWN),
+    "RiversVuong.summary": (on("GNE", "summary", against_other_nests), {}, SHOWN | {"keep": "1", "drop": "1"}),
+    "Summary.as_latex": (on("GNE", "as_latex", lambda res: res.summary()), {}, LATEX),
+    "Comparison.as_latex": (on("GNE", "as_latex", compared), {}, LATEX),
     "Explanation.conf_int": (lambda **arguments: explained().conf_int(**arguments), {}, ALPHA),
     "compare": (
         lambda results=("Logit", "GNE"), **arguments: br.compare(list(map(fit_of, results)), **arguments),
         {},
         {"results": ["GNE"], "names": ["a", "b"], "keep": "x", "drop": "x", "labels": {"x": "X"}}
-        | {"stars": True, "digits": 1},
+        | {"stars": True, "digits": 1, "rows": {"Mine": ["a", "b"]}},
     ),
     "rivers_vuong": (
         lambda first="GNE", second="b", reps=3: br.rivers_vuong(

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 import bundlereg as br
 from bundlereg.report import plots
 from bundlereg.report.figure import text
-from bundlereg.report.figure.panel import Panel
+from bundlereg.report.figure.plot import Plot
 from bundlereg.report.figure.shorten import shortened
 from tests.legible import assert_legible, drawn_texts, faults
 
@@ -196,10 +196,10 @@ def test_small_cross_elasticities_show_their_digits():
 
 def new_plot(names):
     """All that a plot has to do."""
-    panel = Panel(None, xlabel=f"Share of {names[1]}")
-    panel.rows(names)
-    panel.legend({name: panel.ax.barh(row, 1) for row, name in enumerate(names)})
-    return panel.finish()
+    plot = Plot(None, xlabel=f"Share of {names[1]}")
+    plot.rows(names)
+    plot.legend({name: plot.ax.barh(row, 1) for row, name in enumerate(names)})
+    return plot.finish()
 
 
 @pytest.mark.parametrize("parse_math", [True, False])

@@ -42,7 +42,8 @@ def test_a_market_is_printed_in_a_form_that_names_it(columns, first):
     with pytest.warns(br.DataWarning, match=f"first: {shown}\\)"):
         LOGIT.fit(data.assign(firm=data.firm.mask(data.index == 0)), market=market).costs()
     drawn = res.bootstrap(lambda fit: fit.consumer_surplus(), reps=2, kind="parametric")
-    assert re.search(f"^{re.escape(str(first))}  ", str(drawn), re.MULTILINE)
+    in_a_table = ", ".join(map(str, first)) if isinstance(first, tuple) else first
+    assert re.search(f"^{re.escape(in_a_table)}  ", str(drawn), re.MULTILINE)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Keeps the text of a plot legible, on axes of any size. A plot needs only `panel.Panel`."""
+"""Keeps the text of a plot legible, on axes of any size. A plot needs only `plot.Plot`."""
 
 from bundlereg.require import require_extra
 

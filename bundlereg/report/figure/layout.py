@@ -24,7 +24,7 @@ _LEAST_SHARE = 0.2
 _UNSEEN = 0.5
 
 
-class Layout(Artist):
+class Fitter(Artist):
     """An artist that draws nothing. It comes first in its figure, after the layout engine and before any axes."""
 
     zorder = -math.inf
@@ -32,13 +32,13 @@ class Layout(Artist):
     def __init__(self) -> None:
         super().__init__()
         self.set_in_layout(False)
-        #: The panel that was last drawn on each axes.
-        self.panels: dict[Any, Any] = {}
+        #: The plot that was last drawn on each axes.
+        self.plots: dict[Any, Any] = {}
         #: For the axes that were shrunk, their positions before and after.
         self._moved: dict[Any, tuple[Any, Any]] = {}
 
     @classmethod
-    def of(cls, ax: Any) -> "Layout":
+    def of(cls, ax: Any) -> "Fitter":
         figure = ax.figure.figure  # the whole figure, if the axes are in a subfigure
         for artist in figure.artists:
             if isinstance(artist, cls):
@@ -51,14 +51,14 @@ class Layout(Artist):
             return  # savefig has drawn the figure once, and is now cropping it to `bbox_inches`
         engine = figure.get_layout_engine()
         in_reading_order = sorted(
-            (ax for ax in self.panels if ax in _all_axes(figure) and ax.get_visible()),
+            (ax for ax in self.plots if ax in _all_axes(figure) and ax.get_visible()),
             key=lambda ax: (-round(self._frame(ax).y1), self._frame(ax).x0),
         )
         self._move_back()
         for _ in range(_MOST_ROUNDS):
             before = [ax.bbox.extents for ax in in_reading_order]
             for ax in in_reading_order:
-                self.panels[ax].fit()
+                self.plots[ax].fit()
             self._move_back()
             if engine is not None:
                 engine.execute(figure)

@@ -10,7 +10,7 @@ from matplotlib.transforms import ScaledTranslation, blended_transform_factory
 
 from bundlereg.errors import DataError
 from bundlereg.report.figure import parts, text
-from bundlereg.report.figure.layout import Layout
+from bundlereg.report.figure.layout import Fitter
 
 #: The most inches that a new figure adds for names. Longer ones are wrapped or shortened.
 _MOST_INCHES_FOR_NAMES = 3.5
@@ -20,8 +20,8 @@ _BAR_INCHES = 0.1
 _COLOUR_BAR = 50.0
 
 
-class Panel:
-    """A plot draws its data on `panel.ax`, gives every text to these methods unescaped, and returns `panel.finish()`.
+class Plot:
+    """A plot draws its data on `plot.ax`, gives every text to these methods unescaped, and returns `plot.finish()`.
 
     Without `ax` it gets a new figure, whose `width` and `height` are in inches.
     """
@@ -82,7 +82,7 @@ class Panel:
 
     def finish(self) -> Any:
         """The axes, whose text is fitted now and again whenever their figure is drawn."""
-        Layout.of(self.ax).panels[self.ax] = self
+        Fitter.of(self.ax).plots[self.ax] = self
         self.fit()
         return self.ax
 
