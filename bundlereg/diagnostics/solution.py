@@ -104,6 +104,10 @@ def clusters_its_moments(fit: SolutionFacts) -> bool:
     return bool(fit.clusters and fit.instruments) and fit.estimator.has_analytic_errors
 
 
+def clusters_its_weight(fit: SolutionFacts) -> bool:
+    return bool(fit.options.weighting.clusters and fit.instruments) and fit.options.steps != 1
+
+
 def is_bounds(fit: SolutionFacts) -> bool:
     return isinstance(fit.estimator, Bounds)
 
@@ -248,10 +252,10 @@ def weak_instruments(fit: SolutionFacts) -> Finding | NotMade | None:
     return Finding(f"{weakness} Use {remedy}, and `draws='weak'` in a counterfactual.", remedy)
 
 
-@SOLUTION.check("noisy-weight", IdentificationWarning, lambda fit: clusters_its_moments(fit) and fit.options.steps != 1)
+@SOLUTION.check("noisy-weight", IdentificationWarning, applies=clusters_its_weight)
 def noisy_weight(fit: SolutionFacts) -> Finding | None:
     """There are clusters enough to estimate the GMM weight."""
-    clusters = min(way.count for way in fit.clusters)
+    clusters = min(way.count for way in fit.options.weighting.clusters)
     instruments = _excluded(fit)
     if fit.estimate.identification.overidentification is None or clusters >= CLUSTERS_PER_MOMENT * instruments:
         return None

@@ -73,7 +73,7 @@ def assess(
         bread = influence(moments.slopes, solved.root)
     variance = errors.variance(moments.basis, residuals, df_resid) if options.is_analytic else None
 
-    efficient_root = None if options.steps == 1 else solved.root
+    efficient_root = solved.root if options.is_efficient else None
     test = diagnostics.overidentification(moments, residuals, errors, efficient_root, along)
     endogenous_names = [name for name, is_endogenous in zip(labels.free, endogenous) if is_endogenous]
     table, stage = first_stage(moments, endogenous, endogenous_names, errors, absorbed, residuals)

@@ -107,6 +107,12 @@ class C2SLS(Estimator):
             return self._holding_runaways(options, setup, solved, ran_away)
         return self._assessed(options, setup, problem, solved, remarks)
 
+    def reassess(self, estimate: Estimate, options: Options) -> Estimate:
+        assert estimate.solved is not None
+        options = _options_at(replace(estimate, options=options))
+        setup = self._setup(options, self.regression(options))
+        return self._assessed(options, setup, self._problem(setup, options), estimate.solved, [])
+
     def full_iv(self, estimate: Estimate) -> Any:
         options = _options_at(estimate)
         setup = self._setup(options, self.regression(options))
@@ -184,7 +190,7 @@ class C2SLS(Estimator):
             bread=influence,
             along=None if constraints is None else constraints.along(coefficients),
         )
-        return replace(estimate, details={"rounds": problem.rounds}, iv=iv)
+        return replace(estimate, details={"rounds": problem.rounds}, iv=iv, solved=solved)
 
     def _holding_runaways(self, options: Options, setup: C2SLSSetup, solved: Steps, ran_away: Mask) -> Estimate:
         """The estimate of the other parameters, with those that ran away held where the search stopped."""
@@ -238,7 +244,7 @@ class C2SLS(Estimator):
             rows=np.flatnonzero(self.sample.design.used),
             moments=setup.linear.moments,
             absorber=self.sample.absorber,
-            errors=options.errors,
+            errors=options.weighting,
             start=np.maximum(setup.start, 0) if options.constrained else setup.start,
             free=setup.free,
             ceiling=terms.ceiling,
@@ -250,7 +256,9 @@ class C2SLS(Estimator):
     def _refit(self, setup: C2SLSSetup, options: Options, clusters: Groups, counts: Ints) -> tuple[Floats, Mask]:
         """The reported parameters on a resample with `counts` copies of each cluster, and which it identifies."""
         linear = setup.linear
-        drawn, beta_kept, beta_identified = regression.resampled(self.sample, linear, options.errors, clusters, counts)
+        drawn, beta_kept, beta_identified = regression.resampled(
+            self.sample, linear, options.weighting, clusters, counts
+        )
         original = self._problem(setup, options)
         problem = replace(
             original,

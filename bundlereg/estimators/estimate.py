@@ -10,7 +10,7 @@ from bundlereg.arrays import Floats, Mask
 from bundlereg.estimators.options import Options
 from bundlereg.families.interface import Family
 from bundlereg.numerics.linear.diagnostics import ChiSquareTest
-from bundlereg.numerics.linear.iv import Moments
+from bundlereg.numerics.linear.iv import Moments, Steps
 from bundlereg.numerics.sampling.sales import CountResiduals
 
 
@@ -132,6 +132,8 @@ class Estimate:
     draws: Floats | None = None
     #: How the free parameters move with the moments, as parameters by moments.
     bread: Floats | None = None
+    #: Where a search ended, in its own terms, and its weight. `Estimator.reassess` starts from that.
+    solved: Steps | None = None
     #: A standard deviation near zero is normal only in its square. For each, the square's standard error over its own.
     squared: dict[str, float] = field(default_factory=dict)
     #: linearmodels' result, if the estimate was read from one.

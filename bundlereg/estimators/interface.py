@@ -105,6 +105,17 @@ class Estimator(ABC):
         """The estimate under other options, for a model that has been through the checks."""
         return self.estimate(options, self.regression(options).identified())
 
+    def reassess(self, estimate: Estimate, options: Options) -> Estimate:
+        """A finished estimate's covariance, tests and evidence, under options that differ only in their errors.
+
+        A closed form is simply computed again. An estimator that searches goes on from where its search ended.
+        """
+        return self.again(options)
+
+    def depends_on_clusters(self, options: Options) -> bool:
+        """Whether the estimate itself would change with the clusters."""
+        return options.steps != 1 or options.reweight_at_start
+
     @abstractmethod
     def resampler(self, estimate: Estimate, clusters: Groups) -> Resampler:
         """The function that repeats this estimation on a resample of the `clusters`: one draw of the bootstrap."""

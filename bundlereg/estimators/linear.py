@@ -40,7 +40,7 @@ class Linear(Estimator):
     def estimate(self, options: Options, linear: Regression) -> Estimate:
         moments = linear.moments
         constraints = self._free_constraints(options)
-        solved = linear_gmm(moments, options.errors, options.steps, constraints)
+        solved = linear_gmm(moments, options.weighting, options.steps, constraints)
         binding = [] if constraints is None else self.family.in_words(constraints.binding(solved.params))
         iv = None
         if options.steps == 1 and not binding and two_stage.goes_to_linearmodels(self.sample, linear):
@@ -68,7 +68,7 @@ class Linear(Estimator):
             moments=linear.moments,
             clusters=clusters,
             absorber=self.sample.absorber,
-            errors=options.errors,
+            errors=options.weighting,
             steps=options.steps,
             constraints=self._free_constraints(options),
             essential=linear.essential,

@@ -1,6 +1,6 @@
 """A fit's settings as an estimator works with them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bundlereg.numerics.linear.covariance import ErrorAssumption
 from bundlereg.parallel import Workers
@@ -13,7 +13,7 @@ class Options:
     cov_type: str | None
     #: The names of what is clustered on.
     cluster: tuple[str, ...]
-    #: The assumption behind the analytic covariance, the GMM weight and the diagnostics.
+    #: The assumption behind the analytic covariance and the diagnostics.
     errors: ErrorAssumption
     #: The steps of GMM: 1, 2 or "iterate".
     steps: int | str
@@ -29,6 +29,22 @@ class Options:
     workers: Workers
     #: Whether the first step's weight is computed at the starting values.
     reweight_at_start: bool = False
+    #: After `with_errors`, the assumption under which the estimate was made, if that is another and matters to it.
+    first_errors: ErrorAssumption | None = None
+
+    @property
+    def weighting(self) -> ErrorAssumption:
+        """The assumption behind the estimate itself: its GMM weight, or the halves of its jackknife."""
+        return self.first_errors or self.errors
+
+    @property
+    def is_efficient(self) -> bool:
+        """Whether the GMM weight is the inverse of the moments' variance under the `errors`."""
+        return self.steps != 1 and self.first_errors is None
+
+    def assuming(self, errors: ErrorAssumption) -> "Options":
+        """The options of a new fit, whose estimate and covariance both rest on these errors."""
+        return replace(self, errors=errors, first_errors=None)
 
     @property
     def is_analytic(self) -> bool:

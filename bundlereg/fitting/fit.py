@@ -56,14 +56,26 @@ class Fit:
         verdicts = DESIGN.run(design, notes)
         estimator, estimate = design.solve()
         unused.review(estimator, options, chosen, notes)
+        return cls.checked(estimator, estimate, settings, notes, verdicts)
 
+    @classmethod
+    def checked(
+        cls,
+        estimator: Estimator,
+        estimate: Estimate,
+        settings: Settings,
+        notes: Notes,
+        verdicts: list[Verdict],
+        skipped: Collection[str] = (),
+    ) -> "Fit":
+        """Check a solution and make any bootstrap draws, adding to the `notes` and `verdicts` so far."""
         for remark in estimate.evidence.remarks:
             notes.add(remark)
         solution = SolutionFacts.of(estimator, estimate)
-        verdicts += SOLUTION.run(solution, notes, solution.family.checks())
+        verdicts += SOLUTION.run(solution, notes, solution.family.checks(), skipped)
         estimate = replace(estimate, evidence=Evidence())
 
-        if options.cov_type == "bootstrap":
+        if estimate.options.cov_type == "bootstrap":
             estimate, drawn = draws.with_covariance(estimator, estimate)
             verdicts += DRAWS.run(DrawFacts(estimator, estimate, "resample", "covariance", drawn), notes)
         return cls(estimator, estimate, solution.family, settings, notes, verdicts=tuple(verdicts))

@@ -1,15 +1,15 @@
 """Everything that a user chose for a fit, in one record from which every derived result starts."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from bundlereg.choices import CovType, GmmSteps, Progress
-from bundlereg.data.columns import Columns, as_list
-from bundlereg.data.groups import Groups
+from bundlereg.data.columns import as_list
 from bundlereg.economy.account import Account
 from bundlereg.errors import DataError
 from bundlereg.estimators.options import Options
+from bundlereg.fitting import clusters
 from bundlereg.numerics.linear.covariance import ErrorAssumption
 from bundlereg.parallel import Workers
 from bundlereg.require import parameter_values, require_choice, require_count, require_names, require_seed
@@ -22,11 +22,16 @@ _SPELLINGS: dict[CovType, CovType] = {
     "cluster": "robust",
     "clustered": "robust",
 }
+#: The settings that a result's methods give, and `fit` does not take.
+_NOT_OF_FIT = ("account", "first_cluster")
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The arguments of `fit`, which describes them, and the `account` of prices that `assuming` gave."""
+    """The arguments of `fit`, which describes them, and the `account` of prices that `assuming` gave.
+
+    `first_cluster` is set by `with_errors`, if the estimate rests on other clusters than its errors now do.
+    """
 
     cov_type: CovType = "robust"
     cluster: tuple[str, ...] = ()
@@ -43,6 +48,7 @@ class Settings:
     n_jobs: int = 1
     progress: Progress = "auto"
     account: Account = field(default_factory=Account)
+    first_cluster: tuple[str, ...] | None = None
 
     @classmethod
     def read(cls, names: Sequence[str], **given: Any) -> "Settings":
@@ -57,7 +63,7 @@ class Settings:
         cov_type = _SPELLINGS.get(given["cov_type"], given["cov_type"])
         if cluster and cov_type == "nonrobust":
             raise DataError(f"`cluster=` does not go with `cov_type={cov_type!r}`. Leave one of the two out.")
-        if len(cluster) > 2 or not all(isinstance(name, str) for name in cluster):
+        if len(cluster) > clusters.MOST_WAYS or not all(isinstance(name, str) for name in cluster):
             raise DataError("`cluster` takes one column name, or a list of two. Write `'a:b'` for an interaction.")
         if isinstance(given["steps"], float) and given["steps"].is_integer():  # as R passes it
             given["steps"] = int(given["steps"])
@@ -80,7 +86,8 @@ class Settings:
     @property
     def arguments(self) -> dict[str, Any]:
         """The settings that are arguments of `fit`, by name."""
-        return {setting.name: getattr(self, setting.name) for setting in fields(self) if setting.name != "account"}
+        names = [setting.name for setting in fields(self) if setting.name not in _NOT_OF_FIT]
+        return {name: getattr(self, name) for name in names}
 
     def differing_from(self, other: "Settings") -> set[str]:
         """The names of the arguments that have another value in the `other` settings."""
@@ -89,11 +96,17 @@ class Settings:
     def options(self, sample: Sample) -> Options:
         """The settings as an estimator works with them, on the rows of this sample."""
         kind = self.cov_type if self.cov_type in ("HC1", "nonrobust") else "robust"
-        ways = tuple(_clusters(name, sample) for name in self.cluster)
+        ways = tuple(clusters.groups_of(name, sample) for name in self.cluster)
+        errors = ErrorAssumption(str(kind), ways, self.center, self.small_sample)
+        first_errors = None
+        if self.first_cluster is not None:
+            first_ways = tuple(clusters.groups_of(name, sample) for name in self.first_cluster)
+            first_errors = replace(errors, clusters=first_ways)
         return Options(
             cov_type=self.cov_type,
             cluster=self.cluster,
-            errors=ErrorAssumption(str(kind), ways, self.center, self.small_sample),
+            errors=errors,
+            first_errors=first_errors,
             steps=self.steps,
             start=self.start,
             starts=self.starts,
@@ -106,7 +119,7 @@ class Settings:
         )
 
     def cluster_columns(self, sample: Sample) -> list[str]:
-        return [column for name in self.cluster for column in _columns_in(name, sample)]
+        return [column for name in self.cluster for column in clusters.columns_in(name, sample)]
 
     def defaults_beside(self, given: dict[str, Any]) -> dict[str, Any]:
         """The arguments that a later fit inherits from this one, beside those that it was `given`.
@@ -117,28 +130,6 @@ class Settings:
         inherited = self.arguments
         if "cov_type" in given and given["cov_type"] not in ("bootstrap", "cluster", "clustered", None):
             del inherited["cluster"]
-        if self.cov_type is None or (given.get("cluster") and self.cov_type == "nonrobust"):
+        if self.cov_type is None or (given.get("cluster") is not None and self.cov_type == "nonrobust"):
             del inherited["cov_type"]
         return {name: value for name, value in inherited.items() if name not in given}
-
-
-def _columns_in(name: str, sample: Sample) -> list[str]:
-    """The columns that one entry of `cluster=` stands for: itself, the market's columns, or those of `"a:b"`."""
-    table = sample.table
-    if name in table.columns:
-        return [name]
-    if name == "market":
-        return list(table.roles.market)
-    return name.split(":")
-
-
-def _clusters(name: str, sample: Sample) -> Groups:
-    table = sample.table
-    parts = _columns_in(name, sample)
-    for part in parts:
-        table.columns[part]  # which refuses a column that does not exist
-    frame = table.columns.frame.loc[sample.design.used, parts]
-    groups = Columns(frame).levels(parts, "cluster").groups
-    if groups.count < 2:
-        raise DataError(f"`cluster={name!r}` gives a single cluster. Choose a finer grouping.")
-    return groups

@@ -14,6 +14,7 @@ from bundlereg.data.columns import as_frame
 from bundlereg.data.roles import with_found_roles
 from bundlereg.errors import DataError, counted
 from bundlereg.estimators.interface import Estimator
+from bundlereg.fitting import clusters
 from bundlereg.fitting.fit import Fit
 from bundlereg.fitting.settings import Settings
 from bundlereg.memory import ExplainsMemory
@@ -171,7 +172,7 @@ class Model(ExplainsMemory, ABC, Generic[Fitted]):
         self,
         cov_type: CovType = "robust",
         *,
-        cluster: str | list[str] | None = None,
+        cluster: Any = None,
         steps: GmmSteps = 1,
         start: Any = None,
         starts: int = 1,
@@ -189,8 +190,8 @@ class Model(ExplainsMemory, ABC, Generic[Fitted]):
 
         Args:
             cov_type: `"robust"` (HC0), `"HC1"`, `"nonrobust"`, `"bootstrap"`, or None to skip.
-            cluster: One or two columns to cluster by, with Stata's small-sample factor. The bootstrap resamples these
-                clusters, or else the markets.
+            cluster: One or two columns or series to cluster by, with Stata's small-sample factor. The bootstrap
+                resamples these clusters, or else the markets. statsmodels' `cov_kwds={"groups": ...}` is the same.
             steps: 1 for 2SLS weighting, 2 for efficient GMM, or `"iterate"`.
             start: Starting values by name, for an estimator that iterates.
             starts: How many starts such an estimator tries: that one, and seeded random ones round it.
@@ -207,7 +208,7 @@ class Model(ExplainsMemory, ABC, Generic[Fitted]):
         settings = Settings.read(
             self.exog_names,
             cov_type=cov_type,
-            cluster=cluster,
+            cluster=clusters.read(cluster, self.internals.sample),
             steps=steps,
             start=start,
             starts=starts,

@@ -154,7 +154,7 @@ class ZeroShareBounds(Model[BoundResults]):
         self,
         cov_type: CovType = "bootstrap",
         *,
-        cluster: str | list[str] | None = None,
+        cluster: Any = None,
         steps: GmmSteps = 1,
         start: Any = None,
         starts: int = 1,

@@ -9,6 +9,7 @@ from functools import partial
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
 
+from bundlereg.fitting import clusters
 from bundlereg.fitting.fit import Fit
 from bundlereg.fitting.settings import Settings
 from bundlereg.formula.instruments import Named
@@ -42,7 +43,13 @@ def fit_method(fit: Method) -> Method:
             named |= earlier.defaults_beside(by_position | named)
         return fit(model, *given, **named)
 
-    return cast(Method, checked_keywords(with_earlier_settings))
+    checked = checked_keywords(with_earlier_settings)
+
+    @functools.wraps(fit)
+    def with_cov_kwds(model: "Model", *given: Any, cov_kwds: Any = None, **named: Any) -> Any:
+        return checked(model, *given, **clusters.from_statsmodels(cov_kwds, named))
+
+    return cast(Method, with_cov_kwds)
 
 
 def default_settings(fit: Callable[..., Any]) -> Settings:

@@ -129,7 +129,7 @@ class FIL(Model[MappingResults]):
         self,
         cov_type: CovType = "robust",
         *,
-        cluster: str | list[str] | None = None,
+        cluster: Any = None,
         steps: GmmSteps = "iterate",
         start: Any = None,
         starts: int = 1,

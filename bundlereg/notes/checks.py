@@ -1,7 +1,7 @@
 """A check is a small function of some facts. A stage runs all of its checks, so that no estimator can forget one."""
 
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from typing import Generic, Literal, TypeVar
 
@@ -102,5 +102,7 @@ class Stage(Generic[StageFacts]):
         """Those of the stage's checks, and of a family's `own`, that apply to these facts."""
         return [one for one in (*self.checks, *own) if one.applies(facts)]
 
-    def run(self, facts: StageFacts, notes: Notes, own: Iterable[Check[StageFacts]] = ()) -> list[Verdict]:
-        return [one.run(facts, notes) for one in self.applicable(facts, own)]
+    def run(
+        self, facts: StageFacts, notes: Notes, own: Iterable[Check[StageFacts]] = (), skipped: Collection[str] = ()
+    ) -> list[Verdict]:
+        return [one.run(facts, notes) for one in self.applicable(facts, own) if one.code not in skipped]

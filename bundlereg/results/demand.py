@@ -61,12 +61,16 @@ class FittedDemand(Inference):
             return self._estimate.iv
         return self.internals.estimator.full_iv(self._estimate)
 
-    def predict(self, data: Any = None, *, xi: bool = True) -> pd.Series:
+    def predict(self, data: Any = None, *, xi: bool = True, exog: Any = None) -> pd.Series:
         """Shares at the prices and characteristics in `data`, by default the estimation data.
 
         A product of the estimation data keeps its unobserved quality, so unchanged data gives back the observed shares.
-        `xi=False` sets all unobserved quality to zero.
+        `xi=False` sets all unobserved quality to zero. `exog` is statsmodels' name for `data`.
         """
+        if exog is not None:
+            if data is not None:
+                raise DataError("`exog` is another name for `data`. Give one of them.")
+            data = as_frame(exog, "exog")
         lineup, system = self._scenario(data, xi)
         markets = np.arange(system.goods.markets.count)
         share = system.purchases(system.goods.working_price, baseline(system).quantities, markets)[0]

@@ -12,17 +12,22 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bundlereg.arrays import Floats, Mask
-from bundlereg.errors import DataError, IdentificationWarning, counted, listing
+from bundlereg.data.columns import as_list
+from bundlereg.errors import DataError, IdentificationWarning, counted, listing, unknown
 from bundlereg.fitting.fit import Fit
+from bundlereg.formula.language.terms import is_intercept
 from bundlereg.notes import Notes
 from bundlereg.numerics.linear import factor
 from bundlereg.report import marks
-from bundlereg.require import require_keywords
+from bundlereg.require import require_choice, require_keywords
 
 _T_KEYWORDS = ("cov_p", "use_t")
+_F_KEYWORDS = ("cov_p", "invcov")
 _WALD_KEYWORDS = ("cov_p", "invcov", "use_f", "df_constraints", "scalar")
+_TERM_COLUMNS = ["statistic", "pvalue", "df_constraint"]
 #: A restriction's variance is rounding error if it is below this part of the most that it could be, which is its value
 #: if the parameters' errors all added up.
 _NO_VARIANCE = 1e-14
@@ -62,6 +67,66 @@ def wald_test(fit: Fit, hypothesis: Any, options: dict[str, Any]) -> Any:
     return test
 
 
+def f_test(fit: Fit, hypothesis: Any, options: dict[str, Any]) -> Any:
+    """W over the number of restrictions, against the F distribution."""
+    require_keywords("`f_test`", options, _F_KEYWORDS)
+    return wald_test(fit, hypothesis, options | {"use_f": True})
+
+
+def wald_test_terms(fit: Fit, skip_single: bool, extra_constraints: Any, combine_terms: Any) -> Any:
+    """For each term of the formula, the test that its free coefficients are all zero."""
+    from statsmodels.stats.contrast import WaldTestResults
+
+    require_choice("skip_single", skip_single, bool)
+    _require_errors(fit)
+    estimate = fit.estimate
+    regressors = fit.sample.design.regressors
+    by_term: dict[str, list[str]] = {}
+    for term, name in zip(regressors.terms, regressors.names):
+        if name in estimate.params.index:
+            by_term.setdefault(name if is_intercept(term) else str(term), []).append(name)
+    chosen = [(term, names) for term, names in by_term.items() if len(names) > 1 or not skip_single]
+    for part in as_list(combine_terms):
+        combined = [name for term, names in by_term.items() if str(part) in term for name in names]
+        if not combined:
+            raise DataError(f"In `combine_terms`: {unknown('term', part, by_term)}")
+        chosen.append((part, combined))
+
+    rows = [(term, _test_of_term(fit, term, names)) for term, names in chosen]
+    for pair in extra_constraints or []:
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise DataError("`extra_constraints` lists pairs of a name and a hypothesis, as in `[('both', 'x, w')]`.")
+        rows.append((pair[0], _row(wald_test(fit, pair[1], {}))))
+    table = pd.DataFrame([row for _, row in rows], [term for term, _ in rows], _TERM_COLUMNS)
+    if estimate.df_tests is None:
+        return WaldTestResults(None, "chi2", None, table=table)
+    return WaldTestResults(None, "F", None, table=table.assign(df_denom=float(estimate.df_tests)))
+
+
+def _test_of_term(fit: Fit, term: str, names: list[str]) -> list[float]:
+    """A term that is held, or that cannot be tested, has no statistic. The others' tests stand."""
+    estimate = fit.estimate
+    is_tested = estimate.params.index.isin(names) & ~estimate.params.index.isin(estimate.fixed)
+    if is_tested.any():
+        try:
+            return _row(wald_test(fit, np.eye(len(is_tested))[is_tested], {}))
+        except DataError as error:
+            Notes().warn("invalid-test", f"The term `{term}` has no test. {error}", IdentificationWarning)
+    return [np.nan, np.nan, int(is_tested.sum())]
+
+
+def _row(test: Any) -> list[float]:
+    restrictions = test.df_num if test.distribution == "F" else test.df_denom  # chi-squared has only the latter
+    return [float(test.statistic), float(test.pvalue), int(restrictions)]
+
+
+def _require_errors(fit: Fit) -> None:
+    if not fit.estimator.has_regression:
+        raise DataError("A calibration has no sampling error, so it has no tests. Estimate the model.")
+    if fit.estimate.covariance is None:
+        raise DataError("A test needs standard errors, and this result has none. Get them from `res.with_errors()`.")
+
+
 @dataclass(frozen=True)
 class _Restrictions:
     """The hypothesis R b = q. `weights` is R, with a row for each restriction, `values` is q, and `covariance` is V.
@@ -80,8 +145,8 @@ class _Restrictions:
         from patsy import DesignInfo
 
         names = list(fit.estimate.params.index)
-        if fit.estimate.covariance is None:
-            raise DataError("A test needs standard errors. Fit again with a `cov_type` other than None.")
+        _require_errors(fit)
+        assert fit.estimate.covariance is not None
         try:
             constraint = DesignInfo(names).linear_constraint(hypothesis)
             covariance = np.array(fit.estimate.covariance if covariance is None else covariance, float)

@@ -75,6 +75,18 @@ class Inference(Tabulated):
         """The estimates by name: the linear ones, then the model's own. Fixed ones are included."""
         return self._estimate.params.copy()
 
+    @property
+    def df_model(self) -> int:
+        """Demand's free parameters and absorbed effects, less one if they span a constant, as in statsmodels."""
+        if not self.internals.estimator.has_regression:
+            raise DataError("A calibration has no regression, so it has no `df_model`. Its `targets` show the fit.")
+        sample = self.internals.sample
+        free = self.params.index.drop(list(self._estimate.fixed))
+        x = sample.design.columns([name for name in sample.design.names if name in free])
+        ones = np.ones(self.nobs)
+        has_constant = bool(sample.absorber.effects) or np.allclose(x @ np.linalg.lstsq(x, ones)[0], ones)
+        return self.nobs - self.df_resid - int(has_constant)
+
     def cov_params(self) -> pd.DataFrame:
         """The parameters' covariance: zero for fixed ones, and missing for one that ran away or `cov_type=None`."""
         covariance = self._held_covariance()
@@ -171,6 +183,23 @@ class Inference(Tabulated):
     def wald_test(self, r_matrix: Any, **options: Any) -> Any:
         """statsmodels' joint test of linear hypotheses, such as `"air = 0, mpd = 0"`."""
         return hypotheses.wald_test(self.internals, r_matrix, options)
+
+    def f_test(self, r_matrix: Any, **options: Any) -> Any:
+        """`wald_test` as an F statistic, whatever the kind of errors."""
+        return hypotheses.f_test(self.internals, r_matrix, options)
+
+    def wald_test_terms(
+        self, skip_single: bool = False, extra_constraints: Any = None, combine_terms: Any = None, scalar: bool = True
+    ) -> Any:
+        """statsmodels' table of joint tests, one for each term of the formula, that its free coefficients are zero.
+
+        Args:
+            skip_single: Leave out the terms that have one column.
+            extra_constraints: Further rows, as pairs of a name and a hypothesis, such as one on the nests.
+            combine_terms: For each of these names, a row that tests all the terms which contain it.
+            scalar: Taken for statsmodels' sake. The table always holds numbers.
+        """
+        return hypotheses.wald_test_terms(self.internals, skip_single, extra_constraints, combine_terms)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """One row per parameter, with broom's column names.

@@ -17,10 +17,12 @@ from bundlereg.estimators.estimate import Estimate, Identification, Matched, Rec
 from bundlereg.estimators.joint.micro import Micro
 from bundlereg.estimators.options import Options
 from bundlereg.files import archive
+from bundlereg.fitting import clusters
 from bundlereg.fitting.fit import Fit
 from bundlereg.fitting.settings import Settings
 from bundlereg.notes import Note, Notes, Remedy
 from bundlereg.numerics.linear.diagnostics import ChiSquareTest
+from bundlereg.numerics.linear.iv import Steps
 from bundlereg.sample import Sample
 
 #: The fields of an `Estimate` that are stored as they are. Those of its `recovered` and `matched` stand beside them.
@@ -46,6 +48,7 @@ _IDENTIFICATION = ("endogenous", "instruments", "first_stage")
 _NEVER_NULL = ("fixed", "ran_away", "details", "converged", "method", "cov_type", "squared", "facts")
 #: These settings belong to a machine, and not to a fit.
 _NOT_STORED = ("n_jobs", "progress")
+_CLUSTERS = ("cluster", "first_cluster")
 _FACTORS = "_size_factors"
 
 
@@ -96,11 +99,12 @@ def of(call: Call, fit: Fit, notes: Notes) -> dict[str, Any]:
         "fingerprint": fit.family.fingerprint(),
         "design": design_fingerprint(fit.sample),
         "endogenous": fit.sample.design.endogenous,
-        "settings": {name: value for name, value in fit.settings.arguments.items() if name not in _NOT_STORED},
+        "settings": _settings(fit.settings),
         "account": _fields(fit.settings.account),
         # A joint fit chooses where its last search starts, and its bootstrap weighs the moments there.
         "search": {"start": estimate.options.start, "reweight_at_start": estimate.options.reweight_at_start},
         "estimate": figures | _fields(estimate.recovered) | _fields(estimate.matched),
+        "solved": None if estimate.solved is None else _fields(estimate.solved),
         "test": None if test is None else list(astuple(test)),
         "checks": [list(astuple(verdict)) for verdict in fit.verdicts],
         "estimate_notes": _notes(fit.notes),
@@ -112,7 +116,8 @@ def of(call: Call, fit: Fit, notes: Notes) -> dict[str, Any]:
 def mentions(record: dict[str, Any], column: Any) -> bool:
     """Whether the call may use a column: its name stands in the formula, a role or an argument."""
     arguments = [value for value in record["arguments"].values() if not isinstance(value, pd.DataFrame)]
-    call = repr([record["formula"], DEFAULT_ROLES, arguments, record["settings"]["cluster"]])
+    ways = [record["settings"]["cluster"], record["settings"].get("first_cluster")]
+    call = repr([record["formula"], DEFAULT_ROLES, arguments, ways])
     return re.search(rf"(?<!\w){re.escape(str(column))}(?!\w)", call) is not None
 
 
@@ -151,7 +156,10 @@ def arguments_in(record: dict[str, Any]) -> dict[str, Any]:
 
 
 def settings_in(record: dict[str, Any], names: list[str]) -> Settings:
-    given = record["settings"] | {"cluster": list(record["settings"]["cluster"])}
+    given = dict(record["settings"])
+    for name in _CLUSTERS:
+        if given.get(name) is not None:
+            given[name] = clusters.from_stored(given[name])
     return Settings.read(names, **given, account=Account(**record["account"]))
 
 
@@ -172,6 +180,7 @@ def estimate_in(record: dict[str, Any], options: Options) -> Estimate:
         identification=Identification(**{name: figures[name] for name in _IDENTIFICATION}, overidentification=test),
         recovered=Recovered(**recovered),
         matched=Matched(**matched),
+        solved=Steps(**record["solved"]) if record.get("solved") else None,
     )
 
 
@@ -182,6 +191,15 @@ def notes_in(stored: list[list[Any]]) -> Notes:
         remedy = Remedy(advice[0], **advice[1]) if advice else None
         notes.append(Note(text, code, category, remedy))
     return Notes(notes)
+
+
+def _settings(settings: Settings) -> dict[str, Any]:
+    stored = {name: value for name, value in settings.arguments.items() if name not in _NOT_STORED}
+    for name in _CLUSTERS:
+        ways = getattr(settings, name)
+        if ways is not None:
+            stored[name] = clusters.to_stored(ways)
+    return stored
 
 
 def _notes(notes: Notes) -> list[list[Any]]:

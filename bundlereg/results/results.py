@@ -3,17 +3,19 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from types import EllipsisType
 from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Ints
-from bundlereg.choices import BootstrapKind, DrawKind, GameName, PricingKind, Progress
+from bundlereg.choices import BootstrapKind, CovType, DrawKind, GameName, PricingKind, Progress
 from bundlereg.data import spellings
 from bundlereg.economy import pass_through, soundness
 from bundlereg.errors import ConvergenceError, ConvergenceWarning, DataError, InvalidModelWarning, listing
 from bundlereg.files import archive
+from bundlereg.fitting import clusters, other_errors
 from bundlereg.fitting.fit import Fit
 from bundlereg.fitting.settings import Settings
 from bundlereg.formula.instruments import Named
@@ -23,7 +25,7 @@ from bundlereg.notes import Notes, as_errors
 from bundlereg.parallel import Workers
 from bundlereg.policy import change, monopolist, screens
 from bundlereg.policy.arguments import Arguments
-from bundlereg.require import require_choice, require_count, require_seed
+from bundlereg.require import checked_keywords, require_choice, require_count, require_seed
 from bundlereg.results import record
 from bundlereg.results.counterfactual import Counterfactual
 from bundlereg.results.demand import FittedDemand
@@ -90,6 +92,45 @@ class Results(FittedDemand):
         account = self._account.assuming(self._table, conduct, ownership, game, costs)
         fit = replace(self.internals, settings=replace(self.internals.settings, account=account))
         return type(self)(self.model, fit, self._remodel)
+
+    @checked_keywords
+    def with_errors(
+        self,
+        cov_type: CovType | EllipsisType = ...,
+        *,
+        cluster: Any = ...,
+        small_sample: bool | EllipsisType = ...,
+        reps: int | EllipsisType = ...,
+        seed: int | EllipsisType = ...,
+        n_jobs: int | EllipsisType = ...,
+        progress: Progress | EllipsisType = ...,
+    ) -> Self:
+        """The same estimates with other errors, and the tests, checks and draws that go with those.
+
+        The arguments are those of `fit`. What is not given stays as in this result, except that `"robust"`, `"HC1"` and
+        `"nonrobust"` drop its clusters. A GMM weight stays too, so the estimates may differ from a new fit's.
+        """
+        arguments = {
+            "cov_type": cov_type,
+            "cluster": cluster,
+            "small_sample": small_sample,
+            "reps": reps,
+            "seed": seed,
+            "n_jobs": n_jobs,
+            "progress": progress,
+        }
+        given = {name: value for name, value in arguments.items() if value is not ...}
+        return type(self)(self.model, other_errors.with_errors(self.internals, given), self._remodel)
+
+    def get_robustcov_results(self, cov_type: CovType = "HC1", use_t: bool | None = None, **cov_kwds: Any) -> Self:
+        """statsmodels' spelling of `with_errors`, as in `get_robustcov_results("cluster", groups=data["market"])`."""
+        other = self.with_errors(cov_type, **clusters.from_statsmodels(cov_kwds, {}))
+        if use_t is not None and use_t != (other.internals.estimate.df_tests is not None):
+            raise DataError(
+                f"`use_t={use_t!r}` does not go with these errors: tests use t after `'HC1'`, `'nonrobust'` and "
+                "clusters, and else the normal. Leave it out, or pass it to `t_test`."
+            )
+        return other
 
     def costs(self, conduct: float | None = None) -> pd.Series:
         """The marginal costs at which observed prices are an equilibrium.

@@ -67,6 +67,12 @@ baskets <- function(purchases, ...) {
 
 assuming <- function(fit, ...) as_fit(method(fit, "assuming", ...), fit)
 
+with_errors <- function(fit, ...) {
+  found <- as_fit(method(fit, "with_errors", ...), fit)
+  found["call"] <- list(NULL)
+  found
+}
+
 with_optimal_instruments <- function(fit, ...) {
   found <- as_fit(invoke(method(fit, "with_optimal_instruments"), "fit", ...), fit)
   found["call"] <- list(NULL)

@@ -21,6 +21,7 @@
 \alias{checks}
 \alias{fit_result}
 \alias{assuming}
+\alias{with_errors}
 \alias{with_optimal_instruments}
 \alias{bootstrap_fit}
 \title{Elasticities, costs and screens}
@@ -51,6 +52,7 @@ basket_elasticities(fit, ...)
 mapping(fit, ...)
 checks(fit)
 assuming(fit, ...)
+with_errors(fit, ...)
 with_optimal_instruments(fit, ...)
 explain_effects(fit, formula, ...)
 hypothetical_monopolist(fit, products, ...)
@@ -59,13 +61,13 @@ fit_result(fit, name, ...)
 }
 \arguments{
   \item{fit}{A fit.}
-  \item{...}{Such as a \code{market} or \code{by} for \code{elasticities}, \code{merge} for \code{merger_screens}, and \code{conduct}, \code{ownership}, \code{game} or \code{costs} for \code{assuming}, which keeps what is not given, and with none of them starts again from Bertrand competition.}
+  \item{...}{Such as a \code{market} or \code{by} for \code{elasticities}, \code{merge} for \code{merger_screens}, \code{cov_type} and \code{cluster} for \code{with_errors}, and \code{conduct}, \code{ownership}, \code{game} or \code{costs} for \code{assuming}, which keeps what is not given, and with none of them starts again from Bertrand competition.}
   \item{formula}{The characteristics that an effect absorbed.}
   \item{products}{Labels, or a logical value for each row.}
   \item{statistic}{A function of a fit that gives numbers.}
   \item{name}{A member of the Python result.}
 }
-\value{A named vector, a matrix or a data frame. \code{assuming} and \code{with_optimal_instruments} give a fit.}
+\value{A named vector, a matrix or a data frame. \code{assuming}, \code{with_errors} and \code{with_optimal_instruments} give a fit.}
 \examples{
 \dontrun{
 sim <- simulated_data(gne)

@@ -467,6 +467,16 @@ OF_CALLS = {
         {},
         {"conduct": 0.3, "ownership": STAKES, "game": "cournot", "costs": "cost"},
     ),
+    "Results.with_errors": (
+        on("GNE", "with_errors"),
+        {},
+        {"cov_type": "HC1", "cluster": "sugar", "small_sample": False, "reps": ({"cov_type": "bootstrap"}, 5)},
+    ),
+    "Results.get_robustcov_results": (
+        on("GNE", "get_robustcov_results"),
+        {},
+        {"cov_type": "HC0"},
+    ),
     "Results.bootstrap": (
         on("GNE", "bootstrap"),
         {"statistic": lambda res: res.params, "reps": 3},
@@ -488,7 +498,7 @@ OF_CALLS = {
     "FittedDemand.elasticities": (on("GNE", "elasticities"), {"market": 0}, {"market": 1, "by": "a", "wrt": "x"}),
     "FittedDemand.diversion_ratios": (on("GNE", "diversion_ratios"), {"market": 0}, {"market": 1, "by": "a"}),
     "FittedDemand.mean_elasticities": (on("GNE", "mean_elasticities"), {"by": "a"}, {"by": "b", "market": 0}),
-    "FittedDemand.predict": (on("GNE", "predict"), {}, {"data": FIRST, "xi": False}),
+    "FittedDemand.predict": (on("GNE", "predict"), {}, {"data": FIRST, "xi": False, "exog": FIRST}),
     "FittedDemand.explain_effects": (explained, {}, {"formula": "a", "spread": True}),
     "FittedDemand.plot_elasticities": (
         plot(on("GNE", "plot_elasticities")),
@@ -502,6 +512,12 @@ OF_CALLS = {
     "Inference.summary": (on("GNE", "summary"), {}, ROWS),
     "Inference.t_test": (on("GNE", "t_test"), {"r_matrix": "x = 0"}, {"r_matrix": "x = 1"}),
     "Inference.wald_test": (on("GNE", "wald_test"), {"r_matrix": "x = 0"}, {"r_matrix": "x = 1"}),
+    "Inference.f_test": (on("GNE", "f_test"), {"r_matrix": "x = 0"}, {"r_matrix": "x = 1"}),
+    "Inference.wald_test_terms": (
+        on("GNE", "wald_test_terms"),
+        {},
+        {"skip_single": ({"combine_terms": "x"}, True), "extra_constraints": [("one", "x = 1")], "combine_terms": "x"},
+    ),
     "MappingResults.summary": (on("FIL", "summary"), {}, ROWS),
     "MappingResults.mapping": (on("FIL", "mapping"), {"column": "sugar"}, ALPHA | {"column": "x", "points": 5}),
     "MappingResults.plot_mapping": (
@@ -602,6 +618,7 @@ def test_the_tables_have_every_argument_of_every_public_call():
         owner, _, name = function.__qualname__.rpartition(".")
         call = f"Model.{name}" if owner in MODELS else function.__qualname__
         arguments = arguments_of(function) - {"arguments", "options"}  # these two go to a model, and to statsmodels
+        arguments -= {"use_t", "scalar", "cov_kwds"}  # statsmodels' own, which tests/results/test_habits.py tries
         if call in ELSEWHERE or owner in MODELS:
             assert arguments <= listed[call], call
         else:

@@ -27,7 +27,8 @@ def data():
 def test_the_record_has_every_argument_of_fit():
     for kind in (br.Logit, br.FIL, br.ZeroShareBounds):
         assert set(inspect.signature(kind.fit).parameters) - {"self"} == {of.name for of in fields(Settings)} - {
-            "account"
+            "account",
+            "first_cluster",
         }
 
 

@@ -274,7 +274,7 @@ class SparseFit:
         assert isinstance(large, LargeSales)
         if large.chosen.all():
             return float(self.estimate.params[name])
-        options = replace(self.estimate.options, errors=large.errors, start=dict(self.estimate.params), starts=1)
+        options = replace(self.estimate.options.assuming(large.errors), start=dict(self.estimate.params), starts=1)
         try:
             with silenced():
                 return float(self.estimator.on(large.sample).again(options).params[name])

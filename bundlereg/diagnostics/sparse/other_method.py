@@ -72,9 +72,8 @@ def bounds(fit: SparseFit) -> SparseFit | None:
 def _trial(estimator: Estimator, fit: SparseFit) -> SparseFit:
     """One step of another estimator, with the fit's clusters and held parameters."""
     options = replace(
-        fit.estimate.options,
+        fit.estimate.options.assuming(fit.errors_on(estimator.sample)),
         cov_type="bootstrap" if isinstance(estimator, Bounds) else "robust",
-        errors=fit.errors_on(estimator.sample),
         steps=1,
         start={},
         starts=1,

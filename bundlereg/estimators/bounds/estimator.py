@@ -100,7 +100,56 @@ class Bounds(Estimator):
             minimiser = params
             params, _, effects = self._corrected(setup, linear, solution, self._halves(setup), None)
             ranges = ranges.add(params - minimiser, axis=0)
-        cells = setup.problem.cells
+        identification, seen = self._judged(options, linear, Candidate(setup, solution), params, ranges)
+        shares, shapes = self._shares(params)
+        df_resid = self.sample.design.nobs - len(setup.labels.free) - self.sample.absorber.rank
+        method = "constrained bounds" if options.constrained else "bounds"
+        return Estimate(
+            params=params,
+            covariance=None,
+            fixed=tuple(options.fixed),
+            converged=solution.converged,
+            method=f"jackknifed {method}" if self.jackknife else method,
+            cov_type="none",
+            df_resid=df_resid,
+            df_tests=options.errors.degrees_of_freedom(df_resid),
+            options=options,
+            identification=identification,
+            recovered=Recovered(None, effects, shares, shapes),
+            evidence=seen,
+            details={
+                "share_of_zeros": float(np.mean(self.sample.observed.recorded == 0)),
+                "cells": len(solution.criterion.count),
+                "r_max": setup.problem.cells.r_max,
+                "objective": solution.value,
+            },
+            ranges=ranges,
+        )
+
+    def reassess(self, estimate: Estimate, options: Options) -> Estimate:
+        """The errors come from the bootstrap. Here only the first stage and the tests' degrees of freedom change."""
+        estimate = replace(estimate, options=options)
+        assert estimate.ranges is not None
+        setup, linear = self.setup_at(estimate)
+        minimum = self._best(setup, linear, None)
+        identification, seen = self._judged(setup.options, linear, minimum, estimate.params, estimate.ranges)
+        return replace(
+            estimate,
+            covariance=None,
+            cov_type="none",
+            df_tests=options.errors.degrees_of_freedom(estimate.df_resid),
+            identification=identification,
+            evidence=seen,
+        )
+
+    def depends_on_clusters(self, options: Options) -> bool:
+        return self.jackknife
+
+    def _judged(
+        self, options: Options, linear: Regression, minimum: Candidate, params: pd.Series, ranges: pd.DataFrame
+    ) -> tuple[Identification, Evidence]:
+        """The first stage, and what the checks read of the `minimum` behind the reported `params`."""
+        setup, solution = minimum
         criterion = solution.criterion
 
         own = [name for name in self.family.names if name not in options.fixed]
@@ -121,34 +170,11 @@ class Bounds(Estimator):
             strength_of_cells=evidence.strength_of_cells(setup, solution),
             influences=partial(evidence.influences, setup, solution, key_names),
             figures={
-                "rows_per_cell": self.sample.design.nobs / cells.finest,
+                "rows_per_cell": self.sample.design.nobs / setup.problem.cells.finest,
                 "narrowest_bounds": float(width[is_filled].min()),
             },
         )
-        shares, shapes = self._shares(params)
-        df_resid = self.sample.design.nobs - len(setup.labels.free) - rank
-        method = "constrained bounds" if options.constrained else "bounds"
-        return Estimate(
-            params=params,
-            covariance=None,
-            fixed=tuple(options.fixed),
-            converged=solution.converged,
-            method=f"jackknifed {method}" if self.jackknife else method,
-            cov_type="none",
-            df_resid=df_resid,
-            df_tests=options.errors.degrees_of_freedom(df_resid),
-            options=options,
-            identification=Identification(tuple(dict.fromkeys([*endogenous, *own])), linear.instruments, table),
-            recovered=Recovered(None, effects, shares, shapes),
-            evidence=seen,
-            details={
-                "share_of_zeros": float(np.mean(self.sample.observed.recorded == 0)),
-                "cells": len(criterion.count),
-                "r_max": cells.r_max,
-                "objective": solution.value,
-            },
-            ranges=ranges,
-        )
+        return Identification(tuple(dict.fromkeys([*endogenous, *own])), linear.instruments, table), seen
 
     def _shares(self, params: pd.Series) -> tuple[Floats | None, Floats | None]:
         """The shares that results are to use in place of the adjusted ones, and the shapes of their gamma laws."""
@@ -272,7 +298,7 @@ class Bounds(Estimator):
     def _halves(self, setup: BoundsSetup) -> list[Ints]:
         sample = self.sample
         used = sample.design.used
-        ways = self.clusters(setup.options).ways
+        ways = setup.options.weighting.clusters
         units = jackknife.units_to_split(ways, sample.rows_by_market, setup.problem.cells.kinds)
         return jackknife.split(units, sample.observed.recorded[used], np.nan_to_num(sample.table.price[used]))
 

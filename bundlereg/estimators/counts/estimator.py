@@ -21,7 +21,7 @@ from bundlereg.estimators.regression import Regression
 from bundlereg.families.countable import CountableFamily
 from bundlereg.numerics.linear.absorb import Absorber
 from bundlereg.numerics.linear.covariance import influence
-from bundlereg.numerics.linear.iv import Moments
+from bundlereg.numerics.linear.iv import Moments, Steps
 from bundlereg.numerics.nonlinear.counts import CountProblem
 from bundlereg.numerics.sampling.resample import estimable
 
@@ -44,12 +44,20 @@ class Counts(Estimator):
         return in_logs(self.sample, self.family, self.family.count_form(), options)
 
     def estimate(self, options: Options, linear: Regression) -> Estimate:
+        return self._assessed(options, linear, None)
+
+    def reassess(self, estimate: Estimate, options: Options) -> Estimate:
+        return self._assessed(options, self.regression(options), estimate.solved)
+
+    def _assessed(self, options: Options, linear: Regression, solved: Steps | None) -> Estimate:
+        """The estimate, after a search unless the moments are `solved` already."""
         if options.cov_type == "nonrobust":
             raise DataError("Counts differ in their variance, so `zeros='counts'` needs robust or clustered errors.")
         form = self.family.count_form()
         setup = CountSetup.of(self.sample, self.family, form, options, linear)
-        problem = setup.problem(form, options.errors)
-        solved = problem.fit(setup.start(problem, options.start), options.steps)
+        problem = setup.problem(form, options.weighting)
+        if solved is None:
+            solved = problem.fit(setup.start(problem, options.start), options.steps)
         binding = [] if setup.constraints is None else self.family.in_words(setup.constraints.binding(solved.params))
         idle = np.count_nonzero(problem.weights == 0)
         remark = f"{counted(idle, 'row')} have an effect under which nothing ever sold, and so carry no weight."
@@ -87,6 +95,7 @@ class Counts(Estimator):
             method=estimate.method if options.steps == 1 else f"{estimate.method} on count moments",
             details={"share_of_zeros": float(np.mean(~problem.sold)), "rounds": problem.rounds},
             recovered=Recovered(effects=effects, shares=shares, shapes=shapes, bundle_sales=bundle_sales),
+            solved=solved,
         )
 
     def resampler(self, estimate: Estimate, clusters: Groups) -> Resampler:
@@ -99,7 +108,7 @@ class Counts(Estimator):
         self, setup: CountSetup, options: Options, clusters: Groups, start: Floats, slopes: Floats, counts: Ints
     ) -> tuple[Floats, Mask, list[Floats]]:
         rows, copy = clusters.repeat(counts)
-        problem = setup.problem(self.family.count_form(), options.errors.take(rows, copy), rows)
+        problem = setup.problem(self.family.count_form(), options.weighting.take(rows, copy), rows)
         shown = setup.reported
         essential = np.zeros(len(shown), bool)
         essential[shown] = setup.linear.essential
@@ -123,7 +132,7 @@ class Counts(Estimator):
         options = replace(estimate.options, start=dict(estimate.params))
         form = self.family.count_form()
         setup = CountSetup.of(self.sample, self.family, form, options, self.regression(options))
-        problem = setup.problem(form, options.errors)
+        problem = setup.problem(form, options.weighting)
         return setup, problem, setup.start(problem, options.start)
 
     def _filled(

@@ -138,6 +138,7 @@ def assess(blocks: Blocks, problem: GMMProblem, solved: Steps, remarks: tuple[st
         gradient=pd.Series(gradient, blocks.free),
         recovered=recovered,
         matched=matched,
+        solved=solved,
         ran_away=tuple(status.stalls.ran_away),
     )
     deviations = [name for name in status.estimated if name in blocks.search.even]
@@ -231,14 +232,14 @@ def _overidentification(
 ) -> ChiSquareTest | None:
     """The test that the moments are zero, if there are more of them than parameters.
 
-    After two or more steps the weight is efficient, and J = g' W g. After one step it is not. Then, with the columns
-    of N spanning all that is orthogonal to G, J = g' N (N' S N)^-1 N' g.
+    After two or more steps the weight is efficient, and J = g' W g. After one step, or under other errors, it is
+    not. Then, with the columns of N spanning all that is orthogonal to G, J = g' N (N' S N)^-1 N' g.
     """
     moment_count, parameter_count = jacobian.shape
     df = moment_count - parameter_count
     if df < 1:
         return None
-    if blocks.options.steps != 1:
+    if blocks.options.is_efficient:
         return diagnostics.moment_test("Hansen J", root @ moments, df)
 
     # Each moment is divided by its standard deviation, so that the blocks' units do not affect the inverse.

@@ -130,6 +130,13 @@ class GMM(Estimator):
         solved, remarks = searching.solve(problem, blocks.search, blocks.free, blocks.options)
         return assess(blocks, problem, solved, remarks)
 
+    def reassess(self, estimate: Estimate, options: Options) -> Estimate:
+        assert estimate.solved is not None
+        blocks = self._blocks(options, self.regression(options), estimate.params)
+        # Nothing is weighed any more, so the problem's errors serve only the covariance and the test.
+        problem = replace(blocks.whole_problem(), errors=options.errors)
+        return assess(blocks, problem, estimate.solved, ())
+
     def resampler(self, estimate: Estimate, clusters: Groups) -> Resampler:
         blocks = self._blocks_at(estimate)
         survey_root: Floats = np.zeros((0, 0))
@@ -240,11 +247,12 @@ def _refit(blocks: Blocks, start: Floats, survey_root: Floats, clusters: Groups,
 
     A resample can lack all rows of a dummy. Its coefficient is then set to zero, and marked as not identified.
     """
+    weighting = blocks.options.weighting
     resamples = []
     is_solved = []
     is_identified = []
     for sample, equation in zip(blocks.samples, blocks.regressions):
-        resample, solved, identified = regression.resampled(sample, equation, blocks.options.errors, clusters, counts)
+        resample, solved, identified = regression.resampled(sample, equation, weighting, clusters, counts)
         resamples.append(resample)
         is_solved.append(solved)
         is_identified.append(identified)
@@ -257,7 +265,7 @@ def _refit(blocks: Blocks, start: Floats, survey_root: Floats, clusters: Groups,
 
     # All equations have the same rows and clusters, so demand's resample gives them.
     rows = np.flatnonzero(blocks.sample.design.used)[resamples[0].rows]
-    blocks = blocks.with_options(errors=resamples[0].errors)
+    blocks = replace(blocks, options=blocks.options.assuming(resamples[0].errors))
     problem = blocks.problem([(resample.moments, resample.absorber) for resample in resamples], rows, targets)
     start_of_fit = searching.first_values(blocks.search, blocks.free, blocks.options)
     steps = searching.solve_again(problem, start, start_of_fit, blocks.options)

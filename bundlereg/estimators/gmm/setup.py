@@ -154,7 +154,7 @@ class Blocks:
             outcome=outcome,
             guess=guess,
             blocks=self._moment_blocks(equations, rows, targets),
-            errors=self.options.errors,
+            errors=self.options.weighting,
             scale=self.search.scale[self.free].to_numpy(),
             floor=self.search.floors(self.free, self.options.constrained),
             horizon=self.search.horizons(self.free, self.options.start),
