@@ -80,7 +80,7 @@ def stored(res: Results) -> bytes:
 def facts(res: Results) -> dict[str, Any]:
     """What R needs to know of a fit."""
     table = res.internals.sample.table
-    frame = table.uncut.columns.frame
+    frame = table.source
     df = res.internals.estimate.df_tests
     labels = [name for name in (table.roles.firm, table.roles.product) if name in frame]
     return {"kind": type(res.model).__name__, "formula": res.model.formula, "df": df, "labels": frame[labels]}

@@ -71,6 +71,7 @@ MODEL: Flags = {
     "missing": ("drop or raise", {}),
     "zeros": ("raise, drop, laplace or counts", {}),
     "weights": ("regression weights", _COLUMN),
+    "subset": ("the rows to use, such as 'year >= 1990', or a column that marks them", {"metavar": "CONDITION"}),
     "budget": ("total spending, for constant expenditure: a number or a column", _AMOUNT),
     "supply": ("a cost equation, such as 'log(cost) ~ w | z'", {"metavar": "FORMULA"}),
     "cost_floor": ("the least cost in that equation", _NUMBER),

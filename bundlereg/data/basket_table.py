@@ -71,9 +71,11 @@ class BasketSpellings:
 
 def read(bundles: Any, table: Table, notes: Notes, argument: str = "bundles") -> BasketTable:
     """`bundle` is a tuple of product labels, or text such as `2*coke + sprite`. Errors name the `argument`."""
-    if isinstance(bundles, pd.DataFrame) and bundles.empty:
+    frame = bundles if isinstance(bundles, pd.DataFrame) and bundles.empty else as_frame(bundles, argument)
+    frame = frame[~table.left_out(frame)]
+    if frame.empty:
         return _no_baskets()
-    columns = Columns(as_frame(bundles, argument))
+    columns = Columns(frame)
     roles = table.roles
     for name in (*roles.submarket, "bundle", "share"):
         if name not in columns:

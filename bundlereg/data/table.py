@@ -52,10 +52,10 @@ class Table:
     def __init__(self, columns: Columns, roles: Roles) -> None:
         self.columns = columns
         self.roles = roles
-        #: The index of the frame that the user passed, and where this table's rows stand in it.
-        self.source_index: pd.Index = columns.frame.index
+        #: The frame that the user passed, and where this table's rows stand in it.
+        self.source: pd.DataFrame = columns.frame
         self.source_rows: Ints | slice = slice(None)
-        #: The table before rows were taken from it.
+        #: The table before its unsold rows were dropped.
         self.whole: Table | None = None
         if not roles.market:
             raise DataError("`market` must name a column or a list of columns.")
@@ -71,8 +71,23 @@ class Table:
         self._refuse_repeated_products()
         self.size = self._checked_size()
 
+    @classmethod
+    def of_rows(cls, columns: Columns, roles: Roles, kept: Mask) -> "Table":
+        """The table of some whole markets of a frame. Arguments can still be given on the frame's index."""
+        if kept.all():
+            return cls(columns, roles)
+        rows = np.flatnonzero(kept)
+        table = cls(columns.take(rows), roles)
+        table.source = columns.frame
+        table.source_rows = rows
+        return table
+
     def __len__(self) -> int:
         return len(self.columns)
+
+    @property
+    def source_index(self) -> pd.Index:
+        return self.source.index
 
     @property
     def index(self) -> pd.Index:
@@ -146,14 +161,31 @@ class Table:
 
     @property
     def uncut(self) -> "Table":
-        """The table as it was given, before any rows were taken from it."""
+        """The table before any rows were taken from it. It lacks only the markets that `subset=` left out."""
         return self if self.whole is None else self.whole
+
+    @property
+    def rows_in_uncut(self) -> Ints | slice:
+        if self.whole is None:
+            return slice(None)
+        in_source = np.arange(len(self.source))
+        return np.searchsorted(in_source[self.whole.source_rows], in_source[self.source_rows])
+
+    def left_out(self, frame: pd.DataFrame) -> Mask:
+        """The rows of another frame that belong to the markets which `subset=` left out."""
+        keys = list(self.roles.market)
+        if len(self.uncut) == len(self.source) or not all(name in frame for name in keys):
+            return np.zeros(len(frame), bool)
+        is_left_out = np.ones(len(self.source), bool)
+        is_left_out[self.uncut.source_rows] = False
+        labels = pd.MultiIndex.from_frame(self.source.loc[is_left_out, keys]).unique()
+        return pd.MultiIndex.from_frame(frame[keys]).isin(labels)
 
     def take(self, rows: Ints) -> "Table":
         """Some of the rows. Arguments can still be given on the index of the whole."""
         part = Table(self.columns.take(rows), self.roles)
         part.whole = self.uncut
-        part.source_index = self.source_index
+        part.source = self.source
         part.source_rows = np.arange(len(self.source_index))[self.source_rows][rows]
         return part
 
@@ -200,6 +232,7 @@ class Table:
         for label in labels:
             require_names("markets", label)
         hashable = [tuple(label) if np.ndim(label) else label for label in labels]
+        self._refuse_left_out(hashable)
         codes = np.unique(self.markets.locate(hashable, "market"))
         if not len(codes):
             raise DataError("The list of markets is empty. Name at least one, or leave the argument out for all.")
@@ -215,6 +248,20 @@ class Table:
                 "use `elasticities(by='product')`."
             )
         return int(codes[0])
+
+    def _refuse_left_out(self, labels: list[Any]) -> None:
+        if len(self.uncut) == len(self.source):
+            return
+        keys = list(self.roles.market)
+        cells = [label if len(keys) > 1 else (label,) for label in labels]
+        cells = [cell for cell in cells if isinstance(cell, tuple) and len(cell) == len(keys)]
+        left_out = self.left_out(pd.DataFrame(cells, columns=keys))
+        if left_out.any():
+            first = cells[int(left_out.argmax())]
+            raise DataError(
+                f"`subset=` left market {plain(first if len(keys) > 1 else first[0])!r} out of the fit. Name one that "
+                "it kept, or fit again with that market."
+            )
 
     def _are_several_markets(self, labels: Any) -> bool:
         """Whether an argument lists markets. A tuple may instead be one market's values in several columns."""

@@ -28,7 +28,7 @@ from bundlereg.estimators.regression import Regression
 from bundlereg.families.interface import Family
 from bundlereg.formula.language.terms import variables
 from bundlereg.notes import Finding, Stage
-from bundlereg.sample import Sample
+from bundlereg.sample import Sample, subset
 
 #: Count moments divide by the number who buy nothing, and are biased by about one over it: here by 5%.
 FEWEST_OUTSIDE = 20
@@ -245,12 +245,20 @@ def too_few_instruments(facts: DesignFacts) -> Finding | None:
 @DESIGN.check("collinear-regressors", DataWarning, applies=has_regression)
 def collinear_regressors(facts: DesignFacts) -> Finding | None:
     """No regressor is collinear with the others or with the effects."""
-    sentences = [
-        f"{opening}Dropped as collinear with {regression.other_columns(sample)}: {listing(equation.dropped, 20)}."
-        for opening, sample, equation in facts.equations
-        if equation.dropped
-    ]
-    return Finding(" ".join(sentences)) if sentences else None
+    faults = []
+    remarks = []
+    for opening, sample, equation in facts.equations:
+        idle = subset.idle_dummies(sample.design, sample.observed.chosen, equation.dropped)
+        collinear = [name for name in equation.dropped if name not in idle]
+        if collinear:
+            others = regression.other_columns(sample)
+            faults.append(f"{opening}Dropped as collinear with {others}: {listing(collinear, 20)}.")
+        if idle:
+            remarks.append(
+                f"{opening}Some levels have no row in `subset`, so these dummies are left out: {listing(idle, 20)}. "
+                "If the base level has none, the last that has rows takes its place."
+            )
+    return Finding(" ".join([*faults, *remarks]), is_harmless=not faults) if faults or remarks else None
 
 
 @DESIGN.check("redundant-instruments", DataWarning, applies=is_instrumented)

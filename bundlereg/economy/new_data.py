@@ -46,8 +46,13 @@ class NewData:
     doubts: Notes
 
     @classmethod
-    def read(cls, sample: Sample, family: Family, data: Any, keep_xi: bool = True) -> "NewData":
-        """Rows that were dropped from the estimation data as not on sale stay out."""
+    def read(
+        cls, sample: Sample, family: Family, data: Any, keep_xi: bool = True, in_subset: bool = False
+    ) -> "NewData":
+        """Rows that were dropped from the estimation data as not on sale stay out.
+
+        So do the markets that `subset=` left out, if the table is to be `in_subset`. Otherwise those are new markets.
+        """
         old = sample.table
         design = sample.design
         roles = sample.table.roles
@@ -57,7 +62,11 @@ class NewData:
             frame = frame.assign(**{name: old.columns[name].iloc[0] for name in roles.market if name not in frame})
         labels = {*roles.submarket, roles.product, roles.firm}
         inputs = {*design.regressors.recipe.inputs, *family.structure_columns, *effects}
-        table = Table(Columns(_in_fitted_types(frame, old.uncut, labels, inputs)), roles)
+        frame = _in_fitted_types(frame, old.uncut, labels, inputs)
+        left_out = old.left_out(frame) if in_subset else np.zeros(len(frame), bool)
+        if left_out.all():
+            raise DataError("`subset=` left every market of the new data out of the fit. Pass markets that it kept.")
+        table = Table.of_rows(Columns(frame), roles, ~left_out)
         if old.whole is not None:
             table = _without_dropped_rows(table, old)
         origin = old.match(table) if keep_xi else np.full(len(table), -1)
@@ -231,7 +240,7 @@ class _ChangedRows:
 def _without_dropped_rows(table: Table, old: Table) -> Table:
     """The new table less the rows whose counterparts were dropped from the fit."""
     was_fitted = np.zeros(len(old.uncut), bool)
-    was_fitted[old.source_rows] = True
+    was_fitted[old.rows_in_uncut] = True
     counterpart = old.uncut.match(table)
     kept = (counterpart < 0) | was_fitted[counterpart]
     if not kept.any():

@@ -32,14 +32,15 @@ class Regressors:
     table: Table
 
     @classmethod
-    def build(cls, specification: Specification, table: Table, context: Context) -> "Regressors":
+    def build(cls, specification: Specification, table: Table, context: Context, chosen: Mask) -> "Regressors":
+        """A term may be undefined outside the `chosen` rows."""
         terms = specification.regressors
         refuse_builders(terms, "among the regressors")
         if not specification.absorb:
-            recipe, x = matrix.build(terms, table.columns, context)
+            recipe, x = matrix.build(terms, table.columns, context, needed=chosen)
             return cls(recipe, x, recipe.names, table)
         # Absorbed effects span the constant. So categorical terms are coded with it, and it is then left out.
-        recipe, x = matrix.build(parse("1") + without_intercept(terms), table.columns, context)
+        recipe, x = matrix.build(parse("1") + without_intercept(terms), table.columns, context, needed=chosen)
         return cls(recipe, x[:, 1:], recipe.names[1:], table)
 
     @property
@@ -177,7 +178,7 @@ def build(
     has_constant = bool(absorb) or any(is_intercept(term) and term not in specification.endogenous for term in terms)
     if has_constant and listed:
         listed = [*parse("1"), *without_intercept(listed)]
-    excluded, z = matrix.build(listed, columns, context, ready)
+    excluded, z = matrix.build(listed, columns, context, ready, needed=eligible)
     kept = slice(1 if has_constant else 0, None)
     z = z[:, kept]
     instrument_names = excluded.names[kept]

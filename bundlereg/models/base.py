@@ -46,6 +46,8 @@ class Model(ExplainsMemory, ABC, Generic[Fitted]):
         zeros: What to do with a zero share: `"raise"`, `"drop"` or `"laplace"`. In `Logit`, `NestedLogit`, `GNE` and
             `PONL`, `"counts"` keeps every row and estimates by count moments, for which it needs `size`.
         weights: A column of regression weights, inverse to the variance of xi, as Stata's `aweight`.
+        subset: The rows to use: true or false by row, a column of those, or a condition such as `"year >= 1990"`. A
+            market with none of them is left out. In any other the rest leave the regression, but count in the shares.
         budget: For constant expenditure: each market's total spending, outside good included, as a column or a number.
             The left side is then a share of it, and price enters as `log(price)`.
         supply: A cost equation to estimate jointly, such as `"log(cost) ~ x + w | z"`, where `cost` is the marginal
@@ -76,6 +78,7 @@ class Model(ExplainsMemory, ABC, Generic[Fitted]):
         missing: Missing = "drop",
         zeros: Zeros = "raise",
         weights: str | None = None,
+        subset: Any = None,
     ) -> None:
         """Choose a family and an estimator, and pass them to `_adopt`."""
 
@@ -98,7 +101,7 @@ class Model(ExplainsMemory, ABC, Generic[Fitted]):
             cost: Marginal costs, in the same forms.
             seed: With `size=`, shares are those of a sample of that many consumers, drawn with this seed.
             arguments: The model's other arguments, and `sample=False` for exact shares in spite of `size=`. Those
-                that only estimation uses, such as `weights`, `zeros` and `micro`, may be passed and are ignored.
+                that only estimation uses, such as `weights`, `subset` and `micro`, may be passed and are ignored.
         """
         require_passed_on(cls.simulate, arguments, also=draft.NOT_PASSED_ON)
         return draft.simulate(cls._parts, formula, data, params, xi, cost, seed, arguments)
@@ -244,8 +247,11 @@ class Model(ExplainsMemory, ABC, Generic[Fitted]):
         `attributes` that the choice set. `load` needs both.
         """
         observed = estimator.sample.observed
+        arguments = dict(chosen)
+        if observed.subset is not None:
+            arguments["subset"] = observed.subset.argument
         self.call = Call(
-            kind=type(self).__name__, formula=observed.formula, arguments=dict(chosen), attributes=dict(attributes)
+            kind=type(self).__name__, formula=observed.formula, arguments=arguments, attributes=dict(attributes)
         )
         self.fitting = Fitting(cast(type[Fitted], self._results))
         self.internals = estimator

@@ -60,6 +60,7 @@ class PONL(Model[BasketResults]):
         missing: Missing = "drop",
         zeros: Zeros = "raise",
         weights: str | None = None,
+        subset: Any = None,
         supply: str | None = None,
         cost_floor: float | None = None,
         cost_unit: float | None = None,
@@ -81,7 +82,7 @@ class PONL(Model[BasketResults]):
         self.group = group
         self.allocation = allocation
         self.random = random
-        inputs = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights)
+        inputs = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights, subset)
         observed = inputs.read(None if zeros == "counts" else never_alone, group, counts=True)
         reason = "a product that was never bought alone leaves the regression anyway, and stays in its baskets"
         warn_unused(observed.notes, reason, zeros=zeros == "drop")

@@ -94,6 +94,7 @@ class ZeroShareBounds(Model[BoundResults]):
         missing: Missing = "drop",
         zeros: Zeros = "raise",
         weights: str | None = None,
+        subset: Any = None,
     ) -> None:
         if size is None:
             raise DataError(
@@ -115,7 +116,7 @@ class ZeroShareBounds(Model[BoundResults]):
         if zeros != "raise":
             raise DataError("`ZeroShareBounds` keeps the zeros, so it takes no `zeros=`. That is for the other models.")
         bundled = any(given is not None for given in (bundles, category, max_size, exclude)) or synergy != "1"
-        inputs = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights)
+        inputs = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights, subset)
         observed = inputs.read(adjust_units if bundled else adjust)
         tastes = TasteArguments(
             random, lognormal, correlated, demographics, agents, integration, draws, seed, rescale_weights

@@ -59,12 +59,14 @@ class BLP(Model[Fitted]):
         missing: Missing = "drop",
         zeros: Zeros = "raise",
         weights: str | None = None,
+        subset: Any = None,
         supply: str | None = None,
         cost_floor: float | None = None,
         cost_unit: float | None = None,
         micro: Any = None,
     ) -> None:
-        observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights).read()
+        inputs = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights, subset)
+        observed = inputs.read()
         tastes = TasteArguments(
             random=random,
             lognormal=lognormal,
@@ -136,13 +138,14 @@ class BundleLogit(BLP[BundleResults]):
         missing: Missing = "drop",
         zeros: Zeros = "raise",
         weights: str | None = None,
+        subset: Any = None,
         supply: str | None = None,
         cost_floor: float | None = None,
         cost_unit: float | None = None,
         micro: Any = None,
     ) -> None:
         self.synergy = synergy
-        inputs = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights)
+        inputs = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights, subset)
         observed = inputs.read(category=category)
         tastes = TasteArguments(
             random=random,

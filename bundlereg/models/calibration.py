@@ -82,12 +82,15 @@ def with_outside_good(
         )
     # The inside goods' part of the whole market. Shares shrink by it and the market grows, so that sales stay.
     part = inside / totals.mean() / 2
-    frame = table.uncut.columns.frame
+    frame = table.source
     name = left.strip() if left.strip() in frame else "share"
     sizes = [column for column in (table.roles.size, budget) if isinstance(column, str)]
     factors = dict.fromkeys(sizes, float(1 / part))
     whole_share = table.series(2 * part * share, name, fill=0.0).to_numpy()
     frame = rescaled(frame, factors).assign(**{name: whole_share})
     arguments = {} if isinstance(budget, str | None) else {"budget": budget / part}
+    subset = halved.sample.observed.subset
+    if subset is not None:  # its condition may speak of the columns that were scaled
+        arguments["subset"] = subset.chosen
     note = f"The targets give the outside good {1 - inside:.1%} of the market. The data are scaled to that."
     return Whole(f"{name} ~ {right.strip()}", frame, arguments=arguments, factors=factors, notes=Notes([note]))

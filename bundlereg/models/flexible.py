@@ -67,6 +67,7 @@ class FIL(Model[MappingResults]):
         missing: Missing = "drop",
         zeros: Zeros = "raise",
         weights: str | None = None,
+        subset: Any = None,
         supply: str | None = None,
         cost_floor: float | None = None,
         cost_unit: float | None = None,
@@ -78,7 +79,8 @@ class FIL(Model[MappingResults]):
             raise DataError(f"`degree` can be at most {HIGHEST}: higher ones are too collinear to estimate.")
         self.proximity = as_list(proximity)
         self.lasso = lasso
-        observed = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights).read()
+        inputs = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights, subset)
+        observed = inputs.read()
 
         largest_sum = 0.5 if substitutes else 1 - SMALLEST_OWN_WEIGHT  # of each product's nesting parameters
 

@@ -41,13 +41,14 @@ class Logit(Model[Results]):
         missing: Missing = "drop",
         zeros: Zeros = "raise",
         weights: str | None = None,
+        subset: Any = None,
         budget: str | float | None = None,
         supply: str | None = None,
         cost_floor: float | None = None,
         cost_unit: float | None = None,
         micro: Any = None,
     ) -> None:
-        inputs = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights)
+        inputs = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights, subset)
         observed = inputs.read(counts=True)
         demand = _estimator(observed, Nesting.none(), budget)
         self._adopt(joined(demand, supply, cost_floor, cost_unit, micro))
@@ -83,6 +84,7 @@ class GNE(Logit):
         missing: Missing = "drop",
         zeros: Zeros = "raise",
         weights: str | None = None,
+        subset: Any = None,
         budget: str | float | None = None,
         supply: str | None = None,
         cost_floor: float | None = None,
@@ -90,7 +92,7 @@ class GNE(Logit):
         micro: Any = None,
     ) -> None:
         self.nests = nests
-        inputs = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights)
+        inputs = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights, subset)
         observed = inputs.read(counts=True)
         demand = _estimator(observed, Nesting.overlapping(nests, observed.table), budget)
         self._adopt(joined(demand, supply, cost_floor, cost_unit, micro))
@@ -121,6 +123,7 @@ class NestedLogit(GNE):
         missing: Missing = "drop",
         zeros: Zeros = "raise",
         weights: str | None = None,
+        subset: Any = None,
         budget: str | float | None = None,
         supply: str | None = None,
         cost_floor: float | None = None,
@@ -128,7 +131,7 @@ class NestedLogit(GNE):
         micro: Any = None,
     ) -> None:
         self.nests = nests
-        inputs = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights)
+        inputs = Inputs(formula, data, market, product, firm, price, size, absorb, missing, zeros, weights, subset)
         observed = inputs.read(counts=True)
         demand = _estimator(observed, Nesting.tree(nests, observed.table), budget)
         self._adopt(joined(demand, supply, cost_floor, cost_unit, micro))

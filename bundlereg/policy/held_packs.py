@@ -48,6 +48,7 @@ class HeldPacks:
             )
         keys = [name for name in roles.submarket if name in frame]
         frame = with_old_labels(frame, table.columns, keys)[[*keys, "bundle", "price"]].dropna(subset="price")
+        frame = frame[~table.left_out(frame)]
         submarkets = table.submarkets.labels.to_frame(index=False)
         if len(frame):
             # This refuses a market that the table does not have.

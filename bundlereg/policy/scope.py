@@ -34,7 +34,7 @@ class Scope:
             origin: Ints = np.arange(len(old))
             market_of: Ints = np.arange(old.markets.groups.count)
         else:
-            new = NewData.read(sample, family, given.data)
+            new = NewData.read(sample, family, given.data, in_subset=True)
             table = new.table
             origin = new.origin
             market_of = old.markets.locate(list(table.markets.labels), "market")

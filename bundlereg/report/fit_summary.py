@@ -23,6 +23,8 @@ def facts(fit: Fit, formula: str) -> dict[str, str]:
         "Formula": " ".join(formula.split()),
         "Observations": f"{design.nobs:,} in {counted(len(fit.sample.markets), 'market')}",
     }
+    if fit.sample.observed.subset is not None:
+        lines["Subset"] = str(fit.sample.observed.subset)
     if estimate.matched.targets is None:
         lines["Covariance"] = estimate.cov_type
         lines["Endogenous"] = listing(estimate.identification.endogenous, 40)

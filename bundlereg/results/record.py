@@ -92,7 +92,7 @@ def of(call: Call, fit: Fit, notes: Notes) -> dict[str, Any]:
     stored: dict[str, Any] = {
         "class": call.kind,
         "formula": call.formula,
-        "data": fit.sample.table.uncut.columns.frame,
+        "data": fit.sample.table.source,
         "arguments": {name: _argument(name, value) for name, value in call.arguments.items()},
         "attributes": call.attributes,
         "instruments": fit.estimator.instruments(),

@@ -28,6 +28,7 @@ from bundlereg.numerics.linear.shifts import CostShifts
 from bundlereg.require import require_choice
 from bundlereg.sample import hausman
 from bundlereg.sample.effects import Effect, levels_where, written_as_dummies
+from bundlereg.sample.subset import Subset
 
 #: A cost shifter is constant in a market if it differs by less than this fraction, which is rounding.
 SAME_SHIFTER = 1e-10
@@ -56,6 +57,7 @@ class Inputs:
     missing: Missing
     zeros: Zeros
     weights: str | None = None
+    subset: Any = None
 
     def read(
         self,
@@ -86,8 +88,9 @@ class Inputs:
             group=group,
             category=category,
         )
-        whole_table = Table(columns, roles)
-        recorded = design.shares(specification.share, columns, context)
+        subset = None if self.subset is None else Subset.read(self.subset, columns, notes)
+        whole_table = Table(columns, roles) if subset is None else subset.table(columns, roles)
+        recorded = design.shares(specification.share, whole_table.columns, context)
         shares.check_values(whole_table, recorded, specification.share)
         treat_zeros = treatment or BY_NAME[self.zeros]
         table, share = treat_zeros(whole_table, recorded, notes)
@@ -96,12 +99,13 @@ class Inputs:
             specification=specification,
             table=table,
             share=share,
-            recorded=recorded[table.source_rows],
+            recorded=recorded[table.rows_in_uncut],
             missing=self.missing,
             counts=self.zeros == "counts",
             weights=self.weights,
             context=context,
             notes=notes,
+            subset=subset,
         )
 
 
@@ -124,10 +128,16 @@ class Observed:
     weights: str | None
     context: Context
     notes: Notes
+    subset: Subset | None = None
+
+    @cached_property
+    def chosen(self) -> Mask:
+        """The table's rows that `subset=` allows in the regression."""
+        return np.ones(len(self.table), bool) if self.subset is None else self.subset.chosen[self.table.source_rows]
 
     @cached_property
     def regressors(self) -> Regressors:
-        return Regressors.build(self.specification, self.table, self.context)
+        return Regressors.build(self.specification, self.table, self.context, self.chosen)
 
     @cached_property
     def effects(self) -> list[Effect]:
@@ -137,7 +147,7 @@ class Observed:
     def sample(self, family: Neighbours, notes: Notes | None = None) -> "Sample":
         """Add the instruments, and choose the rows of the regression."""
         notes = self.notes if notes is None else notes
-        eligible = ((self.share > 0) | self.counts) & self._weighted(notes)
+        eligible = ((self.share > 0) | self.counts) & self.chosen & self._weighted(notes)
         built = design.build(
             self.specification,
             self.regressors,
@@ -162,11 +172,12 @@ class Observed:
         bad = (weights < 0) | np.isinf(weights)
         if self.missing == "raise":
             bad |= np.isnan(weights)
+        bad &= self.chosen
         if bad.any():
             raise DataError(
                 f"The weight {self.weights!r} is not a number from zero up in {columns.where(bad)}. Correct it."
             )
-        if (lost := ~(weights > 0)).any():
+        if (lost := ~(weights > 0) & self.chosen).any():
             notes.warn(
                 "zero-weights",
                 f"{counted(lost.sum(), 'row')} with a zero or missing weight left the regression, but not their "

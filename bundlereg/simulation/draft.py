@@ -29,7 +29,7 @@ Build = Callable[..., Estimator]
 #: The arguments of a cost equation.
 OF_SUPPLY = ("supply", "cost_floor", "cost_unit")
 #: The arguments of `simulate` that the model never sees: its own `sample`, and those that only estimation uses.
-NOT_PASSED_ON = ("sample", *OF_SUPPLY, "micro")
+NOT_PASSED_ON = ("sample", *OF_SUPPLY, "micro", "subset")
 #: A column was made from a seed if its correlation with that seed's uniform draws is above this.
 _FROM_THE_SEED = 0.5
 #: With so many rows, that correlation is five standard deviations from what chance gives. Smaller data are not tested.

@@ -1,7 +1,10 @@
 # Fitting. A fit holds its stored form, from which its Python object is made again after `readRDS`.
 
 model <- function(kind) {
-  function(formula, data, ...) estimated("bridge.fit", kind, formula, data, list(...), match.call())
+  function(formula, data, ..., subset = NULL) {
+    rows <- chosen_rows(substitute(subset), data, formula, parent.frame())
+    estimated("bridge.fit", kind, formula, data, c(list(...), subset = rows), match.call())
+  }
 }
 
 logit_demand <- model("Logit")
@@ -13,10 +16,29 @@ bundle_logit <- model("BundleLogit")
 ponl <- model("PONL")
 zero_share_bounds <- model("ZeroShareBounds")
 
-calibrate <- function(model, formula, data, ...) {
+calibrate <- function(model, formula, data, ..., subset = NULL) {
   kind <- if (is.function(model)) environment(model)$kind
   if (is.null(kind)) fail("`model` is one of the model functions, as in `calibrate(logit_demand, share ~ price, data)`.")
-  estimated("bridge.calibrate", kind, formula, data, list(...), match.call())
+  rows <- chosen_rows(substitute(subset), data, formula, parent.frame())
+  estimated("bridge.calibrate", kind, formula, data, c(list(...), subset = rows), match.call())
+}
+
+# `subset` as `lm` reads it: in the data, and then where the formula was written. Failing that, in the `caller`.
+# The answer is a list of one logical vector, or of text for Python to read, and is empty without a subset.
+chosen_rows <- function(code, data, formula, caller) {
+  if (!is.data.frame(data)) return(list())
+  scope <- if (inherits(formula, "formula")) environment(formula) else caller
+  value <- tryCatch(eval(code, data, scope), error = function(error) evaluate(code, data, caller))
+  if (inherits(value, "formula")) value <- evaluate(value[[length(value)]], data, environment(value))
+  if (is.null(value)) return(list())
+  if (is.character(value) && length(value) == 1 && !value %in% row.names(data)) return(list(value))
+  all_rows <- stats::setNames(seq_len(nrow(data)), row.names(data))
+  if (is.logical(value) && length(value) %in% c(1, nrow(data))) value <- all_rows[value & !is.na(value)]
+  rows <- if (is.numeric(value) || is.character(value)) tryCatch(all_rows[value], error = function(error) NULL)
+  if (is.null(rows) || anyNA(rows) || anyDuplicated(rows)) {
+    fail("`subset` must be true or false for each row, as in `subset = year >= 1990`, or list rows of the data once each.")
+  }
+  list(all_rows %in% rows)
 }
 
 estimated <- function(how, kind, formula, data, arguments, call) {

@@ -24,15 +24,15 @@ Labelled columns count by their values: use \code{haven::as_factor} for their la
 Warnings have the class \code{bundlereg_warning}, and errors \code{bundlereg_error}.
 }
 \usage{
-logit_demand(formula, data, ...)
-nested_logit(formula, data, ...)
-gne(formula, data, ...)
-fil(formula, data, ...)
-blp(formula, data, ...)
-bundle_logit(formula, data, ...)
-ponl(formula, data, ...)
-zero_share_bounds(formula, data, ...)
-calibrate(model, formula, data, ...)
+logit_demand(formula, data, ..., subset = NULL)
+nested_logit(formula, data, ..., subset = NULL)
+gne(formula, data, ..., subset = NULL)
+fil(formula, data, ..., subset = NULL)
+blp(formula, data, ..., subset = NULL)
+bundle_logit(formula, data, ..., subset = NULL)
+ponl(formula, data, ..., subset = NULL)
+zero_share_bounds(formula, data, ..., subset = NULL)
+calibrate(model, formula, data, ..., subset = NULL)
 micro_moment(mean, value, n, given = NULL, markets = NULL, survey = NULL,
              by_size = NULL)
 baskets(purchases, ...)
@@ -45,6 +45,8 @@ baskets(purchases, ...)
     \code{proximity}, \code{random} or \code{bundles}; \code{supply} and \code{micro}; and \code{cov_type},
     \code{cluster}, \code{steps} and \code{fixed}. Columns may be text or a one-sided formula. For \code{calibrate}:
     \code{margins}, a matrix of \code{diversions}, \code{market_elasticity} and \code{game}.}
+  \item{subset}{The rows to use, evaluated in the data as in \code{lm}. A market with none of them is left out. In any
+    other market the remaining rows leave the regression, but still count in the shares.}
   \item{model}{One of the model functions.}
   \item{mean, given}{What a survey averaged, and among whom, as text or one-sided formulas.}
   \item{value, n}{The average, and the number of people asked.}

@@ -134,6 +134,7 @@ OF_MODELS = {
     "missing": ({"edit": with_gap, "formula": "share ~ price + x | w"}, "raise"),
     "zeros": ({"edit": with_zero, "zeros": "laplace", "size": "people"}, "drop"),
     "weights": ({}, "heavy"),
+    "subset": ({}, "market != 3"),
     "budget": ({"formula": "share ~ log(price) + x | w"}, 5),
     "supply": ({}, "cost ~ w | x"),
     "cost_floor": ({"supply": "cost ~ w | x"}, 1.2),

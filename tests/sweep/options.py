@@ -153,6 +153,7 @@ add("model", "zeros", "drop", "drop", also=with_zeros)
 add("model", "zeros", "laplace", "laplace", also=with_zeros, needs=("size",))
 add("model", "zeros", "counts", "counts", also=with_zeros, needs=("size",))
 add("model", "weights", "weight")
+add("model", "subset", "sugar != 5")
 add(
     "model", "budget", lambda calls: 5 * calls.view.money, also=lambda calls: setattr(calls, "price_term", "log(price)")
 )

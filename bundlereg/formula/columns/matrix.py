@@ -118,11 +118,12 @@ def build(
     context: Context,
     ready: Mapping[str, dict[str, Floats]] | None = None,
     all_levels: bool = False,
+    needed: Mask | None = None,
 ) -> tuple[Matrix, Floats]:
     """Evaluate terms for the first time. A row with a gap in any input is NaN.
 
     `ready` holds factors that are already computed, each as named columns. `all_levels` keeps the base level of each
-    categorical term.
+    categorical term. Outside the `needed` rows, a term that is undefined counts as a gap.
     """
     ready = ready or {}
     states: dict[Factor, State] = {factor: {} for factor in _factors(terms) if factor.expr not in ready}
@@ -183,6 +184,9 @@ def build(
     values = _spread(values, complete)
     if len(set(matrix.names)) < len(matrix.names):
         raise DataError(f"Two columns of `{listing(terms)}` have the same name. Rename a column or a label.")
+    if needed is not None and not needed.all():
+        complete = complete & needed
+        values = np.where(np.isfinite(values), values, np.nan)
     _refuse_non_finite(values, complete, matrix.names, columns)
     return matrix, values
 

@@ -27,7 +27,9 @@ class BasketResults(BundleResults):
     @property
     def mean_utility(self) -> pd.Series:
         """Each row's delta; missing for a product never bought alone."""
-        return super().mean_utility.where(self.internals.family.share > 0)
+        return self._table.series(
+            np.where(self.internals.family.share > 0, self._economy.delta, np.nan), "mean_utility"
+        )
 
     def pack_costs(self, conduct: float | None = None) -> pd.DataFrame:
         """By market and priced pack: its `price`, marginal `cost` and `markup`. `costs()` has those of single units.
