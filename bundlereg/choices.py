@@ -13,6 +13,7 @@ Degree = int | Literal["cv"]
 
 # A fit's. "HC0", "unadjusted", "cluster" and "clustered" are the spellings of statsmodels and linearmodels.
 CovType = Literal["robust", "HC0", "HC1", "nonrobust", "unadjusted", "cluster", "clustered", "bootstrap", None]
+FitMethod = Literal[None, "liml", "fuller"]
 GmmSteps = Literal[1, 2, "iterate"]
 Progress = Literal["auto", True, False]
 

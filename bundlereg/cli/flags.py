@@ -108,6 +108,7 @@ MODEL: Flags = {
 FIT: Flags = {
     "cov_type": ("robust, HC1, nonrobust, bootstrap or none", {"type": lambda text: None if text == "none" else text}),
     "cluster": ("one or two columns", _COLUMNS),
+    "method": ("liml or fuller, in place of 2SLS", {}),
     "steps": ("1, 2 or iterate", {"type": number_or_text}),
     "start": ("starting values", _PAIRS),
     "starts": ("how many starts to try", _COUNT),

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.diagnostics import dependent_markets, reliability, surveys
+from bundlereg.diagnostics.many_instruments import LIMLTrial
 from bundlereg.diagnostics.sparse import findings
 from bundlereg.diagnostics.sparse.measures import SparseFit
 from bundlereg.errors import (
@@ -80,6 +81,10 @@ class SolutionFacts(Fitted):
     def sparse(self) -> SparseFit:
         return SparseFit(self.estimator, self.estimate)
 
+    @cached_property
+    def liml(self) -> LIMLTrial:
+        return LIMLTrial.of(self.estimator, self.estimate)
+
 
 SOLUTION: Stage[SolutionFacts] = Stage()
 
@@ -106,6 +111,10 @@ def clusters_its_moments(fit: SolutionFacts) -> bool:
 
 def clusters_its_weight(fit: SolutionFacts) -> bool:
     return bool(fit.options.weighting.clusters and fit.instruments) and fit.options.steps != 1
+
+
+def is_liml(fit: SolutionFacts) -> bool:
+    return "kappa" in fit.estimate.details
 
 
 def is_bounds(fit: SolutionFacts) -> bool:
@@ -242,14 +251,29 @@ def weak_instruments(fit: SolutionFacts) -> Finding | NotMade | None:
             f"{weak_sources} That is the strength of the instruments on which these were fitted, which fitting cannot "
             "raise. Use `conf_int(kind='weak')` on a fit with the instruments as written."
         )
-    weakness = reliability.weakness(stage)
+    weakness = fit.liml.weakness() if is_liml(fit) else reliability.weakness(stage)
     if not weakness:
         missing = "A first-stage F is missing: it needs more clusters than instruments, and some unexplained variation."
         return NotMade(missing) if stage.strength.hasnans else None
     if stage.residuals is None:  # the bounds and joint fits have no sets that hold under weak instruments
         return Finding(weakness)
     remedy = Remedy("conf_int", kind="weak")
-    return Finding(f"{weakness} Use {remedy}, and `draws='weak'` in a counterfactual.", remedy)
+    advice = f"Use {remedy}, and `draws='weak'` in a counterfactual."
+    if fit.estimator.is_linear and fit.liml.is_remedy(fit.estimate.identification.overidentification):
+        advice += " Or remove the bias of so many instruments with `fit(method='liml')` or `fit(method='fuller')`."
+    return Finding(f"{weakness} {advice}", remedy)
+
+
+@SOLUTION.check("liml-no-remedy", IdentificationWarning, applies=is_liml)
+def liml_no_remedy(fit: SolutionFacts) -> Finding | None:
+    """J does not reject, and neither clusters nor unequal variances leave LIML biased."""
+    return fit.liml.obstacle()
+
+
+@SOLUTION.check("liml-errors", IdentificationWarning, lambda fit: is_liml(fit) and fit.options.cov_type == "nonrobust")
+def liml_errors(fit: SolutionFacts) -> Finding | None:
+    """The instruments are few or strong enough for LIML's conventional errors."""
+    return fit.liml.understated_errors()
 
 
 @SOLUTION.check("noisy-weight", IdentificationWarning, applies=clusters_its_weight)
@@ -275,7 +299,7 @@ def few_clusters_for_instruments(fit: SolutionFacts) -> Finding | None:
     lost = []
     if too_few_clusters(errors, _excluded(fit)):
         lost.append("a clustered first-stage F")
-    if test is not None and is_powerless(test, errors):
+    if test is not None and is_powerless(test.df, errors):
         lost.append("Hansen's J")
     if not lost:
         return None

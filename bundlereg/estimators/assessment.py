@@ -22,7 +22,6 @@ from bundlereg.numerics.linear.covariance import (
     positive_sandwich,
     sandwich,
 )
-from bundlereg.numerics.linear.diagnostics import ChiSquareTest
 from bundlereg.numerics.linear.iv import Moments, Steps
 from bundlereg.sample import Sample
 
@@ -49,6 +48,7 @@ def assess(
     evidence: Evidence,
     bread: Floats | None = None,
     along: Floats | None = None,
+    tested: Moments | None = None,
 ) -> Estimate:
     """The estimate of a model that is one regression, or has been linearised into one.
 
@@ -65,6 +65,7 @@ def assess(
         evidence: What the estimator saw on its way, to which the first stage is added.
         bread: How the estimate moves with the moments, if that is not as in GMM.
         along: Where constraints bind, the directions in which the parameters are still free.
+        tested: The regression whose spare moments J tests, if that is not `moments`.
     """
     errors = options.errors
     absorbed = sample.absorber.rank
@@ -74,7 +75,7 @@ def assess(
     variance = errors.variance(moments.basis, residuals, df_resid) if options.is_analytic else None
 
     efficient_root = solved.root if options.is_efficient else None
-    test = diagnostics.overidentification(moments, residuals, errors, efficient_root, along)
+    test = diagnostics.overidentification(tested or moments, residuals, errors, efficient_root, along)
     endogenous_names = [name for name, is_endogenous in zip(labels.free, endogenous) if is_endogenous]
     table, stage = first_stage(moments, endogenous, endogenous_names, errors, absorbed, residuals)
     identification = Identification(
@@ -123,7 +124,7 @@ def estimate_of(
     if not solved.settled:
         stopped_short += (f"Iterated GMM did not settle in {solved.count} steps. Try `steps=2`.",)
     test = identification.overidentification
-    if test is not None and is_powerless(test, options.errors):
+    if test is not None and is_powerless(test.df, options.errors):
         blank = replace(test, statistic=np.nan, pvalue=np.nan)
         identification = replace(identification, overidentification=blank)
     return Estimate(
@@ -177,11 +178,11 @@ def too_few_clusters(errors: ErrorAssumption, moments: int) -> bool:
     return any(way.count < _CLUSTERS_PER_MOMENT * (moments + 1) for way in errors.clusters)
 
 
-def is_powerless(test: ChiSquareTest, errors: ErrorAssumption) -> bool:
-    """Whether there are so few clusters that Hansen's J could hardly reach its critical value."""
+def is_powerless(df: int, errors: ErrorAssumption) -> bool:
+    """Whether there are so few clusters that Hansen's J, on `df`, could hardly reach its critical value."""
     from scipy.special import chdtri  # the upper quantile of the chi-squared distribution
 
-    critical_value = chdtri(test.df, _TEST_LEVEL)
+    critical_value = chdtri(df, _TEST_LEVEL)
     return any(way.count <= _ROOM_TO_REJECT * critical_value for way in errors.clusters)
 
 

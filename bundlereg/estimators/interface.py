@@ -11,6 +11,7 @@ import pandas as pd
 from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.data.groups import Groups
 from bundlereg.errors import DataError
+from bundlereg.estimators.conditions import Instruments, MomentConditions
 from bundlereg.estimators.estimate import Estimate
 from bundlereg.estimators.joint.supply import CostEquation
 from bundlereg.estimators.options import Options
@@ -19,6 +20,7 @@ from bundlereg.families.interface import Family
 from bundlereg.formula.instruments import Named
 from bundlereg.numerics.linear.covariance import ErrorAssumption
 from bundlereg.numerics.linear.iv import Moments
+from bundlereg.numerics.linear.orthogonality import Equation, MomentSystem
 from bundlereg.numerics.sampling.bootstrap import Clusters
 from bundlereg.sample import Sample
 
@@ -69,6 +71,8 @@ class Estimator(ABC):
     has_analytic_errors = True
     #: Whether it has a regression. A calibration has none, and so no instruments and no sampling error.
     has_regression = True
+    #: Whether it is one linear regression, which LIML can solve.
+    is_linear = False
     #: A cost equation that is estimated with demand.
     supply: CostEquation | None = None
 
@@ -123,6 +127,13 @@ class Estimator(ABC):
     def linearisation(self, estimate: Estimate) -> Linearisation:
         """The model as a linear regression near any parameters."""
         raise DataError("This needs an estimate from moment equalities and instruments, which this result is not.")
+
+    def conditions(self, estimate: Estimate) -> MomentConditions:
+        """The moment conditions at the estimate, for tests of some of them."""
+        linear = self.linearisation(estimate)
+        moments = linear.moments_at(linear.centre)
+        demand = Equation(moments.basis, moments.x, moments.residuals(linear.centre))
+        return MomentConditions(MomentSystem([demand]), [Instruments.of(self.sample)], linear.names)
 
     def clusters(self, options: Options) -> Clusters:
         """What a bootstrap resamples: the fit's clusters, or else the markets."""

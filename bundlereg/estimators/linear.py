@@ -6,9 +6,10 @@ The share terms are the family's: none in the logit, and the log of the within s
 
 1. `regression.prepare` absorbs the effects and drops collinear columns.
 2. `numerics.linear.iv.linear_gmm` solves by 2SLS, and then by further steps of GMM if those are asked for.
+   LIML and Fuller's estimator take its place on request (`liml.py`).
 3. `assessment.assess` adds the covariance, the first stage and the test of overidentifying restrictions.
 
-Where linearmodels can fit the same 2SLS, its estimate and covariance are the ones reported (`two_stage.py`).
+Where linearmodels can fit the same model, its estimate and covariance are the ones reported (`two_stage.py`).
 """
 
 from dataclasses import replace
@@ -18,7 +19,7 @@ import numpy as np
 
 from bundlereg.arrays import Floats
 from bundlereg.data.groups import Groups
-from bundlereg.estimators import optimal, two_stage
+from bundlereg.estimators import liml, optimal, two_stage
 from bundlereg.estimators.assessment import assess
 from bundlereg.estimators.estimate import Estimate, Evidence
 from bundlereg.estimators.interface import Estimator, Linearisation, Resampler
@@ -27,12 +28,15 @@ from bundlereg.estimators.options import Options
 from bundlereg.estimators.regression import Regression, prepare
 from bundlereg.formula.instruments import Named
 from bundlereg.numerics.linear.constrained import Constraints
-from bundlereg.numerics.linear.iv import linear_gmm
+from bundlereg.numerics.linear.iv import Steps, linear_gmm
+from bundlereg.numerics.linear.k_class import net_of_xi
 from bundlereg.numerics.sampling.resample import LinearResampler
 
 
 class Linear(Estimator):
-    """2SLS or linear GMM, under the family's constraints if those are asked for."""
+    """2SLS, linear GMM or LIML, under the family's constraints if those are asked for."""
+
+    is_linear = True
 
     def regression(self, options: Options) -> Regression:
         return prepare(self.sample, self.family.share_terms, options.fixed)
@@ -40,25 +44,34 @@ class Linear(Estimator):
     def estimate(self, options: Options, linear: Regression) -> Estimate:
         moments = linear.moments
         constraints = self._free_constraints(options)
-        solved = linear_gmm(moments, options.weighting, options.steps, constraints)
+        k_class = liml.solve(self.sample, linear, options, constraints)
+        if k_class is None:
+            solved = linear_gmm(moments, options.weighting, options.steps, constraints)
+        else:
+            solved = Steps(params=k_class.params, root=np.eye(moments.basis.shape[1]), count=1, settled=True)
         binding = [] if constraints is None else self.family.in_words(constraints.binding(solved.params))
         iv = None
         if options.steps == 1 and not binding and two_stage.goes_to_linearmodels(self.sample, linear):
-            iv = two_stage.fit(self.sample, linear, options.errors)
+            iv = two_stage.fit(self.sample, linear, options.errors, None if k_class is None else k_class.kappa)
             solved = replace(solved, params=iv.params[list(linear.names)].to_numpy())
+        residuals = moments.residuals(solved.params)
         estimate = assess(
             moments=moments,
-            residuals=moments.residuals(solved.params),
+            residuals=residuals,
             solved=solved,
             labels=_labels(linear, options),
             endogenous=linear.endogenous,
             instruments=linear.instruments,
             sample=self.sample,
             options=options,
-            method="2SLS" if linear.endogenous.any() else "least squares",
+            method=liml.NAMES[options.k_class] if linear.endogenous.any() else "least squares",
             evidence=Evidence(binding=tuple(binding)),
+            bread=None if k_class is None else k_class.bread,
             along=None if constraints is None else constraints.along(solved.params),
+            tested=None if k_class is None else net_of_xi(moments, residuals),
         )
+        if k_class is not None:
+            estimate = liml.completed(estimate, k_class, residuals, _labels(linear, options))
         return estimate if iv is None else _with_covariance_of(iv, estimate)
 
     def resampler(self, estimate: Estimate, clusters: Groups) -> Resampler:
@@ -72,6 +85,7 @@ class Linear(Estimator):
             steps=options.steps,
             constraints=self._free_constraints(options),
             essential=linear.essential,
+            fuller_term=liml.fuller_term(self.sample, linear, options),
         )
         return _labels(linear, options).resampler(refit.prepared())
 
@@ -93,7 +107,7 @@ class Linear(Estimator):
 
     def full_iv(self, estimate: Estimate) -> Any:
         options = estimate.options
-        return two_stage.fit(self.sample, self.regression(options), options.errors)
+        return two_stage.fit(self.sample, self.regression(options), options.errors, estimate.details.get("kappa"))
 
     def _free_constraints(self, options: Options) -> Constraints | None:
         """The family's constraints on those of its parameters that are not fixed, if any are to be imposed."""

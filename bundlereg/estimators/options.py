@@ -29,6 +29,8 @@ class Options:
     workers: Workers
     #: Whether the first step's weight is computed at the starting values.
     reweight_at_start: bool = False
+    #: "liml" or "fuller", where one of those takes the place of 2SLS.
+    k_class: str | None = None
     #: After `with_errors`, the assumption under which the estimate was made, if that is another and matters to it.
     first_errors: ErrorAssumption | None = None
 

@@ -4,6 +4,7 @@ The package's own 2SLS, with its equations, is in `numerics/linear/iv.py`. The t
 serves large tables, badly scaled columns, and repeated solves, as in the bootstrap, GMM's steps and C2SLS's rounds.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -33,9 +34,12 @@ def goes_to_linearmodels(sample: Sample, regression: Regression) -> bool:
     return _is_well_scaled(regression, _excluded_instruments(sample, regression))
 
 
-def fit(sample: Sample, regression: Regression, errors: ErrorAssumption) -> Any:
-    """linearmodels' result, with the fit's weights and kind of errors, and its absorbed effects counted."""
-    from bundlereg.estimators.absorbed_iv import AbsorbedIV2SLS
+def fit(sample: Sample, regression: Regression, errors: ErrorAssumption, kappa: float | None = None) -> Any:
+    """linearmodels' result, with the fit's weights and kind of errors, and its absorbed effects counted.
+
+    Given the `kappa` of LIML or of Fuller's estimator, it is that of `IVLIML`.
+    """
+    from bundlereg.estimators.absorbed_iv import AbsorbedIV2SLS, AbsorbedIVLIML
 
     if not regression.names:
         raise DataError("Every parameter is fixed, so there is no regression for `iv` to show. Free at least one.")
@@ -53,7 +57,8 @@ def fit(sample: Sample, regression: Regression, errors: ErrorAssumption) -> Any:
     endogenous = regression.endogenous
     names = np.array(regression.names, object)
     instruments = _excluded_instruments(sample, regression)
-    model = AbsorbedIV2SLS(
+    kind = AbsorbedIV2SLS if kappa is None else partial(AbsorbedIVLIML, kappa=kappa)
+    model = kind(
         dependent=frame(moments.y[:, None], ["ln(s/s0)"]),
         exog=frame(moments.x[:, ~endogenous], names[~endogenous]),
         endog=frame(moments.x[:, endogenous], names[endogenous]),

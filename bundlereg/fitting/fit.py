@@ -8,6 +8,7 @@ from bundlereg.diagnostics.design import DESIGN, DesignFacts
 from bundlereg.diagnostics.draws import DRAWS, DrawFacts, Purpose
 from bundlereg.diagnostics.solution import SOLUTION, SolutionFacts
 from bundlereg.errors import DataError
+from bundlereg.estimators import liml
 from bundlereg.estimators.estimate import Estimate, Evidence
 from bundlereg.estimators.interface import Estimator
 from bundlereg.families.drawn import Drawn
@@ -50,6 +51,7 @@ class Fit:
         notes = Notes(estimator.sample.observed.notes)
         if options.reweight_at_start and not estimator.searches:
             raise DataError("This estimator has no starting values to reweight at. Use `steps=2` instead.")
+        liml.require_linear(estimator, options)
         spellings.report(estimator.sample.table.columns, settings.cluster_columns(estimator.sample), notes)
 
         design = DesignFacts(estimator, options)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
-from bundlereg.choices import CovType, GmmSteps, Progress
+from bundlereg.choices import CovType, FitMethod, GmmSteps, Progress
 from bundlereg.data.columns import as_list
 from bundlereg.economy.account import Account
 from bundlereg.errors import DataError
@@ -35,6 +35,7 @@ class Settings:
 
     cov_type: CovType = "robust"
     cluster: tuple[str, ...] = ()
+    method: FitMethod = None
     steps: GmmSteps = 1
     start: dict[str, float] = field(default_factory=dict)
     starts: int = 1
@@ -68,6 +69,7 @@ class Settings:
         if isinstance(given["steps"], float) and given["steps"].is_integer():  # as R passes it
             given["steps"] = int(given["steps"])
         require_choice("steps", given["steps"], GmmSteps)
+        _require_method(given["method"], given["steps"])
         for name in ("constrained", "center", "reweight_at_start", "small_sample"):
             require_choice(name, given[name], bool)
             given[name] = bool(given[name])
@@ -116,6 +118,7 @@ class Settings:
             seed=self.seed,
             workers=Workers(self.n_jobs, self.progress),
             reweight_at_start=self.reweight_at_start,
+            k_class=self.method,
         )
 
     def cluster_columns(self, sample: Sample) -> list[str]:
@@ -125,11 +128,23 @@ class Settings:
         """The arguments that a later fit inherits from this one, beside those that it was `given`.
 
         A later fit that asks for unclustered errors does not inherit `cluster`, and one that asks for clusters does
-        not inherit `"nonrobust"`. `cov_type=None` is never inherited.
+        not inherit `"nonrobust"`. One that asks for steps of GMM does not inherit `method`. `cov_type=None` is never
+        inherited.
         """
         inherited = self.arguments
         if "cov_type" in given and given["cov_type"] not in ("bootstrap", "cluster", "clustered", None):
             del inherited["cluster"]
         if self.cov_type is None or (given.get("cluster") is not None and self.cov_type == "nonrobust"):
             del inherited["cov_type"]
+        if given.get("steps", 1) != 1:
+            del inherited["method"]
         return {name: value for name, value in inherited.items() if name not in given}
+
+
+def _require_method(method: Any, steps: GmmSteps) -> None:
+    try:
+        require_choice("method", method, FitMethod)
+    except DataError as error:
+        raise DataError(f"{error} Leave it out for 2SLS, and use `steps=2` for two-step GMM.") from None
+    if method is not None and steps != 1:
+        raise DataError(f"`method={method!r}` has no GMM weight, so it does not go with `steps={steps!r}`. Drop one.")

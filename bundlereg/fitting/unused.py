@@ -39,8 +39,19 @@ def review(estimator: Estimator, options: Options, chosen: Collection[str], note
     # A joint fit's test, and any survey's weight, use the centred moments even in one step.
     if errors.centred and options.steps == 1 and not options.reweight_at_start and not estimator.is_joint:
         warn_unused(notes, "with `steps=1` no GMM weight is estimated", center="center" in chosen)
+    if options.k_class and "method" in chosen:
+        _review_method(estimator, options, notes)
     if options.constrained and "constrained" in chosen and not _has_constraints(estimator, options):
         warn_unused(notes, "no parameter of this model has a constraint", constrained=True)
+
+
+def _review_method(estimator: Estimator, options: Options, notes: Notes) -> None:
+    linear = estimator.regression(options)
+    if not linear.instrumented:
+        warn_unused(notes, "no free parameter is instrumented, so the fit is least squares", method=True)
+    elif options.k_class == "liml" and len(linear.instruments) == len(linear.instrumented):
+        fitted = ", as the lasso and optimal instruments always leave" if estimator.sample.design.is_predicted else ""
+        warn_unused(notes, f"LIML is 2SLS where there is one instrument for each endogenous term{fitted}", method=True)
 
 
 def _review_starts(estimator: Estimator, options: Options, chosen: Collection[str], notes: Notes) -> None:

@@ -8,7 +8,7 @@ from typing import Any, Generic, Self, cast
 import pandas as pd
 from typing_extensions import TypeVar
 
-from bundlereg.choices import CovType, GameName, GmmSteps, Missing, Progress, Zeros
+from bundlereg.choices import CovType, FitMethod, GameName, GmmSteps, Missing, Progress, Zeros
 from bundlereg.data import spellings
 from bundlereg.data.columns import as_frame
 from bundlereg.data.roles import with_found_roles
@@ -176,6 +176,7 @@ class Model(ExplainsMemory, ABC, Generic[Fitted]):
         cov_type: CovType = "robust",
         *,
         cluster: Any = None,
+        method: FitMethod = None,
         steps: GmmSteps = 1,
         start: Any = None,
         starts: int = 1,
@@ -195,6 +196,8 @@ class Model(ExplainsMemory, ABC, Generic[Fitted]):
             cov_type: `"robust"` (HC0), `"HC1"`, `"nonrobust"`, `"bootstrap"`, or None to skip.
             cluster: One or two columns or series to cluster by, with Stata's small-sample factor. The bootstrap
                 resamples these clusters, or else the markets. statsmodels' `cov_kwds={"groups": ...}` is the same.
+            method: `"liml"` or `"fuller"` in place of 2SLS, which many weak instruments bias. They are for `Logit`,
+                `NestedLogit`, `GNE` and `FIL`, and take one step.
             steps: 1 for 2SLS weighting, 2 for efficient GMM, or `"iterate"`.
             start: Starting values by name, for an estimator that iterates.
             starts: How many starts such an estimator tries: that one, and seeded random ones round it.
@@ -212,6 +215,7 @@ class Model(ExplainsMemory, ABC, Generic[Fitted]):
             self.exog_names,
             cov_type=cov_type,
             cluster=clusters.read(cluster, self.internals.sample),
+            method=method,
             steps=steps,
             start=start,
             starts=starts,

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bundlereg.choices import BundleKind, CovType, GmmSteps, Integration, Listed, Missing, Progress, Zeros
+from bundlereg.choices import BundleKind, CovType, FitMethod, GmmSteps, Integration, Listed, Missing, Progress, Zeros
 from bundlereg.data.columns import as_list
 from bundlereg.data.zeros import adjust, adjust_units
 from bundlereg.errors import DataError, plain
@@ -156,6 +156,7 @@ class ZeroShareBounds(Model[BoundResults]):
         cov_type: CovType = "bootstrap",
         *,
         cluster: Any = None,
+        method: FitMethod = None,
         steps: GmmSteps = 1,
         start: Any = None,
         starts: int = 1,
@@ -177,4 +178,4 @@ class ZeroShareBounds(Model[BoundResults]):
             )
         given: dict[str, Any] = {"start": start, "starts": starts, "fixed": fixed, "reps": reps, "seed": seed}
         given |= {"cluster": cluster, "steps": steps, "constrained": constrained, "n_jobs": n_jobs}
-        return super().fit(cov_type, progress=progress, **given)
+        return super().fit(cov_type, method=method, progress=progress, **given)

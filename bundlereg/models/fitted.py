@@ -37,6 +37,8 @@ def fit_method(fit: Method) -> Method:
 
     @functools.wraps(fit)
     def with_earlier_settings(model: "Model", *given: Any, **named: Any) -> Any:
+        if named.get("method") is not None:  # LIML has one step, whatever the model's default or the earlier fit's
+            named.setdefault("steps", 1)
         earlier = model.fitting.earlier
         if earlier is not None:
             by_position = {"cov_type": given[0]} if given else {}

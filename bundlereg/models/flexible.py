@@ -4,7 +4,7 @@ from typing import Any, cast
 
 import pandas as pd
 
-from bundlereg.choices import CovType, Degree, GmmSteps, Missing, Progress, Zeros
+from bundlereg.choices import CovType, Degree, FitMethod, GmmSteps, Missing, Progress, Zeros
 from bundlereg.data.columns import as_list
 from bundlereg.errors import DataError
 from bundlereg.estimators.gmm import joined
@@ -132,6 +132,7 @@ class FIL(Model[MappingResults]):
         cov_type: CovType = "robust",
         *,
         cluster: Any = None,
+        method: FitMethod = None,
         steps: GmmSteps = "iterate",
         start: Any = None,
         starts: int = 1,
@@ -149,6 +150,7 @@ class FIL(Model[MappingResults]):
         res = super().fit(
             cov_type,
             cluster=cluster,
+            method=method,
             steps=steps,
             start=start,
             starts=starts,

@@ -21,7 +21,7 @@ from bundlereg.report import fit_summary, marks
 from bundlereg.report.rows import Shown
 from bundlereg.report.summary import Summary, Tabulated
 from bundlereg.require import require_choice
-from bundlereg.results import hypotheses
+from bundlereg.results import exogeneity, hypotheses
 from bundlereg.results.record import Call
 
 
@@ -200,6 +200,23 @@ class Inference(Tabulated):
             scalar: Taken for statsmodels' sake. The table always holds numbers.
         """
         return hypotheses.wald_test_terms(self.internals, skip_single, extra_constraints, combine_terms)
+
+    def endogeneity_test(self) -> ChiSquareTest:
+        """The control-function test that all price terms are exogenous, with the fit's errors.
+
+        Nest shares and other endogenous terms keep their instruments. If a price coefficient is fixed, the test takes
+        its value as true.
+        """
+        return exogeneity.endogeneity_test(self.internals)
+
+    def instrument_test(self, terms: str | list[str]) -> ChiSquareTest:
+        """The C test that some instruments are valid, given that the rest are, with the fit's errors.
+
+        Args:
+            terms: Terms of the formula, such as `"hausman_iv"` or `"nest_sums(x)"`, or names in `instruments`. An
+                exogenous regressor may be among them. Write an instrument of the cost equation as `"supply[z]"`.
+        """
+        return exogeneity.instrument_test(self.internals, terms)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """One row per parameter, with broom's column names.

@@ -117,7 +117,7 @@ as_argument <- function(name, value) {
   if (is.list(value) && !is.object(value)) return(lapply(value, function(part) as_argument("", part)))
   if (!inherits(value, "formula")) return(if (name == "cluster" && is.atomic(value)) unname(value) else value)
   parts <- function(code) if (head_of(code) == "+" && length(code) == 3) c(parts(code[[2]]), parts(code[[3]])) else readable(code)
-  listed <- c("market", "absorb", "cluster", "nests", "proximity", "nesting", "lognormal", "by")
+  listed <- c("market", "absorb", "cluster", "nests", "proximity", "nesting", "lognormal", "by", "terms")
   if (name %in% listed) parts(value[[length(value)]]) else spelt(value[[length(value)]])
 }
 

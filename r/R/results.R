@@ -57,6 +57,22 @@ fit_result <- function(fit, name, ...) method(fit, name, ...)
 explain_effects <- function(fit, formula, ...) report(method(fit, "explain_effects", as_argument("", formula), ...))
 hypothetical_monopolist <- function(fit, products, ...) method(fit, "hypothetical_monopolist", unname(products), ...)
 
+as_htest <- function(test, fit) {
+  part <- function(name) python(test, name)
+  structure(list(statistic = c("X-squared" = part("statistic")), parameter = c(df = part("df")), p.value = part("pvalue"),
+                 method = part("name"), data.name = python(handle(fit), "model.formula")), class = "htest")
+}
+
+endogeneity_test <- function(fit) as_htest(method(fit, "endogeneity_test"), fit)
+
+# A term that R evaluated has become columns, which go by their labels.
+instrument_test <- function(fit, terms) {
+  labels <- function(term) if (is.null(fit$terms[[term]])) term else fit$terms[[term]]$labels
+  if (inherits(terms, "formula")) terms <- as_argument("terms", terms)
+  if (is.character(terms)) terms <- unlist(lapply(unname(terms), labels))
+  as_htest(method(fit, "instrument_test", terms), fit)
+}
+
 bootstrap_fit <- function(fit, statistic, ...) {
   measure <- function(drawn) {
     tryCatch(

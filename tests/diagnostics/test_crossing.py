@@ -47,6 +47,7 @@ ONLY = {
     **dict.fromkeys(["floored-costs", "exogenous-output", "idle-cost-equation"], ("supply",)),
     **dict.fromkeys(["noisy-weight", "few-clusters-for-instruments", "few-rows"], ANALYTIC),
     **dict.fromkeys(["few-clusters", "two-way-covariance"], ANALYTIC),
+    **dict.fromkeys(["liml-no-remedy", "liml-errors"], ("linear", "fil")),
     "blocks-disagree": JOINT,
     **dict.fromkeys(["idle-micro-moment", "micro-equal-markets"], ("micro",)),
     "unused-ownership": (),  # it needs PyBLP's columns
@@ -95,7 +96,8 @@ def test_each_check_runs_under_each_estimator_to_which_it_applies(estimator, mon
             stage, "checks", [replace(one, examine=lambda _, c=one: Finding(c.code)) for one in stage.checks]
         )
     raised = set()
-    for options in SETTINGS:
+    liml = [{"cov_type": "nonrobust", "method": "fuller"}] if estimator in ONLY["liml-errors"] else []
+    for options in SETTINGS + liml:
         if estimator == "bounds":
             options = {"cov_type": None} | options | {"steps": 1}
         res, codes = fit(estimator, options=options)

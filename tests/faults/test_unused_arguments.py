@@ -253,6 +253,7 @@ CLOSED_FORM = {"logit", "linear", "fil", "bounds"}
 OF_FIT = {
     "cov_type": ({"cov_type": "robust"}, "HC1", set(), BOUNDS),
     "cluster": ({}, "market", set(), set()),
+    "method": ({"steps": 1}, "fuller", set(), set(ESTIMATORS) - {"logit", "linear", "fil"}),
     "steps": ({"steps": 1}, 2, set(), BOUNDS),
     "start": ({}, None, CLOSED_FORM, set()),
     "starts": ({}, 2, CLOSED_FORM | {"counts", "c2sls"}, set()),
@@ -514,6 +515,11 @@ OF_CALLS = {
     "Inference.t_test": (on("GNE", "t_test"), {"r_matrix": "x = 0"}, {"r_matrix": "x = 1"}),
     "Inference.wald_test": (on("GNE", "wald_test"), {"r_matrix": "x = 0"}, {"r_matrix": "x = 1"}),
     "Inference.f_test": (on("GNE", "f_test"), {"r_matrix": "x = 0"}, {"r_matrix": "x = 1"}),
+    "Inference.instrument_test": (
+        lambda terms: fit_of("GNE").instrument_test(terms).statistic,
+        {"terms": "blp(x, w)[rival: x]"},
+        {"terms": "blp(x, w)[rival: w]"},
+    ),
     "Inference.wald_test_terms": (
         on("GNE", "wald_test_terms"),
         {},

@@ -17,6 +17,7 @@ APART = [
     *itertools.product(["supply", "micro"], ["zeros=counts", "counterfactual.draws=weak"]),
     *itertools.product(["supply"], ["group"]),
     *itertools.product(["fit.cov_type=nonrobust"], ["fit.cluster", "zeros=counts"]),
+    *itertools.product(["fit.method"], ["fit.steps", "supply", "micro", "zeros=counts"]),
     ("fit.cov_type=None", "counterfactual.reps"),
     ("budget", "size"),
     ("bundles", "category"),

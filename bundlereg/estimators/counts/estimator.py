@@ -11,6 +11,7 @@ from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.data.groups import Groups
 from bundlereg.errors import ConvergenceError, DataError, counted
 from bundlereg.estimators.assessment import assess
+from bundlereg.estimators.conditions import Instruments, MomentConditions
 from bundlereg.estimators.counts.setup import CountSetup, in_logs
 from bundlereg.estimators.counts.shares import expected_shares
 from bundlereg.estimators.estimate import Estimate, Evidence, Recovered
@@ -22,6 +23,7 @@ from bundlereg.families.countable import CountableFamily
 from bundlereg.numerics.linear.absorb import Absorber
 from bundlereg.numerics.linear.covariance import influence
 from bundlereg.numerics.linear.iv import Moments, Steps
+from bundlereg.numerics.linear.orthogonality import Equation, MomentSystem
 from bundlereg.numerics.nonlinear.counts import CountProblem
 from bundlereg.numerics.sampling.resample import estimable
 
@@ -126,6 +128,19 @@ class Counts(Estimator):
         names, endogenous = setup.parameters()
         centre = problem.fit(start, estimate.options.steps).params
         return Linearisation(names, centre, endogenous, problem.linearised)
+
+    def conditions(self, estimate: Estimate) -> MomentConditions:
+        """The rows have the weights of the counts, and the offsets are exogenous regressors."""
+        setup, problem, start = self._from(estimate)
+        names, endogenous = setup.parameters()
+        params = problem.fit(start, estimate.options.steps).params
+        offsets = dict(zip(np.array(names)[~setup.reported], setup.offsets.T))
+        own = Instruments.of(self.sample)
+        instruments = Instruments(own.included | offsets, own.excluded, problem.absorber.weighted(problem.weights))
+        x = _net_of_exogenous(problem.linearised(params), endogenous).x
+        return MomentConditions(
+            MomentSystem([Equation(problem.basis, x, problem.residuals(params))]), [instruments], names
+        )
 
     def _from(self, estimate: Estimate) -> tuple[CountSetup, CountProblem, Floats]:
         """The problem of an estimate, with that as its start."""

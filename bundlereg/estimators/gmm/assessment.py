@@ -16,6 +16,7 @@ import pandas as pd
 from bundlereg.arrays import Floats, Mask
 from bundlereg.errors import counted, listing
 from bundlereg.estimators.assessment import estimate_of
+from bundlereg.estimators.conditions import Instruments, MomentConditions
 from bundlereg.estimators.estimate import Estimate, Evidence, Identification, Matched, Recovered
 from bundlereg.estimators.gmm import near_zero, relevance, runaways, searching
 from bundlereg.estimators.gmm.relevance import LinearisedEquation
@@ -29,6 +30,7 @@ from bundlereg.numerics.linear import diagnostics
 from bundlereg.numerics.linear.covariance import ErrorAssumption, influence
 from bundlereg.numerics.linear.diagnostics import ChiSquareTest
 from bundlereg.numerics.linear.iv import Steps
+from bundlereg.numerics.linear.orthogonality import Equation, MomentSystem, SurveyMoments
 from bundlereg.numerics.nonlinear.blocks import Point, RegressionBlock
 from bundlereg.numerics.nonlinear.gmm import GMMProblem
 
@@ -84,7 +86,7 @@ def assess(blocks: Blocks, problem: GMMProblem, solved: Steps, remarks: tuple[st
     recovered, matched, figures = _other_results(blocks, point, moments, variance)
 
     # The Jacobian G, and the bread B.
-    whole_jacobian, equations = _linearise(blocks, problem, params, status, residuals)
+    whole_jacobian, equations = _linearise(blocks, problem, params, status.tiny, status.estimated, residuals)
     jacobian = whole_jacobian[:, is_estimated]
     endogenous = relevance.endogenous_names(blocks, status.estimated)
     is_instrumented = np.isin(estimated_names, [*endogenous, *status.estimated])
@@ -149,8 +151,7 @@ def _theta_status(blocks: Blocks, problem: GMMProblem, params: Floats) -> ThetaS
     names = blocks.free
     theta = problem.theta(params)
     deviations = blocks.search.even
-    is_small = np.abs(theta) < TINY * problem.scale
-    tiny = [name for name, small in zip(names, is_small) if small and name in deviations]
+    tiny = _tiny_deviations(blocks, problem, theta)
     # The objective is flat in a standard deviation at zero, so the search may stop just short of that floor.
     is_at_zero = np.isin(names, tiny) & (np.abs(theta) < _AS_GOOD_AS_ZERO * problem.scale)
     reached = np.where(is_at_zero, 0, theta)
@@ -164,26 +165,22 @@ def _theta_status(blocks: Blocks, problem: GMMProblem, params: Floats) -> ThetaS
     )
 
 
+def _tiny_deviations(blocks: Blocks, problem: GMMProblem, theta: Floats) -> list[str]:
+    is_small = np.abs(theta) < TINY * problem.scale
+    return [name for name, small in zip(blocks.free, is_small) if small and name in blocks.search.even]
+
+
 def _regression_blocks(problem: GMMProblem, params: Floats) -> list[tuple[RegressionBlock, Floats]]:
     """Demand's block and any cost equation's, each with its linear coefficients."""
     return [(block, beta) for block, _, beta in problem.each(params) if isinstance(block, RegressionBlock)]
 
 
 def _moment_variance(problem: GMMProblem, params: Floats, residuals: list[Floats], df_resid: int | None) -> Floats:
-    """S, under the fit's assumption on the errors. `df_resid` turns on the small-sample factors.
-
-    With homoskedastic errors, the part of S for equations a and b is Z_a' Z_b times the covariance of their residuals.
-    """
+    """S, under the fit's assumption on the errors. `df_resid` turns on the small-sample factors."""
     if problem.errors.kind != "nonrobust":
         return problem.variance(params, partial(problem.errors.variance, df_resid=df_resid))
     instruments = [block.moments.basis for block in problem.blocks if isinstance(block, RegressionBlock)]
-    divisor = df_resid or len(residuals[0])
-
-    def between(a: int, b: int) -> Floats:
-        return instruments[a].T @ instruments[b] * (residuals[a] @ residuals[b]) / divisor
-
-    equations = range(len(instruments))
-    homoskedastic = np.block([[between(a, b) for b in equations] for a in equations])
+    homoskedastic = problem.errors.stacked_variance(instruments, residuals, df_resid)
     # The regressions' moments come first. Any micro moments keep their own variance.
     variance = problem.variance(params, ErrorAssumption().variance)
     variance[: len(homoskedastic), : len(homoskedastic)] = homoskedastic
@@ -191,20 +188,20 @@ def _moment_variance(problem: GMMProblem, params: Floats, residuals: list[Floats
 
 
 def _linearise(
-    blocks: Blocks, problem: GMMProblem, params: Floats, status: ThetaStatus, residuals: list[Floats]
+    blocks: Blocks, problem: GMMProblem, params: Floats, tiny: list[str], estimated: list[str], residuals: list[Floats]
 ) -> tuple[Floats, list[LinearisedEquation]]:
     """G by moment and parameter, held or not; and each equation as a regression on its derivatives.
 
     The derivatives in a tiny standard deviation are those in its square, taken a little above zero.
     """
     regression_blocks = _regression_blocks(problem, params)
-    is_tiny = np.isin(blocks.free, status.tiny)
+    is_tiny = np.isin(blocks.free, tiny)
     theta = np.where(is_tiny, TINY * problem.scale, problem.theta(params))
     chain_rule = np.where(is_tiny, 2 * theta, 1)  # d sigma^2 / d sigma
     point = problem.point(theta)
     jacobian = np.hstack([problem.slopes, -problem.derivatives(point) / chain_rule])
 
-    is_estimated = np.isin(blocks.free, status.estimated)
+    is_estimated = np.isin(blocks.free, estimated)
     equations = []
     for (block, beta), own_residuals in zip(regression_blocks, residuals):
         linearised = block.linearised(point, beta)
@@ -213,6 +210,34 @@ def _linearise(
         x = np.hstack([in_coefficients, in_theta[:, is_estimated]])
         equations.append(LinearisedEquation(replace(linearised, x=x), own_residuals))
     return jacobian, equations
+
+
+def joint_conditions(blocks: Blocks, estimate: Estimate) -> MomentConditions:
+    """The moments of a joint fit, linearised at its estimate. The `blocks` hold any parameter that stalled."""
+    problem = blocks.whole_problem()
+    params = estimate.params[blocks.names].to_numpy()
+    theta = problem.theta(params)
+    tiny = _tiny_deviations(blocks, problem, theta)
+    point = problem.point(theta)
+    regression_blocks = _regression_blocks(problem, params)
+    residuals = [block.residuals(point, beta) for block, beta in regression_blocks]
+    jacobian, linearised = _linearise(blocks, problem, params, tiny, blocks.free, residuals)
+
+    # An equation has columns for its own coefficients and for theta. Those of the other's coefficients are zero.
+    equations = []
+    first = 0
+    for (block, beta), own in zip(regression_blocks, linearised):
+        x = np.zeros((len(own.residuals), len(params)))
+        x[:, np.r_[first : first + len(beta), len(params) - len(theta) : len(params)]] = own.moments.x
+        equations.append(Equation(block.moments.basis, x, own.residuals))
+        first += len(beta)
+    surveys = []
+    if blocks.surveys is not None:
+        survey = problem.blocks[-1]
+        micro = _micro_places(blocks.surveys)
+        surveys.append(SurveyMoments(survey.values(point), jacobian[micro], survey.own_variance(point)))
+    instruments = [Instruments.of(sample) for sample in blocks.samples]
+    return MomentConditions(MomentSystem(equations, surveys), instruments, tuple(blocks.names))
 
 
 def _require_full_rank(

@@ -22,9 +22,10 @@ from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.data.groups import Groups
 from bundlereg.errors import ConvergenceError, DataError
 from bundlereg.estimators import optimal, regression
+from bundlereg.estimators.conditions import MomentConditions
 from bundlereg.estimators.estimate import Estimate
 from bundlereg.estimators.gmm import near_zero, runaways, searching, starts
-from bundlereg.estimators.gmm.assessment import assess
+from bundlereg.estimators.gmm.assessment import assess, joint_conditions
 from bundlereg.estimators.gmm.setup import Blocks
 from bundlereg.estimators.interface import Estimator, Linearisation, Resampler
 from bundlereg.estimators.joint.micro import Surveys
@@ -162,6 +163,11 @@ class GMM(Estimator):
             moments_at=partial(near_zero.in_squares, blocks.whole_problem(), is_square),
             squared=tuple(name for name in blocks.names if name in blocks.search.even),
         )
+
+    def conditions(self, estimate: Estimate) -> MomentConditions:
+        if self.alone is None:
+            return super().conditions(estimate)
+        return joint_conditions(self._blocks_at(estimate), estimate)
 
     def dependent(self, delta: Floats) -> Floats:
         return delta if self.alone is None else self.alone.dependent(delta)

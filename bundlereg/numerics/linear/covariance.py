@@ -57,6 +57,19 @@ class ErrorAssumption:
             return np.eye(moments) * (correction * np.mean(residuals**2))
         return correction * _heteroskedastic_variance(basis, residuals)
 
+    def stacked_variance(self, bases: list[Floats], residuals: list[Floats], df_resid: int | None = None) -> Floats:
+        """S for several equations on the same rows, each with its own basis and residuals.
+
+        With homoskedastic errors, the part for equations a and b is Q_a'Q_b times the covariance of their residuals.
+        """
+        equations = list(zip(bases, residuals))
+        rows = len(residuals[0])
+        if self.kind != "nonrobust":
+            contributions = np.hstack([basis * errors[:, None] for basis, errors in equations])
+            return self.variance(contributions, np.ones(rows), df_resid)
+        parts = [[q_a.T @ q_b * (e_a @ e_b) for q_b, e_b in equations] for q_a, e_a in equations]
+        return np.block(parts) / (df_resid or rows)
+
     def _clustered(self, basis: Floats, residuals: Floats, df_resid: int | None) -> Floats:
         by_way = [_cluster_variance(basis, residuals, way, df_resid) for way in self.clusters]
         if len(by_way) == 1:

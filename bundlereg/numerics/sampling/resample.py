@@ -13,6 +13,7 @@ from bundlereg.numerics.linear.constrained import Constraints, least_squares
 from bundlereg.numerics.linear.covariance import ErrorAssumption
 from bundlereg.numerics.linear.factor import inverse_root
 from bundlereg.numerics.linear.iv import Moments, linear_gmm
+from bundlereg.numerics.linear.k_class import k_class
 
 #: A resample does not identify a combination of the parameters if it keeps no more than this fraction of the full
 #: sample's information on it. A true loss leaves only rounding error, far below this.
@@ -95,7 +96,7 @@ def estimable(slopes: Floats, original: Floats, essential: Mask) -> tuple[Mask, 
 
 @dataclass(frozen=True)
 class LinearResampler:
-    """2SLS or linear GMM on a resample. The fields are those of the full sample's fit."""
+    """2SLS, linear GMM or LIML on a resample. The fields are those of the full sample's fit."""
 
     moments: Moments
     clusters: Groups
@@ -104,6 +105,8 @@ class LinearResampler:
     steps: int | str
     constraints: Constraints | None
     essential: Mask
+    #: What is taken from LIML's kappa: zero for LIML itself, and None for 2SLS and GMM.
+    fuller_term: float | None = None
 
     def __call__(self, counts: Ints) -> tuple[Floats, Mask]:
         """The estimate when each cluster appears `counts` times, and which of its entries are identified."""
@@ -116,12 +119,17 @@ class LinearResampler:
         drawn = resample(self.moments, self.clusters, counts, self.absorber, self.errors)
         solved, identified = estimable(drawn.moments.slopes, self.moments.slopes, self.essential)
         moments = replace(drawn.moments, x=drawn.moments.x[:, solved])
-        fit = linear_gmm(moments, drawn.errors, self.steps, self.constraints)
+        params = np.zeros(len(solved))
+        params[solved] = self._solve(moments, drawn.errors)
+        return params, identified
+
+    def _solve(self, moments: Moments, errors: ErrorAssumption) -> Floats:
+        if self.fuller_term is not None:
+            return k_class(moments, self.fuller_term, self.constraints).params
+        fit = linear_gmm(moments, errors, self.steps, self.constraints)
         if not fit.settled:
             raise ConvergenceError("Iterated GMM did not settle.")
-        params = np.zeros(len(solved))
-        params[solved] = fit.params
-        return params, identified
+        return fit.params
 
     def _from_cross_products(self, counts: Ints, by_cluster: Floats) -> tuple[Floats, Mask]:
         """The same estimate without touching the rows, for 2SLS without absorbed effects.
@@ -148,7 +156,8 @@ class LinearResampler:
         x = self.moments.x
         y = self.moments.y
         rows, instruments = z.shape
-        if self.absorber or self.steps != 1 or self.clusters.count * instruments > _MOST_MEMORY * rows:
+        is_two_stage = self.steps == 1 and self.fuller_term is None
+        if self.absorber or not is_two_stage or self.clusters.count * instruments > _MOST_MEMORY * rows:
             return None
         columns = instruments + x.shape[1] + 1
         products = np.zeros((self.clusters.count, instruments, columns))

@@ -145,3 +145,18 @@ test_that("the bounds' sets are Python's", {
   )
   expect_equal(unname(confint(fit, level = 0.9, kind = "set")[1, ]), expected)
 })
+
+test_that("LIML and the tests of exogeneity are Python's", {
+  nevo <- bundlereg_data("nevo")
+  fit <- quietly(logit_demand(share ~ price | z0 + z1 + I(z2^2) + tanh(z3), nevo, absorb = "product", cluster = ~market,
+                              method = "liml"))
+  expected <- in_python(
+    "model = br.Logit('share ~ price | z0 + z1 + I(z2^2) + np.tanh(z3)', br.datasets.load('nevo'), absorb='product')",
+    "res = model.fit(cluster='market', method='liml')",
+    "found = [res.params['price'], res.endogeneity_test().pvalue, res.instrument_test('I(z2^2) + np.tanh(z3)').statistic]"
+  )
+  test <- quietly(instrument_test(fit, ~ I(z2^2) + tanh(z3)))
+  expect_equal(unname(c(coef(fit), endogeneity_test(fit)$p.value, test$statistic)), expected)
+  expect_output(print(test), "C test of .*df = 2")
+  expect_error(instrument_test(fit, "zz0"), "Did you mean", class = "bundlereg_error")
+})
