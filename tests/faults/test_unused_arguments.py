@@ -516,7 +516,7 @@ OF_CALLS = {
     "Inference.wald_test": (on("GNE", "wald_test"), {"r_matrix": "x = 0"}, {"r_matrix": "x = 1"}),
     "Inference.f_test": (on("GNE", "f_test"), {"r_matrix": "x = 0"}, {"r_matrix": "x = 1"}),
     "Inference.instrument_test": (
-        lambda terms: fit_of("GNE").instrument_test(terms).statistic,
+        lambda terms: fit_of("GNE").with_errors("robust").instrument_test(terms).statistic,
         {"terms": "blp(x, w)[rival: x]"},
         {"terms": "blp(x, w)[rival: w]"},
     ),
