@@ -1,15 +1,11 @@
 """The second stage of checks: an estimate, and the evidence that its estimator left."""
 
-from dataclasses import dataclass
-from functools import cached_property
-
 import numpy as np
 import pandas as pd
 
-from bundlereg.diagnostics import dependent_markets, reliability, surveys
-from bundlereg.diagnostics.many_instruments import LIMLTrial
-from bundlereg.diagnostics.sparse import findings
-from bundlereg.diagnostics.sparse.measures import SparseFit
+from bundlereg.diagnostics import reliability, standard_errors, surveys
+from bundlereg.diagnostics.solution_facts import SolutionFacts
+from bundlereg.diagnostics.sparse import checks as sparse_checks
 from bundlereg.errors import (
     BundleRegError,
     ConvergenceWarning,
@@ -20,19 +16,10 @@ from bundlereg.errors import (
     listing,
 )
 from bundlereg.estimators.assessment import is_powerless, too_few_clusters
-from bundlereg.estimators.bounds.estimator import Bounds
-from bundlereg.estimators.estimate import Estimate, Evidence
-from bundlereg.estimators.interface import Estimator
 from bundlereg.estimators.joint.supply import FLOORED
-from bundlereg.estimators.options import Options
-from bundlereg.families.checks import Fitted
-from bundlereg.families.interface import Family
 from bundlereg.inference.unconstrained import unconstrained
 from bundlereg.notes import Finding, NotMade, Remedy, Stage
-from bundlereg.numerics.bounds.hypercubes import FEWEST_ROWS
 
-#: Errors with no small-sample factor are too small by over a tenth once a fifth of the rows is used up.
-LEAST_FREE_ROWS = 0.8
 #: The clusters that each moment needs, for the noise in a GMM weight to be small.
 CLUSTERS_PER_MOMENT = 8
 #: The level of the test of a fit's constraints. It is below the usual 5%, so that sound fits rarely get the warning.
@@ -43,47 +30,6 @@ BLOCKS_LEVEL = 0.001
 MISSED_PART = 0.1
 #: It must also be off by more than this, which is the rounding error of a whole percentage.
 MISSED_LEAST = 0.005
-#: Below this strength, chance makes a third or more of all that the cells say of a parameter.
-WEAKEST_CELLS = 3
-
-
-@dataclass(frozen=True)
-class SolutionFacts(Fitted):
-    """An estimate and its estimator. `family` is built on the shares that results use."""
-
-    family: Family
-    estimator: Estimator
-    estimate: Estimate
-
-    @classmethod
-    def of(cls, estimator: Estimator, estimate: Estimate) -> "SolutionFacts":
-        return cls(
-            sample=estimator.sample,
-            params=estimate.params,
-            fixed=estimate.fixed,
-            instruments=estimate.identification.instruments,
-            clusters=estimate.options.errors.clusters,
-            is_estimated=estimator.has_regression,
-            family=estimate.family_at_shares(estimator.family),
-            estimator=estimator,
-            estimate=estimate,
-        )
-
-    @property
-    def options(self) -> Options:
-        return self.estimate.options
-
-    @property
-    def evidence(self) -> Evidence:
-        return self.estimate.evidence
-
-    @cached_property
-    def sparse(self) -> SparseFit:
-        return SparseFit(self.estimator, self.estimate)
-
-    @cached_property
-    def liml(self) -> LIMLTrial:
-        return LIMLTrial.of(self.estimator, self.estimate)
 
 
 SOLUTION: Stage[SolutionFacts] = Stage()
@@ -101,10 +47,6 @@ def is_constrained(fit: SolutionFacts) -> bool:
     return fit.options.constrained and not set(fit.family.names) <= set(fit.options.fixed)
 
 
-def takes_rows_as_independent(fit: SolutionFacts) -> bool:
-    return fit.options.is_analytic and not fit.clusters
-
-
 def clusters_its_moments(fit: SolutionFacts) -> bool:
     return bool(fit.clusters and fit.instruments) and fit.estimator.has_analytic_errors
 
@@ -115,20 +57,6 @@ def clusters_its_weight(fit: SolutionFacts) -> bool:
 
 def is_liml(fit: SolutionFacts) -> bool:
     return "kappa" in fit.estimate.details
-
-
-def is_bounds(fit: SolutionFacts) -> bool:
-    return isinstance(fit.estimator, Bounds)
-
-
-def has_errors_without_clusters(fit: SolutionFacts) -> bool:
-    """The bounds have no errors but the bootstrap's, which takes markets as independent."""
-    resamples_markets = fit.options.cov_type == "bootstrap" and not fit.clusters
-    return takes_rows_as_independent(fit) or (is_bounds(fit) and resamples_markets)
-
-
-def counts_sales(fit: SolutionFacts) -> bool:
-    return fit.sample.observed.counts
 
 
 def has_supply(fit: SolutionFacts) -> bool:
@@ -315,68 +243,7 @@ def _excluded(fit: SolutionFacts) -> int:
     return len(fit.instruments) if stage is None else stage.moments.basis.shape[1] - stage.moments.included
 
 
-# The standard errors
-
-
-@SOLUTION.check("few-rows", IdentificationWarning, applies=takes_rows_as_independent)
-def few_rows(fit: SolutionFacts) -> Finding | None:
-    """The errors allow for the rows that parameters and effects use up, or those are few."""
-    free = fit.estimate.df_resid / fit.sample.design.nobs
-    if fit.options.errors.kind != "robust" or free >= LEAST_FREE_ROWS:
-        return None
-    remedy = Remedy("fit", cov_type="HC1")
-    return Finding(
-        f"The parameters and effects use up {1 - free:.0%} of the rows, so these errors are too small by a factor of "
-        f"about {np.sqrt(1 / free):.2f}. Use `fit('HC1')`.",
-        remedy,
-    )
-
-
-@SOLUTION.check("dependent-rows", IdentificationWarning, applies=has_errors_without_clusters)
-def dependent_rows(fit: SolutionFacts) -> Finding | None:
-    """Clustering would not raise the errors of price and substitution."""
-    influences = fit.evidence.influences()
-    if is_bounds(fit):
-        return dependent_markets.review(fit.sample, influences)
-    inflated = reliability.inflation_by_clustering(
-        fit.sample, influences, fit.evidence.from_surveys, fit.estimate.df_resid
-    )
-    if not inflated:
-        return None
-    ratios = [
-        f"of {name} is {ratio:.1f} times as large when clustered by {way}" for way, (name, ratio) in inflated.items()
-    ]
-    robust = {"cov_type": "robust"} if fit.options.cov_type == "nonrobust" else {}
-    ways = list(inflated)
-    remedy = Remedy("fit", **robust, cluster=ways if len(ways) > 1 else ways[0])
-    return Finding(
-        f"The standard error {', and that '.join(ratios)}, so rows are not independent and these intervals are too "
-        f"narrow. Use {remedy}.",
-        remedy,
-    )
-
-
-@SOLUTION.check("few-clusters", IdentificationWarning, applies=lambda fit: fit.clusters and fit.options.is_analytic)
-def few_clusters(fit: SolutionFacts) -> Finding | None:
-    """There are clusters enough for clustered errors."""
-    return reliability.too_few(fit.clusters, reliability.FEWEST, "cluster")
-
-
-@SOLUTION.check("two-way-covariance", DataWarning, lambda fit: len(fit.clusters) == 2 and fit.options.is_analytic)
-def two_way_covariance(fit: SolutionFacts) -> Finding | None:
-    """The two-way clustered covariance has no negative eigenvalue."""
-    if not fit.evidence.mended:
-        return None
-    return Finding("The two-way clustered covariance had negative eigenvalues, which were set to zero.")
-
-
-@SOLUTION.check("overlapping-effects", DataWarning, applies=lambda fit: len(fit.sample.design.effects) > 2)
-def overlapping_effects(fit: SolutionFacts) -> Finding | None:
-    """The degrees of freedom that the effects use were counted exactly."""
-    if fit.sample.absorber.rank_is_exact:
-        return None
-    text = "The absorbed effects may overlap more than was counted, so small-sample factors may be too large."
-    return Finding(text, is_harmless=True)
+SOLUTION.checks += standard_errors.CHECKS
 
 
 # Costs, surveys and targets
@@ -442,93 +309,4 @@ def missed_targets(fit: SolutionFacts) -> Finding | None:
     )
 
 
-# The bounds
-
-
-@SOLUTION.check("small-cells", IdentificationWarning, applies=is_bounds)
-def small_cells(fit: SolutionFacts) -> Finding | None:
-    """The finest cells hold rows enough for xi to average out."""
-    rows = fit.evidence.figures["rows_per_cell"]
-    if rows >= FEWEST_ROWS:
-        return None
-    return Finding(
-        f"The finest cells hold {rows:.1f} rows on average, too few for xi to average out. Use fewer instruments or "
-        "absorbed effects, or a lower `r_max`."
-    )
-
-
-@SOLUTION.check("weak-cells", IdentificationWarning, applies=is_bounds)
-def weak_cells(fit: SolutionFacts) -> Finding | None:
-    """The cells tell each synergy and random coefficient from the other parameters, beyond chance."""
-    weak = {name: value for name, value in fit.evidence.strength_of_cells.items() if value < WEAKEST_CELLS}
-    if not weak:
-        return None
-    terms = listing(f"{name} ({value:.1f})" for name, value in weak.items())
-    return Finding(
-        f"The cells hardly identify {terms}: the strength in brackets is one if by chance alone, and should be "
-        f"{WEAKEST_CELLS} or more. Estimates may be far off, and their intervals too narrow. Add an instrument that "
-        "describes the other products in the market, such as `cost_sums(w)`; or make the cells finer "
-        f"(`r_max` is {fit.estimate.details['r_max']}); or use `fixed=`."
-    )
-
-
-@SOLUTION.check("set-identified", IdentificationWarning, applies=is_bounds)
-def set_identified(fit: SolutionFacts) -> Finding | None:
-    """The criterion has one minimiser."""
-    ranges = fit.estimate.ranges
-    design = fit.sample.design
-    wide = [] if ranges is None else list(ranges.index[ranges.upper > ranges.lower])
-    if ranges is None or not wide:
-        return None
-    exogenous = [name for name, flag in zip(design.names, design.endogenous) if not flag and name in wide]
-    are_dummies = len(exogenous) == len(wide) and np.isin(design.columns(exogenous), (0, 1)).all()
-    has_others = len(wide) + len(fit.fixed) < len(ranges)
-    others = " The other coefficients are the same at every minimiser." if has_others else ""
-    if has_others and are_dummies:
-        return Finding(
-            f"These dummies are only set-identified, as is usual for products that rarely sell: {listing(wide, 3)}. "
-            f"Each value is one point of `identified_set()`, which the bootstrap does not cover.{others}",
-            is_harmless=True,
-        )
-    return _advising_the_set(
-        fit,
-        f"The criterion has a set of minimisers, so these are only set-identified: {listing(wide)}. That happens when "
-        f"no product, or none of a kind, sells well, or when the cells are too coarse (`r_max` is "
-        f"{fit.estimate.details['r_max']}; try more). The estimate is one point of `identified_set()`, and the "
-        f"bootstrap does not cover that set.{others}",
-    )
-
-
-@SOLUTION.check("no-product-sells-well", IdentificationWarning, applies=is_bounds)
-def no_product_sells_well(fit: SolutionFacts) -> Finding | None:
-    """In some cell the bounds on mean utility are within one of each other."""
-    finding = findings.no_tight_cell(fit.sparse)
-    return None if finding is None else _advising_the_set(fit, finding.text)
-
-
-def _advising_the_set(fit: SolutionFacts, text: str) -> Finding:
-    if fit.estimate.ran_away:  # which has no set
-        return Finding(text)
-    remedy = Remedy("conf_int", kind="set")
-    return Finding(f"{text} For intervals that hold all the same, use {remedy}.", remedy)
-
-
-@SOLUTION.check("sales-in-lumps", DataWarning, applies=is_bounds)
-def sales_in_lumps(fit: SolutionFacts) -> Finding | NotMade | None:
-    """Sales come in no larger lumps than the bounds allow for."""
-    return findings.lumps(fit.sparse)
-
-
-# Count moments
-
-
-@SOLUTION.check("moving-variance", IdentificationWarning, applies=counts_sales)
-def moving_variance(fit: SolutionFacts) -> Finding | NotMade | None:
-    """The variance of xi does not move with the instruments so as to bias price or a nesting parameter."""
-    return findings.moving_variance(fit.sparse) if fit.estimate.converged else NotMade("The fit did not converge.")
-
-
-@SOLUTION.check("differs-on-large-sales", IdentificationWarning, applies=counts_sales)
-def differs_on_large_sales(fit: SolutionFacts) -> Finding | NotMade | None:
-    """The estimate agrees with 2SLS on the rows that are expected to sell well."""
-    return findings.gap(fit.sparse)
+SOLUTION.checks += sparse_checks.CHECKS

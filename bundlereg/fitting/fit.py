@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 from bundlereg.data import spellings
 from bundlereg.diagnostics.design import DESIGN, DesignFacts
 from bundlereg.diagnostics.draws import DRAWS, DrawFacts, Purpose
-from bundlereg.diagnostics.solution import SOLUTION, SolutionFacts
+from bundlereg.diagnostics.solution import SOLUTION
+from bundlereg.diagnostics.solution_facts import SolutionFacts
 from bundlereg.errors import DataError
 from bundlereg.estimators import liml
 from bundlereg.estimators.estimate import Estimate, Evidence

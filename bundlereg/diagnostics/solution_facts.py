@@ -1,0 +1,51 @@
+"""What the checks of a solution read."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from bundlereg.diagnostics.many_instruments import LIMLTrial
+from bundlereg.diagnostics.sparse.measures import SparseFit
+from bundlereg.estimators.estimate import Estimate, Evidence
+from bundlereg.estimators.interface import Estimator
+from bundlereg.estimators.options import Options
+from bundlereg.families.checks import Fitted
+from bundlereg.families.interface import Family
+
+
+@dataclass(frozen=True)
+class SolutionFacts(Fitted):
+    """An estimate and its estimator. `family` is built on the shares that results use."""
+
+    family: Family
+    estimator: Estimator
+    estimate: Estimate
+
+    @classmethod
+    def of(cls, estimator: Estimator, estimate: Estimate) -> "SolutionFacts":
+        return cls(
+            sample=estimator.sample,
+            params=estimate.params,
+            fixed=estimate.fixed,
+            instruments=estimate.identification.instruments,
+            clusters=estimate.options.errors.clusters,
+            is_estimated=estimator.has_regression,
+            family=estimate.family_at_shares(estimator.family),
+            estimator=estimator,
+            estimate=estimate,
+        )
+
+    @property
+    def options(self) -> Options:
+        return self.estimate.options
+
+    @property
+    def evidence(self) -> Evidence:
+        return self.estimate.evidence
+
+    @cached_property
+    def sparse(self) -> SparseFit:
+        return SparseFit(self.estimator, self.estimate)
+
+    @cached_property
+    def liml(self) -> LIMLTrial:
+        return LIMLTrial.of(self.estimator, self.estimate)
