@@ -32,9 +32,9 @@ def critical_value(alpha: float, df: int | None = None) -> float:
     return float(special.stdtrit(df, 1 - alpha / 2))
 
 
-def normal_intervals(centre: pd.Series, errors: pd.Series, alpha: float) -> pd.DataFrame:
-    """The centre less and plus the normal critical value times the standard `errors`, in columns 0 and 1."""
-    half_width = critical_value(alpha) * errors
+def normal_intervals(centre: pd.Series, errors: pd.Series, alpha: float, df: int | None = None) -> pd.DataFrame:
+    """The centre less and plus `critical_value` times the standard `errors`, in columns 0 and 1."""
+    half_width = critical_value(alpha, df) * errors
     return pd.DataFrame({0: centre - half_width, 1: centre + half_width})
 
 

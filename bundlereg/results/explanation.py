@@ -8,6 +8,13 @@ level, their coefficients are the generalised least squares fit of d on X:
 
 The distance that remains, (d - X b)' V^-1 (d - X b), is chi-squared if the characteristics explain the effects in
 full. Its degrees of freedom are the number of levels less the number of characteristics.
+
+A V that was clustered or bootstrapped rests on G clusters only, and weights from its inverse would follow its noise.
+The levels then weigh equally, and the covariance is a sandwich:
+
+    b = P d,    with P = (X' X)^-1 X' and covariance P V P'.
+
+The distance is then Hotelling's T^2: on k degrees of freedom, (G - k) / (k (G - 1)) times it is F(k, G - k).
 """
 
 from dataclasses import dataclass
@@ -18,8 +25,10 @@ import pandas as pd
 
 from bundlereg.arrays import Floats
 from bundlereg.data import spellings
+from bundlereg.data.groups import Groups
 from bundlereg.economy.economy import Economy
 from bundlereg.errors import DataError, IdentificationWarning, listing
+from bundlereg.estimators.estimate import Estimate
 from bundlereg.estimators.interface import Linearisation
 from bundlereg.estimators.regression import search_of
 from bundlereg.families.drawn import Drawn
@@ -32,6 +41,7 @@ from bundlereg.inference.confidence import normal_intervals, require_level
 from bundlereg.inference.draws import resampled
 from bundlereg.notes import Notes, Remedy
 from bundlereg.numerics.linear.absorb import Absorber
+from bundlereg.numerics.linear.covariance import positive_sandwich
 from bundlereg.numerics.linear.diagnostics import ChiSquareTest
 from bundlereg.numerics.linear.factor import inverse_root, require_independent
 from bundlereg.numerics.sampling import bootstrap
@@ -42,6 +52,7 @@ from bundlereg.report.rows import Shown
 from bundlereg.report.summary import Summary, Tabulated
 from bundlereg.require import require_choice, require_memory
 from bundlereg.sample import Sample
+from bundlereg.sample.effects import is_constant_within
 
 #: A characteristic is constant within a level if its values differ by less than this part, which is rounding error.
 _SAME_VALUE = 1e-9
@@ -64,11 +75,12 @@ class Explanation(Tabulated):
     bse: pd.Series
     test: ChiSquareTest
     notes: Notes
+    _df: int | None = None
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Normal intervals of level 1 - `alpha`, in columns 0 and 1."""
+        """Intervals of level 1 - `alpha`, in columns 0 and 1. They are normal, or after clustering use t."""
         require_level(alpha)
-        return normal_intervals(self.params, self.bse, alpha)
+        return normal_intervals(self.params, self.bse, alpha, self._df)
 
     def summary(
         self, *, keep: Any = None, drop: Any = None, digits: int | None = None, title: str | None = None
@@ -83,7 +95,7 @@ class Explanation(Tabulated):
 
 @dataclass(frozen=True)
 class _LeastDistance:
-    """The coefficients b, their standard errors, and the distance that remains."""
+    """The coefficients b, their standard errors, and the distance that remains, which is NaN if V has no inverse."""
 
     params: Floats
     errors: Floats
@@ -92,8 +104,6 @@ class _LeastDistance:
 
 def explain(fit: Fit, economy: Economy, formula: str, spread: bool) -> Explanation:
     """See `Results.explain_effects`."""
-    from scipy.special import chdtrc
-
     require_choice("spread", spread, [True, False])
     sample = fit.sample
     notes = Notes()
@@ -105,6 +115,8 @@ def explain(fit: Fit, economy: Economy, formula: str, spread: bool) -> Explanati
     which = _effect_that_absorbs(sample, x_by_row, formula)
     x = x_by_row[sample.absorber.effects[which].first]
     effects = economy.effects[which]
+    ways = _clusters(fit)
+    is_cluster = _is_a_way_of_clustering(sample, which, ways)
     covariance = _covariance(fit, economy, which)
     require_independent(x, names, "over the levels of the effect. Remove it.")
     if len(sample.absorber.effects) > 1:
@@ -117,13 +129,21 @@ def explain(fit: Fit, economy: Economy, formula: str, spread: bool) -> Explanati
         effects = contrasts @ effects
         covariance = contrasts @ covariance @ contrasts.T
 
-    solution = _least_distance(effects, x, covariance)
     df = len(effects) - x.shape[1]
-    pvalue = float(chdtrc(df, solution.distance)) if df else np.nan
-    test = ChiSquareTest("Minimum distance", solution.distance, df, pvalue)
-    if spread and solution.distance > df > 0:
+    clusters = min((way.count for way in ways), default=None)
+    solution = _least_distance(effects, x, covariance)
+    test = _test(np.nan if is_cluster else solution.distance, df, clusters)
+    if clusters is not None:
+        is_untested = df > 0 and np.isnan(test.pvalue)
+        if is_untested and not spread:
+            notes.add("The clusters cannot test the fit of these effects, so the errors allow for scatter round it.")
+        spread = spread or is_untested
+        solution = _equally_weighted(effects, x, covariance, spread)
+    elif np.isnan(solution.distance):
+        raise DataError("The effects' covariance is singular, as when a level has one row. Leave out such levels.")
+    elif spread and solution.distance > df > 0:
         solution = _with_scatter(effects, x, covariance, df)
-    elif pvalue < _TEST_LEVEL:
+    if not spread and test.pvalue < _TEST_LEVEL:
         remedy = Remedy("explain_effects", spread=True)
         notes.warn(
             "unexplained-effects",
@@ -138,16 +158,43 @@ def explain(fit: Fit, economy: Economy, formula: str, spread: bool) -> Explanati
         bse=pd.Series(solution.errors, names),
         test=test,
         notes=notes,
+        _df=None if clusters is None else min(clusters - 1, df if spread and df else clusters),
     )
+
+
+def _test(distance: float, df: int, clusters: int | None) -> ChiSquareTest:
+    from scipy.special import chdtrc, fdtrc
+
+    if not df:
+        return ChiSquareTest("Minimum distance", distance, df, np.nan)
+    if clusters is None:
+        pvalue = chdtrc(df, distance)
+    else:
+        pvalue = fdtrc(df, clusters - df, distance * (clusters - df) / (df * (clusters - 1)))
+    return ChiSquareTest("Minimum distance", distance, df, float(pvalue))
+
+
+def _equally_weighted(effects: Floats, x: Floats, covariance: Floats, spread: bool) -> _LeastDistance:
+    """Least squares with a sandwich. With `spread`, the true effects scatter with a variance t, and V becomes V + t I.
+
+    The residuals r = M d have the expected sum of squares trace(M V) + t trace(M), which gives t.
+    """
+    projection = np.linalg.pinv(x)
+    residual_maker = np.eye(len(x)) - x @ projection
+    df = len(x) - x.shape[1]
+    scatter = 0.0
+    if spread and df:
+        scatter = max(np.sum((residual_maker @ effects) ** 2) - np.sum(residual_maker * covariance), 0) / df
+    sandwich = positive_sandwich(projection, covariance + scatter * np.eye(len(x)))  # two ways may give no variance
+    return _LeastDistance(projection @ effects, np.sqrt(np.diag(sandwich)), distance=np.nan)
 
 
 def _least_distance(effects: Floats, x: Floats, covariance: Floats) -> _LeastDistance:
     """Generalised least squares. With a matrix W such that W' W = V^-1, it is the ordinary regression of W d on W X."""
     root = inverse_root(covariance)
     if len(root) < len(covariance):
-        raise DataError(
-            "There are too few clusters to estimate the covariance of so many effects. Cluster more finely."
-        )
+        unknown = np.full(x.shape[1], np.nan)
+        return _LeastDistance(unknown, unknown, distance=np.nan)
     pseudo_inverse = np.linalg.pinv(root @ x)
     params = pseudo_inverse @ root @ effects
     # W d has the identity for its covariance, so a coefficient's variance is the sum of squares of its row.
@@ -194,11 +241,36 @@ def _effect_that_absorbs(sample: Sample, x: Floats, formula: str) -> int:
     )
 
 
+def _has_formula(estimate: Estimate) -> bool:
+    return estimate.bread is not None and estimate.recovered.effects is None and estimate.draws is None
+
+
+def _clusters(fit: Fit) -> tuple[Groups, ...]:
+    """The ways in which V is clustered, by a formula or by resampling."""
+    options = fit.estimate.options
+    return options.errors.clusters if _has_formula(fit.estimate) else fit.estimator.clusters(options).ways
+
+
+def _is_a_way_of_clustering(sample: Sample, which: int, ways: tuple[Groups, ...]) -> bool:
+    """Whether the effect's levels are the clusters. A level's residuals sum to zero, so V then lacks its own error.
+
+    The scatter of the effects holds that error instead, but not one that several levels share.
+    """
+    effect = sample.absorber.effects[which]
+    containing = [way for way in ways if is_constant_within(way, effect)]
+    if any(way.count < effect.count for way in containing):
+        name = list(sample.design.effects)[which]
+        raise DataError(
+            f"Each level of {name} lies within one cluster, so the clusters say nothing of the effects' errors. "
+            f"Explain them after {Remedy('fit', cluster=name)}."
+        )
+    return bool(containing)
+
+
 def _covariance(fit: Fit, economy: Economy, which: int) -> Floats:
     """V, the covariance of one absorbed effect's estimates, as if they were the coefficients of dummies."""
     estimate = fit.estimate
-    has_formula = estimate.bread is not None and estimate.recovered.effects is None and estimate.draws is None
-    if has_formula:
+    if _has_formula(estimate):
         return _analytic_covariance(fit, economy, which)
     draw = resampled(fit.estimator, estimate)
     options = estimate.options

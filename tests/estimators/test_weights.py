@@ -54,7 +54,7 @@ def test_bad_weights():
 
 
 @pytest.mark.expects("dependent-rows", "invalid-parameters", "rising-demand", "unexplained-effects", "weak-instruments")
-@pytest.mark.parametrize("options", [{}, {"cluster": "market"}, {"cov_type": "nonrobust"}])
+@pytest.mark.parametrize("options", [{}, {"cov_type": "nonrobust"}])
 @pytest.mark.parametrize(("kind", "arguments"), [(br.Logit, {}), (br.NestedLogit, {"nests": "mushy"})])
 def test_explained_effects_are_gls_on_the_dummies(kind, arguments, options):
     nevo, instruments = br.datasets.load("nevo"), " + ".join(f"z{k}" for k in range(20))
@@ -67,6 +67,33 @@ def test_explained_effects_are_gls_on_the_dummies(kind, arguments, options):
     assert_allclose(found.params, peer.params, rtol=1e-4)
     assert_allclose(found.bse, peer.bse / np.sqrt(peer.scale), rtol=1e-4)
     assert found.test.statistic == pytest.approx(peer.ssr, rel=1e-4) and "sugar" in str(found)
+
+
+@pytest.mark.expects("dependent-rows", "few-clusters-for-instruments", "unexplained-effects")
+def test_after_clustering_they_are_least_squares_on_the_dummies_with_a_sandwich():
+    nevo, instruments = br.datasets.load("nevo"), " + ".join(f"z{k}" for k in range(20))
+    absorbed = br.Logit(f"share ~ price | {instruments}", nevo, absorb="product").fit(cluster="market")
+    dummies = br.Logit(f"share ~ 0 + C(product) + price | {instruments}", nevo).fit(cluster="market")
+    names, x = dummies.params.index[:24], sm.add_constant(nevo.groupby("product")[["sugar", "mushy"]].first())
+    effects, covariance = dummies.params[names].to_numpy(), dummies.cov_params().loc[names, names].to_numpy()
+    peer = sm.OLS(effects, x).fit()
+    projection = peer.model.pinv_wexog
+    found = absorbed.explain_effects("sugar + mushy")
+    assert_allclose(found.params, peer.params, rtol=1e-6)
+    assert_allclose(found.bse**2, np.diag(projection @ covariance @ projection.T), rtol=1e-4)
+    assert found.test.statistic == pytest.approx(sm.GLS(effects, x, covariance).fit().ssr, rel=1e-4)
+    # Scatter dwarfs the sampling error here, so allowing for it gives nearly the regression's own intervals.
+    with_scatter = absorbed.explain_effects("sugar + mushy", spread=True)
+    assert_allclose(with_scatter.conf_int().loc["sugar"], peer.conf_int().loc["sugar"], atol=0.1 * peer.bse["sugar"])
+    by_product = absorbed.with_errors(cluster="product").explain_effects("sugar + mushy")
+    assert "allow for scatter" in by_product.notes[0] and np.isnan(by_product.test.pvalue)
+    assert by_product.bse["sugar"] == pytest.approx(peer.bse["sugar"], rel=0.1)
+
+
+@pytest.mark.expects("few-clusters", "few-clusters-for-instruments")
+def test_effects_within_coarser_clusters_are_not_explained():
+    with pytest.raises(br.DataError, match=r"after `fit\(cluster='product'\)`"):
+        LOGIT.model(absorb="product").fit(cluster="firm").explain_effects("1")
 
 
 @pytest.mark.expects("small-cells")
