@@ -27,7 +27,7 @@ from bundlereg.policy import change
 from bundlereg.policy.arguments import Arguments
 from bundlereg.policy.intervals import Replay
 from bundlereg.policy.outcome import play
-from tests.designs.coverage_designs import DESIGNS, EQUALITIES, Design
+from tests.designs.coverage_designs import ADVISED, DESIGNS, EQUALITIES, Design
 
 MERGER, EFFECT = {"merge": [0, 1], "markets": [0]}, ("price", "merging firms")
 #: With 39 draws a 95% interval runs from the least to the greatest, so it covers as soon as one has fallen on each side
@@ -84,18 +84,27 @@ def trial(design: Design, name: str, seed: int) -> dict[str, float]:
     warnings.simplefilter("ignore", br.BundleRegWarning)
     model, truth = design.sample(name, seed)
     effect, found = truth.counterfactual(**MERGER).effects.percent[EFFECT], {"warned": False, "refused": False}
+    advice: dict[str, Any] = {}
     for label, options, kind in (("", design.fit, "normal"), ("remedy: ", design.remedy, design.kind)):
         if options is None:
             continue
+        if options is ADVISED:
+            options = design.fit | advice
         try:
-            res = model.fit(reps=50, **options)
+            res = model.fit(**options, **{"reps": 50} if options.get("cov_type") == "bootstrap" else {})
         except br.BundleRegError:
             found |= {label + "price": False, label + "merger": False, label + "refused": True}
             continue
         if not label:
             warning = design.warning
             found["warned"] = any(warning in note for note in res.notes) if warning else bool(res.notes.warned)
-        found |= {label + key: value for key, value in intervals(res, effect, kind, seed < MEASURED).items()}
+            advice = next(
+                (note.remedy.arguments for note in res.notes if note.remedy and warning and warning in note), {}
+            )
+        covered = intervals(res, effect, kind, seed < MEASURED)
+        if (other := design.other_interval(res)) is not None:
+            covered |= {"price": other[0] <= 0 <= other[1], "price length": other[1] - other[0]}
+        found |= {label + key: value for key, value in covered.items()}
     return found
 
 

@@ -17,7 +17,10 @@ PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")
 EXPECTED = {
     "data.md": ["dependent-rows", "missing-values", "weak-instruments"],
     "formulas.md": ["dependent-rows", "weak-instruments"],
-    "negative-costs.md": ["negative-costs", "weak-instruments"],
+    "gne.md": ["dependent-rows"],
+    "instruments.md": ["dependent-rows"],
+    "market-size.md": ["dependent-rows"],
+    "negative-costs.md": ["dependent-rows", "negative-costs", "weak-instruments"],
     "ponl.md": ["dependent-rows"],
     "results.md": ["dependent-rows", "weak-instruments"],
     "standard-errors.md": ["dependent-rows", "weak-instruments"],

@@ -37,6 +37,7 @@ def test_prices_are_an_equilibrium_at_the_stated_truth(name):
     assert abs(res.resid[sold].mean()) < 0.05 and 0.27 < res.resid[sold].std() < 0.33
 
 
+@pytest.mark.expects("dependent-rows")  # without the instrument
 def test_the_instrument_is_the_price_elsewhere_and_removes_a_visible_bias():
     built, given, naive = (
         model("Logit", "share ~ price + C(brand)" + part).fit()

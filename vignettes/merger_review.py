@@ -39,7 +39,8 @@ print(first.hypothetical_monopolist(known.segment == known.segment.iloc[0]).roun
 
 # %%
 fits = {
-    "Logit": br.Logit(formula, data).fit(cluster="market"),
+    # The logit errs in the same way for a brand in every market, and for the cities of a period.
+    "Logit": br.Logit(formula, data).fit(cluster=["period", "product"]),
     "NestedLogit": br.NestedLogit(formula, data, nests="segment").fit(cluster="market"),
     "GNE": br.GNE(formula, data, **sim.arguments).fit(cluster="market"),
 }

@@ -84,6 +84,10 @@ class Groups:
         """How many groups of equal size would give a mean over groups the same variance."""
         return float(self.sizes.sum() ** 2 / np.sum(self.sizes**2.0))
 
+    def are_at_least(self, count: int) -> bool:
+        """Whether they are worth so many groups of equal size."""
+        return round(self.effective_count) >= count
+
     @cached_property
     def order(self) -> Ints:
         """The rows, group after group."""

@@ -1,9 +1,19 @@
-"""Whether a bootstrap of markets misses shocks that several markets share, as stores share those of a week.
+"""Whether a fit's errors miss shocks that rows share, as a week's stores do, or one product's periods.
 
-An estimate's error is about the sum of the rows' influences on it. If only some groups of rows are independent, its
-variance is the sum of the groups' squared totals. That sum is compared between the markets and other groupings.
+An estimate's error is about the sum of the rows' influences u on it. Its covariance V adds up u_i u_j' over the pairs
+of rows that the fit lets depend on each other: each row with itself, or the rows of a cluster. To cluster by another
+grouping too adds the other pairs within its groups,
+
+    V(both) = V + between - within,
+
+where `between` covers all pairs within a group, and `within` those of them that V has already. If the fit is right,
+the two differ by chance alone. They are compared for each parameter of price and substitution, and for combinations of
+them. A merger's effect is such a combination, and its error can grow much more than that of any one coefficient.
+
+Groupings are added until none matters, and no dependence that the fit allows for is given up. So the advice is final.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +22,22 @@ import pandas as pd
 from bundlereg.arrays import Floats
 from bundlereg.data.groups import Groups
 from bundlereg.diagnostics.reliability import BEYOND_CHANCE, FEWEST_TO_COMPARE, MATERIAL
-from bundlereg.inference.draws import FEWEST_TO_RESAMPLE
+from bundlereg.errors import listing
 from bundlereg.notes import Finding, Remedy
-from bundlereg.sample import Sample
+from bundlereg.numerics.linear.factor import inverse_root
+from bundlereg.sample import Sample, hausman
+from bundlereg.sample.effects import is_constant_within
 
+#: Groupings of the regression's rows, by the name that `cluster=` takes.
+Ways = dict[str, Groups]
+
+#: `cluster=` takes at most so many ways.
+MOST_WAYS = 2
+#: A mean of few other markets' prices is known to tie them together, so half the usual rise in an error is enough.
+MATERIAL_FOR_HAUSMAN = MATERIAL / 2
+#: Products are few, and their shocks often last. So a rise of fewer standard deviations counts as beyond chance for
+#: them, which happens once in 200 times.
+BEYOND_CHANCE_FOR_PRODUCTS = 2.6
 #: So many pairs of rows show of most columns that they vary within markets, without reading them whole.
 FIRST_ROWS = 2000
 #: Ratios are compared to so many digits, so that of two columns with the same groups the first is named.
@@ -23,108 +45,240 @@ RATIO_DIGITS = 6
 
 
 class Inflation(NamedTuple):
-    """To cluster by a `column` too multiplies the error of a `parameter` by a `ratio`."""
+    """To cluster by a grouping too multiplies the error of a `subject` by a `ratio`, which is `at_least` another."""
+
+    subject: str
+    ratio: float
+    at_least: float
+
+
+class Step(NamedTuple):
+    """A `column` to cluster by too, and the `inflation` when clustered `by` it or by its cells.
+
+    Its groups may be those over which a Hausman `instrument` is a mean.
+    """
 
     column: str
-    parameter: str
-    ratio: float
+    by: str
+    inflation: Inflation
+    instrument: str | None = None
 
 
-def review(sample: Sample, influences: dict[str, Floats]) -> Finding | None:
-    """Whether some grouping raises an error, and if so the one or two ways in which to cluster.
+@dataclass(frozen=True)
+class Influences:
+    """Each row's part in the errors of some parameters. `by_row` is rows by `names`.
 
-    The first way is a grouping of whole markets, or else the markets. The second is one that matters beside the first.
+    `from_surveys` is the part of their covariance that comes from no row. Fitting makes residuals depend on each other,
+    which raises a clustered error by up to the `small_sample_factor` even where the rows are independent.
     """
-    markets = sample.rows_by_market
-    if markets.count < FEWEST_TO_COMPARE:
-        return None
-    of_markets = _groupings_of_markets(sample)
-    first = _greatest(influences, markets, of_markets)
-    first_way = markets if first is None else of_markets[first.column]
 
-    others = {column: groups for column, groups in of_markets.items() if first and _cross(groups, first_way)}
-    if sample.table.has_products:
-        others[sample.table.roles.product] = Groups.of(sample.table.products.codes[sample.design.used])
-    if first is not None:
-        others = {column: groups for column, groups in others.items() if _can_be_resampled(groups)}
-    second = _greatest(influences, first_way, others)
+    names: list[str]
+    by_row: Floats
+    from_surveys: Floats
+    small_sample_factor: float
 
-    inflations = [inflation for inflation in (first, second) if inflation is not None]
-    if not inflations:
+    def covariance(self, ways: list[Groups]) -> Floats:
+        """V when clustered in none, one or two `ways`."""
+        return np.sum([sign * (totals.T @ totals) for sign, _, totals in self._terms(ways)], axis=0)
+
+    def inflation(
+        self, ways: list[Groups], groups: Groups, material: float = MATERIAL, beyond: float = BEYOND_CHANCE
+    ) -> Inflation | None:
+        """What grows most if these `groups` are clusters too, if it grows by a `material` part, and by `beyond` so many
+        standard deviations of what chance gives.
+        """
+        is_coarser = all(is_constant_within(groups, way) for way in ways)  # the groups then hold all of V
+        ways_within = ways if is_coarser else [Groups.of(way.codes, groups.codes) for way in ways]
+        within = self.covariance(ways_within)
+        between = self.covariance([groups])
+        present = (within if is_coarser else self.covariance(ways)) + self.from_surveys
+
+        def along(weights: Floats, subject: str, deviations: float) -> Inflation | None:
+            of_present, of_within, of_between = (float(weights @ v @ weights) for v in (present, within, between))
+            if min(of_present, of_within) <= 0:
+                return None
+            ratio = np.sqrt(max(of_present + of_between - of_within, 0) / of_present)
+            if ratio <= self.small_sample_factor * (1 + material):
+                return None
+            chance = deviations * self._deviation(weights, ways_within, groups)
+            if np.sqrt(of_between / of_within) <= self.small_sample_factor * (1 + chance):
+                return None
+            return Inflation(subject, float(ratio), at_least=float(ratio / (1 + chance)))
+
+        count = len(self.names)
+        for_each = beyond if count == 1 else BEYOND_CHANCE  # each of several is a chance of a false alarm
+        found = [along(weights, name, for_each) for name, weights in zip(self.names, np.eye(count))]
+        if count > 1 and not any(found):
+            subject = f"a combination of {listing(self.names, 3)}, as in a merger's effect,"
+            # The largest of K combinations is higher by chance, as the largest root of a Wishart matrix is.
+            for_largest = beyond + np.sqrt(2) * (np.sqrt(count) - 1)
+            found = [along(weights, subject, for_largest) for weights in _combinations(between, within)]
+        return max(filter(None, found), key=lambda inflation: inflation.ratio, default=None)
+
+    def _terms(self, ways: list[Groups]) -> list[tuple[int, Groups | None, Floats]]:
+        """The terms of V, finest last: each one's sign, its clusters unless those are the rows, and their totals."""
+        if not ways:
+            return [(1, None, self.by_row)]
+        signed = [(1, way) for way in ways]
+        if len(ways) == 2:  # pairs of rows that share a cluster in both ways have been counted twice
+            signed.append((-1, Groups.of(ways[0].codes, ways[1].codes)))
+        return [(sign, way, way.sum(self.by_row)) for sign, way in signed]
+
+    def _deviation(self, weights: Floats, ways_within: list[Groups], groups: Groups) -> float:
+        """The standard deviation by chance of the root of between / within, for the combination with these `weights`.
+
+        With G equal groups of many independent totals t, it is 1 / sqrt(2 G). A few groups can hold most of the
+        influence, as products that sell well do. So with w a group's part of `within`,
+
+            G = (sum of w)^2 / (sum of w^2 - sum of t^4).
+        """
+        variances = np.zeros(groups.count)
+        for sign, way, totals in self._terms(ways_within):
+            squares = (totals @ weights) ** 2
+            group = groups.codes if way is None else groups.codes[way.first]
+            variances += sign * np.bincount(group, squares, groups.count)
+        one_over_count = max(variances @ variances - squares @ squares, 0) / variances.sum() ** 2
+        return float(np.sqrt(one_over_count / 2))
+
+
+def _combinations(between: Floats, within: Floats) -> Floats:
+    """By row, the weights c at which c' between c / c' within c is stationary. The largest ratio is among them."""
+    variances = np.diag(within)
+    if not (variances > 0).any():
+        return np.empty((0, len(within)))
+    scale = np.sqrt(np.where(variances > 0, variances, np.inf))  # dividing by it takes out the parameters' units
+    root = inverse_root(within / np.outer(scale, scale)) / scale
+    return np.linalg.eigh(root @ between @ root.T)[1].T @ root
+
+
+def review(sample: Sample, influences: Influences, ways: Ways, fewest: int, **also: str) -> Finding | None:
+    """Whether the `ways` in which a fit clusters miss some dependence, and if so the ways that do not.
+
+    Errors need the `fewest` clusters. `also` are further arguments of the remedy.
+    """
+    groupings = _groupings(sample)
+    steps = []
+    while all(way.are_at_least(fewest) for way in ways.values()):
+        step = _next_step(sample, influences, ways, groupings, fewest)
+        if step is None:
+            break
+        steps.append(step)
+        ways = _joined(ways, step.column, groupings.pop(step.column))
+    if not steps:
         return None
-    ways = [inflation.column for inflation in inflations]
-    if first is None:
-        ways.insert(0, "market")
-    remedy = Remedy("fit", cluster=ways if len(ways) > 1 else ways[0])
-    ratios = [f"of {name} is {ratio:.1f} times as large when clustered by {way}" for way, name, ratio in inflations]
+
+    remedy = Remedy("fit", **also, cluster=list(ways) if len(ways) > 1 else next(iter(ways)))
+    causes = [
+        f"`{step.instrument}` is a mean of the prices in few other markets of the same {step.column}, so one market's "
+        "xi is in another's instrument. "
+        for step in steps
+        if step.instrument
+    ]
+    ratios = [
+        f"of {inflation.subject} is {inflation.ratio:.1f} times as large when clustered by {by}"
+        for _, by, inflation, _ in steps
+    ]
+    caveats = [
+        f" That has few clusters of {column} and is noisy, so report the larger error."
+        for column, way in ways.items()
+        if not way.are_at_least(fewest)
+    ]
     return Finding(
-        f"The standard error {', and then that '.join(ratios)}, so markets are not independent and these intervals "
-        f"are too narrow. Use {remedy}.",
+        f"{''.join(causes)}The standard error {', and then that '.join(ratios)}, so rows are not independent and these "
+        f"intervals are too narrow. Use {remedy}.{''.join(caveats)}",
         remedy,
     )
 
 
-def _greatest(influences: dict[str, Floats], base: Groups, groupings: dict[str, Groups]) -> Inflation | None:
-    """The grouping that adds most to an error that is clustered by `base`. Those with groups enough come first."""
-    inflations = []
-    for column, groups in groupings.items():
-        if groups.count >= FEWEST_TO_COMPARE:
-            inflations += [Inflation(column, name, _ratio(part, base, groups)) for name, part in influences.items()]
-    material = [inflation for inflation in inflations if inflation.ratio > 1 + MATERIAL]
-    usable = [inflation for inflation in material if _can_be_resampled(groupings[inflation.column])]
-    return max(usable or material, key=lambda inflation: round(inflation.ratio, RATIO_DIGITS), default=None)
+def _next_step(sample: Sample, influences: Influences, ways: Ways, groupings: Ways, fewest: int) -> Step | None:
+    """The grouping that most surely raises an error.
 
-
-def _ratio(influence: Floats, base: Groups, groups: Groups) -> float:
-    """The error when clustered by both groupings, over that by `base` alone. It is one if chance could explain it.
-
-    With V the variance when clustered by a grouping, that by both is V(base) + V(groups) - V(their intersections).
+    One with too few groups is the last resort of a fit that takes markets as independent. It is not pressed on a fit
+    that already clusters across them.
     """
-    intersections = Groups.of(base.codes, groups.codes)
-    by_base = np.sum(base.sum(influence) ** 2)
-    by_groups = np.sum(groups.sum(influence) ** 2)
-    squares = intersections.sum(influence) ** 2
-    if not by_base or not squares.any():
-        return 1.0
-    # By chance, a clustered error varies by 1 / sqrt(2 G) of itself. A few groups can hold nearly all of the influence,
-    # as products that sell well do, so G counts the groups by their variances.
-    variances = np.bincount(groups.codes[intersections.first], squares)
-    effective_count = variances.sum() ** 2 / np.sum(variances**2)
-    chance = BEYOND_CHANCE / np.sqrt(2 * effective_count)
-    if np.sqrt(by_groups / squares.sum()) <= 1 + chance:
-        return 1.0
-    return float(np.sqrt((by_base + by_groups - squares.sum()) / by_base))
+    steps = []
+    for column, groups in groupings.items():
+        is_allowed_for = any(is_constant_within(way, groups) for way in ways.values())
+        if is_allowed_for or len(_joined(ways, column, groups)) > MOST_WAYS:
+            continue
+        beyond = BEYOND_CHANCE_FOR_PRODUCTS if column == sample.table.roles.product else BEYOND_CHANCE
+        inflation = influences.inflation(list(ways.values()), groups, beyond=beyond)
+        step = _through_instrument(sample, influences, ways, column, groups)
+        if inflation is not None:
+            step = Step(column, column, inflation, None if step is None else step.instrument)
+        if step is not None:
+            steps.append(step)
+    usable = [step for step in steps if groupings[step.column].are_at_least(fewest)]
+    if not usable and all(is_constant_within(sample.rows_by_market, way) for way in ways.values()):
+        usable = steps
+
+    def merit(step: Step) -> tuple[int, float]:
+        """Coarser clusters come before a second way, which they may make needless."""
+        return -len(_joined(ways, step.column, groupings[step.column])), round(step.inflation.at_least, RATIO_DIGITS)
+
+    return max(usable, key=merit, default=None)
 
 
-def _can_be_resampled(groups: Groups) -> bool:
-    return round(groups.effective_count) >= FEWEST_TO_RESAMPLE
+def _through_instrument(sample: Sample, influences: Influences, ways: Ways, column: str, groups: Groups) -> Step | None:
+    """The step to cluster by these groups of markets, if a Hausman instrument ties the markets of each together.
+
+    It ties a product's rows within a period. Those cells are many, so they show a rise that the periods would not.
+    """
+    if not sample.table.has_products or column in ("market", sample.table.roles.product):
+        return None
+    suspects = sample.like_prices
+    if not suspects:
+        return None
+    cells = Groups.of(groups.codes, sample.table.products.codes[sample.design.used])
+    inflation = influences.inflation(list(ways.values()), cells, material=MATERIAL_FOR_HAUSMAN)
+    instrument = None if inflation is None else hausman.mean_over(cells, suspects)
+    if inflation is None or instrument is None:
+        return None
+    return Step(column, f"{column}:{sample.table.roles.product}", inflation, instrument)
 
 
-def _groupings_of_markets(sample: Sample) -> dict[str, Groups]:
-    """By column, each grouping of whole markets, such as by week or by store."""
+def _joined(ways: Ways, column: str, groups: Groups) -> Ways:
+    """The ways with another, which replaces any that lie within it, as markets lie within weeks."""
+    return {name: way for name, way in ways.items() if not is_constant_within(groups, way)} | {column: groups}
+
+
+def _groupings(sample: Sample) -> Ways:
+    """What might be clustered by: the markets, the products, and each grouping of whole markets."""
     table = sample.table
-    used = sample.design.used
+    groupings = {"market": sample.rows_by_market}
+    if table.has_products:
+        groupings[table.roles.product] = Groups.of(table.products.codes[sample.design.used])
+    groupings |= _groupings_of_markets(sample)
+    rows = sample.design.nobs
+    return {column: groups for column, groups in groupings.items() if FEWEST_TO_COMPARE <= groups.count < rows}
+
+
+def _groupings_of_markets(sample: Sample) -> Ways:
+    """By column of labels, each grouping of whole markets, such as by week or by store."""
+    table = sample.table
     markets = sample.rows_by_market
-    rows = np.flatnonzero(used)
+    rows = np.flatnonzero(sample.design.used)
     first_of_market = rows[markets.first][markets.codes]
-    some_rows = np.append(rows[:FIRST_ROWS], first_of_market[:FIRST_ROWS])
     groupings = {}
     for column in dict.fromkeys([*table.roles.market, *table.columns.names]):
         values = table.columns.frame[column]
-        if values.ndim > 1:  # several columns have this name
+        if values.ndim > 1 or not isinstance(column, str):  # `cluster=` could not name it
+            continue
+        some = values.iloc[rows[:FIRST_ROWS]]
+        is_measure = pd.api.types.is_float_dtype(some) and not some.equals(some.round())
+        if column not in table.roles.market and (is_measure or column == table.roles.size):
             continue
         try:
-            own, of_first = np.split(pd.factorize(values.iloc[some_rows])[0], 2)
-            if not np.array_equal(own, of_first):
+            if not _are_equal(some, values.iloc[first_of_market[:FIRST_ROWS]]):
                 continue
-            codes = pd.factorize(values)[0]
-        except (TypeError, NotImplementedError):  # cells that are no labels, such as lists
+            codes = pd.factorize(values.iloc[rows[markets.first]])[0]
+            is_grouping = codes.min() >= 0 and codes.max() + 1 < markets.count
+            if is_grouping and _are_equal(values.take(rows), values.take(first_of_market)):
+                groupings[column] = Groups(codes[markets.codes], int(codes.max()) + 1)
+        except (TypeError, ValueError, NotImplementedError):  # cells that are no labels, such as lists
             continue
-        if (codes[rows] >= 0).all() and np.array_equal(codes[rows], codes[first_of_market]):
-            groupings[column] = Groups.of(codes[rows])
-    return {column: groups for column, groups in groupings.items() if groups.count < markets.count}
+    return groupings
 
 
-def _cross(one: Groups, other: Groups) -> bool:
-    """Whether neither grouping lies within the other, as weeks lie within years."""
-    return Groups.of(one.codes, other.codes).count > max(one.count, other.count)
+def _are_equal(one: pd.Series, other: pd.Series) -> bool:
+    return bool(one.array.equals(other.array))

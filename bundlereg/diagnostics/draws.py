@@ -78,6 +78,20 @@ def few_clusters_to_resample(facts: DrawFacts) -> Finding | None:
     return reliability.too_few(ways, FEWEST_TO_RESAMPLE, "cluster" if options.cluster else "market")
 
 
+def first_resamples_two_ways(facts: DrawFacts) -> bool:
+    return is_first_resampling(facts) and len(facts.estimate.options.cluster) == 2
+
+
+@DRAWS.check("two-way-bootstrap", IdentificationWarning, applies=first_resamples_two_ways)
+def two_way_bootstrap(facts: DrawFacts) -> Finding:
+    """It counts each cell's own variance in both ways and in their product, and so three times."""
+    text = "The two-way bootstrap is conservative: its errors can be about twice as large as they should be."
+    if facts.estimator.has_analytic_errors:
+        remedy = Remedy("fit", cov_type="robust", cluster=list(facts.estimate.options.cluster))
+        text += f" The analytic errors of {remedy}, and parametric draws from them, are not."
+    return Finding(text, is_harmless=True)
+
+
 @DRAWS.check("runaway-draws", ConvergenceWarning, applies=lambda facts: facts.estimator.searches)
 def runaway_draws(facts: DrawFacts) -> Finding | None:
     """No parameter ran away on a resample."""

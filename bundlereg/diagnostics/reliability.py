@@ -9,7 +9,6 @@ from bundlereg.data.groups import Groups
 from bundlereg.errors import counted, listing
 from bundlereg.estimators.estimate import FirstStage
 from bundlereg.notes import Finding
-from bundlereg.sample import Sample
 
 #: The usual rule of thumb for a first-stage F.
 WEAK = 10.0
@@ -74,42 +73,10 @@ def _strength_needed(stage: FirstStage) -> Floats:
     return np.fmax(rule_of_thumb, unbiased_from(rho))
 
 
-def inflation_by_clustering(
-    sample: Sample, influences: dict[str, Floats], from_surveys: dict[str, float], df_resid: int
-) -> dict[str, tuple[str, float]]:
-    """For the market and the product, where clustering matters: the parameter whose error grows most, and its ratio.
-
-    An estimate's error is about the sum of the rows' `influences` on it. Its variance is their sum of squares if rows
-    are independent, and the sum of the squared totals of the G clusters if only clusters are.
-    """
-    table = sample.table
-    rows = sample.design.nobs
-    groupings = {"market": sample.rows_by_market}
-    if table.has_products:
-        groupings[table.roles.product] = Groups.of(table.products.codes[sample.design.used])
-    inflated = {}
-    for way, groups in groupings.items():
-        if groups.count < FEWEST_TO_COMPARE or groups.count == rows or not influences:
-            continue
-        ratios = {}
-        for name, by_row in influences.items():
-            # A survey's part of the variance is the same however the rows are clustered.
-            clustered = np.sum(groups.sum(by_row) ** 2) + from_surveys.get(name, 0)
-            independent = float(by_row @ by_row) + from_surveys.get(name, 0)
-            ratios[name] = float(np.sqrt(clustered / max(independent, _ALMOST_ZERO)))
-        worst = max(ratios, key=ratios.__getitem__)
-        # Where errors are independent, the ratio is one with a standard deviation of 1 / sqrt(2 G).
-        chance = BEYOND_CHANCE / np.sqrt(2 * groups.effective_count)
-        small_sample_factor = np.sqrt(rows / df_resid)
-        if ratios[worst] > small_sample_factor * (1 + max(MATERIAL, chance)):
-            inflated[way] = (worst, ratios[worst])
-    return inflated
-
-
 def too_few(ways: tuple[Groups, ...], fewest: int, noun: str) -> Finding | None:
     """Whether one of the ways to cluster has under `fewest` groups. Unequal ones count as fewer."""
     way = min(ways, key=lambda groups: groups.effective_count)
-    if round(way.effective_count) >= fewest:
+    if way.are_at_least(fewest):
         return None
     uneven = f", worth about {way.effective_count:.0f} of equal size" if way.effective_count < way.count - 1 else ""
     return Finding(

@@ -2,14 +2,16 @@
 
 import numpy as np
 
-from bundlereg.diagnostics import dependent_markets, reliability
+from bundlereg.data.groups import Groups
+from bundlereg.diagnostics import dependent_markets, lone_clusters, reliability
 from bundlereg.diagnostics.solution_facts import SolutionFacts
 from bundlereg.errors import (
     DataWarning,
     IdentificationWarning,
+    listing,
 )
-from bundlereg.estimators.bounds.estimator import Bounds
-from bundlereg.notes import Finding, Remedy, check
+from bundlereg.inference.draws import FEWEST_TO_RESAMPLE
+from bundlereg.notes import Finding, NotMade, Remedy, check
 
 #: Errors with no small-sample factor are too small by over a tenth once a fifth of the rows is used up.
 LEAST_FREE_ROWS = 0.8
@@ -19,14 +21,12 @@ def takes_rows_as_independent(fit: SolutionFacts) -> bool:
     return fit.options.is_analytic and not fit.clusters
 
 
-def is_bounds(fit: SolutionFacts) -> bool:
-    return isinstance(fit.estimator, Bounds)
+def has_errors(fit: SolutionFacts) -> bool:
+    return fit.options.cov_type is not None and fit.is_estimated
 
 
-def has_errors_without_clusters(fit: SolutionFacts) -> bool:
-    """The bounds have no errors but the bootstrap's, which takes markets as independent."""
-    resamples_markets = fit.options.cov_type == "bootstrap" and not fit.clusters
-    return takes_rows_as_independent(fit) or (is_bounds(fit) and resamples_markets)
+def has_clustered_errors(fit: SolutionFacts) -> bool:
+    return has_errors(fit) and not takes_rows_as_independent(fit)
 
 
 def clusters_by_formula(fit: SolutionFacts) -> bool:
@@ -55,28 +55,76 @@ def few_rows(fit: SolutionFacts) -> Finding | None:
     )
 
 
-@check("dependent-rows", IdentificationWarning, applies=has_errors_without_clusters)
-def dependent_rows(fit: SolutionFacts) -> Finding | None:
-    """Clustering would not raise the errors of price and substitution."""
-    influences = fit.evidence.influences()
-    if is_bounds(fit):
-        return dependent_markets.review(fit.sample, influences)
-    inflated = reliability.inflation_by_clustering(
-        fit.sample, influences, fit.evidence.from_surveys, fit.estimate.df_resid
-    )
-    if not inflated:
+@check("dependent-rows", IdentificationWarning, applies=has_errors)
+def dependent_rows(fit: SolutionFacts) -> Finding | NotMade | None:
+    """Further clustering would not raise the errors of price and substitution."""
+    ways = _ways(fit)
+    fewest = _fewest_clusters(fit)
+    if not all(way.are_at_least(fewest) for way in ways.values()):
+        return NotMade("The fit has too few clusters to compare its errors with others.")
+    by_name = fit.evidence.influences()
+    if not by_name:
         return None
-    ratios = [
-        f"of {name} is {ratio:.1f} times as large when clustered by {way}" for way, (name, ratio) in inflated.items()
-    ]
+    names = list(by_name)
+    surveys = fit.evidence.from_surveys
+    influences = dependent_markets.Influences(
+        names=names,
+        by_row=np.array(list(by_name.values())).T,
+        from_surveys=np.zeros((len(names), len(names))) if surveys is None else surveys.loc[names, names].to_numpy(),
+        small_sample_factor=np.sqrt(fit.sample.design.nobs / max(fit.estimate.df_resid, 1)),
+    )
     robust = {"cov_type": "robust"} if fit.options.cov_type == "nonrobust" else {}
-    ways = list(inflated)
-    remedy = Remedy("fit", **robust, cluster=ways if len(ways) > 1 else ways[0])
+    return dependent_markets.review(fit.sample, influences, ways, fewest, **robust)
+
+
+@check("rests-on-few-clusters", IdentificationWarning, applies=has_clustered_errors)
+def rests_on_few_clusters(fit: SolutionFacts) -> Finding | NotMade | None:
+    """Each coefficient, but for the dummies of the clusters themselves, rests on more than three clusters."""
+    weights = fit.evidence.row_weights
+    ways = _ways(fit)
+    usable = {column: way for column, way in ways.items() if way.are_at_least(_fewest_clusters(fit))}
+    if weights is None or not usable:
+        return NotMade("The fit has too few clusters for any coefficient.")
+    of_clusters = lone_clusters.dummies_within(fit.sample, tuple(ways.values()))
+    # The intercept rests on few clusters only if the dummies that are measured from it do.
+    excused = {"Intercept", *(name for names in of_clusters.values() for name in names)}
+    for column, way in usable.items():
+        if names := [name for name in lone_clusters.resting_on_few(weights, way) if name not in excused]:
+            return _advice_on_few_clusters(fit, names, column, lone_clusters.are_shocked(weights, way))
+    if not of_clusters:
+        return None
     return Finding(
-        f"The standard error {', and that '.join(ratios)}, so rows are not independent and these intervals are too "
-        f"narrow. Use {remedy}.",
+        f"Each level of {listing(':'.join(effect) for effect in of_clusters)} lies within one cluster, so the errors "
+        "of those dummies and of any intercept are too small. That does no harm to the other errors.",
+        is_harmless=True,
+    )
+
+
+def _advice_on_few_clusters(fit: SolutionFacts, names: list[str], column: str, is_shocked: bool) -> Finding:
+    fact = (
+        f"These coefficients rest on at most {lone_clusters.VERY_FEW} clusters of {column}, so their errors are far "
+        f"too small: {listing(names, 4)}."
+    )
+    if any(name.endswith("]") for name in set(names) & set(fit.sample.design.names)):
+        fact += " Effects of no interest can go into `absorb=`."
+    if is_shocked or not fit.estimator.has_analytic_errors:
+        return Finding(f"{fact} Nothing tells them from those clusters' own shocks, so do not test them.")
+    # Classical errors learn the variance of xi from all rows. Count moments have none.
+    remedy = Remedy("fit", cov_type="HC1" if fit.sample.observed.counts else "nonrobust", cluster=None)
+    return Finding(
+        f"{fact} If the rows of a cluster are independent, take these errors alone from {remedy}. If they are not, "
+        "no errors hold for these coefficients.",
         remedy,
     )
+
+
+def _ways(fit: SolutionFacts) -> dict[str, Groups]:
+    """What the fit's errors cluster by. A bootstrap without `cluster=` resamples markets."""
+    return dict(zip(fit.options.cluster or ["market"], fit.estimator.analytic_errors(fit.options).clusters))
+
+
+def _fewest_clusters(fit: SolutionFacts) -> int:
+    return reliability.FEWEST if fit.options.is_analytic else FEWEST_TO_RESAMPLE
 
 
 @check("few-clusters", IdentificationWarning, applies=clusters_by_formula)
@@ -102,4 +150,4 @@ def overlapping_effects(fit: SolutionFacts) -> Finding | None:
     return Finding(text, is_harmless=True)
 
 
-CHECKS = (few_rows, dependent_rows, few_clusters, two_way_covariance, overlapping_effects)
+CHECKS = (few_rows, dependent_rows, rests_on_few_clusters, few_clusters, two_way_covariance, overlapping_effects)

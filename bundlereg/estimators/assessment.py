@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Mask
-from bundlereg.estimators.estimate import Estimate, Evidence, FirstStage, Identification
+from bundlereg.estimators.estimate import Estimate, Evidence, FirstStage, Identification, RowWeights
 from bundlereg.estimators.labels import Labels
 from bundlereg.estimators.options import Options
 from bundlereg.numerics.linear import diagnostics
@@ -85,6 +85,7 @@ def assess(
     key_names = {*endogenous_names, *sample.design.regressors.price_names}
     key_bread = {name: row for name, row in zip(labels.free, bread) if name in key_names}
     influences = partial(_influences, moments, residuals, key_bread)
+    row_weights = RowWeights(moments.basis, pd.DataFrame(bread, index=list(labels.free)), residuals)
     return estimate_of(
         solved=solved,
         labels=labels,
@@ -94,7 +95,7 @@ def assess(
         options=options,
         method=method,
         identification=identification,
-        evidence=replace(evidence, first_stage=stage, influences=influences),
+        evidence=replace(evidence, first_stage=stage, influences=influences, row_weights=row_weights),
     )
 
 

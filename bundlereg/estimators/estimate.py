@@ -68,6 +68,18 @@ class FirstStage:
 
 
 @dataclass(frozen=True)
+class RowWeights:
+    """How demand's rows move the estimate: its error is `bread` @ `basis`' xi. The bread has a line for each parameter.
+
+    `residuals` are xi, which the bounds estimator does not have.
+    """
+
+    basis: Floats
+    bread: pd.DataFrame
+    residuals: Floats | None
+
+
+@dataclass(frozen=True)
 class Evidence:
     """What an estimator saw on its way. It warns of nothing itself: the checks read this, and it is then discarded."""
 
@@ -88,8 +100,9 @@ class Evidence:
     strength_of_cells: dict[str, float] = field(default_factory=dict)
     #: Computes each row's part in the errors of the parameters of price and substitution, by parameter.
     influences: Callable[[], dict[str, Floats]] = dict
-    #: The part of those parameters' variances that comes from surveys, and so from no row.
-    from_surveys: dict[str, float] = field(default_factory=dict)
+    #: The part of the parameters' covariance that comes from surveys, and so from no row.
+    from_surveys: pd.DataFrame | None = None
+    row_weights: RowWeights | None = None
     #: What count moments leave unexplained.
     counts: CountResiduals | None = None
     #: Whether a two-way covariance had negative eigenvalues, which were set to zero.

@@ -219,6 +219,11 @@ class Sample:
         """The rows of the regression, grouped by their place in `markets`."""
         return Groups.of(self.table.markets.codes[self.design.used])
 
+    @cached_property
+    def like_prices(self) -> list[hausman.Suspect]:
+        """The instruments that may be means of other markets' prices."""
+        return hausman.like_prices(self.design)
+
     @property
     def instruments(self) -> Named:
         """The excluded instruments, by name."""

@@ -14,6 +14,7 @@ A *cell* is one product, or one level of another effect, in one period: the rows
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -47,10 +48,20 @@ _CLEARLY_FALLING = -0.5
 _FRACTION_OF_CHANCE = 0.4
 #: A bias of this many standard errors brings a 95% interval down to 93%.
 _LARGEST_BIAS = 0.4
+#: Over all rows, a mean of other prices is within this fraction of a standard deviation of price. The margin is ample.
+_SAME_MEAN = 0.1
 #: This many rows are ample to tell whether a regressor varies within markets.
 _ROWS_TO_INSPECT = 2000
 #: A cell's sum of squares that is this small, relative to the largest, is taken for rounding error.
 _NO_VARIATION = 1e-12
+
+
+class Suspect(NamedTuple):
+    """An instrument `z` that may be a mean of `price`. One that was centred is known to be, and has neither."""
+
+    name: str
+    z: Floats | None = None
+    price: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -180,6 +191,33 @@ def centred(design: Design, effects: Sequence[Effect], weights: Floats | None, n
         "is common to a market is that market's own price with the sign reversed, so it was centred within each market."
     )
     return _with_replacements(design, replacements)
+
+
+def like_prices(design: Design) -> list[Suspect]:
+    """The instruments that may be means of other markets' prices, since their own mean is that of price.
+
+    They are sought among the instruments as written, from which any others were built.
+    """
+    used = design.used
+    columns = [design.regressors.table.price, *design.x.T[design.endogenous]]
+    prices = [column[used] for column in columns]
+    while design.behind is not None:
+        design = design.behind
+    suspects = [Suspect(name) for name in design.centred]
+    shifters = {name: values[used] for name, values in design.shifters.items()}
+    for price in prices:
+        mean = price.mean()
+        margin = _SAME_MEAN * price.std()
+        suspects += [Suspect(name, z, price) for name, z in shifters.items() if abs(z.mean() - mean) < margin]
+    return suspects
+
+
+def mean_over(cells: Groups, suspects: list[Suspect]) -> str | None:
+    """The name of an instrument that is a mean of the other prices in each of these cells, if there is one."""
+    for name, z, price in suspects:
+        if z is None or price is None or _averages(cells, price, z):
+            return name
+    return None
 
 
 def _with_replacements(design: Design, replacements: Named) -> Design:

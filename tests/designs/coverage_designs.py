@@ -32,6 +32,9 @@ OWN = {
     "PONL": "rivals_x",
 }
 
+#: Stands for the arguments that a fit's warning advises.
+ADVISED: dict[str, Any] = {"advised": True}
+
 
 @dataclass(frozen=True)
 class Design:
@@ -39,6 +42,10 @@ class Design:
 
     `shared` names a column whose levels hold half the variance of xi and of the shifters. `fit` are the options of
     the fit under test, and `remedy` those that its `warning` advises; `kind` is then the advised kind of interval.
+    A remedy of `ADVISED` is whatever the warning says. `persistence` is the correlation of a product's xi and shifters
+    with those of the market before. With `cities`, so many markets make a period, and the instrument is Hausman's.
+    `event` adds a dummy with no effect, which is on in so many markets. `explained` adds a trait of
+    the products with no effect, for `explain_effects`. The study then judges that coefficient in place of price's.
     """
 
     models: tuple[str, ...] = tuple(MODELS)
@@ -55,6 +62,11 @@ class Design:
     warning: str | None = None
     remedy: dict[str, Any] | None = None
     kind: str = "normal"
+    endogeneity: float = 0.27
+    persistence: float = 0.0
+    cities: int | None = None
+    event: int = 0
+    explained: bool = False
 
     def table(self, seed: int) -> pd.DataFrame:
         rng, n = np.random.default_rng(seed), self.markets * self.products
@@ -67,6 +79,16 @@ class Design:
         if self.shared:
             codes = data[self.shared].to_numpy()
             shocks = (shocks + rng.normal(size=(codes.max() + 1, 1 + self.shifters))[codes]) / np.sqrt(2)
+        by_market = shocks.reshape(self.markets, self.products, -1)
+        for t in range(1, self.markets if self.persistence else 0):
+            by_market[t] = self.persistence * by_market[t - 1] + np.sqrt(1 - self.persistence**2) * by_market[t]
+        if self.cities:  # they have the same costs
+            data["period"] = data.market // self.cities
+            shocks[:, 1:] = shocks[data.period * self.cities * self.products + data["product"], 1:]
+        if self.event:
+            data["event"] = 1.0 * (data.market < self.event)
+        if self.explained:
+            data["trait"] = np.sqrt(data["product"])
         # Price's other variation has a standard deviation of about 0.3, and most of it goes with xi.
         size = 0.4 if self.strength is None else 0.3 * np.sqrt((self.strength - 1) * self.shifters / n)
         moved = size * shocks[:, 1:].sum(axis=1) / np.sqrt(self.shifters)
@@ -75,7 +97,13 @@ class Design:
         data = data.assign(
             rivals_x=by_market - data.x, others_x=by_market - by_side, rivals_spread=data.x * (by_market - data.x)
         )
-        return data.assign(price=3 + moved + 0.27 * shocks[:, 0] + 0.13 * rng.normal(size=n))
+        return data.assign(price=3 + moved + self.endogeneity * shocks[:, 0] + 0.13 * rng.normal(size=n))
+
+    def other_interval(self, res: br.Results) -> pd.Series | None:
+        """The interval of the coefficient that is judged in place of price's, if there is one. Its truth is zero."""
+        if self.explained:
+            return res.explain_effects("trait").conf_int().loc["trait"]
+        return res.conf_int().loc["event"] if self.event else None
 
     def sample(self, name: str, seed: int) -> tuple[br.Model, br.Results]:
         """The model to fit, and the truth as a result."""
@@ -96,10 +124,9 @@ class Design:
                 if "size" in arguments
                 else exact
             )
-        instruments = " + ".join(
-            [*(f"w{k}" for k in range(self.shifters)), *([OWN[name]] if name in OWN else []), *self.instruments]
-        )
-        model = kind(f"{plain} | {instruments}", data, absorb=self.absorb, **arguments)
+        shifters = ["hausman(price, by=period)"] if self.cities else [f"w{k}" for k in range(self.shifters)]
+        instruments = " + ".join([*shifters, *([OWN[name]] if name in OWN else []), *self.instruments])
+        model = kind(f"{plain}{' + event' * bool(self.event)} | {instruments}", data, absorb=self.absorb, **arguments)
         first = {key: value.query("market == 0") if key == "bundles" else value for key, value in arguments.items()}
         if kind is br.ZeroShareBounds:
             kind, first = br.BLP if "random" in first else br.Logit, {k: v for k, v in first.items() if k != "r_max"}
@@ -113,6 +140,19 @@ NEAR_ZERO: dict[str, Any] = {
     "truth": {"BLP": {"sigma[x]": 1.0, "sigma[place]": 0.05}},
     "arguments": {"random": "x + place", "draws": 3},
 }
+CHEAP = ("Logit", "GNE")
+LASTING: dict[str, Any] = {
+    "markets": 40,
+    "products": 24,
+    "persistence": 0.8,
+    "truth": {name: {"Intercept": 0.0} for name in MODELS},
+    "warning": "when clustered by product",
+    "remedy": ADVISED,
+}
+TWO_CITIES: dict[str, Any] = {"cities": 2, "endogeneity": 0.5, "warning": "in another's instrument", "remedy": ADVISED}
+ONE_EVENT: dict[str, Any] = {"markets": 60, "event": 1, "warning": "rest on at most", "remedy": ADVISED}
+EXPLAINED: dict[str, Any] = {"markets": 40, "products": 24, "absorb": "product", "explained": True}
+BY_MARKET, BOOTSTRAP = {"cluster": "market"}, {"cov_type": "bootstrap"}
 DESIGNS = {
     "plain": Design(),
     "shocks shared in a market": Design(
@@ -155,6 +195,24 @@ DESIGNS = {
             "PONL": {"lambda": 1.0},
         },
         fit={"constrained": True},
+    ),
+    "shocks that last": Design(CHEAP, **LASTING),
+    "shocks that last, clustered by market": Design(CHEAP, fit=BY_MARKET, **LASTING),
+    "shocks that last, bootstrap": Design(("Logit",), fit=BOOTSTRAP, **LASTING),
+    "a dummy in one market, clustered by market": Design(("Logit",), fit=BY_MARKET, **ONE_EVENT),
+    "a dummy in one market, bootstrap": Design(("Logit",), fit=BOOTSTRAP, **ONE_EVENT),
+    "two cities": Design(CHEAP, **TWO_CITIES),
+    "two cities, bootstrap": Design(("Logit",), fit=BOOTSTRAP, **TWO_CITIES),
+    "explained effects, clustered by market": Design(("Logit",), fit=BY_MARKET, **EXPLAINED),
+    "explained effects, clustered by product": Design(("Logit",), fit={"cluster": "product"}, **EXPLAINED),
+    "two-way bootstrap": Design(
+        ("Logit",),
+        markets=40,
+        products=40,
+        truth={"Logit": {"Intercept": -0.5}},
+        fit=BOOTSTRAP | {"cluster": ["market", "product"]},
+        warning="is conservative",
+        remedy={"cluster": ["market", "product"]},
     ),
     "product effects": Design(BOUNDS, absorb="product", arguments={"r_max": 5}),
     "market effects": Design(BOUNDS, products=40, absorb="market", truth={"ZeroShareBounds": {"Intercept": -2.5}}),

@@ -39,6 +39,7 @@ ONLY = {
     "differs-on-large-sales": {"counts", "bounds"},
     "jackknife-falls-short": (),  # it needs the jackknife
     "placeholder-in-unsold-rows": (),  # it needs zeros
+    "two-way-bootstrap": (),  # it needs two ways and a bootstrap at once
     "other-cells": (),  # it needs later draws of a stored fit
     **dict.fromkeys(
         ["cells-of-own-price", "small-cells", "set-identified", "no-product-sells-well", "leans-on-slack"], ("bounds",)
@@ -122,6 +123,11 @@ TROUBLES = {
     "perfect-first-stage": ("share ~ price | near", {"near": lambda of: of.price + 0.01 * of.noise}, {}),
     "blank-label": ("share ~ price + C(kind) | hausman_iv", {"kind": lambda of: np.where(of.noise > 0, "a", "")}, {}),
     "rising-demand": ("share ~ price | hausman_iv", {}, {"fixed": {"price": 0.5}}),
+    "rests-on-few-clusters": (
+        "share ~ price + event | hausman_iv",
+        {"event": lambda of: 1.0 * (of.market == 0)},
+        {"cov_type": "bootstrap", "reps": 3},
+    ),
     "few-clusters-to-resample": (
         "share ~ price | hausman_iv",
         {},

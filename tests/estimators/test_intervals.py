@@ -197,7 +197,7 @@ def test_draws_near_a_zero_sigma_agree_with_resampling():
     assert parametric.failed == 0 and 0.6 < parametric.bse.iloc[0] / resampled.bse.iloc[0] < 1.6
 
 
-@pytest.mark.expects("instrument-mirrors-price")
+@pytest.mark.expects("dependent-rows", "instrument-mirrors-price")
 def test_draws_that_run_away_are_reported():
     data = br.datasets.load("cereal_milk")
     formula = "share ~ price + mailer + display | hausman(price) + blp(mailer, display)"

@@ -31,6 +31,7 @@ def test_logit_is_2sls_on_the_instrument_less_its_market_mean():
     assert_allclose(res.params["price"], IV2SLS(y, dummies, data.price, z).fit().params["price"], rtol=1e-9)
 
 
+@pytest.mark.expects("dependent-rows")  # the shifter is nearly price, and so endogenous
 def test_the_sign_of_the_price_term_changes_nothing():
     def with_close_shifter(data):
         return data.assign(wholesale=data.price + np.random.default_rng(0).normal(0, 0.05, len(data)))
@@ -152,6 +153,7 @@ def with_rare_brands(data, brands, markets):
     return data.assign(brand=brand, product=brand)
 
 
+@pytest.mark.expects("rests-on-few-clusters")
 @pytest.mark.parametrize(("brands", "markets"), [(10, 2), (1, 1)])
 @pytest.mark.parametrize(("name", "options"), [("FIL", {}), ("GNE", {"steps": 2}), ("BundleLogit", {"steps": 2})])
 def test_dummies_of_rare_brands_do_as_absorbed_effects_do(name, options, brands, markets):

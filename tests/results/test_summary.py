@@ -171,7 +171,7 @@ def test_the_command_line_marks_a_synergy_that_ran_away(unbundled, tmp_path, cap
 def test_advice_is_given_once():
     data = simulated("GNE").data
     fits = [br.GNE("share ~ price + C(brand)", data, nests=nests).fit() for nests in (["segment", "tier"], "segment")]
-    assert [note.count("`fit(cluster=['market', 'product'])`") for note in fits[0].notes if "cluster" in note] == [1]
+    assert [note.count("`fit(cluster='period')`") for note in fits[0].notes if "cluster" in note] == [1]
     table = br.compare(fits)
     for form in (table.as_text(), table.as_html(), table.as_markdown()):
         assert " ".join(form.split()).count("Add instruments") == 1

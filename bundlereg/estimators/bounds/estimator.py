@@ -169,6 +169,7 @@ class Bounds(Estimator):
             first_stage=strength,
             strength_of_cells=evidence.strength_of_cells(setup, solution),
             influences=partial(evidence.influences, setup, solution, key_names),
+            row_weights=evidence.row_weights(linear),
             figures={
                 "rows_per_cell": self.sample.design.nobs / setup.problem.cells.finest,
                 "narrowest_bounds": float(width[is_filled].min()),

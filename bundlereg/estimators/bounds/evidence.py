@@ -4,10 +4,13 @@ from collections.abc import Collection
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from bundlereg.arrays import Floats
 from bundlereg.data.groups import Groups
 from bundlereg.estimators.bounds.setup import BoundsSetup
+from bundlereg.estimators.estimate import RowWeights
+from bundlereg.estimators.regression import Regression
 from bundlereg.estimators.stalls import SearchEnd
 from bundlereg.families.search import TINY
 from bundlereg.numerics.bounds import by_row
@@ -60,6 +63,14 @@ def influences(setup: BoundsSetup, solution: Solution, names: Collection[str]) -
             gradient = (top.slopes - top(params) / bottom(params) * bottom.slopes) / bottom(params)
             by_name[name] = by_row.influence(solution, setup.sample.absorber.weights, gradient)
     return by_name
+
+
+def row_weights(linear: Regression) -> RowWeights:
+    """Those of 2SLS. They show which rows a coefficient rests on, though the bounds weigh those rows otherwise."""
+    slopes = linear.moments.slopes
+    lengths = np.linalg.norm(linear.moments.x, axis=0)  # dividing by them takes out the regressors' units
+    bread = np.linalg.pinv(slopes / lengths) / lengths[:, None]
+    return RowWeights(linear.moments.basis, pd.DataFrame(bread, index=list(linear.names)), residuals=None)
 
 
 def _error_jacobian(setup: BoundsSetup, solution: Solution) -> Floats:

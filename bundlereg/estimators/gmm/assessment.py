@@ -17,7 +17,7 @@ from bundlereg.arrays import Floats, Mask
 from bundlereg.errors import counted, listing
 from bundlereg.estimators.assessment import estimate_of
 from bundlereg.estimators.conditions import Instruments, MomentConditions
-from bundlereg.estimators.estimate import Estimate, Evidence, Identification, Matched, Recovered
+from bundlereg.estimators.estimate import Estimate, Evidence, Identification, Matched, Recovered, RowWeights
 from bundlereg.estimators.gmm import near_zero, relevance, runaways, searching
 from bundlereg.estimators.gmm.relevance import LinearisedEquation
 from bundlereg.estimators.gmm.setup import Blocks
@@ -103,6 +103,7 @@ def assess(blocks: Blocks, problem: GMMProblem, solved: Steps, remarks: tuple[st
     test = _overidentification(blocks, test_jacobian, moments, test_variance, solved.root)
 
     bread_rows = dict(zip(estimated_names, bread))
+    named_bread = pd.DataFrame(bread, index=estimated_names)
     evidence = Evidence(
         stopped_short=() if is_flat else (_not_flat(problem),),
         binding=_binding_constraints(blocks, problem, theta, status),
@@ -111,7 +112,8 @@ def assess(blocks: Blocks, problem: GMMProblem, solved: Steps, remarks: tuple[st
         took_others=tuple(status.stalls.took_others),
         first_stage=strength,
         influences=partial(_influences, contributions, _of_substitution(blocks, bread_rows, status, endogenous)),
-        from_surveys=_variance_from_surveys(blocks, bread_rows, variance),
+        from_surveys=_covariance_from_surveys(blocks, named_bread, variance),
+        row_weights=_row_weights(blocks, named_bread, equations[0]),
         figures=figures,
         remarks=remarks,
     )
@@ -324,12 +326,20 @@ def _micro_table(surveys: Surveys, moments: Floats, variance: Floats) -> pd.Data
     return pd.DataFrame(columns, pd.Index([moment.label for moment in surveys.moments], name="moment"))
 
 
-def _variance_from_surveys(blocks: Blocks, bread_rows: dict[str, Floats], variance: Floats) -> dict[str, float]:
-    """The part of each parameter's variance that is due to the micro moments."""
+def _covariance_from_surveys(blocks: Blocks, bread: pd.DataFrame, variance: Floats) -> pd.DataFrame | None:
+    """The part of the parameters' covariance that is due to the micro moments."""
     if blocks.surveys is None:
-        return {}
+        return None
     micro = _micro_places(blocks.surveys)
-    return {name: float(row[micro] @ variance[micro, micro] @ row[micro]) for name, row in bread_rows.items()}
+    of_micro = bread.to_numpy()[:, micro]
+    return pd.DataFrame(of_micro @ variance[micro, micro] @ of_micro.T, bread.index, bread.index)
+
+
+def _row_weights(blocks: Blocks, bread: pd.DataFrame, demand: LinearisedEquation) -> RowWeights:
+    """Demand's moments come first in g. In a joint fit, only its linear coefficients are sure to rest on them."""
+    basis = demand.moments.basis
+    names = list(blocks.demand.names) if blocks.is_joint else bread.index
+    return RowWeights(basis, bread.loc[names].iloc[:, : basis.shape[1]], demand.residuals)
 
 
 def _micro_places(surveys: Surveys) -> slice:
