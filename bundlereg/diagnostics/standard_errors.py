@@ -138,7 +138,10 @@ def two_way_covariance(fit: SolutionFacts) -> Finding | None:
     """The two-way clustered covariance has no negative eigenvalue."""
     if not fit.evidence.mended:
         return None
-    return Finding("The two-way clustered covariance had negative eigenvalues, which were set to zero.")
+    # The dummies of either way's clusters always cause some.
+    is_expected = bool(lone_clusters.dummies_within(fit.sample, fit.clusters))
+    text = "The two-way clustered covariance had negative eigenvalues, which were set to zero."
+    return Finding(text, is_harmless=is_expected)
 
 
 @check("overlapping-effects", DataWarning, applies=absorbs_three_effects)

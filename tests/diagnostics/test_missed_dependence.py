@@ -130,6 +130,7 @@ def test_the_dummies_of_the_clusters_get_one_note_and_their_slopes_a_warning():
     for effect in ("region", "market"):
         res = br.Logit(f"share ~ price + x + C({effect}) | w0", data).fit(cluster="region")
         assert not res.notes.codes and [note.startswith(f"Each level of {effect}") for note in res.notes] == [True]
+    assert not br.Logit("share ~ price + x + C(region) | w0", data).fit(cluster=["region", "maker"]).notes.codes
     res = br.Logit("share ~ price + x:C(region) + C(region) | w0", data).fit(cluster="region")
     assert "too small: x:C(region)" in note_of(res, "rests-on-few-clusters")
 
