@@ -215,3 +215,20 @@ def test_fits_that_have_no_test_say_why():
             res.endogeneity_test()
         with pytest.raises(br.BundleRegError, match=message):
             res.instrument_test("w0")
+
+
+def test_a_draw_has_no_test():
+    fit = logit().fit()
+    with pytest.raises(br.BundleRegError, match="Ask the fit that they came from"):
+        fit.bootstrap(lambda drawn: drawn.endogeneity_test().statistic, reps=2)
+
+
+@pytest.mark.long
+def test_a_cost_equation_with_no_spare_moment_changes_neither_test():
+    data = BY_NAME["nested"].data().eval("weight = 1 + w")
+    arguments = {"nests": ["a", "b"], "absorb": "product", "weights": "weight"}
+    alone = BY_NAME["nested"].model(data, **arguments).fit(cluster="market")
+    joint = BY_NAME["nested"].model(data, supply="log(cost) ~ w + x", **arguments).fit(cluster="market")
+    assert_allclose(joint.endogeneity_test().statistic, alone.endogeneity_test().statistic, rtol=1e-6)
+    suspect = alone.instruments[-1]
+    assert_allclose(joint.instrument_test(suspect).statistic, alone.instrument_test(suspect).statistic, rtol=1e-6)
