@@ -212,9 +212,12 @@ def _next_step(sample: Sample, influences: Influences, ways: Ways, groupings: Wa
     if not usable and all(is_constant_within(sample.rows_by_market, way) for way in ways.values()):
         usable = steps
 
-    def merit(step: Step) -> tuple[int, float]:
-        """Coarser clusters come before a second way, which they may make needless."""
-        return -len(_joined(ways, step.column, groupings[step.column])), round(step.inflation.at_least, RATIO_DIGITS)
+    def merit(step: Step) -> tuple[int, bool, float]:
+        """Coarser clusters come before a second way, which they may make needless. Groups of markets must show that
+        they add to the markets.
+        """
+        count = len(_joined(ways, step.column, groupings[step.column]))
+        return -count, step.column == "market", round(step.inflation.at_least, RATIO_DIGITS)
 
     return max(usable, key=merit, default=None)
 

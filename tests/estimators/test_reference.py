@@ -38,14 +38,14 @@ def test_nested_nevo():
     check(model.fit(**options), 55.260691, {"rho[mushy]": (0.718453, 0.086977), "price": (-10.16248, 2.12389)})
 
 
-@pytest.mark.expects("blocks-disagree")
+@pytest.mark.expects("dependent-rows", "blocks-disagree")
 def test_logit_with_supply_from_the_default_start():
     model, options = reference.logit_with_supply()
     check(model.fit(**options | {"steps": 1}), 650.954318, {})
     check(model.fit(**options), 256.519793, {"price": (-0.305247, 0.017164)})
 
 
-@pytest.mark.expects("blocks-disagree", "not-converged", "weak-instruments")
+@pytest.mark.expects("dependent-rows", "blocks-disagree", "not-converged", "weak-instruments")
 def test_a_false_minimum_among_floored_costs_is_reported():
     model, options = reference.logit_with_supply()
     with pytest.warns(br.InvalidModelWarning, match="So many costs are at `cost_floor`"):

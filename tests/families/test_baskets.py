@@ -484,7 +484,7 @@ def test_observed_prices_that_are_no_maximum_never_jump_to_another_equilibrium()
     assert not res.counterfactual(tax=1e-4).markets.converged.any()
 
 
-@pytest.mark.expects("invalid-parameters", "rising-demand", "weak-instruments")
+@pytest.mark.expects("dependent-rows", "invalid-parameters", "rising-demand", "weak-instruments")
 def test_a_root_far_outside_the_valid_region_gives_way_to_a_valid_one(monkeypatch):
     monkeypatch.setattr(economies, "CITIES", 10)
     monkeypatch.setattr(economies, "PERIODS", 24)

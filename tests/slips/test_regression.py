@@ -47,7 +47,7 @@ def test_in_an_unbalanced_panel_it_warns(case):
         case.model(formula=formula, absorb="product").fit(None, fixed={k: v for k, v in case.truth.items() if "[" in k})
 
 
-@pytest.mark.expects("few-rows", "missing-values")
+@pytest.mark.expects("dependent-rows", "few-rows", "missing-values")
 def test_it_warns_however_unbalanced_and_under_a_log(cars, nevo):
     with pytest.warns(br.IdentificationWarning, match="sign reversed"):
         res = br.Logit(
