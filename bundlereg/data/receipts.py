@@ -2,27 +2,16 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
-from bundlereg.arrays import Ints
 from bundlereg.choices import Rounding
-from bundlereg.data import ids, spellings
-from bundlereg.data.columns import Columns, as_frame, as_list, factorize
+from bundlereg.data.columns import factorize
 from bundlereg.data.groups import Groups
-from bundlereg.data.roles import in_any_case
-from bundlereg.errors import DataError, counted, listing, plain, unknown
+from bundlereg.data.purchases import read_receipts
+from bundlereg.errors import listing
 from bundlereg.memory import explains_memory
 from bundlereg.notes import Notes
-from bundlereg.require import checked_keywords, require_choice
-from bundlereg.unused import warn_unused
-
-#: The relative error allowed in a quantity. Stata's floats have single precision, in which 0.33 is 0.330000013.
-QUANTITY_ERROR = 4 * float(np.finfo(np.float32).eps)
-#: The columns that are computed for `data` or `bundles`.
-COMPUTED = ("product", "bundle", "share", "price", "price_imputed", "trips")
-#: A basket is written out unit by unit, so a larger purchase would fill the memory. It points to a wrong `unit`.
-MOST_UNITS = 100_000
+from bundlereg.require import checked_keywords
 
 
 class BasketData(NamedTuple):
@@ -81,44 +70,24 @@ def baskets(
         `bundles`, with `bundle`, `share` and `price`. A quantity bought only in mixed baskets has a row with share
         zero.
     """
-    lines = Columns(as_frame(purchases, "purchases"))
-    visits = Columns(as_frame(trips, "trips"))
     notes = Notes()
-    if not isinstance(unit, int | float | np.number) or not 0 < unit < np.inf:
-        raise DataError(f"`unit` must be a positive number, not {plain(unit)!r}.")
-    require_choice("rounding", rounding, Rounding)
-    market = in_any_case(market, visits.frame) if isinstance(market, str) and market == "market" else market
-    trip = in_any_case(trip, lines.frame) if trip == "trip" else trip
-    product = in_any_case(product, lines.frame) if product == "product" else product
-    quantity = in_any_case(quantity, lines.frame) if quantity == "quantity" else quantity
-    spend = in_any_case(spend, lines.frame) if spend == "spend" else spend
-    keys = [*as_list(market), *as_list(group)]
-    for frame, columns, names in (("trips", visits, [*keys, trip]), ("purchases", lines, [trip, product, quantity])):
-        if lacking := [name for name in names if name not in columns]:
-            raise DataError(f"In `{frame}`: {unknown('column', lacking[0], columns.names)}")
-    markets = visits.levels(as_list(market), "market")
-    submarkets = visits.levels(keys, "group")
-    products = lines.levels([product], "product")
-    spellings.report(visits, keys, notes)
-    spellings.report(lines, [product], notes)
-    warn_unused(notes, "`price=` says what was paid", spend=price is not None and spend != "spend")
-    if price is None and spend not in lines and "price" in lines:
-        price = "price"
-    # The output repeats its `product` and `price` under the user's names, so that the same roles serve in `PONL`.
-    roles = {"product": product, "price": price or "price"}
-    own_names = {name: role for role, name in roles.items() if name != role}
-    _require_distinct_names([*keys, *own_names], [name for name in as_list(keep) if name != product])
-    trip_numbers = _trip_numbers(lines, visits, trip)
-    for columns, name in [(lines, product), *((visits, key) for key in keys)]:
-        _review_ids(columns, name, notes)
-    bought = _net_purchases(
-        lines, trip_numbers, products.codes, quantity=quantity, spend=spend, price=price, unit=unit, notes=notes
+    receipts = read_receipts(
+        purchases,
+        trips,
+        notes,
+        market=market,
+        trip=trip,
+        product=product,
+        quantity=quantity,
+        spend=spend,
+        price=price,
+        group=group,
+        unit=unit,
+        rounding=rounding,
+        keep=keep,
     )
-    # An amount that is whole, or a half, but for the error of its storage is rounded as the exact one would be.
-    whole = np.ceil(bought.amount - bought.error) if rounding == "up" else np.floor(bought.amount + bought.error + 0.5)
-    bought["units"] = np.maximum(whole, 1).astype(int)
-    bought["market"] = markets.codes[bought.trip]
-    bought["submarket"] = submarkets.codes[bought.trip]
+    bought = receipts.bought
+    products = receipts.products
 
     # A product is on sale in a market if anyone there bought it.
     on_sale = bought[["market", "product"]].drop_duplicates().assign(units=1)
@@ -129,30 +98,12 @@ def baskets(
         notes.warn("unpriced-products", f"No purchase shows a price for {listing(unpriced)}, so it is missing.")
 
     kinds = _kinds(bought)
-    size = submarkets.groups.sizes
-    labels = visits.frame[keys].iloc[submarkets.groups.first].reset_index(drop=True)
-    kinds["share"] = kinds["count"] / size[kinds.submarket]
+    kinds["share"] = kinds["count"] / receipts.trip_counts[kinds.submarket]
 
-    # The table of single units has a row for each submarket and each product on sale in its market.
     alone = kinds[kinds.units == 1].set_index(["submarket", "product"]).share
-    market_of = pd.DataFrame({"submarket": np.arange(len(size)), "market": markets.codes[submarkets.groups.first]})
-    rows = market_of.merge(singles, on="market").sort_values(["submarket", "product"])
-    rows = rows.join(alone, on=["submarket", "product"])
-    data = labels.iloc[rows.submarket].reset_index(drop=True)
-    data = data.assign(
-        product=products.labels[rows["product"]],
-        share=rows.share.fillna(0).to_numpy(),
-        price=rows.price.to_numpy(),
-        price_imputed=rows.imputed.to_numpy(),
-        trips=size[rows.submarket],
-    )
-    for name, role in own_names.items():
-        data[name] = data[role]
-    for name in _descriptions(lines, products.groups, keep, [*data.columns, trip, product, quantity, spend, price]):
-        data[name] = lines[name].array.take(products.groups.first[rows["product"]])
-
-    bundles = _larger_baskets(kinds, bought, labels, products.labels.tolist())
-    bundles[roles["price"]] = bundles["price"]
+    data = receipts.table(singles, alone)
+    bundles = _larger_baskets(kinds, bought, receipts.submarket_labels, products.labels.tolist())
+    bundles[receipts.price_name] = bundles["price"]
     return BasketData(data, bundles)
 
 
@@ -176,105 +127,6 @@ def _larger_baskets(
         share=larger.share.to_numpy(),
         price=larger.price.to_numpy(),
     )
-
-
-def _require_distinct_names(roles: list[str], kept: list[str]) -> None:
-    """No column of the output may overwrite another."""
-    for place, name in enumerate(roles):
-        if name in COMPUTED or name in roles[:place]:
-            raise DataError(
-                f"The output would have two columns named {name!r}: it has {listing(COMPUTED)}, and the market, "
-                "group, product and price columns under your names. Rename that column, or give it one role only."
-            )
-    if clashing := [name for name in kept if name in roles or (name in COMPUTED and name != "bundle")]:
-        raise DataError(
-            f"`keep` names {listing(clashing)}, which would overwrite the output's own column of that name. Leave it "
-            "out, or rename it in `purchases`."
-        )
-
-
-def _review_ids(columns: Columns, name: str, notes: Notes) -> None:
-    if ids.rounded_to(columns, name):
-        notes.warn(
-            "rounded-ids",
-            f"{name!r} holds ids as floats, which do not keep so many digits, so different ones may have become one. "
-            "Read that column from its source as integers or text.",
-        )
-
-
-def _trip_numbers(lines: Columns, visits: Columns, trip: str) -> Ints:
-    known = pd.Index(visits.complete(trip, "trip"))
-    for frame, columns in (("purchases", lines), ("trips", visits)):
-        precision = ids.rounded_to(columns, trip)
-        if precision and pd.api.types.is_numeric_dtype(np.asarray(known)):
-            if len(np.unique(np.asarray(known).astype(precision))) < len(known):
-                raise DataError(
-                    f"In `{frame}`, {trip!r} holds ids as floats, which do not keep so many digits, so some trips "
-                    "cannot be told apart. Read that column from its source as integers or text, in both frames."
-                )
-    if not known.is_unique:
-        raise DataError(f"`trips` repeats a {trip!r} in {visits.where(known.duplicated())}. Keep one row per trip.")
-    numbers = known.get_indexer(lines.complete(trip, "trip"))
-    if (numbers < 0).any():
-        raise DataError(
-            f"`purchases` names a trip that is not in `trips` in {lines.where(numbers < 0)}. Add the trip, or "
-            f"drop the line."
-        )
-    return numbers
-
-
-def _net_purchases(
-    lines: Columns, trip: Ints, product: Ints, quantity: str, spend: str, price: str | None, unit: float, notes: Notes
-) -> pd.DataFrame:
-    """By trip and product, the net `amount` in units, and the `error` that its storage may have put into it.
-
-    `priced` is the amount on the lines that show a price, and `paid` is the money paid on those lines.
-    """
-    amount = lines.numbers(quantity) / unit
-    if (bad := ~np.isfinite(amount)).any():
-        raise DataError(f"The quantity is missing in {lines.where(bad)}. Fill it in, or drop those lines.")
-    money = lines.numbers(spend if price is None else price)
-    paid = money if price is None else money * amount * unit
-    priced = np.isfinite(paid) & (paid > 0) & (amount > 0)
-    if unpriced := (~priced & (amount > 0)).sum():
-        notes.warn(
-            "unpriced-purchases",
-            f"{counted(unpriced, 'line')} without a positive spend count towards shares, but not towards prices.",
-        )
-    # A line with no quantity may still show the shelf price, which nobody paid.
-    moves_money = np.abs(money) > 0 if price is None else money < 0
-    if coupons := (moves_money & (amount == 0)).sum():
-        notes.warn(
-            "unpriced-purchases",
-            f"{counted(coupons, 'line')} with a spend but no quantity, as a coupon or a deposit has, count towards "
-            "neither shares nor prices. For prices net of them, add each to the spend of the purchase that it is for.",
-        )
-    frame = pd.DataFrame(
-        {
-            "trip": trip,
-            "product": product,
-            "amount": amount,
-            "error": QUANTITY_ERROR * np.abs(amount),
-            "paid": np.where(priced, paid, 0),
-            "priced": amount * priced,
-        }
-    )
-    net = frame.groupby(["trip", "product"], as_index=False).sum()
-    empty = net.amount <= net.error
-    if empty.all():
-        raise DataError("No line has a positive quantity.")
-    if empty.any() or (amount < 0).any():
-        notes.warn(
-            "returns-netted",
-            f"{counted((amount < 0).sum(), 'return')} were set against purchases on the same trip, and "
-            f"{counted(empty.sum(), 'purchase')} with a net quantity of zero or less left out. Their trips still "
-            "count.",
-        )
-    if net.amount.max() > MOST_UNITS:
-        raise DataError(
-            f"One purchase is {net.amount.max():,.0f} units, and the limit is {MOST_UNITS:,}. Choose a larger `unit`."
-        )
-    return net[~empty].reset_index(drop=True)
 
 
 def _unit_prices(wanted: pd.DataFrame, bought: pd.DataFrame) -> pd.DataFrame:
@@ -304,19 +156,3 @@ def _kinds(bought: pd.DataFrame) -> pd.DataFrame:
         content=contents, units=trips.sum(bought.units.to_numpy()), price=trips.sum(bought.price.to_numpy())
     )
     return by_trip.iloc[kinds.first].assign(count=kinds.sizes)
-
-
-def _descriptions(lines: Columns, products: Groups, keep: Any, taken: list[Any]) -> list[str]:
-    """The columns of `purchases` that describe a product, and are copied to the output."""
-
-    def constant(name: str) -> bool:
-        codes = factorize(lines[name])[0]
-        return products.is_constant(codes)
-
-    if keep is None:
-        return [name for name in lines.names if name not in taken and constant(name)]
-    if varying := [name for name in as_list(keep) if not constant(name)]:
-        raise DataError(
-            f"`keep` names {listing(varying)}, which varies within a product. Merge it into `data` yourself."
-        )
-    return as_list(keep)
