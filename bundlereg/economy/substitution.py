@@ -22,7 +22,7 @@ from bundlereg.data.columns import Levels
 from bundlereg.data.groups import BATCH_BUDGET, Batch, Groups
 from bundlereg.data.table import Table
 from bundlereg.demand import bundling
-from bundlereg.demand.interface import DemandSystem, Goods, Response
+from bundlereg.demand.interface import DemandSystem, Goods, Ownership, Response
 from bundlereg.demand.products import by_product
 from bundlereg.errors import DataError
 from bundlereg.notes import Notes
@@ -67,25 +67,41 @@ def own_elasticities(economy: Markets, base: Baseline) -> Floats:
     _require_products(goods)
     if goods.multiple is None:
         return (base.own_slope * goods.price / base.quantities)[goods.of_row]
-    return _own_elasticities_with_packs(economy.table, bundling.by_submarket(economy.system, goods.working_price))
+    return own_price_responses(economy, np.arange(goods.markets.count))[0]
 
 
-def _own_elasticities_with_packs(table: Table, system: DemandSystem) -> Floats:
-    """The formula for groups, where each row's packs are a group. In this `system` each submarket is a market."""
+def own_price_responses(economy: Markets, markets: Ints) -> tuple[Floats, Floats]:
+    """By row, its own elasticity and its diversion to the outside good. Both are NaN outside `markets`.
+
+    These are the formulas for groups, where a row's packs are a group, and a household group is a market of its own.
+    """
+    table = economy.table
+    goods = economy.system.goods
+    _require_products(goods)
+    is_chosen = np.isin(table.markets.codes, markets)
+    system = bundling.by_submarket(economy.system, goods.working_price)
     goods = system.goods
-    assert goods.multiple is not None
-    slope = np.zeros(len(table))
+    pack_of_good = goods.pack
     units = np.zeros(len(table))
-    for batch in system.batches():
+    own_slope = np.zeros(len(table))  # dQ_j / d ln p_j
+    total_slope = np.zeros(len(table))  # the same of the units of all products
+    for batch in system.batches(np.flatnonzero(goods.markets.any(is_chosen[goods.row]))):
         response = _respond(system, batch)
         row = goods.row[batch.rows]
-        pack = batch.gather(goods.multiple)
+        pack = batch.gather(pack_of_good)
         price = batch.gather(goods.working_price)
-        same_product = row[:, :, None] == row[:, None, :]
-        quantity_slope = ((response.jacobian.dense() * same_product) @ price[:, :, None])[:, :, 0]
-        np.add.at(slope, row, pack * quantity_slope)
+        if goods.multiple is None:
+            quantity_slope = response.jacobian.diagonal() * price
+        else:
+            same_product = row[:, :, None] == row[:, None, :]
+            quantity_slope = ((response.jacobian.dense() * same_product) @ price[:, :, None])[:, :, 0]
+        # The first-order conditions of a seller of all goods hold the transposed Jacobian.
+        transposed = response.jacobian.internalised(Ownership(np.zeros_like(row)))
         np.add.at(units, row, pack * response.quantities)
-    return slope / np.where((units == 0) | np.isnan(table.price), np.nan, units)
+        np.add.at(own_slope, row, pack * quantity_slope)
+        np.add.at(total_slope, row, price * transposed.times(pack))
+    elasticity = own_slope / np.where((units == 0) | np.isnan(table.price), np.nan, units)
+    return elasticity, total_slope / np.where(own_slope == 0, np.nan, own_slope)
 
 
 def diversion_ratios(economy: Markets, market: Any) -> pd.DataFrame:

@@ -13,6 +13,7 @@ from bundlereg.arrays import Floats, Ints
 from bundlereg.choices import BootstrapKind, CovType, DrawKind, GameName, PricingKind, Progress
 from bundlereg.data import spellings
 from bundlereg.economy import pass_through, soundness
+from bundlereg.economy.key_figures import key_figures
 from bundlereg.errors import ConvergenceError, ConvergenceWarning, DataError, InvalidModelWarning, listing
 from bundlereg.files import archive
 from bundlereg.fitting import clusters, other_errors
@@ -142,6 +143,14 @@ class Results(FittedDemand):
     def markups(self, conduct: float | None = None) -> pd.Series:
         """(price - cost) / price."""
         return self._by_row(self._margins(conduct) / self._economy.system.goods.price, "markup")
+
+    def economics(self) -> pd.Series:
+        """Five figures by which to judge the fit, over its rows. What cannot be had is missing.
+
+        They are the `median own elasticity`, the fraction of rows that are `inelastic`, the `median outside diversion`,
+        and under the account of `assuming` the `median markup` and the fraction with `negative costs`.
+        """
+        return key_figures(self._economy, self._all_markets)
 
     def merger_screens(self, merge: Any, efficiency: Any = 0, markets: Any = None) -> pd.DataFrame:
         """For each product of the merging firms, measures of the merger that need no new equilibrium.
