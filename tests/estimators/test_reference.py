@@ -15,7 +15,7 @@ def check(res, objective, expected):
         assert_allclose([res.bse[name]] * len(error), error, rtol=2e-4)
 
 
-@pytest.mark.expects("blocks-disagree", "weak-instruments")
+@pytest.mark.expects("dependent-rows", "blocks-disagree", "weak-instruments")
 @pytest.mark.long
 def test_berry_levinsohn_and_pakes():
     model, options = reference.blp_1995()
@@ -53,7 +53,7 @@ def test_a_false_minimum_among_floored_costs_is_reported():
     assert res.objective > 651
 
 
-@pytest.mark.expects("blocks-disagree", "exogenous-output", "constant-costs")
+@pytest.mark.expects("dependent-rows", "blocks-disagree", "exogenous-output", "constant-costs")
 @pytest.mark.long
 def test_petrin():
     model, options = reference.petrin_2002()
