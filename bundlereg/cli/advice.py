@@ -44,10 +44,9 @@ def typed(remedy: Remedy) -> list[str] | None:
 
 
 def _left_out(remedy: Remedy) -> list[str]:
-    """The arguments of a model that a remedy takes away."""
-    if remedy.call != MODEL:
-        return []
-    return [name for name, value in remedy.arguments.items() if value is None and name in flags.MODEL]
+    """The arguments of a model, or a fit's clusters, that a remedy takes away."""
+    removable = {MODEL: list(flags.MODEL), "fit": ["cluster"]}.get(remedy.call, [])
+    return [name for name, value in remedy.arguments.items() if value is None and name in removable]
 
 
 def _as_flags(code: str) -> str:

@@ -114,6 +114,8 @@ def test_advice_to_leave_a_flag_out(run):
     formula, flags = TROUBLES["small-counts"][1:]
     note = warned(run(data, formula, f"{flags} --supply 'cost ~ C(brand)'", **tables)[1])["small-counts"]
     assert "`--zeros counts` and no `--supply` or `--cost-floor`" in note
+    lone = run(logit().eval("event = 1.0 * (market == 0)"), FORMULA.replace(" |", " + event |"), "--cluster market")
+    assert "`--cov-type nonrobust` and no `--cluster`" in warned(lone[1])["rests-on-few-clusters"]
 
 
 @pytest.mark.parametrize(

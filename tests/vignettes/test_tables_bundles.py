@@ -16,7 +16,7 @@ VIGNETTE = Path(__file__).parents[2] / "vignettes" / "tables_bundles.py"
 
 
 @pytest.fixture(scope="module")
-@expecting("weak-instruments", "surplus-unit", "negative-new-prices")
+@expecting("dependent-rows", "weak-instruments", "surplus-unit", "negative-new-prices")
 def run(tmp_path_factory):
     sales = applications.cereal_and_milk_sales()
     sales["store"] = "No. " + (9 - sales.store).astype(str)
