@@ -87,6 +87,22 @@ def intervals() -> None:
     report("200 draws of a merger, in single counterfactuals", many / once, most=60, detail=detail)
 
 
+def delta_method() -> None:
+    """On each model's simulated data, with a new fit for each run, so that no costs are known yet."""
+    for name in ("Logit", "GNE", "FIL", "BLP", "BundleLogit"):
+        data, arguments, _ = br.datasets.simulated(name)
+        res = getattr(br, name)("share ~ price + C(brand) | hausman_iv", data, **arguments).fit(cluster="market")
+        parameters = 1 + len(res.model.own_names)
+
+        def merge(draws: str | None = None, res: br.Results = res) -> Any:
+            return res.assuming().counterfactual(merge=["A", "B"], draws=draws).summary()
+
+        (once, _), (with_intervals, summary) = in_turns((merge, 3), (partial(merge, "delta"), 1))
+        detail = f"{with_intervals:.2f} s against {once:.3f} s; {summary.facts['Intervals']}"
+        solves = with_intervals / once - 1
+        report(f"{name}: a merger's intervals, in solves", solves, most=2 * parameters + 5, detail=detail)
+
+
 def local_differentiation() -> None:
     data = products(10, 4600).assign(share=1e-4, price=1.0)
     local, quadratic = (
@@ -97,4 +113,4 @@ def local_differentiation() -> None:
 
 
 if __name__ == "__main__":
-    main(nested_logit, blp, wide_markets, intervals, local_differentiation)
+    main(nested_logit, blp, wide_markets, intervals, delta_method, local_differentiation)

@@ -20,10 +20,12 @@ Progress = Literal["auto", True, False]
 # Questions put to a result
 GameName = Literal["bertrand", "cournot"]
 PricingKind = Literal[None, "linear", "bundles"]
-DrawKind = Literal[None, "parametric", "resample", "weak"]
+DrawKind = Literal[None, "delta", "parametric", "resample", "weak"]
+ScreenDrawKind = Literal[None, "delta", "parametric", "resample"]
 BootstrapKind = Literal["market", "resample", "parametric"]
 IntervalKind = Literal["normal", "percentile", "boundary", "weak", "set"]
 BootstrapIntervalKind = Literal["percentile", "normal"]
+DeltaIntervalKind = Literal[None, "normal"]
 Average = Literal["median", "mean", None]
 
 # Formulas, files and receipts

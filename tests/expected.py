@@ -6,6 +6,9 @@ from functools import cache
 
 import bundlereg as br
 
+#: Tests take few draws, to be quick.
+ALWAYS = ("few-draws",)
+
 
 class UnexpectedWarningError(AssertionError):
     pass
@@ -25,7 +28,7 @@ def expecting(*codes):
     def collect(warning, category, filename, lineno, file=None, line=None):
         if not isinstance(warning, br.BundleRegWarning):
             show(warning, category, filename, lineno, file, line)
-        elif warning.code not in codes:
+        elif warning.code not in (*codes, *ALWAYS):
             unexpected.append(f"{filename}:{lineno}: [{warning.code}] {warning}")
 
     with warnings.catch_warnings(action="always", category=br.BundleRegWarning):

@@ -245,6 +245,26 @@ def test_bootstrap_errors_are_of_the_size_of_the_reported_ones(case):
 
 
 @with_packs
+def test_other_parameters_keep_the_shares_and_the_estimate_gives_the_fit(case):
+    res = case.fit()
+    other = res.at(0.98 * res.params)
+    assert_allclose(other.predict(), res.predict(), rtol=1e-6)
+    assert_allclose(other.at(res.params).resid, res.resid, atol=1e-7)
+    assert_allclose(other.at(res.params).markups(), res.markups(), rtol=1e-6)
+
+
+@pytest.mark.long
+@pytest.mark.expects("noisy-shares")
+def test_the_delta_method_finds_all_that_a_policy_depends_on(case):
+    """A counterfactual knows its parameters. A statistic must find them, by trying each."""
+    res = case.fit()
+    change = {"tax": 0.2, "markets": [MARKET]}
+    row = ("quantity", "all")
+    found = res.counterfactual(**change, draws="delta").effects.change_se[row]
+    expected = res.delta_method(lambda of: of.counterfactual(**change).effects.change[row]).bse.item()
+    assert found == pytest.approx(expected, rel=0.15)
+
+
 def test_is_a_model(case):
     assert isinstance(
         case.kind.from_formula(case.formula, case.data(), **case.arguments | case.tables(case.data())), br.Model

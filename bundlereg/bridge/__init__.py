@@ -7,7 +7,7 @@ from typing import Any
 
 import bundlereg
 from bundlereg.bridge import values
-from bundlereg.errors import BundleRegError, BundleRegWarning, CallError
+from bundlereg.errors import BundleRegError, BundleRegWarning, CallError, InvalidModelError
 from bundlereg.files import archive
 from bundlereg.formula.columns.context import without_borrowing
 from bundlereg.models.catalogue import MODELS
@@ -61,16 +61,16 @@ def calibrate(kind: str, formula: str, data: Any, /, **arguments: Any) -> Result
     return MODELS[kind].calibrate(formula, data, **arguments)
 
 
-def bootstrap(res: Results, statistic: Any, /, **arguments: Any) -> Any:
-    """`statistic` is an R function, which gives None for a draw that fails."""
+def of_statistic(res: Results, method: str, statistic: Any, /, **arguments: Any) -> Any:
+    """`bootstrap` or `delta_method`. `statistic` is text, or an R function that gives None where the model fails."""
 
-    def measure(drawn: Results) -> Any:
-        value = statistic(drawn)
+    def measure(other: Results) -> Any:
+        value = statistic(other)
         if value is None:
-            raise BundleRegError("The statistic failed.")
+            raise InvalidModelError("The statistic failed.")
         return values.as_series(values.from_r(value))
 
-    return res.bootstrap(measure, **arguments)
+    return getattr(res, method)(measure if callable(statistic) else statistic, **arguments)
 
 
 def stored(res: Results) -> bytes:

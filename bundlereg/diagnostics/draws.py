@@ -8,17 +8,20 @@ import numpy as np
 
 from bundlereg.data.zeros import are_exact
 from bundlereg.diagnostics import reliability
+from bundlereg.diagnostics.noisy_shares import LARGEST_RATIO, ShareNoise
 from bundlereg.diagnostics.sparse import findings
 from bundlereg.diagnostics.sparse.measures import SparseFit
-from bundlereg.errors import ConvergenceWarning, IdentificationWarning, RanAwayError, listing
+from bundlereg.errors import BundleRegError, ConvergenceWarning, IdentificationWarning, RanAwayError, listing, percent
 from bundlereg.estimators.bounds.estimator import Bounds
 from bundlereg.estimators.estimate import Estimate
 from bundlereg.estimators.interface import Estimator
+from bundlereg.inference.confidence import ALPHA, fewest_draws
 from bundlereg.inference.draws import FEWEST_TO_RESAMPLE, valid_kind
+from bundlereg.inference.spread import Question, Spread
 from bundlereg.notes import Finding, NotMade, Remedy, Stage
 from bundlereg.numerics.sampling.bootstrap import Draws
 
-Purpose = Literal["covariance", "statistic", "counterfactual"]
+Purpose = Literal["covariance", "statistic", "counterfactual", "merger_screens"]
 
 #: The fewest draws from which quartiles are estimated. It leaves ten draws beyond each.
 FEWEST_FOR_QUARTILES = 40
@@ -28,19 +31,30 @@ NORMAL_QUARTILES = 1.349
 HEAVY_TAILS = 2.5
 #: Quartiles that are closer than this part of the standard deviation belong to draws that sit on a boundary.
 COINCIDENT_QUARTILES = 1e-3
-#: A share that rests on so many sales has a sampling error of a tenth.
-FEWEST_SALES = 100
 
 
 @dataclass(frozen=True)
 class DrawFacts:
-    """Draws round an estimate. Their `kind` is `"parametric"`, `"weak"` where a set replaces them, or resamples."""
+    """Draws round an estimate. Their `kind` is `"parametric"` or resamples. With `"delta"` or `"weak"` there are none.
+
+    Unless they give the fit's covariance, they may give the `spread` of the answers to a `question`.
+    """
 
     estimator: Estimator
     estimate: Estimate
     kind: str
     purpose: Purpose
     draws: Draws
+    question: Question | None = None
+    spread: Spread | None = None
+
+    @property
+    def is_random(self) -> bool:
+        return self.kind not in ("delta", "weak")
+
+    @property
+    def is_resampling(self) -> bool:
+        return self.is_random and self.kind != "parametric"
 
     @property
     def total(self) -> int:
@@ -60,14 +74,27 @@ def gives_the_covariance(facts: DrawFacts) -> bool:
 
 def is_first_resampling(facts: DrawFacts) -> bool:
     """Whether these are the fit's first resamples. A bootstrap fit has had any warning on its clusters already."""
-    is_resampling = facts.kind not in ("parametric", "weak")
-    return is_resampling and (gives_the_covariance(facts) or facts.estimate.draws is None)
+    return facts.is_resampling and (gives_the_covariance(facts) or facts.estimate.draws is None)
 
 
 def takes_sampled_shares_as_exact(facts: DrawFacts) -> bool:
-    has_size = facts.estimator.sample.table.size is not None
+    sample = facts.estimator.sample
+    if facts.question is None or facts.question.reads == "parameters" or sample.table.size is None:
+        return False
     draws_shares = facts.estimate.recovered.shares is not None and facts.kind != "weak"
-    return facts.purpose == "counterfactual" and has_size and not draws_shares
+    return not draws_shares and not are_exact(sample.table, sample.observed.recorded)
+
+
+@DRAWS.check("few-draws", IdentificationWarning, applies=lambda facts: facts.is_random)
+def few_draws(facts: DrawFacts) -> Finding | None:
+    """There are draws enough for a 95% interval."""
+    count = len(facts.draws.values)
+    if count >= fewest_draws(ALPHA):
+        return None
+    return Finding(
+        f"A 95% interval needs {fewest_draws(ALPHA)} draws or more. The range of these {count} covers only "
+        f"{percent((count - 1) / (count + 1))}, and errors from them are rough. Ask for more, with `reps=200`."
+    )
 
 
 @DRAWS.check("few-clusters-to-resample", IdentificationWarning, applies=is_first_resampling)
@@ -158,8 +185,8 @@ def rough_parametric_draws(facts: DrawFacts) -> Finding | None:
     if valid_kind(facts.estimator, facts.estimate) == "parametric":
         return None
     remedy = Remedy("bootstrap", kind="resample")
-    if facts.purpose == "counterfactual":
-        remedy = Remedy("counterfactual", draws="resample")
+    if facts.purpose != "statistic":
+        remedy = Remedy(facts.purpose, draws="resample")
     return Finding(
         "Parametric draws are rough near the limits on this fit's parameters, so their intervals may not hold. "
         f"Resample instead, with {remedy}.",
@@ -168,24 +195,25 @@ def rough_parametric_draws(facts: DrawFacts) -> Finding | None:
 
 
 @DRAWS.check("noisy-shares", IdentificationWarning, applies=takes_sampled_shares_as_exact)
-def noisy_shares(facts: DrawFacts) -> Finding | None:
-    """The shares rest on sales enough to be taken as exact."""
-    table = facts.estimator.sample.table
-    recorded = facts.estimator.sample.observed.recorded
-    if are_exact(table, recorded):
-        return None
-    # The median over buyers: half of all sales are in rows that sold this many or fewer.
-    sales = np.sort(recorded * table.consumers)
-    typical = sales[np.searchsorted(np.cumsum(sales), sales.sum() / 2)]
-    if typical >= FEWEST_SALES:
-        return None
+def noisy_shares(facts: DrawFacts) -> Finding | NotMade | None:
+    """The sampling noise in the shares is small beside the intervals."""
+    assert facts.question is not None and facts.spread is not None
+    try:
+        noise = ShareNoise.measure(facts.question, facts.spread)
+    except BundleRegError as error:
+        return NotMade(f"There is no answer at other shares. {error}")
     advice = "With `zeros='counts'`, or `ZeroShareBounds` with its default shares, the shares are drawn too."
     if facts.kind == "weak":
         advice = "`draws='weak'` never draws the shares, so rely on it for effects over many markets."
-    return Finding(
-        f"These intervals take the shares as exact, but a typical one rests on {typical:.0f} sales. For one or a few "
-        f"markets they are too narrow. {advice}"
-    )
+    if noise.totals > LARGEST_RATIO:
+        return Finding(
+            "These intervals take the shares as exact, and are too narrow. The shares are counts of sales, whose "
+            f"noise moves the figures by about {noise.totals:.1f} times the error that is allowed for. {advice}"
+        )
+    if noise.by_market > LARGEST_RATIO:
+        text = "The intervals of totals hold, but those of single markets and products leave out noise in the shares."
+        return Finding(f"{text} {advice}", is_harmless=True)
+    return None
 
 
 def bootstraps_the_bounds(facts: DrawFacts) -> bool:
@@ -228,7 +256,7 @@ def differs_on_large_sales(facts: DrawFacts) -> Finding | NotMade | None:
 
 
 def resamples_the_bounds_later(facts: DrawFacts) -> bool:
-    return isinstance(facts.estimator, Bounds) and facts.kind != "parametric" and not gives_the_covariance(facts)
+    return isinstance(facts.estimator, Bounds) and facts.is_resampling and not gives_the_covariance(facts)
 
 
 @DRAWS.check("other-cells", IdentificationWarning, applies=resamples_the_bounds_later)

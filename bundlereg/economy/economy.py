@@ -112,6 +112,8 @@ class Economy:
         family = self.family if drawn.shares is None else self.family.given_counts(drawn.shares, drawn.bundle_sales)
         other = Economy(self.sample, family, drawn.params, account=self.account)
         other.origin = self, drawn
+        if drawn.shares is None:
+            other.share_doubt = self.share_doubt
         return other
 
     def priced(

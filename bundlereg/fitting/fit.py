@@ -3,6 +3,8 @@
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 
+import pandas as pd
+
 from bundlereg.data import spellings
 from bundlereg.diagnostics.design import DESIGN, DesignFacts
 from bundlereg.diagnostics.draws import DRAWS, DrawFacts, Purpose
@@ -10,7 +12,7 @@ from bundlereg.diagnostics.solution import SOLUTION
 from bundlereg.diagnostics.solution_facts import SolutionFacts
 from bundlereg.errors import DataError
 from bundlereg.estimators import liml
-from bundlereg.estimators.estimate import Estimate, Evidence
+from bundlereg.estimators.estimate import Estimate, Evidence, Identification, Matched
 from bundlereg.estimators.interface import Estimator
 from bundlereg.families.drawn import Drawn
 from bundlereg.families.interface import Family
@@ -114,4 +116,22 @@ class Fit:
         estimate = replace(
             self.estimate, params=drawn.params, covariance=None, draws=None, ranges=None, iv=None, recovered=shares
         )
-        return replace(self, estimate=estimate, drawn=drawn, source=self.estimate)
+        return replace(self, estimate=estimate, drawn=drawn, source=self.source or self.estimate)
+
+    def given(self, params: pd.Series) -> "Fit":
+        """The same fit at parameters that the user chose, without the tests and warnings that were of the estimate."""
+        fit = self.at(Drawn(params))
+        estimate = replace(
+            fit.estimate,
+            method="assumption",
+            cov_type="none",
+            converged=True,
+            identification=Identification(),
+            matched=Matched(game=self.estimate.matched.game),
+            details={},
+            gradient=None,
+            fixed=(),
+            ran_away=(),
+            squared={},
+        )
+        return replace(fit, estimate=estimate, notes=Notes(self.sample.observed.notes), verdicts=())

@@ -8,7 +8,7 @@ A draw is a function from a random generator to a `Drawn`. There are two kinds:
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -21,8 +21,7 @@ from bundlereg.estimators.counts.shares import SharesGivenCounts
 from bundlereg.estimators.estimate import Estimate
 from bundlereg.estimators.interface import Estimator, Resampler
 from bundlereg.families.drawn import BundleLaw, Drawn
-from bundlereg.inference.weak import WeakSets
-from bundlereg.notes import Notes, Remedy
+from bundlereg.notes import Remedy
 from bundlereg.numerics.sampling import bootstrap
 from bundlereg.numerics.sampling.bootstrap import Clusters, Draws
 from bundlereg.numerics.sampling.spread import covariance_of_draws
@@ -30,20 +29,6 @@ from bundlereg.numerics.sampling.spread import covariance_of_draws
 Draw = Callable[[np.random.Generator], Drawn]
 #: The effective number of clusters that a bootstrap needs. With fewer, its intervals cover too rarely.
 FEWEST_TO_RESAMPLE = 15
-
-
-@dataclass(frozen=True)
-class Plan:
-    """How an interval is to be made: from `reps` draws of a `kind`, which `review` checks afterwards.
-
-    If the `source` is a set that is valid under weak instruments, `reps` counts the directions in which it is searched.
-    """
-
-    source: Draw | WeakSets
-    kind: str
-    reps: int
-    seed: int
-    review: Callable[[Draws, Notes], None]
 
 
 def resampled(estimator: Estimator, estimate: Estimate) -> Draw:
@@ -118,16 +103,21 @@ def valid_kind(estimator: Estimator, estimate: Estimate) -> str:
     return "resample" if (is_constrained or is_near_zero) and can_resample else "parametric"
 
 
+def draws_shares(estimator: Estimator, estimate: Estimate) -> bool:
+    """Whether the fit estimated its shares from counts, so that they have errors too."""
+    sample = estimator.sample
+    return estimate.recovered.shares is not None and not are_exact(sample.table, sample.observed.recorded)
+
+
 def with_shares(draw: Draw, estimator: Estimator, estimate: Estimate) -> Draw:
     """The same draw, with the shares drawn too if the fit estimated them from counts.
 
     Their law depends on the data alone, so it is estimated again here, and a stored fit need not hold it.
     """
-    sample = estimator.sample
-    if estimate.recovered.shares is None or are_exact(sample.table, sample.observed.recorded):
+    if not draws_shares(estimator, estimate):
         return draw
     bundles = None if estimate.recovered.bundle_sales is None else estimator.family.bundle_law()
-    return partial(_draw_with_shares, draw, SharesGivenCounts.of(sample, estimator.family), bundles)
+    return partial(_draw_with_shares, draw, SharesGivenCounts.of(estimator.sample, estimator.family), bundles)
 
 
 def _draw_with_shares(

@@ -18,16 +18,19 @@ Absorbed effects are not among the parameters. They follow the drawn parameters,
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Mask
+from bundlereg.data.groups import Groups
 from bundlereg.errors import DataError
 from bundlereg.estimators.estimate import Estimate
 from bundlereg.estimators.interface import Estimator
 from bundlereg.families.drawn import Drawn
 from bundlereg.inference.draws import Draw
+from bundlereg.numerics.linear.absorb import Absorber
 from bundlereg.numerics.linear.constrained import Constraints, least_squares
 from bundlereg.numerics.linear.covariance import ErrorAssumption
 from bundlereg.numerics.sampling.spread import normal_root
@@ -35,25 +38,24 @@ from bundlereg.numerics.sampling.spread import normal_root
 #: The fraction of draws in which a sigma near zero is held at zero. If it is truly zero, too few draws would otherwise
 #: land there to span the other parameters' errors (Andrews 2000 shows the failure at a boundary). The fraction is ours.
 _HELD_AT_ZERO = 1 / 3
-#: A square that is negative by no more than this is zero, up to rounding.
+#: A square that is negative by no more than this is zero, up to rounding. So is a variance this far below the largest.
 _ROUNDING = 1e-12
 
 
 def parametric(estimator: Estimator, estimate: Estimate) -> Draw:
     """The parametric draw of a fit."""
+    law = NormalLaw.of(estimator, estimate)
+    constraints = None if law.is_squared.any() else _constraints_on_shocks(estimator, estimate, law.root)
+    return _NormalDraw(law, constraints)
+
+
+def require_covariance(estimate: Estimate) -> Floats:
     if estimate.covariance is None or np.isnan(estimate.covariance).any():
-        raise DataError("Parametric draws need every standard error. Fit again with a `cov_type` that gives them.")
-    # For each sigma near zero, the standard error of its square over its own. NaN for the other parameters.
-    error_ratio = pd.Series(estimate.squared, dtype=float).reindex(estimate.params.index).to_numpy()
-    is_squared = ~np.isnan(error_ratio)
-    root = normal_root(estimate.covariance) * np.where(is_squared, error_ratio, 1)[:, None]
-    return _NormalDraw(
-        params=estimate.params,
-        root=root,
-        is_squared=is_squared,
-        constraints=None if is_squared.any() else _constraints_on_shocks(estimator, estimate, root),
-        errors_like_xi=_ErrorsLikeXi.of(estimator, estimate),
-    )
+        raise DataError(
+            "Parametric draws and the delta method need every standard error. Fit again with a `cov_type` that gives "
+            "them."
+        )
+    return estimate.covariance
 
 
 def _constraints_on_shocks(estimator: Estimator, estimate: Estimate, root: Floats) -> Constraints | None:
@@ -88,56 +90,122 @@ class _ErrorsLikeXi:
         return cls(assumption=assumption, weights=sample.absorber.weights, correction=correction)
 
     def draw(self, seed: int, xi: Floats) -> Floats:
-        generator = np.random.default_rng(seed)
+        loadings = self._loadings(xi)
+        return loadings @ np.random.default_rng(seed).standard_normal(loadings.shape[1])
+
+    def given(self, shocks: Floats, xi: Floats) -> Floats:
+        return self._loadings(xi) @ shocks
+
+    def directions(self, xi: Floats, absorber: Absorber, most: int) -> Floats | None:
+        """Orthonormal rows that span all the shocks which move the absorbed effects, or None if there are over `most`.
+
+        The effects depend on the errors only through their weighted sums by level. So these are the right singular
+        vectors of the matrix that takes shocks to those sums.
+        """
+        from scipy import sparse
+
+        weights = np.ones(len(xi)) if self.weights is None else self.weights
+        to_levels = sparse.vstack([_indicators(levels, weights).T for levels in absorber.effects])
+        sums = to_levels @ self._loadings(xi)
+        level_count, shock_count = sums.shape
+        if min(level_count, shock_count) > most:
+            return None
+        if shock_count <= level_count:
+            return np.eye(shock_count)
+        variances, vectors = np.linalg.eigh((sums @ sums.T).toarray())
+        is_direction = variances > _ROUNDING * variances.max()
+        return (sums.T @ (vectors[:, is_direction] / np.sqrt(variances[is_direction]))).T
+
+    def _loadings(self, xi: Floats) -> Any:
+        """The sparse matrix, rows by shocks, that takes standard normal shocks to errors."""
+        from scipy import sparse
+
         if self.assumption.kind == "nonrobust":
-            weights = 1.0 if self.weights is None else self.weights
+            weights = np.ones(len(xi)) if self.weights is None else self.weights
             variance = self.correction * np.mean(weights * xi**2) / weights
-            return np.sqrt(variance) * generator.standard_normal(len(xi))
-        # As in the wild bootstrap, xi is multiplied by a normal draw for its row, or by one for each of its clusters.
-        # With two ways the draws add up, so rows that share both clusters count twice, which errs on the wide side.
+            return sparse.diags_array(np.sqrt(variance))
+        # As in the wild bootstrap, xi is multiplied by a shock for its row, or by one for each of its clusters.
+        # With two ways the shocks add up, so rows that share both clusters count twice, which errs on the wide side.
+        scaled = np.sqrt(self.correction) * xi
         if self.assumption.clusters:
-            multiplier = np.zeros(len(xi))
-            for way in self.assumption.clusters:
-                multiplier += generator.standard_normal(way.count)[way.codes]
-            return np.sqrt(self.correction) * xi * multiplier
-        return np.sqrt(self.correction) * xi * generator.standard_normal(len(xi))
+            return sparse.hstack([_indicators(way, scaled) for way in self.assumption.clusters], format="csr")
+        return sparse.diags_array(scaled)
+
+
+def _indicators(groups: Groups, values: Floats) -> Any:
+    """Rows by groups, with each row's value in its own group."""
+    from scipy import sparse
+
+    return sparse.csr_array((values, (np.arange(len(values)), groups.codes)), (len(values), groups.count))
 
 
 @dataclass(frozen=True)
-class _NormalDraw:
-    """`root` is R, in which the parameters that are `is_squared` stand for their squares."""
+class NormalLaw:
+    """The estimate's normal approximation. `root` is R, in which those that `is_squared` marks are squares."""
 
     params: pd.Series
     root: Floats
     is_squared: Mask
-    #: The fit's constraints, in terms of the shocks.
-    constraints: Constraints | None
     errors_like_xi: _ErrorsLikeXi
 
+    @classmethod
+    def of(cls, estimator: Estimator, estimate: Estimate) -> "NormalLaw":
+        # For each sigma near zero, the standard error of its square over its own. NaN for the other parameters.
+        error_ratio = pd.Series(estimate.squared, dtype=float).reindex(estimate.params.index).to_numpy()
+        is_squared = ~np.isnan(error_ratio)
+        root = normal_root(require_covariance(estimate)) * np.where(is_squared, error_ratio, 1)[:, None]
+        return cls(estimate.params, root, is_squared, _ErrorsLikeXi.of(estimator, estimate))
+
+    @property
+    def centre(self) -> Floats:
+        return np.where(self.is_squared, self.params**2, self.params)
+
+    @property
+    def errors(self) -> Floats:
+        return np.linalg.norm(self.root, axis=1)
+
+    def room_for(self, move: Floats) -> float:
+        """The fraction of a move that leaves no square negative."""
+        is_falling_square = self.is_squared & (move < 0)
+        return float(np.min(self.centre[is_falling_square] / -move[is_falling_square], initial=1))
+
+    def params_after(self, move: Floats) -> pd.Series:
+        values = self.centre + move
+        deviations = np.sqrt(np.maximum(values[self.is_squared], 0))
+        values[self.is_squared] = np.where(self.params[self.is_squared] < 0, -deviations, deviations)
+        return pd.Series(values, self.params.index)
+
+
+@dataclass(frozen=True)
+class _NormalDraw:
+    law: NormalLaw
+    #: The fit's constraints, in terms of the shocks.
+    constraints: Constraints | None
+
     def __call__(self, generator: np.random.Generator) -> Drawn:
-        centre = np.where(self.is_squared, self.params**2, self.params)
-        shocks: Floats = generator.standard_normal(len(centre))
+        law = self.law
+        shocks: Floats = generator.standard_normal(len(law.params))
         if self.constraints is not None and (self.constraints.slack(shocks) < 0).any():
             shocks = _nearest_shocks(shocks, self.constraints)
-        if self.is_squared.any():
-            shocks = self._hold_some_at_zero(centre, shocks, generator)
-            shocks = self._without_negative_squares(centre, shocks)
-        values = centre + self.root @ shocks
-        values[self.is_squared] = np.sqrt(np.maximum(values[self.is_squared], 0))
+        if law.is_squared.any():
+            shocks = self._hold_some_at_zero(shocks, generator)
+            shocks = self._without_negative_squares(shocks)
         # The errors are drawn only if effects are asked for, and so get a seed of their own: any 63-bit number.
         seed = int(generator.integers(2**63))
-        return Drawn(params=pd.Series(values, self.params.index), noise=partial(self.errors_like_xi.draw, seed))
+        return Drawn(params=law.params_after(law.root @ shocks), noise=partial(law.errors_like_xi.draw, seed))
 
-    def _hold_some_at_zero(self, centre: Floats, shocks: Floats, generator: np.random.Generator) -> Floats:
+    def _hold_some_at_zero(self, shocks: Floats, generator: np.random.Generator) -> Floats:
         """The least change in the shocks that sets some squares to zero, which draws the rest conditional on that."""
-        held = self.is_squared & (generator.random(len(centre)) < _HELD_AT_ZERO)
+        law = self.law
+        held = law.is_squared & (generator.random(len(shocks)) < _HELD_AT_ZERO)
         if not held.any():
             return shocks
-        values = centre + self.root @ shocks
-        return shocks - np.linalg.pinv(self.root[held]) @ values[held]
+        values = law.centre + law.root @ shocks
+        return shocks - np.linalg.pinv(law.root[held]) @ values[held]
 
-    def _without_negative_squares(self, centre: Floats, shocks: Floats) -> Floats:
-        no_negative_square = Constraints(-self.root[self.is_squared], centre[self.is_squared])
+    def _without_negative_squares(self, shocks: Floats) -> Floats:
+        law = self.law
+        no_negative_square = Constraints(-law.root[law.is_squared], law.centre[law.is_squared])
         if (no_negative_square.slack(shocks) < -_ROUNDING).any():
             return _nearest_shocks(shocks, no_negative_square)
         return shocks

@@ -14,14 +14,14 @@ import numpy as np
 
 from bundlereg.arrays import Floats
 from bundlereg.errors import BundleRegError, IdentificationError, IdentificationWarning
+from bundlereg.inference.confidence import ALPHA
+from bundlereg.inference.spread import OverSet
 from bundlereg.inference.weak import EMPTY, WeakSets
 from bundlereg.notes import Notes
 from bundlereg.numerics.sampling.anderson_rubin import AndersonRubin
 from bundlereg.numerics.sampling.confidence_set import distances_to_edge
 from bundlereg.policy.intervals import Replay
 
-#: A counterfactual's intervals are at 95%.
-_ALPHA = 0.05
 #: The offset of a finite difference: small beside the set, and large beside the price solver's tolerance.
 _DIFFERENCE = 1e-3
 #: Two directions whose cosine reaches this, about 11 degrees apart, give much the same effects, and one is tried.
@@ -37,12 +37,12 @@ _UNMOVED = 1e-4
 _Effects = Callable[[Floats], Floats | None]
 
 
-def effect_ranges(sets: WeakSets, replay: Replay, reps: int, seed: int, notes: Notes) -> dict[str, Floats]:
-    """The least and the greatest `change` and `percent` of each effect, in two rows. `reps` directions are random."""
+def effect_ranges(sets: WeakSets, replay: Replay, reps: int, seed: int, notes: Notes) -> OverSet:
+    """The least and the greatest `change` and `percent` of each effect. `reps` directions are random."""
     linearisation = sets.linearisation
     statistic = sets.statistic(linearisation.centre, linearisation.endogenous)
     least_statistic, start = statistic.minimum()
-    if least_statistic > statistic.critical_value(_ALPHA):
+    if least_statistic > statistic.critical_value(ALPHA):
         raise IdentificationError(EMPTY)
 
     effects_at = partial(_effects_at, sets, statistic, replay)
@@ -53,7 +53,7 @@ def effect_ranges(sets: WeakSets, replay: Replay, reps: int, seed: int, notes: N
         )
     gradients = _gradients(effects_at, estimated, len(start))
     directions = _directions(statistic, start, gradients, reps, seed)
-    distances = distances_to_edge(statistic, start, directions, _ALPHA)
+    distances = distances_to_edge(statistic, start, directions, ALPHA)
 
     candidates = [estimated]
     for direction, distance in zip(directions, distances):
@@ -73,8 +73,8 @@ def effect_ranges(sets: WeakSets, replay: Replay, reps: int, seed: int, notes: N
         )
     if not linearisation.exact:
         notes.add("The set of parameters rests on a linear approximation of the moments.")
-    change, percent = np.split(ends, 2, axis=1)
-    return {"change": change, "percent": percent}
+    answers = [dict(zip(["change", "percent"], np.split(end, 2))) for end in ends]
+    return OverSet(answers=answers, method="over the parameter set that is valid under weak instruments")
 
 
 def _effects_at(sets: WeakSets, statistic: AndersonRubin, replay: Replay, offset: Floats) -> Floats | None:

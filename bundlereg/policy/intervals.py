@@ -1,6 +1,5 @@
 """A policy played again at other parameters."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -40,12 +39,11 @@ class Replay:
         table = np.array([lines.get(measure, missing) for measure in self.measures])
         return {name: table[:, effects.COLUMNS.index(name)] for name in ("change", "percent")}
 
-    def __call__(
-        self, draw: Callable[[np.random.Generator], Drawn], generator: np.random.Generator
-    ) -> dict[str, Floats]:
+    def __call__(self, drawn: Drawn) -> dict[str, Floats]:
+        """Every figure that gets an interval, and what is needed to break them down."""
         policy = self.policy
         solved = self.estimate.converged
-        outcome = self.outcome(draw(generator))
+        outcome = self.outcome(drawn)
         before = outcome.before
         after = outcome.after
         new_row, old_row = policy.scope.lines(before.table)

@@ -22,13 +22,18 @@ import pandas as pd
 
 from bundlereg.arrays import Floats, Mask
 from bundlereg.demand.interface import Ownership, Response
+from bundlereg.economy import soundness
 from bundlereg.economy.economy import Economy
+from bundlereg.families.drawn import Drawn
 from bundlereg.notes import Notes
 from bundlereg.policy.change import Policy
 from bundlereg.policy.side import hhi, units_variance
 from bundlereg.supply import costs
 from bundlereg.supply.game import Game
 from bundlereg.supply.rules import Rules
+
+#: The columns of figures.
+SCREENS = ("diversion", "guppi", "upp", "cmcr", "hhi_change", "cost_equivalent")
 
 
 @dataclass(frozen=True)
@@ -73,6 +78,17 @@ def screens(economy: Economy, policy: Policy, margins: Floats, wedge: Floats, no
         "cost_equivalent": where_defined(incentives.cost_equivalent),
     }
     return _merging_rows(economy, policy, columns)
+
+
+def at_draw(economy: Economy, policy: Policy, drawn: Drawn) -> dict[str, Floats]:
+    """The screens at a draw from the `economy`, with costs recovered again."""
+    other = economy.at(drawn)
+    other.family.require_well_defined(other.params, other.system, policy.scope.markets)
+    base, wedge = other.priced(policy.scope.markets)
+    soundness.require_downward_slope(other, base)
+    margins = np.where(other.system.goods.unsold, np.nan, base.margins)
+    table = screens(other, policy, margins, wedge, Notes.quiet())
+    return {name: table[name].to_numpy() for name in SCREENS}
 
 
 def _incentives(economy: Economy, policy: Policy, rules: Rules, margins: Floats, wedge: Floats) -> _Incentives:

@@ -5,6 +5,7 @@ it, either of which is -1 if the product is not there. A kind is a set of lines 
 """
 
 from dataclasses import replace
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from bundlereg.arrays import Floats, Ints, sum_by
 from bundlereg.data import arguments
 from bundlereg.data.columns import Columns, Levels
 from bundlereg.errors import DataError
-from bundlereg.numerics.sampling.spread import percentiles
+from bundlereg.inference.spread import Answer, Spread
 from bundlereg.policy import effects
 from bundlereg.policy.change import Policy
 from bundlereg.policy.outcome import Outcome
@@ -24,7 +25,7 @@ from bundlereg.policy.side import Side
 SIZES = ["single units", "larger baskets"]
 
 
-def totals(outcome: Outcome, policy: Policy, draws: list[dict[str, Floats]], amount: Any, by: Any) -> pd.DataFrame:
+def totals(outcome: Outcome, policy: Policy, spread: Spread | None, amount: Any, by: Any) -> pd.DataFrame:
     """See `Counterfactual.total`."""
     table = outcome.before.table
     by = policy.scope.table.names_in(by)
@@ -52,18 +53,18 @@ def totals(outcome: Outcome, policy: Policy, draws: list[dict[str, Floats]], amo
         return pd.DataFrame({"total": before.ravel(), "total_new": after.ravel()}, with_sizes(kinds.labels, "basket"))
 
     columns = {"total": total_before(outcome.before.quantity), "total_new": total_after(outcome.after.quantity)}
-    if draws:
-        changes = []
-        for draw in draws:
-            drawn = _outcome_at(outcome, policy, draw)
-            new_total = sum_by_kind(new_weight * drawn.after.quantity, new_rows)
-            changes.append(new_total - total_before(drawn.before.quantity))
-        lower, upper = np.where(np.isfinite(columns["total_new"]), percentiles(changes), np.nan)
+
+    def change_at(answer: Answer) -> Floats:
+        other = _outcome_at(outcome, policy, answer)
+        return sum_by_kind(new_weight * other.after.quantity, new_rows) - total_before(other.before.quantity)
+
+    if spread is not None and spread.has("quantity"):
+        lower, upper = np.where(np.isfinite(columns["total_new"]), spread.ends(change_at), np.nan)
         columns |= {"total_change_lower": lower, "total_change_upper": upper}
     return pd.DataFrame(columns, kinds.labels)
 
 
-def effects_by(outcome: Outcome, policy: Policy, draws: list[dict[str, Floats]], by: Any) -> pd.DataFrame:
+def effects_by(outcome: Outcome, policy: Policy, spread: Spread | None, by: Any) -> pd.DataFrame:
     """See `Counterfactual.effects_by`."""
     names = policy.scope.table.names_in(by)
     if not names:
@@ -81,12 +82,12 @@ def effects_by(outcome: Outcome, policy: Policy, draws: list[dict[str, Floats]],
         return {"before": before, "after": after, "change": change, "percent": change / one_percent}
 
     columns = figures(outcome)
-    if draws:
-        drawn = [figures(_outcome_at(outcome, policy, draw)) for draw in draws]
+    if spread is not None and spread.has("quantity"):
+        by_kind = replace(spread, answers=[figures(_outcome_at(outcome, policy, answer)) for answer in spread.answers])
         # The draws do not keep each product's cost, so profit gets no interval.
         is_profit = index.get_level_values(0) == "profit"
         for name in ("change", "percent"):
-            lower, upper = np.where(is_profit, np.nan, percentiles([draw[name] for draw in drawn]))
+            lower, upper = np.where(is_profit, np.nan, by_kind.ends(itemgetter(name)))
             columns |= {f"{name}_lower": lower, f"{name}_upper": upper}
     return pd.DataFrame(columns, index)
 
@@ -122,7 +123,7 @@ def _by_size(side: Side, policy: Policy) -> list[Floats]:
     return [side.quantity - larger, larger]
 
 
-def _outcome_at(outcome: Outcome, policy: Policy, draw: dict[str, Floats]) -> Outcome:
+def _outcome_at(outcome: Outcome, policy: Policy, draw: Answer) -> Outcome:
     """The outcome with a draw's new prices and quantities.
 
     The quantities before the change are the draw's too, since some estimators draw the shares as well.

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,10 @@ from bundlereg.arrays import Floats, sum_by
 from bundlereg.diagnostics.counterfactual import COUNTERFACTUAL, Played
 from bundlereg.economy.economy import Economy
 from bundlereg.errors import counted
-from bundlereg.inference.draws import Plan
-from bundlereg.inference.projection import effect_ranges
-from bundlereg.inference.weak import WeakSets
+from bundlereg.fitting.intervals import Plan
+from bundlereg.inference.delta import SOLVER_NOISE
+from bundlereg.inference.spread import OverSet, Question, Spread
 from bundlereg.notes import Note, Notes
-from bundlereg.numerics.sampling import bootstrap
-from bundlereg.numerics.sampling.spread import percentiles
 from bundlereg.parallel import Workers
 from bundlereg.policy import effects
 from bundlereg.policy.change import Policy
@@ -33,6 +32,9 @@ from bundlereg.results.bundle_frames import by_bundle
 
 #: The opening of a note that repeats a warning of the fit.
 INHERITED = "From the demand estimate: "
+#: An effect that hardly depends on the parameters is often U-shaped in them. The delta method follows that bend
+#: roughly, which will do if it is below this part of the effect.
+_IMMATERIAL = 0.01
 
 
 class Counterfactual(Tabulated):
@@ -67,29 +69,20 @@ class Counterfactual(Tabulated):
             self.notes,
         )
         COUNTERFACTUAL.run(Played(economy, policy, self._outcome), self.notes, economy.family.change_checks())
-        self._draws: list[dict[str, Floats]] = []
-        self._ranges: dict[str, Floats] = {}
-        self._intervals = ""
-        #: How many bootstrap draws failed.
-        self.failed = 0
         for caution in cautions:
             self.notes.add(caution.prefixed(INHERITED))
-        if draws is not None:
-            self._find_intervals(draws, workers)
+        self._spread = None if draws is None else self._solved_again(draws)
+        #: How many bootstrap draws failed.
+        self.failed = 0 if self._spread is None else self._spread.failed
 
-    def _find_intervals(self, plan: Plan, workers: Workers) -> None:
-        """Solve the counterfactual again at other parameters: bootstrap draws, or points of a confidence set."""
-        replay = Replay(self._economy, self._policy, self._outcome, list(effects.figures(self._outcome, self._policy)))
-        if isinstance(plan.source, WeakSets):
-            self._ranges = effect_ranges(plan.source, replay, plan.reps, plan.seed, self.notes)
-            plan.review(bootstrap.Draws([], []), self.notes)
-            self._intervals = "over the parameter set that is valid under weak instruments"
-            return
-        draws = bootstrap.run(partial(replay, plan.source), plan.reps, plan.seed, workers)
-        plan.review(draws, self.notes)
-        self._draws = draws.values
-        self.failed = len(draws.failures)
-        self._intervals = f"{plan.kind} bootstrap, {len(self._draws)} draws used, {self.failed} failed"
+    def _solved_again(self, plan: Plan) -> Spread:
+        """The counterfactual at other parameters: draws, steps from the estimate, or points of a confidence set."""
+        table = effects.effects(self._outcome, self._policy)
+        replay = Replay(self._economy, self._policy, self._outcome, list(table.index))
+        question = _question_about(table, replay, has_markets=plan.kind != "weak")
+        if plan.kind == "weak":
+            return plan.over_weak_set(question, replay, self.notes)
+        return plan.run(question, self.notes).spread
 
     @property
     def converged(self) -> bool:
@@ -215,21 +208,21 @@ class Counterfactual(Tabulated):
             by: Columns that divide each market further, such as the household group. `"basket"` divides it into single
                 units and larger baskets. Without that, `reps` adds the ends of a 95% interval for the change.
         """
-        return breakdown.totals(self._outcome, self._policy, self._draws, amount, by)
+        return breakdown.totals(self._outcome, self._policy, self._spread, amount, by)
 
     def effects_by(self, by: Any) -> pd.DataFrame:
         """The effects on price, quantity and profit for each level of a column or a list, such as the category.
 
         A price is that of a single unit, weighted by the units sold before. `reps` adds intervals, except for profit.
         """
-        return breakdown.effects_by(self._outcome, self._policy, self._draws, by)
+        return breakdown.effects_by(self._outcome, self._policy, self._spread, by)
 
     @cached_property
     def effects(self) -> pd.DataFrame:
-        """The summary's figures: `before`, `after`, `change` and `percent`, with 95% intervals given `reps`."""
+        """The summary's figures: `before`, `after`, `change` and `percent`, with any 95% intervals."""
         table = effects.effects(self._outcome, self._policy)
-        if self._draws:
-            table["change_se"] = np.std([draw["change"] for draw in self._draws], axis=0, ddof=1)
+        if self._spread is not None and not isinstance(self._spread, OverSet):
+            table["change_se"] = self._spread.errors(itemgetter("change"))
         return table.assign(**self._interval("change"), **self._interval("percent"))
 
     def summary(
@@ -253,7 +246,7 @@ class Counterfactual(Tabulated):
             f"Prices are means weighted by units sold before. HHI is a mean over markets; the rest are sums, {unit}."
         )
         for_paper = ForPaper(facts_in_note=True)
-        if self._intervals:
+        if self._spread is not None:
             figures["95% for change"] = rounding.intervals(changes["change_lower"], changes["change_upper"])
             figures["95% for %"] = rounding.intervals(percents["percent_lower"], percents["percent_upper"])
             for_paper = ForPaper(
@@ -270,8 +263,8 @@ class Counterfactual(Tabulated):
         if self.assumed:
             facts["Assuming"] = self.assumed
         facts["Markets solved"] = f"{self._outcome.converged.sum():,} of {len(self._policy.scope.markets):,}"
-        if self._intervals:
-            facts["Intervals"] = self._intervals
+        if self._spread is not None:
+            facts["Intervals"] = self._spread.method
         return facts
 
     def plot(self, ax: Any = None) -> Any:
@@ -291,10 +284,26 @@ class Counterfactual(Tabulated):
 
     def _interval(self, name: str) -> dict[str, Floats]:
         """The columns with the two ends of a figure's interval, or no columns if it has none."""
-        if not self._draws and name not in self._ranges:
+        if self._spread is None or not self._spread.has(name):
             return {}
-        lower, upper = percentiles([draw[name] for draw in self._draws]) if self._draws else self._ranges[name]
+        lower, upper = self._spread.ends(itemgetter(name))
         return {f"{name}_lower": lower, f"{name}_upper": upper}
+
+
+def _question_about(table: pd.DataFrame, replay: Replay, has_markets: bool) -> Question:
+    """A policy as a question about the fit. `table` has its effects at the estimate."""
+    is_price_or_surplus = table.index.get_level_values(0).isin(["price", "consumer surplus"])
+    sizes = np.abs(np.concatenate([table["change"], table["percent"]]))
+    levels = np.abs(np.concatenate([table["before"], np.full(len(table), 100)]))
+    return Question(
+        economy=replay.economy,
+        at=replay,
+        reads="demand" if replay.policy.scope.new is None else "anything",
+        headline=lambda answer: np.concatenate([answer["change"], answer["percent"]]),
+        negligible=_IMMATERIAL * sizes + SOLVER_NOISE * levels,
+        totals=lambda answer: answer["change"][is_price_or_surplus],
+        by_market=itemgetter("consumer_surplus_change") if has_markets else None,
+    )
 
 
 def row_titles(table: pd.DataFrame) -> pd.Index:

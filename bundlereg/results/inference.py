@@ -12,7 +12,7 @@ from bundlereg.choices import IntervalKind
 from bundlereg.errors import DataError
 from bundlereg.fitting.fit import Fit
 from bundlereg.inference.bound_sets import BoundSets
-from bundlereg.inference.confidence import critical_value, percentile_frame, require_level
+from bundlereg.inference.confidence import critical_value, p_values, percentile_frame, require_level
 from bundlereg.inference.unconstrained import unconstrained
 from bundlereg.inference.weak import WeakSets
 from bundlereg.notes import Notes
@@ -109,12 +109,7 @@ class Inference(Tabulated):
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided, against zero."""
-        from scipy import special
-
-        statistic = self.tvalues.abs()
-        df = self._estimate.df_tests
-        one_tail = special.ndtr(-statistic) if df is None else special.stdtr(df, -statistic)
-        return pd.Series(2 * one_tail, statistic.index)
+        return p_values(self.tvalues, self._estimate.df_tests)
 
     def conf_int(self, alpha: float = 0.05, kind: IntervalKind = "normal") -> pd.DataFrame:
         """Intervals of level 1 - `alpha`, in columns 0 and 1.

@@ -84,7 +84,7 @@ def of(call: Call, fit: Fit, notes: Notes) -> dict[str, Any]:
             "column, or write them into the formula, and fit again."
         )
     if fit.drawn is not None:
-        raise DataError("A bootstrap draw cannot be saved. Save the fit that it was drawn from.")
+        raise DataError("A bootstrap draw, or a result at other parameters, cannot be saved. Save the fit behind it.")
     estimate = fit.estimate
     test = fit.estimate.identification.overidentification
     figures = {name: getattr(estimate, name) for name in _FIGURES}

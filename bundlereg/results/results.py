@@ -3,40 +3,39 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from operator import itemgetter
 from types import EllipsisType
-from typing import Any, Protocol, Self, TypeVar
+from typing import Any, Protocol, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Ints
-from bundlereg.choices import BootstrapKind, CovType, DrawKind, GameName, PricingKind, Progress
+from bundlereg.choices import BootstrapKind, CovType, DrawKind, GameName, PricingKind, Progress, ScreenDrawKind
 from bundlereg.data import spellings
 from bundlereg.economy import pass_through, soundness
 from bundlereg.economy.key_figures import key_figures
-from bundlereg.errors import ConvergenceError, ConvergenceWarning, DataError, InvalidModelWarning, listing
+from bundlereg.errors import DataError, InvalidModelWarning, listing
+from bundlereg.families.drawn import Drawn
 from bundlereg.files import archive
 from bundlereg.fitting import clusters, other_errors
 from bundlereg.fitting.fit import Fit
+from bundlereg.fitting.intervals import Plan
 from bundlereg.fitting.settings import Settings
 from bundlereg.formula.instruments import Named
-from bundlereg.inference.draws import Draw, Plan, valid_kind
-from bundlereg.inference.weak import WeakSets
-from bundlereg.notes import Notes, as_errors
+from bundlereg.inference.spread import Question
+from bundlereg.notes import Notes
 from bundlereg.parallel import Workers
 from bundlereg.policy import change, monopolist, screens
 from bundlereg.policy.arguments import Arguments
-from bundlereg.require import checked_keywords, require_choice, require_count, require_seed
+from bundlereg.require import checked_keywords, parameter_values, require_choice, require_count
 from bundlereg.results import record
 from bundlereg.results.counterfactual import Counterfactual
 from bundlereg.results.demand import FittedDemand
 from bundlereg.results.inference import Described
-from bundlereg.results.resampled import Bootstrap
+from bundlereg.results.resampled import Bootstrap, DeltaMethod, with_errors
+from bundlereg.results.statistic import Statistic, Texts
 from bundlereg.unused import warn_unused
-
-#: The random directions in which `draws="weak"` searches the confidence set, unless `reps` gives another number.
-#: They only add to the directions in which the effects grow fastest, so a few will do.
-_WEAK_DIRECTIONS = 20
 
 Refitted = TypeVar("Refitted", covariant=True)
 
@@ -152,20 +151,46 @@ class Results(FittedDemand):
         """
         return key_figures(self._economy, self._all_markets)
 
-    def merger_screens(self, merge: Any, efficiency: Any = 0, markets: Any = None) -> pd.DataFrame:
+    def merger_screens(
+        self,
+        merge: Any,
+        efficiency: Any = 0,
+        markets: Any = None,
+        *,
+        reps: int = 0,
+        draws: ScreenDrawKind = None,
+        seed: int = 0,
+        n_jobs: int = 1,
+        progress: Progress = "auto",
+    ) -> pd.DataFrame:
         """For each product of the merging firms, measures of the merger that need no new equilibrium.
 
         `diversion` goes to the partners' products. `guppi` is the profit that they gain per unit lost, over the price,
         and `upp` is that less the saving from `efficiency`. `cmcr` is the fraction of cost whose saving would leave all
         prices as they are. `hhi_change` is at the old shares. `cost_equivalent` is the rise in a firm's costs, in
         money, that would push its prices as the merger does.
+
+        `draws="delta"` or `reps`, as in `counterfactual`, adds 95% intervals, such as `guppi_lower` and `guppi_upper`.
         """
+        workers = Workers(n_jobs, progress)
+        plan = Plan.read(
+            self.internals, "merger_screens", ScreenDrawKind, draws=draws, reps=reps, seed=seed, workers=workers
+        )
         given = Arguments(merge=merge, efficiency=efficiency, markets=markets)
         policy = change.read(self.internals.sample, self.internals.family, self._account, given)
         if not policy.owners.merging.any():
             raise DataError("`merge` takes a list of the firms that merge, as in `['a', 'b']`.")
         margins, wedge = self._priced(None, policy.scope.markets)
-        return screens.screens(self._economy, policy, margins, wedge, self.notes)
+        table = screens.screens(self._economy, policy, margins, wedge, self.notes)
+        if plan is None:
+            return table
+        guppi = itemgetter("guppi")
+        at = partial(screens.at_draw, self._economy, policy)
+        question = Question(economy=self._economy, at=at, reads="demand", headline=guppi, totals=guppi)
+        spread = plan.run(question, self.notes).spread
+        for name in screens.SCREENS:
+            table[f"{name}_lower"], table[f"{name}_upper"] = spread.ends(itemgetter(name))
+        return table
 
     def hypothetical_monopolist(self, products: Any, rise: float = 0.05, markets: Any = None) -> pd.DataFrame:
         """Whether one seller of some `products` would gain by raising all their prices, while no other price moves.
@@ -230,17 +255,17 @@ class Results(FittedDemand):
             bundle_cost: An extra marginal cost for each pack or bundle that has a price of its own.
             markets: The labels of the markets to solve, or a true/false mask; by default all.
             reps: Draws for 95% intervals, with costs recovered again at each.
-            draws: `"parametric"` draws from the normal approximation, and `"resample"` fits again on resampled
-                clusters. The default is whichever is valid for the fit. `"weak"` gives the summary's effects intervals
-                that hold however weak the instruments, and needs no `reps`.
+            draws: `"delta"` gives intervals from two solves for each parameter, and draws only where that does not
+                hold. `"parametric"` draws from the normal approximation, and `"resample"` fits again on resampled
+                clusters. With `reps`, the default is whichever of those two is valid for the fit. `"weak"` gives the
+                summary's effects intervals that hold however weak the instruments. It and `"delta"` need no `reps`.
             seed: The seed of those draws.
             n_jobs: Workers for the draws and for batches of markets.
             progress: Whether to show a bar; by default, for long work in a terminal or notebook.
         """
         workers = Workers(n_jobs, progress)
         notes = Notes()
-        reps = 0 if reps is None or reps is False else require_count("reps", reps, 0)
-        plan = self._plan(draws, reps, seed)
+        plan = Plan.read(self.internals, "counterfactual", DrawKind, draws=draws, reps=reps, seed=seed, workers=workers)
         soundness.require_price(self._economy)
         soundness.report_kinks(self._economy, notes)
         given = Arguments(
@@ -291,9 +316,26 @@ class Results(FittedDemand):
         instruments = self.internals.estimator.optimal_instruments(self._estimate)
         return self._remodel(instruments, replace(self.internals.settings, start=dict(self.params)))
 
+    def at(self, params: Any) -> Self:
+        """The same result at other parameters, with the observed shares inverted again. It has no standard errors.
+
+        `params` gives some of them by name, as in `{"price": -2}`, or all of them in order. The absorbed effects and xi
+        take up whatever the change does to mean utility.
+        """
+        values = self.params
+        if isinstance(params, list | tuple | np.ndarray) and np.shape(params) == values.shape:
+            params = dict(zip(values.index, params))
+        for name, value in parameter_values("params", params, list(values.index)).items():
+            values[name] = value
+        fit = self.internals.given(values)
+        other = type(self)(self.model, fit, self._remodel)
+        other.notes.add("These parameters were given, and are not the estimate.")
+        other._review_account()  # noqa: SLF001
+        return other
+
     def bootstrap(
         self,
-        statistic: Callable[[Self], Any],
+        statistic: Callable[[Self], Any] | Texts,
         reps: int = 200,
         kind: BootstrapKind = "market",
         seed: int = 0,
@@ -303,28 +345,28 @@ class Results(FittedDemand):
         """Draws, errors and intervals of any function of a result.
 
         `statistic` receives a result with drawn parameters and the original data, and returns a number, an array, a
-        series or a frame. `kind="market"`, or `"resample"`, estimates all again on the fit's resampled clusters, which
-        by default are the markets; `"parametric"` draws from the normal approximation.
+        series or a frame. It may be text, as in `delta_method`. `kind="market"`, or `"resample"`, estimates all again
+        on the fit's resampled clusters, which by default are the markets; `"parametric"` draws from the normal
+        approximation.
         """
         require_choice("kind", kind, BootstrapKind)
-        if not callable(statistic):
-            raise DataError("`statistic` must be a function of a result, such as `lambda res: res.markups().mean()`.")
         reps = require_count("reps", reps, 2)
         workers = Workers(n_jobs, progress)
-        drawn = partial(self._drawn, statistic, self.internals.draws(kind))
-        review = partial(self.internals.review_draws, kind, "statistic")
-        cluster = self._estimate.options.cluster
-        label = " and ".join(cluster) if cluster and kind != "parametric" else kind
-        return Bootstrap.run(
-            value=statistic(self),
-            draw=drawn,
-            kind=label,
-            reps=reps,
-            seed=seed,
-            workers=workers,
-            review=review,
-            ran_away=self._estimate.ran_away,
-        )
+        plan = Plan(fit=self.internals, kind=kind, purpose="statistic", workers=workers, reps=reps, seed=seed)
+        read = Statistic.read(statistic, self)
+        return cast(Bootstrap, with_errors(read, read.question(self._economy, self._at_draw), plan))
+
+    def delta_method(self, statistic: Callable[[Self], Any] | Texts) -> DeltaMethod | Bootstrap:
+        """Errors and intervals of any function of a result, with no draws.
+
+        `statistic` is a function, as in `bootstrap`, or text in the parameters' names, such as `"-hpwt / price"`, or a
+        list or dictionary of texts. Where the method does not hold, the result is a `bootstrap`'s, and a note says why.
+        """
+        plan = Plan(fit=self.internals, kind="delta", purpose="statistic", workers=Workers(1, "auto"))
+        read = Statistic.read(statistic, self)
+        if not np.isfinite(read.estimate).any() or np.isinf(read.estimate).any():
+            raise DataError("The statistic is missing or infinite at the estimate, and so has no standard error.")
+        return with_errors(read, read.question(self._economy, self._at_draw), plan)
 
     def _review_account(self) -> None:
         account = self._account
@@ -337,22 +379,6 @@ class Results(FittedDemand):
             )
         if str(account):
             self.notes.add(f"Costs and counterfactuals assume {account}.")
-
-    def _plan(self, kind: str | None, reps: int, seed: int) -> Plan | None:
-        """How a counterfactual is to get its intervals, or None if it needs none."""
-        require_choice("draws", kind, DrawKind)
-        fit = self.internals
-        if not reps and kind is None:
-            return None
-        if not reps and kind != "weak":
-            raise DataError(f"`draws={kind!r}` needs a number of them, as in `counterfactual(reps=200)`.")
-        kind = kind or valid_kind(fit.estimator, fit.estimate)
-        review = partial(fit.review_draws, kind, "counterfactual")
-        if kind == "weak":
-            sets = WeakSets.of(fit.estimator, fit.estimate)
-            return Plan(source=sets, kind=kind, reps=reps or _WEAK_DIRECTIONS, seed=require_seed(seed), review=review)
-        title = "cluster" if kind == "resample" else kind
-        return Plan(source=fit.draws(kind), kind=title, reps=require_count("reps", reps, 2), seed=seed, review=review)
 
     def _margins(self, conduct: float | None) -> Floats:
         known = self._account.costs
@@ -383,12 +409,5 @@ class Results(FittedDemand):
         soundness.report_negative_costs(goods.price - margins, self.notes)
         return margins, wedge
 
-    def _drawn(self, statistic: Callable[[Self], Any], draw: Draw, generator: np.random.Generator) -> Any:
-        """The statistic at one draw of the parameters."""
-        drawn = type(self)(self.model, self.internals.at(draw(generator)), self._remodel)
-        try:
-            with as_errors(ConvergenceWarning):
-                return statistic(drawn)
-        except ConvergenceWarning as warning:
-            # A mean over the markets that happened to be solved would be a different statistic.
-            raise ConvergenceError(str(warning)) from None
+    def _at_draw(self, drawn: Drawn) -> Self:
+        return type(self)(self.model, self.internals.at(drawn), self._remodel)

@@ -73,7 +73,10 @@ as_fit <- function(object, origin, stored = TRUE) {
 handle <- function(fit) {
   if (!inherits(fit, "bundlereg_fit")) fail("Expected a fit, such as that of `gne()`, not ", class(fit)[1], ".")
   bridge()
-  if (reticulate::py_is_null_xptr(fit$live$object)) fit$live$object <- python(NULL, "load", list(fit$stored))
+  if (reticulate::py_is_null_xptr(fit$live$object)) {
+    if (is.null(fit$stored)) fail("A stored result of `at()` cannot be used again. Store the fit, and call `at()` on that.")
+    fit$live$object <- python(NULL, "load", list(fit$stored))
+  }
   fit$live$object
 }
 
@@ -87,7 +90,7 @@ baskets <- function(purchases, ...) {
   stats::setNames(found, c("data", "bundles"))
 }
 
-assuming <- function(fit, ...) as_fit(method(fit, "assuming", ...), fit)
+assuming <- function(fit, ...) as_fit(method(fit, "assuming", ...), fit, stored = !is.null(fit$stored))
 
 with_errors <- function(fit, ...) {
   found <- as_fit(method(fit, "with_errors", ...), fit)

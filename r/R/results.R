@@ -73,16 +73,28 @@ instrument_test <- function(fit, terms) {
   as_htest(method(fit, "instrument_test", terms), fit)
 }
 
-bootstrap_fit <- function(fit, statistic, ...) {
-  measure <- function(drawn) {
+# Python's `bootstrap` or `delta_method`, of an R function or of text.
+of_statistic <- function(fit, name, statistic, ...) {
+  measure <- function(other) {
     tryCatch(
-      to_python(suppressWarnings(statistic(as_fit(drawn, fit, stored = FALSE)), "bundlereg_warning")),
+      to_python(suppressWarnings(statistic(as_fit(other, fit, stored = FALSE)), "bundlereg_warning")),
       bundlereg_error = function(error) NULL
     )
   }
-  statistic(fit)
-  found <- invoke(NULL, "bridge.bootstrap", fit, measure, ...)
-  report(found, list(draws = python(found, "draws", matrix = TRUE), conf_int = python(found, "conf_int", matrix = TRUE)))
+  if (is.function(statistic)) statistic(fit)
+  found <- invoke(NULL, "bridge.of_statistic", fit, name, if (is.function(statistic)) measure else as.list(statistic), ...)
+  parts <- list(coefficients = python(found, "estimate"), se = python(found, "bse"), conf_int = python(found, "conf_int", matrix = TRUE))
+  if (reticulate::py_has_attr(found, "draws")) parts$draws <- python(found, "draws", matrix = TRUE)
+  report(found, parts)
+}
+
+bootstrap_fit <- function(fit, statistic, ...) of_statistic(fit, "bootstrap", statistic, ...)
+delta_method <- function(fit, statistic) of_statistic(fit, "delta_method", statistic)
+
+at <- function(fit, params) {
+  found <- as_fit(invoke(handle(fit), "at", as.list(params)), fit, stored = FALSE)
+  found["call"] <- list(NULL)
+  found
 }
 
 counterfactual <- function(fit, ...) {

@@ -24,6 +24,8 @@
 \alias{with_errors}
 \alias{with_optimal_instruments}
 \alias{bootstrap_fit}
+\alias{delta_method}
+\alias{at}
 \title{Elasticities, costs and screens}
 \description{
 Each function calls the Python method of its name, with the same arguments.
@@ -57,6 +59,8 @@ with_optimal_instruments(fit, ...)
 explain_effects(fit, formula, ...)
 hypothetical_monopolist(fit, products, ...)
 bootstrap_fit(fit, statistic, ...)
+delta_method(fit, statistic)
+at(fit, params)
 fit_result(fit, name, ...)
 }
 \arguments{
@@ -64,10 +68,11 @@ fit_result(fit, name, ...)
   \item{...}{Such as a \code{market} or \code{by} for \code{elasticities}, \code{merge} for \code{merger_screens}, \code{cov_type} and \code{cluster} for \code{with_errors}, and \code{conduct}, \code{ownership}, \code{game} or \code{costs} for \code{assuming}, which keeps what is not given, and with none of them starts again from Bertrand competition.}
   \item{formula}{The characteristics that an effect absorbed.}
   \item{products}{Labels, or a logical value for each row.}
-  \item{statistic}{A function of a fit that gives numbers.}
+  \item{statistic}{A function of a fit that gives numbers, or texts in the coefficients' names, such as \code{"-x / price"}.}
+  \item{params}{Other values of some coefficients, by name.}
   \item{name}{A member of the Python result.}
 }
-\value{A named vector, a matrix or a data frame. \code{assuming}, \code{with_errors} and \code{with_optimal_instruments} give a fit.}
+\value{A named vector, a matrix or a data frame. \code{assuming}, \code{at}, \code{with_errors} and \code{with_optimal_instruments} give a fit.}
 \examples{
 \dontrun{
 sim <- simulated_data(gne)

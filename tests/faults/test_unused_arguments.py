@@ -489,7 +489,14 @@ OF_CALLS = {
     "Results.merger_screens": (
         on("GNE", "merger_screens"),
         {"merge": MERGE},
-        {"merge": ["A", "C"], "efficiency": 0.1, "markets": [0]},
+        {"merge": ["A", "C"], "efficiency": 0.1, "markets": [0], "reps": 3, "draws": "delta"},
+    ),
+    "Results.at": (on("GNE", "at"), {"params": {"x": 1}}, {"params": {"x": 2}}),
+    "Results.delta_method": (on("GNE", "delta_method"), {"statistic": "x"}, {"statistic": "price"}),
+    "DeltaMethod.conf_int": (
+        on("GNE", "conf_int", lambda res: res.delta_method("1 / x")),
+        {},
+        ALPHA | {"kind": "normal"},
     ),
     "Results.hypothetical_monopolist": (
         on("GNE", "hypothetical_monopolist"),
@@ -543,7 +550,7 @@ OF_CALLS = {
         for method in ("elasticities", "diversion_ratios")
     },
     "Bootstrap.conf_int": (on("GNE", "conf_int", drawn), {}, ALPHA | {"kind": "normal"}),
-    "Bootstrap.summary": (on("GNE", "summary", drawn), {}, ROWS),
+    "WithErrors.summary": (on("GNE", "summary", drawn), {}, ROWS),
     "Counterfactual.summary": (on("GNE", "summary", merger), {}, SHOWN),
     "Explanation.summary": (
         lambda **arguments: explained().summary(**arguments),

@@ -251,6 +251,7 @@ add("counterfactual", "markets", lambda calls: [calls.view.label("market", k) fo
 add("counterfactual", "reps", 2, also=with_errors, needs=("counterfactual.tax_rate",))
 for kind in ("resample", "weak"):
     add("counterfactual", "draws", kind, kind, needs=("counterfactual.reps",))
+add("counterfactual", "draws", "delta", "delta", with_errors, needs=("counterfactual.tax_rate",))
 add("counterfactual", "seed", 4, needs=("counterfactual.reps",))
 add("counterfactual", "n_jobs", 2, is_neutral=True)
 add("counterfactual", "progress", False, is_neutral=True)

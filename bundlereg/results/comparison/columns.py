@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
 from bundlereg.errors import DataError
 from bundlereg.formula.language.terms import variables
+from bundlereg.inference.confidence import p_values
 from bundlereg.notes import Notes
 from bundlereg.report import marks
 from bundlereg.report.cells import title_of
 from bundlereg.results.counterfactual import Counterfactual, row_titles
-from bundlereg.results.resampled import Bootstrap
+from bundlereg.results.resampled import Bootstrap, DeltaMethod
 from bundlereg.results.results import Results
 from bundlereg.results.rivers_vuong import require_results
 from bundlereg.sample import Sample
@@ -78,7 +78,7 @@ class Column:
 def column_of(result: Any) -> Column:
     if isinstance(result, Counterfactual):
         return _of_counterfactual(result)
-    if isinstance(result, Bootstrap):
+    if isinstance(result, Bootstrap | DeltaMethod):
         return _of_statistic(result)
     if not isinstance(result, Results) and hasattr(result, "params") and hasattr(result, "pvalues"):
         return _of_other_package(result)
@@ -147,17 +147,19 @@ def _of_counterfactual(cf: Counterfactual) -> Column:
     )
 
 
-def _of_statistic(statistic: Bootstrap) -> Column:
-    """Its stars are those of the normal test, since the table shows a standard error."""
+def _of_statistic(statistic: Bootstrap | DeltaMethod) -> Column:
+    """Its stars are those of the test by its standard error, which the table shows."""
     names = _distinct([title_of(label) for label in statistic.estimate.index])
     params = statistic.estimate.set_axis(names)
     bse = statistic.bse.set_axis(names)
+    df = statistic.df if isinstance(statistic, DeltaMethod) else None
+    method = "delta method" if isinstance(statistic, DeltaMethod) else f"{statistic.kind} bootstrap"
     return Column(
         model="Statistic",
         params=params,
         bse=bse,
-        pvalues=pd.Series(2 * ndtr(-(params / bse.where(bse > 0)).abs().to_numpy()), names),
-        statistics={"Standard errors": f"{statistic.kind} bootstrap"},
+        pvalues=p_values(params / bse.where(bse > 0), df),
+        statistics={"Standard errors": method},
         notes=Notes(statistic.notes),
     )
 

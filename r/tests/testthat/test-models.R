@@ -35,6 +35,9 @@ test_that("the generics agree with each other", {
   dev.off()
   drawn <- bootstrap_fit(fit, function(of) coef(of)["price"], reps = 40, kind = "parametric")
   expect_equal(sd(drawn$draws), sqrt(vcov(fit)["price", "price"]), tolerance = 0.35)
+  expect_equal(unname(delta_method(fit, "price")$se), sqrt(vcov(fit)["price", "price"]))
+  expect_equal(unname(delta_method(fit, function(of) 2 * coef(of)["price"])$conf_int[1, ]), 2 * unname(confint(fit)["price", ]))
+  expect_equal(coef(assuming(at(fit, c(price = -2)), conduct = 0.2))[["price"]], -2)
 })
 
 test_that("update changes each part of the formula", {

@@ -1,0 +1,126 @@
+"""How a question about a fit gets its intervals: by the delta method or by draws, and then through the checks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bundlereg.arrays import Floats
+from bundlereg.diagnostics.draws import DRAWS, DrawFacts, Purpose
+from bundlereg.errors import DataError
+from bundlereg.families.drawn import Drawn
+from bundlereg.fitting.fit import Fit
+from bundlereg.inference.delta import Axes, UntrustedError
+from bundlereg.inference.draws import Draw, valid_kind
+from bundlereg.inference.parametric import require_covariance
+from bundlereg.inference.projection import effect_ranges
+from bundlereg.inference.spread import Answer, OverDraws, Question, Spread
+from bundlereg.inference.weak import WeakSets
+from bundlereg.notes import Notes
+from bundlereg.numerics.sampling import bootstrap
+from bundlereg.parallel import Workers
+from bundlereg.policy.intervals import Replay
+from bundlereg.require import require_choice, require_count, require_seed
+from bundlereg.unused import warn_unused
+
+#: The draws that replace the delta method where it does not hold, unless `reps` gives another number.
+_USUAL_DRAWS = 200
+#: The random directions in which `draws="weak"` searches the confidence set, unless `reps` gives another number.
+#: They only add to the directions in which the effects grow fastest, so a few will do.
+_WEAK_DIRECTIONS = 20
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """The `spread` that a plan found, and its `kind`. After the delta method, a statistic has textbook `errors` too."""
+
+    spread: Spread
+    kind: str
+    errors: Floats | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """The `kind` is `"delta"`, `"weak"`, `"parametric"` or a name for resampling. `reps` is zero unless given."""
+
+    fit: Fit
+    kind: str
+    purpose: Purpose
+    workers: Workers
+    reps: int = 0
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        require_seed(self.seed)
+        if self.fit.drawn is not None:
+            raise DataError(
+                "A result at other parameters has no errors of its own. Ask the fit that it came from, or hold those "
+                "parameters with `fit(fixed=)`."
+            )
+        if self.kind in ("delta", "parametric"):
+            require_covariance(self.fit.estimate)
+
+    @classmethod
+    def read(
+        cls, fit: Fit, purpose: Purpose, kinds: Any, *, draws: str | None, reps: Any, seed: int, workers: Workers
+    ) -> "Plan | None":
+        """The plan of a call whose `draws` is one of some `kinds`, or None if it asks for no intervals."""
+        require_choice("draws", draws, kinds)
+        reps = 0 if reps is None or reps is False else require_count("reps", reps, 0)
+        if not reps and draws is None:
+            return None
+        if not reps and draws not in ("weak", "delta"):
+            raise DataError(f"`draws={draws!r}` needs a number of them, as in `{purpose}(reps=200)`.")
+        if reps and draws != "weak":
+            require_count("reps", reps, 2)
+        kind = draws or valid_kind(fit.estimator, fit.estimate)
+        return cls(fit=fit, kind=kind, purpose=purpose, workers=workers, reps=reps, seed=seed)
+
+    def run(self, question: Question, notes: Notes) -> Uncertainty:
+        if self.kind == "delta":
+            return self._by_delta_method(question, notes)
+        draw_and_answer = partial(_answer_at_draw, question.at, self.fit.draws(self.kind))
+        draws = bootstrap.run(draw_and_answer, self.reps, self.seed, self.workers)
+        title = "cluster" if self.kind == "resample" else self.kind
+        failed = len(draws.failures)
+        method = f"{title} bootstrap, {len(draws.values)} draws used, {failed} failed"
+        spread = OverDraws(answers=draws.values, method=method, failed=failed)
+        self._review(question, spread, notes, draws)
+        return Uncertainty(spread, self.kind)
+
+    def over_weak_set(self, question: Question, replay: Replay, notes: Notes) -> Spread:
+        """The range of a counterfactual's headline effects over the set that is valid under weak instruments."""
+        sets = WeakSets.of(self.fit.estimator, self.fit.estimate)
+        spread = effect_ranges(sets, replay, self.reps or _WEAK_DIRECTIONS, self.seed, notes)
+        self._review(question, spread, notes)
+        return spread
+
+    def _by_delta_method(self, question: Question, notes: Notes) -> Uncertainty:
+        fit = self.fit
+        try:
+            axes = Axes.of(fit.estimator, fit.estimate, question)
+            spread = axes.spread(self.workers)
+            errors = axes.textbook_errors(spread, self.workers) if self.purpose == "statistic" else None
+        except UntrustedError as reason:
+            if reason.is_questions_fault and self.purpose == "statistic":
+                raise DataError(
+                    f"The delta method needs the statistic within about two standard errors of the estimate, but "
+                    f"{reason}. Write it so that it is defined there, or ask for another that is."
+                ) from None
+            notes.add(f"The delta method does not hold here, because {reason}. Draws take its place.")
+            kind = valid_kind(fit.estimator, fit.estimate)
+            return replace(self, kind=kind, reps=self.reps or _USUAL_DRAWS).run(question, notes)
+        warn_unused(notes, "the delta method held, and needed no draws", reps=self.reps)
+        self._review(question, spread, notes)
+        return Uncertainty(spread, self.kind, errors)
+
+    def _review(self, question: Question, spread: Spread, notes: Notes, draws: bootstrap.Draws | None = None) -> None:
+        fit = self.fit
+        draws = draws or bootstrap.Draws([], [])
+        DRAWS.run(DrawFacts(fit.estimator, fit.estimate, self.kind, self.purpose, draws, question, spread), notes)
+
+
+def _answer_at_draw(at: Callable[[Drawn], Answer], draw: Draw, generator: np.random.Generator) -> Answer:
+    return at(draw(generator))

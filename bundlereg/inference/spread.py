@@ -1,0 +1,141 @@
+"""A question about a fit, and the spread of its answers over other values of all that was estimated."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from operator import itemgetter
+from typing import Literal
+
+import numpy as np
+
+from bundlereg.arrays import Floats
+from bundlereg.economy.economy import Economy
+from bundlereg.families.drawn import Drawn
+from bundlereg.inference.confidence import ALPHA, critical_value
+from bundlereg.notes import silenced
+from bundlereg.numerics.sampling.spread import percentiles
+
+#: Arrays of figures, by name.
+Answer = dict[str, Floats]
+#: Takes some figures from an answer.
+Figures = Callable[[Answer], Floats]
+#: The one name in the answer of a user's statistic.
+VALUES = "values"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Question:
+    """Something that is computed from a fit. `at` gives its answer at a draw, and `economy` is at the estimate.
+
+    It `reads` only the parameters that are `named`, or demand in the observed markets, or anything of the fit.
+    """
+
+    economy: Economy
+    at: Callable[[Drawn], Answer]
+    reads: Literal["parameters", "demand", "anything"]
+    named: tuple[str, ...] = ()
+    #: The figures for which the delta method must hold, and for each an error that is too small to matter.
+    headline: Figures = itemgetter(VALUES)
+    negligible: Floats | float = 0
+    #: The figures whose intervals are compared with the noise in the shares, and any of single markets beside them.
+    totals: Figures = itemgetter(VALUES)
+    by_market: Figures | None = None
+
+    @cached_property
+    def centre(self) -> Answer:
+        """The answer at the estimate, reached in the same way as any other."""
+        with silenced():
+            return self.at(Drawn(self.economy.params))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Spread(ABC):
+    """The `answers` at several points. `method` says in words how those were chosen, and `failed` counts lost ones."""
+
+    answers: list[Answer]
+    method: str
+    failed: int = 0
+
+    @abstractmethod
+    def ends(self, figures: Figures) -> Floats:
+        """The lower ends of the figures' 95% intervals, and the upper ends, in two rows."""
+
+    @abstractmethod
+    def errors(self, figures: Figures) -> Floats:
+        """The figures' standard errors."""
+
+    def has(self, name: str) -> bool:
+        return name in self.answers[0]
+
+    def values(self, figures: Figures) -> Floats:
+        """Points by figures."""
+        return np.array([figures(answer) for answer in self.answers])
+
+
+class OverDraws(Spread):
+    """The answers at random draws."""
+
+    def ends(self, figures: Figures) -> Floats:
+        return percentiles(self.values(figures), ALPHA)
+
+    def errors(self, figures: Figures) -> Floats:
+        return self.values(figures).std(axis=0, ddof=1)
+
+
+class OverSet(Spread):
+    """Each figure's least value over a confidence set of the parameters, and then its greatest."""
+
+    def ends(self, figures: Figures) -> Floats:
+        return self.values(figures)
+
+    def errors(self, figures: Figures) -> Floats:
+        """Those of normal intervals of the same length."""
+        lower, upper = self.values(figures)
+        return (upper - lower) / (2 * critical_value(ALPHA))
+
+
+@dataclass(frozen=True, kw_only=True)
+class AlongAxes(Spread):
+    """The answer at the estimate, and then a step up and a step down each of some independent axes of its error.
+
+    A whole step is `step` standard errors. `lengths` has, for each axis, the fractions of that which were taken up and
+    down. They are one, unless a limit on the parameters came first.
+
+    At t steps along an axis, a figure has moved by about
+
+        slope t + bend t^2,
+
+    which is the parabola through the three points. On an axis that was cut short, it is the line through the two ends.
+    """
+
+    step: float
+    lengths: Floats
+
+    def ends(self, figures: Figures, steps: float = 1) -> Floats:
+        """The axes are independent, so their greatest falls within so many `steps` add in quadrature, as do rises."""
+        centre, slope, bend = self.parabolas(figures)
+        room = np.where(self.lengths < 1, np.minimum(self.lengths, steps), steps)
+        up = room[:, [0]]
+        down = room[:, [1]]
+        vertex = np.divide(-slope, 2 * bend, out=np.zeros_like(slope), where=bend != 0)
+        moves = np.array([slope * t + bend * t**2 for t in (up, -down, np.clip(vertex, -down, up))])
+        fall = np.linalg.norm(np.minimum(moves.min(axis=0), 0), axis=0)
+        rise = np.linalg.norm(np.maximum(moves.max(axis=0), 0), axis=0)
+        return np.array([centre - fall, centre + rise])
+
+    def errors(self, figures: Figures) -> Floats:
+        centre, slope, _ = self.parabolas(figures)
+        return np.where(np.isfinite(centre), np.linalg.norm(slope, axis=0) / self.step, np.nan)
+
+    def parabolas(self, figures: Figures) -> tuple[Floats, Floats, Floats]:
+        """The figures at the estimate, and their slopes and bends by axis and figure."""
+        values = self.values(figures)
+        centre = values[0]
+        with np.errstate(invalid="ignore"):  # a figure that is infinite has no interval
+            moved_up = values[1::2] - centre
+            moved_down = values[2::2] - centre
+        slope = (moved_up - moved_down) / self.lengths.sum(axis=1, keepdims=True)
+        is_whole = (self.lengths == 1).all(axis=1, keepdims=True)
+        bend = np.where(is_whole, (moved_up + moved_down) / 2, 0)
+        return centre, slope, bend
