@@ -62,7 +62,7 @@ def calibrate(kind: str, formula: str, data: Any, /, **arguments: Any) -> Result
 
 
 def of_statistic(res: Results, method: str, statistic: Any, /, **arguments: Any) -> Any:
-    """`bootstrap` or `delta_method`. `statistic` is text, or an R function that gives None where the model fails."""
+    """A `method` that takes a statistic: text, or an R function that gives None where the model fails."""
 
     def measure(other: Results) -> Any:
         value = statistic(other)

@@ -223,6 +223,10 @@ def _excluded_instruments(sample: Sample, names: list[str], instruments: Floats)
     return {_label(name): values for name, values in columns.items()}
 
 
+def is_optimal(instrument: str) -> bool:
+    return instrument.startswith("optimal[")
+
+
 def _label(parameter: str) -> str:
     """The name of a parameter's instrument: `optimal[sigma x]` for `sigma[x]`."""
     without_brackets = parameter.replace("[", " ").replace("]", "")

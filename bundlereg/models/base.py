@@ -154,9 +154,9 @@ class Model(ExplainsMemory, ABC, Generic[Fitted]):
         of_estimation = {name: arguments.pop(name, None) for name in ("weights", "lasso", "substitutes")}
         build = partial(cls._parts, **arguments)
         budget = arguments.get("budget")
-        whole = calibration.with_outside_good(build, formula, data, given, budget)
+        whole, notes = calibration.with_outside_good(build, formula, data, given, budget)
         model = cls(whole.formula, whole.data, **arguments | whole.arguments)
-        model.notes += whole.notes
+        model.notes += notes
         model.call = model.call.rescaling(whole.factors)
         reason = "a calibration only matches its targets, which count equally"
         warn_unused(model.notes, reason, **of_estimation)

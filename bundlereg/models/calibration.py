@@ -1,38 +1,23 @@
 """A model made ready for calibration, with an outside good where its shares have none."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from bundlereg.data.columns import rescaled
 from bundlereg.economy.account import Account
 from bundlereg.errors import DataError
 from bundlereg.estimators.calibration.estimator import INSIDE, Calibration
 from bundlereg.estimators.calibration.targets import Targets
 from bundlereg.estimators.interface import Estimator
 from bundlereg.fitting.settings import Settings
+from bundlereg.models.market_size import Resized
 from bundlereg.notes import Notes, silenced
 
 #: Shares sum to one if they do so to this part, which allows for whole percentages that add up to 99 or 101.
 _ROUNDED_SHARES = 0.011
 #: If the targets leave the inside goods or the outside good less of the market than this, they have no solution.
 _LEAST_PART = 1e-4
-
-
-@dataclass(frozen=True)
-class Whole:
-    """The `formula`, `data` and changed `arguments` of the whole market, outside good included.
-
-    The columns in `factors` are the user's, times those factors.
-    """
-
-    formula: str
-    data: Any
-    arguments: dict[str, Any] = field(default_factory=dict)
-    factors: dict[str, float] = field(default_factory=dict)
-    notes: Notes = field(default_factory=Notes)
 
 
 def prepare(estimator: Estimator, given: dict[str, Any]) -> tuple[Calibration, Settings]:
@@ -48,25 +33,26 @@ def prepare(estimator: Estimator, given: dict[str, Any]) -> tuple[Calibration, S
 
 def with_outside_good(
     build: Callable[[str, Any], Estimator], formula: str, data: Any, given: dict[str, Any], budget: Any
-) -> Whole:
-    """The whole market. Shares that sum to one are scaled down, to leave the outside good that the targets imply.
+) -> tuple[Resized, Notes]:
+    """The whole market, and any note on it.
 
-    Any other input is returned as it is, and the model then reads it or refuses it.
+    Shares that sum to one are scaled down, to leave the outside good that the targets imply. Any other input is
+    returned as it is, and the model then reads it or refuses it.
     """
     if not isinstance(formula, str) or "~" not in formula:
-        return Whole(formula, data)
+        return Resized(formula, data), Notes()
     left, _, right = formula.partition("~")
     # A model refuses shares that leave no outside good, so they are read at half their value.
     with silenced():
         try:
             halved = build(f"I(0.5 * ({left})) ~ {right}", data)
         except DataError:
-            return Whole(formula, data)
+            return Resized(formula, data), Notes()
     table = halved.sample.table
     share = halved.sample.share
     totals = table.markets.groups.sum(share)
     if not np.allclose(totals, 0.5, rtol=_ROUNDED_SHARES):
-        return Whole(formula, data)
+        return Resized(formula, data), Notes()
     if given["market_elasticity"] is None:
         raise DataError(
             "The shares sum to one, so the outside good is unknown. Pass a `market_elasticity`, from which its share "
@@ -82,15 +68,5 @@ def with_outside_good(
         )
     # The inside goods' part of the whole market. Shares shrink by it and the market grows, so that sales stay.
     part = inside / totals.mean() / 2
-    frame = table.source
-    name = left.strip() if left.strip() in frame else "share"
-    sizes = [column for column in (table.roles.size, budget) if isinstance(column, str)]
-    factors = dict.fromkeys(sizes, float(1 / part))
-    whole_share = table.series(2 * part * share, name, fill=0.0).to_numpy()
-    frame = rescaled(frame, factors).assign(**{name: whole_share})
-    arguments = {} if isinstance(budget, str | None) else {"budget": budget / part}
-    subset = halved.sample.observed.subset
-    if subset is not None:  # its condition may speak of the columns that were scaled
-        arguments["subset"] = subset.chosen
     note = f"The targets give the outside good {1 - inside:.1%} of the market. The data are scaled to that."
-    return Whole(f"{name} ~ {right.strip()}", frame, arguments=arguments, factors=factors, notes=Notes([note]))
+    return Resized.of(halved.sample.observed, 2 * share, 1 / part, budget, formula), Notes([note])

@@ -13,9 +13,10 @@ from bundlereg.fitting import clusters
 from bundlereg.fitting.fit import Fit
 from bundlereg.fitting.settings import Settings
 from bundlereg.formula.instruments import Named
+from bundlereg.models import variants
 from bundlereg.notes import Notes
 from bundlereg.require import checked_keywords
-from bundlereg.results.results import Results
+from bundlereg.results.results import Remodel, Results
 
 if TYPE_CHECKING:
     from bundlereg.models.base import Model
@@ -62,7 +63,12 @@ def default_settings(fit: Callable[..., Any]) -> Settings:
 
 def result_of(model: "Model[Own]", fit: Fit, notes: Notes | None = None) -> Own:
     named = _naming(model, list(fit.estimate.params.index))
-    return model.fitting.results(named, fit, partial(_with_instruments, model), notes)
+    remodel = Remodel(
+        with_instruments=partial(_with_instruments, model),
+        require_known=partial(variants.require_known, model),
+        refit=partial(variants.refit, model),
+    )
+    return model.fitting.results(named, fit, remodel, notes)
 
 
 def _with_instruments(model: "Model", instruments: dict[str, Named], settings: Settings) -> "Model":

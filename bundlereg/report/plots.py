@@ -72,15 +72,20 @@ def estimates(
     shown.loc[shown.index.isin(marks)] = np.nan
     ax.hlines(range(len(names)), shown[0], shown[1], color=_ACCENT)
     ax.plot(shown["estimate"], range(len(names)), "o", color=_ACCENT, markersize=4 if len(names) <= _MOST_ROWS else 2)
-    over_the_zero_line = {"facecolor": ax.get_facecolor(), "linewidth": 0, "pad": 0}
-    words = [
-        ax.text(0.02, row, marks[name], transform=ax.get_yaxis_transform(), va="center", style="italic")
-        for row, name in enumerate(names)
-        if name in marks
-    ]
-    for word in words:
-        word.set_bbox(over_the_zero_line)
-    plot.annotations(words, essential=True)
+    _write_in_rows(plot, {row: marks[name] for row, name in enumerate(names) if name in marks})
+    return plot.finish()
+
+
+def variants(values: pd.Series, has_warned: pd.Series, has_failed: pd.Series, ax: Any) -> Any:
+    """A figure by variant of a fit, against a line at the first. A fit that warned is hollow."""
+    plot = _rows(ax, list(values.index), xlabel=str(values.name), line_at=values.iloc[0])
+    ax = plot.ax
+    entries = {}
+    for label, face, rows in (("no warning", _ACCENT, ~has_warned), ("with a warning", "white", has_warned)):
+        (entries[label],) = ax.plot(values[rows], np.flatnonzero(rows), "o", color=_ACCENT, markerfacecolor=face)
+    _write_in_rows(plot, dict.fromkeys(np.flatnonzero(has_failed).tolist(), "failed"))
+    if has_warned.any():
+        plot.legend(entries)
     return plot.finish()
 
 
@@ -143,12 +148,22 @@ def heat_map(elasticities: pd.DataFrame, ax: Any) -> Any:
     return plot.finish()
 
 
-def _rows(ax: Any, names: list[Any], *, xlabel: str, ylabel: str = "", first_of: int | None = None) -> Plot:
-    """A plot with a row for each name, and a line at zero. A new figure grows to hold the names."""
+def _write_in_rows(plot: Plot, words: dict[int, str]) -> None:
+    """A word in place of the point, in some rows."""
+    ax = plot.ax
+    over_the_line = {"facecolor": ax.get_facecolor(), "linewidth": 0, "pad": 0}
+    style = {"transform": ax.get_yaxis_transform(), "va": "center", "style": "italic", "bbox": over_the_line}
+    plot.annotations([ax.text(0.02, row, word, **style) for row, word in words.items()], essential=True)
+
+
+def _rows(
+    ax: Any, names: list[Any], *, xlabel: str, ylabel: str = "", first_of: int | None = None, line_at: float = 0
+) -> Plot:
+    """A plot with a row for each name, and a vertical line. A new figure grows to hold the names."""
     height = 1.6 + 0.22 * min(len(names), _MOST_ROWS)
     plot = Plot(ax, xlabel=xlabel, ylabel=ylabel, width=5.6 + inches_for(names), height=height)
     plot.rows(names, first_of=first_of)
-    plot.ax.axvline(0, color="black", linewidth=0.7)
+    plot.ax.axvline(line_at, color="black", linewidth=0.7)
     return plot
 
 

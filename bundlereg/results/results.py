@@ -1,7 +1,7 @@
 """A fitted model, with its costs, screens and counterfactuals."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from functools import partial
 from operator import itemgetter
 from types import EllipsisType
@@ -29,7 +29,7 @@ from bundlereg.parallel import Workers
 from bundlereg.policy import change, monopolist, screens
 from bundlereg.policy.arguments import Arguments
 from bundlereg.require import checked_keywords, parameter_values, require_choice, require_count
-from bundlereg.results import record
+from bundlereg.results import record, sensitivity
 from bundlereg.results.counterfactual import Counterfactual
 from bundlereg.results.demand import FittedDemand
 from bundlereg.results.inference import Described
@@ -46,8 +46,16 @@ class Unfitted(Described, Protocol[Refitted]):
     def fit(self, *given: Any, **options: Any) -> Refitted: ...
 
 
-#: Gives the model with other excluded instruments, and the settings that its fit starts from.
-Remodel = Callable[[dict[str, Named], Settings], Unfitted[Any]]
+@dataclass(frozen=True)
+class Remodel:
+    """The ways from a result back to its model."""
+
+    #: Gives the model with other excluded instruments, and the settings that its fit starts from.
+    with_instruments: Callable[[dict[str, Named], Settings], Unfitted[Any]]
+    #: Refuses an argument that neither the model nor its `fit` takes.
+    require_known: Callable[[Mapping[str, Any]], None]
+    #: Makes a fit again, as a variant.
+    refit: Callable[[Fit, sensitivity.Variant], "Results"]
 
 
 class Results(FittedDemand):
@@ -314,7 +322,7 @@ class Results(FittedDemand):
         errors are zero. So they are valid only if the errors have mean zero given all of a market's instruments.
         """
         instruments = self.internals.estimator.optimal_instruments(self._estimate)
-        return self._remodel(instruments, replace(self.internals.settings, start=dict(self.params)))
+        return self._remodel.with_instruments(instruments, replace(self.internals.settings, start=dict(self.params)))
 
     def at(self, params: Any) -> Self:
         """The same result at other parameters, with the observed shares inverted again. It has no standard errors.
@@ -367,6 +375,30 @@ class Results(FittedDemand):
         if not np.isfinite(read.estimate).any() or np.isinf(read.estimate).any():
             raise DataError("The statistic is missing or infinite at the estimate, and so has no standard error.")
         return with_errors(read, read.question(self._economy, self._at_draw), plan)
+
+    def sensitivity(
+        self,
+        statistic: Callable[[Self], Any] | Texts | None = None,
+        *,
+        market_size: Any = None,
+        fixed: Mapping[str, Any] | None = None,
+        variants: Mapping[str, Mapping[str, Any]] | None = None,
+    ) -> sensitivity.Sensitivity:
+        """A frame with this fit, and a row for each variant of it, fitted again with the same options.
+
+        Its last column, `note`, has a row's warnings, or the reason why it failed. Its `plot()` shows one column.
+
+        Args:
+            statistic: As in `delta_method`. By default, price's coefficients and `economics()`.
+            market_size: Factors, as in `[0.5, 2]`. Each divides the shares, and multiplies any `size` or `budget`.
+            fixed: Values at which to hold parameters, one at a time, as in `{"lambda": [0.5, 0.7, 0.9]}`.
+            variants: By label, other arguments of the model or of `fit`, the formula and the data included, as in
+                `{"Airport effects": {"absorb": ["carrier", "origin"]}}`.
+        """
+        by_label = sensitivity.variants_of(self.internals, market_size, fixed, variants)
+        for variant in by_label.values():
+            self._remodel.require_known(variant.changes)
+        return sensitivity.table(self, statistic, by_label, partial(self._remodel.refit, self.internals))
 
     def _review_account(self) -> None:
         account = self._account

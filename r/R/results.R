@@ -73,7 +73,7 @@ instrument_test <- function(fit, terms) {
   as_htest(method(fit, "instrument_test", terms), fit)
 }
 
-# Python's `bootstrap` or `delta_method`, of an R function or of text.
+# Python's `bootstrap`, `delta_method` or `sensitivity`, of an R function or of text.
 of_statistic <- function(fit, name, statistic, ...) {
   measure <- function(other) {
     tryCatch(
@@ -82,14 +82,29 @@ of_statistic <- function(fit, name, statistic, ...) {
     )
   }
   if (is.function(statistic)) statistic(fit)
-  found <- invoke(NULL, "bridge.of_statistic", fit, name, if (is.function(statistic)) measure else as.list(statistic), ...)
+  given <- if (is.function(statistic)) measure else if (!is.null(statistic)) as.list(statistic)
+  invoke(NULL, "bridge.of_statistic", fit, name, given, ...)
+}
+
+with_its_errors <- function(found) {
   parts <- list(coefficients = python(found, "estimate"), se = python(found, "bse"), conf_int = python(found, "conf_int", matrix = TRUE))
   if (reticulate::py_has_attr(found, "draws")) parts$draws <- python(found, "draws", matrix = TRUE)
   report(found, parts)
 }
 
-bootstrap_fit <- function(fit, statistic, ...) of_statistic(fit, "bootstrap", statistic, ...)
-delta_method <- function(fit, statistic) of_statistic(fit, "delta_method", statistic)
+bootstrap_fit <- function(fit, statistic, ...) with_its_errors(of_statistic(fit, "bootstrap", statistic, ...))
+delta_method <- function(fit, statistic) with_its_errors(of_statistic(fit, "delta_method", statistic))
+
+sensitivity <- function(fit, statistic = NULL, market_size = NULL, fixed = NULL, variants = NULL) {
+  in_python <- function(changes) {
+    if (inherits(changes[["formula"]], "formula") || !is.null(changes[["data"]]) && length(fit$terms)) {
+      fail("A variant's formula is text, and its data need a fit with no term that R evaluates. Otherwise use `update()`.")
+    }
+    Map(as_argument, names(changes), changes)
+  }
+  of_statistic(fit, "sensitivity", statistic, market_size = market_size, fixed = if (length(fixed)) as.list(fixed),
+               variants = if (length(variants)) lapply(variants, in_python))
+}
 
 at <- function(fit, params) {
   found <- as_fit(invoke(handle(fit), "at", as.list(params)), fit, stored = FALSE)

@@ -26,6 +26,7 @@
 \alias{bootstrap_fit}
 \alias{delta_method}
 \alias{at}
+\alias{sensitivity}
 \title{Elasticities, costs and screens}
 \description{
 Each function calls the Python method of its name, with the same arguments.
@@ -61,6 +62,7 @@ hypothetical_monopolist(fit, products, ...)
 bootstrap_fit(fit, statistic, ...)
 delta_method(fit, statistic)
 at(fit, params)
+sensitivity(fit, statistic = NULL, market_size = NULL, fixed = NULL, variants = NULL)
 fit_result(fit, name, ...)
 }
 \arguments{
@@ -69,6 +71,7 @@ fit_result(fit, name, ...)
   \item{formula}{The characteristics that an effect absorbed.}
   \item{products}{Labels, or a logical value for each row.}
   \item{statistic}{A function of a fit that gives numbers, or texts in the coefficients' names, such as \code{"-x / price"}.}
+  \item{market_size, fixed, variants}{What to vary: factors of the market size, a list of values by coefficient, and a named list of lists of arguments.}
   \item{params}{Other values of some coefficients, by name.}
   \item{name}{A member of the Python result.}
 }

@@ -491,6 +491,16 @@ OF_CALLS = {
         {"merge": MERGE},
         {"merge": ["A", "C"], "efficiency": 0.1, "markets": [0], "reps": 3, "draws": "delta"},
     ),
+    "Results.sensitivity": (
+        on("GNE", "sensitivity"),
+        {"statistic": "x", "market_size": 2},
+        {"statistic": "price", "market_size": 3, "fixed": {"x": 1}, "variants": {"Two steps": {"steps": 2}}},
+    ),
+    "Sensitivity.plot": (
+        plot(on("GNE", "plot", lambda res: res.sensitivity(["x", "price"], market_size=2))),
+        {},
+        {"column": "price", "ax": "mine"},
+    ),
     "Results.at": (on("GNE", "at"), {"params": {"x": 1}}, {"params": {"x": 2}}),
     "Results.delta_method": (on("GNE", "delta_method"), {"statistic": "x"}, {"statistic": "price"}),
     "DeltaMethod.conf_int": (

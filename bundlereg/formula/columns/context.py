@@ -12,6 +12,7 @@ from bundlereg.files.labels import Codes
 from bundlereg.formula.columns.functions import FUNCTIONS, SPARE_CONSTANTS, SPARE_FUNCTIONS
 
 _ISOLATED = ContextVar("isolated", default=False)
+_LENT: ContextVar[Mapping[str, Any] | None] = ContextVar("lent", default=None)
 #: Every formula knows these as values.
 _BUILT_IN = ("np", "contr", "Treatment", "Sum", "Helmert", "Poly", "Diff", "float", "int", "str", "bool")
 
@@ -24,6 +25,16 @@ def without_borrowing() -> Iterator[None]:
         yield
     finally:
         _ISOLATED.reset(token)
+
+
+@contextmanager
+def lending(names: Mapping[str, Any]) -> Iterator[None]:
+    """Within this, formulas take these names, which an earlier model borrowed, before the caller's."""
+    token = _LENT.set(names)
+    try:
+        yield
+    finally:
+        _LENT.reset(token)
 
 
 def built_in_function(name: str) -> Any:
@@ -44,6 +55,9 @@ class Context:
 
     def _borrow(self, name: str, to_call: bool = False) -> bool:
         """Keep the caller's value of `name`. False if the caller has none."""
+        lent = _LENT.get() or {}
+        if name in lent:
+            self.borrowed.setdefault(name, lent[name])
         if name not in self.borrowed:
             if _ISOLATED.get():
                 return False

@@ -37,6 +37,8 @@ test_that("the generics agree with each other", {
   expect_equal(sd(drawn$draws), sqrt(vcov(fit)["price", "price"]), tolerance = 0.35)
   expect_equal(unname(delta_method(fit, "price")$se), sqrt(vcov(fit)["price", "price"]))
   expect_equal(unname(delta_method(fit, function(of) 2 * coef(of)["price"])$conf_int[1, ]), 2 * unname(confint(fit)["price", ]))
+  varied <- sensitivity(fit, function(of) coef(of)["price"], fixed = list(price = c(-1, -2)), variants = list(Clustered = list(cluster = ~market)))
+  expect_equal(varied$price, c(coef(fit)[["price"]], -1, -2, coef(fit)[["price"]]))
   expect_equal(coef(assuming(at(fit, c(price = -2)), conduct = 0.2))[["price"]], -2)
 })
 
