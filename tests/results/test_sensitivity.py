@@ -65,7 +65,7 @@ def test_a_variant_keeps_every_other_option(is_stored, tmp_path):
 
     def fit(subset="market < 120", absorb="product", fixed=()):
         model = br.Logit(FORMULA, data, subset=subset, absorb=absorb)
-        res = model.fit(cluster=data.market // 2, steps=2, fixed={"x": 0.8, **dict(fixed)})
+        res = model.fit(cluster=data.market.rename("week"), steps=2, fixed={"x": 0.8, **dict(fixed)})
         return res.assuming(game="cournot", costs=data.cost.where(data.firm == "A"))
 
     res = fit()
