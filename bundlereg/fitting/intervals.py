@@ -13,7 +13,7 @@ from bundlereg.errors import DataError
 from bundlereg.families.drawn import Drawn
 from bundlereg.fitting.fit import Fit
 from bundlereg.inference.delta import Axes, UntrustedError
-from bundlereg.inference.draws import Draw, valid_kind
+from bundlereg.inference.draws import Draw, clusters_to_resample, valid_kind
 from bundlereg.inference.parametric import require_covariance
 from bundlereg.inference.projection import effect_ranges
 from bundlereg.inference.spread import Answer, OverDraws, Question, Spread
@@ -61,6 +61,8 @@ class Plan:
             )
         if self.kind in ("delta", "parametric"):
             require_covariance(self.fit.estimate)
+        elif self.kind != "weak":
+            clusters_to_resample(self.fit.estimator, self.fit.estimate)  # which refuses a single one
 
     @classmethod
     def read(

@@ -54,7 +54,7 @@ ONLY = {
     "unused-ownership": (),  # it needs PyBLP's columns
     # These need a formula without instruments, a calibration, three effects, or later draws, and are provoked below.
     **dict.fromkeys(["unused-instruments", "missed-targets", "overlapping-effects"], ()),
-    **dict.fromkeys(["rough-parametric-draws", "noisy-shares", "few-draws"], ()),
+    **dict.fromkeys(["rough-parametric-draws", "noisy-shares"], ()),
 }
 SETTINGS = [
     {},

@@ -18,6 +18,7 @@ from bundlereg.numerics.sampling import bootstrap, sales
 from bundlereg.parallel import SERIAL
 from tests.designs import sparse_checks, zero_methods, zero_shares
 from tests.designs.zero_methods import IV, fifty
+from tests.expected import ALWAYS
 
 DESIGNS = zero_methods.DESIGNS | sparse_checks.SOUND | sparse_checks.FAULTY
 COUNTS = "`zeros='counts'`"
@@ -29,7 +30,7 @@ def fitted(model, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", br.BundleRegWarning)
         res = model.fit(**options)
-    return res, {found.message.code: found.message for found in caught}
+    return res, {found.message.code: found.message for found in caught if found.message.code not in ALWAYS}
 
 
 def by_counts(name, data=None, **arguments):

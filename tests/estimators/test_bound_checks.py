@@ -97,7 +97,7 @@ def test_lasting_shocks_to_products_are_found_and_independent_markets_pass():
     res = br.ZeroShareBounds("share ~ price", in_stores(0, by_product=0.3), size="n").fit(reps=20)
     assert remedy_of(res, "dependent-rows") == Remedy("fit", cluster=["week", "product"])  # prices go by week
     for seed in range(3):
-        assert not br.ZeroShareBounds("share ~ price", in_stores(seed), size="n").fit(reps=20).notes.codes
+        assert not br.ZeroShareBounds("share ~ price", in_stores(seed), size="n").fit(reps=39).notes.codes
 
 
 @pytest.mark.expects("weak-cells")

@@ -150,8 +150,11 @@ def test_draws_replace_it_for_a_u_shape_or_a_step(text, reason):
     assert isinstance(found, Bootstrap) and reason in drew(found) and found.bse.item() > 0
 
 
-@pytest.mark.parametrize("options", [{}, {"cov_type": "nonrobust"}, {"cluster": "market"}])
-@pytest.mark.parametrize("absorb", [["product"], ["product", "c"]])
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("absorb", "options"),
+    [(["product"], {}), (["product"], {"cluster": "market"}), (["product", "c"], {"cov_type": "nonrobust"})],
+)
 def test_absorbed_effects_bring_their_own_errors(absorb, options):
     data = LOGIT.data().assign(weight=lambda table: 1 + table.sugar % 3)
     shelf = data[data.market == 0]

@@ -257,7 +257,7 @@ def test_bounds_on_large_sales_do_not():
     data = br.Logit.simulate(
         "share ~ price + x", data, params={"Intercept": -2, "price": -1.2, "x": 0.8}, xi="xi", size="n"
     )
-    res = br.ZeroShareBounds("share ~ price + x | w0", data, size="n").fit(reps=20)
+    res = br.ZeroShareBounds("share ~ price + x | w0", data, size="n").fit(reps=39)
     usual = br.Logit("share ~ price + x | w0", data).fit()
     assert not res.notes and abs(res.params["price"] - usual.params["price"]) < res.bse["price"]
 
@@ -269,7 +269,7 @@ def test_draws_carry_the_sampling_error_of_small_counts():
     res = br.Logit(model.formula, data, size="n", zeros="counts").fit()
     ends = res.bootstrap(lambda drawn: drawn.predict(), 99, "parametric").conf_int()
     assert 0.9 < exact.between(ends[0], ends[1]).mean() < 0.99
-    assert not res.counterfactual(**MERGER, reps=3).notes.warned
+    assert res.counterfactual(**MERGER, reps=3).notes.codes == ["few-draws"]
     assert "noisy-shares" not in model.fit(reps=5).counterfactual(**MERGER, reps=3).notes.codes
     with pytest.warns(br.IdentificationWarning, match="take the shares as exact"):
         br.ZeroShareBounds(model.formula, data, size="n", shrink=False).fit(reps=5).counterfactual(**MERGER, reps=3)

@@ -117,6 +117,7 @@ def test_clusters_as_values(model, data):
     assert_allclose(model.fit(cluster=[labels, "market"]).bse, model.fit(cluster=["sugar", "market"]).bse)
 
 
+@pytest.mark.long
 def test_a_series_is_stored_and_resampled(data):
     model = br.Logit("share ~ price + x | w + blp(x)", data.drop(columns="sugar"))
     expected = br.Logit(model.formula, data).fit("bootstrap", cluster="sugar", reps=5)

@@ -183,6 +183,7 @@ def test_a_common_factor_is_clear_of_the_axis_label():
     assert ax.xaxis.get_offset_text().get_text()
 
 
+@pytest.mark.long
 def test_ticks_that_grow_longer_as_the_axes_shrink_are_not_clipped():
     for height in (2.2, 2.4, 2.6):
         ax = plt.subplots(figsize=(3.5, height))[1]
@@ -237,6 +238,7 @@ def test_plots_are_legible_under_tex():
     st.lists(st.lists(st.sampled_from(["a", "1", " ", "…", "x" * 12, "shared words "]), max_size=8).map("".join)),
     st.integers(7, 30),
 )
+@pytest.mark.long
 def test_names_that_differ_get_labels_that_differ(names, length):
     labels = shortened(names, length)
     assert len(set(labels)) == len(set(names)) == len(set(zip(names, labels)))

@@ -125,6 +125,13 @@ def test_a_bad_call_is_refused_before_any_fit(arguments, message):
         LOGIT.fit().sensitivity(params, **arguments)
 
 
+def test_by_default_it_shows_price_and_the_economics():
+    table = LOGIT.fit().sensitivity(market_size=2)
+    assert_row(table, "As fitted", pd.concat([LOGIT.fit().params[["price"]], LOGIT.fit().economics()]))
+    assert table["median outside diversion"].is_monotonic_increasing
+    assert table.plot().get_xlabel() == "median own elasticity"
+
+
 def test_a_calibration_is_refused():
     market = pd.DataFrame({"firm": list("AB"), "price": 10.0, "share": 0.2, "margin": 0.4})
     with pytest.raises(br.DataError, match="call `calibrate`"):

@@ -89,7 +89,7 @@ def test_fil_shows_its_boundary_intervals_once():
 
 
 def test_set_identified_dummies_are_marked_and_leave_the_fit_standing():
-    res = br.ZeroShareBounds(FORMULA, simulated("ZeroShareBounds").data, size="consumers").fit(reps=20)
+    res = br.ZeroShareBounds(FORMULA, simulated("ZeroShareBounds").data, size="consumers").fit(reps=39)
     wide = res.identified_set().eval("upper > lower")
     assert wide.any() and not wide["price"]
     assert res.tvalues.isna().equals(wide) and res.pvalues.isna().equals(wide)

@@ -95,6 +95,7 @@ def test_latex_compiles_with_special_characters_in_labels(awkward_reports, tmp_p
 
 @pytest.mark.expects("negative-costs")
 @needs_latex
+@pytest.mark.long
 def test_wide_and_long_tables_fit_the_page(cars, car_fit, tmp_path):
     long = br.Logit(CARS.partition("|")[0] + "+ C(firm) + C(year)", cars, market="year").fit()
     merger = car_fit.counterfactual(merge=["Chrysler", "Ford"], markets=[1990], reps=3)

@@ -200,7 +200,7 @@ def test_rivers_vuong_against_least_squares_warns():
     right, rival = (br.NestedLogit("share ~ price + x | w + nest_sums(x)", data, nests=name).fit() for name in "ac")
     with pytest.warns(br.IdentificationWarning, match="differ in their instruments"):
         assert "square root of the number of rows" in " ".join(br.rivers_vuong(right, wrong, reps=5).notes)
-    assert not br.rivers_vuong(right, rival, reps=5).notes.warned
+    assert not br.rivers_vuong(right, rival, reps=39).notes.warned
 
 
 @pytest.mark.expects("rising-demand")
