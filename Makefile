@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # Each worker takes a run of neighbouring tests, which share their fits.
 PYTEST := pytest -q -n auto --dist worksteal
 
-.PHONY: demo test test-long sweep coverage lint vignettes r-check docs bench studies
+.PHONY: demo test test-long sweep coverage lint vignettes r-docs r-check docs bench studies
 
 demo: $(VENV)/.package
 	$(BIN)/bundlereg demo
@@ -33,6 +33,9 @@ lint: $(VENV)/.dev
 
 vignettes: $(VENV)/.dev
 	set -e; for script in vignettes/*.py; do echo "== $$script"; MPLBACKEND=Agg $(BIN)/python $$script; done
+
+r-docs:
+	Rscript -e 'roxygen2::roxygenise("r", load_code = "source")'
 
 r-check: $(VENV)/.package
 	set -e; folder=$$(mktemp -d); trap 'rm -rf $$folder' EXIT; cd $$folder; \

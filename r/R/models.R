@@ -7,15 +7,76 @@ model <- function(kind) {
   }
 }
 
+#' Estimate or calibrate demand
+#'
+#' Each function builds a model and fits it. The data have one row for each product in each market.
+#'
+#' Instruments follow a `|`; the forms of `ivreg` and `fixest` work too. Terms that only R knows, such as `relevel`,
+#' `cut` and your own functions, are evaluated in R. A regressor that involves price may use only arithmetic, `log`,
+#' `exp`, `sqrt` and `poly`, because elasticities need its derivative. Labelled columns count by their values: use
+#' `haven::as_factor` for their labels.
+#'
+#' Warnings have the class `bundlereg_warning`, and errors `bundlereg_error`.
+#'
+#' @param formula Such as `share ~ price + x | z`, or its text.
+#' @param data A data frame or tibble.
+#' @param ... The arguments of the Python class and of its `fit`, by name. The usual ones are the columns `market`,
+#'   `product`, `firm`, `price` and `size`; `absorb` for fixed effects; `nests`, `proximity`, `random` or `bundles`;
+#'   `supply` and `micro`; and `cov_type`, `cluster`, `method`, `steps` and `fixed`. Columns may be text or a one-sided
+#'   formula. For `calibrate`: `margins`, a matrix of `diversions`, `market_elasticity` and `game`.
+#' @param subset The rows to use, evaluated in the data as in `lm`. A market with none of them is left out. In any other
+#'   market the remaining rows leave the regression, but still count in the shares.
+#' @param model One of the model functions.
+#' @param mean,given What a survey averaged, and among whom, as text or one-sided formulas.
+#' @param value,n The average, and the number of people asked.
+#' @param markets,survey The markets that it covers, and a label for its survey.
+#' @param by_size `TRUE` if markets weigh by the model's `size`, as in a national survey. Otherwise they count equally;
+#'   the default then warns where that matters, and `FALSE` does not.
+#' @param purchases Receipts, with one row for each trip and product.
+#' @return A fit, for [fit-methods], [results] and [counterfactual()]. `baskets` gives the `data` and `bundles` that
+#'   `ponl` takes.
+#' @examples
+#' data <- simulated_data(gne)$data
+#' fit <- gne(share ~ price + factor(brand) | hausman_iv, data, nests = c("segment", "tier"))
+#' summary(fit, drop = "brand")
+#'
+#' three <- data.frame(product = 1:3, firm = 1:3, price = 1, share = 0.2)
+#' coef(calibrate(logit_demand, share ~ price, three, margins = c(0.5, NA, NA)))
+#' @name models
+#' @aliases bundlereg
+#' @export
 logit_demand <- model("Logit")
+
+#' @rdname models
+#' @export
 nested_logit <- model("NestedLogit")
+
+#' @rdname models
+#' @export
 gne <- model("GNE")
+
+#' @rdname models
+#' @export
 fil <- model("FIL")
+
+#' @rdname models
+#' @export
 blp <- model("BLP")
+
+#' @rdname models
+#' @export
 bundle_logit <- model("BundleLogit")
+
+#' @rdname models
+#' @export
 ponl <- model("PONL")
+
+#' @rdname models
+#' @export
 zero_share_bounds <- model("ZeroShareBounds")
 
+#' @rdname models
+#' @export
 calibrate <- function(model, formula, data, ..., subset = NULL) {
   kind <- if (is.function(model)) environment(model)$kind
   if (is.null(kind)) fail("`model` is one of the model functions, as in `calibrate(logit_demand, share ~ price, data)`.")
@@ -80,41 +141,59 @@ handle <- function(fit) {
   fit$live$object
 }
 
+#' @rdname models
+#' @export
 micro_moment <- function(mean, value, n, given = NULL, markets = NULL, survey = NULL, by_size = NULL) {
   moment <- list(mean = as_argument("", mean), value = value, n = n, given = as_argument("", given))
   structure(c(moment, list(markets = markets, survey = survey, by_size = by_size)), class = "bundlereg_micro")
 }
 
+#' @rdname models
+#' @export
 baskets <- function(purchases, ...) {
   found <- invoke(NULL, "baskets", purchases, ...)
   stats::setNames(found, c("data", "bundles"))
 }
 
+#' @rdname results
+#' @export
 assuming <- function(fit, ...) as_fit(method(fit, "assuming", ...), fit, stored = !is.null(fit$stored))
 
+#' @rdname results
+#' @export
 with_errors <- function(fit, ...) {
   found <- as_fit(method(fit, "with_errors", ...), fit)
   found["call"] <- list(NULL)
   found
 }
 
+#' @rdname results
+#' @export
 with_optimal_instruments <- function(fit, ...) {
   found <- as_fit(invoke(method(fit, "with_optimal_instruments"), "fit", ...), fit)
   found["call"] <- list(NULL)
   found
 }
 
+#' @rdname install_bundlereg
+#' @export
 save_fit <- function(fit, path) invisible(method(fit, "save", path.expand(path)))
 
+#' @rdname install_bundlereg
+#' @export
 load_fit <- function(path) {
   found <- python(NULL, "load", list(path.expand(path)))
   as_fit(found, list(call = NULL, formula = python(found, "model.formula"), terms = list()))
 }
 
+#' @rdname install_bundlereg
+#' @export
 bundlereg_data <- function(name = NULL) {
   if (is.null(name)) python(NULL, "datasets.names") else python(NULL, "datasets.load", list(name))
 }
 
+#' @rdname install_bundlereg
+#' @export
 simulated_data <- function(name, seed = 0) {
   python(NULL, "datasets.simulated", list(if (is.function(name)) environment(name)$kind else name, seed))
 }

@@ -4,6 +4,25 @@ state <- new.env()
 PROTOCOL <- 2
 ENVIRONMENT <- "r-bundlereg"
 
+#' Installation, data and stored fits
+#'
+#' `install_bundlereg` puts the Python side in the virtual environment `r-bundlereg`. To use another Python, set
+#' `RETICULATE_PYTHON`.
+#'
+#' `save_fit` writes a file that every later release opens, in R or Python. `saveRDS` keeps the same contents, and also
+#' the terms that R evaluated, which `predict` needs for new data. Load only files that you trust.
+#'
+#' @param source The folder of the repository, a wheel, or an address that pip takes.
+#' @param python The Python to build on; by default `python3`.
+#' @param name A data set, or `NULL` to list them. For `simulated_data`, a model function.
+#' @param seed The seed of the shocks.
+#' @param fit A fit.
+#' @param path A file.
+#' @return `simulated_data` gives the `data`, the model's other `arguments`, and the true `params`.
+#' @examples
+#' bundlereg_data()
+#' head(bundlereg_data("tuna"))
+#' @export
 install_bundlereg <- function(source = ".", python = NULL) {
   if (dir.exists(source)) {
     if (!file.exists(file.path(source, "pyproject.toml"))) {

@@ -35,26 +35,111 @@ method <- function(.fit, .name, ..., .matrix = FALSE) {
 
 result <- function(name, matrix = FALSE) function(fit, ...) method(fit, name, ..., .matrix = matrix)
 
+#' Elasticities, costs and screens
+#'
+#' Each function calls the Python method of its name, with the same arguments. `fit_result` reaches any other, such as
+#' `"first_stage"`, `"micro"` or `"targets"`.
+#'
+#' `checks` has a row for each check that applies to the fit, with its `code`, its `status` (`"ok"`, `"warning"` or
+#' `"not made"`) and a `detail`. A warning has its code as a class and as the field `code`, so
+#' `suppressWarnings(..., classes = "weak-instruments")` silences that one alone.
+#'
+#' @param fit A fit.
+#' @param ... Such as a `market` or `by` for `elasticities`, `merge` for `merger_screens`, `cov_type` and `cluster` for
+#'   `with_errors`, and `conduct`, `ownership`, `game` or `costs` for `assuming`, which keeps what is not given, and
+#'   with none of them starts again from Bertrand competition.
+#' @param formula The characteristics that an effect absorbed.
+#' @param products Labels, or a logical value for each row.
+#' @param statistic A function of a fit that gives numbers, or texts in the coefficients' names, such as `"-x / price"`.
+#' @param market_size,fixed,variants What to vary: factors of the market size, a list of values by coefficient, and a
+#'   named list of lists of arguments.
+#' @param params Other values of some coefficients, by name.
+#' @param name A member of the Python result.
+#' @return A named vector, a matrix or a data frame. `assuming`, `at`, `with_errors` and `with_optimal_instruments` give
+#'   a fit.
+#' @examples
+#' data <- simulated_data(logit_demand)$data[1:600, ]
+#' fit <- logit_demand(share ~ price + factor(brand) | hausman_iv, data)
+#' elasticities(fit, by = "firm")
+#' head(markups(fit))
+#' @name results
+#' @export
 elasticities <- result("elasticities", matrix = TRUE)
+
+#' @rdname results
+#' @export
 own_elasticities <- result("own_elasticities")
+
+#' @rdname results
+#' @export
 mean_elasticities <- result("mean_elasticities", matrix = TRUE)
+
+#' @rdname results
+#' @export
 diversion_ratios <- result("diversion_ratios", matrix = TRUE)
+
+#' @rdname results
+#' @export
 pass_through <- result("pass_through", matrix = TRUE)
+
+#' @rdname results
+#' @export
 costs <- result("costs")
+
+#' @rdname results
+#' @export
 markups <- result("markups")
+
+#' @rdname results
+#' @export
 consumer_surplus <- result("consumer_surplus")
+
+#' @rdname results
+#' @export
 mean_utility <- result("mean_utility")
+
+#' @rdname results
+#' @export
 fixed_effects <- result("fixed_effects")
+
+#' @rdname results
+#' @export
 merger_screens <- result("merger_screens")
+
+#' @rdname results
+#' @export
 synergies <- result("synergies")
+
+#' @rdname results
+#' @export
 predict_bundles <- result("predict_bundles")
+
+#' @rdname results
+#' @export
 pack_costs <- result("pack_costs")
+
+#' @rdname results
+#' @export
 basket_elasticities <- result("basket_elasticities")
+
+#' @rdname results
+#' @export
 mapping <- result("mapping")
 
+#' @rdname results
+#' @export
 checks <- function(fit) invoke(NULL, "bridge.checks", handle(fit))
+
+#' @rdname results
+#' @export
 fit_result <- function(fit, name, ...) method(fit, name, ...)
+
+#' @rdname results
+#' @export
 explain_effects <- function(fit, formula, ...) report(method(fit, "explain_effects", as_argument("", formula), ...))
+
+#' @rdname results
+#' @export
 hypothetical_monopolist <- function(fit, products, ...) method(fit, "hypothetical_monopolist", unname(products), ...)
 
 as_htest <- function(test, fit) {
@@ -63,9 +148,25 @@ as_htest <- function(test, fit) {
                  method = part("name"), data.name = python(handle(fit), "model.formula")), class = "htest")
 }
 
+#' Tests of price and of instruments
+#'
+#' `endogeneity_test` is the control-function test that all price terms are exogenous. Nest shares keep their
+#' instruments. `instrument_test` is the C test that some instruments are valid, given that the rest are. Both use the
+#' fit's clusters, weights and effects.
+#'
+#' @param fit A fit of any model but the bounds.
+#' @param terms Terms of the fit's formula, as text or as a one-sided formula such as `~ z + blp(x)`.
+#' @return An object of class `htest`.
+#' @examples
+#' fit <- logit_demand(share ~ price | z0 + z1 + z2, bundlereg_data("nevo"), absorb = "product")
+#' endogeneity_test(fit)
+#' instrument_test(fit, ~ z2)
+#' @export
 endogeneity_test <- function(fit) as_htest(method(fit, "endogeneity_test"), fit)
 
 # A term that R evaluated has become columns, which go by their labels.
+#' @rdname endogeneity_test
+#' @export
 instrument_test <- function(fit, terms) {
   labels <- function(term) if (is.null(fit$terms[[term]])) term else fit$terms[[term]]$labels
   if (inherits(terms, "formula")) terms <- as_argument("terms", terms)
@@ -92,9 +193,16 @@ with_its_errors <- function(found) {
   report(found, parts)
 }
 
+#' @rdname results
+#' @export
 bootstrap_fit <- function(fit, statistic, ...) with_its_errors(of_statistic(fit, "bootstrap", statistic, ...))
+
+#' @rdname results
+#' @export
 delta_method <- function(fit, statistic) with_its_errors(of_statistic(fit, "delta_method", statistic))
 
+#' @rdname results
+#' @export
 sensitivity <- function(fit, statistic = NULL, market_size = NULL, fixed = NULL, variants = NULL) {
   in_python <- function(changes) {
     if (inherits(changes[["formula"]], "formula") || !is.null(changes[["data"]]) && length(fit$terms)) {
@@ -106,12 +214,32 @@ sensitivity <- function(fit, statistic = NULL, market_size = NULL, fixed = NULL,
                variants = if (length(variants)) lapply(variants, in_python))
 }
 
+#' @rdname results
+#' @export
 at <- function(fit, params) {
   found <- as_fit(invoke(handle(fit), "at", as.list(params)), fit, stored = FALSE)
   found["call"] <- list(NULL)
   found
 }
 
+#' Mergers, taxes, entry and exit
+#'
+#' Recovers costs, changes the markets, and solves for new prices.
+#'
+#' @param fit A fit.
+#' @param ... `merge`, `firm`, `efficiency`, `cost`, `tax`, `tax_rate`, `price`, `remove`, `data`, `pricing`, `markets`,
+#'   `reps` and the other arguments of the Python method. A value by product is a column's name, one value for each row,
+#'   or a vector named by rows, firms or products. In `firm`, `cost` and `price`, `NA` leaves a row as it is.
+#' @param x A counterfactual.
+#' @param amount Something that each unit carries, such as sugar.
+#' @param by Columns that divide the result.
+#' @return A list with the data frames `products`, `markets`, `firms`, `effects`, `bundles` and `groups`. `after` has
+#'   functions for the new elasticities and markups.
+#' @examples
+#' data <- simulated_data(logit_demand)$data[1:600, ]
+#' fit <- logit_demand(share ~ price + factor(brand) | hausman_iv, data)
+#' counterfactual(fit, merge = c("A", "B"))
+#' @export
 counterfactual <- function(fit, ...) {
   found <- method(fit, "counterfactual", ...)
   parts <- c("products", "markets", "firms", "effects", "converged", "notes")
@@ -125,6 +253,7 @@ solved <- function(x) {
   x[["object"]]
 }
 
+#' @export
 `$.bundlereg_counterfactual` <- function(x, name) {
   if (name %in% names(x)) return(x[[name]])
   if (name != "after") return(python(solved(x), name))
@@ -132,15 +261,21 @@ solved <- function(x) {
   Map(ask, c("elasticities", "diversion_ratios", "own_elasticities", "markups"), c(TRUE, TRUE, FALSE, FALSE))
 }
 
+#' @export
 summary.bundlereg_counterfactual <- function(object, ...) if (...length()) report(solved(object), list(), ...) else object$summary
 
+#' @export
 print.bundlereg_counterfactual <- function(x, ...) {
   print(x$summary)
   invisible(x)
 }
 
+#' @rdname counterfactual
+#' @export
 total <- function(x, amount, by = NULL) {
   invoke(solved(x), "total", per_row(amount, "amount", x$labels), as_argument("by", by))
 }
 
+#' @rdname counterfactual
+#' @export
 effects_by <- function(x, by) invoke(solved(x), "effects_by", as_argument("by", by))
