@@ -195,7 +195,7 @@ class Results(FittedDemand):
         guppi = itemgetter("guppi")
         at = partial(screens.at_draw, self._economy, policy)
         question = Question(economy=self._economy, at=at, reads="demand", headline=guppi, totals=guppi)
-        spread = plan.run(question, self.notes).spread
+        spread = plan.run(question, Notes()).spread  # its remarks are not on the fit
         for name in screens.SCREENS:
             table[f"{name}_lower"], table[f"{name}_upper"] = spread.ends(itemgetter(name))
         return table
