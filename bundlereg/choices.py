@@ -27,6 +27,8 @@ IntervalKind = Literal["normal", "percentile", "boundary", "weak", "set"]
 BootstrapIntervalKind = Literal["percentile", "normal"]
 DeltaIntervalKind = Literal[None, "normal"]
 Average = Literal["median", "mean", None]
+GroupWeights = Literal[None, "units"]
+UnknownLevels = Literal["raise", "missing"]
 
 # Formulas, files and receipts
 DifferentiationKind = Literal["quadratic", "local"]

@@ -16,6 +16,11 @@ import pandas as pd
 class BundleRegError(Exception):
     """The root of every error that the package raises on purpose."""
 
+    def __init__(self, *message: Any, unseen: pd.DataFrame | None = None) -> None:
+        super().__init__(*message)
+        #: Where new data is refused for what the fit never saw: the rows at fault, or some columns that tell them.
+        self.unseen = unseen
+
 
 class FormulaError(BundleRegError, ValueError):
     """The formula, or a term in another argument, cannot be read or evaluated."""

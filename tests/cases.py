@@ -162,6 +162,11 @@ class PackCase(BasketCase):
         data, arguments = shelves.merge(groups, how="cross"), self.arguments | {"bundles": offered, "sample": False}
         return self.kind.simulate(self.formula, data, params=self.truth, xi="xi", cost="cost", **arguments)
 
+    def units(self, res, data):
+        larger = res.predict_bundles(data).explode("bundle").groupby(["market", "group", "bundle"]).share.sum()
+        rows = list(zip(data.market, data.group, data["product"]))
+        return res.predict(data) + larger.reindex(rows, fill_value=0).to_numpy()
+
     def money(self, factor):
         bundles = _simulated(self).bundles
         return {"bundles": bundles.assign(price=factor * bundles.price)}

@@ -88,6 +88,52 @@ def test_group_elasticities_match_finite_differences(case):
     assert_allclose(res.elasticities(by="firm")["B"], expected, atol=1e-7)
 
 
+@with_packs
+def test_elasticities_of_total_sales_match_finite_differences_and_diversion(case):
+    res, data = case.fit(), case.data().query("market < 12")
+    markets = list(range(12))
+
+    def sold(rise):
+        rows = data.assign(price=data.price * (1 + rise * (data.firm == "B")))
+        return (case.units(res, rows) * case.size(data)).groupby(data.firm).sum()
+
+    found = res.elasticities(markets, by="firm", weights="units")
+    units = sold(0)
+    assert_allclose(found["B"], (sold(1e-5) - sold(-1e-5)) / 2e-5 / units, atol=1e-7)
+    assert_agree(found, units, res.diversion_ratios(markets, by="firm"))
+
+
+@with_packs
+def test_elasticities_of_total_sales_after_a_change(case):
+    data = case.data().query("market < 12")
+    found = case.fit().counterfactual(**MERGER, remove=case.data()["product"] == "p02")
+    rows = found.products
+    units = (rows.quantity_new * case.size(data)).groupby(rows.firm_new).sum()
+    elasticities = found.after.elasticities(by="firm", weights="units")
+    assert_agree(elasticities, units[units > 0], found.after.diversion_ratios(by="firm"))
+
+
+def assert_agree(elasticities, units, diversion):
+    """The diversion from h to g is -(e_gh Q_g) / (e_hh Q_h)."""
+    slopes = elasticities.mul(units, axis=0).to_numpy()
+    expected = np.eye(len(units)) - slopes.T / np.diag(slopes)[:, None]
+    assert list(elasticities.index) == list(diversion.index) == list(units.index)
+    assert_allclose(diversion.drop(columns="outside"), expected, atol=1e-9)
+
+
+@with_packs
+def test_a_market_with_an_unseen_level_is_missing_and_the_others_stand(case):
+    data = case.data()
+    res = case.model(data, absorb="c").fit(None, fixed={k: v for k, v in case.truth.items() if k != "Intercept"})
+    rows = data[data.market < 6].eval("price = 1.1 * price")
+    odd = rows.assign(c=rows.c.mask(rows.index == one_market(case).index[0], 7))
+    with pytest.raises(br.DataError, match="new levels.*unknown='missing'"):
+        res.predict(odd)
+    with pytest.warns(br.DataWarning, match="missing in 1 of 6 markets .first: 3.*new levels"):
+        found = res.predict(odd, unknown="missing")
+    assert_allclose(found, res.predict(rows).mask(rows.market == MARKET), rtol=1e-9)
+
+
 def test_mean_elasticities_average_those_of_single_products(case):
     res, data, cells = case.fit(), case.data(), []
     for market in (2, 3):

@@ -141,7 +141,8 @@ class Levels:
             new = listing(repr(plain(label)) for label in self.labels[places < 0])
             raise DataError(
                 f"{what} has new levels, for which there is no estimate: {new}. Give those rows a level that the model "
-                "was fitted with; to let a new product borrow an old one's, fit on a copy of the column."
+                "was fitted with; to let a new product borrow an old one's, fit on a copy of the column.",
+                unseen=self.labels[places < 0].to_frame(index=False),
             )
         return places[self.codes]
 

@@ -3,7 +3,7 @@
 A product that was in the data keeps its unobserved quality. An entrant has the `xi` column's value, or zero.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -80,6 +80,12 @@ class NewData:
         if keep_xi:
             _report_matching(old, table, origin, doubts)
         return cls(table=table, origin=origin, changed=changed, keep_xi=keep_xi, doubts=doubts)
+
+    def take(self, rows: Ints) -> "NewData":
+        """The rows of some whole markets."""
+        if len(rows) == len(self.table):
+            return self
+        return replace(self, table=self.table.take(rows), origin=self.origin[rows], changed=self.changed[rows])
 
     def lineup(self, economy: Economy, notes: Notes, need_prices: bool = False) -> Lineup:
         """The new table at the economy's parameters. A missing price is taken as unchanged, unless `need_prices`."""
@@ -191,7 +197,8 @@ class NewData:
             raise IdentificationError(
                 f"The data do not determine the utility of {changes.new.where(refused)}. The effects and dummies were "
                 "never seen to vary apart in that way, as when two groups of stores share no product. Give those rows "
-                "a combination that the data link, or fit with fewer effects."
+                "a combination that the data link, or fit with fewer effects.",
+                unseen=changes.new.frame[refused],
             )
         idle = [name for name, relation in relations.dropped.items() if (changes.breaks(relation) & ~broken).any()]
         if idle:
@@ -208,7 +215,9 @@ class NewData:
         if rows.any():
             text = f"{cause} in {self.table.columns.where(rows)}, here or in the estimation data"
             if self.table.markets.groups.any(rows).all():
-                raise DataError(f"{text}, so their utility is unknown. Fill it in.")
+                raise DataError(
+                    f"{text}, so their utility is unknown. Fill it in.", unseen=self.table.columns.frame[rows]
+                )
             notes.warn("gaps-in-new-data", f"{text}, so their markets have no results. Fill it in.")
 
 

@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Ints, sum_by
+from bundlereg.choices import GroupWeights
 from bundlereg.data.columns import Levels
 from bundlereg.data.groups import BATCH_BUDGET, Batch, Groups
 from bundlereg.data.table import Table
@@ -26,7 +27,7 @@ from bundlereg.demand.interface import DemandSystem, Goods, Ownership, Response
 from bundlereg.demand.products import by_product
 from bundlereg.errors import DataError
 from bundlereg.notes import Notes
-from bundlereg.require import require_memory
+from bundlereg.require import require_choice, require_memory
 from bundlereg.supply.costs import Baseline
 
 
@@ -113,20 +114,42 @@ def diversion_ratios(economy: Markets, market: Any) -> pd.DataFrame:
 
 def group_diversions(economy: Markets, by: Any, markets: Any, notes: Notes) -> pd.DataFrame:
     """Diversion when all of the row group's prices rise by one proportion, with units added up over the markets."""
+    labels, total_slope, _ = _group_totals(economy, by, markets, notes)
+    return _diversions(total_slope, labels)
+
+
+def group_elasticities(economy: Markets, by: Any, markets: Any, weights: GroupWeights, notes: Notes) -> pd.DataFrame:
+    """The elasticity of the row group's units in all the column group's prices.
+
+    It is the mean over the markets that have both groups or, with `weights`, that of the units of all markets together.
+    """
+    if weights is None:
+        groups, chosen = _groups_of_goods(economy, by, markets, notes)
+        return between_groups(economy, groups, chosen)
+    labels, total_slope, total_units = _group_totals(economy, by, markets, notes)
+    return pd.DataFrame(total_slope / total_units[:, None], labels, labels)
+
+
+def require_weights(weights: Any, by: Any) -> None:
+    require_choice("weights", weights, GroupWeights)
+    if weights is not None and by is None:
+        raise DataError("`weights` adds up groups' sales over markets. Name the groups, as with `by='product'`.")
+
+
+def _group_totals(economy: Markets, by: Any, markets: Any, notes: Notes) -> tuple[pd.Index, Floats, Floats]:
+    """The groups that sell in the markets, and the sums over those of dQ_g / d ln p_h and of Q_g."""
     groups, chosen = _groups_of_goods(economy, by, markets, notes)
     priced = _markets_with_prices(economy, chosen, notes)
     count = groups.groups.count
     total_slope = np.zeros((count, count))
+    total_units = np.zeros(count)
     for part in _group_slopes(economy.system, groups, priced):
-        np.add.at(total_slope, (part.responding, part.raised), part.slope * economy.table.market_size[part.market])
+        size = economy.table.market_size[part.market]
+        np.add.at(total_slope, (part.responding, part.raised), part.slope * size)
+        is_own = part.responding == part.raised
+        np.add.at(total_units, part.responding, is_own * part.units * size)
     shown = np.flatnonzero(np.diag(total_slope))
-    return _diversions(total_slope[np.ix_(shown, shown)], groups.labels[shown])
-
-
-def group_elasticities(economy: Markets, by: Any, markets: Any, notes: Notes) -> pd.DataFrame:
-    """The elasticity of the row group's units in all the column group's prices, averaged over markets with both."""
-    groups, chosen = _groups_of_goods(economy, by, markets, notes)
-    return between_groups(economy, groups, chosen)
+    return groups.labels[shown], total_slope[np.ix_(shown, shown)], total_units[shown]
 
 
 def between_groups(economy: Markets, groups: Levels, markets: Ints) -> pd.DataFrame:
@@ -256,7 +279,7 @@ def _groups_of_goods(economy: Markets, by: Any, markets: Any, notes: Notes) -> t
         problem = f"`by` is missing for some products in {table.which_markets(has_gap)}"
         if has_gap.sum() == len(chosen):
             raise DataError(f"{problem}. Fill it in, or choose other markets.")
-        notes.warn("missing-groups", f"{problem}, which the mean leaves out.")
+        notes.warn("missing-groups", f"{problem}, which are left out.")
     _require_one_group_for_each_good(goods, levels.codes)
     count = levels.groups.count
     require_memory(2 * count**2, f"A table of {count:,} groups", "Use coarser groups, or `elasticities(market)`.")

@@ -138,7 +138,12 @@ class Synergy:
         """The columns for the bundles of another table."""
         if not len(members):
             return np.zeros((0, len(self.names)))
-        return self.recipe.evaluate(self.calls.columns(table, members))
+        try:
+            return self.recipe.evaluate(self.calls.columns(table, members))
+        except DataError as error:
+            if error.unseen is not None:  # those are bundles, and any member of one tells its market
+                error.unseen = table.columns.frame.iloc[members[error.unseen.index, 0]]
+            raise
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bundlereg.choices import GroupWeights
 from bundlereg.data.columns import Columns
 from bundlereg.data.table import Table
 from bundlereg.demand.interface import DemandSystem
@@ -37,11 +38,12 @@ class After:
         table = Table(Columns(frame), side.table.roles)
         self._markets = _Markets(table, system)
 
-    def elasticities(self, market: Any = None, *, by: Any = None) -> pd.DataFrame:
+    def elasticities(self, market: Any = None, *, by: Any = None, weights: GroupWeights = None) -> pd.DataFrame:
+        substitution.require_weights(weights, by)
         market = self._chosen if market is None else market
         if by is None:
             return substitution.elasticities(self._markets, market)
-        return substitution.group_elasticities(self._markets, by, market, self._notes)
+        return substitution.group_elasticities(self._markets, by, market, weights, self._notes)
 
     def own_elasticities(self) -> pd.Series:
         with np.errstate(all="ignore"):

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Ints
+from bundlereg.choices import GroupWeights, UnknownLevels
 from bundlereg.data.columns import as_frame, rescaled
 from bundlereg.data.table import Table
 from bundlereg.demand.interface import DemandSystem
-from bundlereg.economy import characteristics, soundness, substitution
+from bundlereg.economy import characteristics, soundness, substitution, unseen
 from bundlereg.economy.account import Account
 from bundlereg.economy.economy import Economy
 from bundlereg.economy.new_data import NewData
@@ -61,34 +62,43 @@ class FittedDemand(Inference):
             return self._estimate.iv
         return self.internals.estimator.full_iv(self._estimate)
 
-    def predict(self, data: Any = None, *, xi: bool = True, exog: Any = None) -> pd.Series:
+    def predict(
+        self, data: Any = None, *, xi: bool = True, unknown: UnknownLevels = "raise", exog: Any = None
+    ) -> pd.Series:
         """Shares at the prices and characteristics in `data`, by default the estimation data.
 
         A product of the estimation data keeps its unobserved quality, so unchanged data gives back the observed shares.
-        `xi=False` sets all unobserved quality to zero. `exog` is statsmodels' name for `data`.
+        `xi=False` sets all unobserved quality to zero. `unknown="missing"` gives missing shares, and no error, for a
+        market with a level that the fit never saw. `exog` is statsmodels' name for `data`.
         """
+        require_choice("unknown", unknown, UnknownLevels)
         if exog is not None:
             if data is not None:
                 raise DataError("`exog` is another name for `data`. Give one of them.")
             data = as_frame(exog, "exog")
-        lineup, system = self._scenario(data, xi)
-        markets = np.arange(system.goods.markets.count)
-        share = system.purchases(system.goods.working_price, baseline(system).quantities, markets)[0]
-        lost = lineup.table.markets.groups.any(np.isnan(share))
-        if lost.any():
-            self.notes.warn(
-                "missing-predictions",
-                f"Shares are missing in {lineup.table.which_markets(lost)}, where demand cannot be evaluated.",
-            )
-        return self._table.series(share, "share") if data is None else lineup.table.series(share, "share", 0.0)
+        new = self._new_data(data, xi)
+        if new is None:
+            return self._table.series(self._shares(None, is_given=False), "share")
+        rows: Ints = np.arange(len(new.table))
+        if unknown == "missing":
+            rows = unseen.rows_of_known_markets(new, self._economy, self.notes)
+        share = np.full(len(new.table), np.nan)
+        if len(rows):
+            with unseen.naming_the_option():
+                share[rows] = self._shares(new.take(rows), is_given=data is not None)
+        return self._table.series(share, "share") if data is None else new.table.series(share, "share", 0.0)
 
-    def elasticities(self, market: Any = None, *, by: Any = None, wrt: str | None = None) -> pd.DataFrame:
+    def elasticities(
+        self, market: Any = None, *, by: Any = None, wrt: str | None = None, weights: GroupWeights = None
+    ) -> pd.DataFrame:
         """The percentage change in the row's quantity when the column's price rises by 1%.
 
         With `by` (a column or a list), rows and columns are groups of products: all of the column group's prices rise,
         and the result is the mean over the markets that have both groups. `market` may then be a list, or left out.
-        With `wrt`, the column's value of that characteristic rises instead, and prices stay.
+        `weights="units"` gives instead the elasticities of each group's total units over the markets, which agree with
+        `diversion_ratios(by=)`. With `wrt`, the column's value of that characteristic rises, and prices stay.
         """
+        substitution.require_weights(weights, by)
         if wrt is not None and not (isinstance(wrt, str) and wrt == self._table.roles.price):
             if by is not None:
                 raise DataError("`wrt` gives single products' elasticities in one market. Leave out `by`.")
@@ -97,7 +107,7 @@ class FittedDemand(Inference):
         if by is None:
             return substitution.elasticities(self._economy, market)
         self._observed()
-        return substitution.group_elasticities(self._economy, by, market, self.notes)
+        return substitution.group_elasticities(self._economy, by, market, weights, self.notes)
 
     def mean_elasticities(self, by: Any, market: Any = None) -> pd.DataFrame:
         """Single products' elasticities, averaged over the products of each type and then over markets.
@@ -196,16 +206,35 @@ class FittedDemand(Inference):
         factors = self.model.call.factors
         return rescaled(as_frame(data), factors) if factors and data is not None else data
 
-    def _scenario(self, data: Any, xi: bool) -> tuple[Lineup, DemandSystem]:
-        """The products in `data`, or else in the estimation data, and their demand at the estimate."""
+    def _new_data(self, data: Any, xi: bool) -> NewData | None:
+        """The table of a prediction, or None if it is the estimation data as it stands."""
         require_choice("xi", xi, [True, False])
         economy = self._economy
-        lineup = economy.lineup
         for terms in economy.family.price_columns:
             terms.matrix.require_unchanged()
-        if data is not None or not xi:
-            frame = self._table.columns.frame if data is None else self._on_the_models_scale(data)
-            new = NewData.read(economy.sample, economy.family, frame, xi)
+        if data is None and xi:
+            return None
+        frame = self._table.columns.frame if data is None else self._on_the_models_scale(data)
+        return NewData.read(economy.sample, economy.family, frame, xi)
+
+    def _shares(self, new: NewData | None, is_given: bool) -> Floats:
+        """By row of the `_scenario`."""
+        lineup, system = self._scenario(new, is_given)
+        markets = np.arange(system.goods.markets.count)
+        share = system.purchases(system.goods.working_price, baseline(system).quantities, markets)[0]
+        lost = lineup.table.markets.groups.any(np.isnan(share))
+        if lost.any():
+            self.notes.warn(
+                "missing-predictions",
+                f"Shares are missing in {lineup.table.which_markets(lost)}, where demand cannot be evaluated.",
+            )
+        return share
+
+    def _scenario(self, new: NewData | None, is_given: bool) -> tuple[Lineup, DemandSystem]:
+        """The `new` products, or else the estimation data's, and their demand. The user's own table `is_given`."""
+        economy = self._economy
+        lineup = economy.lineup
+        if new is not None:
             lineup = new.lineup(economy, self.notes, need_prices=True)
             new.report_absent_products(self._table, self.notes)
             moved = new.changed | ~np.isclose(lineup.price, economy.lineup.price[new.origin], rtol=_SAME_PRICE, atol=0)
@@ -213,7 +242,7 @@ class FittedDemand(Inference):
         system = economy.family.demand(economy.params, lineup)
         markets = np.arange(system.goods.markets.count)
         economy.family.require_well_defined(economy.params, system, markets)
-        if data is not None:
+        if is_given:
             finding = economy.family.review_response(system, lineup.table, system.goods.working_price, markets)
             if finding:
                 self.notes.warn("dominant-basket", finding.text)

@@ -69,3 +69,11 @@ def test_rising_demand_has_elasticities_but_no_costs(sales):
 def test_a_table_without_firms_has_no_costs(sales):
     figures = br.Logit("share ~ price + x | w", sales.drop(columns="firm")).fit().economics()
     assert list(figures.isna()) == [False, False, False, True, True]
+
+
+def test_weights_of_elasticities_need_groups():
+    res = CASES[0].fit()
+    with pytest.raises(br.DataError, match="Name the groups"):
+        res.elasticities(3, weights="units")
+    with pytest.raises(br.DataError, match="`weights` must be one of None, 'units'"):
+        res.elasticities(by="firm", weights="sugar")

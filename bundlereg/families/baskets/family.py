@@ -241,7 +241,8 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
             raise DataError(
                 f"PONL knows the baskets of its own markets only, and the new data has others: "
                 f"{table.which_markets(is_new_market)}. Use the labels of the fitted markets, or `PONL.simulate` with "
-                f"a list of baskets."
+                f"a list of baskets.",
+                unseen=table.markets.labels[is_new_market].to_frame(index=False),
             )
         require_in_range(named(params, self._lambda_names), self._lambda_names)
         on_sale = baskets_on_sale(self.assortment, self.table, lineup, origin, pricing)

@@ -114,7 +114,8 @@ class TasteModel:
         if (lines < 0).any():
             raise DataError(
                 f"`agents` has no consumers in {table.which_markets(lines < 0)}. Give every market some, with "
-                f"labels of the same type as in the data."
+                f"labels of the same type as in the data.",
+                unseen=table.markets.labels[lines < 0].to_frame(index=False),
             )
         return lines
 

@@ -3,7 +3,7 @@
 import ast
 import re
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -136,8 +136,11 @@ def _checked(values: Any, node: ast.expr, rows: int) -> Any:
 
 
 @contextmanager
-def translated_errors(code: str | None = None) -> Iterator[None]:
-    """Turn whatever goes wrong in evaluating some code, or a whole formula, into one of the package's errors."""
+def translated_errors(code: str | None = None, unseen: Callable[[], pd.DataFrame] | None = None) -> Iterator[None]:
+    """Turn whatever goes wrong in evaluating some code, or a whole formula, into one of the package's errors.
+
+    `unseen` finds the rows that have new levels, if that is what went wrong.
+    """
     from formulaic.errors import DataMismatchWarning
 
     try:
@@ -148,7 +151,8 @@ def translated_errors(code: str | None = None) -> Iterator[None]:
         levels = _unwrapped(str(warning).partition("): ")[2].partition(". They")[0])
         raise DataError(
             f"A categorical term has new levels, for which there is no coefficient: {levels}. "
-            "Give those rows a level that the model was fitted with."
+            "Give those rows a level that the model was fitted with.",
+            unseen=unseen() if unseen else None,
         ) from None
     except (BundleRegError, MemoryError):
         raise

@@ -60,7 +60,12 @@ class Matrix:
         frame = self._as_fitted(frame)
         for expression in self.expressions.values():
             expression.require_valid_on(frame)
-        values = _spread(self.on(frame), complete)
+        try:
+            values = _spread(self.on(frame), complete)
+        except DataError as error:
+            if error.unseen is not None:
+                error.unseen = columns.frame[complete].iloc[error.unseen.index]
+            raise
         _refuse_non_finite(values, complete, self.names, columns)
         return values
 
@@ -70,11 +75,20 @@ class Matrix:
             return np.empty((len(frame), len(self.names)))
         values = factors.values_of(self.states, self._as_fitted(frame), self.context, fitting=False)
         values = {code: factors.as_kind(value, code in self.labelled, code) for code, value in values.items()}
-        with translated_errors():
+        with translated_errors(unseen=lambda: frame[self._has_new_level(values)]):
             if self.spec is None:
                 return _products(self.terms, values, len(frame))
             made = self.spec.get_model_matrix(pd.DataFrame(index=range(len(frame))), context=values)
             return _multiplied(made.to_numpy(float), self.terms)
+
+    def _has_new_level(self, values: Mapping[str, Any]) -> Mask:
+        """The rows in which some factor's `values` are not among its fitted levels."""
+        is_new = []
+        for code in self.labelled.intersection(values):
+            _, encoding = self.spec.encoder_state[code]
+            labels = pd.Series(getattr(values[code], "__wrapped__", values[code]))
+            is_new.append(~labels.isin(encoding["categories"]).to_numpy())
+        return np.logical_or.reduce(is_new)
 
     def involving(self, column: str) -> "Matrix":
         """The part whose terms involve a column."""

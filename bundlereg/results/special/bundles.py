@@ -29,8 +29,8 @@ class BundleResults(Results):
         return by_bundle(self._table, counts, columns)
 
     def predict_bundles(self, data: Any = None, *, xi: bool = True) -> pd.DataFrame:
-        """By market and bundle: its `price`, and the `share` of consumers who buy it. The arguments are `predict`'s."""
-        lineup, system = self._scenario(data, xi)
+        """By market and bundle: its `price`, and the `share` of consumers who buy it. See `predict` for arguments."""
+        lineup, system = self._scenario(self._new_data(data, xi), is_given=data is not None)
         sales = bundling.bundle_sales(system, system.goods.working_price, np.arange(system.goods.markets.count))
         units_without_price = sales.counts @ np.isnan(lineup.table.price)
         price = np.where(units_without_price > 0, np.nan, sales.price)
