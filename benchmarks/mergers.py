@@ -103,6 +103,19 @@ def delta_method() -> None:
         report(f"{name}: a merger's intervals, in solves", solves, most=2 * parameters + 5, detail=detail)
 
 
+def limits() -> None:
+    """On each model's simulated data. About two fifths of the prices end at the floor."""
+    for name in ("Logit", "GNE", "FIL", "BLP", "BundleLogit", "PONL"):
+        data, arguments, _ = br.datasets.simulated(name)
+        res = getattr(br, name)("share ~ price + C(brand) | hausman_iv", data, **arguments).fit(None)
+        policies = [{}, {"price_floor": data.price.median()}, {"price_cap": 1.02 * data.price}]
+        works = [partial(res.counterfactual, merge=["A", "B"], **policy) for policy in policies]
+        (plain, _), *limited = in_turns(*((work, 3) for work in works))
+        slowest = max(seconds for seconds, _ in limited)
+        assert all(found.converged for _, found in limited)
+        report(f"{name}: a merger under a floor or a cap, in plain mergers", slowest / plain, most=3)
+
+
 def local_differentiation() -> None:
     data = products(10, 4600).assign(share=1e-4, price=1.0)
     local, quadratic = (
@@ -113,4 +126,4 @@ def local_differentiation() -> None:
 
 
 if __name__ == "__main__":
-    main(nested_logit, blp, wide_markets, intervals, delta_method, local_differentiation)
+    main(nested_logit, blp, wide_markets, intervals, delta_method, limits, local_differentiation)

@@ -68,6 +68,14 @@ def bertrand(demand, cost, firm, start):
     return solution.x
 
 
+def best_response(profit, start, floor, cap):
+    """The prices within these limits that maximise a firm's profit, by a general-purpose minimiser."""
+    scale = abs(profit(start))
+    options = {"ftol": 1e-15, "gtol": 1e-10}
+    bounds = list(zip(floor, cap))
+    return optimize.minimize(lambda p: -profit(p) / scale, start, jac="3-point", bounds=bounds, options=options).x
+
+
 def profit_slopes(res, rows, products, tax=0, rate=0, conduct=0, step=1e-5, units=None):
     """For each product of one market, the slope of its owner's objective in its price, relative to its quantity."""
     price, cost, firm = (products[name].to_numpy() for name in ("price_new", "cost_new", "firm_new"))

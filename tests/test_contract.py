@@ -213,6 +213,27 @@ def test_no_firm_gains_by_deviating(case):
             assert ((price - after.cost_new) * units(res, rows.assign(price=price)))[mine].sum() < best
 
 
+@pytest.mark.long
+def test_floors_and_caps_give_each_firms_best_prices_within_them(case):
+    res, rows = case.fit(), one_market(case)
+    free = res.counterfactual(merge=["A", "B"], markets=[MARKET]).products.price_new
+    place = np.arange(len(rows)) % 3
+    floor = free * np.where(place == 0, 1.03, 0.8)
+    cap = free * np.where(place == 1, 0.97, 1.2)
+    after = res.counterfactual(merge=["A", "B"], markets=[MARKET], price_floor=floor, price_cap=cap).products
+    assert np.isclose(after.price_new, floor).any() and np.isclose(after.price_new, cap).any()
+    for firm in after.firm_new.unique():
+        mine = after.firm_new == firm
+
+        def profit(own, mine=mine):
+            price = after.price_new.copy()
+            price[mine] = own
+            return ((price - after.cost_new) * case.size(rows) * case.units(res, rows.assign(price=price)))[mine].sum()
+
+        best = brute.best_response(profit, (floor + cap)[mine] / 2, floor[mine], cap[mine])
+        assert_allclose(after.price_new[mine], best, rtol=1e-4)
+
+
 @with_packs
 def test_row_order_labels_and_types_change_nothing(case):
     data, res = case.data(), case.fit()
@@ -432,6 +453,24 @@ def test_no_firm_gains_by_deviating_around_held_packs_and_a_bundling_cost(case):
         assert up == pytest.approx(best, rel=1e-8)
         assert (up - down) / 2e-5 == pytest.approx(0, abs=1e-7 * best)
         assert profit(firm, 0.2) < best
+
+
+@pytest.mark.expects("baskets-beyond-limits")
+@over(*PRICED)
+def test_no_firm_gains_by_deviating_above_a_floor_on_packs(case):
+    floor = case.data().price.median()
+    found, rng = priced(case, **MERGED, price_floor=floor), np.random.default_rng(0)
+    singles, packs = found.products, packs_of(case, found)
+    pack_floor = floor * packs.bundle.map(len)
+    assert (packs.price_new / pack_floor).min() == pytest.approx(1)
+    product = singles.groupby(["market", "product"]).ngroup().to_numpy()
+    moves, pack_moves = rng.normal(size=len(singles))[product], rng.normal(size=len(packs))
+    for firm in singles.firm_new.unique():
+        for step in (-1e-4, 1e-4, 0.2):
+            price = (singles.price_new + step * moves * (singles.firm_new == firm)).clip(floor)
+            listed = packs.assign(price=(packs.price_new + step * pack_moves * (packs.firm == firm)).clip(pack_floor))
+            deviated = priced(case, **MERGED, price=price, pack_price=listed).firms.profit_new[firm]
+            assert deviated <= found.firms.profit_new[firm] * (1 + 1e-9)
 
 
 @over(*PRICED)

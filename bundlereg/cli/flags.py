@@ -126,6 +126,8 @@ POLICY: Flags = {
     "efficiency": ("the fraction of cost that they save: a number or a column", _AMOUNT),
     "tax": ("a tax per unit: a number or a column", _AMOUNT),
     "tax_rate": ("a tax as a fraction of price: a number or a column", _AMOUNT),
+    "price_floor": ("the least price of a unit: a number or a column", _AMOUNT),
+    "price_cap": ("the greatest price of a unit: a number or a column", _AMOUNT),
     "remove": ("true for the products that leave", _COLUMN),
     "conduct": ("the weight on rivals' profit afterwards", _NUMBER),
     "pricing": ("linear or bundles", {}),

@@ -6,12 +6,14 @@ import numpy as np
 
 from bundlereg.arrays import Floats
 from bundlereg.data.groups import Groups
+from bundlereg.demand.bundling import SellsBaskets
 from bundlereg.economy import joint_sales, soundness
 from bundlereg.economy.economy import Economy
 from bundlereg.economy.new_data import differs
 from bundlereg.errors import ConvergenceWarning, DataWarning, InvalidModelWarning, counted, listing
 from bundlereg.notes import Finding, Remedy, Stage
 from bundlereg.policy.change import Policy
+from bundlereg.policy.limits import AT_LIMIT
 from bundlereg.policy.outcome import Outcome
 from bundlereg.supply.ties import Ties
 
@@ -216,6 +218,46 @@ def no_equilibrium(played: Played) -> Finding | None:
         f"No equilibrium was found in {(~solved).sum():,} of {counted(len(solved), 'market')} "
         f"({listing(played.economy.table.markets.labels[markets[~solved]])}). Their new values are "
         "missing, and the summary leaves them out. There may be none, or a price may be missing."
+    )
+
+
+def has_limits(played: Played) -> bool:
+    return played.outcome.supply.limits is not None
+
+
+@COUNTERFACTUAL.check("cap-below-cost", InvalidModelWarning, applies=has_limits)
+def cap_below_cost(played: Played) -> Finding | None:
+    """No cap makes a firm sell at a loss."""
+    after = played.outcome.after
+    supply = played.outcome.supply
+    assert supply.limits is not None
+    is_at_a_loss = supply.producer_prices(supply.limits.cap) < after.cost
+    count = (is_at_a_loss & after.system.goods.sold & played.outcome.converged[after.market]).sum()
+    if not count:
+        return None
+    return Finding(
+        f"The cap on {counted(count, 'price')} is below cost and tax. The model has firms meet all demand at a loss, "
+        "where they would more likely withdraw the product. For that, add `remove=`."
+    )
+
+
+@COUNTERFACTUAL.check("baskets-beyond-limits", DataWarning, applies=has_limits)
+def baskets_beyond_limits(played: Played) -> Finding | None:
+    """No basket of several products gets round a floor or a cap by its own discount or surcharge."""
+    after = played.outcome.after
+    if not isinstance(after.system, SellsBaskets):
+        return None
+    limits = played.policy.limits
+    sales, is_solved = after.bundles(np.flatnonzero(played.outcome.converged))
+    has_floor = sales.counts @ ~np.isnan(limits.floor) > 0
+    below_floor = has_floor & (sales.price < (1 - AT_LIMIT) * (sales.counts @ np.nan_to_num(limits.floor)))
+    above_cap = sales.price > (1 + AT_LIMIT) * (sales.counts @ limits.cap)
+    is_beyond = is_solved & (below_floor | above_cap) & (sales.share > 0)
+    if not is_beyond.any():
+        return None
+    return Finding(
+        f"The price of {counted(is_beyond.sum(), 'mixed basket')} is beyond the limits on its contents, because it "
+        "keeps its own discount or surcharge. To do without those, leave such baskets' prices missing in `bundles`."
     )
 
 

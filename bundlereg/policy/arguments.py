@@ -27,6 +27,8 @@ class Arguments:
     tax: PerProduct = None
     tax_rate: PerProduct = None
     price: PerProduct = None
+    price_floor: PerProduct = None
+    price_cap: PerProduct = None
     remove: PerProduct = None
     data: object = None
     conduct: float | None = None

@@ -10,6 +10,7 @@ from bundlereg.economy.new_data import NewData, differs
 from bundlereg.errors import DataError, counted, plain
 from bundlereg.families.interface import Family
 from bundlereg.policy.arguments import Arguments
+from bundlereg.policy.limits import UnitLimits
 from bundlereg.policy.owners import Conduct, Owners
 from bundlereg.policy.products import BundleChanges, ProductChanges
 from bundlereg.policy.scope import Scope
@@ -28,6 +29,7 @@ class Policy:
     conduct: Conduct
     products: ProductChanges
     bundles: BundleChanges
+    limits: UnitLimits
     #: The rows of `scope.table` and the firms that the change itself concerns, and not only through rivals' prices.
     concerned_rows: Mask
     concerned_firms: Mask
@@ -50,6 +52,8 @@ class Policy:
             "tax": self.products.tax,
             "tax_rate": self.products.rate,
             "price": self.products.price,
+            "price_floor": self.limits.floor,
+            "price_cap": self.limits.cap,
             "remove": self.products.removed,
         }
         if self.bundles.pricing is not None:
@@ -71,10 +75,12 @@ def read(sample: Sample, family: Family, account: Account, given: Arguments) -> 
     products = ProductChanges.read(scope, owners, given)
     bundles = BundleChanges.read(scope, owners, given)
     conduct = Conduct.read(account, owners, given)
+    limits = UnitLimits.read(scope, given, conduct.rules.game)
 
     leaving = scope.chosen_before(sample.table)
     leaving[scope.origin[~scope.entrant & ~products.removed]] = False
     changes = _changes_by_row(family, scope, owners, products, bundles)
+    changes |= {"a price floor for": ~np.isnan(limits.floor), "a price cap for": ~np.isnan(limits.cap)}
     changed = np.logical_or.reduce(list(changes.values()))
     concerned_firms = conduct.concerned.copy()
     concerned_firms[owners.after[changed]] = True
@@ -86,6 +92,7 @@ def read(sample: Sample, family: Family, account: Account, given: Arguments) -> 
         conduct=conduct,
         products=products,
         bundles=bundles,
+        limits=limits,
         concerned_rows=changed | (scope.chosen & (through_owner | products.removed)),
         concerned_firms=concerned_firms,
         description=_in_words(owners, conduct, changes, leaving, _resized(family, scope)),

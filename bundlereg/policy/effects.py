@@ -25,7 +25,7 @@ Measure: TypeAlias = tuple[str, str]
 
 
 @dataclass(frozen=True)
-class _Incumbents:
+class Incumbents:
     """The goods that have a price on both sides, in the solved markets."""
 
     #: Their numbers among the goods before, and among those after.
@@ -33,7 +33,7 @@ class _Incumbents:
     new: Ints
 
     @classmethod
-    def of(cls, outcome: Outcome, policy: Policy) -> "_Incumbents":
+    def of(cls, outcome: Outcome, policy: Policy) -> "Incumbents":
         after = outcome.after
         counterpart = after.system.counterparts(outcome.before.system, policy.scope.origin)
         is_priced = np.isfinite(after.price) & after.system.goods.sold
@@ -51,8 +51,8 @@ def effects(outcome: Outcome, policy: Policy) -> pd.DataFrame:
 def figures(outcome: Outcome, policy: Policy) -> dict[Measure, tuple[float, ...]]:
     """The `COLUMNS` of each measure and group of firms."""
     solved = outcome.converged
-    groups = _selling_groups(policy, outcome)
-    incumbents = _Incumbents.of(outcome, policy)
+    groups = selling_groups(policy, outcome)
+    incumbents = Incumbents.of(outcome, policy)
     weight = outcome.before.units[incumbents.old]
     pack = outcome.before.pack[incumbents.old]
     former_owner = outcome.before.firm[incumbents.old]
@@ -101,7 +101,7 @@ def _totals(side: Side, solved: Mask, groups: dict[str, Mask]) -> dict[Measure, 
     return totals
 
 
-def _pass_through(outcome: Outcome, policy: Policy, incumbents: _Incumbents) -> float | None:
+def _pass_through(outcome: Outcome, policy: Policy, incumbents: Incumbents) -> float | None:
     """The mean change in price over the mean change in tax and cost, among the goods that bear one.
 
     It is None if no good does, or if competition changes too.
@@ -125,7 +125,7 @@ def _pass_through(outcome: Outcome, policy: Policy, incumbents: _Incumbents) -> 
 def price_changes_by_firm(outcome: Outcome, policy: Policy) -> pd.Series:
     """The percentage change in the mean price of each firm's former products, whoever owns them afterwards."""
     firms = policy.owners.firms
-    incumbents = _Incumbents.of(outcome, policy)
+    incumbents = Incumbents.of(outcome, policy)
     former_owner = outcome.before.firm[incumbents.old]
     old_sales = outcome.before.amount(1.0)[incumbents.old]
     at_old_prices = sum_by(former_owner, old_sales * outcome.before.price[incumbents.old], len(firms))
@@ -154,44 +154,6 @@ def by_submarket(outcome: Outcome, policy: Policy) -> tuple[Ints, dict[str, Floa
     return submarkets, columns
 
 
-def solved_lines(outcome: Outcome, policy: Policy) -> Mask:
-    """For each of `Scope.lines`, whether its market was solved."""
-    scope = policy.scope
-    new_row, old_row = scope.lines(outcome.before.table)
-    market_before = outcome.before.table.markets.codes[old_row]
-    market_after = scope.market_of[scope.table.markets.codes[new_row]]
-    return outcome.converged[np.where(old_row >= 0, market_before, market_after)]
-
-
-def by_kind(outcome: Outcome, policy: Policy, kind: Ints, count: int) -> dict[str, Floats]:
-    """The mean price, the units and the profit of `count` kinds of product. Each has a line for before and for after.
-
-    `kind` has a code for each of `Scope.lines`.
-    """
-    before = outcome.before
-    after = outcome.after
-    new_row, old_row = policy.scope.lines(before.table)
-    solved = solved_lines(outcome, policy)
-
-    def total(by_row: Floats, row: Ints) -> Floats:
-        return sum_by(kind, np.where(solved & (row >= 0), by_row[row], 0), count)
-
-    old_price = before.price[before.system.goods.of_row[old_row]]
-    new_price = after.price[after.system.goods.of_row[new_row]]
-    is_incumbent = solved & (old_row >= 0) & (new_row >= 0) & np.isfinite(old_price + new_price)
-    weight = np.where(is_incumbent, before.units_by_row[old_row], 0)
-    total_weight = sum_by(kind, weight, count)
-
-    def mean(price: Floats) -> Floats:
-        return sum_by(kind, weight * np.nan_to_num(price), count) / np.where(total_weight == 0, np.nan, total_weight)
-
-    return {
-        "price": np.array([mean(old_price), mean(new_price)]),
-        "quantity": np.array([total(before.units_by_row, old_row), total(after.units_by_row, new_row)]),
-        "profit": np.array([total(before.profit_by_row, old_row), total(after.profit_by_row, new_row)]),
-    }
-
-
 def groups_of_firms(policy: Policy) -> dict[str, Mask]:
     """The firms whose holdings change, the others that the policy concerns, and the rest."""
     merging = policy.owners.merging
@@ -200,7 +162,7 @@ def groups_of_firms(policy: Policy) -> dict[str, Mask]:
     return {"merging firms": merging, concerned_label: concerned & ~merging, "other firms": ~concerned & ~merging}
 
 
-def _selling_groups(policy: Policy, outcome: Outcome) -> dict[str, Mask]:
+def selling_groups(policy: Policy, outcome: Outcome) -> dict[str, Mask]:
     """The groups of firms that sell in the chosen markets, if there are several, and all of them together."""
     sells = np.zeros(len(policy.owners.firms), bool)
     for side in (outcome.before, outcome.after):

@@ -73,6 +73,7 @@ def new_supply(policy: Policy, goods: Goods, carried: CarriedOver, listed_price:
         start=start,
         rules=policy.conduct.rules,
         wedge=carried.wedge,
+        limits=policy.limits.on(goods),
     )
 
 
@@ -93,6 +94,7 @@ def _new_cost(policy: Policy, goods: Goods, carried: CarriedOver) -> Floats:
 
     # Where the level of a price is unknown, only changes that add to it have a meaning.
     row_needs_level = (changes.efficiency != 0) | (changes.rate != 0) | has_new_cost | ~np.isnan(changes.price)
+    row_needs_level |= policy.limits.rows
     needs_level = goods.total(row_needs_level.astype(float)) > 0
     cost[carried.unpriced & needs_level] = np.nan
     if goods.tied is not None:

@@ -16,6 +16,7 @@ from bundlereg.economy import soundness
 from bundlereg.economy.economy import Economy
 from bundlereg.notes import Notes
 from bundlereg.parallel import Workers
+from bundlereg.policy import limits
 from bundlereg.policy.change import Policy
 from bundlereg.policy.new_supply import CarriedOver, new_supply
 from bundlereg.policy.side import Side
@@ -69,6 +70,7 @@ def play(economy: Economy, policy: Policy, workers: Workers, notes: Notes, estim
     supply = new_supply(policy, system.goods, carried, listed_price=lineup.price, usual_margin=typical(base.margins))
     if policy.bundles.packs is not None:
         system, supply = policy.bundles.packs.impose(system, supply)
+    limits.require_held_within(supply, system.goods)
 
     # 3. New prices, in the markets whose old ones were a maximum of profit.
     solvable = markets[base.optimal[scope.market_of[markets]]]

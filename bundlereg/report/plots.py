@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bundlereg.arrays import Floats
 from bundlereg.data.columns import as_list
 from bundlereg.errors import DataError, unknown
 from bundlereg.report.figure.plot import Plot, inches_for
@@ -21,6 +22,9 @@ _GROUPS = {
 # These limits keep a plot legible, and are a matter of taste. Lengths in the functions below are in inches.
 #: The most bars in a plot of price changes.
 _MOST_FIRMS = 25
+#: Of the firms that a policy does not concern, this many are shown, and any whose bar is this part of the longest.
+_FEWEST_RIVALS = 3
+_VISIBLE = 0.1
 #: A heat map of up to this many products has the number written in each cell, if there is room.
 _MOST_WITH_NUMBERS = 12
 #: A new figure grows with its rows up to this many, which fill a page.
@@ -30,6 +34,11 @@ _MOST_ROWS = 40
 def price_changes(table: pd.DataFrame, ax: Any) -> Any:
     """Bars of `percent` by firm, coloured by `group`: those concerned, then the others that move most."""
     firms = len(table)
+    is_concerned = table["group"] != "other firms"
+    if is_concerned.any():
+        sizes = table["percent"].abs()
+        is_leading_rival = sizes.mask(is_concerned).rank(ascending=False, method="first") <= _FEWEST_RIVALS
+        table = table[is_concerned | is_leading_rival | (sizes > _VISIBLE * sizes.max())]
     rank = table["group"].map(list(_GROUPS).index)
     table = table.iloc[np.lexsort([-table["percent"].abs(), rank])[:_MOST_FIRMS]]
     plot = _rows(ax, list(table.index), xlabel="Change in mean price (%)", ylabel="Former owner", first_of=firms)
@@ -55,6 +64,14 @@ def price_changes(table: pd.DataFrame, ax: Any) -> Any:
     ax.use_sticky_edges = not (percent < 0).any()  # or the number of a tiny fall would lie outside the axes
     if len(entries) > 1:
         plot.legend(entries)
+    return plot.finish()
+
+
+def price_distribution(percent: Floats, units: Floats, firms: str, ax: Any) -> Any:
+    """A histogram of some `firms`' changes in price, by the `units` sold before."""
+    plot = Plot(ax, xlabel=f"Change in price (%): {firms}", ylabel="Units sold before (%)")
+    if units.sum() > 0:
+        plot.ax.hist(percent, bins=_bins(len(percent)), weights=100 * units / units.sum(), color=_ACCENT)
     return plot.finish()
 
 
@@ -106,8 +123,7 @@ def band(mapping: pd.DataFrame, column: str, alpha: float, ax: Any) -> Any:
 
 def histogram(elasticities: pd.Series, ax: Any) -> Any:
     plot = Plot(ax, xlabel="Own-price elasticity", ylabel="Products")
-    bins = int(np.clip(2 * np.sqrt(elasticities.count()), 5, 40))
-    plot.ax.hist(elasticities.dropna(), bins=bins, color=_ACCENT)
+    plot.ax.hist(elasticities.dropna(), bins=_bins(elasticities.count()), color=_ACCENT)
     plot.ax.yaxis.get_major_locator().set_params(integer=True)
     return plot.finish()
 
@@ -146,6 +162,10 @@ def heat_map(elasticities: pd.DataFrame, ax: Any) -> Any:
             numbers.append(ax.text(column, row, number, ha="center", va="center", color=colour, size="small"))
         plot.annotations(numbers)
     return plot.finish()
+
+
+def _bins(count: int) -> int:
+    return int(np.clip(2 * np.sqrt(count), 5, 40))
 
 
 def _write_in_rows(plot: Plot, words: dict[int, str]) -> None:

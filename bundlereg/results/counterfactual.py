@@ -10,22 +10,25 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, sum_by
+from bundlereg.choices import PolicyPlotKind
 from bundlereg.diagnostics.counterfactual import COUNTERFACTUAL, Played
 from bundlereg.economy.economy import Economy
-from bundlereg.errors import counted
+from bundlereg.errors import counted, percent
 from bundlereg.fitting.intervals import Plan
 from bundlereg.inference.delta import SOLVER_NOISE
 from bundlereg.inference.spread import OverSet, Question, Spread
 from bundlereg.notes import Note, Notes
 from bundlereg.parallel import Workers
-from bundlereg.policy import effects
+from bundlereg.policy import effects, limits, lines
 from bundlereg.policy.change import Policy
+from bundlereg.policy.incidence import WHERE_THEY_MEET, PriceChanges, where_parties_meet
 from bundlereg.policy.intervals import Replay
 from bundlereg.policy.outcome import play
 from bundlereg.policy.side import Side
 from bundlereg.report import rounding
 from bundlereg.report.rows import Shown
 from bundlereg.report.summary import ForPaper, Summary, Tabulated
+from bundlereg.require import require_choice, require_count
 from bundlereg.results import breakdown
 from bundlereg.results.after import After
 from bundlereg.results.bundle_frames import by_bundle
@@ -110,7 +113,7 @@ class Counterfactual(Tabulated):
         if not kept.all():
             frame = pd.concat([frame, before.table.columns.frame.iloc[old_rows[~kept]][labels]])
         frame = frame.rename(columns={roles.product: "product"})
-        solved = effects.solved_lines(self._outcome, policy)
+        solved = lines.solved_lines(self._outcome, policy)
 
         def by_row(side: Side, name: str) -> Floats:
             values = getattr(side, name)
@@ -200,22 +203,57 @@ class Counterfactual(Tabulated):
             frame = frame.assign(**self._interval(name))
         return frame
 
-    def total(self, amount: Any, by: Any = None) -> pd.DataFrame:
+    def total(self, amount: Any, by: Any = None, *, overall: bool = False) -> pd.DataFrame:
         """By market, how much of a per-unit `amount`, such as sugar, is bought: `total` and `total_new`.
 
         Args:
             amount: A number, a column name, or a series on the data's index. With `data=`, use a column of both tables.
             by: Columns that divide each market further, such as the household group. `"basket"` divides it into single
-                units and larger baskets. Without that, `reps` adds the ends of a 95% interval for the change.
+                units and larger baskets. Without that, a counterfactual that has intervals adds one for the change.
+            overall: Add up the solved markets, into one row, or one for each level of `by`.
         """
-        return breakdown.totals(self._outcome, self._policy, self._spread, amount, by)
+        require_choice("overall", overall, bool)
+        return breakdown.totals(self._outcome, self._policy, self._spread, amount, by, overall)
 
     def effects_by(self, by: Any) -> pd.DataFrame:
-        """The effects on price, quantity and profit for each level of a column or a list, such as the category.
+        """The effects on price, quantity and profit for each level of a column or a list, with any intervals.
 
-        A price is that of a single unit, weighted by the units sold before. `reps` adds intervals, except for profit.
+        A price is that of a single unit, weighted by the units sold before. Where `by` is a trait of whole markets,
+        such as the region, consumer surplus is divided too.
         """
         return breakdown.effects_by(self._outcome, self._policy, self._spread, by)
+
+    def distribution(self) -> pd.DataFrame:
+        """For each group of firms, how the changes in price are spread over the units that were sold before.
+
+        The columns from `min` to `max` are quantiles of the change, in percent. `above_1`, `above_5` and `above_10` are
+        the fractions of units whose price rises by more than so many percent. If merging firms meet in only some of
+        their markets, the first row is for those.
+        """
+        return self._price_changes.distribution()
+
+    def worst(self, n: int = 10) -> pd.DataFrame:
+        """The `n` solved markets in which consumers lose most, or where surplus has no measure, prices rise most.
+
+        It has their `consumer_surplus_change`, with any interval, the change in the mean price as `price_percent`, and
+        the HHI. After a merger, `parties_meet` says whether several of the merging firms sold there.
+        """
+        count = require_count("n", n, 1)
+        markets = self._policy.scope.markets
+        figures = {
+            "consumer_surplus_change": self.markets["consumer_surplus_new"] - self.markets["consumer_surplus"],
+            **self._interval("consumer_surplus_change"),
+            "price_percent": self._price_changes.by_market(len(self._outcome.converged))[markets],
+        }
+        table = pd.DataFrame(figures).join(self.markets[["hhi", "hhi_new"]])
+        if self._policy.owners.merging.any():
+            table["parties_meet"] = where_parties_meet(self._outcome, self._policy)[markets]
+        solved = table[self.markets["converged"]]
+        return solved.sort_values(["consumer_surplus_change", "price_percent"], ascending=[True, False]).head(count)
+
+    @cached_property
+    def _price_changes(self) -> PriceChanges:
+        return PriceChanges.of(self._outcome, self._policy)
 
     @cached_property
     def effects(self) -> pd.DataFrame:
@@ -263,14 +301,40 @@ class Counterfactual(Tabulated):
         if self.assumed:
             facts["Assuming"] = self.assumed
         facts["Markets solved"] = f"{self._outcome.converged.sum():,} of {len(self._policy.scope.markets):,}"
+        if self._policy.owners.merging.any():
+            facts["Parties meet"] = self._overlap_in_words()
+        if self._outcome.supply.limits is not None:
+            after = self._outcome.after
+            is_sold = after.system.goods.sold & self._outcome.converged[after.market]
+            at_limit = is_sold & limits.binding(self._outcome.supply.limits, after.price)
+            facts["At a limit"] = f"{at_limit.sum():,} of {counted(is_sold.sum(), 'price')}"
         if self._spread is not None:
             facts["Intervals"] = self._spread.method
         return facts
 
-    def plot(self, ax: Any = None) -> Any:
-        """Each firm's mean price change, with its interval given `reps`, on matplotlib axes."""
+    def _overlap_in_words(self) -> str:
+        """A mean over all of the parties' markets hides what happens in those that they share."""
+        meet = where_parties_meet(self._outcome, self._policy)
+        words = f"in {meet.sum():,} of {counted(len(self._policy.scope.markets), 'market')}"
+        spread = self.distribution()
+        if spread.index[0] != WHERE_THEY_MEET:
+            return words
+        there = spread.iloc[0]
+        above = f"{percent(there['above_5'])} of their units rise by over 5%"
+        return f"{words}, where their median price moves by {there['median']:+z.2f}%, and {above}"
+
+    def plot(self, ax: Any = None, *, kind: PolicyPlotKind = "firms") -> Any:
+        """Each firm's mean price change, with any interval, on matplotlib axes.
+
+        `kind="distribution"` gives a histogram of the price changes in the first row of `distribution()`.
+        """
         from bundlereg.report import plots
 
+        require_choice("kind", kind, PolicyPlotKind)
+        if kind == "distribution":
+            changes = self._price_changes
+            title, goods = next(iter(changes.groups.items()))
+            return plots.price_distribution(changes.percent[goods], changes.units[goods], title, ax)
         policy = self._policy
         table = (
             effects.price_changes_by_firm(self._outcome, policy)

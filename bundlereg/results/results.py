@@ -225,6 +225,8 @@ class Results(FittedDemand):
         tax: Any = 0,
         tax_rate: Any = 0,
         price: Any = None,
+        price_floor: Any = None,
+        price_cap: Any = None,
         remove: Any = None,
         data: Any = None,
         conduct: float | None = None,
@@ -252,6 +254,9 @@ class Results(FittedDemand):
             tax: A tax per unit.
             tax_rate: Consumers pay the producer's price times (1 + `tax_rate`), plus `tax`.
             price: Consumer prices to hold. Missing entries are free to move.
+            price_floor: The least that consumers may pay for one unit. Missing entries have no floor. It binds packs
+                and priced bundles in proportion to their contents.
+            price_cap: The most that they may pay, in the same way.
             remove: True for the products that leave.
             data: A new table, with changed characteristics or entrants. An entrant needs a `cost`, and may have `xi`.
             conduct: The weight that firms put on rivals' profit afterwards; by default, as before.
@@ -284,6 +289,8 @@ class Results(FittedDemand):
             tax=tax,
             tax_rate=tax_rate,
             price=price,
+            price_floor=price_floor,
+            price_cap=price_cap,
             remove=remove,
             data=self._on_the_models_scale(data),
             conduct=conduct,

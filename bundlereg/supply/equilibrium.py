@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from bundlereg.arrays import Floats, Ints, Mask, sum_by
 from bundlereg.data.groups import Batch
 from bundlereg.demand import bundling
@@ -9,9 +11,13 @@ from bundlereg.demand.interface import DemandSystem, Goods
 from bundlereg.parallel import SERIAL, Workers
 from bundlereg.supply import fixed_point, solver
 from bundlereg.supply.game import TOLERANCE, Game
+from bundlereg.supply.limits import Limits
 from bundlereg.supply.rules import BERTRAND, Rules
 from bundlereg.supply.solver import Equilibrium
 from bundlereg.supply.ties import Ties
+
+#: A price that is beyond its limit by less than this part of it is there through rounding alone.
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -30,6 +36,7 @@ class Supply:
     rules: Rules = BERTRAND
     #: Firms act as if their costs were higher by this.
     wedge: Floats | float = 0.0
+    limits: Limits | None = None
     tolerance: float = TOLERANCE
 
     def producer_prices(self, prices: Floats) -> Floats:
@@ -42,7 +49,9 @@ def equilibrium(system: DemandSystem, supply: Supply, markets: Ints | None, work
     goods = system.goods
     system = bundling.sold_by(system, supply.firm)
     perceived_cost = supply.cost + supply.wedge
-    ties = Ties.of(system, markets, supply.firm, supply.rules.conduct, supply.start, supply.held)
+    limits = supply.limits
+    start = supply.start if limits is None else limits.imposed_on(supply.start)
+    ties = Ties.of(system, markets, supply.firm, supply.rules.conduct, start, supply.held)
 
     def game_and_start(batch: Batch) -> tuple[Game, Floats]:
         free, tie_matrix, offset = ties.stack(batch)
@@ -56,10 +65,11 @@ def equilibrium(system: DemandSystem, supply: Supply, markets: Ints | None, work
             free=free,
             ties=tie_matrix,
             offset=offset,
+            limits=None if limits is None else _of_prices_set(limits, ties, batch),
             diagonal_steps=system.diagonal_steps,
             tolerance=supply.tolerance,
         )
-        return game, batch.gather(supply.start, 1.0)
+        return game, batch.gather(start, 1.0)
 
     batches = list(system.batches(markets, per_good=fixed_point.memory(system.diagonal_steps)))
     result = Equilibrium.unsolved(goods.price.shape, goods.markets.count)
@@ -70,8 +80,31 @@ def equilibrium(system: DemandSystem, supply: Supply, markets: Ints | None, work
         result.converged[batch.groups] = solution.converged
     result.quantities[goods.absent & result.converged[goods.markets.codes]] = 0
     if goods.idle is not None:
-        _move_with_packs(result, goods, supply.start, unpriced=goods.idle & ~ties.free & ~supply.held)
-    return result
+        _move_with_packs(result, goods, start, unpriced=goods.idle & ~ties.free & ~supply.held)
+    return result if limits is None else _within_limits(result, limits, goods)
+
+
+def _of_prices_set(limits: Limits, ties: Ties, batch: Batch) -> Limits:
+    """A batch's limits. A tied pack keeps to its own if its single unit does. Joint prices are checked afterwards."""
+    is_set_alone = batch.gather(ties.free & ~ties.joint, False)
+    return Limits(
+        floor=np.where(is_set_alone, limits.floor[batch.rows], -np.inf),
+        cap=np.where(is_set_alone, limits.cap[batch.rows], np.inf),
+    )
+
+
+def _within_limits(result: Equilibrium, limits: Limits, goods: Goods) -> Equilibrium:
+    """The result without the markets in which a joint price broke its limit. An unsold good's price is just cut off."""
+    allowed = limits.imposed_on(result.prices)
+    is_broken = goods.sold & ~np.isclose(allowed, result.prices, rtol=_ROUNDING, atol=0, equal_nan=True)
+    converged = result.converged & ~goods.markets.any(is_broken)
+    is_solved = converged[goods.markets.codes]
+    return Equilibrium(
+        prices=np.where(is_solved, allowed, np.nan),
+        quantities=np.where(is_solved, result.quantities, np.nan),
+        surplus=np.where(converged, result.surplus, np.nan),
+        converged=converged,
+    )
 
 
 def _solve(task: tuple[Game, Floats]) -> Equilibrium:

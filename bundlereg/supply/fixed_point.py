@@ -85,6 +85,8 @@ class _PriceSearch:
         """One round: propose a step, evaluate the conditions at its end, and keep it where it is acceptable."""
         proposed = self.anderson.step(self.residual)
         step, length = safeguards.within_radius(proposed, self.radius)
+        if self.game.limits is not None:
+            step = self.game.limits.cut_off(step, self.candidate.prices, self.scale)
 
         trial_prices = self.candidate.prices + step / self.scale  # p + step(p), back in money
         trial = self.game.evaluate(trial_prices, nearby=self.candidate)

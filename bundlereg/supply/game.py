@@ -11,6 +11,7 @@ import numpy as np
 from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.demand.interface import Demand, Ownership, Response
 from bundlereg.supply.games.interface import Conditions, MarketState
+from bundlereg.supply.limits import Limits
 from bundlereg.supply.rules import GAMES
 
 #: A market is solved when every marginal profit, divided by the good's quantity, is below this. That ratio has no unit,
@@ -76,6 +77,8 @@ class Game:
     #: Where some prices follow others, all prices are the matrix `ties` times those that are set, plus `offset`.
     ties: Floats | None = None
     offset: Floats | None = None
+    #: Any floors and caps on the prices that are set.
+    limits: Limits | None = None
     #: Whether to take the cheap steps of `bertrand.diagonal_step`, if demand allows them.
     diagonal_steps: bool = False
     tolerance: float = TOLERANCE
@@ -92,7 +95,16 @@ class Game:
             free=self.free[markets],
             ties=None if self.ties is None else self.ties[markets],
             offset=None if self.offset is None else self.offset[markets],
+            limits=None if self.limits is None else self.limits.take(markets),
         )
+
+    def holding_limited(self, candidate: PriceCandidate) -> "Game":
+        """The game without limits, in which the prices that they bind at the candidate are not free."""
+        if self.limits is None:
+            return self
+        wanted = candidate.marginal_profit / candidate.priced_quantity
+        allowed = self.limits.cut_off(wanted, candidate.prices, candidate.sensitivity)
+        return replace(self, free=self.free & (allowed == wanted), limits=None)
 
     @cached_property
     def _net_of_tax(self) -> Floats:
@@ -120,6 +132,8 @@ class Game:
 
     def evaluate(self, prices: Floats, nearby: PriceCandidate | None = None) -> PriceCandidate:
         """The candidate at these prices, after those that are tied have followed the others."""
+        if self.limits is not None:
+            prices = self.limits.imposed_on(prices)
         if self.ties is not None:
             assert self.offset is not None
             prices = (self.ties @ prices[:, :, None])[:, :, 0] + self.offset
@@ -128,11 +142,18 @@ class Game:
     def candidate(self, prices: Floats, response: Response) -> PriceCandidate:
         """The conditions, the step that they call for, and the largest |F_j| / q_j, given demand's `response`."""
         conditions = self.conditions(prices, response)
-        step = conditions.step(conditions.marginal_profit, self.free)
         priced_quantity, sensitivity = self._by_price_set(response)
-
-        residual = np.abs(conditions.marginal_profit) / priced_quantity
-        largest_residual = np.where(self.free, residual, 0).max(axis=1)
+        residual: Floats = conditions.marginal_profit / priced_quantity
+        if self.limits is None:
+            step = conditions.step(conditions.marginal_profit, self.free)
+        else:
+            # A price whose move is cut off goes to its limit. The others take their step as if it stood still.
+            allowed = self.limits.cut_off(residual, prices, sensitivity)
+            is_limited = self.free & (allowed != residual)
+            step = conditions.step(conditions.marginal_profit, self.free & ~is_limited)
+            step = np.where(is_limited, allowed / sensitivity, self.limits.cut_off(step, prices))
+            residual = allowed
+        largest_residual = np.where(self.free, np.abs(residual), 0).max(axis=1)
         # Where demand slopes upward, the first-order conditions describe no maximum.
         slopes_down = (sensitivity > 0) | ~self.free
         is_sound = slopes_down & np.isfinite(response.quantities + step)

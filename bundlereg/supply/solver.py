@@ -1,7 +1,8 @@
 """The price solver: a Nash equilibrium after a merger or any other change, for any demand system and any game.
 
 A market is solved when its prices meet the first-order conditions (`games/`) and pass the second-order check
-(`second_order.py`). Each stage takes the markets that the one before has left unsolved:
+(`second_order.py`). Under floors and caps the conditions are those of `limits.py`. Each stage takes the markets that
+the one before has left unsolved:
 
 1. The fixed point (`fixed_point.py`) with the diagonal steps of Morrow and Skerlos (2011), if demand offers them.
 2. The fixed point with full steps, from the same starting prices.
@@ -80,7 +81,7 @@ def solve(game: Game, start: Floats) -> Equilibrium:
 
 def _is_equilibrium(game: Game, candidate: PriceCandidate) -> Mask:
     meets_first_order = candidate.largest_residual < game.tolerance
-    return is_maximum(game, candidate, among=meets_first_order)
+    return is_maximum(game.holding_limited(candidate), candidate, among=meets_first_order)
 
 
 def _record(equilibrium: Equilibrium, markets: Ints, candidate: PriceCandidate, solved: Mask) -> None:

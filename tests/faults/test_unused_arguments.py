@@ -451,6 +451,8 @@ OF_CALLS = {
             "tax": 0.1,
             "tax_rate": 0.1,
             "price": 2,
+            "price_floor": 3,
+            "price_cap": 3,
             "remove": "kids",
             "data": DATA.assign(x=0),
             "conduct": 0.5,
@@ -553,8 +555,9 @@ OF_CALLS = {
     "BasketResults.basket_elasticities": (on("PONL", "basket_elasticities"), {}, {"average": "mean"}),
     "BasketResults.pack_costs": (on("packs", "pack_costs"), {}, {"conduct": 0.3}),
     "Counterfactual.effects_by": (on("GNE", "effects_by", merger), {"by": "a"}, {"by": "b"}),
-    "Counterfactual.total": (on("GNE", "total", merger), {"amount": "x"}, {"amount": "w", "by": "a"}),
-    "Counterfactual.plot": (plot(on("GNE", "plot", merger)), {}, {"ax": "mine"}),
+    "Counterfactual.total": (on("GNE", "total", merger), {"amount": "x"}, {"amount": "w", "by": "a", "overall": True}),
+    "Counterfactual.worst": (on("GNE", "worst", merger), {}, {"n": 1}),
+    "Counterfactual.plot": (plot(on("GNE", "plot", merger)), {}, {"ax": "mine", "kind": "distribution"}),
     **{
         f"After.{method}": (on("GNE", method, lambda res: merger(res).after), {"market": 0}, {"market": 1, "by": "a"})
         for method in ("elasticities", "diversion_ratios")

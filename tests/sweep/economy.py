@@ -27,7 +27,7 @@ MODELS = {
     "ZeroShareBounds": ("w", {}, {"size": "n"}),
 }
 #: Columns in money, and columns of labels with the labels of another spelling, type and order.
-MONEY = ["price", "known_cost", "held_price", "levy"]
+MONEY = ["price", "known_cost", "held_price", "levy", "least_price", "most_price"]
 OTHER_LABELS = {
     "product": {f"p{k:02}": 70 - k for k in range(7)},
     "firm": {"A": 9, "B": 7, "C": 8, "D": 1},
@@ -60,6 +60,8 @@ def simulated(name):
     first = data["product"] == "p00"
     data = data.assign(known_cost=(0.9 * data.cost).where(first), levy=0.1 * data.kids, first=first)
     data = data.assign(held_price=data.price.where(data["product"] == "p01"), leaves=data["product"] == "p02")
+    data["least_price"] = 1.1 * data.price.where(data["product"] == "p03")
+    data["most_price"] = 0.97 * data.price.where(data["product"] == "p05")
     data["buyer"] = pd.Series("C", data.index).where(data["product"] == "p04")
     return data.drop(columns=["xi", "cost"]), bundles
 
