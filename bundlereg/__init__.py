@@ -1,7 +1,9 @@
 """Demand estimation from market shares with a formula, and policy counterfactuals."""
 
 from bundlereg import datasets
+from bundlereg.data.panel import panel
 from bundlereg.data.receipts import baskets
+from bundlereg.data.shelf import on_shelf
 from bundlereg.errors import (
     BundleRegError,
     BundleRegWarning,
@@ -65,6 +67,8 @@ __all__ = [
     "datasets",
     "largest_lower",
     "load",
+    "on_shelf",
+    "panel",
     "read",
     "rivers_vuong",
 ]

@@ -49,6 +49,11 @@ class Receipts:
         """The number of trips in each submarket."""
         return self.submarkets.groups.sizes
 
+    def warn_of_unpriced(self, on_sale: pd.DataFrame, notes: Notes) -> None:
+        if on_sale.price.hasnans:
+            unpriced = self.products.labels[on_sale["product"][on_sale.price.isna()].unique()]
+            notes.warn("unpriced-products", f"No purchase shows a price for {listing(unpriced)}, so it is missing.")
+
     def table(self, on_sale: pd.DataFrame, shares: pd.Series) -> pd.DataFrame:
         """The table that a model takes, with a row for each submarket and each product on sale in its market.
 
@@ -90,8 +95,12 @@ def read_receipts(
     unit: float,
     rounding: Rounding,
     keep: str | list[str] | None,
+    refuse_negative: bool = False,
 ) -> Receipts:
-    """Check the two frames, and add up each trip's lines. The arguments are those of `baskets`."""
+    """Check the two frames, and add up each trip's lines. The arguments are those of `baskets`.
+
+    `refuse_negative` refuses returns that exceed their trip's purchases, which are otherwise left out.
+    """
     lines = Columns(as_frame(purchases, "purchases"))
     visits = Columns(as_frame(trips, "trips"))
     if not isinstance(unit, int | float | np.number) or not 0 < unit < np.inf:
@@ -120,6 +129,8 @@ def read_receipts(
     trip_numbers = _trip_numbers(lines, visits, trip)
     for columns, name in [(lines, product), *((visits, key) for key in keys)]:
         _review_ids(columns, name, notes)
+    if refuse_negative:
+        _refuse_negative(lines, quantity, trip_numbers, products.codes)
     bought = _net_purchases(
         lines, trip_numbers, products.codes, quantity=quantity, spend=spend, price=price, unit=unit, notes=notes
     )
@@ -187,6 +198,19 @@ def _trip_numbers(lines: Columns, visits: Columns, trip: str) -> Ints:
             f"drop the line."
         )
     return numbers
+
+
+def _refuse_negative(lines: Columns, quantity: str, trip: Ints, product: Ints) -> None:
+    amount = lines.numbers(quantity)
+    if not (amount < 0).any():
+        return
+    purchases = Groups.of(trip, product)
+    is_negative = purchases.sum(amount) < -QUANTITY_ERROR * purchases.sum(np.abs(amount))
+    if (bad := (amount < 0) & is_negative[purchases.codes]).any():
+        raise DataError(
+            f"The quantity {quantity!r} is negative in {lines.where(bad)}, by more than that trip bought of the "
+            "product. Drop those lines if they are returns, or else correct them."
+        )
 
 
 def _net_purchases(

@@ -8,7 +8,6 @@ from bundlereg.choices import Rounding
 from bundlereg.data.columns import factorize
 from bundlereg.data.groups import Groups
 from bundlereg.data.purchases import read_receipts
-from bundlereg.errors import listing
 from bundlereg.memory import explains_memory
 from bundlereg.notes import Notes
 from bundlereg.require import checked_keywords
@@ -93,9 +92,7 @@ def baskets(
     on_sale = bought[["market", "product"]].drop_duplicates().assign(units=1)
     singles = on_sale.join(_unit_prices(on_sale, bought))
     bought["price"] = _unit_prices(bought, bought).price * bought.units
-    if singles.price.hasnans:
-        unpriced = products.labels[singles["product"][singles.price.isna()].unique()]
-        notes.warn("unpriced-products", f"No purchase shows a price for {listing(unpriced)}, so it is missing.")
+    receipts.warn_of_unpriced(singles, notes)
 
     kinds = _kinds(bought)
     kinds["share"] = kinds["count"] / receipts.trip_counts[kinds.submarket]
