@@ -58,6 +58,7 @@ nav:
       - r.md
       - Case studies: []
   - How to:
+      - how-to/raw-data.md
       - how-to/choosing.md
       - how-to/market-size.md
       - how-to/instruments.md

@@ -24,8 +24,8 @@ EXPECTED = {
     "ponl.md": ["dependent-rows"],
     "results.md": ["dependent-rows", "weak-instruments"],
     "standard-errors.md": ["dependent-rows", "weak-instruments"],
-    "zeros.md": ["moving-variance"],
-    "zero-share-bounds.md": ["leans-on-slack", "nothing-endogenous", "set-identified"],
+    "zeros.md": ["imputed-prices", "moving-variance"],
+    "zero-share-bounds.md": ["imputed-prices", "leans-on-slack", "nothing-endogenous", "set-identified"],
 }
 
 

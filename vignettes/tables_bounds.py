@@ -6,22 +6,17 @@
 # It needs the `plot` extra.
 #
 # **The data here are simulated**, so our figures are not the paper's. The truth is a logit for 40 items in 10 stores,
-# with a price coefficient of -1, and of -1.4 during Lent. To use Dominick's data, change the line that sets `data`. The
-# table needs one row for each store, week and item on the shelf, sold or not, in any order, with these columns:
+# with a price coefficient of -1, and of -1.4 during Lent. We wrote it in the format of Dominick's public files. To use
+# those, change the line that sets `movement` and `counts`.
 #
-# | column | what it holds | in Dominick's movement file |
-# |---|---|---|
-# | `store`, `product` | Labels | `STORE`, `UPC` |
-# | `week` | A whole number that rises by one each week | `WEEK` |
-# | `units` | Items sold, which may be zero | `MOVE` |
-# | `customers` | The store's customers in that week | In another file |
-# | `price` | Dollars for one item, above zero even if none was sold | `PRICE / QTY` |
-# | `wholesale` | The store's cost of one item in dollars, even if none was sold | `price * (1 - PROFIT / 100)` |
-# | `lent` | 1 or true in the weeks of Lent, and 0 or false in the others | Week 1 starts on 14 September 1989. |
-#
-# In that file a row with no sale has a price and a margin of zero, and nothing says whether the item was on the shelf.
-# So you must choose which such rows to keep, and fill in both their price and their cost. The estimates depend on that
-# choice. The paper states neither its rule nor its weeks of Lent, so its Tables 7 to 10 can only be approached.
+# | column | what it holds |
+# |---|---|
+# | `STORE`, `UPC`, `WEEK` | A row of the movement file. Week 1 starts on 14 September 1989. |
+# | `MOVE` | Items sold, which may be zero |
+# | `PRICE`, `QTY` | Dollars, for that many items |
+# | `PROFIT` | The store's margin, in percent |
+# | `OK` | 0 where the record is suspect |
+# | `CUSTOMERS` | The store's customers. They come in another file, which `counts` holds by `STORE` and `WEEK`. |
 
 # %%
 import matplotlib.pyplot as plt
@@ -32,32 +27,59 @@ import statsmodels.formula.api as smf
 import bundlereg as br
 from bundlereg.datasets import applications
 
-data = applications.tuna()  # or pd.read_csv("my_tuna.csv")
+movement, counts = applications.tuna_files()  # or br.read("wtna.csv"), and your table of customers
 R_MAX = 5  # how fine the bounds' cells are; the paper has 45, with over twenty times our rows
 REPS = 50  # bootstrap draws for the bounds; the paper has 1,000
+
+# %% [markdown]
+# ## From the files to a table
+#
+# A row with no sale has a price and a margin of zero, and nothing says whether the item was on the shelf. `br.on_shelf`
+# keeps such a row if the store sold the item before and after, with at most `gap` weeks between. It fills in the price
+# and the margin from the last sale. The estimates depend on `gap`, so try several. The paper states neither its rule
+# nor its weeks of Lent, so its Tables 7 to 10 can only be approached. Ours run from Ash Wednesday to Easter.
+
+# %%
+recorded = movement[movement.OK == 1]
+shelf = br.on_shelf(
+    recorded, outlet="STORE", period="WEEK", product="UPC", quantity="MOVE", fill=["PRICE", "QTY", "PROFIT"], gap=4
+)
+NAMES = {"STORE": "store", "WEEK": "week", "UPC": "product", "MOVE": "units", "CUSTOMERS": "customers"}
+data = shelf.merge(counts[counts.CUSTOMERS > 0], on=["STORE", "WEEK"]).rename(columns=NAMES)
+data["share"] = data.units / data.customers
+data["price"] = data.PRICE / data.QTY
+data["wholesale"] = data.price * (1 - data.PROFIT / 100)
+EASTER = [31, 81, 136, 187, 238, 292, 343, 394]
+data["lent"] = data.week.isin([week - before for week in EASTER for before in range(8)]).astype(int)
+
+MARKET = ["store", "week"]
+# In the real files, a few weeks have more cans than customers.
+data = data[data.groupby(MARKET).share.transform("sum") < 1].copy()
+formula = "share ~ price + week | wholesale"
+common = {"market": MARKET, "size": "customers", "absorb": "product"}
+print(br.ZeroShareBounds(formula, data, **common).describe())
 
 # %% [markdown]
 # ## Table 1 and Figure 1: the long tail
 #
 # For tuna the paper prints 118 items, 82.74% and 35.34%. Its Table 7 has only 10% zeros, so Table 1 seems to count the
-# file's rows before any rule about the shelf. It needs only `store`, `week`, `product` and `units`. Figure 1 is for one
-# store, which the paper does not name. We take the one with the most rows.
+# file's rows before any rule about the shelf. So does ours. Figure 1 is for one store, which the paper does not name.
+# We take the one with the most rows.
 
 # %%
-MARKET = ["store", "week"]
-sales = data.groupby("product", observed=True).units.sum()
+sales = recorded.groupby("UPC", observed=True).MOVE.sum()
 top_fifth = sales.nlargest(round(len(sales) / 5))
 table1 = pd.Series(
     {
-        "Items in an average store and week": data.groupby(MARKET, observed=True).size().mean(),
+        "Items in an average store and week": recorded.groupby(["STORE", "WEEK"], observed=True).size().mean(),
         "Sales of the top 20% of items, %": 100 * top_fifth.sum() / sales.sum(),
-        "Rows with zero sales, %": 100 * (data.units == 0).mean(),
+        "Rows with zero sales, %": 100 * (recorded.MOVE == 0).mean(),
     }
 )
 print(table1.round(2).to_string())
 
-store = data.store.mode()[0]
-units = data.units[data.store == store]
+store = recorded.STORE.mode()[0]
+units = recorded.MOVE[store == recorded.STORE]
 # Each whole number has a bar, up to the 99th percentile, beyond which the tail is too thin to see.
 _, axes = plt.subplots(figsize=(7, 4), layout="constrained")
 axes.hist(units, bins=np.arange(units.quantile(0.99) + 2) - 0.5)
@@ -90,13 +112,8 @@ print(table2.rename_axis("least expected sales").to_string(float_format="{:.3g}"
 # | Inelastic, % | 90.04 | 28.20 | 84.02 | 92.84 | 16.79 | 43.94 |
 # | Observations | 862,683 | 959,331 | 70,496 | 792,187 | 78,838 | 880,493 |
 
+
 # %%
-data["share"] = data.units / data.customers
-data["lent"] = data.lent.astype(int)
-formula = "share ~ price + week | wholesale"
-common = {"market": MARKET, "size": "customers", "absorb": "product"}
-
-
 def blp(rows: pd.DataFrame) -> br.Results:
     return br.Logit(formula, rows, zeros="drop", **common).fit("robust")
 
@@ -193,10 +210,10 @@ print(table10.round(4).to_string())
 # %% [markdown]
 # ## What the simulated tables show
 #
-# With only 7% zeros, dropping them makes demand look too flat. The price coefficient is -0.91 outside Lent and -1.20
-# during it. The bounds give -0.98 and -1.43, within about one standard error of the truth, and so find a larger change
-# in Lent. The price index falls by 7 cents in Lent, while the average price does not move: shoppers turn to cheaper
-# items, and the items themselves are no cheaper.
+# With only 7% zeros, dropping them makes demand look too flat. The price coefficient is -0.91 outside Lent and -1.15
+# during it. The bounds give -1.00 and -1.38, within one standard error of the truth, and so find a larger change in
+# Lent. The price index falls by 7 cents in Lent, and the average price by 2, although Lent makes no item cheaper.
+# Shoppers turn to cheaper items, and the high price of an item that then sells nothing goes unrecorded.
 #
 # This is one sample from a logit, and says nothing of real tuna. Table 7 mixes two true coefficients. BLP's robust
 # errors are too small, as its warnings say, so cluster them by product in work of your own. Cells that leave out the

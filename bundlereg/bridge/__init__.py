@@ -1,6 +1,8 @@
 """The Python side of the R package: calls whose arguments and results travel as plain lists and bytes."""
 
+import contextlib
 import inspect
+import io
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -71,6 +73,13 @@ def of_statistic(res: Results, method: str, statistic: Any, /, **arguments: Any)
         return values.as_series(values.from_r(value))
 
     return getattr(res, method)(measure if callable(statistic) else statistic, **arguments)
+
+
+def prepared(name: str, /, *given: Any, **arguments: Any) -> dict[str, Any]:
+    """The table of `panel` or `on_shelf`, and the account that it prints, which R gives as a message."""
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        data = getattr(bundlereg, name)(*given, **arguments)
+    return {"data": data, "account": in_r(printed.getvalue())}
 
 
 def stored(res: Results) -> bytes:

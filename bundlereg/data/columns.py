@@ -29,10 +29,10 @@ _NUMBER_AS_TEXT = (
 )
 
 
-def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
-    """A pandas frame that later changes to `data` do not reach. A path is read."""
+def as_frame(data: Any, argument: str = "data", private: bool = True) -> pd.DataFrame:
+    """A pandas frame that later changes to `data` do not reach, unless it need not be `private`. A path is read."""
     if isinstance(data, pd.DataFrame):
-        frame = _private_copy(data)
+        frame = _private_copy(data) if private else data
     elif isinstance(data, str | os.PathLike):
         frame = read(data)
     elif type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):

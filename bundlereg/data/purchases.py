@@ -101,8 +101,8 @@ def read_receipts(
 
     `refuse_negative` refuses returns that exceed their trip's purchases, which are otherwise left out.
     """
-    lines = Columns(as_frame(purchases, "purchases"))
-    visits = Columns(as_frame(trips, "trips"))
+    lines = Columns(as_frame(purchases, "purchases", private=False))
+    visits = Columns(as_frame(trips, "trips", private=False))
     if not isinstance(unit, int | float | np.number) or not 0 < unit < np.inf:
         raise DataError(f"`unit` must be a positive number, not {plain(unit)!r}.")
     require_choice("rounding", rounding, Rounding)

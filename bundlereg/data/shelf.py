@@ -76,7 +76,7 @@ def on_shelf(
         The rows that stay, in their order and with their index, and `price_imputed`, which marks those filled. Rows
         that were added come last, and the index is then new.
     """
-    columns = Columns(as_frame(data))
+    columns = Columns(as_frame(data, private=False))
     notes = Notes()
     longest = np.inf if gap is None else require_count("gap", gap, 0)
     keys = _checked_keys(columns, outlet, period, product, quantity, fill)
@@ -88,24 +88,24 @@ def on_shelf(
 
     if ledger.sold.all():
         table, is_unsold = _with_absent_rows(columns, ledger, source, longest, product, quantity, filled)
-        account = [f"The file lists only sales. Kept its {counted(len(columns), 'row')}, and added {is_unsold.sum():,}"]
+        counts = f"The file lists only sales. Kept its {counted(len(columns), 'row')}, and added"
+        doubts = _of_added_rows(table[is_unsold], columns)
     else:
         stays = _stays(ledger, longest)
         table, is_unsold = _rows_that_stay(columns, ledger, source, stays, filled)
-        others = [name for name in columns.names if name not in (*keys, *filled, "price_imputed")]
+        others = [name for name in columns.names if name not in (*keys, *filled)]
         _warn_of_placeholders(columns, others, units, ledger, stays, notes)
-        account = [
-            f"Kept {len(table):,} of {counted(len(columns), 'row')}, and dropped {(~stays).sum():,} as not on the "
-            f"shelf. Those kept include {is_unsold.sum():,}"
-        ]
+        dropped = len(columns) - len(table)
+        counts = f"Kept {len(table):,} of {counted(len(columns), 'row')}, and dropped {dropped:,}. Those kept include"
+        doubts = _of_kept_rows(ledger, stays, longest)
     was_imputed = table["price_imputed"].eq(True).to_numpy(bool, na_value=False) if "price_imputed" in table else False
     table["price_imputed"] = was_imputed | (is_unsold & bool(filled))
 
-    run = "between two sales" if gap is None else f"for at most {counted(longest, 'period')} between two sales"
-    account.append(f"that sold nothing {run}.")
+    limit = "" if gap is None else f"for at most {counted(longest, 'period')} "
+    account = [f"{counts} {is_unsold.sum():,} that sold nothing {limit}between two sales."]
     if filled:
         account.append(f"Filled {listing(filled)} in {counted(is_unsold.sum(), 'row')} from the last sale.")
-    histories.tell([*account, *_doubts(ledger, longest, table, is_unsold, columns)])
+    histories.tell([*account, *doubts])
     return table
 
 
@@ -210,14 +210,13 @@ def _rows_that_stay(
 
 
 def _absent_rows(ledger: Ledger, longest: float) -> tuple[Ints, Ints]:
-    """The markets within short runs that lack the product's row: the sale before each, and the market."""
+    """Each sale but the last, and how many of the outlet's markets lack the product's row in a short run after it."""
     sales = np.flatnonzero(ledger.sold)
     sale = sales[:-1]
     next_sale = sales[1:]
     is_short = (ledger.history[sale] == ledger.history[next_sale]) & (ledger.run_length(sale, next_sale) <= longest)
-    has_no_row = next_sale == sale + 1
-    counts = np.where(is_short & has_no_row, ledger.market[next_sale] - ledger.market[sale] - 1, 0)
-    return np.repeat(sale, counts), ranges(ledger.market[sale] + 1, counts)
+    markets_passed = ledger.market[next_sale] - ledger.market[sale]
+    return sale, np.where(is_short, markets_passed - (next_sale - sale), 0)
 
 
 def _with_absent_rows(
@@ -227,11 +226,13 @@ def _with_absent_rows(
 
     They get the columns that describe their market or their history. Any other is missing, unless it is `filled`.
     """
-    sale, market = _absent_rows(ledger, longest)
+    sales, counts = _absent_rows(ledger, longest)
+    sale = np.repeat(sales, counts)
+    market = ranges(ledger.market[sales] + 1, counts)
     frame = columns.frame
     is_added = np.arange(len(frame) + len(sale)) >= len(frame)
     if not len(sale):
-        return frame, is_added
+        return frame.copy(), is_added
     markets = Groups(_in_file_order(ledger, ledger.market), len(ledger.clock))
     by_history = Groups.of(_in_file_order(ledger, ledger.history))
     table = {}
@@ -283,14 +284,20 @@ def _warn_of_placeholders(
         )
 
 
-def _doubts(ledger: Ledger, longest: float, table: pd.DataFrame, is_unsold: Mask, columns: Columns) -> list[str]:
+def _of_added_rows(added: pd.DataFrame, columns: Columns) -> list[str]:
+    unknown = [name for name in added if name != "price_imputed" and added[name].isna().all() and columns[name].count()]
+    return [f"The added rows have no {listing(unknown)}."] if unknown and len(added) else []
+
+
+def _of_kept_rows(ledger: Ledger, stays: Mask, longest: float) -> list[str]:
     """What the rule cannot settle."""
-    if ledger.sold.all():
-        is_unknown = table[is_unsold].isna().all() & columns.frame.notna().any()
-        unknown = [name for name in columns.frame if is_unknown[name] and name != "price_imputed"]
-        return [f"The added rows have no {listing(unknown)}."] if unknown and is_unsold.any() else []
     sentences = []
     has_sales = Groups(ledger.market, len(ledger.clock)).any(ledger.sold)
-    if idle := (_stays(ledger, longest) & ~has_sales[ledger.market]).sum():
+    if idle := (stays & ~has_sales[ledger.market]).sum():
         sentences.append(f"In {idle:,} of them the outlet sold nothing at all: drop those if it was closed.")
+    if absent := _absent_rows(ledger, longest)[1].sum():
+        sentences.append(
+            f"The file lacks {counted(absent, 'row')} in such runs. It lists its zeros, so these count as unknown and "
+            "were not added."
+        )
     return sentences

@@ -140,6 +140,13 @@ class Table:
         return self.columns.numbers(self.roles.price)
 
     @cached_property
+    def has_imputed_price(self) -> Mask:
+        """The rows that a column `price_imputed` marks, as `panel`, `on_shelf` and `baskets` write it."""
+        if "price_imputed" not in self.columns:
+            return np.zeros(len(self), bool)
+        return self.columns["price_imputed"].eq(True).to_numpy(bool)
+
+    @cached_property
     def product_labels(self) -> pd.Index:
         """What to call each row within its market: its product, or else its index label."""
         return pd.Index(self.columns[self.roles.product], name=self.roles.product) if self.has_products else self.index

@@ -137,6 +137,6 @@ def _refuse_unpriced(table: Table, share: Floats) -> None:
     if (bad := (share == 0) & unpriced).any():
         raise DataError(
             f"Sales are zero and the price is zero or missing in {table.columns.where(bad)}, as in raw scanner files. "
-            "If the product was on sale, that price needs imputing, for example from nearby weeks. If it was not, "
-            "drop the row."
+            "If the product was on sale, that price needs imputing. If it was not, drop the row. `br.on_shelf` does "
+            "both for a store scanner file, and `br.panel` for receipts."
         )

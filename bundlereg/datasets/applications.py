@@ -13,6 +13,9 @@ from bundlereg.models.baskets import PONL
 from bundlereg.models.bundles import BundleLogit
 from bundlereg.models.nested import GNE, Logit
 
+#: Ash Wednesday to Easter in 1990 and 1991, in Dominick's numbering of weeks.
+LENT = (*range(24, 32), *range(74, 82))
+
 
 def panel(products: pd.DataFrame, stores: int, periods: int, rng: np.random.Generator, spread: float) -> pd.DataFrame:
     """Every product in every store and period. `wholesale` is the part of cost that the analyst sees."""
@@ -175,7 +178,7 @@ def tuna(stores: int = 10, weeks: int = 104) -> pd.DataFrame:
         {"product": range(40), "cost": rng.uniform(0.8, 1.6, 40), "quality": rng.normal(-6, 1.3, 40)}
     )
     data = panel(products, stores, weeks, rng, 0.25).assign(customers=20_000)
-    data["lent"] = data.period.mod(52).between(8, 13)
+    data["lent"] = data.period.add(1).isin(LENT)
     promotion = rng.normal(0, 0.6, len(data))  # unobserved: it raises demand and lowers the price
     data["price"] = 1.3 * data.wholesale * np.exp(-0.1 * promotion)
     data["unobserved"] = data.quality + promotion
@@ -184,4 +187,29 @@ def tuna(stores: int = 10, weeks: int = 104) -> pd.DataFrame:
     formula = "share ~ 0 + price + price:I(1 * lent) + week"
     data = Logit.simulate(formula, data, params=truth, xi="unobserved", size="customers", seed=1)
     data["units"] = (data.share * data.customers).round().astype(int)
-    return data[["store", "week", "product", "units", "customers", "price", "wholesale", "lent"]]
+    return data[["store", "week", "product", "units", "customers", "price", "wholesale"]]
+
+
+def tuna_files() -> tuple[pd.DataFrame, pd.DataFrame]:
+    """`tuna` in the format of Dominick's public files: the movement file, and the customer counts.
+
+    A row without a sale has a price and a margin of zero. So have those of an item that the store did not yet stock.
+    """
+    data = tuna()
+    rng = np.random.default_rng(2)
+    arrives_late = (data.store + data["product"]) % 8 == 0
+    units = data.units.mask(arrives_late & (data.week <= 20), 0)
+    sold = units > 0
+    items_in_deal = np.where(sold & (rng.random(len(data)) < 0.05), 2, 1)  # as in "two for $3"
+    movement = {
+        "STORE": data.store,
+        "UPC": data["product"],
+        "WEEK": data.week,
+        "MOVE": units,
+        "QTY": items_in_deal,
+        "PRICE": (sold * items_in_deal * data.price).round(2),
+        "PROFIT": (sold * 100 * (1 - data.wholesale / data.price)).round(2),
+        "OK": 1 - ((data.store == 0) & (data.week == 50)),
+    }
+    counts = data[["store", "week", "customers"]].drop_duplicates().set_axis(["STORE", "WEEK", "CUSTOMERS"], axis=1)
+    return pd.DataFrame(movement), counts

@@ -221,6 +221,21 @@ def placeholder_in_unsold_rows(facts: DesignFacts) -> Finding | None:
     return placeholders.in_unsold_rows(facts.sample)
 
 
+def trusts_imputed_prices(facts: DesignFacts) -> bool:
+    """Whether some prices are imputed, and a term in price is to be estimated as its own instrument."""
+    design = facts.sample.design
+    is_instrumented_term = design.endogenous & design.instrumented
+    own_instruments = np.compress(design.regressors.involves_price & ~is_instrumented_term, design.names)
+    is_estimated = has_regression(facts) and any(name not in facts.options.fixed for name in own_instruments)
+    return is_estimated and bool(facts.sample.table.has_imputed_price.any())
+
+
+@DESIGN.check("imputed-prices", DataWarning, applies=trusts_imputed_prices)
+def imputed_prices(facts: DesignFacts) -> Finding | None:
+    """Few of the rows sold nothing and have an imputed price."""
+    return placeholders.imputed_prices(facts.sample)
+
+
 @DESIGN.check("identity", IdentificationWarning, applies=free_own_parameters)
 def identity(facts: DesignFacts) -> None:
     """The effects do not leave a product's own log share on both sides of the regression."""

@@ -171,6 +171,15 @@ class Family(ABC, Generic[System]):
         """By submarket, how much the shares could grow in all."""
         return 1 - self.table.submarkets.groups.sum(self.share)
 
+    @property
+    def observes_outside_share(self) -> bool:
+        """Whether the data show how many consumers buy nothing."""
+        return True
+
+    def data_facts(self) -> dict[str, str]:
+        """What a description of the data says of any table beside the products'."""
+        return {}
+
     def rivals(self) -> tuple[Groups, Floats]:
         """The groups of rows whose shares have a limit to their sum, and by group how far the sum is below it."""
         return self.table.submarkets.groups, self.outside_share()

@@ -21,6 +21,9 @@ from bundlereg.memory import ExplainsMemory
 from bundlereg.models import calibration
 from bundlereg.models.fitted import Fitting, default_settings, fit_method, result_of
 from bundlereg.models.signature import require_passed_on
+from bundlereg.report.description import description
+from bundlereg.report.rows import Shown
+from bundlereg.report.summary import Summary
 from bundlereg.results.record import Call
 from bundlereg.results.results import Results
 from bundlereg.simulation import draft
@@ -169,6 +172,18 @@ class Model(ExplainsMemory, ABC, Generic[Fitted]):
     def exog_names(self) -> list[str]:
         """The names of all parameters, as statsmodels calls them."""
         return self.internals.names
+
+    def describe(
+        self, *, keep: Any = None, drop: Any = None, digits: int | None = None, title: str | None = None
+    ) -> Summary:
+        """A table for a paper's data section. It prints, and has a summary's `as_latex()` and other forms.
+
+        It counts the markets, products, firms and zeros, and gives the outside share. Each numeric column that the
+        model reads has its mean, its range, and its spread in all, between products and within them, over the rows of
+        the regression and without weights. The arguments are those of a fit's `summary`.
+        """
+        shown = Shown.read("Descriptive statistics", keep=keep, drop=drop, digits=digits, title=title)
+        return description(self.internals.sample, self.internals.family, shown)
 
     @fit_method
     def fit(

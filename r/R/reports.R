@@ -1,7 +1,8 @@
 # Summaries and tables, as text and LaTeX.
 
-report <- function(object, parts = list(), ...) {
-  shown <- invoke(object, "summary", ...)
+report <- function(object, parts = list(), ...) report_of(invoke(object, "summary", ...), parts)
+
+report_of <- function(shown, parts = list()) {
   forms <- list(text = python(NULL, "bridge.text", list(shown)), latex = python(shown, "as_latex"), object = shown)
   structure(c(forms, parts), class = "bundlereg_report")
 }

@@ -39,6 +39,7 @@ ONLY = {
     "differs-on-large-sales": {"counts", "bounds"},
     "jackknife-falls-short": (),  # it needs the jackknife
     "placeholder-in-unsold-rows": (),  # it needs zeros
+    "imputed-prices": (),  # it needs the column `price_imputed`
     "two-way-bootstrap": (),  # it needs two ways and a bootstrap at once
     "other-cells": (),  # it needs later draws of a stored fit
     **dict.fromkeys(

@@ -364,11 +364,18 @@ def micro(**arguments):
     return build("Logit", micro=[moment, br.Micro("w", 0.3, 500, "buys", survey=1)], size="people").fit().micro
 
 
-def baskets(**arguments):
+def baskets(make=br.baskets, **arguments):
     purchases = pd.DataFrame({"trip": [0, 0, 1, 2], "product": list("abab"), "quantity": [1, 2.4, 1, 1], "spend": 2})
     purchases = purchases.assign(visit=range(4), upc=list("aabb"), volume=3, paid=5, colour="red")
     trips = pd.DataFrame({"trip": range(4), "visit": range(4), "market": 0, "week": [0, 0, 1, 1], "kind": list("uvuv")})
-    return br.baskets(**{"purchases": purchases, "trips": trips} | arguments)
+    return make(**{"purchases": purchases, "trips": trips} | arguments)
+
+
+def on_shelf(**arguments):
+    data = pd.DataFrame({"store": 0, "upc": 0, "week": range(4), "units": [1, 0, 0, 2]})
+    data = data.assign(half=[0, 0, 1, 1], day=[0, 3, 1, 2], cans=[1, 1, 0, 0], cost=[1, 2, 3, 4], list_price=5)
+    roles = {"outlet": "store", "period": "week", "product": "upc", "quantity": "units", "fill": "list_price"}
+    return br.on_shelf(**{"data": data} | roles | arguments)
 
 
 def plot(call):
@@ -612,6 +619,22 @@ OF_CALLS = {
         {"least_sales": 0.5, "sizes": [20], "most_sales": 50},
     ),
 }
+OF_CALLS["panel"] = (
+    lambda **arguments: baskets(br.panel, **arguments),
+    {},
+    OF_CALLS["baskets"][2] | {"period": ({"market": ["market", "week"]}, "market")},
+)
+OF_CALLS["on_shelf"] = (
+    on_shelf,
+    {},
+    {"data": pd.DataFrame({"store": [0], "upc": 0, "week": 0, "units": 1, "list_price": 1}), "gap": 1}
+    | {"outlet": "half", "period": "day", "product": "half", "quantity": "cans", "fill": "cost"},
+)
+OF_CALLS["Model.describe"] = (
+    lambda **arguments: str(build("Logit").describe(**arguments)),
+    {},
+    {"keep": "x", "drop": "x", "digits": 1, "title": "Mine"},
+)
 #: These only pass their arguments on, or name a file or a data set. `read` refuses an option that its file cannot use.
 ELSEWHERE = {
     "Model.from_formula": {"formula", "data"},

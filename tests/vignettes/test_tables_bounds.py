@@ -19,25 +19,40 @@ SCRIPT = Path(__file__).parents[2] / "vignettes" / "tables_bounds.py"
 
 
 @pytest.fixture(scope="module")
-def users_table(tmp_path_factory):
+def users_files(tmp_path_factory):
     """Other labels, other sizes and another order, with a tenth of the rows missing, read from a CSV."""
-    data = applications.tuna(stores=8, weeks=66).query("product < 15")
-    data["product"] = "tin " + (50 - data["product"]).astype(str)
-    data["store"] = "store " + (9 - data.store).astype(str)
-    data["week"] += 200
-    data["lent"] = 1 * data.lent
-    data["price"] = data.price.round(2)
-    path = tmp_path_factory.mktemp("bounds") / "tuna.csv"
-    data.sample(frac=0.9, random_state=0).to_csv(path, index=False)
-    return pd.read_csv(path)
+    movement, counts = applications.tuna_files()
+    movement = movement.query("UPC < 15 and STORE < 8 and WEEK > 15 and WEEK < 83").sample(frac=0.9, random_state=0)
+    movement = movement.assign(UPC="tin " + (50 - movement.UPC).astype(str), PRICE=movement.PRICE / movement.QTY, QTY=1)
+    movement["PRICE"] = movement.PRICE.round(2)
+    movement, counts = (table.assign(STORE="store " + (9 - table.STORE).astype(str)) for table in (movement, counts))
+    path = tmp_path_factory.mktemp("bounds") / "wtna.csv"
+    movement.to_csv(path, index=False)
+    return pd.read_csv(path), counts
 
 
 @pytest.fixture(scope="module")
-def made(users_table):
+def made(users_files):
     with pytest.MonkeyPatch.context() as patch, expecting("zeros-dropped", "dependent-rows"):
-        patch.setattr(applications, "tuna", users_table.copy)
+        patch.setattr(applications, "tuna_files", lambda: users_files)
         patch.setattr(plt, "show", lambda: plt.close("all"))
         return runpy.run_path(str(SCRIPT))
+
+
+@pytest.fixture(scope="module")
+def users_table(users_files):
+    """The rows on the shelf, found by a loop."""
+    rows = []
+    for (store, product), history in users_files[0].query("OK == 1").groupby(["STORE", "UPC"]):
+        sales = {row.WEEK: row for row in history.itertuples() if row.MOVE}
+        for week, units in zip(history.WEEK, history.MOVE):
+            last = max((sold for sold in sales if sold <= week), default=-np.inf)
+            following = min((sold for sold in sales if sold >= week), default=np.inf)
+            if following - last <= 5:
+                sale = sales[last]
+                rows.append((store, week, product, units, sale.PRICE, sale.PRICE * (1 - sale.PROFIT / 100)))
+    table = pd.DataFrame(rows, columns=["store", "week", "product", "units", "price", "wholesale"])
+    return table.assign(customers=20_000, lent=1 * table.week.isin(applications.LENT))
 
 
 def column_of(made, estimator, season):
@@ -49,9 +64,10 @@ def rows_of(data, season):
     return rows.assign(share=rows.units / rows.customers)
 
 
-def test_table_1(made, users_table):
-    sales = sorted(users_table.groupby("product").units.sum())
-    expected = [len(users_table) / (8 * 66), 100 * sum(sales[-3:]) / sum(sales), 100 * np.mean(users_table.units == 0)]
+def test_table_1(made, users_files):
+    rows = users_files[0].query("OK == 1")
+    sales = sorted(rows.groupby("UPC").MOVE.sum())
+    expected = [len(rows) / (8 * 67 - 1), 100 * sum(sales[-3:]) / sum(sales), 100 * np.mean(rows.MOVE == 0)]
     assert made["table1"].tolist() == pytest.approx(expected)
 
 

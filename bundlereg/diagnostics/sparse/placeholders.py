@@ -2,11 +2,13 @@
 
 A scanner file records no price and no margin without a sale. Whoever fills in the price may forget the cost, which is
 then zero, or equal to the price if it is computed from the margin. It then predicts the zeros, and is no instrument.
+A price that was filled in has a milder form of that fault, if it serves as its own instrument.
 """
 
 import numpy as np
 
 from bundlereg.arrays import Floats, Mask
+from bundlereg.errors import percent
 from bundlereg.formula.language.terms import variables
 from bundlereg.notes import Finding
 from bundlereg.sample import Sample
@@ -19,6 +21,8 @@ FEWEST_MISSED = 10
 NEAREST = 0.1
 #: A cost equals the price within this part of it, which allows for rounding.
 SAME = 1e-9
+#: In simulations, a price that is its own instrument is flattened by about the part of the rows that are imputed zeros.
+MOST_IMPUTED = 0.05
 
 
 def in_unsold_rows(sample: Sample) -> Finding | None:
@@ -42,7 +46,20 @@ def in_unsold_rows(sample: Sample) -> Finding | None:
     return Finding(
         f"{', and '.join(clauses)}, which sold nothing, and hardly ever where something sold. That looks like a "
         "placeholder, as scanner files have no margin without a sale. It then predicts the zeros, and biases the "
-        "estimates. Fill it in as you did the price, for example from nearby weeks."
+        "estimates. Fill it in as you did the price: `br.on_shelf` does so for each column in its `fill`."
+    )
+
+
+def imputed_prices(sample: Sample) -> Finding | None:
+    """A zero is likeliest at a high price, and gets a usual one. So the error in price moves with the sales."""
+    is_imputed_zero = sample.table.has_imputed_price & (sample.observed.recorded == 0)
+    part = is_imputed_zero[sample.design.used].mean()
+    if part <= MOST_IMPUTED:
+        return None
+    return Finding(
+        f"{percent(part)} of the rows sold nothing and have an imputed price, and price has no instrument. Sales fail "
+        "most often at high prices, which imputing misses, so demand is likely to look too flat. Use shelf prices, or "
+        "an instrument that is known without a sale, such as `hausman(price, by=period)`; or pool the markets."
     )
 
 

@@ -144,6 +144,11 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
     def outside_share(self) -> Floats:
         return self._outside_share
 
+    def data_facts(self) -> dict[str, str]:
+        is_larger = ~self.assortment.is_single_unit
+        is_mixed = self.assortment.baskets.sizes > 1
+        return {"Larger baskets": f"{is_larger.sum():,} rows that sold, of which {is_mixed.sum():,} mix products"}
+
     def neutral(self, name: str) -> float:
         return 1.0 if name in self._lambda_names else 0.0
 

@@ -246,6 +246,10 @@ class BundleFamily(SimulatedFamily[BundleSystem]):
         total = self.table.markets.groups.sum(self.share)
         return np.where(total < 1, 1 - total, _STAND_IN_OUTSIDE_SHARE)
 
+    @property
+    def observes_outside_share(self) -> bool:
+        return not len(self.bundles)
+
     def rivals(self) -> tuple[Groups, Floats]:
         """A consumer buys one unit at most in each category, or without categories the units of the largest bundle."""
         if self._choice_set is None or not len(self.bundles):

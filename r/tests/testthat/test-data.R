@@ -1,0 +1,29 @@
+test_that("on_shelf keeps short runs, with dates or an ordered factor, and says so", {
+  sales <- data.frame(store = "a", upc = "x", week = as.Date("2020-01-06") + 7 * 0:6,
+                      units = c(0, 2, 0, 3, 0, 0, 1), price = c(0, 1.5, 0, 2.5, 0, 0, 3))
+  shelf <- function(data, ...) on_shelf(data, outlet = "store", period = "week", product = "upc", quantity = "units", fill = "price", ...)
+  expect_message(kept <- shelf(sales, gap = 1), "Kept 4 of 7 rows")
+  expect_equal(kept$price, c(1.5, 1.5, 2.5, 3))
+  expect_equal(kept$week, sales$week[c(2, 3, 4, 7)])
+  expect_equal(row.names(kept), c("2", "3", "4", "7"))
+  expect_equal(kept$price_imputed, c(FALSE, TRUE, FALSE, FALSE))
+  sales$week <- ordered(month.abb[1:7], month.abb)
+  expect_equal(suppressMessages(shelf(sales, gap = NULL))$price, c(1.5, 1.5, 2.5, 2.5, 2.5, 3))
+  expect_error(shelf(transform(sales, units = -units)), "negative", class = "bundlereg_error")
+})
+
+test_that("panel gives units per trip, with the zeros", {
+  trips <- data.frame(trip = 1:6, store = "a", week = rep(1:3, each = 2))
+  purchases <- data.frame(trip = c(1, 5), product = "x", quantity = 1, spend = c(2, 3))
+  expect_message(found <- panel(purchases, trips, market = c("store", "week")), "on sale")
+  expect_equal(found$share, c(0.5, 0, 0.5))
+  expect_equal(found$price, c(2, 2, 3))
+})
+
+test_that("describe_data has R's means and spreads", {
+  shown <- describe_data(car_fit, digits = 6)
+  table <- as.data.frame(shown)
+  expect_equal(as.numeric(table[table$term == "price", c("mean", "std dev")]), c(mean(cars$price), sd(cars$price)), tolerance = 1e-6)
+  expect_output(print(shown), "Outside share")
+  expect_match(as_latex(shown, caption = "Cars"), "Cars")
+})
