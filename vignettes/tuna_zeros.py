@@ -98,7 +98,7 @@ print(pd.DataFrame(rows, ["estimate", "std err", "first-stage F"]).T.round(2))
 #
 # There is one more problem. A price is seen only on a purchase, so nearly every zero has an imputed price.
 # If shoppers bought on sale and stayed away at the regular price, the imputed prices are too low. That affects the
-# bounds and Laplace's shares, while dropping zeros discards those weeks.
+# bounds and Laplace's shares, as they warned above, while dropping zeros discards those weeks.
 #
 # ## With a known answer
 #
@@ -113,7 +113,7 @@ rows = {}
 for times in (1, 20):
     for seed in range(50):
         shock = np.random.default_rng([times, seed]).normal(0, 0.3, len(tuna))
-        data = tuna.assign(trips=times * tuna.trips, xi=quality + shock)
+        data = tuna.assign(trips=times * tuna.trips, xi=quality + shock, price_imputed=False)
         data = br.Logit.simulate(
             "share ~ 0 + log(price)", data, params={PRICE: TRUTH}, xi="xi", size="trips", seed=seed
         )

@@ -53,6 +53,7 @@ def test_an_identity_is_refused_beside_a_cost_equation():
         model.fit()
 
 
+@pytest.mark.expects("imputed-prices")
 def test_count_moments_need_instruments_for_their_nests():
     tuna = br.datasets.load("tuna").assign(g=1)
     with pytest.raises(br.IdentificationError, match=r"rho\[g\].*0 usable instruments"):

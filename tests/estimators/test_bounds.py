@@ -232,7 +232,7 @@ def test_a_fringe_products_dummy_is_set_identified_and_price_is_not():
 
 @pytest.mark.expects("set-identified")
 def test_the_default_cells_identify_price_under_product_effects():
-    tuna = br.datasets.load("tuna")
+    tuna = br.datasets.load("tuna").drop(columns="price_imputed")
     absorbed, coarse = (
         br.ZeroShareBounds("share ~ log(price)", tuna, size="trips", absorb="product", r_max=r_max).fit(None)
         for r_max in (None, 1)
@@ -319,7 +319,7 @@ def test_unsold_products_without_a_price_are_refused_not_dropped():
         br.ZeroShareBounds("share ~ log(price)", tuna.assign(price=tuna.price.where(tuna.share > 0)), size="trips")
 
 
-@pytest.mark.expects("dependent-rows", "leans-on-slack", "no-product-sells-well")
+@pytest.mark.expects("imputed-prices", "dependent-rows", "leans-on-slack", "no-product-sells-well")
 def test_what_bounds_do_not_identify_is_refused():
     tuna = br.datasets.load("tuna")
     fits = [

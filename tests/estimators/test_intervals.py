@@ -68,7 +68,7 @@ def test_an_entrants_interval_carries_its_effect():
     assert_allclose(absorbed, dummies, rtol=1e-6)
 
 
-@pytest.mark.expects("leans-on-slack")
+@pytest.mark.expects("imputed-prices", "leans-on-slack")
 def test_a_draw_of_the_bounds_at_the_estimate_gives_the_estimate():
     res = br.ZeroShareBounds(
         "share ~ log(price)", br.datasets.load("tuna"), size="trips", absorb="product", r_max=5

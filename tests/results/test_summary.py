@@ -101,6 +101,7 @@ def test_set_identified_dummies_are_marked_and_leave_the_fit_standing():
     assert all("*" not in estimate and error == "(set-identified)" for estimate, error in cells[wide])
 
 
+@pytest.mark.expects("imputed-prices")
 def test_a_set_identified_price_still_warns():
     tuna = br.datasets.load("tuna")
     with pytest.warns(br.IdentificationWarning, match=r"only set-identified: log\(price\)"):

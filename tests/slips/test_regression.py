@@ -163,7 +163,7 @@ def test_nevos_estimates_do_not_depend_on_how_markets_are_named(nevo):
     assert_allclose(renamed.fit(None, fixed=nevos.START).params, expected)
 
 
-@pytest.mark.expects("collinear-regressors")
+@pytest.mark.expects("imputed-prices", "collinear-regressors")
 def test_a_dropped_regressor_leaves_the_bounds_cells_alone():
     tuna = br.datasets.load("tuna")
     tuna["weight"] = np.sqrt(pd.factorize(tuna["product"])[0])
@@ -174,6 +174,7 @@ def test_a_dropped_regressor_leaves_the_bounds_cells_alone():
     assert_allclose(second.params, first.params, rtol=1e-10)
 
 
+@pytest.mark.expects("imputed-prices")
 def test_a_sigma_does_not_stop_at_minus_its_start():
     arguments = {"size": "trips", "absorb": "product", "r_max": 5}
     tuna = br.datasets.load("tuna")
