@@ -1,8 +1,11 @@
-"""`panel` and `on_shelf` on five million rows and on a tenth of them, in processor time."""
+"""`panel` and `on_shelf` on five million rows and on a tenth of them, in processor time.
+
+That leaves out the kernel's time for fresh memory, which varies tenfold between runs on a busy machine.
+"""
 
 import contextlib
 import io
-import time
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -43,21 +46,25 @@ def movement(rows: int) -> pd.DataFrame:
     return pd.DataFrame(columns, copy=False)
 
 
+def processor_seconds(work: Callable[[Any], pd.DataFrame], data: Any) -> float:
+    start = os.times().user
+    work(data)
+    return os.times().user - start
+
+
 def scale(name: str, build: Callable[[int], Any], work: Callable[[Any], pd.DataFrame]) -> None:
     seconds = []
     peaks = []
     for rows in (ROWS // 10, ROWS):
         data = build(rows)
         with contextlib.redirect_stdout(io.StringIO()):
-            start = time.process_time()
-            made = len(work(data))
-            seconds.append(time.process_time() - start)
+            seconds.append(min(processor_seconds(work, data) for _ in range(2)))
             peak = resident_gb()
             peaks.append(allocated(lambda data=data: work(data)))
     detail = f"{seconds[0]:.2f} s and {seconds[1]:.2f} s"
     report(f"{name}, ten times the rows: processor time", seconds[1] / seconds[0], most=12, detail=detail)
     report(f"{name}, ten times the rows: memory", peaks[1] / peaks[0], most=12)
-    report(f"{name}, {ROWS:,} rows: peak GB", peak, most=2, detail=f"{made:,} rows come out")
+    report(f"{name}, {ROWS:,} rows: peak GB", peak, most=2)
 
 
 def shelf(data: pd.DataFrame) -> pd.DataFrame:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from bundlereg.arrays import Floats, Ints, Mask, ranges
 from bundlereg.data import histories, spellings
-from bundlereg.data.columns import Columns, as_frame, as_list, factorize
+from bundlereg.data.columns import Columns, as_frame, as_list
 from bundlereg.data.groups import Groups
 from bundlereg.errors import DataError, counted, listing
 from bundlereg.memory import explains_memory
@@ -235,14 +235,17 @@ def _with_absent_rows(
         return frame.copy(), is_added
     markets = Groups(_in_file_order(ledger, ledger.market), len(ledger.clock))
     by_history = Groups.of(_in_file_order(ledger, ledger.history))
+
+    def is_constant(name: Any, groups: Groups) -> bool:
+        return groups.is_constant(pd.factorize(columns[name])[0])
+
     table = {}
     for name in frame.columns:
-        codes = factorize(columns[name])[0]
         if name in filled:
             copied = source[sale]
-        elif name in (product, quantity) or by_history.is_constant(codes):
+        elif name in (product, quantity) or is_constant(name, by_history):
             copied = ledger.row[sale]
-        elif markets.is_constant(codes):
+        elif is_constant(name, markets):
             copied = markets.first[market]
         else:
             copied = np.full(len(sale), -1)

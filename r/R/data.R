@@ -17,7 +17,8 @@
 #' @return A data frame in which `price_imputed` marks the prices that nobody paid. `describe_data` gives a table that
 #'   prints, and that [as_latex()] and [as_markdown()] take.
 #' @examples
-#' drinks <- panel(bundlereg_data("soft_drinks_purchases"), bundlereg_data("soft_drinks_trips"), period = "market")
+#' purchases <- bundlereg_data("soft_drinks_purchases")
+#' drinks <- panel(purchases, bundlereg_data("soft_drinks_trips"), period = "market", unit = 4)
 #' describe_data(logit_demand(share ~ log(price), drinks, size = "trips", absorb = "product", zeros = "counts"))
 #' @export
 panel <- function(purchases, trips, ...) prepared("panel", purchases, trips, ...)

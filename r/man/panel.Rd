@@ -36,6 +36,7 @@ included. \code{on_shelf} keeps the rows of a store scanner file that were on th
 says in a message how it decided. \code{describe_data} gives the table for a paper's data section.
 }
 \examples{
-drinks <- panel(bundlereg_data("soft_drinks_purchases"), bundlereg_data("soft_drinks_trips"), period = "market")
+purchases <- bundlereg_data("soft_drinks_purchases")
+drinks <- panel(purchases, bundlereg_data("soft_drinks_trips"), period = "market", unit = 4)
 describe_data(logit_demand(share ~ log(price), drinks, size = "trips", absorb = "product", zeros = "counts"))
 }

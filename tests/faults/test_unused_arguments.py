@@ -622,7 +622,8 @@ OF_CALLS = {
 OF_CALLS["panel"] = (
     lambda **arguments: baskets(br.panel, **arguments),
     {},
-    OF_CALLS["baskets"][2] | {"period": ({"market": ["market", "week"]}, "market")},
+    OF_CALLS["baskets"][2]
+    | {"period": ({"market": ["market", "week"]}, "market"), "trip": ({"market": "week"}, "visit")},
 )
 OF_CALLS["on_shelf"] = (
     on_shelf,

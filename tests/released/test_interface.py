@@ -91,4 +91,5 @@ def test_help_describes_every_argument_and_no_internals(kind):
     assert {"market", "absorb"} <= set(inspect.signature(kind).parameters)
     assert all(f"    {name}: " in kind.__doc__ for name in inspect.signature(kind).parameters)
     public = {name for name in dir(kind) if not name.startswith("_")}
-    assert public <= {"fit", "simulate", "calibrate", "from_formula", "exog_names"} and "Estimator" not in text
+    assert public <= {"fit", "describe", "simulate", "calibrate", "from_formula", "exog_names"}
+    assert "Estimator" not in text
