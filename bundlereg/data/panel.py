@@ -88,11 +88,18 @@ def panel(
     on_sale, lives = _on_sale(receipts, periods, places)
     receipts.warn_of_unpriced(on_sale, notes)
 
-    units = receipts.bought.groupby(["submarket", "product"]).units.sum()
-    shares = units / receipts.trip_counts[units.index.get_level_values("submarket")]
-    data = receipts.table(on_sale, shares)
+    data = receipts.table(on_sale, _units_per_trip(receipts))
     histories.tell([*_of_the_table(receipts, data), *_of_the_rule(periods, places, lives), *_of_the_units(receipts)])
     return data
+
+
+def _units_per_trip(receipts: Receipts) -> pd.Series:
+    """By submarket and product, where any were bought."""
+    bought = receipts.bought
+    cells = Groups.of(bought.submarket.to_numpy(), bought["product"].to_numpy())
+    keys = bought[["submarket", "product"]].iloc[cells.first]
+    shares = cells.sum(bought.units.to_numpy()) / receipts.trip_counts[keys.submarket]
+    return pd.Series(shares, pd.MultiIndex.from_frame(keys))
 
 
 def _period_columns(receipts: Receipts, period: Any) -> list[Any]:

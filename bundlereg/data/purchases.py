@@ -239,17 +239,18 @@ def _net_purchases(
             f"{counted(coupons, 'line')} with a spend but no quantity, as a coupon or a deposit has, count towards "
             "neither shares nor prices. For prices net of them, add each to the spend of the purchase that it is for.",
         )
-    frame = pd.DataFrame(
+    purchases = Groups.of(trip, product)
+    net = pd.DataFrame(
         {
-            "trip": trip,
-            "product": product,
-            "amount": amount,
-            "error": QUANTITY_ERROR * np.abs(amount),
-            "paid": np.where(priced, paid, 0),
-            "priced": amount * priced,
-        }
+            "trip": trip[purchases.first],
+            "product": product[purchases.first],
+            "amount": purchases.sum(amount),
+            "error": purchases.sum(QUANTITY_ERROR * np.abs(amount)),
+            "paid": purchases.sum(np.where(priced, paid, 0)),
+            "priced": purchases.sum(amount * priced),
+        },
+        copy=False,
     )
-    net = frame.groupby(["trip", "product"], as_index=False).sum()
     empty = net.amount <= net.error
     if empty.all():
         raise DataError("No line has a positive quantity.")
