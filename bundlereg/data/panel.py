@@ -165,7 +165,7 @@ def _on_sale(receipts: Receipts, periods: list[Any], places: list[Any]) -> tuple
 def _markets_in_order(receipts: Receipts, periods: list[Any], places: list[Any]) -> tuple[Ints, Ints]:
     """The markets' codes by place and then by time, and the place of each. A *step* is a position in this order."""
     first_trip = receipts.markets.groups.first
-    place = np.zeros(len(first_trip), np.intp)
+    place: Ints = np.zeros(len(first_trip), np.intp)
     if periods and places:
         place = receipts.visits.levels(places, "market").codes[first_trip]
     times = [histories.times(receipts.visits, name)[first_trip] for name in periods]

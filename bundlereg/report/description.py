@@ -64,7 +64,7 @@ def _facts(sample: Sample, family: Family) -> dict[str, str]:
         facts["Market size"] = _mean_and_range(table.market_size)
     facts |= _outside_good(sample, family)
 
-    zeros = np.count_nonzero(observed.recorded == 0) + len(table) - len(sample.table)
+    zeros = int((observed.recorded == 0).sum()) + len(table) - len(sample.table)
     facts["Zero shares"] = _part(zeros, len(table))
     if "price_imputed" in table.columns:
         facts["Imputed prices"] = _part(int(table.has_imputed_price.sum()), len(table))
