@@ -35,9 +35,39 @@ _R_NAMES = {
     "compare": "compare_fits",
     "datasets.load": "bundlereg_data",
     "datasets.simulated": "simulated_data",
+    "bootstrap": "bootstrap_fit",
     "pd.to_datetime": "as.Date",
+    "pd.to_numeric": "as.numeric",
+    "pd.Categorical": "factor",
+    "pd.cut": "cut",
     _BLANK: "",
 }
+#: Advice in the idiom of pandas or of Python's models, which R words in another way altogether.
+_R_IDIOMS = {
+    ".astype(float)": "as.numeric()",
+    ".fillna(0)": "replace(x, is.na(x), 0)",
+    ".isna()": "is.na()",
+    ".replace()": "replace()",
+    ".str.strip()": "trimws()",
+    "data.index.isin(labels)": "row.names(data) %in% labels",
+    "data.groupby('product')['x'].shift()": "ave(x, product, FUN = function(x) c(NA, head(x, -1)))",
+    "lambda res: res.markups().mean()": "function(fit) mean(markups(fit))",
+    "{('a', 'b'): 0.2, ('a', 'outside'): 0.5}": "rbind(a = c(b = 0.2, outside = 0.5))",
+    "PONL.simulate": "simulate_shares(ponl, ...)",
+}
+#: Methods whose advised call is whole once R's function is given the fit.
+_OF_A_FIT = {
+    "assuming",
+    "conf_int",
+    "elasticities",
+    "endogeneity_test",
+    "identified_set",
+    "instrument_test",
+    "own_elasticities",
+    "pack_costs",
+    "predict_bundles",
+}
+_PIP = "pip install "
 
 
 def reworded(message: str, code: Callable[[str], str], prose: Callable[[str], str] = str) -> str:
@@ -132,6 +162,10 @@ def _r_prose(text: str) -> str:
 
 
 def _r_code(code: str) -> str:
+    if code in _R_IDIOMS:
+        return _R_IDIOMS[code]
+    if code.startswith(_PIP):
+        return f"reticulate::py_install('{code.removeprefix(_PIP)}', pip = TRUE)"
     span = _read(code)
     if span is None:
         return code
@@ -152,15 +186,16 @@ def _r(span: _Span, node: ast.expr | ast.keyword) -> str:
         case ast.Name() | ast.Attribute(value=ast.Name() | ast.Attribute(value=ast.Name())):
             name = span.text(node).removeprefix("br.")
             return _R_NAMES.get(name, name)
-        case ast.List(elts=items) if "~" not in span.text(node):  # with it, the brackets are a formula's
-            holds_objects = any(isinstance(item, ast.Name | ast.Call | ast.List) for item in items)
-            return f"{'list' if holds_objects else 'c'}({', '.join(_r(span, item) for item in items)})"
+        case ast.List(elts=items) | ast.Tuple(elts=items) if "~" not in span.text(node):  # or they are a formula's
+            return f"{_r_container(items)}({', '.join(_r(span, item) for item in items)})"
         case ast.Dict() if _has_names(node):
-            return f"c({_r_pairs(span, node)})"
+            return f"{_r_container(node.values)}({_r_pairs(span, node)})"
         case ast.Subscript(value=ast.Name("data"), slice=ast.Constant(str(column))) if column.isidentifier():
             return f"data${column}"
         case ast.Subscript():  # a parameter's name, such as `C(brand)[T.b]`, is the same in R
             return span.text(node)
+        case ast.Call(func=ast.Attribute(value=ast.Subscript(value=ast.Name("data")) as column, attr="map")):
+            return f"values[as.character({_r(span, column)})]"
         case ast.Lambda(args=ast.arguments(args=[ast.arg("res")])):
             return f"function(fit) {_r(span, node.body)}"
         case ast.Call():
@@ -168,13 +203,24 @@ def _r(span: _Span, node: ast.expr | ast.keyword) -> str:
     return _with_parts_in_r(span, node)
 
 
+def _r_container(items: list[ast.expr]) -> str:
+    """`c` joins single values. It would flatten anything else, which needs a `list`."""
+    return "c" if all(isinstance(item, ast.Constant | ast.UnaryOp) for item in items) else "list"
+
+
 def _r_call(span: _Span, call: ast.Call) -> str:
     arguments = [_r(span, argument) for argument in call.args] + [_r(span, keyword) for keyword in call.keywords]
     match span.text(call.func).split("."), call.args:
-        case ["fit"] | ["model", "fit"], _ if arguments:  # R's models take the arguments of `fit` too
-            return ", ".join(arguments)
+        case ["fit"] | ["model", "fit"], by_position if arguments:  # R's models take the arguments of `fit` too
+            return ("cov_type = " if by_position else "") + ", ".join(arguments)
+        case ["res", "model", "fit"], []:
+            return f"update({', '.join(['fit', *arguments])})"
+        case [method], _ if method in _OF_A_FIT and arguments[:1] != ["fit"]:
+            return f"{_R_NAMES.get(method, method)}({', '.join(['fit', *arguments])})"
         case ["res" | "model", method], _ if method.isidentifier():
             return f"{_R_NAMES.get(method, method)}({', '.join(['fit', *arguments])})"
+        case ["C"], [_, ast.Call(func=ast.Name("Treatment"), args=[base])]:
+            return f"relevel(factor({arguments[0]}), {_r(span, base)})"
         case ["C"], _:
             return f"factor({', '.join(arguments)})"
         case ["pd", "DataFrame"], [ast.Dict() as columns] if _has_names(columns):

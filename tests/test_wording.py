@@ -24,6 +24,13 @@ def test_a_remedy_is_read_back_from_its_text(remedy):
         ("absorb=", "absorb ="),
         ("counterfactual(ownership=)", "counterfactual(ownership = )"),
         ("res.conf_int(kind='weak')", "confint(fit, kind = 'weak')"),
+        ("conf_int(kind='weak')", "confint(fit, kind = 'weak')"),
+        ("fit('HC1')", "cov_type = 'HC1'"),
+        ("res.model.fit(cluster='market')", "update(fit, cluster = 'market')"),
+        ("C(x, Treatment('a'))", "relevel(factor(x), 'a')"),
+        ("{'Instruments': ['BLP', 'Hausman']}", "list('Instruments' = c('BLP', 'Hausman'))"),
+        ("[('both', 'x, w')]", "list(c('both', 'x, w'))"),
+        ("pip install scikit-learn", "reticulate::py_install('scikit-learn', pip = TRUE)"),
         ("lambda res: res.costs()", "function(fit) costs(fit)"),
         ("br.compare([res1, res2])", "compare_fits(list(res1, res2))"),
         ("br.datasets.simulated('BLP')", "simulated_data('BLP')"),
@@ -34,12 +41,13 @@ def test_a_remedy_is_read_back_from_its_text(remedy):
 )
 def test_code_is_printed_in_rs_syntax(python, r):
     assert in_r(f"Use `{python}`.") == f"Use `{r}`."
+    assert in_r(f"Use `{r}`.") == f"Use `{r}`."  # the failure of a statistic in R comes through twice
 
 
 @pytest.mark.parametrize(
     "message",
     [
-        "`C(brand)[T.b]`, `mu[region]`, `pip install pyarrow`, `(price = z)`, `.fit()`, `a) + (b`, `` and `1if`",
+        "`C(brand)[T.b]`, `mu[region]`, `(price = z)`, `.fit()`, `a) + (b`, `` and `1if`",
         "None of `products` is sold. A lone ` leaves fit(x=True) alone.",
         "`" + " + ".join(["x"] * 2000) + "`",
     ],

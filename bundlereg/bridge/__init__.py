@@ -4,29 +4,29 @@ import contextlib
 import inspect
 import io
 import warnings
-from dataclasses import replace
 from typing import Any
 
 import bundlereg
-from bundlereg.bridge import values
+from bundlereg.bridge import reports, values
 from bundlereg.errors import BundleRegError, BundleRegWarning, CallError, InvalidModelError
 from bundlereg.files import archive
 from bundlereg.formula.columns.context import without_borrowing
 from bundlereg.models.catalogue import MODELS
 from bundlereg.models.signature import argument_names
-from bundlereg.report.summary import Summary
 from bundlereg.results.results import Results
 from bundlereg.wording import in_r
 
+__all__ = ["reports"]
+
 #: Rises whenever the R package must change with this one.
-PROTOCOL = 2
+PROTOCOL = 3
 
 
 def call(target: Any, path: str, given: Any, named: Any) -> dict[str, Any]:
     """Follow a dotted `path` from `target`, and call what it ends in, if that is a function.
 
-    The answer has the `value` or the `error`, and the `warnings`, each with its category, text and code. Without a
-    target, paths start from this package.
+    The answer has the `value` or the `error`, and the `warnings`, each with its category, text, code and remedy.
+    Without a target, paths start from this package.
     """
     answer: dict[str, Any] = {}
     with warnings.catch_warnings(record=True) as caught, without_borrowing():
@@ -40,14 +40,16 @@ def call(target: Any, path: str, given: Any, named: Any) -> dict[str, Any]:
             answer["value"] = values.to_r(value)
         except CallError as error:  # R's handlers know it by the classes that it derives from
             answer["error"] = [["DataError", "TypeError"], in_r(str(error))]
-        except (BundleRegError, TypeError, AttributeError) as error:
+        except (BundleRegError, BundleRegWarning, TypeError, AttributeError) as error:  # a warning can fail a draw
             answer["error"] = [type(error).__name__, in_r(str(error))]
     unique = {str(record.message): record.message for record in caught if isinstance(record.message, BundleRegWarning)}
-    answer["warnings"] = [
-        {"category": type(warning).__name__, "text": in_r(text), "code": warning.code}
-        for text, warning in unique.items()
-    ]
+    answer["warnings"] = [_condition(warning) for warning in unique.values()]
     return answer
+
+
+def _condition(warning: BundleRegWarning) -> dict[str, str | None]:
+    remedy = None if warning.remedy is None else in_r(str(warning.remedy)).strip("`")
+    return {"category": type(warning).__name__, "text": in_r(str(warning)), "code": warning.code, "remedy": remedy}
 
 
 def fit(kind: str, formula: str, data: Any, /, **arguments: Any) -> Results:
@@ -64,13 +66,19 @@ def calibrate(kind: str, formula: str, data: Any, /, **arguments: Any) -> Result
 
 
 def of_statistic(res: Results, method: str, statistic: Any, /, **arguments: Any) -> Any:
-    """A `method` that takes a statistic: text, or an R function that gives None where the model fails."""
+    """A `method` that takes a statistic: text, or an R function.
+
+    The function gives its `value`, or the message of the model's `failure`, which loses one draw or variant, or that of
+    a `fault` in the user's own code, which stops the whole.
+    """
 
     def measure(other: Results) -> Any:
-        value = statistic(other)
-        if value is None:
-            raise InvalidModelError("The statistic failed.")
-        return values.as_series(values.from_r(value))
+        answer = statistic(other)
+        if "failure" in answer:
+            raise InvalidModelError(answer["failure"])
+        if "fault" in answer:
+            raise TypeError(f"The statistic stopped with an error: {answer['fault']}")
+        return values.as_series(values.from_r(answer["value"]))
 
     return getattr(res, method)(measure if callable(statistic) else statistic, **arguments)
 
@@ -80,6 +88,10 @@ def prepared(name: str, /, *given: Any, **arguments: Any) -> dict[str, Any]:
     with contextlib.redirect_stdout(io.StringIO()) as printed:
         data = getattr(bundlereg, name)(*given, **arguments)
     return {"data": data, "account": in_r(printed.getvalue())}
+
+
+def simulate(kind: str, formula: str, data: Any, /, **arguments: Any) -> Any:
+    return MODELS[kind].simulate(formula, data, **arguments)
 
 
 def stored(res: Results) -> bytes:
@@ -99,14 +111,3 @@ def checks(res: Any) -> Any:
     """The fit's checks, with their advice in R's syntax."""
     frame = res.checks()
     return frame.assign(detail=frame["detail"].map(in_r))
-
-
-def text(shown: Summary) -> str:
-    """A summary, with its advice in R's syntax."""
-    facts = {name: in_r(fact) for name, fact in shown.facts.items()}
-    return str(replace(shown, facts=facts, notes=[in_r(note) for note in shown.notes]))
-
-
-def table(shown: Summary) -> Any:
-    """A summary's main table. Its rows' titles are a column, since R's row names can be neither blank nor repeated."""
-    return shown.as_frame().rename_axis("term")

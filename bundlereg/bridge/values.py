@@ -5,10 +5,15 @@ doubles as bytes, with NaN for a missing one. Text and factors are positions fro
 """
 
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from bundlereg.notes import Notes
+from bundlereg.numerics.linear.diagnostics import ChiSquareTest
+from bundlereg.wording import in_r
 
 #: R counts dates in days, and times in seconds.
 _SECONDS_PER_DAY = 86400
@@ -82,6 +87,10 @@ def to_r(value: Any) -> dict[str, Any]:
             return {"type": "null"}
         case bytes():
             return {"type": "raw", "value": bytearray(value)}
+        case Notes():
+            return to_r([in_r(note) for note in value])
+        case ChiSquareTest():
+            return to_r(asdict(value))
         case pd.DataFrame():
             index = [_vector(pd.Series(value.index.get_level_values(k))) for k in range(value.index.nlevels)]
             return {

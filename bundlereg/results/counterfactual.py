@@ -335,6 +335,10 @@ class Counterfactual(Tabulated):
             changes = self._price_changes
             title, goods = next(iter(changes.groups.items()))
             return plots.price_distribution(changes.percent[goods], changes.units[goods], title, ax)
+        return plots.price_changes(self._changes_by_firm(), ax)
+
+    def _changes_by_firm(self) -> pd.DataFrame:
+        """By firm, the change in `percent` with any interval, and its `group`. R draws its own plot from this."""
         policy = self._policy
         table = (
             effects.price_changes_by_firm(self._outcome, policy)
@@ -344,7 +348,7 @@ class Counterfactual(Tabulated):
         group = pd.Series("other firms", policy.owners.firms)
         for name, firms in effects.groups_of_firms(policy).items():
             group[firms] = name
-        return plots.price_changes(table.assign(group=group).dropna(subset="percent"), ax)
+        return table.assign(group=group).dropna(subset="percent").rename_axis("firm")
 
     def _interval(self, name: str) -> dict[str, Floats]:
         """The columns with the two ends of a figure's interval, or no columns if it has none."""

@@ -1,11 +1,105 @@
-# Summaries and tables, as text and LaTeX.
+# Summaries and tables. A report holds its forms as plain R values, so that it shows without Python after `readRDS`.
 
 report <- function(object, parts = list(), ...) report_of(invoke(object, "summary", ...), parts)
 
 report_of <- function(shown, parts = list()) {
-  forms <- list(text = python(NULL, "bridge.text", list(shown)), latex = python(shown, "as_latex"), object = shown)
-  structure(c(forms, parts), class = "bundlereg_report")
+  structure(c(python(NULL, "bridge.reports.forms", list(shown)), parts), class = "bundlereg_report")
 }
+
+# A report that also keeps the `result` behind it, and the `recipe` by which `update` makes that again.
+result_report <- function(result, recipe, parts, ...) {
+  kept <- python(NULL, "bridge.reports.kept", list(result))
+  report(result, c(parts, list(result = kept, recipe = recipe)), ...)
+}
+
+recipe <- function(.maker, ...) list(maker = .maker, arguments = list(...))
+
+# A `part` of a report as a Python object: the summary that is `shown`, or the `result`.
+restored <- function(x, part) {
+  if (is.null(x[["shown"]])) fail("An earlier release stored this table, with its text and LaTeX only. Make it again.")
+  if (is.null(x[[part]])) fail("This is only a summary. Use the result that it summarises.")
+  python(NULL, "bridge.reports.restored", list(x[[part]]))
+}
+
+as_report <- function(x) {
+  found <- if (inherits(x, "bundlereg_report")) x else summary(x)
+  if (!inherits(found, "bundlereg_report")) fail("Expected a fit, a counterfactual or a table, not ", class(x)[1], ".")
+  found
+}
+
+form_of <- function(x, form) {
+  x <- as_report(x)
+  if (is.null(x[[form]])) restored(x, "shown") # which says why there is none
+  x[[form]]
+}
+
+#' Tables and comparisons
+#'
+#' `compare_fits` sets results side by side, and `rivers_vuong` tests which of two models fits better. See
+#' [result-methods] for what else can be done with them.
+#'
+#' @param fits A list of fits, counterfactuals, statistics with errors or first-stage tables, or of other packages' fits
+#'   such as `lm`'s. Its names title the columns.
+#' @param first,second Fits.
+#' @param x A fit, a summary, a comparison or a counterfactual.
+#' @param ... Such as `keep`, `drop`, `labels`, `rows`, `stars` and `digits` for `compare_fits`, or `caption`, `label`,
+#'   `notes`, `escape` and `tabular_only` for `as_latex`.
+#' @return `as_latex` and `as_markdown` give text. A table has its other forms in `text`, `html` and `csv`.
+#' @examples
+#' data <- simulated_data(logit_demand)$data[1:600, ]
+#' fit <- logit_demand(share ~ price + factor(brand) | hausman_iv, data)
+#' table <- compare_fits(list(Robust = fit, Clustered = with_errors(fit, cluster = ~ market)), keep = "price")
+#' table
+#' cat(as_latex(table, caption = "Demand"))
+#' @export
+compare_fits <- function(fits, ...) {
+  if (!is.list(fits) || is.object(fits)) fail("`fits` is a list, as in `compare_fits(list(first, second))`.")
+  found <- invoke(NULL, "compare", lapply(fits, comparable), ...)
+  result_report(found, recipe("compare_fits", fits = fits, ...), compared(found))
+}
+
+compared <- function(comparison) {
+  list(
+    coefficients = python(comparison, "params", matrix = TRUE),
+    estimates = python(NULL, "bridge.reports.compared", list(comparison))
+  )
+}
+
+# Another package's fit goes by the table of its summary, which has the estimates, errors, statistics and p-values.
+comparable <- function(fit) {
+  if (inherits(fit, c("bundlereg_fit", "bundlereg_counterfactual", "bundlereg_report", "python.builtin.object"))) {
+    return(fit)
+  }
+  shown <- summary(fit)
+  table <- if (is.list(shown)) Find(function(part) NCOL(part) == 4, shown[c("coefficients", "coeftable")])
+  if (is.null(table)) fail("`compare_fits` cannot find estimates and their errors in this ", class(fit)[1], ".")
+  terms <- rownames(table)
+  intervals <- function() as.matrix(suppressMessages(confint(fit)))[terms, , drop = FALSE]
+  ends <- tryCatch(intervals(), error = function(error) matrix(NA_real_, length(terms), 2))
+  figures <- data.frame(params = table[, 1], bse = table[, 2], pvalues = table[, 4])
+  figures[c("lower", "upper")] <- ends
+  row.names(figures) <- replace(terms, terms == "(Intercept)", "Intercept")
+  rows <- tryCatch(stats::nobs(fit), error = function(error) NULL)
+  python(NULL, "bridge.reports.other_fit", list(class(fit)[1], figures, rows))
+}
+
+#' @rdname compare_fits
+#' @export
+rivers_vuong <- function(first, second, ...) {
+  found <- invoke(NULL, "rivers_vuong", first, second, ...)
+  parts <- list(statistic = python(found, "statistic"), p.value = python(found, "pvalue"))
+  result_report(found, recipe("rivers_vuong", first = first, second = second, ...), parts)
+}
+
+#' @rdname compare_fits
+#' @export
+as_latex <- function(x, ...) {
+  if (...length()) invoke(restored(as_report(x), "shown"), "as_latex", ...) else form_of(x, "latex")
+}
+
+#' @rdname compare_fits
+#' @export
+as_markdown <- function(x) form_of(x, "markdown")
 
 #' @export
 print.bundlereg_report <- function(x, ...) {
@@ -16,52 +110,10 @@ print.bundlereg_report <- function(x, ...) {
 #' @export
 coef.bundlereg_report <- function(object, ...) object$coefficients
 
-as_report <- function(x) if (inherits(x, "bundlereg_report")) x else summary(x)
-
-# The summary in Python, which `saveRDS` does not keep.
-shown <- function(x) {
-  object <- as_report(x)$object
-  if (is.null(object) || reticulate::py_is_null_xptr(object)) fail("A stored table keeps its plain text and LaTeX only. Make it again.")
+#' @export
+summary.bundlereg_report <- function(object, ...) {
+  if (!...length()) return(object)
+  forms <- report(restored(object, "result"), list(), ...)
+  object[names(forms)] <- forms
   object
-}
-
-#' @rdname compare_fits
-#' @export
-as_latex <- function(x, ...) if (...length()) invoke(shown(x), "as_latex", ...) else as_report(x)$latex
-
-#' @rdname compare_fits
-#' @export
-as_markdown <- function(x) python(shown(x), "as_markdown")
-
-#' @export
-as.data.frame.bundlereg_report <- function(x, ...) python(NULL, "bridge.table", list(shown(x)))
-
-#' Tables and comparisons
-#'
-#' `compare_fits` sets results side by side, and `rivers_vuong` tests which of two models fits better.
-#'
-#' @param fits A list of fits, or of counterfactuals. Its names title the columns.
-#' @param first,second Fits.
-#' @param x A fit, a summary, a comparison or a counterfactual.
-#' @param ... Such as `keep`, `drop`, `labels`, `rows`, `stars` and `digits` for `compare_fits`, or `caption`, `label`,
-#'   `notes`, `escape` and `tabular_only` for `as_latex`.
-#' @return `as_latex` and `as_markdown` give text. `as.data.frame` of a summary or a comparison gives its main table, as
-#'   text.
-#' @examples
-#' data <- simulated_data(logit_demand)$data[1:600, ]
-#' fit <- logit_demand(share ~ price + factor(brand) | hausman_iv, data)
-#' table <- compare_fits(list(Robust = fit, Clustered = with_errors(fit, cluster = ~ market)), keep = "price")
-#' table
-#' cat(as_latex(table, caption = "Demand"))
-#' @export
-compare_fits <- function(fits, ...) {
-  found <- invoke(NULL, "compare", fits, ...)
-  report(found, list(coefficients = python(found, "params", matrix = TRUE)))
-}
-
-#' @rdname compare_fits
-#' @export
-rivers_vuong <- function(first, second, ...) {
-  found <- invoke(NULL, "rivers_vuong", first, second, ...)
-  report(found, list(statistic = python(found, "statistic"), p.value = python(found, "pvalue")))
 }

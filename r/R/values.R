@@ -4,6 +4,7 @@ to_python <- function(x) {
   if (is.null(x)) return(list(type = "null"))
   if (inherits(x, "bundlereg_fit")) x <- handle(x)
   if (inherits(x, "bundlereg_counterfactual")) x <- solved(x)
+  if (inherits(x, "bundlereg_report")) x <- restored(x, "result")
   if (inherits(x, "bundlereg_micro")) x <- python(NULL, "Micro", named = unclass(x))
   if (inherits(x, "python.builtin.object") || is.function(x)) return(list(type = "object", value = x))
   if (is.raw(x)) return(list(type = "raw", value = x))

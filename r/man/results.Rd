@@ -23,11 +23,8 @@
 \alias{mapping}
 \alias{checks}
 \alias{fit_result}
-\alias{explain_effects}
 \alias{hypothetical_monopolist}
-\alias{bootstrap_fit}
-\alias{delta_method}
-\alias{sensitivity}
+\alias{identified_set}
 \alias{at}
 \title{Elasticities, costs and screens}
 \usage{
@@ -73,21 +70,9 @@ checks(fit)
 
 fit_result(fit, name, ...)
 
-explain_effects(fit, formula, ...)
-
 hypothetical_monopolist(fit, products, ...)
 
-bootstrap_fit(fit, statistic, ...)
-
-delta_method(fit, statistic)
-
-sensitivity(
-  fit,
-  statistic = NULL,
-  market_size = NULL,
-  fixed = NULL,
-  variants = NULL
-)
+identified_set(fit)
 
 at(fit, params)
 }
@@ -100,14 +85,7 @@ with none of them starts again from Bertrand competition.}
 
 \item{name}{A member of the Python result.}
 
-\item{formula}{The characteristics that an effect absorbed.}
-
 \item{products}{Labels, or a logical value for each row.}
-
-\item{statistic}{A function of a fit that gives numbers, or texts in the coefficients' names, such as \code{"-x / price"}.}
-
-\item{market_size, fixed, variants}{What to vary: factors of the market size, a list of values by coefficient, and a
-named list of lists of arguments.}
 
 \item{params}{Other values of some coefficients, by name.}
 }
@@ -117,12 +95,14 @@ a fit.
 }
 \description{
 Each function calls the Python method of its name, with the same arguments. \code{fit_result} reaches any other, such as
-\code{"first_stage"}, \code{"micro"} or \code{"targets"}.
+\code{"first_stage"}, \code{"overidentification"} or \code{"model.cross_validation"}. It also takes any other result, as in
+\code{fit_result(bootstrap, "failed")}.
 }
 \details{
 \code{checks} has a row for each check that applies to the fit, with its \code{code}, its \code{status} (\code{"ok"}, \code{"warning"} or
 \code{"not made"}) and a \code{detail}. A warning has its code as a class and as the field \code{code}, so
-\code{suppressWarnings(..., classes = "weak-instruments")} silences that one alone.
+\code{suppressWarnings(..., classes = "weak-instruments")} silences that one alone. Its field \code{remedy} has any call or
+arguments that it advises, as text.
 }
 \examples{
 data <- simulated_data(logit_demand)$data[1:600, ]

@@ -60,6 +60,8 @@ class Column:
     #: Its effects, each with the names of any dummies. None if they are not known, as in another package's fit.
     effects: dict[Effect, list[str]] | None = None
     changes: Changes | None = None
+    #: The estimates' 95% intervals, in columns 0 and 1. A counterfactual's are among its `changes`.
+    ends: pd.DataFrame | None = None
 
     def beside_estimates(self) -> "Column":
         """A counterfactual's rows are renamed, so that its change in price does not share a row with a coefficient."""
@@ -99,6 +101,7 @@ def _of_fit(res: Results) -> Column:
         notes=Notes(res.notes),
         marked=marks.of(res.internals.estimate),
         effects=absorbed | _complete_dummies(sample),
+        ends=res.conf_int(),
     )
 
 
@@ -161,6 +164,7 @@ def _of_statistic(statistic: Bootstrap | DeltaMethod) -> Column:
         pvalues=p_values(params / bse.where(bse > 0), df),
         statistics={"Standard errors": method},
         notes=Notes(statistic.notes),
+        ends=statistic.conf_int().set_axis(names),
     )
 
 
@@ -181,6 +185,7 @@ def _of_other_package(fit: Any) -> Column:
         bse=pd.Series(np.asarray(errors, float), names),
         pvalues=pd.Series(np.asarray(fit.pvalues, float), names),
         statistics=statistics,
+        ends=pd.DataFrame(np.asarray(fit.conf_int(), float), names) if hasattr(fit, "conf_int") else None,
     )
 
 

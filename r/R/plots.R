@@ -1,0 +1,131 @@
+# Plots, in R's own graphics.
+
+# As in Python, a counterfactual's plot shows the firms concerned and then those that move most, up to this many.
+MOST_FIRMS <- 25
+# A heat map of up to this many rows has the number written in each cell.
+MOST_WITH_NUMBERS <- 12
+
+#' @rdname result-methods
+#' @export
+plot.bundlereg_counterfactual <- function(x, ...) {
+  table <- x[["price_changes"]]
+  if (is.null(table)) solved(x) # which says why there is none
+  if (!nrow(table)) fail("No market was solved, so there is no price change to plot.")
+  is_other <- table$group == "other firms"
+  shown <- utils::head(order(is_other, -abs(table$percent)), MOST_FIRMS)
+  ends <- cbind(table[["firm_percent_lower"]], table[["firm_percent_upper"]])
+  title <- if (is.null(ends)) "Change in mean price (%)" else "Change in mean price (%), with 95% interval"
+  hollow <- is_other[shown] & !all(is_other)
+  interval_chart(table$percent[shown], table$firm[shown], ends[shown, , drop = FALSE], list(...), title, hollow)
+  if (any(hollow)) side_note(paste("Filled:", toString(unique(table$group[!is_other]))), adj = 0)
+  if (nrow(table) > MOST_FIRMS) side_note(sprintf("%d of %d firms", MOST_FIRMS, nrow(table)))
+  invisible(x)
+}
+
+#' @rdname result-methods
+#' @export
+plot.bundlereg_report <- function(x, parm, level = 0.95, ...) {
+  table <- tidy(x, conf.int = TRUE, conf.level = level)
+  if (missing(parm)) parm <- unique(table$term)
+  rows <- rows_named(table, parm)
+  title <- sprintf("Estimate and %g%% interval", 100 * level)
+  ends <- as.matrix(table[rows, c("conf.low", "conf.high")])
+  interval_chart(table$estimate[rows], row_titles(table)[rows], ends, list(...), title)
+  invisible(x)
+}
+
+#' @rdname result-methods
+#' @export
+plot.bundlereg_sensitivity <- function(x, parm, ...) {
+  figures <- figures_of(x)
+  if (missing(parm)) parm <- c(intersect("median own elasticity", figures), figures)[1]
+  if (length(parm) != 1 || !parm %in% figures) fail("`parm` is one of the columns: ", toString(figures), ".")
+  has_failed <- startsWith(x$note, "Failed")
+  has_warned <- nzchar(x$note) & !has_failed
+  labels <- paste0(x$variant, ifelse(has_failed, " (failed)", ""))
+  interval_chart(x[[parm]], labels, NULL, list(...), parm, has_warned, line_at = x[[parm]][1])
+  if (any(has_warned)) side_note("Hollow: with a warning", adj = 0)
+  invisible(x)
+}
+
+# A dot for each value, from the top down, on a line between any `ends`. `given` has the user's arguments.
+interval_chart <- function(values, labels, ends, given, title, hollow = FALSE, line_at = 0) {
+  unknown <- setdiff(names(given), c(names(formals(graphics::dotchart)), names(graphics::par()), "sub"))
+  do.call(require_none, c("plot", given[unknown]))
+  upwards <- rev(seq_along(values))
+  step <- rows_per_label(length(values))
+  labels <- shorten_labels(as.character(labels))
+  labels[(seq_along(labels) - 1) %% step != 0] <- ""
+  limits <- range(values, ends, line_at, finite = TRUE)
+  symbols <- ifelse(rep_len(hollow, length(values)), 1, 19)
+  usual <- list(x = unname(values)[upwards], labels = labels[upwards], pch = symbols[upwards],
+                xlim = limits, xlab = title)
+  do.call(graphics::dotchart, utils::modifyList(usual, given), quote = TRUE)
+  if (!is.null(ends)) {
+    edges <- graphics::par("usr") # an interval without an end runs to the edge
+    graphics::segments(pmax(ends[, 1], edges[1]), upwards, pmin(ends[, 2], edges[2]))
+  }
+  graphics::abline(v = line_at, lty = 3)
+  if (step > 1) side_note(sprintf("One in %d is labelled", step), adj = 0.5)
+}
+
+side_note <- function(text, adj = 1) graphics::mtext(text, adj = adj, cex = 0.8 * graphics::par("cex"))
+
+#' Plots of elasticities and of the flexible model's mapping
+#'
+#' `plot_elasticities` draws a heat map of [elasticities()] in a market or by groups, and with neither a histogram of
+#' the own elasticities. `plot_mapping` draws the nesting parameter of [fil()] against proximity.
+#'
+#' @param fit A fit.
+#' @param market,by As for `elasticities`.
+#' @param column The column of proximities, by default the first.
+#' @param level That of the pointwise interval.
+#' @param ... Arguments of `hist`, `image` or `plot`, such as `main`.
+#' @return What was drawn, invisibly.
+#' @examples
+#' data <- simulated_data(logit_demand)$data[1:600, ]
+#' fit <- logit_demand(share ~ price | hausman_iv, data, absorb = "brand")
+#' plot_elasticities(fit, by = ~ firm)
+#' @export
+plot_elasticities <- function(fit, market = NULL, by = NULL, ...) {
+  if (!is.null(market) || !is.null(by)) return(heat_map(elasticities(fit, market, by = by), list(...)))
+  own <- own_elasticities(fit)
+  usual <- list(x = own, main = "", xlab = "Own-price elasticity", ylab = "Products")
+  do.call(graphics::hist, utils::modifyList(usual, list(...)), quote = TRUE)
+  invisible(own)
+}
+
+# Own elasticities are far larger than the others, so they are grey and do not set the scale of colours.
+heat_map <- function(values, given) {
+  places <- seq_len(nrow(values))
+  cross <- values
+  diag(cross) <- NA
+  limit <- max(abs(cross), .Machine$double.eps, na.rm = TRUE)
+  labels <- shorten_labels(rownames(values))
+  room <- max(graphics::strwidth(labels, "inches")) / graphics::par("csi") + 1.5 # in lines of text
+  before <- graphics::par(mar = c(room + 2, room + 2, 3, 1))
+  on.exit(graphics::par(before))
+  colours <- grDevices::colorRampPalette(c("#d6604d", "white", "#4393c3"))(51)
+  usual <- list(x = places, y = places, z = t(cross), zlim = c(-limit, limit), ylim = c(nrow(values) + 0.5, 0.5),
+                col = colours, axes = FALSE, xlab = "", ylab = "")
+  do.call(graphics::image, utils::modifyList(usual, given), quote = TRUE)
+  graphics::rect(places - 0.5, places - 0.5, places + 0.5, places + 0.5, col = "grey85", border = NA)
+  for (side in 1:2) graphics::axis(side, places, labels, las = 2, tick = FALSE)
+  graphics::mtext(c("Price of", "Quantity of"), side = 1:2, line = room + 0.5)
+  side_note(sprintf("The deepest blue is %.2g; red is negative", limit))
+  if (nrow(values) <= MOST_WITH_NUMBERS) graphics::text(col(values), row(values), signif(values, 2), cex = 0.7)
+  invisible(values)
+}
+
+#' @rdname plot_elasticities
+#' @export
+plot_mapping <- function(fit, column = NULL, level = 0.95, ...) {
+  table <- mapping(fit, column, alpha = 1 - level)
+  usual <- list(x = table$proximity, y = table$mu, type = "l", ylim = range(table[-1], 0, finite = TRUE),
+                xlab = "Proximity (1 is identical)", ylab = "Nesting parameter of a pair")
+  do.call(graphics::plot, utils::modifyList(usual, list(...)), quote = TRUE)
+  graphics::matlines(table$proximity, table[c("lower", "upper")], lty = 2, col = "black")
+  graphics::abline(h = 0, lty = 3)
+  side_note(sprintf("Dashed: %g%% pointwise interval", 100 * level))
+  invisible(table)
+}
