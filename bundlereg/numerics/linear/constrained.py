@@ -142,7 +142,10 @@ class Constraints:
             binding_picks = self.picks.tighter_than(self.theta(params), _BINDING)
             rows = np.vstack([rows, binding_picks.matrix])
         unconstrained = len(params) - self.matrix.shape[1]
-        return block_diag(np.eye(unconstrained), null_space(rows))
+        # A constraint may bind in every row of the data, and `null_space` would make a square matrix of that size.
+        triangle = np.linalg.qr(rows, mode="r")
+        rounding = np.finfo(float).eps * max(rows.shape)
+        return block_diag(np.eye(unconstrained), null_space(triangle, rounding))
 
     def given(self, fixed: Mask, values: Floats) -> "Constraints":
         """The constraints on the other entries of theta, when the `fixed` ones take `values`.
@@ -181,8 +184,8 @@ def _in_words(row: Floats, bound: float, names: Sequence[str]) -> str:
 
 
 def require_allowed(slack: Floats) -> None:
-    """Refuse fixed parameters that leave a negative slack in a constraint on them alone."""
-    if (slack < 0).any():
+    """Refuse fixed parameters that break a constraint on them alone. An estimate on the boundary may be held."""
+    if (slack < -_BROKEN).any():
         raise InvalidModelError("`fixed` breaks the constraints. Change it, or pass `constrained=False`.")
 
 
