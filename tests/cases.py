@@ -331,6 +331,15 @@ CASES += [
         {"proximity": "sugar", "degree": 2},
     ),
     Case(
+        "fil-nests",
+        br.FIL,
+        SUMS,
+        LINEAR
+        | {"gamma[sugar:0]": 0.02, "gamma[sugar:1]": 0.02, "gamma[sugar:2]": 0.05, "gamma[half:1]": 0.015}
+        | {"mu[a]": 0.15, "mu[member(kids)]": 0.1},
+        {"proximity": ["sugar", "half"], "degree": [2, 1], "nests": ["a", "member(kids)"]},
+    ),
+    Case(
         "counts",
         br.GNE,
         SUMS,

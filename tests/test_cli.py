@@ -62,6 +62,7 @@ def test_every_model_gives_what_python_gives(case, run, tmp_path):
     data, typed = case.data(), ["--model", case.kind.__name__, "--merge", "A", "B", "--tax", "0.1", "--format", "json"]
     for name, value in (case.arguments | case.options).items():
         value = [f"{key}={terms}" for key, terms in value.items()] if isinstance(value, dict) else value
+        value = ",".join(map(str, value)) if name == "degree" and isinstance(value, list) else value
         typed += [flags.spelling(name), *map(str, value if isinstance(value, list) else [value])]
     for name, table in case.tables(data).items():
         (table.assign(bundle=table.bundle.map(" + ".join)) if name == "bundles" else table).to_csv(

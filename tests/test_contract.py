@@ -359,7 +359,9 @@ def test_invariants_hold_when_features_meet(case, seed):
 
     # At the same parameters, a further gap in market 0 changes nothing elsewhere.
     gap = (data[own["market"]] == 0) & (data[own["share"]] > 0)
-    name = [own["price"], own["firm"], "w", "sugar" if case.name not in ("fil", "gne-terms") else "w"][seed]
+    name = [own["price"], own["firm"], "w", "sugar" if case.name not in ("fil", "fil-nests", "gne-terms") else "w"][
+        seed
+    ]
     if name != own["price"] or "random" not in case.arguments:
         gappy = setting.fit(data.assign(**{name: data[name].mask(data.index == gap.idxmax())}), fixed=res.params)
         others = data[own["market"]] > 0

@@ -80,6 +80,8 @@ def _words(name: str, value: Any, settings: dict[str, Any]) -> list[str] | None:
         return [flag if value else flags.spelling(f"no_{name}")]
     if value is None:
         return [flag, "none"] if name == "cov_type" else None
+    if read is flags.degrees and isinstance(value, list):
+        return [flag, ",".join(map(str, value))]
     if read is flags.pair:
         if not isinstance(value, dict):
             return None

@@ -24,6 +24,12 @@ def number_or_text(text: str) -> int | float | str:
     return text
 
 
+def degrees(text: str) -> Any:
+    """One degree, or several with commas between them. With spaces, the flag would take a file's name for another."""
+    parts = [number_or_text(part.strip()) for part in text.split(",")]
+    return parts if len(parts) > 1 else parts[0]
+
+
 def nodes(text: str) -> int:
     if not text.lstrip("+-").isdigit():
         raise argparse.ArgumentTypeError(
@@ -79,7 +85,7 @@ MODEL: Flags = {
     "rescale_weights": ("make the agents' weights sum to one", _SWITCH),
     "nests": ("nest terms", _COLUMNS),
     "proximity": ("characteristics that measure closeness", _COLUMNS),
-    "degree": ("of the polynomial, or cv", {"type": number_or_text}),
+    "degree": ("of the polynomial, or cv; or one for each proximity column, as in 4,1", {"type": degrees}),
     "substitutes": ("keep each product's mu to a sum of one half", _SWITCH),
     "lasso": ("choose instruments by the lasso", _SWITCH),
     "random": ("terms with random coefficients", _COLUMNS | {"metavar": "TERM"}),

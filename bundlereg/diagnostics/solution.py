@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from bundlereg.diagnostics import reliability, standard_errors, surveys
+from bundlereg.diagnostics import reliability, smaller_model, standard_errors, surveys
 from bundlereg.diagnostics.solution_facts import SolutionFacts
 from bundlereg.diagnostics.sparse import checks as sparse_checks
 from bundlereg.errors import (
@@ -179,17 +179,20 @@ def weak_instruments(fit: SolutionFacts) -> Finding | NotMade | None:
             f"{weak_sources} That is the strength of the instruments on which these were fitted, which fitting cannot "
             "raise. Use `conf_int(kind='weak')` on a fit with the instruments as written."
         )
-    weakness = fit.liml.weakness() if is_liml(fit) else reliability.weakness(stage)
+    weakness = fit.weakness()
     if not weakness:
         missing = "A first-stage F is missing: it needs more clusters than instruments, and some unexplained variation."
         return NotMade(missing) if stage.strength.hasnans else None
     if stage.residuals is None:  # the bounds and joint fits have no sets that hold under weak instruments
         return Finding(weakness)
     remedy = Remedy("conf_int", kind="weak")
-    advice = f"Use {remedy}, and `draws='weak'` in a counterfactual."
+    advice = f"{remedy}, and `draws='weak'` in a counterfactual."
     if fit.estimator.is_linear and fit.liml.is_remedy(fit.estimate.identification.overidentification):
         advice += " Or remove the bias of so many instruments with `fit(method='liml')` or `fit(method='fuller')`."
-    return Finding(f"{weakness} {advice}", remedy)
+    smaller = smaller_model.with_strong_instruments(fit.estimator, fit.options)
+    if smaller is not None:
+        return Finding(f"{weakness} They are strong with {smaller.text}. Otherwise use {advice}", smaller.remedy)
+    return Finding(f"{weakness} Use {advice}", remedy)
 
 
 @SOLUTION.check("liml-no-remedy", IdentificationWarning, applies=is_liml)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+from bundlereg.diagnostics import reliability
 from bundlereg.diagnostics.many_instruments import LIMLTrial
 from bundlereg.diagnostics.sparse.measures import SparseFit
 from bundlereg.estimators.estimate import Estimate, Evidence
@@ -41,6 +42,12 @@ class SolutionFacts(Fitted):
     @property
     def evidence(self) -> Evidence:
         return self.estimate.evidence
+
+    def weakness(self) -> str | None:
+        """In words, the terms whose instruments are weak, for a fit that has a first stage."""
+        assert self.evidence.first_stage is not None
+        is_liml = "kappa" in self.estimate.details
+        return self.liml.weakness() if is_liml else reliability.weakness(self.evidence.first_stage)
 
     @cached_property
     def sparse(self) -> SparseFit:

@@ -308,5 +308,5 @@ def _refuse_dropped(sample: Sample, essential: list[str]) -> None:
         raise IdentificationError(
             f"The share term of {listing(essential)} is zero or collinear with {others}, as when each nest holds one "
             f"product or two nestings coincide. Change the nests (a nested logit lists the outermost first), "
-            f"lower FIL's degree, or set it with `fixed=`."
+            f"or set it with `fixed=`."
         )

@@ -11,7 +11,7 @@ them. Where it is not, the family may offer a `Search` over them. No family has 
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Generic, Self, TypeVar
@@ -105,6 +105,10 @@ class Family(ABC, Generic[System]):
     def checks(self) -> list[Check[Fitted]]:
         """Its own checks of a fit, which run whatever the estimator."""
         return []
+
+    def smaller(self, works: Callable[["Family"], bool], fixed: Collection[str]) -> Finding | None:
+        """A smaller model that `works` and still has the `fixed` parameters, as a phrase and as a remedy."""
+        return None
 
     def observed_demand(self, params: pd.Series, delta: Floats) -> System:
         """The demand system of the estimation data, at these mean utilities."""

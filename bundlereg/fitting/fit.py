@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 import pandas as pd
 
 from bundlereg.data import spellings
+from bundlereg.diagnostics import smaller_model
 from bundlereg.diagnostics.design import DESIGN, DesignFacts
 from bundlereg.diagnostics.draws import DRAWS, DrawFacts, Purpose
 from bundlereg.diagnostics.solution import SOLUTION
 from bundlereg.diagnostics.solution_facts import SolutionFacts
-from bundlereg.errors import DataError
+from bundlereg.errors import DataError, IdentificationError
 from bundlereg.estimators import liml
 from bundlereg.estimators.estimate import Estimate, Evidence, Identification, Matched
 from bundlereg.estimators.interface import Estimator
@@ -58,7 +59,13 @@ class Fit:
         spellings.report(estimator.sample.table.columns, settings.cluster_columns(estimator.sample), notes)
 
         design = DesignFacts(estimator, options)
-        verdicts = DESIGN.run(design, notes)
+        try:
+            verdicts = DESIGN.run(design, notes)
+        except IdentificationError as error:
+            advice = smaller_model.identified(estimator, options)
+            if advice is None:
+                raise
+            raise IdentificationError(f"{advice} {error}") from None
         estimator, estimate = design.solve()
         unused.review(estimator, options, chosen, notes)
         return cls.checked(estimator, estimate, settings, notes, verdicts)

@@ -5,6 +5,7 @@ giving a criterion, so that one is ours.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -24,6 +25,8 @@ from bundlereg.numerics.linear.constrained import Constraints, least_squares
 from bundlereg.require import require_memory
 from bundlereg.sample import Sample
 
+#: The highest degree that cross-validation tries. It is merely ample.
+HIGHEST_TRIED = 10
 #: The conventional number of folds.
 FOLDS = 5
 #: The lasso's polynomials and sums are built from at most this many variables, since each brings dozens of candidates.
@@ -89,7 +92,7 @@ def _candidates(sample: Sample, family: FlexibleFamily, variables: Floats) -> Fl
     require_memory(_COPIES * len(table) * candidate_count, "The lasso's candidates", "Use `lasso=False`.")
     markets = table.markets.groups
     firms = Groups.of(markets.codes, table.firms.codes) if table.roles.firm in table.columns else None
-    counts, gaps = family.proximity.neighbour_gaps(variables)
+    counts, gaps = family.layout.neighbour_gaps(variables)
     paper_candidates = lasso.candidates(variables, markets, firms)
     return np.column_stack([sample.design.z, counts, gaps.reshape(len(table), -1), *paper_candidates])
 
@@ -119,34 +122,40 @@ def _predict(sample: Sample, exogenous: Floats, candidates: Floats, targets: Flo
     return predictions, is_selected
 
 
-def cross_validate(sample: Sample, family: FlexibleFamily) -> pd.Series:
+def cross_validate(sample: Sample, family: FlexibleFamily, degrees_at: Callable[[int], tuple[int, ...]]) -> pd.Series:
     """For each degree that the instruments identify, the squared moments of held-out markets under constrained 2SLS.
 
-    The `family` is of the highest degree, whose basis spans the lower ones. All degrees are judged on the same
-    moments: the size of xi itself would favour whichever fits the endogenous terms best. If the instruments identify
-    no degree, they are completed with `cost_sums`, as the fit's will be.
+    `degrees_at(degree)` gives every column's degree in that trial. The `family` is of the highest degree, whose basis
+    spans the lower ones. All degrees are judged on the same moments: the size of xi itself would favour whichever is
+    nearest to least squares. If the instruments identify no degree, they are completed with `cost_sums`, as the fit's
+    will be.
     """
     design = sample.design
     if sample.rows_by_market.count < FOLDS or not design.instrumented:
         raise DataError(f"`degree='cv'` needs instruments and at least {FOLDS} markets. Give the degree as a number.")
     z_regressors, z_share_terms, z_left = _moments_by_fold(sample, family)
-    instrument_count = z_left.shape[1]
 
     scores = {}
-    for degree in range(family.proximity.degree + 1):
-        lower = replace(family.proximity, degree=degree)
-        to_highest = _elevation(lower, family.proximity)
+    for degree in range(HIGHEST_TRIED + 1):
+        lower = replace(family.proximity, degrees=degrees_at(degree))
+        to_highest = _elevation(lower, family.proximity, len(family.nesting.names))
         z_x = np.concatenate([z_regressors, z_share_terms @ to_highest], axis=2)
-        coefficient_count = z_x.shape[2]
-        if coefficient_count > instrument_count:
+        if not _is_identified(z_x.sum(axis=0)):
             break
-        constraints = restrictions(lower, family.counts @ to_highest, family.limit)
+        constraints = restrictions(lower, family.memberships @ to_highest, family.limit)
         scores[degree] = _held_out_objective(z_x, z_left, constraints)
     if scores:
         return pd.Series(scores, name="held-out objective").rename_axis("degree")
     if any(name.startswith(("cost_sums(", "lasso(")) for name in design.instrument_names):
         raise IdentificationError("There are too few instruments for any degree. Add `nest_sums(x)`.")
-    return cross_validate(completion.with_cost_sums(sample, family), family)
+    return cross_validate(completion.with_cost_sums(sample, family), family, degrees_at)
+
+
+def _is_identified(z_x: Floats) -> bool:
+    """The rank condition: Z'X has independent columns. A proximity with few values fails it at a low degree."""
+    coefficient_count = z_x.shape[1]
+    independent = factor.independent(z_x, range(coefficient_count), factor.column_lengths(z_x))
+    return len(independent) == coefficient_count
 
 
 def _moments_by_fold(sample: Sample, family: FlexibleFamily) -> tuple[Floats, Floats, Floats]:
@@ -181,16 +190,19 @@ def _held_out_objective(z_x: Floats, z_y: Floats, constraints: Constraints) -> f
     return objective
 
 
-def _elevation(lower: Proximity, higher: Proximity) -> Floats:
+def _elevation(lower: Proximity, higher: Proximity, mu_count: int) -> Floats:
     """The matrix that turns gamma of a lower degree m into the gamma of degree n that gives the same mu.
 
     Basis function k of degree m is the sum over i of C(m, k) C(n - m, i - k) / C(n, i) times function i of degree n.
+    The nests' parameters come last, and stay as they are.
     """
-    m = lower.degree
-    n = higher.degree
+    from scipy.linalg import block_diag
+
     matrix = np.zeros((len(higher.functions), len(lower.functions)))
-    for higher_number, (higher_column, i) in enumerate(higher.functions):
+    for higher_number, (column, i) in enumerate(higher.functions):
+        m = lower.degrees[column]
+        n = higher.degrees[column]
         for lower_number, (lower_column, k) in enumerate(lower.functions):
-            if higher_column == lower_column and k <= i:
+            if column == lower_column and k <= i:
                 matrix[higher_number, lower_number] = math.comb(m, k) * math.comb(n - m, i - k) / math.comb(n, i)
-    return matrix
+    return block_diag(matrix, np.eye(mu_count))

@@ -12,7 +12,7 @@ from typing import Any, TypeVar, cast
 
 import pandas as pd
 
-from bundlereg.choices import Allocation, Degree, Integration, Missing, Zeros
+from bundlereg.choices import Allocation, Integration, Missing, Zeros
 from bundlereg.data.columns import as_frame
 from bundlereg.data.roles import with_found_roles
 from bundlereg.errors import CallError
@@ -25,7 +25,7 @@ Init = TypeVar("Init", bound=Callable[..., None])
 #: The arguments that may be given by position. A call's record keeps them apart from the others.
 _LEADING = ("formula", "data")
 #: The annotations of the arguments that take one name or word, and of those that take a list too.
-_ONE_VALUE = (str, str | None, Allocation, Degree, Integration, Missing, Zeros)
+_ONE_VALUE = (str, str | None, Allocation, Integration, Missing, Zeros)
 _SEVERAL_NAMES = (str | list[str], str | list[str] | None)
 #: One argument's lines under `Args:`.
 _ENTRY = re.compile(r"^    (\w+): .*(?:\n        .*)*", re.MULTILINE)

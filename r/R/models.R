@@ -21,7 +21,7 @@ model <- function(kind) {
 #' @param formula Such as `share ~ price + x | z`, or its text.
 #' @param data A data frame or tibble.
 #' @param ... The arguments of the Python class and of its `fit`, by name. The usual ones are the columns `market`,
-#'   `product`, `firm`, `price` and `size`; `absorb` for fixed effects; `nests`, `proximity`, `random` or `bundles`;
+#'   `product`, `firm`, `price` and `size`; `absorb` for fixed effects; `nests`, `proximity`, `degree`, `random` or `bundles`;
 #'   `supply` and `micro`; and `cov_type`, `cluster`, `method`, `steps` and `fixed`. Columns may be text or a one-sided
 #'   formula. For `calibrate`: `margins`, a matrix of `diversions`, `market_elasticity` and `game`.
 #' @param subset The rows to use, evaluated in the data as in `lm`. A market with none of them is left out. In any other

@@ -52,7 +52,7 @@ baskets(purchases, ...)
 \item{data}{A data frame or tibble.}
 
 \item{...}{The arguments of the Python class and of its \code{fit}, by name. The usual ones are the columns \code{market},
-\code{product}, \code{firm}, \code{price} and \code{size}; \code{absorb} for fixed effects; \code{nests}, \code{proximity}, \code{random} or \code{bundles};
+\code{product}, \code{firm}, \code{price} and \code{size}; \code{absorb} for fixed effects; \code{nests}, \code{proximity}, \code{degree}, \code{random} or \code{bundles};
 \code{supply} and \code{micro}; and \code{cov_type}, \code{cluster}, \code{method}, \code{steps} and \code{fixed}. Columns may be text or a one-sided
 formula. For \code{calibrate}: \code{margins}, a matrix of \code{diversions}, \code{market_elasticity} and \code{game}.}
 

@@ -219,7 +219,7 @@ def test_a_high_degree_in_a_small_sample_is_feasible(seed, lasso):
     data = monardo.DESIGNS["1(a)"].sample(seed, 15)
     res = br.FIL("share ~ price + x | w", data, proximity="x", degree=14, lasso=lasso).fit()
     gamma = res.params.filter(like="gamma")
-    assert (gamma >= -1e-9).all() and (res.internals.family.counts @ gamma <= 0.999 + 1e-9).all()
+    assert (gamma >= -1e-9).all() and (res.internals.family.memberships @ gamma <= 0.999 + 1e-9).all()
 
 
 @pytest.mark.expects("constraints-bind", "weak-instruments")

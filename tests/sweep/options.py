@@ -165,12 +165,13 @@ add("model", "micro", survey)
 add("model", "micro", lambda calls: survey(calls, by_size=True), "by_size", with_unequal_markets, needs=("size",))
 
 # Nests and proximity
-add("model", "nests", ["a", "c"], "two", models=("NestedLogit", "GNE"))
-add("model", "nests", ["each(b)", "ordered(sugar)"], "terms", models=("GNE",))
+add("model", "nests", ["a", "c"], "two", models=("NestedLogit", "GNE", "FIL"))
+add("model", "nests", ["each(b)", "ordered(sugar)"], "terms", models=("GNE", "FIL"))
 add("model", "nests", "a", "one", with_nest_sums, models=("BLP", "ZeroShareBounds"))
 add("model", "proximity", ["sugar", "x"])
 add("model", "degree", 2, "2")
 add("model", "degree", "cv", "cv")
+add("model", "degree", [2, 1], "each", needs=("proximity",))
 add("model", "substitutes", True)
 add("model", "lasso", True)
 

@@ -46,13 +46,14 @@ def bernstein(degree: int, k: int, proximity: Floats) -> Floats:
 class Proximity:
     """`position[row, column]` holds the characteristics x, scaled so that the estimation sample spans 0 to 1.
 
-    With several columns, each has its own polynomial, and mu is their sum. A column's basis functions add up to one,
-    and only one constant is identified. So every column but the first leaves out its function k = 0.
+    With several columns, each has its own polynomial, of its own degree, and mu is their sum. A column's basis
+    functions add up to one, and only one constant is identified. So every column but the first leaves out its
+    function k = 0.
     """
 
     markets: Groups
     position: Floats
-    degree: int
+    degrees: tuple[int, ...]
 
     @property
     def functions(self) -> list[tuple[int, int]]:
@@ -62,7 +63,7 @@ class Proximity:
     def _orders(self, column: int) -> range:
         """The k of a column's basis functions."""
         first = 0 if column == 0 else 1
-        return range(first, self.degree + 1)
+        return range(first, self.degrees[column] + 1)
 
     def footprint(self) -> Ints:
         largest = int(self.markets.sizes.max())
@@ -82,7 +83,7 @@ class Proximity:
         for column in range(self.position.shape[1]):
             proximity = pair_proximity(self.position[batch.rows, column])
             for k in self._orders(column):
-                values = bernstein(self.degree, k, proximity)
+                values = bernstein(self.degrees[column], k, proximity)
                 diagonal_of(values)[:] = 0
                 values[is_padding] = 0  # its rows
                 values.mT[is_padding] = 0  # its columns
@@ -117,13 +118,3 @@ class Proximity:
             by_gamma = [basis @ values[batch.rows] for basis in self.basis(batch)]
             batch.scatter(sums, np.stack(by_gamma, axis=2))
         return sums
-
-    def neighbour_gaps(self, values: Floats) -> tuple[Floats, Floats]:
-        """The sums over other products i of basis(d_ij), and of basis(d_ij) (values_i - values_j).
-
-        The first are by row j and gamma. The second also have an axis for the columns of `values`.
-        """
-        sums = self.neighbour_sums(np.column_stack([np.ones(len(values)), values]))
-        counts = sums[:, :, 0]
-        gaps = sums[:, :, 1:] - counts[:, :, None] * values[:, None, :]
-        return counts, gaps

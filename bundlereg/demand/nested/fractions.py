@@ -129,11 +129,11 @@ class FractionDemand(Demand):
                 quantities=share,
                 jacobian=inverse.InverseJacobian(share, delta_jacobian, price_slope * self.mask),
                 sensitivity=-price_slope,
-                surplus=self._surplus(log_ratio, inclusive_value) / self.utility.value_of_money(self.mask),
+                surplus=self.surplus(log_ratio, inclusive_value) / self.utility.value_of_money(self.mask),
                 start=log_ratio,
             )
 
-    def _surplus(self, log_ratio: Floats, inclusive_value: Floats) -> Floats:
+    def surplus(self, log_ratio: Floats, inclusive_value: Floats) -> Floats:
         """Surplus in units of utility. By the paper's equations 5 and 7 it is
 
             -ln S_0 = -ln s_0 - sum over g of mu_g a_g0 ln r_g.

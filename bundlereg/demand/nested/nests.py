@@ -189,11 +189,16 @@ class Nests:
             return distinct
 
         products = np.unique(self.counts, axis=0)
+        return np.vstack([products, self.outside_counts]) if self.outside_counts.any() else products
+
+    @cached_property
+    def outside_counts(self) -> Floats:
+        """For each parameter, how much of the outside good its nests hold."""
         outside_good = np.zeros(self.parameter_count)
         for layer in self.layers:
             if layer.outside is not None:
                 outside_good[layer.parameter[0]] += layer.outside.sum()
-        return np.vstack([products, outside_good]) if outside_good.any() else products
+        return outside_good
 
     def sums_below_one(self, mu: Floats) -> bool:
         """Whether every product's mu add up to less than one, so that its mu0 is positive."""

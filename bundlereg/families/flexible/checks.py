@@ -8,10 +8,10 @@ import numpy as np
 
 from bundlereg.arrays import Floats
 from bundlereg.data.groups import Groups
-from bundlereg.demand.flexible.proximity import Proximity
 from bundlereg.errors import IdentificationError, listing
 from bundlereg.families.checks import Fitted
 from bundlereg.families.flexible import cost_sums
+from bundlereg.families.flexible.layout import ProductLayout
 from bundlereg.formula.instruments import builder_of
 from bundlereg.notes import Finding, NotMade
 
@@ -26,13 +26,13 @@ def has_other_instruments(fit: Fitted) -> bool:
     return has_shifters and not only_cost_sums and not fit.fixed
 
 
-def cost_moment(fit: Fitted, proximity: Proximity, delta: Floats) -> Finding | NotMade | None:
+def cost_moment(fit: Fitted, layout: ProductLayout, delta: Floats) -> Finding | NotMade | None:
     """Test whether xi is correlated with the shifters, once both are net of the regressors and the products' layout."""
     sample = fit.sample
     design = sample.design
     shifters = {name: np.where(design.used, values, np.nan) for name, values in design.as_written.shifters.items()}
     try:
-        shifts = cost_sums.net_of_layout(sample.cost_shifts(shifters), cost_sums.layout_columns(proximity))
+        shifts = cost_sums.net_of_layout(sample.cost_shifts(shifters), layout.columns())
     except IdentificationError:
         return NotMade("The shifters are characteristics, or could not serve alone.")
     xi = delta - design.explained(fit.params)

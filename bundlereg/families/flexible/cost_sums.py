@@ -4,7 +4,8 @@ Write m_j for the part of product j's price that the cost shifters move. The ins
 
     sum over other products i of basis_k(d_ij) (m_i - m_j),
 
-which says how much more the costs of j's neighbours have risen than its own.
+which says how much more the costs of j's neighbours have risen than its own. For a nest's mu, the sum is over the
+nest's other members.
 
 Where FIL only approximates demand, the error of approximation is part of xi. It depends on the *layout*: where a
 market's products lie in the proximity columns. So the instruments are made orthogonal to the layout, and give less
@@ -16,8 +17,8 @@ from dataclasses import replace
 import numpy as np
 
 from bundlereg.arrays import Floats
-from bundlereg.demand.flexible.proximity import Proximity
 from bundlereg.errors import IdentificationError, listing
+from bundlereg.families.flexible.layout import ProductLayout
 from bundlereg.families.interface import ShareTerms
 from bundlereg.numerics.linear import factor
 from bundlereg.numerics.linear.absorb import Absorber
@@ -29,17 +30,6 @@ from bundlereg.numerics.linear.shifts import CostShifts
 _RIDGE = 1e-3
 #: This fraction of the median is added to each squared xi, so that one near zero does not dominate a fit in logs.
 _VARIANCE_FLOOR = 0.01
-
-
-def layout_columns(proximity: Proximity) -> Floats:
-    """Columns that describe where each product lies, and how many others lie near it and on which side."""
-    position = proximity.position
-    rows = len(position)
-    markets = proximity.markets
-    log_product_count = np.log(markets.sizes)[markets.codes]
-    counts, gaps = proximity.neighbour_gaps(position)
-    cubic = [np.ones(rows), position, position**2, position**3]
-    return np.column_stack([*cubic, log_product_count, counts, gaps.reshape(rows, -1)])
 
 
 def net_of_layout(shifts: CostShifts, layout: Floats) -> CostShifts:
@@ -54,26 +44,26 @@ def net_of_layout(shifts: CostShifts, layout: Floats) -> CostShifts:
 
 
 def instruments(
-    shifts: CostShifts, proximity: Proximity, terms: ShareTerms, constraints: Constraints
+    shifts: CostShifts, layout: ProductLayout, terms: ShareTerms, constraints: Constraints
 ) -> dict[str, Floats]:
-    """A column in place of each shifter, and one for each gamma.
+    """A column in place of each shifter, and one for each gamma and each nest's mu.
 
     `shifts.moved` is m, and `shifts.net(columns)` is their residual on the exogenous regressors and absorbed effects.
 
     A raw shifter must not stay beside its column: the two differ by a function of the layout, an invalid instrument.
     """
-    layout = layout_columns(proximity)
-    controlled = net_of_layout(shifts, layout)
-    _, gaps = proximity.neighbour_gaps(controlled.moved[:, None])
+    places = layout.columns()
+    controlled = net_of_layout(shifts, places)
+    _, gaps = layout.neighbour_gaps(controlled.moved[:, None])
     cost_gaps = controlled.net(gaps[:, :, 0])
     unweighted = np.column_stack([controlled.net(controlled.shifters), cost_gaps])
 
     xi = _preliminary_xi(controlled, cost_gaps, terms, constraints)
-    on_layout = replace(controlled, exogenous=layout, absorber=Absorber([]))
+    on_layout = replace(controlled, exogenous=places, absorber=Absorber([]))
     root_weight = np.sqrt(_precision(xi, on_layout))[:, None]
 
     # The weight times the residual of weighted least squares on the layout, which is still orthogonal to the layout.
-    on_weighted_layout = replace(on_layout, exogenous=root_weight * layout)
+    on_weighted_layout = replace(on_layout, exogenous=root_weight * places)
     weighted = root_weight * on_weighted_layout.net(root_weight * unweighted)
     names = [*controlled.names, *terms.names]
     columns = controlled.net(weighted)

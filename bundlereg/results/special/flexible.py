@@ -20,13 +20,13 @@ class MappingResults(Results):
     def mapping(self, column: str | None = None, *, alpha: float = 0.05, points: int = 51) -> pd.DataFrame:
         """The nesting parameter `mu` by proximity in one column, with a pointwise boundary interval.
 
-        Any other proximity columns are held at one half.
+        Any other proximity columns are held at one half. The parameters of any `nests` come on top of it.
         """
         column = column or self._family.columns[0]
         if column not in self._family.columns:
             raise DataError(unknown("proximity column", column, self._family.columns))
         grid = pd.Index(np.linspace(0, 1, points), name="proximity")
-        basis = pd.DataFrame(self._family.basis_at(column, grid.to_numpy()), grid, self._family.names)
+        basis = pd.DataFrame(self._family.basis_at(column, grid.to_numpy()), grid, self._family.gamma_names)
         weights = basis.reindex(columns=self.params.index, fill_value=0.0).to_numpy()
         lower, upper = self._boundary_ends(weights, np.zeros(points), alpha)
         return pd.DataFrame({"mu": weights @ self.params.to_numpy(), "lower": lower, "upper": upper}, grid)
