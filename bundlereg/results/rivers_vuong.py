@@ -11,10 +11,13 @@ is sigma / sqrt(N). So the code computes
     T = (Q_1 - Q_2) / (standard deviation of Q_1 - Q_2 over the resamples).
 
 The footnote describes sigma^2 as the variance of Q_1 - Q_2. Read that way, its statistic is sqrt(N) times this one.
+
+A larger nesting parameter shrinks xi whether or not its nests are the true ones. `rival_moments.py` has a second
+criterion, which does not reward that.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -22,10 +25,10 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Ints
-from bundlereg.choices import Progress
+from bundlereg.choices import Criterion, Progress
 from bundlereg.data.groups import Groups
 from bundlereg.economy.economy import Economy
-from bundlereg.errors import DataError, IdentificationWarning
+from bundlereg.errors import DataError, IdentificationError, IdentificationWarning
 from bundlereg.estimators.interface import Resampler
 from bundlereg.fitting.fit import Fit
 from bundlereg.inference.draws import together
@@ -37,8 +40,9 @@ from bundlereg.parallel import Workers
 from bundlereg.report.rounding import p_value, rounded
 from bundlereg.report.rows import Shown
 from bundlereg.report.summary import Summary, Tabulated
-from bundlereg.require import require_count
+from bundlereg.require import require_choice, require_count
 from bundlereg.results.results import Results
+from bundlereg.results.rival_moments import MomentTest, by_moments
 from bundlereg.sample import Sample
 from bundlereg.sample.effects import is_constant_within
 
@@ -48,11 +52,18 @@ _LEVEL = 0.05
 _NO_DIFFERENCE = 1e-10
 #: Two fits have the same shares if those agree to this part, which allows for rounding.
 _SAME_SHARE = 1e-9
+#: What the summary calls each criterion's lack of fit.
+_LACK_OF_FIT = {"rmse": "RMSE of xi", "moments": "Explained by instruments"}
+_NEITHER = "neither"
 
 
 @dataclass(frozen=True, repr=False)
 class RiversVuong(Tabulated):
-    """A negative `statistic` favours the first fit, and a positive one the second. `pvalue` is two-sided."""
+    """A negative `statistic` favours the first fit, and a positive one the second. `pvalue` is two-sided.
+
+    Both are those of the `criterion`. `criteria` has a row for each criterion that could be formed, with each fit's
+    lack of fit under its name, and then the `statistic`, the `pvalue` and the fit that is `favoured` at 5%.
+    """
 
     statistic: float
     pvalue: float
@@ -60,36 +71,62 @@ class RiversVuong(Tabulated):
     names: tuple[str, str]
     failed: int
     notes: Notes
+    criterion: str
+    criteria: pd.DataFrame = field(compare=False)
 
     def summary(
         self, *, keep: Any = None, drop: Any = None, digits: int | None = None, title: str | None = None
     ) -> Summary:
         """The arguments are those of a fit's `summary`."""
         shown = Shown.read("Rivers-Vuong test", keep=keep, drop=drop, digits=digits, title=title)
-        verdict = "neither"
-        if self.pvalue < _LEVEL:
-            verdict = self.names[1] if self.statistic > 0 else self.names[0]
+        criteria = self.criteria
         facts = self.notes.state() | {
+            "Criterion": self.criterion,
             "Statistic": f"{self.statistic:.3f}",
             "p-value": p_value(self.pvalue),
-            "Favoured at 5%": verdict,
+            "Favoured at 5%": criteria["favoured"][self.criterion],
         }
-        table = rounded(shown.rows(pd.DataFrame({"RMSE of xi": self.rmse}, self.names)), figures=5, digits=shown.digits)
-        return Summary(shown.title, facts, [table], self.notes)
+        lack_of_fit = criteria[list(self.names)].rename(_LACK_OF_FIT).rename_axis(None).T
+        tables = [rounded(shown.rows(lack_of_fit), figures=5, digits=shown.digits)]
+        if len(criteria) > 1:
+            verdicts = {
+                "Statistic": criteria["statistic"].map("{:.3f}".format),
+                "p-value": criteria["pvalue"].map(p_value),
+                "Favoured at 5%": criteria["favoured"],
+            }
+            tables.append(pd.DataFrame(verdicts))
+        return Summary(shown.title, facts, tables, self.notes)
 
 
 @explains_memory
 def rivers_vuong(
-    first: Results, second: Results, *, reps: int = 200, seed: int = 0, n_jobs: int = 1, progress: Progress = "auto"
+    first: Results,
+    second: Results,
+    *,
+    criterion: Criterion = "rmse",
+    reps: int = 200,
+    seed: int = 0,
+    n_jobs: int = 1,
+    progress: Progress = "auto",
 ) -> RiversVuong:
     """Test whether two non-nested models fit the same data equally well (Rivers and Vuong 2002).
 
-    As in Fosgerau, de Palma and Monardo (2018), lack of fit is the root mean square of xi, and the variance of the
-    difference comes from the bootstrap: both models are estimated again on the same resample of the fits' clusters,
-    or of markets if they have none. Where the fits' clusters differ, those that contain the others are resampled.
-    """
-    from scipy.special import ndtr
+    The summary shows both criteria where it can. Both use the fits' clusters, or markets if they have none. Where the
+    fits' clusters differ, they use those that contain the others.
 
+    Args:
+        first: A fit, which a negative statistic favours.
+        second: Another, of the same rows and shares.
+        criterion: The measure of lack of fit. `"rmse"` is the root mean square of xi, as in Fosgerau, de Palma and
+            Monardo (2018), and can favour a false model. `"moments"` is the part of xi that both fits' instruments
+            explain, once each model is fitted on all of them.
+        reps: The bootstrap draws for `"rmse"`. Both models are estimated again on each. The moments need none.
+        seed: The seed of those draws.
+        n_jobs: Workers, through joblib.
+        progress: Whether to show a bar.
+    """
+    require_choice("criterion", criterion, Criterion)
+    reps = require_count("reps", reps, 2)
     require_results([first, second])
     fits = [first.internals, second.internals]
     uses_bounds = any(fit.estimate.ranges is not None for fit in fits)
@@ -101,11 +138,12 @@ def rivers_vuong(
     notes = Notes()
     orders = _same_rows(fits[0].sample, fits[1].sample)
     clustered_fit, clusters = _common_clusters(fits, orders, notes)
+    moments = _moments(fits, orders, clusters[0], criterion, notes)
     resamplers = [
         fit.estimator.resampler(fit.estimate, own_clusters.cells) for fit, own_clusters in zip(fits, clusters)
     ]
     difference = partial(_difference, fits, resamplers, clusters)
-    draws = bootstrap.run(difference, require_count("reps", reps, 2), seed, Workers(n_jobs, progress))
+    draws = bootstrap.run(difference, reps, seed, Workers(n_jobs, progress))
     clustered_fit.review_draws("resample", "statistic", draws, notes)
 
     first_rmse = _root_mean_square(first.resid)
@@ -113,24 +151,69 @@ def rivers_vuong(
     standard_error = np.std(draws.values, ddof=1)
     if standard_error <= _NO_DIFFERENCE * first_rmse:
         raise DataError("The two fits have the same residuals, so there is nothing to test. Pass two different models.")
-    statistic = float((first_rmse - second_rmse) / standard_error)
 
-    _review(first, second, notes)
+    names = (f"(1) {type(first.model).__name__}", f"(2) {type(second.model).__name__}")
+    rows = {"rmse": _row(names, (first_rmse, second_rmse), (first_rmse - second_rmse) / standard_error)}
+    if moments is not None:
+        rows["moments"] = _row(names, moments.lack_of_fit, moments.statistic)
+        _review_agreement(rows["rmse"]["favoured"], rows["moments"]["favoured"], notes)
+    _review(first, second, criterion, notes)
     return RiversVuong(
-        statistic=statistic,
-        pvalue=float(2 * ndtr(-abs(statistic))),
+        statistic=rows[criterion]["statistic"],
+        pvalue=rows[criterion]["pvalue"],
         rmse=(first_rmse, second_rmse),
-        names=(f"(1) {type(first.model).__name__}", f"(2) {type(second.model).__name__}"),
+        names=names,
         failed=len(draws.failures),
         notes=notes,
+        criterion=criterion,
+        criteria=pd.DataFrame.from_dict(rows, orient="index").rename_axis("criterion"),
     )
+
+
+def _moments(
+    fits: list[Fit], orders: list[Ints], clusters: Clusters, criterion: str, notes: Notes
+) -> MomentTest | None:
+    """The test by moments. If there is none, the reason is a note, or an error for a user who asked for that test."""
+    try:
+        moments = by_moments(fits, orders, clusters.ways)
+    except IdentificationError as error:
+        reason = f"The moments cannot be compared. {error}"
+        if criterion == "moments":
+            raise IdentificationError(reason) from None
+        notes.add(f"{reason} The RMSE alone can favour a false model.")
+        return None
+    if moments.shares_effects:
+        notes.add("The fits differ in their effects. The moments give each model those of both, and compare the rest.")
+    return moments
+
+
+def _row(names: tuple[str, str], lack_of_fit: tuple[float, float], statistic: float) -> dict[str, Any]:
+    """One criterion's row of `RiversVuong.criteria`."""
+    from scipy.special import ndtr
+
+    pvalue = float(2 * ndtr(-abs(statistic)))
+    better = names[1] if statistic > 0 else names[0]
+    favoured = better if pvalue < _LEVEL else _NEITHER
+    return dict(zip(names, lack_of_fit)) | {"statistic": float(statistic), "pvalue": pvalue, "favoured": favoured}
+
+
+def _review_agreement(favoured_by_rmse: str, favoured_by_moments: str, notes: Notes) -> None:
+    """Warn if the RMSE favours a fit and the moments do not. An RMSE that favours neither contradicts nothing."""
+    if favoured_by_rmse not in (_NEITHER, favoured_by_moments):
+        notes.warn(
+            "criteria-disagree",
+            f"The RMSE favours {favoured_by_rmse}, but the moments favour {favoured_by_moments}. A fit nearer to least "
+            "squares, or with larger nesting parameters, has a smaller xi even when its model is wrong. If you trust "
+            "both fits' instruments, go by the moments.",
+            IdentificationWarning,
+        )
 
 
 def _root_mean_square(xi: Floats | pd.Series) -> float:
     return float(np.sqrt(np.mean(xi**2)))
 
 
-def _review(first: Results, second: Results, notes: Notes) -> None:
+def _review(first: Results, second: Results, criterion: str, notes: Notes) -> None:
     """Warn where the test does not hold, and say how its statistic differs from the paper's."""
     first_names = set(first.params.index)
     second_names = set(second.params.index)
@@ -139,7 +222,7 @@ def _review(first: Results, second: Results, notes: Notes) -> None:
             "nested-models",
             "One model seems to be a special case of the other, where this test fails. Use `wald_test` instead.",
         )
-    if _assumed(first) != _assumed(second):
+    if criterion == "rmse" and _assumed(first) != _assumed(second):
         notes.warn(
             "different-instruments",
             "The fits differ in their instruments. The one with weaker or no instruments is nearer to least squares, "
@@ -147,8 +230,8 @@ def _review(first: Results, second: Results, notes: Notes) -> None:
             IdentificationWarning,
         )
     notes.add(
-        "The statistic is the difference over its bootstrap standard error. That of Fosgerau, de Palma and Monardo "
-        "(2018) has a further factor, the square root of the number of rows."
+        "The RMSE's statistic is the difference over its bootstrap standard error. That of Fosgerau, de Palma and "
+        "Monardo (2018) has a further factor, the square root of the number of rows."
     )
 
 

@@ -40,7 +40,7 @@ form_of <- function(x, form) {
 #'
 #' @param fits A list of fits, counterfactuals, statistics with errors or first-stage tables, or of other packages' fits
 #'   such as `lm`'s. Its names title the columns.
-#' @param first,second Fits.
+#' @param first,second Fits. `rivers_vuong` also takes `criterion = "moments"`, and gives both tests in `criteria`.
 #' @param x A fit, a summary, a comparison or a counterfactual.
 #' @param ... Such as `keep`, `drop`, `labels`, `rows`, `stars` and `digits` for `compare_fits`, or `caption`, `label`,
 #'   `notes`, `escape` and `tabular_only` for `as_latex`.
@@ -88,6 +88,7 @@ comparable <- function(fit) {
 rivers_vuong <- function(first, second, ...) {
   found <- invoke(NULL, "rivers_vuong", first, second, ...)
   parts <- list(statistic = python(found, "statistic"), p.value = python(found, "pvalue"))
+  parts$criteria <- python(found, "criteria")
   result_report(found, recipe("rivers_vuong", first = first, second = second, ...), parts)
 }
 

@@ -22,7 +22,7 @@ such as \code{lm}'s. Its names title the columns.}
 \item{...}{Such as \code{keep}, \code{drop}, \code{labels}, \code{rows}, \code{stars} and \code{digits} for \code{compare_fits}, or \code{caption}, \code{label},
 \code{notes}, \code{escape} and \code{tabular_only} for \code{as_latex}.}
 
-\item{first, second}{Fits.}
+\item{first, second}{Fits. \code{rivers_vuong} also takes \code{criterion = "moments"}, and gives both tests in \code{criteria}.}
 
 \item{x}{A fit, a summary, a comparison or a counterfactual.}
 }

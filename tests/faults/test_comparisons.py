@@ -50,6 +50,7 @@ def nested(nests, data=None, **options):
 
 @pytest.mark.long
 @pytest.mark.expects("dependent-rows", "few-clusters", "few-clusters-for-instruments", "few-clusters-to-resample")
+@pytest.mark.expects("criteria-disagree")
 @any_warning
 def test_rivers_vuong_resamples_the_fits_clusters():
     fits = nested("segment", cluster="city"), nested("tier", cluster="city")
@@ -73,15 +74,17 @@ def test_rivers_vuong_resamples_the_fits_clusters():
 
 
 @pytest.mark.expects("few-clusters", "few-clusters-for-instruments", "few-clusters-to-resample", "two-way-covariance")
+@pytest.mark.expects("criteria-disagree")
 @any_warning
 @pytest.mark.parametrize("cluster", ["city", "brand", ["market", "brand"]])
 def test_rivers_vuong_draws_the_same_rows_of_tables_in_other_orders(cluster):
     first, shuffled = nested("segment", cluster=cluster), cereals().sample(frac=1, random_state=0)
     found = [br.rivers_vuong(first, nested("tier", data, cluster=cluster), reps=5) for data in (None, shuffled)]
-    assert_allclose(found[0].statistic, found[1].statistic, rtol=1e-6)
+    assert_allclose(found[0].criteria.statistic, found[1].criteria.statistic, rtol=1e-6)
 
 
 @pytest.mark.expects("few-clusters", "few-clusters-for-instruments", "few-clusters-to-resample")
+@pytest.mark.expects("criteria-disagree")
 @any_warning
 def test_rivers_vuong_with_different_clusters_takes_the_wider_or_refuses():
     by_city = nested("tier", cluster="city")

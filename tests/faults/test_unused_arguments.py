@@ -589,11 +589,11 @@ OF_CALLS = {
         | {"stars": True, "digits": 1, "rows": {"Mine": ["a", "b"]}},
     ),
     "rivers_vuong": (
-        lambda first="GNE", second="b", reps=3: br.rivers_vuong(
-            build(first).fit(), build("GNE", nests=second).fit(), reps=reps
+        lambda first="GNE", second="b", reps=3, criterion="rmse": br.rivers_vuong(
+            build(first).fit(), build("GNE", nests=second).fit(), reps=reps, criterion=criterion
         ),
         {},
-        {"first": "NestedLogit", "second": "c", "reps": 4},
+        {"first": "NestedLogit", "second": "c", "reps": 4, "criterion": "moments"},
     ),
     "baskets": (
         baskets,
