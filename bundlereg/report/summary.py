@@ -24,7 +24,9 @@ from bundlereg.unused import warn_unused
 #: The least width of a text summary, which is that of statsmodels' own.
 _TEXT_WIDTH = 78
 #: What has a meaning within a line of Markdown, in CommonMark, GitHub's tables or Pandoc.
-_MARKDOWN = re.compile(r"[\\`*_\[\]<>|$&~^@#{}]")
+_MARKDOWN = re.compile(r"[\\`*_<>|$&~^@#{}]")
+#: An opening square bracket. After a backslash it would open an equation in R Markdown and in a notebook.
+_BRACKET = "&#91;"
 
 
 def spreadsheet_text(cell: str) -> str:
@@ -112,7 +114,8 @@ class Summary:
             header, *body = ([*map(_markdown, row)] for row in cells_of(table))
             alignment = [":--", *["--:"] * (len(header) - 1)]
             blocks.append([f"| {' | '.join(row)} |" for row in [header, alignment, *body]])
-        blocks.append([f"{place}. {_markdown(note)}" for place, note in enumerate(without_repeats(self.notes), 1)])
+        notes = [_markdown_with_code(note) for note in without_repeats(self.notes)]
+        blocks.append([f"{place}. {note}" for place, note in enumerate(notes, 1)])
         return "\n\n".join("\n".join(block) for block in blocks if block)
 
     def as_latex(
@@ -220,4 +223,16 @@ def _wrapped(text: str, width: int, opening: str) -> list[str]:
 
 
 def _markdown(text: str) -> str:
-    return _MARKDOWN.sub(r"\\\g<0>", " ".join(text.split()))
+    return _escaped(" ".join(text.split()))
+
+
+def _markdown_with_code(note: str) -> str:
+    """Advice stays code, or its quotation marks would be curled. A stray backtick leaves the whole note plain."""
+    parts = " ".join(note.split()).split("`")
+    if len(parts) % 2 == 0 or not all(parts[1:-1]):
+        return _markdown(note)
+    return "`".join(part if place % 2 else _escaped(part) for place, part in enumerate(parts))
+
+
+def _escaped(text: str) -> str:
+    return _MARKDOWN.sub(r"\\\g<0>", text).replace("[", _BRACKET)

@@ -113,7 +113,11 @@ heat_map <- function(values, given) {
   for (side in 1:2) graphics::axis(side, places, labels, las = 2, tick = FALSE)
   graphics::mtext(c("Price of", "Quantity of"), side = 1:2, line = room + 0.5)
   side_note(sprintf("The deepest blue is %.2g; red is negative", limit))
-  if (nrow(values) <= MOST_WITH_NUMBERS) graphics::text(col(values), row(values), signif(values, 2), cex = 0.7)
+  if (nrow(values) <= MOST_WITH_NUMBERS) {
+    numbers <- sprintf(if (limit < 0.1) "%.3f" else "%.2f", values)
+    size <- min(1, 0.8 / max(graphics::strwidth(numbers))) # a cell is one unit wide
+    graphics::text(col(values), row(values), numbers, cex = size)
+  }
   invisible(values)
 }
 

@@ -194,7 +194,9 @@ knit_print.bundlereg_fit <- function(x, ...) knit_print.bundlereg_report(summary
 knit_print.bundlereg_sensitivity <- function(x, ...) {
   cells <- function(column) {
     if (is.numeric(column)) return(replace(format(column, digits = 3), is.na(column), ""))
-    if (knits_markdown()) gsub("([][\\\\`*_<>$&~^@#{}])", "\\\\\\1", column) else column
+    if (!knits_markdown()) return(column)
+    escaped <- gsub("([\\\\`*_<>$&~^@#{}])", "\\\\\\1", column)
+    gsub("[", "&#91;", escaped, fixed = TRUE) # after a backslash, it would open an equation
   }
   sides <- ifelse(vapply(x, is.numeric, TRUE), "r", "l")
   knitr::knit_print(knitr::kable(list2DF(lapply(x, cells)), col.names = cells(names(x)), align = sides))

@@ -80,6 +80,17 @@ test_that("results are knitted as tables, in which labels stay text", {
   expect_match(knitted("varied"), "|\\*a\\*", fixed = TRUE)
 })
 
+test_that("R Markdown takes no interval for an equation, and shows advice as code", {
+  skip_if_not(rmarkdown::pandoc_available())
+  unsound <- quietly(logit_demand(share ~ price | I(market %% 2), sim))
+  writeLines(c("---", "title: A", "---", "```{r, echo = FALSE}", "merger", "unsound", "```"),
+             source <- tempfile(fileext = ".Rmd"))
+  page <- paste(readLines(rmarkdown::render(source, rmarkdown::html_fragment(), quiet = TRUE)), collapse = " ")
+  expect_no_match(page, "class=\"math")
+  expect_match(page, sprintf("[%+.2f,", confint(merger, 1, scale = "percent")[1]), fixed = TRUE)
+  expect_match(page, "<code>confint\\(fit, kind = ('|&#39;)weak")
+})
+
 test_that("results work in a new session, and show their tables without Python", {
   test <- quietly(rivers_vuong(fit, update(fit, absorb = "firm"), reps = 20))
   results <- list(merger = merger, drawn = drawn, delta = delta, varied = varied, table = table, test = test)
