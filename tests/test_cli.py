@@ -47,7 +47,7 @@ def test_the_demo_shows_five_models_beside_the_truth_and_a_merger_on_one_screen(
 def test_the_demo_on_cars_gives_its_advice_once(capsys):
     assert main(["demo", "--cars"]) == 0
     out = " ".join(capsys.readouterr().out.split())
-    assert "mu[region]" in out and "negative" not in out and "merger of Chrysler + Ford" in out
+    assert "mu[region]" in out and "negative costs 0%" in out and "merger of Chrysler + Ford" in out
     assert out.count("The instruments are weak") == 1 and "see its note [2] above" in out
     assert "--draws" not in out
 

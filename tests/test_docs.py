@@ -20,7 +20,7 @@ EXPECTED = {
     "gne.md": ["dependent-rows"],
     "instruments.md": ["dependent-rows"],
     "market-size.md": ["dependent-rows"],
-    "negative-costs.md": ["dependent-rows", "negative-costs", "weak-instruments"],
+    "negative-costs.md": ["dependent-rows", "j-rejects", "negative-costs", "weak-instruments"],
     "ponl.md": ["dependent-rows"],
     "results.md": ["dependent-rows", "weak-instruments"],
     "standard-errors.md": ["dependent-rows", "weak-instruments"],

@@ -190,6 +190,16 @@ def review(sample: Sample, influences: Influences, ways: Ways, fewest: int, **al
     )
 
 
+def wider_ways(sample: Sample, ways: Ways) -> list[Ways]:
+    """The `ways` joined with each further grouping in turn, where `cluster=` could take them."""
+    joined = [
+        _joined(ways, column, groups)
+        for column, groups in _groupings(sample).items()
+        if not any(is_constant_within(way, groups) for way in ways.values())
+    ]
+    return [wider for wider in joined if len(wider) <= MOST_WAYS]
+
+
 def _next_step(sample: Sample, influences: Influences, ways: Ways, groupings: Ways, fewest: int) -> Step | None:
     """The grouping that most surely raises an error.
 

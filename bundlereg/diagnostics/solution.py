@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from bundlereg.diagnostics import reliability, smaller_model, standard_errors, surveys
+from bundlereg.diagnostics import plausibility, reliability, smaller_model, spare_moments, standard_errors, surveys
 from bundlereg.diagnostics.solution_facts import SolutionFacts
 from bundlereg.diagnostics.sparse import checks as sparse_checks
 from bundlereg.errors import (
@@ -164,6 +164,9 @@ def rising_demand(fit: SolutionFacts) -> Finding | NotMade | None:
     )
 
 
+SOLUTION.checks += plausibility.CHECKS
+
+
 # The instruments
 
 
@@ -246,7 +249,7 @@ def _excluded(fit: SolutionFacts) -> int:
     return len(fit.instruments) if stage is None else stage.moments.basis.shape[1] - stage.moments.included
 
 
-SOLUTION.checks += standard_errors.CHECKS
+SOLUTION.checks += [*standard_errors.CHECKS, spare_moments.j_rejects]
 
 
 # Costs, surveys and targets

@@ -6,11 +6,14 @@ from functools import cached_property
 from bundlereg.diagnostics import reliability
 from bundlereg.diagnostics.many_instruments import LIMLTrial
 from bundlereg.diagnostics.sparse.measures import SparseFit
+from bundlereg.economy.economy import Economy
+from bundlereg.economy.key_figures import GLANCE, Judged
 from bundlereg.estimators.estimate import Estimate, Evidence
 from bundlereg.estimators.interface import Estimator
 from bundlereg.estimators.options import Options
 from bundlereg.families.checks import Fitted
 from bundlereg.families.interface import Family
+from bundlereg.notes import Notes
 
 
 @dataclass(frozen=True)
@@ -20,9 +23,11 @@ class SolutionFacts(Fitted):
     family: Family
     estimator: Estimator
     estimate: Estimate
+    #: What has been said so far, so that a check need not say it again.
+    notes: Notes
 
     @classmethod
-    def of(cls, estimator: Estimator, estimate: Estimate) -> "SolutionFacts":
+    def of(cls, estimator: Estimator, estimate: Estimate, notes: Notes | None = None) -> "SolutionFacts":
         return cls(
             sample=estimator.sample,
             params=estimate.params,
@@ -33,6 +38,7 @@ class SolutionFacts(Fitted):
             family=estimate.family_at_shares(estimator.family),
             estimator=estimator,
             estimate=estimate,
+            notes=Notes() if notes is None else notes,
         )
 
     @property
@@ -52,6 +58,15 @@ class SolutionFacts(Fitted):
     @cached_property
     def sparse(self) -> SparseFit:
         return SparseFit(self.estimator, self.estimate)
+
+    @cached_property
+    def economy(self) -> Economy:
+        """The markets at the estimate, under Bertrand competition."""
+        return Economy(self.sample, self.family, self.params, self.estimate.recovered.delta)
+
+    @cached_property
+    def glance(self) -> Judged:
+        return Judged.within(self.economy, GLANCE)
 
     @cached_property
     def liml(self) -> LIMLTrial:

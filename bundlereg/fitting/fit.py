@@ -83,7 +83,7 @@ class Fit:
         """Check a solution and make any bootstrap draws, adding to the `notes` and `verdicts` so far."""
         for remark in estimate.evidence.remarks:
             notes.add(remark)
-        solution = SolutionFacts.of(estimator, estimate)
+        solution = SolutionFacts.of(estimator, estimate, notes)
         verdicts += SOLUTION.run(solution, notes, solution.family.checks(), skipped)
         estimate = replace(estimate, evidence=Evidence())
 
@@ -95,7 +95,7 @@ class Fit:
     @classmethod
     def unchecked(cls, estimator: Estimator, estimate: Estimate, settings: Settings, notes: Notes, why: str) -> "Fit":
         """A stored fit without verdicts. Each check that applies is listed as not made, for the reason `why`."""
-        solution = SolutionFacts.of(estimator, estimate)
+        solution = SolutionFacts.of(estimator, estimate, notes)
         codes = [check.code for check in DESIGN.applicable(DesignFacts(estimator, estimate.options))]
         codes += [check.code for check in SOLUTION.applicable(solution, solution.family.checks())]
         if settings.cov_type == "bootstrap":

@@ -5,7 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from bundlereg.errors import counted, listing
+from bundlereg.economy.key_figures import Judged
+from bundlereg.errors import counted, listing, percent
 from bundlereg.estimators.estimate import Estimate
 from bundlereg.fitting.fit import Fit
 from bundlereg.report.rounding import coefficients, number, outcome_of, rounded, with_decimals
@@ -43,6 +44,17 @@ def facts(fit: Fit, formula: str) -> dict[str, str]:
     if estimate.details or not estimate.converged:
         lines["Converged"] = "yes" if estimate.converged else "NO"
     return lines
+
+
+def economics(judged: Judged) -> dict[str, str]:
+    """The line with those figures of `economics()` that can be had."""
+    if not len(judged.markets):
+        return {"Economics": "The markets are too large to show these at once. Call `res.economics()`."}
+    parts = [
+        f"{name} {number(value, 3) if name == 'median own elasticity' else percent(value)}"
+        for name, value in judged.figures.dropna().items()
+    ]
+    return {"Economics": (", ".join(parts) or "not available") + judged.where}
 
 
 def coefficient_table(

@@ -12,7 +12,9 @@ from bundlereg.notes import Notes
 from bundlereg.report.rows import Shown
 from bundlereg.report.summary import Summary, Tabulated
 from bundlereg.results.comparison.columns import Column, column_of
+from bundlereg.results.comparison.first_stage import columns_by_term
 from bundlereg.results.comparison.table import SideBySide
+from bundlereg.results.results import Results
 from bundlereg.results.rivers_vuong import RiversVuong, rivers_vuong
 from bundlereg.unused import warn_unused
 
@@ -76,6 +78,18 @@ class Comparison(Tabulated):
         return self.shown.as_latex(caption=caption, label=label, notes=notes, escape=escape, tabular_only=tabular_only)
 
 
+@dataclass(frozen=True, repr=False)
+class FirstStageTable(Comparison):
+    """A comparison with a column for each endogenous term of one fit. `compare` sets those beside other results."""
+
+
+def first_stage_table(res: Results) -> FirstStageTable:
+    """See `Results.first_stage_table`."""
+    shown = Shown.read("First stage", keep=None, drop=None, digits=None, title=None)
+    table = SideBySide(columns_by_term(res), labels={}, own_rows={}, star_levels=[], shown=shown)
+    return FirstStageTable(**vars(_comparison(table)))
+
+
 @explains_memory
 def compare(
     results: Sequence[Any] | Mapping[str, Any],
@@ -92,7 +106,7 @@ def compare(
 
     Args:
         results: A list, or a dictionary whose keys title the columns. Each is a fit, a counterfactual, the result of
-            `bootstrap`, or a fit of statsmodels or linearmodels.
+            `bootstrap` or of `first_stage_table`, or a fit of statsmodels or linearmodels.
         names: Other titles.
         keep: The rows to show, in order. Each is a name, a term such as `"C(brand)"` or `"mu"`, or a pattern.
         drop: The rows to leave out, in the same forms. It also takes the title of a row beneath, such as `"Method"`.
@@ -114,6 +128,10 @@ def compare(
     table.require_known_labels()
     if are_policies:
         warn_unused(Notes(), "counterfactuals have no p-values", stars=stars is not False)
+    return _comparison(table)
+
+
+def _comparison(table: SideBySide) -> Comparison:
     own_notes = _own_notes(table, Notes())
     return Comparison(
         params=table.joined("params"),
@@ -132,15 +150,29 @@ def _titled(results: Sequence[Any] | Mapping[str, Any], names: Sequence[str] | N
         results = list(results.values())
     if not isinstance(results, list | tuple) or not results:
         raise DataError("`compare` takes a list of fitted results, such as `compare([res1, res2])`.")
-    columns = [column_of(result) for result in results]
-    if any(column.changes is None for column in columns):
-        columns = [column.beside_estimates() for column in columns]
-    names = names or [f"({place}) {column.model}" for place, column in enumerate(columns, 1)]
     if isinstance(names, str) and len(results) == 1:  # R has no list of one name
         names = [names]
-    if isinstance(names, str) or len(set(names)) != len(names) or len(names) != len(results):
+    if names and (isinstance(names, str) or len(set(names)) != len(names) or len(names) != len(results)):
         raise DataError(f"`names` needs {len(results)} different names, one for each fit.")
-    return dict(zip(names, columns))
+    titled: dict[str, Column] = {}
+    for place, result in enumerate(results):
+        by_term = _columns_of(result)
+        for term, column in by_term.items():
+            title = f"({len(titled) + 1}) {column.model}"
+            if names:
+                title = names[place] if len(by_term) == 1 else f"{names[place]}: {term}"
+            if title in titled:
+                raise DataError(f"Two columns would have the title {title!r}. Give the results other `names`.")
+            titled[title] = column
+    if any(column.changes is None for column in titled.values()):
+        return {title: column.beside_estimates() for title, column in titled.items()}
+    return titled
+
+
+def _columns_of(result: Any) -> dict[str, Column]:
+    """One column, or for a first stage one for each term."""
+    table = result._table if isinstance(result, FirstStageTable) else None  # noqa: SLF001
+    return {"": column_of(result)} if table is None else table.columns
 
 
 def _labels(labels: Any) -> dict[str, str]:

@@ -278,7 +278,13 @@ class Inference(Tabulated):
         if self.targets is not None:
             table = table[["coef"]]
         facts = self.notes.state() | fit_summary.facts(self.internals, self.model.formula) | about_intervals
+        facts |= self._economic_facts
         return Summary(shown.title, facts, [table, *fit_summary.diagnostic_tables(estimate)], list(self.notes))
+
+    @cached_property
+    def _economic_facts(self) -> dict[str, str]:
+        """What the summary says of demand and costs. An estimate alone says nothing."""
+        return {}
 
     def _summary_intervals(self, alpha: float) -> tuple[pd.DataFrame, dict[str, str]]:
         """The intervals that the summary shows, and any fact that says of what kind they are."""

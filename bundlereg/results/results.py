@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from operator import itemgetter
 from types import EllipsisType
-from typing import Any, Protocol, Self, TypeVar, cast
+from typing import TYPE_CHECKING, Any, Protocol, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,9 @@ import pandas as pd
 from bundlereg.arrays import Floats, Ints
 from bundlereg.choices import BootstrapKind, CovType, DrawKind, GameName, PricingKind, Progress, ScreenDrawKind
 from bundlereg.data import spellings
+from bundlereg.diagnostics.plausibility import inelastic_demand
 from bundlereg.economy import pass_through, soundness
-from bundlereg.economy.key_figures import key_figures
+from bundlereg.economy.key_figures import CLOSE_LOOK, Judged, key_figures
 from bundlereg.errors import DataError, InvalidModelWarning, listing
 from bundlereg.families.drawn import Drawn
 from bundlereg.files import archive
@@ -28,6 +29,7 @@ from bundlereg.notes import Notes
 from bundlereg.parallel import Workers
 from bundlereg.policy import change, monopolist, screens
 from bundlereg.policy.arguments import Arguments
+from bundlereg.report import fit_summary
 from bundlereg.require import checked_keywords, parameter_values, require_choice, require_count
 from bundlereg.results import record, sensitivity
 from bundlereg.results.counterfactual import Counterfactual
@@ -36,6 +38,9 @@ from bundlereg.results.inference import Described
 from bundlereg.results.resampled import Bootstrap, DeltaMethod, with_errors
 from bundlereg.results.statistic import Statistic, Texts
 from bundlereg.unused import warn_unused
+
+if TYPE_CHECKING:
+    from bundlereg.results.compare import Comparison
 
 Refitted = TypeVar("Refitted", covariant=True)
 
@@ -139,6 +144,16 @@ class Results(FittedDemand):
                 "clusters, and else the normal. Leave it out, or pass it to `t_test`."
             )
         return other
+
+    def first_stage_table(self) -> "Comparison":
+        """Each endogenous term's regression on the instruments, with the fit's errors, weights and effects.
+
+        It has a column for each term, with the F of the excluded instruments beneath. Its `params`, `bse` and
+        `statistics` hold the numbers, and `br.compare` sets it beside fits.
+        """
+        from bundlereg.results.compare import first_stage_table  # that module builds on this one
+
+        return first_stage_table(self)
 
     def costs(self, conduct: float | None = None) -> pd.Series:
         """The marginal costs at which observed prices are an equilibrium.
@@ -407,6 +422,12 @@ class Results(FittedDemand):
             self._remodel.require_known(variant.changes)
         return sensitivity.table(self, statistic, by_label, partial(self._remodel.refit, self.internals))
 
+    @cached_property
+    def _economic_facts(self) -> dict[str, str]:
+        if not self.internals.family.depends_on_price:
+            return {}
+        return fit_summary.economics(Judged.within(self._economy, CLOSE_LOOK))
+
     def _review_account(self) -> None:
         account = self._account
         game = self._estimate.matched.game
@@ -445,7 +466,9 @@ class Results(FittedDemand):
         soundness.report_gaps(economy, base.margins, markets[~unowned[markets]], self.notes)
         soundness.report_saddles(economy, base, self.notes)
         margins = np.where(goods.unsold, np.nan, base.margins)
-        soundness.report_negative_costs(goods.price - margins, self.notes)
+        is_said = inelastic_demand.code in self.notes.codes and not str(self._account.changed(conduct))
+        if not is_said:
+            soundness.report_negative_costs(goods.price - margins, self.notes)
         return margins, wedge
 
     def _at_draw(self, drawn: Drawn) -> Self:

@@ -118,3 +118,29 @@ summary.bundlereg_report <- function(object, ...) {
   object[names(forms)] <- forms
   object
 }
+
+#' Figures by which to judge a fit
+#'
+#' `economics` gives the median own elasticity, the fraction of rows with inelastic demand, the median diversion to the
+#' outside good, the median markup, and the fraction of negative costs. It follows `assuming`. What cannot be had is `NA`.
+#'
+#' `first_stage_table` gives each endogenous term's regression on the instruments, with the fit's errors, weights and
+#' effects.
+#'
+#' @param fit A fit.
+#' @return `economics` gives a named vector. `first_stage_table` gives a table like that of [compare_fits], which also
+#'   takes it, with a column for each term.
+#' @examples
+#' data <- simulated_data(logit_demand)$data[1:600, ]
+#' fit <- logit_demand(share ~ price | hausman_iv, data, absorb = "brand")
+#' economics(fit)
+#' compare_fits(list(first_stage_table(fit), fit))
+#' @export
+economics <- function(fit) method(fit, "economics")
+
+#' @rdname economics
+#' @export
+first_stage_table <- function(fit) {
+  found <- method(fit, "first_stage_table")
+  result_report(found, recipe("first_stage_table", fit = fit), compared(found))
+}

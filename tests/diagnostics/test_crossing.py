@@ -12,6 +12,7 @@ from bundlereg.diagnostics.design import DESIGN
 from bundlereg.diagnostics.draws import DRAWS
 from bundlereg.diagnostics.solution import SOLUTION
 from bundlereg.notes import Finding, Remedy
+from tests.cases import BY_NAME
 from tests.expected import cached
 
 STAGES = DESIGN, SOLUTION, DRAWS
@@ -51,6 +52,8 @@ ONLY = {
     **dict.fromkeys(["few-clusters", "two-way-covariance"], ANALYTIC),
     **dict.fromkeys(["liml-no-remedy", "liml-errors"], ("linear", "fil")),
     "blocks-disagree": JOINT,
+    "j-rejects": (),  # it needs a moment to spare
+    "nesting-near-one": ALL - {"gmm"},
     **dict.fromkeys(["idle-micro-moment", "micro-equal-markets"], ("micro",)),
     "unused-ownership": (),  # it needs PyBLP's columns
     # These need a formula without instruments, a calibration, three effects, or later draws, and are provoked below.
@@ -124,6 +127,8 @@ TROUBLES = {
     "perfect-first-stage": ("share ~ price | near", {"near": lambda of: of.price + 0.01 * of.noise}, {}),
     "blank-label": ("share ~ price + C(kind) | hausman_iv", {"kind": lambda of: np.where(of.noise > 0, "a", "")}, {}),
     "rising-demand": ("share ~ price | hausman_iv", {}, {"fixed": {"price": 0.5}}),
+    "inelastic-demand": ("share ~ price | hausman_iv", {}, {"fixed": {"price": -0.05}}),
+    "extreme-elasticities": ("share ~ price | hausman_iv", {"price": lambda of: of.price + 100}, {}),
     "rests-on-few-clusters": (
         "share ~ price + event | hausman_iv",
         {"event": lambda of: 1.0 * (of.market == 0)},
@@ -146,13 +151,23 @@ def test_the_same_trouble_is_found_under_each_estimator(code, estimator):
         with pytest.raises(br.ConvergenceError, match="no cost"):
             fit(estimator, formula, columns, options=options)
         return
-    if code in ("rising-demand", "instrument-follows-price", "column-from-price", "perfect-first-stage"):
+    of_price = ("rising-demand", "inelastic-demand", "extreme-elasticities")
+    if code in (*of_price, "instrument-follows-price", "column-from-price", "perfect-first-stage"):
         name = ESTIMATORS[estimator][0]
         own = br.datasets.simulated(name).params.filter(regex=r"^(rho|gamma|synergy|lambda)")
         own = own.rename(lambda of: of.replace("rho", "mu")) if estimator == "bounds" else own
         options = options | {"fixed": dict(own) | options.get("fixed", {})}
     res, codes = fit(estimator, formula, columns, options=options)
     assert code in codes and res.checks().set_index("code").status[code] == "warning"
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["nested", "fil", "bundles", "ponl", "counts"])
+def test_an_invalid_instrument_is_found_under_each_estimator(name):
+    case = BY_NAME[name]
+    data = case.data().assign(bad=lambda of: of.xi + np.random.default_rng(5).normal(0, 0.5, len(of)))
+    with pytest.warns(br.IdentificationWarning, match="J rejects.*the instruments disagree"):
+        case.model(data, f"{case.formula} + bad").fit()
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)

@@ -28,6 +28,7 @@ def test_bootstrap_errors_are_near_those_clustered_by_market():
     assert_allclose(res.conf_int(kind="percentile"), res.conf_int(), atol=0.03)
 
 
+@pytest.mark.expects("inelastic-demand", "j-rejects")
 def test_market_dummies_do_not_fail_the_draws(cars):
     formula = "share ~ price + hpwt{} | blp(hpwt, air)"
     dummies = br.Logit(formula.format(" + C(year)"), cars, market="year").fit("bootstrap", reps=30)

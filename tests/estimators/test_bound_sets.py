@@ -157,6 +157,7 @@ def test_a_constraint_cuts_the_set_and_so_narrows_the_others():
     assert_allclose(free[1], constrained[1], atol=0.03)
 
 
+@pytest.mark.expects("inelastic-demand")
 def test_an_empty_set_is_reported():
     res = fit(twenty(0, 10**6, markets=40), options={"fixed": {"price": -0.3}})
     with pytest.warns(br.IdentificationWarning, match="set is empty"):

@@ -319,7 +319,7 @@ def test_unsold_products_without_a_price_are_refused_not_dropped():
         br.ZeroShareBounds("share ~ log(price)", tuna.assign(price=tuna.price.where(tuna.share > 0)), size="trips")
 
 
-@pytest.mark.expects("imputed-prices", "dependent-rows", "leans-on-slack", "no-product-sells-well")
+@pytest.mark.expects("imputed-prices", "dependent-rows", "leans-on-slack", "no-product-sells-well", "inelastic-demand")
 def test_what_bounds_do_not_identify_is_refused():
     tuna = br.datasets.load("tuna")
     fits = [

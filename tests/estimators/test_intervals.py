@@ -140,6 +140,7 @@ def test_groups_and_totals_have_intervals():
         assert_allclose(np.ravel(found), expected, rtol=1e-6)
 
 
+@pytest.mark.expects("inelastic-demand")
 def test_few_clusters_for_the_instruments(cars):
     with pytest.warns(br.IdentificationWarning, match="With 20 clusters for 16 instruments"):
         res = br.GNE(CARS, cars, market="year", nests=["region", "size_class"]).fit(cluster="year")

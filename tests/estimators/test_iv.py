@@ -113,6 +113,7 @@ def test_first_stage_follows_sanderson_and_windmeijer(data, cov_type):
         assert found.conditional_f[name] == pytest.approx(f(rest) * 4 / 3)
 
 
+@pytest.mark.expects("extreme-elasticities")
 def test_conditional_f_flags_instruments_that_move_terms_together(data):
     rng = np.random.default_rng(0)
     data["advert"] = 1.5 * data.w + rng.normal(0, 0.2, len(data))
@@ -147,7 +148,7 @@ def test_the_constrained_fit_is_the_best_that_meets_the_constraints():
     assert_allclose(res.params, best.x, atol=1e-9)
 
 
-@pytest.mark.expects("constraints-bind", "restrictions-rejected")
+@pytest.mark.expects("constraints-bind", "restrictions-rejected", "nesting-near-one")
 def test_the_upper_constraint_and_fixed_values_work_together():
     model = BY_NAME["gne"].model()
     res = model.fit(constrained=True, fixed={"mu[a]": 0.95, "price": -0.01, "x": 0})
@@ -156,6 +157,7 @@ def test_the_upper_constraint_and_fixed_values_work_together():
         model.fit(constrained=True, fixed={"mu[a]": 1.2})
 
 
+@pytest.mark.expects("j-rejects")
 def test_redundant_instruments_and_swallowed_regressors(data):
     res = br.Logit("share ~ price + x | w + blp(x)", data, firm="product").fit()
     assert "Dropped as redundant, 2 instruments: blp(x)[own: count], blp(x)[own: x]." in res.notes

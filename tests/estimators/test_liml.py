@@ -199,7 +199,7 @@ def test_many_weak_instruments_are_told_of_liml_and_it_then_has_no_warning():
     assert not weak.fit(method="liml").notes.warned
 
 
-@pytest.mark.expects("weak-instruments")
+@pytest.mark.expects("weak-instruments", "j-rejects")
 def test_liml_is_not_advised_where_j_rejects_and_says_so():
     data = Design(shifters=10, strength=6).table(0)
     data = br.Logit.simulate(

@@ -99,7 +99,7 @@ def test_irrelevant_instruments_set_no_bound():
     assert after.effects.percent_upper["price", "merging firms"] == np.inf and "inf]" in str(after)
 
 
-@pytest.mark.expects("rising-demand", "weak-instruments")
+@pytest.mark.expects("rising-demand", "weak-instruments", "j-rejects")
 def test_a_hole_and_an_empty_set_are_reported():
     model, _, data = sample("Logit", strength=1)
     noise = 0.3 * np.random.default_rng(2).normal(size=len(data))

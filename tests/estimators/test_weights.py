@@ -53,7 +53,9 @@ def test_bad_weights():
     assert_allclose(res.params, LOGIT.fit(data.assign(w=data.w.mask(data.index < 2))).params)
 
 
-@pytest.mark.expects("dependent-rows", "invalid-parameters", "rising-demand", "unexplained-effects", "weak-instruments")
+@pytest.mark.expects(
+    "dependent-rows", "invalid-parameters", "rising-demand", "unexplained-effects", "weak-instruments", "j-rejects"
+)
 @pytest.mark.parametrize("options", [{}, {"cov_type": "nonrobust"}])
 @pytest.mark.parametrize(("kind", "arguments"), [(br.Logit, {}), (br.NestedLogit, {"nests": "mushy"})])
 def test_explained_effects_are_gls_on_the_dummies(kind, arguments, options):

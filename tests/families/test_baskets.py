@@ -120,7 +120,7 @@ def test_on_appendix_f_it_tracks_the_infeasible_2sls():
     assert ((found.c2sls - found.infeasible).abs() < found.bse).all()
 
 
-@pytest.mark.expects("dependent-rows", "rising-demand")
+@pytest.mark.expects("dependent-rows", "rising-demand", "nesting-near-one")
 def test_a_lambda_that_falls_to_zero_offers_both_remedies():
     data = products(60).assign(price=lambda frame: frame.cost)
     # With one pack for each product the share term is observed, and here its coefficient, 1 - lambda, is 1.4.

@@ -116,7 +116,7 @@ def test_threads_give_the_same_fit(monkeypatch):
     assert_allclose(model.fit(n_jobs=2).params, model.fit().params, rtol=1e-12)
 
 
-@pytest.mark.expects("dependent-rows")
+@pytest.mark.expects("dependent-rows", "j-rejects")
 def test_a_sigma_near_zero_with_the_default_draws():
     formula = "share ~ price | " + " + ".join(f"z{k}" for k in range(20))
     data = br.datasets.load("nevo")

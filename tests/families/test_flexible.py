@@ -85,7 +85,7 @@ def test_unconstrained_one_step_is_plain_2sls():
     assert_allclose(res.bse.iloc[[0, 2, 1, 3, 4, 5]], peer.std_errors, rtol=1e-8)
 
 
-@pytest.mark.expects("dependent-rows", "restrictions-rejected")
+@pytest.mark.expects("dependent-rows", "restrictions-rejected", "inelastic-demand")
 @pytest.mark.parametrize(
     ("gamma", "substitutes", "fixed", "binds"),
     [

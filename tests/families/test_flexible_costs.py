@@ -135,7 +135,7 @@ def test_costs_track_random_coefficients_where_other_instruments_are_warned_of()
     assert abs(ours) < 0.05 and theirs < -0.3
 
 
-@pytest.mark.expects("constraints-bind", "restrictions-rejected")
+@pytest.mark.expects("constraints-bind", "restrictions-rejected", "inelastic-demand", "dependent-rows")
 def test_the_check_covers_the_lasso_and_names_the_remedy():
     with pytest.warns(br.IdentificationWarning, match=rf"{AT_ODDS} `w`.*\| cost_sums\(w\)"):
         br.FIL(COSTS, monardo.STRESS.sample(1, 40), proximity="x", lasso=True).fit()

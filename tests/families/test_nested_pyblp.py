@@ -9,7 +9,7 @@ import bundlereg as br
 pyblp.options.verbose = False
 
 
-@pytest.mark.expects("dependent-rows", "negative-costs", "weak-instruments")
+@pytest.mark.expects("dependent-rows", "negative-costs", "weak-instruments", "inelastic-demand")
 @pytest.mark.parametrize("nested", [False, True])
 @pytest.mark.parametrize("steps", [1, 2])
 def test_logit_and_nested_logit_agree_with_pyblp(nested, steps):

@@ -71,7 +71,7 @@ def test_every_model_warns_of_a_firm_in_two_spellings(name):
     assert "similar-labels" in model.notes.codes
 
 
-@pytest.mark.expects("dependent-rows", "negative-costs")
+@pytest.mark.expects("dependent-rows", "negative-costs", "inelastic-demand")
 @pytest.mark.parametrize(
     "call",
     [
@@ -113,7 +113,7 @@ def test_receipts_have_their_roles_found_and_their_labels_compared():
     assert made.data.share.tolist() == [0.25, 0.25]
 
 
-@pytest.mark.expects("dependent-rows")
+@pytest.mark.expects("dependent-rows", "inelastic-demand")
 def test_an_unused_column_may_be_spelt_in_any_way():
     assert "similar-labels" not in br.Logit(FORMULA, respelt(cereal(), "segment", "kids", "KIDS")).fit().notes.codes
 
@@ -193,7 +193,7 @@ def test_long_ids_with_a_gap_keep_their_digits(tmp_path):
     assert_allclose(br.load(tmp_path / "fit").model.fit().params, named.params)
 
 
-@pytest.mark.expects("dependent-rows")
+@pytest.mark.expects("dependent-rows", "inelastic-demand")
 def test_a_large_decimal_that_a_float_holds_is_a_number():
     data = cereal().assign(gdp=cereal().sugar.map(lambda sugar: decimal.Decimal(sugar * 10**16)))
     found, expected = (br.Logit("share ~ price + gdp", table).fit() for table in (data, data.astype({"gdp": float})))
@@ -253,6 +253,7 @@ def test_a_labelled_column_forms_nests_by_its_codes(tmp_path, nests):
     assert_allclose(br.load(tmp_path / "fit").predict(br.read(tmp_path / "a.dta")), data.share)
 
 
+@pytest.mark.expects("inelastic-demand")
 def test_the_array_behind_a_frame_may_change_after_the_fit():
     names = ["market", "share", "price", "hausman_iv"]
     values, index = cereal()[names].to_numpy(float, copy=True), np.arange(len(cereal()))

@@ -37,7 +37,7 @@ def stored_data(path):
     return br.load(path).record()["data"]
 
 
-@pytest.mark.expects("dependent-rows")
+@pytest.mark.expects("dependent-rows", "inelastic-demand")
 def test_a_column_keeps_its_time_zone(tmp_path):
     data = cereal().assign(**{name: days(cereal().market, zone) for name, zone in ZONES.items()})
     br.Logit("share ~ price + I(cest.dt.month) | hausman_iv", data).fit().save(tmp_path / "fit")
@@ -56,7 +56,7 @@ def test_it_warns_where_the_formula_needs_a_zone_that_the_release_lost():
         assert "unknown-time-zone" in br.load(RELEASED / "format-1-faults/used-zone.bundlereg").notes.codes
 
 
-@pytest.mark.expects("dependent-rows")
+@pytest.mark.expects("dependent-rows", "inelastic-demand")
 def test_unused_objects_do_not_block_save(tmp_path):
     codes = cereal().market
     data = cereal().assign(

@@ -269,7 +269,7 @@ def test_csv_and_stata_need_no_extra(tmp_path):
     assert b"MissingExtraError: This needs rdata" in run.stderr
 
 
-@pytest.mark.expects("dependent-rows")
+@pytest.mark.expects("dependent-rows", "inelastic-demand")
 def test_a_model_takes_a_path(tmp_path):
     cars = br.datasets.load("automobiles")
     cars["day"] = cars["year"].astype(str) + "-01-01"

@@ -248,6 +248,7 @@ def labelled(cars, tmp_path_factory):
     return clean, br.read(path)
 
 
+@pytest.mark.expects("inelastic-demand")
 @pytest.mark.parametrize(
     "terms",
     [
@@ -264,6 +265,7 @@ def test_a_labelled_column_gives_its_codes_in_arithmetic(labelled, terms):
         assert_allclose(found.predict(labelled[1].assign(air=label)), clean.predict(labelled[0].assign(air=1)))
 
 
+@pytest.mark.expects("inelastic-demand")
 def test_a_labelled_column_keeps_its_labels_elsewhere(labelled):
     def names(terms):
         return list(br.Logit(f"share ~ price + {terms}", labelled[1], market="year").fit().params.index)
@@ -301,6 +303,7 @@ def test_record_arrays_and_dictionaries_of_matrices():
         as_frame({"z": records["z"], "z0": [1, 2]})
 
 
+@pytest.mark.expects("j-rejects")
 def test_pyblps_own_records_give_its_estimate(monkeypatch):
     pyblp = pytest.importorskip("pyblp")
     monkeypatch.setattr(pyblp.options, "verbose", False)

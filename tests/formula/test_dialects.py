@@ -38,7 +38,7 @@ def test_fixest_effects_are_absorbed(data):
     assert list(res.params.index) == ["price", "x"]
 
 
-@pytest.mark.expects("weak-instruments")
+@pytest.mark.expects("weak-instruments", "j-rejects")
 def test_which_terms_are_endogenous(data):
     short = br.Logit("share ~ log(price) + price:x + x | w + w:x + sugar", data).fit()
     assert short.endogenous == ["log(price)", "price:x"]
@@ -95,6 +95,7 @@ def test_the_callers_names_survive_replay_and_pickling(data):
     assert_allclose(res.own_elasticities(), slope * data.price * (1 - data.share), rtol=1e-9)
 
 
+@pytest.mark.expects("inelastic-demand")
 @pytest.mark.parametrize(
     ("terms", "slope"),
     [

@@ -19,7 +19,7 @@ def regressors(formula, data):
     return br.Logit(formula, data).internals.sample.design.x
 
 
-@pytest.mark.expects("dependent-rows")
+@pytest.mark.expects("dependent-rows", "inelastic-demand")
 @pytest.mark.parametrize("others", ["hpwt", "hpwt + C(region)"])
 def test_a_number_times_price_leaves_the_elasticities_alone(others):
     cars = br.datasets.load("automobiles")
@@ -56,6 +56,7 @@ def bundle_shares(x, w, data, agents):
     return names, res.predict(data.assign(price=data.price + 0.2), xi=False), model.internals.sample.design.z
 
 
+@pytest.mark.expects("inelastic-demand")
 @pytest.mark.parametrize(
     ("columns", "spelt", "shown"),
     [

@@ -75,7 +75,7 @@ def test_the_other_arguments_are_counted_too(terms):
             br.BLP(data=DATA, **{"random": "price"} | arguments)
 
 
-@pytest.mark.expects("collinear-regressors")
+@pytest.mark.expects("collinear-regressors", "inelastic-demand")
 def test_dummies_that_are_mostly_empty_may_outnumber_the_rows():
     data = DATA.head(200)
     crossed, plain = (br.Logit(f"share ~ price + {terms}", data).fit() for terms in ("C(few):C(twin)", "C(few)"))

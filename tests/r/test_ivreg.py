@@ -39,7 +39,9 @@ def as_r_names_it(name):
     return name.replace("C(", "factor(").replace(" ** ", "^").replace("`", "")
 
 
-@pytest.mark.expects("dependent-rows", "few-clusters", "rising-demand", "weak-instruments")
+@pytest.mark.expects(
+    "dependent-rows", "few-clusters", "rising-demand", "weak-instruments", "inelastic-demand", "j-rejects"
+)
 @pytest.mark.parametrize("errors", ERRORS)
 @pytest.mark.parametrize("case", FROZEN.case.unique())
 def test_agrees_with_ivreg(data, case, errors, monkeypatch):

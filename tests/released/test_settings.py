@@ -77,7 +77,7 @@ def stata_file(data, path, codes):
     return path
 
 
-@pytest.mark.expects("dependent-rows", "weak-instruments")
+@pytest.mark.expects("dependent-rows", "weak-instruments", "inelastic-demand")
 @pytest.mark.parametrize("terms", ["I(price / as.numeric(pack))", "price + I(pack == 2)"])
 def test_statas_value_codes_are_stored(data, tmp_path, terms):
     res = br.Logit(f"share ~ {terms} | hausman_iv", stata_file(data, tmp_path / "a.dta", [2, 5, 7])).fit(

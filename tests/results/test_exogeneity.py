@@ -36,6 +36,7 @@ def logit(formula=LOGIT):
     return br.Logit(formula, table(), absorb="product", weights="weight")
 
 
+@pytest.mark.expects("j-rejects")
 @pytest.mark.parametrize(("options", "theirs"), ERRORS)
 def test_the_endogeneity_test_equals_linearmodels(options, theirs):
     data = table()
@@ -76,7 +77,7 @@ def test_a_nests_share_stays_endogenous_and_a_held_price_is_taken_as_true(fixed)
     assert ("given the fixed coefficient of price" in test.name) == bool(fixed)
 
 
-@pytest.mark.expects("doubtful-test")  # nothing instruments x
+@pytest.mark.expects("doubtful-test", "j-rejects")
 @pytest.mark.parametrize(("options", "theirs"), ERRORS[:4])
 def test_the_c_test_equals_linearmodels(options, theirs):
     data = table()
@@ -196,6 +197,7 @@ def test_weak_remaining_instruments_get_a_warning():
     assert caught[0].message.code == "doubtful-test"
 
 
+@pytest.mark.expects("j-rejects")
 def test_so_do_remaining_instruments_that_j_rejects():
     with pytest.warns(br.IdentificationWarning, match="Without `w1` J still rejects"):
         model_of("Logit", 1, suspect_on_xi=0.6).fit().instrument_test("w1")
@@ -217,6 +219,7 @@ def test_fits_that_have_no_test_say_why():
             res.instrument_test("w0")
 
 
+@pytest.mark.expects("j-rejects")
 def test_a_draw_has_no_test():
     fit = logit().fit()
     with pytest.raises(br.BundleRegError, match="Ask the fit that they came from"):

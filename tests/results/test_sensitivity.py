@@ -35,6 +35,7 @@ def test_every_model_is_fitted_again_as_it_was(case):
     assert table.loc["Market size times 2", res.params.index].notna().all()
 
 
+@pytest.mark.expects("j-rejects")
 @pytest.mark.parametrize("left", ["share", "I(units / trips)"])
 def test_a_market_size_keeps_the_sales(left):
     data = LOGIT.data().assign(trips=1000.5).eval("units = share * trips")

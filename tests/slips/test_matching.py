@@ -28,7 +28,7 @@ def test_a_reset_index_without_a_product_column_warns():
     assert [found.message.code for found in caught] == ["incomplete-markets"]
 
 
-@pytest.mark.expects("dependent-rows", "few-rows", "negative-costs")
+@pytest.mark.expects("dependent-rows", "few-rows", "negative-costs", "inelastic-demand")
 @pytest.mark.parametrize("absorb", [None, "model"])
 def test_labels_as_text_match_numbers(cars, absorb):
     numbered = cars.assign(model=pd.factorize(cars.model)[0], firm=pd.factorize(cars.firm)[0])

@@ -62,7 +62,7 @@ def test_price_on_the_left_side():
     assert not br.Logit("I(revenue / price) ~ price + x | w", data).fit().notes
 
 
-@pytest.mark.expects("imputed-prices", "negative-costs", "zeros-smoothed")
+@pytest.mark.expects("imputed-prices", "negative-costs", "zeros-smoothed", "inelastic-demand")
 @pytest.mark.parametrize(
     ("kind", "treatment"), [(br.ZeroShareBounds, {"shrink": False}), (br.Logit, {"zeros": "laplace"})]
 )

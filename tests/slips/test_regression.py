@@ -47,7 +47,7 @@ def test_in_an_unbalanced_panel_it_warns(case):
         case.model(formula=formula, absorb="product").fit(None, fixed={k: v for k, v in case.truth.items() if "[" in k})
 
 
-@pytest.mark.expects("dependent-rows", "few-rows", "missing-values")
+@pytest.mark.expects("dependent-rows", "few-rows", "missing-values", "inelastic-demand")
 def test_it_warns_however_unbalanced_and_under_a_log(cars, nevo):
     with pytest.warns(br.IdentificationWarning, match="sign reversed"):
         res = br.Logit(
@@ -58,7 +58,7 @@ def test_it_warns_however_unbalanced_and_under_a_log(cars, nevo):
         br.Logit("share ~ log(price) | hausman(price)", nevo, absorb="product").fit()
 
 
-@pytest.mark.expects("dependent-rows")
+@pytest.mark.expects("dependent-rows", "inelastic-demand")
 def test_a_first_stage_that_is_all_but_perfect_warns(nevo):
     with pytest.warns(br.IdentificationWarning, match="all but perfect"):
         br.Logit("share ~ price | list_price", nevo.assign(list_price=nevo.price + 1e-3 * nevo.z0)).fit()
@@ -72,7 +72,7 @@ def test_a_hausman_instrument_within_the_period_is_sound(nevo):
     assert not [note for note in res.notes if "least squares" in note]
 
 
-@pytest.mark.expects("dependent-rows", "invalid-parameters")
+@pytest.mark.expects("dependent-rows", "invalid-parameters", "j-rejects")
 @pytest.mark.parametrize(
     ("kind", "arguments"), [(br.Logit, {}), (br.NestedLogit, {"nests": "region"}), (br.BLP, {"random": "hpwt"})]
 )
@@ -85,14 +85,14 @@ def test_a_price_under_another_name_is_not_silently_exogenous(cars, kind, argume
     assert not [note for note in named.notes if "endogenous" in note]
 
 
-@pytest.mark.expects("dependent-rows")
+@pytest.mark.expects("dependent-rows", "inelastic-demand")
 def test_pyblps_instrument_columns_are_not_silently_ignored(nevo):
     data = nevo.rename(columns={"z0": "demand_instruments0", "z1": "demand_instruments1"})
     with pytest.warns(br.IdentificationWarning, match=r"`share ~ price \| demand_instruments0 \+ demand_instruments1`"):
         br.Logit("share ~ price", data).fit()
 
 
-@pytest.mark.expects("dependent-rows", "rising-demand")
+@pytest.mark.expects("dependent-rows", "rising-demand", "inelastic-demand", "j-rejects")
 @pytest.mark.parametrize(
     "made", ["price**2", "log(price)", "(price - 12)**2", "price * air", "price * hpwt", "price / (year - 1950)"]
 )

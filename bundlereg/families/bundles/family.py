@@ -196,6 +196,9 @@ class BundleFamily(SimulatedFamily[BundleSystem]):
         """The columns that involve price: among the regressors, and among the random characteristics."""
         return [self.observed.regressors.price_columns(self.table), self.tastes.columns.price_columns(self.table)]
 
+    def own_weight(self, params: pd.Series) -> Floats:
+        return np.full(len(self.table), 1.0 if self._nests is None else 1 - params[self._rho_name])
+
     def over(self, share: Floats) -> Self:
         other = super().over(share)
         other.inversion = replace(self.inversion, share=share)

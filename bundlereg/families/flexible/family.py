@@ -136,6 +136,10 @@ class FlexibleFamily(ClosedFamily[FlexibleSystem]):
         outside_good = np.append(np.zeros(len(self.gamma_names)), self.layout.nests.outside_counts)
         return np.vstack([self.layout.counts, outside_good]) if outside_good.any() else self.layout.counts
 
+    def own_weight(self, params: pd.Series) -> Floats:
+        """One less each row's sum of mu, which R3 keeps above zero."""
+        return 1 - self.layout.counts @ named(params, self.names)
+
     def share_columns(self) -> Floats:
         return self.layout.share_terms(self.share)
 
