@@ -36,6 +36,7 @@ UnknownLevels = Literal["raise", "missing"]
 DifferentiationKind = Literal["quadratic", "local"]
 DecimalMark = Literal[".", ",", None]
 Rounding = Literal["nearest", "up"]
+PackPricing = Literal["mean", "pooled"]
 
 
 def values_of(option: Any) -> list[Any]:

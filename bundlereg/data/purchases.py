@@ -11,7 +11,7 @@ from bundlereg.choices import Rounding
 from bundlereg.data import ids, spellings
 from bundlereg.data.columns import Columns, Levels, as_frame, as_list, factorize
 from bundlereg.data.groups import Groups
-from bundlereg.data.roles import in_any_case
+from bundlereg.data.roles import PACK_INDEX, PACK_NOISE, in_any_case
 from bundlereg.errors import DataError, counted, listing, plain, unknown
 from bundlereg.notes import Notes
 from bundlereg.require import require_choice
@@ -21,7 +21,7 @@ from bundlereg.unused import warn_unused
 QUANTITY_ERROR = 4 * float(np.finfo(np.float32).eps)
 #: The columns that are computed for a table of products, and for that or the table of `bundles`.
 TABLE_COLUMNS = ("product", "share", "price", "price_imputed", "trips")
-COMPUTED = (*TABLE_COLUMNS, "bundle")
+COMPUTED = (*TABLE_COLUMNS, "bundle", PACK_INDEX, PACK_NOISE)
 #: A basket is written out unit by unit, so a larger purchase would fill the memory. It points to a wrong `unit`.
 MOST_UNITS = 100_000
 
@@ -54,16 +54,19 @@ class Receipts:
             unpriced = self.products.labels[on_sale["product"][on_sale.price.isna()].unique()]
             notes.warn("unpriced-products", f"No purchase shows a price for {listing(unpriced)}, so it is missing.")
 
+    def rows(self, on_sale: pd.DataFrame) -> pd.DataFrame:
+        """The rows of `on_sale`, each repeated for every `submarket` of its `market`, in the order of `table`."""
+        submarkets = self.submarkets.groups
+        market_of = pd.DataFrame({"submarket": range(submarkets.count), "market": self.markets.codes[submarkets.first]})
+        return market_of.merge(on_sale, on="market").sort_values(["submarket", "product"])
+
     def table(self, on_sale: pd.DataFrame, shares: pd.Series) -> pd.DataFrame:
         """The table that a model takes, with a row for each submarket and each product on sale in its market.
 
         `on_sale` has each `market` and `product` with its `price`, and whether that is `imputed`. `shares` are by
         submarket and product, and zero where they have no entry.
         """
-        submarkets = self.submarkets.groups
-        market_of = pd.DataFrame({"submarket": range(submarkets.count), "market": self.markets.codes[submarkets.first]})
-        rows = market_of.merge(on_sale, on="market").sort_values(["submarket", "product"])
-        rows = rows.join(shares.rename("share"), on=["submarket", "product"])
+        rows = self.rows(on_sale).join(shares.rename("share"), on=["submarket", "product"])
         data = self.submarket_labels.iloc[rows.submarket].reset_index(drop=True)
         data = data.assign(
             product=self.products.labels[rows["product"]],

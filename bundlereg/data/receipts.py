@@ -4,13 +4,16 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from bundlereg.choices import Rounding
+from bundlereg.choices import PackPricing, Rounding
 from bundlereg.data.columns import factorize
 from bundlereg.data.groups import Groups
+from bundlereg.data.pack_prices import GOOD, PackPrices, pack_index
 from bundlereg.data.purchases import read_receipts
+from bundlereg.data.roles import PACK_INDEX
 from bundlereg.memory import explains_memory
 from bundlereg.notes import Notes
-from bundlereg.require import checked_keywords
+from bundlereg.require import checked_keywords, require_choice
+from bundlereg.unused import warn_unused
 
 
 class BasketData(NamedTuple):
@@ -36,6 +39,8 @@ def baskets(
     unit: float = 1.0,
     rounding: Rounding = "nearest",
     keep: str | list[str] | None = None,
+    prices: PackPricing = "mean",
+    outlet: str | None = None,
 ) -> BasketData:
     """Count which baskets were bought on how many trips.
 
@@ -43,10 +48,9 @@ def baskets(
     quantity is zero or less is left out, with a warning. Others are rounded to whole units, and to at least
     one. Rounding keeps the price per unit, not the money paid.
 
-    The price of n units of a product is n times the mean price per unit, over the market's purchases of that many. A
-    basket costs the sum of those prices. A line without a positive spend counts for shares, and not for prices.
-    Where no purchase shows a price, the product's mean in the market stands in, or else its mean over all markets;
-    `data` marks those rows `price_imputed`.
+    A basket costs the sum of its packs and single units. A line without a positive spend counts for shares, and not for
+    prices. Where no purchase shows a price, the product's mean in the market stands in, or else its mean over all
+    markets; `data` marks those rows `price_imputed`.
 
     Args:
         purchases: One row per receipt line, with the `trip`, `product`, `quantity` and `spend` columns.
@@ -63,13 +67,19 @@ def baskets(
         rounding: To the `"nearest"` unit, or `"up"`, as Iaria and Wang (2022) do.
         keep: Columns of `purchases` that describe the product, to copy. By default, all that are constant within each.
             None may have the name of another column of the output.
+        prices: With `"mean"`, a pack costs the mean that its buyers paid in the market. With `"pooled"`, it costs its
+            single units less a discount that is the same in all markets. Use that for a ban on discounts.
+        outlet: A column of `trips` with the shop. Pooled discounts then compare purchases within shops.
 
     Returns:
-        `data`, with `share` (trips that bought one unit and nothing else), `price` and `trips` (for `size=`); and
-        `bundles`, with `bundle`, `share` and `price`. A quantity bought only in mixed baskets has a row with share
-        zero.
+        `data`, with `share` (trips that bought one unit and nothing else), `price`, `trips` (for `size=`) and
+        `pack_index` (whose value in other markets is an instrument for lambda); and `bundles`, with `bundle`, `share`,
+        `price`, and the error of a pack's price: `pack_noise`, or if pooled `schedule_error_1` and so on. A quantity
+        bought only in mixed baskets has a row with share zero.
     """
     notes = Notes()
+    require_choice("prices", prices, PackPricing)
+    warn_unused(notes, "only `prices='pooled'` compares purchases within shops", outlet=outlet and prices == "mean")
     receipts = read_receipts(
         purchases,
         trips,
@@ -88,10 +98,12 @@ def baskets(
     bought = receipts.bought
     products = receipts.products
 
+    packs = PackPrices.own_means(bought) if prices == "mean" else PackPrices.pooled(receipts, outlet, notes)
+
     # A product is on sale in a market if anyone there bought it.
     on_sale = bought[["market", "product"]].drop_duplicates().assign(units=1)
-    singles = on_sale.join(_unit_prices(on_sale, bought))
-    bought["price"] = _unit_prices(bought, bought).price * bought.units
+    singles = on_sale.join(packs.per_unit, on=GOOD)
+    bought["price"] = bought.join(packs.per_unit, on=GOOD).price * bought.units
     receipts.warn_of_unpriced(singles, notes)
 
     kinds = _kinds(bought)
@@ -99,45 +111,41 @@ def baskets(
 
     alone = kinds[kinds.units == 1].set_index(["submarket", "product"]).share
     data = receipts.table(singles, alone)
-    bundles = _larger_baskets(kinds, bought, receipts.submarket_labels, products.labels.tolist())
+    # Where no pack was bought, zero says that their prices were the usual ones. So no row leaves a regression for it.
+    indexed = singles.join(pack_index(bought), on=["market", "product"])
+    data[PACK_INDEX] = receipts.rows(indexed)[PACK_INDEX].fillna(0).to_numpy()
+    bundles = _larger_baskets(kinds, bought, packs.errors, receipts.submarket_labels, products.labels.tolist())
     bundles[receipts.price_name] = bundles["price"]
     return BasketData(data, bundles)
 
 
 def _larger_baskets(
-    kinds: pd.DataFrame, bought: pd.DataFrame, submarket_labels: pd.DataFrame, product_labels: list[Any]
+    kinds: pd.DataFrame,
+    bought: pd.DataFrame,
+    errors: pd.DataFrame,
+    submarket_labels: pd.DataFrame,
+    product_labels: list[Any],
 ) -> pd.DataFrame:
-    """The table of baskets of two or more units."""
+    """The table of baskets of two or more units. The `errors` are by good, and zero for a mixed basket."""
     # A quantity bought only with other products is listed with a share of zero, so that it counts as a priced pack.
     packs = bought[bought.units > 1].drop_duplicates(["submarket", "product", "units"])
     pack_contents = [((code, units),) for code, units in zip(packs["product"].tolist(), packs.units.tolist())]
     packs = packs.assign(content=pd.Series(pack_contents, packs.index, dtype=object), share=0.0)
     listed = pd.concat([kinds, packs]).drop_duplicates(["submarket", "content"]).sort_values(["submarket", "content"])
-    larger = listed[listed.units > 1]
+    larger = listed[listed.units > 1].reset_index(drop=True)
 
     def unit_by_unit(content: tuple[tuple[int, int], ...]) -> tuple[Any, ...]:
         return tuple(product_labels[code] for code, units in content for _ in range(units))
 
+    is_pack = larger.content.map(len) == 1
+    pack_errors = larger[GOOD].join(errors, on=GOOD).drop(columns=GOOD).where(is_pack, axis=0).fillna(0)
     bundles = submarket_labels.iloc[larger.submarket].reset_index(drop=True)
     return bundles.assign(
         bundle=pd.Series([unit_by_unit(content) for content in larger.content], dtype=object),
         share=larger.share.to_numpy(),
         price=larger.price.to_numpy(),
+        **pack_errors,
     )
-
-
-def _unit_prices(wanted: pd.DataFrame, bought: pd.DataFrame) -> pd.DataFrame:
-    """The price per unit for each wanted market, product and quantity, from the closest purchases that show one."""
-
-    def mean_price(keys: list[str]) -> pd.Series:
-        sums = bought.groupby(keys)[["paid", "priced"]].sum()
-        return wanted[keys].join((sums.paid / sums.priced).rename("price"), on=keys).price
-
-    of_same_quantity = mean_price(["market", "product", "units"])
-    in_market = mean_price(["market", "product"])
-    in_all_markets = mean_price(["product"])
-    price = of_same_quantity.fillna(in_market).fillna(in_all_markets)
-    return pd.DataFrame({"price": price, "imputed": of_same_quantity.isna()})
 
 
 def _kinds(bought: pd.DataFrame) -> pd.DataFrame:
@@ -148,7 +156,7 @@ def _kinds(bought: pd.DataFrame) -> pd.DataFrame:
         [tuple(pairs[start : start + size]) for start, size in zip(trips.starts, trips.sizes)], dtype=object
     )
     kinds = Groups.of(bought.submarket.to_numpy()[trips.first], factorize(contents)[0])
-    by_trip = bought.iloc[trips.first][["submarket", "product"]].reset_index(drop=True)
+    by_trip = bought.iloc[trips.first][["market", "submarket", "product"]].reset_index(drop=True)
     by_trip = by_trip.assign(
         content=contents, units=trips.sum(bought.units.to_numpy()), price=trips.sum(bought.price.to_numpy())
     )

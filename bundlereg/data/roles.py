@@ -10,6 +10,11 @@ from bundlereg.data.columns import as_list
 
 #: Each of these arguments has its own name as its default.
 DEFAULT_ROLES = ("market", "product", "firm", "price")
+#: The columns that `br.baskets` writes and `PONL` knows by name: the instrument for lambda, the error of a pack's own
+#: mean price, and the start of the names of a pooled schedule's errors.
+PACK_INDEX = "pack_index"
+PACK_NOISE = "pack_noise"
+SCHEDULE_ERROR = "schedule_error_"
 
 
 def in_any_case(name: str, frame: pd.DataFrame) -> str:

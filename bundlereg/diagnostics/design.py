@@ -252,7 +252,8 @@ def identity(facts: DesignFacts) -> None:
 def too_few_instruments(facts: DesignFacts) -> Finding | None:
     """Each endogenous term has an instrument that moves it in a way of its own."""
     if facts.demand.lacks_instruments:
-        raise IdentificationError(facts.completion.shortfall())
+        needs = facts.family.what_identifies(free_own_parameters(facts))
+        raise IdentificationError(f"{facts.completion.shortfall()} {needs}".rstrip())
     facts.demand.identified()
     return None if facts.completion.remark is None else Finding(facts.completion.remark, is_harmless=True)
 
@@ -329,9 +330,10 @@ def no_instruments(facts: DesignFacts) -> Finding | None:
         return None
     if isinstance(facts.estimator, Bounds):
         return Finding("The nests have no instruments, so they are barely identified. Add `| nest_sums(x)`.")
+    advice = f"Add instruments, as in `... | nest_sums(x)`. {facts.family.what_identifies(terms)}".rstrip()
     return Finding(
         f"This is least squares, but the share terms of {listing(terms)} are endogenous by construction, so the "
-        "estimates are biased. Add instruments, as in `... | nest_sums(x)`."
+        f"estimates are biased. {advice}"
     )
 
 

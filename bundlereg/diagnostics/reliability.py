@@ -41,6 +41,10 @@ def weakness(stage: FirstStage) -> str | None:
     )
 
 
+def weak_terms(stage: FirstStage) -> list[str]:
+    return list(stage.strength.index[stage.strength.to_numpy() < _strength_needed(stage)])
+
+
 def _strength_needed(stage: FirstStage) -> Floats:
     """For each term, a conditional F of ten, or the higher one at which many instruments cannot bias the estimate.
 

@@ -186,8 +186,9 @@ def weak_instruments(fit: SolutionFacts) -> Finding | NotMade | None:
     if not weakness:
         missing = "A first-stage F is missing: it needs more clusters than instruments, and some unexplained variation."
         return NotMade(missing) if stage.strength.hasnans else None
+    needs = fit.family.what_identifies(reliability.weak_terms(stage))
     if stage.residuals is None:  # the bounds and joint fits have no sets that hold under weak instruments
-        return Finding(weakness)
+        return Finding(f"{weakness} {needs}".rstrip())
     remedy = Remedy("conf_int", kind="weak")
     advice = f"{remedy}, and `draws='weak'` in a counterfactual."
     if fit.estimator.is_linear and fit.liml.is_remedy(fit.estimate.identification.overidentification):
@@ -195,7 +196,7 @@ def weak_instruments(fit: SolutionFacts) -> Finding | NotMade | None:
     smaller = smaller_model.with_strong_instruments(fit.estimator, fit.options)
     if smaller is not None:
         return Finding(f"{weakness} They are strong with {smaller.text}. Otherwise use {advice}", smaller.remedy)
-    return Finding(f"{weakness} Use {advice}", remedy)
+    return Finding(f"{weakness} Use {advice} {needs}".rstrip(), remedy)
 
 
 @SOLUTION.check("liml-no-remedy", IdentificationWarning, applies=is_liml)

@@ -110,6 +110,8 @@ class Economy:
     def at(self, drawn: Drawn) -> "Economy":
         """The economy at a draw from this one."""
         family = self.family if drawn.shares is None else self.family.given_counts(drawn.shares, drawn.bundle_sales)
+        if drawn.price_shocks is not None:
+            family = family.at_drawn_prices(drawn.price_shocks)
         other = Economy(self.sample, family, drawn.params, account=self.account)
         other.origin = self, drawn
         if drawn.shares is None:

@@ -22,7 +22,8 @@ class Drawn:
       it, at the `solved` parameters, which have a number even where `params` has NaN.
     - Otherwise they are the estimate's effects, moved by the change in the parameters and by any `noise(xi)`.
 
-    `shares` and `bundle_sales` are drawn too, if the fit estimated them from counts.
+    `shares` and `bundle_sales` are drawn too, if the fit estimated them from counts. `price_shocks` move any prices
+    that were estimated too, as `Family.at_drawn_prices` says.
     """
 
     params: pd.Series
@@ -32,6 +33,7 @@ class Drawn:
     solved: pd.Series | None = None
     shares: Floats | None = None
     bundle_sales: Floats | None = None
+    price_shocks: Floats | None = None
 
 
 class BundleLaw(ABC):

@@ -110,6 +110,10 @@ class Family(ABC, Generic[System]):
         """A smaller model that `works` and still has the `fixed` parameters, as a phrase and as a remedy."""
         return None
 
+    def what_identifies(self, names: Collection[str]) -> str:
+        """What those of its parameters that are among `names` need of the data, if it has more to say than usual."""
+        return ""
+
     def observed_demand(self, params: pd.Series, delta: Floats) -> System:
         """The demand system of the estimation data, at these mean utilities."""
         return self.demand(params, Lineup.observed(self.observed.regressors, params, delta))
@@ -166,6 +170,14 @@ class Family(ABC, Generic[System]):
     def given_counts(self, share: Floats, bundle_sales: Floats | None) -> Self:
         """`over` shares that were estimated from counts, and any sales from the `bundle_law`."""
         return self.over(share)
+
+    def price_shocks(self) -> Callable[[np.random.Generator], Floats] | None:
+        """A draw of the shocks behind the errors of its bundles' prices, if those prices are estimates."""
+        return None
+
+    def at_drawn_prices(self, shocks: Floats) -> Self:
+        """A copy of the family that has the same shares, at the prices which one draw of `price_shocks` gives."""
+        return self
 
     def fingerprint(self) -> Floats:
         """A few numbers that change if its integration nodes do."""

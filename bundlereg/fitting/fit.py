@@ -111,7 +111,8 @@ class Fit:
     def draws(self, kind: str) -> Draw:
         """Draws from resampled clusters, or with `"parametric"` from the normal approximation."""
         source = parametric if kind == "parametric" else draws.resampled
-        return draws.with_shares(source(self.estimator, self.estimate), self.estimator, self.estimate)
+        draw = draws.with_shares(source(self.estimator, self.estimate), self.estimator, self.estimate)
+        return draws.with_prices(draw, self.family)
 
     def review_draws(self, kind: str, purpose: Purpose, drawn: Draws, notes: Notes) -> None:
         """Put draws that were made after the fit through their checks."""

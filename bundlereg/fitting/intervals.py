@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from bundlereg.errors import DataError
 from bundlereg.families.drawn import Drawn
 from bundlereg.fitting.fit import Fit
 from bundlereg.inference.delta import Axes, UntrustedError
-from bundlereg.inference.draws import Draw, clusters_to_resample, valid_kind
+from bundlereg.inference.draws import Draw, clusters_to_resample, valid_kind, with_prices
 from bundlereg.inference.parametric import require_covariance
 from bundlereg.inference.projection import effect_ranges
 from bundlereg.inference.spread import Answer, OverDraws, Question, Spread
@@ -30,6 +31,8 @@ _USUAL_DRAWS = 200
 #: The random directions in which `draws="weak"` searches the confidence set, unless `reps` gives another number.
 #: They only add to the directions in which the effects grow fastest, so a few will do.
 _WEAK_DIRECTIONS = 20
+#: The draws of estimated prices that widen its ranges. The ends of their interval are then the second from each side.
+_PRICE_DRAWS = 79
 
 
 @dataclass(frozen=True)
@@ -95,9 +98,24 @@ class Plan:
     def over_weak_set(self, question: Question, replay: Replay, notes: Notes) -> Spread:
         """The range of a counterfactual's headline effects over the set that is valid under weak instruments."""
         sets = WeakSets.of(self.fit.estimator, self.fit.estimate)
-        spread = effect_ranges(sets, replay, self.reps or _WEAK_DIRECTIONS, self.seed, notes)
+        spread: Spread = effect_ranges(sets, replay, self.reps or _WEAK_DIRECTIONS, self.seed, notes)
+        if self.fit.family.price_shocks() is not None:
+            spread = self._widened_by_price_errors(spread, question)
         self._review(question, spread, notes)
         return spread
+
+    def _widened_by_price_errors(self, ranges: Spread, question: Question) -> Spread:
+        """Each range, plus the interval that the errors of estimated prices alone give round the estimate."""
+        draw = with_prices(partial(_always, Drawn(self.fit.estimate.params)), self.fit.family)
+        draws = bootstrap.run(partial(_answer_at_draw, question.at, draw), _PRICE_DRAWS, self.seed, self.workers)
+        method = f"{ranges.method}, widened by {len(draws.values)} draws of the pack prices"
+        from_prices = OverDraws(answers=draws.values, method=method)
+        lower: Answer = {}
+        upper: Answer = {}
+        for name in ranges.answers[0]:
+            moves = from_prices.ends(itemgetter(name)) - question.centre[name]
+            lower[name], upper[name] = ranges.ends(itemgetter(name)) + moves
+        return replace(ranges, answers=[lower, upper], method=method, failed=len(draws.failures))
 
     def _by_delta_method(self, question: Question, notes: Notes) -> Uncertainty:
         fit = self.fit
@@ -124,5 +142,20 @@ class Plan:
         DRAWS.run(DrawFacts(fit.estimator, fit.estimate, self.kind, self.purpose, draws, question, spread), notes)
 
 
+def _always(drawn: Drawn, _: np.random.Generator) -> Drawn:
+    return drawn
+
+
 def _answer_at_draw(at: Callable[[Drawn], Answer], draw: Draw, generator: np.random.Generator) -> Answer:
-    return at(draw(generator))
+    """The answer at one draw. If prices are drawn too, the move that they cause is as often reversed as not.
+
+    A ban's effect is about quadratic in the discounts, so their error pushes its estimate one way, and a draw's further
+    the same way. Percentiles of such draws would double that bias. Those of symmetric moves allow for it.
+    """
+    drawn = draw(generator)
+    answer = at(drawn)
+    if drawn.price_shocks is None or generator.integers(2):
+        return answer
+    at_given_prices = at(replace(drawn, price_shocks=None))
+    with np.errstate(invalid="ignore"):  # an infinite figure has no interval
+        return {name: 2 * at_given_prices[name] - answer[name] for name in answer}

@@ -16,7 +16,7 @@ from bundlereg.choices import DifferentiationKind
 from bundlereg.data.columns import as_list, factorize
 from bundlereg.data.groups import Groups
 from bundlereg.data.table import Table
-from bundlereg.errors import FormulaError
+from bundlereg.errors import FormulaError, listing
 from bundlereg.formula.columns import matrix
 from bundlereg.formula.columns.context import Context
 from bundlereg.formula.columns.functions import BUILDERS
@@ -117,6 +117,11 @@ class Builders:
         keys = [self.table.columns.levels([name], "`by`").codes for name in as_list(by)]
         all_markets = Groups.of(self.table.products.codes, *keys)
         own_market = Groups.of(all_markets.codes, self.table.markets.codes)
+        if keys and own_market.count == all_markets.count:
+            raise FormulaError(
+                f"`hausman` has no other market to average: no product is in two markets with the same "
+                f"{listing(as_list(by))}. Make each market one place in one period, as in `market=['region', 'week']`."
+            )
 
         def in_other_markets(values: Floats) -> Floats:
             return all_markets.sum(values)[all_markets.codes] - own_market.sum(values)[own_market.codes]

@@ -75,6 +75,10 @@ class Axes:
             with_other_shares = with_shares(lambda _: at_estimate, estimator, estimate)
             if question.reads == "demand" or _moves(question, with_other_shares(np.random.default_rng(0))):
                 raise UntrustedError("the shares were estimated from counts, and their errors must be drawn")
+        price_shocks = estimator.family.price_shocks()
+        if question.reads != "parameters" and price_shocks is not None:
+            if _moves(question, replace(at_estimate, price_shocks=price_shocks(np.random.default_rng(0)))):
+                raise UntrustedError("the pack prices are estimates, and their errors must be drawn")
 
         of_effects: Floats | None = np.zeros((0, 0))
         if question.reads == "anything" and estimator.sample.absorber:

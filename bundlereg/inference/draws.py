@@ -21,6 +21,7 @@ from bundlereg.estimators.counts.shares import SharesGivenCounts
 from bundlereg.estimators.estimate import Estimate
 from bundlereg.estimators.interface import Estimator, Resampler
 from bundlereg.families.drawn import BundleLaw, Drawn
+from bundlereg.families.interface import Family
 from bundlereg.notes import Remedy
 from bundlereg.numerics.sampling import bootstrap
 from bundlereg.numerics.sampling.bootstrap import Clusters, Draws
@@ -126,3 +127,15 @@ def _draw_with_shares(
     drawn = draw(generator)
     drawn = replace(drawn, shares=shares.draw(generator))
     return drawn if bundles is None else replace(drawn, bundle_sales=bundles.draw(generator))
+
+
+def with_prices(draw: Draw, family: Family) -> Draw:
+    """The same draw, with the bundles' prices drawn too if they are estimates."""
+    shocks = family.price_shocks()
+    return draw if shocks is None else partial(_draw_with_prices, draw, shocks)
+
+
+def _draw_with_prices(
+    draw: Draw, shocks: Callable[[np.random.Generator], Floats], generator: np.random.Generator
+) -> Drawn:
+    return replace(draw(generator), price_shocks=shocks(generator))

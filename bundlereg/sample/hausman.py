@@ -20,6 +20,7 @@ import numpy as np
 
 from bundlereg.arrays import Floats
 from bundlereg.data.groups import Groups
+from bundlereg.data.roles import PACK_INDEX
 from bundlereg.errors import listing
 from bundlereg.formula.design import Design
 from bundlereg.formula.instruments import Named
@@ -312,12 +313,14 @@ def _panel(design: Design, effects: Sequence[Effect]) -> Panel | None:
 
 
 def _prices(design: Design) -> list[Floats]:
-    """What an instrument may be a mean of: each endogenous regressor, or the price that it is made from."""
+    """What an instrument may be a mean of: each endogenous regressor, the price that it is made from, or packs'."""
     table = design.regressors.table
     terms = [design.x[design.used, k] for k in np.flatnonzero(design.endogenous)]
     prices = [sign_in_price(term, table.price[design.used]) * term for term in terms]
     if table.roles.price not in design.names and np.isfinite(table.price[design.used]).all():
         prices.append(table.price[design.used])
+    if any(PACK_INDEX in name for name in design.shifters) and PACK_INDEX in table.columns:
+        prices.append(np.nan_to_num(table.columns.numbers(PACK_INDEX)[design.used]))
     return prices
 
 

@@ -23,7 +23,8 @@ model <- function(kind) {
 #' @param ... The arguments of the Python class and of its `fit`, by name. The usual ones are the columns `market`,
 #'   `product`, `firm`, `price` and `size`; `absorb` for fixed effects; `nests`, `proximity`, `degree`, `random` or `bundles`;
 #'   `supply` and `micro`; and `cov_type`, `cluster`, `method`, `steps` and `fixed`. Columns may be text or a one-sided
-#'   formula. For `calibrate`: `margins`, a matrix of `diversions`, `market_elasticity` and `game`.
+#'   formula. For `calibrate`: `margins`, a matrix of `diversions`, `market_elasticity` and `game`. For
+#'   `baskets`: the `trips`, and `prices = "pooled"` with the shop as `outlet` for one discount schedule for each product.
 #' @param subset The rows to use, evaluated in the data as in `lm`. A market with none of them is left out. In any other
 #'   market the remaining rows leave the regression, but still count in the shares.
 #' @param model One of the model functions.

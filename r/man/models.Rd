@@ -54,7 +54,8 @@ baskets(purchases, ...)
 \item{...}{The arguments of the Python class and of its \code{fit}, by name. The usual ones are the columns \code{market},
 \code{product}, \code{firm}, \code{price} and \code{size}; \code{absorb} for fixed effects; \code{nests}, \code{proximity}, \code{degree}, \code{random} or \code{bundles};
 \code{supply} and \code{micro}; and \code{cov_type}, \code{cluster}, \code{method}, \code{steps} and \code{fixed}. Columns may be text or a one-sided
-formula. For \code{calibrate}: \code{margins}, a matrix of \code{diversions}, \code{market_elasticity} and \code{game}.}
+formula. For \code{calibrate}: \code{margins}, a matrix of \code{diversions}, \code{market_elasticity} and \code{game}. For
+\code{baskets}: the \code{trips}, and \code{prices = "pooled"} with the shop as \code{outlet} for one discount schedule for each product.}
 
 \item{subset}{The rows to use, evaluated in the data as in \code{lm}. A market with none of them is left out. In any other
 market the remaining rows leave the regression, but still count in the shares.}

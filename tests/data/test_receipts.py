@@ -32,7 +32,7 @@ def test_shares_prices_returns_and_empty_trips():
     assert list(data.trips) == [6, 6, 6, 4, 4, 4] and list(data.firm[:3]) == ["COLA", "LIME", "SODA"]
     assert list(data.price) == pytest.approx([1.1, 2.0, 0.8] * 2)
     assert list(data.price_imputed[:3]) == [False, False, True]
-    found = {(home, bundle): (share, price) for _, home, bundle, share, price in bundles.itertuples(index=False)}
+    found = {(home, bundle): (share, price) for _, home, bundle, share, price, _ in bundles.itertuples(False)}
     assert found == {
         ("a", ("cola", "cola")): pytest.approx((1 / 6, 1.8)),
         ("a", ("cola", "cola", "lime")): pytest.approx((1 / 6, 3.8)),

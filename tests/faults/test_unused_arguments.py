@@ -611,6 +611,8 @@ OF_CALLS = {
             "unit": 0.5,
             "rounding": "up",
             "keep": "colour",
+            "prices": ({"outlet": "kind"}, "pooled"),
+            "outlet": ({"prices": "pooled"}, "kind"),
         },
     ),
     "largest_lower": (
@@ -686,6 +688,7 @@ def test_the_tables_have_every_argument_of_every_public_call():
         (on("GNE", "markups", lambda res: res.assuming(costs="cost")), {}, {"conduct": 0.3}),
         (lambda **arguments: br.compare([merger(fit_of("GNE"))], **arguments), {}, {"stars": True}),
         (baskets, {"price": "paid"}, {"spend": "volume"}),
+        (baskets, {}, {"outlet": "kind"}),
     ],
 )
 def test_an_argument_of_another_call_that_does_nothing(call, plain, changed):

@@ -4,8 +4,9 @@ The regression that estimates it is in `regression.py`, and its shares are in `d
 """
 
 import copy
+from collections.abc import Callable, Collection
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -22,12 +23,13 @@ from bundlereg.demand.baskets.offer import BasketUtilities, Offer
 from bundlereg.demand.baskets.system import OverlapSystem
 from bundlereg.demand.utility import MeanUtility
 from bundlereg.errors import DataError, DataWarning, FormulaError, InvalidModelError, listing
-from bundlereg.families.baskets import regression
+from bundlereg.families.baskets import lambda_needs, regression
 from bundlereg.families.baskets.assortment import Assortment, products_by_market, require_same_in_groups
 from bundlereg.families.baskets.dominance import dominant_basket
 from bundlereg.families.baskets.given_counts import BasketCounts
 from bundlereg.families.baskets.instruments import InstrumentBaskets
 from bundlereg.families.baskets.on_sale import BasketsOnSale, baskets_on_sale
+from bundlereg.families.baskets.price_errors import ScheduleErrors, noisy_means
 from bundlereg.families.baskets.seen_once import many_seen_once, seen_once
 from bundlereg.families.baskets.share_terms import SMALLEST_LAMBDA, BasketTerms, require_in_range
 from bundlereg.families.baskets.small_counts import small_counts
@@ -69,6 +71,7 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
         self._bundles = basket_table.read(bundles, table, observed.notes)
         self.assortment = Assortment.from_tables(table, self.share, self._bundles, allocation)
         self._counts = BasketCounts(table, self.share, self._bundles, allocation)
+        self._schedule_errors = ScheduleErrors.read(table, self._bundles)
         #: True in a copy made by `given_counts` whose bundles have estimated shares too.
         self.has_shrunk_bundles = False
         self._instrument_baskets = InstrumentBaskets.from_tables(
@@ -122,6 +125,17 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
         other.has_shrunk_bundles = True
         return other
 
+    def price_shocks(self) -> Callable[[np.random.Generator], Floats] | None:
+        return None if self._schedule_errors is None else self._schedule_errors.draw
+
+    def at_drawn_prices(self, shocks: Floats) -> Self:
+        assert self._schedule_errors is not None
+        other = copy.copy(self)
+        other.set_assortment(self._schedule_errors.moved(self.assortment, shocks))
+        if len(self._random.priced):  # the baskets' prices then enter the inversion
+            vars(other).pop("implicit_terms", None)
+        return other
+
     def set_assortment(self, assortment: Assortment) -> None:
         """Take other baskets for the observed ones, and renew what follows from them."""
         self.assortment = assortment
@@ -169,7 +183,8 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
         left = regression.left_side(self.share, self._outside_share[table.submarkets.codes])
         basket_log_ratio = regression.left_side(self.assortment.share, self._outside_share[baskets.submarket])
         chunks = regression.in_chunks(baskets, basket_log_ratio, x, lambda_of_row)
-        return BasketTerms(names=self.names, left=left, lambda_of_row=lambda_of_row, x=x, chunks=chunks)
+        advice = partial(lambda_needs.advice, self.observed)
+        return BasketTerms(self.names, left=left, lambda_of_row=lambda_of_row, x=x, chunks=chunks, advice=advice)
 
     def count_form(self) -> CountForm:
         if self._variance_names:
@@ -309,7 +324,10 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
         )
 
     def checks(self) -> list[Check[Fitted]]:
-        return [small_counts]
+        return [small_counts, lambda_needs.own_pack_index]
+
+    def what_identifies(self, names: Collection[str]) -> str:
+        return lambda_needs.advice(self.observed, [name for name in self._lambda_names if name in names])
 
     def review_surplus(self, params: pd.Series, system: OverlapSystem) -> Finding | None:
         if not len(self._random.priced):
@@ -329,10 +347,21 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
         return [
             check("baskets-seen-once", DataWarning)(self._seen_once),
             check("imputed-pack-prices", DataWarning, applies=self._bans_shrunk_packs)(self._imputed_prices),
+            check("noisy-pack-prices", DataWarning, applies=self._bans)(self._noisy_prices),
         ]
 
+    def _bans(self, played: Any) -> bool:
+        return played.policy.bundles.pricing is not None
+
+    def _noisy_prices(self, played: Any) -> Finding | None:
+        """The differences in price per unit that the ban ends are not the noise of a few purchases."""
+        scope = played.policy.scope
+        banned = np.zeros(len(self.table), bool)
+        banned[scope.origin[played.policy.bundles.pricing.only & scope.chosen & ~scope.entrant]] = True
+        return noisy_means(self.table, self._bundles, self.assortment, banned)
+
     def _bans_shrunk_packs(self, played: Any) -> bool:
-        return self.has_shrunk_bundles and played.policy.bundles.pricing is not None
+        return self.has_shrunk_bundles and self._bans(played)
 
     def _imputed_prices(self, _: object) -> Finding | None:
         """The data give the prices of nearly all the packs on offer."""

@@ -3,7 +3,7 @@
 The regression itself is in `regression.py`. Its *coefficients* are 1 - lambda for each lambda, and then the variances.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -47,12 +47,20 @@ def require_in_range(lambdas: Floats, names: Sequence[str]) -> None:
 class BasketTerms(ImplicitTerms):
     """`names` are those of the lambdas and then the variances. `left` and `lambda_of_row` are by row of the table.
 
-    `x` has the random attributes of all the baskets, which the `chunks` divide among them.
+    `x` has the random attributes of all the baskets, which the `chunks` divide among them. `advice` says what to do
+    about some lambdas whose instruments are weak.
     """
 
     def __init__(
-        self, names: Sequence[str], left: Floats, lambda_of_row: Ints, x: Floats, chunks: list[BasketChunk]
+        self,
+        names: Sequence[str],
+        left: Floats,
+        lambda_of_row: Ints,
+        x: Floats,
+        chunks: list[BasketChunk],
+        advice: Callable[[Sequence[str]], str],
     ) -> None:
+        self._advice = advice
         self.names = names
         self.left = left
         self.lambda_of_row = lambda_of_row
@@ -110,16 +118,16 @@ class BasketTerms(ImplicitTerms):
         names = np.array(self.names)[beyond]
         return (
             f"The estimate of {listing(names)} falls to zero or below, where the model "
-            f"has no shares. Its instruments may be weak. Fit with `constrained=True`, or set it, as in "
-            f"`fixed={{{str(names[0])!r}: 0.9}}`."
+            f"has no shares, and `constrained=True` would stop it at {SMALLEST_LAMBDA}. Its instruments may be weak. "
+            f"{self._advice(names.tolist())}"
         )
 
     def explain_runaway(self, ran_away: Mask) -> str:
         names = np.array(self.names)[ran_away]
         return (
             f"{listing(names)} ran away, and the search was stopped at {LARGEST_LAMBDA:g}, so these are no estimates. "
-            "The instruments hardly move the shares within nests, as when few trips buy several units. Use stronger "
-            f"instruments, or set it, as in `fixed={{{str(names[0])!r}: 0.9}}`."
+            "The instruments hardly move the shares within nests, as when few trips buy several units. "
+            f"{self._advice(names.tolist())}"
         )
 
     def count_form(self, share: Floats) -> CountForm:

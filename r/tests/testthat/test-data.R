@@ -27,3 +27,19 @@ test_that("describe_data has R's means and spreads", {
   expect_output(print(shown), "Outside share")
   expect_match(as_latex(shown, caption = "Cars"), "Cars")
 })
+
+test_that("baskets pools pack prices, and a ban draws their errors after a round trip through a file", {
+  set.seed(1)
+  trips <- data.frame(trip = 1:6000, market = rep(1:20, each = 300), shop = c("x", "y"))
+  purchases <- data.frame(trip = sample(6000, 2000), product = sample(c("a", "b"), 2000, TRUE), quantity = sample(2, 2000, TRUE))
+  purchases <- transform(purchases, firm = product, spend = quantity^0.8 * exp(rnorm(2000, 0, 0.1)))
+  tables <- baskets(purchases, trips, prices = "pooled", outlet = "shop")
+  expect_warning(baskets(purchases, trips, prices = "pooled"), "cheap shops", class = "bundlereg_warning")
+  expect_true(is.numeric(tables$data$pack_index))
+  file <- withr::local_tempfile(fileext = ".rds")
+  saveRDS(subset(tables$bundles, market <= 10), file)
+  fit <- quietly(ponl(share ~ price, subset(tables$data, market <= 10), bundles = readRDS(file), size = "trips",
+                      fixed = c(price = -3, lambda = 0.8)))
+  ban <- quietly(counterfactual(fit, pricing = "linear", markets = 1, reps = 5))
+  expect_gt(max(ban$effects$change_se), 0.1)
+})
