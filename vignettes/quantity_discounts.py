@@ -223,6 +223,19 @@ print(pd.DataFrame(rows).T.round(1))
 # `lambda` matters little, and the price coefficient a great deal: one standard error moves the full ban's effect from
 # about 22% to 33%. The order of the three policies holds throughout.
 #
+# ## One discount schedule
+#
+# The bans above warn that a week's price for a pack rests on a few purchases. Pooled prices give each product one
+# schedule for the whole year. They leave out that noise, and also the weeks' promotions on large packs, which the bans
+# above end too. These receipts do not name the shop, so buyers who seek cheap ones still look like a discount.
+
+# %%
+pooled = br.baskets(purchases, trips, group="group", prices="pooled")
+data, bundles = data.assign(price=pooled.data.price), pooled.bundles
+pooled_ban = model("last_price", "counts").fit(cluster="market", fixed=paper_lambda).counterfactual(pricing="linear")
+print(pd.DataFrame({"own means": outcomes(ban), "pooled": outcomes(pooled_ban)}).round(2))
+
+# %% [markdown]
 # ## Limits
 #
 # The data come from 84.51's Complete Journey, whose Python package calls them simulated and for teaching only. Which

@@ -131,7 +131,7 @@ def test_a_lambda_that_falls_to_zero_offers_both_remedies():
         columns="price"
     )
     model = br.PONL("share ~ price + x | w + I(w^2)", data.assign(share=odds * outside), bundles=packs)
-    with pytest.raises(br.InvalidModelError, match=r"lambda falls to zero or below.*`constrained=True`.*`fixed="):
+    with pytest.raises(br.InvalidModelError, match=r"lambda falls to zero or below.*`constrained=True`.*fixed="):
         model.fit()
     with pytest.warns(br.IdentificationWarning, match=r"lambda >= 0.01"):
         assert model.fit(constrained=True).params["lambda"] == pytest.approx(0.01)

@@ -364,6 +364,9 @@ def micro(**arguments):
     return build("Logit", micro=[moment, br.Micro("w", 0.3, 500, "buys", survey=1)], size="people").fit().micro
 
 
+IN_TWO_SHOPS = pd.DataFrame({"trip": range(4), "product": "a", "quantity": [1, 1, 2, 2], "spend": [2, 3, 3, 4]})
+
+
 def baskets(make=br.baskets, **arguments):
     purchases = pd.DataFrame({"trip": [0, 0, 1, 2], "product": list("abab"), "quantity": [1, 2.4, 1, 1], "spend": 2})
     purchases = purchases.assign(visit=range(4), upc=list("aabb"), volume=3, paid=5, colour="red")
@@ -611,8 +614,8 @@ OF_CALLS = {
             "unit": 0.5,
             "rounding": "up",
             "keep": "colour",
-            "prices": ({"outlet": "kind"}, "pooled"),
-            "outlet": ({"prices": "pooled"}, "kind"),
+            "prices": "pooled",
+            "outlet": ({"prices": "pooled", "purchases": IN_TWO_SHOPS}, "kind"),
         },
     ),
     "largest_lower": (
