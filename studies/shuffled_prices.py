@@ -85,7 +85,7 @@ def ban(category: Category, purchases: pd.DataFrame, trips: pd.DataFrame, prices
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--shuffles", type=int, default=100)
+    parser.add_argument("--shuffles", type=int, default=50)
     parser.add_argument("--only", default="")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", br.BundleRegWarning)

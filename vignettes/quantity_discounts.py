@@ -1,9 +1,9 @@
 # %% [markdown]
 # # A ban on quantity discounts
 #
-# Soft drinks cost less by the litre in larger amounts. Banning those discounts cuts sugar by about a quarter here. A
-# ban on sugary drinks alone does most of that, and costs firms and shoppers less. This goes from receipts to that
-# answer with `PONL`, in the order of Tables 3 to 8 of Iaria and Wang (2022).
+# Soft drinks cost less by the litre in larger amounts. Banning those discounts cuts sugar by about a quarter here, or
+# by a sixth with one discount schedule for the year. A ban on sugary drinks alone does most of that. This goes from
+# receipts to that answer with `PONL`, in the order of Tables 3 to 8 of Iaria and Wang (2022).
 
 # %%
 
@@ -236,6 +236,9 @@ pooled_ban = model("last_price", "counts").fit(cluster="market", fixed=paper_lam
 print(pd.DataFrame({"own means": outcomes(ban), "pooled": outcomes(pooled_ban)}).round(2))
 
 # %% [markdown]
+# The ban then cuts sugar by about a sixth, and shoppers gain from it. So much of the effect above comes from the
+# differences between weeks and rare sizes, whether those are noise or promotions.
+#
 # ## Limits
 #
 # The data come from 84.51's Complete Journey, whose Python package calls them simulated and for teaching only. Which

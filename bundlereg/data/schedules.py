@@ -123,5 +123,5 @@ def _without_excess(log_ratio: Floats, root: Floats) -> Floats:
     """
     count = len(log_ratio)
     covariance = root @ root.T + _LEAST_VARIANCE * np.eye(count)
-    wald = log_ratio @ np.linalg.solve(covariance, log_ratio)
+    wald = float(log_ratio @ np.linalg.solve(covariance, log_ratio))
     return log_ratio * np.sqrt(1 - count / max(wald, count))
