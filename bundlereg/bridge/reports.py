@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 import bundlereg
+from bundlereg.bridge.lm_names import LmNames
 from bundlereg.errors import DataError
 from bundlereg.report.cells import cells_of, title_of
 from bundlereg.report.summary import Summary
@@ -77,8 +78,12 @@ def compared(comparison: Comparison) -> pd.DataFrame:
     return pd.concat(by_column, names=["column", "term"]).reindex(columns=names)
 
 
-def other_fit(kind: str, table: pd.DataFrame, nobs: int | None) -> Any:
-    """A fit of another R package, such as `lm`'s, as `compare` reads one of statsmodels."""
+def other_fit(kind: str, table: pd.DataFrame, nobs: int | None, beside: list[Any]) -> Any:
+    """A fit of another R package, such as `lm`'s, as `compare` reads one of statsmodels.
+
+    It shares its rows with any of the fits `beside` it that go by `lm`'s names.
+    """
+    table = table.rename(index=LmNames.carried_by(beside).own)
     parts: dict[str, Any] = {name: table[name] for name in ("params", "bse", "pvalues")}
     parts["conf_int"] = lambda _: table[["lower", "upper"]]
     if nobs is not None:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bundlereg.arrays import Floats
 from bundlereg.notes import Notes
 from bundlereg.numerics.linear.diagnostics import ChiSquareTest
 from bundlereg.wording import in_r
@@ -19,6 +20,8 @@ from bundlereg.wording import in_r
 _SECONDS_PER_DAY = 86400
 #: Doubles hold every whole number below this exactly.
 _EXACT_INTEGERS = 2**53
+#: So many rows are enough to tell most columns from whole numbers.
+_FIRST_LOOK = 100
 
 
 def from_r(encoded: Mapping[str, Any]) -> Any:
@@ -29,10 +32,9 @@ def from_r(encoded: Mapping[str, Any]) -> Any:
         case "raw":
             return bytes(encoded["value"])
         case "frame":
-            frame = pd.DataFrame(dict(enumerate(map(_column, encoded["columns"])))).set_axis(
-                list(encoded["names"]), axis=1
-            )
-            frame = frame.set_axis(pd.Index(_column(encoded["rows"])))
+            frame = pd.DataFrame(dict(enumerate(map(_column, encoded["columns"]))), copy=False)
+            frame.columns = pd.Index(list(encoded["names"]))
+            frame.index = pd.Index(_column(encoded["rows"]))
             # A matrix's labels are text on both sides, and its rows' are numbers where they can be.
             return frame.rename(columns=_whole) if encoded.get("matrix") else frame
         case "list":
@@ -59,14 +61,16 @@ def _column(encoded: Mapping[str, Any]) -> pd.Series:
     if encoded["type"] == "list":
         parts = (from_r(part) for part in encoded["parts"])
         return pd.Series([tuple(part) if isinstance(part, list) else part for part in parts], dtype=object)
-    values = np.frombuffer(bytes(encoded["values"]), "<f8")
+    # Copies are most of the cost of a large table. So the column takes over the bytes that reticulate made.
+    values = np.frombuffer(encoded["values"], "<f8")
     missing = np.isnan(values)
-    values = np.where(missing, np.nan, values)  # R's own NaN would raise floating-point warnings
+    if missing.any():
+        values = np.where(missing, np.nan, values)  # R's own NaN would raise floating-point warnings
     match encoded["type"]:
         case "text" | "factor" | "ordered":
             codes = np.where(missing, 0, values).astype(int) - 1
             if encoded["type"] == "text":
-                return pd.Series(np.array([*encoded["levels"], np.nan], object)[codes])
+                return pd.Series(pd.Series(np.array([*encoded["levels"], np.nan], object)).array.take(codes))
             return pd.Series(
                 pd.Categorical.from_codes(codes, pd.Index(list(encoded["levels"])), encoded["type"] == "ordered")
             )
@@ -77,8 +81,12 @@ def _column(encoded: Mapping[str, Any]) -> pd.Series:
             return pd.Series(pd.to_datetime(values * _SECONDS_PER_DAY, unit="s"))
         case "time":
             return pd.Series(pd.to_datetime(values, unit="s"))
-    is_whole = not missing.any() and (np.abs(values) < _EXACT_INTEGERS).all() and (values == np.round(values)).all()
-    return pd.Series(values.astype(np.int64) if is_whole else values)
+    is_whole = _are_whole(values[:_FIRST_LOOK]) and _are_whole(values)
+    return pd.Series(values.astype(np.int64) if is_whole else values, copy=False)
+
+
+def _are_whole(values: Floats) -> bool:
+    return bool((np.abs(values) < _EXACT_INTEGERS).all() and (values == np.round(values)).all())
 
 
 def to_r(value: Any) -> dict[str, Any]:

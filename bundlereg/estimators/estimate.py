@@ -103,6 +103,8 @@ class Evidence:
     #: The part of the parameters' covariance that comes from surveys, and so from no row.
     from_surveys: pd.DataFrame | None = None
     row_weights: RowWeights | None = None
+    #: The same for all the parameters of a joint fit. Its basis has each row's part in every moment, with xi of one.
+    stacked_rows: RowWeights | None = None
     #: What count moments leave unexplained.
     counts: CountResiduals | None = None
     #: Whether a two-way covariance had negative eigenvalues, which were set to zero.

@@ -66,6 +66,11 @@ def with_errors(fit: Fit, given: dict[str, Any]) -> Fit:
     return replace(other, notes=reported)
 
 
+def with_evidence(fit: Fit) -> Estimate:
+    """The fit's estimate without a covariance, but with the evidence that a fit discards after its checks."""
+    return _reassessed(fit, replace(fit.estimate.options, cov_type=None))[1]
+
+
 def _settings(fit: Fit, given: dict[str, Any]) -> Settings:
     """The fit's settings with the `given` ones, and with the first clusters if the estimate depends on them."""
     estimator = fit.estimator

@@ -35,7 +35,10 @@ def load(path: Any) -> Results:
 
     The file's formulas are run as code, so load only what you trust.
     """
-    stored_format, stored = archive.read_with_format(path)
+    return from_record(*archive.read_with_format(path))
+
+
+def from_record(stored_format: int, stored: Any) -> Results:
     if not isinstance(stored, dict) or str(stored.get("class")) not in MODELS:
         raise DataError("This file holds no fit. Pass one that `save` wrote.")
     try:

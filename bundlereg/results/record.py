@@ -139,7 +139,7 @@ def design_fingerprint(sample: Sample) -> dict[str, list[float]]:
     row_weights = np.cos(np.arange(len(sample.share)))
     sums = {}
     for name, column in [("", sample.share), *zip(design.names, design.x.T)]:
-        known = np.nan_to_num(column)
+        known = column if np.isfinite(column).all() else np.nan_to_num(column)
         sums[name] = [float(np.abs(known).sum()), float(known @ row_weights)]
     return sums
 

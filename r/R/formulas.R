@@ -16,12 +16,14 @@ with_arguments <- function(code, change, which = seq_along(code)[-1]) {
   code
 }
 
-# Gives the `text`, and the `terms` that `add_terms` must add to a table.
+# Gives the `text`, the `terms` that `add_terms` must add to a table, and the `variables`. Those are R's labels for the
+# parts that the formula's operators join, by their text.
 translate <- function(formula, data, price, kept = character()) {
-  if (is.character(formula)) return(list(text = formula, terms = list()))
+  if (is.character(formula)) return(list(text = formula, terms = list(), variables = variables_in(formula)))
   if (!inherits(formula, "formula")) fail("The first argument is a formula, such as `share ~ price + x | z`.")
   scope <- environment(formula)
   terms <- list()
+  variables <- character()
 
   is_shared <- function(code, outermost) {
     if (is.name(code)) return(as.character(code) %in% c(names(data), kept, "."))
@@ -45,21 +47,37 @@ translate <- function(formula, data, price, kept = character()) {
     }
     labels <- paste0(readable(code), if (NCOL(value) > 1) seq_len(NCOL(value)))
     terms[[readable(code)]] <<- remembered(code, value, labels, data, scope)
-    if (length(labels) == 1) as.name(labels) else call("(", Reduce(function(a, b) call("+", a, b), lapply(labels, as.name)))
+    columns <- lapply(labels, as.name)
+    if (length(columns) == 1) columns[[1]] else call("(", Reduce(function(a, b) call("+", a, b), columns))
+  }
+
+  variable_of <- function(code, sloped) {
+    if (is.call(code) && spelt(code[[1]]) %in% c("offset", "stats::offset")) refuse_offset(code)
+    sent <- value_of(code, sloped, TRUE)
+    term <- terms[[readable(code)]]
+    if (length(term$labels) > 1) {
+      suffixes <- if (is.null(colnames(term$value))) seq_along(term$labels) else colnames(term$value)
+      variables[paste0("`", term$labels, "`")] <<- paste0(spelt(code), suffixes)
+    } else {
+      variables[spelt(sent)] <<- spelt(code)
+    }
+    sent
   }
 
   term_of <- function(code, sloped) {
     if (head_of(code) %in% c("~", "|")) {
       # What follows the last sign of a formula with instruments needs no derivative.
       code[[2]] <- term_of(code[[2]], sloped)
-      return(with_arguments(code, function(part) term_of(part, sloped && head_of(code) == "~"), seq_along(code)[-(1:2)]))
+      is_sloped <- sloped && head_of(code) == "~"
+      return(with_arguments(code, function(part) term_of(part, is_sloped), seq_along(code)[-(1:2)]))
     }
     if (head_of(code) %in% OPERATORS) return(with_arguments(code, function(part) term_of(part, sloped)))
     if (head_of(code) %in% BUILDERS) {
       unnamed <- which(!nzchar(if (is.null(names(code))) character(length(code)) else names(code)))[-1]
-      return(with_arguments(code, function(part) if (head_of(part) %in% BUILDERS) part else value_of(part, FALSE, TRUE), unnamed))
+      argument_of <- function(part) if (head_of(part) %in% BUILDERS) part else value_of(part, FALSE, TRUE)
+      return(with_arguments(code, argument_of, unnamed))
     }
-    value_of(code, sloped, TRUE)
+    variable_of(code, sloped)
   }
 
   code <- formula
@@ -69,13 +87,56 @@ translate <- function(formula, data, price, kept = character()) {
     # In fixest's form, `share ~ x | price ~ z`, the endogenous terms come before the second sign.
     code[[2]][[2]] <- value_of(code[[2]][[2]], FALSE)
     right <- code[[2]][[3]]
-    code[[2]][[3]] <- if (head_of(right) == "|") with_arguments(right, function(part) term_of(part, TRUE)) else term_of(right, TRUE)
+    sloped_term <- function(part) term_of(part, TRUE)
+    code[[2]][[3]] <- if (head_of(right) == "|") with_arguments(right, sloped_term) else sloped_term(right)
     code[[3]] <- term_of(code[[3]], FALSE)
   } else {
     code[[2]] <- value_of(code[[2]], FALSE)
     code[[3]] <- term_of(code[[3]], TRUE)
   }
-  list(text = spelt(code), terms = terms)
+  list(text = spelt(code), terms = terms, variables = variables)
+}
+
+refuse_offset <- function(code) {
+  term <- readable(code[[length(code)]])
+  fail("`", readable(code), "` is not supported. Write the term as a regressor, and hold its coefficient, as in ",
+       "`fixed = c(", if (is.name(code[[length(code)]])) term else "x", " = 1)`.", class = "FormulaError")
+}
+
+# The variables of a formula that was given as text, if R can read it.
+variables_in <- function(text) {
+  parts <- function(code) if (head_of(code) %in% OPERATORS) unlist(lapply(as.list(code)[-1], parts)) else spelt(code)
+  stats::setNames(nm = tryCatch(parts(str2lang(text)), error = function(error) character()))
+}
+
+# The variables' labels as `lm` starts their coefficients' names. Python counts true as one, and `lm` as a level.
+lm_labels <- function(variables, table) {
+  first_row <- table[1, , drop = FALSE]
+  is_logical <- function(text) {
+    value <- tryCatch(suppressWarnings(eval(str2lang(text), first_row, baseenv())), error = function(error) NULL)
+    is.logical(value)
+  }
+  variables <- variables[!duplicated(names(variables))]
+  labels <- Map(function(label, text) paste0(label, if (is_logical(text)) "TRUE"), variables, names(variables))
+  c(labels, list(`1` = "(Intercept)"))
+}
+
+# The share and the regressors, without instruments or absorbed effects.
+regressors_of <- function(formula) {
+  first_of <- function(code) if (head_of(code) == "|") first_of(code[[2]]) else code
+  # In text, `C(x)` is Python's name for `factor(x)`.
+  in_r <- function(code) {
+    if (head_of(code) == "C" && length(code) == 2) code[[1]] <- quote(factor)
+    if (head_of(code) %in% OPERATORS) with_arguments(code, in_r) else code
+  }
+  left <- formula[[2]]
+  right <- first_of(formula[[3]])
+  if (head_of(left) == "~") {
+    # In fixest's form, `share ~ x | store | price ~ z`, the endogenous terms come before the second sign.
+    right <- call("+", first_of(left[[3]]), left[[3]][[3]])
+    left <- left[[2]]
+  }
+  stats::as.formula(call("~", left, in_r(right)), environment(formula))
 }
 
 evaluate <- function(code, data, scope) {
@@ -88,7 +149,8 @@ evaluate <- function(code, data, scope) {
 remembered <- function(code, value, labels, data, scope) {
   term <- list(code = stats::makepredictcall(value, code), labels = labels, scope = scope, value = value)
   agrees <- function(rows) {
-    again <- tryCatch(suppressWarnings(eval(term$code, data[rows, , drop = FALSE], scope)), error = function(error) NULL)
+    part <- data[rows, , drop = FALSE]
+    again <- tryCatch(suppressWarnings(eval(term$code, part, scope)), error = function(error) NULL)
     before <- if (is.matrix(value)) value[rows, ] else value[rows]
     isTRUE(all.equal(as.vector(again), as.vector(before), check.attributes = FALSE))
   }
@@ -98,25 +160,38 @@ remembered <- function(code, value, labels, data, scope) {
   term
 }
 
-add_terms <- function(data, terms) {
+# For a new fit, even a term that depends on other rows `is_afresh`.
+add_terms <- function(data, terms, is_afresh = FALSE) {
   for (term in terms) {
-    same <- nrow(data) == NROW(term$value) && identical(as.list(data[intersect(names(term$inputs), names(data))]), term$inputs)
-    if (!same && !term$by_row) {
-      fail("`", readable(term$code), "` depends on other rows, so it cannot be evaluated on new data. Put it in a ",
-           "column of both tables.", class = "FormulaError")
+    inputs <- as.list(data[intersect(names(term$inputs), names(data))])
+    is_same <- nrow(data) == NROW(term$value) && identical(inputs, term$inputs)
+    value <- if (is_same) term$value else evaluate(term$code, data, term$scope)
+    if (!is_same && !is_afresh && !(term$by_row && agrees_beside_the_fitted(term, inputs, value))) {
+      fail("`", readable(term$code), "` depends on other rows, or on something that has changed since the fit, so it ",
+           "cannot be evaluated on new data. Put it in a column of both tables.", class = "FormulaError")
     }
-    value <- if (same) term$value else evaluate(term$code, data, term$scope)
     if (inherits(value, "AsIs")) class(value) <- setdiff(class(value), "AsIs")
     for (k in seq_along(term$labels)) data[[term$labels[k]]] <- if (is.matrix(value)) as.vector(value[, k]) else value
   }
   data
 }
 
+# Whether the new rows and the fitted ones both keep their values when they are evaluated as one table. Parts of the
+# fitted data can agree by chance, as when they all have one median.
+agrees_beside_the_fitted <- function(term, inputs, value) {
+  plain <- function(values) as.matrix(if (is.matrix(values)) unclass(values) else as.vector(values))
+  together <- function() plain(eval(term$code, rbind(list2DF(term$inputs), list2DF(inputs)), term$scope))
+  found <- tryCatch(suppressWarnings(together()), error = function(error) NULL)
+  isTRUE(all.equal(found, rbind(plain(term$value), plain(value)), check.attributes = FALSE))
+}
+
 # A one-sided formula in another argument: a list of terms, or else their text.
 as_argument <- function(name, value) {
   if (is.list(value) && !is.object(value)) return(lapply(value, function(part) as_argument("", part)))
   if (!inherits(value, "formula")) return(if (name == "cluster" && is.atomic(value)) unname(value) else value)
-  parts <- function(code) if (head_of(code) == "+" && length(code) == 3) c(parts(code[[2]]), parts(code[[3]])) else readable(code)
+  parts <- function(code) {
+    if (head_of(code) == "+" && length(code) == 3) c(parts(code[[2]]), parts(code[[3]])) else readable(code)
+  }
   listed <- c("market", "absorb", "cluster", "nests", "proximity", "nesting", "lognormal", "by", "terms")
   if (name %in% listed) parts(value[[length(value)]]) else spelt(value[[length(value)]])
 }
@@ -138,7 +213,11 @@ updated <- function(old, new) {
   shape <- if (length(parts(new)) < length(before) && "." %in% all.vars(new[[3]])) {
     # Parts that the new formula leaves out stay as they were.
     given <- c(parts(new), rep(list(quote(.)), length(before)))
-    copy <- function(code) if (head_of(code) %in% c("|", "~")) with_arguments(code, copy) else given[[place <<- place + 1]]
+    copy <- function(code) {
+      if (head_of(code) %in% c("|", "~")) return(with_arguments(code, copy))
+      place <<- place + 1
+      given[[place]]
+    }
     copy(old)
   } else {
     new

@@ -54,7 +54,8 @@ form_of <- function(x, form) {
 #' @export
 compare_fits <- function(fits, ...) {
   if (!is.list(fits) || is.object(fits)) fail("`fits` is a list, as in `compare_fits(list(first, second))`.")
-  found <- invoke(NULL, "compare", lapply(fits, comparable), ...)
+  own <- unname(Filter(function(fit) inherits(fit, "bundlereg_fit"), fits))
+  found <- invoke(NULL, "compare", lapply(fits, comparable, own), ...)
   result_report(found, recipe("compare_fits", fits = fits, ...), compared(found))
 }
 
@@ -66,7 +67,7 @@ compared <- function(comparison) {
 }
 
 # Another package's fit goes by the table of its summary, which has the estimates, errors, statistics and p-values.
-comparable <- function(fit) {
+comparable <- function(fit, beside) {
   if (inherits(fit, c("bundlereg_fit", "bundlereg_counterfactual", "bundlereg_report", "python.builtin.object"))) {
     return(fit)
   }
@@ -80,7 +81,7 @@ comparable <- function(fit) {
   figures[c("lower", "upper")] <- ends
   row.names(figures) <- replace(terms, terms == "(Intercept)", "Intercept")
   rows <- tryCatch(stats::nobs(fit), error = function(error) NULL)
-  python(NULL, "bridge.reports.other_fit", list(class(fit)[1], figures, rows))
+  python(NULL, "bridge.reports.other_fit", list(class(fit)[1], figures, rows, beside))
 }
 
 #' @rdname compare_fits

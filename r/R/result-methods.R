@@ -105,7 +105,7 @@ require_none <- function(.generic, ...) {
   if (!length(given)) return(invisible())
   name <- c(names(given), "")[1]
   what <- if (nzchar(name)) paste0("`", name, "`") else "a further argument"
-  fail("`", .generic, "` of this result cannot honour ", what, ". See `?\"result-methods\"`.")
+  fail("`", .generic, "` of this result cannot honour ", what, ". See `?\"fit-methods\"` or `?\"result-methods\"`.")
 }
 
 #' @rdname result-methods

@@ -74,7 +74,7 @@ as_variant <- function(changes, fit) {
 # The model is fitted again, so even a term that depends on other rows can be evaluated on the new table.
 with_fitted_terms <- function(data, fit) {
   terms <- Filter(function(term) all(names(term$inputs) %in% names(data)), fit$terms)
-  add_terms(data, lapply(terms, replace, "by_row", TRUE))
+  add_terms(data, terms, is_afresh = TRUE)
 }
 
 with_evaluated <- function(changes, formulas, fit) {

@@ -37,7 +37,7 @@ vector_to_python <- function(x) {
   if (!is.atomic(x) || is.complex(x)) fail("bundlereg takes numbers, text, factors and dates, not ", class(x)[1], ".")
   kinds <- c(ordered = is.ordered(x), factor = is.factor(x), text = is.character(x), logical = is.logical(x),
              date = inherits(x, "Date"), time = inherits(x, "POSIXt"), number = TRUE)
-  if (is.character(x)) x <- factor(x, unique(x[!is.na(x)]))
+  if (is.character(x)) x <- factor(x, unique(x))
   if (anyNA(levels(x))) x <- factor(x, exclude = NA)
   list(type = names(which(kinds))[1], values = writeBin(as.double(x), raw(), endian = "little"),
        levels = as.list(enc2utf8(as.character(levels(x)))), names = labels)

@@ -16,23 +16,96 @@
 \alias{baskets}
 \title{Estimate or calibrate demand}
 \usage{
-logit_demand(formula, data, ..., subset = NULL)
+logit_demand(
+  formula,
+  data,
+  ...,
+  subset = NULL,
+  weights = NULL,
+  na.action = NULL,
+  names = getOption("bundlereg.names", "Python")
+)
 
-nested_logit(formula, data, ..., subset = NULL)
+nested_logit(
+  formula,
+  data,
+  ...,
+  subset = NULL,
+  weights = NULL,
+  na.action = NULL,
+  names = getOption("bundlereg.names", "Python")
+)
 
-gne(formula, data, ..., subset = NULL)
+gne(
+  formula,
+  data,
+  ...,
+  subset = NULL,
+  weights = NULL,
+  na.action = NULL,
+  names = getOption("bundlereg.names", "Python")
+)
 
-fil(formula, data, ..., subset = NULL)
+fil(
+  formula,
+  data,
+  ...,
+  subset = NULL,
+  weights = NULL,
+  na.action = NULL,
+  names = getOption("bundlereg.names", "Python")
+)
 
-blp(formula, data, ..., subset = NULL)
+blp(
+  formula,
+  data,
+  ...,
+  subset = NULL,
+  weights = NULL,
+  na.action = NULL,
+  names = getOption("bundlereg.names", "Python")
+)
 
-bundle_logit(formula, data, ..., subset = NULL)
+bundle_logit(
+  formula,
+  data,
+  ...,
+  subset = NULL,
+  weights = NULL,
+  na.action = NULL,
+  names = getOption("bundlereg.names", "Python")
+)
 
-ponl(formula, data, ..., subset = NULL)
+ponl(
+  formula,
+  data,
+  ...,
+  subset = NULL,
+  weights = NULL,
+  na.action = NULL,
+  names = getOption("bundlereg.names", "Python")
+)
 
-zero_share_bounds(formula, data, ..., subset = NULL)
+zero_share_bounds(
+  formula,
+  data,
+  ...,
+  subset = NULL,
+  weights = NULL,
+  na.action = NULL,
+  names = getOption("bundlereg.names", "Python")
+)
 
-calibrate(model, formula, data, ..., subset = NULL)
+calibrate(
+  model,
+  formula,
+  data,
+  ...,
+  subset = NULL,
+  weights = NULL,
+  na.action = NULL,
+  names = getOption("bundlereg.names", "Python")
+)
 
 micro_moment(
   mean,
@@ -52,13 +125,22 @@ baskets(purchases, ...)
 \item{data}{A data frame or tibble.}
 
 \item{...}{The arguments of the Python class and of its \code{fit}, by name. The usual ones are the columns \code{market},
-\code{product}, \code{firm}, \code{price} and \code{size}; \code{absorb} for fixed effects; \code{nests}, \code{proximity}, \code{degree}, \code{random} or \code{bundles};
-\code{supply} and \code{micro}; and \code{cov_type}, \code{cluster}, \code{method}, \code{steps} and \code{fixed}. Columns may be text or a one-sided
-formula. For \code{calibrate}: \code{margins}, a matrix of \code{diversions}, \code{market_elasticity} and \code{game}. For
-\code{baskets}: the \code{trips}, and \code{prices = "pooled"} with the shop as \code{outlet} for one discount schedule for each product.}
+\code{product}, \code{firm}, \code{price} and \code{size}; \code{absorb} for fixed effects; \code{nests}, \code{proximity}, \code{degree}, \code{random} or
+\code{bundles}; \code{supply} and \code{micro}; and \code{cov_type}, \code{cluster}, \code{method}, \code{steps} and \code{fixed}. Columns may be text or a
+one-sided formula. For \code{calibrate}: \code{margins}, a matrix of \code{diversions}, \code{market_elasticity} and \code{game}. For
+\code{baskets}: the \code{trips}, and \code{prices = "pooled"} with the shop as \code{outlet} for one discount schedule for each
+product.}
 
 \item{subset}{The rows to use, evaluated in the data as in \code{lm}. A market with none of them is left out. In any other
 market the remaining rows leave the regression, but still count in the shares.}
+
+\item{weights}{Regression weights, evaluated in the data as in \code{lm}, or a column's name as text or a formula.}
+
+\item{na.action}{\code{na.omit}, which is the default whatever the option says, \code{na.exclude} or \code{na.fail}. A row that is
+left out of the regression stays in its market.}
+
+\item{names}{\code{"R"} names the coefficients as \code{lm} does, such as \code{(Intercept)} and \verb{factor(brand)B}, wherever they are
+shown or given. By default they are Python's, \code{Intercept} and \code{C(brand)[T.B]}.}
 
 \item{model}{One of the model functions.}
 
@@ -74,8 +156,8 @@ the default then warns where that matters, and \code{FALSE} does not.}
 \item{purchases}{Receipts, with one row for each trip and product.}
 }
 \value{
-A fit, for \link{fit-methods}, \link{results} and \code{\link[=counterfactual]{counterfactual()}}. \code{baskets} gives the \code{data} and \code{bundles} that
-\code{ponl} takes.
+A fit, for \link{fit-methods}, \link{fit-rows}, \link{fit-tests}, \link{results} and \code{\link[=counterfactual]{counterfactual()}}. \code{baskets} gives the
+\code{data} and \code{bundles} that \code{ponl} takes.
 }
 \description{
 Each function builds a model and fits it. The data have one row for each product in each market.
@@ -83,8 +165,8 @@ Each function builds a model and fits it. The data have one row for each product
 \details{
 Instruments follow a \code{|}; the forms of \code{ivreg} and \code{fixest} work too. Terms that only R knows, such as \code{relevel},
 \code{cut} and your own functions, are evaluated in R. A regressor that involves price may use only arithmetic, \code{log},
-\code{exp}, \code{sqrt} and \code{poly}, because elasticities need its derivative. Labelled columns count by their values: use
-\code{haven::as_factor} for their labels.
+\code{exp}, \code{sqrt} and \code{poly}, because elasticities need its derivative. In place of \code{offset(x)}, write \code{x} and pass
+\code{fixed = c(x = 1)}. Labelled columns count by their values: use \code{haven::as_factor} for their labels.
 
 Warnings have the class \code{bundlereg_warning}, and errors \code{bundlereg_error}.
 }

@@ -114,6 +114,7 @@ def assess(blocks: Blocks, problem: GMMProblem, solved: Steps, remarks: tuple[st
         influences=partial(_influences, contributions, _of_substitution(blocks, bread_rows, status, endogenous)),
         from_surveys=_covariance_from_surveys(blocks, named_bread, variance),
         row_weights=_row_weights(blocks, named_bread, equations[0]),
+        stacked_rows=RowWeights(contributions, named_bread, np.ones(len(contributions))) if blocks.is_joint else None,
         figures=figures,
         remarks=remarks,
     )

@@ -37,3 +37,27 @@ test_that("new data is evaluated again, unless a term depends on other rows", {
   centred <- quietly(logit_demand(share ~ price + I(hausman_iv - mean(hausman_iv)), sim))
   expect_error(predict(centred, moved), "depends on other rows")
 })
+
+test_that("a median that parts of the data share by chance is still refused on new data", {
+  sim$width <- rep(c(1, 2, 2, 2, 3), length.out = nrow(sim))
+  fit <- quietly(logit_demand(share ~ price + I(width > median(width)), sim))
+  expect_true(fit$terms[[1]]$by_row)
+  expect_error(predict(fit, transform(sim[1:12, ], width = width + 1)), "depends on other rows")
+  expect_equal(unname(predict(fit, sim[1:12, ])), sim$share[1:12])
+})
+
+test_that("an offset is refused, with advice that gives lm's fit", {
+  expect_error(logit_demand(share ~ price + offset(period), sim), "fixed = c(period = 1)", fixed = TRUE)
+  expect_error(logit_demand(share ~ price + stats::offset(log(price)), sim), "not supported", class = "FormulaError")
+  sim$odds <- log(sim$share / (1 - ave(sim$share, sim$market, FUN = sum)))
+  expected <- coef(lm(odds ~ price + offset(period), sim))[["price"]]
+  expect_equal(slope(share ~ price + period, fixed = c(period = 1)), expected)
+})
+
+test_that("the median width of Europe's cars is refused in one market", {
+  path <- file.path(Sys.getenv("BUNDLEREG_REFERENCE_DATA"), "european_cars.csv.gz")
+  skip_if_not(file.exists(path))
+  europe <- transform(subset(utils::read.csv(path), year >= 1990), share = qu / (pop / 4))
+  fit <- quietly(logit_demand(share ~ price + I(width > median(width)), europe, market = c("country", "year")))
+  expect_error(predict(fit, subset(europe, country == 1 & year == 1990)), "depends on other rows")
+})
