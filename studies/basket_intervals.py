@@ -53,7 +53,7 @@ class Played:
 
     def __init__(self, economy: Economy, name: str) -> None:
         arguments, self.line = POLICIES[name]
-        self.policy = change.read(economy.sample, economy.family, economy.account, arguments)
+        self.policy = change.read(economy, arguments)
         self.estimate = play(economy, self.policy, SERIAL, Notes.quiet())
 
     def percent(self, outcome: Outcome | None = None) -> float:

@@ -39,7 +39,7 @@ def straddles(res: br.Results, effect: float) -> bool:
     """Whether `counterfactual(reps=REPS)` would cover the effect, from as few of its draws as show that."""
     fit, estimate = res.internals, res.internals.estimate
     economy = Economy(fit.sample, fit.family, estimate.params, estimate.recovered.delta, estimate.recovered.effects)
-    policy = change.read(fit.sample, fit.family, economy.account, Arguments(**MERGER))
+    policy = change.read(economy, Arguments(**MERGER))
     replay = Replay(economy, policy, play(economy, policy, SERIAL, Notes.quiet()), [EFFECT])
     kind = valid_kind(fit.estimator, estimate)
     draw, sides = fit.draws(kind), set()

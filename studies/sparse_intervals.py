@@ -45,7 +45,7 @@ def merger_of(res: br.Results) -> Replay:
     economy = Economy(
         fit.sample, fit.family, res.params, recovered.delta, recovered.effects, share_shapes=recovered.shapes
     )
-    policy = change.read(fit.sample, fit.family, economy.account, Arguments(merge=[0, 1]))
+    policy = change.read(economy, Arguments(merge=[0, 1]))
     return Replay(economy, policy, play(economy, policy, SERIAL, Notes.quiet()), [])
 
 

@@ -76,6 +76,29 @@ def best_response(profit, start, floor, cap):
     return optimize.minimize(lambda p: -profit(p) / scale, start, jac="3-point", bounds=bounds, options=options).x
 
 
+def assert_no_gain_from_other_prices(res, policy, found, packs):
+    """In the one market that was `found`, each firm's profit peaks along a random line through all its prices.
+
+    `packs` are the rows of `found.bundles` that have a price of their own, with their `firm`, or None.
+    """
+    rng, singles = np.random.default_rng(0), found.products
+    moves = rng.normal(size=len(singles))[singles.groupby("product").ngroup().to_numpy()]
+    pack_moves = None if packs is None else rng.normal(size=len(packs))
+
+    def profit(firm, step):
+        held = {"price": singles.price_new * np.exp(step * moves * (singles.firm_new == firm))}
+        if packs is not None:
+            moved = packs.price_new * np.exp(step * pack_moves * (packs.firm == firm))
+            held["pack_price"] = packs.assign(price=moved)
+        return res.counterfactual(**policy | held).firms.profit_new[firm]
+
+    for firm in singles.firm_new[singles.quantity_new > 0].unique():
+        best, up, down = found.firms.profit_new[firm], profit(firm, 1e-5), profit(firm, -1e-5)
+        assert abs(up / best - 1) < 1e-8
+        assert abs(up - down) / 2e-5 < 1e-6 * best
+        assert profit(firm, 0.2) < best
+
+
 def profit_slopes(res, rows, products, tax=0, rate=0, conduct=0, step=1e-5, units=None):
     """For each product of one market, the slope of its owner's objective in its price, relative to its quantity."""
     price, cost, firm = (products[name].to_numpy() for name in ("price_new", "cost_new", "firm_new"))

@@ -476,6 +476,28 @@ def test_no_firm_gains_by_deviating_above_a_floor_on_packs(case):
 
 
 @over(*PRICED)
+def test_removing_a_pack_is_the_limit_of_raising_its_price(case):
+    gone = free_packs(case)[1].iloc[::2]
+    removed = priced(case, **MERGED, remove_bundles=gone)
+    priced_out = priced(case, **MERGED, pack_price=gone.assign(price=3 * case.choke_price))
+    assert_allclose(removed.products.price_new, priced_out.products.price_new, rtol=1e-6)
+    assert_allclose(removed.bundles.share_new, priced_out.bundles.share_new, rtol=1e-6, atol=1e-12)
+    pd.testing.assert_frame_equal(removed.groups, priced_out.groups, rtol=1e-6)
+
+
+@pytest.mark.long
+@over(*PRICED, BY_NAME["ponl"], SIZES)
+def test_no_firm_gains_by_deviating_once_bundles_are_removed(case):
+    res, first = case.fit(), one_market(case)["product"].iloc[0]
+    policy = {"markets": [MARKET], "remove_bundles": lambda bundle: first in bundle}
+    if case in PRICED and case is not PACKS:
+        policy |= {"merge": ["A", "B"], "pricing": "bundles"}
+    found = res.counterfactual(**policy)
+    packs = packs_of(case, found).dropna(subset="price_new") if case in PRICED else None
+    brute.assert_no_gain_from_other_prices(res, policy, found, packs)
+
+
+@over(*PRICED)
 def test_at_held_prices_a_bundling_cost_falls_on_the_bundles_firm_alone(case):
     costly, packs = free_packs(case)
     free = priced(case, **MERGED | {"bundle_cost": 0}, price=costly.products.price_new, pack_price=packs)

@@ -293,7 +293,7 @@ def no_pass_through(played: Played) -> Finding | None:
     return Finding(text, is_harmless=True)
 
 
-@COUNTERFACTUAL.check("listed-prices", DataWarning, applies=lambda played: played.policy.bundles.pricing)
+@COUNTERFACTUAL.check("listed-prices", DataWarning, applies=lambda played: played.policy.bundles.change_the_mix)
 def listed_prices(_: Played) -> Finding:
     """The summary's two measures of price are told apart."""
     text = "`price` is that of goods sold before and after; the price paid also reflects bundles and the mix."

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Ints, Mask, typical
+from bundlereg.data.bundle_names import BundleSet
 from bundlereg.data.table import Table
 from bundlereg.demand.interface import Goods
 from bundlereg.demand.tastes import Characteristics
@@ -30,7 +31,7 @@ class Lineup:
 
     `delta` is each row's mean utility at `price`, and `utility` extends it to other prices. Where a price is unknown
     but does not matter, `price` holds a stand-in. `origin` is the row in the estimation data, or -1 for an entrant.
-    `absent` marks the rows that were taken off the market.
+    `absent` marks the rows that were taken off the market, and `gone` has any bundles that were.
     """
 
     table: Table
@@ -39,6 +40,7 @@ class Lineup:
     utility: MeanUtility
     origin: Ints
     absent: Mask
+    gone: BundleSet | None = None
 
     @classmethod
     def of(

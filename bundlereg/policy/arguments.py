@@ -17,7 +17,8 @@ PerProduct: TypeAlias = float | str | pd.Series | np.ndarray | Sequence[Any] | M
 class Arguments:
     """`Results.counterfactual` describes each. One that is None changes nothing.
 
-    `data` and `pack_price` are whatever `as_frame` reads, and `markets` whatever `Table.locate_markets` does.
+    `data`, `pack_price` and `remove_bundles` are whatever `as_frame` reads, and the last may be a function too.
+    `markets` is whatever `Table.locate_markets` reads.
     """
 
     merge: Sequence[Hashable | Sequence[Hashable]] | None = None
@@ -36,5 +37,6 @@ class Arguments:
     pricing: PricingKind = None
     only: PerProduct = None
     pack_price: object = None
+    remove_bundles: object = None
     bundle_cost: float | None = None
     markets: object = None

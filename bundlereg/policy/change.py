@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bundlereg.arrays import Ints, Mask, max_by
-from bundlereg.economy.account import Account
+from bundlereg.economy.economy import Economy
 from bundlereg.economy.new_data import NewData, differs
 from bundlereg.errors import DataError, counted, plain
 from bundlereg.families.interface import Family
@@ -14,7 +14,6 @@ from bundlereg.policy.limits import UnitLimits
 from bundlereg.policy.owners import Conduct, Owners
 from bundlereg.policy.products import BundleChanges, ProductChanges
 from bundlereg.policy.scope import Scope
-from bundlereg.sample import Sample
 
 #: Two numbers that agree to this part differ by rounding alone.
 _ROUNDING = 1e-9
@@ -68,13 +67,15 @@ class Policy:
                 )
 
 
-def read(sample: Sample, family: Family, account: Account, given: Arguments) -> Policy:
-    """Check the arguments against the model's data, and against its `account` of the observed prices."""
+def read(economy: Economy, given: Arguments) -> Policy:
+    """Check the arguments against the economy's data and bundles, and against its account of the observed prices."""
+    sample = economy.sample
+    family = economy.family
     scope = Scope.read(sample, family, given)
     owners = Owners.read(sample.table, scope, given)
     products = ProductChanges.read(scope, owners, given)
-    bundles = BundleChanges.read(scope, owners, given)
-    conduct = Conduct.read(account, owners, given)
+    bundles = BundleChanges.read(economy, scope, owners, given)
+    conduct = Conduct.read(economy.account, owners, given)
     limits = UnitLimits.read(scope, given, conduct.rules.game)
 
     leaving = scope.chosen_before(sample.table)
@@ -114,6 +115,8 @@ def _changes_by_row(
     pricing = bundles.pricing
     if bundles.packs is not None:
         changes["held pack prices for"] = bundles.packs.rows()
+    if bundles.removed is not None:
+        changes[f"removal of {counted(bundles.removed.count, 'bundle')} from"] = bundles.removed.rows
     if bundles.cost:
         changes[f"a bundling cost of {bundles.cost:g} for"] = scope.chosen if pricing is None else pricing.only
     if scope.new is not None:

@@ -64,7 +64,7 @@ def figures(outcome: Outcome, policy: Policy) -> dict[Measure, tuple[float, ...]
         for name, firms in groups.items():
             in_group = firms[former_owner]
             level["price", name] = _mean(unit_price[in_group], weight[in_group])
-        if policy.bundles.pricing is not None:
+        if policy.bundles.change_the_mix:
             # Listed prices leave out new bundles, and hide that consumers move between sizes.
             level["price paid per unit", ALL] = side.paid_per_unit(solved)
         return level | _totals(side, solved, groups)

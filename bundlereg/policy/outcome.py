@@ -62,7 +62,8 @@ def play(economy: Economy, policy: Policy, workers: Workers, notes: Notes, estim
 
     # 2. The change. `markets` are codes of the table afterwards.
     lineup = economy.lineup if scope.new is None else scope.new.lineup(economy, notes)
-    system = family.demand(economy.params, replace(lineup, absent=policy.products.removed), policy.bundles.pricing)
+    lineup = replace(lineup, absent=policy.products.removed, gone=policy.bundles.gone)
+    system = family.demand(economy.params, lineup, policy.bundles.pricing)
     markets = np.flatnonzero(np.isin(scope.market_of, scope.markets))
     if scope.new is not None:
         family.require_well_defined(economy.params, system, markets)

@@ -7,11 +7,14 @@ import numpy as np
 from bundlereg.arrays import Floats, Mask
 from bundlereg.choices import PricingKind
 from bundlereg.data import arguments
+from bundlereg.data.bundle_names import BundleSet
+from bundlereg.economy.economy import Economy
 from bundlereg.errors import DataError, plain
 from bundlereg.families.lineup import Pricing
 from bundlereg.policy.arguments import Arguments, PerProduct
 from bundlereg.policy.held_packs import HeldPacks
 from bundlereg.policy.owners import Owners
+from bundlereg.policy.removed_bundles import RemovedBundles
 from bundlereg.policy.scope import Scope
 from bundlereg.require import require_choice
 
@@ -51,14 +54,24 @@ class ProductChanges:
 
 @dataclass(frozen=True)
 class BundleChanges:
-    """Which prices firms may set, the `packs` whose prices are held, and the extra `cost` of each priced bundle."""
+    """Which prices firms may set, the `packs` held, the extra `cost` of a priced bundle, and the bundles `removed`."""
 
     pricing: Pricing | None
     packs: HeldPacks | None
     cost: float
+    removed: RemovedBundles | None
+
+    @property
+    def gone(self) -> BundleSet | None:
+        return None if self.removed is None else self.removed.gone
+
+    @property
+    def change_the_mix(self) -> bool:
+        """Whether consumers are moved between sizes, so that the mean of listed prices misses what they pay."""
+        return self.pricing is not None or self.removed is not None
 
     @classmethod
-    def read(cls, scope: Scope, owners: Owners, given: Arguments) -> "BundleChanges":
+    def read(cls, economy: Economy, scope: Scope, owners: Owners, given: Arguments) -> "BundleChanges":
         table = scope.table
         only = arguments.flags(True if given.only is None else given.only, table, "only", scope.chosen)
         require_choice("pricing", given.pricing, PricingKind)
@@ -67,13 +80,18 @@ class BundleChanges:
                 "`only` limits a change of `pricing`, and none was given. To limit the markets, use `markets=`."
             )
         pricing = None if given.pricing is None else Pricing(given.pricing, only, owners.after)
+        removed = None
+        gone = None
+        if given.remove_bundles is not None:
+            removed = RemovedBundles.read(given.remove_bundles, economy, scope)
+            gone = removed.gone
         packs = None
         if given.pack_price is not None:
-            packs = HeldPacks.read(given.pack_price, table, table.locate_markets(given.markets))
+            packs = HeldPacks.read(given.pack_price, table, table.locate_markets(given.markets), gone)
         cost = 0.0 if given.bundle_cost is None else given.bundle_cost
         if not isinstance(cost, int | float | np.number) or not np.isfinite(cost):
             raise DataError(f"`bundle_cost` must be one number, the extra cost of each bundle, not {plain(cost)!r}.")
-        return cls(pricing, packs, float(cost))
+        return cls(pricing=pricing, packs=packs, cost=float(cost), removed=removed)
 
 
 def _amounts(given: PerProduct, scope: Scope, argument: str) -> Floats:

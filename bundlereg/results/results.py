@@ -200,7 +200,7 @@ class Results(FittedDemand):
             self.internals, "merger_screens", ScreenDrawKind, draws=draws, reps=reps, seed=seed, workers=workers
         )
         given = Arguments(merge=merge, efficiency=efficiency, markets=markets)
-        policy = change.read(self.internals.sample, self.internals.family, self._account, given)
+        policy = change.read(self._economy, given)
         if not policy.owners.merging.any():
             raise DataError("`merge` takes a list of the firms that merge, as in `['a', 'b']`.")
         margins, wedge = self._priced(None, policy.scope.markets)
@@ -243,6 +243,7 @@ class Results(FittedDemand):
         price_floor: Any = None,
         price_cap: Any = None,
         remove: Any = None,
+        remove_bundles: Any = None,
         data: Any = None,
         conduct: float | None = None,
         ownership: Any = None,
@@ -273,6 +274,8 @@ class Results(FittedDemand):
                 and priced bundles in proportion to their contents.
             price_cap: The most that they may pay, in the same way.
             remove: True for the products that leave.
+            remove_bundles: Packs or bundles that can no longer be bought: a frame with the market columns and `bundle`,
+                or a function of a bundle's tuple of products, such as `lambda bundle: len(bundle) > 4`.
             data: A new table, with changed characteristics or entrants. An entrant needs a `cost`, and may have `xi`.
             conduct: The weight that firms put on rivals' profit afterwards; by default, as before.
             ownership: A frame of profit weights afterwards, as in `assuming`, for a minority stake.
@@ -307,6 +310,7 @@ class Results(FittedDemand):
             price_floor=price_floor,
             price_cap=price_cap,
             remove=remove,
+            remove_bundles=remove_bundles,
             data=self._on_the_models_scale(data),
             conduct=conduct,
             ownership=ownership,
@@ -316,7 +320,10 @@ class Results(FittedDemand):
             bundle_cost=bundle_cost,
             markets=markets,
         )
-        policy = change.read(self.internals.sample, self.internals.family, self._account, given)
+        policy = change.read(self._economy, given)
+        removed = policy.bundles.removed
+        reason = "it names no bundle that is on offer in the chosen markets"
+        warn_unused(notes, reason, remove_bundles=removed is not None and not removed.count)
         supply = self.internals.estimator.supply
         if supply is not None and supply.of_output:
             notes.warn(

@@ -470,6 +470,7 @@ OF_CALLS = {
             "pricing": ({"name": "BundleLogit"}, "bundles"),
             "only": ({"name": "BundleLogit", "pricing": "bundles"}, DATA.firm == "A"),
             "pack_price": ({"name": "packs"}, PACK.assign(price=3)),
+            "remove_bundles": ({"name": "packs"}, PACK),
             "bundle_cost": ({"name": "BundleLogit", "pricing": "bundles"}, 0.1),
             "markets": [0],
             "reps": ({"tax": 0.1}, 3),

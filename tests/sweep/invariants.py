@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import bundlereg as br
 from bundlereg.inference.draws import valid_kind
+from tests import brute
 from tests.sweep.economy import EVERY_CHANGE, SINGLE_CHANGES, Calls, View, recorded
 from tests.sweep.options import OPTIONS
 from tests.sweep.plan import parts_of
@@ -208,6 +209,23 @@ def an_argument_has_an_effect_or_says_so(case, found):
         assert every_number(run(calls_of(case, without=key))) != every_number(found), f"{key} does nothing"
 
 
+def no_firm_gains_once_bundles_are_removed(case, found):
+    """In one market, with those of the case's other changes that leave each firm free to maximise its own profit."""
+    if "remove_bundles" not in found.calls.counterfactual or not isinstance(found.after, br.Counterfactual):
+        return
+    kept = ("remove_bundles", "merge", "firm", "efficiency", "cost", "tax", "tax_rate", "remove", "data", "bundle_cost")
+    policy = {name: value for name, value in found.calls.change().items() if name in kept} | {"markets": [1]}
+    after = found.res.counterfactual(**policy)
+    if not after.converged:
+        return
+    packs = None
+    if case.model == "PONL":
+        keys = [found.calls.roles.get("market", "market"), "bundle"]
+        packs = found.res.pack_costs()[keys].merge(after.bundles[[*keys, "price_new"]].dropna().drop_duplicates())
+        packs["firm"] = packs.bundle.str[0].map(after.products.groupby("product").firm_new.first())
+    brute.assert_no_gain_from_other_prices(found.res, policy, after, packs)
+
+
 def remedies_work(case, found):
     for warning in found.warnings + found.later_warnings:
         if (remedy := warning.remedy) is None:
@@ -232,6 +250,7 @@ OF_AN_ESTIMATE = [
     dummies_do_as_absorbed_effects,
     holding_a_parameter_leaves_the_others,
     an_argument_has_an_effect_or_says_so,
+    no_firm_gains_once_bundles_are_removed,
 ]
 
 

@@ -130,6 +130,15 @@ def held_packs(calls):
     return calls.seen(packs.drop_duplicates("bundle"))
 
 
+def removed_packs(calls):
+    packs = calls.tables["bundles"].dropna().query("market < 2")
+    return calls.seen(packs.loc[packs.bundle.str[0] > "p02", ["market", "bundle"]])
+
+
+def has_first_product(calls):
+    return lambda bundle: calls.view.label("product", "p00") in bundle
+
+
 def firms(calls, names):
     return [calls.view.label("firm", name) for name in names]
 
@@ -242,6 +251,8 @@ add("counterfactual", "price", "held_price", needs=("counterfactual.tax_rate",))
 add("counterfactual", "price_floor", "least_price")
 add("counterfactual", "price_cap", "most_price")
 add("counterfactual", "remove", "leaves")
+add("counterfactual", "remove_bundles", lambda _: has_first_product, "rule", models=("BundleLogit", "PONL"))
+add("counterfactual", "remove_bundles", lambda _: removed_packs, "frame", models=("PONL",))
 add("counterfactual", "data", lambda _: new_data)
 add("counterfactual", "conduct", 0.2)
 add("counterfactual", "ownership", stake)

@@ -32,13 +32,17 @@ class BasketsOnSale:
 def baskets_on_sale(
     assortment: Assortment, fitted: Table, lineup: Lineup, origin: Ints, pricing: Pricing | None
 ) -> BasketsOnSale:
-    """The baskets whose products are all on sale in the lineup. An entrant is sold in single units only.
+    """The baskets whose products are all on sale in the lineup, less any that are `gone`.
 
+    An entrant is sold in single units only.
     `origin` is the row in the `fitted` table of each of the lineup's rows, or -1 for an entrant.
     """
     entrants = np.flatnonzero((origin < 0) & ~lineup.absent)
     candidates = _in_new_rows(assortment.baskets, len(fitted), lineup, origin, entrants)
     complete = np.flatnonzero(candidates.total(candidates.row < 0) == 0)
+    if lineup.gone is not None:
+        whole, _ = candidates.take(complete)
+        complete = complete[~lineup.gone.holds(whole.sparse(whole.count, whole.row, len(lineup.table)))]
     order = complete[np.argsort(candidates.submarket[complete], kind="stable")]
     baskets, entries = candidates.take(order)
 

@@ -135,6 +135,10 @@ class BundleFamily(SimulatedFamily[BundleSystem]):
     def demand(self, params: pd.Series, lineup: Lineup, pricing: Pricing | None = None) -> BundleSystem:
         table = lineup.table
         bundles, features = self._bundles_and_features(table)
+        if lineup.gone is not None:
+            remains = ~lineup.gone.holds(bundles.counts)
+            bundles = bundles.keep(remains)
+            features = features[remains]
         characteristics = lineup.characteristics(self.tastes.columns, self.table)
         x = self.tastes.tastes.with_synergy_column(characteristics.values)
         portion = _portion(table)
