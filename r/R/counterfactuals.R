@@ -9,6 +9,7 @@
 #' @param ... `merge`, `firm`, `efficiency`, `cost`, `tax`, `tax_rate`, `price`, `remove`, `data`, `pricing`, `markets`,
 #'   `draws`, `reps` and the other arguments of the Python method. A value by product is a column's name, one value for
 #'   each row, or a vector named by rows, firms or products. In `firm`, `cost` and `price`, `NA` leaves a row as it is.
+#'   `remove_bundles` is a data frame of markets and `bundle`, or a function of a vector with a product for each unit.
 #' @param x A counterfactual.
 #' @param amount Something that each unit carries, such as sugar.
 #' @param by Columns that divide the result.

@@ -187,6 +187,10 @@ agrees_beside_the_fitted <- function(term, inputs, value) {
 
 # A one-sided formula in another argument: a list of terms, or else their text.
 as_argument <- function(name, value) {
+  if (name == "remove_bundles" && is.function(value)) {
+    # The rule gets a vector. Its NA would reach Python as true.
+    return(function(bundle) if (anyNA(answer <- value(unlist(bundle)))) "NA" else answer)
+  }
   if (is.list(value) && !is.object(value)) return(lapply(value, function(part) as_argument("", part)))
   if (!inherits(value, "formula")) return(if (name == "cluster" && is.atomic(value)) unname(value) else value)
   parts <- function(code) {

@@ -1,0 +1,25 @@
+test_that("bundles are removed by a data frame or by an R function", {
+  shelf <- data.frame(market = 1, product = c("a", "b"), firm = c("A", "B"), price = 2, share = 0.1)
+  baskets <- data.frame(market = 1, bundle = c("2*a", "2*a + b", "a + b", "3*b"), share = 0.03, price = c(3.6, NA, NA, 5))
+  fit <- ponl(share ~ price, shelf, bundles = baskets, fixed = c(Intercept = 0, price = -1.5, lambda = 0.8))
+  listed <- counterfactual(fit, remove_bundles = baskets[1, ])
+  by_rule <- counterfactual(fit, remove_bundles = function(bundle) identical(bundle, c("a", "a")))
+  expect_setequal(with(listed$bundles, bundle[share_new == 0]), c("a + a", "a + a + b"))
+  expect_equal(by_rule$products, listed$products)
+  priced_out <- counterfactual(fit, pack_price = transform(baskets[1, ], price = 60))
+  expect_equal(listed$products$price_new, priced_out$products$price_new)
+  expect_equal(unserialize(serialize(by_rule, NULL))$bundles, listed$bundles)
+
+  expect_error(counterfactual(fit, remove_bundles = function(bundle) NA), "true or false", class = "bundlereg_error")
+  expect_error(counterfactual(fit, remove_bundles = function(bundle) stop("oops")), "oops", class = "bundlereg_error")
+  expect_warning(counterfactual(fit, remove_bundles = function(bundle) length(bundle) > 5), "has no effect")
+})
+
+test_that("elasticities take weights, and predictions unknown levels", {
+  fit <- quietly(logit_demand(share ~ price + factor(brand) | hausman_iv, sim))
+  slopes <- elasticities(fit, by = "firm", weights = "units") * c(tapply(sim$share, sim$firm, sum))
+  expect_equal(diversion_ratios(fit, by = "firm")["A", "B"], -slopes["B", "A"] / slopes["A", "A"])
+  new <- transform(sim, brand = replace(as.character(brand), 1, "new"))
+  expect_error(predict(fit, new), "unknown")
+  expect_equal(unname(is.na(quietly(predict(fit, new, unknown = "missing")))), sim$market == sim$market[1])
+})
