@@ -43,9 +43,9 @@ class ListedBundles:
             raise DataError(f"`{argument}` has no column {lacking[0]!r}. It needs the market columns{others}.")
         keys = [name for name in roles.submarket if name in frame]
         frame = with_old_labels(frame, table.columns, keys)[[*keys, *needed]]
-        if priced:
-            frame = frame.dropna(subset="price")
-        frame = frame[~table.left_out(frame) & ~frame.astype(str).duplicated()]
+        # A list without prices may repeat a bundle, as it does once its column of groups is dropped.
+        frame = frame.dropna(subset="price") if priced else frame[~frame.astype(str).duplicated()]
+        frame = frame[~table.left_out(frame)]
         submarkets = table.submarkets.labels.to_frame(index=False)
         if len(frame):
             # This refuses a market that the table does not have.

@@ -359,6 +359,15 @@ def counterfactual(name="GNE", **arguments):
     return [found.products, found.effects]
 
 
+def predict(name="GNE", **arguments):
+    """The shares, or the refusal of a market that the fit never saw."""
+    try:
+        return fit_of(name).predict(**arguments)
+    except br.DataError as refusal:
+        assert "unknown='missing'" in str(refusal)
+        return str(refusal)
+
+
 def micro(**arguments):
     moment = br.Micro(**{"mean": "x", "value": 0.3, "n": 500, "given": "buys"} | arguments)
     return build("Logit", micro=[moment, br.Micro("w", 0.3, 500, "buys", survey=1)], size="people").fit().micro
@@ -418,6 +427,8 @@ MERGE = ["A", "B"]
 STAKES = pd.DataFrame({"B": {"A": 0.2}})
 FIRST = DATA[DATA.market == 0]
 PACK = BY_NAME["ponl-packs"].tables(FIRST)["bundles"][["market", "bundle"]].head(1)
+BY_UNITS = {"weights": ({"by": "a", "market": [0, 1]}, "units")}
+NEW_MARKET = {"name": "PONL", "data": FIRST.assign(market=999)}
 ALPHA = {"alpha": 0.2}
 SHOWN = {"keep": "price", "drop": "price", "digits": 1, "title": "Mine"}
 ROWS = ALPHA | SHOWN
@@ -527,10 +538,18 @@ OF_CALLS = {
         {"products": DATA.a == 1, "rise": 0.1, "markets": [1]},
     ),
     "Results.pass_through": (on("GNE", "pass_through"), {"market": 0}, {"market": 1}),
-    "FittedDemand.elasticities": (on("GNE", "elasticities"), {"market": 0}, {"market": 1, "by": "a", "wrt": "x"}),
+    "FittedDemand.elasticities": (
+        on("GNE", "elasticities"),
+        {"market": 0},
+        {"market": 1, "by": "a", "wrt": "x"} | BY_UNITS,
+    ),
     "FittedDemand.diversion_ratios": (on("GNE", "diversion_ratios"), {"market": 0}, {"market": 1, "by": "a"}),
     "FittedDemand.mean_elasticities": (on("GNE", "mean_elasticities"), {"by": "a"}, {"by": "b", "market": 0}),
-    "FittedDemand.predict": (on("GNE", "predict"), {}, {"data": FIRST, "xi": False, "exog": FIRST}),
+    "FittedDemand.predict": (
+        predict,
+        {},
+        {"data": FIRST, "xi": False, "exog": FIRST, "unknown": (NEW_MARKET, "missing")},
+    ),
     "FittedDemand.explain_effects": (explained, {}, {"formula": "a", "spread": True}),
     "FittedDemand.plot_elasticities": (
         plot(on("GNE", "plot_elasticities")),
@@ -570,8 +589,12 @@ OF_CALLS = {
     "Counterfactual.worst": (on("GNE", "worst", merger), {}, {"n": 1}),
     "Counterfactual.plot": (plot(on("GNE", "plot", merger)), {}, {"ax": "mine", "kind": "distribution"}),
     **{
-        f"After.{method}": (on("GNE", method, lambda res: merger(res).after), {"market": 0}, {"market": 1, "by": "a"})
-        for method in ("elasticities", "diversion_ratios")
+        f"After.{method}": (
+            on("GNE", method, lambda res: merger(res).after),
+            {"market": 0},
+            {"market": 1, "by": "a"} | more,
+        )
+        for method, more in {"elasticities": BY_UNITS, "diversion_ratios": {}}.items()
     },
     "Bootstrap.conf_int": (on("GNE", "conf_int", drawn), {}, ALPHA | {"kind": "normal"}),
     "WithErrors.summary": (on("GNE", "summary", drawn), {}, ROWS),
