@@ -23,6 +23,7 @@ APART = [
     ("bundles", "category"),
     ("budget", "micro"),
     ("counterfactual.pricing=linear", "counterfactual.pack_price"),
+    ("counterfactual.price_floor", "counterfactual.pack_price"),
 ]
 #: Options that some models refuse, and by model the further pairs that it refuses.
 REFUSED = {
