@@ -32,7 +32,8 @@ class Labels:
         """The covariance of the shown parameters, in which a fixed one has zeros."""
         places = self._index.get_indexer(pd.Index(list(self.free)))
         of_shown = np.zeros((len(self.shown), len(self.shown)))
-        of_shown[np.ix_(places, places)] = of_free
+        is_shown = places >= 0  # the offsets of count moments are free, but not shown
+        of_shown[np.ix_(places[is_shown], places[is_shown])] = of_free[np.ix_(is_shown, is_shown)]
         return of_shown
 
     def refit(self, values: Floats, identified: Mask, effects: list[Floats] | None = None) -> Refit:

@@ -138,7 +138,8 @@ predict.bundlereg_fit <- function(object, newdata = NULL, ...) {
 #' @param conf.int,conf.level,kind Whether to give intervals, their level, and their kind, such as `"weak"` or `"set"`.
 #' @param vcov Another covariance, as a matrix or as a function such as `sandwich::vcovHC`.
 #' @param coef_rename,gof_map What modelsummary passes on, and applies itself.
-#' @param ... For `vcov`, `tidy` and `glance`, the arguments of [with_errors()], such as `cluster`. For `confint`, `kind`.
+#' @param ... For `vcov`, `tidy` and `glance`, the arguments of [with_errors()], such as `cluster`. For `confint`,
+#'   `kind`.
 #' @return As for the generics.
 #' @examples
 #' data <- simulated_data(logit_demand)$data[1:600, ]

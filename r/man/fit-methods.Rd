@@ -45,7 +45,8 @@
 
 \item{vcov}{Another covariance, as a matrix or as a function such as \code{sandwich::vcovHC}.}
 
-\item{...}{For \code{vcov}, \code{tidy} and \code{glance}, the arguments of \code{\link[=with_errors]{with_errors()}}, such as \code{cluster}. For \code{confint}, \code{kind}.}
+\item{...}{For \code{vcov}, \code{tidy} and \code{glance}, the arguments of \code{\link[=with_errors]{with_errors()}}, such as \code{cluster}. For \code{confint},
+\code{kind}.}
 
 \item{coef_rename, gof_map}{What modelsummary passes on, and applies itself.}
 

@@ -245,3 +245,15 @@ def test_a_search_in_which_lambda_runs_away_stops_and_says_so():
     with pytest.warns(br.ConvergenceWarning, match="stopped short"):
         res = model.fit()
     assert not res.converged and res.glance().rounds[0] < 15
+
+
+@pytest.mark.long
+def test_a_fixed_parameter_does_not_take_the_variance_of_an_offset():
+    sim = br.datasets.simulated("PONL")
+    formula = "share ~ price | hausman_iv + cost_sums(hausman_iv)"
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", br.BundleRegWarning)  # the brands' effects are left out, to need offsets
+        model = br.PONL(formula, sim.data, zeros="counts", nesting="firm", **sim.arguments)
+        res = model.fit(fixed=dict.fromkeys(model.own_names, 0.7))
+    assert len(res.internals.estimate.bread) > len(["Intercept", "price"])
+    assert not res.cov_params()[list(model.own_names)].to_numpy().any()
