@@ -270,6 +270,6 @@ print(f"and {complements:.1%} of {len(by_price_and_type):,} cross elasticities a
 # logit must put one dimension inside the other, and the test rejects both. Their own elasticities are still close to
 # GNE's. The models part over cereals that share neither brand name nor segment: GNE finds most of those to be weak
 # complements, and a nested logit can only make them substitutes. Every F is over the paper's 10, but the fits warn that
-# so many instruments need more.
+# so many instruments need more. J also rejects a nested logit.
 #
 # This is one sample from a GNE, so the comparison favours GNE by construction and says nothing of real cereals.

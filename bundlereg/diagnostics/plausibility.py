@@ -14,6 +14,7 @@ from bundlereg.arrays import Mask
 from bundlereg.diagnostics.solution_facts import SolutionFacts
 from bundlereg.economy.key_figures import CLOSE_LOOK, Judged
 from bundlereg.errors import BundleRegError, InvalidModelWarning, listing, percent
+from bundlereg.families.implicit import ImplicitFamily
 from bundlereg.notes import Finding, NotMade, check
 from bundlereg.supply.costs import baseline
 
@@ -30,8 +31,12 @@ FEW_ROWS = 0.05
 #: them so many times those without nests.
 LARGE_FACTOR = 5
 
+#: PONL's demand is built for all markets or for none, in a third to a half of the fit's time. Above so many rows that
+#: would be felt.
+MOST_ROWS_WITH_BASKETS = 100_000
 #: How the names of nesting parameters begin.
 _NESTING = ("mu[", "rho[", "gamma[", "lambda")
+_TOO_LARGE = NotMade("These data are too large to judge with every fit. Look at the economics in the summary.")
 
 
 def estimates_demand_in_price(fit: SolutionFacts) -> bool:
@@ -46,7 +51,7 @@ def estimates_nesting(fit: SolutionFacts) -> bool:
 @check("nesting-near-one", InvalidModelWarning, applies=estimates_nesting)
 def nesting_near_one(fit: SolutionFacts) -> Finding | NotMade | None:
     """Products are not close to perfect substitutes within their nests."""
-    if obstacle := _obstacle(fit):
+    if obstacle := _no_estimate(fit):
         return obstacle
     own_weight = fit.family.own_weight(fit.params)
     if (own_weight <= 0).any():
@@ -55,6 +60,8 @@ def nesting_near_one(fit: SolutionFacts) -> Finding | NotMade | None:
     if is_small.mean() <= FEW_ROWS:
         return None
     has_pairs = any(name.startswith("gamma[") for name in fit.family.names)
+    if has_pairs and not len(fit.glance.markets):
+        return _TOO_LARGE
     if has_pairs and not _nesting_factor(fit, is_small) > LARGE_FACTOR:
         return None
     values = listing((f"{name} = {fit.params[name]:.3g}" for name in _nesting(fit)), 4)
@@ -103,8 +110,11 @@ def inelastic_demand(fit: SolutionFacts) -> Finding | NotMade | None:
 
 def _confirmed(fit: SolutionFacts, is_implausible: Callable[[pd.Series], bool]) -> Judged | NotMade | None:
     """The figures that the summary shows, if they are implausible. Only a fit that seems so pays for them."""
-    if obstacle := _obstacle(fit):
+    if obstacle := _no_estimate(fit):
         return obstacle
+    is_dear = isinstance(fit.family, ImplicitFamily) and len(fit.sample.table) > MOST_ROWS_WITH_BASKETS
+    if is_dear or not len(fit.glance.markets):
+        return _TOO_LARGE
     glance = fit.glance
     if not glance.figures["median own elasticity"] < 0:
         return NotMade("Demand has no slope in price, or it rises in most rows.")
@@ -114,13 +124,11 @@ def _confirmed(fit: SolutionFacts, is_implausible: Callable[[pd.Series], bool]) 
     return judged if is_implausible(judged.figures) else None
 
 
-def _obstacle(fit: SolutionFacts) -> NotMade | None:
+def _no_estimate(fit: SolutionFacts) -> NotMade | None:
     ranges = fit.estimate.ranges
     wide = set() if ranges is None else set(ranges.index[ranges.upper > ranges.lower])
     if not fit.estimate.converged or {*fit.sample.design.regressors.price_names, *fit.family.names} & wide:
         return NotMade("The parameters are no estimate, or only one point of a set.")
-    if not len(fit.glance.markets):
-        return NotMade("The markets are too large to judge with every fit. Look at `res.economics()`.")
     return None
 
 

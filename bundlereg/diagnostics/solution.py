@@ -158,10 +158,7 @@ def invalid_parameters(fit: SolutionFacts) -> Finding | None:
 @SOLUTION.check("rising-demand", InvalidModelWarning, applies=lambda fit: fit.family.depends_on_price)
 def rising_demand(fit: SolutionFacts) -> Finding | NotMade | None:
     """Utility falls with price."""
-    family = fit.family
-    return family.review_price(
-        fit.params, lambda: family.observed_demand(fit.params, fit.estimate.mean_utility(family))
-    )
+    return fit.family.review_price(fit.params, lambda: fit.economy.system)
 
 
 SOLUTION.checks += plausibility.CHECKS

@@ -119,16 +119,17 @@ class Economy:
         return other
 
     def priced(
-        self, markets: Ints | None, workers: Workers = SERIAL, conduct: float | None = None
+        self, markets: Ints | None, workers: Workers = SERIAL, conduct: float | None = None, second_order: bool = True
     ) -> tuple[Baseline, Floats]:
         """Demand and margins at the observed prices, and the wedge of `Account.settle`. The last answer is kept."""
         account = self.account.changed(conduct)
         goods = self.system.goods
         firms = self.table.firms
         markets_key = None if markets is None else markets.tobytes()
-        asked = (markets_key, account.conduct)
+        asked = (markets_key, account.conduct, second_order)
         if self._priced is None or self._priced_for != asked:
-            base = baseline(self.system, markets, firms.codes[goods.row], account.rules(firms.labels), workers)
+            rules = account.rules(firms.labels)
+            base = baseline(self.system, markets, firms.codes[goods.row], rules, workers, second_order)
             base = base.without(self.table.markets.groups.any(self.table.unowned), goods)
             self._priced = account.settle(base, goods)
             self._priced_for = asked

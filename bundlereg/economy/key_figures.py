@@ -59,7 +59,7 @@ def _markups_and_costs(economy: Economy, markets: Ints) -> tuple[Floats, Floats]
     """By row, under the economy's account of prices."""
     goods = economy.system.goods
     economy.family.require_well_defined(economy.params, economy.system, markets)
-    base = economy.priced(markets)[0]
+    base = economy.priced(markets, second_order=False)[0]
     soundness.require_downward_slope(economy, base)
     margins = np.where(goods.unsold, np.nan, base.margins)
     return (margins / goods.price)[goods.of_row], (goods.price - margins)[goods.of_row]
@@ -114,7 +114,7 @@ def _spread(economy: Economy, count: int) -> Ints:
     share = economy.sample.share
     keys = np.full((3, markets.count), -np.inf)
     for highest, values in zip(keys, (-share, share, economy.table.price)):
-        np.maximum.at(highest, markets.codes, np.where(np.isnan(values), -np.inf, values))
+        np.fmax.at(highest, markets.codes, values)  # which passes over missing values
     ranked = np.lexsort(keys)  # by the last key first
     middles = (2 * np.arange(count) + 1) * markets.count // (2 * count)
     return np.sort(ranked[middles])

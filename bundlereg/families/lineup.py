@@ -49,7 +49,7 @@ class Lineup:
         """The lineup of a table whose rows have mean utility `delta` at `price`."""
         terms = regressors.price_columns(table)
         terms.matrix.require_unchanged()
-        if terms.linear:
+        if terms.linear and np.isnan(price).any():
             # Utility then has the same slope at every price, so any price can stand in for an unknown one.
             price = np.where(np.isnan(price), typical(price), price)
         coefficients = np.array([params.get(name, 0.0) for name in terms.names])

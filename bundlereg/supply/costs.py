@@ -11,6 +11,7 @@ cost to its price and takes one step, in `_checked_margins`, which serves every 
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -58,8 +59,12 @@ def baseline(
     firm: Ints | None = None,
     rules: Rules = BERTRAND,
     workers: Workers = SERIAL,
+    second_order: bool = True,
 ) -> Baseline:
-    """Evaluate demand at the goods' prices. Given each good's `firm`, also find the margins of an equilibrium."""
+    """Evaluate demand at the goods' prices. Given each good's `firm`, also find the margins of an equilibrium.
+
+    Without the `second_order` conditions, which can cost far more than the margins, every market counts as optimal.
+    """
     ties = None
     if firm is not None:
         system = bundling.sold_by(system, firm)
@@ -82,7 +87,8 @@ def baseline(
         optimal=np.ones(goods.markets.count, bool),
     )
     batches = list(system.batches(markets))
-    for batch, part in zip(batches, workers.map(_batch_baseline, batches, "Costs", demand_prices_and_game)):
+    solve = partial(_batch_baseline, second_order=second_order)
+    for batch, part in zip(batches, workers.map(solve, batches, "Costs", demand_prices_and_game)):
         batch.scatter(result.quantities, part.quantities)
         batch.scatter(result.own_slope, part.own_slope)
         batch.scatter(result.sensitivity, part.sensitivity)
@@ -135,7 +141,7 @@ def _untaxed_game(system: DemandSystem, batch: Batch, firm: Ints, rules: Rules, 
     )
 
 
-def _batch_baseline(task: tuple[Demand, Floats, Game | None]) -> Baseline:
+def _batch_baseline(task: tuple[Demand, Floats, Game | None], second_order: bool) -> Baseline:
     """The baseline of one batch, by market and good. It has margins only if there is a game."""
     demand, prices, game = task
     with np.errstate(all="ignore"):  # a market that fails is NaN
@@ -144,7 +150,7 @@ def _batch_baseline(task: tuple[Demand, Floats, Game | None]) -> Baseline:
             recovered = np.full(prices.shape, np.nan)
             optimal = np.ones(len(prices), bool)
         else:
-            recovered, optimal = _checked_margins(game, prices, response)
+            recovered, optimal = _checked_margins(game, prices, response, second_order)
         return Baseline(
             quantities=response.quantities,
             own_slope=response.jacobian.diagonal().copy(),  # a view would keep the whole Jacobian in memory
@@ -155,7 +161,9 @@ def _batch_baseline(task: tuple[Demand, Floats, Game | None]) -> Baseline:
         )
 
 
-def _checked_margins(zero_margin_game: Game, prices: Floats, response: Response) -> tuple[Floats, Mask]:
+def _checked_margins(
+    zero_margin_game: Game, prices: Floats, response: Response, second_order: bool
+) -> tuple[Floats, Mask]:
     """The margins, and `Baseline.optimal`, from a game whose costs are the prices."""
     recovered = zero_margin_game.candidate(prices, response).step  # m = -A^(-1) q, by `bertrand.full_step`
 
@@ -163,6 +171,8 @@ def _checked_margins(zero_margin_game: Game, prices: Floats, response: Response)
     game = replace(zero_margin_game, cost=prices - recovered, diagonal_steps=True)
     observed = game.candidate(prices, response)
     recovered[observed.largest_residual > LARGEST_RESIDUAL] = np.nan
+    if not second_order:
+        return recovered, np.ones(len(prices), bool)
     meets_first_order = observed.largest_residual <= LARGEST_RESIDUAL
     fails_second_order = meets_first_order & ~is_maximum(game, observed, among=meets_first_order)
     return recovered, ~fails_second_order

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 import bundlereg as br
+from bundlereg.notes import silenced
 
 NESTS = ["a", "b", "c"]
 #: name: (price term, the nesting parameters)
@@ -55,7 +56,8 @@ def markets(count: int, seed: int) -> pd.DataFrame:
 def solve(data: pd.DataFrame, design: str, policy: str) -> tuple[br.Results, br.Counterfactual]:
     term, mu = DESIGNS[design]
     fixed = {term: -1.0 if term == "price" else -5.0} | {f"mu[{nest}]": value for nest, value in zip(NESTS, mu)}
-    res = br.GNE(f"share ~ {term}", data, nests=NESTS).fit(fixed=fixed)
+    with silenced("extreme-elasticities"):  # the hard designs are meant to have them
+        res = br.GNE(f"share ~ {term}", data, nests=NESTS).fit(fixed=fixed)
     return res, res.counterfactual(**POLICIES[policy])
 
 

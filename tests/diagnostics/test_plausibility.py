@@ -145,6 +145,14 @@ def test_ponls_lambda_near_zero_warns():
     assert "nesting-near-one" in [warning.message.code for warning in caught]
 
 
+def test_a_large_ponl_fit_says_that_it_was_not_judged(monkeypatch):
+    monkeypatch.setattr("bundlereg.diagnostics.plausibility.MOST_ROWS_WITH_BASKETS", 1000)
+    res = BY_NAME["ponl"].model().fit()
+    assert verdict(res, "inelastic-demand").status == "not made"
+    assert verdict(res, "nesting-near-one").status == "ok"
+    assert "median markup" in res.summary().facts["Economics"]
+
+
 def test_j_names_the_test_that_finds_the_invalid_instrument(sales):
     data = sales.assign(bad=sales.xi + np.random.default_rng(0).normal(size=len(sales)))
     with pytest.warns(br.IdentificationWarning, match=r"J rejects.*`res.instrument_test\(terms\)`"):

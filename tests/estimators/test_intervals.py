@@ -83,6 +83,7 @@ def test_a_draw_of_the_bounds_at_the_estimate_gives_the_estimate():
     assert draws.conf_int()[0].iloc[0] < draws.estimate.iloc[0] < draws.conf_int()[1].iloc[0]
 
 
+@pytest.mark.expects("inelastic-demand")
 @pytest.mark.long
 @pytest.mark.parametrize(("formula", "absorb"), [("share ~ price + C(year)", None), ("share ~ price", "year")])
 def test_a_draw_that_lacks_a_level_fails(cars, formula, absorb):

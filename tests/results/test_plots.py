@@ -45,7 +45,7 @@ def test_every_model_plots_its_own_numbers(case):
     assert len(res.counterfactual(merge=["A", "B"], markets=range(5)).plot().patches) == 4
 
 
-@pytest.mark.expects("dependent-rows", "negative-costs")
+@pytest.mark.expects("dependent-rows", "negative-costs", "inelastic-demand")
 @pytest.mark.long
 @pytest.mark.parametrize("prefix", ["", LONG], ids=["short", "long"])
 def test_plots_are_legible_with_few_and_many_labels(cars, prefix):

@@ -93,7 +93,7 @@ def test_latex_compiles_with_special_characters_in_labels(awkward_reports, tmp_p
     compiled(awkward_reports, tmp_path)
 
 
-@pytest.mark.expects("negative-costs")
+@pytest.mark.expects("negative-costs", "inelastic-demand")
 @needs_latex
 @pytest.mark.long
 def test_wide_and_long_tables_fit_the_page(cars, car_fit, tmp_path):

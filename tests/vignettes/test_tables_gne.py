@@ -36,7 +36,7 @@ def users_table(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def made(users_table):
-    with pytest.MonkeyPatch.context() as patch, expecting(*CODES):
+    with pytest.MonkeyPatch.context() as patch, expecting(*CODES, "j-rejects"):
         patch.setattr(applications, "dominicks_cereal", users_table.copy)
         patch.setattr(plt, "show", lambda: plt.close("all"))
         return runpy.run_path(str(SCRIPT))
