@@ -10,11 +10,15 @@ import bundlereg
 from bundlereg.bridge.lm_names import LmNames
 from bundlereg.errors import DataError
 from bundlereg.report.cells import cells_of, title_of
+from bundlereg.report.rounding import rounded
 from bundlereg.report.summary import Summary
 from bundlereg.results.compare import Comparison
 from bundlereg.results.explanation import Explanation
 from bundlereg.results.resampled import WithErrors
 from bundlereg.wording import in_r
+
+#: Significant figures enough to see whether a variant matters.
+_FIGURES_OF_A_VARIANT = 3
 
 
 def forms(shown: Summary) -> dict[str, Any]:
@@ -75,7 +79,17 @@ def compared(comparison: Comparison) -> pd.DataFrame:
         terms = [term for term in comparison.params.index if term in column.params.index]
         by_column[title] = pd.DataFrame(figures).loc[terms]
     names = ["estimate", "std.error", "p.value", "conf.low", "conf.high"]
-    return pd.concat(by_column, names=["column", "term"]).reindex(columns=names)
+    return pd.concat(by_column, names=["column", "term"]).reindex(columns=names).reset_index()
+
+
+def of_variants(table: pd.DataFrame) -> Summary:
+    """A sensitivity table, with each variant's note beneath it."""
+    table = table.set_index("variant")
+    cells = table.drop(columns="note").astype(str)
+    for name in table.select_dtypes("number"):
+        cells[name] = rounded(table[[name]], figures=_FIGURES_OF_A_VARIANT)[name]
+    notes = [f"{variant}: {note}" for variant, note in table["note"].items() if note]
+    return Summary("Sensitivity", {}, [cells], notes)
 
 
 def other_fit(kind: str, table: pd.DataFrame, nobs: int | None, beside: list[Any]) -> Any:

@@ -22,6 +22,8 @@ restored <- function(x, part) {
 }
 
 as_report <- function(x) {
+  # A user may have changed this as any other data frame, so it is laid out afresh.
+  if (inherits(x, "bundlereg_sensitivity")) return(report_of(python(NULL, "bridge.reports.of_variants", list(x))))
   found <- if (inherits(x, "bundlereg_report")) x else summary(x)
   if (!inherits(found, "bundlereg_report")) fail("Expected a fit, a counterfactual or a table, not ", class(x)[1], ".")
   found
@@ -41,7 +43,7 @@ form_of <- function(x, form) {
 #' @param fits A list of fits, counterfactuals, statistics with errors or first-stage tables, or of other packages' fits
 #'   such as `lm`'s. Its names title the columns.
 #' @param first,second Fits. `rivers_vuong` also takes `criterion = "moments"`, and gives both tests in `criteria`.
-#' @param x A fit, a summary, a comparison or a counterfactual.
+#' @param x A fit, a summary, or any other result.
 #' @param ... Such as `keep`, `drop`, `labels`, `rows`, `stars` and `digits` for `compare_fits`, or `caption`, `label`,
 #'   `notes`, `escape` and `tabular_only` for `as_latex`.
 #' @return `as_latex` and `as_markdown` give text. A table has its other forms in `text`, `html` and `csv`.

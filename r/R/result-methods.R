@@ -10,7 +10,7 @@ KEPT_LEVEL <- 0.95
 #' of [rivers_vuong()], and the first two on a fit's summary. In a knitted document each prints as a table, and so
 #' does a fit; `print` gives the plain text. An argument that cannot be honoured is an error.
 #'
-#' After `saveRDS` and `readRDS`, a result shows its tables and plots without Python. It also holds its fit, and so the
+#' After `saveRDS` and `readRDS`, a result prints, tidies and plots without Python. It also holds its fit, and so the
 #' data, for `update`. A stored counterfactual is solved again when it is first asked for more, such as [total()].
 #'
 #' @param x,object A result.
@@ -189,17 +189,7 @@ knit_print.bundlereg_counterfactual <- function(x, ...) knit_print.bundlereg_rep
 #' @exportS3Method knitr::knit_print
 knit_print.bundlereg_fit <- function(x, ...) knit_print.bundlereg_report(summary(x))
 
-# A user may have changed it as any other data frame, so it is laid out afresh. Its labels stay text in Markdown.
 #' @exportS3Method knitr::knit_print
-knit_print.bundlereg_sensitivity <- function(x, ...) {
-  cells <- function(column) {
-    if (is.numeric(column)) return(replace(format(column, digits = 3), is.na(column), ""))
-    if (!knits_markdown()) return(column)
-    escaped <- gsub("([\\\\`*_<>$&~^@#{}])", "\\\\\\1", column)
-    gsub("[", "&#91;", escaped, fixed = TRUE) # after a backslash, it would open an equation
-  }
-  sides <- ifelse(vapply(x, is.numeric, TRUE), "r", "l")
-  knitr::knit_print(knitr::kable(list2DF(lapply(x, cells)), col.names = cells(names(x)), align = sides))
-}
+knit_print.bundlereg_sensitivity <- function(x, ...) knit_print.bundlereg_report(as_report(x))
 
 knits_markdown <- function() any(knitr::opts_knit$get("out.format") %in% c("markdown", "jekyll"))

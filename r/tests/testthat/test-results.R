@@ -77,7 +77,7 @@ test_that("results are knitted as tables, in which labels stay text", {
   }
   for (name in c("fit", "merger", "drawn", "table")) expect_match(knitted(name), as_markdown(get(name)), fixed = TRUE)
   expect_match(knitted("table", "latex"), paste0("```{=latex}\n", as_latex(table)), fixed = TRUE)
-  expect_match(knitted("varied"), "|\\*a\\*", fixed = TRUE)
+  expect_match(knitted("varied"), "| price = -2 | -2.00 |\n| \\*a\\* |  |\n\n1. \\*a\\*: Failed", fixed = TRUE)
 })
 
 test_that("R Markdown takes no interval for an equation, and shows advice as code", {
