@@ -5,6 +5,18 @@ MOST_FIRMS <- 25
 # A heat map of up to this many rows has the number written in each cell.
 MOST_WITH_NUMBERS <- 12
 
+#' @rdname fit-methods
+#' @export
+plot.bundlereg_fit <- function(x, parm = setdiff(names(coef(x)), c("Intercept", "(Intercept)")), level = 0.95, ...) {
+  table <- tidy(x, conf.level = level)
+  table <- table[match(names(coef(x)[parm]), table$term), ]
+  if (anyNA(table$term)) fail("`parm` must name some of the coefficients: ", toString(names(coef(x)), width = 200), ".")
+  marks <- if (is.null(table[["note"]])) "" else table$note
+  table[nzchar(marks), c("estimate", "conf.low", "conf.high")] <- NA
+  draw_estimates(table, level, list(...), marks)
+  invisible(x)
+}
+
 #' @rdname result-methods
 #' @export
 plot.bundlereg_counterfactual <- function(x, ...) {
@@ -27,11 +39,14 @@ plot.bundlereg_counterfactual <- function(x, ...) {
 plot.bundlereg_report <- function(x, parm, level = 0.95, ...) {
   table <- tidy(x, conf.int = TRUE, conf.level = level)
   if (missing(parm)) parm <- unique(table$term)
-  rows <- rows_named(table, parm)
-  title <- sprintf("Estimate and %g%% interval", 100 * level)
-  ends <- as.matrix(table[rows, c("conf.low", "conf.high")])
-  interval_chart(table$estimate[rows], row_titles(table)[rows], ends, list(...), title)
+  draw_estimates(table[rows_named(table, parm), ], level, list(...))
   invisible(x)
+}
+
+draw_estimates <- function(table, level, given, marks = "") {
+  title <- sprintf("Estimate and %g%% interval", 100 * level)
+  ends <- as.matrix(table[c("conf.low", "conf.high")])
+  interval_chart(table$estimate, row_titles(table), ends, given, title, marks = marks)
 }
 
 #' @rdname result-methods
@@ -42,19 +57,20 @@ plot.bundlereg_sensitivity <- function(x, parm, ...) {
   if (length(parm) != 1 || !parm %in% figures) fail("`parm` is one of the columns: ", toString(figures), ".")
   has_failed <- startsWith(x$note, "Failed")
   has_warned <- nzchar(x$note) & !has_failed
-  labels <- paste0(x$variant, ifelse(has_failed, " (failed)", ""))
-  interval_chart(x[[parm]], labels, NULL, list(...), parm, has_warned, line_at = x[[parm]][1])
+  marks <- ifelse(has_failed, "failed", "")
+  interval_chart(x[[parm]], x$variant, NULL, list(...), parm, has_warned, marks, line_at = x[[parm]][1])
   if (any(has_warned)) side_note("Hollow: with a warning", adj = 0)
   invisible(x)
 }
 
 # A dot for each value, from the top down, on a line between any `ends`. `given` has the user's arguments.
-interval_chart <- function(values, labels, ends, given, title, hollow = FALSE, line_at = 0) {
+# A row's mark is a word that says why it has no dot.
+interval_chart <- function(values, labels, ends, given, title, hollow = FALSE, marks = "", line_at = 0) {
   unknown <- setdiff(names(given), c(names(formals(graphics::dotchart)), names(graphics::par()), "sub"))
   do.call(require_none, c("plot", given[unknown]))
   upwards <- rev(seq_along(values))
   step <- rows_per_label(length(values))
-  labels <- shorten_labels(as.character(labels))
+  labels <- paste0(shorten_labels(as.character(labels)), ifelse(nzchar(marks), paste0(" (", marks, ")"), ""))
   labels[(seq_along(labels) - 1) %% step != 0] <- ""
   limits <- range(values, ends, line_at, finite = TRUE)
   symbols <- ifelse(rep_len(hollow, length(values)), 1, 19)
@@ -67,6 +83,24 @@ interval_chart <- function(values, labels, ends, given, title, hollow = FALSE, l
   }
   graphics::abline(v = line_at, lty = 3)
   if (step > 1) side_note(sprintf("One in %d is labelled", step), adj = 0.5)
+}
+
+# How many rows of a dot chart one line of text covers. The chart leaves about two rows empty.
+rows_per_label <- function(rows) {
+  ceiling((rows + 2) * graphics::par("csi") / graphics::par("pin")[2])
+}
+
+# Labels lose their middle until they leave most of the figure to the data. Any that become alike are numbered.
+shorten_labels <- function(labels) {
+  room <- 0.45 * graphics::par("fin")[1]
+  short <- labels
+  kept <- max(nchar(labels)) %/% 2
+  while (kept > 3 && max(graphics::strwidth(short, "inches")) > room) {
+    kept <- kept - 1
+    cut <- paste0(substr(labels, 1, kept), "...", substring(labels, nchar(labels) - kept + 1))
+    short <- make.unique(ifelse(nchar(cut) < nchar(labels), cut, labels), sep = " #")
+  }
+  short
 }
 
 side_note <- function(text, adj = 1) graphics::mtext(text, adj = adj, cex = 0.8 * graphics::par("cex"))

@@ -125,7 +125,8 @@ summary.bundlereg_report <- function(object, ...) {
 #' Figures by which to judge a fit
 #'
 #' `economics` gives the median own elasticity, the fraction of rows with inelastic demand, the median diversion to the
-#' outside good, the median markup, and the fraction of negative costs. It follows `assuming`. What cannot be had is `NA`.
+#' outside good, the median markup, and the fraction of negative costs. It follows `assuming`. What cannot be had is
+#' `NA`.
 #'
 #' `first_stage_table` gives each endogenous term's regression on the instruments, with the fit's errors, weights and
 #' effects.

@@ -24,7 +24,7 @@ such as \code{lm}'s. Its names title the columns.}
 
 \item{first, second}{Fits. \code{rivers_vuong} also takes \code{criterion = "moments"}, and gives both tests in \code{criteria}.}
 
-\item{x}{A fit, a summary, a comparison or a counterfactual.}
+\item{x}{A fit, a summary, or any other result.}
 }
 \value{
 \code{as_latex} and \code{as_markdown} give text. A table has its other forms in \code{text}, \code{html} and \code{csv}.

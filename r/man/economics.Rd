@@ -18,7 +18,8 @@ takes it, with a column for each term.
 }
 \description{
 \code{economics} gives the median own elasticity, the fraction of rows with inelastic demand, the median diversion to the
-outside good, the median markup, and the fraction of negative costs. It follows \code{assuming}. What cannot be had is \code{NA}.
+outside good, the median markup, and the fraction of negative costs. It follows \code{assuming}. What cannot be had is
+\code{NA}.
 }
 \details{
 \code{first_stage_table} gives each endogenous term's regression on the instruments, with the fit's errors, weights and

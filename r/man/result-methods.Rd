@@ -74,7 +74,7 @@ of \code{\link[=rivers_vuong]{rivers_vuong()}}, and the first two on a fit's sum
 does a fit; \code{print} gives the plain text. An argument that cannot be honoured is an error.
 }
 \details{
-After \code{saveRDS} and \code{readRDS}, a result shows its tables and plots without Python. It also holds its fit, and so the
+After \code{saveRDS} and \code{readRDS}, a result prints, tidies and plots without Python. It also holds its fit, and so the
 data, for \code{update}. A stored counterfactual is solved again when it is first asked for more, such as \code{\link[=total]{total()}}.
 }
 \examples{

@@ -61,6 +61,8 @@ test_that("a plot draws the result's own numbers", {
   covers(list(0, merger$price_changes[c("firm_percent_lower", "firm_percent_upper")]))
   plot(drawn, "inverse", level = 0.5, main = "A title")
   covers(c(0, confint(drawn, "inverse", 0.5)))
+  plot(fit, level = 0.9)
+  covers(c(0, confint(fit, level = 0.9)))
   plot(table)
   covers(c(0, confint(table)))
   plot(varied)
@@ -112,6 +114,16 @@ test_that("results work in a new session, and show their tables without Python",
   pdf(NULL)
   on.exit(dev.off())
   expect_equal(again, capture.output(for (code in c(without_python, with_python)) print(eval(code))))
+})
+
+test_that("a first stage and lm's names reach the tidy tables, also after storing", {
+  named <- logit_demand(share ~ price + factor(brand) | hausman_iv, sim, names = "R", cov_type = "nonrobust")
+  stored <- unserialize(serialize(list(compare_fits(list(named)), first_stage_table(named)), NULL))
+  expect_equal(confint(stored[[1]]), confint(named))
+  expect_equal(confint(update(stored[[1]], keep = "price")), confint(named, "price"))
+  expect_match(summary(stored[[1]], digits = 2)$text, "factor(brand)B_kids", fixed = TRUE)
+  by_lm <- confint(lm(price ~ factor(brand) + hausman_iv, sim))
+  expect_equal(confint(stored[[2]], rownames(by_lm)), by_lm)
 })
 
 test_that("a stored result that cannot be made the same again says so", {
