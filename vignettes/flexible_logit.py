@@ -49,7 +49,7 @@ import bundlereg as br
 from bundlereg.datasets.monardo import DESIGNS, NORMAL, PLAIN, STRESS, MonardoDesign, outcomes
 
 # These concern intervals, which the tables do not use.
-warnings.filterwarnings("ignore", "These constraints bind|The instruments are weak|The standard error of")
+warnings.filterwarnings("ignore", "These constraints bind|The instruments are weak|The standard error of|J rejects")
 
 FULL = "--full" in sys.argv
 SAMPLES = 50 if FULL else 1

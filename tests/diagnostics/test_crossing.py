@@ -162,6 +162,7 @@ def test_the_same_trouble_is_found_under_each_estimator(code, estimator):
 
 
 @pytest.mark.long
+@pytest.mark.expects("differs-on-large-sales")
 @pytest.mark.parametrize("name", ["nested", "fil", "bundles", "ponl", "counts"])
 def test_an_invalid_instrument_is_found_under_each_estimator(name):
     case = BY_NAME[name]

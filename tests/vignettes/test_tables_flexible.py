@@ -16,7 +16,7 @@ SCRIPT = Path(__file__).parents[2] / "vignettes" / "flexible_logit.py"
 TABLES = ["table1a", "table1b", "table2a", "table2b", "table3", "table4a", "table4b"]
 STEP = 1e-5
 #: Most of the vignette's models are wrong on purpose.
-CODES = ["restrictions-rejected", "negative-costs", "cost-moment-fails", "no-equilibrium"]
+CODES = ["restrictions-rejected", "negative-costs", "cost-moment-fails", "no-equilibrium", "inelastic-demand"]
 
 
 @pytest.fixture(scope="module")
