@@ -35,6 +35,7 @@ def test_in_our_rows_and_the_papers_all_firms_are_two_that_merge_and_three_other
     assert (merger.merging > merger.others).all()
 
 
+@pytest.mark.expects("j-rejects")
 def test_the_logits_row_is_its_closed_form(made):
     data = DESIGNS["1(a)"].sample(0)
     alpha = -made["estimate"]("Logit", data, DESIGNS["1(a)"]).params["price"]
