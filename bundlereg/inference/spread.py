@@ -113,15 +113,15 @@ class AlongAxes(Spread):
     lengths: Floats
 
     def ends(self, figures: Figures, steps: float = 1) -> Floats:
-        """The axes are independent, so their greatest falls within so many `steps` add in quadrature, as do rises."""
+        """The least and the greatest values within so many `steps` of the estimate, and within the limits."""
         centre, slope, bend = self.parabolas(figures)
-        room = np.where(self.lengths < 1, np.minimum(self.lengths, steps), steps)
-        up = room[:, [0]]
-        down = room[:, [1]]
         vertex = np.divide(-slope, 2 * bend, out=np.zeros_like(slope), where=bend != 0)
-        moves = np.array([slope * t + bend * t**2 for t in (up, -down, np.clip(vertex, -down, up))])
-        fall = np.linalg.norm(np.minimum(moves.min(axis=0), 0), axis=0)
-        rise = np.linalg.norm(np.maximum(moves.max(axis=0), 0), axis=0)
+        moves = np.array([slope * t + bend * t**2 for t in (steps, -steps, np.clip(vertex, -steps, steps))])
+        room = np.where(self.lengths < 1, self.lengths / steps, np.inf)
+        room_up = room[:, [0]]
+        room_down = room[:, [1]]
+        fall = _combined(np.maximum(-moves.min(axis=0), 0), np.where(slope > 0, room_down, room_up))
+        rise = _combined(np.maximum(moves.max(axis=0), 0), np.where(slope > 0, room_up, room_down))
         return np.array([centre - fall, centre + rise])
 
     def errors(self, figures: Figures) -> Floats:
@@ -139,3 +139,17 @@ class AlongAxes(Spread):
         is_whole = (self.lengths == 1).all(axis=1, keepdims=True)
         bend = np.where(is_whole, (moved_up + moved_down) / 2, 0)
         return centre, slope, bend
+
+
+def _combined(moves: Floats, room: Floats) -> Floats:
+    """The greatest sum of u_k moves_k over the axes k, where the u_k lie in the unit ball and below their `room`.
+
+    Without limits, u is in proportion to the moves, which then add in quadrature. An axis on which that u would pass
+    its limit stops there, and the others share what is left of the ball.
+    """
+    in_quadrature = np.linalg.norm(moves, axis=0)
+    is_stopped = np.divide(moves, in_quadrature, out=np.zeros_like(moves), where=in_quadrature > 0) > room
+    stopped_at = np.where(is_stopped, room, 0)
+    radius_left = np.sqrt(np.maximum(1 - (stopped_at**2).sum(axis=0), 0))
+    of_others = np.linalg.norm(np.where(is_stopped, 0, moves), axis=0)
+    return (stopped_at * moves).sum(axis=0) + radius_left * of_others

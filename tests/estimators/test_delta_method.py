@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import bundlereg as br
 from bundlereg.inference import delta
+from bundlereg.inference.spread import AlongAxes
 from bundlereg.policy import intervals
 from bundlereg.results.resampled import Bootstrap, DeltaMethod
 from tests.cases import BY_NAME
@@ -257,6 +258,19 @@ def test_a_sigma_near_zero_is_taken_to_the_ends_of_its_squares_interval():
     solved = [res.at({"sigma[place]": end}).counterfactual(**MERGER).effects.percent[PRICE] for end in ends]
     found = res.counterfactual(**MERGER, draws="delta").effects.loc[PRICE]
     assert_allclose(found[["percent_lower", "percent_upper"]], sorted(solved), atol=0.03 * np.ptp(solved))
+
+
+@pytest.mark.parametrize("room", [0.0, 0.3, 0.9])
+def test_an_axis_that_is_cut_short_gives_the_range_over_the_rest_of_the_disc(room):
+    def linear(first, second):
+        return np.array([2 * first + second, -first + 3 * second])
+
+    points = [(0, 0), (1, 0), (-room, 0), (0, 1), (0, -1)]
+    lengths = np.array([[1, room], [1, 1]])
+    spread = AlongAxes(answers=[{"f": linear(*point)} for point in points], method="", step=2, lengths=lengths)
+    angle = np.linspace(0, 2 * np.pi, 100_000)
+    on_edge = linear(np.cos(angle), np.sin(angle))[:, np.cos(angle) >= -room]
+    assert_allclose(spread.ends(lambda answer: answer["f"]), [on_edge.min(axis=1), on_edge.max(axis=1)], atol=1e-3)
 
 
 @pytest.mark.long
