@@ -319,7 +319,7 @@ CASES += [
         "w + nest_sums()",
         LINEAR | {"mu[a]": 0.3},
         {"nests": "a", "size": "everyone"},
-        options={"reps": 30},
+        options={"reps": 39},
         allows_zeros=True,
         simulation={"sample": False},
     ),

@@ -10,6 +10,8 @@ import re
 import warnings
 from pathlib import Path
 
+import pandas as pd
+
 import bundlereg as br
 from bundlereg.cli import flags
 
@@ -31,6 +33,10 @@ def parameters(function):
     ]
 
 
+def _is_of_pandas(kind, name):
+    return issubclass(kind, pd.DataFrame) and name not in vars(kind)
+
+
 def members(thing):
     """The public members of a class or module, with the parameters of those that can be called."""
     if inspect.ismodule(thing):
@@ -38,7 +44,7 @@ def members(thing):
     elif issubclass(thing, br.Model):
         names = ["fit", "simulate", "calibrate", "from_formula", "exog_names"]
     else:
-        names = [name for name in dir(thing) if name != "run" and not hasattr(Exception, name)]
+        names = [name for name in dir(thing) if not hasattr(Exception, name) and not _is_of_pandas(thing, name)]
     values = {name: getattr(thing, name) for name in names if not name.startswith("_")}
     return {name: parameters(v) if inspect.isfunction(v) or inspect.ismethod(v) else None for name, v in values.items()}
 
