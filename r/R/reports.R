@@ -16,9 +16,13 @@ recipe <- function(.maker, ...) list(maker = .maker, arguments = list(...))
 
 # A `part` of a report as a Python object: the summary that is `shown`, or the `result`.
 restored <- function(x, part) {
-  if (is.null(x[["shown"]])) fail("An earlier release stored this table, with its text and LaTeX only. Make it again.")
+  require_forms(x)
   if (is.null(x[[part]])) fail("This is only a summary. Use the result that it summarises.")
   python(NULL, "bridge.reports.restored", list(x[[part]]))
+}
+
+require_forms <- function(x) {
+  if (is.null(x[["shown"]])) fail("An earlier release stored this table, with its text and LaTeX only. Make it again.")
 }
 
 as_report <- function(x) {
@@ -31,7 +35,7 @@ as_report <- function(x) {
 
 form_of <- function(x, form) {
   x <- as_report(x)
-  if (is.null(x[[form]])) restored(x, "shown") # which says why there is none
+  if (is.null(x[[form]])) require_forms(x)
   x[[form]]
 }
 

@@ -73,6 +73,7 @@ tidy.bundlereg_statistic <- function(x, conf.int = TRUE, conf.level = 0.95, kind
 tidy.bundlereg_report <- function(x, conf.int = !is.null(x$estimates), conf.level = 0.95, ...) {
   require_none("tidy", ...)
   require_kept_level(conf.level)
+  require_forms(x)
   if (!is.null(x$estimates)) return(with_intervals(x$estimates, conf.int))
   if (conf.int) fail("A summary or a test holds no intervals as numbers. Ask the fit or the counterfactual itself.")
   if (!is.null(x[["p.value"]])) return(data.frame(statistic = x$statistic, p.value = x$p.value))

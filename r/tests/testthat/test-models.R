@@ -80,7 +80,7 @@ test_that("calibration, accounts, supply and micro moments are reached", {
 })
 
 test_that("warnings and errors are conditions, in R's syntax", {
-  expect_warning(logit_demand(share ~ price, sim), class = "IdentificationWarning")
+  quietly(expect_warning(logit_demand(share ~ price, sim), class = "IdentificationWarning"))
   expect_error(logit_demand(share ~ price, sim, fixed = -1), "c('price' = -1.0)", fixed = TRUE, class = "bundlereg_error")
   expect_error(logit_demand(share ~ prise, sim), "Did you mean 'price'", class = "FormulaError")
   expect_error(logit_demand(share ~ price, sim, absorbs = "firm"), "Did you mean 'absorb'", class = "DataError")
@@ -95,7 +95,7 @@ test_that("a warning has its code as a class and as a field", {
 })
 
 test_that("checks has a row for a warning, under the warning's code", {
-  caught <- tryCatch(logit_demand(share ~ price, sim), IdentificationWarning = identity)
+  caught <- quietly(tryCatch(logit_demand(share ~ price, sim), IdentificationWarning = identity))
   found <- checks(quietly(logit_demand(share ~ price, sim)))
   expect_named(found, c("code", "status", "detail"))
   expect_equal(found$status[found$code == caught$code], "warning")

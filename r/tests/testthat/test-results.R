@@ -130,6 +130,9 @@ test_that("a stored result that cannot be made the same again says so", {
   stored <- unserialize(serialize(merger, NULL))
   stored$effects$change <- 2 * stored$effects$change
   expect_error(total(stored, 1), "other effects")
+  released <- structure(table[c("text", "latex", "coefficients")], class = "bundlereg_report")
+  expect_equal(as_latex(released), as_latex(table))
+  expect_error(tidy(released), "earlier release")
   drawn$result$version <- "0.0.1"
   expect_error(confint(drawn, level = 0.9), "stored by version 0.0.1")
   expect_equal(unname(confint(drawn)), unname(drawn$conf_int))
