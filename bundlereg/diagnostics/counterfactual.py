@@ -214,13 +214,10 @@ def no_equilibrium(played: Played) -> Finding | None:
     solved = (played.outcome.converged | played.policy.owners.unowned)[markets]
     if solved.all():
         return None
-    cause = "There may be none, or a price may be missing."
-    if has_limits(played) and isinstance(played.outcome.after.system, SellsBaskets):
-        cause += " A market is also left unsolved if a floor or cap binds on packs that are only ever bought together."
     return Finding(
         f"No equilibrium was found in {(~solved).sum():,} of {counted(len(solved), 'market')} "
         f"({listing(played.economy.table.markets.labels[markets[~solved]])}). Their new values are "
-        f"missing, and the summary leaves them out. {cause}"
+        "missing, and the summary leaves them out. There may be none, or a price may be missing."
     )
 
 

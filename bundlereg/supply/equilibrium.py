@@ -1,6 +1,6 @@
 """The price solver applied to all markets of a demand system, batch by batch."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -46,6 +46,13 @@ class Supply:
 
 def equilibrium(system: DemandSystem, supply: Supply, markets: Ints | None, workers: Workers = SERIAL) -> Equilibrium:
     """Prices and quantities by good, and surplus by market. They are NaN in markets not asked for or not solved."""
+    return _equilibrium(system, supply, markets, workers, pinned=np.zeros(len(supply.start), bool))
+
+
+def _equilibrium(
+    system: DemandSystem, supply: Supply, markets: Ints | None, workers: Workers, pinned: Mask
+) -> Equilibrium:
+    """The prices that are `pinned` are held at a limit, and their firms must want to go beyond it or to stay."""
     goods = system.goods
     system = bundling.sold_by(system, supply.firm)
     perceived_cost = supply.cost + supply.wedge
@@ -65,7 +72,7 @@ def equilibrium(system: DemandSystem, supply: Supply, markets: Ints | None, work
             free=free,
             ties=tie_matrix,
             offset=offset,
-            limits=None if limits is None else _of_prices_set(limits, ties, batch),
+            limits=None if limits is None else _of_goods(limits, (ties.free & ~ties.joint) | pinned, batch),
             diagonal_steps=system.diagonal_steps,
             tolerance=supply.tolerance,
         )
@@ -81,29 +88,30 @@ def equilibrium(system: DemandSystem, supply: Supply, markets: Ints | None, work
     result.quantities[goods.absent & result.converged[goods.markets.codes]] = 0
     if goods.idle is not None:
         _move_with_packs(result, goods, start, unpriced=goods.idle & ~ties.free & ~supply.held)
-    return result if limits is None else _within_limits(result, limits, goods)
+    if limits is None:
+        return result
 
-
-def _of_prices_set(limits: Limits, ties: Ties, batch: Batch) -> Limits:
-    """A batch's limits. A tied pack keeps to its own if its single unit does. Joint prices are checked afterwards."""
-    is_set_alone = batch.gather(ties.free & ~ties.joint, False)
-    return Limits(
-        floor=np.where(is_set_alone, limits.floor[batch.rows], -np.inf),
-        cap=np.where(is_set_alone, limits.cap[batch.rows], np.inf),
-    )
-
-
-def _within_limits(result: Equilibrium, limits: Limits, goods: Goods) -> Equilibrium:
-    """The result without the markets in which a joint price broke its limit. An unsold good's price is just cut off."""
+    # A tied pack keeps to its limits if its single unit does, and an unsold good's price is just cut off. But joint
+    # prices keep their proportion, which may take one beyond its limit. It is pinned there, and that frees the others.
     allowed = limits.imposed_on(result.prices)
-    is_broken = goods.sold & ~np.isclose(allowed, result.prices, rtol=_ROUNDING, atol=0, equal_nan=True)
-    converged = result.converged & ~goods.markets.any(is_broken)
-    is_solved = converged[goods.markets.codes]
-    return Equilibrium(
-        prices=np.where(is_solved, allowed, np.nan),
-        quantities=np.where(is_solved, result.quantities, np.nan),
-        surplus=np.where(converged, result.surplus, np.nan),
-        converged=converged,
+    is_beyond = ties.joint & ~np.isclose(allowed, result.prices, rtol=_ROUNDING, atol=0, equal_nan=True)
+    result = replace(result, prices=allowed)
+    if is_beyond.any():
+        is_solved_again = goods.markets.any(is_beyond)
+        pinning = replace(supply, held=supply.held | is_beyond, start=np.where(is_beyond, allowed, start))
+        again = _equilibrium(system, pinning, np.flatnonzero(is_solved_again), workers, pinned | is_beyond)
+        for name, values in vars(result).items():
+            replaced = is_solved_again[goods.markets.codes] if name in ("prices", "quantities") else is_solved_again
+            values[replaced] = getattr(again, name)[replaced]
+    return result
+
+
+def _of_goods(limits: Limits, chosen: Mask, batch: Batch) -> Limits:
+    """A batch's limits on some of its goods."""
+    is_limited = batch.gather(chosen, False)
+    return Limits(
+        floor=np.where(is_limited, limits.floor[batch.rows], -np.inf),
+        cap=np.where(is_limited, limits.cap[batch.rows], np.inf),
     )
 
 

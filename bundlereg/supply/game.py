@@ -77,7 +77,7 @@ class Game:
     #: Where some prices follow others, all prices are the matrix `ties` times those that are set, plus `offset`.
     ties: Floats | None = None
     offset: Floats | None = None
-    #: Any floors and caps on the prices that are set.
+    #: Any floors and caps on the prices that are set, or that are pinned at one of them.
     limits: Limits | None = None
     #: Whether to take the cheap steps of `bertrand.diagonal_step`, if demand allows them.
     diagonal_steps: bool = False
@@ -146,6 +146,7 @@ class Game:
         residual: Floats = conditions.marginal_profit / priced_quantity
         if self.limits is None:
             step = conditions.step(conditions.marginal_profit, self.free)
+            has_condition = self.free
         else:
             # A price whose move is cut off goes to its limit. The others take their step as if it stood still.
             allowed = self.limits.cut_off(residual, prices, sensitivity)
@@ -153,7 +154,8 @@ class Game:
             step = conditions.step(conditions.marginal_profit, self.free & ~is_limited)
             step = np.where(is_limited, allowed / sensitivity, self.limits.cut_off(step, prices))
             residual = allowed
-        largest_residual = np.where(self.free, np.abs(residual), 0).max(axis=1)
+            has_condition = self.free | np.isfinite(self.limits.floor) | np.isfinite(self.limits.cap)
+        largest_residual = np.where(has_condition, np.abs(residual), 0).max(axis=1)
         # Where demand slopes upward, the first-order conditions describe no maximum.
         slopes_down = (sensitivity > 0) | ~self.free
         is_sound = slopes_down & np.isfinite(response.quantities + step)
