@@ -135,7 +135,7 @@ def held_in_cournot(played: Played) -> Finding | None:
 @COUNTERFACTUAL.check("negative-costs", InvalidModelWarning)
 def negative_costs(played: Played) -> Finding | None:
     """No recovered cost is negative."""
-    return soundness.negative_costs(played.outcome.before.cost)
+    return soundness.negative_costs(played.outcome.before.cost, played.outcome.before.system.goods)
 
 
 @COUNTERFACTUAL.check("prices-not-optimal", InvalidModelWarning)

@@ -20,8 +20,9 @@ from bundlereg.supply.costs import baseline
 
 #: A median own elasticity beyond this means a margin under 5%, which differentiated products rarely have.
 MOST_ELASTIC = -20
-#: Demand is inelastic on the whole if over this part of the rows is, or has negative costs. `costs()` reports fewer.
-MOST_ROWS = 0.5
+#: Demand is too inelastic if over this part of the rows is inelastic, or has negative costs. A few cheap products or
+#: promotions do not explain so many. `costs()` reports fewer.
+MOST_ROWS = 0.25
 #: Nesting is near its limit if the weight on a product's own log share, which is one less the sum of its nesting
 #: parameters, is below this. Close substitutes do reach a sum of 0.9.
 LEAST_OWN_WEIGHT = 0.05
@@ -93,7 +94,7 @@ def extreme_elasticities(fit: SolutionFacts) -> Finding | NotMade | None:
 
 @check("inelastic-demand", InvalidModelWarning, applies=estimates_demand_in_price)
 def inelastic_demand(fit: SolutionFacts) -> Finding | NotMade | None:
-    """In a sample of the markets, most rows have elastic demand, and most costs are positive."""
+    """In a sample of the markets, three quarters of the rows have elastic demand and positive costs."""
     if "rising-demand" in fit.notes.codes:
         return NotMade("Demand does not even fall with price everywhere.")
     judged = _confirmed(fit, lambda figures: figures[["inelastic", "negative costs"]].max() > MOST_ROWS)

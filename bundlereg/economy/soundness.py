@@ -3,6 +3,7 @@
 import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask
+from bundlereg.demand.interface import Goods
 from bundlereg.economy.economy import Economy
 from bundlereg.errors import DataError, InvalidModelError, InvalidModelWarning, counted
 from bundlereg.notes import Finding, Notes
@@ -98,12 +99,17 @@ def saddles(economy: Economy, optimal: Mask) -> Finding | None:
     )
 
 
-def negative_costs(cost: Floats) -> Finding | None:
+def negative_costs(cost: Floats, goods: Goods) -> Finding | None:
+    """`cost` is by good. Packs can far outnumber single units, which are then counted apart too."""
     negative = (cost < 0).sum()
     if not negative:
         return None
+    of_singles = ""
+    if (goods.pack > 1).any():
+        singles = cost[(goods.pack == 1) & np.isfinite(cost)]
+        of_singles = f" ({(singles < 0).sum():,} of the {len(singles):,} for single units)"
     return Finding(
-        f"{negative:,} of {counted(np.isfinite(cost).sum(), 'recovered cost')} are negative: demand is too "
+        f"{negative:,} of {counted(np.isfinite(cost).sum(), 'recovered cost')} are negative{of_singles}: demand is too "
         "inelastic for those prices to maximise profit. They are used as they are."
     )
 
@@ -120,8 +126,8 @@ def report_saddles(economy: Economy, base: Baseline, notes: Notes) -> None:
         notes.warn("prices-not-optimal", finding.text, InvalidModelWarning)
 
 
-def report_negative_costs(cost: Floats, notes: Notes) -> None:
-    finding = negative_costs(cost)
+def report_negative_costs(cost: Floats, goods: Goods, notes: Notes) -> None:
+    finding = negative_costs(cost, goods)
     if finding:
         notes.warn("negative-costs", finding.text, InvalidModelWarning)
 

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bundlereg.arrays import Floats
 from bundlereg.data.columns import as_list
 from bundlereg.errors import DataError, unknown
 from bundlereg.report.figure.plot import Plot, inches_for
@@ -22,9 +21,6 @@ _GROUPS = {
 # These limits keep a plot legible, and are a matter of taste. Lengths in the functions below are in inches.
 #: The most bars in a plot of price changes.
 _MOST_FIRMS = 25
-#: Of the firms that a policy does not concern, this many are shown, and any whose bar is this part of the longest.
-_FEWEST_RIVALS = 3
-_VISIBLE = 0.1
 #: A heat map of up to this many products has the number written in each cell, if there is room.
 _MOST_WITH_NUMBERS = 12
 #: A new figure grows with its rows up to this many, which fill a page.
@@ -34,11 +30,7 @@ _MOST_ROWS = 40
 def price_changes(table: pd.DataFrame, ax: Any) -> Any:
     """Bars of `percent` by firm, coloured by `group`: those concerned, then the others that move most."""
     firms = len(table)
-    is_concerned = table["group"] != "other firms"
-    if is_concerned.any():
-        sizes = table["percent"].abs()
-        is_leading_rival = sizes.mask(is_concerned).rank(ascending=False, method="first") <= _FEWEST_RIVALS
-        table = table[is_concerned | is_leading_rival | (sizes > _VISIBLE * sizes.max())]
+    table = table[table["shown"]]
     rank = table["group"].map(list(_GROUPS).index)
     table = table.iloc[np.lexsort([-table["percent"].abs(), rank])[:_MOST_FIRMS]]
     plot = _rows(ax, list(table.index), xlabel="Change in mean price (%)", ylabel="Former owner", first_of=firms)
@@ -67,7 +59,7 @@ def price_changes(table: pd.DataFrame, ax: Any) -> Any:
     return plot.finish()
 
 
-def price_distribution(percent: Floats, units: Floats, firms: str, ax: Any) -> Any:
+def price_distribution(percent: pd.Series, units: pd.Series, firms: str, ax: Any) -> Any:
     """A histogram of some `firms`' changes in price, by the `units` sold before."""
     plot = Plot(ax, xlabel=f"Change in price (%): {firms}", ylabel="Units sold before (%)")
     if units.sum() > 0:

@@ -38,6 +38,9 @@ INHERITED = "From the demand estimate: "
 #: An effect that hardly depends on the parameters is often U-shaped in them. The delta method follows that bend
 #: roughly, which will do if it is below this part of the effect.
 _IMMATERIAL = 0.01
+#: Of the firms that a policy does not concern, a plot shows this many, and any whose bar is this part of the longest.
+_FEWEST_RIVALS = 3
+_VISIBLE = 0.1
 
 
 class Counterfactual(Tabulated):
@@ -332,13 +335,17 @@ class Counterfactual(Tabulated):
 
         require_choice("kind", kind, PolicyPlotKind)
         if kind == "distribution":
-            changes = self._price_changes
-            title, goods = next(iter(changes.groups.items()))
-            return plots.price_distribution(changes.percent[goods], changes.units[goods], title, ax)
+            return plots.price_distribution(*self._leading_changes(), ax)
         return plots.price_changes(self._changes_by_firm(), ax)
 
+    def _leading_changes(self) -> tuple[pd.Series, pd.Series, str]:
+        """The changes in percent and the units of the first group of firms, and its name. R plots these too."""
+        changes = self._price_changes
+        title, goods = next(iter(changes.groups.items()))
+        return pd.Series(changes.percent[goods]), pd.Series(changes.units[goods]), title
+
     def _changes_by_firm(self) -> pd.DataFrame:
-        """By firm, the change in `percent` with any interval, and its `group`. R draws its own plot from this."""
+        """By firm, the change in `percent` with any interval, its `group`, and whether it is `shown`. R plots it too."""
         policy = self._policy
         table = (
             effects.price_changes_by_firm(self._outcome, policy)
@@ -348,7 +355,18 @@ class Counterfactual(Tabulated):
         group = pd.Series("other firms", policy.owners.firms)
         for name, firms in effects.groups_of_firms(policy).items():
             group[firms] = name
-        return table.assign(group=group).dropna(subset="percent").rename_axis("firm")
+        table = table.assign(group=group).dropna(subset="percent").rename_axis("firm")
+        is_concerned = table["group"] != "other firms"
+        sizes = table["percent"].abs()
+        is_leading_rival = sizes.mask(is_concerned).rank(ascending=False, method="first") <= _FEWEST_RIVALS
+        is_visible = sizes > _VISIBLE * sizes.max()
+        return table.assign(shown=is_concerned | is_leading_rival | is_visible | (not is_concerned.any()))
+
+    def _percent_errors(self) -> Floats:
+        """The standard errors of the effects in percent. A level moves with its change, so `change_se` will not do."""
+        if self._spread is None or isinstance(self._spread, OverSet):
+            return np.full(len(self.effects), np.nan)
+        return self._spread.errors(itemgetter("percent"))
 
     def _interval(self, name: str) -> dict[str, Floats]:
         """The columns with the two ends of a figure's interval, or no columns if it has none."""

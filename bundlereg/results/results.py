@@ -475,7 +475,7 @@ class Results(FittedDemand):
         margins = np.where(goods.unsold, np.nan, base.margins)
         is_said = inelastic_demand.code in self.notes.codes and not str(self._account.changed(conduct))
         if not is_said:
-            soundness.report_negative_costs(goods.price - margins, self.notes)
+            soundness.report_negative_costs(goods.price - margins, goods, self.notes)
         return margins, wedge
 
     def _at_draw(self, drawn: Drawn) -> Self:

@@ -110,7 +110,7 @@ def _figures(statistic: Any, res: Any) -> pd.Series:
 
 
 def _warnings_of(res: Any) -> str:
-    codes = dict.fromkeys(res.notes.codes)
+    codes = dict.fromkeys(res.internals.notes.codes)
     return f"Warnings: {', '.join(codes)}" if codes else ""
 
 

@@ -6,21 +6,26 @@
 #' and `update`.
 #'
 #' @param fit A fit.
-#' @param ... `merge`, `firm`, `efficiency`, `cost`, `tax`, `tax_rate`, `price`, `remove`, `data`, `pricing`, `markets`,
-#'   `draws`, `reps` and the other arguments of the Python method. A value by product is a column's name, one value for
-#'   each row, or a vector named by rows, firms or products. In `firm`, `cost` and `price`, `NA` leaves a row as it is.
+#' @param ... `merge`, `firm`, `efficiency`, `cost`, `tax`, `tax_rate`, `price`, `price_floor`, `price_cap`, `remove`,
+#'   `data`, `pricing`, `markets`, `draws`, `reps` and the other arguments of the Python method.
+#'   A value by product is a column's name, one value for each row,
+#'   or a vector named by rows, firms or products. In `firm`, `cost` and `price`, `NA` leaves a row as it is.
 #'   `remove_bundles` is a data frame of markets and `bundle`, or a function of a vector with a product for each unit.
 #' @param x A counterfactual.
 #' @param amount Something that each unit carries, such as sugar.
 #' @param by Columns that divide the result.
+#' @param overall Whether to add up the solved markets.
+#' @param n How many of the markets in which consumers lose most.
 #' @return A list with the data frames `products`, `markets`, `firms`, `effects`, `bundles` and `groups`. `after` has
-#'   functions for the new elasticities and markups.
+#'   functions for the new elasticities and markups. `distribution` gives quantiles of the price changes by units sold,
+#'   for each group of firms, and `plot(x, kind = "distribution")` their histogram.
 #' @examples
 #' data <- simulated_data(logit_demand)$data[1:600, ]
 #' fit <- logit_demand(share ~ price + factor(brand) | hausman_iv, data)
 #' merger <- counterfactual(fit, merge = c("A", "B"))
 #' merger
 #' effects_by(merger, ~ segment)
+#' distribution(merger)
 #' @export
 counterfactual <- function(fit, ...) {
   found <- method(fit, "counterfactual", ...)
@@ -79,9 +84,18 @@ print.bundlereg_counterfactual <- function(x, ...) {
 
 #' @rdname counterfactual
 #' @export
-total <- function(x, amount, by = NULL) {
-  invoke(solved(x), "total", per_row(as_argument("", amount), "amount", x$labels), as_argument("by", by))
+total <- function(x, amount, by = NULL, overall = FALSE) {
+  amount <- per_row(as_argument("", amount), "amount", x$labels)
+  invoke(solved(x), "total", amount, as_argument("by", by), overall = overall)
 }
+
+#' @rdname counterfactual
+#' @export
+distribution <- function(x) invoke(solved(x), "distribution")
+
+#' @rdname counterfactual
+#' @export
+worst <- function(x, n = 10) invoke(solved(x), "worst", n)
 
 #' @rdname counterfactual
 #' @export

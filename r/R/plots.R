@@ -19,18 +19,33 @@ plot.bundlereg_fit <- function(x, parm = setdiff(names(coef(x)), c("Intercept", 
 
 #' @rdname result-methods
 #' @export
-plot.bundlereg_counterfactual <- function(x, ...) {
+plot.bundlereg_counterfactual <- function(x, ..., kind = c("firms", "distribution")) {
+  if (match.arg(kind) == "distribution") return(price_histogram(x, list(...)))
   table <- x[["price_changes"]]
   if (is.null(table)) solved(x) # which says why there is none
   if (!nrow(table)) fail("No market was solved, so there is no price change to plot.")
   is_other <- table$group == "other firms"
-  shown <- utils::head(order(is_other, -abs(table$percent)), MOST_FIRMS)
+  ranked <- order(is_other, -abs(table$percent))
+  shown <- utils::head(ranked[table$shown[ranked]], MOST_FIRMS)
   ends <- cbind(table[["firm_percent_lower"]], table[["firm_percent_upper"]])
   title <- if (is.null(ends)) "Change in mean price (%)" else "Change in mean price (%), with 95% interval"
   hollow <- is_other[shown] & !all(is_other)
   interval_chart(table$percent[shown], table$firm[shown], ends[shown, , drop = FALSE], list(...), title, hollow)
   if (any(hollow)) side_note(paste("Filled:", toString(unique(table$group[!is_other]))), adj = 0)
-  if (nrow(table) > MOST_FIRMS) side_note(sprintf("%d of %d firms", MOST_FIRMS, nrow(table)))
+  if (nrow(table) > length(shown)) side_note(sprintf("%d of %d firms", length(shown), nrow(table)))
+  invisible(x)
+}
+
+# `hist` takes no weights, so each bar's height is replaced by its part of the units.
+price_histogram <- function(x, given) {
+  changes <- stats::setNames(python(solved(x), "_leading_changes"), c("percent", "units", "firms"))
+  if (!length(changes$percent)) fail("No market was solved, so there is no price change to plot.")
+  bars <- graphics::hist(changes$percent, breaks = 20, plot = FALSE)
+  bar <- findInterval(changes$percent, bars$breaks, left.open = TRUE, all.inside = TRUE)
+  bars$counts <- 100 * tapply(changes$units, factor(bar, seq_along(bars$mids)), sum, default = 0) / sum(changes$units)
+  title <- paste("Change in price (%):", changes$firms)
+  usual <- list(x = bars, main = "", xlab = title, ylab = "Units sold before (%)")
+  do.call(graphics::plot, utils::modifyList(usual, given), quote = TRUE)
   invisible(x)
 }
 

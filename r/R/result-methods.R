@@ -16,7 +16,8 @@ KEPT_LEVEL <- 0.95
 #' @param x,object A result.
 #' @param conf.int,conf.level,level Whether to give intervals, and their level. Those of a counterfactual or a
 #'   comparison are at 95% only.
-#' @param kind For the bootstrap and the delta method, `"normal"` gives symmetric intervals.
+#' @param kind For the bootstrap and the delta method, `"normal"` gives symmetric intervals. For the plot of a
+#'   counterfactual, `"distribution"` gives a histogram of the price changes.
 #' @param scale A counterfactual's effects as a `"change"` in their own units, or in `"percent"`. A comparison has them
 #'   in percent.
 #' @param parm Rows, by name or number. For the plot of a sensitivity table, the column.

@@ -1,6 +1,7 @@
 # The economic results, as functions of a fit.
 
-PER_ROW <- c("firm", "efficiency", "cost", "costs", "tax", "tax_rate", "price", "remove", "only", "amount")
+PER_ROW <- c("firm", "efficiency", "cost", "costs", "tax", "tax_rate", "price", "price_floor", "price_cap",
+             "remove", "only", "amount")
 
 # A vector with names goes by the rows of the data, or else by firm or product. Any other goes by position.
 per_row <- function(value, name, labels) {

@@ -3,21 +3,28 @@
 \name{counterfactual}
 \alias{counterfactual}
 \alias{total}
+\alias{distribution}
+\alias{worst}
 \alias{effects_by}
 \title{Mergers, taxes, entry and exit}
 \usage{
 counterfactual(fit, ...)
 
-total(x, amount, by = NULL)
+total(x, amount, by = NULL, overall = FALSE)
+
+distribution(x)
+
+worst(x, n = 10)
 
 effects_by(x, by)
 }
 \arguments{
 \item{fit}{A fit.}
 
-\item{...}{\code{merge}, \code{firm}, \code{efficiency}, \code{cost}, \code{tax}, \code{tax_rate}, \code{price}, \code{remove}, \code{data}, \code{pricing}, \code{markets},
-\code{draws}, \code{reps} and the other arguments of the Python method. A value by product is a column's name, one value for
-each row, or a vector named by rows, firms or products. In \code{firm}, \code{cost} and \code{price}, \code{NA} leaves a row as it is.
+\item{...}{\code{merge}, \code{firm}, \code{efficiency}, \code{cost}, \code{tax}, \code{tax_rate}, \code{price}, \code{price_floor}, \code{price_cap}, \code{remove},
+\code{data}, \code{pricing}, \code{markets}, \code{draws}, \code{reps} and the other arguments of the Python method.
+A value by product is a column's name, one value for each row,
+or a vector named by rows, firms or products. In \code{firm}, \code{cost} and \code{price}, \code{NA} leaves a row as it is.
 \code{remove_bundles} is a data frame of markets and \code{bundle}, or a function of a vector with a product for each unit.}
 
 \item{x}{A counterfactual.}
@@ -25,10 +32,15 @@ each row, or a vector named by rows, firms or products. In \code{firm}, \code{co
 \item{amount}{Something that each unit carries, such as sugar.}
 
 \item{by}{Columns that divide the result.}
+
+\item{overall}{Whether to add up the solved markets.}
+
+\item{n}{How many of the markets in which consumers lose most.}
 }
 \value{
 A list with the data frames \code{products}, \code{markets}, \code{firms}, \code{effects}, \code{bundles} and \code{groups}. \code{after} has
-functions for the new elasticities and markups.
+functions for the new elasticities and markups. \code{distribution} gives quantiles of the price changes by units sold,
+for each group of firms, and \code{plot(x, kind = "distribution")} their histogram.
 }
 \description{
 Recovers costs, changes the markets, and solves for new prices. See \link{result-methods} for \code{tidy}, \code{confint}, \code{plot}
@@ -40,4 +52,5 @@ fit <- logit_demand(share ~ price + factor(brand) | hausman_iv, data)
 merger <- counterfactual(fit, merge = c("A", "B"))
 merger
 effects_by(merger, ~ segment)
+distribution(merger)
 }

@@ -14,7 +14,7 @@
 \alias{update.bundlereg_counterfactual}
 \title{The usual methods for counterfactuals and other results}
 \usage{
-\method{plot}{bundlereg_counterfactual}(x, ...)
+\method{plot}{bundlereg_counterfactual}(x, ..., kind = c("firms", "distribution"))
 
 \method{plot}{bundlereg_report}(x, parm, level = 0.95, ...)
 
@@ -51,6 +51,9 @@
 
 \item{...}{For \code{update}, the arguments to change, of which \code{NULL} removes one. For \code{plot}, those of \code{dotchart}.}
 
+\item{kind}{For the bootstrap and the delta method, \code{"normal"} gives symmetric intervals. For the plot of a
+counterfactual, \code{"distribution"} gives a histogram of the price changes.}
+
 \item{parm}{Rows, by name or number. For the plot of a sensitivity table, the column.}
 
 \item{conf.int, conf.level, level}{Whether to give intervals, and their level. Those of a counterfactual or a
@@ -58,8 +61,6 @@ comparison are at 95\% only.}
 
 \item{scale}{A counterfactual's effects as a \code{"change"} in their own units, or in \code{"percent"}. A comparison has them
 in percent.}
-
-\item{kind}{For the bootstrap and the delta method, \code{"normal"} gives symmetric intervals.}
 
 \item{row.names, optional, stringsAsFactors}{As for the generic.}
 }

@@ -227,6 +227,14 @@ def test_every_interval_is_near_that_of_many_draws():
             assert not (np.abs(ours[ends] - drawn[ends]).to_numpy() > 0.15 * width + 1e-6).any(), lower
 
 
+def test_a_comparison_has_the_errors_of_the_percentages():
+    """In a logit, price's coefficient scales surplus and its change alike."""
+    cf = plain("Logit").counterfactual(**MERGER, draws="delta")
+    errors = br.compare([cf]).bse.iloc[:, 0]
+    assert errors["consumer surplus"] == pytest.approx(0, abs=1e-5) and cf.effects.change_se.iloc[-4] > 1e-4
+    assert errors["price, merging firms"] == pytest.approx(100 * cf.effects.eval("change_se / before")[PRICE])
+
+
 def test_the_logits_guppi_has_the_interval_of_one_over_price():
     res = plain("Logit")
     screens = res.merger_screens(**MERGER, draws="delta")

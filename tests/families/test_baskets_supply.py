@@ -211,6 +211,21 @@ def test_rivals_packs_are_tied_only_once_they_have_one_seller():
     assert_allclose(merged.bundles.price_new, cartel.bundles.price_new)
 
 
+@pytest.mark.parametrize("floor", [1.25, 1.5])
+def test_a_floor_on_one_of_two_tied_packs_leaves_the_price_of_their_basket(floor):
+    """The firm can take the whole rise off the other pack, so the basket's price is that of direct maximisation."""
+    res = fit(TOGETHER)
+    found = res.counterfactual(price_floor=pd.Series({0: floor}))
+    prices = found.bundles.set_index("bundle").price_new
+    assert found.converged and prices[("a",) * 3] == pytest.approx(3 * floor)
+
+    def profit(step):
+        packs = found.bundles.tail(2).assign(price=lambda table: table.price_new + step * (table.bundle == ("b", "b")))
+        return res.counterfactual(price=found.products.price_new, pack_price=packs).firms.profit_new["A"]
+
+    assert profit(0) == pytest.approx(found.firms.profit_new["A"]) and max(profit(-1e-3), profit(1e-3)) < profit(0)
+
+
 @pytest.mark.expects("baskets-seen-once", "negative-costs", "tied-prices")
 @pytest.mark.long
 def test_the_soft_drinks_have_an_equilibrium_under_a_tax_on_sugary_drinks():
@@ -219,6 +234,7 @@ def test_the_soft_drinks_have_an_equilibrium_under_a_tax_on_sugary_drinks():
     model = br.PONL("share ~ price", data, bundles=bundles, group="group", size="trips")
     found = model.fit(None, fixed={"price": -1, "lambda": 1}).counterfactual(tax_rate=0.2 * (data.diet == 0))
     assert found.markets.converged.sum() == 51 and (found.bundles.price_new > 0).all()
+    assert model.fit(None, fixed={"price": -1, "lambda": 0.88}).counterfactual(price_floor=0.7).converged
 
 
 @pytest.mark.parametrize(

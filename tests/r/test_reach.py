@@ -34,7 +34,7 @@ RENAMED = {
     "Results": "fit_result",
     "Counterfactual": "counterfactual",
     # These have no function of their own, and `fit_result(x, name)` calls them.
-    **dict.fromkeys(["critical_value", "as_html", "as_csv", "distribution", "worst"], "fit_result"),
+    **dict.fromkeys(["critical_value", "as_html", "as_csv"], "fit_result"),
 }
 #: R has its own readers of files, whose data frames every model takes.
 LEFT_TO_R = {"read"}

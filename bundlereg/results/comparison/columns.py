@@ -136,13 +136,14 @@ def _complete_dummies(sample: Sample) -> dict[Effect, list[str]]:
 
 
 def _of_counterfactual(cf: Counterfactual) -> Column:
-    figures = ["before", "percent", "percent_lower", "percent_upper", "change_se"]
-    effects = cf.effects.set_axis(row_titles(cf.effects)).reindex(columns=figures).dropna(subset="percent")
+    figures = ["percent", "percent_lower", "percent_upper"]
+    effects = cf.effects.set_axis(row_titles(cf.effects)).reindex(columns=figures)
+    effects = effects.assign(error=cf._percent_errors()).dropna(subset="percent")  # noqa: SLF001
     solved = frozenset(cf.markets.index[cf.markets.converged])
     return Column(
         model=cf.demand,
         params=effects["percent"],
-        bse=100 * effects["change_se"] / effects["before"].abs(),
+        bse=effects["error"],
         pvalues=pd.Series(np.nan, effects.index),
         statistics={"Markets solved": len(solved)},
         notes=Notes(cf.notes),
