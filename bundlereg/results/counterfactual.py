@@ -345,7 +345,7 @@ class Counterfactual(Tabulated):
         return pd.Series(changes.percent[goods]), pd.Series(changes.units[goods]), title
 
     def _changes_by_firm(self) -> pd.DataFrame:
-        """By firm, the change in `percent` with any interval, its `group`, and whether it is `shown`. R plots it too."""
+        """By firm, the change in `percent` with any interval, its `group`, and if it is `shown`. R plots it too."""
         policy = self._policy
         table = (
             effects.price_changes_by_firm(self._outcome, policy)

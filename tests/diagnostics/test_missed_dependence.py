@@ -15,7 +15,7 @@ from tests.designs.coverage_designs import BOOTSTRAP, BY_MARKET, DESIGNS, Design
 LASTING = DESIGNS["shocks that last"]
 TWO_CITIES = DESIGNS["two cities"]
 EVENT = DESIGNS["a dummy in one market, clustered by market"]
-FEW_DRAWS = BOOTSTRAP | {"reps": 5}
+FEW_DRAWS = BOOTSTRAP | {"reps": 39}
 SEARCHED = [pytest.param(name, marks=pytest.mark.long) for name in ("BLP", "PONL")]
 
 

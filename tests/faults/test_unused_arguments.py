@@ -323,7 +323,7 @@ def test_what_is_harmless_or_inherited_gets_no_warning():
         lambda: model_of("linear").fit(steps=2, center=True).with_optimal_instruments().fit(steps=1),
         lambda: model_of("linear").fit(seed=3, n_jobs=2, progress=False),
         lambda: model_of("gmm").fit(start=model_of("gmm").fit().params),
-        lambda: bridge.fit("BLP", FORMULA, tables("BLP")["data"], seed=3),
+        lambda: bridge.fit("BLP", FORMULA, tables("BLP")["data"], None, seed=3),
     ]
     for call in calls:
         assert "unused-argument" not in with_codes(call)[1]
@@ -651,7 +651,7 @@ OF_CALLS = {
 OF_CALLS["panel"] = (
     lambda **arguments: baskets(br.panel, **arguments),
     {},
-    OF_CALLS["baskets"][2]
+    {name: value for name, value in OF_CALLS["baskets"][2].items() if name not in ("prices", "outlet")}
     | {"period": ({"market": ["market", "week"]}, "market"), "trip": ({"market": "week"}, "visit")},
 )
 OF_CALLS["on_shelf"] = (
