@@ -204,7 +204,7 @@ def test_j_does_not_blame_the_instruments_for_a_constraint_or_a_held_value():
 
 
 @pytest.mark.expects("weak-instruments", "dependent-rows", "j-rejects")
-def test_european_cars_with_three_nests_warn_and_two_are_plausible(reference):
+def test_european_cars_with_three_nests_are_too_elastic_and_with_two_not_enough(reference):
     cars = reference("european_cars").eval("share = qu / (pop / 4)")
     x = "horsepower, fuel, width, height"
     formula = f"share ~ princ + {x.replace(',', ' +')} + domestic | nest_sums({x})"
@@ -212,6 +212,6 @@ def test_european_cars_with_three_nests_warn_and_two_are_plausible(reference):
     with pytest.warns(br.InvalidModelWarning) as caught:
         br.GNE(formula, cars, nests=["segment", "domestic", "brand"], **roles).fit()
     assert {"nesting-near-one", "extreme-elasticities"} <= {warning.message.code for warning in caught}
-    assert (
-        -20 < br.GNE(formula, cars, nests=["segment", "brand"], **roles).fit().economics()["median own elasticity"] < -1
-    )
+    with pytest.warns(br.InvalidModelWarning, match="29% have negative costs"):
+        two = br.GNE(formula, cars, nests=["segment", "brand"], **roles).fit()
+    assert -20 < two.economics()["median own elasticity"] < -1

@@ -211,19 +211,20 @@ def test_rivals_packs_are_tied_only_once_they_have_one_seller():
     assert_allclose(merged.bundles.price_new, cartel.bundles.price_new)
 
 
+@pytest.mark.expects("unidentified-costs")
 @pytest.mark.parametrize("floor", [1.25, 1.5])
 def test_a_floor_on_one_of_two_tied_packs_leaves_the_price_of_their_basket(floor):
     """The firm can take the whole rise off the other pack, so the basket's price is that of direct maximisation."""
     res = fit(TOGETHER)
     found = res.counterfactual(price_floor=pd.Series({0: floor}))
-    prices = found.bundles.set_index("bundle").price_new
-    assert found.converged and prices[("a",) * 3] == pytest.approx(3 * floor)
+    of_the_pair = found.bundles.price_new.item() - 3 * floor
 
     def profit(step):
-        packs = found.bundles.tail(2).assign(price=lambda table: table.price_new + step * (table.bundle == ("b", "b")))
+        packs = res.pack_costs().assign(price=[3 * floor, of_the_pair + step])
         return res.counterfactual(price=found.products.price_new, pack_price=packs).firms.profit_new["A"]
 
-    assert profit(0) == pytest.approx(found.firms.profit_new["A"]) and max(profit(-1e-3), profit(1e-3)) < profit(0)
+    assert found.converged and profit(0) == pytest.approx(found.firms.profit_new["A"])
+    assert max(profit(-1e-3), profit(1e-3)) < profit(0)
 
 
 @pytest.mark.expects("baskets-seen-once", "negative-costs", "tied-prices")
