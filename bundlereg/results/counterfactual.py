@@ -13,21 +13,21 @@ from bundlereg.arrays import Floats, sum_by
 from bundlereg.choices import PolicyPlotKind
 from bundlereg.diagnostics.counterfactual import COUNTERFACTUAL, Played
 from bundlereg.economy.economy import Economy
-from bundlereg.errors import counted, percent
+from bundlereg.errors import counted
 from bundlereg.fitting.intervals import Plan
 from bundlereg.inference.delta import SOLVER_NOISE
 from bundlereg.inference.spread import OverSet, Question, Spread
 from bundlereg.notes import Note, Notes
 from bundlereg.parallel import Workers
-from bundlereg.policy import effects, limits, lines
+from bundlereg.policy import effects, lines
 from bundlereg.policy.change import Policy
-from bundlereg.policy.incidence import WHERE_THEY_MEET, PriceChanges, where_parties_meet
+from bundlereg.policy.incidence import PriceChanges, where_parties_meet
 from bundlereg.policy.intervals import Replay
 from bundlereg.policy.outcome import play
 from bundlereg.policy.side import Side
-from bundlereg.report import rounding
+from bundlereg.report import policy_summary
 from bundlereg.report.rows import Shown
-from bundlereg.report.summary import ForPaper, Summary, Tabulated
+from bundlereg.report.summary import Summary, Tabulated
 from bundlereg.require import require_choice, require_count
 from bundlereg.results import breakdown
 from bundlereg.results.after import After
@@ -272,59 +272,13 @@ class Counterfactual(Tabulated):
         """The effects on prices, quantities, profit and welfare. The arguments are those of a fit's `summary`."""
         shown = Shown.read("Counterfactual", keep=keep, drop=drop, digits=digits, title=title)
         table = self.effects if self._policy.products.taxed else self.effects.drop("tax revenue", level=0)
-        table = shown.rows(table.set_axis(row_titles(table)))
-        changes = table.filter(regex="^change(_lower|_upper)?$")
-        is_rounding_error = changes.abs().lt(rounding.ROUNDING_ERROR * table["before"].abs(), axis=0)
-        changes = changes.mask(is_rounding_error, 0)
-        # A change is read against its level, so it needs no finer digit than the level's fourth.
-        changes = rounding.rounded(changes, table["before"].abs() / 100, digits=shown.digits)
-        percents = rounding.percentages(table.filter(regex="^percent"), sign="+", digits=shown.digits)
-        figures = rounding.rounded(table[["before", "after"]], digits=shown.digits)
-        figures["change"] = changes["change"]
-        figures["%"] = percents["percent"]
-        unit = self._economy.family.money_unit
-        legend = (
-            f"Prices are means weighted by units sold before. HHI is a mean over markets; the rest are sums, {unit}."
-        )
-        for_paper = ForPaper(facts_in_note=True)
-        if self._spread is not None:
-            figures["95% for change"] = rounding.intervals(changes["change_lower"], changes["change_upper"])
-            figures["95% for %"] = rounding.intervals(percents["percent_lower"], percents["percent_upper"])
-            for_paper = ForPaper(
-                facts_in_note=True,
-                beneath={"change": "95% for change", "%": "95% for %"},
-                notes={legend: f"{legend} 95% intervals are in square brackets."},
-            )
-        return Summary(shown.title, self._facts(), [figures], [legend, *self.notes], _for_paper=for_paper)
-
-    def _facts(self) -> dict[str, str]:
-        facts = self.notes.state(first=2)  # the legend is note 1
-        facts["Change"] = self.description
-        facts["Demand"] = self.demand
+        facts = {"Change": self.description, "Demand": self.demand}
         if self.assumed:
             facts["Assuming"] = self.assumed
-        facts["Markets solved"] = f"{self._outcome.converged.sum():,} of {len(self._policy.scope.markets):,}"
-        if self._policy.owners.merging.any():
-            facts["Parties meet"] = self._overlap_in_words()
-        if self._outcome.supply.limits is not None:
-            after = self._outcome.after
-            is_sold = after.system.goods.sold & self._outcome.converged[after.market]
-            at_limit = is_sold & limits.binding(self._outcome.supply.limits, after.price)
-            facts["At a limit"] = f"{at_limit.sum():,} of {counted(is_sold.sum(), 'price')}"
+        facts |= policy_summary.facts_of(self._outcome, self._policy)
         if self._spread is not None:
             facts["Intervals"] = self._spread.method
-        return facts
-
-    def _overlap_in_words(self) -> str:
-        """A mean over all of the parties' markets hides what happens in those that they share."""
-        meet = where_parties_meet(self._outcome, self._policy)
-        words = f"in {meet.sum():,} of {counted(len(self._policy.scope.markets), 'market')}"
-        spread = self.distribution()
-        if spread.index[0] != WHERE_THEY_MEET:
-            return words
-        there = spread.iloc[0]
-        above = f"{percent(there['above_5'])} of their units rise by over 5%"
-        return f"{words}, where their median price moves by {there['median']:+z.2f}%, and {above}"
+        return policy_summary.summary(table, facts, self.notes, self._economy.family.money_unit, shown)
 
     def plot(self, ax: Any = None, *, kind: PolicyPlotKind = "firms") -> Any:
         """Each firm's mean price change, with any interval, on matplotlib axes.
@@ -390,8 +344,3 @@ def _question_about(table: pd.DataFrame, replay: Replay, has_markets: bool) -> Q
         totals=lambda answer: answer["change"][is_price_or_surplus],
         by_market=itemgetter("consumer_surplus_change") if has_markets else None,
     )
-
-
-def row_titles(table: pd.DataFrame) -> pd.Index:
-    """A title for each row of `Counterfactual.effects`, such as "price, merging firms"."""
-    return pd.Index([measure if firms == effects.ALL else f"{measure}, {firms}" for measure, firms in table.index])

@@ -12,7 +12,8 @@ from bundlereg.inference.confidence import p_values
 from bundlereg.notes import Notes
 from bundlereg.report import marks
 from bundlereg.report.cells import title_of
-from bundlereg.results.counterfactual import Counterfactual, row_titles
+from bundlereg.report.policy_summary import row_titles
+from bundlereg.results.counterfactual import Counterfactual
 from bundlereg.results.resampled import Bootstrap, DeltaMethod
 from bundlereg.results.results import Results
 from bundlereg.results.rivers_vuong import require_results
