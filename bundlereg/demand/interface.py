@@ -251,6 +251,15 @@ class DemandSystem(ABC):
         system: Any = self  # every demand system is a dataclass
         return replace(system, goods=replace(self.goods, working_price=prices))
 
+    def towards(self, moved: Any) -> "DemandSystem":
+        """The same choices, where a rise of one in a product's unit price stands for its change to `moved` utilities.
+
+        `moved` is this system but for the products' utilities. Column k of the result's Jacobian is then the effect,
+        to first order, of moving product k alone. By default the system has a mean `utility` and nothing else moves.
+        """
+        system: Any = self  # every demand system is a dataclass
+        return replace(system, utility=system.utility.towards(moved.utility, self.goods.working_price))
+
     def purchases(self, prices: Floats, sales: Floats, markets: Ints) -> tuple[Floats, Floats]:
         """Each row's share, as the model's left side defines it, and its units per consumer.
 

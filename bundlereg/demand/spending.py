@@ -40,6 +40,10 @@ class SpendingSystem(DemandSystem):
     def choices(self, batch: Batch) -> Choices:
         raise DataError("`micro=` counts people, and shares of a `budget` are of money. Leave one of the two out.")
 
+    def towards(self, moved: "SpendingSystem") -> DemandSystem:
+        """Prices stay, so quantities move in proportion to the shares of the budget."""
+        return self.shares.working_at(np.log(self.goods.working_price)).towards(moved.shares)
+
     def purchases(self, prices: Floats, sales: Floats, markets: Ints) -> tuple[Floats, Floats]:
         spending = np.where(sales == 0, 0, sales * prices)  # a good that is not on sale may have no price
         budget_share = spending / self.budget[self.goods.markets.codes]

@@ -162,6 +162,13 @@ class Characteristics:
         slopes = None if self.slopes is None else self.slopes[index]
         return replace(self, rows=self.rows[index], values=self.values[index], price=self.price[index], slopes=slopes)
 
+    def towards(self, moved: "Characteristics", prices: Floats) -> "Characteristics":
+        """The lines that equal these columns at `prices`, and whose slopes are what the `moved` ones add there."""
+        all_rows = np.ones(prices.shape, bool)
+        values, _ = self(prices, all_rows)
+        change = moved(prices, all_rows)[0] - values
+        return replace(self, values=values, price=prices, priced=np.arange(values.shape[-1]), slopes=change, terms=None)
+
     def __call__(self, prices: Floats, mask: Mask) -> tuple[Floats, Floats]:
         """All columns at other prices, and the slopes of the priced ones. Both are zero outside `mask`."""
         values = self.values.copy()

@@ -67,6 +67,13 @@ class MeanUtility:
             return delta, price_slope
         return np.where(mask, delta, 0), np.where(mask, price_slope, _PADDING_SLOPE)
 
+    def towards(self, moved: "MeanUtility", prices: Floats) -> "MeanUtility":
+        """The line that equals this utility at `prices`, and whose slope is what the `moved` one adds to it there."""
+        all_rows = np.ones(prices.shape, bool)
+        delta, _ = self(prices, all_rows)
+        change = moved(prices, all_rows)[0] - delta
+        return replace(self, level=delta - change * prices, slope=change, terms=None)
+
     def value_of_money(self, mask: Mask) -> Floats:
         """By market of a batch, the marginal utility of income: minus the price slope.
 

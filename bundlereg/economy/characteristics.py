@@ -1,12 +1,21 @@
-"""Elasticities in a characteristic, by differences, so that it may enter utility, tastes or closeness."""
+"""Elasticities in a characteristic x, which may enter utility, tastes or closeness.
+
+Where x_k enters only the utilities u_ik of its own product, the chain rule gives
+
+    d ln q_j / d ln x_k = sum over consumers i of (d ln q_j / du_ik) (du_ik / d ln x_k).
+
+One step in the x of all products then gives every du_ik, and the demand system's Jacobian does the rest. Where x also
+relates products to each other, as closeness or a synergy does, demand is solved again for a step in each product.
+"""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bundlereg.arrays import Floats
+from bundlereg.arrays import Floats, Ints
 from bundlereg.data.groups import Groups
+from bundlereg.demand.interface import DemandSystem
 from bundlereg.economy.economy import Economy
 from bundlereg.economy.new_data import NewData
 from bundlereg.errors import DataError, counted
@@ -40,18 +49,26 @@ def elasticities(economy: Economy, market: Any, name: str, notes: Notes) -> pd.D
     frame = table.columns.frame.iloc[rows]
     products = Groups.of(goods.of_row[rows])
 
-    def log_units(moved: Floats) -> Floats:
+    def demand_at(moved: Floats) -> DemandSystem:
         new = NewData.read(economy.sample, economy.family, frame.assign(**{name: moved}))
-        system = economy.family.demand(economy.params, new.lineup(economy, notes, need_prices=True))
+        return economy.family.demand(economy.params, new.lineup(economy, notes, need_prices=True))
+
+    def log_units(system: DemandSystem) -> Floats:
         _, units = system.purchases(system.goods.working_price, baseline(system).quantities, np.zeros(1, np.intp))
         return np.log(products.sum(units * table.consumers[rows]))
 
+    def responses(observed: DemandSystem, step: float) -> Floats:
+        """The changes in log units, by responding product and moved product."""
+        if name not in (*economy.family.relating_columns, table.roles.size):
+            return _first_order_responses(observed.towards(demand_at(values * (1 + step))), products.first)
+        steps = step * (products.codes == np.arange(products.count)[:, None])
+        after = [log_units(demand_at(values * (1 + one_product))) for one_product in steps]
+        return np.column_stack(after) - log_units(observed)[:, None]
+
     with np.errstate(all="ignore"):
-        observed = log_units(values)
-        steps = _STEP * (products.codes == np.arange(products.count)[:, None])
-        # The changes in log units, by responding product and moved product.
-        up = np.column_stack([log_units(values * (1 + step)) - observed for step in steps])
-        down = np.column_stack([log_units(values * (1 - step)) - observed for step in steps])
+        observed = demand_at(values)
+        up = responses(observed, _STEP)
+        down = responses(observed, -_STEP)
     largest_response = np.nanmax(np.abs(up), initial=0)
     if largest_response < _NO_RESPONSE and (values.any() or name not in design.regressors.recipe.inputs):
         raise DataError(
@@ -70,3 +87,16 @@ def elasticities(economy: Economy, market: Any, name: str, notes: Notes) -> pd.D
         )
     labels = table.product_labels[rows[products.first]]
     return pd.DataFrame((up - down) / (2 * _STEP), labels, labels)
+
+
+def _first_order_responses(system: DemandSystem, product_rows: Ints) -> Floats:
+    """(dq_j / dp_k) / q_j in a system of one market, where q counts units and p is the price of a unit in any pack."""
+    goods = system.goods
+    batch = next(system.batches())
+    response = system.stack(batch).respond(batch.gather(goods.working_price, 1.0))
+    jacobian = response.jacobian.dense()[0]
+    quantity = response.quantities[0]
+    if goods.multiple is None:
+        return jacobian / quantity[:, None]
+    units = (goods.single == goods.of_row[product_rows, None]) * goods.multiple  # by product and good
+    return units @ jacobian @ units.T / (units @ quantity)[:, None]

@@ -137,6 +137,11 @@ class Family(ABC, Generic[System]):
         return self.constraints().in_words(chosen, self.names)
 
     @property
+    def relating_columns(self) -> tuple[str, ...]:
+        """The `structure_columns` that do more than enter a product's own utility, as nests and closeness do."""
+        return self.structure_columns
+
+    @property
     def size_column(self) -> str | None:
         """The column that says how large each market is."""
         return self.table.roles.size

@@ -71,6 +71,12 @@ class OverlapSystem(SellsBaskets):
             numbers = self._baskets_in(batch.groups)
             yield numbers, self.offer.take(numbers)
 
+    def towards(self, moved: "OverlapSystem") -> "OverlapSystem":
+        prices = self.offer.unit_prices(self.goods.working_price)
+        utility = self.offer.utility.towards(moved.offer.utility, prices)
+        characteristics = self.offer.characteristics.towards(moved.offer.characteristics, prices)
+        return replace(self, offer=replace(self.offer, utility=utility, characteristics=characteristics))
+
     def purchases(self, prices: Floats, sales: Floats, markets: Ints) -> tuple[Floats, Floats]:
         """By row: the share that buys one unit and nothing else, and the units bought in all baskets."""
         baskets = self.offer.baskets

@@ -111,6 +111,14 @@ class BundleSystem(SellsBundles):
         first_and_second[:, kind, kind] -= kinds @ (first_odds * buyers)
         return first_and_second
 
+    def towards(self, moved: "BundleSystem") -> "BundleSystem":
+        prices = self.goods.working_price
+        return replace(
+            self,
+            utility=self.utility.towards(moved.utility, prices),
+            characteristics=self.characteristics.towards(moved.characteristics, prices),
+        )
+
     def purchases(self, prices: Floats, sales: Floats, markets: Ints) -> tuple[Floats, Floats]:
         times_chosen = sales if self.portion is None else sales / self.portion
         return super().purchases(prices, times_chosen, markets)

@@ -98,6 +98,7 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
             )
         self.names = (*self._lambda_names, *self._variance_names)
         self.structure_columns = (*nesting, *self._random.recipe.inputs)
+        self._nesting_columns = tuple(nesting)
 
         #: In a simulation, each basket's net synergy is given and does not come from inverting the shares.
         self.given_net_synergy: Floats | None = None
@@ -247,6 +248,10 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
         delta = np.zeros(len(self.table))
         delta[rows] = self._basket_utilities(params)[is_single_unit]
         return delta
+
+    @property
+    def relating_columns(self) -> tuple[str, ...]:
+        return self._nesting_columns
 
     def demand(self, params: pd.Series, lineup: Lineup, pricing: Pricing | None = None) -> OverlapSystem:
         table = lineup.table

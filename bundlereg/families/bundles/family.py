@@ -119,6 +119,11 @@ class BundleFamily(SimulatedFamily[BundleSystem]):
             menu_inputs.extend(self._synergy.calls.inputs)
         menu_columns = [name for name in menu_inputs if name in table.columns]
         self.structure_columns = (*self.tastes.columns.recipe.inputs, *menu_columns)
+        self._menu_columns = tuple(menu_columns)
+
+    @property
+    def relating_columns(self) -> tuple[str, ...]:
+        return self._menu_columns
 
     @property
     def _rho_name(self) -> str:

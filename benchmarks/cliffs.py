@@ -1,0 +1,59 @@
+"""Calls whose work could grow much faster than their job. Each is a ratio of processor times in one run."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from measure import main, report
+
+import bundlereg as br
+
+
+def processor_time(work: Callable[[], Any], repeats: int = 3) -> float:
+    """The least of some runs."""
+    seconds = []
+    for _ in range(repeats):
+        start = time.process_time()
+        work()
+        seconds.append(time.process_time() - start)
+    return min(seconds)
+
+
+def compare(name: str, work: Callable[[], Any], reference: Callable[[], Any], most: float) -> None:
+    base = processor_time(reference)
+    seconds = processor_time(work)
+    report(name, seconds / base, most=most, detail=f"{seconds:.3f} s against {base:.3f} s")
+
+
+def shelves(markets: int, products: int) -> pd.DataFrame:
+    """Markets in which ten firms sell the same products, at prices that rise with unobserved quality."""
+    rng = np.random.default_rng(0)
+    market, product = np.divmod(np.arange(markets * products), products)
+    data = pd.DataFrame({"market": market, "product": product, "firm": product % 10})
+    data["x"] = rng.normal(size=len(data))
+    data["w"] = rng.uniform(size=len(data))
+    data["xi"] = rng.normal(0, 0.2, len(data))
+    return data.assign(price=2 + data.w + 0.3 * data.xi)
+
+
+def tastes(products: int) -> dict[str, float]:
+    """Coefficients at which the outside share is about the same for any number of products."""
+    return {"Intercept": 1 - np.log(products), "price": -1.2, "x": 0.8}
+
+
+def logit_fit(data: pd.DataFrame, products: int) -> Any:
+    formula = "share ~ price + x | w"
+    return br.Logit(formula, br.Logit.simulate(formula, data, params=tastes(products), xi="xi")).fit()
+
+
+def characteristic() -> None:
+    for products in (200, 1000):
+        res = logit_fit(shelves(5, products), products)
+        name = f"elasticities(wrt=), {products:,} products: times the plain call"
+        compare(name, lambda res=res: res.elasticities(0, wrt="x"), lambda res=res: res.elasticities(0), most=10)
+
+
+if __name__ == "__main__":
+    main(characteristic)
