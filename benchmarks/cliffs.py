@@ -55,5 +55,16 @@ def characteristic() -> None:
         compare(name, lambda res=res: res.elasticities(0, wrt="x"), lambda res=res: res.elasticities(0), most=10)
 
 
+def means_by_group() -> None:
+    """Many tiny markets and hundreds of groups, as with airline routes grouped by carrier and origin."""
+    data = shelves(30_000, 3)
+    data["carrier"] = (data.market + data["product"]) % 7
+    data["origin"] = data.market % 100
+    res = logit_fit(data, 3)
+    by = ["carrier", "origin"]
+    name = "mean_elasticities, 30,000 markets: times elasticities(by=)"
+    compare(name, lambda: res.mean_elasticities(by), lambda: res.elasticities(by=by), most=10)
+
+
 if __name__ == "__main__":
-    main(characteristic)
+    main(characteristic, means_by_group)

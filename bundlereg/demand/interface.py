@@ -204,7 +204,7 @@ class DemandSystem(ABC):
     def footprint(self) -> Ints:
         """Roughly how many floats each market's largest working array holds."""
 
-    def batches(self, markets: Ints | None = None, per_good: int = 0) -> Iterator[Batch]:
+    def batches(self, markets: Ints | None = None, per_good: int | Ints = 0) -> Iterator[Batch]:
         """The chosen markets in batches, with absent goods as padding. The caller's arrays hold `per_good` floats."""
         footprint = np.maximum(self.footprint(), per_good * self.goods.markets.sizes)
         for batch in self.goods.markets.batches(markets, footprint):

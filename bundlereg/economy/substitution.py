@@ -24,7 +24,7 @@ from bundlereg.data.groups import BATCH_BUDGET, Batch, Groups
 from bundlereg.data.table import Table
 from bundlereg.demand import bundling
 from bundlereg.demand.interface import DemandSystem, Goods, Ownership, Response
-from bundlereg.demand.products import by_product
+from bundlereg.demand.products import by_product, stacked_by_product
 from bundlereg.errors import DataError
 from bundlereg.notes import Notes
 from bundlereg.require import require_choice, require_memory
@@ -174,24 +174,28 @@ def mean_elasticities(economy: Markets, by: Any, markets: Any, notes: Notes) -> 
     cell_count = line_count * column_count
     total = np.zeros(cell_count)
     market_count = np.zeros(cell_count)
-    for market in chosen:
-        jacobian, quantity, price, single_units = by_product(economy.system, market)
+    system = economy.system
+    for batch in system.batches(chosen, per_good=system.goods.markets.sizes):
+        jacobian, quantity, price, singles = stacked_by_product(system, batch)
         elasticity = _elasticity_matrix(jacobian, quantity, price)
-        group = groups.codes[single_units]
-        column = np.where(np.eye(len(group), dtype=bool), 0, 1 + group)
-        cell = group[:, None] * column_count + column
-        known = np.isfinite(elasticity)
-        pair_count = np.bincount(cell[known], minlength=cell_count)
-        total += sum_by(cell[known], elasticity[known], cell_count) / np.maximum(pair_count, 1)
-        market_count += pair_count > 0
+        known = np.isfinite(elasticity) & singles.mask[:, :, None] & singles.mask[:, None, :]
+        # From here on there is an entry for each pair of products: j responds to the price of k.
+        market, j, k = np.nonzero(known)
+        group = groups.codes[singles.rows]
+        column = np.where(j == k, 0, 1 + group[market, k])
+        cell = group[market, j] * column_count + column
+        market_cells = Groups.of(market, cell)
+        market_means = market_cells.sum(elasticity[known]) / market_cells.sizes
+        np.add.at(total, cell[market_cells.first], market_means)
+        np.add.at(market_count, cell[market_cells.first], 1)
     mean = total / np.where(market_count > 0, market_count, np.nan)
     columns = pd.Index(["own", *groups.labels], tupleize_cols=False)
     return pd.DataFrame(mean.reshape(line_count, column_count), groups.labels, columns).dropna(how="all")
 
 
 def _elasticity_matrix(jacobian: Floats, quantity: Floats, price: Floats) -> Floats:
-    """(dq_j/dp_k) p_k / q_j, by j and k."""
-    return jacobian * price / np.where(quantity == 0, np.nan, quantity)[:, None]
+    """(dq_j/dp_k) p_k / q_j, by j and k, which may follow an axis of markets."""
+    return jacobian * price[..., None, :] / np.where(quantity == 0, np.nan, quantity)[..., None]
 
 
 def _diversions(jacobian: Floats, labels: pd.Index) -> pd.DataFrame:
