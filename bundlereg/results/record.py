@@ -24,6 +24,7 @@ from bundlereg.notes import Note, Notes, Remedy
 from bundlereg.numerics.linear.diagnostics import ChiSquareTest
 from bundlereg.numerics.linear.iv import Steps
 from bundlereg.sample import Sample
+from bundlereg.supply.rules import game_named
 
 #: The fields of an `Estimate` that are stored as they are. Those of its `recovered` and `matched` stand beside them.
 _FIGURES = (
@@ -160,7 +161,9 @@ def settings_in(record: dict[str, Any], names: list[str]) -> Settings:
     for name in _CLUSTERS:
         if given.get(name) is not None:
             given[name] = clusters.from_stored(given[name])
-    return Settings.read(names, **given, account=Account(**record["account"]))
+    stored = Account(**record["account"])
+    account = replace(stored, game=game_named(stored.game), conduct=float(stored.conduct))
+    return Settings.read(names, **given, account=account)
 
 
 def estimate_in(record: dict[str, Any], options: Options) -> Estimate:

@@ -105,7 +105,7 @@ def receipts():
     return designs.receipts(0, 150, (356, 1094), products=12)
 
 
-@pytest.mark.expects("baskets-seen-once", "invalid-parameters", "negative-costs")
+@pytest.mark.expects("baskets-seen-once", "invalid-parameters", "negative-costs", "inelastic-demand")
 @pytest.mark.long
 def test_receipts_with_groups_several_lambdas_and_two_effects(receipts):
     data, bundles = receipts

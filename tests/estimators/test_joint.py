@@ -124,7 +124,7 @@ def test_micro_means_and_their_variance_by_enumeration(rho):
     assert "second(x) * x | buys" in str(res.summary())
 
 
-@pytest.mark.expects("rising-demand")
+@pytest.mark.expects("rising-demand", "inelastic-demand")
 @pytest.mark.long
 def test_a_survey_alone_identifies_a_taste():
     (data, agents), formula = households(), "share ~ price + x | w"

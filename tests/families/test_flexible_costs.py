@@ -124,6 +124,7 @@ def test_shifters_that_cannot_serve_are_reported():
     "constraints-bind", "cost-moment-fails", "dependent-rows", "restrictions-rejected", "weak-instruments"
 )
 @pytest.mark.long
+@pytest.mark.expects("inelastic-demand")
 def test_costs_track_random_coefficients_where_other_instruments_are_warned_of():
     errors = []
     for data in (sample("1(b)", seed) for seed in range(4)):

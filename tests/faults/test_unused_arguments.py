@@ -473,7 +473,7 @@ OF_CALLS = {
             "tax_rate": 0.1,
             "price": 2,
             "price_floor": 3,
-            "price_cap": 3,
+            "price_cap": 0.9 * DATA.price,
             "remove": "kids",
             "data": DATA.assign(x=0),
             "conduct": 0.5,

@@ -37,6 +37,7 @@ def test_any_text_gives_a_specification_or_a_formula_error(text):
 
 # What a formula drawn at random may well deserve, since the draws differ between versions of hypothesis.
 @pytest.mark.expects("collinear-regressors", "instrument-from-price", "logical-interaction", "missing-values")
+@pytest.mark.expects("extreme-elasticities", "inelastic-demand", "j-rejects")
 @pytest.mark.expects("nothing-endogenous", "power-in-formula", "summed-argument")
 @pytest.mark.expects("dependent-rows", "perfect-first-stage", "rising-demand", "weak-instruments")
 @pytest.mark.long
@@ -51,6 +52,7 @@ def some(*terms, least=0):
     return st.lists(st.sampled_from(terms), min_size=least, unique=True)
 
 
+@pytest.mark.expects("extreme-elasticities", "inelastic-demand", "j-rejects")
 @pytest.mark.expects("dependent-rows", "logical-interaction", "rising-demand", "weak-instruments")
 @pytest.mark.long
 @settings(max_examples=40)

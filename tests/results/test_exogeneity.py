@@ -121,6 +121,7 @@ def test_neither_depends_on_the_estimator_or_on_storing(tmp_path):
 
 
 @pytest.mark.expects("blocks-disagree", "micro-outside-good", "doubtful-test", "noisy-weight", "moving-variance")
+@pytest.mark.expects("j-rejects")
 @pytest.mark.long
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_kind_of_model_tells_the_flaw_from_none(kind):

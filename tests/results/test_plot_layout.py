@@ -40,7 +40,7 @@ def estimates(ax=None, names=NAMES, scale=1e-4):
 def price_changes(ax=None, names=NAMES):
     table = pd.DataFrame({"percent": np.linspace(12, -3, len(names)), "group": "other firms"}, names)
     table.iloc[:2, 1] = "merging firms"
-    return plots.price_changes(table, ax)
+    return plots.price_changes(table.assign(shown=True), ax)
 
 
 def heat_map(ax=None, names=NAMES[:5]):

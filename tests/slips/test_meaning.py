@@ -183,7 +183,7 @@ def test_no_argument_of_a_model_gives_a_raw_error(case):
     assert survives(lambda **odd: case.kind("share ~ price", data, **given | odd), names) == []
 
 
-@pytest.mark.expects("negative-new-prices", "unused-argument")
+@pytest.mark.expects("negative-new-prices", "unused-argument", "cap-below-cost")
 @pytest.mark.long
 def test_no_argument_of_a_fit_or_a_result_gives_a_raw_error():
     model = LOGIT.model(LOGIT.data().query("market < 6"))
