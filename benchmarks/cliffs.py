@@ -2,13 +2,21 @@
 
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from measure import main, report
+from measure import allocated, main, report
 
 import bundlereg as br
+
+#: Logit and the nested models, each with its arguments and own parameters.
+NESTED = {
+    br.Logit: ({}, {}),
+    br.NestedLogit: ({"nests": "a"}, {"rho[a]": 0.5}),
+    br.GNE: ({"nests": ["a", "b"]}, {"mu[a]": 0.3, "mu[b]": 0.2}),
+}
 
 
 def processor_time(work: Callable[[], Any], repeats: int = 3) -> float:
@@ -48,6 +56,33 @@ def logit_fit(data: pd.DataFrame, products: int) -> Any:
     return br.Logit(formula, br.Logit.simulate(formula, data, params=tastes(products), xi="xi")).fit()
 
 
+def one_market(kind: type, products: int, **more: Any) -> Any:
+    """One of `NESTED` at known parameters, with four nests of each kind."""
+    arguments, own = NESTED[kind]
+    data = shelves(1, products)
+    data["a"], data["b"] = np.random.default_rng(1).integers(0, 4, (2, products))
+    data["share"] = 0.5 * (1 + data.w) / (1 + data.w).sum()
+    return kind("share ~ log(price)", data, **arguments, **more).fit(None, fixed={"log(price)": -5.0} | own)
+
+
+def tenfold(name: str, work: Callable[[Any], Any], sizes: tuple = (200, 2000), most: float = 15, **more: Any) -> None:
+    """What ten times the products of one market cost, from each of the `sizes`."""
+    for size in sizes:
+        for kind in NESTED:
+            few, many = (partial(work, one_market(kind, products, **more)) for products in (size, 10 * size))
+            compare(f"{name}, {kind.__name__}: {10 * size:,} products over {size:,}", many, few, most)
+        report(f"{name}, {kind.__name__}, {10 * size:,} products: MB", allocated(many) / 2**20)
+
+
+def merge(res: Any) -> None:
+    assert res.counterfactual(merge=[0, 1]).converged
+
+
+def ownership() -> None:
+    stakes = pd.DataFrame({2: {3: 0.2, 4: 0.1}, 3: {2: 0.3}})
+    tenfold("A merger with ownership=", lambda res: merge(res.assuming(ownership=stakes)))
+
+
 def characteristic() -> None:
     for products in (200, 1000):
         res = logit_fit(shelves(5, products), products)
@@ -67,4 +102,4 @@ def means_by_group() -> None:
 
 
 if __name__ == "__main__":
-    main(characteristic, means_by_group)
+    main(ownership, characteristic, means_by_group)

@@ -27,15 +27,23 @@ class FirmCells:
         #: By slot, market and product: its cell.
         self.cell = cells.codes.reshape(nest.shape)
         cell_nest = nest.ravel()[cells.first]
-        #: By cell: its nest, numbered across all the markets.
-        self.flat_nest = market[cells.first] * nest_count + cell_nest
+        cell_market = market[cells.first]
+        flat_nest = cell_market * nest_count + cell_nest
+
+        holder, stakes = ownership.holder_weights()
+        cell_holder = np.broadcast_to(holder, nest.shape).ravel()[cells.first]
+        #: By market, holder and holder: the weight that a firm of the first puts on a rival of the second.
+        self.stakes = stakes
+        #: By cell: the weight that its firm puts on the rivals of its own holder.
+        self.conduct = stakes[cell_market, cell_holder, cell_holder]
+        #: By cell: its entry in a flattened (market, holder, nest) array.
+        self.holder_nest = (cell_market * stakes.shape[1] + cell_holder) * nest_count + cell_nest
 
         firms = Groups.of(firm_in_market[cells.first])
         self.batches = list(firms.batches(footprint=firms.sizes**2))
         #: For each batch, by firm and pair of its cells: their entry in a flattened (market, nest, nest) array.
         self.nest_pairs = [
-            self.flat_nest[batch.rows][:, :, None] * nest_count + cell_nest[batch.rows][:, None, :]
-            for batch in self.batches
+            flat_nest[batch.rows][:, :, None] * nest_count + cell_nest[batch.rows][:, None, :] for batch in self.batches
         ]
 
         # To fill all the firms' matrices in one pass, they are laid end to end in one long vector.

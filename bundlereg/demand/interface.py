@@ -14,7 +14,7 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask
-from bundlereg.data.groups import Batch, Groups
+from bundlereg.data.groups import Batch, Groups, renumber_lines
 
 Layout = TypeVar("Layout")
 
@@ -27,18 +27,49 @@ class Ownership:
     firm: Ints
     #: The weight that each firm puts on its rivals' profit.
     conduct: float = 0.0
-    #: Where weights differ between rivals, they are given here instead, by market, good and good.
+    #: Where weights differ between rivals, that of the seller of j on a rival who sells k is
+    #: `stakes[holder[j], holder[k]]` instead. `holder` is by market and good. Firms with the same stakes may share one.
     stakes: Floats | None = None
+    holder: Ints | None = None
     _layouts: dict[type, Any] = field(default_factory=dict, init=False, compare=False, repr=False)
 
     def take(self, markets: Ints) -> "Ownership":
         """Some of the batch's markets."""
-        return Ownership(self.firm[markets], self.conduct, None if self.stakes is None else self.stakes[markets])
+        holder = None if self.holder is None else self.holder[markets]
+        return Ownership(self.firm[markets], self.conduct, self.stakes, holder)
 
-    def weights(self) -> Floats:
-        """The ownership matrix: O[j, k] is the weight that the seller of j puts on the profit from k."""
-        same = self.firm[:, :, None] == self.firm[:, None, :]
-        return np.where(same, 1.0, self.conduct if self.stakes is None else self.stakes)
+    @property
+    def counts_rivals(self) -> bool:
+        """Whether a firm may put some weight on a rival's profit."""
+        return bool(self.conduct) or self.stakes is not None
+
+    def weights(self, goods: Ints | None = None) -> Floats:
+        """The ownership matrix: O[j, k] is the weight that the seller of j puts on the profit from k.
+
+        Given some `goods` of each market, it has only their rows.
+        """
+        market = np.arange(len(self.firm))[:, None]
+        rows = np.arange(self.firm.shape[1]) if goods is None else goods
+        same = self.firm[market, rows][:, :, None] == self.firm[:, None, :]
+        if self.stakes is None or self.holder is None:
+            return np.where(same, 1.0, self.conduct)
+        return np.where(same, 1.0, self.stakes[self.holder[market, rows][:, :, None], self.holder[:, None, :]])
+
+    def firm_weights(self) -> tuple[Ints, Floats]:
+        """Each good's firm, numbered within its market, and the ownership matrix with one row for each firm."""
+        firm, example = _numbered_with_examples(self.firm)
+        return firm, self.weights(example)
+
+    def holder_weights(self) -> tuple[Ints, Floats]:
+        """Each good's holder, numbered within its market, and the weights on rivals by market, holder and holder.
+
+        Without stakes, all firms are one holder.
+        """
+        if self.stakes is None or self.holder is None:
+            return np.zeros_like(self.firm), np.full((len(self.firm), 1, 1), self.conduct)
+        holder, example = _numbered_with_examples(self.holder)
+        present = np.take_along_axis(self.holder, example, axis=1)
+        return holder, self.stakes[present[:, :, None], present[:, None, :]]
 
     def layout(self, kind: type[Layout], *structure: Any) -> Layout:
         """Build `kind(self, *structure)` at the first call, and return the same object afterwards.
@@ -50,6 +81,14 @@ class Ownership:
             build: Callable[..., Layout] = kind
             self._layouts[kind] = build(self, *structure)
         return self._layouts[kind]
+
+
+def _numbered_with_examples(key: Ints) -> tuple[Ints, Ints]:
+    """The goods' `key` numbered within each market, and by market and number one good that has it, if any does."""
+    number = renumber_lines(key)
+    example = np.zeros((len(key), number.max() + 1), np.intp)
+    np.put_along_axis(example, number, np.arange(key.shape[1]), axis=1)
+    return number, example
 
 
 class Internalised(Protocol):

@@ -123,7 +123,7 @@ class InverseJacobian:
         return change
 
     def internalised(self, ownership: Ownership) -> Internalised:
-        if self.share.shape[1] >= WIDE and ownership.stakes is None:
+        if self.share.shape[1] >= WIDE:
             return ByFirm(self, ownership)
         return self.as_matrix.internalised(ownership)
 
@@ -141,11 +141,10 @@ class ByFirm:
 
     def times(self, margins: Floats) -> Floats:
         share = self.jacobian.share
-        firms, firm = np.unique(self.ownership.firm, return_inverse=True)
+        firm, weights = self.ownership.firm_weights()
         # These arrays have the axes (market, product, firm).
-        sells = firm.reshape(*share.shape, 1) == np.arange(len(firms))
-        profit_weight = np.where(sells, 1, self.ownership.conduct)
-        profit = profit_weight * (share * margins)[:, :, None]
+        sells = firm[:, :, None] == np.arange(weights.shape[1])
+        profit = weights.mT * (share * margins)[:, :, None]
         # The derivatives of the firm's total profit, first in each product's ln r and then in its delta.
         in_log_ratio = profit - share[:, :, None] * profit.sum(axis=1, keepdims=True)
         in_delta = solve_each(self.jacobian.delta_jacobian.mT, in_log_ratio)

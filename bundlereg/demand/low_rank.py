@@ -64,8 +64,6 @@ class LowRankJacobian:
         return share_change
 
     def internalised(self, ownership: Ownership) -> Internalised:
-        if ownership.stakes is not None:
-            return DenseJacobian(self.dense()).internalised(ownership)
         return FirmBlocks(self, ownership)
 
     def dense(self) -> Floats:
@@ -82,16 +80,17 @@ class FirmBlocks:
     """The matrix A of the first-order conditions, for a `LowRankJacobian`. At margins m, and for product j of firm f,
 
         (A m)_j = price_slope_j * scale_j * (m_j - sum of y_fg over j's nests g),
-        y_f = (1 - c) K_f t_f + c (K T)_f.
+        y_f = (1 - c) K_f t_f + z_f,    z = K (sum over holders h of W_fh T_h).
 
     The *cross term* y has an entry for each cell, which is a firm in a nest. t_f holds the sums of scale * m over the
-    firm's cells, and T the same sums over whole nests. The subscript f keeps the nests in which the firm sells, and c
-    is the weight that it puts on its rivals' profit.
+    firm's cells, and T_h the same sums by nest over all firms of holder h. The subscript f keeps the nests in which the
+    firm sells. W_fh is the weight that it puts on a rival of holder h, and c is that weight for its own holder.
+    Without stakes all firms are one holder, and z = c K T.
     """
 
     def __init__(self, jacobian: LowRankJacobian, ownership: Ownership) -> None:
         self.jacobian = jacobian
-        self.conduct = ownership.conduct
+        self.ownership = ownership
         self.cells = ownership.layout(FirmCells, jacobian.nest, jacobian.core.shape[1])
         #: K_f, for each batch of firms.
         self.firm_cores = [
@@ -105,9 +104,9 @@ class FirmBlocks:
         cross_term = np.empty(self.cells.count)
         for batch, core in zip(self.cells.batches, self.firm_cores):
             batch.scatter(cross_term, _multiply(core, cell_sums[batch.rows]))
-        if self.conduct:
-            by_nest = _multiply(jacobian.core, self._nest_sums(cell_sums))
-            cross_term = (1 - self.conduct) * cross_term + self.conduct * by_nest.ravel()[self.cells.flat_nest]
+        if self.ownership.counts_rivals:
+            rivals_term = self._rivals_term(cell_sums).ravel()[self.cells.holder_nest]
+            cross_term = (1 - self.cells.conduct) * cross_term + rivals_term
         return jacobian.price_slope * jacobian.scale * (margins - cross_term[self.cells.cell].sum(axis=0))
 
     def solve(self, right: Floats, free: Mask) -> Floats:
@@ -118,62 +117,80 @@ class FirmBlocks:
         B_f holds the cells' sums of b. V_f holds, for each pair of cells, the sum of `scale` over the products in both.
         Putting this t_f into the definition of y_f leaves
 
-            (I - (1 - c) K_f V_f) y_f = (1 - c) K_f B_f + c (K T)_f.
+            (I - (1 - c) K_f V_f) y_f = (1 - c) K_f B_f + z_f.
         """
         scale = self.jacobian.scale
+        holders = self.cells.stakes.shape[1]
+        if holders > 1 and holders * self.jacobian.core.shape[1] > scale.shape[1]:
+            # There are fewer products than unknowns in z.
+            return DenseJacobian(self.jacobian.dense()).internalised(self.ownership).solve(right, free)
+
         scaled_right = np.where(free, right / self.jacobian.price_slope, 0)
         cell_sums = self.cells.sum(scaled_right)
         overlaps = self.cells.overlaps(scale * free)
 
         cross_term = np.zeros(self.cells.count)
-        systems = []
+        systems: list[Floats] = []
         for batch, core, overlap in zip(self.cells.batches, self.firm_cores, overlaps):
-            system = (self.conduct - 1) * core @ overlap
+            own_core = (1 - self.cells.conduct[batch.rows, None]) * core
+            system = -own_core @ overlap
             diagonal_of(system)[:] += 1
             systems.append(system)
-            firm_right = (1 - self.conduct) * _multiply(core, batch.gather(cell_sums))
+            firm_right = _multiply(own_core, batch.gather(cell_sums))
             batch.scatter(cross_term, solve_each(system, firm_right))
-        if self.conduct:
-            cross_term += self._due_to_conduct(systems, overlaps, cell_sums, cross_term)
+        if self.ownership.counts_rivals:
+            cross_term += self._due_to_rivals(systems, overlaps, cell_sums, cross_term)
 
         margins = scaled_right / np.where(free, scale, 1) + cross_term[self.cells.cell].sum(axis=0)
         return np.where(free, margins, 0)
 
-    def _due_to_conduct(
+    def _due_to_rivals(
         self, systems: list[Floats], overlaps: list[Floats], cell_sums: Floats, first_part: Floats
     ) -> Floats:
-        """The part of y that comes from the term z = c K T in `solve`, given the `first_part` that does not.
+        """The part of y that comes from the term z in `solve`, given the `first_part` that does not.
 
-        With M_f for the firm's system, it is M_f^-1 z_f. But T adds up all firms' t_f, and so depends on z in turn:
+        With M_f for the firm's system, it is M_f^-1 z_f. But T_h adds up the t_f of a holder's firms, and so depends on
+        their z, which is z_h, in turn. With sums over those firms,
 
-            T = T0 + R z,    T0 = sum over f of (B_f + V_f first_part_f),    R = sum over f of V_f M_f^-1.
+            T_h = T0_h + R_h z_h,    T0_h = sum of (B_f + V_f first_part_f),    R_h = sum of V_f M_f^-1.
 
-        That leaves one system for each market: (I - c K R) z = c K T0.
+        That leaves one system for each market, with an unknown for each holder i and nest:
+
+            z_i - sum over h of W_ih K R_h z_h = K (sum over h of W_ih T0_h).
         """
         cells = self.cells
         core = self.jacobian.core
+        markets, holders = cells.stakes.shape[:2]
+        nests = core.shape[1]
+        unknowns = holders * nests
+        require_memory(markets * unknowns**2, f"Ownership among {holders:,} firms", "List fewer in `ownership`.")
         inverses = [solve_each(system, np.broadcast_to(np.eye(system.shape[1]), system.shape)) for system in systems]
 
         added_sums = np.empty(cells.count)
-        feedback = np.zeros(core.shape)  # R
+        feedback = np.zeros((markets, holders, nests, nests))  # R
         for batch, pairs, overlap, inverse in zip(cells.batches, cells.nest_pairs, overlaps, inverses):
             batch.scatter(added_sums, _multiply(overlap, batch.gather(first_part)))
-            feedback += sum_by(pairs, overlap @ inverse, core.size).reshape(core.shape)
-        nest_sums = self._nest_sums(cell_sums + added_sums)  # T0
+            entry = cells.holder_nest[batch.rows, None] * nests + pairs % nests
+            feedback += sum_by(entry, overlap @ inverse, feedback.size).reshape(feedback.shape)
+        market_right = self._rivals_term(cell_sums + added_sums).reshape(markets, unknowns)
 
-        market_system = np.eye(core.shape[1]) - self.conduct * core @ feedback
-        by_nest = solve_each(market_system, self.conduct * _multiply(core, nest_sums))  # z
-        by_cell = by_nest.ravel()[cells.flat_nest]
+        blocks = np.einsum("tih,thgk->tighk", -cells.stakes, core[:, None] @ feedback, order="C")
+        market_system = blocks.reshape(markets, unknowns, unknowns)
+        diagonal_of(market_system)[:] += 1
+        by_cell = solve_each(market_system, market_right).ravel()[cells.holder_nest]  # z
 
         second_part = np.empty(cells.count)
         for batch, inverse in zip(cells.batches, inverses):
             batch.scatter(second_part, _multiply(inverse, batch.gather(by_cell)))
         return second_part
 
-    def _nest_sums(self, cell_sums: Floats) -> Floats:
-        """By market and nest, the sum over the firms' cells."""
-        markets, nests = self.jacobian.core.shape[:2]
-        return sum_by(self.cells.flat_nest, cell_sums, markets * nests).reshape(markets, nests)
+    def _rivals_term(self, cell_sums: Floats) -> Floats:
+        """z by market, holder and nest, given all firms' t_f."""
+        stakes = self.cells.stakes
+        core = self.jacobian.core
+        markets, holders = stakes.shape[:2]
+        holder_sums = sum_by(self.cells.holder_nest, cell_sums, markets * holders * core.shape[1])  # T
+        return stakes @ holder_sums.reshape(markets, holders, -1) @ core.mT
 
 
 def _multiply(matrices: Floats, vectors: Floats) -> Floats:

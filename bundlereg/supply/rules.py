@@ -32,10 +32,8 @@ class Rules:
 
     def ownership(self, firm: Ints) -> Ownership:
         """The ownership of a batch, given each good's firm by market and good."""
-        if self.stakes is None or self.holder is None:
-            return Ownership(firm, self.conduct)
-        holder = self.holder[firm]
-        return Ownership(firm, self.conduct, self.stakes[holder[:, :, None], holder[:, None, :]])
+        holder = None if self.holder is None else self.holder[firm]
+        return Ownership(firm, self.conduct, self.stakes, holder)
 
 
 BERTRAND = Rules()

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask, diagonal_of, solve_each
-from bundlereg.data.groups import Groups, renumber_lines
+from bundlereg.data.groups import Groups
 from bundlereg.demand.dense import DenseJacobian
 from bundlereg.demand.interface import Internalised, Ownership
 
@@ -48,8 +48,6 @@ class MixedJacobian:
         return matrix
 
     def internalised(self, ownership: Ownership) -> Internalised:
-        if ownership.stakes is not None:
-            return DenseJacobian(self.dense()).internalised(ownership)
         return FirmProfits(self, ownership)
 
 
@@ -60,10 +58,8 @@ class Sellers:
     """
 
     def __init__(self, ownership: Ownership) -> None:
-        firm = renumber_lines(ownership.firm)
-        firms = firm.max() + 1
-        sells = firm[:, None, :] == np.arange(firms)[:, None]
-        self.weights = np.where(sells, 1.0, ownership.conduct)
+        firm, self.weights = ownership.firm_weights()
+        firms = self.weights.shape[1]
         good = np.arange(firm.size).reshape(firm.shape)
         self.own_firm = good * firms + firm
 
@@ -97,7 +93,7 @@ class FirmProfits:
 
         If firms put no weight on their rivals' profit, each firm in each market is a small system of its own.
         """
-        if self.ownership.conduct:
+        if self.ownership.counts_rivals:
             return DenseJacobian(self.jacobian.dense()).internalised(self.ownership).solve(right, free)
 
         free_market, free_good = np.nonzero(free)

@@ -130,7 +130,7 @@ class PartitionJacobian:
         return self._low_rank.dense()
 
     def internalised(self, ownership: Ownership) -> Internalised:
-        if ownership.conduct or ownership.stakes is not None:
+        if ownership.counts_rivals:
             return self._low_rank.internalised(ownership)
         return FirmSums(self, ownership.layout(FirmsInNests, self.demand.flat_nest))
 
