@@ -101,5 +101,17 @@ def means_by_group() -> None:
     compare(name, lambda: res.mean_elasticities(by), lambda: res.elasticities(by=by), most=10)
 
 
+def listed_pairs() -> None:
+    formula = "share ~ price + x | w + I(w^2) + x:w + blp(x, w)"
+
+    def build_and_fit(products: int) -> Callable[[], Any]:
+        pairs = [(first, first + 1) for first in range(0, products, 2)]
+        params = tastes(products) | {"synergy[Intercept]": np.log(products)}
+        data = br.BundleLogit.simulate(formula, shelves(20, products), params=params, xi="xi", bundles=pairs)
+        return lambda: br.BundleLogit(formula, data, bundles=pairs).fit()
+
+    compare("BundleLogit with listed pairs, 100 to 1,000 products", build_and_fit(1000), build_and_fit(100), most=15)
+
+
 if __name__ == "__main__":
-    main(ownership, characteristic, means_by_group)
+    main(ownership, characteristic, means_by_group, listed_pairs)

@@ -20,19 +20,22 @@ By the implicit function theorem, the derivatives of delta in the parameters, of
 Without bundles or nests, the cheaper steps of `chord.py` come first, and Newton's only where those fail.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask, diagonal_of, max_by, solve_each
-from bundlereg.data.groups import Batch
+from bundlereg.data.groups import Batch, Groups
 from bundlereg.demand.bundles import chord, derivatives, mixed
 from bundlereg.demand.bundles.choice_sets import Bundles
 from bundlereg.demand.bundles.chord_jacobian import InverseShareJacobian
 from bundlereg.demand.bundles.menus import Choice, Menu, Odds
+from bundlereg.demand.bundles.shares import BundleChoice
 from bundlereg.demand.bundles.stacking import LARGER_BATCHES, footprint, stack_bundles, stack_menu
 from bundlereg.demand.tastes import Tastes
+from bundlereg.demand.woodbury import SparseWoodbury
 from bundlereg.iteration import newton
 from bundlereg.parallel import SERIAL, Workers
 
@@ -193,7 +196,7 @@ def _by_newton(params: Floats, start: Floats, wanted: Ints, stack: Stack) -> tup
     solution = last_trial if covers_all_markets else equations.evaluate(shift)
     share_slopes = derivatives.of_shares(solution.choice, menu, stack.x, stack.features, stack.tastes, theta, wanted)
     log_share_slopes = share_slopes / solution.fitted[:, :, None]
-    return delta, -solve_each(solution.jacobian, log_share_slopes)
+    return delta, -solution.solve(log_share_slopes)
 
 
 @dataclass(frozen=True)
@@ -237,12 +240,35 @@ class ShareTrial:
         self.is_solved = self._largest_residual < _MATCHED
 
     @cached_property
-    def jacobian(self) -> Floats:
-        """d ln s_j / ddelta_k, by market, j and k. Padding has a one on the diagonal."""
-        matrix = self.choice.jacobian()
+    def solve(self) -> Callable[[Floats], Floats]:
+        """Multiplies by the inverse of J = d ln s_j / ddelta_k. Padding has a one on the diagonal of J."""
+        choice = self.choice
+        _, products, consumers = choice.units.shape
+        added_diagonal = np.where(self._mask, _RIDGE, 1)
+        if isinstance(choice, BundleChoice) and choice.menu.is_sparse and consumers < products:
+            return self._sparse_jacobian(choice, added_diagonal).solve
+        matrix = choice.jacobian()
         matrix /= self.fitted[:, :, None]
-        diagonal_of(matrix)[:] += np.where(self._mask, _RIDGE, 1)
-        return matrix
+        diagonal_of(matrix)[:] += added_diagonal
+        return partial(solve_each, matrix)
+
+    def _sparse_jacobian(self, choice: BundleChoice, added_diagonal: Floats) -> SparseWoodbury:
+        """By `menus.Choice`, J is a sparse matrix less one rank for each consumer:
+
+        J_jk = [j = k] + joint_jk / s_j - sum over i of (weight_i S_ij / s_j) S_ik.
+        """
+        from scipy import sparse
+
+        markets, products, consumers = choice.units.shape
+        joint = sparse.diags_array(1 / self.fitted.ravel()) @ choice.sparse_joint()
+        own = sparse.diags_array((self._mask + added_diagonal).ravel())
+        part_of_sales = choice.units * choice.weights[:, None, :] / self.fitted[:, :, None]
+        return SparseWoodbury(
+            matrix=own + joint,
+            left=part_of_sales.reshape(-1, consumers),
+            right=choice.units.reshape(-1, consumers),
+            blocks=Groups(np.repeat(np.arange(markets), products), markets),
+        )
 
     @cached_property
     def step(self) -> Floats:
@@ -255,11 +281,11 @@ class ShareTrial:
         on the convex function, whose gradient is s - observed. So it is taken where the second points uphill, unless
         the shares are so nearly matched that the two hardly differ.
         """
-        step = solve_each(self.jacobian, np.log(self._observed / self.fitted))
+        step = self.solve(np.log(self._observed / self.fitted))
         leads_downhill = np.vecdot(step, self._observed - self.fitted) > 0
         on_shares = ~leads_downhill & (self._largest_residual > _NEARLY_MATCHED)
         if on_shares.any():
-            step[on_shares] = solve_each(self.jacobian[on_shares], self._relative_residual[on_shares])
+            step[on_shares] = self.solve(self._relative_residual)[on_shares]
         size = np.abs(step).max(axis=1, keepdims=True)
         return step * np.minimum(1, _LONGEST_STEP / size)
 

@@ -16,7 +16,7 @@ The paper states equation 3 for any errors, and Gumbel errors make it this logit
 and adds up bundles second (4). Both are sums, so the order does not matter.
 
 `BundleMenu.odds` has the first line, `BundleMenu.choose` the next three, and `Choice.shares` in `menus.py` the last.
-Where every bundle has two units, the faster `pairs.py` runs in place of this file.
+Where every bundle has two units, the faster `pairs.py` runs in place of this file, unless the menu `is_sparse`.
 
 Arrays have the axes (market, product, consumer) or (market, bundle, consumer), which `einsum` calls m, j, b and i.
 """
@@ -29,11 +29,22 @@ import numpy as np
 
 from bundlereg.arrays import Floats, Ints, sum_by
 from bundlereg.demand.bundles.menus import Choice, Menu, Odds
+from bundlereg.demand.woodbury import SPARSE_FROM
+
+#: Bundles are few if they link each product to no more than about so many, itself included. Two pairs a product do.
+_FEW_LINKS = 8
 
 
 @dataclass(frozen=True)
 class BundleMenu(Menu):
     """Single products, and bundles of any size."""
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether there are many products, and few of their pairs share a bundle."""
+        products = self.mask.shape[1]
+        _, bundles, largest_size = self.members.shape
+        return products >= SPARSE_FROM and bundles * largest_size**2 <= _FEW_LINKS * products
 
     def odds(self, utility: Floats, extra_synergy: Floats | None = None) -> Odds:
         """exp(u_ij - peak_i) and exp(u_ib - peak_i), from `utility` u_ij, whose padding is overwritten.
@@ -144,6 +155,14 @@ class BundleChoice(Choice):
             cells = menu.flat_members * products + k  # the place of (market, j, k) in the flattened matrix
             matrix += sum_by(cells, is_pair * contribution[:, :, None], len(matrix))
         return matrix.reshape(markets, products, products)
+
+    def sparse_joint(self) -> Any:
+        """`joint` without slopes, over the products of all markets: sum over b of s_b (w_jb w_kb - [j = k] w_jb)."""
+        from scipy import sparse
+
+        counts = self.menu.counts
+        bundle_shares = self.bundle_shares().ravel()
+        return counts.T @ sparse.diags_array(bundle_shares) @ counts - sparse.diags_array(counts.T @ bundle_shares)
 
     def joint_times(self, utility_change: Floats) -> Floats:
         """A unit of j in a bundle gains from the change in the whole bundle's utility, less that in its own."""

@@ -49,6 +49,7 @@ def stack_menu(bundles: Bundles, batch: Batch, bundle_batch: Batch, nests: Ints 
 
     member_rows = bundle_batch.gather(bundles.members, -1)
     members = np.where(member_rows >= 0, bundles.market_of_row.position[member_rows], -1)
-    if bundles.are_pairs:
+    menu = BundleMenu(batch.mask, members, synergy)
+    if bundles.are_pairs and not menu.is_sparse:
         return PairMenu(batch.mask, members, synergy)
-    return BundleMenu(batch.mask, members, synergy)
+    return menu

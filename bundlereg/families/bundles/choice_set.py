@@ -1,6 +1,7 @@
 """The arguments that say which bundles exist, and the bundles that they give in a table."""
 
 from dataclasses import dataclass
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -93,15 +94,17 @@ class ChoiceSet:
 
     def _listed_in(self, table: Table, product: Ints) -> Bundles:
         """A listed bundle is dropped if the table lacks one of its products."""
-        width = max(map(len, self.listed), default=0)
-        padded = []
-        for bundle in self.listed:
-            codes = table.products.labels.get_indexer(pd.Index(bundle, tupleize_cols=False))
-            if codes.min() >= 0:
-                padded.append(np.pad(codes, (0, width - len(codes)), constant_values=-1))
-        if not padded:
+        if not self.listed:
             return choice_sets.none(table.markets.groups)
-        return choice_sets.listed(np.array(padded), table.markets.groups, product)
+        labels = pd.Index(list(chain.from_iterable(self.listed)), tupleize_cols=False)
+        sizes = np.array([len(bundle) for bundle in self.listed])
+        is_member = np.arange(sizes.max()) < sizes[:, None]
+        codes = np.full(is_member.shape, -1)
+        codes[is_member] = table.products.labels.get_indexer(labels)
+        is_complete = ((codes >= 0) == is_member).all(axis=1)
+        if not is_complete.any():
+            return choice_sets.none(table.markets.groups)
+        return choice_sets.listed(codes[is_complete], table.markets.groups, product)
 
     def require_feasible(self, table: Table, share: Floats, bundles: Bundles) -> None:
         """Refuse shares that no choices among these bundles could give, with some room left for the outside good.
@@ -143,7 +146,11 @@ def _read_list(bundles: list[Any] | tuple[Any, ...], table: Table) -> list[list[
     """Each listed bundle as the table's own labels of its products, in the table's order."""
     if not all(isinstance(bundle, list | tuple) and len(bundle) > 1 for bundle in bundles):
         raise DataError("A list of `bundles` holds tuples of two or more product labels, as in [('a', 'b')].")
-    codes = [tuple(sorted(table.products.locate(bundle, "product"))) for bundle in bundles]
+    if not bundles:
+        return []
+    member_codes = iter(table.products.locate(list(chain.from_iterable(bundles)), "product"))
+    codes = [tuple(sorted(islice(member_codes, len(bundle)))) for bundle in bundles]
     if len(set(codes)) < len(codes):
         raise DataError("`bundles` lists the same bundle twice, perhaps in another order. Remove the repeat.")
-    return [list(table.products.labels[list(bundle)]) for bundle in codes]
+    labels = list(table.products.labels)
+    return [[labels[code] for code in bundle] for bundle in codes]
