@@ -83,6 +83,10 @@ def ownership() -> None:
     tenfold("A merger with ownership=", lambda res: merge(res.assuming(ownership=stakes)))
 
 
+def cournot() -> None:
+    tenfold("A Cournot merger", lambda res: merge(res.assuming(game="cournot")))
+
+
 def characteristic() -> None:
     for products in (200, 1000):
         res = logit_fit(shelves(5, products), products)
@@ -114,4 +118,4 @@ def listed_pairs() -> None:
 
 
 if __name__ == "__main__":
-    main(ownership, characteristic, means_by_group, listed_pairs)
+    main(ownership, cournot, characteristic, means_by_group, listed_pairs)

@@ -11,6 +11,9 @@ from bundlereg.demand.bundles.mixed_jacobian import MixedJacobian
 from bundlereg.demand.dense import DenseJacobian
 from bundlereg.demand.low_rank import LowRankJacobian
 from bundlereg.demand.nested.partition import PartitionJacobian
+from bundlereg.supply import costs, second_order
+from bundlereg.supply.games import cournot
+from bundlereg.supply.rules import Rules
 from tests.cases import products
 
 # Some of the taxes take a cost above its cap.
@@ -25,6 +28,7 @@ MODELS = {
     "tastes": (br.BLP, {"random": "x", "draws": 8}, {"sigma[x]": 0.7}),
     "flexible": (br.FIL, {"proximity": "sugar", "degree": 1}, {"gamma[0]": 0.002, "gamma[1]": 0.01}),
 }
+NESTED = ["logit", "nested", "overlapping"]
 
 
 def markets(least, most):
@@ -40,11 +44,13 @@ def fitted(name, data, **more):
     return kind("share ~ log(price)", data, **arguments, **more).fit(None, fixed={"log(price)": -5.0} | own)
 
 
-def answers(res, data):
+def answers(res, data, limited=True):
     """Costs, and prices after a plain merger and after one with every kind of change."""
     held = data.price[::7] * 1.05
     rest = data.price.drop(held.index)
     limits = {"price_cap": rest[::3] * 1.02, "price_floor": rest[1::3] * 1.1}
+    if not limited:
+        limits = {}
     changes = [{}, {"price": held, "tax": "duty", "tax_rate": "rate", "remove": data.index % 7 == 3} | limits]
     found = [res.counterfactual(merge=["A", "B"], **change) for change in changes]
     assert all(one.converged for one in found)
@@ -84,3 +90,50 @@ def test_several_unlisted_firms_keep_their_own_profit_apart(name, monkeypatch):
     found = fitted(name, data).assuming(**account).costs()
     use_square_matrices(monkeypatch)
     assert_allclose(found, fitted(name, data).assuming(**account).costs(), rtol=1e-10)
+
+
+def square_deviations(jacobian, free):
+    return cournot._dense_deviations(jacobian.dense(), free, None)
+
+
+@pytest.mark.parametrize("account", [{}, {"conduct": 0.3}, {"ownership": STAKES}], ids=["plain", "conduct", "stakes"])
+@pytest.mark.parametrize("name", NESTED)
+def test_cournot_by_nests_is_cournot_by_products(name, account, monkeypatch):
+    data = markets(8, 12)
+    found = answers(fitted(name, data).assuming(game="cournot", **account), data, limited=False)
+    monkeypatch.setattr(cournot, "_low_rank_deviations", square_deviations)
+    expected = answers(fitted(name, data).assuming(game="cournot", **account), data, limited=False)
+    assert_allclose(found, expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize("name", NESTED)
+def test_cournot_margins_follow_from_inverse_demand_where_a_nest_is_priced_out(name):
+    data = markets(8, 12)
+    res = fitted(name, data).assuming(game="cournot")
+    added_cost = 1e6 * (data.a == 0)
+    rows = data[data.market == 1]
+    after = res.counterfactual(merge=["A", "B"], tax=added_cost).products.loc[rows.index]
+    share = after.share_new.to_numpy()
+    assert share.min() < 1e-25
+
+    mu = {parameter[-2]: value for parameter, value in MODELS[name][2].items()}
+    together = [np.equal.outer(*2 * [rows[nest].to_numpy(object)]) for nest in mu]
+    nested = sum(value * same / (same @ share) for value, same in zip(mu.values(), together))
+    utility_slopes = np.diag((1 - sum(mu.values())) / share) + nested + 1 / (1 - share.sum())
+    owns = np.equal.outer(*2 * [rows.firm.replace("B", "A").to_numpy(object)])
+    margins = (owns * utility_slopes) @ (share * after.price_new.to_numpy() / 5)
+    assert_allclose(after.price_new - (res.costs() + added_cost)[rows.index], margins, rtol=1e-8)
+
+
+@pytest.mark.parametrize("name", NESTED)
+def test_the_second_order_check_under_cournot_has_the_square_hessian(name, monkeypatch):
+    data = markets(8, 12)
+    system = fitted(name, data)._economy.system
+    firm = pd.factorize(data.firm)[0]
+    _, game, prices = next(costs.games(system, None, firm, Rules("cournot"), data.cost.to_numpy()))
+    with np.errstate(all="ignore"):  # the padding has no quantity
+        arguments = (game, game.evaluate(prices), 1e-5 * game.free, np.zeros(prices.shape))
+        found = second_order._own_hessian(*arguments)
+        monkeypatch.setattr(cournot, "_low_rank_deviations", square_deviations)
+        assert_allclose(found, second_order._own_hessian(*arguments), atol=1e-8)
+    assert np.abs(found).max() > 0.1

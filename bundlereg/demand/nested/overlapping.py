@@ -132,7 +132,7 @@ class EntropyDemand(Demand):
                 sensitivity=-price_slope,
                 surplus=inclusive_value / self.utility.value_of_money(mask),
                 start=log_nest_ratio,
-                direct=jacobian.scale * price_slope,
+                direct=jacobian.direct,
             )
 
     def is_concave(self) -> Mask:
@@ -164,7 +164,7 @@ class EntropyDemand(Demand):
 
             K = diag(mu) (I + P diag(mu))^-1 diag(1 / s_g).
 
-        `LowRankJacobian` holds D as `scale` and K as `core`, and multiplies by d delta / d price.
+        `LowRankJacobian.of_shares` takes D as `scale` and K as `core`, and multiplies by d delta / d price.
         """
         nests = self.nests
         mu = nests.mu.copy()
@@ -175,7 +175,7 @@ class EntropyDemand(Demand):
         identity = np.broadcast_to(np.eye(mu.shape[1]), matrix.shape)
         inverse_matrix = solve_each(matrix, identity)
         core = mu[:, :, None] * inverse_matrix / nest_share[:, None, :]
-        return LowRankJacobian(scale=share / nests.own_weight, nest=nests.nest, core=core, price_slope=price_slope)
+        return LowRankJacobian.of_shares(share / nests.own_weight, nests.nest, core, price_slope)
 
 
 def _solve(nests: StackedNests, delta: Floats, start: Floats) -> Floats:

@@ -12,7 +12,7 @@ from bundlereg.arrays import Floats, Ints, Mask, diagonal_of, max_by, sum_by
 from bundlereg.data.groups import Groups
 from bundlereg.demand.interface import Demand, Internalised, Ownership, Response
 from bundlereg.demand.log_ratios import SMALLEST_LOG_SHARE
-from bundlereg.demand.low_rank import LowRankJacobian, number_across_markets
+from bundlereg.demand.low_rank import HasLowRank, LowRankJacobian, number_across_markets
 from bundlereg.demand.utility import MeanUtility
 
 #: Stands for the largest utility of a nest with nothing on sale. Minus infinity would give NaN when it is subtracted.
@@ -87,7 +87,7 @@ def _softmax_by(nest: Ints, utility: Floats, nest_count: int) -> tuple[Floats, F
 
 
 @dataclass(frozen=True)
-class PartitionJacobian:
+class PartitionJacobian(HasLowRank):
     """The derivatives of nested logit shares. For product j in nest g,
 
         ds_j / d delta_k = s_j ([k = j] / (1 - rho_g) - [k in g] s_k|g rho_g / (1 - rho_g) - s_k).
@@ -102,8 +102,8 @@ class PartitionJacobian:
     price_slope: Floats
 
     @cached_property
-    def _low_rank(self) -> LowRankJacobian:
-        """The same derivatives in the form of `LowRankJacobian`, whose `scale` and `core` are
+    def low_rank(self) -> LowRankJacobian:
+        """The same derivatives in the form of `LowRankJacobian.of_shares`, whose `scale` and `core` are
 
         scale_j = s_j / (1 - rho_g),    core_gh = (1 - rho_g) (1 - rho_h + [g = h] rho_g / s_g).
         """
@@ -114,7 +114,7 @@ class PartitionJacobian:
         nest_total[nest_total == 0] = 1
         core = (1 - rho)[:, :, None] * (1 - rho)[:, None, :]
         diagonal_of(core)[:] += rho * (1 - rho) / nest_total
-        return LowRankJacobian(
+        return LowRankJacobian.of_shares(
             scale=self.share / demand.own_weight, nest=demand.nest[None], core=core, price_slope=self.price_slope
         )
 
@@ -124,14 +124,14 @@ class PartitionJacobian:
         return self.price_slope * self.share * ((1 - rho * self.within) / own_weight - self.share)
 
     def times(self, changes: Floats) -> Floats:
-        return self._low_rank.times(changes)
+        return self.low_rank.times(changes)
 
     def dense(self) -> Floats:
-        return self._low_rank.dense()
+        return self.low_rank.dense()
 
     def internalised(self, ownership: Ownership) -> Internalised:
         if ownership.counts_rivals:
-            return self._low_rank.internalised(ownership)
+            return self.low_rank.internalised(ownership)
         return FirmSums(self, ownership.layout(FirmsInNests, self.demand.flat_nest))
 
 

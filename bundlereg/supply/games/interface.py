@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from bundlereg.arrays import Floats, Mask
-from bundlereg.demand.interface import Ownership, Response
+from bundlereg.demand.interface import Jacobian, Ownership, Response
 
 
 @dataclass(frozen=True)
@@ -33,5 +33,5 @@ class Conditions:
     #: `step(marginal_profit, chosen)` is the change in the margins of the `chosen` goods that would make their marginal
     #: profit zero if quantities and their derivatives stayed as they are. It is given as a change in consumer prices.
     step: Callable[[Floats, Mask], Floats]
-    #: By market, good k and good j: how price k moves when the seller of j deviates. None if only price j moves.
-    deviations: Floats | None = None
+    #: Entry [k, j] is how price k moves when the seller of j deviates. None if only price j moves.
+    deviations: Jacobian | None = None
