@@ -87,6 +87,10 @@ def cournot() -> None:
     tenfold("A Cournot merger", lambda res: merge(res.assuming(game="cournot")))
 
 
+def budget() -> None:
+    tenfold("A merger with budget=", merge, budget=100)
+
+
 def characteristic() -> None:
     for products in (200, 1000):
         res = logit_fit(shelves(5, products), products)
@@ -118,4 +122,4 @@ def listed_pairs() -> None:
 
 
 if __name__ == "__main__":
-    main(ownership, cournot, characteristic, means_by_group, listed_pairs)
+    main(ownership, cournot, budget, characteristic, means_by_group, listed_pairs)

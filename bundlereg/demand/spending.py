@@ -5,19 +5,16 @@
 The shares s of the budget come from another demand system, which takes ln p in the place of price.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask, diagonal_of
 from bundlereg.data.groups import Batch
 from bundlereg.demand.dense import DenseJacobian
-from bundlereg.demand.interface import Choices, Demand, DemandSystem, Goods, Response
+from bundlereg.demand.interface import Choices, Demand, DemandSystem, Goods, Jacobian, Response
+from bundlereg.demand.low_rank import HasLowRank
 from bundlereg.errors import DataError
-from bundlereg.require import require_memory
-
-#: Roughly how many square matrices of a market's products are held at once.
-_SQUARE_MATRICES = 4
 
 
 @dataclass(frozen=True)
@@ -29,10 +26,7 @@ class SpendingSystem(DemandSystem):
     budget: Floats
 
     def footprint(self) -> Ints:
-        sizes = self.goods.markets.sizes
-        largest = int(sizes.max())
-        require_memory(_SQUARE_MATRICES * largest**2, f"`budget=` with {largest:,} products", "Use smaller markets.")
-        return np.maximum(self.shares.footprint(), sizes**2)
+        return self.shares.footprint()
 
     def stack(self, batch: Batch) -> "SpendingDemand":
         return SpendingDemand(shares=self.shares.stack(batch), budget=self.budget[batch.groups, None], mask=batch.mask)
@@ -62,20 +56,31 @@ class SpendingDemand(Demand):
         return SpendingDemand(shares=self.shares.take(markets), budget=self.budget[markets], mask=self.mask[markets])
 
     def respond(self, prices: Floats, start: Floats | None = None) -> Response:
-        """Quantities, and their derivatives dq_j / dp_k = budget / (p_j p_k) * (ds_j / d ln p_k - s_j [j = k])."""
         with np.errstate(all="ignore"):  # a market that fails is NaN
             prices = np.where(self.mask, prices, 1)
             in_logs = self.shares.respond(np.log(prices), start)
             share = in_logs.quantities
             units_per_buyer = self.budget / prices
-
-            jacobian = in_logs.jacobian.dense()
-            diagonal_of(jacobian)[:] -= share
-            jacobian *= units_per_buyer[:, :, None] / prices[:, None, :]
             return Response(
                 quantities=units_per_buyer * share,
-                jacobian=DenseJacobian(jacobian),
+                jacobian=_in_prices(in_logs.jacobian, share, units_per_buyer, prices),
                 sensitivity=(1 + in_logs.sensitivity) / prices,  # the one is for the fewer units that each buyer takes
                 surplus=self.budget[:, 0] * in_logs.surplus,
                 start=in_logs.start,
             )
+
+
+def _in_prices(in_logs: Jacobian, share: Floats, units_per_buyer: Floats, prices: Floats) -> Jacobian:
+    """dq_j / dp_k = (budget / p_j) (ds_j / d ln p_k - s_j [j = k]) / p_k, which keeps any low rank of ds / d ln p."""
+    if isinstance(in_logs, HasLowRank):
+        low_rank = in_logs.low_rank
+        return replace(
+            low_rank,
+            direct=units_per_buyer * (low_rank.direct - share) / prices,
+            row_scale=units_per_buyer * low_rank.row_scale,
+            column_scale=low_rank.column_scale / prices,
+        )
+    matrix = in_logs.dense()
+    diagonal_of(matrix)[:] -= share
+    matrix *= units_per_buyer[:, :, None] / prices[:, None, :]
+    return DenseJacobian(matrix)

@@ -26,7 +26,7 @@ def table(markets=40, products=6):
     row = np.arange(markets * products)
     w, x, z, xi = np.random.default_rng(0).normal(0, 0.5, (4, len(row)))
     data = pd.DataFrame({"market": row // products, "product": row % products, "firm": row % 3, "row": row})
-    data = data.assign(w=w, x=x, z=z, price=3 + w, n=10**6, spending=1.0)
+    data = data.assign(w=w, x=x, z=z, price=3 + w, n=10**6)
     weight = np.exp(1 - data.price + x + 0.2 * xi) / products
     return data.assign(share=weight / (1 + weight.groupby(data.market).transform("sum")))
 
@@ -89,7 +89,6 @@ def cases(folder):
     nested = br.NestedLogit(FORMULA, small, nests="firm").fit()
     tastes = {"random": "price + x + w + z"}
     many = " + ".join(f"I(x**{k})" for k in range(1, 17))
-    by_budget = {"formula": "share ~ log(price) | w", "data": wide, "budget": "spending"}
     sequence = Path(__file__).parents[1] / "files/samples/sequence.rds"
 
     def call(words, function, *given, **named):
@@ -127,7 +126,6 @@ def cases(folder):
         "width": call("limit of 50", br.GNE, FORMULA, small, nests="ordered(x, width=1000000000)"),
         "cells": call(ONE_ARRAY, lambda: br.ZeroShareBounds(FORMULA, small, size="n", r_max=10**9).fit()),
         "effects": call(ONE_ARRAY, lambda: br.ZeroShareBounds(FORMULA, wide, size="n", absorb="product").fit()),
-        "budget": call(ONE_ARRAY, lambda: br.Logit(**by_budget).fit().counterfactual(merge=[0, 1])),
         "elasticities": call(ONE_ARRAY, fit(2, 30_000).elasticities, 0),
         "groups": call(ONE_ARRAY, fit(2, 30_000).elasticities, by="product"),
         "pass-through": call(ONE_ARRAY, fit(2, 30_000).pass_through, 0),

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bundlereg as br
-from bundlereg.demand import inverse
+from bundlereg.demand import inverse, spending
 from bundlereg.demand.bundles.mixed_jacobian import MixedJacobian
 from bundlereg.demand.dense import DenseJacobian
 from bundlereg.demand.low_rank import LowRankJacobian
@@ -137,3 +137,22 @@ def test_the_second_order_check_under_cournot_has_the_square_hessian(name, monke
         monkeypatch.setattr(cournot, "_low_rank_deviations", square_deviations)
         assert_allclose(found, second_order._own_hessian(*arguments), atol=1e-8)
     assert np.abs(found).max() > 0.1
+
+
+@pytest.mark.parametrize(
+    "account", [{}, {"ownership": STAKES, "conduct": 0.2}, {"game": "cournot"}], ids=["plain", "stakes", "cournot"]
+)
+@pytest.mark.parametrize("name", NESTED)
+def test_a_budget_by_nests_is_a_budget_by_products(name, account, monkeypatch):
+    data = markets(25, 30).assign(money=lambda of: 10.0 + of.market)
+
+    def solve():
+        kind, arguments, own = MODELS[name]
+        model = kind("share ~ log(price) + log(price):half", data, budget="money", **arguments)
+        res = model.fit(None, fixed={"log(price)": -4.0, "log(price):half": -1.0} | own).assuming(**account)
+        prices = answers(res, data, limited="game" not in account)
+        return np.concatenate([prices, res.own_elasticities(), res.elasticities(1).stack()])
+
+    found = solve()
+    monkeypatch.setattr(spending, "HasLowRank", type(None))
+    assert_allclose(found, solve(), rtol=1e-8)
