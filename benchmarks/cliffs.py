@@ -121,5 +121,18 @@ def listed_pairs() -> None:
     compare("BundleLogit with listed pairs, 100 to 1,000 products", build_and_fit(1000), build_and_fit(100), most=15)
 
 
+def basket_merger() -> None:
+    def merger(size: int) -> Callable[[], Any]:
+        drawn = np.sort(np.random.default_rng(0).integers(size, size=(3 * size, 2)))
+        baskets = pd.DataFrame({"market": 0, "bundle": sorted(set(map(tuple, drawn))), "synergy": np.log(size)})
+        params = tastes(size) | {"lambda": 0.7}
+        formula = "share ~ price + x"
+        data, sold = br.PONL.simulate(formula, shelves(1, size), params=params, xi="xi", bundles=baskets)
+        res = br.PONL(formula, data, bundles=sold).fit(None, fixed=params)
+        return lambda: merge(res)
+
+    compare("A PONL merger, three baskets a product, 200 to 2,000 products", merger(2000), merger(200), most=15)
+
+
 if __name__ == "__main__":
-    main(ownership, cournot, budget, characteristic, means_by_group, listed_pairs)
+    main(ownership, cournot, budget, characteristic, means_by_group, listed_pairs, basket_merger)

@@ -9,7 +9,7 @@ from bundlereg.demand.interface import Ownership
 
 #: Added to a diagonal of ones to make a singular system solvable. It is far above rounding error, and its square,
 #: which is the bias that remains, is below it.
-_RIDGE = 1e-9
+RIDGE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class DenseInternalised:
 
         # Only the sum of the margins of goods that go together is determined. A ridge splits it, and a second pass
         # removes the ridge's bias.
-        ridged = system + _RIDGE * np.eye(system.shape[1])
+        ridged = system + RIDGE * np.eye(system.shape[1])
         biased = solve_each(ridged, scaled_right)
         correction = solve_each(ridged, scaled_right - system @ biased)
         return (biased + correction)[..., 0]

@@ -24,10 +24,11 @@ import numpy as np
 
 from bundlereg.arrays import Floats, Ints, sum_by
 from bundlereg.data.groups import Groups
+from bundlereg.demand.baskets.jacobian import BasketJacobian
 from bundlereg.demand.baskets.offer import BasketConsumer, Offer
 from bundlereg.demand.baskets.shares import BasketChoice
 from bundlereg.demand.dense import DenseJacobian
-from bundlereg.demand.interface import Demand, Response
+from bundlereg.demand.interface import Demand, Jacobian, Response
 
 #: Shares stop falling here, near the smallest float, so that a priced-out good keeps a first-order condition.
 SMALLEST_SHARE = 1e-260
@@ -67,7 +68,8 @@ class OverlapDemand(Demand):
         quantities = np.zeros((self.market_count, self.width))
         lost_utility = np.zeros((self.market_count, self.width))  # by a good's buyers, per unit of its price
         surplus = np.zeros(self.market_count)
-        jacobians = np.zeros((len(amounts), self.market_count, self.width, self.width))
+        # For each amount, every consumer type's part of its Jacobian.
+        parts: list[list[BasketJacobian]] = [[] for _ in amounts]
         with np.errstate(all="ignore"):  # a market that fails is NaN
             consumers = offer.consumers(prices.ravel()) if len(baskets) else []
             for consumer in consumers:
@@ -79,16 +81,17 @@ class OverlapDemand(Demand):
                 quantities += consumer.probability * self._by_submarket(basket_share * offer.good_count).sum(axis=1)
                 lost_utility -= consumer.probability * self._by_submarket(basket_share * delta_slope).sum(axis=1)
                 surplus += consumer.probability * self._surplus(consumer)
-                consumer_jacobians = self._jacobians(consumer.choice, entry_share, basket_share, delta_slope, amounts)
-                for total, jacobian in zip(jacobians, consumer_jacobians):
-                    total += consumer.probability * jacobian
+                weighted_amounts = [consumer.probability * amount for amount in amounts]
+                jacobians = self._jacobians(consumer.choice, entry_share, basket_share, delta_slope, weighted_amounts)
+                for of_amount, jacobian in zip(parts, jacobians):
+                    of_amount.append(jacobian)
             sensitivity = np.where(quantities == 0, 1, lost_utility / quantities)
         return Response(
             quantities=quantities,
-            jacobian=DenseJacobian(jacobians[0], redundant=True),
+            jacobian=self._total(parts[0]),
             sensitivity=sensitivity,
             surplus=surplus,
-            surcharge_slopes=DenseJacobian(jacobians[1]) if has_surcharges else None,
+            surcharge_slopes=self._total(parts[1]) if has_surcharges else None,
         )
 
     def _jacobians(
@@ -98,8 +101,8 @@ class OverlapDemand(Demand):
         basket_share: Floats,
         delta_slope: Floats,
         amounts: list[Floats],
-    ) -> Iterator[Floats]:
-        """One consumer type's Jacobian for each of the `amounts`, by market, good and price. Arrays are by entry."""
+    ) -> Iterator[BasketJacobian]:
+        """One consumer type's Jacobian for each of the `amounts`. Arrays are by entry."""
         offer = self._flat_offer
         baskets = offer.baskets
         nest = baskets.nests.codes
@@ -119,8 +122,18 @@ class OverlapDemand(Demand):
             contents = self._baskets_by_goods(amount)  # M
             own_term = contents.T @ own_effect
             nest_term = (nest_weight @ contents).T @ nest_mean_slope
-            logit_term = self._by_submarket(basket_share * amount).mT @ submarket_mean_slope
-            yield self._market_blocks(own_term + nest_term) - logit_term
+            submarket_amount = self._by_submarket(basket_share * amount)
+            yield BasketJacobian(links=own_term + nest_term, left=submarket_amount.mT, right=submarket_mean_slope.mT)
+
+    def _total(self, parts: list[BasketJacobian]) -> Jacobian:
+        """The sum of the consumer types' Jacobians. There are none where nothing is on sale."""
+        if not parts:
+            return DenseJacobian(np.zeros((self.market_count, self.width, self.width)), redundant=True)
+        return BasketJacobian(
+            links=sum(part.links for part in parts),
+            left=np.concatenate([part.left for part in parts], axis=2),
+            right=np.concatenate([part.right for part in parts], axis=2),
+        )
 
     def _surplus(self, consumer: BasketConsumer) -> Floats:
         """By market: the inclusive value over minus the price slope. It is NaN unless each submarket has one slope."""
@@ -171,10 +184,3 @@ class OverlapDemand(Demand):
     def _baskets_by_goods(self, by_entry: Floats) -> Any:
         """A sparse matrix of baskets by the goods of the whole batch."""
         return self.offer.baskets.sparse(by_entry, self._flat_offer.good, self.market_count * self.width)
-
-    def _market_blocks(self, goods_by_goods: Any) -> Floats:
-        """Each market's dense block of a sparse matrix over the goods of the whole batch."""
-        cells = goods_by_goods.tocoo()
-        blocks = np.zeros((self.market_count * self.width, self.width))
-        blocks[cells.row, cells.col % self.width] = cells.data
-        return blocks.reshape(self.market_count, self.width, self.width)

@@ -18,7 +18,7 @@ from bundlereg.demand.bundling import BundleSales, SellsBaskets
 from bundlereg.demand.interface import DemandSystem, Goods
 from bundlereg.require import require_memory
 
-#: A market's Jacobian is dense, and the check on memory allows for about so many matrices of its size at once.
+#: Some calls make a market's Jacobian dense. The check on memory allows for about so many such matrices at once.
 JACOBIAN_COPIES = 4
 #: Less work is done on a cell of the Jacobian than on an entry, so in sizing a batch so many cells count as one entry.
 CELLS_PER_ENTRY = 4
