@@ -91,6 +91,11 @@ def budget() -> None:
     tenfold("A merger with budget=", merge, budget=100)
 
 
+def pass_through() -> None:
+    """The result is square, so ten times the products may cost a hundred times."""
+    tenfold("pass_through", lambda res: res.pass_through(0), sizes=(200,), most=100)
+
+
 def characteristic() -> None:
     for products in (200, 1000):
         res = logit_fit(shelves(5, products), products)
@@ -135,4 +140,4 @@ def basket_merger() -> None:
 
 
 if __name__ == "__main__":
-    main(ownership, cournot, budget, characteristic, means_by_group, listed_pairs, basket_merger)
+    main(ownership, cournot, budget, pass_through, characteristic, means_by_group, listed_pairs, basket_merger)

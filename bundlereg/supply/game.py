@@ -130,13 +130,18 @@ class Game:
         )
         return GAMES[self.kind](state)
 
-    def evaluate(self, prices: Floats, nearby: PriceCandidate | None = None) -> PriceCandidate:
-        """The candidate at these prices, after those that are tied have followed the others."""
+    def following(self, prices: Floats) -> Floats:
+        """These prices within their limits, after those that are tied have followed the others."""
         if self.limits is not None:
             prices = self.limits.imposed_on(prices)
         if self.ties is not None:
             assert self.offset is not None
             prices = (self.ties @ prices[:, :, None])[:, :, 0] + self.offset
+        return prices
+
+    def evaluate(self, prices: Floats, nearby: PriceCandidate | None = None) -> PriceCandidate:
+        """The candidate at the prices `following` from these."""
+        prices = self.following(prices)
         return self.candidate(prices, self.respond(prices, nearby))
 
     def candidate(self, prices: Floats, response: Response) -> PriceCandidate:

@@ -11,6 +11,7 @@ from bundlereg.demand.bundles.mixed_jacobian import MixedJacobian
 from bundlereg.demand.dense import DenseJacobian
 from bundlereg.demand.low_rank import LowRankJacobian
 from bundlereg.demand.nested.partition import PartitionJacobian
+from bundlereg.economy import pass_through
 from bundlereg.supply import costs, second_order
 from bundlereg.supply.games import cournot
 from bundlereg.supply.rules import Rules
@@ -156,3 +157,22 @@ def test_a_budget_by_nests_is_a_budget_by_products(name, account, monkeypatch):
     found = solve()
     monkeypatch.setattr(spending, "HasLowRank", type(None))
     assert_allclose(found, solve(), rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "account", [{"ownership": STAKES, "conduct": 0.2}, {"game": "cournot"}], ids=["stakes", "cournot"]
+)
+@pytest.mark.parametrize("name", NESTED)
+def test_pass_through_from_copies_of_a_market_is_the_change_in_equilibrium(name, account, monkeypatch):
+    data = markets(11, 11)
+    res = fitted(name, data).assuming(**account)
+    found = res.pass_through(1)
+
+    rows = data[data.market == 1]
+    rise = 1e-4 * (data.index == rows.index[-1])
+    above, below = (res.counterfactual(tax=sign * rise, markets=[1]).products.price_new for sign in (1, -1))
+    assert_allclose(found.loc[rows["product"], rows["product"].iloc[-1]], (above - below) / 2e-4, atol=1e-5)
+
+    for floats in (1, 150):  # one copy, and a number that does not divide the products
+        monkeypatch.setattr(pass_through, "_FLOATS_IN_COPIES", floats)
+        assert_allclose(res.pass_through(1), found, atol=1e-9)
