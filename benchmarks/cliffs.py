@@ -78,6 +78,10 @@ def merge(res: Any) -> None:
     assert res.counterfactual(merge=[0, 1]).converged
 
 
+def costs_and_merger(res: Any) -> None:
+    merge(res.assuming(game="bertrand"))  # a copy, which has not yet found its costs
+
+
 def ownership() -> None:
     stakes = pd.DataFrame({2: {3: 0.2, 4: 0.1}, 3: {2: 0.3}})
     tenfold("A merger with ownership=", lambda res: merge(res.assuming(ownership=stakes)))
@@ -88,12 +92,29 @@ def cournot() -> None:
 
 
 def budget() -> None:
-    tenfold("A merger with budget=", merge, budget=100)
+    tenfold("A merger with budget=", costs_and_merger, budget=100)
 
 
 def pass_through() -> None:
     """The result is square, so ten times the products may cost a hundred times."""
     tenfold("pass_through", lambda res: res.pass_through(0), sizes=(200,), most=100)
+
+
+def many_nests() -> None:
+    def merger(products: int, nests: list[str], brands: int = 1) -> Callable[[], Any]:
+        data = shelves(1, products)
+        data["share"] = 0.5 * (1 + data.w) / (1 + data.w).sum()
+        rng = np.random.default_rng(1)
+        data["segment"] = rng.permutation(products) % 4
+        data["brand"] = rng.permutation(products) % brands
+        fixed = {"price": -2.0} | {f"mu[{nest}]": 0.2 for nest in nests}
+        return partial(costs_and_merger, br.GNE("share ~ price", data, nests=nests).fit(None, fixed=fixed))
+
+    nests = ["ordered(x)"]
+    compare("A merger under ordered(), 100 to 1,000 products", merger(1000, nests), merger(100, nests), most=15)
+    nests = ["segment", "brand"]
+    name = "A GNE merger of 3,000 products, 34 to 1,004 nests"
+    compare(name, merger(3000, nests, brands=1000), merger(3000, nests, brands=30), most=15)
 
 
 def characteristic() -> None:
@@ -140,4 +161,14 @@ def basket_merger() -> None:
 
 
 if __name__ == "__main__":
-    main(ownership, cournot, budget, pass_through, characteristic, means_by_group, listed_pairs, basket_merger)
+    main(
+        ownership,
+        cournot,
+        budget,
+        pass_through,
+        many_nests,
+        characteristic,
+        means_by_group,
+        listed_pairs,
+        basket_merger,
+    )

@@ -10,6 +10,7 @@ from bundlereg.demand import inverse, spending
 from bundlereg.demand.bundles.mixed_jacobian import MixedJacobian
 from bundlereg.demand.dense import DenseJacobian
 from bundlereg.demand.low_rank import LowRankJacobian
+from bundlereg.demand.nested import many_nests, overlapping
 from bundlereg.demand.nested.partition import PartitionJacobian
 from bundlereg.economy import pass_through
 from bundlereg.supply import costs, second_order
@@ -26,6 +27,7 @@ MODELS = {
     "logit": (br.Logit, {}, {}),
     "nested": (br.NestedLogit, {"nests": "a"}, {"rho[a]": 0.5}),
     "overlapping": (br.GNE, {"nests": ["a", "b"]}, {"mu[a]": 0.4, "mu[b]": 0.2}),
+    "ordered": (br.GNE, {"nests": ["a", "ordered(x)"]}, {"mu[a]": 0.2, "mu[ordered(x)]": 0.15}),
     "tastes": (br.BLP, {"random": "x", "draws": 8}, {"sigma[x]": 0.7}),
     "flexible": (br.FIL, {"proximity": "sugar", "degree": 1}, {"gamma[0]": 0.002, "gamma[1]": 0.01}),
 }
@@ -176,3 +178,31 @@ def test_pass_through_from_copies_of_a_market_is_the_change_in_equilibrium(name,
     for floats in (1, 150):  # one copy, and a number that does not divide the products
         monkeypatch.setattr(pass_through, "_FLOATS_IN_COPIES", floats)
         assert_allclose(res.pass_through(1), found, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("account", "more"),
+    [({}, {}), ({"ownership": STAKES, "conduct": 0.2}, {}), ({"game": "cournot"}, {}), ({}, {"budget": 10})],
+    ids=["plain", "stakes", "cournot", "budget"],
+)
+@pytest.mark.parametrize("name", ["overlapping", "ordered"])
+def test_sparse_factors_of_nests_give_the_answers_of_their_square_matrix(name, account, more, monkeypatch):
+    data = markets(14, 18)
+
+    def solve():
+        res = fitted(name, data, **more).assuming(**account)
+        prices = answers(res, data, limited="game" not in account)
+        tables = [res.elasticities(1), res.elasticities(by="a")]
+        return np.concatenate([prices, res.own_elasticities(), *(table.stack() for table in tables)])
+
+    expected = solve()
+    monkeypatch.setattr(overlapping, "MANY_NESTS", 0)
+    monkeypatch.setattr(overlapping, "MOST_OVERLAPPING", 1)
+    assert_allclose(solve(), expected, rtol=1e-8)
+
+
+def test_a_market_whose_nests_cannot_be_factorised_leaves_the_others():
+    one_nest = np.zeros((1, 3, 1), int)
+    terms = np.array([1, np.nan, -2]).reshape(1, 3, 1)
+    found = many_nests.NewtonFactors(one_nest, terms, np.full((3, 1), 0.5)).solve(np.full((3, 1), 3.0))
+    assert_allclose(found[:, 0], [2, np.nan, np.nan])

@@ -18,9 +18,10 @@ import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask, diagonal_of, log_sum_by, solve_each, sum_by
 from bundlereg.demand import inverse
-from bundlereg.demand.interface import Demand, Response
+from bundlereg.demand.interface import Demand, Jacobian, Response
 from bundlereg.demand.log_ratios import shares_from_ratios
 from bundlereg.demand.low_rank import LowRankJacobian, number_across_markets
+from bundlereg.demand.nested.many_nests import MANY_NESTS, MOST_OVERLAPPING, FactorisedJacobian, NewtonFactors
 from bundlereg.demand.nested.nests import FIRST_NEST, WHOLE_MARKET
 from bundlereg.demand.utility import MeanUtility
 from bundlereg.iteration import newton
@@ -98,6 +99,16 @@ class StackedNests:
         return matrix
 
     @cached_property
+    def are_sparse(self) -> bool:
+        """Whether the nests are so many, and overlap so little, that `newton_factors` is the faster."""
+        markets, nests = self.mu.shape
+        return nests >= MANY_NESTS and len(np.unique(self._nest_pairs)) <= MOST_OVERLAPPING * markets * nests**2
+
+    def newton_factors(self, within: Floats, mu: Floats) -> NewtonFactors:
+        """`newton_matrix` as sparse factors."""
+        return NewtonFactors(self.nest, within * self.mask / self.own_weight, mu)
+
+    @cached_property
     def _nest_pairs(self) -> Ints:
         """By two slots, market and product: the entry of their two nests in a flattened (market, nest, nest) array."""
         return self.flat_nest[:, None] * self.mu.shape[1] + self.nest[None]
@@ -132,7 +143,7 @@ class EntropyDemand(Demand):
                 sensitivity=-price_slope,
                 surplus=inclusive_value / self.utility.value_of_money(mask),
                 start=log_nest_ratio,
-                direct=jacobian.direct,
+                direct=share / self.nests.own_weight * price_slope,
             )
 
     def is_concave(self) -> Mask:
@@ -147,7 +158,7 @@ class EntropyDemand(Demand):
         """The nests without the first slot, which only the derivatives need."""
         return replace(self.nests, nest=self.nests.nest[1:])
 
-    def _jacobian(self, share: Floats, log_inside_odds: Floats, price_slope: Floats) -> LowRankJacobian:
+    def _jacobian(self, share: Floats, log_inside_odds: Floats, price_slope: Floats) -> Jacobian:
         """The derivatives of shares, which the paper gives in equation 8.
 
         That equation inverts a matrix over the products and the outside good. Here s_0 = 1 - sum of s_j is substituted
@@ -171,11 +182,17 @@ class EntropyDemand(Demand):
         mu[:, WHOLE_MARKET] = np.exp(log_inside_odds)
         nest_share = nests.totals(share)
         within = share / nests.by_slot(nest_share)
+        scale = share / nests.own_weight
+        if nests.are_sparse:
+            factors = nests.newton_factors(within, mu)
+            return FactorisedJacobian(
+                scale=scale, nest=nests.nest, mu=mu, factors=factors, nest_share=nest_share, price_slope=price_slope
+            )
         matrix = nests.newton_matrix(within, mu)
         identity = np.broadcast_to(np.eye(mu.shape[1]), matrix.shape)
         inverse_matrix = solve_each(matrix, identity)
         core = mu[:, :, None] * inverse_matrix / nest_share[:, None, :]
-        return LowRankJacobian.of_shares(share / nests.own_weight, nests.nest, core, price_slope)
+        return LowRankJacobian.of_shares(scale, nests.nest, core, price_slope)
 
 
 def _solve(nests: StackedNests, delta: Floats, start: Floats) -> Floats:
@@ -209,10 +226,13 @@ class _NestResidual:
     @cached_property
     def step(self) -> Floats:
         within = np.exp(self.log_ratio - self.nests.by_slot(self.log_total))
-        matrix = self.nests.newton_matrix(within, self.nests.mu)
         # The nests before `FIRST_NEST` are not the model's own, and have no unknown.
         step = np.zeros(self.residual.shape)
-        step[:, FIRST_NEST:] = solve_each(matrix[:, FIRST_NEST:, FIRST_NEST:], self.residual[:, FIRST_NEST:])
+        if self.nests.are_sparse:
+            step[:, FIRST_NEST:] = self.nests.newton_factors(within, self.nests.mu).solve(self.residual)[:, FIRST_NEST:]
+        else:
+            matrix = self.nests.newton_matrix(within, self.nests.mu)
+            step[:, FIRST_NEST:] = solve_each(matrix[:, FIRST_NEST:, FIRST_NEST:], self.residual[:, FIRST_NEST:])
         return step
 
     @property
