@@ -169,7 +169,7 @@ def test_the_markets_own_index_is_biased_and_warns(own):
 
 
 @pytest.mark.long
-@pytest.mark.expects("weak-instruments", "invalid-parameters", "rising-demand", "no-instruments")
+@pytest.mark.expects("weak-instruments", "invalid-parameters", "rising-demand", "no-instruments", "inelastic-demand")
 def test_the_advice_follows_what_the_table_and_the_formula_have():
     data, bundles = tables()
 
