@@ -29,6 +29,8 @@ _LEVEL = 0.02
 _IMMATERIAL = 0.005
 #: The ratio of a set of figures is this quantile of theirs: a quarter of them are worse.
 _QUANTILE = 0.75
+#: Counts that agree to so many decimals are equal but for rounding.
+_COUNT_DECIMALS = 6
 
 
 @dataclass(frozen=True)
@@ -60,10 +62,19 @@ def _resampled(family: Family, generator: np.random.Generator) -> Floats:
     """Other shares that as many consumers might have had. The outside good's sales are drawn too."""
     consumers = family.table.consumers
     rivals, outside_share = family.rivals()
-    sales = generator.gamma(family.share * consumers)
-    outside_sales = generator.gamma(outside_share * consumers[rivals.first])
+    price = np.nan_to_num(family.table.price) if family.depends_on_price else np.zeros(len(consumers))
+    sales = _gamma_draws(family.share * consumers, price, generator)
+    outside_sales = _gamma_draws(outside_share * consumers[rivals.first], rivals.sum(price), generator)
     scale = (rivals.sum(family.share) + outside_share) / (rivals.sum(sales) + outside_sales)
     return sales * scale[rivals.codes]
+
+
+def _gamma_draws(counts: Floats, tie_breaker: Floats, generator: np.random.Generator) -> Floats:
+    """A draw round each count. They are made in order of size, so that the order of the rows changes no verdict."""
+    order = np.lexsort([tie_breaker, counts.round(_COUNT_DECIMALS)])
+    draws = np.empty(len(counts))
+    draws[order] = generator.gamma(counts[order])
+    return draws
 
 
 def _ratio(figures: Figures, answers: list[Answer], question: Question, spread: Spread) -> float:

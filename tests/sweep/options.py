@@ -106,7 +106,8 @@ def first_own(calls):
     """A likely value for the first of the model's own parameters, whose name depends on the other options."""
     with recorded():
         name = calls.build().own_names[0]
-    likely = {"gamma": 0.03, "sigma": 0.8 / calls.view.x_unit, "synergy": 1.0, "lambda": 0.7}
+    unit_of_sigma = 1 if "lognormal" in calls.model else calls.view.x_unit  # that of a log has no unit
+    likely = {"gamma": 0.03, "sigma": 0.8 / unit_of_sigma, "synergy": 1.0, "lambda": 0.7}
     return {name: likely.get(name.partition("[")[0], 0.3)}
 
 
