@@ -155,7 +155,7 @@ def test_upward_sloping_demand_is_reported_and_then_refused(case):
             question()
 
 
-@pytest.mark.expects("negative-prices")
+@pytest.mark.expects("negative-prices", "inelastic-demand")
 def test_negative_costs_are_counted(case):
     data = case.data()
     res = case.model(data.assign(price=data.price - 1.5)).fit(None, fixed=case.truth)

@@ -28,8 +28,8 @@ def refuse(table: Table, share: Floats, notes: Notes) -> tuple[Table, Floats]:
     if (zero := share == 0).any():
         raise DataError(
             f"The share is zero in {table.columns.where(zero)}. If the product was not on sale, drop the row. "
-            "If it was on sale and sold none, use `ZeroShareBounds`, or `zeros='counts'` on `Logit`, `NestedLogit` or "
-            "`GNE`; `zeros='drop'` and `zeros='laplace'` are quick alternatives, but biased."
+            "If it was on sale and sold none, use `zeros='counts'` in the logit and nested models, or else "
+            "`ZeroShareBounds`; `zeros='drop'` and `zeros='laplace'` are quick alternatives, but biased."
         )
     return table, share
 

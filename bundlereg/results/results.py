@@ -13,7 +13,6 @@ import pandas as pd
 from bundlereg.arrays import Floats, Ints
 from bundlereg.choices import BootstrapKind, CovType, DrawKind, GameName, PricingKind, Progress, ScreenDrawKind
 from bundlereg.data import spellings
-from bundlereg.diagnostics.plausibility import inelastic_demand
 from bundlereg.economy import pass_through, soundness
 from bundlereg.economy.key_figures import CLOSE_LOOK, Judged, key_figures
 from bundlereg.errors import DataError, InvalidModelWarning, listing
@@ -473,9 +472,7 @@ class Results(FittedDemand):
         soundness.report_gaps(economy, base.margins, markets[~unowned[markets]], self.notes)
         soundness.report_saddles(economy, base, self.notes)
         margins = np.where(goods.unsold, np.nan, base.margins)
-        is_said = inelastic_demand.code in self.notes.codes and not str(self._account.changed(conduct))
-        if not is_said:
-            soundness.report_negative_costs(goods.price - margins, goods, self.notes)
+        soundness.report_negative_costs(goods.price - margins, goods, self.notes)
         return margins, wedge
 
     def _at_draw(self, drawn: Drawn) -> Self:

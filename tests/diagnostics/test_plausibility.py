@@ -57,14 +57,14 @@ def test_bootstrap_draws_do_not_judge(sales, monkeypatch):
 
 
 @pytest.mark.expects("dependent-rows")
-def test_inelastic_demand_is_said_once_and_with_the_summarys_figures(sales):
+def test_inelastic_demand_is_said_with_the_summarys_figures(sales):
     with pytest.warns(br.InvalidModelWarning, match="Check the price coefficient in `fixed=`"):
         res = br.Logit(FORMULA, sales).fit(fixed={"price": -0.3})
     inelastic = np.mean(0.3 * sales.price * (1 - sales.share) < 1)
     assert f"inelastic in {inelastic:.0%} of the rows" in verdict(res, "inelastic-demand").detail
-    assert f"{(res.costs() < 0).mean():.0%} have negative costs" in verdict(res, "inelastic-demand").detail
     with pytest.warns(br.InvalidModelWarning, match="recovered costs are negative"):
-        res.costs(conduct=1)
+        negative = (res.costs() < 0).mean()
+    assert f"{negative:.0%} have negative costs" in verdict(res, "inelastic-demand").detail
 
 
 def test_an_instrument_cures_demand_that_least_squares_flattens():

@@ -97,6 +97,7 @@ def test_a_slightly_negative_mu_warns_but_still_answers():
 
 
 @pytest.mark.expects("invalid-parameters")
+@pytest.mark.expects("inelastic-demand")
 def test_a_saddle_is_refused_although_the_own_weight_is_positive():
     res = BY_NAME["nested"].model().fit(fixed={"rho[a]": 1.2, "rho[b]": 0.5, "price": -1})
     with pytest.raises(br.InvalidModelError, match="not well defined"):

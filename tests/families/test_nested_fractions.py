@@ -18,6 +18,7 @@ def example_3(q, mu):
 
 
 @pytest.mark.parametrize("q", [np.full(3, 1 / 3), *np.random.default_rng(0).dirichlet(np.ones(3), 3)])
+@pytest.mark.expects("inelastic-demand")
 def test_example_3_has_complements_below_the_printed_threshold(q):
     mu = q[1] / (4 * q[0] * q[2] + 3 * q[1] * q[2] + 2 * q[1] ** 2 + 3 * q[0] * q[1])
     left, right = q[0] + q[1] / 2, q[1] / 2 + q[2]

@@ -304,6 +304,7 @@ def test_record_arrays_and_dictionaries_of_matrices():
 
 
 @pytest.mark.expects("j-rejects")
+@pytest.mark.expects("inelastic-demand")
 def test_pyblps_own_records_give_its_estimate(monkeypatch):
     pyblp = pytest.importorskip("pyblp")
     monkeypatch.setattr(pyblp.options, "verbose", False)

@@ -54,6 +54,7 @@ def test_a_table_of_which_no_row_matches_warns():
 
 
 @pytest.mark.expects("dependent-rows", "zeros-dropped")
+@pytest.mark.expects("inelastic-demand")
 def test_dropped_zeros_do_not_come_back_as_entrants():
     tuna = br.datasets.load("tuna")
     res = br.Logit("share ~ price", tuna, zeros="drop", absorb="product").fit()

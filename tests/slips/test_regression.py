@@ -76,6 +76,7 @@ def test_a_hausman_instrument_within_the_period_is_sound(nevo):
 @pytest.mark.parametrize(
     ("kind", "arguments"), [(br.Logit, {}), (br.NestedLogit, {"nests": "region"}), (br.BLP, {"random": "hpwt"})]
 )
+@pytest.mark.expects("inelastic-demand")
 def test_a_price_under_another_name_is_not_silently_exogenous(cars, kind, arguments):
     data, formula = cars.rename(columns={"price": "prices"}), CARS.replace("price", "prices")
     with pytest.warns(br.IdentificationWarning, match="name the price column with `price=`"):
@@ -104,6 +105,7 @@ def test_a_regressor_made_from_price_beforehand_warns(cars, made):
 
 
 @pytest.mark.expects("dependent-rows")
+@pytest.mark.expects("inelastic-demand")
 def test_so_does_a_random_one(cars):
     with pytest.warns(br.InvalidModelWarning, match="`logged` seems to be computed"):
         br.BLP(CARS, cars.assign(logged=np.log(cars.price)), market="year", random="logged").fit(
