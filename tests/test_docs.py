@@ -16,7 +16,7 @@ PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")
 #: The warnings that each page's examples raise.
 EXPECTED = {
     "data.md": ["dependent-rows", "missing-values", "weak-instruments"],
-    "formulas.md": ["dependent-rows", "weak-instruments"],
+    "formulas.md": ["dependent-rows", "inelastic-demand", "weak-instruments"],
     "gne.md": ["dependent-rows"],
     "instruments.md": ["dependent-rows"],
     "market-size.md": ["dependent-rows"],
@@ -41,7 +41,7 @@ def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch):
     assert names.keys() - {"__builtins__"}
 
 
-@pytest.mark.expects("dependent-rows")
+@pytest.mark.expects("dependent-rows", "inelastic-demand")
 @pytest.mark.long
 def test_docstring_examples():
     names = [module.name for module in pkgutil.walk_packages(bundlereg.__path__, "bundlereg.")]

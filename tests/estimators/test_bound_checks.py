@@ -152,6 +152,7 @@ def test_sums_by_row_and_by_cluster_equal_those_of_the_cells_matrix(dimensions):
 
 @pytest.mark.long
 @pytest.mark.expects("differs-on-large-sales", "dependent-rows", "many-cells", "leans-on-slack")
+@pytest.mark.expects("inelastic-demand")
 def test_scanner_tuna_is_told_to_cluster_by_week(reference):
     raw = reference("scanner_tuna").query("OK == 1 and MOVE > 0 and CUSTOMERS > 3000")
     data = raw.assign(share=raw.MOVE / raw.CUSTOMERS, price=raw.PRICE / raw.QTY)
