@@ -75,7 +75,7 @@ def effects_by(outcome: Outcome, policy: Policy, spread: Spread | None, by: Any)
     market = lines.market_of_lines(outcome, policy)
     markets = Groups.of(market)
     measures = ["price", "quantity", "profit"]
-    if np.array_equal(kinds.codes, kinds.codes[markets.first][markets.codes]):
+    if markets.is_constant(kinds.codes):
         measures.append("consumer surplus")
     # A market's surplus is counted on its first line.
     is_first = np.isin(np.arange(len(market)), markets.first)

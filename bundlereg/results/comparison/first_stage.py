@@ -1,13 +1,9 @@
 """A fit's first stage, as one column of a comparison for each endogenous term."""
 
-import numpy as np
-import pandas as pd
-from scipy.special import ndtr, stdtr
-
 from bundlereg.errors import DataError, listing
 from bundlereg.estimators.first_stages import FirstStages
 from bundlereg.fitting.fit import Fit
-from bundlereg.inference.confidence import normal_intervals
+from bundlereg.inference.confidence import ALPHA, normal_intervals, p_values
 from bundlereg.notes import Notes
 from bundlereg.results.comparison.columns import Column, column_of
 from bundlereg.results.results import Results
@@ -38,17 +34,15 @@ def columns_by_term(res: Results) -> dict[str, Column]:
     for term in terms:
         params = stages.params[term]
         bse = stages.bse[term]
-        statistic = (params / bse.where(bse > 0)).abs()
-        one_tail = ndtr(-statistic) if stages.df is None else stdtr(stages.df, -statistic)
         columns[term] = Column(
             model=f"First stage of {term}",
             params=params,
             bse=bse,
-            pvalues=pd.Series(2 * np.asarray(one_tail), params.index),
+            pvalues=p_values(params / bse.where(bse > 0), stages.df),
             statistics=shared | {title: stages.strength[name][term] for name, title in _STRENGTH.items()},
             notes=notes,
             effects=effects,
-            ends=normal_intervals(params, bse, alpha=0.05, df=stages.df),
+            ends=normal_intervals(params, bse, ALPHA, stages.df),
         )
     return columns
 
