@@ -226,6 +226,32 @@ def no_firm_gains_once_bundles_are_removed(case, found):
     brute.assert_no_gain_from_other_prices(found.res, policy, after, packs)
 
 
+def no_firm_gains_within_floors_and_caps(case, found):
+    """Each firm moves all its single prices a little, as far as the limits allow, while every other price stays."""
+    change = found.calls.change()
+    limits = {name: change[name] for name in ("price_floor", "price_cap") if name in change}
+    if not limits or not isinstance(found.after, br.Counterfactual):
+        return
+    kept = ("merge", "firm", "efficiency", "cost", "tax", "tax_rate", "remove", "data", "bundle_cost")
+    policy = {name: value for name, value in change.items() if name in kept} | {"markets": [1, 2, 3]}
+    after = found.res.counterfactual(**policy, **limits)
+    if not after.converged:
+        return
+    singles = after.products
+    table = found.res.internals.sample.table.columns.frame.loc[singles.index]
+    floor, cap = (table[limits[name]] if name in limits else None for name in ("price_floor", "price_cap"))
+    if case.model == "PONL":
+        keys = [found.calls.roles.get("market", "market"), "bundle"]
+        packs = found.res.pack_costs()[keys].merge(after.bundles[[*keys, "price_new"]].dropna().drop_duplicates())
+        policy["pack_price"] = packs.assign(price=packs.price_new)
+    moves = np.random.default_rng(0).normal(size=len(singles))[singles.groupby("product").ngroup().to_numpy()]
+    for firm in singles.firm_new[singles.quantity_new > 0].unique():
+        for step in (-1e-4, 1e-4, 0.2):
+            price = (singles.price_new * np.exp(step * moves * (singles.firm_new == firm))).clip(floor, cap)
+            profit = found.res.counterfactual(**policy, price=price).firms.profit_new[firm]
+            assert profit <= after.firms.profit_new[firm] * (1 + 1e-9), firm
+
+
 def remedies_work(case, found):
     for warning in found.warnings + found.later_warnings:
         if (remedy := warning.remedy) is None:
@@ -251,6 +277,7 @@ OF_AN_ESTIMATE = [
     holding_a_parameter_leaves_the_others,
     an_argument_has_an_effect_or_says_so,
     no_firm_gains_once_bundles_are_removed,
+    no_firm_gains_within_floors_and_caps,
 ]
 
 
