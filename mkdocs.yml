@@ -91,6 +91,7 @@ nav:
       - methods.md
       - papers.md
       - performance.md
+      - comparison.md
       - notation.md
       - equations.md
       - architecture.md
