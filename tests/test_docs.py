@@ -19,11 +19,9 @@ EXPECTED = {
     "formulas.md": ["dependent-rows", "inelastic-demand", "weak-instruments"],
     "gne.md": ["dependent-rows"],
     "index.md": ["dependent-rows", "few-clusters-for-instruments", "negative-costs", "weak-instruments"],
-    "ponl.md": ["dependent-rows"],
     "results.md": ["dependent-rows", "weak-instruments"],
     "standard-errors.md": ["dependent-rows", "weak-instruments"],
     "zeros.md": ["imputed-prices", "moving-variance"],
-    "zero-share-bounds.md": ["imputed-prices", "leans-on-slack", "nothing-endogenous", "set-identified"],
 }
 
 
