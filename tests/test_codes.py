@@ -8,7 +8,13 @@ from pathlib import Path
 ROOT = Path(__file__).parent.parent
 PACKAGE = ROOT / "bundlereg"
 CODE = r"[a-z][a-z0-9]*(?:-[a-z0-9]+)*"
-ROWS = re.findall(rf"^\| `({CODE})` \| `(\w+Warning)` \| \S", (ROOT / "docs/warnings.md").read_text(), re.MULTILINE)
+PAGE = (ROOT / "docs/warnings.md").read_text()
+#: The page has a section for each category, and in it a row for each code.
+ROWS = [
+    (code, section.partition("\n")[0])
+    for section in PAGE.split("\n## ")
+    for code in re.findall(rf"^- `({CODE})`(?: \(\w+\))?: \S", section, re.MULTILINE)
+]
 
 
 def name_of(node):

@@ -21,6 +21,7 @@ EXPECTED = {
     "index.md": ["dependent-rows", "few-clusters-for-instruments", "negative-costs", "weak-instruments"],
     "results.md": ["dependent-rows", "weak-instruments"],
     "standard-errors.md": ["dependent-rows", "weak-instruments"],
+    "warnings.md": ["dependent-rows"],
     "zeros.md": ["imputed-prices", "moving-variance"],
 }
 
