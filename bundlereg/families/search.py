@@ -42,6 +42,11 @@ class Search:
         """The parameters in which mean utility is not linear."""
         return list(self.start.index)
 
+    def near_zero(self, values: pd.Series) -> list[str]:
+        """The standard deviations among `values` that are `TINY`. Demand has next to no slope in them there."""
+        deviations = [name for name in values.index if self.floor.get(name) == 0]
+        return [name for name in deviations if abs(values[name]) < TINY * self.scale[name]]
+
     def holding(self, fixed: dict[str, float]) -> pd.Series:
         """All parameters: the `fixed` ones at those values, and the others at their starting values."""
         return pd.Series({name: fixed.get(str(name), value) for name, value in self.start.items()}, dtype=float)

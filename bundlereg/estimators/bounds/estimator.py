@@ -28,7 +28,7 @@ from bundlereg.estimators.options import Options
 from bundlereg.estimators.regression import Regression
 from bundlereg.estimators.stalls import Stalls
 from bundlereg.families.interface import Family
-from bundlereg.families.search import TINY
+from bundlereg.families.search import Search
 from bundlereg.numerics.bounds.problem import Solution
 from bundlereg.numerics.linear.constrained import require_allowed
 from bundlereg.parallel import SERIAL
@@ -92,7 +92,7 @@ class Bounds(Estimator):
     def estimate(self, options: Options, linear: Regression) -> Estimate:
         setup, solution = self._best(self._setup(linear, options), linear, None)
         params, _, effects = setup.read(solution)
-        stalls = evidence.search_end(setup, solution).stalls(held=[], skipped=evidence.at_zero(setup, solution))
+        stalls = evidence.search_end(setup, solution).stalls(held=[], skipped=setup.near_zero(solution))
         if stalls.reasons:
             return self._holding_stalls(options, params, stalls)
         ranges = setup.ranges(solution, params)
@@ -248,10 +248,7 @@ class Bounds(Estimator):
         """The problem of an estimate, with that as its start."""
         options = _as_held(estimate)
         search = regression.search_of(self.sample, self.family, options.fixed)
-        # The criterion is flat in a standard deviation at zero, so a draw would never leave it.
-        is_near_zero = estimate.params[search.start.index].abs() < TINY * search.scale
-        stuck = list(search.start.index[is_near_zero & (search.floor == 0)])
-        options = replace(options, start=dict(estimate.params.drop(stuck)), starts=1, workers=SERIAL)
+        options = replace(options, start=_as_start(estimate.params, search), starts=1, workers=SERIAL)
         linear = self.regression(options)
         return self._setup(linear, options), linear
 
@@ -308,7 +305,7 @@ class Bounds(Estimator):
     ) -> Refit:
         """The slopes less their bias, and the intercept and effects that fit best beside those."""
         minimiser = setup.read(solution, counts)
-        options = replace(setup.options, start=dict(zip(setup.free, solution.theta)), starts=1)
+        options = replace(setup.options, start=_as_start(minimiser.params, setup.search), starts=1)
         start = solution.params if setup.search.start.empty else None
         on_rows = partial(self._on_rows, replace(setup, options=options), linear, start)
         bias = jackknife.bias(minimiser.params, on_rows, halves, 1 if counts is None else counts)
@@ -388,3 +385,12 @@ class Bounds(Estimator):
 def _as_held(estimate: Estimate) -> Options:
     """The options of a finished fit, in which any parameter that stalled is held where it stopped."""
     return replace(estimate.options, fixed={name: estimate.params[name] for name in estimate.fixed})
+
+
+def _as_start(params: pd.Series, search: Search) -> dict[str, float]:
+    """A minimiser as the start of a search on other rows. A standard deviation near zero keeps its usual start.
+
+    The criterion is flat in it at zero. So only rounding errors would decide whether, and when, a search left that
+    point. Where the minimisers are a set, as they often are on half of a sample, they would decide its end too.
+    """
+    return dict(params.drop(search.near_zero(params)))

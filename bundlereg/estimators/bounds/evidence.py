@@ -12,7 +12,6 @@ from bundlereg.estimators.bounds.setup import BoundsSetup
 from bundlereg.estimators.estimate import RowWeights
 from bundlereg.estimators.regression import Regression
 from bundlereg.estimators.stalls import SearchEnd
-from bundlereg.families.search import TINY
 from bundlereg.numerics.bounds import by_row
 from bundlereg.numerics.bounds.problem import Solution
 from bundlereg.numerics.linear.absorb import Absorber
@@ -34,13 +33,6 @@ def search_end(setup: BoundsSetup, solution: Solution) -> SearchEnd:
     )
 
 
-def at_zero(setup: BoundsSetup, solution: Solution) -> list[str]:
-    """The standard deviations that are about zero. Mean utility has no slope in them there, whatever the data."""
-    search = setup.search
-    values = zip(setup.free, solution.theta)
-    return [name for name, value in values if search.floor[name] == 0 and abs(value) < TINY * search.scale[name]]
-
-
 def strength_of_cells(setup: BoundsSetup, solution: Solution) -> dict[str, float]:
     """For each parameter of the search, how well the cells tell its effect on mean utility from the others'."""
     first_slope = setup.problem.x.shape[1]
@@ -50,7 +42,7 @@ def strength_of_cells(setup: BoundsSetup, solution: Solution) -> dict[str, float
     return {
         name: by_row.strength(solution, setup.sample.absorber.weights, first_slope + k, clusters)
         for k, name in enumerate(setup.free)
-        if name not in at_zero(setup, solution)
+        if name not in setup.near_zero(solution)
     }
 
 

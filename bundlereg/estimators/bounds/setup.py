@@ -21,7 +21,7 @@ from bundlereg.estimators.labels import Labels
 from bundlereg.estimators.options import Options
 from bundlereg.estimators.regression import Regression
 from bundlereg.families.interface import Family
-from bundlereg.families.search import TINY, Search
+from bundlereg.families.search import Search
 from bundlereg.numerics.bounds.minimisers import Affine, Minimisers
 from bundlereg.numerics.bounds.problem import BoundProblem, Solution
 from bundlereg.numerics.bounds.search import BoundSearch
@@ -174,8 +174,7 @@ class BoundsSetup:
 
     def _or_at_zero(self, search: BoundSearch, solution: Solution) -> Solution:
         """The criterion is flat in a standard deviation at zero, so a search only creeps there. Try zero itself."""
-        is_deviation = self.search.floor[self.free].to_numpy() == 0
-        is_small = is_deviation & (np.abs(solution.theta) < TINY * search.scale)
+        is_small = np.isin(self.free, self.near_zero(solution))
         if not is_small.any():
             return solution
         at_zero = search.minimise(np.where(is_small, 0, solution.theta))
@@ -183,6 +182,9 @@ class BoundsSetup:
             return solution
         is_zero = is_small & (np.abs(at_zero.theta) < ROUNDING * search.scale)
         return replace(at_zero, theta=np.where(is_zero, 0, at_zero.theta))
+
+    def near_zero(self, solution: Solution) -> list[str]:
+        return self.search.near_zero(pd.Series(solution.theta, self.free, float))
 
     def first_theta(self) -> pd.Series:
         return self.search.holding(self.options.start | self.options.fixed)

@@ -155,7 +155,7 @@ class Criterion:
             params = params + length * step
             has_changed_side = (violation != 0) != is_violated
             has_only_touched = np.abs(length * move) <= TOUCHING * self.count
-            if new_value >= value and has_only_touched[has_changed_side].all():
+            if value - new_value <= negligible and has_only_touched[has_changed_side].all():
                 return params
             # A whole step that changes no cell's side is exact, but for the directions that the ridge holds back.
             largest_move = np.max(np.abs(move) / np.where(self.count > 0, self.count, np.inf))
