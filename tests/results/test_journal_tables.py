@@ -44,7 +44,7 @@ def six_fits():
     cars = br.datasets.load("automobiles")
     regressors = CARS.partition("|")[0]
     logit = regressors + "| blp(hpwt, air, mpd)"
-    fits = [
+    return [
         br.Logit(regressors, cars, market="year").fit(),
         br.Logit(logit, cars, market="year").fit(),
         br.NestedLogit(CARS, cars, market="year", nests="region").fit(),
@@ -52,9 +52,6 @@ def six_fits():
         br.GNE(CARS, cars, market="year", nests=["region", "size_class"]).fit(),
         br.GNE(CARS, cars, market="year", nests=["region", "size_class"], absorb="firm").fit(cluster=["year", "firm"]),
     ]
-    for res in fits:  # a page holds this table with five notes, and not with all seven
-        res.notes[:] = [note for note in res.notes if note.code not in ("inelastic-demand", "j-rejects")]
-    return fits
 
 
 def assert_one_tabular_on_one_page(latex, folder, points):
@@ -69,10 +66,14 @@ def test_six_fits_with_mathematics_fill_one_page(six_fits, tmp_path, points):
     table = br.compare(six_fits, labels=MATHEMATICS, stars=True)
     latex = table.as_latex(caption=r"Demand for cars, $\ln(s_j/s_0)$", label="tab:cars", escape=False)
     assert_one_tabular_on_one_page(latex, tmp_path, points)
-    assert r"\caption{Demand for cars, $\ln(s_j/s_0)$}\label{tab:cars}" in latex and latex.startswith(r"\begin{table}")
+    assert r"\caption{Demand for cars, $\ln(s_j/s_0)$}\label{tab:cars}" in latex
     assert r"$\mu_{\mathrm{region}}$" in latex
     assert any("`" in note for note in table.notes)
-    assert "asciigrave" not in latex and "fit(" not in latex and "{[}2{]} " in latex
+    assert "asciigrave" not in latex and "fit(" not in latex and "{[}7{]} " in latex
+    # Seven notes all but fill the page, which a float could not pass. With one note it floats.
+    floating = table.as_latex(caption="Demand for cars", notes="Errors are in brackets.", escape=False)
+    assert_one_tabular_on_one_page(floating, tmp_path, points)
+    assert floating.startswith(r"\begin{table}")
 
 
 @needs_latex
