@@ -83,7 +83,7 @@ class Axes:
         of_effects: Floats | None = np.zeros((0, 0))
         if question.reads == "anything" and estimator.sample.absorber:
             if _moves(question, replace(at_estimate, noise=partial(law.errors_like_xi.draw, 0))):
-                of_effects = law.errors_like_xi.directions(question.economy.xi, estimator.sample.absorber, MOST_AXES)
+                of_effects = law.errors_like_xi.directions(question.economy.xi, MOST_AXES)
         places = _places_that_matter(question, law, step)
         if of_effects is None or len(places) + len(of_effects) > MOST_AXES:
             raise UntrustedError(f"the answer depends on over {MOST_AXES} parameters and absorbed effects")

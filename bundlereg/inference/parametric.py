@@ -33,13 +33,17 @@ from bundlereg.inference.draws import Draw
 from bundlereg.numerics.linear.absorb import Absorber
 from bundlereg.numerics.linear.constrained import Constraints, least_squares
 from bundlereg.numerics.linear.covariance import ErrorAssumption
+from bundlereg.numerics.linear.factor import inverse_root
 from bundlereg.numerics.sampling.spread import normal_root
 
 #: The fraction of draws in which a sigma near zero is held at zero. If it is truly zero, too few draws would otherwise
 #: land there to span the other parameters' errors (Andrews 2000 shows the failure at a boundary). The fraction is ours.
 _HELD_AT_ZERO = 1 / 3
-#: A square that is negative by no more than this is zero, up to rounding. So is a variance this far below the largest.
+#: A square that is negative by no more than this is zero, up to rounding.
 _ROUNDING = 1e-12
+#: Two-way errors of effects need a dense matrix of levels at each draw. With more levels than this they are left as
+#: the sum of both ways, which is too wide by at most the root of two.
+_MOST_LEVELS = 300
 
 
 def parametric(estimator: Estimator, estimate: Estimate) -> Draw:
@@ -78,7 +82,7 @@ class _ErrorsLikeXi:
     """
 
     assumption: ErrorAssumption
-    weights: Floats | None
+    absorber: Absorber
     correction: float
 
     @classmethod
@@ -87,49 +91,74 @@ class _ErrorsLikeXi:
         assumption = estimator.analytic_errors(estimate.options)
         has_no_factor = assumption.kind == "robust" and not estimate.options.cluster
         correction = 1 if has_no_factor else sample.design.nobs / estimate.df_resid
-        return cls(assumption=assumption, weights=sample.absorber.weights, correction=correction)
+        return cls(assumption=assumption, absorber=sample.absorber, correction=correction)
 
     def draw(self, seed: int, xi: Floats) -> Floats:
-        loadings = self._loadings(xi)
-        return loadings @ np.random.default_rng(seed).standard_normal(loadings.shape[1])
+        shock_count = sum(way.count for way in self.assumption.clusters) or len(xi)
+        return self.given(np.random.default_rng(seed).standard_normal(shock_count), xi)
 
     def given(self, shocks: Floats, xi: Floats) -> Floats:
-        return self._loadings(xi) @ shocks
+        loadings = self._loadings(xi)
+        levels = sum(effect.count for effect in self.absorber.effects)
+        if len(self.assumption.clusters) == 2 and 0 < levels <= _MOST_LEVELS:
+            shocks = self._with_cells_counted_once(shocks, loadings, xi)
+        return loadings @ shocks
 
-    def directions(self, xi: Floats, absorber: Absorber, most: int) -> Floats | None:
+    def directions(self, xi: Floats, most: int) -> Floats | None:
         """Orthonormal rows that span all the shocks which move the absorbed effects, or None if there are over `most`.
 
-        The effects depend on the errors only through their weighted sums by level. So these are the right singular
-        vectors of the matrix that takes shocks to those sums.
+        They are the right singular vectors of the matrix that takes shocks to the sums by level.
         """
-        from scipy import sparse
-
-        weights = np.ones(len(xi)) if self.weights is None else self.weights
-        to_levels = sparse.vstack([_indicators(levels, weights).T for levels in absorber.effects])
-        sums = to_levels @ self._loadings(xi)
+        sums = self._sums_by_level(self._loadings(xi))
         level_count, shock_count = sums.shape
         if min(level_count, shock_count) > most:
             return None
         if shock_count <= level_count:
             return np.eye(shock_count)
-        variances, vectors = np.linalg.eigh((sums @ sums.T).toarray())
-        is_direction = variances > _ROUNDING * variances.max()
-        return (sums.T @ (vectors[:, is_direction] / np.sqrt(variances[is_direction]))).T
+        return inverse_root((sums @ sums.T).toarray()) @ sums
 
     def _loadings(self, xi: Floats) -> Any:
         """The sparse matrix, rows by shocks, that takes standard normal shocks to errors."""
         from scipy import sparse
 
         if self.assumption.kind == "nonrobust":
-            weights = np.ones(len(xi)) if self.weights is None else self.weights
+            weights = self._weights(len(xi))
             variance = self.correction * np.mean(weights * xi**2) / weights
             return sparse.diags_array(np.sqrt(variance))
         # As in the wild bootstrap, xi is multiplied by a shock for its row, or by one for each of its clusters.
-        # With two ways the shocks add up, so rows that share both clusters count twice, which errs on the wide side.
         scaled = np.sqrt(self.correction) * xi
         if self.assumption.clusters:
             return sparse.hstack([_indicators(way, scaled) for way in self.assumption.clusters], format="csr")
         return sparse.diags_array(scaled)
+
+    def _with_cells_counted_once(self, shocks: Floats, loadings: Any, xi: Floats) -> Floats:
+        """The shocks of two ways a and b, shrunk so that rows which share both clusters do not count twice.
+
+        As they are, the shocks give the sums by level the variance S_a + S_b. Along axes on which that is one, let the
+        cells' own variance S_ab be p. The two-way variance is then 1 - p. It is kept at p or above, because a cluster
+        that is also a level has residuals that sum to zero, so that its way has counted nothing.
+        """
+        first, second = self.assumption.clusters
+        cells = Groups.of(first.codes, second.codes)
+        of_ways = self._sums_by_level(loadings)
+        of_cells = self._sums_by_level(_indicators(cells, np.sqrt(self.correction) * xi))
+        root = inverse_root((of_ways @ of_ways.T).toarray())
+        p, rotation = np.linalg.eigh(root @ (of_cells @ of_cells.T) @ root.T)
+        variance = np.maximum(1 - p, np.minimum(p, 1))
+
+        to_axes = rotation.T @ root
+        along_axes = to_axes @ (of_ways @ shocks)
+        return shocks + of_ways.T @ (to_axes.T @ ((np.sqrt(variance) - 1) * along_axes))
+
+    def _sums_by_level(self, loadings: Any) -> Any:
+        """Levels by shocks. The effects depend on the errors only through these weighted sums."""
+        from scipy import sparse
+
+        weights = self._weights(loadings.shape[0])
+        return sparse.vstack([_indicators(levels, weights).T for levels in self.absorber.effects]) @ loadings
+
+    def _weights(self, rows: int) -> Floats:
+        return np.ones(rows) if self.absorber.weights is None else self.absorber.weights
 
 
 def _indicators(groups: Groups, values: Floats) -> Any:
