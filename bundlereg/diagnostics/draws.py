@@ -210,8 +210,9 @@ def noisy_shares(facts: DrawFacts) -> Finding | NotMade | None:
             "These intervals take the shares as exact, and are too narrow. The shares are counts of sales, whose "
             f"noise moves the figures by about {noise.totals:.1f} times the error that is allowed for. {advice}"
         )
-    if noise.by_market > LARGEST_RATIO:
-        text = "The intervals of totals hold, but those of single markets and products leave out noise in the shares."
+    noisy = " and of ".join(title for title, ratio in noise.lesser.items() if ratio > LARGEST_RATIO)
+    if noisy:
+        text = f"The intervals of mean prices and surplus hold, but those of {noisy} leave out noise in the shares."
         return Finding(f"{text} {advice}", is_harmless=True)
     return None
 

@@ -35,10 +35,10 @@ _COUNT_DECIMALS = 6
 
 @dataclass(frozen=True)
 class ShareNoise:
-    """The ratio of a question's `totals`, and that of its figures `by_market`, which is zero if it has none."""
+    """The ratio of a question's `totals`, and by title those of its `lesser` figures."""
 
     totals: float
-    by_market: float
+    lesser: dict[str, float]
 
     @classmethod
     def measure(cls, question: Question, spread: Spread) -> "ShareNoise":
@@ -54,8 +54,8 @@ class ShareNoise:
             # If the true ratio is one, count * ratio^2 is chi-square with `count` degrees of freedom.
             if count > 1 and special.chdtr(count, count * of_totals**2) < _LEVEL:
                 break
-        by_market = 0 if question.by_market is None else _ratio(question.by_market, answers, question, spread)
-        return cls(totals=of_totals, by_market=by_market)
+        lesser = {title: _ratio(figures, answers, question, spread) for title, figures in question.lesser.items()}
+        return cls(totals=of_totals, lesser=lesser)
 
 
 def _resampled(family: Family, generator: np.random.Generator) -> Floats:

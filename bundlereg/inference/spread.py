@@ -1,8 +1,8 @@
 """A question about a fit, and the spread of its answers over other values of all that was estimated."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from operator import itemgetter
 from typing import Literal
@@ -38,9 +38,9 @@ class Question:
     #: The figures for which the delta method must hold, and for each an error that is too small to matter.
     headline: Figures = itemgetter(VALUES)
     negligible: Floats | float = 0
-    #: The figures whose intervals are compared with the noise in the shares, and any of single markets beside them.
+    #: The figures whose intervals are compared with the noise in the shares, and by title any lesser ones.
     totals: Figures = itemgetter(VALUES)
-    by_market: Figures | None = None
+    lesser: Mapping[str, Figures] = field(default_factory=dict)
 
     @cached_property
     def centre(self) -> Answer:

@@ -16,7 +16,7 @@ from bundlereg.economy.economy import Economy
 from bundlereg.errors import counted
 from bundlereg.fitting.intervals import Plan
 from bundlereg.inference.delta import SOLVER_NOISE
-from bundlereg.inference.spread import OverSet, Question, Spread
+from bundlereg.inference.spread import Figures, OverSet, Question, Spread
 from bundlereg.notes import Note, Notes
 from bundlereg.parallel import Workers
 from bundlereg.policy import effects, lines
@@ -332,7 +332,12 @@ class Counterfactual(Tabulated):
 
 def _question_about(table: pd.DataFrame, replay: Replay, has_markets: bool) -> Question:
     """A policy as a question about the fit. `table` has its effects at the estimate."""
-    is_price_or_surplus = table.index.get_level_values(0).isin(["price", "consumer surplus"])
+    measure = table.index.get_level_values(0)
+    is_price_or_surplus = measure.isin(["price", "consumer surplus"])
+    is_quantity = measure == "quantity"
+    lesser: dict[str, Figures] = {"total quantities": lambda answer: answer["change"][is_quantity]}
+    if has_markets:
+        lesser["single markets and products"] = itemgetter("consumer_surplus_change")
     sizes = np.abs(np.concatenate([table["change"], table["percent"]]))
     levels = np.abs(np.concatenate([table["before"], np.full(len(table), 100)]))
     return Question(
@@ -342,5 +347,5 @@ def _question_about(table: pd.DataFrame, replay: Replay, has_markets: bool) -> Q
         headline=lambda answer: np.concatenate([answer["change"], answer["percent"]]),
         negligible=_IMMATERIAL * sizes + SOLVER_NOISE * levels,
         totals=lambda answer: answer["change"][is_price_or_surplus],
-        by_market=itemgetter("consumer_surplus_change") if has_markets else None,
+        lesser=lesser,
     )
