@@ -127,10 +127,7 @@ def weights(res: Results) -> pd.Series | None:
 
 
 def _require_moments_by_row(fit: Fit) -> None:
-    if not fit.estimator.has_regression:
-        raise DataError("A calibration has no sampling error, so it has no estimating functions. Estimate the model.")
-    if fit.source is not None:
-        raise DataError("These parameters are not the estimate, and have no errors. Ask the fit that they came from.")
+    fit.require_estimate("estimating functions")
     if not fit.estimator.has_analytic_errors:
         raise DataError(f"The bounds rest on moment inequalities, which have no estimating functions. {_INSTEAD}")
     if fit.estimate.matched.micro is not None:

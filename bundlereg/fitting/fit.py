@@ -8,7 +8,7 @@ import pandas as pd
 from bundlereg.data import spellings
 from bundlereg.diagnostics import smaller_model
 from bundlereg.diagnostics.design import DESIGN, DesignFacts
-from bundlereg.diagnostics.draws import DRAWS, DrawFacts, Purpose
+from bundlereg.diagnostics.draws import DRAWS, DrawFacts
 from bundlereg.diagnostics.solution import SOLUTION
 from bundlereg.diagnostics.solution_facts import SolutionFacts
 from bundlereg.errors import DataError, IdentificationError
@@ -25,6 +25,9 @@ from bundlereg.inference.parametric import parametric
 from bundlereg.notes import Notes, Verdict
 from bundlereg.numerics.sampling.bootstrap import Draws
 from bundlereg.sample import Sample
+
+#: The `method` of a fit at parameters that the user chose.
+_GIVEN = "assumption"
 
 
 @dataclass(frozen=True)
@@ -108,15 +111,29 @@ class Fit:
     def sample(self) -> Sample:
         return self.estimator.sample
 
+    @property
+    def is_draw(self) -> bool:
+        """Whether it is at a bootstrap draw or a step of the delta method, and not at parameters that were given."""
+        return self.drawn is not None and self.estimate.method != _GIVEN
+
+    def require_estimate(self, wanted: str) -> None:
+        """Refuse what is `wanted` of a calibration, or of a fit at other parameters than its estimate."""
+        if not self.estimator.has_regression:
+            raise DataError(
+                f"A calibration has no sampling error, so it has no {wanted}. Estimate the model, or calibrate again "
+                "to other targets to see what they change."
+            )
+        if self.drawn is not None:
+            raise DataError(
+                f"These parameters are not the estimate, so they have no {wanted}. Ask the fit that they came from, or "
+                "hold them with `fit(fixed=)`."
+            )
+
     def draws(self, kind: str) -> Draw:
         """Draws from resampled clusters, or with `"parametric"` from the normal approximation."""
         source = parametric if kind == "parametric" else draws.resampled
         draw = draws.with_shares(source(self.estimator, self.estimate), self.estimator, self.estimate)
         return draws.with_prices(draw, self.family)
-
-    def review_draws(self, kind: str, purpose: Purpose, drawn: Draws, notes: Notes) -> None:
-        """Put draws that were made after the fit through their checks."""
-        DRAWS.run(DrawFacts(self.estimator, self.estimate, kind, purpose, drawn), notes)
 
     def at(self, drawn: Drawn) -> "Fit":
         """The same fit at a draw, without what was computed at the estimate."""
@@ -131,7 +148,7 @@ class Fit:
         fit = self.at(Drawn(params))
         estimate = replace(
             fit.estimate,
-            method="assumption",
+            method=_GIVEN,
             cov_type="none",
             converged=True,
             identification=Identification(),
@@ -142,4 +159,5 @@ class Fit:
             ran_away=(),
             squared={},
         )
-        return replace(fit, estimate=estimate, notes=Notes(self.sample.observed.notes), verdicts=())
+        notes = Notes([*self.sample.observed.notes, "These parameters were given, and are not the estimate."])
+        return replace(fit, estimate=estimate, notes=notes, verdicts=())

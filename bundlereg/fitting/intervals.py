@@ -57,11 +57,7 @@ class Plan:
 
     def __post_init__(self) -> None:
         require_seed(self.seed)
-        if self.fit.drawn is not None:
-            raise DataError(
-                "A result at other parameters has no errors of its own. Ask the fit that it came from, or hold those "
-                "parameters with `fit(fixed=)`."
-            )
+        self.fit.require_estimate("errors or intervals")
         if self.kind in ("delta", "parametric"):
             require_covariance(self.fit.estimate)
         elif self.kind != "weak":

@@ -34,11 +34,8 @@ _SAME_BREAD = 1e-3
 
 def with_errors(fit: Fit, given: dict[str, Any]) -> Fit:
     """The fit with the `given` arguments in place of its own. It warns only of what the first fit did not."""
+    fit.require_estimate("standard errors")
     estimator = fit.estimator
-    if not estimator.has_regression:
-        raise DataError("A calibration has no sampling error, so it has no standard errors. Estimate the model.")
-    if fit.source is not None:
-        raise DataError("These parameters are not the estimate, and have no errors. Ask the fit that they came from.")
     settings = _settings(fit, given)
     options = settings.options(fit.sample)
     # A joint fit chose these for itself.

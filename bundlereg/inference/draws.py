@@ -7,14 +7,13 @@ A draw is a function from a random generator to a `Drawn`. There are two kinds:
 - Parametric draws come from the estimate's normal approximation (`parametric.py`).
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
-from bundlereg.arrays import Floats, Ints
+from bundlereg.arrays import Floats
 from bundlereg.data.zeros import are_exact
 from bundlereg.errors import DataError
 from bundlereg.estimators.counts.shares import SharesGivenCounts
@@ -80,14 +79,6 @@ def with_covariance(estimator: Estimator, estimate: Estimate) -> tuple[Estimate,
 
 def _params_only(draw: Draw, generator: np.random.Generator) -> Floats:
     return draw(generator).params.to_numpy()
-
-
-def together(
-    resamplers: Sequence[Resampler], clusters: Clusters, generator: np.random.Generator
-) -> tuple[Ints, list[pd.Series]]:
-    """One resample for several fits: how often each cluster was drawn, and each fit's estimate on it."""
-    counts = clusters.counts(generator)
-    return counts, [resampler(counts).params for resampler in resamplers]
 
 
 def valid_kind(estimator: Estimator, estimate: Estimate) -> str:

@@ -58,6 +58,7 @@ class FittedDemand(Inference):
     @cached_property
     def iv(self) -> Any:
         """linearmodels' `IV2SLS` result after absorbing: a closed-form model's 2SLS, or PONL's last inner step."""
+        self.internals.require_estimate("regression")
         if self._estimate.iv is not None:
             return self._estimate.iv
         return self.internals.estimator.full_iv(self._estimate)

@@ -141,17 +141,12 @@ def _without(columns: Named, suspects: set[str]) -> list[Floats]:
 
 def _conditions(fit: Fit, test: str) -> MomentConditions:
     estimator = fit.estimator
-    if not estimator.has_regression:
-        raise DataError(
-            f"`{test}` needs an estimate, and a calibration has no instruments and no sampling error. Use `fit()`."
-        )
+    fit.require_estimate(f"`{test}`")
     if not estimator.has_analytic_errors:
         raise DataError(
             f"`{test}` needs moment equalities, and the bounds rest on inequalities. Test the same formula in `Logit` "
             "or `GNE` with `zeros='counts'`."
         )
-    if fit.source is not None:
-        raise DataError(f"`{test}` needs an estimate, which these parameters are not. Ask the fit that they came from.")
     if not fit.estimate.converged:
         raise ConvergenceError(f"`{test}` needs an estimate, and this fit did not converge. Its notes say what to try.")
     return estimator.conditions(fit.estimate)

@@ -121,8 +121,7 @@ def _row(test: Any) -> list[float]:
 
 
 def _require_errors(fit: Fit) -> None:
-    if not fit.estimator.has_regression:
-        raise DataError("A calibration has no sampling error, so it has no tests. Estimate the model.")
+    fit.require_estimate("tests")
     if fit.estimate.covariance is None:
         raise DataError("A test needs standard errors, and this result has none. Get them from `res.with_errors()`.")
 

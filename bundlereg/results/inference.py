@@ -130,6 +130,8 @@ class Inference(Tabulated):
     def _intervals(self, alpha: float, kind: str) -> pd.DataFrame:
         estimate = self._estimate
         params = self.params
+        if kind != "normal":
+            self.internals.require_estimate(f"intervals of `kind={kind!r}`")
         if kind == "weak":
             return WeakSets.of(self.internals.estimator, estimate).intervals(alpha, self.notes)
         if kind == "set":
@@ -331,6 +333,8 @@ class Inference(Tabulated):
         the constrained estimate's, because the first alone covers too rarely when the instruments are weak.
         """
         require_level(alpha)
+        if self.internals.drawn is not None:  # other parameters than the estimate have no errors
+            return np.full(len(weights), np.nan), np.full(len(weights), np.nan)
         unconstrained_lower, unconstrained_upper = _normal_ends(self._unconstrained, weights, alpha)
         own_lower, own_upper = _normal_ends(self, weights, alpha)
         estimate = weights @ self.params.to_numpy()

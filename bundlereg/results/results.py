@@ -74,7 +74,7 @@ class Results(FittedDemand):
         self._remodel = remodel
         if notes is not None:
             self.notes = notes
-        elif fit.drawn is None:
+        elif not fit.is_draw:
             self._review_account()
 
     def save(self, path: Any) -> None:
@@ -363,11 +363,7 @@ class Results(FittedDemand):
             params = dict(zip(values.index, params))
         for name, value in parameter_values("params", params, list(values.index)).items():
             values[name] = value
-        fit = self.internals.given(values)
-        other = type(self)(self.model, fit, self._remodel)
-        other.notes.add("These parameters were given, and are not the estimate.")
-        other._review_account()  # noqa: SLF001
-        return other
+        return type(self)(self.model, self.internals.given(values), self._remodel)
 
     def bootstrap(
         self,

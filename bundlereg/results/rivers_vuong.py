@@ -27,11 +27,11 @@ import pandas as pd
 from bundlereg.arrays import Floats, Ints
 from bundlereg.choices import Criterion, Progress
 from bundlereg.data.groups import Groups
+from bundlereg.diagnostics.draws import DRAWS, DrawFacts
 from bundlereg.economy.economy import Economy
 from bundlereg.errors import DataError, IdentificationError, IdentificationWarning
 from bundlereg.estimators.interface import Resampler
 from bundlereg.fitting.fit import Fit
-from bundlereg.inference.draws import together
 from bundlereg.memory import explains_memory
 from bundlereg.notes import Notes
 from bundlereg.numerics.sampling import bootstrap
@@ -129,6 +129,8 @@ def rivers_vuong(
     reps = require_count("reps", reps, 2)
     require_results([first, second])
     fits = [first.internals, second.internals]
+    for fit in fits:
+        fit.require_estimate("test against another fit")
     uses_bounds = any(fit.estimate.ranges is not None for fit in fits)
     uses_count_moments = any(fit.estimate.recovered.shares is not None for fit in fits)
     if uses_bounds or uses_count_moments:
@@ -144,7 +146,7 @@ def rivers_vuong(
     ]
     difference = partial(_difference, fits, resamplers, clusters)
     draws = bootstrap.run(difference, reps, seed, Workers(n_jobs, progress))
-    clustered_fit.review_draws("resample", "statistic", draws, notes)
+    DRAWS.run(DrawFacts(clustered_fit.estimator, clustered_fit.estimate, "resample", "statistic", draws), notes)
 
     first_rmse = _root_mean_square(first.resid)
     second_rmse = _root_mean_square(second.resid)
@@ -278,9 +280,10 @@ def _difference(
     fits: list[Fit], resamplers: list[Resampler], clusters: list[Clusters], generator: np.random.Generator
 ) -> float:
     """Q_1 - Q_2 on one resample of clusters, with both models estimated again on it."""
-    counts, estimates = together(resamplers, clusters[0], generator)
+    counts = clusters[0].counts(generator)
     rmse = []
-    for fit, params, own_clusters in zip(fits, estimates, clusters):
+    for fit, resampler, own_clusters in zip(fits, resamplers, clusters):
+        params = resampler(counts).params
         # The resample's rows: each cluster's, as many times as `counts` says that it was drawn.
         rows, _ = own_clusters.cells.repeat(counts)
         effects_and_xi = Economy(fit.sample, fit.family, params).unexplained[rows]

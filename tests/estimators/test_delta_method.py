@@ -50,6 +50,12 @@ def test_it_keeps_the_account_and_shows_nothing_that_was_of_the_estimate():
     assert_allclose(other.markups(), plain("GNE").at({"price": -2}).assuming(game="cournot").markups())
     assert other.bse.isna().all() and other.overidentification is None and other.first_stage is None
     assert "not the estimate" in str(other) and "Cournot" in str(other)
+    assert plain("GNE").at({"price": -2}).assuming(game="cournot").notes == other.notes
+
+
+def test_its_mapping_has_no_band():
+    mapping = BY_NAME["fil"].fit().at({"price": -2}).mapping()
+    assert mapping["mu"].notna().all() and mapping[["lower", "upper"]].isna().all(axis=None)
 
 
 @pytest.mark.parametrize(
@@ -60,6 +66,11 @@ def test_it_keeps_the_account_and_shows_nothing_that_was_of_the_estimate():
         lambda res, _: res.counterfactual(**MERGER, reps=50, draws="resample"),
         lambda res, _: res.with_errors(cluster="market"),
         lambda res, folder: res.save(folder / "fit.zip"),
+        lambda res, _: br.rivers_vuong(plain("Logit"), res, reps=39),
+        lambda res, _: res.conf_int(kind="boundary"),
+        lambda res, _: res.conf_int(kind="weak"),
+        lambda res, _: res.t_test("price = 0"),
+        lambda res, _: res.iv,
     ],
 )
 def test_it_has_no_errors_and_cannot_be_saved(call, tmp_path):
@@ -170,6 +181,23 @@ def test_absorbed_effects_bring_their_own_errors(absorb, options):
     assert isinstance(found, DeltaMethod)
     # Only the dummies' errors have the sample's correlation with the slopes', which is zero under "nonrobust".
     assert_allclose(found.bse, written.delta_method(new_shares).bse, rtol=1e-4 if "cov_type" in options else 0.15)
+
+
+@pytest.mark.parametrize("cluster", [["store", "week"], ["product", "market"]])
+def test_two_ways_of_clusters_count_a_rows_variance_once_in_the_absorbed_effects(cluster):
+    """The rows are independent, so a product's effect is a mean of 900 values of xi, with an error of 0.3 / 30."""
+    rng = np.random.default_rng(0)
+    data = pd.MultiIndex.from_product([range(30), range(30), range(12)], names=["store", "week", "product"])
+    data = data.to_frame(index=False).eval("market = 30 * store + week").assign(price=rng.normal(size=len(data)))
+    odds = np.exp(-3 - data.price + 0.3 * rng.normal(size=len(data)))
+    data["share"] = odds / (1 + odds.groupby(data.market).transform("sum"))
+    res = br.Logit("share ~ price", data, absorb="product").fit(cluster=cluster)
+
+    def effects(of):
+        return of.fixed_effects["product"]
+
+    for found in (res.delta_method(effects), res.bootstrap(effects, 60, "parametric")):
+        assert found.bse.mean() == pytest.approx(0.01, rel=0.2)
 
 
 def test_dummies_that_do_not_matter_cost_no_more_than_two_evaluations(monkeypatch):
@@ -325,6 +353,14 @@ def test_noise_in_the_shares_is_judged_against_the_intervals_width(asked):
     in_all = res.counterfactual(merge=[0, 1], **asked)
     assert not in_all.notes.warned and "single markets" in in_all.notes[0]
     assert not sampled(10**7).counterfactual(merge=[0, 1], markets=[0], **asked).notes
+
+
+def test_total_quantities_are_not_said_to_hold_where_noise_is_all_of_their_error():
+    """A merger's effect on a logit's quantities does not depend on the price coefficient."""
+    merger = sampled(4000).counterfactual(merge=[0, 1], draws="delta")
+    quantity = merger.effects.loc[("quantity", "all")]
+    assert quantity["change_se"] < 1e-4 * abs(quantity["change"])
+    assert "those of total quantities" in merger.notes[0]
 
 
 def test_a_statistic_is_warned_of_noise_only_if_it_rests_on_few_shares():

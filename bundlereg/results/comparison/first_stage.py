@@ -1,6 +1,6 @@
 """A fit's first stage, as one column of a comparison for each endogenous term."""
 
-from bundlereg.errors import DataError, listing
+from bundlereg.errors import listing
 from bundlereg.estimators.first_stages import FirstStages
 from bundlereg.fitting.fit import Fit
 from bundlereg.inference.confidence import ALPHA, normal_intervals, p_values
@@ -22,8 +22,7 @@ _OF_THE_FIRST_STAGE = {
 
 def columns_by_term(res: Results) -> dict[str, Column]:
     fit = res.internals
-    if fit.source is not None:
-        raise DataError("These parameters are not the estimate, and have no first stage. Ask the fit they came from.")
+    fit.require_estimate("first stage")
     stages = FirstStages.of(fit.estimator, fit.estimate)
     effects = column_of(res).effects
     shared = {"Standard errors": _kind_of_errors(fit), "Observations": res.nobs}
