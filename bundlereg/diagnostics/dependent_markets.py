@@ -24,6 +24,7 @@ from bundlereg.data.groups import Groups
 from bundlereg.diagnostics.reliability import BEYOND_CHANCE, FEWEST_TO_COMPARE, MATERIAL
 from bundlereg.errors import listing
 from bundlereg.notes import Finding, Remedy
+from bundlereg.numerics.linear.covariance import MOST_WAYS
 from bundlereg.numerics.linear.factor import inverse_root
 from bundlereg.sample import Sample, hausman
 from bundlereg.sample.effects import is_constant_within
@@ -31,8 +32,6 @@ from bundlereg.sample.effects import is_constant_within
 #: Groupings of the regression's rows, by the name that `cluster=` takes.
 Ways = dict[str, Groups]
 
-#: `cluster=` takes at most so many ways.
-MOST_WAYS = 2
 #: A mean of few other markets' prices is known to tie them together, so half the usual rise in an error is enough.
 MATERIAL_FOR_HAUSMAN = MATERIAL / 2
 #: Products are few, and their shocks often last. So a rise of fewer standard deviations counts as beyond chance for

@@ -126,8 +126,7 @@ def _confirmed(fit: SolutionFacts, is_implausible: Callable[[pd.Series], bool]) 
 
 
 def _no_estimate(fit: SolutionFacts) -> NotMade | None:
-    ranges = fit.estimate.ranges
-    wide = set() if ranges is None else set(ranges.index[ranges.upper > ranges.lower])
+    wide = set(fit.estimate.set_identified)
     if not fit.estimate.converged or {*fit.sample.design.regressors.price_names, *fit.family.names} & wide:
         return NotMade("The parameters are no estimate, or only one point of a set.")
     return None

@@ -55,10 +55,6 @@ def clusters_its_weight(fit: SolutionFacts) -> bool:
     return bool(fit.options.weighting.clusters and fit.instruments) and fit.options.steps != 1
 
 
-def is_liml(fit: SolutionFacts) -> bool:
-    return "kappa" in fit.estimate.details
-
-
 def has_supply(fit: SolutionFacts) -> bool:
     return fit.estimator.supply is not None
 
@@ -196,13 +192,13 @@ def weak_instruments(fit: SolutionFacts) -> Finding | NotMade | None:
     return Finding(f"{weakness} Use {advice} {needs}".rstrip(), remedy)
 
 
-@SOLUTION.check("liml-no-remedy", IdentificationWarning, applies=is_liml)
+@SOLUTION.check("liml-no-remedy", IdentificationWarning, applies=lambda fit: fit.is_liml)
 def liml_no_remedy(fit: SolutionFacts) -> Finding | None:
     """J does not reject, and neither clusters nor unequal variances leave LIML biased."""
     return fit.liml.obstacle()
 
 
-@SOLUTION.check("liml-errors", IdentificationWarning, lambda fit: is_liml(fit) and fit.options.cov_type == "nonrobust")
+@SOLUTION.check("liml-errors", IdentificationWarning, lambda fit: fit.is_liml and fit.options.cov_type == "nonrobust")
 def liml_errors(fit: SolutionFacts) -> Finding | None:
     """The instruments are few or strong enough for LIML's conventional errors."""
     return fit.liml.understated_errors()

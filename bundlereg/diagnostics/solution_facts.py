@@ -49,11 +49,14 @@ class SolutionFacts(Fitted):
     def evidence(self) -> Evidence:
         return self.estimate.evidence
 
+    @property
+    def is_liml(self) -> bool:
+        return "kappa" in self.estimate.details
+
     def weakness(self) -> str | None:
         """In words, the terms whose instruments are weak, for a fit that has a first stage."""
         assert self.evidence.first_stage is not None
-        is_liml = "kappa" in self.estimate.details
-        return self.liml.weakness() if is_liml else reliability.weakness(self.evidence.first_stage)
+        return self.liml.weakness() if self.is_liml else reliability.weakness(self.evidence.first_stage)
 
     @cached_property
     def sparse(self) -> SparseFit:

@@ -5,11 +5,7 @@ import numpy as np
 from bundlereg.data.groups import Groups
 from bundlereg.diagnostics import dependent_markets, lone_clusters, reliability
 from bundlereg.diagnostics.solution_facts import SolutionFacts
-from bundlereg.errors import (
-    DataWarning,
-    IdentificationWarning,
-    listing,
-)
+from bundlereg.errors import DataWarning, IdentificationWarning, listing
 from bundlereg.inference.draws import FEWEST_TO_RESAMPLE
 from bundlereg.notes import Finding, NotMade, Remedy, check
 

@@ -158,6 +158,11 @@ class Estimate:
         """What is pickled: all but `iv` and the evidence, which hold several copies of the data."""
         return vars(self) | {"iv": None, "evidence": Evidence()}
 
+    @property
+    def set_identified(self) -> list[str]:
+        """The parameters that differ between the estimator's solutions."""
+        return [] if self.ranges is None else list(self.ranges.index[self.ranges.upper > self.ranges.lower])
+
     def family_at_shares(self, family: Family) -> Family:
         """The family at the shares that results use: the estimated ones if there are any, and else the sample's."""
         recovered = self.recovered

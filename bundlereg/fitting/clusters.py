@@ -10,11 +10,10 @@ from bundlereg.data.arguments import per_row
 from bundlereg.data.columns import Columns
 from bundlereg.data.groups import Groups
 from bundlereg.errors import CallError, DataError
+from bundlereg.numerics.linear.covariance import MOST_WAYS
 from bundlereg.require import require_choice, require_keywords
 from bundlereg.sample import Sample
 
-#: Errors can be clustered in so many ways at once.
-MOST_WAYS = 2
 #: The name of clusters that came without one. It is statsmodels' word for them.
 _UNNAMED = "groups"
 #: The keys of statsmodels' `cov_kwds`, and the arguments of `fit` that they stand for.

@@ -10,7 +10,7 @@ from bundlereg.economy.account import Account
 from bundlereg.errors import DataError
 from bundlereg.estimators.options import Options
 from bundlereg.fitting import clusters
-from bundlereg.numerics.linear.covariance import ErrorAssumption
+from bundlereg.numerics.linear.covariance import MOST_WAYS, ErrorAssumption
 from bundlereg.parallel import Workers
 from bundlereg.require import parameter_values, require_choice, require_count, require_names, require_seed
 from bundlereg.sample import Sample
@@ -64,7 +64,7 @@ class Settings:
         cov_type = _SPELLINGS.get(given["cov_type"], given["cov_type"])
         if cluster and cov_type == "nonrobust":
             raise DataError(f"`cluster=` does not go with `cov_type={cov_type!r}`. Leave one of the two out.")
-        if len(cluster) > clusters.MOST_WAYS or not all(isinstance(name, str) for name in cluster):
+        if len(cluster) > MOST_WAYS or not all(isinstance(name, str) for name in cluster):
             raise DataError("`cluster` takes one column name, or a list of two. Write `'a:b'` for an interaction.")
         if isinstance(given["steps"], float) and given["steps"].is_integer():  # as R passes it
             given["steps"] = int(given["steps"])

@@ -4,9 +4,9 @@ from collections.abc import Collection
 
 import numpy as np
 
+from bundlereg.diagnostics.surveys import has_surveys
 from bundlereg.errors import listing
 from bundlereg.estimators import regression
-from bundlereg.estimators.gmm import GMM
 from bundlereg.estimators.interface import Estimator
 from bundlereg.estimators.options import Options
 from bundlereg.notes import Notes
@@ -69,7 +69,7 @@ def _review_starts(estimator: Estimator, options: Options, chosen: Collection[st
 
 
 def _reweights(estimator: Estimator, options: Options) -> bool:
-    return options.reweight_at_start or (isinstance(estimator, GMM) and estimator.surveys is not None)
+    return options.reweight_at_start or has_surveys(estimator)
 
 
 def _has_constraints(estimator: Estimator, options: Options) -> bool:

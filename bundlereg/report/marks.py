@@ -9,11 +9,7 @@ SET_IDENTIFIED = "set-identified"
 
 def undetermined(estimate: Estimate) -> dict[str, str]:
     """By name, the marks of the parameters whose value is merely where a search stopped."""
-    marks = dict.fromkeys(estimate.ran_away, RAN_AWAY)
-    if estimate.ranges is not None:
-        wide = estimate.ranges.index[estimate.ranges.upper > estimate.ranges.lower]
-        marks |= dict.fromkeys(wide, SET_IDENTIFIED)
-    return marks
+    return dict.fromkeys(estimate.ran_away, RAN_AWAY) | dict.fromkeys(estimate.set_identified, SET_IDENTIFIED)
 
 
 def of(estimate: Estimate) -> dict[str, str]:

@@ -39,10 +39,10 @@ def summary(table: pd.DataFrame, facts: dict[str, str], notes: Notes, unit: str,
     return Summary(shown.title, facts, [figures], [legend, *notes], _for_paper=for_paper)
 
 
-def facts_of(outcome: Outcome, policy: Policy) -> dict[str, str]:
+def facts_of(outcome: Outcome, policy: Policy, changes: PriceChanges) -> dict[str, str]:
     facts = {"Markets solved": f"{outcome.converged.sum():,} of {len(policy.scope.markets):,}"}
     if policy.owners.merging.any():
-        facts["Parties meet"] = _overlap_in_words(outcome, policy)
+        facts["Parties meet"] = _overlap_in_words(outcome, policy, changes)
     if outcome.supply.limits is not None:
         after = outcome.after
         is_sold = after.system.goods.sold & outcome.converged[after.market]
@@ -56,11 +56,10 @@ def row_titles(table: pd.DataFrame) -> pd.Index:
     return pd.Index([measure if firms == effects.ALL else f"{measure}, {firms}" for measure, firms in table.index])
 
 
-def _overlap_in_words(outcome: Outcome, policy: Policy) -> str:
+def _overlap_in_words(outcome: Outcome, policy: Policy, changes: PriceChanges) -> str:
     """A mean over all of the parties' markets hides what happens in those that they share."""
     meet = where_parties_meet(outcome, policy)
     words = f"in {meet.sum():,} of {counted(len(policy.scope.markets), 'market')}"
-    changes = PriceChanges.of(outcome, policy)
     if WHERE_THEY_MEET not in changes.groups:
         return words
     there = changes.distribution().iloc[0]

@@ -33,12 +33,11 @@ class Shown:
 
     def rows(self, table: Table) -> Table:
         """The rows that are kept, in the order in which they were asked for."""
-        names = [title_of(label) for label in table.index]
-        places: dict[str, list[int]] = {}
-        for place, name in enumerate(names):
-            places.setdefault(name, []).append(place)
         if self.keep is None and self.drop is None:
             return table
+        places: dict[str, list[int]] = {}
+        for place, label in enumerate(table.index):
+            places.setdefault(title_of(label), []).append(place)
         return table.iloc[[place for name in chosen(list(places), self.keep, self.drop) for place in places[name]]]
 
 

@@ -68,12 +68,7 @@ class Counterfactual(Tabulated):
         self.assumed = str(economy.account)
         self._economy = economy
         self._policy = policy
-        self._outcome = play(
-            economy,
-            policy,
-            workers if draws is None else replace(workers, progress=False),
-            self.notes,
-        )
+        self._outcome = play(economy, policy, workers if draws is None else replace(workers, progress=False), notes)
         COUNTERFACTUAL.run(Played(economy, policy, self._outcome), self.notes, economy.family.change_checks())
         for caution in cautions:
             self.notes.add(caution.prefixed(INHERITED))
@@ -275,7 +270,7 @@ class Counterfactual(Tabulated):
         facts = {"Change": self.description, "Demand": self.demand}
         if self.assumed:
             facts["Assuming"] = self.assumed
-        facts |= policy_summary.facts_of(self._outcome, self._policy)
+        facts |= policy_summary.facts_of(self._outcome, self._policy, self._price_changes)
         if self._spread is not None:
             facts["Intervals"] = self._spread.method
         return policy_summary.summary(table, facts, self.notes, self._economy.family.money_unit, shown)

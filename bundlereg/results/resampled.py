@@ -153,7 +153,7 @@ class DeltaMethod(WithErrors):
         return "Delta method", {"Covariance": self._cov_type}
 
 
-def with_errors(statistic: Statistic, question: Question, plan: Plan) -> Bootstrap | DeltaMethod:
+def with_uncertainty(statistic: Statistic, question: Question, plan: Plan) -> Bootstrap | DeltaMethod:
     """Carry out a plan for a statistic."""
     notes = Notes()
     found = plan.run(question, notes)

@@ -34,7 +34,7 @@ from bundlereg.results import record, sensitivity
 from bundlereg.results.counterfactual import Counterfactual
 from bundlereg.results.demand import FittedDemand
 from bundlereg.results.inference import Described
-from bundlereg.results.resampled import Bootstrap, DeltaMethod, with_errors
+from bundlereg.results.resampled import Bootstrap, DeltaMethod, with_uncertainty
 from bundlereg.results.statistic import Statistic, Texts
 from bundlereg.unused import warn_unused
 
@@ -386,7 +386,7 @@ class Results(FittedDemand):
         workers = Workers(n_jobs, progress)
         plan = Plan(fit=self.internals, kind=kind, purpose="statistic", workers=workers, reps=reps, seed=seed)
         read = Statistic.read(statistic, self)
-        return cast(Bootstrap, with_errors(read, read.question(self._economy, self._at_draw), plan))
+        return cast(Bootstrap, with_uncertainty(read, read.question(self._economy, self._at_draw), plan))
 
     def delta_method(self, statistic: Callable[[Self], Any] | Texts) -> DeltaMethod | Bootstrap:
         """Errors and intervals of any function of a result, with no draws.
@@ -398,7 +398,7 @@ class Results(FittedDemand):
         read = Statistic.read(statistic, self)
         if not np.isfinite(read.estimate).any() or np.isinf(read.estimate).any():
             raise DataError("The statistic is missing or infinite at the estimate, and so has no standard error.")
-        return with_errors(read, read.question(self._economy, self._at_draw), plan)
+        return with_uncertainty(read, read.question(self._economy, self._at_draw), plan)
 
     def sensitivity(
         self,

@@ -4,11 +4,7 @@ import numpy as np
 
 from bundlereg.diagnostics.solution_facts import SolutionFacts
 from bundlereg.diagnostics.sparse import findings
-from bundlereg.errors import (
-    DataWarning,
-    IdentificationWarning,
-    listing,
-)
+from bundlereg.errors import DataWarning, IdentificationWarning, listing
 from bundlereg.estimators.bounds.estimator import Bounds
 from bundlereg.notes import Finding, NotMade, Remedy, check
 from bundlereg.numerics.bounds.hypercubes import FEWEST_ROWS
@@ -58,14 +54,13 @@ def weak_cells(fit: SolutionFacts) -> Finding | None:
 @check("set-identified", IdentificationWarning, applies=is_bounds)
 def set_identified(fit: SolutionFacts) -> Finding | None:
     """The criterion has one minimiser."""
-    ranges = fit.estimate.ranges
     design = fit.sample.design
-    wide = [] if ranges is None else list(ranges.index[ranges.upper > ranges.lower])
-    if ranges is None or not wide:
+    wide = fit.estimate.set_identified
+    if not wide:
         return None
     exogenous = [name for name, flag in zip(design.names, design.endogenous) if not flag and name in wide]
     are_dummies = len(exogenous) == len(wide) and np.isin(design.columns(exogenous), (0, 1)).all()
-    has_others = len(wide) + len(fit.fixed) < len(ranges)
+    has_others = len(wide) + len(fit.fixed) < len(fit.params)
     others = " The other coefficients are the same at every minimiser." if has_others else ""
     if has_others and are_dummies:
         return Finding(

@@ -86,9 +86,7 @@ def _trial(estimator: Estimator, fit: SparseFit) -> SparseFit:
 
 def _is_a_point(fit: SparseFit) -> bool:
     """Whether some cell's bounds are close, and the criterion has one minimiser in the judged parameters."""
-    assert fit.estimate.ranges is not None
-    ranges = fit.estimate.ranges.loc[fit.judged]
-    return fit.has_tight_cell and not (ranges.upper > ranges.lower).any()
+    return fit.has_tight_cell and set(fit.judged).isdisjoint(fit.estimate.set_identified)
 
 
 def _some_markets(sample: Sample) -> Sample:

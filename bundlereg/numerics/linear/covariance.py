@@ -27,6 +27,8 @@ from bundlereg.arrays import Floats, Ints
 from bundlereg.data.groups import Groups
 from bundlereg.numerics.linear.factor import row_blocks
 
+#: Errors can be clustered in so many ways at once.
+MOST_WAYS = 2
 #: A correlation matrix may have eigenvalues this far below zero through rounding alone. The margin is ample.
 _ROUNDING = 1e-10
 
