@@ -32,9 +32,9 @@ def test_the_summary_shows_the_figures_under_its_account(sales):
 
 
 def test_the_summary_says_when_its_figures_are_from_a_part(sales, monkeypatch):
-    monkeypatch.setattr("bundlereg.results.results.CLOSE_LOOK", Effort(rows=len(sales) // 5 + 1, floats=10**6))
+    monkeypatch.setattr("bundlereg.results.supply.CLOSE_LOOK", Effort(rows=len(sales) // 5 + 1, floats=10**6))
     assert br.Logit(FORMULA, sales).fit().summary().facts["Economics"].endswith("(in 30 of 150 markets)")
-    monkeypatch.setattr("bundlereg.results.results.CLOSE_LOOK", Effort(rows=10**6, floats=1))
+    monkeypatch.setattr("bundlereg.results.supply.CLOSE_LOOK", Effort(rows=10**6, floats=1))
     assert "Call `res.economics()`" in br.Logit(FORMULA, sales).fit().summary().facts["Economics"]
 
 

@@ -461,7 +461,7 @@ OF_CALLS = {
         {},
         {"mean": "c", "value": 0.2, "n": 50, "given": "kids", "markets": [0], "survey": 1, "by_size": True},
     ),
-    "Results.counterfactual": (
+    "FittedSupply.counterfactual": (
         counterfactual,
         {},
         {
@@ -508,9 +508,9 @@ OF_CALLS = {
         {"statistic": lambda res: res.params, "reps": 3},
         {"statistic": lambda res: res.params["x"], "reps": 4, "kind": "parametric"},
     ),
-    "Results.costs": (on("GNE", "costs"), {}, {"conduct": 0.3}),
-    "Results.markups": (on("GNE", "markups"), {}, {"conduct": 0.3}),
-    "Results.merger_screens": (
+    "FittedSupply.costs": (on("GNE", "costs"), {}, {"conduct": 0.3}),
+    "FittedSupply.markups": (on("GNE", "markups"), {}, {"conduct": 0.3}),
+    "FittedSupply.merger_screens": (
         on("GNE", "merger_screens"),
         {"merge": MERGE},
         {"merge": ["A", "C"], "efficiency": 0.1, "markets": [0], "reps": 3, "draws": "delta"},
@@ -532,12 +532,12 @@ OF_CALLS = {
         {},
         ALPHA | {"kind": "normal"},
     ),
-    "Results.hypothetical_monopolist": (
+    "FittedSupply.hypothetical_monopolist": (
         on("GNE", "hypothetical_monopolist"),
         {"products": DATA.a == 0, "markets": [0]},
         {"products": DATA.a == 1, "rise": 0.1, "markets": [1]},
     ),
-    "Results.pass_through": (on("GNE", "pass_through"), {"market": 0}, {"market": 1}),
+    "FittedSupply.pass_through": (on("GNE", "pass_through"), {"market": 0}, {"market": 1}),
     "FittedDemand.elasticities": (
         on("GNE", "elasticities"),
         {"market": 0},
