@@ -188,10 +188,10 @@ def test_two_ways_of_clusters_count_a_rows_variance_once_in_the_absorbed_effects
     """The rows are independent, so a product's effect is a mean of 900 values of xi, with an error of 0.3 / 30."""
     rng = np.random.default_rng(0)
     data = pd.MultiIndex.from_product([range(30), range(30), range(12)], names=["store", "week", "product"])
-    data = data.to_frame(index=False).eval("market = 30 * store + week").assign(price=rng.normal(size=len(data)))
-    odds = np.exp(-3 - data.price + 0.3 * rng.normal(size=len(data)))
+    data = data.to_frame(index=False).eval("market = 30 * store + week").assign(price=rng.uniform(1, 2, len(data)))
+    odds = np.exp(-2 * data.price + 0.3 * rng.normal(size=len(data)))
     data["share"] = odds / (1 + odds.groupby(data.market).transform("sum"))
-    res = br.Logit("share ~ price", data, absorb="product").fit(cluster=cluster)
+    res = br.Logit("share ~ price", data, absorb="product").fit(cluster=cluster, fixed={"price": -2})
 
     def effects(of):
         return of.fixed_effects["product"]

@@ -120,7 +120,7 @@ def test_a_fit_without_a_first_stage_says_why(data):
     with pytest.raises(br.DataError, match="Write instruments after"):
         br.Logit("share ~ price + x", data).fit().first_stage_table()
     calibrated = br.Logit.calibrate("share ~ price", data.query("market == 0").assign(margin=0.3), margins="margin")
-    with pytest.raises(br.DataError, match="A calibration has no instruments"):
+    with pytest.raises(br.DataError, match="A calibration has .* no first stage"):
         calibrated.first_stage_table()
     res = GNE.fit()
     with pytest.raises(br.DataError, match="not the estimate"):
