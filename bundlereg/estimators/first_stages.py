@@ -70,8 +70,6 @@ class FirstStages:
 
 def _demand_equation(estimator: Estimator, estimate: Estimate) -> tuple[dict[str, Floats], Instruments]:
     """The term of each free parameter, absorbed and weighted, and the instruments."""
-    if not estimator.has_regression:
-        raise DataError("A calibration has no instruments, and so no first stage. Its `targets` show the fit.")
     if not estimate.identification.endogenous or not estimate.identification.instruments:
         raise DataError(
             "This fit has no first stage, which needs a free parameter with an instrument. Write instruments after a "
