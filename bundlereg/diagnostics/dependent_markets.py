@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bundlereg.arrays import Floats
+from bundlereg.arrays import Floats, Ints
 from bundlereg.data.groups import Groups
 from bundlereg.diagnostics.reliability import BEYOND_CHANCE, FEWEST_TO_COMPARE, MATERIAL
 from bundlereg.errors import listing
@@ -31,6 +31,8 @@ from bundlereg.sample.effects import is_constant_within
 
 #: Groupings of the regression's rows, by the name that `cluster=` takes.
 Ways = dict[str, Groups]
+#: The terms of a clustered covariance: each one's sign, its clusters unless those are the rows, and their totals.
+Terms = list[tuple[int, Groups | None, Floats]]
 
 #: A mean of few other markets' prices is known to tie them together, so half the usual rise in an error is enough.
 MATERIAL_FOR_HAUSMAN = MATERIAL / 2
@@ -78,7 +80,7 @@ class Influences:
 
     def covariance(self, ways: list[Groups]) -> Floats:
         """V when clustered in none, one or two `ways`."""
-        return np.sum([sign * (totals.T @ totals) for sign, _, totals in self._terms(ways)], axis=0)
+        return _covariance(self._terms(ways))
 
     def inflation(
         self, ways: list[Groups], groups: Groups, material: float = MATERIAL, beyond: float = BEYOND_CHANCE
@@ -88,7 +90,8 @@ class Influences:
         """
         is_coarser = all(is_constant_within(groups, way) for way in ways)  # the groups then hold all of V
         ways_within = ways if is_coarser else [Groups.of(way.codes, groups.codes) for way in ways]
-        within = self.covariance(ways_within)
+        terms_within = self._terms(ways_within)
+        within = _covariance(terms_within)
         between = self.covariance([groups])
         present = (within if is_coarser else self.covariance(ways)) + self.from_surveys
 
@@ -99,7 +102,7 @@ class Influences:
             ratio = np.sqrt(max(of_present + of_between - of_within, 0) / of_present)
             if ratio <= self.small_sample_factor * (1 + material):
                 return None
-            chance = deviations * self._deviation(weights, ways_within, groups)
+            chance = deviations * _deviation(weights, terms_within, groups)
             if np.sqrt(of_between / of_within) <= self.small_sample_factor * (1 + chance):
                 return None
             return Inflation(subject, float(ratio), at_least=float(ratio / (1 + chance)))
@@ -114,8 +117,8 @@ class Influences:
             found = [along(weights, subject, for_largest) for weights in _combinations(between, within)]
         return max(filter(None, found), key=lambda inflation: inflation.ratio, default=None)
 
-    def _terms(self, ways: list[Groups]) -> list[tuple[int, Groups | None, Floats]]:
-        """The terms of V, finest last: each one's sign, its clusters unless those are the rows, and their totals."""
+    def _terms(self, ways: list[Groups]) -> Terms:
+        """The terms of V, finest last."""
         if not ways:
             return [(1, None, self.by_row)]
         signed = [(1, way) for way in ways]
@@ -123,21 +126,26 @@ class Influences:
             signed.append((-1, Groups.of(ways[0].codes, ways[1].codes)))
         return [(sign, way, way.sum(self.by_row)) for sign, way in signed]
 
-    def _deviation(self, weights: Floats, ways_within: list[Groups], groups: Groups) -> float:
-        """The standard deviation by chance of the root of between / within, for the combination with these `weights`.
 
-        With G equal groups of many independent totals t, it is 1 / sqrt(2 G). A few groups can hold most of the
-        influence, as products that sell well do. So with w a group's part of `within`,
+def _covariance(terms: Terms) -> Floats:
+    return np.sum([sign * (totals.T @ totals) for sign, _, totals in terms], axis=0)
 
-            G = (sum of w)^2 / (sum of w^2 - sum of t^4).
-        """
-        variances = np.zeros(groups.count)
-        for sign, way, totals in self._terms(ways_within):
-            squares = (totals @ weights) ** 2
-            group = groups.codes if way is None else groups.codes[way.first]
-            variances += sign * np.bincount(group, squares, groups.count)
-        one_over_count = max(variances @ variances - squares @ squares, 0) / variances.sum() ** 2
-        return float(np.sqrt(one_over_count / 2))
+
+def _deviation(weights: Floats, terms_within: Terms, groups: Groups) -> float:
+    """The standard deviation by chance of the root of between / within, for the combination with these `weights`.
+
+    With G equal groups of many independent totals t, it is 1 / sqrt(2 G). A few groups can hold most of the
+    influence, as products that sell well do. So with w a group's part of `within`,
+
+        G = (sum of w)^2 / (sum of w^2 - sum of t^4).
+    """
+    variances = np.zeros(groups.count)
+    for sign, way, totals in terms_within:
+        squares = (totals @ weights) ** 2
+        group = groups.codes if way is None else groups.codes[way.first]
+        variances += sign * np.bincount(group, squares, groups.count)
+    one_over_count = max(variances @ variances - squares @ squares, 0) / variances.sum() ** 2
+    return float(np.sqrt(one_over_count / 2))
 
 
 def _combinations(between: Floats, within: Floats) -> Floats:
@@ -276,21 +284,21 @@ def _groupings_of_markets(sample: Sample) -> Ways:
         values = table.columns.frame[column]
         if values.ndim > 1 or not isinstance(column, str):  # `cluster=` could not name it
             continue
-        some = values.iloc[rows[:FIRST_ROWS]]
-        is_measure = pd.api.types.is_float_dtype(some) and not some.equals(some.round())
-        if column not in table.roles.market and (is_measure or column == table.roles.size):
-            continue
         try:
-            if not _are_equal(some, values.iloc[first_of_market[:FIRST_ROWS]]):
+            if not _are_equal(values, rows[:FIRST_ROWS], first_of_market[:FIRST_ROWS]):
                 continue
-            codes = pd.factorize(values.iloc[rows[markets.first]])[0]
+            by_market = values.iloc[rows[markets.first]]
+            is_measure = pd.api.types.is_float_dtype(by_market) and not by_market.equals(by_market.round())
+            if column not in table.roles.market and (is_measure or column == table.roles.size):
+                continue
+            codes = pd.factorize(by_market)[0]
             is_grouping = codes.min() >= 0 and codes.max() + 1 < markets.count
-            if is_grouping and _are_equal(values.take(rows), values.take(first_of_market)):
+            if is_grouping and _are_equal(values, rows, first_of_market):
                 groupings[column] = Groups(codes[markets.codes], int(codes.max()) + 1)
         except (TypeError, ValueError, NotImplementedError):  # cells that are no labels, such as lists
             continue
     return groupings
 
 
-def _are_equal(one: pd.Series, other: pd.Series) -> bool:
-    return bool(one.array.equals(other.array))
+def _are_equal(values: pd.Series, rows: Ints, other_rows: Ints) -> bool:
+    return bool(values.array.take(rows).equals(values.array.take(other_rows)))

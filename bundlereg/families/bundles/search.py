@@ -40,7 +40,7 @@ class BundleSearch(Search):
         self._menu_names = menu_names
         self.even = tuple(tastes.names[sigma] for sigma, linked in tastes.same_node.items() if len(linked) == 1)
 
-        names = [*menu_names, *tastes.names, *tastes.medians]
+        names = pd.Index([*menu_names, *tastes.names, *tastes.medians])
         menu = slice(len(menu_names))
         sigmas = len(menu_names) + tastes.sigmas
         medians = slice(len(menu_names) + len(tastes.names), None)

@@ -31,6 +31,10 @@ _POOR_PREDICTION = 0.25
 _FAST_FALL = 0.5
 #: A predicted fall this small is the square of rounding error. It ends a search whose objective goes to zero.
 _NO_FALL = 1e-28
+#: A search is crawling if so many evaluations together remove less than this fraction of the objective. It then follows
+#: a valley whose floor is level for any statistical purpose, as when the data hardly identify some parameter.
+_CRAWL_EVALUATIONS = 20
+_CRAWL_FALL = 1e-8
 #: A step this short, relative to the point, ends the search.
 _NO_STEP = 1e-11
 #: The last step is taken unless the objective rises by this many times the negligible, which rounding cannot explain.
@@ -69,7 +73,7 @@ def minimise(
 
     At the `start`, the residuals must exist and the limits must hold. The coordinates must be scaled so that a move of
     one is large but not absurd. A step that is predicted to remove only a `negligible` fraction of the objective is the
-    last. The search also ends where a coordinate's size passes the `horizon`.
+    last. The search also ends if it crawls, or where a coordinate's size passes the `horizon`.
     """
     point = start
     at_start = evaluate(start)
@@ -78,9 +82,14 @@ def minimise(
     curvature: Floats = np.zeros((len(start), len(start)))
     uses_curvature = False
     radius = 1.0
+    objectives = []
 
     for _ in range(most_evaluations):
         objective = residuals @ residuals
+        objectives.append(objective)
+        if _is_crawling(objectives):
+            return point
+
         gradient = residuals @ jacobian
         hessian = jacobian.T @ jacobian
         if uses_curvature:
@@ -127,6 +136,14 @@ def minimise(
             if (np.abs(point) > horizon).any():
                 return point
     return point
+
+
+def _is_crawling(objectives: list[float]) -> bool:
+    """`objectives` has the best objective so far, after each evaluation."""
+    if len(objectives) <= _CRAWL_EVALUATIONS:
+        return False
+    earlier = objectives[-1 - _CRAWL_EVALUATIONS]
+    return earlier - objectives[-1] < _CRAWL_FALL * earlier
 
 
 def _next_radius(radius: float, length: float, fraction_of_predicted: float) -> float:
