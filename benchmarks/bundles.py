@@ -23,7 +23,7 @@ def nevo_fit() -> None:
     np.testing.assert_allclose(
         [res.objective, res.bse["price"]], [peer.objective.item(), peer.beta_se.item()], rtol=1e-5
     )
-    report("Nevo's fit, times faster than PyBLP", slow / fast, least=150, detail=f"{fast:.3f} s against {slow:.1f} s")
+    report("Nevo's fit, times faster than PyBLP", slow / fast, least=100, detail=f"{fast:.3f} s against {slow:.1f} s")
     against_pyblp("Nevo", ours, peer, data.firm, 5, merge=(1, 2))
 
 

@@ -1,9 +1,12 @@
 """Large fits beside pyfixest and PyBLP, and the time to import the package."""
 
 import cProfile
+import os
 import pstats
 import subprocess
 import sys
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -133,6 +136,27 @@ def blp() -> None:
     report("BLP, 500 x 50, 500 draws: times faster than PyBLP", slow / fast, least=30, detail=detail)
 
 
+def starts() -> None:
+    """On the European cars. With the second instruments the data hardly identify the tastes, and searches crawl."""
+    folder = os.environ.get("BUNDLEREG_REFERENCE_DATA")
+    if not folder:
+        return
+    cars = pd.read_csv(Path(folder) / "european_cars.csv.gz").eval("share = qu / (pop / 4)")
+    cars["market"] = cars.groupby(["country", "year"]).ngroup()
+    demand = "share ~ princ + horsepower + fuel + width + height"
+    sums = "blp(horsepower, fuel, width, height)"
+    formulas = {
+        "sums": f"{demand} | {sums}",
+        "differences too": f"{demand} + domestic | {sums} + differentiation(horsepower, fuel)",
+    }
+    roles = {"market": "market", "product": "co", "price": "princ", "absorb": ["co", "market"]}
+    for name, formula in formulas.items():
+        model = br.BLP(formula, cars, random="1 + princ + horsepower", **roles)
+        one, four = (timed(partial(model.fit, starts=count), 2)[0] for count in (1, 4))
+        detail = f"{four:.1f} s against {one:.1f} s"
+        report(f"BLP on the European cars, {name}: four starts over one", four / one, most=8, detail=detail)
+
+
 def inversion_rate() -> None:
     """Counts the arithmetic of one evaluation's symmetric product, products^2 x consumers a market, on one thread."""
     from bundles import newton_step
@@ -147,4 +171,4 @@ def inversion_rate() -> None:
 
 
 if __name__ == "__main__":
-    main(import_time, million_rows, nested_logit, blp, inversion_rate)
+    main(import_time, million_rows, nested_logit, blp, starts, inversion_rate)

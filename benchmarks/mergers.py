@@ -42,14 +42,14 @@ def against_pyblp(
 def nested_logit() -> None:
     data, theirs = nested(2000, 50)
     model = br.NestedLogit(FORMULA, data, nests="a")
-    against_pyblp("Nested logit, 2,000 x 50", model.fit, pyblp_fit(theirs), data.firm, 25)
+    against_pyblp("Nested logit, 2,000 x 50", model.fit, pyblp_fit(theirs), data.firm, 30)
 
 
 def blp() -> None:
     data, agents = random_coefficients(500, 50, 400)
     fit = blp_model(data, agents).fit
     sigma, settings = np.diag(fit().params[-3:]), {"method": "1s", "optimization": pyblp.Optimization("return")}
-    against_pyblp("BLP, 500 x 50, 400 draws", fit, peer_problem(data, agents).solve(sigma, **settings), data.firm, 5)
+    against_pyblp("BLP, 500 x 50, 400 draws", fit, peer_problem(data, agents).solve(sigma, **settings), data.firm, 3)
 
 
 def wide_markets() -> None:

@@ -7,8 +7,11 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import joblib
 import numpy as np
@@ -16,7 +19,7 @@ import pandas as pd
 import psutil
 from closed_form import FORMULA, nested
 from large_fits import blp_model, random_coefficients
-from measure import main, report, timed
+from measure import in_turns, main, report, timed
 
 import bundlereg as br
 
@@ -31,19 +34,56 @@ def bootstrap() -> None:
     report("NestedLogit, 2,000 x 50: 500 bootstrap draws, in fits", seconds / min(once, plain), most=10, detail=detail)
 
 
-def speedup(name: str, fit: Callable[[int], br.Results]) -> None:
-    """The best of two runs, so that the workers have started."""
-    (one, serial), (two, parallel) = (timed(lambda n_jobs=n_jobs: fit(n_jobs), 2) for n_jobs in (1, 2))
-    np.testing.assert_allclose([serial.params, serial.bse], [parallel.params, parallel.bse], rtol=1e-8)
-    report(f"{name}: times faster with n_jobs=2", one / two, least=1.6, detail=f"{two:.1f} s against {one:.1f} s")
+def gain(work: Callable[[int], Any], rounds: int = 3) -> tuple[float, str]:
+    """How many times faster two workers are than one, each at its best. They must give the same numbers."""
+    (one, serial), (two, parallel) = in_turns((partial(work, 1), 1), (partial(work, 2), 1), rounds=rounds)
+    np.testing.assert_allclose(serial, parallel, rtol=1e-8)
+    return one / two, f"{two:.2f} s against {one:.2f} s"
 
 
-def two_cores() -> None:
-    large, small = blp_model(*random_coefficients(2000)), blp_model(*random_coefficients(50))
-    speedup("BLP, 2,000 x 50, 500 draws", lambda n_jobs: large.fit(n_jobs=n_jobs))
-    speedup("BLP, 50 x 50, 100 bootstrap draws", lambda n_jobs: small.fit("bootstrap", reps=100, n_jobs=n_jobs))
-    model = br.NestedLogit(FORMULA, nested(2000, 50)[0], nests="a", absorb="product")
-    speedup("NestedLogit with effects, 500 draws", lambda n_jobs: model.fit("bootstrap", reps=500, n_jobs=n_jobs))
+def errors_of(model: br.Model, *arguments: str, **options: Any) -> Callable[[int], pd.Series]:
+    return lambda n_jobs: model.fit(*arguments, **options, n_jobs=n_jobs).bse
+
+
+def merger_of(res: br.Results) -> Callable[[int], pd.Series]:
+    """`assuming` gives a copy that has not yet found its costs."""
+    return lambda n_jobs: res.assuming(game="bertrand").counterfactual(merge=[0, 1], n_jobs=n_jobs).products.price_new
+
+
+def threads() -> None:
+    """Bare numpy computes logit probabilities and their Jacobian, which shows what this machine's second core gives."""
+    utility = np.random.default_rng(0).normal(size=(10, 50, 500))
+
+    def jacobian(_: int) -> float:
+        odds = np.exp(utility)
+        probabilities = odds / (1 + odds.sum(axis=1, keepdims=True))
+        return (probabilities @ probabilities.mT).sum()
+
+    def bare(n_jobs: int) -> float:
+        with ThreadPoolExecutor(n_jobs) as pool:
+            return sum(pool.map(jacobian, range(600)))
+
+    possible, detail = gain(bare, rounds=5)
+    report("Bare numpy: times faster with two threads", possible, detail=detail)
+    model = blp_model(*random_coefficients(500))
+    found, detail = gain(errors_of(model), rounds=5)
+    report("BLP, 500 x 50, 500 draws: times faster with n_jobs=2", found, least=0.8 * possible, detail=detail)
+
+    logit = br.NestedLogit(FORMULA, nested(2000, 50)[0], nests="a")
+    for name, res in {"BLP, 500 x 50": model.fit(), "NestedLogit, 2,000 x 50": logit.fit()}.items():
+        merger = merger_of(res)
+        first = timed(partial(merger, 2), 1)[0]
+        found, detail = gain(merger, rounds=5)
+        report(f"{name}: a merger, times faster with n_jobs=2", found, least=1, detail=f"{detail}; first {first:.2f} s")
+
+
+def processes() -> None:
+    """The workers have started by the second round."""
+    small = blp_model(*random_coefficients(50))
+    absorbed = br.NestedLogit(FORMULA, nested(2000, 50)[0], nests="a", absorb="product")
+    for name, model, reps in (("BLP, 50 x 50", small, 100), ("NestedLogit with effects", absorbed, 500)):
+        found, detail = gain(errors_of(model, "bootstrap", reps=reps), rounds=2)
+        report(f"{name}, {reps} bootstrap draws: times faster with n_jobs=2", found, least=1.6, detail=detail)
 
 
 class Counted:
@@ -106,4 +146,4 @@ def many_workers() -> None:
 
 
 if __name__ == "__main__":
-    main(bootstrap, two_cores, cluster, many_workers)
+    main(bootstrap, threads, processes, cluster, many_workers)

@@ -1,10 +1,17 @@
-"""Independent tasks run through joblib, with a progress bar where someone is watching."""
+"""Independent tasks run side by side, with a progress bar where someone is watching.
+
+Work on a batch of markets is nearly all numpy's, which releases Python's lock. It runs in threads, which start at once
+and share the data. Work that is mostly Python's, such as a bootstrap draw, goes to joblib's processes.
+"""
 
 import operator
 import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+from contextvars import copy_context
 from dataclasses import dataclass
 from functools import cache
 from numbers import Real
@@ -49,16 +56,20 @@ class Workers:
         label: str = "",
         prepare: Callable[[Any], Any] = lambda task: task,
         counts: Sequence[int] | None = None,
+        prefer_threads: bool = False,
     ) -> list[Result]:
         """Apply `function` to each task, in order.
 
         `prepare` runs here, just before a task is sent, so that a worker gets only its own part of the data.
-        The bar moves by each task's entry in `counts`, or else by one.
+        The bar moves by each task's entry in `counts`, or else by one. A backend that the user has named in
+        `joblib.parallel_config` overrides `prefer_threads`.
         """
         inputs = map(prepare, tasks)
         results: Iterator[Result]
         if self.n_jobs is None or len(tasks) < 2:
             results = map(function, inputs)
+        elif prefer_threads and _may_use_threads():
+            results = _in_threads(self._thread_count(), lambda task: function(prepare(task)), tasks)
         elif self._client() is None:
             results = _through_joblib(int(self.n_jobs), function, inputs)
         else:
@@ -88,21 +99,23 @@ class Workers:
         return joblib.effective_n_jobs(int(self.n_jobs)) if client is None else sum(client.nthreads().values())
 
     def threads(self, function: Callable[[Any], Result], tasks: Sequence[Any], small: bool = False) -> list[Result]:
-        """Apply `function` in threads of this process, for short numpy tasks that are repeated many times.
+        """Apply `function` in threads whatever joblib's backend, for short numpy tasks that are repeated many times.
 
-        BLAS is held to one thread meanwhile, so that the two kinds do not compete for the cores. With `small`
-        matrices it is held for a single worker too.
+        With `small` matrices the threads of BLAS cost more than they save, so a single worker goes without them too.
         """
-        alone = self.n_jobs in (None, 1)
-        if len(tasks) < 2 or (alone and not small):
+        if len(tasks) < 2:
             return list(map(function, tasks))
+        with _ONE_BLAS_THREAD if small else nullcontext():
+            return list(_in_threads(self._thread_count(), function, tasks))
+
+    def _thread_count(self) -> int:
+        """A negative `n_jobs` counts back from the cores, as in joblib."""
+        n_jobs = int(self.n_jobs or 1)
+        if n_jobs > 0:
+            return n_jobs
         import joblib
 
-        with _ONE_BLAS_THREAD:
-            if alone:
-                return list(map(function, tasks))
-            calls = (joblib.delayed(function)(task) for task in tasks)
-            return joblib.Parallel(int(self.n_jobs or 1), backend="threading", pre_dispatch="all")(calls)
+        return max(joblib.cpu_count() + 1 + n_jobs, 1)
 
     def _client(self) -> Any:
         """The Dask client within `joblib.parallel_config(backend="dask")`, and None elsewhere."""
@@ -130,6 +143,26 @@ class _Cell:
             self._shown.update(content, raw=True)
         elif text.strip():
             self._shown = sys.modules["IPython.display"].display(content, raw=True, display_id=True)
+
+
+def _may_use_threads() -> bool:
+    import joblib
+
+    backend, _ = joblib.parallel.get_active_backend(prefer="threads")
+    return bool(getattr(backend, "uses_threads", False)) and not hasattr(backend, "client")
+
+
+def _in_threads(count: int, function: Callable[[Any], Result], tasks: Sequence[Any]) -> Iterator[Result]:
+    """BLAS is held to one thread meanwhile, so that the two kinds do not compete for the cores.
+
+    joblib's own threads are polled every 10 ms, which is as long as a whole inversion may take.
+    """
+    if count == 1:
+        yield from map(function, tasks)
+        return
+    context = copy_context()  # which carries the caller's `np.errstate`
+    with _ONE_BLAS_THREAD, ThreadPoolExecutor(count) as pool:
+        yield from pool.map(lambda task: context.copy().run(function, task), tasks)
 
 
 def _through_joblib(n_jobs: int, function: Callable[[Any], Result], inputs: Iterable[Any]) -> Iterator[Result]:

@@ -88,7 +88,8 @@ def baseline(
     )
     batches = list(system.batches(markets))
     solve = partial(_batch_baseline, second_order=second_order)
-    for batch, part in zip(batches, workers.map(solve, batches, "Costs", demand_prices_and_game)):
+    parts = workers.map(solve, batches, "Costs", demand_prices_and_game, prefer_threads=True)
+    for batch, part in zip(batches, parts):
         batch.scatter(result.quantities, part.quantities)
         batch.scatter(result.own_slope, part.own_slope)
         batch.scatter(result.sensitivity, part.sensitivity)

@@ -80,7 +80,8 @@ def _equilibrium(
 
     batches = list(system.batches(markets, per_good=fixed_point.memory(system.diagonal_steps)))
     result = Equilibrium.unsolved(goods.price.shape, goods.markets.count)
-    for batch, solution in zip(batches, workers.map(_solve, batches, "Markets", game_and_start)):
+    solutions = workers.map(_solve, batches, "Markets", game_and_start, prefer_threads=True)
+    for batch, solution in zip(batches, solutions):
         batch.scatter(result.prices, solution.prices)
         batch.scatter(result.quantities, solution.quantities)
         result.surplus[batch.groups] = solution.surplus

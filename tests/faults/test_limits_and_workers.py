@@ -1,6 +1,7 @@
 """Limits, memory, and calls from several threads or through another of joblib's backends."""
 
 import json
+import os
 import subprocess
 import sys
 import threading
@@ -9,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import joblib
+import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 from threadpoolctl import threadpool_info, threadpool_limits
@@ -127,3 +129,30 @@ def test_joblibs_multiprocessing_backend(n_jobs):
     expected = draws()
     with joblib.parallel_config(backend="multiprocessing"):
         assert_array_equal(draws(n_jobs=n_jobs), expected)
+
+
+def where_it_runs(_):
+    return os.getpid(), threading.get_ident(), np.geterr()["divide"]
+
+
+@pytest.mark.parametrize("n_jobs", [2, -1])
+def test_numpys_tasks_run_in_threads_with_the_callers_settings(n_jobs, monkeypatch):
+    monkeypatch.setattr("joblib.cpu_count", lambda: 2)
+    with np.errstate(divide="ignore"):
+        processes, threads, settings = zip(*Workers(n_jobs).map(where_it_runs, range(4), prefer_threads=True))
+    assert set(processes) == {os.getpid()} and threading.get_ident() not in threads and set(settings) == {"ignore"}
+
+
+@pytest.mark.long
+def test_a_backend_that_the_user_names_overrides_threads():
+    with joblib.parallel_config(backend="multiprocessing"):
+        places = Workers(2).map(where_it_runs, range(4), prefer_threads=True)
+    assert os.getpid() not in [process for process, *_ in places]
+
+
+def test_an_error_in_a_thread_reaches_the_caller_and_restores_blas():
+    with threadpool_limits(2):
+        before = threadpool_info()
+        with pytest.raises(ZeroDivisionError):
+            Workers(2).map(lambda task: 1 / task, [1, 0, 2], prefer_threads=True)
+        assert threadpool_info() == before

@@ -82,11 +82,11 @@ def minimise(
     curvature: Floats = np.zeros((len(start), len(start)))
     uses_curvature = False
     radius = 1.0
-    objectives = []
+    objectives: list[float] = []
 
     for _ in range(most_evaluations):
         objective = residuals @ residuals
-        objectives.append(objective)
+        objectives.append(float(objective))
         if _is_crawling(objectives):
             return point
 
