@@ -6,10 +6,22 @@ import numpy as np
 
 from bundlereg.arrays import Floats, Mask, diagonal_of, solve_each
 from bundlereg.demand.interface import Ownership
+from bundlereg.require import require_memory
 
 #: Added to a diagonal of ones to make a singular system solvable. It is far above rounding error, and its square,
 #: which is the bias that remains, is below it.
 RIDGE = 1e-9
+#: About so many square matrices are held at once, where a call needs any.
+_SQUARE_MATRICES = 4
+
+
+def require_square(markets: int, goods: int) -> None:
+    """Refuse a call whose square matrices of goods would not fit in memory."""
+    require_memory(
+        _SQUARE_MATRICES * markets * goods**2,
+        f"This call's square matrices of {goods:,} products",
+        "For elasticities, use `own_elasticities()` or `elasticities(by=...)`. Otherwise use fewer products.",
+    )
 
 
 @dataclass(frozen=True)
@@ -21,6 +33,10 @@ class DenseJacobian:
 
     matrix: Floats
     redundant: bool = False
+
+    @property
+    def transposed(self) -> "DenseJacobian":
+        return DenseJacobian(self.matrix.mT, self.redundant)
 
     def diagonal(self) -> Floats:
         return diagonal_of(self.matrix)

@@ -15,6 +15,7 @@ import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.data.groups import Batch, Groups, renumber_lines
+from bundlereg.require import require_memory
 
 Layout = TypeVar("Layout")
 
@@ -50,6 +51,11 @@ class Ownership:
         """
         market = np.arange(len(self.firm))[:, None]
         rows = np.arange(self.firm.shape[1]) if goods is None else goods
+        require_memory(
+            len(market) * rows.shape[-1] * self.firm.shape[1],
+            f"The weights of {rows.shape[-1]:,} sellers on {self.firm.shape[1]:,} products",
+            "Use fewer firms or products.",
+        )
         same = self.firm[market, rows][:, :, None] == self.firm[:, None, :]
         if self.stakes is None or self.holder is None:
             return np.where(same, 1.0, self.conduct)
@@ -57,8 +63,25 @@ class Ownership:
 
     def firm_weights(self) -> tuple[Ints, Floats]:
         """Each good's firm, numbered within its market, and the ownership matrix with one row for each firm."""
+        return self._firm_weights
+
+    @cached_property
+    def _firm_weights(self) -> tuple[Ints, Floats]:
         firm, example = _numbered_with_examples(self.firm)
         return firm, self.weights(example)
+
+    @cached_property
+    def firm_count(self) -> int:
+        """The most firms in a market."""
+        return int(renumber_lines(self.firm).max()) + 1
+
+    def by_firm(self, values: Floats) -> Floats:
+        """By market, good and firm: the good's value times the weight that the firm puts on its profit."""
+        return self.firm_weights()[1].mT * values[:, :, None]
+
+    def at_own_firm(self, by_firm: Floats) -> Floats:
+        """From values by market, good and firm, those of each good's own firm."""
+        return np.take_along_axis(by_firm, self.firm_weights()[0][:, :, None], axis=2)[:, :, 0]
 
     def holder_weights(self) -> tuple[Ints, Floats]:
         """Each good's holder, numbered within its market, and the weights on rivals by market, holder and holder.

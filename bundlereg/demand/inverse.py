@@ -11,18 +11,13 @@ from functools import cached_property
 import numpy as np
 
 from bundlereg.arrays import Floats, Mask, diagonal_of, solve_each
+from bundlereg.demand import wide
 from bundlereg.demand.dense import DenseJacobian
 from bundlereg.demand.interface import Internalised, Ownership
 from bundlereg.iteration import newton
 
-#: From this many products, solving a square system costs far more than evaluating the inverse demand.
-WIDE = 200
 #: The largest residual of a solution, relative to the size of ln r. It is little more than rounding error.
 _TOLERANCE = 1e-14
-#: The relative error allowed in a step from GMRES. The next Newton step removes it.
-_GMRES_TOLERANCE = 1e-10
-#: An ample number of GMRES iterations. If they do not suffice, the step is solved for directly.
-_GMRES_ITERATIONS = 40
 
 #: The function f. It returns delta, and the Jacobian d delta_j / d ln r_k.
 InverseDemand = Callable[[Floats], tuple[Floats, Floats]]
@@ -63,30 +58,19 @@ class _UtilityResidual:
 
     @cached_property
     def step(self) -> Floats:
-        if self.residual.shape[1] >= WIDE and np.isfinite(self.residual).all():
-            return _solve_iteratively(self.jacobian, self.residual)
+        if wide.is_wide(self.residual.shape[1]):  # the Jacobian is its diagonal plus a smooth kernel, so rounds are few
+            all_goods = np.ones(self.residual.shape, bool)
+            found = wide.solve(
+                self.jacobian.__matmul__, diagonal_of(self.jacobian), self.residual[:, :, None], all_goods
+            )
+            if found is not None:
+                return found[:, :, 0]
         return solve_each(self.jacobian, self.residual)
 
     @property
     def is_last_step(self) -> Mask:
         """Never, because the Jacobian is wanted at the solution itself."""
         return np.zeros(len(self.residual), bool)
-
-
-def _solve_iteratively(jacobians: Floats, residuals: Floats) -> Floats:
-    """In a wide market the Jacobian is its diagonal plus a smooth kernel, for which GMRES needs few iterations."""
-    from scipy.sparse import diags_array
-    from scipy.sparse.linalg import gmres
-
-    steps = np.empty(residuals.shape)
-    for market, jacobian in enumerate(jacobians):
-        preconditioner = diags_array(1 / diagonal_of(jacobian))
-        steps[market], failed = gmres(
-            jacobian, residuals[market], rtol=_GMRES_TOLERANCE, restart=_GMRES_ITERATIONS, maxiter=1, M=preconditioner
-        )
-        if failed:
-            return solve_each(jacobians, residuals)
-    return steps
 
 
 @dataclass(frozen=True)
@@ -123,7 +107,7 @@ class InverseJacobian:
         return change
 
     def internalised(self, ownership: Ownership) -> Internalised:
-        if self.share.shape[1] >= WIDE:
+        if wide.is_wide(self.share.shape[1]):
             return ByFirm(self, ownership)
         return self.as_matrix.internalised(ownership)
 
@@ -141,14 +125,11 @@ class ByFirm:
 
     def times(self, margins: Floats) -> Floats:
         share = self.jacobian.share
-        firm, weights = self.ownership.firm_weights()
-        # These arrays have the axes (market, product, firm).
-        sells = firm[:, :, None] == np.arange(weights.shape[1])
-        profit = weights.mT * (share * margins)[:, :, None]
+        profit = self.ownership.by_firm(share * margins)  # by market, product and firm
         # The derivatives of the firm's total profit, first in each product's ln r and then in its delta.
         in_log_ratio = profit - share[:, :, None] * profit.sum(axis=1, keepdims=True)
         in_delta = solve_each(self.jacobian.delta_jacobian.mT, in_log_ratio)
-        return self.jacobian.price_slope * np.sum(in_delta * sells, axis=2)
+        return self.jacobian.price_slope * self.ownership.at_own_firm(in_delta)
 
     def solve(self, right: Floats, free: Mask) -> Floats:
         return self.jacobian.as_matrix.internalised(self.ownership).solve(right, free)

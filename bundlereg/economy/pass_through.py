@@ -94,7 +94,7 @@ def _price_changes(game: Game, prices: Floats, cost_rises: Floats, footprint: in
         multiples_of_rises = np.linalg.lstsq(price_effects, -cost_effects, rcond=_NULL_SINGULAR_VALUE)[0]
     changes = np.zeros((len(free), len(cost_rises)))
     changes[free] = price_rise[free, None] * multiples_of_rises
-    return changes if game.ties is None else game.ties[0] @ changes
+    return changes if game.ties is None else game.ties.times(changes[None])[0]
 
 
 def _for_each(rises: Floats, marginal_profit: Callable[[Floats], Floats], copies: int) -> Floats:

@@ -92,14 +92,14 @@ def own_price_responses(economy: Markets, markets: Ints) -> tuple[Floats, Floats
         pack = batch.gather(pack_of_good)
         price = batch.gather(goods.working_price)
         if goods.multiple is None:
-            quantity_slope = response.jacobian.diagonal() * price
+            quantity_slope = response.jacobian.diagonal() * price * pack
         else:
-            same_product = row[:, :, None] == row[:, None, :]
-            quantity_slope = ((response.jacobian.dense() * same_product) @ price[:, :, None])[:, :, 0]
-        # The first-order conditions of a seller of all goods hold the transposed Jacobian.
+            # The first-order conditions of a seller of one product hold the slope of its units in its packs' prices.
+            quantity_slope = price * response.jacobian.internalised(Ownership(row)).times(pack)
+        # Those of a seller of all goods hold the transposed Jacobian.
         transposed = response.jacobian.internalised(Ownership(np.zeros_like(row)))
         np.add.at(units, row, pack * response.quantities)
-        np.add.at(own_slope, row, pack * quantity_slope)
+        np.add.at(own_slope, row, quantity_slope)
         np.add.at(total_slope, row, price * transposed.times(pack))
     elasticity = own_slope / np.where((units == 0) | np.isnan(table.price), np.nan, units)
     return elasticity, total_slope / np.where(own_slope == 0, np.nan, own_slope)

@@ -128,7 +128,7 @@ def games(
 
 def _untaxed_game(system: DemandSystem, batch: Batch, firm: Ints, rules: Rules, ties: Ties, cost: Floats) -> Game:
     """The game of one batch, whose `cost` is by market and good."""
-    free, tie_matrix, offset = ties.stack(batch)
+    free, batch_ties = ties.stack(batch)
     return Game(
         demand=system.stack(batch),
         kind=rules.game,
@@ -137,8 +137,7 @@ def _untaxed_game(system: DemandSystem, batch: Batch, firm: Ints, rules: Rules, 
         tax=np.zeros(cost.shape),
         rate=np.zeros(cost.shape),
         free=free,
-        ties=tie_matrix,
-        offset=offset,
+        ties=batch_ties,
     )
 
 

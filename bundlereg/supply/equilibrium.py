@@ -61,7 +61,7 @@ def _equilibrium(
     ties = Ties.of(system, markets, supply.firm, supply.rules.conduct, start, supply.held)
 
     def game_and_start(batch: Batch) -> tuple[Game, Floats]:
-        free, tie_matrix, offset = ties.stack(batch)
+        free, batch_ties = ties.stack(batch)
         game = Game(
             demand=system.stack(batch),
             kind=supply.rules.game,
@@ -70,8 +70,7 @@ def _equilibrium(
             tax=batch.gather(supply.tax),
             rate=batch.gather(supply.rate),
             free=free,
-            ties=tie_matrix,
-            offset=offset,
+            ties=batch_ties,
             limits=None if limits is None else _of_goods(limits, (ties.free & ~ties.joint) | pinned, batch),
             diagonal_steps=system.diagonal_steps,
             tolerance=supply.tolerance,

@@ -13,6 +13,7 @@ from bundlereg.demand.interface import Demand, Ownership, Response
 from bundlereg.supply.games.interface import Conditions, MarketState
 from bundlereg.supply.limits import Limits
 from bundlereg.supply.rules import GAMES
+from bundlereg.supply.ties import BatchTies
 
 #: A market is solved when every marginal profit, divided by the good's quantity, is below this. That ratio has no unit,
 #: and is about the relative error in the margin. Ten digits are ample, and well clear of rounding error.
@@ -74,9 +75,8 @@ class Game:
     rate: Floats
     #: The prices that firms set.
     free: Mask
-    #: Where some prices follow others, all prices are the matrix `ties` times those that are set, plus `offset`.
-    ties: Floats | None = None
-    offset: Floats | None = None
+    #: How any other prices follow those.
+    ties: BatchTies | None = None
     #: Any floors and caps on the prices that are set, or that are pinned at one of them.
     limits: Limits | None = None
     #: Whether to take the cheap steps of `bertrand.diagonal_step`, if demand allows them.
@@ -93,8 +93,7 @@ class Game:
             tax=self.tax[markets],
             rate=self.rate[markets],
             free=self.free[markets],
-            ties=None if self.ties is None else self.ties[markets],
-            offset=None if self.offset is None else self.offset[markets],
+            ties=None if self.ties is None else self.ties.take(markets),
             limits=None if self.limits is None else self.limits.take(markets),
         )
 
@@ -135,8 +134,7 @@ class Game:
         if self.limits is not None:
             prices = self.limits.imposed_on(prices)
         if self.ties is not None:
-            assert self.offset is not None
-            prices = (self.ties @ prices[:, :, None])[:, :, 0] + self.offset
+            prices = self.ties.times(prices) + self.ties.offset
         return prices
 
     def evaluate(self, prices: Floats, nearby: PriceCandidate | None = None) -> PriceCandidate:
@@ -183,8 +181,6 @@ class Game:
         """The quantity on which each price is paid, and the mean sensitivity of those who pay it."""
         if self.ties is None:
             return response.quantities, response.sensitivity
-        by_good = np.stack([response.quantities, response.quantities * response.sensitivity], axis=1)
-        by_price = by_good @ np.abs(self.ties)
-        priced_quantity = by_price[:, 0]
-        utility_lost = by_price[:, 1]
+        priced_quantity = self.ties.paid_on(response.quantities)
+        utility_lost = self.ties.paid_on(response.quantities * response.sensitivity)
         return priced_quantity, utility_lost / priced_quantity

@@ -74,7 +74,7 @@ def projection(suspects: Ints, gram: Any, weight: Floats) -> Any:
     rows = []
     columns = []
     for batch in sets.batches(footprint=sets.sizes**2):
-        blocks = dense_blocks(gram, sets, batch)
+        blocks = _dense_blocks(gram, sets, batch)
         diagonal_of(blocks)[~batch.mask] = 1
         moves, is_move, is_joint = _null_space(blocks)
 
@@ -93,7 +93,7 @@ def projection(suspects: Ints, gram: Any, weight: Floats) -> Any:
     return sparse.csr_array((np.concatenate(values), places), shape=(len(weight), len(weight)))
 
 
-def dense_blocks(matrix: Any, groups: Groups, batch: Batch) -> Floats:
+def _dense_blocks(matrix: Any, groups: Groups, batch: Batch) -> Floats:
     """A batch's blocks of a sparse matrix that has no entries between groups: by group, row and column."""
     group_count, width = batch.rows.shape
     entries = matrix[batch.rows.ravel()].tocoo()

@@ -65,7 +65,7 @@ def _own_hessian(game: Game, candidate: PriceCandidate, price_rise: Floats, reac
         is_raised = np.arange(goods) == good[:, None]
         price_change = price_rise * is_raised
         if deviations is not None:
-            price_change = deviations.times(price_change[:, :, None])[:, :, 0]
+            price_change = deviations(price_change[:, :, None])[:, :, 0]
         deviated = game.evaluate(candidate.prices + price_change, nearby=candidate)
         difference = deviated.marginal_profit - candidate.marginal_profit
         slopes = difference / candidate.priced_quantity / UTILITY_DIFFERENCE

@@ -14,6 +14,7 @@ Along those, prices stay at their `start`: p = L [(I - N) x + N start]. So T = L
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,8 +22,47 @@ import numpy as np
 from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.data.groups import Batch, Groups
 from bundlereg.demand.bundling import SellsBaskets
-from bundlereg.demand.interface import DemandSystem, Goods
+from bundlereg.demand.interface import DemandSystem, Goods, Jacobian
+from bundlereg.demand.sparse import HasSparse, SparseJacobian, sparse_diagonal, sparse_times
 from bundlereg.supply import neutral_moves
+
+
+@dataclass(frozen=True)
+class BatchTies:
+    """The ties of a batch. T is a sparse `matrix` over the goods of all its markets. `offset` is by market and good."""
+
+    matrix: Any
+    offset: Floats
+
+    def take(self, markets: Ints) -> "BatchTies":
+        goods = np.arange(self.offset.size).reshape(self.offset.shape)[markets].ravel()
+        return BatchTies(self.matrix[goods][:, goods], self.offset[markets])
+
+    def times(self, changes: Floats) -> Floats:
+        """T @ changes: how all prices follow those that are set. `changes` are by market, good and any columns."""
+        return sparse_times(self.matrix, changes)
+
+    def transposed_times(self, slopes: Floats) -> Floats:
+        """T' @ slopes: by the chain rule, derivatives in the prices that are set from those in all prices."""
+        return sparse_times(self._transposed, slopes)
+
+    def paid_on(self, quantities: Floats) -> Floats:
+        """|T|' @ quantities: for each price that is set, the total over the goods whose prices move with it."""
+        return sparse_times(self._transposed_sizes, quantities)
+
+    def tied(self, jacobian: Jacobian, weight: Floats | None = None) -> SparseJacobian:
+        """T' diag(weight) J T."""
+        assert isinstance(jacobian, HasSparse)  # only the prices of baskets are tied
+        rows = self._transposed if weight is None else self._transposed @ sparse_diagonal(weight)
+        return jacobian.sparse.between(rows, self.matrix)
+
+    @cached_property
+    def _transposed(self) -> Any:
+        return self.matrix.T
+
+    @cached_property
+    def _transposed_sizes(self) -> Any:
+        return abs(self._transposed)
 
 
 @dataclass(frozen=True)
@@ -93,12 +133,20 @@ class Ties:
             offset=ruled_out @ start,
         )
 
-    def stack(self, batch: Batch) -> tuple[Mask, Floats | None, Floats | None]:
-        """A batch's free prices, its T by market, good and good, and its offset. Without ties the last two are None."""
+    def stack(self, batch: Batch) -> tuple[Mask, BatchTies | None]:
+        """A batch's free prices, and its ties if it has any."""
         free = batch.gather(self.free, False)
         if not batch.gather(self.follows, False).any():
-            return free, None, None
-        return free, neutral_moves.dense_blocks(self.matrix, self.markets, batch), batch.gather(self.offset)
+            return free, None
+        from scipy import sparse
+
+        places = np.flatnonzero(batch.mask)
+        entries = self.matrix[batch.rows[batch.mask]].tocoo()
+        rows = places[entries.row]
+        first_of_market = rows - rows % free.shape[1]
+        columns = first_of_market + self.markets.position[entries.col]
+        matrix = sparse.csr_array((entries.data, (rows, columns)), shape=(free.size, free.size))
+        return free, BatchTies(matrix, batch.gather(self.offset))
 
 
 def _linear_pricing(goods: Goods, tied: Mask) -> Any:

@@ -7,11 +7,9 @@ from scipy import sparse
 
 import bundlereg as br
 from bundlereg.data.groups import Groups
-from bundlereg.demand.baskets import jacobian
 from bundlereg.demand.bundles import shares
-from bundlereg.demand.interface import Ownership
 from bundlereg.demand.woodbury import SparseWoodbury
-from tests.cases import BY_NAME, LINEAR, RIVALS, products
+from tests.cases import LINEAR, RIVALS, products
 
 PAIRS = [("p00", "p01"), ("p01", "p02"), ("p03", "p03"), ("p04", "p07")]
 #: So few pairs say little of a synergy.
@@ -55,38 +53,3 @@ def test_few_bundles_give_the_dense_fit_and_merger(monkeypatch, arguments, taste
     monkeypatch.setattr(shares, "SPARSE_FROM", 0)
     for found, expected in zip(answers(), dense):
         assert_allclose(found, expected, rtol=1e-6)
-
-
-def count_all_baskets_as_sparse(monkeypatch):
-    monkeypatch.setattr(jacobian, "SPARSE_FROM", 0)
-    monkeypatch.setattr(jacobian, "_MOST_FILLED", 1)
-
-
-@pytest.mark.long
-@pytest.mark.parametrize("name", ["ponl", "ponl-packs"])
-def test_baskets_give_the_dense_merger(monkeypatch, name):
-    case = BY_NAME[name]
-    change = {"merge": ["A", "B"], "remove": case.data()["product"] == "p02", "markets": list(range(10))}
-    dense = case.fit().counterfactual(**change)
-    count_all_baskets_as_sparse(monkeypatch)
-    found = case.model().fit(None, fixed=case.fit().params.to_dict()).counterfactual(**change)
-    assert_allclose(found.products.price_new, dense.products.price_new, rtol=1e-8)
-
-
-def test_first_order_conditions_of_baskets_are_the_dense_ones_where_price_slopes_differ(monkeypatch):
-    model = BY_NAME["ponl-packs"].model(formula="share ~ price + price:x + x", random="price")
-    res = model.fit(None, fixed=LINEAR | {"price:x": 0.1, "lambda": 0.7, "variance[price]": 0.01})
-    system = res._economy.system
-    batch = next(system.batches())
-    slopes = system.stack(batch).respond(batch.gather(system.goods.working_price, 1.0)).jacobian
-    rng = np.random.default_rng(0)
-    owners = Ownership(rng.integers(3, size=batch.mask.shape))
-    margins = rng.uniform(size=batch.mask.shape)
-    free = batch.mask & (rng.random(batch.mask.shape) < 0.8)
-
-    dense = slopes.internalised(owners)
-    count_all_baskets_as_sparse(monkeypatch)
-    found = slopes.internalised(owners)
-    assert isinstance(found, jacobian.WithinFirms)
-    assert_allclose(found.times(margins), dense.times(margins), atol=1e-13)
-    assert_allclose(found.solve(margins, free), dense.solve(margins, free), rtol=1e-8)

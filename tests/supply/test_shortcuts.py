@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bundlereg as br
-from bundlereg.demand import inverse
+from bundlereg.demand import wide
 from bundlereg.demand.bundles import inversion
 from bundlereg.demand.nested.system import EntropySystem
 from bundlereg.numerics.sampling import bootstrap
@@ -88,7 +88,7 @@ def test_wide_flexible_markets_solve_as_narrow_ones_do(monkeypatch):
     data = br.FIL.simulate("share ~ price + x", products(4), params=truth, xi="xi", cost="cost", **arguments)
     model = br.FIL("share ~ price + x", data, **arguments)
     narrow = answers(model.fit(None, fixed=truth))
-    monkeypatch.setattr(inverse, "WIDE", 0)
+    monkeypatch.setattr(wide, "WIDE", 0)
     assert_allclose(answers(model.fit(None, fixed=truth)), narrow, rtol=1e-8)
 
 

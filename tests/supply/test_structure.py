@@ -6,17 +6,23 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bundlereg as br
-from bundlereg.demand import inverse, spending
+from bundlereg.demand import inverse, spending, wide
+from bundlereg.demand.bundles import mixed_jacobian
 from bundlereg.demand.bundles.mixed_jacobian import MixedJacobian
 from bundlereg.demand.dense import DenseJacobian
+from bundlereg.demand.interface import Ownership
 from bundlereg.demand.low_rank import LowRankJacobian
 from bundlereg.demand.nested import many_nests, overlapping
 from bundlereg.demand.nested.partition import PartitionJacobian
+from bundlereg.demand.sparse import SparseJacobian
 from bundlereg.economy import pass_through
+from bundlereg.iteration import krylov
 from bundlereg.supply import costs, second_order
 from bundlereg.supply.games import cournot
 from bundlereg.supply.rules import Rules
-from tests.cases import products
+from tests.cases import BY_NAME, LINEAR, products
+from tests.families.test_baskets_supply import CHAIN, TOGETHER
+from tests.families.test_baskets_supply import fit as fit_baskets
 
 # Some of the taxes take a cost above its cap.
 pytestmark = pytest.mark.expects("cap-below-cost")
@@ -72,7 +78,7 @@ def use_square_matrices(monkeypatch):
 @pytest.mark.parametrize("name", MODELS)
 def test_stakes_among_firms_are_those_among_products(name, sizes, monkeypatch):
     data = markets(*sizes)
-    monkeypatch.setattr(inverse, "WIDE", 0)
+    monkeypatch.setattr(wide, "WIDE", 0)
     res = fitted(name, data).assuming(ownership=STAKES, conduct=0.2)
     found = answers(res, data)
 
@@ -82,6 +88,7 @@ def test_stakes_among_firms_are_those_among_products(name, sizes, monkeypatch):
     slopes = res.elasticities(1).to_numpy() * np.outer(rows.share, 1 / rows.price)
     assert_allclose(res.costs()[rows.index], rows.price + np.linalg.solve(owns * slopes.T, rows.share))
 
+    monkeypatch.undo()
     use_square_matrices(monkeypatch)
     assert_allclose(found, answers(fitted(name, data).assuming(ownership=STAKES, conduct=0.2), data), rtol=1e-8)
 
@@ -95,16 +102,12 @@ def test_several_unlisted_firms_keep_their_own_profit_apart(name, monkeypatch):
     assert_allclose(found, fitted(name, data).assuming(**account).costs(), rtol=1e-10)
 
 
-def square_deviations(jacobian, free):
-    return cournot._dense_deviations(jacobian.dense(), free, None)
-
-
 @pytest.mark.parametrize("account", [{}, {"conduct": 0.3}, {"ownership": STAKES}], ids=["plain", "conduct", "stakes"])
 @pytest.mark.parametrize("name", NESTED)
 def test_cournot_by_nests_is_cournot_by_products(name, account, monkeypatch):
     data = markets(8, 12)
     found = answers(fitted(name, data).assuming(game="cournot", **account), data, limited=False)
-    monkeypatch.setattr(cournot, "_low_rank_deviations", square_deviations)
+    monkeypatch.setattr(cournot, "HasLowRank", type(None))
     expected = answers(fitted(name, data).assuming(game="cournot", **account), data, limited=False)
     assert_allclose(found, expected, rtol=1e-8)
 
@@ -137,7 +140,7 @@ def test_the_second_order_check_under_cournot_has_the_square_hessian(name, monke
     with np.errstate(all="ignore"):  # the padding has no quantity
         arguments = (game, game.evaluate(prices), 1e-5 * game.free, np.zeros(prices.shape))
         found = second_order._own_hessian(*arguments)
-        monkeypatch.setattr(cournot, "_low_rank_deviations", square_deviations)
+        monkeypatch.setattr(cournot, "HasLowRank", type(None))
         assert_allclose(found, second_order._own_hessian(*arguments), atol=1e-8)
     assert np.abs(found).max() > 0.1
 
@@ -206,3 +209,118 @@ def test_a_market_whose_nests_cannot_be_factorised_leaves_the_others():
     terms = np.array([1, np.nan, -2]).reshape(1, 3, 1)
     found = many_nests.NewtonFactors(one_nest, terms, np.full((3, 1), 0.5)).solve(np.full((3, 1), 3.0))
     assert_allclose(found[:, 0], [2, np.nan, np.nan])
+
+
+ACCOUNTS = {
+    "plain": {"game": "bertrand"},
+    "stakes": {"ownership": STAKES, "conduct": 0.2},
+    "cournot": {"game": "cournot", "ownership": STAKES, "conduct": 0.2},
+}
+
+
+def count_every_market_as_wide(monkeypatch, squares_allowed=False):
+    """Unless squares are allowed, a solve that falls back on one fails the test."""
+    monkeypatch.setattr(wide, "WIDE", 0)
+    monkeypatch.setattr(cournot, "_GOODS_PER_FIRM", 0)
+    if not squares_allowed:
+        monkeypatch.setattr(SparseJacobian, "dense", lambda _: pytest.fail("A square matrix was built."))
+
+
+def test_solving_by_products_leaves_out_a_system_that_is_not_finite_and_owns_up_to_a_singular_one():
+    rng = np.random.default_rng(0)
+    matrices = np.eye(80) + rng.normal(size=(4, 80, 80)) / 14  # these take more rounds than are kept
+    right = rng.normal(size=(4, 80)) * np.array([1, 1e200, 0, 1])[:, None]
+    expected = np.linalg.solve(matrices, right[:, :, None])[:, :, 0]
+    matrices[3, 0, 0] = expected[3] = np.nan
+
+    def times(x):
+        return (matrices @ x[:, :, None])[:, :, 0]
+
+    assert_allclose(krylov.solve(times, right), expected, rtol=1e-9)
+    matrices[0, 0] = matrices[0, 1]
+    assert krylov.solve(times, right) is None
+
+
+@pytest.mark.parametrize("account", ACCOUNTS)
+@pytest.mark.parametrize("few_firms", [0, 30])
+def test_a_wide_mixed_logit_gives_the_answers_of_a_narrow_one(few_firms, account, monkeypatch):
+    data = markets(8, 12)
+    expected = answers(fitted("tastes", data).assuming(**ACCOUNTS[account]), data, limited=account != "cournot")
+    count_every_market_as_wide(monkeypatch)
+    monkeypatch.setattr(mixed_jacobian, "_FEW_FIRMS", few_firms)
+    found = answers(fitted("tastes", data).assuming(**ACCOUNTS[account]), data, limited=account != "cournot")
+    assert_allclose(found, expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize("account", ["stakes", "cournot"])
+def test_where_solving_by_products_fails_the_square_matrix_answers(account, monkeypatch):
+    data = markets(8, 12)
+    expected = fitted("tastes", data).assuming(**ACCOUNTS[account]).costs()
+    count_every_market_as_wide(monkeypatch, squares_allowed=True)
+    monkeypatch.setattr(krylov, "_MOST_ROUNDS", 1)
+    assert_allclose(fitted("tastes", data).assuming(**ACCOUNTS[account]).costs(), expected, rtol=1e-10)
+
+
+def baskets_whose_price_slopes_differ():
+    model = BY_NAME["ponl-packs"].model(formula="share ~ price + price:x + x", random="price")
+    return model.fit(None, fixed=LINEAR | {"price:x": 0.1, "lambda": 0.7, "variance[price]": 0.01})
+
+
+@pytest.mark.parametrize("conduct", [0, 0.4, "stakes"])
+def test_first_order_conditions_of_baskets_are_the_dense_ones(conduct, monkeypatch):
+    system = baskets_whose_price_slopes_differ()._economy.system
+    batch = next(system.batches())
+    slopes = system.stack(batch).respond(batch.gather(system.goods.working_price, 1.0)).jacobian
+    rng = np.random.default_rng(0)
+    firm = rng.integers(4, size=batch.mask.shape)
+    owners = Ownership(firm, 0, rng.random((2, 2)), firm // 2) if conduct == "stakes" else Ownership(firm, conduct)
+    margins = rng.uniform(size=batch.mask.shape)
+    free = batch.mask & (rng.random(batch.mask.shape) < 0.8)
+
+    dense = slopes.internalised(owners)
+    count_every_market_as_wide(monkeypatch)
+    found = slopes.internalised(owners)
+    assert_allclose(found.times(margins), dense.times(margins), atol=1e-13)
+    assert_allclose(found.solve(margins, free), dense.solve(margins, free), rtol=1e-8)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("account", ACCOUNTS)
+@pytest.mark.parametrize("name", [pytest.param("ponl", marks=pytest.mark.expects("no-priced-packs")), "ponl-packs"])
+def test_wide_markets_of_baskets_give_the_answers_of_narrow_ones(name, account, monkeypatch):
+    case = BY_NAME[name]
+    data = case.data()
+    params = case.fit().params.to_dict()
+    merger = {"merge": ["A", "B"], "markets": [0, 1, 2], "tax_rate": 0.05 * (data.x > 0)}
+    changes = [{"remove": data["product"] == "p02"}, {"pricing": "linear"}]
+    if account != "cournot":
+        price = data.price.groupby([data.market, data["product"]]).transform("first")
+        limits = {"price_cap": 1.01 * price[data.firm == "A"], "price_floor": 1.1 * price[data.firm == "C"]}
+        changes.append({"pricing": "linear"} | limits)
+
+    def solve():
+        res = case.model().fit(None, fixed=params).assuming(**ACCOUNTS[account])
+        found = [res.counterfactual(**merger, **change) for change in changes]
+        assert all(one.converged for one in found)
+        return np.concatenate([res.own_elasticities(), *(one.products.price_new for one in found)])
+
+    expected = solve()
+    count_every_market_as_wide(monkeypatch)
+    assert_allclose(solve(), expected, rtol=1e-8)
+
+
+@pytest.mark.expects("unidentified-costs", "tied-prices")
+@pytest.mark.parametrize("baskets", [TOGETHER, CHAIN], ids=["together", "chain"])
+def test_packs_that_only_sell_together_in_a_wide_market(baskets, monkeypatch):
+    """Their Jacobian is singular. Prices are still found, and quantities cannot be set."""
+
+    def solve():
+        found = fit_baskets(baskets).counterfactual(merge=["A", "B"], tax_rate=pd.Series([0.2, 0, 0]))
+        return found.products.price_new
+
+    expected = solve()
+    count_every_market_as_wide(monkeypatch, squares_allowed=True)
+    with pytest.warns(br.BundleRegWarning):
+        assert fit_baskets(baskets).assuming(game="cournot").costs().isna().all()
+    count_every_market_as_wide(monkeypatch)
+    assert_allclose(solve(), expected, rtol=1e-8, equal_nan=False)

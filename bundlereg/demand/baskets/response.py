@@ -24,11 +24,10 @@ import numpy as np
 
 from bundlereg.arrays import Floats, Ints, sum_by
 from bundlereg.data.groups import Groups
-from bundlereg.demand.baskets.jacobian import BasketJacobian
 from bundlereg.demand.baskets.offer import BasketConsumer, Offer
 from bundlereg.demand.baskets.shares import BasketChoice
-from bundlereg.demand.dense import DenseJacobian
-from bundlereg.demand.interface import Demand, Jacobian, Response
+from bundlereg.demand.interface import Demand, Response
+from bundlereg.demand.sparse import SparseJacobian, sparse_diagonal
 
 #: Shares stop falling here, near the smallest float, so that a priced-out good keeps a first-order condition.
 SMALLEST_SHARE = 1e-260
@@ -69,7 +68,7 @@ class OverlapDemand(Demand):
         lost_utility = np.zeros((self.market_count, self.width))  # by a good's buyers, per unit of its price
         surplus = np.zeros(self.market_count)
         # For each amount, every consumer type's part of its Jacobian.
-        parts: list[list[BasketJacobian]] = [[] for _ in amounts]
+        parts: list[list[SparseJacobian]] = [[] for _ in amounts]
         with np.errstate(all="ignore"):  # a market that fails is NaN
             consumers = offer.consumers(prices.ravel()) if len(baskets) else []
             for consumer in consumers:
@@ -101,7 +100,7 @@ class OverlapDemand(Demand):
         basket_share: Floats,
         delta_slope: Floats,
         amounts: list[Floats],
-    ) -> Iterator[BasketJacobian]:
+    ) -> Iterator[SparseJacobian]:
         """One consumer type's Jacobian for each of the `amounts`. Arrays are by entry."""
         offer = self._flat_offer
         baskets = offer.baskets
@@ -123,16 +122,18 @@ class OverlapDemand(Demand):
             own_term = contents.T @ own_effect
             nest_term = (nest_weight @ contents).T @ nest_mean_slope
             submarket_amount = self._by_submarket(basket_share * amount)
-            yield BasketJacobian(links=own_term + nest_term, left=submarket_amount.mT, right=submarket_mean_slope.mT)
+            yield SparseJacobian(links=own_term + nest_term, left=submarket_amount.mT, right=submarket_mean_slope.mT)
 
-    def _total(self, parts: list[BasketJacobian]) -> Jacobian:
+    def _total(self, parts: list[SparseJacobian]) -> SparseJacobian:
         """The sum of the consumer types' Jacobians. There are none where nothing is on sale."""
         if not parts:
-            return DenseJacobian(np.zeros((self.market_count, self.width, self.width)), redundant=True)
-        return BasketJacobian(
+            zeros = np.zeros((self.market_count, self.width, 1))
+            return SparseJacobian(links=sparse_diagonal(zeros), left=zeros, right=zeros, redundant=True)
+        return SparseJacobian(
             links=sum(part.links for part in parts),
             left=np.concatenate([part.left for part in parts], axis=2),
             right=np.concatenate([part.right for part in parts], axis=2),
+            redundant=True,
         )
 
     def _surplus(self, consumer: BasketConsumer) -> Floats:

@@ -16,10 +16,7 @@ from bundlereg.demand.baskets.offer import Offer
 from bundlereg.demand.baskets.response import OverlapDemand
 from bundlereg.demand.bundling import BundleSales, SellsBaskets
 from bundlereg.demand.interface import DemandSystem, Goods
-from bundlereg.require import require_memory
 
-#: Some calls make a market's Jacobian dense. The check on memory allows for about so many such matrices at once.
-JACOBIAN_COPIES = 4
 #: Less work is done on a cell of the Jacobian than on an entry, so in sizing a batch so many cells count as one entry.
 CELLS_PER_ENTRY = 4
 
@@ -40,12 +37,7 @@ class OverlapSystem(SellsBaskets):
 
     def footprint(self) -> Ints:
         entry_count = sum_by(self.basket_market, self.offer.baskets.sizes, self.market_of.count).astype(int)
-        good_count = self.goods.markets.sizes
-        most_goods = int(good_count.max())
-        require_memory(
-            JACOBIAN_COPIES * most_goods**2, f"A market of {most_goods:,} priced products and packs", "Use fewer."
-        )
-        return np.maximum(entry_count, good_count**2 // CELLS_PER_ENTRY)
+        return np.maximum(entry_count, self.goods.markets.sizes**2 // CELLS_PER_ENTRY)
 
     def stack(self, batch: Batch) -> OverlapDemand:
         offer = self.offer.take(self._baskets_in(batch.groups))

@@ -12,7 +12,7 @@ import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask, diagonal_of
 from bundlereg.data.groups import Batch
-from bundlereg.demand import inverse
+from bundlereg.demand import inverse, wide
 from bundlereg.demand.flexible import pairs
 from bundlereg.demand.flexible.proximity import Proximity
 from bundlereg.demand.interface import Demand, DemandSystem, Goods, Response
@@ -41,7 +41,7 @@ class FlexibleSystem(DemandSystem):
 
     @property
     def diagonal_steps(self) -> bool:
-        return bool(self.goods.markets.sizes.max() >= inverse.WIDE)
+        return wide.is_wide(int(self.goods.markets.sizes.max()))
 
     def stack(self, batch: Batch) -> "FlexibleDemand":
         return FlexibleDemand(
@@ -119,7 +119,7 @@ class FlexibleDemand(Demand):
             log_ratio, delta_jacobian = inverse.solve(self.inverse_demand, delta, start)
             share, _, inclusive_value = shares_from_ratios(log_ratio, self.mask)
             surplus = inclusive_value if self.nested is None else self.nested.surplus(log_ratio, inclusive_value)
-            is_wide = share.shape[1] >= inverse.WIDE
+            is_wide = wide.is_wide(share.shape[1])
             return Response(
                 quantities=share,
                 jacobian=inverse.InverseJacobian(share, delta_jacobian, price_slope * self.mask),

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask
-from bundlereg.data.groups import renumber_lines
+from bundlereg.demand import wide
 from bundlereg.demand.interface import Internalised, Ownership
 from bundlereg.demand.low_rank import HasLowRank, LowRankJacobian, number_across_markets
 
@@ -101,8 +101,8 @@ class FactorisedJacobian(HasLowRank):
         return self.scale[:, :, None] * changes - cross_term.reshape(changes.shape)
 
     def internalised(self, ownership: Ownership) -> Internalised:
-        firms = renumber_lines(ownership.firm).max() + 1
-        if firms * self.scale.shape[1] > self.mu.shape[1] ** 2:  # K is smaller than a column for each firm
+        k_is_smaller = ownership.firm_count * self.scale.shape[1] > self.mu.shape[1] ** 2  # than a column for each firm
+        if k_is_smaller:
             return self.low_rank.internalised(ownership)
         return FirmColumns(self, ownership)
 
@@ -121,9 +121,12 @@ class FirmColumns:
     ownership: Ownership
 
     def times(self, margins: Floats) -> Floats:
-        firm, weights = self.ownership.firm_weights()
-        by_firm = self.jacobian.times_utilities(weights.mT * margins[:, :, None])
-        return self.jacobian.price_slope * np.take_along_axis(by_firm, firm[:, :, None], axis=2)[:, :, 0]
+        by_firm = self.jacobian.times_utilities(self.ownership.by_firm(margins))
+        return self.jacobian.price_slope * self.ownership.at_own_firm(by_firm)
 
     def solve(self, right: Floats, free: Mask) -> Floats:
-        return self.jacobian.low_rank.internalised(self.ownership).solve(right, free)
+        jacobian = self.jacobian
+        found = wide.solve_conditions(self, jacobian.scale * jacobian.price_slope, right, free)
+        if found is None:
+            return jacobian.low_rank.internalised(self.ownership).solve(right, free)
+        return found

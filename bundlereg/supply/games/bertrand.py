@@ -23,9 +23,9 @@ from functools import partial
 import numpy as np
 
 from bundlereg.arrays import Floats, Mask
-from bundlereg.demand.dense import DenseJacobian
 from bundlereg.demand.interface import Internalised
 from bundlereg.supply.games.interface import Conditions, MarketState
+from bundlereg.supply.ties import BatchTies
 
 
 def conditions(state: MarketState) -> Conditions:
@@ -46,7 +46,7 @@ def conditions(state: MarketState) -> Conditions:
         return Conditions(marginal_profit, step=partial(full_step, internalised, net_of_tax))
     # All prices are T times those that are set, so by the chain rule the conditions are T'F = 0. Under linear pricing T
     # counts the units in each pack. Equation 53 of Iaria and Wang (2022) prints indicators in place of those counts.
-    tied_marginal_profit = (marginal_profit[:, None, :] @ state.ties)[:, 0]
+    tied_marginal_profit = state.ties.transposed_times(marginal_profit)
     return Conditions(tied_marginal_profit, step=partial(tied_step, state, state.ties))
 
 
@@ -73,14 +73,14 @@ def diagonal_step(direct: Floats, net_of_tax: Floats, marginal_profit: Floats, c
     return np.divide(-marginal_profit, direct * net_of_tax, where=chosen, out=np.zeros_like(net_of_tax))
 
 
-def tied_step(state: MarketState, ties: Floats, marginal_profit: Floats, chosen: Mask) -> Floats:
+def tied_step(state: MarketState, ties: BatchTies, marginal_profit: Floats, chosen: Mask) -> Floats:
     """The full step where all prices follow the prices x that are set, by the matrix T of `supply/ties.py`.
 
     `marginal_profit` is T'F. A change dx moves the margins by diag(n) T dx, and so T'F by T' A diag(n) T dx. Prices are
     tied only within a seller, so that matrix is the A of a demand whose Jacobian is T' diag(n) (dq/dp) T.
     """
-    tied_jacobian = (ties.mT * state.net_of_tax[:, None, :]) @ state.response.jacobian.times(ties)
-    internalised = DenseJacobian(tied_jacobian, redundant=True).internalised(state.ownership)
-    step = internalised.solve(-marginal_profit, chosen)
+    internalised = ties.tied(state.response.jacobian, state.net_of_tax).internalised(state.ownership)
+    # T T = T, so T' leaves T'F as it is but for its rounding error, which no step could remove.
+    step = internalised.solve(-ties.transposed_times(marginal_profit), chosen)
     # Any part of the solution that the ties undo is arbitrary and holds its rounding error. Applying T removes it.
-    return (ties @ step[:, :, None])[:, :, 0] * chosen
+    return ties.times(step) * chosen

@@ -14,82 +14,129 @@ Where all prices are free and untaxed, J D is diagonal, and F = 0 gives the usua
     m_j = -sum over k of O_jk q_k dp_k/dq_j.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
 
 from bundlereg.arrays import Floats, Mask, diagonal_of, solve_each
+from bundlereg.demand import wide
 from bundlereg.demand.dense import DenseJacobian
 from bundlereg.demand.interface import Jacobian
 from bundlereg.demand.low_rank import HasLowRank, LowRankJacobian
+from bundlereg.demand.sparse import HasSparse, SparseJacobian
 from bundlereg.supply.games.interface import Conditions, MarketState
+from bundlereg.supply.ties import BatchTies
 
 #: A larger entry of D is taken to come from a singular J. Goods that are only bought together make it singular: they
 #: have no quantities of their own to set.
 LARGEST_DEVIATION = 1e9
-
-
-@dataclass(frozen=True)
-class Deviations:
-    """What moves when the seller of good j changes its quantity, in column j."""
-
-    #: J_jj, and one where the price is not free.
-    own_slope: Floats
-    #: D
-    prices: Jacobian
-    #: J D
-    quantities: Jacobian
+#: In a wide market, solving by products for each firm is faster than inverting J from about so many goods a firm.
+_GOODS_PER_FIRM = 25
 
 
 def conditions(state: MarketState) -> Conditions:
-    """The marginal profit F. Its slope in the good's own margin is J_jj, which gives the step."""
+    """The marginal profit F, and the step that it calls for."""
+    jacobian = state.response.jacobian
+    if isinstance(jacobian, HasLowRank):
+        return _by_nests(state, jacobian.low_rank)
+    return _by_firms(state)
+
+
+def _step(own_slope: Floats, net_of_tax: Floats, marginal_profit: Floats, chosen: Mask) -> Floats:
+    """The slope of F_j in the good's own margin is J_jj."""
+    return -marginal_profit * chosen / (own_slope * net_of_tax)
+
+
+def _by_firms(state: MarketState) -> Conditions:
+    """F_j = sum over k of D_kj G_kf, where G_kf is the derivative in price k of the objective of j's seller f."""
     response = state.response
-    net_of_tax = state.net_of_tax
-    if isinstance(response.jacobian, HasLowRank) and state.ties is None:
-        deviations = _low_rank_deviations(response.jacobian.low_rank, state.free)
-    else:
-        deviations = _dense_deviations(response.jacobian.dense(), state.free, state.ties)
-
-    from_prices = deviations.prices.internalised(state.ownership).times(net_of_tax * response.quantities)
-    from_quantities = deviations.quantities.internalised(state.ownership).times(state.margins)
-    marginal_profit = from_prices + from_quantities
+    ownership = state.ownership
+    jacobian = _with_transpose(response.jacobian)
+    gradient = ownership.by_firm(state.net_of_tax * response.quantities)  # G
+    gradient += jacobian.transposed.times(ownership.by_firm(state.margins))
     if response.surcharge_slopes is not None:
-        surcharges = DenseJacobian(response.surcharge_slopes.times(deviations.prices.dense()))
-        marginal_profit += surcharges.internalised(state.ownership).times(net_of_tax)
+        gradient += _with_transpose(response.surcharge_slopes).transposed.times(ownership.by_firm(state.net_of_tax))
 
-    def step(residual: Floats, chosen: Mask) -> Floats:
-        return -residual * chosen / (deviations.own_slope * net_of_tax)
+    deviations = Deviations(jacobian, state.free, state.ties)
+    return Conditions(
+        marginal_profit=ownership.at_own_firm(deviations.transposed_times(gradient)),
+        step=partial(_step, deviations.own_slope, state.net_of_tax),
+        deviations=deviations.times,
+    )
 
-    return Conditions(marginal_profit=marginal_profit, step=step, deviations=deviations.prices)
+
+def _with_transpose(jacobian: Jacobian) -> SparseJacobian | DenseJacobian:
+    return jacobian.sparse if isinstance(jacobian, HasSparse) else DenseJacobian(jacobian.dense())
 
 
-def _low_rank_deviations(jacobian: LowRankJacobian, free: Mask) -> Deviations:
-    """D and J D, which have the low rank of J.
+class Deviations:
+    """Products with D and with D', whose arguments are by market, good and column.
+
+    With ties, J is T'JT among the prices that are set, and all prices follow by T.
+    """
+
+    def __init__(self, jacobian: SparseJacobian | DenseJacobian, free: Mask, ties: BatchTies | None) -> None:
+        self._jacobian = jacobian if ties is None else ties.tied(jacobian)
+        self._free = free
+        self._ties = ties
+        #: J_jj, and one where the price is not free.
+        self.own_slope = np.where(free, self._jacobian.diagonal(), 1)
+
+    def times(self, changes: Floats) -> Floats:
+        prices = self._solved_by_products(self._jacobian, self.own_slope[:, :, None] * changes)
+        if prices is None:
+            prices = self._matrix @ changes
+        return prices if self._ties is None else self._ties.times(prices)
+
+    def transposed_times(self, slopes: Floats) -> Floats:
+        if self._ties is not None:
+            slopes = self._ties.transposed_times(slopes)
+        solved = self._solved_by_products(self._jacobian.transposed, slopes)
+        if solved is None:
+            return self._matrix.mT @ slopes
+        return self.own_slope[:, :, None] * solved
+
+    def _solved_by_products(self, jacobian: Jacobian, right: Floats) -> Floats | None:
+        """The inverse of `jacobian` times `right`, or None where the square matrix is faster or may be singular."""
+        _, goods, columns = right.shape
+        if isinstance(jacobian, DenseJacobian) or not wide.is_wide(goods) or _GOODS_PER_FIRM * columns > goods:
+            return None
+        # A singular J has solutions for some right sides, but not for one more that follows no pattern.
+        patternless = self.own_slope * np.cos(np.arange(goods) ** 2)
+        solved = wide.solve(jacobian.times, self.own_slope, np.dstack([right, patternless]), self._free)
+        return None if solved is None else solved[:, :, :-1]
+
+    @cached_property
+    def _matrix(self) -> Floats:
+        """D, as the inverse of diag(J)^(-1) J. A price that is not free has a row of the identity, and stays."""
+        free = self._free
+        jacobian = self._jacobian.dense()
+        scaled = np.where(free[:, :, None] & free[:, None, :], jacobian / self.own_slope[:, :, None], 0)
+        diagonal_of(scaled)[:] = 1
+        deviations = solve_each(scaled, np.eye(free.shape[1]) * free[:, None, :])
+        deviations[np.abs(deviations).max(axis=(1, 2)) > LARGEST_DEVIATION] = np.nan
+        return deviations
+
+
+def _by_nests(state: MarketState, jacobian: LowRankJacobian) -> Conditions:
+    """F from D and J D, which have the low rank of J. Such demand has no ties and no surcharges.
 
     Among the free goods J D is diag(J). Where the price of k is held, multiplying out `LowRankJacobian.inverse` gives
 
         (J D)_kj = -row_scale_k (U L U')_kj column_scale_j J_jj / direct_j.
     """
+    free = state.free
     own_slope = np.where(free, jacobian.diagonal(), 1)
     inverse = jacobian.inverse(free)
-    prices = replace(inverse, direct=inverse.direct * own_slope, column_scale=inverse.column_scale * own_slope)
+    prices = replace(inverse, direct=inverse.direct * own_slope, column_scale=inverse.column_scale * own_slope)  # D
     prices.core[np.abs(prices.diagonal()).max(axis=1) > LARGEST_DEVIATION] = np.nan
-    quantities = replace(prices, direct=own_slope * free, row_scale=jacobian.row_scale * ~free)
-    return Deviations(own_slope=own_slope, prices=prices, quantities=quantities)
+    quantities = replace(prices, direct=own_slope * free, row_scale=jacobian.row_scale * ~free)  # J D
 
-
-def _dense_deviations(all_slopes: Floats, free: Mask, ties: Floats | None) -> Deviations:
-    """D and J D for all goods, from the inverse of J among the prices that are set."""
-    jacobian = all_slopes if ties is None else ties.mT @ all_slopes @ ties
-    own_slope = np.where(free, diagonal_of(jacobian), 1)
-    both_free = free[:, :, None] & free[:, None, :]
-    # D is the inverse of diag(J)^(-1) J. A price that is not free gets a row of the identity, and does not move.
-    scaled = np.where(both_free, jacobian / own_slope[:, :, None], 0)
-    diagonal_of(scaled)[:] = 1
-    free_identity = np.eye(free.shape[1]) * free[:, None, :]
-    deviations = solve_each(scaled, free_identity)
-    singular = np.abs(deviations).max(axis=(1, 2)) > LARGEST_DEVIATION
-    deviations[singular] = np.nan
-    if ties is not None:
-        deviations = ties @ deviations
-    return Deviations(own_slope, prices=DenseJacobian(deviations), quantities=DenseJacobian(all_slopes @ deviations))
+    from_prices = prices.internalised(state.ownership).times(state.net_of_tax * state.response.quantities)
+    from_quantities = quantities.internalised(state.ownership).times(state.margins)
+    return Conditions(
+        marginal_profit=from_prices + from_quantities,
+        step=partial(_step, own_slope, state.net_of_tax),
+        deviations=prices.times,
+    )

@@ -4,7 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from bundlereg.arrays import Floats, Mask
-from bundlereg.demand.interface import Jacobian, Ownership, Response
+from bundlereg.demand.interface import Ownership, Response
+from bundlereg.supply.ties import BatchTies
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,7 @@ class MarketState:
     net_of_tax: Floats
     #: `Game` describes these three.
     free: Mask
-    ties: Floats | None
+    ties: BatchTies | None
     diagonal_steps: bool
 
 
@@ -33,5 +34,6 @@ class Conditions:
     #: `step(marginal_profit, chosen)` is the change in the margins of the `chosen` goods that would make their marginal
     #: profit zero if quantities and their derivatives stayed as they are. It is given as a change in consumer prices.
     step: Callable[[Floats, Mask], Floats]
-    #: Entry [k, j] is how price k moves when the seller of j deviates. None if only price j moves.
-    deviations: Jacobian | None = None
+    #: D times a matrix by market, good and column. D_kj is how price k moves when the seller of j deviates.
+    #: None if only price j moves.
+    deviations: Callable[[Floats], Floats] | None = None
