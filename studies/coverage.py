@@ -148,6 +148,20 @@ def table(rows: list[pd.Series]) -> str:
     return "\n".join(lines)
 
 
+def by_design(rows: list[pd.Series]) -> str:
+    """The range of each figure over a design's models, and the models that miss, in Markdown."""
+    figures = ["price", "merger", "warned", "remedy: price", "remedy: merger"]
+    lines = ["| design | price | merger | warned | remedy: price | merger | misses |", "|---" * 7 + "|"]
+    for title in dict.fromkeys(row.name[0] for row in rows):
+        cells = [row for row in rows if row.name[0] == title]
+        found = pd.DataFrame(cells).reindex(columns=figures)
+        ends = [dict.fromkeys([found[key].min(), found[key].max()]) for key in figures]
+        ranges = [" to ".join(f"{end:g}" for end in pair if not np.isnan(end)) for pair in ends]
+        misses = ", ".join(f"`{row.name[1]}`" for row in cells if not meets(title, row))
+        lines.append("| " + " | ".join([title.capitalize().replace(" f ", " F "), *ranges, misses]) + " |")
+    return "\n".join(lines)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     for flag, kind, default in (("samples", int, 200), ("jobs", int, -1), ("keep", Path, None), ("only", str, "")):
@@ -160,7 +174,7 @@ def main() -> None:
         if name in EQUALITIES and given.only in f"{title}, {name}"
     ]
     rows = joblib.Parallel(given.jobs)(joblib.delayed(cell)(*of, given.samples, given.keep) for of in cells)
-    print(table(rows))
+    print(table(rows), by_design(rows), sep="\n\n")
 
 
 if __name__ == "__main__":

@@ -31,6 +31,10 @@ class GivenClusters(str):
         given.codes = codes
         return given
 
+    def __repr__(self) -> str:
+        """Advice quotes the names of columns, and clusters without a name are no column."""
+        return f"<your {self}>" if self.partition(" ")[0] == _UNNAMED else super().__repr__()
+
 
 def read(cluster: Any, sample: Sample) -> Any:
     """`cluster=` with any series or array in it replaced by its `GivenClusters`. Names stay as they are."""

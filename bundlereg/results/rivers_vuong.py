@@ -231,6 +231,8 @@ def _review(first: Results, second: Results, criterion: str, notes: Notes) -> No
             "so its residuals are smaller even when its model is wrong. Give both the same instruments.",
             IdentificationWarning,
         )
+    if any(res.internals.sample.absorber.weights is not None for res in (first, second)):
+        notes.add("The RMSE counts all rows alike. The moments use the fits' `weights`.")
     notes.add(
         "The RMSE's statistic is the difference over its bootstrap standard error. That of Fosgerau, de Palma and "
         "Monardo (2018) has a further factor, the square root of the number of rows."

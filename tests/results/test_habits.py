@@ -141,7 +141,7 @@ def test_clusters_that_do_not_fit_the_rows(model, data):
         (data.sugar.iloc[5:], "missing in 5 rows"),
         (data.sugar.to_numpy()[5:], "a value for each of the"),
         (data.sugar.set_axis(data.index + 1), "that the data's index lacks"),
-        (np.zeros(len(data)), "single cluster"),
+        (np.zeros(len(data)), "cluster=<your groups>` gives a single cluster"),
         (data[["a", "b", "c"]], "list of two"),
     ]:
         with pytest.raises(br.DataError, match=message):

@@ -90,6 +90,7 @@ def test_the_statistic_is_the_formulas_on_both_fits_instruments(first, second, e
     assert by_moments(*fits[::-1]).statistic == pytest.approx(-found.statistic)
     assert ("differ in their effects" in " ".join(found.notes)) == ("effects" in expected and {} in (first, second))
     assert "different-instruments" not in found.notes.codes
+    assert ("counts all rows alike" in " ".join(found.notes)) == ("weights" in expected)
 
 
 @pytest.mark.long
