@@ -100,15 +100,17 @@ def _candidates(sample: Sample, family: FlexibleFamily, variables: Floats) -> Fl
 def _predict(sample: Sample, exogenous: Floats, candidates: Floats, targets: Floats) -> tuple[Floats, Mask]:
     """The lasso's prediction of each target, and which candidates it selected. Rows outside the regression get NaN.
 
-    The absorbed effects and the `exogenous` regressors are first removed from the candidates and the targets.
+    The absorbed effects and the `exogenous` regressors are first removed from the candidates and the targets. Every
+    step weighs the rows as the regression does.
     """
     used = sample.design.used
+    absorber = sample.absorber
 
     def without_effects(columns: Floats) -> tuple[Floats, Floats]:
-        """The columns on the regression's rows net of the effects, and their lengths before."""
-        on_rows = np.asfortranarray(columns[used])
-        lengths = np.linalg.norm(on_rows, axis=0)
-        return sample.absorber.remove(on_rows), lengths
+        """The weighted columns on the regression's rows net of the effects, and their lengths before."""
+        weighted = absorber.scale(np.asfortranarray(columns[used]))
+        lengths = np.linalg.norm(weighted, axis=0)
+        return absorber.remove_scaled(weighted), lengths
 
     net_exogenous, exogenous_lengths = without_effects(exogenous)
     net_candidates, candidate_lengths = without_effects(candidates)
@@ -117,8 +119,10 @@ def _predict(sample: Sample, exogenous: Floats, candidates: Floats, targets: Flo
         basis = factor.span(net_exogenous, exogenous_lengths)
         net_candidates = net_candidates - basis @ (basis.T @ net_candidates)
         net_targets = net_targets - basis @ (basis.T @ net_targets)
+    weighted_predictions, is_selected = lasso.predictions(net_candidates, net_targets, candidate_lengths)
+    root_weights = absorber.scale(np.ones((sample.design.nobs, 1)))
     predictions = np.full(targets.shape, np.nan)
-    predictions[used], is_selected = lasso.predictions(net_candidates, net_targets, candidate_lengths)
+    predictions[used] = weighted_predictions / root_weights
     return predictions, is_selected
 
 

@@ -150,9 +150,15 @@ def draft(build: Build, formula: str, data: Any, params: Any, xi: Any, cost: Any
     absorb = [*as_list(given.get("absorb")), *(":".join(f"`{name}`" for name in effect) for effect in effects)]
 
     # This table only finds the markets, and reads `cost` and `xi`.
-    market = tuple(as_list(given.get("market", "market")))
-    roles = Roles(market=market, product="product", firm="firm", price="price", size=None, group=given.get("group"))
-    table = Table(Columns(frame.drop(columns="product", errors="ignore")), roles)
+    roles = Roles(
+        market=tuple(as_list(given.get("market", "market"))),
+        product=given.get("product", "product"),
+        firm=given.get("firm", "firm"),
+        price="price",
+        size=None,
+        group=given.get("group"),
+    )
+    table = Table(Columns(frame), roles)
     all_rows = np.ones(len(frame), bool)
     # The placeholder shares are equal, and leave at least half of each market to the outside good.
     stand_in = frame.assign(**{share: 0.5 / table.submarkets.groups.sizes.max()})

@@ -227,3 +227,13 @@ def test_the_lasso_does_not_take_a_column_for_a_builder_by_its_name():
     data = CASE.data().query("market < 30").eval("blp_cost = w")
     plain, alike = (br.FIL(f"share ~ price + x | {z}", data, lasso=True, **CASE.arguments) for z in ("w", "blp_cost"))
     assert_allclose(alike.fit().params, plain.fit().params)
+
+
+@pytest.mark.long
+def test_the_weighted_lasso_is_the_same_with_an_effect_absorbed_or_as_dummies():
+    data = monardo.DESIGNS["4(b)"].sample(0)
+    data["people"] = np.random.default_rng(0).lognormal(size=len(data))
+    arguments = {"proximity": "x", "degree": 1, "lasso": True, "weights": "people"}
+    absorbed = br.FIL("share ~ price + x | w", data, absorb="firm", **arguments).fit(steps=1).params
+    dummies = br.FIL("share ~ price + x + C(firm) | w", data, **arguments).fit(steps=1).params
+    assert_allclose(dummies[absorbed.index], absorbed, rtol=1e-7, atol=1e-10)

@@ -173,3 +173,13 @@ def test_a_market_may_be_named_by_its_date():
     res, day = BY_NAME["logit"].fit(data), pd.Timestamp("2020-01-03")
     assert list(res.counterfactual(markets=day).markets.index) == [day]
     assert len(res.elasticities(day)) == (data.market == day).sum()
+
+
+@pytest.mark.parametrize("markets", [1, 2])
+def test_simulate_matches_a_series_by_product(markets):
+    rows = pd.DataFrame({"market": np.repeat(range(markets), 3), "product": [2, 0, 1] * markets, "firm": "a"})
+    cost = pd.Series([1.0, 2.0, 3.0], pd.Index([0, 1, 2], name="product"))
+    params = {"Intercept": 1, "price": -1}
+    by_product = br.Logit.simulate("share ~ price", rows, params=params, cost=cost)
+    by_row = br.Logit.simulate("share ~ price", rows, params=params, cost=rows["product"].map(cost))
+    assert_frame_equal(by_product, by_row)
