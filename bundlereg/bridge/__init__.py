@@ -127,7 +127,7 @@ def stored(res: Results, with_data: bool) -> bytes:
 
 
 def restored(content: bytes, data: pd.DataFrame | None) -> Results:
-    stored_format, record = archive.read_with_format(content)
+    stored_format, record = archive.read(content)
     return loading.from_record(stored_format, record if record["data"] is not None else record | {"data": data})
 
 

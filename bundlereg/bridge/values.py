@@ -12,14 +12,14 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats
+from bundlereg.data.columns import level_name
+from bundlereg.files.text.numbers import EXACT
 from bundlereg.notes import Notes
 from bundlereg.numerics.linear.diagnostics import ChiSquareTest
 from bundlereg.wording import in_r
 
 #: R counts dates in days, and times in seconds.
 _SECONDS_PER_DAY = 86400
-#: Doubles hold every whole number below this exactly.
-_EXACT_INTEGERS = 2**53
 #: So many rows are enough to tell most columns from whole numbers.
 _FIRST_LOOK = 100
 
@@ -86,7 +86,7 @@ def _column(encoded: Mapping[str, Any]) -> pd.Series:
 
 
 def _are_whole(values: Floats) -> bool:
-    return bool((np.abs(values) < _EXACT_INTEGERS).all() and (values == np.round(values)).all())
+    return bool((np.abs(values) < EXACT).all() and (values == np.round(values)).all())
 
 
 def to_r(value: Any) -> dict[str, Any]:
@@ -127,7 +127,7 @@ def to_r(value: Any) -> dict[str, Any]:
 def _labels(index: pd.Index) -> list[str]:
     if index.nlevels == 1 and index.dtype.kind in "iuM":
         return index.astype(str).tolist()
-    return [":".join(map(str, label)) if isinstance(label, tuple) else str(label) for label in index]
+    return [level_name(label) for label in index]
 
 
 def _vector(column: pd.Series) -> dict[str, Any]:

@@ -90,8 +90,7 @@ def read(bundles: Any, table: Table, notes: Notes, argument: str = "bundles") ->
         )
     price = _prices(columns, table, notes, argument)
     submarket = _submarkets(columns, table, argument)
-    market_of_submarket = table.markets.codes[table.submarkets.groups.first]
-    _review_markets(table, market_of_submarket[submarket[share > 0]], notes)
+    _review_markets(table, table.submarkets_by_market.codes[submarket[share > 0]], notes)
 
     spellings = _contents(columns, table, argument)
     kind = spellings.kind[spellings.codes]

@@ -122,6 +122,10 @@ class Groups:
             totals[:, k] = sum_by(self.codes, values[:, k], self.count)
         return totals
 
+    def mean(self, values: NDArray[Any]) -> Floats:
+        """Means by group, of a vector or of each column of a matrix. No group may be empty."""
+        return (self.sum(values).T / self.sizes).T
+
     def any(self, flags: Mask) -> Mask:
         """Which groups hold a flagged row."""
         return np.bincount(self.codes[flags], minlength=self.count) > 0

@@ -12,10 +12,9 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.data.columns import factorize, simplified
+from bundlereg.files.text.numbers import EXACT
 
 _TRUTHS = {"true": 1, "false": 0}
-#: Beyond this, a float no longer holds every whole number.
-_LARGEST_EXACT = 2**53
 #: So many labels of each column are enough to see which types it holds.
 _SAMPLED_LABELS = 1000
 
@@ -96,7 +95,7 @@ def _narrowed(numbers: pd.Series, kind: str) -> pd.Series:
     if kind == "i" and numbers.dtype.kind in "ib":
         return numbers.astype(np.int64)
     real = numbers.astype(float)
-    is_whole = kind == "i" and ((real == real.round()) & (real.abs() <= _LARGEST_EXACT)).all()
+    is_whole = kind == "i" and ((real == real.round()) & (real.abs() <= EXACT)).all()
     return real.astype(np.int64) if is_whole else real
 
 

@@ -85,7 +85,7 @@ def _regress(purchases: pd.DataFrame, smallest: Ints) -> Schedule | None:
     markets = Groups.of(purchases.market.to_numpy())
 
     def within_shelves(values: Floats) -> Floats:
-        return values - (shelves.sum(values) / shelves.sizes[:, None])[shelves.codes]
+        return values - shelves.mean(values)[shelves.codes]
 
     classes = Groups(_class_of(purchases.units.to_numpy(), smallest), len(smallest))
     net_dummies = within_shelves(np.eye(classes.count)[classes.codes])
@@ -110,7 +110,7 @@ def _regress(purchases: pd.DataFrame, smallest: Ints) -> Schedule | None:
     root = root * np.copysign(1, np.diag(root))  # the signs are then the same on every machine
 
     # Logs compare geometric means, and prices are arithmetic ones. Duan's smearing factor leads from one to the other.
-    smearing = classes.sum(np.exp(residuals)) / classes.sizes
+    smearing = classes.mean(np.exp(residuals))
     log_ratio = _without_excess(log_ratio + np.log(smearing[1:] / smearing[0]), root)
     return Schedule(smallest, np.append(0, log_ratio), np.vstack([np.zeros(discounts), root]))
 

@@ -152,14 +152,18 @@ class Table:
         return pd.Index(self.columns[self.roles.product], name=self.roles.product) if self.has_products else self.index
 
     @cached_property
+    def submarkets_by_market(self) -> Groups:
+        """The submarkets, grouped by the market that each is in."""
+        return Groups(self.markets.codes[self.submarkets.groups.first], self.markets.groups.count)
+
+    @cached_property
     def market_size(self) -> Floats:
         """Potential consumers by market, in its largest category; one when the model has no `size`."""
         if self.size is None:
             return np.ones(self.markets.groups.count)
         submarkets = self.submarkets.groups
         largest = max_by(submarkets.codes, self.size, submarkets.count, 0.0)
-        submarkets_by_market = Groups(self.markets.codes[submarkets.first], self.markets.groups.count)
-        return submarkets_by_market.sum(largest)
+        return self.submarkets_by_market.sum(largest)
 
     @property
     def consumers(self) -> Floats:

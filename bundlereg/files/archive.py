@@ -102,12 +102,8 @@ def _require_replaceable(target: Path) -> None:
         raise DataError(f"Cannot write {str(target)!r}: it is read-only. Choose another path.")
 
 
-def read(source: Any) -> Any:
-    """The tree in a file, or in its bytes."""
-    return read_with_format(source)[1]
-
-
-def read_with_format(source: Any) -> tuple[int, Any]:
+def read(source: Any) -> tuple[int, Any]:
+    """The format's number and the tree, from a file or its bytes."""
     given: IO[bytes] | Path = io.BytesIO(source) if isinstance(source, bytes | bytearray) else _path(source)
     name = repr(str(given)) if isinstance(given, Path) else "This"
     try:

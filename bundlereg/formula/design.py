@@ -12,7 +12,7 @@ from bundlereg.arrays import Floats, Mask
 from bundlereg.data.columns import Columns, Levels
 from bundlereg.data.table import Table
 from bundlereg.errors import DataError, FormulaError, IdentificationWarning, counted, listing
-from bundlereg.formula.columns import matrix
+from bundlereg.formula.columns import matrix, replay
 from bundlereg.formula.columns.context import Context
 from bundlereg.formula.columns.matrix import Matrix
 from bundlereg.formula.instruments import Builders, Named, NeighbourSums, builder_of, refuse_builders
@@ -150,7 +150,7 @@ class Design:
 
 def shares(code: str, columns: Columns, context: Context) -> Floats:
     """The left side of a formula."""
-    values = matrix.evaluate(code, columns, context)
+    values = replay.evaluate(code, columns, context)
     if np.shape(values) != (len(columns),) or not pd.api.types.is_numeric_dtype(np.asarray(values).dtype):
         raise FormulaError(f"The left side, `{code}`, must give one number for each row: the product's market share.")
     return np.array(values, float)

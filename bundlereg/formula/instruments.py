@@ -17,7 +17,7 @@ from bundlereg.data.columns import as_list, factorize
 from bundlereg.data.groups import Groups
 from bundlereg.data.table import Table
 from bundlereg.errors import FormulaError, listing
-from bundlereg.formula.columns import matrix
+from bundlereg.formula.columns import matrix, replay
 from bundlereg.formula.columns.context import Context
 from bundlereg.formula.columns.functions import BUILDERS
 from bundlereg.formula.language.terms import Term, called, factors_of, names_in, parse, source, syntax
@@ -191,7 +191,7 @@ class Builders:
             return [self._option(part) for part in node.elts]
         if isinstance(node, ast.Name) and node.id in self.table.columns:
             return node.id
-        return matrix.evaluate(f"I({source(node)})", self.table.columns, self.context)
+        return replay.evaluate(f"I({source(node)})", self.table.columns, self.context)
 
     def _firms(self) -> Groups:
         return Groups.of(self.table.submarkets.codes, self.table.firms.codes)

@@ -14,7 +14,7 @@ from bundlereg.data.columns import Columns
 from bundlereg.data.table import Table
 from bundlereg.errors import DataError, FormulaError, plain, unknown
 from bundlereg.formula import survey_review, synergy
-from bundlereg.formula.columns import matrix
+from bundlereg.formula.columns import replay
 from bundlereg.formula.columns.context import Context
 from bundlereg.formula.language.r_syntax import from_r
 from bundlereg.formula.language.terms import called, expression, names_in, source
@@ -59,7 +59,7 @@ class Questions:
         def of_products(node: ast.expr) -> Any:
             if isinstance(node, ast.Name) and node.id == "buys":
                 return np.ones(len(table), bool)
-            values = pd.Series(matrix.evaluate(source(node), table.columns, context, as_labels=True))
+            values = pd.Series(replay.evaluate(source(node), table.columns, context, as_labels=True))
             if len(values) != len(table) or values.hasnans:
                 raise DataError(f"A micro moment needs `{source(node)}` for every product. Fill it in.")
             return np.asarray(values)
@@ -181,7 +181,7 @@ class _Summaries(ast.NodeTransformer):
 
 def _evaluate(node: ast.expr, columns: Columns, context: Context) -> Any:
     with np.errstate(all="ignore"):  # the outside good's zeros have no log
-        return matrix.evaluate(source(node), columns, context, as_labels=True)
+        return replay.evaluate(source(node), columns, context, as_labels=True)
 
 
 def _with_outside(columns: dict[str, Any], lines: int) -> pd.DataFrame:

@@ -16,6 +16,7 @@ from bundlereg.data.table import Table
 from bundlereg.errors import DataError, FormulaError
 from bundlereg.formula.columns import matrix
 from bundlereg.formula.columns.context import Context
+from bundlereg.formula.columns.factors import resolve
 from bundlereg.formula.columns.matrix import Matrix
 from bundlereg.formula.columns.replay import Evaluations
 from bundlereg.formula.language.r_syntax import from_r
@@ -126,7 +127,7 @@ class Synergy:
         terms = tuple(type(term)(plain.get(factor, factor) for factor in term.factors) for term in terms)
         for node in (node for node in nodes if isinstance(node, ast.Name) and node.id not in calls.calls):
             if not (node.id == "bundle" and calls.names_bundles(table)):
-                matrix.resolve(node, table.columns, context, as_labels=True)
+                resolve(node, table.columns, context, as_labels=True)
         columns = calls.columns(table, members)
         if calls.names_bundles(table) and "C(bundle)" in map(str, factors_of(terms)):
             _require_few_bundles(columns["bundle"].nunique(), len(table))

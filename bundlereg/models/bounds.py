@@ -176,6 +176,17 @@ class ZeroShareBounds(Model[BoundResults]):
                 "The bound estimator has no weight matrix and no analytic covariance. Use `cov_type='bootstrap'` "
                 "or None, without `steps`, `center`, `reweight_at_start` or `small_sample`."
             )
-        given: dict[str, Any] = {"start": start, "starts": starts, "fixed": fixed, "reps": reps, "seed": seed}
-        given |= {"cluster": cluster, "steps": steps, "constrained": constrained, "n_jobs": n_jobs}
-        return super().fit(cov_type, method=method, progress=progress, **given)
+        return super().fit(
+            cov_type,
+            cluster=cluster,
+            method=method,
+            steps=steps,
+            start=start,
+            starts=starts,
+            fixed=fixed,
+            constrained=constrained,
+            reps=reps,
+            seed=seed,
+            n_jobs=n_jobs,
+            progress=progress,
+        )

@@ -35,7 +35,7 @@ def load(path: Any) -> Results:
 
     The file's formulas are run as code, so load only what you trust.
     """
-    return from_record(*archive.read_with_format(path))
+    return from_record(*archive.read(path))
 
 
 def from_record(stored_format: int, stored: Any) -> Results:

@@ -126,9 +126,7 @@ class Side:
 
     def by_submarket(self, markets: Ints) -> tuple[Ints, dict[str, Floats]]:
         """The codes of the submarkets in some markets, and every submarket's money totals per consumer."""
-        table = self.table
-        market_of_submarket = table.markets.codes[table.submarkets.groups.first]
-        chosen = np.flatnonzero(np.isin(self.market_of, markets)[market_of_submarket])
+        chosen = np.flatnonzero(np.isin(self.market_of, markets)[self.table.submarkets_by_market.codes])
 
         # In this system each submarket is a market, with its own copy of each good.
         system = bundling.by_submarket(self.system.at_prices(self.price), self.working_price)

@@ -87,7 +87,7 @@ def _outside_good(sample: Sample, family: Family) -> dict[str, str]:
     table = sample.table
     submarkets = table.submarkets.groups
     recorded = submarkets.sum(sample.observed.recorded)
-    by_market = Groups(table.markets.codes[submarkets.first], table.markets.groups.count)
+    by_market = table.submarkets_by_market
     size = table.consumers[submarkets.first]
 
     def over_markets(values: Floats) -> str:

@@ -121,7 +121,7 @@ class Panel:
             return False
 
         controls = np.column_stack([np.ones(markets.count), market_regressors])
-        means = np.column_stack([_means(markets, price), _means(markets, z)])
+        means = np.column_stack([markets.mean(price), markets.mean(z)])
         negligible = factor.COLLINEAR * np.linalg.norm(means, axis=0)
         net_means = _residuals(means, controls, periods)
         lengths = np.linalg.norm(net_means, axis=0)
@@ -154,9 +154,9 @@ class Panel:
         sqrt(M - L) sd(z) sd(xi). The ratio is then L sd(p - z) / (sqrt(M - L) sd(z)). It is small for a few seasons,
         and large for every period, also where z averages over a region only.
         """
-        local_price_deviation = _means(segments, price - z).std()
+        local_price_deviation = segments.mean(price - z).std()
         net_z = Absorber(self.effects).remove(z[:, None].copy())[:, 0]
-        denominator = np.sqrt(segments.count - effect.count) * _means(segments, net_z).std()
+        denominator = np.sqrt(segments.count - effect.count) * segments.mean(net_z).std()
         if denominator == 0:
             return np.inf
         return float(effect.count * local_price_deviation / denominator)
@@ -202,10 +202,8 @@ def like_prices(design: Design) -> list[Suspect]:
     used = design.used
     columns = [design.regressors.table.price, *design.x.T[design.endogenous]]
     prices = [column[used] for column in columns]
-    while design.behind is not None:
-        design = design.behind
-    suspects = [Suspect(name) for name in design.centred]
-    shifters = {name: values[used] for name, values in design.shifters.items()}
+    suspects = [Suspect(name) for name in design.as_written.centred]
+    shifters = {name: values[used] for name, values in design.as_written.shifters.items()}
     for price in prices:
         mean = price.mean()
         margin = _SAME_MEAN * price.std()
@@ -236,8 +234,8 @@ def _with_replacements(design: Design, replacements: Named) -> Design:
 
 def mirrors(cells: Groups, x: Floats, z: Floats) -> bool:
     """Whether, within nearly every cell, z falls with x along one line, as a mean that leaves out the row does."""
-    x_deviation = x - _means(cells, x)[cells.codes]
-    z_deviation = z - _means(cells, z)[cells.codes]
+    x_deviation = x - cells.mean(x)[cells.codes]
+    z_deviation = z - cells.mean(z)[cells.codes]
     xx = cells.sum(x_deviation**2)
     zz = cells.sum(z_deviation**2)
     xz = cells.sum(x_deviation * z_deviation)
@@ -275,15 +273,11 @@ def _averages(cells: Groups, price: Floats, z: Floats) -> bool:
     degrees_within = len(gap) - cells.count
     if min(cells.count, degrees_within) < _LEAST_EVIDENCE:
         return False
-    cell_means = _means(cells, gap)
+    cell_means = cells.mean(gap)
     between = cells.sizes @ cell_means**2 / cells.count
     within = np.sum((gap - cell_means[cells.codes]) ** 2) / degrees_within
-    price_between = cells.sizes @ (_means(cells, price) - price.mean()) ** 2 / cells.count
+    price_between = cells.sizes @ (cells.mean(price) - price.mean()) ** 2 / cells.count
     return bool(between < _FRACTION_OF_CHANCE * within and between < price_between)
-
-
-def _means(groups: Groups, values: Floats) -> Floats:
-    return groups.sum(values) / groups.sizes
 
 
 def _residuals(columns: Floats, controls: Floats, effects: Absorber) -> Floats:

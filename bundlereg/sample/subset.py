@@ -15,7 +15,7 @@ from bundlereg.data.columns import Columns, factorize, simplified
 from bundlereg.data.groups import Groups
 from bundlereg.data.table import Roles, Table
 from bundlereg.errors import DataError, FormulaError
-from bundlereg.formula.columns import matrix
+from bundlereg.formula.columns import replay
 from bundlereg.formula.columns.context import Context
 from bundlereg.formula.design import Design
 from bundlereg.formula.language.r_syntax import from_r
@@ -40,7 +40,7 @@ class Subset:
             return cls(_as_flags(columns.with_codes(given).to_numpy(), columns), given)
         context = Context()
         try:
-            values = matrix.evaluate(from_r(f"I({given})", columns.names, notes), columns, context)
+            values = replay.evaluate(from_r(f"I({given})", columns.names, notes), columns, context)
         except FormulaError as error:
             raise FormulaError(f"In `subset`: {error}") from None
         return cls(_as_flags(np.asarray(values), columns), None if context.borrowed else given)

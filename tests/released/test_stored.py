@@ -100,9 +100,9 @@ def test_every_kind_of_column_comes_back():
             7: np.float32([1, 2, 3]),
         }
     ).set_axis(pd.MultiIndex.from_arrays([["a", "a", "b"], [1, 1, 2]], names=["k", None]))
-    pd.testing.assert_frame_equal(archive.read(archive.to_bytes(frame)), frame)
+    pd.testing.assert_frame_equal(archive.read(archive.to_bytes(frame))[1], frame)
     nullable = pd.Series([1, None], dtype="Int64")
-    assert_allclose(archive.read(archive.to_bytes(nullable)), [1, np.nan])
+    assert_allclose(archive.read(archive.to_bytes(nullable))[1], [1, np.nan])
 
 
 def test_a_cut_off_damaged_or_newer_file_is_refused(tmp_path):

@@ -15,7 +15,6 @@ import pandas as pd
 from bundlereg.arrays import Floats, Ints, named, typical
 from bundlereg.data import basket_table
 from bundlereg.data.columns import level_name
-from bundlereg.data.groups import Groups
 from bundlereg.data.table import Table
 from bundlereg.data.zeros import are_exact
 from bundlereg.demand import integration
@@ -273,12 +272,11 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
         on_sale = baskets_on_sale(self.assortment, self.table, lineup, origin, pricing)
         # An entrant's source of -1 picks the appended zero.
         net_synergy = np.append(self._net_synergy(params), 0)[on_sale.source]
-        submarkets = table.submarkets.groups
         return OverlapSystem(
             goods=on_sale.goods,
             offer=self._offer(params, lineup, on_sale, net_synergy),
-            submarkets=submarkets,
-            market_of=Groups(table.markets.codes[submarkets.first], table.markets.groups.count),
+            submarkets=table.submarkets.groups,
+            market_of=table.submarkets_by_market,
         )
 
     def synergies(self, params: pd.Series, delta: Floats) -> tuple[Any, dict[str, Floats]]:

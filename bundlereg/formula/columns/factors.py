@@ -47,19 +47,20 @@ def resolve(node: ast.expr, columns: Columns, context: Context, as_labels: bool 
         if isinstance(context.borrowed.get(name), pd.Series | pd.DataFrame):
             raise FormulaError(f"`{name}` is a variable with rows of its own. Make it a column of the data.")
     inputs = [name for name in values if name in columns]
-    as_labels = (
-        as_labels
-        or called(node) in ("C", "as_numeric")
-        or any(
-            isinstance(part, ast.Compare) or (isinstance(part, ast.Attribute) and source(part.value) in inputs)
-            for part in ast.walk(node)
-        )
-    )
-    for name in [] if as_labels else inputs:
-        columns.refuse_numbers_as_text(name)
+    if not as_labels and not _takes_text(node, inputs):
+        for name in inputs:
+            columns.refuse_numbers_as_text(name)
     if isinstance(node, ast.Call) and called(node) == "C" and any(called(part) == "c" for part in node.args[1:]):
         raise FormulaError(f"In `{source(node)}`, name the list: `factor(x, levels=c(...))`. The first is the base.")
     return inputs
+
+
+def _takes_text(node: ast.expr, inputs: list[str]) -> bool:
+    """Whether an expression may be meant for text: it codes or converts it, compares, or calls a column's method."""
+    return called(node) in ("C", "as_numeric") or any(
+        isinstance(part, ast.Compare) or (isinstance(part, ast.Attribute) and source(part.value) in inputs)
+        for part in ast.walk(node)
+    )
 
 
 def refuse_tests_for_gaps(node: ast.expr, columns: Columns) -> None:

@@ -17,7 +17,7 @@ from bundlereg.formula.columns.evaluation import State
 from bundlereg.formula.columns.factors import resolve, translated_errors
 from bundlereg.formula.columns.functions import is_dummies, kind_of
 from bundlereg.formula.columns.labelled import recoded, with_codes
-from bundlereg.formula.columns.replay import Expression, evaluate, in_fitted_types
+from bundlereg.formula.columns.replay import Expression, in_fitted_types
 from bundlereg.formula.language.terms import (
     Factor,
     Term,
@@ -29,8 +29,6 @@ from bundlereg.formula.language.terms import (
     syntax,
     variables,
 )
-
-__all__ = ["Matrix", "build", "evaluate", "resolve"]
 
 
 @dataclass(frozen=True)
