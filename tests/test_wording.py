@@ -1,7 +1,8 @@
 import pytest
 
+from bundlereg.bridge.advice import in_r
 from bundlereg.notes import Remedy
-from bundlereg.wording import advised, in_r
+from bundlereg.wording import advised
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ import pandas as pd
 
 import bundlereg
 from bundlereg.bridge import reports, sandwich, values
+from bundlereg.bridge.advice import in_r
 from bundlereg.bridge.lm_names import LmNames, Variables
 from bundlereg.errors import BundleRegError, BundleRegWarning, CallError, InvalidModelError
 from bundlereg.files import archive
@@ -19,7 +20,6 @@ from bundlereg.models import loading
 from bundlereg.models.catalogue import MODELS
 from bundlereg.models.signature import argument_names
 from bundlereg.results.results import Results
-from bundlereg.wording import in_r
 
 __all__ = ["reports", "sandwich"]
 

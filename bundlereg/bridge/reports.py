@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 import bundlereg
+from bundlereg.bridge.advice import in_r
 from bundlereg.bridge.lm_names import LmNames
 from bundlereg.errors import DataError
 from bundlereg.report.cells import cells_of, title_of
@@ -15,7 +16,6 @@ from bundlereg.report.summary import Summary
 from bundlereg.results.compare import Comparison
 from bundlereg.results.explanation import Explanation
 from bundlereg.results.resampled import WithErrors
-from bundlereg.wording import in_r
 
 #: Significant figures enough to see whether a variant matters.
 _FIGURES_OF_A_VARIANT = 3

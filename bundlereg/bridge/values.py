@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats
+from bundlereg.bridge.advice import in_r
 from bundlereg.data.columns import level_name
 from bundlereg.files.text.numbers import EXACT
 from bundlereg.notes import Notes
 from bundlereg.numerics.linear.diagnostics import ChiSquareTest
-from bundlereg.wording import in_r
 
 #: R counts dates in days, and times in seconds.
 _SECONDS_PER_DAY = 86400

@@ -14,10 +14,10 @@ from bundlereg.estimators.linear import Linear
 from bundlereg.families.flexible.family import FlexibleFamily
 from bundlereg.families.interface import SMALLEST_OWN_WEIGHT
 from bundlereg.families.nested.family import Nesting
-from bundlereg.models import flexible_selection
+from bundlereg.models import flexible_degree, flexible_lasso
 from bundlereg.models.base import Model
 from bundlereg.models.fitted import fit_method
-from bundlereg.models.flexible_selection import HIGHEST_TRIED
+from bundlereg.models.flexible_degree import HIGHEST_TRIED
 from bundlereg.models.signature import checked_and_recorded, documented
 from bundlereg.notes import Notes
 from bundlereg.require import require_choice, require_count
@@ -99,7 +99,7 @@ class FIL(Model[MappingResults]):
             family = FlexibleFamily(observed, self.proximity, degrees, nesting, largest_sum)
             sample = observed.sample(family, notes)
             if lasso:
-                sample = flexible_selection.with_lasso_instruments(sample, family)
+                sample = flexible_lasso.with_lasso_instruments(sample, family)
             return Linear(sample, family)
 
         #: With `degree="cv"`, the criterion of each degree tried.
@@ -108,7 +108,7 @@ class FIL(Model[MappingResults]):
         if "cv" in asked:
             highest = estimator_of(degrees_at(HIGHEST_TRIED), Notes.quiet())
             family = cast(FlexibleFamily, highest.family)
-            self.cross_validation = flexible_selection.cross_validate(highest.sample, family, degrees_at)
+            self.cross_validation = flexible_degree.cross_validate(highest.sample, family, degrees_at)
             best = int(self.cross_validation.index[int(self.cross_validation.argmin())])
         degrees = degrees_at(best)
         demand = estimator_of(degrees, observed.notes)

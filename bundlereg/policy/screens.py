@@ -27,7 +27,7 @@ from bundlereg.economy.economy import Economy
 from bundlereg.families.drawn import Drawn
 from bundlereg.notes import Notes
 from bundlereg.policy.change import Policy
-from bundlereg.policy.side import hhi, units_variance
+from bundlereg.policy.concentration import hhi, units_variance
 from bundlereg.supply import costs
 from bundlereg.supply.game import Game
 from bundlereg.supply.rules import Rules

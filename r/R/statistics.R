@@ -55,7 +55,7 @@ sensitivity <- function(fit, statistic = NULL, market_size = NULL, fixed = NULL,
   held <- if (length(fixed)) as.list(fixed)
   changes <- if (length(variants)) lapply(variants, as_variant, fit)
   table <- of_statistic(fit, "sensitivity", statistic, market_size = market_size, fixed = held, variants = changes)
-  table$note <- vapply(table$note, function(note) python(NULL, "wording.in_r", list(note)), "", USE.NAMES = FALSE)
+  table$note <- vapply(table$note, function(note) python(NULL, "bridge.in_r", list(note)), "", USE.NAMES = FALSE)
   structure(table, recipe = given, class = c("bundlereg_sensitivity", "data.frame"))
 }
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import bundlereg as br
 from bundlereg.data.groups import Groups
-from bundlereg.policy.side import hhi
+from bundlereg.policy.concentration import hhi
 from tests.designs.sparse_markets import DESIGNS
 
 MERGER = {"merge": [0, 1]}

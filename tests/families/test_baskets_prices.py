@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import bundlereg as br
-from bundlereg.wording import in_r
+from bundlereg.bridge.advice import in_r
 from tests.designs.pack_receipts import DISCOUNTS, MARKET, TRUTH, receipts
 from tests.expected import cached
 

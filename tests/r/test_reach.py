@@ -8,7 +8,7 @@ from collections import Counter
 from pathlib import Path
 
 import bundlereg as br
-from bundlereg.wording import in_r
+from bundlereg.bridge.advice import in_r
 
 ROOT = Path(__file__).parents[2]
 NAMESPACE = (ROOT / "r/NAMESPACE").read_text()

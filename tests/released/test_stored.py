@@ -64,8 +64,8 @@ def test_loading_estimates_nothing_and_the_bootstrap_keeps_its_instruments(tmp_p
     res.save(tmp_path / "fit")
     with monkeypatch.context() as patch:
         patch.setattr(Fit, "run", None)
-        for name in ("cross_validate", "with_lasso_instruments"):
-            patch.setattr(f"bundlereg.models.flexible_selection.{name}", None)
+        for name in ("flexible_degree.cross_validate", "flexible_lasso.with_lasso_instruments"):
+            patch.setattr(f"bundlereg.models.{name}", None)
         again = br.load(tmp_path / "fit")
     assert again.model.lasso and again.model.cross_validation.equals(res.model.cross_validation)
     assert_allclose(*(fit.bootstrap(lambda of: of.params, reps=5).draws for fit in (res, again)))
