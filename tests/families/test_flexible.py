@@ -230,6 +230,7 @@ def test_the_lasso_does_not_take_a_column_for_a_builder_by_its_name():
 
 
 @pytest.mark.long
+@pytest.mark.expects("weak-instruments", "constraints-bind")
 def test_the_weighted_lasso_is_the_same_with_an_effect_absorbed_or_as_dummies():
     data = monardo.DESIGNS["4(b)"].sample(0)
     data["people"] = np.random.default_rng(0).lognormal(size=len(data))
