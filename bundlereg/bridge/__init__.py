@@ -12,13 +12,14 @@ import pandas as pd
 import bundlereg
 from bundlereg.bridge import reports, sandwich, values
 from bundlereg.bridge.advice import in_r
-from bundlereg.bridge.lm_names import LmNames, Variables
+from bundlereg.bridge.lm_names import LmNames, Variables, term_labels
 from bundlereg.errors import BundleRegError, BundleRegWarning, CallError, InvalidModelError
 from bundlereg.files import archive
 from bundlereg.formula.columns.context import without_borrowing
 from bundlereg.models import loading
 from bundlereg.models.catalogue import MODELS
 from bundlereg.models.signature import argument_names
+from bundlereg.results.explanation import Explanation
 from bundlereg.results.results import Results
 
 __all__ = ["reports", "sandwich"]
@@ -89,6 +90,22 @@ def named_as_lm(res: Results, variables: Variables | None) -> Results:
     if variables is not None:
         LmNames.of(res.internals.estimator, variables).attach(res)
     return res
+
+
+def term_tests(res: Results, variables: Variables | None, /, *given: Any, **arguments: Any) -> pd.DataFrame:
+    """The table of `wald_test_terms`, whose rows are terms and not coefficients."""
+    table = res.wald_test_terms(*given, **arguments).table
+    if variables is None:
+        return table
+    return table.rename(index=term_labels(res.internals.sample.design.regressors, variables))
+
+
+def explained(res: Results, variables: Variables | None, formula: str, /, **arguments: Any) -> Explanation:
+    """`explain_effects`. The `variables` are those of its own formula."""
+    found = res.explain_effects(formula, **arguments)
+    if variables is not None:
+        LmNames.of_formula(found.params.index, formula, res.internals.sample.table.columns, variables).attach(found)
+    return found
 
 
 def of_statistic(res: Results, method: str, statistic: Any, /, **arguments: Any) -> Any:

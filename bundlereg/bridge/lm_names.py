@@ -6,14 +6,14 @@ A fit keeps its own names. They are exchanged as arguments and results cross to 
 import inspect
 import re
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
-from bundlereg.data.columns import as_list
+from bundlereg.data.columns import Columns, as_list
 from bundlereg.errors import DataError, FormulaError
 from bundlereg.estimators.interface import Estimator
 from bundlereg.formula.design import Regressors
@@ -49,7 +49,18 @@ class LmNames:
         if estimator.supply is not None:
             of_costs = _of_regressors(estimator.supply.sample.design.regressors, variables)
             names |= {own: f"supply[{name}]" for own, name in zip(estimator.supply.names, of_costs.values())}
-        # `lm` gives level 1 of `x` and the column `x1` one name. Here they must stay apart.
+        return cls._kept_apart(names)
+
+    @classmethod
+    def of_formula(cls, names: Iterable[str], formula: str, columns: Columns, variables: Variables) -> "LmNames":
+        """For the columns with these `names`, which a right side made. Each is of the term that spells most of it."""
+        parsed = terms.parse(r_syntax.from_r(formula, columns.names, Notes.quiet()))
+        term_of = {name: max(parsed, key=lambda term: len(_levels_in(name, term))) for name in names}
+        return cls._kept_apart(_as_lm(term_of, columns, variables))
+
+    @classmethod
+    def _kept_apart(cls, names: dict[str, str]) -> "LmNames":
+        """`lm` gives level 1 of `x` and the column `x1` one name. Here both keep their own."""
         uses = Counter(names.values())
         return cls({own: name if uses[name] == 1 else own for own, name in names.items()})
 
@@ -200,13 +211,22 @@ def _by_expression(variables: Variables, columns: list[str]) -> dict[str, str]:
     return labels
 
 
+def term_labels(regressors: Regressors, variables: Variables) -> dict[str, str]:
+    """R's label for each term, by its own: `factor(firm)` for `C(firm)`."""
+    term_of = {"Intercept" if terms.is_intercept(term) else str(term): term for term in regressors.terms}
+    return _as_lm(term_of, regressors.table.columns, variables)
+
+
 def _of_regressors(regressors: Regressors, variables: Variables) -> dict[str, str]:
+    return _as_lm(dict(zip(regressors.names, regressors.terms)), regressors.table.columns, variables)
+
+
+def _as_lm(term_of: Mapping[str, terms.Term], columns: Columns, variables: Variables) -> dict[str, str]:
     """Each factor's label and level, run together. In an interaction they come in the formula's order."""
-    columns = regressors.table.columns
     labels = _by_expression(variables, list(columns.names))
     place = {code: k for k, code in enumerate(labels)}
     names = {}
-    for name, term in zip(regressors.names, regressors.terms):
+    for name, term in term_of.items():
         parts = {}
         for factor, level in _levels_in(name, term).items():
             inputs = [column for column in terms.names_in(terms.syntax(factor))[0] if column in columns]

@@ -71,9 +71,7 @@ def compared(comparison: Comparison) -> pd.DataFrame:
     for title, column in table.columns.items():
         figures = {"estimate": column.params, "std.error": column.bse, "p.value": column.pvalues}
         if column.changes is not None:
-            # A change in percent has an interval, but no standard error of its own.
-            figures |= {"std.error": column.pvalues, "conf.low": column.changes.lower}
-            figures["conf.high"] = column.changes.upper
+            figures |= {"conf.low": column.changes.lower, "conf.high": column.changes.upper}
         elif column.ends is not None:
             figures |= {"conf.low": column.ends[0], "conf.high": column.ends[1]}
         terms = [term for term in comparison.params.index if term in column.params.index]

@@ -1,4 +1,4 @@
-# The arguments that the model functions read as `lm` does: `subset`, `weights` and `na.action`.
+# The arguments that R reads before Python does: `subset`, `weights` and `na.action` as `lm` does, and the roles.
 
 # Weights whose code is longer than this were passed as values, as by `do.call`, and their code is no name for them.
 LONGEST_LABEL <- 40
@@ -70,6 +70,24 @@ as_missing <- function(rule, given) {
   meant <- if (rule == "fail") "raise" else "drop"
   if (!is.null(given) && !identical(given, meant)) fail("`na.action` and `missing` disagree. Give one of them.")
   meant
+}
+
+# The column that plays a `role`, as Python finds it: the one that the `arguments` name, or else the only one that has
+# the role's name in any case.
+role_column <- function(role, data, arguments) {
+  if (!is.null(arguments[[role]])) return(as_argument(role, arguments[[role]]))
+  alike <- names(data)[tolower(names(data)) == role]
+  if (length(alike) == 1) alike else role
+}
+
+# A column such as `Price` is the price only if it holds numbers, and the formula names no `price`.
+price_column <- function(formula, data, arguments) {
+  role_column("price", if (!"price" %in% all.vars(formula)) Filter(is.numeric, data), arguments)
+}
+
+# The columns of firms and of products, by which a vector with names is matched to the rows.
+labels_in <- function(data, arguments) {
+  data[intersect(unlist(lapply(c("firm", "product"), role_column, data, arguments)), names(data))]
 }
 
 # The choice of names for coefficients, checked.

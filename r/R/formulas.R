@@ -73,7 +73,7 @@ translate <- function(formula, data, price, kept = character()) {
     }
     if (head_of(code) %in% OPERATORS) return(with_arguments(code, function(part) term_of(part, sloped)))
     if (head_of(code) %in% BUILDERS) {
-      unnamed <- which(!nzchar(if (is.null(names(code))) character(length(code)) else names(code)))[-1]
+      unnamed <- which(!has_name(code))[-1]
       argument_of <- function(part) if (head_of(part) %in% BUILDERS) part else value_of(part, FALSE, TRUE)
       return(with_arguments(code, argument_of, unnamed))
     }

@@ -72,7 +72,7 @@ t_test <- function(fit, hypotheses, ...) {
 
 #' @rdname wald_test
 #' @export
-wald_test_terms <- function(fit, ...) python(method(fit, "wald_test_terms", ...), "table")
+wald_test_terms <- function(fit, ...) invoke(NULL, "bridge.term_tests", handle(fit), fit[["variables"]], ...)
 
 joint_test <- function(fit, name, hypotheses, ...) {
   test <- method(fit, name, as_hypotheses(hypotheses), ...)

@@ -13,6 +13,8 @@
 #' `vcov(fit, cluster = )` for that. The types from HC2 on need hat values, which are refused with two absorbed effects,
 #' count moments or a cost equation. Hat values allow for weights, as those of `lm` do.
 #'
+#' `vcovBS` is refused, because its draws would repeat a market's products. Use `vcov(fit, cov_type = "bootstrap")`.
+#'
 #' @param object,x,formula,model A fit.
 #' @param component As for `ivreg`: the regressors' fit on the instruments, net of absorbed effects; the regressors as
 #'   they are, with a nested model's terms in the shares; or all the instruments.
@@ -128,6 +130,12 @@ vcovHC.bundlereg_fit <- function(x, type = c("HC3", "const", "HC", "HC0", "HC1",
     meat <- sandwich::meat(x) * if (type == "HC1") nobs(x) / df.residual(x) else 1
   }
   if (sandwich) sandwich::sandwich(x, meat. = meat) else meat
+}
+
+#' @exportS3Method sandwich::vcovBS
+vcovBS.bundlereg_fit <- function(x, ...) {
+  fail("`vcovBS` fits again on rows drawn from the data, which breaks up the markets. Use ",
+       "`vcov(fit, cov_type = \"bootstrap\")`, which takes `cluster` and `reps`.")
 }
 
 # The table that was fitted. A fit from a file has it in Python only.

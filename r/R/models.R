@@ -86,17 +86,19 @@ zero_share_bounds <- model("ZeroShareBounds")
 #' @export
 calibrate <- function(model, formula, data, ..., subset = NULL, weights = NULL, na.action = NULL,
                       names = getOption("bundlereg.names", "Python")) {
-  kind <- if (is.function(model)) environment(model)$kind
-  if (is.null(kind)) {
-    fail("`model` is one of the model functions, as in `calibrate(logit_demand, share ~ price, data)`.")
-  }
+  kind <- kind_of(model)
   estimated("bridge.calibrate", kind, list(...), match.call(), environment(), parent.frame())
 }
 
+# The name of the Python class behind a model function.
+kind_of <- function(model) {
+  kind <- if (is.function(model)) environment(model)$kind
+  if (is.null(kind)) fail("`model` is one of the model functions, such as `logit_demand`. It comes first.")
+  kind
+}
+
 require_named <- function(arguments) {
-  if (sum(nzchar(names(arguments))) < length(arguments)) {
-    fail("After the formula and the data, arguments need their names.")
-  }
+  if (!all(has_name(arguments))) fail("After the formula and the data, arguments need their names.")
 }
 
 # `frame` is that of the model function, which holds the arguments that it names. `arguments` are the others.
@@ -112,7 +114,7 @@ estimated <- function(how, kind, arguments, call, frame, caller) {
   arguments <- c(arguments, subset = rows, weights = weights$name)
   if (!is.null(rule)) arguments$missing <- as_missing(rule, arguments[["missing"]])
 
-  price <- if (is.null(arguments[["price"]])) "price" else as_argument("price", arguments[["price"]])
+  price <- price_column(formula, data, arguments)
   main <- translate(formula, data, price)
   supply <- if (!is.null(arguments[["supply"]])) translate(arguments[["supply"]], data, price, "cost")
   arguments$supply <- supply$text
@@ -122,9 +124,7 @@ estimated <- function(how, kind, arguments, call, frame, caller) {
   variables <- if (chosen_naming(frame$names) == "R") lm_labels(c(main$variables, supply$variables), table)
 
   arguments <- Map(as_argument, names(arguments), arguments)
-  if (!is.null(arguments[["margins"]])) {
-    arguments$margins <- per_row(arguments$margins, "margins", data[intersect(c("firm", "product"), names(data))])
-  }
+  arguments$margins <- per_row(arguments[["margins"]], "margins", labels_in(data, arguments))
   found <- python(NULL, how, list(kind, main$text, table, variables), arguments)
   origin <- list(call = call, formula = formula, terms = terms, steps = list(), variables = variables,
                  added = setdiff(names(table), names(data)), pads = identical(rule, "exclude"))
@@ -177,10 +177,7 @@ micro_moment <- function(mean, value, n, given = NULL, markets = NULL, survey = 
 
 #' @rdname models
 #' @export
-baskets <- function(purchases, ...) {
-  found <- invoke(NULL, "baskets", purchases, ...)
-  stats::setNames(found, c("data", "bundles"))
-}
+baskets <- function(purchases, ...) invoke(NULL, "baskets", purchases, ...)
 
 #' @rdname results
 #' @export

@@ -39,9 +39,11 @@ python <- function(target, path, given = list(), named = list(), matrix = FALSE)
 # `...` may hold arguments with and without names.
 invoke <- function(.target, .path, ..., .matrix = FALSE) {
   arguments <- list(...)
-  named <- nzchar(if (is.null(names(arguments))) character(length(arguments)) else names(arguments))
+  named <- has_name(arguments)
   python(.target, .path, arguments[!named], arguments[named], .matrix)
 }
+
+has_name <- function(x) if (is.null(names(x))) logical(length(x)) else nzchar(names(x))
 
 fail <- function(..., class = "DataError") {
   stop(errorCondition(paste0(...), class = c(class, "bundlereg_error")))

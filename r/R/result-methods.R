@@ -162,9 +162,7 @@ update.bundlereg_counterfactual <- function(object, ...) {
   recipe <- if (is.data.frame(object)) attr(object, "recipe") else object[["recipe"]]
   if (is.null(recipe)) fail("This has no call to update. Update the fit or the result that it came from.")
   changes <- list(...)
-  if (length(changes) && (is.null(names(changes)) || !all(nzchar(names(changes))))) {
-    fail("The arguments to change need their names, as in `update(x, reps = 500)`.")
-  }
+  if (!all(has_name(changes))) fail("The arguments to change need their names, as in `update(x, reps = 500)`.")
   arguments <- recipe$arguments
   for (name in names(changes)) arguments[[name]] <- changes[[name]]
   do.call(recipe$maker, arguments, quote = TRUE)

@@ -20,17 +20,16 @@
 #' simulate_shares(logit_demand, share ~ price, three, params = c(Intercept = 1, price = -2), cost = 0.5)
 #' @export
 simulate_shares <- function(model, formula, data, params, ...) {
-  kind <- if (is.function(model)) environment(model)$kind
-  if (is.null(kind)) fail("`model` is one of the model functions, such as `logit_demand`.")
+  kind <- kind_of(model)
   if (!is.data.frame(data)) fail("`data` must be a data frame, not ", class(data)[1], ".")
   arguments <- list(params = as.list(params), ...)
-  if (!all(nzchar(names(arguments)))) fail("After `params`, arguments need their names.")
+  if (!all(has_name(arguments))) fail("After `params`, arguments need their names.")
   arguments <- Map(as_argument, names(arguments), arguments)
   data <- as.data.frame(data)
   for (name in intersect(c("xi", "cost"), names(arguments))) {
-    arguments[name] <- list(per_row(arguments[[name]], name, data[intersect(c("firm", "product"), names(data))]))
+    arguments[name] <- list(per_row(arguments[[name]], name, labels_in(data, arguments)))
   }
-  price <- c(arguments[["price"]], "price")[1]
+  price <- price_column(formula, data, arguments)
   translated <- translate(formula, data, price, kept = price)
   table <- add_terms(data, translated$terms)
   found <- python(NULL, "bridge.simulate", list(kind, translated$text, table), arguments)

@@ -43,7 +43,9 @@ delta_method <- function(fit, statistic) {
 #' @rdname bootstrap_fit
 #' @export
 explain_effects <- function(fit, formula, ...) {
-  found <- method(fit, "explain_effects", as_argument("", formula), ...)
+  text <- as_argument("", formula)
+  variables <- if (!is.null(fit[["variables"]])) lm_labels(variables_in(text), data_of(fit))
+  found <- invoke(NULL, "bridge.explained", handle(fit), variables, text, ...)
   with_its_errors(found, recipe("explain_effects", fit = fit, formula = formula, ...))
 }
 

@@ -67,7 +67,7 @@ coefci.bundlereg_fit <- function(x, parm = NULL, level = 0.95, vcov. = NULL, df 
 waldtest.bundlereg_fit <- function(object, ..., vcov = NULL, test = c("Chisq", "F"), name = NULL) {
   covariance <- function(fit) covariance_of(fit, vcov, complete = FALSE)
   others <- list(...)
-  if (!all(nzchar(names(others)) %in% FALSE)) fail("`waldtest` has no argument `", max(names(others)), "`.")
+  if (any(has_name(others))) fail("`waldtest` has no argument `", max(names(others)), "`.")
   if (length(others) > 1 && !is.null(vcov) && !is.function(vcov)) fail("For three fits, `vcov` must be a function.")
   # lmtest would take the degrees of freedom of a fit that it makes itself, so the smaller fits are made here.
   fits <- list(object)

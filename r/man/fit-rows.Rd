@@ -69,6 +69,8 @@ step of GMM. They are refused for the bounds, a calibration, micro moments, and 
 \code{vcovHC} counts absorbed effects in its degrees of freedom. \code{vcovCL(type = "HC1")} cannot see them, so use
 \code{vcov(fit, cluster = )} for that. The types from HC2 on need hat values, which are refused with two absorbed effects,
 count moments or a cost equation. Hat values allow for weights, as those of \code{lm} do.
+
+\code{vcovBS} is refused, because its draws would repeat a market's products. Use \code{vcov(fit, cov_type = "bootstrap")}.
 }
 \examples{
 data <- simulated_data(logit_demand)$data[1:600, ]

@@ -71,3 +71,15 @@ test_that("names that lm would repeat stay apart, and labels from the data stay 
   expect_true(all(c("firm[T.B]", "firmB", "firmC", "kidsTRUE") %in% names(coef(fit))))
   expect_true("kids" %in% rownames(quietly(elasticities(fit, by = "segment"))))
 })
+
+test_that("the terms' tests and the effects' characteristics have them too", {
+  fit <- as_lm(share ~ price + factor(firm) + period + period:price | hausman_iv + hausman_iv:period)
+  expect_equal(rownames(wald_test_terms(fit)), c("(Intercept)", "price", "factor(firm)", "period", "price:period"))
+  sim$sweet <- sim$sugar > 5
+  fit <- quietly(logit_demand(share ~ price | hausman_iv, sim, absorb = "brand", names = "R"))
+  explained <- quietly(explain_effects(fit, ~ factor(firm) + tier * sweet))
+  labels <- names(coef(lm(odds ~ factor(firm) + tier * sweet, sim)))
+  shown <- list(names(coef(explained)), as.data.frame(explained)$term, tidy(explained, conf.level = 0.9)$term,
+                rownames(explained$conf_int))
+  for (found in shown) expect_equal(found, labels)
+})

@@ -200,3 +200,9 @@ test_that("what a result holds in Python comes as R's own values", {
     expect_false(inherits(value, "python.builtin.object"), label = name)
   }
 })
+
+test_that("a comparison has the errors of a counterfactual's percentages", {
+  row <- subset(tidy(compare_fits(list(merger))), term == "price, merging firms")
+  effect <- subset(tidy(merger), term == "price, merging firms")
+  expect_equal(row$std.error, 100 * effect$std.error / effect$before) # the old price is known
+})

@@ -137,3 +137,9 @@ test_that("terms, model.frame and augment are lm's", {
   expect_equal(augment(ours, newdata = cars[cars$year == 1975, ])$.share, cars$share[cars$year == 1975])
   expect_error(augment(ours, cars[rev(seq_len(nrow(cars))), ]), "newdata")
 })
+
+test_that("sandwich's bootstrap is refused with a remedy that works", {
+  fit <- nested()
+  expect_error(sandwich::vcovBS(fit, cluster = ~firm), "cov_type = \"bootstrap\"", class = "bundlereg_error")
+  expect_equal(dim(quietly(vcov(fit, cov_type = "bootstrap", cluster = ~firm, reps = 20))), dim(vcov(fit)))
+})
