@@ -83,6 +83,10 @@ def read(economy: Economy, given: Arguments) -> Policy:
     changes = _changes_by_row(family, scope, owners, products, bundles)
     changes |= {"a price floor for": ~np.isnan(limits.floor), "a price cap for": ~np.isnan(limits.cap)}
     changed = np.logical_or.reduce(list(changes.values()))
+    description = _in_words(owners, conduct, changes, leaving, _resized(family, scope))
+    if bundles.removed is not None and bundles.removed.count:
+        changed |= bundles.removed.rows
+        description += (str(bundles.removed),)
     concerned_firms = conduct.concerned.copy()
     concerned_firms[owners.after[changed]] = True
     concerned_firms[owners.before[leaving]] = True
@@ -96,7 +100,7 @@ def read(economy: Economy, given: Arguments) -> Policy:
         limits=limits,
         concerned_rows=changed | (scope.chosen & (through_owner | products.removed)),
         concerned_firms=concerned_firms,
-        description=_in_words(owners, conduct, changes, leaving, _resized(family, scope)),
+        description=description,
     )
 
 
@@ -115,8 +119,6 @@ def _changes_by_row(
     pricing = bundles.pricing
     if bundles.packs is not None:
         changes["held pack prices for"] = bundles.packs.rows()
-    if bundles.removed is not None:
-        changes[f"removal of {counted(bundles.removed.count, 'bundle')} from"] = bundles.removed.rows
     if bundles.cost:
         changes[f"a bundling cost of {bundles.cost:g} for"] = scope.chosen if pricing is None else pricing.only
     if scope.new is not None:

@@ -20,7 +20,7 @@ from bundlereg.data.columns import as_frame
 from bundlereg.data.table import Table
 from bundlereg.demand import bundling
 from bundlereg.economy.economy import Economy
-from bundlereg.errors import DataError, plain
+from bundlereg.errors import DataError, counted, plain
 from bundlereg.notes import Notes
 from bundlereg.policy.listed_bundles import ListedBundles
 from bundlereg.policy.scope import Scope
@@ -30,10 +30,11 @@ _ARGUMENT = "remove_bundles"
 
 @dataclass(frozen=True)
 class RemovedBundles:
-    """The bundles that are `gone`. The user named `count` of them over the markets, which hold these `rows`."""
+    """The bundles that are `gone`. The user named `count` different ones, in some `markets`, with these `rows`."""
 
     gone: BundleSet
     count: int
+    markets: int
     rows: Mask
 
     @classmethod
@@ -50,11 +51,16 @@ class RemovedBundles:
         is_gone = is_named.copy()
         is_gone[shelf.holder[is_named]] = True
         is_gone |= ~np.isin(keys, keys[~is_gone[shelf.holder]])
+        rows = shelf.counts.T @ is_named.astype(float) > 0
         return cls(
             gone=BundleSet(shelf.product, np.unique(keys[is_gone])),
-            count=len(np.unique(keys[is_named])),
-            rows=shelf.counts.T @ is_named.astype(float) > 0,
+            count=len(np.unique(_kinds(shelf.counts, table)[is_named])),
+            markets=int(table.markets.groups.any(rows).sum()),
+            rows=rows,
         )
+
+    def __str__(self) -> str:
+        return f"removal of {counted(self.count, 'bundle')} in {counted(self.markets, 'market')}"
 
 
 @dataclass(frozen=True)
@@ -92,12 +98,17 @@ class _Shelf:
         return cls(counts=counts, holder=holder, product=system.goods.of_row)
 
 
+def _kinds(counts: Any, table: Table) -> Ints:
+    """A key for each bundle, which is the same in every market that offers it."""
+    product = table.products.codes if table.has_products else np.arange(len(table))
+    return bundle_keys(counts, product)
+
+
 def _named_by_rule(rule: Callable[[Any], Any], counts: Any, table: Table, like: Table) -> Mask:
     """The rule is asked once about each bundle, however many markets offer it."""
     if not counts.shape[0]:
         return np.zeros(0, bool)
-    product = table.products.codes if table.has_products else np.arange(len(table))
-    _, first, kind = np.unique(bundle_keys(counts, product), return_index=True, return_inverse=True)
+    _, first, kind = np.unique(_kinds(counts, table), return_index=True, return_inverse=True)
     answers = [_answer(rule, bundle) for bundle in bundle_labels(table, counts[first], like)]
     return np.array(answers)[kind]
 

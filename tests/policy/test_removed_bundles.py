@@ -144,7 +144,16 @@ def test_a_product_goes_with_its_only_pack(shop):
     expected = shop.counterfactual(remove=[False, False, True])
     assert_allclose(found.products.quantity_new, expected.products.quantity_new)
     assert_allclose(found.effects.after[expected.effects.index], expected.effects.after)
-    assert found.description == "removal of 1 bundle from 1 row"
+    assert found.description == "removal of 1 bundle in 1 market"
+
+
+def test_a_bundle_that_goes_from_several_markets_is_counted_once():
+    shelf = pd.DataFrame({"product": list("abc"), "firm": list("ABC"), "price": 2.0, "share": 0.2})
+    data = pd.concat([shelf.assign(market=market) for market in range(4)], ignore_index=True)
+    known = {"Intercept": 2, "price": -2, "synergy[Intercept]": 1}
+    res = br.BundleLogit("share ~ price", data, bundles="distinct").fit(None, fixed=known)
+    found = res.counterfactual(remove_bundles=lambda bundle: "c" in bundle, markets=[0, 1, 2])
+    assert found.description == "removal of 2 bundles in 3 markets"
 
 
 def test_held_prices_of_packs_that_go_are_left_aside(shop):
