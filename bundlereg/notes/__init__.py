@@ -1,7 +1,7 @@
 """Warnings as data, the remarks under a summary, and the checks that give them."""
 
 from bundlereg.notes.checks import Check, Finding, NotMade, Stage, Verdict, check
-from bundlereg.notes.filters import as_errors, library_warnings, silenced
+from bundlereg.notes.filters import as_errors, held_back, library_warnings, silenced
 from bundlereg.notes.notes import Note, Notes
 from bundlereg.notes.remedy import Remedy
 
@@ -16,6 +16,7 @@ __all__ = [
     "Verdict",
     "as_errors",
     "check",
+    "held_back",
     "library_warnings",
     "silenced",
 ]

@@ -10,7 +10,7 @@ from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Literal
 
-from bundlereg.errors import BundleRegWarning
+from bundlereg.errors import BundleRegWarning, users_frame
 
 Action = Literal["ignore", "error"]
 #: A category of warnings, or the code of one.
@@ -18,6 +18,8 @@ Kind = type[BundleRegWarning] | str
 
 #: The rules in force in this thread, with the innermost first.
 _RULES: ContextVar[tuple[tuple[Action, Kind], ...]] = ContextVar("rules", default=())
+#: The list of the innermost `held_back` in this thread.
+_HELD: ContextVar[list[BundleRegWarning] | None] = ContextVar("held", default=None)
 _PYTHONS_FILTERS = threading.RLock()
 
 
@@ -38,6 +40,26 @@ def _rule(action: Action, kind: Kind) -> Iterator[None]:
         yield
     finally:
         _RULES.reset(token)
+
+
+@contextmanager
+def held_back() -> Iterator[list[BundleRegWarning]]:
+    """Within this, and in this thread only, the warnings that would be shown are put in a list instead."""
+    held: list[BundleRegWarning] = []
+    token = _HELD.set(held)
+    try:
+        yield held
+    finally:
+        _HELD.reset(token)
+
+
+def show(warning: BundleRegWarning) -> None:
+    """Raise a warning at the user's own line, unless it is `held_back`."""
+    held = _HELD.get()
+    if held is None:
+        warnings.warn(warning, stacklevel=users_frame()[1])
+    else:
+        held.append(warning)
 
 
 def action_on(warning: BundleRegWarning) -> Action | None:

@@ -1,6 +1,5 @@
 """The remarks under a summary, of which some are warnings."""
 
-import warnings
 from collections.abc import Iterable
 from typing import Self
 
@@ -11,9 +10,8 @@ from bundlereg.errors import (
     IdentificationWarning,
     InvalidModelWarning,
     in_notebook,
-    users_frame,
 )
-from bundlereg.notes.filters import action_on
+from bundlereg.notes.filters import action_on, show
 from bundlereg.notes.remedy import Remedy
 
 #: How the line at the head of a summary describes each category of warning.
@@ -114,4 +112,4 @@ class Notes(list[Note]):
             if action == "error":
                 raise warning
             if action is None:
-                warnings.warn(warning, stacklevel=users_frame()[1])
+                show(warning)

@@ -11,7 +11,7 @@ import pandas as pd
 from bundlereg.data.columns import as_list
 from bundlereg.errors import BundleRegError, DataError, OutOfMemoryError, counted, listing, plain, unknown
 from bundlereg.fitting.fit import Fit
-from bundlereg.notes import Notes, silenced
+from bundlereg.notes import Note, Notes, held_back, silenced
 from bundlereg.report.cells import title_of
 from bundlereg.require import parameter_values
 from bundlereg.results.statistic import Statistic
@@ -75,15 +75,15 @@ def variants_of(fit: Fit, market_size: Any, fixed: Any, variants: Any) -> dict[s
 def table(res: Any, statistic: Any, variants: dict[str, Variant], refit: Callable[[Variant], Any]) -> Sensitivity:
     """The `statistic` of a result, and of each variant. A statistic that fails on the result itself is an error."""
     statistic = _usual_figures if statistic is None else statistic
-    rows = {AS_FITTED: _figures(statistic, res)}
-    notes = {AS_FITTED: _warnings_of(res)}
+    rows = {}
+    notes = {}
+    rows[AS_FITTED], notes[AS_FITTED] = _row(AS_FITTED, statistic, res)
     for label, variant in variants.items():
         rows[label] = pd.Series(dtype=float)
         try:
             with silenced():  # its row has the warnings
                 other = refit(variant)
-            rows[label] = _figures(statistic, other)
-            notes[label] = _warnings_of(other)
+            rows[label], notes[label] = _row(label, statistic, other)
         except OutOfMemoryError:  # the machine's fault, and not the variant's
             raise
         except BundleRegError as error:
@@ -109,9 +109,17 @@ def _figures(statistic: Any, res: Any) -> pd.Series:
     return figures.set_axis(names)
 
 
-def _warnings_of(res: Any) -> str:
-    codes = dict.fromkeys(res.internals.notes.codes)
-    return f"Warnings: {', '.join(codes)}" if codes else ""
+def _row(label: str, statistic: Any, res: Any) -> tuple[pd.Series, str]:
+    """A fit's figures, and the note with its warnings and the statistic's. Those are raised under the row's `label`."""
+    with held_back() as held:
+        figures = _figures(statistic, res)
+    of_statistic: dict[str, Note] = {}
+    for warning in held:
+        of_statistic.setdefault(str(warning.code), warning.args[0])
+    for note in of_statistic.values():
+        Notes().report(note.prefixed(f"In the row {label!r}: "))
+    codes = dict.fromkeys([*res.internals.notes.codes, *of_statistic])
+    return figures, f"Warnings: {', '.join(codes)}" if codes else ""
 
 
 def _mapping(argument: str, given: Any, example: str) -> Mapping[Any, Any]:

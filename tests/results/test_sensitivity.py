@@ -137,3 +137,15 @@ def test_a_calibration_is_refused():
     market = pd.DataFrame({"firm": list("AB"), "price": 10.0, "share": 0.2, "margin": 0.4})
     with pytest.raises(br.DataError, match="call `calibrate`"):
         br.Logit.calibrate("share ~ price", market, margins="margin").sensitivity(market_size=2)
+
+
+def test_the_statistics_warnings_name_their_variant_and_join_its_note():
+    def figures(fit):
+        rise = fit.counterfactual(merge=["A", "B"], markets=[0]).effects.percent.iloc[0]
+        return {"rise": rise, "margin": fit.markups().median()}
+
+    with pytest.warns(br.InvalidModelWarning) as caught:
+        table = LOGIT.fit().sensitivity(figures, fixed={"price": [-0.1]}, market_size=2)
+    assert [warning.message.code for warning in caught] == ["negative-costs"]
+    assert str(caught[0].message).startswith("In the row 'price = -0.1': ") and caught[0].filename == __file__
+    assert list(table.note.str.contains("negative-costs")) == [False, False, True]
