@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bundlereg.arrays import Floats, Ints, ranges
+from bundlereg.arrays import Floats, Ints, Mask, ranges
 from bundlereg.data.columns import Columns, as_frame
 from bundlereg.data.groups import Groups
 from bundlereg.data.table import Table
@@ -49,6 +49,11 @@ class BasketTable:
     def first_entry(self) -> Ints:
         """Where each basket begins in `row` and `count`."""
         return np.cumsum(self.sizes) - self.sizes
+
+    @property
+    def is_priced_pack(self) -> Mask:
+        """Which baskets hold one product only, and have a price."""
+        return (self.sizes == 1) & ~np.isnan(self.price)
 
     @property
     def line_of_entry(self) -> Ints:

@@ -21,17 +21,18 @@ from bundlereg.demand import integration
 from bundlereg.demand.baskets.offer import BasketUtilities, Offer
 from bundlereg.demand.baskets.system import OverlapSystem
 from bundlereg.demand.utility import MeanUtility
-from bundlereg.errors import DataError, DataWarning, FormulaError, InvalidModelError, listing
+from bundlereg.errors import DataError, FormulaError, InvalidModelError, listing
 from bundlereg.families.baskets import lambda_needs, regression
 from bundlereg.families.baskets.assortment import Assortment, products_by_market, require_same_in_groups
 from bundlereg.families.baskets.dominance import dominant_basket
 from bundlereg.families.baskets.given_counts import BasketCounts
 from bundlereg.families.baskets.instruments import InstrumentBaskets
 from bundlereg.families.baskets.on_sale import BasketsOnSale, baskets_on_sale
-from bundlereg.families.baskets.price_errors import ScheduleErrors, noisy_means
-from bundlereg.families.baskets.seen_once import many_seen_once, seen_once
+from bundlereg.families.baskets.price_errors import ScheduleErrors
+from bundlereg.families.baskets.seen_once import seen_once
 from bundlereg.families.baskets.share_terms import SMALLEST_LAMBDA, BasketTerms, require_in_range
 from bundlereg.families.baskets.small_counts import small_counts
+from bundlereg.families.baskets.thin_receipts import ThinReceipts
 from bundlereg.families.checks import Fitted
 from bundlereg.families.countable import CountableFamily, CountForm
 from bundlereg.families.drawn import BundleLaw
@@ -40,7 +41,7 @@ from bundlereg.families.interface import CONSTRAIN, indifferent_to_price
 from bundlereg.families.lineup import Lineup, Pricing
 from bundlereg.formula import random as random_terms
 from bundlereg.formula.price import PriceColumns
-from bundlereg.notes import Check, Finding, check
+from bundlereg.notes import Check, Finding
 from bundlereg.numerics.linear.constrained import Constraints
 from bundlereg.numerics.linear.shifts import CostShifts
 from bundlereg.sample import Observed
@@ -51,8 +52,6 @@ NODES = 9
 MOST_RANDOM_COEFFICIENTS = 3
 #: A lambda that exceeds one by less than this is one, but for rounding.
 LAMBDA_ROUNDING = 1e-10
-#: A sum below this part of the largest value summed is what rounding leaves of zero.
-SUM_ROUNDING = 1e-10
 #: A consumer counts as indifferent to price if her price slope is below this part of the mean slope.
 NEARLY_INDIFFERENT = 0.1
 #: The check for such consumers looks at about so many entries, evenly spaced, which bounds its memory.
@@ -97,7 +96,6 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
             )
         self.names = (*self._lambda_names, *self._variance_names)
         self.structure_columns = (*nesting, *self._random.recipe.inputs)
-        self._nesting_columns = tuple(nesting)
 
         #: In a simulation, each basket's net synergy is given and does not come from inverting the shares.
         self.given_net_synergy: Floats | None = None
@@ -210,26 +208,15 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
     def cost_sums(self, shifts: CostShifts) -> dict[str, Floats]:
         """One instrument for each parameter, from the part of price that cost shifters move.
 
-        A lambda takes the prices of the other products in the nest's baskets. If packs have shifters of their own, it
-        takes the fit of its regressor on both. The variance of a price coefficient takes the square of price, and any
-        other variance takes its attribute times the sum of the other products' prices.
+        Those of the lambdas are in `instruments.py`. The variance of a price coefficient takes the square of price, and
+        any other variance takes its attribute times the sum of the other products' prices.
         """
         shifted_price = shifts.moved
         lambda_of_row = self._lambda_of_row(self.table)
-        partner_prices = self._instrument_baskets.sums(shifted_price[:, None], own=False)[:, 0]
-        is_nonzero = np.abs(partner_prices) > SUM_ROUNDING * np.abs(shifted_price).max()
-        partner_prices = np.where(is_nonzero, partner_prices, 0)
-        pack_shifters = self._instrument_baskets.pack_sums(shifts.names)
-        log_within = self.implicit_terms.logit_log_within() if pack_shifters.size else None
-
-        instruments = {}
-        for k, name in enumerate(self._lambda_names):
-            has_lambda = lambda_of_row == k
-            if log_within is None:
-                instruments[name] = partner_prices * has_lambda
-            else:
-                candidates = np.column_stack([partner_prices, pack_shifters]) * has_lambda[:, None]
-                instruments[name] = shifts.fitted(log_within, candidates)
+        rows_of_lambda = {name: lambda_of_row == k for k, name in enumerate(self._lambda_names)}
+        instruments = self._instrument_baskets.cost_sums(
+            shifts, rows_of_lambda, lambda: self.implicit_terms.logit_log_within()
+        )
         other_prices = self.table.submarkets.groups.others(shifted_price)
         for k, name in enumerate(self._variance_names):
             if k in self._random.priced:
@@ -250,7 +237,7 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
 
     @property
     def relating_columns(self) -> tuple[str, ...]:
-        return self._nesting_columns
+        return tuple(self.nesting)
 
     def demand(self, params: pd.Series, lineup: Lineup, pricing: Pricing | None = None) -> OverlapSystem:
         table = lineup.table
@@ -347,34 +334,7 @@ class BasketFamily(ImplicitFamily[OverlapSystem], CountableFamily[OverlapSystem]
         return dominant_basket(self.assortment, system, table, prices, markets)
 
     def change_checks(self) -> list[Check[Any]]:
-        return [
-            check("baskets-seen-once", DataWarning)(self._seen_once),
-            check("imputed-pack-prices", DataWarning, applies=self._bans_shrunk_packs)(self._imputed_prices),
-            check("noisy-pack-prices", DataWarning, applies=self._bans)(self._noisy_prices),
-        ]
-
-    def _bans(self, played: Any) -> bool:
-        return played.policy.bundles.pricing is not None
-
-    def _noisy_prices(self, played: Any) -> Finding | None:
-        """The differences in price per unit that the ban ends are not the noise of a few purchases."""
-        scope = played.policy.scope
-        banned = np.zeros(len(self.table), bool)
-        banned[scope.origin[played.policy.bundles.pricing.only & scope.chosen & ~scope.entrant]] = True
-        return noisy_means(self.table, self._bundles, self.assortment, banned)
-
-    def _bans_shrunk_packs(self, played: Any) -> bool:
-        return self.has_shrunk_bundles and self._bans(played)
-
-    def _imputed_prices(self, _: object) -> Finding | None:
-        """The data give the prices of nearly all the packs on offer."""
-        return self._counts.many_imputed_prices()
-
-    def _seen_once(self, _: object) -> Finding | None:
-        """The mixed baskets that were seen only once are a minority, or make up under 2% of the purchases."""
-        if self.has_shrunk_bundles:
-            return self._counts.rare_and_seen_once()
-        return many_seen_once(self.assortment, self.table.size)
+        return ThinReceipts(self.assortment, self._counts, self.has_shrunk_bundles).checks()
 
     def _negative_variances(self, params: pd.Series) -> list[str]:
         return [name for name in self._variance_names if params[name] < 0]

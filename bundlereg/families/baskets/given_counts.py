@@ -20,15 +20,10 @@ from bundlereg.data.groups import Groups
 from bundlereg.data.table import Table
 from bundlereg.data.zeros import are_exact, are_no_counts
 from bundlereg.errors import counted
-from bundlereg.families.baskets.assortment import Assortment, products_by_market
-from bundlereg.families.baskets.seen_once import many_seen_once
+from bundlereg.families.baskets.assortment import Assortment
 from bundlereg.families.baskets.unlisted import BasketsOnOffer
 from bundlereg.families.drawn import BundleLaw
-from bundlereg.notes import Finding
 from bundlereg.numerics.sampling.given_counts import LEAST_DRAWN_PART, MeansGivenCounts
-
-#: A rule of thumb: a ban brings a warning if more than this part of the packs have an imputed price.
-MOST_IMPUTED = 0.05
 
 
 @dataclass(frozen=True)
@@ -66,32 +61,6 @@ class BasketCounts:
         sales[is_bundle] = bundle_sales
         total = 1 + sum_by(baskets.submarket, is_bundle * (sales - recorded.share), self.table.submarkets.groups.count)
         return replace(recorded, share=sales / total[baskets.submarket])
-
-    def rare_and_seen_once(self) -> Finding | None:
-        """`many_seen_once`, for the mixed baskets that were too rare to be shrunk."""
-        recorded = self.on_offer.assortment
-        bought = np.flatnonzero(recorded.share > 0)
-        return many_seen_once(recorded.take(bought), self.table.size, is_shrunk=self.on_offer.is_complete[bought])
-
-    def many_imputed_prices(self) -> Finding | None:
-        """A finding if many packs have an imputed price.
-
-        A pack often goes unsold because it is dear. Those are the packs that a ban makes cheaper, and that push the
-        linear price up. An imputed price is a usual one, and hides them.
-        """
-        bundles = self.bundles
-        priced = bundles.first_entry[(bundles.sizes == 1) & ~np.isnan(bundles.price)]
-        product = products_by_market(self.table).codes[bundles.row[priced]]
-        known = Groups.of(product, bundles.count[priced].astype(np.intp)).count
-        imputed = self.on_offer.imputed_prices
-        if imputed <= MOST_IMPUTED * (known + imputed):
-            return None
-        return Finding(
-            f"{imputed:,} of {counted(known + imputed, 'pack')} have an imputed price, because nobody bought them in "
-            "their market. If they went unsold because they were dear, the ban's effect is too small, and intervals do "
-            "not cover that. List all packs on offer in `bundles` with their shelf prices, the unsold ones with a "
-            "share of zero, or use larger markets."
-        )
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ market's offer is taken to be every basket that was bought in some other market,
 """
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,9 +25,12 @@ from bundlereg.data.groups import Groups
 from bundlereg.data.table import Table
 from bundlereg.demand.baskets.entries import Baskets
 from bundlereg.families.baskets.assortment import nest_weights, products_by_market
+from bundlereg.numerics.linear.shifts import CostShifts
 
 #: A rule of thumb: the list is taken to miss baskets if in this part of the submarkets one was bought just once.
 THIN_SUBMARKETS = 0.05
+#: A sum below this part of the largest value summed is what rounding leaves of zero.
+SUM_ROUNDING = 1e-10
 
 
 @dataclass(frozen=True)
@@ -73,7 +77,24 @@ class InstrumentBaskets:
         all_baskets = np.ones(len(self.listed), bool)
         return self._summing_matrix(self.listed.row, len(self.table), all_baskets, own) @ values
 
-    def pack_sums(self, shifter_names: tuple[str, ...]) -> Floats:
+    def cost_sums(
+        self, shifts: CostShifts, rows_of_lambda: dict[str, Mask], log_within: Callable[[], Floats]
+    ) -> dict[str, Floats]:
+        """For each lambda, the sum above of the other products' prices, as far as the cost shifters move those.
+
+        If packs have shifters of their own, it is the fit on both of lambda's regressor, which `log_within` computes.
+        """
+        partner_prices = self.sums(shifts.moved[:, None], own=False)[:, 0]
+        is_nonzero = np.abs(partner_prices) > SUM_ROUNDING * np.abs(shifts.moved).max()
+        partner_prices = np.where(is_nonzero, partner_prices, 0)
+        pack_shifters = self._pack_sums(shifts.names)
+        if not pack_shifters.size:
+            return {name: partner_prices * rows for name, rows in rows_of_lambda.items()}
+        regressor = log_within()
+        candidates = np.column_stack([partner_prices, pack_shifters])
+        return {name: shifts.fitted(regressor, candidates * rows[:, None]) for name, rows in rows_of_lambda.items()}
+
+    def _pack_sums(self, shifter_names: tuple[str, ...]) -> Floats:
         """By row, the sum over its packs of each column of `bundles` that a cost shifter uses.
 
         Each value is first taken less its mean among the packs of the same number of units.

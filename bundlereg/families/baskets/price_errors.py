@@ -39,7 +39,7 @@ class ScheduleErrors:
     def read(cls, table: Table, bundles: BasketTable) -> "ScheduleErrors | None":
         """None unless some priced pack has such an error."""
         names = sorted(name for name in map(str, bundles.columns) if name.startswith(SCHEDULE_ERROR))
-        packs = _priced_packs(bundles)
+        packs = bundles.is_priced_pack
         entry = bundles.first_entry[packs]
         errors = _errors(bundles, names)[packs]
         if not (np.abs(errors) > NO_ERROR).any():
@@ -73,7 +73,7 @@ def noisy_means(table: Table, bundles: BasketTable, assortment: Assortment, bann
     if PACK_NOISE not in bundles.columns:
         return None
     products = products_by_market(table)
-    packs = _priced_packs(bundles)
+    packs = bundles.is_priced_pack
     entry = bundles.first_entry[packs]
     listed = pd.Series(
         _errors(bundles, [PACK_NOISE])[packs, 0], [products.codes[bundles.row[entry]], bundles.count[entry]]
@@ -109,10 +109,6 @@ def noisy_means(table: Table, bundles: BasketTable, assortment: Assortment, bann
         f"discounts, and finds effects even where there is none. Intervals do not cover this. Use {remedy}.",
         remedy,
     )
-
-
-def _priced_packs(bundles: BasketTable) -> Mask:
-    return (bundles.sizes == 1) & ~np.isnan(bundles.price)
 
 
 def _errors(bundles: BasketTable, names: list[str]) -> Floats:

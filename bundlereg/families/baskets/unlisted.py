@@ -188,7 +188,7 @@ def _missing_pack_prices(table: Table, bundles: BasketTable, added: BasketTable)
         ln price = an effect of the product and its number of units + an effect of the product and the market.
     """
     products = products_by_market(table)
-    priced = np.flatnonzero((bundles.sizes == 1) & ~np.isnan(bundles.price))
+    priced = np.flatnonzero(bundles.is_priced_pack)
     entry = bundles.first_entry[priced]
     priced_rows = np.flatnonzero(table.price > 0)
     # The known prices come first, and then the entries that need one.

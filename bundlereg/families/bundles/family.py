@@ -4,7 +4,7 @@ This joins the data and a model's arguments to the numerics in `demand/bundles/`
 formula.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
@@ -22,17 +22,10 @@ from bundlereg.demand.bundles.choice_sets import Bundles
 from bundlereg.demand.bundles.inversion import Inversion
 from bundlereg.demand.bundles.nested import LARGEST_RHO
 from bundlereg.demand.bundles.system import BundleSystem
-from bundlereg.errors import (
-    ConvergenceError,
-    DataError,
-    FormulaError,
-    IdentificationWarning,
-    InvalidModelError,
-    listing,
-    percent,
-)
-from bundlereg.families.bundles import cost_sums, identification, tastes
+from bundlereg.errors import ConvergenceError, DataError, FormulaError, InvalidModelError, listing, percent
+from bundlereg.families.bundles import cost_sums, portions, tastes
 from bundlereg.families.bundles.choice_set import ChoiceSet
+from bundlereg.families.bundles.identification import SynergiesOrTastes
 from bundlereg.families.bundles.search import BundleSearch
 from bundlereg.families.bundles.tastes import TasteArguments
 from bundlereg.families.checks import Fitted
@@ -41,15 +34,11 @@ from bundlereg.families.lineup import Lineup, Pricing
 from bundlereg.families.simulated import SimulatedFamily
 from bundlereg.formula.price import PriceColumns
 from bundlereg.formula.synergy import Synergy
-from bundlereg.notes import Check, Finding, NotMade, check
+from bundlereg.notes import Check, Finding, NotMade
 from bundlereg.numerics.linear.factor import require_independent
 from bundlereg.numerics.linear.shifts import CostShifts
 from bundlereg.sample import Observed
 
-#: Market sizes whose relative difference is below this differ only by rounding.
-_SAME_SIZE = 1e-9
-#: The same for the slopes of a price term.
-_SAME_SLOPE = 1e-10
 #: Stands for the outside share where the products' shares sum to one or more, as they may with bundles.
 _STAND_IN_OUTSIDE_SHARE = 0.01
 #: A normal price slope counts as near zero below this fraction of the mean slope.
@@ -146,7 +135,6 @@ class BundleFamily(SimulatedFamily[BundleSystem]):
             features = features[remains]
         characteristics = lineup.characteristics(self.tastes.columns, self.table)
         x = self.tastes.tastes.with_synergy_column(characteristics.values)
-        portion = _portion(table)
         system = BundleSystem(
             goods=lineup.products(None if len(self.bundles) else pricing),
             utility=lineup.utility,
@@ -155,8 +143,8 @@ class BundleFamily(SimulatedFamily[BundleSystem]):
             theta=self.tastes.theta(params),
             bundles=bundles,
             synergy=features @ named(params, self.synergy_names),
-            portion=None if _are_whole(portion) else portion,
-            reference_portion=self._reference_portion(lineup) if self._has_no_value_of_money else None,
+            portion=portions.if_unequal(table),
+            reference_portion=portions.reference(self.table, lineup) if self._has_no_value_of_money else None,
             nests=self._nests_of(table),
             rho=0.0 if self._nests is None else params[self._rho_name],
         )
@@ -167,33 +155,7 @@ class BundleFamily(SimulatedFamily[BundleSystem]):
 
     @cached_property
     def _has_no_value_of_money(self) -> bool:
-        """Whether categories differ in size but share one price slope, as in section 6.2 of Wang (2021).
-
-        One choice is then more units in one category than in another, and costs more at the same price. Yet that price
-        takes the same utility from both, so a consumer has no single value of money.
-        """
-        if _are_whole(_portion(self.table)) or not all(terms.linear for terms in self.price_columns):
-            return False
-        markets = self.table.markets.groups
-        slopes = np.hstack([terms.slopes_if_defined(self.table.price) for terms in self.price_columns])
-        first_in_market = slopes[markets.first][markets.codes]
-        has_gap = np.isnan(slopes + first_in_market)
-        return bool((np.isclose(slopes, first_in_market, rtol=_SAME_SLOPE, atol=0) | has_gap).all())
-
-    def _reference_portion(self, lineup: Lineup) -> Floats:
-        """By row, the portion of the category in which its market's surplus is valued.
-
-        That is the largest of the estimation data, whose portion is one. A changed table may have lost that category,
-        or gained a larger one. Its surplus stays in the old unit, through the largest category that both tables have.
-        """
-        markets = lineup.table.markets.groups
-        old_portion = np.where(lineup.origin >= 0, _portion(self.table)[lineup.origin], 0)
-        by_market_then_portion = np.lexsort([old_portion, markets.codes])
-        largest = by_market_then_portion[np.cumsum(markets.sizes) - 1]
-        is_shared = old_portion[largest] > 0
-        ratio = np.ones(markets.count)
-        ratio[is_shared] = _portion(lineup.table)[largest[is_shared]] / old_portion[largest[is_shared]]
-        return ratio[markets.codes]
+        return portions.leave_no_value_of_money(self.table, self.price_columns)
 
     def require_well_defined(self, params: pd.Series, system: BundleSystem, markets: Ints) -> None:
         """Any tastes and synergies describe consumers who maximise utility, so only rho can be at fault."""
@@ -309,48 +271,13 @@ class BundleFamily(SimulatedFamily[BundleSystem]):
         return None
 
     def checks(self) -> list[Check[Fitted]]:
-        @check("units-or-tastes", IdentificationWarning, applies=lambda _: self._has_units_and_tastes)
-        def units_or_tastes(fit: Fitted) -> Finding | None:
-            """The synergies or the spread of tastes are fixed, so sales need not tell them apart."""
-            if _are_fixed(self.synergy_names, fit) or _are_fixed(self.tastes.sigma_names, fit):
-                return None
-            return identification.units_or_tastes(self._is_surveyed)
-
-        @check("taste-for-bundles", IdentificationWarning, applies=lambda _: self.tastes.has_taste_for_bundles)
-        def taste_for_bundles(fit: Fitted) -> Finding | NotMade | None:
-            """The spread of the taste for bundles can be told from the mean synergy, if that taste is normal."""
-            if _are_fixed(self.synergy_names, fit) or _are_fixed(["sigma[synergy]"], fit):
-                return None
-            try:
-                return identification.mean_or_spread(self._bundle_buyers(fit.params))
-            except ConvergenceError as error:
-                return NotMade(str(error))
-
-        return [units_or_tastes, taste_for_bundles]
+        return self._synergies_or_tastes().checks()
 
     def change_checks(self) -> list[Check[Any]]:
-        def prices_multiples(played: Any) -> bool:
-            return self._has_units_and_tastes and played.policy.bundles.pricing is not None
+        return self._synergies_or_tastes().change_checks()
 
-        @check("units-or-tastes", IdentificationWarning, applies=prices_multiples)
-        def units_or_tastes(played: Any) -> Finding | None:
-            """Tastes have no spread, so the synergies alone say who buys several units."""
-            if not played.economy.params[self.tastes.sigma_names].any():
-                return None
-            return identification.units_or_tastes_in_pricing(self._is_surveyed)
-
-        return [units_or_tastes]
-
-    @property
-    def _has_units_and_tastes(self) -> bool:
-        return self.tastes.nodes > 0 and identification.are_multiples(self.bundles)
-
-    def _bundle_buyers(self, params: pd.Series) -> Floats:
-        """The part of consumers who buy any bundle, in each market that has one."""
-        system = self.observed_demand(params, self.mean_utility(params))
-        markets = self.bundles.markets
-        sales = system.bundle_sales(system.goods.working_price, np.arange(markets.count))
-        return markets.sum(sales.share)[markets.sizes > 0]
+    def _synergies_or_tastes(self) -> SynergiesOrTastes:
+        return SynergiesOrTastes(self, self.bundles, self.synergy_names, self.tastes, self._is_surveyed)
 
     def review_price(self, params: pd.Series, system: Callable[[], BundleSystem]) -> Finding | NotMade | None:
         if not len(self.tastes.columns.priced):
@@ -410,16 +337,3 @@ class BundleFamily(SimulatedFamily[BundleSystem]):
             return choice_sets.none(table.markets.groups), np.zeros((0, 0))
         bundles = self._choice_set.bundles_in(table)
         return bundles, self._synergy.on(table, bundles.members)
-
-
-def _portion(table: Table) -> Floats:
-    """By row, the size of its category relative to that of the market, which is its largest category's."""
-    return table.consumers / table.market_size[table.markets.codes]
-
-
-def _are_whole(portion: Floats) -> bool:
-    return np.allclose(portion, 1, rtol=_SAME_SIZE)
-
-
-def _are_fixed(names: Iterable[str], fit: Fitted) -> bool:
-    return set(names) <= set(fit.fixed)
