@@ -26,6 +26,7 @@ from bundlereg.families.interface import ShareTerms
 from bundlereg.numerics.linear.constrained import Constraints, require_allowed
 from bundlereg.numerics.linear.iv import Moments, Steps
 from bundlereg.numerics.nonlinear.c2sls import C2SLSProblem
+from bundlereg.numerics.sampling.resample import resample
 
 #: A coefficient so far below zero, in units of its scale, prompts a search for a second fixed point. In PONL that is a
 #: lambda above 1.25. A smaller miss is taken for sampling error.
@@ -256,9 +257,8 @@ class C2SLS(Estimator):
     def _refit(self, setup: C2SLSSetup, options: Options, clusters: Groups, counts: Ints) -> tuple[Floats, Mask]:
         """The reported parameters on a resample with `counts` copies of each cluster, and which it identifies."""
         linear = setup.linear
-        drawn, beta_kept, beta_identified = regression.resampled(
-            self.sample, linear, options.weighting, clusters, counts
-        )
+        essential = linear.essential[: setup.beta_count]
+        drawn = resample(linear.moments, clusters, counts, self.sample.absorber, options.weighting, essential)
         original = self._problem(setup, options)
         problem = replace(
             original,
@@ -272,8 +272,8 @@ class C2SLS(Estimator):
             raise ConvergenceError("C2SLS did not settle on a resample.")
         all_terms = np.ones(setup.free.sum(), bool)
         coefficients = np.zeros(len(linear.names))
-        coefficients[np.append(beta_kept, all_terms)] = solved.params
-        return setup.reported(coefficients), np.append(beta_identified, all_terms)
+        coefficients[np.append(drawn.solved, all_terms)] = solved.params
+        return setup.reported(coefficients), np.append(drawn.identified, all_terms)
 
 
 def _options_at(estimate: Estimate) -> Options:

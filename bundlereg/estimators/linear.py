@@ -110,13 +110,7 @@ class Linear(Estimator):
         return two_stage.fit(self.sample, self.regression(options), options.errors, estimate.details.get("kappa"))
 
     def _free_constraints(self, options: Options) -> Constraints | None:
-        """The family's constraints on those of its parameters that are not fixed, if any are to be imposed."""
-        if not options.constrained or not self.family.names:
-            return None
-        fixed_values = np.array([options.fixed.get(name, np.nan) for name in self.family.names])
-        is_fixed = ~np.isnan(fixed_values)
-        constraints = self.family.constraints().given(is_fixed, fixed_values)  # which also checks those values
-        return None if is_fixed.all() else constraints
+        return self.family.free_constraints(options.fixed) if options.constrained else None
 
 
 def _labels(linear: Regression, options: Options) -> Labels:

@@ -154,7 +154,7 @@ def _expected_demand(
     nonlinear_search = regression.search_of(sample, family, fixed)
     price_names = sample.design.regressors.price_names
     search = WholeSearch(family, nonlinear_search, price_names, lineup.table, estimate.params)
-    free = [name for name in search.start.index if name not in fixed]
+    free = search.free(fixed)
     # At a standard deviation of zero the derivative vanishes, but any small one gives the same instrument up to scale.
     smallest = TINY * search.scale
     is_tiny_deviation = search.start.index.isin(search.even) & (search.start.abs() < smallest)

@@ -7,19 +7,17 @@ moves the terms of fixed parameters to the left side. `numerics/linear/iv.py` so
 """
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
-from bundlereg.arrays import Floats, Ints, Mask
-from bundlereg.data.groups import Groups
+from bundlereg.arrays import Floats, Mask
 from bundlereg.errors import IdentificationError, counted, listing
 from bundlereg.families.interface import Family, ShareTerms
 from bundlereg.families.search import Search
 from bundlereg.numerics.linear import factor
-from bundlereg.numerics.linear.covariance import ErrorAssumption
 from bundlereg.numerics.linear.iv import Moments
-from bundlereg.numerics.sampling.resample import Resample, estimable, resample
 from bundlereg.sample import Sample
 
 #: A message lists at most so many names.
@@ -70,10 +68,13 @@ class Regression:
     other_moments: int | None = None
 
     @property
+    def endogenous_names(self) -> list[str]:
+        return list(compress(self.names, self.endogenous))
+
+    @property
     def instrumented(self) -> list[str]:
         """Every parameter that needs an instrument."""
-        endogenous = [name for name, is_endogenous in zip(self.names, self.endogenous) if is_endogenous]
-        return [*endogenous, *self.searched]
+        return [*self.endogenous_names, *self.searched]
 
     @property
     def lacks_instruments(self) -> bool:
@@ -231,20 +232,6 @@ def _net_columns(
         left=net[:, -1],
         memberships=memberships,
     )
-
-
-def resampled(
-    sample: Sample, linear: Regression, errors: ErrorAssumption, clusters: Groups, counts: Ints
-) -> tuple[Resample, Mask, Mask]:
-    """The regression when each cluster appears `counts` times.
-
-    Returns the resample with only the regressors that can be solved for, which those are, and which it identifies.
-    """
-    drawn = resample(linear.moments, clusters, counts, sample.absorber, errors)
-    essential = linear.essential[: linear.moments.x.shape[1]]
-    solved, identified = estimable(drawn.moments.slopes, linear.moments.slopes, essential)
-    solvable = replace(drawn.moments, x=drawn.moments.x[:, solved])
-    return replace(drawn, moments=solvable), solved, identified
 
 
 def search_of(sample: Sample, family: Family, fixed: dict[str, float]) -> Search:

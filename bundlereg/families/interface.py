@@ -132,6 +132,14 @@ class Family(ABC, Generic[System]):
         """The region of the share terms' parameters in which demand agrees with utility maximisation."""
         return Constraints(np.zeros((0, len(self.share_terms.names))), np.zeros(0))
 
+    def free_constraints(self, fixed: dict[str, float]) -> Constraints | None:
+        """The `constraints` on its free parameters, if it has any. It refuses `fixed` values that break them."""
+        if not self.names:
+            return None
+        is_fixed = np.array([name in fixed for name in self.names])
+        constraints = self.constraints().given(is_fixed, np.array([fixed.get(name, 0.0) for name in self.names]))
+        return None if is_fixed.all() else constraints
+
     def in_words(self, chosen: Mask) -> list[str]:
         """The `chosen` ones among the `constraints`, as text."""
         return self.constraints().in_words(chosen, self.names)
@@ -277,10 +285,8 @@ class ClosedFamily(Family[System]):
     @cached_property
     def log_ratio(self) -> Floats:
         """By row, ln(s_j / s_0)."""
-        submarkets = self.table.submarkets.groups
-        outside_share = 1 - submarkets.sum(self.share)
         with np.errstate(divide="ignore"):
-            return np.log(self.share) - np.log(outside_share)[submarkets.codes]
+            return np.log(self.share) - np.log(self.outside_share())[self.table.submarkets.codes]
 
     @abstractmethod
     def share_columns(self) -> Floats:

@@ -42,6 +42,10 @@ class Search:
         """The parameters in which mean utility is not linear."""
         return list(self.start.index)
 
+    def free(self, fixed: dict[str, float]) -> list[str]:
+        """The parameters that are not `fixed`."""
+        return [name for name in self.start.index if name not in fixed]
+
     def near_zero(self, values: pd.Series) -> list[str]:
         """The standard deviations among `values` that are `TINY`. Demand has next to no slope in them there."""
         deviations = [name for name in values.index if self.floor.get(name) == 0]

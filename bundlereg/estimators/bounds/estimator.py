@@ -80,8 +80,7 @@ class Bounds(Estimator):
             )
 
     def starting_names(self, options: Options) -> list[str]:
-        search = regression.search_of(self.sample, self.family, options.fixed)
-        return [name for name in search.start.index if name not in options.fixed]
+        return regression.search_of(self.sample, self.family, options.fixed).free(options.fixed)
 
     def regression(self, options: Options) -> Regression:
         """That of a linear model at the adjusted shares. The cells give the searched parameters their moments."""
@@ -153,7 +152,7 @@ class Bounds(Estimator):
         criterion = solution.criterion
 
         own = [name for name in self.family.names if name not in options.fixed]
-        endogenous = [name for name, flag in zip(linear.names, linear.endogenous) if flag]
+        endogenous = linear.endogenous_names
         rank = self.sample.absorber.rank
         table, strength = first_stage(linear.moments, linear.endogenous, endogenous, options.errors, rank)
 
@@ -215,20 +214,12 @@ class Bounds(Estimator):
         would also differ in which cells they violate, which is only noise here.
         """
         tightest = self.added_sales.tightest
-        equalities, whole = self._with_bounds(AddedSales(tightest, tightest, tightest), estimate)
-        return equalities.jackknife_bias(whole)
-
-    def jackknife_bias(self, estimate: Estimate) -> pd.Series:
-        setup, linear = self.setup_at(estimate)
-        on_rows = partial(self._on_rows, setup, linear, None)
-        return jackknife.bias(estimate.params, on_rows, self._halves(setup))
-
-    def _with_bounds(self, added_sales: AddedSales, estimate: Estimate) -> tuple["Bounds", Estimate]:
-        """The estimator with other bounds, and its estimate from this start."""
-        other = copy.copy(self)
-        other.added_sales = added_sales
-        other.shrink = False
-        return other, other.again(replace(_as_held(estimate), start=dict(estimate.params), starts=1))
+        equalities = copy.copy(self)
+        equalities.added_sales = AddedSales(tightest, tightest, tightest)
+        equalities.shrink = False
+        whole = equalities.again(self._options_at(estimate))
+        setup, linear = equalities.setup_at(whole)
+        return jackknife.bias(whole.params, partial(self._on_rows, setup, linear, None), self._halves(setup))
 
     def resampler(self, estimate: Estimate, clusters: Groups) -> Resampler:
         """The bootstrap that the paper advises after its Theorem 2. The cells stay as they are in every draw."""
@@ -246,11 +237,16 @@ class Bounds(Estimator):
 
     def setup_at(self, estimate: Estimate) -> tuple[BoundsSetup, Regression]:
         """The problem of an estimate, with that as its start."""
-        options = _as_held(estimate)
-        search = regression.search_of(self.sample, self.family, options.fixed)
-        options = replace(options, start=_as_start(estimate.params, search), starts=1, workers=SERIAL)
+        options = self._options_at(estimate)
         linear = self.regression(options)
         return self._setup(linear, options), linear
+
+    def _options_at(self, estimate: Estimate) -> Options:
+        """The options of a search that starts from the estimate, and holds what stalled where it stopped."""
+        held = {name: estimate.params[name] for name in estimate.fixed}
+        search = regression.search_of(self.sample, self.family, held)
+        start = _as_start(estimate.params, search)
+        return replace(estimate.options, fixed=held, start=start, starts=1, workers=SERIAL)
 
     def _start_of_draws(self, estimate: Estimate, setup: BoundsSetup) -> Floats | None:
         """The minimiser, if its slopes are a point. From inside a set of minimisers a draw would not move."""
@@ -330,8 +326,7 @@ class Bounds(Estimator):
         if setup.effects.crossed:
             return list(setup.effects.names)
         design = self.sample.design
-        exogenous = design.exogenous_names
-        free = [name for name in exogenous if name in setup.layout.names]
+        free = [name for name in design.exogenous_names if name in setup.layout.names]
         return [name for name in free if np.isin(design.columns([name]), (0, 1)).all()]
 
     def _setup(self, linear: Regression, options: Options) -> BoundsSetup:
@@ -380,11 +375,6 @@ class Bounds(Estimator):
                 setup = self._setup(linear, replace(options, fixed=options.fixed | dict.fromkeys(at_zero, 0.0)))
                 candidates.append(Candidate(setup, setup.solve(setup.first_theta(), counts, None, options.workers)))
         return list(filter(is_allowed, candidates))
-
-
-def _as_held(estimate: Estimate) -> Options:
-    """The options of a finished fit, in which any parameter that stalled is held where it stopped."""
-    return replace(estimate.options, fixed={name: estimate.params[name] for name in estimate.fixed})
 
 
 def _as_start(params: pd.Series, search: Search) -> dict[str, float]:

@@ -111,7 +111,7 @@ class BoundsSetup:
             market_effects=grouping.market_effects,
             tightest=None if grouping.market_effects is None else bound(added_sales.tightest),
         )
-        free = [name for name in search.start.index if name not in options.fixed]
+        free = search.free(options.fixed)
         shown = list(dict.fromkeys([*linear.shown, *family.names]))
         return cls(
             sample=sample,

@@ -75,18 +75,18 @@ class Counts(Estimator):
         )
         free, endogenous = setup.parameters()
         estimate = assess(
-            _net_of_exogenous(moments, endogenous),
-            problem.residuals(solved.params),
-            solved,
-            Labels(free, linear.shown, options.fixed),
-            endogenous,
-            linear.instruments,
-            self.sample,
-            options,
-            "count moments",
-            evidence,
-            bread,
-            None if setup.constraints is None else setup.constraints.along(solved.params),
+            moments=_net_of_exogenous(moments, endogenous),
+            residuals=problem.residuals(solved.params),
+            solved=solved,
+            labels=Labels(free, linear.shown, options.fixed),
+            endogenous=endogenous,
+            instruments=linear.instruments,
+            sample=self.sample,
+            options=options,
+            method="count moments",
+            evidence=evidence,
+            bread=bread,
+            along=None if setup.constraints is None else setup.constraints.along(solved.params),
         )
         shares, shapes = expected_shares(self.sample, self.family)
         bundle_sales = None if bundles is None else bundles.expected

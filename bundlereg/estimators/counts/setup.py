@@ -71,9 +71,6 @@ class CountSetup:
         given = options.start | fixed
         free = np.array([name not in fixed for name in family.names], bool)
         theta = np.array([given.get(name, value) for name, value in zip(family.names, form.neutral)])
-        constraints = None
-        if options.constrained and family.names:
-            constraints = family.constraints().given(~free, theta)  # it refuses fixed values that break them
         return cls(
             sample=sample,
             family=family,
@@ -86,7 +83,7 @@ class CountSetup:
             weights=precisions(count, consumers, z, sample.absorber, informative),
             theta=theta,
             free=free,
-            constraints=constraints if free.any() else None,
+            constraints=family.free_constraints(fixed) if options.constrained else None,
         )
 
     @property

@@ -38,6 +38,7 @@ from bundlereg.families.response import WholeSearch
 from bundlereg.families.search import Search
 from bundlereg.formula.instruments import Named
 from bundlereg.numerics.nonlinear.gmm import GMMProblem
+from bundlereg.numerics.sampling.resample import resample
 from bundlereg.numerics.sampling.spread import normal_root
 from bundlereg.parallel import SERIAL
 from bundlereg.sample import Sample
@@ -97,7 +98,7 @@ class GMM(Estimator):
         return self.alone is not None
 
     def starting_names(self, options: Options) -> list[str]:
-        return [name for name in self._search(options).start.index if name not in options.fixed]
+        return self._search(options).free(options.fixed)
 
     def idle_moments(self, options: Options, with_fixed: bool = True) -> Mask:
         """The micro moments that no free parameter moves. Without `with_fixed`, every parameter counts as free."""
@@ -254,14 +255,12 @@ def _refit(blocks: Blocks, start: Floats, survey_root: Floats, clusters: Groups,
     A resample can lack all rows of a dummy. Its coefficient is then set to zero, and marked as not identified.
     """
     weighting = blocks.options.weighting
-    resamples = []
-    is_solved = []
-    is_identified = []
-    for sample, equation in zip(blocks.samples, blocks.regressions):
-        resample, solved, identified = regression.resampled(sample, equation, weighting, clusters, counts)
-        resamples.append(resample)
-        is_solved.append(solved)
-        is_identified.append(identified)
+    resamples = [
+        resample(equation.moments, clusters, counts, sample.absorber, weighting, equation.essential)
+        for sample, equation in zip(blocks.samples, blocks.regressions)
+    ]
+    is_solved = [drawn.solved for drawn in resamples]
+    is_identified = [drawn.identified for drawn in resamples]
 
     targets = None
     if blocks.surveys is not None:
@@ -272,7 +271,7 @@ def _refit(blocks: Blocks, start: Floats, survey_root: Floats, clusters: Groups,
     # All equations have the same rows and clusters, so demand's resample gives them.
     rows = np.flatnonzero(blocks.sample.design.used)[resamples[0].rows]
     blocks = replace(blocks, options=blocks.options.assuming(resamples[0].errors))
-    problem = blocks.problem([(resample.moments, resample.absorber) for resample in resamples], rows, targets)
+    problem = blocks.problem([(drawn.moments, drawn.absorber) for drawn in resamples], rows, targets)
     start_of_fit = searching.first_values(blocks.search, blocks.free, blocks.options)
     steps = searching.solve_again(problem, start, start_of_fit, blocks.options)
 

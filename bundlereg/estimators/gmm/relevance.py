@@ -30,13 +30,8 @@ def endogenous_names(blocks: Blocks, theta_names: list[str]) -> list[str]:
 
     A joint fit has the price coefficients in theta even where price is exogenous. Those need none.
     """
-    names = []
-    for regression in blocks.regressions:
-        names += [name for name, is_endogenous in zip(regression.names, regression.endogenous) if is_endogenous]
-    exogenous = []
-    if blocks.is_joint:
-        design = blocks.sample.design
-        exogenous = design.exogenous_names
+    names = [name for regression in blocks.regressions for name in regression.endogenous_names]
+    exogenous = blocks.sample.design.exogenous_names if blocks.is_joint else []
     return names + [name for name in theta_names if name not in exogenous]
 
 

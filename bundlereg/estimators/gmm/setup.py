@@ -78,7 +78,7 @@ class Blocks:
     @property
     def free(self) -> list[str]:
         """The names of theta: the search's parameters, except those that the user fixed."""
-        return [name for name in self.search.start.index if name not in self.options.fixed]
+        return self.search.free(self.options.fixed)
 
     @property
     def names(self) -> list[str]:

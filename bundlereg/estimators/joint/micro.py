@@ -39,6 +39,8 @@ NO_MOVEMENT = 1e-8
 UNEXPLAINED_FRACTION = 1e-9
 #: A variance below this is the rounding error of an answer that is the same for everyone.
 NO_VARIANCE = 1e-24
+#: The answers and the work on them take about so many numbers for each cell and moment.
+ARRAYS_BY_CELL = 8
 
 
 @dataclass(frozen=True)
@@ -232,10 +234,9 @@ class Survey:
 
         consumer_types = choices.weights.shape[1]
         shape = (len(batch.groups), first.shape[1], second.shape[2], consumer_types, len(self.moments))
-        bytes_per_market = np.dtype(float).itemsize * np.prod(shape[1:], dtype=float)
-        require_memory(
-            bytes_per_market * len(self._covers), "These micro moments", "Round the product columns that they use."
-        )
+        floats = ARRAYS_BY_CELL * len(self._covers) * np.prod(shape[1:], dtype=float)  # for all markets
+        require_memory(floats, "These micro moments", "Round the product columns that they use.")
+
         condition, answer = self._ask(batch, person, first, second)
 
         kind_in_market = self._kinds_by_market.position[self._alternatives_by_kind.codes]  # by alternative

@@ -145,7 +145,7 @@ class Absorber:
         """The effects from most levels to fewest, without any that a finer one makes redundant."""
         kept: list[Groups] = []
         for effect in sorted(self.effects, key=lambda effect: -effect.count):
-            if not any(_is_nested(finer, effect) for finer in kept):
+            if not any(finer.is_constant(effect.codes) for finer in kept):
                 kept.append(effect)
         return kept
 
@@ -213,12 +213,6 @@ def _require_converged(solution: Any) -> None:
             "The absorbed effects could not be removed to full precision. Move the one with the fewest levels "
             "into the formula as `C(...)`."
         )
-
-
-def _is_nested(finer: Groups, coarser: Groups) -> bool:
-    """Whether each level of `finer` lies within one level of `coarser`, as products lie within brands."""
-    coarser_level = coarser.codes[finer.first]
-    return np.array_equal(coarser_level[finer.codes], coarser.codes)
 
 
 def _connected_sets(first: Groups, second: Groups) -> int:

@@ -14,18 +14,14 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from bundlereg.arrays import Ints
 from bundlereg.data.groups import Groups
-from bundlereg.errors import (
-    BundleRegError,
-    ConvergenceError,
-    DataError,
-    OutOfMemoryError,
-)
+from bundlereg.errors import BundleRegError, ConvergenceError, DataError, OutOfMemoryError
 from bundlereg.notes import silenced
 from bundlereg.parallel import Workers
 from bundlereg.require import require_seed
@@ -90,31 +86,26 @@ def run(draw: Callable[[np.random.Generator], Any], reps: int, seed: int | None,
     task_count = max(TASKS, TASKS_EACH * workers.count)
     draws_per_task = math.ceil(reps / task_count)
     tasks = [seeds[start : start + draws_per_task] for start in range(0, reps, draws_per_task)]
-    values: list[Any] = []
-    failures: list[Exception] = []
-    succeeded: list[bool] = []
-    for done in workers.map(partial(_run_task, draw), tasks, "Draws", counts=[len(task) for task in tasks]):
-        values += done.values
-        failures += done.failures
-        succeeded += done.succeeded
+    by_task = workers.map(partial(_run_task, draw), tasks, "Draws", counts=[len(task) for task in tasks])
+    outcomes = [outcome for done in by_task for outcome in done]
+    succeeded = [not isinstance(outcome, Exception) for outcome in outcomes]
+    values = list(compress(outcomes, succeeded))
+    failures = [outcome for outcome in outcomes if isinstance(outcome, Exception)]
     if len(values) < 2:
         raise ConvergenceError(f"{len(failures)} of {reps} bootstrap draws failed. The first: {failures[0]}")
     return Draws(values, failures, succeeded)
 
 
-def _run_task(draw: Callable[[np.random.Generator], Any], seeds: list[np.random.SeedSequence]) -> Draws:
-    values: list[Any] = []
-    failures: list[Exception] = []
-    succeeded: list[bool] = []
+def _run_task(draw: Callable[[np.random.Generator], Any], seeds: list[np.random.SeedSequence]) -> list[Any]:
+    """Each draw's value, or else its error."""
+    outcomes = []
     with silenced():
         for seed in seeds:
             try:
-                values.append(draw(np.random.default_rng(seed)))
-                succeeded.append(True)
+                outcomes.append(draw(np.random.default_rng(seed)))
             except OutOfMemoryError:  # the machine's fault, and not the draw's
                 raise
             except (BundleRegError, np.linalg.LinAlgError) as error:
                 # A copy has no traceback, which would keep the draw's arrays in memory.
-                failures.append(type(error)(str(error)))
-                succeeded.append(False)
-    return Draws(values, failures, succeeded)
+                outcomes.append(type(error)(str(error)))
+    return outcomes

@@ -1,6 +1,6 @@
 """A linear regression fitted again on resampled clusters: one draw of the bootstrap (see `bootstrap.py`)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -27,16 +27,23 @@ _MOST_MEMORY = 4
 
 @dataclass(frozen=True)
 class Resample:
-    """The `rows` of a resample, with repeats, and its instruments and regressors after absorbing the effects anew."""
+    """The `rows` of a resample, with repeats, and its instruments and regressors after absorbing the effects anew.
+
+    The `moments` have only the regressors that can be `solved` for. Of those, some may not be `identified`.
+    """
 
     rows: Ints
     moments: Moments
     absorber: Absorber
     errors: ErrorAssumption
+    solved: Mask
+    identified: Mask
 
 
-def resample(moments: Moments, clusters: Groups, counts: Ints, absorber: Absorber, errors: ErrorAssumption) -> Resample:
-    """The regression in which each cluster's rows appear `counts` times.
+def resample(
+    moments: Moments, clusters: Groups, counts: Ints, absorber: Absorber, errors: ErrorAssumption, essential: Mask
+) -> Resample:
+    """The regression in which each cluster's rows appear `counts` times. It must identify the `essential` regressors.
 
     The full sample's effects have been removed from `moments` already. That does no harm: it took a constant from each
     level's rows, and absorbing the resample's own effects removes any such constant.
@@ -51,11 +58,14 @@ def resample(moments: Moments, clusters: Groups, counts: Ints, absorber: Absorbe
     y = data[:, -1]
     # The instruments are made orthonormal again. That mixes them, so none is marked as an included regressor.
     basis = z @ inverse_root(z.T @ z).T
+    solved, identified = estimable(basis.T @ x, moments.slopes, essential)
     return Resample(
         rows=rows,
-        moments=Moments(basis=basis, included=0, x=x, y=y),
+        moments=Moments(basis=basis, included=0, x=x[:, solved], y=y),
         absorber=drawn_absorber,
         errors=errors.take(rows, copy),
+        solved=solved,
+        identified=identified,
     )
 
 
@@ -116,12 +126,10 @@ class LinearResampler:
 
     def _from_rows(self, counts: Ints) -> tuple[Floats, Mask]:
         """The general way: build the resample, and estimate as on any sample."""
-        drawn = resample(self.moments, self.clusters, counts, self.absorber, self.errors)
-        solved, identified = estimable(drawn.moments.slopes, self.moments.slopes, self.essential)
-        moments = replace(drawn.moments, x=drawn.moments.x[:, solved])
-        params = np.zeros(len(solved))
-        params[solved] = self._solve(moments, drawn.errors)
-        return params, identified
+        drawn = resample(self.moments, self.clusters, counts, self.absorber, self.errors, self.essential)
+        params = np.zeros(len(drawn.solved))
+        params[drawn.solved] = self._solve(drawn.moments, drawn.errors)
+        return params, drawn.identified
 
     def _solve(self, moments: Moments, errors: ErrorAssumption) -> Floats:
         if self.fuller_term is not None:
