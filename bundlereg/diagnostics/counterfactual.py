@@ -286,10 +286,10 @@ def surplus_unit(_: Played) -> Finding:
 
 @COUNTERFACTUAL.check("no-pass-through", DataWarning, applies=lambda played: played.policy.products.taxed)
 def no_pass_through(played: Played) -> Finding | None:
-    """Owners and conduct stay as they were, so the change in prices is the tax's pass-through."""
+    """Competition stays as it was, so the change in prices is the tax's pass-through."""
     if not played.policy.changes_competition:
         return None
-    text = "There is no pass-through figure, because owners or conduct change too. Run the tax alone."
+    text = "There is no pass-through figure, because other changes move prices too. Run the tax alone."
     return Finding(text, is_harmless=True)
 
 

@@ -34,11 +34,8 @@ class Policy:
     concerned_firms: Mask
     #: The parts of the change, in words.
     description: tuple[str, ...]
-
-    @property
-    def changes_competition(self) -> bool:
-        """Whether owners or conduct change, so that a change in price is not the pass-through of a cost."""
-        return bool(self.owners.merging.any()) or self.conduct.reformed
+    #: Whether owners, conduct or what firms may offer change, so that a change in price is not a cost's pass-through.
+    changes_competition: bool
 
     def require_same_as(self, twin: Ints) -> None:
         """Household groups face the same products, so a row must get the same change as its `twin`."""
@@ -91,6 +88,8 @@ def read(economy: Economy, given: Arguments) -> Policy:
     concerned_firms[owners.after[changed]] = True
     concerned_firms[owners.before[leaving]] = True
     through_owner = (owners.merging | conduct.concerned)[owners.after]
+    changes_rivalry = owners.merging.any() or conduct.reformed
+    changes_offer = leaving.any() or (scope.entrant & scope.chosen).any() or bundles.change_the_mix
     return Policy(
         scope=scope,
         owners=owners,
@@ -98,6 +97,7 @@ def read(economy: Economy, given: Arguments) -> Policy:
         products=products,
         bundles=bundles,
         limits=limits,
+        changes_competition=bool(changes_rivalry or changes_offer or limits.rows.any()),
         concerned_rows=changed | (scope.chosen & (through_owner | products.removed)),
         concerned_firms=concerned_firms,
         description=description,

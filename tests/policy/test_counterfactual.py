@@ -36,6 +36,17 @@ def test_a_unit_tax_equals_the_same_rise_in_cost(res, data):
         assert found.effects.loc[("pass-through", "all"), "change"] == pytest.approx(rise / 0.3)
 
 
+@pytest.mark.parametrize("beside", ["exit", "entry", "floor"])
+def test_pass_through_is_not_credited_with_other_changes(res, data, beside):
+    change = {
+        "exit": {"remove": data["product"] == "p01"},
+        "entry": {"data": pd.concat([data, data[:1].assign(product="new")], ignore_index=True), "cost": {"new": 1.0}},
+        "floor": {"price_floor": data.price.median()},
+    }
+    found = res.counterfactual(tax=0.1, **change[beside])
+    assert "pass-through" not in found.effects.index and "no pass-through figure" in " ".join(found.notes)
+
+
 def test_a_merger_with_a_divestiture_and_savings_equals_a_fresh_equilibrium(res, data):
     sold = pd.Series("Newco", data.index[data["product"] == "p01"])
     found = res.counterfactual(merge=[["A", "B"]], firm=sold, efficiency=0.1)
