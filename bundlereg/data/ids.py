@@ -11,6 +11,8 @@ FEWEST_TO_TELL = 20
 
 def rounded_to(columns: Columns, name: str) -> type[np.floating] | None:
     """The type of float in which a column's ids may have lost their last digits, or None if they are exact."""
+    if pd.api.types.is_integer_dtype(columns[name].dtype):
+        return None  # with no need to find millions of distinct ids
     ids = factorize(columns[name])[1]
     if not pd.api.types.is_float_dtype(ids.dtype):
         return None

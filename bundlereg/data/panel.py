@@ -93,13 +93,12 @@ def panel(
     return data
 
 
-def _units_per_trip(receipts: Receipts) -> pd.Series:
-    """By submarket and product, where any were bought."""
+def _units_per_trip(receipts: Receipts) -> pd.DataFrame:
+    """The `share` of each `submarket` and `product` in which any were bought."""
     bought = receipts.bought
     cells = Groups.of(bought.submarket.to_numpy(), bought["product"].to_numpy())
     keys = bought[["submarket", "product"]].iloc[cells.first]
-    shares = cells.sum(bought.units.to_numpy()) / receipts.trip_counts[keys.submarket]
-    return pd.Series(shares, pd.MultiIndex.from_frame(keys))
+    return keys.assign(share=cells.sum(bought.units.to_numpy()) / receipts.trip_counts[keys.submarket])
 
 
 def _period_columns(receipts: Receipts, period: Any) -> list[Any]:

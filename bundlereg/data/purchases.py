@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bundlereg.arrays import Ints
+from bundlereg.arrays import Ints, ranges
 from bundlereg.choices import Rounding
 from bundlereg.data import ids, spellings
 from bundlereg.data.columns import Columns, Levels, as_frame, as_list, factorize
@@ -56,21 +56,30 @@ class Receipts:
 
     def rows(self, on_sale: pd.DataFrame) -> pd.DataFrame:
         """The rows of `on_sale`, each repeated for every `submarket` of its `market`, in the order of `table`."""
-        submarkets = self.submarkets.groups
-        market_of = pd.DataFrame({"submarket": range(submarkets.count), "market": self.markets.codes[submarkets.first]})
-        return market_of.merge(on_sale, on="market").sort_values(["submarket", "product"])
+        market_of = self.markets.codes[self.submarkets.groups.first]
+        by_market = Groups(on_sale.market.to_numpy(), self.markets.groups.count)
+        in_order = Groups.of(by_market.codes, on_sale["product"].to_numpy()).first
+        lengths = by_market.sizes[market_of]
+        rows = on_sale.iloc[in_order[ranges(by_market.starts[market_of], lengths)]]
+        return rows.assign(submarket=np.repeat(np.arange(len(market_of)), lengths))
 
-    def table(self, on_sale: pd.DataFrame, shares: pd.Series) -> pd.DataFrame:
+    def table(self, on_sale: pd.DataFrame, sold: pd.DataFrame) -> pd.DataFrame:
         """The table that a model takes, with a row for each submarket and each product on sale in its market.
 
-        `on_sale` has each `market` and `product` with its `price`, and whether that is `imputed`. `shares` are by
-        submarket and product, and zero where they have no entry.
+        `on_sale` has each `market` and `product` with its `price`, and whether that is `imputed`. `sold` has each
+        `submarket` and `product` whose `share` is not zero.
         """
-        rows = self.rows(on_sale).join(shares.rename("share"), on=["submarket", "product"])
+
+        def cell(frame: pd.DataFrame) -> Ints:
+            return frame.submarket.to_numpy() * self.products.groups.count + frame["product"].to_numpy()
+
+        rows = self.rows(on_sale)
+        share = np.zeros(len(rows))
+        share[np.searchsorted(cell(rows), cell(sold))] = sold.share
         data = self.submarket_labels.iloc[rows.submarket].reset_index(drop=True)
         data = data.assign(
             product=self.products.labels[rows["product"]],
-            share=rows.share.fillna(0).to_numpy(),
+            share=share,
             price=rows.price.to_numpy(),
             price_imputed=rows.imputed.to_numpy(),
             trips=self.trip_counts[rows.submarket],

@@ -109,8 +109,7 @@ def baskets(
     kinds = _kinds(bought)
     kinds["share"] = kinds["count"] / receipts.trip_counts[kinds.submarket]
 
-    alone = kinds[kinds.units == 1].set_index(["submarket", "product"]).share
-    data = receipts.table(singles, alone)
+    data = receipts.table(singles, sold=kinds[kinds.units == 1])
     # Where no pack was bought, zero says that their prices were the usual ones. So no row leaves a regression for it.
     indexed = singles.join(pack_index(bought), on=["market", "product"])
     data[PACK_INDEX] = receipts.rows(indexed)[PACK_INDEX].fillna(0).to_numpy()
