@@ -17,7 +17,7 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from bundlereg.arrays import Floats, Ints, sum_by
+from bundlereg.arrays import Floats, Ints, diagonal_of, sum_by
 from bundlereg.choices import GroupWeights
 from bundlereg.data.columns import Levels
 from bundlereg.data.groups import BATCH_BUDGET, Batch, Groups
@@ -49,6 +49,8 @@ class _GroupSlopes:
     #: The codes of g and of h.
     responding: Ints
     raised: Ints
+    #: One of the goods of h in that market.
+    raised_good: Ints
     #: dQ_g / d ln p_h, and Q_g, per potential consumer.
     slope: Floats
     units: Floats
@@ -59,7 +61,7 @@ def elasticities(economy: Markets, market: Any) -> pd.DataFrame:
     _require_products(economy.system.goods)
     jacobian, quantity, price, single_units = by_product(economy.system, economy.table.locate_market(market))
     labels = _product_labels(economy, single_units)
-    return pd.DataFrame(_elasticity_matrix(jacobian, quantity, price), labels, labels)
+    return pd.DataFrame(jacobian * price / np.where(quantity == 0, np.nan, quantity)[:, None], labels, labels)
 
 
 def own_elasticities(economy: Markets, base: Baseline) -> Floats:
@@ -143,7 +145,8 @@ def _group_totals(economy: Markets, by: Any, markets: Any, notes: Notes) -> tupl
     count = groups.groups.count
     total_slope = np.zeros((count, count))
     total_units = np.zeros(count)
-    for part in _group_slopes(economy.system, groups, priced):
+    goods = economy.system.goods
+    for part in _group_slopes(economy.system, groups, priced, goods.pack, goods.price):
         size = economy.table.market_size[part.market]
         np.add.at(total_slope, (part.responding, part.raised), part.slope * size)
         is_own = part.responding == part.raised
@@ -157,7 +160,8 @@ def between_groups(economy: Markets, groups: Levels, markets: Ints) -> pd.DataFr
     count = groups.groups.count
     total = np.zeros((count, count))
     market_count = np.zeros((count, count))
-    for part in _group_slopes(economy.system, groups, markets):
+    goods = economy.system.goods
+    for part in _group_slopes(economy.system, groups, markets, goods.pack, goods.price):
         np.add.at(total, (part.responding, part.raised), part.slope / part.units)
         np.add.at(market_count, (part.responding, part.raised), 1)
     mean = total / np.where(market_count > 0, market_count, np.nan)
@@ -165,37 +169,61 @@ def between_groups(economy: Markets, groups: Levels, markets: Ints) -> pd.DataFr
     return pd.DataFrame(mean[np.ix_(shown, shown)], groups.labels[shown], groups.labels[shown])
 
 
-def mean_elasticities(economy: Markets, by: Any, markets: Any, notes: Notes) -> pd.DataFrame:
-    """Own and cross elasticities of single products, averaged by group within each market and then over markets."""
+def mean_elasticities(economy: Markets, base: Baseline, by: Any, markets: Any, notes: Notes) -> pd.DataFrame:
+    """Own and cross elasticities of single products, averaged by group within each market and then over markets.
+
+    The sum of elasticity[j, k] over j in g and k in h is dQ_g / d ln p_h, if Q_g counts each product's units as a part
+    of their present number. Without the terms j = k it is the sum of cross elasticities. So no pair is visited.
+    """
     groups, chosen = _groups_of_goods(economy, by, markets, notes)
+    goods = economy.system.goods
+    # By good. A product's figures stand at its single unit. One that nobody buys, or that has no price, is left out.
+    units, own = _units_and_own_elasticities(economy.system, base, chosen)
+    responds = np.isfinite(units) & (units != 0)
+    is_priced = np.bincount(goods.single, np.isnan(goods.price), len(own)) == 0
+    weight = np.where(responds[goods.single], goods.pack, 0) / np.where(responds, units, 1)[goods.single]
+    price = np.where(is_priced[goods.single], goods.price, 0)
+
+    # By market and group.
+    cells = Groups.of(goods.markets.codes, groups.codes)
+    priced_count = cells.sum(is_priced & (goods.single == np.arange(len(own))))
+    own_count = cells.sum(responds & is_priced)
+    own_sum = cells.sum(np.where(responds & is_priced, own, 0))
+
     # The table has a line for each group. Its first column is for own elasticities, and each group has one after that.
-    line_count = groups.groups.count
-    column_count = 1 + line_count
-    cell_count = line_count * column_count
-    total = np.zeros(cell_count)
-    market_count = np.zeros(cell_count)
-    system = economy.system
-    for batch in system.batches(chosen, per_good=system.goods.markets.sizes):
-        jacobian, quantity, price, singles = stacked_by_product(system, batch)
-        elasticity = _elasticity_matrix(jacobian, quantity, price)
-        known = np.isfinite(elasticity) & singles.mask[:, :, None] & singles.mask[:, None, :]
-        # From here on there is an entry for each pair of products: j responds to the price of k.
-        market, j, k = np.nonzero(known)
-        group = groups.codes[singles.rows]
-        column = np.where(j == k, 0, 1 + group[market, k])
-        cell = group[market, j] * column_count + column
-        market_cells = Groups.of(market, cell)
-        market_means = market_cells.sum(elasticity[known]) / market_cells.sizes
-        np.add.at(total, cell[market_cells.first], market_means)
-        np.add.at(market_count, cell[market_cells.first], 1)
+    total = np.zeros((groups.groups.count, 1 + groups.groups.count))
+    market_count = np.zeros(total.shape)
+
+    def add_means(line: Ints, column: Ints, sums: Floats, counts: Floats) -> None:
+        np.add.at(total, (line, column), sums / np.where(counts > 0, counts, np.inf))
+        np.add.at(market_count, (line, column), counts > 0)
+
+    for part in _group_slopes(economy.system, groups, chosen, weight, price):
+        cell = cells.codes[part.raised_good]
+        is_own = part.responding == part.raised
+        own_terms = is_own * own_sum[cell]
+        own_term_count = is_own * own_count[cell]
+        add_means(part.responding, np.zeros_like(cell), own_terms, own_term_count)
+        pair_count = np.rint(part.units) * priced_count[cell]  # each product's units count as one
+        add_means(part.responding, 1 + part.raised, part.slope - own_terms, pair_count - own_term_count)
     mean = total / np.where(market_count > 0, market_count, np.nan)
     columns = pd.Index(["own", *groups.labels], tupleize_cols=False)
-    return pd.DataFrame(mean.reshape(line_count, column_count), groups.labels, columns).dropna(how="all")
+    return pd.DataFrame(mean, groups.labels, columns).dropna(how="all")
 
 
-def _elasticity_matrix(jacobian: Floats, quantity: Floats, price: Floats) -> Floats:
-    """(dq_j/dp_k) p_k / q_j, by j and k, which may follow an axis of markets."""
-    return jacobian * price[..., None, :] / np.where(quantity == 0, np.nan, quantity)[..., None]
+def _units_and_own_elasticities(system: DemandSystem, base: Baseline, markets: Ints) -> tuple[Floats, Floats]:
+    """Each product's, in all its packs, by the good that is its single unit. They hold at least in the `markets`."""
+    goods = system.goods
+    units = base.quantities
+    own_slope = base.own_slope
+    if goods.multiple is not None:
+        units = np.zeros(len(units))
+        own_slope = np.zeros(len(units))
+        for batch in system.batches(markets, per_good=goods.markets.sizes):
+            jacobian, quantity, _, singles = stacked_by_product(system, batch)
+            singles.scatter(units, quantity)
+            singles.scatter(own_slope, diagonal_of(jacobian))
+    return units, own_slope * goods.price / np.where(units == 0, np.nan, units)
 
 
 def _diversions(jacobian: Floats, labels: pd.Index) -> pd.DataFrame:
@@ -210,26 +238,28 @@ def _diversions(jacobian: Floats, labels: pd.Index) -> pd.DataFrame:
     return pd.DataFrame(np.column_stack([ratios, to_outside]), labels, columns)
 
 
-def _group_slopes(system: DemandSystem, groups: Levels, markets: Ints) -> Iterator[_GroupSlopes]:
+def _group_slopes(
+    system: DemandSystem, groups: Levels, markets: Ints, units_of_good: Floats, price_of_good: Floats
+) -> Iterator[_GroupSlopes]:
     """The slopes between groups in some markets, a part at a time.
 
     A market may hold few of all the groups, so each market numbers its own from zero. We call that number a place.
     """
     goods = system.goods
     place_of_good, groups_in_market = goods.markets.renumber(groups.codes)
-    pack_of_good = goods.pack
     for batch in system.batches(markets):
         response = _respond(system, batch)
         # By market and good.
         place = place_of_good[batch.rows]
-        pack = batch.gather(pack_of_good)
-        price = batch.gather(goods.price)
+        pack = batch.gather(units_of_good)
+        price = batch.gather(price_of_good)
 
         # By market and place.
         place_count = int(groups_in_market[batch.groups].max())
         exists = np.arange(place_count) < groups_in_market[batch.groups, None]
-        group_code = np.zeros(exists.shape, np.intp)
-        np.put_along_axis(group_code, place, groups.codes[batch.rows], axis=1)
+        one_good = np.zeros(exists.shape, np.intp)
+        np.put_along_axis(one_good, place, batch.rows, axis=1)
+        group_code = groups.codes[one_good]
         units = _sum_by_place((pack * response.quantities)[:, :, None], place, place_count)[:, :, 0]
 
         # A few groups' prices rise at a time, which bounds the memory.
@@ -246,6 +276,7 @@ def _group_slopes(system: DemandSystem, groups: Levels, markets: Ints) -> Iterat
                 market=batch.groups[market],
                 responding=group_code[market, row],
                 raised=group_code[market, raised[column]],
+                raised_good=one_good[market, raised[column]],
                 slope=slope[market, row, column],
                 units=units[market, row],
             )

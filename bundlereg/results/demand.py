@@ -116,8 +116,7 @@ class FittedDemand(Inference):
         `by` is a column or a list. `own` is the row type's mean own elasticity. The other columns are its products'
         mean elasticity in the price of one other product of that type.
         """
-        self._observed()
-        return substitution.mean_elasticities(self._economy, by, market, self.notes)
+        return substitution.mean_elasticities(self._economy, self._observed(), by, market, self.notes)
 
     def own_elasticities(self) -> pd.Series:
         """Each product's elasticity in its own price."""
