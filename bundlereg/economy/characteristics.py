@@ -4,8 +4,8 @@ Where x_k enters only the utilities u_ik of its own product, the chain rule give
 
     d ln q_j / d ln x_k = sum over consumers i of (d ln q_j / du_ik) (du_ik / d ln x_k).
 
-One step in the x of all products then gives every du_ik, and the demand system's Jacobian does the rest. Where x also
-relates products to each other, as closeness or a synergy does, demand is solved again for a step in each product.
+One step in the x of all products then gives every du_ik, and the demand system's Jacobian does the rest. A family
+adds the effect of x on closeness. Where x forms nests or synergies, demand is solved again for a step in each product.
 """
 
 from typing import Any
@@ -41,17 +41,17 @@ _JUMP_FLOOR = 1e-12
 def elasticities(economy: Economy, market: Any, name: str, notes: Notes) -> pd.DataFrame:
     """The elasticity of the row's quantity in the column's value of `name`, at the observed prices."""
     table = economy.table
+    family = economy.family
     design = economy.sample.design
     goods = economy.system.goods
     require_names("wrt", name, several=False)
     rows = np.flatnonzero(table.markets.codes == table.locate_market(market))
     values = table.columns.numbers(name)[rows]
-    frame = table.columns.frame.iloc[rows]
     products = Groups.of(goods.of_row[rows])
 
     def demand_at(moved: Floats) -> DemandSystem:
-        new = NewData.read(economy.sample, economy.family, frame.assign(**{name: moved}))
-        return economy.family.demand(economy.params, new.lineup(economy, notes, need_prices=True))
+        new = NewData.of_rows(economy.sample, rows, {name: moved})
+        return family.demand(economy.params, new.lineup(economy, notes, need_prices=True))
 
     def log_units(system: DemandSystem) -> Floats:
         _, units = system.purchases(system.goods.working_price, baseline(system).quantities, np.zeros(1, np.intp))
@@ -59,8 +59,10 @@ def elasticities(economy: Economy, market: Any, name: str, notes: Notes) -> pd.D
 
     def responses(observed: DemandSystem, step: float) -> Floats:
         """The changes in log units, by responding product and moved product."""
-        if name not in (*economy.family.relating_columns, table.roles.size):
-            return _first_order_responses(observed.towards(demand_at(values * (1 + step))), products.first)
+        if name not in (*family.relating_columns, table.roles.size):
+            moved = demand_at(values * (1 + step))
+            through_utility = _first_order_responses(observed.towards(moved), products.first)
+            return through_utility + family.closeness_responses(observed, moved)
         steps = step * (products.codes == np.arange(products.count)[:, None])
         after = [log_units(demand_at(values * (1 + one_product))) for one_product in steps]
         return np.column_stack(after) - log_units(observed)[:, None]

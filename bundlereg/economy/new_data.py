@@ -71,15 +71,26 @@ class NewData:
             table = _without_dropped_rows(table, old)
         origin = old.match(table) if keep_xi else np.full(len(table), -1)
         changed = origin < 0
-        for name in {*design.regressors.recipe.inputs, *effects}:
-            if name != old.roles.price:
-                changed |= differs(table.columns[name], old.columns[name], origin)
+        for name in _utility_columns(sample):
+            changed |= differs(table.columns[name], old.columns[name], origin)
         design.regressors.price_columns(old).matrix.require_row_by_row()
         doubts = Notes.quiet()
         spellings.report_new(old.columns, table.columns, sorted(labels | inputs, key=str), doubts)
         if keep_xi:
             _report_matching(old, table, origin, doubts)
         return cls(table=table, origin=origin, changed=changed, keep_xi=keep_xi, doubts=doubts)
+
+    @classmethod
+    def of_rows(cls, sample: Sample, rows: Ints, values: dict[str, Floats]) -> "NewData":
+        """Whole markets of the estimation data, with other `values` in some columns. Their rows need no matching."""
+        old = sample.table
+        frame = old.columns.frame.iloc[rows].assign(**values)
+        table = Table(Columns(matching.with_old_types(frame, old.uncut.columns, values)), old.roles)
+        changed = np.zeros(len(rows), bool)
+        for name in _utility_columns(sample).intersection(values):
+            changed |= differs(table.columns[name], old.columns[name], rows)
+        sample.design.regressors.price_columns(old).matrix.require_row_by_row()
+        return cls(table=table, origin=rows, changed=changed, keep_xi=True, doubts=Notes.quiet())
 
     def take(self, rows: Ints) -> "NewData":
         """The rows of some whole markets."""
@@ -261,6 +272,11 @@ def _effect_columns(sample: Sample) -> set[Any]:
     return {name for levels in sample.design.effects.values() for name in levels.labels.names}
 
 
+def _utility_columns(sample: Sample) -> set[Any]:
+    """The columns other than price that mean utility depends on."""
+    return {*sample.design.regressors.recipe.inputs, *_effect_columns(sample)} - {sample.table.roles.price}
+
+
 def _in_fitted_types(frame: pd.DataFrame, fitted: Table, labels: set[Any], inputs: set[Any]) -> pd.DataFrame:
     """The frame with its `labels` as the fit had them, and with the model's `inputs` in their fitted types."""
     old = fitted.columns
@@ -294,8 +310,10 @@ def _report_matching(old: Table, new: Table, origin: Ints, notes: Notes) -> None
 
 def differs(new: pd.Series, old: pd.Series, origin: Ints) -> Mask:
     """Which rows of a column differ from their `origin` rows. Two gaps are the same."""
-    now = new.to_numpy(object)
-    before = old.to_numpy(object)[origin]
+    are_alike_numbers = new.dtype == old.dtype and new.dtype.kind in "fib"
+    kind = None if are_alike_numbers else object
+    now = new.to_numpy(kind)
+    before = np.asarray(old.array[origin], kind)
     return (now != before) & ~(pd.isna(now) & pd.isna(before))
 
 

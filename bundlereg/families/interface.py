@@ -146,8 +146,12 @@ class Family(ABC, Generic[System]):
 
     @property
     def relating_columns(self) -> tuple[str, ...]:
-        """The `structure_columns` that do more than enter a product's own utility, as nests and closeness do."""
+        """The `structure_columns` that do more than enter a product's own utility or closeness, as nests do."""
         return self.structure_columns
+
+    def closeness_responses(self, observed: System, moved: System) -> Floats | float:
+        """In one market, by j and k: the change in ln q_j as k alone takes its `moved` position, at equal utility."""
+        return 0.0
 
     @property
     def size_column(self) -> str | None:

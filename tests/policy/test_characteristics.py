@@ -54,8 +54,11 @@ def test_curved_terms_and_terms_with_price_match_differences(name, arguments, mo
 
 
 @pytest.mark.long
-def test_a_characteristic_of_closeness_matches_differences():
-    case = BY_NAME["fil"]
-    data = case.data()
+@pytest.mark.parametrize("name", ["fil", "fil-nests"])
+@pytest.mark.parametrize("in_utility", [0.0, 0.05])
+def test_a_characteristic_of_closeness_matches_differences(name, in_utility):
+    case = BY_NAME[name]
+    data = case.data().sample(frac=1, random_state=0)
     data["sugar"] += np.random.default_rng(0).uniform(size=len(data))  # a tie would be a kink
-    assert_matches_differences(case, case.model(data).fit(None, fixed=case.truth), data, "sugar")
+    res = case.model(data, "share ~ price + x + sugar").fit(None, fixed=case.truth | {"sugar": in_utility})
+    assert_matches_differences(case, res, data, "sugar")

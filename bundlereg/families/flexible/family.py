@@ -23,7 +23,7 @@ from bundlereg.demand.flexible.system import FlexibleSystem
 from bundlereg.demand.nested.fractions import FractionSystem
 from bundlereg.errors import DataError, IdentificationWarning, InvalidModelError, counted, listing
 from bundlereg.families.checks import Fitted
-from bundlereg.families.flexible import cost_sums
+from bundlereg.families.flexible import closeness, cost_sums
 from bundlereg.families.flexible.checks import cost_moment, has_other_instruments
 from bundlereg.families.flexible.layout import ProductLayout
 from bundlereg.families.interface import CONSTRAIN, ClosedFamily, Family
@@ -55,7 +55,7 @@ class FlexibleFamily(ClosedFamily[FlexibleSystem]):
         self.degrees = degrees
         self.nesting = nesting
         self.limit = limit
-        self.structure_columns = (*columns, *(name for term in nesting.terms for name in term.columns))
+        self.structure_columns = (*columns, *self.relating_columns)
         outcomes = {self.table.roles.price, observed.specification.share}
         if not columns or outcomes & set(columns) or len(set(columns)) < len(columns):
             raise DataError(
@@ -90,6 +90,13 @@ class FlexibleFamily(ClosedFamily[FlexibleSystem]):
             guess=guess,
             nested=nested,
         )
+
+    @property
+    def relating_columns(self) -> tuple[str, ...]:
+        return tuple(name for term in self.nesting.terms for name in term.columns)
+
+    def closeness_responses(self, observed: FlexibleSystem, moved: FlexibleSystem) -> Floats | float:
+        return closeness.responses(observed, moved.proximity.position)
 
     def require_well_defined(self, params: pd.Series, system: FlexibleSystem, markets: Ints) -> None:
         has_fitted_products = system.proximity is self.proximity
