@@ -71,13 +71,13 @@ def test_the_ranges_of_a_box_are_those_of_the_linear_programme(monkeypatch):
 def test_a_trend_may_start_anywhere(origin, square):
     data, arguments, _ = br.datasets.simulated("ZeroShareBounds")
 
-    def fit(origin, periods):
+    def fit(origin, periods, cells=None):
         table = data.assign(t=origin + data.period // periods)
         formula = f"share ~ price + t{square} | hausman_iv"
-        return br.ZeroShareBounds(formula, table, size=arguments["size"], absorb="brand").fit(None)
+        return br.ZeroShareBounds(formula, table, size=arguments["size"], absorb="brand", cells=cells).fit(None)
 
     if not square:
-        assert_allclose(fit(origin, 4).identified_set().loc["price"], -1.437445, atol=1e-6)
+        assert_allclose(fit(origin, 4, ["t", "hausman_iv"]).identified_set().loc["price"], -1.437445, atol=1e-6)
     for periods in (4, 1):  # a discrete trend, and a continuous one
         assert_allclose(fit(origin, periods).params["price"], fit(0, periods).params["price"], rtol=1e-7)
 
@@ -107,6 +107,36 @@ def test_market_effects_no_longer_pull_price_unless_they_are_named_as_cells():
     two_stage = br.Logit(IV, data, absorb="market").fit().params["price"]
     assert abs(bounds(IV, data, absorb="market").params["price"] - two_stage) < 0.015
     assert bounds(IV, data, absorb="market", cells=["x", "w", "market"]).params["price"] > two_stage + 0.04
+
+
+def costs_by_product(seed, spread):
+    """Large sales, where the products' costs `w` differ by `spread` and each moves by 0.25."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"market": np.arange(1200) // 12, "product": np.arange(1200) % 12, "n": 10**9})
+    level = spread * np.linspace(0, 3, 12)[data["product"]]
+    xi, shock, x = rng.normal(0, [[0.4], [0.25], [1]], (3, len(data)))
+    data = data.assign(x=x, w=level + shock, price=3 + shock + 0.4 * xi)
+    pull = np.exp(xi - 1.2 * data.price)
+    return data.assign(share=(data.n * pull / (1 + pull.groupby(data.market).transform("sum"))).round() / data.n)
+
+
+def test_costs_that_differ_mostly_between_products_lose_no_strength_in_the_cells():
+    def error(spread):
+        estimates = [bounds(IV, costs_by_product(seed, spread), absorb="product").params["price"] for seed in range(6)]
+        return np.linalg.norm(np.add(estimates, 1.2))
+
+    assert error(spread=3) < 1.25 * error(spread=0)
+
+
+def test_the_levels_of_the_products_costs_do_not_matter_nor_a_column_that_has_only_levels():
+    near = bounds(IV, costs_by_product(0, spread=1), absorb="product")
+    far = costs_by_product(0, spread=10)
+    assert_allclose(bounds(IV, far, absorb="product").params, near.params, rtol=1e-6)
+
+    far["season"] = far.market % 2
+    far["freight"] = np.random.default_rng(0).normal(size=(12, 2))[far["product"], far.season]
+    with_freight = bounds(f"{IV} + freight", far, absorb=["product", "season"])
+    assert_allclose(with_freight.params, bounds(IV, far, absorb=["product", "season"]).params, rtol=1e-6)
 
 
 @pytest.mark.expects("set-identified")

@@ -10,6 +10,7 @@ import pandas as pd
 
 from bundlereg.arrays import Floats, Ints
 from bundlereg.data.columns import as_list
+from bundlereg.data.groups import Groups
 from bundlereg.errors import DataError, IdentificationError, counted, listing
 from bundlereg.estimators.bounds.effects import BoundEffects
 from bundlereg.estimators.regression import Regression
@@ -25,6 +26,10 @@ from bundlereg.unused import warn_unused
 SIZE_FACTOR = 4
 #: The sizes' range is taken without this part of the rows at each end, so that a few odd markets make no class.
 ODD_SIZES = 0.05
+#: The paper's common cuts serve a column that has at least this part of its variance within the effects' levels.
+LEAST_WITHIN = 0.5
+#: A relative difference that rounding explains.
+ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -82,6 +87,8 @@ class Grouping:
 
         if choice.columns is None:
             numbers = [*_without_powers(sample, regressors).values(), *instruments.values()]
+            if instruments:
+                numbers = _within_effects(numbers, crossed)
             sizes = _size_classes(sample.table.consumers[design.used])
         else:
             _require_instruments(sample, linear, choice.columns)
@@ -128,6 +135,26 @@ def _without_powers(sample: Sample, regressors: dict[str, Floats]) -> dict[str, 
         if name in columns or not columns or not all(column in regressors for column in columns):
             kept[name] = values
     return kept
+
+
+def _within_effects(numbers: list[Floats], effects: list[Groups]) -> list[Floats]:
+    """Centre a continuous column within the effects' combinations, if it differs mostly between them.
+
+    Costs, say, differ far more between products than over time. Coarse cuts at common values would then part the
+    products, which have their own cells already, and leave each product's costs together. Such cells are weak
+    instruments, and pull the estimate towards least squares. A single column needs no centring, since it is cut finely.
+    """
+    if not effects or sum(not hypercubes.is_discrete(values) for values in numbers) < 2:
+        return numbers
+    combinations = Groups.of(*(groups.codes for groups in effects))
+    columns = []
+    for values in numbers:
+        within = values - combinations.mean(values)[combinations.codes]
+        if hypercubes.is_discrete(values) or within.var() >= LEAST_WITHIN * values.var():
+            columns.append(values)
+        elif within.std() > ROUNDING * values.std():  # otherwise the effects' own cells hold all that it says
+            columns.append(within)
+    return columns
 
 
 def _size_classes(size: Floats) -> Ints | None:

@@ -12,7 +12,7 @@ from bundlereg.arrays import Floats, Ints
 from bundlereg.errors import InvalidModelError
 from bundlereg.estimators import regression
 from bundlereg.estimators.bounds import utility
-from bundlereg.estimators.bounds.cells import Grouping
+from bundlereg.estimators.bounds.cells import ROUNDING, Grouping
 from bundlereg.estimators.bounds.coordinates import Coordinates
 from bundlereg.estimators.bounds.effects import BoundEffects
 from bundlereg.estimators.bounds.layout import Layout
@@ -34,8 +34,6 @@ SQUARE_MATRICES = 30
 #: The sales that the paper adds in its bounds (section 3.3).
 PAPERS_LOWER = 2**-52
 PAPERS_UPPER = 2
-#: A relative difference that rounding explains.
-ROUNDING = 1e-9
 #: A range narrower than this part of its parameter is a point, to the precision of the linear programme.
 POINT_WIDTH = 1e-5
 
