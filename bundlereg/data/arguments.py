@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Mask
-from bundlereg.data.columns import simplified
+from bundlereg.data.columns import as_list, simplified
 from bundlereg.data.table import Table
-from bundlereg.errors import DataError, counted, plain
+from bundlereg.errors import DataError, counted, plain, unknown
 from bundlereg.notes import Notes
 
 
@@ -72,6 +72,35 @@ def flags(value: Any, table: Table, argument: str, required: Mask) -> Mask:
     if not np.isin(values[required], (0, 1)).all():
         raise DataError(f"`{argument}` must be true or false for each row, as in `data['product'] == 'a'`.")
     return required & (values == 1)
+
+
+def chosen_products(value: Any, table: Table, argument: str, required: Mask) -> Mask:
+    """The rows that an argument picks: by true and false, or by the labels of products."""
+    if not _lists_labels(value, table):
+        return flags(value, table, argument, required)
+    if not table.has_products:
+        raise DataError(
+            f"`{argument}` must be true or false for each of the {len(table.source_index):,} rows, or name such a "
+            "column. To list products instead, name their column with `product=`."
+        )
+    products = table.products
+    if isinstance(value, str) and value not in map(plain, products.labels):
+        raise DataError(unknown("product or column", value, [*products.labels, *table.columns.names]))
+    return required & np.isin(products.codes, products.locate(as_list(value), "product"))
+
+
+def _lists_labels(value: Any, table: Table) -> bool:
+    """Whether a value names products. A lone 1 is product 1, and is not true for every row."""
+    if isinstance(value, str):
+        return value not in table.columns
+    if isinstance(value, pd.Series | dict):
+        return False
+    listed = as_list(value)
+    if not all(np.isscalar(label) and not isinstance(label, bool | np.bool_) for label in listed):
+        return False
+    is_number_by_row = len(listed) == len(table.source_index) and not isinstance(listed[0], str)
+    is_mask_of_wrong_length = set(listed) <= {0, 1} and len(set(listed)) < len(listed)
+    return not (is_number_by_row or is_mask_of_wrong_length)
 
 
 def fraction(value: Any, argument: str) -> float:

@@ -41,7 +41,8 @@ class ProductChanges:
             )
         if efficiency[scope.chosen].any() and not owners.saving.any():
             raise DataError("`efficiency` is a saving of merging firms, and none merge. Add `merge=`, or use `cost=`.")
-        removed = arguments.flags(False if given.remove is None else given.remove, scope.table, "remove", scope.chosen)
+        leaving = False if given.remove is None else given.remove
+        removed = arguments.chosen_products(leaving, scope.table, "remove", scope.chosen)
         cost = _costs(given.cost, scope, removed)
         price = arguments.numbers(given.price, scope.table, "price")
         efficiency = np.where(owners.saving[owners.after], efficiency, 0)
@@ -73,7 +74,7 @@ class BundleChanges:
     @classmethod
     def read(cls, economy: Economy, scope: Scope, owners: Owners, given: Arguments) -> "BundleChanges":
         table = scope.table
-        only = arguments.flags(True if given.only is None else given.only, table, "only", scope.chosen)
+        only = arguments.chosen_products(True if given.only is None else given.only, table, "only", scope.chosen)
         require_choice("pricing", given.pricing, PricingKind)
         if given.only is not None and given.pricing is None:
             raise DataError(

@@ -146,14 +146,14 @@ class FittedSupply(FittedDemand):
             price_floor: The least that consumers may pay for one unit. Missing entries have no floor. It binds packs
                 and priced bundles in proportion to their contents.
             price_cap: The most that they may pay, in the same way.
-            remove: True for the products that leave.
+            remove: The products that leave: their labels, or true and false by row.
             remove_bundles: Packs or bundles that can no longer be bought: a frame with the market columns and `bundle`,
                 or a function of a bundle's tuple of products, such as `lambda bundle: len(bundle) > 4`.
             data: A new table, with changed characteristics or entrants. An entrant needs a `cost`, and may have `xi`.
             conduct: The weight that firms put on rivals' profit afterwards; by default, as before.
             ownership: A frame of profit weights afterwards, as in `assuming`, for a minority stake.
             pricing: `"linear"` bans quantity discounts; `"bundles"` lets firms price their own bundles.
-            only: True for the products to which `pricing` applies.
+            only: The products to which `pricing` applies, in the same way as `remove`.
             pack_price: Prices to hold for packs: a frame with the market columns, `bundle` and `price`. It may list a
                 mixed basket too, if the prices of all its parts are held.
             bundle_cost: An extra marginal cost for each pack or bundle that has a price of its own.

@@ -147,7 +147,7 @@ def test_series_are_matched_by_label(res, data):
         ({"tax": pd.Series([1.0], [-5])}, "index lacks"),
         ({"tax": "firm"}, "must hold numbers"),
         ({"remove": "a"}, "true or false"),
-        ({"remove": ["p01"]}, "one value for each"),
+        ({"remove": [True, False]}, "one value for each"),
         ({"conduct": 2}, "from 0 to 1"),
         ({"markets": []}, "empty"),
         ({"pricing": "linear"}, "has none"),
@@ -165,3 +165,52 @@ def test_the_plot_shows_each_firms_price_change(res):
     ax = found.plot()
     assert {label.get_text() for label in ax.get_yticklabels()[:2]} == {"A", "B"}
     assert len(ax.patches) == 4 and ax.patches[0].get_width() > ax.patches[-1].get_width()
+
+
+@pytest.fixture
+def numbered():
+    shelf = pd.DataFrame({"product": [0, 1, 2], "firm": list("ABC"), "price": 2.0, "share": [0.3, 0.2, 0.1]})
+    return pd.concat([shelf.assign(market=1), shelf.assign(market=2)], ignore_index=True)
+
+
+def logit_at_known_slope(data):
+    return br.Logit("share ~ price", data).fit(None, fixed={"price": -2})
+
+
+@pytest.mark.parametrize("labels", [1, 0, [0, 1], np.array([2]), {1, 2}, "c", ["b", "c"], []], ids=str)
+def test_products_leave_by_their_labels(numbered, labels):
+    listed = [labels] if np.isscalar(labels) else list(labels)
+    if any(isinstance(label, str) for label in listed):
+        numbered["product"] = list("abcabc")
+    res = logit_at_known_slope(numbered)
+    leaves = numbered["product"].isin(listed)
+    found = res.counterfactual(remove=labels).products
+    assert list(found.share_new == 0) == list(leaves)
+    pd.testing.assert_frame_equal(found, res.counterfactual(remove=leaves).products)
+
+
+def test_zeros_and_ones_for_every_row_are_not_labels(numbered):
+    found = logit_at_known_slope(numbered).counterfactual(remove=[0, 0, 1, 1, 0, 0])
+    assert list(np.flatnonzero(found.products.share_new == 0)) == [2, 3]
+
+
+@pytest.mark.parametrize(
+    ("remove", "message"),
+    [(7, "no product 7"), ("frim", "no product or column 'frim'. Did you mean 'firm'"), ([0, 1, 0], "of the 6 rows")],
+)
+def test_a_removal_that_names_no_product_is_refused(numbered, remove, message):
+    with pytest.raises(br.DataError, match=message):
+        logit_at_known_slope(numbered).counterfactual(remove=remove)
+
+
+def test_a_removal_by_label_needs_a_product_column(numbered):
+    with pytest.raises(br.DataError, match="name their column with `product=`"):
+        logit_at_known_slope(numbered.drop(columns="product")).counterfactual(remove=1)
+
+
+def test_a_change_of_pricing_is_limited_by_labels(numbered):
+    data = numbered.assign(firm="A")
+    known = {"Intercept": 2, "price": -2, "synergy[Intercept]": 1}
+    res = br.BundleLogit("share ~ price", data, bundles="distinct").fit(None, fixed=known)
+    expected = res.counterfactual(pricing="bundles", only=data["product"] > 0)
+    pd.testing.assert_frame_equal(res.counterfactual(pricing="bundles", only=[1, 2]).bundles, expected.bundles)
