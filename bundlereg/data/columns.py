@@ -151,7 +151,10 @@ class Levels:
         known = {label: code for code, label in enumerate(self.labels)}
         wanted = [tuple(label) if isinstance(label, list) else label for label in labels]
         if not all(label in known for label in wanted):
-            known = {plain(label): code for label, code in known.items()} | known
+            printed = {plain(label): code for label, code in known.items()}
+            # R's `c("Germany", 1998)` makes text of every part.
+            as_text = {tuple(map(str, label)): code for label, code in printed.items() if isinstance(label, tuple)}
+            known = as_text | printed | known
             wanted = [label if label in known else plain(label) for label in wanted]
         for label in wanted:
             if label not in known:

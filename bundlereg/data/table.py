@@ -1,5 +1,6 @@
 """A product table: one row per market and product, with its identifying columns checked."""
 
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,7 +13,7 @@ from bundlereg.arrays import Floats, Ints, Mask, max_by
 from bundlereg.data import spellings
 from bundlereg.data.columns import Columns, Levels, as_list, factorize
 from bundlereg.data.groups import Groups
-from bundlereg.errors import DataError, counted, plain, unknown
+from bundlereg.errors import DataError, counted, listing, plain, unknown
 from bundlereg.notes import Notes
 from bundlereg.require import require_names
 
@@ -232,17 +233,15 @@ class Table:
     def locate_markets(self, labels: Any) -> Ints:
         """The codes of one market or a list of markets, in order and without repeats. None means all.
 
-        A true/false mask, by row or by market, chooses the markets in which it is true.
+        A true/false mask, by row or by market, chooses the markets in which it is true. A frame or a dictionary
+        chooses those in its market columns.
         """
         if labels is None:
             return np.arange(self.markets.groups.count)
         mask = None if self.markets.labels.dtype == bool else _as_mask(labels)
         if mask is not None:
             return self._masked_markets(mask)
-        labels = list(labels) if self._are_several_markets(labels) else [labels]
-        for label in labels:
-            require_names("markets", label)
-        hashable = [tuple(label) if np.ndim(label) else label for label in labels]
+        hashable = self._listed_markets(labels)
         self._refuse_left_out(hashable)
         codes = np.unique(self.markets.locate(hashable, "market"))
         if not len(codes):
@@ -251,14 +250,34 @@ class Table:
 
     def locate_market(self, label: Any) -> int:
         """The code of one market. It may be left out if there is no other."""
-        has_value_for_each_column = isinstance(label, list) and len(label) == len(self.roles.market) > 1
-        codes = self.locate_markets(tuple(label) if has_value_for_each_column else label)
+        codes = self.locate_markets(label)
         if len(codes) > 1:
             raise DataError(
                 f"Name one market, such as {plain(self.markets.labels[0])!r}. For an average over markets, "
                 "use `elasticities(by='product')`."
             )
         return int(codes[0])
+
+    def _listed_markets(self, given: Any) -> list[Any]:
+        """The labels in an argument. Where several columns make a market, each is a tuple."""
+        keys = list(self.roles.market)
+        if isinstance(given, pd.DataFrame | dict):
+            if not all(key in given for key in keys):
+                raise DataError(f"A table of markets needs the market columns: {listing(keys)}.")
+            values = [as_list(given[key]) for key in keys]
+            cells = zip(*values) if isinstance(given, pd.DataFrame) else itertools.product(*values)
+            return [cell if len(keys) > 1 else cell[0] for cell in cells]
+        labels = list(given) if self._are_several_markets(given) else [given]
+        for label in labels:
+            require_names("markets", label)
+        labels = [tuple(label) if np.ndim(label) else label for label in labels]
+        if len(keys) > 1 and not all(isinstance(label, tuple) for label in labels):
+            example = dict(zip(keys, plain(self.markets.labels[0])))
+            raise DataError(
+                f"A market has a value in each of {listing(keys)}. Give them all, as in `{example!r}`, or give true "
+                "or false for each row."
+            )
+        return labels
 
     def _refuse_left_out(self, labels: list[Any]) -> None:
         if len(self.uncut) == len(self.source):
@@ -275,7 +294,9 @@ class Table:
             )
 
     def _are_several_markets(self, labels: Any) -> bool:
-        """Whether an argument lists markets. A tuple may instead be one market's values in several columns."""
+        """Whether an argument lists markets. A tuple or a list may instead be one market's values in its columns."""
+        if isinstance(labels, list) and len(labels) == len(self.roles.market) > 1:
+            return not all(map(pd.api.types.is_scalar, labels))
         if not isinstance(labels, tuple):
             return isinstance(labels, list | set | range | pd.Index | pd.Series | np.ndarray | ExtensionArray)
         if pd.api.types.is_hashable(labels) and labels in set(self.markets.labels):

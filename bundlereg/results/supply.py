@@ -157,7 +157,7 @@ class FittedSupply(FittedDemand):
             pack_price: Prices to hold for packs: a frame with the market columns, `bundle` and `price`. It may list a
                 mixed basket too, if the prices of all its parts are held.
             bundle_cost: An extra marginal cost for each pack or bundle that has a price of its own.
-            markets: The labels of the markets to solve, or a true/false mask; by default all.
+            markets: The markets to solve, as labels, a true/false mask or a table of market columns; by default all.
             reps: Draws for 95% intervals, with costs recovered again at each.
             draws: `"delta"` gives intervals from two solves for each parameter, and draws only where that does not
                 hold. `"parametric"` draws from the normal approximation, and `"resample"` fits again on resampled

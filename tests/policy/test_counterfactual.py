@@ -214,3 +214,33 @@ def test_a_change_of_pricing_is_limited_by_labels(numbered):
     res = br.BundleLogit("share ~ price", data, bundles="distinct").fit(None, fixed=known)
     expected = res.counterfactual(pricing="bundles", only=data["product"] > 0)
     pd.testing.assert_frame_equal(res.counterfactual(pricing="bundles", only=[1, 2]).bundles, expected.bundles)
+
+
+@pytest.fixture
+def by_country_and_year(numbered):
+    data = pd.concat([numbered.assign(country="UK"), numbered.assign(country="Italy")], ignore_index=True)
+    data["year"] = 1997 + data.market
+    return br.Logit("share ~ price", data, market=["country", "year"]).fit(None, fixed={"price": -2})
+
+
+@pytest.mark.parametrize(
+    ("markets", "expected"),
+    [
+        (["UK", 1998], [("UK", 1998)]),
+        (["UK", "1998"], [("UK", 1998)]),
+        ([["UK", 1998], ["Italy", 1999]], [("Italy", 1999), ("UK", 1998)]),
+        ({"year": [1998, 1999], "country": "UK"}, [("UK", 1998), ("UK", 1999)]),
+        (pd.DataFrame({"year": [1998, 1999], "country": ["UK", "Italy"], "x": 0}), [("Italy", 1999), ("UK", 1998)]),
+    ],
+)
+def test_markets_of_two_columns_are_named_by_their_values(by_country_and_year, markets, expected):
+    assert list(by_country_and_year.counterfactual(tax=0.1, markets=markets).markets.index) == expected
+
+
+@pytest.mark.parametrize(
+    ("markets", "message"),
+    [("UK", "each of country, year.*'year': 1998"), ({"country": "UK"}, "needs the market columns: country, year")],
+)
+def test_half_of_a_markets_label_is_refused(by_country_and_year, markets, message):
+    with pytest.raises(br.DataError, match=message):
+        by_country_and_year.counterfactual(tax=0.1, markets=markets)
