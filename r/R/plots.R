@@ -54,6 +54,10 @@ price_histogram <- function(x, given) {
 plot.bundlereg_report <- function(x, parm, level = 0.95, ...) {
   table <- tidy(x, conf.int = TRUE, conf.level = level)
   if (missing(parm)) parm <- unique(table$term)
+  # A row may be asked for by the title that `labels` gave it, which several terms can share.
+  titles <- unlist(x[["recipe"]]$arguments[["labels"]])[table$term]
+  is_titled <- titles %in% setdiff(parm, table$term)
+  table$term[is_titled] <- titles[is_titled]
   draw_estimates(table[rows_named(table, parm), ], level, list(...))
   invisible(x)
 }

@@ -50,13 +50,14 @@ form_of <- function(x, form) {
 #' @param x A fit, a summary, or any other result.
 #' @param ... Such as `keep`, `drop`, `labels`, `rows`, `stars` and `digits` for `compare_fits`, or `caption`, `label`,
 #'   `notes`, `escape` and `tabular_only` for `as_latex`.
-#' @return `as_latex` and `as_markdown` give text. A table has its other forms in `text`, `html` and `csv`.
+#' @return `as_latex` and `as_markdown` give text, which a knitted document sets as a table. A table has its other forms
+#'   in `text`, `html` and `csv`.
 #' @examples
 #' data <- simulated_data(logit_demand)$data[1:600, ]
 #' fit <- logit_demand(share ~ price + factor(brand) | hausman_iv, data)
 #' table <- compare_fits(list(Robust = fit, Clustered = with_errors(fit, cluster = ~ market)), keep = "price")
 #' table
-#' cat(as_latex(table, caption = "Demand"))
+#' as_latex(table, caption = "Demand")
 #' @export
 compare_fits <- function(fits, ...) {
   if (!is.list(fits) || is.object(fits)) fail("`fits` is a list, as in `compare_fits(list(first, second))`.")
@@ -102,12 +103,22 @@ rivers_vuong <- function(first, second, ...) {
 #' @rdname compare_fits
 #' @export
 as_latex <- function(x, ...) {
-  if (...length()) invoke(restored(as_report(x), "shown"), "as_latex", ...) else form_of(x, "latex")
+  latex <- if (...length()) invoke(restored(as_report(x), "shown"), "as_latex", ...) else form_of(x, "latex")
+  as_source(latex, "latex")
 }
 
 #' @rdname compare_fits
 #' @export
-as_markdown <- function(x) form_of(x, "markdown")
+as_markdown <- function(x) as_source(form_of(x, "markdown"), "markdown")
+
+# Text that prints and knits as it stands, as that of `knitr::kable` does, and not in quotes with its escapes.
+as_source <- function(text, form) structure(text, form = form, class = c("bundlereg_source", "character"))
+
+#' @export
+print.bundlereg_source <- function(x, ...) {
+  writeLines(x)
+  invisible(x)
+}
 
 #' @export
 print.bundlereg_report <- function(x, ...) {

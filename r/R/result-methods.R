@@ -135,9 +135,10 @@ row_titles <- function(table) {
 }
 
 rows_named <- function(table, parm) {
+  terms <- toString(unique(table$term), width = 200)
   rows_of <- function(one) {
     is_named <- if (is.numeric(one)) seq_len(nrow(table)) == one else table$term == one | row_titles(table) == one
-    if (!any(is_named)) fail("There is no row '", one, "'. The rows are: ", toString(table$term, width = 200), ".")
+    if (!any(is_named)) fail("There is no row '", one, "'. The rows are: ", terms, ".")
     which(is_named)
   }
   unlist(lapply(parm, rows_of))
@@ -179,7 +180,17 @@ knit_print.bundlereg_report <- function(x, ...) {
   is_html <- identical(knitr::opts_knit$get("out.format"), "html")
   form <- if (knitr::is_latex_output()) "latex" else if (knits_markdown()) "markdown" else if (is_html) "html"
   if (is.null(form) || is.null(x[[form]])) return(knitr::normal_print(x))
-  lines <- if (form == "latex" && knits_markdown()) c("```{=latex}", x$latex, "```") else x[[form]]
+  knitted_as(form, x[[form]])
+}
+
+#' @exportS3Method knitr::knit_print
+knit_print.bundlereg_source <- function(x, ...) {
+  suits <- if (attr(x, "form") == "latex") knitr::is_latex_output() else knits_markdown()
+  if (suits) knitted_as(attr(x, "form"), x) else knitr::normal_print(x)
+}
+
+knitted_as <- function(form, text) {
+  lines <- if (form == "latex" && knits_markdown()) c("```{=latex}", text, "```") else text
   knitr::asis_output(paste(c("", "", lines, "", ""), collapse = "\n"))
 }
 

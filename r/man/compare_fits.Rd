@@ -27,7 +27,8 @@ such as \code{lm}'s. Its names title the columns.}
 \item{x}{A fit, a summary, or any other result.}
 }
 \value{
-\code{as_latex} and \code{as_markdown} give text. A table has its other forms in \code{text}, \code{html} and \code{csv}.
+\code{as_latex} and \code{as_markdown} give text, which a knitted document sets as a table. A table has its other forms
+in \code{text}, \code{html} and \code{csv}.
 }
 \description{
 \code{compare_fits} sets results side by side, and \code{rivers_vuong} tests which of two models fits better. See
@@ -38,5 +39,5 @@ data <- simulated_data(logit_demand)$data[1:600, ]
 fit <- logit_demand(share ~ price + factor(brand) | hausman_iv, data)
 table <- compare_fits(list(Robust = fit, Clustered = with_errors(fit, cluster = ~ market)), keep = "price")
 table
-cat(as_latex(table, caption = "Demand"))
+as_latex(table, caption = "Demand")
 }

@@ -65,6 +65,8 @@ test_that("a plot draws the result's own numbers", {
   covers(c(0, confint(fit, level = 0.9)))
   plot(table)
   covers(c(0, confint(table)))
+  plot(update(table, labels = c(price = "Price")), "Price")
+  covers(c(0, confint(table, "price")))
   plot(varied)
   covers(na.omit(varied$price))
   expect_equal(plot_elasticities(fit, by = ~firm), elasticities(fit, by = "firm"))
@@ -79,6 +81,10 @@ test_that("results are knitted as tables, in which labels stay text", {
   }
   for (name in c("fit", "merger", "drawn", "table")) expect_match(knitted(name), as_markdown(get(name)), fixed = TRUE)
   expect_match(knitted("table", "latex"), paste0("```{=latex}\n", as_latex(table)), fixed = TRUE)
+  captioned <- as_latex(table, caption = "Demand")
+  expect_match(knitted("captioned", "latex"), paste0("```{=latex}\n", captioned), fixed = TRUE)
+  expect_match(knitted("as_markdown(table)"), as_markdown(table), fixed = TRUE)
+  expect_output(print(captioned), captioned, fixed = TRUE)
   expect_match(knitted("varied"), "| price = -2 | -2.00 |\n| \\*a\\* |  |\n\n1. \\*a\\*: Failed", fixed = TRUE)
 })
 
