@@ -8,8 +8,10 @@
 #' @param fit A fit.
 #' @param ... `merge`, `firm`, `efficiency`, `cost`, `tax`, `tax_rate`, `price`, `price_floor`, `price_cap`, `remove`,
 #'   `data`, `pricing`, `markets`, `draws`, `reps` and the other arguments of the Python method.
-#'   A value by product is a column's name, one value for each row,
+#'   A value by product is a column's name, a formula such as `~ 0.2 * (segment == "kids")`, one value for each row,
 #'   or a vector named by rows, firms or products. In `firm`, `cost` and `price`, `NA` leaves a row as it is.
+#'   `remove` and `only` also take products' labels. `markets` takes labels, a condition such as `~ year == 1998`, or a
+#'   data frame with the market columns.
 #'   `remove_bundles` is a data frame of markets and `bundle`, or a function of a vector with a product for each unit.
 #' @param x A counterfactual.
 #' @param amount Something that each unit carries, such as sugar.

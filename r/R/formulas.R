@@ -185,6 +185,9 @@ agrees_beside_the_fitted <- function(term, inputs, value) {
   isTRUE(all.equal(found, rbind(plain(term$value), plain(value)), check.attributes = FALSE))
 }
 
+# These arguments take a column's name as it stands, without the backticks that a formula puts round an odd one.
+ONE_COLUMN <- c("product", "firm", "price", "size", "budget", "category", "group")
+
 # A one-sided formula in another argument: a list of terms, or else their text.
 as_argument <- function(name, value) {
   if (name == "remove_bundles" && is.function(value)) {
@@ -197,7 +200,13 @@ as_argument <- function(name, value) {
     if (head_of(code) == "+" && length(code) == 3) c(parts(code[[2]]), parts(code[[3]])) else readable(code)
   }
   listed <- c("market", "absorb", "cluster", "nests", "proximity", "nesting", "lognormal", "by", "terms")
-  if (name %in% listed) parts(value[[length(value)]]) else spelt(value[[length(value)]])
+  code <- value[[length(value)]]
+  if (name %in% listed) parts(code) else if (name %in% ONE_COLUMN) readable(code) else spelt(code)
+}
+
+# Arguments whose formulas list columns, with those as text.
+with_columns <- function(arguments) {
+  lapply(arguments, function(value) if (inherits(value, "formula")) as_argument("by", value) else value)
 }
 
 # As `update.formula`, for each of the parts between the signs `|` and `~`.

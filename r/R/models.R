@@ -177,7 +177,7 @@ micro_moment <- function(mean, value, n, given = NULL, markets = NULL, survey = 
 
 #' @rdname models
 #' @export
-baskets <- function(purchases, ...) invoke(NULL, "baskets", purchases, ...)
+baskets <- function(purchases, ...) do.call(invoke, c(list(NULL, "baskets", purchases), with_columns(list(...))))
 
 #' @rdname results
 #' @export

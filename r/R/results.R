@@ -15,19 +15,40 @@ per_row <- function(value, name, labels) {
          "Pass one value for each row instead.")
   }
   found <- unname(value)[places[[1]]]
-  if (name %in% c("efficiency", "tax", "tax_rate", "remove")) found[is.na(places[[1]])] <- 0
+  if (name %in% c("efficiency", "tax", "tax_rate", "remove", "only")) found[is.na(places[[1]])] <- 0
   found
+}
+
+# A formula such as `~ 0.2 * (segment == "kids")` is evaluated in the `data`. One that names a column stays a name.
+by_formula <- function(value, name, data) {
+  if (!inherits(value, "formula")) return(value)
+  code <- value[[length(value)]]
+  if (name %in% PER_ROW && is.name(code) && as.character(code) %in% names(data)) return(as.character(code))
+  found <- evaluate(code, data, environment(value))
+  if (!name %in% PER_ROW && !is.logical(found)) {
+    fail("A formula in `", name, "` must be true or false for each row, as `~ year == 1998` is.")
+  }
+  found
+}
+
+# A stored or calibrated fit has its table in Python only.
+data_of <- function(fit) {
+  if (is.null(fit[["data"]])) python(handle(fit), "internals.sample.table.source") else fit$data
 }
 
 method <- function(.fit, .name, ..., .matrix = FALSE) {
   object <- handle(.fit)
   arguments <- list(...)
   labels <- .fit$labels
-  if (is.data.frame(arguments[["data"]])) {
+  has_data <- is.data.frame(arguments[["data"]])
+  if (has_data) {
     arguments$data <- add_terms(as.data.frame(arguments$data), .fit$terms)
     labels <- arguments$data[intersect(names(labels), names(arguments$data))]
   }
   for (name in setdiff(names(arguments), "")) {
+    if (name %in% c(PER_ROW, "market", "markets")) {
+      arguments[name] <- list(by_formula(arguments[[name]], name, if (has_data) arguments$data else data_of(.fit)))
+    }
     if (name %in% PER_ROW) arguments[name] <- list(per_row(arguments[[name]], name, labels))
     arguments[name] <- list(as_argument(name, arguments[[name]]))
   }

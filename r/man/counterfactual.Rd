@@ -23,8 +23,10 @@ effects_by(x, by)
 
 \item{...}{\code{merge}, \code{firm}, \code{efficiency}, \code{cost}, \code{tax}, \code{tax_rate}, \code{price}, \code{price_floor}, \code{price_cap}, \code{remove},
 \code{data}, \code{pricing}, \code{markets}, \code{draws}, \code{reps} and the other arguments of the Python method.
-A value by product is a column's name, one value for each row,
+A value by product is a column's name, a formula such as \code{~ 0.2 * (segment == "kids")}, one value for each row,
 or a vector named by rows, firms or products. In \code{firm}, \code{cost} and \code{price}, \code{NA} leaves a row as it is.
+\code{remove} and \code{only} also take products' labels. \code{markets} takes labels, a condition such as \code{~ year == 1998}, or a
+data frame with the market columns.
 \code{remove_bundles} is a data frame of markets and \code{bundle}, or a function of a vector with a product for each unit.}
 
 \item{x}{A counterfactual.}

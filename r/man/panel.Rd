@@ -6,7 +6,7 @@
 \alias{describe_data}
 \title{Prepare and describe data}
 \usage{
-panel(purchases, trips, ...)
+panel(purchases, trips, ..., trip = "trip")
 
 on_shelf(data, ...)
 
@@ -17,10 +17,12 @@ describe_data(fit, ...)
 
 \item{trips}{One row for each trip, with its market.}
 
-\item{...}{The Python function's arguments, by name, with columns as text. \code{panel} takes the columns that
-\code{\link[=baskets]{baskets()}} does, and \code{period}. \code{on_shelf} needs \code{outlet}, \code{period}, \code{product}, \code{quantity} and \code{fill}; \code{gap} is the
-longest run without a sale that stays, 4 by default, or \code{NULL} for any. \code{describe_data} takes \code{keep}, \code{drop},
-\code{digits} and \code{title}.}
+\item{...}{The Python function's arguments, by name, with columns as text or one-sided formulas. \code{panel} takes the
+columns that \code{\link[=baskets]{baskets()}} does, and \code{period}. \code{on_shelf} needs \code{outlet}, \code{period}, \code{product}, \code{quantity} and \code{fill};
+\code{gap} is the longest run without a sale that stays, 4 by default, or \code{NULL} for any. \code{describe_data} takes \code{keep},
+\code{drop}, \code{digits} and \code{title}.}
+
+\item{trip}{The column that joins the two tables.}
 
 \item{data}{One row for each outlet, period and product. Periods are numbers, dates or an ordered factor.}
 

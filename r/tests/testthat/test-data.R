@@ -43,3 +43,14 @@ test_that("baskets pools pack prices, and a ban draws their errors after a round
   ban <- quietly(counterfactual(fit, pricing = "linear", markets = 1, reps = 5))
   expect_gt(max(ban$effects$change_se), 0.1)
 })
+
+test_that("the columns of receipts may be formulas, as those of a model may", {
+  trips <- data.frame(no = 1:6, shop = "x", day = rep(1:2, each = 3))
+  lines <- data.frame(no = c(1, 2, 4, 5), beer = "ale", cans = c(1, 2, 1, 2), paid = c(2, 3, 2, 3.5))
+  as_text <- list(market = c("shop", "day"), trip = "no", product = "beer", quantity = "cans", spend = "paid")
+  as_formulas <- lapply(as_text, reformulate)
+  for (maker in list(baskets, panel)) {
+    made <- function(columns) suppressMessages(quietly(do.call(maker, c(list(lines, trips), columns))))
+    expect_equal(made(as_formulas), made(as_text))
+  }
+})
