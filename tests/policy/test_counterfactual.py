@@ -38,9 +38,10 @@ def test_a_unit_tax_equals_the_same_rise_in_cost(res, data):
 
 @pytest.mark.parametrize("beside", ["exit", "entry", "floor"])
 def test_pass_through_is_not_credited_with_other_changes(res, data, beside):
+    entered = pd.concat([data, data[:1].assign(product="new")], ignore_index=True)
     change = {
         "exit": {"remove": data["product"] == "p01"},
-        "entry": {"data": pd.concat([data, data[:1].assign(product="new")], ignore_index=True), "cost": {"new": 1.0}},
+        "entry": {"data": entered, "cost": entered.cost.where(entered["product"] == "new")},
         "floor": {"price_floor": data.price.median()},
     }
     found = res.counterfactual(tax=0.1, **change[beside])
