@@ -142,6 +142,11 @@ class Game:
         prices = self.following(prices)
         return self.candidate(prices, self.respond(prices, nearby))
 
+    def marginal_profit(self, prices: Floats, nearby: PriceCandidate) -> Floats:
+        """That of `evaluate`, without the work of finding a step."""
+        prices = self.following(prices)
+        return self.conditions(prices, self.respond(prices, nearby)).marginal_profit
+
     def candidate(self, prices: Floats, response: Response) -> PriceCandidate:
         """The conditions, the step that they call for, and the largest |F_j| / q_j, given demand's `response`."""
         conditions = self.conditions(prices, response)

@@ -10,7 +10,7 @@ Where firms set quantities, column k of H is for a change in quantity k, which m
 
 import numpy as np
 
-from bundlereg.arrays import Floats, Mask
+from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.supply.game import Game, PriceCandidate
 
 #: A finite difference raises a price by what costs its buyers this much utility. That is small enough to be local, and
@@ -18,6 +18,8 @@ from bundlereg.supply.game import Game, PriceCandidate
 UTILITY_DIFFERENCE = 1e-5
 #: In a larger market the Hessian covers this many goods, which bounds its cost: those that did worst in the screen.
 MOST_TESTED = 200
+#: A saddle nearly always shows among so few of them, and then the others need no test.
+FIRST_TESTED = 8
 #: An eigenvalue up to this counts as zero, which allows for the error of the differences. The Hessian is scaled so that
 #: a small logit firm's is about -1.
 LARGEST_EIGENVALUE = 1e-3
@@ -42,21 +44,24 @@ def _passes(game: Game, candidate: PriceCandidate) -> Mask:
     reaction = np.where(game.free, (raised.step - candidate.step) / price_rise, -np.inf)
     passed = np.all(reaction < 0, axis=1)
     doubtful = np.flatnonzero(~passed)
-    if doubtful.size:
-        hessian = _own_hessian(game.take(doubtful), candidate.take(doubtful), price_rise[doubtful], reaction[doubtful])
-        passed[doubtful] = _is_concave(hessian)
+    few_are_far_cheaper = reaction.shape[1] > 4 * FIRST_TESTED
+    for count in [FIRST_TESTED, MOST_TESTED] if few_are_far_cheaper else [MOST_TESTED]:
+        if doubtful.size:
+            tested = np.argsort(-reaction[doubtful], axis=1)[:, :count]
+            hessian = _own_hessian(game.take(doubtful), candidate.take(doubtful), price_rise[doubtful], tested)
+            doubtful = doubtful[_is_concave(hessian)]
+    passed[doubtful] = True
     return passed
 
 
-def _own_hessian(game: Game, candidate: PriceCandidate, price_rise: Floats, reaction: Floats) -> Floats:
+def _own_hessian(game: Game, candidate: PriceCandidate, price_rise: Floats, tested: Ints) -> Floats:
     """H by market, tested good and tested good. It is zero between firms, and for prices that are not free.
 
     Each row is divided by its good's quantity, and each column is per unit of utility. That keeps the signs of the
     eigenvalues, and the digits of small goods.
     """
-    markets, goods = reaction.shape
+    markets, goods = price_rise.shape
     market = np.arange(markets)[:, None]
-    tested = np.argsort(-reaction, axis=1)[:, :MOST_TESTED]
     response = game.respond(candidate.prices, nearby=candidate)
     deviations = game.conditions(candidate.prices, response).deviations
 
@@ -66,8 +71,7 @@ def _own_hessian(game: Game, candidate: PriceCandidate, price_rise: Floats, reac
         price_change = price_rise * is_raised
         if deviations is not None:
             price_change = deviations(price_change[:, :, None])[:, :, 0]
-        deviated = game.evaluate(candidate.prices + price_change, nearby=candidate)
-        difference = deviated.marginal_profit - candidate.marginal_profit
+        difference = game.marginal_profit(candidate.prices + price_change, candidate) - candidate.marginal_profit
         slopes = difference / candidate.priced_quantity / UTILITY_DIFFERENCE
         hessian[:, :, column] = slopes[market, tested]
 
