@@ -157,6 +157,8 @@ class Response:
     #: For `diagonal_steps`: Lambda in J = Lambda - Gamma, where Lambda is diagonal and Gamma is of low rank.
     #: It only scales the steps of the price search, so it may be adjusted for the curvature of demand.
     direct: Floats | None = None
+    #: Whether the model ensures that a good sells more as its utility rises.
+    is_regular: bool = False
 
 
 class Demand(ABC):

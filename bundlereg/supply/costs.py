@@ -36,7 +36,8 @@ class Baseline:
 
     #: By good, per potential consumer.
     quantities: Floats
-    #: By good, the derivative of its quantity in its own price.
+    #: By good, the derivative of its quantity in its own price. Beside margins it serves only to check its sign,
+    #: and is NaN if `Response.is_regular` settles that. With many nests it would cost more than the margins do.
     own_slope: Floats
     #: By good, the utility that its buyers lose per unit of its price.
     sensitivity: Floats
@@ -151,9 +152,12 @@ def _batch_baseline(task: tuple[Demand, Floats, Game | None], second_order: bool
             optimal = np.ones(len(prices), bool)
         else:
             recovered, optimal = _checked_margins(game, prices, response, second_order)
+        own_slope = np.full(prices.shape, np.nan)
+        if game is None or not response.is_regular:
+            own_slope[:] = response.jacobian.diagonal()
         return Baseline(
             quantities=response.quantities,
-            own_slope=response.jacobian.diagonal().copy(),  # a view would keep the whole Jacobian in memory
+            own_slope=own_slope,
             sensitivity=response.sensitivity,
             margins=recovered,
             surplus=response.surplus,

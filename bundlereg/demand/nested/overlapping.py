@@ -64,6 +64,11 @@ class StackedNests:
         """By market, the least size of any product's mu0."""
         return np.abs(self.own_weight).min(axis=1)
 
+    @cached_property
+    def are_regular(self) -> bool:
+        """Whether they meet the paper's Proposition 3: no mu is negative, and every mu0 is positive."""
+        return bool((self.mu >= 0).all() and (self.own_weight > 0).all())
+
     def by_slot(self, by_nest: Floats) -> Floats:
         """From values by market and nest, the value of the nest in each slot of each product."""
         return by_nest.ravel()[self.flat_nest]
@@ -144,6 +149,7 @@ class EntropyDemand(Demand):
                 surplus=inclusive_value / self.utility.value_of_money(mask),
                 start=log_nest_ratio,
                 direct=share / self.nests.own_weight * price_slope,
+                is_regular=self.nests.are_regular,
             )
 
     def is_concave(self) -> Mask:
