@@ -2,9 +2,10 @@
 
 import time
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
+import baskets
 import numpy as np
 import pandas as pd
 from measure import allocated, main, report
@@ -16,6 +17,14 @@ NESTED = {
     br.Logit: ({}, {}),
     br.NestedLogit: ({"nests": "a"}, {"rho[a]": 0.5}),
     br.GNE: ({"nests": ["a", "b"]}, {"mu[a]": 0.3, "mu[b]": 0.2}),
+}
+STAKES = pd.DataFrame({1: {2: 0.2}, 0: {2: 0.2}, 2: {0: 0.3, 1: 0.3}})
+#: The arguments of `assuming` for each account of how firms compete.
+ACCOUNTS = {
+    "Bertrand": {"game": "bertrand"},
+    "conduct": {"conduct": 0.3},
+    "ownership": {"ownership": STAKES},
+    "Cournot": {"game": "cournot"},
 }
 
 
@@ -83,8 +92,7 @@ def costs_and_merger(res: Any) -> None:
 
 
 def ownership() -> None:
-    stakes = pd.DataFrame({2: {3: 0.2, 4: 0.1}, 3: {2: 0.3}})
-    tenfold("A merger with ownership=", lambda res: merge(res.assuming(ownership=stakes)))
+    tenfold("A merger with ownership=", lambda res: merge(res.assuming(ownership=STAKES)))
 
 
 def cournot() -> None:
@@ -112,6 +120,7 @@ def many_nests() -> None:
 
     nests = ["ordered(x)"]
     compare("A merger under ordered(), 100 to 1,000 products", merger(1000, nests), merger(100, nests), most=15)
+    compare("The same, 500 to 5,000 products", merger(5000, nests), merger(500, nests), most=15)
     nests = ["segment", "brand"]
     name = "A GNE merger of 3,000 products, 34 to 1,004 nests"
     compare(name, merger(3000, nests, brands=1000), merger(3000, nests, brands=30), most=15)
@@ -147,17 +156,77 @@ def listed_pairs() -> None:
     compare("BundleLogit with listed pairs, 100 to 1,000 products", build_and_fit(1000), build_and_fit(100), most=15)
 
 
-def basket_merger() -> None:
-    def merger(size: int) -> Callable[[], Any]:
-        drawn = np.sort(np.random.default_rng(0).integers(size, size=(3 * size, 2)))
-        baskets = pd.DataFrame({"market": 0, "bundle": sorted(set(map(tuple, drawn))), "synergy": np.log(size)})
-        params = tastes(size) | {"lambda": 0.7}
-        formula = "share ~ price + x"
-        data, sold = br.PONL.simulate(formula, shelves(1, size), params=params, xi="xi", bundles=baskets)
-        res = br.PONL(formula, data, bundles=sold).fit(None, fixed=params)
-        return lambda: merge(res)
+def under_each_account(name: str, fit: Callable[[int], Any], **change: Any) -> None:
+    """Costs and a merger, in one market of 2,000 products against one of 200."""
 
-    compare("A PONL merger, three baskets a product, 200 to 2,000 products", merger(2000), merger(200), most=15)
+    def work(res: Any, account: dict) -> None:
+        assert res.assuming(**account).counterfactual(merge=[0, 1], **change).converged
+
+    few = fit(200)
+    many = fit(2000)
+    for label, account in ACCOUNTS.items():
+        sides = (partial(work, res, account) for res in (many, few))
+        compare(f"{name}, {label}: 2,000 products over 200", *sides, most=15)
+
+
+def with_packs(size: int, firms: int) -> Any:
+    """PONL with three pairs a product, and a priced pack of two for every fourth."""
+    data = shelves(1, size).assign(firm=lambda of: of["product"] % firms)
+    drawn = np.sort(np.random.default_rng(0).integers(size, size=(3 * size, 2)))
+    pairs = np.array(sorted({*map(tuple, drawn), *((j, j) for j in range(0, size, 4))}))
+    price = data.price.to_numpy()[pairs].sum(axis=1) * np.where(pairs[:, 0] == pairs[:, 1], 0.9, 1)
+    listed = pd.DataFrame({"market": 0, "bundle": list(map(tuple, pairs)), "price": price, "synergy": np.log(size)})
+    params = tastes(size) | {"lambda": 0.7}
+    formula = "share ~ price + x"
+    data, sold = br.PONL.simulate(formula, data, params=params, xi="xi", bundles=listed)
+    return br.PONL(formula, data, bundles=sold).fit(None, fixed=params)
+
+
+def basket_merger() -> None:
+    for firms in (3, 10):
+        fit = cache(partial(with_packs, firms=firms))
+        under_each_account(f"PONL, {firms} firms", fit)
+    under_each_account("PONL under linear pricing", fit, pricing="linear")
+
+
+def saddles() -> None:
+    """In most of these markets some firm's prices are a saddle, which takes the Hessian to show."""
+    data, sold = baskets.shop(8)
+    res = br.PONL(baskets.FORMULA, data, bundles=sold, **baskets.ARGUMENTS).fit(
+        None, fixed=baskets.TRUTH | {"Intercept": -2.0}
+    )
+    name = "PONL's costs at saddles, 128 products: times own_elasticities"
+    compare(name, lambda: res.assuming(game="bertrand").costs(), res.own_elasticities, most=15)
+
+
+def known(kind: type, own: dict, products: int, firms: int = 10, **arguments: Any) -> Any:
+    """One market at known parameters."""
+    data = shelves(1, products).assign(firm=lambda of: of["product"] % firms, a=lambda of: of["product"] % 4)
+    data["share"] = 0.5 * (1 + data.w) / (1 + data.w).sum()
+    return kind("share ~ price", data, **arguments).fit(None, fixed={"price": -2.0} | own)
+
+
+def mixed_logit() -> None:
+    spreads = {"sigma[price]": 0.3, "sigma[x]": 0.7}
+    fit = partial(known, br.BLP, spreads, random="price + x", draws=100)
+    under_each_account("BLP", fit)
+    under_each_account("BLP, a firm a product", lambda products: fit(products, firms=products))
+    nested = partial(known, br.BLP, spreads | {"rho[a]": 0.4}, random="price + x", draws=32, nests="a")
+    under_each_account("BLP with nests", nested)
+
+
+def fractions() -> None:
+    nests = ["a", "member(w, outside=0.5)"]
+    under_each_account("Fractional nests", partial(known, br.GNE, {f"mu[{nest}]": 0.3 for nest in nests}, nests=nests))
+
+
+def pairs_merger() -> None:
+    def fit(products: int) -> Any:
+        own = {"sigma[x]": 0.7, "synergy[Intercept]": np.log(products)}
+        pairs = [(first, first + 1) for first in range(0, products, 2)]
+        return known(br.BundleLogit, own, products, bundles=pairs, random="x", draws=30)
+
+    under_each_account("BundleLogit, listed pairs", fit)
 
 
 if __name__ == "__main__":
@@ -171,4 +240,8 @@ if __name__ == "__main__":
         means_by_group,
         listed_pairs,
         basket_merger,
+        saddles,
+        mixed_logit,
+        fractions,
+        pairs_merger,
     )

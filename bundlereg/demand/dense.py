@@ -44,6 +44,10 @@ class DenseJacobian:
     def times(self, changes: Floats) -> Floats:
         return self.matrix @ changes
 
+    def scaled(self, rows: Floats) -> "DenseJacobian":
+        """diag(rows) J."""
+        return DenseJacobian(self.matrix * rows[:, :, None], self.redundant)
+
     def internalised(self, ownership: Ownership) -> "DenseInternalised":
         return DenseInternalised(ownership.weights() * self.matrix.mT, self.redundant)
 

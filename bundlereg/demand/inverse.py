@@ -6,32 +6,66 @@ Vectors have the axes (market, product), and matrices (market, product, product)
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Protocol
 
 import numpy as np
 
 from bundlereg.arrays import Floats, Mask, diagonal_of, solve_each
 from bundlereg.demand import wide
 from bundlereg.demand.dense import DenseJacobian
-from bundlereg.demand.interface import Internalised, Ownership
+from bundlereg.demand.interface import Internalised, Jacobian, Ownership
 from bundlereg.iteration import newton
 
 #: The largest residual of a solution, relative to the size of ln r. It is little more than rounding error.
 _TOLERANCE = 1e-14
 
-#: The function f. It returns delta, and the Jacobian d delta_j / d ln r_k.
-InverseDemand = Callable[[Floats], tuple[Floats, Floats]]
+
+class DeltaSlopes(Protocol):
+    """F, the Jacobian d delta_j / d ln r_k."""
+
+    def solve(self, right: Floats) -> Floats:
+        """F^-1 right."""
+
+    def dense(self) -> Floats:
+        """F itself."""
+
+    def of_shares(self, share: Floats, price_slope: Floats) -> Jacobian:
+        """The derivatives of shares in prices that follow from F."""
 
 
-def solve(inverse_demand: InverseDemand, delta: Floats, start: Floats) -> tuple[Floats, Floats]:
-    """The ln r at which the inverse demand equals `delta`, and its Jacobian there. A market that fails has NaN."""
+@dataclass(frozen=True)
+class SquareSlopes:
+    """F as a matrix."""
+
+    matrix: Floats
+
+    def solve(self, right: Floats) -> Floats:
+        if wide.is_wide(right.shape[1]):  # F is its diagonal plus a smooth kernel, so few products are needed
+            all_goods = np.ones(right.shape, bool)
+            found = wide.solve(partial(np.matmul, self.matrix), diagonal_of(self.matrix), right[:, :, None], all_goods)
+            if found is not None:
+                return found[:, :, 0]
+        return solve_each(self.matrix, right)
+
+    def dense(self) -> Floats:
+        return self.matrix
+
+    def of_shares(self, share: Floats, price_slope: Floats) -> Jacobian:
+        return InverseJacobian(share, self.matrix, price_slope)
+
+
+def solve(
+    inverse_demand: Callable[[Floats], tuple[Floats, DeltaSlopes]], delta: Floats, start: Floats
+) -> tuple[Floats, DeltaSlopes]:
+    """The ln r at which f equals `delta`, and F there. `inverse_demand` gives f and F. A market that fails has NaN."""
 
     def evaluate(log_ratio: Floats) -> _UtilityResidual:
-        implied_delta, jacobian = inverse_demand(log_ratio)
-        return _UtilityResidual(log_ratio=log_ratio, residual=delta - implied_delta, jacobian=jacobian)
+        implied_delta, slopes = inverse_demand(log_ratio)
+        return _UtilityResidual(log_ratio=log_ratio, residual=delta - implied_delta, slopes=slopes)
 
     log_ratio, at_solution = newton.solve(evaluate, start)
-    return log_ratio, at_solution.jacobian
+    return log_ratio, at_solution.slopes
 
 
 def is_concave(delta_jacobian: Floats) -> Mask:
@@ -45,7 +79,7 @@ class _UtilityResidual:
 
     log_ratio: Floats
     residual: Floats
-    jacobian: Floats
+    slopes: DeltaSlopes
 
     @property
     def error(self) -> Floats:
@@ -58,14 +92,7 @@ class _UtilityResidual:
 
     @cached_property
     def step(self) -> Floats:
-        if wide.is_wide(self.residual.shape[1]):  # the Jacobian is its diagonal plus a smooth kernel, so rounds are few
-            all_goods = np.ones(self.residual.shape, bool)
-            found = wide.solve(
-                self.jacobian.__matmul__, diagonal_of(self.jacobian), self.residual[:, :, None], all_goods
-            )
-            if found is not None:
-                return found[:, :, 0]
-        return solve_each(self.jacobian, self.residual)
+        return self.slopes.solve(self.residual)
 
     @property
     def is_last_step(self) -> Mask:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask, diagonal_of, solve_each, sum_by
-from bundlereg.demand.dense import DenseJacobian
+from bundlereg.demand.dense import DenseJacobian, require_square
 from bundlereg.demand.firm_cells import FirmCells
 from bundlereg.demand.interface import Internalised, Ownership
 from bundlereg.require import require_memory
@@ -113,11 +113,7 @@ class LowRankJacobian(HasLowRank):
 
     def dense(self) -> Floats:
         markets, products = self.direct.shape
-        require_memory(
-            markets * products**2,
-            f"A square matrix of {products:,} products",
-            "Use `own_elasticities()` or `elasticities(by=...)`.",
-        )
+        require_square(markets, products)
         return self.times(np.eye(products)[None])
 
 

@@ -16,7 +16,7 @@ from bundlereg.arrays import Floats, Ints, Mask, diagonal_of
 from bundlereg.data.groups import renumber_lines
 from bundlereg.demand import wide
 from bundlereg.demand.dense import DenseJacobian, require_square
-from bundlereg.demand.interface import Internalised, Jacobian, Ownership
+from bundlereg.demand.interface import Internalised, Ownership
 
 
 class HasSparse(ABC):
@@ -48,11 +48,20 @@ class SparseJacobian(HasSparse):
     def transposed(self) -> "SparseJacobian":
         return replace(self, links=self.links.T, left=self.right, right=self.left)
 
+    @property
+    def links_no_goods(self) -> bool:
+        """Whether S is diagonal."""
+        return bool(self.links.count_nonzero() == np.count_nonzero(self.links.diagonal()))
+
     def diagonal(self) -> Floats:
         return self.links.diagonal().reshape(self.left.shape[:2]) - np.vecdot(self.left, self.right)
 
     def times(self, changes: Floats) -> Floats:
         return sparse_times(self.links, changes) - self.left @ (self.right.mT @ changes)
+
+    def scaled(self, rows: Floats) -> "SparseJacobian":
+        """diag(rows) J."""
+        return replace(self, links=sparse_diagonal(rows) @ self.links, left=rows[:, :, None] * self.left)
 
     def between(self, rows: Any, columns: Any) -> "SparseJacobian":
         """rows @ J @ columns, for two sparse matrices of the shape of S."""
@@ -78,15 +87,6 @@ class SparseJacobian(HasSparse):
         blocks = np.zeros((markets * goods, goods))
         blocks[cells.row, cells.col % goods] = cells.data
         return blocks.reshape(markets, goods, goods) - self.left @ self.right.mT
-
-
-def diagonal_less(direct: Floats, left: Floats, right: Floats) -> Jacobian:
-    """J where S is diag(`direct`). A narrow market gets a square matrix, which is quicker to build."""
-    if wide.is_wide(direct.shape[1]):
-        return SparseJacobian(sparse_diagonal(direct), left, right)
-    matrix = -(left @ right.mT)
-    diagonal_of(matrix)[:] += direct
-    return DenseJacobian(matrix)
 
 
 def sparse_diagonal(by_good: Floats) -> Any:

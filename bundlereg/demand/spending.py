@@ -14,6 +14,7 @@ from bundlereg.data.groups import Batch
 from bundlereg.demand.dense import DenseJacobian
 from bundlereg.demand.interface import Choices, Demand, DemandSystem, Goods, Jacobian, Response
 from bundlereg.demand.low_rank import HasLowRank
+from bundlereg.demand.sparse import SparseJacobian, sparse_diagonal
 from bundlereg.errors import DataError
 
 
@@ -80,6 +81,9 @@ def _in_prices(in_logs: Jacobian, share: Floats, units_per_buyer: Floats, prices
             row_scale=units_per_buyer * low_rank.row_scale,
             column_scale=low_rank.column_scale / prices,
         )
+    if isinstance(in_logs, SparseJacobian):
+        with_fewer_units = replace(in_logs, links=in_logs.links - sparse_diagonal(share))
+        return with_fewer_units.between(sparse_diagonal(units_per_buyer), sparse_diagonal(1 / prices))
     matrix = in_logs.dense()
     diagonal_of(matrix)[:] -= share
     matrix *= units_per_buyer[:, :, None] / prices[:, None, :]

@@ -19,6 +19,11 @@ def is_wide(goods: int) -> bool:
     return goods >= WIDE
 
 
+def is_very_wide(goods: int) -> bool:
+    """The test for a demand whose square Jacobian is so quick to build that it stays the faster for longer."""
+    return goods >= 2 * WIDE
+
+
 def solve(times: Callable[[Floats], Floats], diagonal: Floats, right: Floats, free: Mask) -> Floats | None:
     """The x that is zero outside `free` and has times(x) = right on it, or None if it was not found.
 

@@ -24,6 +24,8 @@ _UTILITY_DIFFERENCE = 1e-4
 _NULL_SINGULAR_VALUE = 1e-7
 #: Copies of a market hold about this many floats in a working array, which hides the overhead of a call to demand.
 _FLOATS_IN_COPIES = 2**19
+#: About so many square matrices of products are held at once.
+_SQUARE_MATRICES = 8
 
 
 def matrix(economy: Economy, perceived: Floats, market: Any) -> pd.DataFrame:
@@ -32,7 +34,8 @@ def matrix(economy: Economy, perceived: Floats, market: Any) -> pd.DataFrame:
     goods = economy.system.goods
     code = table.locate_market(market)
     products = int(goods.markets.sizes[code])
-    require_memory(products**2, f"The pass-through of {products:,} products", "Use `counterfactual(cost=)` instead.")
+    what = f"The pass-through of {products:,} products"
+    require_memory(_SQUARE_MATRICES * products**2, what, "Use `counterfactual(cost=)` instead.")
     rules = economy.account.rules(table.firms.labels)
     firm = table.firms.codes[goods.row]
     batch, game, prices = next(costs.games(economy.system, np.array([code]), firm, rules, perceived))
@@ -68,8 +71,7 @@ def _price_changes(game: Game, prices: Floats, cost_rises: Floats, footprint: in
         response = game.respond(prices)
 
         def at_higher_prices(rises: Floats) -> Floats:
-            moved = game.following(prices + rises)
-            return game.conditions(moved, game.respond(moved, observed)).marginal_profit
+            return game.marginal_profit(prices + rises, nearby=observed)
 
         def at_higher_costs(rises: Floats) -> Floats:
             return replace(game, cost=game.cost + rises).conditions(prices, response).marginal_profit

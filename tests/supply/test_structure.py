@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import bundlereg as br
 from bundlereg.demand import inverse, spending, wide
-from bundlereg.demand.bundles import mixed_jacobian
+from bundlereg.demand.bundles import mixed_jacobian, shares
 from bundlereg.demand.bundles.mixed_jacobian import MixedJacobian
 from bundlereg.demand.dense import DenseJacobian
 from bundlereg.demand.interface import Ownership
@@ -21,6 +21,7 @@ from bundlereg.supply import costs, second_order
 from bundlereg.supply.games import cournot
 from bundlereg.supply.rules import Rules
 from tests.cases import BY_NAME, LINEAR, products
+from tests.designs import random_markets
 from tests.families.test_baskets_supply import CHAIN, TOGETHER
 from tests.families.test_baskets_supply import fit as fit_baskets
 
@@ -29,12 +30,15 @@ pytestmark = pytest.mark.expects("cap-below-cost")
 
 #: A and B can merge. D is not listed, so `conduct` applies to it.
 STAKES = pd.DataFrame({"A": {"C": 0.1}, "B": {"C": 0.1}, "C": {"A": 0.3, "B": 0.3}})
+FRACTIONS = "member(half, outside=0.5)"
 MODELS = {
     "logit": (br.Logit, {}, {}),
     "nested": (br.NestedLogit, {"nests": "a"}, {"rho[a]": 0.5}),
     "overlapping": (br.GNE, {"nests": ["a", "b"]}, {"mu[a]": 0.4, "mu[b]": 0.2}),
     "ordered": (br.GNE, {"nests": ["a", "ordered(x)"]}, {"mu[a]": 0.2, "mu[ordered(x)]": 0.15}),
     "tastes": (br.BLP, {"random": "x", "draws": 8}, {"sigma[x]": 0.7}),
+    "fractions": (br.GNE, {"nests": [FRACTIONS]}, {f"mu[{FRACTIONS}]": 0.4}),
+    "nested tastes": (br.BLP, {"random": "x", "draws": 2, "nests": "a"}, {"sigma[x]": 0.7, "rho[a]": 0.4}),
     "flexible": (br.FIL, {"proximity": "sugar", "degree": 1}, {"gamma[0]": 0.002, "gamma[1]": 0.01}),
 }
 NESTED = ["logit", "nested", "overlapping"]
@@ -75,7 +79,7 @@ def use_square_matrices(monkeypatch):
 
 
 @pytest.mark.parametrize("sizes", [(8, 12), pytest.param((50, 60), marks=pytest.mark.long)])
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", [*NESTED, "ordered", "tastes", "flexible"])
 def test_stakes_among_firms_are_those_among_products(name, sizes, monkeypatch):
     data = markets(*sizes)
     monkeypatch.setattr(wide, "WIDE", 0)
@@ -138,7 +142,7 @@ def test_the_second_order_check_under_cournot_has_the_square_hessian(name, monke
     firm = pd.factorize(data.firm)[0]
     _, game, prices = next(costs.games(system, None, firm, Rules("cournot"), data.cost.to_numpy()))
     with np.errstate(all="ignore"):  # the padding has no quantity
-        arguments = (game, game.evaluate(prices), 1e-5 * game.free, np.zeros(prices.shape))
+        arguments = (game, game.evaluate(prices), 1e-5 * game.free, np.argsort(-prices, axis=1))
         found = second_order._own_hessian(*arguments)
         monkeypatch.setattr(cournot, "HasLowRank", type(None))
         assert_allclose(found, second_order._own_hessian(*arguments), atol=1e-8)
@@ -242,14 +246,75 @@ def test_solving_by_products_leaves_out_a_system_that_is_not_finite_and_owns_up_
 
 
 @pytest.mark.parametrize("account", ACCOUNTS)
-@pytest.mark.parametrize("few_firms", [0, 30])
-def test_a_wide_mixed_logit_gives_the_answers_of_a_narrow_one(few_firms, account, monkeypatch):
-    data = markets(8, 12)
-    expected = answers(fitted("tastes", data).assuming(**ACCOUNTS[account]), data, limited=account != "cournot")
+@pytest.mark.parametrize("firms", [pytest.param("few", marks=pytest.mark.long), "many"])
+@pytest.mark.parametrize(
+    ("name", "more"), [("tastes", {}), ("nested tastes", {}), ("fractions", {}), ("fractions", {"budget": 10})]
+)
+def test_a_wide_market_gives_the_answers_of_a_narrow_one(name, more, firms, account, monkeypatch):
+    data = markets(12, 15)
+
+    def solve():
+        res = fitted(name, data, **more).assuming(**ACCOUNTS[account])
+        return np.concatenate([answers(res, data, limited=account != "cournot"), res.own_elasticities()])
+
+    expected = solve()
     count_every_market_as_wide(monkeypatch)
-    monkeypatch.setattr(mixed_jacobian, "_FEW_FIRMS", few_firms)
-    found = answers(fitted("tastes", data).assuming(**ACCOUNTS[account]), data, limited=account != "cournot")
-    assert_allclose(found, expected, rtol=1e-8)
+    monkeypatch.setattr(mixed_jacobian, "_FEW_FIRMS", 0 if firms == "many" else 100)
+    monkeypatch.setattr(cournot, "_RANKS_PER_FIRM", 100 if firms == "many" else 0)
+    assert_allclose(solve(), expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize("account", ACCOUNTS)
+@pytest.mark.parametrize("name", ["tastes", "fractions"])
+def test_a_wide_market_keeps_the_margins_of_goods_that_are_priced_out(name, account, monkeypatch):
+    data = markets(12, 15)
+    added_cost = 1e6 * (data.half > 0)
+
+    def solve():
+        found = fitted(name, data).assuming(**ACCOUNTS[account]).counterfactual(merge=["A", "B"], tax=added_cost)
+        assert found.converged and found.products.share_new.min() < 1e-20
+        return found.products.price_new
+
+    expected = solve()
+    count_every_market_as_wide(monkeypatch)
+    assert_allclose(solve(), expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize("account", ACCOUNTS)
+def test_a_wide_market_with_few_bundles_gives_the_answers_of_a_narrow_one(account, monkeypatch):
+    data = markets(12, 15)
+    bundles = [("p00", "p01"), ("p01", "p02"), ("p03", "p03"), ("p04", "p04", "p07")]
+    fixed = {"log(price)": -5.0, "sigma[log(price)]": 0.3, "synergy[Intercept]": 1.0}
+
+    def solve():
+        model = br.BundleLogit("share ~ log(price)", data, bundles=bundles, random="log(price)", draws=4)
+        return answers(model.fit(None, fixed=fixed).assuming(**ACCOUNTS[account]), data, limited=account != "cournot")
+
+    expected = solve()
+    count_every_market_as_wide(monkeypatch)
+    monkeypatch.setattr(shares, "SPARSE_FROM", 0)
+    assert_allclose(solve(), expected, rtol=1e-8)
+
+
+def test_testing_a_few_goods_first_finds_the_same_saddles(monkeypatch):
+    data = random_markets.markets(100, seed=3)
+    fixed = {"price": -1, "mu[a]": -1.5, "mu[b]": 0.3, "mu[c]": 0.2}
+    with pytest.warns(br.BundleRegWarning):
+        res = br.GNE("share ~ 0 + price", data, nests=random_markets.NESTS).fit(None, fixed=fixed, constrained=False)
+    expected = costs.baseline(res._economy.system, firm=data.firm.to_numpy()).optimal
+    assert 0 < expected.sum() < len(expected)
+    monkeypatch.setattr(second_order, "FIRST_TESTED", 1)
+    assert (costs.baseline(res._economy.system, firm=data.firm.to_numpy()).optimal == expected).all()
+
+
+def test_a_square_matrix_that_would_not_fit_in_memory_is_refused():
+    data = products(1, 12_000, 12_000).assign(share=4e-5, price=2.0)
+    res = fitted("fractions", data)
+    assert res.costs().notna().all()
+    with pytest.raises(br.DataError, match="square matrices of 12,000 products"):
+        res.elasticities(0)
+    with pytest.raises(br.DataError, match="pass-through of 12,000 products"):
+        res.pass_through(0)
 
 
 @pytest.mark.parametrize("account", ["stakes", "cournot"])
@@ -258,6 +323,7 @@ def test_where_solving_by_products_fails_the_square_matrix_answers(account, monk
     expected = fitted("tastes", data).assuming(**ACCOUNTS[account]).costs()
     count_every_market_as_wide(monkeypatch, squares_allowed=True)
     monkeypatch.setattr(krylov, "_MOST_ROUNDS", 1)
+    monkeypatch.setattr(cournot, "_RANKS_PER_FIRM", 0)
     assert_allclose(fitted("tastes", data).assuming(**ACCOUNTS[account]).costs(), expected, rtol=1e-10)
 
 

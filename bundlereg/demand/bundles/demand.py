@@ -13,7 +13,6 @@ from bundlereg.arrays import Floats, Ints
 from bundlereg.demand.bundles import mixed
 from bundlereg.demand.bundles.menus import Choice, Menu
 from bundlereg.demand.bundles.mixed import RandomUtility
-from bundlereg.demand.dense import DenseJacobian
 from bundlereg.demand.interface import Demand, Response
 from bundlereg.demand.tastes import Characteristics, Tastes
 from bundlereg.demand.utility import MeanUtility, common_value
@@ -80,7 +79,7 @@ class BundleDemand(Demand):
         choice = self.choose(utility)
         price_slope = utility.price_slopes()
         quantities = choice.shares
-        jacobian = choice.jacobian(price_slope)
+        jacobian = choice.price_jacobian(price_slope)
 
         # The mean price slope among a good's buyers.
         slope_sum = ((choice.units * price_slope) @ choice.weights[:, :, None])[:, :, 0]
@@ -88,14 +87,12 @@ class BundleDemand(Demand):
 
         if self.portion is not None:  # one choice of a good is so many units of it
             quantities = quantities * self.portion
-            jacobian = jacobian * self.portion[:, :, None]
+            jacobian = jacobian.scaled(self.portion)
 
         # Surplus is the sum over i of weight_i ln D_i, over her value of money.
         value_of_money = self.value_of_money(price_slope) if utility.is_linear else np.nan
         surplus = (choice.weights * choice.inclusive_value / value_of_money).sum(axis=1)
-        return Response(
-            quantities=quantities, jacobian=DenseJacobian(jacobian), sensitivity=sensitivity, surplus=surplus
-        )
+        return Response(quantities=quantities, jacobian=jacobian, sensitivity=sensitivity, surplus=surplus)
 
     def value_of_money(self, price_slope: Floats) -> Floats:
         """By market and consumer, the utility of one unit of spending. It is NaN unless all goods give the same.

@@ -17,6 +17,8 @@ from typing import Self
 import numpy as np
 
 from bundlereg.arrays import Floats, Ints, Mask, diagonal_of
+from bundlereg.demand.dense import DenseJacobian
+from bundlereg.demand.sparse import SparseJacobian, sparse_diagonal
 
 
 @dataclass(frozen=True)
@@ -133,6 +135,15 @@ class Choice:
         matrix = np.subtract(self.joint(slopes), cross, out=cross)
         diagonal_of(matrix)[:] += own
         return matrix
+
+    def price_jacobian(self, slopes: Floats) -> DenseJacobian | SparseJacobian:
+        """ds_j / dp_k from the `slopes` of utility in price, in the form that suits the menu."""
+        return DenseJacobian(self.jacobian(slopes))
+
+    def logit_jacobian(self, slopes: Floats) -> SparseJacobian:
+        """`jacobian` without the joint term. It is diagonal less one rank for each consumer."""
+        weighted = self.units * slopes * self.weights[:, None, :]
+        return SparseJacobian(links=sparse_diagonal(weighted.sum(axis=2)), left=self.units, right=weighted)
 
     def joint(self, slopes: Floats | None) -> Floats | float:
         """The joint term's part of `jacobian`: the sum over i of weight_i T_ijk slopes_ik."""

@@ -13,11 +13,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bundlereg.arrays import Floats, Ints, Mask, solve_each
+from bundlereg.arrays import Floats, Ints, Mask, diagonal_of, solve_each
 from bundlereg.data.groups import Groups
 from bundlereg.demand import wide
-from bundlereg.demand.interface import Internalised, Jacobian, Ownership
-from bundlereg.demand.sparse import HasSparse, SparseJacobian, diagonal_less, sparse_diagonal
+from bundlereg.demand.dense import DenseJacobian
+from bundlereg.demand.interface import Internalised, Ownership
+from bundlereg.demand.sparse import HasSparse, SparseJacobian, sparse_diagonal
 
 #: With more firms than about this, the column for each firm in `FirmProfits` costs more than sums by firm do.
 _FEW_FIRMS = 30
@@ -50,12 +51,10 @@ class MixedJacobian(HasSparse):
     def sparse(self) -> SparseJacobian:
         return SparseJacobian(sparse_diagonal(self.direct), self.odds, self._sloped_odds())
 
-    def in_general_form(self) -> Jacobian:
-        """The same derivatives, as a square matrix in a narrow market and as `sparse` in a wide one."""
-        return diagonal_less(self.direct, self.odds, self._sloped_odds())
-
     def dense(self) -> Floats:
-        return self.in_general_form().dense()
+        matrix = -(self.odds @ self._sloped_odds().mT)
+        diagonal_of(matrix)[:] += self.direct
+        return matrix
 
     def internalised(self, ownership: Ownership) -> Internalised:
         if wide.is_wide(self.direct.shape[1]) and ownership.firm_count > _FEW_FIRMS:
@@ -106,7 +105,8 @@ class FirmProfits:
         If firms put no weight on their rivals' profit, each firm in each market is a small system of its own.
         """
         if self.ownership.counts_rivals:
-            return self.jacobian.in_general_form().internalised(self.ownership).solve(right, free)
+            jacobian = self.jacobian.sparse if wide.is_wide(free.shape[1]) else DenseJacobian(self.jacobian.dense())
+            return jacobian.internalised(self.ownership).solve(right, free)
 
         free_market, free_good = np.nonzero(free)
         firms = Groups.of(free_market, self.ownership.firm[free] - self.ownership.firm.min())

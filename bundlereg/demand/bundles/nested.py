@@ -16,7 +16,10 @@ import numpy as np
 
 from bundlereg.arrays import Floats, Ints, diagonal_of
 from bundlereg.data.groups import Batch, renumber_lines
+from bundlereg.demand import wide
 from bundlereg.demand.bundles.menus import Choice, Menu, Odds
+from bundlereg.demand.dense import DenseJacobian
+from bundlereg.demand.sparse import SparseJacobian, sparse_diagonal
 
 #: Beyond this, the inversion overflows.
 LARGEST_RHO = 0.99
@@ -119,6 +122,22 @@ class NestedChoice(Choice):
         matrix = -(self._joint_scale @ within.mT) * same_nest
         diagonal_of(matrix)[:] += own.sum(axis=2)
         return matrix
+
+    def price_jacobian(self, slopes: Floats) -> DenseJacobian | SparseJacobian:
+        """The joint term has one rank for each consumer in each nest, which is worth using if products are more."""
+        markets, products, consumers = self.units.shape
+        if not wide.is_very_wide(products) or consumers * (1 + self.menu.nest_count) > products:
+            return super().price_jacobian(slopes)
+
+        def by_nest(values: Floats) -> Floats:
+            return (self.menu.membership.mT[..., None] * values[:, :, None, :]).reshape(markets, products, -1)
+
+        logit = self.logit_jacobian(slopes)
+        return SparseJacobian(
+            links=logit.links + sparse_diagonal(np.vecdot(self._joint_scale, slopes)),
+            left=np.dstack([logit.left, by_nest(self._joint_scale)]),
+            right=np.dstack([logit.right, by_nest(self.within * slopes)]),
+        )
 
     def joint_times(self, utility_change: Floats) -> Floats:
         return np.einsum("mji,mji->mj", self._joint_scale, utility_change - self._nest_mean(utility_change))

@@ -21,14 +21,17 @@ Where every bundle has two units, the faster `pairs.py` runs in place of this fi
 Arrays have the axes (market, product, consumer) or (market, bundle, consumer), which `einsum` calls m, j, b and i.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from bundlereg.arrays import Floats, Ints, sum_by
+from bundlereg.demand import wide
 from bundlereg.demand.bundles.menus import Choice, Menu, Odds
+from bundlereg.demand.dense import DenseJacobian
+from bundlereg.demand.sparse import SparseJacobian, sparse_diagonal
 from bundlereg.demand.woodbury import SPARSE_FROM
 
 #: Bundles are few if they link each product to no more than about so many, itself included. Two pairs a product do.
@@ -140,29 +143,38 @@ class BundleChoice(Choice):
         markets, products = menu.mask.shape
         is_member = menu.members >= 0
         slots = np.arange(menu.members.shape[2])
-        bundle_shares = self.bundle_shares()
+        sloped_shares = self._sloped_shares(slopes)
 
         matrix = np.zeros(markets * products**2)
         for slot in slots:  # k is the product in this slot of each bundle, and j runs over the other slots
-            if slopes is None:
-                contribution = bundle_shares
-            else:
-                flat_slopes = np.broadcast_to(slopes, self.units.shape).reshape(markets * products, -1)
-                slope_of_k = flat_slopes[menu.flat_members[:, :, slot]]
-                contribution = np.einsum("mbi,mbi->mb", self.bundle_buyers, slope_of_k)
             is_pair = is_member & is_member[:, :, slot, None] & (slots != slot)
             k = np.maximum(menu.members[:, :, slot, None], 0)
             cells = menu.flat_members * products + k  # the place of (market, j, k) in the flattened matrix
-            matrix += sum_by(cells, is_pair * contribution[:, :, None], len(matrix))
+            matrix += sum_by(cells, is_pair * sloped_shares[:, :, slot, None], len(matrix))
         return matrix.reshape(markets, products, products)
 
-    def sparse_joint(self) -> Any:
-        """`joint` without slopes, over the products of all markets: sum over b of s_b (w_jb w_kb - [j = k] w_jb)."""
+    def sparse_joint(self, slopes: Floats | None = None) -> Any:
+        """`joint` over the products of all markets. Without slopes, sum over b of s_b (w_jb w_kb - [j = k] w_jb)."""
         from scipy import sparse
 
         counts = self.menu.counts
-        bundle_shares = self.bundle_shares().ravel()
-        return counts.T @ sparse.diags_array(bundle_shares) @ counts - sparse.diags_array(counts.T @ bundle_shares)
+        by_unit = self._sloped_shares(slopes)[self.menu.members >= 0]
+        sloped_counts = sparse.csr_array((by_unit, counts.indices, counts.indptr), shape=counts.shape)
+        return counts.T @ sloped_counts - sparse_diagonal(np.ones(counts.shape[0]) @ sloped_counts)
+
+    def price_jacobian(self, slopes: Floats) -> DenseJacobian | SparseJacobian:
+        if not (self.menu.is_sparse and wide.is_very_wide(self.units.shape[1])):
+            return super().price_jacobian(slopes)
+        logit = self.logit_jacobian(slopes)
+        return replace(logit, links=logit.links + self.sparse_joint(slopes))
+
+    def _sloped_shares(self, slopes: Floats | None) -> Floats:
+        """By market, bundle and slot: the sum over i of weight_i P_ib slopes_ik, for the product k in that slot."""
+        members = self.menu.flat_members
+        if slopes is None:
+            return np.broadcast_to(self.bundle_shares()[:, :, None], members.shape)
+        flat_slopes = np.broadcast_to(slopes, self.units.shape).reshape(self.menu.mask.size, -1)
+        return np.dstack([np.vecdot(self.bundle_buyers, flat_slopes[k]) for k in np.moveaxis(members, 2, 0)])
 
     def joint_times(self, utility_change: Floats) -> Floats:
         """A unit of j in a bundle gains from the change in the whole bundle's utility, less that in its own."""

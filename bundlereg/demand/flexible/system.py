@@ -79,16 +79,16 @@ class FlexibleDemand(Demand):
             nested=None if self.nested is None else self.nested.take(markets),
         )
 
-    def inverse_demand(self, log_ratio: Floats) -> tuple[Floats, Floats]:
+    def inverse_demand(self, log_ratio: Floats) -> tuple[Floats, inverse.SquareSlopes]:
         """The delta of the equation at the top of this file, at these ln r = ln(s / s_0), and its derivatives."""
         delta, jacobian = pairs.inverse_demand(self.mu, log_ratio)
         if self.nested is not None:
-            nested_delta, nested_jacobian = self.nested.inverse_demand(log_ratio)
+            nested_delta, nested_slopes = self.nested.inverse_demand(log_ratio)
             # Each of the two holds ln r once.
             delta += nested_delta - log_ratio
-            jacobian += nested_jacobian
+            jacobian += nested_slopes.dense()
             diagonal_of(jacobian)[:] -= 1
-        return delta, jacobian
+        return delta, inverse.SquareSlopes(jacobian)
 
     def ill_defined(self) -> Mask:
         """By market: whether the paper's restriction R3 fails, by which each product's mu add up to less than one.
@@ -99,8 +99,8 @@ class FlexibleDemand(Demand):
         fails_without_negatives = self._largest_sum(least_mu=0) >= 1
         doubtful = np.flatnonzero(fails_without_negatives & ~fails)
         if len(doubtful):
-            _, jacobian = self.take(doubtful).inverse_demand(self.guess[doubtful])
-            fails[doubtful] = ~inverse.is_concave(jacobian)
+            _, slopes = self.take(doubtful).inverse_demand(self.guess[doubtful])
+            fails[doubtful] = ~inverse.is_concave(slopes.dense())
         return fails
 
     def _largest_sum(self, least_mu: float) -> Floats:
@@ -116,15 +116,15 @@ class FlexibleDemand(Demand):
             delta, price_slope = self.utility(prices, self.mask)
             if start is None:
                 start = self.guess
-            log_ratio, delta_jacobian = inverse.solve(self.inverse_demand, delta, start)
+            log_ratio, slopes = inverse.solve(self.inverse_demand, delta, start)
             share, _, inclusive_value = shares_from_ratios(log_ratio, self.mask)
             surplus = inclusive_value if self.nested is None else self.nested.surplus(log_ratio, inclusive_value)
             is_wide = wide.is_wide(share.shape[1])
             return Response(
                 quantities=share,
-                jacobian=inverse.InverseJacobian(share, delta_jacobian, price_slope * self.mask),
+                jacobian=slopes.of_shares(share, price_slope * self.mask),
                 sensitivity=-price_slope,
                 surplus=surplus / self.utility.value_of_money(self.mask),
                 start=log_ratio,
-                direct=price_slope * share / diagonal_of(delta_jacobian) if is_wide else None,
+                direct=price_slope * share / diagonal_of(slopes.dense()) if is_wide else None,
             )

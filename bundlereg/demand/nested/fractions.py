@@ -13,20 +13,23 @@ By their equation 5, delta_j = ln S_j - ln S_0. With r = s / s_0, for products a
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from bundlereg.arrays import Floats, Ints, Mask, diagonal_of
+from bundlereg.arrays import Floats, Ints, Mask, diagonal_of, solve_each
 from bundlereg.data.groups import Batch
-from bundlereg.demand import inverse
-from bundlereg.demand.interface import Demand, DemandSystem, Goods, Response
+from bundlereg.demand import inverse, wide
+from bundlereg.demand.dense import require_square
+from bundlereg.demand.interface import Demand, DemandSystem, Goods, Jacobian, Response
 from bundlereg.demand.log_ratios import shares_from_ratios
-from bundlereg.demand.nested.nests import Nests, mu_of
+from bundlereg.demand.nested.nests import FIRST_NEST, Nests, mu_of
+from bundlereg.demand.sparse import SparseJacobian, sparse_diagonal
 from bundlereg.demand.utility import MeanUtility
 from bundlereg.require import require_memory
 
-#: Roughly how many square matrices of a market's products are held at once.
-_SQUARE_MATRICES = 4
+#: Roughly how many arrays by nest and product are held at once.
+_WORKING_ARRAYS = 8
 
 
 @dataclass(frozen=True)
@@ -41,9 +44,13 @@ class FractionSystem(DemandSystem):
 
     def footprint(self) -> Ints:
         sizes = self.goods.markets.sizes
-        largest = int(sizes.max())
-        require_memory(_SQUARE_MATRICES * largest**2, f"A market of {largest:,} products", "Use whole nests.")
-        return sizes * np.maximum(sizes, self.nests.slots.nest_counts)
+        nest_counts = self.nests.slots.nest_counts
+        require_memory(
+            _WORKING_ARRAYS * int((sizes * nest_counts).max()),
+            f"A market of {sizes.max():,} products and {nest_counts.max() - FIRST_NEST:,} nests, some with fractions,",
+            "Use fewer nests, or whole ones.",
+        )
+        return sizes * np.maximum(sizes, nest_counts)
 
     def is_concave(self, markets: Ints) -> bool:
         """Whether the consumer's problem has a maximum. The reasoning is that of `EntropySystem.is_concave`."""
@@ -95,13 +102,8 @@ class FractionDemand(Demand):
             guess=self.guess[markets],
         )
 
-    def inverse_demand(self, log_ratio: Floats) -> tuple[Floats, Floats]:
-        """The delta of the equation at the top of this file, at these ln r_j, and its derivatives in them:
-
-            d delta_j / d ln r_k = [j = k] mu0_j + sum over g of mu_g (a_gj - a_g0) a_gk s_k / s_g.
-
-        `nest_weight` is mu_g (a_gj - a_g0) and `within` is a_gk s_k / s_g. Both are by market, nest and product.
-        """
+    def inverse_demand(self, log_ratio: Floats) -> tuple[Floats, inverse.DeltaSlopes]:
+        """The delta of the equation at the top of this file, at these ln r_j, and its derivatives in them."""
         product_fraction = self.fraction[:, :, 1:]
         outside_fraction = self.fraction[:, :, :1]
         own_weight = 1 - _sum_over_nests(self.mu, product_fraction)
@@ -109,25 +111,25 @@ class FractionDemand(Demand):
         log_nest_ratio, within = self._nest_totals(log_ratio)
         delta = own_weight * log_ratio + _sum_over_nests(log_nest_ratio, nest_weight)
 
-        jacobian = nest_weight.mT @ within
-        diagonal_of(jacobian)[:] += own_weight
-        return delta, jacobian
+        slopes = FractionSlopes(own_weight, nest_weight, within)
+        _, nests, products = within.shape
+        return delta, slopes if wide.is_wide(products) and nests < products else inverse.SquareSlopes(slopes.dense())
 
     def is_concave(self) -> Mask:
         """By market: whether the consumer's problem has a maximum at the guessed shares."""
-        _, jacobian = self.inverse_demand(self.guess)
-        return inverse.is_concave(jacobian)
+        _, slopes = self.inverse_demand(self.guess)
+        return inverse.is_concave(slopes.dense())
 
     def respond(self, prices: Floats, start: Floats | None = None) -> Response:
         with np.errstate(all="ignore"):  # a market that fails is NaN
             delta, price_slope = self.utility(prices, self.mask)
             if start is None:
                 start = self.guess
-            log_ratio, delta_jacobian = inverse.solve(self.inverse_demand, delta, start)
+            log_ratio, slopes = inverse.solve(self.inverse_demand, delta, start)
             share, _, inclusive_value = shares_from_ratios(log_ratio, self.mask)
             return Response(
                 quantities=share,
-                jacobian=inverse.InverseJacobian(share, delta_jacobian, price_slope * self.mask),
+                jacobian=slopes.of_shares(share, price_slope * self.mask),
                 sensitivity=-price_slope,
                 surplus=self.surplus(log_ratio, inclusive_value) / self.utility.value_of_money(self.mask),
                 start=log_ratio,
@@ -156,6 +158,47 @@ class FractionDemand(Demand):
         terms = self.fraction * np.exp(member_log_ratio - largest[:, :, None])
         total = np.where(has_members, terms.sum(axis=2), 1)
         return largest + np.log(total), terms[:, :, 1:] / total[:, :, None]
+
+
+@dataclass(frozen=True)
+class FractionSlopes:
+    """F, the derivatives of delta in ln r. It is diagonal plus one rank for each nest:
+
+        d delta_j / d ln r_k = [j = k] mu0_j + sum over g of mu_g (a_gj - a_g0) a_gk s_k / s_g.
+
+    `nest_weight` is mu_g (a_gj - a_g0) and `within` is a_gk s_k / s_g. Both are by market, nest and product.
+    """
+
+    own_weight: Floats
+    nest_weight: Floats
+    within: Floats
+
+    def dense(self) -> Floats:
+        require_square(*self.own_weight.shape)
+        matrix = self.nest_weight.mT @ self.within
+        diagonal_of(matrix)[:] += self.own_weight
+        return matrix
+
+    def solve(self, right: Floats) -> Floats:
+        outer, inner = self._woodbury
+        return right / self.own_weight - (outer @ (inner @ right[:, :, None]))[:, :, 0]
+
+    def of_shares(self, share: Floats, price_slope: Floats) -> Jacobian:
+        """ds/dp = (diag(s) F^-1 - s s' F^-1) diag(price_slope), as in `InverseJacobian`. It has one more rank."""
+        outer, inner = self._woodbury
+        of_inclusive_value = share / self.own_weight - (share[:, None, :] @ outer @ inner)[:, 0]  # s' F^-1
+        return SparseJacobian(
+            links=sparse_diagonal(share / self.own_weight * price_slope),
+            left=share[:, :, None] * np.dstack([outer, np.ones(share.shape)]),
+            right=price_slope[:, :, None] * np.dstack([inner.mT, of_inclusive_value]),
+        )
+
+    @cached_property
+    def _woodbury(self) -> tuple[Floats, Floats]:
+        """By Woodbury's identity, F^-1 = diag(1 / mu0) - outer @ inner."""
+        outer = self.nest_weight.mT / self.own_weight[:, :, None]
+        by_nests = np.eye(outer.shape[2]) + self.within @ outer
+        return outer, solve_each(by_nests, self.within / self.own_weight[:, None, :])
 
 
 def _sum_over_nests(by_nest: Floats, by_nest_and_product: Floats) -> Floats:

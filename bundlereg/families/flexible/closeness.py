@@ -30,7 +30,7 @@ def responses(system: FlexibleSystem, position: Floats) -> Floats:
     np.fill_diagonal(mu_change, 0)
     additions = mu_change * log_pair_over_own
     np.fill_diagonal(additions, np.sum(mu_change.T * log_pair_over_own, axis=1))
-    in_log_ratio = -np.linalg.solve(demand.inverse_demand(log_ratio)[1][0], additions)
+    in_log_ratio = -np.linalg.solve(demand.inverse_demand(log_ratio)[1].dense()[0], additions)
     return in_log_ratio - response.quantities[0] @ in_log_ratio
 
 
