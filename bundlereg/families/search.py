@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from bundlereg.arrays import Floats, Ints
+from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.numerics.nonlinear.gmm import Outcome
 from bundlereg.parallel import Workers
 
@@ -15,6 +15,8 @@ HORIZON = 1000
 #: A random start multiplies a given one by a log-normal factor with this standard deviation. Nineteen in twenty such
 #: factors lie between a fifth and five.
 START_SPREAD = 0.8
+#: A search that cannot leave zero starts again at this fraction of the parameter's scale, as a sigma does.
+OFF_ZERO = 0.5
 
 
 class Search:
@@ -76,6 +78,19 @@ class Search:
         factor = np.exp(generator.normal(0, START_SPREAD, len(start)))
         shift = generator.normal(0, 1, len(start)) * self.scale[start.index]
         return np.where(start == 0, shift, start * factor)
+
+    def may_stick(self, start: pd.Series) -> Mask:
+        """Which parameters start at zero, and may take either sign.
+
+        At zero, a trait's `pi` moves mean utility only by the trait's mean times the term. If that mean is the same in
+        every market, the term's own coefficient offsets it, so the objective has no slope in `pi`.
+        """
+        return np.asarray((start == 0) & np.isinf(self.floor[start.index]), bool)
+
+    def either_side(self, start: pd.Series, is_stuck: Mask) -> list[pd.Series]:
+        """Two starts with the stuck parameters above zero and below it, or none if no parameter is stuck."""
+        step = OFF_ZERO * self.scale[start.index] * is_stuck
+        return [start + step, start - step] if is_stuck.any() else []
 
     def floors(self, free: list[str], constrained: bool) -> Floats:
         """The lower bounds of the `free` parameters. Only a constrained fit has any."""

@@ -1,6 +1,7 @@
 """Fits whose estimator was not the one that the user had in mind."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -114,3 +115,28 @@ def test_a_nested_menu_gives_the_same_choices_in_the_markets_that_are_taken():
     shift, weights = np.zeros((2, 3)), np.full((2, 4), 0.25)
     taken = menu.take(second).choose(odds.take(second), shift[second], weights[second])
     assert_allclose(taken.shares, menu.choose(odds, shift, weights).shares[second])
+
+
+def by_income(model, incomes, data=None, **arguments):
+    """Every market has the same consumers, so at zero the objective has no slope in their `pi`."""
+    data = br.datasets.simulated("BLP").data if data is None else data
+    tastes = {"demographics": {"price": "income"}, "agents": pd.DataFrame({"income": incomes})}
+    return model("share ~ price | hausman_iv", data, absorb="product", **tastes, **arguments)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("mean", [0, 2])
+def test_a_trait_with_one_mean_in_all_markets_leaves_its_start_of_zero(mean):
+    model = by_income(br.BLP, mean + np.linspace(-1, 1, 10))
+    res = model.fit()
+    assert res.converged and res.params["pi[price:income]"] == pytest.approx(0.489, abs=1e-3)
+    assert_allclose(res.params, model.fit(start={"pi[price:income]": 0.3}).params, rtol=1e-6)
+    assert "do not tell the sign of pi[price:income]" in " ".join(res.notes)
+
+
+@pytest.mark.long
+@pytest.mark.expects("weak-cells")
+def test_the_bounds_leave_a_start_of_zero_too():
+    data = br.datasets.simulated("BLP").data.assign(n=100_000, share=lambda of: of.share.round(5))
+    model = by_income(br.ZeroShareBounds, np.linspace(-1, 1, 10), data, size="n")
+    assert_allclose(model.fit(None).params, model.fit(None, start={"pi[price:income]": 0.3}).params, rtol=1e-3)

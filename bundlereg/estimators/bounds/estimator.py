@@ -36,6 +36,8 @@ from bundlereg.sample import Sample
 
 #: A cell of so many rows shows how far apart its bounds are, and not the luck of a few sales.
 _FILLED_CELL = 20
+#: A parameter that changes by less than this part of its scale, or a criterion of itself, has not moved.
+_UNMOVED = 1e-6
 _STOPPED_SHORT = "The search over the random coefficients did not converge. Try `starts=10`."
 
 
@@ -349,6 +351,7 @@ class Bounds(Estimator):
         first = setup.first_theta()
         candidates = [Candidate(setup, setup.solve(first, counts, None, options.workers))]
         if not setup.search.start.empty:
+            candidates += _off_zero(candidates[0], counts)
             generator = np.random.default_rng(options.seed)
             for _ in range(options.starts - 1):
                 theta = first.copy()
@@ -375,6 +378,21 @@ class Bounds(Estimator):
                 setup = self._setup(linear, replace(options, fixed=options.fixed | dict.fromkeys(at_zero, 0.0)))
                 candidates.append(Candidate(setup, setup.solve(setup.first_theta(), counts, None, options.workers)))
         return list(filter(is_allowed, candidates))
+
+
+def _off_zero(found: Candidate, counts: Ints | None) -> list[Candidate]:
+    """If some parameters never left a start of zero, the minimum from above zero, and a lower one from below it."""
+    setup, solution = found
+    first = setup.first_theta()
+    start = first[setup.free]
+    has_stayed = np.abs(solution.theta) < _UNMOVED * setup.search.scale[setup.free].to_numpy()
+    candidates: list[Candidate] = []
+    for side in setup.search.either_side(start, setup.search.may_stick(start) & has_stayed):
+        first[setup.free] = side
+        other = setup.solve(first, counts, None, setup.options.workers)
+        if not candidates or other.value < (1 - _UNMOVED) * candidates[0].solution.value:
+            candidates.append(Candidate(setup, other))
+    return candidates
 
 
 def _as_start(params: pd.Series, search: Search) -> dict[str, float]:

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats
-from bundlereg.errors import ConvergenceError
+from bundlereg.errors import ConvergenceError, listing
 from bundlereg.estimators.options import Options
-from bundlereg.families.search import Search
+from bundlereg.families.search import TINY, Search
 from bundlereg.numerics.linear.iv import Steps
 from bundlereg.numerics.nonlinear.gmm import GMMProblem
 
 #: Two starts count as having reached one minimum if their objectives differ by no more than this fraction. It leaves
-#: room for the optimiser's tolerance, and affects only the remark.
+#: room for the optimiser's tolerance.
 SAME_OBJECTIVE = 1e-6
 #: An exactly identified model has an objective of zero. Anything below this counts as that.
 ZERO_OBJECTIVE = 1e-12
@@ -31,35 +31,46 @@ def first_values(search: Search, free: list[str], options: Options) -> Floats:
 
 
 def solve(problem: GMMProblem, search: Search, free: list[str], options: Options) -> tuple[Steps, tuple[str, ...]]:
-    """The estimate after all GMM steps, and a remark on the starts if there were several.
+    """The estimate after all GMM steps, and any remarks on what the starts showed.
 
     The first step is solved from the given start and from random ones. Later steps go on from the best of those.
+    Parameters that cannot leave a start of zero are also started on either side of it.
     """
     given_start = first_values(search, free, options)
     generator = np.random.default_rng(options.seed)
     root = problem.first_root(given_start, options.reweight_at_start)
 
+    given = pd.Series(given_start, free, dtype=float)
+    is_stuck = search.may_stick(given)
+    if is_stuck.any():
+        is_stuck = is_stuck & problem.has_no_slope(root, given_start)
+    starts = [given_start]
+    starts += [problem.within_limits(search.scatter(given, generator)) for _ in range(options.starts - 1)]
+    starts += [problem.within_limits(side.to_numpy()) for side in search.either_side(given, is_stuck)]
+
     minima = []
     objectives = []
-    failure = ConvergenceError("No start was tried.")
-    for attempt in range(options.starts):
-        if attempt == 0:
-            start = given_start
-        else:
-            start = problem.within_limits(search.scatter(pd.Series(given_start, free), generator))
+    failures = []
+    for start in starts:
         try:
             params = _minimise_with_preferred_signs(problem, search, free, root, start)
             objective = problem.objective(params, root)
         except ConvergenceError as error:
-            failure = error
+            failures.append(error)
         else:
             minima.append(params)
             objectives.append(objective)
     if not minima:
-        raise failure
+        raise failures[-1]
 
-    best = minima[objectives.index(min(objectives))]
-    return problem.steps(best, options.steps, root), _remarks_on_starts(objectives, options.starts)
+    threshold = min(objectives) * (1 + SAME_OBJECTIVE) + ZERO_OBJECTIVE
+    lowest = [params for params, objective in zip(minima, objectives) if objective <= threshold]
+    # Rounding must not choose between the two signs of a stuck parameter.
+    best = lowest[0] if is_stuck.any() else minima[objectives.index(min(objectives))]
+    remarks = _remarks_on_signs(pd.DataFrame(map(problem.theta, lowest), columns=free).loc[:, is_stuck], search)
+    if options.starts > 1:
+        remarks += (f"{len(lowest)} of {len(starts)} starts reached the lowest objective; {len(failures)} failed.",)
+    return problem.steps(best, options.steps, root), remarks
 
 
 def solve_again(problem: GMMProblem, start: Floats, first: Floats, options: Options) -> Steps:
@@ -98,11 +109,10 @@ def _minimise_with_preferred_signs(
     return problem.minimise(root, mirrored)
 
 
-def _remarks_on_starts(objectives: list[float], starts: int) -> tuple[str, ...]:
-    """`objectives` has one entry for each start that did not fail."""
-    if starts == 1:
+def _remarks_on_signs(lowest: pd.DataFrame, search: Search) -> tuple[str, ...]:
+    """`lowest` has some parameters in columns, and a row for each start that reached the lowest objective."""
+    scaled = lowest / search.scale[lowest.columns]
+    unsigned = lowest.columns[(scaled.max() > TINY) & (scaled.min() < -TINY)]
+    if unsigned.empty:
         return ()
-    threshold = min(objectives) * (1 + SAME_OBJECTIVE) + ZERO_OBJECTIVE
-    reached = sum(objective <= threshold for objective in objectives)
-    failed = starts - len(objectives)
-    return (f"{reached} of {starts} starts reached the lowest objective; {failed} failed.",)
+    return (f"The data do not tell the sign of {listing(unsigned)}: either fits as well. Choose it with `start=`.",)

@@ -45,6 +45,8 @@ _SETTLED = 1e-7
 _SETTLED_WITH_DIFFERENCES = 1e-5
 #: Stands for the variance of the errors where the model fits exactly, so that the test of flatness has a scale.
 _LEAST_VARIANCE = 1e-12
+#: A move of one scale that changes the moments by less than this fraction of their size is error from the inversion.
+_NO_SLOPE = 1e-6
 
 
 @dataclass
@@ -164,11 +166,7 @@ class GMMProblem:
         The best beta fits root @ values on root @ slopes. What is left is the part of root @ values that is orthogonal
         to those regressors, and the objective is the sum of its squares.
         """
-        weighted_slopes = root @ self.slopes
-        basis, _ = np.linalg.qr(weighted_slopes / np.linalg.norm(weighted_slopes, axis=0), mode="complete")
-        orthogonal_to_slopes = basis[:, weighted_slopes.shape[1] :]
-        concentrated_root = orthogonal_to_slopes.T @ root
-
+        concentrated_root = self._concentrated(root)
         theta = np.maximum(start, self.floor)
         moving = ~self.is_beyond(theta)
         while moving.any():
@@ -178,8 +176,25 @@ class GMMProblem:
                 break
             moving &= ~ran_away
 
-        beta = least_squares(weighted_slopes, root @ self._values(self.point(theta)))
+        beta = least_squares(root @ self.slopes, root @ self._values(self.point(theta)))
         return np.append(beta, theta)
+
+    def has_no_slope(self, root: Floats, start: Floats) -> Mask:
+        """Which entries of theta move no moment at the `start`, once beta has adjusted to them."""
+        # Scaled and unscaled as in the search, whose first point this then is to the last digit.
+        point = self.at(np.maximum(start, self.floor) / self.scale * self.scale)
+        if point is None:
+            return np.zeros(len(start), bool)
+        concentrated_root = self._concentrated(root)
+        slopes = np.linalg.norm(concentrated_root @ self.derivatives(point), axis=0) * self.scale
+        return slopes < _NO_SLOPE * np.linalg.norm(concentrated_root @ self._values(point))
+
+    def _concentrated(self, root: Floats) -> Floats:
+        """The combinations of the weighted moments that beta does not move."""
+        weighted_slopes = root @ self.slopes
+        basis, _ = np.linalg.qr(weighted_slopes / np.linalg.norm(weighted_slopes, axis=0), mode="complete")
+        orthogonal_to_slopes = basis[:, weighted_slopes.shape[1] :]
+        return orthogonal_to_slopes.T @ root
 
     def _descend(self, concentrated_root: Floats, start: Floats, moving: Mask) -> Floats:
         """The best theta over its `moving` entries, or the one at which some entry runs away.
