@@ -5,6 +5,7 @@ are for a linear model. A non-linear one is linearised at its estimate, and then
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -23,9 +24,14 @@ from bundlereg.numerics.sampling.confidence_set import ConfidenceSet, confidence
 _MOST_ROUNDS = 10
 #: An end has settled when it moves by less than this fraction of its distance from the estimate: three digits.
 _SETTLED = 1e-3
+#: A set warns below the first part of its due length, or below the second if it also leaves out the estimate. Both are
+#: round numbers. Without spare moments the part is one.
+_FAR_TOO_SHORT = 0.5
+_TOO_SHORT = 0.9
+_FIND_THE_FAULT = "Test those that you doubt with `res.instrument_test(terms)`, or fit without them."
 EMPTY = (
     "The set that is valid under weak instruments is empty: no parameters satisfy all the moments, so the data reject "
-    "the model or an instrument. Use fewer instruments."
+    "the model or an instrument. " + _FIND_THE_FAULT
 )
 
 
@@ -50,12 +56,11 @@ class WeakSets:
         params = self.estimate.params if only is None else self.estimate.params[only]
         linearisation = self.linearisation
         table = pd.DataFrame({0: params, 1: params})
-        of_endogenous = self.statistic(linearisation.centre, linearisation.endogenous)
         for place, name in enumerate(linearisation.names):
             if name not in params:
                 continue
             if linearisation.endogenous[place]:
-                statistic = of_endogenous
+                statistic = self.of_endogenous
             else:
                 also_tested = np.arange(len(linearisation.names)) == place
                 statistic = self.statistic(linearisation.centre, linearisation.endogenous | also_tested)
@@ -74,7 +79,33 @@ class WeakSets:
             notes.warn("empty-set", EMPTY, IdentificationWarning)
         elif len(unbounded):
             notes.add(f"The instruments are too weak, or the clusters too few, to bound {listing(unbounded)}.")
+        else:
+            self.review(alpha, notes)
         return table
+
+    @cached_property
+    def of_endogenous(self) -> AndersonRubin:
+        """The statistic of the endogenous terms, at the estimate."""
+        return self.statistic(self.linearisation.centre, self.linearisation.endogenous)
+
+    def is_empty(self, alpha: float) -> bool:
+        return self.of_endogenous.relative_length(alpha) == 0
+
+    def review(self, alpha: float, notes: Notes) -> None:
+        """Say if a bounded set is short because the spare moments disagree, and if it leaves out the estimate."""
+        statistic = self.of_endogenous
+        length = statistic.relative_length(alpha)
+        holds_estimate = statistic.accepts(np.zeros(len(statistic.scale)), alpha)
+        if length < (_FAR_TOO_SHORT if holds_estimate else _TOO_SHORT):
+            also = "" if holds_estimate else ", and leaves out the estimate"
+            notes.warn(
+                "nearly-empty-set",
+                f"The set that is valid under weak instruments is nearly empty{also}. It is short because the data "
+                f"come close to rejecting the instruments, so do not read it as precision. {_FIND_THE_FAULT}",
+                IdentificationWarning,
+            )
+        elif not holds_estimate:
+            notes.add("The set that is valid under weak instruments leaves out the estimate, which may be biased.")
 
     def statistic(self, point: Floats, tested: Mask) -> AndersonRubin:
         """The statistic of the `tested` parameters, with the moments linearised at `point`."""

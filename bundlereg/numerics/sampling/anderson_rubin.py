@@ -135,9 +135,25 @@ class AndersonRubin:
         In large samples AR is chi-squared, with df = moments - tested parameters + 1. With n observations whose moments
         are normal, AR / n is Beta(df / 2, (n - df) / 2). That has the same limit, and allows for few clusters.
         """
+        return self._quantile(self.column_moments.shape[1] - len(self.scale) + 1, alpha)
+
+    def relative_length(self, alpha: float) -> float:
+        """About how long the set is, as a part of the length that the estimates' precision warrants. Zero if empty.
+
+        AR rises from its minimum with the square of the distance. The set ends where it has risen to the critical
+        value, whereas a test of the parameter alone would let it rise by that of one degree of freedom. So the more
+        the spare moments disagree, the shorter the set.
+        """
+        room = self.critical_value(alpha) - self.minimum()[0]
+        return float(np.sqrt(max(room, 0) / self._quantile(1, alpha))) if np.isfinite(room) else np.inf
+
+    def accepts(self, offset: Floats, alpha: float) -> bool:
+        """Whether the parameters at this offset are in the set."""
+        return bool(self.evaluate(np.append(1, -offset)[None]).value[0] <= self.critical_value(alpha))
+
+    def _quantile(self, df: int, alpha: float) -> float:
         from scipy.special import betaincinv  # the quantile of the beta distribution
 
-        df = self.column_moments.shape[1] - len(self.scale) + 1
         if self.observations <= df:
             return np.inf
         return self.observations * float(betaincinv(df / 2, (self.observations - df) / 2, 1 - alpha))
