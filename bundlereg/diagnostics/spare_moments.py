@@ -2,7 +2,11 @@
 
 J rejects when an instrument is invalid or the model is wrong. It also rejects when its variance is too small, because
 rows that it takes as independent are not. So the instruments are blamed only if no wider clustering clears them.
+
+J is at most about the number of clusters, so with few of them its silence clears nothing. The check then says so.
 """
+
+import numpy as np
 
 from bundlereg.diagnostics import dependent_markets, standard_errors
 from bundlereg.diagnostics.solution_facts import SolutionFacts
@@ -16,6 +20,8 @@ from bundlereg.numerics.linear.diagnostics import ChiSquareTest, overidentificat
 LEVEL = 0.001
 #: Other errors clear the instruments if under them J does not reject even at the usual level.
 CLEARED = 0.05
+#: J has little power unless the clusters are so many times its critical value at `LEVEL`. It is our rule of thumb.
+ROOM_FOR_POWER = 3
 
 
 def has_its_own_j(fit: SolutionFacts) -> bool:
@@ -29,8 +35,12 @@ def j_rejects(fit: SolutionFacts) -> Finding | NotMade | None:
     """J does not reject the instruments at the 0.1% level."""
     test = fit.estimate.identification.overidentification
     assert test is not None
-    if not fit.estimate.converged or fit.evidence.stalls or not test.pvalue >= 0:
-        return NotMade("J needs an estimate of every parameter, and clusters enough.")
+    if not fit.estimate.converged or fit.evidence.stalls:
+        return NotMade("J needs an estimate of every parameter.")
+    if not test.pvalue < LEVEL and _has_little_power(test.df, fit.options.errors):
+        return _inconclusive(fit, test.df)
+    if np.isnan(test.pvalue):
+        return NotMade("The variance of the spare moments is singular.")
     if test.pvalue < LEVEL and fit.evidence.binding:  # the fit's J then tests those constraints too
         test = _unconstrained_j(fit, fit.options.errors)
     if test is None or not test.pvalue < LEVEL:
@@ -54,6 +64,31 @@ def j_rejects(fit: SolutionFacts) -> Finding | NotMade | None:
     )
 
 
+def _has_little_power(df: int, errors: ErrorAssumption) -> bool:
+    from scipy.special import chdtri
+
+    return any(way.count < ROOM_FOR_POWER * chdtri(df, LEVEL) for way in errors.clusters)
+
+
+def _inconclusive(fit: SolutionFacts, df: int) -> NotMade:
+    """The verdict under too few clusters. It also stands under the summary if J rejects without them.
+
+    That is no warning, since valid instruments give the same result wherever those clusters are needed.
+    """
+    fewest = min(way.count for way in fit.clusters)
+    text = f"With {fewest} clusters J has little power, so it does not clear the instruments."
+    finer = tuple(way for way in fit.clusters if not _has_little_power(df, ErrorAssumption("robust", (way,))))
+    test = None if fit.options.fixed else _unconstrained_j(fit, ErrorAssumption("robust", finer))
+    if test is not None and test.pvalue < LEVEL:
+        text += (
+            f" Without {'those ' if finer else ''}clusters it rejects (p = {test.pvalue:.2g}): either the instruments "
+            "disagree, or the clusters' shared shocks make it seem so. See whether your answer moves with the "
+            "instruments."
+        )
+        fit.notes.add(text)
+    return NotMade(text)
+
+
 def _cleared_by_other_errors(fit: SolutionFacts, fact: str) -> Finding | None:
     """The advice to use other errors, if there are some that allow for more and under which J does not reject."""
     ways = dict(zip(fit.options.cluster, fit.clusters))
@@ -70,11 +105,10 @@ def _cleared_by_other_errors(fit: SolutionFacts, fact: str) -> Finding | None:
         cluster = {"cluster": list(wider) if len(wider) > 1 else next(iter(wider))} if wider else {}
         remedy = Remedy("fit", **robust, **cluster)
         kind = f"clustered by {' and '.join(wider)}" if wider else "robust"
-        return Finding(
-            f"{fact}, but not when it is {kind}. So the errors are a likelier fault than the instruments. "
-            f"Use {remedy}.",
-            remedy,
-        )
+        verdict = "So the errors are a likelier fault than the instruments."
+        if _has_little_power(test.df, errors):
+            verdict = "So the errors may be at fault, though with so few clusters J cannot clear the instruments."
+        return Finding(f"{fact}, but not when it is {kind}. {verdict} Use {remedy}.", remedy)
     return None
 
 
