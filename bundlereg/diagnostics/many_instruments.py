@@ -60,11 +60,11 @@ class LIMLTrial:
             return None
         terms = listing(f"{name} ({value:.1f})" for name, value in weak.items())
         return (
-            f"The instruments are too weak even for LIML, which is no remedy here: the conditional F is below "
+            f"The instruments are too weak even for LIML, which is no remedy here: the {self.stage.title} is below "
             f"{needed:.1f} for {terms}. Estimates may be far off, and their intervals too narrow."
         )
 
-    def obstacle(self) -> Finding | None:
+    def obstacle(self, has_weak_set: bool = False) -> Finding | None:
         """Why LIML is no remedy although the instruments may be strong enough, if there is a reason."""
         test = overidentification(self._net, self._xi, self.errors, root=None)
         if test is not None and _rejects(test):
@@ -77,16 +77,18 @@ class LIMLTrial:
             return None
         name = max(biased, key=biased.__getitem__)
         cause = "shocks are shared within clusters" if self.dependence.clusters else "the variance of xi differs by row"
-        remedy = Remedy("conf_int", kind="weak")
-        return Finding(
+        text = (
             f"LIML is no remedy for these many instruments, because {cause}: it leaves {name} biased by about "
-            f"{biased[name]:.1f} standard errors. Use fewer instruments, or {remedy}.",
-            remedy,
+            f"{biased[name]:.1f} standard errors. Use fewer instruments"
         )
+        remedy = Remedy("conf_int", kind="weak")
+        return Finding(f"{text}, or {remedy}.", remedy) if has_weak_set else Finding(f"{text}.")
 
     def is_remedy(self, own_test: ChiSquareTest | None) -> bool:
         """Whether to advise LIML to a fit by 2SLS or GMM that has weak instruments, and this J test of its own."""
         if self.instruments <= 2 or own_test is None or _rejects(own_test):  # 2SLS is centred with one or two
+            return False
+        if np.isnan(own_test.pvalue):  # LIML is far off if an instrument is invalid, and nothing has tested that
             return False
         try:
             return self.weakness() is None and self.obstacle() is None

@@ -36,7 +36,7 @@ def weakness(stage: FirstStage) -> str | None:
     many = f", which {count} instruments need in this fit," if needed[is_weak].max() > WEAK else ""
     terms = listing(f"{name} ({value:.1f})" for name, value in stage.strength[is_weak].items())
     return (
-        f"The instruments are weak: the conditional F is below {needed[is_weak].max():.0f}{many} for {terms}. "
+        f"The instruments are weak: the {stage.title} is below {needed[is_weak].max():.0f}{many} for {terms}. "
         "Estimates may be biased, and their intervals too narrow."
     )
 

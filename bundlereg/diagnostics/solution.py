@@ -182,8 +182,11 @@ def weak_instruments(fit: SolutionFacts) -> Finding | NotMade | None:
     needs = fit.family.what_identifies(reliability.weak_terms(stage))
     if stage.residuals is None:  # the bounds and joint fits have no sets that hold under weak instruments
         return Finding(f"{weakness} {needs}".rstrip())
-    remedy = Remedy("conf_int", kind="weak")
+    remedy: Remedy | None = Remedy("conf_int", kind="weak")
     advice = f"{remedy}, and `draws='weak'` in a counterfactual."
+    if not fit.has_weak_set:
+        remedy = None
+        advice = "fewer or other instruments: with these, the data leave no set that holds under weak instruments."
     if fit.estimator.is_linear and fit.liml.is_remedy(fit.estimate.identification.overidentification):
         advice += " Or remove the bias of so many instruments with `fit(method='liml')` or `fit(method='fuller')`."
     smaller = smaller_model.with_strong_instruments(fit.estimator, fit.options)
@@ -195,7 +198,7 @@ def weak_instruments(fit: SolutionFacts) -> Finding | NotMade | None:
 @SOLUTION.check("liml-no-remedy", IdentificationWarning, applies=lambda fit: fit.is_liml)
 def liml_no_remedy(fit: SolutionFacts) -> Finding | None:
     """J does not reject, and neither clusters nor unequal variances leave LIML biased."""
-    return fit.liml.obstacle()
+    return fit.liml.obstacle(fit.has_weak_set)
 
 
 @SOLUTION.check("liml-errors", IdentificationWarning, lambda fit: fit.is_liml and fit.options.cov_type == "nonrobust")
@@ -212,9 +215,10 @@ def noisy_weight(fit: SolutionFacts) -> Finding | None:
     if fit.estimate.identification.overidentification is None or clusters >= CLUSTERS_PER_MOMENT * instruments:
         return None
     remedy = Remedy("fit", steps=1)
+    weak_set = " or `conf_int(kind='weak')`" if fit.has_weak_set else ""
     return Finding(
         f"The GMM weight of {instruments} instruments rests on {clusters} clusters. The errors leave out its noise, "
-        "and can be half as large as they should be. Use `steps=1`, with fewer instruments or `conf_int(kind='weak')`.",
+        f"and can be half as large as they should be. Use `steps=1`, with fewer instruments{weak_set}.",
         remedy,
     )
 
@@ -231,9 +235,12 @@ def few_clusters_for_instruments(fit: SolutionFacts) -> Finding | None:
         lost.append("Hansen's J")
     if not lost:
         return None
+    stage = fit.evidence.first_stage
+    judged = f" The instruments' strength was judged by the {stage.title}." if stage and stage.ignored else ""
     return Finding(
         f"With {min(way.count for way in fit.clusters)} clusters for {counted(_excluded(fit), 'instrument')}, "
-        f"{' and '.join(lost)} would mean nothing, and cannot be shown. Use fewer instruments, or finer clusters."
+        f"{' and '.join(lost)} would mean nothing, and cannot be shown.{judged} Use fewer instruments, or finer "
+        "clusters."
     )
 
 

@@ -3,17 +3,25 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from bundlereg.diagnostics import reliability
 from bundlereg.diagnostics.many_instruments import LIMLTrial
 from bundlereg.diagnostics.sparse.measures import SparseFit
 from bundlereg.economy.economy import Economy
 from bundlereg.economy.key_figures import GLANCE, Judged
+from bundlereg.errors import BundleRegError
 from bundlereg.estimators.estimate import Estimate, Evidence
 from bundlereg.estimators.interface import Estimator
 from bundlereg.estimators.options import Options
 from bundlereg.families.checks import Fitted
 from bundlereg.families.interface import Family
+from bundlereg.inference.confidence import ALPHA
+from bundlereg.inference.weak import WeakSets
 from bundlereg.notes import Notes
+
+#: A weak-instrument set is empty only if J rejects at about 5%. Above this p-value, the work of looking is saved.
+_FAR_FROM_REJECTING = 0.5
 
 
 @dataclass(frozen=True)
@@ -57,6 +65,20 @@ class SolutionFacts(Fitted):
         """In words, the terms whose instruments are weak, for a fit that has a first stage."""
         assert self.evidence.first_stage is not None
         return self.liml.weakness() if self.is_liml else reliability.weakness(self.evidence.first_stage)
+
+    @cached_property
+    def has_weak_set(self) -> bool:
+        """Whether the set that holds under weak instruments can be advised: the fit has one, and it is not empty."""
+        stage = self.evidence.first_stage
+        if stage is None or stage.residuals is None:  # the bounds and joint fits
+            return False
+        test = self.estimate.identification.overidentification
+        if test is None or test.pvalue > _FAR_FROM_REJECTING:
+            return True
+        try:
+            return not WeakSets.of(self.estimator, self.estimate).is_empty(ALPHA)
+        except (BundleRegError, np.linalg.LinAlgError):
+            return False
 
     @cached_property
     def sparse(self) -> SparseFit:

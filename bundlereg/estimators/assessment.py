@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bundlereg.arrays import Floats, Mask
+from bundlereg.data.groups import Groups
 from bundlereg.estimators.estimate import Estimate, Evidence, FirstStage, Identification, RowWeights
 from bundlereg.estimators.labels import Labels
 from bundlereg.estimators.options import Options
@@ -166,17 +167,24 @@ def first_stage(
     table = pd.DataFrame(diagnostics.first_stage(moments, endogenous, errors, absorbed), index=names)
     strength = table["conditional_f"]
     excluded_instruments = moments.basis.shape[1] - moments.included
+    ignored = None
     if too_few_clusters(errors, excluded_instruments):
-        # The clustered statistic can then take any value, so the instruments are judged by the unclustered one.
-        unclustered = diagnostics.first_stage(moments, endogenous, ErrorAssumption("robust"), absorbed)
-        strength = pd.Series(unclustered["conditional_f"], index=names)
+        # The clustered statistic can then take any value, so the instruments are judged without those clusters.
+        ways = [way for way in errors.clusters if not _is_too_coarse(way, excluded_instruments)]
+        finer = diagnostics.first_stage(moments, endogenous, ErrorAssumption("robust", tuple(ways)), absorbed)
+        strength = pd.Series(finer["conditional_f"], index=names)
+        ignored = "the coarser clusters" if ways else "clusters"
         table.loc[:, table.columns != "partial_r2"] = np.nan
-    return table, FirstStage(strength=strength, moments=moments, endogenous=endogenous, residuals=residuals)
+    return table, FirstStage(strength, moments, endogenous, residuals, ignored)
 
 
 def too_few_clusters(errors: ErrorAssumption, moments: int) -> bool:
     """Whether there are too few clusters to estimate the variance of so many moments."""
-    return any(way.count < _CLUSTERS_PER_MOMENT * (moments + 1) for way in errors.clusters)
+    return any(_is_too_coarse(way, moments) for way in errors.clusters)
+
+
+def _is_too_coarse(way: Groups, moments: int) -> bool:
+    return way.count < _CLUSTERS_PER_MOMENT * (moments + 1)
 
 
 def is_powerless(df: int, errors: ErrorAssumption) -> bool:

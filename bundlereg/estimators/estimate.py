@@ -58,13 +58,19 @@ class FirstStage:
     """What the check of weak instruments reads.
 
     `strength` is the conditional F of each `endogenous` column of the `moments`. `residuals` are xi, which the bounds
-    estimator does not have.
+    estimator does not have. `ignored` names any clusters that were too few for that F.
     """
 
     strength: pd.Series
     moments: Moments
     endogenous: Mask
     residuals: Floats | None
+    ignored: str | None = None
+
+    @property
+    def title(self) -> str:
+        """What a message calls the `strength`."""
+        return "conditional F" if self.ignored is None else f"conditional F without {self.ignored}"
 
 
 @dataclass(frozen=True)

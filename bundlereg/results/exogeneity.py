@@ -198,7 +198,7 @@ def _weakness(fit: Fit, conditions: MomentConditions, remaining: _Remaining, sus
     if stage is None or weakness(stage) is None:
         return None
     return (
-        f"the instruments are weak: the conditional F of {stage.strength.idxmin()} is "
+        f"the instruments are weak: the {stage.title} of {stage.strength.idxmin()} is "
         f"{stage.strength.min():.1f}. So the test can miss an invalid instrument, or reject a valid one. Test fewer "
         "at once, or add a strong one that you trust."
     )
