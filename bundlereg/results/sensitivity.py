@@ -11,7 +11,7 @@ import pandas as pd
 from bundlereg.data.columns import as_list
 from bundlereg.errors import BundleRegError, DataError, OutOfMemoryError, counted, listing, plain, unknown
 from bundlereg.fitting.fit import Fit
-from bundlereg.notes import Note, Notes, held_back, silenced
+from bundlereg.notes import Notes, held_back, silenced
 from bundlereg.report.cells import title_of
 from bundlereg.require import parameter_values
 from bundlereg.results.statistic import Statistic
@@ -113,12 +113,10 @@ def _row(label: str, statistic: Any, res: Any) -> tuple[pd.Series, str]:
     """A fit's figures, and the note with its warnings and the statistic's. Those are raised under the row's `label`."""
     with held_back() as held:
         figures = _figures(statistic, res)
-    of_statistic: dict[str, Note] = {}
-    for warning in held:
-        of_statistic.setdefault(str(warning.code), warning.args[0])
-    for note in of_statistic.values():
+    of_statistic = Notes(dict.fromkeys(warning.args[0] for warning in held))
+    for note in of_statistic:
         Notes().report(note.prefixed(f"In the row {label!r}: "))
-    codes = dict.fromkeys([*res.internals.notes.codes, *of_statistic])
+    codes = dict.fromkeys([*res.internals.notes.codes, *of_statistic.codes])
     return figures, f"Warnings: {', '.join(codes)}" if codes else ""
 
 

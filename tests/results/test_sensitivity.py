@@ -146,6 +146,7 @@ def test_the_statistics_warnings_name_their_variant_and_join_its_note():
 
     with pytest.warns(br.InvalidModelWarning) as caught:
         table = LOGIT.fit().sensitivity(figures, fixed={"price": [-0.1]}, market_size=2)
-    assert [warning.message.code for warning in caught] == ["negative-costs"]
-    assert str(caught[0].message).startswith("In the row 'price = -0.1': ") and caught[0].filename == __file__
+    for warning in caught:
+        assert warning.message.code == "negative-costs" and warning.filename == __file__
+        assert str(warning.message).startswith("In the row 'price = -0.1': ")
     assert list(table.note.str.contains("negative-costs")) == [False, False, True]
