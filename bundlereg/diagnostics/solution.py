@@ -235,12 +235,9 @@ def few_clusters_for_instruments(fit: SolutionFacts) -> Finding | None:
         lost.append("Hansen's J")
     if not lost:
         return None
-    stage = fit.evidence.first_stage
-    judged = f" The instruments' strength was judged by the {stage.title}." if stage and stage.ignored else ""
     return Finding(
         f"With {min(way.count for way in fit.clusters)} clusters for {counted(_excluded(fit), 'instrument')}, "
-        f"{' and '.join(lost)} would mean nothing, and cannot be shown.{judged} Use fewer instruments, or finer "
-        "clusters."
+        f"{' and '.join(lost)} would mean nothing. Use fewer instruments, or finer clusters."
     )
 
 

@@ -76,15 +76,11 @@ def _inconclusive(fit: SolutionFacts, df: int) -> NotMade:
     That is no warning, since valid instruments give the same result wherever those clusters are needed.
     """
     fewest = min(way.count for way in fit.clusters)
-    text = f"With {fewest} clusters J has little power, so it does not clear the instruments."
+    text = f"With {fewest} clusters J has little power."
     finer = tuple(way for way in fit.clusters if not _has_little_power(df, ErrorAssumption("robust", (way,))))
     test = None if fit.options.fixed else _unconstrained_j(fit, ErrorAssumption("robust", finer))
     if test is not None and test.pvalue < LEVEL:
-        text += (
-            f" Without {'those ' if finer else ''}clusters it rejects (p = {test.pvalue:.2g}): either the instruments "
-            "disagree, or the clusters' shared shocks make it seem so. See whether your answer moves with the "
-            "instruments."
-        )
+        text += f" Without them it rejects (p = {test.pvalue:.2g})."
         fit.notes.add(text)
     return NotMade(text)
 

@@ -71,8 +71,7 @@ def test_too_few_years_leave_the_f_that_is_clustered_by_model():
     res = fit(MANY, *BOTH)
     by_model = fit(MANY, "model").first_stage.conditional_f["price"]
     assert f"price ({by_model:.1f})" in warning(res, "weak-instruments")
-    for code in ("weak-instruments", "few-clusters-for-instruments"):
-        assert "conditional F without the coarser clusters" in warning(res, code)
+    assert "conditional F without the coarser clusters" in warning(res, "weak-instruments")
     assert "liml" not in warning(res, "weak-instruments")
     assert "conditional F without clusters" in warning(fit(MANY, "year"), "weak-instruments")
 
