@@ -81,7 +81,8 @@ def _inconclusive(fit: SolutionFacts, df: int) -> NotMade:
     test = None if fit.options.fixed else _unconstrained_j(fit, ErrorAssumption("robust", finer))
     if test is not None and test.pvalue < LEVEL:
         text += f" Without them it rejects (p = {test.pvalue:.2g})."
-        fit.notes.add(text)
+        if not is_powerless(df, fit.options.errors):  # or else J is blank, and a warning says why
+            fit.notes.add(text)
     return NotMade(text)
 
 

@@ -89,5 +89,5 @@ def test_a_set_is_advised_only_if_it_is_not_empty(clusters, is_empty):
 def test_few_clusters_do_not_hide_that_j_rejects_without_them(instruments):
     res = fit(instruments, *BOTH)
     verdict = res.checks().set_index("code").loc["j-rejects"]
-    assert verdict.status == "not made" and verdict.detail in res.notes
+    assert verdict.status == "not made" and (verdict.detail in res.notes) == (res.overidentification.pvalue > 0)
     assert f"it rejects (p = {fit(instruments, 'model').overidentification.pvalue:.2g})" in verdict.detail
