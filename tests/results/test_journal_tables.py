@@ -209,3 +209,16 @@ def test_every_summary_takes_keep_digits_and_title(fits):
         assert frame.index[0] == row and frame.iloc[0, 0] == f"{value:z,.1f}"
         with pytest.raises(br.DataError, match="`digits`"):
             result.summary(digits=-1)
+
+
+@needs_latex
+@pytest.mark.parametrize("caption", [None, "Two fits"])
+def test_a_heading_stays_with_a_table_that_does_not_float(fits, tmp_path, caption):
+    # LaTeX writes the page of each mark to its log, as it sends the page out.
+    mark = r"\write-1{MARK \thepage}"
+    tall = br.compare(fits, rows={f"Row {k}": ["yes", "no"] for k in range(40)})
+    latex = tall.as_latex(caption=caption)
+    assert r"\begin{table}" not in latex
+    latex = latex.replace("fits}", r"fits\protect\marked}", 1).replace("\\toprule\n", "\\toprule\\marked\n", 1)
+    compiled([rf"\def\marked{{{mark}}}\null\vspace{{0.7\textheight}}\par {latex}"], tmp_path)
+    assert re.findall(r"MARK (\d)", (tmp_path / "tables.log").read_text("latin-1")) == ["2", "2"]

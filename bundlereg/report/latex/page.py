@@ -15,6 +15,8 @@ _RULES = "".join(rf"\providecommand{{\{name}rule}}{{\hline}}" for name in ("top"
 _PAGE = 0.9
 #: The part of the line that the facts take, beside their names.
 _FACTS = 0.65
+#: What follows each tabular.
+_GAP = r"\par\medskip"
 
 
 @dataclass(frozen=True)
@@ -35,12 +37,17 @@ class Page:
     def source(self) -> str:
         height = _PAGE - self._height_of_text()
         tabulars = self._tabulars(height)
-        body = [_RULES, self._heading(), *self._facts()]
-        for whole in tabulars:
-            for piece in whole.pieces(_PAGE):
-                body += [*piece.source(), r"\par\medskip"]
+        pieces = [piece.source() for whole in tabulars for piece in whole.pieces(_PAGE)]
+        first, *rest = [self._facts(), *pieces] if self.facts else pieces
+        top = [self._heading(), *first]
+        beneath = [_GAP, *(line for piece in rest for line in [*piece, _GAP])]
         if self.caption is not None and sum(one.height for one in tabulars) <= height:
+            body = [_RULES, *top, *beneath]
             return "\n".join([r"\begin{table}[htbp]", r"\centering", *body, *self._notes(), r"\end{table}"])
+
+        # A box keeps the heading on the page of what it heads.
+        box = r"\begin{minipage}{\linewidth}\centering\setlength{\abovecaptionskip}{0pt}"
+        body = [_RULES, box, *top, r"\end{minipage}", *beneath]
         if self.caption is not None:
             # A float cannot pass the end of a page. This lets text that does not float have a table's caption.
             body.insert(0, r"\expandafter\def\csname @captype\endcsname{table}")
@@ -61,8 +68,6 @@ class Page:
         return rf"\caption{{{self.caption.set(SMALL.line / 2)}}}{label}\nopagebreak\smallskip"
 
     def _facts(self) -> list[str]:
-        if not self.facts:
-            return []
         room = _FACTS * SMALL.line
         is_long = max(Text(fact).width for fact in self.facts.values()) > room
         column = rf"p{{{_FACTS}\linewidth}}" if is_long else "l"
@@ -75,7 +80,7 @@ class Page:
             r"\toprule",
             *rows,
             r"\bottomrule",
-            r"\end{tabular}}\par\medskip",
+            r"\end{tabular}}",
         ]
 
     def _notes(self) -> list[str]:
