@@ -12,6 +12,9 @@ from bundlereg.report import rounding
 from bundlereg.report.rows import Shown
 from bundlereg.report.summary import ForPaper, Summary
 
+#: A total of this size is hard to read with the decimals of a price, and makes the table too wide for a page.
+_VAST = 100_000
+
 
 def summary(table: pd.DataFrame, facts: dict[str, str], notes: Notes, unit: str, shown: Shown) -> Summary:
     """`table` has the effects, with any intervals, and `unit` says what their totals refer to."""
@@ -21,9 +24,10 @@ def summary(table: pd.DataFrame, facts: dict[str, str], notes: Notes, unit: str,
     is_rounding_error = changes.abs().lt(rounding.ROUNDING_ERROR * table["before"].abs(), axis=0)
     changes = changes.mask(is_rounding_error, 0)
     # A change is read against its level, so it needs no finer digit than the level's fourth.
-    changes = rounding.rounded(changes, table["before"].abs() / 100, digits=shown.digits)
+    levels = table[["before", "after"]]
+    changes = _rounded_by_size(changes, levels, table["before"].abs() / 100, shown.digits)
     percents = rounding.percentages(table.filter(regex="^percent"), sign="+", digits=shown.digits)
-    figures = rounding.rounded(table[["before", "after"]], digits=shown.digits)
+    figures = _rounded_by_size(levels, levels, None, shown.digits)
     figures["change"] = changes["change"]
     figures["%"] = percents["percent"]
     legend = f"Prices are means weighted by units sold before. HHI is a mean over markets; the rest are sums, {unit}."
@@ -37,6 +41,18 @@ def summary(table: pd.DataFrame, facts: dict[str, str], notes: Notes, unit: str,
             notes={legend: f"{legend} 95% intervals are in square brackets."},
         )
     return Summary(shown.title, facts, [figures], [legend, *notes], _for_paper=for_paper)
+
+
+def _rounded_by_size(
+    figures: pd.DataFrame, levels: pd.DataFrame, errors: pd.Series | None, digits: int | None
+) -> pd.DataFrame:
+    """Beside vast totals, the rows whose `levels` run to thousands are rounded apart from those such as prices."""
+    sizes = levels.abs().max(axis=1)
+    is_large = (sizes >= 10 ** (rounding.FIGURES - 1)) & (sizes.max() >= _VAST)
+    text = pd.DataFrame("", figures.index, figures.columns, dtype=object)
+    for rows in (is_large, ~is_large):
+        text[rows] = rounding.rounded(figures[rows], None if errors is None else errors[rows], digits=digits)
+    return text
 
 
 def facts_of(outcome: Outcome, policy: Policy, changes: PriceChanges) -> dict[str, str]:

@@ -222,3 +222,15 @@ def test_a_heading_stays_with_a_table_that_does_not_float(fits, tmp_path, captio
     latex = latex.replace("fits}", r"fits\protect\marked}", 1).replace("\\toprule\n", "\\toprule\\marked\n", 1)
     compiled([rf"\def\marked{{{mark}}}\null\vspace{{0.7\textheight}}\par {latex}"], tmp_path)
     assert re.findall(r"MARK (\d)", (tmp_path / "tables.log").read_text("latin-1")) == ["2", "2"]
+
+
+def test_totals_do_not_take_the_decimals_of_prices():
+    case = BY_NAME["logit"]
+    res = case.model(case.data().assign(people=10**7), size="people").fit()
+    taxed = res.counterfactual(tax=0.1, markets=[0, 1])
+    shown = taxed.summary().as_frame()
+    effects = taxed.effects.droplevel(1)
+    for column in ("before", "after", "change"):
+        assert shown.loc["quantity", column] == f"{effects.loc['quantity', column]:,.0f}"
+        assert float(shown.loc["price", column]) == pytest.approx(effects.loc["price", column], abs=0.005)
+    assert shown.loc["tax revenue", "before"] == "0"
