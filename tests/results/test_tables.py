@@ -70,3 +70,12 @@ def test_a_comparison_keeps_the_code_and_remedy_of_a_note():
     [note] = [note for note in br.compare({"a": res, "b": res}).notes if note.code == "dependent-rows"]
     assert note.startswith("a, b: ") and note.category is br.IdentificationWarning
     assert (note.remedy.call, note.remedy.arguments) == ("fit", {"cluster": "market"})
+
+
+def test_policies_of_different_kinds_keep_each_measure_together():
+    res = BY_NAME["logit"].fit()
+    firm = BY_NAME["logit"].data().firm
+    merger = res.counterfactual(merge=list(firm.unique()[:2]), markets=[0])
+    tax = res.counterfactual(tax=0.1 * (firm == firm.iloc[0]), markets=[0])
+    rows = list(br.compare([merger, tax]).as_frame().index)
+    assert [row.partition(",")[0] for row in rows[:12]] == 4 * ["price"] + 4 * ["quantity"] + 4 * ["profit"]

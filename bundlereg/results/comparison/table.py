@@ -68,8 +68,16 @@ class SideBySide:
                 raise DataError(f"In `labels`: {unknown('row', name, known)}")
 
     def _every_term(self) -> list[str]:
-        """The estimates' names, in the order in which they first appear."""
-        return list(dict.fromkeys(name for column in self.columns.values() for name in column.params.index))
+        """The estimates' names, in the order in which they first appear. A policy's rows stay by their measure."""
+        terms: list[str] = []
+        for column in self.columns.values():
+            place = len(terms)
+            for name in reversed(column.params.index):
+                if name not in terms:
+                    terms.insert(place, name)
+                elif column.changes is not None:
+                    place = terms.index(name)
+        return terms
 
     def _terms(self) -> list[str]:
         """The names of the estimates that are shown."""
