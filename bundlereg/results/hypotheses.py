@@ -7,6 +7,7 @@ statsmodels computes both. This module first makes sure that R V R' can be inver
 that the answer does not depend on the parameters' units.
 """
 
+import re
 from dataclasses import dataclass, replace
 from types import SimpleNamespace
 from typing import Any
@@ -126,6 +127,14 @@ def _require_errors(fit: Fit) -> None:
         raise DataError("A test needs standard errors, and this result has none. Get them from `res.with_errors()`.")
 
 
+def _without_backticks(hypothesis: Any, names: list[str]) -> Any:
+    """A parameter may be quoted, as its column is in the formula. Backticks inside a parameter's name stay."""
+    if not isinstance(hypothesis, str):
+        return hypothesis
+    any_name = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
+    return re.sub(f"`({any_name})`|({any_name})", lambda match: match[1] or match[2], hypothesis)
+
+
 @dataclass(frozen=True)
 class _Restrictions:
     """The hypothesis R b = q. `weights` is R, with a row for each restriction, `values` is q, and `covariance` is V.
@@ -147,7 +156,7 @@ class _Restrictions:
         _require_errors(fit)
         assert fit.estimate.covariance is not None
         try:
-            constraint = DesignInfo(names).linear_constraint(hypothesis)
+            constraint = DesignInfo(names).linear_constraint(_without_backticks(hypothesis, names))
             covariance = np.array(fit.estimate.covariance if covariance is None else covariance, float)
             covariance = covariance.reshape(len(names), len(names))
         except Exception as error:  # patsy passes on whatever its parser and numpy raise

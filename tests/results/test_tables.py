@@ -79,3 +79,10 @@ def test_policies_of_different_kinds_keep_each_measure_together():
     tax = res.counterfactual(tax=0.1 * (firm == firm.iloc[0]), markets=[0])
     rows = list(br.compare([merger, tax]).as_frame().index)
     assert [row.partition(",")[0] for row in rows[:12]] == 4 * ["price"] + 4 * ["quantity"] + 4 * ["profit"]
+
+
+def test_a_hypothesis_may_quote_a_name_as_the_formula_does():
+    data = BY_NAME["logit"].data().rename(columns={"x": "shelf space"})
+    res = br.Logit("share ~ price + `shelf space` + I(`shelf space`^2) | w", data).fit()
+    quoted = res.t_test(f"`shelf space` + {res.params.index[-1]} = 1")
+    assert_allclose(quoted.tvalue, res.t_test(([0, 0, 1, 1], 1)).tvalue)
