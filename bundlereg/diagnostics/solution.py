@@ -179,7 +179,8 @@ def weak_instruments(fit: SolutionFacts) -> Finding | NotMade | None:
     if not weakness:
         missing = "A first-stage F is missing: it needs more clusters than instruments, and some unexplained variation."
         return NotMade(missing) if stage.strength.hasnans else None
-    needs = fit.family.what_identifies(reliability.weak_terms(stage))
+    weak = reliability.weak_terms(stage)
+    needs = fit.family.what_identifies(weak) or _advice_on_cost_sums(fit, weak)
     if stage.residuals is None:  # the bounds and joint fits have no sets that hold under weak instruments
         return Finding(f"{weakness} {needs}".rstrip())
     remedy: Remedy | None = Remedy("conf_int", kind="weak")
@@ -193,6 +194,19 @@ def weak_instruments(fit: SolutionFacts) -> Finding | NotMade | None:
     if smaller is not None:
         return Finding(f"{weakness} They are strong with {smaller.text}. Otherwise use {advice}", smaller.remedy)
     return Finding(f"{weakness} Use {advice} {needs}".rstrip(), remedy)
+
+
+def _advice_on_cost_sums(fit: SolutionFacts, weak: list[str]) -> str:
+    """With instruments enough the model adds none, even if they all describe only the product itself."""
+    design = fit.sample.design
+    own = [name for name in fit.family.names if name in weak]
+    has_only_shifters = set(design.instrument_names) <= set(design.shifters)
+    if not own or not has_only_shifters or design.cost_shifters or design.is_predicted:
+        return ""
+    return (
+        "If the instruments are cost shifters, add their `cost_sums`, as in `w + v + cost_sums(w, v)`: it is the other "
+        f"products' costs that identify {listing(own)}."
+    )
 
 
 @SOLUTION.check("liml-no-remedy", IdentificationWarning, applies=lambda fit: fit.is_liml)

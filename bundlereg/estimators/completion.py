@@ -69,8 +69,9 @@ def complete(estimator: Estimator, options: Options) -> Completion:
         completed = estimator.on(with_cost_sums(estimator.sample, estimator.family))
     except IdentificationError as error:
         return replace(as_written, obstacle=str(error))
+    free = [name for name in estimator.family.names if name not in options.fixed]
     remark = (
-        f"The formula has too few instruments for {listing(estimator.family.names)}, so the model added "
+        f"The formula has too few instruments for {listing(free)}, so the model added "
         f"`{_label(estimator.sample)}`, which is built from the other products' shifters. That assumes that a "
         "product's shifter is unrelated to the unobserved quality of every product in its market, and not only to its "
         "own."

@@ -167,3 +167,24 @@ def test_with_packs_only_their_own_shifters_serve():
     assert abs(res.params["lambda"] - 0.8) < 4 * res.bse["lambda"] < 0.3
     with pytest.raises(br.IdentificationError, match="give `bundles` a column of the shifter's name"):
         br.PONL(ONE_LINE, data, bundles=bundles.drop(columns="w")).fit()
+
+
+@pytest.mark.expects("weak-instruments", "invalid-parameters", "dependent-rows", "rising-demand")
+def test_shifters_that_are_enough_in_number_but_weak_get_the_advice_to_add_their_sums():
+    data = GNE.data()
+    parts = np.random.default_rng(0).normal(0, data.w.std(), (3, len(data)))
+    data = data.assign(wage=parts[0], fuel=parts[1], milk=parts[2], rent=data.w - parts.sum(axis=0))
+    formula = "share ~ price + x | wage + fuel + milk + rent"
+    advice = "add their `cost_sums`"
+    assert any(advice in note for note in GNE.model(data, formula).fit().notes)
+
+    advised = GNE.model(data, f"{formula} + cost_sums(wage, fuel, milk, rent)").fit()
+    assert "weak-instruments" not in advised.notes.codes
+    assert ((advised.params - pd.Series(GNE.truth)).abs() < 3 * advised.bse).all()
+    noise = GNE.model(data, "share ~ price + x | wage").fit()  # it has the sums already
+    assert "weak-instruments" in noise.notes.codes and not any(advice in note for note in noise.notes)
+
+
+def test_the_note_on_added_instruments_leaves_out_a_held_parameter():
+    note = GNE.model(formula=ONE_LINE).fit(fixed={"mu[a]": 0.3}).notes[0]
+    assert "too few instruments for mu[b], mu[c], so" in note
