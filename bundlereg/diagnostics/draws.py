@@ -202,9 +202,7 @@ def noisy_shares(facts: DrawFacts) -> Finding | NotMade | None:
         noise = ShareNoise.measure(facts.question, facts.spread)
     except BundleRegError as error:
         return NotMade(f"There is no answer at other shares. {error}")
-    advice = "With `zeros='counts'`, or `ZeroShareBounds` with its default shares, the shares are drawn too."
-    if facts.kind == "weak":
-        advice = "`draws='weak'` never draws the shares, so rely on it for effects over many markets."
+    advice = _advice_on_noisy_shares(facts)
     if noise.totals > LARGEST_RATIO:
         return Finding(
             "These intervals take the shares as exact, and are too narrow. The shares are counts of sales, whose "
@@ -215,6 +213,16 @@ def noisy_shares(facts: DrawFacts) -> Finding | NotMade | None:
         text = f"The intervals of mean prices and surplus hold, but those of {noisy} leave out noise in the shares."
         return Finding(f"{text} {advice}", is_harmless=True)
     return None
+
+
+def _advice_on_noisy_shares(facts: DrawFacts) -> str:
+    if facts.kind == "weak":
+        return "`draws='weak'` never draws the shares, so rely on it for effects over many markets."
+    if isinstance(facts.estimator, Bounds):
+        return "Without `shrink=`, the shares are drawn too."
+    if facts.estimator.family.takes_counts:
+        return "With `zeros='counts'`, the shares are drawn too."
+    return "That noise averages out in effects over many `markets=`."
 
 
 def bootstraps_the_bounds(facts: DrawFacts) -> bool:

@@ -151,9 +151,12 @@ def _advice_on_price(fit: SolutionFacts, cause: str) -> str:
         return "Mend the invalid parameters first, since they may be the cause."
     if terms and terms.isdisjoint(fit.estimate.identification.endogenous):
         return "This fit takes price as exogenous, so give it an instrument after a `|`, such as a cost shifter."
+    effects = fit.sample.observed.effects
+    has_effects = len(effects) > 1 and any(fit.sample.table.roles.product in effect for effect in effects)
+    absorbing = "" if has_effects else "effects of products and periods in `absorb=`, or "
     return (
-        f"Since {cause} the price coefficient, try effects of products and periods in `absorb=`, or other instruments, "
-        "such as a cost shifter or the price in other markets."
+        f"Since {cause} the price coefficient, try {absorbing}other instruments, such as a cost shifter or the price "
+        "in other markets."
     )
 
 

@@ -215,3 +215,12 @@ def test_european_cars_with_three_nests_are_too_elastic_and_with_two_not_enough(
     with pytest.warns(br.InvalidModelWarning, match="29% have negative costs"):
         two = br.GNE(formula, cars, nests=["segment", "brand"], **roles).fit()
     assert -20 < two.economics()["median own elasticity"] < -1
+
+
+@pytest.mark.expects("inelastic-demand", "dependent-rows")
+@pytest.mark.parametrize(("absorb", "is_advised"), [("market", True), (["product", "market"], False)])
+def test_effects_are_advised_only_to_a_fit_that_lacks_them(sales, absorb, is_advised):
+    flat = sales.assign(share=sales.share**0.1 / 100)
+    res = br.Logit("share ~ price + x | w", flat, absorb=absorb).fit()
+    [note] = [note for note in res.notes if "Demand is inelastic" in note]
+    assert ("`absorb=`" in note) == is_advised and "other instruments" in note

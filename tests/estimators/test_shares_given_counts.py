@@ -127,3 +127,15 @@ def test_the_draws_of_popular_bundled_products_stay_possible(menu):
     held = {"Intercept": 3.0, "price": -1.2, "x": 1.0, "synergy[Intercept]": 0.0}
     res = design.unfitted("bounds", data).fit(None, fixed=held)
     assert res.bootstrap(lambda fit: fit.own_elasticities().mean(), 20).failed == 0
+
+
+@pytest.mark.long
+@pytest.mark.expects("noisy-shares", "few-draws", "small-counts")
+def test_a_model_without_count_moments_is_advised_what_it_can_do_about_noisy_shares():
+    data = br.datasets.simulated("BundleLogit").data.assign(n=20_000)
+    data["share"] = np.random.default_rng(0).binomial(data.n, data.share) / data.n
+    res = br.BundleLogit("share ~ price | hausman_iv", data, category="category", absorb="product", size="n").fit()
+    policy = {"pricing": "bundles", "reps": 20}
+    notes = " ".join(res.counterfactual(**policy, markets=[0]).notes)
+    assert "too narrow" in notes and "many `markets=`" in notes and "zeros=" not in notes
+    assert "too narrow" not in " ".join(res.counterfactual(**policy, markets=list(range(40))).notes)
