@@ -290,7 +290,16 @@ class Inference(Tabulated):
 
     def _summary_intervals(self, alpha: float) -> tuple[pd.DataFrame, dict[str, str]]:
         """The intervals that the summary shows, and any fact that says of what kind they are."""
+        estimate = self._estimate
+        is_constrained = estimate.options.constrained and estimate.covariance is not None
+        if is_constrained and self._shows_boundary_intervals:
+            return self.conf_int(alpha, "boundary"), {"Intervals": "Valid at a boundary"}
         return self.conf_int(alpha), {}
+
+    @property
+    def _shows_boundary_intervals(self) -> bool:
+        """They need the unconstrained fit, which is quick for a linear model."""
+        return self.internals.estimator.is_linear
 
     def _tidy(self, ends: pd.DataFrame) -> pd.DataFrame:
         columns = {"estimate": self.params, "std.error": self.bse, "statistic": self.tvalues, "p.value": self.pvalues}

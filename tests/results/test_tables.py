@@ -86,3 +86,15 @@ def test_a_hypothesis_may_quote_a_name_as_the_formula_does():
     res = br.Logit("share ~ price + `shelf space` + I(`shelf space`^2) | w", data).fit()
     quoted = res.t_test(f"`shelf space` + {res.params.index[-1]} = 1")
     assert_allclose(quoted.tvalue, res.t_test(([0, 0, 1, 1], 1)).tvalue)
+
+
+@pytest.mark.expects("constraints-bind", "invalid-parameters", "dependent-rows")
+def test_a_constrained_summary_shows_intervals_that_hold_at_the_boundary():
+    model = br.GNE("share ~ price + x | w", BY_NAME["logit"].data(), nests=["a", "b"])
+    free, constrained = model.fit(), model.fit(constrained=True)
+    name = free.params.filter(like="mu").idxmin()
+    assert free.params[name] < 0 and "Intervals" not in free.summary().facts
+    summary = constrained.summary()
+    assert summary.facts["Intervals"] == "Valid at a boundary"
+    lower, upper = summary.as_frame().loc[name].iloc[-2:].astype(float)
+    assert lower == 0 and upper > free.conf_int().loc[name, 1]

@@ -1,4 +1,4 @@
-"""Results of the flexible inverse logit: its mapping, and intervals that hold where constraints bind."""
+"""Results of the flexible inverse logit: its mapping."""
 
 from typing import Any, cast
 
@@ -37,7 +37,7 @@ class MappingResults(Results):
 
         return plots.band(self.mapping(column, alpha=alpha), column or self._family.columns[0], alpha, ax)
 
-    def _summary_intervals(self, alpha: float) -> tuple[pd.DataFrame, dict[str, str]]:
-        if not self._estimate.options.constrained or self._estimate.covariance is None:
-            return super()._summary_intervals(alpha)
-        return self.conf_int(alpha, "boundary"), {"Intervals": "Valid at a boundary"}
+    @property
+    def _shows_boundary_intervals(self) -> bool:
+        """Some constraint binds in most fits, so they are worth the wait beside a cost equation too."""
+        return True
