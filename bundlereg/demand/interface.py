@@ -61,14 +61,12 @@ class Ownership:
             return np.where(same, 1.0, self.conduct)
         return np.where(same, 1.0, self.stakes[self.holder[market, rows][:, :, None], self.holder[:, None, :]])
 
-    def firm_weights(self) -> tuple[Ints, Floats]:
-        """Each good's firm, numbered within its market, and the ownership matrix with one row for each firm."""
-        return self._firm_weights
-
     @cached_property
-    def _firm_weights(self) -> tuple[Ints, Floats]:
+    def _by_firm(self) -> tuple[Floats, Ints]:
+        """The ownership matrix with one row for each firm, and the places that `at_own_firm` reads."""
         firm, example = _numbered_with_examples(self.firm)
-        return firm, self.weights(example)
+        good = np.arange(firm.size).reshape(firm.shape)
+        return self.weights(example), good * example.shape[1] + firm
 
     @cached_property
     def firm_count(self) -> int:
@@ -77,11 +75,13 @@ class Ownership:
 
     def by_firm(self, values: Floats) -> Floats:
         """By market, good and firm: the good's value times the weight that the firm puts on its profit."""
-        return self.firm_weights()[1].mT * values[:, :, None]
+        weights, _ = self._by_firm
+        return (weights * values[:, None, :]).mT
 
     def at_own_firm(self, by_firm: Floats) -> Floats:
         """From values by market, good and firm, those of each good's own firm."""
-        return np.take_along_axis(by_firm, self.firm_weights()[0][:, :, None], axis=2)[:, :, 0]
+        _, places = self._by_firm
+        return by_firm.ravel()[places]
 
     def holder_weights(self) -> tuple[Ints, Floats]:
         """Each good's holder, numbered within its market, and the weights on rivals by market, holder and holder.
@@ -274,10 +274,13 @@ class DemandSystem(ABC):
         for batch in self.goods.markets.batches(markets, footprint):
             yield batch.without(self.goods.absent)
 
+    def response(self, batch: Batch) -> Response:
+        """The demand of a batch at its goods' prices."""
+        return self.stack(batch).respond(batch.gather(self.goods.working_price, 1.0))
+
     def choices(self, batch: Batch) -> Choices:
         """What consumers choose at the goods' prices. By default there is one type, and there are no bundles."""
-        response = self.stack(batch).respond(batch.gather(self.goods.working_price, 1.0))
-        single = response.quantities[:, :, None]
+        single = self.response(batch).quantities[:, :, None]
         no_bundles = Batch(batch.groups, batch.rows[:, :0], batch.mask[:, :0])
         return Choices(weights=np.ones((len(single), 1)), single=single, bundle=single[:, :0], listed=no_bundles)
 

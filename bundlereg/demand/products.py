@@ -3,45 +3,46 @@
 import numpy as np
 
 from bundlereg.arrays import Floats, Ints
-from bundlereg.data.groups import Batch
-from bundlereg.demand.interface import DemandSystem, Goods
+from bundlereg.demand.interface import DemandSystem, Goods, Ownership
 
 
 def by_product(system: DemandSystem, market: int) -> tuple[Floats, Floats, Floats, Ints]:
-    """`stacked_by_product` for one market."""
-    jacobian, quantity, price, singles = stacked_by_product(system, next(system.batches(np.array([market]))))
-    return jacobian[0], quantity[0], price[0], singles.rows[0]
-
-
-def stacked_by_product(system: DemandSystem, batch: Batch) -> tuple[Floats, Floats, Floats, Batch]:
-    """By market and product: the Jacobian of units sold, those units, the price of one unit, and the good that is one.
-
-    When a product's price changes, the prices of its packs change in proportion.
-    """
+    """By product: the Jacobian of units sold, those units, the price of one unit, and the good that is one."""
     goods = system.goods
-    response = system.stack(batch).respond(batch.gather(goods.working_price, 1.0))
-    jacobian = response.jacobian.dense()
-    listed = goods.markets.batch(batch.groups)  # unlike `batch`, it does not count absent goods as padding
+    response = system.response(next(system.batches(np.array([market]))))
+    jacobian = response.jacobian.dense()[0]
+    quantities = response.quantities[0]
+    listed = np.flatnonzero(goods.markets.codes == market)
     if goods.multiple is None:
-        return jacobian, response.quantities, goods.price[listed.rows], listed
+        return jacobian, quantities, goods.price[listed], listed
 
-    singles = _single_units(goods, listed)
-    # These arrays have the axes (market, product, good).
-    good = listed.rows[:, None, :]
-    single = singles.rows[:, :, None]
-    is_pack_of = (goods.single[good] == single) & listed.mask[:, None, :]
-    units = is_pack_of * goods.multiple[good]
-    # A single unit's price moves by one, also where it is unknown.
-    price_ratio = np.where(good == single, 1, goods.price[good] / goods.price[single])
-    price_change = np.where(is_pack_of, price_ratio, 0)
-    units_sold = np.vecdot(units, response.quantities[:, None, :])
-    return units @ jacobian @ price_change.mT, units_sold, goods.price[singles.rows], singles
+    singles = listed[goods.single[listed] == listed]
+    singles = singles[np.argsort(goods.row[singles])]  # in the order of the table's rows
+    # These arrays are by product and good.
+    is_pack_of = goods.single[listed] == singles[:, None]
+    units = is_pack_of * goods.multiple[listed]
+    price_change = np.where(is_pack_of, _price_ratio(goods, listed), 0)
+    return units @ jacobian @ price_change.T, units @ quantities, goods.price[singles], singles
 
 
-def _single_units(goods: Goods, batch: Batch) -> Batch:
-    """The goods of a batch that are one unit of a product, in the order of the table's rows."""
-    is_single = batch.mask & (goods.single[batch.rows] == batch.rows)
-    singles_first = np.lexsort([goods.row[batch.rows], ~is_single])
-    places = singles_first[:, : is_single.sum(axis=1).max()]
-    rows = np.take_along_axis(batch.rows, places, axis=1)
-    return Batch(batch.groups, rows, mask=np.take_along_axis(is_single, places, axis=1))
+def own_slopes_by_product(system: DemandSystem, markets: Ints) -> tuple[Floats, Floats]:
+    """The units and the Jacobian's diagonal in `by_product`, at each product's single unit. Other goods have zeros."""
+    goods = system.goods
+    assert goods.multiple is not None
+    units = np.zeros(len(goods.price))
+    own_slope = np.zeros(len(goods.price))
+    for batch in system.batches(markets):
+        response = system.response(batch)
+        single = goods.single[batch.rows]
+        pack = batch.gather(goods.multiple)
+        # The first-order conditions of a seller of one product hold the slope of its units in its packs' prices.
+        slope = response.jacobian.internalised(Ownership(single)).times(pack)
+        np.add.at(units, single, pack * response.quantities)
+        np.add.at(own_slope, single, np.where(batch.mask, slope * _price_ratio(goods, batch.rows), 0))
+    return units, own_slope
+
+
+def _price_ratio(goods: Goods, chosen: Ints) -> Floats:
+    """A pack's price moves in proportion to its single unit's, which moves by one even where it is unknown."""
+    single = goods.single[chosen]
+    return np.where(chosen == single, 1, goods.price[chosen] / goods.price[single])

@@ -156,9 +156,12 @@ class OwnershipByFirm:
 
     def weights(self, rows: Ints, columns: Ints) -> Floats:
         """O_jk for some pairs of goods, each within one market."""
+        is_own = self._firm[rows] == self._firm[columns]
+        if not self._counts_rivals:
+            return is_own.astype(float)
         holders = self._stakes.shape[1]
         on_rival = self._stakes.reshape(-1, holders)[self._holder[rows], self._holder[columns] % holders]
-        return np.where(self._firm[rows] == self._firm[columns], 1, on_rival)
+        return np.where(is_own, 1, on_rival)
 
     def times(self, values: Floats) -> Floats:
         """O @ values, which are by market, good and column."""

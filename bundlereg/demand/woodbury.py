@@ -1,6 +1,6 @@
 """Linear systems whose matrix is sparse but for a term of low rank, as are the slopes of demand with few bundles.
 
-The unknowns fall into separate *blocks*, such as markets or firms. In each, Woodbury's identity solves
+The unknowns fall into separate *blocks*, such as markets. In each, Woodbury's identity solves
 
     (K - L R') x = b    by    x = K^-1 b + K^-1 L (I - R' K^-1 L)^-1 R' K^-1 b.
 

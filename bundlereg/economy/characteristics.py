@@ -94,8 +94,7 @@ def elasticities(economy: Economy, market: Any, name: str, notes: Notes) -> pd.D
 def _first_order_responses(system: DemandSystem, product_rows: Ints) -> Floats:
     """(dq_j / dp_k) / q_j in a system of one market, where q counts units and p is the price of a unit in any pack."""
     goods = system.goods
-    batch = next(system.batches())
-    response = system.stack(batch).respond(batch.gather(goods.working_price, 1.0))
+    response = system.response(next(system.batches()))
     jacobian = response.jacobian.dense()[0]
     quantity = response.quantities[0]
     if goods.multiple is None:

@@ -17,14 +17,14 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from bundlereg.arrays import Floats, Ints, diagonal_of, sum_by
+from bundlereg.arrays import Floats, Ints, sum_by
 from bundlereg.choices import GroupWeights
 from bundlereg.data.columns import Levels
-from bundlereg.data.groups import BATCH_BUDGET, Batch, Groups
+from bundlereg.data.groups import BATCH_BUDGET, Groups
 from bundlereg.data.table import Table
 from bundlereg.demand import bundling
-from bundlereg.demand.interface import DemandSystem, Goods, Ownership, Response
-from bundlereg.demand.products import by_product, stacked_by_product
+from bundlereg.demand.interface import DemandSystem, Goods, Ownership
+from bundlereg.demand.products import by_product, own_slopes_by_product
 from bundlereg.errors import DataError
 from bundlereg.notes import Notes
 from bundlereg.require import require_choice, require_memory
@@ -89,7 +89,7 @@ def own_price_responses(economy: Markets, markets: Ints) -> tuple[Floats, Floats
     own_slope = np.zeros(len(table))  # dQ_j / d ln p_j
     total_slope = np.zeros(len(table))  # the same of the units of all products
     for batch in system.batches(np.flatnonzero(goods.markets.any(is_chosen[goods.row]))):
-        response = _respond(system, batch)
+        response = system.response(batch)
         row = goods.row[batch.rows]
         pack = batch.gather(pack_of_good)
         price = batch.gather(goods.working_price)
@@ -217,12 +217,7 @@ def _units_and_own_elasticities(system: DemandSystem, base: Baseline, markets: I
     units = base.quantities
     own_slope = base.own_slope
     if goods.multiple is not None:
-        units = np.zeros(len(units))
-        own_slope = np.zeros(len(units))
-        for batch in system.batches(markets, per_good=goods.markets.sizes):
-            jacobian, quantity, _, singles = stacked_by_product(system, batch)
-            singles.scatter(units, quantity)
-            singles.scatter(own_slope, diagonal_of(jacobian))
+        units, own_slope = own_slopes_by_product(system, markets)
     return units, own_slope * goods.price / np.where(units == 0, np.nan, units)
 
 
@@ -248,7 +243,7 @@ def _group_slopes(
     goods = system.goods
     place_of_good, groups_in_market = goods.markets.renumber(groups.codes)
     for batch in system.batches(markets):
-        response = _respond(system, batch)
+        response = system.response(batch)
         # By market and good.
         place = place_of_good[batch.rows]
         pack = batch.gather(units_of_good)
@@ -289,10 +284,6 @@ def _sum_by_place(values: Floats, place: Ints, place_count: int) -> Floats:
     cell = market_and_place[:, :, None] * column_count + np.arange(column_count)
     sums = sum_by(cell, values, market_count * place_count * column_count)
     return sums.reshape(market_count, place_count, column_count)
-
-
-def _respond(system: DemandSystem, batch: Batch) -> Response:
-    return system.stack(batch).respond(batch.gather(system.goods.working_price, 1.0))
 
 
 def _product_labels(economy: Markets, single_units: Ints) -> pd.Index:

@@ -62,19 +62,6 @@ class MixedJacobian(HasSparse):
         return FirmProfits(self, ownership)
 
 
-class Sellers:
-    """`weights[t, f, j]` is the weight that firm f of market t puts on the profit from good j.
-
-    `own_firm` is, for each good, the place of its own firm in a flattened array by market, good and firm.
-    """
-
-    def __init__(self, ownership: Ownership) -> None:
-        firm, self.weights = ownership.firm_weights()
-        firms = self.weights.shape[1]
-        good = np.arange(firm.size).reshape(firm.shape)
-        self.own_firm = good * firms + firm
-
-
 @dataclass(frozen=True)
 class FirmProfits:
     """The matrix A[j, k] = O[j, k] ds_k / dp_j of the first-order conditions, where O is the ownership matrix."""
@@ -88,15 +75,14 @@ class FirmProfits:
         where profit_if = sum over k of O[j, k] margin_k P_ik is what the firm f that sells j expects from consumer i.
         """
         jacobian = self.jacobian
-        sellers = self.ownership.layout(Sellers)
         # By market, firm and consumer. The division by D_i is in `consumer_weights`.
-        profit = (sellers.weights * margins[:, None, :]) @ jacobian.odds
+        profit = self.ownership.by_firm(margins).mT @ jacobian.odds
 
         result = jacobian.direct * margins
         for term in range(jacobian.column_slopes.shape[2]):
             weighted_profit = profit * jacobian.consumer_weights[:, term, None, :]
             by_good_and_firm = jacobian.odds @ weighted_profit.mT
-            result -= jacobian.column_slopes[:, :, term] * by_good_and_firm.ravel()[sellers.own_firm]
+            result -= jacobian.column_slopes[:, :, term] * self.ownership.at_own_firm(by_good_and_firm)
         return result
 
     def solve(self, right: Floats, free: Mask) -> Floats:

@@ -21,9 +21,10 @@ from bundlereg.arrays import Floats, Ints, Mask, diagonal_of, solve_each
 from bundlereg.data.groups import Batch
 from bundlereg.demand import inverse, wide
 from bundlereg.demand.dense import require_square
-from bundlereg.demand.interface import Demand, DemandSystem, Goods, Jacobian, Response
+from bundlereg.demand.interface import Demand, Jacobian, Response
 from bundlereg.demand.log_ratios import shares_from_ratios
-from bundlereg.demand.nested.nests import FIRST_NEST, Nests, mu_of
+from bundlereg.demand.nested.nests import FIRST_NEST, mu_of
+from bundlereg.demand.nested.system import NestSystem
 from bundlereg.demand.sparse import SparseJacobian, sparse_diagonal
 from bundlereg.demand.utility import MeanUtility
 from bundlereg.require import require_memory
@@ -33,14 +34,8 @@ _WORKING_ARRAYS = 8
 
 
 @dataclass(frozen=True)
-class FractionSystem(DemandSystem):
-    """`mu` holds the nesting parameters. `guess` approximates each row's ln(s / s_0), and starts the search for it."""
-
-    goods: Goods
-    utility: MeanUtility
-    nests: Nests
-    mu: Floats
-    guess: Floats
+class FractionSystem(NestSystem):
+    """Nests of which some hold fractions."""
 
     def footprint(self) -> Ints:
         sizes = self.goods.markets.sizes
@@ -52,13 +47,8 @@ class FractionSystem(DemandSystem):
         )
         return sizes * np.maximum(sizes, nest_counts)
 
-    def is_concave(self, markets: Ints) -> bool:
-        """Whether the consumer's problem has a maximum. The reasoning is that of `EntropySystem.is_concave`."""
-        if self.nests.sums_below_one(np.maximum(self.mu, 0)):
-            return True
-        if not self.nests.sums_below_one(self.mu):
-            return False
-        return all(self.stack(batch).is_concave().all() for batch in self.batches(markets))
+    def _is_concave_at_guess(self, batch: Batch) -> Mask:
+        return self.stack(batch).is_concave()
 
     def stack(self, batch: Batch) -> "FractionDemand":
         slots = self.nests.slots

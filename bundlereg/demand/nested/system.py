@@ -4,11 +4,12 @@ If each product has at most one nest, this is logit or nested logit, and `partit
 Otherwise `overlapping.py` solves for the shares.
 """
 
+from abc import abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
 
-from bundlereg.arrays import Floats, Ints
+from bundlereg.arrays import Floats, Ints, Mask
 from bundlereg.data.groups import Batch
 from bundlereg.demand.interface import DemandSystem, Goods
 from bundlereg.demand.nested.nests import FIRST_NEST, NO_NEST, NO_PARAMETER, Nests, mu_of
@@ -22,7 +23,7 @@ _SQUARE_MATRICES = 4
 
 
 @dataclass(frozen=True)
-class EntropySystem(DemandSystem):
+class NestSystem(DemandSystem):
     """`mu` holds the nesting parameters. `guess` approximates each row's ln(s / s_0), and starts the search for it."""
 
     goods: Goods
@@ -30,6 +31,27 @@ class EntropySystem(DemandSystem):
     nests: Nests
     mu: Floats
     guess: Floats
+
+    def is_concave(self, markets: Ints) -> bool:
+        """Whether the consumer's problem has a maximum.
+
+        The paper's Proposition 3 ensures one if no mu is negative and each product's add up to less than one. Small
+        negative mu do no harm. Where they are needed to bring a sum below one, the check is at the guessed shares.
+        """
+        if not self.mu.size or self.nests.sums_below_one(np.maximum(self.mu, 0)):
+            return True
+        if not self.nests.sums_below_one(self.mu):
+            return False
+        return all(self._is_concave_at_guess(batch).all() for batch in self.batches(markets))
+
+    @abstractmethod
+    def _is_concave_at_guess(self, batch: Batch) -> Mask:
+        """By market of the batch."""
+
+
+@dataclass(frozen=True)
+class EntropySystem(NestSystem):
+    """Nests that hold whole products."""
 
     def footprint(self) -> Ints:
         slots = self.nests.slots
@@ -46,17 +68,8 @@ class EntropySystem(DemandSystem):
     def diagonal_steps(self) -> bool:
         return True
 
-    def is_concave(self, markets: Ints) -> bool:
-        """Whether the consumer's problem has a maximum.
-
-        The paper's Proposition 3 ensures one if no mu is negative and each product's add up to less than one. Small
-        negative mu do no harm. Where they are needed to bring a sum below one, the check is at the guessed shares.
-        """
-        if not self.mu.size or self.nests.sums_below_one(np.maximum(self.mu, 0)):
-            return True
-        if not self.nests.sums_below_one(self.mu):
-            return False
-        return all(self._overlapping(batch).is_concave().all() for batch in self.batches(markets))
+    def _is_concave_at_guess(self, batch: Batch) -> Mask:
+        return self._overlapping(batch).is_concave()
 
     def stack(self, batch: Batch) -> EntropyDemand | PartitionDemand:
         most_nests_of_a_product = len(self.nests.slots) - 1  # the first slot is the whole market

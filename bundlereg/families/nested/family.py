@@ -14,7 +14,7 @@ import pandas as pd
 from bundlereg.arrays import Floats, Ints, named
 from bundlereg.data.table import Table
 from bundlereg.demand.nested.fractions import FractionSystem
-from bundlereg.demand.nested.system import EntropySystem
+from bundlereg.demand.nested.system import EntropySystem, NestSystem
 from bundlereg.errors import FormulaError, InvalidModelError, listing
 from bundlereg.families.countable import CountableFamily, CountForm
 from bundlereg.families.interface import CONSTRAIN, SMALLEST_OWN_WEIGHT, ClosedFamily
@@ -24,8 +24,6 @@ from bundlereg.notes import Finding
 from bundlereg.numerics.linear.constrained import Constraints
 from bundlereg.numerics.nonlinear.counts import Inverted
 from bundlereg.sample import Observed
-
-System = EntropySystem | FractionSystem
 
 #: A mu that is negative by less than this is taken for zero, since a constrained fit leaves rounding error.
 _ROUNDING = 1e-10
@@ -66,7 +64,7 @@ class Nesting:
         return cls(terms=terms, names=names, to_mu=differences)
 
 
-class NestedFamily(ClosedFamily[System], CountableFamily[System]):
+class NestedFamily(ClosedFamily[NestSystem], CountableFamily[NestSystem]):
     def __init__(self, observed: Observed, nesting: Nesting) -> None:
         super().__init__(observed)
         self.nesting = nesting
@@ -74,7 +72,7 @@ class NestedFamily(ClosedFamily[System], CountableFamily[System]):
         self.structure_columns = tuple(name for term in nesting.terms for name in term.columns)
         self.nests = form_nests(nesting.terms, self.table)
 
-    def demand(self, params: pd.Series, lineup: Lineup, pricing: Pricing | None = None) -> System:
+    def demand(self, params: pd.Series, lineup: Lineup, pricing: Pricing | None = None) -> NestSystem:
         nests = self.nests if lineup.table is self.table else form_nests(self.nesting.terms, lineup.table)
         system_class = FractionSystem if nests.fractional else EntropySystem
         return system_class(
@@ -88,7 +86,7 @@ class NestedFamily(ClosedFamily[System], CountableFamily[System]):
     def _mu(self, params: pd.Series) -> Floats:
         return self.nesting.to_mu @ named(params, self.names)
 
-    def require_well_defined(self, params: pd.Series, system: System, markets: Ints) -> None:
+    def require_well_defined(self, params: pd.Series, system: NestSystem, markets: Ints) -> None:
         if not system.is_concave(markets):
             values = listing(f"{name} = {params[name]:.4g}" for name in self.names)
             raise InvalidModelError(

@@ -12,6 +12,8 @@ With margins m, weights O on each other's profit, and n = 1 / (1 + tax rate), th
 Where all prices are free and untaxed, J D is diagonal, and F = 0 gives the usual margins,
 
     m_j = -sum over k of O_jk q_k dp_k/dq_j.
+
+Where J has a low rank, D has a closed form. Otherwise `Deviations` solves one linear system for each firm.
 """
 
 from dataclasses import replace
