@@ -1,5 +1,6 @@
 """Per-product arguments: a number, a column name, or a series on the data's index."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -90,11 +91,13 @@ def chosen_products(value: Any, table: Table, argument: str, required: Mask) -> 
 
 
 def _lists_labels(value: Any, table: Table) -> bool:
-    """Whether a value names products. A lone 1 is product 1, and is not true for every row."""
+    """Whether a value names products. A lone 0 or 1 does if it is a product's label, and is else false or true."""
     if isinstance(value, str):
         return value not in table.columns
     if isinstance(value, pd.Series | dict):
         return False
+    if isinstance(value, Real) and not isinstance(value, bool) and value in (0, 1):
+        return table.has_products and value in table.products.labels
     listed = as_list(value)
     if not all(np.isscalar(label) and not isinstance(label, bool | np.bool_) for label in listed):
         return False

@@ -130,7 +130,7 @@ class Inference(Tabulated):
     def _intervals(self, alpha: float, kind: str) -> pd.DataFrame:
         estimate = self._estimate
         params = self.params
-        if kind != "normal":
+        if kind != "normal" and self.internals.drawn is not None:
             self.internals.require_estimate(f"intervals of `kind={kind!r}`")
         if kind == "weak":
             return WeakSets.of(self.internals.estimator, estimate).intervals(alpha, self.notes)

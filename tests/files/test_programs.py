@@ -13,7 +13,7 @@ from pandas.testing import assert_frame_equal
 import bundlereg as br
 from bundlereg.data.columns import Columns, as_frame
 from bundlereg.files import reader
-from bundlereg.formula.columns import matrix
+from bundlereg.formula.columns import replay
 from bundlereg.formula.columns.context import Context
 
 SAMPLES = Path(__file__).parent / "samples"
@@ -279,7 +279,7 @@ def test_a_labelled_column_keeps_its_labels_elsewhere(labelled):
 def test_a_labelled_column_gives_its_codes_where_numbers_are_needed(labelled):
     clean, columns = labelled[0], Columns(labelled[1])
     assert_allclose(columns.numbers("grade"), clean["grade"])
-    assert_allclose(matrix.evaluate("air", columns, Context()), clean["air"])
+    assert_allclose(replay.evaluate("air", columns, Context()), clean["air"])
 
 
 def test_a_stata_file_is_parsed_once_however_many_labels_repeat(tmp_path, monkeypatch):

@@ -206,7 +206,12 @@ def test_a_removal_that_names_no_product_is_refused(numbered, remove, message):
 
 def test_a_removal_by_label_needs_a_product_column(numbered):
     with pytest.raises(br.DataError, match="name their column with `product=`"):
-        logit_at_known_slope(numbered.drop(columns="product")).counterfactual(remove=1)
+        logit_at_known_slope(numbered.drop(columns="product")).counterfactual(remove=2)
+
+
+def test_a_lone_zero_is_false_unless_it_names_a_product(numbered):
+    for data in (numbered.drop(columns="product"), numbered.assign(product=list("abcabc"))):
+        assert (logit_at_known_slope(data).counterfactual(remove=0, tax=0.1).products.share_new > 0).all()
 
 
 def test_a_change_of_pricing_is_limited_by_labels(numbered):
