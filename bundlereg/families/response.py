@@ -77,7 +77,8 @@ class WholeSearch(Search):
 
     def outcome(self, values: pd.Series, free: list[str], markets: Ints, workers: Workers) -> tuple[Outcome, Floats]:
         inner_free = [name for name in free if name in self.inner.start]
-        inner_outcome, inner_guess = self.inner.outcome(values.loc[self.inner.start.index], inner_free, markets, workers)
+        inner_values = values.loc[self.inner.start.index]
+        inner_outcome, inner_guess = self.inner.outcome(inner_values, inner_free, markets, workers)
         outcome = partial(self._outcome, inner_outcome, values, free, inner_free)
         return outcome, inner_guess - self._linear_part(values)
 
