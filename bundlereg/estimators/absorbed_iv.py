@@ -80,13 +80,6 @@ class _WithAbsorbedEffects(_IVLSModelBase):
         unexplained = self._wx - instrument_basis @ slopes
         return r - (kappa - 1) * np.linalg.solve(r.T, unexplained.T @ unexplained)
 
-    def _f_statistic(self, params: Floats, cov: Floats, debiased: bool) -> Any:
-        """A covariance with too few clusters behind it is singular, which linearmodels 7.0 does not expect."""
-        try:
-            return super()._f_statistic(params, cov, debiased)
-        except np.linalg.LinAlgError:
-            return super()._f_statistic(params, np.nan * np.eye(len(cov)), debiased)
-
 
 class AbsorbedIV2SLS(_WithAbsorbedEffects, IV2SLS):
     """2SLS."""

@@ -138,11 +138,6 @@ vcovBS.bundlereg_fit <- function(x, ...) {
        "`vcov(fit, cov_type = \"bootstrap\")`, which takes `cluster` and `reps`.")
 }
 
-# The table that was fitted. A fit from a file has it in Python only.
-data_of <- function(fit) {
-  if (is.null(fit[["data"]])) python(handle(fit), "internals.sample.table.source") else fit$data
-}
-
 used_rows <- function(fit) unname(invoke(NULL, "bridge.used_rows", fit))
 
 # Whether a table is the fit's `own`, but for columns that were added or taken away.

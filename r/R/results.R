@@ -31,7 +31,7 @@ by_formula <- function(value, name, data) {
   found
 }
 
-# A stored or calibrated fit has its table in Python only.
+# The table that was fitted. A stored or calibrated fit has it in Python only.
 data_of <- function(fit) {
   if (is.null(fit[["data"]])) python(handle(fit), "internals.sample.table.source") else fit$data
 }
