@@ -19,8 +19,8 @@ _TOLERANCE = 1e-13
 _LARGEST_RESIDUAL = 1e-11
 #: An ample cap. Most systems take 10 to 50 rounds.
 _MOST_ROUNDS = 300
-#: The past directions that are kept. A symmetric A would need only one.
-_MEMORY = 30
+#: The past directions that are kept. A symmetric A would need only one, and more than this hardly save a round.
+_MEMORY = 15
 
 
 def solve(times: Callable[[Floats], Floats], right: Floats) -> Floats | None:

@@ -255,7 +255,8 @@ def test_a_wide_market_gives_the_answers_of_a_narrow_one(name, more, firms, acco
 
     def solve():
         res = fitted(name, data, **more).assuming(**ACCOUNTS[account])
-        return np.concatenate([answers(res, data, limited=account != "cournot"), res.own_elasticities()])
+        prices = answers(res, data, limited=account != "cournot")
+        return np.concatenate([prices, res.own_elasticities(), np.diag(res.pass_through(1))])
 
     expected = solve()
     count_every_market_as_wide(monkeypatch)

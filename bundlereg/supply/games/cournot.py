@@ -44,7 +44,7 @@ def conditions(state: MarketState) -> Conditions:
     jacobian = state.response.jacobian
     if isinstance(jacobian, HasLowRank):
         return _in_closed_form(state, *_deviations_by_nests(jacobian.low_rank, state.free))
-    jacobian = _with_transpose(jacobian)
+    jacobian = _with_transpose(jacobian, state)
     if isinstance(jacobian, SparseJacobian) and _has_cheap_inverse(jacobian, state):
         return _in_closed_form(state, *_deviations_by_ranks(jacobian, state.free))
     return _by_firms(state, jacobian)
@@ -62,7 +62,9 @@ def _by_firms(state: MarketState, jacobian: SparseJacobian | DenseJacobian) -> C
     gradient = ownership.by_firm(state.net_of_tax * response.quantities)  # G
     gradient += jacobian.transposed.times(ownership.by_firm(state.margins))
     if response.surcharge_slopes is not None:
-        gradient += _with_transpose(response.surcharge_slopes).transposed.times(ownership.by_firm(state.net_of_tax))
+        gradient += _with_transpose(response.surcharge_slopes, state).transposed.times(
+            ownership.by_firm(state.net_of_tax)
+        )
 
     deviations = Deviations(jacobian, state.free, state.ties)
     return Conditions(
@@ -72,8 +74,11 @@ def _by_firms(state: MarketState, jacobian: SparseJacobian | DenseJacobian) -> C
     )
 
 
-def _with_transpose(jacobian: Jacobian) -> SparseJacobian | DenseJacobian:
-    return jacobian.sparse if isinstance(jacobian, HasSparse) else DenseJacobian(jacobian.dense())
+def _with_transpose(jacobian: Jacobian, state: MarketState) -> SparseJacobian | DenseJacobian:
+    """The sparse form in a wide market, and for ties, which need it. Otherwise a square matrix is the faster."""
+    if isinstance(jacobian, HasSparse) and (wide.is_wide(state.free.shape[1]) or state.ties is not None):
+        return jacobian.sparse
+    return DenseJacobian(jacobian.dense())
 
 
 class Deviations:
@@ -155,7 +160,7 @@ def _deviations_by_nests(jacobian: LowRankJacobian, free: Mask) -> tuple[Floats,
 def _has_cheap_inverse(jacobian: SparseJacobian, state: MarketState) -> bool:
     """Whether `_deviations_by_ranks` applies, and is the fastest way."""
     _, goods, rank = jacobian.left.shape
-    if not wide.is_wide(goods) or state.ties is not None or state.response.surcharge_slopes is not None:
+    if state.ties is not None or state.response.surcharge_slopes is not None:
         return False
     return rank < min(goods, _RANKS_PER_FIRM * state.ownership.firm_count) and jacobian.links_no_goods
 
