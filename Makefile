@@ -47,7 +47,7 @@ docs: $(VENV)/.dev
 	MPLBACKEND=Agg $(BIN)/mkdocs build --strict
 
 bench: $(VENV)/.dev
-	set -e; for name in closed_form large_fits bundles joint mergers release baskets counts bounds flexible workers scaling cliffs raw_tables from_r; do \
+	set -e; for name in closed_form large_fits bundles joint mergers release baskets counts bounds flexible workers every_call cliffs raw_tables from_r; do \
 		OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/$$name.py; done
 
 studies: $(VENV)/.dev

@@ -1,4 +1,4 @@
-"""PONL at the size of Iaria and Wang's (2022) application: time against the share formula, memory, and scaling."""
+"""PONL at the size of Iaria and Wang's (2022) application: time against the share formula, and memory."""
 
 import numpy as np
 import pandas as pd

@@ -26,7 +26,6 @@ import large_fits
 import nevo
 import numpy as np
 import pandas as pd
-import scaling
 from measure import main, report
 
 import bundlereg as br
@@ -35,6 +34,19 @@ RELEASES = {"0.1.0": "f71738e", "0.2.0": "1eef409"}
 LATEST = "0.2.0"
 ROOT = Path(__file__).parents[1]
 ROUNDS = 3
+RIVALS = "share ~ price + x | w + I(w^2) + I(x^2) + blp(x, w) + differentiation(x, w)"
+TASTES = {"random": "x", "draws": 50}
+
+#: Each model's formula, own parameters and arguments.
+MODELS = {
+    br.Logit: ("share ~ price + x | w", {}, {}),
+    br.NestedLogit: (closed_form.FORMULA, {"rho[a]": 0.5}, {"nests": "a"}),
+    br.GNE: (closed_form.FORMULA, {"mu[a]": 0.3, "mu[b]": 0.2}, {"nests": ["a", "b"]}),
+    br.FIL: (closed_form.FORMULA, {"gamma[0]": 0.005, "gamma[1]": 0.02}, {"proximity": "x", "degree": 1}),
+    br.BLP: (RIVALS, {"sigma[x]": 0.7}, TASTES),
+    br.BundleLogit: (RIVALS, {"sigma[x]": 0.7, "synergy[Intercept]": 1.0}, TASTES | {"bundles": "distinct"}),
+    br.ZeroShareBounds: ("share ~ price + x | w", {}, {"size": "consumers"}),
+}
 for function in (baskets.fit, large_fits.blp_model, nevo.model):
     # These travel by value, and without annotations, whose classes the release keeps in other modules.
     cloudpickle.register_pickle_by_value(sys.modules[function.__module__])
@@ -114,6 +126,13 @@ def merger_with_draws(formula: str, data: pd.DataFrame, arguments: dict) -> None
     res.counterfactual(merge=["A", "B"], reps=200).summary()
 
 
+def simulated(kind: type) -> pd.DataFrame:
+    formula, own, arguments = MODELS[kind]
+    rows = closed_form.products(5000, 20).assign(consumers=2000)
+    params = closed_form.LINEAR | {"Intercept": 0.0} | own
+    return kind.simulate(formula, rows, params=params, xi="xi", cost="cost", **arguments)
+
+
 def workloads() -> Iterator[tuple[str, Callable[[], Any]]]:
     """What the other benchmarks time, where the release can do it."""
     formula, pair, one = closed_form.FORMULA, [0, 1], {"nests": "a"}
@@ -152,8 +171,8 @@ def workloads() -> Iterator[tuple[str, Callable[[], Any]]]:
     sparse = partial(fit, "ZeroShareBounds", bounds.FORMULA, bounds.shelves(), bounds.ARGUMENTS | {"r_max": 45})
     yield "ZeroShareBounds, 960,000 rows", partial(sparse, cov_type=None)
     yield "The same, 20 bootstrap draws", partial(sparse, reps=20)
-    for kind, (formula, _, arguments) in scaling.MODELS.items():
-        work = partial(fit, kind.__name__, formula, scaling.simulated(kind), arguments, pair, reps=20)
+    for kind, (formula, _, arguments) in MODELS.items():
+        work = partial(fit, kind.__name__, formula, simulated(kind), arguments, pair, reps=20)
         yield f"{kind.__name__}, 5,000 x 20, and a merger", work
 
 
