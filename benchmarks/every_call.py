@@ -77,6 +77,7 @@ SQUARES = [
     ("products", r"^FIL", "FIL has a nest for each pair of products"),
     ("products", r"\.(elasticities|diversion_ratios|pass_through)\(0", "the result has each pair of products"),
     ("levels firms", r"(elasticities|diversion_ratios)\(.*'firm'", "the result has each pair of firms"),
+    ("levels effects", r"explain_effects", "it needs the covariance of each pair of effects"),
 ]
 #: A fixed cost is taken to be at most this part of the usual time, since the rest would be mostly noise.
 MOST_FIXED = 2 / 3
