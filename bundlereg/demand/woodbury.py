@@ -14,9 +14,6 @@ import numpy as np
 from bundlereg.arrays import Floats, solve_each
 from bundlereg.data.groups import Groups
 
-#: From about this many goods in a market, a sparse factorisation is faster than a dense one.
-SPARSE_FROM = 250
-
 
 class SparseWoodbury:
     """K is `matrix`. L and R are `left` and `right`, by unknown and column. A block that is not finite gives NaN."""

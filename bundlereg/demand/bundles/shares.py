@@ -27,15 +27,21 @@ from typing import Any
 
 import numpy as np
 
-from bundlereg.arrays import Floats, Ints, sum_by
+from bundlereg.arrays import Floats, Ints, Mask, sum_by
 from bundlereg.demand import wide
 from bundlereg.demand.bundles.menus import Choice, Menu, Odds
 from bundlereg.demand.dense import DenseJacobian
 from bundlereg.demand.sparse import SparseJacobian, sparse_diagonal
-from bundlereg.demand.woodbury import SPARSE_FROM
 
+#: From about this many products in a market, a sparse factorisation is faster than a dense one.
+SPARSE_FROM = 100
 #: Bundles are few if they link each product to no more than about so many, itself included. Two pairs a product do.
 _FEW_LINKS = 8
+
+
+def are_sparse(products: int | Ints, bundles: int | Ints, largest_size: int) -> Mask:
+    """By market, whether there are many products, and few of their pairs share a bundle."""
+    return np.logical_and(products >= SPARSE_FROM, bundles * largest_size**2 <= _FEW_LINKS * products)
 
 
 @dataclass(frozen=True)
@@ -44,10 +50,8 @@ class BundleMenu(Menu):
 
     @property
     def is_sparse(self) -> bool:
-        """Whether there are many products, and few of their pairs share a bundle."""
-        products = self.mask.shape[1]
         _, bundles, largest_size = self.members.shape
-        return products >= SPARSE_FROM and bundles * largest_size**2 <= _FEW_LINKS * products
+        return bool(are_sparse(self.mask.shape[1], bundles, largest_size))
 
     def odds(self, utility: Floats, extra_synergy: Floats | None = None) -> Odds:
         """exp(u_ij - peak_i) and exp(u_ib - peak_i), from `utility` u_ij, whose padding is overwritten.
@@ -163,7 +167,7 @@ class BundleChoice(Choice):
         return counts.T @ sloped_counts - sparse_diagonal(np.ones(counts.shape[0]) @ sloped_counts)
 
     def price_jacobian(self, slopes: Floats) -> DenseJacobian | SparseJacobian:
-        if not (self.menu.is_sparse and wide.is_very_wide(self.units.shape[1])):
+        if not (self.menu.is_sparse and wide.is_wide(self.units.shape[1])):
             return super().price_jacobian(slopes)
         logit = self.logit_jacobian(slopes)
         return replace(logit, links=logit.links + self.sparse_joint(slopes))

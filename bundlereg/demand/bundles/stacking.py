@@ -8,11 +8,13 @@ from bundlereg.demand.bundles.choice_sets import Bundles
 from bundlereg.demand.bundles.menus import Menu
 from bundlereg.demand.bundles.nested import NestedMenu
 from bundlereg.demand.bundles.pairs import PairMenu
-from bundlereg.demand.bundles.shares import BundleMenu
+from bundlereg.demand.bundles.shares import BundleMenu, are_sparse
 from bundlereg.require import require_memory
 
 #: Batches are this much larger than usual where few operations touch their largest array.
 LARGER_BATCHES = 4
+#: With few bundles the Jacobian is seldom built whole, so in sizing a batch so many of its cells count as one float.
+_CELLS_PER_FLOAT = 16
 #: About so many arrays of the largest size are alive at once.
 _WORKING_ARRAYS = 4
 
@@ -29,7 +31,11 @@ def footprint(bundles: Bundles, consumers: int) -> Ints:
         f"draws,",
         "Use fewer draws, products or bundles.",
     )
-    return floats
+    has_few_bundles = are_sparse(products, bundles.markets.sizes, bundles.members.shape[1]) & (
+        bundles.markets.sizes > 0
+    )
+    seldom_square = np.maximum(alternatives * consumers, products**2 // _CELLS_PER_FLOAT)
+    return np.where(has_few_bundles & (consumers < products), seldom_square, floats)
 
 
 def stack_bundles(bundles: Bundles, batch: Batch) -> Batch:
