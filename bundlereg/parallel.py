@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from contextvars import copy_context
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from numbers import Real
 from typing import Any, TypeVar
 
@@ -26,6 +26,17 @@ Result = TypeVar("Result")
 
 #: Seconds of work before a progress bar appears.
 PATIENCE = 1.0
+
+
+class unlocked_property(cached_property[Result]):
+    """A `cached_property` for the heavy work of a batch of markets.
+
+    In Python 3.11 all instances of a class share one lock for each cached property, so threads would take turns.
+    """
+
+    def __init__(self, function: Callable[[Any], Result]) -> None:
+        super().__init__(function)
+        self.lock = nullcontext()
 
 
 @dataclass(frozen=True)

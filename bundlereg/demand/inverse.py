@@ -16,6 +16,7 @@ from bundlereg.demand import wide
 from bundlereg.demand.dense import DenseJacobian
 from bundlereg.demand.interface import Internalised, Jacobian, Ownership
 from bundlereg.iteration import newton
+from bundlereg.parallel import unlocked_property
 
 #: The largest residual of a solution, relative to the size of ln r. It is little more than rounding error.
 _TOLERANCE = 1e-14
@@ -90,7 +91,7 @@ class _UtilityResidual:
         magnitude = 1 + np.abs(self.log_ratio).max(axis=1)
         return np.abs(self.residual).max(axis=1) <= _TOLERANCE * magnitude
 
-    @cached_property
+    @unlocked_property
     def step(self) -> Floats:
         return self.slopes.solve(self.residual)
 

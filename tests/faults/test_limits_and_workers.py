@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import bundlereg as br
 from bundlereg.data.columns import Columns
 from bundlereg.notes import Notes
-from bundlereg.parallel import Workers
+from bundlereg.parallel import Workers, unlocked_property
 from tests.faults.test_labels_and_files import FORMULA, cereal, fit
 
 #: Seconds after which a thread stops waiting for the other, so that a failure does not hang.
@@ -156,3 +156,16 @@ def test_an_error_in_a_thread_reaches_the_caller_and_restores_blas():
         with pytest.raises(ZeroDivisionError):
             Workers(2).map(lambda task: 1 / task, [1, 0, 2], prefer_threads=True)
         assert threadpool_info() == before
+
+
+def test_two_threads_can_be_inside_one_unlocked_property():
+    both_inside = threading.Barrier(2)
+
+    class Batch:
+        @unlocked_property
+        def place(self):
+            return both_inside.wait(PATIENCE)
+
+    batches = [Batch(), Batch()]
+    places = Workers(2).threads(lambda batch: batch.place, batches)
+    assert sorted(places) == [0, 1] and [batch.place for batch in batches] == places

@@ -40,6 +40,7 @@ def test_a_leave_one_out_mean_under_its_own_effects_is_refused(nevo, formula, ab
         br.Logit(formula, data, absorb=absorb).fit()
 
 
+@pytest.mark.expects("small-cells")
 @every_case
 def test_in_an_unbalanced_panel_it_warns(case):
     formula = f"share ~ {case.regressors} | hausman(price) + {case.instruments}"

@@ -22,7 +22,7 @@ Without bundles or nests, the cheaper steps of `chord.py` come first, and Newton
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
@@ -37,7 +37,7 @@ from bundlereg.demand.bundles.stacking import LARGER_BATCHES, footprint, stack_b
 from bundlereg.demand.tastes import Tastes
 from bundlereg.demand.woodbury import SparseWoodbury
 from bundlereg.iteration import newton
-from bundlereg.parallel import SERIAL, Workers
+from bundlereg.parallel import SERIAL, Workers, unlocked_property
 
 #: A Newton step this short leaves an error of about its square, so it is taken without another evaluation.
 _LAST_STEP = 1e-7
@@ -239,7 +239,7 @@ class ShareTrial:
         # Where shares hardly respond, rounding error keeps the step long although they are matched.
         self.is_solved = self._largest_residual < _MATCHED
 
-    @cached_property
+    @unlocked_property
     def solve(self) -> Callable[[Floats], Floats]:
         """Multiplies by the inverse of J = d ln s_j / ddelta_k. Padding has a one on the diagonal of J."""
         choice = self.choice
@@ -270,7 +270,7 @@ class ShareTrial:
             blocks=Groups(np.repeat(np.arange(markets), products), markets),
         )
 
-    @cached_property
+    @unlocked_property
     def step(self) -> Floats:
         """Newton's step in delta. With J = d ln s / ddelta, it has two forms:
 

@@ -11,7 +11,6 @@ than others are padded. The market axis of `weights` has length one if all marke
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -19,6 +18,7 @@ import numpy as np
 from bundlereg.arrays import Floats, Ints, Mask, diagonal_of
 from bundlereg.demand.dense import DenseJacobian
 from bundlereg.demand.sparse import SparseJacobian, sparse_diagonal
+from bundlereg.parallel import unlocked_property
 
 
 @dataclass(frozen=True)
@@ -113,7 +113,7 @@ class Choice:
     units: Floats
     inclusive_value: Floats
 
-    @cached_property
+    @unlocked_property
     def shares(self) -> Floats:
         """s_j = sum over i of weight_i S_ij: the product-level shares of Wang (2021), equation 4."""
         return (self.units @ self.weights[:, :, None])[:, :, 0]

@@ -25,6 +25,7 @@ from bundlereg.demand.nested.many_nests import MANY_NESTS, MOST_OVERLAPPING, Fac
 from bundlereg.demand.nested.nests import FIRST_NEST, WHOLE_MARKET
 from bundlereg.demand.utility import MeanUtility
 from bundlereg.iteration import newton
+from bundlereg.parallel import unlocked_property
 
 #: The largest residual of a solution, relative to what magnifies its rounding error. It is little more than that error.
 _TOLERANCE = 1e-14
@@ -229,7 +230,7 @@ class _NestResidual:
     def error(self) -> Floats:
         return np.sqrt(np.vecdot(self.residual, self.residual))
 
-    @cached_property
+    @unlocked_property
     def step(self) -> Floats:
         within = np.exp(self.log_ratio - self.nests.by_slot(self.log_total))
         # The nests before `FIRST_NEST` are not the model's own, and have no unknown.
