@@ -20,9 +20,6 @@ from bundlereg.inference.confidence import ALPHA
 from bundlereg.inference.weak import WeakSets
 from bundlereg.notes import Notes
 
-#: A weak-instrument set is empty only if J rejects at about 5%. Above this p-value, the work of looking is saved.
-_FAR_FROM_REJECTING = 0.5
-
 
 @dataclass(frozen=True)
 class SolutionFacts(Fitted):
@@ -73,7 +70,8 @@ class SolutionFacts(Fitted):
         if stage is None or stage.residuals is None:  # the bounds and joint fits
             return False
         test = self.estimate.identification.overidentification
-        if test is None or test.pvalue > _FAR_FROM_REJECTING:
+        # The set's statistic is about J at its least. If J is below even that statistic's mean, the set is not empty.
+        if test is None or test.statistic < test.df + len(stage.strength):
             return True
         try:
             return not WeakSets.of(self.estimator, self.estimate).is_empty(ALPHA)

@@ -19,7 +19,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bundlereg.arrays import Floats, diagonal_of, solve_each
+from bundlereg.arrays import Floats, solve_each
 
 #: The relative error allowed in the derivatives of mean utility, from which standard errors follow.
 SLOPE_TOLERANCE = 1e-8
@@ -146,6 +146,4 @@ def _invert(matrix: Floats) -> Floats:
 
 def _subtract_from_identity(matrix: Floats) -> Floats:
     """I - matrix, in place."""
-    np.negative(matrix, out=matrix)
-    diagonal_of(matrix)[:] += 1
-    return matrix
+    return np.subtract(np.eye(matrix.shape[1], dtype=matrix.dtype), matrix, out=matrix)

@@ -67,7 +67,9 @@ def solve(problem: GMMProblem, search: Search, free: list[str], options: Options
     lowest = [params for params, objective in zip(minima, objectives) if objective <= threshold]
     # Rounding must not choose between the two signs of a stuck parameter.
     best = lowest[0] if is_stuck.any() else minima[objectives.index(min(objectives))]
-    remarks = _remarks_on_signs(pd.DataFrame(map(problem.theta, lowest), columns=free).loc[:, is_stuck], search)
+    remarks: tuple[str, ...] = ()
+    if is_stuck.any():
+        remarks = _remarks_on_signs(pd.DataFrame(map(problem.theta, lowest), columns=free).loc[:, is_stuck], search)
     if options.starts > 1:
         remarks += (f"{len(lowest)} of {len(starts)} starts reached the lowest objective; {len(failures)} failed.",)
     return problem.steps(best, options.steps, root), remarks
