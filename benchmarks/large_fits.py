@@ -69,6 +69,7 @@ def million_rows() -> None:
         100 * checks / (max(spent.values()) - checks),
         most=10,
     )
+    os.environ.update(RAYON_NUM_THREADS="1", NUMBA_NUM_THREADS="1")  # which hold pyfixest to one core
     import pyfixest
 
     theirs = data.assign(y=np.log(data.share / (1 - data.groupby("market").share.transform("sum"))))

@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 
 from bundlereg.arrays import Floats, Ints, Mask, ranges, sum_by
 
+#: From about this many rows in a run, adding it up as a whole beats adding row by row.
+LONG_RUN = 20
 #: Floats per working array of a batch: small enough for the cache, large enough to hide Python's overhead.
 BATCH_BUDGET = 2**17
 #: Groups share a batch when their sizes are within this ratio, which bounds the padding.
@@ -91,7 +93,7 @@ class Groups:
     @cached_property
     def order(self) -> Ints:
         """The rows, group after group."""
-        return np.argsort(self.codes, kind="stable")
+        return np.arange(len(self.codes)) if self._are_runs else np.argsort(self.codes, kind="stable")
 
     @cached_property
     def starts(self) -> Ints:
@@ -115,12 +117,20 @@ class Groups:
 
     def sum(self, values: NDArray[Any]) -> Floats:
         """Totals by group, of a vector or of each column of a matrix."""
+        if self._are_runs:
+            return np.add.reduceat(values, self.starts, dtype=float)
         if values.ndim == 1:
             return sum_by(self.codes, values, self.count)
         totals = np.empty((self.count, values.shape[1]))
         for k in range(values.shape[1]):
             totals[:, k] = sum_by(self.codes, values[:, k], self.count)
         return totals
+
+    @cached_property
+    def _are_runs(self) -> bool:
+        """Whether each group is one long run of rows, as markets often are. Those are several times faster to add."""
+        are_long = 0 < LONG_RUN * self.count <= len(self.codes)
+        return bool(are_long and (self.codes[1:] >= self.codes[:-1]).all() and self.sizes.all())
 
     def mean(self, values: NDArray[Any]) -> Floats:
         """Means by group, of a vector or of each column of a matrix. No group may be empty."""

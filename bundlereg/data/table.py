@@ -348,8 +348,9 @@ class Table:
         if not self.has_products:
             return
         codes, labels = self.columns.coded(self.roles.product, "product")
-        cells = Groups.of(self.submarkets.codes, codes)
-        if cells.count < len(self):
+        sorted_cells = np.sort(self.submarkets.codes * len(labels) + codes)
+        if (sorted_cells[1:] == sorted_cells[:-1]).any():
+            cells = Groups.of(self.submarkets.codes, codes)
             row = cells.first[(cells.sizes > 1).argmax()]
             raise DataError(
                 f"The same product appears more than once in a market ({counted((cells.sizes > 1).sum(), 'case')}; "

@@ -155,6 +155,11 @@ class _AbsorbedColumns:
     def named(self, numbers: Sequence[int]) -> tuple[str, ...]:
         return tuple(self.names[k] for k in numbers)
 
+    def take(self, numbers: list[int]) -> Floats:
+        """Some columns. The usual choice is the first few, which need no copy."""
+        are_first = numbers == list(range(len(numbers)))
+        return self.data[:, : len(numbers)] if are_first else self.data[:, numbers]
+
     def independent(self, numbers: Sequence[int]) -> list[int]:
         """Those that are not collinear with the ones before them."""
         return factor.independent(self.triangle, numbers, self.lengths)
@@ -193,7 +198,7 @@ def prepare(sample: Sample, terms: ShareTerms, fixed: dict[str, float], searched
     moments = Moments(
         basis=factor.orthonormal(columns.data, columns.triangle, instruments),
         included=len(exogenous),
-        x=columns.data[:, solved],
+        x=columns.take(solved),
         y=columns.data[:, -1] - columns.data[:, held] @ held_values,
     )
     estimated = [k for k in columns.regressors if k in solved or names[k] in free_searched]

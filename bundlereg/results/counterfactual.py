@@ -107,9 +107,9 @@ class Counterfactual(Tabulated):
         incumbent = old_rows >= 0
         roles = before.table.roles
         labels = [*roles.submarket, *([roles.product] if before.table.has_products else [])]
-        frame = after.table.columns.frame.iloc[new_rows[kept]][labels]
+        frame = after.table.columns.frame[labels].iloc[new_rows[kept]]
         if not kept.all():
-            frame = pd.concat([frame, before.table.columns.frame.iloc[old_rows[~kept]][labels]])
+            frame = pd.concat([frame, before.table.columns.frame[labels].iloc[old_rows[~kept]]])
         frame = frame.rename(columns={roles.product: "product"})
         solved = lines.solved_lines(self._outcome, policy)
 

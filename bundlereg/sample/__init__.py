@@ -217,7 +217,8 @@ class Sample:
     @cached_property
     def rows_by_market(self) -> Groups:
         """The rows of the regression, grouped by their place in `markets`."""
-        return Groups.of(self.table.markets.codes[self.design.used])
+        markets = self.table.markets.groups
+        return markets if self.design.used.all() else Groups.of(markets.codes[self.design.used])
 
     @cached_property
     def like_prices(self) -> list[hausman.Suspect]:
@@ -249,6 +250,8 @@ class Sample:
     @cached_property
     def groupings(self) -> list[Groups]:
         """The rows of the regression, grouped by each effect, absorbed or written as dummies."""
+        if len(self.observed.effects) == len(self.absorber.effects):
+            return list(self.absorber.effects)
         rows, groupings = levels_where(self.table.columns, self.observed.effects, self.design.used)
         return groupings if len(rows) == self.design.nobs else list(self.absorber.effects)
 

@@ -22,7 +22,7 @@ import numpy as np
 from bundlereg.arrays import Floats, Ints
 from bundlereg.data.groups import Groups
 from bundlereg.errors import ConvergenceError
-from bundlereg.numerics.linear.further_effects import FurtherEffects, cross_table, level_weights
+from bundlereg.numerics.linear.further_effects import FurtherEffects, cross_table, level_weights, subtract_levels
 
 #: The most levels, over all effects but the largest, for which their normal equations are built. Those take 32 MB
 #: at this size. They give the exact rank of three or more effects, and the direct solution.
@@ -60,7 +60,7 @@ class Absorber:
         level_weight = level_weights(largest, self.weights)
         for column in columns.T:
             level_mean = largest.sum(self._times_weights(column)) / level_weight
-            column -= level_mean[largest.codes]
+            subtract_levels(column, largest, level_mean)
         if self._is_direct(columns.size):
             for column in columns.T:
                 self._further.remove(column)

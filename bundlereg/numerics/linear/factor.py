@@ -34,7 +34,7 @@ def row_blocks(rows: int, width: int) -> Iterator[slice]:
 
 def column_lengths(columns: Floats) -> Floats:
     """The Euclidean length of each column. Unlike `np.linalg.norm`, this makes no copy of a tall matrix."""
-    return np.sqrt(np.einsum("nk,nk->k", columns, columns))
+    return np.sqrt(np.vecdot(columns.T, columns.T))
 
 
 def triangular(columns: Floats) -> Floats:
@@ -76,10 +76,12 @@ def independent(factor: Floats, order: Sequence[int], lengths: Floats) -> list[i
 def orthonormal(columns: Floats, factor: Floats, chosen: Sequence[int]) -> Floats:
     """Q = X R^-1 for the `chosen` columns X. The first k columns of Q span the first k of them, for every k."""
     chosen_factor = np.linalg.qr(factor[:, chosen], mode="r")
-    inverse = np.linalg.inv(chosen_factor)
+    # The other columns get weights of zero, which spares a copy of the chosen ones.
+    weights = np.zeros((columns.shape[1], len(chosen)))
+    weights[chosen, :] = np.linalg.inv(chosen_factor)
     basis = np.empty((len(columns), len(chosen)), order="F")
-    for block in row_blocks(len(columns), len(chosen)):
-        basis[block] = columns[block][:, chosen] @ inverse
+    for block in row_blocks(*columns.shape):
+        np.matmul(weights.T, columns[block].T, out=basis[block].T)
     return basis
 
 

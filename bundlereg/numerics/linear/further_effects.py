@@ -32,6 +32,12 @@ def level_weights(groups: Groups, weights: Floats | None) -> Floats:
     return np.where(total > 0, total, 1.0)
 
 
+def subtract_levels(column: Floats, groups: Groups, by_level: Floats) -> None:
+    """Take each row's level's value from a column, in place. Blocks of rows keep the work in the processor's cache."""
+    for rows in row_blocks(len(column), 1):
+        column[rows] -= by_level.take(groups.codes[rows])
+
+
 def cross_table(first: Groups, second: Groups, weights: Floats | None = None) -> Any:
     """The sparse table of row counts, or of weights, with the levels of `first` down and those of `second` across."""
     from scipy import sparse
@@ -52,9 +58,8 @@ class FurtherEffects:
         self.weights = weights
         # The diagonal of L'L, and L'F.
         self._largest_weight = level_weights(largest, weights)
-        self._largest_by_further = sparse.hstack(
-            [cross_table(largest, effect, weights) for effect in further], format="csr"
-        )
+        tables = [cross_table(largest, effect, weights) for effect in further]
+        self._largest_by_further = sparse.hstack(tables, format="csr")
 
         normal_matrix = self._further_by_further()
         lengths = np.sqrt(np.diag(normal_matrix))
@@ -77,9 +82,9 @@ class FurtherEffects:
             coefficients = self._root @ (level_sums @ self._root)  # a
             # M F a is F a, less its means by level of the largest effect.
             for effect, by_level in zip(self.further, np.split(coefficients, boundaries)):
-                column -= by_level[effect.codes]
+                subtract_levels(column, effect, by_level)
             level_means = self._largest_by_further @ coefficients / self._largest_weight
-            column += level_means[self.largest.codes]
+            subtract_levels(column, self.largest, -level_means)
 
     def _further_by_further(self) -> Floats:
         """F'F, with a block for each pair of effects."""
@@ -93,9 +98,8 @@ class FurtherEffects:
 
     def _subtract_largest(self, normal_matrix: Floats) -> None:
         """Turn F'F into F'M F, in place, by subtracting T'T with T = (L'L)^-1/2 L'F."""
-        from scipy import sparse
-
-        table = sparse.diags_array(self._largest_weight**-0.5) @ self._largest_by_further
+        table = self._largest_by_further.copy()
+        table.data /= np.repeat(np.sqrt(self._largest_weight), np.diff(table.indptr))
         if table.nnz < _SPARSE * np.prod(table.shape):
             normal_matrix -= (table.T @ table).toarray()
             return
