@@ -15,10 +15,10 @@ RIDGE = 1e-9
 _SQUARE_MATRICES = 4
 
 
-def require_square(markets: int, goods: int) -> None:
+def require_square(markets: int, goods: int, copies: int = _SQUARE_MATRICES) -> None:
     """Refuse a call whose square matrices of goods would not fit in memory."""
     require_memory(
-        _SQUARE_MATRICES * markets * goods**2,
+        copies * markets * goods**2,
         f"This call's square matrices of {goods:,} products",
         "For elasticities, use `own_elasticities()` or `elasticities(by=...)`. Otherwise use fewer products.",
     )

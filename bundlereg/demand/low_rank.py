@@ -113,7 +113,7 @@ class LowRankJacobian(HasLowRank):
 
     def dense(self) -> Floats:
         markets, products = self.direct.shape
-        require_square(markets, products)
+        require_square(markets, products, copies=1)
         return self.times(np.eye(products)[None])
 
 

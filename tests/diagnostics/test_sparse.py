@@ -219,13 +219,21 @@ TUNA = "share ~ price + week | cost"
 def test_on_tuna_each_method_says_why_it_differs(reference):
     data = tuna(reference).query("share > 0")
     counts, of_counts = fitted(br.Logit(TUNA, data, zeros="counts", **BY_ITEM), cluster="market")
-    bounds, of_bounds = fitted(br.ZeroShareBounds(TUNA, data, **BY_ITEM), reps=20)
+    bounds, of_bounds = fitted(br.ZeroShareBounds(TUNA, data, cells=["week", "cost"], **BY_ITEM), reps=20)
     assert counts.params["price"] < 3 * bounds.params["price"] < 0
     for found in (of_counts, of_bounds):
         text = str(found["differs-on-large-sales"])
         for reason in ["does not come from zeros", "variance of xi moves", "slopes differ", "`price:C(product)`"]:
             assert reason in text
     assert "ZeroShareBounds" not in str(of_counts["moving-variance"])
+
+
+@pytest.mark.long
+def test_on_tuna_without_zeros_the_default_cells_come_near_two_stage_least_squares(reference):
+    data = tuna(reference).query("share > 0")
+    bounds, _ = fitted(br.ZeroShareBounds(TUNA, data, **BY_ITEM), reps=20)
+    two_stage, _ = fitted(br.Logit(TUNA, data, **BY_ITEM))
+    assert abs(bounds.params["price"] - two_stage.params["price"]) < 2 * bounds.bse["price"]
 
 
 @pytest.mark.long
