@@ -186,7 +186,12 @@ def every_number(found):
 
 
 def names_the_default(key, found):
-    """Clustered errors have HC1's factor already, and a constrained fit's draws are resamples."""
+    """Clustered errors have HC1's factor already, and a constrained fit's draws are resamples.
+
+    The option `category` sets `bundles` itself.
+    """
+    if key == "bundles":
+        return "category" in found.calls.model
     if key == "fit.cov_type=HC1":
         return "cluster" in found.calls.fit
     return (
@@ -206,7 +211,9 @@ def an_argument_has_an_effect_or_says_so(case, found):
     if OPTIONS[key].call == "counterfactual" and not isinstance(found.after, br.Counterfactual):
         return
     with contextlib.suppress(br.BundleRegError):
-        assert every_number(run(calls_of(case, without=key))) != every_number(found), f"{key} does nothing"
+        # `found` has gathered notes from the other invariants, so it would differ from any fresh run.
+        given, left_out = run(calls_of(case)), run(calls_of(case, without=key))
+        assert every_number(left_out) != every_number(given), f"{key} does nothing"
 
 
 def no_firm_gains_once_bundles_are_removed(case, found):
