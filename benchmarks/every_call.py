@@ -48,7 +48,7 @@ kind(formula, data, **arguments); kind.from_formula(formula, data, **arguments);
 kind.calibrate('share ~ price', data, margins='margin', fixed=own, start={'price': -1}, **structure)
 model.exog_names; model.describe(); model.fit(**options)
 res.params; res.bse; res.tvalues; res.pvalues; res.df_model; res.cov_params(); res.critical_value()
-res.conf_int(); res.tidy(); res.glance(); res.checks(); str(res.summary())
+res.conf_int(); res.conf_int(kind='weak'); res.tidy(); res.glance(); res.checks(); str(res.summary())
 res.t_test('x = 0'); res.wald_test('x = 0'); res.f_test('x = 0'); res.wald_test_terms()
 res.endogeneity_test(); res.instrument_test('I(w^2)'); res.first_stage_table(); res.iv
 res.with_errors('robust'); res.get_robustcov_results(); res.with_optimal_instruments(); res.at({'price': -1.3})
