@@ -71,7 +71,7 @@ class Workers:
     ) -> list[Result]:
         """Apply `function` to each task, in order.
 
-        `prepare` runs here, just before a task is sent, so that a worker gets only its own part of the data.
+        `prepare` runs in this process, just before its task, so that a worker gets only its own part of the data.
         The bar moves by each task's entry in `counts`, or else by one. A backend that the user has named in
         `joblib.parallel_config` overrides `prefer_threads`.
         """
@@ -160,7 +160,7 @@ def _may_use_threads() -> bool:
     import joblib
 
     backend, _ = joblib.parallel.get_active_backend(prefer="threads")
-    return bool(getattr(backend, "uses_threads", False)) and not hasattr(backend, "client")
+    return bool(getattr(backend, "uses_threads", False))
 
 
 def _in_threads(count: int, function: Callable[[Any], Result], tasks: Sequence[Any]) -> Iterator[Result]:

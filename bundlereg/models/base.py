@@ -223,7 +223,7 @@ class Model(ExplainsMemory, ABC, Generic[Fitted]):
             small_sample: False leaves out the factor of clustered errors, as PyBLP does.
             reps: Bootstrap draws.
             seed: The seed of those draws. It gives the same result for any number of workers.
-            n_jobs: Workers, through joblib.
+            n_jobs: Workers: threads for batches of markets, and joblib's processes for draws.
             progress: Whether to show a bar; by default, for long work in a terminal or notebook.
         """
         settings = Settings.read(

@@ -31,9 +31,8 @@ def footprint(bundles: Bundles, consumers: int) -> Ints:
         f"draws,",
         "Use fewer draws, products or bundles.",
     )
-    has_few_bundles = are_sparse(products, bundles.markets.sizes, bundles.members.shape[1]) & (
-        bundles.markets.sizes > 0
-    )
+    bundle_count = bundles.markets.sizes
+    has_few_bundles = (bundle_count > 0) & are_sparse(products, bundle_count, bundles.members.shape[1])
     seldom_square = np.maximum(alternatives * consumers, products**2 // _CELLS_PER_FLOAT)
     return np.where(has_few_bundles & (consumers < products), seldom_square, floats)
 

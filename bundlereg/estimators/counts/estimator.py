@@ -161,10 +161,7 @@ class Counts(Estimator):
         delta = self.family.given_counts(shares, bundle_sales).mean_utility(params)
         unexplained = (delta - design.explained(params))[design.used]
         unexplained -= sum(np.nan_to_num(values)[effect.codes] for values, effect in zip(effects, groups))
-        return [
-            np.where(np.isnan(values), effect.sum(unexplained) / effect.sizes, values)
-            for values, effect in zip(effects, groups)
-        ]
+        return [np.where(np.isnan(values), effect.mean(unexplained), values) for values, effect in zip(effects, groups)]
 
 
 def _effects(problem: CountProblem, params: Floats, effects: Sequence[Groups], rows: Ints | slice) -> list[Floats]:

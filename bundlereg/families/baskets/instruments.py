@@ -137,7 +137,7 @@ class InstrumentBaskets:
         is_local = is_first_of_kind & ~is_in_several_markets[kinds.codes]
         products = products_by_market(table)
         over_local_kinds = self._summing_matrix(products.codes[listed.row], products.count, is_local, own)
-        mean_over_groups = products.sum(deviations) / products.sizes[:, None]
+        mean_over_groups = products.mean(deviations)
         return sums - (over_local_kinds @ mean_over_groups)[products.codes]
 
     def _summing_matrix(self, product: Ints, product_count: int, chosen: Mask, own: bool) -> Any:

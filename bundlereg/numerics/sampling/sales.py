@@ -170,7 +170,7 @@ def slopes_by_product(
     product_of_both = Groups(products.codes[both.first], products.count)
 
     def centred(values: Floats) -> Floats:
-        return values - (products.sum(values) / products.sizes)[products.codes]
+        return values - products.mean(values)[products.codes]
 
     def error(by_row: Floats) -> Floats:
         return np.sqrt(product_of_both.sum(both.sum(by_row) ** 2))
